@@ -1,0 +1,1 @@
+"""Observations, file readers, downsampling and the case studies' downloads."""

@@ -1,0 +1,1 @@
+"""Calibration of a simulator whose features are misplaced (Kleiber and others, 2014)."""

@@ -1,0 +1,1 @@
+"""EOF bases and Gaussian-process emulators."""

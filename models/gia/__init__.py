@@ -1,0 +1,1 @@
+"""A global uplift model, corrected by a Matérn field on the sphere."""

@@ -1,0 +1,1 @@
+"""A model's error covariance from an ensemble, and its χ² test."""

@@ -1,0 +1,1 @@
+"""Several biased sources that observe one process (Gu and Anderson)."""

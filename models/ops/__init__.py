@@ -1,0 +1,1 @@
+"""PyTensor ops and their Numba kernels. They know arrays, and no geophysics."""

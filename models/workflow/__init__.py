@@ -1,0 +1,1 @@
+"""What is done with any model: fit, check, compare, report and save."""
