@@ -1,0 +1,119 @@
+"""The χ² test of observations against a model, with and without the model's error."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import linalg, stats
+
+from .matrices import check_size, checked_covariance
+
+
+def chi_square_test(
+    observed: Any, predicted: Any, model_covariance: Any, *, sd: Any = None, covariance: Any = None
+) -> pd.DataFrame:
+    """Test whether observations agree with a model: χ² = rᵀ(C_obs + C_mod)⁻¹r.
+
+    The model must not have been fitted to these observations. Values are matched by position,
+    and all must be in the same units.
+
+    Parameters
+    ----------
+    observed : array (point,) or (point, component), or observations
+        Missing values are left out. The result of `observations` brings its ``sd``, and its
+        ``look`` projects a three-component model onto the line of sight.
+    predicted : array (point,) or (point, component)
+    model_covariance : array
+        C_mod, from `error_covariance` or `linear_covariance`, or a square matrix in the order
+        of ``predicted.ravel()``.
+    sd : float or array, optional
+        The standard errors of independent observations.
+    covariance : array, optional
+        C_obs, in place of `sd`.
+
+    Returns
+    -------
+    DataFrame
+        ``chi_square``, ``dof`` and ``p_value``, in the rows "without model error" and "with
+        model error". A small p-value rejects the model; one near 1 says that the errors are
+        overstated.
+    """
+    look = None
+    if isinstance(observed, xr.Dataset):
+        look = observed.get("look")
+        if sd is None and covariance is None:
+            sd = observed.get("sd")
+        observed = observed["value"]
+    observed, predicted = _values(observed, "observed"), _values(predicted, "predicted")
+    check_size(predicted.size)
+    if not np.isfinite(predicted).all():
+        raise ValueError("predicted holds NaN or infinity: remove those points.")
+    model = checked_covariance(model_covariance, predicted.shape, "model_covariance")
+    if look is not None and predicted.shape == (len(observed), 3):
+        look = np.broadcast_to(look.transpose(..., "component"), predicted.shape)
+        model = np.einsum("ia,iajb,jb->ij", look, model.reshape(look.shape * 2), look)
+        predicted = (look * predicted).sum(axis=1)
+    if observed.shape != predicted.shape:
+        raise ValueError(
+            f"observed has shape {observed.shape} and predicted {predicted.shape}: evaluate the "
+            "model at the observed points."
+        )
+
+    present = ~np.isnan(observed).ravel()
+    if not present.any() or np.isinf(observed).any():
+        raise ValueError("observed must hold finite values, with NaN for any that are missing.")
+    noise = _observation_covariance(sd, covariance, observed.shape, present)
+    if not present.all():
+        warnings.warn(f"Left out {np.sum(~present)} missing observations.", stacklevel=2)
+    residual = (observed - predicted).ravel()[present]
+    totals = {
+        "without model error": noise,
+        "with model error": noise + model[np.ix_(present, present)],
+    }
+    chi_square = pd.Series({name: _distance(residual, total) for name, total in totals.items()})
+    return pd.DataFrame(
+        {
+            "chi_square": chi_square,
+            "dof": residual.size,
+            "p_value": stats.chi2.sf(chi_square, residual.size),
+        }
+    )
+
+
+def _values(values: Any, name: str) -> np.ndarray:
+    if isinstance(values, xr.DataArray) and "component" in values.dims:
+        values = values.transpose(..., "component")
+    try:
+        return np.atleast_1d(np.asarray(values, dtype=float))
+    except (TypeError, ValueError):
+        raise ValueError(f"{name} must hold numbers only: select the columns of values.") from None
+
+
+def _observation_covariance(
+    sd: Any, covariance: Any, shape: tuple[int, ...], present: np.ndarray
+) -> np.ndarray:
+    if (sd is None) == (covariance is None):
+        raise ValueError("Give the observations' errors as either sd= or covariance=.")
+    if covariance is not None:
+        return checked_covariance(covariance, shape, "covariance")[np.ix_(present, present)]
+    sd = _values(sd, "sd")
+    if sd.size > 1 and sd.shape != shape:
+        raise ValueError(f"sd has shape {sd.shape}: give one number, or the shape {shape}.")
+    sd = np.broadcast_to(sd, shape)
+    bad = np.argwhere(~(np.isfinite(sd) & (sd > 0)) & present.reshape(shape))
+    if bad.size:
+        raise ValueError(f"sd is {sd[tuple(bad[0])]} at point {bad[0, 0]}: it must be positive.")
+    return np.diag(sd.ravel()[present] ** 2)
+
+
+def _distance(residual: np.ndarray, covariance: np.ndarray) -> float:
+    try:
+        factor = linalg.cholesky(covariance, lower=True)
+    except linalg.LinAlgError:
+        raise ValueError(
+            "The covariance of the residuals is singular: the observations' errors are zero, or "
+            "vanish beside the model's. Check that both are in the same units."
+        ) from None
+    return float(np.sum(linalg.solve_triangular(factor, residual, lower=True) ** 2))

@@ -1,0 +1,262 @@
+"""The covariance function of a model's error, from an ensemble of its runs."""
+
+import warnings
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import optimize, stats
+
+from .coregionalisation import Coregionalisation, fit_coregionalisation
+from .empirical import Empirical, empirical_covariance
+from .families import FAMILIES
+from .matrices import check_size, labelled_matrix, squared
+from .points import EARTH_RADIUS_KM, Points, as_points
+from .runs import Runs, evaluate, parameter_table, stored_runs
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_POOR_MISFIT = 0.1
+_UNEVEN_VARIANCE = 10
+
+
+def error_covariance(
+    model: Any,
+    x: Any = None,
+    *,
+    draws: Any = None,
+    kernel: str = "auto",
+    terms: int | None = None,
+    bins: int | Sequence[float] = 30,
+    sphere: bool | None = None,
+) -> "ErrorCovariance":
+    """Estimate the covariance function of a model's error from an ensemble of runs.
+
+    Parameters
+    ----------
+    model : array, DataArray or callable
+        Runs of shape (run, point) or (run, point, component); a DataArray such as
+        (run, lat, lon), optionally with a ``component`` dimension; or a forward model
+        ``f(x, **parameters)``, in NumPy or PyTensor, to run at each of `draws`.
+    x : array (point, axis), DataFrame or observations, optional
+        The positions. Not needed for a DataArray with coordinates.
+    draws : DataFrame, mapping or fit, optional
+        The forward model's parameters, a row per run. A number in a mapping is held fixed.
+    kernel : {"auto", "bessel", "exponential", "gaussian", "matern32", "matern52"}
+        The family to fit. ``"auto"`` takes the one that fits best.
+    terms : int, optional
+        How many ranges to sum. By default one per component, and at most three.
+    bins : int or sequence of float
+        The number of distance classes, or their edges.
+    sphere : bool, optional
+        Whether `x` is longitude and latitude in degrees; distances are then in km. True by
+        default where the columns or coordinates are so named.
+
+    Returns
+    -------
+    ErrorCovariance
+
+    References
+    ----------
+    Barzaghi, R. A method for describing the uncertainty in geophysical models.
+    """
+    if kernel != "auto" and kernel not in FAMILIES:
+        raise ValueError(f"kernel is {kernel!r}: choose from {['auto', *FAMILIES]}.")
+    if terms is not None and not (isinstance(terms, int | np.integer) and terms >= 1):
+        raise ValueError(f"terms is {terms!r}: give a whole number, 1 or more.")
+    if callable(model):
+        if x is None or draws is None:
+            raise ValueError("With a forward model, pass x and draws= of its parameters.")
+        model = evaluate(model, as_points(x, sphere).x, parameter_table(draws, model))
+    elif draws is not None:
+        raise ValueError("draws= goes with a forward model; stored runs need none.")
+    runs = stored_runs(model, x, sphere)
+
+    kernels = list(FAMILIES) if kernel == "auto" else [kernel]
+    if runs.points.x.shape[1] > 2:
+        kernels = [name for name in kernels if name != "bessel"]
+    if not kernels:
+        raise ValueError("J₀ is a covariance in at most two dimensions: choose another kernel.")
+    empirical = empirical_covariance(runs.values, runs.points, bins)
+    if np.count_nonzero(empirical.distance) < 2:
+        raise ValueError(
+            "Fewer than two distance classes hold any pairs of points: give more points, or "
+            "bins that cover their distances."
+        )
+    terms = terms or min(runs.values.shape[2], 3)
+    fits = [fit_coregionalisation(empirical, name, terms, runs.points.sphere) for name in kernels]
+    return ErrorCovariance(runs, empirical, min(fits, key=lambda fit: fit.misfit))
+
+
+class ErrorCovariance:
+    """A model's error covariance: the empirical function, and a valid model fitted to it.
+
+    Made by `error_covariance`. Call it with distances for the fitted function. For a scalar
+    field, results have no component dimensions.
+    """
+
+    def __init__(self, runs: Runs, empirical: Empirical, fitted: Coregionalisation) -> None:
+        self._runs, self._empirical, self._fitted = runs, empirical, fitted
+
+    def __repr__(self) -> str:
+        count, points, _ = self._runs.values.shape
+        lengths = ", ".join(f"{length:.4g}" for length in self._fitted.lengths)
+        return (
+            f"Error covariance of {count} runs on {points} points: {self._fitted.kernel}, length "
+            f"{f'{lengths} {self._runs.points.units}'.strip()}, "
+            f"misfit {self._fitted.misfit:.1%} of the variance"
+        )
+
+    def __call__(self, distance: Any) -> xr.DataArray:
+        """The fitted function: (distance, component, other_component)."""
+        distance = np.asarray(distance, dtype=float).ravel()
+        if not (np.isfinite(distance) & (distance >= 0)).all():
+            raise ValueError("Distances must be finite and not negative.")
+        function = self._by_components(self._fitted(distance), "distance")
+        return function.assign_coords(distance=self._lengths(distance, "distance"))
+
+    @property
+    def empirical(self) -> xr.DataArray:
+        """(distance, component, other_component), with the ordered ``pairs`` in each class."""
+        return self._by_components(self._empirical.covariance, "distance").assign_coords(
+            distance=self._lengths(self._empirical.distance, "distance"),
+            pairs=("distance", self._empirical.pairs),
+        )
+
+    @property
+    def parameters(self) -> xr.Dataset:
+        """Each term's ``length`` and ``sill``; ``kernel`` and ``misfit`` are attributes."""
+        return xr.Dataset(
+            {
+                "length": self._lengths(self._fitted.lengths, "term"),
+                "sill": self._by_components(self._fitted.sills, "term"),
+            },
+            attrs={"kernel": self._fitted.kernel, "misfit": self._fitted.misfit},
+        )
+
+    @property
+    def mean(self) -> xr.DataArray:
+        """The ensemble's mean at its own points: (point, component)."""
+        mean = xr.DataArray(
+            self._runs.values.mean(axis=0),
+            dims=("point", "component"),
+            attrs={"units": self._runs.units},
+        )
+        if self._runs.components is None:
+            return mean.squeeze("component")
+        return mean.assign_coords(component=self._runs.components)
+
+    def matrix(self, x: Any = None) -> xr.DataArray:
+        """C_mod from the fitted function, at any points; by default the ensemble's own.
+
+        Returns (point, component, other_point, other_component). Warns where one function of
+        distance describes the ensemble poorly.
+        """
+        points = self._runs.points if x is None else self._like_own_points(x)
+        check_size(len(points) * self._runs.values.shape[2])
+        for doubt in self._doubts():
+            warnings.warn(doubt, stacklevel=2)
+        values = self._fitted(points.distances(points)).transpose(0, 2, 1, 3)
+        return labelled_matrix(values, self._runs.components, self._runs.units)
+
+    def sample_matrix(self) -> xr.DataArray:
+        """C_mod as the runs' sample covariance, at their own points.
+
+        It assumes no stationarity, but needs many more runs than the patterns they vary by.
+        """
+        count, *shape = self._runs.values.shape
+        check_size(shape[0] * shape[1])
+        values = np.cov(self._runs.values.reshape(count, -1), rowvar=False).reshape(shape * 2)
+        return labelled_matrix(values, self._runs.components, self._runs.units)
+
+    def correlation_length(self, *, level: float = 0.5) -> xr.DataArray:
+        """The distance at which each component's fitted correlation first falls to `level`.
+
+        Stations closer than this see much the same model error. It is infinite if the
+        correlation never falls so far, and NaN for a component that does not vary.
+        """
+        if not 0 < level < 1:
+            raise ValueError(f"level is {level}: give a correlation between 0 and 1.")
+        lengths = self._fitted.lengths
+        scan = np.append(0, np.geomspace(lengths.min() / 100, lengths.max() * 100, 4000))
+        if self._fitted.sphere:
+            scan = np.minimum(scan, np.pi * EARTH_RADIUS_KM)
+        found = [self._first_crossing(i, scan, level) for i in range(self._runs.values.shape[2])]
+        result = xr.DataArray(
+            self._lengths(np.array(found), "component"), name="correlation_length"
+        )
+        if self._runs.components is None:
+            return result.squeeze("component")
+        return result.assign_coords(component=self._runs.components)
+
+    def plot(self) -> "Figure":
+        """Draw each empirical auto- and cross-covariance with its fitted function."""
+        from .plots import plot_covariance
+
+        return plot_covariance(self._runs, self._empirical, self._fitted)
+
+    def _first_crossing(self, component: int, scan: np.ndarray, level: float) -> float:
+        variance = self._fitted.sills[:, component, component].sum()
+        if variance == 0:
+            return np.nan
+
+        def excess(distance: Any) -> np.ndarray:
+            return self._fitted(np.asarray(distance))[..., component, component] / variance - level
+
+        below = np.flatnonzero(excess(scan) <= 0)
+        if not below.size:
+            return np.inf
+        return optimize.brentq(excess, scan[below[0] - 1], scan[below[0]], xtol=scan[1] * 1e-9)
+
+    def _doubts(self) -> list[str]:
+        doubts = []
+        if self._fitted.misfit > _POOR_MISFIT:
+            doubts.append(
+                f"The fitted function misses the empirical one by {self._fitted.misfit:.0%} of the "
+                "variance. Look at plot(), and try another kernel or more terms."
+            )
+        variance = self._runs.values.var(axis=0)
+        low, high = np.quantile(variance, [0.1, 0.9], axis=0)
+        by_chance = np.divide(*stats.chi2.ppf([0.9, 0.1], len(self._runs.values) - 1))
+        if (high > _UNEVEN_VARIANCE * by_chance * low).any():
+            doubts.append(
+                "The runs' variance differs more than tenfold from place to place, and a function "
+                "of distance spreads it evenly. For a test, prefer sample_matrix() of runs at the "
+                "stations, or linear_covariance."
+            )
+        return doubts
+
+    def _like_own_points(self, x: Any) -> Points:
+        own = self._runs.points
+        if isinstance(x, pd.DataFrame) and own.axes and set(own.axes) <= set(x.columns):
+            x = x[list(own.axes)]
+        points = as_points(x, own.sphere or None)
+        if points.sphere != own.sphere and points.axes != own.axes:
+            raise ValueError(
+                "The runs lie on a plane: give x in their coordinates, not lon and lat."
+            )
+        if points.x.shape[1] != own.x.shape[1]:
+            raise ValueError(
+                f"x has shape {points.x.shape}, but the runs' points have {own.x.shape[1]} axes."
+            )
+        if points.units and own.units and points.units != own.units and points.sphere == own.sphere:
+            raise ValueError(f"x is in {points.units}: convert it to the runs' {own.units}.")
+        return Points(points.x, own.sphere)
+
+    def _lengths(self, values: np.ndarray, dim: str) -> xr.Variable:
+        return xr.Variable(dim, values, {"units": self._runs.points.units})
+
+    def _by_components(self, values: np.ndarray, dim: str) -> xr.DataArray:
+        names = self._runs.components
+        array = xr.DataArray(
+            values.copy(),
+            dims=(dim, "component", "other_component"),
+            name="covariance",
+            attrs={"units": squared(self._runs.units)},
+        )
+        if names is None:
+            return array.isel(component=0, other_component=0)
+        return array.assign_coords(component=names, other_component=names)

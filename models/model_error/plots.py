@@ -1,0 +1,41 @@
+"""The empirical covariance functions beside the fitted ones."""
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.figure import Figure
+
+from .coregionalisation import Coregionalisation
+from .empirical import Empirical
+from .matrices import squared
+from .runs import Runs
+
+
+def plot_covariance(runs: Runs, empirical: Empirical, fitted: Coregionalisation) -> Figure:
+    """Auto-covariances on the diagonal, cross-covariances below it."""
+    size = runs.values.shape[2]
+    figure, axes = plt.subplots(
+        size,
+        size,
+        squeeze=False,
+        sharex=True,
+        layout="constrained",
+        figsize=(4 + 2 * size, 2 + 1.7 * size),
+    )
+    distance = np.linspace(0, empirical.distance.max(), 400)
+    curve = fitted(distance)
+    for (i, j), axis in np.ndenumerate(axes):
+        if j > i:
+            axis.remove()
+            continue
+        axis.axhline(0, color="0.8", linewidth=0.8)
+        axis.plot(distance, curve[:, i, j], color="C3", label=f"fitted ({fitted.kernel})")
+        both_ways = (empirical.covariance[:, i, j] + empirical.covariance[:, j, i]) / 2
+        axis.plot(empirical.distance, both_ways, "k.", label="empirical")
+        if names := runs.components:
+            title = f"{names[i]}" if i == j else f"{names[j]} × {names[i]}"
+            axis.set_title(title, parse_math=False)
+    axes[0, 0].legend(frameon=False)
+    unit = f" ({runs.points.units})" if runs.points.units else ""
+    figure.supxlabel(f"distance{unit}", parse_math=False)
+    figure.supylabel(f"covariance {squared(runs.units)}".strip(), parse_math=False)
+    return figure
