@@ -1,0 +1,209 @@
+"""The part of a sparse Cholesky factorisation that depends only on where the nonzeros are.
+
+Columns are ordered by nested dissection (METIS) and grouped into supernodes: runs of columns with
+one pattern below the diagonal block, which dense BLAS can work on. See Liu (1992), "The
+multifrontal method for sparse matrix solution", SIAM Review 34(1).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import pymetis
+from numba import njit
+from scipy import sparse
+
+
+class Fronts(NamedTuple):
+    """The supernodes, children before parents. ``*_start`` arrays have one more item than they.
+
+    A supernode of k columns with m rows below them has a row-major panel of shape (k + m, k) in
+    the factor, and hands an (m, m) update to its parent.
+    """
+
+    column_start: np.ndarray
+    row_start: np.ndarray
+    rows: np.ndarray  # the m rows of each supernode, ascending
+    rows_in_parent: np.ndarray  # where each of them stands among the parent's k + m
+    child_start: np.ndarray
+    children: np.ndarray
+    panel_start: np.ndarray
+    update_offset: np.ndarray  # where each update lives in a scratch buffer
+    entry_start: np.ndarray
+    entries: np.ndarray  # the matrix's stored entries, grouped by supernode
+    entries_in_panel: np.ndarray
+    scratch_size: int
+
+
+def analyse(lower: sparse.csr_array) -> tuple[np.ndarray, Fronts]:
+    """Order a symmetric pattern, given by its lower triangle, and lay out its factor.
+
+    Returns the original index of each column of the factor, and the supernodes.
+    """
+    n = lower.shape[0]
+    row = np.repeat(np.arange(n), np.diff(lower.indptr))
+    column = lower.indices.astype(np.int64)
+
+    order = _dissect(row, column, n)
+    *_, starts, neighbours = _permute(row, column, order)
+    order = order[_postorder(_elimination_tree(starts, neighbours))]
+    row, column, starts, neighbours = _permute(row, column, order)
+    tree = _elimination_tree(starts, neighbours)
+    counts = _column_counts(starts, neighbours, tree)
+
+    column_start = _group_columns(tree, counts)
+    width, last = np.diff(column_start), column_start[1:] - 1
+    height = counts[last] - 1
+    owner = np.repeat(np.arange(width.size), width)
+    parent = np.where(tree[last] < 0, -1, owner[tree[last]])
+    row_start = _starts(height)
+    rows = _front_rows(starts, neighbours, owner, parent, row_start)
+    keys = np.repeat(np.arange(width.size), height) * n + rows
+
+    def place(front: np.ndarray, index: np.ndarray) -> np.ndarray:
+        below = np.searchsorted(keys, front * n + index) - row_start[front] + width[front]
+        return np.where(index <= last[front], index - column_start[front], below)
+
+    entries = np.argsort(owner[column], kind="stable")
+    front = owner[column[entries]]
+    in_panel = place(front, row[entries]) * width[front] + column[entries] - column_start[front]
+    child_start = _starts(np.bincount(parent[parent >= 0], minlength=width.size))
+    update_offset, scratch_size = _stack_updates(parent, height**2)
+    return order, Fronts(
+        column_start=column_start,
+        row_start=row_start,
+        rows=rows,
+        rows_in_parent=place(np.repeat(parent, height), rows).astype(np.uint32),
+        child_start=child_start,
+        children=np.argsort(parent, kind="stable")[np.count_nonzero(parent < 0) :],
+        panel_start=_starts((width + height) * width),
+        update_offset=update_offset,
+        entry_start=_starts(np.bincount(front, minlength=width.size)),
+        entries=entries,
+        entries_in_panel=in_panel,
+        scratch_size=scratch_size,
+    )
+
+
+def _starts(sizes: np.ndarray) -> np.ndarray:
+    return np.concatenate([[0], np.cumsum(sizes)]).astype(np.int64)
+
+
+def _dissect(row: np.ndarray, column: np.ndarray, n: int) -> np.ndarray:
+    apart = row != column
+    if not apart.any():
+        return np.arange(n)
+    half = sparse.csr_array((np.ones(apart.sum(), bool), (row[apart], column[apart])), (n, n))
+    graph = (half + half.T).tocsr()
+    index = pymetis.zero_copy_dtype()
+    adjacency = pymetis.CSRAdjacency(graph.indptr.astype(index), graph.indices.astype(index))
+    return np.asarray(pymetis.nested_dissection(adjacency)[0], dtype=np.int64)
+
+
+def _permute(row: np.ndarray, column: np.ndarray, order: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Each entry's row and column in the reordered lower triangle, and that triangle by rows."""
+    rank = np.argsort(order)
+    row, column = np.maximum(rank[row], rank[column]), np.minimum(rank[row], rank[column])
+    by_row = sparse.csr_array((np.ones(row.size, bool), (row, column)), (order.size, order.size))
+    return row, column, by_row.indptr.astype(np.int64), by_row.indices.astype(np.int64)
+
+
+def _postorder(tree: np.ndarray) -> np.ndarray:
+    """An order in which every subtree is one run of columns that ends with its root."""
+    parents = [*tree.tolist(), -1]  # the extra item, at index -1, is the parent of all roots
+    size = [1] * len(parents)
+    for node in range(tree.size):
+        size[parents[node]] += size[node]
+    position, free = [0] * tree.size, [tree.size] * len(parents)
+    for node in reversed(range(tree.size)):
+        position[node] = free[node] = free[parents[node]] - 1
+        free[parents[node]] -= size[node]
+    return np.argsort(position)
+
+
+@njit(cache=True, nogil=True)
+def _elimination_tree(starts: np.ndarray, neighbours: np.ndarray) -> np.ndarray:
+    n = starts.size - 1
+    parent, ancestor = np.empty(n, np.int64), np.empty(n, np.int64)
+    for row in range(n):
+        parent[row] = ancestor[row] = -1
+        for entry in range(starts[row], starts[row + 1]):
+            node = neighbours[entry]
+            while 0 <= node < row:
+                above = ancestor[node]
+                ancestor[node] = row
+                if above < 0:
+                    parent[node] = row
+                node = above
+    return parent
+
+
+@njit(cache=True, nogil=True)
+def _column_counts(starts: np.ndarray, neighbours: np.ndarray, tree: np.ndarray) -> np.ndarray:
+    """The nonzeros in each column of the factor: a row's are the tree's paths up to it."""
+    counts, seen = np.empty(tree.size, np.int64), np.empty(tree.size, np.int64)
+    for row in range(tree.size):
+        counts[row], seen[row] = 1, row
+        for entry in range(starts[row], starts[row + 1]):
+            node = neighbours[entry]
+            while seen[node] != row:
+                seen[node] = row
+                counts[node] += 1
+                node = tree[node]
+    return counts
+
+
+def _group_columns(tree: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Where supernodes start. Small ones take in some zeros, so that BLAS has blocks to work on."""
+    continues = (tree[:-1] == np.arange(1, tree.size)) & (counts[:-1] == counts[1:] + 1)
+    ends = [*(np.flatnonzero(~continues) + 1).tolist(), tree.size]
+    parents, filled = tree.tolist(), _starts(counts).tolist()
+    bounds = [0]
+    for end in ends:
+        height = filled[end] - filled[end - 1] - 1
+        while len(bounds) > 1 and 0 <= parents[bounds[-1] - 1] < end:
+            width = end - bounds[-2]
+            zeros = 1 - (filled[end] - filled[bounds[-2]]) / (width * ((width + 1) / 2 + height))
+            if zeros > (0.7 if width <= 16 else 0.25 if width <= 48 else 0.05):
+                break
+            bounds.pop()
+        bounds.append(end)
+    return np.array(bounds, dtype=np.int64)
+
+
+@njit(cache=True, nogil=True)
+def _front_rows(
+    starts: np.ndarray,
+    neighbours: np.ndarray,
+    owner: np.ndarray,
+    parent: np.ndarray,
+    row_start: np.ndarray,
+) -> np.ndarray:
+    rows = np.empty(row_start[-1], np.int64)
+    cursor, seen = np.empty(parent.size, np.int64), np.empty(parent.size, np.int64)
+    for row in range(owner.size):
+        seen[owner[row]], cursor[owner[row]] = row, row_start[owner[row]]
+        for entry in range(starts[row], starts[row + 1]):
+            front = owner[neighbours[entry]]
+            while seen[front] != row:
+                seen[front] = row
+                rows[cursor[front]] = row
+                cursor[front] += 1
+                front = parent[front]
+    return rows
+
+
+def _stack_updates(parent: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, int]:
+    """Place the updates on two stacks, by even and odd depth, so that none is ever moved."""
+    parents = parent.tolist()
+    side = [0] * (len(parents) + 1)
+    for front in reversed(range(len(parents))):
+        side[front] = 1 - side[parents[front]]
+    offsets, top, peak, of_children = [], [0, 0], [0, 0], [0] * len(side)
+    for front, size in enumerate(sizes.tolist()):
+        own = side[front]
+        offsets.append(top[own])
+        top[own] += size
+        peak[own] = max(peak[own], top[own])
+        top[1 - own] -= of_children[front]
+        of_children[parents[front]] += size
+    return np.array(offsets) + peak[0] * np.array(side[:-1]), sum(peak)
