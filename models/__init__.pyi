@@ -1,4 +1,6 @@
 from . import priors as priors
+from .core.findings import FitWarning as FitWarning
+from .data.downloads import example_file as example_file
 from .data.downsampling import downsample as downsample
 from .data.grids import read_grid as read_grid
 from .data.insar import read_insar as read_insar
@@ -10,6 +12,9 @@ from .emulation.emulator import emulate as emulate
 from .emulation.ensembles import ensemble as ensemble
 from .forward.point_source import mogi as mogi
 from .gia.model import gia_model as gia_model
+from .model_error.chi_square import chi_square_test as chi_square_test
+from .model_error.covariance import error_covariance as error_covariance
+from .model_error.linear import linear_covariance as linear_covariance
 from .multi_fidelity.design import suggest_runs as suggest_runs
 from .multi_fidelity.model import multi_fidelity_model as multi_fidelity_model
 from .multi_source.model import multi_source_model as multi_source_model

@@ -1,1 +1,5 @@
-"""Priors."""
+"""Priors: distributions, each hierarchy's named sets, and how a spec becomes a variable."""
+
+from .jointly_robust import JointlyRobust
+
+__all__ = ["JointlyRobust"]

@@ -1,0 +1,59 @@
+"""The observations' normal distribution at one draw, as checks and comparisons need it."""
+
+from typing import Protocol
+
+import numpy as np
+from scipy import linalg
+
+
+class ObservationNormal(Protocol):
+    """N observations y ~ N(m, C), in the order of the observed variable."""
+
+    def score(self) -> np.ndarray:
+        """C⁻¹(y − m), shape (N,)."""
+
+    def precision_diagonal(self) -> np.ndarray:
+        """The diagonal of C⁻¹, shape (N,)."""
+
+    def precision_block(self, index: np.ndarray) -> np.ndarray:
+        """C⁻¹ at the rows and columns ``index``."""
+
+    def whitened(self) -> np.ndarray:
+        """Residuals, shape (N,), that are independent standard normals if the model is right."""
+
+
+def leave_one_out(normal: ObservationNormal) -> np.ndarray:
+    """log p(yᵢ | the rest) for each i (Bürkner, Gabry and Vehtari 2021)."""
+    precision = normal.precision_diagonal()
+    return 0.5 * (np.log(precision / (2 * np.pi)) - normal.score() ** 2 / precision)
+
+
+def leave_groups_out(normal: ObservationNormal, groups: list[np.ndarray]) -> np.ndarray:
+    """log p(y[group] | the rest) for each group of indices."""
+    score, densities = normal.score(), []
+    for group in groups:
+        root = linalg.cholesky(normal.precision_block(group), lower=True)
+        white = linalg.solve_triangular(root, score[group], lower=True)
+        densities.append(np.log(np.diag(root) / np.sqrt(2 * np.pi)).sum() - white @ white / 2)
+    return np.array(densities)
+
+
+class DenseNormal:
+    """The plain reference, which every structured form is tested against."""
+
+    def __init__(self, residual: np.ndarray, covariance: np.ndarray) -> None:
+        self._residual = residual
+        self._root = linalg.cholesky(covariance, lower=True)
+        self._precision = linalg.cho_solve((self._root, True), np.eye(len(residual)))
+
+    def score(self) -> np.ndarray:
+        return self._precision @ self._residual
+
+    def precision_diagonal(self) -> np.ndarray:
+        return np.diag(self._precision)
+
+    def precision_block(self, index: np.ndarray) -> np.ndarray:
+        return self._precision[np.ix_(index, index)]
+
+    def whitened(self) -> np.ndarray:
+        return linalg.solve_triangular(self._root, self._residual, lower=True)

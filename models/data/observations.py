@@ -1,0 +1,126 @@
+"""One source's observations, checked and in one layout."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+COMPONENTS = ["east", "north", "up"]
+# Look vectors are often published to two decimals.
+_LOOK_TOLERANCE = 0.02
+
+
+def observations(
+    x: Any,
+    value: Any,
+    *,
+    look: Any = None,
+    sd: Any = None,
+    weight: Any = None,
+    units: str | None = None,
+) -> xr.Dataset:
+    """Gather one source's observations. Missing values are dropped, and counted in a warning.
+
+    Parameters
+    ----------
+    x : (n, p) or (n,) array
+        Where each was made. For ``tc.mogi``, metres east and north.
+    value : (n,) array
+        What was observed; NaN or masked where nothing was.
+    look : (3,) or (n, 3) array, optional
+        The unit vector (east, north, up) from the ground to the satellite, onto which a
+        forward model's displacements are projected.
+    sd : float or (n,) array, optional
+        Known standard errors. A model estimates the noise of a source that has none.
+    weight : float or (n,) array, optional
+        The estimated noise variance is divided by it: the pixels in a quadtree cell, say.
+    units : str, optional
+        The units of ``value``, for labels.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``value`` and whichever of ``look``, ``sd`` and ``weight`` were given, along ``point``,
+        with the coordinate ``x`` (point, axis).
+    """
+    points, values = as_points(x), _numbers("value", value)
+    if values.shape != (len(points),):
+        raise ValueError(
+            f"value has shape {values.shape}, but x has {len(points)} points. Give one value "
+            "per row of x; flatten an image with .ravel()."
+        )
+    units = units or getattr(value, "attrs", {}).get("units")
+    source = xr.Dataset(
+        {"value": ("point", values, {"units": units} if units else {})},
+        coords={"x": (("point", "axis"), points)},
+    )
+    for name, given in (("sd", sd), ("weight", weight)):
+        if given is not None:
+            numbers = _numbers(name, given)
+            if numbers.shape not in ((), values.shape):
+                raise ValueError(f"{name} has shape {numbers.shape}, but value has {values.shape}.")
+            source[name] = "point", np.broadcast_to(numbers, values.shape).copy()
+    if look is not None:
+        vectors = _numbers("look", look)
+        if vectors.shape not in ((3,), (len(points), 3)):
+            raise ValueError(
+                f"look has shape {vectors.shape}. Give (east, north, up), once or for each of "
+                f"the {len(points)} points."
+            )
+        source["look"] = ("point", "component")[-vectors.ndim :], vectors
+        source.coords["component"] = COMPONENTS
+    return checked(source, "The source")
+
+
+def as_points(x: Any) -> np.ndarray:
+    points = _numbers("x", x)
+    if points.ndim not in (1, 2) or not points.size:
+        raise ValueError(f"x has shape {points.shape}. Give a row per point: (n, p), or (n,).")
+    return points.reshape(len(points), -1)
+
+
+def checked(source: Any, label: str) -> xr.Dataset:
+    """``source`` without its missing values, or an error that begins with ``label``."""
+    if not isinstance(source, xr.Dataset) or not {"x", "value"} <= set(source.variables):
+        raise ValueError(
+            f"{label} is a {type(source).__name__} without x and value. Make it with "
+            "tc.observations(x, value)."
+        )
+    source = source.transpose("point", ...)
+    values = source["value"].values
+    present = ~np.isnan(values)
+    if not present.any():
+        raise ValueError(f"{label} has no values: all {len(values)} are missing.")
+
+    def refuse(name: str, good: np.ndarray, remedy: str) -> None:
+        if (bad := np.flatnonzero(present & ~good)).size:
+            column = source[name]
+            shown = column.values[bad[0]] if "point" in column.dims else column.values
+            where = f" at row {bad[0]} ({bad.size} in all)" if "point" in column.dims else ""
+            raise ValueError(f"{label} has {name} = {shown}{where}. {remedy}")
+
+    refuse("value", np.isfinite(values), "Mark missing values with NaN.")
+    refuse("x", np.isfinite(source["x"].values).all(1), "Coordinates must be finite, not NaN.")
+    for name in ("sd", "weight"):
+        if name in source:
+            numbers = source[name].values
+            refuse(name, np.isfinite(numbers) & (numbers > 0), "It must be positive and finite.")
+    if "look" in source:
+        error = abs(np.linalg.norm(source["look"].values, axis=-1) - 1)
+        refuse("look", error <= _LOOK_TOLERANCE, "It must be a unit vector (east, north, up).")
+    if present.all():
+        return source
+    message = f"{label} has {(~present).sum()} missing values of {len(values)}; they are dropped."
+    warnings.warn(message, stacklevel=3)
+    return source.isel(point=present)
+
+
+def _numbers(name: str, given: Any) -> np.ndarray:
+    try:
+        if isinstance(given, pd.Series | pd.DataFrame):
+            return given.to_numpy(float, na_value=np.nan, copy=True)
+        return np.ma.filled(np.ma.array(given, dtype=float, copy=True), np.nan)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must hold numbers: {error}") from None

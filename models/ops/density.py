@@ -1,0 +1,115 @@
+"""Turn one Numba kernel into a differentiable PyTensor op."""
+
+import hashlib
+import inspect
+from collections.abc import Callable, Sequence
+from functools import cache
+from pathlib import Path
+from typing import Any, ClassVar
+
+import numba
+import numpy as np
+import pytensor.tensor as pt
+from numba.extending import intrinsic, is_jitted
+from pytensor.gradient import DisconnectedType, grad_not_implemented
+from pytensor.graph import Apply, Op
+from pytensor.link.numba.cache import compile_numba_function_src
+from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
+
+
+class DensityOp(Op):
+    """A log-density and its gradients from one call of a Numba kernel.
+
+    A subclass sets ``kernel = staticmethod(...)``, compiled with ``cache=True, nogil=True``,
+    and ``differentiable``. The kernel returns the log-density, then its gradient for each of
+    the first ``differentiable`` inputs. It is handed C-contiguous float64 or int64 arrays,
+    which it must not change, and plain numbers for scalars. Where the density does not exist,
+    it returns −∞ and finite gradients.
+
+    ``op(*inputs)`` is the log-density. Pass large data as ``pytensor.shared`` variables:
+    Numba cannot cache a graph that holds a constant of more than a megabyte.
+    """
+
+    __props__ = ()
+    default_output = 0
+    kernel: ClassVar[Any]
+    differentiable: ClassVar[int]
+
+    def make_node(self, *inputs: Any) -> Apply:
+        tensors = [pt.as_tensor(value) for value in inputs]
+        tensors = [
+            x.astype("float64" if i < self.differentiable or "float" in x.dtype else "int64")
+            for i, x in enumerate(tensors)
+        ]
+        gradients = [x.type() for x in tensors[: self.differentiable]]
+        return Apply(self, tensors, [pt.dscalar(), *gradients])
+
+    def perform(self, node: Apply, inputs: Sequence[Any], storage: list[list[Any]]) -> None:
+        arguments = [np.require(x, requirements="CW") if x.ndim else x.item() for x in inputs]
+        for cell, result in zip(storage, self.kernel(*arguments), strict=True):
+            cell[0] = np.asarray(result)
+
+    def infer_shape(self, *context: Any) -> list[Any]:
+        return [(), *context[-1][: self.differentiable]]
+
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
+        return [[i < self.differentiable] * len(node.outputs) for i in range(len(node.inputs))]
+
+    def pullback(
+        self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]
+    ) -> list[Any]:
+        if all(isinstance(c.type, DisconnectedType) for c in cotangents[1:]):
+            gradients = [cotangents[0] * gradient for gradient in outputs[1:]]
+        else:
+            gradients = [
+                grad_not_implemented(self, i, inputs[i], "It has first derivatives only.")
+                for i in range(self.differentiable)
+            ]
+        return gradients + [DisconnectedType()() for _ in inputs[self.differentiable :]]
+
+
+@intrinsic
+def _drop_readonly(typing_context: Any, array: Any) -> Any:
+    """Give constants the type of ordinary arrays, so that a kernel compiles only once."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        context.nrt.incref(builder, signature.return_type, arguments[0])
+        return arguments[0]
+
+    return numba.types.Array(array.dtype, array.ndim, "C")(array), generate
+
+
+@register_funcify_and_cache_key(DensityOp)
+def _compile(op: DensityOp, node: Apply, **_: Any) -> tuple[Callable[..., Any], str]:
+    names = [f"x{i}" for i in range(len(node.inputs))]
+    arguments = [
+        f"plain(np.ascontiguousarray({name}))" if x.ndim else f"{name}.item()"
+        for name, x in zip(names, node.inputs, strict=True)
+    ]
+    results = [f"out[{i}]" if x.ndim else f"np.array(out[{i}])" for i, x in enumerate(node.outputs)]
+    source = (
+        f"def density({', '.join(names)}):\n"
+        f"    out = kernel({', '.join(arguments)})\n"
+        f"    return {', '.join(results)}"
+    )
+    scope = {"np": np, "plain": _drop_readonly, "kernel": op.kernel}
+    key = f"{type(op).__name__}{source}{source_fingerprint(op.kernel)}"
+    function = numba_njit(compile_numba_function_src(source, "density", scope))
+    return function, hashlib.sha256(key.encode()).hexdigest()
+
+
+@cache
+def source_fingerprint(kernel: Any) -> str:
+    """Hash the files of a kernel and of all it calls, so that an upgrade expires cached graphs."""
+    seen, waiting = set(), [kernel]
+    while waiting:
+        function = waiting.pop().py_func
+        if function in seen:
+            continue
+        seen.add(function)
+        names = function.__code__.co_names
+        used = [function.__globals__.get(name) for name in names]
+        used += [vars(m).get(name) for m in used if inspect.ismodule(m) for name in names]
+        waiting += filter(is_jitted, used)
+    files = sorted({function.__code__.co_filename for function in seen})
+    return hashlib.sha256(b"".join(Path(file).read_bytes() for file in files)).hexdigest()

@@ -1,0 +1,124 @@
+"""Whether the computation behind a fit can be trusted."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import xarray as xr
+from arviz_stats.base import array_stats
+
+from ..core.findings import Finding
+from ..core.model import CalibrationModel
+
+GOOD_RHAT, GOOD_ESS = 1.01, 400
+_BAD_RHAT, _BAD_ESS = 1.05, 100
+_BAD_PARETO_K = 0.7
+_RELEVANT_WEIGHT = 0.02
+_LONGER = "Fit again without draws=, so that the chains run until they agree, or with more."
+
+
+def main_names(model: CalibrationModel) -> list[str]:
+    """The calibration parameters, or all free variables if none of those is free."""
+    return model._calibration_names or [rv.name for rv in model.free_RVs]
+
+
+def worst_mixing(draws: Mapping[str, np.ndarray]) -> tuple[tuple[float, str], tuple[float, str]]:
+    """The highest R-hat and the lowest bulk effective sample size, each with its variable."""
+    rhats, sizes = [(1.0, "")], [(np.inf, "")]
+    for name, values in draws.items():
+        columns = np.moveaxis(values.reshape(*values.shape[:2], -1), -1, 0)
+        for column in columns[np.ptp(columns, axis=(1, 2)) > 0]:
+            halves = column if len(column) > 1 else column[:, : column.size // 2 * 2].reshape(2, -1)
+            with np.errstate(all="ignore"):
+                rhats.append((float(np.nan_to_num(array_stats.rhat(halves), nan=np.inf)), name))
+                sizes.append((float(np.nan_to_num(array_stats.ess(column))), name))
+    return max(rhats), min(sizes)
+
+
+def has_converged(draws: Mapping[str, np.ndarray], main: Sequence[str]) -> bool:
+    return not _mixing_findings(draws, main)
+
+
+def computation_findings(model: CalibrationModel, fit: xr.DataTree) -> list[Finding]:
+    """What is wrong with the sampling, approximation or integration, and whether modes compete."""
+    findings, method = [], fit.attrs.get("method", "nuts")
+    if fit.attrs.get("interrupted"):
+        kept = "the draws so far" if method == "nuts" else "the Laplace approximation only"
+        findings.append(Finding("caution", f"The fit was interrupted, and holds {kept}."))
+    if method == "nuts":
+        posterior = model._posterior(fit).transpose("chain", "draw", ...)
+        names = [*main_names(model), *(rv.name for rv in model.free_RVs)]
+        draws = {name: posterior[name].values for name in names}
+        findings += _mixing_findings(draws, main_names(model)) + _divergence_findings(fit)
+    elif method == "laplace":
+        shape = fit.attrs.get("pareto_k", 0.0)
+        poor = shape > _BAD_PARETO_K
+        verdict = f", and the posterior is far from normal (k̂ = {shape:.2f})" if poor else ""
+        findings.append(
+            Finding(
+                "caution" if poor else "note",
+                f"This is the Laplace approximation{verdict}.",
+                "Fit without method='laplace' before quoting its intervals.",
+            )
+        )
+    elif not fit.attrs.get("integration_converged", 1):
+        summary = "The integration over the parameters did not settle."
+        findings.append(Finding("problem", summary, "Fit with method='nuts'."))
+    return findings + _mode_findings(model, fit)
+
+
+def _mixing_findings(draws: Mapping[str, np.ndarray], main: Sequence[str]) -> list[Finding]:
+    if (length := next(iter(draws.values())).shape[1]) < 10:
+        return [Finding("problem", f"There are only {length} draws a chain.", _LONGER)]
+    if not any(np.ptp(values, axis=(0, 1)).any() for values in draws.values()):
+        return [Finding("problem", "The chains never moved.", "Check the priors' scales.")]
+    main_rhat, main_size = worst_mixing({name: draws[name] for name in main})
+    other_rhat, other_size = worst_mixing({k: v for k, v in draws.items() if k not in main})
+    findings = []
+    if main_rhat[0] > GOOD_RHAT or other_rhat[0] > _BAD_RHAT:
+        rhat, name = max(main_rhat, other_rhat) if other_rhat[0] > _BAD_RHAT else main_rhat
+        summary = f"The chains disagree: R-hat is {rhat:.3f} for {name}, above {GOOD_RHAT}."
+        findings.append(Finding("problem" if rhat > _BAD_RHAT else "caution", summary, _LONGER))
+    if main_size[0] < GOOD_ESS or other_size[0] < _BAD_ESS:
+        size, name = main_size if main_size[0] < GOOD_ESS else other_size
+        summary = f"The effective sample size is only {size:.0f} for {name}; aim for {GOOD_ESS}."
+        findings.append(
+            Finding("problem" if main_size[0] < _BAD_ESS else "caution", summary, _LONGER)
+        )
+    return findings
+
+
+def _divergence_findings(fit: xr.DataTree) -> list[Finding]:
+    if "sample_stats" not in fit.children or "diverging" not in fit["sample_stats"]:
+        return []
+    diverging = fit["sample_stats"]["diverging"].values
+    if not diverging.any():
+        return []
+    return [
+        Finding(
+            "problem" if diverging.mean() > 0.01 else "caution",
+            f"{diverging.sum()} of {diverging.size} draws ended in a divergence, so a sharp part "
+            "of the posterior may be missed.",
+            "Tighten the priors of poorly determined scales, or fix them.",
+        )
+    ]
+
+
+def _mode_findings(model: CalibrationModel, fit: xr.DataTree) -> list[Finding]:
+    if "modes" not in fit.children:
+        return []
+    modes = fit["modes"].to_dataset()
+    weights = modes["mode_weight"].values
+    relevant = np.flatnonzero(weights >= _RELEVANT_WEIGHT)
+    if len(relevant) < 2:
+        return []
+    scalars = [name for name in main_names(model) if modes[name].ndim == 1][:4]
+    places = [", ".join(f"{n} = {modes[n].values[i]:.4g}" for n in scalars) for i in relevant]
+    listing = "; ".join(f"{weights[i]:.0%} at {at}" for i, at in zip(relevant, places, strict=True))
+    return [
+        Finding(
+            "caution",
+            f"The posterior has {len(relevant)} modes that matter: {listing}.",
+            "The draws cover each with its weight, but a mean may fall between them: see "
+            "fit['modes'] and the pair plot.",
+        )
+    ]

@@ -1,0 +1,201 @@
+"""``tc.fit``: search for the modes, weigh them, sample, and say what is doubtful."""
+
+import time
+import warnings
+from dataclasses import replace
+from importlib.metadata import version
+from numbers import Integral
+from typing import Any, Literal
+
+import arviz_base
+import numpy as np
+import pymc as pm
+import xarray as xr
+from threadpoolctl import threadpool_limits
+
+from ..core.findings import FitWarning
+from ..core.model import CalibrationModel
+from .convergence import computation_findings, has_converged, main_names
+from .laplace import laplace_pareto_k, sample_laplace
+from .log_density import LogDensity
+from .modes import Mode
+from .nuts import Sample, sample_nuts
+from .pointwise import pointwise_log_likelihood
+from .quadrature import integrate
+from .search import search_modes
+
+_METHODS = ("nuts", "laplace", "quadrature")
+_INDEPENDENT_DRAWS = 1000
+_MOST_INTEGRATED = 6
+_MOST_POINTWISE_VALUES = 5e7
+_PACKAGES = ("terracal", "pymc", "pytensor", "nutpie", "arviz", "numba", "numpy", "scipy")
+
+
+def fit(
+    model: CalibrationModel,
+    *,
+    method: Literal["nuts", "laplace", "quadrature"] | None = None,
+    draws: int | None = None,
+    tune: int | None = None,
+    chains: int | None = None,
+    starts: int | None = None,
+    seed: int | None = None,
+    progressbar: bool | None = None,
+    log_likelihood: bool | None = None,
+) -> xr.DataTree:
+    """Fit a model. A doubtful result comes with a ``tc.FitWarning`` that says what to do.
+
+    Ctrl-C during sampling returns the draws so far.
+
+    Parameters
+    ----------
+    model
+        From one of the model factories.
+    method : {"nuts", "laplace", "quadrature"}, optional
+        NUTS across all the modes found; a normal distribution at each, as a quick answer; or
+        numerical integration, for a few parameters. The default is quadrature for
+        ``gia_model``, and NUTS for the rest.
+    draws : int, optional
+        Draws a chain. By default NUTS runs until R-hat ≤ 1.01 and the effective sample size is
+        400 for the calibration parameters, and the other methods make 1,000.
+    tune : int, optional
+        NUTS's warm-up draws a chain.
+    chains : int, optional
+        By default 4 for NUTS, and otherwise 1.
+    starts : int, optional
+        Random starts of the search for modes, which repeats while it finds new ones.
+    seed : int, optional
+        The same seed gives the same draws. It is recorded in ``fit.attrs``, given or not.
+    progressbar : bool, optional
+        By default shown on a terminal and in a notebook.
+    log_likelihood : bool, optional
+        Whether to add the pointwise log-likelihood that ``az.loo`` needs. By default it is
+        added, except to a Laplace approximation or where it would exceed 400 MB.
+
+    Returns
+    -------
+    xarray.DataTree
+        ArviZ's groups, and ``modes``: each mode's position and ``mode_weight``.
+    """
+    if not isinstance(model, CalibrationModel):
+        raise ValueError(f"model is a {type(model).__name__}. Make it with a terracal factory.")
+    chosen = method or model._default_method
+    _check_options(chosen, draws=draws, tune=tune, chains=chains, starts=starts, seed=seed)
+    began = time.perf_counter()
+    seed = int(np.random.SeedSequence().generate_state(1)[0] if seed is None else seed)
+    rng = np.random.default_rng(seed)
+    density = LogDensity(model, compiled=chosen == "nuts")
+    if chosen == "quadrature" and density.size > _MOST_INTEGRATED:
+        if method:
+            raise ValueError(
+                f"Quadrature suits up to {_MOST_INTEGRATED} parameters, and this model has "
+                f"{density.size}. Use method='nuts'."
+            )
+        chosen = "nuts"
+
+    with threadpool_limits(1):
+        modes = search_modes(model, density, starts, rng, progressbar)
+        shape = (chains or 1, draws or _INDEPENDENT_DRAWS)
+        if chosen == "nuts":
+            sample = sample_nuts(
+                density,
+                modes,
+                draws=draws,
+                tune=tune,
+                chains=chains or 4,
+                rng=rng,
+                converged=lambda x: has_converged(density.constrain(x), main_names(model)),
+                show=progressbar,
+            )
+            if sample is None:
+                chosen = "laplace"
+                sample = replace(sample_laplace(modes, (1, shape[1]), rng), interrupted=True)
+        elif chosen == "laplace":
+            sample = sample_laplace(modes, shape, rng)
+            sample.attrs["pareto_k"] = laplace_pareto_k(density, modes, rng)
+        else:
+            sample = _integrate(density, modes, shape, rng)
+
+    result = _assemble(model, density, modes, sample)
+    result.attrs |= {"method": chosen, "seed": seed, "interrupted": int(sample.interrupted)}
+    if log_likelihood is None:
+        values = sample.points[..., 0].size * model._observed_values.size
+        affordable = chosen != "laplace" and values <= _MOST_POINTWISE_VALUES
+        log_likelihood = affordable and not sample.interrupted
+    _finish(model, result, log_likelihood)
+    result.attrs["seconds"] = round(time.perf_counter() - began, 1)
+    return result
+
+
+def _check_options(method: str, **counts: Any) -> None:
+    if method not in _METHODS:
+        raise ValueError(f"method is {method!r}. The choices are {', '.join(map(repr, _METHODS))}.")
+    for name, count in counts.items():
+        least = 0 if name == "seed" else 1
+        if count is not None and (
+            not isinstance(count, Integral) or not least <= int(count) < 2**63
+        ):
+            raise ValueError(f"{name} is {count!r}, but it must be a whole number from {least} up.")
+
+
+def _integrate(
+    density: LogDensity, modes: list[Mode], shape: tuple[int, int], rng: np.random.Generator
+) -> Sample:
+    centres, covariances = [m.point for m in modes], [m.root @ m.root.T for m in modes]
+    integral = integrate(density, centres, covariances, draws=shape[0] * shape[1], rng=rng)
+    labels = np.argmin([[mode.distance(x) for mode in modes] for x in integral.draws], axis=1)
+    attrs = {
+        "integration_converged": int(integral.converged),
+        "integration_error": integral.error,
+        "integration_points": integral.evaluations,
+    }
+    return Sample(integral.draws.reshape(*shape, -1), {"mode": labels.reshape(shape)}, attrs)
+
+
+def _assemble(
+    model: CalibrationModel, density: LogDensity, modes: list[Mode], sample: Sample
+) -> xr.DataTree:
+    coords, dims = pm.backends.arviz.coords_and_dims_for_inferencedata(model)
+
+    def labelled(values: dict[str, np.ndarray], *leading: str) -> xr.Dataset:
+        return arviz_base.dict_to_dataset(
+            values, coords=coords, dims=dims, sample_dims=leading, check_conventions=False
+        )
+
+    posterior = labelled(density.constrain(sample.points), "chain", "draw")
+    for name, parameter in model._parameters.items():
+        if name in posterior:
+            posterior[name].attrs |= {"long_name": parameter.meaning, "units": parameter.units}
+    labels = sample.statistics["mode"]
+    table = labelled(density.constrain(np.array([mode.point for mode in modes])), "mode")
+    table["mode_weight"] = "mode", np.bincount(labels.ravel(), minlength=len(modes)) / labels.size
+    table["mode_log_density"] = "mode", [mode.log_density for mode in modes]
+    observed = {
+        rv.name: value.data if hasattr(value := model.rvs_to_values[rv], "data") else value.eval()
+        for rv in model.observed_RVs
+    }
+    result = xr.DataTree.from_dict(
+        {
+            "posterior": posterior,
+            "sample_stats": labelled(sample.statistics, "chain", "draw"),
+            "observed_data": labelled(observed),
+            "modes": table,
+        }
+    )
+    versions = ", ".join(f"{package} {version(package)}" for package in _PACKAGES)
+    result.attrs = sample.attrs | {"versions": versions}
+    return result
+
+
+def _finish(model: CalibrationModel, result: xr.DataTree, log_likelihood: bool) -> None:
+    """Add what follows from the draws. Whatever goes wrong here, the draws are returned."""
+    messages = []
+    try:
+        findings = computation_findings(model, result) + model._findings(result)
+        messages += [str(finding) for finding in findings if finding.level != "note"]
+        if log_likelihood:
+            result["log_likelihood"] = pointwise_log_likelihood(model, result)
+    except (Exception, KeyboardInterrupt) as error:
+        messages.append(f"The draws are kept, but their checks were cut short by {error!r}.")
+    for message in messages:
+        warnings.warn(message, FitWarning, stacklevel=3)

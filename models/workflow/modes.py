@@ -1,0 +1,144 @@
+"""Find a posterior's modes, and the normal distribution that matches each."""
+
+import threading
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import optimize, special
+
+from ..core.threads import parallel_map
+
+type Density = Callable[[np.ndarray], tuple[float, np.ndarray]]
+
+# An optimum this far below the best cannot carry weight, whatever its width.
+_HOPELESS = 25.0
+# Laplace weights can be wrong by a good factor, so modes are kept well below relevance.
+_NEGLIGIBLE_WEIGHT = 1e-3
+_MOST_MODES = 8
+
+
+@dataclass(frozen=True)
+class Mode:
+    """A local maximum. Near it, the posterior is ``point + root @ z`` for standard normal z."""
+
+    point: np.ndarray
+    log_density: float
+    root: np.ndarray
+
+    @property
+    def log_volume(self) -> float:
+        return float(np.linalg.slogdet(self.root)[1])
+
+    def distance(self, point: np.ndarray) -> float:
+        """How many standard deviations away ``point`` is."""
+        return float(np.linalg.norm(np.linalg.solve(self.root, point - self.point)))
+
+
+def laplace_weights(modes: Sequence[Mode]) -> np.ndarray:
+    return special.softmax([mode.log_density + mode.log_volume for mode in modes])
+
+
+def climb_all(
+    density: Density, starts: Sequence[np.ndarray], scale: np.ndarray, advance: Callable[[], object]
+) -> list[tuple[np.ndarray, float]]:
+    """The optimum and its height from each start. ``scale`` is each coordinate's prior width."""
+    stop = threading.Event()
+
+    def stoppable(point: np.ndarray) -> tuple[float, np.ndarray]:
+        if stop.is_set():
+            raise InterruptedError
+        return density(point)
+
+    def climb(start: np.ndarray) -> tuple[np.ndarray, float]:
+        optimum = _climb(stoppable, start, np.diag(scale), tolerance=0.1)
+        advance()
+        return optimum
+
+    try:
+        return parallel_map(climb, starts)
+    finally:
+        stop.set()  # after Ctrl-C, the other threads' searches end too
+
+
+def distinct_modes(
+    density: Density,
+    optima: Sequence[tuple[np.ndarray, float]],
+    scale: np.ndarray,
+    known: Sequence[Mode] = (),
+) -> list[Mode]:
+    """Those that carry weight, heaviest first, of the ``known`` modes and the optima's."""
+    modes = list(known)
+    best = max(height for _, height in optima)
+    for point, height in sorted(optima, key=lambda optimum: -optimum[1]):
+        if height <= best - _HOPELESS or len(modes) == 2 * _MOST_MODES:
+            break
+        if not any(_same_hill(density, mode, point, height) for mode in modes):
+            found = _polish(density, point, scale)
+            if not any(_same_hill(density, m, found.point, found.log_density) for m in modes):
+                modes.append(found)
+    if not modes:
+        return []
+    weights = laplace_weights(modes)
+    return [modes[i] for i in np.argsort(-weights)[:_MOST_MODES] if weights[i] > _NEGLIGIBLE_WEIGHT]
+
+
+def _climb(
+    density: Density, start: np.ndarray, root: np.ndarray, tolerance: float
+) -> tuple[np.ndarray, float]:
+    """Maximise over ``start + root @ z``."""
+    height, gradient = density(start)
+    if not np.isfinite(height):
+        return start, -np.inf
+
+    def objective(z: np.ndarray) -> tuple[float, np.ndarray]:
+        logp, slope = density(start + root @ z) if z.any() else (height, gradient)
+        if np.isfinite(logp):
+            return -logp, -root.T @ slope
+        # L-BFGS gives up on an infinity. A finite wall makes it take a shorter step.
+        return -height + 1 + abs(height) * 1e-3 + z @ z, 2 * z
+
+    options = {"gtol": tolerance, "ftol": 1e-10, "maxcor": 40, "maxfun": 300 + 10 * len(start)}
+    result = optimize.minimize(
+        objective, np.zeros(len(start)), jac=True, method="L-BFGS-B", options=options
+    )
+    return start + root @ result.x, -result.fun
+
+
+def _polish(density: Density, point: np.ndarray, scale: np.ndarray) -> Mode:
+    """Finish a search in whitened coordinates, where badly scaled problems converge too."""
+    for _ in range(4):
+        root = _covariance_root(density, point, scale)
+        mode = Mode(*_climb(density, point, root, tolerance=1e-2), root)
+        if mode.distance(point) < 0.3:
+            break
+        point = mode.point
+    return mode
+
+
+def _covariance_root(density: Density, point: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """The symmetric root of the inverse Hessian, by differences of the gradient."""
+    gradient = density(point)[1]
+
+    def column(step: np.ndarray) -> np.ndarray:
+        for signed in (step, -step):
+            logp, moved = density(point + signed * scale)
+            if np.isfinite(logp):
+                return (gradient - moved) * scale / signed.sum()
+        return step / step.sum()
+
+    hessian = np.array(parallel_map(column, 1e-5 * np.eye(len(point))))
+    curvature, axes = np.linalg.eigh((hessian + hessian.T) / 2)
+    # A flat direction is given a few prior widths, not an infinite one.
+    widths = np.maximum(abs(curvature), 0.1) ** -0.5
+    return scale[:, None] * (axes * widths) @ axes.T
+
+
+def _same_hill(density: Density, mode: Mode, point: np.ndarray, height: float) -> bool:
+    """Whether a lower optimum lies on a mode's slope, with no valley between them."""
+    if mode.distance(point) < 1:
+        return True
+    if height > mode.log_density + 1:
+        return False
+    between = (mode.point + t * (point - mode.point) for t in (0.5, 0.8, 0.25, 0.95))
+    return all(density(x)[0] > min(height, mode.log_density) - 0.1 for x in between)

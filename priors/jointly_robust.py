@@ -1,0 +1,101 @@
+"""The jointly robust prior for a Gaussian process's ranges and nugget."""
+
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.distributions.dist_math import check_parameters
+from pymc.distributions.distribution import Continuous, SymbolicRandomVariable
+from pymc.distributions.shape_utils import implicit_size_from_params, rv_size_is_none
+from pymc.distributions.transforms import _default_transform
+from pymc.logprob.transforms import LogTransform
+from pymc.pytensorf import normalize_rng_param
+from pytensor.tensor import TensorVariable
+from pytensor.tensor.random.utils import normalize_size_param
+
+
+class JointlyRobustRV(SymbolicRandomVariable):
+    name = "jointly_robust"
+    extended_signature = "[rng],[size],(d),(),()->[rng],(d)"
+    _print_name = ("JointlyRobust", "\\operatorname{JointlyRobust}")
+
+    @classmethod
+    def rv_op(cls, scale: Any, a: Any, b: Any, *, size: Any = None, rng: Any = None) -> Any:
+        scale, a, b = map(pt.as_tensor, (scale, a, b))
+        rng, size = normalize_rng_param(rng), normalize_size_param(size)
+        if rv_size_is_none(size):
+            size = implicit_size_from_params(scale, a, b, ndims_params=cls.ndims_params)
+        terms = scale.shape[-1]
+        # The terms' sum is a gamma variable, and a flat Dirichlet shares it among them.
+        next_rng, total = pt.random.gamma(
+            a + terms, scale=1 / b, size=size, rng=rng, return_next_rng=True
+        )
+        next_rng, shares = pt.random.exponential(
+            1.0, size=(*tuple(size), terms), rng=next_rng, return_next_rng=True
+        )
+        draws = scale * shares.sum(-1, keepdims=True) / (shares * total[..., None])
+        inputs = [rng, size, scale, a, b]
+        return cls(inputs=inputs, outputs=[next_rng, draws])(*inputs)
+
+
+class JointlyRobust(Continuous):
+    """The jointly robust prior, as a distribution of correlation ranges γ₁ … γ_d.
+
+    With t = Σ Cᵢ/γᵢ, the inverse ranges have a density proportional to tᵃ·exp(−b·t). It keeps
+    a Gaussian process away from both degenerate ends: uncorrelated, and constant. A nugget
+    ratio η joins as one more term, with C = 1 and γ = 1/η.
+
+    Parameters
+    ----------
+    scale : (..., d) array
+        The Cᵢ, in the ranges' units. For n points in p dimensions the usual choice is their
+        spacing, n^(−1/p) times their extent.
+    a : float, optional
+        Greater than −d. The default is 1/2 − d.
+    b : float
+        Positive.
+
+    References
+    ----------
+    Gu and Anderson, "Calibration of imperfect mathematical models by multiple sources of data
+    with measurement bias", section 4.
+    """
+
+    rv_type = JointlyRobustRV
+    rv_op = JointlyRobustRV.rv_op
+
+    @classmethod
+    def dist(cls, scale: Any, a: Any = None, b: Any = 1.0, **kwargs: Any) -> TensorVariable:
+        if not isinstance(scale, TensorVariable):
+            scale = pt.as_tensor(np.atleast_1d(np.asarray(scale, float)))
+        if a is None:
+            a = 0.5 - (scale.type.shape[-1] or scale.shape[-1])
+        return super().dist([scale, pt.as_tensor(a), pt.as_tensor(b)], **kwargs)
+
+    def support_point(rv: Any, size: Any, scale: Any, a: Any, b: Any) -> TensorVariable:
+        terms = scale.shape[-1]
+        return pt.full_like(rv, scale * (terms * b / (a + terms))[..., None])
+
+    def logp(value: Any, scale: Any, a: Any, b: Any) -> TensorVariable:
+        terms = value.type.shape[-1] or value.shape[-1]
+        a, b = a.astype("float64"), b.astype("float64")
+        total = (scale / value).sum(-1)
+        constant = (a + terms) * pt.log(b) - pt.gammaln(a + terms)
+        constant += pt.gammaln(pt.cast(terms, "float64"))
+        density = a * pt.log(total) - b * total + (pt.log(scale) - 2 * pt.log(value)).sum(-1)
+        density = pt.switch(pt.all(value > 0, axis=-1), constant + density, -np.inf)
+        return check_parameters(
+            density, scale > 0, a + terms > 0, b > 0, msg="scale > 0, a > -d, b > 0"
+        )
+
+
+class _VectorLog(LogTransform):
+    """PyMC wants one Jacobian for a whole vector of a multivariate distribution."""
+
+    def log_jac_det(self, value: Any, *inputs: Any) -> TensorVariable:
+        return value.sum(-1)
+
+
+@_default_transform.register(JointlyRobustRV)
+def _log_transform(op: JointlyRobustRV, rv: TensorVariable) -> LogTransform:
+    return _VectorLog()

@@ -1,0 +1,131 @@
+"""A model's parameters, and the choice of a prior for each."""
+
+import difflib
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from .specs import Spec, is_fixed, normalise
+
+# A named set, priors by parameter, or a list of these in which later ones win.
+type PriorChoice = str | Mapping[str, Spec] | Sequence[str | Mapping[str, Spec]] | None
+type Layer = str | dict[str, Spec]
+
+DEFAULT, USER = "default", "yours"
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """Something that a user can give a prior.
+
+    ``default`` is None where the user must give one. ``calibration`` marks the parameters of
+    scientific interest, which diagnostics and reports put first. ``positive`` refuses a
+    negative fixed value.
+    """
+
+    name: str
+    meaning: str
+    units: str = ""
+    default: Spec = None
+    dims: tuple[str, ...] = ()
+    calibration: bool = False
+    positive: bool = False
+
+
+@dataclass(frozen=True)
+class Choice:
+    """A parameter's prior, and its origin: ``"default"``, a named set, or ``"yours"``."""
+
+    spec: Spec
+    origin: str
+
+
+def as_layers(priors: PriorChoice) -> list[Layer]:
+    if priors is None:
+        return []
+    if isinstance(priors, str):
+        return [priors]
+    if isinstance(priors, Mapping):
+        return [dict(priors)]
+    if isinstance(priors, list | tuple):
+        return [layer for each in priors for layer in as_layers(each)]
+    raise ValueError(
+        f"priors is {priors!r}. Give a dict of priors by parameter name, the name of a set "
+        "such as 'wide', or a list of these."
+    )
+
+
+def choose_priors(
+    parameters: Sequence[Parameter],
+    layers: Sequence[Layer],
+    named_sets: Mapping[str, Mapping[str, Spec]],
+    coords: Mapping[str, Sequence[Any]],
+) -> dict[str, Choice]:
+    """Apply the layers to the defaults.
+
+    A named set replaces the priors that it names, and ``"default"`` restores every default.
+    A set may name parameters that this model lacks.
+    """
+    known = {parameter.name: parameter for parameter in parameters}
+    defaults = {p.name: p.default for p in parameters if p.default is not None}
+    sets = {DEFAULT: defaults, **named_sets}
+    chosen: dict[str, Choice] = {}
+    for layer in [DEFAULT, *layers]:
+        if not isinstance(layer, str):
+            origin, specs = USER, layer
+        elif layer in sets:
+            origin, specs = layer, {k: v for k, v in sets[layer].items() if k in known}
+        else:
+            raise ValueError(unknown_name("set of priors", layer, list(sets)))
+        for name, spec in specs.items():
+            if name not in known:
+                raise ValueError(unknown_name("parameter", name, list(known)))
+            earlier = chosen[name].spec if name in chosen else None
+            chosen[name] = Choice(_overlay(known[name], earlier, spec, coords), origin)
+    if missing := [name for name in known if name not in chosen]:
+        raise ValueError(
+            f"No prior for {', '.join(map(repr, missing))}. Give each one, as in "
+            f"priors={{{missing[0]!r}: pm.Uniform.dist(0, 1)}}, or a number to fix it."
+        )
+    return chosen
+
+
+def unknown_name(kind: str, name: Any, names: Sequence[Any]) -> str:
+    """The message for a name that is not among ``names``, with the nearest as a suggestion."""
+    close = difflib.get_close_matches(str(name), [str(each) for each in names], n=1)
+    hint = f" Did you mean {close[0]!r}?" if close else ""
+    return f"There is no {kind} {name!r}.{hint} The choices are {', '.join(map(repr, names))}."
+
+
+def _overlay(
+    parameter: Parameter, earlier: Spec, spec: Spec, coords: Mapping[str, Sequence[Any]]
+) -> Spec:
+    """Normalise ``spec``. Where it is by label, the labels that it omits keep ``earlier``."""
+    if not isinstance(spec, Mapping):
+        return _checked(parameter, spec, coords)
+    if not parameter.dims:
+        raise ValueError(f"{parameter.name!r} is one number, so its prior cannot be a dict.")
+    labels = list(coords[parameter.dims[0]])
+    for label in spec:
+        if label not in labels:
+            raise ValueError(unknown_name(parameter.dims[0], label, labels))
+    merged = {}
+    for position, label in enumerate(labels):
+        if label in spec:
+            merged[label] = _checked(parameter, spec[label], coords)
+        elif isinstance(earlier, Mapping):
+            merged[label] = earlier[label]
+        elif earlier is not None and getattr(earlier, "ndim", 0) < len(parameter.dims):
+            merged[label] = earlier
+        elif is_fixed(earlier):
+            merged[label] = earlier[position % len(earlier), ...]
+        else:
+            raise ValueError(f"The prior of {parameter.name!r} needs an entry for {label!r} too.")
+    return merged
+
+
+def _checked(parameter: Parameter, spec: Spec, coords: Mapping[str, Sequence[Any]]) -> Spec:
+    spec = normalise(parameter.name, spec, coords)
+    if parameter.positive and is_fixed(spec) and (spec < 0).any():
+        raise ValueError(f"{parameter.name!r} is fixed at {spec}, but it cannot be negative.")
+    return spec

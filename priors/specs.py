@@ -1,0 +1,111 @@
+"""The forms that a prior may take, and how each becomes a variable of a PyMC model."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.distribution import SymbolicRandomVariable
+from pymc.distributions.shape_utils import change_dist_size
+from pytensor.compile import Mode
+from pytensor.tensor import TensorVariable
+from pytensor.tensor.random.op import RandomVariable
+
+# A fixed value, a distribution, an object with `create_variable`, or one of these per label.
+type Spec = Any
+
+# For graphs that run too seldom to repay compiling.
+INTERPRETED = Mode(linker="py", optimizer="fast_compile")
+
+
+def is_distribution(spec: Spec) -> bool:
+    op = getattr(getattr(spec, "owner", None), "op", None)
+    return isinstance(op, RandomVariable | SymbolicRandomVariable)
+
+
+def is_fixed(spec: Spec) -> bool:
+    if isinstance(spec, Mapping):
+        return all(map(is_fixed, spec.values()))
+    return isinstance(spec, np.ndarray)
+
+
+def operands(distribution: TensorVariable) -> list[TensorVariable]:
+    """A distribution's parameters, which may be distributions, without its size and seed."""
+    op, inputs = distribution.owner.op, distribution.owner.inputs
+    if hasattr(op, "base_rv_op"):  # pm.Truncated
+        return [op.base_rv_op.make_node(*inputs[:-2]).default_output(), *inputs[-2:]]
+    if getattr(op, "extended_signature", "") is None:
+        return [x for x in inputs if isinstance(x, TensorVariable)]
+    return list(op.dist_params(distribution.owner))
+
+
+def normalise(name: str, spec: Spec, coords: Mapping[str, Sequence[Any]]) -> Spec:
+    """Reduce a prior to an array (fixed), a PyMC distribution, or a hierarchical ``Prior``."""
+    if is_distribution(spec):
+        if not spec.dtype.startswith("float"):
+            raise ValueError(f"The prior of {name!r} is discrete. Give a continuous one.")
+        return spec
+    if hasattr(spec, "to_pymc") or hasattr(spec, "create_variable"):
+        make = spec.to_pymc if hasattr(spec, "to_pymc") else spec.create_variable
+        with pm.Model(coords=coords, model=None) as scratch:
+            variable = make("scratch")
+        plain = len(scratch.named_vars) == 1 and is_distribution(variable)
+        return normalise(name, variable, coords) if plain else spec
+    try:
+        value = None if isinstance(spec, str | bool | None) else np.array(spec, float)
+    except (TypeError, ValueError):
+        value = None
+    if value is None or not np.isfinite(value).all():
+        raise ValueError(
+            f"The prior of {name!r} is {spec!r}. Give a finite number to fix it, or a "
+            "distribution: pm.Normal.dist(0, 1), a PreliZ one, or a pymc-extras Prior."
+        )
+    return value
+
+
+def create_variable(
+    model: pm.Model, name: str, spec: Spec, dims: tuple[str, ...]
+) -> TensorVariable:
+    """Add a normalised prior to ``model``. A fixed value stays a constant, with no name."""
+    shape = tuple(len(model.coords[dim]) for dim in dims)
+    if isinstance(spec, Mapping):
+        pieces = [
+            create_variable(model, _piece_name(name, list(spec), label), piece, dims[1:])
+            for label, piece in spec.items()
+        ]
+        whole = pt.stack(pieces)
+        return whole if is_fixed(spec) else pm.Deterministic(name, whole, dims=dims)
+    if is_fixed(spec):
+        _check_shape(name, spec.shape, shape, dims)
+        return pt.constant(np.broadcast_to(spec, shape).copy())
+    if not is_distribution(spec):
+        return pt.broadcast_to(spec.create_variable(name), shape)
+    own_shape = static_shape(spec)
+    _check_shape(name, own_shape, shape, dims)
+    batch = len(shape) - spec.owner.op.ndim_supp
+    if own_shape[len(own_shape) - spec.owner.op.ndim_supp :] != shape[batch:]:
+        raise ValueError(f"The prior of {name!r} is over {own_shape} values, not {shape[batch:]}.")
+    # Resizing copies, so that one distribution can serve many variables and models.
+    return model.register_rv(change_dist_size(spec, shape[:batch]), name, dims=dims or None)
+
+
+def static_shape(variable: TensorVariable) -> tuple[int, ...]:
+    if None not in variable.type.shape:
+        return variable.type.shape
+    return tuple(map(int, variable.shape.eval(mode=INTERPRETED)))
+
+
+def _check_shape(
+    name: str, given: tuple[int, ...], wanted: tuple[int, ...], dims: tuple[str, ...]
+) -> None:
+    pairs = zip(given[::-1], wanted[::-1], strict=False)
+    if len(given) > len(wanted) or any(length not in (1, goal) for length, goal in pairs):
+        need = f"has shape {wanted}, over {', '.join(dims)}" if dims else "is one number"
+        raise ValueError(f"The prior of {name!r} has shape {given}, but {name!r} {need}.")
+
+
+def _piece_name(name: str, labels: list[Any], label: Any) -> str:
+    """Labels are the user's text: they name a variable only if PyMC and NetCDF allow them all."""
+    plain = all(f"_{each}".isidentifier() and str(each).isascii() for each in labels)
+    return f"{name}_{label if plain else labels.index(label)}"

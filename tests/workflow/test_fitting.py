@@ -1,0 +1,131 @@
+import _thread
+import itertools
+
+import arviz as az
+import numpy as np
+import pymc as pm
+import pytest
+from toy_models import Curve, line, line_posterior
+
+import terracal as tc
+from terracal.workflow.log_density import LogDensity
+from terracal.workflow.modes import Mode
+from terracal.workflow.whitening import Whitened
+
+
+def stacked(fit):
+    return np.c_[fit.posterior["a"].values.ravel(), fit.posterior["b"].values.ravel()]
+
+
+@pytest.mark.parametrize("method", ["nuts", "laplace", "quadrature"])
+def test_each_method_finds_the_conjugate_posterior(method):
+    fit = tc.fit(line(), method=method, seed=1)
+    mean, covariance = line_posterior()
+    white = np.linalg.solve(np.linalg.cholesky(covariance), (stacked(fit) - mean).T)
+    # Four standard errors at an effective sample size of 400.
+    np.testing.assert_allclose(white.mean(1), 0, atol=0.2)
+    np.testing.assert_allclose(np.cov(white), np.eye(2), atol=0.29)
+    assert fit.attrs["method"] == method
+    assert ("diverging" in fit.sample_stats) == (method == "nuts")
+
+
+def test_the_default_runs_until_the_diagnostics_pass(recwarn):
+    fit = tc.fit(line(), seed=2)
+    assert not [w for w in recwarn if w.category is tc.FitWarning]
+    assert az.rhat(fit).to_dataset().to_dataarray().max() <= 1.01
+    assert az.ess(fit).to_dataset().to_dataarray().min() >= 400
+    assert np.isfinite(az.loo(fit).elpd)
+
+
+def test_the_recorded_seed_repeats_the_draws_and_another_does_not():
+    first = tc.fit(line())
+    seed = first.attrs["seed"]
+    np.testing.assert_array_equal(stacked(first), stacked(tc.fit(line(), seed=seed)))
+    assert not np.isin(stacked(tc.fit(line(), seed=seed + 1)), stacked(first)).any()
+
+
+def test_modes_get_their_true_weights_and_the_user_is_told():
+    def mean(a, b):  # two solutions, of different widths, far apart
+        return (a**2 + 0.2 * a**3) * np.array([1.0, 0.0]) + (b + a) * np.array([0.0, 1.0])
+
+    model = Curve(mean, [2.5, 0.0], 0.1, {"a": pm.Normal.dist(0.3, 1.4)})
+    a = np.linspace(-7, 7, 200_001)
+    log_mass = -((a**2 + 0.2 * a**3 - 2.5) ** 2) / 0.02 - (a - 0.3) ** 2 / 3.92 - a**2 / 18.02
+    truth = np.exp(log_mass)[a > 0].sum() / np.exp(log_mass).sum()
+    assert 0.6 < truth < 0.95
+    with pytest.warns(tc.FitWarning, match="modes that matter"):
+        fit = tc.fit(model, draws=1000, seed=3)
+    share = (fit.posterior["a"] > 0).mean("draw").values
+    assert share.mean() == pytest.approx(truth, abs=0.03)
+    assert np.ptp(share) < 0.1, "every chain visits every mode"
+    assert fit["modes"]["mode_weight"].values[0] == pytest.approx(truth, abs=0.03)
+
+
+def test_folding_keeps_the_mass_and_gradient_even_around_wrong_modes():
+    def density(x):
+        parts = np.array([0.3 * np.exp(-((x[0] + 2) ** 2) / 2), 1.4 * np.exp(-2 * (x[0] - 3) ** 2)])
+        return np.log(parts.sum()), np.array([parts @ [-2 - x[0], 4 * (3 - x[0])] / parts.sum()])
+
+    modes = [Mode(np.array([c]), 0.0, np.array([[w]])) for c, w in [(-1.0, 2.0), (2.5, 0.7)]]
+    folded, z = Whitened(density, modes), np.linspace(-9, 9, 3001)
+    logp, gradient = zip(*(folded(np.array([each])) for each in z), strict=True)
+    assert np.trapezoid(np.exp(logp), z) == pytest.approx(np.sqrt(2 * np.pi), rel=1e-6)
+    step = [
+        (folded(np.array([t + 1e-6]))[0] - folded(np.array([t - 1e-6]))[0]) / 2e-6 for t in z[::99]
+    ]
+    np.testing.assert_allclose(np.ravel(gradient)[::99], step, rtol=1e-5, atol=1e-6)
+
+
+def test_short_chains_are_not_passed_off_as_good():
+    with pytest.warns(tc.FitWarning, match="effective sample size"):
+        fit = tc.fit(line(), draws=20, tune=30, chains=2, seed=1)
+    assert dict(fit.posterior.sizes) == {"chain": 2, "draw": 20}
+
+
+@pytest.mark.parametrize(("after", "method"), [(3000, "nuts"), (5, "laplace")])
+def test_ctrl_c_keeps_what_there_is(monkeypatch, after, method):
+    calls, evaluate = itertools.count(), Whitened.__call__
+
+    def interrupting(self, z):
+        if next(calls) == after:
+            _thread.interrupt_main()
+        return evaluate(self, z)
+
+    monkeypatch.setattr(Whitened, "__call__", interrupting)
+    tune = 50 if method == "nuts" else 20_000
+    with pytest.warns(tc.FitWarning, match="interrupted"):
+        fit = tc.fit(line(), draws=20_000, tune=tune, chains=1, seed=1)
+    assert fit.attrs["method"] == method
+    assert method == "laplace" or 100 < fit.posterior.sizes["draw"] < 20_000
+    np.testing.assert_allclose(stacked(fit).mean(0), line_posterior()[0], atol=0.05)
+
+
+def test_a_failure_after_sampling_loses_no_draws(monkeypatch):
+    monkeypatch.setattr(Curve, "_normal", lambda *_: 1 / 0)
+    with pytest.warns(tc.FitWarning, match="ZeroDivisionError"):
+        fit = tc.fit(line(), seed=1)
+    assert fit.posterior.sizes["draw"] >= 200
+
+
+def test_compiled_and_interpreted_densities_are_pymcs():
+    model, point = line(), np.array([0.4, -1.0])
+    expected = model.logp().eval(
+        dict(zip(model.value_vars, point, strict=True)), mode="FAST_COMPILE"
+    )
+    results = [LogDensity(model, compiled=compiled)(point) for compiled in (True, False)]
+    assert [logp for logp, _ in results] == pytest.approx([expected] * 2, rel=1e-12)
+    np.testing.assert_allclose(results[0][1], results[1][1], rtol=1e-10)
+
+
+@pytest.mark.parametrize(
+    "options", [{"draws": 0}, {"chains": 1.5}, {"seed": -1}, {"method": "mcmc"}, {"tune": "many"}]
+)
+def test_bad_options_are_named(options):
+    with pytest.raises(ValueError, match=next(iter(options))):
+        tc.fit(line(), **options)
+
+
+def test_a_posterior_that_is_nowhere_finite_says_so():
+    model = Curve(lambda a, b: (-1 - a**2) ** 0.5 + b * np.ones(2), [0, 1], 1.0)
+    with pytest.raises(ValueError, match="not finite at any"):
+        tc.fit(model, method="laplace", seed=1)
