@@ -1,0 +1,218 @@
+"""An emulator of a simulator at one or more fidelities (Kleiber et al. 2013)."""
+
+import inspect
+import json
+import keyword
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, Literal, Self
+
+import numpy as np
+import xarray as xr
+
+from ..ops.separable_matern import SMOOTHNESSES
+from .designs import design_bounds, distinct_runs, shared_runs, warn_outside
+from .ensembles import Ensemble, input_rows
+from .grids import Grid, regrid
+from .levels import Level, fit_level, predict_levels
+from .links import estimate_scale
+from .loadings import Sample
+from .trends import as_trend
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MOST_TIMES = 40  # A longer time axis goes into the EOFs, which keeps the likelihood small.
+
+
+class Emulator:
+    """A fitted emulator, made by `emulate`."""
+
+    def __init__(
+        self, ensembles: list[Ensemble], levels: list[Level], link: str, time: str | None
+    ) -> None:
+        self._ensembles, self._levels, self._link = ensembles, levels, link
+        self._grid = Grid(ensembles[-1].outputs.isel(run=0, drop=True), time)
+        self._names: list[str] = list(ensembles[0].inputs)
+        self._bounds = levels[0].loadings.sample.bounds
+
+    def __repr__(self) -> str:
+        link = f", {self._link} link" if len(self._levels) > 1 else ""
+        lines = [f"Emulator of {dict(self._grid.template.sizes)} over {self._names}{link}"]
+        for index, (runs, level) in enumerate(zip(self._ensembles, self._levels, strict=True)):
+            lines.append(f"  fidelity {index}: {len(runs)} runs, {len(level.patterns)} EOFs")
+        return "\n".join(lines)
+
+    def predict(self, inputs: Any, *, fidelity: int = -1) -> xr.Dataset:
+        """The simulator's output at new inputs. Warns if they are outside the design's range.
+
+        Parameters
+        ----------
+        inputs : pandas.DataFrame, dict, array (run, input), or the flat list of one run
+        fidelity : int
+            Which fidelity to predict, from 0 for the cheapest. The dearest by default.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``mean`` and ``sd`` (run, ...), on the dearest fidelity's grid and in its units.
+            mean ± 1.96 sd is a 95% interval.
+        """
+        levels = self._levels[: self._fidelity(fidelity) + 1]
+        table = input_rows(inputs, self._names)
+        warn_outside(table, self._bounds)
+        mean, variance = predict_levels(levels, table.to_numpy())
+        fields = {"mean": mean, "sd": np.sqrt(variance)}
+        return xr.Dataset(
+            {name: self._grid.label(values, "run") for name, values in fields.items()},
+            coords={"run": table.index.to_numpy()},
+        )
+
+    def _fidelity(self, fidelity: int) -> int:
+        count = len(self._levels)
+        if fidelity not in range(-count, count):
+            raise ValueError(f"fidelity is {fidelity!r}. Choose from 0 (cheapest) to {count - 1}.")
+        return fidelity % count
+
+    def _to_tree(self) -> xr.DataTree:
+        settings = {"link": self._link, "time": self._grid.time, "fidelities": len(self._levels)}
+        tree = xr.DataTree(xr.Dataset(attrs={"emulator": json.dumps(settings)}))
+        for index, (runs, level) in enumerate(zip(self._ensembles, self._levels, strict=True)):
+            tree[f"ensemble_{index}"] = runs._to_tree()
+            tree[f"level_{index}"] = xr.DataTree(level.to_dataset())
+        return tree
+
+    @classmethod
+    def _from_tree(cls, tree: xr.DataTree) -> Self:
+        settings = json.loads(tree.attrs["emulator"])
+        indices = range(settings["fidelities"])
+        return cls(
+            [Ensemble._from_tree(tree.children[f"ensemble_{index}"]) for index in indices],
+            [Level.from_dataset(tree.children[f"level_{index}"].to_dataset()) for index in indices],
+            settings["link"],
+            settings["time"],
+        )
+
+
+def emulate(
+    ensembles: Ensemble | Sequence[Ensemble],
+    *,
+    link: Literal["additive", "scaled"] = "additive",
+    eofs: int | Sequence[int | None] | None = None,
+    mean: Sequence[Any] | Callable | None = None,
+    smoothness: float = 2.0,
+    time: str | bool = True,
+) -> Emulator:
+    """Fit an emulator: EOFs of the output, with Gaussian-process loadings over inputs and time.
+
+    Parameters
+    ----------
+    ensembles : Ensemble, or a list of them, cheapest first
+        Their grids may differ, and their designs need not be nested.
+    link : {"additive", "scaled"}
+        Each fidelity is the one below plus δ, or ρ(s) times the one below plus δ.
+    eofs : int, or a list with one for each fidelity, optional
+        How many EOFs to keep, at most. By default, as many as improve the prediction of new runs.
+    mean : list of str, or callable, or a list with one for each fidelity, optional
+        Terms of the loadings' mean, besides a constant: formulas such as ``["a", "b * sqrt(a)"]``,
+        or a function of the inputs that returns the terms. Each has a coefficient at each time.
+    smoothness : {2, 0.5, 1.5, 2.5, 3.5}
+        ν of the Matérn covariances.
+    time : str or bool
+        The output's dimension that the loadings vary over; the EOFs span all the others. True
+        takes a dimension named ``time`` if it has at most 40 steps and is not the only one.
+        False puts time into the EOFs.
+
+    Returns
+    -------
+    Emulator
+        With the methods ``predict``, ``validate`` and ``plot``. It can be the ``forward`` of
+        `multi_source_model`.
+
+    References
+    ----------
+    Kleiber, Sain, Heaton, Wiltberger, Reese and Bingham (2013), Annals of Applied Statistics 7(3),
+    1286–1310, doi:10.1214/13-AOAS651.
+    """
+    if link not in ("additive", "scaled"):
+        raise ValueError(f"link is {link!r}. Choose 'additive' or 'scaled'.")
+    if smoothness not in SMOOTHNESSES:
+        raise ValueError(f"smoothness is {smoothness!r}. Choose from {SMOOTHNESSES}.")
+    ensembles = _matching(ensembles)
+    names = list(ensembles[0].inputs)
+    counts = _for_each(eofs, np.ndim(eofs) > 0, len(ensembles), "eofs")  # type: ignore[arg-type]
+    if not all(n is None or (isinstance(n, int | np.integer) and n > 0) for n in counts):
+        raise ValueError(f"eofs is {eofs!r}. Give whole numbers from 1, or None to choose them.")
+    several = isinstance(mean, list | tuple) and not all(isinstance(term, str) for term in mean)
+    trends = [as_trend(each, names) for each in _for_each(mean, several, len(ensembles), "mean")]
+    template = ensembles[-1].outputs.isel(run=0, drop=True)
+    grid = Grid(template, _time_dimension(template, time))
+    bounds = design_bounds([runs.inputs for runs in ensembles])
+
+    samples, outputs = [], []
+    for index, (runs, trend) in enumerate(zip(ensembles, trends, strict=True)):
+        sample = Sample(runs.inputs.to_numpy(), grid.times, bounds, trend, float(smoothness))
+        values = regrid(runs.outputs, grid)
+        kept = distinct_runs(sample.unit(sample.inputs), values)
+        samples.append(sample._replace(inputs=sample.inputs[kept]))
+        outputs.append(values[kept])
+        coefficients = samples[-1].regressors(sample.inputs).shape[1]
+        if len(kept) <= coefficients:
+            raise ValueError(
+                f"Fidelity {index} has {len(kept)} distinct runs, and needs {coefficients + 1}: one "
+                "more than its mean has coefficients. Add runs, or give its mean fewer terms."
+            )
+        ensembles[index] = Ensemble(runs.inputs.iloc[kept], runs.outputs.isel(run=kept))
+
+    levels = [fit_level(samples[0], outputs[0], counts[0])]
+    for index in range(1, len(ensembles)):
+        sample, cheaper, cheap = samples[index], samples[index - 1].inputs, outputs[index - 1]
+        shared = shared_runs(sample.unit(sample.inputs), sample.unit(cheaper))
+        below = cheap[shared]
+        if (shared < 0).any():
+            below[shared < 0] = predict_levels(levels, sample.inputs[shared < 0])[0]
+        scale = None
+        if link == "scaled":
+            scale = estimate_scale(sample, below, outputs[index], cheaper, cheap)
+        levels.append(fit_level(sample, outputs[index], counts[index], below, scale))
+    return Emulator(ensembles, levels, link, grid.time)
+
+
+def _matching(ensembles: Ensemble | Sequence[Ensemble]) -> list[Ensemble]:
+    """The ensembles, with their inputs in the first one's order."""
+    given = list(ensembles) if isinstance(ensembles, list | tuple) else [ensembles]
+    if not given or not all(isinstance(runs, Ensemble) for runs in given):
+        raise ValueError("Give a list of tc.ensemble(inputs, outputs), cheapest first.")
+    listed: list[Any] = given
+    names = list(listed[0].inputs)
+    for index, runs in enumerate(listed):
+        if set(runs.inputs) != set(names):
+            raise ValueError(
+                f"Fidelity {index} has the inputs {list(runs.inputs)}, and fidelity 0 has {names}. "
+                "Give every fidelity the same inputs, in any order."
+            )
+    units = {runs.outputs.attrs.get("units") for runs in listed} - {None}
+    if len(units) > 1:
+        raise ValueError(
+            f"The fidelities' outputs are in {sorted(units)}. Convert them to one unit."
+        )
+    return [Ensemble(runs.inputs[names], runs.outputs) for runs in listed]
+
+
+def _for_each(setting: Any, several: bool, count: int, name: str) -> list:
+    if several and len(setting) != count:
+        raise ValueError(
+            f"{name} has {len(setting)} entries. Give one, or one per fidelity: {count}."
+        )
+    return list(setting) if several else [setting] * count
+
+
+def _time_dimension(template: xr.DataArray, time: str | bool) -> str | None:
+    if not isinstance(time, str):
+        usable = template.ndim > 1 and 1 < template.sizes.get("time", 0) <= _MOST_TIMES
+        return "time" if time and usable and template["time"].dtype.kind in "iufmM" else None
+    if time not in template.dims or template[time].dtype.kind not in "iufmM":
+        raise ValueError(
+            f"time is {time!r}. Name one of the outputs' dimensions {template.dims} whose "
+            "coordinate holds numbers or dates, or pass time=False."
+        )
+    return time

@@ -1,0 +1,210 @@
+"""A simulator's runs: a table of inputs, and the output of each."""
+
+import json
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from .storage import from_node, to_node
+
+
+class Ensemble:
+    """Runs of a simulator at one fidelity, made by `ensemble`.
+
+    Attributes
+    ----------
+    inputs : pandas.DataFrame
+        A row for each run.
+    outputs : xarray.DataArray
+        (run, ...), with the rows' labels as the coordinate ``run``.
+    """
+
+    def __init__(self, inputs: pd.DataFrame, outputs: xr.DataArray) -> None:
+        self.inputs = inputs
+        self.outputs = outputs
+
+    def __len__(self) -> int:
+        return len(self.inputs)
+
+    def __repr__(self) -> str:
+        sizes = ", ".join(f"{dim}: {size}" for dim, size in self.outputs.sizes.items())
+        return f"<Ensemble of inputs {list(self.inputs)} and outputs ({sizes})>"
+
+    def _to_tree(self) -> xr.DataTree:
+        inputs = xr.Dataset(
+            {"values": (("row", "column"), self.inputs.to_numpy())},
+            attrs={"names": json.dumps(list(self.inputs))},
+        )
+        return xr.DataTree.from_dict({"inputs": inputs, "outputs": to_node(self.outputs)})
+
+    @classmethod
+    def _from_tree(cls, tree: xr.DataTree) -> Self:
+        outputs = from_node(tree["outputs"].to_dataset())
+        names = json.loads(tree["inputs"].attrs["names"])
+        index = outputs.get_index("run").rename(None)
+        return cls(pd.DataFrame(tree["inputs"]["values"].values, index, names), outputs)
+
+
+def ensemble(inputs: Any, outputs: Any) -> Ensemble:
+    """Pair a simulator's inputs with its outputs.
+
+    Parameters
+    ----------
+    inputs : pandas.DataFrame, dict of columns, or array (run, input)
+        A row for each run, in any units. An array's columns are named x0, x1, ...
+    outputs : xarray.DataArray, pandas.DataFrame or array, (run, ...)
+        A number, curve, map or space-time field for each run, in the rows' order. Runs lie along
+        the dimension ``run``, or else the first. Coordinates and attributes are kept. Cells that
+        are NaN in every run are a mask. A run with any other NaN or infinity has failed, and is
+        dropped with a warning.
+
+    Returns
+    -------
+    Ensemble
+        With the attributes ``inputs`` and ``outputs``.
+    """
+    table, field = _input_table(inputs), _output_field(outputs)
+    if len(table) != field.sizes["run"]:
+        raise ValueError(
+            f"inputs has {len(table)} rows but outputs has {field.sizes['run']} runs, with shape "
+            f"{field.shape}. Give one row for each run, and put the runs on the first axis."
+        )
+    if "run" in field.indexes:
+        labels = field.get_index("run")
+        if labels.is_unique and table.index.is_unique and labels.isin(table.index).all():
+            field = field.sel(run=table.index.to_numpy())
+    if isinstance(table.index, pd.MultiIndex) or not table.index.is_unique:
+        table = table.reset_index(drop=True)
+    field = field.assign_coords(run=table.index.to_numpy())
+
+    finite = np.isfinite(field.values).reshape(len(table), -1)
+    failed = ~finite.any(axis=1) | (finite != finite.any(axis=0)).any(axis=1)
+    if np.sum(~failed) < 2:
+        gaps = (
+            f"; runs {some_of(table.index[failed])} have NaN or infinite outputs"
+            * failed.any().item()
+        )
+        raise ValueError(
+            f"An ensemble needs at least 2 complete runs, and this has {np.sum(~failed)}{gaps}. "
+            "Add runs, or set cells that some runs lack to NaN in all of them."
+        )
+    if failed.any():
+        warnings.warn(
+            f"Dropped {failed.sum()} failed runs of {len(table)}, whose outputs have NaN or "
+            f"infinite values: {some_of(table.index[failed])}.",
+            stacklevel=2,
+        )
+        table, field = table[~failed], field.isel(run=~failed)
+    _require_finite(table)
+    return Ensemble(table, field)
+
+
+def input_rows(inputs: Any, names: Sequence[str]) -> pd.DataFrame:
+    """New inputs as a table with these columns, from a table, a mapping, rows, or one flat row."""
+    if isinstance(inputs, pd.Series) and set(map(str, inputs.index)) >= set(names):
+        inputs = inputs.to_dict()
+    if isinstance(inputs, list) and inputs and isinstance(inputs[0], Mapping):
+        inputs = pd.DataFrame(inputs)
+    if isinstance(inputs, pd.DataFrame | Mapping):
+        table = _named(inputs)
+        missing = [name for name in names if name not in table]
+        if missing:
+            raise ValueError(f"The inputs lack {missing}. Give a column for each of {list(names)}.")
+        table = table[list(names)]
+    else:
+        rows = np.asarray(inputs)
+        if rows.ndim < 2:
+            rows = rows.reshape((-1, 1) if len(names) == 1 else (1, -1))
+        if rows.ndim != 2 or rows.shape[1] != len(names):
+            raise ValueError(
+                f"The inputs have shape {np.shape(inputs)}. Give {len(names)} values for each run, "
+                f"in the order {list(names)}."
+            )
+        table = pd.DataFrame(rows, columns=list(names))
+    table = _numeric(table)
+    _require_finite(table)
+    return table
+
+
+def some_of(labels: Any) -> str:
+    """The first few labels, for a message."""
+    shown = ", ".join(map(str, labels[:10]))
+    return shown + (f" and {len(labels) - 10} more" if len(labels) > 10 else "")
+
+
+def _named(inputs: pd.DataFrame | Mapping) -> pd.DataFrame:
+    if isinstance(inputs, Mapping):
+        columns = np.broadcast_arrays(*map(np.atleast_1d, inputs.values()))
+        inputs = pd.DataFrame(dict(zip(inputs, columns, strict=True)))
+    table = inputs.rename(columns=lambda name: f"x{name}" if isinstance(name, int) else str(name))
+    if not table.columns.is_unique:
+        twice = list(table.columns[table.columns.duplicated()])
+        raise ValueError(f"The inputs have more than one column named {twice}. Rename them.")
+    return table
+
+
+def _input_table(inputs: Any) -> pd.DataFrame:
+    if isinstance(inputs, xr.DataArray) and inputs.ndim <= 2:
+        inputs = inputs.to_pandas()
+    if not isinstance(inputs, pd.DataFrame | Mapping):
+        if np.ndim(inputs) not in (1, 2):
+            raise ValueError(f"inputs has shape {np.shape(inputs)}. Give a table (run, input).")
+        inputs = pd.DataFrame(inputs)
+    table = _numeric(_named(inputs))
+    if table.empty:
+        raise ValueError("inputs is empty. Give a row for each run and a column for each input.")
+    return table
+
+
+def _numeric(table: pd.DataFrame) -> pd.DataFrame:
+    for name in table:
+        bad = pd.to_numeric(table[name], errors="coerce").isna() & table[name].notna()
+        if bad.any() or table[name].dtype.kind in "mM":
+            row = np.argmax(bad)
+            raise ValueError(
+                f"Input {name!r} is {table[name].iloc[row]!r} in run {table.index[row]}. "
+                "Inputs must be numbers: drop this column, or make it the table's index."
+            )
+    return table.astype(float)
+
+
+def _require_finite(table: pd.DataFrame) -> None:
+    for row, column in np.argwhere(~np.isfinite(table.to_numpy()))[:1]:
+        raise ValueError(
+            f"Input {table.columns[column]!r} is {table.iloc[row, column]} in run "
+            f"{table.index[row]}. Give its value, or drop the run."
+        )
+
+
+def _output_field(outputs: Any) -> xr.DataArray:
+    if isinstance(outputs, xr.Dataset):
+        if len(outputs.data_vars) != 1:
+            raise ValueError(
+                f"outputs has the variables {list(outputs.data_vars)}. Choose one, or stack "
+                "them with outputs.to_dataarray()."
+            )
+        (outputs,) = outputs.data_vars.values()
+    if isinstance(outputs, list | tuple) and outputs and isinstance(outputs[0], xr.DataArray):
+        outputs = xr.concat(outputs, "run", join="exact", coords="different", compat="equals")
+    try:
+        if isinstance(outputs, pd.DataFrame):
+            columns = outputs.columns.to_numpy()
+            dim = str(outputs.columns.name or "output")
+            outputs = xr.DataArray(outputs.to_numpy(float), {dim: columns}, ("run", dim))
+        elif not isinstance(outputs, xr.DataArray):
+            values = np.ma.filled(np.ma.asarray(outputs, dtype=float), np.nan)
+            dims = ["output"] if values.ndim == 2 else [f"dim_{i}" for i in range(values.ndim - 1)]
+            outputs = xr.DataArray(values, dims=["run", *dims])
+        if "run" not in outputs.dims:
+            outputs = outputs.rename({outputs.dims[0]: "run"})
+        outputs = outputs.transpose("run", ...).astype(float, order="C").compute()
+    except (TypeError, ValueError, IndexError) as error:
+        raise ValueError(
+            f"outputs must be numbers, of the same shape for every run ({error})."
+        ) from error
+    stacked = [dim for dim in outputs.dims if isinstance(outputs.get_index(dim), pd.MultiIndex)]
+    return outputs.reset_index(stacked) if stacked else outputs

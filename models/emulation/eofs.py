@@ -1,0 +1,87 @@
+"""Empirical orthogonal functions of an ensemble, and how well they span runs they have not seen."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg
+
+_FOLDS = 8
+_CANDIDATES = 100  # Cross-validation works within the span of this many EOFs.
+
+
+class Decomposition:
+    """Leading EOFs over the places of ``anomalies`` (run, time, place), which sum to zero over runs.
+
+    Attributes
+    ----------
+    patterns : (r, place), orthonormal
+    loadings : (run, time, r)
+    rank : how many of them are more than rounding error in numbers of size ``magnitude``
+    """
+
+    def __init__(self, anomalies: np.ndarray, magnitude: float, at_least: int = 0) -> None:
+        self.anomalies = anomalies
+        runs, times, places = anomalies.shape
+        flat = anomalies.reshape(-1, places)
+        left, singular, right = linalg.svd(flat.T, full_matrices=False, check_finite=False)
+        rank = int(np.sum(singular > 1e-14 * magnitude * np.sqrt(flat.size)))
+        self.rank = min(rank, max(_CANDIDATES, at_least))
+        # An output that never varies keeps one EOF, of zeros, so that no caller has a special case.
+        kept = max(self.rank, 1)
+        self.patterns = left[:, :kept].T * (rank > 0)
+        self.patterns[:, ~flat.any(axis=0)] = 0.0
+        self.loadings = (right[:kept].T * singular[:kept]).reshape(runs, times, kept) * (rank > 0)
+        self._energy = singular**2 / ((runs - 1) * times)
+
+    def share_left_out(self, count: int) -> float:
+        """The part of the variance that the first ``count`` EOFs miss."""
+        return float(self._energy[count:].sum() / self._energy.sum()) if self.rank else 0.0
+
+    def residuals(self, count: int) -> np.ndarray:
+        """What the first ``count`` EOFs miss, (run, time, place)."""
+        return self.anomalies - self.loadings[..., :count] @ self.patterns[:count]
+
+    def variance_left_out(self, count: int) -> np.ndarray:
+        """The variance (place,) that the first ``count`` EOFs miss in these runs."""
+        runs, times, _ = self.anomalies.shape
+        later = self._energy[count : len(self.patterns)] @ self.patterns[count:] ** 2
+        return later + self._beyond_candidates / ((runs - 1) * times)
+
+    def variance_unseen(self, count: int) -> np.ndarray:
+        """How much more (place,) they miss in a new run. With few runs, it is most of the error."""
+        runs, times, _ = self.anomalies.shape
+        missed = np.concatenate(
+            [held - held @ axes[:count].T @ axes[:count] for held, axes in self._folds]
+        )
+        new = np.sum(self.patterns * (missed.T @ missed @ self.patterns), axis=0) / (runs * times)
+        return (new - self._energy[count : len(self.patterns)] @ self.patterns[count:] ** 2).clip(0)
+
+    def stands_out(self, index: int) -> bool:
+        """Whether new runs vary along this EOF much more than white noise would."""
+        along, beyond = 0.0, 0.0
+        for held, axes in self._folds:
+            if index >= len(axes):  # Too few runs to tell.
+                return True
+            projected = held @ axes[: index + 1].T
+            along += np.sum(projected[:, -1] ** 2)
+            beyond += np.sum(held**2) - np.sum(projected**2)
+        beyond += self._beyond_candidates.sum()
+        directions = np.count_nonzero(self.patterns.any(axis=0)) - index - 1
+        return bool(along * directions >= 3 * beyond)
+
+    @cached_property
+    def _beyond_candidates(self) -> np.ndarray:
+        residuals = self.residuals(len(self.patterns))
+        return np.einsum("rtp,rtp->p", residuals, residuals) * (self.rank > 0)
+
+    @cached_property
+    def _folds(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """For each fold, its loadings about the other runs' mean, and those runs' own EOFs."""
+        runs, _, rank = self.loadings.shape
+        folds = []
+        for fold in range(min(_FOLDS, runs)):
+            held = np.arange(runs) % _FOLDS == fold
+            centred = self.loadings - self.loadings[~held].mean(axis=0)
+            _, singular, axes = np.linalg.svd(centred[~held].reshape(-1, rank), full_matrices=False)
+            folds.append((centred[held].reshape(-1, rank), axes[singular > 1e-13 * singular[0]]))
+        return folds

@@ -1,0 +1,121 @@
+"""The scale ρ(s) of the link high = ρ(s)·low + δ.
+
+At each place this is a regression through a few runs, whose errors δ are smooth in the inputs.
+So it is generalised least squares (Le Gratiet 2013), with ρ drawn towards 1 by a ridge. The places
+share the errors' correlation and the ridge. A few runs cannot pin those down, so the result is
+averaged over a grid of them, weighted by likelihood.
+"""
+
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg, special
+
+from ..ops.separable_matern import correlation, cross_correlation, matern_table
+from .loadings import Sample
+
+_RANGES = (0.125, 0.5, 2.0, 8.0, 32.0)
+_NUGGETS = (1e-8, 1e-3, 1.0)
+_RIDGES = 10.0 ** np.arange(-10, 2.5)
+_MOST_VALUES = 100_000  # The grid is weighed on an even selection of places of about this size.
+
+
+class Scale(NamedTuple):
+    """ρ (place,), and the factor by which not knowing it multiplies δ's predictive variance."""
+
+    factor: np.ndarray
+    inflation: float
+
+
+class _Regression:
+    """Sums of products (place,) of the cheap runs and the difference, under one correlation."""
+
+    def __init__(
+        self, sample: Sample, length: float, nugget: float, low: np.ndarray, excess: np.ndarray
+    ) -> None:
+        self.sample, self.length, self.nugget = sample, length, nugget
+        trend = sample.regressors(sample.inputs)
+        self.correlation = correlation(self._points(sample.inputs), matern_table(sample.smoothness))
+        self.correlation += nugget * np.eye(len(trend))
+        contrasts = linalg.null_space(trend.T)
+        root = linalg.cholesky(contrasts.T @ self.correlation @ contrasts, lower=True)
+        self.whitening = linalg.solve_triangular(root, contrasts.T, lower=True)
+        self.log_determinant = 2 * np.log(np.diag(root)).sum()
+        x, y = (np.tensordot(self.whitening, values, 1) for values in (low, excess))
+        self.xx = np.mean(np.sum(x * x, axis=0), axis=0)
+        self.xy = np.mean(np.sum(x * y, axis=0), axis=0)
+        self.yy = np.mean(np.sum(y * y, axis=0), axis=0)
+
+    def _points(self, inputs: np.ndarray) -> np.ndarray:
+        length = self.length * np.sqrt(inputs.shape[1])
+        return np.ascontiguousarray(self.sample.unit(inputs) / length)
+
+    def slope(self, ridge: float) -> np.ndarray:
+        return self.xy / (self.xx + ridge)
+
+    def squares(self, ridge: float) -> np.ndarray:
+        """The residuals' sum of squares, with the ridge's share."""
+        return np.maximum(self.yy - self.xy * self.slope(ridge), 1e-13 * self.yy + 1e-300)
+
+    def log_likelihood(self, ridge: float) -> float:
+        """Per place: neighbours repeat one another, so all count as one."""
+        misfit = len(self.whitening) * np.log(self.squares(ridge)) + np.log1p(self.xx / ridge)
+        return -(misfit.mean() + self.log_determinant) / 2
+
+    def kriging(self, inputs: np.ndarray) -> tuple[np.ndarray, float]:
+        """Weights (m, n) that predict δ at the inputs, and their mean variance in units of δ's."""
+        sample = self.sample
+        table = matern_table(sample.smoothness)
+        cross = cross_correlation(self._points(inputs), self._points(sample.inputs), table)
+        weights = sample.regressors(inputs) @ np.linalg.pinv(sample.regressors(sample.inputs))
+        weights += (cross - weights @ self.correlation) @ self.whitening.T @ self.whitening
+        variance = np.sum(weights * (weights @ self.correlation - 2 * cross), axis=1)
+        return weights, max(1 + self.nugget + variance.mean(), self.nugget)
+
+
+def estimate_scale(
+    sample: Sample, low: np.ndarray, high: np.ndarray, inputs: np.ndarray, cheap: np.ndarray
+) -> Scale:
+    """Regress ``high`` on ``low``, both (n, time, place) at the sample.
+
+    ``cheap`` (m, time, place) holds all the runs of the lower fidelity, at ``inputs`` (m, d).
+    """
+    spread = np.sqrt(cheap.var(axis=0).mean(axis=0))
+    varies = (spread > 1e-12 * np.abs(cheap).max(axis=(0, 1))) & np.ptp(high - low, axis=0).any(0)
+    factor = np.ones(len(spread))
+    if not varies.any():
+        return Scale(factor, 1.0)
+    spread, centre = spread[varies], low[..., varies].mean(axis=0)
+    excess = (high - low)[..., varies]
+    excess -= excess.mean(axis=0)
+    low = (low[..., varies] - centre) / spread
+    some = slice(None, None, 1 + low.size // _MOST_VALUES)
+    cheap = (cheap[..., np.flatnonzero(varies)[some]] - centre[:, some]) / spread[some]
+
+    trials = [
+        _Regression(sample, length, nugget, low[..., some], excess[..., some])
+        for length, nugget in product(_RANGES, _NUGGETS)
+    ]
+    weights = special.softmax([[t.log_likelihood(ridge) for ridge in _RIDGES] for t in trials])
+    weights[weights < 1e-2 * weights.max()] = 0.0
+    weights /= weights.sum()
+
+    slope = np.zeros(len(spread))
+    likely = [(trial, row) for trial, row in zip(trials, weights, strict=True) if row.any()]
+    for trial, row in likely:
+        whole = _Regression(sample, trial.length, trial.nugget, low, excess)
+        slope += row @ [whole.slope(ridge) for ridge in _RIDGES]
+    factor[varies] += slope / spread
+
+    # Compare δ's error over the cheap design with ρ uncertain and with ρ taken as known.
+    uncertain = known = 0.0
+    for trial, row in likely:
+        predictor, variance = trial.kriging(inputs)
+        surprise = np.mean((cheap - np.tensordot(predictor, low[..., some], 1)) ** 2, axis=(0, 1))
+        left = trial.yy - 2 * slope[some] * trial.xy + slope[some] ** 2 * trial.xx
+        known += row.sum() * variance * np.maximum(left, 1e-13 * trial.yy).sum()
+        for ridge, weight in zip(_RIDGES, row, strict=True):
+            leverage = surprise / (trial.xx + ridge)
+            uncertain += weight * np.sum(trial.squares(ridge) * (variance + leverage))
+    return Scale(factor, max(uncertain / known, 1.0))

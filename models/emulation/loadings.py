@@ -1,0 +1,271 @@
+"""Independent Gaussian processes over a simulator's inputs and time.
+
+Each has the covariance of `covariance.py`. In the eigenvectors of its correlation in time, its
+*modes*, a process splits into T independent ones over the inputs alone. So its covariance across
+times at any input is Q·diag(variance)·Qᵀ, with the modes Q fixed.
+"""
+
+import json
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import xarray as xr
+from scipy import linalg, special
+
+from ..ops.separable_matern import correlation, cross_correlation, matern_table
+from .covariance import estimate_parameters, spectrum
+from .trends import Trend
+
+
+class Sample(NamedTuple):
+    """Where processes are known, and the form that they take."""
+
+    inputs: np.ndarray  # (n, d), in the user's units
+    times: np.ndarray  # (T,)
+    bounds: np.ndarray  # (2, d); ranges are fractions of these intervals
+    trend: Trend = Trend()
+    smoothness: float = 2.0
+
+    def unit(self, inputs: Any) -> Any:
+        """Inputs scaled to the unit cube. One that never varies has no effect."""
+        span = self.bounds[1] - self.bounds[0]
+        return (inputs - self.bounds[0]) * ((span > 0) / np.where(span > 0, span, 1.0))
+
+    def unit_times(self) -> np.ndarray:
+        return (self.times - self.times.min()) / (np.ptp(self.times) or 1.0)
+
+    def trend_basis(self) -> tuple[np.ndarray, np.ndarray]:
+        """Centre and matrix that make the terms orthonormal here, without the redundant ones."""
+        terms = self.trend.matrix(self.inputs)
+        centre, size = terms.mean(axis=0), np.abs(terms).max(axis=0).clip(1e-300)
+        _, singular, directions = np.linalg.svd((terms - centre) / size, full_matrices=False)
+        kept = singular > 1e-10
+        return centre, directions[kept].T / singular[kept] / size[:, None]
+
+    def regressors(self, inputs: np.ndarray) -> np.ndarray:
+        """The constant and the orthonormal terms (m, p) at the inputs (m, d)."""
+        centre, basis = self.trend_basis()
+        return np.c_[np.ones(len(inputs)), (self.trend.matrix(inputs) - centre) @ basis]
+
+
+class Factors(NamedTuple):
+    """What prediction needs of a process, or of k stacked; `ops.kriging.krige` has the formulas."""
+
+    whitening: np.ndarray  # (n, n)
+    gains: np.ndarray  # (T, n)
+    weights: np.ndarray  # (T, n)
+    coefficients: np.ndarray  # (T, p)
+    trend_weights: np.ndarray  # (T, p, n)
+    trend_covariance: np.ndarray  # (T, p, p)
+    prior: np.ndarray  # (T,)
+    floor: np.ndarray  # ()
+    modes: np.ndarray  # (time, T)
+    left_out_error: np.ndarray  # (T, n)
+    left_out_variance: np.ndarray  # (T, n)
+
+
+class Loadings:
+    """k fitted processes, with ``values`` (n, T, k) at a sample.
+
+    ``parameters`` (k, d + 2) are the logarithms of the ranges and the nugget, and ``variances``
+    (k,) the σ² used to predict.
+    """
+
+    def __init__(
+        self, sample: Sample, values: np.ndarray, parameters: np.ndarray, variances: np.ndarray
+    ) -> None:
+        self.sample, self.values = sample, values
+        self.parameters, self.variances = parameters, variances
+
+    @classmethod
+    def fit(cls, sample: Sample, values: np.ndarray) -> Self:
+        """Estimate the covariance parameters of each process."""
+        trend = sample.regressors(sample.inputs)
+        freedom = len(trend) - trend.shape[1]
+        if freedom < 1:
+            raise ValueError(
+                f"{len(trend)} runs are too few for a mean with {trend.shape[1]} coefficients, "
+                "the constant included. Add runs, or give this fidelity fewer terms."
+            )
+        design, table = sample.unit(sample.inputs), matern_table(sample.smoothness)
+        parameters, variances = [], []
+        for series in np.moveaxis(values, -1, 0):
+            found = estimate_parameters(design, sample.unit_times(), trend, series, table)
+            factors = _factorise(sample, series, found, 1.0)
+            errors, expected = factors.left_out_error, factors.left_out_variance
+            rotated = (series - series.mean(axis=0)) @ factors.modes
+            likeliest = np.sum(rotated.T * errors / expected) / (freedom * len(errors))
+            # A stationary covariance can misjudge a simulator. Runs that are left out show it.
+            validated = np.mean(np.sum(errors**2, axis=0) / expected.sum(axis=0))
+            parameters.append(found)
+            variances.append(max(likeliest, validated) * student_inflation(freedom))
+        return cls(sample, values, np.array(parameters), np.array(variances))
+
+    @classmethod
+    def join(cls, parts: Sequence[Self]) -> Self:
+        """The processes of several fits to one sample."""
+        return cls(
+            parts[0].sample,
+            np.concatenate([part.values for part in parts], axis=-1),
+            np.concatenate([part.parameters for part in parts]),
+            np.concatenate([part.variances for part in parts]),
+        )
+
+    @cached_property
+    def factors(self) -> Factors:
+        each = [
+            _factorise(self.sample, self.values[..., e], self.parameters[e], variance)
+            for e, variance in enumerate(self.variances)
+        ]
+        return Factors(*(np.array(arrays, order="C") for arrays in zip(*each, strict=True)))
+
+    @property
+    def modes(self) -> np.ndarray:
+        """Each process's orthonormal modes in time, (k, time, mode)."""
+        return self.factors.modes
+
+    def mode_moments(self, inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Mean and variance (m, k, mode) at the inputs (m, d)."""
+        design, points = self.sample.unit(self.sample.inputs), self.sample.unit(inputs)
+        terms, table = self.sample.regressors(inputs), matern_table(self.sample.smoothness)
+        mean, variance = np.empty((2, len(inputs), *self.factors.prior.shape))
+        for e, ranges in enumerate(np.exp(self.parameters[:, :-2])):
+            own = Factors(*(array[e] for array in self.factors))
+            r = cross_correlation(
+                np.ascontiguousarray(points / ranges), np.ascontiguousarray(design / ranges), table
+            )
+            mean[:, e] = terms @ own.coefficients.T + r @ own.weights.T
+            u = terms.T - own.trend_weights @ r.T
+            unexplained = own.prior - (r @ own.whitening.T) ** 2 @ own.gains.T
+            of_trend = np.sum(u * (own.trend_covariance @ u), axis=1).T
+            variance[:, e] = np.maximum(unexplained + of_trend, own.floor)
+        return mean, variance
+
+    def predict(self, inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Mean and variance (m, time, k) at the inputs (m, d)."""
+        return self.in_time(*self.mode_moments(inputs))
+
+    def leave_one_out(self) -> tuple[np.ndarray, np.ndarray]:
+        """Mean and variance (n, time, k) of each run given the others, at fixed parameters."""
+        error, variance = self.in_time(
+            self.factors.left_out_error.transpose(2, 0, 1),
+            self.factors.left_out_variance.transpose(2, 0, 1),
+        )
+        return self.values - error, variance
+
+    def in_time(self, mean: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Turn moments (m, k, mode) into moments (m, time, k)."""
+        return (
+            (self.modes @ mean.transpose(1, 2, 0)).T,
+            (self.modes**2 @ variance.transpose(1, 2, 0)).T,
+        )
+
+    def symbolic_mode_moments(self, theta: Any) -> tuple[Any, Any]:
+        """Differentiable mean and variance (k, mode) at a PyTensor vector (d,) of inputs."""
+        import pytensor.tensor as pt
+
+        from ..ops.kriging import kriging
+
+        parts = [self.sample.unit(theta), np.ones(1)]
+        centre, basis = self.sample.trend_basis()
+        if basis.size:
+            terms = self.sample.trend([theta[i] for i in range(self.sample.bounds.shape[1])], pt)
+            parts.append(((pt.stack(terms) - centre)[:, None] * basis).sum(axis=0))
+        arrays = [
+            np.ascontiguousarray(self.sample.unit(self.sample.inputs)),
+            np.ascontiguousarray(np.exp(self.parameters[:, :-2])),
+            matern_table(self.sample.smoothness),
+            *self.factors[:8],
+        ]
+        return kriging(pt.concatenate(parts), arrays)
+
+    def symbolic(self, theta: Any) -> tuple[Any, Any]:
+        """Differentiable mean and variance (time, k) at a PyTensor vector (d,) of inputs."""
+        mean, variance = self.symbolic_mode_moments(theta)
+        return (
+            (mean[:, None] * self.modes).sum(axis=-1).T,
+            (variance[:, None] * self.modes**2).sum(axis=-1).T,
+        )
+
+    def believing(self, inputs: np.ndarray) -> Self:
+        """The processes once runs at the inputs (m, d) have returned what is predicted."""
+        sample = self.sample._replace(inputs=np.vstack([self.sample.inputs, inputs]))
+        values = np.concatenate([self.values, self.predict(inputs)[0]])
+        return type(self)(sample, values, self.parameters, self.variances)
+
+    def to_dataset(self) -> xr.Dataset:
+        sample = self.sample
+        return xr.Dataset(
+            {
+                "inputs": (("run", "input"), sample.inputs),
+                "times": ("time", sample.times),
+                "bounds": (("end", "input"), sample.bounds),
+                "loadings": (("run", "time", "process"), self.values),
+                "log_parameters": (("process", "parameter"), self.parameters),
+                "variances": ("process", self.variances),
+            },
+            attrs={
+                "smoothness": sample.smoothness,
+                "trend": json.dumps([sample.trend.names, sample.trend.terms]),
+            },
+        )
+
+    @classmethod
+    def from_dataset(cls, saved: xr.Dataset) -> Self:
+        sample = Sample(
+            saved["inputs"].values,
+            saved["times"].values,
+            saved["bounds"].values,
+            Trend(*map(tuple, json.loads(saved.attrs["trend"]))),
+            float(saved.attrs["smoothness"]),
+        )
+        arrays = (saved[name].values for name in ("loadings", "log_parameters", "variances"))
+        return cls(sample, *arrays)
+
+
+def student_inflation(freedom: float) -> float:
+    """The factor on a variance that gives a normal the 95% interval of Student's t."""
+    return (special.stdtrit(freedom, 0.975) / special.ndtri(0.975)) ** 2
+
+
+def _factorise(
+    sample: Sample, values: np.ndarray, parameters: np.ndarray, variance: float
+) -> Factors:
+    """Universal kriging of values (n, T), mode by mode."""
+    table, trend = matern_table(sample.smoothness), sample.regressors(sample.inputs)
+    ranges, time_range, nugget = np.exp(parameters[:-2]), *np.exp(parameters[-2:])
+    across_runs = correlation(np.ascontiguousarray(sample.unit(sample.inputs) / ranges), table)
+    strength, modes = spectrum(correlation(sample.unit_times()[:, None] / time_range, table))
+    # Mode j has the covariance strength[j]·R + nugget·I, with inverse Wᵀ·diag(precision[j])·W.
+    if len(strength) == 1:
+        root = linalg.cholesky(across_runs + nugget * np.eye(len(values)), lower=True)
+        whitening = linalg.lapack.dtrtri(root, lower=True)[0]
+        precision = np.ones((1, len(values)))
+    else:
+        run_spectrum, run_modes = spectrum(across_runs)
+        whitening, precision = run_modes.T, 1 / (np.outer(strength, run_spectrum) + nugget)
+    white_trend, white_values = whitening @ trend, (whitening @ values @ modes).T
+    weighted_trend = precision[:, None] * white_trend.T
+    trend_covariance = np.linalg.inv(weighted_trend @ white_trend)
+    coefficients = (trend_covariance @ (weighted_trend @ white_values[..., None]))[..., 0]
+    solved = (precision * (white_values - coefficients @ white_trend.T)) @ whitening
+    solved_trend = weighted_trend @ whitening
+    # Dubrule (1983): leaving a run out needs only the diagonal of the projected precision.
+    diagonal = precision @ whitening**2
+    projected = diagonal - np.sum(solved_trend * (trend_covariance @ solved_trend), axis=1)
+    projected = np.maximum(projected, 1e-14 * diagonal)
+    return Factors(
+        whitening=whitening,
+        gains=variance * strength[:, None] ** 2 * precision,
+        weights=strength[:, None] * solved,
+        coefficients=coefficients,
+        trend_weights=strength[:, None, None] * solved_trend,
+        trend_covariance=variance * trend_covariance,
+        prior=variance * (strength + nugget),
+        floor=np.array(variance * nugget),
+        modes=modes,
+        left_out_error=solved / projected,
+        left_out_variance=variance / projected,
+    )

@@ -1,0 +1,124 @@
+"""Users' mean functions, kept as formulas so that they can be differentiated and saved as text."""
+
+import ast
+import operator
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+_FUNCTIONS = ("abs", "arctan", "cos", "exp", "log", "log10", "sin", "sqrt", "tanh")
+_OPERATORS: dict[type, Callable] = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+    ast.Pow: operator.pow,
+    ast.USub: operator.neg,
+    ast.UAdd: lambda value: value,
+}
+_INFIX = {"add": "+", "sub": "-", "mul": "*", "true_div": "/", "pow": "**"}
+
+
+@dataclass(frozen=True)
+class Trend:
+    """A constant plus the ``terms``, which are formulas in the inputs' ``names``."""
+
+    names: tuple[str, ...] = ()
+    terms: tuple[str, ...] = ()
+
+    def __call__(self, columns: Sequence[Any], library: Any = np) -> list:
+        """Each term at the inputs' ``columns``, computed with NumPy or ``pytensor.tensor``."""
+        # Positions serve for names that cannot be written in a formula.
+        known = {f"_{index}": columns[index] for index in range(len(self.names))}
+        known |= {name: columns[index] for index, name in enumerate(self.names)}
+        with np.errstate(all="ignore"):
+            return [self._evaluate(_parse(term), term, known, library) for term in self.terms]
+
+    def matrix(self, inputs: np.ndarray) -> np.ndarray:
+        """The terms (n, len(terms)) at the inputs (n, d)."""
+        values = np.empty((len(inputs), len(self.terms)))
+        for index, (term, column) in enumerate(zip(self.terms, self(inputs.T), strict=True)):
+            values[:, index] = column
+            if not np.isfinite(column).all():
+                row = inputs[np.argmin(np.isfinite(values[:, index]))]
+                raise ValueError(
+                    f"The mean's term {term!r} is not finite at "
+                    f"{dict(zip(self.names, row.tolist(), strict=True))}. "
+                    "Use terms that are defined wherever the emulator is used."
+                )
+        return values
+
+    def _evaluate(self, node: ast.expr, term: str, known: dict[str, Any], library: Any) -> Any:
+        def inner(child: ast.expr) -> Any:
+            return self._evaluate(child, term, known, library)
+
+        match node:
+            case ast.Constant(value=int() | float() as number):
+                return np.float64(number)
+            case ast.Name(id=name) if name in known:
+                return known[name]
+            case ast.Name(id="pi"):
+                return np.float64(np.pi)
+            case ast.BinOp(left=left, op=op, right=right) if type(op) in _OPERATORS:
+                return _OPERATORS[type(op)](inner(left), inner(right))
+            case ast.UnaryOp(op=sign, operand=operand) if type(sign) in _OPERATORS:
+                return _OPERATORS[type(sign)](inner(operand))
+            case ast.Call(func=ast.Name(id=name), args=[only], keywords=[]) if name in _FUNCTIONS:
+                return getattr(library, name)(inner(only))
+        raise ValueError(
+            f"The mean's term {term!r} contains {ast.unparse(node)!r}. Use the inputs "
+            f"{list(self.names)}, numbers, + - * / ** and {', '.join(_FUNCTIONS)}. Time needs no "
+            "term, since every coefficient has its own value at each time."
+        )
+
+
+def as_trend(mean: str | Sequence[str] | Callable | None, names: Sequence[str]) -> Trend:
+    """A trend from formulas, or from a function of the inputs that returns the terms."""
+    if callable(mean):
+        mean = _trace(mean, names)
+    terms = [mean] if isinstance(mean, str) else list(mean or ())
+    if not all(isinstance(term, str) for term in terms):
+        raise ValueError(f"mean must be formulas such as ['a', 'b * sqrt(a)'], not {mean!r}.")
+    return Trend(tuple(names), tuple(terms))
+
+
+def _parse(term: str) -> ast.expr:
+    try:
+        return ast.parse(term.strip(), mode="eval").body
+    except SyntaxError:
+        raise ValueError(
+            f"The mean's term {term!r} is not a formula. Write it like 'b * sqrt(a)'."
+        ) from None
+
+
+def _trace(function: Callable, names: Sequence[str]) -> list[str]:
+    """Write down what the function does to symbolic inputs."""
+    import pytensor.tensor as pt
+
+    symbols = {
+        name: pt.dscalar(name if name.isidentifier() else f"_{index}")
+        for index, name in enumerate(names)
+    }
+    try:
+        terms = function(**symbols)
+    except TypeError as error:
+        raise ValueError(
+            f"The mean function failed on symbolic inputs ({error}). It must take {list(names)} "
+            "by name, and use arithmetic and the functions of pytensor.tensor."
+        ) from error
+    terms = terms if isinstance(terms, list | tuple) else [terms]
+    return [_formula(pt.as_tensor_variable(term)) for term in terms]
+
+
+def _formula(variable: Any) -> str:
+    if variable.owner is None:
+        return variable.name or f"({float(variable.data)!r})"
+    operation = str(getattr(variable.owner.op, "scalar_op", variable.owner.op)).lower()
+    parts = [_formula(argument) for argument in variable.owner.inputs]
+    if operation in _INFIX:
+        return "(" + f" {_INFIX[operation]} ".join(parts) + ")"
+    if operation in ("neg", "sqr"):
+        return f"(-{parts[0]})" if operation == "neg" else f"({parts[0]} ** 2)"
+    return f"{operation}({', '.join(parts)})"

@@ -1,0 +1,165 @@
+"""Mean and variance of several fitted Gaussian processes at one input, as a PyTensor op.
+
+The op returns its own Jacobians. Nearly all of its time goes to reading each process's n × n
+whitening matrix, and the variance and its gradient share one pass over it.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from numba import njit
+from pytensor.gradient import DisconnectedType, disconnected_type
+from pytensor.graph.basic import Apply
+from pytensor.graph.op import Op
+from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
+
+from .separable_matern import matern, matern_elasticity
+
+
+@njit(cache=True, nogil=True, fastmath={"reassoc", "contract"})
+def _explain(
+    whitening: np.ndarray,
+    gains: np.ndarray,
+    r: np.ndarray,
+    explained: np.ndarray,
+    half_gradient: np.ndarray,
+) -> None:
+    """Fill in Σᵢ gains[j, i]·(W r)ᵢ² for each mode j, and half its gradient in r."""
+    modes, n = gains.shape
+    explained[:] = 0.0
+    half_gradient[:] = 0.0
+    for i in range(n):
+        length = i + 1 if modes == 1 else n  # With one mode, W is triangular.
+        row = whitening[i]
+        z = 0.0
+        for q in range(length):
+            z += row[q] * r[q]
+        for j in range(modes):
+            weight = gains[j, i] * z
+            explained[j] += weight * z
+            target = half_gradient[j]
+            for q in range(length):
+                target[q] += weight * row[q]
+
+
+@njit(cache=True, nogil=True)
+def krige(
+    x: np.ndarray,
+    design: np.ndarray,
+    ranges: np.ndarray,
+    table: np.ndarray,
+    whitening: np.ndarray,
+    gains: np.ndarray,
+    weights: np.ndarray,
+    coefficients: np.ndarray,
+    trend_weights: np.ndarray,
+    trend_covariance: np.ndarray,
+    prior: np.ndarray,
+    floor: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Moments (2, k, T) of k processes in T modes, and their Jacobian (2, k, T, d + p).
+
+    ``x`` holds the d inputs, then the p terms h of the mean. With r the correlations to the
+    design and u = h − trend_weights·r, the mean is coefficients·h + weights·r and the variance
+    is prior − Σ gains·(whitening·r)² + u·trend_covariance·u, but at least ``floor``.
+    """
+    n, d = design.shape
+    k, modes, p = coefficients.shape
+    moments = np.empty((2, k, modes))
+    jacobian = np.zeros((2, k, modes, d + p))
+    r, slopes, u = np.empty(n), np.empty((n, d)), np.empty(p)
+    explained, half_gradient = np.empty(modes), np.empty((modes, n))
+    for e in range(k):
+        for i in range(n):
+            product = 1.0
+            for axis in range(d):
+                step = x[axis] - design[i, axis]
+                distance = abs(step) / ranges[e, axis]
+                product *= matern(distance, table)
+                slopes[i, axis] = matern_elasticity(distance, table) / step if step else 0.0
+            r[i] = product
+        _explain(whitening[e], gains[e], r, explained, half_gradient)
+        for j in range(modes):
+            mean, variance = 0.0, prior[e, j] - explained[j]
+            for a in range(p):
+                mean += coefficients[e, j, a] * x[d + a]
+                jacobian[0, e, j, d + a] = coefficients[e, j, a]
+                u[a] = x[d + a]
+                for i in range(n):
+                    u[a] -= trend_weights[e, j, a, i] * r[i]
+            for a in range(p):
+                spread = 0.0
+                for b in range(p):
+                    spread += trend_covariance[e, j, a, b] * u[b]
+                variance += u[a] * spread
+                jacobian[1, e, j, d + a] = 2 * spread
+                for i in range(n):
+                    half_gradient[j, i] += trend_weights[e, j, a, i] * spread
+            for i in range(n):
+                to_mean, to_variance = weights[e, j, i] * r[i], -2 * half_gradient[j, i] * r[i]
+                mean += to_mean
+                for axis in range(d):
+                    jacobian[0, e, j, axis] += to_mean * slopes[i, axis]
+                    jacobian[1, e, j, axis] += to_variance * slopes[i, axis]
+            if variance < floor[e]:
+                variance = floor[e]
+                jacobian[1, e, j, :] = 0.0
+            moments[0, e, j], moments[1, e, j] = mean, variance
+    return moments, jacobian
+
+
+class Kriging(Op):
+    """`krige` in a graph, differentiable once in its first argument."""
+
+    __props__ = ()
+
+    def make_node(self, *inputs: Any) -> Apply:
+        tensors = [pt.as_tensor_variable(value) for value in inputs]
+        return Apply(self, tensors, [pt.dtensor3(), pt.dtensor4()])
+
+    def perform(self, node: Apply, inputs: Sequence[np.ndarray], outputs: Sequence[list]) -> None:
+        outputs[0][0], outputs[1][0] = krige(*map(np.ascontiguousarray, inputs))
+
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
+        return [[index == 0] * 2 for index in range(len(node.inputs))]
+
+    def pullback(self, inputs: Sequence, outputs: Sequence, cotangents: Sequence) -> list:
+        if not isinstance(cotangents[1].type, DisconnectedType):
+            raise NotImplementedError("An emulator has first derivatives only.")
+        gradient = (cotangents[0][..., None] * outputs[1]).sum(axis=(0, 1, 2))
+        return [gradient, *(disconnected_type() for _ in inputs[1:])]
+
+
+@register_funcify_default_op_cache_key(Kriging)
+def _numba_kriging(op: Kriging, node: Apply, **_: Any) -> Callable:
+    contiguous = np.ascontiguousarray
+
+    @numba_njit
+    def call(x, design, ranges, table, w, gains, weights, beta, m, a, prior, floor):  # type: ignore[no-untyped-def]
+        return krige(
+            contiguous(x),
+            contiguous(design),
+            contiguous(ranges),
+            contiguous(table),
+            contiguous(w),
+            contiguous(gains),
+            contiguous(weights),
+            contiguous(beta),
+            contiguous(m),
+            contiguous(a),
+            contiguous(prior),
+            contiguous(floor),
+        )
+
+    return call
+
+
+def kriging(x: pt.TensorVariable, arrays: Sequence[np.ndarray]) -> tuple[Any, Any]:
+    """Symbolic mean (k, T) and variance (k, T) at ``x``; ``arrays`` are `krige`'s other arguments."""
+    # Shared, since constants would be hashed and copied into the compiled code.
+    shared = [pytensor.shared(array, borrow=True) for array in arrays]
+    moments = pt.specify_shape(Kriging()(x, *shared)[0], (2, *arrays[-2].shape))
+    return moments[0], moments[1]
