@@ -1,0 +1,232 @@
+"""A simulator's runs, from tables or NetCDF."""
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from .columns import measurements
+from .files import FilePath, check_shape, existing, kind_of, warn
+from .netcdf import open_netcdf
+from .numerals import is_missing
+from .tables import Table, at_lines, read_table
+
+_RUN_LABEL = re.compile(r"(?i)(run|member|sim(ulation)?|case|sample|realization)?[ _]?(id|no|#)?")
+
+
+def read_ensemble(
+    path: FilePath,
+    outputs_path: FilePath | None = None,
+    *,
+    inputs: Sequence[str] | None = None,
+    outputs: str | Sequence[str] | None = None,
+    nodata: float | None = None,
+    sheet: str | None = None,
+    encoding: str | None = None,
+) -> tuple[pd.DataFrame, xr.DataArray]:
+    """Read a simulator's inputs and outputs, as in ``tc.ensemble(*tc.read_ensemble(path))``.
+
+    Parameters
+    ----------
+    path
+        A table with a row for each run, or a NetCDF file with a dimension of runs.
+    outputs_path
+        The outputs, if they are in a file of their own. Runs are matched by a column or coordinate
+        called "run" if both files have one, else by their order.
+    inputs
+        The columns or variables that are inputs; required for a single table. For a table
+        without a header, the names to give its first columns.
+    outputs
+        The columns, or the one NetCDF variable, to read as outputs. By default, all the rest.
+    nodata
+        The number that marks a missing output.
+    sheet, encoding
+        The worksheet, if there are several; the code page, if the text is not Unicode.
+
+    Returns
+    -------
+    inputs : pandas.DataFrame
+        A row for each run.
+    outputs : xarray.DataArray
+        With "run" as its first dimension, and "output" as the second if it comes from a table.
+    """
+    inputs, outputs = ([n] if isinstance(n, str) else n for n in (inputs, outputs))
+    first = existing(path)
+    second = first if outputs_path is None else existing(outputs_path)
+    tables = {
+        file: read_table(file, sheet=sheet, encoding=encoding)
+        for file in {first, second}
+        if kind_of(file) not in ("netcdf3", "hdf5")
+    }
+    if first in tables:
+        if first == second and inputs is None and (outputs is None or not tables[first].names):
+            raise ValueError(
+                f"{first.name} has the columns {tables[first].names or 'without names'}. Say "
+                "which are the simulator's inputs with inputs=[...]."
+            )
+        design, used = _table_inputs(tables[first], inputs, outputs, whole=first != second)
+    else:
+        design, used = _netcdf_inputs(first, inputs, outputs), []
+    if second in tables:
+        runs = _table_outputs(tables[second], outputs, used if first == second else [], nodata)
+    else:
+        runs = _netcdf_outputs(second, outputs, design)
+        runs = runs if nodata is None else runs.where(runs != nodata)
+    if len(design) != runs.sizes["run"]:
+        raise ValueError(
+            f"{first.name} has {len(design)} runs, but {second.name} has {runs.sizes['run']}. "
+            "Each needs one row for each run."
+        )
+    if first != second and design.index.name == "run" and "run" in runs.coords:
+        labels = pd.Index(runs["run"].to_numpy().astype(str))
+        if not labels.is_unique or set(labels) != set(design.index):
+            raise ValueError(
+                f"{first.name} and {second.name} label their runs differently, or repeat a label: "
+                f"{sorted(set(labels) ^ set(design.index))[:5]}. Make the labels agree."
+            )
+        runs = runs.isel(run=labels.get_indexer(design.index))
+    return design.reset_index(drop=True), runs.drop_vars("run", errors="ignore")
+
+
+def _label_column(table: Table) -> int | None:
+    return next((j for j, name in enumerate(table.names or []) if _RUN_LABEL.fullmatch(name)), None)
+
+
+def _labels(table: Table) -> list[str] | None:
+    column = _label_column(table)
+    if column is None or not (table.names or [])[column]:  # an unnamed index only counts rows
+        return None
+    return [re.sub(r"^(\d+)\.0$", r"\1", label) for label in table.text(column)]
+
+
+def _select(table: Table, wanted: Sequence[str]) -> list[int]:
+    names = table.names or []
+    folded = [name.casefold() for name in names]
+    columns = []
+    for name in map(str, wanted):
+        if names.count(name) != 1 and folded.count(name.casefold()) != 1:
+            raise ValueError(
+                f"{table.file} needs one column called {name!r}. It has {names or 'no header'}."
+            )
+        columns.append(names.index(name) if name in names else folded.index(name.casefold()))
+    return columns
+
+
+def _table_inputs(
+    table: Table, inputs: Sequence[str] | None, outputs: Sequence[str] | None, whole: bool
+) -> tuple[pd.DataFrame, list[int]]:
+    width = len(table.columns)
+    if table.names is None:
+        names = list(inputs or (f"x{j + 1}" for j in range(width)))
+        if len(names) != width if whole else len(names) >= width:
+            raise ValueError(f"{table.file} has {width} columns, for the {len(names)} inputs=.")
+        columns = list(range(len(names)))
+    else:
+        taken = [_label_column(table), *([] if whole or inputs else _select(table, outputs or []))]
+        columns = _select(table, inputs) if inputs else [j for j in range(width) if j not in taken]
+        names = list(inputs or (table.names[j] for j in columns))
+    if len(set(names)) < len(names):
+        raise ValueError(f"{table.file}: the inputs {names} repeat a name. Give each its own.")
+    design = {}
+    for name, column in zip(names, columns, strict=True):
+        design[name] = table.numbers(column)
+        table.require(~np.isnan(design[name]), column, "is missing, but a run needs every input")
+    labels = _labels(table)
+    index = None if labels is None else pd.Index(labels, name="run")
+    return pd.DataFrame(design, index=index), columns
+
+
+def _table_outputs(
+    table: Table, outputs: Sequence[str] | None, used: list[int], nodata: float | None
+) -> xr.DataArray:
+    if outputs:
+        columns = _select(table, outputs)
+    else:
+        columns = [j for j in range(len(table.columns)) if j not in (*used, _label_column(table))]
+        words = [j for j in columns if not table.is_numeric(j) or _is_empty(table, j)]
+        if words:
+            warn(f"{table.file}: {table.label(words[0])} holds no numbers, and is not an output.")
+        columns = [j for j in columns if j not in words]
+    if not columns:
+        raise ValueError(f"{table.file} has no columns left for outputs. Pass outputs_path too.")
+    values = np.column_stack([measurements(table, j, nodata) for j in columns])
+    if (gaps := np.isnan(values).any(axis=1)).any():
+        warn(f"{table.file}: outputs are missing at {at_lines(table.lines[gaps])}. They are NaN.")
+    runs = xr.DataArray(values, dims=("run", "output"))
+    if table.names:
+        runs.coords["output"] = list(outputs or (table.names[j] for j in columns))
+    labels = _labels(table)
+    return runs if labels is None else runs.assign_coords(run=labels)
+
+
+def _is_empty(table: Table, column: int) -> bool:
+    return all(is_missing(str(cell)) for cell in table.columns[column])
+
+
+def _run_dimension(path: Path, dataset: xr.Dataset, inputs: Sequence[str] | None) -> str:
+    if inputs and all(name in dataset.variables for name in inputs):
+        dims = {dim for name in inputs for dim in dataset[name].dims}
+    else:
+        dims = {dim for dim in dataset.dims if _RUN_LABEL.fullmatch(str(dim).removesuffix("s"))}
+    if len(dims) != 1:
+        raise ValueError(
+            f"{path.name} has the dimensions {list(dataset.dims)} and the variables "
+            f"{list(dataset.variables)}. Call the runs' dimension 'run', or pass inputs= with "
+            "variables that have one value for each run."
+        )
+    return str(dims.pop())
+
+
+def _netcdf_inputs(
+    path: Path, inputs: Sequence[str] | None, outputs: Sequence[str] | None
+) -> pd.DataFrame:
+    with open_netcdf(path) as dataset:
+        run = _run_dimension(path, dataset, inputs)
+        check_shape(path, (dataset.sizes[run],))
+        columns = {
+            str(name): values
+            for name, values in dataset.variables.items()
+            if values.dims == (run,) and name != run and values.dtype.kind in "fiu"
+        }
+        for name in ("inputs", "parameters", "design"):  # or all together, as (run, parameter)
+            if name in dataset and dataset[name].ndim == 2 and run in dataset[name].dims:
+                check_shape(path, dataset[name].shape)
+                matrix = dataset[name].transpose(..., run)
+                labels = matrix[matrix.dims[0]].to_numpy().astype(str).tolist()
+                columns |= dict(zip(labels, matrix.variable, strict=True))
+        names = list(inputs or (name for name in columns if name not in (outputs or ())))
+        if not names or not set(names) <= set(columns):
+            raise ValueError(
+                f"{path.name} has one value for each run of {list(columns)}. Choose the inputs "
+                "among them with inputs=, or pass a table of inputs first."
+            )
+        design = pd.DataFrame({name: columns[name].to_numpy().astype(float) for name in names})
+        if run in dataset.variables:
+            design.index = pd.Index(dataset[run].to_numpy().astype(str), name="run")
+    return design
+
+
+def _netcdf_outputs(
+    path: Path, outputs: Sequence[str] | None, design: pd.DataFrame
+) -> xr.DataArray:
+    with open_netcdf(path) as dataset:
+        run = _run_dimension(path, dataset, list(design.columns))
+        fields = [
+            str(name)
+            for name, values in dataset.data_vars.items()
+            if run in values.dims
+            and values.dtype.kind in "fiu"
+            and name not in (*design.columns, "inputs", "parameters", "design")
+        ]
+        chosen = outputs or fields
+        if len(chosen) != 1 or chosen[0] not in fields:
+            raise ValueError(f"{path.name} holds the outputs {fields}. Choose one with outputs=.")
+        runs = dataset[chosen[0]].reset_coords(drop=True)
+        check_shape(path, runs.shape)
+        runs = runs.transpose(run, ...).load().astype(float).drop_encoding()
+    coords = {dim: runs[dim].variable.to_base_variable() for dim in runs.dims if dim in runs.coords}
+    runs = runs.assign_coords(coords)  # with indexes, now that their size is known to be modest
+    return runs if run == "run" else runs.rename({run: "run"})

@@ -1,0 +1,83 @@
+"""The mean of several images with one look direction."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import xarray as xr
+
+from .pixels import like, prepared, shared_pixels
+
+_MAX_ANGLE = 1.0  # degrees; neighbouring tracks differ by several
+
+
+def stack(images: Sequence[xr.Dataset] | Mapping[str, xr.Dataset]) -> xr.Dataset:
+    """Average images that have one look direction, on the pixels that they share.
+
+    Parameters
+    ----------
+    images
+        A list or dict of k scenes in the same units. Interferograms that span different times
+        must be rates.
+
+    Returns
+    -------
+    xarray.Dataset
+        One source. Its noise variance is the sum of the images' over k² (Gu and
+        Anderson 2018, Lemmas 3 and 4). So ``weight`` is k, and a model's estimate of the noise
+        is that of one image; and ``sd`` is given if every image has one.
+        ``attrs["scatter_sd"]`` is the stack's error, noise and bias together, as estimated from
+        the images' scatter about it once their offsets are removed.
+    """
+    if isinstance(images, xr.Dataset) or not isinstance(images, Mapping | Sequence) or not images:
+        raise ValueError("Pass a list or a dict of the images to stack.")
+    if not isinstance(images, Mapping):
+        images = {f"image {k}": image for k, image in enumerate(images, 1)}
+    sources = prepared(images)
+    units = {name: source["value"].attrs.get("units") for name, source in sources.items()}
+    if len(set(units.values()) - {None}) > 1:
+        raise ValueError(f"The images have different units, {units}. Convert them to one.")
+    for variable in ("look", "sd"):
+        lacking = [name for name, source in sources.items() if variable not in source]
+        if 0 < len(lacking) < len(sources):
+            raise ValueError(f"{lacking} have no {variable}, unlike the rest. Give it to all.")
+    x, indices = shared_pixels(sources)
+
+    def on_shared(name: str, variable: str) -> np.ndarray:
+        values = sources[name].get(variable, xr.DataArray(1.0))
+        return values.to_numpy()[indices[name]] if "point" in values.dims else values.to_numpy()
+
+    k, (first, *others) = len(sources), sources
+    mean = np.asarray(sum(on_shared(name, "value") for name in sources)) / k
+    variance = np.asarray(sum(1 / on_shared(name, "weight") for name in sources)) / k**2
+    variables = {"value": mean, "weight": np.full(len(x), 1 / variance)}
+    if "sd" in sources[first]:
+        variables["sd"] = np.sqrt(sum(on_shared(name, "sd") ** 2 for name in sources)) / k
+    if "look" in sources[first]:
+        look = total = on_shared(first, "look")
+        for name in others:
+            other = on_shared(name, "look")
+            _check_parallel(first, look, name, other)
+            total = total + other
+        look = total / k
+        if look.ndim == 2:
+            variables["look"] = look
+    result = like(sources[first], x, **variables)
+    if "look" in result and "look" not in variables:
+        result["look"] = result["look"].copy(data=look)
+    if k > 1 and len(x) > 1:
+        scatter = sum(np.var(on_shared(name, "value") - mean, ddof=1) for name in sources)
+        result.attrs["scatter_sd"] = float(np.sqrt(scatter / (k * (k - 1))))
+    return result
+
+
+def _check_parallel(name: str, look: np.ndarray, other_name: str, other: np.ndarray) -> None:
+    def dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        return np.einsum("...i,...i", a, b)
+
+    cosine = np.min(dot(look, other) / np.sqrt(dot(look, look) * dot(other, other)))
+    angle = np.degrees(np.arccos(np.clip(cosine, -1, 1)))
+    if angle > _MAX_ANGLE:
+        raise ValueError(
+            f"The look directions of {name!r} and {other_name!r} differ by {angle:.1f}°. Stack "
+            "each track on its own, and give the model one source for each."
+        )
