@@ -18,7 +18,7 @@ _POINTS_AT_ONCE = 200_000
 
 @dataclass(frozen=True)
 class Footprints:
-    """One row each: a region if it has one, else a weighted disc if it has a width, else a point."""
+    """Each row is a region if it has one, a weighted disc if it has a width, or else a point."""
 
     lon: np.ndarray
     lat: np.ndarray

@@ -105,6 +105,11 @@ class Grid:
                 lats[end] = pole
         return lats, lons
 
+    def extent(self) -> str:
+        west = (self.lon[0] + 180) % 360 - 180
+        span = f"lon {west:g} to {west + np.ptp(self.lon):g}"
+        return f"{'all lon' if self.is_periodic else span}, lat {self.lat[0]:g} to {self.lat[-1]:g}"
+
     def _poles(self) -> list[tuple[int, int]]:
         """The ends of the latitudes that are within a step of their pole."""
         steps, ends = np.diff(self.lat), [(0, -90), (-1, 90)]

@@ -40,7 +40,7 @@ def as_region(spec: Any, label: str) -> Region:
             raise ValueError(f"{label} encloses no area. Check its coordinates.")
         return rings
     numbers = _numbers(spec, label)
-    return [_box(*numbers, label=label) if numbers.shape == (4,) else _ring(numbers, label)]
+    return [box(*numbers, label=label) if numbers.shape == (4,) else _ring(numbers, label)]
 
 
 def read_mask(mask: xr.DataArray, label: str) -> Grid:
@@ -74,7 +74,8 @@ def _numbers(spec: Any, label: str) -> np.ndarray:
     return numbers
 
 
-def _box(west: float, east: float, south: float, north: float, *, label: str = "") -> np.ndarray:
+def box(west: float, east: float, south: float, north: float, *, label: str) -> np.ndarray:
+    """The ring that runs eastward from ``west`` to ``east``, across the date line if need be."""
     width = east - west if 0 < east - west <= 360 else (east - west) % 360
     if not -90 <= south < north <= 90 or width == 0 or max(abs(west), abs(east)) > 720:
         raise ValueError(

@@ -1,0 +1,99 @@
+"""Whole fits, by both of the paper's routes."""
+
+import arviz as az
+import numpy as np
+import pymc as pm
+import pytest
+from numpy.testing import assert_allclose
+
+import terracal as tc
+from terracal.core.findings import FitWarning
+from terracal.gia.simulation import simulate
+
+NAMES = ["range_km", "sigma", "site_sd"]
+
+
+def test_the_truth_is_recovered_with_honest_uncertainty():
+    example = simulate()
+    model = tc.gia_model(example.stations, example.prior_mean, resolution=example.resolution)
+    fit = tc.fit(model, seed=1)
+    for name in NAMES:
+        low, high = fit.posterior[name].quantile([0.001, 0.999])
+        assert low < example.truth[name] < high
+    at_stations = model.predict(fit, example.stations)
+    z = (at_stations["mean"] - example.uplift) / at_stations["sd"]
+    assert 0.8 < z.std() < 1.25
+    assert fit.attrs["method"] == "quadrature"
+    assert "diverging" not in fit.sample_stats
+
+    table = model.leave_one_out(fit)
+    plug_in = -np.sum(table["z"] ** 2 / 2 + np.log(np.sqrt(2 * np.pi) * table["residual_sd"]))
+    loo = az.loo(fit)
+    assert 0 < plug_in - loo.elpd < 6  # ArviZ also pays for fitting three hyperparameters
+
+
+def test_quadrature_agrees_with_pm_sample(example):
+    model = tc.gia_model(example.stations, example.prior_mean, resolution=11)
+    integrated = tc.fit(model, seed=1, draws=4000, log_likelihood=False)
+    sampled = pm.sample(
+        500, tune=300, chains=2, cores=1, model=model, random_seed=1, progressbar=False
+    )
+    for name in NAMES:
+        ours, theirs = (np.log(fit.posterior[name].values) for fit in (integrated, sampled))
+        error = theirs.std() / np.sqrt(float(az.ess(sampled, var_names=name)[name]))
+        assert abs(ours.mean() - theirs.mean()) < 4 * error
+        assert abs(ours.std() - theirs.std()) < 4 * error
+    ours, theirs = model.predict(integrated), model.predict(sampled)
+    assert (abs(ours["mean"] - theirs["mean"]) / ours["sd"]).max() < 0.1
+    assert_allclose(ours["sd"], theirs["sd"], rtol=0.05)
+
+
+def test_an_offset_absorbs_a_shift_of_the_frame(example):
+    shifted = example.stations.assign(rate=example.stations.rate + 3)
+    priors = example.truth | {"offset": pm.Normal.dist(0, 1000)}
+    results = []
+    for stations in example.stations, shifted:
+        model = tc.gia_model(stations, example.prior_mean, resolution=8, offset=True, priors=priors)
+        fit = tc.fit(model, seed=1)
+        results.append((fit.posterior["offset"].mean(), model.predict(fit)["mean"]))
+    assert_allclose(results[1][0] - results[0][0], 3, atol=0.02)
+    assert_allclose(results[1][1], results[0][1], atol=0.02)
+
+
+@pytest.mark.filterwarnings("ignore:The mesh is too coarse")
+@pytest.mark.parametrize("site_noise", [True, False])
+def test_pure_noise_fits_and_changes_little(example, site_noise):
+    stations = example.stations.assign(rate=np.random.default_rng(0).normal(0, example.stations.sd))
+    model = tc.gia_model(stations, 0, resolution=10, site_noise=site_noise)
+    fit = tc.fit(model, seed=1, draws=300)
+    maps = model.predict(fit, example.prior_mean)
+    assert fit.attrs["integration_converged"]
+    assert np.isfinite(fit.log_likelihood["observed"]).all()
+    assert (abs(maps["mean"]) < 2 * maps["sd"]).all()
+    assert maps["sd"].max() < stations.sd.mean()
+
+
+def test_a_fit_on_too_coarse_a_mesh_warns():
+    example = simulate(range_km=1500)
+    with pytest.warns(FitWarning, match="too coarse"):
+        tc.fit(tc.gia_model(example.stations, example.prior_mean, resolution=8), seed=1, draws=100)
+
+
+@pytest.mark.parametrize(
+    "site_noise, independent, rmse, cover",
+    [(False, [628, 1.66], 0.97, 0.81), (True, [1289, 1.62, 0.51], 0.96, 0.955)],
+)
+@pytest.mark.filterwarnings("ignore:The 95% intervals")
+def test_real_stations_match_an_independent_run(real_data, site_noise, independent, rmse, cover):
+    stations = tc.read_stations(real_data / "gia/Schumacher_etal_2018_GIA_no_header.tab")
+    prior_mean = tc.read_grid(real_data / "gia/ice6g_c_uplift_derived.nc")
+    model = tc.gia_model(stations, prior_mean, resolution=0.71, site_noise=site_noise)
+    fit = tc.fit(model, seed=1, log_likelihood=False)
+    # The other run's mesh has as many nodes, in other places.
+    assert_allclose(
+        [fit.posterior[name].median() for name in model.priors.index], independent, 0.06
+    )
+    table = model.leave_one_out(fit)
+    assert_allclose(np.sqrt(np.mean((table["rate"] - table["prior"]) ** 2)), 1.69, atol=0.01)
+    assert_allclose(np.sqrt(np.mean(table["residual"] ** 2)), rmse, atol=0.01)
+    assert_allclose(np.mean(table["z"].abs() < 1.96), cover, atol=0.01)

@@ -1,0 +1,167 @@
+"""Footprints against integrals known in closed form, and the grids that they read."""
+
+import numpy as np
+import pytest
+import xarray as xr
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+from terracal.gia.footprints import Footprints
+from terracal.gia.grid import Grid
+from terracal.gia.mesh import uniform_mesh
+from terracal.gia.regions import as_region, region_quadrature
+from terracal.gia.sphere import EARTH_RADIUS_KM, unit_vectors
+
+SLOPE = np.array([0.3, -0.5, 0.8])
+
+
+def linear(lon, lat):
+    lon, lat = np.asarray(lon, float), np.asarray(lat, float)
+    return xr.DataArray(unit_vectors(lon, lat[:, None]) @ SLOPE, {"lat": lat, "lon": lon})
+
+
+MESH, GLOBE = uniform_mesh(2), linear(np.arange(0.5, 360), np.arange(-89.5, 90))
+GRID = Grid(GLOBE, "grid")
+
+
+def assert_averages(footprints, mean_vectors):
+    """A linear function's average is its value at the mean vector, by grid and by mesh."""
+    by_grid, design = footprints.project(MESH, GRID)
+    assert_allclose(design.sum(axis=1), 1)
+    assert_allclose(by_grid, np.dot(mean_vectors, SLOPE), atol=3e-4)
+    assert_allclose(design @ MESH.nodes, mean_vectors, atol=1e-3)
+
+
+def over(*specs):
+    return Footprints.over([as_region(spec, "region") for spec in specs])
+
+
+def box_integrals(west, east, south, north):
+    """The integrals of x, y, z and 1."""
+    lon, lat = np.radians([west, east]), np.radians([south, north])
+    cos_squared = np.diff(lat / 2 + np.sin(2 * lat) / 4)
+    x, y = np.diff(np.sin(lon)) * cos_squared, -np.diff(np.cos(lon)) * cos_squared
+    return np.r_[
+        x, y, np.diff(lon) * np.diff(np.sin(lat) ** 2) / 2, np.diff(lon) * np.diff(np.sin(lat))
+    ]
+
+
+def mean_vector(integrals):
+    return integrals[:3] / integrals[3]
+
+
+@given(st.floats(-180, 360), st.floats(0.01, 200), st.floats(-90, 89), st.floats(0.01, 60))
+def test_any_cell(west, width, south, height):
+    bounds = west, west + width, south, min(south + height, 90)
+    assert_averages(over(bounds), [mean_vector(box_integrals(*bounds))])
+
+
+def test_one_box_across_the_date_line_in_every_form():
+    corners = [[170, 10], [-160, 10], [-160, 40], [170, 40]]
+    mask = (abs(GLOBE.lon - 185) < 15) & (abs(GLOBE.lat - 25) < 15)
+    shifted = mask.assign_coords(lon=(mask.lon + 180) % 360 - 180).sortby("lon")
+    shape = {"type": "Polygon", "coordinates": [[*corners, corners[0]]]}
+    shapely_like = type("Shape", (), {"__geo_interface__": shape})()
+    forms = (170, -160, 10, 40), corners, corners[::-1], shape, shapely_like, mask, shifted
+    assert_averages(over(*forms), [mean_vector(box_integrals(170, 200, 10, 40))] * len(forms))
+
+
+@pytest.mark.parametrize("lat", [70, -55])
+def test_a_ring_around_a_pole_is_its_cap(lat):
+    ring = [[lon, lat] for lon in range(-180, 181, 30)]
+    through_pole = [*ring, [180, np.sign(lat) * 90], [-180, np.sign(lat) * 90]]
+    centre = [0, 0, (np.sign(lat) + np.sin(np.radians(lat))) / 2]
+    assert_averages(over(ring, ring[-2::-1], through_pole), [centre] * 3)
+
+
+def test_a_band_and_the_globe():
+    band = [[-180, 0], [180, 0], [180, 30], [-180, 30]]
+    assert_averages(over(band, (-180, 180, -90, 90)), [[0, 0, 0.25], [0, 0, 0]])
+
+
+def test_concave_parts_and_holes():
+    ell = [[0, 0], [40, 0], [40, 20], [20, 20], [20, 50], [0, 50]]
+    hole, island = [[5, 5], [15, 5], [15, 15], [5, 15]], [[-90, -9], [-80, -9], [-80, 0], [-90, 0]]
+    parts = [(0, 40, 0, 20), (0, 20, 20, 50), (-90, -80, -9, 0)]
+    integrals = sum(box_integrals(*part) for part in parts) - box_integrals(5, 15, 5, 15)
+    shape = {"type": "MultiPolygon", "coordinates": [[ell, hole], [island]]}
+    assert_averages(over(shape), [mean_vector(integrals)])
+
+
+def test_the_area_under_a_slanted_edge():
+    weights = region_quadrature(as_region([[0, 0], [60, 0], [60, 60]], "triangle"), 2.0)[2]
+    assert_allclose(weights.sum(), 1 - np.cos(np.pi / 3), rtol=1e-7)
+
+
+def test_distance_weights_have_the_von_mises_fisher_mean():
+    lon, lat = np.array([0, 180, 33, -100.0]), np.array([90, 0, -89, 40.0])
+    width = np.array([1000, 3000, 20, 9000.0])
+    concentration = (EARTH_RADIUS_KM / width) ** 2
+    length = 1 / np.tanh(concentration) - 1 / concentration
+    assert_averages(Footprints(lon, lat, width), length[:, None] * unit_vectors(lon, lat))
+
+
+def test_kinds_mix_and_keep_their_order():
+    point = Footprints.points(np.array([12.0]), np.array([-7.0]))
+    cell = mean_vector(box_integrals(0, 30, 0, 30))
+    assert_averages(
+        point + over((0, 30, 0, 30)) + point, [unit_vectors(12, -7), cell, unit_vectors(12, -7)]
+    )
+
+
+def test_a_sigma_map_weighs_the_field_within_the_footprint():
+    sigma_map = Grid(xr.ones_like(GLOBE) * np.sin(np.radians(GLOBE.lat)), "map")
+    design = over((0, 360, 0, 90)).project(MESH, GRID, sigma_map)[1]
+    assert_allclose(design @ MESH.nodes[:, 2], 1 / 3, atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    "grid",
+    [
+        GLOBE,
+        GLOBE.T.rename(lon="Longitude", lat="Lat").expand_dims("time"),
+        linear(np.arange(-180, 181), np.arange(90, -91, -1)),
+        linear(np.arange(-180, 180), np.arange(90, -90, -1)).to_dataset(name="uplift"),
+        linear(np.arange(359, -1, -1), np.arange(-89.5, 90)),
+    ],
+)
+def test_grids_of_any_layout_are_right_at_seams_and_poles(grid):
+    lon, lat = np.meshgrid(
+        [-180, -179.9, -0.2, 0, 0.2, 179.7, 180, 359.9, 360], [-90, -89.8, 3, 90]
+    )
+    assert_allclose(Grid(grid, "grid").at(lon, lat), unit_vectors(lon, lat) @ SLOPE, atol=3e-4)
+
+
+@pytest.mark.parametrize("centre", [0, 180])
+def test_a_regional_grid_covers_its_cells_and_no_more(centre):
+    grid = Grid(linear((centre + np.arange(-10, 11) + 180) % 360 - 180, np.arange(21)), "grid")
+    lon = centre + np.array([0.5, -10.4, 10.4, -10.6, 10.6, 0, 180])
+    lat = np.array([5, 0, 20.4, 5, 5, 20.6, 5])
+    assert_allclose(grid.at(lon, lat)[:3], unit_vectors(lon, lat)[:3] @ SLOPE, atol=0.01)
+    assert np.isnan(grid.at(lon, lat)[3:]).all()
+
+
+def test_a_grid_gives_back_its_own_values_beside_gaps():
+    gappy = GLOBE.where(GLOBE > 0.2)
+    assert_allclose(Grid(gappy, "grid").at(*np.meshgrid(gappy.lon, gappy.lat)), gappy)
+
+
+@pytest.mark.parametrize(
+    "spec, message",
+    [
+        ((0, 10, 50, 40), "south below north"),
+        ((0, 0, 0, 10), "west not east"),
+        ([[0, 0], [10, 120], [20, 0]], "swapped"),
+        ([[0, 0], [10, 10]], "three rows"),
+        ([[0, 0], [10, 10], [20, 20]], "no area"),
+        ([[0, 0], [10, np.nan], [20, 0]], "NaN"),
+        ("Greenland", "must be"),
+        ({"type": "Point", "coordinates": [0, 0]}, "pass a Polygon"),
+        (GLOBE, "true or false"),
+        (GLOBE > 5, "false everywhere"),
+    ],
+)
+def test_bad_regions(spec, message):
+    with pytest.raises(ValueError, match=message):
+        as_region(spec, "region")

@@ -1,0 +1,75 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from scipy import sparse
+
+from terracal.ops.sparse_cholesky import SparseCholesky
+
+
+def random_matrix(size, density, seed):
+    half = sparse.random_array((size, size), density=density, rng=seed)
+    return sparse.csr_array(half @ half.T + sparse.eye_array(size))
+
+
+def squared_laplacian(side):
+    line = sparse.diags_array([-1.0, 2.05, -1.0], offsets=[-1, 0, 1], shape=(side, side))
+    laplacian = sparse.kronsum(line, line)
+    return sparse.csr_array(laplacian @ laplacian)
+
+
+def assert_matches_dense(matrix, structure):
+    factor = structure.factorise(structure.values_of(matrix))
+    inverse = np.linalg.inv(matrix.toarray())
+    right = np.random.default_rng(0).normal(size=(len(inverse), 3))
+    assert_allclose(factor.log_determinant, -np.linalg.slogdet(inverse)[1], atol=1e-9)
+    assert_allclose(factor.solve(right), inverse @ right, atol=1e-9)
+    assert_allclose(factor.solve(right[:, 0]), inverse @ right[:, 0], atol=1e-9)
+    assert_allclose(factor.selected_inverse(), inverse[structure.row, structure.column], atol=1e-9)
+    root = factor.colour(np.eye(len(inverse)))
+    assert_allclose(root @ root.T, inverse, atol=1e-9)
+
+
+@given(st.integers(1, 150), st.sampled_from([0, 0.005, 0.02, 0.1, 1]), st.integers(0, 1000))
+def test_any_pattern_matches_dense(size, density, seed):
+    matrix = random_matrix(size, density, seed)
+    assert_matches_dense(matrix, SparseCholesky(matrix))
+
+
+def test_one_analysis_serves_every_matrix_within_its_pattern():
+    matrix = squared_laplacian(28)
+    structure = SparseCholesky(matrix)
+    for other in matrix, 3 * matrix + sparse.eye_array(784), 2 * sparse.eye_array(784):
+        assert_matches_dense(other, structure)
+
+
+def test_the_factor_grows_as_nested_dissection_promises():
+    small, large = (SparseCholesky(squared_laplacian(n)).fronts.panel_start[-1] for n in (50, 100))
+    assert large / small < 6  # n log n gives about 5, and a band 8
+
+
+def test_trace_weights_give_the_trace_of_a_product():
+    matrix = random_matrix(30, 0.1, 1)
+    structure = SparseCholesky(matrix)
+    values = structure.values_of(matrix)
+    assert_allclose(structure.trace_weights(values) @ values, (matrix @ matrix).trace())
+
+
+@pytest.mark.parametrize("bad", [-50.0, np.nan, np.inf])
+def test_an_invalid_matrix_is_refused(bad):
+    matrix = squared_laplacian(8)
+    structure = SparseCholesky(matrix)
+    values = structure.values_of(matrix)
+    values[-1] = bad
+    with pytest.raises(np.linalg.LinAlgError):
+        structure.factorise(values)
+
+
+def test_wrong_sizes_never_reach_the_kernels():
+    matrix = squared_laplacian(4)
+    structure = SparseCholesky(matrix)
+    with pytest.raises(ValueError, match="one per entry"):
+        structure.factorise(np.ones(3))
+    with pytest.raises(ValueError, match="16 rows"):
+        structure.factorise(structure.values_of(matrix)).solve(np.ones(20))
