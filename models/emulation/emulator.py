@@ -16,7 +16,9 @@ from .grids import Grid, regrid
 from .levels import Level, fit_level, predict_levels
 from .links import estimate_scale
 from .loadings import Sample
+from .projection import Projection, forward_points
 from .trends import as_trend
+from .validation import leave_one_run_out
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -66,6 +68,64 @@ class Emulator:
             {name: self._grid.label(values, "run") for name, values in fields.items()},
             coords={"run": table.index.to_numpy()},
         )
+
+    def validate(self, *, fidelity: int = -1) -> xr.Dataset:
+        """Predict each run from the others, in closed form.
+
+        A run is left out of every fidelity that has it. The EOFs, ρ and the covariance parameters
+        stay as fitted to all runs, which flatters an ensemble of only a few.
+
+        Parameters
+        ----------
+        fidelity : int
+            Whose runs to predict, from 0 for the cheapest. The dearest by default.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``simulated``, ``mean`` and ``sd`` (run, ...); and for each run, ``rmse``, the
+            ``coverage`` of the 95% intervals, and the mean log density, ``log_score``.
+        """
+        index = self._fidelity(fidelity)
+        outputs = [regrid(runs.outputs, self._grid) for runs in self._ensembles[: index + 1]]
+        scores = leave_one_run_out(self._levels[: index + 1], outputs, self._grid)
+        return scores.assign_coords(run=self._ensembles[index].inputs.index.to_numpy())
+
+    def plot(self) -> "Figure":
+        """Plot `validate` for each fidelity: predictions, standardised errors, and each run's error."""
+        from .plots import plot_validation
+
+        return plot_validation([self.validate(fidelity=i) for i in range(len(self._levels))])
+
+    def __call__(self, x: Any, /, **parameters: Any) -> Any:
+        """The mean output at points, in PyTensor: the emulator as a forward model.
+
+        ``x`` (n, p) has a column for each of the output's dimensions, in their order, except
+        that east comes before north. A dimension ``component`` of east, north and up gets no
+        column, and makes the result (n, 3) displacements instead of (n,) values.
+        """
+        import pytensor.tensor as pt
+
+        if set(parameters) != set(self._names):
+            raise ValueError(f"The emulator takes {self._names}, not {list(parameters)}.")
+        points, shape = forward_points(self._grid, x)
+        projection = Projection(self._levels, self._grid, points, int(np.prod(shape)))
+        theta = pt.stack([pt.as_tensor(parameters[name]).astype("float64") for name in self._names])
+        return projection.symbolic_mean(theta).reshape(shape)
+
+    @property
+    def __signature__(self) -> inspect.Signature:
+        kind = inspect.Parameter
+        points = kind("_x" if "x" in self._names else "x", kind.POSITIONAL_ONLY)
+        for name in self._names:
+            if not name.isidentifier() or keyword.iskeyword(name):
+                raise ValueError(f"A forward model cannot have an input {name!r}. Rename it.")
+        return inspect.Signature([points, *(kind(name, kind.KEYWORD_ONLY) for name in self._names)])
+
+    def _default_priors(self, x: Any = None, values: Any = None) -> dict[str, Any]:
+        from ..priors.multi_fidelity import input_priors
+
+        return input_priors(self._names, self._bounds)
 
     def _fidelity(self, fidelity: int) -> int:
         count = len(self._levels)

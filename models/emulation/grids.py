@@ -9,6 +9,10 @@ import xarray as xr
 from scipy import sparse, spatial
 
 _ROUNDING = 1e-6  # Coordinates are often stored in single precision.
+_EAST, _NORTH = (
+    ("x", "east", "easting", "lon", "longitude"),
+    ("y", "north", "northing", "lat", "latitude"),
+)
 
 
 class Stencil(NamedTuple):
@@ -53,8 +57,16 @@ class Grid:
         """The coordinates that locate a cell: each dimension's own, or else those lying along it."""
         names: list[str] = []
         for dim in map(str, self.template.dims):
-            along = [] if dim in self.template.indexes else self._auxiliary(dim)
-            names += [name for name in along or [dim] if name not in names]
+            along = self._auxiliary(dim)
+            numbered = len(along) > 1 and self.template[dim].dtype.kind in "iu"
+            if not along or (dim in self.template.indexes and not numbered):
+                along = [dim]
+            names += [name for name in along if name not in names]
+        # Maps are stored as (y, x), but points are written (x, y).
+        east = [i for i, name in enumerate(names) if name.lower() in _EAST]
+        north = [i for i, name in enumerate(names) if name.lower() in _NORTH]
+        if east and north and north[0] < east[0]:
+            names[north[0]], names[east[0]] = names[east[0]], names[north[0]]
         return names
 
     def columns(self) -> dict[str, np.ndarray]:
@@ -94,7 +106,9 @@ class Grid:
 
     def _locate(self, dim: str, points: Mapping[str, np.ndarray]) -> tuple[list[str], Stencil]:
         names = [name for name in self._auxiliary(dim) if name in points]
-        if not names or (dim in points and dim in self.template.indexes):
+        # Stations are often just numbered, and then their positions say more than their numbers.
+        numbered = len(names) > 1 and self.template[dim].dtype.kind in "iu"
+        if not names or (dim in points and dim in self.template.indexes and not numbered):
             self._require(dim, points)
             return [dim], _along(dim, self.template[dim].values, points[dim])
         coordinates = xr.broadcast(*(self.template[name] for name in names))

@@ -4,7 +4,7 @@ The op returns its own Jacobians. Nearly all of its time goes to reading each pr
 whitening matrix, and the variance and its gradient share one pass over it.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -14,8 +14,9 @@ from numba import njit
 from pytensor.gradient import DisconnectedType, disconnected_type
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
-from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
+from pytensor.link.numba.dispatch.basic import register_funcify_and_cache_key
 
+from .density import _compile
 from .separable_matern import matern, matern_elasticity
 
 
@@ -115,13 +116,14 @@ class Kriging(Op):
     """`krige` in a graph, differentiable once in its first argument."""
 
     __props__ = ()
+    kernel = staticmethod(krige)
 
     def make_node(self, *inputs: Any) -> Apply:
         tensors = [pt.as_tensor_variable(value) for value in inputs]
         return Apply(self, tensors, [pt.dtensor3(), pt.dtensor4()])
 
     def perform(self, node: Apply, inputs: Sequence[np.ndarray], outputs: Sequence[list]) -> None:
-        outputs[0][0], outputs[1][0] = krige(*map(np.ascontiguousarray, inputs))
+        outputs[0][0], outputs[1][0] = krige(*(np.require(x, requirements="CW") for x in inputs))
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
         return [[index == 0] * 2 for index in range(len(node.inputs))]
@@ -133,32 +135,11 @@ class Kriging(Op):
         return [gradient, *(disconnected_type() for _ in inputs[1:])]
 
 
-@register_funcify_default_op_cache_key(Kriging)
-def _numba_kriging(op: Kriging, node: Apply, **_: Any) -> Callable:
-    contiguous = np.ascontiguousarray
-
-    @numba_njit
-    def call(x, design, ranges, table, w, gains, weights, beta, m, a, prior, floor):  # type: ignore[no-untyped-def]
-        return krige(
-            contiguous(x),
-            contiguous(design),
-            contiguous(ranges),
-            contiguous(table),
-            contiguous(w),
-            contiguous(gains),
-            contiguous(weights),
-            contiguous(beta),
-            contiguous(m),
-            contiguous(a),
-            contiguous(prior),
-            contiguous(floor),
-        )
-
-    return call
+register_funcify_and_cache_key(Kriging)(_compile)
 
 
 def kriging(x: pt.TensorVariable, arrays: Sequence[np.ndarray]) -> tuple[Any, Any]:
-    """Symbolic mean (k, T) and variance (k, T) at ``x``; ``arrays`` are `krige`'s other arguments."""
+    """Symbolic mean and variance (k, T) at ``x``; ``arrays`` are `krige`'s other arguments."""
     # Shared, since constants would be hashed and copied into the compiled code.
     shared = [pytensor.shared(array, borrow=True) for array in arrays]
     moments = pt.specify_shape(Kriging()(x, *shared)[0], (2, *arrays[-2].shape))

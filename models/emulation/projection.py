@@ -1,0 +1,153 @@
+"""An emulator's dearest fidelity at given points: a linear map from all its levels' loadings."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .grids import Grid
+from .levels import Level
+
+
+class Projection:
+    """Point i is offset[i] + rows[i]·(the k loadings at its time) + a white error.
+
+    Its time lies ``fraction[i]`` of the way from the grid's time ``step[i]`` to the next. The white
+    error's variance is ``left_out`` plus ``unseen`` (level, point) times each level's total variance.
+    """
+
+    def __init__(
+        self, levels: list[Level], grid: Grid, points: Mapping[str, np.ndarray], count: int
+    ) -> None:
+        weights, outside = grid.locate_places(points, count)
+        times = grid.locate_times(points, count)
+        # The grid's times may be in any order, and here they ascend.
+        self.order = np.argsort(grid.times)
+        position = np.sum(np.argsort(self.order)[times.cells] * times.weights, axis=1)
+        self.step = np.floor(position + 1e-9).astype(np.int64)
+        self.fraction = (position - self.step).clip(0)
+
+        mean, gain = np.zeros_like(levels[0].mean), np.ones(levels[0].mean.shape[1])
+        rows, unseen, self.left_out = [], [], np.zeros(count)
+        for level in reversed(levels):
+            mean += gain * level.mean
+            rows.append(weights @ (gain * level.patterns).T)
+            unseen.append(weights @ (gain**2 * level.unseen))
+            self.left_out += weights @ (gain**2 * level.left_out)
+            gain = gain * level.scale
+        self.rows, self.unseen = np.ascontiguousarray(np.hstack(rows[::-1])), np.array(unseen[::-1])
+        self.loadings = [level.loadings for level in levels]
+
+        # From the (time, place) cells of the grid to the points.
+        entries, places = weights.tocoo(), weights.shape[1]
+        cells = times.cells[entries.row] * places + entries.col[:, None]
+        shares = times.weights[entries.row] * entries.data[:, None]
+        self.interpolation = sparse.csr_array(
+            (shares.ravel(), (np.repeat(entries.row, cells.shape[1]), cells.ravel())),
+            shape=(count, mean.size),
+        )
+        self.offset = self.interpolation @ mean.ravel()
+        masked = self.interpolation @ ~grid.valid.ravel() > 0
+        _refuse_outside(outside | times.outside | masked, grid, points)
+
+    @property
+    def modes(self) -> np.ndarray:
+        """Every loading's modes (k, time, mode), with time ascending."""
+        modes = np.concatenate([each.modes for each in self.loadings])
+        return np.ascontiguousarray(modes[:, self.order])
+
+    @cached_property
+    def matrix(self) -> sparse.csr_array:
+        """The map (point, k·time) from the loadings."""
+        (count, k), times = self.rows.shape, len(self.order)
+        steps = np.column_stack([self.step, np.minimum(self.step + 1, times - 1)])
+        columns = np.arange(k)[:, None] * times + steps[:, None]
+        values = self.rows[..., None] * np.column_stack([1 - self.fraction, self.fraction])[:, None]
+        starts = np.arange(count + 1) * 2 * k
+        return sparse.csr_array((values.ravel(), columns.ravel(), starts), shape=(count, k * times))
+
+    def mode_moments(self, inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """At the inputs (m, d): mean and variance (m, k, mode), and each level's total (m, level)."""
+        means, variances = zip(*(each.mode_moments(inputs) for each in self.loadings), strict=True)
+        totals = np.column_stack([variance.sum(axis=(1, 2)) for variance in variances])
+        return np.concatenate(means, axis=1), np.concatenate(variances, axis=1), totals
+
+    def white_variance(self, totals: np.ndarray) -> np.ndarray:
+        return self.left_out + totals @ self.unseen
+
+    def predict(self, inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Mean and variance (m, point) at the inputs (m, d)."""
+        mean, variance, totals = self.mode_moments(inputs)
+        centre, spread = np.empty((len(inputs), len(self.rows))), self.white_variance(totals)
+        mean, variance = mean.reshape(len(inputs), -1), variance.reshape(len(inputs), -1)
+        modes = sparse.block_diag(list(self.modes)).toarray()
+        for chunk in self.chunks():
+            basis = self.matrix[chunk] @ modes
+            centre[:, chunk] = self.offset[chunk] + mean @ basis.T
+            spread[:, chunk] += variance @ basis.T**2
+        return centre, spread
+
+    def chunks(self) -> list[slice]:
+        """Groups of points few enough for a dense row of `matrix` each."""
+        return [slice(start, start + 4096) for start in range(0, len(self.rows), 4096)]
+
+    def symbolic_mode_moments(self, theta: Any) -> tuple[Any, Any, Any]:
+        """At a PyTensor vector (d,): mean and variance (k, mode), and the white variance (point,)."""
+        import pytensor.tensor as pt
+
+        moments = [each.symbolic_mode_moments(theta) for each in self.loadings]
+        means, variances = zip(*moments, strict=True)
+        white = as_data(self.left_out)
+        for variance, unseen in zip(variances, self.unseen, strict=True):
+            white = white + variance.sum() * as_data(unseen)
+        return pt.concatenate(means), pt.concatenate(variances), white
+
+    def symbolic_mean(self, theta: Any) -> Any:
+        """The mean (point,) at a PyTensor vector (d,)."""
+        mean = self.symbolic_mode_moments(theta)[0]
+        basis = self.matrix @ sparse.block_diag(list(self.modes)).toarray()
+        return as_data(self.offset) + as_data(basis) @ mean.ravel()
+
+
+def as_data(array: np.ndarray) -> Any:
+    """An array for a graph. Numba cannot cache a graph that holds a large constant."""
+    import pytensor
+
+    return pytensor.shared(array, borrow=True, shape=array.shape)
+
+
+def forward_points(grid: Grid, x: Any) -> tuple[dict[str, np.ndarray], tuple[int, ...]]:
+    """The grid's coordinates at a forward model's points (n, p), and the shape of its result."""
+    x = np.asarray(x, dtype=float).reshape(len(x), -1)
+    axes = grid.axes()
+    vector = grid.template.sizes.get("component") == 3 and x.shape[1] == len(axes) - 1
+    if vector:
+        axes.remove("component")
+    if x.shape[1] != len(axes):
+        raise ValueError(
+            f"x has {x.shape[1]} columns, but the emulator's output has the coordinates {axes}. "
+            "Give a column for each, in that order."
+        )
+    if not vector:
+        return dict(zip(axes, x.T, strict=True)), (len(x),)
+    labels = grid.template["component"].values
+    if set(labels) == {"east", "north", "up"}:
+        labels = np.array(["east", "north", "up"])
+    points = dict(zip(axes, np.repeat(x, 3, axis=0).T, strict=True))
+    return points | {"component": np.tile(labels, len(x))}, (len(x), 3)
+
+
+def _refuse_outside(outside: np.ndarray, grid: Grid, points: Mapping[str, np.ndarray]) -> None:
+    if not outside.any():
+        return
+    first = np.argmax(outside)
+    names = [name for name in dict.fromkeys([*grid.axes(), *grid.order]) if name in points]
+    where = ", ".join(f"{name} = {points[name][first]}" for name in names)
+    nodes = {name: np.sort(grid.template[name].values, axis=None) for name in names}
+    extent = ", ".join(f"{name} from {each[0]} to {each[-1]}" for name, each in nodes.items())
+    raise ValueError(
+        f"{outside.sum()} of {len(outside)} points lie outside the simulator's grid or under its "
+        f"mask, the first at {where}. The grid has {extent}. Drop them, or check their units."
+    )

@@ -1,0 +1,145 @@
+"""Plots of a calibrated simulator: its output beside the observations, and its inputs."""
+
+from itertools import combinations
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ..core.plotting import literal, new_figure, with_units
+from .prediction import posterior_moments
+
+if TYPE_CHECKING:
+    from .model import MultiFidelityModel
+
+_DRAWS = 100
+_MOST_INPUTS = 4
+
+
+def plot_output(model: "MultiFidelityModel", fit: xr.DataTree) -> Figure:
+    """A curve or maps, at the time with most observations, and then all the residuals."""
+    grid, observed = model._emulator._grid, model._observed
+    draws = model._draws(fit, _DRAWS)
+    mean, sd = posterior_moments(model, draws, model._projection)
+    noise = np.sqrt(observed.noise_variance(np.median([draw["noise_sd"] for draw in draws])))
+    field, shown, title = model.predict(fit, draws=_DRAWS), np.ones(len(mean), bool), ""
+    axes = grid.axes()
+    time = grid.time or "time"
+    if time in field.dims and len(axes) > 1 and field[time].dtype.kind in "iufmM":
+        moments, counts = np.unique(observed.points[time], return_counts=True)
+        moment = moments[counts.argmax()]
+        shown = observed.points[time] == moment
+        field = field.assign_coords({time: field[time]}).sortby(time)
+        field = field.sel({time: np.array(moment).astype(field[time].dtype)}, method="nearest")
+        title = literal(f", {time} {str(field[time].values)[:19]}")
+        axes.remove(time)
+    units = grid.template.attrs.get("units")
+    drawable = all(name in observed.points and field[name].dtype.kind in "iufM" for name in axes)
+    where = [observed.points[name][shown] for name in axes if drawable]
+
+    if len(where) == 2:
+        figure = new_figure(13, 3.8)
+        *maps, last = figure.subplots(1, 3)
+        _maps(maps, field, axes, where, observed.values[shown], units, title)
+    elif len(where) == 1:
+        figure = new_figure(11, 3.8)
+        first, last = figure.subplots(1, 2)
+        _curve(first, field, axes[0], units, title)
+        first.errorbar(
+            where[0],
+            observed.values[shown],
+            1.96 * noise[shown],
+            fmt="k.",
+            lw=0.7,
+            label="observed",
+        )
+        first.legend(frameon=False)
+    else:
+        figure = new_figure(6.5, 3.8)
+        last = figure.subplots()
+    _residuals(last, observed.values, mean, np.hypot(sd, noise), units)
+    return figure
+
+
+def plot_inputs(model: "MultiFidelityModel", fit: xr.DataTree) -> Figure:
+    """Each pair of the best determined inputs: posterior draws, and the runs."""
+    emulator, free = model._emulator, model._calibration_names
+    if not free:
+        raise ValueError("Every input is fixed, so there are no draws of them to plot.")
+    draws = dict(zip(emulator._names, model._inputs(model._draws(fit, 2000)).T, strict=True))
+    spans = dict(zip(emulator._names, np.ptp(emulator._bounds, axis=0), strict=True))
+    sharpest = sorted(free, key=lambda name: -spans[name] / (draws[name].std() or np.inf))
+    names = [name for name in free if name in sharpest[:_MOST_INPUTS]]
+    pairs: list[tuple[str, ...]] = [*combinations(names, 2)] or [(names[0],)]
+    columns = min(len(pairs), 3)
+    rows = len(pairs) // columns
+    figure = new_figure(max(4 * columns, 5.5), 3.6 * rows + 0.6)
+    for axes, pair in zip(figure.subplots(rows, columns, squeeze=False).flat, pairs, strict=True):
+        if len(pair) == 1:
+            axes.hist(draws[pair[0]], bins=60, density=True, label="posterior")
+        else:
+            axes.plot(*(draws[n] for n in pair), ".", ms=2, alpha=0.4, zorder=3, label="posterior")
+        for index, runs in enumerate(emulator._ensembles):
+            shade = str(1 - index / max(len(emulator._ensembles) - 1, 1))
+            style: dict[str, Any] = {"mfc": shade, "mec": "k", "ms": 6, "mew": 0.8}
+            if len(runs) > 100:
+                style = {"color": "0.75", "ms": 1.5}
+            x, y = (*(runs.inputs[name] for name in pair), np.zeros(len(runs)))[:2]
+            label = f"runs at fidelity {index}" if len(emulator._ensembles) > 1 else "runs"
+            axes.plot(x, y, "o", clip_on=False, label=label, **style)
+        axes.set(xlabel=literal(pair[0]), ylabel=literal(pair[1]) if pair[1:] else "density")
+    handles, labels = axes.get_legend_handles_labels()
+    figure.legend(handles, labels, loc="outside upper center", ncols=3, frameon=False)
+    return figure
+
+
+def _label(field: xr.Dataset, name: str) -> str:
+    return with_units(name, field[name].attrs.get("units"))
+
+
+def _curve(axes: Axes, field: xr.Dataset, name: str, units: str | None, title: str) -> None:
+    order = np.argsort(field[name].values)
+    x, mean, sd = (field[each].values[order] for each in (name, "mean", "sd"))
+    axes.fill_between(x, mean - 1.96 * sd, mean + 1.96 * sd, alpha=0.3, lw=0, label="95% interval")
+    axes.plot(x, mean, label="simulator")
+    axes.set(xlabel=_label(field, name), ylabel=with_units("output", units))
+    axes.set_title(f"Calibrated output{title}")
+
+
+def _maps(
+    panels: list[Axes],
+    field: xr.Dataset,
+    names: list[str],
+    where: list[np.ndarray],
+    values: np.ndarray,
+    units: str | None,
+    title: str,
+) -> None:
+    for axes, name in zip(panels, ("mean", "sd"), strict=True):
+        x, y, z = (each.values for each in xr.broadcast(*(field[n] for n in (*names, name))))
+        style: dict[str, Any] = {"cmap": "viridis" if name == "mean" else "magma"}
+        if z.ndim == 2:
+            image: Any = axes.pcolormesh(x, y, z, shading="nearest", rasterized=True, **style)
+        else:
+            image = axes.scatter(x, y, c=z, s=np.clip(4e4 / z.size, 4, 80), marker="s", **style)
+        if name == "mean" and len(values) <= 1000:
+            size = np.clip(3e3 / len(values), 6, 30)
+            axes.scatter(*where, c=values, s=size, norm=image.norm, edgecolors="w", lw=0.5)
+        axes.figure.colorbar(image, ax=axes, label=with_units(name, units))
+        axes.set(xlabel=_label(field, names[0]), ylabel=_label(field, names[1]))
+    panels[0].set_title(f"Output and observations{title}")
+    panels[1].set_title("Its standard deviation")
+
+
+def _residuals(
+    axes: Axes, values: np.ndarray, mean: np.ndarray, sd: np.ndarray, units: str | None
+) -> None:
+    few = len(values) <= 100
+    axes.axhline(0, color="0.6", lw=1)
+    bars = 1.96 * sd if few else None
+    axes.errorbar(mean, values - mean, bars, fmt=".", ms=6 if few else 2, lw=0.7, rasterized=True)
+    axes.set_xlabel(with_units("calibrated output", units))
+    axes.set_ylabel(with_units("observed − calibrated", units))
+    axes.set_title(f"95% intervals cover {np.mean(abs(values - mean) < 1.96 * sd):.0%} of the data")

@@ -1,0 +1,91 @@
+"""Simulated ensembles and observations with known inputs, for examples and tests."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import spatial
+from scipy.stats import qmc
+
+from ..emulation.ensembles import Ensemble, ensemble
+
+BOUNDS = {"strength": (0.5, 2.0), "radius": (0.4, 0.7), "drift": (0.0, 1.0)}
+TRUTH = {"strength": 1.3, "radius": 0.52, "drift": 0.6}
+
+
+class Example(NamedTuple):
+    """Two fidelities, a table of observations (time, x, y, value, sd), and the true inputs."""
+
+    low: Ensemble
+    high: Ensemble
+    observed: pd.DataFrame
+    truth: dict[str, float]
+
+
+def nested_design(
+    bounds: dict[str, tuple[float, float]], runs: int, rng: np.random.Generator
+) -> pd.DataFrame:
+    """A Latin hypercube that reaches the bounds, ordered so that its first rows fill the space too."""
+    unit = qmc.LatinHypercube(
+        len(bounds), scramble=False, optimization="random-cd", rng=rng
+    ).random(runs)
+    unit = (unit - unit.min(axis=0)) / np.ptp(unit, axis=0)
+    distances = spatial.distance.cdist(unit, unit)
+    order = [int(distances.sum(axis=0).argmin())]
+    while len(order) < runs:
+        order.append(int(distances[order].min(axis=0).argmax()))
+    return pd.DataFrame(
+        qmc.scale(unit[order], *np.transpose([*bounds.values()])), columns=[*bounds]
+    )
+
+
+def aurora(
+    inputs: pd.DataFrame, *, high: bool, shape: tuple[int, int] = (12, 14), times: int = 4
+) -> xr.DataArray:
+    """A ring that brightens, widens and turns during a storm, (run, time, y, x).
+
+    The low fidelity blurs it, and underrates strong storms.
+    """
+    strength, radius, drift = (xr.DataArray(inputs[name].to_numpy(), dims="run") for name in BOUNDS)
+    time, y, x = (
+        xr.DataArray(values, [(name, values)])
+        for name, values in (
+            ("time", np.linspace(0, 2, times)),
+            ("y", np.linspace(-1, 1, shape[0])),
+            ("x", np.linspace(-1, 1, shape[1])),
+        )
+    )
+    storm = 1 + np.sin(np.pi * time / 2) * (strength if high else strength**0.8)
+    distance = (x**2 + y**2) ** 0.5
+    ring = np.exp(-(((distance - radius - 0.04 * storm) / (0.25 if high else 0.3)) ** 2))
+    bright_side = 1 + 0.6 * (x * np.cos(drift * time) + y * np.sin(drift * time))
+    energy = xr.DataArray(storm * ring * bright_side, attrs={"units": "keV"})
+    return energy.transpose("run", "time", "y", "x")
+
+
+def simulate(
+    *,
+    runs: tuple[int, int] = (20, 5),
+    shape: tuple[int, int] = (12, 14),
+    times: int = 4,
+    places: int = 30,
+    seed: int = 0,
+) -> Example:
+    """Nested runs of `aurora`, and noisy observations of it at some of the grid's places.
+
+    The paper's size is ``shape=(36, 46), times=18, places=170``.
+    """
+    rng = np.random.default_rng(seed)
+    design = nested_design(BOUNDS, runs[0], rng)
+    low, high = (
+        ensemble(design[:count], aurora(design[:count], high=dear, shape=shape, times=times))
+        for count, dear in zip(runs, (False, True), strict=True)
+    )
+    real = aurora(pd.DataFrame([TRUTH]), high=True, shape=shape, times=times)[0]
+    rows, columns = np.unravel_index(rng.choice(real[0].size, places, replace=False), shape)
+    seen = real.isel(y=xr.DataArray(rows, dims="place"), x=xr.DataArray(columns, dims="place"))
+    observed = seen.to_dataframe("value").reset_index()[["time", "x", "y", "value"]]
+    observed["sd"] = 0.05 * observed["value"].std()
+    observed["value"] += rng.normal(0, observed["sd"])
+    return Example(low, high, observed, dict(TRUTH))
