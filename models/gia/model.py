@@ -7,17 +7,15 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-import pytensor.tensor as pt
 import xarray as xr
 from matplotlib.figure import Figure
 
 from ..core.findings import Finding, FitWarning
 from ..core.model import CalibrationModel, Draw
-from ..ops.sparse_density import FieldDensity
 from ..priors.gia import named_sets
-from ..priors.parameters import Layer, Parameter, PriorChoice
+from ..priors.parameters import Layer, PriorChoice
 from ..priors.specs import is_fixed
-from . import checks, plots, prediction, storage
+from . import checks, likelihood, plots, prediction, storage
 from .grid import Grid
 from .normal import FieldNormal
 from .regions import read_mask
@@ -97,7 +95,10 @@ def gia_model(
 
 
 class GIAModel(CalibrationModel):
-    """What `gia_model` returns. Its methods take a fit from ``tc.fit`` or from ``pm.sample``."""
+    """What `gia_model` returns. Its methods take a fit from ``tc.fit`` or from ``pm.sample``.
+
+    If the priors fix every hyperparameter there is nothing to fit, and they take None instead.
+    """
 
     _kind = "gia"
     _title = "Update of a global uplift model"
@@ -108,50 +109,15 @@ class GIAModel(CalibrationModel):
     def __init__(self, update: Update, priors: PriorChoice) -> None:
         self._update = update
         sets = named_sets(*update.scales())
-        default, settings = sets.pop("default"), update.settings
-        sigma = ("standard deviation of the correction", settings.units)
-        if update.sigma_map is not None:
-            sigma = ("factor by which sigma_map gives the correction's standard deviation", "")
-        described = {
-            "range_km": ("distance at which the correction's correlation is about 0.14", "km"),
-            "sigma": sigma,
-        }
-        if settings.site_noise:
-            described["site_sd"] = ("standard deviation of a station's own motion", settings.units)
-        if settings.offset:
-            described["offset"] = ("rate that the reference frame adds to stations", settings.units)
-        parameters = [
-            Parameter(name, *words, default[name], calibration=True, positive=name != "offset")
-            for name, words in described.items()
-        ]
+        parameters = likelihood.parameters(update, sets.pop("default"))
         super().__init__(parameters, priors, named_sets=sets)
         for name in "range_km", "sigma":
             if is_fixed(self._chosen[name].spec) and self._chosen[name].spec == 0:
                 raise ValueError(
                     f"{name!r} is fixed at 0, which leaves no field. Make it positive."
                 )
-
-        joint, before = FieldDensity(update.system), FieldDensity(update.system_before_data)
-        zero = update.zero_residual, update.zero_noise
-
-        def log_density(value: Any, *inputs: Any) -> Any:
-            hyper = Hyperparameters(**dict(zip(described, inputs, strict=True)))
-            rows, spde = (
-                (value - update.expected(hyper), update.noise(hyper)),
-                update.spde(hyper, pt),
-            )
-            if update.zero_mask is None:
-                return joint(*rows, *spde)
-            both = joint(*map(pt.concatenate, zip(rows, zero, strict=True)), *spde)
-            alone = before(*zero, *spde)
-            return pt.switch(pt.isinf(alone), -np.inf, both - alone)
-
-        def draw(rng: np.random.Generator, *inputs: np.ndarray) -> np.ndarray:
-            return update.simulate(
-                rng, Hyperparameters(**dict(zip(described, inputs, strict=True)))
-            )
-
-        self._observe(update.data.rate, list(self._value.values()), log_density, draw)
+        terms = likelihood.density_and_draw(update, list(self._value))
+        self._observe(update.data.rate, list(self._value.values()), *terms)
 
     def predict(
         self, fit: xr.DataTree, where: Any = None, *, draws: int = 0, seed: int | None = None
@@ -230,6 +196,9 @@ class GIAModel(CalibrationModel):
 
     def _hypers(self, fit: xr.DataTree) -> np.ndarray:
         """The posterior, (draws, 4)."""
+        if fit is None and not self.free_RVs:
+            fixed = {name: choice.spec for name, choice in self._chosen.items()}
+            return np.array([self._hyperparameters(fixed)])
         return np.array([self._hyperparameters(draw) for draw in self._draws(fit)])
 
     def _resolved(self, fit: xr.DataTree) -> np.ndarray:

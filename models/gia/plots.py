@@ -103,7 +103,9 @@ def plot_maps(view: View, maps: xr.Dataset, lon: np.ndarray, lat: np.ndarray) ->
             bar.ax.yaxis.set_major_formatter(lambda x, _: f"{x:g}".replace("-", "−"))
             bar.minorticks_off()
         view.frame(axes, title)
-    size = np.clip(600 / lon.size, 0.4, 6) * (1 if view.is_world else 3)
+    east_of_edge = (lon - view.west) % 360
+    shown = (east_of_edge <= view.east - view.west) & (view.south <= lat) & (lat <= view.north)
+    size = np.clip(1500 / (1 + shown.sum()), 0.4, 8)
     axes.scatter(*view.place(lon, lat), s=size, color="crimson", linewidths=0)
     axes.set_title("Posterior standard deviation, and the data")
     return figure

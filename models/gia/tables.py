@@ -1,5 +1,6 @@
 """Users' tables of stations, areas and places, read and checked."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -46,7 +47,7 @@ def read_measurements(stations: Any, areas: Any, units: str | None) -> Measureme
         tables.append(Table(areas, "areas"))
         footprints += tables[-1].regions()
     for table in tables:
-        if table.units and units and _spelling(table.units) != _spelling(units):
+        if len({length_unit(table.units), length_unit(units)} - {None}) > 1:
             raise ValueError(
                 f"The rates of the {table.label} are in {table.units}, but the prior mean is in "
                 f"{units}. Convert one of them, and its 'units' attribute."
@@ -97,9 +98,14 @@ class Table:
 
     def footprints(self) -> Footprints:
         """Regions if the table has them, and otherwise points."""
-        has_regions = "region" in self.columns or set(_BOUNDS) <= set(self.columns)
-        has_points = "lon" in self.columns and "lat" in self.columns
-        return self.regions() if has_regions and not has_points else self.points()
+        if set(_BOUNDS) <= set(self.columns):
+            return self.regions()
+        if "region" in self.columns:
+            # Beside lon and lat, a column of this name may just say where a station is.
+            is_label = _is_scalar(self._column("region", self.names.size)[0])
+            if not (is_label and "lon" in self.columns):
+                return self.regions()
+        return self.points()
 
     def points(self) -> Footprints:
         lon, lat = self.numbers("lon"), self.numbers("lat")
@@ -115,10 +121,10 @@ class Table:
         return Footprints(lon, lat, width)
 
     def regions(self) -> Footprints:
-        if "region" in self.columns and not set(_BOUNDS) <= set(self.columns):
-            specs = self._column("region", self.names.size)
-        elif set(_BOUNDS) <= set(self.columns):
+        if set(_BOUNDS) <= set(self.columns):
             specs = list(np.column_stack([self.numbers(key) for key in _BOUNDS]))
+        elif "region" in self.columns:
+            specs = self._column("region", self.names.size)
         else:
             raise ValueError(
                 f"The table of {self.label} needs the columns west, east, south and north, or a "
@@ -185,9 +191,8 @@ def _length(column: Any) -> int:
     return 1 if _is_scalar(column) or column is None else len(column)
 
 
-def _spelling(units: str) -> str:
-    """The length unit of a rate per year, so that "mm/yr" and "mm a-1" compare equal."""
-    text = units.lower().replace("meter", "metre").replace("metres", "metre")
-    for word, symbol in ("millimetre", "mm"), ("centimetre", "cm"), ("metre", "m"):
-        text = text.replace(word, symbol)
-    return text.replace("/", " ").replace(".", " ").replace("*", " ").split()[0]
+def length_unit(units: str | None) -> str | None:
+    """The mm, cm or m of a rate, however it is spelt; None for anything else."""
+    text = (units or "").strip().lower().replace("milli", "m").replace("centi", "c")
+    found = re.match(r"[mc]?m", text)
+    return found.group() if found else None

@@ -12,7 +12,7 @@ from .footprints import Footprints
 from .grid import Grid
 from .mesh import refine_around, uniform_mesh
 from .sphere import EARTH_RADIUS_KM, lon_lat, unit_vectors
-from .tables import Measurements
+from .tables import Measurements, length_unit
 
 _FINEST, _COARSEST = 0.1, 45.0  # degrees: two million nodes, and the bare icosahedron
 _DEGREES = np.arange(100.0)  # spherical harmonics that are summed; an integral gives the rest
@@ -196,18 +196,20 @@ def _within(value: Any, low: float, high: float) -> bool:
 def _check_magnitudes(data: Measurements, prior: np.ndarray, grid: Grid, units: str) -> None:
     """Catch a factor of a thousand between the rates and the prior mean, in either direction."""
     largest = np.nanmax(np.abs(grid.values))
+    said_in_mm = length_unit(grid.array.attrs.get("units")) == "mm"
+    in_mm = said_in_mm or (length_unit(units) == "mm" and largest > 0.5)
     for kind in np.unique(data.kind):
         rows = data.kind == kind
         rate, sd, expected = (_root_mean_square(x[rows]) for x in (data.rate, data.sd, prior))
         # A few rates may be near zero by chance, but then their errors are not.
-        dwarfed = 0 < rate < expected / 100 and (rows.sum() >= 10 or sd < expected / 100)
-        too_fine = units.startswith("mm") and max(rate, sd) < 0.01 and largest > 0.5
-        if dwarfed or too_fine:
+        implausible = max(expected / 100, 0.01 * in_mm)
+        if 0 < rate < implausible and (rows.sum() >= 10 or sd < implausible):
             raise ValueError(
                 f"The rates of the {kind} look like m/yr against a prior mean in mm/yr: they are "
                 f"typically {rate:.2g}, where it is {expected:.2g}. Multiply rate and sd by 1000."
             )
-        if 0 < largest < min(0.05, rate / 20):
+        # A regional grid, far from any former ice, can truly be this flat.
+        if 0 < largest < min(0.05, rate / 20) and (grid.is_periodic or not said_in_mm):
             raise ValueError(
                 f"The prior mean looks like m/yr against rates in mm/yr: it never exceeds "
                 f"{largest:.2g}, and the {kind} are typically {rate:.2g}. Multiply it by 1000."

@@ -212,6 +212,20 @@ def test_a_grid_comes_back_as_it_was_given(example, fit_of):
     assert_allclose(own["sd"], plain["sd"].sel(lat=own.lat, lon=own.lon))
 
 
+def test_fixed_hyperparameters_need_no_fit(full_model, fit_of):
+    fixed = full_model.with_priors(HYPER).predict(None, PLACES)
+    xr.testing.assert_identical(fixed, full_model.predict(fit_of(**HYPER), PLACES))
+
+
+def test_a_table_is_read_as_what_it_describes(full_model, fit_of):
+    fit, centre = fit_of(**HYPER), {"lon": [-85], "lat": [55]}
+    mascon = centre | {"west": -110, "east": -60, "south": 40, "north": 70}
+    average = full_model.average(fit, {"cell": (-110, -60, 40, 70)})
+    assert_allclose(full_model.predict(fit, mascon)["mean"], average["mean"])
+    labelled = full_model.predict(fit, centre | {"region": ["Canada"]})
+    xr.testing.assert_identical(labelled, full_model.predict(fit, centre))
+
+
 def test_a_planted_outlier_heads_the_list(example, fit_of):
     stations = pd.concat([example.stations, example.stations[:2]])  # same places, same names
     stations.iloc[91, stations.columns.get_loc("rate")] += 15
