@@ -29,7 +29,7 @@ def split_name(name: str) -> tuple[list[str], str | None]:
     name = unicodedata.normalize("NFKC", name.replace("º", "°"))
     brackets = [text.strip() for text in re.findall(r"[(\[]([^)\]]*)[)\]]", name)]
     bare = re.sub(r"[(\[][^)\]]*[)\]]", " ", name).strip()
-    suffix = re.search(rf"(?i)(?:[\s_,/.]+(?:in )?)({PATTERN}|{_DEGREES}|km|\w+/\w+)\.?$", bare)
+    suffix = re.search(rf"(?i)(?:[\s_,/.]+(?:in )?)({PATTERN}|{_DEGREES}|km|[^\W_]+/\w+)\.?$", bare)
     if suffix:
         bare = bare[: suffix.start()]
     # Brackets also hold remarks, as in "rate (1σ)" and "velocity (up)".
@@ -85,22 +85,31 @@ def _chosen(table: Table, columns: Columns | None, roles: Collection[str]) -> di
                 "what each holds, once and in order, with '' for one to skip."
             )
         columns = {role: number for number, role in enumerate(columns, 1) if role}
-    names = [name.casefold() for name in table.names or []]
-    bare = [re.sub(r"\s*[(\[].*", "", name) for name in names]
     found = {}
     for role, column in columns.items():
         if role not in roles:
             raise ValueError(f"columns= names {role!r}, which is not one of {list(roles)}.")
         if isinstance(column, int | np.integer) and 1 <= column <= width:
             found[role] = int(column) - 1
-        elif (wanted := str(column).casefold()) in names or bare.count(wanted) == 1:
-            found[role] = names.index(wanted) if wanted in names else bare.index(wanted)
+        elif len(matches := columns_called(table, str(column))) == 1:
+            found[role] = matches[0]
         else:
             raise ValueError(
-                f"{table.file} has no column {column!r}. Use a number from 1 to {width}"
+                f"{table.file} has no single column {column!r}. Use a number from 1 to {width}"
                 + (f", or one of {table.names}." if table.names else ".")
             )
     return found
+
+
+def columns_called(table: Table, wanted: str) -> list[int]:
+    """The columns with this name; failing that, in another case; failing that, with units."""
+    names = table.names or []
+    folded = [name.casefold() for name in names]
+    bare = [re.sub(r"\s*[(\[].*", "", name) for name in folded]
+    for spellings, key in ((names, wanted), (folded, wanted.casefold()), (bare, wanted.casefold())):
+        if key in spellings:
+            return [column for column, name in enumerate(spellings) if name == key]
+    return []
 
 
 def require_columns(table: Table, found: Mapping[str, int], needed: Sequence[str]) -> None:

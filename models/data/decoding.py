@@ -1,6 +1,7 @@
 """From a file's bytes to lines of text, or to a workbook's rows."""
 
 import codecs
+import re
 import warnings
 import zipfile
 from pathlib import Path
@@ -23,6 +24,8 @@ def read_lines(path: Path, encoding: str | None) -> tuple[list[str], bool]:
     check_table_size(path, path.stat().st_size)
     text, assumed = _decode(path, path.read_bytes(), encoding)
     text = text.rstrip("\0\x1a")
+    if "\0" in text:  # fixed-width exports pad their cells with it
+        text = re.sub(r'(?<=[^\0\n])\0{1,64}(?=[\s,;"])', "", text)
     if "\0" in text:
         raise ValueError(
             f"{path.name} is a binary file of a kind that is not known. Save it as GeoTIFF, "

@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from .columns import measurements
+from .columns import columns_called, measurements
 from .files import FilePath, check_shape, existing, kind_of, warn
+from .layout import count_numbers
 from .netcdf import open_netcdf
 from .numerals import is_missing
 from .tables import Table, at_lines, read_table
@@ -61,6 +62,11 @@ def read_ensemble(
         for file in {first, second}
         if kind_of(file) not in ("netcdf3", "hdf5")
     }
+    for table in tables.values():
+        header = table.names or []
+        counts_columns = "0" in header[:2] and "1" in header[:3]
+        if 2 * count_numbers(header) > len(header) and not counts_columns and not outputs:
+            warn(f"{table.file}: the row {header[:5]} was taken as the header, not as a run.")
     if first in tables:
         if first == second and inputs is None and (outputs is None or not tables[first].names):
             raise ValueError(
@@ -104,14 +110,14 @@ def _labels(table: Table) -> list[str] | None:
 
 def _select(table: Table, wanted: Sequence[str]) -> list[int]:
     names = table.names or []
-    folded = [name.casefold() for name in names]
     columns = []
     for name in map(str, wanted):
-        if names.count(name) != 1 and folded.count(name.casefold()) != 1:
+        matches = columns_called(table, name)
+        if len(matches) != 1:
             raise ValueError(
                 f"{table.file} needs one column called {name!r}. It has {names or 'no header'}."
             )
-        columns.append(names.index(name) if name in names else folded.index(name.casefold()))
+        columns += matches
     return columns
 
 
@@ -227,6 +233,6 @@ def _netcdf_outputs(
         runs = dataset[chosen[0]].reset_coords(drop=True)
         check_shape(path, runs.shape)
         runs = runs.transpose(run, ...).load().astype(float).drop_encoding()
-    coords = {dim: runs[dim].variable.to_base_variable() for dim in runs.dims if dim in runs.coords}
-    runs = runs.assign_coords(coords)  # with indexes, now that their size is known to be modest
+    for dim in set(runs.dims) & set(runs.coords):  # now that their size is known to be modest
+        runs = runs.set_xindex(dim)
     return runs if run == "run" else runs.rename({run: "run"})

@@ -86,7 +86,7 @@ def _unbroken(lon: np.ndarray) -> np.ndarray:
     """Rejoin a regional grid that the ends of the file's range of longitude cut in two."""
     ordered = np.sort(lon)
     gaps = np.diff(ordered)
-    if len(gaps) < 2 or gaps.max() <= 2 * max(360 - np.ptp(lon), np.median(gaps)):
+    if len(gaps) < 2 or gaps.max() <= 2 * max(360 - np.ptp(lon), gaps.min()):
         return lon
     cut = ordered[np.argmax(gaps)]
     if np.ptp(lon) >= 360:

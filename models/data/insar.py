@@ -155,7 +155,7 @@ def read_insar(
             warn(f"{scene.file}: {lacking.sum():,} pixels have no {name}, and were left out.")
             keep &= ~lacking
     if not keep.any():
-        raise ValueError(f"{scene.file} has no pixels left. Check mask= and min_coherence=.")
+        raise ValueError(f"{scene.file} has no pixels left. Check its masks, geometry and sd.")
     kept = slice(None) if keep.all() else keep
     extras |= {name: extras[name][kept] for name in per_pixel}
     check_look(scene.file, extras["look"])

@@ -11,7 +11,8 @@ from .units import parse_units
 
 type Recogniser = Callable[[str], object]
 
-_COMMENT = re.compile(r'[\s"]*(?:#(?!N/A)|%|//|!|>|\*|HDR\s)+\s*')
+# Not a spreadsheet's errors, such as #N/A and #DIV/0!, nor a name in **bold**.
+_COMMENT = re.compile(r'[\s"]*(?:#(?!N/A|[A-Z/0]+[!?])|%|//|!|[>*]+(?=[\s-]|$)|HDR\s)+\s*')
 _RULE = re.compile(r"[\s|+,;:]*[-=_]{3}[-=_\s|+,;:]*")
 _DEGREES = re.compile(r"(?i)(?:°|º|(?:decimal )?deg(?:rees?)?|dd)[ _]?(?:[nesw]|east|north|west)?")
 _WORD = re.compile(r'"((?:[^"]|"")*)"(?!\S)|(\S+)')
@@ -115,8 +116,8 @@ def count_numbers(cells: list[str]) -> int:
 
 
 def is_units(cell: str) -> bool:
-    bare = cell.strip("()[] ")
-    return bool(parse_units(bare) or _DEGREES.fullmatch(bare))
+    bare = cell.strip("-–()[] ")
+    return bool(not bare or cell[0] in "([" or parse_units(bare) or _DEGREES.fullmatch(bare))
 
 
 def find_header(
@@ -134,10 +135,11 @@ def find_header(
     typical = max(reversed(usual[:50]), key=lambda row: count_numbers(row.cells)).cells
 
     def known(cells: list[str]) -> int:
-        return sum(bool(recognise(cell)) for cell in cells[:200]) if recognise else 0
+        words = (cell for cell in cells[:200] if not is_number(cell))  # the e of 1e3 is not east
+        return sum(bool(recognise(word)) for word in words) if recognise else 0
 
-    def is_data(row: Row) -> bool:
-        if row.is_comment or not (numbers := count_numbers(row.cells)):
+    def is_data(row: Row, above: Row | None) -> bool:
+        if row.is_comment or not (numbers := count_numbers(row.cells)) or _counts_columns(row):
             return False
         words = sum(
             is_number(expected) and not is_number(cell) and not is_missing(cell)
@@ -145,17 +147,22 @@ def find_header(
         )
         if len(row.cells) < width or filled(row.cells) == 1 < width:  # a title, or a broken row
             return numbers > max(1, filled(row.cells) / 2)
-        if recognise is None:  # outputs may be named by numbers, so one word makes a header
-            return not words
+        if recognise is None:  # outputs may be named by numbers, so one word can make a header
+            has_header = above and not above.is_comment and sum(map(bool, above.cells)) >= width - 1
+            return not words or bool(has_header and width > 2)
         return numbers > words and known(row.cells) < 2
 
-    start = next(k for k, row in enumerate(rows) if is_data(row) or row.cells is typical)
+    start = next(
+        k
+        for k, row in enumerate(rows)
+        if is_data(row, rows[k - 1] if k else None) or row.cells is typical
+    )
     best: tuple[tuple[int, bool], int, list[str]] | None = None
     units_row = None
     for k, row in enumerate(rows[:start]):
         names = _as_names(row, width, len(typical))
-        said = [cell for cell in row.cells if cell.strip("-()[] ")]
-        if best and said and sum(map(is_units, said)) > len(said) / 2:
+        said = [cell for cell in row.cells if cell]
+        if best and said and sum(map(is_units, said)) >= max(len(said) / 2, min(2, len(said))):
             units_row = k
         elif names and not (row.is_comment and count_numbers(names) > len(names) / 2):
             score = (known(names), not row.is_comment)
@@ -167,14 +174,21 @@ def find_header(
                 f"{rows[start].line} has {filled(rows[start].cells)}. Give each column one name, "
                 "and quote any name or number that holds the separator."
             )
-    if best is None or (recognise and best[0] == (0, False)):
+    if best is None or (recognise and best[0] in ((0, False), (1, False))):
         return None, start, width
-    _, header, names = best
+    (known_names, is_plain), header, names = best
     if units_row is not None:
         names = _with_units(file, names, rows[units_row])
-    if not rows[header].is_comment:  # whatever follows a true header must be data
-        start = max(header, units_row or 0) + 1
+    if known_names or is_plain:  # whatever follows a true header must be data
+        after = max(header, units_row or 0) + 1
+        start = next(k for k in range(after, start + 1) if not rows[k].is_comment)
     return names, start, len(names)
+
+
+def _counts_columns(row: Row) -> bool:
+    """Whether it is the header that pandas gives to columns without names."""
+    cells = row.cells[not row.cells[0] :]
+    return row.line == 1 and len(cells) > 1 and cells == [str(k) for k in range(len(cells))]
 
 
 def _is_ragged_header(
@@ -215,5 +229,5 @@ def _with_units(file: str, names: list[str], row: Row) -> list[str]:
             f"{file}, line {row.line}: {len(cells)} units for {len(names)} columns. Write - under "
             "each column that has none."
         )
-    units = [cell.strip("-()[] ") for cell in cells]
+    units = [cell.strip("-–()[] ") for cell in cells]
     return [f"{name} ({unit})" if unit else name for name, unit in zip(names, units, strict=True)]

@@ -29,13 +29,17 @@ def is_missing(cell: str) -> bool:
 
 def is_number(cell: str) -> bool:
     cell = plain(cell)
-    return bool(_FORMS["."].fullmatch(cell) or _FORMS[","].fullmatch(cell))
+    return bool(_FORMS["."].fullmatch(cell) or _FORMS[","].fullmatch(cell) or _is_spaced(cell))
+
+
+def _is_spaced(cell: str) -> bool:
+    return bool(_SPACED.fullmatch(cell))
 
 
 def readings(cell: str) -> dict[str, float]:
     """The cell's value under each decimal mark that it allows: '1,234' has two."""
     cell = plain(cell).removeprefix("'")  # a spreadsheet's mark for "keep as typed"
-    if _SPACED.fullmatch(cell):
+    if _is_spaced(cell):
         cell = cell.replace(" ", "")
     bare = cell.lower().replace("d", "e").replace("'", "")
     return {

@@ -30,6 +30,7 @@ _MIDAS = dict(zip(_ROLES, (0, 25, 24, 10, 13, 8, 9, 11, 12), strict=True))
 _NAME_WORDS = {"name", "station", "site", "id", "code", "sta", "stn", "stat", "event", "marker"}
 _RATE_WORDS = {"v", "vel", "velo", "velocity", "rate", "trend", "disp", "displacement", "value"}
 _FILLERS = {"standard", "dev", "of", "gps", "gnss", "land", "motion", "observed", "obs", "s", "d"}
+_FILLERS |= {"crustal", "ground", "mean", "linear", "estimated"}
 _AXES = {
     "east": "e|ew|east|eastward|x",
     "north": "n|ns|north|northward|y",

@@ -22,6 +22,7 @@ from .layout import (
 )
 from .numerals import decimal_marks, is_missing, is_number, readings
 
+_SUMMARY = re.compile(r"(?:(?i:(?:grand )?totals?|average)|[Ss]um|[Mm]ean):?")  # MEAN is a station
 _OPENING = 2000  # lines that settle the layout of a long table
 
 
@@ -145,31 +146,33 @@ def _read_plain_numbers(
     file: str, lines: list[str], separator: str, recognise: Recogniser | None
 ) -> Table | None:
     """A long table that holds nothing but numbers, read by NumPy. None for any other."""
-    if len(lines) <= 5 * _OPENING:
+    has_names = recognise and recognise("name")  # a station called 0042 must keep its zeros
+    if has_names or len(lines) <= 5 * _OPENING:
         return None
     rows = text_rows(lines[:_OPENING], separator)
     if not any(count_numbers(row.cells) for row in rows if not row.is_comment):
         return None
     names, start, width = find_header(file, rows, recognise)
     first = rows[start].line
-    if recognise and any(recognise(name) == "name" for name in names or []):
-        return None  # a station called 0042 keeps its zeros
     try:
         values = np.loadtxt(
             lines[first - 1 :], delimiter=separator.strip(" ") or None, comments=None, ndmin=2
         )
     except ValueError:
         return None
-    if values.shape != (len(lines) - first + 1, width):
+    numbers = np.arange(first, len(lines) + 1)
+    if len(values) < len(numbers):  # blank lines, as GMT leaves between a grid's rows
+        numbers = numbers[[bool(line.strip()) for line in lines[first - 1 :]]]
+    if values.shape != (len(numbers), width):
         return None
     notes = [row.text for row in rows[:start]]
-    return Table(file, names, list(values.T), np.arange(first, len(lines) + 1), notes, separator)
+    return Table(file, names, list(values.T), numbers, notes, separator)
 
 
 def _assemble(file: str, rows: list[Row], recognise: Recogniser | None, separator: str) -> Table:
     names, start, width = find_header(file, rows, recognise)
     end = len(rows)
-    while _is_note(rows[end - 1], width):
+    while end > start + 1 and _is_note(rows[end - 1], width):
         end -= 1
     if footer := [row for row in rows[end:] if not row.is_comment]:
         warn(f"{file}, line {footer[0].line}: {footer[0].text!r} was taken as a closing note.")
@@ -194,6 +197,8 @@ def _assemble(file: str, rows: list[Row], recognise: Recogniser | None, separato
             commented.append(row.line)
     if commented:
         warn(f"{file}: rows that are marked as comments were left out, at {at_lines(commented)}.")
+    if not kept:
+        raise ValueError(f"{file} holds no rows of numbers.")
     columns = list(zip(*kept, strict=True))
     used = [j for j, column in enumerate(columns) if any(column) or (names and names[j])]
     return Table(
@@ -207,7 +212,7 @@ def _assemble(file: str, rows: list[Row], recognise: Recogniser | None, separato
 
 
 def _is_note(row: Row, width: int) -> bool:
-    if row.is_comment:
+    if row.is_comment or _SUMMARY.fullmatch(row.cells[0]):
         return True
     words = [cell for cell in row.cells if cell and not is_number(cell) and not is_missing(cell)]
     return width > 1 and len(words) > 2 * count_numbers(row.cells) and filled(row.cells) != width

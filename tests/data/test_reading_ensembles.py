@@ -1,0 +1,76 @@
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+from terracal.data.ensembles import read_ensemble
+
+pytestmark = pytest.mark.filterwarnings("error")
+INPUTS = pd.DataFrame({"depth": [1.5, 2.5, 3.5], "q": [10.0, 20, 30]})
+OUTPUTS = np.array([[1.0, 2], [3, 4], [5, 6]])
+
+
+@pytest.fixture
+def saved(tmp_path):
+    def save(name, text):
+        (tmp_path / name).write_text(text)
+        return tmp_path / name
+
+    return save
+
+
+def check(ensemble):
+    pd.testing.assert_frame_equal(ensemble[0], INPUTS)
+    np.testing.assert_array_equal(ensemble[1], OUTPUTS)
+    assert ensemble[1].dims[0] == "run"
+
+
+def test_one_table(saved):
+    path = saved("runs.csv", "Run;Depth (km);q;u;v\n1;1,5;10;1;2\n2;2,5;20;3;4\n3;3,5;30;5;6\n")
+    check(read_ensemble(path, inputs=["depth", "q"]))
+    assert read_ensemble(path, outputs="v")[1]["output"].values.tolist() == ["v"]
+    with pytest.raises(ValueError, match="inputs="):
+        read_ensemble(path)
+
+
+@pytest.mark.parametrize(
+    "outputs",
+    [
+        "1 2\n3 4\n5 6\n",
+        pd.DataFrame(OUTPUTS).to_csv(),
+        pd.DataFrame(OUTPUTS).to_csv(index=False),
+        "run,u,v\nc,5,6\na,1,2\nb,3,4\n",
+    ],
+)
+def test_two_tables(saved, outputs):
+    design = saved("design.csv", "run,depth,q\na,1.5,10\nb,2.5,20\nc,3.5,30\n")
+    check(read_ensemble(design, saved("outputs.csv", outputs)))
+
+
+@pytest.mark.parametrize(
+    ("outputs", "message"),
+    [
+        ("u,v\n1,2\n3,4\n", "3 runs, but outputs.csv has 2"),
+        ("run,u\na,1\nb,2\nd,3\n", "label their runs differently"),
+        ("u,v,w\n1,failed,2\n1,2,3\n1,2,3\n", "line 2, column 'v'"),
+    ],
+)
+def test_tables_that_do_not_fit(saved, outputs, message):
+    design = saved("design.csv", "run,depth\na,1.5\nb,2.5\nc,3.5\n")
+    with pytest.raises(ValueError, match=message):
+        read_ensemble(design, saved("outputs.csv", outputs))
+
+
+def test_netcdf(tmp_path, saved):
+    field = xr.DataArray(OUTPUTS.T, {"x": [0.5, 1.5]}, ("x", "member"), attrs={"units": "m"})
+    apart = {name: ("member", column) for name, column in INPUTS.items()}
+    together = {"inputs": xr.DataArray(INPUTS.to_numpy(), {"p": list(INPUTS)}, ("member", "p"))}
+    for design in (apart, together):
+        xr.Dataset(design | {"uplift": field}).to_netcdf(tmp_path / "runs.nc")
+        check(ensemble := read_ensemble(tmp_path / "runs.nc"))
+        assert ensemble[1].units == "m" and ensemble[1].sel(x=1.5)[0] == 2
+    xr.Dataset({"uplift": field, "tilt": -field}).to_netcdf(tmp_path / "fields.nc")
+    paths = saved("design.csv", INPUTS.to_csv()), tmp_path / "fields.nc"
+    check(read_ensemble(*paths, outputs="uplift"))
+    with pytest.raises(ValueError, match="outputs="):
+        read_ensemble(*paths)
