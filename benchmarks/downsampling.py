@@ -16,8 +16,6 @@ from scipy.spatial import KDTree
 
 import terracal as tc
 from terracal.data.pixels import shared_pixels
-from terracal.data.plots import plot_downsampling
-from terracal.data.stacking import stack
 
 LOOK = (-0.62, -0.11, 0.777)
 
@@ -47,7 +45,7 @@ def seconds(task) -> float:
 
 
 def draw(scenes, kept) -> None:
-    figure = plot_downsampling(scenes, kept)
+    figure = tc.plot_downsampling(scenes, kept)
     figure.canvas.draw()
     plt.close(figure)
 
@@ -71,7 +69,7 @@ def main() -> None:
             times[f"{method}, {label}"] = seconds(
                 lambda scenes=scenes, method=method: tc.downsample(scenes, method=method)
             )
-    times["stack two scenes"] = seconds(lambda: stack(two))
+    times["stack two scenes"] = seconds(lambda: tc.stack(two))
     kept = tc.downsample(one)
     times["plot one scene"] = seconds(lambda: draw(one, kept))
 

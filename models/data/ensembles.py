@@ -230,9 +230,10 @@ def _netcdf_outputs(
         chosen = outputs or fields
         if len(chosen) != 1 or chosen[0] not in fields:
             raise ValueError(f"{path.name} holds the outputs {fields}. Choose one with outputs=.")
-        runs = dataset[chosen[0]].reset_coords(drop=True)
+        runs = dataset[chosen[0]]
+        runs = runs.drop_vars(set(runs.coords) - set(runs.dims))
         check_shape(path, runs.shape)
         runs = runs.transpose(run, ...).load().astype(float).drop_encoding()
     for dim in set(runs.dims) & set(runs.coords):  # now that their size is known to be modest
-        runs = runs.set_xindex(dim)
+        runs = runs.set_xindex(str(dim))
     return runs if run == "run" else runs.rename({run: "run"})

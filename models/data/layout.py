@@ -208,7 +208,7 @@ def _as_names(row: Row, width: int, full_width: int) -> list[str] | None:
     text = _COMMENT.sub("", row.text, count=1) if row.is_comment else row.text
     # A header may be spaced otherwise than the rows, with units or several words in a name.
     for names in (
-        re.findall(r"[^\s(\[]+(?:\s*[(\[][^)\]]*[)\]])?", text),
+        re.findall(r"[^\s(\[]+(?:\s*[(\[][^)\]]*[)\]]|\s+[cm]?m/\w+)?", text),
         re.split(r"\s{2,}|\t", text.strip()),
         split(text, ","),
     ):

@@ -102,7 +102,7 @@ def share_origin(sources: Mapping[str, Any]) -> dict[str, Any]:
             f"Source {unplaced[0]!r} is in local coordinates, and the others were placed by "
             "longitude and latitude. Say where its (0, 0) is: read a scene with origin=(lon, lat)."
         )
-    shared = {}
+    shared: dict[str, Any] = {}
     for name, source in sources.items():
         if isinstance(source, pd.DataFrame) and own[name]:
             parts = _components(name, source, origin)
@@ -123,7 +123,7 @@ def move_origin(source: Any, origin: Origin | None) -> Any:
     if "lon" in source.coords and "lat" in source.coords:
         lon, lat = source["lon"].to_numpy(), source["lat"].to_numpy()
     else:
-        lon, lat = unproject(*old.to_numpy().T, own)
+        lon, lat = unproject(old.to_numpy()[:, 0], old.to_numpy()[:, 1], own)
     x = project(lon, lat, origin)
     return source.assign_coords(x=(old.dims, x, old.attrs)).assign_attrs(origin=tuple(origin))
 

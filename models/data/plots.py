@@ -67,7 +67,7 @@ def plot_downsampling(scenes: Mapping[str, Any], kept: Mapping[str, xr.Dataset])
 def _draw_scene(axes: Axes, x: np.ndarray, values: np.ndarray, colours: dict[str, Any]) -> None:
     size = pixel_size(x)
     if not size.all():
-        axes.scatter(*x.T, c=values, s=8, linewidths=0, rasterized=True, **colours)
+        axes.scatter(x[:, 0], x[:, 1], c=values, s=8, linewidths=0, rasterized=True, **colours)
         return
     # Binned, since a marker for each of ten million pixels would take minutes.
     low, high = bounds(x)
@@ -87,7 +87,8 @@ def _draw_kept(
     x, values = points["x"].to_numpy() * scale, points["value"].to_numpy()
     if "box_size" not in points.coords:
         area = np.clip(12_000 / len(x), 2, 40)
-        return axes.scatter(*x.T, c=values, s=area, ec="0.3", lw=0.3, **colours), "pixels"
+        dots = axes.scatter(x[:, 0], x[:, 1], c=values, s=area, ec="0.3", lw=0.3, **colours)
+        return dots, "pixels"
     corner = x + np.column_stack([points["box_west"], points["box_south"]]) * scale
     square = np.array([[0, 0], [1, 0], [1, 1], [0, 1]])
     outlines = corner[:, None] + square * points["box_size"].to_numpy()[:, None, None] * scale

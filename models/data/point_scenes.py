@@ -121,7 +121,7 @@ def read_point_table(
     values = measurements(table, found["value"], nodata)
     units = stated_units(table, found["value"]) or units_in_notes(table.notes)
 
-    layers = {
+    layers: dict[str, np.ndarray] = {
         role: measurements(table, found[role], nodata)
         for role in ("sd", "weight", "cell_size", "coherence")
         if role in found

@@ -74,3 +74,6 @@ def test_netcdf(tmp_path, saved):
     check(read_ensemble(*paths, outputs="uplift"))
     with pytest.raises(ValueError, match="outputs="):
         read_ensemble(*paths)
+    field.assign_coords(member=[7, 8, 9])[:, ::-1].to_netcdf(tmp_path / "reversed.nc")
+    design = saved("design.csv", INPUTS.assign(run=[7, 8, 9]).to_csv(index=False))
+    check(read_ensemble(design, tmp_path / "reversed.nc"))

@@ -57,6 +57,7 @@ SAME = {
     "ruled": HEADER + "-" * 30 + "\n" + ROWS,
     "units as suffixes": "id,Longitude_deg,Latitude_deg,vertical_rate_mm_yr,rate_err_mm/yr\n"
     + ROWS,
+    "units between spaces": "name lon lat rate mm/yr sd mm/yr\n" + ROWS.replace(",", " "),
     "units in a note": "# Units: mm yr⁻¹\nname,lon,lat,vu,svu\n" + ROWS,
     "trailing separators": CLEAN.replace("\n", ",\n"),
     "two files joined": CLEAN.replace("1E10", HEADER + "1E10"),
