@@ -10,7 +10,19 @@ import xarray as xr
 
 from .grids import Grid, Samples, lattice
 
-_X_NAMES = {"x", "lon", "long", "longitude", "east", "easting", "rlon", "west_east", "col", "column"}
+FEWEST_OBSERVATIONS = 8
+_X_NAMES = {
+    "x",
+    "lon",
+    "long",
+    "longitude",
+    "east",
+    "easting",
+    "rlon",
+    "west_east",
+    "col",
+    "column",
+}
 _Y_NAMES = {"y", "lat", "latitude", "north", "northing", "rlat", "south_north", "row"}
 
 
@@ -100,7 +112,7 @@ def read_points(points: Any, plane: Plane, name: str) -> np.ndarray:
 def read_observed(
     observed: Any, simulated: xr.DataArray, plane: Plane, time: str | None = None
 ) -> xr.Dataset:
-    """Observations without their gaps: `value`, `weight`, `x`(point, axis), and `time` if asked.
+    """Observations without their gaps: `value`, `weight`, `x`; perhaps `sd`; `time` if asked.
 
     `simulated` is the field as the user gave it, which lends its coordinates to a bare array.
     """
@@ -118,20 +130,22 @@ def read_observed(
     else:
         table = _gridded(observed, simulated, plane, time)
     table = table.isel(point=table["value"].notnull().values & (table["weight"].values != 0))
-    weights = table["weight"].values
     if not table.sizes["point"]:
         raise ValueError("observed has no values: all are missing. Check its mask.")
-    if not (np.isfinite(weights) & (weights > 0)).all():
-        raise ValueError(
-            "observed has an sd or a weight that is missing, infinite or not positive. "
-            "Correct or remove those points."
-        )
+    for name in {"sd", "weight"} & set(table):
+        numbers = table[name].values
+        if (bad := ~(np.isfinite(numbers) & (numbers > 0))).any():
+            raise ValueError(
+                f"observed has {name} = {numbers[bad][0]} at {table['x'].values[bad][0].tolist()}. "
+                "It must be positive and finite: correct or remove that point."
+            )
     read_points(table["x"].values, plane, "observed's positions")
     return table
 
 
 def to_samples(table: xr.Dataset) -> Samples:
-    return Samples(table["x"].values, table["value"].values, table["weight"].values)
+    weights = table["sd"] ** -2.0 if "sd" in table else table["weight"]
+    return Samples(table["x"].values, table["value"].values, weights.values)
 
 
 def check_has_features(values: np.ndarray, name: str) -> None:
@@ -145,8 +159,10 @@ def check_has_features(values: np.ndarray, name: str) -> None:
         )
 
 
-def check_overlap(grid: Grid, points: np.ndarray, plane: Plane) -> None:
-    if not grid.contains(points).any():
+def check_observed(samples: Samples, grid: Grid, plane: Plane) -> None:
+    """Refuse observations that give a warp on this grid nothing to work with."""
+    points, on_grid = samples.points, samples.values[grid.contains(samples.points)]
+    if not len(on_grid):
         low, high = points.min(axis=0), points.max(axis=0)
         raise ValueError(
             f"All {len(points)} observations lie outside the simulated grid. They span "
@@ -154,11 +170,45 @@ def check_overlap(grid: Grid, points: np.ndarray, plane: Plane) -> None:
             f"spans {grid.x[0]:g} to {grid.x[-1]:g} and {grid.y[0]:g} to {grid.y[-1]:g}. "
             "Give both the same coordinates and units, and points as (x, y)."
         )
+    check_has_features(samples.values, "observed")
+    if len(on_grid) < FEWEST_OBSERVATIONS:
+        raise ValueError(
+            f"Only {len(on_grid)} observations lie on the simulated grid. A warp needs at least "
+            f"{FEWEST_OBSERVATIONS}."
+        )
+    check_has_features(on_grid, "observed, within the simulated grid,")
+
+
+def time_steps(wanted: np.ndarray, times: np.ndarray, owner: str, dim: str | None) -> np.ndarray:
+    """The index of each of `wanted` among the runs' `times`, allowing for rounding."""
+    own = pd.Index(times)
+    try:
+        asked = pd.Index(wanted)
+        if own.dtype.kind in "mM" and asked.dtype.kind not in "iuf":
+            asked = asked.astype(own.dtype)
+        if own.dtype.kind in "iufmM" and len(own) > 1:
+            order = own.argsort()
+            tolerance = (own[order][1:] - own[order][:-1]).min() / 1000
+            found = own[order].get_indexer(asked, method="nearest", tolerance=tolerance)
+            steps = np.where(found < 0, -1, order[found])
+        else:
+            steps = own.get_indexer(asked)
+    except (TypeError, ValueError, pd.errors.InvalidIndexError):
+        steps = np.full(len(wanted), -1)
+    if (steps < 0).any():
+        raise ValueError(
+            f"{owner} has {dim} = {wanted[np.argmax(steps < 0)]}, which is not one of the runs' "
+            f"{len(own)} distinct times, {own[0]} to {own[-1]}. Interpolate the runs to it first, "
+            f"with outputs.interp({dim}=...)."
+        )
+    return steps
 
 
 def is_number(value: Any) -> bool:
     """Whether `value` is a finite real number, and not a flag."""
-    return isinstance(value, Real) and not isinstance(value, bool) and bool(np.isfinite(float(value)))
+    return (
+        isinstance(value, Real) and not isinstance(value, bool) and bool(np.isfinite(float(value)))
+    )
 
 
 def check_outside(outside: Any) -> None:
@@ -203,33 +253,33 @@ def _positions(points: Any, plane: Plane, name: str) -> np.ndarray:
         points = np.column_stack([points[column].values for column in columns])
     positions = np.atleast_2d(_numbers(points, name))
     if positions.ndim != 2 or positions.shape[1] != 2:
-        raise ValueError(f"{name} has shape {positions.shape}. Give (x, y) rows, with shape (n, 2).")
+        raise ValueError(
+            f"{name} has shape {positions.shape}. Give (x, y) rows, with shape (n, 2)."
+        )
     return positions
 
 
-def _table(points: np.ndarray, values: np.ndarray, weights: np.ndarray, units: Any) -> xr.Dataset:
+def _table(points: np.ndarray, values: np.ndarray, units: Any) -> xr.Dataset:
     attrs = {"units": str(units)} if units else {}
     return xr.Dataset(
-        {"value": ("point", values, attrs), "weight": ("point", weights)},
+        {"value": ("point", values, attrs), "weight": ("point", np.ones(len(values)))},
         coords={"x": (("point", "axis"), points)},
     )
 
 
 def _scattered(observed: xr.Dataset, plane: Plane, time: str | None) -> xr.Dataset:
     values = _values(observed["value"].values, "observed")
-    weights = np.ones(len(values))
-    if "weight" in observed:
-        weights = weights * _numbers(observed["weight"].values, "observed's weight")
-    if "sd" in observed:
-        sd = _numbers(observed["sd"].values, "observed's sd")
-        weights = weights / np.where(sd > 0, sd, np.nan) ** 2
     units = observed["value"].attrs.get("units")
-    table = _table(_positions(observed, plane, "observed"), values, weights, units)
-    table.attrs["has_sd"] = int("sd" in observed)
+    table = _table(_positions(observed, plane, "observed"), values, units)
+    for column in {"sd", "weight"} & set(observed):
+        numbers = _numbers(observed[column].values, f"observed's {column}")
+        table[column] = "point", np.broadcast_to(numbers, len(values))
     name = time if time in observed else "time"
     if time is None:
         if name in observed and len(np.unique(observed[name])) > 1:
-            raise ValueError("observed holds several times, but the simulation only one. Select it.")
+            raise ValueError(
+                "observed holds several times, but the simulation only one. Select it."
+            )
         return table
     if name not in observed:
         raise ValueError(f"The runs vary with {time!r}. Give observed a {time!r} for each point.")
@@ -259,8 +309,7 @@ def _gridded(observed: Any, simulated: xr.DataArray, plane: Plane, time: str | N
         )
     nodes = lattice(field[own.x].values, field[own.y].values)
     points = np.tile(nodes, (field.size // len(nodes), 1))
-    table = _table(points, field.values.ravel(), np.ones(field.size), field.attrs.get("units"))
-    table.attrs["has_sd"] = 0
+    table = _table(points, field.values.ravel(), field.attrs.get("units"))
     if time is None:
         return table
     return table.assign_coords(time=("point", np.repeat(field[field.dims[0]].values, len(nodes))))

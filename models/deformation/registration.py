@@ -1,8 +1,6 @@
 """Warp one simulated field onto observations."""
 
-import os
 import warnings
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import Literal
 
@@ -79,14 +77,7 @@ def fit_warp(
     inputs.check_has_features(grid.values, "simulated")
     table = inputs.read_observed(observed, given, plane)
     samples = inputs.to_samples(table)
-    inputs.check_overlap(grid, samples.points, plane)
-    inputs.check_has_features(samples.values, "observed")
-    on_grid = samples.values[grid.contains(samples.points)]
-    if len(on_grid) < 8:
-        raise ValueError(
-            f"Only {len(on_grid)} observations lie on the simulated grid. A warp needs at least 8."
-        )
-    inputs.check_has_features(on_grid, "observed, within the simulated grid,")
+    inputs.check_observed(samples, grid, plane)
     placed = check_landmarks(landmarks, plane, grid.frame)
 
     grid, samples = grid.in_frame(grid.frame), samples.in_frame(grid.frame)
@@ -95,8 +86,7 @@ def fit_warp(
         spline = ThinPlate(place_landmarks(levels, placed) if isinstance(placed, int) else placed)
         scores = None
         if penalty == "cv":
-            with ThreadPoolExecutor(os.cpu_count()) as executor:
-                scores = cross_validate(grid, samples, spline, settings, executor)
+            scores = cross_validate(grid, samples, spline, settings)
             settings = replace(settings, penalty=_best_penalty(scores))
         solution = Search(grid, samples, spline, levels).best(settings)
 

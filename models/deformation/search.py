@@ -1,12 +1,12 @@
 """Find the best warp: descend from several starts, from coarse to fine."""
 
-from concurrent.futures import Executor
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import xarray as xr
 
+from ..core.threads import parallel_map
 from .descent import Alignment, Settings, Solution
 from .grids import Grid, Samples
 from .landmarks import feature_strength
@@ -55,6 +55,13 @@ class Search:
             )
             # The finer stages' misfit is mostly noise, which says nothing of the match.
             winner = replace(winner, coefficients=solution.coefficients)
+        return solution
+
+    def refine(self, start: np.ndarray, settings: Settings) -> Solution:
+        """The minimum near the coefficients `start`, such as the warp of a similar field."""
+        solution = Solution(start, beta0=0.0, beta1=1.0)
+        for stage in self.stages[finest_within(self.levels, 32) :]:
+            solution = stage.descend(solution.coefficients, settings)
         return solution
 
     def _descend(self, solution: Solution, settings: Settings, stages: range) -> Solution:
@@ -116,7 +123,7 @@ def _restrained(settings: Settings, so_far: Solution) -> Settings:
 
 
 def cross_validate(
-    simulated: Grid, observed: Samples, spline: ThinPlate, settings: Settings, executor: Executor
+    simulated: Grid, observed: Samples, spline: ThinPlate, settings: Settings
 ) -> xr.Dataset:
     """The error on held-out blocks of observations at each penalty, and whether a warp folded.
 
@@ -141,7 +148,7 @@ def cross_validate(
             row[:] = left.weights @ errors**2, left.weights.sum(), folded
         return outcome
 
-    squares, weight, folded = np.sum(list(executor.map(held_out, range(_FOLDS))), axis=0).T
+    squares, weight, folded = np.sum(parallel_map(held_out, range(_FOLDS)), axis=0).T
     if not weight.all():
         raise ValueError(
             f"The {len(observed)} observations are too few or too close together to cross-validate. "

@@ -1,0 +1,106 @@
+"""The observations' distribution, and the field behind them, at one draw of the parameters."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ..ops.warped_normal import condition
+from .problem import Problem
+from .scene import Sites
+
+
+class State(NamedTuple):
+    """What the likelihood needs of a draw; see `ops.warped_normal`."""
+
+    centre: np.ndarray
+    variance: np.ndarray
+    coefficients: np.ndarray
+    beta0: float
+    beta1: float
+    noise_sd: float
+
+
+def read(problem: Problem, sites: Sites, state: State) -> np.ndarray:
+    """`Scene.read`, without the emulator's white error in the paper's form, which ignores it."""
+    rows = problem.scene.read(sites, state.coefficients)
+    if problem.form == "paper":
+        rows[-3:-1] = 0.0
+    return rows
+
+
+def white_variance(rows: np.ndarray, state: State) -> np.ndarray:
+    return rows[-3] + state.variance.sum() * rows[-2]
+
+
+def draw_observations(problem: Problem, state: State, rng: np.random.Generator) -> np.ndarray:
+    """New observations at the same places, with a new error of the emulator."""
+    scene, rows = problem.scene, read(problem, problem.sites, state)
+    modes = rng.normal(state.centre, np.sqrt(state.variance))
+    field = scene.field(rows, problem.sites, np.einsum("kta,ka->tk", scene.loadings.modes, modes))
+    noise = np.array([1, state.noise_sd**2]) @ problem.noise_parts
+    sd = np.sqrt(noise + state.beta1**2 * white_variance(rows, state))
+    return rng.normal(state.beta0 + state.beta1 * field, sd)
+
+
+class Conditional:
+    """The emulator's loadings given the observations. It is a `core.normal.ObservationNormal`."""
+
+    def __init__(self, problem: Problem, state: State):
+        self._problem, self._state = problem, state
+        self._rows = read(problem, problem.sites, state)
+        _, self._loadings, self._covariance, _, each, _ = condition(
+            np.array(state.centre, order="C"),
+            np.array(state.variance, order="C"),
+            state.beta0,
+            state.beta1,
+            np.array([1, state.noise_sd**2]) @ problem.noise_parts,
+            np.array(problem.samples.values),
+            problem.sites.starts,
+            self._rows,
+            problem.scene.loadings.modes,
+        )
+        self._residual, self._precision, self._score, self._diagonal = each
+
+    def field(self, sites: Sites, *, warped: bool = True) -> tuple[np.ndarray, np.ndarray]:
+        """Mean and variance of what would be observed without noise; or of the simulator alone."""
+        scene, state = self._problem.scene, self._state
+        if not warped:
+            state = state._replace(coefficients=0 * state.coefficients, beta0=0.0, beta1=1.0)
+        rows = read(self._problem, sites, state)
+        variance = white_variance(rows, state)
+        for step, group in enumerate(scene.groups(np.arange(len(scene.times)))):
+            own = slice(*sites.starts[step : step + 2])
+            variance[own] += (self._covariance[group] @ rows[:-3, own] * rows[:-3, own]).sum(axis=0)
+        mean = scene.field(rows, sites, self._loadings)
+        return state.beta0 + state.beta1 * mean, state.beta1**2 * variance
+
+    def score(self) -> np.ndarray:
+        return self._score
+
+    def precision_diagonal(self) -> np.ndarray:
+        return self._diagonal
+
+    def precision_block(self, index: np.ndarray) -> np.ndarray:
+        directions, strengths = self._spectrum
+        root = np.sqrt(self._precision[index])
+        scaled = root[:, None] * directions[index]
+        return np.diag(root**2) - scaled / (1 + strengths) @ scaled.T
+
+    def whitened(self) -> np.ndarray:
+        """By the symmetric root, which keeps each residual tied to its own place."""
+        directions, strengths = self._spectrum
+        white = np.sqrt(self._precision) * self._residual
+        root = np.sqrt(1 + strengths)
+        return white - directions @ (white @ directions / (root * (1 + root)))
+
+    @cached_property
+    def _spectrum(self) -> tuple[np.ndarray, np.ndarray]:
+        """U with orthogonal columns, and their squared lengths: the whitened C is I + UUᵀ."""
+        scene, state = self._problem.scene, self._state
+        roots = scene.loadings.modes * np.sqrt(state.variance)[:, None]
+        patterns = state.beta1 * np.sqrt(self._precision) * self._rows[:-3]
+        factor = patterns[..., None] * roots[:, scene.groups(self._problem.sites.steps)]
+        factor = factor.transpose(1, 0, 2).reshape(len(self._score), -1)
+        strengths, axes = np.linalg.eigh(factor.T @ factor)
+        return factor @ axes, strengths.clip(0)

@@ -1,0 +1,136 @@
+"""Bilinear interpolation in PyTensor, differentiable in the field and in the positions."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.gradient import DisconnectedType, disconnected_type, grad_not_implemented
+from pytensor.graph import Apply, Op
+from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
+from pytensor.tensor import TensorVariable
+
+from .bilinear import interpolate, spread
+from .density import source_fingerprint
+
+
+def bilinear(
+    field: Any, x: Any, y: Any, points: Any, *, outside: Any = 0.0, layer: Any = None
+) -> TensorVariable:
+    """Interpolate a gridded field, with gradients for `field`, `points` and `outside`.
+
+    Parameters
+    ----------
+    field : tensor (y, x), or (layer, y, x)
+    x, y : arrays
+        The grid's coordinates. They may descend, and be unevenly spaced.
+    points : tensor (n, 2)
+        Positions, as (x, y).
+    outside : scalar or "edge"
+        The value beyond the grid; "edge" takes the nearest value on it.
+    layer : integer array (n,)
+        Which of a stack of fields each point reads.
+
+    Returns
+    -------
+    tensor (n,)
+    """
+    field, points = pt.as_tensor(field).astype("float64"), pt.as_tensor(points).astype("float64")
+    if field.ndim != (2 if layer is None else 3):
+        raise ValueError(
+            f"field has {field.ndim} dimensions. Give (y, x), or (layer, y, x) with layer."
+        )
+    if points.ndim != 2 or points.type.shape[1] not in (2, None):
+        raise ValueError(f"points has shape {points.type.shape}. Give (x, y) rows: (n, 2).")
+    if isinstance(outside, str) and outside != "edge":
+        raise ValueError(f"outside is {outside!r}. Give a number, or 'edge'.")
+    x, y = _axis(x, "x", field.type.shape[-1]), _axis(y, "y", field.type.shape[-2])
+    # The kernels do not check their indices.
+    points = pt.specify_shape(points, (None, 2))
+    if layer is None:
+        field, layer = field[None], pt.zeros(points.shape[:1], "int64")
+    else:
+        layer = pt.specify_shape(pt.arange(field.shape[0])[layer], points.shape[:1])
+    field = pt.specify_shape(field, (None, len(y), len(x)))
+    if x[0] > x[-1]:
+        field, x = field[:, :, ::-1], x[::-1].copy()
+    if y[0] > y[-1]:
+        field, y = field[:, ::-1], y[::-1].copy()
+    values = Interpolate()(field, x, y, points, layer)
+    if not isinstance(outside, str):
+        across, along = points[:, 0], points[:, 1]
+        inside = (across >= x[0]) & (across <= x[-1]) & (along >= y[0]) & (along <= y[-1])
+        values = pt.switch(inside, values, outside)
+    return pt.switch(pt.isnan(points[:, 0] + points[:, 1]), np.nan, values)
+
+
+def _axis(coordinates: Any, name: str, length: int | None) -> np.ndarray:
+    axis = np.array(coordinates, float)
+    if axis.ndim != 1 or len(axis) < 2 or length not in (None, len(axis)):
+        raise ValueError(f"{name} has shape {axis.shape}. Give {length or 'two or more'} values.")
+    steps = np.diff(axis)
+    if not np.isfinite(axis).all() or not ((steps > 0).all() or (steps < 0).all()):
+        raise ValueError(f"{name} must be finite, and ascend or descend throughout. Sort it.")
+    return axis
+
+
+class Interpolate(Op):
+    """The values that `interpolate` gives; its slopes are a second output, for the gradient."""
+
+    __props__ = ()
+    default_output = 0
+
+    def make_node(self, *inputs: Any) -> Apply:
+        return Apply(self, [pt.as_tensor(x) for x in inputs], [pt.dvector(), pt.dmatrix()])
+
+    def perform(self, node: Apply, inputs: Sequence[np.ndarray], storage: list[list[Any]]) -> None:
+        storage[0][0], storage[1][0] = interpolate(*(np.require(x, None, "CW") for x in inputs))
+
+    def infer_shape(self, *context: Any) -> list[Any]:
+        points = context[-1][3]
+        return [points[:1], points]
+
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
+        return [[index in (0, 3)] * 2 for index in range(5)]
+
+    def pullback(self, inputs: Sequence, outputs: Sequence, cotangents: Sequence) -> list:
+        fields, *where = inputs
+        if isinstance(cotangents[1].type, DisconnectedType):
+            by_fields = Spread()(cotangents[0], fields.shape[0], *where)
+            by_points = cotangents[0][:, None] * outputs[1]
+        else:
+            by_fields, by_points = (
+                grad_not_implemented(self, i, inputs[i], "It has first derivatives only.")
+                for i in (0, 3)
+            )
+        return [by_fields, disconnected_type(), disconnected_type(), by_points, disconnected_type()]
+
+
+class Spread(Op):
+    """The gradient of `Interpolate` in its fields."""
+
+    __props__ = ()
+
+    def make_node(self, *inputs: Any) -> Apply:
+        return Apply(self, [pt.as_tensor(x) for x in inputs], [pt.dtensor3()])
+
+    def perform(self, node: Apply, inputs: Sequence[np.ndarray], storage: list[list[Any]]) -> None:
+        storage[0][0] = spread(*(np.require(x, None, "CW") if x.ndim else int(x) for x in inputs))
+
+
+@register_funcify_and_cache_key(Interpolate)
+def _compile_interpolate(op: Interpolate, node: Apply, **_: Any) -> tuple[Callable, str]:
+    @numba_njit
+    def call(fields: Any, x: Any, y: Any, points: Any, layer: Any) -> Any:
+        return interpolate(fields, x, y, points, layer)
+
+    return call, f"interpolate{source_fingerprint(interpolate)}"
+
+
+@register_funcify_and_cache_key(Spread)
+def _compile_spread(op: Spread, node: Apply, **_: Any) -> tuple[Callable, str]:
+    @numba_njit
+    def call(values: Any, count: Any, x: Any, y: Any, points: Any, layer: Any) -> Any:
+        return spread(values, count.item(), x, y, points, layer)
+
+    return call, f"spread{source_fingerprint(spread)}"

@@ -1,0 +1,33 @@
+"""Priors for `deformation_model`, other than those of the simulator's inputs.
+
+The warp's coefficients are independent and normal about the identity. Its bending modes are scaled
+so that this prior is exp(−bending energy / (2·bend_scale²)). All scales are measured with the grid
+as a unit square.
+"""
+
+import pymc as pm
+
+from .specs import Spec
+
+
+def named_sets(spread: float) -> dict[str, dict[str, Spec]]:
+    """The sets "default", "paper" and "wide", for observations with standard deviation `spread`."""
+    unbiased = {"beta0": 0.0, "beta1": 1.0}
+    default = unbiased | {
+        "noise_sd": pm.HalfNormal.dist(spread),
+        "shift_scale": 0.2,
+        "strain_scale": 0.25,
+        "bend_scale": 0.5,
+        "drift_scale": 0.25,
+    }
+    wide = {
+        "beta0": pm.Normal.dist(0.0, spread),
+        "beta1": pm.LogNormal.dist(0.0, 0.5),
+        "noise_sd": pm.HalfNormal.dist(10 * spread),
+        "shift_scale": 0.5,
+        "strain_scale": 0.5,
+        "bend_scale": 1.5,
+        "drift_scale": 0.5,
+    }
+    # The paper's affine part has no prior at all. That is `form="paper"`, not a choice of scales.
+    return {"default": default, "paper": dict(unbiased), "wide": wide}
