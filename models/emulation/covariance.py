@@ -6,6 +6,8 @@ trend being estimated, and σ² is profiled out. Parameters travel as one vector
 a range for each input, the range in time, and the nugget. Inputs and times span [0, 1].
 """
 
+from typing import Any
+
 import numpy as np
 from scipy import linalg, optimize
 from scipy.linalg import lapack
@@ -22,50 +24,69 @@ _LOG_RANGE_SD = 1.5
 _NUGGET_PENALTY = 0.1
 
 
-def typical_parameters(inputs: int) -> np.ndarray:
-    """The parameters that the penalty prefers."""
-    return np.log([*[0.5 * np.sqrt(inputs)] * inputs, 0.2, 1e-8])
+class Likelihood:
+    """For a design (n, d), times (T,), trend (n, p) and values (n, T), with the penalties."""
 
+    def __init__(
+        self,
+        design: np.ndarray,
+        times: np.ndarray,
+        trend: np.ndarray,
+        values: np.ndarray,
+        table: np.ndarray,
+    ) -> None:
+        self.design, self.times, self.trend, self.table = design, times, trend, table
+        inputs = design.shape[1]
+        self.typical = np.log([*[0.5 * np.sqrt(inputs)] * inputs, 0.2, 1e-8])
+        self.bounds = np.array([_RANGE_BOUNDS] * (inputs + 1) + [_NUGGET_BOUNDS])
+        residuals = values - trend @ np.linalg.lstsq(trend, values)[0]
+        self.is_flat = residuals.std() <= 1e-13 * np.abs(values).max()
+        self.residuals = residuals if self.is_flat else residuals / residuals.std()
 
-def estimate_parameters(
-    design: np.ndarray, times: np.ndarray, trend: np.ndarray, values: np.ndarray, table: np.ndarray
-) -> np.ndarray:
-    """Log parameters (d + 2,) for a design (n, d), times (T,), trend (n, p) and values (n, T)."""
-    n, d = design.shape
-    typical = typical_parameters(d)
-    residuals = values - trend @ np.linalg.lstsq(trend, values)[0]
-    if residuals.std() <= 1e-13 * np.abs(values).max():
-        return typical
-    residuals /= residuals.std()
-
-    def objective(parameters: np.ndarray, runs: np.ndarray) -> tuple[float, np.ndarray]:
+    def __call__(self, parameters: np.ndarray, runs: Any = slice(None)) -> tuple[float, np.ndarray]:
+        """Minus its logarithm, and the gradient of that, for some of the runs."""
+        design, trend, values = self.design[runs], self.trend[runs], self.residuals[runs]
         value, gradient = negative_log_likelihood(
-            parameters, design[runs], times, trend[runs], residuals[runs], table
+            parameters, design, self.times, trend, values, self.table
         )
-        excess = (parameters - typical)[:-1] / _LOG_RANGE_SD
+        excess = (parameters - self.typical)[:-1] / _LOG_RANGE_SD
         value += excess @ excess / 2 + _NUGGET_PENALTY * parameters[-1]
         return value, gradient + np.append(excess / _LOG_RANGE_SD, _NUGGET_PENALTY)
 
-    def minimise(start: np.ndarray, runs: np.ndarray, steps: int) -> optimize.OptimizeResult:
-        return optimize.minimize(
-            objective,
-            start,
-            args=(runs,),
-            jac=True,
-            method="L-BFGS-B",
-            bounds=[_RANGE_BOUNDS] * (d + 1) + [_NUGGET_BOUNDS],
-            options={"maxiter": steps, "maxfun": 2 * steps, "ftol": 1e-7, "maxcor": 20},
-        )
+    def maximise(self) -> np.ndarray:
+        """The likeliest log parameters, (d + 2,)."""
+        if self.is_flat:
+            return self.typical
+        runs, coefficients = self.trend.shape
+        some = np.arange(runs)
+        if runs > _SEARCH_RUNS:
+            some = np.random.default_rng(0).choice(runs, _SEARCH_RUNS, replace=False)
+            # The runs that pin down the trend must be among them.
+            pivots = linalg.qr(self.trend.T, mode="r", pivoting=True)[1]
+            some = np.union1d(some, pivots[:coefficients])
+        # Rough and exact, or smooth and noisy: the likelihood often has a peak for each.
+        ranges = self.typical[:-1]
+        starts = [np.append(ranges - 1, np.log(1e-6)), np.append(ranges + 1, np.log(1e-2))]
+        best = min((self._descend(start, some, 100) for start in starts), key=lambda end: end.fun)
+        return best.x if len(some) == runs else self._descend(best.x, slice(None), 12).x
 
-    some = np.arange(n)
-    if n > _SEARCH_RUNS:
-        some = np.random.default_rng(0).choice(n, _SEARCH_RUNS, replace=False)
-        # The runs that pin down the trend must be among them.
-        some = np.union1d(some, linalg.qr(trend.T, mode="r", pivoting=True)[1][: trend.shape[1]])
-    # Rough and exact, or smooth and noisy: the likelihood often has a peak for each.
-    starts = [np.append(typical[:-1] - 1, np.log(1e-6)), np.append(typical[:-1] + 1, np.log(1e-2))]
-    best = min((minimise(start, some, 100) for start in starts), key=lambda found: found.fun)
-    return best.x if len(some) == n else minimise(best.x, np.arange(n), 12).x
+    def plausible(self, best: np.ndarray, count: int) -> np.ndarray:
+        """Draws (2·count, d + 2) of the ranges from the normal that fits the likelihood's peak."""
+        inputs, step = self.design.shape[1], 1e-2
+        slope = self(best)[1]
+        moved = [self(best + step * axis)[1] for axis in np.eye(len(best))[:inputs]]
+        hessian = (np.array(moved) - slope)[:, :inputs] / step
+        curvature, axes = np.linalg.eigh((hessian + hessian.T) / 2)
+        root = (axes / np.sqrt(curvature.clip(_LOG_RANGE_SD**-2))) @ axes.T
+        shifts = np.zeros((count, len(best)))
+        shifts[:, :inputs] = np.random.default_rng(0).normal(size=(count, inputs)) @ root
+        return (best + np.vstack([shifts, -shifts])).clip(*self.bounds.T)
+
+    def _descend(self, start: np.ndarray, runs: Any, steps: int) -> optimize.OptimizeResult:
+        options = {"maxiter": steps, "maxfun": 2 * steps, "ftol": 1e-7, "maxcor": 20}
+        return optimize.minimize(
+            self, start, (runs,), "L-BFGS-B", jac=True, bounds=self.bounds, options=options
+        )
 
 
 def negative_log_likelihood(
@@ -123,7 +144,7 @@ def _many_times(
     trend: np.ndarray,
     values: np.ndarray,
 ) -> tuple[float, np.ndarray, np.ndarray, float]:
-    """As `_one_time`, in the eigenvectors of both correlations, where the covariance is diagonal."""
+    """As `_one_time`, in both correlations' eigenvectors, where the covariance is diagonal."""
     contrasts = np.linalg.qr(trend, mode="complete")[0][:, trend.shape[1] :]
     run_spectrum, run_modes = spectrum(contrasts.T @ across_runs @ contrasts)
     run_modes = contrasts @ run_modes

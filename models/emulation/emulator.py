@@ -9,11 +9,12 @@ from typing import TYPE_CHECKING, Any, Literal, Self
 import numpy as np
 import xarray as xr
 
+from ..core.findings import Finding
 from ..ops.separable_matern import SMOOTHNESSES
-from .designs import design_bounds, distinct_runs, shared_runs, warn_outside
+from .designs import design_bounds, distinct_runs, warn_outside
 from .ensembles import Ensemble, input_rows
 from .grids import Grid, regrid
-from .levels import Level, fit_level, predict_levels
+from .levels import Level, cheaper_outputs, fit_level, predict_levels
 from .links import estimate_scale
 from .loadings import Sample
 from .projection import Projection, forward_points
@@ -92,7 +93,7 @@ class Emulator:
         return scores.assign_coords(run=self._ensembles[index].inputs.index.to_numpy())
 
     def plot(self) -> "Figure":
-        """Plot `validate` for each fidelity: predictions, standardised errors, and each run's error."""
+        """Plot `validate` for each fidelity: predictions, standardised errors, each run's error."""
         from .plots import plot_validation
 
         return plot_validation([self.validate(fidelity=i) for i in range(len(self._levels))])
@@ -126,6 +127,18 @@ class Emulator:
         from ..priors.multi_fidelity import input_priors
 
         return input_priors(self._names, self._bounds)
+
+    def _warn_of_priors(self, model: Any) -> None:
+        """Warn if the priors of a model that uses this emulator reach outside the design."""
+        from .extrapolation import warn_of_priors
+
+        warn_of_priors(model, self._names, self._bounds)
+
+    def _findings(self, model: Any, fit: xr.DataTree) -> list[Finding]:
+        """A caution for each input whose posterior reaches outside the design."""
+        from .extrapolation import posterior_findings
+
+        return posterior_findings(model._draws(fit, 400), self._names, self._bounds)
 
     def _fidelity(self, fidelity: int) -> int:
         count = len(self._levels)
@@ -218,22 +231,19 @@ def emulate(
         coefficients = samples[-1].regressors(sample.inputs).shape[1]
         if len(kept) <= coefficients:
             raise ValueError(
-                f"Fidelity {index} has {len(kept)} distinct runs, and needs {coefficients + 1}: one "
-                "more than its mean has coefficients. Add runs, or give its mean fewer terms."
+                f"Fidelity {index} has {len(kept)} distinct runs, and needs {coefficients + 1}: "
+                "one more than its mean has coefficients. Add runs, or give its mean fewer terms."
             )
         ensembles[index] = Ensemble(runs.inputs.iloc[kept], runs.outputs.isel(run=kept))
 
     levels = [fit_level(samples[0], outputs[0], counts[0])]
     for index in range(1, len(ensembles)):
         sample, cheaper, cheap = samples[index], samples[index - 1].inputs, outputs[index - 1]
-        shared = shared_runs(sample.unit(sample.inputs), sample.unit(cheaper))
-        below = cheap[shared]
-        if (shared < 0).any():
-            below[shared < 0] = predict_levels(levels, sample.inputs[shared < 0])[0]
+        below = cheaper_outputs(levels, cheap, sample.inputs)
         scale = None
         if link == "scaled":
             scale = estimate_scale(sample, below, outputs[index], cheaper, cheap)
-        levels.append(fit_level(sample, outputs[index], counts[index], below, scale))
+        levels.append(fit_level(sample, outputs[index], counts[index], levels, below, scale))
     return Emulator(ensembles, levels, link, grid.time)
 
 

@@ -10,7 +10,7 @@ _CANDIDATES = 100  # Cross-validation works within the span of this many EOFs.
 
 
 class Decomposition:
-    """Leading EOFs over the places of ``anomalies`` (run, time, place), which sum to zero over runs.
+    """Leading EOFs of ``anomalies`` (run, time, place), which sum to zero over the runs.
 
     Attributes
     ----------
@@ -31,15 +31,13 @@ class Decomposition:
         self.patterns = left[:, :kept].T * (rank > 0)
         self.patterns[:, ~flat.any(axis=0)] = 0.0
         self.loadings = (right[:kept].T * singular[:kept]).reshape(runs, times, kept) * (rank > 0)
+        if not rank:
+            self.anomalies = np.zeros_like(anomalies)
         self._energy = singular**2 / ((runs - 1) * times)
 
     def share_left_out(self, count: int) -> float:
         """The part of the variance that the first ``count`` EOFs miss."""
         return float(self._energy[count:].sum() / self._energy.sum()) if self.rank else 0.0
-
-    def residuals(self, count: int) -> np.ndarray:
-        """What the first ``count`` EOFs miss, (run, time, place)."""
-        return self.anomalies - self.loadings[..., :count] @ self.patterns[:count]
 
     def variance_left_out(self, count: int) -> np.ndarray:
         """The variance (place,) that the first ``count`` EOFs miss in these runs."""
@@ -47,14 +45,17 @@ class Decomposition:
         later = self._energy[count : len(self.patterns)] @ self.patterns[count:] ** 2
         return later + self._beyond_candidates / ((runs - 1) * times)
 
-    def variance_unseen(self, count: int) -> np.ndarray:
-        """How much more (place,) they miss in a new run. With few runs, it is most of the error."""
-        runs, times, _ = self.anomalies.shape
-        missed = np.concatenate(
-            [held - held @ axes[:count].T @ axes[:count] for held, axes in self._folds]
-        )
-        new = np.sum(self.patterns * (missed.T @ missed @ self.patterns), axis=0) / (runs * times)
-        return (new - self._energy[count : len(self.patterns)] @ self.patterns[count:] ** 2).clip(0)
+    def missed(self, count: int) -> np.ndarray:
+        """What ``count`` EOFs of the other runs miss in each run, (run, time, place).
+
+        With few runs, this is far more than they miss in their own.
+        """
+        spanned = np.empty_like(self.loadings)
+        for fold, (held, axes) in enumerate(self._folds):
+            unspanned = held - held @ axes[:count].T @ axes[:count]
+            runs = self.loadings[fold::_FOLDS]
+            spanned[fold::_FOLDS] = runs - unspanned.reshape(runs.shape)
+        return self.anomalies - spanned @ self.patterns
 
     def stands_out(self, index: int) -> bool:
         """Whether new runs vary along this EOF much more than white noise would."""
@@ -71,8 +72,8 @@ class Decomposition:
 
     @cached_property
     def _beyond_candidates(self) -> np.ndarray:
-        residuals = self.residuals(len(self.patterns))
-        return np.einsum("rtp,rtp->p", residuals, residuals) * (self.rank > 0)
+        residuals = self.anomalies - self.loadings @ self.patterns
+        return np.einsum("rtp,rtp->p", residuals, residuals)
 
     @cached_property
     def _folds(self) -> list[tuple[np.ndarray, np.ndarray]]:

@@ -16,7 +16,7 @@ _EAST, _NORTH = (
 
 
 class Stencil(NamedTuple):
-    """For each of n points: the cells (n, c) that it draws on, their weights, and if it is outside."""
+    """For n points: the cells (n, c) that they draw on, the weights, and which are outside."""
 
     cells: np.ndarray
     weights: np.ndarray
@@ -54,7 +54,7 @@ class Grid:
         return field.transpose(*leading, *self.template.dims)
 
     def axes(self) -> list[str]:
-        """The coordinates that locate a cell: each dimension's own, or else those lying along it."""
+        """The coordinates that locate a cell: each dimension's own, or those lying along it."""
         names: list[str] = []
         for dim in map(str, self.template.dims):
             along = self._auxiliary(dim)
@@ -82,7 +82,7 @@ class Grid:
     def locate_places(
         self, points: Mapping[str, np.ndarray], count: int
     ) -> tuple[sparse.csr_array, np.ndarray]:
-        """Weights (n, place), and which points are outside or masked; those take the nearest edge."""
+        """Weights (n, place), and which points are masked or outside (those take the edge)."""
         sizes = [self.template.sizes[dim] for dim in self.space]
         strides = {dim: int(np.prod(sizes[i + 1 :])) for i, dim in enumerate(self.space)}
         cells, weights, outside = _single(np.zeros(count, int), np.zeros(count, bool))
@@ -165,8 +165,8 @@ def regrid(outputs: xr.DataArray, target: Grid) -> np.ndarray:
         located = all(dim in g.template.indexes or g._auxiliary(dim) for g in (source, target))
         if not located and template.sizes[dim] != target.template.sizes[dim]:
             raise ValueError(
-                f"The fidelities have {template.sizes[dim]} and {target.template.sizes[dim]} values "
-                f"along {dim!r}. Give both as DataArrays with coordinates, so that they can be matched."
+                f"The fidelities have {template.sizes[dim]} and {target.template.sizes[dim]} "
+                f"values along {dim!r}. Give both as DataArrays with coordinates, to be matched by."
             )
     times, places = target.valid.shape
     columns = target.columns()
@@ -174,7 +174,7 @@ def regrid(outputs: xr.DataArray, target: Grid) -> np.ndarray:
     steps = source.locate_times({k: v[::places] for k, v in columns.items()}, times)
     if outside.all() or steps.outside.all():
         raise ValueError(
-            f"The fidelities' grids do not overlap. Check that {target.axes()} are in the same units."
+            f"The fidelities' grids do not overlap. Check the units of {target.axes()}."
         )
     moved = np.empty((len(values), times, places))
     for run, field in enumerate(values):

@@ -98,6 +98,9 @@ def estimate_scale(
         for length, nugget in product(_RANGES, _NUGGETS)
     ]
     weights = special.softmax([[t.log_likelihood(ridge) for ridge in _RIDGES] for t in trials])
+    if len(trials[0].whitening) == 1:
+        # One difference fits any ρ exactly. It is shared with δ, lest ρ go wild where low is alike.
+        weights = np.array([0.1 * np.sum(t.whitening**2) < _RIDGES for t in trials], float)
     weights[weights < 1e-2 * weights.max()] = 0.0
     weights /= weights.sum()
 
@@ -109,13 +112,15 @@ def estimate_scale(
     factor[varies] += slope / spread
 
     # Compare δ's error over the cheap design with ρ uncertain and with ρ taken as known.
-    uncertain = known = 0.0
+    # The mean is geometric, since Student's t allows for the tails later.
+    log_inflation = 0.0
     for trial, row in likely:
         predictor, variance = trial.kriging(inputs)
         surprise = np.mean((cheap - np.tensordot(predictor, low[..., some], 1)) ** 2, axis=(0, 1))
         left = trial.yy - 2 * slope[some] * trial.xy + slope[some] ** 2 * trial.xx
-        known += row.sum() * variance * np.maximum(left, 1e-13 * trial.yy).sum()
+        known = variance * np.maximum(left, 1e-13 * trial.yy).sum()
         for ridge, weight in zip(_RIDGES, row, strict=True):
             leverage = surprise / (trial.xx + ridge)
-            uncertain += weight * np.sum(trial.squares(ridge) * (variance + leverage))
-    return Scale(factor, max(uncertain / known, 1.0))
+            uncertain = np.sum(trial.squares(ridge) * (variance + leverage))
+            log_inflation += weight * np.log(uncertain / known)
+    return Scale(factor, max(np.exp(log_inflation), 1.0))

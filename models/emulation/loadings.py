@@ -15,8 +15,10 @@ import xarray as xr
 from scipy import linalg, special
 
 from ..ops.separable_matern import correlation, cross_correlation, matern_table
-from .covariance import estimate_parameters, spectrum
+from .covariance import Likelihood, spectrum
 from .trends import Trend
+
+_FEW_RUNS = 100  # With more, the ranges are as good as known.
 
 
 class Sample(NamedTuple):
@@ -92,16 +94,47 @@ class Loadings:
         design, table = sample.unit(sample.inputs), matern_table(sample.smoothness)
         parameters, variances = [], []
         for series in np.moveaxis(values, -1, 0):
-            found = estimate_parameters(design, sample.unit_times(), trend, series, table)
-            factors = _factorise(sample, series, found, 1.0)
-            errors, expected = factors.left_out_error, factors.left_out_variance
-            rotated = (series - series.mean(axis=0)) @ factors.modes
-            likeliest = np.sum(rotated.T * errors / expected) / (freedom * len(errors))
-            # A stationary covariance can misjudge a simulator. Runs that are left out show it.
-            validated = np.mean(np.sum(errors**2, axis=0) / expected.sum(axis=0))
-            parameters.append(found)
-            variances.append(max(likeliest, validated) * student_inflation(freedom))
+            likelihood = Likelihood(design, sample.unit_times(), trend, series, table)
+            best = likelihood.maximise()
+            likeliest, validated = cls._at(sample, series, best)._variance_estimates()
+            # Estimating the variance and the ranges each add to the error of a prediction.
+            inflation = student_inflation(freedom)
+            if len(series) <= _FEW_RUNS and not likelihood.is_flat:
+                inflation += cls._cost_of_ranges(sample, series, best, likelihood)
+            parameters.append(best)
+            variances.append(max(likeliest, validated) * inflation)
         return cls(sample, values, np.array(parameters), np.array(variances))
+
+    @classmethod
+    def _at(cls, sample: Sample, series: np.ndarray, parameters: np.ndarray) -> Self:
+        return cls(sample, series[..., None], parameters[None], np.ones(1))
+
+    def _variance_estimates(self) -> tuple[float, float]:
+        """σ² of one process by likelihood, and from its errors on runs left out.
+
+        The second is the larger where a stationary covariance misjudges the simulator.
+        """
+        errors, expected = self.factors.left_out_error[0], self.factors.left_out_variance[0]
+        rotated = (self.values - self.values.mean(axis=0))[..., 0] @ self.modes[0]
+        freedom = len(rotated) - self.factors.coefficients.shape[-1]
+        likeliest = np.sum(rotated.T * errors / expected) / (freedom * len(errors))
+        return max(likeliest, 0.0), np.mean(np.sum(errors**2, axis=0) / expected.sum(axis=0))
+
+    @classmethod
+    def _cost_of_ranges(
+        cls, sample: Sample, series: np.ndarray, best: np.ndarray, likelihood: Likelihood
+    ) -> float:
+        """How far plausible ranges move predictions, in units of the predictive variance."""
+        # The trend is the same whatever the ranges, and may be undefined between the runs.
+        trend = sample.regressors(sample.inputs)
+        series = series - trend @ np.linalg.lstsq(trend, series)[0]
+        sample = sample._replace(trend=Trend())
+        probes = np.random.default_rng(0).uniform(*sample.bounds, (32, len(best) - 2))
+        fitted = cls._at(sample, series, best)
+        mean, variance = fitted.mode_moments(probes)
+        others = [cls._at(sample, series, draw) for draw in likelihood.plausible(best, 8)]
+        moved = np.mean([np.sum((other.mode_moments(probes)[0] - mean) ** 2) for other in others])
+        return moved / (variance.sum() * max(fitted._variance_estimates()))
 
     @classmethod
     def join(cls, parts: Sequence[Self]) -> Self:
@@ -147,13 +180,19 @@ class Loadings:
         """Mean and variance (m, time, k) at the inputs (m, d)."""
         return self.in_time(*self.mode_moments(inputs))
 
+    def left_out_mode_moments(self) -> tuple[np.ndarray, np.ndarray]:
+        """Mean and variance (n, k, mode) of each run given the others, at fixed parameters."""
+        rotated = (self.values.transpose(2, 0, 1) @ self.modes).transpose(1, 0, 2)
+        error, variance = self.factors.left_out_error, self.factors.left_out_variance
+        return rotated - error.transpose(2, 0, 1), variance.transpose(2, 0, 1)
+
     def leave_one_out(self) -> tuple[np.ndarray, np.ndarray]:
-        """Mean and variance (n, time, k) of each run given the others, at fixed parameters."""
-        error, variance = self.in_time(
-            self.factors.left_out_error.transpose(2, 0, 1),
-            self.factors.left_out_variance.transpose(2, 0, 1),
-        )
-        return self.values - error, variance
+        """The same as (n, time, k)."""
+        return self.in_time(*self.left_out_mode_moments())
+
+    def typical_variance(self) -> np.ndarray:
+        """The variance (k, mode) at a new input among the runs."""
+        return np.median(self.factors.left_out_variance, axis=-1)
 
     def in_time(self, mean: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Turn moments (m, k, mode) into moments (m, time, k)."""

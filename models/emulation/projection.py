@@ -5,7 +5,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
 from .grids import Grid
 from .levels import Level
@@ -15,7 +15,7 @@ class Projection:
     """Point i is offset[i] + rows[i]·(the k loadings at its time) + a white error.
 
     Its time lies ``fraction[i]`` of the way from the grid's time ``step[i]`` to the next. The white
-    error's variance is ``left_out`` plus ``unseen`` (level, point) times each level's total variance.
+    error's variance is ``left_out``. Variances are those of a new run, even at a run's own inputs.
     """
 
     def __init__(
@@ -30,15 +30,16 @@ class Projection:
         self.fraction = (position - self.step).clip(0)
 
         mean, gain = np.zeros_like(levels[0].mean), np.ones(levels[0].mean.shape[1])
-        rows, unseen, self.left_out = [], [], np.zeros(count)
+        rows, self.left_out = [], np.zeros(count)
         for level in reversed(levels):
             mean += gain * level.mean
             rows.append(weights @ (gain * level.patterns).T)
-            unseen.append(weights @ (gain**2 * level.unseen))
             self.left_out += weights @ (gain**2 * level.left_out)
             gain = gain * level.scale
-        self.rows, self.unseen = np.ascontiguousarray(np.hstack(rows[::-1])), np.array(unseen[::-1])
+        self.rows = np.ascontiguousarray(np.hstack(rows[::-1]))
         self.loadings = [level.loadings for level in levels]
+        self.leak = np.zeros((self.rows.shape[1], len(self.order)))
+        self.leak[: len(levels[0].leak)] = sum(level.leak for level in levels)
 
         # From the (time, place) cells of the grid to the points.
         entries, places = weights.tocoo(), weights.shape[1]
@@ -68,46 +69,38 @@ class Projection:
         starts = np.arange(count + 1) * 2 * k
         return sparse.csr_array((values.ravel(), columns.ravel(), starts), shape=(count, k * times))
 
-    def mode_moments(self, inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """At the inputs (m, d): mean and variance (m, k, mode), and each level's total (m, level)."""
+    def mode_moments(self, inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Mean and variance (m, k, mode) at the inputs (m, d)."""
         means, variances = zip(*(each.mode_moments(inputs) for each in self.loadings), strict=True)
-        totals = np.column_stack([variance.sum(axis=(1, 2)) for variance in variances])
-        return np.concatenate(means, axis=1), np.concatenate(variances, axis=1), totals
-
-    def white_variance(self, totals: np.ndarray) -> np.ndarray:
-        return self.left_out + totals @ self.unseen
+        return np.concatenate(means, axis=1), np.concatenate(variances, axis=1) + self.leak
 
     def predict(self, inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Mean and variance (m, point) at the inputs (m, d)."""
-        mean, variance, totals = self.mode_moments(inputs)
-        centre, spread = np.empty((len(inputs), len(self.rows))), self.white_variance(totals)
-        mean, variance = mean.reshape(len(inputs), -1), variance.reshape(len(inputs), -1)
-        modes = sparse.block_diag(list(self.modes)).toarray()
+        mean, variance = (each.reshape(len(inputs), -1) for each in self.mode_moments(inputs))
+        centre, spread = np.empty((2, len(inputs), len(self.rows)))
+        modes = linalg.block_diag(*self.modes)
         for chunk in self.chunks():
             basis = self.matrix[chunk] @ modes
             centre[:, chunk] = self.offset[chunk] + mean @ basis.T
-            spread[:, chunk] += variance @ basis.T**2
+            spread[:, chunk] = self.left_out[chunk] + variance @ basis.T**2
         return centre, spread
 
     def chunks(self) -> list[slice]:
         """Groups of points few enough for a dense row of `matrix` each."""
         return [slice(start, start + 4096) for start in range(0, len(self.rows), 4096)]
 
-    def symbolic_mode_moments(self, theta: Any) -> tuple[Any, Any, Any]:
-        """At a PyTensor vector (d,): mean and variance (k, mode), and the white variance (point,)."""
+    def symbolic_mode_moments(self, theta: Any) -> tuple[Any, Any]:
+        """Mean and variance (k, mode) at a PyTensor vector (d,)."""
         import pytensor.tensor as pt
 
         moments = [each.symbolic_mode_moments(theta) for each in self.loadings]
         means, variances = zip(*moments, strict=True)
-        white = as_data(self.left_out)
-        for variance, unseen in zip(variances, self.unseen, strict=True):
-            white = white + variance.sum() * as_data(unseen)
-        return pt.concatenate(means), pt.concatenate(variances), white
+        return pt.concatenate(means), pt.concatenate(variances) + as_data(self.leak)
 
     def symbolic_mean(self, theta: Any) -> Any:
         """The mean (point,) at a PyTensor vector (d,)."""
         mean = self.symbolic_mode_moments(theta)[0]
-        basis = self.matrix @ sparse.block_diag(list(self.modes)).toarray()
+        basis = self.matrix @ linalg.block_diag(*self.modes)
         return as_data(self.offset) + as_data(basis) @ mean.ravel()
 
 
@@ -115,7 +108,7 @@ def as_data(array: np.ndarray) -> Any:
     """An array for a graph. Numba cannot cache a graph that holds a large constant."""
     import pytensor
 
-    return pytensor.shared(array, borrow=True, shape=array.shape)
+    return pytensor.shared(array, borrow=True)
 
 
 def forward_points(grid: Grid, x: Any) -> tuple[dict[str, np.ndarray], tuple[int, ...]]:

@@ -3,9 +3,8 @@
 import numpy as np
 import xarray as xr
 
-from .designs import shared_runs
 from .grids import Grid
-from .levels import Level, predict_levels
+from .levels import Level, Moments, assemble, cheaper_outputs
 
 
 def leave_one_run_out(levels: list[Level], outputs: list[np.ndarray], grid: Grid) -> xr.Dataset:
@@ -30,21 +29,33 @@ def leave_one_run_out(levels: list[Level], outputs: list[np.ndarray], grid: Grid
     )
 
 
-def _left_out(levels: list[Level], outputs: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+def _left_out(levels: list[Level], outputs: list[np.ndarray]) -> Moments:
     """Mean and variance (run, time, place) of each of the last level's runs, given the others."""
-    level, loadings = levels[-1], levels[-1].loadings
-    mean, variance = level.field(*loadings.leave_one_out())
-    fitted = level.mean + loadings.values @ level.patterns
+    inputs = levels[-1].loadings.sample.inputs
+    moments, residual = [], np.zeros(outputs[-1].shape)
+    for index, level in enumerate(levels):
+        shared = level.runs_at(inputs)
+        if level is levels[-1]:
+            shared = np.arange(len(inputs))  # Each of several replicates is its own run.
+        held = shared >= 0
+        mean, variance = level.loadings.mode_moments(inputs)
+        mean[held], variance[held] = (
+            x[shared[held]] for x in level.loadings.left_out_mode_moments()
+        )
+        moments.append((mean, variance))
+        # A run also leaves the mean field, which matters outside the EOFs' span.
+        residual *= level.scale
+        own = _residuals(levels[: index + 1], outputs[: index + 1])
+        residual[held] += own[shared[held]] / (len(own) - 1)
+    mean, variance = assemble(levels, moments)
+    return mean - residual, variance
+
+
+def _residuals(levels: list[Level], outputs: list[np.ndarray]) -> np.ndarray:
+    """What the last level's EOFs leave of its runs, (run, time, place)."""
+    level = levels[-1]
+    residuals = outputs[-1] - level.mean - level.loadings.values @ level.patterns
     if len(levels) > 1:
-        sample, cheaper = loadings.sample, levels[-2].loadings.sample.inputs
-        shared = shared_runs(sample.unit(sample.inputs), sample.unit(cheaper))
-        nested = shared >= 0
-        below, below_variance = predict_levels(levels[:-1], sample.inputs)
-        fitted += level.scale * np.where(nested[:, None, None], outputs[-2][shared], below)
-        for whole, part in zip(
-            (below, below_variance), _left_out(levels[:-1], outputs[:-1]), strict=True
-        ):
-            whole[nested] = part[shared[nested]]
-        mean, variance = mean + level.scale * below, variance + level.scale**2 * below_variance
-    # The run also leaves the mean field, which matters outside the EOFs' span.
-    return mean - (outputs[-1] - fitted) / (len(mean) - 1), variance
+        inputs = level.loadings.sample.inputs
+        residuals -= level.scale * cheaper_outputs(levels[:-1], outputs[-2], inputs)
+    return residuals

@@ -9,6 +9,7 @@ import xarray as xr
 from scipy import spatial, special
 from scipy.stats import qmc
 
+from ..emulation.extrapolation import prior_draws
 from ..priors.parameters import USER
 from .model import MultiFidelityModel
 
@@ -105,6 +106,6 @@ def _search_box(model: MultiFidelityModel, posterior: np.ndarray) -> np.ndarray:
     box = model._emulator._bounds.copy()
     for index, name in enumerate(model._emulator._names):
         if model._chosen[name].origin == USER:
-            prior = model._prior_draws(name)
+            prior = prior_draws(model, name)
             box[:, index] = box[:, index].clip(prior.min(), prior.max())
     return np.array([np.minimum(box[0], posterior.min(0)), np.maximum(box[1], posterior.max(0))])

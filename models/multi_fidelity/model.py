@@ -1,12 +1,10 @@
 """Calibration of an emulated simulator: observations = the dearest fidelity at θ + noise."""
 
-import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 import pandas as pd
-import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
 from matplotlib.figure import Figure
@@ -15,20 +13,16 @@ from ..core.findings import Finding
 from ..core.model import CalibrationModel, Draw
 from ..core.normal import leave_one_out
 from ..core.threads import parallel_map
-from ..emulation.designs import beyond
 from ..emulation.emulator import Emulator
 from ..emulation.projection import Projection, as_data
 from ..ops.reduced_normal import ReducedNormal
 from ..priors.multi_fidelity import named_sets
-from ..priors.parameters import USER, Layer, Parameter, PriorChoice
-from ..priors.specs import INTERPRETED, is_fixed
+from ..priors.parameters import Layer, Parameter, PriorChoice
+from ..priors.specs import is_fixed
 from . import plots
 from .normal import EmulatedNormal
 from .observed import Observed, read_observed
 from .prediction import predict_output
-
-# How much of a prior or posterior may lie outside the design before it is worth a warning.
-_TOLERATED_OUTSIDE = 0.01
 
 
 def multi_fidelity_model(
@@ -90,11 +84,15 @@ class MultiFidelityModel(CalibrationModel):
         parameters.append(Parameter("noise_sd", noise, units, default["noise_sd"], positive=True))
         super().__init__(parameters, priors, named_sets=sets)
         self._emulator, self._observed, self._projection = emulator, observed, at
-        self._check_priors()
+        spec = self._chosen["noise_sd"].spec
+        if is_fixed(spec) and spec == 0 and not known:
+            raise ValueError("noise_sd is fixed at 0. Give it a positive value, or give sd.")
+        emulator._warn_of_priors(self)
 
         theta = pt.stack([self._value[name] for name in names]).astype("float64")
-        mean, variance, white = at.symbolic_mode_moments(theta)
-        white += as_data(observed.sd**2) + self._value["noise_sd"] ** 2 / as_data(observed.weight)
+        mean, variance = at.symbolic_mode_moments(theta)
+        white = as_data(at.left_out + observed.sd**2)
+        white += self._value["noise_sd"] ** 2 / as_data(observed.weight)
         modes = at.modes
         layout = [as_data(array) for array in (modes, at.rows, at.step, at.fraction)]
 
@@ -127,7 +125,7 @@ class MultiFidelityModel(CalibrationModel):
         return predict_output(self, self._draws(fit, draws), points)
 
     def plot(self, fit: xr.DataTree, *, kind: Literal["output", "inputs"] = "output") -> Figure:
-        """Plot the calibrated output beside the observations, or the inputs' draws among the runs."""
+        """Plot the calibrated output beside the observations, or the draws among the runs."""
         if kind not in ("output", "inputs"):
             raise ValueError(f"kind is {kind!r}. Choose 'output' or 'inputs'.")
         return plots.plot_output(self, fit) if kind == "output" else plots.plot_inputs(self, fit)
@@ -135,33 +133,10 @@ class MultiFidelityModel(CalibrationModel):
     def _inputs(self, draws: list[Draw]) -> np.ndarray:
         return np.array([[draw[name] for name in self._emulator._names] for draw in draws], float)
 
-    def _prior_draws(self, name: str) -> np.ndarray:
-        """Enough draws of an input to show its prior's extent."""
-        try:
-            return pm.draw(self._value[name], 1000, random_seed=0, mode=INTERPRETED)
-        except NotImplementedError:  # An improper prior.
-            return np.array([-np.inf, np.inf])
-
-    def _check_priors(self) -> None:
-        noise = self._chosen["noise_sd"].spec
-        if is_fixed(noise) and noise == 0 and not self._observed.sd.any():
-            raise ValueError("noise_sd is fixed at 0. Give it a positive value, or give sd.")
-        for name, bounds in zip(self._emulator._names, self._emulator._bounds.T, strict=True):
-            if self._chosen[name].origin == USER:
-                share = beyond(self._prior_draws(name)[:, None], bounds[:, None]).mean()
-                if share > _TOLERATED_OUTSIDE:
-                    warnings.warn(
-                        f"{share:.0%} of the prior of {name!r} lies outside the design's range, "
-                        f"{bounds[0]:g} to {bounds[1]:g}, where the emulator extrapolates. "
-                        "Narrow the prior, or add runs there.",
-                        stacklevel=5,
-                    )
-
     def _normals(self, draws: list[Draw]) -> Iterator[EmulatedNormal]:
         at, observed = self._projection, self._observed
-        moments = at.mode_moments(self._inputs(draws))
-        for draw, mean, variance, totals in zip(draws, *moments, strict=True):
-            noise = at.white_variance(totals) + observed.noise_variance(draw["noise_sd"])
+        for draw, mean, variance in zip(draws, *at.mode_moments(self._inputs(draws)), strict=True):
+            noise = at.left_out + observed.noise_variance(draw["noise_sd"])
             yield EmulatedNormal(at, observed.values, mean, variance, noise)
 
     def _normal(self, draw: Draw) -> EmulatedNormal:
@@ -174,17 +149,8 @@ class MultiFidelityModel(CalibrationModel):
         )
 
     def _findings(self, fit: xr.DataTree) -> list[Finding]:
-        emulator, draws, findings = self._emulator, self._draws(fit, 400), []
-        inputs = self._inputs(draws)
-        shares = beyond(inputs, emulator._bounds).mean(axis=0)
-        for name, share, low, high in zip(emulator._names, shares, *emulator._bounds, strict=True):
-            if share > _TOLERATED_OUTSIDE:
-                summary = (
-                    f"{share:.0%} of the posterior of {name!r} lies outside the design's range, "
-                    f"{low:g} to {high:g}, where the emulator extrapolates."
-                )
-                findings.append(Finding("caution", summary, "Run the simulator there."))
-        variance = self._projection.predict(inputs[:: 1 + len(inputs) // 20])[1].mean(axis=0)
+        findings, draws = self._emulator._findings(self, fit), self._draws(fit, 20)
+        variance = self._projection.predict(self._inputs(draws))[1].mean(axis=0)
         noise = self._observed.noise_variance(np.median([draw["noise_sd"] for draw in draws]))
         if (share := np.mean(variance / (variance + noise))) > 0.5:
             summary = (

@@ -29,10 +29,11 @@ def plot_output(model: "MultiFidelityModel", fit: xr.DataTree) -> Figure:
     time = grid.time or "time"
     if time in field.dims and len(axes) > 1 and field[time].dtype.kind in "iufmM":
         moments, counts = np.unique(observed.points[time], return_counts=True)
-        moment = moments[counts.argmax()]
+        fullest = moments[counts == counts.max()]
+        moment = fullest[len(fullest) // 2]
         shown = observed.points[time] == moment
-        field = field.assign_coords({time: field[time]}).sortby(time)
-        field = field.sel({time: np.array(moment).astype(field[time].dtype)}, method="nearest")
+        steps = field[time].values
+        field = field.isel({time: np.abs(steps - np.array(moment, steps.dtype)).argmin()})
         title = literal(f", {time} {str(field[time].values)[:19]}")
         axes.remove(time)
     units = grid.template.attrs.get("units")
@@ -142,4 +143,4 @@ def _residuals(
     axes.errorbar(mean, values - mean, bars, fmt=".", ms=6 if few else 2, lw=0.7, rasterized=True)
     axes.set_xlabel(with_units("calibrated output", units))
     axes.set_ylabel(with_units("observed − calibrated", units))
-    axes.set_title(f"95% intervals cover {np.mean(abs(values - mean) < 1.96 * sd):.0%} of the data")
+    axes.set_title(f"95% intervals cover {np.mean(abs(values - mean) < 1.96 * sd):.0%}")

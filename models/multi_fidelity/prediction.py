@@ -55,7 +55,7 @@ def posterior_moments(model: "MultiFidelityModel", draws: list[Draw], at: Projec
     means = np.vstack([means for means, _ in batches])
     centre = means.mean(axis=0)
     covariance = sum(within for _, within in batches) + (means - centre).T @ (means - centre)
-    variance = at.white_variance(at.mode_moments(model._inputs(draws))[2].mean(axis=0))
+    variance = at.left_out.copy()
     for chunk in at.chunks():
         rows = at.matrix[chunk]
         variance[chunk] += rows.multiply(rows @ covariance).sum(axis=1) / len(draws)

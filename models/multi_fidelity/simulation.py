@@ -26,7 +26,7 @@ class Example(NamedTuple):
 def nested_design(
     bounds: dict[str, tuple[float, float]], runs: int, rng: np.random.Generator
 ) -> pd.DataFrame:
-    """A Latin hypercube that reaches the bounds, ordered so that its first rows fill the space too."""
+    """A Latin hypercube that reaches the bounds, and whose first rows fill the space too."""
     unit = qmc.LatinHypercube(
         len(bounds), scramble=False, optimization="random-cd", rng=rng
     ).random(runs)

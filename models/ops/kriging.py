@@ -140,7 +140,8 @@ register_funcify_and_cache_key(Kriging)(_compile)
 
 def kriging(x: pt.TensorVariable, arrays: Sequence[np.ndarray]) -> tuple[Any, Any]:
     """Symbolic mean and variance (k, T) at ``x``; ``arrays`` are `krige`'s other arguments."""
-    # Shared, since constants would be hashed and copied into the compiled code.
+    # Shared, since constants would be hashed and copied into the compiled code. Their shapes are
+    # left open, so that the code serves an emulator with other runs too.
     shared = [pytensor.shared(array, borrow=True) for array in arrays]
-    moments = pt.specify_shape(Kriging()(x, *shared)[0], (2, *arrays[-2].shape))
+    moments = Kriging()(x, *shared)[0]
     return moments[0], moments[1]

@@ -68,7 +68,7 @@ def _in_time(z: np.ndarray, modes: np.ndarray) -> np.ndarray:
 def _inner_matrix(
     root: np.ndarray, noise: np.ndarray, rows: np.ndarray, step: np.ndarray, fraction: np.ndarray
 ) -> np.ndarray:
-    """A's upper triangle. ``root`` (T + 1, kT) holds B's blocks side by side, over a row of zeros."""
+    """A's upper triangle. ``root`` (T + 1, kT) holds B's blocks side by side, over zeros."""
     times, k = len(root) - 1, rows.shape[1]
     # UᵀD⁻¹U links each time only with itself and the next.
     own, onward = np.zeros((times + 1, k, k)), np.zeros((times + 1, k, k))
