@@ -80,8 +80,11 @@ def choose_priors(
         for name, spec in specs.items():
             if name not in known:
                 raise ValueError(unknown_name("parameter", name, list(known)))
+            choice = spec if isinstance(spec, Choice) else Choice(spec, origin)  # from a file
             earlier = chosen[name].spec if name in chosen else None
-            chosen[name] = Choice(_overlay(known[name], earlier, spec, coords), origin)
+            chosen[name] = Choice(
+                _overlay(known[name], earlier, choice.spec, coords), choice.origin
+            )
     if missing := [name for name in known if name not in chosen]:
         raise ValueError(
             f"No prior for {', '.join(map(repr, missing))}. Give each one, as in "

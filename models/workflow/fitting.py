@@ -118,6 +118,9 @@ def fit(
 
     result = _assemble(model, density, modes, sample)
     result.attrs |= {"method": chosen, "seed": seed, "interrupted": int(sample.interrupted)}
+    options = {"method": method, "draws": draws, "tune": tune, "chains": chains, "starts": starts}
+    given = "".join(f"{key}={value!r}, " for key, value in options.items() if value is not None)
+    result.attrs["call"] = f"tc.fit(model, {given}seed={seed})"
     if log_likelihood is None:
         values = sample.points[..., 0].size * model._observed_values.size
         affordable = chosen != "laplace" and values <= _MOST_POINTWISE_VALUES

@@ -55,7 +55,9 @@ class LogDensity:
         self._constrain = _interpret([point], constrained)
         logp = rewrite_pregrad(clone_replace(model.logp(), pieces))
         outputs = [logp, pytensor.grad(logp, point)]
-        self._function = (_compile if compiled else _interpret_per_thread)(point, outputs)
+        self._function = (
+            _compile(point, outputs) if compiled else interpret_per_thread([point], outputs)
+        )
 
     def __call__(self, point: np.ndarray) -> tuple[float, np.ndarray]:
         try:
@@ -121,19 +123,16 @@ def _interpret(inputs: Sequence[Any], outputs: Sequence[Any], mode: Mode = INTER
     return pytensor.function(list(inputs), list(outputs), mode=mode, on_unused_input="ignore")
 
 
-def _interpret_per_thread(point: Any, outputs: list[Any]) -> Callable[[np.ndarray], Any]:
+def interpret_per_thread(inputs: Sequence[Any], outputs: list[Any]) -> Callable[..., Any]:
     """A PyTensor function keeps its intermediate values, so each thread needs a copy."""
-    original, local, lock = (
-        _interpret([point], outputs, _STABLE),
-        threading.local(),
-        threading.Lock(),
-    )
+    original = _interpret(inputs, outputs, _STABLE)
+    local, lock = threading.local(), threading.Lock()
 
-    def function(x: np.ndarray) -> Any:
+    def function(*arguments: np.ndarray) -> Any:
         if not hasattr(local, "copy"):
             with lock:
                 local.copy = original.copy()
-        return local.copy(x)
+        return local.copy(*arguments)
 
     return function
 

@@ -1,7 +1,8 @@
 """Run nutpie's NUTS on the whitened posterior, for as long as the diagnostics ask."""
 
-import time
+import warnings
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -14,6 +15,9 @@ from ..core.threads import parallel_map
 from .modes import Density, Mode
 from .progress import progress_bar
 from .whitening import Whitened
+
+# ArviZ suspects swapped dimensions in the trace of chains that were interrupted at their start.
+warnings.filterwarnings("ignore", "Found chain dimension to be longer", module="arviz_base")
 
 _STATISTICS = ("diverging", "energy", "n_steps", "depth", "step_size", "maxdepth_reached")
 _TOLERATED_DIVERGENCES = 0.005
@@ -143,25 +147,27 @@ def _run(
         progress_bar=False,
         blocking=False,
     )
+    final = None  # nutpie's trace, once it has stopped
     with progress_bar("Sampling", chains * (plan.tune + lengths[0]), show) as bar:
         try:
             for length in lengths:
                 goal = plan.tune + length
                 bar.total = chains * goal
                 # A draw is counted just before it is stored, so wait for the one after.
-                while finished.min() <= goal and not sampler.is_finished:
-                    time.sleep(0.05)
+                while final is None and finished.min() <= goal:
+                    with suppress(TimeoutError):
+                        final = sampler.wait(timeout=0.1)
                     bar.update(np.minimum(finished, goal).sum() - bar.n)
                 bar.update(bar.total - bar.n)
-                if sampler.is_finished and finished.min() < plan.tune + lengths[-1]:
-                    sampler.wait()  # raises whatever stopped it
-                sample = collect(sampler.inspect(), length)
+                sample = collect(sampler.inspect() if final is None else final, length)
                 if done(sample):
                     break
             return sample
         except KeyboardInterrupt:
-            trace = sampler.abort()
+            final = sampler.abort() if final is None else final
             length = min(finished.min() - plan.tune - 1, lengths[-1])
-            return replace(collect(trace, length), interrupted=True) if length > 0 else None
+            return replace(collect(final, length), interrupted=True) if length > 0 else None
         finally:
-            del sampler  # stops the chains
+            if final is None:
+                with suppress(ValueError):  # it has stopped already, with an error
+                    sampler.cancel()

@@ -58,3 +58,10 @@ def _bisect(places: np.ndarray, count: int) -> np.ndarray:
         codes[first] = _bisect(places[first], half)
         codes[second] = half + _bisect(places[second], count - half)
     return codes
+
+
+def thinned(fit: xr.DataTree, most: int) -> xr.DataTree:
+    """A copy with every chain thinned evenly, to no fewer than ``most`` draws in all."""
+    sizes = fit["posterior"].sizes
+    step = max(1, sizes["chain"] * sizes["draw"] // most)
+    return fit.isel(draw=slice(None, None, step)).copy()

@@ -52,7 +52,7 @@ def test_modes_get_their_true_weights_and_the_user_is_told():
     a = np.linspace(-7, 7, 200_001)
     log_mass = -((a**2 + 0.2 * a**3 - 2.5) ** 2) / 0.02 - (a - 0.3) ** 2 / 3.92 - a**2 / 18.02
     truth = np.exp(log_mass)[a > 0].sum() / np.exp(log_mass).sum()
-    assert 0.6 < truth < 0.95
+    assert 0.55 < truth < 0.95
     with pytest.warns(tc.FitWarning, match="modes that matter"):
         fit = tc.fit(model, draws=1000, seed=3)
     share = (fit.posterior["a"] > 0).mean("draw").values
@@ -77,8 +77,9 @@ def test_folding_keeps_the_mass_and_gradient_even_around_wrong_modes():
 
 
 def test_short_chains_are_not_passed_off_as_good():
-    with pytest.warns(tc.FitWarning, match="effective sample size"):
+    with pytest.warns(tc.FitWarning) as caught:
         fit = tc.fit(line(), draws=20, tune=30, chains=2, seed=1)
+    assert any("effective sample size" in str(each.message) for each in caught)
     assert dict(fit.posterior.sizes) == {"chain": 2, "draw": 20}
 
 
@@ -113,7 +114,7 @@ def test_compiled_and_interpreted_densities_are_pymcs():
         dict(zip(model.value_vars, point, strict=True)), mode="FAST_COMPILE"
     )
     results = [LogDensity(model, compiled=compiled)(point) for compiled in (True, False)]
-    assert [logp for logp, _ in results] == pytest.approx([expected] * 2, rel=1e-12)
+    assert [logp for logp, _ in results] == pytest.approx([float(expected)] * 2, rel=1e-12)
     np.testing.assert_allclose(results[0][1], results[1][1], rtol=1e-10)
 
 

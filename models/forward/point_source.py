@@ -1,0 +1,43 @@
+"""The point pressure source of Mogi (1958)."""
+
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph import Variable
+
+
+def mogi(
+    x: Any, east: Any, north: Any, depth: Any, volume_change: Any, poisson_ratio: Any = 0.25
+) -> Any:
+    """Surface displacement above a small sphere that swells in an elastic half-space.
+
+    With r = (x − east, y − north, depth), it is (1 − ν)·ΔV/π · r/|r|³. It holds where the
+    sphere's radius is well below its depth, and the ground is flat.
+
+    Parameters
+    ----------
+    x : (n, 2) array
+        Metres east and north.
+    east, north, depth : float
+        The centre, in metres; ``depth`` is positive downward.
+    volume_change : float
+        ΔV in m³, or m³/yr for a velocity in m/yr. Positive for inflation.
+    poisson_ratio : float
+        The rock's ν.
+
+    Returns
+    -------
+    (n, 3) array
+        East, north and up, in metres. A PyTensor variable if any argument is one.
+    """
+    arguments = (x, east, north, depth, volume_change, poisson_ratio)
+    library: Any = pt if any(isinstance(each, Variable) for each in arguments) else np
+    if not isinstance(x, Variable):
+        x = np.asarray(x, float)
+        if x.ndim != 2 or x.shape[1] != 2:
+            raise ValueError(f"tc.mogi needs x as (n, 2), metres east and north, not {x.shape}.")
+    dx, dy = x[:, 0] - east, x[:, 1] - north
+    squared = dx * dx + dy * dy + depth * depth
+    strength = (1 - poisson_ratio) * volume_change / np.pi / (squared * library.sqrt(squared))
+    return library.stack([strength * dx, strength * dy, strength * depth], axis=1)

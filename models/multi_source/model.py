@@ -1,0 +1,290 @@
+"""The multi-source model: yₗ = f(x, θ) + δ(x) + δₗ(x) + μₗ + εₗ."""
+
+import json
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict, dataclass
+from typing import Any, ClassVar, Literal, Self
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+import xarray as xr
+from matplotlib.figure import Figure
+
+from ..core.model import CalibrationModel, Draw
+from ..data.origins import origin_of, share_origin
+from ..forward.point_source import mogi
+from ..priors.multi_source import JOINT
+from ..priors.parameters import Layer, PriorChoice, as_layers, unknown_name
+from ..priors.specs import INTERPRETED
+from . import forward_model, parameters, plots, prediction, storage
+from .covariance import Covariance, Structure
+from .exact import Conditioned, ExactSolver
+from .forward_model import Forward
+from .kernels import Kernel
+from .layout import Layout, check_sources, lay_out
+
+_DISCREPANCIES = ("sgasp", "gasp", "none")
+_MOST_POINTS = 6000
+_TRIALS = 10
+
+
+def multi_source_model(
+    sources: Mapping[str, Any],
+    forward: Forward = mogi,
+    *,
+    discrepancy: Literal["sgasp", "gasp", "none"] = "sgasp",
+    bias: bool = True,
+    offset: bool = True,
+    ramp: bool = False,
+    discrepancy_kernel: str = "matern52",
+    bias_kernel: str = "matern52",
+    power: float = 1.9,
+    lambda_z: float | None = None,
+    priors: PriorChoice = None,
+) -> "MultiSourceModel":
+    """Calibrate a forward model against several sources, each with errors of its own.
+
+    Source l observes f(x, θ) + δ(x) + δₗ(x) + μₗ + εₗ: the model, a discrepancy that all sources
+    share, the source's correlated bias, its offset, and white noise (Gu and Anderson).
+
+    Parameters
+    ----------
+    sources : dict
+        Observations by name, from ``tc.observations`` or the readers.
+    forward : callable
+        ``f(x, **parameters)`` in PyTensor, for x (n, p). It returns (n,) values, or (n, 3)
+        displacements that each source's ``look`` projects. Its parameters need priors, except
+        those of terracal's own models and of an emulator.
+    discrepancy : {"sgasp", "gasp", "none"}
+        The scaled Gaussian process prefers a small discrepancy, so that the model itself
+        explains what it can.
+    bias, offset, ramp : bool
+        Whether each source has a Gaussian process, a constant, and a plane of its own.
+    discrepancy_kernel, bias_kernel : str
+        ``"matern52"``, ``"matern32"``, ``"matern12"`` or ``"power_exponential"``: a product over
+        the axes, with a range for each. With the prefix ``"isotropic_"``, a function of distance.
+    power : float
+        The power exponential's roughness, in (0, 2].
+    lambda_z : float, optional
+        How strongly S-GaSP shrinks the discrepancy. The default is 100·√n, for n points.
+    priors : dict, str or list, optional
+        See ``with_priors``. ``model.priors`` lists the names.
+
+    Returns
+    -------
+    pymc.Model
+        With ``priors``, ``with_priors``, ``predict`` and ``plot``.
+    """
+    options = Options(
+        discrepancy, bias, offset, ramp, discrepancy_kernel, bias_kernel, power, lambda_z
+    )
+    placed = share_origin(sources) if isinstance(sources, Mapping) else sources
+    return MultiSourceModel(lay_out(check_sources(placed)), forward, options, priors)
+
+
+@dataclass(frozen=True)
+class Options:
+    """The factory's arguments. They are saved with a fit, so a new one needs a default."""
+
+    discrepancy: str
+    bias: bool
+    offset: bool
+    ramp: bool
+    discrepancy_kernel: str
+    bias_kernel: str
+    power: float
+    lambda_z: float | None
+
+    def structure(self, layout: Layout) -> Structure:
+        if self.discrepancy not in _DISCREPANCIES:
+            raise ValueError(unknown_name("discrepancy", self.discrepancy, _DISCREPANCIES))
+        for name in ("bias", "offset", "ramp"):
+            if getattr(self, name) not in (True, False):
+                raise ValueError(f"{name} is {getattr(self, name)!r}. Give True or False.")
+        n = len(layout.points)
+        lambda_z = 100 * np.sqrt(n) if self.lambda_z is None else self.lambda_z
+        if not 0 <= lambda_z < np.inf:
+            raise ValueError(
+                f"lambda_z is {lambda_z}, but it must be zero or positive, and finite."
+            )
+        if self.lambda_z is not None and self.discrepancy != "sgasp":
+            raise ValueError(f"lambda_z belongs to discrepancy='sgasp', not {self.discrepancy!r}.")
+        own, shared = (
+            Kernel.named(k, self.power) for k in (self.bias_kernel, self.discrepancy_kernel)
+        )
+        return Structure(
+            layout,
+            own if self.bias else None,
+            shared if self.discrepancy != "none" else None,
+            n / lambda_z if self.discrepancy == "sgasp" and lambda_z else 0.0,
+        )
+
+
+class MultiSourceModel(CalibrationModel):
+    """See `multi_source_model`. ``origin`` is the (longitude, latitude) of x = 0, if known."""
+
+    _kind: ClassVar[str] = "multi_source"
+    _title: ClassVar[str] = "Multi-source calibration"
+
+    def __init__(
+        self, layout: Layout, forward: Forward, options: Options, priors: PriorChoice
+    ) -> None:
+        structure = options.structure(layout)
+        joint, layers = parameters.resolve_joint(as_layers(priors), options.bias)
+        physical = forward_model.forward_parameters(forward, layout, layers, parameters.NAMES)
+        statistical, sets = parameters.statistical_parameters(
+            structure, options.offset, options.ramp, joint
+        )
+        coords = parameters.coordinates(structure)
+        super().__init__(physical + statistical, layers, named_sets=sets, coords=coords)
+        self.origin = origin_of(layout.sources)
+        self._layout, self._forward, self._options = layout, forward, options
+        self._forward_names = [parameter.name for parameter in physical]
+        self._solver = _choose_solver(structure)
+        if joint:
+            self._split_joint(parameters.range_dim(structure.bias))
+
+        theta = {name: self._value[name] for name in self._forward_names}
+        forward_model.check_output(forward, layout, self._trials(theta))
+        self._forward_at_data = forward_model.Projected(forward, layout, self._forward_names)
+        self._observe(
+            layout.column("value"),
+            [
+                self._forward_at_data.symbolic(theta) + self._trend_at_data(self._value),
+                *self._covariance(self._value),
+            ],
+            lambda y, mean, *rest: self._solver.log_density(y - mean, Covariance(*rest)),
+            lambda rng, mean, *rest: mean + self._solver.draw(rng, Covariance(*rest)),
+        )
+
+    def predict(
+        self,
+        fit: xr.DataTree,
+        at: Mapping[str, Any] | None = None,
+        *,
+        draws: int = 100,
+        sd: bool = True,
+    ) -> dict[str, xr.Dataset]:
+        """What each source would observe, and its parts, averaged over the posterior.
+
+        Parameters
+        ----------
+        fit
+            This model's fit.
+        at : dict, optional
+            By source, points (m, p), or observations, whose own look vectors, errors and weights
+            are then used. The default is the fitted observations.
+        draws : int
+            How many posterior draws to average over.
+        sd : bool
+            False leaves out the standard deviations, which take most of the time for an image.
+
+        Returns
+        -------
+        dict of xarray.Dataset
+            By source, along ``point``: ``mean``, the sum of ``forward``, ``discrepancy``,
+            ``bias`` and ``offset`` (with any ramp); and ``reality``, the first two alone.
+            ``sd`` is that of a new observation, noise included, and each part has its own,
+            such as ``bias_sd``.
+        """
+        return prediction.predict(self, fit, at, draws, sd)
+
+    def plot(self, fit: xr.DataTree, at: Mapping[str, Any] | None = None) -> Figure:
+        """Each source's data, model, discrepancy, bias and residual.
+
+        ``at`` gives other observations than the fitted ones by source, such as whole images.
+        """
+        return plots.plot_parts(self, fit, at)
+
+    def _split_joint(self, range_dim: str) -> None:
+        joint, estimated = (
+            self._value[JOINT],
+            ["sd" not in s for s in self._layout.sources.values()],
+        )
+        noise = np.array(estimated) * self._value["bias_sd"] / pt.sqrt(joint[:, -1])
+        for name, value, dims in [
+            ("bias_range", joint[:, :-1], ("source", range_dim)),
+            ("noise_sd", noise, ("source",)),
+        ]:
+            self._value[name] = pm.Deterministic(name, value, dims=dims)
+
+    def _trials(self, theta: dict[str, Any]) -> list[Draw]:
+        """Some draws from the priors, to try the forward model on."""
+        try:
+            columns = pm.draw(list(theta.values()), _TRIALS, random_seed=0, mode=INTERPRETED)
+        except NotImplementedError:  # an improper prior
+            columns = [np.linspace(-1, 1, _TRIALS)] * len(theta)
+        columns = [np.ravel(column) for column in columns]
+        return [dict(zip(theta, (c[i] for c in columns), strict=True)) for i in range(_TRIALS)]
+
+    def _trend(self, values: Mapping[str, Any], source: Any, x: np.ndarray) -> Any:
+        """The offset and ramp of a source, or of one source per point. Symbolic or numeric."""
+        trend = values["offset"][source] if self._options.offset else 0.0
+        if self._options.ramp:
+            trend = trend + (values["ramp"][source] * (x - self._layout.centre)).sum(-1)
+        return trend
+
+    def _trend_at_data(self, values: Mapping[str, Any]) -> Any:
+        layout = self._layout
+        return self._trend(values, layout.source_index, layout.points[layout.index])
+
+    def _covariance(self, values: Mapping[str, Any]) -> Covariance:
+        """Symbolic or numeric. The parameters of an absent process are ones, and unused."""
+        layout, ones = self._layout, np.ones(len(self._layout.sources))
+        estimated = (values["noise_sd"] ** 2)[layout.source_index] / layout.column("weight", 1.0)
+        return Covariance(
+            estimated + layout.column("sd", 0.0) ** 2,
+            values.get("bias_sd", ones),
+            values.get("bias_range", ones[:, None]),
+            values.get("discrepancy_sd", np.array(1.0)),
+            values.get("discrepancy_range", np.ones(1)),
+        )
+
+    def _normal(self, draw: Draw) -> Conditioned:
+        mean = self._forward_at_data(draw) + self._trend_at_data(draw)
+        return self._solver.condition(self._observed_values - mean, self._covariance(draw))
+
+    def _observation_table(self) -> pd.DataFrame:
+        layout = self._layout
+        names = np.array(list(layout.sources), object)[layout.source_index]
+        axes = dict(zip(self.coords["axis"], layout.points[layout.index].T, strict=True))
+        return pd.DataFrame({"value": layout.column("value"), "source": names, **axes})
+
+    def _figures(self, fit: xr.DataTree) -> Iterator[tuple[str, Figure]]:
+        yield plots.CAPTION, self.plot(fit)
+
+    def _settings(self) -> dict[str, Any]:
+        sizes = (f"{name} ({s.sizes['point']})" for name, s in self._layout.sources.items())
+        return {
+            "sources (observations)": ", ".join(sizes),
+            "forward": getattr(self._forward, "__name__", type(self._forward).__name__),
+            **{k: "default" if v is None else v for k, v in asdict(self._options).items()},
+            **({"origin (longitude, latitude)": self.origin} if self.origin else {}),
+        }
+
+    def _rebuild(self, priors: list[Layer]) -> Self:
+        return type(self)(self._layout, self._forward, self._options, priors)
+
+    def _to_tree(self) -> xr.DataTree:
+        tree = storage.to_tree(self._layout.sources, self._forward)
+        tree.attrs["options"] = json.dumps(asdict(self._options), default=lambda x: x.item())
+        return tree
+
+    @classmethod
+    def _from_tree(cls, tree: xr.DataTree, priors: list[Layer], forward: Forward | None) -> Self:
+        sources, forward = storage.from_tree(tree, forward)
+        return cls(lay_out(sources), forward, Options(**json.loads(tree.attrs["options"])), priors)
+
+
+def _choose_solver(structure: Structure) -> ExactSolver:
+    layout = structure.layout
+    n, sizes = len(layout.points), np.diff(layout.starts)
+    if max(n, sizes.max()) > _MOST_POINTS:
+        gigabytes = 8e-9 * (4.0 * n**2 + (sizes.astype(float) ** 2).sum())
+        raise ValueError(
+            f"There are {n:,} distinct points, which would need {gigabytes:,.1f} GB a chain. "
+            f"Use at most {_MOST_POINTS:,}: see tc.downsample."
+        )
+    return ExactSolver(structure)

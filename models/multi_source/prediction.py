@@ -1,0 +1,140 @@
+"""Predictions averaged over the posterior, in memory that does not grow with the draws."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+
+from ..core.model import Draw
+from ..core.threads import parallel_map
+from ..data.observations import as_points
+from ..data.origins import move_origin
+from ..priors.parameters import unknown_name
+from .forward_model import numeric, project
+from .targets import Targets
+
+if TYPE_CHECKING:
+    from .model import MultiSourceModel
+
+_PARTS = ("forward", "discrepancy", "bias", "offset", "reality", "mean")
+_JOB = 80_000  # points
+# A variance given the parameters costs O(n²) a point, and changes little from draw to draw. It is
+# averaged over as many draws as this number of points allows, or taken at the posterior median.
+_VARIANCE_BUDGET = 200_000
+_FEWEST_VARIANCE_DRAWS = 10
+
+
+def predict(
+    model: "MultiSourceModel", fit: xr.DataTree, at: Mapping[str, Any] | None, count: int, sd: bool
+) -> dict[str, xr.Dataset]:
+    places = target_sources(model, at)
+    draws = model._draws(fit, count)
+    means = parallel_map(lambda draw: model._normal(draw).means(), draws)
+    position = {name: i for i, name in enumerate(model._layout.sources)}
+    jobs = [
+        (name, place.isel(point=slice(start, start + _JOB)))
+        for name, place in places.items()
+        for start in range(0, place.sizes["point"], _JOB)
+    ]
+
+    def moments(job: tuple[str, xr.Dataset]) -> np.ndarray:
+        """The mean and the variance between draws of each part, (2, parts, points)."""
+        name, place = job
+        x = place["x"].values
+        targets, forward = Targets(x), numeric(model._forward, x, model._forward_names)
+        parts, sums = np.empty((len(_PARTS), len(x))), np.zeros((2, len(_PARTS), len(x)))
+        first = None
+        for draw, conditional in zip(draws, means, strict=True):
+            parts[0] = project(forward(draw), name, place)
+            parts[1], parts[2] = conditional.at(position[name], targets)
+            parts[3] = model._trend(draw, position[name], x)
+            parts[4] = parts[0] + parts[1]
+            parts[5] = parts[4] + parts[2] + parts[3]
+            first = parts.copy() if first is None else first
+            parts -= first  # so that the squares do not cancel
+            sums[0] += parts
+            sums[1] += np.square(parts, out=parts)
+        mean, square = sums / len(draws)
+        return np.array([first + mean, np.maximum(square - mean**2, 0)])
+
+    results = parallel_map(moments, jobs)
+    if sd:
+        chosen = _variance_draws(model, fit, count, sum(p.sizes["point"] for p in places.values()))
+        for draw in chosen:
+            conditioned = model._normal(draw)
+            variances = parallel_map(
+                lambda job, c=conditioned: c.variances(position[job[0]], job[1]["x"].values), jobs
+            )
+            for result, (shared, own, both) in zip(results, variances, strict=True):
+                result[1, [1, 2, 4, 5]] += np.array([shared, own, shared, both]) / len(chosen)
+
+    predictions = {}
+    for name, place in places.items():
+        own = [result for job, result in zip(jobs, results, strict=True) if job[0] == name]
+        mean, variance = np.concatenate(own, axis=-1)
+        variance[-1] += _noise(model, draws, name, place)
+        fields = dict(zip(_PARTS, mean, strict=True))
+        if sd:
+            labels = [*(f"{part}_sd" for part in _PARTS[:-1]), "sd"]
+            fields |= dict(zip(labels, np.sqrt(variance), strict=True))
+        attrs = {"units": model._layout.units} if model._layout.units else {}
+        variables = {label: ("point", values, attrs) for label, values in fields.items()}
+        coords = {k: v for k, v in place.coords.items() if "point" in v.dims}
+        predictions[name] = xr.Dataset(variables, coords, place.attrs)
+    return predictions
+
+
+def target_sources(
+    model: "MultiSourceModel", at: Mapping[str, Any] | None
+) -> dict[str, xr.Dataset]:
+    """Where to predict, as a dataset per source with ``x`` and, if the source has one, ``look``."""
+    fitted = model._layout.sources
+    if at is None:
+        return fitted
+    if not isinstance(at, Mapping) or isinstance(at, xr.Dataset) or not at:
+        raise ValueError(f"Give the points as a dict by source: {{{next(iter(fitted))!r}: x}}.")
+    places = {}
+    for key, given in at.items():
+        if (name := str(key)) not in fitted:
+            raise ValueError(unknown_name("source", key, list(fitted)))
+        if isinstance(given, xr.Dataset):
+            place = move_origin(given, model.origin).transpose("point", ...)
+        else:
+            place = xr.Dataset(coords={"x": (("point", "axis"), as_points(given))})
+        x, p = place["x"].values, fitted[name].sizes["axis"]
+        if x.shape[1] != p:
+            raise ValueError(f"The points for {name!r} have shape {x.shape}, not (m, {p}).")
+        if (bad := np.flatnonzero(~np.isfinite(x).all(1))).size:
+            raise ValueError(f"The points for {name!r} have {x[bad[0]]} at row {bad[0]}.")
+        if "look" not in place and "look" in fitted[name]:
+            looks = fitted[name]["look"].values.reshape(-1, 3)
+            if np.ptp(looks, axis=0).any():
+                raise ValueError(
+                    f"The look vector of {name!r} varies, so new points need theirs. Pass "
+                    "tc.observations(x, value, look=...), or a scene that was read from a file."
+                )
+            place = place.assign(look=("component", looks[0]))
+        places[name] = place
+    return places
+
+
+def _variance_draws(
+    model: "MultiSourceModel", fit: xr.DataTree, most: int, points: int
+) -> list[Draw]:
+    affordable = _VARIANCE_BUDGET // points
+    if affordable >= min(most, _FEWEST_VARIANCE_DRAWS):
+        return model._draws(fit, min(most, affordable))
+    draws = model._draws(fit, most)
+    return [{name: np.median([draw[name] for draw in draws], axis=0) for name in draws[0]}]
+
+
+def _noise(model: "MultiSourceModel", draws: list[Draw], name: str, place: xr.Dataset) -> Any:
+    """A new observation's noise variance. With no errors of its own, it has the typical one."""
+    fitted, position = model._layout.sources[name], list(model._layout.sources).index(name)
+    estimated = np.mean([draw["noise_sd"][position] ** 2 for draw in draws])
+    if "sd" in place:
+        known = place["sd"].values ** 2
+    else:
+        known = np.mean(fitted["sd"].values ** 2) if "sd" in fitted else 0.0
+    return known + estimated / (place["weight"].values if "weight" in place else 1.0)

@@ -1,0 +1,46 @@
+"""Simulated interferograms of a known source, for the demo and for tests."""
+
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from ..data.observations import observations
+from ..forward.point_source import mogi
+from .kernels import Kernel
+
+_LOOKS = {"ascending": (-0.616, -0.114, 0.779), "descending": (0.650, -0.119, 0.750)}
+_HALF_WIDTH = 6000.0
+
+
+class Example(NamedTuple):
+    sources: dict[str, xr.Dataset]
+    truth: dict[str, float]
+
+
+def simulate(side: int = 13, images: int = 4, seed: int = 0) -> Example:
+    """Velocities in m/yr on a jittered ``side`` × ``side`` grid, 12 km wide.
+
+    Each image holds a Mogi source, a weak signal that the source does not explain, and its own
+    atmosphere, offset and noise.
+    """
+    rng = np.random.default_rng(seed)
+    truth = {"east": 600.0, "north": -400.0, "depth": 2200.0, "volume_change": 1.5e6}
+    line = np.linspace(-_HALF_WIDTH, _HALF_WIDTH, side)
+    x = np.stack(np.meshgrid(line, line), -1).reshape(-1, 2)
+    x += rng.uniform(-0.45, 0.45, x.shape) * (line[1] - line[0])
+
+    def field(sd: float, length: float) -> np.ndarray:
+        correlation = Kernel.named("matern52", 1).correlation(x, x, np.array([length]))
+        return (
+            sd * np.linalg.cholesky(correlation + 1e-9 * np.eye(len(x))) @ rng.normal(size=len(x))
+        )
+
+    unexplained, sources = field(0.002, 1500), {}
+    for image in range(images):
+        track = list(_LOOKS)[image % 2]
+        value = mogi(x, **truth) @ _LOOKS[track] + unexplained + field(0.005, 2500)
+        value += rng.normal(0, 0.01) + rng.normal(0, 0.0015, len(x))
+        name = f"{track}_{image // 2 + 1}"
+        sources[name] = observations(x, value, look=_LOOKS[track], units="m/yr")
+    return Example(sources, truth)

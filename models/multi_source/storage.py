@@ -1,0 +1,56 @@
+"""The multi-source model's data in a saved file. Code is never saved, nor run from a file."""
+
+import json
+
+import numpy as np
+import xarray as xr
+
+from ..emulation.emulator import Emulator
+from ..forward.point_source import mogi
+from .forward_model import Forward
+
+
+def to_tree(sources: dict[str, xr.Dataset], forward: Forward) -> xr.DataTree:
+    tree = xr.DataTree.from_dict(
+        {f"source_{i}": _storable(source) for i, source in enumerate(sources.values())}
+    )
+    tree.attrs["sources"] = json.dumps(list(sources))
+    if isinstance(forward, Emulator):
+        tree["emulator"] = forward._to_tree()
+    elif forward is mogi:
+        tree.attrs["forward"] = "mogi"
+    else:
+        tree.attrs["user_forward"] = getattr(forward, "__name__", type(forward).__name__)
+    return tree
+
+
+def from_tree(tree: xr.DataTree, forward: Forward | None) -> tuple[dict[str, xr.Dataset], Forward]:
+    if forward is None:
+        if "user_forward" in tree.attrs:
+            raise ValueError(
+                f"This fit used your own forward model, {tree.attrs['user_forward']!r}, and files "
+                "hold no code. Pass it again: tc.load(path, forward=...)."
+            )
+        forward = Emulator._from_tree(tree.children["emulator"]) if "emulator" in tree else mogi
+    sources = {}
+    for i, name in enumerate(json.loads(tree.attrs["sources"])):
+        source = tree.children[f"source_{i}"].to_dataset()
+        source.attrs = json.loads(source.attrs["json"])
+        sources[name] = source
+    return sources, forward
+
+
+def _storable(source: xr.Dataset) -> xr.Dataset:
+    """Without the attributes and objects that a user may have hung on it, and NetCDF refuses."""
+    kept = source.drop_vars([k for k, v in source.variables.items() if v.dtype.kind in "Oc"])
+    kept = kept.copy().drop_encoding()
+    for variable in kept.variables.values():
+        variable.attrs = {k: v for k, v in variable.attrs.items() if isinstance(v, str)}
+    attrs = {str(key): value for key, value in source.attrs.items()}
+    kept.attrs = {"json": json.dumps(attrs, default=_plain)}
+    return kept
+
+
+def _plain(value: object) -> object:
+    array = np.asarray(value)
+    return array.tolist() if array.dtype.kind in "biuf" else str(value)

@@ -1,0 +1,108 @@
+"""``tc.sensitivity``: how far the answer depends on the priors."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib.figure import Figure
+
+from ..core.model import CalibrationModel
+from ..core.plotting import literal, new_figure
+from ..priors.parameters import PriorChoice
+from . import fitting
+from .convergence import main_names
+from .marginals import scalars
+from .power_scaling import power_scaling
+from .reweighting import reweight
+
+
+def sensitivity(
+    model: CalibrationModel,
+    fit: xr.DataTree,
+    scenarios: Mapping[str, PriorChoice] | None = None,
+    *,
+    refit: bool = False,
+    **fit_options: Any,
+) -> pd.DataFrame:
+    """How far each calibration parameter moves under other priors.
+
+    The draws are reweighted where that is valid, which takes seconds. A scenario is fitted
+    afresh if the weights are too uneven, or if its prior reaches where the old one did not.
+
+    Parameters
+    ----------
+    scenarios : dict, optional
+        By name, whatever ``model.with_priors`` takes. Without any, the result is ArviZ's
+        power-scaling table instead.
+    refit : bool
+        Fit every scenario afresh.
+    **fit_options
+        For ``tc.fit``. The method and the seed default to those of ``fit``.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row per scenario and parameter: the new ``mean`` and ``sd``; ``shift``, the change of the
+        mean in the original posterior's standard deviations; ``sd_ratio``; the ``method``,
+        ``"reweighted"`` or ``"refitted"``, with ``pareto_k`` and the ``reason`` for a refit.
+        Its ``plot()`` draws the shifts.
+    """
+    posterior = model._posterior(fit)
+    if not scenarios:
+        return power_scaling(model, fit)
+    if not isinstance(scenarios, Mapping) or not all(
+        isinstance(each, Mapping | str | list | tuple) for each in scenarios.values()
+    ):
+        raise ValueError("Give the scenarios by name: {'deep': {'depth': pm.Uniform.dist(...)}}.")
+    others = {name: model.with_priors(priors) for name, priors in scenarios.items()}
+    options = {key: fit.attrs[key] for key in ("method", "seed") if key in fit.attrs}
+    options |= {"log_likelihood": False} | fit_options
+    originals = list(scalars(posterior, main_names(model)))
+
+    rows = {}
+    for scenario, other in others.items():
+        weights, pareto_k, reason = reweight(model, other, posterior)
+        if refit or reason:
+            draws = other._draws(fitting.fit(other, **options))
+            columns = [np.array([draw[name] for draw in draws]) for name in main_names(model)]
+            values = np.hstack([column.reshape(len(draws), -1) for column in columns])
+            weights, method = np.full(len(draws), 1 / len(draws)), "refitted"
+        else:
+            values, method = np.array([each.draws for each in originals]).T, "reweighted"
+        means = weights @ values
+        sds = np.sqrt(weights @ (values - means) ** 2)
+        for original, mean, sd in zip(originals, means, sds, strict=True):
+            rows[scenario, original.label] = {
+                "mean": mean,
+                "sd": sd,
+                "shift": (mean - original.draws.mean()) / original.draws.std(),
+                "sd_ratio": sd / original.draws.std(),
+                "method": method,
+                "pareto_k": pareto_k,
+                "reason": "asked for" if refit else reason,
+            }
+    index = pd.MultiIndex.from_tuples(rows, names=["scenario", "parameter"])
+    return _Shifts(list(rows.values()), index=index)
+
+
+class _Shifts(pd.DataFrame):
+    def plot(self) -> Figure:
+        """Each scenario's mean ± sd, on the scale of the original posterior."""
+        parameters, scenarios = (self.index.unique(level) for level in ("parameter", "scenario"))
+        figure = new_figure(8, 1.3 + len(parameters) * (0.25 + 0.14 * len(scenarios)))
+        axis = figure.subplots()
+        axis.axvspan(-1, 1, color="0.9")
+        axis.axvline(0, color="0.5", linewidth=0.8)
+        marks, labels = [], []
+        for i, scenario in enumerate(scenarios):
+            rows = self.loc[scenario]
+            height = np.arange(len(rows)) + 0.7 * ((i + 0.5) / len(scenarios) - 0.5)
+            marks.append(axis.errorbar(rows["shift"], height, xerr=rows["sd_ratio"], fmt="o"))
+            labels.append(literal(f"{scenario} ({rows['method'].iloc[0]})"))
+        axis.set_yticks(range(len(parameters)), map(literal, parameters))
+        axis.set_ylim(len(parameters) - 0.5, -0.5)
+        axis.set_xlabel("mean ± sd, in standard deviations of the original posterior (grey)")
+        figure.legend(marks, labels, loc="outside right upper", frameon=False)
+        return figure

@@ -1,0 +1,155 @@
+"""``tc.report``: one self-contained page that says whether to trust a fit."""
+
+import html
+import os
+from dataclasses import dataclass
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+import arviz_stats
+import jinja2
+import numpy as np
+import xarray as xr
+
+from ..core.findings import Finding
+from ..core.model import CalibrationModel
+from .convergence import computation_findings, main_names
+from .files import atomic
+from .marginals import prior_findings, prior_sample, scalars
+from .report_figures import report_figures
+from .residual_checks import residual_findings, residuals
+
+_VERDICTS = {
+    "problem": ("bad", "Do not rely on this fit"),
+    "caution": ("doubtful", "Read this fit with care"),
+    "note": ("good", "No check found fault with this fit"),
+}
+_MOST_ROWS = 80
+
+
+@dataclass(frozen=True)
+class Report:
+    """A report, which displays in a notebook.
+
+    ``verdict`` is ``"good"``, ``"doubtful"`` or ``"bad"``, and ``findings`` are its reasons.
+    """
+
+    verdict: str
+    findings: tuple[str, ...]
+    html: str
+    path: Path | None
+
+    def __repr__(self) -> str:
+        return "\n".join([f"Verdict: {self.verdict}.", *(f"- {each}" for each in self.findings)])
+
+    def _repr_html_(self) -> str:
+        # A frame keeps the page's styles and the notebook's apart.
+        return (
+            f'<iframe sandbox title="terracal report" srcdoc="{html.escape(self.html)}" '
+            'style="width:100%;height:80vh;border:1px solid #ccc"></iframe>'
+        )
+
+
+def report(
+    model: CalibrationModel, fit: xr.DataTree, path: str | os.PathLike[str] | None = None
+) -> Report:
+    """Check a fit, and describe it in one HTML page, written to ``path`` if one is given.
+
+    The page opens with a verdict and what to do about it. Estimates, diagnostics, the model's
+    own maps, predictive checks, and what is needed to repeat the fit follow.
+    """
+    if not isinstance(model, CalibrationModel):
+        raise ValueError("Give the model first, then its fit: tc.report(model, fit, path).")
+    posterior = model._posterior(fit)
+    prior = prior_sample(model, posterior)
+    findings = computation_findings(model, fit) + model._findings(fit)
+    findings += prior_findings(model, posterior, prior)
+    try:
+        table = residuals(model, fit)
+        findings += residual_findings(table)
+    except ValueError as error:
+        table = None
+        findings.append(Finding("problem", f"The residuals could not be computed: {error}"))
+    findings.sort(key=lambda finding: list(_VERDICTS).index(finding.level))
+    verdict, headline = _VERDICTS[findings[0].level if findings else "note"]
+
+    main = main_names(model)
+    others = [name for name in model._parameters if name in posterior and name not in main]
+    chained = fit.attrs.get("method", "nuts") == "nuts"
+    environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
+    page = environment.from_string(files(__package__).joinpath("report.html").read_text("utf-8"))
+    text = page.render(
+        title=model._title,
+        verdict=verdict,
+        headline=headline,
+        findings=findings,
+        chained=chained,
+        estimates=_estimates(model, posterior, main, chained),
+        other_estimates=_estimates(model, posterior, others, chained),
+        figures=report_figures(model, fit, prior, table, chained),
+        priors=model.priors.reset_index().to_dict("records"),
+        settings=model._settings() | _run_settings(model, fit),
+    )
+    if path is not None:
+        with atomic(path) as temporary:
+            temporary.write_text(text, "utf-8")
+    return Report(verdict, tuple(map(str, findings)), text, None if path is None else Path(path))
+
+
+def _estimates(
+    model: CalibrationModel, posterior: xr.Dataset, names: list[str], chained: bool
+) -> list[dict[str, str]]:
+    rows = []
+    for scalar in list(scalars(posterior, names))[:_MOST_ROWS]:
+        draws, sd = scalar.draws, scalar.draws.std()
+        low, high = np.quantile(draws, [0.025, 0.975])
+        parameter = model._parameters.get(scalar.name)
+        row = {
+            "label": scalar.label,
+            "units": parameter.units if parameter else "",
+            "mean": _to_precision(draws.mean(), sd),
+            "sd": _to_precision(sd, sd),
+            "interval": f"{_to_precision(low, sd)} to {_to_precision(high, sd)}",
+        }
+        if chained and sd > 0:
+            chains = draws.reshape(posterior.sizes["chain"], -1)
+            row["rhat"] = f"{arviz_stats.rhat(chains, chain_axis=0, draw_axis=1):.3f}"
+            row["ess"] = f"{arviz_stats.ess(chains, chain_axis=0, draw_axis=1):,.0f}"
+        rows.append(
+            {
+                key: cell.replace("nan", "–") if key in ("rhat", "ess") else cell
+                for key, cell in row.items()
+            }
+        )
+    return rows
+
+
+def _to_precision(value: float, sd: float) -> str:
+    """A number rounded at the second digit of its uncertainty."""
+    if not 0 < sd < np.inf:
+        return f"{value:.4g}"
+    place = int(np.floor(np.log10(sd))) - 1
+    if -6 <= place <= 5:
+        text = f"{round(value, -place) + 0.0:,.{max(-place, 0)}f}"
+    else:
+        digits = int(np.floor(np.log10(abs(value)))) - place if value else 0
+        text = f"{value:.{max(digits, 0)}e}"
+    return text.replace("-", "−")
+
+
+def _run_settings(model: CalibrationModel, fit: xr.DataTree) -> dict[str, Any]:
+    sizes, attrs = fit["posterior"].sizes, fit["posterior"].attrs | fit.attrs
+    keys = (
+        "method",
+        "seed",
+        "call",
+        "tune",
+        "target_accept",
+        "seconds",
+        "inference_library",
+        "versions",
+    )
+    settings = {"draws": f"{sizes['chain']} × {sizes['draw']}"}
+    settings |= {key.replace("_", " "): attrs[key] for key in keys if key in attrs}
+    return settings | ({"added terms": ", ".join(model._added_names)} if model._added_names else {})

@@ -1,0 +1,74 @@
+"""The named sets of priors for the multi-source model."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pymc as pm
+
+from .jointly_robust import JointlyRobust
+from .log_uniform import LogUniform
+from .specs import Spec
+
+JOINT = "bias_range_and_ratio"
+
+
+@dataclass(frozen=True)
+class Scales:
+    """What the priors take from the data, so that they mean the same in any units."""
+
+    spread: float  # the standard deviation within a source
+    size: float  # the root mean square, offsets included
+    noise: float  # `spread`, for an observation of unit weight
+    extent: np.ndarray  # of the points, along each axis
+    bias_spacing: np.ndarray  # the jointly robust prior's C, for each range
+    discrepancy_spacing: np.ndarray
+
+
+def default_priors(scales: Scales, width: float = 1.0) -> dict[str, Spec]:
+    def scale_prior(typical: float) -> Spec:
+        return pm.LogNormal.dist(np.log(typical), 1.5 * width)
+
+    return {
+        "offset": pm.Normal.dist(0, 3 * width**3 * scales.size),
+        "ramp": pm.Normal.dist(0, 3 * width**3 * scales.spread / scales.extent),
+        "discrepancy_sd": scale_prior(scales.spread),
+        "discrepancy_range": JointlyRobust.dist(scales.discrepancy_spacing, b=width**-2),
+        "bias_sd": scale_prior(scales.spread),
+        "bias_range": JointlyRobust.dist(scales.bias_spacing, b=width**-2),
+        "noise_sd": scale_prior(scales.noise / 4),
+    }
+
+
+def wide_priors(scales: Scales) -> dict[str, Spec]:
+    return default_priors(scales, width=2.0)
+
+
+def paper_priors(scales: Scales) -> dict[str, Spec]:
+    """Gu and Anderson's equation 27. Its 1/σ² gives an improper posterior, so it has bounds."""
+    invariant = LogUniform.dist(scales.spread / 1e3, scales.spread * 1e3)
+    ranges = len(scales.bias_spacing)
+    return {
+        "offset": pm.Uniform.dist(-30 * scales.size, 30 * scales.size),
+        "discrepancy_sd": invariant,
+        "discrepancy_range": JointlyRobust.dist(scales.discrepancy_spacing),
+        "bias_sd": invariant,
+        JOINT: JointlyRobust.dist([*scales.bias_spacing, 1.0], a=0.5 - ranges),
+    }
+
+
+def mogi_priors(points: np.ndarray, relief: float) -> dict[str, Spec]:
+    """A source under the points, no deeper than they are wide. ``relief`` is the data's range."""
+    low, high = points.min(0), points.max(0)
+    width = (high - low).max()
+    low, high = (
+        np.minimum(low, (low + high - width) / 2),
+        np.maximum(high, (low + high + width) / 2),
+    )
+    return {
+        "east": pm.Uniform.dist(low[0], high[0]),
+        "north": pm.Uniform.dist(low[1], high[1]),
+        "depth": pm.Uniform.dist(width / 100, width),
+        # The volume that gives the data's range from half the greatest depth.
+        "volume_change": pm.Normal.dist(0, relief * np.pi * (width / 2) ** 2 / 0.75),
+        "poisson_ratio": 0.25,
+    }
