@@ -37,6 +37,8 @@ class CalibrationModel(pm.Model):
     _default_method: ClassVar[str] = "nuts"
     # How many optimiser starts the search for modes draws from the prior.
     _random_starts: ClassVar[int] = 8
+    # Whether the gradient has small jumps, as interpolation between grid cells gives it.
+    _kinked: ClassVar[bool] = False
     # How many draws a check that calls `_normal` for each can afford.
     _checking_draws: ClassVar[int] = 500
 

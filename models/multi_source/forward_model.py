@@ -73,7 +73,7 @@ def forward_parameters(
 def _check_mogi(layout: Layout) -> None:
     if layout.points.shape[1] != 2:
         raise ValueError(
-            f"tc.mogi needs x as metres east and north, but it has {layout.points.shape[1]} columns."
+            f"tc.mogi needs x as metres east and north, not {layout.points.shape[1]} columns."
         )
     if layout.units.split("/")[0].strip() not in ("", "m"):
         raise ValueError(f"tc.mogi needs values in m or m/yr, not {layout.units}. Convert them.")

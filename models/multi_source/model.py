@@ -12,8 +12,10 @@ import pytensor.tensor as pt
 import xarray as xr
 from matplotlib.figure import Figure
 
+from ..core.findings import Finding
 from ..core.model import CalibrationModel, Draw
 from ..data.origins import origin_of, share_origin
+from ..emulation.emulator import Emulator
 from ..forward.point_source import mogi
 from ..priors.multi_source import JOINT
 from ..priors.parameters import Layer, PriorChoice, as_layers, unknown_name
@@ -146,6 +148,8 @@ class MultiSourceModel(CalibrationModel):
         if joint:
             self._split_joint(parameters.range_dim(structure.bias))
 
+        if isinstance(forward, Emulator):
+            forward._warn_of_priors(self)
         theta = {name: self._value[name] for name in self._forward_names}
         forward_model.check_output(forward, layout, self._trials(theta))
         self._forward_at_data = forward_model.Projected(forward, layout, self._forward_names)
@@ -254,6 +258,9 @@ class MultiSourceModel(CalibrationModel):
 
     def _figures(self, fit: xr.DataTree) -> Iterator[tuple[str, Figure]]:
         yield plots.CAPTION, self.plot(fit)
+
+    def _findings(self, fit: xr.DataTree) -> list[Finding]:
+        return self._forward._findings(self, fit) if isinstance(self._forward, Emulator) else []
 
     def _settings(self) -> dict[str, Any]:
         sizes = (f"{name} ({s.sizes['point']})" for name, s in self._layout.sources.items())

@@ -84,7 +84,8 @@ def prior_findings(
             findings.append(
                 Finding(
                     "caution",
-                    f"The posterior of {after.label} is pressed against its prior's bound, {bound:.4g}.",
+                    f"The posterior of {after.label} is pressed against its prior's bound, "
+                    f"{bound:.4g}.",
                     "Widen the prior, unless that bound is a physical limit.",
                 )
             )

@@ -16,6 +16,8 @@ _HOPELESS = 25.0
 # Laplace weights can be wrong by a good factor, so modes are kept well below relevance.
 _NEGLIGIBLE_WEIGHT = 1e-3
 _MOST_MODES = 8
+# A flat direction is given a few prior widths, not an infinite one.
+_WIDEST = 3.0
 
 
 @dataclass(frozen=True)
@@ -65,7 +67,8 @@ def distinct_modes(
     density: Density,
     optima: Sequence[tuple[np.ndarray, float]],
     scale: np.ndarray,
-    known: Sequence[Mode] = (),
+    known: Sequence[Mode],
+    kinked: bool,
 ) -> list[Mode]:
     """Those that carry weight, heaviest first, of the ``known`` modes and the optima's."""
     modes = list(known)
@@ -74,7 +77,7 @@ def distinct_modes(
         if height <= best - _HOPELESS or len(modes) == 2 * _MOST_MODES:
             break
         if not any(_same_hill(density, mode, point, height) for mode in modes):
-            found = _polish(density, point, scale)
+            found = _polish(density, point, scale, kinked)
             if not any(_same_hill(density, m, found.point, found.log_density) for m in modes):
                 modes.append(found)
     if not modes:
@@ -105,10 +108,10 @@ def _climb(
     return start + root @ result.x, -result.fun
 
 
-def _polish(density: Density, point: np.ndarray, scale: np.ndarray) -> Mode:
+def _polish(density: Density, point: np.ndarray, scale: np.ndarray, kinked: bool) -> Mode:
     """Finish a search in whitened coordinates, where badly scaled problems converge too."""
     for _ in range(4):
-        root = _covariance_root(density, point, scale)
+        root = (_secant_root if kinked else _covariance_root)(density, point, scale)
         mode = Mode(*_climb(density, point, root, tolerance=1e-2), root)
         if mode.distance(point) < 0.3:
             break
@@ -129,9 +132,22 @@ def _covariance_root(density: Density, point: np.ndarray, scale: np.ndarray) -> 
 
     hessian = np.array(parallel_map(column, 1e-5 * np.eye(len(point))))
     curvature, axes = np.linalg.eigh((hessian + hessian.T) / 2)
-    # A flat direction is given a few prior widths, not an infinite one.
-    widths = np.maximum(abs(curvature), 0.1) ** -0.5
+    widths = np.maximum(abs(curvature), _WIDEST**-2) ** -0.5
     return scale[:, None] * (axes * widths) @ axes.T
+
+
+def _secant_root(density: Density, point: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """The same for a gradient with small jumps, by differences over one sd each way."""
+    root = np.diag(0.02 * scale)
+    for _ in range(8):
+        slopes = parallel_map(lambda d: density(point - d)[1] - density(point + d)[1], root.T)
+        hessian = np.array(slopes) @ root / 2
+        curvature, axes = np.linalg.eigh((hessian + hessian.T) / 2)
+        root = root @ axes / np.sqrt(np.maximum(abs(curvature), 0.04))
+        if ((curvature > 0.3) & (curvature < 3)).all():
+            break
+    axes, widths, _ = np.linalg.svd(root / scale[:, None])
+    return scale[:, None] * (axes * np.minimum(widths, _WIDEST)) @ axes.T
 
 
 def _same_hill(density: Density, mode: Mode, point: np.ndarray, height: float) -> bool:

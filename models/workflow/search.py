@@ -40,7 +40,7 @@ def search_modes(
             bar.total += len(points)
             optima += climb_all(density, points, scale, bar.update)
             known, points = modes, []
-            modes = distinct_modes(density, optima, scale, known)
+            modes = distinct_modes(density, optima, scale, known, model._kinked)
             if not count or _is_settled(modes, known, optima):
                 break
     if not modes:
