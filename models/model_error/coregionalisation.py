@@ -87,7 +87,8 @@ def fit_coregionalisation(
 def _weights(empirical: Empirical) -> np.ndarray:
     """Pairs over squared distance: short distances decide both a test and a network's design."""
     apart = empirical.distance > 0
-    weights = empirical.pairs / np.where(apart, empirical.distance, 1) ** 2
+    # The floor keeps one pair of nearly coincident points from outweighing all the rest.
+    weights = empirical.pairs / np.maximum(empirical.distance, empirical.distance.max() / 50) ** 2
     weights[~apart] = weights[apart].max()
     return weights / weights.sum()
 

@@ -23,6 +23,7 @@ def plot_covariance(runs: Runs, empirical: Empirical, fitted: Coregionalisation)
     )
     distance = np.linspace(0, empirical.distance.max(), 400)
     curve = fitted(distance)
+    names = [n if isinstance(n, str) else f"component {n}" for n in runs.components or ()]
     for (i, j), axis in np.ndenumerate(axes):
         if j > i:
             axis.remove()
@@ -31,8 +32,13 @@ def plot_covariance(runs: Runs, empirical: Empirical, fitted: Coregionalisation)
         axis.plot(distance, curve[:, i, j], color="C3", label=f"fitted ({fitted.kernel})")
         both_ways = (empirical.covariance[:, i, j] + empirical.covariance[:, j, i]) / 2
         axis.plot(empirical.distance, both_ways, "k.", label="empirical")
-        if names := runs.components:
-            title = f"{names[i]}" if i == j else f"{names[j]} × {names[i]}"
+        # On the scale of the variances, so that a negligible cross-covariance looks it.
+        if i != j and (
+            reach := np.sqrt(empirical.covariance[0, i, i] * empirical.covariance[0, j, j])
+        ):
+            axis.set_ylim(-1.05 * reach, 1.05 * reach)
+        if names:
+            title = names[i] if i == j else f"{names[j]} × {names[i]}"
             axis.set_title(title, parse_math=False)
     axes[0, 0].legend(frameon=False)
     unit = f" ({runs.points.units})" if runs.points.units else ""

@@ -167,6 +167,7 @@ def test_failed_runs_and_masked_points_are_dropped_and_counted():
     xr.testing.assert_allclose(gappy.empirical, clean.empirical)
 
 
+@pytest.mark.filterwarnings("ignore:The fitted function")
 def test_forward_model_in_pytensor_or_numpy_with_draws_or_a_fit():
     def mogi(x, east, north, depth, volume_change, poisson_ratio):
         r = np.column_stack([x - [east, north], np.full(len(x), depth)])
@@ -198,10 +199,12 @@ def test_forward_model_in_pytensor_or_numpy_with_draws_or_a_fit():
         fitted.matrix()
 
 
-def test_a_poor_fit_says_so():
-    runs = runs_with_covariance(special.j0(0.4 * cdist(GRID[:100], GRID[:100])))
+@pytest.mark.parametrize("twin", [[], [[1e-6, 0]]])
+def test_a_poor_fit_says_so_even_beside_twin_stations(twin):
+    x = np.array([*GRID[:100], *twin])
+    runs = runs_with_covariance(special.j0(0.4 * cdist(x, x)))
     with pytest.warns(UserWarning, match="misses the empirical"):
-        tc.error_covariance(runs, GRID[:100], kernel="exponential").matrix()
+        tc.error_covariance(runs, x, kernel="exponential").matrix()
 
 
 @pytest.mark.parametrize(
