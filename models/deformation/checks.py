@@ -4,7 +4,6 @@ import numpy as np
 import xarray as xr
 
 from ..core.findings import Finding
-from ..emulation.designs import beyond
 from .parameters import WARP
 from .posterior import State
 from .prediction import mean_warp
@@ -24,7 +23,6 @@ def findings(problem: Problem, posterior: xr.Dataset, states: list[State]) -> li
     return [
         *_folding(problem, coefficients),
         *_edge(problem, coefficients, noise_sd),
-        *_extrapolation(problem, posterior),
         *_confounding(problem, posterior),
         *([_TEMPERED] if problem.form == "paper" else []),
     ]
@@ -53,7 +51,8 @@ def _edge(problem: Problem, coefficients: np.ndarray, noise_sd: float) -> list[F
     inner = problem.sites_at(sources.clip(0, 1), sites.steps)
     cliff = np.abs(scene.sample(scene.runs.mean(axis=0), inner) - scene.outside)
     noise = np.sqrt(np.array([1, noise_sd**2]) @ problem.noise_parts)
-    share = np.mean(at_edge & (cliff > 3 * noise))
+    # The cliff itself may have inflated the noise.
+    share = np.mean(at_edge & (cliff > np.minimum(3 * noise, 2 * problem.samples.values.std())))
     if share < 0.01:
         return []
     summary = (
@@ -61,21 +60,6 @@ def _edge(problem: Problem, coefficients: np.ndarray, noise_sd: float) -> list[F
         f"simulated field is far from the outside value, {scene.outside:g}."
     )
     return [Finding("caution", summary, "Pass outside='edge', or simulate a larger area.")]
-
-
-def _extrapolation(problem: Problem, posterior: xr.Dataset) -> list[Finding]:
-    emulator, found = problem.scene.emulator, []
-    for name, bounds in zip(emulator._names, emulator._bounds.T, strict=True):
-        if name not in posterior:
-            continue
-        share = beyond(posterior[name].values.reshape(-1, 1), bounds[:, None]).mean()
-        if share > 0.1:
-            summary = (
-                f"{share:.0%} of the draws of {name} lie outside the runs' range, {bounds[0]:g} to "
-                f"{bounds[1]:g}, where the emulator extrapolates."
-            )
-            found.append(Finding("caution", summary, "Add runs there."))
-    return found
 
 
 def _confounding(problem: Problem, posterior: xr.Dataset) -> list[Finding]:

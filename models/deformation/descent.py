@@ -48,13 +48,16 @@ class Alignment:
         """Minimise the penalised misfit from the coefficients `start`, by Levenberg-Marquardt.
 
         Observations that `start` draws from a gap or from beyond the grid have no say. They are
-        chosen once, so a step gains nothing by pushing awkward observations off the grid.
+        chosen once, so a step gains nothing by pushing awkward observations off the grid. With no
+        `steps`, only the biases are fitted.
         """
         matched = self.field.knows(self.samples.points + self.basis @ start)
         if matched.sum() < 3 or np.ptp(self.samples.values[matched]) == 0:
             return Solution(start, settings.beta0 or 0.0, settings.beta1 or 1.0)
         objective = Objective(self, matched, settings)
         state = objective.at(objective.first_guess(start))
+        if not steps:
+            return objective.solution(objective.with_best_biases(state))
         damping = 1e-3
         for _ in range(steps):
             gradient, curvature = objective.derivatives(state)
@@ -108,6 +111,14 @@ class Objective:
         residuals = self.values - parameters[-2] - parameters[-1] * warped
         cost = self.weights @ residuals**2 + self.ridge @ parameters**2
         return _State(parameters, float(cost), warped, slopes, residuals)
+
+    def with_best_biases(self, state: _State) -> _State:
+        root, free = np.sqrt(self.weights), self.free[-2:]
+        columns = root[:, None] * np.column_stack([np.ones_like(root), state.warped])[:, free]
+        sizes = np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
+        parameters = state.parameters.copy()
+        parameters[-2:][free] += np.linalg.lstsq(columns / sizes, root * state.residuals)[0] / sizes
+        return self.at(parameters)
 
     def derivatives(self, state: _State) -> tuple[np.ndarray, np.ndarray]:
         """Half the gradient, and half the Gauss-Newton approximation to the Hessian."""

@@ -32,7 +32,7 @@ def full_log_density(problem: Problem) -> LogDensity:
 def tempered_log_density(problem: Problem) -> LogDensity:
     """The misfit term of −G: the normal likelihood to the power 2/n, about the emulator's mean."""
     scene, sites = problem.scene, problem.sites
-    patterns = np.moveaxis(scene.maps[..., :-2], -1, 1)
+    patterns = np.moveaxis(scene.maps[..., :-1], -1, 1)
     patterns, mean, modes, points, basis, steps, noise_parts = _shared(
         patterns.reshape(*patterns.shape[:2], -1),
         scene.mean,

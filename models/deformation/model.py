@@ -119,6 +119,15 @@ class DeformationModel(CalibrationModel):
         parameters, named_sets, coords = declare(problem)
         super().__init__(parameters, priors, named_sets=named_sets, coords=coords)
         self._problem, scene, value = problem, problem.scene, self._value
+        noise = self._chosen["noise_sd"].spec
+        if is_fixed(noise) and noise == 0 and "sd" not in problem.observed:
+            raise ValueError(
+                "noise_sd is fixed at 0. Give it a positive value, or give observed an sd."
+            )
+        if self._biases[1] == 0:
+            raise ValueError("beta1 is fixed at 0, which erases the simulator. Give 1, or a prior.")
+        scene.emulator._warn_of_priors(self)
+
         theta = pt.stack([value[name] for name in scene.emulator._names])
         centre, variance = scene.loadings.symbolic_mode_moments(theta)
         shape = len(scene.times), len(problem.spline), 2
@@ -255,7 +264,8 @@ class DeformationModel(CalibrationModel):
 
     def _findings(self, fit: xr.DataTree) -> list[Finding]:
         states = [self._state(draw) for draw in self._draws(fit, 30)]
-        return checks.findings(self._problem, self._posterior(fit), states)
+        own = checks.findings(self._problem, self._posterior(fit), states)
+        return own + self._problem.scene.emulator._findings(self, fit)
 
     def _starts(self) -> list[Draw]:
         return mode_starts(self._problem, self._biases)

@@ -25,12 +25,8 @@ def read(problem: Problem, sites: Sites, state: State) -> np.ndarray:
     """`Scene.read`, without the emulator's white error in the paper's form, which ignores it."""
     rows = problem.scene.read(sites, state.coefficients)
     if problem.form == "paper":
-        rows[-3:-1] = 0.0
+        rows[-2] = 0.0
     return rows
-
-
-def white_variance(rows: np.ndarray, state: State) -> np.ndarray:
-    return rows[-3] + state.variance.sum() * rows[-2]
 
 
 def draw_observations(problem: Problem, state: State, rng: np.random.Generator) -> np.ndarray:
@@ -39,7 +35,7 @@ def draw_observations(problem: Problem, state: State, rng: np.random.Generator) 
     modes = rng.normal(state.centre, np.sqrt(state.variance))
     field = scene.field(rows, problem.sites, np.einsum("kta,ka->tk", scene.loadings.modes, modes))
     noise = np.array([1, state.noise_sd**2]) @ problem.noise_parts
-    sd = np.sqrt(noise + state.beta1**2 * white_variance(rows, state))
+    sd = np.sqrt(noise + state.beta1**2 * rows[-2])
     return rng.normal(state.beta0 + state.beta1 * field, sd)
 
 
@@ -68,10 +64,10 @@ class Conditional:
         if not warped:
             state = state._replace(coefficients=0 * state.coefficients, beta0=0.0, beta1=1.0)
         rows = read(self._problem, sites, state)
-        variance = white_variance(rows, state)
+        variance = rows[-2].copy()
         for step, group in enumerate(scene.groups(np.arange(len(scene.times)))):
             own = slice(*sites.starts[step : step + 2])
-            variance[own] += (self._covariance[group] @ rows[:-3, own] * rows[:-3, own]).sum(axis=0)
+            variance[own] += (self._covariance[group] @ rows[:-2, own] * rows[:-2, own]).sum(axis=0)
         mean = scene.field(rows, sites, self._loadings)
         return state.beta0 + state.beta1 * mean, state.beta1**2 * variance
 
@@ -99,7 +95,7 @@ class Conditional:
         """U with orthogonal columns, and their squared lengths: the whitened C is I + UUᵀ."""
         scene, state = self._problem.scene, self._state
         roots = scene.loadings.modes * np.sqrt(state.variance)[:, None]
-        patterns = state.beta1 * np.sqrt(self._precision) * self._rows[:-3]
+        patterns = state.beta1 * np.sqrt(self._precision) * self._rows[:-2]
         factor = patterns[..., None] * roots[:, scene.groups(self._problem.sites.steps)]
         factor = factor.transpose(1, 0, 2).reshape(len(self._score), -1)
         strengths, axes = np.linalg.eigh(factor.T @ factor)

@@ -53,7 +53,7 @@ class Scene:
         self.times = self.template[self.time].values if self.time else np.zeros(1)
         self.runs = self._stacked(self.ensemble.outputs, "run")
 
-        per_place = np.vstack([level.patterns, level.left_out, level.unseen])
+        per_place = np.vstack([level.patterns, level.left_out])
         places = np.broadcast_to(per_place[:, None], (len(per_place), *level.mean.shape))
         maps = self._stacked(emulator._grid.label(places, "_map"), "_map")
         # Spatial EOFs are the same at every time, unless a changing mask sets them apart.
@@ -69,7 +69,7 @@ class Scene:
         return Grid(*self.axes, values).in_frame(self.frame)
 
     def read(self, sites: Sites, coefficients: np.ndarray) -> np.ndarray:
-        """The patterns, the two white variances and the mean at the warped sites: (K + 3, n)."""
+        """The patterns, the variance that they miss and the mean at the warped sites: (K + 2, n)."""
         where = sites.starts, sites.points, sites.basis
         return read_maps(np.array(coefficients), *where, self.x, self.y, self.maps, self.mean)[0]
 
@@ -84,7 +84,7 @@ class Scene:
 
     def field(self, rows: np.ndarray, sites: Sites, loadings: np.ndarray) -> np.ndarray:
         """The simulated values, from the rows that `read` gives and loadings (time, K)."""
-        return rows[-1] + np.einsum("kn,nk->n", rows[:-3], loadings[self.groups(sites.steps)])
+        return rows[-1] + np.einsum("kn,nk->n", rows[:-2], loadings[self.groups(sites.steps)])
 
     def label(self, values: np.ndarray) -> xr.DataArray:
         """Values (time, y, x) laid out like a run, with its mask."""

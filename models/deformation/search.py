@@ -15,6 +15,7 @@ from .spline import N_AFFINE, ThinPlate, bending_energy
 from .starts import Affine, starts
 
 PENALTIES = (1.0, 1e-1, 1e-2, 1e-3, 1e-4)  # what cross-validation chooses among
+_POOR_MATCH = 0.5  # the share of variance left unexplained
 _FOLDS = 4
 _BLOCKS = 16  # along each side of the observed area
 _MOST_BASIS_VALUES = 20_000_000  # 160 MB
@@ -36,7 +37,8 @@ class Search:
         """The best of the minima that the starts lead to."""
         given = len(self.levels)
         judged = finest_within(self.levels, 160)
-        if len(self.stages[given].samples) < 0.5 * self.levels[judged].coverage.size:
+        scattered = len(self.stages[given].samples) < 0.3 * self.levels[judged].coverage.size
+        if scattered:
             judged = given  # scattered points blur badly, and are cheap to fit as they are
         rivals = [
             self._descend(self._start(affine), settings, range(first, judged + 1))
@@ -55,6 +57,21 @@ class Search:
             )
             # The finer stages' misfit is mostly noise, which says nothing of the match.
             winner = replace(winner, coefficients=solution.coefficients)
+        if solution.misfit <= _POOR_MATCH or scattered:
+            return solution
+        return self._without_detail(solution, settings)
+
+    def _without_detail(self, solution: Solution, settings: Settings) -> Solution:
+        """The warp at the finest level on which the fields do match, or else `solution`.
+
+        Where their details are unrelated, a warp fitted to them pairs showers by chance and hides
+        others in the observations' gaps, and then predicts worse than no warp.
+        """
+        coarser = solution
+        for stage in range(len(self.levels) - 1, finest_within(self.levels, 12), -1):
+            coarser = self._descend(coarser, settings, range(stage, stage + 1))
+            if coarser.misfit <= _POOR_MATCH:
+                return self.stages[-1].descend(coarser.coefficients, settings, steps=0)
         return solution
 
     def refine(self, start: np.ndarray, settings: Settings) -> Solution:

@@ -11,7 +11,7 @@ Shapes: n observations sorted by time, T times, K patterns, m terms of the warp.
 
     starts (T + 1,)              where each time's observations begin
     points (2, n), basis (m, n)  W_t(s) = s + basisᵀ·coefficients[t]
-    maps (1 or T, y, x, K + 2)   the patterns; then white variances a and b, as a + b·Σ variance
+    maps (1 or T, y, x, K + 1)   the patterns, then the variance that they miss
     mean (T, y, x)
     modes (K, G, G)              (time, mode); G is T, or 1 if the loadings do not vary in time
     centre, variance (K, G)      of each mode
@@ -54,7 +54,7 @@ def read_maps(
     maps: np.ndarray,
     mean: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The maps and then the mean at the warped points, (K + 3, n), and those points, (2, n)."""
+    """The maps and then the mean at the warped points, (K + 2, n), and those points, (2, n)."""
     count = maps.shape[3]
     sources = points.copy()
     rows = np.empty((count + 1, points.shape[1]))
@@ -152,7 +152,7 @@ def condition(
     the diagonal of C⁻¹; and the covariance times its patterns (K, n).
     """
     count, groups = variance.shape
-    n, total_variance = len(values), variance.sum()
+    n = len(values)
     each = np.empty((4, n))
     residual, precision, score, diagonal = each[0], each[1], each[2], each[3]
     loadings = np.zeros((groups, count))
@@ -161,9 +161,8 @@ def condition(
             loadings[t, k] = _dot(modes[k, t], centre[k])
     log_density = -n * np.log(2 * np.pi) / 2
     for i in range(n):
-        residual[i] = values[i] - beta0 - beta1 * rows[count + 2, i]
-        missed = rows[count, i] + total_variance * rows[count + 1, i]
-        precision[i] = 1 / (noise[i] + beta1**2 * missed)
+        residual[i] = values[i] - beta0 - beta1 * rows[count + 1, i]
+        precision[i] = 1 / (noise[i] + beta1**2 * rows[count, i])
         log_density += np.log(precision[i]) / 2
 
     gram, pull, weighted = np.zeros((groups, count, count)), np.zeros((groups, count)), np.empty(n)
@@ -258,7 +257,7 @@ def log_density_and_gradients(
 ) -> tuple[float, np.ndarray, np.ndarray, np.ndarray, float, float, float]:
     """The noise's variance is ``noise_parts[0] + noise_sd² · noise_parts[1]``."""
     count, groups = variance.shape
-    n, total_variance = len(values), variance.sum()
+    n = len(values)
     noise = noise_parts[0].copy()
     _add(noise, noise_sd**2, noise_parts[1])
     rows, sources = read_maps(coefficients, starts, points, basis, x, y, maps, mean)
@@ -274,10 +273,8 @@ def log_density_and_gradients(
     for i in range(n):
         by_noise[i] = (score[i] ** 2 - diagonal[i]) / 2
         by_rows[count, i] = beta1**2 * by_noise[i]
-        by_rows[count + 1, i] = beta1**2 * by_noise[i] * total_variance
-        by_rows[count + 2, i] = beta1 * score[i]
-    missed = _dot(by_noise, rows[count]) + total_variance * _dot(by_noise, rows[count + 1])
-    by_beta1 = _dot(score, rows[count + 2]) + 2 * beta1 * missed
+        by_rows[count + 1, i] = beta1 * score[i]
+    by_beta1 = _dot(score, rows[count + 1]) + 2 * beta1 * _dot(by_noise, rows[count])
     for t in range(len(mean)):
         lo, hi, g = starts[t], starts[t + 1], min(t, groups - 1)
         own_score, own_precision = score[lo:hi], precision[lo:hi]
@@ -289,10 +286,9 @@ def log_density_and_gradients(
             for i in range(len(by)):
                 by[i] *= beta1
             _add(by_centre[k], beta1 * _dot(own_score, rows[k, lo:hi]), modes[k, g])
-    by_total_variance = _dot(by_rows[count], rows[count + 1])
     for k in range(count):
         for a in range(groups):
-            by_variance[k, a] = (by_centre[k, a] ** 2 - traces[k, a]) / 2 + by_total_variance
+            by_variance[k, a] = (by_centre[k, a] ** 2 - traces[k, a]) / 2
     by_coefficients = _pull_to_warp(by_rows, sources, starts, basis, x, y, maps, mean)
     by_noise_sd = 2 * noise_sd * _dot(by_noise, noise_parts[1])
     return log_density, by_centre, by_variance, by_coefficients, score.sum(), by_beta1, by_noise_sd
