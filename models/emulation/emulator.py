@@ -14,10 +14,9 @@ from ..ops.separable_matern import SMOOTHNESSES
 from .designs import design_bounds, distinct_runs, warn_outside
 from .ensembles import Ensemble, input_rows
 from .grids import Grid, regrid
+from .kriging import Sample
 from .levels import Level, cheaper_outputs, fit_level, predict_levels
 from .links import estimate_scale
-from .loadings import Sample
-from .projection import Projection, forward_points
 from .trends import as_trend
 from .validation import leave_one_run_out
 
@@ -106,6 +105,8 @@ class Emulator:
         column, and makes the result (n, 3) displacements instead of (n,) values.
         """
         import pytensor.tensor as pt
+
+        from .projection import Projection, forward_points
 
         if set(parameters) != set(self._names):
             raise ValueError(f"The emulator takes {self._names}, not {list(parameters)}.")

@@ -35,10 +35,6 @@ class Decomposition:
             self.anomalies = np.zeros_like(anomalies)
         self._energy = singular**2 / ((runs - 1) * times)
 
-    def share_left_out(self, count: int) -> float:
-        """The part of the variance that the first ``count`` EOFs miss."""
-        return float(self._energy[count:].sum() / self._energy.sum()) if self.rank else 0.0
-
     def variance_left_out(self, count: int) -> np.ndarray:
         """The variance (place,) that the first ``count`` EOFs miss in these runs."""
         runs, times, _ = self.anomalies.shape

@@ -10,15 +10,15 @@ from scipy import special
 
 from .designs import shared_runs
 from .eofs import Decomposition
+from .kriging import Sample
 from .links import Scale
-from .loadings import Loadings, Sample
+from .loadings import Loadings
 
 type Moments = tuple[np.ndarray, np.ndarray]
 
 _MOST_EOFS = 30
-# The likelihood factorises a matrix of side (EOFs × times). These bound a level's part of that
-# side, for the EOFs that reach 99% of the variance and for those that refine further.
-_MOST_LOADINGS, _MOST_REFINED_LOADINGS = 216, 126
+# An EOF costs runs² a prediction, and more with each time. Beyond these, only large ones are added.
+_CHEAP_RUNS, _CHEAP_LOADINGS = 200, 250
 _ARRAYS = {
     "scale": ("place",),
     "mean": ("time", "place"),
@@ -123,9 +123,8 @@ def fit_level(
         loadings = _useful_loadings(sample, eofs)
     else:
         loadings = Loadings.fit(sample, eofs.loadings[..., :count])
-    variances = loadings.variances * scale.inflation
-    loadings = Loadings(sample, loadings.values, loadings.parameters, variances)
-    patterns = eofs.patterns[: len(variances)]
+    loadings = loadings.inflated(scale.inflation)
+    patterns = eofs.patterns[: len(loadings.variances)]
 
     missed, in_runs = eofs.missed(len(patterns)), eofs.variance_left_out(len(patterns))
     leak = np.zeros((len(patterns), len(sample.times)))
@@ -170,11 +169,10 @@ def _leak(
 
 def _useful_loadings(sample: Sample, eofs: Decomposition) -> Loadings:
     """Add EOFs until those left out are white noise, or small beside the error of those kept."""
-    _, times, rank = eofs.loadings.shape
-    most = min(rank, _MOST_EOFS, max(_MOST_LOADINGS // times, 6))
+    runs, times, rank = eofs.loadings.shape
     kept: list[Loadings] = []
     error = np.zeros(eofs.patterns.shape[1])
-    for index in range(most):
+    for index in range(min(rank, _MOST_EOFS)):
         values = eofs.loadings[..., [index]]
         process = Loadings.fit(sample, values)
         missed = np.mean((values - process.leave_one_out()[0]) ** 2)
@@ -183,11 +181,10 @@ def _useful_loadings(sample: Sample, eofs: Decomposition) -> Loadings:
             break
         kept.append(process)
         error += missed * eofs.patterns[index] ** 2
-        left_out, share = eofs.variance_left_out(len(kept)), eofs.share_left_out(len(kept))
-        small = left_out.sum() <= 0.02 * error.sum()
-        # Each place counts too, since outputs may differ in size by orders of magnitude.
-        if left_out.sum() <= 0.002 * error.sum() and (left_out <= 0.5 * error).all():
-            break
-        if (small or share < 0.01) and (len(kept) + 1) * times > _MOST_REFINED_LOADINGS:
+        left_out = eofs.variance_left_out(len(kept))
+        cheap = runs <= _CHEAP_RUNS and len(kept) * times < _CHEAP_LOADINGS
+        small = left_out.sum() <= (0.002 if cheap else 0.05) * error.sum()
+        # Among few places each counts, since they may differ in size by orders of magnitude.
+        if small and (len(error) > _MOST_EOFS or (left_out <= 0.5 * error).all()):
             break
     return Loadings.join(kept)

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import linalg, special
 
 from ..ops.separable_matern import correlation, cross_correlation, matern_table
-from .loadings import Sample
+from .kriging import Sample
 
 _RANGES = (0.125, 0.5, 2.0, 8.0, 32.0)
 _NUGGETS = (1e-8, 1e-3, 1.0)

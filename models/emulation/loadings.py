@@ -7,79 +7,36 @@ times at any input is Q·diag(variance)·Qᵀ, with the modes Q fixed.
 
 import json
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 import xarray as xr
-from scipy import linalg, special
+from scipy import special
 
-from ..ops.separable_matern import correlation, cross_correlation, matern_table
-from .covariance import Likelihood, spectrum
+from ..ops.separable_matern import cross_correlation, matern_table
+from .covariance import Likelihood
+from .kriging import Factors, Sample, factorise
 from .trends import Trend
 
 _FEW_RUNS = 100  # With more, the ranges are as good as known.
 
 
-class Sample(NamedTuple):
-    """Where processes are known, and the form that they take."""
-
-    inputs: np.ndarray  # (n, d), in the user's units
-    times: np.ndarray  # (T,)
-    bounds: np.ndarray  # (2, d); ranges are fractions of these intervals
-    trend: Trend = Trend()
-    smoothness: float = 2.0
-
-    def unit(self, inputs: Any) -> Any:
-        """Inputs scaled to the unit cube. One that never varies has no effect."""
-        span = self.bounds[1] - self.bounds[0]
-        return (inputs - self.bounds[0]) * ((span > 0) / np.where(span > 0, span, 1.0))
-
-    def unit_times(self) -> np.ndarray:
-        return (self.times - self.times.min()) / (np.ptp(self.times) or 1.0)
-
-    def trend_basis(self) -> tuple[np.ndarray, np.ndarray]:
-        """Centre and matrix that make the terms orthonormal here, without the redundant ones."""
-        terms = self.trend.matrix(self.inputs)
-        centre, size = terms.mean(axis=0), np.abs(terms).max(axis=0).clip(1e-300)
-        _, singular, directions = np.linalg.svd((terms - centre) / size, full_matrices=False)
-        kept = singular > 1e-10
-        return centre, directions[kept].T / singular[kept] / size[:, None]
-
-    def regressors(self, inputs: np.ndarray) -> np.ndarray:
-        """The constant and the orthonormal terms (m, p) at the inputs (m, d)."""
-        centre, basis = self.trend_basis()
-        return np.c_[np.ones(len(inputs)), (self.trend.matrix(inputs) - centre) @ basis]
-
-
-class Factors(NamedTuple):
-    """What prediction needs of a process, or of k stacked; `ops.kriging.krige` has the formulas."""
-
-    whitening: np.ndarray  # (n, n)
-    gains: np.ndarray  # (T, n)
-    weights: np.ndarray  # (T, n)
-    coefficients: np.ndarray  # (T, p)
-    trend_weights: np.ndarray  # (T, p, n)
-    trend_covariance: np.ndarray  # (T, p, p)
-    prior: np.ndarray  # (T,)
-    floor: np.ndarray  # ()
-    modes: np.ndarray  # (time, T)
-    left_out_error: np.ndarray  # (T, n)
-    left_out_variance: np.ndarray  # (T, n)
-
-
+@dataclass(eq=False)
 class Loadings:
     """k fitted processes, with ``values`` (n, T, k) at a sample.
 
-    ``parameters`` (k, d + 2) are the logarithms of the ranges and the nugget, and ``variances``
-    (k,) the σ² used to predict.
+    ``parameters`` (k, d + 2) are the logarithms of the ranges and the nugget. ``variances``
+    (k, mode) are the σ² used to predict, which include a factor ``inflation`` (k,) for having
+    estimated all these.
     """
 
-    def __init__(
-        self, sample: Sample, values: np.ndarray, parameters: np.ndarray, variances: np.ndarray
-    ) -> None:
-        self.sample, self.values = sample, values
-        self.parameters, self.variances = parameters, variances
+    sample: Sample
+    values: np.ndarray
+    parameters: np.ndarray
+    variances: np.ndarray
+    inflation: np.ndarray
 
     @classmethod
     def fit(cls, sample: Sample, values: np.ndarray) -> Self:
@@ -92,33 +49,40 @@ class Loadings:
                 "the constant included. Add runs, or give this fidelity fewer terms."
             )
         design, table = sample.unit(sample.inputs), matern_table(sample.smoothness)
-        parameters, variances = [], []
+        parts = []
         for series in np.moveaxis(values, -1, 0):
             likelihood = Likelihood(design, sample.unit_times(), trend, series, table)
             best = likelihood.maximise()
-            likeliest, validated = cls._at(sample, series, best)._variance_estimates()
-            # Estimating the variance and the ranges each add to the error of a prediction.
+            pooled, by_mode = cls._at(sample, series, best)._variance_estimates()
+            # A simulator is seldom stationary in time, so each mode has a say in its own variance.
+            variances = (freedom * by_mode + pooled) / (freedom + 1)
             inflation = student_inflation(freedom)
             if len(series) <= _FEW_RUNS and not likelihood.is_flat:
                 inflation += cls._cost_of_ranges(sample, series, best, likelihood)
-            parameters.append(best)
-            variances.append(max(likeliest, validated) * inflation)
-        return cls(sample, values, np.array(parameters), np.array(variances))
+            part = cls(sample, series[..., None], best[None], variances[None], np.ones(1))
+            parts.append(part.inflated(inflation))
+        return cls.join(parts)
 
     @classmethod
     def _at(cls, sample: Sample, series: np.ndarray, parameters: np.ndarray) -> Self:
-        return cls(sample, series[..., None], parameters[None], np.ones(1))
+        return cls(
+            sample, series[..., None], parameters[None], np.ones_like(series[:1]), np.ones(1)
+        )
 
-    def _variance_estimates(self) -> tuple[float, float]:
-        """σ² of one process by likelihood, and from its errors on runs left out.
+    def _variance_estimates(self) -> tuple[float, np.ndarray]:
+        """σ² of one process, from all modes and from each (mode,).
 
-        The second is the larger where a stationary covariance misjudges the simulator.
+        It is the likeliest value, unless the errors on runs left out ask for more.
         """
         errors, expected = self.factors.left_out_error[0], self.factors.left_out_variance[0]
         rotated = (self.values - self.values.mean(axis=0))[..., 0] @ self.modes[0]
         freedom = len(rotated) - self.factors.coefficients.shape[-1]
-        likeliest = np.sum(rotated.T * errors / expected) / (freedom * len(errors))
-        return max(likeliest, 0.0), np.mean(np.sum(errors**2, axis=0) / expected.sum(axis=0))
+        likeliest = np.sum(rotated.T * errors / expected, axis=1) / freedom
+        validated = np.mean(errors**2 / expected, axis=1)
+        return max(likeliest.mean(), validated.mean()), np.maximum(likeliest, validated)
+
+    def inflated(self, factor: float) -> Self:
+        return replace(self, variances=factor * self.variances, inflation=factor * self.inflation)
 
     @classmethod
     def _cost_of_ranges(
@@ -134,7 +98,7 @@ class Loadings:
         mean, variance = fitted.mode_moments(probes)
         others = [cls._at(sample, series, draw) for draw in likelihood.plausible(best, 8)]
         moved = np.mean([np.sum((other.mode_moments(probes)[0] - mean) ** 2) for other in others])
-        return moved / (variance.sum() * max(fitted._variance_estimates()))
+        return moved / (variance.sum() * fitted._variance_estimates()[0])
 
     @classmethod
     def join(cls, parts: Sequence[Self]) -> Self:
@@ -144,12 +108,13 @@ class Loadings:
             np.concatenate([part.values for part in parts], axis=-1),
             np.concatenate([part.parameters for part in parts]),
             np.concatenate([part.variances for part in parts]),
+            np.concatenate([part.inflation for part in parts]),
         )
 
     @cached_property
     def factors(self) -> Factors:
         each = [
-            _factorise(self.sample, self.values[..., e], self.parameters[e], variance)
+            factorise(self.sample, self.values[..., e], self.parameters[e], variance)
             for e, variance in enumerate(self.variances)
         ]
         return Factors(*(np.array(arrays, order="C") for arrays in zip(*each, strict=True)))
@@ -205,13 +170,16 @@ class Loadings:
         """Differentiable mean and variance (k, mode) at a PyTensor vector (d,) of inputs."""
         import pytensor.tensor as pt
 
-        from ..ops.kriging import kriging
+        from ..ops.kriging import as_data, kriging
 
-        parts = [self.sample.unit(theta), np.ones(1)]
+        low, stretch = self.sample.bounds[0], self.sample.stretch()
+        parts = [(theta - as_data(low)) * as_data(stretch), np.ones(1)]
         centre, basis = self.sample.trend_basis()
         if basis.size:
             terms = self.sample.trend([theta[i] for i in range(self.sample.bounds.shape[1])], pt)
-            parts.append(((pt.stack(terms) - centre)[:, None] * basis).sum(axis=0))
+            parts.append(
+                ((pt.stack(terms) - as_data(centre))[:, None] * as_data(basis)).sum(axis=0)
+            )
         arrays = [
             np.ascontiguousarray(self.sample.unit(self.sample.inputs)),
             np.ascontiguousarray(np.exp(self.parameters[:, :-2])),
@@ -232,7 +200,7 @@ class Loadings:
         """The processes once runs at the inputs (m, d) have returned what is predicted."""
         sample = self.sample._replace(inputs=np.vstack([self.sample.inputs, inputs]))
         values = np.concatenate([self.values, self.predict(inputs)[0]])
-        return type(self)(sample, values, self.parameters, self.variances)
+        return replace(self, sample=sample, values=values)
 
     def to_dataset(self) -> xr.Dataset:
         sample = self.sample
@@ -243,7 +211,8 @@ class Loadings:
                 "bounds": (("end", "input"), sample.bounds),
                 "loadings": (("run", "time", "process"), self.values),
                 "log_parameters": (("process", "parameter"), self.parameters),
-                "variances": ("process", self.variances),
+                "variances": (("process", "mode"), self.variances),
+                "inflation": ("process", self.inflation),
             },
             attrs={
                 "smoothness": sample.smoothness,
@@ -260,51 +229,10 @@ class Loadings:
             Trend(*map(tuple, json.loads(saved.attrs["trend"]))),
             float(saved.attrs["smoothness"]),
         )
-        arrays = (saved[name].values for name in ("loadings", "log_parameters", "variances"))
-        return cls(sample, *arrays)
+        names = ("loadings", "log_parameters", "variances", "inflation")
+        return cls(sample, *(saved[name].values for name in names))
 
 
 def student_inflation(freedom: float) -> float:
     """The factor on a variance that gives a normal the 95% interval of Student's t."""
     return (special.stdtrit(freedom, 0.975) / special.ndtri(0.975)) ** 2
-
-
-def _factorise(
-    sample: Sample, values: np.ndarray, parameters: np.ndarray, variance: float
-) -> Factors:
-    """Universal kriging of values (n, T), mode by mode."""
-    table, trend = matern_table(sample.smoothness), sample.regressors(sample.inputs)
-    ranges, time_range, nugget = np.exp(parameters[:-2]), *np.exp(parameters[-2:])
-    across_runs = correlation(np.ascontiguousarray(sample.unit(sample.inputs) / ranges), table)
-    strength, modes = spectrum(correlation(sample.unit_times()[:, None] / time_range, table))
-    # Mode j has the covariance strength[j]·R + nugget·I, with inverse Wᵀ·diag(precision[j])·W.
-    if len(strength) == 1:
-        root = linalg.cholesky(across_runs + nugget * np.eye(len(values)), lower=True)
-        whitening = linalg.lapack.dtrtri(root, lower=True)[0]
-        precision = np.ones((1, len(values)))
-    else:
-        run_spectrum, run_modes = spectrum(across_runs)
-        whitening, precision = run_modes.T, 1 / (np.outer(strength, run_spectrum) + nugget)
-    white_trend, white_values = whitening @ trend, (whitening @ values @ modes).T
-    weighted_trend = precision[:, None] * white_trend.T
-    trend_covariance = np.linalg.inv(weighted_trend @ white_trend)
-    coefficients = (trend_covariance @ (weighted_trend @ white_values[..., None]))[..., 0]
-    solved = (precision * (white_values - coefficients @ white_trend.T)) @ whitening
-    solved_trend = weighted_trend @ whitening
-    # Dubrule (1983): leaving a run out needs only the diagonal of the projected precision.
-    diagonal = precision @ whitening**2
-    projected = diagonal - np.sum(solved_trend * (trend_covariance @ solved_trend), axis=1)
-    projected = np.maximum(projected, 1e-14 * diagonal)
-    return Factors(
-        whitening=whitening,
-        gains=variance * strength[:, None] ** 2 * precision,
-        weights=strength[:, None] * solved,
-        coefficients=coefficients,
-        trend_weights=strength[:, None, None] * solved_trend,
-        trend_covariance=variance * trend_covariance,
-        prior=variance * (strength + nugget),
-        floor=np.array(variance * nugget),
-        modes=modes,
-        left_out_error=solved / projected,
-        left_out_variance=variance / projected,
-    )

@@ -5,17 +5,22 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pytensor.tensor as pt
 from scipy import linalg, sparse
 
+from ..ops.kriging import as_data
 from .grids import Grid
 from .levels import Level
+
+# The likelihood factorises a matrix with this side at most: EOFs times times.
+_MOST_CORRELATED = 256
 
 
 class Projection:
     """Point i is offset[i] + rows[i]·(the k loadings at its time) + a white error.
 
     Its time lies ``fraction[i]`` of the way from the grid's time ``step[i]`` to the next. The white
-    error's variance is ``left_out``. Variances are those of a new run, even at a run's own inputs.
+    error's variance is ``left_out``. Variances are those that a likelihood should use.
     """
 
     def __init__(
@@ -30,16 +35,17 @@ class Projection:
         self.fraction = (position - self.step).clip(0)
 
         mean, gain = np.zeros_like(levels[0].mean), np.ones(levels[0].mean.shape[1])
-        rows, self.left_out = [], np.zeros(count)
+        patterns, left_out = [], np.zeros_like(gain)
         for level in reversed(levels):
             mean += gain * level.mean
-            rows.append(weights @ (gain * level.patterns).T)
-            self.left_out += weights @ (gain**2 * level.left_out)
+            patterns.insert(0, gain * level.patterns)
+            left_out += gain**2 * level.left_out
             gain = gain * level.scale
-        self.rows = np.ascontiguousarray(np.hstack(rows[::-1]))
+        stacked = np.vstack(patterns)
+        self.rows = np.ascontiguousarray(weights @ stacked.T)
         self.loadings = [level.loadings for level in levels]
-        self.leak = np.zeros((self.rows.shape[1], len(self.order)))
-        self.leak[: len(levels[0].leak)] = sum(level.leak for level in levels)
+        self._varying, self._steady, white = _likelihood_variances(levels, stacked)
+        self.left_out = weights @ (left_out + white)
 
         # From the (time, place) cells of the grid to the points.
         entries, places = weights.tocoo(), weights.shape[1]
@@ -72,7 +78,8 @@ class Projection:
     def mode_moments(self, inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Mean and variance (m, k, mode) at the inputs (m, d)."""
         means, variances = zip(*(each.mode_moments(inputs) for each in self.loadings), strict=True)
-        return np.concatenate(means, axis=1), np.concatenate(variances, axis=1) + self.leak
+        variance = self._varying * np.concatenate(variances, axis=1) + self._steady
+        return np.concatenate(means, axis=1), variance
 
     def predict(self, inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Mean and variance (m, point) at the inputs (m, d)."""
@@ -91,11 +98,10 @@ class Projection:
 
     def symbolic_mode_moments(self, theta: Any) -> tuple[Any, Any]:
         """Mean and variance (k, mode) at a PyTensor vector (d,)."""
-        import pytensor.tensor as pt
-
         moments = [each.symbolic_mode_moments(theta) for each in self.loadings]
         means, variances = zip(*moments, strict=True)
-        return pt.concatenate(means), pt.concatenate(variances) + as_data(self.leak)
+        variance = as_data(self._varying) * pt.concatenate(variances) + as_data(self._steady)
+        return pt.concatenate(means), variance
 
     def symbolic_mean(self, theta: Any) -> Any:
         """The mean (point,) at a PyTensor vector (d,)."""
@@ -104,11 +110,25 @@ class Projection:
         return as_data(self.offset) + as_data(basis) @ mean.ravel()
 
 
-def as_data(array: np.ndarray) -> Any:
-    """An array for a graph. Numba cannot cache a graph that holds a large constant."""
-    import pytensor
+def _likelihood_variances(
+    levels: list[Level], patterns: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A factor and an addend (k, mode) for the loadings' variance, and a white variance (place,).
 
-    return pytensor.shared(array, borrow=True)
+    A variance that is too large and dips at the runs pulls a posterior to them, through the
+    determinant. So what the loadings' inflation adds is held at its typical size. The errors of
+    EOFs that do not fit in the matrix, those with the smallest, are taken as white.
+    """
+    typical = np.vstack([level.loadings.typical_variance() for level in levels])
+    inflation = np.concatenate([level.loadings.inflation for level in levels])
+    varying = np.ones_like(typical) / inflation[:, None]
+    leak = np.zeros_like(typical)
+    leak[: len(levels[0].leak)] = sum(level.leak for level in levels)
+    steady, total = leak + (1 - varying) * typical, np.mean(leak + typical, axis=1)
+    ranked = np.argsort(-total * np.sum(patterns**2, axis=1))
+    minor = ranked[max(_MOST_CORRELATED // typical.shape[1], 8) :]
+    varying[minor] = steady[minor] = 0.0
+    return varying, steady, total[minor] @ patterns[minor] ** 2
 
 
 def forward_points(grid: Grid, x: Any) -> tuple[dict[str, np.ndarray], tuple[int, ...]]:

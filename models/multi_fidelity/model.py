@@ -14,7 +14,8 @@ from ..core.model import CalibrationModel, Draw
 from ..core.normal import leave_one_out
 from ..core.threads import parallel_map
 from ..emulation.emulator import Emulator
-from ..emulation.projection import Projection, as_data
+from ..emulation.projection import Projection
+from ..ops.kriging import as_data
 from ..ops.reduced_normal import ReducedNormal
 from ..priors.multi_fidelity import named_sets
 from ..priors.parameters import Layer, Parameter, PriorChoice

@@ -69,5 +69,6 @@ class EmulatedNormal:
         """The eigenvalues of FᵀD⁻¹F, and its eigenvectors times root."""
         matrix = self._projection.matrix
         root = linalg.block_diag(*(self._modes * np.sqrt(self._variance)[:, None]))
+        root = root[:, self._variance.ravel() > 0]
         strength, axes = np.linalg.eigh(root.T @ ((matrix.T / self._noise) @ matrix @ root))
         return strength.clip(0), root @ axes

@@ -105,8 +105,8 @@ def krige(
                 for axis in range(d):
                     jacobian[0, e, j, axis] += to_mean * slopes[i, axis]
                     jacobian[1, e, j, axis] += to_variance * slopes[i, axis]
-            if variance < floor[e]:
-                variance = floor[e]
+            if variance < floor[e, j]:
+                variance = floor[e, j]
                 jacobian[1, e, j, :] = 0.0
             moments[0, e, j], moments[1, e, j] = mean, variance
     return moments, jacobian
@@ -140,8 +140,10 @@ register_funcify_and_cache_key(Kriging)(_compile)
 
 def kriging(x: pt.TensorVariable, arrays: Sequence[np.ndarray]) -> tuple[Any, Any]:
     """Symbolic mean and variance (k, T) at ``x``; ``arrays`` are `krige`'s other arguments."""
-    # Shared, since constants would be hashed and copied into the compiled code. Their shapes are
-    # left open, so that the code serves an emulator with other runs too.
-    shared = [pytensor.shared(array, borrow=True) for array in arrays]
-    moments = Kriging()(x, *shared)[0]
+    moments = Kriging()(x, *map(as_data, arrays))[0]
     return moments[0], moments[1]
+
+
+def as_data(array: np.ndarray) -> Any:
+    """An array for a graph, of open shape, so that the compiled code serves other runs too."""
+    return pytensor.shared(array, borrow=True)
