@@ -66,7 +66,7 @@ def mesh_findings(update: Update, hypers: np.ndarray) -> list[Finding]:
     spacing = np.median(update.mesh.spacing_km(update.positions))
     if range_km >= _EDGES_PER_RANGE * spacing:
         return []
-    enough = range_km / 5 / 169  # a resolution of 1° has edges of 169 km
+    enough = range_km / 5 / 170  # a resolution of 1° has edges of 170 km
     return [
         Finding(
             "problem" if range_km < _EDGES_PER_RANGE * spacing / 2 else "caution",

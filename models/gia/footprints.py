@@ -79,7 +79,7 @@ class Footprints:
             rows = points[start : start + _POINTS_AT_ONCE]
             yield rows, self.lon[rows], self.lat[rows], np.ones(rows.size)
 
-        batch, count, extended = [], 0, np.flatnonzero(~is_point)
+        batch, count, extended = [], 0, np.flatnonzero(~is_point).tolist()
         for row in extended:
             if row in self.regions:
                 lon, lat, weight = region_quadrature(self.regions[row], steps[row])

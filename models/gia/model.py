@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from numbers import Real
 from typing import Any, Self
 
 import numpy as np
@@ -53,7 +52,7 @@ def gia_model(
         The solution to update. Without a ``units`` attribute it is taken to be in mm/yr.
     resolution : float
         The mesh's mean triangle has an area of ``resolution`` degrees squared. At 1.0 it has
-        20,252 nodes, 169 km apart.
+        20,252 nodes, 170 km apart.
     station_resolution : float, optional
         Halve the triangles around the stations until they are at least this fine.
     site_noise : bool
@@ -78,7 +77,7 @@ def gia_model(
     The GlobalMass team (2017), "GlobalMass project glossary". Lindgren, Rue and Lindström (2011),
     Journal of the Royal Statistical Society B 73(4), 423–498.
     """
-    if isinstance(prior_mean, Real):
+    if isinstance(prior_mean, int | float):
         coords = {"lat": np.arange(-89.5, 90), "lon": np.arange(-179.5, 180)}
         prior_mean = xr.DataArray(np.full((180, 360), float(prior_mean)), coords)
     grid = Grid(prior_mean, "prior_mean")

@@ -99,7 +99,7 @@ def plot_maps(view: View, maps: xr.Dataset, lon: np.ndarray, lat: np.ndarray) ->
         image = axes.pcolormesh(*corners, maps[name], cmap=colours, norm=norm, rasterized=True)
         bar = figure.colorbar(image, ax=axes, shrink=0.75, label=literal(maps[name].units))
         if isinstance(norm, AsinhNorm):
-            bar.set_ticks(_round_ticks(float(norm.vmax)))
+            bar.set_ticks(_round_ticks(image.get_clim()[1]))
             bar.ax.yaxis.set_major_formatter(lambda x, _: f"{x:g}".replace("-", "−"))
             bar.minorticks_off()
         view.frame(axes, title)

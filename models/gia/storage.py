@@ -45,11 +45,11 @@ def to_tree(update: Update) -> xr.DataTree:
 def from_tree(tree: xr.DataTree) -> Update:
     regions: dict[int, Region] = {}
     if "regions" in tree.children:
-        saved = tree["regions"]
+        saved = tree.children["regions"].dataset
         rings = np.split(saved["vertices"].values, np.cumsum(saved["length"].values)[:-1])
         for row, ring in zip(saved["row"].values.tolist(), rings, strict=True):
             regions.setdefault(row, []).append(ring)
-    table = tree["measurements"]
+    table = tree.children["measurements"].dataset
     lon, lat, width, rate, sd = (
         table[name].values for name in ("lon", "lat", "footprint_km", "rate", "sd")
     )

@@ -29,7 +29,7 @@ class FieldDensity(DensityOp):
     def __hash__(self) -> int:
         return id(self.system)
 
-    def kernel(  # type: ignore[override]
+    def kernel(
         self, residual: np.ndarray, noise: np.ndarray, shift: float, scale: float
     ) -> tuple[Any, ...]:
         with np.errstate(all="ignore"):

@@ -15,6 +15,8 @@ from scipy import stats
 from scipy.spatial.distance import cdist
 from scipy.special import logsumexp, softmax
 
+from ..core.threads import parallel_map
+
 type LogDensity = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
 _TOLERANCE = 0.03  # in the log-density, so about the relative error of a probability
@@ -48,7 +50,7 @@ def integrate(
     Parameters
     ----------
     logp_and_grad
-        The log-density and its gradient (d,) at a point (d,).
+        The log-density and its gradient (d,) at a point (d,). It is called from several threads.
     modes, covariances
         The distinct maxima, each (d,), and the inverse of minus the Hessian at each, (d, d).
         Both may be rough, at the price of more evaluations.
@@ -86,12 +88,11 @@ class _Basin:
         self.values: list[float] = []
         self.gradients: list[np.ndarray] = []
         self.error = np.inf
-        if not np.isfinite(self._evaluate(self.mode)):
+        if not np.isfinite(self._evaluate(self.mode[None])[0]):
             raise ValueError(f"The log-density is not finite at the mode {self.mode}.")
 
         root = np.linalg.cholesky(covariance)
-        for step in np.concatenate([root.T, -root.T]):
-            self._evaluate(self.mode + 1.5 * step)
+        self._evaluate(self.mode + 1.5 * np.concatenate([root.T, -root.T]))
         ahead, behind = np.split(np.array(self.gradients[1:]) @ root, 2)
         hessian = (behind - ahead) / 3
         curvatures, axes = np.linalg.eigh((hessian + hessian.T) / 2)
@@ -111,8 +112,8 @@ class _Basin:
                 self.error = 0.0
                 return
             top = max(self.values)
-            for index in self._least_supported(cloud, log_density, size + 1):
-                value, expected = self._evaluate(cloud[index]), log_density[index]
+            new = self._least_supported(cloud, log_density, size + 1)
+            for value, expected in zip(self._evaluate(cloud[new]), log_density[new], strict=True):
                 misses.append(min(abs(value - expected), 3.0))
                 # Tempered, because there is more room far from the mode than near it.
                 relevance.append(np.exp(min(max(value, expected) - top, 0) / 2))
@@ -139,14 +140,13 @@ class _Basin:
         log_density[owner != basins.index(self)] = -np.inf
         return cloud, log_density, log_proposal - np.linalg.slogdet(self.root)[1]
 
-    def _evaluate(self, point: np.ndarray) -> float:
-        value, gradient = self.logp_and_grad(point)
-        if not (np.isfinite(value) and np.isfinite(gradient).all()):
-            value, gradient = -np.inf, np.zeros(point.size)
-        self.points.append(point)
-        self.values.append(float(value))
-        self.gradients.append(np.array(gradient, float))
-        return float(value)
+    def _evaluate(self, points: np.ndarray) -> list[float]:
+        self.points.extend(points)
+        for value, gradient in parallel_map(self.logp_and_grad, points):
+            finite = np.isfinite(value) and np.isfinite(gradient).all()
+            self.values.append(float(value) if finite else -np.inf)
+            self.gradients.append(np.array(gradient, float) if finite else np.zeros(self.mode.size))
+        return self.values[-len(points) :]
 
     def _standardised(self, points: np.ndarray) -> np.ndarray:
         return np.linalg.solve(self.root, (points - self.centre).T).T

@@ -5,10 +5,12 @@ import numpy as np
 import pymc as pm
 import pytest
 from numpy.testing import assert_allclose
+from scipy import optimize
 
 import terracal as tc
 from terracal.core.findings import FitWarning
 from terracal.gia.simulation import simulate
+from terracal.workflow.log_density import LogDensity
 
 NAMES = ["range_km", "sigma", "site_sd"]
 
@@ -83,17 +85,35 @@ def test_a_fit_on_too_coarse_a_mesh_warns():
     "site_noise, independent, rmse, cover",
     [(False, [628, 1.66], 0.97, 0.81), (True, [1289, 1.62, 0.51], 0.96, 0.955)],
 )
-@pytest.mark.filterwarnings("ignore:The 95% intervals")
 def test_real_stations_match_an_independent_run(real_data, site_noise, independent, rmse, cover):
     stations = tc.read_stations(real_data / "gia/Schumacher_etal_2018_GIA_no_header.tab")
     prior_mean = tc.read_grid(real_data / "gia/ice6g_c_uplift_derived.nc")
     model = tc.gia_model(stations, prior_mean, resolution=0.71, site_noise=site_noise)
-    fit = tc.fit(model, seed=1, log_likelihood=False)
-    # The other run's mesh has as many nodes, in other places.
-    assert_allclose(
-        [fit.posterior[name].median() for name in model.priors.index], independent, 0.06
+    density, start = LogDensity(model, compiled=False), np.log([1000, 1.5, 0.4][: len(independent)])
+    found = optimize.minimize(
+        lambda x: tuple(-part / 300 for part in density(x)), start, jac=True, tol=1e-3
     )
-    table = model.leave_one_out(fit)
+    # That run gives the maximum too. Its mesh has as many nodes, in other places.
+    assert_allclose(np.exp(found.x), independent, rtol=0.06)
+    at_maximum = model.with_priors(dict(zip(NAMES, np.exp(found.x), strict=False)))
+    table = at_maximum.leave_one_out(None)
     assert_allclose(np.sqrt(np.mean((table["rate"] - table["prior"]) ** 2)), 1.69, atol=0.01)
     assert_allclose(np.sqrt(np.mean(table["residual"] ** 2)), rmse, atol=0.01)
     assert_allclose(np.mean(table["z"].abs() < 1.96), cover, atol=0.01)
+
+
+@pytest.mark.filterwarnings("ignore:The score of")
+def test_the_workflow_runs_from_a_saved_file(everything, tmp_path):
+    model = tc.gia_model(**everything | {"priors": {"offset": 0.1, "site_sd": 0.5}})
+    fit = tc.fit(model, seed=1, draws=200)
+    tc.save(model, fit, tmp_path / "fit.nc")
+    loaded, same = tc.load(tmp_path / "fit.nc")
+    assert_allclose(loaded.predict(same)["sd"], model.predict(fit)["sd"])
+
+    flat = loaded.with_priors({"sigma": 0.05, "range_km": pm.Uniform.dist(5000, 9000)})
+    with pytest.warns(FitWarning, match="intervals hold only"):
+        fits = {"flat": (flat, tc.fit(flat, seed=1, draws=200)), "free": (loaded, same)}
+    for leave_out in "point", "block":
+        assert tc.compare(fits, leave_out=leave_out, blocks=5).index[0] == "free"
+    tc.report(loaded, same, tmp_path / "report.html")
+    assert "what all the others predict" in (tmp_path / "report.html").read_text("utf-8")
