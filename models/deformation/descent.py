@@ -51,7 +51,10 @@ class Alignment:
         chosen once, so a step gains nothing by pushing awkward observations off the grid. With no
         `steps`, only the biases are fitted.
         """
-        matched = self.field.knows(self.samples.points + self.basis @ start)
+        sources = self.samples.points + self.basis @ start
+        matched, clear = self.field.knows(sources), self.field.knows(sources, tolerance=0.05)
+        if clear.sum() > matched.sum() / 2:  # values beside a gap are partly guessed
+            matched = clear
         if matched.sum() < 3 or np.ptp(self.samples.values[matched]) == 0:
             return Solution(start, settings.beta0 or 0.0, settings.beta1 or 1.0)
         objective = Objective(self, matched, settings)

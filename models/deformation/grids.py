@@ -65,12 +65,14 @@ class Grid:
             inside &= position <= axis[-1] + (axis[-1] - axis[-2]) / 2
         return inside
 
-    def knows(self, points: np.ndarray) -> np.ndarray:
-        """Which points lie on the grid, and not in a gap."""
+    def knows(self, points: np.ndarray, tolerance: float = 0.5) -> np.ndarray:
+        """Which points lie on the grid, and draw less than `tolerance` of their value from gaps."""
         gaps = np.isnan(self.values)
         if not gaps.any():
             return self.contains(points)
-        return self.contains(points) & (self._interpolate(gaps.astype(float), points)[0] < 0.5)
+        return self.contains(points) & (
+            self._interpolate(gaps.astype(float), points)[0] < tolerance
+        )
 
     @cached_property
     def _filled(self) -> np.ndarray:

@@ -130,6 +130,7 @@ class DeformationModel(CalibrationModel):
 
         theta = pt.stack([value[name] for name in scene.emulator._names])
         centre, variance = scene.loadings.symbolic_mode_moments(theta)
+        variance = scene.steadied(variance)
         shape = len(scene.times), len(problem.spline), 2
         coefficients = pt.zeros(shape)
         if problem.form == "bayesian":
@@ -137,7 +138,7 @@ class DeformationModel(CalibrationModel):
             coefficients = (PERCENT * problem.time_basis[..., None, None] * warp).sum(axis=1)
         elif problem.form == "paper":
             coefficients = problem.run_warps(self._biases).symbolic(theta)[0].reshape(shape)
-            variance = pt.zeros(variance.type.shape)
+            variance = pt.zeros(scene.loadings.modes.shape[:2])
             pm.Potential("bending", -problem.penalty * bending_energy(coefficients).mean())
         log_density = tempered_log_density if problem.form == "paper" else full_log_density
 
@@ -210,6 +211,7 @@ class DeformationModel(CalibrationModel):
         problem, scene = self._problem, self._problem.scene
         theta = np.array([[draw[name] for name in scene.emulator._names]], float)
         (centre,), (variance,) = scene.loadings.mode_moments(theta)
+        variance = scene.steadied(variance)
         coefficients = np.zeros((len(scene.times), len(problem.spline), 2))
         if problem.form == "bayesian":
             coefficients = PERCENT * np.tensordot(problem.time_basis, draw[WARP], 1)

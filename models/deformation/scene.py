@@ -9,6 +9,7 @@ import xarray as xr
 
 from ..emulation.emulator import Emulator, emulate
 from ..emulation.ensembles import Ensemble
+from ..emulation.projection import _likelihood_variances
 from ..ops.bilinear import interpolate
 from ..ops.warped_normal import read_maps
 from . import inputs
@@ -53,7 +54,8 @@ class Scene:
         self.times = self.template[self.time].values if self.time else np.zeros(1)
         self.runs = self._stacked(self.ensemble.outputs, "run")
 
-        per_place = np.vstack([level.patterns, level.left_out])
+        self._varying, self._steady, white = _likelihood_variances([level], level.patterns)
+        per_place = np.vstack([level.patterns, level.left_out + white])
         places = np.broadcast_to(per_place[:, None], (len(per_place), *level.mean.shape))
         maps = self._stacked(emulator._grid.label(places, "_map"), "_map")
         # Spatial EOFs are the same at every time, unless a changing mask sets them apart.
@@ -63,6 +65,10 @@ class Scene:
         self.mean = self._extended(self._stacked(emulator._grid.label(level.mean)), outside)
         unit = self.grid(self.runs[0, 0])
         self.x, self.y = self._extended_axis(unit.x), self._extended_axis(unit.y)
+
+    def steadied(self, variance: Any) -> Any:
+        """The modes' variance (K, G) for a likelihood, which must not be drawn to the runs."""
+        return variance * self._varying + self._steady
 
     def grid(self, values: np.ndarray) -> Grid:
         """A map (y, x), in the unit square."""
