@@ -1,5 +1,6 @@
 """Run nutpie's NUTS on the whitened posterior, for as long as the diagnostics ask."""
 
+import threading
 import warnings
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -39,12 +40,13 @@ class _Plan:
 
     tune: int
     target_accept: float
+    depth: int
     lengths: Sequence[int]
 
 
 # Whitening leaves a near-normal posterior little to tune. Any other gets the second plan.
-_BRISK = _Plan(80, 0.8, (800, 1000, 1300, 1700, 2200, 3000, 4000))
-_CAREFUL = _Plan(400, 0.95, (1600, 2400, 4000, 6000, 9000))
+_BRISK = _Plan(50, 0.8, 5, (600, 720, 880, 1100, 1400, 1800, 2400, 3200, 4000))
+_CAREFUL = _Plan(400, 0.95, 9, (1600, 2400, 4000, 6000, 9000))
 
 
 def sample_nuts(
@@ -64,13 +66,14 @@ def sample_nuts(
         plan = replace(plan, tune=plan.tune if tune is None else tune)
         return _run(Whitened(density, modes), plan, chains, rng, done, show)
 
-    def diverges(sample: Sample) -> bool:
-        return bool(sample.statistics["diverging"].mean() > _TOLERATED_DIVERGENCES)
+    def struggles(sample: Sample) -> bool:
+        diverging, cut_short = (sample.statistics[k].mean() for k in ("diverging", "maxdepth_reached"))
+        return bool(diverging > _TOLERATED_DIVERGENCES or cut_short > 0.5)
 
     if draws is not None:
-        return run(_Plan(150, 0.85, [draws * chains]), modes, lambda _: True)
-    first = run(_BRISK, modes, lambda sample: diverges(sample) or converged(sample.points))
-    if first is None or first.interrupted or (not diverges(first) and converged(first.points)):
+        return run(_Plan(150, 0.85, 7, [draws * chains]), modes, lambda _: True)
+    first = run(_BRISK, modes, lambda sample: struggles(sample) or converged(sample.points))
+    if first is None or first.interrupted or (not struggles(first) and converged(first.points)):
         return first
     second = run(_CAREFUL, _refitted(modes, first), lambda sample: converged(sample.points))
     if second is None or (second.interrupted and second.points.size < first.points.size):
@@ -93,6 +96,78 @@ def _refitted(modes: Sequence[Mode], sample: Sample) -> list[Mode]:
     return refitted
 
 
+class _Pace:
+    """Counts each chain's draws, and holds a chain at the goal, so that the cores go to the rest."""
+
+    def __init__(self, chains: int) -> None:
+        self.finished, self.goal = np.zeros(chains, int), 0.0
+        self.error: Exception | None = None
+        self._chains: dict[object, int] = {}
+        self._changed = threading.Condition()
+
+    def watched(self, target: Density) -> Density:
+        """nutpie reports a chain's error only once all have ended, and the others are held."""
+
+        def call(z: np.ndarray) -> tuple[float, np.ndarray]:
+            try:
+                return target(z)
+            except Exception as error:
+                self.error = error
+                raise
+
+        return call
+
+    def recorder(self, *_: int) -> Callable[[np.ndarray], dict[str, Any]]:
+        key = object()  # nutpie passes a chain number, but it is zero for all of them
+
+        def record(z: np.ndarray) -> dict[str, Any]:
+            with self._changed:
+                chain = self._chains.setdefault(key, len(self._chains))
+                self.finished[chain] += 1
+                self._changed.wait_for(lambda: self.finished[chain] <= self.goal)
+            return {"z": np.array(z)}
+
+        return record
+
+    def allow(self, goal: float) -> None:
+        with self._changed:
+            self.goal = goal
+            self._changed.notify_all()
+
+
+def _start(
+    target: Whitened, plan: _Plan, chains: int, draws: int, pace: _Pace, seed: int
+) -> Any:
+    def first_point(seed: int) -> np.ndarray:
+        # nutpie's first mass matrix comes from the gradient here. Near ±1 that is the identity.
+        rng = np.random.default_rng(seed)
+        z = rng.choice([-1, 1], target.size) * rng.uniform(0.8, 1.2, target.size)
+        return next((z / 4**i for i in range(8) if np.isfinite(target(z / 4**i)[0])), z * 1e-9)
+
+    compiled = from_pyfunc(
+        target.size,
+        lambda: pace.watched(target),
+        pace.recorder,
+        [np.dtype(float)],
+        [(target.size,)],
+        ["z"],
+        make_initial_point_fn=first_point,
+    )
+    return nutpie.sample(
+        compiled,
+        draws=draws,
+        tune=plan.tune,
+        chains=chains,
+        cores=chains,  # all at once, so that they can be judged or interrupted at a common length
+        seed=seed,
+        target_accept=plan.target_accept,
+        maxdepth=plan.depth,
+        save_warmup=False,
+        progress_bar=False,
+        blocking=False,
+    )
+
+
 def _run(
     target: Whitened,
     plan: _Plan,
@@ -103,15 +178,7 @@ def _run(
 ) -> Sample | None:
     lengths = [-(-length // chains) for length in plan.lengths]
     uniforms = rng.random((chains, lengths[-1]))
-    finished = np.zeros(chains, int)
     unfolded: dict[tuple[int, ...], tuple[np.ndarray, int]] = {}
-
-    def recorder(_: int, __: int, chain: int) -> Callable[[np.ndarray], dict[str, np.ndarray]]:
-        def record(z: np.ndarray) -> dict[str, np.ndarray]:
-            finished[chain] += 1
-            return {"z": np.array(z)}
-
-        return record
 
     def collect(trace: xr.DataTree, length: int) -> Sample:
         z = trace["posterior"]["z"].values[:, :length]
@@ -125,49 +192,33 @@ def _run(
         attrs = {"tune": plan.tune, "target_accept": plan.target_accept}
         return Sample(np.reshape(points, z.shape), statistics, attrs)
 
-    compiled = from_pyfunc(
-        target.size,
-        lambda: target,
-        recorder,
-        [np.dtype(float)],
-        [(target.size,)],
-        ["z"],
-        make_initial_point_fn=lambda seed: np.random.default_rng(seed).normal(size=target.size),
-    )
-    # All chains run at once, so that they can be judged, or interrupted, at a common length.
-    sampler = nutpie.sample(
-        compiled,
-        draws=lengths[-1],
-        tune=plan.tune,
-        chains=chains,
-        cores=chains,
-        seed=int(rng.integers(2**63)),
-        target_accept=plan.target_accept,
-        save_warmup=False,
-        progress_bar=False,
-        blocking=False,
-    )
+    pace = _Pace(chains)
     final = None  # nutpie's trace, once it has stopped
     with progress_bar("Sampling", chains * (plan.tune + lengths[0]), show) as bar:
+        sampler = _start(target, plan, chains, lengths[-1], pace, int(rng.integers(2**63)))
         try:
             for length in lengths:
-                goal = plan.tune + length
+                pace.allow(goal := plan.tune + length)
                 bar.total = chains * goal
                 # A draw is counted just before it is stored, so wait for the one after.
-                while final is None and finished.min() <= goal:
+                while final is None and pace.finished.min() <= goal:
                     with suppress(TimeoutError):
                         final = sampler.wait(timeout=0.1)
-                    bar.update(np.minimum(finished, goal).sum() - bar.n)
+                    if pace.error:
+                        raise pace.error
+                    bar.update(np.minimum(pace.finished, goal).sum() - bar.n)
                 bar.update(bar.total - bar.n)
                 sample = collect(sampler.inspect() if final is None else final, length)
                 if done(sample):
                     break
             return sample
         except KeyboardInterrupt:
+            length = min(pace.finished.min() - plan.tune - 1, lengths[-1])
+            pace.allow(np.inf)
             final = sampler.abort() if final is None else final
-            length = min(finished.min() - plan.tune - 1, lengths[-1])
             return replace(collect(final, length), interrupted=True) if length > 0 else None
         finally:
+            pace.allow(np.inf)
             if final is None:
-                with suppress(ValueError):  # it has stopped already, with an error
+                with suppress(ValueError, RuntimeError):  # it has stopped already, with an error
                     sampler.cancel()

@@ -15,6 +15,8 @@ def progress_bar(stage: str, total: int, show: bool | None) -> tqdm:
         total=total,
         file=stream,
         disable=not show,
+        ncols=79,  # some terminals report no size, and tqdm then draws nothing
+        nrows=24,
         mininterval=0.5,
         bar_format="{desc} {bar:30} {n_fmt}/{total_fmt} [{elapsed}<{remaining}]",
     )

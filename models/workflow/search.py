@@ -31,6 +31,9 @@ def search_modes(
     points = [density.unconstrain(start) for start in model._starts()]
     optima: list[tuple[np.ndarray, float]] = []
     modes: list[Mode] = []
+    with progress_bar("Compiling", 1, show) as bar:
+        density(candidates[0])
+        bar.update()
     with progress_bar("Searching for modes", 0, show) as bar:
         for batch in np.array_split(candidates, _MOST_ROUNDS):
             groups = batch[: count * _CANDIDATES_PER_START].reshape(

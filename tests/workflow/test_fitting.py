@@ -130,3 +130,17 @@ def test_a_posterior_that_is_nowhere_finite_says_so():
     model = Curve(lambda a, b: (-1 - a**2) ** 0.5 + b * np.ones(2), [0, 1], 1.0)
     with pytest.raises(ValueError, match="not finite at any"):
         tc.fit(model, method="laplace", seed=1)
+
+
+def test_the_chains_stop_once_they_have_converged(monkeypatch):
+    calls, evaluate = itertools.count(), Whitened.__call__
+    monkeypatch.setattr(Whitened, "__call__", lambda s, z: (next(calls), evaluate(s, z))[1])
+    fit = tc.fit(line(), seed=1)
+    assert next(calls) < 2 * fit.sample_stats["n_steps"].sum()
+
+
+def test_an_error_in_one_chain_is_raised_rather_than_waited_for(monkeypatch):
+    calls, evaluate = itertools.count(), Whitened.__call__
+    monkeypatch.setattr(Whitened, "__call__", lambda s, z: evaluate(s, z) if next(calls) != 200 else {}["x"])
+    with pytest.raises((KeyError, RuntimeError)):
+        tc.fit(line(), seed=1)
