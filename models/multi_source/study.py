@@ -56,7 +56,7 @@ def _read_sources(tables: dict[str, Any]) -> dict[str, Any]:
 
 
 def write_demo(folder: Path) -> dict[str, float]:
-    example = simulate()
+    example = simulate(side=11)
     for name, source in example.sources.items():
         table = pd.DataFrame(source["x"].values, columns=["x", "y"])
         table["value"] = source["value"].values

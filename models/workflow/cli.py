@@ -30,6 +30,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
+            for meant_for_programmers in (DeprecationWarning, FutureWarning):
+                warnings.simplefilter("ignore", meant_for_programmers)
             getattr(commands, f"run_{command}")(**options)
     except KeyboardInterrupt as interruption:
         _say("interrupted", " ".join(getattr(interruption, "__notes__", ["Nothing was saved."])))

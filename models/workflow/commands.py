@@ -41,7 +41,7 @@ def run_fit(
     _claim(out, [FIT, REPORT], overwrite)
     print(f"Reading the data of {study}")
     model = checked.build()
-    print(f"Fitting {model._observed_values.size:,} observations")
+    print(f"Fitting {model._observed_values.size:,} observations; a first run also compiles")
     result = fit(model, **checked.fit_options)
     result.attrs["study"] = checked.text
 

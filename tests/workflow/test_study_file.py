@@ -41,7 +41,7 @@ def direct(name):
     """The demo's model, made in Python."""
     if name == "multi_source":
         priors = {"depth": pm.Uniform.dist(500, 6000), "poisson_ratio": 0.25}
-        return tc.multi_source_model(multi_source.simulate().sources, priors=priors)
+        return tc.multi_source_model(multi_source.simulate(side=11).sources, priors=priors)
     if name == "gia":
         example = gia.simulate()
         return tc.gia_model(example.stations, example.prior_mean, resolution=4)
@@ -202,3 +202,23 @@ def test_gia_takes_areas_and_a_constant_prior(demos):
     )
     text = GIA.replace('"uplift.nc"', "0") + 'areas = "areas.csv"\noptions.resolution = 8'
     assert study(demos["gia"], text).build()._observed_values[-1] == 1.5
+
+
+def test_runs_and_observations_in_plain_tables(tmp_path):
+    rows = [f"{a},{a**2},{1 - a}" for a in np.linspace(0, 1, 6)]
+    (tmp_path / "runs.csv").write_text("\n".join(["a,peak,tail", *rows]))
+    (tmp_path / "seen.csv").write_text("tail,peak\n0.4,0.36\n")
+    text = 'model = "multi_fidelity"\nobserved = "seen.csv"\noptions.sd = 0.01\n'
+    model = study(tmp_path, text + '[[runs]]\npath = "runs.csv"\ninputs = ["a"]').build()
+    assert model._calibration_names == ["a"]
+    assert model._observed_values.tolist() == [0.36, 0.4]
+
+
+def test_an_emulator_stands_in_for_mogi(demos):
+    folder, line = demos["multi_source"], np.linspace(-7000, 7000, 8)
+    height = xr.DataArray(np.linspace(0, 0.1, 6), dims="run")
+    bump = xr.DataArray(np.exp(-(line**2 + line[:, None] ** 2) / 1e7), {"y": line, "x": line})
+    xr.Dataset({"height": height, "uplift": height * bump}).to_netcdf(folder / "runs.nc")
+    head = (folder / "study.toml").read_text().split("[priors]")[0]
+    model = study(folder, head + '[[runs]]\npath = "runs.nc"').build()
+    assert model._calibration_names == ["height"]
