@@ -119,37 +119,37 @@ class GIAModel(CalibrationModel):
         self._observe(update.data.rate, list(self._value.values()), *terms)
 
     def predict(
-        self, fit: xr.DataTree, where: Any = None, *, draws: int = 0, seed: int | None = None
+        self, fit: xr.DataTree, points: Any = None, *, samples: int = 0, seed: int | None = None
     ) -> xr.Dataset:
         """The updated uplift, with the hyperparameters integrated out.
 
         Parameters
         ----------
-        where : grid or table, optional
+        points : grid or table, optional
             By default, the prior mean's grid. Or an xarray object with its own ``lat`` and
             ``lon`` axes; or a table with the position columns of ``stations`` or of ``areas``.
-        draws : int
+        samples : int
             How many joint draws of the field to add.
 
         Returns
         -------
         Dataset
             ``mean``, ``sd``, ``prior`` and ``correction`` over (lat, lon) or ``point``; and
-            ``draws``, with a dimension ``draw``. Site noise and the offset are not included.
+            ``samples``, along ``sample``. Site noise and the offset are not included.
         """
         hypers = self._resolved(fit)
-        where = self._update.prior_mean.array if where is None else where
-        if prediction.is_grid(where):
-            return prediction.predict_grid(self._update, hypers, where, draws, seed)
-        table = Table(where, "places")
-        return prediction.predict_table(self._update, hypers, table, "point", draws, seed)
+        points = self._update.prior_mean.array if points is None else points
+        if prediction.is_grid(points):
+            return prediction.predict_grid(self._update, hypers, points, samples, seed)
+        table = Table(points, "places")
+        return prediction.predict_table(self._update, hypers, table, "point", samples, seed)
 
     def average(
         self,
         fit: xr.DataTree,
         regions: Mapping[str, Any],
         *,
-        draws: int = 0,
+        samples: int = 0,
         seed: int | None = None,
     ) -> xr.Dataset:
         """The uplift averaged over each region: the variables of `predict`, by ``region``.
@@ -164,7 +164,7 @@ class GIAModel(CalibrationModel):
             raise ValueError("regions must be a dict by name, as in {'Baltic': (10, 30, 54, 66)}.")
         table = Table({"name": list(regions), "region": list(regions.values())}, "regions")
         hypers = self._resolved(fit)
-        averages = prediction.predict_table(self._update, hypers, table, "region", draws, seed)
+        averages = prediction.predict_table(self._update, hypers, table, "region", samples, seed)
         return averages.drop_vars("name").assign_coords(region=table.names)
 
     def leave_one_out(self, fit: xr.DataTree) -> pd.DataFrame:

@@ -20,7 +20,7 @@ _LONG_NAMES = {
     "sd": "posterior standard deviation of the uplift rate",
     "prior": "prior mean of the uplift rate",
     "correction": "posterior mean minus prior mean",
-    "draws": "joint posterior draws of the uplift rate",
+    "samples": "joint posterior draws of the uplift rate",
 }
 
 
@@ -35,25 +35,25 @@ def is_grid(where: Any) -> bool:
 
 
 def predict_grid(
-    update: Update, hypers: np.ndarray, grid: xr.DataArray | xr.Dataset, draws: int, seed: Any
+    update: Update, hypers: np.ndarray, grid: xr.DataArray | xr.Dataset, samples: int, seed: Any
 ) -> xr.Dataset:
     """NaN wherever the prior mean is."""
     coords = {name: grid[name].values for name in axis_names(grid, "The grid to predict on")}
     lat, lon = np.meshgrid(*(np.asarray(axis, float) for axis in coords.values()), indexing="ij")
     prior, design = update.project(Footprints.points(lon.ravel(), lat.ravel()))
     prior[np.isnan(design.sum(axis=1))] = np.nan
-    return _dataset(update, _moments(update, hypers, prior, Rows(design), draws, seed), coords)
+    return _dataset(update, _moments(update, hypers, prior, Rows(design), samples, seed), coords)
 
 
 def predict_table(
-    update: Update, hypers: np.ndarray, table: Table, dim: str, draws: int, seed: Any
+    update: Update, hypers: np.ndarray, table: Table, dim: str, samples: int, seed: Any
 ) -> xr.Dataset:
     footprints = table.footprints()
     prior, design = update.project(footprints)
     update.require_cover(
         prior, design, footprints, lambda row: row_label(table.label, row, table.names[row])
     )
-    results = _moments(update, hypers, prior, Rows(design), draws, seed)
+    results = _moments(update, hypers, prior, Rows(design), samples, seed)
     return _dataset(update, results, {dim: np.arange(prior.size)}).assign_coords(
         name=(dim, table.names), lon=(dim, footprints.lon), lat=(dim, footprints.lat)
     )
@@ -66,15 +66,15 @@ def mix(weights: np.ndarray, means: Any, variances: Any) -> tuple[np.ndarray, np
 
 
 def _moments(
-    update: Update, hypers: np.ndarray, prior: np.ndarray, rows: Rows, draws: int, seed: Any
+    update: Update, hypers: np.ndarray, prior: np.ndarray, rows: Rows, samples: int, seed: Any
 ) -> dict[str, np.ndarray]:
-    if not isinstance(draws, Integral) or draws < 0:
-        raise ValueError(f"draws is {draws!r}. Give how many joint draws you want, or 0.")
+    if not isinstance(samples, Integral) or samples < 0:
+        raise ValueError(f"samples is {samples!r}. Give how many joint draws you want, or 0.")
     nodes, weights = representative_draws(hypers, np.median(update.data.sd))
     system = update.system.covering(rows)
     rng = np.random.default_rng(seed)
-    node_of_draw, streams = rng.choice(len(nodes), draws, p=weights), rng.spawn(len(nodes))
-    joint = np.empty((draws, prior.size))
+    node_of_draw, streams = rng.choice(len(nodes), samples, p=weights), rng.spawn(len(nodes))
+    joint = np.empty((samples, prior.size))
 
     def at(node: int) -> tuple[np.ndarray, np.ndarray]:
         posterior = update.posterior(Hyperparameters(*nodes[node]), system)
@@ -87,7 +87,7 @@ def _moments(
     correction, sd = mix(weights, *zip(*parallel_map(at, range(len(nodes))), strict=True))
     correction[np.isnan(prior)] = sd[np.isnan(prior)] = np.nan
     results = {"mean": prior + correction, "sd": sd, "prior": prior, "correction": correction}
-    return results | ({"draws": joint} if draws else {})
+    return results | ({"samples": joint} if samples else {})
 
 
 def _dataset(
@@ -96,7 +96,7 @@ def _dataset(
     shape = [len(labels) for labels in coords.values()]
     variables = {
         name: (
-            ("draw",) * (values.ndim - 1) + tuple(coords),
+            ("sample",) * (values.ndim - 1) + tuple(coords),
             values.reshape(*values.shape[:-1], *shape),
             {"units": update.settings.units, "long_name": _LONG_NAMES[name]},
         )

@@ -12,6 +12,7 @@ import pytensor.tensor as pt
 import xarray as xr
 from pytensor.tensor import TensorVariable
 
+from ..core.model import Draw
 from ..forward.point_source import mogi
 from ..priors.multi_source import mogi_priors
 from ..priors.parameters import Layer, Parameter
@@ -144,8 +145,8 @@ class Projected:
         return np.concatenate([look_vectors(*item) for item in self._layout.sources.items()])
 
 
-def check_output(forward: Forward, layout: Layout, trials: list[dict[str, np.ndarray]]) -> None:
-    """Refuse a wrong shape, and values that are not finite at any of the trial parameters."""
+def check_output(forward: Forward, layout: Layout, trials: list[Draw]) -> Draw:
+    """The first trial parameters that give finite values. A wrong shape is refused, as is none."""
     function, n = numeric(forward, layout.points, list(trials[0])), len(layout.points)
     for trial in trials:
         with np.errstate(all="ignore"):
@@ -156,7 +157,7 @@ def check_output(forward: Forward, layout: Layout, trials: list[dict[str, np.nda
                 f"{layout.points.shape}. It must return ({n},) values, or ({n}, 3) displacements."
             )
         if np.isfinite(output).all():
-            return
+            return trial
     row = np.argwhere(~np.isfinite(output))[0][0]
     shown = ", ".join(f"{name} = {value:.4g}" for name, value in trial.items())
     raise ValueError(

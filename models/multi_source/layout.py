@@ -1,5 +1,6 @@
 """Several sources as one flat vector of observations on a common set of points."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -86,6 +87,22 @@ def check_sources(sources: Any) -> dict[str, xr.Dataset]:
     if len(set(units.values())) > 1:
         raise ValueError(f"The sources differ in units: {units}. Convert them to one.")
     return clean
+
+
+def warn_of_horizontal_looks(sources: dict[str, xr.Dataset]) -> None:
+    """The discrepancy is one field, which suits sources that all look much the same way."""
+    flat = [
+        name
+        for name, s in sources.items()
+        if "look" in s and (s["look"].values[..., 2] < 0.3).any()
+    ]
+    if flat and len(flat) < len(sources):
+        warnings.warn(
+            f"{', '.join(map(repr, flat))} look sideways or down, yet would share the other "
+            "sources' discrepancy in full. Use discrepancy='none', so that each source's bias "
+            "takes up its own model error.",
+            stacklevel=3,
+        )
 
 
 def lay_out(sources: dict[str, xr.Dataset]) -> Layout:

@@ -25,7 +25,7 @@ from .covariance import Covariance, Structure
 from .exact import Conditioned, ExactSolver
 from .forward_model import Forward
 from .kernels import Kernel
-from .layout import Layout, check_sources, lay_out
+from .layout import Layout, check_sources, lay_out, warn_of_horizontal_looks
 
 _DISCREPANCIES = ("sgasp", "gasp", "none")
 _MOST_POINTS = 6000
@@ -83,7 +83,10 @@ def multi_source_model(
         discrepancy, bias, offset, ramp, discrepancy_kernel, bias_kernel, power, lambda_z
     )
     placed = share_origin(sources) if isinstance(sources, Mapping) else sources
-    return MultiSourceModel(lay_out(check_sources(placed)), forward, options, priors)
+    model = MultiSourceModel(lay_out(check_sources(placed)), forward, options, priors)
+    if discrepancy != "none":
+        warn_of_horizontal_looks(model._layout.sources)
+    return model
 
 
 @dataclass(frozen=True)
@@ -151,7 +154,7 @@ class MultiSourceModel(CalibrationModel):
         if isinstance(forward, Emulator):
             forward._warn_of_priors(self)
         theta = {name: self._value[name] for name in self._forward_names}
-        forward_model.check_output(forward, layout, self._trials(theta))
+        self._sound_trial = forward_model.check_output(forward, layout, self._trials(theta))
         self._forward_at_data = forward_model.Projected(forward, layout, self._forward_names)
         self._observe(
             layout.column("value"),
@@ -166,7 +169,7 @@ class MultiSourceModel(CalibrationModel):
     def predict(
         self,
         fit: xr.DataTree,
-        at: Mapping[str, Any] | None = None,
+        points: Mapping[str, Any] | None = None,
         *,
         draws: int = 100,
         sd: bool = True,
@@ -177,7 +180,7 @@ class MultiSourceModel(CalibrationModel):
         ----------
         fit
             This model's fit.
-        at : dict, optional
+        points : dict, optional
             By source, points (m, p), or observations, whose own look vectors, errors and weights
             are then used. The default is the fitted observations.
         draws : int
@@ -193,14 +196,14 @@ class MultiSourceModel(CalibrationModel):
             ``sd`` is that of a new observation, noise included, and each part has its own,
             such as ``bias_sd``.
         """
-        return prediction.predict(self, fit, at, draws, sd)
+        return prediction.predict(self, fit, points, draws, sd)
 
-    def plot(self, fit: xr.DataTree, at: Mapping[str, Any] | None = None) -> Figure:
+    def plot(self, fit: xr.DataTree, points: Mapping[str, Any] | None = None) -> Figure:
         """Each source's data, model, discrepancy, bias and residual.
 
-        ``at`` gives other observations than the fitted ones by source, such as whole images.
+        ``points`` gives other observations than the fitted ones by source, such as whole images.
         """
-        return plots.plot_parts(self, fit, at)
+        return plots.plot_parts(self, fit, points)
 
     def _split_joint(self, range_dim: str) -> None:
         joint, estimated = (
@@ -276,13 +279,18 @@ class MultiSourceModel(CalibrationModel):
 
     def _to_tree(self) -> xr.DataTree:
         tree = storage.to_tree(self._layout.sources, self._forward)
+        if "user_forward" in tree.attrs:
+            tree["forward_check"] = storage.forward_check(self._forward_at_data, self._sound_trial)
         tree.attrs["options"] = json.dumps(asdict(self._options), default=lambda x: x.item())
         return tree
 
     @classmethod
     def _from_tree(cls, tree: xr.DataTree, priors: list[Layer], forward: Forward | None) -> Self:
         sources, forward = storage.from_tree(tree, forward)
-        return cls(lay_out(sources), forward, Options(**json.loads(tree.attrs["options"])), priors)
+        model = cls(lay_out(sources), forward, Options(**json.loads(tree.attrs["options"])), priors)
+        if "forward_check" in tree:
+            storage.require_same_forward(model._forward_at_data, tree["forward_check"])
+        return model
 
 
 def _choose_solver(structure: Structure) -> ExactSolver:

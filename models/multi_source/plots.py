@@ -24,12 +24,14 @@ _COLUMNS = ("data − offset", "model", "discrepancy", "bias", "residual")
 _DRAWS = 40
 
 
-def plot_parts(model: "MultiSourceModel", fit: xr.DataTree, at: Mapping[str, Any] | None) -> Figure:
-    sources = target_sources(model, at)
+def plot_parts(
+    model: "MultiSourceModel", fit: xr.DataTree, points: Mapping[str, Any] | None
+) -> Figure:
+    sources = target_sources(model, points)
     if lacking := [name for name, source in sources.items() if "value" not in source]:
         raise ValueError(f"Plotting {lacking[0]!r} needs observations: tc.observations(x, value).")
     panels = {}
-    for name, p in model.predict(fit, at, draws=_DRAWS, sd=False).items():
+    for name, p in model.predict(fit, points, draws=_DRAWS, sd=False).items():
         data = sources[name]["value"]
         parts = [data - p["offset"], p["forward"], p["discrepancy"], p["bias"], data - p["mean"]]
         panels[name] = np.array([part.values for part in parts])

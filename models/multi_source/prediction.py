@@ -26,9 +26,13 @@ _FEWEST_VARIANCE_DRAWS = 10
 
 
 def predict(
-    model: "MultiSourceModel", fit: xr.DataTree, at: Mapping[str, Any] | None, count: int, sd: bool
+    model: "MultiSourceModel",
+    fit: xr.DataTree,
+    points: Mapping[str, Any] | None,
+    count: int,
+    sd: bool,
 ) -> dict[str, xr.Dataset]:
-    places = target_sources(model, at)
+    places = target_sources(model, points)
     draws = model._draws(fit, count)
     means = parallel_map(lambda draw: model._normal(draw).means(), draws)
     position = {name: i for i, name in enumerate(model._layout.sources)}
@@ -86,16 +90,16 @@ def predict(
 
 
 def target_sources(
-    model: "MultiSourceModel", at: Mapping[str, Any] | None
+    model: "MultiSourceModel", points: Mapping[str, Any] | None
 ) -> dict[str, xr.Dataset]:
     """Where to predict, as a dataset per source with ``x`` and, if the source has one, ``look``."""
     fitted = model._layout.sources
-    if at is None:
+    if points is None:
         return fitted
-    if not isinstance(at, Mapping) or isinstance(at, xr.Dataset) or not at:
+    if not isinstance(points, Mapping) or isinstance(points, xr.Dataset) or not points:
         raise ValueError(f"Give the points as a dict by source: {{{next(iter(fitted))!r}: x}}.")
     places = {}
-    for key, given in at.items():
+    for key, given in points.items():
         if (name := str(key)) not in fitted:
             raise ValueError(unknown_name("source", key, list(fitted)))
         if isinstance(given, xr.Dataset):

@@ -1,13 +1,15 @@
 """The multi-source model's data in a saved file. Code is never saved, nor run from a file."""
 
 import json
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from ..core.model import Draw
 from ..emulation.emulator import Emulator
 from ..forward.point_source import mogi
-from .forward_model import Forward
+from .forward_model import Forward, Projected
 
 
 def to_tree(sources: dict[str, xr.Dataset], forward: Forward) -> xr.DataTree:
@@ -38,6 +40,22 @@ def from_tree(tree: xr.DataTree, forward: Forward | None) -> tuple[dict[str, xr.
         source.attrs = json.loads(source.attrs["json"])
         sources[name] = source
     return sources, forward
+
+
+def forward_check(projected: Projected, parameters: Draw) -> xr.DataArray:
+    """The forward model's output at some parameters, by which to know it again."""
+    attrs = {"parameters": json.dumps({name: float(value) for name, value in parameters.items()})}
+    return xr.DataArray(projected(parameters), dims="checked", attrs=attrs)
+
+
+def require_same_forward(projected: Projected, check: Any) -> None:
+    parameters, saved = json.loads(check.attrs["parameters"]), check.values
+    difference = abs(projected(parameters) - saved).max()
+    if not difference <= 1e-6 * abs(saved).max():
+        raise ValueError(
+            f"This is not the forward model that was fitted: at {parameters} its output differs "
+            f"by up to {difference:.3g}. Pass the function as it was then."
+        )
 
 
 def _storable(source: xr.Dataset) -> xr.Dataset:

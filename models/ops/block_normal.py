@@ -140,9 +140,9 @@ def _condition_shared(
 
 @_kernel
 def block_normal(
-    residual: np.ndarray, noise: np.ndarray, own_variance: np.ndarray, own_inverse_range: np.ndarray,
-    shared_variance: float, shared_inverse_range: np.ndarray, anchor: float,
-    points: np.ndarray, index: np.ndarray, starts: np.ndarray,
+    residual: np.ndarray, noise: np.ndarray, own_variance: np.ndarray,
+    own_inverse_range: np.ndarray, shared_variance: float, shared_inverse_range: np.ndarray,
+    anchor: float, points: np.ndarray, index: np.ndarray, starts: np.ndarray,
     own_shape: np.ndarray, shared_shape: np.ndarray,
 ) -> tuple:  # fmt: skip
     """The log-density, and its gradient for the first seven arguments.

@@ -86,7 +86,7 @@ def compare(
                 FitWarning,
                 stacklevel=2,
             )
-    return arviz_stats.compare(scores)
+    return arviz_stats.compare(scores, round_to="none")
 
 
 def _has_pointwise(model: CalibrationModel, fit: xr.DataTree) -> bool:

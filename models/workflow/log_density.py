@@ -35,7 +35,9 @@ class LogDensity:
         if model.discrete_value_vars:
             raise ValueError("The model has discrete variables. Fit it with pm.sample.")
         if not model.free_RVs:
-            raise ValueError("Every parameter is fixed, so there is nothing to fit.")
+            raise ValueError(
+                "Every parameter is fixed, so there is nothing to fit. Give one a prior."
+            )
         self._model = model
         variables, values = model.free_RVs, model.value_vars
         self._initial: Draw = _support_point(model)

@@ -67,7 +67,9 @@ def sample_nuts(
         return _run(Whitened(density, modes), plan, chains, rng, done, show)
 
     def struggles(sample: Sample) -> bool:
-        diverging, cut_short = (sample.statistics[k].mean() for k in ("diverging", "maxdepth_reached"))
+        diverging, cut_short = (
+            sample.statistics[k].mean() for k in ("diverging", "maxdepth_reached")
+        )
         return bool(diverging > _TOLERATED_DIVERGENCES or cut_short > 0.5)
 
     if draws is not None:
@@ -135,9 +137,7 @@ class _Pace:
             self._changed.notify_all()
 
 
-def _start(
-    target: Whitened, plan: _Plan, chains: int, draws: int, pace: _Pace, seed: int
-) -> Any:
+def _start(target: Whitened, plan: _Plan, chains: int, draws: int, pace: _Pace, seed: int) -> Any:
     def first_point(seed: int) -> np.ndarray:
         # nutpie's first mass matrix comes from the gradient here. Near ±1 that is the identity.
         rng = np.random.default_rng(seed)

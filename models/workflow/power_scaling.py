@@ -1,5 +1,7 @@
 """ArviZ's power-scaling check (Kallioinen and others 2024), with the densities that it needs."""
 
+import warnings
+
 import arviz_stats
 import numpy as np
 import pandas as pd
@@ -23,7 +25,9 @@ def power_scaling(model: CalibrationModel, fit: xr.DataTree) -> pd.DataFrame:
     function = interpret_per_thread(plain.value_vars, densities)
     names = [variable.name for variable in plain.free_RVs]
     values = parallel_map(lambda draw: function(*(draw[n] for n in names)), model._draws(fit))
-    prior, likelihood = np.transpose(values).reshape(2, posterior.sizes["chain"], -1)
+    # ArviZ cannot smooth weights that tie, as those of uniform priors do.
+    untied = np.transpose(values) + 1e-6 * np.random.default_rng(0).random(len(values))
+    prior, likelihood = untied.reshape(2, posterior.sizes["chain"], -1)
     groups = {
         group: xr.Dataset(
             {"total": (("chain", "draw"), density)}, posterior[["chain", "draw"]].coords
@@ -31,4 +35,6 @@ def power_scaling(model: CalibrationModel, fit: xr.DataTree) -> pd.DataFrame:
         for group, density in [("log_prior", prior), ("log_likelihood", likelihood)]
     }
     tree = xr.DataTree.from_dict({"posterior": posterior[main_names(model)], **groups})
-    return arviz_stats.psense_summary(tree)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", category=FutureWarning, module="arviz")
+        return arviz_stats.psense_summary(tree)

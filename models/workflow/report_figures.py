@@ -2,6 +2,7 @@
 
 import base64
 import io
+import warnings
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
@@ -50,7 +51,8 @@ def report_figures(
     }
     earlier = set(plt.get_fignums())
     try:
-        with plt.ioff():
+        with plt.ioff(), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", category=FutureWarning, module="arviz")
             pictures = {title: [*_render(sources)] for title, sources in sections.items()}
     finally:
         for number in set(plt.get_fignums()) - earlier:

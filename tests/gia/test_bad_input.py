@@ -98,7 +98,7 @@ def test_bad_requests_for_predictions(example, fit_of):
     for request, message in [
         (lambda: model.predict(fit, {"lon": [0, 0], "lat": [9, -9]}), "not cover .* Row 1"),
         (lambda: model.predict(fit, {"lon": 0, "lat": 120}), "swapped"),
-        (lambda: model.predict(fit, draws=-1), "draws is -1"),
+        (lambda: model.predict(fit, samples=-1), "samples is -1"),
         (lambda: model.average(fit, {"south": (0, 9, -9, 9)}), "not cover .*'south'"),
         (lambda: model.average(fit, (0, 9, 0, 9)), "dict by name"),
         (lambda: model.plot(fit, bounds=(0, 9, -30, -20)), "not cover"),

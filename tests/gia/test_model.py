@@ -107,14 +107,17 @@ def test_predictions_and_joint_draws_are_the_dense_ones(full_model, dense, fit_o
     fit = fit_of(**HYPER)
     regions = {"world": (0, 360, -90, 90), "Baltic": (10, 30, 54, 66)}
     for table, result in [
-        (PLACES, full_model.predict(fit, PLACES, draws=3000, seed=1)),
-        ({"region": list(regions.values())}, full_model.average(fit, regions, draws=3000, seed=1)),
+        (PLACES, full_model.predict(fit, PLACES, samples=3000, seed=1)),
+        (
+            {"region": list(regions.values())},
+            full_model.average(fit, regions, samples=3000, seed=1),
+        ),
     ]:
         prior, rows = full_model._update.project(Table(table, "places").footprints())
         mean, covariance = prior + rows @ dense.field[0], rows @ dense.field[1] @ rows.T
         assert_allclose(result["mean"], mean, atol=1e-7)
         assert_allclose(result["sd"], np.sqrt(covariance.diagonal()), rtol=1e-6)
-        white = np.linalg.solve(np.linalg.cholesky(covariance), (result["draws"].values - mean).T)
+        white = np.linalg.solve(np.linalg.cholesky(covariance), (result["samples"].values - mean).T)
         assert_allclose(white @ white.T / 3000, np.eye(len(mean)), atol=0.1)
     assert list(result.region) == ["world", "Baltic"]
 
@@ -202,8 +205,8 @@ def test_a_grid_comes_back_as_it_was_given(example, fit_of):
     fit = fit_of(range_km=6000, sigma=2, site_sd=1)
     plain = tc.gia_model(stations, prior, resolution=8).predict(fit)
     model = tc.gia_model(stations.assign(lon=stations.lon % 360).to_xarray(), turned, resolution=8)
-    maps = model.predict(fit, draws=2, seed=0)
-    assert maps["draws"].dims == ("draw", "Lat", "Lon")
+    maps = model.predict(fit, samples=2, seed=0)
+    assert maps["samples"].dims == ("sample", "Lat", "Lon")
     assert maps["sd"].units == "mm/yr"
     assert_array_equal(maps["sd"].isnull(), turned.T.isnull())
     assert_allclose(maps["prior"], turned.T)

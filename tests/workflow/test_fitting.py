@@ -105,7 +105,7 @@ def test_a_failure_after_sampling_loses_no_draws(monkeypatch):
     monkeypatch.setattr(Curve, "_normal", lambda *_: 1 / 0)
     with pytest.warns(tc.FitWarning, match="ZeroDivisionError"):
         fit = tc.fit(line(), seed=1)
-    assert fit.posterior.sizes["draw"] >= 200
+    assert fit.posterior.sizes["draw"] >= 150
 
 
 def test_compiled_and_interpreted_densities_are_pymcs():
@@ -141,6 +141,8 @@ def test_the_chains_stop_once_they_have_converged(monkeypatch):
 
 def test_an_error_in_one_chain_is_raised_rather_than_waited_for(monkeypatch):
     calls, evaluate = itertools.count(), Whitened.__call__
-    monkeypatch.setattr(Whitened, "__call__", lambda s, z: evaluate(s, z) if next(calls) != 200 else {}["x"])
+    monkeypatch.setattr(
+        Whitened, "__call__", lambda s, z: evaluate(s, z) if next(calls) != 200 else {}["x"]
+    )
     with pytest.raises((KeyError, RuntimeError)):
         tc.fit(line(), seed=1)

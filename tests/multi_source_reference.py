@@ -1,0 +1,91 @@
+"""The multi-source model written out densely, straight from the paper's formulas."""
+
+import numpy as np
+from scipy import linalg
+
+import terracal as tc
+
+MATERN = {
+    "matern52": lambda d: (1 + np.sqrt(5) * d + 5 * d**2 / 3) * np.exp(-np.sqrt(5) * d),
+    "matern32": lambda d: (1 + np.sqrt(3) * d) * np.exp(-np.sqrt(3) * d),
+    "matern12": lambda d: np.exp(-d),
+    "power_exponential": lambda d: np.exp(-(d**1.9)),
+}
+
+
+def correlation(kernel, a, b, ranges):
+    scaled = abs(a[:, None] - b[None]) / ranges
+    function = MATERN[kernel.removeprefix("isotropic_")]
+    if kernel.startswith("isotropic_"):
+        return function(np.linalg.norm(scaled, axis=-1))
+    return function(scaled).prod(-1)
+
+
+def covariances(sources, draw, discrepancy="sgasp", bias=True, discrepancy_kernel="matern52",
+                bias_kernel="matern52", lambda_z=None, anchors=None, **_):  # fmt: skip
+    """The discrepancy's, the biases' and the noise's, over all observations."""
+    x = np.concatenate([source["x"].values for source in sources.values()])
+    shared = np.zeros((len(x), len(x)))
+    if discrepancy != "none":
+        ranges = draw["discrepancy_range"]
+        shared = correlation(discrepancy_kernel, x, x, ranges)
+        if discrepancy == "sgasp":
+            points = np.unique(x, axis=0) if anchors is None else anchors
+            c = len(points) / (lambda_z or 100 * np.sqrt(len(points)))
+            cross = correlation(discrepancy_kernel, x, points, ranges)
+            gram = correlation(discrepancy_kernel, points, points, ranges) + c * np.eye(len(points))
+            shared -= cross @ np.linalg.solve(gram, cross.T)
+        shared *= draw["discrepancy_sd"] ** 2
+    own, noise = [], []
+    for i, source in enumerate(sources.values()):
+        at = source["x"].values
+        own.append(
+            draw["bias_sd"][i] ** 2 * correlation(bias_kernel, at, at, draw["bias_range"][i])
+            if bias
+            else np.zeros((len(at), len(at)))
+        )
+        variance = draw["noise_sd"][i] ** 2 / source.get("weight", 1.0) + source.get("sd", 0.0) ** 2
+        noise.append(np.broadcast_to(variance, len(at)))
+    return shared, linalg.block_diag(*own), np.diag(np.concatenate(noise))
+
+
+def wave(x, amplitude, frequency=2.0):
+    import pytensor.tensor as pt
+
+    return amplitude * pt.sin(frequency * x.sum(1))
+
+
+def residual(sources, draw, centre=None):
+    parts = []
+    for i, source in enumerate(sources.values()):
+        x = source["x"].values
+        mean = draw["amplitude"] * np.sin(2 * x.sum(1)) + draw["offset"][i]
+        if "ramp" in draw:
+            mean += (x - centre) @ draw["ramp"][i]
+        parts.append(source["value"].values - mean)
+    return np.concatenate(parts)
+
+
+def make_sources(rng, k=3, n=14, p=2, ragged=False):
+    """With ``ragged``, the sources skip, repeat and reorder points, and have weights or errors."""
+    x, sources = rng.uniform(0, 2, (n, p)), {}
+    for i in range(k):
+        rows = rng.choice(n, n - 1 - i) if ragged else np.arange(n)
+        extra = {["weight", "sd"][i % 2]: rng.uniform(0.3, 2, len(rows))} if ragged else {}
+        value = np.sin(2 * x[rows].sum(1)) + rng.normal(0, 0.3, len(rows))
+        sources[f"s{i}"] = tc.observations(x[rows], value, **extra)
+    return sources
+
+
+def make_draw(model, rng):
+    shapes = {n: [len(model.coords[d]) for d in p.dims] for n, p in model._parameters.items()}
+    return {name: np.array(rng.uniform(0.3, 1.2, shape)) for name, shape in shapes.items()} | {
+        "frequency": np.array(2.0)
+    }
+
+
+def as_fit(model, *draws):
+    import arviz_base
+
+    posterior = {name: np.array([[d[name] for d in draws]]) for name in draws[0]}
+    return arviz_base.from_dict({"posterior": posterior})
