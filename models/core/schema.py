@@ -153,7 +153,7 @@ def _alternatives(schema: Any) -> list[Any]:
     if isinstance(schema, TypeAliasType):
         return _alternatives(schema.__value__)
     if get_origin(schema) in (typing.Union, UnionType):
-        if os.PathLike in map(get_origin, get_args(schema)):
+        if any(get_origin(option) is os.PathLike for option in get_args(schema)):
             return [Path]
         return [each for option in get_args(schema) for each in _alternatives(option)]
     return [] if schema in (NoneType, np.ndarray) else [schema]

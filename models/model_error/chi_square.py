@@ -40,12 +40,15 @@ def chi_square_test(
         model error". A small p-value rejects the model; one near 1 says that the errors are
         overstated.
     """
-    look = None
+    look: Any = None
     if isinstance(observed, xr.Dataset):
         look = observed.get("look")
         if sd is None and covariance is None:
             sd = observed.get("sd")
         observed = observed["value"]
+    units = [getattr(each, "attrs", {}).get("units") for each in (observed, predicted)]
+    if all(units) and units[0] != units[1]:
+        raise ValueError(f"observed is in {units[0]} and predicted in {units[1]}: convert one.")
     observed, predicted = _values(observed, "observed"), _values(predicted, "predicted")
     check_size(predicted.size)
     if not np.isfinite(predicted).all():

@@ -37,7 +37,7 @@ def error_covariance(
 
     Parameters
     ----------
-    model : array, DataArray or callable
+    model : array, DataArray, Ensemble or callable
         Runs of shape (run, point) or (run, point, component); a DataArray such as
         (run, lat, lon), optionally with a ``component`` dimension; or a forward model
         ``f(x, **parameters)``, in NumPy or PyTensor, to run at each of `draws`.

@@ -1,5 +1,6 @@
 """Empirical auto- and cross-covariance functions of an ensemble (Barzaghi's equation 2.2)."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -33,7 +34,9 @@ class Empirical:
         return (values * self.slice_weight).sum(axis=1)
 
 
-def empirical_covariance(runs: np.ndarray, points: Points, bins: int | np.ndarray) -> Empirical:
+def empirical_covariance(
+    runs: np.ndarray, points: Points, bins: int | Sequence[float]
+) -> Empirical:
     """Average over each point's neighbours in a class, then over the points that have any.
 
     `runs` is (run, point, component); `bins` is a number of classes, or their edges.
@@ -81,7 +84,7 @@ def empirical_covariance(runs: np.ndarray, points: Points, bins: int | np.ndarra
     )
 
 
-def _edges(bins: int | np.ndarray, distances: np.ndarray) -> np.ndarray:
+def _edges(bins: int | Sequence[float], distances: np.ndarray) -> np.ndarray:
     if not distances.any():
         raise ValueError("All points are at one place: a covariance function needs distances.")
     if isinstance(bins, int | np.integer) and bins >= 2:

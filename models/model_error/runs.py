@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ..emulation.ensembles import Ensemble
 from .points import Points, as_points
 
 
@@ -26,6 +27,7 @@ class Runs:
 def stored_runs(runs: Any, x: Any, sphere: bool | None) -> Runs:
     """Runs given as an array with positions `x`, or as a DataArray with its own coordinates."""
     components, units = None, ""
+    runs = runs.outputs if isinstance(runs, Ensemble) else runs
     if isinstance(runs, xr.Dataset):
         raise ValueError(
             f"Pass one variable of the Dataset, such as runs[{next(iter(runs), '')!r}]."
@@ -109,7 +111,7 @@ def parameter_table(draws: Any, forward: Callable) -> pd.DataFrame:
             for name in inspect.signature(forward).parameters
             if name in draws["posterior"].data_vars
         ]
-        draws = {name: draws["posterior"][name].values.ravel() for name in names}
+        draws = {name: np.ravel(draws["posterior"].dataset[name]) for name in names}
     try:
         table = pd.DataFrame(draws).astype(float)
     except (TypeError, ValueError):

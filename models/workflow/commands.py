@@ -1,5 +1,6 @@
 """What each command of the command line does."""
 
+import inspect
 import shutil
 import tempfile
 from collections.abc import Iterable, Mapping, Sequence
@@ -22,7 +23,9 @@ def run_demo(name: str, out: Path, overwrite: bool) -> None:
     # Made elsewhere first, to learn which files would be replaced.
     with tempfile.TemporaryDirectory() as scratch:
         truth = hierarchy.write_demo(Path(scratch))
-        shutil.copyfile(Path(hierarchy.__file__).with_name("demo.toml"), Path(scratch, STUDY))
+        shutil.copyfile(
+            Path(inspect.getfile(hierarchy)).with_name("demo.toml"), Path(scratch, STUDY)
+        )
         inputs = sorted(path.name for path in Path(scratch).iterdir())
         _claim(out, [FIT, REPORT, *inputs], overwrite)
         out.mkdir(parents=True, exist_ok=True)

@@ -14,7 +14,7 @@ from ..priors.specs import INTERPRETED, Spec
 
 # Each with the sets of arguments that it takes. All must be given: PyMC's defaults, such as a
 # sigma of 1, would mean nothing in a parameter's units.
-DISTRIBUTIONS = {
+DISTRIBUTIONS: dict[str, list[tuple[str, ...]]] = {
     "Beta": [("alpha", "beta"), ("mu", "sigma")],
     "Cauchy": [("alpha", "beta")],
     "Exponential": [("lam",), ("scale",)],

@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from scipy import special, stats
 from scipy.spatial.distance import cdist
 
@@ -12,6 +13,10 @@ A = RNG.normal(size=(8, 3, 2))
 C = np.array([[2.0, -0.5], [-0.5, 1.0]])
 OBSERVED, PREDICTED = RNG.normal(size=(2, 8, 3))
 SD = RNG.uniform(0.5, 1, (8, 3))
+
+
+def in_units(units):
+    return xr.DataArray([1.0, 2], attrs={"units": units})
 
 
 def test_both_statistics_equal_the_dense_formula():
@@ -77,6 +82,7 @@ def test_a_forward_model_is_linearised_and_matched_by_name():
     ("arguments", "message"),
     [
         ({"sd": None}, "either sd= or covariance="),
+        ({"observed": in_units("mm/yr"), "predicted": in_units("m/yr")}, "convert one"),
         ({"sd": 0}, "must be positive"),
         ({"sd": [1, 2, 3]}, "sd has shape"),
         ({"observed": [1, 2, 3]}, "at the observed points"),

@@ -148,7 +148,7 @@ def test_a_labelled_grid_equals_its_table_of_points(dims):
     )
     x = np.stack(np.meshgrid(east, north), axis=-1).reshape(-1, 2)
     plain = tc.error_covariance(runs.reshape(8, 12, 2), x, sphere="lat" in dims, kernel="gaussian")
-    for arranged in (grid, grid.transpose()):
+    for arranged in (tc.ensemble(noise(8, 1), grid), grid.transpose()):
         labelled = tc.error_covariance(arranged, kernel="gaussian")
         np.testing.assert_allclose(labelled.empirical, plain.empirical, atol=1e-12)
         np.testing.assert_allclose(labelled.empirical.distance, plain.empirical.distance)
