@@ -52,7 +52,7 @@ def decode(encoded: Mapping[str, Any]) -> Spec:
 
 
 def _families() -> dict[str, Any]:
-    def subclasses(cls: type) -> Iterator[type]:
+    def subclasses(cls: Any) -> Iterator[Any]:
         for subclass in cls.__subclasses__():
             yield subclass
             yield from subclasses(subclass)

@@ -1,6 +1,6 @@
 """Priors as a table for people."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ from .parameters import DEFAULT, Choice, Parameter
 from .specs import INTERPRETED, Spec, is_distribution, is_fixed, operands
 
 # PyTensor holds these by scale, where PyMC's users give a rate or omit the location.
-_AS_TYPED = {
+_AS_TYPED: dict[str, Callable[..., tuple[Any, ...]]] = {
     "gamma": lambda shape, scale: (shape, 1 / scale),
     "exponential": lambda scale: (1 / scale,),
     "halfnormal": lambda location, scale: (scale,),

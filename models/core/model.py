@@ -181,7 +181,7 @@ class CalibrationModel(pm.Model):
         if missing := [rv.name for rv in self.free_RVs if rv.name not in posterior]:
             raise ValueError(f"The fit is of another model: it has no {', '.join(missing)}.")
         if "observed_data" in fit.children and OBSERVED in fit["observed_data"]:
-            fitted, own = fit["observed_data"][OBSERVED].values, self._observed_values
+            fitted, own = fit["observed_data"].dataset[OBSERVED].values, self._observed_values
             if fitted.shape != own.shape or not np.allclose(fitted, own, rtol=1e-9, atol=0):
                 raise ValueError("The fit is of other data than this model's.")
         return posterior

@@ -44,13 +44,15 @@ def forward_parameters(
     values = layout.column("value")
     if forward is mogi:
         _check_mogi(layout)
-        defaults = mogi_priors(layout.points, max(np.ptp(values[span]) for span in layout.spans))
+        priors = mogi_priors(layout.points, max(np.ptp(values[span]) for span in layout.spans))
         per_time = layout.units[1:]
         return [
-            Parameter(name, meaning, units + per_time * (units == "m³"), defaults[name], (), True)
+            Parameter(name, meaning, units + per_time * (units == "m³"), priors[name], (), True)
             for name, (meaning, units) in _MOGI.items()
         ]
-    suggested = getattr(forward, "_default_priors", lambda *_: {})(layout.points, values)
+    suggested: dict[str, Any] = getattr(forward, "_default_priors", lambda *_: {})(
+        layout.points, values
+    )
     defaults: dict[str, Any] = {}
     for argument in list(inspect.signature(forward).parameters.values())[1:]:
         if argument.kind is argument.VAR_KEYWORD:

@@ -86,7 +86,7 @@ def _draw_map(axis: Axes, targets: Targets, values: np.ndarray, limit: float) ->
         image[targets.cells] = values
         return axis.pcolormesh(east, north, image.reshape(len(north), -1), **style)
     size = np.clip(9000 / len(values), 0.3, 50)
-    return axis.scatter(*targets.x.T, c=values, s=size, linewidths=0, **style)
+    return axis.scatter(targets.x[:, 0], targets.x[:, 1], c=values, s=size, linewidths=0, **style)
 
 
 def _draw_curves(

@@ -11,6 +11,7 @@ from ..core.threads import parallel_map
 from ..data.observations import as_points
 from ..data.origins import move_origin
 from ..priors.parameters import unknown_name
+from .exact import Conditioned
 from .forward_model import numeric, project
 from .targets import Targets
 
@@ -66,9 +67,8 @@ def predict(
     if sd:
         chosen = _variance_draws(model, fit, count, sum(p.sizes["point"] for p in places.values()))
         for draw in chosen:
-            conditioned = model._normal(draw)
-            variances = parallel_map(
-                lambda job, c=conditioned: c.variances(position[job[0]], job[1]["x"].values), jobs
+            variances = _variances(
+                model._normal(draw), [(position[n], p["x"].values) for n, p in jobs]
             )
             for result, (shared, own, both) in zip(results, variances, strict=True):
                 result[1, [1, 2, 4, 5]] += np.array([shared, own, shared, both]) / len(chosen)
@@ -121,6 +121,10 @@ def target_sources(
             place = place.assign(look=("component", looks[0]))
         places[name] = place
     return places
+
+
+def _variances(conditioned: Conditioned, jobs: list[tuple[int, np.ndarray]]) -> list[np.ndarray]:
+    return parallel_map(lambda job: conditioned.variances(*job), jobs)
 
 
 def _variance_draws(

@@ -45,7 +45,7 @@ class DensityOp(Op):
         return Apply(self, tensors, [pt.dscalar(), *gradients])
 
     def perform(self, node: Apply, inputs: Sequence[Any], storage: list[list[Any]]) -> None:
-        arguments = [np.require(x, requirements="CW") if x.ndim else x.item() for x in inputs]
+        arguments = [np.require(x, requirements=["C", "W"]) if x.ndim else x.item() for x in inputs]
         for cell, result in zip(storage, self.kernel(*arguments), strict=True):
             cell[0] = np.asarray(result)
 

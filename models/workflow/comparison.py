@@ -109,7 +109,7 @@ def _require_same_data(
         elif (rows := np.flatnonzero(~np.isclose(values, expected, rtol=1e-9, atol=0))).size:
             cause = f"observation {rows[0]} is {values[rows[0]]:g} against {expected[rows[0]]:g}"
         elif leave_out != "point" and not np.array_equal(
-            *(fold_codes(each, leave_out, 25)[0] for each in (table, reference))
+            fold_codes(table, leave_out, 25)[0], fold_codes(reference, leave_out, 25)[0]
         ):
             cause = f"their {leave_out}s differ"
         else:

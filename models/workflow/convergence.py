@@ -90,7 +90,7 @@ def _mixing_findings(draws: Mapping[str, np.ndarray], main: Sequence[str]) -> li
 def _divergence_findings(fit: xr.DataTree) -> list[Finding]:
     if "sample_stats" not in fit.children or "diverging" not in fit["sample_stats"]:
         return []
-    diverging = fit["sample_stats"]["diverging"].values
+    diverging = fit["sample_stats"].dataset["diverging"].values
     if not diverging.any():
         return []
     return [

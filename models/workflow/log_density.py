@@ -143,7 +143,7 @@ def _compile(point: Any, outputs: list[Any]) -> Callable[[np.ndarray], Any]:
     """Compile with the data as arguments, so that other data and prior scales reuse the cache."""
     data = [x for x in graph_inputs(outputs) if _is_data(x)]
     values = [x.get_value(borrow=True) if isinstance(x, SharedVariable) else x.data for x in data]
-    values = [np.require(value, requirements="CW") for value in values]
+    values = [np.require(value, requirements=["C", "W"]) for value in values]
     slots = [x.type() for x in data]
     outputs = clone_replace(outputs, dict(zip(data, slots, strict=True)))
     graph = FunctionGraph([point, *slots], outputs, clone=True)

@@ -99,7 +99,7 @@ def _refitted(modes: Sequence[Mode], sample: Sample) -> list[Mode]:
 
 
 class _Pace:
-    """Counts each chain's draws, and holds a chain at the goal, so that the cores go to the rest."""
+    """Counts each chain's draws, and holds it at the goal, so that the cores go to the rest."""
 
     def __init__(self, chains: int) -> None:
         self.finished, self.goal = np.zeros(chains, int), 0.0
@@ -142,7 +142,11 @@ def _start(target: Whitened, plan: _Plan, chains: int, draws: int, pace: _Pace, 
         # nutpie's first mass matrix comes from the gradient here. Near ±1 that is the identity.
         rng = np.random.default_rng(seed)
         z = rng.choice([-1, 1], target.size) * rng.uniform(0.8, 1.2, target.size)
-        return next((z / 4**i for i in range(8) if np.isfinite(target(z / 4**i)[0])), z * 1e-9)
+        for _ in range(15):
+            if np.isfinite(target(z)[0]):
+                break
+            z /= 4
+        return z
 
     compiled = from_pyfunc(
         target.size,
@@ -181,13 +185,15 @@ def _run(
     unfolded: dict[tuple[int, ...], tuple[np.ndarray, int]] = {}
 
     def collect(trace: xr.DataTree, length: int) -> Sample:
-        z = trace["posterior"]["z"].values[:, :length]
+        z = trace["posterior"].dataset["z"].values[:, :length]
         everyone = list(np.ndindex(chains, length))
         new = [i for i in everyone if i not in unfolded]
-        results = parallel_map(lambda i: target.unfold(z[i], uniforms[i]), new)
+        results = parallel_map(lambda i: target.unfold(z[i], float(uniforms[i])), new)
         unfolded.update(zip(new, results, strict=True))
         points, labels = zip(*(unfolded[i] for i in everyone), strict=True)
-        statistics = {key: trace["sample_stats"][key].values[:, :length] for key in _STATISTICS}
+        statistics = {
+            key: trace["sample_stats"].dataset[key].values[:, :length] for key in _STATISTICS
+        }
         statistics["mode"] = np.reshape(labels, (chains, length))
         attrs = {"tune": plan.tune, "target_accept": plan.target_accept}
         return Sample(np.reshape(points, z.shape), statistics, attrs)

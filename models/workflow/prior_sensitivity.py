@@ -57,7 +57,9 @@ def sensitivity(
     ):
         raise ValueError("Give the scenarios by name: {'deep': {'depth': pm.Uniform.dist(...)}}.")
     others = {name: model.with_priors(priors) for name, priors in scenarios.items()}
-    options = {key: fit.attrs[key] for key in ("method", "seed") if key in fit.attrs}
+    options: dict[str, Any] = {
+        key: fit.attrs[key] for key in ("method", "seed") if key in fit.attrs
+    }
     options |= {"log_likelihood": False} | fit_options
     originals = list(scalars(posterior, main_names(model)))
 
@@ -95,7 +97,8 @@ class _Shifts(pd.DataFrame):
         axis = figure.subplots()
         axis.axvspan(-1, 1, color="0.9")
         axis.axvline(0, color="0.5", linewidth=0.8)
-        marks, labels = [], []
+        marks: list[Any] = []
+        labels = []
         for i, scenario in enumerate(scenarios):
             rows = self.loc[scenario]
             height = np.arange(len(rows)) + 0.7 * ((i + 0.5) / len(scenarios) - 0.5)
