@@ -85,12 +85,11 @@ def real_pair(rain, holdouts):
             beta1 = field[~held] @ truth[~held] / (field[~held] @ field[~held])
             plain, scaled = (np.sqrt(np.mean((b * field - truth)[held] ** 2)) for b in (1, beta1))
             print(
-                f"  {name:18} RMSE {plain:.3f} mm/h, {scaled:.3f} with beta1 fitted ({beta1:.2f}); "
+                f"  {name:18} RMSE {plain:.3f} mm/h, {scaled:.3f} with beta1 = {beta1:.2f}; "
                 f"folded {folded:.1%}; {seconds:.1f} s"
             )
-        print(
-            f"  {'the mean':18} RMSE {np.sqrt(np.mean((truth[held] - seen.mean().item()) ** 2)):.3f}"
-        )
+        flat = np.sqrt(np.mean((truth[held] - seen.mean().item()) ** 2))
+        print(f"  {'the mean':18} RMSE {flat:.3f}")
 
 
 def likelihood_against_dense(model):

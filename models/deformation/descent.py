@@ -55,7 +55,8 @@ class Alignment:
         matched, clear = self.field.knows(sources), self.field.knows(sources, tolerance=0.05)
         if clear.sum() > matched.sum() / 2:  # values beside a gap are partly guessed
             matched = clear
-        if matched.sum() < 3 or np.ptp(self.samples.values[matched]) == 0:
+        values = self.samples.values
+        if matched.sum() < 3 or np.ptp(values[matched]) <= 1e-9 * np.ptp(values):
             return Solution(start, settings.beta0 or 0.0, settings.beta1 or 1.0)
         objective = Objective(self, matched, settings)
         state = objective.at(objective.first_guess(start))
@@ -81,7 +82,7 @@ class _State:
 
 
 class Objective:
-    """Σ w (y − β₀ − β₁ M(W(s)))² / (Σ w · var y) + penalty · bending energy + restraint · strain²."""
+    """Σ w (y − β₀ − β₁ M(W(s)))² / (Σ w · var y) + penalty · energy + restraint · strain²."""
 
     def __init__(self, alignment: Alignment, matched: np.ndarray, settings: Settings):
         self.field, self.basis, self.settings = alignment.field, alignment.basis, settings
@@ -148,7 +149,7 @@ class Objective:
             self.values, state.warped, aweights=self.weights, ddof=0
         )
         misfit = float(np.average(state.residuals**2, weights=self.weights) / spread)
-        correlation = float(shared / np.sqrt(spread * other)) if other > 0 else 0.0
+        correlation = float(shared / np.sqrt(spread) / np.sqrt(other)) if other > 0 else 0.0
         *coefficients, beta0, beta1 = state.parameters.tolist()
         return Solution(np.reshape(coefficients, (2, -1)).T, beta0, beta1, misfit, correlation)
 

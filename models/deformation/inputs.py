@@ -35,7 +35,7 @@ class Plane:
 
     @classmethod
     def of(cls, field: xr.DataArray, like: "Plane | None" = None) -> "Plane":
-        """Tell x from y by name or CF attribute; failing that, the last two dimensions are (y, x)."""
+        """Tell x from y by name or CF attribute; failing that, the last two are (y, x)."""
         dims = [str(dim) for dim in field.dims]
         if like is not None and {like.x, like.y} <= set(dims):
             return like
@@ -166,8 +166,8 @@ def check_observed(samples: Samples, grid: Grid, plane: Plane) -> None:
         low, high = points.min(axis=0), points.max(axis=0)
         raise ValueError(
             f"All {len(points)} observations lie outside the simulated grid. They span "
-            f"{plane.x} {low[0]:g} to {high[0]:g} and {plane.y} {low[1]:g} to {high[1]:g}; the grid "
-            f"spans {grid.x[0]:g} to {grid.x[-1]:g} and {grid.y[0]:g} to {grid.y[-1]:g}. "
+            f"{plane.x} {low[0]:g} to {high[0]:g} and {plane.y} {low[1]:g} to {high[1]:g}; the "
+            f"grid spans {grid.x[0]:g} to {grid.x[-1]:g} and {grid.y[0]:g} to {grid.y[-1]:g}. "
             "Give both the same coordinates and units, and points as (x, y)."
         )
     check_has_features(samples.values, "observed")
@@ -175,6 +175,11 @@ def check_observed(samples: Samples, grid: Grid, plane: Plane) -> None:
         raise ValueError(
             f"Only {len(on_grid)} observations lie on the simulated grid. A warp needs at least "
             f"{FEWEST_OBSERVATIONS}."
+        )
+    if not np.ptp(points, axis=0).any():
+        raise ValueError(
+            f"Every observation lies at {points[0].tolist()}. A warp needs them spread over the "
+            "features: check their coordinates."
         )
     check_has_features(on_grid, "observed, within the simulated grid,")
 

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
 from . import inputs
-from .descent import Settings, Solution
+from .descent import Settings
 from .landmarks import check_landmarks, place_landmarks
 from .pyramid import pyramid
 from .search import Search, cross_validate
@@ -72,8 +72,7 @@ def fit_warp(
     inputs.check_outside(outside)
     given = inputs.as_field(simulated, "simulated")
     plane = inputs.Plane.of(given)
-    field = inputs.ascending(given, plane, "simulated")
-    grid = inputs.to_grid(field, plane)
+    grid = inputs.to_grid(inputs.ascending(given, plane, "simulated"), plane)
     inputs.check_has_features(grid.values, "simulated")
     table = inputs.read_observed(observed, given, plane)
     samples = inputs.to_samples(table)
@@ -91,7 +90,8 @@ def fit_warp(
         solution = Search(grid, samples, spline, levels).best(settings)
 
     warp = Warp(
-        field,
+        given.copy(),
+        plane,
         table,
         spline,
         solution.coefficients,
@@ -101,7 +101,7 @@ def fit_warp(
         outside=outside,
         cross_validation=scores,
     )
-    for doubt in _doubts(warp, solution):
+    for doubt in _doubts(warp, solution.correlation * settings.sign):
         warnings.warn(doubt, stacklevel=2)
     return warp
 
@@ -131,17 +131,17 @@ def _best_penalty(scores: xr.Dataset) -> float:
     return float(usable.idxmin())
 
 
-def _doubts(warp: Warp, solution: Solution) -> list[str]:
+def _doubts(warp: Warp, correlation: float) -> list[str]:
     doubts = []
     if warp.folded:
         doubts.append(
             f"The warp folds over itself on {100 * warp._folded_share:.2g}% of the grid, so it "
             "shows some features twice or mirrored. Raise penalty, or use fewer landmarks."
         )
-    if solution.correlation * np.sign(solution.beta1) < 0.2:
+    if correlation < 0.2:
         doubts.append(
             "Even warped, the simulated field hardly resembles the observations (correlation "
-            f"{solution.correlation:.2f}), so the warp may mean nothing. Look at warp.plot(). If "
+            f"{correlation:.2f}), so the warp may mean nothing. Look at warp.plot(). If "
             "their backgrounds differ, pass beta0='fit'."
         )
     return doubts

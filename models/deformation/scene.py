@@ -75,9 +75,11 @@ class Scene:
         return Grid(*self.axes, values).in_frame(self.frame)
 
     def read(self, sites: Sites, coefficients: np.ndarray) -> np.ndarray:
-        """The patterns, the variance that they miss and the mean at the warped sites: (K + 2, n)."""
+        """The patterns, the variance they miss and the mean at the warped sites: (K + 2, n)."""
         where = sites.starts, sites.points, sites.basis
-        return read_maps(np.array(coefficients), *where, self.x, self.y, self.maps, self.mean)[0]
+        return read_maps(
+            np.array(coefficients, order="C"), *where, self.x, self.y, self.maps, self.mean
+        )[0]
 
     def sample(self, run: np.ndarray, sites: Sites) -> np.ndarray:
         """A run (time, y, x) at the sites, without a warp."""

@@ -46,6 +46,8 @@ class Search:
         ]
         merit = partial(self._merit, settings=settings, stage=self.stages[judged])
         winner = max(rivals, key=merit)
+        if merit(winner) <= 0:  # nothing resembles anything, so move nothing
+            return self.stages[-1].descend(np.zeros((len(self.spline), 2)), settings, steps=0)
         # A bend made to suit a blurred stage can be a trap, so straighten it and try again.
         last = range(judged, judged + 1)
         straight = self._descend(winner, replace(settings, penalty=1e4), last)
@@ -107,7 +109,11 @@ class Search:
         if solution.correlation == 0 or not matched.any():
             return -np.inf
         (spread, shared), (_, other) = np.cov(observed, warped, aweights=matched, ddof=0)
-        if shared * settings.sign <= 0 or solution.beta1 * settings.sign <= 0:
+        if (
+            spread * other == 0
+            or shared * settings.sign <= 0
+            or solution.beta1 * settings.sign <= 0
+        ):
             return -np.inf
         cost = 1 - shared**2 / (spread * other) + settings.penalty * bending_energy(coefficients)
         if cost >= 1:
@@ -168,7 +174,7 @@ def cross_validate(
     squares, weight, folded = np.sum(parallel_map(held_out, range(_FOLDS)), axis=0).T
     if not weight.all():
         raise ValueError(
-            f"The {len(observed)} observations are too few or too close together to cross-validate. "
+            f"The {len(observed)} observations are too few or too close to cross-validate. "
             "Give penalty as a number."
         )
     return xr.Dataset(

@@ -6,8 +6,9 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from ..emulation.storage import from_node, to_node
 from . import inputs
-from .grids import Frame, Grid, lattice
+from .grids import Grid, lattice
 from .spline import ThinPlate, bending_energy
 
 if TYPE_CHECKING:
@@ -39,6 +40,7 @@ class Warp:
     def __init__(
         self,
         simulated: xr.DataArray,
+        plane: inputs.Plane,
         observed: xr.Dataset,
         spline: ThinPlate,
         coefficients: np.ndarray,
@@ -49,10 +51,10 @@ class Warp:
         outside: float | Literal["edge"],
         cross_validation: xr.Dataset | None,
     ):
-        self._simulated, self._observed = simulated, observed
+        self._as_given, self._plane, self._observed = simulated, plane, observed
+        self._simulated = inputs.ascending(simulated, plane, "simulated")
         self._spline, self._coefficients, self._outside = spline, coefficients, outside
-        self._plane = inputs.Plane(x=str(simulated.dims[1]), y=str(simulated.dims[0]))
-        self._frame = Frame.around(simulated[self._plane.x].values, simulated[self._plane.y].values)
+        self._frame = inputs.to_grid(self._simulated, plane).frame
         self._folded_share = spline.folded_share(coefficients)
         self.beta0, self.beta1, self.penalty = beta0, beta1, penalty
         self.bending_energy = float(bending_energy(coefficients))
@@ -153,23 +155,17 @@ class Warp:
         return values if self._outside == "edge" else np.where(inside, values, self._outside)
 
     def _on_own_grid(self, bare: xr.DataArray) -> xr.DataArray:
-        if bare.shape[-2:] != self._simulated.shape:
+        """A bare array is laid out as the simulated field was when it was given."""
+        own = self._as_given
+        if bare.shape[-2:] != own.shape:
             raise ValueError(
                 f"field is a bare array with shape {bare.shape}, but the warp's grid has "
-                f"{self._simulated.shape}. Give a DataArray with coordinates."
+                f"{own.shape}. Give a DataArray with coordinates."
             )
-        x, y = (self._simulated[dim].values for dim in (self._plane.x, self._plane.y))
-        return bare.assign_coords(x=x, y=y)
+        coords = {dim: own[dim].values for dim in own.dims}
+        return xr.DataArray(bare.values, coords, (*bare.dims[:-2], *own.dims))
 
     def _to_tree(self) -> xr.DataTree:
-        x, y = self._simulated[self._plane.x], self._simulated[self._plane.y]
-        simulated = xr.Dataset(
-            {"value": (("y", "x"), self._simulated.values, _units(self._simulated))},
-            coords={
-                "x": ("x", x.values, {"name": self._plane.x, **_units(x)}),
-                "y": ("y", y.values, {"name": self._plane.y, **_units(y)}),
-            },
-        )
         # The landmarks' moves define the spline whatever basis a release computes it in.
         moves = self._spline.basis(self._spline.landmarks) @ self._coefficients
         spline = xr.Dataset(
@@ -178,13 +174,19 @@ class Warp:
                 "move": (("landmark", "axis"), moves),
             },
             attrs={
+                "x": self._plane.x,
+                "y": self._plane.y,
                 "beta0": self.beta0,
                 "beta1": self.beta1,
                 "penalty": self.penalty,
                 "outside": self._outside,
             },
         )
-        groups = {"spline": spline, "simulated": simulated, "observed": self._observed}
+        groups = {
+            "spline": spline,
+            "simulated": to_node(self._as_given),
+            "observed": self._observed,
+        }
         if self.cross_validation is not None:
             groups["cross_validation"] = self.cross_validation
         return xr.DataTree.from_dict(groups)
@@ -192,11 +194,12 @@ class Warp:
     @classmethod
     def _from_tree(cls, tree: xr.DataTree) -> "Warp":
         groups = {name: node.to_dataset().load() for name, node in tree.children.items()}
-        field, saved = groups["simulated"]["value"], groups["spline"]
+        saved = groups["spline"]
         spline = ThinPlate(saved["position"].values)
         outside = saved.attrs["outside"]
         return cls(
-            field.rename({dim: field[dim].attrs["name"] for dim in field.dims}),
+            from_node(groups["simulated"]),
+            inputs.Plane(saved.attrs["x"], saved.attrs["y"]),
             groups["observed"],
             spline,
             spline.through(saved["move"].values),
@@ -206,7 +209,3 @@ class Warp:
             outside="edge" if isinstance(outside, str) else float(outside),
             cross_validation=groups.get("cross_validation"),
         )
-
-
-def _units(array: xr.DataArray) -> dict[str, str]:
-    return {"units": str(array.attrs["units"])} if "units" in array.attrs else {}

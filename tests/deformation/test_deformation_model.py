@@ -303,6 +303,14 @@ def test_a_cliff_at_the_edge_is_reported(outside, doubted):
     assert ("outside='edge'" in summaries(model, fit)) == doubted
 
 
+def test_pymc_draws_new_observations(model, fit):
+    few = xr.DataTree.from_dict({"posterior": fit["posterior"].to_dataset().isel(draw=slice(5))})
+    options = {"progressbar": False, "random_seed": 0, "compile_kwargs": {"mode": INTERPRETED}}
+    drawn = pm.sample_posterior_predictive(few, model, **options)["posterior_predictive"]
+    errors = drawn["observed"].values - model._observed_values
+    assert errors.std() == pytest.approx(2 * np.sqrt(2), rel=0.1)  # the noise, twice over
+
+
 def test_a_fold_is_reported(model, fit):
     assert "folds" not in summaries(model, fit)
     folded = fit.copy(deep=True)

@@ -66,7 +66,7 @@ def test_finds_a_move_larger_than_the_feature(name):
 def test_finds_any_move_turn_and_stretch(east, north, degrees, stretch):
     c, s = np.cos(np.radians(degrees)), np.sin(np.radians(degrees))
     observed = field(
-        lambda x, y: PAIR((c * x + s * y) / stretch, c * y - s * x), START + [east, north]
+        lambda x, y: PAIR((c * x + s * y) / stretch, c * y - s * x), START + np.array([east, north])
     )
     ends = (FEATURE - START) * [stretch, 1] @ [[c, s], [-s, c]] + START + [east, north]
     assert abs(FEATURE + tc.fit_warp(SIMULATED, observed).displacement(FEATURE) - ends).max() < 0.5
@@ -85,11 +85,16 @@ def test_recovers_a_curved_warp_of_a_textured_field():
     assert abs(starts + warp.displacement(starts) - ends).max() < 1
 
 
-def test_more_than_three_landmarks_bend(warp):
-    affine = tc.fit_warp(SIMULATED, OBSERVED, landmarks=3)
-    errors = [float((each.apply(SIMULATED) - OBSERVED).std()) for each in (warp, affine)]
-    assert errors[0] < errors[1] / 3
-    assert warp.bending_energy > affine.bending_energy == 0
+def test_a_lower_penalty_bends_more_and_fits_closer(warp):
+    warps = (
+        tc.fit_warp(SIMULATED, OBSERVED, landmarks=3),
+        warp,
+        tc.fit_warp(SIMULATED, OBSERVED, penalty=1e-4),
+    )
+    affine, default, supple = (float((each.apply(SIMULATED) - OBSERVED).std()) for each in warps)
+    assert supple < default < affine
+    assert supple < affine / 3
+    assert 0 == warps[0].bending_energy < warps[1].bending_energy < warps[2].bending_energy
 
 
 def test_a_textured_field_on_a_high_background():
@@ -208,6 +213,12 @@ def test_apply_keeps_labels_and_uses_the_outside_value():
     assert warped.sel(member="b", x=47, y=33) == pytest.approx(2 * PAIR(0, 0), rel=1e-3)
 
 
+def test_a_bare_array_is_laid_out_like_the_field_that_was_fitted():
+    simulated = SIMULATED[::-1].T
+    warp = tc.fit_warp(simulated, OBSERVED, landmarks=3)
+    xr.testing.assert_equal(warp.apply(simulated.values), warp.apply(simulated))
+
+
 def test_no_move_changes_nothing_even_at_the_edge():
     ramp = SIMULATED + X / 70
     np.testing.assert_allclose(tc.fit_warp(ramp, ramp).apply(ramp), ramp, atol=1e-6)
@@ -227,8 +238,15 @@ def test_a_fold_is_reported_and_drawn():
 
 def test_unrelated_fields_are_reported():
     noise = SIMULATED.copy(data=np.random.default_rng(0).normal(size=SIMULATED.shape))
-    with pytest.warns(UserWarning, match="hardly resembles"):
-        tc.fit_warp(SIMULATED, noise)
+    for observed in (noise, -OBSERVED):
+        with pytest.warns(UserWarning, match="hardly resembles"):
+            tc.fit_warp(SIMULATED, observed)
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_a_grid_of_two_rows():
+    profiles = (np.tile(np.exp(-((np.arange(300) - c) ** 2) / 50), (2, 1)) for c in (60, 200))
+    assert tc.fit_warp(*profiles).displacement([60, 0.5])[0] == pytest.approx([140, 0], abs=0.05)
 
 
 def test_cross_validation_bends_only_when_the_data_do():
@@ -283,6 +301,7 @@ def test_survives_netcdf(tmp_path, outside):
         ({"observed": OBSERVED.assign_coords(x=X + 500)}, "outside the simulated grid"),
         ({"observed": tc.observations(FEATURE + 99, FEATURE[:, 0])}, "outside the simulated grid"),
         ({"observed": tc.observations(FEATURE[:5], FEATURE[:5, 0])}, "Only 5 observations"),
+        ({"observed": tc.observations(np.ones((70, 2)), X)}, "Every observation lies at"),
         ({"observed": tc.observations(X, X)}, r"shape \(70, 1\)"),
         ({"observed": pd.DataFrame({"x": X, "y": X, "rain": X})}, "none named 'value'"),
         ({"observed": pd.DataFrame({"a": X, "b": X, "value": X})}, "Name its positions"),
