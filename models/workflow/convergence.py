@@ -13,6 +13,7 @@ GOOD_RHAT, GOOD_ESS = 1.01, 400
 _BAD_RHAT, _BAD_ESS = 1.05, 100
 _BAD_PARETO_K = 0.7
 _RELEVANT_WEIGHT = 0.02
+_DISTINCT = 0.5  # standard deviations between modes
 _LONGER = "Fit again without draws=, so that the chains run until they agree, or with more."
 
 
@@ -111,6 +112,16 @@ def _mode_findings(model: CalibrationModel, fit: xr.DataTree) -> list[Finding]:
     relevant = np.flatnonzero(weights >= _RELEVANT_WEIGHT)
     if len(relevant) < 2:
         return []
+    posterior = fit["posterior"].dataset
+    gaps = [
+        np.ptp(modes[n].values[relevant], axis=0) / posterior[n].std(("chain", "draw")).values
+        for n in main_names(model)
+    ]
+    if all((gap < _DISTINCT).all() for gap in gaps):
+        summary = (
+            f"The posterior has {len(relevant)} modes, which agree on the calibration parameters."
+        )
+        return [Finding("note", summary, "The draws cover each with its weight.")]
     scalars = [name for name in main_names(model) if modes[name].ndim == 1][:4]
     places = [", ".join(f"{n} = {modes[n].values[i]:.4g}" for n in scalars) for i in relevant]
     listing = "; ".join(f"{weights[i]:.0%} at {at}" for i, at in zip(relevant, places, strict=True))

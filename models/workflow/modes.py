@@ -16,6 +16,7 @@ _HOPELESS = 25.0
 # Laplace weights can be wrong by a good factor, so modes are kept well below relevance.
 _NEGLIGIBLE_WEIGHT = 1e-3
 _MOST_MODES = 8
+_MOST_RESTARTS = 4
 # A flat direction is given a few prior widths, not an infinite one.
 _WIDEST = 3.0
 
@@ -42,7 +43,11 @@ def laplace_weights(modes: Sequence[Mode]) -> np.ndarray:
 
 
 def climb_all(
-    density: Density, starts: Sequence[np.ndarray], scale: np.ndarray, advance: Callable[[], object]
+    density: Density,
+    starts: Sequence[np.ndarray],
+    scale: np.ndarray,
+    kinked: bool,
+    advance: Callable[[], object],
 ) -> list[tuple[np.ndarray, float]]:
     """The optimum and its height from each start. ``scale`` is each coordinate's prior width."""
     stop = threading.Event()
@@ -53,9 +58,13 @@ def climb_all(
         return density(point)
 
     def climb(start: np.ndarray) -> tuple[np.ndarray, float]:
-        optimum = _climb(stoppable, start, np.diag(scale), tolerance=0.1)
+        point, height, ended = _climb(stoppable, start, np.diag(scale), tolerance=0.1)
+        for _ in range(_MOST_RESTARTS):
+            if not ended:  # the priors' widths are a poor scale here, so take the curvature
+                root = _root(stoppable, point, scale, kinked)
+                point, height, ended = _climb(stoppable, point, root, tolerance=0.1)
         advance()
-        return optimum
+        return point, height
 
     try:
         return parallel_map(climb, starts)
@@ -88,11 +97,11 @@ def distinct_modes(
 
 def _climb(
     density: Density, start: np.ndarray, root: np.ndarray, tolerance: float
-) -> tuple[np.ndarray, float]:
-    """Maximise over ``start + root @ z``."""
+) -> tuple[np.ndarray, float, bool]:
+    """Maximise over ``start + root @ z``. Also says whether it ended before its budget did."""
     height, gradient = density(start)
     if not np.isfinite(height):
-        return start, -np.inf
+        return start, -np.inf, True
 
     def objective(z: np.ndarray) -> tuple[float, np.ndarray]:
         logp, slope = density(start + root @ z) if z.any() else (height, gradient)
@@ -101,22 +110,27 @@ def _climb(
         # L-BFGS gives up on an infinity. A finite wall makes it take a shorter step.
         return -height + 1 + abs(height) * 1e-3 + z @ z, 2 * z
 
-    options = {"gtol": tolerance, "ftol": 1e-10, "maxcor": 40, "maxfun": 300 + 10 * len(start)}
+    options = {"gtol": tolerance, "ftol": 1e-10, "maxcor": 40, "maxfun": 50 + 2 * len(start)}
     result = optimize.minimize(
         objective, np.zeros(len(start)), jac=True, method="L-BFGS-B", options=options
     )
-    return start + root @ result.x, -result.fun
+    return start + root @ result.x, -result.fun, result.status != 1
 
 
 def _polish(density: Density, point: np.ndarray, scale: np.ndarray, kinked: bool) -> Mode:
     """Finish a search in whitened coordinates, where badly scaled problems converge too."""
-    for _ in range(4):
-        root = (_secant_root if kinked else _covariance_root)(density, point, scale)
-        mode = Mode(*_climb(density, point, root, tolerance=1e-2), root)
+    for _attempt in range(4):
+        root = _root(density, point, scale, kinked)
+        top, height, _ = _climb(density, point, root, tolerance=1e-2)
+        mode = Mode(top, height, root)
         if mode.distance(point) < 0.3:
             break
         point = mode.point
     return mode
+
+
+def _root(density: Density, point: np.ndarray, scale: np.ndarray, kinked: bool) -> np.ndarray:
+    return (_secant_root if kinked else _covariance_root)(density, point, scale)
 
 
 def _covariance_root(density: Density, point: np.ndarray, scale: np.ndarray) -> np.ndarray:

@@ -108,14 +108,14 @@ class _Pace:
         self._changed = threading.Condition()
 
     def watched(self, target: Density) -> Density:
-        """nutpie reports a chain's error only once all have ended, and the others are held."""
+        """Keep an error for the main thread to raise: in nutpie it would become a Rust panic."""
 
         def call(z: np.ndarray) -> tuple[float, np.ndarray]:
             try:
                 return target(z)
             except Exception as error:
                 self.error = error
-                raise
+                return -np.inf, np.zeros_like(z)
 
         return call
 
@@ -226,5 +226,5 @@ def _run(
         finally:
             pace.allow(np.inf)
             if final is None:
-                with suppress(ValueError, RuntimeError):  # it has stopped already, with an error
+                with suppress(ValueError, RuntimeError):  # it failed to start
                     sampler.cancel()

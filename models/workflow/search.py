@@ -41,7 +41,7 @@ def search_modes(
             )
             points += parallel_map(lambda group: max(group, key=lambda x: density(x)[0]), groups)
             bar.total += len(points)
-            optima += climb_all(density, points, scale, bar.update)
+            optima += climb_all(density, points, scale, model._kinked, bar.update)
             known, points = modes, []
             modes = distinct_modes(density, optima, scale, known, model._kinked)
             if not count or _is_settled(modes, known, optima):

@@ -144,5 +144,5 @@ def test_an_error_in_one_chain_is_raised_rather_than_waited_for(monkeypatch):
     monkeypatch.setattr(
         Whitened, "__call__", lambda s, z: evaluate(s, z) if next(calls) != 200 else {}["x"]
     )
-    with pytest.raises((KeyError, RuntimeError)):
+    with pytest.raises(KeyError):
         tc.fit(line(), seed=1)
