@@ -80,7 +80,7 @@ class Grid:
 
     def _interpolate(self, values: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         # One memory layout for every caller, so that the kernel compiles once.
-        arrays = [np.require(a, float, "CW") for a in (values[None], self.x, self.y, points)]
+        arrays = [np.require(a, float, ["C", "W"]) for a in (values[None], self.x, self.y, points)]
         return interpolate(*arrays, np.zeros(len(points), dtype=np.int64))
 
 

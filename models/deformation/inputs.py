@@ -228,7 +228,7 @@ def _numbers(values: Any, name: str) -> np.ndarray:
     try:
         array = np.ma.asarray(values)
         if array.dtype.kind not in "cmM":
-            return np.asarray(array.astype(float).filled(np.nan))
+            return np.asarray(np.ma.filled(array.astype(float), np.nan))
     except (TypeError, ValueError):
         pass
     raise ValueError(f"{name} must hold real numbers. Convert it first.")

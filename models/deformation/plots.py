@@ -100,7 +100,7 @@ def _draw(rows: list[_Row], field: xr.DataArray, spline: ThinPlate, units: str |
     for top, bottom, title in zip(axes[0], axes[-1], _TITLES, strict=True):
         top.set_title(title)
         bottom.set_xlabel(with_units(x.name, _units(x)))
-    style = {"shrink": min(1, 1.6 / len(rows)) * 0.85, "extend": "max", "pad": 0.02}
+    style: dict[str, Any] = {"shrink": min(1, 1.6 / len(rows)) * 0.85, "extend": "max", "pad": 0.02}
     label = with_units(field.name or "value", units or (None if separate else _units(field)))
     figure.colorbar(shared, ax=axes[:, 2], label=label, **style)
     if separate:
@@ -134,7 +134,16 @@ def _observations(axes: Axes, points: np.ndarray, values: np.ndarray, norm: Norm
         _map(axes, Grid(x, y, image), norm)
     else:
         size = np.clip(9000 / max(len(values), 1), 1, 40)
-        axes.scatter(*points.T, size, values, norm=norm, cmap="YlGnBu", lw=0, rasterized=True)
+        axes.scatter(
+            points[:, 0],
+            points[:, 1],
+            size,
+            values,
+            norm=norm,
+            cmap="YlGnBu",
+            lw=0,
+            rasterized=True,
+        )
 
 
 def _deformed_grid(axes: Axes, spline: ThinPlate, coefficients: np.ndarray, frame: Frame) -> None:

@@ -153,7 +153,7 @@ class Problem:
         problem = cls(
             Scene(Emulator._from_tree(tree.children["emulator"]), settings["outside"]),
             tree.children["observed"].to_dataset(inherit=False).load(),
-            ThinPlate(tree["landmarks"]["position"].values),
+            ThinPlate(tree.children["landmarks"].to_dataset()["position"].values),
             settings["form"],
             settings["time_terms"],
             settings["penalty"],

@@ -128,7 +128,7 @@ def _settings(penalty: float | str, beta0: float | str, beta1: float | str) -> S
 def _best_penalty(scores: xr.Dataset) -> float:
     """The penalty with the least held-out error, among those that did not fold if there are any."""
     usable = scores["rmse"].where(~scores["folded"] | scores["folded"].all())
-    return float(usable.idxmin())
+    return float(scores["penalty"].values[np.nanargmin(usable.values)])
 
 
 def _doubts(warp: Warp, correlation: float) -> list[str]:

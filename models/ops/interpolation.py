@@ -84,7 +84,9 @@ class Interpolate(Op):
         return Apply(self, [pt.as_tensor(x) for x in inputs], [pt.dvector(), pt.dmatrix()])
 
     def perform(self, node: Apply, inputs: Sequence[np.ndarray], storage: list[list[Any]]) -> None:
-        storage[0][0], storage[1][0] = interpolate(*(np.require(x, None, "CW") for x in inputs))
+        storage[0][0], storage[1][0] = interpolate(
+            *(np.require(x, None, ["C", "W"]) for x in inputs)
+        )
 
     def infer_shape(self, *context: Any) -> list[Any]:
         points = context[-1][3]
@@ -115,7 +117,9 @@ class Spread(Op):
         return Apply(self, [pt.as_tensor(x) for x in inputs], [pt.dtensor3()])
 
     def perform(self, node: Apply, inputs: Sequence[np.ndarray], storage: list[list[Any]]) -> None:
-        storage[0][0] = spread(*(np.require(x, None, "CW") if x.ndim else int(x) for x in inputs))
+        storage[0][0] = spread(
+            *(np.require(x, None, ["C", "W"]) if x.ndim else int(x) for x in inputs)
+        )
 
 
 @register_funcify_and_cache_key(Interpolate)
