@@ -37,7 +37,7 @@ class Likelihood:
     ) -> None:
         self.design, self.times, self.trend, self.table = design, times, trend, table
         inputs = design.shape[1]
-        self.typical = np.log([*[0.5 * np.sqrt(inputs)] * inputs, 0.2, 1e-8])
+        self.typical = np.log([*[0.5 * diagonal(design)] * inputs, 0.2, 1e-8])
         self.bounds = np.array([_RANGE_BOUNDS] * (inputs + 1) + [_NUGGET_BOUNDS])
         residuals = values - trend @ np.linalg.lstsq(trend, values)[0]
         self.is_flat = residuals.std() <= 1e-13 * np.abs(values).max()
@@ -72,14 +72,14 @@ class Likelihood:
 
     def plausible(self, best: np.ndarray, count: int) -> np.ndarray:
         """Draws (2·count, d + 2) of the ranges from the normal that fits the likelihood's peak."""
-        inputs, step = self.design.shape[1], 1e-2
+        inputs, step = np.flatnonzero(self.design.any(axis=0)), 1e-2
         slope = self(best)[1]
-        moved = [self(best + step * axis)[1] for axis in np.eye(len(best))[:inputs]]
-        hessian = (np.array(moved) - slope)[:, :inputs] / step
+        moved = [self(best + step * axis)[1] for axis in np.eye(len(best))[inputs]]
+        hessian = (np.reshape(moved, (-1, len(best))) - slope)[:, inputs] / step
         curvature, axes = np.linalg.eigh((hessian + hessian.T) / 2)
         root = (axes / np.sqrt(curvature.clip(_LOG_RANGE_SD**-2))) @ axes.T
         shifts = np.zeros((count, len(best)))
-        shifts[:, :inputs] = np.random.default_rng(0).normal(size=(count, inputs)) @ root
+        shifts[:, inputs] = np.random.default_rng(0).normal(size=(count, len(inputs))) @ root
         return (best + np.vstack([shifts, -shifts])).clip(*self.bounds.T)
 
     def _descend(self, start: np.ndarray, runs: Any, steps: int) -> optimize.OptimizeResult:
@@ -162,6 +162,11 @@ def _many_times(
         time_modes @ by_times @ time_modes.T / 2,
         np.sum(1 / variances - solved**2) / 2,
     )
+
+
+def diagonal(design: np.ndarray) -> float:
+    """The length of the unit cube's diagonal, without the inputs that never vary."""
+    return np.sqrt(max(np.count_nonzero(np.ptp(design, axis=0)), 1))
 
 
 def spectrum(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

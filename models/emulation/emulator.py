@@ -3,6 +3,7 @@
 import inspect
 import json
 import keyword
+import warnings
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, Literal, Self
 
@@ -266,6 +267,9 @@ def _matching(ensembles: Ensemble | Sequence[Ensemble]) -> list[Ensemble]:
         raise ValueError(
             f"The fidelities' outputs are in {sorted(units)}. Convert them to one unit."
         )
+    if len(listed[-1]) > len(listed[0]):
+        counts = [len(runs) for runs in listed]
+        warnings.warn(f"The fidelities have {counts} runs. List them cheapest first.", stacklevel=3)
     return [Ensemble(runs.inputs[names], runs.outputs) for runs in listed]
 
 

@@ -57,8 +57,9 @@ def ensemble(inputs: Any, outputs: Any) -> Ensemble:
     inputs : pandas.DataFrame, dict of columns, or array (run, input)
         A row for each run, in any units. An array's columns are named x0, x1, ...
     outputs : xarray.DataArray, pandas.DataFrame or array, (run, ...)
-        A number, curve, map or space-time field for each run, in the rows' order. Runs lie along
-        the dimension ``run``, or else the first. Coordinates and attributes are kept. Cells that
+        A number, curve, map or space-time field for each run. Runs lie along the dimension
+        ``run``, or else the first, in the rows' order unless they carry the rows' labels.
+        Coordinates and attributes are kept. Cells that
         are NaN in every run are a mask. A run with any other NaN or infinity has failed, and is
         dropped with a warning.
 
@@ -76,6 +77,12 @@ def ensemble(inputs: Any, outputs: Any) -> Ensemble:
     if "run" in field.indexes:
         labels = field.get_index("run")
         if labels.is_unique and table.index.is_unique and labels.isin(table.index).all():
+            if not labels.equals(table.index) and labels.equals(pd.RangeIndex(len(labels))):
+                warnings.warn(
+                    "The inputs' index is in another order than the outputs' runs 0, 1, 2, ... "
+                    "They are matched by label. To match by position, reset the inputs' index.",
+                    stacklevel=2,
+                )
             field = field.sel(run=table.index.to_numpy())
     if isinstance(table.index, pd.MultiIndex) or not table.index.is_unique:
         table = table.reset_index(drop=True)

@@ -46,10 +46,6 @@ class Level:
     leak: np.ndarray
     loadings: Loadings
 
-    @property
-    def unseen(self) -> np.ndarray:
-        return np.zeros_like(self.left_out)
-
     def runs_at(self, inputs: np.ndarray) -> np.ndarray:
         """The index of this level's run at each of the inputs (m, d), or −1."""
         sample = self.loadings.sample

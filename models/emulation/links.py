@@ -13,10 +13,11 @@ import numpy as np
 from scipy import linalg, special
 
 from ..ops.separable_matern import correlation, cross_correlation, matern_table
+from .covariance import diagonal
 from .kriging import Sample
 
-_RANGES = (0.125, 0.5, 2.0, 8.0, 32.0)
-_NUGGETS = (1e-8, 1e-3, 1.0)
+_RANGES = (0.125, 0.5, 2.0, 8.0, 32.0, 256.0)
+_NUGGETS = (0.0, 1e-3, 1.0)
 _RIDGES = 10.0 ** np.arange(-10, 2.5)
 _MOST_VALUES = 100_000  # The grid is weighed on an even selection of places of about this size.
 
@@ -34,11 +35,15 @@ class _Regression:
     def __init__(
         self, sample: Sample, length: float, nugget: float, low: np.ndarray, excess: np.ndarray
     ) -> None:
+        nugget = max(nugget, 1e-13 * len(sample.inputs))  # Above rounding error.
         self.sample, self.length, self.nugget = sample, length, nugget
         trend = sample.regressors(sample.inputs)
         self.correlation = correlation(self._points(sample.inputs), matern_table(sample.smoothness))
         self.correlation += nugget * np.eye(len(trend))
         contrasts = linalg.null_space(trend.T)
+        # In units of δ's variance between these runs, so that a ridge means the same at any range.
+        self.unit = np.trace(contrasts.T @ self.correlation @ contrasts) / contrasts.shape[1]
+        self.correlation /= self.unit
         root = linalg.cholesky(contrasts.T @ self.correlation @ contrasts, lower=True)
         self.whitening = linalg.solve_triangular(root, contrasts.T, lower=True)
         self.log_determinant = 2 * np.log(np.diag(root)).sum()
@@ -48,7 +53,7 @@ class _Regression:
         self.yy = np.mean(np.sum(y * y, axis=0), axis=0)
 
     def _points(self, inputs: np.ndarray) -> np.ndarray:
-        length = self.length * np.sqrt(inputs.shape[1])
+        length = self.length * diagonal(self.sample.unit(self.sample.inputs))
         return np.ascontiguousarray(self.sample.unit(inputs) / length)
 
     def slope(self, ridge: float) -> np.ndarray:
@@ -68,10 +73,11 @@ class _Regression:
         sample = self.sample
         table = matern_table(sample.smoothness)
         cross = cross_correlation(self._points(inputs), self._points(sample.inputs), table)
+        cross /= self.unit
         weights = sample.regressors(inputs) @ np.linalg.pinv(sample.regressors(sample.inputs))
         weights += (cross - weights @ self.correlation) @ self.whitening.T @ self.whitening
         variance = np.sum(weights * (weights @ self.correlation - 2 * cross), axis=1)
-        return weights, max(1 + self.nugget + variance.mean(), self.nugget)
+        return weights, max((1 + self.nugget) / self.unit + variance.mean(), self.nugget)
 
 
 def estimate_scale(
@@ -100,7 +106,7 @@ def estimate_scale(
     weights = special.softmax([[t.log_likelihood(ridge) for ridge in _RIDGES] for t in trials])
     if len(trials[0].whitening) == 1:
         # One difference fits any ρ exactly. It is shared with δ, lest ρ go wild where low is alike.
-        weights = np.array([0.1 * np.sum(t.whitening**2) < _RIDGES for t in trials], float)
+        weights = np.tile(np.greater(_RIDGES, 0.5), (len(trials), 1)).astype(float)
     weights[weights < 1e-2 * weights.max()] = 0.0
     weights /= weights.sum()
 

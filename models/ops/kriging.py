@@ -32,18 +32,26 @@ def _explain(
     modes, n = gains.shape
     explained[:] = 0.0
     half_gradient[:] = 0.0
-    for i in range(n):
-        length = i + 1 if modes == 1 else n  # With one mode, W is triangular.
-        row = whitening[i]
-        z = 0.0
+    # Four rows at a time keep the memory busy. Past the end, the last row repeats, without weight.
+    for i in range(0, n, 4):
+        length = min(i + 4, n) if modes == 1 else n  # With one mode, W is lower triangular.
+        a, b = whitening[i], whitening[min(i + 1, n - 1)]
+        c, d = whitening[min(i + 2, n - 1)], whitening[min(i + 3, n - 1)]
+        za = zb = zc = zd = 0.0
         for q in range(length):
-            z += row[q] * r[q]
+            za += a[q] * r[q]
+            zb += b[q] * r[q]
+            zc += c[q] * r[q]
+            zd += d[q] * r[q]
         for j in range(modes):
-            weight = gains[j, i] * z
-            explained[j] += weight * z
+            wa = gains[j, i] * za
+            wb = gains[j, i + 1] * zb if i + 1 < n else 0.0
+            wc = gains[j, i + 2] * zc if i + 2 < n else 0.0
+            wd = gains[j, i + 3] * zd if i + 3 < n else 0.0
+            explained[j] += wa * za + wb * zb + wc * zc + wd * zd
             target = half_gradient[j]
             for q in range(length):
-                target[q] += weight * row[q]
+                target[q] += wa * a[q] + wb * b[q] + wc * c[q] + wd * d[q]
 
 
 @njit(cache=True, nogil=True)

@@ -1,0 +1,201 @@
+"""What users' ensembles are really like, and what they get wrong."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from emulation.curves import curve, design, inside, rmse, runs
+
+import terracal as tc
+
+DESIGN, NEW = design(14), inside(10)
+
+
+def two_fidelities(low, high, cheap=None, dear=None, link="scaled"):
+    cheap = curve(DESIGN) if cheap is None else cheap
+    dear = curve(DESIGN[:4], 1) if dear is None else dear
+    return tc.emulate([tc.ensemble(low, cheap), tc.ensemble(high, dear)], link=link)
+
+
+@pytest.fixture(scope="module")
+def plain():
+    return two_fidelities(DESIGN, DESIGN[:4])
+
+
+def assert_same(found, expected, factor=1.0):
+    """To a small part of the emulator's own uncertainty."""
+    for name in ("mean", "sd"):
+        difference = abs(found[name].values / factor - expected[name].values)
+        assert difference.max() < 0.05 * expected["sd"].mean()
+
+
+@pytest.mark.parametrize("gap", [0, 1e-12, 1e-8])
+def test_repeated_runs_change_nothing(plain, gap):
+    low, high = pd.concat([DESIGN, DESIGN[2:5] + gap]), pd.concat([DESIGN[:4], DESIGN[:1] + gap])
+    emulator = two_fidelities(low, high, curve(low), curve(high, 1))
+    assert_same(emulator.predict(NEW), plain.predict(NEW))
+
+
+@pytest.mark.parametrize("gap", [3e-5, 1e-3])
+def test_close_runs_do_no_harm(plain, gap):
+    low = pd.concat([DESIGN, DESIGN[2:5] + gap])
+    found, truth = two_fidelities(low, DESIGN[:4], curve(low)).predict(NEW), curve(NEW, 1)
+    assert rmse(found, truth) < 2 * rmse(plain.predict(NEW), truth)
+
+
+def test_replicates_of_a_noisy_simulator_measure_its_noise():
+    inputs = pd.concat([DESIGN] * 3)
+    outputs = inputs.a + np.random.default_rng(0).normal(0, 0.1, len(inputs))
+    emulator = tc.emulate(tc.ensemble(inputs, outputs))
+    assert float(emulator.predict(DESIGN)["sd"].mean()) == pytest.approx(0.1, rel=0.3)
+    assert emulator.validate()["mean"].std() > 0.2
+
+
+@pytest.mark.parametrize("link", ["additive", "scaled"])
+@pytest.mark.parametrize("cells", [[3], slice(None)], ids=["one", "all"])
+def test_an_output_that_never_varies(link, cells):
+    cheap, dear = curve(DESIGN), curve(DESIGN[:4], 1)
+    cheap[:, cells], dear[:, cells] = 0.1, 0.7
+    emulator = two_fidelities(DESIGN, DESIGN[:4], cheap, dear, link)
+    predicted = emulator.predict(NEW)
+    np.testing.assert_allclose(predicted["mean"][:, cells], 0.7, rtol=1e-14)
+    assert (predicted["sd"][:, cells] == 0).all()
+    assert np.isfinite(predicted["sd"]).all()
+    assert len(emulator.plot().axes) == 6
+
+
+@pytest.mark.parametrize("link", ["additive", "scaled"])
+def test_fidelities_that_differ_by_a_constant(link):
+    emulator = two_fidelities(DESIGN, DESIGN[:4], dear=curve(DESIGN[:4]) + 0.3, link=link)
+    low = emulator.predict(NEW, fidelity=0)
+    assert_same(emulator.predict(NEW), low.assign(mean=low["mean"] + 0.3))
+
+
+def test_an_input_that_never_varies(plain):
+    emulator = two_fidelities(DESIGN.assign(c=9.81), DESIGN[:4].assign(c=9.81))
+    assert_same(emulator.predict(NEW.assign(c=9.81)), plain.predict(NEW))
+    with pytest.warns(UserWarning, match="c = 10 "):
+        emulator.predict(NEW.assign(c=10))
+
+
+def test_units_do_not_matter(plain):
+    def convert(inputs):
+        return inputs * [1e-9, 1e6] + [0, 1e9]
+
+    outputs = 1e-12 * curve(DESIGN), 1e-12 * curve(DESIGN[:4], 1)
+    emulator = two_fidelities(convert(DESIGN), convert(DESIGN[:4]), *outputs)
+    assert_same(emulator.predict(convert(NEW)), plain.predict(NEW), 1e-12)
+
+
+def test_outputs_of_very_different_sizes_are_all_predicted():
+    def simulator(inputs):
+        return pd.DataFrame({"large": 1e6 * np.sin(3 * inputs.a), "small": 1e-3 * inputs.b**2})
+
+    predicted = tc.emulate(tc.ensemble(DESIGN, simulator(DESIGN))).predict(NEW)
+    assert list(predicted["output"]) == ["large", "small"]
+    error = (predicted["mean"].values - simulator(NEW)).abs().max() / simulator(NEW).std()
+    assert (error < 0.1).all()
+
+
+def test_columns_and_runs_in_another_order(plain):
+    high = DESIGN[:4][["b", "a"]]
+    dear = curve(high, 1).assign_coords(run=high.index).isel(run=[2, 0, 3, 1]).T
+    assert_same(
+        two_fidelities(DESIGN, high, dear=dear).predict(NEW[["b", "a"]]), plain.predict(NEW)
+    )
+
+
+def test_rows_of_a_shuffled_table_keep_their_outputs():
+    shuffled = DESIGN.sample(frac=1, random_state=0)
+    outputs = curve(shuffled).assign_coords(run=range(len(shuffled)))
+    with pytest.warns(UserWarning, match="matched by label"):
+        tc.ensemble(shuffled, outputs)
+    np.testing.assert_array_equal(tc.ensemble(shuffled, curve(shuffled)).outputs, curve(shuffled))
+
+
+@pytest.mark.parametrize(
+    "single",
+    [
+        [0.3, 0.6],
+        (0.3, 0.6),
+        np.array([[0.3, 0.6]]),
+        {"b": 0.6, "a": 0.3},
+        pd.Series({"b": 0.6, "a": 0.3}),
+    ],
+)
+def test_a_single_new_input(plain, single):
+    expected = plain.predict(pd.DataFrame({"a": [0.3], "b": [0.6]}))
+    xr.testing.assert_identical(plain.predict(single), expected)
+
+
+def test_failed_runs_are_dropped_by_name():
+    outputs = curve(DESIGN)
+    outputs[5], outputs[9, 3:], outputs[:, 0] = np.nan, np.inf, np.nan
+    with pytest.warns(UserWarning, match="Dropped 2 failed runs of 14.*: 5, 9"):
+        low = tc.ensemble(DESIGN, outputs)
+    predicted = tc.emulate([low, runs(DESIGN[2:8])]).predict([0.5, 0.5])
+    assert len(low) == 12
+    assert np.isfinite(predicted["mean"]).all()
+    assert tc.emulate(low).predict([0.5, 0.5])["mean"].isnull().values.nonzero()[1].tolist() == [0]
+
+
+def test_predicting_outside_the_design_warns(plain, recwarn):
+    plain.predict(DESIGN)
+    assert not recwarn
+    with pytest.warns(UserWarning, match=r"outside the design's range: b = 1\.5 "):
+        far = plain.predict([0.5, 1.5])
+    assert far["sd"].mean() > 3 * plain.predict(NEW)["sd"].mean()
+
+
+@pytest.mark.parametrize(
+    ("inputs", "outputs", "message"),
+    [
+        (DESIGN[:5], curve(DESIGN), "5 rows but outputs has 14 runs"),
+        (DESIGN.assign(name="first"), curve(DESIGN), "'name' is 'first' in run 0"),
+        (DESIGN.mask(DESIGN > 0.9), curve(DESIGN), "is nan in run"),
+        (DESIGN[["a", "a"]], curve(DESIGN), "more than one column"),
+        (DESIGN[:1], curve(DESIGN[:1]), "at least 2 complete runs"),
+        (DESIGN, curve(DESIGN) * np.nan, "at least 2 complete runs"),
+        (DESIGN[:2], [[1, 2], [3]], "same shape"),
+    ],
+)
+def test_bad_ensembles_are_refused(inputs, outputs, message):
+    with pytest.raises(ValueError, match=message):
+        tc.ensemble(inputs, outputs)
+
+
+@pytest.mark.parametrize(
+    ("high", "options", "message"),
+    [
+        (runs(DESIGN[:4]), {"link": "times"}, "link is 'times'"),
+        (runs(DESIGN[:4]), {"smoothness": 1}, "smoothness is 1"),
+        (runs(DESIGN[:4]), {"eofs": 0}, "eofs is 0"),
+        (runs(DESIGN[:4]), {"eofs": [1, 2, 3]}, "3 entries"),
+        (runs(DESIGN[:4]), {"time": "year"}, "time is 'year'"),
+        (runs(DESIGN[:4]), {"mean": ["open('file')"]}, "Use the inputs"),
+        (runs(DESIGN[:4]), {"mean": ["log(a - 0.5)"]}, "not finite"),
+        (runs(DESIGN[:4]), {"mean": ["a", "b", "a * b"]}, "Fidelity 1 has 4 distinct runs"),
+        (runs(DESIGN[:4].assign(c=1)), {}, "same inputs"),
+        (runs(DESIGN[:4], 0, np.linspace(5, 6, 9)), {}, "do not overlap"),
+        (tc.ensemble(DESIGN, curve(DESIGN).assign_attrs(units="mm")), {}, "one unit"),
+        (tc.ensemble(DESIGN, xr.DataArray(np.eye(14), dims=["run", "s"])), {}, "with coordinates"),
+        ((DESIGN, curve(DESIGN)), {}, "tc.ensemble"),
+    ],
+)
+def test_bad_emulators_are_refused(high, options, message):
+    with pytest.raises(ValueError, match=message):
+        tc.emulate([runs(DESIGN), high], **options)
+
+
+def test_fidelities_in_the_wrong_order_warn():
+    with pytest.warns(UserWarning, match="cheapest first"):
+        tc.emulate([runs(DESIGN[:4], 1), runs(DESIGN)])
+
+
+@pytest.mark.parametrize(
+    ("inputs", "message"),
+    [([0.5], "Give 2 values"), ({"a": 0.5}, r"lack \['b'\]"), ([0.5, np.nan], "'b' is nan")],
+)
+def test_bad_new_inputs_are_refused(plain, inputs, message):
+    with pytest.raises(ValueError, match=message):
+        plain.predict(inputs)

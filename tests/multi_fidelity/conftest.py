@@ -1,0 +1,24 @@
+import pytest
+
+import terracal as tc
+from terracal.multi_fidelity.simulation import simulate
+
+
+@pytest.fixture(scope="package")
+def example():
+    return simulate(runs=(14, 4), shape=(7, 8), times=3, places=12)
+
+
+@pytest.fixture(scope="package")
+def emulator(example):
+    return tc.emulate([example.low, example.high], link="scaled")
+
+
+@pytest.fixture(scope="package")
+def model(example, emulator):
+    return tc.multi_fidelity_model(emulator, example.observed)
+
+
+@pytest.fixture(scope="package")
+def fit(model):
+    return tc.fit(model, method="laplace", starts=3, draws=300, seed=0)
