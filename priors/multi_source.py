@@ -64,11 +64,13 @@ def mogi_priors(points: np.ndarray, relief: float) -> dict[str, Spec]:
         np.minimum(low, (low + high - width) / 2),
         np.maximum(high, (low + high + width) / 2),
     )
+    # This gives the data's range from the greatest depth. Bounds also give PyMC's optimiser a
+    # variable of order one: on a normal prior of millions, it never leaves zero.
+    volume = relief * np.pi * width**2 / 0.75
     return {
         "east": pm.Uniform.dist(low[0], high[0]),
         "north": pm.Uniform.dist(low[1], high[1]),
         "depth": pm.Uniform.dist(width / 100, width),
-        # The volume that gives the data's range from half the greatest depth.
-        "volume_change": pm.Normal.dist(0, relief * np.pi * (width / 2) ** 2 / 0.75),
+        "volume_change": pm.Uniform.dist(-volume, volume),
         "poisson_ratio": 0.25,
     }

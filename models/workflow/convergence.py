@@ -14,7 +14,10 @@ _BAD_RHAT, _BAD_ESS = 1.05, 100
 _BAD_PARETO_K = 0.7
 _RELEVANT_WEIGHT = 0.02
 _DISTINCT = 0.5  # standard deviations between modes
-_LONGER = "Fit again without draws=, so that the chains run until they agree, or with more."
+_LONGER = (
+    "Use tc.fit without draws=, which runs until the chains agree. If you did, tighten vague "
+    "priors or fix parameters that trade off."
+)
 
 
 def main_names(model: CalibrationModel) -> list[str]:

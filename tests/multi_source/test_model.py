@@ -131,6 +131,14 @@ def test_pymcs_own_tools_work_and_an_added_term_survives_a_swap():
     assert replicated.posterior_predictive["observed"].shape == (1, 30, 42)
 
 
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+def test_pymcs_optimiser_finds_the_source_under_the_default_priors():
+    example = simulate(side=8, images=2)
+    model = tc.multi_source_model(example.sources, discrepancy="none")
+    found = pm.find_MAP(model=model, progressbar=False, compile_kwargs={"mode": INTERPRETED})
+    assert found["volume_change"] == pytest.approx(example.truth["volume_change"], rel=0.5)
+
+
 def test_a_known_source_is_recovered():
     example = simulate(side=8, images=2)
     posterior = tc.fit(tc.multi_source_model(example.sources), method="laplace", seed=1).posterior
