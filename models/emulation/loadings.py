@@ -166,8 +166,11 @@ class Loadings:
             (self.modes**2 @ variance.transpose(1, 2, 0)).T,
         )
 
-    def symbolic_mode_moments(self, theta: Any) -> tuple[Any, Any]:
-        """Differentiable mean and variance (k, mode) at a PyTensor vector (d,) of inputs."""
+    def symbolic_mode_moments(self, theta: Any, variances: int | None = None) -> tuple[Any, Any]:
+        """Differentiable mean and variance (k, mode) at a PyTensor vector (d,) of inputs.
+
+        With ``variances``, only that many processes' are computed, and the others' are meaningless.
+        """
         import pytensor.tensor as pt
 
         from ..ops.kriging import as_data, kriging
@@ -184,7 +187,8 @@ class Loadings:
             np.ascontiguousarray(self.sample.unit(self.sample.inputs)),
             np.ascontiguousarray(np.exp(self.parameters[:, :-2])),
             matern_table(self.sample.smoothness),
-            *self.factors[:8],
+            self.factors.whitening[:variances],
+            *self.factors[1:8],
         ]
         return kriging(pt.concatenate(parts), arrays)
 

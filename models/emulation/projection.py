@@ -11,9 +11,12 @@ from scipy import linalg, sparse
 from ..ops.kriging import as_data
 from .grids import Grid
 from .levels import Level
+from .loadings import Loadings
 
 # The likelihood factorises a matrix with this side at most: EOFs times times.
 _MOST_CORRELATED = 256
+# A loading's variance costs runs² a mode. Beyond this in all, the later ones' stay typical.
+_MOST_VARIANCE_WORK = 2_000_000
 
 
 class Projection:
@@ -98,16 +101,22 @@ class Projection:
 
     def symbolic_mode_moments(self, theta: Any) -> tuple[Any, Any]:
         """Mean and variance (k, mode) at a PyTensor vector (d,)."""
-        moments = [each.symbolic_mode_moments(theta) for each in self.loadings]
+        moments = [each.symbolic_mode_moments(theta, _followed(each)) for each in self.loadings]
         means, variances = zip(*moments, strict=True)
         variance = as_data(self._varying) * pt.concatenate(variances) + as_data(self._steady)
         return pt.concatenate(means), variance
 
     def symbolic_mean(self, theta: Any) -> Any:
         """The mean (point,) at a PyTensor vector (d,)."""
-        mean = self.symbolic_mode_moments(theta)[0]
+        mean = pt.concatenate([each.symbolic_mode_moments(theta, 0)[0] for each in self.loadings])
         basis = self.matrix @ linalg.block_diag(*self.modes)
         return as_data(self.offset) + as_data(basis) @ mean.ravel()
+
+
+def _followed(loadings: Loadings) -> int:
+    """How many of the loadings have a variance that follows the inputs in a likelihood."""
+    runs, times, _ = loadings.values.shape
+    return max(_MOST_VARIANCE_WORK // (runs**2 * times), 1)
 
 
 def _likelihood_variances(
@@ -120,8 +129,11 @@ def _likelihood_variances(
     EOFs that do not fit in the matrix, those with the smallest, are taken as white.
     """
     typical = np.vstack([level.loadings.typical_variance() for level in levels])
-    inflation = np.concatenate([level.loadings.inflation for level in levels])
-    varying = np.ones_like(typical) / inflation[:, None]
+    shares = [
+        (np.arange(len(level.patterns)) < _followed(level.loadings)) / level.loadings.inflation
+        for level in levels
+    ]
+    varying = np.ones_like(typical) * np.concatenate(shares)[:, None]
     leak = np.zeros_like(typical)
     leak[: len(levels[0].leak)] = sum(level.leak for level in levels)
     steady, total = leak + (1 - varying) * typical, np.mean(leak + typical, axis=1)

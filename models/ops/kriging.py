@@ -17,7 +17,7 @@ from pytensor.graph.op import Op
 from pytensor.link.numba.dispatch.basic import register_funcify_and_cache_key
 
 from .density import _compile
-from .separable_matern import matern, matern_elasticity
+from .separable_matern import matern
 
 
 @njit(cache=True, nogil=True, fastmath={"reassoc", "contract"})
@@ -54,7 +54,7 @@ def _explain(
                 target[q] += wa * a[q] + wb * b[q] + wc * c[q] + wd * d[q]
 
 
-@njit(cache=True, nogil=True)
+@njit(cache=True, nogil=True, fastmath={"reassoc", "contract"}, error_model="numpy")
 def krige(
     x: np.ndarray,
     design: np.ndarray,
@@ -74,23 +74,30 @@ def krige(
     ``x`` holds the d inputs, then the p terms h of the mean. With r the correlations to the
     design and u = h − trend_weights·r, the mean is coefficients·h + weights·r and the variance
     is prior − Σ gains·(whitening·r)² + u·trend_covariance·u, but at least ``floor``.
+    Processes beyond the end of ``whitening`` get just the floor, which takes no time.
     """
     n, d = design.shape
     k, modes, p = coefficients.shape
     moments = np.empty((2, k, modes))
     jacobian = np.zeros((2, k, modes, d + p))
-    r, slopes, u = np.empty(n), np.empty((n, d)), np.empty(p)
-    explained, half_gradient = np.empty(modes), np.empty((modes, n))
-    for e in range(k):
+    r, slopes, u = np.empty(n), np.empty((d, n)), np.empty(p)
+    explained, half_gradient = np.zeros(modes), np.zeros((modes, n))
+    roots, inverse_steps = np.empty((d, n)), np.empty((d, n))
+    for axis in range(d):
         for i in range(n):
-            product = 1.0
-            for axis in range(d):
-                step = x[axis] - design[i, axis]
-                distance = abs(step) / ranges[e, axis]
-                product *= matern(distance, table)
-                slopes[i, axis] = matern_elasticity(distance, table) / step if step else 0.0
-            r[i] = product
-        _explain(whitening[e], gains[e], r, explained, half_gradient)
+            step = x[axis] - design[i, axis]
+            roots[axis, i], inverse_steps[axis, i] = np.sqrt(abs(step)), 1 / step if step else 0.0
+    for e in range(k):
+        r[:] = 1.0
+        for axis in range(d):
+            stretch = 1 / np.sqrt(ranges[e, axis])
+            for i in range(n):
+                value, elasticity = matern(roots[axis, i] * stretch, table)
+                r[i] *= value
+                slopes[axis, i] = elasticity * inverse_steps[axis, i]
+        wanted = e < len(whitening)
+        if wanted:
+            _explain(whitening[e], gains[e], r, explained, half_gradient)
         for j in range(modes):
             mean, variance = 0.0, prior[e, j] - explained[j]
             for a in range(p):
@@ -108,12 +115,14 @@ def krige(
                 for i in range(n):
                     half_gradient[j, i] += trend_weights[e, j, a, i] * spread
             for i in range(n):
-                to_mean, to_variance = weights[e, j, i] * r[i], -2 * half_gradient[j, i] * r[i]
-                mean += to_mean
-                for axis in range(d):
-                    jacobian[0, e, j, axis] += to_mean * slopes[i, axis]
-                    jacobian[1, e, j, axis] += to_variance * slopes[i, axis]
-            if variance < floor[e, j]:
+                mean += weights[e, j, i] * r[i]
+            for axis in range(d):
+                of_mean = of_variance = 0.0
+                for i in range(n):
+                    of_mean += weights[e, j, i] * r[i] * slopes[axis, i]
+                    of_variance -= 2 * half_gradient[j, i] * r[i] * slopes[axis, i]
+                jacobian[0, e, j, axis], jacobian[1, e, j, axis] = of_mean, of_variance
+            if not wanted or variance < floor[e, j]:
                 variance = floor[e, j]
                 jacobian[1, e, j, :] = 0.0
             moments[0, e, j], moments[1, e, j] = mean, variance

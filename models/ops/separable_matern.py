@@ -29,30 +29,18 @@ def matern_table(smoothness: float) -> np.ndarray:
     return np.ascontiguousarray(np.linalg.solve(np.vander(nodes, increasing=True), values.T).T)
 
 
-@njit(cache=True, nogil=True, fastmath={"contract"}, inline="always")
-def matern(x: float, table: np.ndarray) -> float:
-    """M(x), for x ≥ 0."""
-    position = np.sqrt(x) * _PIECES_PER_ROOT
+@njit(cache=True, nogil=True, fastmath={"contract"}, error_model="numpy", inline="always")
+def matern(root: float, table: np.ndarray) -> tuple[float, float]:
+    """M(x) and d log M / d log x, at x = root²."""
+    position = root * _PIECES_PER_ROOT
     if not position < _PIECES:
-        return 0.0
-    i = np.uint64(position)
-    t = position - i
-    high = table[i, 3] + t * (table[i, 4] + t * table[i, 5])
-    return table[i, 0] + t * (table[i, 1] + t * (table[i, 2] + t * high))
-
-
-@njit(cache=True, nogil=True, fastmath={"contract"}, inline="always")
-def matern_elasticity(x: float, table: np.ndarray) -> float:
-    """d log M / d log x, for x ≥ 0."""
-    position = np.sqrt(x) * _PIECES_PER_ROOT
-    if not position < _PIECES:
-        return 0.0
+        return 0.0, 0.0
     i = np.uint64(position)
     t = position - i
     high = table[i, 3] + t * (table[i, 4] + t * table[i, 5])
     value = table[i, 0] + t * (table[i, 1] + t * (table[i, 2] + t * high))
     high = 3 * table[i, 3] + t * (4 * table[i, 4] + t * 5 * table[i, 5])
-    return 0.5 * position * (table[i, 1] + t * (2 * table[i, 2] + t * high)) / value
+    return value, 0.5 * position * (table[i, 1] + t * (2 * table[i, 2] + t * high)) / value
 
 
 @njit(cache=True, nogil=True)
@@ -63,7 +51,7 @@ def cross_correlation(a: np.ndarray, b: np.ndarray, table: np.ndarray) -> np.nda
         for j in range(b.shape[0]):
             product = 1.0
             for axis in range(a.shape[1]):
-                product *= matern(abs(a[i, axis] - b[j, axis]), table)
+                product *= matern(np.sqrt(abs(a[i, axis] - b[j, axis])), table)[0]
             out[i, j] = product
     return out
 
@@ -77,7 +65,7 @@ def correlation(points: np.ndarray, table: np.ndarray) -> np.ndarray:
         for j in range(i):
             product = 1.0
             for axis in range(points.shape[1]):
-                product *= matern(abs(points[i, axis] - points[j, axis]), table)
+                product *= matern(np.sqrt(abs(points[i, axis] - points[j, axis])), table)[0]
             out[i, j] = out[j, i] = product
     return out
 
@@ -90,5 +78,5 @@ def log_range_gradient(points: np.ndarray, weights: np.ndarray, table: np.ndarra
         for j in range(i):
             for axis in range(points.shape[1]):
                 distance = abs(points[i, axis] - points[j, axis])
-                out[axis] -= 2 * weights[i, j] * matern_elasticity(distance, table)
+                out[axis] -= 2 * weights[i, j] * matern(np.sqrt(distance), table)[1]
     return out
