@@ -16,6 +16,7 @@ from multiprocessing import get_context
 import arviz as az
 import numpy as np
 import pandas as pd
+import pymc as pm
 from scipy import stats
 
 import terracal as tc
@@ -201,7 +202,10 @@ def lorenz_study(seed, years):
             for values in outputs
         ]
         form = {"eofs": [2, 1][: len(outputs)], "mean": ["a", "b * sqrt(a)"]} if paper else {}
-        model = tc.multi_fidelity_model(tc.emulate(ensembles, **form), observed, sd=sd)
+        priors = {"a": pm.Uniform.dist(0, 2), "b": pm.Uniform.dist(0, 5)}
+        with warnings.catch_warnings(action="ignore"):  # Five runs do not span the priors.
+            emulator = tc.emulate(ensembles, **form)
+            model = tc.multi_fidelity_model(emulator, observed, sd=sd, priors=priors)
         return model, tc.fit(model, seed=seed, log_likelihood=False, **options)
 
     design = nested_design({"a": (0, 2), "b": (0, 5)}, 40, rng)
@@ -225,7 +229,7 @@ def lorenz_study(seed, years):
 def lorenz(quick):
     """Over seeds. The paper's modes: (0.51, 3.09), (0.40, 3.94), then (0.52, 2.96)."""
     rows = []
-    for seed in range(1 if quick else 6):
+    for seed in range(1 if quick else 5):
         for name, fit in lorenz_study(seed, 1 if quick else 30):
             row = {"design": name, "seed": seed, "modes": fit["modes"].sizes["mode"]}
             draws = np.array([fit.posterior[each].values.ravel() for each in "ab"])
@@ -233,8 +237,8 @@ def lorenz(quick):
             low, high = np.quantile(draws, [0.05, 0.95], axis=1)
             row |= dict(zip(("a", "b", "sd a", "sd b"), [*mode, *draws.std(axis=1)], strict=True))
             rows.append(row | {"90% cover": np.mean((low < [0.5, 3]) & (high > [0.5, 3]))})
-    table = pd.DataFrame(rows).sort_values("design", kind="stable")
-    print(table.round(2).to_string(index=False))
+        print(pd.DataFrame(rows).query(f"seed == {seed}").round(2).to_string(index=False))
+    table = pd.DataFrame(rows)
     summary = table.drop(columns="seed").groupby("design").mean()
     errors = (table.set_index("design")[["a", "b"]] - [0.5, 3]) ** 2
     print(summary.join(errors.groupby("design").mean().add_prefix("rms error ") ** 0.5).round(2))

@@ -105,7 +105,7 @@ def test_columns_and_runs_in_another_order(plain):
     )
 
 
-def test_rows_of_a_shuffled_table_keep_their_outputs():
+def test_a_shuffled_table_is_paired_by_label_only_if_the_runs_have_labels():
     shuffled = DESIGN.sample(frac=1, random_state=0)
     outputs = curve(shuffled).assign_coords(run=range(len(shuffled)))
     with pytest.warns(UserWarning, match="matched by label"):

@@ -10,6 +10,8 @@ import terracal as tc
 from terracal.multi_fidelity.design import expected_improvement
 from terracal.multi_fidelity.simulation import aurora
 
+pytestmark = pytest.mark.filterwarnings("ignore:This is the Laplace approximation")
+
 
 @given(st.floats(-4, 4), st.floats(0.1, 5), st.floats(0, 3))
 def test_closed_form_equals_the_integral(miss, sd, closest):

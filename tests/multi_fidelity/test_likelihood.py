@@ -12,6 +12,7 @@ import terracal as tc
 from terracal.core.normal import DenseNormal
 from terracal.emulation import projection
 from terracal.emulation.emulator import Emulator
+from terracal.multi_fidelity.prediction import posterior_moments
 from terracal.priors.specs import INTERPRETED
 from terracal.workflow.log_density import LogDensity
 
@@ -98,6 +99,7 @@ def dense(request, emulator, scattered):
     """A model, and the mean and covariance of its observations at THETA."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(projection, "_MOST_CORRELATED", request.param)
+        patch.setattr(projection, "_MOST_VARIANCE_WORK", request.param**3)
         model = tc.multi_fidelity_model(emulator, scattered, priors=THETA | {"noise_sd": 0.05})
     at = model._projection
     variance = at.mode_moments(np.array([list(THETA.values())]))[1][0]
@@ -134,8 +136,6 @@ def test_conditionals_equal_the_dense_ones(dense):
 
 
 def test_prediction_conditions_on_the_observations(dense, scattered):
-    from terracal.multi_fidelity.prediction import posterior_moments
-
     model, mean, covariance = dense
     at, noise = model._projection, scattered["sd"].to_numpy() ** 2 + 0.05**2
     signal = covariance - np.diag(noise + at.left_out)
@@ -147,7 +147,9 @@ def test_prediction_conditions_on_the_observations(dense, scattered):
     )
 
 
-def test_gradient_matches_differences(emulator, scattered):
+@pytest.mark.parametrize("work", [10**6, 1], ids=["all variances vary", "the first only"])
+def test_gradient_matches_differences(emulator, scattered, monkeypatch, work):
+    monkeypatch.setattr(projection, "_MOST_VARIANCE_WORK", work)
     density = LogDensity(
         tc.multi_fidelity_model(emulator, scattered.drop(columns="sd")), compiled=False
     )

@@ -9,6 +9,7 @@ import terracal as tc
 from terracal.core.findings import FitWarning
 from terracal.multi_fidelity.simulation import BOUNDS, aurora
 
+pytestmark = pytest.mark.filterwarnings("ignore:This is the Laplace approximation")
 GRID = {"shape": (7, 8), "times": 3}
 
 
@@ -95,7 +96,7 @@ def test_figures_draw(model, fit):
     assert "keV" in model.plot(fit).axes[2].get_xlabel()
 
 
-def test_an_emulator_is_the_forward_of_several_sources(tmp_path):
+def test_an_emulator_is_the_forward_of_several_sources():
     x, y = (
         xr.DataArray(v, {n: v}) for n, v in zip("xy", [np.linspace(-3e3, 3e3, 31)] * 2, strict=True)
     )
