@@ -20,8 +20,9 @@ from .whitening import Whitened
 # ArviZ suspects swapped dimensions in the trace of chains that were interrupted at their start.
 warnings.filterwarnings("ignore", "Found chain dimension to be longer", module="arviz_base")
 
-_STATISTICS = ("diverging", "energy", "n_steps", "depth", "step_size", "maxdepth_reached")
+_STATISTICS = ("diverging", "energy", "n_steps", "depth", "step_size")
 _TOLERATED_DIVERGENCES = 0.005
+_SHORTEST_BRISK_STEP = 0.25
 
 
 @dataclass(frozen=True)
@@ -42,11 +43,14 @@ class _Plan:
     target_accept: float
     depth: int
     lengths: Sequence[int]
+    near_normal: bool = False
 
 
-# Whitening leaves a near-normal posterior little to tune. Any other gets the second plan.
-_BRISK = _Plan(50, 0.8, 5, (600, 720, 880, 1100, 1400, 1800, 2400, 3200, 4000))
-_CAREFUL = _Plan(400, 0.95, 9, (1600, 2400, 4000, 6000, 9000))
+# Whitening leaves a near-normal posterior little to tune. With the normal part of the dynamics
+# solved exactly, three steps cross it; longer paths only slow the mixing of variances, which R-hat
+# also checks. Any other posterior gets the second plan.
+_BRISK = _Plan(50, 0.8, 2, (600, 720, 880, 1100, 1400, 1800, 2400, 3200, 4000), True)
+_CAREFUL = _Plan(300, 0.95, 9, (1600, 2400, 4000, 6000, 9000))
 
 
 def sample_nuts(
@@ -67,10 +71,8 @@ def sample_nuts(
         return _run(Whitened(density, modes), plan, chains, rng, done, show)
 
     def struggles(sample: Sample) -> bool:
-        diverging, cut_short = (
-            sample.statistics[k].mean() for k in ("diverging", "maxdepth_reached")
-        )
-        return bool(diverging > _TOLERATED_DIVERGENCES or cut_short > 0.5)
+        diverging, step = sample.statistics["diverging"], sample.statistics["step_size"]
+        return bool(diverging.mean() > _TOLERATED_DIVERGENCES or step.mean() < _SHORTEST_BRISK_STEP)
 
     if draws is not None:
         return run(_Plan(150, 0.85, 7, [draws * chains]), modes, lambda _: True)
@@ -166,6 +168,9 @@ def _start(target: Whitened, plan: _Plan, chains: int, draws: int, pace: _Pace, 
         seed=seed,
         target_accept=plan.target_accept,
         maxdepth=plan.depth,
+        exact_normal_trajectory=plan.near_normal,
+        # Exact steps would grow to half a period, which only flips the sign of z.
+        max_step_size=0.8 if plan.near_normal else np.pi,
         save_warmup=False,
         progress_bar=False,
         blocking=False,

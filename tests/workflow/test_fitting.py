@@ -5,11 +5,13 @@ import arviz as az
 import numpy as np
 import pymc as pm
 import pytest
+from scipy import special
 from toy_models import Curve, line, line_posterior
 
 import terracal as tc
 from terracal.workflow.log_density import LogDensity
 from terracal.workflow.modes import Mode
+from terracal.workflow.nuts import sample_nuts
 from terracal.workflow.whitening import Whitened
 
 
@@ -27,6 +29,26 @@ def test_each_method_finds_the_conjugate_posterior(method):
     np.testing.assert_allclose(np.cov(white), np.eye(2), atol=0.29)
     assert fit.attrs["method"] == method
     assert ("diverging" in fit.sample_stats) == (method == "nuts")
+
+
+def test_the_brisk_plan_is_exact_for_a_posterior_that_is_not_normal():
+    def log_gamma(x):
+        return float((3 * x - np.exp(x)).sum()), 3 - np.exp(x)
+
+    mode = Mode(np.full(4, np.log(3)), 0.0, np.eye(4) / np.sqrt(3))
+    sample = sample_nuts(
+        log_gamma,
+        [mode],
+        draws=None,
+        tune=None,
+        chains=4,
+        rng=np.random.default_rng(1),
+        show=False,
+        converged=lambda points: points.shape[1] == 1000,
+    )
+    assert sample.statistics["n_steps"].max() <= 3
+    assert sample.points.mean() == pytest.approx(special.digamma(3), abs=0.025)
+    assert sample.points.var() == pytest.approx(special.polygamma(1, 3), rel=0.07)
 
 
 def test_the_default_runs_until_the_diagnostics_pass(recwarn):
