@@ -22,6 +22,7 @@ from .modes import Mode
 from .nuts import Sample, sample_nuts
 from .pointwise import pointwise_log_likelihood
 from .quadrature import integrate
+from .ripples import merge_ripples
 from .search import search_modes
 
 _METHODS = ("nuts", "laplace", "quadrature")
@@ -97,6 +98,7 @@ def fit(
         modes = search_modes(model, density, starts, rng, progressbar)
         shape = (chains or 1, draws or _INDEPENDENT_DRAWS)
         if chosen == "nuts":
+            modes = merge_ripples(density, modes)
             sample = sample_nuts(
                 density,
                 modes,
@@ -172,7 +174,7 @@ def _assemble(
     labels = sample.statistics["mode"]
     table = labelled(density.constrain(np.array([mode.point for mode in modes])), "mode")
     table["mode_weight"] = "mode", np.bincount(labels.ravel(), minlength=len(modes)) / labels.size
-    table["mode_log_density"] = "mode", [mode.log_density for mode in modes]
+    table["mode_log_density"] = "mode", [density(mode.point)[0] for mode in modes]
     observed = {
         rv.name: value.data if hasattr(value := model.rvs_to_values[rv], "data") else value.eval()
         for rv in model.observed_RVs

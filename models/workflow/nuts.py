@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import nutpie
 import xarray as xr
+from arviz_stats.base import array_stats
 from nutpie.compiled_pyfunc import from_pyfunc
 
 from ..core.threads import parallel_map
@@ -50,7 +51,8 @@ class _Plan:
 # solved exactly, three steps cross it; longer paths only slow the mixing of variances, which R-hat
 # also checks. Any other posterior gets the second plan.
 _BRISK = _Plan(50, 0.8, 2, (600, 720, 880, 1100, 1400, 1800, 2400, 3200, 4000), True)
-_CAREFUL = _Plan(300, 0.95, 9, (1600, 2400, 4000, 6000, 9000))
+_THOROUGH = _Plan(200, 0.8, 8, (1200, 1600, 2000, 2600, 3400, 4400, 6000, 9000))
+_CAREFUL = replace(_THOROUGH, tune=300, target_accept=0.95, depth=9)  # after divergences
 
 
 def sample_nuts(
@@ -70,16 +72,19 @@ def sample_nuts(
         plan = replace(plan, tune=plan.tune if tune is None else tune)
         return _run(Whitened(density, modes), plan, chains, rng, done, show)
 
+    def diverges(sample: Sample) -> bool:
+        return bool(sample.statistics["diverging"].mean() > _TOLERATED_DIVERGENCES)
+
     def struggles(sample: Sample) -> bool:
-        diverging, step = sample.statistics["diverging"], sample.statistics["step_size"]
-        return bool(diverging.mean() > _TOLERATED_DIVERGENCES or step.mean() < _SHORTEST_BRISK_STEP)
+        return diverges(sample) or sample.statistics["step_size"].mean() < _SHORTEST_BRISK_STEP
 
     if draws is not None:
         return run(_Plan(150, 0.85, 7, [draws * chains]), modes, lambda _: True)
     first = run(_BRISK, modes, lambda sample: struggles(sample) or converged(sample.points))
     if first is None or first.interrupted or (not struggles(first) and converged(first.points)):
         return first
-    second = run(_CAREFUL, _refitted(modes, first), lambda sample: converged(sample.points))
+    plan = _CAREFUL if diverges(first) else _THOROUGH
+    second = run(plan, _refitted(modes, first), lambda sample: converged(sample.points))
     if second is None or (second.interrupted and second.points.size < first.points.size):
         return replace(first, interrupted=True)
     return second
@@ -87,12 +92,14 @@ def sample_nuts(
 
 def _refitted(modes: Sequence[Mode], sample: Sample) -> list[Mode]:
     """The modes with the mean and covariance of their draws, where they have enough."""
-    refitted = []
+    # Chains that mixed slowly have seen too little of the spread to replace the Hessian.
+    size = np.nan_to_num(np.min(array_stats.ess(sample.points, chain_axis=0, draw_axis=1)))
+    trust, refitted = min(0.95, size / (size + sample.points.shape[-1])), []
     for index, mode in enumerate(modes):
         own = sample.points[sample.statistics["mode"] == index]
         if len(own) >= 10 * len(mode.point):
             white = np.linalg.solve(mode.root, (own - mode.point).T)
-            shrunk = 0.95 * np.atleast_2d(np.cov(white)) + 0.05 * np.eye(len(white))
+            shrunk = trust * np.atleast_2d(np.cov(white)) + (1 - trust) * np.eye(len(white))
             stretch = np.linalg.cholesky(shrunk)
             height = mode.log_density - np.log(np.diag(stretch)).sum()
             mode = Mode(own.mean(0), height, mode.root @ stretch)

@@ -12,6 +12,7 @@ import terracal as tc
 from terracal.workflow.log_density import LogDensity
 from terracal.workflow.modes import Mode
 from terracal.workflow.nuts import sample_nuts
+from terracal.workflow.ripples import merge_ripples
 from terracal.workflow.whitening import Whitened
 
 
@@ -168,3 +169,24 @@ def test_an_error_in_one_chain_is_raised_rather_than_waited_for(monkeypatch):
     )
     with pytest.raises(KeyError):
         tc.fit(line(), seed=1)
+
+
+@pytest.mark.parametrize(("gap", "count"), [(4.0, 1), (9.0, 2)])
+def test_only_shallow_valleys_are_merged_however_many_dimensions(gap, count):
+    centres = np.outer([-gap / 2, gap / 2], np.eye(40)[0])
+
+    def density(x):
+        return np.logaddexp(*(-((x - centres) ** 2).sum(1) / 2)), np.zeros(40)
+
+    merged = merge_ripples(density, [Mode(c, density(c)[0], np.eye(40)) for c in centres])
+    assert len(merged) == count
+    assert merged[0].root[0, 0] ** 2 == pytest.approx(5 if count == 1 else 1)
+
+
+def test_a_curved_ridge_gets_longer_paths_and_its_true_spread():
+    model = Curve(lambda a, b: (b - a**2) * np.ones(1), [0.0], 0.3, {"a": pm.Normal.dist(0, 1)})
+    fit = tc.fit(model, seed=1, log_likelihood=False)
+    a = np.linspace(-6, 6, 2001)
+    mass = np.exp(-(a**2) / 2 - a**4 / (2 * 9.09))
+    assert fit.sample_stats["n_steps"].max() > 3
+    assert float(fit.posterior["a"].var()) == pytest.approx(mass @ a**2 / mass.sum(), rel=0.2)
