@@ -23,7 +23,7 @@ warnings.filterwarnings("ignore", "Found chain dimension to be longer", module="
 
 _STATISTICS = ("diverging", "energy", "n_steps", "depth", "step_size")
 _TOLERATED_DIVERGENCES = 0.005
-_SHORTEST_BRISK_STEP = 0.25
+_SLOW_MIXING = 0.03  # effective draws per draw
 
 
 @dataclass(frozen=True)
@@ -76,7 +76,7 @@ def sample_nuts(
         return bool(sample.statistics["diverging"].mean() > _TOLERATED_DIVERGENCES)
 
     def struggles(sample: Sample) -> bool:
-        return diverges(sample) or sample.statistics["step_size"].mean() < _SHORTEST_BRISK_STEP
+        return diverges(sample) or _least_ess(sample) < _SLOW_MIXING * sample.points[..., 0].size
 
     if draws is not None:
         return run(_Plan(150, 0.85, 7, [draws * chains]), modes, lambda _: True)
@@ -90,10 +90,14 @@ def sample_nuts(
     return second
 
 
+def _least_ess(sample: Sample) -> float:
+    return float(np.nan_to_num(array_stats.ess(sample.points, chain_axis=0, draw_axis=1)).min())
+
+
 def _refitted(modes: Sequence[Mode], sample: Sample) -> list[Mode]:
     """The modes with the mean and covariance of their draws, where they have enough."""
     # Chains that mixed slowly have seen too little of the spread to replace the Hessian.
-    size = np.nan_to_num(np.min(array_stats.ess(sample.points, chain_axis=0, draw_axis=1)))
+    size = _least_ess(sample)
     trust, refitted = min(0.95, size / (size + sample.points.shape[-1])), []
     for index, mode in enumerate(modes):
         own = sample.points[sample.statistics["mode"] == index]
@@ -147,19 +151,21 @@ class _Pace:
 
 
 def _start(target: Whitened, plan: _Plan, chains: int, draws: int, pace: _Pace, seed: int) -> Any:
+    watched = pace.watched(target)
+
     def first_point(seed: int) -> np.ndarray:
         # nutpie's first mass matrix comes from the gradient here. Near ±1 that is the identity.
         rng = np.random.default_rng(seed)
         z = rng.choice([-1, 1], target.size) * rng.uniform(0.8, 1.2, target.size)
         for _ in range(15):
-            if np.isfinite(target(z)[0]):
+            if np.isfinite(watched(z)[0]):
                 break
             z /= 4
         return z
 
     compiled = from_pyfunc(
         target.size,
-        lambda: pace.watched(target),
+        lambda: watched,
         pace.recorder,
         [np.dtype(float)],
         [(target.size,)],
