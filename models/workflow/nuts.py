@@ -128,7 +128,7 @@ class _Pace:
                 return target(z)
             except Exception as error:
                 self.error = error
-                return -np.inf, np.zeros_like(z)
+                return -float(z @ z) / 2, -z  # anything finite, since the run is discarded
 
         return call
 
