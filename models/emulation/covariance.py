@@ -38,7 +38,7 @@ class Likelihood:
         self.design, self.times, self.trend, self.table = design, times, trend, table
         inputs = design.shape[1]
         self.typical = np.log([*[0.5 * diagonal(design)] * inputs, 0.2, 1e-8])
-        self.bounds = np.array([_RANGE_BOUNDS] * (inputs + 1) + [_NUGGET_BOUNDS])
+        self.bounds: np.ndarray = np.array([_RANGE_BOUNDS] * (inputs + 1) + [_NUGGET_BOUNDS])
         residuals = values - trend @ np.linalg.lstsq(trend, values)[0]
         self.is_flat = residuals.std() <= 1e-13 * np.abs(values).max()
         self.residuals = residuals if self.is_flat else residuals / residuals.std()
@@ -166,7 +166,7 @@ def _many_times(
 
 def diagonal(design: np.ndarray) -> float:
     """The length of the unit cube's diagonal, without the inputs that never vary."""
-    return np.sqrt(max(np.count_nonzero(np.ptp(design, axis=0)), 1))
+    return np.sqrt(int(np.count_nonzero(np.ptp(design, axis=0))) or 1)
 
 
 def spectrum(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

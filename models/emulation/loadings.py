@@ -93,7 +93,8 @@ class Loadings:
         trend = sample.regressors(sample.inputs)
         series = series - trend @ np.linalg.lstsq(trend, series)[0]
         sample = sample._replace(trend=Trend())
-        probes = np.random.default_rng(0).uniform(*sample.bounds[..., None], (len(best) - 2, 32)).T
+        low, high = sample.bounds
+        probes = low + (high - low) * np.random.default_rng(0).random((len(low), 32)).T
         fitted = cls._at(sample, series, best)
         mean, variance = fitted.mode_moments(probes)
         others = [cls._at(sample, series, draw) for draw in likelihood.plausible(best, 8)]

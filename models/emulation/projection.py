@@ -38,7 +38,8 @@ class Projection:
         self.fraction = (position - self.step).clip(0)
 
         mean, gain = np.zeros_like(levels[0].mean), np.ones(levels[0].mean.shape[1])
-        patterns, left_out = [], np.zeros_like(gain)
+        patterns: list[np.ndarray] = []
+        left_out = np.zeros_like(gain)
         for level in reversed(levels):
             mean += gain * level.mean
             patterns.insert(0, gain * level.patterns)

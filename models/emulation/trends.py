@@ -39,7 +39,7 @@ class Trend:
     def matrix(self, inputs: np.ndarray) -> np.ndarray:
         """The terms (n, len(terms)) at the inputs (n, d)."""
         values = np.empty((len(inputs), len(self.terms)))
-        for index, (term, column) in enumerate(zip(self.terms, self(inputs.T), strict=True)):
+        for index, (term, column) in enumerate(zip(self.terms, self(list(inputs.T)), strict=True)):
             values[:, index] = column
             if not np.isfinite(column).all():
                 row = inputs[np.argmin(np.isfinite(values[:, index]))]

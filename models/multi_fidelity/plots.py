@@ -127,7 +127,9 @@ def _maps(
             image = axes.scatter(x, y, c=z, s=np.clip(4e4 / z.size, 4, 80), marker="s", **style)
         if name == "mean" and len(values) <= 1000:
             size = np.clip(3e3 / len(values), 6, 30)
-            axes.scatter(*where, c=values, s=size, norm=image.norm, edgecolors="w", lw=0.5)
+            axes.scatter(
+                where[0], where[1], c=values, s=size, norm=image.norm, edgecolors="w", lw=0.5
+            )
         axes.figure.colorbar(image, ax=axes, label=with_units(name, units))
         axes.set(xlabel=_label(field, names[0]), ylabel=_label(field, names[1]))
     panels[0].set_title(f"Output and observations{title}")

@@ -49,7 +49,7 @@ def posterior_moments(model: "MultiFidelityModel", draws: list[Draw], at: Projec
         means, covariances = zip(
             *(n.updated_loadings() for n in model._normals(batch)), strict=True
         )
-        return np.array(means), sum(covariances)
+        return np.array(means), sum(covariances[1:], covariances[0])
 
     batches = parallel_map(pool, [draws[i : i + _BATCH] for i in range(0, len(draws), _BATCH)])
     means = np.vstack([means for means, _ in batches])

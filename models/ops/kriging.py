@@ -140,7 +140,9 @@ class Kriging(Op):
         return Apply(self, tensors, [pt.dtensor3(), pt.dtensor4()])
 
     def perform(self, node: Apply, inputs: Sequence[np.ndarray], outputs: Sequence[list]) -> None:
-        outputs[0][0], outputs[1][0] = krige(*(np.require(x, requirements="CW") for x in inputs))
+        outputs[0][0], outputs[1][0] = krige(
+            *(np.require(x, requirements=["C", "W"]) for x in inputs)
+        )
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
         return [[index == 0] * 2 for index in range(len(node.inputs))]
