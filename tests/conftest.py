@@ -5,6 +5,9 @@ import matplotlib
 import pytest
 from hypothesis import settings
 
+# For the workers, which start after this is read: each has one core.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 matplotlib.use("agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")

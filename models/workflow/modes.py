@@ -57,17 +57,17 @@ def climb_all(
             raise InterruptedError
         return density(point)
 
-    def climb(start: np.ndarray) -> tuple[np.ndarray, float]:
-        point, height, ended = _climb(stoppable, start, np.diag(scale), tolerance=0.1)
+    def ascend(start: np.ndarray) -> tuple[np.ndarray, float]:
+        point, height, ended = climb(stoppable, start, np.diag(scale), tolerance=0.1)
         for _ in range(_MOST_RESTARTS):
             if not ended:  # the priors' widths are a poor scale here, so take the curvature
                 root = _root(stoppable, point, scale, kinked)
-                point, height, ended = _climb(stoppable, point, root, tolerance=0.1)
+                point, height, ended = climb(stoppable, point, root, tolerance=0.1)
         advance()
         return point, height
 
     try:
-        return parallel_map(climb, starts)
+        return parallel_map(ascend, starts)
     finally:
         stop.set()  # after Ctrl-C, the other threads' searches end too
 
@@ -95,7 +95,7 @@ def distinct_modes(
     return [modes[i] for i in np.argsort(-weights)[:_MOST_MODES] if weights[i] > _NEGLIGIBLE_WEIGHT]
 
 
-def _climb(
+def climb(
     density: Density, start: np.ndarray, root: np.ndarray, tolerance: float
 ) -> tuple[np.ndarray, float, bool]:
     """Maximise over ``start + root @ z``. Also says whether it ended before its budget did."""
@@ -121,7 +121,7 @@ def _polish(density: Density, point: np.ndarray, scale: np.ndarray, kinked: bool
     """Finish a search in whitened coordinates, where badly scaled problems converge too."""
     for _attempt in range(4):
         root = _root(density, point, scale, kinked)
-        top, height, _ = _climb(density, point, root, tolerance=1e-2)
+        top, height, _ = climb(density, point, root, tolerance=1e-2)
         mode = Mode(top, height, root)
         if mode.distance(point) < 0.3:
             break

@@ -156,7 +156,7 @@ def _start(target: Whitened, plan: _Plan, chains: int, draws: int, pace: _Pace, 
     def first_point(seed: int) -> np.ndarray:
         # nutpie's first mass matrix comes from the gradient here. Near ±1 that is the identity.
         rng = np.random.default_rng(seed)
-        z = rng.choice([-1, 1], target.size) * rng.uniform(0.8, 1.2, target.size)
+        z = np.array(rng.choice([-1, 1], target.size) * rng.uniform(0.8, 1.2, target.size))
         for _ in range(15):
             if np.isfinite(watched(z)[0]):
                 break

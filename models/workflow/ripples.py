@@ -1,10 +1,11 @@
 """Treat the ripples on one ridge of a posterior as one mode."""
 
+from itertools import combinations
+
 import numpy as np
 from scipy import special
-from scipy.sparse.csgraph import connected_components
 
-from .modes import Density, Mode, laplace_weights
+from .modes import Density, Mode, climb, laplace_weights
 
 _SHALLOW = 4.0  # in log-density
 
@@ -15,13 +16,13 @@ def merge_ripples(density: Density, modes: list[Mode]) -> list[Mode]:
     NUTS crosses such a valley unaided, the more easily the more dimensions there are to go round
     it. Each mode that is kept would cost one more evaluation a step.
     """
-    joined = np.eye(len(modes), dtype=bool)
-    for i, j in zip(*np.triu_indices(len(modes), 1), strict=True):
-        a, b = modes[i], modes[j]
-        floor = min(a.log_density, b.log_density) - min(_SHALLOW, len(a.point) / 2)
-        between = (a.point + t * (b.point - a.point) for t in (0.5, 0.35, 0.65, 0.2, 0.8))
-        joined[i, j] = all(density(x)[0] > floor for x in between)
-    labels, merged = connected_components(joined, directed=False)[1], []
+    labels, merged = np.arange(len(modes)), []
+    pairs = sorted(
+        combinations(range(len(modes)), 2), key=lambda p: modes[p[0]].distance(modes[p[1]].point)
+    )
+    for i, j in pairs:
+        if labels[i] != labels[j] and _has_pass(density, modes[i], modes[j]):
+            labels[labels == labels[j]] = labels[i]
     for label in np.unique(labels):
         group = [mode for mode, own in zip(modes, labels, strict=True) if own == label]
         weights, points = laplace_weights(group), np.array([mode.point for mode in group])
@@ -32,3 +33,15 @@ def merge_ripples(density: Density, modes: list[Mode]) -> list[Mode]:
         whole = Mode(weights @ points, mass - np.log(np.diag(root)).sum(), root)
         merged.append(whole if len(group) > 1 else group[0])
     return sorted(merged, key=lambda mode: -mode.log_density - mode.log_volume)
+
+
+def _has_pass(density: Density, a: Mode, b: Mode) -> bool:
+    """Whether a high way joins two modes. Ridges curve, so it is sought beside the line too."""
+    floor = min(a.log_density, b.log_density) - min(_SHALLOW, len(a.point) / 2)
+    along = np.linalg.solve(a.root, b.point - a.point)
+    sideways = a.root @ (np.eye(len(along)) - np.outer(along, along) / (along @ along))
+    for share in (0.5, 0.35, 0.65, 0.2, 0.8):
+        point = a.point + share * (b.point - a.point)
+        if density(point)[0] < floor and climb(density, point, sideways, tolerance=0.1)[1] < floor:
+            return False
+    return True
