@@ -80,7 +80,12 @@ def create_variable(
         _check_shape(name, spec.shape, shape, dims)
         return pt.constant(np.broadcast_to(spec, shape).copy())
     if not is_distribution(spec):
-        return pt.broadcast_to(spec.create_variable(name), shape)
+        variable = spec.create_variable(name)
+        if static_shape(variable) != shape:
+            raise ValueError(
+                f"The prior of {name!r} must have the shape {shape}: give it dims={dims}."
+            )
+        return variable
     own_shape = static_shape(spec)
     _check_shape(name, own_shape, shape, dims)
     batch = len(shape) - spec.owner.op.ndim_supp

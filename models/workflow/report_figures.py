@@ -114,7 +114,10 @@ def _prior_and_posterior(posterior: xr.Dataset, prior: xr.Dataset) -> Captioned:
         )
         groups = {"posterior": posterior[list(prior)], "prior": prior}
         caption = "A posterior that looks like its prior has learnt nothing from the data."
-        yield caption, _grid(arviz_plots.plot_prior_posterior, groups)
+        figure = _grid(arviz_plots.plot_prior_posterior, groups)
+        for axis in figure.axes:  # or a flat density's wiggles fill the panel
+            axis.set_ylim(0, 1.05 * axis.get_ylim()[1])
+        yield caption, figure
 
 
 def _traces(posterior: xr.Dataset) -> Captioned:

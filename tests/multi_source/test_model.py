@@ -15,6 +15,11 @@ UP = (0, 0, 1)
 A = {"a": pm.Normal.dist(0, 1)}
 
 
+class Hierarchical:
+    def create_variable(self, name):
+        return pm.Normal(name, pm.Normal(f"{name}_mu"))
+
+
 def build(forward=tc.mogi, value=V, x=X, look=UP, units=None, **options):
     return tc.multi_source_model(
         {"asc": tc.observations(x, value, look=look, units=units)}, forward, **options
@@ -47,6 +52,7 @@ def build(forward=tc.mogi, value=V, x=X, look=UP, units=None, **options):
         ({"priors": {"noise_sd": -1}}, "cannot be negative"),
         ({"priors": {"depth": "deep"}}, "finite number"),
         ({"priors": {"depth": pm.Normal.dist([1, 2], 1)}}, "is one number"),
+        ({"priors": {"offset": Hierarchical()}}, r"dims=\('source',\)"),
         ({"priors": "narrow"}, "'paper', 'wide'"),
         ({"discrepancy": "gp"}, "'sgasp', 'gasp', 'none'"),
         ({"bias_kernel": "matern"}, "isotropic_matern12"),
