@@ -40,7 +40,7 @@ class CalibrationModel(pm.Model):
     # Whether the gradient has small jumps, as interpolation between grid cells gives it.
     _kinked: ClassVar[bool] = False
     # How many draws a check that calls `_normal` for each can afford.
-    _checking_draws: ClassVar[int] = 500
+    _checking_draws: ClassVar[int] = 200
 
     def __init__(
         self,

@@ -135,7 +135,11 @@ class Conditioned:
             members = np.flatnonzero((index >= span.start) & (index < span.stop))
             rows = index[members] - span.start
             block[np.ix_(members, members)] = own[np.ix_(rows, rows)]
-            np.add.at(reach, np.ix_(layout.index[span], members), own[:, rows])
+            where = layout.index[span]
+            if len(np.unique(where)) == len(where):
+                reach[np.ix_(where, members)] = own[rows].T
+            else:
+                np.add.at(reach, np.ix_(where, members), own[rows].T)
         return block - reach.T @ self._discrepancy_posterior @ reach
 
     def whitened(self) -> np.ndarray:

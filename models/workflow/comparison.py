@@ -27,7 +27,7 @@ def log_likelihood(
     ----------
     leave_out : {"point", "block", "source"}
         One observation; a compact block of places, in all sources at once; or a whole source.
-        For the last two, the copy's draws are thinned if a draw is costly.
+        For the last two, the copy's draws are thinned to a few hundred, or fewer if costly.
     blocks : int
         The number of blocks.
     """

@@ -49,6 +49,8 @@ def report_figures(
         "Predictive checks": [_replicates(model, fit)]
         + ([] if residuals is None else [_residuals(residuals)]),
     }
+    # A notebook turns interactive mode on with its first figure, which `ioff` must not undo.
+    plt.close(plt.figure())
     earlier = set(plt.get_fignums())
     try:
         with plt.ioff(), warnings.catch_warnings():

@@ -1,6 +1,9 @@
 import shutil
+from pathlib import Path
 
 import matplotlib.pyplot as plt
+import nbclient
+import nbformat
 import numpy as np
 import pymc as pm
 import pytest
@@ -101,3 +104,17 @@ def test_the_page_stands_alone_and_fits_a_desktop_and_a_phone(tmp_path):
         page.set_content(report._repr_html_())
         assert page.frame_locator("iframe").locator("h1").inner_text() == model._title
     assert not events
+
+
+def test_a_notebook_shows_the_report_and_still_shows_later_plots(monkeypatch):
+    monkeypatch.delenv("MPLBACKEND", raising=False)
+    cells = [
+        "import terracal as tc, toy_models; model = toy_models.line()\n"
+        "tc.report(model, tc.fit(model, method='laplace', seed=1))",
+        "import matplotlib.pyplot as plt; plt.plot([0, 1]);",
+    ]
+    notebook = nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell(c) for c in cells])
+    nbclient.execute(notebook, cwd=str(Path(__file__).parents[1]))
+    report, plot = (cell.outputs[-1].data for cell in notebook.cells)
+    assert "<iframe" in report["text/html"]
+    assert "image/png" in plot
