@@ -1,9 +1,9 @@
 """Kīlauea, written as GeoTIFFs in longitude and latitude, then fitted from a study file.
 
-    python benchmarks/kilauea_geotiffs.py [--quick] [--out DIR]
+    python benchmarks/kilauea_geotiffs.py [--pixels N] [--method nuts] [--out DIR]
 
 It prints the source beside that of an independent NUTS run on the paper's own 400 pixels.
-Needs the `geo` extra. --quick takes 100 pixels and the Laplace approximation.
+Needs the `geo` extra.
 """
 
 import argparse
@@ -75,15 +75,15 @@ def write_geotiffs(folder):
 
 def write_study(path, pixels, method):
     scenes = [SCENE.format(name=n, look=list(LOOKS[n[:-1]]), origin=list(ORIGIN)) for n in NAMES]
-    head = 'model = "multi_source"\nprior_set = "paper"\n'
+    head = 'model = "multi_source"\n'
     tail = f'\n[downsample]\nn = {pixels}\n\n[fit]\nseed = 1\nmethod = "{method}"\n'
     path.write_text("".join([head, *scenes, PRIORS, tail]), "utf-8")
 
 
-def run(folder, quick):
+def run(folder, pixels, method):
     folder.mkdir(parents=True, exist_ok=True)
     write_geotiffs(folder)
-    write_study(folder / "study.toml", *((100, "laplace") if quick else (400, "nuts")))
+    write_study(folder / "study.toml", pixels, method)
     began = time.perf_counter()
     if status := main(["fit", str(folder / "study.toml"), "--out", str(folder)]):
         sys.exit(status)
@@ -102,8 +102,9 @@ def run(folder, quick):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--quick", action="store_true")
+    parser.add_argument("--pixels", type=int, default=400)
+    parser.add_argument("--method", choices=["laplace", "nuts"], default="laplace")
     parser.add_argument("--out", type=Path, help="keep the files in this folder")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
-        run(options.out or Path(scratch), options.quick)
+        run(options.out or Path(scratch), options.pixels, options.method)

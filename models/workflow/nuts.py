@@ -80,14 +80,25 @@ def sample_nuts(
 
     if draws is not None:
         return run(_Plan(150, 0.85, 7, [draws * chains]), modes, lambda _: True)
-    first = run(_BRISK, modes, lambda sample: struggles(sample) or converged(sample.points))
-    if first is None or first.interrupted or (not struggles(first) and converged(first.points)):
-        return first
-    plan = _CAREFUL if diverges(first) else _THOROUGH
-    second = run(plan, _refitted(modes, first), lambda sample: converged(sample.points))
-    if second is None or (second.interrupted and second.points.size < first.points.size):
-        return replace(first, interrupted=True)
-    return second
+    give_up = {_BRISK: struggles, _THOROUGH: diverges, _CAREFUL: lambda _: False}
+
+    def stops(sample: Sample) -> bool:
+        return give_up[plan](sample) or converged(sample.points)
+
+    plan, earlier = _BRISK, None
+    while True:
+        sample = run(plan, modes, stops)
+        if sample is None or sample.interrupted:
+            if earlier is None or (sample and sample.points.size >= earlier.points.size):
+                return sample
+            return replace(earlier, interrupted=True)
+        if diverges(sample) and plan is not _CAREFUL:
+            plan = _CAREFUL
+        elif plan is _BRISK and not converged(sample.points):
+            plan = _THOROUGH
+        else:
+            return sample
+        modes, earlier = _refitted(modes, sample), sample
 
 
 def _least_ess(sample: Sample) -> float:
