@@ -16,8 +16,11 @@ from .deformation.registration import fit_warp as fit_warp
 from .deformation.simulation import simulated_storm as simulated_storm
 from .emulation.emulator import emulate as emulate
 from .emulation.ensembles import ensemble as ensemble
+from .forward.dislocation import okada as okada
 from .forward.lorenz96 import lorenz96 as lorenz96
 from .forward.point_source import mogi as mogi
+from .forward.sphere import mctigue as mctigue
+from .forward.sums import sum_of as sum_of
 from .gia.model import gia_model as gia_model
 from .model_error.chi_square import chi_square_test as chi_square_test
 from .model_error.covariance import error_covariance as error_covariance

@@ -3,8 +3,8 @@
 from typing import Any
 
 import numpy as np
-import pytensor.tensor as pt
-from pytensor.graph import Variable
+
+from .half_space import library_of, offsets
 
 
 def mogi(
@@ -12,7 +12,7 @@ def mogi(
 ) -> Any:
     """Surface displacement above a small sphere that swells in an elastic half-space.
 
-    With r = (x − east, y − north, depth), it is (1 − ν)·ΔV/π · r/|r|³. It holds where the
+    With r = (x − east, y − north, depth), it is (1 − ν)·ΔV/π · r/‖r‖³. It holds where the
     sphere's radius is well below its depth, and the ground is flat.
 
     Parameters
@@ -31,13 +31,8 @@ def mogi(
     (n, 3) array
         East, north and up, in metres. A PyTensor variable if any argument is one.
     """
-    arguments = (x, east, north, depth, volume_change, poisson_ratio)
-    library: Any = pt if any(isinstance(each, Variable) for each in arguments) else np
-    if not isinstance(x, Variable):
-        x = np.asarray(x, float)
-        if x.ndim != 2 or x.shape[1] != 2:
-            raise ValueError(f"tc.mogi needs x as (n, 2), metres east and north, not {x.shape}.")
-    dx, dy = x[:, 0] - east, x[:, 1] - north
+    library = library_of(x, east, north, depth, volume_change, poisson_ratio)
+    dx, dy = offsets("mogi", x, east, north)
     squared = dx * dx + dy * dy + depth * depth
     strength = (1 - poisson_ratio) * volume_change / np.pi / (squared * library.sqrt(squared))
     return library.stack([strength * dx, strength * dy, strength * depth], axis=1)

@@ -1,0 +1,57 @@
+"""The pressurised sphere of McTigue (1987)."""
+
+from typing import Any
+
+from .half_space import library_of, offsets, one_if
+from .point_source import mogi
+
+
+def mctigue(
+    x: Any,
+    east: Any,
+    north: Any,
+    depth: Any,
+    volume_change: Any,
+    radius_ratio: Any,
+    poisson_ratio: Any = 0.25,
+) -> Any:
+    """Surface displacement above a sphere of finite size that swells in an elastic half-space.
+
+    It is ``tc.mogi`` with McTigue's correction of order ``radius_ratio`` cubed, which sharpens
+    the peak. It holds for a radius of up to about half the depth.
+
+    Parameters
+    ----------
+    x : (n, 2) array
+        Metres east and north.
+    east, north, depth : float
+        The centre, in metres; ``depth`` is positive downward.
+    volume_change : float
+        π·radius³·ΔP/G for a pressure change ΔP and shear modulus G: the volume change of the
+        same sphere at great depth. In m³, or m³/yr for a velocity in m/yr.
+    radius_ratio : float
+        The radius over the depth, from 0 to below 1, so that the sphere is buried.
+    poisson_ratio : float
+        The rock's ν.
+
+    Returns
+    -------
+    (n, 3) array
+        East, north and up, in metres. A PyTensor variable if any argument is one.
+
+    References
+    ----------
+    McTigue (1987), J. Geophys. Res. 92, 12931–12940, equations 52 and 53.
+    """
+    library = library_of(x, east, north, depth, volume_change, radius_ratio, poisson_ratio)
+    dx, dy = offsets("mctigue", x, east, north)
+    buried = one_if(
+        [depth > 0, radius_ratio >= 0, radius_ratio < 1],
+        "tc.mctigue needs a buried sphere: depth > 0, and a radius_ratio (the radius over the "
+        f"depth) from 0 to below 1. They are {depth} and {radius_ratio}.",
+    )
+    nearness = depth * depth / (dx * dx + dy * dy + depth * depth)
+    shape = 15 / 4 * (2 - poisson_ratio) * nearness - (1 + poisson_ratio) / 2
+    factor = buried + radius_ratio**3 / (7 - 5 * poisson_ratio) * shape
+    point = mogi(x, east, north, depth, volume_change, poisson_ratio)
+    return library.expand_dims(factor, 1) * point
