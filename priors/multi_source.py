@@ -10,6 +10,7 @@ from .log_uniform import LogUniform
 from .specs import Spec
 
 JOINT = "bias_range_and_ratio"
+_POISSON_RATIO = 0.25
 
 
 @dataclass(frozen=True)
@@ -58,19 +59,48 @@ def paper_priors(scales: Scales) -> dict[str, Spec]:
 
 def mogi_priors(points: np.ndarray, relief: float) -> dict[str, Spec]:
     """A source under the points, no deeper than they are wide. ``relief`` is the data's range."""
+    position, width = _under(points)
+    # This gives the data's range from the greatest depth. Bounds also give PyMC's optimiser a
+    # variable of order one: on a normal prior of millions, it never leaves zero.
+    volume = relief * np.pi * width**2 / 0.75
+    return position | {
+        "depth": pm.Uniform.dist(width / 100, width),
+        "volume_change": pm.Uniform.dist(-volume, volume),
+        "poisson_ratio": _POISSON_RATIO,
+    }
+
+
+def mctigue_priors(points: np.ndarray, relief: float) -> dict[str, Spec]:
+    """Mogi's, and the radii for which McTigue's series holds."""
+    return mogi_priors(points, relief) | {"radius_ratio": pm.Uniform.dist(0, 0.5)}
+
+
+def okada_priors(points: np.ndarray, relief: float) -> dict[str, Spec]:
+    """A rectangle under the points and no larger, of any orientation and kind of slip."""
+    position, width = _under(points)
+    # A wide, shallow rectangle moves the ground by about its slip; a small, deep one by far less.
+    slip = pm.Uniform.dist(-50 * relief, 50 * relief)
+    size = LogUniform.dist(width / 100, width)
+    return position | {
+        "top_depth": pm.Uniform.dist(width / 1000, width / 2),
+        "length": size,
+        "width": size,
+        "strike": pm.Uniform.dist(0, 360),
+        "dip": pm.Uniform.dist(0, 90),
+        "opening": slip,
+        "strike_slip": slip,
+        "dip_slip": slip,
+        "poisson_ratio": _POISSON_RATIO,
+    }
+
+
+def _under(points: np.ndarray) -> tuple[dict[str, Spec], float]:
+    """Uniform positions in the square around the points, and its width."""
     low, high = points.min(0), points.max(0)
     width = (high - low).max()
     low, high = (
         np.minimum(low, (low + high - width) / 2),
         np.maximum(high, (low + high + width) / 2),
     )
-    # This gives the data's range from the greatest depth. Bounds also give PyMC's optimiser a
-    # variable of order one: on a normal prior of millions, it never leaves zero.
-    volume = relief * np.pi * width**2 / 0.75
-    return {
-        "east": pm.Uniform.dist(low[0], high[0]),
-        "north": pm.Uniform.dist(low[1], high[1]),
-        "depth": pm.Uniform.dist(width / 100, width),
-        "volume_change": pm.Uniform.dist(-volume, volume),
-        "poisson_ratio": 0.25,
-    }
+    east, north = (pm.Uniform.dist(a, b) for a, b in zip(low, high, strict=True))
+    return {"east": east, "north": north}, width

@@ -9,14 +9,26 @@ import pytensor.tensor as pt
 from pymc.distributions.distribution import SymbolicRandomVariable
 from pymc.distributions.shape_utils import change_dist_size
 from pytensor.compile import Mode
+from pytensor.compile.builders import OpFromGraph
+from pytensor.compile.rewriting import inline_ofg_node
+from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
 
 # A fixed value, a distribution, an object with `create_variable`, or one of these per label.
 type Spec = Any
 
+
+@node_rewriter([OpFromGraph])
+def _inline(graph: Any, node: Any) -> list[Any]:
+    """An inner graph would be compiled as C, into one function that all threads share."""
+    return inline_ofg_node(node)
+
+
 # For graphs that run too seldom to repay compiling.
-INTERPRETED = Mode(linker="py", optimizer="fast_compile")
+INTERPRETED = Mode(linker="py", optimizer="fast_compile").register(
+    (in2out(_inline, ignore_newtrees=False), 97)
+)
 
 
 def is_distribution(spec: Spec) -> bool:

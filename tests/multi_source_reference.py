@@ -22,20 +22,23 @@ def correlation(kernel, a, b, ranges):
 
 
 def covariances(sources, draw, discrepancy="sgasp", bias=True, discrepancy_kernel="matern52",
-                bias_kernel="matern52", lambda_z=None, anchors=None, **_):  # fmt: skip
+                bias_kernel="matern52", lambda_z=None, anchors=None,
+                discrepancy_sources=None, **_):  # fmt: skip
     """The discrepancy's, the biases' and the noise's, over all observations."""
     x = np.concatenate([source["x"].values for source in sources.values()])
+    sizes = [source.sizes["point"] for source in sources.values()]
+    sees = np.repeat([name in (discrepancy_sources or sources) for name in sources], sizes)
     shared = np.zeros((len(x), len(x)))
     if discrepancy != "none":
         ranges = draw["discrepancy_range"]
         shared = correlation(discrepancy_kernel, x, x, ranges)
         if discrepancy == "sgasp":
-            points = np.unique(x, axis=0) if anchors is None else anchors
+            points = np.unique(x[sees], axis=0) if anchors is None else anchors
             c = len(points) / (lambda_z or 100 * np.sqrt(len(points)))
             cross = correlation(discrepancy_kernel, x, points, ranges)
             gram = correlation(discrepancy_kernel, points, points, ranges) + c * np.eye(len(points))
             shared -= cross @ np.linalg.solve(gram, cross.T)
-        shared *= draw["discrepancy_sd"] ** 2
+        shared *= draw["discrepancy_sd"] ** 2 * np.outer(sees, sees)
     own, noise = [], []
     for i, source in enumerate(sources.values()):
         at = source["x"].values
@@ -66,10 +69,14 @@ def residual(sources, draw, centre=None):
     return np.concatenate(parts)
 
 
-def make_sources(rng, k=3, n=14, p=2, ragged=False):
-    """With ``ragged``, the sources skip, repeat and reorder points, and have weights or errors."""
+def make_sources(rng, k=3, n=14, p=2, ragged=False, apart=False):
+    """With ``ragged``, the sources skip, repeat and reorder points, and have weights or errors.
+
+    With ``apart``, the last has points of its own.
+    """
     x, sources = rng.uniform(0, 2, (n, p)), {}
     for i in range(k):
+        x = rng.uniform(0, 2, (n, p)) if apart and i == k - 1 else x
         rows = rng.choice(n, n - 1 - i) if ragged else np.arange(n)
         extra = {["weight", "sd"][i % 2]: rng.uniform(0.3, 2, len(rows))} if ragged else {}
         value = np.sin(2 * x[rows].sum(1)) + rng.normal(0, 0.3, len(rows))

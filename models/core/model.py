@@ -40,7 +40,7 @@ class CalibrationModel(pm.Model):
     # Whether the gradient has small jumps, as interpolation between grid cells gives it.
     _kinked: ClassVar[bool] = False
     # How many draws a check that calls `_normal` for each can afford.
-    _checking_draws: ClassVar[int] = 200
+    _checking_draws: int = 200
 
     def __init__(
         self,
@@ -137,6 +137,17 @@ class CalibrationModel(pm.Model):
         """Good places to search for modes from. Each gives some free variables, by name."""
         return []
 
+    def _relabelled(self, draw: Draw) -> Draw:
+        """The draw with its interchangeable parts in a set order, or itself if they are."""
+        return draw
+
+    def _coarser(self) -> Self | None:
+        """For a costly model, one with the same parameters and several times fewer observations.
+
+        The search for modes runs on that, and this model only climbs from what it finds.
+        """
+        return None
+
     def _pointwise_log_likelihood(self, draws: list[Draw]) -> np.ndarray:
         """log p(yᵢ | the other observations, draw), shape (draws, N)."""
         return np.array(parallel_map(lambda draw: leave_one_out(self._normal(draw)), draws))
@@ -208,7 +219,11 @@ class CalibrationModel(pm.Model):
 
     def _copy_added_terms(self, other: Self) -> None:
         counterparts = other.named_vars | other._value
-        swaps = {self[name]: counterparts[name] for name in self._own_names & set(counterparts)}
+        swaps = {
+            self[name]: counterparts[name]
+            for name in self._own_names & set(counterparts)
+            if name != OBSERVED or self[name].type == other[name].type  # not in a coarser model
+        }
         for dim, labels in self.coords.items():
             if dim not in other.coords:
                 other.add_coord(dim, labels, length=self.dim_lengths[dim])

@@ -38,6 +38,31 @@ def leave_groups_out(normal: ObservationNormal, groups: list[np.ndarray]) -> np.
     return np.array(densities)
 
 
+class IndependentNormals:
+    """Independent groups of observations, each with its places among them all."""
+
+    def __init__(self, groups: list[tuple[ObservationNormal, np.ndarray]]) -> None:
+        self._groups = groups
+        self._order = np.argsort(np.concatenate([rows for _, rows in groups]))
+
+    def score(self) -> np.ndarray:
+        return np.concatenate([normal.score() for normal, _ in self._groups])[self._order]
+
+    def precision_diagonal(self) -> np.ndarray:
+        parts = [normal.precision_diagonal() for normal, _ in self._groups]
+        return np.concatenate(parts)[self._order]
+
+    def precision_block(self, index: np.ndarray) -> np.ndarray:
+        block = np.zeros((len(index), len(index)))
+        for normal, rows in self._groups:
+            _, places, own = np.intersect1d(index, rows, return_indices=True)
+            block[np.ix_(places, places)] = normal.precision_block(own)
+        return block
+
+    def whitened(self) -> np.ndarray:
+        return np.concatenate([normal.whitened() for normal, _ in self._groups])[self._order]
+
+
 class DenseNormal:
     """The plain reference, which every structured form is tested against."""
 

@@ -63,7 +63,8 @@ def arguments_of(function: Callable, *, without: Collection[str] = (), **types: 
     parameters = [
         parameter
         for name, parameter in inspect.signature(function).parameters.items()
-        if (parameter.kind is parameter.KEYWORD_ONLY or name == "path") and name not in without
+        if (parameter.kind is parameter.KEYWORD_ONLY or name == "path")
+        and name not in (*without, "executor")
     ]
     keys = {parameter.name: hints[parameter.name] for parameter in parameters} | types
     return Section(keys, [p.name for p in parameters if p.default is p.empty])

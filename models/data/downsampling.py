@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from .files import warn
+from .observations import is_scene
 from .pixels import at_points, bounds, like, prepared, shared_pixels
 from .quadtree import Boxes, quadtree
 
@@ -28,7 +29,7 @@ def downsample(
     ----------
     sources
         Scenes by name, from `read_insar` or `observations`, on any grids. A table from
-        `read_stations` is kept whole, as one source for each component.
+        `read_stations` is kept whole, as one source for each component, and so is tilt.
     n
         How many points to keep of each scene.
     method
@@ -52,7 +53,7 @@ def downsample(
     if isinstance(n, bool) or not isinstance(n, int | np.integer) or n < 1:
         raise ValueError(f"n={n!r} must be a positive whole number of points, such as 400.")
     result = prepared(sources)
-    scenes = {name: source for name, source in result.items() if "station" not in source.coords}
+    scenes = {name: source for name, source in result.items() if is_scene(source)}
     groups = [scenes] if shared and scenes else [{name: each} for name, each in scenes.items()]
     for group in groups:
         x, indices = shared_pixels(group)

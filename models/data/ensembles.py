@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from .columns import columns_called, measurements
+from .columns import blank, columns_called, measurements
 from .files import FilePath, check_shape, existing, kind_of, warn
 from .layout import count_numbers
 from .netcdf import open_netcdf
@@ -80,7 +80,8 @@ def read_ensemble(
         runs = _table_outputs(tables[second], outputs, used if first == second else [], nodata)
     else:
         runs = _netcdf_outputs(second, outputs, design)
-        runs = runs if nodata is None else runs.where(runs != nodata)
+        if nodata is not None:
+            runs = runs.copy(data=blank(runs.to_numpy(), nodata, lambda _: second.name))
     if len(design) != runs.sizes["run"]:
         raise ValueError(
             f"{first.name} has {len(design)} runs, but {second.name} has {runs.sizes['run']}. "

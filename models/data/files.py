@@ -80,7 +80,8 @@ def optional(module: str, extra: str, purpose: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError as error:
-        raise ImportError(f"{purpose} needs {module}: pip install 'terracal[{extra}]'") from error
+        message = f"{purpose} needs {module}: install terracal's {extra!r} extra."
+        raise ImportError(message) from error
 
 
 @contextmanager

@@ -7,7 +7,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from .units import warn_if_units_differ
+
 COMPONENTS = ["east", "north", "up"]
+# The unit vectors that say what a source measures, each with its dimension and that one's labels.
+DIRECTIONS = {"look": ("component", COMPONENTS), "tilt": ("horizontal", COMPONENTS[:2])}
 # Look vectors are often published to two decimals.
 _LOOK_TOLERANCE = 0.02
 
@@ -17,6 +21,7 @@ def observations(
     value: Any,
     *,
     look: Any = None,
+    tilt: Any = None,
     sd: Any = None,
     weight: Any = None,
     units: str | None = None,
@@ -32,6 +37,10 @@ def observations(
     look : (3,) or (n, 3) array, optional
         The unit vector (east, north, up) from the ground to the satellite, onto which a
         forward model's displacements are projected.
+    tilt : (2,) or (n, 2) array, optional
+        In place of ``look``, for a tiltmeter: the unit vector (east, north) of its axis. ``value``
+        is then the change in the ground's slope along it, in rad or rad/yr, and is positive where
+        the ground rises in that direction.
     sd : float or (n,) array, optional
         Known standard errors. A model estimates the noise of a source that has none.
     weight : float or (n,) array, optional
@@ -42,8 +51,8 @@ def observations(
     Returns
     -------
     xarray.Dataset
-        ``value`` and whichever of ``look``, ``sd`` and ``weight`` were given, along ``point``,
-        with the coordinate ``x`` (point, axis).
+        ``value`` and whichever of ``look``, ``tilt``, ``sd`` and ``weight`` were given, along
+        ``point``, with the coordinate ``x`` (point, axis).
     """
     points, values = as_points(x), _numbers("value", value)
     if values.shape != (len(points),):
@@ -56,22 +65,29 @@ def observations(
         {"value": ("point", values, {"units": units} if units else {})},
         coords={"x": (("point", "axis"), points)},
     )
+    warn_if_units_differ(sd=sd, value=source["value"])
     for name, given in (("sd", sd), ("weight", weight)):
         if given is not None:
             numbers = _numbers(name, given)
             if numbers.shape not in ((), values.shape):
                 raise ValueError(f"{name} has shape {numbers.shape}, but value has {values.shape}.")
             source[name] = "point", np.broadcast_to(numbers, values.shape).copy()
-    if look is not None:
-        vectors = _numbers("look", look)
-        if vectors.shape not in ((3,), (len(points), 3)):
-            raise ValueError(
-                f"look has shape {vectors.shape}. Give (east, north, up), once or for each of "
-                f"the {len(points)} points."
-            )
-        source["look"] = ("point", "component")[-vectors.ndim :], vectors
-        source.coords["component"] = COMPONENTS
+    for name, given in (("look", look), ("tilt", tilt)):
+        if given is not None:
+            vectors, (dim, axes) = _numbers(name, given), DIRECTIONS[name]
+            if vectors.shape not in ((len(axes),), (len(points), len(axes))):
+                raise ValueError(
+                    f"{name} has shape {vectors.shape}. Give ({', '.join(axes)}), once or for "
+                    f"each of the {len(points)} points."
+                )
+            source[name] = ("point", dim)[-vectors.ndim :], vectors
+            source.coords[dim] = axes
     return checked(source, "The source")
+
+
+def is_scene(source: xr.Dataset) -> bool:
+    """Whether it is an image, as against GNSS stations or tiltmeters."""
+    return "station" not in source.coords and "tilt" not in source
 
 
 def as_points(x: Any) -> np.ndarray:
@@ -107,9 +123,12 @@ def checked(source: Any, label: str) -> xr.Dataset:
         if name in source:
             numbers = source[name].values
             refuse(name, np.isfinite(numbers) & (numbers > 0), "It must be positive and finite.")
-    if "look" in source:
-        error = abs(np.linalg.norm(source["look"].values, axis=-1) - 1)
-        refuse("look", error <= _LOOK_TOLERANCE, "It must be a unit vector (east, north, up).")
+    if "look" in source and "tilt" in source:
+        raise ValueError(f"{label} has both look and tilt. Make a source of each.")
+    for name, (_, axes) in DIRECTIONS.items():
+        if name in source:
+            error = abs(np.linalg.norm(source[name].values, axis=-1) - 1)
+            refuse(name, error <= _LOOK_TOLERANCE, f"It must be a unit vector ({', '.join(axes)}).")
     if present.all():
         return source
     message = f"{label} has {(~present).sum()} missing values of {len(values)}; they are dropped."

@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 
+from .observations import is_scene
 from .origins import move_origin, origin_of
 from .pixels import bounds, pixel_size, prepared
 
@@ -27,7 +28,7 @@ def plot_downsampling(scenes: Mapping[str, Any], kept: Mapping[str, xr.Dataset])
         What it returned.
     """
     kept, full = prepared(kept), prepared(scenes)
-    names = [name for name in kept if name in full and "station" not in kept[name].coords]
+    names = [name for name in kept if name in full and is_scene(kept[name])]
     if not names:
         raise ValueError(f"No scene is in both {list(full)} and {list(kept)}. Use the same names.")
     origin = origin_of(kept)

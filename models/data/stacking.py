@@ -33,6 +33,8 @@ def stack(images: Sequence[xr.Dataset] | Mapping[str, xr.Dataset]) -> xr.Dataset
     if not isinstance(images, Mapping):
         images = {f"image {k}": image for k, image in enumerate(images, 1)}
     sources = prepared(images)
+    if tilts := [name for name, source in sources.items() if "tilt" in source]:
+        raise ValueError(f"{tilts[0]!r} is tilt, not an image. Give it to the model as it is.")
     units = {name: source["value"].attrs.get("units") for name, source in sources.items()}
     if len(set(units.values()) - {None}) > 1:
         raise ValueError(f"The images have different units, {units}. Convert them to one.")

@@ -2,7 +2,9 @@
 
 import re
 import unicodedata
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+from .files import warn
 
 _LENGTHS = {
     "mm": r"mm|millimet(?:er|re)s?",
@@ -62,6 +64,18 @@ def settle_units(file: str, stated: str | None, given: str | None) -> Units | No
             "file, not the result: leave it out, or correct the file."
         )
     return from_user
+
+
+def warn_if_units_differ(**holders: Any) -> None:
+    """Compare two objects' ``attrs["units"]``. Only a warning, as arithmetic leaves them stale."""
+    (name, units), (other, other_units) = (
+        (name, getattr(holder, "attrs", {}).get("units")) for name, holder in holders.items()
+    )
+    if units and other_units and len({parse_units(u) or u for u in (units, other_units)}) > 1:
+        warn(
+            f"{name} is marked as in {units!r} and {other} in {other_units!r}, but their numbers "
+            "are used as they are. Convert one, or correct its attrs['units']."
+        )
 
 
 def units_in_notes(notes: list[str]) -> str | None:

@@ -12,8 +12,10 @@ import xarray as xr
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
+from ..core.executors import Executor, check_executor
 from ..core.findings import Finding
 from ..core.model import CalibrationModel, Draw
+from ..data.units import warn_if_units_differ
 from ..emulation.emulator import Emulator
 from ..emulation.ensembles import Ensemble
 from ..priors.parameters import Layer, PriorChoice
@@ -21,6 +23,7 @@ from ..priors.specs import is_fixed
 from . import checks, inputs, plots, prediction
 from .landmarks import check_landmarks, place_landmarks
 from .likelihood import full_log_density, tempered_log_density
+from .observed import check_observed, read_observed, time_steps, to_samples
 from .parameters import PERCENT, WARP, WARP_DIMS, declare, mode_starts, warp_prior
 from .posterior import Conditional, State, draw_observations
 from .problem import Biases, Problem, pooled_field
@@ -41,6 +44,7 @@ def deformation_model(
     penalty: float = 1.0,
     outside: float | Literal["edge"] = 0.0,
     priors: PriorChoice = None,
+    executor: Executor = None,
 ) -> "DeformationModel":
     """Calibrate a simulator M through a warp W: ``Y = β₀ + β₁·M(W(s), θ) + ε``.
 
@@ -69,6 +73,8 @@ def deformation_model(
     priors : dict, str or list, optional
         As for ``with_priors``. Each input is uniform over the runs' range by default, ``beta0`` is
         fixed at 0 and ``beta1`` at 1. ``model.priors`` lists them all.
+    executor : distributed.Client, optional
+        A Dask client, whose workers then find the runs' warps for the paper's form.
 
     Returns
     -------
@@ -81,6 +87,7 @@ def deformation_model(
     Uncertainty Quantification 2, doi:10.1137/130935367.
     """
     _check_options(form, time_terms, penalty)
+    check_executor(executor)
     inputs.check_outside(outside)
     outputs = as_ensemble(runs).outputs
     first = outputs.isel(run=0, drop=True)
@@ -88,22 +95,24 @@ def deformation_model(
     inputs.check_has_features(outputs.values, "The runs' output")
     ordered = inputs.ascending(first, plane, "The runs")
     grid = inputs.to_grid(ordered[0] if time else ordered, plane)
-    table = inputs.read_observed(observed, first, plane, time)
+    table = read_observed(observed, first, plane, time)
     steps = np.zeros(table.sizes["point"], int)
     if time:
-        steps = inputs.time_steps(table["time"].values, first[time].values, "observed", time)
+        steps = time_steps(table["time"].values, first[time].values, "observed", time)
     table = table.drop_vars("time", errors="ignore").assign(step=("point", steps)).sortby("step")
-    inputs.check_observed(inputs.to_samples(table), grid, plane)
+    check_observed(to_samples(table), grid, plane)
     _check_units(outputs, table)
+    if isinstance(observed, pd.DataFrame):
+        warn_if_units_differ(observed=observed, runs=outputs)
     placed = check_landmarks(landmarks, plane, grid.frame)
 
     scene = Scene(as_emulator(runs, time), outside if isinstance(outside, str) else float(outside))
     if isinstance(placed, int):
-        samples = inputs.to_samples(table).in_frame(scene.frame)
+        samples = to_samples(table).in_frame(scene.frame)
         placed = place_landmarks(pyramid(pooled_field(scene), samples), placed)
     terms = min(int(time_terms), len(np.unique(steps)))
     problem = Problem(scene, table, ThinPlate(placed), form, terms, float(penalty))
-    return DeformationModel(problem, priors)
+    return DeformationModel(problem, priors, executor)
 
 
 class DeformationModel(CalibrationModel):
@@ -115,7 +124,9 @@ class DeformationModel(CalibrationModel):
     _random_starts: ClassVar[int] = 0
     _kinked: ClassVar[bool] = True  # bilinear interpolation makes small jumps in the gradient
 
-    def __init__(self, problem: Problem, priors: PriorChoice = None) -> None:
+    def __init__(
+        self, problem: Problem, priors: PriorChoice = None, executor: Executor = None
+    ) -> None:
         parameters, named_sets, coords = declare(problem)
         super().__init__(parameters, priors, named_sets=named_sets, coords=coords)
         self._problem, scene, value = problem, problem.scene, self._value
@@ -137,7 +148,8 @@ class DeformationModel(CalibrationModel):
             warp = pm.Normal(WARP, 0.0, warp_prior(problem, value), dims=WARP_DIMS)
             coefficients = (PERCENT * problem.time_basis[..., None, None] * warp).sum(axis=1)
         elif problem.form == "paper":
-            coefficients = problem.run_warps(self._biases).symbolic(theta)[0].reshape(shape)
+            warps = problem.run_warps(self._biases, executor)
+            coefficients = warps.symbolic(theta)[0].reshape(shape)
             variance = pt.zeros(scene.loadings.modes.shape[:2])
             pm.Potential("bending", -problem.penalty * bending_energy(coefficients).mean())
         log_density = tempered_log_density if problem.form == "paper" else full_log_density
@@ -184,11 +196,12 @@ class DeformationModel(CalibrationModel):
         states = [self._state(draw) for draw in self._draws(fit, 30)]
         return plots.plot_calibration(self._problem, states, times)
 
-    def leave_one_run_out(self) -> pd.DataFrame:
+    def leave_one_run_out(self, *, executor: Executor = None) -> pd.DataFrame:
         """Root-mean-square errors with each run left out in turn: the paper's Table 1.
 
         The run's output and its warps are predicted from the other runs, with the EOFs and the
-        covariance parameters held as they are. The warps are those of the paper's form.
+        covariance parameters held as they are. The warps are those of the paper's form, found
+        on the workers of ``executor`` if that Dask client is given.
 
         Returns
         -------
@@ -199,7 +212,7 @@ class DeformationModel(CalibrationModel):
         """
         beta0, beta1 = self._biases
         return prediction.leave_one_run_out(
-            self._problem, beta0 or 0.0, 1.0 if beta1 is None else beta1
+            self._problem, beta0 or 0.0, 1.0 if beta1 is None else beta1, executor
         )
 
     @property

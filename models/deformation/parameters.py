@@ -20,7 +20,7 @@ WARP_DIMS = ("warp_time_term", "warp_term", "warp_axis")
 # The warp is sampled in per cent of the grid, so that pm.sample's jitter of ±1 is a small move.
 PERCENT = 0.01
 
-_WARP_SCALES = {
+WARP_SCALES = {
     "shift_scale": ("prior sd of the warp's shift", "grid widths"),
     "strain_scale": ("prior sd of the warp's stretch, shear and rotation", ""),
     "bend_scale": ("prior sd of each bending mode, whose square is its energy", ""),
@@ -47,7 +47,7 @@ def declare(problem: Problem) -> tuple[list[Parameter], dict[str, dict[str, Spec
     }
     coords: dict[str, Any] = {}
     if problem.form == "bayesian":
-        described |= _WARP_SCALES
+        described |= WARP_SCALES
         if problem.time_terms == 1:
             del described["drift_scale"]
         bends = [f"bend {i + 1}" for i in range(len(problem.spline) - N_AFFINE)]
@@ -56,7 +56,7 @@ def declare(problem: Problem) -> tuple[list[Parameter], dict[str, dict[str, Spec
 
     parameters = []
     for name, (low, high) in zip(emulator._names, emulator._bounds.T, strict=True):
-        if name in (*described, *_WARP_SCALES, WARP, "bending"):
+        if name in (*described, *WARP_SCALES, WARP, "bending"):
             raise ValueError(
                 f"The input's name {name!r} is taken by the model. Rename that column."
             )
@@ -71,14 +71,14 @@ def declare(problem: Problem) -> tuple[list[Parameter], dict[str, dict[str, Spec
 
 def warp_prior(problem: Problem, value: Mapping[str, TensorVariable]) -> TensorVariable:
     """The prior sd of the sampled warp, with shape (time term, term, 1)."""
-    for name in set(_WARP_SCALES) & set(value):
+    for name in set(WARP_SCALES) & set(value):
         if getattr(value[name], "data", 1.0) == 0:
             raise ValueError(
                 f"{name!r} is fixed at 0, but must be positive. To drop part of the warp, pass "
                 "landmarks=3 (no bending), time_terms=1 (no drift) or form='unwarped'."
             )
     kinds = np.eye(3)[[0, 1, 1] + [2] * (len(problem.spline) - N_AFFINE)].T
-    in_space = sum(value[name] * kind for name, kind in zip(_WARP_SCALES, kinds, strict=False))
+    in_space = sum(value[name] * kind for name, kind in zip(WARP_SCALES, kinds, strict=False))
     order = np.arange(problem.time_terms)
     in_time = (order == 0) + value.get("drift_scale", 0.0) * (order > 0) / np.maximum(order, 1)
     return pt.as_tensor(in_time)[:, None, None] * pt.as_tensor(in_space)[:, None] / PERCENT

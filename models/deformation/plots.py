@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 from ..core.plotting import literal, new_figure, with_units
 from . import inputs
 from .grids import Frame, Grid, lattice
+from .observed import time_steps
 from .spline import ThinPlate
 
 if TYPE_CHECKING:
@@ -51,7 +52,7 @@ def plot_calibration(
     if times is None or scene.time is None:
         steps = np.unique(steps[[0, len(steps) // 2, -1]])
     else:
-        steps = np.unique(inputs.time_steps(np.atleast_1d(times), scene.times, "times", scene.time))
+        steps = np.unique(time_steps(np.atleast_1d(times), scene.times, "times", scene.time))
     moments = field_moments(problem, states, grid_sites(problem, steps))
     coefficients, rows = mean_warp(states), []
     for index, step in enumerate(steps):

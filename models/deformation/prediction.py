@@ -6,8 +6,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ..core.executors import Executor
 from ..core.threads import parallel_map
 from . import inputs
+from .observed import time_steps
 from .posterior import Conditional, State
 from .problem import Problem
 from .scene import Scene, Sites
@@ -77,10 +79,12 @@ def field_moments(problem: Problem, states: list[State], sites: Sites) -> dict[s
     return {"mean": origin + shift, "sd": sd, "simulated": simulated}
 
 
-def leave_one_run_out(problem: Problem, beta0: float, beta1: float) -> pd.DataFrame:
+def leave_one_run_out(
+    problem: Problem, beta0: float, beta1: float, executor: Executor
+) -> pd.DataFrame:
     scene, sites = problem.scene, problem.sites
     loadings = scene.loadings.leave_one_out()[0]
-    warps = problem.run_warps((beta0, beta1)).leave_one_out()[0]
+    warps = problem.run_warps((beta0, beta1), executor).leave_one_out()[0]
     warps = warps.reshape(*warps.shape[:2], -1, 2)
     everywhere, still = grid_sites(problem, np.arange(len(scene.times))), 0 * warps[0]
     on_grid, unwarped = scene.read(everywhere, still), scene.read(sites, still)
@@ -115,4 +119,4 @@ def _steps_of(points: Any, count: int, scene: Scene) -> np.ndarray:
             f"{scene.plane.x!r}, {scene.plane.y!r} and {scene.time!r}."
         )
     times = np.broadcast_to(points[names[0]].to_numpy(), count)
-    return inputs.time_steps(times, scene.times, "points", scene.time)
+    return time_steps(times, scene.times, "points", scene.time)

@@ -9,12 +9,13 @@ import numpy as np
 import xarray as xr
 from numpy.polynomial import legendre
 
+from ..core.executors import Executor, map_jobs
 from ..core.threads import parallel_map
 from ..emulation.emulator import Emulator
 from ..emulation.loadings import Loadings, Sample
-from . import inputs
 from .descent import Settings, Solution
 from .grids import Grid, Samples
+from .observed import FEWEST_OBSERVATIONS, to_samples
 from .pyramid import pyramid
 from .scene import Scene, Sites
 from .search import Search
@@ -43,7 +44,7 @@ class Problem:
 
     @cached_property
     def samples(self) -> Samples:
-        return inputs.to_samples(self.observed).in_frame(self.scene.frame)
+        return to_samples(self.observed).in_frame(self.scene.frame)
 
     @cached_property
     def sites(self) -> Sites:
@@ -101,7 +102,7 @@ class Problem:
         variance = np.mean(np.concatenate(squares) / self.noise_parts[1])
         return float(max(np.sqrt(variance), 1e-3 * self.samples.values.std()))
 
-    def run_warps(self, biases: Biases) -> Loadings:
+    def run_warps(self, biases: Biases, executor: Executor = None) -> Loadings:
         """Gaussian processes through the warps that minimise G for each run and time.
 
         Their values have shape (run, time, 2 × landmark).
@@ -118,14 +119,16 @@ class Problem:
                 return self._refine(runs[index], index[1], start, settings).coefficients
 
             values = np.reshape(
-                parallel_map(fit, np.ndindex(runs.shape[:2])), (*runs.shape[:2], -1)
+                map_jobs(fit, np.ndindex(runs.shape[:2]), executor), (*runs.shape[:2], -1)
             )
             sample = Sample(
                 self.scene.loadings.sample.inputs, self.clock, self.scene.emulator._bounds
             )
             self._run_warps[biases] = Loadings.join(
-                parallel_map(
-                    lambda i: Loadings.fit(sample, values[..., [i]]), range(values.shape[2])
+                map_jobs(
+                    lambda i: Loadings.fit(sample, values[..., [i]]),
+                    range(values.shape[2]),
+                    executor,
                 )
             )
         return self._run_warps[biases]
@@ -173,7 +176,7 @@ class Problem:
         """The warp near `start` of one map onto one time's observations, if they allow one."""
         grid, own = self.scene.grid(layer), self._samples_at(step)
         seen = own.values[grid.knows(own.points)]
-        if len(seen) < inputs.FEWEST_OBSERVATIONS or np.ptp(seen) == 0:
+        if len(seen) < FEWEST_OBSERVATIONS or np.ptp(seen) == 0:
             return Solution(start, beta0=0.0, beta1=1.0)
         return Search(grid, own, self.spline, pyramid(grid, own)).refine(start, settings)
 

@@ -13,6 +13,7 @@ from threadpoolctl import threadpool_limits
 from . import inputs
 from .descent import Settings
 from .landmarks import check_landmarks, place_landmarks
+from .observed import check_observed, read_observed, to_samples
 from .pyramid import pyramid
 from .search import Search, cross_validate
 from .spline import ThinPlate
@@ -74,9 +75,9 @@ def fit_warp(
     plane = inputs.Plane.of(given)
     grid = inputs.to_grid(inputs.ascending(given, plane, "simulated"), plane)
     inputs.check_has_features(grid.values, "simulated")
-    table = inputs.read_observed(observed, given, plane)
-    samples = inputs.to_samples(table)
-    inputs.check_observed(samples, grid, plane)
+    table = read_observed(observed, given, plane)
+    samples = to_samples(table)
+    check_observed(samples, grid, plane)
     placed = check_landmarks(landmarks, plane, grid.frame)
 
     grid, samples = grid.in_frame(grid.frame), samples.in_frame(grid.frame)

@@ -9,7 +9,7 @@ import xarray as xr
 
 from ..emulation.emulator import Emulator, emulate
 from ..emulation.ensembles import Ensemble
-from ..emulation.projection import _likelihood_variances
+from ..emulation.projection import likelihood_variances
 from ..ops.bilinear import interpolate
 from ..ops.warped_normal import read_maps
 from . import inputs
@@ -54,7 +54,7 @@ class Scene:
         self.times = self.template[self.time].values if self.time else np.zeros(1)
         self.runs = self._stacked(self.ensemble.outputs, "run")
 
-        self._varying, self._steady, white = _likelihood_variances([level], level.patterns)
+        self._varying, self._steady, white = likelihood_variances([level], level.patterns)
         per_place = np.vstack([level.patterns, level.left_out + white])
         places = np.broadcast_to(per_place[:, None], (len(per_place), *level.mean.shape))
         maps = self._stacked(emulator._grid.label(places, "_map"), "_map")

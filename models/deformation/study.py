@@ -8,7 +8,7 @@ from ..emulation.emulator import emulate
 from ..emulation.study_tables import EMULATOR, OBSERVED, RUNS, read_observed, read_runs, write_runs
 from ..priors.parameters import Layer
 from .model import DeformationModel, deformation_model
-from .parameters import _WARP_SCALES
+from .parameters import WARP_SCALES
 from .simulation import simulated_storm
 
 SCHEMA = Section(
@@ -25,10 +25,11 @@ SCHEMA = Section(
 
 
 def build(tables: dict[str, Any], priors: list[Layer]) -> DeformationModel:
-    (runs,) = read_runs([tables["runs"]], priors, ["beta0", "beta1", "noise_sd", *_WARP_SCALES])
+    (runs,) = read_runs([tables["runs"]], priors, ["beta0", "beta1", "noise_sd", *WARP_SCALES])
     observed = read_observed(tables["observed"], runs)
     simulator = emulate(runs, **tables["emulator"]) if tables.get("emulator") else runs
-    return deformation_model(simulator, observed, **tables.get("options", {}), priors=priors)
+    options = tables.get("options", {}) | {"priors": priors, "executor": tables.get("executor")}
+    return deformation_model(simulator, observed, **options)
 
 
 def write_demo(folder: Path) -> dict[str, float]:

@@ -48,7 +48,7 @@ class Projection:
         stacked = np.vstack(patterns)
         self.rows = np.ascontiguousarray(weights @ stacked.T)
         self.loadings = [level.loadings for level in levels]
-        self._varying, self._steady, white = _likelihood_variances(levels, stacked)
+        self._varying, self._steady, white = likelihood_variances(levels, stacked)
         self.left_out = weights @ (left_out + white)
 
         # From the (time, place) cells of the grid to the points.
@@ -120,7 +120,7 @@ def _followed(loadings: Loadings) -> int:
     return max(_MOST_VARIANCE_WORK // (runs**2 * times), 1)
 
 
-def _likelihood_variances(
+def likelihood_variances(
     levels: list[Level], patterns: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """A factor and an addend (k, mode) for the loadings' variance, and a white variance (place,).

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from numba import njit
 
-from ..core.threads import parallel_map
+from ..core.executors import Executor, map_jobs
 
 _SITES = 40
 _YEAR = 73.0  # Lorenz's unit of time is five days.
@@ -21,6 +21,7 @@ def lorenz96(
     years: float = 30.0,
     periods: int = 10,
     seed: int | None = None,
+    executor: Executor = None,
 ) -> xr.DataArray:
     """Simulate the test problem of Kleiber et al. (2013, section 5).
 
@@ -39,6 +40,8 @@ def lorenz96(
         How many periods follow one another.
     seed : int, optional
         For the initial states, which are uniform on [0, 1].
+    executor : distributed.Client, optional
+        A Dask client, whose workers then do the runs.
 
     Returns
     -------
@@ -64,7 +67,7 @@ def lorenz96(
         return _averages(starts[index], forcings[index], years * _YEAR / steps, steps, periods)
 
     climate = xr.DataArray(
-        np.array(parallel_map(run, range(a.size))),
+        np.array(map_jobs(run, range(a.size), executor)),
         {"time": ("time", years * (np.arange(periods) + 0.5), {"units": "years"}), "site": sites},
         ("run", "time", "site"),
     )

@@ -7,10 +7,10 @@ from functools import cache
 import numpy as np
 from scipy import sparse
 
+from ..core.sphere import EARTH_RADIUS_KM, lon_lat, unit_vectors
 from .grid import Grid
 from .mesh import Mesh
 from .regions import Region, region_quadrature
-from .sphere import EARTH_RADIUS_KM, lon_lat, unit_vectors
 
 _CUT_OFF = 4.0  # footprint_km's from the centre, beyond which 0.03% of the weight lies
 _POINTS_AT_ONCE = 200_000

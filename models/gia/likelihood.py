@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from ..ops.sparse_density import FieldDensity
+from ..ops.sparse_density import FieldDensity, ticket_for
 from ..priors.parameters import Parameter
 from ..priors.specs import Spec
 from .update import Hyperparameters, Update
@@ -34,8 +34,8 @@ def density_and_draw(
     update: Update, names: Sequence[str]
 ) -> tuple[Callable[..., Any], Callable[..., np.ndarray]]:
     """The symbolic log-density and the NumPy draw, given the hyperparameters called ``names``."""
-    joint, before_data = FieldDensity(update.system), FieldDensity(update.system_before_data)
-    pseudo = update.zero_residual, update.zero_noise
+    joint, before_data = ticket_for(update.system), ticket_for(update.system_before_data)
+    density, pseudo = FieldDensity(), (update.zero_residual, update.zero_noise)
 
     def log_density(value: Any, *inputs: Any) -> Any:
         hyper = Hyperparameters(**dict(zip(names, inputs, strict=True)))
@@ -44,9 +44,9 @@ def density_and_draw(
             update.spde(hyper, pt),
         )
         if update.zero_mask is None:
-            return joint(*measured, *spde)
-        both = joint(*map(pt.concatenate, zip(measured, pseudo, strict=True)), *spde)
-        alone = before_data(*pseudo, *spde)
+            return density(*measured, *spde, joint)
+        both = density(*map(pt.concatenate, zip(measured, pseudo, strict=True)), *spde, joint)
+        alone = density(*pseudo, *spde, before_data)
         return pt.switch(pt.isinf(alone), -np.inf, both - alone)
 
     def draw(rng: np.random.Generator, *inputs: np.ndarray) -> np.ndarray:

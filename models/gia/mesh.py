@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import ConvexHull, KDTree
 
-from .sphere import EARTH_RADIUS_KM, normalised
+from ..core.sphere import EARTH_RADIUS_KM, normalised
 
 SQUARE_DEGREES = 4 * np.pi * np.degrees(1.0) ** 2
 _REFINED_WITHIN = 2.0  # edge lengths of a station, so that sizes change gradually

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 
 from ..core.findings import Finding, FitWarning
 from ..core.model import CalibrationModel, Draw
+from ..core.sphere import EARTH_RADIUS_KM
 from ..priors.gia import named_sets
 from ..priors.parameters import Layer, PriorChoice
 from ..priors.specs import is_fixed
@@ -18,7 +19,6 @@ from . import checks, likelihood, plots, prediction, storage
 from .grid import Grid
 from .normal import FieldNormal
 from .regions import read_mask
-from .sphere import EARTH_RADIUS_KM
 from .tables import Table, read_measurements, stated_units
 from .update import Hyperparameters, Settings, Update
 

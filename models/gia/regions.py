@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ..core.sphere import wrap
 from .grid import Grid
-from .sphere import wrap
 
 type Region = list[np.ndarray]
 

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ..data.units import warn_if_units_differ
 from .footprints import Footprints
 from .regions import as_region
 
@@ -140,6 +141,7 @@ class Table:
 
     def errors(self) -> np.ndarray:
         sd = self.numbers("sd")
+        warn_if_units_differ(sd=self.columns["sd"], rate=self.columns["rate"])
         self._require(sd > 0, "sd", sd, "A standard error must be positive: correct or drop it.")
         return sd
 

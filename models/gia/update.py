@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from ..core.sphere import EARTH_RADIUS_KM, lon_lat, unit_vectors
 from ..ops.sparse_field import FieldPosterior, FieldSystem
 from .footprints import Footprints
 from .grid import Grid
 from .mesh import refine_around, uniform_mesh
-from .sphere import EARTH_RADIUS_KM, lon_lat, unit_vectors
 from .tables import Measurements, length_unit
 
 _FINEST, _COARSEST = 0.1, 45.0  # degrees: two million nodes, and the bare icosahedron

@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 from scipy import linalg, stats
 
+from ..data.units import warn_if_units_differ
 from .matrices import check_size, checked_covariance
 
 
@@ -46,6 +47,7 @@ def chi_square_test(
         if sd is None and covariance is None:
             sd = observed.get("sd")
         observed = observed["value"]
+    warn_if_units_differ(sd=sd, observed=observed)
     units = [getattr(each, "attrs", {}).get("units") for each in (observed, predicted)]
     if all(units) and units[0] != units[1]:
         raise ValueError(f"observed is in {units[0]} and predicted in {units[1]}: convert one.")

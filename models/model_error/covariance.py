@@ -9,11 +9,12 @@ import pandas as pd
 import xarray as xr
 from scipy import optimize, stats
 
+from ..core.sphere import EARTH_RADIUS_KM
 from .coregionalisation import Coregionalisation, fit_coregionalisation
 from .empirical import Empirical, empirical_covariance
 from .families import FAMILIES
 from .matrices import check_size, labelled_matrix, squared
-from .points import EARTH_RADIUS_KM, Points, as_points
+from .points import Points, as_points
 from .runs import Runs, evaluate, parameter_table, stored_runs
 
 if TYPE_CHECKING:

@@ -1,9 +1,9 @@
 """The empirical covariance functions beside the fitted ones."""
 
-import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.figure import Figure
 
+from ..core.plotting import literal, new_figure, with_units
 from .coregionalisation import Coregionalisation
 from .empirical import Empirical
 from .matrices import squared
@@ -13,14 +13,8 @@ from .runs import Runs
 def plot_covariance(runs: Runs, empirical: Empirical, fitted: Coregionalisation) -> Figure:
     """Auto-covariances on the diagonal, cross-covariances below it."""
     size = runs.values.shape[2]
-    figure, axes = plt.subplots(
-        size,
-        size,
-        squeeze=False,
-        sharex=True,
-        layout="constrained",
-        figsize=(4 + 2 * size, 2 + 1.7 * size),
-    )
+    figure = new_figure(4 + 2 * size, 2 + 1.7 * size)
+    axes = figure.subplots(size, size, squeeze=False, sharex=True)
     distance = np.linspace(0, empirical.distance.max(), 400)
     curve = fitted(distance)
     names = [n if isinstance(n, str) else f"component {n}" for n in runs.components or ()]
@@ -39,9 +33,8 @@ def plot_covariance(runs: Runs, empirical: Empirical, fitted: Coregionalisation)
             axis.set_ylim(-1.05 * reach, 1.05 * reach)
         if names:
             title = names[i] if i == j else f"{names[j]} × {names[i]}"
-            axis.set_title(title, parse_math=False)
+            axis.set_title(literal(title))
     axes[0, 0].legend(frameon=False)
-    unit = f" ({runs.points.units})" if runs.points.units else ""
-    figure.supxlabel(f"distance{unit}", parse_math=False)
-    figure.supylabel(f"covariance {squared(runs.units)}".strip(), parse_math=False)
+    figure.supxlabel(with_units("distance", runs.points.units))
+    figure.supylabel(literal(f"covariance {squared(runs.units)}".strip()))
     return figure

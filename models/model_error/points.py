@@ -8,7 +8,8 @@ import pandas as pd
 import xarray as xr
 from scipy.spatial.distance import cdist
 
-EARTH_RADIUS_KM = 6371.0
+from ..core.sphere import EARTH_RADIUS_KM, unit_vectors
+
 _GEOGRAPHIC = {"lon": "lon", "long": "lon", "longitude": "lon", "lat": "lat", "latitude": "lat"}
 
 
@@ -31,12 +32,8 @@ class Points:
         """Straight distances on the plane; great-circle kilometres on the sphere."""
         if not self.sphere:
             return cdist(self.x, other.x)
-        half_chord = cdist(self._directions(), other._directions()) / 2
+        half_chord = cdist(unit_vectors(*self.x.T), unit_vectors(*other.x.T)) / 2
         return 2 * EARTH_RADIUS_KM * np.arcsin(np.minimum(half_chord, 1))
-
-    def _directions(self) -> np.ndarray:
-        lon, lat = np.radians(self.x.T)
-        return np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
 
 
 def as_points(x: Any, sphere: bool | None = None) -> Points:

@@ -141,8 +141,8 @@ def evaluate(forward: Callable, x: np.ndarray, table: pd.DataFrame) -> np.ndarra
     except AttributeError:  # it uses methods that only symbolic values have
         first = None
     if first is None or hasattr(first, "owner"):
-        compiled = _compile(forward, x, list(table))
-        values = np.array([compiled(*row.values()) for row in rows], dtype=float)
+        numeric = _numeric(forward, x, list(table))
+        values = np.array([numeric(row) for row in table.to_numpy()], dtype=float)
     else:
         values = np.array([first, *(forward(x, **row) for row in rows[1:])], dtype=float)
     if values.ndim not in (2, 3) or values.shape[1] != len(x):
@@ -153,15 +153,16 @@ def evaluate(forward: Callable, x: np.ndarray, table: pd.DataFrame) -> np.ndarra
     return values
 
 
-def _compile(forward: Callable, x: np.ndarray, names: list[str]) -> Callable:
-    import pytensor
+def _numeric(forward: Callable, x: np.ndarray, names: list[str]) -> Callable:
+    """A forward model in PyTensor as a function of its parameters' values."""
     import pytensor.tensor as pt
 
+    from ..core.graphs import graph_function
+
     symbols = {name: pt.dscalar(name) for name in names}
-    # A few thousand calls take less time than an optimising compiler would.
-    return pytensor.function(
-        list(symbols.values()),
-        forward(pt.as_tensor(x), **symbols),
-        mode="FAST_COMPILE",
-        on_unused_input="ignore",
-    )
+    try:
+        output = forward(x, **symbols)
+    except (AttributeError, TypeError):  # it uses x as a tensor
+        output = forward(pt.as_tensor(x), **symbols)
+    function = graph_function(list(symbols.values()), [output])
+    return lambda row: function(*map(np.asarray, row))[0]

@@ -26,7 +26,7 @@ def suggest_runs(
 
     Each maximises the expected improvement: how much closer than any run so far the dearest
     fidelity is expected to come, summed over the observations. Within a batch, each choice takes
-    the earlier ones to have returned what the emulator predicts.
+    the earlier ones to have returned what the emulator predicts, and keeps its distance from them.
 
     Parameters
     ----------
@@ -64,14 +64,18 @@ def suggest_runs(
     outputs = np.nan_to_num(emulator._grid.flatten(runs.outputs)).reshape(len(runs), -1)
     closest = np.abs(at.interpolation @ outputs.T - observed.values[:, None]).min(axis=1)
     done = runs.inputs.to_numpy()
+    # A run that only measures noise leaves the improvement as it was. So each run of a batch keeps
+    # the others out of a ball around it, and all the balls hold about half of the posterior.
+    apart = np.quantile(np.append(spatial.distance.pdist(posterior / span), 0.0), 1 / (2 * n))
 
     def improvement(inputs: np.ndarray) -> np.ndarray:
         gains = []
         for batch in np.array_split(inputs, 1 + len(inputs) * len(weights) // 2_000_000):
             mean, variance = at.predict(batch)
             gains.append(expected_improvement(observed.values - mean, variance, closest) @ weights)
-        spacing = spatial.KDTree(done / span).query(inputs / span)[0]
-        return np.where(spacing > _LEAST_SPACING, np.concatenate(gains), spacing - _LEAST_SPACING)
+        room = spatial.distance.cdist(inputs / span, done / span) - _LEAST_SPACING
+        room[:, len(runs) :] -= max(apart - _LEAST_SPACING, 0.0)
+        return np.where(room.min(axis=1) > 0, np.concatenate(gains), room.min(axis=1))
 
     gains = []
     for _ in range(n):
@@ -98,7 +102,9 @@ def expected_improvement(miss: np.ndarray, variance: np.ndarray, closest: np.nda
     near, far = ((closest - miss) / sd).clip(-40, 40), ((-closest - miss) / sd).clip(-40, 40)
     inside = (closest**2 - miss**2 - sd**2) * (special.ndtr(near) - special.ndtr(far))
     edges = (closest + miss) * np.exp(-(near**2) / 2) + (closest - miss) * np.exp(-(far**2) / 2)
-    return (inside + sd * edges / np.sqrt(2 * np.pi)).clip(0)
+    # Once a run has come very close, those terms cancel, and the density is flat over what is left.
+    flat = 4 / 3 * closest**3 / sd * np.exp(-(near**2 + far**2) / 4) / np.sqrt(2 * np.pi)
+    return np.where(closest < 1e-3 * sd, flat, inside + sd * edges / np.sqrt(2 * np.pi)).clip(0)
 
 
 def _search_box(model: MultiFidelityModel, posterior: np.ndarray) -> np.ndarray:

@@ -61,7 +61,7 @@ def multi_fidelity_model(
 
 
 class MultiFidelityModel(CalibrationModel):
-    """See `multi_fidelity_model`."""
+    """An emulated simulator and its observations, made by `multi_fidelity_model`."""
 
     _kind: ClassVar[str] = "multi_fidelity"
     _title: ClassVar[str] = "Calibration of an emulated simulator"

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ..data.units import warn_if_units_differ
 from ..emulation.grids import Grid, cell_columns
 from ..emulation.storage import from_node, to_node
 
@@ -42,6 +43,7 @@ def read_observed(observed: Any, sd: Any, grid: Grid) -> Observed:
     """Flatten and check the observations, and drop their gaps."""
     table = _as_dataset(observed, grid)
     value = table["value"]
+    warn_if_units_differ(sd=table.get("sd", sd), value=value)
     if sd is not None:
         if "sd" in table:
             raise ValueError("The observations already have sd. Give the errors only once.")

@@ -92,7 +92,9 @@ def plot_inputs(model: "MultiFidelityModel", fit: xr.DataTree) -> Figure:
             axes.plot(x, y, "o", clip_on=False, label=label, **style)
         axes.set(xlabel=literal(pair[0]), ylabel=literal(pair[1]) if pair[1:] else "density")
     handles, labels = axes.get_legend_handles_labels()
-    figure.legend(handles, labels, loc="outside upper center", ncols=3, frameon=False)
+    legend = figure.legend(handles, labels, loc="outside upper center", ncols=3, frameon=False)
+    for marker in legend.get_lines():
+        marker.set(markersize=6, alpha=1)
     return figure
 
 

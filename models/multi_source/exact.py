@@ -3,6 +3,7 @@
 The notation is that module's: Σₗ and Sₗ = Σₗ⁻¹ for a source, and K, P, M and Z for the discrepancy.
 """
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -19,6 +20,8 @@ _CHUNK = 2048  # points whose correlations with the data are held at once
 
 
 class ExactSolver:
+    pools_draws = False
+
     def __init__(self, structure: Structure) -> None:
         self.structure = structure
 
@@ -34,7 +37,6 @@ class ExactSolver:
         )
 
     def draw(self, rng: np.random.Generator, covariance: Covariance) -> np.ndarray:
-        """Discrepancy, bias and noise, from their priors."""
         layout = self.structure.layout
         shared = _draw(rng, _discrepancy_covariance(self.structure, covariance))
         own = [_draw(rng, each) for each in _own_covariances(self.structure, covariance)]
@@ -43,11 +45,18 @@ class ExactSolver:
     def condition(self, residual: np.ndarray, covariance: Covariance) -> "Conditioned":
         return Conditioned(self.structure, residual, covariance)
 
+    def means(self, residuals: np.ndarray, covariance: Covariance) -> "Means":
+        return self.condition(residuals.T, covariance).means()
+
+    def variances(self, covariance: Covariance) -> Callable[[int, np.ndarray], np.ndarray]:
+        return self.condition(np.zeros(len(covariance.noise)), covariance).variances
+
 
 class Conditioned:
     """The processes given the data, at one value of the parameters (the paper's Theorem 1).
 
     The theorem is conditional on the discrepancy at the data. Here that is integrated out.
+    ``means`` needs residuals (N, d), and the rest one residual (N,).
     """
 
     def __init__(self, structure: Structure, residual: np.ndarray, covariance: Covariance) -> None:
@@ -55,18 +64,20 @@ class Conditioned:
         layout = self._layout = structure.layout
         n = len(layout.points)
         self._own = [_inverse(each) for each in _own_covariances(structure, covariance)]
-        self._shared_weights, mean = np.zeros(n), np.zeros(n)
+        self._shared_weights, mean, information = np.zeros((3, n, *residual.shape[1:]))
         if structure.discrepancy:
-            pooled, information = np.zeros((n, n)), np.zeros(n)
+            pooled = np.zeros((n, n))
             for own, span in zip(self._own, layout.spans, strict=True):
                 where = layout.index[span]
                 if np.array_equal(where, np.arange(n)):
                     pooled += own
+                elif len(np.unique(where)) == len(where):
+                    pooled[np.ix_(where, where)] += own
                 else:
                     np.add.at(pooled, np.ix_(where, where), own)
-                information += np.bincount(where, own @ residual[span], n)
+                np.add.at(information, where, own @ residual[span])
             if anchor := structure.anchor * covariance.discrepancy_sd**2:
-                pooled[np.diag_indices(n)] += 1 / anchor
+                pooled[np.diag_indices(n)] += structure.anchor_weight / anchor
             self._pooled_noise = _inverse(pooled)
             self._marginal = _inverse(_gasp(structure, covariance) + self._pooled_noise)
             average = self._pooled_noise @ information
@@ -175,8 +186,7 @@ class Means:
         self._structure, self._covariance = structure, covariance
         self._shared, self._own = shared, own
 
-    def at(self, source: int, targets: Targets) -> tuple[np.ndarray, np.ndarray]:
-        """The discrepancy and a source's bias."""
+    def at(self, source: int, targets: Targets) -> np.ndarray:
         layout, covariance = self._structure.layout, self._covariance
         span = layout.spans[source]
         discrepancy = targets.weighted_sum(
@@ -191,7 +201,7 @@ class Means:
             covariance.bias_range[source],
             covariance.bias_sd[source] ** 2 * self._own[span],
         )
-        return discrepancy, bias
+        return np.stack([discrepancy, bias], axis=1)
 
 
 def _gasp(structure: Structure, covariance: Covariance) -> np.ndarray:
@@ -227,7 +237,7 @@ def _own_covariances(structure: Structure, covariance: Covariance) -> list[np.nd
 
 def _inverse(matrix: np.ndarray) -> np.ndarray:
     """In place, and without the GIL."""
-    if not np.isfinite(lapack.invert(matrix)):
+    if matrix.size and not np.isfinite(lapack.invert(matrix)):
         raise ValueError("The covariance is singular at this draw. Allow more noise (noise_sd).")
     lapack.mirror(matrix)
     return matrix
@@ -235,6 +245,8 @@ def _inverse(matrix: np.ndarray) -> np.ndarray:
 
 def _root(matrix: np.ndarray) -> np.ndarray:
     """U (rank, n) with UᵀU equal to a semidefinite matrix."""
+    if not matrix.size:
+        return matrix
     factor = matrix.copy()
     order, rank = lapack.pivoted_cholesky(factor)
     return np.triu(factor[:rank])[:, np.argsort(order)]

@@ -1,35 +1,29 @@
-"""A forward model's parameters, its checks, and its values along each source's line of sight."""
+"""A forward model's parameters, its checks, and its values as each source sees them."""
 
 import inspect
-import threading
 from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pytensor
 import pytensor.tensor as pt
 import xarray as xr
 from pytensor.tensor import TensorVariable
 
+from ..core.graphs import graph_function
 from ..core.model import Draw
-from ..forward.point_source import mogi
-from ..priors.multi_source import mogi_priors
+from ..data.observations import DIRECTIONS
+from ..forward.half_space import ImpossibleSourceError
+from ..forward.sums import Sum
 from ..priors.parameters import Layer, Parameter
-from ..priors.specs import INTERPRETED
-from .layout import Layout
+from .built_in import built_in_parameters, name_of
+from .layout import Layout, in_metres
 
 type Forward = Callable[..., Any]
 
-# Neither building a PyTensor function nor calling one is safe in several threads at once.
-_PYTENSOR = threading.Lock()
-_MOGI = {
-    "east": ("position of the source, east", "m"),
-    "north": ("position of the source, north", "m"),
-    "depth": ("depth of the source", "m"),
-    "volume_change": ("volume change of the source", "m³"),
-    "poisson_ratio": ("Poisson's ratio of the rock", ""),
-}
+# Tilt is the difference in uplift over this many metres. Its relative error is about the square of
+# this over the source's depth.
+_TILT_BASE = 1.0
 
 
 def forward_parameters(
@@ -41,17 +35,11 @@ def forward_parameters(
     """
     if not callable(forward):
         raise ValueError(f"forward is {forward!r}. Give tc.mogi, or a function f(x, a, b, ...).")
-    values = layout.column("value")
-    if forward is mogi:
-        _check_mogi(layout)
-        priors = mogi_priors(layout.points, max(np.ptp(values[span]) for span in layout.spans))
-        per_time = layout.units[1:]
-        return [
-            Parameter(name, meaning, units + per_time * (units == "m³"), priors[name], (), True)
-            for name, (meaning, units) in _MOGI.items()
-        ]
+    known = built_in_parameters(forward, layout)
+    if any("tilt" in source for source in layout.sources.values()):
+        in_metres(layout, "Tilt")
     suggested: dict[str, Any] = getattr(forward, "_default_priors", lambda *_: {})(
-        layout.points, values
+        layout.points, layout.column("value")
     )
     defaults: dict[str, Any] = {}
     for argument in list(inspect.signature(forward).parameters.values())[1:]:
@@ -67,24 +55,16 @@ def forward_parameters(
             f"The forward model's parameter {clashes[0]!r} has the name of one of the "
             f"statistical model's ({', '.join(taken)}). Rename it."
         )
+    meaning = "parameter of the forward model"
     return [
-        Parameter(name, "parameter of the forward model", "", suggested.get(name, value), (), True)
+        known.get(name) or Parameter(name, meaning, "", suggested.get(name, value), (), True)
         for name, value in defaults.items()
     ]
 
 
-def _check_mogi(layout: Layout) -> None:
-    if layout.points.shape[1] != 2:
-        raise ValueError(
-            f"tc.mogi needs x as metres east and north, not {layout.points.shape[1]} columns."
-        )
-    if layout.units.split("/")[0].strip() not in ("", "m"):
-        raise ValueError(f"tc.mogi needs values in m or m/yr, not {layout.units}. Convert them.")
-    if np.ptp(layout.points, axis=0).max() < 10 and abs(layout.points).max() <= 360:
-        raise ValueError(
-            f"tc.mogi needs x in metres, but it spans only {np.ptp(layout.points, axis=0)}. "
-            "Convert degrees or kilometres to metres."
-        )
+def relabelled(forward: Forward, draw: Draw) -> Draw:
+    """``draw`` with a sum's alike parts in a set order: the same object if they already are."""
+    return forward._in_order(draw) if isinstance(forward, Sum) else draw
 
 
 def evaluate(forward: Forward, x: np.ndarray, values: Mapping[str, Any]) -> TensorVariable:
@@ -101,50 +81,90 @@ def evaluate(forward: Forward, x: np.ndarray, values: Mapping[str, Any]) -> Tens
 
 def numeric(forward: Forward, x: np.ndarray, names: list[str]) -> Callable[[Mapping], np.ndarray]:
     """The output at fixed points, as a function of a draw."""
-    if forward is mogi:
-        return lambda draw: mogi(x, **{name: draw[name] for name in names})
+
+    def directly(draw: Mapping) -> np.ndarray:
+        try:
+            return forward(x, **{name: draw[name] for name in names})
+        except ImpossibleSourceError:
+            return np.full((len(x), 3), np.nan)
+
+    if name_of(forward):
+        return directly
     symbols = {name: pt.dscalar(name) for name in names}
-    with _PYTENSOR:
-        output = evaluate(forward, x, symbols)
-        function = pytensor.function(
-            list(symbols.values()), output, mode=INTERPRETED, on_unused_input="ignore"
-        )
-
-    def call(draw: Mapping) -> np.ndarray:
-        with _PYTENSOR:
-            return function(*(draw[name] for name in names))
-
-    return call
+    function = graph_function(list(symbols.values()), [evaluate(forward, x, symbols)])
+    return lambda draw: function(*(np.asarray(draw[name], float) for name in names))[0]
 
 
-def project(output: Any, name: str, source: xr.Dataset) -> Any:
-    """What a source sees of the output at its own points. Symbolic or numeric."""
-    return output if output.ndim == 1 else (output * look_vectors(name, source)).sum(1)
+def at_place(
+    forward: Forward, name: str, place: xr.Dataset, names: list[str]
+) -> Callable[[Mapping], np.ndarray]:
+    """What the source ``name`` sees of the forward model at ``place``, as a function of a draw."""
+    x = place["x"].values
+    return Projected(
+        forward, Layout({name: place}, x, np.arange(len(x)), np.array([0, len(x)])), names
+    )
+
+
+def completed(name: str, place: xr.Dataset, fitted: xr.Dataset) -> xr.Dataset:
+    """``place``, with the fitted source's look vector or tilt direction if it has none."""
+    for kind, (dim, _) in DIRECTIONS.items():
+        if kind in place and kind not in fitted and set(DIRECTIONS) & set(fitted):
+            raise ValueError(f"The points for {name!r} have a {kind} vector, unlike that source.")
+        if kind in fitted and kind not in place:
+            vectors = np.atleast_2d(fitted[kind].values)
+            if np.ptp(vectors, axis=0).any():
+                raise ValueError(
+                    f"The {kind} vector of {name!r} varies, so new points need theirs. Pass "
+                    f"tc.observations(x, value, {kind}=...), or a scene that was read from a file."
+                )
+            place = place.assign({kind: (dim, vectors[0])})
+    return place
 
 
 class Projected:
-    """The forward model at every observation: symbolic, or called with a draw."""
+    """The forward model at every observation: symbolic, or called with a draw.
+
+    It is evaluated once: at the layout's points, then ahead of each tiltmeter, then behind.
+    """
 
     def __init__(self, forward: Forward, layout: Layout, names: list[str]) -> None:
         self._forward, self._layout, self._names = forward, layout, names
+        self._points, self._index = layout.points, layout.index
+        self._tilts = [name for name, source in layout.sources.items() if "tilt" in source]
+        if self._tilts:
+            tilted = np.repeat([n in self._tilts for n in layout.sources], np.diff(layout.starts))
+            axes = np.concatenate([_directions(layout.sources[n], "tilt") for n in self._tilts])
+            step = axes / np.linalg.norm(axes, axis=1, keepdims=True) * _TILT_BASE / 2
+            at = layout.points[layout.index[tilted]]
+            self._points = np.concatenate([layout.points, at + step, at - step])
+            ahead = len(layout.points) + np.cumsum(tilted) - 1
+            self._index = np.where(tilted, ahead, layout.index)
+            self._behind, self._tilted = np.where(tilted, ahead + len(at), 0), tilted
 
     def symbolic(self, theta: Mapping[str, Any]) -> TensorVariable:
-        return self._observed(evaluate(self._forward, self._layout.points, theta))
+        return self._observed(evaluate(self._forward, self._points, theta))
 
     def __call__(self, draw: Mapping) -> np.ndarray:
         return self._observed(self._numeric(draw))
 
     def _observed(self, output: Any) -> Any:
-        seen = output[self._layout.index]
-        return seen if output.ndim == 1 else (seen * self._looks).sum(1)
+        if output.ndim == 1:
+            if self._tilts:
+                raise ValueError(
+                    f"Source {self._tilts[0]!r} is tilt, so the forward model must return (n, 3) "
+                    "displacements east, north and up, not (n,) values."
+                )
+            return output[self._index]
+        seen = (output[self._index] * self._looks).sum(1)
+        return seen - output[self._behind, 2] * (self._tilted / _TILT_BASE) if self._tilts else seen
 
     @cached_property
     def _numeric(self) -> Callable[[Mapping], np.ndarray]:
-        return numeric(self._forward, self._layout.points, self._names)
+        return numeric(self._forward, self._points, self._names)
 
     @cached_property
     def _looks(self) -> np.ndarray:
-        return np.concatenate([look_vectors(*item) for item in self._layout.sources.items()])
+        return np.concatenate([_weights(*item) for item in self._layout.sources.items()])
 
 
 def check_output(forward: Forward, layout: Layout, trials: list[Draw]) -> Draw:
@@ -160,6 +180,8 @@ def check_output(forward: Forward, layout: Layout, trials: list[Draw]) -> Draw:
             )
         if np.isfinite(output).all():
             return trial
+    if name_of(forward):
+        forward(layout.points, **trial)  # an impossible source says why
     row = np.argwhere(~np.isfinite(output))[0][0]
     shown = ", ".join(f"{name} = {value:.4g}" for name, value in trial.items())
     raise ValueError(
@@ -168,11 +190,18 @@ def check_output(forward: Forward, layout: Layout, trials: list[Draw]) -> Draw:
     )
 
 
-def look_vectors(name: str, source: xr.Dataset) -> np.ndarray:
-    """A source's look vectors, (n, 3)."""
+def _weights(name: str, source: xr.Dataset) -> np.ndarray:
+    """What each of a source's observations takes of a displacement, (n, 3)."""
+    if "tilt" in source:
+        return np.tile([0, 0, 1 / _TILT_BASE], (source.sizes["point"], 1))
     if "look" not in source:
         raise ValueError(
             f"The forward model returns displacements, but source {name!r} has no look vector. "
             "Pass look=(east, north, up) to tc.observations; (0, 0, 1) for uplift."
         )
-    return np.broadcast_to(source["look"].values, (source.sizes["point"], 3))
+    return _directions(source, "look")
+
+
+def _directions(source: xr.Dataset, kind: str) -> np.ndarray:
+    vectors = source[kind].values
+    return np.broadcast_to(vectors, (source.sizes["point"], vectors.shape[-1]))

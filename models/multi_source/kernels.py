@@ -15,6 +15,7 @@ _FAMILIES = {
     "power_exponential": (0.0, 0.0, 1.0),
 }
 _ISOTROPIC = "isotropic_"
+NAMES = [*_FAMILIES, *(_ISOTROPIC + family for family in _FAMILIES)]
 
 
 @dataclass(frozen=True)
@@ -26,9 +27,8 @@ class Kernel:
 
     @classmethod
     def named(cls, name: str, power: float) -> "Kernel":
-        names = [*_FAMILIES, *(_ISOTROPIC + family for family in _FAMILIES)]
-        if name not in names:
-            raise ValueError(unknown_name("kernel", name, names))
+        if name not in NAMES:
+            raise ValueError(unknown_name("kernel", name, NAMES))
         if not 0 < power <= 2:
             raise ValueError(f"power is {power}, but a power exponential needs 0 < power ≤ 2.")
         family = name.removeprefix(_ISOTROPIC)

@@ -1,8 +1,8 @@
 """The multi-source model: yₗ = f(x, θ) + δ(x) + δₗ(x) + μₗ + εₗ."""
 
 import json
-from collections.abc import Iterator, Mapping
-from dataclasses import asdict, dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import asdict, replace
 from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
@@ -14,21 +14,24 @@ from matplotlib.figure import Figure
 
 from ..core.findings import Finding
 from ..core.model import CalibrationModel, Draw
+from ..core.normal import ObservationNormal
 from ..data.origins import origin_of, share_origin
 from ..emulation.emulator import Emulator
 from ..forward.point_source import mogi
 from ..priors.multi_source import JOINT
-from ..priors.parameters import Layer, PriorChoice, as_layers, unknown_name
+from ..priors.parameters import Layer, PriorChoice, as_layers
 from ..priors.specs import INTERPRETED
 from . import forward_model, parameters, plots, prediction, storage
-from .covariance import Covariance, Structure
-from .exact import Conditioned, ExactSolver
+from .covariance import Covariance, Solver
 from .forward_model import Forward
-from .kernels import Kernel
-from .layout import Layout, check_sources, lay_out, warn_of_horizontal_looks
+from .layout import Layout, check_sources, lay_out
+from .options import Options
+from .sites import thinned_sources
+from .solvers import DEFAULT_NEIGHBOURS, make_solver
+from .starts import least_squares_starts
 
-_DISCREPANCIES = ("sgasp", "gasp", "none")
-_MOST_POINTS = 6000
+# Beyond this many observations, the search for modes begins on a part of them.
+_MOST_SEARCHED, _THINNING = 12_000, 8
 _TRIALS = 10
 
 
@@ -40,10 +43,13 @@ def multi_source_model(
     bias: bool = True,
     offset: bool = True,
     ramp: bool = False,
-    discrepancy_kernel: str = "matern52",
-    bias_kernel: str = "matern52",
+    discrepancy_kernel: str | None = None,
+    bias_kernel: str | None = None,
     power: float = 1.9,
     lambda_z: float | None = None,
+    discrepancy_sources: Sequence[str] | None = None,
+    solver: Literal["exact", "vecchia"] | None = None,
+    neighbours: int | None = None,
     priors: PriorChoice = None,
 ) -> "MultiSourceModel":
     """Calibrate a forward model against several sources, each with errors of its own.
@@ -64,67 +70,37 @@ def multi_source_model(
         explains what it can.
     bias, offset, ramp : bool
         Whether each source has a Gaussian process, a constant, and a plane of its own.
-    discrepancy_kernel, bias_kernel : str
+    discrepancy_kernel, bias_kernel : str, optional
         ``"matern52"``, ``"matern32"``, ``"matern12"`` or ``"power_exponential"``: a product over
         the axes, with a range for each. With the prefix ``"isotropic_"``, a function of distance.
+        The default is ``"matern52"``, or a rougher one if a source has over 1,000 points.
     power : float
         The power exponential's roughness, in (0, 2].
     lambda_z : float, optional
         How strongly S-GaSP shrinks the discrepancy. The default is 100·√n, for n points.
+    discrepancy_sources : list of str, optional
+        The sources that see the discrepancy. By default, all but horizontal components and tilt.
+    solver : {"exact", "vecchia"}, optional
+        The exact likelihood, or an approximation whose cost is linear in the number of points.
+        The default is exact up to 3,000 observations or 1,000 points; ``model.solver`` says which.
+    neighbours : int, optional
+        How many points the approximation conditions each block on: more are closer to exact, at a
+        cost that grows as the square. The default falls from 128 to 24 as the data grow.
     priors : dict, str or list, optional
         See ``with_priors``. ``model.priors`` lists the names.
 
     Returns
     -------
     pymc.Model
-        With ``priors``, ``with_priors``, ``predict`` and ``plot``.
+        With ``priors``, ``with_priors``, ``predict``, ``plot`` and ``solver``.
     """
     options = Options(
-        discrepancy, bias, offset, ramp, discrepancy_kernel, bias_kernel, power, lambda_z
-    )
+        discrepancy, bias, offset, ramp, discrepancy_kernel, bias_kernel, power, lambda_z,
+        solver, neighbours, discrepancy_sources,
+    )  # fmt: skip
     placed = share_origin(sources) if isinstance(sources, Mapping) else sources
-    model = MultiSourceModel(lay_out(check_sources(placed)), forward, options, priors)
-    if discrepancy != "none":
-        warn_of_horizontal_looks(model._layout.sources)
-    return model
-
-
-@dataclass(frozen=True)
-class Options:
-    """The factory's arguments. They are saved with a fit, so a new one needs a default."""
-
-    discrepancy: str
-    bias: bool
-    offset: bool
-    ramp: bool
-    discrepancy_kernel: str
-    bias_kernel: str
-    power: float
-    lambda_z: float | None
-
-    def structure(self, layout: Layout) -> Structure:
-        if self.discrepancy not in _DISCREPANCIES:
-            raise ValueError(unknown_name("discrepancy", self.discrepancy, _DISCREPANCIES))
-        for name in ("bias", "offset", "ramp"):
-            if getattr(self, name) not in (True, False):
-                raise ValueError(f"{name} is {getattr(self, name)!r}. Give True or False.")
-        n = len(layout.points)
-        lambda_z = 100 * np.sqrt(n) if self.lambda_z is None else self.lambda_z
-        if not 0 <= lambda_z < np.inf:
-            raise ValueError(
-                f"lambda_z is {lambda_z}, but it must be zero or positive, and finite."
-            )
-        if self.lambda_z is not None and self.discrepancy != "sgasp":
-            raise ValueError(f"lambda_z belongs to discrepancy='sgasp', not {self.discrepancy!r}.")
-        own, shared = (
-            Kernel.named(k, self.power) for k in (self.bias_kernel, self.discrepancy_kernel)
-        )
-        return Structure(
-            layout,
-            own if self.bias else None,
-            shared if self.discrepancy != "none" else None,
-            n / lambda_z if self.discrepancy == "sgasp" and lambda_z else 0.0,
-        )
+    layout = lay_out(check_sources(placed))
+    return MultiSourceModel(layout, forward, options.settled(layout), priors)
 
 
 class MultiSourceModel(CalibrationModel):
@@ -134,9 +110,11 @@ class MultiSourceModel(CalibrationModel):
     _title: ClassVar[str] = "Multi-source calibration"
 
     def __init__(
-        self, layout: Layout, forward: Forward, options: Options, priors: PriorChoice
-    ) -> None:
+        self, layout: Layout, forward: Forward, options: Options, priors: PriorChoice,
+        solver: Solver | None = None,
+    ) -> None:  # fmt: skip
         structure = options.structure(layout)
+        solver = solver or make_solver(structure, options.shares(layout), options.neighbours)
         joint, layers = parameters.resolve_joint(as_layers(priors), options.bias)
         physical = forward_model.forward_parameters(forward, layout, layers, parameters.NAMES)
         statistical, sets = parameters.statistical_parameters(
@@ -147,7 +125,8 @@ class MultiSourceModel(CalibrationModel):
         self.origin = origin_of(layout.sources)
         self._layout, self._forward, self._options = layout, forward, options
         self._forward_names = [parameter.name for parameter in physical]
-        self._solver = _choose_solver(structure)
+        self._solver = solver
+        self._checking_draws = int(np.clip(2_000_000 // len(layout.index), 10, 200))
         if joint:
             self._split_joint(parameters.range_dim(structure.bias))
 
@@ -165,6 +144,11 @@ class MultiSourceModel(CalibrationModel):
             lambda y, mean, *rest: self._solver.log_density(y - mean, Covariance(*rest)),
             lambda rng, mean, *rest: mean + self._solver.draw(rng, Covariance(*rest)),
         )
+
+    @property
+    def solver(self) -> str:
+        """``"exact"`` or ``"vecchia"``."""
+        return str(self._options.solver)
 
     def predict(
         self,
@@ -228,7 +212,7 @@ class MultiSourceModel(CalibrationModel):
 
     def _trend(self, values: Mapping[str, Any], source: Any, x: np.ndarray) -> Any:
         """The offset and ramp of a source, or of one source per point. Symbolic or numeric."""
-        trend = values["offset"][source] if self._options.offset else 0.0
+        trend = _by_source(values["offset"], source) if self._options.offset else 0.0
         if self._options.ramp:
             trend = trend + (values["ramp"][source] * (x - self._layout.centre)).sum(-1)
         return trend
@@ -240,18 +224,36 @@ class MultiSourceModel(CalibrationModel):
     def _covariance(self, values: Mapping[str, Any]) -> Covariance:
         """Symbolic or numeric. The parameters of an absent process are ones, and unused."""
         layout, ones = self._layout, np.ones(len(self._layout.sources))
-        estimated = (values["noise_sd"] ** 2)[layout.source_index] / layout.column("weight", 1.0)
+        estimated = _by_source(values["noise_sd"] ** 2, layout.source_index)
         return Covariance(
-            estimated + layout.column("sd", 0.0) ** 2,
+            estimated / layout.column("weight", 1.0) + layout.column("sd", 0.0) ** 2,
             values.get("bias_sd", ones),
             values.get("bias_range", ones[:, None]),
             values.get("discrepancy_sd", np.array(1.0)),
             values.get("discrepancy_range", np.ones(1)),
         )
 
-    def _normal(self, draw: Draw) -> Conditioned:
-        mean = self._forward_at_data(draw) + self._trend_at_data(draw)
-        return self._solver.condition(self._observed_values - mean, self._covariance(draw))
+    def _residual(self, draw: Draw) -> np.ndarray:
+        return self._observed_values - self._forward_at_data(draw) - self._trend_at_data(draw)
+
+    def _normal(self, draw: Draw) -> ObservationNormal:
+        return self._solver.condition(self._residual(draw), self._covariance(draw))
+
+    def _coarser(self) -> Self | None:
+        if self.solver == "exact" or len(self._layout.index) <= _MOST_SEARCHED:
+            return None
+        layout = lay_out(thinned_sources(self._solver.structure, _THINNING))
+        if 2 * len(layout.index) > len(self._layout.index):  # very many small sources
+            return None
+        shrinkage = self._options.shrinkage(self._layout)
+        options = replace(self._options, lambda_z=shrinkage, neighbours=DEFAULT_NEIGHBOURS[0])
+        return type(self)(layout, self._forward, options, self._layers)
+
+    def _starts(self) -> list[Draw]:
+        return least_squares_starts(self)
+
+    def _relabelled(self, draw: Draw) -> Draw:
+        return forward_model.relabelled(self._forward, draw)
 
     def _observation_table(self) -> pd.DataFrame:
         layout = self._layout
@@ -270,18 +272,18 @@ class MultiSourceModel(CalibrationModel):
         return {
             "sources (observations)": ", ".join(sizes),
             "forward": getattr(self._forward, "__name__", type(self._forward).__name__),
-            **{k: "default" if v is None else v for k, v in asdict(self._options).items()},
+            **{k: v for k, v in asdict(self._options).items() if v is not None},
             **({"origin (longitude, latitude)": self.origin} if self.origin else {}),
         }
 
     def _rebuild(self, priors: list[Layer]) -> Self:
-        return type(self)(self._layout, self._forward, self._options, priors)
+        return type(self)(self._layout, self._forward, self._options, priors, self._solver)
 
     def _to_tree(self) -> xr.DataTree:
         tree = storage.to_tree(self._layout.sources, self._forward)
         if "user_forward" in tree.attrs:
             tree["forward_check"] = storage.forward_check(self._forward_at_data, self._sound_trial)
-        tree.attrs["options"] = json.dumps(asdict(self._options), default=lambda x: x.item())
+        tree.attrs["options"] = self._options.to_json()
         return tree
 
     @classmethod
@@ -293,13 +295,6 @@ class MultiSourceModel(CalibrationModel):
         return model
 
 
-def _choose_solver(structure: Structure) -> ExactSolver:
-    layout = structure.layout
-    n, sizes = len(layout.points), np.diff(layout.starts)
-    if max(n, sizes.max()) > _MOST_POINTS:
-        gigabytes = 8e-9 * (4.0 * n**2 + (sizes.astype(float) ** 2).sum())
-        raise ValueError(
-            f"There are {n:,} distinct points, which would need {gigabytes:,.1f} GB a chain. "
-            f"Use at most {_MOST_POINTS:,}: see tc.downsample."
-        )
-    return ExactSolver(structure)
+def _by_source(values: Any, source: Any) -> Any:
+    """``values[source]``. With a flat index, PyTensor would unroll stacked priors into N nodes."""
+    return values[np.asarray(source)[..., None]][..., 0]

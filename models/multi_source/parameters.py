@@ -1,16 +1,17 @@
 """The multi-source model's statistical parameters, and their priors' scales."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from ..priors.multi_source import JOINT, Scales, default_priors, paper_priors, wide_priors
 from ..priors.parameters import Layer, Parameter
 from ..priors.specs import Spec
 from .covariance import Structure
 from .kernels import Kernel
-from .layout import Layout
+from .layout import Layout, is_sparse, places_in
 
 _FROM_JOINT = ("bias_range", "noise_sd")
 NAMES = ("offset", "ramp", "discrepancy_sd", "discrepancy_range", "bias_sd", *_FROM_JOINT, JOINT)
@@ -52,25 +53,22 @@ def statistical_parameters(
 ) -> tuple[list[Parameter], dict[str, Mapping[str, Spec]]]:
     """The parameters beside the forward model's, and the named sets of their priors."""
     layout = structure.layout
-    scales = _scales(structure)
     sets = {
-        "default": default_priors(scales),
-        "paper": paper_priors(scales),
-        "wide": wide_priors(scales),
+        name: _by_source(structure, make)
+        for name, make in [
+            ("default", default_priors),
+            ("paper", paper_priors),
+            ("wide", wide_priors),
+        ]
     }
-    for priors in sets.values():
-        if "noise_sd" in priors and any("sd" in source for source in layout.sources.values()):
-            priors["noise_sd"] = {
-                name: 0.0 if "sd" in source else priors["noise_sd"]
-                for name, source in layout.sources.items()
-            }
     defaults = {JOINT: sets["paper"][JOINT]} | sets.pop("default")
 
     value, length = layout.units, layout.length_units
     slope = f"{value} per {length}" if value and length else ""
+    each = ", ".join(dict.fromkeys(map(layout.units_of, layout.sources))) if value else ""
     shared, own = range_dim(structure.discrepancy), range_dim(structure.bias)
     table = [
-        (offset, "offset", "constant added to a source", value, ("source",)),
+        (offset, "offset", "constant added to a source", each, ("source",)),
         (ramp, "ramp", "slope of a plane added to a source", slope, ("source", "axis")),
         (structure.discrepancy, "discrepancy_sd", "scale τ of the model's error", value, ()),
         (
@@ -80,7 +78,7 @@ def statistical_parameters(
             length,
             (shared,),
         ),
-        (structure.bias, "bias_sd", "scale of a source's correlated error", value, ("source",)),
+        (structure.bias, "bias_sd", "scale of a source's correlated error", each, ("source",)),
         (
             structure.bias and not joint,
             "bias_range",
@@ -88,7 +86,7 @@ def statistical_parameters(
             length,
             ("source", own),
         ),
-        (not joint, "noise_sd", "white noise, beyond any known errors", value, ("source",)),
+        (not joint, "noise_sd", "white noise, beyond any known errors", each, ("source",)),
         (
             joint,
             JOINT,
@@ -105,14 +103,52 @@ def statistical_parameters(
     return parameters, dict(sets)
 
 
-def _scales(structure: Structure) -> Scales:
-    layout = structure.layout
-    values = layout.column("value")
-    spread = float(np.sqrt(np.mean([values[span].var() for span in layout.spans])))
+def _by_source(structure: Structure, make: Callable[[Scales], dict[str, Spec]]) -> dict[str, Spec]:
+    """One set of priors. Tilt has scales of its own, and some sources have parameters fixed."""
+    sources = structure.layout.sources
+    kinds = {
+        tilt: make(_scales(structure, alike))
+        for tilt in (False, True)
+        if (alike := [source for source in sources.values() if ("tilt" in source) == tilt])
+    }
+    common = next(iter(kinds.values()))
+    own = {name: kinds["tilt" in s] | _fixed(structure, s) for name, s in sources.items()}
+    return {
+        key: prior
+        if key.startswith("discrepancy") or all(each[key] is prior for each in own.values())
+        else {name: each[key] for name, each in own.items()}
+        for key, prior in common.items()
+    }
+
+
+def _fixed(structure: Structure, source: xr.Dataset) -> dict[str, Spec]:
+    """What a source cannot determine, or has no need of. Left free, it would take up the signal."""
+    fixed: dict[str, Spec] = {}
+    if "tilt" in source:  # it has no reference frame, nor an orbit
+        fixed |= {"offset": 0.0, "ramp": 0.0}
+    if "sd" in source:
+        fixed["noise_sd"] = 0.0
+        if places_in(source) <= source.sizes["axis"] + 1:
+            fixed["ramp"] = 0.0
+    if is_sparse(source):
+        unused = structure.layout.extent.max()
+        fixed |= {"offset": 0.0, "ramp": 0.0, "bias_sd": 0.0, "bias_range": unused, JOINT: unused}
+    return fixed
+
+
+def _scales(structure: Structure, sources: list[xr.Dataset]) -> Scales:
+    def joined(name: str, absent: float) -> np.ndarray:
+        return np.concatenate(
+            [np.broadcast_to(s.get(name, absent), s["value"].shape) for s in sources]
+        )
+
+    layout, values = structure.layout, joined("value", np.nan).astype(float)
+    variances = [s["value"].values.var(dtype=float) for s in sources if not is_sparse(s)]
+    spread = float(np.sqrt(np.mean(variances or values**2 + joined("sd", 0.0) ** 2)))
     return Scales(
         spread=spread,
-        size=float(np.sqrt(np.mean(values**2))),
-        noise=spread * float(np.sqrt(np.median(layout.column("weight", 1.0)))),
+        size=float(np.sqrt(np.mean(values**2))) or spread,
+        noise=spread * float(np.sqrt(np.median(joined("weight", 1.0)))),
         extent=layout.extent,
         bias_spacing=_spacing(layout, structure.bias),
         discrepancy_spacing=_spacing(layout, structure.discrepancy),

@@ -1,6 +1,7 @@
 """Each source's data beside the parts that explain it."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from itertools import groupby
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -22,64 +23,77 @@ CAPTION = (
 )
 _COLUMNS = ("data − offset", "model", "discrepancy", "bias", "residual")
 _DRAWS = 40
+_FEW = 30
 
 
 def plot_parts(
     model: "MultiSourceModel", fit: xr.DataTree, points: Mapping[str, Any] | None
 ) -> Figure:
-    sources = target_sources(model, points)
+    # Tilt comes last, since it has colour bars of its own.
+    sources = dict(sorted(target_sources(model, points).items(), key=lambda s: "tilt" in s[1]))
     if lacking := [name for name, source in sources.items() if "value" not in source]:
         raise ValueError(f"Plotting {lacking[0]!r} needs observations: tc.observations(x, value).")
-    panels = {}
-    for name, p in model.predict(fit, points, draws=_DRAWS, sd=False).items():
-        data = sources[name]["value"]
+    panels, predictions = {}, model.predict(fit, points, draws=_DRAWS, sd=False)
+    for name, source in sources.items():
+        data, p = source["value"], predictions[name]
         parts = [data - p["offset"], p["forward"], p["discrepancy"], p["bias"], data - p["mean"]]
         panels[name] = np.array([part.values for part in parts])
 
     planar = model._layout.points.shape[1] == 2
-    figure = new_figure(12, 2.15 * len(panels) + (1.3 if planar else 0.6))
+    bars = len({"tilt" in source for source in sources.values()}) if planar else 0
+    places = [source["x"].values for source in sources.values()]
+    extent = np.ptp(np.concatenate(places), axis=0)
+    aspect = np.clip(extent[1] / extent[0], 0.55, 1) if planar and extent[0] else 1
+    figure = new_figure(12, 2.15 * aspect * len(panels) + 0.7 * bars + 0.6)
     axes = figure.subplots(len(panels), 5, sharex=True, sharey=True, squeeze=False)
     for title, axis in zip(_COLUMNS, axes[0], strict=True):
         axis.set_title(title)
     for name, row in zip(panels, axes, strict=True):
         row[0].set_ylabel(literal(name), fontweight="bold")
-    places = [source["x"].values for source in sources.values()]
-    draw = _draw_maps if planar else _draw_curves
-    draw(
-        figure, axes, places, list(panels.values()), model._layout.units, model._layout.length_units
-    )
-    return figure
-
-
-def _draw_maps(
-    figure: Figure, axes: np.ndarray, places: list[np.ndarray], panels: list[np.ndarray],
-    units: str, length: str,
-) -> None:  # fmt: skip
-    if length == "m" and max(np.ptp(x) for x in places) > 2000:
+    layout, length = model._layout, model._layout.length_units
+    if not planar:
+        _draw_curves(figure, axes, places, list(panels.values()), layout.units, length)
+        return figure
+    if length == "m" and extent.max() > 2000:
         places, length = [x / 1000 for x in places], "km"
-    # The residual has a scale of its own: on the data's it would always look empty.
-    for columns in (slice(0, 4), slice(4, 5)):
-        values = np.concatenate([abs(parts[columns.start]) for parts in panels])
-        limit = np.nanquantile(values, 0.998)
-        for x, parts, row in zip(places, panels, axes, strict=True):
-            targets = Targets(x)
-            for part, axis in zip(parts[columns], row[columns], strict=True):
-                image = _draw_map(axis, targets, part, limit)
-        bar = figure.colorbar(
-            image, ax=axes[:, columns], location="bottom", label=literal(units), pad=0.02,
-            aspect=12 * (columns.stop - columns.start),
-        )  # fmt: skip
-        bar.locator = MaxNLocator(2 * (columns.stop - columns.start) + 1, symmetric=True)
+    rows = list(zip(sources, places, panels.values(), axes, strict=True))
+    for _, alike in groupby(rows, lambda row: "tilt" in sources[row[0]]):
+        names, xs, values, own_axes = zip(*alike, strict=True)
+        _draw_maps(figure, xs, values, own_axes, layout.units_of(names[0]))
     for axis in axes[-1]:
         axis.set_xlabel(with_units("x", length))
     for axis in axes[:, -1]:
         axis.yaxis.set_label_position("right")
         axis.set_ylabel(with_units("y", length))
+    return figure
+
+
+def _draw_maps(
+    figure: Figure, places: Sequence[np.ndarray], panels: Sequence[np.ndarray],
+    rows: Sequence[np.ndarray], units: str,
+) -> None:  # fmt: skip
+    """Rows of one kind of data, above their colour bars."""
+    # The residual has a scale of its own: on the data's it would always look empty.
+    for columns in (slice(0, 4), slice(4, 5)):
+        values = np.concatenate([abs(parts[columns.start]) for parts in panels])
+        limit = np.nanquantile(values, 0.998) or np.nanmax(np.abs(np.hstack(panels))) or 1.0
+        for x, parts, row in zip(places, panels, rows, strict=True):
+            targets = Targets(x)
+            for part, axis in zip(parts[columns], row[columns], strict=True):
+                image = _draw_map(axis, targets, part, limit)
+        bar = figure.colorbar(
+            image, ax=np.array(rows)[:, columns], location="bottom", label=literal(units),
+            pad=0.02, aspect=12 * (columns.stop - columns.start),
+        )  # fmt: skip
+        bar.locator = MaxNLocator(2 * (columns.stop - columns.start) + 1, symmetric=True)
 
 
 def _draw_map(axis: Axes, targets: Targets, values: np.ndarray, limit: float) -> Any:
     style: dict[str, Any] = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit, "rasterized": True}
     axis.set(aspect="equal", facecolor="0.85")
+    if len(values) <= _FEW:  # stations: an outline shows those whose value is near zero
+        east, north = targets.x.T
+        return axis.scatter(east, north, c=values, s=45, edgecolors="0.3", linewidths=0.5, **style)
     if targets.grid and len(values) > len(targets.grid[0]) * len(targets.grid[1]) / 3:
         east, north = targets.grid
         image = np.full(len(east) * len(north), np.nan)

@@ -1,6 +1,7 @@
 """Predictions averaged over the posterior, in memory that does not grow with the draws."""
 
 from collections.abc import Mapping
+from itertools import chain
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,8 +12,8 @@ from ..core.threads import parallel_map
 from ..data.observations import as_points
 from ..data.origins import move_origin
 from ..priors.parameters import unknown_name
-from .exact import Conditioned
-from .forward_model import numeric, project
+from .covariance import ConditionalMeans
+from .forward_model import at_place, completed
 from .targets import Targets
 
 if TYPE_CHECKING:
@@ -35,7 +36,7 @@ def predict(
 ) -> dict[str, xr.Dataset]:
     places = target_sources(model, points)
     draws = model._draws(fit, count)
-    means = parallel_map(lambda draw: model._normal(draw).means(), draws)
+    means = _conditional_means(model, draws)
     position = {name: i for i, name in enumerate(model._layout.sources)}
     jobs = [
         (name, place.isel(point=slice(start, start + _JOB)))
@@ -47,12 +48,12 @@ def predict(
         """The mean and the variance between draws of each part, (2, parts, points)."""
         name, place = job
         x = place["x"].values
-        targets, forward = Targets(x), numeric(model._forward, x, model._forward_names)
+        targets, forward = Targets(x), at_place(model._forward, name, place, model._forward_names)
         parts, sums = np.empty((len(_PARTS), len(x))), np.zeros((2, len(_PARTS), len(x)))
         first = None
-        for draw, conditional in zip(draws, means, strict=True):
-            parts[0] = project(forward(draw), name, place)
-            parts[1], parts[2] = conditional.at(position[name], targets)
+        processes = chain.from_iterable(each.at(position[name], targets) for each in means)
+        for draw, both in zip(draws, processes, strict=True):
+            parts[0], parts[1:3] = forward(draw), both
             parts[3] = model._trend(draw, position[name], x)
             parts[4] = parts[0] + parts[1]
             parts[5] = parts[4] + parts[2] + parts[3]
@@ -67,9 +68,7 @@ def predict(
     if sd:
         chosen = _variance_draws(model, fit, count, sum(p.sizes["point"] for p in places.values()))
         for draw in chosen:
-            variances = _variances(
-                model._normal(draw), [(position[n], p["x"].values) for n, p in jobs]
-            )
+            variances = _variances(model, draw, [(position[n], p["x"].values) for n, p in jobs])
             for result, (shared, own, both) in zip(results, variances, strict=True):
                 result[1, [1, 2, 4, 5]] += np.array([shared, own, shared, both]) / len(chosen)
 
@@ -82,7 +81,8 @@ def predict(
         if sd:
             labels = [*(f"{part}_sd" for part in _PARTS[:-1]), "sd"]
             fields |= dict(zip(labels, np.sqrt(variance), strict=True))
-        attrs = {"units": model._layout.units} if model._layout.units else {}
+        own_units = model._layout.units_of(name)
+        attrs = {"units": own_units} if own_units else {}
         variables = {label: ("point", values, attrs) for label, values in fields.items()}
         coords = {k: v for k, v in place.coords.items() if "point" in v.dims}
         predictions[name] = xr.Dataset(variables, coords, place.attrs)
@@ -111,30 +111,40 @@ def target_sources(
             raise ValueError(f"The points for {name!r} have shape {x.shape}, not (m, {p}).")
         if (bad := np.flatnonzero(~np.isfinite(x).all(1))).size:
             raise ValueError(f"The points for {name!r} have {x[bad[0]]} at row {bad[0]}.")
-        if "look" not in place and "look" in fitted[name]:
-            looks = fitted[name]["look"].values.reshape(-1, 3)
-            if np.ptp(looks, axis=0).any():
-                raise ValueError(
-                    f"The look vector of {name!r} varies, so new points need theirs. Pass "
-                    "tc.observations(x, value, look=...), or a scene that was read from a file."
-                )
-            place = place.assign(look=("component", looks[0]))
-        places[name] = place
+        places[name] = completed(name, place, fitted[name])
     return places
 
 
-def _variances(conditioned: Conditioned, jobs: list[tuple[int, np.ndarray]]) -> list[np.ndarray]:
-    return parallel_map(lambda job: conditioned.variances(*job), jobs)
+def _conditional_means(model: "MultiSourceModel", draws: list[Draw]) -> list[ConditionalMeans]:
+    """One for each draw, or one for them all at the median of the covariance's parameters."""
+
+    def given(group: list[Draw]) -> ConditionalMeans:
+        residuals = np.empty((len(group), len(model._observed_values)))
+        for row, draw in zip(residuals, group, strict=True):
+            row[:] = model._residual(draw)
+        return model._solver.means(residuals, model._covariance(_median(group)))
+
+    return parallel_map(given, [draws] if model._solver.pools_draws else [[d] for d in draws])
+
+
+def _variances(
+    model: "MultiSourceModel", draw: Draw, jobs: list[tuple[int, np.ndarray]]
+) -> list[np.ndarray]:
+    variances = model._solver.variances(model._covariance(draw))
+    return parallel_map(lambda job: variances(*job), jobs)
+
+
+def _median(draws: list[Draw]) -> Draw:
+    return {name: np.median([draw[name] for draw in draws], axis=0) for name in draws[0]}
 
 
 def _variance_draws(
     model: "MultiSourceModel", fit: xr.DataTree, most: int, points: int
 ) -> list[Draw]:
     affordable = _VARIANCE_BUDGET // points
-    if affordable >= min(most, _FEWEST_VARIANCE_DRAWS):
+    if affordable >= min(most, _FEWEST_VARIANCE_DRAWS) and not model._solver.pools_draws:
         return model._draws(fit, min(most, affordable))
-    draws = model._draws(fit, most)
-    return [{name: np.median([draw[name] for draw in draws], axis=0) for name in draws[0]}]
+    return [_median(model._draws(fit, most))]
 
 
 def _noise(model: "MultiSourceModel", draws: list[Draw], name: str, place: xr.Dataset) -> Any:

@@ -8,7 +8,7 @@ import xarray as xr
 
 from ..core.model import Draw
 from ..emulation.emulator import Emulator
-from ..forward.point_source import mogi
+from .built_in import from_name, name_of
 from .forward_model import Forward, Projected
 
 
@@ -19,8 +19,10 @@ def to_tree(sources: dict[str, xr.Dataset], forward: Forward) -> xr.DataTree:
     tree.attrs["sources"] = json.dumps(list(sources))
     if isinstance(forward, Emulator):
         tree["emulator"] = forward._to_tree()
-    elif forward is mogi:
-        tree.attrs["forward"] = "mogi"
+    elif isinstance(named := name_of(forward), str):
+        tree.attrs["forward"] = named
+    elif named:
+        tree.attrs["forward_parts"] = json.dumps(named)
     else:
         tree.attrs["user_forward"] = getattr(forward, "__name__", type(forward).__name__)
     return tree
@@ -33,7 +35,12 @@ def from_tree(tree: xr.DataTree, forward: Forward | None) -> tuple[dict[str, xr.
                 f"This fit used your own forward model, {tree.attrs['user_forward']!r}, and files "
                 "hold no code. Pass it again: tc.load(path, forward=...)."
             )
-        forward = Emulator._from_tree(tree.children["emulator"]) if "emulator" in tree else mogi
+        if "emulator" in tree:
+            forward = Emulator._from_tree(tree.children["emulator"])
+        else:
+            forward = from_name(
+                tree.attrs.get("forward") or json.loads(tree.attrs["forward_parts"])
+            )
     sources = {}
     for i, name in enumerate(json.loads(tree.attrs["sources"])):
         source = tree.children[f"source_{i}"].to_dataset()

@@ -23,14 +23,14 @@ class Targets:
     def weighted_sum(
         self, kernel: Kernel | None, points: np.ndarray, ranges: np.ndarray, weights: np.ndarray
     ) -> np.ndarray:
-        """Σᵢ weightᵢ · correlation(x, pointᵢ) at each target."""
+        """Σᵢ weightᵢ · correlation(x, pointᵢ) at each target, (d, m), for weights (n, d)."""
         if kernel is None:
-            return np.zeros(len(self.x))
-        if self.grid and not kernel.isotropic:
+            return np.zeros((weights.shape[1], len(self.x)))
+        if not kernel.isotropic and weights.shape[1] == 1 and self.grid:
             east, north = (
                 kernel.correlation(line[:, None], points[:, [axis]], ranges[axis])
                 for axis, line in enumerate(self.grid)
             )
-            return ((north * weights) @ east.T).ravel()[self.cells]
+            return ((north * weights.T) @ east.T).reshape(1, -1)[:, self.cells]
         chunks = np.split(self.x, range(_CHUNK, len(self.x), _CHUNK))
-        return np.concatenate([kernel.correlation(x, points, ranges) @ weights for x in chunks])
+        return np.vstack([kernel.correlation(x, points, ranges) @ weights for x in chunks]).T

@@ -31,26 +31,6 @@ def _gather(points: np.ndarray, index: np.ndarray) -> np.ndarray:
 
 
 @_kernel
-def _add(target: np.ndarray, source: np.ndarray, scale: float) -> None:
-    for j in range(len(target)):
-        target[j] += scale * source[j]
-
-
-@_kernel
-def _dot(a: np.ndarray, b: np.ndarray) -> float:
-    total = 0.0
-    for j in range(len(a)):
-        total += a[j] * b[j]
-    return total
-
-
-@_kernel
-def _copy(target: np.ndarray, source: np.ndarray) -> None:
-    for j in range(len(target)):
-        target[j] = source[j]
-
-
-@_kernel
 def _block(store: np.ndarray, starts: np.ndarray, source: int) -> np.ndarray:
     """A source's own square matrix in the flat ``store``."""
     offset = 0
@@ -68,7 +48,7 @@ def _pool(precision: np.ndarray, own: np.ndarray, index: np.ndarray) -> None:
         aligned &= index[i] == i
     for i in range(len(index)):
         if aligned:
-            _add(precision[i, i : len(index)], own[i, i:], 1.0)
+            lapack.add(precision[i, i : len(index)], own[i, i:], 1.0)
         else:
             for j in range(len(index)):
                 precision[index[i], index[j]] += own[i, j]
@@ -83,7 +63,7 @@ def _remove_shared(
     rows = work[: len(root) * len(own)].reshape(len(root), len(own))
     rows.fill(0.0)
     for i in range(len(own)):
-        _add(rows[position[index[i]]], own[i], 1.0)
+        lapack.add(rows[position[index[i]]], own[i], 1.0)
     lapack.multiply_by_triangle(root, rows, 1.0, True, False)
     lapack.add_gram(own, rows[:rank], -1.0)
 
@@ -108,29 +88,29 @@ def _condition_shared(
     deviance = lapack.invert(pooled)
     lapack.mirror(pooled)
     for i in range(n):
-        _copy(marginal[i, i:], prior[i, i:])
-        _add(marginal[i, i:], pooled[i, i:], 1.0)
+        lapack.copy(marginal[i, i:], prior[i, i:])
+        lapack.add(marginal[i, i:], pooled[i, i:], 1.0)
     deviance += lapack.cholesky(marginal)
     mean = lapack.symmetric_product(pooled, information)
     if not np.isfinite(deviance):
         return deviance, mean, 0.0, 0.0
 
     lapack.invert_triangle(marginal)
-    _copy(work.ravel(), pooled.ravel())
+    lapack.copy(work.ravel(), pooled.ravel())
     lapack.multiply_by_triangle(marginal, work, 1.0, True, True)
     lapack.triangle_times_transpose(marginal)
     score = lapack.symmetric_product(marginal, mean)
-    _add(mean, lapack.symmetric_product(pooled, score), -1.0)
+    lapack.add(mean, lapack.symmetric_product(pooled, score), -1.0)
     lapack.add_gram(pooled, work, -1.0)
-    deviance += _dot(score, mean)
+    deviance += lapack.dot(score, mean)
 
     anchor_gradient = 0.0
     if anchor:
         for i in range(n):
             prior[i, i] += anchor
-        deviance += n * np.log(anchor) - lapack.invert(prior) + _dot(mean, mean) / anchor
+        deviance += n * np.log(anchor) - lapack.invert(prior) + lapack.dot(mean, mean) / anchor
         for i in range(n):
-            _add(marginal[i, i:], prior[i, i:], -1.0)
+            lapack.add(marginal[i, i:], prior[i, i:], -1.0)
             anchor_gradient += ((mean[i] ** 2 + pooled[i, i]) / anchor - 1) / anchor + prior[i, i]
     variance_gradient = covariance_gradient(
         points, variance, inverse_range, shape, score, marginal, range_gradient
@@ -219,7 +199,7 @@ def block_normal(
         span = slice(starts[source], starts[source + 1])
         if has_own:
             own = _block(store, starts, source)
-            _copy(score[span], lapack.symmetric_product(own, left[span]))
+            lapack.copy(score[span], lapack.symmetric_product(own, left[span]))
             if has_shared:
                 work = store[own_size + n * n :]
                 _remove_shared(own, index[span], pooled, position, rank, work)
@@ -234,7 +214,7 @@ def block_normal(
                 score[i] = left[i] / noise[i]
                 explained = pooled[index[i], index[i]] / noise[i] if has_shared else 0.0
                 d_noise[i] = (score[i] ** 2 - (1 - explained) / noise[i]) / 2
-    deviance += _dot(score, left)
+    deviance += lapack.dot(score, left)
     for i in range(len(score)):
         score[i] = -score[i]
     return (

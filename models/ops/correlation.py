@@ -16,8 +16,8 @@ from numba.extending import intrinsic
 # Reordering sums lets the loops vectorise. NaN and infinity keep their meaning.
 _fast = njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract", "nsz"})
 _exact = njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
-_TAYLOR = tuple(1 / math.factorial(order) for order in range(13, -1, -1))
-_LN2_HEAD, _LN2_TAIL = 0.693147180369123816490, 1.90821492927058770002e-10
+TAYLOR = tuple(1 / math.factorial(order) for order in range(13, -1, -1))
+LN2_HEAD, LN2_TAIL = 0.693147180369123816490, 1.90821492927058770002e-10
 
 
 @intrinsic
@@ -37,10 +37,10 @@ def scale_by_decay(values: np.ndarray, distance: np.ndarray) -> None:
     for j in range(len(values)):
         d = min(distance[j], 100.0)
         halvings = np.int32(d * (1 / math.log(2)) + 0.5)
-        rest = (halvings * _LN2_HEAD - d) + halvings * _LN2_TAIL
+        rest = (halvings * LN2_HEAD - d) + halvings * LN2_TAIL
         series = 0.0
-        for term in range(len(_TAYLOR)):
-            series = series * rest + _TAYLOR[term]
+        for term in range(len(TAYLOR)):
+            series = series * rest + TAYLOR[term]
         decay = series * _from_bits(np.int64(1023 - halvings) << 52)
         values[j] = values[j] * decay if d < 100.0 else 0.0
 

@@ -80,7 +80,7 @@ def _drop_readonly(typing_context: Any, array: Any) -> Any:
 
 
 @register_funcify_and_cache_key(DensityOp)
-def _compile(op: DensityOp, node: Apply, **_: Any) -> tuple[Callable[..., Any], str]:
+def compile_kernel(op: DensityOp, node: Apply, **_: Any) -> tuple[Callable[..., Any], str]:
     names = [f"x{i}" for i in range(len(node.inputs))]
     arguments = [
         f"plain(np.ascontiguousarray({name}))" if x.ndim else f"{name}.item()"

@@ -16,8 +16,33 @@ from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 from pytensor.link.numba.dispatch.basic import register_funcify_and_cache_key
 
-from .density import _compile
-from .separable_matern import matern
+from .density import compile_kernel
+from .separable_matern import decayed, matern_factor
+
+
+@njit(cache=True, nogil=True, fastmath={"contract"}, error_model="numpy")
+def _correlate(
+    roots: np.ndarray,
+    inverse_steps: np.ndarray,
+    ranges: np.ndarray,
+    table: np.ndarray,
+    r: np.ndarray,
+    slopes: np.ndarray,
+) -> None:
+    """Fill in r (n,) and the gradient (d, n) of log r, from √|step| and 1/step to each run."""
+    distance = np.zeros(len(r))
+    r[:] = 1.0
+    for axis in range(len(roots)):
+        stretch = 1 / np.sqrt(ranges[axis])
+        own_roots, own_steps, own_slopes = roots[axis], inverse_steps[axis], slopes[axis]
+        for i in range(len(r)):
+            root = own_roots[i] * stretch
+            factor, elasticity = matern_factor(root, table)
+            r[i] *= factor
+            distance[i] += root * root
+            own_slopes[i] = elasticity * own_steps[i]
+    for i in range(len(r)):
+        r[i] = decayed(r[i], distance[i])
 
 
 @njit(cache=True, nogil=True, fastmath={"reassoc", "contract"})
@@ -88,13 +113,7 @@ def krige(
             step = x[axis] - design[i, axis]
             roots[axis, i], inverse_steps[axis, i] = np.sqrt(abs(step)), 1 / step if step else 0.0
     for e in range(k):
-        r[:] = 1.0
-        for axis in range(d):
-            stretch = 1 / np.sqrt(ranges[e, axis])
-            for i in range(n):
-                value, elasticity = matern(roots[axis, i] * stretch, table)
-                r[i] *= value
-                slopes[axis, i] = elasticity * inverse_steps[axis, i]
+        _correlate(roots, inverse_steps, ranges[e], table, r, slopes)
         wanted = e < len(whitening)
         if wanted:
             _explain(whitening[e], gains[e], r, explained, half_gradient)
@@ -154,7 +173,7 @@ class Kriging(Op):
         return [gradient, *(disconnected_type() for _ in inputs[1:])]
 
 
-register_funcify_and_cache_key(Kriging)(_compile)
+register_funcify_and_cache_key(Kriging)(compile_kernel)
 
 
 def kriging(x: pt.TensorVariable, arrays: Sequence[np.ndarray]) -> tuple[Any, Any]:

@@ -1,82 +1,108 @@
-"""Separable Matérn correlations of any smoothness, from a table.
+"""Separable Matérn correlations of any smoothness, in loops that vectorise.
 
-M(x) = 2^(1−ν)/Γ(ν) · x^ν K_ν(x) needs a Bessel function at ν = 2, which would cost more than
-the factorisations that follow. M is smooth in u = √x for every ν used here, so piecewise
-quintics in u give it to rounding error in a few nanoseconds.
+M(x) = 2^(1−ν)/Γ(ν) · x^ν K_ν(x) needs a Bessel function at ν = 2, which would cost more than the
+factorisations that follow. With u = √x and g = 1 + u/1.25, what is left of M beside g⁶·e^(−x) is
+smooth in 1/g for every ν used here. One polynomial gives it to rounding error, and a product over
+the inputs needs only one exponential.
 """
 
 from functools import cache
 
 import numpy as np
 from numba import njit
+from numpy.polynomial import chebyshev
 from scipy import special
 
 SMOOTHNESSES = (0.5, 1.5, 2.0, 2.5, 3.5)
 
-_PIECES = 1024
-_PIECES_PER_ROOT = 128.0  # So the table ends at x = 64, where every M is below 1e-23.
+_TERMS = 24
+_KNEE = 1.25
+_LAST_ROOT = 8.0  # At x = 64, every M is below 1e-23.
+# The polynomial's variable is 1 − _SPAN·(1 − 1/g), which falls from 1 to −1 at the last root.
+_SPAN = 2 * (_LAST_ROOT + _KNEE) / _LAST_ROOT
+
+# With inline="always" in its place, the loops that call these do not vectorise.
+_inlined = njit(cache=True, fastmath={"contract"}, error_model="numpy", forceinline=True)
+_kernel = njit(cache=True, nogil=True, fastmath={"contract"}, error_model="numpy")
 
 
 @cache
 def matern_table(smoothness: float) -> np.ndarray:
-    """Coefficients (piece, power) of the quintics; each meets M at both ends of its piece."""
-    nodes = (1 - np.cos(np.pi * np.arange(6) / 5)) / 2
-    x = ((np.arange(_PIECES)[:, None] + nodes) / _PIECES_PER_ROOT) ** 2
-    values = np.ones_like(x)
-    apart = x > 0
-    values[apart] = x[apart] ** smoothness * special.kv(smoothness, x[apart])
-    values[apart] *= 2 ** (1 - smoothness) / special.gamma(smoothness)
-    return np.ascontiguousarray(np.linalg.solve(np.vander(nodes, increasing=True), values.T).T)
+    """The polynomial's coefficients, the highest power's first."""
+    nodes = chebyshev.chebpts1(20 * _TERMS)  # More than it needs, to average out their rounding.
+    g = 1 / (1 - (1 - nodes) / _SPAN)
+    x = (_KNEE * (g - 1)) ** 2
+    values = x**smoothness * special.kve(smoothness, x) / g**6
+    values *= 2 ** (1 - smoothness) / special.gamma(smoothness)
+    series = chebyshev.chebfit(nodes, values, _TERMS - 1)
+    series += chebyshev.chebfit(nodes, values - chebyshev.chebval(nodes, series), _TERMS - 1)
+    return chebyshev.cheb2poly(series)[::-1].copy()
 
 
-@njit(cache=True, nogil=True, fastmath={"contract"}, error_model="numpy", inline="always")
-def matern(root: float, table: np.ndarray) -> tuple[float, float]:
-    """M(x) and d log M / d log x, at x = root²."""
-    position = root * _PIECES_PER_ROOT
-    if not position < _PIECES:
-        return 0.0, 0.0
-    i = np.uint64(position)
-    t = position - i
-    high = table[i, 3] + t * (table[i, 4] + t * table[i, 5])
-    value = table[i, 0] + t * (table[i, 1] + t * (table[i, 2] + t * high))
-    high = 3 * table[i, 3] + t * (4 * table[i, 4] + t * 5 * table[i, 5])
-    return value, 0.5 * position * (table[i, 1] + t * (2 * table[i, 2] + t * high)) / value
+@_inlined
+def matern_factor(root: float, table: np.ndarray) -> tuple[float, float]:
+    """M(x)·eˣ and d log M / d log x, at x = root²."""
+    u = min(root, _LAST_ROOT)
+    g = 1 + u * (1 / _KNEE)
+    inverse = 1 / g
+    shift = u * inverse * (_SPAN / _KNEE)
+    value = slope = 0.0
+    for term in range(_TERMS):
+        value, slope = value * (1 - shift) + table[term], slope * (1 - shift) + value
+    elasticity = shift * (3 / _SPAN - inverse * slope / value / 2) - u * u
+    return value * (g * g * g) ** 2, elasticity
 
 
-@njit(cache=True, nogil=True)
+@_inlined
+def decayed(factors: float, distance: float) -> float:
+    """A correlation, from the product of its `matern_factor`s and the sum of their x."""
+    return factors * np.exp(-distance) if distance < 300 else 0.0
+
+
+@_kernel
+def _fill_row(point: np.ndarray, columns: np.ndarray, table: np.ndarray, row: np.ndarray) -> None:
+    """The correlations of a point with the first ``len(row)`` of the ``columns`` (d, n)."""
+    distance = np.zeros(len(row))
+    row[:] = 1.0
+    for axis in range(len(point)):
+        here, others = point[axis], columns[axis]
+        for j in range(len(row)):
+            x = abs(here - others[j])
+            row[j] *= matern_factor(np.sqrt(x), table)[0]
+            distance[j] += x
+    for j in range(len(row)):
+        row[j] = decayed(row[j], distance[j])
+
+
+@_kernel
 def cross_correlation(a: np.ndarray, b: np.ndarray, table: np.ndarray) -> np.ndarray:
     """Correlations (m, n) of points (m, d) with points (n, d), both divided by the ranges."""
-    out = np.empty((a.shape[0], b.shape[0]))
-    for i in range(a.shape[0]):
-        for j in range(b.shape[0]):
-            product = 1.0
-            for axis in range(a.shape[1]):
-                product *= matern(np.sqrt(abs(a[i, axis] - b[j, axis])), table)[0]
-            out[i, j] = product
+    out, columns = np.empty((len(a), len(b))), b.T.copy()
+    for i in range(len(a)):
+        _fill_row(a[i], columns, table, out[i])
     return out
 
 
-@njit(cache=True, nogil=True)
+@_kernel
 def correlation(points: np.ndarray, table: np.ndarray) -> np.ndarray:
     """Correlations (n, n) among points (n, d) that are divided by the ranges."""
-    out = np.empty((points.shape[0], points.shape[0]))
-    for i in range(points.shape[0]):
+    out, columns = np.empty((len(points), len(points))), points.T.copy()
+    for i in range(len(points)):
+        _fill_row(points[i], columns, table, out[i, :i])
         out[i, i] = 1.0
         for j in range(i):
-            product = 1.0
-            for axis in range(points.shape[1]):
-                product *= matern(np.sqrt(abs(points[i, axis] - points[j, axis])), table)[0]
-            out[i, j] = out[j, i] = product
+            out[j, i] = out[i, j]
     return out
 
 
-@njit(cache=True, nogil=True)
+@_kernel
 def log_range_gradient(points: np.ndarray, weights: np.ndarray, table: np.ndarray) -> np.ndarray:
     """Gradient (d,) of Σ S∘R in the log ranges, given the lower triangle of ``weights`` = S∘R."""
-    out = np.zeros(points.shape[1])
-    for i in range(points.shape[0]):
-        for j in range(i):
-            for axis in range(points.shape[1]):
-                distance = abs(points[i, axis] - points[j, axis])
-                out[axis] -= 2 * weights[i, j] * matern(np.sqrt(distance), table)[1]
-    return out
+    columns = points.T.copy()
+    sums = np.zeros(columns.shape)
+    for i in range(len(points)):
+        for axis in range(len(columns)):
+            here, others, row, total = points[i, axis], columns[axis], weights[i], sums[axis]
+            for j in range(i):
+                total[j] -= 2 * row[j] * matern_factor(np.sqrt(abs(here - others[j])), table)[1]
+    return sums.sum(axis=1)

@@ -10,7 +10,7 @@ import numpy as np
 from numba import njit
 from scipy import sparse
 
-from .sparse_blas import (
+from .fortran import (
     LEFT,
     PLAIN,
     RIGHT,

@@ -24,23 +24,9 @@ from numba import njit
 
 from .bilinear import locate
 from .density import DensityOp
-from .lapack import invert, mirror
+from .lapack import add, dot, invert, mirror
 
 _kernel = njit(cache=True, nogil=True, fastmath={"reassoc", "contract"}, error_model="numpy")
-
-
-@_kernel
-def _dot(a: np.ndarray, b: np.ndarray) -> float:
-    total = 0.0
-    for i in range(len(a)):
-        total += a[i] * b[i]
-    return total
-
-
-@_kernel
-def _add(target: np.ndarray, factor: float, source: np.ndarray) -> None:
-    for i in range(len(target)):
-        target[i] += factor * source[i]
 
 
 @_kernel
@@ -62,7 +48,7 @@ def read_maps(
         lo, hi, layer = starts[t], starts[t + 1], min(t, len(maps) - 1)
         for term in range(len(basis)):
             for axis in range(2):
-                _add(sources[axis, lo:hi], coefficients[t, term, axis], basis[term, lo:hi])
+                add(sources[axis, lo:hi], basis[term, lo:hi], coefficients[t, term, axis])
         for n in range(lo, hi):
             i, u, _ = locate(x, sources[0, n])
             j, v, _ = locate(y, sources[1, n])
@@ -115,10 +101,10 @@ def _update_loadings(
     for k in range(count):
         for a in range(groups):
             i = k * groups + a
-            solved = _dot(inverse[i], score)
+            solved = dot(inverse[i], score)
             explained += solved * score[i]
             # Equal to (1 − inverse[i, i]) / variance, which cancels badly for a small variance.
-            traces[k, a] = _dot(inverse[i], information[i]) / (variance[k, a] + 1e-100)
+            traces[k, a] = dot(inverse[i], information[i]) / (variance[k, a] + 1e-100)
             for t in range(groups):
                 change[t, k] += roots[k, t, a] * solved
             for other in range(k, count):
@@ -158,7 +144,7 @@ def condition(
     loadings = np.zeros((groups, count))
     for k in range(count):
         for t in range(groups):
-            loadings[t, k] = _dot(modes[k, t], centre[k])
+            loadings[t, k] = dot(modes[k, t], centre[k])
     log_density = -n * np.log(2 * np.pi) / 2
     for i in range(n):
         residual[i] = values[i] - beta0 - beta1 * rows[count + 1, i]
@@ -169,14 +155,14 @@ def condition(
     for t in range(len(starts) - 1):
         lo, hi, g = starts[t], starts[t + 1], min(t, groups - 1)
         for k in range(count):
-            _add(residual[lo:hi], -beta1 * loadings[g, k], rows[k, lo:hi])
+            add(residual[lo:hi], rows[k, lo:hi], -beta1 * loadings[g, k])
         for k in range(count):
             own, white, product = rows[k, lo:hi], precision[lo:hi], weighted[lo:hi]
             for i in range(len(own)):
                 product[i] = beta1 * own[i] * white[i]
-            pull[g, k] += _dot(product, residual[lo:hi])
+            pull[g, k] += dot(product, residual[lo:hi])
             for other in range(k, count):
-                gram[g, k, other] += beta1 * _dot(product, rows[other, lo:hi])
+                gram[g, k, other] += beta1 * dot(product, rows[other, lo:hi])
     term, change, covariance, traces = _update_loadings(gram, pull, modes, variance)
 
     spread = np.zeros((count, n))
@@ -186,9 +172,9 @@ def condition(
     for t in range(len(starts) - 1):
         lo, hi, g = starts[t], starts[t + 1], min(t, groups - 1)
         for k in range(count):
-            _add(score[lo:hi], -beta1 * change[g, k], rows[k, lo:hi])
+            add(score[lo:hi], rows[k, lo:hi], -beta1 * change[g, k])
             for other in range(count):
-                _add(spread[k, lo:hi], covariance[g, k, other], rows[other, lo:hi])
+                add(spread[k, lo:hi], rows[other, lo:hi], covariance[g, k, other])
     for k in range(count):
         for i in range(n):
             diagonal[i] += spread[k, i] * rows[k, i]
@@ -232,7 +218,7 @@ def _pull_to_warp(
             by_sources[1, n] = ((1 - u) * (f10 - f00) + u * (f11 - f01)) * rate_y
         for term in range(len(basis)):
             for axis in range(2):
-                by_coefficients[t, term, axis] = _dot(by_sources[axis, lo:hi], basis[term, lo:hi])
+                by_coefficients[t, term, axis] = dot(by_sources[axis, lo:hi], basis[term, lo:hi])
     return by_coefficients
 
 
@@ -259,7 +245,7 @@ def log_density_and_gradients(
     count, groups = variance.shape
     n = len(values)
     noise = noise_parts[0].copy()
-    _add(noise, noise_sd**2, noise_parts[1])
+    add(noise, noise_parts[1], noise_sd**2)
     rows, sources = read_maps(coefficients, starts, points, basis, x, y, maps, mean)
     log_density, loadings, _, traces, each, spread = condition(
         centre, variance, beta0, beta1, noise, values, starts, rows, modes
@@ -274,7 +260,7 @@ def log_density_and_gradients(
         by_noise[i] = (score[i] ** 2 - diagonal[i]) / 2
         by_rows[count, i] = beta1**2 * by_noise[i]
         by_rows[count + 1, i] = beta1 * score[i]
-    by_beta1 = _dot(score, rows[count + 1]) + 2 * beta1 * _dot(by_noise, rows[count])
+    by_beta1 = dot(score, rows[count + 1]) + 2 * beta1 * dot(by_noise, rows[count])
     for t in range(len(mean)):
         lo, hi, g = starts[t], starts[t + 1], min(t, groups - 1)
         own_score, own_precision = score[lo:hi], precision[lo:hi]
@@ -282,15 +268,15 @@ def log_density_and_gradients(
             by, own_spread = by_rows[k, lo:hi], spread[k, lo:hi]
             for i in range(len(by)):
                 by[i] = own_score[i] * loadings[g, k] - beta1 * own_precision[i] * own_spread[i]
-            by_beta1 += _dot(by, rows[k, lo:hi])
+            by_beta1 += dot(by, rows[k, lo:hi])
             for i in range(len(by)):
                 by[i] *= beta1
-            _add(by_centre[k], beta1 * _dot(own_score, rows[k, lo:hi]), modes[k, g])
+            add(by_centre[k], modes[k, g], beta1 * dot(own_score, rows[k, lo:hi]))
     for k in range(count):
         for a in range(groups):
             by_variance[k, a] = (by_centre[k, a] ** 2 - traces[k, a]) / 2
     by_coefficients = _pull_to_warp(by_rows, sources, starts, basis, x, y, maps, mean)
-    by_noise_sd = 2 * noise_sd * _dot(by_noise, noise_parts[1])
+    by_noise_sd = 2 * noise_sd * dot(by_noise, noise_parts[1])
     return log_density, by_centre, by_variance, by_coefficients, score.sum(), by_beta1, by_noise_sd
 
 

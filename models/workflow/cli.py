@@ -74,7 +74,7 @@ def _parser() -> argparse.ArgumentParser:
         metavar="DIR",
         help="the folder to write (default: %(default)s)",
     )
-    fit = add("fit", "Fit a study file, and write fit.nc and report.html.")
+    fit = add("fit", "Fit a study file, or resume its fit, and write fit.nc and report.html.")
     fit.add_argument("study", type=_path, help="the TOML file")
     fit.add_argument(
         "--out", type=_path, metavar="DIR", help="the folder to write (default: STUDY-results)"
@@ -92,6 +92,10 @@ def _parser() -> argparse.ArgumentParser:
         default="point",
         help="what to predict from the rest (default: %(default)s)",
     )
+    for each in (demo, fit):
+        each.add_argument(
+            "--scheduler", metavar="ADDRESS", help="fit on the workers of this Dask scheduler"
+        )
     for each in (demo, fit, report):
         each.add_argument("--overwrite", action="store_true", help="replace earlier results")
     for each in (demo, fit, report, compare):

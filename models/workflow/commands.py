@@ -4,9 +4,14 @@ import inspect
 import shutil
 import tempfile
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
+import xarray as xr
+
+from ..core.executors import Executor
+from .checkpoints import OtherFitError
 from .cli import one_line
 from .comparison import compare
 from .fitting import fit
@@ -16,9 +21,10 @@ from .study_file import read_study, study_module
 from .terminal import estimates, print_table
 
 FIT, REPORT, STUDY = "fit.nc", "report.html", "study.toml"
+CHECKPOINT = "checkpoint.npz"
 
 
-def run_demo(name: str, out: Path, overwrite: bool) -> None:
+def run_demo(name: str, out: Path, overwrite: bool, scheduler: str | None) -> None:
     hierarchy = study_module(name)
     # Made elsewhere first, to learn which files would be replaced.
     with tempfile.TemporaryDirectory() as scratch:
@@ -32,32 +38,43 @@ def run_demo(name: str, out: Path, overwrite: bool) -> None:
         for file in inputs:
             shutil.copyfile(Path(scratch, file), out / file)
     print(f"Wrote simulated data and their study file, {out / STUDY}")
-    run_fit(out / STUDY, out, overwrite, truth)
+    run_fit(out / STUDY, out, overwrite, scheduler, truth)
     print(f"For your own data, edit {out / STUDY} and pass it to `terracal fit`.")
 
 
 def run_fit(
-    study: Path, out: Path | None, overwrite: bool, truth: Mapping[str, float] | None = None
+    study: Path,
+    out: Path | None,
+    overwrite: bool,
+    scheduler: str | None,
+    truth: Mapping[str, float] | None = None,
 ) -> None:
     checked = read_study(study)
     out = out or study.with_name(f"{study.stem}-results")
-    _claim(out, [FIT, REPORT], overwrite)
-    print(f"Reading the data of {study}")
-    model = checked.build()
-    print(f"Fitting {model._observed_values.size:,} observations; a first run also compiles")
-    result = fit(model, **checked.fit_options)
-    result.attrs["study"] = checked.text
-
-    _save(model, result, out, overwrite)
+    checkpoint = out / CHECKPOINT
+    may_replace = overwrite or (checkpoint.is_file() and _is_interrupted(out / FIT))
+    _claim(out, [FIT, REPORT], may_replace)
+    with connect(scheduler) as executor:
+        print(f"Reading the data of {study}")
+        model = checked.build(executor)
+        print(f"Fitting {model._observed_values.size:,} observations; a first run also compiles")
+        result = _fit(model, checked.fit_options | {"executor": executor}, checkpoint, overwrite)
+        result.attrs["study"] = checked.text
+        _save(model, result, out, may_replace)
     print(f"Saved {out / FIT}")
+    interrupted = result.attrs["interrupted"]
     try:
         (out / REPORT).unlink(missing_ok=True)  # an earlier fit's must not pass for this one's
+        if not interrupted:
+            checkpoint.unlink(missing_ok=True)
         print_table(estimates(model, result, truth))
-        if result.attrs["interrupted"]:
+        if interrupted:
             raise KeyboardInterrupt
         _report(model, result, out / REPORT)
     except (Exception, KeyboardInterrupt) as error:
         error.add_note(f"The draws are saved in {out / FIT}; `terracal report` makes their report.")
+        if interrupted:
+            error.add_note(_resumable(checkpoint))
         raise
 
 
@@ -75,6 +92,56 @@ def run_compare(saved: Sequence[Path], leave_out: Any) -> None:
         raise ValueError("Give two or more different fits to compare, each once.")
     table = compare({str(path): _load(path) for path in saved}, leave_out=leave_out)
     print_table(table.rename_axis("fit"))
+
+
+def connect(scheduler: str | None) -> AbstractContextManager[Executor]:
+    """The executor that ``--scheduler`` asks for."""
+    if scheduler is None:
+        return nullcontext()
+    try:
+        from distributed import Client
+    except ImportError:
+        raise ImportError("--scheduler needs Dask: install terracal's 'cluster' extra.") from None
+    try:
+        if not scheduler.strip():  # Dask would start a cluster of its own
+            raise ValueError("the address is empty")
+        client = Client(scheduler, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise ValueError(
+            f"No Dask scheduler answers at {scheduler!r} ({error}). Give the address that "
+            "`dask scheduler` printed."
+        ) from None
+    count = len(client.nthreads())
+    print(f"Workers at {scheduler}: {count or 'none yet, so the fit will wait for one'}")
+    return client
+
+
+def _fit(model: Any, options: dict[str, Any], checkpoint: Path, overwrite: bool) -> Any:
+    if checkpoint.exists():
+        print(f"Resuming from {checkpoint}")
+    try:
+        return fit(model, **options, checkpoint=checkpoint)
+    except OtherFitError as error:
+        if not overwrite:
+            error.add_note("Or pass --overwrite.")
+            raise
+    except KeyboardInterrupt as interruption:
+        if checkpoint.exists():
+            interruption.add_note(_resumable(checkpoint))
+        raise
+    print("That is of another fit, so this one starts afresh")
+    checkpoint.unlink()
+    return _fit(model, options, checkpoint, overwrite=False)
+
+
+def _resumable(checkpoint: Path) -> str:
+    return f"Run `terracal fit` again with --out {checkpoint.parent} to go on from here."
+
+
+def _is_interrupted(saved: Path) -> bool:
+    with suppress(OSError, ValueError), xr.open_dataset(saved, engine="h5netcdf") as root:
+        return bool(root.attrs.get("interrupted"))
+    return False
 
 
 def _load(path: Path) -> tuple[Any, Any]:

@@ -10,9 +10,7 @@ import xarray as xr
 
 from ..core.findings import FitWarning
 from ..core.model import OBSERVED, CalibrationModel
-from .pointwise import Fold, fold_codes, pointwise_log_likelihood, thinned
-
-_FEWEST_DRAWS = 50
+from .pointwise import FEWEST_DRAWS, Fold, fold_codes, pointwise_log_likelihood, thinned
 
 
 def log_likelihood(
@@ -27,13 +25,15 @@ def log_likelihood(
     ----------
     leave_out : {"point", "block", "source"}
         One observation; a compact block of places, in all sources at once; or a whole source.
-        For the last two, the copy's draws are thinned to a few hundred, or fewer if costly.
+        For the last two, and for tens of thousands of observations, the copy's draws are thinned
+        to a few hundred, or fewer if costly.
     blocks : int
         The number of blocks.
     """
     model._posterior(fit)
-    most = max(model._checking_draws, _FEWEST_DRAWS)
-    result = fit.copy() if leave_out == "point" else thinned(fit, most)
+    most = max(model._checking_draws, FEWEST_DRAWS)
+    cheap = leave_out == "point" and model._coarser() is None
+    result = fit.copy() if cheap else thinned(fit, most)
     result["log_likelihood"] = pointwise_log_likelihood(model, result, leave_out, blocks)
     return result
 
@@ -71,8 +71,8 @@ def compare(
     for name, (model, fit) in fits.items():
         if (
             count := fit["posterior"].sizes["chain"] * fit["posterior"].sizes["draw"]
-        ) < _FEWEST_DRAWS:
-            raise ValueError(f"{name!r} has {count} draws. A comparison needs {_FEWEST_DRAWS}.")
+        ) < FEWEST_DRAWS:
+            raise ValueError(f"{name!r} has {count} draws. A comparison needs {FEWEST_DRAWS}.")
         if leave_out != "point" or not _has_pointwise(model, fit):
             fit = log_likelihood(model, fit, leave_out=leave_out, blocks=blocks)
         with warnings.catch_warnings():

@@ -1,6 +1,7 @@
 """Whether the computation behind a fit can be trusted."""
 
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -10,6 +11,7 @@ from ..core.findings import Finding
 from ..core.model import CalibrationModel
 
 GOOD_RHAT, GOOD_ESS = 1.01, 400
+BAD_DIVERGENCES = 0.01
 _BAD_RHAT, _BAD_ESS = 1.05, 100
 _BAD_PARETO_K = 0.7
 _RELEVANT_WEIGHT = 0.02
@@ -38,8 +40,17 @@ def worst_mixing(draws: Mapping[str, np.ndarray]) -> tuple[tuple[float, str], tu
     return max(rhats), min(sizes)
 
 
-def has_converged(draws: Mapping[str, np.ndarray], main: Sequence[str]) -> bool:
-    return not _mixing_findings(draws, main)
+class Mixing(NamedTuple):
+    converged: bool
+    shortfall: float  # the effective sample size that is needed, over that reached
+
+
+def judge_mixing(draws: Mapping[str, np.ndarray], main: Sequence[str]) -> Mixing:
+    """The others, which can be many, are judged only once the main variables pass."""
+    findings, shortfall = _mixing({name: draws[name] for name in main}, main)
+    if not findings and len(draws) > len(main):
+        findings, shortfall = _mixing(draws, main)
+    return Mixing(not findings, shortfall)
 
 
 def computation_findings(model: CalibrationModel, fit: xr.DataTree) -> list[Finding]:
@@ -52,7 +63,7 @@ def computation_findings(model: CalibrationModel, fit: xr.DataTree) -> list[Find
         posterior = model._posterior(fit).transpose("chain", "draw", ...)
         names = [*main_names(model), *(rv.name for rv in model.free_RVs)]
         draws = {name: posterior[name].values for name in names}
-        findings += _mixing_findings(draws, main_names(model)) + _divergence_findings(fit)
+        findings += _mixing(draws, main_names(model))[0] + _divergence_findings(fit)
     elif method == "laplace":
         shape = fit.attrs.get("pareto_k", 0.0)
         poor = shape > _BAD_PARETO_K
@@ -70,11 +81,12 @@ def computation_findings(model: CalibrationModel, fit: xr.DataTree) -> list[Find
     return findings + _mode_findings(model, fit)
 
 
-def _mixing_findings(draws: Mapping[str, np.ndarray], main: Sequence[str]) -> list[Finding]:
+def _mixing(draws: Mapping[str, np.ndarray], main: Sequence[str]) -> tuple[list[Finding], float]:
+    """What is wrong with the chains, and `Mixing.shortfall`, which is 0 if it is too soon."""
     if (length := next(iter(draws.values())).shape[1]) < 10:
-        return [Finding("problem", f"There are only {length} draws a chain.", _LONGER)]
+        return [Finding("problem", f"There are only {length} draws a chain.", _LONGER)], 0.0
     if not any(np.ptp(values, axis=(0, 1)).any() for values in draws.values()):
-        return [Finding("problem", "The chains never moved.", "Check the priors' scales.")]
+        return [Finding("problem", "The chains never moved.", "Check the priors' scales.")], np.inf
     main_rhat, main_size = worst_mixing({name: draws[name] for name in main})
     other_rhat, other_size = worst_mixing({k: v for k, v in draws.items() if k not in main})
     findings = []
@@ -88,7 +100,7 @@ def _mixing_findings(draws: Mapping[str, np.ndarray], main: Sequence[str]) -> li
         findings.append(
             Finding("problem" if main_size[0] < _BAD_ESS else "caution", summary, _LONGER)
         )
-    return findings
+    return findings, max(GOOD_ESS / max(main_size[0], 1), _BAD_ESS / max(other_size[0], 1))
 
 
 def _divergence_findings(fit: xr.DataTree) -> list[Finding]:
@@ -99,7 +111,7 @@ def _divergence_findings(fit: xr.DataTree) -> list[Finding]:
         return []
     return [
         Finding(
-            "problem" if diverging.mean() > 0.01 else "caution",
+            "problem" if diverging.mean() > BAD_DIVERGENCES else "caution",
             f"{diverging.sum()} of {diverging.size} draws ended in a divergence, so a sharp part "
             "of the posterior may be missed.",
             "Tighten the priors of poorly determined scales, or fix them.",

@@ -1,8 +1,10 @@
 """``tc.fit``: search for the modes, weigh them, sample, and say what is doubtful."""
 
+import os
 import time
 import warnings
-from dataclasses import replace
+from dataclasses import astuple, replace
+from functools import cache
 from importlib.metadata import version
 from numbers import Integral
 from typing import Any, Literal
@@ -11,23 +13,28 @@ import arviz_base
 import numpy as np
 import pymc as pm
 import xarray as xr
-from threadpoolctl import threadpool_limits
 
+from ..core.executors import Executor, check_executor
 from ..core.findings import FitWarning
 from ..core.model import CalibrationModel
-from .convergence import computation_findings, has_converged, main_names
-from .laplace import laplace_pareto_k, sample_laplace
+from ..core.threads import one_blas_thread
+from .checkpoints import Checkpoint
+from .convergence import computation_findings, judge_mixing, main_names
+from .jobs import Density, Jobs, open_jobs
+from .laplace import checked_laplace, sample_laplace
 from .log_density import LogDensity
 from .modes import Mode
 from .nuts import Sample, sample_nuts
 from .pointwise import pointwise_log_likelihood
+from .progress import progress_bar
 from .quadrature import integrate
 from .ripples import merge_ripples
-from .search import search_modes
+from .search import Search
 
 _METHODS = ("nuts", "laplace", "quadrature")
 _INDEPENDENT_DRAWS = 1000
 _MOST_INTEGRATED = 6
+_CHECKED_DRAWS, _CHECKED_COSTLY_DRAWS = 200, 80  # of a Laplace approximation
 _MOST_POINTWISE_VALUES = 5e7
 _PACKAGES = ("terracal", "pymc", "pytensor", "nutpie", "arviz", "numba", "numpy", "scipy")
 
@@ -43,6 +50,8 @@ def fit(
     seed: int | None = None,
     progressbar: bool | None = None,
     log_likelihood: bool | None = None,
+    executor: Executor = None,
+    checkpoint: str | os.PathLike[str] | None = None,
 ) -> xr.DataTree:
     """Fit a model. A doubtful result comes with a ``tc.FitWarning`` that says what to do.
 
@@ -71,7 +80,12 @@ def fit(
         By default shown on a terminal and in a notebook.
     log_likelihood : bool, optional
         Whether to add the pointwise log-likelihood that ``az.loo`` needs. By default it is
-        added, except to a Laplace approximation or where it would exceed 400 MB.
+        added, except to a Laplace approximation, or for tens of thousands of observations.
+    executor : distributed.Client, optional
+        A Dask client, whose workers then run the climbs and the chains. The draws are the same.
+    checkpoint : path, optional
+        A file in which to keep the work so far. If it exists, the fit goes on from there, to the
+        result that it would have had without the break.
 
     Returns
     -------
@@ -81,11 +95,20 @@ def fit(
     if not isinstance(model, CalibrationModel):
         raise ValueError(f"model is a {type(model).__name__}. Make it with a terracal factory.")
     chosen = method or model._default_method
-    _check_options(chosen, draws=draws, tune=tune, chains=chains, starts=starts, seed=seed)
+    check_options(chosen, draws=draws, tune=tune, chains=chains, starts=starts, seed=seed)
+    check_executor(executor)
     began = time.perf_counter()
+    options = {"method": method, "draws": draws, "tune": tune, "chains": chains, "starts": starts}
+    kept = None
+    if checkpoint is not None:
+        kept = Checkpoint(checkpoint, model, options | {"method": chosen}, seed and int(seed))
+        seed = kept.seed
     seed = int(np.random.SeedSequence().generate_state(1)[0] if seed is None else seed)
-    rng = np.random.default_rng(seed)
-    density = LogDensity(model, compiled=chosen == "nuts")
+    # The sampling has its own random numbers, since a resumed fit may skip the search.
+    search_rng = np.random.default_rng(seed)
+    rng = search_rng.spawn(1)[0]
+    compiled = chosen == "nuts"
+    density = LogDensity(model, compiled=compiled and executor is None)
     if chosen == "quadrature" and density.size > _MOST_INTEGRATED:
         if method:
             raise ValueError(
@@ -94,45 +117,57 @@ def fit(
             )
         chosen = "nuts"
 
-    with threadpool_limits(1):
-        modes = search_modes(model, density, starts, rng, progressbar)
+    coarser, constrain = model._coarser(), _Constrainer(density)
+    with one_blas_thread(), open_jobs(model, density, executor, kept, compiled=compiled) as jobs:
+        with progress_bar("Compiling", 1, progressbar) as bar:
+            probe = jobs.run_afresh(_probe, density.unconstrain({}))
+            bar.update()
+        if kept:
+            kept.begin(seed, probe)
+        search = Search(starts, search_rng, executor, kept, progressbar)
+
+        def find_modes() -> tuple[np.ndarray, ...]:
+            found = search.modes(model, density, jobs, coarser)
+            found = merge_ripples(jobs, found) if chosen == "nuts" else found
+            return tuple(map(np.array, zip(*map(astuple, found), strict=True)))
+
+        modes = [Mode(*row) for row in zip(*jobs.kept("modes", find_modes), strict=True)]
+        heights = [jobs(mode.point)[0] for mode in modes]
         shape = (chains or 1, draws or _INDEPENDENT_DRAWS)
         if chosen == "nuts":
-            modes = merge_ripples(density, modes)
             sample = sample_nuts(
-                density,
+                jobs,
                 modes,
                 draws=draws,
                 tune=tune,
                 chains=chains or 4,
                 rng=rng,
-                converged=lambda x: has_converged(density.constrain(x), main_names(model)),
+                judge=lambda points: judge_mixing(constrain(points), main_names(model)),
                 show=progressbar,
             )
             if sample is None:
                 chosen = "laplace"
                 sample = replace(sample_laplace(modes, (1, shape[1]), rng), interrupted=True)
         elif chosen == "laplace":
-            sample = sample_laplace(modes, shape, rng)
-            sample.attrs["pareto_k"] = laplace_pareto_k(density, modes, rng)
+            checked = _CHECKED_DRAWS if coarser is None else _CHECKED_COSTLY_DRAWS
+            sample = checked_laplace(jobs, modes, shape, checked, rng, progressbar)
         else:
-            sample = _integrate(density, modes, shape, rng)
+            sample = _integrate(jobs, modes, shape, rng)
 
-    result = _assemble(model, density, modes, sample)
+    result = _assemble(model, constrain, modes, heights, sample)
     result.attrs |= {"method": chosen, "seed": seed, "interrupted": int(sample.interrupted)}
-    options = {"method": method, "draws": draws, "tune": tune, "chains": chains, "starts": starts}
     given = "".join(f"{key}={value!r}, " for key, value in options.items() if value is not None)
     result.attrs["call"] = f"tc.fit(model, {given}seed={seed})"
     if log_likelihood is None:
         values = sample.points[..., 0].size * model._observed_values.size
-        affordable = chosen != "laplace" and values <= _MOST_POINTWISE_VALUES
+        affordable = chosen != "laplace" and coarser is None and values <= _MOST_POINTWISE_VALUES
         log_likelihood = affordable and not sample.interrupted
     _finish(model, result, log_likelihood)
     result.attrs["seconds"] = round(time.perf_counter() - began, 1)
     return result
 
 
-def _check_options(method: str, **counts: Any) -> None:
+def check_options(method: str, **counts: Any) -> None:
     if method not in _METHODS:
         raise ValueError(f"method is {method!r}. The choices are {', '.join(map(repr, _METHODS))}.")
     for name, count in counts.items():
@@ -143,11 +178,42 @@ def _check_options(method: str, **counts: Any) -> None:
             raise ValueError(f"{name} is {count!r}, but it must be a whole number from {least} up.")
 
 
+def _probe(density: Density, centre: np.ndarray) -> np.ndarray:
+    """The log-density and gradient at a point that is always the same, and nothing special."""
+    offset = np.random.default_rng(0).uniform(-0.5, 0.5, len(centre))
+    for factor in (1, -1, 0.01, -0.01, 5, -5):
+        logp, gradient = density(centre + factor * offset)
+        if np.isfinite(logp):
+            break
+    return np.append(logp, gradient)
+
+
+class _Constrainer:
+    """The model's variables at points (chain, draw, size), without redoing the last call's."""
+
+    def __init__(self, density: LogDensity) -> None:
+        self.density = density
+        self._points = np.empty((0, 0, 0))
+        self._values: dict[str, np.ndarray] = {}
+
+    def __call__(self, points: np.ndarray) -> dict[str, np.ndarray]:
+        known = self._points.shape[1]
+        if not np.array_equal(points[:, :known], self._points):
+            values = self.density.constrain(points)
+        elif known == points.shape[1]:
+            values = self._values
+        else:
+            new = self.density.constrain(points[:, known:])
+            values = {name: np.hstack([old, new[name]]) for name, old in self._values.items()}
+        self._points, self._values = points, values
+        return values
+
+
 def _integrate(
-    density: LogDensity, modes: list[Mode], shape: tuple[int, int], rng: np.random.Generator
+    jobs: Jobs, modes: list[Mode], shape: tuple[int, int], rng: np.random.Generator
 ) -> Sample:
     centres, covariances = [m.point for m in modes], [m.root @ m.root.T for m in modes]
-    integral = integrate(density, centres, covariances, draws=shape[0] * shape[1], rng=rng)
+    integral = integrate(jobs, centres, covariances, draws=shape[0] * shape[1], rng=rng)
     labels = np.argmin([[mode.distance(x) for mode in modes] for x in integral.draws], axis=1)
     attrs = {
         "integration_converged": int(integral.converged),
@@ -158,7 +224,11 @@ def _integrate(
 
 
 def _assemble(
-    model: CalibrationModel, density: LogDensity, modes: list[Mode], sample: Sample
+    model: CalibrationModel,
+    constrain: _Constrainer,
+    modes: list[Mode],
+    heights: list[float],
+    sample: Sample,
 ) -> xr.DataTree:
     coords, dims = pm.backends.arviz.coords_and_dims_for_inferencedata(model)
 
@@ -167,14 +237,14 @@ def _assemble(
             values, coords=coords, dims=dims, sample_dims=leading, check_conventions=False
         )
 
-    posterior = labelled(density.constrain(sample.points), "chain", "draw")
+    posterior = labelled(constrain(sample.points), "chain", "draw")
     for name, parameter in model._parameters.items():
         if name in posterior:
             posterior[name].attrs |= {"long_name": parameter.meaning, "units": parameter.units}
     labels = sample.statistics["mode"]
-    table = labelled(density.constrain(np.array([mode.point for mode in modes])), "mode")
+    table = labelled(constrain.density.constrain(np.array([mode.point for mode in modes])), "mode")
     table["mode_weight"] = "mode", np.bincount(labels.ravel(), minlength=len(modes)) / labels.size
-    table["mode_log_density"] = "mode", [density(mode.point)[0] for mode in modes]
+    table["mode_log_density"] = "mode", heights
     observed = {
         rv.name: value.data if hasattr(value := model.rvs_to_values[rv], "data") else value.eval()
         for rv in model.observed_RVs
@@ -187,9 +257,13 @@ def _assemble(
             "modes": table,
         }
     )
-    versions = ", ".join(f"{package} {version(package)}" for package in _PACKAGES)
-    result.attrs = sample.attrs | {"versions": versions}
+    result.attrs = sample.attrs | {"versions": _versions()}
     return result
+
+
+@cache
+def _versions() -> str:
+    return ", ".join(f"{package} {version(package)}" for package in _PACKAGES)
 
 
 def _finish(model: CalibrationModel, result: xr.DataTree, log_likelihood: bool) -> None:

@@ -1,16 +1,16 @@
 """The Laplace approximation: a normal distribution at each mode, in unconstrained space."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from arviz_stats.base import array_stats
 from scipy import special
 
-from ..core.threads import parallel_map
-from .modes import Density, Mode, laplace_weights
+from .jobs import Jobs
+from .modes import Mode, laplace_weights
 from .nuts import Sample
-
-_CHECKED_DRAWS = 200
+from .progress import progress_bar
 
 
 def sample_laplace(
@@ -23,12 +23,31 @@ def sample_laplace(
     return Sample(points, {"mode": labels})
 
 
-def laplace_pareto_k(density: Density, modes: Sequence[Mode], rng: np.random.Generator) -> float:
-    """The tail shape k̂ of the posterior's ratio to the approximation. Above 0.7, it is poor."""
-    points = sample_laplace(modes, (1, _CHECKED_DRAWS), rng).points[0]
-    exact = np.array(parallel_map(lambda point: density(point)[0], points))
-    normals = [[m.log_density - m.distance(point) ** 2 / 2 for m in modes] for point in points]
-    return pareto_smooth(exact - special.logsumexp(normals, axis=1))[1]
+def checked_laplace(
+    jobs: Jobs,
+    modes: Sequence[Mode],
+    shape: tuple[int, int],
+    checked: int,
+    rng: np.random.Generator,
+    show: bool | None,
+) -> Sample:
+    """With ``pareto_k``, the tail shape of the posterior's ratio to it at ``checked`` points."""
+    sample = sample_laplace(modes, shape, rng)
+    points = sample_laplace(modes, (1, checked), rng).points[0]
+
+    def log_ratio(point: np.ndarray) -> float:
+        exact = jobs(point)[0]
+        bar.update()
+        return exact - np.logaddexp.reduce(
+            [m.log_density - m.distance(point) ** 2 / 2 for m in modes]
+        )
+
+    try:
+        with progress_bar("Checking", checked, show) as bar:
+            log_ratios = np.array(jobs.map(log_ratio, points))
+    except KeyboardInterrupt:
+        return replace(sample, interrupted=True)
+    return replace(sample, attrs={"pareto_k": pareto_smooth(log_ratios)[1]})
 
 
 def pareto_smooth(log_ratios: np.ndarray) -> tuple[np.ndarray, float]:

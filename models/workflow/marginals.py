@@ -24,6 +24,30 @@ class Scalar(NamedTuple):
     label: str  # with the element's coordinates, if the variable has dimensions
     draws: np.ndarray  # chain after chain
 
+    @property
+    def sd(self) -> float:
+        """Zero for an element that is fixed, where NumPy's would be a rounding error."""
+        return float((self.draws - self.draws[0]).std())
+
+    def summary(self) -> dict[str, str]:
+        """The mean, sd and 95% interval, each to the digits that the uncertainty supports."""
+        low, high = np.quantile(self.draws, [0.025, 0.975])
+        numbers = {"mean": self.draws.mean(), "sd": self.sd, "2.5%": low, "97.5%": high}
+        return {name: to_precision(value, numbers["sd"]) for name, value in numbers.items()}
+
+
+def to_precision(value: float, sd: float) -> str:
+    """A number rounded at the second digit of its uncertainty."""
+    if not 0 < sd < np.inf:
+        return f"{value:.4g}"
+    place = int(np.floor(np.log10(sd))) - 1
+    if -6 <= place <= 5:
+        text = f"{round(value, -place) + 0.0:,.{max(-place, 0)}f}"
+    else:
+        digits = int(np.floor(np.log10(abs(value)))) - place if value else 0
+        text = f"{value:.{max(digits, 0)}e}"
+    return text.replace("-", "−")
+
 
 def scalars(posterior: xr.Dataset, names: list[str]) -> Iterator[Scalar]:
     for name in names:

@@ -1,15 +1,12 @@
 """Find a posterior's modes, and the normal distribution that matches each."""
 
-import threading
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import optimize, special
 
-from ..core.threads import parallel_map
-
-type Density = Callable[[np.ndarray], tuple[float, np.ndarray]]
+from .jobs import Density, Jobs
 
 # An optimum this far below the best cannot carry weight, whatever its width.
 _HOPELESS = 25.0
@@ -19,6 +16,8 @@ _MOST_MODES = 8
 _MOST_RESTARTS = 4
 # A flat direction is given a few prior widths, not an infinite one.
 _WIDEST = 3.0
+# The slopes at which a climb ends.
+_ROUGHLY, _CLOSELY = 0.1, 0.01
 
 
 @dataclass(frozen=True)
@@ -43,37 +42,31 @@ def laplace_weights(modes: Sequence[Mode]) -> np.ndarray:
 
 
 def climb_all(
-    density: Density,
-    starts: Sequence[np.ndarray],
+    jobs: Jobs,
+    starts: Sequence[tuple[np.ndarray, np.ndarray]],
     scale: np.ndarray,
     kinked: bool,
     advance: Callable[[], object],
 ) -> list[tuple[np.ndarray, float]]:
-    """The optimum and its height from each start. ``scale`` is each coordinate's prior width."""
-    stop = threading.Event()
+    """The optimum and its height from each start, which is a point and a guess at `Mode.root`.
 
-    def stoppable(point: np.ndarray) -> tuple[float, np.ndarray]:
-        if stop.is_set():
-            raise InterruptedError
-        return density(point)
+    ``scale`` is each coordinate's prior width.
+    """
 
-    def ascend(start: np.ndarray) -> tuple[np.ndarray, float]:
-        point, height, ended = climb(stoppable, start, np.diag(scale), tolerance=0.1)
+    def ascend(start: tuple[np.ndarray, np.ndarray]) -> tuple[np.ndarray, float]:
+        point, height, ended = jobs.run(climb, *start, _ROUGHLY)
         for _ in range(_MOST_RESTARTS):
-            if not ended:  # the priors' widths are a poor scale here, so take the curvature
-                root = _root(stoppable, point, scale, kinked)
-                point, height, ended = climb(stoppable, point, root, tolerance=0.1)
+            if not ended:  # the guess was a poor scale here, so take the curvature
+                root = _root(jobs, point, scale, kinked)
+                point, height, ended = jobs.run(climb, point, root, _ROUGHLY)
         advance()
-        return point, height
+        return point, float(height)
 
-    try:
-        return parallel_map(ascend, starts)
-    finally:
-        stop.set()  # after Ctrl-C, the other threads' searches end too
+    return jobs.map(ascend, starts)
 
 
 def distinct_modes(
-    density: Density,
+    jobs: Jobs,
     optima: Sequence[tuple[np.ndarray, float]],
     scale: np.ndarray,
     known: Sequence[Mode],
@@ -85,9 +78,9 @@ def distinct_modes(
     for point, height in sorted(optima, key=lambda optimum: -optimum[1]):
         if height <= best - _HOPELESS or len(modes) == 2 * _MOST_MODES:
             break
-        if not any(_same_hill(density, mode, point, height) for mode in modes):
-            found = _polish(density, point, scale, kinked)
-            if not any(_same_hill(density, m, found.point, found.log_density) for m in modes):
+        if not any(_same_hill(jobs, mode, point, height) for mode in modes):
+            found = _polish(jobs, point, scale, kinked)
+            if not any(_same_hill(jobs, m, found.point, found.log_density) for m in modes):
                 modes.append(found)
     if not modes:
         return []
@@ -117,44 +110,44 @@ def climb(
     return start + root @ result.x, -result.fun, result.status != 1
 
 
-def _polish(density: Density, point: np.ndarray, scale: np.ndarray, kinked: bool) -> Mode:
+def _polish(jobs: Jobs, point: np.ndarray, scale: np.ndarray, kinked: bool) -> Mode:
     """Finish a search in whitened coordinates, where badly scaled problems converge too."""
     for _attempt in range(4):
-        root = _root(density, point, scale, kinked)
-        top, height, _ = climb(density, point, root, tolerance=1e-2)
-        mode = Mode(top, height, root)
+        root = _root(jobs, point, scale, kinked)
+        top, height, _ = jobs.run(climb, point, root, _CLOSELY)
+        mode = Mode(top, float(height), root)
         if mode.distance(point) < 0.3:
             break
         point = mode.point
     return mode
 
 
-def _root(density: Density, point: np.ndarray, scale: np.ndarray, kinked: bool) -> np.ndarray:
-    return (_secant_root if kinked else _covariance_root)(density, point, scale)
+def _root(jobs: Jobs, point: np.ndarray, scale: np.ndarray, kinked: bool) -> np.ndarray:
+    return (_secant_root if kinked else _covariance_root)(jobs, point, scale)
 
 
-def _covariance_root(density: Density, point: np.ndarray, scale: np.ndarray) -> np.ndarray:
+def _covariance_root(jobs: Jobs, point: np.ndarray, scale: np.ndarray) -> np.ndarray:
     """The symmetric root of the inverse Hessian, by differences of the gradient."""
-    gradient = density(point)[1]
+    gradient = jobs(point)[1]
 
     def column(step: np.ndarray) -> np.ndarray:
         for signed in (step, -step):
-            logp, moved = density(point + signed * scale)
+            logp, moved = jobs(point + signed * scale)
             if np.isfinite(logp):
                 return (gradient - moved) * scale / signed.sum()
         return step / step.sum()
 
-    hessian = np.array(parallel_map(column, 1e-5 * np.eye(len(point))))
+    hessian = np.array(jobs.map(column, 1e-5 * np.eye(len(point))))
     curvature, axes = np.linalg.eigh((hessian + hessian.T) / 2)
     widths = np.maximum(abs(curvature), _WIDEST**-2) ** -0.5
     return scale[:, None] * (axes * widths) @ axes.T
 
 
-def _secant_root(density: Density, point: np.ndarray, scale: np.ndarray) -> np.ndarray:
+def _secant_root(jobs: Jobs, point: np.ndarray, scale: np.ndarray) -> np.ndarray:
     """The same for a gradient with small jumps, by differences over one sd each way."""
     root = np.diag(0.02 * scale)
     for _ in range(8):
-        slopes = parallel_map(lambda d: density(point - d)[1] - density(point + d)[1], root.T)
+        slopes = jobs.map(lambda d: jobs(point - d)[1] - jobs(point + d)[1], root.T)
         hessian = np.array(slopes) @ root / 2
         curvature, axes = np.linalg.eigh((hessian + hessian.T) / 2)
         root = root @ axes / np.sqrt(np.maximum(abs(curvature), 0.04))

@@ -1,29 +1,23 @@
-"""Run nutpie's NUTS on the whitened posterior, for as long as the diagnostics ask."""
+"""Run NUTS on the whitened posterior, for as long as the diagnostics ask."""
 
-import threading
-import warnings
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
-import nutpie
-import xarray as xr
 from arviz_stats.base import array_stats
-from nutpie.compiled_pyfunc import from_pyfunc
 
 from ..core.threads import parallel_map
-from .modes import Density, Mode
+from .chains import STATISTICS, Dynamics, segment, warm_up
+from .convergence import BAD_DIVERGENCES, Mixing
+from .jobs import Jobs
+from .modes import Mode
 from .progress import progress_bar
-from .whitening import Whitened
+from .straightening import straighten
 
-# ArviZ suspects swapped dimensions in the trace of chains that were interrupted at their start.
-warnings.filterwarnings("ignore", "Found chain dimension to be longer", module="arviz_base")
-
-_STATISTICS = ("diverging", "energy", "n_steps", "depth", "step_size")
-_TOLERATED_DIVERGENCES = 0.005
 _SLOW_MIXING = 0.03  # effective draws per draw
+_LONGEST_SEGMENT = 25  # draws: what Ctrl-C costs a chain at most. Each segment adds one gradient.
 
 
 @dataclass(frozen=True)
@@ -38,67 +32,165 @@ class Sample:
 
 @dataclass(frozen=True)
 class _Plan:
-    """Sampling stops at the first of ``lengths`` (draws in all chains) that has converged."""
+    """Sampling stops at the first of ``lengths`` (draws in all chains) that has converged.
 
-    tune: int
-    target_accept: float
-    depth: int
+    It is given up once even the last would leave the effective sample size more than
+    ``tolerated_shortfall`` times too small.
+    """
+
+    dynamics: Dynamics
     lengths: Sequence[int]
-    near_normal: bool = False
+    tolerated_shortfall: float = np.inf
+
+    def is_hopeless(self, sample: Sample, mixing: Mixing) -> bool:
+        done = sample.points[..., 0].size / self.lengths[-1]
+        doubt = 2 - done  # a short chain's effective size is a rough figure
+        return mixing.shortfall * done > doubt * self.tolerated_shortfall
 
 
 # Whitening leaves a near-normal posterior little to tune. With the normal part of the dynamics
 # solved exactly, three steps cross it; longer paths only slow the mixing of variances, which R-hat
-# also checks. Any other posterior gets the second plan.
-_BRISK = _Plan(50, 0.8, 2, (600, 720, 880, 1100, 1400, 1800, 2400, 3200, 4000), True)
-_THOROUGH = _Plan(200, 0.8, 8, (1200, 1600, 2000, 2600, 3400, 4400, 6000, 9000))
-_CAREFUL = replace(_THOROUGH, tune=300, target_accept=0.95, depth=9)  # after divergences
+# also checks. Any other posterior gets the second plan. Nothing better follows that, so it goes on
+# while a rough answer is in reach.
+_BRISK = _Plan(Dynamics(50, 0.8, 2, True), (600, 720, 880, 1100, 1400, 1800, 2400, 3200, 4000), 1)
+_THOROUGH = _Plan(
+    Dynamics(200, 0.8, 8), (1200, 1600, 2000, 2600, 3400, 4400, 6000, 9000, 12000, 16000, 21000), 2
+)
+_CAREFUL = replace(_THOROUGH, dynamics=Dynamics(300, 0.95, 9))  # after divergences
+_OF_FIXED_LENGTH = Dynamics(150, 0.85, 7)
 
 
 def sample_nuts(
-    density: Density,
+    jobs: Jobs,
     modes: Sequence[Mode],
     *,
     draws: int | None,
     tune: int | None,
     chains: int,
     rng: np.random.Generator,
-    converged: Callable[[np.ndarray], bool],
+    judge: Callable[[np.ndarray], Mixing],
     show: bool | None,
 ) -> Sample | None:
-    """Sample; None if Ctrl-C came before the first draw. ``converged`` judges the points."""
+    """Sample; None if Ctrl-C came before the first draws. ``judge`` is given the points."""
+    if len(modes) > 1:
+        return _follow_plans(jobs, modes, draws, tune, chains, rng, judge, show)
+    try:
+        with progress_bar("Measuring the shape", 1, show) as bar:
+            change = straighten(jobs, modes[0])
+            bar.update()
+    except KeyboardInterrupt:
+        jobs.stop()
+        return None
+    size = len(change.centre)
+    jobs, modes = jobs.through(change), [Mode(np.zeros(size), 0.0, np.eye(size))]
+    sample = _follow_plans(
+        jobs, modes, draws, tune, chains, rng, lambda w: judge(change.points(w)), show
+    )
+    return sample and replace(sample, points=change.points(sample.points))
 
-    def run(plan: _Plan, modes: Sequence[Mode], done: Callable[[Sample], bool]) -> Sample | None:
-        plan = replace(plan, tune=plan.tune if tune is None else tune)
-        return _run(Whitened(density, modes), plan, chains, rng, done, show)
 
-    def diverges(sample: Sample) -> bool:
-        return bool(sample.statistics["diverging"].mean() > _TOLERATED_DIVERGENCES)
+def _follow_plans(
+    jobs: Jobs,
+    modes: Sequence[Mode],
+    draws: int | None,
+    tune: int | None,
+    chains: int,
+    rng: np.random.Generator,
+    judge: Callable[[np.ndarray], Mixing],
+    show: bool | None,
+) -> Sample | None:
+    plan: _Plan | None = _BRISK if draws is None else _Plan(_OF_FIXED_LENGTH, [draws * chains])
+    sample, group = None, []
+    try:
+        while plan:
+            modes = _refitted(modes, sample) if sample else modes
+            dynamics = replace(plan.dynamics, tune=tune or plan.dynamics.tune)
+            group = [_Chain(jobs, modes, dynamics, each) for each in rng.spawn(chains)]
+            sample, plan = _follow(plan, group, judge if draws is None else None, show)
+    except KeyboardInterrupt:
+        jobs.stop()
+        length = min((chain.length for chain in group), default=0)
+        if length > (sample.points.shape[1] if sample else 0):
+            sample = _collect(group, length)
+        return sample and replace(sample, interrupted=True)
+    return sample
 
-    def struggles(sample: Sample) -> bool:
-        return diverges(sample) or _least_ess(sample) < _SLOW_MIXING * sample.points[..., 0].size
 
-    if draws is not None:
-        return run(_Plan(150, 0.85, 7, [draws * chains]), modes, lambda _: True)
-    give_up = {_BRISK: struggles, _THOROUGH: diverges, _CAREFUL: lambda _: False}
+class _Chain:
+    """A chain's draws so far, and what it needs to go on."""
 
-    def stops(sample: Sample) -> bool:
-        return give_up[plan](sample) or converged(sample.points)
+    def __init__(
+        self, jobs: Jobs, modes: Sequence[Mode], dynamics: Dynamics, rng: np.random.Generator
+    ) -> None:
+        self._jobs, self._modes, self.dynamics, self._rng = jobs, modes, dynamics, rng
+        self._tuning: Sequence[np.ndarray] = ()
+        self.segments: list[Sequence[np.ndarray]] = []
+        self.length = 0
 
-    plan, earlier = _BRISK, None
-    while True:
-        sample = run(plan, modes, stops)
-        if sample is None or sample.interrupted:
-            if earlier is None or (sample and sample.points.size >= earlier.points.size):
-                return sample
-            return replace(earlier, interrupted=True)
-        if diverges(sample) and plan is not _CAREFUL:
-            plan = _CAREFUL
-        elif plan is _BRISK and not converged(sample.points):
-            plan = _THOROUGH
-        else:
-            return sample
-        modes, earlier = _refitted(modes, sample), sample
+    def extend(self, length: int, advance: Callable[[int], object]) -> None:
+        if not self._tuning:
+            self._z, *self._tuning = self._run(warm_up)
+            advance(self.dynamics.tune)
+        while (missing := length - self.length) > 0:
+            count = missing // -(-missing // _LONGEST_SEGMENT)
+            self._z, *drawn = self._run(segment, self._tuning, self._z, count)
+            self.segments.append(drawn)
+            self.length += count
+            advance(count)
+
+    def _run(self, job: Callable[..., Any], *arguments: Any) -> Sequence[np.ndarray]:
+        seed = int(self._rng.integers(2**63))
+        return self._jobs.run(job, self._modes, self.dynamics, *arguments, seed)
+
+
+def _follow(
+    plan: _Plan,
+    chains: list[_Chain],
+    judge: Callable[[np.ndarray], Mixing] | None,
+    show: bool | None,
+) -> tuple[Sample, _Plan | None]:
+    """A plan's draws, and the plan to try next if they will not do."""
+    lengths = [-(-length // len(chains)) for length in plan.lengths]
+    tune = chains[0].dynamics.tune
+    with progress_bar("Sampling", len(chains) * (tune + lengths[0]), show) as bar:
+        for length in lengths:
+            bar.total = len(chains) * (tune + length)
+            # All at once, so that Ctrl-C finds them at about the same length.
+            extend = partial(_Chain.extend, length=length, advance=bar.update)
+            parallel_map(extend, chains, threads=len(chains))
+            sample = _collect(chains, length)
+            if judge is None:
+                return sample, None
+            if _diverges(sample) and plan is not _CAREFUL:
+                return sample, _CAREFUL
+            if (mixing := judge(sample.points)).converged:
+                return sample, None
+            if plan.is_hopeless(sample, mixing):
+                break
+            first_look = plan is _BRISK and length == lengths[0]
+            if first_look and _least_ess(sample) < _SLOW_MIXING * len(chains) * length:
+                break
+    return sample, _THOROUGH if plan is _BRISK else None
+
+
+def _collect(chains: list[_Chain], length: int) -> Sample:
+    points, table = (
+        np.array([np.concatenate([s[part] for s in chain.segments])[:length] for chain in chains])
+        for part in range(2)
+    )
+    statistics: dict[str, np.ndarray] = {
+        name: table[..., column].astype(kind)
+        for column, (name, kind) in enumerate(STATISTICS.items())
+    }
+    dynamics = chains[0].dynamics
+    attrs = {"tune": dynamics.tune, "target_accept": dynamics.target_accept}
+    return Sample(points, statistics, attrs)
+
+
+def _diverges(sample: Sample) -> bool:
+    """A long run is thrown away only for a share that would make its result a bad one."""
+    diverging = sample.statistics["diverging"]
+    return bool(diverging.mean() > (0.005 if diverging.size <= 4000 else BAD_DIVERGENCES))
 
 
 def _least_ess(sample: Sample) -> float:
@@ -120,140 +212,3 @@ def _refitted(modes: Sequence[Mode], sample: Sample) -> list[Mode]:
             mode = Mode(own.mean(0), height, mode.root @ stretch)
         refitted.append(mode)
     return refitted
-
-
-class _Pace:
-    """Counts each chain's draws, and holds it at the goal, so that the cores go to the rest."""
-
-    def __init__(self, chains: int) -> None:
-        self.finished, self.goal = np.zeros(chains, int), 0.0
-        self.error: Exception | None = None
-        self._chains: dict[object, int] = {}
-        self._changed = threading.Condition()
-
-    def watched(self, target: Density) -> Density:
-        """Keep an error for the main thread to raise: in nutpie it would become a Rust panic."""
-
-        def call(z: np.ndarray) -> tuple[float, np.ndarray]:
-            try:
-                return target(z)
-            except Exception as error:
-                self.error = error
-                return -float(z @ z) / 2, -z  # anything finite, since the run is discarded
-
-        return call
-
-    def recorder(self, *_: int) -> Callable[[np.ndarray], dict[str, Any]]:
-        key = object()  # nutpie passes a chain number, but it is zero for all of them
-
-        def record(z: np.ndarray) -> dict[str, Any]:
-            with self._changed:
-                chain = self._chains.setdefault(key, len(self._chains))
-                self.finished[chain] += 1
-                self._changed.wait_for(lambda: self.finished[chain] <= self.goal)
-            return {"z": np.array(z)}
-
-        return record
-
-    def allow(self, goal: float) -> None:
-        with self._changed:
-            self.goal = goal
-            self._changed.notify_all()
-
-
-def _start(target: Whitened, plan: _Plan, chains: int, draws: int, pace: _Pace, seed: int) -> Any:
-    watched = pace.watched(target)
-
-    def first_point(seed: int) -> np.ndarray:
-        # nutpie's first mass matrix comes from the gradient here. Near ±1 that is the identity.
-        rng = np.random.default_rng(seed)
-        z = np.array(rng.choice([-1, 1], target.size) * rng.uniform(0.8, 1.2, target.size))
-        for _ in range(15):
-            if np.isfinite(watched(z)[0]):
-                break
-            z /= 4
-        return z
-
-    compiled = from_pyfunc(
-        target.size,
-        lambda: watched,
-        pace.recorder,
-        [np.dtype(float)],
-        [(target.size,)],
-        ["z"],
-        make_initial_point_fn=first_point,
-    )
-    return nutpie.sample(
-        compiled,
-        draws=draws,
-        tune=plan.tune,
-        chains=chains,
-        cores=chains,  # all at once, so that they can be judged or interrupted at a common length
-        seed=seed,
-        target_accept=plan.target_accept,
-        maxdepth=plan.depth,
-        exact_normal_trajectory=plan.near_normal,
-        # Exact steps would grow to half a period, which only flips the sign of z.
-        max_step_size=0.8 if plan.near_normal else np.pi,
-        save_warmup=False,
-        progress_bar=False,
-        blocking=False,
-    )
-
-
-def _run(
-    target: Whitened,
-    plan: _Plan,
-    chains: int,
-    rng: np.random.Generator,
-    done: Callable[[Sample], bool],
-    show: bool | None,
-) -> Sample | None:
-    lengths = [-(-length // chains) for length in plan.lengths]
-    uniforms = rng.random((chains, lengths[-1]))
-    unfolded: dict[tuple[int, ...], tuple[np.ndarray, int]] = {}
-
-    def collect(trace: xr.DataTree, length: int) -> Sample:
-        z = trace["posterior"].dataset["z"].values[:, :length]
-        everyone = list(np.ndindex(chains, length))
-        new = [i for i in everyone if i not in unfolded]
-        results = parallel_map(lambda i: target.unfold(z[i], float(uniforms[i])), new)
-        unfolded.update(zip(new, results, strict=True))
-        points, labels = zip(*(unfolded[i] for i in everyone), strict=True)
-        statistics = {
-            key: trace["sample_stats"].dataset[key].values[:, :length] for key in _STATISTICS
-        }
-        statistics["mode"] = np.reshape(labels, (chains, length))
-        attrs = {"tune": plan.tune, "target_accept": plan.target_accept}
-        return Sample(np.reshape(points, z.shape), statistics, attrs)
-
-    pace = _Pace(chains)
-    final = None  # nutpie's trace, once it has stopped
-    with progress_bar("Sampling", chains * (plan.tune + lengths[0]), show) as bar:
-        sampler = _start(target, plan, chains, lengths[-1], pace, int(rng.integers(2**63)))
-        try:
-            for length in lengths:
-                pace.allow(goal := plan.tune + length)
-                bar.total = chains * goal
-                # A draw is counted just before it is stored, so wait for the one after.
-                while final is None and pace.finished.min() <= goal:
-                    with suppress(TimeoutError):
-                        final = sampler.wait(timeout=0.1)
-                    if pace.error:
-                        raise pace.error
-                    bar.update(np.minimum(pace.finished, goal).sum() - bar.n)
-                bar.update(bar.total - bar.n)
-                sample = collect(sampler.inspect() if final is None else final, length)
-                if done(sample):
-                    break
-            return sample
-        except KeyboardInterrupt:
-            length = min(pace.finished.min() - plan.tune - 1, lengths[-1])
-            pace.allow(np.inf)
-            final = sampler.abort() if final is None else final
-            return replace(collect(final, length), interrupted=True) if length > 0 else None
-        finally:
-            pace.allow(np.inf)
-            if final is None:
-                with suppress(ValueError, RuntimeError):  # it failed to start
-                    sampler.cancel()

@@ -6,11 +6,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ..core.blocks import bisect
 from ..core.model import OBSERVATION, OBSERVED, CalibrationModel
 from ..core.normal import leave_groups_out
 from ..core.threads import parallel_map
 
 type Fold = Literal["point", "block", "source"]
+
+FEWEST_DRAWS = 50  # from which importance weights can be smoothed
 
 
 def pointwise_log_likelihood(
@@ -45,19 +48,7 @@ def fold_codes(table: pd.DataFrame, leave_out: str, blocks: int) -> tuple[np.nda
     if blocks < 2:
         raise ValueError(f"blocks is {blocks}, but there must be at least 2.")
     count = min(blocks, len(places))
-    return _bisect(places, count)[place_of], np.arange(count)
-
-
-def _bisect(places: np.ndarray, count: int) -> np.ndarray:
-    """Cut places into compact blocks of near-equal size, always across the longest side."""
-    codes = np.zeros(len(places), int)
-    if count > 1:
-        order = np.argsort(places[:, np.ptp(places, axis=0).argmax()], kind="stable")
-        half = count // 2
-        first, second = np.split(order, [len(order) * half // count])
-        codes[first] = _bisect(places[first], half)
-        codes[second] = half + _bisect(places[second], count - half)
-    return codes
+    return bisect(places, count)[place_of], np.arange(count)
 
 
 def thinned(fit: xr.DataTree, most: int) -> xr.DataTree:

@@ -7,22 +7,23 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ..core.graphs import graph_function
 from ..core.model import CalibrationModel
 from ..core.threads import parallel_map
 from .convergence import main_names
-from .log_density import interpret_per_thread
-from .pointwise import thinned
+from .pointwise import FEWEST_DRAWS, thinned
 
 
 def power_scaling(model: CalibrationModel, fit: xr.DataTree) -> pd.DataFrame:
     """It scales the joint likelihood: the conditional ones of ``az.loo`` do not add up to it."""
-    fit = thinned(fit, max(model._checking_draws, 200))
+    fewest = 200 if model._coarser() is None else FEWEST_DRAWS
+    fit = thinned(fit, max(model._checking_draws, fewest))
     posterior = model._posterior(fit)
     plain = model.copy()
     for variable in plain.free_RVs:  # so that the densities take the draws as they are
         plain.rvs_to_transforms[variable] = None
     densities = [plain.logp(plain.free_RVs), plain.datalogp]
-    function = interpret_per_thread(plain.value_vars, densities)
+    function = graph_function(plain.value_vars, densities)
     names = [variable.name for variable in plain.free_RVs]
     values = parallel_map(lambda draw: function(*(draw[n] for n in names)), model._draws(fit))
     # ArviZ cannot smooth weights that tie, as those of uniform priors do.

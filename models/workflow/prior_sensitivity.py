@@ -1,6 +1,7 @@
 """``tc.sensitivity``: how far the answer depends on the priors."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
 
+from ..core.executors import Executor, check_executor, map_fits
 from ..core.model import CalibrationModel
 from ..core.plotting import literal, new_figure
 from ..priors.parameters import PriorChoice
@@ -24,6 +26,7 @@ def sensitivity(
     scenarios: Mapping[str, PriorChoice] | None = None,
     *,
     refit: bool = False,
+    executor: Executor = None,
     **fit_options: Any,
 ) -> pd.DataFrame:
     """How far each calibration parameter moves under other priors.
@@ -38,6 +41,8 @@ def sensitivity(
         power-scaling table instead.
     refit : bool
         Fit every scenario afresh.
+    executor : distributed.Client, optional
+        A Dask client, whose workers then take a refit each.
     **fit_options
         For ``tc.fit``. The method and the seed default to those of ``fit``.
 
@@ -56,6 +61,9 @@ def sensitivity(
         isinstance(each, Mapping | str | list | tuple) for each in scenarios.values()
     ):
         raise ValueError("Give the scenarios by name: {'deep': {'depth': pm.Uniform.dist(...)}}.")
+    check_executor(executor)
+    if fit_options.get("checkpoint") is not None:
+        raise ValueError("A checkpoint holds one fit. Call tc.fit on each model.with_priors(...).")
     others = {name: model.with_priors(priors) for name, priors in scenarios.items()}
     options: dict[str, Any] = {
         key: fit.attrs[key] for key in ("method", "seed") if key in fit.attrs
@@ -63,14 +71,16 @@ def sensitivity(
     options |= {"log_likelihood": False} | fit_options
     originals = list(scalars(posterior, main_names(model)))
 
+    reweighted = {name: reweight(model, other, posterior) for name, other in others.items()}
+    afresh = [name for name in others if refit or reweighted[name].refusal]
+    names = main_names(model)
+    refits = map_fits(partial(_refit, names, options), [others[name] for name in afresh], executor)
+
     rows = {}
-    for scenario, other in others.items():
-        weights, pareto_k, reason = reweight(model, other, posterior)
-        if refit or reason:
-            draws = other._draws(fitting.fit(other, **options))
-            columns = [np.array([draw[name] for draw in draws]) for name in main_names(model)]
-            values = np.hstack([column.reshape(len(draws), -1) for column in columns])
-            weights, method = np.full(len(draws), 1 / len(draws)), "refitted"
+    for scenario, (weights, pareto_k, reason) in reweighted.items():
+        if scenario in afresh:
+            values = refits[afresh.index(scenario)]
+            weights, method = np.full(len(values), 1 / len(values)), "refitted"
         else:
             values, method = np.array([each.draws for each in originals]).T, "reweighted"
         means = weights @ values
@@ -87,6 +97,12 @@ def sensitivity(
             }
     index = pd.MultiIndex.from_tuples(rows, names=["scenario", "parameter"])
     return _Shifts(list(rows.values()), index=index)
+
+
+def _refit(names: list[str], options: dict[str, Any], model: CalibrationModel) -> np.ndarray:
+    """The draws of these variables, (draws, scalars)."""
+    draws = model._draws(fitting.fit(model, **options))
+    return np.array([np.concatenate([draw[name].ravel() for name in names]) for draw in draws])
 
 
 class _Shifts(pd.DataFrame):

@@ -4,16 +4,19 @@ As in INLA (Rue, Martino and Chopin 2009), the density is evaluated at a few doz
 its mode, in axes scaled by the curvature there, and interpolated between them. The points are not
 a fixed design, though. Each round evaluates the density where the interpolant is least supported,
 which both measures its error and reduces it, so a skewed posterior gets more points than a normal
-one. The draws come from the interpolant, and are independent.
+one. Each parameter's tails are then followed outward, since a scale that may be zero leaves a long,
+low shelf of which the middle shows nothing. The draws come from the interpolant, and are
+independent.
 """
 
 from collections.abc import Callable, Sequence
+from itertools import cycle
 from typing import NamedTuple
 
 import numpy as np
 from scipy import stats
 from scipy.spatial.distance import cdist
-from scipy.special import logsumexp, softmax
+from scipy.special import logsumexp, ndtri, softmax
 
 from ..core.threads import parallel_map
 
@@ -23,7 +26,11 @@ _TOLERANCE = 0.03  # in the log-density, so about the relative error of a probab
 _MOST_EVALUATIONS = 60  # for each mode and dimension
 _SOFTENING = 10.0  # falls in log-density beyond this are compressed, so that cliffs do not ring
 _TRUSTED_WITHIN = 2.5  # standard deviations of an evaluated point
-_TAIL_DEGREES = 4  # of the Student t that proposes points
+_TAIL_FALL = 11.0  # a tail is followed until the log-density has fallen this far
+_SURVEYED_WITHIN = 1.25  # standard deviations of an evaluated point
+_SURPRISE = 0.5  # a tail that is this much higher than was expected is followed further
+_TAILS_BY = 36  # the tails' turn comes after this many a dimension, if the middle is unsettled
+_SURVEY = 2**12  # points of the cloud that one round looks at
 
 
 class Integral(NamedTuple):
@@ -56,10 +63,11 @@ def integrate(
         Both may be rough, at the price of more evaluations.
     """
     basins = [_Basin(logp_and_grad, *pair) for pair in zip(modes, covariances, strict=True)]
+    proposal = _Proposal(len(modes[0]), max(2**16, 16 * draws), rng)
     clouds, log_weights = [], []
     for basin in basins:
-        basin.refine(basins, rng)
-        cloud, log_density, log_proposal = basin.scatter(max(2**16, 16 * draws), basins, rng)
+        basin.refine(basins, proposal)
+        cloud, log_density, log_proposal = basin.scatter(proposal.whole, basins)
         clouds.append(cloud)
         log_weights.append(log_density - log_proposal - np.log(len(cloud)))
 
@@ -77,6 +85,20 @@ def integrate(
         error=error,
         converged=error < 4 * _TOLERANCE,
     )
+
+
+class _Proposal:
+    """At least ``count`` quasi-random points of a Student t with two degrees of freedom."""
+
+    def __init__(self, size: int, count: int, rng: np.random.Generator) -> None:
+        uniform = stats.qmc.Sobol(size + 1, rng=rng).random_base2(int(np.ceil(np.log2(count))))
+        uniform = np.clip(uniform, 1e-10, 1 - 1e-10)
+        points = ndtri(uniform[:, 1:]) / np.sqrt(-np.log(uniform[:, :1]))
+        log_density = stats.multivariate_t(np.zeros(size), df=2).logpdf(points)
+        self.whole = points, log_density
+        # Each of these runs of a Sobol sequence is evenly spread too.
+        parts = (np.split(each, len(points) // _SURVEY) for each in self.whole)
+        self.parts = cycle(zip(*parts, strict=True))
 
 
 class _Basin:
@@ -101,16 +123,23 @@ class _Basin:
         self.centre, self.root = self.mode, self.laplace_root
         self._interpolate()
 
-    def refine(self, basins: Sequence["_Basin"], rng: np.random.Generator) -> None:
-        """Add points until the interpolant predicts the latest ones well."""
+    def refine(self, basins: Sequence["_Basin"], proposal: _Proposal) -> None:
+        """Add points until the interpolant predicts the latest well, and the tails are seen."""
         size = self.mode.size
         misses: list[float] = []
         relevance: list[float] = []
-        while self.error > _TOLERANCE and len(self.points) < _MOST_EVALUATIONS * size:
-            cloud, log_density, log_proposal = self.scatter(2**12, basins, rng)
+        tails_seen = False
+        while len(self.points) < _MOST_EVALUATIONS * size:
+            cloud, log_density, log_proposal = self.scatter(next(proposal.parts), basins)
             if np.isneginf(log_density).all():  # a higher mode covers this one
                 self.error = 0.0
                 return
+            if self.error <= _TOLERANCE or len(self.points) > _TAILS_BY * size:
+                if not tails_seen:
+                    tails_seen = self._follow_tails(cloud, log_density)
+                    continue
+                if self.error <= _TOLERANCE:
+                    return
             top = max(self.values)
             new = self._least_supported(cloud, log_density, size + 1)
             for value, expected in zip(self._evaluate(cloud[new]), log_density[new], strict=True):
@@ -124,15 +153,10 @@ class _Basin:
             self._interpolate()
 
     def scatter(
-        self, count: int, basins: Sequence["_Basin"], rng: np.random.Generator
+        self, proposed: tuple[np.ndarray, np.ndarray], basins: Sequence["_Basin"]
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """At least ``count`` quasi-random points, their log-density and that of their proposal."""
-        size = self.mode.size
-        uniform = stats.qmc.Sobol(size + 1, rng=rng).random_base2(int(np.ceil(np.log2(count))))
-        uniform = np.clip(uniform, 1e-10, 1 - 1e-10)
-        stretch = np.sqrt(_TAIL_DEGREES / stats.chi2.ppf(uniform[:, :1], _TAIL_DEGREES))
-        standard = stats.norm.ppf(uniform[:, 1:]) * stretch
-        log_proposal = stats.multivariate_t(np.zeros(size), df=_TAIL_DEGREES).logpdf(standard)
+        """A proposal's points in this frame, their log-density, and that of the proposal."""
+        standard, log_proposal = proposed
         cloud = self.centre + standard @ self.root.T
         parts = np.array_split(cloud, len(cloud) // 2**11)
         log_density = np.concatenate([self._log_density(part) for part in parts])
@@ -183,6 +207,17 @@ class _Basin:
             distance = np.minimum(distance, np.linalg.norm(standard - standard[chosen[-1]], axis=1))
         return chosen
 
+    def _follow_tails(self, cloud: np.ndarray, log_density: np.ndarray) -> bool:
+        """Evaluate where each parameter's two tails seem to end, and say whether they do."""
+        inside = np.flatnonzero(log_density >= min(self.top - _TAIL_FALL, log_density.max()))
+        ends = np.unique(inside[np.r_[cloud[inside].argmin(axis=0), cloud[inside].argmax(axis=0)]])
+        ends = ends[self.spline(self._standardised(cloud[ends]))[1] > _SURVEYED_WITHIN]
+        if not ends.size:
+            return True
+        surprises = self._evaluate(cloud[ends]) - log_density[ends]
+        self._interpolate()
+        return bool(surprises.max() < _SURPRISE)
+
     def _move_frame(self, cloud: np.ndarray, weights: np.ndarray) -> None:
         """Go halfway to the cloud's moments, so that one poor interpolant cannot collapse it."""
         mean = weights @ cloud
@@ -220,5 +255,5 @@ class _HermiteSpline:
         """The spline at each point, and the distance to the nearest point that it was given."""
         distance = cdist(points, self.points)
         along = points @ self.of_gradients.T - np.vecdot(self.points, self.of_gradients)
-        radial = np.sum(distance * (distance**2 * self.of_values - 3 * along), axis=1)
+        radial = (distance * distance * distance) @ self.of_values - 3 * np.vecdot(distance, along)
         return radial + self.trend[0] + points @ self.trend[1:], distance.min(axis=1)

@@ -158,7 +158,7 @@ def _replicates(model: CalibrationModel, fit: xr.DataTree) -> Captioned:
     kept = slice(None, None, -(-len(values) // _MOST_POINTS))
     replicates = [
         op.draw(rng, *inputs(*(draw[rv.name] for rv in free)))[kept]
-        for draw in model._draws(fit, _REPLICATES)
+        for draw in model._draws(fit, min(_REPLICATES, model._checking_draws))
     ]
     groups = {
         "posterior_predictive": xr.Dataset(

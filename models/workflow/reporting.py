@@ -9,7 +9,6 @@ from typing import Any
 
 import arviz_stats
 import jinja2
-import numpy as np
 import xarray as xr
 
 from ..core.findings import Finding
@@ -102,18 +101,17 @@ def _estimates(
 ) -> list[dict[str, str]]:
     rows = []
     for scalar in list(scalars(posterior, names))[:_MOST_ROWS]:
-        draws, sd = scalar.draws, scalar.draws.std()
-        low, high = np.quantile(draws, [0.025, 0.975])
+        text = scalar.summary()
         parameter = model._parameters.get(scalar.name)
         row = {
             "label": scalar.label,
             "units": parameter.units if parameter else "",
-            "mean": _to_precision(draws.mean(), sd),
-            "sd": _to_precision(sd, sd),
-            "interval": f"{_to_precision(low, sd)} to {_to_precision(high, sd)}",
+            "mean": text["mean"],
+            "sd": text["sd"],
+            "interval": f"{text['2.5%']} to {text['97.5%']}",
         }
-        if chained and sd > 0:
-            chains = draws.reshape(posterior.sizes["chain"], -1)
+        if chained and scalar.sd > 0:
+            chains = scalar.draws.reshape(posterior.sizes["chain"], -1)
             row["rhat"] = f"{arviz_stats.rhat(chains, chain_axis=0, draw_axis=1):.3f}"
             row["ess"] = f"{arviz_stats.ess(chains, chain_axis=0, draw_axis=1):,.0f}"
         rows.append(
@@ -123,19 +121,6 @@ def _estimates(
             }
         )
     return rows
-
-
-def _to_precision(value: float, sd: float) -> str:
-    """A number rounded at the second digit of its uncertainty."""
-    if not 0 < sd < np.inf:
-        return f"{value:.4g}"
-    place = int(np.floor(np.log10(sd))) - 1
-    if -6 <= place <= 5:
-        text = f"{round(value, -place) + 0.0:,.{max(-place, 0)}f}"
-    else:
-        digits = int(np.floor(np.log10(abs(value)))) - place if value else 0
-        text = f"{value:.{max(digits, 0)}e}"
-    return text.replace("-", "−")
 
 
 def _run_settings(model: CalibrationModel, fit: xr.DataTree) -> dict[str, Any]:

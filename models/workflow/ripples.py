@@ -5,12 +5,13 @@ from itertools import combinations
 import numpy as np
 from scipy import special
 
-from .modes import Density, Mode, climb, laplace_weights
+from .jobs import Density, Jobs
+from .modes import Mode, climb, laplace_weights
 
 _SHALLOW = 4.0  # in log-density
 
 
-def merge_ripples(density: Density, modes: list[Mode]) -> list[Mode]:
+def merge_ripples(jobs: Jobs, modes: list[Mode]) -> list[Mode]:
     """One mode, with their moments and weight, for each group that only shallow valleys part.
 
     NUTS crosses such a valley unaided, the more easily the more dimensions there are to go round
@@ -21,7 +22,7 @@ def merge_ripples(density: Density, modes: list[Mode]) -> list[Mode]:
         combinations(range(len(modes)), 2), key=lambda p: modes[p[0]].distance(modes[p[1]].point)
     )
     for i, j in pairs:
-        if labels[i] != labels[j] and _has_pass(density, modes[i], modes[j]):
+        if labels[i] != labels[j] and jobs.run(_has_pass, modes[i], modes[j])[0]:
             labels[labels == labels[j]] = labels[i]
     for label in np.unique(labels):
         group = [mode for mode, own in zip(modes, labels, strict=True) if own == label]
@@ -35,7 +36,7 @@ def merge_ripples(density: Density, modes: list[Mode]) -> list[Mode]:
     return sorted(merged, key=lambda mode: -mode.log_density - mode.log_volume)
 
 
-def _has_pass(density: Density, a: Mode, b: Mode) -> bool:
+def _has_pass(density: Density, a: Mode, b: Mode) -> tuple[bool]:
     """Whether a high way joins two modes. Ridges curve, so it is sought beside the line too."""
     floor = min(a.log_density, b.log_density) - min(_SHALLOW, len(a.point) / 2)
     along = np.linalg.solve(a.root, b.point - a.point)
@@ -43,5 +44,5 @@ def _has_pass(density: Density, a: Mode, b: Mode) -> bool:
     for share in (0.5, 0.35, 0.65, 0.2, 0.8):
         point = a.point + share * (b.point - a.point)
         if density(point)[0] < floor and climb(density, point, sideways, tolerance=0.1)[1] < floor:
-            return False
-    return True
+            return (False,)
+    return (True,)

@@ -16,6 +16,7 @@ from ..priors.parameters import USER, Choice, Layer
 from ..priors.specs import Spec
 from ..priors.table import describe
 from .files import atomic
+from .hierarchies import hierarchies, hierarchy_module
 
 type PathLike = str | os.PathLike[str]
 
@@ -116,8 +117,8 @@ def _read(path: Path) -> xr.DataTree:
 
 
 def _hierarchy(kind: str, path: PathLike) -> type[CalibrationModel]:
-    if kind.isidentifier() and (Path(__file__).parents[1] / kind / "model.py").is_file():
-        for value in vars(importlib.import_module(f"{_PACKAGE}.{kind}.model")).values():
+    if kind in hierarchies("model"):
+        for value in vars(hierarchy_module(kind, "model")).values():
             if isinstance(value, type) and getattr(value, "_kind", None) == kind:
                 return value
     raise ValueError(f"{path} holds a {kind!r} model, which this terracal lacks. Upgrade it.")

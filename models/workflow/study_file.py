@@ -4,23 +4,23 @@ A hierarchy takes part by having, in its folder:
 
 - ``study.py``, with ``SCHEMA``, the `Section` of its own keys; ``build(tables, priors)``, which
   reads the data and returns the model; and ``write_demo(folder)``, which writes simulated inputs
-  and returns the true parameters.
+  and returns the true parameters. ``tables["executor"]`` is the Dask client, or None.
 - ``demo.toml``, the study file of those inputs.
 """
 
 import codecs
-import importlib
 import tomllib
 from dataclasses import dataclass
 from pathlib import Path
 from types import ModuleType
 from typing import Any, Literal
 
+from ..core.executors import Executor
 from ..core.model import CalibrationModel
 from ..core.schema import Checker, Section, arguments_of, child
 from ..priors.parameters import Layer, unknown_name
-from .fitting import _check_options, fit
-from .hierarchies import hierarchies
+from .fitting import check_options, fit
+from .hierarchies import hierarchies, hierarchy_module
 from .study_priors import read_prior
 
 _LARGEST_FILE = 1_000_000
@@ -36,8 +36,8 @@ class Study:
     priors: list[Layer]
     fit_options: dict[str, Any]
 
-    def build(self) -> CalibrationModel:
-        return self.hierarchy.build(self.tables, self.priors)
+    def build(self, executor: Executor = None) -> CalibrationModel:
+        return self.hierarchy.build(self.tables | {"executor": executor}, self.priors)
 
 
 def study_module(name: str) -> ModuleType:
@@ -45,7 +45,7 @@ def study_module(name: str) -> ModuleType:
     folder = name.replace("-", "_")
     if folder not in hierarchies():
         raise ValueError(unknown_name("model", name, list(hierarchies())))
-    return importlib.import_module(f"..{folder}.study", __package__)
+    return hierarchy_module(folder, "study")
 
 
 def read_study(path: Path) -> Study:
@@ -68,7 +68,7 @@ def read_study(path: Path) -> Study:
         "model": str,
         "prior_set": Literal["default", "paper", "wide"],
         "priors": dict[str, Any],
-        "fit": arguments_of(fit, without=["progressbar"]),
+        "fit": arguments_of(fit, without=["progressbar", "checkpoint"]),
     }
     checker = Checker(path.parent)
     tables = checker.check(
@@ -80,7 +80,7 @@ def read_study(path: Path) -> Study:
     }
     options = tables.get("fit") or {}
     try:
-        _check_options("nuts", **{k: v for k, v in options.items() if type(v) is int})
+        check_options("nuts", **{k: v for k, v in options.items() if type(v) is int})
     except ValueError as error:
         checker.complain("fit", str(error))
     if checker.problems:

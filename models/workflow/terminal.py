@@ -10,8 +10,7 @@ import xarray as xr
 from ..core.model import CalibrationModel
 from .cli import one_line
 from .convergence import main_names
-from .marginals import scalars
-from .reporting import _to_precision
+from .marginals import scalars, to_precision
 
 
 def estimates(
@@ -20,12 +19,9 @@ def estimates(
     """The calibration parameters as text, each to the digits that its uncertainty supports."""
     rows = {}
     for scalar in scalars(model._posterior(fit), main_names(model)):
-        draws = scalar.draws
-        low, high = np.quantile(draws, [0.025, 0.975])
-        numbers = {"mean": draws.mean(), "sd": draws.std(), "2.5%": low, "97.5%": high}
+        row = scalar.summary()
         if truth and scalar.name in truth:
-            numbers = {"truth": truth[scalar.name]} | numbers
-        row = {column: _to_precision(value, numbers["sd"]) for column, value in numbers.items()}
+            row = {"truth": to_precision(truth[scalar.name], scalar.sd)} | row
         rows[scalar.label] = row | {"units": fit["posterior"][scalar.name].attrs.get("units", "")}
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("parameter")
 

@@ -11,7 +11,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .modes import Density, Mode, laplace_weights
+from .jobs import Density
+from .modes import Mode, laplace_weights
 
 # The shares are those of Student's t, whose slow tails keep the borders between modes gentle.
 _DEGREES = 8.0

@@ -264,7 +264,7 @@ def test_damaged_files_are_named(tmp_path, scene):
 
 def test_a_missing_extra_is_named(scene, monkeypatch):
     monkeypatch.setitem(sys.modules, "rasterio", None)
-    with pytest.raises(ImportError, match=r"terracal\[geo\]"):
+    with pytest.raises(ImportError, match="'geo' extra"):
         tc.read_insar(scene, **STATED)
 
 

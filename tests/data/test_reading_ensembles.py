@@ -77,3 +77,11 @@ def test_netcdf(tmp_path, saved):
     field.assign_coords(member=[7, 8, 9])[:, ::-1].to_netcdf(tmp_path / "reversed.nc")
     design = saved("design.csv", INPUTS.assign(run=[7, 8, 9]).to_csv(index=False))
     check(read_ensemble(design, tmp_path / "reversed.nc"))
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_a_mark_for_no_data_is_found_at_netcdfs_own_precision(tmp_path, dtype):
+    outputs = np.array([[1, -999.9], [2, 3]], dtype)
+    xr.Dataset({"a": ("run", [1.0, 2]), "y": (("run", "t"), outputs)}).to_netcdf(tmp_path / "r.nc")
+    runs = read_ensemble(tmp_path / "r.nc", nodata=-999.9)[1]
+    np.testing.assert_array_equal(runs, [[1, np.nan], [2, 3]])

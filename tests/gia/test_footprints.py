@@ -7,11 +7,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
+from terracal.core.sphere import EARTH_RADIUS_KM, unit_vectors
 from terracal.gia.footprints import Footprints
 from terracal.gia.grid import Grid
 from terracal.gia.mesh import uniform_mesh
 from terracal.gia.regions import as_region, region_quadrature
-from terracal.gia.sphere import EARTH_RADIUS_KM, unit_vectors
 
 SLOPE = np.array([0.3, -0.5, 0.8])
 

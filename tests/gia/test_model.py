@@ -14,9 +14,9 @@ from scipy import linalg, optimize, special, stats
 import terracal as tc
 from terracal.core.findings import FitWarning
 from terracal.core.normal import DenseNormal
+from terracal.core.sphere import EARTH_RADIUS_KM, unit_vectors
 from terracal.gia import checks
 from terracal.gia.simulation import matern_correlation
-from terracal.gia.sphere import EARTH_RADIUS_KM, unit_vectors
 from terracal.gia.tables import Table
 from terracal.gia.update import Hyperparameters
 from terracal.priors.specs import INTERPRETED

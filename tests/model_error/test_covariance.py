@@ -1,5 +1,6 @@
 import numpy as np
 import pandas as pd
+import pytensor.tensor as pt
 import pytest
 import xarray as xr
 from hypothesis import given
@@ -8,8 +9,9 @@ from scipy import special
 from scipy.spatial.distance import cdist
 
 import terracal as tc
+from terracal.core.sphere import EARTH_RADIUS_KM
 from terracal.model_error.families import FAMILIES, correlation, legendre
-from terracal.model_error.points import EARTH_RADIUS_KM, as_points
+from terracal.model_error.points import as_points
 
 SIDE = np.arange(20) * 5.0
 GRID = np.stack(np.meshgrid(SIDE, SIDE), axis=-1).reshape(-1, 2)
@@ -155,7 +157,7 @@ def test_a_labelled_grid_equals_its_table_of_points(dims):
     assert labelled.empirical.units == "(mm)²"
     figure = labelled.plot()
     figure.canvas.draw()
-    assert [axis.get_title() for axis in figure.axes] == ["e", "e × $x^$", "$x^$"]
+    assert [axis.get_title() for axis in figure.axes] == ["e", r"e × \$x^\$", r"\$x^\$"]
 
 
 def test_failed_runs_and_masked_points_are_dropped_and_counted():
@@ -197,6 +199,19 @@ def test_forward_model_in_pytensor_or_numpy_with_draws_or_a_fit():
         np.testing.assert_allclose(fitted.mean, runs.mean(axis=0))
     with pytest.warns(UserWarning, match="from place to place"):
         fitted.matrix()
+
+
+@pytest.mark.parametrize(
+    "forward",
+    [
+        lambda x, a: pt.exp(a) * np.linalg.norm(x, axis=1),  # as `multi_source_model` takes it
+        lambda x, a: a.exp() * x.norm(2, axis=1),
+    ],
+)
+def test_a_symbolic_forward_model_may_treat_x_as_an_array_or_a_tensor(forward):
+    a = noise(6)
+    fitted = tc.error_covariance(forward, SCATTERED, draws={"a": a}, kernel="gaussian")
+    np.testing.assert_allclose(fitted.mean, np.exp(a).mean() * np.hypot(*SCATTERED.T))
 
 
 @pytest.mark.parametrize("twin", [[], [[1e-6, 0]]])

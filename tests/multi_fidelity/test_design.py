@@ -22,6 +22,13 @@ def test_closed_form_equals_the_integral(miss, sd, closest):
     assert expected_improvement(miss, sd**2, closest) == pytest.approx(expected, abs=1e-8)
 
 
+@pytest.mark.parametrize("closest", [1e-12, 1e-6, 1e-3, 1e-2])
+def test_a_tiny_improvement_keeps_its_digits(closest):
+    nodes, weights = np.polynomial.legendre.leggauss(5)
+    expected = closest**3 * (weights * (1 - nodes**2)) @ stats.norm.pdf(closest * nodes, 0.7, 2)
+    assert expected_improvement(0.7, 4.0, closest) == pytest.approx(expected, rel=1e-6, abs=0)
+
+
 def test_without_uncertainty_it_is_the_plain_improvement():
     found = expected_improvement(np.array([0.5, 2.0, 1.0]), np.zeros(3), np.ones(3))
     np.testing.assert_allclose(found, [0.75, 0, 0], atol=1e-12)
@@ -71,3 +78,14 @@ def test_suggestions_keep_to_the_priors(model):
 def test_a_bad_count_is_refused(model, fit, n):
     with pytest.raises(ValueError, match="whole number"):
         tc.suggest_runs(model, fit, n)
+
+
+def test_a_batch_for_a_noisy_simulator_spreads_along_the_posterior():
+    """Only a + b is observed, so the posterior is a diagonal of the design."""
+    rng = np.random.default_rng(0)
+    inputs = pd.DataFrame(rng.random((150, 2)), columns=["a", "b"])
+    emulator = tc.emulate(tc.ensemble(inputs, inputs.a + inputs.b + rng.normal(0, 0.05, 150)))
+    model = tc.multi_fidelity_model(emulator, 1.0, sd=0.01)
+    batch = tc.suggest_runs(model, tc.fit(model, method="laplace", starts=2, seed=0), n=3)
+    np.testing.assert_allclose(batch.a + batch.b, 1, atol=0.05)
+    assert spatial.distance.pdist(batch).min() > 0.08

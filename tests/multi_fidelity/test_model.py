@@ -8,6 +8,7 @@ from scipy import optimize, stats
 import terracal as tc
 from terracal.core.findings import FitWarning
 from terracal.multi_fidelity.simulation import BOUNDS, aurora
+from terracal.priors.specs import INTERPRETED
 
 pytestmark = pytest.mark.filterwarnings("ignore:This is the Laplace approximation")
 GRID = {"shape": (7, 8), "times": 3}
@@ -23,6 +24,13 @@ def test_recovers_the_inputs_and_the_field(example, model, fit):
     assert (abs(field["mean"] - real) < 1.96 * field["sd"]).mean() > 0.9
     some = model.predict(fit, {"time": 1.0, "x": real.x[:3], "y": real.y[2]})
     np.testing.assert_allclose(some["sd"], field["sd"][1, 2, :3])
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+def test_pymcs_optimiser_finds_the_same_inputs(model, fit):
+    found = pm.find_MAP(model=model, progressbar=False, compile_kwargs={"mode": INTERPRETED})
+    for name, draws in fit.posterior.items():
+        assert abs(found[name] - draws.mean()) < draws.std() / 2
 
 
 def test_posteriors_cover_the_truth_and_are_not_drawn_to_the_runs(emulator):

@@ -202,13 +202,13 @@ def test_a_grid_with_gaps_gives_the_plain_sum(name):
     targets, points, weights = (
         Targets(rng.permutation(grid)[:1500]),
         rng.uniform(0, 2, (9, 2)),
-        rng.normal(size=9),
+        rng.normal(size=(9, 1)),
     )
     ranges = np.array([0.7] if "isotropic" in name else [0.4, 1.1])
     assert targets.grid
     got = targets.weighted_sum(Kernel.named(name, 1.9), points, ranges, weights)
     np.testing.assert_allclose(
-        got, correlation(name, targets.x, points, ranges) @ weights, atol=1e-14
+        got.T, correlation(name, targets.x, points, ranges) @ weights, atol=1e-14
     )
 
 

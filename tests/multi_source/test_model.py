@@ -58,6 +58,11 @@ def build(forward=tc.mogi, value=V, x=X, look=UP, units=None, **options):
         ({"bias_kernel": "matern"}, "isotropic_matern12"),
         ({"lambda_z": -1}, "lambda_z"),
         ({"power": 3}, "power"),
+        ({"solver": "sparse"}, "'exact', 'vecchia'"),
+        ({"neighbours": 2.5}, "neighbours is 2.5"),
+        ({"solver": "exact", "neighbours": 30}, "belongs to solver='vecchia'"),
+        ({"discrepancy_sources": ["nowhere"]}, "'nowhere'"),
+        ({"discrepancy_sources": []}, "is empty"),
     ],
 )
 def test_bad_input_names_its_cause(arguments, message):
@@ -68,7 +73,10 @@ def test_bad_input_names_its_cause(arguments, message):
 def test_too_many_points_are_refused_with_the_memory_they_need():
     x = np.random.default_rng(0).uniform(0, 1e4, (20_000, 2))
     with pytest.raises(ValueError, match=r"16\.0 GB.*downsample"):
-        build(x=x, value=x[:, 0])
+        build(x=x, value=x[:, 0], solver="exact")
+    many = np.random.default_rng(0).uniform(0, 1e4, (200_000, 2))
+    with pytest.raises(ValueError, match=r"need about [\d,]+ GB.*fewer neighbours"):
+        build(x=many, value=many[:, 0], neighbours=10**6)
 
 
 def test_missing_values_are_counted_and_cost_the_other_sources_nothing():
@@ -76,12 +84,6 @@ def test_missing_values_are_counted_and_cost_the_other_sources_nothing():
         gappy = tc.observations(X, np.ma.masked_less(V, 0.015), look=UP)
     model = tc.multi_source_model({"gappy": gappy, "whole": tc.observations(X, V, look=UP)})
     assert (len(model._observed_values), len(model._layout.points)) == (22, 12)
-
-
-def test_a_horizontal_component_is_not_silently_given_the_vertical_discrepancy():
-    sources = {"up": tc.observations(X, V, look=UP), "east": tc.observations(X, V, look=(1, 0, 0))}
-    with pytest.warns(UserWarning, match="'east' look sideways"):
-        tc.multi_source_model(sources)
 
 
 def test_rounded_points_are_shared_and_distinct_ones_are_not():

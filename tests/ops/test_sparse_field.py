@@ -1,5 +1,7 @@
+import gc
 import pickle
 import warnings
+from copy import copy
 
 import numpy as np
 import pytensor
@@ -9,7 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, sparse, stats
 
 from terracal.ops import sparse_rows
-from terracal.ops.sparse_density import FieldDensity
+from terracal.ops.sparse_density import FieldDensity, ticket_for
 from terracal.ops.sparse_field import FieldPosterior, FieldSystem
 from terracal.ops.sparse_rows import Rows
 
@@ -73,9 +75,14 @@ def test_other_observations_share_the_analysis_when_it_serves(problem):
     assert_allclose(posterior.log_density(), dense.logpdf(residual))
 
 
+def kernel_of(system):
+    ticket = ticket_for(system)
+    return lambda *inputs: FieldDensity.kernel(*inputs, int(ticket.get_value()))
+
+
 def test_gradients_match_finite_differences(problem):
     system, _, _, residual, noise = problem
-    size, kernel = noise.size, FieldDensity(system).kernel
+    size, kernel = noise.size, kernel_of(system)
     point = np.concatenate([residual, noise, [SHIFT, SCALE]])
     numeric = optimize.approx_fprime(point, lambda x: kernel(x[:size], x[size:-2], *x[-2:])[0])
     assert_allclose(np.hstack(kernel(residual, noise, SHIFT, SCALE)[1:]), numeric, atol=2e-5)
@@ -84,7 +91,7 @@ def test_gradients_match_finite_differences(problem):
 @pytest.mark.parametrize("shift, scale", [(-1, 1), (1, 0), (np.nan, 1), (1, np.inf), (1e200, 1)])
 def test_impossible_hyperparameters_give_minus_infinity(problem, shift, scale):
     system, _, _, residual, noise = problem
-    value, *gradients = FieldDensity(system).kernel(residual, noise, shift, scale)
+    value, *gradients = kernel_of(system)(residual, noise, shift, scale)
     assert value == -np.inf
     assert not np.hstack(gradients).any()
 
@@ -92,10 +99,13 @@ def test_impossible_hyperparameters_give_minus_infinity(problem, shift, scale):
 @pytest.mark.parametrize("problem", [[3, 40, 3]], indirect=True)
 def test_the_op_agrees_across_backends(problem):
     system, _, _, residual, noise = problem
-    op = pickle.loads(pickle.dumps(FieldDensity(system)))  # as pm.sample's processes do
+    # As in pm.sample's processes, only the ticket's own copy of the system is left.
+    pickled = pickle.dumps(ticket_for(copy(system)))
+    gc.collect()
+    op, ticket = FieldDensity(), pickle.loads(pickled)
     inputs = [pt.dvector(), pt.dvector(), pt.dscalar(), pt.dscalar()]
-    outputs = [op(*inputs), *pytensor.grad(op(*inputs), inputs)]
-    expected = op.kernel(residual, noise, SHIFT, SCALE)
+    outputs = [op(*inputs, ticket), *pytensor.grad(op(*inputs, ticket), inputs)]
+    expected = kernel_of(system)(residual, noise, SHIFT, SCALE)
     for mode in "FAST_COMPILE", "NUMBA":
         with warnings.catch_warnings():
             warnings.filterwarnings("error", message=".*object mode")
@@ -104,4 +114,3 @@ def test_the_op_agrees_across_backends(problem):
         assert sum(isinstance(node.op, FieldDensity) for node in nodes) == 1
         for got, wanted in zip(function(residual, noise, SHIFT, SCALE), expected, strict=True):
             assert_allclose(got, wanted, strict=True)
-    assert op != FieldDensity(system)

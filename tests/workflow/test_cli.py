@@ -10,6 +10,7 @@ import terracal as tc
 from terracal.gia import simulation
 from terracal.workflow import commands
 from terracal.workflow.cli import main
+from terracal.workflow.log_density import LogDensity
 
 QUICK = """model = "gia"
 stations = "stations.csv"
@@ -159,6 +160,46 @@ def test_an_interrupted_fit_is_saved_and_can_be_reported(work, instant, capsys):
     assert main(["report", "study-results/fit.nc"]) == 0
     assert "The fit was interrupted" in capsys.readouterr().out
     assert "interrupted" in (work / "study-results/report.html").read_text("utf-8")
+
+
+def test_a_broken_off_fit_resumes_unless_the_study_has_changed(work, monkeypatch, capsys):
+    calls, evaluate, last = [], LogDensity.__call__, [30]
+
+    def counted(self, point):
+        calls.append(point)
+        if len(calls) > last[0]:
+            raise KeyboardInterrupt
+        return evaluate(self, point)
+
+    def run(*options, most=10**6):
+        calls.clear()
+        last[0] = most
+        return main(["fit", "quick.toml", *options])
+
+    monkeypatch.setattr(LogDensity, "__call__", counted)
+    monkeypatch.setattr(commands, "_report", lambda *_: None)
+    study, out = work / "quick.toml", work / "quick-results"
+    study.write_text(QUICK + "priors.sigma = 2")
+    assert run(most=1) == 130
+    assert "again with --out quick-results" in only_line(capsys)
+    study.write_text(QUICK + "priors.sigma = 1")
+    assert run() == 1
+    assert re.search("another prior of sigma.*--overwrite", only_line(capsys))
+    assert run("--overwrite") == 0
+    whole, total = tc.load(out / "fit.nc")[1], len(calls)
+    assert [path.name for path in out.iterdir()] == ["fit.nc"]
+    assert run("--out", "again", most=total - 2) == 130
+    assert run("--out", "again") == 0
+    assert len(calls) < total / 2
+    assert tc.load("again/fit.nc")[1]["posterior"].equals(whole["posterior"])
+
+
+def test_only_an_interrupted_fit_gives_way_to_its_resumption(work, instant):
+    (work / "checkpoint.npz").touch()
+    assert main(["fit", "study.toml", "--out", "."]) == 1
+    instant.attrs["interrupted"] = 1
+    assert main(["fit", "study.toml", "--out", ".", "--overwrite"]) == 130
+    assert main(["fit", "study.toml", "--out", "."]) == 130
 
 
 def test_a_fit_whose_place_was_taken_meanwhile_is_saved_elsewhere(

@@ -1,5 +1,6 @@
 import _thread
 import itertools
+import signal
 
 import arviz as az
 import numpy as np
@@ -9,6 +10,9 @@ from scipy import special
 from toy_models import Curve, line, line_posterior
 
 import terracal as tc
+from terracal.workflow.chains import Dynamics, segment
+from terracal.workflow.convergence import Mixing, judge_mixing
+from terracal.workflow.jobs import Jobs
 from terracal.workflow.log_density import LogDensity
 from terracal.workflow.modes import Mode
 from terracal.workflow.nuts import sample_nuts
@@ -38,18 +42,65 @@ def test_the_brisk_plan_is_exact_for_a_posterior_that_is_not_normal():
 
     mode = Mode(np.full(4, np.log(3)), 0.0, np.eye(4) / np.sqrt(3))
     sample = sample_nuts(
-        log_gamma,
+        Jobs(log_gamma),
         [mode],
         draws=None,
         tune=None,
         chains=4,
         rng=np.random.default_rng(1),
         show=False,
-        converged=lambda points: points.shape[1] == 1000,
+        judge=lambda points: Mixing(points.shape[1] == 1000, 0.0),
     )
     assert sample.statistics["n_steps"].max() <= 3
     assert sample.points.mean() == pytest.approx(special.digamma(3), abs=0.025)
     assert sample.points.var() == pytest.approx(special.polygamma(1, 3), rel=0.07)
+
+
+@pytest.mark.parametrize("near_normal", [True, False])
+def test_short_segments_from_one_another_keep_the_distribution_and_its_energy(near_normal):
+    sd = np.array([0.01, 1.0, 30.0])
+
+    def density(x):
+        return -float(((x / sd) ** 2).sum()) / 2, -x / sd**2
+
+    modes, dynamics = [Mode(np.zeros(3), 0.0, np.eye(3))], Dynamics(1, 0.8, 2, near_normal)
+    z, pieces = 0.3 * sd, []  # exactly at the tuning's centre, which is wrong on purpose
+    for seed in range(400):
+        z, *piece = segment(density, modes, dynamics, (0.3 * sd, 1.2 * sd, 0.6), z, 5, seed)
+        pieces.append(piece)
+    points, table = map(np.concatenate, zip(*pieces, strict=True))
+    np.testing.assert_allclose((points / sd).mean(0), 0, atol=0.12)
+    np.testing.assert_allclose((points / sd).var(0), 1, atol=0.17)
+    assert table[:, 1].var() == pytest.approx(3, rel=0.3), "the energy is χ²(6)/2 and a constant"
+
+
+@pytest.mark.parametrize(
+    ("efficiency", "checks"),
+    [
+        (0.2, [600, 720, 880, 1100, 1400, 1800, 2400]),
+        (0.04, [600, 1200, 1600, 2000, 2600, 3400, 4400, 6000, 9000, 12000]),
+        (0.002, [600, 1200]),
+    ],
+)
+def test_a_plan_is_left_early_only_if_it_is_hopeless(efficiency, checks):
+    seen = []
+
+    def judge(points):
+        seen.append(points.size)
+        return Mixing(efficiency * points.size >= 400, 400 / (efficiency * points.size))
+
+    jobs, modes = Jobs(lambda x: (-x @ x / 2, -x)), [Mode(np.zeros(1), 0.0, np.eye(1))]
+    options = {"draws": None, "tune": None, "chains": 2, "show": False}
+    sample_nuts(jobs, modes, rng=np.random.default_rng(0), judge=judge, **options)
+    assert seen == checks
+
+
+def test_the_shortfall_is_that_of_the_variable_furthest_from_its_aim():
+    free = np.random.default_rng(0).normal(size=(4, 500))
+    draws = {"free": free, "sticky": np.repeat(free[:, :25], 20, axis=1)}
+    size = az.ess(draws["sticky"])
+    assert judge_mixing(draws, ["sticky"]) == (False, pytest.approx(400 / size))
+    assert judge_mixing(draws, ["free"]).shortfall == pytest.approx(100 / size)
 
 
 def test_the_default_runs_until_the_diagnostics_pass(recwarn):
@@ -106,6 +157,15 @@ def test_short_chains_are_not_passed_off_as_good():
     assert dict(fit.posterior.sizes) == {"chain": 2, "draw": 20}
 
 
+@pytest.fixture
+def keyboard():
+    """A shell's background jobs start with Ctrl-C ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+@pytest.mark.usefixtures("keyboard")
 @pytest.mark.parametrize(("after", "method"), [(3000, "nuts"), (5, "laplace")])
 def test_ctrl_c_keeps_what_there_is(monkeypatch, after, method):
     calls, evaluate = itertools.count(), Whitened.__call__
@@ -122,6 +182,18 @@ def test_ctrl_c_keeps_what_there_is(monkeypatch, after, method):
     assert fit.attrs["method"] == method
     assert method == "laplace" or 100 < fit.posterior.sizes["draw"] < 20_000
     np.testing.assert_allclose(stacked(fit).mean(0), line_posterior()[0], atol=0.05)
+
+
+def test_ctrl_c_while_laplace_is_checked_keeps_the_approximation(monkeypatch):
+    def interrupting(*_):
+        raise KeyboardInterrupt
+
+    whole = tc.fit(line(), method="laplace", seed=1)
+    monkeypatch.setattr("terracal.workflow.laplace.progress_bar", interrupting)
+    with pytest.warns(tc.FitWarning, match="interrupted"):
+        fit = tc.fit(line(), method="laplace", seed=1)
+    np.testing.assert_array_equal(stacked(fit), stacked(whole))
+    assert "pareto_k" not in fit.attrs
 
 
 def test_a_failure_after_sampling_loses_no_draws(monkeypatch):
@@ -178,7 +250,7 @@ def test_only_shallow_valleys_are_merged_however_many_dimensions(gap, count):
     def density(x):
         return np.logaddexp(*(-((x - centres) ** 2).sum(1) / 2)), np.zeros(40)
 
-    merged = merge_ripples(density, [Mode(c, density(c)[0], np.eye(40)) for c in centres])
+    merged = merge_ripples(Jobs(density), [Mode(c, density(c)[0], np.eye(40)) for c in centres])
     assert len(merged) == count
     assert merged[0].root[0, 0] ** 2 == pytest.approx(5 if count == 1 else 1)
 

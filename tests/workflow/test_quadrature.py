@@ -75,3 +75,23 @@ def test_a_density_that_cannot_be_interpolated_says_so():
         return -x @ x / 2 + np.sin(300 * x.sum()), -x
 
     assert not run(rough, [np.zeros(2)], [np.eye(2)]).converged
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_shelf_toward_zero_is_found(seed):
+    """The log of a scale that 60 values show well, but that their known errors could explain."""
+
+    def log_density(x):
+        variance = 0.65 + np.exp(2 * x[..., 0]) / 2
+        scale = x[..., 0] - 30 * np.log(variance) - 30 * 1.2 / variance
+        return scale - np.sum(x[..., 1:] ** 2, axis=-1) / 2
+
+    def density(x):
+        values = log_density(x + 1e-6 * np.eye(4, 3, -1))
+        return values[0], (values[1:] - values[0]) / 1e-6
+
+    line = np.linspace(-15, 3, 5000)
+    exact = special.softmax(log_density(np.outer(line, [1, 0, 0])))
+    start = [np.array([line[exact.argmax()], 0, 0])], [np.diag([0.04, 1, 1])]
+    draws = integrate(density, *start, draws=20000, rng=np.random.default_rng(seed)).draws
+    assert_allclose(draws[:, 0].std(), np.sqrt(np.cov(line, aweights=exact, ddof=0)), rtol=0.05)

@@ -7,11 +7,13 @@ import nbformat
 import numpy as np
 import pymc as pm
 import pytest
+import xarray as xr
 from small_models import BUILDERS, HOSTILE
 from toy_models import Curve, X, Y, line
 
 import terracal as tc
 from terracal.workflow import reporting
+from terracal.workflow.marginals import to_precision
 
 pytestmark = pytest.mark.filterwarnings("ignore::terracal.FitWarning")
 
@@ -71,7 +73,15 @@ def test_chains_that_disagree_get_a_bad_verdict_and_their_traces():
     ],
 )
 def test_numbers_are_rounded_to_their_uncertainty(value, sd, text):
-    assert reporting._to_precision(value, sd) == text
+    assert to_precision(value, sd) == text
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_fixed_element_has_no_spread_and_no_diagnostics():
+    posterior = xr.Dataset({"a": (("chain", "draw"), np.full((4, 250), 1234.567))})
+    (row,) = reporting._estimates(line(), posterior, ["a"], chained=True)
+    assert (row["mean"], row["sd"]) == ("1235", "0")
+    assert "rhat" not in row
 
 
 def test_the_page_stands_alone_and_fits_a_desktop_and_a_phone(tmp_path):

@@ -12,12 +12,12 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import get_cython_function_address, intrinsic
 
-LEFT, RIGHT, UPPER, PLAIN, TRANSPOSED = (ord(flag) for flag in "LRUNT")
+LEFT, RIGHT, LOWER, UPPER, PLAIN, TRANSPOSED = (ord(flag) for flag in "LRLUNT")
 
 
 def _routine(library: str, name: str) -> Any:
     # A symbol is resolved again in each process, whereas an address would make the cache stale.
-    symbol = f"terracal_sparse_{name}"
+    symbol = f"terracal_{name}"
     binding.add_symbol(symbol, get_cython_function_address(f"scipy.linalg.cython_{library}", name))
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -42,9 +42,11 @@ def _routine(library: str, name: str) -> Any:
 
 gemm = _routine("blas", "dgemm")
 symm = _routine("blas", "dsymm")
+symv = _routine("blas", "dsymv")
 syrk = _routine("blas", "dsyrk")
 trsm = _routine("blas", "dtrsm")
 trmm = _routine("blas", "dtrmm")
 potrf = _routine("lapack", "dpotrf")
 trtri = _routine("lapack", "dtrtri")
 lauum = _routine("lapack", "dlauum")
+pstrf = _routine("lapack", "dpstrf")

@@ -1,0 +1,318 @@
+"""Vecchia's approximation to `block_normal`, as a signed sum of small exact densities.
+
+A *patch* is a set of sites. The density of a block of sites given its neighbours is that of the
+patch of both, less that of the neighbours alone. Each patch is solved as in `block_normal`, whose
+notation this follows, and several at a time (`lanes`).
+
+Each site, and each source, belongs to one *family*. A source observes only its family's sites, at
+most once each, so P has a block for each family, and only M and K + vI are as large as the patch.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba import njit
+
+from .density import DensityOp
+from .lane_algebra import (
+    differentiate,
+    fill_correlation,
+    invert,
+    kernel,
+    mirror,
+    multiply,
+    subtract_sandwich,
+)
+from .lanes import WIDTH, lane, log, splat, view
+
+# Patches are packed alike for every processor, since a model may be sent to another machine.
+BATCH = 8
+_allocating = njit(cache=True, nogil=True, error_model="numpy")
+
+
+class _Sources(NamedTuple):
+    """Each source in each lane, on its family's slots. An absent observation has unit noise."""
+
+    present: Any  # (k, m)
+    residual: Any  # (k, m)
+    noise: Any  # (k, m)
+    score: Any  # (k, m)
+    correlation: Any  # (k, m, m)
+    precision: Any  # (k, m, m)
+
+
+class _Families(NamedTuple):
+    """Each family's slots in each lane. Those of f are ``edges[f]:edges[f + 1]`` of them all."""
+
+    edges: Any  # (F + 1,)
+    x: Any  # (F, p, m)
+    mean: Any  # (F, m): Σ Sₗrₗ, then δ
+    pooled: Any  # (F, m, m): P, then P⁻¹, then Z
+
+
+class _Slots(NamedTuple):
+    """All the slots in each lane. A padding slot is not present, and has unit weight."""
+
+    x: Any  # (p, n)
+    present: Any  # (n,)
+    weight: Any  # (n,)
+    vectors: Any  # (3, n)
+    matrices: Any  # (3, n, n)
+
+
+class _Work(NamedTuple):
+    gradient: Any  # (p + 1,)
+    rows: Any  # (3, n)
+    square: Any  # (n, n)
+    small: Any  # (2, m, m)
+
+
+@kernel
+def _pool_source(
+    source: int, f: int, variance: float, inverse_range: Any, shape: Any,
+    sources: _Sources, families: _Families, work: _Work,
+) -> Any:  # fmt: skip
+    """Find Sₗ, and add it to P and Sₗrₗ to the information. Return log |Σₗ|."""
+    m = families.edges[f + 1] - families.edges[f]
+    present, correlation = sources.present[source], sources.correlation[source]
+    precision, pooled = sources.precision[source], families.pooled[f]
+    if len(shape):
+        fill_correlation(families.x[f], present, m, inverse_range, shape, correlation, work.rows)
+    for i in range(m):
+        for j in range(i + 1):
+            precision[i, j] = variance * correlation[i, j]
+        precision[i, i] += sources.noise[source, i]
+    log_determinant = invert(precision, m, work.small[0])
+    multiply(precision, sources.residual[source], m, sources.score[source])
+    for i in range(m):
+        precision[i, i] *= present[i]
+        families.mean[f, i] += sources.score[source, i]
+        for j in range(i + 1):
+            pooled[i, j] += precision[i, j]
+    return log_determinant
+
+
+@kernel
+def _condition_shared(
+    variance: float, inverse_range: Any, anchor: float, shape: Any,
+    families: _Families, slots: _Slots, work: _Work,
+) -> tuple[Any, Any]:  # fmt: skip
+    """Find δ and Z, and the shared process's gradient. Return its deviance, and d/d anchor."""
+    edges, present = families.edges, slots.present
+    n, deviance, d_anchor = edges[-1], splat(0.0), splat(0.0)
+    correlation, marginal, prior = slots.matrices[0], slots.matrices[1], slots.matrices[2]
+    average, score, loose = slots.vectors[0], slots.vectors[1], slots.vectors[2]
+    fill_correlation(slots.x, present, n, inverse_range, shape, correlation, work.rows)
+    for i in range(n):
+        loose[i] = anchor * present[i] / slots.weight[i] + (1.0 - present[i])
+        for j in range(i + 1):
+            marginal[i, j] = prior[i, j] = variance * correlation[i, j]
+    for f in range(len(edges) - 1):
+        first, m, pooled = edges[f], edges[f + 1] - edges[f], families.pooled[f]
+        for i in range(m):
+            pooled[i, i] += 1.0 / loose[first + i] if anchor else loose[first + i]
+        deviance += invert(pooled, m, work.small[0])
+        multiply(pooled, families.mean[f], m, average[first:])
+        for i in range(m):
+            row = marginal[first + i][first:]
+            for j in range(i + 1):
+                row[j] += pooled[i, j]
+    deviance += invert(marginal, n, work.square)
+    multiply(marginal, average, n, score)
+
+    for f in range(len(edges) - 1):
+        first, m = edges[f], edges[f + 1] - edges[f]
+        pooled, mean, block = families.pooled[f], families.mean[f], work.small[1]
+        multiply(pooled, score[first:], m, mean)
+        for i in range(m):
+            mean[i] = average[first + i] - mean[i]
+            deviance += score[first + i] * mean[i]
+            row = marginal[first + i][first:]
+            for j in range(m):
+                block[i, j] = row[j]
+        subtract_sandwich(pooled, block, m, work.small[0], block)
+        for i in range(m):
+            for j in range(i + 1):
+                pooled[i, j] = block[i, j]
+        mirror(pooled, m)
+        if anchor:
+            for i in range(m):
+                v, square = loose[first + i], mean[i] * mean[i]
+                deviance += log(v) + square / v
+                share = present[first + i] / slots.weight[first + i]
+                d_anchor += share * ((square + pooled[i, i]) / v - 1.0) / v
+    if anchor:
+        for i in range(n):
+            prior[i, i] += loose[i]
+        deviance -= invert(prior, n, work.square)
+        for i in range(n):
+            d_anchor += present[i] / slots.weight[i] * prior[i, i]
+            for j in range(i + 1):
+                marginal[i, j] -= prior[i, j]
+    differentiate(
+        slots.x, n, variance, inverse_range, shape, correlation, score, marginal, work.gradient,
+        work.rows,
+    )  # fmt: skip
+    return deviance, 0.5 * d_anchor
+
+
+@kernel
+def _finish_source(
+    source: int, f: int, variance: float, inverse_range: Any, shape: Any, shared: bool,
+    sources: _Sources, families: _Families, work: _Work,
+) -> Any:  # fmt: skip
+    """Find a source's score and gradient, and put d/d noise in ``noise``. Return its deviance."""
+    m, deviance = families.edges[f + 1] - families.edges[f], splat(0.0)
+    left, score = sources.residual[source], sources.score[source]
+    precision = sources.precision[source]
+    if shared:
+        for i in range(m):
+            left[i] -= families.mean[f, i]
+        multiply(precision, left, m, score)
+        subtract_sandwich(precision, families.pooled[f], m, work.small[0], work.small[1])
+        precision = work.small[1]
+    for i in range(m):
+        deviance += score[i] * left[i]
+        sources.noise[source, i] = 0.5 * (score[i] * score[i] - precision[i, i])
+    if len(shape):
+        differentiate(
+            families.x[f], m, variance, inverse_range, shape, sources.correlation[source], score,
+            precision, work.gradient, work.rows,
+        )  # fmt: skip
+    return deviance
+
+
+@kernel
+def _total(values: Any, signs: np.ndarray) -> float:
+    total = 0.0
+    for i in range(WIDTH):
+        total += signs[i] * lane(values, i)
+    return total
+
+
+@_allocating
+def _aligned_zeros(size: int) -> np.ndarray:
+    """On a cache line's edge, so that no vector straddles two."""
+    memory = np.zeros(size * WIDTH + 8)
+    skip = np.int64(-memory.ctypes.data % 64) // 8
+    return memory[skip : skip + size * WIDTH]
+
+
+@_allocating
+def _cube(a: int, b: int, c: int) -> np.ndarray:
+    return _aligned_zeros(a * b * c).reshape(a, b, c, WIDTH)
+
+
+@_allocating
+def vecchia_normal(
+    residual: np.ndarray, noise: np.ndarray, own_variance: np.ndarray,
+    own_inverse_range: np.ndarray, shared_variance: float, shared_inverse_range: np.ndarray,
+    anchor: float, sites: np.ndarray, weight: np.ndarray, observation: np.ndarray,
+    family: np.ndarray, members: np.ndarray, edges: np.ndarray, signs: np.ndarray,
+    own_shape: np.ndarray, shared_shape: np.ndarray,
+) -> tuple:  # fmt: skip
+    """The log-density, and its gradient for the first seven arguments, those of `block_normal`.
+
+    Site s is at ``sites[s]`` (p,), has an anchor of variance ``anchor / weight[s]``, and is source
+    l's ``observation[s, l]``, or −1. Source l is of ``family[l]``. Batch b is eight patches with
+    ``signs[b]``, whose sites of family f are ``members[edges[b, f]:edges[b, f + 1]]`` (·, 8),
+    padded with −1 to a multiple of four rows.
+    """
+    k, p, count, shared = len(family), sites.shape[1], edges.shape[1] - 1, len(shared_shape) > 0
+    d_residual, d_noise = np.zeros(len(residual)), np.zeros(len(residual))
+    d_own_variance, d_own_range = np.zeros(k), np.zeros(own_inverse_range.shape)
+    d_shared_variance, d_shared_range, d_anchor = 0.0, np.zeros(p), 0.0
+    n = m = p + 1
+    for batch in range(len(edges)):
+        n = max(n, edges[batch, count] - edges[batch, 0])
+        for f in range(count):
+            m = max(m, edges[batch, f + 1] - edges[batch, f])
+    n, m = n + 1, m + 1  # rows of an odd length spread over the cache's sets
+
+    by_source, by_slot, by_family = _cube(4, k, m), _cube(1, p + 2, n), _cube(count, p, m)
+    vectors, places, spare = view(by_source), view(by_slot)[0], view(_cube(3, 3, n))
+    sources = _Sources(
+        vectors[0], vectors[1], vectors[2], vectors[3], view(_cube(k, m, m)), view(_cube(k, m, m))
+    )
+    families = _Families(
+        np.zeros(count + 1, np.int64), view(by_family), view(_cube(1, count, m))[0],
+        view(_cube(count, m, m)),
+    )  # fmt: skip
+    slots = _Slots(places[:p], places[p], places[p + 1], spare[0], view(_cube(3, n, n)))
+    work = _Work(spare[1, 0], spare[2], view(_cube(1, n, n))[0], view(_cube(2, m, m)))
+
+    deviance = len(residual) * np.log(2 * np.pi)
+    for patch in range(0, signs.size, WIDTH):
+        batch, column = divmod(patch, BATCH)
+        sign, sites_of = signs[batch, column : column + WIDTH], members[:, column:]
+        if not sign.any():
+            continue
+        part, start = splat(0.0), edges[batch, 0]
+        for f in range(count):
+            first, last = edges[batch, f], edges[batch, f + 1]
+            families.edges[f + 1] = last - start
+            for i in range(last - first):
+                families.mean[f, i], slot = splat(0.0), first - start + i
+                for j in range(i + 1):
+                    families.pooled[f, i, j] = splat(0.0)
+                for j in range(WIDTH):
+                    site = sites_of[first + i, j]
+                    for axis in range(p):
+                        by_slot[0, axis, slot, j] = by_family[f, axis, i, j] = sites[site, axis]
+                    by_slot[0, p, slot, j] = site >= 0
+                    by_slot[0, p + 1, slot, j] = weight[site]
+        for source in range(k):
+            f = family[source]
+            for i in range(edges[batch, f + 1] - edges[batch, f]):
+                for j in range(WIDTH):
+                    site = sites_of[edges[batch, f] + i, j]
+                    row = observation[site, source] if site >= 0 else -1
+                    by_source[0, source, i, j] = row >= 0
+                    by_source[1, source, i, j] = residual[row] if row >= 0 else 0.0
+                    by_source[2, source, i, j] = noise[row] if row >= 0 else 1.0
+            part += _pool_source(
+                source, f, own_variance[source], own_inverse_range[source], own_shape, sources,
+                families, work,
+            )  # fmt: skip
+        if shared:
+            own_part, by_anchor = _condition_shared(
+                shared_variance, shared_inverse_range, anchor, shared_shape, families, slots, work
+            )
+            part += own_part
+            d_anchor += _total(by_anchor, sign)
+            d_shared_variance += _total(work.gradient[p], sign)
+            for axis in range(p):
+                d_shared_range[axis] += _total(work.gradient[axis], sign)
+        for source in range(k):
+            f = family[source]
+            part += _finish_source(
+                source, f, own_variance[source], own_inverse_range[source], own_shape, shared,
+                sources, families, work,
+            )  # fmt: skip
+            if len(own_shape):
+                d_own_variance[source] += _total(work.gradient[p], sign)
+                for axis in range(p):
+                    d_own_range[source, axis] += _total(work.gradient[axis], sign)
+            for i in range(edges[batch, f + 1] - edges[batch, f]):
+                for j in range(WIDTH):
+                    if by_source[0, source, i, j]:
+                        row = observation[sites_of[edges[batch, f] + i, j], source]
+                        d_residual[row] -= sign[j] * by_source[3, source, i, j]
+                        d_noise[row] += sign[j] * by_source[2, source, i, j]
+        deviance += _total(part, sign)
+        if not np.isfinite(deviance):
+            return (
+                -np.inf, np.zeros(len(noise)), np.zeros(len(noise)), np.zeros(k),
+                np.zeros(own_inverse_range.shape), 0.0, np.zeros(p), 0.0,
+            )  # fmt: skip
+    return (
+        -deviance / 2, d_residual, d_noise, d_own_variance, d_own_range,
+        d_shared_variance, d_shared_range, d_anchor,
+    )  # fmt: skip
+
+
+class VecchiaNormal(DensityOp):
+    """See `vecchia_normal`."""
+
+    kernel = staticmethod(vecchia_normal)
+    differentiable = 7

@@ -1,0 +1,118 @@
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+import pytest
+from numpy.testing import assert_allclose
+from pytensor.graph import Op
+from scipy import stats
+from toy_models import X, Y, line
+
+from terracal.core import graphs
+from terracal.core.threads import parallel_map
+from terracal.priors.specs import INTERPRETED
+from terracal.workflow.log_density import LogDensity
+
+
+@pytest.mark.parametrize("compiled", [False, True])
+def test_other_data_and_priors_reuse_the_function_and_get_their_own_answer(compiled, monkeypatch):
+    cases = [(Y, 2.5), (3 - Y, 0.7)]
+    first = LogDensity(line({"a": pm.Normal.dist(0, 2.5)}, Y), compiled=compiled)
+    monkeypatch.setattr(graphs, "_prepare", lambda *_: pytest.fail("prepared again"))
+    second = LogDensity(line({"a": pm.Normal.dist(0, 0.7)}, 3 - Y), compiled=compiled)
+    for density, (values, sd) in zip((first, second), cases, strict=True):
+        expected = stats.norm.logpdf(values, 0.4 - X, 0.3).sum()
+        expected += stats.norm.logpdf([0.4, -1], 0, [sd, 3]).sum()
+        assert density(np.array([0.4, -1]))[0] == pytest.approx(expected, rel=1e-7)
+
+
+class Scaled(Op):
+    """A user's op that holds data, but says that all of its class are equal."""
+
+    __props__, itypes, otypes = (), (pt.dvector,), (pt.dvector,)
+
+    def __init__(self, factor):
+        self.factor = factor
+
+    def perform(self, node, inputs, storage):
+        time.sleep(1e-3)  # so that threads overlap
+        storage[0][0] = self.factor * inputs[0]
+
+
+def scaling(factor):
+    x = pt.dvector()
+    return graphs.graph_function([x], [Scaled(factor)(x) + x])
+
+
+def test_compiled_arithmetic_is_not_reordered():
+    """If it may be, cached code and fresh code give a seed different draws."""
+    x, values = pt.dvector(), np.random.default_rng(0).normal(size=(20, 500))
+    function = graphs.graph_function([x], [(x * x).sum()], compiled=True)
+    assert [function(row)[0] for row in values] == list(np.cumsum(values**2, axis=1)[:, -1])
+
+
+def test_a_users_op_is_never_taken_for_another():
+    functions = scaling(2), scaling(5)
+    assert [function(np.ones(1))[0].item() for function in functions] == [3, 6]
+
+
+def test_threads_do_not_share_intermediate_values():
+    function, points = scaling(2), np.arange(40.0)[:, None]
+    assert_allclose(parallel_map(lambda x: function(x)[0], points), 3 * points)
+
+
+def test_points_are_constrained_together_as_pymc_does_singly():
+    with pm.Model() as model:
+        top = pm.HalfNormal("top")
+        inside = pm.Uniform("inside", 0, top, shape=2)
+        pm.Deterministic("sorted", pt.sort(inside * pm.Dirichlet("shares", [1.0, 2.0])))
+        pm.ZeroSumNormal("contrasts", shape=3)
+    density = LogDensity(model, compiled=False)
+    points = np.random.default_rng(0).normal(size=(2, 3, density.size))
+    together = density.constrain(points)
+    names = [x.name for x in model.unobserved_value_vars]
+    single = pytensor.function(model.value_vars, model.unobserved_value_vars, mode=INTERPRETED)
+    first, *rest = np.split(points[1, 2], [1, 3, 4])
+    expected = dict(zip(names, single(first[0], *rest), strict=True))
+    assert set(together) == {"top", "inside", "shares", "contrasts", "sorted"}
+    for name, values in together.items():
+        assert_allclose(values[1, 2], expected[name], strict=True)
+
+
+def test_a_model_of_many_separate_variables_is_interpreted():
+    with pm.Model() as model:
+        for i in range(35):  # 70 terms, so that one split is not enough
+            pm.Uniform(f"u{i}", 0, 1)
+    point = np.linspace(-2, 2, 35)
+    value, gradient = LogDensity(model, compiled=False)(point)
+    assert value == pytest.approx(stats.logistic.logpdf(point).sum())
+    assert_allclose(gradient, -np.tanh(point / 2), atol=1e-12)
+
+
+NEW_PROCESS = """
+import sys
+import numpy as np
+from numba.core import event
+import terracal as tc
+from terracal.gia.simulation import simulate
+from terracal.workflow.log_density import LogDensity
+
+example = simulate(12, seed=int(sys.argv[1]))
+model = tc.gia_model(example.stations, example.prior_mean, resolution=int(sys.argv[1]))
+with event.install_recorder("numba:run_pass") as passes:
+    values = [LogDensity(model, compiled=c)(np.array([8.0, 0, 0]))[0] for c in (True, False)]
+assert np.isfinite(values[0]) and np.isclose(*values)
+print(sum(e.data["name"].startswith("native_lowering") and "graph" in e.data["qualname"]
+          for _, e in passes.buffer))
+"""
+
+
+def test_a_new_process_does_not_compile_the_graph_again_for_another_mesh():
+    for resolution in "20", "30":
+        command = [sys.executable, "-c", NEW_PROCESS, resolution]
+        compiled = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    assert int(compiled) == 0

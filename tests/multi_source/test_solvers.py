@@ -1,0 +1,231 @@
+import logging
+
+import numpy as np
+import pymc as pm
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from multi_source_reference import (
+    MATERN,
+    as_fit,
+    covariances,
+    make_draw,
+    make_sources,
+    residual,
+    wave,
+)
+from scipy import stats
+
+import terracal as tc
+from terracal.core.normal import DenseNormal
+from terracal.ops.vecchia_normal import vecchia_normal
+from terracal.priors.specs import INTERPRETED
+from terracal.workflow.log_density import LogDensity
+
+KERNELS = st.sampled_from([*MATERN, *(f"isotropic_{name}" for name in MATERN)])
+OPTIONS = st.fixed_dictionaries(
+    {
+        "discrepancy": st.sampled_from(["sgasp", "gasp", "none"]),
+        "bias": st.booleans(),
+        "discrepancy_kernel": KERNELS,
+        "bias_kernel": KERNELS,
+    }
+)
+SHAPES = st.fixed_dictionaries(
+    {"k": st.integers(1, 3), "p": st.integers(1, 3)}
+    | dict.fromkeys(["ragged", "apart"], st.booleans())
+)
+SEEDS = st.integers(0, 10**6)
+PRIORS = {"amplitude": pm.Normal.dist(0, 2), "noise_sd": pm.HalfNormal.dist(1)}
+PARTS = ["discrepancy", "bias", "mean", "discrepancy_sd", "bias_sd", "sd"]
+
+
+def case(seed=0, shape=None, **options):
+    rng = np.random.default_rng(seed)
+    sources = make_sources(rng, **(shape or {}))
+    model = tc.multi_source_model(sources, wave, priors=PRIORS, **options)
+    return sources, model, make_draw(model, rng)
+
+
+def assert_same_normal(fast, dense, count):
+    block = np.random.default_rng(0).permutation(count)[:9]
+    np.testing.assert_allclose(fast.score(), dense.score(), atol=1e-9)
+    np.testing.assert_allclose(fast.precision_diagonal(), dense.precision_diagonal(), atol=1e-9)
+    np.testing.assert_allclose(fast.precision_block(block), dense.precision_block(block), atol=1e-9)
+    assert np.sum(fast.whitened() ** 2) == pytest.approx(np.sum(dense.whitened() ** 2))
+
+
+@settings(max_examples=12)
+@given(SEEDS, SHAPES, OPTIONS)
+def test_with_every_point_a_neighbour_the_approximation_is_the_dense_normal(seed, shape, options):
+    sources, model, draw = case(seed, shape, neighbours=32, **options)
+    left, covariance = residual(sources, draw), sum(covariances(sources, draw, **options))
+    logp = model._solver.evaluate(left, model._covariance(draw))[0]
+    assert logp == pytest.approx(stats.multivariate_normal.logpdf(left, cov=covariance), rel=1e-10)
+    assert_same_normal(model._normal(draw), DenseNormal(left, covariance), len(left))
+
+    exact = tc.multi_source_model(sources, wave, priors=PRIORS, **options)
+    new = {"s0": np.random.default_rng(seed).uniform(0, 2, (5, shape["p"]))}
+    got, expected = (m.predict(as_fit(m, draw), new)["s0"][PARTS] for m in (model, exact))
+    np.testing.assert_allclose(got.to_dataarray(), expected.to_dataarray(), atol=1e-7)
+
+
+@given(SEEDS, SHAPES, OPTIONS)
+def test_the_approximation_is_a_product_of_dense_conditionals_with_true_gradients(
+    seed, shape, options
+):
+    if options["discrepancy"] == "sgasp":  # its patches have other anchors than the whole
+        options = options | {"lambda_z": 50.0}
+    sources, model, draw = case(seed, shape | {"n": 60}, neighbours=8, **options)
+    solver, left, covariance = model._solver, residual(sources, draw), model._covariance(draw)
+    sites = solver.sites
+    earlier = set()
+    for block in solver.blocks:
+        assert set(block.given) <= earlier
+        assert not earlier & set(block.own)
+        earlier |= set(block.own)
+    assert len(earlier) == len(sites.x) > len(solver.blocks[0].own)
+
+    # The anchors, as further observations of the discrepancy alone, which are then divided out.
+    plain = options | {"discrepancy": options["discrepancy"].replace("sgasp", "gasp")}
+    shared, own, noise = covariances(sources, draw, **plain)
+    twin, expected = sites.observation.max(1), 0.0
+    anchor = len(model._layout.points) / 50.0 * draw.get("discrepancy_sd", 0) ** 2 / sites.weight
+    precision = np.zeros_like(shared)
+    for patch, sign in solver.patches:
+        rows = sites.observation[patch][sites.observation[patch] >= 0]
+        local = (shared + own + noise)[np.ix_(rows, rows)]
+        if options["discrepancy"] == "sgasp":
+            cross = shared[np.ix_(twin[patch], rows)]
+            gram = shared[np.ix_(twin[patch], twin[patch])] + np.diag(anchor[patch])
+            local = local - cross.T @ np.linalg.solve(gram, cross)
+        expected += sign * stats.multivariate_normal.logpdf(left[rows], cov=local)
+        precision[np.ix_(rows, rows)] += sign * np.linalg.inv(local)
+    logp, *gradients = solver.evaluate(left, covariance)
+    assert logp == pytest.approx(expected, rel=1e-10)
+    if options["discrepancy"] != "sgasp":
+        dense = DenseNormal(left, np.linalg.inv(precision))
+        assert_same_normal(model._normal(draw), dense, len(left))
+
+    rng, fixed = np.random.default_rng(seed), [*solver._plan, *solver.structure.op_shapes]
+    inputs = [left, *solver.structure.op_parameters(covariance)]
+    inputs = [x if np.ndim(x) else float(x) for x in inputs]
+    for i, gradient in enumerate(gradients):
+        step = 1e-6 * inputs[i] * rng.normal(size=np.shape(inputs[i]))
+        up, down = (
+            vecchia_normal(*inputs[:i], inputs[i] + s, *inputs[i + 1 :], *fixed)[0]
+            for s in (step, -step)
+        )
+        assert np.sum(gradient * step) == pytest.approx((up - down) / 2, rel=1e-5, abs=1e-10)
+
+
+@pytest.mark.filterwarnings("error:.*object mode")
+def test_the_compiled_approximation_equals_the_interpreted_and_refuses_a_singular_matrix():
+    sources, model, draw = case(shape={"n": 40, "apart": True}, neighbours=8)
+    compiled, interpreted = (LogDensity(model, compiled=each) for each in (True, False))
+    point = compiled.unconstrain(draw)
+    np.testing.assert_allclose(np.hstack(compiled(point)), np.hstack(interpreted(point)))
+    covariance = model._covariance(draw)
+    logp, *gradients = model._solver.evaluate(
+        residual(sources, draw), covariance._replace(noise=-10 * covariance.noise)
+    )
+    assert logp == -np.inf
+    assert all(np.isfinite(gradient).all() for gradient in gradients)
+
+
+def test_more_neighbours_come_closer_to_the_exact_solver():
+    sources, exact, draw = case(shape={"n": 300, "apart": True})
+    fit, new = as_fit(exact, draw), {"s2": np.random.default_rng(1).uniform(0, 2, (200, 2))}
+    score, errors = exact._normal(draw).score(), []
+    for neighbours in (8, 32, 128):
+        model = tc.multi_source_model(sources, wave, priors=PRIORS, neighbours=neighbours)
+        errors.append(np.std(model._normal(draw).score() - score) / score.std())
+    assert errors[0] > 1.5 * errors[1] > 3 * errors[2]
+    got, expected = (each.predict(fit, new)["s2"] for each in (model, exact))
+    assert abs((got["mean"] - expected["mean"]) / expected["sd"]).max() < 0.2
+    np.testing.assert_allclose(got["sd"], expected["sd"], rtol=0.02)
+
+
+def test_the_order_of_points_does_not_change_the_approximation():
+    sources, model, draw = case(shape={"n": 80, "apart": True}, neighbours=8)
+    rng = np.random.default_rng(1)
+    shuffled = {name: source.isel(point=rng.permutation(80)) for name, source in sources.items()}
+    other = tc.multi_source_model(shuffled, wave, priors=PRIORS, neighbours=8)
+    first, second = (
+        each._solver.evaluate(each._residual(draw), each._covariance(draw))[0]
+        for each in (model, other)
+    )
+    assert first == pytest.approx(second, rel=1e-12)
+
+
+class OneNormal:
+    """A generator whose normals are all zero but one, to read off a linear map by columns."""
+
+    def __init__(self, position):
+        self.position, self.used = position, 0
+
+    def normal(self, mean=0.0, sd=1.0, size=None):
+        start, self.used = self.used, self.used + (len(sd) if size is None else size)
+        return mean + sd * (np.arange(start, self.used) == self.position)
+
+
+@pytest.mark.parametrize(
+    ("n", "sharing", "tolerance"), [(6, None, 1e-8), (6, ["s1"], 1e-8), (40, None, 0.05)]
+)
+def test_approximate_draws_have_the_models_covariance(n, sharing, tolerance):
+    options = {"lambda_z": 3.0, "discrepancy_sources": sharing}
+    sources, model, draw = case(shape={"n": n, "k": 2, "ragged": True}, neighbours=16, **options)
+    covariance, expected = model._covariance(draw), sum(covariances(sources, draw, **options))
+    model._solver.draw(counter := OneNormal(-1), covariance)
+    columns = np.array([model._solver.draw(OneNormal(i), covariance) for i in range(counter.used)])
+    assert abs(columns.T @ columns - expected).max() < tolerance * expected.max()
+
+
+@settings(max_examples=8)
+@given(SEEDS, st.sampled_from([["s0"], ["s1", "s2"], ["s0", "s2"]]), st.sampled_from([None, 32]))
+def test_sources_that_do_not_share_the_discrepancy_are_independent_of_it(seed, sharing, neighbours):
+    options = {"discrepancy_sources": sharing, "neighbours": neighbours}
+    sources, model, draw = case(seed, {"ragged": True, "apart": True}, **options)
+    shared, *rest = covariances(sources, draw, **options)
+    left, covariance = residual(sources, draw), shared + sum(rest)
+    values = {rv: draw[rv.name] for rv in model.free_RVs}
+    logp = pm.logp(model["observed"], model._observed_values).eval(values, mode=INTERPRETED)
+    assert logp == pytest.approx(stats.multivariate_normal.logpdf(left, cov=covariance), rel=1e-10)
+    assert_same_normal(model._normal(draw), DenseNormal(left, covariance), len(left))
+    predicted = model.predict(as_fit(model, draw)).values()
+    for part, matrix in [("discrepancy", shared), ("bias", rest[0])]:
+        got = np.concatenate([each[part] for each in predicted])
+        np.testing.assert_allclose(got, matrix @ np.linalg.solve(covariance, left), atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("looks", "sharing"),
+    [
+        ({"asc": (-0.6, 0, 0.8), "east": (1, 0, 0), "up": (0, 0, 1)}, ["asc", "up"]),
+        ({"east": (1, 0, 0), "north": (0, 1, 0), "more": (0.8, 0.6, 0)}, ["east", "more"]),
+        ({"asc": (-0.6, 0, 0.8), "desc": (0.6, 0, 0.8)}, None),
+    ],
+)
+def test_only_sources_that_look_alike_share_the_discrepancy_by_default(looks, sharing):
+    rng = np.random.default_rng(0)
+    x, value = rng.uniform(0, 1e4, (10, 2)), rng.normal(size=10)
+    model = tc.multi_source_model({k: tc.observations(x, value, look=v) for k, v in looks.items()})
+    assert model._options.discrepancy_sources == sharing
+
+
+def test_a_large_model_says_its_choices_keeps_them_in_a_file_and_has_a_coarser_one(
+    caplog, tmp_path
+):
+    with caplog.at_level(logging.INFO, "terracal"):
+        _, model, draw = case(shape={"n": 7000, "k": 2})
+    assert (model.solver, case()[1].solver) == ("vecchia", "exact")
+    assert "solver='vecchia'" in caplog.text
+    assert "bias_kernel='matern12'" in caplog.text
+    coarser = model._coarser()
+    assert (len(coarser._layout.points), len(coarser._layout.index)) == (875, 1750)
+    assert coarser._coarser() is None
+    assert list(coarser.priors.index) == list(model.priors.index)
+
+    tc.save(model, as_fit(model, draw), tmp_path / "fit.nc")
+    loaded, _ = tc.load(tmp_path / "fit.nc", forward=wave)
+    np.testing.assert_array_equal(loaded._normal(draw).score(), model._normal(draw).score())
