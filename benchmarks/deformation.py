@@ -10,12 +10,14 @@ import argparse
 import os
 import time
 import warnings
+from functools import partial
 from pathlib import Path
 
 import arviz as az
 import numpy as np
 import pandas as pd
 import xarray as xr
+from replicates import add_scheduler, each_replicate
 from scipy import linalg, ndimage
 
 import terracal as tc
@@ -125,22 +127,26 @@ def one_storm(size):
             likelihood_against_dense(model)
 
 
-def coverage(replicates, size):
-    emulator, rows = tc.emulate(tc.simulated_storm(**size).runs), []
-    for seed in range(replicates):
-        storm = tc.simulated_storm(**size, seed=seed)
-        for form, options in REPLICATE_FITS.items():
-            model = tc.deformation_model(emulator, storm.observed, form=form)
-            with warnings.catch_warnings(action="ignore", category=tc.FitWarning):
-                fit = tc.fit(model, seed=seed, progressbar=False, log_likelihood=False, **options)
-            for name, truth in storm.truth.items():
-                draws = fit["posterior"][name].values
-                low, high = np.quantile(draws, [0.05, 0.95])
-                rows.append((form, name, low <= truth <= high, high - low, draws.mean() - truth))
-            summary = [
-                f"{name} {error:+.4f}{'' if hit else '*'}" for _, name, hit, _, error in rows[-3:]
-            ]
-            print(f"  replicate {seed}, {form}: errors", *summary, flush=True)
+def replicate(emulator, size, seed):
+    """For each form and input: whether its interval holds the truth, its width, and the error."""
+    storm, rows = tc.simulated_storm(**size, seed=seed), []
+    for form, options in REPLICATE_FITS.items():
+        model = tc.deformation_model(emulator, storm.observed, form=form)
+        with warnings.catch_warnings(action="ignore", category=tc.FitWarning):
+            fit = tc.fit(model, seed=seed, progressbar=False, log_likelihood=False, **options)
+        for name, truth in storm.truth.items():
+            draws = fit["posterior"][name].values
+            low, high = np.quantile(draws, [0.05, 0.95])
+            rows.append((form, name, low <= truth <= high, high - low, draws.mean() - truth))
+    return rows
+
+
+def coverage(replicates, size, scheduler):
+    job, rows = partial(replicate, tc.emulate(tc.simulated_storm(**size).runs), size), []
+    for seed, own in enumerate(each_replicate(job, range(replicates), scheduler)):
+        rows += own
+        errors = [f"{form} {name} {e:+.4f}{'' if hit else '*'}" for form, name, hit, _, e in own]
+        print(f"  replicate {seed}, errors:", ", ".join(errors), flush=True)
     table = pd.DataFrame(rows, columns=["form", "input", "covered", "width", "error"])
     print(f"90% intervals over {replicates} replicates (* above marks a miss)")
     print(
@@ -156,10 +162,11 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--quick", action="store_true", help="small sizes, to check that it runs")
     parser.add_argument("--replicates", type=int, help="measure coverage over this many storms")
+    add_scheduler(parser)
     arguments = parser.parse_args()
     size = SMALL_STORM if arguments.quick else {}
     if arguments.replicates:
-        coverage(arguments.replicates, size)
+        coverage(arguments.replicates, size, arguments.scheduler)
         return
     if folder := os.environ.get("TERRACAL_DATA"):
         rain = xr.load_dataset(Path(folder) / "precipitation/icp.nc").astype(float)

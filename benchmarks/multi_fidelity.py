@@ -22,6 +22,14 @@ from scipy import stats
 import terracal as tc
 from terracal.multi_fidelity.simulation import BOUNDS, aurora, nested_design, simulate
 
+warnings.simplefilter("ignore", tc.FitWarning)
+pd.set_option("display.width", 120, "display.max_columns", 20)
+
+
+def in_fresh_process(job, *arguments):
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        return pool.submit(job, *arguments).result()
+
 
 def timed(job):
     start = time.perf_counter()
@@ -44,6 +52,8 @@ def matter(quick):
         [read(f"train_{kind}_fidelity_{i}") for i in (0, 1)] for kind in ("input", "output")
     )
     new, truth = read("test_input"), read("test_output")
+    if quick:
+        truth, *outputs = (values[:, ::24] for values in (truth, *outputs))
     ensembles = [tc.ensemble(*pair) for pair in zip(inputs, outputs, strict=True)]
 
     def ours(runs, **options):
@@ -57,7 +67,7 @@ def matter(quick):
         low, high = read("input_limits").T
         cheap, dear, wanted = ((x - low) / (high - low) for x in (*inputs, new))
         moments = []
-        for column in range(2 if quick else truth.shape[1]):
+        for column in range(truth.shape[1]):
             peer = MFK(theta0=[0.1] * len(low), print_global=False)
             peer.set_training_values(cheap, outputs[0][:, column], name=0)
             peer.set_training_values(dear, outputs[1][:, column])
@@ -77,7 +87,7 @@ def matter(quick):
     rows = {}
     for name, job in jobs.items():
         (mean, sd), seconds = timed(job)
-        error = mean - truth[:, : mean.shape[1]]
+        error = mean - truth
         rows[name] = {
             "error %": 100 * np.mean(abs(10**error - 1)),
             "coverage": np.mean(abs(error) < 1.96 * sd),
@@ -106,19 +116,20 @@ def aluminium(quick):
     results = {"terracal": (emulating, sampling, draws)}
     if installed("surmise"):
         results["surmise"] = with_surmise(
-            inputs, simulated, observed, draws, 200 if quick else 20000
+            inputs, simulated, observed, draws, 400 if quick else 20000
         )
     rows, means = {}, {}
     for name, (emulating, sampling, draws) in results.items():
         ess = min(float(az.ess(draws[..., index])) for index in range(draws.shape[-1]))
         rows[name] = {"emulate s": emulating, "sample s": sampling, "least ESS": ess}
+        # From an ESS far below 400 this is a rough extrapolation.
         rows[name]["s to ESS 400"] = emulating + sampling * max(400 / ess, 1)
         means[name, "mean"], means[name, "sd"] = draws.mean(axis=(0, 1)), draws.std(axis=(0, 1))
     print(pd.DataFrame(rows).T.round(1), pd.DataFrame(means, inputs.columns), sep="\n")
 
 
 def with_surmise(inputs, simulated, observed, ours, samples):
-    """Its Metropolis sampler is helped: it starts at our mean, with steps from our widths."""
+    """Its Metropolis sampler is helped: it starts at one of our draws, with steps tuned untimed."""
     import surmise
 
     rng = np.random.default_rng(0)
@@ -137,23 +148,30 @@ def with_surmise(inputs, simulated, observed, ours, samples):
     x, design = np.arange(len(observed))[:, None], (inputs.to_numpy() - low) / span
     emulator, emulating = timed(lambda: surmise.emulator(x, design, simulated.T, method="PCGP"))
     unit = (ours.reshape(-1, len(low)) - low) / span
-    options = {
-        "sampler": "metropolis_hastings",
-        "nSamples": samples,
-        "nBurnSamples": samples // 20,
-        "theta0": unit.mean(axis=0)[None],
-        "stepType": "normal",
-        "stepParam": 2.38 / np.sqrt(len(low) * np.diag(np.linalg.inv(np.cov(unit.T)))),
-        "verbose": False,
-    }
-    calibrator, sampling = timed(
-        lambda: surmise.calibrator(x, observed, 0.01 * observed, Prior, options, emulator)
-    )
-    return emulating, sampling, low + span * calibrator.info["thetarnd"][None]
+    widths = np.diag(np.linalg.inv(np.cov(unit.T))) ** -0.5
+
+    def chain(scale, length):
+        options = {
+            "sampler": "metropolis_hastings",
+            "nSamples": length,
+            "nBurnSamples": length // 20,
+            "theta0": unit[-1:],
+            "stepType": "normal",
+            "stepParam": scale * widths,
+            "verbose": False,
+        }
+        calibrator = surmise.calibrator(x, observed, 0.01 * observed, Prior, options, emulator)
+        return calibrator.info["thetarnd"]
+
+    def mean_squared_jump(scale):
+        return np.mean((np.diff(chain(scale, samples // 40), axis=0) / widths) ** 2)
+
+    best = max((0.1, 0.2, 0.4, 0.8), key=mean_squared_jump)
+    draws, sampling = timed(lambda: chain(best, samples))
+    return emulating, sampling, low + span * draws[None]
 
 
 def one_size(shape, places):
-    warnings.simplefilter("ignore", tc.FitWarning)
     example = simulate(shape=shape, times=18, places=places)
     emulator, emulating = timed(lambda: tc.emulate([example.low, example.high]))
     fit, fitting = timed(
@@ -177,10 +195,8 @@ def one_size(shape, places):
 
 def size(quick):
     """The paper's size, and ten times its places, each in a fresh process."""
-    rows = []
-    for case in [((9, 11), 20)] if quick else [((36, 46), 170), ((115, 144), 1700)]:
-        with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-            rows.append(pool.submit(one_size, *case).result())
+    cases = [((9, 11), 20)] if quick else [((36, 46), 170), ((115, 144), 1700)]
+    rows = [in_fresh_process(one_size, *case) for case in cases]
     print(pd.DataFrame(rows).round(1).to_string(index=False))
 
 
@@ -266,8 +282,7 @@ if __name__ == "__main__":
     parser.add_argument("names", nargs="*", metavar="|".join(cases))
     parser.add_argument("--quick", action="store_true", help="small sizes, to see that it runs")
     arguments = parser.parse_args()
-    warnings.simplefilter("ignore", tc.FitWarning)
-    pd.set_option("display.width", 120, "display.max_columns", 20)
     for name in arguments.names or list(cases)[:3]:
-        print(f"\n{name}: {cases[name].__doc__}")
-        cases[name](arguments.quick)
+        print(f"\n{name}: {cases[name].__doc__}", flush=True)
+        # A process starts with its parent's peak memory, so the parent must stay small.
+        in_fresh_process(cases[name], arguments.quick)

@@ -1,0 +1,118 @@
+"""A small problem of each hierarchy, for `calibration.py`.
+
+Each function returns a factory from the observed values to a model. All else is fixed beforehand:
+the places, the emulator, the landmarks, and every prior, since the defaults depend on the data.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+
+import terracal as tc
+from terracal.gia import simulation as gia_examples
+from terracal.multi_fidelity import simulation as multi_fidelity_examples
+
+
+class Problem(NamedTuple):
+    """``model(values)`` takes the observations in the order of the variable ``observed``."""
+
+    model: Callable[[np.ndarray], pm.Model]
+    simulator: pm.Model  # draws the truth and the observations; its own are not used
+
+
+def _around(median: float, log_sd: float = 0.4) -> object:
+    return pm.LogNormal.dist(np.log(median), log_sd)
+
+
+def _two_images(ascending: np.ndarray, descending: np.ndarray, **options: object) -> Problem:
+    """A Mogi source under images at these points. It is simulated exactly, whatever the solver."""
+    looks = {"ascending": (-0.616, -0.114, 0.779), "descending": (0.650, -0.119, 0.750)}
+    priors = {
+        "east": pm.Uniform.dist(-1000, 1000),
+        "north": pm.Uniform.dist(-1000, 1000),
+        "depth": pm.Uniform.dist(1500, 3500),
+        "volume_change": pm.Normal.dist(2e6, 4e5),
+        "offset": pm.Normal.dist(0, 0.01),
+        "discrepancy_sd": _around(0.02),
+        "discrepancy_range": _around(3000),
+        "bias_sd": _around(0.005),
+        "bias_range": _around(2000),
+        "noise_sd": _around(0.002),
+    }
+
+    def model(values: np.ndarray, **changes: object) -> pm.Model:
+        images = zip(
+            looks, [ascending, descending], np.split(values, [len(ascending)]), strict=True
+        )
+        sources = {name: tc.observations(x, image, look=looks[name]) for name, x, image in images}
+        return tc.multi_source_model(sources, tc.mogi, priors=priors, **options | changes)
+
+    example = np.random.default_rng(0).normal(0, 0.02, len(ascending) + len(descending))
+    return Problem(model, model(example, solver="exact", neighbours=None))
+
+
+def multi_source() -> Problem:
+    """Two images of 20 shared pixels, with S-GaSP: 17 parameters."""
+    x = np.random.default_rng(0).uniform(-4000, 4000, (20, 2))
+    return _two_images(x, x)
+
+
+def vecchia() -> Problem:
+    """100 and 80 different pixels, with the kernels and the fewest neighbours of large data."""
+    x, kernel = np.random.default_rng(0).uniform(-4000, 4000, (180, 2)), "isotropic_matern12"
+    return _two_images(
+        x[:100], x[100:], neighbours=24, bias_kernel=kernel, discrepancy_kernel=kernel
+    )
+
+
+def gia() -> Problem:
+    """Only 20 stations, under priors of the default kind, so that posteriors have long tails."""
+    example = gia_examples.simulate(20)
+    priors = {
+        "range_km": pm.InverseGamma.dist(1.0, 3000.0),
+        "sigma": pm.Exponential.dist(scale=1.5),
+        "site_sd": pm.Exponential.dist(scale=0.7),
+    }
+
+    def model(values: np.ndarray) -> pm.Model:
+        stations = example.stations.assign(rate=values)
+        return tc.gia_model(stations, example.prior_mean, resolution=15, priors=priors)
+
+    return Problem(model, model(example.stations["rate"].to_numpy()))
+
+
+def multi_fidelity() -> Problem:
+    """Three inputs and the noise, from 16 cheap and 6 dear runs seen at 20 points."""
+    example = multi_fidelity_examples.simulate(runs=(16, 6), shape=(5, 6), times=2, places=10)
+    emulator, places = tc.emulate([example.low, example.high]), example.observed.drop(columns="sd")
+    bounds = multi_fidelity_examples.BOUNDS
+    priors = {name: pm.Uniform.dist(*bounds[name]) for name in bounds} | {"noise_sd": _around(0.05)}
+
+    def model(values: np.ndarray) -> pm.Model:
+        return tc.multi_fidelity_model(emulator, places.assign(value=values), priors=priors)
+
+    return Problem(model, model(places["value"].to_numpy()))
+
+
+def deformation() -> Problem:
+    """Three inputs, the noise and a warp of four landmarks, from 12 runs and about 60 points."""
+    storm = tc.simulated_storm(runs=12, times=1, shape=(14, 16), points=60)
+    emulator, inputs = tc.emulate(storm.runs), storm.runs.inputs
+    landmarks = [(-16.0, -8.0), (0.0, -18.0), (16.0, -8.0), (0.0, 16.0)]
+    priors = {name: pm.Uniform.dist(inputs[name].min(), inputs[name].max()) for name in inputs}
+    priors |= {"noise_sd": _around(1.5), "shift_scale": 0.03, "strain_scale": 0.08}
+    priors |= {"bend_scale": 0.1}
+
+    def model(values: np.ndarray) -> pm.Model:
+        observed: pd.DataFrame = storm.observed.assign(value=values)
+        return tc.deformation_model(emulator, observed, landmarks=landmarks, priors=priors)
+
+    return Problem(model, model(storm.observed["value"].to_numpy()))
+
+
+PROBLEMS = {
+    make.__name__: make for make in (gia, multi_source, vecchia, deformation, multi_fidelity)
+}

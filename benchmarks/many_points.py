@@ -1,0 +1,232 @@
+"""The linear-cost solver: its error, its time and memory, and the choice of kernel.
+
+    python benchmarks/many_points.py CASE [...] [--scheduler ADDRESS]
+
+Run each case that reports memory in a process of its own. The cases: see ``--help``.
+"""
+
+import argparse
+import resource
+import time
+from functools import partial
+
+import arviz as az
+import kilauea_data
+import numpy as np
+import pandas as pd
+import pymc as pm
+from replicates import add_scheduler, each_replicate
+from scipy import stats
+from scipy.interpolate import griddata
+from scipy.spatial import KDTree
+from threadpoolctl import threadpool_limits
+
+import terracal as tc
+from terracal.multi_source.layout import lay_out
+from terracal.priors.specs import INTERPRETED
+from terracal.workflow.log_density import LogDensity
+
+SOURCE = ["east", "north", "depth", "volume_change"]
+KERNELS = [  # the bias's, and the discrepancy's
+    ("isotropic_matern12", "isotropic_matern32"),
+    ("isotropic_matern12", "isotropic_matern12"),
+    ("isotropic_matern32", "isotropic_matern32"),
+    ("matern52", "matern52"),
+]
+
+
+def timed(label, job):
+    began = time.perf_counter()
+    result = job()
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    print(f"{label}: {time.perf_counter() - began:.0f} s; peak so far {peak:.2f} GB", flush=True)
+    return result
+
+
+def build(sources, **options):
+    return tc.multi_source_model(sources, priors=kilauea_data.PRIORS, **options)
+
+
+def source_draws(fit):
+    """Metres, and m³/s."""
+    draws = pd.DataFrame({name: fit.posterior[name].values.ravel() for name in SOURCE})
+    return draws.assign(volume_change=draws.volume_change / kilauea_data.SECONDS_PER_YEAR)
+
+
+def estimates(fit):
+    return {k: f"{v.mean():.4g} ± {v.std():.3g}" for k, v in source_draws(fit).items()}
+
+
+def random_pixels(images, n):
+    """The first n that each image has of one shuffled grid: mostly shared, with different gaps."""
+    layout = lay_out(images)
+    turn = np.random.default_rng(0).permutation(len(layout.points))[layout.index]
+    return {
+        name: image.isel(point=np.argsort(turn[span])[:n])
+        for (name, image), span in zip(images.items(), layout.spans, strict=True)
+    }
+
+
+def other_pixels(images, fitted, step=1):
+    return {
+        name: image.isel(
+            point=np.flatnonzero(KDTree(fitted[name]["x"]).query(image["x"])[0] > 1)[::step]
+        )
+        for name, image in images.items()
+    }
+
+
+def scores(model, fit, held_out):
+    maps = model.predict(fit, held_out)
+    error = np.concatenate([maps[k]["mean"] - held_out[k]["value"] for k in maps])
+    sd = np.concatenate([each["sd"] for each in maps.values()])
+    figures = {
+        "MSE × 1e5": 1e5 * np.mean(error**2),
+        "95% cover": np.mean(abs(error) < 1.96 * sd),
+        "log score": stats.norm.logpdf(error, 0, sd).mean(),
+    }
+    return {name: round(float(value), 3) for name, value in figures.items()}
+
+
+def agreement():
+    """The paper's 400 pixels, by NUTS under each solver."""
+    pixels = kilauea_data.pixels()
+    exact = source_draws(tc.fit(build(pixels), seed=1, log_likelihood=False))
+    for neighbours in (None, 48, 24):
+        model = build(pixels, solver="vecchia", neighbours=neighbours)
+        draws = source_draws(tc.fit(model, seed=1, log_likelihood=False))
+        table = {"mean, in sd": (draws.mean() - exact.mean()), "sd, ratio": draws.std()}
+        print(f"{model._options.neighbours} neighbours", flush=True)
+        print(pd.DataFrame(table).div(exact.std(), axis=0).T.round(2), flush=True)
+
+
+def shift():
+    """2,000 pixels an image: the Newton step from the approximate mode to the exact one."""
+    sources = random_pixels(kilauea_data.images(), 2000)
+    for kernel in ("isotropic_matern12", "isotropic_matern32"):
+        exact = LogDensity(
+            build(sources, solver="exact", discrepancy_kernel=kernel), compiled=False
+        )
+        for neighbours in (None, 32, 24):
+            model = build(sources, neighbours=neighbours, discrepancy_kernel=kernel)
+            fit = tc.fit(model, method="laplace", draws=4000, starts=2, seed=1)
+            points = np.array([exact.unconstrain(draw) for draw in model._draws(fit)])
+            points = points[fit.sample_stats["mode"].values.ravel() == 0]
+            mode = exact.unconstrain({k: v.values[0] for k, v in fit["modes"].items()})
+            step = np.cov(points.T) @ exact(mode)[1] / points.std(0)
+            print(f"{kernel} discrepancy, {model._options.neighbours} neighbours, in sd:", end=" ")
+            print(f"source {step[:4].round(2)}, rms {np.sqrt(np.mean(step**2)):.2f}", flush=True)
+
+
+def kernels(sizes=(400, 2000, 10_000), pairs=KERNELS):
+    """How the Laplace estimates and the scores on other pixels change with n, for each kernel."""
+    images = kilauea_data.images()
+    for n in sizes:
+        sources = random_pixels(images, n)
+        held_out = other_pixels(images, sources, step=29)
+        for own, shared in pairs:
+            model = build(sources, neighbours=32, bias_kernel=own, discrepancy_kernel=shared)
+            fit = tc.fit(model, method="laplace", starts=2, seed=1)
+            print(n, own, shared, estimates(fit), scores(model, fit, held_out), flush=True)
+
+
+def ten_thousand():
+    """A posterior from 10,000 pixels an image, and its predictions of all the others."""
+    images = kilauea_data.images()
+    sources = random_pixels(images, 10_000)
+    model = timed("build", lambda: build(sources))
+    fit = timed("fit", lambda: tc.fit(model, seed=1))
+    print(az.summary(fit, var_names=SOURCE, round_to=3).to_string(), estimates(fit), sep="\n")
+    print(dict(fit.posterior.sizes), float(fit.sample_stats["n_steps"].mean()), "steps a draw")
+    held_out = other_pixels(images, sources)
+    print(timed("predict", lambda: scores(model, fit, held_out)))
+    errors = [
+        griddata(sources[k]["x"], sources[k]["value"], each["x"].values) - each["value"].values
+        for k, each in held_out.items()
+    ]
+    print(f"linear interpolation, inside the hull: {1e5 * np.nanmean(np.hstack(errors) ** 2):.3f}")
+    print(timed("report", lambda: tc.report(model, fit)))
+
+
+def whole():
+    """The mode and the Laplace approximation from all 726,234 pixels."""
+    images = kilauea_data.images()
+    model = timed("build", lambda: build(images))
+    fit = timed("fit", lambda: tc.fit(model, method="laplace", seed=1))
+    print(estimates(fit), f"Pareto k = {fit.attrs['pareto_k']:.2f}")
+
+
+def scaling():
+    """Seconds a gradient on one thread, with 24 neighbours, on shared and on different pixels."""
+    images, rng, rows = kilauea_data.images(), np.random.default_rng(0), []
+    for n in (1000, 3000, 10_000, 30_000, 100_000):
+        apart = {
+            name: tc.observations(
+                (part := image.isel(point=rng.choice(image.sizes["point"], n, replace=False)))["x"]
+                + rng.uniform(-10, 10, (n, 2)),
+                part["value"],
+                look=part["look"],
+            )
+            for name, image in images.items()
+        }
+        rows.append({"pixels an image": n})
+        for label, sources in {"shared": random_pixels(images, n), "different": apart}.items():
+            density = LogDensity(build(sources, neighbours=24), compiled=False)
+            point, seconds = density.unconstrain({}), []
+            with threadpool_limits(1):
+                for _ in range(3):
+                    began = time.perf_counter()
+                    density(point)
+                    seconds.append(time.perf_counter() - began)
+            rows[-1] |= {f"{label}, s": min(seconds), f"{label}, µs each": min(seconds) / n * 2e5}
+    print(pd.DataFrame(rows).round(3).to_string(index=False))
+
+
+def covers(looks, seed):
+    """Whether each 90% interval holds a simulated source, under images on different pixels."""
+    rng, sizes = np.random.default_rng(seed), (120, 90, 60)
+    truth = dict(
+        zip(SOURCE, rng.uniform([-2e3, -2e3, 1500, 1e6], [2e3, 2e3, 3500, 3e6]), strict=True)
+    )
+    places = [rng.uniform(-8000, 8000, (n, 2)) for n in sizes]
+    blank = {
+        f"image_{i}": tc.observations(x, rng.normal(size=len(x)), look=look)
+        for i, (x, look) in enumerate(zip(places, looks, strict=True))
+    }
+    errors = {"discrepancy_sd": 0.01, "discrepancy_range": 2000.0, "bias_sd": 0.006}
+    errors |= {"bias_range": 2500.0, "noise_sd": 0.002, "offset": rng.normal(0, 0.01, 3)}
+    exact = tc.multi_source_model(blank, solver="exact", priors=truth | errors)
+    values = np.split(
+        pm.draw(exact["observed"], random_seed=rng, mode=INTERPRETED), np.cumsum(sizes)[:-1]
+    )
+    sources = {
+        k: s.assign(value=("point", v)) for (k, s), v in zip(blank.items(), values, strict=True)
+    }
+    model = tc.multi_source_model(sources, neighbours=24)
+    short = {"chains": 2, "tune": 100, "draws": 150, "starts": 2, "log_likelihood": False}
+    fit = tc.fit(model, seed=seed, **short)
+    low, high = np.quantile([fit.posterior[name] for name in SOURCE], [0.05, 0.95], (1, 2))
+    return (low < list(truth.values())) & (list(truth.values()) < high)
+
+
+def replicates(scheduler=None, count=50):
+    """How often 90% intervals hold a simulated source, from three images on different pixels."""
+    looks = [*kilauea_data.LOOKS.values(), kilauea_data.LOOKS["ascending"]]
+    covered = []
+    for hits in each_replicate(partial(covers, looks), range(count), scheduler):
+        covered.append(hits)
+        print(len(covered), dict(zip(SOURCE, np.sum(covered, 0).tolist(), strict=True)), flush=True)
+
+
+if __name__ == "__main__":
+    cases = (agreement, shift, kernels, ten_thousand, whole, scaling, replicates)
+    parser = argparse.ArgumentParser(
+        description=__doc__.splitlines()[0],
+        epilog="\n".join(f"{case.__name__}: {case.__doc__}" for case in cases),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("cases", nargs="+", choices=[case.__name__ for case in cases])
+    add_scheduler(parser)
+    options = parser.parse_args()
+    for name in options.cases:
+        replicates(options.scheduler) if name == "replicates" else globals()[name]()
