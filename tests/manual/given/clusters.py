@@ -1,0 +1,3 @@
+from toy_models import line
+
+model = line()

@@ -1,0 +1,3 @@
+from terracal.multi_source.simulation import simulate
+
+sources = simulate(side=7, images=2).sources

@@ -1,0 +1,24 @@
+"""Make every ``tc.fit`` rough and quick, so that the manual's code can be run as it stands."""
+
+import functools
+
+import terracal as tc
+from terracal.workflow import fitting
+
+_ROUGH = {"draws": 25, "chains": 2, "starts": 2, "tune": None, "progressbar": False}
+
+
+def install(replace=setattr):
+    fit = fitting.fit
+
+    @functools.wraps(fit)
+    def quick_fit(model, **options):
+        if (options.get("method") or model._default_method) == "nuts":
+            # NUTS would compile each graph for half a minute, however few its draws.
+            options = {"log_likelihood": True} | options | {"method": "laplace"}
+        return fit(model, **options | _ROUGH)
+
+    # A mesh of the default resolution would take half a minute a fit.
+    replace(tc, "gia_model", functools.partial(tc.gia_model, resolution=8))
+    replace(tc, "fit", quick_fit)
+    replace(fitting, "fit", quick_fit)
