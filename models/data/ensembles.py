@@ -16,6 +16,8 @@ from .numerals import is_missing
 from .tables import Table, at_lines, read_table
 
 _RUN_LABEL = re.compile(r"(?i)(run|member|sim(ulation)?|case|sample|realization)?[ _]?(id|no|#)?")
+# These name quantities too: nitric oxide, or a simulated value.
+_LABEL_OR_QUANTITY = ("id", "no", "sample", "sim", "simulation")
 
 
 def read_ensemble(
@@ -67,17 +69,24 @@ def read_ensemble(
         counts_columns = "0" in header[:2] and "1" in header[:3]
         if 2 * count_numbers(header) > len(header) and not counts_columns and not outputs:
             warn(f"{table.file}: the row {header[:5]} was taken as the header, not as a run.")
+    named = [*(inputs or ()), *(outputs or ())]
+    if len(tables) == 2:  # a column that both files have may be what matches them
+        named = [n for n in named if not all(columns_called(t, str(n)) for t in tables.values())]
+    label_in = {file: _label_column(table, named) for file, table in tables.items()}
     if first in tables:
         if first == second and inputs is None and (outputs is None or not tables[first].names):
             raise ValueError(
                 f"{first.name} has the columns {tables[first].names or 'without names'}. Say "
                 "which are the simulator's inputs with inputs=[...]."
             )
-        design, used = _table_inputs(tables[first], inputs, outputs, whole=first != second)
+        design, used = _table_inputs(
+            tables[first], label_in[first], inputs, outputs, whole=first != second
+        )
     else:
         design, used = _netcdf_inputs(first, inputs, outputs), []
     if second in tables:
-        runs = _table_outputs(tables[second], outputs, used if first == second else [], nodata)
+        used = used if first == second else []
+        runs = _table_outputs(tables[second], label_in[second], outputs, used, nodata)
     else:
         runs = _netcdf_outputs(second, outputs, design)
         if nodata is not None:
@@ -98,12 +107,35 @@ def read_ensemble(
     return design.reset_index(drop=True), runs.drop_vars("run", errors="ignore")
 
 
-def _label_column(table: Table) -> int | None:
-    return next((j for j, name in enumerate(table.names or []) if _RUN_LABEL.fullmatch(name)), None)
+def _label_column(table: Table, named: Sequence[str]) -> int | None:
+    asked_for = {column for name in named for column in columns_called(table, str(name))}
+    for column, name in enumerate(table.names or []):
+        if name.casefold() in _LABEL_OR_QUANTITY:
+            if column not in asked_for and _reads_as_labels(table, column):
+                return column
+        elif _RUN_LABEL.fullmatch(name):
+            return column
+    return None
 
 
-def _labels(table: Table) -> list[str] | None:
-    column = _label_column(table)
+def _reads_as_labels(table: Table, column: int) -> bool:
+    """Whether it holds words or whole numbers. Those that do not count the runs are doubtful."""
+    if not table.is_numeric(column):
+        return True
+    cells = [str(cell) for cell in table.columns[column]]
+    values = table.numbers(column, [cell if count_numbers([cell]) else "" for cell in cells])
+    values = np.sort(values[~np.isnan(values)])
+    if (values % 1).any():
+        return False
+    if (np.diff(values) != 1).any():
+        warn(
+            f"{table.file}: {table.label(column)} was taken as the runs' labels. If it is a "
+            "quantity, name it in inputs= or outputs=; if not, call it 'run'."
+        )
+    return True
+
+
+def _labels(table: Table, column: int | None) -> list[str] | None:
     if column is None or not (table.names or [])[column]:  # an unnamed index only counts rows
         return None
     return [re.sub(r"^(\d+)\.0$", r"\1", label) for label in table.text(column)]
@@ -123,7 +155,11 @@ def _select(table: Table, wanted: Sequence[str]) -> list[int]:
 
 
 def _table_inputs(
-    table: Table, inputs: Sequence[str] | None, outputs: Sequence[str] | None, whole: bool
+    table: Table,
+    label: int | None,
+    inputs: Sequence[str] | None,
+    outputs: Sequence[str] | None,
+    whole: bool,
 ) -> tuple[pd.DataFrame, list[int]]:
     width = len(table.columns)
     if table.names is None:
@@ -132,7 +168,7 @@ def _table_inputs(
             raise ValueError(f"{table.file} has {width} columns, for the {len(names)} inputs=.")
         columns = list(range(len(names)))
     else:
-        taken = [_label_column(table), *([] if whole or inputs else _select(table, outputs or []))]
+        taken = [label, *([] if whole or inputs else _select(table, outputs or []))]
         columns = _select(table, inputs) if inputs else [j for j in range(width) if j not in taken]
         names = list(inputs or (table.names[j] for j in columns))
     if len(set(names)) < len(names):
@@ -141,18 +177,22 @@ def _table_inputs(
     for name, column in zip(names, columns, strict=True):
         design[name] = table.numbers(column)
         table.require(~np.isnan(design[name]), column, "is missing, but a run needs every input")
-    labels = _labels(table)
+    labels = _labels(table, label)
     index = None if labels is None else pd.Index(labels, name="run")
     return pd.DataFrame(design, index=index), columns
 
 
 def _table_outputs(
-    table: Table, outputs: Sequence[str] | None, used: list[int], nodata: float | None
+    table: Table,
+    label: int | None,
+    outputs: Sequence[str] | None,
+    used: list[int],
+    nodata: float | None,
 ) -> xr.DataArray:
     if outputs:
         columns = _select(table, outputs)
     else:
-        columns = [j for j in range(len(table.columns)) if j not in (*used, _label_column(table))]
+        columns = [j for j in range(len(table.columns)) if j not in (*used, label)]
         words = [j for j in columns if not table.is_numeric(j) or _is_empty(table, j)]
         if words:
             warn(f"{table.file}: {table.label(words[0])} holds no numbers, and is not an output.")
@@ -165,7 +205,7 @@ def _table_outputs(
     runs = xr.DataArray(values, dims=("run", "output"))
     if table.names:
         runs.coords["output"] = list(outputs or (table.names[j] for j in columns))
-    labels = _labels(table)
+    labels = _labels(table, label)
     return runs if labels is None else runs.assign_coords(run=labels)
 
 
@@ -178,6 +218,8 @@ def _run_dimension(path: Path, dataset: xr.Dataset, inputs: Sequence[str] | None
         dims = {dim for name in inputs for dim in dataset[name].dims}
     else:
         dims = {dim for dim in dataset.dims if _RUN_LABEL.fullmatch(str(dim).removesuffix("s"))}
+        doubtful = ("", *_LABEL_OR_QUANTITY)  # "" is left of a dimension called "s"
+        dims = {dim for dim in dims if str(dim).lower().removesuffix("s") not in doubtful} or dims
     if len(dims) != 1:
         raise ValueError(
             f"{path.name} has the dimensions {list(dataset.dims)} and the variables "

@@ -61,6 +61,51 @@ def test_tables_that_do_not_fit(saved, outputs, message):
         read_ensemble(design, saved("outputs.csv", outputs))
 
 
+@pytest.mark.parametrize("name", ["NO", "Id", "sim", "simulation", "sample"])
+def test_a_quantity_with_the_name_of_a_label_is_kept(saved, name):
+    design = saved("design.csv", f"{name};run;q\n1,5;a;10\n2,5;b;20\n")
+    outputs = saved("outputs.csv", f"{name},run,v\n0.25,b,4\n1,a,2\n")
+    inputs, runs = read_ensemble(design, outputs)
+    assert inputs.to_dict("list") == {name: [1.5, 2.5], "q": [10, 20]}
+    assert runs["output"].values.tolist() == [name, "v"]
+    np.testing.assert_array_equal(runs, [[1, 2], [0.25, 4]])
+
+
+@pytest.mark.parametrize(
+    ("name", "a", "b"), [("No", 1, 2), ("id", "a", "b"), ("id", "7.0", "8.0"), ("run", 1.1, 1.2)]
+)
+def test_labels_match_runs(saved, name, a, b):
+    design = saved("design.csv", f"{name},q\n{a},10\n{b},20\n")
+    inputs, runs = read_ensemble(design, saved("outputs.csv", f"{name},v\n{b},4\n{a},2\n"))
+    assert inputs.to_dict("list") == {"q": [10, 20]}
+    np.testing.assert_array_equal(runs, [[2], [4]])
+
+
+def test_whole_numbers_that_may_be_a_quantity_warn(saved):
+    path = saved("runs.csv", "q,NO,v\n1,40,2\n2,15,4\n")
+    with pytest.warns(UserWarning, match="column 'NO' was taken as the runs' labels"):
+        assert read_ensemble(path, inputs="q")[1]["output"].values.tolist() == ["v"]
+    np.testing.assert_array_equal(read_ensemble(path, inputs="q", outputs="no")[1], [[40], [15]])
+
+
+def test_a_column_asked_for_by_name_does_not_label_runs(saved):
+    design = saved("design.csv", "run,q\na,10\nb,20\n")
+    runs = read_ensemble(design, saved("outputs.csv", "NO,run\n40,b\n15,a\n"), outputs="NO")[1]
+    np.testing.assert_array_equal(runs, [[15], [40]])
+
+
+def test_a_label_read_as_an_input_still_matches_runs(saved):
+    paths = saved("design.csv", "id,q\n1,10\n2,20\n"), saved("outputs.csv", "id,v\n2,4\n1,2\n")
+    np.testing.assert_array_equal(read_ensemble(*paths, inputs=["id", "q"])[1], [[2], [4]])
+
+
+@pytest.mark.parametrize("dims", [("run", "s"), ("member", "samples"), ("sample", "x")])
+def test_the_dimension_of_runs_is_the_one_most_plainly_named(tmp_path, dims):
+    design = {name: (dims[0], column) for name, column in INPUTS.items()}
+    xr.Dataset(design | {"uplift": (dims, OUTPUTS)}).to_netcdf(tmp_path / "runs.nc")
+    check(read_ensemble(tmp_path / "runs.nc"))
+
+
 def test_netcdf(tmp_path, saved):
     field = xr.DataArray(OUTPUTS.T, {"x": [0.5, 1.5]}, ("x", "member"), attrs={"units": "m"})
     apart = {name: ("member", column) for name, column in INPUTS.items()}
