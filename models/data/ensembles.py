@@ -12,7 +12,7 @@ from .columns import blank, columns_called, measurements
 from .files import FilePath, check_shape, existing, kind_of, warn
 from .layout import count_numbers
 from .netcdf import open_netcdf
-from .numerals import is_missing
+from .numerals import is_missing, is_number
 from .tables import Table, at_lines, read_table
 
 _RUN_LABEL = re.compile(r"(?i)(run|member|sim(ulation)?|case|sample|realization)?[ _]?(id|no|#)?")
@@ -122,12 +122,17 @@ def _reads_as_labels(table: Table, column: int) -> bool:
     """Whether it holds words or whole numbers. Those that do not count the runs are doubtful."""
     if not table.is_numeric(column):
         return True
-    cells = [str(cell) for cell in table.columns[column]]
-    values = table.numbers(column, [cell if count_numbers([cell]) else "" for cell in cells])
-    values = np.sort(values[~np.isnan(values)])
-    if (values % 1).any():
-        return False
-    if (np.diff(values) != 1).any():
+    cells = [cell if is_number(cell) else "" for cell in map(str, table.columns[column])]
+    try:
+        values = table.numbers(column, cells)
+    except ValueError:  # "1,000" has two readings, and a label needs neither
+        consecutive = False
+    else:
+        values = np.sort(values[~np.isnan(values)])
+        if (values % 1).any():
+            return False
+        consecutive = bool((np.diff(values) == 1).all())
+    if not consecutive:
         warn(
             f"{table.file}: {table.label(column)} was taken as the runs' labels. If it is a "
             "quantity, name it in inputs= or outputs=; if not, call it 'run'."

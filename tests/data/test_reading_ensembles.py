@@ -88,6 +88,12 @@ def test_whole_numbers_that_may_be_a_quantity_warn(saved):
     np.testing.assert_array_equal(read_ensemble(path, inputs="q", outputs="no")[1], [[40], [15]])
 
 
+def test_labels_with_grouped_digits_are_read(saved):
+    path = saved("runs.csv", 'id,q,v\n"1,000",1.5,2\n"1,001",2.5,4\n')
+    with pytest.warns(UserWarning, match="column 'id' was taken as the runs' labels"):
+        np.testing.assert_array_equal(read_ensemble(path, inputs="q")[1], [[2], [4]])
+
+
 def test_a_column_asked_for_by_name_does_not_label_runs(saved):
     design = saved("design.csv", "run,q\na,10\nb,20\n")
     runs = read_ensemble(design, saved("outputs.csv", "NO,run\n40,b\n15,a\n"), outputs="NO")[1]
