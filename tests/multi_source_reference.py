@@ -1,6 +1,7 @@
 """The multi-source model written out densely, straight from the paper's formulas."""
 
 import numpy as np
+import pymc as pm
 from scipy import linalg
 
 import terracal as tc
@@ -11,6 +12,7 @@ MATERN = {
     "matern12": lambda d: np.exp(-d),
     "power_exponential": lambda d: np.exp(-(d**1.9)),
 }
+PRIORS = {"amplitude": pm.Normal.dist(0, 2), "noise_sd": pm.HalfNormal.dist(1)}
 
 
 def correlation(kernel, a, b, ranges):
@@ -89,6 +91,13 @@ def make_draw(model, rng):
     return {name: np.array(rng.uniform(0.3, 1.2, shape)) for name, shape in shapes.items()} | {
         "frequency": np.array(2.0)
     }
+
+
+def case(seed=0, shape=None, **options):
+    rng = np.random.default_rng(seed)
+    sources = make_sources(rng, **(shape or {}))
+    model = tc.multi_source_model(sources, wave, priors=PRIORS, **options)
+    return sources, model, make_draw(model, rng)
 
 
 def as_fit(model, *draws):

@@ -16,6 +16,7 @@ from ..ops.block_normal import BlockNormal
 from .covariance import Covariance, Structure
 from .targets import Targets
 
+SINGULAR = "The covariance is singular at this draw. Allow more noise (noise_sd)."
 _CHUNK = 2048  # points whose correlations with the data are held at once
 
 
@@ -238,7 +239,7 @@ def _own_covariances(structure: Structure, covariance: Covariance) -> list[np.nd
 def _inverse(matrix: np.ndarray) -> np.ndarray:
     """In place, and without the GIL."""
     if matrix.size and not np.isfinite(lapack.invert(matrix)):
-        raise ValueError("The covariance is singular at this draw. Allow more noise (noise_sd).")
+        raise ValueError(SINGULAR)
     lapack.mirror(matrix)
     return matrix
 

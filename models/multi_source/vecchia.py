@@ -12,7 +12,7 @@ from scipy import linalg
 
 from ..ops.vecchia_normal import VecchiaNormal, vecchia_normal
 from .covariance import Covariance, Structure
-from .exact import Conditioned
+from .exact import SINGULAR, Conditioned
 from .kernels import Kernel
 from .patches import choose_blocks, pack, signed_patches
 from .sites import find_sites
@@ -118,9 +118,7 @@ class Approximated:
         self._solver, self._residual, self._covariance = solver, residual, covariance
         logp, by_residual, *_ = solver.evaluate(residual, covariance)
         if not np.isfinite(logp):
-            raise ValueError(
-                "The covariance is singular at this draw. Allow more noise (noise_sd)."
-            )
+            raise ValueError(SINGULAR)
         self._score = -by_residual
         self._kept: dict[int, tuple[np.ndarray, np.ndarray]] = {}
         self._kept_bytes = 0

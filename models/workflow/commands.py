@@ -11,6 +11,7 @@ from typing import Any
 import xarray as xr
 
 from ..core.executors import Executor
+from ..data.files import optional
 from .checkpoints import OtherFitError
 from .cli import one_line
 from .comparison import compare
@@ -98,14 +99,11 @@ def connect(scheduler: str | None) -> AbstractContextManager[Executor]:
     """The executor that ``--scheduler`` asks for."""
     if scheduler is None:
         return nullcontext()
-    try:
-        from distributed import Client
-    except ImportError:
-        raise ImportError("--scheduler needs Dask: install terracal's 'cluster' extra.") from None
+    distributed = optional("distributed", "cluster", "--scheduler")
     try:
         if not scheduler.strip():  # Dask would start a cluster of its own
             raise ValueError("the address is empty")
-        client = Client(scheduler, set_as_default=False)
+        client = distributed.Client(scheduler, set_as_default=False)
     except (OSError, ValueError) as error:
         raise ValueError(
             f"No Dask scheduler answers at {scheduler!r} ({error}). Give the address that "

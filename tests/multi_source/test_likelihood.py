@@ -7,11 +7,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from multi_source_reference import (
     MATERN,
+    PRIORS,
     as_fit,
+    case,
     correlation,
     covariances,
     make_draw,
-    make_sources,
     residual,
     wave,
 )
@@ -38,14 +39,6 @@ OPTIONS = st.fixed_dictionaries(
 SHAPES = st.fixed_dictionaries(
     {"k": st.integers(1, 3), "p": st.integers(1, 3), "ragged": st.booleans()}
 )
-PRIORS = {"amplitude": pm.Normal.dist(0, 2), "noise_sd": pm.HalfNormal.dist(1)}
-
-
-def case(seed=0, shape=None, **options):
-    rng = np.random.default_rng(seed)
-    sources = make_sources(rng, **(shape or {}))
-    model = tc.multi_source_model(sources, wave, priors=PRIORS, **options)
-    return sources, model, make_draw(model, rng)
 
 
 def kernel_arguments(model, draw, left):

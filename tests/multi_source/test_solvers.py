@@ -7,10 +7,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from multi_source_reference import (
     MATERN,
+    PRIORS,
     as_fit,
+    case,
     covariances,
-    make_draw,
-    make_sources,
     residual,
     wave,
 )
@@ -36,15 +36,7 @@ SHAPES = st.fixed_dictionaries(
     | dict.fromkeys(["ragged", "apart"], st.booleans())
 )
 SEEDS = st.integers(0, 10**6)
-PRIORS = {"amplitude": pm.Normal.dist(0, 2), "noise_sd": pm.HalfNormal.dist(1)}
 PARTS = ["discrepancy", "bias", "mean", "discrepancy_sd", "bias_sd", "sd"]
-
-
-def case(seed=0, shape=None, **options):
-    rng = np.random.default_rng(seed)
-    sources = make_sources(rng, **(shape or {}))
-    model = tc.multi_source_model(sources, wave, priors=PRIORS, **options)
-    return sources, model, make_draw(model, rng)
 
 
 def assert_same_normal(fast, dense, count):
