@@ -21,7 +21,7 @@ from replicates import add_scheduler, each_replicate
 from scipy import linalg, ndimage
 
 import terracal as tc
-from terracal.workflow.log_density import LogDensity
+from terracal.inference.log_density import LogDensity
 
 KNOWN_MOVES = {
     "pert001": ("pert000", (3, -5)),

@@ -15,7 +15,7 @@ import rasterio
 from scipy.spatial import KDTree
 
 import terracal as tc
-from terracal.data.pixels import shared_pixels
+from terracal.prepare.pixels import shared_pixels
 
 LOOK = (-0.62, -0.11, 0.777)
 

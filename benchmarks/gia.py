@@ -25,7 +25,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import terracal as tc
 from terracal.gia.simulation import simulate
 from terracal.gia.update import Hyperparameters
-from terracal.ops.sparse_cholesky import SparseCholesky
+from terracal.ops.linalg.sparse_cholesky import SparseCholesky
 
 
 def inputs():

@@ -19,7 +19,7 @@ from kilauea_data import LOOKS, NAMES, SECONDS_PER_YEAR, images
 from scipy.spatial import KDTree
 
 import terracal as tc
-from terracal.workflow.cli import main
+from terracal.cli.main import main
 
 ORIGIN = (-155.28, 19.40)  # near Halemaʻumaʻu; the data's own coordinates are local metres
 PIXEL = 1 / 3600

@@ -22,9 +22,9 @@ from scipy.spatial import KDTree
 from threadpoolctl import threadpool_limits
 
 import terracal as tc
+from terracal.inference.log_density import LogDensity
 from terracal.multi_source.layout import lay_out
 from terracal.priors.specs import INTERPRETED
-from terracal.workflow.log_density import LogDensity
 
 SOURCE = ["east", "north", "depth", "volume_change"]
 KERNELS = [  # the bias's, and the discrepancy's

@@ -45,7 +45,7 @@ def dense_model(model):
     with pm.Model(coords=model.coords) as dense:
         v = {
             name: create_variable(dense, name, model._chosen[name].spec, parameter.dims)
-            for name, parameter in model._parameters.items()
+            for name, parameter in model._parameters.declared.items()
         }
         c, identity = np.sqrt(n) / 100, np.eye(n)
         inverse = pt.linalg.solve(
@@ -93,7 +93,7 @@ def gradient():
     from threadpoolctl import threadpool_limits
 
     import terracal as tc
-    from terracal.workflow.log_density import LogDensity
+    from terracal.inference.log_density import LogDensity
 
     model = tc.multi_source_model(kilauea_data.pixels(), priors=kilauea_data.PRIORS)
     fast, dense = (LogDensity(each, compiled=True) for each in (model, dense_model(model)))

@@ -2,8 +2,8 @@
 
 from itertools import batched
 
-from terracal.core.executors import map_fits
-from terracal.workflow.commands import connect
+from terracal.cli.commands import connect
+from terracal.core.parallel import map_fits
 
 _EACH_WORKER = 8  # replicates in a batch, so that few workers wait for its slowest
 

@@ -9,12 +9,15 @@ from pytensor.graph.traversal import ancestors
 
 from .specs import INTERPRETED, Spec, is_distribution, is_fixed, operands
 
+# A value, a distribution with its operands, or one of these for each label.
+type Encoded = dict[str, Any]
+
 
 class NotEncodableError(ValueError):
     """The prior is more than a known distribution of numbers."""
 
 
-def encode(spec: Spec) -> dict[str, Any]:
+def encode(spec: Spec) -> Encoded:
     if isinstance(spec, Mapping):
         return {"by_label": [[label, encode(piece)] for label, piece in spec.items()]}
     if is_fixed(spec):
@@ -35,7 +38,7 @@ def encode(spec: Spec) -> dict[str, Any]:
     return encoded
 
 
-def decode(encoded: Mapping[str, Any]) -> Spec:
+def decode(encoded: Encoded) -> Spec:
     if "by_label" in encoded:
         return {label: decode(piece) for label, piece in encoded["by_label"]}
     if "value" in encoded:
@@ -60,7 +63,7 @@ def _families() -> dict[str, Any]:
     return {
         cls.__name__: cls
         for cls in subclasses(pm.Distribution)
-        if cls.__module__.startswith(("pymc.distributions.", "terracal."))
+        if cls.__module__.startswith(("pymc.distributions.", "terracal.priors."))
         and getattr(cls, "rv_type", None)
         and "CustomDist" not in cls.__name__
         and "Symbolic" not in cls.__name__

@@ -87,7 +87,9 @@ def make_sources(rng, k=3, n=14, p=2, ragged=False, apart=False):
 
 
 def make_draw(model, rng):
-    shapes = {n: [len(model.coords[d]) for d in p.dims] for n, p in model._parameters.items()}
+    shapes = {
+        n: [len(model.coords[d]) for d in p.dims] for n, p in model._parameters.declared.items()
+    }
     return {name: np.array(rng.uniform(0.3, 1.2, shape)) for name, shape in shapes.items()} | {
         "frequency": np.array(2.0)
     }

@@ -13,7 +13,8 @@ from scipy.spatial.transform import Rotation
 
 import terracal as tc
 from terracal.core.graphs import graph_function
-from terracal.core.sphere import lon_lat, unit_vectors
+from terracal.core.likelihood import observed_values
+from terracal.geo.sphere import lon_lat, unit_vectors
 from terracal.gia import simulation as gia
 from terracal.multi_fidelity import simulation as multi_fidelity
 from terracal.multi_source import simulation as multi_source
@@ -34,7 +35,7 @@ def posterior_shape(model, draws):
     """The log-posterior's differences between draws, which a linear change of variables keeps."""
     variables = model.free_RVs
     terms = [pm.logp(rv, rv, warn_rvs=False).sum() for rv in variables]
-    terms.append(pm.logp(model["observed"], model._observed_values, warn_rvs=False))
+    terms.append(pm.logp(model["observed"], observed_values(model), warn_rvs=False))
     density = graph_function(variables, terms)
     rows = zip(*(draws[rv.name] for rv in variables), strict=True)
     values = np.array([sum(density(*map(np.array, row))) for row in rows])

@@ -1,52 +1,86 @@
-"""A minimal hierarchy whose posterior is known, for testing the workflow."""
+"""A minimal model whose posterior is known, for testing the workflow."""
 
-from typing import ClassVar
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 
+from terracal.core.interfaces import Observations, Reporting, Storage
+from terracal.core.likelihood import MarginalNormal, MarginalNormalRV
 from terracal.core.model import CalibrationModel
 from terracal.core.normal import DenseNormal
+from terracal.core.parameters import Declaration
 from terracal.priors.parameters import Parameter
 
 
-class Curve(CalibrationModel):
-    """values ~ N(mean(a, b), sd²), with a mean that NumPy and PyTensor can both evaluate."""
+class Points(NamedTuple):
+    mean: Callable  # of a and b, in NumPy and in PyTensor
+    values: np.ndarray
+    sd: float
 
-    _kind: ClassVar[str] = "toy"
-    _title: ClassVar[str] = "A curve"
 
-    def __init__(self, mean, values, sd, priors=None):
-        parameters = [
+class CurveNormalRV(MarginalNormalRV):
+    def log_density(self, value, a, b):
+        return pm.logp(pm.Normal.dist(self.structure.mean(a, b), self.structure.sd), value).sum()
+
+    def draw(self, rng, a, b):
+        return rng.normal(self.structure.mean(a, b), self.structure.sd)
+
+
+class CurveNormal(MarginalNormal):
+    rv_type = CurveNormalRV
+
+
+class CurveObservations(Observations):
+    def table(self):
+        index = np.arange(len(self.data.values))
+        return pd.DataFrame({"value": self.data.values, "source": index % 2, "x": index})
+
+    def normal(self, draw):
+        residual = self.data.values - self.data.mean(draw["a"], draw["b"])
+        return DenseNormal(residual, self.data.sd**2 * np.eye(len(residual)))
+
+
+class CurveStorage(Storage):
+    def to_tree(self):
+        raise NotImplementedError("A curve's mean is code.")
+
+    @staticmethod
+    def from_tree(tree, forward):
+        raise NotImplementedError("A curve's mean is code.")
+
+
+class CurveReporting(Reporting):
+    title = "A curve"
+
+    def settings(self):
+        return {"sd": self.data.sd}
+
+    def figures(self, fit):
+        yield from ()
+
+
+class CurveModel(CalibrationModel):
+    """values ~ N(mean(a, b), sd²)"""
+
+    _observations, _storage, _reporting = CurveObservations, CurveStorage, CurveReporting
+
+    def __init__(self, data, priors):
+        declared = [
             Parameter(name, f"the {name} term", "m", pm.Normal.dist(0, 3), calibration=True)
             for name in "ab"
         ]
-        super().__init__(parameters, priors, named_sets={"wide": {"a": pm.Normal.dist(0, 30)}})
-        self.mean, self.values, self.sd = mean, np.asarray(values, float), sd
-        self._observe(
-            self.values,
-            [self._value["a"], self._value["b"]],
-            lambda y, a, b: pm.logp(pm.Normal.dist(mean(a, b), sd), y).sum(),
-            lambda rng, a, b: rng.normal(mean(a, b), sd),
+        super().__init__(
+            data, Declaration(declared, {"wide": {"a": pm.Normal.dist(0, 30)}}), priors
         )
+        a, b = map(self._parameters.create, "ab")
+        CurveNormal("observed", data, a, b, observed=data.values)
 
-    def _rebuild(self, priors):
-        return Curve(self.mean, self.values, self.sd, priors)
 
-    def _normal(self, draw):
-        residual = self.values - self.mean(draw["a"], draw["b"])
-        return DenseNormal(residual, self.sd**2 * np.eye(len(residual)))
-
-    def _observation_table(self):
-        index = np.arange(len(self.values))
-        return pd.DataFrame({"value": self.values, "source": index % 2, "x": index})
-
-    def _settings(self):
-        return {"sd": self.sd}
-
-    def _figures(self, fit):
-        yield from ()
+def curve(mean, values, sd, priors=None):
+    return CurveModel(Points(mean, np.asarray(values, float), sd), priors)
 
 
 X = np.linspace(0, 2, 40)
@@ -54,7 +88,7 @@ Y = 1 + 0.5 * X + np.random.default_rng(0).normal(0, 0.3, len(X))
 
 
 def line(priors=None, values=Y):
-    return Curve(lambda a, b: a + b * X, values, 0.3, priors)
+    return curve(lambda a, b: a + b * X, values, 0.3, priors)
 
 
 def line_posterior(prior_mean=(0, 0), prior_sd=(3, 3)):

@@ -1,1 +1,1 @@
-"""What every hierarchy shares: the model base class, findings, draws and plot helpers."""
+"""What every model shares: the base class, its interfaces to the workflow, and common tools."""

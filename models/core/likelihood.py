@@ -1,33 +1,59 @@
-"""A structured likelihood as an observed variable of a PyMC model."""
+"""The base of each paper's distribution: a normal vector whose covariance is never formed."""
 
 import warnings
-from collections.abc import Callable, Sequence
-from typing import Any
+from abc import abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import _support_point
 from pymc.logprob.abstract import _logprob
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
 
+from .types import Tensor
+
+OBSERVED, OBSERVATION = "observed", "observation"
+
 # Random draws are made in NumPy on purpose, and are never on the sampler's path.
 warnings.filterwarnings("ignore", message="Numba will use object mode to run marginal_normal_rv")
 
 
-class MarginalNormalRV(RandomVariable):
-    """A vector with a symbolic log-density and NumPy draws."""
+@dataclass(frozen=True, eq=False)
+class _Held[S]:
+    """Compared by identity, since PyTensor hashes an op's properties and arrays have no hash."""
+
+    structure: S
+
+    def __repr__(self) -> str:
+        return type(self.structure).__name__
+
+
+class MarginalNormalRV[S](RandomVariable):
+    """The op behind a `MarginalNormal`. ``structure`` is all that depends on no parameter."""
 
     name = "marginal_normal"
     dtype = "float64"
-    _print_name = ("MarginalNormal", "\\operatorname{MarginalNormal}")
+    __props__ = (*RandomVariable.__props__, "held", "length")
 
-    # Set by a subclass per model: PyTensor copies a random op from its class.
-    length: int
-    log_density: Callable[..., TensorVariable]
-    draw: Callable[..., np.ndarray]
+    def __init__(self, held: _Held[S], length: int, **properties: Any) -> None:
+        super().__init__(**properties)
+        self.held, self.length, self.structure = held, length, held.structure
+        name = type(self).__name__.removesuffix("RV")
+        self._print_name = (name, rf"\operatorname{{{name}}}")
 
-    def _supp_shape_from_params(self, dist_params: Any, param_shapes: Any = None) -> tuple[int]:
+    @abstractmethod
+    def log_density(self, value: TensorVariable, /, *inputs: TensorVariable) -> TensorVariable:
+        """That of the whole vector, symbolically."""
+
+    @abstractmethod
+    def draw(self, rng: np.random.Generator, /, *inputs: np.ndarray) -> np.ndarray:
+        """One vector, in NumPy."""
+
+    def _supp_shape_from_params(self, dist_params: object, param_shapes: object = None) -> tuple:
         return (self.length,)
 
     def rng_fn(self, rng: np.random.Generator, *arguments: Any) -> np.ndarray:
@@ -40,32 +66,44 @@ class MarginalNormalRV(RandomVariable):
         return np.reshape(draws, (*batch, self.length))
 
 
+class MarginalNormal(pm.Continuous):
+    """A model's observations, with its Gaussian processes integrated out.
+
+    A subclass names its ``rv_type``, and is called as ``Name("observed", structure, *inputs,
+    observed=values)``. All that depends on a parameter must come through ``inputs``.
+    """
+
+    rv_type: ClassVar[type[MarginalNormalRV]]
+
+    def __new__(
+        cls, name: str, structure: object, *inputs: Tensor | float, observed: np.ndarray
+    ) -> TensorVariable:
+        model = pm.modelcontext(None)
+        model.add_coord(OBSERVATION, range(len(observed)))
+        variable = cls.dist(structure, *inputs, length=len(observed))
+        return model.register_rv(variable, name, observed=observed, dims=(OBSERVATION,))
+
+    @classmethod
+    def dist(cls, structure: object, *inputs: Tensor | float, length: int) -> TensorVariable:
+        tensors = [pt.as_tensor(x) for x in inputs]
+        cores = [",".join(f"i{i}_{axis}" for axis in range(x.ndim)) for i, x in enumerate(tensors)]
+        signature = ",".join(f"({core})" for core in cores) + "->(n)"
+        op = cls.rv_type(_Held(structure), length, signature=signature)
+        return op(*tensors, rng=pt.random.shared_rng(seed=None), return_next_rng=True)[1]
+
+
 @_logprob.register(MarginalNormalRV)
 def _log_density(
-    op: MarginalNormalRV, values: Sequence[Any], rng: Any, size: Any, *inputs: Any, **_: Any
+    op: MarginalNormalRV, values: Sequence[TensorVariable], *inputs: TensorVariable, **_: object
 ) -> TensorVariable:
-    return op.log_density(values[0], *inputs)
+    return op.log_density(values[0], *inputs[2:])  # after the generator and the size
 
 
 @_support_point.register(MarginalNormalRV)
-def _zeros(op: MarginalNormalRV, variable: TensorVariable, *_: Any) -> TensorVariable:
+def _zeros(op: MarginalNormalRV, variable: TensorVariable, *_: object) -> TensorVariable:
     return pt.zeros_like(variable)
 
 
-def marginal_normal(
-    length: int,
-    inputs: Sequence[Any],
-    log_density: Callable[..., TensorVariable],
-    draw: Callable[..., np.ndarray],
-) -> TensorVariable:
-    """A random vector with ``log_density(value, *inputs)`` and ``draw(rng, *inputs)``."""
-    tensors = [pt.as_tensor(x) for x in inputs]
-    cores = [",".join(f"i{i}_{axis}" for axis in range(x.ndim)) for i, x in enumerate(tensors)]
-    attributes = {
-        "signature": ",".join(f"({core})" for core in cores) + "->(n)",
-        "length": length,
-        "log_density": staticmethod(log_density),
-        "draw": staticmethod(draw),
-    }
-    op = type("MarginalNormalRV", (MarginalNormalRV,), attributes)()
-    return op(*tensors, rng=pt.random.shared_rng(seed=None), return_next_rng=True)[1]
+def observed_values(model: pm.Model) -> np.ndarray:
+    """The observations, flat."""
+    return model.rvs_to_values[model[OBSERVED]].data

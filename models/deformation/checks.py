@@ -3,10 +3,11 @@
 import numpy as np
 import xarray as xr
 
-from ..core.findings import Finding
+from ..core.messages import Finding
+from ..emulation.emulator import surrogate_of
 from .parameters import WARP
 from .posterior import State
-from .prediction import mean_warp
+from .predict import mean_warp
 from .problem import Problem
 
 _TEMPERED = Finding(
@@ -71,7 +72,7 @@ def _confounding(problem: Problem, posterior: xr.Dataset) -> list[Finding]:
     if count < 5 * warp.shape[1]:
         return []
     regressors, found = np.column_stack([np.ones(count), warp]), []
-    for name in [name for name in problem.scene.emulator._names if name in posterior]:
+    for name in [name for name in surrogate_of(problem.scene.emulator).names if name in posterior]:
         draws = posterior[name].transpose("chain", "draw").values.ravel()
         residuals = draws - regressors @ np.linalg.lstsq(regressors, draws)[0]
         if residuals.var() < 0.1 * draws.var():

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from .grids import Grid
+from ..geo.grids import Grid
 
 _X_NAMES = {
     "x",

@@ -12,24 +12,26 @@ import xarray as xr
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
-from ..core.executors import Executor, check_executor
-from ..core.findings import Finding
-from ..core.model import CalibrationModel, Draw
-from ..data.units import warn_if_units_differ
-from ..emulation.emulator import Emulator
+from ..core.legacy import CalibrationModel
+from ..core.messages import Finding
+from ..core.parallel import Executor, check_executor
+from ..core.types import Draw
+from ..emulation.emulator import Emulator, surrogate_of
 from ..emulation.ensembles import Ensemble
+from ..prepare.units import warn_if_units_differ
 from ..priors.parameters import Layer, PriorChoice
 from ..priors.specs import is_fixed
-from . import checks, inputs, plots, prediction
-from .landmarks import check_landmarks, place_landmarks
+from . import checks, inputs, plots
+from . import predict as prediction
 from .likelihood import full_log_density, tempered_log_density
 from .observed import check_observed, read_observed, time_steps, to_samples
 from .parameters import PERCENT, WARP, WARP_DIMS, declare, mode_starts, warp_prior
 from .posterior import Conditional, State, draw_observations
 from .problem import Biases, Problem, pooled_field
-from .pyramid import pyramid
+from .registration.landmarks import check_landmarks, place_landmarks
+from .registration.pyramid import pyramid
+from .registration.spline import ThinPlate, bending_energy
 from .scene import Scene, as_emulator, as_ensemble, layout
-from .spline import ThinPlate, bending_energy
 
 _FORMS = ("bayesian", "paper", "unwarped")
 
@@ -137,9 +139,9 @@ class DeformationModel(CalibrationModel):
             )
         if self._biases[1] == 0:
             raise ValueError("beta1 is fixed at 0, which erases the simulator. Give 1, or a prior.")
-        scene.emulator._warn_of_priors(self)
+        surrogate_of(scene.emulator).warn_of_priors(self._parameters)
 
-        theta = pt.stack([value[name] for name in scene.emulator._names])
+        theta = pt.stack([value[name] for name in surrogate_of(scene.emulator).names])
         centre, variance = scene.loadings.symbolic_mode_moments(theta)
         variance = scene.steadied(variance)
         shape = len(scene.times), len(problem.spline), 2
@@ -222,7 +224,7 @@ class DeformationModel(CalibrationModel):
 
     def _state(self, draw: Draw) -> State:
         problem, scene = self._problem, self._problem.scene
-        theta = np.array([[draw[name] for name in scene.emulator._names]], float)
+        theta = np.array([[draw[name] for name in surrogate_of(scene.emulator).names]], float)
         (centre,), (variance,) = scene.loadings.mode_moments(theta)
         variance = scene.steadied(variance)
         coefficients = np.zeros((len(scene.times), len(problem.spline), 2))
@@ -280,7 +282,7 @@ class DeformationModel(CalibrationModel):
     def _findings(self, fit: xr.DataTree) -> list[Finding]:
         states = [self._state(draw) for draw in self._draws(fit, 30)]
         own = checks.findings(self._problem, self._posterior(fit), states)
-        return own + self._problem.scene.emulator._findings(self, fit)
+        return own + surrogate_of(self._problem.scene.emulator).findings(self._parameters, fit)
 
     def _starts(self) -> list[Draw]:
         return mode_starts(self._problem, self._biases)

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..data.units import warn_if_units_differ
-from .grids import Grid, Samples, lattice
+from ..geo.grids import Grid, lattice
+from ..prepare.units import warn_if_units_differ
 from .inputs import (
     Plane,
     as_field,
@@ -18,6 +18,7 @@ from .inputs import (
     check_has_features,
     read_points,
 )
+from .registration.samples import Samples
 
 FEWEST_OBSERVATIONS = 8
 

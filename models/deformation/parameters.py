@@ -8,12 +8,13 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from ..core.model import Draw
+from ..core.types import Draw
+from ..emulation.emulator import surrogate_of
 from ..priors.deformation import named_sets
 from ..priors.parameters import Parameter
 from ..priors.specs import Spec
 from .problem import Biases, Problem
-from .spline import N_AFFINE
+from .registration.spline import N_AFFINE
 
 WARP = "warp"
 WARP_DIMS = ("warp_time_term", "warp_term", "warp_axis")
@@ -55,7 +56,9 @@ def declare(problem: Problem) -> tuple[list[Parameter], dict[str, dict[str, Spec
         coords = dict(zip(WARP_DIMS, labels, strict=True))
 
     parameters = []
-    for name, (low, high) in zip(emulator._names, emulator._bounds.T, strict=True):
+    for name, (low, high) in zip(
+        surrogate_of(emulator).names, surrogate_of(emulator).bounds.T, strict=True
+    ):
         if name in (*described, *WARP_SCALES, WARP, "bending"):
             raise ValueError(
                 f"The input's name {name!r} is taken by the model. Rename that column."
@@ -107,6 +110,6 @@ def mode_starts(problem: Problem, biases: Biases) -> list[Draw]:
         residuals = values - (biases[0] or 0.0) - (biases[1] or 1.0) * fields
         errors = np.sqrt(np.mean(residuals**2 / problem.noise_parts[1], axis=1))
         for run in np.argsort(errors)[:count]:
-            start = dict(zip(scene.emulator._names, design[run], strict=True))
+            start = dict(zip(surrogate_of(scene.emulator).names, design[run], strict=True))
             starts.append(start | {WARP: warp / PERCENT, "noise_sd": errors[run]})
     return starts

@@ -12,15 +12,15 @@ from matplotlib.colors import Normalize, PowerNorm
 from matplotlib.figure import Figure
 
 from ..core.plotting import literal, new_figure, with_units
+from ..geo.grids import Frame, Grid, lattice
 from . import inputs
-from .grids import Frame, Grid, lattice
 from .observed import time_steps
-from .spline import ThinPlate
+from .registration.spline import ThinPlate
 
 if TYPE_CHECKING:
     from .posterior import State
     from .problem import Problem
-    from .warp import Warp
+    from .registration.warp import Warp
 
 _TITLES = ("Simulated", "Warped", "Observed", "Deformed grid")
 
@@ -45,7 +45,7 @@ def plot_warp(warp: "Warp") -> Figure:
 def plot_calibration(
     problem: "Problem", states: list["State"], times: Sequence[Any] | None
 ) -> Figure:
-    from .prediction import field_moments, grid_sites, mean_warp  # a warp alone needs no PyTensor
+    from .predict import field_moments, grid_sites, mean_warp
 
     scene, table = problem.scene, problem.observed
     steps = np.unique(table["step"].values)

@@ -9,17 +9,17 @@ import numpy as np
 import xarray as xr
 from numpy.polynomial import legendre
 
-from ..core.executors import Executor, map_jobs
-from ..core.threads import parallel_map
-from ..emulation.emulator import Emulator
+from ..core.parallel import Executor, map_jobs, parallel_map
+from ..emulation.emulator import Emulator, Surrogate, surrogate_of
 from ..emulation.loadings import Loadings, Sample
-from .descent import Settings, Solution
-from .grids import Grid, Samples
+from ..geo.grids import Grid
 from .observed import FEWEST_OBSERVATIONS, to_samples
-from .pyramid import pyramid
+from .registration.descent import Settings, Solution
+from .registration.pyramid import pyramid
+from .registration.samples import Samples
+from .registration.search import Search
+from .registration.spline import ThinPlate
 from .scene import Scene, Sites
-from .search import Search
-from .spline import ThinPlate
 
 type Form = Literal["bayesian", "paper", "unwarped"]
 type Biases = tuple[float | None, float | None]  # β₀ and β₁; None where it is to be fitted
@@ -122,7 +122,9 @@ class Problem:
                 map_jobs(fit, np.ndindex(runs.shape[:2]), executor), (*runs.shape[:2], -1)
             )
             sample = Sample(
-                self.scene.loadings.sample.inputs, self.clock, self.scene.emulator._bounds
+                self.scene.loadings.sample.inputs,
+                self.clock,
+                surrogate_of(self.scene.emulator).bounds,
             )
             self._run_warps[biases] = Loadings.join(
                 map_jobs(
@@ -144,7 +146,7 @@ class Problem:
         }
         landmarks = xr.Dataset({"position": (("landmark", "axis"), self.spline.landmarks)})
         tree = xr.DataTree(xr.Dataset(attrs={"settings": json.dumps(settings)}))
-        tree["emulator"] = self.scene.emulator._to_tree()
+        tree["emulator"] = surrogate_of(self.scene.emulator).to_tree()
         tree["observed"], tree["landmarks"] = xr.DataTree(self.observed), xr.DataTree(landmarks)
         for index, processes in enumerate(self._run_warps.values()):
             tree[f"run_warps_{index}"] = xr.DataTree(processes.to_dataset())
@@ -154,7 +156,7 @@ class Problem:
     def from_tree(cls, tree: xr.DataTree) -> Self:
         settings = json.loads(tree.attrs["settings"])
         problem = cls(
-            Scene(Emulator._from_tree(tree.children["emulator"]), settings["outside"]),
+            Scene(Emulator(Surrogate.from_tree(tree.children["emulator"])), settings["outside"]),
             tree.children["observed"].to_dataset(inherit=False).load(),
             ThinPlate(tree.children["landmarks"].to_dataset()["position"].values),
             settings["form"],

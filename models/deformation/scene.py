@@ -7,14 +7,14 @@ from typing import Any, Literal
 import numpy as np
 import xarray as xr
 
-from ..emulation.emulator import Emulator, emulate
+from ..emulation.emulator import Emulator, emulate, surrogate_of
 from ..emulation.ensembles import Ensemble
 from ..emulation.projection import likelihood_variances
+from ..geo.grids import Frame, Grid, nearest_known
 from ..ops.bilinear import interpolate
 from ..ops.warped_normal import read_maps
 from . import inputs
-from .grids import Frame, Grid, nearest_known
-from .spline import ThinPlate
+from .registration.spline import ThinPlate
 
 
 @dataclass(frozen=True)
@@ -44,9 +44,9 @@ class Scene:
 
     def __init__(self, emulator: Emulator, outside: float | Literal["edge"]):
         self.emulator, self.outside = emulator, outside
-        self.ensemble, level = emulator._ensembles[0], emulator._levels[0]
+        self.ensemble, level = surrogate_of(emulator).ensembles[0], surrogate_of(emulator).levels[0]
         self.loadings = level.loadings
-        self.template = emulator._grid.template
+        self.template = surrogate_of(emulator).grid.template
         self.plane, self.time = layout(self.template)
         runs = inputs.ascending(self.ensemble.outputs, self.plane, "The runs")
         self.axes = runs[self.plane.x].values, runs[self.plane.y].values
@@ -57,12 +57,14 @@ class Scene:
         self._varying, self._steady, white = likelihood_variances([level], level.patterns)
         per_place = np.vstack([level.patterns, level.left_out + white])
         places = np.broadcast_to(per_place[:, None], (len(per_place), *level.mean.shape))
-        maps = self._stacked(emulator._grid.label(places, "_map"), "_map")
+        maps = self._stacked(surrogate_of(emulator).grid.label(places, "_map"), "_map")
         # Spatial EOFs are the same at every time, unless a changing mask sets them apart.
         if np.array_equal(maps, np.broadcast_to(maps[:, :1], maps.shape), equal_nan=True):
             maps = maps[:, :1]
         self.maps = np.ascontiguousarray(np.moveaxis(self._extended(maps, 0.0), 0, -1))
-        self.mean = self._extended(self._stacked(emulator._grid.label(level.mean)), outside)
+        self.mean = self._extended(
+            self._stacked(surrogate_of(emulator).grid.label(level.mean)), outside
+        )
         unit = self.grid(self.runs[0, 0])
         self.x, self.y = self._extended_axis(unit.x), self._extended_axis(unit.y)
 
@@ -149,12 +151,12 @@ def as_ensemble(runs: Any) -> Ensemble:
             f"runs is a {type(runs).__name__}. Make it with tc.ensemble(inputs, outputs), or give "
             "an emulator from tc.emulate."
         )
-    if len(runs._ensembles) > 1:
+    if len(surrogate_of(runs).ensembles) > 1:
         raise ValueError(
-            f"The emulator has {len(runs._ensembles)} fidelities, and a deformation model takes "
+            f"The emulator has {len(surrogate_of(runs).ensembles)} fidelities, and a deformation model takes "
             "one. Emulate one ensemble."
         )
-    return runs._ensembles[0]
+    return surrogate_of(runs).ensembles[0]
 
 
 def as_emulator(runs: Ensemble | Emulator, time: str | None) -> Emulator:

@@ -10,14 +10,16 @@ from typing import TYPE_CHECKING, Any, Literal, Self
 import numpy as np
 import xarray as xr
 
-from ..core.findings import Finding
+from ..core.messages import Finding
+from ..core.parameters import Parameters
 from ..ops.separable_matern import SMOOTHNESSES
 from .designs import design_bounds, distinct_runs, warn_outside
-from .ensembles import Ensemble, input_rows
-from .grids import Grid, regrid
+from .ensembles import Ensemble, ensemble_from_tree, ensemble_to_tree, input_rows
+from .extrapolation import posterior_findings, warn_of_priors
 from .kriging import Sample
 from .levels import Level, cheaper_outputs, fit_level, predict_levels
 from .links import estimate_scale
+from .outputs import OutputLayout, regrid
 from .trends import as_trend
 from .validation import leave_one_run_out
 
@@ -27,21 +29,59 @@ if TYPE_CHECKING:
 _MOST_TIMES = 40  # A longer time axis goes into the EOFs, which keeps the likelihood small.
 
 
-class Emulator:
-    """A fitted emulator, made by `emulate`."""
+class Surrogate:
+    """What is behind the user's `Emulator`, and what the models build on."""
 
     def __init__(
         self, ensembles: list[Ensemble], levels: list[Level], link: str, time: str | None
     ) -> None:
-        self._ensembles, self._levels, self._link = ensembles, levels, link
-        self._grid = Grid(ensembles[-1].outputs.isel(run=0, drop=True), time)
-        self._names: list[str] = list(ensembles[0].inputs)
-        self._bounds = levels[0].loadings.sample.bounds
+        self.ensembles, self.levels, self.link = ensembles, levels, link
+        self.grid = OutputLayout(ensembles[-1].outputs.isel(run=0, drop=True), time)
+        self.names: list[str] = list(ensembles[0].inputs)
+        self.bounds = levels[0].loadings.sample.bounds
+
+    def warn_of_priors(self, parameters: Parameters) -> None:
+        """Warn if a model's priors reach outside the design. Its variables must exist by now."""
+        warn_of_priors(parameters, self.names, self.bounds)
+
+    def findings(self, parameters: Parameters, fit: xr.DataTree) -> list[Finding]:
+        """A caution for each input whose posterior reaches outside the design."""
+        return posterior_findings(parameters.draws(fit, 400), self.names, self.bounds)
+
+    def to_tree(self) -> xr.DataTree:
+        settings = {"link": self.link, "time": self.grid.time, "fidelities": len(self.levels)}
+        tree = xr.DataTree(xr.Dataset(attrs={"emulator": json.dumps(settings)}))
+        for index, (runs, level) in enumerate(zip(self.ensembles, self.levels, strict=True)):
+            tree[f"ensemble_{index}"] = ensemble_to_tree(runs)
+            tree[f"level_{index}"] = xr.DataTree(level.to_dataset())
+        return tree
+
+    @classmethod
+    def from_tree(cls, tree: xr.DataTree) -> Self:
+        settings = json.loads(tree.attrs["emulator"])
+        indices = range(settings["fidelities"])
+        return cls(
+            [ensemble_from_tree(tree.children[f"ensemble_{index}"]) for index in indices],
+            [Level.from_dataset(tree.children[f"level_{index}"].to_dataset()) for index in indices],
+            settings["link"],
+            settings["time"],
+        )
+
+
+class Emulator:
+    """A fitted emulator, made by `emulate`."""
+
+    def __init__(self, surrogate: Surrogate) -> None:
+        self._surrogate = surrogate
 
     def __repr__(self) -> str:
-        link = f", {self._link} link" if len(self._levels) > 1 else ""
-        lines = [f"Emulator of {dict(self._grid.template.sizes)} over {self._names}{link}"]
-        for index, (runs, level) in enumerate(zip(self._ensembles, self._levels, strict=True)):
+        link = f", {self._surrogate.link} link" if len(self._surrogate.levels) > 1 else ""
+        lines = [
+            f"Emulator of {dict(self._surrogate.grid.template.sizes)} over {self._surrogate.names}{link}"
+        ]
+        for index, (runs, level) in enumerate(
+            zip(self._surrogate.ensembles, self._surrogate.levels, strict=True)
+        ):
             lines.append(f"  fidelity {index}: {len(runs)} runs, {len(level.patterns)} EOFs")
         return "\n".join(lines)
 
@@ -60,13 +100,13 @@ class Emulator:
             ``mean`` and ``sd`` (run, ...), on the dearest fidelity's grid and in its units.
             mean ± 1.96 sd is a 95% interval.
         """
-        levels = self._levels[: self._fidelity(fidelity) + 1]
-        table = input_rows(inputs, self._names)
-        warn_outside(table, self._bounds)
+        levels = self._surrogate.levels[: self._fidelity(fidelity) + 1]
+        table = input_rows(inputs, self._surrogate.names)
+        warn_outside(table, self._surrogate.bounds)
         mean, variance = predict_levels(levels, table.to_numpy())
         fields = {"mean": mean, "sd": np.sqrt(variance)}
         return xr.Dataset(
-            {name: self._grid.label(values, "run") for name, values in fields.items()},
+            {name: self._surrogate.grid.label(values, "run") for name, values in fields.items()},
             coords={"run": table.index.to_numpy()},
         )
 
@@ -88,15 +128,22 @@ class Emulator:
             ``coverage`` of the 95% intervals, and the mean log density, ``log_score``.
         """
         index = self._fidelity(fidelity)
-        outputs = [regrid(runs.outputs, self._grid) for runs in self._ensembles[: index + 1]]
-        scores = leave_one_run_out(self._levels[: index + 1], outputs, self._grid)
-        return scores.assign_coords(run=self._ensembles[index].inputs.index.to_numpy())
+        outputs = [
+            regrid(runs.outputs, self._surrogate.grid)
+            for runs in self._surrogate.ensembles[: index + 1]
+        ]
+        scores = leave_one_run_out(
+            self._surrogate.levels[: index + 1], outputs, self._surrogate.grid
+        )
+        return scores.assign_coords(run=self._surrogate.ensembles[index].inputs.index.to_numpy())
 
     def plot(self) -> "Figure":
         """Plot `validate` for each fidelity: predictions, standardised errors, each run's error."""
         from .plots import plot_validation
 
-        return plot_validation([self.validate(fidelity=i) for i in range(len(self._levels))])
+        return plot_validation(
+            [self.validate(fidelity=i) for i in range(len(self._surrogate.levels))]
+        )
 
     def __call__(self, x: Any, /, **parameters: Any) -> Any:
         """The mean output at points, in PyTensor: the emulator as a forward model.
@@ -109,63 +156,42 @@ class Emulator:
 
         from .projection import Projection, forward_points
 
-        if set(parameters) != set(self._names):
-            raise ValueError(f"The emulator takes {self._names}, not {list(parameters)}.")
-        points, shape = forward_points(self._grid, x)
-        projection = Projection(self._levels, self._grid, points, int(np.prod(shape)))
-        theta = pt.stack([pt.as_tensor(parameters[name]).astype("float64") for name in self._names])
+        if set(parameters) != set(self._surrogate.names):
+            raise ValueError(f"The emulator takes {self._surrogate.names}, not {list(parameters)}.")
+        points, shape = forward_points(self._surrogate.grid, x)
+        projection = Projection(
+            self._surrogate.levels, self._surrogate.grid, points, int(np.prod(shape))
+        )
+        theta = pt.stack(
+            [pt.as_tensor(parameters[name]).astype("float64") for name in self._surrogate.names]
+        )
         return projection.symbolic_mean(theta).reshape(shape)
 
     @property
     def __signature__(self) -> inspect.Signature:
         kind = inspect.Parameter
-        points = kind("_x" if "x" in self._names else "x", kind.POSITIONAL_ONLY)
-        for name in self._names:
+        points = kind("_x" if "x" in self._surrogate.names else "x", kind.POSITIONAL_ONLY)
+        for name in self._surrogate.names:
             if not name.isidentifier() or keyword.iskeyword(name):
                 raise ValueError(f"A forward model cannot have an input {name!r}. Rename it.")
-        return inspect.Signature([points, *(kind(name, kind.KEYWORD_ONLY) for name in self._names)])
+        return inspect.Signature(
+            [points, *(kind(name, kind.KEYWORD_ONLY) for name in self._surrogate.names)]
+        )
 
     def _default_priors(self, x: Any = None, values: Any = None) -> dict[str, Any]:
         from ..priors.multi_fidelity import input_priors
 
-        return input_priors(self._names, self._bounds)
-
-    def _warn_of_priors(self, model: Any) -> None:
-        """Warn if the priors of a model that uses this emulator reach outside the design."""
-        from .extrapolation import warn_of_priors
-
-        warn_of_priors(model, self._names, self._bounds)
-
-    def _findings(self, model: Any, fit: xr.DataTree) -> list[Finding]:
-        """A caution for each input whose posterior reaches outside the design."""
-        from .extrapolation import posterior_findings
-
-        return posterior_findings(model._draws(fit, 400), self._names, self._bounds)
+        return input_priors(self._surrogate.names, self._surrogate.bounds)
 
     def _fidelity(self, fidelity: int) -> int:
-        count = len(self._levels)
+        count = len(self._surrogate.levels)
         if fidelity not in range(-count, count):
             raise ValueError(f"fidelity is {fidelity!r}. Choose from 0 (cheapest) to {count - 1}.")
         return fidelity % count
 
-    def _to_tree(self) -> xr.DataTree:
-        settings = {"link": self._link, "time": self._grid.time, "fidelities": len(self._levels)}
-        tree = xr.DataTree(xr.Dataset(attrs={"emulator": json.dumps(settings)}))
-        for index, (runs, level) in enumerate(zip(self._ensembles, self._levels, strict=True)):
-            tree[f"ensemble_{index}"] = runs._to_tree()
-            tree[f"level_{index}"] = xr.DataTree(level.to_dataset())
-        return tree
 
-    @classmethod
-    def _from_tree(cls, tree: xr.DataTree) -> Self:
-        settings = json.loads(tree.attrs["emulator"])
-        indices = range(settings["fidelities"])
-        return cls(
-            [Ensemble._from_tree(tree.children[f"ensemble_{index}"]) for index in indices],
-            [Level.from_dataset(tree.children[f"level_{index}"].to_dataset()) for index in indices],
-            settings["link"],
-            settings["time"],
-        )
+def surrogate_of(emulator: Emulator) -> Surrogate:
+    return emulator._surrogate
 
 
 def emulate(
@@ -220,7 +246,7 @@ def emulate(
     several = isinstance(mean, list | tuple) and not all(isinstance(term, str) for term in mean)
     trends = [as_trend(each, names) for each in _for_each(mean, several, len(ensembles), "mean")]
     template = ensembles[-1].outputs.isel(run=0, drop=True)
-    grid = Grid(template, _time_dimension(template, time))
+    grid = OutputLayout(template, _time_dimension(template, time))
     bounds = design_bounds([runs.inputs for runs in ensembles])
 
     samples, outputs = [], []
@@ -246,7 +272,7 @@ def emulate(
         if link == "scaled":
             scale = estimate_scale(sample, below, outputs[index], cheaper, cheap)
         levels.append(fit_level(sample, outputs[index], counts[index], levels, below, scale))
-    return Emulator(ensembles, levels, link, grid.time)
+    return Emulator(Surrogate(ensembles, levels, link, grid.time))
 
 
 def _matching(ensembles: Ensemble | Sequence[Ensemble]) -> list[Ensemble]:

@@ -3,7 +3,7 @@
 import json
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -34,19 +34,20 @@ class Ensemble:
         sizes = ", ".join(f"{dim}: {size}" for dim, size in self.outputs.sizes.items())
         return f"<Ensemble of inputs {list(self.inputs)} and outputs ({sizes})>"
 
-    def _to_tree(self) -> xr.DataTree:
-        inputs = xr.Dataset(
-            {"values": (("row", "column"), self.inputs.to_numpy())},
-            attrs={"names": json.dumps(list(self.inputs))},
-        )
-        return xr.DataTree.from_dict({"inputs": inputs, "outputs": to_node(self.outputs)})
 
-    @classmethod
-    def _from_tree(cls, tree: xr.DataTree) -> Self:
-        outputs = from_node(tree["outputs"].to_dataset())
-        names = json.loads(tree["inputs"].attrs["names"])
-        index = outputs.get_index("run").rename(None)
-        return cls(pd.DataFrame(tree["inputs"]["values"].values, index, names), outputs)
+def ensemble_to_tree(runs: Ensemble) -> xr.DataTree:
+    inputs = xr.Dataset(
+        {"values": (("row", "column"), runs.inputs.to_numpy())},
+        attrs={"names": json.dumps(list(runs.inputs))},
+    )
+    return xr.DataTree.from_dict({"inputs": inputs, "outputs": to_node(runs.outputs)})
+
+
+def ensemble_from_tree(tree: xr.DataTree) -> Ensemble:
+    outputs = from_node(tree["outputs"].to_dataset())
+    names = json.loads(tree["inputs"].attrs["names"])
+    index = outputs.get_index("run").rename(None)
+    return Ensemble(pd.DataFrame(tree["inputs"]["values"].values, index, names), outputs)
 
 
 def ensemble(inputs: Any, outputs: Any) -> Ensemble:

@@ -1,12 +1,11 @@
 """Whether a calibration asks an emulator about inputs outside its design."""
 
-import warnings
-
 import numpy as np
 import pymc as pm
 
-from ..core.findings import Finding
-from ..core.model import CalibrationModel, Draw
+from ..core.messages import Finding, warn
+from ..core.parameters import Parameters
+from ..core.types import Draw
 from ..priors.parameters import USER
 from ..priors.specs import INTERPRETED
 from .designs import beyond
@@ -14,20 +13,20 @@ from .designs import beyond
 _TOLERATED = 0.01  # The part of a prior or posterior that may lie outside without a warning.
 
 
-def prior_draws(model: CalibrationModel, name: str) -> np.ndarray:
+def prior_draws(parameters: Parameters, name: str) -> np.ndarray:
     """Enough draws of an input to show its prior's extent."""
     try:
-        return pm.draw(model._value[name], 1000, random_seed=0, mode=INTERPRETED)
+        return pm.draw(parameters.variables[name], 1000, random_seed=0, mode=INTERPRETED)
     except NotImplementedError:  # An improper prior.
         return np.array([-np.inf, np.inf])
 
 
-def warn_of_priors(model: CalibrationModel, names: list[str], bounds: np.ndarray) -> None:
+def warn_of_priors(parameters: Parameters, names: list[str], bounds: np.ndarray) -> None:
     for name, ends in zip(names, bounds.T, strict=True):
-        if model._chosen[name].origin == USER and (
-            summary := _outside("prior", name, prior_draws(model, name), ends)
+        if parameters.chosen[name].origin == USER and (
+            summary := _outside("prior", name, prior_draws(parameters, name), ends)
         ):
-            warnings.warn(f"{summary} Narrow the prior, or add runs there.", stacklevel=6)
+            warn(f"{summary} Narrow the prior, or add runs there.")
 
 
 def posterior_findings(draws: list[Draw], names: list[str], bounds: np.ndarray) -> list[Finding]:

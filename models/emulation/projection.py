@@ -9,9 +9,9 @@ import pytensor.tensor as pt
 from scipy import linalg, sparse
 
 from ..ops.kriging import as_data
-from .grids import Grid
 from .levels import Level
 from .loadings import Loadings
+from .outputs import OutputLayout
 
 # The likelihood factorises a matrix with this side at most: EOFs times times.
 _MOST_CORRELATED = 256
@@ -27,7 +27,7 @@ class Projection:
     """
 
     def __init__(
-        self, levels: list[Level], grid: Grid, points: Mapping[str, np.ndarray], count: int
+        self, levels: list[Level], grid: OutputLayout, points: Mapping[str, np.ndarray], count: int
     ) -> None:
         weights, outside = grid.locate_places(points, count)
         times = grid.locate_times(points, count)
@@ -144,7 +144,7 @@ def likelihood_variances(
     return varying, steady, total[minor] @ patterns[minor] ** 2
 
 
-def forward_points(grid: Grid, x: Any) -> tuple[dict[str, np.ndarray], tuple[int, ...]]:
+def forward_points(grid: OutputLayout, x: Any) -> tuple[dict[str, np.ndarray], tuple[int, ...]]:
     """The grid's coordinates at a forward model's points (n, p), and the shape of its result."""
     x = np.asarray(x, dtype=float).reshape(len(x), -1)
     axes = grid.axes()
@@ -165,7 +165,9 @@ def forward_points(grid: Grid, x: Any) -> tuple[dict[str, np.ndarray], tuple[int
     return points | {"component": np.tile(labels, len(x))}, (len(x), 3)
 
 
-def _refuse_outside(outside: np.ndarray, grid: Grid, points: Mapping[str, np.ndarray]) -> None:
+def _refuse_outside(
+    outside: np.ndarray, grid: OutputLayout, points: Mapping[str, np.ndarray]
+) -> None:
     if not outside.any():
         return
     first = np.argmax(outside)

@@ -7,8 +7,8 @@ from typing import Any
 import xarray as xr
 
 from ..core.schema import arguments_of
-from ..data.ensembles import read_ensemble
-from ..data.values import read_values
+from ..io.ensembles import read_ensemble
+from ..io.values import read_values
 from ..priors.parameters import Layer, unknown_name
 from .emulator import emulate
 from .ensembles import Ensemble, ensemble

@@ -3,11 +3,13 @@
 import numpy as np
 import xarray as xr
 
-from .grids import Grid
 from .levels import Level, Moments, assemble, cheaper_outputs
+from .outputs import OutputLayout
 
 
-def leave_one_run_out(levels: list[Level], outputs: list[np.ndarray], grid: Grid) -> xr.Dataset:
+def leave_one_run_out(
+    levels: list[Level], outputs: list[np.ndarray], grid: OutputLayout
+) -> xr.Dataset:
     """Predictions and scores for the last level's runs. ``outputs`` are (run, time, place)."""
     mean, variance = _left_out(levels, outputs)
     simulated, sd = grid.label(outputs[-1], "run"), grid.label(np.sqrt(variance), "run")

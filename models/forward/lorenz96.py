@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from numba import njit
 
-from ..core.executors import Executor, map_jobs
+from ..core.parallel import Executor, map_jobs
 
 _SITES = 40
 _YEAR = 73.0  # Lorenz's unit of time is five days.

@@ -4,11 +4,11 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from ..core.findings import Finding
-from ..core.threads import parallel_map
+from ..core.messages import Finding
+from ..core.parallel import parallel_map
 from .cubature import at_every_draw, representative_draws
 from .normal import FieldNormal
-from .prediction import mix
+from .predict import mix
 from .update import Hyperparameters, Update
 
 OUTLYING = 4.0  # standard deviations: one station in 16,000 is this far out by chance

@@ -10,7 +10,7 @@ from itertools import combinations_with_replacement
 import numpy as np
 from scipy import linalg, optimize
 
-from ..core.threads import parallel_map
+from ..core.parallel import parallel_map
 
 _NARROW = 0.15  # the largest spread of a logarithm over which quadratics suffice
 _MOST_PATTERNS = 35

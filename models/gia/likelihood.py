@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from ..ops.sparse_density import FieldDensity, ticket_for
+from ..ops.field_normal import FieldDensity, handle_for
 from ..priors.parameters import Parameter
 from ..priors.specs import Spec
 from .update import Hyperparameters, Update
@@ -34,7 +34,7 @@ def density_and_draw(
     update: Update, names: Sequence[str]
 ) -> tuple[Callable[..., Any], Callable[..., np.ndarray]]:
     """The symbolic log-density and the NumPy draw, given the hyperparameters called ``names``."""
-    joint, before_data = ticket_for(update.system), ticket_for(update.system_before_data)
+    joint, before_data = handle_for(update.system), handle_for(update.system_before_data)
     density, pseudo = FieldDensity(), (update.zero_residual, update.zero_noise)
 
     def log_density(value: Any, *inputs: Any) -> Any:

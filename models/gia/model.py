@@ -9,16 +9,18 @@ import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
 
-from ..core.findings import Finding, FitWarning
-from ..core.model import CalibrationModel, Draw
-from ..core.sphere import EARTH_RADIUS_KM
+from ..core.legacy import CalibrationModel
+from ..core.messages import Finding, FitWarning
+from ..core.types import Draw
+from ..geo.grids import LonLatGrid
+from ..geo.regions import read_mask
+from ..geo.sphere import EARTH_RADIUS_KM
 from ..priors.gia import named_sets
 from ..priors.parameters import Layer, PriorChoice
 from ..priors.specs import is_fixed
-from . import checks, likelihood, plots, prediction, storage
-from .grid import Grid
+from . import checks, likelihood, plots, storage
+from . import predict as prediction
 from .normal import FieldNormal
-from .regions import read_mask
 from .tables import Table, read_measurements, stated_units
 from .update import Hyperparameters, Settings, Update
 
@@ -80,13 +82,13 @@ def gia_model(
     if isinstance(prior_mean, int | float):
         coords = {"lat": np.arange(-89.5, 90), "lon": np.arange(-179.5, 180)}
         prior_mean = xr.DataArray(np.full((180, 360), float(prior_mean)), coords)
-    grid = Grid(prior_mean, "prior_mean")
+    grid = LonLatGrid(prior_mean, "prior_mean")
     data = read_measurements(stations, areas, grid.array.attrs.get("units"))
     units = grid.array.attrs.get("units") or stated_units(stations) or "mm/yr"
     update = Update(
         data,
         grid,
-        None if sigma_map is None else Grid(sigma_map, "sigma_map"),
+        None if sigma_map is None else LonLatGrid(sigma_map, "sigma_map"),
         None if zero_mask is None else read_mask(zero_mask, "zero_mask"),
         Settings(resolution, station_resolution, site_noise, offset, zero_sd, units),
     )
@@ -191,7 +193,7 @@ class GIAModel(CalibrationModel):
         return plots.plot_maps(view, maps, at.lon, at.lat)
 
     def _hyperparameters(self, draw: Draw) -> Hyperparameters:
-        return Hyperparameters(**{name: float(draw[name]) for name in self._parameters})
+        return Hyperparameters(**{name: float(draw[name]) for name in self._parameters.declared})
 
     def _hypers(self, fit: xr.DataTree) -> np.ndarray:
         """The posterior, (draws, 4)."""

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg import eigh_tridiagonal
 
-from ..ops.sparse_field import FieldPosterior
+from ..ops.field_normal import FieldPosterior
 
 _COLUMNS_AT_ONCE = 128
 _MOST_LANCZOS_STEPS = 600

@@ -17,15 +17,15 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 from ..core.plotting import literal, new_figure
+from ..geo.grids import LonLatGrid
+from ..geo.regions import box
 from .checks import OUTLYING
-from .grid import Grid
-from .regions import box
 
 
 class View:
     """The world in the Equal Earth projection, or a box of longitudes and latitudes."""
 
-    def __init__(self, bounds: Sequence[float] | None, prior_mean: Grid) -> None:
+    def __init__(self, bounds: Sequence[float] | None, prior_mean: LonLatGrid) -> None:
         if bounds is None and not (prior_mean.is_periodic and np.ptp(prior_mean.lat) > 120):
             lats, lons = prior_mean.cell_edges()
             bounds = lons[0], lons[-1], lats[0], lats[-1]

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..core.sphere import EARTH_RADIUS_KM, lon_lat, normalised, unit_vectors
+from ..geo.sphere import EARTH_RADIUS_KM, lon_lat, normalised, unit_vectors
 
 
 class Example(NamedTuple):

@@ -6,9 +6,9 @@ from dataclasses import asdict
 import numpy as np
 import xarray as xr
 
-from .footprints import Footprints
-from .grid import Grid
-from .regions import Region
+from ..geo.grids import LonLatGrid
+from ..geo.regions import Region
+from .mesh.footprints import Footprints
 from .tables import Measurements
 from .update import Settings, Update
 
@@ -55,12 +55,12 @@ def from_tree(tree: xr.DataTree) -> Update:
     )
     names, stations = np.array(table["name"].values.tolist()), int(table.attrs["stations"])
     sigma_map, zero_mask = (
-        Grid(tree[name].dataset["value"], name) if name in tree.children else None
+        LonLatGrid(tree[name].dataset["value"], name) if name in tree.children else None
         for name in _GRIDS[1:]
     )
     return Update(
         Measurements(Footprints(lon, lat, width, regions), names, rate, sd, stations),
-        Grid(tree["prior_mean"].dataset["value"], "prior_mean"),
+        LonLatGrid(tree["prior_mean"].dataset["value"], "prior_mean"),
         sigma_map,
         zero_mask,
         Settings(**json.loads(tree.attrs["settings"])),

@@ -4,9 +4,9 @@ from pathlib import Path
 from typing import Any, Literal
 
 from ..core.schema import Either, Section, arguments_of
-from ..data.grids import read_grid
-from ..data.stations import read_stations
-from ..data.values import read_areas
+from ..io.grids import read_grid
+from ..io.stations import read_stations
+from ..io.values import read_areas
 from ..priors.parameters import Layer
 from .model import GIAModel, gia_model
 from .simulation import simulate

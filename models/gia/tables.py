@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..data.units import warn_if_units_differ
-from .footprints import Footprints
-from .regions import as_region
+from ..geo.regions import as_region
+from ..prepare.units import warn_if_units_differ
+from .mesh.footprints import Footprints
 
 _BOUNDS = ("west", "east", "south", "north")
 _SYNONYMS = {"longitude": "lon", "latitude": "lat", "station": "name"}

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ..core.sphere import EARTH_RADIUS_KM, lon_lat, unit_vectors
-from ..ops.sparse_field import FieldPosterior, FieldSystem
-from .footprints import Footprints
-from .grid import Grid
-from .mesh import refine_around, uniform_mesh
+from ..geo.grids import LonLatGrid
+from ..geo.sphere import EARTH_RADIUS_KM, lon_lat, unit_vectors
+from ..ops.field_normal import FieldPosterior, FieldSystem
+from .mesh.footprints import Footprints
+from .mesh.triangulation import refine_around, uniform_mesh
 from .tables import Measurements, length_unit
 
 _FINEST, _COARSEST = 0.1, 45.0  # degrees: two million nodes, and the bare icosahedron
@@ -71,9 +71,9 @@ class Update:
     def __init__(
         self,
         data: Measurements,
-        prior_mean: Grid,
-        sigma_map: Grid | None,
-        zero_mask: Grid | None,
+        prior_mean: LonLatGrid,
+        sigma_map: LonLatGrid | None,
+        zero_mask: LonLatGrid | None,
         settings: Settings,
     ) -> None:
         self.data, self.settings, self.size = data, settings, data.rate.size
@@ -193,7 +193,7 @@ def _within(value: Any, low: float, high: float) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool) and low <= float(value) <= high
 
 
-def _check_magnitudes(data: Measurements, prior: np.ndarray, grid: Grid, units: str) -> None:
+def _check_magnitudes(data: Measurements, prior: np.ndarray, grid: LonLatGrid, units: str) -> None:
     """Catch a factor of a thousand between the rates and the prior mean, in either direction."""
     largest = np.nanmax(np.abs(grid.values))
     said_in_mm = length_unit(grid.array.attrs.get("units")) == "mm"

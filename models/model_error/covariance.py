@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 from scipy import optimize, stats
 
-from ..core.sphere import EARTH_RADIUS_KM
+from ..geo.sphere import EARTH_RADIUS_KM
 from .coregionalisation import Coregionalisation, fit_coregionalisation
 from .empirical import Empirical, empirical_covariance
 from .families import FAMILIES

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import special
 
-from ..core.sphere import EARTH_RADIUS_KM
+from ..geo.sphere import EARTH_RADIUS_KM
 
 FAMILIES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "bessel": special.j0,

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 from scipy.spatial.distance import cdist
 
-from ..core.sphere import EARTH_RADIUS_KM, unit_vectors
+from ..geo.sphere import EARTH_RADIUS_KM, unit_vectors
 
 _GEOGRAPHIC = {"lon": "lon", "long": "lon", "longitude": "lon", "lat": "lat", "latitude": "lat"}
 

@@ -9,6 +9,7 @@ import xarray as xr
 from scipy import spatial, special
 from scipy.stats import qmc
 
+from ..emulation.emulator import surrogate_of
 from ..emulation.extrapolation import prior_draws
 from ..priors.parameters import USER
 from .model import MultiFidelityModel
@@ -60,8 +61,10 @@ def suggest_runs(
     weights = 1 / observed.noise_variance(np.median([draw["noise_sd"] for draw in draws]))
 
     at = copy.copy(model._projection)
-    runs = emulator._ensembles[-1]
-    outputs = np.nan_to_num(emulator._grid.flatten(runs.outputs)).reshape(len(runs), -1)
+    runs = surrogate_of(emulator).ensembles[-1]
+    outputs = np.nan_to_num(surrogate_of(emulator).grid.flatten(runs.outputs)).reshape(
+        len(runs), -1
+    )
     closest = np.abs(at.interpolation @ outputs.T - observed.values[:, None]).min(axis=1)
     done = runs.inputs.to_numpy()
     # A run that only measures noise leaves the improvement as it was. So each run of a batch keeps
@@ -91,7 +94,7 @@ def suggest_runs(
         closest = np.minimum(closest, np.abs(at.predict(chosen)[0][0] - observed.values))
         if len(gains) < n:
             at.loadings = [each.believing(chosen) for each in at.loadings]
-    table = pd.DataFrame(done[len(runs) :], columns=emulator._names)
+    table = pd.DataFrame(done[len(runs) :], columns=surrogate_of(emulator).names)
     table.attrs["expected_improvement"] = gains
     return table
 
@@ -109,9 +112,9 @@ def expected_improvement(miss: np.ndarray, variance: np.ndarray, closest: np.nda
 
 def _search_box(model: MultiFidelityModel, posterior: np.ndarray) -> np.ndarray:
     """The design's range (2, d), cut to the priors, and widened to where the posterior went."""
-    box = model._emulator._bounds.copy()
-    for index, name in enumerate(model._emulator._names):
+    box = surrogate_of(model._emulator).bounds.copy()
+    for index, name in enumerate(surrogate_of(model._emulator).names):
         if model._chosen[name].origin == USER:
-            prior = prior_draws(model, name)
+            prior = prior_draws(model._parameters, name)
             box[:, index] = box[:, index].clip(prior.min(), prior.max())
     return np.array([np.minimum(box[0], posterior.min(0)), np.maximum(box[1], posterior.max(0))])

@@ -9,11 +9,12 @@ import pytensor.tensor as pt
 import xarray as xr
 from matplotlib.figure import Figure
 
-from ..core.findings import Finding
-from ..core.model import CalibrationModel, Draw
+from ..core.legacy import CalibrationModel
+from ..core.messages import Finding
 from ..core.normal import leave_one_out
-from ..core.threads import parallel_map
-from ..emulation.emulator import Emulator
+from ..core.parallel import parallel_map
+from ..core.types import Draw
+from ..emulation.emulator import Emulator, Surrogate, surrogate_of
 from ..emulation.projection import Projection
 from ..ops.kriging import as_data
 from ..ops.reduced_normal import ReducedNormal
@@ -23,7 +24,7 @@ from ..priors.specs import is_fixed
 from . import plots
 from .normal import EmulatedNormal
 from .observed import Observed, read_observed
-from .prediction import predict_output
+from .predict import predict_output
 
 
 def multi_fidelity_model(
@@ -54,10 +55,12 @@ def multi_fidelity_model(
     """
     if not isinstance(emulator, Emulator):
         raise ValueError(f"emulator is a {type(emulator).__name__}. Make it with tc.emulate.")
-    for name in emulator._names:
+    for name in surrogate_of(emulator).names:
         if name == "noise_sd" or "/" in name or "::" in name or not name.strip():
             raise ValueError(f"An input cannot be named {name!r}. Rename that column.")
-    return MultiFidelityModel(emulator, read_observed(observed, sd, emulator._grid), priors)
+    return MultiFidelityModel(
+        emulator, read_observed(observed, sd, surrogate_of(emulator).grid), priors
+    )
 
 
 class MultiFidelityModel(CalibrationModel):
@@ -69,26 +72,28 @@ class MultiFidelityModel(CalibrationModel):
     _random_starts: ClassVar[int] = 16
 
     def __init__(self, emulator: Emulator, observed: Observed, priors: PriorChoice) -> None:
-        names, values = emulator._names, observed.values
-        at = Projection(emulator._levels, emulator._grid, observed.points, len(values))
-        simulated = at.predict(emulator._ensembles[-1].inputs.to_numpy()[:50])[0]
+        names, values = surrogate_of(emulator).names, observed.values
+        at = Projection(
+            surrogate_of(emulator).levels, surrogate_of(emulator).grid, observed.points, len(values)
+        )
+        simulated = at.predict(surrogate_of(emulator).ensembles[-1].inputs.to_numpy()[:50])[0]
         misfit = np.sqrt(np.mean(observed.weight * (simulated - values) ** 2))
         known = bool(observed.sd.any())
-        sets = named_sets(names, emulator._bounds, misfit or 1.0, values.std(), known)
+        sets = named_sets(names, surrogate_of(emulator).bounds, misfit or 1.0, values.std(), known)
         default = sets["default"]
         parameters = [
             Parameter(name, "input of the simulator", default=default[name], calibration=True)
             for name in names
         ]
         noise = "noise beyond the known errors" if known else "noise of the observations"
-        units = emulator._grid.template.attrs.get("units", "")
+        units = surrogate_of(emulator).grid.template.attrs.get("units", "")
         parameters.append(Parameter("noise_sd", noise, units, default["noise_sd"], positive=True))
         super().__init__(parameters, priors, named_sets=sets)
         self._emulator, self._observed, self._projection = emulator, observed, at
         spec = self._chosen["noise_sd"].spec
         if is_fixed(spec) and spec == 0 and not known:
             raise ValueError("noise_sd is fixed at 0. Give it a positive value, or give sd.")
-        emulator._warn_of_priors(self)
+        surrogate_of(emulator).warn_of_priors(self._parameters)
 
         theta = pt.stack([self._value[name] for name in names]).astype("float64")
         mean, variance = at.symbolic_mode_moments(theta)
@@ -132,7 +137,9 @@ class MultiFidelityModel(CalibrationModel):
         return plots.plot_output(self, fit) if kind == "output" else plots.plot_inputs(self, fit)
 
     def _inputs(self, draws: list[Draw]) -> np.ndarray:
-        return np.array([[draw[name] for name in self._emulator._names] for draw in draws], float)
+        return np.array(
+            [[draw[name] for name in surrogate_of(self._emulator).names] for draw in draws], float
+        )
 
     def _normals(self, draws: list[Draw]) -> Iterator[EmulatedNormal]:
         at, observed = self._projection, self._observed
@@ -150,7 +157,10 @@ class MultiFidelityModel(CalibrationModel):
         )
 
     def _findings(self, fit: xr.DataTree) -> list[Finding]:
-        findings, draws = self._emulator._findings(self, fit), self._draws(fit, 20)
+        findings, draws = (
+            surrogate_of(self._emulator).findings(self._parameters, fit),
+            self._draws(fit, 20),
+        )
         variance = self._projection.predict(self._inputs(draws))[1].mean(axis=0)
         noise = self._observed.noise_variance(np.median([draw["noise_sd"] for draw in draws]))
         if (share := np.mean(variance / (variance + noise))) > 0.5:
@@ -168,7 +178,7 @@ class MultiFidelityModel(CalibrationModel):
         yield "The emulator's prediction of each run from the others.", self._emulator.plot()
 
     def _observation_table(self) -> pd.DataFrame:
-        grid, points = self._emulator._grid, self._observed.points
+        grid, points = surrogate_of(self._emulator).grid, self._observed.points
         time = grid.time or "time"
         timed = time in points and len(points) > 1
         source = [f"{time} {each}" for each in points[time]] if timed else "observations"
@@ -184,14 +194,16 @@ class MultiFidelityModel(CalibrationModel):
 
     def _settings(self) -> dict[str, Any]:
         emulator = self._emulator
-        samples = [level.loadings.sample for level in emulator._levels]
+        samples = [level.loadings.sample for level in surrogate_of(emulator).levels]
         return {
-            "runs at each fidelity": [len(runs) for runs in emulator._ensembles],
-            "EOFs at each fidelity": [len(level.patterns) for level in emulator._levels],
-            "link": emulator._link,
+            "runs at each fidelity": [len(runs) for runs in surrogate_of(emulator).ensembles],
+            "EOFs at each fidelity": [
+                len(level.patterns) for level in surrogate_of(emulator).levels
+            ],
+            "link": surrogate_of(emulator).link,
             "smoothness": samples[0].smoothness,
             "mean": [list(sample.trend.terms) for sample in samples],
-            "output": dict(emulator._grid.template.sizes),
+            "output": dict(surrogate_of(emulator).grid.template.sizes),
             "observations": len(self._observed.values),
         }
 
@@ -200,11 +212,13 @@ class MultiFidelityModel(CalibrationModel):
 
     def _to_tree(self) -> xr.DataTree:
         observed = xr.DataTree(self._observed.to_dataset())
-        return xr.DataTree(children={"emulator": self._emulator._to_tree(), "observed": observed})
+        return xr.DataTree(
+            children={"emulator": surrogate_of(self._emulator).to_tree(), "observed": observed}
+        )
 
     @classmethod
     def _from_tree(
         cls, tree: xr.DataTree, priors: list[Layer], forward: Callable[..., Any] | None
     ) -> Self:
         observed = Observed.from_dataset(tree.children["observed"].to_dataset())
-        return cls(Emulator._from_tree(tree.children["emulator"]), observed, priors)
+        return cls(Emulator(Surrogate.from_tree(tree.children["emulator"])), observed, priors)

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..data.units import warn_if_units_differ
-from ..emulation.grids import Grid, cell_columns
+from ..emulation.outputs import OutputLayout, cell_columns
 from ..emulation.storage import from_node, to_node
+from ..prepare.units import warn_if_units_differ
 
 _POINT = "terracal_point"  # Unlike any coordinate of a user's.
 
@@ -39,7 +39,7 @@ class Observed:
         return cls(points, values.values, saved["sd"].values, saved["weight"].values)
 
 
-def read_observed(observed: Any, sd: Any, grid: Grid) -> Observed:
+def read_observed(observed: Any, sd: Any, grid: OutputLayout) -> Observed:
     """Flatten and check the observations, and drop their gaps."""
     table = _as_dataset(observed, grid)
     value = table["value"]
@@ -89,7 +89,9 @@ def read_observed(observed: Any, sd: Any, grid: Grid) -> Observed:
     return Observed(kept, *(numbers[present] for numbers in columns.values()))
 
 
-def coordinates_of(table: xr.Dataset, value: xr.DataArray, grid: Grid) -> dict[str, np.ndarray]:
+def coordinates_of(
+    table: xr.Dataset, value: xr.DataArray, grid: OutputLayout
+) -> dict[str, np.ndarray]:
     """Those of the grid's coordinates that are known at each cell of ``value``."""
     template = grid.template
     known = [str(name) for name in dict.fromkeys([*template.dims, *template.coords])]
@@ -117,7 +119,7 @@ def coordinates_of(table: xr.Dataset, value: xr.DataArray, grid: Grid) -> dict[s
     return points
 
 
-def _as_dataset(observed: Any, grid: Grid) -> xr.Dataset:
+def _as_dataset(observed: Any, grid: OutputLayout) -> xr.Dataset:
     template = grid.template
     if isinstance(observed, dict):
         observed = pd.DataFrame(observed) if "value" in observed else pd.Series(observed)

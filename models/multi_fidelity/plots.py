@@ -9,7 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..core.plotting import literal, new_figure, with_units
-from .prediction import posterior_moments
+from ..emulation.emulator import surrogate_of
+from .predict import posterior_moments
 
 if TYPE_CHECKING:
     from .model import MultiFidelityModel
@@ -20,7 +21,7 @@ _MOST_INPUTS = 4
 
 def plot_output(model: "MultiFidelityModel", fit: xr.DataTree) -> Figure:
     """A curve or maps, at the time with most observations, and then all the residuals."""
-    grid, observed = model._emulator._grid, model._observed
+    grid, observed = surrogate_of(model._emulator).grid, model._observed
     draws = model._draws(fit, _DRAWS)
     mean, sd = posterior_moments(model, draws, model._projection)
     noise = np.sqrt(observed.noise_variance(np.median([draw["noise_sd"] for draw in draws])))
@@ -69,8 +70,14 @@ def plot_inputs(model: "MultiFidelityModel", fit: xr.DataTree) -> Figure:
     emulator, free = model._emulator, model._calibration_names
     if not free:
         raise ValueError("Every input is fixed, so there are no draws of them to plot.")
-    draws = dict(zip(emulator._names, model._inputs(model._draws(fit, 2000)).T, strict=True))
-    spans = dict(zip(emulator._names, np.ptp(emulator._bounds, axis=0), strict=True))
+    draws = dict(
+        zip(surrogate_of(emulator).names, model._inputs(model._draws(fit, 2000)).T, strict=True)
+    )
+    spans = dict(
+        zip(
+            surrogate_of(emulator).names, np.ptp(surrogate_of(emulator).bounds, axis=0), strict=True
+        )
+    )
     sharpest = sorted(free, key=lambda name: -spans[name] / (draws[name].std() or np.inf))
     names = [name for name in free if name in sharpest[:_MOST_INPUTS]]
     pairs: list[tuple[str, ...]] = [*combinations(names, 2)] or [(names[0],)]
@@ -82,13 +89,15 @@ def plot_inputs(model: "MultiFidelityModel", fit: xr.DataTree) -> Figure:
             axes.hist(draws[pair[0]], bins=60, density=True, label="posterior")
         else:
             axes.plot(*(draws[n] for n in pair), ".", ms=2, alpha=0.4, zorder=3, label="posterior")
-        for index, runs in enumerate(emulator._ensembles):
-            shade = str(1 - index / max(len(emulator._ensembles) - 1, 1))
+        for index, runs in enumerate(surrogate_of(emulator).ensembles):
+            shade = str(1 - index / max(len(surrogate_of(emulator).ensembles) - 1, 1))
             style: dict[str, Any] = {"mfc": shade, "mec": "k", "ms": 6, "mew": 0.8}
             if len(runs) > 100:
                 style = {"color": "0.75", "ms": 1.5}
             x, y = (*(runs.inputs[name] for name in pair), np.zeros(len(runs)))[:2]
-            label = f"runs at fidelity {index}" if len(emulator._ensembles) > 1 else "runs"
+            label = (
+                f"runs at fidelity {index}" if len(surrogate_of(emulator).ensembles) > 1 else "runs"
+            )
             axes.plot(x, y, "o", clip_on=False, label=label, **style)
         axes.set(xlabel=literal(pair[0]), ylabel=literal(pair[1]) if pair[1:] else "density")
     handles, labels = axes.get_legend_handles_labels()

@@ -11,10 +11,10 @@ import xarray as xr
 from pytensor.tensor import TensorVariable
 
 from ..core.graphs import graph_function
-from ..core.model import Draw
-from ..data.observations import DIRECTIONS
+from ..core.types import Draw
 from ..forward.half_space import ImpossibleSourceError
 from ..forward.sums import Sum
+from ..prepare.observations import DIRECTIONS
 from ..priors.parameters import Layer, Parameter
 from .built_in import built_in_parameters, name_of
 from .layout import Layout, in_metres

@@ -10,8 +10,8 @@ import pandas as pd
 import xarray as xr
 from scipy.spatial import KDTree
 
-from ..data.observations import checked
-from ..data.units import parse_units
+from ..prepare.observations import checked
+from ..prepare.units import parse_units
 
 # Coordinates count as rounded copies within this part of the extent, and a tenth of the spacing.
 _ROUNDING = 2e-4

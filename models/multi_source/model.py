@@ -12,22 +12,24 @@ import pytensor.tensor as pt
 import xarray as xr
 from matplotlib.figure import Figure
 
-from ..core.findings import Finding
-from ..core.model import CalibrationModel, Draw
+from ..core.legacy import CalibrationModel
+from ..core.messages import Finding
 from ..core.normal import ObservationNormal
-from ..data.origins import origin_of, share_origin
-from ..emulation.emulator import Emulator
+from ..core.types import Draw
+from ..emulation.emulator import Emulator, surrogate_of
 from ..forward.point_source import mogi
+from ..prepare.origins import origin_of, share_origin
 from ..priors.multi_source import JOINT
 from ..priors.parameters import Layer, PriorChoice, as_layers
 from ..priors.specs import INTERPRETED
-from . import forward_model, parameters, plots, prediction, storage
-from .covariance import Covariance, Solver
+from . import forward_model, parameters, plots, storage
+from . import predict as prediction
 from .forward_model import Forward
 from .layout import Layout, check_sources, lay_out
 from .options import Options
 from .sites import thinned_sources
-from .solvers import DEFAULT_NEIGHBOURS, make_solver
+from .solvers.base import Covariance, Solver
+from .solvers.choice import DEFAULT_NEIGHBOURS, make_solver
 from .starts import least_squares_starts
 
 # Beyond this many observations, the search for modes begins on a part of them.
@@ -131,7 +133,7 @@ class MultiSourceModel(CalibrationModel):
             self._split_joint(parameters.range_dim(structure.bias))
 
         if isinstance(forward, Emulator):
-            forward._warn_of_priors(self)
+            surrogate_of(forward).warn_of_priors(self._parameters)
         theta = {name: self._value[name] for name in self._forward_names}
         self._sound_trial = forward_model.check_output(forward, layout, self._trials(theta))
         self._forward_at_data = forward_model.Projected(forward, layout, self._forward_names)
@@ -265,7 +267,11 @@ class MultiSourceModel(CalibrationModel):
         yield plots.CAPTION, self.plot(fit)
 
     def _findings(self, fit: xr.DataTree) -> list[Finding]:
-        return self._forward._findings(self, fit) if isinstance(self._forward, Emulator) else []
+        return (
+            surrogate_of(self._forward).findings(self._parameters, fit)
+            if isinstance(self._forward, Emulator)
+            else []
+        )
 
     def _settings(self) -> dict[str, Any]:
         sizes = (f"{name} ({s.sizes['point']})" for name, s in self._layout.sources.items())

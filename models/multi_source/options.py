@@ -8,12 +8,12 @@ from typing import Self
 
 import numpy as np
 
+from ..ops.correlation import Kernel
 from ..priors.parameters import unknown_name
-from . import solvers
-from .covariance import Structure
-from .kernels import Kernel
 from .layout import Layout
 from .sharing import sharing_sources
+from .solvers import choice as solvers
+from .solvers.base import Structure
 
 _DISCREPANCIES = ("sgasp", "gasp", "none")
 _SMOOTH = "matern52"

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ..ops.correlation import Kernel
 from ..priors.multi_source import JOINT, Scales, default_priors, paper_priors, wide_priors
 from ..priors.parameters import Layer, Parameter
 from ..priors.specs import Spec
-from .covariance import Structure
-from .kernels import Kernel
 from .layout import Layout, is_sparse, places_in
+from .solvers.base import Structure
 
 _FROM_JOINT = ("bias_range", "noise_sd")
 NAMES = ("offset", "ramp", "discrepancy_sd", "discrepancy_range", "bias_sd", *_FROM_JOINT, JOINT)

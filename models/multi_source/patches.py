@@ -6,8 +6,8 @@ import numpy as np
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
-from ..core.blocks import bisect
-from ..ops.lane_algebra import TILE
+from ..geo.blocks import bisect
+from ..ops.linalg.simd_algebra import TILE
 from ..ops.vecchia_normal import BATCH
 from .sites import Sites
 

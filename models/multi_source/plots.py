@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from ..core.plotting import literal, new_figure, with_units
-from .prediction import target_sources
+from .predict import target_sources
 from .targets import Targets
 
 if TYPE_CHECKING:

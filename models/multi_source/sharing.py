@@ -10,7 +10,7 @@ from pytensor.tensor import TensorVariable
 
 from ..core.normal import IndependentNormals
 from ..priors.parameters import unknown_name
-from .covariance import Covariance, Solver, Structure
+from .solvers.base import Covariance, Solver, Structure
 from .targets import Targets
 
 _LEAST_COSINE = 0.3

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from ..data.observations import observations
 from ..forward.point_source import mogi
-from .kernels import Kernel
+from ..ops.correlation import Kernel
+from ..prepare.observations import observations
 
 _LOOKS = {"ascending": (-0.616, -0.114, 0.779), "descending": (0.650, -0.119, 0.750)}
 _HALF_WIDTH = 6000.0

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from scipy.spatial import KDTree
 
-from .covariance import Structure
+from .solvers.base import Structure
 
 _LEAST_OVERLAP = 0.6
 _FEWEST_KEPT = 100

@@ -11,7 +11,7 @@ import numpy as np
 import pymc as pm
 from scipy import optimize
 
-from ..core.model import Draw
+from ..core.types import Draw
 from ..priors.specs import INTERPRETED
 from .built_in import AMPLITUDES, name_of
 from .forward_model import Projected

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..core.model import Draw
-from ..emulation.emulator import Emulator
+from ..core.types import Draw
+from ..emulation.emulator import Emulator, Surrogate, surrogate_of
 from .built_in import from_name, name_of
 from .forward_model import Forward, Projected
 
@@ -18,7 +18,7 @@ def to_tree(sources: dict[str, xr.Dataset], forward: Forward) -> xr.DataTree:
     )
     tree.attrs["sources"] = json.dumps(list(sources))
     if isinstance(forward, Emulator):
-        tree["emulator"] = forward._to_tree()
+        tree["emulator"] = surrogate_of(forward).to_tree()
     elif isinstance(named := name_of(forward), str):
         tree.attrs["forward"] = named
     elif named:
@@ -36,7 +36,7 @@ def from_tree(tree: xr.DataTree, forward: Forward | None) -> tuple[dict[str, xr.
                 "hold no code. Pass it again: tc.load(path, forward=...)."
             )
         if "emulator" in tree:
-            forward = Emulator._from_tree(tree.children["emulator"])
+            forward = Emulator(Surrogate.from_tree(tree.children["emulator"]))
         else:
             forward = from_name(
                 tree.attrs.get("forward") or json.loads(tree.attrs["forward_parts"])

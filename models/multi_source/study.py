@@ -6,14 +6,14 @@ from typing import Any
 import pandas as pd
 
 from ..core.schema import Either, Section, arguments_of, list_of, one_of, table_of
-from ..data.downsampling import downsample
-from ..data.insar import read_insar
-from ..data.observations import observations
-from ..data.stations import read_stations
 from ..emulation.emulator import emulate
 from ..emulation.study_tables import EMULATOR, RUNS, read_runs
+from ..io.insar.reader import read_insar
+from ..io.stations import read_stations
+from ..ops import correlation as kernels
+from ..prepare.downsampling import downsample
+from ..prepare.observations import observations
 from ..priors.parameters import Layer
-from . import kernels
 from .built_in import BUILT_IN, from_name
 from .model import MultiSourceModel, multi_source_model
 from .parameters import NAMES

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .kernels import Kernel
+from ..ops.correlation import Kernel
 
 _CHUNK = 1024
 # A grid cell costs a small fraction of a kernel evaluation, so even a sparse grid is worth using.

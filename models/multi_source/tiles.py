@@ -5,11 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..core.blocks import bisect
-from .covariance import Covariance, Structure
-from .exact import Conditioned
+from ..geo.blocks import bisect
 from .patches import nearest
 from .sites import Sites
+from .solvers.base import Covariance, Structure
+from .solvers.exact import Conditioned
 from .targets import Targets
 
 _TILE, _NEAR, _FAR, _COARSENING = 24, 72, 12, 6

@@ -30,6 +30,14 @@ def locate(axis: np.ndarray, position: float) -> tuple[int, float, float]:
 
 
 @numba.njit(cache=True, nogil=True, error_model="numpy")
+def locate_all(axis: np.ndarray, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    cells, fractions = np.empty(len(positions), np.int64), np.empty(len(positions))
+    for n in range(len(positions)):
+        cells[n], fractions[n], _ = locate(axis, positions[n])
+    return cells, fractions
+
+
+@numba.njit(cache=True, nogil=True, error_model="numpy")
 def interpolate(
     fields: np.ndarray, x: np.ndarray, y: np.ndarray, points: np.ndarray, layer: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:

@@ -14,9 +14,9 @@ A source may skip or repeat points: ``index`` gives each observation's point.
 import numpy as np
 from numba import njit
 
-from . import lapack
 from .correlation import covariance_gradient, fill_covariance
 from .density import DensityOp
+from .linalg import lapack
 
 _kernel = njit(cache=True, nogil=True, error_model="numpy")
 

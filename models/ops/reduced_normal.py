@@ -12,8 +12,8 @@ without variance stay out of it.
 import numpy as np
 from numba import njit
 
-from . import lapack
 from .density import DensityOp
+from .linalg import lapack
 
 
 @njit(cache=True, nogil=True, fastmath={"reassoc", "contract"})

@@ -14,7 +14,8 @@ import numpy as np
 from numba import njit
 
 from .density import DensityOp
-from .lane_algebra import (
+from .linalg.simd import WIDTH, lane, log, splat, view
+from .linalg.simd_algebra import (
     differentiate,
     fill_correlation,
     invert,
@@ -23,7 +24,6 @@ from .lane_algebra import (
     multiply,
     subtract_sandwich,
 )
-from .lanes import WIDTH, lane, log, splat, view
 
 # Patches are packed alike for every processor, since a model may be sent to another machine.
 BATCH = 8

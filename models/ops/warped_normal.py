@@ -24,7 +24,7 @@ from numba import njit
 
 from .bilinear import locate
 from .density import DensityOp
-from .lapack import add, dot, invert, mirror
+from .linalg.lapack import add, dot, invert, mirror
 
 _kernel = njit(cache=True, nogil=True, fastmath={"reassoc", "contract"}, error_model="numpy")
 

@@ -13,9 +13,9 @@ from scipy import stats
 from toy_models import X, Y, line
 
 from terracal.core import graphs
-from terracal.core.threads import parallel_map
+from terracal.core.parallel import parallel_map
+from terracal.inference.log_density import LogDensity
 from terracal.priors.specs import INTERPRETED
-from terracal.workflow.log_density import LogDensity
 
 
 @pytest.mark.parametrize("compiled", [False, True])

@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 from pytensor.compile.builders import OpFromGraph
 from scipy import stats
 
-from terracal.core.interpreter import interpret
+from terracal.core.graphs import interpret
+from terracal.inference.log_density import LogDensity
 from terracal.priors.specs import INTERPRETED
-from terracal.workflow.log_density import LogDensity
 
 DTYPES = st.sampled_from(["bool", "int8", "int64", "float32", "float64"])
 

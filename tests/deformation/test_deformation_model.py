@@ -10,9 +10,10 @@ import xarray as xr
 import terracal as tc
 from terracal.core.normal import DenseNormal
 from terracal.deformation.posterior import draw_observations
-from terracal.deformation.spline import bending_energy
+from terracal.deformation.registration.spline import bending_energy
+from terracal.emulation.emulator import surrogate_of
+from terracal.inference.log_density import LogDensity
 from terracal.priors.specs import INTERPRETED
-from terracal.workflow.log_density import LogDensity
 
 STORM = tc.simulated_storm(runs=12, times=3, shape=(18, 22), points=150)
 NAMES = list(STORM.truth)
@@ -122,11 +123,13 @@ def test_the_observations_normal_matches_a_dense_one(emulator, draw, time_in_eof
         unit = frame.to_unit(table[["x", "y"]].to_numpy())
         moves = np.einsum("nm,nma->na", problem.spline.basis(unit), state.coefficients[steps])
         x, y = frame.from_unit((unit + moves).clip(0, 1)).T
-        field = emulator._grid.label(np.broadcast_to(values, emulator._grid.valid.shape))
+        field = surrogate_of(emulator).grid.label(
+            np.broadcast_to(values, surrogate_of(emulator).grid.valid.shape)
+        )
         return field.interp(x=("n", x), y=("n", y)).values[steps, np.arange(len(steps))]
 
-    level, theta = emulator._levels[0], {name: draw[name] for name in NAMES}
-    mean = warped(emulator._grid.flatten(emulator.predict(theta)["mean"])[0])
+    level, theta = surrogate_of(emulator).levels[0], {name: draw[name] for name in NAMES}
+    mean = warped(surrogate_of(emulator).grid.flatten(emulator.predict(theta)["mean"])[0])
     covariance = np.diag(warped(level.left_out))
     for pattern, modes, variance in zip(
         level.patterns, level.loadings.modes, state.variance, strict=True
@@ -197,7 +200,7 @@ def test_the_papers_form_is_exp_of_minus_g(paper, emulator):
             )
             x, y = problem.scene.frame.from_unit(sources).T
             errors += list(own["value"] - layer.interp(x=("n", x), y=("n", y)).fillna(0).values)
-        low, high = emulator._bounds
+        low, high = surrogate_of(emulator).bounds
         point = dict(zip(paper.value_vars, np.log((theta - low) / (high - theta)), strict=True))
         g = np.mean(np.square(errors)) / tau**2 + bending_energy(warps).mean()
         return g, graph.eval(point, mode=INTERPRETED)

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 import terracal as tc
-from terracal.deformation.warp import Warp
+from terracal.deformation.registration.warp import Warp
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

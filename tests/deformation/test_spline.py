@@ -4,9 +4,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.interpolate import RBFInterpolator
 
-from terracal.deformation.descent import Alignment, Objective, Settings
-from terracal.deformation.grids import Grid, Samples, lattice
-from terracal.deformation.spline import ThinPlate, bending_energy
+from terracal.deformation.registration.descent import Alignment, Objective, Settings
+from terracal.deformation.registration.samples import Samples
+from terracal.deformation.registration.spline import ThinPlate, bending_energy
+from terracal.geo.grids import Grid, lattice
 
 seeds, counts = st.integers(0, 10**6), st.integers(3, 12)
 

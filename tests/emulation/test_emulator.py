@@ -9,7 +9,7 @@ import xarray as xr
 from emulation.curves import GRID, coverage, curve, design, inside, rmse, runs
 
 import terracal as tc
-from terracal.emulation.emulator import Emulator
+from terracal.emulation.emulator import Emulator, Surrogate, surrogate_of
 from terracal.emulation.levels import assemble
 from terracal.priors.specs import INTERPRETED
 
@@ -27,7 +27,7 @@ def test_cheap_runs_and_the_scaled_link_each_help(scaled):
     with pytest.warns(UserWarning, match="outside the design"):
         alone = tc.emulate(runs(DESIGN[:5], 1)).predict(NEW)
     assert 3 * rmse(scaled.predict(NEW), truth) < rmse(additive, truth) < rmse(alone, truth) / 2
-    np.testing.assert_allclose(scaled._levels[1].scale, 1.2 + 0.5 * GRID, atol=0.03)
+    np.testing.assert_allclose(surrogate_of(scaled).levels[1].scale, 1.2 + 0.5 * GRID, atol=0.03)
     assert min(coverage(each, truth) for each in (scaled.predict(NEW), additive)) > 0.9
 
 
@@ -50,7 +50,7 @@ def test_scale_is_found_where_least_squares_would_miss_it():
     x, some, new = np.linspace(0, 1, 11), [0, 4, 6, 10], np.linspace(0, 1, 50)
     low = tc.ensemble(x, high(x) / 2 + 10 * (x - 0.5) - 5)
     emulator = tc.emulate([low, tc.ensemble(x[some], high(x[some]))], link="scaled")
-    assert emulator._levels[1].scale == pytest.approx(2, abs=0.1)
+    assert surrogate_of(emulator).levels[1].scale == pytest.approx(2, abs=0.1)
     assert rmse(emulator.predict(new), high(new)) < 0.1 * high(new).std()
 
 
@@ -95,7 +95,7 @@ def test_eofs_stop_at_white_noise_which_enters_the_intervals():
         curve(inputs, 0, s) + rng.normal(0, 0.1, (len(inputs), 200)) for inputs in (DESIGN, NEW)
     ]
     emulator = tc.emulate(tc.ensemble(DESIGN, noisy[0]))
-    assert len(emulator._levels[0].patterns) == 2
+    assert len(surrogate_of(emulator).levels[0].patterns) == 2
     assert coverage(emulator.predict(NEW), noisy[1]) == pytest.approx(0.95, abs=0.03)
 
 
@@ -125,7 +125,7 @@ def test_other_smoothnesses(smoothness):
 
 def test_validation_equals_predicting_without_the_run(scaled):
     validation, run = scaled.validate(), 2
-    levels, moments = scaled._levels, []
+    levels, moments = surrogate_of(scaled).levels, []
     for level in levels:
         own = level.loadings
         sample = own.sample._replace(inputs=np.delete(own.sample.inputs, run, 0))
@@ -153,8 +153,10 @@ def test_saving_keeps_predictions_and_awkward_labels(tmp_path):
     field = curve(DESIGN[:8])[:, :2].rename(s="a/b") * xr.DataArray([1, 2, 4], {"time": days})
     field = field.assign_coords({"a/b": ["up", "é"]}).assign_attrs(flag=True, none=None)
     emulator = tc.emulate(tc.ensemble(inputs, field), mean=["a"])
-    emulator._to_tree().to_netcdf(tmp_path / "emulator.nc", engine="h5netcdf")
-    loaded = Emulator._from_tree(xr.load_datatree(tmp_path / "emulator.nc", engine="h5netcdf"))
+    surrogate_of(emulator).to_tree().to_netcdf(tmp_path / "emulator.nc", engine="h5netcdf")
+    loaded = Emulator(
+        Surrogate.from_tree(xr.load_datatree(tmp_path / "emulator.nc", engine="h5netcdf"))
+    )
     xr.testing.assert_allclose(loaded.predict([0.5, 0.5]), emulator.predict([0.5, 0.5]), atol=1e-12)
     xr.testing.assert_allclose(loaded.validate(), emulator.validate())
 

@@ -7,7 +7,7 @@ import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 
-from terracal.emulation.grids import Grid, regrid
+from terracal.emulation.outputs import OutputLayout, regrid
 
 
 def plane(x, y):
@@ -19,7 +19,7 @@ def axis(name, values):
 
 
 def interpolate(field, **points):
-    grid = Grid(field, None)
+    grid = OutputLayout(field, None)
     weights, outside = grid.locate_places(points, len(points["x"]))
     return weights @ np.nan_to_num(grid.flatten(field)[0]), outside
 
@@ -38,7 +38,7 @@ def test_a_plane_is_reproduced(seed, layout):
     found, outside = interpolate(field, x=x, y=y)
     np.testing.assert_array_equal(outside, (np.minimum(x, y) < 0) | (np.maximum(x, y) > 1))
     np.testing.assert_allclose(found[~outside], plane(x, y)[~outside], atol=1e-5)
-    assert Grid(field, None).axes() == ["x", "y"]
+    assert OutputLayout(field, None).axes() == ["x", "y"]
 
 
 def test_masked_cells_are_not_drawn_on():
@@ -55,5 +55,5 @@ def test_regridding_in_space_and_dates():
 
     coarse = field([0, 1.0], [1, 0.4, 0], [0, 6]).expand_dims(run=2)
     fine = field([0, 0.3, 0.9], [0.1, 0.7], [1, 2, 5]).transpose("y", "time", "x")
-    grid = Grid(fine, "time")
+    grid = OutputLayout(fine, "time")
     xr.testing.assert_allclose(grid.label(regrid(coarse, grid)[1]), fine)

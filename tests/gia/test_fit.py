@@ -8,9 +8,9 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 import terracal as tc
-from terracal.core.findings import FitWarning
+from terracal.core.messages import FitWarning
 from terracal.gia.simulation import simulate
-from terracal.workflow.log_density import LogDensity
+from terracal.inference.log_density import LogDensity
 
 NAMES = ["range_km", "sigma", "site_sd"]
 

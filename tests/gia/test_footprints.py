@@ -7,11 +7,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from terracal.core.sphere import EARTH_RADIUS_KM, unit_vectors
-from terracal.gia.footprints import Footprints
-from terracal.gia.grid import Grid
-from terracal.gia.mesh import uniform_mesh
-from terracal.gia.regions import as_region, region_quadrature
+from terracal.geo.grids import LonLatGrid
+from terracal.geo.regions import as_region, region_quadrature
+from terracal.geo.sphere import EARTH_RADIUS_KM, unit_vectors
+from terracal.gia.mesh.footprints import Footprints
+from terracal.gia.mesh.triangulation import uniform_mesh
 
 SLOPE = np.array([0.3, -0.5, 0.8])
 
@@ -22,7 +22,7 @@ def linear(lon, lat):
 
 
 MESH, GLOBE = uniform_mesh(2), linear(np.arange(0.5, 360), np.arange(-89.5, 90))
-GRID = Grid(GLOBE, "grid")
+GRID = LonLatGrid(GLOBE, "grid")
 
 
 def assert_averages(footprints, mean_vectors):
@@ -111,7 +111,7 @@ def test_kinds_mix_and_keep_their_order():
 
 
 def test_a_sigma_map_weighs_the_field_within_the_footprint():
-    sigma_map = Grid(xr.ones_like(GLOBE) * np.sin(np.radians(GLOBE.lat)), "map")
+    sigma_map = LonLatGrid(xr.ones_like(GLOBE) * np.sin(np.radians(GLOBE.lat)), "map")
     design = over((0, 360, 0, 90)).project(MESH, GRID, sigma_map)[1]
     assert_allclose(design @ MESH.nodes[:, 2], 1 / 3, atol=1e-3)
 
@@ -130,12 +130,16 @@ def test_grids_of_any_layout_are_right_at_seams_and_poles(grid):
     lon, lat = np.meshgrid(
         [-180, -179.9, -0.2, 0, 0.2, 179.7, 180, 359.9, 360], [-90, -89.8, 3, 90]
     )
-    assert_allclose(Grid(grid, "grid").at(lon, lat), unit_vectors(lon, lat) @ SLOPE, atol=3e-4)
+    assert_allclose(
+        LonLatGrid(grid, "grid").at(lon, lat), unit_vectors(lon, lat) @ SLOPE, atol=3e-4
+    )
 
 
 @pytest.mark.parametrize("centre", [0, 180])
 def test_a_regional_grid_covers_its_cells_and_no_more(centre):
-    grid = Grid(linear((centre + np.arange(-10, 11) + 180) % 360 - 180, np.arange(21)), "grid")
+    grid = LonLatGrid(
+        linear((centre + np.arange(-10, 11) + 180) % 360 - 180, np.arange(21)), "grid"
+    )
     lon = centre + np.array([0.5, -10.4, 10.4, -10.6, 10.6, 0, 180])
     lat = np.array([5, 0, 20.4, 5, 5, 20.6, 5])
     assert_allclose(grid.at(lon, lat)[:3], unit_vectors(lon, lat)[:3] @ SLOPE, atol=0.01)
@@ -144,7 +148,7 @@ def test_a_regional_grid_covers_its_cells_and_no_more(centre):
 
 def test_a_grid_gives_back_its_own_values_beside_gaps():
     gappy = GLOBE.where(GLOBE > 0.2)
-    assert_allclose(Grid(gappy, "grid").at(*np.meshgrid(gappy.lon, gappy.lat)), gappy)
+    assert_allclose(LonLatGrid(gappy, "grid").at(*np.meshgrid(gappy.lon, gappy.lat)), gappy)
 
 
 @pytest.mark.parametrize(

@@ -4,8 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from terracal.core.sphere import lon_lat, normalised, unit_vectors
-from terracal.gia.mesh import refine_around, uniform_mesh
+from terracal.geo.sphere import lon_lat, normalised, unit_vectors
+from terracal.gia.mesh.triangulation import refine_around, uniform_mesh
 
 STATIONS = unit_vectors([180, 10, 0], [0, 50, 90])
 

@@ -12,9 +12,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import linalg, optimize, special, stats
 
 import terracal as tc
-from terracal.core.findings import FitWarning
+from terracal.core.messages import FitWarning
 from terracal.core.normal import DenseNormal
-from terracal.core.sphere import EARTH_RADIUS_KM, unit_vectors
+from terracal.geo.sphere import EARTH_RADIUS_KM, unit_vectors
 from terracal.gia import checks
 from terracal.gia.simulation import matern_correlation
 from terracal.gia.tables import Table

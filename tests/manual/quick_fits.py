@@ -3,7 +3,8 @@
 import functools
 
 import terracal as tc
-from terracal.workflow import fitting
+from terracal.core.model import internals
+from terracal.inference import fit as fitting
 
 _ROUGH = {"draws": 25, "chains": 2, "starts": 2, "tune": None, "progressbar": False}
 
@@ -13,7 +14,7 @@ def install(replace=setattr):
 
     @functools.wraps(fit)
     def quick_fit(model, **options):
-        if (options.get("method") or model._default_method) == "nuts":
+        if (options.get("method") or internals(model).search.default_method) == "nuts":
             # NUTS would compile each graph for half a minute, however few its draws.
             options = {"log_likelihood": True} | options | {"method": "laplace"}
         return fit(model, **options | _ROUGH)

@@ -9,7 +9,7 @@ from scipy import special
 from scipy.spatial.distance import cdist
 
 import terracal as tc
-from terracal.core.sphere import EARTH_RADIUS_KM
+from terracal.geo.sphere import EARTH_RADIUS_KM
 from terracal.model_error.families import FAMILIES, correlation, legendre
 from terracal.model_error.points import as_points
 

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from scipy import integrate, spatial, stats
 
 import terracal as tc
+from terracal.emulation.emulator import surrogate_of
 from terracal.multi_fidelity.design import expected_improvement
 from terracal.multi_fidelity.simulation import aurora
 
@@ -45,7 +46,7 @@ def test_the_first_suggestion_has_the_greatest_improvement(example, emulator, mo
         return gains @ rows["sd"].values ** -2
 
     best = tc.suggest_runs(model, fit)
-    others = np.random.default_rng(0).uniform(*emulator._bounds, (3000, 3))
+    others = np.random.default_rng(0).uniform(*surrogate_of(emulator).bounds, (3000, 3))
     assert best.attrs["expected_improvement"] == pytest.approx(improvement(best.to_numpy()))
     assert best.attrs["expected_improvement"][0] >= improvement(others).max()
 
@@ -53,7 +54,9 @@ def test_the_first_suggestion_has_the_greatest_improvement(example, emulator, mo
 def test_a_batch_is_spread_out_and_narrows_the_posterior(example, emulator, model, fit):
     batch = tc.suggest_runs(model, fit, n=4)
     assert list(batch) == list(example.truth)
-    unit = (batch - emulator._bounds[0]) / np.ptp(emulator._bounds, axis=0)
+    unit = (batch - surrogate_of(emulator).bounds[0]) / np.ptp(
+        surrogate_of(emulator).bounds, axis=0
+    )
     assert ((unit >= 0) & (unit <= 1)).all(axis=None)
     assert spatial.distance.pdist(unit).min() > 0.03
     pd.testing.assert_frame_equal(batch, tc.suggest_runs(model, fit, n=4))

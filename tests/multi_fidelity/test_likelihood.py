@@ -11,10 +11,10 @@ from scipy import special, stats
 import terracal as tc
 from terracal.core.normal import DenseNormal
 from terracal.emulation import projection
-from terracal.emulation.emulator import Emulator
-from terracal.multi_fidelity.prediction import posterior_moments
+from terracal.emulation.emulator import Emulator, Surrogate, surrogate_of
+from terracal.inference.log_density import LogDensity
+from terracal.multi_fidelity.predict import posterior_moments
 from terracal.priors.specs import INTERPRETED
-from terracal.workflow.log_density import LogDensity
 
 THETA = {"strength": 1.1, "radius": 0.6, "drift": 0.3}
 
@@ -42,7 +42,7 @@ def matern(a, b, ranges):
 
 def interpolation(emulator, table):
     """From the grid's (time, place) cells to the table's rows, by xarray."""
-    grid = emulator._grid
+    grid = surrogate_of(emulator).grid
     cells = grid.label(np.eye(grid.valid.size).reshape(-1, *grid.valid.shape), "cell")
     return cells.interp({name: table[name].to_xarray() for name in ("time", "y", "x")}).values.T
 
@@ -51,13 +51,13 @@ def test_equals_the_papers_joint_normal(example, scattered):
     """p(Y | runs) from one dense covariance of Z = (Y, H, L), with no allowance for estimation."""
     fitted = tc.emulate([example.low, example.high], link="scaled", eofs=[3, 2])
     levels = []
-    for level in fitted._levels:
+    for level in surrogate_of(fitted).levels:
         own = level.loadings
         parameters = np.c_[own.parameters[:, :-1], np.full(len(own.parameters), np.log(1e-4))]
         variances = np.ones_like(own.variances) * own.values.var(axis=(0, 1))[:, None]
         own = replace(own, parameters=parameters, variances=variances, inflation=own.inflation**0)
         levels.append(replace(level, loadings=own, leak=0 * level.leak))
-    emulator = Emulator(fitted._ensembles, levels, "scaled", "time")
+    emulator = Emulator(Surrogate(surrogate_of(fitted).ensembles, levels, "scaled", "time"))
     seen = interpolation(emulator, scattered)
 
     # Z's first rows are the observations. The runs enter by their loadings, as in equation 8.
@@ -104,7 +104,7 @@ def dense(request, emulator, scattered):
     at = model._projection
     variance = at.mode_moments(np.array([list(THETA.values())]))[1][0]
     assert (variance == 0).any() == (request.param == 3)
-    seen, (low, high) = interpolation(emulator, scattered), emulator._levels
+    seen, (low, high) = interpolation(emulator, scattered), surrogate_of(emulator).levels
     covariance = np.diag(at.left_out + scattered["sd"] ** 2 + 0.05**2)
     patterns = np.vstack([high.scale * low.patterns, high.patterns])
     for pattern, modes, variances in zip(patterns, at.modes, variance, strict=True):

@@ -6,7 +6,8 @@ import xarray as xr
 from scipy import optimize, stats
 
 import terracal as tc
-from terracal.core.findings import FitWarning
+from terracal.core.messages import FitWarning
+from terracal.emulation.emulator import surrogate_of
 from terracal.multi_fidelity.simulation import BOUNDS, aurora
 from terracal.priors.specs import INTERPRETED
 
@@ -35,8 +36,8 @@ def test_pymcs_optimiser_finds_the_same_inputs(model, fit):
 
 def test_posteriors_cover_the_truth_and_are_not_drawn_to_the_runs(emulator):
     """The likelihood-ratio region at 90%, for inputs all over the design."""
-    rng, (low, high), ratios = np.random.default_rng(0), emulator._bounds, []
-    dear = emulator._ensembles[-1].inputs.to_numpy()
+    rng, (low, high), ratios = np.random.default_rng(0), surrogate_of(emulator).bounds, []
+    dear = surrogate_of(emulator).ensembles[-1].inputs.to_numpy()
     for truth in rng.uniform(low, high, (20, 3)):
         real = aurora(pd.DataFrame([truth], columns=list(BOUNDS)), high=True, **GRID)[0]
         model = tc.multi_fidelity_model(emulator, real + rng.normal(0, 0.02, real.shape), sd=0.02)

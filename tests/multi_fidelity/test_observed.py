@@ -6,7 +6,8 @@ import pytest
 import xarray as xr
 
 import terracal as tc
-from terracal.emulation.grids import Grid
+from terracal.emulation.emulator import surrogate_of
+from terracal.emulation.outputs import OutputLayout
 from terracal.multi_fidelity.observed import read_observed
 
 
@@ -43,14 +44,14 @@ FORMS = {
 
 @pytest.mark.parametrize("form", FORMS)
 def test_forms_agree(emulator, field, form):
-    found = read_observed(*FORMS[form](field), emulator._grid)
+    found = read_observed(*FORMS[form](field), surrogate_of(emulator).grid)
     rows = pd.DataFrame(found.points | {"value": found.values})[["time", "y", "x", "value"]]
     np.testing.assert_array_equal(rows.sort_values(["time", "y", "x"]), table(field).dropna())
     assert (found.sd == 0.1).all()
 
 
 def test_named_outputs_are_matched_by_name():
-    grid = Grid(xr.DataArray(np.zeros(3), {"output": ["p", "q", "r"]}), None)
+    grid = OutputLayout(xr.DataArray(np.zeros(3), {"output": ["p", "q", "r"]}), None)
     found = read_observed({"r": 3.0, "p": 1.0}, pd.Series({"p": 0.1, "r": 0.3}), grid)
     assert found.points["output"].tolist() == ["r", "p"]
     assert found.sd.tolist() == [0.3, 0.1]

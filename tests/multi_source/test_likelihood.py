@@ -20,11 +20,11 @@ from scipy import stats
 
 import terracal as tc
 from terracal.core.normal import DenseNormal
-from terracal.multi_source.kernels import Kernel
+from terracal.inference.log_density import LogDensity
 from terracal.multi_source.targets import Targets
 from terracal.ops.block_normal import block_normal
+from terracal.ops.correlation import Kernel
 from terracal.priors.specs import INTERPRETED
-from terracal.workflow.log_density import LogDensity
 
 KERNELS = [*MATERN, *(f"isotropic_{name}" for name in MATERN)]
 OPTIONS = st.fixed_dictionaries(

@@ -18,9 +18,9 @@ from scipy import stats
 
 import terracal as tc
 from terracal.core.normal import DenseNormal
+from terracal.inference.log_density import LogDensity
 from terracal.ops.vecchia_normal import vecchia_normal
 from terracal.priors.specs import INTERPRETED
-from terracal.workflow.log_density import LogDensity
 
 KERNELS = st.sampled_from([*MATERN, *(f"isotropic_{name}" for name in MATERN)])
 OPTIONS = st.fixed_dictionaries(

@@ -6,9 +6,9 @@ import pytest
 from multi_source_reference import as_fit, make_draw
 
 import terracal as tc
+from terracal.cli.study_file import read_study
 from terracal.multi_source.built_in import BUILT_IN
 from terracal.multi_source.starts import least_squares_starts
-from terracal.workflow.study_file import read_study
 
 X = np.random.default_rng(0).uniform(-8000, 8000, (60, 2))
 LOOKS = {"asc": (-0.616, -0.114, 0.779), "desc": (0.650, -0.119, 0.750)}

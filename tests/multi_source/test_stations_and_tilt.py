@@ -6,8 +6,8 @@ from multi_source_reference import make_draw
 from scipy import stats
 
 import terracal as tc
+from terracal.inference.log_density import _support_point
 from terracal.priors.specs import INTERPRETED
-from terracal.workflow.log_density import _support_point
 
 X = np.random.default_rng(0).uniform(-6000, 6000, (40, 2))
 SITES = np.array([[1500.0, 300.0], [-900.0, -2000.0]])

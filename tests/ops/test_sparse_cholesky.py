@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import sparse
 
-from terracal.ops.sparse_cholesky import SparseCholesky
+from terracal.ops.linalg.sparse_cholesky import SparseCholesky
 
 
 def random_matrix(size, density, seed):

@@ -10,10 +10,9 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize, sparse, stats
 
-from terracal.ops import sparse_rows
-from terracal.ops.sparse_density import FieldDensity, ticket_for
-from terracal.ops.sparse_field import FieldPosterior, FieldSystem
-from terracal.ops.sparse_rows import Rows
+from terracal.ops.field_normal import FieldDensity, FieldPosterior, FieldSystem, handle_for
+from terracal.ops.linalg import sparse_rows
+from terracal.ops.linalg.sparse_rows import Rows
 
 NODES, SHIFT, SCALE = 64, 0.3, 1.7
 
@@ -76,7 +75,7 @@ def test_other_observations_share_the_analysis_when_it_serves(problem):
 
 
 def kernel_of(system):
-    ticket = ticket_for(system)
+    ticket = handle_for(system)
     return lambda *inputs: FieldDensity.kernel(*inputs, int(ticket.get_value()))
 
 
@@ -100,7 +99,7 @@ def test_impossible_hyperparameters_give_minus_infinity(problem, shift, scale):
 def test_the_op_agrees_across_backends(problem):
     system, _, _, residual, noise = problem
     # As in pm.sample's processes, only the ticket's own copy of the system is left.
-    pickled = pickle.dumps(ticket_for(copy(system)))
+    pickled = pickle.dumps(handle_for(copy(system)))
     gc.collect()
     op, ticket = FieldDensity(), pickle.loads(pickled)
     inputs = [pt.dvector(), pt.dvector(), pt.dscalar(), pt.dscalar()]

@@ -1,0 +1,186 @@
+"""What each command of the command line does."""
+
+import inspect
+import shutil
+import tempfile
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext, suppress
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from ..collection import load, save
+from ..core.likelihood import observed_values
+from ..core.messages import optional
+from ..core.parallel import Executor
+from ..diagnostics.comparison import compare
+from ..diagnostics.report.page import report
+from ..inference.execution.checkpoints import OtherFitError
+from ..inference.fit import fit
+from .main import one_line
+from .study_file import read_study, study_module
+from .terminal import estimates, print_table
+
+FIT, REPORT, STUDY = "fit.nc", "report.html", "study.toml"
+CHECKPOINT = "checkpoint.npz"
+
+
+def run_demo(name: str, out: Path, overwrite: bool, scheduler: str | None) -> None:
+    hierarchy = study_module(name)
+    # Made elsewhere first, to learn which files would be replaced.
+    with tempfile.TemporaryDirectory() as scratch:
+        truth = hierarchy.write_demo(Path(scratch))
+        shutil.copyfile(
+            Path(inspect.getfile(hierarchy)).with_name("demo.toml"), Path(scratch, STUDY)
+        )
+        inputs = sorted(path.name for path in Path(scratch).iterdir())
+        _claim(out, [FIT, REPORT, *inputs], overwrite)
+        out.mkdir(parents=True, exist_ok=True)
+        for file in inputs:
+            shutil.copyfile(Path(scratch, file), out / file)
+    print(f"Wrote simulated data and their study file, {out / STUDY}")
+    run_fit(out / STUDY, out, overwrite, scheduler, truth)
+    print(f"For your own data, edit {out / STUDY} and pass it to `terracal fit`.")
+
+
+def run_fit(
+    study: Path,
+    out: Path | None,
+    overwrite: bool,
+    scheduler: str | None,
+    truth: Mapping[str, float] | None = None,
+) -> None:
+    checked = read_study(study)
+    out = out or study.with_name(f"{study.stem}-results")
+    checkpoint = out / CHECKPOINT
+    may_replace = overwrite or (checkpoint.is_file() and _is_interrupted(out / FIT))
+    _claim(out, [FIT, REPORT], may_replace)
+    with connect(scheduler) as executor:
+        print(f"Reading the data of {study}")
+        model = checked.build(executor)
+        print(f"Fitting {observed_values(model).size:,} observations; a first run also compiles")
+        result = _fit(model, checked.fit_options | {"executor": executor}, checkpoint, overwrite)
+        result.attrs["study"] = checked.text
+        _save(model, result, out, may_replace)
+    print(f"Saved {out / FIT}")
+    interrupted = result.attrs["interrupted"]
+    try:
+        (out / REPORT).unlink(missing_ok=True)  # an earlier fit's must not pass for this one's
+        if not interrupted:
+            checkpoint.unlink(missing_ok=True)
+        print_table(estimates(model, result, truth))
+        if interrupted:
+            raise KeyboardInterrupt
+        _report(model, result, out / REPORT)
+    except (Exception, KeyboardInterrupt) as error:
+        error.add_note(f"The draws are saved in {out / FIT}; `terracal report` makes their report.")
+        if interrupted:
+            error.add_note(_resumable(checkpoint))
+        raise
+
+
+def run_report(saved: Path, out: Path | None, overwrite: bool) -> None:
+    out = out or (saved.with_name(REPORT) if saved.name == FIT else saved.with_suffix(".html"))
+    out = out / REPORT if out.is_dir() else out
+    if out.exists() and saved.exists() and out.samefile(saved):
+        raise ValueError(f"The report would replace the fit {saved}. Choose another --out.")
+    _claim(out.parent, [out.name], overwrite)
+    _report(*_load(saved), out)
+
+
+def run_compare(saved: Sequence[Path], leave_out: Any) -> None:
+    if len({path.resolve() for path in saved}) < max(len(saved), 2):
+        raise ValueError("Give two or more different fits to compare, each once.")
+    table = compare({str(path): _load(path) for path in saved}, leave_out=leave_out)
+    print_table(table.rename_axis("fit"))
+
+
+def connect(scheduler: str | None) -> AbstractContextManager[Executor]:
+    """The executor that ``--scheduler`` asks for."""
+    if scheduler is None:
+        return nullcontext()
+    distributed = optional("distributed", "cluster", "--scheduler")
+    try:
+        if not scheduler.strip():  # Dask would start a cluster of its own
+            raise ValueError("the address is empty")
+        client = distributed.Client(scheduler, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise ValueError(
+            f"No Dask scheduler answers at {scheduler!r} ({error}). Give the address that "
+            "`dask scheduler` printed."
+        ) from None
+    count = len(client.nthreads())
+    print(f"Workers at {scheduler}: {count or 'none yet, so the fit will wait for one'}")
+    return client
+
+
+def _fit(model: Any, options: dict[str, Any], checkpoint: Path, overwrite: bool) -> Any:
+    if checkpoint.exists():
+        print(f"Resuming from {checkpoint}")
+    try:
+        return fit(model, **options, checkpoint=checkpoint)
+    except OtherFitError as error:
+        if not overwrite:
+            error.add_note("Or pass --overwrite.")
+            raise
+    except KeyboardInterrupt as interruption:
+        if checkpoint.exists():
+            interruption.add_note(_resumable(checkpoint))
+        raise
+    print("That is of another fit, so this one starts afresh")
+    checkpoint.unlink()
+    return _fit(model, options, checkpoint, overwrite=False)
+
+
+def _resumable(checkpoint: Path) -> str:
+    return f"Run `terracal fit` again with --out {checkpoint.parent} to go on from here."
+
+
+def _is_interrupted(saved: Path) -> bool:
+    with suppress(OSError, ValueError), xr.open_dataset(saved, engine="h5netcdf") as root:
+        return bool(root.attrs.get("interrupted"))
+    return False
+
+
+def _load(path: Path) -> tuple[Any, Any]:
+    loaded = load(path)
+    if not isinstance(loaded, tuple):
+        raise ValueError(f"{path} holds an emulator or a warp. Pass a saved fit.")
+    return loaded
+
+
+def _report(model: Any, result: Any, path: Path) -> None:
+    written = report(model, result, path)
+    print(f"Verdict: {written.verdict}")
+    for finding in written.findings:
+        print(f"- {one_line(finding)}")
+    print(f"Wrote {path}")
+
+
+def _claim(folder: Path, names: Iterable[str], overwrite: bool) -> None:
+    """Find out before the work, not after it, whether these files can be written."""
+    taken = [folder / name for name in names if (folder / name).exists()]
+    for path in taken:
+        if path.is_dir():
+            raise ValueError(f"{path} is a folder. Move it, or choose another --out.")
+        if not overwrite:
+            raise ValueError(f"{path} exists. Choose another --out, or pass --overwrite.")
+    nearest = next(path for path in (folder, *folder.parents) if path.exists())
+    try:
+        tempfile.TemporaryFile(dir=nearest).close()
+    except OSError as error:
+        message = f"Cannot write in {nearest}: {error.strerror}. Choose another --out."
+        raise ValueError(message) from None
+
+
+def _save(model: Any, result: Any, out: Path, overwrite: bool) -> None:
+    """Save in ``out``, or wherever else is possible if it was lost or taken during the fit."""
+    try:
+        _claim(out, [FIT], overwrite)
+        save(model, result, out / FIT)
+    except (OSError, ValueError) as error:
+        rescue = Path(tempfile.mkdtemp(prefix="terracal-")) / FIT
+        save(model, result, rescue)
+        error.add_note(f"The fit is saved in {rescue} instead.")
+        raise

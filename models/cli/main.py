@@ -1,0 +1,130 @@
+"""The ``terracal`` command: its arguments, its messages and its exit status."""
+
+import argparse
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any, NoReturn
+
+from .hierarchies import hierarchies
+
+FAILED, MISUSED, INTERRUPTED = 1, 2, 130
+_DEFAULT_DEMO = "multi_source"
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run one command, and return its exit status."""
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):  # a log in ASCII must not fail on "m³"
+            stream.reconfigure(errors="replace", line_buffering=True)
+    parser = _parser()
+    options = vars(parser.parse_args(argv))
+    command, traceback = options.pop("command"), options.pop("traceback", False)
+    if command is None:
+        parser.print_help()
+        return MISUSED
+    try:
+        from . import commands
+
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            for meant_for_programmers in (DeprecationWarning, FutureWarning):
+                warnings.simplefilter("ignore", meant_for_programmers)
+            getattr(commands, f"run_{command}")(**options)
+    except KeyboardInterrupt as interruption:
+        _say("interrupted", " ".join(getattr(interruption, "__notes__", ["Nothing was saved."])))
+        return INTERRUPTED
+    except Exception as error:
+        if traceback:
+            raise
+        _say("error", _explain(error))
+        return FAILED
+    return 0
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        _say("error", f"{message}. See `{self.prog} --help`.")
+        sys.exit(MISUSED)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="terracal", description="Bayesian calibration of Earth models.", allow_abbrev=False
+    )
+    parser.add_argument("--version", action="version", version=f"terracal {version('terracal')}")
+    subparsers = parser.add_subparsers(dest="command", title="commands")
+
+    def add(name: str, summary: str) -> argparse.ArgumentParser:
+        return subparsers.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+
+    demo = add("demo", "Write simulated data and a study file to edit, then fit them.")
+    demo.add_argument(
+        "name",
+        nargs="?",
+        default=_DEFAULT_DEMO,
+        help=f"{', '.join(hierarchies())} (default: %(default)s)",
+    )
+    demo.add_argument(
+        "--out",
+        type=_path,
+        default="terracal-demo",
+        metavar="DIR",
+        help="the folder to write (default: %(default)s)",
+    )
+    fit = add("fit", "Fit a study file, or resume its fit, and write fit.nc and report.html.")
+    fit.add_argument("study", type=_path, help="the TOML file")
+    fit.add_argument(
+        "--out", type=_path, metavar="DIR", help="the folder to write (default: STUDY-results)"
+    )
+    report = add("report", "Write the report of a saved fit.")
+    report.add_argument("saved", type=_path, metavar="fit.nc", help="the saved fit")
+    report.add_argument(
+        "--out", type=_path, metavar="FILE", help="default: the fit's name, ending in .html"
+    )
+    compare = add("compare", "Rank saved fits of the same data by cross-validation.")
+    compare.add_argument("saved", type=_path, nargs="+", metavar="fit.nc", help="two or more fits")
+    compare.add_argument(
+        "--leave-out",
+        choices=["point", "block", "source"],
+        default="point",
+        help="what to predict from the rest (default: %(default)s)",
+    )
+    for each in (demo, fit):
+        each.add_argument(
+            "--scheduler", metavar="ADDRESS", help="fit on the workers of this Dask scheduler"
+        )
+    for each in (demo, fit, report):
+        each.add_argument("--overwrite", action="store_true", help="replace earlier results")
+    for each in (demo, fit, report, compare):
+        each.add_argument("--traceback", action="store_true", help="show where an error arose")
+    return parser
+
+
+def _path(text: str) -> Path:
+    return Path(text).expanduser()
+
+
+def _explain(error: Exception) -> str:
+    if isinstance(error, OSError) and error.filename:
+        message = f"{error.filename}: {error.strerror}."
+    elif isinstance(error, ValueError | OSError | ImportError):
+        message = str(error)
+    else:
+        message = f"{type(error).__name__}: {error} (--traceback shows where)."
+    return " ".join([message, *getattr(error, "__notes__", [])])
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    _say("warning", str(message))
+
+
+def _say(kind: str, message: str) -> None:
+    print(f"terracal: {kind}: {one_line(message)}", file=sys.stderr)
+
+
+def one_line(text: str) -> str:
+    """Without line breaks, or the control characters that a name in a file may hold."""
+    return "".join(c if c.isprintable() else "?" for c in " ".join(text.split()))

@@ -1,0 +1,83 @@
+"""The collection of models by the names that files give them: ``tc.save`` and ``tc.load``."""
+
+import os
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import xarray as xr
+
+from .core.model import CalibrationModel, internals, storage_of
+from .core.types import FilePath
+from .deformation.model import DeformationModel
+from .deformation.registration.warp import Warp, warp_from_tree, warp_to_tree
+from .emulation.emulator import Emulator, Surrogate, surrogate_of
+from .gia.model import GIAModel
+from .io.saved import Saved, decode_priors, header_of, read, warn_of_added_terms, write
+from .multi_fidelity.model import MultiFidelityModel
+from .multi_source.model import MultiSourceModel
+from .priors.specs import Spec
+
+MODELS: dict[str, type[CalibrationModel]] = {
+    "multi_source": MultiSourceModel,
+    "multi_fidelity": MultiFidelityModel,
+    "deformation": DeformationModel,
+    "gia": GIAModel,
+}
+
+
+def save(
+    model: CalibrationModel | Emulator | Warp,
+    fit: xr.DataTree | FilePath | None = None,
+    path: FilePath | None = None,
+) -> None:
+    """Save a model with its fit, ``save(model, fit, path)``; or ``save(emulator_or_warp, path)``.
+
+    The file holds the draws, data, settings and priors, and plain ArviZ opens it. It replaces
+    an earlier file only once it is whole.
+    """
+    if path is None and isinstance(fit, str | os.PathLike):
+        fit, path = None, fit
+    if path is None:
+        raise ValueError("Give a path: tc.save(model, fit, 'fit.nc').")
+    if isinstance(model, Emulator):
+        saved = Saved("emulator", surrogate_of(model).to_tree())
+    elif isinstance(model, Warp):
+        saved = Saved("warp", warp_to_tree(model))
+    elif kind := next((name for name, each in MODELS.items() if isinstance(model, each)), None):
+        if not isinstance(fit, xr.DataTree):
+            raise ValueError("A model is saved with its fit: tc.save(model, fit, 'fit.nc').")
+        internals(model).parameters.posterior(fit)
+        saved = Saved(kind, internals(model).storage.to_tree(), header_of(model), fit)
+    else:
+        raise ValueError(f"A {type(model).__name__} is not a model, an emulator or a warp.")
+    write(saved, path)
+
+
+def load(
+    path: FilePath, *, forward: Callable | None = None, priors: Mapping[str, Spec] | None = None
+) -> Any:
+    """Open what `save` wrote: ``(model, fit)``, or an emulator or a warp.
+
+    Parameters
+    ----------
+    forward : callable, optional
+        The forward model again, if it was your own function.
+    priors : dict, optional
+        Any prior that was code rather than a distribution of numbers, such as a hierarchical one.
+    """
+    saved = read(path)
+    if saved.kind == "emulator":
+        return Emulator(Surrogate.from_tree(saved.content))
+    if saved.kind == "warp":
+        return warp_from_tree(saved.content)
+    if saved.kind not in MODELS:
+        raise ValueError(
+            f"{path} holds a {saved.kind!r} model, which this terracal lacks. Upgrade it."
+        )
+    kind, layers = MODELS[saved.kind], decode_priors(saved.header, priors or {})
+    if hasattr(kind, "_from_tree"):  # LEGACY
+        model = kind._from_tree(saved.content, layers, forward)
+    else:
+        model = kind(storage_of(kind).from_tree(saved.content, forward), layers)
+    warn_of_added_terms(saved.header)
+    return model, saved.fit

@@ -1,0 +1,103 @@
+"""All that the workflow knows of a paper: four interfaces, each for one need."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping
+from typing import ClassVar, Literal
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib.figure import Figure
+
+from .messages import Finding
+from .normal import ObservationNormal, leave_one_out
+from .parallel import parallel_map
+from .parameters import Parameters
+from .types import Draw
+
+type Method = Literal["nuts", "laplace", "quadrature"]
+type CaptionedFigures = Iterator[tuple[str, Figure]]
+
+
+class _Interface[Data](ABC):  # noqa: B024
+    """``data`` is what a paper's ``data.py`` prepared. Models with other priors share it."""
+
+    def __init__(self, data: Data, parameters: Parameters) -> None:
+        self.data, self.parameters = data, parameters
+
+
+class Search[Data](_Interface[Data]):
+    """Hints for exploring the posterior. These defaults suit a model that has none."""
+
+    default_method: ClassVar[Method] = "nuts"
+    random_starts: ClassVar[int] = 8  # drawn from the prior
+    smooth_gradient: ClassVar[bool] = True  # interpolation between grid cells gives it small jumps
+
+    def starts(self) -> list[Draw]:
+        """Good places to search for modes from. Each gives some free variables, by name."""
+        return []
+
+    def relabelled(self, draw: Draw) -> Draw:
+        """The draw with its interchangeable parts in a set order, or itself if they are."""
+        return draw
+
+    @property
+    def coarser(self) -> Data | None:
+        """If the data are costly, several times fewer of them, on which to search first."""
+        return None
+
+
+class Observations[Data](_Interface[Data]):
+    """The observations and their distribution, for residuals and cross-validation."""
+
+    @abstractmethod
+    def table(self) -> pd.DataFrame:
+        """A row per observation, in the observed variable's order.
+
+        The columns are ``value``, ``source`` (what is left out whole: an image, a time, a kind
+        of data), and then coordinates in which distance is Euclidean, for making blocks.
+        """
+
+    @abstractmethod
+    def normal(self, draw: Draw) -> ObservationNormal:
+        """Their distribution at one draw. It may be called from several threads."""
+
+    @property
+    def affordable_draws(self) -> int:
+        """For how many draws a check may call `normal`."""
+        return 200
+
+    def pointwise_log_likelihood(self, draws: list[Draw]) -> np.ndarray:
+        """log p(yᵢ | the other observations, draw), shape (draws, N)."""
+        return np.array(parallel_map(lambda draw: leave_one_out(self.normal(draw)), draws))
+
+
+class Storage[Data](_Interface[Data]):
+    """The data in a saved fit. The priors and the draws are saved for every paper alike."""
+
+    @abstractmethod
+    def to_tree(self) -> xr.DataTree:
+        """The data and settings, in arrays and attributes that NetCDF holds."""
+
+    @staticmethod
+    @abstractmethod
+    def from_tree(tree: xr.DataTree, forward: Callable | None) -> Data:
+        """Undo `to_tree`. ``forward`` is the user's own function, if they passed one."""
+
+
+class Reporting[Data](_Interface[Data]):
+    """What the report and the warnings say of this paper's model in particular."""
+
+    title: ClassVar[str]
+
+    @abstractmethod
+    def settings(self) -> Mapping[str, object]:
+        """The options and sizes, by name."""
+
+    @abstractmethod
+    def figures(self, fit: xr.DataTree) -> CaptionedFigures:
+        """The maps of a fit."""
+
+    def findings(self, fit: xr.DataTree) -> list[Finding]:
+        """Doubts about a fit. Quick, since every fit asks."""
+        return []

@@ -1,0 +1,65 @@
+"""What the user is told along the way: findings, warnings, progress, and a missing extra."""
+
+import importlib
+import inspect
+import os
+import sys
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+from types import ModuleType
+from typing import Literal
+
+from tqdm import tqdm
+
+
+class FitWarning(UserWarning):
+    """A fit is doubtful."""
+
+
+@dataclass(frozen=True)
+class Finding:
+    """One observation about a fit, in plain words, and what to do about it.
+
+    A ``"problem"`` says not to use the result, and a ``"caution"`` to read it with care:
+    ``tc.fit`` warns of both. A ``"note"`` appears in the report only.
+    """
+
+    level: Literal["problem", "caution", "note"]
+    summary: str
+    advice: str = ""
+
+    def __str__(self) -> str:
+        return f"{self.summary} {self.advice}".strip()
+
+
+def optional(module: str, extra: str, purpose: str) -> ModuleType:
+    """Import a package that comes with one of terracal's extras."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        message = f"{purpose} needs {module}: install terracal's {extra!r} extra."
+        raise ImportError(message) from error
+
+
+def warn(message: str) -> None:
+    """Warn at the user's own line."""
+    package = str(Path(inspect.getfile(warn)).parents[1]) + os.sep
+    warnings.warn(message, UserWarning, stacklevel=2, skip_file_prefixes=(package,))
+
+
+def progress_bar(stage: str, total: int, show: bool | None) -> tqdm:
+    notebook = "ipykernel" in sys.modules
+    stream = sys.stdout if notebook else sys.stderr
+    if show is None:
+        show = notebook or stream.isatty()
+    return tqdm(
+        desc=f"{stage:<20}",
+        total=total,
+        file=stream,
+        disable=not show,
+        ncols=79,  # some terminals report no size, and tqdm then draws nothing
+        nrows=24,
+        mininterval=0.5,
+        bar_format="{desc} {bar:30} {n_fmt}/{total_fmt} [{elapsed}<{remaining}]",
+    )

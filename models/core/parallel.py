@@ -1,0 +1,202 @@
+"""Where independent jobs run: on this machine's threads, or on the workers of a Dask client.
+
+The kernels release the GIL, so threads suffice on one machine. Dask runs again the jobs of a worker
+that dies, so a job must depend on nothing but its arguments. Dask is never imported here: whoever
+has a client has imported it.
+"""
+
+import os
+import pickle
+import sys
+import threading
+import uuid
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from contextlib import ExitStack, contextmanager, suppress
+from functools import lru_cache, partial
+from importlib.metadata import version
+from typing import Any, Self
+
+from threadpoolctl import ThreadpoolController
+
+
+def available_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+@lru_cache(1)
+def _libraries(modules_imported: int) -> ThreadpoolController:
+    """Finding them takes milliseconds, and only an import can add one."""
+    return ThreadpoolController()
+
+
+class _BlasLimit:
+    """BLAS has one setting for the whole process, so the last thread to leave restores it."""
+
+    def __init__(self) -> None:
+        self._lock, self._holders, self._limit = threading.Lock(), 0, ExitStack()
+
+    @contextmanager
+    def held(self) -> Iterator[None]:
+        with self._lock:
+            if not self._holders:
+                self._limit.enter_context(_libraries(len(sys.modules)).limit(limits=1))
+            self._holders += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._holders -= 1
+                if not self._holders:
+                    self._limit.close()
+
+
+one_blas_thread = _BlasLimit().held
+
+
+def parallel_map[A, B](
+    job: Callable[[A], B], items: Iterable[A], threads: int | None = None
+) -> list[B]:
+    """``map`` in order, with one BLAS thread a job, so that results do not depend on the cores."""
+    pool = ThreadPoolExecutor(threads or available_cores())
+    try:
+        with one_blas_thread():
+            futures = [pool.submit(job, item) for item in items]
+            waiting = set(futures)
+            while waiting:  # in short waits, since not every system lets Ctrl-C end a long one
+                done, waiting = wait(waiting, 0.2, FIRST_EXCEPTION)
+                if any(future.exception() for future in done):
+                    next(f for f in futures if f in done and f.exception()).result()
+            return [future.result() for future in futures]
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+type Executor = Any  # a distributed.Client, or None
+
+MOST_AT_ONCE = 512  # jobs handed to the scheduler, each awaited by a thread
+
+# On a worker: what each `Workers` has built there, and the turn to use PyTensor, which cannot
+# build graphs in two threads at once.
+_built: dict[str, Any] = {}
+_pytensor_turn = threading.RLock()
+
+
+def check_executor(executor: Executor) -> None:
+    if executor is None:
+        return
+    dask = sys.modules.get("distributed")
+    if dask is None or not isinstance(executor, dask.Client):
+        raise ValueError(
+            f"executor is a {type(executor).__name__}. Pass a Dask client, such as "
+            "distributed.Client(address), or leave it out to use this machine's cores."
+        )
+    if executor.asynchronous or executor.status != "running":
+        raise ValueError("The Dask client is closed or asynchronous. Make a new, ordinary one.")
+
+
+def map_jobs[A, B](job: Callable[[A], B], items: Iterable[A], executor: Executor) -> list[B]:
+    """``map`` in order. The job, with all that it refers to, is sent to each worker once."""
+    if executor is None:
+        return parallel_map(job, items)
+    with Workers(executor, lambda: job) as workers:
+        return parallel_map(partial(workers.run, _call), items, MOST_AT_ONCE)
+
+
+def map_fits[A, B](job: Callable[[A], B], items: Iterable[A], executor: Executor) -> list[B]:
+    """The same for jobs that build or fit models, such as refits and replicates.
+
+    A process runs one at a time, on all its cores. The workers' warnings are raised here.
+    """
+    if executor is None:
+        return [job(item) for item in items]
+    outcomes = map_jobs(partial(_in_turn, job), items, executor)
+    for _, caught in outcomes:
+        for message, category in caught:
+            warnings.warn(message, category, stacklevel=3)
+    return [result for result, _ in outcomes]
+
+
+class Workers:
+    """A client's workers, each of which calls ``build`` once, and keeps the result for its jobs."""
+
+    def __init__(self, client: Executor, build: Callable[[], Any]) -> None:
+        check_executor(client)
+        self._client, self._name = client, f"terracal-{uuid.uuid4().hex}"
+        self._running: set[Any] = set()
+        self._closed = False
+        parcel = partial(tuple, [version("terracal"), _pack(build)])
+        # As a task, and not scattered, the scheduler can make it again when every worker is lost.
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")
+            self._parcel = client.submit(parcel, key=self._name)
+
+    def run[B](self, job: Callable[..., B], *arguments: Any) -> B:
+        """Wait for ``job(built, *arguments)``. It may be called from several threads."""
+        work = partial(_work, self._name, _pack((job, arguments)))
+        key = f"{job.__name__.strip('_')}-{uuid.uuid4().hex}"
+        self._running.add(future := self._client.submit(work, self._parcel, key=key))
+        try:
+            if self._closed:
+                future.cancel()
+            return future.result()
+        finally:
+            self._running.discard(future)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._closed = True
+        with suppress(Exception):  # a cluster that has gone must not cost the result
+            self._client.cancel([*self._running.copy(), self._parcel])
+            self._client.run(_forget, self._name, on_error="ignore", callback_timeout=5)
+
+
+def _pack(value: Any) -> bytes:
+    """As bytes, which the scheduler passes on without importing what is in them."""
+    import cloudpickle
+
+    try:
+        return cloudpickle.dumps(value)
+    except (TypeError, pickle.PicklingError) as error:
+        raise ValueError(
+            f"The work cannot be sent to the cluster: {error}. If your own function refers to an "
+            "open file, a connection or the client, give it plain arrays instead."
+        ) from error
+
+
+def _work(name: str, task: bytes, parcel: tuple[str, bytes]) -> Any:
+    if name not in _built:
+        with _pytensor_turn:
+            if name not in _built:
+                _built[name] = _build(*parcel)
+    job, arguments = pickle.loads(task)
+    with one_blas_thread():
+        return job(_built[name], *arguments)
+
+
+def _build(release: str, packed: bytes) -> Any:
+    if release != version("terracal"):
+        raise ValueError(
+            f"A worker has terracal {version('terracal')}, and this machine has {release}. "
+            "Install the same on all."
+        )
+    return pickle.loads(packed)()
+
+
+def _forget(name: str) -> None:
+    _built.pop(name, None)
+
+
+def _call[A, B](job: Callable[[A], B], item: A) -> B:
+    return job(item)
+
+
+def _in_turn[A, B](job: Callable[[A], B], item: A) -> tuple[B, list[tuple[str, type[Warning]]]]:
+    with _pytensor_turn, warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        return job(item), [(str(each.message), each.category) for each in caught]

@@ -1,1 +1,0 @@
-"""Observations, file readers, downsampling and the case studies' downloads."""

@@ -1,0 +1,1 @@
+"""Finding the warp that lays one field over another."""

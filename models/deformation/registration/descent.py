@@ -1,0 +1,186 @@
+"""The penalised misfit of a warp, and its descent to the nearest minimum."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...geo.grids import Grid
+from .samples import Samples
+from .spline import N_AFFINE, ThinPlate
+
+_CHUNK = 8192  # rows of the Jacobian held at once
+
+
+@dataclass(frozen=True)
+class Settings:
+    """What is minimised. A bias is a fixed number, or None to fit it."""
+
+    penalty: float  # the weight of the bending energy
+    beta0: float | None
+    beta1: float | None
+    # The weight of the linear part. A round feature fits equally well however it is turned, and
+    # even this little picks the warp that turns and stretches least.
+    restraint: float = 1e-3
+
+    @property
+    def sign(self) -> float:
+        """Whether highs are matched with highs (1) or with lows (−1)."""
+        return -1.0 if self.beta1 is not None and self.beta1 < 0 else 1.0
+
+
+@dataclass(frozen=True)
+class Solution:
+    coefficients: np.ndarray
+    beta0: float
+    beta1: float
+    # Both among the observations that were matched. They are 1 and 0 if none was.
+    misfit: float = 1.0  # the share of their variance that is unexplained
+    correlation: float = 0.0  # with the warped field
+
+
+class Alignment:
+    """One field and the observations that it is to be warped onto, in the unit square."""
+
+    def __init__(self, field: Grid, samples: Samples, spline: ThinPlate):
+        self.field, self.samples = field, samples
+        self.basis = spline.basis(samples.points)
+
+    def descend(self, start: np.ndarray, settings: Settings, steps: int = 25) -> Solution:
+        """Minimise the penalised misfit from the coefficients `start`, by Levenberg-Marquardt.
+
+        Observations that `start` draws from a gap or from beyond the grid have no say. They are
+        chosen once, so a step gains nothing by pushing awkward observations off the grid. With no
+        `steps`, only the biases are fitted.
+        """
+        sources = self.samples.points + self.basis @ start
+        matched, clear = self.field.knows(sources), self.field.knows(sources, tolerance=0.05)
+        if clear.sum() > matched.sum() / 2:  # values beside a gap are partly guessed
+            matched = clear
+        values = self.samples.values
+        if matched.sum() < 3 or np.ptp(values[matched]) <= 1e-9 * np.ptp(values):
+            return Solution(start, settings.beta0 or 0.0, settings.beta1 or 1.0)
+        objective = Objective(self, matched, settings)
+        state = objective.at(objective.first_guess(start))
+        if not steps:
+            return objective.solution(objective.with_best_biases(state))
+        damping = 1e-3
+        for _ in range(steps):
+            gradient, curvature = objective.derivatives(state)
+            trial, damping = _step(objective, state, gradient, curvature, damping)
+            gain, state = state.cost - trial.cost, trial
+            if gain <= 1e-4 * state.cost + 1e-10:
+                break
+        return objective.solution(state)
+
+
+@dataclass(frozen=True)
+class _State:
+    parameters: np.ndarray  # the x coefficients, the y coefficients, β₀, β₁
+    cost: float
+    warped: np.ndarray
+    slopes: np.ndarray
+    residuals: np.ndarray
+
+
+class Objective:
+    """Σ w (y − β₀ − β₁ M(W(s)))² / (Σ w · var y) + penalty · energy + restraint · strain²."""
+
+    def __init__(self, alignment: Alignment, matched: np.ndarray, settings: Settings):
+        self.field, self.basis, self.settings = alignment.field, alignment.basis, settings
+        samples = alignment.samples
+        self.points, self.values = samples.points, samples.values
+        self.weights = matched * samples.weights / (samples.weights.sum() * samples.variance)
+        n_bends = self.basis.shape[1] - N_AFFINE
+        ridge = [0.0, settings.restraint, settings.restraint] + [settings.penalty] * n_bends
+        self.ridge = np.array(2 * ridge + [0.0, 0.0])
+        biases = [settings.beta0 is None, settings.beta1 is None]
+        self.free = np.array([True] * 2 * len(ridge) + biases)
+
+    def first_guess(self, coefficients: np.ndarray) -> np.ndarray:
+        """Parameters whose biases match the fields' sizes, however badly they are aligned."""
+        warped = self.field.sample(self.points + self.basis @ coefficients)[0]
+        beta0, beta1 = self.settings.beta0, self.settings.beta1
+        means = [np.average(v, weights=self.weights) for v in (self.values, warped)]
+        if beta1 is None:
+            zeros = means if beta0 is None else [beta0, 0.0]
+            wanted = self.weights @ (self.values - zeros[0]) ** 2
+            present = self.weights @ (warped - zeros[1]) ** 2
+            beta1 = np.sqrt(wanted / present) if present > 1e-100 * wanted else 1.0
+        if beta0 is None:
+            beta0 = means[0] - beta1 * means[1]
+        return np.array([*coefficients.T.ravel(), beta0, beta1])
+
+    def at(self, parameters: np.ndarray) -> _State:
+        moves = self.basis @ parameters[:-2].reshape(2, -1).T
+        warped, slopes = self.field.sample(self.points + moves)
+        residuals = self.values - parameters[-2] - parameters[-1] * warped
+        cost = self.weights @ residuals**2 + self.ridge @ parameters**2
+        return _State(parameters, float(cost), warped, slopes, residuals)
+
+    def with_best_biases(self, state: _State) -> _State:
+        root, free = np.sqrt(self.weights), self.free[-2:]
+        columns = root[:, None] * np.column_stack([np.ones_like(root), state.warped])[:, free]
+        sizes = np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
+        parameters = state.parameters.copy()
+        parameters[-2:][free] += np.linalg.lstsq(columns / sizes, root * state.residuals)[0] / sizes
+        return self.at(parameters)
+
+    def derivatives(self, state: _State) -> tuple[np.ndarray, np.ndarray]:
+        """Half the gradient, and half the Gauss-Newton approximation to the Hessian."""
+        m = self.basis.shape[1]
+        # The residuals ride along as the last column, so one product gives both results.
+        products = np.zeros((2 * m + 3, 2 * m + 3))
+        sloping = (state.slopes[:, 0] != 0) | (state.slopes[:, 1] != 0)  # few, in a field of rain
+        active = np.flatnonzero(sloping & (self.weights > 0))
+        others = np.stack([np.ones_like(state.warped), state.warped, state.residuals])
+        for start in range(0, len(active), _CHUNK):
+            rows = active[start : start + _CHUNK]
+            root = np.sqrt(self.weights[rows])
+            basis, slopes = self.basis[rows], state.parameters[-1] * root * state.slopes[rows].T
+            columns = np.hstack(
+                [basis * slopes[0, :, None], basis * slopes[1, :, None], (others[:, rows] * root).T]
+            )
+            products += columns.T @ columns
+        products[-3:, -3:] = (others * self.weights) @ others.T
+        gradient = self.ridge * state.parameters - products[:-1, -1]
+        return gradient, products[:-1, :-1] + np.diag(self.ridge)
+
+    def solution(self, state: _State) -> Solution:
+        (spread, shared), (_, other) = np.cov(
+            self.values, state.warped, aweights=self.weights, ddof=0
+        )
+        misfit = float(np.average(state.residuals**2, weights=self.weights) / spread)
+        correlation = float(shared / np.sqrt(spread) / np.sqrt(other)) if other > 0 else 0.0
+        *coefficients, beta0, beta1 = state.parameters.tolist()
+        return Solution(np.reshape(coefficients, (2, -1)).T, beta0, beta1, misfit, correlation)
+
+
+def _step(
+    objective: Objective, state: _State, gradient: np.ndarray, curvature: np.ndarray, damping: float
+) -> tuple[_State, float]:
+    """A state no worse than `state`, and the damping to try next."""
+    free = objective.free
+    scale = np.sqrt(np.diag(curvature))
+    # A feature without slope along one axis must not be flung along it.
+    scale[:-2] = np.maximum(scale[:-2], 1e-3 * scale[:-2].max())
+    scale = np.where(scale > 0, scale, 1.0)[free]
+    scaled = curvature[np.ix_(free, free)] / np.outer(scale, scale)
+    step = np.zeros_like(gradient)
+    for _ in range(8):
+        damped = scaled + damping * np.eye(len(scale))
+        step[free] = -np.linalg.solve(damped, gradient[free] / scale) / scale
+        trial = objective.at(state.parameters + step)
+        if trial.cost < state.cost:
+            break
+        damping = max(10 * damping, 1e-3)
+    else:
+        return state, damping
+    # Detail that the observations lack adds curvature to Gauss-Newton's model but not to the
+    # misfit. Steps then gain more than predicted, and longer ones do better still.
+    if state.cost - trial.cost > -1.3 * gradient @ step:
+        for length in (2, 4, 8):
+            further = objective.at(state.parameters + length * step)
+            if further.cost >= trial.cost:
+                break
+            trial = further
+    return trial, max(damping / 10, 1e-9)

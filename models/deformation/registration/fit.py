@@ -1,0 +1,148 @@
+"""Warp one simulated field onto observations."""
+
+import warnings
+from dataclasses import replace
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import ArrayLike
+from threadpoolctl import threadpool_limits
+
+from .. import inputs
+from ..observed import check_observed, read_observed, to_samples
+from .descent import Settings
+from .landmarks import check_landmarks, place_landmarks
+from .pyramid import pyramid
+from .search import Search, cross_validate
+from .spline import ThinPlate
+from .warp import Warp
+
+
+def fit_warp(
+    simulated: xr.DataArray | np.ndarray,
+    observed: xr.DataArray | xr.Dataset | pd.DataFrame | np.ndarray,
+    *,
+    landmarks: int | ArrayLike = 12,
+    penalty: float | Literal["cv"] = 0.01,
+    beta0: float | Literal["fit"] = 0.0,
+    beta1: float | Literal["fit"] = "fit",
+    outside: float | Literal["edge"] = 0.0,
+) -> Warp:
+    """Find the smooth warp W that makes ``observed(s) ≈ β₀ + β₁·simulated(W(s))``.
+
+    W is a thin-plate spline that minimises the share of the observed variance left unexplained,
+    plus `penalty` times its bending energy. The search goes from coarse to fine and from several
+    starts, so the features need not overlap.
+
+    Parameters
+    ----------
+    simulated : DataArray (y, x)
+        The field to warp. Coordinates may descend or be unevenly spaced, and NaN marks a gap.
+    observed : DataArray (y, x), Dataset or DataFrame
+        A field on any grid in the same coordinates; or scattered values, from `observations` or
+        as a table with the coordinates and ``value``. An ``sd`` or ``weight`` weighs the points.
+    landmarks : int or array (n, 2)
+        How many landmarks to place on the observed features, or their (x, y) positions among the
+        observations. Three give an affine warp, and more let it bend.
+    penalty : float or "cv"
+        The weight of the bending energy, which is measured with the grid scaled to a unit square,
+        so it has no units. "cv" chooses it by the error on held-out blocks of observations.
+    beta0, beta1 : float or "fit"
+        The additive and multiplicative bias: a fixed value, or "fit" to estimate it.
+    outside : float or "edge"
+        The simulated value beyond its grid, for `Warp.apply`; "edge" extends the outermost cells.
+        Observations that the warp draws from there, or from a gap, have no say in the fit.
+
+    Returns
+    -------
+    Warp
+
+    Warns
+    -----
+    UserWarning
+        If the warp folds, or matches next to nothing.
+
+    References
+    ----------
+    Kleiber, Sain and Wiltberger (2014), Model calibration via deformation, SIAM/ASA Journal on
+    Uncertainty Quantification 2, doi:10.1137/130935367.
+    """
+    settings = _settings(penalty, beta0, beta1)
+    inputs.check_outside(outside)
+    given = inputs.as_field(simulated, "simulated")
+    plane = inputs.Plane.of(given)
+    grid = inputs.to_grid(inputs.ascending(given, plane, "simulated"), plane)
+    inputs.check_has_features(grid.values, "simulated")
+    table = read_observed(observed, given, plane)
+    samples = to_samples(table)
+    check_observed(samples, grid, plane)
+    placed = check_landmarks(landmarks, plane, grid.frame)
+
+    grid, samples = grid.in_frame(grid.frame), samples.in_frame(grid.frame)
+    with threadpool_limits(1):  # the products are too slim to gain from BLAS's threads
+        levels = pyramid(grid, samples)
+        spline = ThinPlate(place_landmarks(levels, placed) if isinstance(placed, int) else placed)
+        scores = None
+        if penalty == "cv":
+            scores = cross_validate(grid, samples, spline, settings)
+            settings = replace(settings, penalty=_best_penalty(scores))
+        solution = Search(grid, samples, spline, levels).best(settings)
+
+    warp = Warp(
+        given.copy(),
+        plane,
+        table,
+        spline,
+        solution.coefficients,
+        beta0=solution.beta0,
+        beta1=solution.beta1,
+        penalty=settings.penalty,
+        outside=outside,
+        cross_validation=scores,
+    )
+    for doubt in _doubts(warp, solution.correlation * settings.sign):
+        warnings.warn(doubt, stacklevel=2)
+    return warp
+
+
+def _settings(penalty: float | str, beta0: float | str, beta1: float | str) -> Settings:
+    def number_or_none(name: str, value: float | str, word: str) -> float | None:
+        if isinstance(value, str) and value == word:
+            return None
+        if not inputs.is_number(value):
+            raise ValueError(f"{name} is {value!r}. Give a finite number, or {word!r}.")
+        return float(value)
+
+    weight = number_or_none("penalty", penalty, "cv") or 0.0
+    if weight < 0:
+        raise ValueError(f"penalty is {penalty}, which would reward bending. Give 0 or more.")
+    settings = Settings(
+        weight, number_or_none("beta0", beta0, "fit"), number_or_none("beta1", beta1, "fit")
+    )
+    if settings.beta1 == 0:
+        raise ValueError("beta1 is 0, which erases the simulated field. Give 1, or 'fit'.")
+    return settings
+
+
+def _best_penalty(scores: xr.Dataset) -> float:
+    """The penalty with the least held-out error, among those that did not fold if there are any."""
+    usable = scores["rmse"].where(~scores["folded"] | scores["folded"].all())
+    return float(scores["penalty"].values[np.nanargmin(usable.values)])
+
+
+def _doubts(warp: Warp, correlation: float) -> list[str]:
+    doubts = []
+    if warp.folded:
+        doubts.append(
+            f"The warp folds over itself on {100 * warp._folded_share:.2g}% of the grid, so it "
+            "shows some features twice or mirrored. Raise penalty, or use fewer landmarks."
+        )
+    if correlation < 0.2:
+        doubts.append(
+            "Even warped, the simulated field hardly resembles the observations (correlation "
+            f"{correlation:.2f}), so the warp may mean nothing. Look at warp.plot(). If "
+            "their backgrounds differ, pass beta0='fit'."
+        )
+    return doubts

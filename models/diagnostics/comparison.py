@@ -1,0 +1,123 @@
+"""Cross-validation of correlated data, and ``tc.compare``."""
+
+import warnings
+from collections.abc import Mapping
+
+import arviz_stats
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ..core.likelihood import OBSERVED, observed_values
+from ..core.messages import FitWarning
+from ..core.model import CalibrationModel, internals
+from ..inference.pointwise import FEWEST_DRAWS, Fold, fold_codes, pointwise_log_likelihood, thinned
+
+
+def log_likelihood(
+    model: CalibrationModel, fit: xr.DataTree, *, leave_out: Fold = "point", blocks: int = 25
+) -> xr.DataTree:
+    """A copy of ``fit`` with the ``log_likelihood`` group that ``az.loo`` needs.
+
+    Each entry is log p(left-out data | all the rest, draw), which is what cross-validation of
+    correlated data calls for. ``tc.fit`` adds the pointwise one itself.
+
+    Parameters
+    ----------
+    leave_out : {"point", "block", "source"}
+        One observation; a compact block of places, in all sources at once; or a whole source.
+        For the last two, and for tens of thousands of observations, the copy's draws are thinned
+        to a few hundred, or fewer if costly.
+    blocks : int
+        The number of blocks.
+    """
+    internals(model).parameters.posterior(fit)
+    most = max(internals(model).observations.affordable_draws, FEWEST_DRAWS)
+    cheap = leave_out == "point" and internals(model).search.coarser is None
+    result = fit.copy() if cheap else thinned(fit, most)
+    result["log_likelihood"] = pointwise_log_likelihood(model, result, leave_out, blocks)
+    return result
+
+
+def compare(
+    fits: Mapping[str, tuple[CalibrationModel, xr.DataTree]],
+    *,
+    leave_out: Fold = "point",
+    blocks: int = 25,
+) -> pd.DataFrame:
+    """Rank fits of the same data by how well they predict what is left out.
+
+    Parameters
+    ----------
+    fits : dict
+        ``(model, fit)`` by name.
+    leave_out, blocks
+        See `log_likelihood`. Leaving out one pixel flatters a spatial model, since its
+        neighbours stand in for it; a block is the harder test.
+
+    Returns
+    -------
+    pandas.DataFrame
+        ``az.compare``'s table, best first.
+    """
+    pairs = isinstance(fits, Mapping) and all(
+        isinstance(pair, tuple | list) and len(pair) == 2 and isinstance(pair[0], CalibrationModel)
+        for pair in fits.values()
+    )
+    if not pairs or len(fits) < 2:
+        raise ValueError("Give two or more fits by name: {'a': (model, fit), 'b': (model2, fit2)}.")
+    _require_same_data(fits, leave_out)
+
+    scores = {}
+    for name, (model, fit) in fits.items():
+        if (
+            count := fit["posterior"].sizes["chain"] * fit["posterior"].sizes["draw"]
+        ) < FEWEST_DRAWS:
+            raise ValueError(f"{name!r} has {count} draws. A comparison needs {FEWEST_DRAWS}.")
+        if leave_out != "point" or not _has_pointwise(model, fit):
+            fit = log_likelihood(model, fit, leave_out=leave_out, blocks=blocks)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Estimated shape parameter")
+            score = scores[name] = arviz_stats.loo(fit, pointwise=True, var_name=OBSERVED)
+        if unreliable := int((score.pareto_k > score.good_k).sum()):
+            warnings.warn(
+                f"The score of {name!r} is optimistic for {unreliable} of {score.pareto_k.size} "
+                f"left-out {leave_out}s (k̂ > {score.good_k:.2f}): the posterior leans on them too "
+                "much to be reweighted. Trust only differences well beyond their standard error.",
+                FitWarning,
+                stacklevel=2,
+            )
+    return arviz_stats.compare(scores, round_to="none")
+
+
+def _has_pointwise(model: CalibrationModel, fit: xr.DataTree) -> bool:
+    """PyMC's own group holds the joint density, which has no entry per observation."""
+    if "log_likelihood" not in fit.children or OBSERVED not in fit["log_likelihood"]:
+        return False
+    return fit["log_likelihood"][OBSERVED].shape[2:] == observed_values(model).shape
+
+
+def _require_same_data(
+    fits: Mapping[str, tuple[CalibrationModel, xr.DataTree]], leave_out: Fold
+) -> None:
+    for model, fit in fits.values():
+        internals(model).parameters.posterior(fit)
+    (first, reference), *others = (
+        (k, internals(m).observations.table()) for k, (m, _) in fits.items()
+    )
+    for name, table in others:
+        values, expected = table["value"].to_numpy(), reference["value"].to_numpy()
+        if len(values) != len(expected):
+            cause = f"{len(values)} observations against {len(expected)}"
+        elif (rows := np.flatnonzero(~np.isclose(values, expected, rtol=1e-9, atol=0))).size:
+            cause = f"observation {rows[0]} is {values[rows[0]]:g} against {expected[rows[0]]:g}"
+        elif leave_out != "point" and not np.array_equal(
+            fold_codes(table, leave_out, 25)[0], fold_codes(reference, leave_out, 25)[0]
+        ):
+            cause = f"their {leave_out}s differ"
+        else:
+            continue
+        raise ValueError(
+            f"{name!r} and {first!r} are fits of different data ({cause}), so their scores cannot "
+            "be compared. Fit both to the same observations, in the same order and units."
+        )

@@ -1,0 +1,115 @@
+"""The calibration parameters one number at a time, posterior beside prior."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from pymc.logprob.transforms import IntervalTransform, LogOddsTransform
+
+from ..core.messages import Finding
+from ..core.model import CalibrationModel, internals
+from ..priors.specs import INTERPRETED
+
+_UNINFORMED = 0.8  # the posterior's interquartile range, over the prior's
+# The gap between a bound and the nearer end of the 95% interval, in standard deviations. A normal
+# distribution cut 1.4 of them from its peak has this one.
+_PRESSED = 0.15
+
+
+class Scalar(NamedTuple):
+    name: str
+    label: str  # with the element's coordinates, if the variable has dimensions
+    draws: np.ndarray  # chain after chain
+
+    @property
+    def sd(self) -> float:
+        """Zero for an element that is fixed, where NumPy's would be a rounding error."""
+        return float((self.draws - self.draws[0]).std())
+
+    def summary(self) -> dict[str, str]:
+        """The mean, sd and 95% interval, each to the digits that the uncertainty supports."""
+        low, high = np.quantile(self.draws, [0.025, 0.975])
+        numbers = {"mean": self.draws.mean(), "sd": self.sd, "2.5%": low, "97.5%": high}
+        return {name: to_precision(value, numbers["sd"]) for name, value in numbers.items()}
+
+
+def to_precision(value: float, sd: float) -> str:
+    """A number rounded at the second digit of its uncertainty."""
+    if not 0 < sd < np.inf:
+        return f"{value:.4g}"
+    place = int(np.floor(np.log10(sd))) - 1
+    if -6 <= place <= 5:
+        text = f"{round(value, -place) + 0.0:,.{max(-place, 0)}f}"
+    else:
+        digits = int(np.floor(np.log10(abs(value)))) - place if value else 0
+        text = f"{value:.{max(digits, 0)}e}"
+    return text.replace("-", "−")
+
+
+def scalars(posterior: xr.Dataset, names: list[str]) -> Iterator[Scalar]:
+    for name in names:
+        variable = posterior[name].transpose("chain", "draw", ...)
+        for index in np.ndindex(variable.shape[2:]):
+            where = (
+                variable[dim].values[i] for dim, i in zip(variable.dims[2:], index, strict=True)
+            )
+            label = f"{name}[{', '.join(map(str, where))}]" if index else name
+            yield Scalar(name, label, variable.values[:, :, *index].ravel())
+
+
+def prior_sample(model: CalibrationModel, posterior: xr.Dataset, count: int = 2000) -> xr.Dataset:
+    """Draws of the main parameters from their priors, where those are proper."""
+    variables, rng = {}, np.random.default_rng(0)
+    for name in internals(model).parameters.main_names:
+        try:
+            draws = pm.draw(model[name], count, random_seed=rng, mode=INTERPRETED)
+        except NotImplementedError:
+            continue
+        variables[name] = posterior[name].dims, draws[None]
+    coords = {k: v for k, v in posterior.coords.items() if k not in ("chain", "draw")}
+    return xr.Dataset(variables, coords | {"chain": [0], "draw": np.arange(count)})
+
+
+def pressed_bounds(model: CalibrationModel, name: str, draws: np.ndarray) -> list[float]:
+    """The bounds of a scalar's prior that its posterior piles up against."""
+    variable = model.named_vars.get(name)
+    transform = model.rvs_to_transforms.get(variable)
+    if not isinstance(transform, IntervalTransform | LogOddsTransform) or variable.ndim:
+        return []
+    ends = transform.backward(np.array([-50.0, 50.0]), *variable.owner.inputs).eval(
+        mode=INTERPRETED
+    )
+    gaps = abs(np.sort(ends) - np.quantile(draws, [0.025, 0.975]))
+    return [float(bound) for bound in np.sort(ends)[gaps < _PRESSED * draws.std()]]
+
+
+def prior_findings(
+    model: CalibrationModel, posterior: xr.Dataset, prior: xr.Dataset
+) -> list[Finding]:
+    """Parameters that the data do not inform, and posteriors that a bound cuts short."""
+
+    def width(draws: np.ndarray) -> float:
+        return float(np.ptp(np.quantile(draws, [0.25, 0.75])))
+
+    names = [name for name in internals(model).parameters.calibration_names if name in prior]
+    findings = []
+    for after, before in zip(scalars(posterior, names), scalars(prior, names), strict=True):
+        moved = abs(np.median(after.draws) - np.median(before.draws)) > width(before.draws) / 2
+        if width(after.draws) > _UNINFORMED * width(before.draws) and not moved:
+            summary = f"The data do not inform {after.label}: its posterior is much like its prior."
+            findings.append(
+                Finding("note", summary, "Do not quote it as a result; you could fix it.")
+            )
+        elif len(bounds := pressed_bounds(model, after.name, after.draws)) == 1:
+            bound = round(bounds[0], 15)
+            findings.append(
+                Finding(
+                    "caution",
+                    f"The posterior of {after.label} is pressed against its prior's bound, "
+                    f"{bound:.4g}.",
+                    "Widen the prior, unless that bound is a physical limit.",
+                )
+            )
+    return findings

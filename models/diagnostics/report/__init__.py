@@ -1,0 +1,1 @@
+"""One page that says whether to trust a fit."""

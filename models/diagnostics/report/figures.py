@@ -1,0 +1,200 @@
+"""The report's figures, as PNG images for embedding."""
+
+import base64
+import io
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, NamedTuple
+
+import arviz_plots
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytensor
+import xarray as xr
+from matplotlib.figure import Figure
+from scipy import stats
+
+from ...core.likelihood import OBSERVATION, OBSERVED, observed_values
+from ...core.model import CalibrationModel, internals
+from ...core.plotting import new_figure, with_units
+from ...priors.specs import INTERPRETED
+from ..marginals import scalars
+
+type Captioned = Iterator[tuple[str, Figure]]
+
+_MOST_PANELS, _MOST_PAIRED = 12, 6
+_REPLICATES = 20
+_MOST_POINTS = 5000
+
+
+class Picture(NamedTuple):
+    caption: str
+    png: str  # in base 64; empty if the figure failed, and the caption says why
+
+
+def report_figures(
+    model: CalibrationModel,
+    fit: xr.DataTree,
+    prior: xr.Dataset,
+    residuals: pd.DataFrame | None,
+    chained: bool,
+) -> dict[str, list[Picture]]:
+    """The pictures by section. One that cannot be drawn does not cost the report."""
+    posterior, prior = (
+        _panels(model, each) for each in (internals(model).parameters.posterior(fit), prior)
+    )
+    sections = {
+        "Prior against posterior": [_prior_and_posterior(posterior, prior)],
+        "The draws": [_traces(posterior), _ranks(posterior)] * chained + [_pairs(posterior)],
+        "The model and the data": [internals(model).reporting.figures(fit)],
+        "Predictive checks": [_replicates(model, fit)]
+        + ([] if residuals is None else [_residuals(residuals)]),
+    }
+    # A notebook turns interactive mode on with its first figure, which `ioff` must not undo.
+    plt.close(plt.figure())
+    earlier = set(plt.get_fignums())
+    try:
+        with plt.ioff(), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", category=FutureWarning, module="arviz")
+            pictures = {title: [*_render(sources)] for title, sources in sections.items()}
+    finally:
+        for number in set(plt.get_fignums()) - earlier:
+            plt.close(number)
+    return {title: each for title, each in pictures.items() if each}
+
+
+def _render(sources: Iterable[Captioned]) -> Iterator[Picture]:
+    for source in sources:
+        try:
+            for caption, figure in source:
+                buffer = io.BytesIO()
+                figure.savefig(buffer, format="png", dpi=100)
+                plt.close(figure)
+                yield Picture(caption, base64.b64encode(buffer.getvalue()).decode())
+        except Exception as error:
+            yield Picture(f"A figure could not be drawn: {error!r}", "")
+
+
+def _panels(model: CalibrationModel, draws: xr.Dataset) -> xr.Dataset:
+    """The main parameters as scalar variables, whose names are safe titles with units."""
+    names = [name for name in internals(model).parameters.main_names if name in draws]
+    variables = {}
+    for scalar in list(scalars(draws, names))[:_MOST_PANELS]:
+        units = getattr(internals(model).parameters.declared.get(scalar.name), "units", "")
+        title = with_units(scalar.label, units).replace("/", "∕")  # a tree's names hold no slash
+        variables[title] = ("chain", "draw"), scalar.draws.reshape(draws.sizes["chain"], -1)
+    return xr.Dataset(variables, draws[["chain", "draw"]].coords)
+
+
+def _arviz(
+    plot: Callable[..., Any],
+    groups: dict[str, xr.Dataset],
+    size: tuple[float, float],
+    **options: Any,
+) -> Figure:
+    collection = plot(
+        xr.DataTree.from_dict(groups),
+        backend="matplotlib",
+        figure_kwargs={"figsize": size, "layout": "constrained"},
+        **options,
+    )
+    return collection.viz["figure"].item()
+
+
+def _grid(plot: Callable[..., Any], groups: dict[str, xr.Dataset], **options: Any) -> Figure:
+    count = len(groups["posterior"])
+    columns = 2 if count in (1, 2, 4) else 3
+    size = (10, 2.4 * -(-count // columns) + 0.2)
+    return _arviz(plot, groups, size, col_wrap=columns, **options)
+
+
+def _prior_and_posterior(posterior: xr.Dataset, prior: xr.Dataset) -> Captioned:
+    if prior:
+        # ArviZ pairs the two groups draw for draw.
+        shape = (posterior.sizes["chain"], posterior.sizes["draw"])
+        prior = xr.Dataset(
+            {k: (v.dims, np.resize(v, shape)) for k, v in prior.items()}, posterior.coords
+        )
+        groups = {"posterior": posterior[list(prior)], "prior": prior}
+        caption = "A posterior that looks like its prior has learnt nothing from the data."
+        figure = _grid(arviz_plots.plot_prior_posterior, groups)
+        for axis in figure.axes:  # or a flat density's wiggles fill the panel
+            axis.set_ylim(0, 1.05 * axis.get_ylim()[1])
+        yield caption, figure
+
+
+def _traces(posterior: xr.Dataset) -> Captioned:
+    caption = "Traces, a colour a chain. They should overlap, and show no drift."
+    yield caption, _grid(arviz_plots.plot_trace, {"posterior": posterior})
+
+
+def _ranks(posterior: xr.Dataset) -> Captioned:
+    if posterior.sizes["chain"] > 1:
+        caption = "Ranks: how far each chain departs from the others. They should stay near zero."
+        yield caption, _grid(arviz_plots.plot_rank, {"posterior": posterior})
+
+
+def _pairs(posterior: xr.Dataset) -> Captioned:
+    shown = posterior[list(posterior)[:_MOST_PAIRED]]
+    if len(shown) > 1:
+        step = max(1, shown.sizes["chain"] * shown.sizes["draw"] // 1000)
+        groups = {"posterior": shown.isel(draw=slice(None, None, step))}
+        side = min(10, 2 + 2 * len(shown))
+        figure = _arviz(
+            arviz_plots.plot_pair,
+            groups,
+            (side, 0.85 * side),
+            visuals={"scatter": {"size": 6, "alpha": 0.4}},
+        )
+        yield "Pairs. A narrow ridge is a trade-off, and separate clouds are modes.", figure
+
+
+def _replicates(model: CalibrationModel, fit: xr.DataTree) -> Captioned:
+    observed = model[OBSERVED]
+    op, free = observed.owner.op, model.free_RVs
+    inputs = pytensor.function(
+        free, list(op.dist_params(observed.owner)), mode=INTERPRETED, on_unused_input="ignore"
+    )
+    rng, values = np.random.default_rng(0), observed_values(model)
+    kept = slice(None, None, -(-len(values) // _MOST_POINTS))
+    replicates = [
+        op.draw(rng, *inputs(*(draw[rv.name] for rv in free)))[kept]
+        for draw in internals(model).parameters.draws(
+            fit, min(_REPLICATES, internals(model).observations.affordable_draws)
+        )
+    ]
+    groups = {
+        "posterior_predictive": xr.Dataset(
+            {OBSERVED: (("chain", "draw", OBSERVATION), [replicates])}
+        ),
+        "observed_data": xr.Dataset({OBSERVED: (OBSERVATION, values[kept])}),
+    }
+    figure = _arviz(
+        arviz_plots.plot_ppc_dist, groups, (10, 3.2), kind="ecdf", num_samples=len(replicates)
+    )
+    figure.axes[0].set(title="", xlabel="observed value", ylabel="share of the values below")
+    caption = (
+        "The data (black) among data sets simulated from the posterior, each with new errors. "
+        "The data should look like one of them."
+    )
+    yield caption, figure
+
+
+def _residuals(table: pd.DataFrame) -> Captioned:
+    white = table["whitened"].to_numpy()
+    figure = new_figure(10, 3.4)
+    quantiles, sequence = figure.subplots(1, 2, width_ratios=[1, 2], sharey=True)
+    expected = stats.norm.ppf((np.arange(len(white)) + 0.5) / len(white))
+    quantiles.axline((0, 0), slope=1, color="0.6", linewidth=0.8)
+    quantiles.plot(expected, np.sort(white), ".", markersize=3)
+    quantiles.set(xlabel="standard normal quantile", ylabel="whitened residual")
+    sequence.axhspan(-2, 2, color="0.92")
+    for rows in table.groupby("source", sort=False).indices.values():
+        sequence.plot(rows, white[rows], ".", markersize=3)
+    sequence.set(xlabel="observation, a colour a source")
+    caption = (
+        "Whitened residuals. If the model is right they follow the line, and 19 in 20 lie in the "
+        "grey band, with no pattern."
+    )
+    yield caption, figure

@@ -1,0 +1,144 @@
+"""``tc.report``: one self-contained page that says whether to trust a fit."""
+
+import html
+import os
+from dataclasses import dataclass
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+import arviz_stats
+import jinja2
+import xarray as xr
+
+from ...core.messages import Finding
+from ...core.model import CalibrationModel, added_names, internals
+from ...inference.convergence import computation_findings
+from ...io.files import atomic
+from ..marginals import prior_findings, prior_sample, scalars
+from ..residuals import residual_findings, residuals
+from .figures import report_figures
+
+_VERDICTS = {
+    "problem": ("bad", "Do not rely on this fit"),
+    "caution": ("doubtful", "Read this fit with care"),
+    "note": ("good", "No check found fault with this fit"),
+}
+_MOST_ROWS = 80
+
+
+@dataclass(frozen=True)
+class Report:
+    """A report, which displays in a notebook.
+
+    ``verdict`` is ``"good"``, ``"doubtful"`` or ``"bad"``, and ``findings`` are its reasons.
+    """
+
+    verdict: str
+    findings: tuple[str, ...]
+    html: str
+    path: Path | None
+
+    def __repr__(self) -> str:
+        return "\n".join([f"Verdict: {self.verdict}.", *(f"- {each}" for each in self.findings)])
+
+    def _repr_html_(self) -> str:
+        # A frame keeps the page's styles and the notebook's apart.
+        return (
+            f'<iframe sandbox title="terracal report" srcdoc="{html.escape(self.html)}" '
+            'style="width:100%;height:80vh;border:1px solid #ccc"></iframe>'
+        )
+
+
+def report(
+    model: CalibrationModel, fit: xr.DataTree, path: str | os.PathLike[str] | None = None
+) -> Report:
+    """Check a fit, and describe it in one HTML page, written to ``path`` if one is given.
+
+    The page opens with a verdict and what to do about it. Estimates, diagnostics, the model's
+    own maps, predictive checks, and what is needed to repeat the fit follow.
+    """
+    if not isinstance(model, CalibrationModel):
+        raise ValueError("Give the model first, then its fit: tc.report(model, fit, path).")
+    posterior = internals(model).parameters.posterior(fit)
+    prior = prior_sample(model, posterior)
+    findings = computation_findings(model, fit) + internals(model).reporting.findings(fit)
+    findings += prior_findings(model, posterior, prior)
+    try:
+        table = residuals(model, fit)
+        findings += residual_findings(table)
+    except ValueError as error:
+        table = None
+        findings.append(Finding("problem", f"The residuals could not be computed: {error}"))
+    findings.sort(key=lambda finding: list(_VERDICTS).index(finding.level))
+    verdict, headline = _VERDICTS[findings[0].level if findings else "note"]
+
+    main = internals(model).parameters.main_names
+    others = [
+        name
+        for name in internals(model).parameters.declared
+        if name in posterior and name not in main
+    ]
+    chained = fit.attrs.get("method", "nuts") == "nuts"
+    environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
+    page = environment.from_string(files(__package__).joinpath("report.html").read_text("utf-8"))
+    text = page.render(
+        title=internals(model).reporting.title,
+        verdict=verdict,
+        headline=headline,
+        findings=findings,
+        chained=chained,
+        estimates=_estimates(model, posterior, main, chained),
+        other_estimates=_estimates(model, posterior, others, chained),
+        figures=report_figures(model, fit, prior, table, chained),
+        priors=model.priors.reset_index().to_dict("records"),
+        settings=internals(model).reporting.settings() | _run_settings(model, fit),
+    )
+    if path is not None:
+        with atomic(path) as temporary:
+            temporary.write_text(text, "utf-8")
+    return Report(verdict, tuple(map(str, findings)), text, None if path is None else Path(path))
+
+
+def _estimates(
+    model: CalibrationModel, posterior: xr.Dataset, names: list[str], chained: bool
+) -> list[dict[str, str]]:
+    rows = []
+    for scalar in list(scalars(posterior, names))[:_MOST_ROWS]:
+        text = scalar.summary()
+        parameter = internals(model).parameters.declared.get(scalar.name)
+        row = {
+            "label": scalar.label,
+            "units": parameter.units if parameter else "",
+            "mean": text["mean"],
+            "sd": text["sd"],
+            "interval": f"{text['2.5%']} to {text['97.5%']}",
+        }
+        if chained and scalar.sd > 0:
+            chains = scalar.draws.reshape(posterior.sizes["chain"], -1)
+            row["rhat"] = f"{arviz_stats.rhat(chains, chain_axis=0, draw_axis=1):.3f}"
+            row["ess"] = f"{arviz_stats.ess(chains, chain_axis=0, draw_axis=1):,.0f}"
+        rows.append(
+            {
+                key: cell.replace("nan", "–") if key in ("rhat", "ess") else cell
+                for key, cell in row.items()
+            }
+        )
+    return rows
+
+
+def _run_settings(model: CalibrationModel, fit: xr.DataTree) -> dict[str, Any]:
+    sizes, attrs = fit["posterior"].sizes, fit["posterior"].attrs | fit.attrs
+    keys = (
+        "method",
+        "seed",
+        "call",
+        "tune",
+        "target_accept",
+        "seconds",
+        "inference_library",
+        "versions",
+    )
+    settings = {"draws": f"{sizes['chain']} × {sizes['draw']}"}
+    settings |= {key.replace("_", " "): attrs[key] for key in keys if key in attrs}
+    return settings | ({"added terms": ", ".join(added_names(model))} if added_names(model) else {})

@@ -1,0 +1,65 @@
+"""Whitened residuals, and what they say of the model."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.spatial import KDTree
+
+from ..core.messages import Finding
+from ..core.model import CalibrationModel, internals
+
+# A departure is reported only if it is both large, and this many standard errors from chance.
+_SIGNIFICANT = 4.0
+_ADVICE = "Allow for what is missing: a discrepancy, a bias or more noise, or a richer model."
+
+
+def residuals(model: CalibrationModel, fit: xr.DataTree) -> pd.DataFrame:
+    """The observations with their residuals, at the posterior draw nearest the median.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row per observation. If the model is right, ``whitened`` holds independent standard
+        normals. ``left_out`` is the error of predicting that observation from all the others,
+        in standard deviations, and points to outliers.
+    """
+    draws = internals(model).parameters.draws(fit, 200)
+    flat = np.array([np.concatenate([value.ravel() for value in draw.values()]) for draw in draws])
+    ranks = pd.DataFrame(flat).rank(pct=True).to_numpy()
+    normal = internals(model).observations.normal(draws[np.argmin(((ranks - 0.5) ** 2).sum(1))])
+    left_out = normal.score() / np.sqrt(normal.precision_diagonal())
+    return (
+        internals(model).observations.table().assign(whitened=normal.whitened(), left_out=left_out)
+    )
+
+
+def residual_findings(table: pd.DataFrame) -> list[Finding]:
+    white, findings = table["whitened"].to_numpy(), []
+    size = np.sqrt(np.mean(white**2))
+    if size > 1.2 and (size - 1) * np.sqrt(2 * len(white)) > _SIGNIFICANT:
+        summary = f"The residuals are {size:.1f} times as large as the model allows."
+        findings.append(Finding("problem" if size > 1.5 else "caution", summary, _ADVICE))
+    elif (wild := int((abs(white) > 4).sum())) > max(2, 0.005 * len(white)):
+        summary = f"{wild} of {len(white)} residuals are beyond four standard deviations."
+        findings.append(Finding("caution", summary, "Find them with tc.residuals, and check them."))
+    correlation, pairs = _neighbour_correlation(table)
+    if correlation > 0.2 and correlation * np.sqrt(pairs) > _SIGNIFICANT:
+        summary = (
+            f"The residuals have structure that the model does not explain: neighbours have a "
+            f"correlation of {correlation:.2f}, so the intervals are too narrow."
+        )
+        findings.append(Finding("problem" if correlation > 0.4 else "caution", summary, _ADVICE))
+    return findings
+
+
+def _neighbour_correlation(table: pd.DataFrame) -> tuple[float, int]:
+    """The correlation of each whitened residual with the nearest in its source, and the pairs."""
+    positions = table.drop(columns=["value", "source", "whitened", "left_out"]).to_numpy(float)
+    pairs = [np.empty((0, 2), int)]
+    for rows in table.groupby("source", sort=False).indices.values():
+        if len(rows) > 1 and positions.shape[1]:
+            nearest = KDTree(positions[rows]).query(positions[rows], k=2)[1]
+            pairs.append(rows[np.sort(nearest)])
+    first, second = table["whitened"].to_numpy()[np.unique(np.concatenate(pairs), axis=0).T]
+    scale = np.sqrt((first @ first) * (second @ second))
+    return (float(first @ second / scale) if scale else 0.0), len(first)

@@ -1,0 +1,252 @@
+"""A field on a rectangular grid, and the unit square in which warps are measured."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import xarray as xr
+from scipy import ndimage
+
+from ..ops.bilinear import interpolate, locate_all
+
+
+@dataclass(frozen=True)
+class Frame:
+    """Maps a grid's extent onto the unit square, so that nothing depends on its units."""
+
+    corner: np.ndarray
+    extent: np.ndarray
+
+    @classmethod
+    def around(cls, x: np.ndarray, y: np.ndarray) -> "Frame":
+        return cls(np.array([x[0], y[0]]), np.array([x[-1] - x[0], y[-1] - y[0]]))
+
+    def to_unit(self, points: np.ndarray) -> np.ndarray:
+        return (points - self.corner) / self.extent
+
+    def from_unit(self, points: np.ndarray) -> np.ndarray:
+        return self.corner + points * self.extent
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Values (y, x) on ascending axes, with NaN in the gaps."""
+
+    x: np.ndarray
+    y: np.ndarray
+    values: np.ndarray
+
+    @property
+    def frame(self) -> Frame:
+        return Frame.around(self.x, self.y)
+
+    @property
+    def nodes(self) -> np.ndarray:
+        """Positions (y * x, 2) of the flattened values."""
+        return lattice(self.x, self.y)
+
+    @property
+    def cell(self) -> np.ndarray:
+        """The mean spacing along x and y."""
+        return self.frame.extent / (np.array([len(self.x), len(self.y)]) - 1)
+
+    def in_frame(self, frame: Frame) -> "Grid":
+        (left, bottom), (width, height) = frame.corner, frame.extent
+        return Grid((self.x - left) / width, (self.y - bottom) / height, self.values)
+
+    def sample(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Values (n,) and slopes (n, 2), with gaps and the outside taking the nearest value."""
+        return self._interpolate(self._filled, points)
+
+    def contains(self, points: np.ndarray) -> np.ndarray:
+        """Which points lie on the grid, whose outer cells reach half a step beyond their nodes."""
+        inside = np.ones(len(points), dtype=bool)
+        for axis, position in zip((self.x, self.y), points.T, strict=True):
+            inside &= position >= axis[0] - (axis[1] - axis[0]) / 2
+            inside &= position <= axis[-1] + (axis[-1] - axis[-2]) / 2
+        return inside
+
+    def knows(self, points: np.ndarray, tolerance: float = 0.5) -> np.ndarray:
+        """Which points lie on the grid, and draw less than `tolerance` of their value from gaps."""
+        gaps = np.isnan(self.values)
+        if not gaps.any():
+            return self.contains(points)
+        return self.contains(points) & (
+            self._interpolate(gaps.astype(float), points)[0] < tolerance
+        )
+
+    @cached_property
+    def _filled(self) -> np.ndarray:
+        return np.array(self.values[nearest_known(np.isnan(self.values))], dtype=float, order="C")
+
+    def _interpolate(self, values: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        # One memory layout for every caller, so that the kernel compiles once.
+        arrays = [np.require(a, float, ["C", "W"]) for a in (values[None], self.x, self.y, points)]
+        return interpolate(*arrays, np.zeros(len(points), dtype=np.int64))
+
+
+def bracket(axis: np.ndarray, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The cell of an ascending axis that holds each position (n,), and the fraction across it.
+
+    A position beyond the axis is taken to be at its end. The axis has two or more nodes.
+    """
+    return locate_all(*(np.require(a, float, ["C", "W"]) for a in (axis, positions)))
+
+
+def lattice(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Every (x, y) pair, with x varying fastest."""
+    return np.column_stack([np.tile(x, len(y)), np.repeat(y, len(x))])
+
+
+def nearest_known(gaps: np.ndarray) -> tuple:
+    """An index into (y, x) that replaces each gap by the nearest cell with a value."""
+    if not gaps.any():
+        return slice(None), slice(None)
+    return tuple(ndimage.distance_transform_edt(gaps, return_distances=False, return_indices=True))
+
+
+_AXIS_NAMES = {"lat": ("lat", "latitude", "y"), "lon": ("lon", "longitude", "long", "x")}
+
+
+def axis_names(grid: xr.DataArray | xr.Dataset, label: str) -> tuple[str, str]:
+    """What a grid calls its latitudes and longitudes."""
+    found = []
+    for axis, spellings in _AXIS_NAMES.items():
+        names = [
+            str(name)
+            for spelling in spellings
+            for name, coordinate in grid.coords.items()
+            if str(name).lower() == spelling and coordinate.ndim == 1
+        ]
+        if not names:
+            raise ValueError(
+                f"{label} has no one-dimensional coordinate called {axis!r}; it has "
+                f"{[str(name) for name in grid.coords]}. Rename or assign it, in degrees."
+            )
+        found.append(names[0])
+    lat, lon = (np.asarray(grid[name].values, float) for name in found)
+    if not (np.all(np.abs(lat) <= 90 + 1e-4) and np.all(np.abs(lon) <= 360 + 1e-4)):
+        raise ValueError(
+            f"{label} has latitudes from {lat.min():g} to {lat.max():g} and longitudes from "
+            f"{lon.min():g} to {lon.max():g}. They must be degrees, within ±90 and ±360: are the "
+            "two swapped, or projected?"
+        )
+    return found[0], found[1]
+
+
+class LonLatGrid:
+    """Bilinear interpolation, NaN where the grid has no values.
+
+    A grid covers its cells, so it reaches half a step beyond its outer coordinates. One that
+    circles the globe joins up, and takes the mean of its last row at a pole within one step.
+    """
+
+    def __init__(self, source: xr.DataArray | xr.Dataset, label: str) -> None:
+        if isinstance(source, xr.Dataset):
+            if len(source.data_vars) != 1:
+                raise ValueError(
+                    f"{label} is a Dataset of {[str(name) for name in source.data_vars]}. "
+                    "Pass the one variable that you mean, as dataset[name]."
+                )
+            source = source[next(iter(source.data_vars))]
+        if not isinstance(source, xr.DataArray):
+            raise ValueError(
+                f"{label} must be an xarray.DataArray with lat and lon coordinates, not a "
+                f"{type(source).__name__}. tc.read_grid makes one from a file."
+            )
+        self.names = axis_names(source, label)
+        dims = [source[name].dims[0] for name in self.names]
+        source = source.squeeze([d for d in source.dims if source.sizes[d] == 1], drop=True)
+        if dims[0] == dims[1] or set(source.dims) != set(dims):
+            raise ValueError(
+                f"{label} must vary over latitude and longitude only, with at least two of each; "
+                f"its sizes are {dict(source.sizes)}. Select one map, with .isel or .sel."
+            )
+        values = np.array(source.transpose(*dims).values, float)
+        values[~np.isfinite(values)] = np.nan
+        if np.isnan(values).all():
+            raise ValueError(f"{label} has no finite value. Check how it was read.")
+        units = {"units": str(source.attrs["units"])} if source.attrs.get("units") else {}
+        coords = {name: np.asarray(source[name].values) for name in self.names}
+        self.array = xr.DataArray(values, coords, self.names, attrs=units)
+
+        lat, rows = np.unique(np.asarray(coords[self.names[0]], float), return_index=True)
+        lon, columns = _eastward(np.asarray(coords[self.names[1]], float))
+        if min(lat.size, lon.size) < 2:
+            raise ValueError(f"{label} needs at least two different latitudes and longitudes.")
+        self.lat, self.lon, self.values = lat, lon, values[np.ix_(rows, columns)]
+        self.step = float(min(np.median(np.diff(lat)), np.median(np.diff(lon))))
+        self.is_periodic = bool(lon[0] + 360 - lon[-1] < 1.5 * np.diff(lon).max())
+
+    def at(self, lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
+        """The values at points, in degrees and either longitude convention."""
+        lats, lons, values = self._padded()
+        row, up = _bracket(lats, lat)
+        column, right = _bracket(lons, (lon - lons[0]) % 360 + lons[0])
+        total = np.zeros(np.shape(row))
+        for i, by_lat in enumerate([1 - up, up]):
+            for j, by_lon in enumerate([1 - right, right]):
+                weight = by_lat * by_lon  # a missing value of no weight does not count
+                total += np.where(np.abs(weight) < 1e-9, 0, weight * values[row + i, column + j])
+        return total
+
+    def cell_values(self, lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
+        """The value of the cell that holds each point."""
+        lats, lons = self.cell_edges()
+        row, up = _bracket(lats, lat)
+        column, right = _bracket(lons, (lon - lons[0]) % 360 + lons[0])
+        return np.where(np.isnan(up + right), np.nan, self.values[row, column])
+
+    def cell_edges(self) -> tuple[np.ndarray, np.ndarray]:
+        """The cells' bounds in latitude and in longitude, both ascending."""
+        lats, lons = np.clip(_edges(self.lat), -90, 90), _edges(self.lon)
+        if self.is_periodic:
+            lons[0] = (self.lon[0] + self.lon[-1] - 360) / 2
+            lons[-1] = lons[0] + 360
+            for end, pole in self._poles():
+                lats[end] = pole
+        return lats, lons
+
+    def extent(self) -> str:
+        west = (self.lon[0] + 180) % 360 - 180
+        span = f"lon {west:g} to {west + np.ptp(self.lon):g}"
+        return f"{'all lon' if self.is_periodic else span}, lat {self.lat[0]:g} to {self.lat[-1]:g}"
+
+    def _poles(self) -> list[tuple[int, int]]:
+        """The ends of the latitudes that are within a step of their pole."""
+        steps, ends = np.diff(self.lat), [(0, -90), (-1, 90)]
+        return [(end, pole) for end, pole in ends if abs(pole - self.lat[end]) <= 1.01 * steps[end]]
+
+    def _padded(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The grid with one more row and column on each side, where its cover ends."""
+        lat_edges, lon_edges = self.cell_edges()
+        lats = np.concatenate([lat_edges[:1] - 1e-9, self.lat, lat_edges[-1:] + 1e-9])
+        lons = np.concatenate([lon_edges[:1], self.lon, lon_edges[-1:]])
+        values = np.pad(self.values, 1, mode="edge")
+        if self.is_periodic:
+            lons[0], lons[-1] = self.lon[-1] - 360, self.lon[0] + 360
+            values[:, 0], values[:, -1] = values[:, -2], values[:, 1]
+            for end, _ in self._poles():
+                if np.isfinite(self.values[end]).all():
+                    values[end] = self.values[end].mean()
+        return lats, lons, values
+
+
+def _eastward(lon: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Distinct meridians in ascending order from the widest gap, and their original indices."""
+    wrapped, index = np.unique(np.round(lon, 9) % 360, return_index=True)
+    first = np.argmax(np.diff(wrapped, prepend=wrapped[-1] - 360))
+    wrapped[:first] += 360
+    return np.roll(wrapped, -first), np.roll(index, -first)
+
+
+def _edges(centres: np.ndarray) -> np.ndarray:
+    extended = np.pad(centres, 1, mode="reflect", reflect_type="odd")
+    return (extended[1:] + extended[:-1]) / 2
+
+
+def _bracket(axis: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The interval that holds each x, and how far along it x lies: NaN beyond the axis."""
+    index = np.clip(np.searchsorted(axis, x, side="right") - 1, 0, axis.size - 2)
+    share = (x - axis[index]) / (axis[index + 1] - axis[index])
+    return index, np.where((x < axis[0]) | (x > axis[-1]), np.nan, share)

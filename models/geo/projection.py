@@ -1,0 +1,128 @@
+"""Longitude and latitude, and metres east and north on the plane that touches WGS 84 at an origin.
+
+This is the ellipsoidal orthographic projection (EPSG method 9840). It has a closed form both ways,
+so it needs no optional package and takes a second for ten million pixels.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..core.messages import optional
+
+type Origin = tuple[float, float]
+
+MAX_REACH = 1_500_000.0  # m; distances from the origin are 1% short there, and 0.004% at 100 km
+_RADIUS = 6_378_137.0
+_ECCENTRICITY2 = 6.694_379_990_14e-3
+_BLOCK = 1 << 15  # points at a time, which keeps the temporaries in the cache
+
+
+def wrap(lon: Any, centre: float = 0.0) -> Any:
+    """Longitudes within 180° of `centre`."""
+    return lon - 360 * np.round((lon - centre) / 360)
+
+
+def _meridian_plane(lat: Any) -> tuple[Any, Any]:
+    """Distance from the Earth's axis, and height above the equator's plane."""
+    sin = np.sin(np.radians(lat))
+    normal = _RADIUS / np.sqrt(1 - _ECCENTRICITY2 * sin**2)
+    return normal * np.cos(np.radians(lat)), normal * (1 - _ECCENTRICITY2) * sin
+
+
+def project(lon: np.ndarray, lat: np.ndarray, origin: Origin) -> np.ndarray:
+    """Metres east and north, (n, 2), of longitudes and latitudes, (n,)."""
+    out0, z0 = _meridian_plane(origin[1])
+    sin0, cos0 = np.sin(np.radians(origin[1])), np.cos(np.radians(origin[1]))
+    x = np.empty((len(lon), 2))
+    for start in range(0, len(lon), _BLOCK):
+        block = slice(start, start + _BLOCK)
+        radius, z = _meridian_plane(lat[block])
+        turn = np.radians(lon[block] - origin[0])
+        east, out, rise = radius * np.sin(turn), radius * np.cos(turn) - out0, z - z0
+        far = east**2 + out**2 + rise**2 > MAX_REACH**2
+        if far.any():
+            k = start + int(np.argmax(far))
+            raise ValueError(
+                f"The point at longitude {lon[k]:g}, latitude {lat[k]:g} is more than "
+                f"{MAX_REACH / 1e3:,.0f} km from the origin ({origin[0]:g}, {origin[1]:g}), too "
+                "far for a flat Earth. Check the order of longitude and latitude, or keep one "
+                "area with region=."
+            )
+        x[block, 0], x[block, 1] = east, cos0 * rise - sin0 * out
+    return x
+
+
+def unproject(east: Any, north: Any, origin: Origin) -> tuple[Any, Any]:
+    """Longitude and latitude of local metres. Arrays of any kind keep their kind."""
+    out0, z0 = _meridian_plane(origin[1])
+    sin0, cos0 = np.sin(np.radians(origin[1])), np.cos(np.radians(origin[1]))
+    out, z = out0 - sin0 * north, z0 + cos0 * north
+    # Drop from the plane, along the origin's vertical, to the ellipsoid: a quadratic.
+    stretch = 1 / (1 - _ECCENTRICITY2)
+    a = cos0**2 + stretch * sin0**2
+    b = out * cos0 + stretch * z * sin0
+    c = east**2 + (sin0**2 + stretch * cos0**2) * north**2
+    drop = c / (b + np.sqrt(b**2 - a * c))
+    out, z = out - drop * cos0, z - drop * sin0
+    lon = origin[0] + np.degrees(np.arctan2(east, out))
+    return lon, np.degrees(np.arctan2(stretch * z, np.hypot(east, out)))
+
+
+def centre_of(lon: np.ndarray, lat: np.ndarray) -> Origin:
+    """The middle of the points' extent, also across the 180th meridian."""
+    if np.ptp(lon) > 180:
+        lon = wrap(lon, float(lon[0]))
+    middle = wrap((lon.min() + lon.max()) / 2), (lat.min() + lat.max()) / 2
+    return round(float(middle[0]), 4), round(float(middle[1]), 4)
+
+
+def as_origin(origin: Any) -> Origin:
+    try:
+        lon, lat = (float(part) for part in origin)
+    except (TypeError, ValueError):
+        lon = lat = np.nan
+    if not (abs(lon) <= 360 and abs(lat) <= 90):
+        raise ValueError(f"origin={origin!r} must be (longitude, latitude), in degrees.")
+    return lon, lat
+
+
+def inside(
+    lon: np.ndarray, lat: np.ndarray, region: Sequence[float] | None, file: str
+) -> np.ndarray:
+    """Which points lie within (west, east, south, north)."""
+    if region is None:
+        return np.ones(len(lon), dtype=bool)
+    try:
+        west, east, south, north = (float(edge) for edge in region)
+    except (TypeError, ValueError):
+        west = east = south = north = np.nan
+    if not (-90 <= south < north <= 90 and np.isfinite(east - west)):
+        raise ValueError(f"region={region!r} must be (west, east, south, north), in degrees.")
+    span = east - west if east >= west else (east - west) % 360
+    within = ((lon - west) % 360 <= span) & (lat >= south) & (lat <= north)
+    if not within.any():
+        raise ValueError(
+            f"{file} has no data within region={tuple(region)}, which is (west, east, south, "
+            f"north). It spans ({lon.min():g}, {lon.max():g}, {lat.min():g}, {lat.max():g})."
+        )
+    return within
+
+
+LONLAT = "EPSG:4326"
+LOCAL = "local"
+
+
+def transform(x: np.ndarray, y: np.ndarray, source: str, target: str) -> tuple[Any, Any]:
+    """Coordinates in another reference system, east or longitude first."""
+    if source == target:
+        return x, y
+    pyproj = optional("pyproj", "geo", "Reading projected coordinates")
+    try:
+        return pyproj.Transformer.from_crs(source, target, always_xy=True).transform(x, y)
+    except pyproj.exceptions.ProjError as error:
+        raise ValueError(
+            f"Coordinates in {source[:60]!r} cannot be converted to {target[:60]!r}. Pass crs= "
+            "with a code such as 'EPSG:32605', or 'local' for metres east and north."
+        ) from error

@@ -1,0 +1,27 @@
+"""Longitude and latitude, in degrees, to and from unit vectors."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+EARTH_RADIUS_KM = 6371.0
+
+
+def unit_vectors(lon: ArrayLike, lat: ArrayLike) -> np.ndarray:
+    """Points on the unit sphere, (..., 3)."""
+    east, north = np.broadcast_arrays(*(np.radians(np.asarray(a, float)) for a in (lon, lat)))
+    return np.stack([np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)], -1)
+
+
+def lon_lat(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Longitudes in [-180, 180] and latitudes of vectors (..., 3)."""
+    x, y, z = np.moveaxis(points, -1, 0)
+    return np.degrees(np.arctan2(y, x)), np.degrees(np.arctan2(z, np.hypot(x, y)))
+
+
+def wrap(lon: np.ndarray, west: float = -180.0) -> np.ndarray:
+    """The same longitudes in [west, west + 360). Those that are there already stay exact."""
+    return lon - 360 * np.floor((lon - west) / 360)
+
+
+def normalised(vectors: np.ndarray) -> np.ndarray:
+    return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)

@@ -1,0 +1,1 @@
+"""The finite-element mesh on the sphere, and how measurements see it."""

@@ -1,0 +1,137 @@
+"""Triangulations of the unit sphere, their finite-element matrices, and point location."""
+
+from functools import cached_property
+from itertools import combinations
+
+import numpy as np
+from scipy import sparse
+from scipy.spatial import ConvexHull, KDTree
+
+from ...geo.sphere import EARTH_RADIUS_KM, normalised
+
+SQUARE_DEGREES = 4 * np.pi * np.degrees(1.0) ** 2
+_REFINED_WITHIN = 2.0  # edge lengths of a station, so that sizes change gradually
+
+
+class Mesh:
+    """The Delaunay triangulation of unit vectors ``nodes`` (n, 3), which is their convex hull."""
+
+    def __init__(self, nodes: np.ndarray) -> None:
+        hull = ConvexHull(nodes)
+        self.nodes, self.triangles = nodes, hull.simplices
+        self._neighbours = hull.neighbors  # the triangle opposite each corner
+
+    @property
+    def size(self) -> int:
+        return len(self.nodes)
+
+    @cached_property
+    def areas(self) -> np.ndarray:
+        """The solid angle of each triangle."""
+        a, b, c = self.nodes[self.triangles.T]
+        volume = np.abs(np.vecdot(a, np.cross(b - a, c - a)))
+        return 2 * np.arctan2(volume, 1 + np.vecdot(a, b) + np.vecdot(b, c) + np.vecdot(c, a))
+
+    @property
+    def resolution(self) -> float:
+        """The side, in degrees, of a square with the triangles' mean area."""
+        return float(np.sqrt(SQUARE_DEGREES / len(self.triangles)))
+
+    @cached_property
+    def mass(self) -> np.ndarray:
+        """The diagonal of the lumped mass matrix: a third of the area around each node."""
+        return np.bincount(self.triangles.ravel(), np.repeat(self.areas / 3, 3))
+
+    @cached_property
+    def stiffness(self) -> sparse.csr_array:
+        """The integrals of ∇φᵢ·∇φⱼ, for the piecewise linear basis φ."""
+        corners = self.nodes[self.triangles]
+        edges = np.roll(corners, 1, axis=1) - np.roll(corners, -1, axis=1)
+        twice_area = np.linalg.norm(np.cross(edges[:, 0], edges[:, 1]), axis=1)
+        local = edges @ edges.mT / (2 * twice_area[:, None, None])
+        rows, columns = np.repeat(self.triangles, 3, axis=1), np.tile(self.triangles, 3)
+        return sparse.csr_array((local.ravel(), (rows.ravel(), columns.ravel())))
+
+    def spacing_km(self, points: np.ndarray) -> np.ndarray:
+        """The edge length of the mesh at unit vectors (n, 3)."""
+        return _edge_of(self.areas[self.locate(points)[0]]) * EARTH_RADIUS_KM
+
+    def basis(self, points: np.ndarray) -> sparse.csr_array:
+        """The matrix (n, nodes) that interpolates nodal values to unit vectors (n, 3)."""
+        triangle, weights = self.locate(points)
+        layout = weights.ravel(), self.triangles[triangle].ravel(), 3 * np.arange(len(points) + 1)
+        return sparse.csr_array(layout, (len(points), self.size))
+
+    def locate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each unit vector's triangle (n,), and its barycentric weights (n, 3).
+
+        The search is in three dimensions, so the poles and the date line are like anywhere else.
+        It walks from the nearest centre toward the point, which ends on a Delaunay mesh.
+        """
+        triangle = self._centres.query(points)[1]
+        weights = np.empty((len(points), 3))
+        lost = np.arange(len(points))
+        while lost.size:
+            # Relative to the point, so that small triangles lose no digits.
+            corners = self.nodes[self.triangles[triangle[lost]]] - points[lost, None]
+            opposite = np.cross(np.roll(corners, -1, axis=1), np.roll(corners, -2, axis=1))
+            volumes = np.vecdot(opposite, points[lost, None])
+            weights[lost] = volumes / volumes.sum(axis=1, keepdims=True)
+            lost = lost[weights[lost].min(axis=1) < -1e-10]
+            triangle[lost] = self._neighbours[triangle[lost], weights[lost].argmin(axis=1)]
+        weights = np.maximum(weights, 0)
+        return triangle, weights / weights.sum(axis=1, keepdims=True)
+
+    @cached_property
+    def _centres(self) -> KDTree:
+        return KDTree(normalised(self.nodes[self.triangles].sum(axis=1)))
+
+
+def uniform_mesh(resolution: float) -> Mesh:
+    """A subdivided icosahedron whose triangles' mean area is nearest ``resolution``² degrees²."""
+    divisions = max(1, round(np.sqrt(SQUARE_DEGREES / 20) / resolution))
+    golden = (1 + np.sqrt(5)) / 2
+    corners = normalised(
+        np.array(
+            [
+                np.roll([0, a, b * golden], turn)
+                for turn in range(3)
+                for a in (1, -1)
+                for b in (1, -1)
+            ]
+        )
+    )
+    adjacent = corners @ corners.T > 0.4
+    steps = np.arange(1, divisions)
+    first, second = (grid.ravel() for grid in np.meshgrid(steps, steps))
+    along_edge = np.column_stack([steps, divisions - steps])
+    in_face = np.column_stack([first, second, divisions - first - second])
+    nodes = [corners]
+    for shares in along_edge, in_face[in_face[:, 2] > 0]:
+        # Sines space the nodes evenly in angle; plain shares would crowd them at the corners.
+        weights = np.sin(np.arctan(2) * shares / divisions)
+        for group in combinations(range(12), shares.shape[1]):
+            if adjacent[np.ix_(group, group)].all():
+                nodes.append(normalised(weights @ corners[list(group)]))
+    return Mesh(np.concatenate(nodes))
+
+
+def refine_around(mesh: Mesh, points: np.ndarray, resolution: float) -> Mesh:
+    """Halve the edges near unit vectors (n, 3) until the resolution there is as fine as asked."""
+    near = KDTree(points)
+    # The margin forgives the rounding of a uniform mesh to a whole number of divisions.
+    halvings = int(np.ceil(np.log2(mesh.resolution / resolution) - 0.1))
+    length = _edge_of(mesh.areas.mean())
+    for _ in range(halvings):
+        pairs = np.sort(mesh.triangles[:, [[0, 1], [1, 2], [2, 0]]].reshape(-1, 2), axis=1)
+        a, b = mesh.nodes[np.unique(pairs, axis=0).T]
+        middles = normalised(a + b)
+        close = near.query(middles)[0] < _REFINED_WITHIN * length
+        mesh = Mesh(np.concatenate([mesh.nodes, middles[close]]))
+        length /= 2
+    return mesh
+
+
+def _edge_of(area: np.ndarray) -> np.ndarray:
+    """The side of an equilateral triangle."""
+    return np.sqrt(area * 4 / np.sqrt(3))

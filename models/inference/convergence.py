@@ -1,0 +1,147 @@
+"""Whether the computation behind a fit can be trusted."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+from arviz_stats.base import array_stats
+
+from ..core.messages import Finding
+from ..core.model import CalibrationModel, internals
+
+GOOD_RHAT, GOOD_ESS = 1.01, 400
+BAD_DIVERGENCES = 0.01
+_BAD_RHAT, _BAD_ESS = 1.05, 100
+_BAD_PARETO_K = 0.7
+_RELEVANT_WEIGHT = 0.02
+_DISTINCT = 0.5  # standard deviations between modes
+_LONGER = (
+    "Use tc.fit without draws=, which runs until the chains agree. If you did, tighten vague "
+    "priors or fix parameters that trade off."
+)
+
+
+def worst_mixing(draws: Mapping[str, np.ndarray]) -> tuple[tuple[float, str], tuple[float, str]]:
+    """The highest R-hat and the lowest bulk effective sample size, each with its variable."""
+    rhats, sizes = [(1.0, "")], [(np.inf, "")]
+    for name, values in draws.items():
+        columns = np.moveaxis(values.reshape(*values.shape[:2], -1), -1, 0)
+        for column in columns[np.ptp(columns, axis=(1, 2)) > 0]:
+            halves = column if len(column) > 1 else column[:, : column.size // 2 * 2].reshape(2, -1)
+            with np.errstate(all="ignore"):
+                rhats.append((float(np.nan_to_num(array_stats.rhat(halves), nan=np.inf)), name))
+                sizes.append((float(np.nan_to_num(array_stats.ess(column))), name))
+    return max(rhats), min(sizes)
+
+
+class Mixing(NamedTuple):
+    converged: bool
+    shortfall: float  # the effective sample size that is needed, over that reached
+
+
+def judge_mixing(draws: Mapping[str, np.ndarray], main: Sequence[str]) -> Mixing:
+    """The others, which can be many, are judged only once the main variables pass."""
+    findings, shortfall = _mixing({name: draws[name] for name in main}, main)
+    if not findings and len(draws) > len(main):
+        findings, shortfall = _mixing(draws, main)
+    return Mixing(not findings, shortfall)
+
+
+def computation_findings(model: CalibrationModel, fit: xr.DataTree) -> list[Finding]:
+    """What is wrong with the sampling, approximation or integration, and whether modes compete."""
+    findings, method = [], fit.attrs.get("method", "nuts")
+    if fit.attrs.get("interrupted"):
+        kept = "the draws so far" if method == "nuts" else "the Laplace approximation only"
+        findings.append(Finding("caution", f"The fit was interrupted, and holds {kept}."))
+    if method == "nuts":
+        posterior = internals(model).parameters.posterior(fit).transpose("chain", "draw", ...)
+        names = [*internals(model).parameters.main_names, *(rv.name for rv in model.free_RVs)]
+        draws = {name: posterior[name].values for name in names}
+        findings += _mixing(draws, internals(model).parameters.main_names)[
+            0
+        ] + _divergence_findings(fit)
+    elif method == "laplace":
+        shape = fit.attrs.get("pareto_k", 0.0)
+        poor = shape > _BAD_PARETO_K
+        verdict = f", and the posterior is far from normal (k̂ = {shape:.2f})" if poor else ""
+        findings.append(
+            Finding(
+                "caution" if poor else "note",
+                f"This is the Laplace approximation{verdict}.",
+                "Fit without method='laplace' before quoting its intervals.",
+            )
+        )
+    elif not fit.attrs.get("integration_converged", 1):
+        summary = "The integration over the parameters did not settle."
+        findings.append(Finding("problem", summary, "Fit with method='nuts'."))
+    return findings + _mode_findings(model, fit)
+
+
+def _mixing(draws: Mapping[str, np.ndarray], main: Sequence[str]) -> tuple[list[Finding], float]:
+    """What is wrong with the chains, and `Mixing.shortfall`, which is 0 if it is too soon."""
+    if (length := next(iter(draws.values())).shape[1]) < 10:
+        return [Finding("problem", f"There are only {length} draws a chain.", _LONGER)], 0.0
+    if not any(np.ptp(values, axis=(0, 1)).any() for values in draws.values()):
+        return [Finding("problem", "The chains never moved.", "Check the priors' scales.")], np.inf
+    main_rhat, main_size = worst_mixing({name: draws[name] for name in main})
+    other_rhat, other_size = worst_mixing({k: v for k, v in draws.items() if k not in main})
+    findings = []
+    if main_rhat[0] > GOOD_RHAT or other_rhat[0] > _BAD_RHAT:
+        rhat, name = max(main_rhat, other_rhat) if other_rhat[0] > _BAD_RHAT else main_rhat
+        summary = f"The chains disagree: R-hat is {rhat:.3f} for {name}, above {GOOD_RHAT}."
+        findings.append(Finding("problem" if rhat > _BAD_RHAT else "caution", summary, _LONGER))
+    if main_size[0] < GOOD_ESS or other_size[0] < _BAD_ESS:
+        size, name = main_size if main_size[0] < GOOD_ESS else other_size
+        summary = f"The effective sample size is only {size:.0f} for {name}; aim for {GOOD_ESS}."
+        findings.append(
+            Finding("problem" if main_size[0] < _BAD_ESS else "caution", summary, _LONGER)
+        )
+    return findings, max(GOOD_ESS / max(main_size[0], 1), _BAD_ESS / max(other_size[0], 1))
+
+
+def _divergence_findings(fit: xr.DataTree) -> list[Finding]:
+    if "sample_stats" not in fit.children or "diverging" not in fit["sample_stats"]:
+        return []
+    diverging = fit["sample_stats"].dataset["diverging"].values
+    if not diverging.any():
+        return []
+    return [
+        Finding(
+            "problem" if diverging.mean() > BAD_DIVERGENCES else "caution",
+            f"{diverging.sum()} of {diverging.size} draws ended in a divergence, so a sharp part "
+            "of the posterior may be missed.",
+            "Tighten the priors of poorly determined scales, or fix them.",
+        )
+    ]
+
+
+def _mode_findings(model: CalibrationModel, fit: xr.DataTree) -> list[Finding]:
+    if "modes" not in fit.children:
+        return []
+    modes = fit["modes"].to_dataset()
+    weights = modes["mode_weight"].values
+    relevant = np.flatnonzero(weights >= _RELEVANT_WEIGHT)
+    if len(relevant) < 2:
+        return []
+    posterior = fit["posterior"].dataset
+    gaps = [
+        np.ptp(modes[n].values[relevant], axis=0) / posterior[n].std(("chain", "draw")).values
+        for n in internals(model).parameters.main_names
+    ]
+    if all((gap < _DISTINCT).all() for gap in gaps):
+        summary = (
+            f"The posterior has {len(relevant)} modes, which agree on the calibration parameters."
+        )
+        return [Finding("note", summary, "The draws cover each with its weight.")]
+    scalars = [name for name in internals(model).parameters.main_names if modes[name].ndim == 1][:4]
+    places = [", ".join(f"{n} = {modes[n].values[i]:.4g}" for n in scalars) for i in relevant]
+    listing = "; ".join(f"{weights[i]:.0%} at {at}" for i, at in zip(relevant, places, strict=True))
+    return [
+        Finding(
+            "caution",
+            f"The posterior has {len(relevant)} modes that matter: {listing}.",
+            "The draws cover each with its weight, but a mean may fall between them: see "
+            "fit['modes'] and the pair plot.",
+        )
+    ]

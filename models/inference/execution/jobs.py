@@ -1,0 +1,188 @@
+"""All of a fit's evaluations of its density, as jobs that can be moved, repeated and kept.
+
+A job is a function ``job(density, *arguments)`` that returns a tuple of arrays or numbers, and
+depends on nothing else. So it gives the same on any worker, and a fit that starts again need only
+look up the results that it had.
+
+A long job is done in slices. It pauses with a tape of the evaluations so far, and goes on by
+starting again, with those read from the tape. That needs no access to the state of SciPy's
+optimiser or of nutpie, and where the pauses fall has no effect on the result.
+"""
+
+import copy
+import hashlib
+import threading
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import astuple, is_dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ...core.likelihood import observed_values
+from ...core.model import CalibrationModel
+from ...core.parallel import MOST_AT_ONCE, Executor, Workers, parallel_map
+from ..log_density import LogDensity
+from .checkpoints import Arrays, Checkpoint
+
+type Density = Callable[[np.ndarray], tuple[float, np.ndarray]]
+type Change = Callable[[Density, np.ndarray], tuple[float, np.ndarray]]
+type Job = Callable[..., Sequence[Any]]
+
+_SLICE_SECONDS = 20.0
+
+
+class Jobs:
+    """Runs jobs on one density. It is that density too, with each evaluation a job."""
+
+    def __init__(
+        self,
+        density: Density,
+        workers: Workers | None = None,
+        checkpoint: Checkpoint | None = None,
+        label: str = "",
+    ) -> None:
+        self._density, self._workers, self._checkpoint = density, workers, checkpoint
+        self._label = label  # tells apart the densities that share a checkpoint
+        self._stopped = threading.Event()
+        self._changes: tuple[Change, ...] = ()
+
+    def __call__(self, point: np.ndarray) -> tuple[float, np.ndarray]:
+        logp, gradient = self.run(_evaluate, point)
+        return float(logp), gradient
+
+    def run(self, job: Job, *arguments: Any) -> Arrays:
+        """Wait for a job's result. It may be called from several threads."""
+        name, job = job.__name__, partial(_changed, self._changes, job)
+        if self._workers is None and self._checkpoint is None:
+            return _as_arrays(job(self._stoppable, *arguments))
+        key = f"{name}-{_digest((self._label, self._changes, arguments)).hex()}"
+        kept, tape_key = self._checkpoint, f"{key}-tape"
+        if kept and (result := kept.get(key)):
+            return result
+        tape = (kept and kept.get(tape_key)) or ()
+        while True:
+            finished, tape = self.run_afresh(_slice, job, arguments, tape, _SLICE_SECONDS)
+            if kept:
+                kept.put(key if finished else tape_key, tape, replacing=tape_key)
+            if finished:
+                return tape
+
+    def run_afresh[B](self, job: Callable[..., B], *arguments: Any) -> B:
+        """Run a job in one piece, whatever the checkpoint holds."""
+        if self._workers is None:
+            return job(self._stoppable, *arguments)
+        return self._workers.run(job, *arguments)
+
+    def through(self, change: Change) -> "Jobs":
+        """Jobs that `run` on ``partial(change, density)``. It must be a dataclass of arrays."""
+        changed = copy.copy(self)
+        changed._changes += (change,)
+        return changed
+
+    def kept(self, name: str, stage: Callable[[], Arrays]) -> Arrays:
+        """A stage's result, kept whole: another processor would redo it with other rounding."""
+        if self._checkpoint is None:
+            return stage()
+        if (result := self._checkpoint.get(name)) is None:
+            self._checkpoint.put(name, result := stage())
+        return result
+
+    def map[A, B](self, task: Callable[[A], B], items: Iterable[A]) -> list[B]:
+        """``map`` for tasks that run jobs: as many at once as there is room for."""
+        return parallel_map(task, items, MOST_AT_ONCE if self._workers else None)
+
+    def stop(self) -> None:
+        """End the jobs that other threads are still running, as after Ctrl-C."""
+        self._stopped.set()
+
+    def _stoppable(self, point: np.ndarray) -> tuple[float, np.ndarray]:
+        if self._stopped.is_set():
+            raise InterruptedError
+        return self._density(point)
+
+
+@contextmanager
+def open_jobs(
+    model: CalibrationModel,
+    density: LogDensity,
+    executor: Executor,
+    checkpoint: Checkpoint | None,
+    *,
+    compiled: bool,
+) -> Iterator[Jobs]:
+    """Jobs on ``density``, or on the like that each worker makes, ``compiled`` or not."""
+    with ExitStack() as stack:
+        workers = None
+        if executor is not None:
+            build = partial(LogDensity, model, compiled=compiled)
+            workers = stack.enter_context(Workers(executor, build))
+        if checkpoint:
+            stack.callback(checkpoint.flush)
+        jobs = Jobs(density, workers, checkpoint, str(observed_values(model).size))
+        stack.callback(jobs.stop)
+        yield jobs
+
+
+class _PauseError(Exception):
+    pass
+
+
+class Taped:
+    """A density that evaluates each point once, and pauses some ``seconds`` after the first."""
+
+    def __init__(self, density: Density, tape: Arrays = (), seconds: float = np.inf) -> None:
+        self._density, self._seconds, self._deadline = density, seconds, np.inf
+        self._rows = {key.tobytes(): row for key, row in zip(*tape, strict=True)}
+
+    def __call__(self, point: np.ndarray) -> tuple[float, np.ndarray]:
+        key = _digest(point)
+        if key not in self._rows:
+            if (now := time.monotonic()) > self._deadline:
+                raise _PauseError
+            self._deadline = min(self._deadline, now + self._seconds)
+            self._rows[key] = np.append(*self._density(point))
+        return float(self._rows[key][0]), self._rows[key][1:].copy()
+
+    @property
+    def tape(self) -> Arrays:
+        keys = np.frombuffer(b"".join(self._rows), np.uint8).reshape(len(self._rows), -1)
+        return keys, np.array(list(self._rows.values()))
+
+
+def _slice(
+    density: Density, job: Job, arguments: tuple[Any, ...], tape: Arrays, seconds: float
+) -> tuple[bool, Arrays]:
+    """Whether the job has finished, and its result if so, or else its tape."""
+    taped = Taped(density, tape, seconds)
+    try:
+        return True, _as_arrays(job(taped, *arguments))
+    except _PauseError:
+        return False, taped.tape
+
+
+def _changed(changes: Sequence[Change], job: Job, density: Density, *arguments: Any) -> Any:
+    for change in changes:
+        density = partial(change, density)
+    return job(density, *arguments)
+
+
+def _evaluate(density: Density, point: np.ndarray) -> tuple[float, np.ndarray]:
+    return density(point)
+
+
+def _as_arrays(values: Sequence[Any]) -> Arrays:
+    return tuple(np.asarray(value) for value in values)
+
+
+def _digest(value: Any) -> bytes:
+    """A hash of arrays, numbers and text, and of sequences and dataclasses of them."""
+    if is_dataclass(value) and not isinstance(value, type):
+        value = astuple(value)
+    if isinstance(value, tuple | list):
+        content = b"".join(map(_digest, value))
+    else:
+        content = np.asarray(value).tobytes()
+    return hashlib.blake2b(content, digest_size=16).digest()

@@ -1,0 +1,280 @@
+"""``tc.fit``: search for the modes, weigh them, sample, and say what is doubtful."""
+
+import os
+import time
+import warnings
+from dataclasses import astuple, replace
+from functools import cache
+from importlib.metadata import version
+from numbers import Integral
+from typing import Any, Literal
+
+import arviz_base
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from ..core.likelihood import observed_values
+from ..core.messages import FitWarning, progress_bar
+from ..core.model import CalibrationModel, coarser_model, internals
+from ..core.parallel import Executor, check_executor, one_blas_thread
+from .convergence import computation_findings, judge_mixing
+from .execution.checkpoints import Checkpoint
+from .execution.jobs import Density, Jobs, open_jobs
+from .laplace import checked_laplace, sample_laplace
+from .log_density import LogDensity
+from .modes import Mode, merge_ripples
+from .pointwise import pointwise_log_likelihood
+from .quadrature import integrate
+from .sampling.nuts import Sample, sample_nuts
+from .search import Search
+
+_METHODS = ("nuts", "laplace", "quadrature")
+_INDEPENDENT_DRAWS = 1000
+_MOST_INTEGRATED = 6
+_CHECKED_DRAWS, _CHECKED_COSTLY_DRAWS = 200, 80  # of a Laplace approximation
+_MOST_POINTWISE_VALUES = 5e7
+_PACKAGES = ("terracal", "pymc", "pytensor", "nutpie", "arviz", "numba", "numpy", "scipy")
+
+
+def fit(
+    model: CalibrationModel,
+    *,
+    method: Literal["nuts", "laplace", "quadrature"] | None = None,
+    draws: int | None = None,
+    tune: int | None = None,
+    chains: int | None = None,
+    starts: int | None = None,
+    seed: int | None = None,
+    progressbar: bool | None = None,
+    log_likelihood: bool | None = None,
+    executor: Executor = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+) -> xr.DataTree:
+    """Fit a model. A doubtful result comes with a ``tc.FitWarning`` that says what to do.
+
+    Ctrl-C during sampling returns the draws so far.
+
+    Parameters
+    ----------
+    model
+        From one of the model factories.
+    method : {"nuts", "laplace", "quadrature"}, optional
+        NUTS across all the modes found; a normal distribution at each, as a quick answer; or
+        numerical integration, for a few parameters. The default is quadrature for
+        ``gia_model``, and NUTS for the rest.
+    draws : int, optional
+        Draws a chain. By default NUTS runs until R-hat ≤ 1.01 and the effective sample size is
+        400 for the calibration parameters, and the other methods make 1,000.
+    tune : int, optional
+        NUTS's warm-up draws a chain.
+    chains : int, optional
+        By default 4 for NUTS, and otherwise 1.
+    starts : int, optional
+        Random starts of the search for modes, which repeats while it finds new ones.
+    seed : int, optional
+        The same seed gives the same draws. It is recorded in ``fit.attrs``, given or not.
+    progressbar : bool, optional
+        By default shown on a terminal and in a notebook.
+    log_likelihood : bool, optional
+        Whether to add the pointwise log-likelihood that ``az.loo`` needs. By default it is
+        added, except to a Laplace approximation, or for tens of thousands of observations.
+    executor : distributed.Client, optional
+        A Dask client, whose workers then run the climbs and the chains. The draws are the same.
+    checkpoint : path, optional
+        A file in which to keep the work so far. If it exists, the fit goes on from there, to the
+        result that it would have had without the break.
+
+    Returns
+    -------
+    xarray.DataTree
+        ArviZ's groups, and ``modes``: each mode's position and ``mode_weight``.
+    """
+    if not isinstance(model, CalibrationModel):
+        raise ValueError(f"model is a {type(model).__name__}. Make it with a terracal factory.")
+    chosen = method or internals(model).search.default_method
+    check_options(chosen, draws=draws, tune=tune, chains=chains, starts=starts, seed=seed)
+    check_executor(executor)
+    began = time.perf_counter()
+    options = {"method": method, "draws": draws, "tune": tune, "chains": chains, "starts": starts}
+    kept = None
+    if checkpoint is not None:
+        kept = Checkpoint(checkpoint, model, options | {"method": chosen}, seed and int(seed))
+        seed = kept.seed
+    seed = int(np.random.SeedSequence().generate_state(1)[0] if seed is None else seed)
+    # The sampling has its own random numbers, since a resumed fit may skip the search.
+    search_rng = np.random.default_rng(seed)
+    rng = search_rng.spawn(1)[0]
+    compiled = chosen == "nuts"
+    density = LogDensity(model, compiled=compiled and executor is None)
+    if chosen == "quadrature" and density.size > _MOST_INTEGRATED:
+        if method:
+            raise ValueError(
+                f"Quadrature suits up to {_MOST_INTEGRATED} parameters, and this model has "
+                f"{density.size}. Use method='nuts'."
+            )
+        chosen = "nuts"
+
+    coarser, constrain = coarser_model(model), _Constrainer(density)
+    with one_blas_thread(), open_jobs(model, density, executor, kept, compiled=compiled) as jobs:
+        with progress_bar("Compiling", 1, progressbar) as bar:
+            probe = jobs.run_afresh(_probe, density.unconstrain({}))
+            bar.update()
+        if kept:
+            kept.begin(seed, probe)
+        search = Search(starts, search_rng, executor, kept, progressbar)
+
+        def find_modes() -> tuple[np.ndarray, ...]:
+            found = search.modes(model, density, jobs, coarser)
+            found = merge_ripples(jobs, found) if chosen == "nuts" else found
+            return tuple(map(np.array, zip(*map(astuple, found), strict=True)))
+
+        modes = [Mode(*row) for row in zip(*jobs.kept("modes", find_modes), strict=True)]
+        heights = [jobs(mode.point)[0] for mode in modes]
+        shape = (chains or 1, draws or _INDEPENDENT_DRAWS)
+        if chosen == "nuts":
+            sample = sample_nuts(
+                jobs,
+                modes,
+                draws=draws,
+                tune=tune,
+                chains=chains or 4,
+                rng=rng,
+                judge=lambda points: judge_mixing(
+                    constrain(points), internals(model).parameters.main_names
+                ),
+                show=progressbar,
+            )
+            if sample is None:
+                chosen = "laplace"
+                sample = replace(sample_laplace(modes, (1, shape[1]), rng), interrupted=True)
+        elif chosen == "laplace":
+            checked = _CHECKED_DRAWS if coarser is None else _CHECKED_COSTLY_DRAWS
+            sample = checked_laplace(jobs, modes, shape, checked, rng, progressbar)
+        else:
+            sample = _integrate(jobs, modes, shape, rng)
+
+    result = _assemble(model, constrain, modes, heights, sample)
+    result.attrs |= {"method": chosen, "seed": seed, "interrupted": int(sample.interrupted)}
+    given = "".join(f"{key}={value!r}, " for key, value in options.items() if value is not None)
+    result.attrs["call"] = f"tc.fit(model, {given}seed={seed})"
+    if log_likelihood is None:
+        values = sample.points[..., 0].size * observed_values(model).size
+        affordable = chosen != "laplace" and coarser is None and values <= _MOST_POINTWISE_VALUES
+        log_likelihood = affordable and not sample.interrupted
+    _finish(model, result, log_likelihood)
+    result.attrs["seconds"] = round(time.perf_counter() - began, 1)
+    return result
+
+
+def check_options(method: str, **counts: Any) -> None:
+    if method not in _METHODS:
+        raise ValueError(f"method is {method!r}. The choices are {', '.join(map(repr, _METHODS))}.")
+    for name, count in counts.items():
+        least = 0 if name == "seed" else 1
+        if count is not None and (
+            not isinstance(count, Integral) or not least <= int(count) < 2**63
+        ):
+            raise ValueError(f"{name} is {count!r}, but it must be a whole number from {least} up.")
+
+
+def _probe(density: Density, centre: np.ndarray) -> np.ndarray:
+    """The log-density and gradient at a point that is always the same, and nothing special."""
+    offset = np.random.default_rng(0).uniform(-0.5, 0.5, len(centre))
+    for factor in (1, -1, 0.01, -0.01, 5, -5):
+        logp, gradient = density(centre + factor * offset)
+        if np.isfinite(logp):
+            break
+    return np.append(logp, gradient)
+
+
+class _Constrainer:
+    """The model's variables at points (chain, draw, size), without redoing the last call's."""
+
+    def __init__(self, density: LogDensity) -> None:
+        self.density = density
+        self._points = np.empty((0, 0, 0))
+        self._values: dict[str, np.ndarray] = {}
+
+    def __call__(self, points: np.ndarray) -> dict[str, np.ndarray]:
+        known = self._points.shape[1]
+        if not np.array_equal(points[:, :known], self._points):
+            values = self.density.constrain(points)
+        elif known == points.shape[1]:
+            values = self._values
+        else:
+            new = self.density.constrain(points[:, known:])
+            values = {name: np.hstack([old, new[name]]) for name, old in self._values.items()}
+        self._points, self._values = points, values
+        return values
+
+
+def _integrate(
+    jobs: Jobs, modes: list[Mode], shape: tuple[int, int], rng: np.random.Generator
+) -> Sample:
+    centres, covariances = [m.point for m in modes], [m.root @ m.root.T for m in modes]
+    integral = integrate(jobs, centres, covariances, draws=shape[0] * shape[1], rng=rng)
+    labels = np.argmin([[mode.distance(x) for mode in modes] for x in integral.draws], axis=1)
+    attrs = {
+        "integration_converged": int(integral.converged),
+        "integration_error": integral.error,
+        "integration_points": integral.evaluations,
+    }
+    return Sample(integral.draws.reshape(*shape, -1), {"mode": labels.reshape(shape)}, attrs)
+
+
+def _assemble(
+    model: CalibrationModel,
+    constrain: _Constrainer,
+    modes: list[Mode],
+    heights: list[float],
+    sample: Sample,
+) -> xr.DataTree:
+    coords, dims = pm.backends.arviz.coords_and_dims_for_inferencedata(model)
+
+    def labelled(values: dict[str, np.ndarray], *leading: str) -> xr.Dataset:
+        return arviz_base.dict_to_dataset(
+            values, coords=coords, dims=dims, sample_dims=leading, check_conventions=False
+        )
+
+    posterior = labelled(constrain(sample.points), "chain", "draw")
+    for name, parameter in internals(model).parameters.declared.items():
+        if name in posterior:
+            posterior[name].attrs |= {"long_name": parameter.meaning, "units": parameter.units}
+    labels = sample.statistics["mode"]
+    table = labelled(constrain.density.constrain(np.array([mode.point for mode in modes])), "mode")
+    table["mode_weight"] = "mode", np.bincount(labels.ravel(), minlength=len(modes)) / labels.size
+    table["mode_log_density"] = "mode", heights
+    observed = {
+        rv.name: value.data if hasattr(value := model.rvs_to_values[rv], "data") else value.eval()
+        for rv in model.observed_RVs
+    }
+    result = xr.DataTree.from_dict(
+        {
+            "posterior": posterior,
+            "sample_stats": labelled(sample.statistics, "chain", "draw"),
+            "observed_data": labelled(observed),
+            "modes": table,
+        }
+    )
+    result.attrs = sample.attrs | {"versions": _versions()}
+    return result
+
+
+@cache
+def _versions() -> str:
+    return ", ".join(f"{package} {version(package)}" for package in _PACKAGES)
+
+
+def _finish(model: CalibrationModel, result: xr.DataTree, log_likelihood: bool) -> None:
+    """Add what follows from the draws. Whatever goes wrong here, the draws are returned."""
+    messages = []
+    try:
+        findings = computation_findings(model, result) + internals(model).reporting.findings(result)
+        messages += [str(finding) for finding in findings if finding.level != "note"]
+        if log_likelihood:
+            result["log_likelihood"] = pointwise_log_likelihood(model, result)
+    except (Exception, KeyboardInterrupt) as error:
+        messages.append(f"The draws are kept, but their checks were cut short by {error!r}.")
+    for message in messages:
+        warnings.warn(message, FitWarning, stacklevel=3)

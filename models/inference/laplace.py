@@ -1,0 +1,65 @@
+"""The Laplace approximation: a normal distribution at each mode, in unconstrained space."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from arviz_stats.base import array_stats
+from scipy import special
+
+from ..core.messages import progress_bar
+from .execution.jobs import Jobs
+from .modes import Mode, laplace_weights
+from .sampling.nuts import Sample
+
+
+def sample_laplace(
+    modes: Sequence[Mode], shape: tuple[int, int], rng: np.random.Generator
+) -> Sample:
+    labels = rng.choice(len(modes), size=shape, p=laplace_weights(modes))
+    points = rng.normal(size=(*shape, len(modes[0].point)))
+    for label, mode in enumerate(modes):
+        points[labels == label] = mode.point + points[labels == label] @ mode.root.T
+    return Sample(points, {"mode": labels})
+
+
+def checked_laplace(
+    jobs: Jobs,
+    modes: Sequence[Mode],
+    shape: tuple[int, int],
+    checked: int,
+    rng: np.random.Generator,
+    show: bool | None,
+) -> Sample:
+    """With ``pareto_k``, the tail shape of the posterior's ratio to it at ``checked`` points."""
+    sample = sample_laplace(modes, shape, rng)
+    points = sample_laplace(modes, (1, checked), rng).points[0]
+
+    def log_ratio(point: np.ndarray) -> float:
+        exact = jobs(point)[0]
+        bar.update()
+        return exact - np.logaddexp.reduce(
+            [m.log_density - m.distance(point) ** 2 / 2 for m in modes]
+        )
+
+    try:
+        with progress_bar("Checking", checked, show) as bar:
+            log_ratios = np.array(jobs.map(log_ratio, points))
+    except KeyboardInterrupt:
+        return replace(sample, interrupted=True)
+    return replace(sample, attrs={"pareto_k": pareto_smooth(log_ratios)[1]})
+
+
+def pareto_smooth(log_ratios: np.ndarray) -> tuple[np.ndarray, float]:
+    """Pareto-smoothed importance weights that sum to one, and their k̂."""
+    possible = np.isfinite(log_ratios)
+    weights, kept = np.zeros(len(log_ratios)), log_ratios[possible]
+    if len(kept) < 30:
+        return weights, np.inf
+    # Ratios that are level at the top are bounded, and have no tail to fit.
+    if kept.max() - np.quantile(kept, 0.8) < 0.1:
+        smoothed, shape = kept, 0.0
+    else:
+        smoothed, shape = array_stats.psislw(-kept)  # it expects log-likelihoods
+    weights[possible] = special.softmax(smoothed)
+    return weights, float(shape)

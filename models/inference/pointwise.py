@@ -1,0 +1,66 @@
+"""Log-likelihoods of left-out data, conditional on the rest, for cross-validation."""
+
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ..core.likelihood import OBSERVATION, OBSERVED
+from ..core.model import CalibrationModel, internals
+from ..core.normal import leave_groups_out
+from ..core.parallel import parallel_map
+from ..geo.blocks import bisect
+
+type Fold = Literal["point", "block", "source"]
+
+FEWEST_DRAWS = 50  # from which importance weights can be smoothed
+
+
+def pointwise_log_likelihood(
+    model: CalibrationModel, fit: xr.DataTree, leave_out: Fold = "point", blocks: int = 25
+) -> xr.Dataset:
+    """ArviZ's ``log_likelihood`` group, with an entry per point, block or source."""
+    posterior, draws = (
+        internals(model).parameters.posterior(fit),
+        internals(model).parameters.draws(fit),
+    )
+    if leave_out == "point":
+        values = internals(model).observations.pointwise_log_likelihood(draws)
+        dim, labels = OBSERVATION, np.arange(values.shape[1])
+    else:
+        codes, labels = fold_codes(internals(model).observations.table(), leave_out, blocks)
+        groups = [np.flatnonzero(codes == code) for code in range(len(labels))]
+        values = np.array(
+            parallel_map(
+                lambda d: leave_groups_out(internals(model).observations.normal(d), groups), draws
+            )
+        )
+        dim = leave_out
+    shape = (posterior.sizes["chain"], posterior.sizes["draw"], -1)
+    coords = {"chain": posterior["chain"].values, "draw": posterior["draw"].values, dim: labels}
+    return xr.Dataset({OBSERVED: (("chain", "draw", dim), values.reshape(shape))}, coords)
+
+
+def fold_codes(table: pd.DataFrame, leave_out: str, blocks: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each observation's fold, as an index into the folds' labels."""
+    if leave_out == "source":
+        codes, labels = pd.factorize(table["source"])
+        if len(labels) < 2:
+            raise ValueError("There is only one source to leave out. Use leave_out='block'.")
+        return codes, np.array([str(label) for label in labels])
+    if leave_out != "block":
+        raise ValueError(f"leave_out is {leave_out!r}. Choose 'point', 'block' or 'source'.")
+    positions = table.drop(columns=["value", "source"]).to_numpy(float)
+    places, place_of = np.unique(positions, axis=0, return_inverse=True)
+    if blocks < 2:
+        raise ValueError(f"blocks is {blocks}, but there must be at least 2.")
+    count = min(blocks, len(places))
+    return bisect(places, count)[place_of], np.arange(count)
+
+
+def thinned(fit: xr.DataTree, most: int) -> xr.DataTree:
+    """A copy with every chain thinned evenly, to no fewer than ``most`` draws in all."""
+    sizes = fit["posterior"].sizes
+    step = max(1, sizes["chain"] * sizes["draw"] // most)
+    return fit.isel(draw=slice(None, None, step)).copy()

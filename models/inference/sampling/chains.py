@@ -1,0 +1,151 @@
+"""One chain of nutpie's NUTS, as jobs: a warm-up, then segments that each go on from the last."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+import nutpie
+from nutpie.compiled_pyfunc import from_pyfunc
+
+from ..execution.jobs import Density, Taped
+from ..modes import Mode
+from .whitening import Whitened
+
+# What a segment records of each draw.
+STATISTICS = {
+    "diverging": bool,
+    "energy": float,
+    "n_steps": int,
+    "depth": int,
+    "step_size": float,
+    "mode": int,
+}
+
+
+@dataclass(frozen=True)
+class Dynamics:
+    """How a chain is tuned, and moves. ``near_normal`` solves the normal part of a step exactly."""
+
+    tune: int
+    target_accept: float
+    depth: int
+    near_normal: bool = False
+
+
+def warm_up(
+    density: Density, modes: Sequence[Mode], dynamics: Dynamics, seed: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
+    """The last z, and the tuning: the centre and widths of the mass matrix, and the step size."""
+    target, rng = Whitened(density, modes), np.random.default_rng(seed)
+    # nutpie's first mass matrix comes from the gradient here. Near ±1 that is the identity.
+    start = np.array(rng.choice([-1, 1], target.size) * rng.uniform(0.8, 1.2, target.size))
+    for _ in range(15):
+        if np.isfinite(target(start)[0]):
+            break
+        start /= 4
+    draws, trace = _sample(
+        target,
+        start,
+        dynamics,
+        seed=seed,
+        tune=dynamics.tune,
+        draws=0,
+        target_accept=dynamics.target_accept,
+        # Exact steps would grow to half a period, which only flips the sign of z.
+        max_step_size=0.8 if dynamics.near_normal else np.pi,
+    )
+    return draws[-1], *_mass_matrix(trace), _column(trace, "step_size_bar")[-1]
+
+
+def segment(
+    density: Density,
+    modes: Sequence[Mode],
+    dynamics: Dynamics,
+    tuning: Sequence[np.ndarray],
+    start: np.ndarray,
+    length: int,
+    seed: int,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The last z, the unconstrained draws (length, size) and their `STATISTICS` (length, 6)."""
+    # With several modes, unfolding a draw asks again for the evaluations that it came from.
+    target = Whitened(Taped(density) if len(modes) > 1 else density, modes)
+    centre, widths, step = tuning
+    # nutpie takes no mass matrix. It makes one from the first gradient g that it sees, with
+    # variances 1/|g| and the centre one unit uphill. So z is scaled to put the centre one unit from
+    # the start, and the first answer is the gradient of the normal distribution that is wanted.
+    unit = np.where(abs(centre - start) > 1e-8 * widths, centre - start, 1e-8 * widths)
+    first = [(0.0, (unit / widths) ** 2)]
+
+    def scaled(y: np.ndarray) -> tuple[float, np.ndarray]:
+        if first:
+            return first.pop()
+        logp, gradient = target(start + unit * y)
+        return logp, unit * gradient
+
+    # It insists on one draw of tuning, which is too few to change anything.
+    options = {"tune": 1, "draws": length - 1, "step_size_adapt_method": repr(float(step))}
+    draws, trace = _sample(scaled, np.zeros(target.size), dynamics, seed=seed, **options)
+    if not np.allclose(_mass_matrix(trace), [np.ones(target.size), widths / abs(unit)]):
+        raise RuntimeError(
+            f"nutpie {version('nutpie')} does not keep a chain's tuning as terracal expects. "
+            "Upgrade terracal, or install nutpie 0.16.11."
+        )
+    z, uniforms = start + unit * draws, np.random.default_rng(seed).random(length)
+    points, labels = zip(*map(target.unfold, z, uniforms), strict=True)
+    columns = {name: labels if name == "mode" else _column(trace, name) for name in STATISTICS}
+    columns["energy"] += np.log(abs(unit)).sum()  # it counts the mass matrix's determinant
+    return z[-1], np.array(points), np.array(list(columns.values()), float).T
+
+
+def _sample(
+    target: Density, start: np.ndarray, dynamics: Dynamics, **options: Any
+) -> tuple[np.ndarray, Any]:
+    """One chain's draws, with those of its tuning, and nutpie's table of their statistics."""
+    errors: list[Exception] = []
+
+    def watched(z: np.ndarray) -> tuple[float, np.ndarray]:
+        """Keep an error to raise afterwards: in nutpie it would become a Rust panic."""
+        if not errors:
+            try:
+                return target(z)
+            except Exception as error:
+                errors.append(error)
+        return -np.inf, np.zeros(len(z))  # which ends each remaining draw at its first step
+
+    compiled = from_pyfunc(
+        len(start),
+        lambda: watched,
+        lambda *_: lambda z: {"z": np.array(z)},
+        [np.dtype(float)],
+        [start.shape],
+        ["z"],
+        make_initial_point_fn=lambda _: start.copy(),
+    )
+    try:
+        raw: Any = nutpie.sample(
+            compiled,
+            chains=1,
+            cores=1,
+            maxdepth=dynamics.depth,
+            exact_normal_trajectory=dynamics.near_normal,
+            store_mass_matrix=True,
+            progress_bar=False,
+            return_raw_trace=True,
+            **options,
+        )
+    finally:
+        if errors:
+            raise errors[0] from None
+    (draws,), (trace,) = raw.get_arrow_trace()
+    return _column(draws, "z"), trace
+
+
+def _column(table: Any, name: str) -> np.ndarray:
+    return np.array([value for value in table.column(name).to_pylist() if value is not None])
+
+
+def _mass_matrix(trace: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The last centre and standard deviations, which is what nutpie keeps under these names."""
+    return _column(trace, "transformation_mu")[-1], _column(trace, "mass_matrix_inv")[-1]

@@ -1,0 +1,1 @@
+"""Files: readers of scenes, stations, grids and ensembles, and the format of saved fits."""

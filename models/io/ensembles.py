@@ -1,0 +1,289 @@
+"""A simulator's runs, from tables or NetCDF."""
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ..core.messages import warn
+from ..core.types import FilePath
+from .files import check_shape, existing, kind_of
+from .netcdf import open_netcdf
+from .tables.columns import blank, columns_called, measurements
+from .tables.layout import count_numbers
+from .tables.numerals import is_missing, is_number
+from .tables.table import Table, at_lines, read_table
+
+_RUN_LABEL = re.compile(r"(?i)(run|member|sim(ulation)?|case|sample|realization)?[ _]?(id|no|#)?")
+# These name quantities too: nitric oxide, or a simulated value.
+_LABEL_OR_QUANTITY = ("id", "no", "sample", "sim", "simulation")
+
+
+def read_ensemble(
+    path: FilePath,
+    outputs_path: FilePath | None = None,
+    *,
+    inputs: Sequence[str] | None = None,
+    outputs: str | Sequence[str] | None = None,
+    nodata: float | None = None,
+    sheet: str | None = None,
+    encoding: str | None = None,
+) -> tuple[pd.DataFrame, xr.DataArray]:
+    """Read a simulator's inputs and outputs, as in ``tc.ensemble(*tc.read_ensemble(path))``.
+
+    Parameters
+    ----------
+    path
+        A table with a row for each run, or a NetCDF file with a dimension of runs.
+    outputs_path
+        The outputs, if they are in a file of their own. Runs are matched by a column or coordinate
+        called "run" if both files have one, else by their order.
+    inputs
+        The columns or variables that are inputs; required for a single table. For a table
+        without a header, the names to give its first columns.
+    outputs
+        The columns, or the one NetCDF variable, to read as outputs. By default, all the rest.
+    nodata
+        The number that marks a missing output.
+    sheet, encoding
+        The worksheet, if there are several; the code page, if the text is not Unicode.
+
+    Returns
+    -------
+    inputs : pandas.DataFrame
+        A row for each run.
+    outputs : xarray.DataArray
+        With "run" as its first dimension, and "output" as the second if it comes from a table.
+    """
+    inputs, outputs = ([n] if isinstance(n, str) else n for n in (inputs, outputs))
+    first = existing(path)
+    second = first if outputs_path is None else existing(outputs_path)
+    tables = {
+        file: read_table(file, sheet=sheet, encoding=encoding)
+        for file in {first, second}
+        if kind_of(file) not in ("netcdf3", "hdf5")
+    }
+    for table in tables.values():
+        header = table.names or []
+        counts_columns = "0" in header[:2] and "1" in header[:3]
+        if 2 * count_numbers(header) > len(header) and not counts_columns and not outputs:
+            warn(f"{table.file}: the row {header[:5]} was taken as the header, not as a run.")
+    named = [*(inputs or ()), *(outputs or ())]
+    if len(tables) == 2:  # a column that both files have may be what matches them
+        named = [n for n in named if not all(columns_called(t, str(n)) for t in tables.values())]
+    label_in = {file: _label_column(table, named) for file, table in tables.items()}
+    if first in tables:
+        if first == second and inputs is None and (outputs is None or not tables[first].names):
+            raise ValueError(
+                f"{first.name} has the columns {tables[first].names or 'without names'}. Say "
+                "which are the simulator's inputs with inputs=[...]."
+            )
+        design, used = _table_inputs(
+            tables[first], label_in[first], inputs, outputs, whole=first != second
+        )
+    else:
+        design, used = _netcdf_inputs(first, inputs, outputs), []
+    if second in tables:
+        used = used if first == second else []
+        runs = _table_outputs(tables[second], label_in[second], outputs, used, nodata)
+    else:
+        runs = _netcdf_outputs(second, outputs, design)
+        if nodata is not None:
+            runs = runs.copy(data=blank(runs.to_numpy(), nodata, lambda _: second.name))
+    if len(design) != runs.sizes["run"]:
+        raise ValueError(
+            f"{first.name} has {len(design)} runs, but {second.name} has {runs.sizes['run']}. "
+            "Each needs one row for each run."
+        )
+    if first != second and design.index.name == "run" and "run" in runs.coords:
+        labels = pd.Index(runs["run"].to_numpy().astype(str))
+        if not labels.is_unique or set(labels) != set(design.index):
+            raise ValueError(
+                f"{first.name} and {second.name} label their runs differently, or repeat a label: "
+                f"{sorted(set(labels) ^ set(design.index))[:5]}. Make the labels agree."
+            )
+        runs = runs.isel(run=labels.get_indexer(design.index))
+    return design.reset_index(drop=True), runs.drop_vars("run", errors="ignore")
+
+
+def _label_column(table: Table, named: Sequence[str]) -> int | None:
+    asked_for = {column for name in named for column in columns_called(table, str(name))}
+    for column, name in enumerate(table.names or []):
+        if name.casefold() in _LABEL_OR_QUANTITY:
+            if column not in asked_for and _reads_as_labels(table, column):
+                return column
+        elif _RUN_LABEL.fullmatch(name):
+            return column
+    return None
+
+
+def _reads_as_labels(table: Table, column: int) -> bool:
+    """Whether it holds words or whole numbers. Those that do not count the runs are doubtful."""
+    if not table.is_numeric(column):
+        return True
+    cells = [cell if is_number(cell) else "" for cell in map(str, table.columns[column])]
+    try:
+        values = table.numbers(column, cells)
+    except ValueError:  # "1,000" has two readings, and a label needs neither
+        consecutive = False
+    else:
+        values = np.sort(values[~np.isnan(values)])
+        if (values % 1).any():
+            return False
+        consecutive = bool((np.diff(values) == 1).all())
+    if not consecutive:
+        warn(
+            f"{table.file}: {table.label(column)} was taken as the runs' labels. If it is a "
+            "quantity, name it in inputs= or outputs=; if not, call it 'run'."
+        )
+    return True
+
+
+def _labels(table: Table, column: int | None) -> list[str] | None:
+    if column is None or not (table.names or [])[column]:  # an unnamed index only counts rows
+        return None
+    return [re.sub(r"^(\d+)\.0$", r"\1", label) for label in table.text(column)]
+
+
+def _select(table: Table, wanted: Sequence[str]) -> list[int]:
+    names = table.names or []
+    columns = []
+    for name in map(str, wanted):
+        matches = columns_called(table, name)
+        if len(matches) != 1:
+            raise ValueError(
+                f"{table.file} needs one column called {name!r}. It has {names or 'no header'}."
+            )
+        columns += matches
+    return columns
+
+
+def _table_inputs(
+    table: Table,
+    label: int | None,
+    inputs: Sequence[str] | None,
+    outputs: Sequence[str] | None,
+    whole: bool,
+) -> tuple[pd.DataFrame, list[int]]:
+    width = len(table.columns)
+    if table.names is None:
+        names = list(inputs or (f"x{j + 1}" for j in range(width)))
+        if len(names) != width if whole else len(names) >= width:
+            raise ValueError(f"{table.file} has {width} columns, for the {len(names)} inputs=.")
+        columns = list(range(len(names)))
+    else:
+        taken = [label, *([] if whole or inputs else _select(table, outputs or []))]
+        columns = _select(table, inputs) if inputs else [j for j in range(width) if j not in taken]
+        names = list(inputs or (table.names[j] for j in columns))
+    if len(set(names)) < len(names):
+        raise ValueError(f"{table.file}: the inputs {names} repeat a name. Give each its own.")
+    design = {}
+    for name, column in zip(names, columns, strict=True):
+        design[name] = table.numbers(column)
+        table.require(~np.isnan(design[name]), column, "is missing, but a run needs every input")
+    labels = _labels(table, label)
+    index = None if labels is None else pd.Index(labels, name="run")
+    return pd.DataFrame(design, index=index), columns
+
+
+def _table_outputs(
+    table: Table,
+    label: int | None,
+    outputs: Sequence[str] | None,
+    used: list[int],
+    nodata: float | None,
+) -> xr.DataArray:
+    if outputs:
+        columns = _select(table, outputs)
+    else:
+        columns = [j for j in range(len(table.columns)) if j not in (*used, label)]
+        words = [j for j in columns if not table.is_numeric(j) or _is_empty(table, j)]
+        if words:
+            warn(f"{table.file}: {table.label(words[0])} holds no numbers, and is not an output.")
+        columns = [j for j in columns if j not in words]
+    if not columns:
+        raise ValueError(f"{table.file} has no columns left for outputs. Pass outputs_path too.")
+    values = np.column_stack([measurements(table, j, nodata) for j in columns])
+    if (gaps := np.isnan(values).any(axis=1)).any():
+        warn(f"{table.file}: outputs are missing at {at_lines(table.lines[gaps])}. They are NaN.")
+    runs = xr.DataArray(values, dims=("run", "output"))
+    if table.names:
+        runs.coords["output"] = list(outputs or (table.names[j] for j in columns))
+    labels = _labels(table, label)
+    return runs if labels is None else runs.assign_coords(run=labels)
+
+
+def _is_empty(table: Table, column: int) -> bool:
+    return all(is_missing(str(cell)) for cell in table.columns[column])
+
+
+def _run_dimension(path: Path, dataset: xr.Dataset, inputs: Sequence[str] | None) -> str:
+    if inputs and all(name in dataset.variables for name in inputs):
+        dims = {dim for name in inputs for dim in dataset[name].dims}
+    else:
+        dims = {dim for dim in dataset.dims if _RUN_LABEL.fullmatch(str(dim).removesuffix("s"))}
+        doubtful = ("", *_LABEL_OR_QUANTITY)  # "" is left of a dimension called "s"
+        dims = {dim for dim in dims if str(dim).lower().removesuffix("s") not in doubtful} or dims
+    if len(dims) != 1:
+        raise ValueError(
+            f"{path.name} has the dimensions {list(dataset.dims)} and the variables "
+            f"{list(dataset.variables)}. Call the runs' dimension 'run', or pass inputs= with "
+            "variables that have one value for each run."
+        )
+    return str(dims.pop())
+
+
+def _netcdf_inputs(
+    path: Path, inputs: Sequence[str] | None, outputs: Sequence[str] | None
+) -> pd.DataFrame:
+    with open_netcdf(path) as dataset:
+        run = _run_dimension(path, dataset, inputs)
+        check_shape(path, (dataset.sizes[run],))
+        columns = {
+            str(name): values
+            for name, values in dataset.variables.items()
+            if values.dims == (run,) and name != run and values.dtype.kind in "fiu"
+        }
+        for name in ("inputs", "parameters", "design"):  # or all together, as (run, parameter)
+            if name in dataset and dataset[name].ndim == 2 and run in dataset[name].dims:
+                check_shape(path, dataset[name].shape)
+                matrix = dataset[name].transpose(..., run)
+                labels = matrix[matrix.dims[0]].to_numpy().astype(str).tolist()
+                columns |= dict(zip(labels, matrix.variable, strict=True))
+        names = list(inputs or (name for name in columns if name not in (outputs or ())))
+        if not names or not set(names) <= set(columns):
+            raise ValueError(
+                f"{path.name} has one value for each run of {list(columns)}. Choose the inputs "
+                "among them with inputs=, or pass a table of inputs first."
+            )
+        design = pd.DataFrame({name: columns[name].to_numpy().astype(float) for name in names})
+        if run in dataset.variables:
+            design.index = pd.Index(dataset[run].to_numpy().astype(str), name="run")
+    return design
+
+
+def _netcdf_outputs(
+    path: Path, outputs: Sequence[str] | None, design: pd.DataFrame
+) -> xr.DataArray:
+    with open_netcdf(path) as dataset:
+        run = _run_dimension(path, dataset, list(design.columns))
+        fields = [
+            str(name)
+            for name, values in dataset.data_vars.items()
+            if run in values.dims
+            and values.dtype.kind in "fiu"
+            and name not in (*design.columns, "inputs", "parameters", "design")
+        ]
+        chosen = outputs or fields
+        if len(chosen) != 1 or chosen[0] not in fields:
+            raise ValueError(f"{path.name} holds the outputs {fields}. Choose one with outputs=.")
+        runs = dataset[chosen[0]]
+        runs = runs.drop_vars(set(runs.coords) - set(runs.dims))
+        check_shape(path, runs.shape)
+        runs = runs.transpose(run, ...).load().astype(float).drop_encoding()
+    for dim in set(runs.dims) & set(runs.coords):  # now that their size is known to be modest
+        runs = runs.set_xindex(str(dim))
+    return runs if run == "run" else runs.rename({run: "run"})

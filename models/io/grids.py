@@ -1,0 +1,182 @@
+"""Fields on a grid of longitude and latitude."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from ..core.messages import warn
+from ..core.types import FilePath
+from ..prepare.units import parse_units, settle_units, units_in_notes
+from .files import check_shape, existing, kind_of
+from .netcdf import find_map, open_netcdf
+from .tables.columns import (
+    Columns,
+    blank,
+    degrees,
+    find_columns,
+    measurements,
+    position_role,
+    require_columns,
+    split_name,
+    stated_units,
+    unnamed_positions,
+)
+from .tables.table import Table, read_table
+
+_ROLES = ("lon", "lat", "value")
+
+
+def read_grid(
+    path: FilePath,
+    *,
+    variable: str | None = None,
+    units: str | None = None,
+    columns: Columns | None = None,
+    nodata: float | None = None,
+    sheet: str | None = None,
+    encoding: str | None = None,
+) -> xr.DataArray:
+    """Read a field on a grid of longitude and latitude.
+
+    Parameters
+    ----------
+    path
+        NetCDF, with any usual names and order of its coordinates; or a table of longitude,
+        latitude and value, with its rows in any order.
+    variable
+        The variable or column, if there are several besides standard deviations.
+    units
+        The file's units, if it does not state them, such as "m/yr".
+    columns
+        What a table's columns hold, where its header does not say: "lon", "lat" and "value", as
+        for `read_stations`.
+    nodata
+        The number that marks a missing value, if the file does not declare it.
+    sheet, encoding
+        The worksheet, if there are several; the code page, if the text is not Unicode.
+
+    Returns
+    -------
+    xarray.DataArray
+        On (lat, lon), both ascending, with NaN for no data. A yearly rate is converted to mm/yr,
+        like the rates of `read_stations`. Anything else is returned as written.
+    """
+    path = existing(path)
+    if kind_of(path) in ("netcdf3", "hdf5"):
+        grid = _from_netcdf(path, variable, nodata)
+    else:
+        table = read_table(path, recognise=_role_of, sheet=sheet, encoding=encoding)
+        grid = _from_table(table, _find(table, columns, variable), nodata)
+    if not np.isfinite(grid.to_numpy()).any():
+        raise ValueError(f"{path.name} holds no values. Check variable= and nodata=.")
+
+    stated = grid.attrs.get("units")
+    settled = settle_units(path.name, stated, units) if units else parse_units(stated)
+    if settled and settled.per_year and settled.length != "rad":
+        grid = grid.copy(data=grid.to_numpy() * (settled.metres * 1e3)).assign_attrs(units="mm/yr")
+    elif settled:
+        grid.attrs["units"] = str(settled)
+
+    grid = grid.assign_coords(lon=_unbroken(grid["lon"].to_numpy())).sortby(["lat", "lon"])
+    grid["lon"].attrs, grid["lat"].attrs = {"units": "degrees_east"}, {"units": "degrees_north"}
+    return grid
+
+
+def _unbroken(lon: np.ndarray) -> np.ndarray:
+    """Rejoin a regional grid that the ends of the file's range of longitude cut in two."""
+    ordered = np.sort(lon)
+    gaps = np.diff(ordered)
+    if len(gaps) < 2 or gaps.max() <= 2 * max(360 - np.ptp(lon), gaps.min()):
+        return lon
+    cut = ordered[np.argmax(gaps)]
+    if np.ptp(lon) >= 360:
+        return lon
+    return np.where(lon > cut, lon - 360, lon) if lon.min() >= 0 else lon + 360 * (lon <= cut)
+
+
+def _from_netcdf(path: Path, variable: str | None, nodata: float | None) -> xr.DataArray:
+    with open_netcdf(path) as dataset:
+        field = find_map(path, dataset, variable)
+    lon, lat = field["x"].to_numpy(), field["y"].to_numpy()
+    axis_units = str(field["x"].attrs.get("units", "")).casefold()
+    if axis_units.startswith(("m", "k", "rad")) or not (
+        (np.abs(lon) <= 720).all() and (np.abs(lat) <= 90.001).all()
+    ):
+        raise ValueError(
+            f"{path.name} is not on longitude and latitude in degrees: its axes span "
+            f"{lon.min():g} to {lon.max():g} and {lat.min():g} to {lat.max():g} {axis_units}. "
+            "Reproject it first."
+        )
+    if len(set(lon)) < len(lon) or len(set(lat)) < len(lat):
+        raise ValueError(f"{path.name} repeats a longitude or a latitude. Correct its axes.")
+    return xr.DataArray(
+        blank(field.to_numpy(), nodata, lambda _: path.name).astype(float),
+        dims=("lat", "lon"),
+        coords={"lat": lat, "lon": lon},
+        name=field.name,
+        attrs={key: field.attrs[key] for key in ("units", "long_name") if key in field.attrs},
+    )
+
+
+def _role_of(name: str) -> str | None:
+    words, _ = split_name(name)
+    return position_role(words) or {"x": "lon", "y": "lat"}.get("".join(words))
+
+
+def _find(table: Table, columns: Columns | None, variable: str | None) -> dict[str, int]:
+    found = find_columns(table, columns, _role_of, _ROLES)
+    if variable is not None:
+        found |= find_columns(table, {"value": variable}, lambda _: None, _ROLES)
+    if table.names is None and columns is None:
+        for number, name in re.findall(r"(?i)\bcolumn_(\d)=(\w+)", "\n".join(table.notes)):
+            if (role := _role_of(name)) and 0 < int(number) <= len(table.columns):
+                found[role] = int(number) - 1  # as JPL's GRACE Tellus files declare them
+        if "lon" not in found and len(table.columns) == 3:
+            found |= unnamed_positions(table, 0)
+    others = [
+        j
+        for j in range(len(table.columns))
+        if j not in found.values() and table.is_numeric(j) and (not table.names or table.names[j])
+    ]
+    if "value" not in found and len(others) == 1:
+        found["value"] = others[0]
+    require_columns(table, found, _ROLES)
+    return found
+
+
+def _from_table(table: Table, found: dict[str, int], nodata: float | None) -> xr.DataArray:
+    lon, column = np.unique(degrees(table, found["lon"], "lon"), return_inverse=True)
+    lat, row = np.unique(degrees(table, found["lat"], "lat"), return_inverse=True)
+    values = measurements(table, found["value"], nodata)
+    nodes = len(lat) * len(lon)
+    if nodes > 10 * len(values) or len(values) == len(lat) == len(lon) > 1:
+        raise ValueError(
+            f"{table.file} is not a grid: its {len(values):,} rows have {len(lon):,} longitudes "
+            f"and {len(lat):,} latitudes. Interpolate it to one first."
+        )
+    check_shape(Path(table.file), (len(lat), len(lon)))
+    grid = np.full((len(lat), len(lon)), np.nan)
+    grid[row, column] = values
+    table.require(
+        (grid[row, column] == values) | np.isnan(values),
+        found["value"],
+        "is one of two different values at the same place. Keep one",
+    )
+    listed = np.zeros(grid.shape, dtype=bool)
+    listed[row, column] = True
+    if not listed.all():
+        j, i = np.argwhere(~listed)[0]
+        warn(
+            f"{table.file} lacks {(~listed).sum():,} of its grid's {nodes:,} nodes, such as "
+            f"longitude {lon[i]:g}, latitude {lat[j]:g}. They are NaN."
+        )
+    stated = stated_units(table, found["value"]) or units_in_notes(table.notes)
+    return xr.DataArray(
+        grid,
+        dims=("lat", "lon"),
+        coords={"lat": lat, "lon": lon},
+        name="value",
+        attrs={"units": stated} if stated else {},
+    )

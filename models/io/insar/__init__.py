@@ -1,0 +1,1 @@
+"""InSAR scenes, in each processor's format."""

@@ -1,0 +1,127 @@
+"""Opening NetCDF files, GMT's grids among them, and finding their maps."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from .files import check_shape, kind_of, parsing
+from .tables.columns import SD_WORDS, position_role, split_name
+
+_PLANE = {"x": "x", "easting": "x", "east": "x", "y": "y", "northing": "y", "north": "y"}
+
+
+@contextmanager
+def open_netcdf(path: Path) -> Iterator[xr.Dataset]:
+    """The file with nothing loaded yet, so that sizes can be checked first."""
+    options: dict = (
+        {"engine": "scipy"}
+        if kind_of(path) == "netcdf3"
+        else {"engine": "h5netcdf", "phony_dims": "sort"}
+    )
+    with (
+        parsing(path, "NetCDF"),
+        xr.open_dataset(
+            path,
+            decode_times=False,
+            decode_timedelta=False,
+            create_default_indexes=False,
+            **options,
+        ) as dataset,
+    ):
+        yield dataset
+
+
+def find_map(path: Path, dataset: xr.Dataset, variable: str | None) -> xr.DataArray:
+    """One variable, loaded, on dimensions (y, x). x.attrs["is_degrees"] is true if it says so."""
+    if {"x_range", "y_range", "dimension", "z"} <= set(dataset.variables):
+        return _old_gmt_grid(path, dataset)
+    x, y = (_find_axis(path, dataset, *roles) for roles in (("lon", "x"), ("lat", "y")))
+    dims = (*y.dims, *x.dims)
+    if dims[0] == dims[1]:
+        raise ValueError(f"{path.name} lists points, not a grid. Save them as a text table.")
+    maps = [
+        str(name)
+        for name, values in dataset.data_vars.items()
+        if set(dims) <= set(values.dims) and not _axis_role(values)
+    ]
+    if variable is None:
+        main = [name for name in maps if not SD_WORDS.intersection(split_name(name)[0])] or maps
+        variable = main[0] if len(main) == 1 else None
+    if variable not in maps:
+        raise ValueError(f"{path.name} holds the maps {maps}. Choose one with variable=.")
+    field = dataset[variable]
+    layers = {dim: size for dim, size in field.sizes.items() if dim not in dims}
+    if any(size != 1 for size in layers.values()):
+        raise ValueError(
+            f"{path.name}: {variable!r} has several layers, {layers}. Select one with xarray, "
+            "and save that."
+        )
+    check_shape(path, field.shape)
+    values = field.isel(dict.fromkeys(layers, 0)).transpose(*dims).to_numpy()
+    return xr.DataArray(
+        np.array(values, dtype=np.result_type(values.dtype, np.float32)),
+        dims=("y", "x"),
+        coords={
+            "x": ("x", _decimals(x), x.attrs | {"is_degrees": _axis_role(x) == "lon"}),
+            "y": ("y", _decimals(y), y.attrs),
+        },
+        name=variable,
+        attrs=field.attrs,
+    )
+
+
+def _decimals(axis: xr.DataArray) -> np.ndarray:
+    """Coordinates as float64, where a float32 0.1 stays 0.1."""
+    values = axis.to_numpy()
+    return (values.astype(str) if values.dtype.itemsize == 4 else values).astype(float)
+
+
+def _axis_role(values: xr.DataArray) -> str | None:
+    units = str(values.attrs.get("units", "")).casefold().replace("degrees", "degree")
+    by_units = {"degree_e": "lon", "degree_n": "lat"}.get(units[:8])
+    words = split_name(str(values.name))[0]
+    described = str(values.attrs.get("standard_name") or values.attrs.get("long_name")).casefold()
+    return (
+        by_units
+        or {"longitude": "lon", "latitude": "lat"}.get(described)
+        or (None if {"bnds", "bounds"} & set(words) else position_role(words))
+        or _PLANE.get("".join(words))
+        or (_PLANE.get(str(values.attrs.get("axis")).casefold()) if values.ndim == 1 else None)
+    )
+
+
+def _find_axis(path: Path, dataset: xr.Dataset, *roles: str) -> xr.DataArray:
+    variables = sorted((dataset[name] for name in dataset.variables), key=lambda v: v.ndim)
+    for ndim in (1, 2):
+        for role in roles:
+            for values in variables:
+                if values.ndim != ndim or _axis_role(values) != role:
+                    continue
+                check_shape(path, values.shape)
+                if ndim == 1:
+                    return values
+                for dim in values.dims:  # a meshgrid
+                    line = values.isel({dim: 0}, drop=True)
+                    if (values.variable == line.variable).all():
+                        return line
+    raise ValueError(
+        f"{path.name} has no axis called {' or '.join(roles)} among {list(dataset.variables)}. "
+        "A grid needs one coordinate along its rows and one along its columns."
+    )
+
+
+def _old_gmt_grid(path: Path, dataset: xr.Dataset) -> xr.DataArray:
+    """GMT 3's layout, which GDAL still writes: one long vector, from the north-west corner."""
+    width, height = (int(size) for size in dataset["dimension"].to_numpy())
+    check_shape(path, (height, width))
+    check_shape(path, dataset["z"].shape)
+    half = int(dataset["z"].attrs.get("node_offset", 0)) / 2
+    coords = {}
+    for axis, size in (("x", width), ("y", height)):
+        low, high = dataset[f"{axis}_range"].to_numpy()
+        coords[axis] = low + (np.arange(size) + half) * (high - low) / (size - 1 + 2 * half)
+    values = dataset["z"].to_numpy().astype(float).reshape(height, width)[::-1]
+    return xr.DataArray(values, dims=("y", "x"), coords=coords, name="z")

@@ -1,0 +1,129 @@
+"""The format of saved fits: one NetCDF file, with no pickle and no code in it.
+
+The fit's groups are ArviZ's. Beside them, the group ``terracal`` has the format's version, the kind
+of model and a `Header` as attributes, and the model's own data in its child ``content``.
+"""
+
+import json
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import NotRequired, TypedDict
+
+import xarray as xr
+
+from ..core.messages import warn
+from ..core.model import CalibrationModel, added_names, internals
+from ..core.types import FilePath
+from ..priors.encoding import Encoded, NotEncodableError, decode, encode
+from ..priors.parameters import USER, Choice, Layer
+from ..priors.specs import Spec
+from ..priors.table import describe
+from .files import atomic
+
+FORMAT_VERSION = 1
+_GROUP = "terracal"
+
+
+class _Prior(TypedDict):
+    origin: str
+    text: str
+    prior: NotRequired[Encoded]  # absent if it is code
+
+
+class Header(TypedDict, total=False):
+    """Empty for an emulator or a warp."""
+
+    priors: dict[str, _Prior]
+    added_terms: list[str]
+
+
+@dataclass(frozen=True)
+class Saved:
+    kind: str
+    content: xr.DataTree
+    header: Header = field(default_factory=lambda: Header())
+    fit: xr.DataTree = field(default_factory=xr.DataTree)
+
+
+def write(saved: Saved, path: FilePath) -> None:
+    tree = saved.fit.copy()
+    for node in tree.subtree:
+        node.attrs = {
+            k: int(v) if isinstance(v, bool) else v for k, v in node.attrs.items() if v is not None
+        }
+    header = json.dumps(saved.header)
+    attrs = {"format_version": FORMAT_VERSION, "kind": saved.kind, "header": header}
+    tree[_GROUP] = xr.DataTree(xr.Dataset(attrs=attrs), {"content": saved.content})
+    with atomic(path) as temporary:
+        tree.to_netcdf(temporary, engine="h5netcdf")
+    if lost := _unsaved(saved.header):
+        warn(f"The prior of {', '.join(lost)} is code, which is not saved: pass it to tc.load.")
+    warn_of_added_terms(saved.header)
+
+
+def read(path: FilePath) -> Saved:
+    path = Path(path).expanduser()
+    if not path.is_file():
+        raise FileNotFoundError(f"There is no file {path}.")
+    try:
+        with xr.open_datatree(path, engine="h5netcdf") as opened:
+            own = opened.children[_GROUP].attrs if _GROUP in opened.children else {}
+            version = own.get("format_version")
+            tree = opened.load() if version and version <= FORMAT_VERSION else None
+    except (OSError, ValueError, KeyError, RuntimeError) as error:
+        raise ValueError(
+            f"{path} is truncated, damaged or not NetCDF ({error}). Copy or save it again."
+        ) from None
+    if version is None:
+        raise ValueError(f"{path} was not written by tc.save. Open it with arviz.from_netcdf.")
+    if tree is None:
+        raise ValueError(
+            f"{path} has format {version}, from a newer terracal than this one, which reads up to "
+            f"format {FORMAT_VERSION}. Upgrade terracal."
+        )
+    for node in tree.subtree:
+        for variable in node.variables.values():
+            variable.encoding = {}  # it describes this file, and would be forced on the next
+    group = tree.children[_GROUP]
+    header, content = json.loads(group.attrs["header"]), group.children["content"].copy()
+    return Saved(group.attrs["kind"], content, header, tree.drop_nodes(_GROUP))
+
+
+def header_of(model: CalibrationModel) -> Header:
+    """With the default priors too, so that a saved fit keeps them whatever later defaults are."""
+    entries: dict[str, _Prior] = {}
+    for name, choice in internals(model).parameters.chosen.items():
+        entries[name] = {"origin": choice.origin, "text": describe(choice.spec)}
+        with suppress(NotEncodableError):
+            entries[name]["prior"] = encode(choice.spec)
+    return {"priors": entries, "added_terms": added_names(model)}
+
+
+def _unsaved(header: Header) -> dict[str, str]:
+    entries = header.get("priors", {}).items()
+    return {name: e["text"] for name, e in entries if "prior" not in e and e["origin"] == USER}
+
+
+def decode_priors(header: Header, given: Mapping[str, Spec]) -> list[Layer]:
+    lost = _unsaved(header)
+    if missing := {name: text for name, text in lost.items() if name not in given}:
+        raise ValueError(
+            f"These priors were code, which files do not hold: {missing}. Pass them again: "
+            "tc.load(path, priors={...})."
+        )
+    if extra := sorted(set(given) - set(lost)):
+        raise ValueError(f"The file holds the prior of {extra[0]!r}. Swap it by with_priors.")
+    entries = header["priors"]
+    sets = [e["origin"] for name, e in entries.items() if "prior" not in e and name not in lost]
+    saved = {n: Choice(decode(e["prior"]), e["origin"]) for n, e in entries.items() if "prior" in e}
+    return [*sets, saved | dict(given)]
+
+
+def warn_of_added_terms(header: Header) -> None:
+    if added := header.get("added_terms"):
+        warn(
+            f"The draws include the terms {', '.join(added)} that were added inside `with model:`, "
+            "but a saved model does not. Add them again after loading, before any new fit."
+        )

@@ -1,0 +1,1 @@
+"""Tables, as text or in Excel, however people save them."""

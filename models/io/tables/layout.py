@@ -1,0 +1,233 @@
+"""Where a table's parts lie: its separator, its notes, its header and its rows."""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Callable
+from typing import NamedTuple
+
+from ...prepare.units import parse_units
+from .numerals import is_missing, is_number
+
+type Recogniser = Callable[[str], object]
+
+# Not a spreadsheet's errors, such as #N/A and #DIV/0!, nor a name in **bold**.
+_COMMENT = re.compile(r'[\s"]*(?:#(?!N/A|[A-Z/0]+[!?])|%|//|!|[>*]+(?=[\s-]|$)|HDR\s)+\s*')
+_RULE = re.compile(r"[\s|+,;:]*[-=_]{3}[-=_\s|+,;:]*")
+_DEGREES = re.compile(r"(?i)(?:°|º|(?:decimal )?deg(?:rees?)?|dd)[ _]?(?:[nesw]|east|north|west)?")
+_WORD = re.compile(r'"((?:[^"]|"")*)"(?!\S)|(\S+)')
+_SEPARATORS = ("\t", ";", "|", " ", ",")  # in order of trust: a comma may be a decimal mark
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]
+    text: str
+    is_comment: bool
+
+
+def split(text: str, separator: str) -> list[str]:
+    if separator == " ":
+        if '"' not in text:
+            return text.split()
+        return [word or quoted.replace('""', '"') for quoted, word in _WORD.findall(text)]
+    if '"' not in text:
+        return [cell.strip() for cell in text.split(separator)]
+    try:
+        cells = next(csv.reader([text], delimiter=separator, skipinitialspace=True))
+    except csv.Error:
+        return [text]
+    return [cell.strip() for cell in cells]
+
+
+def text_rows(lines: list[str], separator: str) -> list[Row]:
+    """The lines that hold something, split into cells."""
+    rows, in_block, resume = [], False, 0
+    for number, text in enumerate(lines, 1):
+        if number <= resume:
+            continue
+        if in_block or text.startswith("/*"):  # PANGAEA's description of a data set
+            in_block = "*/" not in text
+            rows.append(Row(number, [], text, True))
+            continue
+        comment = _COMMENT.match(text)
+        if not comment and separator != " " and _opens_quote(text, separator):
+            closing = (k for k, after in enumerate(lines[number : number + 20]) if '"' in after)
+            extra = next(closing, None)
+            if extra is not None and lines[number + extra].count('"') % 2:
+                resume = number + extra + 1  # a quoted cell with a line break in it
+                text = " ".join(lines[number - 1 : resume])
+        if comment and not text.lstrip().startswith('"') and text[comment.end() - 1] != "\t":
+            cells = split(text[comment.end() :], separator)
+        elif comment:
+            cells = split(re.sub(r"[#%]+", "", text, count=1), separator)
+        else:
+            cells = split(text, separator)
+        if any(cells) and not _RULE.fullmatch(text):
+            rows.append(Row(number, cells, text, bool(comment)))
+    return rows
+
+
+def _opens_quote(text: str, separator: str) -> bool:
+    return text.count('"') % 2 == 1 and f'{separator}"' in separator + text
+
+
+def sheet_rows(cells: list[list[str]]) -> list[Row]:
+    rows = []
+    for number, row in enumerate(cells, 1):
+        if row:
+            comment = _COMMENT.match(row[0])
+            first = row[0][comment.end() :] if comment else row[0]
+            rows.append(Row(number, [first, *row[1:]], " ".join(row).strip(), bool(comment)))
+    return rows
+
+
+def find_separator(lines: list[str]) -> str:
+    """The separator that yields the most numbers in rows of one width."""
+    sample = [
+        line
+        for line in lines[:1000] + lines[1000:][-100:]
+        if line.strip() and not _COMMENT.match(line)
+    ]
+    sample = [line[:5000] for line in sample[:20] + sample[20:][-60:]]
+
+    def numbers(separator: str) -> int:
+        by_width: Counter[int] = Counter()
+        for line in sample:
+            cells = split(line, separator)
+            by_width[len(cells)] += sum(map(is_number, cells))
+        return max(
+            (count for width, count in by_width.items() if width > 1 or separator == " "), default=0
+        )
+
+    return max(_SEPARATORS, key=numbers)
+
+
+def filled(cells: list[str]) -> int:
+    """The width without empty cells at the end."""
+    width = len(cells)
+    while width and not cells[width - 1]:
+        width -= 1
+    return width
+
+
+def count_numbers(cells: list[str]) -> int:
+    return sum(map(is_number, cells))
+
+
+def is_units(cell: str) -> bool:
+    bare = cell.strip("-–()[] ")
+    return bool(not bare or cell[0] in "([" or parse_units(bare) or _DEGREES.fullmatch(bare))
+
+
+def find_header(
+    file: str, rows: list[Row], recognise: Recogniser | None
+) -> tuple[list[str] | None, int, int]:
+    """The columns' names if they have any, the index of the first row of data, and the width."""
+    sample = [row for row in rows[:1500] if not row.is_comment and count_numbers(row.cells[:200])]
+    if not sample:
+        raise ValueError(f"{file} holds no rows of numbers.")
+    widths: Counter[int] = Counter()
+    for row in sample:
+        widths[len(row.cells)] += count_numbers(row.cells[:200])
+    usual = [row for row in sample if len(row.cells) == widths.most_common(1)[0][0]]
+    width = max(filled(row.cells) for row in usual)
+    typical = max(reversed(usual[:50]), key=lambda row: count_numbers(row.cells)).cells
+
+    def known(cells: list[str]) -> int:
+        words = (cell for cell in cells[:200] if not is_number(cell))  # the e of 1e3 is not east
+        return sum(bool(recognise(word)) for word in words) if recognise else 0
+
+    def is_data(row: Row, above: Row | None) -> bool:
+        if row.is_comment or not (numbers := count_numbers(row.cells)) or _counts_columns(row):
+            return False
+        words = sum(
+            is_number(expected) and not is_number(cell) and not is_missing(cell)
+            for cell, expected in zip(row.cells, typical, strict=False)
+        )
+        if len(row.cells) < width or filled(row.cells) == 1 < width:  # a title, or a broken row
+            return numbers > max(1, filled(row.cells) / 2)
+        if recognise is None:  # outputs may be named by numbers, so one word can make a header
+            has_header = above and not above.is_comment and sum(map(bool, above.cells)) >= width - 1
+            return not words or bool(has_header and width > 2)
+        return numbers > words and known(row.cells) < 2
+
+    start = next(
+        k
+        for k, row in enumerate(rows)
+        if is_data(row, rows[k - 1] if k else None) or row.cells is typical
+    )
+    best: tuple[tuple[int, bool], int, list[str]] | None = None
+    units_row = None
+    for k, row in enumerate(rows[:start]):
+        names = _as_names(row, width, len(typical))
+        said = [cell for cell in row.cells if cell]
+        if best and said and sum(map(is_units, said)) >= max(len(said) / 2, min(2, len(said))):
+            units_row = k
+        elif names and not (row.is_comment and count_numbers(names) > len(names) / 2):
+            score = (known(names), not row.is_comment)
+            if best is None or score >= best[0]:
+                best, units_row = (score, k, names), None
+        elif not row.is_comment and k == start - 1 and _is_ragged_header(row, known, recognise):
+            raise ValueError(
+                f"{file}, line {row.line}: the header has {filled(row.cells)} columns, but line "
+                f"{rows[start].line} has {filled(rows[start].cells)}. Give each column one name, "
+                "and quote any name or number that holds the separator."
+            )
+    if best is None or (recognise and best[0] in ((0, False), (1, False))):
+        return None, start, width
+    (known_names, is_plain), header, names = best
+    if units_row is not None:
+        names = _with_units(file, names, rows[units_row])
+    if known_names or is_plain:  # whatever follows a true header must be data
+        after = max(header, units_row or 0) + 1
+        start = next(k for k in range(after, start + 1) if not rows[k].is_comment)
+    return names, start, len(names)
+
+
+def _counts_columns(row: Row) -> bool:
+    """Whether it is the header that pandas gives to columns without names."""
+    cells = row.cells[not row.cells[0] :]
+    return row.line == 1 and len(cells) > 1 and cells == [str(k) for k in range(len(cells))]
+
+
+def _is_ragged_header(
+    row: Row, known: Callable[[list[str]], int], recognise: Recogniser | None
+) -> bool:
+    if recognise:
+        return known(row.cells) >= max(2, filled(row.cells) / 2)
+    return filled(row.cells) > 1 and any(mark in row.text for mark in ",;\t")
+
+
+def _as_names(row: Row, width: int, full_width: int) -> list[str] | None:
+    """The row as one name per column, if it can be read so."""
+    if 1 + (width > 1) <= sum(map(bool, row.cells)) and width <= filled(row.cells) <= full_width:
+        return row.cells[: filled(row.cells)]
+    if not row.cells:
+        return None
+    text = _COMMENT.sub("", row.text, count=1) if row.is_comment else row.text
+    # A header may be spaced otherwise than the rows, with units or several words in a name.
+    for names in (
+        re.findall(r"[^\s(\[]+(?:\s*[(\[][^)\]]*[)\]]|\s+[cm]?m/\w+)?", text),
+        re.split(r"\s{2,}|\t", text.strip()),
+        split(text, ","),
+    ):
+        if len(names) == width and all(names):
+            return [name.strip(",;") for name in names]
+    if len(row.cells) == width - 1 and row.text.count('"') == 2 * len(row.cells):
+        return ["", *row.cells]  # R leaves its column of row names unnamed
+    return None
+
+
+def _with_units(file: str, names: list[str], row: Row) -> list[str]:
+    """Join a row of units to the names above it."""
+    cells = row.cells[: len(names)]
+    if len(cells) == len(names) - 1:  # between spaces, nothing stands under the stations' names
+        cells = ["", *cells]
+    if len(cells) != len(names):
+        raise ValueError(
+            f"{file}, line {row.line}: {len(cells)} units for {len(names)} columns. Write - under "
+            "each column that has none."
+        )
+    units = [cell.strip("-–()[] ") for cell in cells]
+    return [f"{name} ({unit})" if unit else name for name, unit in zip(names, units, strict=True)]

@@ -1,0 +1,136 @@
+"""Observed values that are neither InSAR nor stations: named columns, or a NetCDF variable."""
+
+from collections.abc import Mapping, Sequence
+
+import pandas as pd
+import xarray as xr
+
+from ..core.types import FilePath
+from .files import check_shape, existing, kind_of
+from .netcdf import open_netcdf
+from .tables.columns import (
+    blank,
+    columns_called,
+    find_columns,
+    measurements,
+    require_columns,
+    stated_units,
+)
+from .tables.table import Table, read_table
+
+
+def read_values(
+    path: FilePath,
+    like: xr.DataArray,
+    *,
+    variable: str | None = None,
+    columns: Mapping[str, str | int] | None = None,
+    nodata: float | None = None,
+    sheet: str | None = None,
+    encoding: str | None = None,
+) -> xr.Dataset | pd.DataFrame:
+    """Observations of a simulator's output, of which ``like`` is one run.
+
+    A table has a column for each of its dimensions, ``value`` and perhaps ``sd``. If the output
+    is a list of named numbers, the table may instead have those names as its header.
+    """
+    file = existing(path)
+    if kind_of(file) in ("netcdf3", "hdf5"):
+        return _from_netcdf(file, like, variable, nodata)
+    table = read_table(file, sheet=sheet, encoding=encoding)
+    dims = list(map(str, like.dims))
+    labelled = [dim for dim in dims if like[dim].dtype.kind in "OUS"]
+    if dims == ["output"] and not columns and not columns_called(table, "value"):
+        return _from_rows_of_outputs(table, like, nodata)
+    chosen = dict(columns or {}) | ({"value": variable} if variable else {})
+    return _frame(table, [*dims, "value"], ["sd"], labelled, chosen, nodata)
+
+
+def read_areas(
+    path: FilePath,
+    *,
+    columns: Mapping[str, str | int] | None = None,
+    nodata: float | None = None,
+    sheet: str | None = None,
+    encoding: str | None = None,
+) -> pd.DataFrame:
+    """Average rates over boxes: west, east, south, north, rate, sd and perhaps name."""
+    table = read_table(path, sheet=sheet, encoding=encoding)
+    required = ["west", "east", "south", "north", "rate"]
+    return _frame(table, required, ["sd", "name"], ["name"], columns, nodata)
+
+
+def _frame(
+    table: Table,
+    required: Sequence[str],
+    optional: Sequence[str],
+    text: Sequence[str],
+    columns: Mapping[str, str | int] | None,
+    nodata: float | None,
+) -> pd.DataFrame:
+    """These columns of the table. The last required one holds the measurements."""
+    roles, measured = [*required, *optional], required[-1]
+    headers = table.names or []
+    role_of = {headers[j]: role for role in roles for j in columns_called(table, role)}
+    found = find_columns(table, columns, role_of.get, roles)
+    require_columns(table, found, required)
+    frame = pd.DataFrame()
+    for role, column in found.items():
+        if role in (measured, "sd"):
+            frame[role] = measurements(table, column, nodata)
+        else:
+            frame[role] = table.text(column) if role in text else table.numbers(column)
+    units = {stated_units(table, found[role]) for role in (measured, "sd") if role in found}
+    if len(units := units - {None}) > 1:
+        raise ValueError(f"{table.file}: {measured} and sd are in different units. Convert one.")
+    frame.attrs = {"units": units.pop()} if units else {}
+    return frame
+
+
+def _from_rows_of_outputs(table: Table, like: xr.DataArray, nodata: float | None) -> pd.DataFrame:
+    labels = like["output"].values.tolist()
+    if table.names is None and len(table.columns) == len(labels):
+        found = dict(zip(labels, range(len(labels)), strict=True))
+    else:
+        found = {label: j for label in labels for j in columns_called(table, str(label))}
+    if len(found) < len(labels):
+        missing = [label for label in labels if label not in found]
+        raise ValueError(
+            f"{table.file} lacks the outputs {missing[:5]}. Give a column for each of the runs' "
+            "outputs, or the two columns output and value."
+        )
+    wide = pd.DataFrame({label: measurements(table, j, nodata) for label, j in found.items()})
+    return wide.melt(var_name="output")
+
+
+def _from_netcdf(
+    file: FilePath, like: xr.DataArray, variable: str | None, nodata: float | None
+) -> xr.Dataset:
+    path = existing(file)
+    with open_netcdf(path) as dataset:
+        dataset = dataset.set_coords([dim for dim in like.dims if dim in dataset.data_vars])
+        fields = [str(name) for name, v in dataset.data_vars.items() if v.ndim and name != "sd"]
+        variable = variable or (fields[0] if len(fields) == 1 else "value")
+        if variable not in fields:
+            raise ValueError(
+                f"{path.name} holds the variables {fields}. Choose one with variable=."
+            )
+        kept = dataset[[name for name in (variable, "sd") if name in dataset]]
+        for values in kept.variables.values():
+            check_shape(path, values.shape)
+        kept = kept.load().drop_encoding().rename({variable: "value"})
+    for dim in set(like.dims) & set(kept.coords):
+        units = [holder[dim].attrs.get("units") for holder in (kept, like)]
+        if all(units) and units[0] != units[1]:
+            raise ValueError(
+                f"{path.name} gives {dim} in {units[0]!r}, and the runs in {units[1]!r}. "
+                "Convert one of them."
+            )
+    value = kept["value"]
+    kept["value"] = value.copy(
+        data=blank(value.to_numpy().astype(float), nodata, lambda _: path.name)
+    )
+    indexed = {
+        dim: kept[dim].variable.to_base_variable() for dim in kept.dims if dim in kept.coords
+    }
+    return kept.assign_coords(indexed)

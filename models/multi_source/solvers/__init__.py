@@ -1,0 +1,1 @@
+"""The multi-source likelihood, solved exactly or by Vecchia's approximation."""

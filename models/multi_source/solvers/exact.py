@@ -1,0 +1,262 @@
+"""The exact solver: the likelihood by `ops.block_normal`, and what follows from the data.
+
+The notation is that module's: Σₗ and Sₗ = Σₗ⁻¹ for a source, and K, P, M and Z for the discrepancy.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from pytensor.tensor import TensorVariable
+from scipy import linalg
+
+from ...ops.block_normal import BlockNormal
+from ...ops.linalg import lapack
+from ..targets import Targets
+from .base import Covariance, Structure
+
+SINGULAR = "The covariance is singular at this draw. Allow more noise (noise_sd)."
+_CHUNK = 2048  # points whose correlations with the data are held at once
+
+
+class ExactSolver:
+    pools_draws = False
+
+    def __init__(self, structure: Structure) -> None:
+        self.structure = structure
+
+    def log_density(self, residual: Any, covariance: Covariance) -> TensorVariable:
+        layout = self.structure.layout
+        return BlockNormal()(
+            residual,
+            *self.structure.op_parameters(covariance),
+            layout.points.T.copy(),
+            layout.index,
+            layout.starts,
+            *self.structure.op_shapes,
+        )
+
+    def draw(self, rng: np.random.Generator, covariance: Covariance) -> np.ndarray:
+        layout = self.structure.layout
+        shared = _draw(rng, _discrepancy_covariance(self.structure, covariance))
+        own = [_draw(rng, each) for each in _own_covariances(self.structure, covariance)]
+        return shared[layout.index] + np.concatenate(own)
+
+    def condition(self, residual: np.ndarray, covariance: Covariance) -> "Conditioned":
+        return Conditioned(self.structure, residual, covariance)
+
+    def means(self, residuals: np.ndarray, covariance: Covariance) -> "Means":
+        return self.condition(residuals.T, covariance).means()
+
+    def variances(self, covariance: Covariance) -> Callable[[int, np.ndarray], np.ndarray]:
+        return self.condition(np.zeros(len(covariance.noise)), covariance).variances
+
+
+class Conditioned:
+    """The processes given the data, at one value of the parameters (the paper's Theorem 1).
+
+    The theorem is conditional on the discrepancy at the data. Here that is integrated out.
+    ``means`` needs residuals (N, d), and the rest one residual (N,).
+    """
+
+    def __init__(self, structure: Structure, residual: np.ndarray, covariance: Covariance) -> None:
+        self._structure, self._residual, self._covariance = structure, residual, covariance
+        layout = self._layout = structure.layout
+        n = len(layout.points)
+        self._own = [_inverse(each) for each in _own_covariances(structure, covariance)]
+        self._shared_weights, mean, information = np.zeros((3, n, *residual.shape[1:]))
+        if structure.discrepancy:
+            pooled = np.zeros((n, n))
+            for own, span in zip(self._own, layout.spans, strict=True):
+                where = layout.index[span]
+                if np.array_equal(where, np.arange(n)):
+                    pooled += own
+                elif len(np.unique(where)) == len(where):
+                    pooled[np.ix_(where, where)] += own
+                else:
+                    np.add.at(pooled, np.ix_(where, where), own)
+                np.add.at(information, where, own @ residual[span])
+            if anchor := structure.anchor * covariance.discrepancy_sd**2:
+                pooled[np.diag_indices(n)] += structure.anchor_weight / anchor
+            self._pooled_noise = _inverse(pooled)
+            self._marginal = _inverse(_gasp(structure, covariance) + self._pooled_noise)
+            average = self._pooled_noise @ information
+            self._shared_weights = self._marginal @ average
+            mean = average - self._pooled_noise @ self._shared_weights
+        left = residual - mean[layout.index]
+        self._score = np.concatenate(
+            [own @ left[span] for own, span in zip(self._own, layout.spans, strict=True)]
+        )
+
+    def means(self) -> "Means":
+        return Means(self._structure, self._covariance, self._shared_weights, self._score)
+
+    def variances(self, source: int, x: np.ndarray) -> np.ndarray:
+        """The variances (3, m) of the discrepancy, a source's bias, and their sum, at (m, p)."""
+        structure, covariance = self._structure, self._covariance
+        where = self._layout.index[self._layout.spans[source]]
+        tau2 = covariance.discrepancy_sd**2 if structure.discrepancy else 0.0
+        sigma2 = covariance.bias_sd[source] ** 2 if structure.bias else 0.0
+        # What the data explain is a sum of squares: ‖Uk‖² of δ, ‖Fb‖² + ‖Hb‖² of the bias, and
+        # ‖Uk + Fb‖² + ‖Hb‖² of their sum, for the covariances k and b with the data.
+        own = self._own[source]
+        if tau2:
+            shared_root = _root(self._marginal)
+            if sigma2:
+                gain = self._pooled_noise[:, where] @ own
+                coupling, own = shared_root @ gain, own - own @ gain[where]
+        own_root = _root(own)
+        explained = np.zeros((3, len(x)))
+        for start in range(0, len(x), _CHUNK):
+            chunk, out = x[start : start + _CHUNK], explained[:, start : start + _CHUNK]
+            if structure.discrepancy and tau2:
+                k = structure.discrepancy.correlation(
+                    chunk, self._layout.points, covariance.discrepancy_range
+                )
+                k = k @ (tau2 * shared_root.T)
+                out[[0, 2]] += _squared_norms(k)
+            if structure.bias and sigma2:
+                b = structure.bias.correlation(
+                    chunk, self._layout.points[where], covariance.bias_range[source]
+                )
+                out[1:] += _squared_norms(b @ (sigma2 * own_root.T))
+                if tau2:
+                    b = b @ (sigma2 * coupling.T)
+                    out[1:] += _squared_norms(b)
+                    out[2] += 2 * np.einsum("ij,ij->i", k, b)
+        return np.maximum(np.array([[tau2], [sigma2], [tau2 + sigma2]]) - explained, 0)
+
+    def score(self) -> np.ndarray:
+        return self._score
+
+    def precision_diagonal(self) -> np.ndarray:
+        parts = []
+        for own, span in zip(self._own, self._layout.spans, strict=True):
+            where = self._layout.index[span]
+            parts.append(np.diag(own) - np.einsum("ij,ij->i", own @ self._spread(where), own))
+        return np.concatenate(parts)
+
+    def precision_block(self, index: np.ndarray) -> np.ndarray:
+        layout = self._layout
+        block, reach = (
+            np.zeros((len(index), len(index))),
+            np.zeros((len(layout.points), len(index))),
+        )
+        for own, span in zip(self._own, layout.spans, strict=True):
+            members = np.flatnonzero((index >= span.start) & (index < span.stop))
+            rows = index[members] - span.start
+            block[np.ix_(members, members)] = own[np.ix_(rows, rows)]
+            where = layout.index[span]
+            if len(np.unique(where)) == len(where):
+                reach[np.ix_(where, members)] = own[rows].T
+            else:
+                np.add.at(reach, np.ix_(where, members), own[rows].T)
+        return block - reach.T @ self._discrepancy_posterior @ reach
+
+    def whitened(self) -> np.ndarray:
+        """The joint Cholesky factor's innovations, found by updating δ source after source."""
+        spread = _discrepancy_covariance(self._structure, self._covariance)
+        mean, parts = np.zeros(len(spread)), []
+        owns = _own_covariances(self._structure, self._covariance)
+        for own, span in zip(owns, self._layout.spans, strict=True):
+            where = self._layout.index[span]
+            root = linalg.cholesky(own + spread[np.ix_(where, where)], lower=True)
+            gain = linalg.solve_triangular(root, spread[where], lower=True)
+            white = linalg.solve_triangular(root, self._residual[span] - mean[where], lower=True)
+            mean, spread = mean + gain.T @ white, spread - gain.T @ gain
+            parts.append(white)
+        return np.concatenate(parts)
+
+    def _spread(self, where: np.ndarray) -> np.ndarray:
+        return self._discrepancy_posterior[where][:, where]
+
+    @cached_property
+    def _discrepancy_posterior(self) -> np.ndarray:
+        if not self._structure.discrepancy:
+            return np.zeros((len(self._layout.points),) * 2)
+        return self._pooled_noise - self._pooled_noise @ self._marginal @ self._pooled_noise
+
+
+class Means:
+    """The processes' conditional means anywhere. It holds vectors only, so many fit in memory."""
+
+    def __init__(
+        self, structure: Structure, covariance: Covariance, shared: np.ndarray, own: np.ndarray
+    ) -> None:
+        self._structure, self._covariance = structure, covariance
+        self._shared, self._own = shared, own
+
+    def at(self, source: int, targets: Targets) -> np.ndarray:
+        layout, covariance = self._structure.layout, self._covariance
+        span = layout.spans[source]
+        discrepancy = targets.weighted_sum(
+            self._structure.discrepancy,
+            layout.points,
+            covariance.discrepancy_range,
+            covariance.discrepancy_sd**2 * self._shared,
+        )
+        bias = targets.weighted_sum(
+            self._structure.bias,
+            layout.points[layout.index[span]],
+            covariance.bias_range[source],
+            covariance.bias_sd[source] ** 2 * self._own[span],
+        )
+        return np.stack([discrepancy, bias], axis=1)
+
+
+def _gasp(structure: Structure, covariance: Covariance) -> np.ndarray:
+    points = structure.layout.points
+    if not structure.discrepancy:
+        return np.zeros((len(points), len(points)))
+    correlation = structure.discrepancy.correlation(points, points, covariance.discrepancy_range)
+    return covariance.discrepancy_sd**2 * correlation
+
+
+def _discrepancy_covariance(structure: Structure, covariance: Covariance) -> np.ndarray:
+    """τ²R, or τ²R_z."""
+    gasp = _gasp(structure, covariance)
+    if anchor := structure.anchor * covariance.discrepancy_sd**2:
+        scaled = anchor * _inverse(gasp + anchor * np.eye(len(gasp))) @ gasp
+        return (scaled + scaled.T) / 2
+    return gasp
+
+
+def _own_covariances(structure: Structure, covariance: Covariance) -> list[np.ndarray]:
+    layout, matrices = structure.layout, []
+    for source, span in enumerate(layout.spans):
+        points = layout.points[layout.index[span]]
+        if structure.bias:
+            matrix = structure.bias.correlation(points, points, covariance.bias_range[source])
+            matrix *= covariance.bias_sd[source] ** 2
+        else:
+            matrix = np.zeros((len(points), len(points)))
+        matrix[np.diag_indices(len(points))] += covariance.noise[span]
+        matrices.append(matrix)
+    return matrices
+
+
+def _inverse(matrix: np.ndarray) -> np.ndarray:
+    """In place, and without the GIL."""
+    if matrix.size and not np.isfinite(lapack.invert(matrix)):
+        raise ValueError(SINGULAR)
+    lapack.mirror(matrix)
+    return matrix
+
+
+def _root(matrix: np.ndarray) -> np.ndarray:
+    """U (rank, n) with UᵀU equal to a semidefinite matrix."""
+    if not matrix.size:
+        return matrix
+    factor = matrix.copy()
+    order, rank = lapack.pivoted_cholesky(factor)
+    return np.triu(factor[:rank])[:, np.argsort(order)]
+
+
+def _draw(rng: np.random.Generator, covariance: np.ndarray) -> np.ndarray:
+    root = _root(covariance)
+    return rng.normal(size=len(root)) @ root
+
+
+def _squared_norms(rows: np.ndarray) -> np.ndarray:
+    return np.einsum("ij,ij->i", rows, rows)

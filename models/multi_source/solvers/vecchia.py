@@ -1,0 +1,175 @@
+"""The linear-cost solver: the likelihood by `ops.vecchia_normal`, and what follows from it."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import pytensor
+from pytensor.tensor import TensorVariable
+from scipy import linalg
+
+from ...ops.correlation import Kernel
+from ...ops.vecchia_normal import VecchiaNormal, vecchia_normal
+from ..patches import choose_blocks, pack, signed_patches
+from ..sites import find_sites
+from ..tiles import LocalMeans, Tiles
+from .base import Covariance, Structure
+from .exact import SINGULAR, Conditioned
+
+_LARGEST_BLOCK = 6000
+_MOST_KEPT_BYTES = 2e8
+_JITTER = 1e-10
+
+
+class VecchiaSolver:
+    """Each block of sites is conditioned on its ``neighbours``, not on all before it."""
+
+    pools_draws = True
+
+    def __init__(self, structure: Structure, neighbours: int) -> None:
+        self.structure, self.neighbours = structure, neighbours
+        sites = self.sites = find_sites(structure)
+        self.blocks = choose_blocks(sites, neighbours)
+        self.patches = signed_patches(self.blocks)
+        self._plan = [sites.x, sites.weight, sites.observation, sites.family]
+        self._plan += pack(sites, self.patches)
+
+    def log_density(self, residual: Any, covariance: Covariance) -> TensorVariable:
+        return VecchiaNormal()(
+            residual,
+            *self.structure.op_parameters(covariance),
+            *(pytensor.shared(array, borrow=True) for array in self._plan),
+            *self.structure.op_shapes,
+        )
+
+    def evaluate(self, residual: np.ndarray, covariance: Covariance) -> tuple[Any, ...]:
+        """The op's outputs, for numbers."""
+        parameters = (residual, *self.structure.op_parameters(covariance))
+        numbers = [np.array(x, float, order="C") if np.ndim(x) else float(x) for x in parameters]
+        return vecchia_normal(*numbers, *self._plan, *self.structure.op_shapes)
+
+    def draw(self, rng: np.random.Generator, covariance: Covariance) -> np.ndarray:
+        structure, sites = self.structure, self.sites
+        values = rng.normal(0, np.sqrt(covariance.noise))
+        shared = self._draw_discrepancy(rng, covariance)
+        for source, rows in enumerate(sites.observation.T):
+            seen = rows >= 0
+            values[rows[seen]] += shared[seen]
+            if structure.bias:
+                bias = self._draw_field(rng, structure.bias, covariance.bias_range[source], seen)
+                values[rows[seen]] += covariance.bias_sd[source] * bias[seen]
+        return values
+
+    def condition(self, residual: np.ndarray, covariance: Covariance) -> "Approximated":
+        return Approximated(self, residual, covariance)
+
+    def means(self, residuals: np.ndarray, covariance: Covariance) -> LocalMeans:
+        return LocalMeans(self._tiles, residuals, covariance)
+
+    def variances(self, covariance: Covariance) -> Callable[[int, np.ndarray], np.ndarray]:
+        return partial(self._tiles.variances, covariance)
+
+    @cached_property
+    def _tiles(self) -> Tiles:
+        return Tiles(self.structure, self.sites)
+
+    def _draw_field(
+        self, rng: np.random.Generator, kernel: Kernel, ranges: np.ndarray, wanted: np.ndarray
+    ) -> np.ndarray:
+        """A process of unit variance at some of the sites, block after block."""
+        field = np.zeros(len(wanted))
+        for block in self.blocks:
+            own, given = (each[wanted[each]] for each in block)
+            x, m = self.sites.x[np.r_[given, own]], len(given)
+            root = np.linalg.cholesky(kernel.correlation(x, x, ranges) + _JITTER * np.eye(len(x)))
+            white = linalg.solve_triangular(root[:m, :m], field[given], lower=True)
+            field[own] = root[m:] @ np.r_[white, rng.normal(size=len(own))]
+        return field
+
+    def _draw_discrepancy(self, rng: np.random.Generator, covariance: Covariance) -> np.ndarray:
+        """An S-GaSP is a GaSP g less its kriging from g + e, which leaves V(R + V)⁻¹(g + e) − e."""
+        structure, sites = self.structure, self.sites
+        if not structure.discrepancy:
+            return np.zeros(len(sites.x))
+        everywhere = np.ones(len(sites.x), bool)
+        field = self._draw_field(
+            rng, structure.discrepancy, covariance.discrepancy_range, everywhere
+        )
+        if structure.anchor:
+            # Each site's anchor is spread over its observations, as noise on a plain GaSP.
+            site, source = np.nonzero(sites.observation >= 0)
+            site = site[np.argsort(sites.observation[site, source])]
+            counts = np.bincount(site)
+            variance = (structure.anchor * counts / sites.weight)[site]
+            error = rng.normal(0, np.sqrt(variance))
+            plain = VecchiaSolver(replace(structure, bias=None, anchor=0.0), self.neighbours)
+            unit = covariance._replace(noise=variance, discrepancy_sd=np.array(1.0))
+            score = plain.condition(field[site] + error, unit).score()
+            field = np.bincount(site, variance * score - error) / counts
+        return covariance.discrepancy_sd * field
+
+
+class Approximated:
+    """The observations' normal distribution under the approximation."""
+
+    def __init__(self, solver: VecchiaSolver, residual: np.ndarray, covariance: Covariance) -> None:
+        self._solver, self._residual, self._covariance = solver, residual, covariance
+        logp, by_residual, *_ = solver.evaluate(residual, covariance)
+        if not np.isfinite(logp):
+            raise ValueError(SINGULAR)
+        self._score = -by_residual
+        self._kept: dict[int, tuple[np.ndarray, np.ndarray]] = {}
+        self._kept_bytes = 0
+
+    def score(self) -> np.ndarray:
+        return self._score
+
+    def precision_diagonal(self) -> np.ndarray:
+        # With no residual, the derivative for each noise variance is minus half of it.
+        return -2 * self._solver.evaluate(np.zeros_like(self._score), self._covariance)[2]
+
+    def precision_block(self, index: np.ndarray) -> np.ndarray:
+        if len(index) > _LARGEST_BLOCK:
+            raise ValueError(
+                f"Leaving out {len(index):,} observations at once would need "
+                f"{16e-9 * len(index) ** 2:,.1f} GB. Leave out at most {_LARGEST_BLOCK:,}: use "
+                "leave_out='block' with more blocks, or leave_out='point'."
+            )
+        position = np.full(len(self._score) + 1, -1)  # the last is that of no observation
+        position[index] = np.arange(len(index))
+        touched = (position[self._solver.sites.observation] >= 0).any(1)
+        precision = np.zeros((len(index), len(index)))
+        for number, (patch, sign) in enumerate(self._solver.patches):
+            if touched[patch].any():
+                local, rows = self._local_precision(number, patch)
+                wanted = np.flatnonzero(position[rows] >= 0)
+                places = position[rows[wanted]]
+                precision[places[:, None], places] += sign * local[wanted[:, None], wanted]
+        return precision
+
+    def whitened(self) -> np.ndarray:
+        """Each block's innovations. An S-GaSP's are a little small, seeing only nearby anchors."""
+        white = np.empty(len(self._score))
+        for block in self._solver.blocks:
+            local, rows = self._exact(np.r_[block.given, block.own])
+            own = np.flatnonzero(np.isin(rows, self._solver.sites.observation[block.own]))
+            root = linalg.cholesky(local.precision_block(own), lower=True)
+            white[rows[own]] = linalg.solve_triangular(root, local.score()[own], lower=True)
+        return white
+
+    def _local_precision(self, number: int, patch: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Kept while there is room, since a coarse patch reaches into most left-out blocks."""
+        if number in self._kept:
+            return self._kept[number]
+        local, rows = self._exact(patch)
+        precision = local.precision_block(np.arange(len(rows)))
+        if self._kept_bytes < _MOST_KEPT_BYTES:
+            self._kept[number] = precision, rows
+            self._kept_bytes += precision.nbytes
+        return precision, rows
+
+    def _exact(self, patch: np.ndarray) -> tuple[Conditioned, np.ndarray]:
+        structure, rows = self._solver.sites.restrict(self._solver.structure, patch)
+        return Conditioned(structure, self._residual[rows], self._covariance.of(rows)), rows

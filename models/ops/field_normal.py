@@ -1,0 +1,266 @@
+"""A Gaussian Markov random field seen through linear, noisy observations.
+
+    r = A x + ε,    ε ~ N(0, diag(noise)),    x ~ N(0, Q⁻¹),
+    Q = scale · K M⁻¹ K,    K = shift · M + G,
+
+with M diagonal and G sparse. The covariance of r is C = A Q⁻¹ Aᵀ + diag(noise), and is never
+formed: everything comes from sparse factors of K and of Q + Aᵀ diag(noise)⁻¹ A.
+"""
+
+import hashlib
+import secrets
+from collections.abc import Callable
+from copy import copy
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+from weakref import WeakValueDictionary
+
+import numba
+import numpy as np
+import pytensor
+from pytensor.graph import Apply
+from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
+from scipy import linalg, sparse
+
+from .density import DensityOp
+from .linalg.sparse_cholesky import Factor, SparseCholesky
+from .linalg.sparse_rows import Rows, pattern_of
+
+_COLUMNS_AT_ONCE = 64
+
+
+class FieldSystem:
+    """What stays fixed while the hyperparameters vary: M (nodes,), G, and A (rows, nodes)."""
+
+    def __init__(self, mass: np.ndarray, stiffness: sparse.sparray, design: sparse.sparray) -> None:
+        self.mass, self.stiffness = mass, sparse.csr_array(stiffness)
+        self.rows = Rows(design)
+        neighbours = pattern_of(self.stiffness)
+        self.root = SparseCholesky(neighbours)
+        self.root_terms = [self.root.values_of(m) for m in (sparse.diags_array(mass), stiffness)]
+        self._analyse(neighbours @ neighbours + self.rows.pairs())
+
+    def observing(self, design: sparse.sparray) -> "FieldSystem":
+        """The same field under other observations; the analysis is shared if it serves."""
+        rows = Rows(design)
+        other = copy(self.covering(rows))
+        other.rows = rows
+        return other
+
+    def covering(self, rows: Rows) -> "FieldSystem":
+        """The same system, on a pattern wide enough to give the variances of ``rows`` too."""
+        pattern = self.posterior.lower + sparse.tril(rows.pairs())
+        if pattern.nnz == self.posterior.lower.nnz:
+            return self
+        wider = copy(self)
+        wider._analyse(pattern)
+        return wider
+
+    def _analyse(self, pattern: sparse.sparray) -> None:
+        self.posterior = SparseCholesky(pattern)
+        squared = self.stiffness @ sparse.diags_array(1 / self.mass) @ self.stiffness
+        terms = sparse.diags_array(self.mass), self.stiffness, squared
+        self.terms = [self.posterior.values_of(term) for term in terms]
+
+
+class FieldPosterior:
+    """The field given r, at one value of the hyperparameters; its covariance is called Σ.
+
+    Raises ``LinAlgError`` where the hyperparameters are too extreme to factorise.
+    """
+
+    def __init__(
+        self,
+        system: FieldSystem,
+        residual: np.ndarray,
+        noise: np.ndarray,
+        shift: float,
+        scale: float,
+    ) -> None:
+        positive = np.append(noise, [shift, scale])
+        if not (np.all((positive > 1e-100) & (positive < 1e100)) and np.isfinite(residual).all()):
+            raise np.linalg.LinAlgError("Variances must be positive, and everything finite.")
+        self.system, self.residual, self.noise = system, residual, noise
+        self.shift, self.scale = shift, scale
+        rows, (mass, stiffness, squared) = system.rows, system.terms
+        values = scale * (shift**2 * mass + 2 * shift * stiffness + squared)
+        rows.add_outer(system.posterior.lower, 1 / noise[~rows.is_long], values)
+        self._factor = system.posterior.factorise(values)
+
+        # By Woodbury's identity, the long rows take V Vᵀ from the covariance; V is _reduction.
+        self._reduction, self._long_root = np.empty((system.mass.size, 0)), np.empty((0, 0))
+        if rows.is_long.any():
+            gain = self._factor.solve(rows.long.T.toarray())
+            self._long_root = np.linalg.cholesky(rows.long @ gain + np.diag(noise[rows.is_long]))
+            self._reduction = linalg.solve_triangular(self._long_root, gain.T, lower=True).T
+
+    @cached_property
+    def mean(self) -> np.ndarray:
+        """The field's mean at the nodes."""
+        return self._mean_given(self.residual)
+
+    @cached_property
+    def weighted_residual(self) -> np.ndarray:
+        """C⁻¹ r."""
+        return (self.residual - self.system.rows.matrix @ self.mean) / self.noise
+
+    @cached_property
+    def precision_diagonal(self) -> np.ndarray:
+        """The diagonal of C⁻¹."""
+        return (1 - self._leverage) / self.noise
+
+    def precision_times(self, right: np.ndarray) -> np.ndarray:
+        """C⁻¹ right, for a vector (rows,) or columns (rows, k)."""
+        return ((right - self.system.rows.matrix @ self._mean_given(right)).T / self.noise).T
+
+    def log_density(self) -> float:
+        """log N(r; 0, C)."""
+        mass, noise = self.system.mass, self.noise
+        prior = mass.size * np.log(self.scale) + 2 * self._root.log_determinant - np.log(mass).sum()
+        long = 2 * np.log(self._long_root.diagonal()).sum()
+        short = np.log(noise[~self.system.rows.is_long]).sum()
+        log_determinant = self._factor.log_determinant - prior + short + long
+        misfit = self.weighted_residual**2 @ noise + self._roughness
+        return float(-0.5 * (noise.size * np.log(2 * np.pi) + log_determinant + misfit))
+
+    def gradients(self) -> tuple[np.ndarray, np.ndarray, float, float]:
+        """The log-density's derivatives in the residual, noise, shift and scale."""
+        system, (mass, stiffness, _) = self.system, self.system.terms
+        prior_trace = self._root.selected_inverse() @ system.root_terms[0]
+        trace = self._covariance_weights @ (self.shift * mass + stiffness)
+        trace -= np.sum(self._reduction * self._root_times(self._reduction))
+        by_shift = prior_trace - self.scale * (trace + self.mean @ self._root_times(self.mean))
+        by_scale = (self._leverage.sum() - self._roughness) / (2 * self.scale)
+        by_noise = (self.weighted_residual**2 - self.precision_diagonal) / 2
+        return -self.weighted_residual, by_noise, by_shift, by_scale
+
+    def variance(self, rows: Rows) -> np.ndarray:
+        """The variance of each functional. The system must be ``covering`` them."""
+        variance = np.empty(rows.is_long.size)
+        lower = self.system.posterior.lower
+        if not rows.is_long.all():
+            variance[~rows.is_long] = rows.quadratic_forms(lower, self._covariance_weights)
+        long = np.flatnonzero(rows.is_long)
+        for start in range(0, long.size, _COLUMNS_AT_ONCE):
+            chosen = long[start : start + _COLUMNS_AT_ONCE]
+            columns = rows.matrix[chosen].T.toarray()
+            variance[chosen] = np.sum(columns * self._factor.solve(columns), axis=0)
+        for start in range(0, self._reduction.shape[1], _COLUMNS_AT_ONCE):
+            columns = self._reduction[:, start : start + _COLUMNS_AT_ONCE]
+            variance -= np.sum((rows.matrix @ columns) ** 2, axis=1)
+        return np.maximum(variance, 0)
+
+    def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Joint draws of the field, (nodes, count)."""
+        rows = self.system.rows
+        field = self._factor.colour(rng.standard_normal((self.system.mass.size, count)))
+        if rows.is_long.any():
+            errors = rng.normal(0, np.sqrt(self.noise[rows.is_long]), (count, rows.long.shape[0]))
+            field = self._update_by_long_rows(field, errors.T)
+        return self.mean[:, None] + field
+
+    def _mean_given(self, residual: np.ndarray) -> np.ndarray:
+        rows = self.system.rows
+        mean = self._factor.solve(rows.short.T @ (residual.T / self.noise).T[~rows.is_long])
+        if rows.is_long.any():
+            mean = self._update_by_long_rows(mean, residual[rows.is_long])
+        return mean
+
+    def _update_by_long_rows(self, field: np.ndarray, observed: np.ndarray) -> np.ndarray:
+        misfit = observed - self.system.rows.long @ field
+        return field + self._reduction @ linalg.solve_triangular(
+            self._long_root, misfit, lower=True
+        )
+
+    def _root_times(self, field: np.ndarray) -> np.ndarray:
+        return self.shift * (self.system.mass * field.T).T + self.system.stiffness @ field
+
+    @cached_property
+    def _root(self) -> Factor:
+        mass, stiffness = self.system.root_terms
+        return self.system.root.factorise(self.shift * mass + stiffness)
+
+    @cached_property
+    def _roughness(self) -> float:
+        """meanᵀ Q mean, as a sum of squares."""
+        return self.scale * np.sum(self._root_times(self.mean) ** 2 / self.system.mass)
+
+    @cached_property
+    def _covariance_weights(self) -> np.ndarray:
+        return self.system.posterior.trace_weights(self._factor.selected_inverse())
+
+    @cached_property
+    def _leverage(self) -> np.ndarray:
+        return self.variance(self.system.rows) / self.noise
+
+
+# The marginal likelihood of `sparse_field` as a PyTensor op.
+#
+# The op holds no system. It is handed a ticket for one, as data, so that one compiled graph serves
+# every mesh and is cached on disk. Compiling a system into the graph would embed tens of megabytes of
+# indices in machine code.
+
+_SYSTEMS: WeakValueDictionary[int, FieldSystem] = WeakValueDictionary()
+_VECTOR, _SCALAR = numba.float64[::1], numba.types.Array(numba.float64, 0, "C")
+_RESULTS = numba.types.Tuple([_SCALAR, _VECTOR, _VECTOR, _SCALAR, _SCALAR])
+
+
+class _Claim:
+    """Keeps a ticket valid while it lives, also in a process that it is pickled to."""
+
+    def __init__(self, number: int, system: FieldSystem) -> None:
+        self.number, self.system = number, _SYSTEMS.setdefault(number, system)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Claim, (self.number, self.system)
+
+
+def handle_for(system: FieldSystem) -> Any:
+    """The last input of `FieldDensity`."""
+    claim = _Claim(secrets.randbits(63), system)
+    ticket = pytensor.shared(np.array(claim.number, np.int64))
+    ticket.tag.claim = claim
+    return ticket
+
+
+class FieldDensity(DensityOp):
+    """``op(residual, noise, shift, scale, ticket)`` is log N(residual; 0, C), or −∞ if invalid.
+
+    The system has the ordering and the symbolic factorisation, so each call does numbers only.
+    """
+
+    differentiable = 4
+
+    @staticmethod
+    def kernel(
+        residual: np.ndarray, noise: np.ndarray, shift: float, scale: float, ticket: int
+    ) -> tuple[Any, ...]:
+        with np.errstate(all="ignore"):
+            try:
+                posterior = FieldPosterior(_SYSTEMS[ticket], residual, noise, shift, scale)
+                results = posterior.log_density(), *posterior.gradients()
+            except np.linalg.LinAlgError:
+                results = (np.nan,)  # type: ignore[assignment]
+        if all(np.isfinite(result).all() for result in results):
+            return results
+        return -np.inf, np.zeros(residual.size), np.zeros(noise.size), 0.0, 0.0
+
+
+def _evaluate(*inputs: np.ndarray) -> tuple[np.ndarray, ...]:
+    storage: list[list[Any]] = [[None] for _ in _RESULTS]
+    FieldDensity().perform(None, [np.asarray(x) for x in inputs], storage)
+    return tuple(cell[0] for cell in storage)
+
+
+@register_funcify_and_cache_key(FieldDensity)
+def _compile(op: FieldDensity, node: Apply, **_: Any) -> tuple[Callable[..., Any], str]:
+    """Call back into Python, which only strings together kernels that release the GIL."""
+
+    @numba_njit
+    def density(residual: Any, noise: Any, shift: Any, scale: Any, ticket: Any) -> Any:
+        with numba.objmode(results=_RESULTS):
+            results = _evaluate(residual, noise, shift, scale, ticket)
+        return results  # noqa: RET504 (Numba cannot return from inside the block)
+
+    return density, hashlib.sha256(Path(__file__).read_bytes()).hexdigest()

@@ -1,0 +1,1 @@
+"""Observations, and what is done to them before a fit: one origin, downsampling and stacking."""

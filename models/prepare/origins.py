@@ -1,0 +1,168 @@
+"""One origin for all sources, and the way back to longitude and latitude."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ..geo.projection import Origin, as_origin, centre_of, project, unproject, wrap
+from .observations import COMPONENTS, observations
+from .units import CHOICES, parse_units
+
+_STATION_COLUMNS = {"east": "east", "north": "north", "up": "rate"}
+
+
+def to_lonlat(east: Any, north: Any, origin: Any) -> tuple[Any, Any]:
+    """Convert metres east and north to longitude and latitude.
+
+    Parameters
+    ----------
+    east, north
+        Numbers, arrays or DataArrays, such as a fit's draws of a source's position.
+    origin
+        What they are measured from: the model, the dict of sources that it was given, one scene,
+        or (longitude, latitude).
+
+    Returns
+    -------
+    lon, lat
+        In degrees, of the same kind and shape as `east` and `north`.
+    """
+    east, north = (np.asarray(v) if isinstance(v, list | tuple) else v for v in (east, north))
+    lon, lat = unproject(east, north, _required_origin(origin))
+    lon = wrap(lon)
+    if isinstance(lon, xr.DataArray):
+        lon = lon.drop_attrs(deep=False).rename("lon").assign_attrs(units="degrees_east")
+        lat = lat.drop_attrs(deep=False).rename("lat").assign_attrs(units="degrees_north")
+    return lon, lat
+
+
+def to_local(lon: Any, lat: Any, origin: Any) -> tuple[Any, Any]:
+    """Convert longitude and latitude to metres east and north: the inverse of `to_lonlat`.
+
+    Returns
+    -------
+    east, north
+        Numbers or NumPy arrays, of the shape of `lon` and `lat`.
+    """
+    lon, lat = np.broadcast_arrays(np.asarray(lon, dtype=float), np.asarray(lat, dtype=float))
+    if (np.abs(lat) > 90).any():
+        raise ValueError("A latitude is beyond ±90°. Pass longitude first, then latitude.")
+    x = project(lon.ravel(), lat.ravel(), _required_origin(origin))
+    return x[:, 0].reshape(lon.shape)[()], x[:, 1].reshape(lon.shape)[()]
+
+
+def _required_origin(holder: Any) -> Origin:
+    if isinstance(holder, tuple | list | np.ndarray):
+        return as_origin(holder)
+    if isinstance(holder, xr.Dataset | xr.DataArray | xr.DataTree):
+        origin = holder.attrs.get("origin")
+    else:
+        origin = (
+            origin_of(holder) if isinstance(holder, Mapping) else getattr(holder, "origin", None)
+        )
+    if origin is None:
+        raise ValueError(
+            f"This {type(holder).__name__} does not say where its origin is. Pass a model or "
+            "sources that were read from files, or (longitude, latitude)."
+        )
+    return as_origin(origin)
+
+
+def _own_origin(source: Any) -> Origin | None:
+    if isinstance(source, pd.DataFrame) and {"lon", "lat"} <= set(source.columns) and len(source):
+        return centre_of(source["lon"].to_numpy(float), source["lat"].to_numpy(float))
+    if isinstance(source, xr.Dataset) and "origin" in source.attrs:
+        return as_origin(source.attrs["origin"])
+    return None
+
+
+def origin_of(sources: Mapping[str, Any]) -> Origin | None:
+    """The origin that the user chose for a source, else the first scene's, else the stations'."""
+    scenes_first = sorted(sources.items(), key=lambda item: isinstance(item[1], pd.DataFrame))
+    origins = {name: found for name, source in scenes_first if (found := _own_origin(source))}
+    chosen = {name: at for name, at in origins.items() if sources[name].attrs.get("origin_chosen")}
+    if len(set(chosen.values())) > 1:
+        raise ValueError(f"The sources were given different origins, {chosen}. Give them one.")
+    return next(iter((chosen or origins).values()), None)
+
+
+def share_origin(sources: Mapping[str, Any]) -> dict[str, Any]:
+    """The sources about one origin, with each table of stations as one source per component."""
+    origin = origin_of(sources)
+    if origin is None:
+        return dict(sources)
+    own = {name: _own_origin(source) for name, source in sources.items()}
+    unplaced = [n for n, at in own.items() if at is None and isinstance(sources[n], xr.Dataset)]
+    chosen = any(getattr(s, "attrs", {}).get("origin_chosen") for s in sources.values())
+    if unplaced and not chosen:
+        raise ValueError(
+            f"Source {unplaced[0]!r} is in local coordinates, and the others were placed by "
+            "longitude and latitude. Say where its (0, 0) is: read a scene with origin=(lon, lat)."
+        )
+    shared: dict[str, Any] = {}
+    for name, source in sources.items():
+        if isinstance(source, pd.DataFrame) and own[name]:
+            parts = _components(name, source, origin)
+            if clash := set(parts) & set(sources):
+                raise ValueError(f"The stations {name!r} need the name {clash.pop()!r}. Rename it.")
+            shared |= parts
+        else:
+            shared[name] = move_origin(source, origin)
+    return shared
+
+
+def move_origin(source: Any, origin: Origin | None) -> Any:
+    """The same observations about another origin. Whatever has no origin is returned as it is."""
+    own = _own_origin(source) if isinstance(source, xr.Dataset) else None
+    if own is None or origin is None or own == tuple(origin):
+        return source
+    old = source["x"].transpose("point", "axis")
+    if "lon" in source.coords and "lat" in source.coords:
+        lon, lat = source["lon"].to_numpy(), source["lat"].to_numpy()
+    else:
+        lon, lat = unproject(old.to_numpy()[:, 0], old.to_numpy()[:, 1], own)
+    x = project(lon, lat, origin)
+    return source.assign_coords(x=(old.dims, x, old.attrs)).assign_attrs(origin=tuple(origin))
+
+
+def placed(source: xr.Dataset, lon: np.ndarray, lat: np.ndarray, origin: Origin) -> xr.Dataset:
+    """Record where on Earth the observations are."""
+    source["x"].attrs["units"] = "m"
+    return source.assign_coords(
+        lon=("point", lon, {"units": "degrees_east"}),
+        lat=("point", lat, {"units": "degrees_north"}),
+    ).assign_attrs(origin=origin)
+
+
+def _components(name: str, stations: pd.DataFrame, origin: Origin) -> dict[str, xr.Dataset]:
+    """Apart, since each component has its own offset from the reference frame."""
+    units = parse_units(stations.attrs.get("units"))
+    if units is None or units.length == "rad" or "rate" not in stations:
+        raise ValueError(
+            f"The stations {name!r} need a column rate, and units. Read them with "
+            f"tc.read_stations(path, units=...), with one of {CHOICES}."
+        )
+    lon, lat = stations["lon"].to_numpy(float), stations["lat"].to_numpy(float)
+    x = project(lon, lat, origin)
+    parts = {}
+    for look, component in zip(np.eye(3), COMPONENTS, strict=True):
+        column = _STATION_COLUMNS[component]
+        if column not in stations:
+            continue
+        values = stations[column].to_numpy(float) * units.metres
+        sd = stations.get("sd" if column == "rate" else f"{column}_sd")
+        has = ~np.isnan(values)
+        source = observations(
+            x[has],
+            values[has],
+            look=look,
+            sd=None if sd is None else sd.to_numpy(float)[has] * units.metres,
+            units=units.called("m"),
+        )
+        names = np.array(stations.get("name", stations.index), dtype=str)[has]
+        source = source.assign_coords(station=("point", names))
+        parts[f"{name}_{component}"] = placed(source, lon[has], lat[has], origin)
+    return parts

@@ -1,1 +1,0 @@
-"""What is done with any model: fit, check, compare, report and save."""

@@ -1,0 +1,263 @@
+import _thread
+import itertools
+import signal
+
+import arviz as az
+import numpy as np
+import pymc as pm
+import pytest
+from scipy import special
+from toy_models import CurveObservations, curve, line, line_posterior
+
+import terracal as tc
+from terracal.inference.convergence import Mixing, judge_mixing
+from terracal.inference.execution.jobs import Jobs
+from terracal.inference.log_density import LogDensity
+from terracal.inference.modes import Mode, merge_ripples
+from terracal.inference.sampling.chains import Dynamics, segment
+from terracal.inference.sampling.nuts import sample_nuts
+from terracal.inference.sampling.whitening import Whitened
+
+
+def stacked(fit):
+    return np.c_[fit.posterior["a"].values.ravel(), fit.posterior["b"].values.ravel()]
+
+
+@pytest.mark.parametrize("method", ["nuts", "laplace", "quadrature"])
+def test_each_method_finds_the_conjugate_posterior(method):
+    fit = tc.fit(line(), method=method, seed=1)
+    mean, covariance = line_posterior()
+    white = np.linalg.solve(np.linalg.cholesky(covariance), (stacked(fit) - mean).T)
+    # Four standard errors at an effective sample size of 400.
+    np.testing.assert_allclose(white.mean(1), 0, atol=0.2)
+    np.testing.assert_allclose(np.cov(white), np.eye(2), atol=0.29)
+    assert fit.attrs["method"] == method
+    assert ("diverging" in fit.sample_stats) == (method == "nuts")
+
+
+def test_the_brisk_plan_is_exact_for_a_posterior_that_is_not_normal():
+    def log_gamma(x):
+        return float((3 * x - np.exp(x)).sum()), 3 - np.exp(x)
+
+    mode = Mode(np.full(4, np.log(3)), 0.0, np.eye(4) / np.sqrt(3))
+    sample = sample_nuts(
+        Jobs(log_gamma),
+        [mode],
+        draws=None,
+        tune=None,
+        chains=4,
+        rng=np.random.default_rng(1),
+        show=False,
+        judge=lambda points: Mixing(points.shape[1] == 1000, 0.0),
+    )
+    assert sample.statistics["n_steps"].max() <= 3
+    assert sample.points.mean() == pytest.approx(special.digamma(3), abs=0.025)
+    assert sample.points.var() == pytest.approx(special.polygamma(1, 3), rel=0.07)
+
+
+@pytest.mark.parametrize("near_normal", [True, False])
+def test_short_segments_from_one_another_keep_the_distribution_and_its_energy(near_normal):
+    sd = np.array([0.01, 1.0, 30.0])
+
+    def density(x):
+        return -float(((x / sd) ** 2).sum()) / 2, -x / sd**2
+
+    modes, dynamics = [Mode(np.zeros(3), 0.0, np.eye(3))], Dynamics(1, 0.8, 2, near_normal)
+    z, pieces = 0.3 * sd, []  # exactly at the tuning's centre, which is wrong on purpose
+    for seed in range(400):
+        z, *piece = segment(density, modes, dynamics, (0.3 * sd, 1.2 * sd, 0.6), z, 5, seed)
+        pieces.append(piece)
+    points, table = map(np.concatenate, zip(*pieces, strict=True))
+    np.testing.assert_allclose((points / sd).mean(0), 0, atol=0.12)
+    np.testing.assert_allclose((points / sd).var(0), 1, atol=0.17)
+    assert table[:, 1].var() == pytest.approx(3, rel=0.3), "the energy is χ²(6)/2 and a constant"
+
+
+@pytest.mark.parametrize(
+    ("efficiency", "checks"),
+    [
+        (0.2, [600, 720, 880, 1100, 1400, 1800, 2400]),
+        (0.04, [600, 1200, 1600, 2000, 2600, 3400, 4400, 6000, 9000, 12000]),
+        (0.002, [600, 1200]),
+    ],
+)
+def test_a_plan_is_left_early_only_if_it_is_hopeless(efficiency, checks):
+    seen = []
+
+    def judge(points):
+        seen.append(points.size)
+        return Mixing(efficiency * points.size >= 400, 400 / (efficiency * points.size))
+
+    jobs, modes = Jobs(lambda x: (-x @ x / 2, -x)), [Mode(np.zeros(1), 0.0, np.eye(1))]
+    options = {"draws": None, "tune": None, "chains": 2, "show": False}
+    sample_nuts(jobs, modes, rng=np.random.default_rng(0), judge=judge, **options)
+    assert seen == checks
+
+
+def test_the_shortfall_is_that_of_the_variable_furthest_from_its_aim():
+    free = np.random.default_rng(0).normal(size=(4, 500))
+    draws = {"free": free, "sticky": np.repeat(free[:, :25], 20, axis=1)}
+    size = az.ess(draws["sticky"])
+    assert judge_mixing(draws, ["sticky"]) == (False, pytest.approx(400 / size))
+    assert judge_mixing(draws, ["free"]).shortfall == pytest.approx(100 / size)
+
+
+def test_the_default_runs_until_the_diagnostics_pass(recwarn):
+    fit = tc.fit(line(), seed=2)
+    assert not [w for w in recwarn if w.category is tc.FitWarning]
+    assert az.rhat(fit).to_dataset().to_dataarray().max() <= 1.01
+    assert az.ess(fit).to_dataset().to_dataarray().min() >= 400
+    assert np.isfinite(az.loo(fit).elpd)
+
+
+def test_the_recorded_seed_repeats_the_draws_and_another_does_not():
+    first = tc.fit(line())
+    seed = first.attrs["seed"]
+    np.testing.assert_array_equal(stacked(first), stacked(tc.fit(line(), seed=seed)))
+    assert not np.isin(stacked(tc.fit(line(), seed=seed + 1)), stacked(first)).any()
+
+
+def test_modes_get_their_true_weights_and_the_user_is_told():
+    def mean(a, b):  # two solutions, of different widths, far apart
+        return (a**2 + 0.2 * a**3) * np.array([1.0, 0.0]) + (b + a) * np.array([0.0, 1.0])
+
+    model = curve(mean, [2.5, 0.0], 0.1, {"a": pm.Normal.dist(0.3, 1.4)})
+    a = np.linspace(-7, 7, 200_001)
+    log_mass = -((a**2 + 0.2 * a**3 - 2.5) ** 2) / 0.02 - (a - 0.3) ** 2 / 3.92 - a**2 / 18.02
+    truth = np.exp(log_mass)[a > 0].sum() / np.exp(log_mass).sum()
+    assert 0.55 < truth < 0.95
+    with pytest.warns(tc.FitWarning, match="modes that matter"):
+        fit = tc.fit(model, draws=1000, seed=3)
+    share = (fit.posterior["a"] > 0).mean("draw").values
+    assert share.mean() == pytest.approx(truth, abs=0.03)
+    assert np.ptp(share) < 0.1, "every chain visits every mode"
+    assert fit["modes"]["mode_weight"].values[0] == pytest.approx(truth, abs=0.03)
+
+
+def test_folding_keeps_the_mass_and_gradient_even_around_wrong_modes():
+    def density(x):
+        parts = np.array([0.3 * np.exp(-((x[0] + 2) ** 2) / 2), 1.4 * np.exp(-2 * (x[0] - 3) ** 2)])
+        return np.log(parts.sum()), np.array([parts @ [-2 - x[0], 4 * (3 - x[0])] / parts.sum()])
+
+    modes = [Mode(np.array([c]), 0.0, np.array([[w]])) for c, w in [(-1.0, 2.0), (2.5, 0.7)]]
+    folded, z = Whitened(density, modes), np.linspace(-9, 9, 3001)
+    logp, gradient = zip(*(folded(np.array([each])) for each in z), strict=True)
+    assert np.trapezoid(np.exp(logp), z) == pytest.approx(np.sqrt(2 * np.pi), rel=1e-6)
+    step = [
+        (folded(np.array([t + 1e-6]))[0] - folded(np.array([t - 1e-6]))[0]) / 2e-6 for t in z[::99]
+    ]
+    np.testing.assert_allclose(np.ravel(gradient)[::99], step, rtol=1e-5, atol=1e-6)
+
+
+def test_short_chains_are_not_passed_off_as_good():
+    with pytest.warns(tc.FitWarning) as caught:
+        fit = tc.fit(line(), draws=20, tune=30, chains=2, seed=1)
+    assert any("effective sample size" in str(each.message) for each in caught)
+    assert dict(fit.posterior.sizes) == {"chain": 2, "draw": 20}
+
+
+@pytest.fixture
+def keyboard():
+    """A shell's background jobs start with Ctrl-C ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+@pytest.mark.usefixtures("keyboard")
+@pytest.mark.parametrize(("after", "method"), [(3000, "nuts"), (5, "laplace")])
+def test_ctrl_c_keeps_what_there_is(monkeypatch, after, method):
+    calls, evaluate = itertools.count(), Whitened.__call__
+
+    def interrupting(self, z):
+        if next(calls) == after:
+            _thread.interrupt_main()
+        return evaluate(self, z)
+
+    monkeypatch.setattr(Whitened, "__call__", interrupting)
+    tune = 50 if method == "nuts" else 20_000
+    with pytest.warns(tc.FitWarning, match="interrupted"):
+        fit = tc.fit(line(), draws=20_000, tune=tune, chains=1, seed=1)
+    assert fit.attrs["method"] == method
+    assert method == "laplace" or 100 < fit.posterior.sizes["draw"] < 20_000
+    np.testing.assert_allclose(stacked(fit).mean(0), line_posterior()[0], atol=0.05)
+
+
+def test_ctrl_c_while_laplace_is_checked_keeps_the_approximation(monkeypatch):
+    def interrupting(*_):
+        raise KeyboardInterrupt
+
+    whole = tc.fit(line(), method="laplace", seed=1)
+    monkeypatch.setattr("terracal.inference.laplace.progress_bar", interrupting)
+    with pytest.warns(tc.FitWarning, match="interrupted"):
+        fit = tc.fit(line(), method="laplace", seed=1)
+    np.testing.assert_array_equal(stacked(fit), stacked(whole))
+    assert "pareto_k" not in fit.attrs
+
+
+def test_a_failure_after_sampling_loses_no_draws(monkeypatch):
+    monkeypatch.setattr(CurveObservations, "normal", lambda *_: 1 / 0)
+    with pytest.warns(tc.FitWarning, match="ZeroDivisionError"):
+        fit = tc.fit(line(), seed=1)
+    assert fit.posterior.sizes["draw"] >= 150
+
+
+def test_compiled_and_interpreted_densities_are_pymcs():
+    model, point = line(), np.array([0.4, -1.0])
+    expected = model.logp().eval(
+        dict(zip(model.value_vars, point, strict=True)), mode="FAST_COMPILE"
+    )
+    results = [LogDensity(model, compiled=compiled)(point) for compiled in (True, False)]
+    assert [logp for logp, _ in results] == pytest.approx([float(expected)] * 2, rel=1e-12)
+    np.testing.assert_allclose(results[0][1], results[1][1], rtol=1e-10)
+
+
+@pytest.mark.parametrize(
+    "options", [{"draws": 0}, {"chains": 1.5}, {"seed": -1}, {"method": "mcmc"}, {"tune": "many"}]
+)
+def test_bad_options_are_named(options):
+    with pytest.raises(ValueError, match=next(iter(options))):
+        tc.fit(line(), **options)
+
+
+def test_a_posterior_that_is_nowhere_finite_says_so():
+    model = curve(lambda a, b: (-1 - a**2) ** 0.5 + b * np.ones(2), [0, 1], 1.0)
+    with pytest.raises(ValueError, match="not finite at any"):
+        tc.fit(model, method="laplace", seed=1)
+
+
+def test_the_chains_stop_once_they_have_converged(monkeypatch):
+    calls, evaluate = itertools.count(), Whitened.__call__
+    monkeypatch.setattr(Whitened, "__call__", lambda s, z: (next(calls), evaluate(s, z))[1])
+    fit = tc.fit(line(), seed=1)
+    assert next(calls) < 2 * fit.sample_stats["n_steps"].sum()
+
+
+def test_an_error_in_one_chain_is_raised_rather_than_waited_for(monkeypatch):
+    calls, evaluate = itertools.count(), Whitened.__call__
+    monkeypatch.setattr(
+        Whitened, "__call__", lambda s, z: evaluate(s, z) if next(calls) != 200 else {}["x"]
+    )
+    with pytest.raises(KeyError):
+        tc.fit(line(), seed=1)
+
+
+@pytest.mark.parametrize(("gap", "count"), [(4.0, 1), (9.0, 2)])
+def test_only_shallow_valleys_are_merged_however_many_dimensions(gap, count):
+    centres = np.outer([-gap / 2, gap / 2], np.eye(40)[0])
+
+    def density(x):
+        return np.logaddexp(*(-((x - centres) ** 2).sum(1) / 2)), np.zeros(40)
+
+    merged = merge_ripples(Jobs(density), [Mode(c, density(c)[0], np.eye(40)) for c in centres])
+    assert len(merged) == count
+    assert merged[0].root[0, 0] ** 2 == pytest.approx(5 if count == 1 else 1)
+
+
+def test_a_curved_ridge_gets_longer_paths_and_its_true_spread():
+    model = curve(lambda a, b: (b - a**2) * np.ones(1), [0.0], 0.3, {"a": pm.Normal.dist(0, 1)})
+    fit = tc.fit(model, seed=1, log_likelihood=False)
+    a = np.linspace(-6, 6, 2001)
+    mass = np.exp(-(a**2) / 2 - a**4 / (2 * 9.09))
+    assert fit.sample_stats["n_steps"].max() > 3
+    assert float(fit.posterior["a"].var()) == pytest.approx(mass @ a**2 / mass.sum(), rel=0.2)

@@ -1,0 +1,138 @@
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+from terracal.io.ensembles import read_ensemble
+
+pytestmark = pytest.mark.filterwarnings("error")
+INPUTS = pd.DataFrame({"depth": [1.5, 2.5, 3.5], "q": [10.0, 20, 30]})
+OUTPUTS = np.array([[1.0, 2], [3, 4], [5, 6]])
+
+
+@pytest.fixture
+def saved(tmp_path):
+    def save(name, text):
+        (tmp_path / name).write_text(text)
+        return tmp_path / name
+
+    return save
+
+
+def check(ensemble):
+    pd.testing.assert_frame_equal(ensemble[0], INPUTS)
+    np.testing.assert_array_equal(ensemble[1], OUTPUTS)
+    assert ensemble[1].dims[0] == "run"
+
+
+def test_one_table(saved):
+    path = saved("runs.csv", "Run;Depth (km);q;u;v\n1;1,5;10;1;2\n2;2,5;20;3;4\n3;3,5;30;5;6\n")
+    check(read_ensemble(path, inputs=["depth", "q"]))
+    assert read_ensemble(path, outputs="v")[1]["output"].values.tolist() == ["v"]
+    with pytest.raises(ValueError, match="inputs="):
+        read_ensemble(path)
+
+
+@pytest.mark.parametrize(
+    "outputs",
+    [
+        "1 2\n3 4\n5 6\n",
+        pd.DataFrame(OUTPUTS).to_csv(),
+        pd.DataFrame(OUTPUTS).to_csv(index=False),
+        "run,u,v\nc,5,6\na,1,2\nb,3,4\n",
+    ],
+)
+def test_two_tables(saved, outputs):
+    design = saved("design.csv", "run,depth,q\na,1.5,10\nb,2.5,20\nc,3.5,30\n")
+    check(read_ensemble(design, saved("outputs.csv", outputs)))
+
+
+@pytest.mark.parametrize(
+    ("outputs", "message"),
+    [
+        ("u,v\n1,2\n3,4\n", "3 runs, but outputs.csv has 2"),
+        ("run,u\na,1\nb,2\nd,3\n", "label their runs differently"),
+        ("u,v,w\n1,failed,2\n1,2,3\n1,2,3\n", "line 2, column 'v'"),
+    ],
+)
+def test_tables_that_do_not_fit(saved, outputs, message):
+    design = saved("design.csv", "run,depth\na,1.5\nb,2.5\nc,3.5\n")
+    with pytest.raises(ValueError, match=message):
+        read_ensemble(design, saved("outputs.csv", outputs))
+
+
+@pytest.mark.parametrize("name", ["NO", "Id", "sim", "simulation", "sample"])
+def test_a_quantity_with_the_name_of_a_label_is_kept(saved, name):
+    design = saved("design.csv", f"{name};run;q\n1,5;a;10\n2,5;b;20\n")
+    outputs = saved("outputs.csv", f"{name},run,v\n0.25,b,4\n1,a,2\n")
+    inputs, runs = read_ensemble(design, outputs)
+    assert inputs.to_dict("list") == {name: [1.5, 2.5], "q": [10, 20]}
+    assert runs["output"].values.tolist() == [name, "v"]
+    np.testing.assert_array_equal(runs, [[1, 2], [0.25, 4]])
+
+
+@pytest.mark.parametrize(
+    ("name", "a", "b"), [("No", 1, 2), ("id", "a", "b"), ("id", "7.0", "8.0"), ("run", 1.1, 1.2)]
+)
+def test_labels_match_runs(saved, name, a, b):
+    design = saved("design.csv", f"{name},q\n{a},10\n{b},20\n")
+    inputs, runs = read_ensemble(design, saved("outputs.csv", f"{name},v\n{b},4\n{a},2\n"))
+    assert inputs.to_dict("list") == {"q": [10, 20]}
+    np.testing.assert_array_equal(runs, [[2], [4]])
+
+
+def test_whole_numbers_that_may_be_a_quantity_warn(saved):
+    path = saved("runs.csv", "q,NO,v\n1,40,2\n2,15,4\n")
+    with pytest.warns(UserWarning, match="column 'NO' was taken as the runs' labels"):
+        assert read_ensemble(path, inputs="q")[1]["output"].values.tolist() == ["v"]
+    np.testing.assert_array_equal(read_ensemble(path, inputs="q", outputs="no")[1], [[40], [15]])
+
+
+def test_labels_with_grouped_digits_are_read(saved):
+    path = saved("runs.csv", 'id,q,v\n"1,000",1.5,2\n"1,001",2.5,4\n')
+    with pytest.warns(UserWarning, match="column 'id' was taken as the runs' labels"):
+        np.testing.assert_array_equal(read_ensemble(path, inputs="q")[1], [[2], [4]])
+
+
+def test_a_column_asked_for_by_name_does_not_label_runs(saved):
+    design = saved("design.csv", "run,q\na,10\nb,20\n")
+    runs = read_ensemble(design, saved("outputs.csv", "NO,run\n40,b\n15,a\n"), outputs="NO")[1]
+    np.testing.assert_array_equal(runs, [[15], [40]])
+
+
+def test_a_label_read_as_an_input_still_matches_runs(saved):
+    paths = saved("design.csv", "id,q\n1,10\n2,20\n"), saved("outputs.csv", "id,v\n2,4\n1,2\n")
+    np.testing.assert_array_equal(read_ensemble(*paths, inputs=["id", "q"])[1], [[2], [4]])
+
+
+@pytest.mark.parametrize("dims", [("run", "s"), ("member", "samples"), ("sample", "x")])
+def test_the_dimension_of_runs_is_the_one_most_plainly_named(tmp_path, dims):
+    design = {name: (dims[0], column) for name, column in INPUTS.items()}
+    xr.Dataset(design | {"uplift": (dims, OUTPUTS)}).to_netcdf(tmp_path / "runs.nc")
+    check(read_ensemble(tmp_path / "runs.nc"))
+
+
+def test_netcdf(tmp_path, saved):
+    field = xr.DataArray(OUTPUTS.T, {"x": [0.5, 1.5]}, ("x", "member"), attrs={"units": "m"})
+    apart = {name: ("member", column) for name, column in INPUTS.items()}
+    together = {"inputs": xr.DataArray(INPUTS.to_numpy(), {"p": list(INPUTS)}, ("member", "p"))}
+    for design in (apart, together):
+        xr.Dataset(design | {"uplift": field}).to_netcdf(tmp_path / "runs.nc")
+        check(ensemble := read_ensemble(tmp_path / "runs.nc"))
+        assert ensemble[1].units == "m" and ensemble[1].sel(x=1.5)[0] == 2
+    xr.Dataset({"uplift": field, "tilt": -field}).to_netcdf(tmp_path / "fields.nc")
+    paths = saved("design.csv", INPUTS.to_csv()), tmp_path / "fields.nc"
+    check(read_ensemble(*paths, outputs="uplift"))
+    with pytest.raises(ValueError, match="outputs="):
+        read_ensemble(*paths)
+    field.assign_coords(member=[7, 8, 9])[:, ::-1].to_netcdf(tmp_path / "reversed.nc")
+    design = saved("design.csv", INPUTS.assign(run=[7, 8, 9]).to_csv(index=False))
+    check(read_ensemble(design, tmp_path / "reversed.nc"))
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_a_mark_for_no_data_is_found_at_netcdfs_own_precision(tmp_path, dtype):
+    outputs = np.array([[1, -999.9], [2, 3]], dtype)
+    xr.Dataset({"a": ("run", [1.0, 2]), "y": (("run", "t"), outputs)}).to_netcdf(tmp_path / "r.nc")
+    runs = read_ensemble(tmp_path / "r.nc", nodata=-999.9)[1]
+    np.testing.assert_array_equal(runs, [[1, np.nan], [2, 3]])

@@ -1,0 +1,120 @@
+"""The workflow does the same for all four hierarchies, from saved files too."""
+
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import arviz as az
+import numpy as np
+import pymc as pm
+import pytest
+from small_models import BUILDERS, predicted_mean
+
+import terracal as tc
+from terracal.core.likelihood import observed_values
+from terracal.core.model import internals
+from terracal.core.normal import leave_groups_out
+from terracal.priors.specs import INTERPRETED
+
+pytestmark = pytest.mark.filterwarnings("ignore::terracal.FitWarning")
+SAVED = Path(__file__).parent / "saved"
+
+
+@pytest.fixture(scope="module", params=BUILDERS)
+def fitted(request, tmp_path_factory):
+    model = BUILDERS[request.param]()
+    fit = tc.fit(model, method="laplace", draws=120, starts=2, seed=1)
+    path = tmp_path_factory.mktemp("fit") / "fit.nc"
+    tc.save(model, fit, path)
+    return model, fit, path
+
+
+def test_a_saved_fit_comes_back_whole_and_opens_in_arviz(fitted, tmp_path):
+    model, fit, path = fitted
+    loaded, again = tc.load(path)
+    assert again.equals(fit)
+    assert again.attrs == fit.attrs
+    assert loaded.priors.equals(model.priors)
+    assert loaded.with_priors({}).priors.equals(model.priors)
+    np.testing.assert_allclose(
+        predicted_mean(loaded, again), predicted_mean(model, fit), atol=1e-10
+    )
+    assert az.from_netcdf(path)["posterior"].equals(fit["posterior"])
+    tc.save(loaded, again, tmp_path / "second.nc")
+    assert tc.load(tmp_path / "second.nc")[1].equals(fit)
+
+
+def test_left_out_densities_equal_brute_force_conditioning(fitted):
+    """The model's own joint density, integrated over what is left out."""
+    model, fit, _ = fitted
+    one = fit.isel(draw=[0])
+    draw, y = internals(model).parameters.draws(one)[0], observed_values(model)
+    value = model["observed"].type()
+    joint = pm.compile(
+        [value, *model.free_RVs],
+        pm.logp(model["observed"], value),
+        mode=INTERPRETED,
+        on_unused_input="ignore",
+    )
+    normal, (i, j) = internals(model).observations.normal(draw), (3, len(y) - 2)
+    width = normal.precision_diagonal() ** -0.5
+
+    def log_joint(**steps):
+        moved = y.copy()
+        moved[[i, j]] += steps.get("a", 0) * width[i], steps.get("b", 0) * width[j]
+        return joint(moved, *(draw[rv.name] for rv in model.free_RVs))
+
+    grid = np.arange(-10, 10.1)  # the trapezoid rule is exact to 1e-8 for a normal at this step
+    ratios = np.exp([log_joint(a=a) for a in grid] - log_joint())
+    pointwise = tc.log_likelihood(model, one)["log_likelihood"]["observed"].values.ravel()
+    assert pointwise[i] == pytest.approx(-np.log(ratios.sum() * width[i]), abs=1e-6)
+    ratios = np.exp([log_joint(a=a, b=b) for a in grid[2:-2] for b in grid[2:-2]] - log_joint())
+    pair = leave_groups_out(normal, [np.array([i, j])])[0]
+    assert pair == pytest.approx(-np.log(ratios.sum() * width[i] * width[j]), abs=1e-4)
+
+
+def test_a_loaded_fit_reports_compares_and_swaps_priors(fitted):
+    model, fit = tc.load(fitted[2])
+    report = tc.report(model, fit)
+    assert "could not" not in report.html
+    assert report.html.count("<img") >= 5
+    assert "<script" not in report.html
+    table = tc.compare({"a": (model, fit), "b": fitted[:2]}, leave_out="block", blocks=6)
+    assert table.loc["a", "elpd"] == pytest.approx(table.loc["b", "elpd"])
+    assert np.isfinite(table["elpd"]).all()
+    shifts = tc.sensitivity(model, fit, {"same": "default"})
+    assert (shifts["method"] == "reweighted").all()
+    np.testing.assert_allclose(shifts["shift"], 0, atol=1e-9)
+    assert set(internals(model).parameters.calibration_names) <= set(
+        tc.sensitivity(model, fit).index
+    )
+    for name in ("paper", "wide"):
+        assert not model.with_priors(name).priors["default"].all()
+
+
+@pytest.mark.parametrize(
+    "path", sorted(SAVED.glob("*/*.nc")), ids=lambda p: f"{p.parent.name}-{p.stem}"
+)
+def test_files_of_every_format_version_still_give_their_results(path):
+    """These files are never written again: a later format gets a folder of its own."""
+    expected = json.loads((path.parent / "expected.json").read_text("utf-8"))[path.stem]
+    loaded = tc.load(path)
+    if path.stem == "emulator":
+        got = loaded.predict(expected["inputs"])["mean"].values
+    elif path.stem == "warp":
+        got = loaded.displacement(expected["points"])
+    else:
+        got = predicted_mean(*loaded)
+        assert list(loaded[0].priors["distribution"]) == expected["priors"]
+    np.testing.assert_allclose(np.ravel(got)[:8], expected["values"], rtol=1e-6, atol=1e-9)
+
+
+def test_a_fresh_process_needs_only_the_file():
+    code = (
+        "import sys, terracal as tc; model, fit = tc.load(sys.argv[1]);"
+        "print(len(model.predict(fit)), len(tc.residuals(model, fit)))"
+    )
+    path = SAVED / "format_1" / "multi_source.nc"
+    done = subprocess.run([sys.executable, "-c", code, path], capture_output=True, text=True)
+    assert done.stdout.split() == ["2", "72"], done.stderr
