@@ -8,17 +8,27 @@ from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
+import pymc as pm
 import xarray as xr
 
-from ..core.messages import Finding
+from ..core.messages import Finding, warn
 from ..core.parameters import Parameters
+from ..core.types import Draw
 from ..ops.separable_matern import SMOOTHNESSES
-from .designs import design_bounds, distinct_runs, warn_outside
-from .ensembles import Ensemble, ensemble_from_tree, ensemble_to_tree, input_rows
-from .extrapolation import posterior_findings, warn_of_priors
-from .kriging import Sample
-from .levels import Level, cheaper_outputs, fit_level, predict_levels
-from .links import estimate_scale
+from ..priors.parameters import USER
+from ..priors.specs import INTERPRETED
+from .ensembles import (
+    Ensemble,
+    beyond,
+    design_bounds,
+    distinct_runs,
+    ensemble_from_tree,
+    ensemble_to_tree,
+    input_rows,
+    warn_outside,
+)
+from .levels import Level, cheaper_outputs, estimate_scale, fit_level, predict_levels
+from .loadings import Sample
 from .outputs import OutputLayout, regrid
 from .trends import as_trend
 from .validation import leave_one_run_out
@@ -139,7 +149,7 @@ class Emulator:
 
     def plot(self) -> "Figure":
         """Plot `validate` for each fidelity: predictions, standardised errors, each run's error."""
-        from .plots import plot_validation
+        from .validation import plot_validation
 
         return plot_validation(
             [self.validate(fidelity=i) for i in range(len(self._surrogate.levels))]
@@ -317,3 +327,40 @@ def _time_dimension(template: xr.DataArray, time: str | bool) -> str | None:
             "coordinate holds numbers or dates, or pass time=False."
         )
     return time
+
+
+_TOLERATED = 0.01  # The part of a prior or posterior that may lie outside without a warning.
+
+
+def prior_draws(parameters: Parameters, name: str) -> np.ndarray:
+    """Enough draws of an input to show its prior's extent."""
+    try:
+        return pm.draw(parameters.variables[name], 1000, random_seed=0, mode=INTERPRETED)
+    except NotImplementedError:  # An improper prior.
+        return np.array([-np.inf, np.inf])
+
+
+def warn_of_priors(parameters: Parameters, names: list[str], bounds: np.ndarray) -> None:
+    for name, ends in zip(names, bounds.T, strict=True):
+        if parameters.chosen[name].origin == USER and (
+            summary := _outside("prior", name, prior_draws(parameters, name), ends)
+        ):
+            warn(f"{summary} Narrow the prior, or add runs there.")
+
+
+def posterior_findings(draws: list[Draw], names: list[str], bounds: np.ndarray) -> list[Finding]:
+    summaries = (
+        _outside("posterior", name, np.array([draw[name] for draw in draws]), ends)
+        for name, ends in zip(names, bounds.T, strict=True)
+    )
+    return [Finding("caution", text, "Run the simulator there.") for text in summaries if text]
+
+
+def _outside(kind: str, name: str, draws: np.ndarray, ends: np.ndarray) -> str:
+    share = beyond(draws[:, None], ends[:, None]).mean()
+    if share <= _TOLERATED:
+        return ""
+    return (
+        f"{share:.0%} of the {kind} of {name!r} lies outside the design's range, "
+        f"{ends[0]:g} to {ends[1]:g}, where the emulator extrapolates."
+    )

@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-
-from .storage import from_node, to_node
+from scipy import spatial
 
 
 class Ensemble:
@@ -216,3 +215,104 @@ def _output_field(outputs: Any) -> xr.DataArray:
         ) from error
     stacked = [dim for dim in outputs.dims if isinstance(outputs.get_index(dim), pd.MultiIndex)]
     return outputs.reset_index(stacked) if stacked else outputs
+
+
+_SAME = 1e-5  # Inputs closer than this part of their range are taken as one.
+
+
+def design_bounds(tables: list[pd.DataFrame]) -> np.ndarray:
+    """The least and greatest value (2, d) of each input; equal if it varies only by rounding."""
+    rows = np.vstack(tables)
+    bounds = np.array([rows.min(axis=0), rows.max(axis=0)])
+    constant = bounds[1] - bounds[0] <= 1e-14 * np.abs(bounds[1])
+    bounds[1, constant] = bounds[0, constant]
+    if constant.all():
+        raise ValueError("Every run has the same inputs. Vary at least one input between runs.")
+    return bounds
+
+
+def distinct_runs(design: np.ndarray, outputs: np.ndarray) -> np.ndarray:
+    """Indices of the runs that repeat no earlier run in both inputs (in the unit cube) and output.
+
+    A repeat adds nothing, yet would count as evidence. Repeats that differ measure a simulator's
+    noise, and stay.
+    """
+    keep = np.ones(len(design), bool)
+    pairs = spatial.KDTree(design).query_pairs(_SAME, p=np.inf)
+    tolerance = 100 * _SAME * np.ptp(outputs, axis=0).max() if pairs else 0.0
+    for first, second in sorted(pairs):
+        if keep[second] and np.abs(outputs[first] - outputs[second]).max() <= tolerance:
+            keep[second] = False
+    return np.flatnonzero(keep)
+
+
+def shared_runs(design: np.ndarray, cheaper: np.ndarray) -> np.ndarray:
+    """For each run, the cheaper run at the same inputs (in the unit cube), or −1."""
+    distance, nearest = spatial.KDTree(cheaper).query(design, p=np.inf)
+    return np.where(distance <= _SAME, nearest, -1)
+
+
+def beyond(values: np.ndarray, bounds: np.ndarray) -> np.ndarray:
+    """Which values (..., d) lie outside the bounds (2, d) by more than rounding."""
+    slack = _SAME * (bounds[1] - bounds[0]) + 1e-12 * np.abs(bounds).max(axis=0)
+    return (values < bounds[0] - slack) | (values > bounds[1] + slack)
+
+
+def warn_outside(inputs: pd.DataFrame, bounds: np.ndarray) -> None:
+    """Warn the caller's caller of inputs outside the design's range."""
+    outside = beyond(inputs.to_numpy(), bounds)
+    cases = [
+        f"{name} = {inputs[name].to_numpy()[rows][0]:g} (the runs span {low:g} to {high:g})"
+        for name, rows, low, high in zip(inputs, outside.T, *bounds, strict=True)
+        if rows.any()
+    ]
+    if cases:
+        warnings.warn(
+            f"{outside.any(axis=1).sum()} of {len(inputs)} inputs lie outside the design's range: "
+            f"{'; '.join(cases)}. The emulator extrapolates there; add runs to be sure of it.",
+            stacklevel=3,
+        )
+
+
+def to_node(array: xr.DataArray) -> xr.Dataset:
+    """Number the dimensions and coordinates, and keep their names and attributes as JSON."""
+    axes = {dim: f"axis_{index}" for index, dim in enumerate(array.dims)}
+    variables = {"values": (list(axes.values()), array.values)}
+    described = []
+    for index, (name, coordinate) in enumerate(array.coords.items()):
+        values = coordinate.to_numpy()
+        dtype = values.dtype.str if values.dtype.kind in "mMb" else None
+        if dtype:
+            values = values.astype(np.int64)
+        elif values.dtype.kind not in "iuf":
+            values = values.astype(str)
+        variables[f"coordinate_{index}"] = ([axes[dim] for dim in coordinate.dims], values)
+        described.append({"name": str(name), "dtype": dtype, "attrs": _plain(coordinate.attrs)})
+    layout = {
+        "name": None if array.name is None else str(array.name),
+        "dims": list(map(str, array.dims)),
+        "attrs": _plain(array.attrs),
+        "coordinates": described,
+    }
+    return xr.Dataset(variables, attrs={"layout": json.dumps(layout, default=str)})
+
+
+def from_node(node: xr.Dataset) -> xr.DataArray:
+    """Undo `to_node`."""
+    layout = json.loads(node.attrs["layout"])
+    dims = dict(zip(node["values"].dims, layout["dims"], strict=True))
+    coordinates = {}
+    for index, described in enumerate(layout["coordinates"]):
+        saved = node[f"coordinate_{index}"]
+        values = saved.values.astype(described["dtype"] or saved.values.dtype)
+        coordinates[described["name"]] = ([dims[d] for d in saved.dims], values, described["attrs"])
+    return xr.DataArray(
+        node["values"].values, coordinates, layout["dims"], layout["name"], layout["attrs"]
+    )
+
+
+def _plain(attrs: Mapping[Any, Any]) -> dict[str, Any]:
+    return {
+        str(key): value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+        for key, value in attrs.items()
+    }

@@ -2,17 +2,18 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from functools import cached_property
+from itertools import product
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import xarray as xr
-from scipy import special
+from scipy import linalg, special
 
-from .designs import shared_runs
-from .eofs import Decomposition
-from .kriging import Sample
-from .links import Scale
-from .loadings import Loadings
+from ..ops.separable_matern import correlation, cross_correlation, matern_table
+from .covariance import diagonal
+from .ensembles import shared_runs
+from .loadings import Loadings, Sample
 
 type Moments = tuple[np.ndarray, np.ndarray]
 
@@ -96,6 +97,208 @@ def assemble(levels: list[Level], moments: list[Moments]) -> Moments:
         variance = level.scale**2 * variance + spread @ level.patterns**2 + level.left_out_in_runs
         variance += novelty[:, None, None] * (level.left_out - level.left_out_in_runs)
     return mean, variance
+
+
+_FOLDS = 8
+_CANDIDATES = 100  # Cross-validation works within the span of this many EOFs.
+
+
+class Decomposition:
+    """Leading EOFs of ``anomalies`` (run, time, place), which sum to zero over the runs.
+
+    Attributes
+    ----------
+    patterns : (r, place), orthonormal
+    loadings : (run, time, r)
+    rank : how many of them are more than rounding error in numbers of size ``magnitude``
+    """
+
+    def __init__(self, anomalies: np.ndarray, magnitude: float, at_least: int = 0) -> None:
+        self.anomalies = anomalies
+        runs, times, places = anomalies.shape
+        flat = anomalies.reshape(-1, places)
+        left, singular, right = linalg.svd(flat.T, full_matrices=False, check_finite=False)
+        rank = int(np.sum(singular > 1e-14 * magnitude * np.sqrt(flat.size)))
+        self.rank = min(rank, max(_CANDIDATES, at_least))
+        # An output that never varies keeps one EOF, of zeros, so that no caller has a special case.
+        kept = max(self.rank, 1)
+        self.patterns = left[:, :kept].T * (rank > 0)
+        self.patterns[:, ~flat.any(axis=0)] = 0.0
+        self.loadings = (right[:kept].T * singular[:kept]).reshape(runs, times, kept) * (rank > 0)
+        if not rank:
+            self.anomalies = np.zeros_like(anomalies)
+        self._energy = singular**2 / ((runs - 1) * times)
+
+    def variance_left_out(self, count: int) -> np.ndarray:
+        """The variance (place,) that the first ``count`` EOFs miss in these runs."""
+        runs, times, _ = self.anomalies.shape
+        later = self._energy[count : len(self.patterns)] @ self.patterns[count:] ** 2
+        return later + self._beyond_candidates / ((runs - 1) * times)
+
+    def missed(self, count: int) -> np.ndarray:
+        """What ``count`` EOFs of the other runs miss in each run, (run, time, place).
+
+        With few runs, this is far more than they miss in their own.
+        """
+        spanned = np.empty_like(self.loadings)
+        for fold, (held, axes) in enumerate(self._folds):
+            unspanned = held - held @ axes[:count].T @ axes[:count]
+            runs = self.loadings[fold::_FOLDS]
+            spanned[fold::_FOLDS] = runs - unspanned.reshape(runs.shape)
+        return self.anomalies - spanned @ self.patterns
+
+    def stands_out(self, index: int) -> bool:
+        """Whether new runs vary along this EOF much more than white noise would."""
+        along, beyond = 0.0, 0.0
+        for held, axes in self._folds:
+            if index >= len(axes):  # Too few runs to tell.
+                return True
+            projected = held @ axes[: index + 1].T
+            along += np.sum(projected[:, -1] ** 2)
+            beyond += np.sum(held**2) - np.sum(projected**2)
+        beyond += self._beyond_candidates.sum()
+        directions = np.count_nonzero(self.patterns.any(axis=0)) - index - 1
+        return bool(along * directions >= 3 * beyond)
+
+    @cached_property
+    def _beyond_candidates(self) -> np.ndarray:
+        residuals = self.anomalies - self.loadings @ self.patterns
+        return np.einsum("rtp,rtp->p", residuals, residuals)
+
+    @cached_property
+    def _folds(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """For each fold, its loadings about the other runs' mean, and those runs' own EOFs."""
+        runs, _, rank = self.loadings.shape
+        folds = []
+        for fold in range(min(_FOLDS, runs)):
+            held = np.arange(runs) % _FOLDS == fold
+            centred = self.loadings - self.loadings[~held].mean(axis=0)
+            _, singular, axes = np.linalg.svd(centred[~held].reshape(-1, rank), full_matrices=False)
+            folds.append((centred[held].reshape(-1, rank), axes[singular > 1e-13 * singular[0]]))
+        return folds
+
+
+# The scale ρ(s) of the link high = ρ(s)·low + δ.
+#
+# At each place this is a regression through a few runs, whose errors δ are smooth in the inputs.
+# So it is generalised least squares (Le Gratiet 2013), with ρ drawn towards 1 by a ridge. The places
+# share the errors' correlation and the ridge. A few runs cannot pin those down, so the result is
+# averaged over a grid of them, weighted by likelihood.
+
+_RANGES = (0.125, 0.5, 2.0, 8.0, 32.0, 256.0)
+_NUGGETS = (0.0, 1e-3, 1.0)
+_RIDGES = 10.0 ** np.arange(-10, 2.5)
+_MOST_VALUES = 100_000  # The grid is weighed on an even selection of places of about this size.
+
+
+class Scale(NamedTuple):
+    """ρ (place,), and the factor by which not knowing it multiplies δ's predictive variance."""
+
+    factor: np.ndarray
+    inflation: float
+
+
+class _Regression:
+    """Sums of products (place,) of the cheap runs and the difference, under one correlation."""
+
+    def __init__(
+        self, sample: Sample, length: float, nugget: float, low: np.ndarray, excess: np.ndarray
+    ) -> None:
+        nugget = max(nugget, 1e-13 * len(sample.inputs))  # Above rounding error.
+        self.sample, self.length, self.nugget = sample, length, nugget
+        trend = sample.regressors(sample.inputs)
+        self.correlation = correlation(self._points(sample.inputs), matern_table(sample.smoothness))
+        self.correlation += nugget * np.eye(len(trend))
+        contrasts = linalg.null_space(trend.T)
+        # In units of δ's variance between these runs, so that a ridge means the same at any range.
+        self.unit = np.trace(contrasts.T @ self.correlation @ contrasts) / contrasts.shape[1]
+        self.correlation /= self.unit
+        root = linalg.cholesky(contrasts.T @ self.correlation @ contrasts, lower=True)
+        self.whitening = linalg.solve_triangular(root, contrasts.T, lower=True)
+        self.log_determinant = 2 * np.log(np.diag(root)).sum()
+        x, y = (np.tensordot(self.whitening, values, 1) for values in (low, excess))
+        self.xx = np.mean(np.sum(x * x, axis=0), axis=0)
+        self.xy = np.mean(np.sum(x * y, axis=0), axis=0)
+        self.yy = np.mean(np.sum(y * y, axis=0), axis=0)
+
+    def _points(self, inputs: np.ndarray) -> np.ndarray:
+        length = self.length * diagonal(self.sample.unit(self.sample.inputs))
+        return np.ascontiguousarray(self.sample.unit(inputs) / length)
+
+    def slope(self, ridge: float) -> np.ndarray:
+        return self.xy / (self.xx + ridge)
+
+    def squares(self, ridge: float) -> np.ndarray:
+        """The residuals' sum of squares, with the ridge's share."""
+        return np.maximum(self.yy - self.xy * self.slope(ridge), 1e-13 * self.yy + 1e-300)
+
+    def log_likelihood(self, ridge: float) -> float:
+        """Per place: neighbours repeat one another, so all count as one."""
+        misfit = len(self.whitening) * np.log(self.squares(ridge)) + np.log1p(self.xx / ridge)
+        return -(misfit.mean() + self.log_determinant) / 2
+
+    def kriging(self, inputs: np.ndarray) -> tuple[np.ndarray, float]:
+        """Weights (m, n) that predict δ at the inputs, and their mean variance in units of δ's."""
+        sample = self.sample
+        table = matern_table(sample.smoothness)
+        cross = cross_correlation(self._points(inputs), self._points(sample.inputs), table)
+        cross /= self.unit
+        weights = sample.regressors(inputs) @ np.linalg.pinv(sample.regressors(sample.inputs))
+        weights += (cross - weights @ self.correlation) @ self.whitening.T @ self.whitening
+        variance = np.sum(weights * (weights @ self.correlation - 2 * cross), axis=1)
+        return weights, max((1 + self.nugget) / self.unit + variance.mean(), self.nugget)
+
+
+def estimate_scale(
+    sample: Sample, low: np.ndarray, high: np.ndarray, inputs: np.ndarray, cheap: np.ndarray
+) -> Scale:
+    """Regress ``high`` on ``low``, both (n, time, place) at the sample.
+
+    ``cheap`` (m, time, place) holds all the runs of the lower fidelity, at ``inputs`` (m, d).
+    """
+    spread = np.sqrt(cheap.var(axis=0).mean(axis=0))
+    varies = (spread > 1e-12 * np.abs(cheap).max(axis=(0, 1))) & np.ptp(high - low, axis=0).any(0)
+    factor = np.ones(len(spread))
+    if not varies.any():
+        return Scale(factor, 1.0)
+    spread, centre = spread[varies], low[..., varies].mean(axis=0)
+    excess = (high - low)[..., varies]
+    excess -= excess.mean(axis=0)
+    low = (low[..., varies] - centre) / spread
+    some = slice(None, None, 1 + low.size // _MOST_VALUES)
+    cheap = (cheap[..., np.flatnonzero(varies)[some]] - centre[:, some]) / spread[some]
+
+    trials = [
+        _Regression(sample, length, nugget, low[..., some], excess[..., some])
+        for length, nugget in product(_RANGES, _NUGGETS)
+    ]
+    weights = special.softmax([[t.log_likelihood(ridge) for ridge in _RIDGES] for t in trials])
+    if len(trials[0].whitening) == 1:
+        # One difference fits any ρ exactly. It is shared with δ, lest ρ go wild where low is alike.
+        weights = np.tile(np.greater(_RIDGES, 0.5), (len(trials), 1)).astype(float)
+    weights[weights < 1e-2 * weights.max()] = 0.0
+    weights /= weights.sum()
+
+    slope = np.zeros(len(spread))
+    likely = [(trial, row) for trial, row in zip(trials, weights, strict=True) if row.any()]
+    for trial, row in likely:
+        whole = _Regression(sample, trial.length, trial.nugget, low, excess)
+        slope += row @ [whole.slope(ridge) for ridge in _RIDGES]
+    factor[varies] += slope / spread
+
+    # Compare δ's error over the cheap design with ρ uncertain and with ρ taken as known.
+    # The mean is geometric, since Student's t allows for the tails later.
+    log_inflation = 0.0
+    for trial, row in likely:
+        predictor, variance = trial.kriging(inputs)
+        surprise = np.mean((cheap - np.tensordot(predictor, low[..., some], 1)) ** 2, axis=(0, 1))
+        left = trial.yy - 2 * slope[some] * trial.xy + slope[some] ** 2 * trial.xx
+        known = variance * np.maximum(left, 1e-13 * trial.yy).sum()
+        for ridge, weight in zip(_RIDGES, row, strict=True):
+            leverage = surprise / (trial.xx + ridge)
+            uncertain = np.sum(trial.squares(ridge) * (variance + leverage))
+            log_inflation += weight * np.log(uncertain / known)
+    return Scale(factor, max(np.exp(log_inflation), 1.0))
 
 
 def fit_level(

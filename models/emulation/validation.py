@@ -2,7 +2,11 @@
 
 import numpy as np
 import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, MaxNLocator
 
+from ..core.plotting import literal, new_figure, with_units
 from .levels import Level, Moments, assemble, cheaper_outputs
 from .outputs import OutputLayout
 
@@ -61,3 +65,56 @@ def _residuals(levels: list[Level], outputs: list[np.ndarray]) -> np.ndarray:
         inputs = level.loadings.sample.inputs
         residuals -= level.scale * cheaper_outputs(levels[:-1], outputs[-2], inputs)
     return residuals
+
+
+_MOST_POINTS = 3000
+
+
+def plot_validation(fidelities: list[xr.Dataset]) -> Figure:
+    """A row of three panels for each fidelity's validation."""
+    figure = new_figure(11, 3.3 * len(fidelities))
+    rows = figure.subplots(len(fidelities), 3, squeeze=False)
+    for index, (scores, (left, middle, right)) in enumerate(zip(fidelities, rows, strict=True)):
+        units = scores["mean"].attrs.get("units")
+        name = f"Fidelity {index}: " if len(fidelities) > 1 else ""
+        _against_simulated(left, scores, units)
+        left.set_title(f"{name}{scores.sizes['run']} runs, each left out")
+        _standardised_errors(middle, scores)
+        _by_run(right, scores, units)
+    return figure
+
+
+def _against_simulated(axes: Axes, scores: xr.Dataset, units: str | None) -> None:
+    # What all runs share would make any emulator look good.
+    common = scores["simulated"].mean("run")
+    simulated, mean = ((scores[name] - common).values.ravel() for name in ("simulated", "mean"))
+    some = np.random.default_rng(0).permutation(len(mean))[:_MOST_POINTS]
+    axes.axline((0, 0), slope=1, color="0.6", lw=1)
+    axes.plot(simulated[some], mean[some], ".", ms=3, alpha=0.5)
+    axes.set_xlabel(with_units("simulated − mean of the runs", units))
+    axes.set_ylabel(with_units("predicted − mean of the runs", units))
+
+
+def _standardised_errors(axes: Axes, scores: xr.Dataset) -> None:
+    z = ((scores["mean"] - scores["simulated"]) / scores["sd"].where(scores["sd"] > 0)).values
+    z = z[np.isfinite(z)]
+    grid = np.linspace(-5, 5, 201)
+    if z.size:
+        axes.hist(z.clip(-5, 5), bins=grid[::5].tolist(), density=True, alpha=0.7)
+        axes.set_title(f"95% intervals cover {np.mean(abs(z) < 1.96):.0%}")
+    axes.plot(grid, np.exp(-(grid**2) / 2) / np.sqrt(2 * np.pi), color="0.2", label="claimed")
+    axes.set(xlabel="error / predicted sd", ylabel="density")
+    axes.legend(frameon=False)
+
+
+def _by_run(axes: Axes, scores: xr.Dataset, units: str | None) -> None:
+    claimed = (scores["sd"] ** 2).mean([dim for dim in scores["sd"].dims if dim != "run"]) ** 0.5
+    size = 6 if len(claimed) <= 100 else 2
+    axes.plot(scores["rmse"].values, "o", ms=size, label="actual")
+    axes.plot(claimed.values, "_", ms=2 * size, color="0.2", label="claimed")
+    labels = dict(enumerate(scores["run"].values))
+    axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+    axes.xaxis.set_major_formatter(FuncFormatter(lambda at, _: literal(labels.get(round(at), ""))))
+    axes.set(xlabel="run", ylabel=with_units("root-mean-square error", units), ylim=(0, None))
+    axes.set_title("Each run's error")
+    axes.legend(frameon=False)

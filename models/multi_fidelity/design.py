@@ -9,8 +9,7 @@ import xarray as xr
 from scipy import spatial, special
 from scipy.stats import qmc
 
-from ..emulation.emulator import surrogate_of
-from ..emulation.extrapolation import prior_draws
+from ..emulation.emulator import prior_draws, surrogate_of
 from ..priors.parameters import USER
 from .model import MultiFidelityModel
 

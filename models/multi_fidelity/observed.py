@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ..emulation.ensembles import from_node, to_node
 from ..emulation.outputs import OutputLayout, cell_columns
-from ..emulation.storage import from_node, to_node
 from ..prepare.units import warn_if_units_differ
 
 _POINT = "terracal_point"  # Unlike any coordinate of a user's.

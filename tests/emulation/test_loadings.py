@@ -7,8 +7,7 @@ import pytest
 from scipy import special
 
 from terracal.emulation.covariance import Likelihood, negative_log_likelihood
-from terracal.emulation.kriging import Sample
-from terracal.emulation.loadings import Loadings
+from terracal.emulation.loadings import Loadings, Sample
 from terracal.emulation.trends import as_trend
 from terracal.ops.separable_matern import matern_table
 from terracal.priors.specs import INTERPRETED

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from ...emulation.storage import from_node, to_node
+from ...emulation.ensembles import from_node, to_node
 from ...geo.grids import Grid, lattice
 from .. import inputs
 from .spline import ThinPlate, bending_energy
