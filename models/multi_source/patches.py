@@ -7,7 +7,7 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from ..geo.blocks import bisect
-from ..ops.linalg.simd_algebra import TILE
+from ..ops.linalg.simd import TILE
 from ..ops.vecchia_normal import BATCH
 from .sites import Sites
 

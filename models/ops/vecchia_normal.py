@@ -14,15 +14,19 @@ import numpy as np
 from numba import njit
 
 from .density import DensityOp
-from .linalg.simd import WIDTH, lane, log, splat, view
-from .linalg.simd_algebra import (
+from .linalg.simd import (
+    WIDTH,
     differentiate,
     fill_correlation,
     invert,
     kernel,
+    lane,
+    log,
     mirror,
     multiply,
+    splat,
     subtract_sandwich,
+    view,
 )
 
 # Patches are packed alike for every processor, since a model may be sent to another machine.

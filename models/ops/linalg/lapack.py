@@ -1,28 +1,78 @@
-"""In-place dense algebra for Numba code, on the routines of `fortran`.
+"""SciPy's BLAS and LAPACK for cached Numba code, and in-place dense algebra on them.
 
 Arrays are row-major with contiguous rows, and may be blocks of larger arrays. Symmetric and
 triangular matrices live in their **upper** triangle, and A = UᵀU. Fortran sees each transposed.
 """
 
+from collections.abc import Callable
+
 import numpy as np
-from numba import njit
+from llvmlite import binding, ir
+from numba import njit, types
+from numba.core import cgutils
+from numba.core.base import BaseContext
+from numba.core.typing import Context, Signature
+from numba.extending import get_cython_function_address, intrinsic
 
-from . import fortran
-from .fortran import LEFT, LOWER, PLAIN, RIGHT, TRANSPOSED
-
+LEFT, RIGHT, LOWER, UPPER, PLAIN, TRANSPOSED = (ord(flag) for flag in "LRLUNT")
 _SMALL_TRIANGLE = 32
+_kernel = njit(cache=True, nogil=True)
 
 
-@njit(cache=True, nogil=True)
+def _routine(library: str, name: str) -> Callable[[tuple[np.ndarray | float, ...]], int]:
+    """A routine that takes one tuple, of the Fortran arguments in their order.
+
+    An array stands for the address of its first element, so a slice of a flat buffer is a matrix
+    with any leading dimension. The result is the last argument after the call: LAPACK's ``info``.
+    """
+    # A symbol is resolved again in each process, whereas an address would make the cache stale.
+    symbol = f"terracal_{name}"
+    binding.add_symbol(symbol, get_cython_function_address(f"scipy.linalg.cython_{library}", name))
+
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: list[ir.Value]
+    ) -> ir.Value:
+        addresses = []
+        arguments = cgutils.unpack_tuple(builder, values[0])
+        for kind, value in zip(signature.args[0], arguments, strict=True):
+            if isinstance(kind, types.Array):
+                address = context.make_array(kind)(context, builder, value).data
+            else:
+                # On little-endian machines an int64 also reads as an int32 or as a character.
+                address = cgutils.alloca_once_value(builder, value)
+            addresses.append(builder.bitcast(address, cgutils.voidptr_t))
+        prototype = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t] * len(addresses))
+        builder.call(cgutils.get_or_insert_function(builder.module, prototype, symbol), addresses)
+        return builder.load(builder.bitcast(addresses[-1], cgutils.int32_t.as_pointer()))
+
+    def call(_: Context, arguments: types.BaseTuple) -> tuple[Signature, Callable[..., ir.Value]]:
+        return types.int32(arguments), generate
+
+    return intrinsic(call)
+
+
+gemm = _routine("blas", "dgemm")
+symm = _routine("blas", "dsymm")
+symv = _routine("blas", "dsymv")
+syrk = _routine("blas", "dsyrk")
+trsm = _routine("blas", "dtrsm")
+trmm = _routine("blas", "dtrmm")
+potrf = _routine("lapack", "dpotrf")
+trtri = _routine("lapack", "dtrtri")
+lauum = _routine("lapack", "dlauum")
+pstrf = _routine("lapack", "dpstrf")
+
+
+@_kernel
 def _stride(a: np.ndarray) -> int:
     """Fortran's leading dimension."""
     return a.strides[0] // 8
 
 
-@njit(cache=True, nogil=True)
+@_kernel
 def cholesky(a: np.ndarray) -> float:
     """Replace A by U. Return log |A|, or NaN if A is not positive definite."""
-    if fortran.potrf((LOWER, len(a), a, _stride(a), 0)) != 0:
+    if potrf((LOWER, len(a), a, _stride(a), 0)) != 0:
         return np.nan
     log_determinant = 0.0
     for i in range(len(a)):
@@ -30,7 +80,7 @@ def cholesky(a: np.ndarray) -> float:
     return log_determinant
 
 
-@njit(cache=True, nogil=True)
+@_kernel
 def pivoted_cholesky(a: np.ndarray) -> tuple[np.ndarray, int]:
     """Factorise a semidefinite A, so that A[order][:, order] = UᵀU with U = a[:rank].
 
@@ -38,42 +88,42 @@ def pivoted_cholesky(a: np.ndarray) -> tuple[np.ndarray, int]:
     """
     n = len(a)
     pivots, rank, order = np.zeros(n, np.int32), np.zeros(1, np.int32), np.empty(n, np.int64)
-    fortran.pstrf((LOWER, n, a, _stride(a), pivots, rank, -1.0, np.empty(2 * n), 0))
+    pstrf((LOWER, n, a, _stride(a), pivots, rank, -1.0, np.empty(2 * n), 0))
     for i in range(n):
         order[i] = pivots[i] - 1
     return order, int(rank[0])
 
 
-@njit(cache=True, nogil=True)
+@_kernel
 def multiply_by_triangle(
     u: np.ndarray, b: np.ndarray, scale: float, from_left: bool, transposed: bool
 ) -> None:
     """Replace B by scale·U·B or scale·B·U, with Uᵀ for U if ``transposed``."""
     flags = (RIGHT if from_left else LEFT, LOWER, TRANSPOSED if transposed else PLAIN, PLAIN)
-    fortran.trmm((*flags, b.shape[1], b.shape[0], scale, u, _stride(u), b, _stride(b)))
+    trmm((*flags, b.shape[1], b.shape[0], scale, u, _stride(u), b, _stride(b)))
 
 
-@njit(cache=True, nogil=True)
+@_kernel
 def add_gram(c: np.ndarray, b: np.ndarray, scale: float) -> None:
     """Add scale·BᵀB to C."""
-    fortran.syrk((LOWER, PLAIN, len(c), len(b), scale, b, _stride(b), 1.0, c, _stride(c)))
+    syrk((LOWER, PLAIN, len(c), len(b), scale, b, _stride(b), 1.0, c, _stride(c)))
 
 
-@njit(cache=True, nogil=True)
+@_kernel
 def symmetric_product(a: np.ndarray, x: np.ndarray) -> np.ndarray:
     """Return A·x, for a contiguous x."""
     y = np.empty(len(a))
-    fortran.symv((LOWER, len(a), 1.0, a, _stride(a), x, 1, 0.0, y, 1))
+    symv((LOWER, len(a), 1.0, a, _stride(a), x, 1, 0.0, y, 1))
     return y
 
 
-@njit(cache=True, nogil=True)
+@_kernel
 def invert_triangle(u: np.ndarray) -> None:
     """Replace U by U⁻¹, merging ever larger blocks: OpenBLAS's dtrtri takes twice as long."""
     n, size = len(u), _SMALL_TRIANGLE
     for start in range(0, n, size):
         block = u[start : start + size, start : start + size]
-        fortran.trtri((LOWER, PLAIN, len(block), block, _stride(u), 0))
+        trtri((LOWER, PLAIN, len(block), block, _stride(u), 0))
     while size < n:
         for start in range(0, n - size, 2 * size):
             first, second = slice(start, start + size), slice(start + size, start + 2 * size)
@@ -82,13 +132,13 @@ def invert_triangle(u: np.ndarray) -> None:
         size *= 2
 
 
-@njit(cache=True, nogil=True)
+@_kernel
 def triangle_times_transpose(u: np.ndarray) -> None:
     """Replace U by U·Uᵀ."""
-    fortran.lauum((LOWER, len(u), u, _stride(u), 0))
+    lauum((LOWER, len(u), u, _stride(u), 0))
 
 
-@njit(cache=True, nogil=True)
+@_kernel
 def invert(a: np.ndarray) -> float:
     """Replace A by A⁻¹. Return log |A|, or NaN if A is not positive definite."""
     log_determinant = cholesky(a)
@@ -98,7 +148,7 @@ def invert(a: np.ndarray) -> float:
     return log_determinant
 
 
-@njit(cache=True, nogil=True)
+@_kernel
 def mirror(a: np.ndarray) -> None:
     """Copy the upper triangle onto the lower, in tiles that stay in the cache."""
     n = len(a)
@@ -123,7 +173,7 @@ def add(target: np.ndarray, source: np.ndarray, scale: float) -> None:
         target[j] += scale * source[j]
 
 
-@njit(cache=True, nogil=True)
+@_kernel
 def copy(target: np.ndarray, source: np.ndarray) -> None:
     """As a loop, which compiles and runs faster than assigning to a slice."""
     for j in range(len(target)):

@@ -10,21 +10,8 @@ import numpy as np
 from numba import njit
 from scipy import sparse
 
-from .fortran import (
-    LEFT,
-    PLAIN,
-    RIGHT,
-    TRANSPOSED,
-    UPPER,
-    gemm,
-    lauum,
-    potrf,
-    symm,
-    syrk,
-    trmm,
-    trsm,
-    trtri,
-)
+from . import lapack
+from .lapack import LEFT, PLAIN, RIGHT, TRANSPOSED, UPPER
 from .sparse_symbolic import Fronts, analyse
 
 
@@ -116,12 +103,7 @@ def _shape(fronts: Fronts, front: int) -> tuple[int, int]:
 
 @njit(cache=True, nogil=True)
 def _exchange(
-    fronts: Fronts,
-    front: int,
-    scratch: np.ndarray,
-    block: np.ndarray,
-    is_panel: bool,
-    add: bool,
+    fronts: Fronts, front: int, scratch: np.ndarray, block: np.ndarray, is_panel: bool, add: bool
 ) -> None:
     """Add the children's updates to a front's panel or update; or fill them from it."""
     k, m = _shape(fronts, front)
@@ -158,14 +140,14 @@ def _factorise(
         for i in range(fronts.entry_start[front], fronts.entry_start[front + 1]):
             panel[fronts.entries_in_panel[i]] = values[fronts.entries[i]]
         _exchange(fronts, front, scratch, panel, yes, yes)
-        if potrf((UPPER, k, panel, k, 0)) != 0:
+        if lapack.potrf((UPPER, k, panel, k, 0)) != 0:
             return np.nan
         for i in range(k):
             log_determinant += 2 * np.log(panel[i * k + i])
         if m > 0:
             below, update = panel[k * k :], scratch[fronts.update_offset[front] :]
-            trsm((LEFT, UPPER, TRANSPOSED, PLAIN, k, m, 1.0, panel, k, below, k))
-            syrk((UPPER, TRANSPOSED, m, k, -1.0, below, k, 0.0, update, m))
+            lapack.trsm((LEFT, UPPER, TRANSPOSED, PLAIN, k, m, 1.0, panel, k, below, k))
+            lapack.syrk((UPPER, TRANSPOSED, m, k, -1.0, below, k, 0.0, update, m))
             _exchange(fronts, front, scratch, update, no, yes)
     return log_determinant
 
@@ -189,14 +171,14 @@ def _invert(
             inverse[i] = panel[i]
         for i in range(m * k):
             ratio[i] = below[i]
-        trtri((UPPER, PLAIN, k, inverse, k, 0))
+        lapack.trtri((UPPER, PLAIN, k, inverse, k, 0))
         if m > 0:
-            trmm((LEFT, UPPER, PLAIN, PLAIN, k, m, 1.0, inverse, k, ratio, k))
-        lauum((UPPER, k, inverse, k, 0))
+            lapack.trmm((LEFT, UPPER, PLAIN, PLAIN, k, m, 1.0, inverse, k, ratio, k))
+        lapack.lauum((UPPER, k, inverse, k, 0))
         if m > 0:
             side = inverse[k * k :]
-            symm((RIGHT, UPPER, k, m, -1.0, corner, m, ratio, k, 0.0, side, k))
-            gemm((PLAIN, TRANSPOSED, k, k, m, -1.0, ratio, k, side, k, 1.0, inverse, k))
+            lapack.symm((RIGHT, UPPER, k, m, -1.0, corner, m, ratio, k, 0.0, side, k))
+            lapack.gemm((PLAIN, TRANSPOSED, k, k, m, -1.0, ratio, k, side, k, 1.0, inverse, k))
         for i in range(fronts.entry_start[front], fronts.entry_start[front + 1]):
             values[fronts.entries[i]] = inverse[fronts.entries_in_panel[i]]
         _exchange(fronts, front, scratch, inverse, yes, no)
@@ -212,8 +194,9 @@ def _substitute(
     for front in range(total if forward else 0):
         k, m = _shape(fronts, front)
         panel, own = panels[fronts.panel_start[front] :], x[fronts.column_start[front] * count :]
-        trsm((RIGHT, UPPER, PLAIN, PLAIN, count, k, 1.0, panel, k, own, count))
-        gemm((PLAIN, PLAIN, count, m, k, 1.0, own, count, panel[k * k :], k, 0.0, part, count))
+        lapack.trsm((RIGHT, UPPER, PLAIN, PLAIN, count, k, 1.0, panel, k, own, count))
+        below = panel[k * k :]
+        lapack.gemm((PLAIN, PLAIN, count, m, k, 1.0, own, count, below, k, 0.0, part, count))
         for a in range(m):
             row = fronts.rows[fronts.row_start[front] + a] * count
             for b in range(count):
@@ -226,5 +209,5 @@ def _substitute(
             for b in range(count):
                 part[a * count + b] = x[row + b]
         below = panel[k * k :]
-        gemm((PLAIN, TRANSPOSED, count, k, m, -1.0, part, count, below, k, 1.0, own, count))
-        trsm((RIGHT, UPPER, TRANSPOSED, PLAIN, count, k, 1.0, panel, k, own, count))
+        lapack.gemm((PLAIN, TRANSPOSED, count, k, m, -1.0, part, count, below, k, 1.0, own, count))
+        lapack.trsm((RIGHT, UPPER, TRANSPOSED, PLAIN, count, k, 1.0, panel, k, own, count))
