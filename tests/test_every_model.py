@@ -1,9 +1,4 @@
-"""The workflow does the same for all four hierarchies, from saved files too."""
-
-import json
-import subprocess
-import sys
-from pathlib import Path
+"""The workflow does the same for all four models, from saved files too."""
 
 import arviz as az
 import numpy as np
@@ -18,7 +13,6 @@ from terracal.core.normal import leave_groups_out
 from terracal.priors.specs import INTERPRETED
 
 pytestmark = pytest.mark.filterwarnings("ignore::terracal.FitWarning")
-SAVED = Path(__file__).parent / "saved"
 
 
 @pytest.fixture(scope="module", params=BUILDERS)
@@ -91,30 +85,3 @@ def test_a_loaded_fit_reports_compares_and_swaps_priors(fitted):
     )
     for name in ("paper", "wide"):
         assert not model.with_priors(name).priors["default"].all()
-
-
-@pytest.mark.parametrize(
-    "path", sorted(SAVED.glob("*/*.nc")), ids=lambda p: f"{p.parent.name}-{p.stem}"
-)
-def test_files_of_every_format_version_still_give_their_results(path):
-    """These files are never written again: a later format gets a folder of its own."""
-    expected = json.loads((path.parent / "expected.json").read_text("utf-8"))[path.stem]
-    loaded = tc.load(path)
-    if path.stem == "emulator":
-        got = loaded.predict(expected["inputs"])["mean"].values
-    elif path.stem == "warp":
-        got = loaded.displacement(expected["points"])
-    else:
-        got = predicted_mean(*loaded)
-        assert list(loaded[0].priors["distribution"]) == expected["priors"]
-    np.testing.assert_allclose(np.ravel(got)[:8], expected["values"], rtol=1e-6, atol=1e-9)
-
-
-def test_a_fresh_process_needs_only_the_file():
-    code = (
-        "import sys, terracal as tc; model, fit = tc.load(sys.argv[1]);"
-        "print(len(model.predict(fit)), len(tc.residuals(model, fit)))"
-    )
-    path = SAVED / "format_1" / "multi_source.nc"
-    done = subprocess.run([sys.executable, "-c", code, path], capture_output=True, text=True)
-    assert done.stdout.split() == ["2", "72"], done.stderr

@@ -1,0 +1,119 @@
+"""What was written against a release still works. `released/` is added to, and never rewritten."""
+
+import json
+import shutil
+import subprocess
+import sys
+import tomllib
+from pathlib import Path
+
+import numpy as np
+import pytest
+from public_surface import surface
+from small_models import predicted_mean
+
+import terracal as tc
+from terracal.cli import commands
+from terracal.cli.main import main
+from terracal.cli.study_file import read_study
+
+pytestmark = pytest.mark.filterwarnings("ignore::terracal.FitWarning")
+SAVED, RELEASED = (Path(__file__).parent / name for name in ("saved", "released"))
+
+
+def each(pattern, folder=RELEASED):
+    paths = sorted(folder.glob(pattern))
+    assert paths
+    return pytest.mark.parametrize("path", paths, ids=lambda p: f"{p.parent.name}-{p.stem}")
+
+
+def takes_the_same_calls(then, now):
+    """The arguments keep their order and defaults. A new one is optional, and shifts no other."""
+    positional = [argument for argument in then if argument[0].startswith("POSITIONAL")]
+    return (
+        now[: len(positional)] == positional
+        and [argument for argument in now if argument in then] == then
+        and all("=" in new[1] or "*" in new[1] for new in now if new not in then)
+    )
+
+
+@pytest.mark.parametrize(
+    ("now", "same"),
+    [
+        ("a b=1 c=2", True),
+        ("a b=1 c", False),
+        ("a c=2 b=1", False),
+        ("b=1 a", False),
+        ("a b=2", False),
+        ("a", False),
+    ],
+)
+def test_a_signature_may_only_grow(now, same):
+    then, now = ([["POSITIONAL_OR_KEYWORD", a] for a in text.split()] for text in ("a b=1", now))
+    assert takes_the_same_calls(then, now) == same
+
+
+@each("*/surface.json")
+def test_every_public_name_argument_and_flag_remains(path):
+    released, today = json.loads(path.read_text("utf-8")), surface()
+    for command, flags in released.pop("command line").items():
+        assert set(flags) <= set(today["command line"][command]), command
+    for owner, members in released.items():
+        assert set(members) <= set(today[owner]), owner
+        for name, arguments in members.items():
+            if arguments is not None:
+                assert takes_the_same_calls(arguments, today[owner][name]), f"{owner}.{name}"
+
+
+@each("*/study_keys.json")
+def test_every_key_of_a_study_file_takes_the_values_that_it_took(path, tmp_path):
+    (tmp_path / "data.csv").touch()
+    for model, keys in json.loads(path.read_text("utf-8")).items():
+        for key, values in keys["accepted"].items():
+            for value in values:
+                lines = {"model": repr(model), **keys["required"], key: value}
+                text = "".join(f"{name} = {line}\n" for name, line in lines.items())
+                (tmp_path / "study.toml").write_text(text)
+                assert read_study(tmp_path / "study.toml").text == text
+
+
+@each("*/*.toml")
+def test_a_released_study_file_reaches_the_fit_with_its_priors(path, tmp_path, monkeypatch):
+    fitted = []
+
+    def stop(model, **options):
+        fitted.append((model, options))
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(commands, "fit", stop)
+    assert main(["demo", path.stem, "--out", str(tmp_path)]) == 130
+    assert main(["fit", str(shutil.copy(path, tmp_path))]) == 130
+    (model, options), written = fitted[1], tomllib.loads(path.read_text("utf-8"))
+    assert set(model.priors.query("not default").index) == set(written["priors"])
+    assert written["fit"].items() <= options.items()
+    assert set(model.priors.index) == set(fitted[0][0].priors.index)
+
+
+@each("*/*.nc", SAVED)
+def test_files_of_every_format_version_still_give_their_results(path):
+    """These files are never written again: a later format gets a folder of its own."""
+    expected = json.loads((path.parent / "expected.json").read_text("utf-8"))[path.stem]
+    loaded = tc.load(path)
+    if path.stem == "emulator":
+        got = loaded.predict(expected["inputs"])["mean"].values
+    elif path.stem == "warp":
+        got = loaded.displacement(expected["points"])
+    else:
+        got = predicted_mean(*loaded)
+        assert list(loaded[0].priors["distribution"]) == expected["priors"]
+    np.testing.assert_allclose(np.ravel(got)[:8], expected["values"], rtol=1e-6, atol=1e-9)
+
+
+def test_a_fresh_process_needs_only_the_file():
+    code = (
+        "import sys, terracal as tc; model, fit = tc.load(sys.argv[1]);"
+        "print(len(model.predict(fit)), len(tc.residuals(model, fit)))"
+    )
+    path = SAVED / "format_1" / "multi_source.nc"
+    done = subprocess.run([sys.executable, "-c", code, path], capture_output=True, text=True)
+    assert done.stdout.split() == ["2", "72"], done.stderr
