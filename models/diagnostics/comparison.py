@@ -66,7 +66,7 @@ def compare(
     )
     if not pairs or len(fits) < 2:
         raise ValueError("Give two or more fits by name: {'a': (model, fit), 'b': (model2, fit2)}.")
-    _require_same_data(fits, leave_out)
+    _require_same_data(fits, leave_out, blocks)
 
     scores = {}
     for name, (model, fit) in fits.items():
@@ -98,7 +98,7 @@ def _has_pointwise(model: CalibrationModel, fit: xr.DataTree) -> bool:
 
 
 def _require_same_data(
-    fits: Mapping[str, tuple[CalibrationModel, xr.DataTree]], leave_out: Fold
+    fits: Mapping[str, tuple[CalibrationModel, xr.DataTree]], leave_out: Fold, blocks: int
 ) -> None:
     for model, fit in fits.values():
         internals(model).parameters.posterior(fit)
@@ -112,7 +112,7 @@ def _require_same_data(
         elif (rows := np.flatnonzero(~np.isclose(values, expected, rtol=1e-9, atol=0))).size:
             cause = f"observation {rows[0]} is {values[rows[0]]:g} against {expected[rows[0]]:g}"
         elif leave_out != "point" and not np.array_equal(
-            fold_codes(table, leave_out, 25)[0], fold_codes(reference, leave_out, 25)[0]
+            fold_codes(table, leave_out, blocks)[0], fold_codes(reference, leave_out, blocks)[0]
         ):
             cause = f"their {leave_out}s differ"
         else:

@@ -1,9 +1,10 @@
 import numpy as np
 import pymc as pm
 import pytest
-from toy_models import Y, line, line_posterior
+from toy_models import CurveModel, CurveObservations, Y, line, line_posterior
 
 import terracal as tc
+from terracal.core.model import internals
 
 pytestmark = pytest.mark.filterwarnings("ignore::terracal.FitWarning")
 
@@ -65,6 +66,23 @@ def test_power_scaling_finds_a_conflict_only_where_there_is_one():
     assert (
         "conflict" in tc.sensitivity(*fitted({"a": pm.Normal.dist(2, 0.1)})).loc["a", "diagnosis"]
     )
+
+
+def test_compare_checks_the_blocks_that_it_is_asked_for():
+    """Shuffling the first ten of 40 points changes small blocks, but not the two halves."""
+
+    class Swapped(CurveObservations):
+        def table(self):
+            return super().table().assign(x=np.r_[np.roll(np.arange(10), 1), np.arange(10, 40)])
+
+    class Other(CurveModel):
+        _observations = Swapped
+
+    model, fit = fitted()
+    fits = {"a": (model, fit), "b": (Other(internals(model).data, None), fit)}
+    assert len(tc.compare(fits, leave_out="block", blocks=2)) == 2
+    with pytest.raises(ValueError, match="their blocks differ"):
+        tc.compare(fits, leave_out="block", blocks=8)
 
 
 def test_compare_prefers_the_true_model_and_refuses_other_data():
