@@ -1,4 +1,4 @@
-"""Simulation-based calibration of each hierarchy, through `tc.fit` (Talts and others 2018).
+"""Simulation-based calibration of each model, through `tc.fit` (Talts and others 2018).
 
     python benchmarks/calibration.py [--quick] [--replicates 200] [--results FOLDER]
                                      [--scheduler ADDRESS] [NAME ...]

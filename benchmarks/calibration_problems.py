@@ -1,4 +1,4 @@
-"""A small problem of each hierarchy, for `calibration.py`.
+"""A small problem of each model, for `calibration.py`.
 
 Each function returns a factory from the observed values to a model. All else is fixed beforehand:
 the places, the emulator, the landmarks, and every prior, since the defaults depend on the data.

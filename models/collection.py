@@ -6,7 +6,7 @@ from typing import Any
 
 import xarray as xr
 
-from .core.model import CalibrationModel, internals, storage_of
+from .core.model import CalibrationModel, internals, restored
 from .core.types import FilePath
 from .deformation.model import DeformationModel
 from .deformation.registration.warp import Warp, warp_from_tree, warp_to_tree
@@ -78,6 +78,6 @@ def load(
     if hasattr(kind, "_from_tree"):  # LEGACY
         model = kind._from_tree(saved.content, layers, forward)
     else:
-        model = kind(storage_of(kind).from_tree(saved.content, forward), layers)
+        model = restored(kind, saved.content, layers, forward)
     warn_of_added_terms(saved.header)
     return model, saved.fit

@@ -1,4 +1,4 @@
-"""Priors: distributions, each hierarchy's named sets, and how a spec becomes a variable."""
+"""Priors: distributions, each paper's named sets, and how a spec becomes a variable."""
 
 from .jointly_robust import JointlyRobust
 

@@ -54,8 +54,8 @@ def decode(encoded: Encoded) -> Spec:
     return pm.Distribution.dist.__func__(_families()[family], arguments)
 
 
-def _families() -> dict[str, Any]:
-    def subclasses(cls: Any) -> Iterator[Any]:
+def _families() -> dict[str, type[pm.Distribution]]:
+    def subclasses(cls: type[pm.Distribution]) -> Iterator[type[pm.Distribution]]:
         for subclass in cls.__subclasses__():
             yield subclass
             yield from subclasses(subclass)

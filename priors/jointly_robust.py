@@ -1,15 +1,15 @@
 """The jointly robust prior for a Gaussian process's ranges and nugget."""
 
-from typing import Any
-
 import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
+from pymc.distributions.distribution import DIST_PARAMETER_TYPES as Operand
 from pymc.distributions.distribution import Continuous, SymbolicRandomVariable
-from pymc.distributions.shape_utils import implicit_size_from_params, rv_size_is_none
+from pymc.distributions.shape_utils import Size, implicit_size_from_params, rv_size_is_none
 from pymc.distributions.transforms import _default_transform
 from pymc.logprob.transforms import LogTransform
 from pymc.pytensorf import normalize_rng_param
+from pytensor.graph import Variable
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.utils import normalize_size_param
 
@@ -20,7 +20,15 @@ class JointlyRobustRV(SymbolicRandomVariable):
     _print_name = ("JointlyRobust", "\\operatorname{JointlyRobust}")
 
     @classmethod
-    def rv_op(cls, scale: Any, a: Any, b: Any, *, size: Any = None, rng: Any = None) -> Any:
+    def rv_op(
+        cls,
+        scale: Operand,
+        a: Operand,
+        b: Operand,
+        *,
+        size: Size = None,
+        rng: Variable | None = None,
+    ) -> TensorVariable:
         scale, a, b = map(pt.as_tensor, (scale, a, b))
         rng, size = normalize_rng_param(rng), normalize_size_param(size)
         if rv_size_is_none(size):
@@ -65,18 +73,28 @@ class JointlyRobust(Continuous):
     rv_op = JointlyRobustRV.rv_op
 
     @classmethod
-    def dist(cls, scale: Any, a: Any = None, b: Any = 1.0, **kwargs: Any) -> TensorVariable:
+    def dist(
+        cls, scale: Operand, a: Operand | None = None, b: Operand = 1.0, **kwargs: object
+    ) -> TensorVariable:
         if not isinstance(scale, TensorVariable):
             scale = pt.as_tensor(np.atleast_1d(np.asarray(scale, float)))
         if a is None:
             a = 0.5 - (scale.type.shape[-1] or scale.shape[-1])
         return super().dist([scale, pt.as_tensor(a), pt.as_tensor(b)], **kwargs)
 
-    def support_point(rv: Any, size: Any, scale: Any, a: Any, b: Any) -> TensorVariable:
+    def support_point(
+        rv: TensorVariable,
+        size: TensorVariable,
+        scale: TensorVariable,
+        a: TensorVariable,
+        b: TensorVariable,
+    ) -> TensorVariable:
         terms = scale.shape[-1]
         return pt.full_like(rv, scale * (terms * b / (a + terms))[..., None])
 
-    def logp(value: Any, scale: Any, a: Any, b: Any) -> TensorVariable:
+    def logp(
+        value: TensorVariable, scale: TensorVariable, a: TensorVariable, b: TensorVariable
+    ) -> TensorVariable:
         terms = value.type.shape[-1] or value.shape[-1]
         a, b = a.astype("float64"), b.astype("float64")
         total = (scale / value).sum(-1)
@@ -92,7 +110,7 @@ class JointlyRobust(Continuous):
 class _VectorLog(LogTransform):
     """PyMC wants one Jacobian for a whole vector of a multivariate distribution."""
 
-    def log_jac_det(self, value: Any, *inputs: Any) -> TensorVariable:
+    def log_jac_det(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
         return value.sum(-1)
 
 

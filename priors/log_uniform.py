@@ -1,14 +1,15 @@
 """The scale-invariant prior 1/σ, made proper by bounds."""
 
-from typing import Any
-
 import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.continuous import BoundedContinuous, bounded_cont_transform
+from pymc.distributions.distribution import DIST_PARAMETER_TYPES as Operand
 from pymc.distributions.distribution import SymbolicRandomVariable
-from pymc.distributions.shape_utils import implicit_size_from_params, rv_size_is_none
+from pymc.distributions.shape_utils import Size, implicit_size_from_params, rv_size_is_none
 from pymc.distributions.transforms import _default_transform
+from pymc.logprob.transforms import Transform
 from pymc.pytensorf import normalize_rng_param
+from pytensor.graph import Variable
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.utils import normalize_size_param
 
@@ -19,7 +20,9 @@ class LogUniformRV(SymbolicRandomVariable):
     _print_name = ("LogUniform", "\\operatorname{LogUniform}")
 
     @classmethod
-    def rv_op(cls, lower: Any, upper: Any, *, size: Any = None, rng: Any = None) -> Any:
+    def rv_op(
+        cls, lower: Operand, upper: Operand, *, size: Size = None, rng: Variable | None = None
+    ) -> TensorVariable:
         lower, upper = (pt.as_tensor(bound).astype("float64") for bound in (lower, upper))
         rng, size = normalize_rng_param(rng), normalize_size_param(size)
         if rv_size_is_none(size):
@@ -37,17 +40,19 @@ class LogUniform(BoundedContinuous):
     bound_args_indices = (2, 3)
 
     @classmethod
-    def dist(cls, lower: Any, upper: Any, **kwargs: Any) -> TensorVariable:
+    def dist(cls, lower: Operand, upper: Operand, **kwargs: object) -> TensorVariable:
         return super().dist([lower, upper], **kwargs)
 
-    def support_point(rv: Any, size: Any, lower: Any, upper: Any) -> TensorVariable:
+    def support_point(
+        rv: TensorVariable, size: TensorVariable, lower: TensorVariable, upper: TensorVariable
+    ) -> TensorVariable:
         return pt.full_like(rv, pt.sqrt(lower * upper))
 
-    def logp(value: Any, lower: Any, upper: Any) -> TensorVariable:
+    def logp(value: TensorVariable, lower: TensorVariable, upper: TensorVariable) -> TensorVariable:
         inside = (value >= lower) & (value <= upper)
         return pt.switch(inside, -pt.log(value) - pt.log(pt.log(upper / lower)), -np.inf)
 
 
 @_default_transform.register(LogUniformRV)
-def _interval(op: LogUniformRV, rv: TensorVariable) -> Any:
+def _interval(op: LogUniformRV, rv: TensorVariable) -> Transform:
     return bounded_cont_transform(op, rv, LogUniform.bound_args_indices)

@@ -1,9 +1,8 @@
 """A model's parameters, and the choice of a prior for each."""
 
 import difflib
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 from .specs import Spec, is_fixed, normalise
 
@@ -59,7 +58,7 @@ def choose_priors(
     parameters: Sequence[Parameter],
     layers: Sequence[Layer],
     named_sets: Mapping[str, Mapping[str, Spec]],
-    coords: Mapping[str, Sequence[Any]],
+    coords: Mapping[str, Sequence[Hashable]],
 ) -> dict[str, Choice]:
     """Apply the layers to the defaults.
 
@@ -93,7 +92,7 @@ def choose_priors(
     return chosen
 
 
-def unknown_name(kind: str, name: Any, names: Sequence[Any]) -> str:
+def unknown_name(kind: str, name: object, names: Sequence[Hashable]) -> str:
     """The message for a name that is not among ``names``, with the nearest as a suggestion."""
     close = difflib.get_close_matches(str(name), [str(each) for each in names], n=1)
     hint = f" Did you mean {close[0]!r}?" if close else ""
@@ -101,7 +100,7 @@ def unknown_name(kind: str, name: Any, names: Sequence[Any]) -> str:
 
 
 def _overlay(
-    parameter: Parameter, earlier: Spec, spec: Spec, coords: Mapping[str, Sequence[Any]]
+    parameter: Parameter, earlier: Spec, spec: Spec, coords: Mapping[str, Sequence[Hashable]]
 ) -> Spec:
     """Normalise ``spec``. Where it is by label, the labels that it omits keep ``earlier``."""
     if not isinstance(spec, Mapping):
@@ -127,7 +126,7 @@ def _overlay(
     return merged
 
 
-def _checked(parameter: Parameter, spec: Spec, coords: Mapping[str, Sequence[Any]]) -> Spec:
+def _checked(parameter: Parameter, spec: Spec, coords: Mapping[str, Sequence[Hashable]]) -> Spec:
     spec = normalise(parameter.name, spec, coords)
     if parameter.positive and is_fixed(spec) and (spec < 0).any():
         raise ValueError(f"{parameter.name!r} is fixed at {spec}, but it cannot be negative.")

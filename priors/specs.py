@@ -1,6 +1,6 @@
 """The forms that a prior may take, and how each becomes a variable of a PyMC model."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from pymc.distributions.shape_utils import change_dist_size
 from pytensor.compile import Mode
 from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.rewriting import inline_ofg_node
+from pytensor.graph import Apply, FunctionGraph, Variable
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
@@ -20,7 +21,7 @@ type Spec = Any
 
 
 @node_rewriter([OpFromGraph])
-def _inline(graph: Any, node: Any) -> list[Any]:
+def _inline(graph: FunctionGraph, node: Apply) -> list[Variable]:
     """An inner graph would be compiled as C, into one function that all threads share."""
     return inline_ofg_node(node)
 
@@ -52,7 +53,7 @@ def operands(distribution: TensorVariable) -> list[TensorVariable]:
     return list(op.dist_params(distribution.owner))
 
 
-def normalise(name: str, spec: Spec, coords: Mapping[str, Sequence[Any]]) -> Spec:
+def normalise(name: str, spec: Spec, coords: Mapping[str, Sequence[Hashable]]) -> Spec:
     """Reduce a prior to an array (fixed), a PyMC distribution, or a hierarchical ``Prior``."""
     if is_distribution(spec):
         if not spec.dtype.startswith("float"):
@@ -122,7 +123,7 @@ def _check_shape(
         raise ValueError(f"The prior of {name!r} has shape {given}, but {name!r} {need}.")
 
 
-def _piece_name(name: str, labels: list[Any], label: Any) -> str:
+def _piece_name(name: str, labels: list[Hashable], label: Hashable) -> str:
     """Labels are the user's text: they name a variable only if PyMC and NetCDF allow them all."""
     plain = all(f"_{each}".isidentifier() and str(each).isascii() for each in labels)
     return f"{name}_{label if plain else labels.index(label)}"

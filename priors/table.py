@@ -1,7 +1,6 @@
 """Priors as a table for people."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,7 +9,7 @@ from .parameters import DEFAULT, Choice, Parameter
 from .specs import INTERPRETED, Spec, is_distribution, is_fixed, operands
 
 # PyTensor holds these by scale, where PyMC's users give a rate or omit the location.
-_AS_TYPED: dict[str, Callable[..., tuple[Any, ...]]] = {
+_AS_TYPED: dict[str, Callable[..., tuple[np.ndarray, ...]]] = {
     "gamma": lambda shape, scale: (shape, 1 / scale),
     "exponential": lambda scale: (1 / scale,),
     "halfnormal": lambda location, scale: (scale,),
@@ -57,7 +56,7 @@ def describe(spec: Spec) -> str:
     return f"{family}({', '.join(words)})"
 
 
-def _numbers(value: Any) -> str:
+def _numbers(value: np.ndarray) -> str:
     flat = np.ravel(value).astype(float)
     if (flat == flat[0]).all():
         return f"{flat[0]:.4g}"

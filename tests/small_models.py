@@ -1,4 +1,4 @@
-"""One small model of each hierarchy."""
+"""One small model of each paper."""
 
 import terracal as tc
 from terracal.gia import simulation as gia

@@ -3,6 +3,8 @@
 The data and the priors' scales are taken out of a graph and become arguments. What is left is the
 same for every model of one kind and shape, so its function is reused: within a process from
 memory, and compiled code from Numba's cache on disk too.
+
+A graph is either compiled whole, or interpreted: run node by node in NumPy.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -10,14 +12,13 @@ from contextlib import contextmanager
 from functools import lru_cache, reduce
 from queue import Empty, SimpleQueue
 from threading import Lock, RLock
-from typing import Any
 
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
 from pymc.pytensorf import rewrite_pregrad
-from pytensor.compile import SharedVariable, get_mode
-from pytensor.graph import Apply, Constant, FunctionGraph, Op
+from pytensor.compile import Function, SharedVariable, get_mode
+from pytensor.graph import Apply, Constant, FunctionGraph, Op, Variable
 from pytensor.graph.fg import FrozenFunctionGraph
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
@@ -27,15 +28,22 @@ from pytensor.tensor.elemwise import Elemwise
 
 from ..priors.specs import INTERPRETED
 
+type ArrayFunction = Callable[..., Sequence[np.ndarray]]
+
 # Rewrites look for these constants, so they stay in the graph.
 _STRUCTURAL = (0.0, 0.5, 1.0, 2.0, np.inf)
 _REMEMBERED = 32
+_WIDEST = 31  # the most inputs that an interpreted elementwise op takes
 _changing_flags = RLock()
 
 
 def graph_function(
-    inputs: Sequence[Any], outputs: Sequence[Any], *, compiled: bool = False, gradient: bool = False
-) -> Callable[..., Any]:
+    inputs: Sequence[Variable],
+    outputs: Sequence[Variable],
+    *,
+    compiled: bool = False,
+    gradient: bool = False,
+) -> ArrayFunction:
     """The function from arrays of exactly the ``inputs``' types to a sequence of ``outputs``.
 
     With ``compiled``, the whole graph is one Numba function that releases the GIL. Without, only
@@ -54,13 +62,13 @@ def graph_function(
     return lambda *arguments: function(*arguments, *values)
 
 
-def _is_comparable(op: Any) -> bool:
+def _is_comparable(op: Op) -> bool:
     """Two of a user's ops may claim to be equal, and yet hold different data."""
     inner = getattr(op, "core_op", getattr(op, "scalar_op", op))
     return type(inner).__module__.partition(".")[0] in ("pytensor", "pymc", "terracal")
 
 
-def _is_data(x: Any) -> bool:
+def _is_data(x: Variable) -> bool:
     if isinstance(x, SharedVariable):
         return True
     if not isinstance(x, Constant) or not isinstance(x.type, pt.TensorType):
@@ -70,27 +78,27 @@ def _is_data(x: Any) -> bool:
     return True
 
 
-def _value(x: Any) -> Any:
+def _value(x: Variable) -> object:
     value = x.get_value(borrow=True) if isinstance(x, SharedVariable) else x.data
     return np.require(value, requirements=["C", "W"]) if isinstance(value, np.ndarray) else value
 
 
 @lru_cache(_REMEMBERED)
-def _remembered(graph: FrozenFunctionGraph, compiled: bool, gradient: bool) -> Callable[..., Any]:
+def _remembered(graph: FrozenFunctionGraph, compiled: bool, gradient: bool) -> ArrayFunction:
     slots = [x.type() for x in graph.inputs]
     return _prepare(slots, graph.bind(slots), compiled, gradient)
 
 
 def _prepare(
-    inputs: list[Any], outputs: list[Any], compiled: bool, gradient: bool
-) -> Callable[..., Any]:
+    inputs: list[Variable], outputs: list[Variable], compiled: bool, gradient: bool
+) -> ArrayFunction:
     if gradient:
         first = rewrite_pregrad(outputs[0])
         outputs = [first, *outputs[1:], pytensor.grad(first, inputs[0])]
     return (_compile if compiled else interpret)(inputs, outputs)
 
 
-def _compile(inputs: list[Any], outputs: list[Any]) -> Callable[..., Any]:
+def _compile(inputs: list[Variable], outputs: list[Variable]) -> ArrayFunction:
     graph = FunctionGraph(inputs, outputs, clone=True)
     pytensor.compile.aliasing.add_supervisor_to_fgraph(
         graph, [pytensor.In(x, mutable=False) for x in graph.inputs]
@@ -100,7 +108,7 @@ def _compile(inputs: list[Any], outputs: list[Any]) -> Callable[..., Any]:
         inner, key = numba_funcify_ensure_cache(graph)
         outer = numba_njit(inner.py_func, final_function=True, nogil=True, cache=key is not None)
 
-    def function(*arguments: Any) -> Any:
+    def function(*arguments: object) -> Sequence[np.ndarray]:
         if outer.overloads:
             return outer(*arguments)
         with _strict_arithmetic():  # Numba compiles at the first call
@@ -116,21 +124,20 @@ def _strict_arithmetic() -> Iterator[None]:
         yield
 
 
-_WIDEST = 31  # the most inputs that an interpreted elementwise op takes
-
-
 class _Bare(Op):
     """An elementwise NumPy call. PyTensor's checks around it take longer than a small array's."""
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def __init__(self, function: Callable[..., np.ndarray]) -> None:
         self.function = function
 
-    def perform(self, node: Apply, inputs: Sequence[Any], storage: list[list[Any]]) -> None:
+    def perform(
+        self, node: Apply, inputs: Sequence[np.ndarray], storage: list[list[np.ndarray]]
+    ) -> None:
         storage[0][0] = np.asarray(self.function(*inputs), node.outputs[0].type.dtype)
 
 
 @node_rewriter([Elemwise])
-def _strip_checks(graph: FunctionGraph, node: Apply) -> list[Any] | None:
+def _strip_checks(graph: FunctionGraph, node: Apply) -> list[Variable] | None:
     name, count, results = node.op.nfunc_spec or ("", 0, 0)
     function, result = getattr(np, name, None), node.outputs[0]
     # NumPy would take the logarithm of a small integer in half precision.
@@ -143,14 +150,14 @@ def _strip_checks(graph: FunctionGraph, node: Apply) -> list[Any] | None:
     return Apply(bare, node.inputs, [result.type()]).outputs
 
 
-def _may_mismatch(inputs: Sequence[Any]) -> bool:
+def _may_mismatch(inputs: Sequence[Variable]) -> bool:
     """Whether an unknown length could be 1, which NumPy would stretch and gradients would miss."""
     axes = zip(*(x.type.shape for x in inputs), strict=True)
     return any(None in lengths and len(lengths) - lengths.count(1) > 1 for lengths in axes)
 
 
 @node_rewriter([pt.add, pt.mul])
-def _split_wide(graph: FunctionGraph, node: Apply) -> list[Any] | None:
+def _split_wide(graph: FunctionGraph, node: Apply) -> list[Variable] | None:
     """With their Jacobians, sixteen variables already make a sum that is too wide."""
     if len(node.inputs) <= _WIDEST:
         return None
@@ -162,13 +169,13 @@ _MODE = INTERPRETED.including("stabilize", "merge").register(
 )
 
 
-def interpret(inputs: list[Any], outputs: list[Any]) -> Callable[..., Any]:
+def interpret(inputs: list[Variable], outputs: list[Variable]) -> ArrayFunction:
     """A PyTensor function keeps its intermediate values, so calls that overlap need a copy each."""
     original = pytensor.function(inputs, outputs, mode=_MODE, on_unused_input="ignore")
-    idle: SimpleQueue[Any] = SimpleQueue()
+    idle: SimpleQueue[Function] = SimpleQueue()
     copying = Lock()
 
-    def function(*arguments: Any) -> Any:
+    def function(*arguments: object) -> Sequence[np.ndarray]:
         try:
             copy = idle.get_nowait()
         except Empty:

@@ -1,7 +1,8 @@
 """The PyMC model that each paper extends, and the workflow's way into it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, cast
 
 import pandas as pd
 import pymc as pm
@@ -14,6 +15,9 @@ from ..priors.table import prior_table
 from .interfaces import Observations, Reporting, Search, Storage
 from .likelihood import OBSERVED
 from .parameters import Declaration, Parameters
+
+# How the class of a paper's model is called: with its data, and the priors.
+type Maker = Callable[[Any, PriorChoice], Any]
 
 
 @dataclass
@@ -79,8 +83,11 @@ def internals[Data](model: CalibrationModel[Data]) -> Internals[Data]:
     return model._internals
 
 
-def storage_of(kind: type[CalibrationModel]) -> type[Storage]:
-    return kind._storage
+def restored(
+    kind: type[CalibrationModel], tree: xr.DataTree, priors: PriorChoice, forward: Callable | None
+) -> CalibrationModel:
+    """The model whose `Storage` wrote ``tree``."""
+    return cast(Maker, kind)(kind._storage.from_tree(tree, forward), priors)
 
 
 def added_names(model: CalibrationModel) -> list[str]:
@@ -98,7 +105,7 @@ def _rebuilt[M: CalibrationModel](model: M, data: object, priors: PriorChoice) -
     """A model of ``data`` with the priors of ``model``, then these, and with its added terms."""
     build: Any = getattr(data, "_rebuild", None)  # LEGACY
     layers = internals(model).parameters.layers + as_layers(priors)
-    other = build(layers) if build else type(model)(data, layers)
+    other = build(layers) if build else cast(Maker, type(model))(data, layers)
     counterparts = other.named_vars | internals(other).parameters.variables
     swaps = {
         model[name]: counterparts[name]

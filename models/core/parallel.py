@@ -16,9 +16,14 @@ from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from contextlib import ExitStack, contextmanager, suppress
 from functools import lru_cache, partial
 from importlib.metadata import version
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 from threadpoolctl import ThreadpoolController
+
+if TYPE_CHECKING:
+    from distributed import Client, Future
+
+type Executor = Client | None
 
 
 def available_cores() -> int:
@@ -75,13 +80,11 @@ def parallel_map[A, B](
         pool.shutdown(wait=False, cancel_futures=True)
 
 
-type Executor = Any  # a distributed.Client, or None
-
 MOST_AT_ONCE = 512  # jobs handed to the scheduler, each awaited by a thread
 
 # On a worker: what each `Workers` has built there, and the turn to use PyTensor, which cannot
 # build graphs in two threads at once.
-_built: dict[str, Any] = {}
+_built: dict[str, object] = {}
 _pytensor_turn = threading.RLock()
 
 
@@ -123,10 +126,10 @@ def map_fits[A, B](job: Callable[[A], B], items: Iterable[A], executor: Executor
 class Workers:
     """A client's workers, each of which calls ``build`` once, and keeps the result for its jobs."""
 
-    def __init__(self, client: Executor, build: Callable[[], Any]) -> None:
+    def __init__(self, client: "Client", build: Callable[[], object]) -> None:
         check_executor(client)
         self._client, self._name = client, f"terracal-{uuid.uuid4().hex}"
-        self._running: set[Any] = set()
+        self._running: set[Future[Any]] = set()
         self._closed = False
         parcel = partial(tuple, [version("terracal"), _pack(build)])
         # As a task, and not scattered, the scheduler can make it again when every worker is lost.
@@ -134,11 +137,12 @@ class Workers:
             warnings.filterwarnings("ignore", "Sending large graph")
             self._parcel = client.submit(parcel, key=self._name)
 
-    def run[B](self, job: Callable[..., B], *arguments: Any) -> B:
+    def run[B](self, job: Callable[..., B], *arguments: object) -> B:
         """Wait for ``job(built, *arguments)``. It may be called from several threads."""
         work = partial(_work, self._name, _pack((job, arguments)))
         key = f"{job.__name__.strip('_')}-{uuid.uuid4().hex}"
-        self._running.add(future := self._client.submit(work, self._parcel, key=key))
+        future: Future[B] = self._client.submit(work, self._parcel, key=key)
+        self._running.add(future)
         try:
             if self._closed:
                 future.cancel()
@@ -156,7 +160,7 @@ class Workers:
             self._client.run(_forget, self._name, on_error="ignore", callback_timeout=5)
 
 
-def _pack(value: Any) -> bytes:
+def _pack(value: object) -> bytes:
     """As bytes, which the scheduler passes on without importing what is in them."""
     import cloudpickle
 
@@ -179,7 +183,7 @@ def _work(name: str, task: bytes, parcel: tuple[str, bytes]) -> Any:
         return job(_built[name], *arguments)
 
 
-def _build(release: str, packed: bytes) -> Any:
+def _build(release: str, packed: bytes) -> object:
     if release != version("terracal"):
         raise ValueError(
             f"A worker has terracal {version('terracal')}, and this machine has {release}. "

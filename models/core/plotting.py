@@ -1,16 +1,14 @@
 """What every plot shares."""
 
-from typing import Any
-
 from matplotlib.figure import Figure
 
 
-def literal(text: Any) -> str:
+def literal(text: object) -> str:
     """A user's text, safe from Matplotlib's reading of ``$...$`` as mathematics."""
     return str(text).replace("$", r"\$")
 
 
-def with_units(name: Any, units: str | None) -> str:
+def with_units(name: object, units: str | None) -> str:
     return literal(f"{name} ({units})" if units else name)
 
 

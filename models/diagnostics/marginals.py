@@ -9,7 +9,7 @@ import xarray as xr
 from pymc.logprob.transforms import IntervalTransform, LogOddsTransform
 
 from ..core.messages import Finding
-from ..core.model import CalibrationModel, internals
+from ..core.parameters import Parameters
 from ..priors.specs import INTERPRETED
 
 _UNINFORMED = 0.8  # the posterior's interquartile range, over the prior's
@@ -59,12 +59,12 @@ def scalars(posterior: xr.Dataset, names: list[str]) -> Iterator[Scalar]:
             yield Scalar(name, label, variable.values[:, :, *index].ravel())
 
 
-def prior_sample(model: CalibrationModel, posterior: xr.Dataset, count: int = 2000) -> xr.Dataset:
+def prior_sample(parameters: Parameters, posterior: xr.Dataset, count: int = 2000) -> xr.Dataset:
     """Draws of the main parameters from their priors, where those are proper."""
     variables, rng = {}, np.random.default_rng(0)
-    for name in internals(model).parameters.main_names:
+    for name in parameters.main_names:
         try:
-            draws = pm.draw(model[name], count, random_seed=rng, mode=INTERPRETED)
+            draws = pm.draw(parameters.model[name], count, random_seed=rng, mode=INTERPRETED)
         except NotImplementedError:
             continue
         variables[name] = posterior[name].dims, draws[None]
@@ -72,7 +72,7 @@ def prior_sample(model: CalibrationModel, posterior: xr.Dataset, count: int = 20
     return xr.Dataset(variables, coords | {"chain": [0], "draw": np.arange(count)})
 
 
-def pressed_bounds(model: CalibrationModel, name: str, draws: np.ndarray) -> list[float]:
+def pressed_bounds(model: pm.Model, name: str, draws: np.ndarray) -> list[float]:
     """The bounds of a scalar's prior that its posterior piles up against."""
     variable = model.named_vars.get(name)
     transform = model.rvs_to_transforms.get(variable)
@@ -86,14 +86,14 @@ def pressed_bounds(model: CalibrationModel, name: str, draws: np.ndarray) -> lis
 
 
 def prior_findings(
-    model: CalibrationModel, posterior: xr.Dataset, prior: xr.Dataset
+    parameters: Parameters, posterior: xr.Dataset, prior: xr.Dataset
 ) -> list[Finding]:
     """Parameters that the data do not inform, and posteriors that a bound cuts short."""
 
     def width(draws: np.ndarray) -> float:
         return float(np.ptp(np.quantile(draws, [0.25, 0.75])))
 
-    names = [name for name in internals(model).parameters.calibration_names if name in prior]
+    names = [name for name in parameters.calibration_names if name in prior]
     findings = []
     for after, before in zip(scalars(posterior, names), scalars(prior, names), strict=True):
         moved = abs(np.median(after.draws) - np.median(before.draws)) > width(before.draws) / 2
@@ -102,7 +102,7 @@ def prior_findings(
             findings.append(
                 Finding("note", summary, "Do not quote it as a result; you could fix it.")
             )
-        elif len(bounds := pressed_bounds(model, after.name, after.draws)) == 1:
+        elif len(bounds := pressed_bounds(parameters.model, after.name, after.draws)) == 1:
             bound = round(bounds[0], 15)
             findings.append(
                 Finding(

@@ -23,14 +23,13 @@ def residuals(model: CalibrationModel, fit: xr.DataTree) -> pd.DataFrame:
         normals. ``left_out`` is the error of predicting that observation from all the others,
         in standard deviations, and points to outliers.
     """
+    observations = internals(model).observations
     draws = internals(model).parameters.draws(fit, 200)
     flat = np.array([np.concatenate([value.ravel() for value in draw.values()]) for draw in draws])
     ranks = pd.DataFrame(flat).rank(pct=True).to_numpy()
-    normal = internals(model).observations.normal(draws[np.argmin(((ranks - 0.5) ** 2).sum(1))])
+    normal = observations.normal(draws[np.argmin(((ranks - 0.5) ** 2).sum(1))])
     left_out = normal.score() / np.sqrt(normal.precision_diagonal())
-    return (
-        internals(model).observations.table().assign(whitened=normal.whitened(), left_out=left_out)
-    )
+    return observations.table().assign(whitened=normal.whitened(), left_out=left_out)
 
 
 def residual_findings(table: pd.DataFrame) -> list[Finding]:

@@ -10,7 +10,7 @@ import xarray as xr
 from pymc.distributions.shape_utils import change_dist_size
 from pytensor.graph.replace import vectorize_graph
 
-from ..core.model import CalibrationModel, internals
+from ..core.parameters import Parameters
 from ..inference.laplace import pareto_smooth
 from ..priors.encoding import NotEncodableError, encode
 from ..priors.specs import INTERPRETED, Spec, is_distribution, static_shape
@@ -26,15 +26,12 @@ class Reweighting(NamedTuple):
     refusal: str  # why the weights cannot be used; empty if they can
 
 
-def reweight(old: CalibrationModel, new: CalibrationModel, posterior: xr.Dataset) -> Reweighting:
+def reweight(old: Parameters, new: Parameters, posterior: xr.Dataset) -> Reweighting:
     log_ratios = np.zeros(posterior.sizes["chain"] * posterior.sizes["draw"])
-    if internals(old).parameters.chosen.keys() != internals(new).parameters.chosen.keys():
+    if old.chosen.keys() != new.chosen.keys():
         return Reweighting(log_ratios, np.nan, "the parameters differ")
-    for name in internals(old).parameters.chosen:
-        before, after = (
-            internals(old).parameters.chosen[name].spec,
-            internals(new).parameters.chosen[name].spec,
-        )
+    for name in old.chosen:
+        before, after = old.chosen[name].spec, new.chosen[name].spec
         if _same(before, after):
             continue
         if name not in posterior:
@@ -43,7 +40,7 @@ def reweight(old: CalibrationModel, new: CalibrationModel, posterior: xr.Dataset
         for old_piece, new_piece, draws in _pieces(before, after, values):
             if not (is_distribution(old_piece) and is_distribution(new_piece)):
                 return Reweighting(log_ratios, np.nan, f"{name} is fixed, or hierarchical")
-            if _reaches_outside(old, name, old_piece, new_piece, draws):
+            if _reaches_outside(old.model, name, old_piece, new_piece, draws):
                 return Reweighting(log_ratios, np.nan, f"{name} reaches outside its old support")
             log_ratios += log_prior(new_piece, draws) - log_prior(old_piece, draws)
 
@@ -96,7 +93,7 @@ def _pieces(before: Spec, after: Spec, draws: np.ndarray) -> list[tuple[Spec, Sp
 
 
 def _reaches_outside(
-    model: CalibrationModel, name: str, before: Spec, after: Spec, draws: np.ndarray
+    model: pm.Model, name: str, before: Spec, after: Spec, draws: np.ndarray
 ) -> bool:
     """Whether the new prior has mass where the old had none.
 

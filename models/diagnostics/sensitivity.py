@@ -56,9 +56,10 @@ def sensitivity(
         ``"reweighted"`` or ``"refitted"``, with ``pareto_k`` and the ``reason`` for a refit.
         Its ``plot()`` draws the shifts.
     """
-    posterior = internals(model).parameters.posterior(fit)
+    parameters = internals(model).parameters
+    posterior, names = parameters.posterior(fit), parameters.main_names
     if not scenarios:
-        return power_scaling(model, fit)
+        return _power_scaling(model, fit)
     if not isinstance(scenarios, Mapping) or not all(
         isinstance(each, Mapping | str | list | tuple) for each in scenarios.values()
     ):
@@ -71,11 +72,13 @@ def sensitivity(
         key: fit.attrs[key] for key in ("method", "seed") if key in fit.attrs
     }
     options |= {"log_likelihood": False} | fit_options
-    originals = list(scalars(posterior, internals(model).parameters.main_names))
+    originals = list(scalars(posterior, names))
 
-    reweighted = {name: reweight(model, other, posterior) for name, other in others.items()}
+    reweighted = {
+        name: reweight(parameters, internals(other).parameters, posterior)
+        for name, other in others.items()
+    }
     afresh = [name for name in others if refit or reweighted[name].refusal]
-    names = internals(model).parameters.main_names
     refits = map_fits(partial(_refit, names, options), [others[name] for name in afresh], executor)
 
     rows = {}
@@ -115,7 +118,7 @@ class _Shifts(pd.DataFrame):
         axis = figure.subplots()
         axis.axvspan(-1, 1, color="0.9")
         axis.axvline(0, color="0.5", linewidth=0.8)
-        marks: list[Any] = []
+        marks: list[Any] = []  # Matplotlib's types deny that a legend takes error bars
         labels = []
         for i, scenario in enumerate(scenarios):
             rows = self.loc[scenario]
@@ -129,11 +132,15 @@ class _Shifts(pd.DataFrame):
         return figure
 
 
-def power_scaling(model: CalibrationModel, fit: xr.DataTree) -> pd.DataFrame:
-    """It scales the joint likelihood: the conditional ones of ``az.loo`` do not add up to it."""
-    fewest = 200 if internals(model).search.coarser is None else FEWEST_DRAWS
-    fit = thinned(fit, max(internals(model).observations.affordable_draws, fewest))
-    posterior = internals(model).parameters.posterior(fit)
+def _power_scaling(model: CalibrationModel, fit: xr.DataTree) -> pd.DataFrame:
+    """ArviZ's check (Kallioinen and others 2024), with the densities that it needs.
+
+    It scales the joint likelihood: the conditional ones of ``az.loo`` do not add up to it.
+    """
+    own = internals(model)
+    fewest = 200 if own.search.coarser is None else FEWEST_DRAWS
+    fit = thinned(fit, max(own.observations.affordable_draws, fewest))
+    posterior = own.parameters.posterior(fit)
     plain = model.copy()
     for variable in plain.free_RVs:  # so that the densities take the draws as they are
         plain.rvs_to_transforms[variable] = None
@@ -141,7 +148,7 @@ def power_scaling(model: CalibrationModel, fit: xr.DataTree) -> pd.DataFrame:
     function = graph_function(plain.value_vars, densities)
     names = [variable.name for variable in plain.free_RVs]
     values = parallel_map(
-        lambda draw: function(*(draw[n] for n in names)), internals(model).parameters.draws(fit)
+        lambda draw: function(*(draw[n] for n in names)), own.parameters.draws(fit)
     )
     # ArviZ cannot smooth weights that tie, as those of uniform priors do.
     untied = np.transpose(values) + 1e-6 * np.random.default_rng(0).random(len(values))
@@ -152,9 +159,7 @@ def power_scaling(model: CalibrationModel, fit: xr.DataTree) -> pd.DataFrame:
         )
         for group, density in [("log_prior", prior), ("log_likelihood", likelihood)]
     }
-    tree = xr.DataTree.from_dict(
-        {"posterior": posterior[internals(model).parameters.main_names], **groups}
-    )
+    tree = xr.DataTree.from_dict({"posterior": posterior[own.parameters.main_names], **groups})
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", category=FutureWarning, module="arviz")
         return arviz_stats.psense_summary(tree)

@@ -9,6 +9,7 @@ from arviz_stats.base import array_stats
 
 from ..core.messages import Finding
 from ..core.model import CalibrationModel, internals
+from ..core.parameters import Parameters
 
 GOOD_RHAT, GOOD_ESS = 1.01, 400
 BAD_DIVERGENCES = 0.01
@@ -48,19 +49,23 @@ def judge_mixing(draws: Mapping[str, np.ndarray], main: Sequence[str]) -> Mixing
     return Mixing(not findings, shortfall)
 
 
-def computation_findings(model: CalibrationModel, fit: xr.DataTree) -> list[Finding]:
+def fit_findings(model: CalibrationModel, fit: xr.DataTree) -> list[Finding]:
+    """The doubts that every fit raises: of its computation, then its paper's own."""
+    own = internals(model)
+    return _computation_findings(own.parameters, fit) + own.reporting.findings(fit)
+
+
+def _computation_findings(parameters: Parameters, fit: xr.DataTree) -> list[Finding]:
     """What is wrong with the sampling, approximation or integration, and whether modes compete."""
     findings, method = [], fit.attrs.get("method", "nuts")
     if fit.attrs.get("interrupted"):
         kept = "the draws so far" if method == "nuts" else "the Laplace approximation only"
         findings.append(Finding("caution", f"The fit was interrupted, and holds {kept}."))
     if method == "nuts":
-        posterior = internals(model).parameters.posterior(fit).transpose("chain", "draw", ...)
-        names = [*internals(model).parameters.main_names, *(rv.name for rv in model.free_RVs)]
+        posterior = parameters.posterior(fit).transpose("chain", "draw", ...)
+        names = [*parameters.main_names, *(rv.name for rv in parameters.model.free_RVs)]
         draws = {name: posterior[name].values for name in names}
-        findings += _mixing(draws, internals(model).parameters.main_names)[
-            0
-        ] + _divergence_findings(fit)
+        findings += _mixing(draws, parameters.main_names)[0] + _divergence_findings(fit)
     elif method == "laplace":
         shape = fit.attrs.get("pareto_k", 0.0)
         poor = shape > _BAD_PARETO_K
@@ -75,7 +80,7 @@ def computation_findings(model: CalibrationModel, fit: xr.DataTree) -> list[Find
     elif not fit.attrs.get("integration_converged", 1):
         summary = "The integration over the parameters did not settle."
         findings.append(Finding("problem", summary, "Fit with method='nuts'."))
-    return findings + _mode_findings(model, fit)
+    return findings + _mode_findings(parameters, fit)
 
 
 def _mixing(draws: Mapping[str, np.ndarray], main: Sequence[str]) -> tuple[list[Finding], float]:
@@ -116,7 +121,7 @@ def _divergence_findings(fit: xr.DataTree) -> list[Finding]:
     ]
 
 
-def _mode_findings(model: CalibrationModel, fit: xr.DataTree) -> list[Finding]:
+def _mode_findings(parameters: Parameters, fit: xr.DataTree) -> list[Finding]:
     if "modes" not in fit.children:
         return []
     modes = fit["modes"].to_dataset()
@@ -127,14 +132,14 @@ def _mode_findings(model: CalibrationModel, fit: xr.DataTree) -> list[Finding]:
     posterior = fit["posterior"].dataset
     gaps = [
         np.ptp(modes[n].values[relevant], axis=0) / posterior[n].std(("chain", "draw")).values
-        for n in internals(model).parameters.main_names
+        for n in parameters.main_names
     ]
     if all((gap < _DISTINCT).all() for gap in gaps):
         summary = (
             f"The posterior has {len(relevant)} modes, which agree on the calibration parameters."
         )
         return [Finding("note", summary, "The draws cover each with its weight.")]
-    scalars = [name for name in internals(model).parameters.main_names if modes[name].ndim == 1][:4]
+    scalars = [name for name in parameters.main_names if modes[name].ndim == 1][:4]
     places = [", ".join(f"{n} = {modes[n].values[i]:.4g}" for n in scalars) for i in relevant]
     listing = "; ".join(f"{weights[i]:.0%} at {at}" for i, at in zip(relevant, places, strict=True))
     return [

@@ -1,13 +1,12 @@
 """``tc.fit``: search for the modes, weigh them, sample, and say what is doubtful."""
 
-import os
 import time
 import warnings
 from dataclasses import astuple, replace
 from functools import cache
 from importlib.metadata import version
 from numbers import Integral
-from typing import Any, Literal
+from typing import Literal
 
 import arviz_base
 import numpy as np
@@ -18,16 +17,17 @@ from ..core.likelihood import observed_values
 from ..core.messages import FitWarning, progress_bar
 from ..core.model import CalibrationModel, coarser_model, internals
 from ..core.parallel import Executor, check_executor, one_blas_thread
-from .convergence import computation_findings, judge_mixing
+from ..core.types import FilePath
+from .convergence import fit_findings, judge_mixing
 from .execution.checkpoints import Checkpoint
 from .execution.jobs import Density, Jobs, open_jobs
 from .laplace import checked_laplace, sample_laplace
 from .log_density import LogDensity
-from .modes import Mode, merge_ripples
+from .modes import Mode, merge_modes
 from .pointwise import pointwise_log_likelihood
 from .quadrature import integrate
 from .sampling.nuts import Sample, sample_nuts
-from .search import Search
+from .search import ModeSearch
 
 _METHODS = ("nuts", "laplace", "quadrature")
 _INDEPENDENT_DRAWS = 1000
@@ -49,7 +49,7 @@ def fit(
     progressbar: bool | None = None,
     log_likelihood: bool | None = None,
     executor: Executor = None,
-    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint: FilePath | None = None,
 ) -> xr.DataTree:
     """Fit a model. A doubtful result comes with a ``tc.FitWarning`` that says what to do.
 
@@ -93,6 +93,7 @@ def fit(
     if not isinstance(model, CalibrationModel):
         raise ValueError(f"model is a {type(model).__name__}. Make it with a terracal factory.")
     chosen = method or internals(model).search.default_method
+    main_names = internals(model).parameters.main_names
     check_options(chosen, draws=draws, tune=tune, chains=chains, starts=starts, seed=seed)
     check_executor(executor)
     began = time.perf_counter()
@@ -122,11 +123,11 @@ def fit(
             bar.update()
         if kept:
             kept.begin(seed, probe)
-        search = Search(starts, search_rng, executor, kept, progressbar)
+        search = ModeSearch(starts, search_rng, executor, kept, progressbar)
 
         def find_modes() -> tuple[np.ndarray, ...]:
             found = search.modes(model, density, jobs, coarser)
-            found = merge_ripples(jobs, found) if chosen == "nuts" else found
+            found = merge_modes(jobs, found) if chosen == "nuts" else found
             return tuple(map(np.array, zip(*map(astuple, found), strict=True)))
 
         modes = [Mode(*row) for row in zip(*jobs.kept("modes", find_modes), strict=True)]
@@ -140,9 +141,7 @@ def fit(
                 tune=tune,
                 chains=chains or 4,
                 rng=rng,
-                judge=lambda points: judge_mixing(
-                    constrain(points), internals(model).parameters.main_names
-                ),
+                judge=lambda points: judge_mixing(constrain(points), main_names),
                 show=progressbar,
             )
             if sample is None:
@@ -167,7 +166,7 @@ def fit(
     return result
 
 
-def check_options(method: str, **counts: Any) -> None:
+def check_options(method: str, **counts: object) -> None:
     if method not in _METHODS:
         raise ValueError(f"method is {method!r}. The choices are {', '.join(map(repr, _METHODS))}.")
     for name, count in counts.items():
@@ -270,7 +269,7 @@ def _finish(model: CalibrationModel, result: xr.DataTree, log_likelihood: bool) 
     """Add what follows from the draws. Whatever goes wrong here, the draws are returned."""
     messages = []
     try:
-        findings = computation_findings(model, result) + internals(model).reporting.findings(result)
+        findings = fit_findings(model, result)
         messages += [str(finding) for finding in findings if finding.level != "note"]
         if log_likelihood:
             result["log_likelihood"] = pointwise_log_likelihood(model, result)

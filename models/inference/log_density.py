@@ -1,12 +1,12 @@
 """A model's log-posterior as a plain function of one unconstrained vector."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.replace import clone_replace, vectorize_graph
+from pytensor.tensor import TensorVariable
 
 from ..core.graphs import graph_function
 from ..core.types import Draw
@@ -87,12 +87,12 @@ class LogDensity:
         with np.errstate(all="ignore"):
             return np.concatenate([x.ravel() for x in self._unconstrain(*given)])
 
-    def _forward(self, rv: Any) -> Any:
+    def _forward(self, rv: TensorVariable) -> TensorVariable:
         transform = self._model.rvs_to_transforms[rv]
         return rv if transform is None else transform.forward(rv, *rv.owner.inputs)
 
 
-def _draw(variables: Sequence[Any], count: int, rng: np.random.Generator) -> Draw:
+def _draw(variables: Sequence[TensorVariable], count: int, rng: np.random.Generator) -> Draw:
     try:
         columns = pm.draw(list(variables), count, random_seed=rng, mode=INTERPRETED)
     except NotImplementedError:  # one is improper

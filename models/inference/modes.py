@@ -1,12 +1,14 @@
-"""Find a posterior's modes, and the normal distribution that matches each."""
+"""A posterior's modes: climbing to them, their normal approximations, and merging near ones."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import combinations
 
 import numpy as np
 from scipy import optimize, special
 
+from ..core.curvature import principal_curvatures
 from .execution.jobs import Density, Jobs
 
 # An optimum this far below the best cannot carry weight, whatever its width.
@@ -19,6 +21,7 @@ _MOST_RESTARTS = 4
 _WIDEST = 3.0
 # The slopes at which a climb ends.
 _ROUGHLY, _CLOSELY = 0.1, 0.01
+_SHALLOW = 4.0  # a valley between modes, in log-density
 
 
 @dataclass(frozen=True)
@@ -79,9 +82,9 @@ def distinct_modes(
     for point, height in sorted(optima, key=lambda optimum: -optimum[1]):
         if height <= best - _HOPELESS or len(modes) == 2 * _MOST_MODES:
             break
-        if not any(_same_hill(jobs, mode, point, height) for mode in modes):
+        if not any(_same_mode(jobs, mode, point, height) for mode in modes):
             found = _polish(jobs, point, scale, smooth)
-            if not any(_same_hill(jobs, m, found.point, found.log_density) for m in modes):
+            if not any(_same_mode(jobs, m, found.point, found.log_density) for m in modes):
                 modes.append(found)
     if not modes:
         return []
@@ -129,28 +132,17 @@ def _root(jobs: Jobs, point: np.ndarray, scale: np.ndarray, smooth: bool) -> np.
 
 def _covariance_root(jobs: Jobs, point: np.ndarray, scale: np.ndarray) -> np.ndarray:
     """The symmetric root of the inverse Hessian, by differences of the gradient."""
-    gradient = jobs(point)[1]
-
-    def column(step: np.ndarray) -> np.ndarray:
-        for signed in (step, -step):
-            logp, moved = jobs(point + signed * scale)
-            if np.isfinite(logp):
-                return (gradient - moved) * scale / signed.sum()
-        return step / step.sum()
-
-    hessian = np.array(jobs.map(column, 1e-5 * np.eye(len(point))))
-    curvature, axes = np.linalg.eigh((hessian + hessian.T) / 2)
+    gradients = partial(_gradients, jobs, np.nan)
+    curvature, axes = principal_curvatures(gradients, point, np.diag(scale), 1e-5)
     widths = np.maximum(abs(curvature), _WIDEST**-2) ** -0.5
     return scale[:, None] * (axes * widths) @ axes.T
 
 
 def _secant_root(jobs: Jobs, point: np.ndarray, scale: np.ndarray) -> np.ndarray:
     """The same for a gradient with small jumps, by differences over one sd each way."""
-    root = np.diag(0.02 * scale)
+    root, gradients = np.diag(0.02 * scale), partial(_gradients, jobs, 0.0)
     for _ in range(8):
-        slopes = jobs.map(lambda d: jobs(point - d)[1] - jobs(point + d)[1], root.T)
-        hessian = np.array(slopes) @ root / 2
-        curvature, axes = np.linalg.eigh((hessian + hessian.T) / 2)
+        curvature, axes = principal_curvatures(gradients, point, root, 1.0, central=True)
         root = root @ axes / np.sqrt(np.maximum(abs(curvature), 0.04))
         if ((curvature > 0.3) & (curvature < 3)).all():
             break
@@ -158,7 +150,13 @@ def _secant_root(jobs: Jobs, point: np.ndarray, scale: np.ndarray) -> np.ndarray
     return scale[:, None] * (axes * np.minimum(widths, _WIDEST)) @ axes.T
 
 
-def _same_hill(density: Density, mode: Mode, point: np.ndarray, height: float) -> bool:
+def _gradients(jobs: Jobs, outside: float, points: np.ndarray) -> np.ndarray:
+    """At each of the points, with ``outside`` where the density is zero."""
+    heights, gradients = zip(*jobs.map(jobs, points), strict=True)
+    return np.where(np.isfinite(heights)[:, None], gradients, outside)
+
+
+def _same_mode(density: Density, mode: Mode, point: np.ndarray, height: float) -> bool:
     """Whether a lower optimum lies on a mode's slope, with no valley between them."""
     if mode.distance(point) < 1:
         return True
@@ -168,10 +166,7 @@ def _same_hill(density: Density, mode: Mode, point: np.ndarray, height: float) -
     return all(density(x)[0] > min(height, mode.log_density) - 0.1 for x in between)
 
 
-_SHALLOW = 4.0  # in log-density
-
-
-def merge_ripples(jobs: Jobs, modes: list[Mode]) -> list[Mode]:
+def merge_modes(jobs: Jobs, modes: list[Mode]) -> list[Mode]:
     """One mode, with their moments and weight, for each group that only shallow valleys part.
 
     NUTS crosses such a valley unaided, the more easily the more dimensions there are to go round

@@ -21,20 +21,16 @@ def pointwise_log_likelihood(
     model: CalibrationModel, fit: xr.DataTree, leave_out: Fold = "point", blocks: int = 25
 ) -> xr.Dataset:
     """ArviZ's ``log_likelihood`` group, with an entry per point, block or source."""
-    posterior, draws = (
-        internals(model).parameters.posterior(fit),
-        internals(model).parameters.draws(fit),
-    )
+    parameters, observations = internals(model).parameters, internals(model).observations
+    posterior, draws = parameters.posterior(fit), parameters.draws(fit)
     if leave_out == "point":
-        values = internals(model).observations.pointwise_log_likelihood(draws)
+        values = observations.pointwise_log_likelihood(draws)
         dim, labels = OBSERVATION, np.arange(values.shape[1])
     else:
-        codes, labels = fold_codes(internals(model).observations.table(), leave_out, blocks)
+        codes, labels = fold_codes(observations.table(), leave_out, blocks)
         groups = [np.flatnonzero(codes == code) for code in range(len(labels))]
         values = np.array(
-            parallel_map(
-                lambda d: leave_groups_out(internals(model).observations.normal(d), groups), draws
-            )
+            parallel_map(lambda d: leave_groups_out(observations.normal(d), groups), draws)
         )
         dim = leave_out
     shape = (posterior.sizes["chain"], posterior.sizes["draw"], -1)

@@ -9,7 +9,7 @@ low shelf of which the middle shows nothing. The draws come from the interpolant
 independent.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from itertools import cycle
 from typing import NamedTuple
 
@@ -18,9 +18,9 @@ from scipy import stats
 from scipy.spatial.distance import cdist
 from scipy.special import logsumexp, ndtri, softmax
 
+from ..core.curvature import principal_curvatures
 from ..core.parallel import parallel_map
-
-type LogDensity = Callable[[np.ndarray], tuple[float, np.ndarray]]
+from .execution.jobs import Density
 
 _TOLERANCE = 0.03  # in the log-density, so about the relative error of a probability
 _MOST_EVALUATIONS = 60  # for each mode and dimension
@@ -45,7 +45,7 @@ class Integral(NamedTuple):
 
 
 def integrate(
-    logp_and_grad: LogDensity,
+    logp_and_grad: Density,
     modes: Sequence[np.ndarray],
     covariances: Sequence[np.ndarray],
     *,
@@ -104,7 +104,7 @@ class _Proposal:
 class _Basin:
     """The density around one mode: the evaluations so far, and the interpolant through them."""
 
-    def __init__(self, logp_and_grad: LogDensity, mode: np.ndarray, covariance: np.ndarray) -> None:
+    def __init__(self, logp_and_grad: Density, mode: np.ndarray, covariance: np.ndarray) -> None:
         self.logp_and_grad, self.mode = logp_and_grad, np.asarray(mode, float)
         self.points: list[np.ndarray] = []
         self.values: list[float] = []
@@ -114,10 +114,7 @@ class _Basin:
             raise ValueError(f"The log-density is not finite at the mode {self.mode}.")
 
         root = np.linalg.cholesky(covariance)
-        self._evaluate(self.mode + 1.5 * np.concatenate([root.T, -root.T]))
-        ahead, behind = np.split(np.array(self.gradients[1:]) @ root, 2)
-        hessian = (behind - ahead) / 3
-        curvatures, axes = np.linalg.eigh((hessian + hessian.T) / 2)
+        curvatures, axes = principal_curvatures(self._gradients, self.mode, root, 1.5, central=True)
         self.laplace_root = root @ axes / np.sqrt(np.clip(curvatures, 0.1, 10))
         # The frame follows the posterior's own mean and spread as these become known.
         self.centre, self.root = self.mode, self.laplace_root
@@ -160,7 +157,7 @@ class _Basin:
         cloud = self.centre + standard @ self.root.T
         parts = np.array_split(cloud, len(cloud) // 2**11)
         log_density = np.concatenate([self._log_density(part) for part in parts])
-        owner = np.argmax([basin.values[0] - basin._normal_fall(cloud)[0] for basin in basins], 0)
+        owner = np.argmax([basin.values[0] - basin.normal_fall(cloud)[0] for basin in basins], 0)
         log_density[owner != basins.index(self)] = -np.inf
         return cloud, log_density, log_proposal - np.linalg.slogdet(self.root)[1]
 
@@ -172,10 +169,14 @@ class _Basin:
             self.gradients.append(np.array(gradient, float) if finite else np.zeros(self.mode.size))
         return self.values[-len(points) :]
 
+    def _gradients(self, points: np.ndarray) -> np.ndarray:
+        self._evaluate(points)
+        return np.array(self.gradients[-len(points) :])
+
     def _standardised(self, points: np.ndarray) -> np.ndarray:
         return np.linalg.solve(self.root, (points - self.centre).T).T
 
-    def _normal_fall(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def normal_fall(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """How far Laplace's approximation lies below its peak, and the gradient of that."""
         whitening = np.linalg.inv(self.laplace_root)
         standard = (points - self.mode) @ whitening.T
@@ -185,7 +186,7 @@ class _Basin:
         """Fit a spline to the softened difference between the density and Laplace's."""
         points, self.top = np.array(self.points), max(self.values)
         fall = np.nan_to_num(self.top - np.array(self.values), posinf=5 * _SOFTENING)
-        normal, normal_slope = self._normal_fall(points)
+        normal, normal_slope = self.normal_fall(points)
         values = np.log((_SOFTENING + fall) / (_SOFTENING + normal))
         slopes = -np.array(self.gradients) / (_SOFTENING + fall)[:, None]
         slopes -= normal_slope / (_SOFTENING + normal)[:, None]
@@ -193,7 +194,7 @@ class _Basin:
 
     def _log_density(self, points: np.ndarray) -> np.ndarray:
         difference, distance = self.spline(self._standardised(points))
-        softened = (_SOFTENING + self._normal_fall(points)[0]) * np.exp(np.minimum(difference, 30))
+        softened = (_SOFTENING + self.normal_fall(points)[0]) * np.exp(np.minimum(difference, 30))
         return self.top - (softened - _SOFTENING) - np.maximum(distance - _TRUSTED_WITHIN, 0) ** 2
 
     def _least_supported(self, cloud: np.ndarray, log_density: np.ndarray, count: int) -> list[int]:

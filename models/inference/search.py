@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..core.interfaces import Search
 from ..core.likelihood import observed_values
 from ..core.messages import progress_bar
 from ..core.model import CalibrationModel, coarser_model, internals
@@ -18,7 +19,7 @@ _MOST_ROUNDS = 4
 
 
 @dataclass(frozen=True)
-class Search:
+class ModeSearch:
     """The options of a search, which hold for a model and for its coarser ones."""
 
     starts: int | None
@@ -34,8 +35,9 @@ class Search:
         jobs: Jobs,
         coarser: CalibrationModel | None,
     ) -> list[Mode]:
-        """Climb from the modes of the ``coarser`` model, or failing that from afar."""
-        count = internals(model).search.random_starts if self.starts is None else self.starts
+        """Climb from the modes of the ``coarser`` model, or failing that from the prior."""
+        hints = internals(model).search
+        count = hints.random_starts if self.starts is None else self.starts
         draws = density.prior_draws(
             max(100, count * _CANDIDATES_PER_START * _MOST_ROUNDS), self.rng
         )
@@ -46,20 +48,16 @@ class Search:
             starts = self._coarse_modes(density, coarser)
             stage = f"Refining on {observed_values(model).size:,}"
             with progress_bar(stage, len(starts), self.show) as bar:
-                optima = climb_all(
-                    jobs, starts, scale, internals(model).search.smooth_gradient, bar.update
-                )
-                if modes := distinct_modes(
-                    jobs, optima, scale, [], internals(model).search.smooth_gradient
-                ):
+                optima = climb_all(jobs, starts, scale, hints.smooth_gradient, bar.update)
+                if modes := distinct_modes(jobs, optima, scale, [], hints.smooth_gradient):
                     return modes
         # A vague prior's far tails are slow to climb out of, and hold no mode.
         candidates = candidates.clip(lower - scale, upper + scale)
-        return self._from_afar(model, density, jobs, candidates, count, scale)
+        return self._from_the_prior(hints, density, jobs, candidates, count, scale)
 
-    def _from_afar(
+    def _from_the_prior(
         self,
-        model: CalibrationModel,
+        hints: Search,
         density: LogDensity,
         jobs: Jobs,
         candidates: np.ndarray,
@@ -67,10 +65,7 @@ class Search:
         scale: np.ndarray,
     ) -> list[Mode]:
         """Climb from the model's own starts and ``count`` candidates, again while modes turn up."""
-        points, smooth = (
-            [density.unconstrain(start) for start in internals(model).search.starts()],
-            internals(model).search.smooth_gradient,
-        )
+        points = [density.unconstrain(start) for start in hints.starts()]
         optima: list[tuple[np.ndarray, float]] = []
         modes: list[Mode] = []
         with progress_bar("Searching for modes", 0, self.show) as bar:
@@ -81,10 +76,10 @@ class Search:
                 points += jobs.map(lambda group: max(group, key=lambda x: jobs(x)[0]), groups)
                 bar.total += len(points)
                 starts = [(point, np.diag(scale)) for point in points]
-                reached = climb_all(jobs, starts, scale, smooth, bar.update)
-                optima += [_relabelled(model, density, jobs, *optimum) for optimum in reached]
+                reached = climb_all(jobs, starts, scale, hints.smooth_gradient, bar.update)
+                optima += [_relabelled(hints, density, jobs, *optimum) for optimum in reached]
                 known, points = modes, []
-                modes = distinct_modes(jobs, optima, scale, known, smooth)
+                modes = distinct_modes(jobs, optima, scale, known, hints.smooth_gradient)
                 if not count or _is_settled(modes, known, optima):
                     break
         if not modes:
@@ -105,11 +100,11 @@ class Search:
 
 
 def _relabelled(
-    model: CalibrationModel, density: LogDensity, jobs: Jobs, point: np.ndarray, height: float
+    hints: Search, density: LogDensity, jobs: Jobs, point: np.ndarray, height: float
 ) -> tuple[np.ndarray, float]:
     """So that mirror images count as one mode, if the priors too make them equally high."""
     draw = density.constrain(point)
-    if (ordered := internals(model).search.relabelled(draw)) is not draw:
+    if (ordered := hints.relabelled(draw)) is not draw:
         mirrored = density.unconstrain(ordered)
         if np.isclose(jobs(mirrored)[0], height, rtol=1e-9, atol=1e-3):
             return mirrored, height

@@ -106,10 +106,10 @@ def test_where_a_job_pauses_has_no_effect(start):
     def density(x):
         return -optimize.rosen(x), -optimize.rosen_der(x)
 
-    arguments, finished, tape = (np.array(start), np.eye(len(start)), 1.0), False, ()
+    arguments, finished, record = (np.array(start), np.eye(len(start)), 1.0), False, ()
     while not finished:
-        finished, tape = jobs._slice(density, climb, arguments, tape, 0)
-    np.testing.assert_equal(tape, climb(density, *arguments))
+        finished, record = jobs._slice(density, climb, arguments, record, 0)
+    np.testing.assert_equal(record, climb(density, *arguments))
 
 
 def test_a_finished_fit_comes_again_at_once_with_its_seed(finished, counter):

@@ -13,7 +13,7 @@ import terracal as tc
 from terracal.inference.convergence import Mixing, judge_mixing
 from terracal.inference.execution.jobs import Jobs
 from terracal.inference.log_density import LogDensity
-from terracal.inference.modes import Mode, merge_ripples
+from terracal.inference.modes import Mode, merge_modes
 from terracal.inference.sampling.chains import Dynamics, segment
 from terracal.inference.sampling.nuts import sample_nuts
 from terracal.inference.sampling.whitening import Whitened
@@ -35,7 +35,7 @@ def test_each_method_finds_the_conjugate_posterior(method):
     assert ("diverging" in fit.sample_stats) == (method == "nuts")
 
 
-def test_the_brisk_plan_is_exact_for_a_posterior_that_is_not_normal():
+def test_short_paths_are_exact_for_a_posterior_that_is_not_normal():
     def log_gamma(x):
         return float((3 * x - np.exp(x)).sum()), 3 - np.exp(x)
 
@@ -249,7 +249,7 @@ def test_only_shallow_valleys_are_merged_however_many_dimensions(gap, count):
     def density(x):
         return np.logaddexp(*(-((x - centres) ** 2).sum(1) / 2)), np.zeros(40)
 
-    merged = merge_ripples(Jobs(density), [Mode(c, density(c)[0], np.eye(40)) for c in centres])
+    merged = merge_modes(Jobs(density), [Mode(c, density(c)[0], np.eye(40)) for c in centres])
     assert len(merged) == count
     assert merged[0].root[0, 0] ** 2 == pytest.approx(5 if count == 1 else 1)
 

@@ -9,7 +9,7 @@ from scipy import optimize, special, stats
 
 from terracal.inference.execution.jobs import Jobs
 from terracal.inference.modes import Mode
-from terracal.inference.sampling.reparametrisation import Straightening, straighten
+from terracal.inference.sampling.reparametrisation import Reparametrisation, reparametrise
 
 
 def funnel(x):
@@ -32,7 +32,7 @@ def test_the_jacobian_and_the_gradient_equal_finite_differences(seed, size):
     widened = rng.random(size) < 0.5
     across = np.outer(widened, ~widened) * rng.normal(size=(2, size, size))
     stretch = rng.uniform(0.5, 2, size)
-    change = Straightening(
+    change = Reparametrisation(
         rng.normal(size=size),
         np.linalg.cholesky(np.cov(rng.normal(size=(size, 20)))),
         np.array([rng.normal(size=size), stretch, stretch * rng.uniform(-0.8, 0.8, size)]),
@@ -57,13 +57,13 @@ def test_a_normal_posterior_is_only_whitened_whatever_its_units(seed):
     def density(x):
         return -((inverse @ x) ** 2).sum() / 2, -inverse @ x @ inverse
 
-    change, w = straighten(Jobs(density), Mode(np.zeros(4), 0.0, root)), rng.normal(size=4)
+    change, w = reparametrise(Jobs(density), Mode(np.zeros(4), 0.0, root)), rng.normal(size=4)
     assert_allclose(change(density, w)[1], -w, atol=2e-3)
 
 
 def test_a_skewed_funnel_keeps_its_moments_and_comes_far_closer_to_normal():
     mode = funnels_mode()
-    change = straighten(Jobs(funnel), mode)
+    change = reparametrise(Jobs(funnel), mode)
     w = np.stack(np.meshgrid(*[np.linspace(-9, 9, 61)] * 2), -1).reshape(-1, 2)
     log_normal = special.log_softmax(stats.norm.logpdf(w).sum(1))
 
@@ -84,6 +84,6 @@ def test_an_axis_that_meets_a_wall_or_never_falls_is_left_straight(beyond):
     def density(x):
         return (-(x @ x) / 2, -x) if x[0] < 1 else (beyond, 0 * x)
 
-    change = straighten(Jobs(density), Mode(np.zeros(1), 0.0, np.eye(1)))
+    change = reparametrise(Jobs(density), Mode(np.zeros(1), 0.0, np.eye(1)))
     w = np.linspace(-5, 5, 11)[:, None]
     assert_allclose(change.points(w), w)

@@ -4,7 +4,7 @@ import base64
 import io
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import arviz_plots
 import matplotlib.pyplot as plt
@@ -15,13 +15,13 @@ import xarray as xr
 from matplotlib.figure import Figure
 from scipy import stats
 
+from ...core.interfaces import CaptionedFigures
 from ...core.likelihood import OBSERVATION, OBSERVED, observed_values
 from ...core.model import CalibrationModel, internals
+from ...core.parameters import Parameters
 from ...core.plotting import new_figure, with_units
 from ...priors.specs import INTERPRETED
 from ..marginals import scalars
-
-type Captioned = Iterator[tuple[str, Figure]]
 
 _MOST_PANELS, _MOST_PAIRED = 12, 6
 _REPLICATES = 20
@@ -41,9 +41,8 @@ def report_figures(
     chained: bool,
 ) -> dict[str, list[Picture]]:
     """The pictures by section. One that cannot be drawn does not cost the report."""
-    posterior, prior = (
-        _panels(model, each) for each in (internals(model).parameters.posterior(fit), prior)
-    )
+    parameters = internals(model).parameters
+    posterior, prior = _panels(parameters, parameters.posterior(fit)), _panels(parameters, prior)
     sections = {
         "Prior against posterior": [_prior_and_posterior(posterior, prior)],
         "The draws": [_traces(posterior), _ranks(posterior)] * chained + [_pairs(posterior)],
@@ -57,17 +56,17 @@ def report_figures(
     try:
         with plt.ioff(), warnings.catch_warnings():
             warnings.filterwarnings("ignore", category=FutureWarning, module="arviz")
-            pictures = {title: [*_render(sources)] for title, sources in sections.items()}
+            pictures = {title: [*_render(makers)] for title, makers in sections.items()}
     finally:
         for number in set(plt.get_fignums()) - earlier:
             plt.close(number)
     return {title: each for title, each in pictures.items() if each}
 
 
-def _render(sources: Iterable[Captioned]) -> Iterator[Picture]:
-    for source in sources:
+def _render(makers: Iterable[CaptionedFigures]) -> Iterator[Picture]:
+    for maker in makers:
         try:
-            for caption, figure in source:
+            for caption, figure in maker:
                 buffer = io.BytesIO()
                 figure.savefig(buffer, format="png", dpi=100)
                 plt.close(figure)
@@ -76,22 +75,22 @@ def _render(sources: Iterable[Captioned]) -> Iterator[Picture]:
             yield Picture(f"A figure could not be drawn: {error!r}", "")
 
 
-def _panels(model: CalibrationModel, draws: xr.Dataset) -> xr.Dataset:
+def _panels(parameters: Parameters, draws: xr.Dataset) -> xr.Dataset:
     """The main parameters as scalar variables, whose names are safe titles with units."""
-    names = [name for name in internals(model).parameters.main_names if name in draws]
+    names = [name for name in parameters.main_names if name in draws]
     variables = {}
     for scalar in list(scalars(draws, names))[:_MOST_PANELS]:
-        units = getattr(internals(model).parameters.declared.get(scalar.name), "units", "")
+        units = getattr(parameters.declared.get(scalar.name), "units", "")
         title = with_units(scalar.label, units).replace("/", "∕")  # a tree's names hold no slash
         variables[title] = ("chain", "draw"), scalar.draws.reshape(draws.sizes["chain"], -1)
     return xr.Dataset(variables, draws[["chain", "draw"]].coords)
 
 
 def _arviz(
-    plot: Callable[..., Any],
+    plot: Callable[..., arviz_plots.PlotCollection],
     groups: dict[str, xr.Dataset],
     size: tuple[float, float],
-    **options: Any,
+    **options: object,
 ) -> Figure:
     collection = plot(
         xr.DataTree.from_dict(groups),
@@ -102,14 +101,18 @@ def _arviz(
     return collection.viz["figure"].item()
 
 
-def _grid(plot: Callable[..., Any], groups: dict[str, xr.Dataset], **options: Any) -> Figure:
+def _grid(
+    plot: Callable[..., arviz_plots.PlotCollection],
+    groups: dict[str, xr.Dataset],
+    **options: object,
+) -> Figure:
     count = len(groups["posterior"])
     columns = 2 if count in (1, 2, 4) else 3
     size = (10, 2.4 * -(-count // columns) + 0.2)
     return _arviz(plot, groups, size, col_wrap=columns, **options)
 
 
-def _prior_and_posterior(posterior: xr.Dataset, prior: xr.Dataset) -> Captioned:
+def _prior_and_posterior(posterior: xr.Dataset, prior: xr.Dataset) -> CaptionedFigures:
     if prior:
         # ArviZ pairs the two groups draw for draw.
         shape = (posterior.sizes["chain"], posterior.sizes["draw"])
@@ -124,18 +127,18 @@ def _prior_and_posterior(posterior: xr.Dataset, prior: xr.Dataset) -> Captioned:
         yield caption, figure
 
 
-def _traces(posterior: xr.Dataset) -> Captioned:
+def _traces(posterior: xr.Dataset) -> CaptionedFigures:
     caption = "Traces, a colour a chain. They should overlap, and show no drift."
     yield caption, _grid(arviz_plots.plot_trace, {"posterior": posterior})
 
 
-def _ranks(posterior: xr.Dataset) -> Captioned:
+def _ranks(posterior: xr.Dataset) -> CaptionedFigures:
     if posterior.sizes["chain"] > 1:
         caption = "Ranks: how far each chain departs from the others. They should stay near zero."
         yield caption, _grid(arviz_plots.plot_rank, {"posterior": posterior})
 
 
-def _pairs(posterior: xr.Dataset) -> Captioned:
+def _pairs(posterior: xr.Dataset) -> CaptionedFigures:
     shown = posterior[list(posterior)[:_MOST_PAIRED]]
     if len(shown) > 1:
         step = max(1, shown.sizes["chain"] * shown.sizes["draw"] // 1000)
@@ -150,7 +153,7 @@ def _pairs(posterior: xr.Dataset) -> Captioned:
         yield "Pairs. A narrow ridge is a trade-off, and separate clouds are modes.", figure
 
 
-def _replicates(model: CalibrationModel, fit: xr.DataTree) -> Captioned:
+def _replicates(model: CalibrationModel, fit: xr.DataTree) -> CaptionedFigures:
     observed = model[OBSERVED]
     op, free = observed.owner.op, model.free_RVs
     inputs = pytensor.function(
@@ -158,11 +161,10 @@ def _replicates(model: CalibrationModel, fit: xr.DataTree) -> Captioned:
     )
     rng, values = np.random.default_rng(0), observed_values(model)
     kept = slice(None, None, -(-len(values) // _MOST_POINTS))
+    count = min(_REPLICATES, internals(model).observations.affordable_draws)
     replicates = [
         op.draw(rng, *inputs(*(draw[rv.name] for rv in free)))[kept]
-        for draw in internals(model).parameters.draws(
-            fit, min(_REPLICATES, internals(model).observations.affordable_draws)
-        )
+        for draw in internals(model).parameters.draws(fit, count)
     ]
     groups = {
         "posterior_predictive": xr.Dataset(
@@ -181,7 +183,7 @@ def _replicates(model: CalibrationModel, fit: xr.DataTree) -> Captioned:
     yield caption, figure
 
 
-def _residuals(table: pd.DataFrame) -> Captioned:
+def _residuals(table: pd.DataFrame) -> CaptionedFigures:
     white = table["whitened"].to_numpy()
     figure = new_figure(10, 3.4)
     quantiles, sequence = figure.subplots(1, 2, width_ratios=[1, 2], sharey=True)

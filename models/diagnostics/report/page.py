@@ -1,11 +1,9 @@
 """``tc.report``: one self-contained page that says whether to trust a fit."""
 
 import html
-import os
 from dataclasses import dataclass
 from importlib.resources import files
 from pathlib import Path
-from typing import Any
 
 import arviz_stats
 import jinja2
@@ -13,7 +11,9 @@ import xarray as xr
 
 from ...core.messages import Finding
 from ...core.model import CalibrationModel, added_names, internals
-from ...inference.convergence import computation_findings
+from ...core.parameters import Parameters
+from ...core.types import FilePath
+from ...inference.convergence import fit_findings
 from ...io.files import atomic
 from ..marginals import prior_findings, prior_sample, scalars
 from ..residuals import residual_findings, residuals
@@ -25,6 +25,7 @@ _VERDICTS = {
     "note": ("good", "No check found fault with this fit"),
 }
 _MOST_ROWS = 80
+_MIXING = arviz_stats.rhat, arviz_stats.ess
 
 
 @dataclass(frozen=True)
@@ -50,9 +51,7 @@ class Report:
         )
 
 
-def report(
-    model: CalibrationModel, fit: xr.DataTree, path: str | os.PathLike[str] | None = None
-) -> Report:
+def report(model: CalibrationModel, fit: xr.DataTree, path: FilePath | None = None) -> Report:
     """Check a fit, and describe it in one HTML page, written to ``path`` if one is given.
 
     The page opens with a verdict and what to do about it. Estimates, diagnostics, the model's
@@ -60,10 +59,10 @@ def report(
     """
     if not isinstance(model, CalibrationModel):
         raise ValueError("Give the model first, then its fit: tc.report(model, fit, path).")
-    posterior = internals(model).parameters.posterior(fit)
-    prior = prior_sample(model, posterior)
-    findings = computation_findings(model, fit) + internals(model).reporting.findings(fit)
-    findings += prior_findings(model, posterior, prior)
+    parameters, reporting = internals(model).parameters, internals(model).reporting
+    posterior = parameters.posterior(fit)
+    prior = prior_sample(parameters, posterior)
+    findings = fit_findings(model, fit) + prior_findings(parameters, posterior, prior)
     try:
         table = residuals(model, fit)
         findings += residual_findings(table)
@@ -73,26 +72,22 @@ def report(
     findings.sort(key=lambda finding: list(_VERDICTS).index(finding.level))
     verdict, headline = _VERDICTS[findings[0].level if findings else "note"]
 
-    main = internals(model).parameters.main_names
-    others = [
-        name
-        for name in internals(model).parameters.declared
-        if name in posterior and name not in main
-    ]
+    main = parameters.main_names
+    others = [name for name in parameters.declared if name in posterior and name not in main]
     chained = fit.attrs.get("method", "nuts") == "nuts"
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
     page = environment.from_string(files(__package__).joinpath("report.html").read_text("utf-8"))
     text = page.render(
-        title=internals(model).reporting.title,
+        title=reporting.title,
         verdict=verdict,
         headline=headline,
         findings=findings,
         chained=chained,
-        estimates=_estimates(model, posterior, main, chained),
-        other_estimates=_estimates(model, posterior, others, chained),
+        estimates=_estimates(parameters, posterior, main, chained),
+        other_estimates=_estimates(parameters, posterior, others, chained),
         figures=report_figures(model, fit, prior, table, chained),
         priors=model.priors.reset_index().to_dict("records"),
-        settings=internals(model).reporting.settings() | _run_settings(model, fit),
+        settings={**reporting.settings(), **_run_settings(model, fit)},
     )
     if path is not None:
         with atomic(path) as temporary:
@@ -101,12 +96,12 @@ def report(
 
 
 def _estimates(
-    model: CalibrationModel, posterior: xr.Dataset, names: list[str], chained: bool
+    parameters: Parameters, posterior: xr.Dataset, names: list[str], chained: bool
 ) -> list[dict[str, str]]:
     rows = []
     for scalar in list(scalars(posterior, names))[:_MOST_ROWS]:
         text = scalar.summary()
-        parameter = internals(model).parameters.declared.get(scalar.name)
+        parameter = parameters.declared.get(scalar.name)
         row = {
             "label": scalar.label,
             "units": parameter.units if parameter else "",
@@ -116,18 +111,14 @@ def _estimates(
         }
         if chained and scalar.sd > 0:
             chains = scalar.draws.reshape(posterior.sizes["chain"], -1)
-            row["rhat"] = f"{arviz_stats.rhat(chains, chain_axis=0, draw_axis=1):.3f}"
-            row["ess"] = f"{arviz_stats.ess(chains, chain_axis=0, draw_axis=1):,.0f}"
-        rows.append(
-            {
-                key: cell.replace("nan", "–") if key in ("rhat", "ess") else cell
-                for key, cell in row.items()
-            }
-        )
+            rhat, size = (f(chains, chain_axis=0, draw_axis=1) for f in _MIXING)
+            row["rhat"] = f"{rhat:.3f}".replace("nan", "–")
+            row["ess"] = f"{size:,.0f}".replace("nan", "–")
+        rows.append(row)
     return rows
 
 
-def _run_settings(model: CalibrationModel, fit: xr.DataTree) -> dict[str, Any]:
+def _run_settings(model: CalibrationModel, fit: xr.DataTree) -> dict[str, object]:
     sizes, attrs = fit["posterior"].sizes, fit["posterior"].attrs | fit.attrs
     keys = (
         "method",
@@ -139,6 +130,6 @@ def _run_settings(model: CalibrationModel, fit: xr.DataTree) -> dict[str, Any]:
         "inference_library",
         "versions",
     )
-    settings = {"draws": f"{sizes['chain']} × {sizes['draw']}"}
+    settings: dict[str, object] = {"draws": f"{sizes['chain']} × {sizes['draw']}"}
     settings |= {key.replace("_", " "): attrs[key] for key in keys if key in attrs}
     return settings | ({"added terms": ", ".join(added_names(model))} if added_names(model) else {})

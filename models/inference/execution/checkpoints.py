@@ -8,6 +8,7 @@ import threading
 import time
 import warnings
 import zipfile
+from collections.abc import Mapping
 from contextlib import suppress
 from importlib.metadata import version
 from pathlib import Path
@@ -17,6 +18,7 @@ import numpy as np
 
 from ...core.likelihood import observed_values
 from ...core.model import CalibrationModel, added_names, internals
+from ...core.types import FilePath
 from ...io.files import atomic
 from ...priors.encoding import NotEncodableError, encode
 from ...priors.parameters import USER, Choice
@@ -41,9 +43,9 @@ class Checkpoint:
 
     def __init__(
         self,
-        path: str | os.PathLike[str],
+        path: FilePath,
         model: CalibrationModel,
-        options: dict[str, Any],
+        options: Mapping[str, int | str | None],
         seed: int | None,
     ) -> None:
         if not isinstance(path, str | os.PathLike):

@@ -4,8 +4,8 @@ A job is a function ``job(density, *arguments)`` that returns a tuple of arrays 
 depends on nothing else. So it gives the same on any worker, and a fit that starts again need only
 look up the results that it had.
 
-A long job is done in slices. It pauses with a tape of the evaluations so far, and goes on by
-starting again, with those read from the tape. That needs no access to the state of SciPy's
+A long job is done in slices. It pauses with a record of the evaluations so far, and goes on by
+starting again, with those read from the record. That needs no access to the state of SciPy's
 optimiser or of nutpie, and where the pauses fall has no effect on the result.
 """
 
@@ -17,9 +17,9 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import astuple, is_dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ...core.likelihood import observed_values
 from ...core.model import CalibrationModel
@@ -29,7 +29,7 @@ from .checkpoints import Arrays, Checkpoint
 
 type Density = Callable[[np.ndarray], tuple[float, np.ndarray]]
 type Change = Callable[[Density, np.ndarray], tuple[float, np.ndarray]]
-type Job = Callable[..., Sequence[Any]]
+type Job = Callable[..., Sequence[ArrayLike]]
 
 _SLICE_SECONDS = 20.0
 
@@ -47,30 +47,30 @@ class Jobs:
         self._density, self._workers, self._checkpoint = density, workers, checkpoint
         self._label = label  # tells apart the densities that share a checkpoint
         self._stopped = threading.Event()
-        self._changes: tuple[Change, ...] = ()
+        self.changes: tuple[Change, ...] = ()
 
     def __call__(self, point: np.ndarray) -> tuple[float, np.ndarray]:
         logp, gradient = self.run(_evaluate, point)
         return float(logp), gradient
 
-    def run(self, job: Job, *arguments: Any) -> Arrays:
+    def run(self, job: Job, *arguments: object) -> Arrays:
         """Wait for a job's result. It may be called from several threads."""
-        name, job = job.__name__, partial(_changed, self._changes, job)
+        name, job = job.__name__, partial(_changed, self.changes, job)
         if self._workers is None and self._checkpoint is None:
             return _as_arrays(job(self._stoppable, *arguments))
-        key = f"{name}-{_digest((self._label, self._changes, arguments)).hex()}"
-        kept, tape_key = self._checkpoint, f"{key}-tape"
+        key = f"{name}-{_digest((self._label, self.changes, arguments)).hex()}"
+        kept, record_key = self._checkpoint, f"{key}-tape"  # as files have it
         if kept and (result := kept.get(key)):
             return result
-        tape = (kept and kept.get(tape_key)) or ()
+        record = (kept and kept.get(record_key)) or ()
         while True:
-            finished, tape = self.run_afresh(_slice, job, arguments, tape, _SLICE_SECONDS)
+            finished, record = self.run_afresh(_slice, job, arguments, record, _SLICE_SECONDS)
             if kept:
-                kept.put(key if finished else tape_key, tape, replacing=tape_key)
+                kept.put(key if finished else record_key, record, replacing=record_key)
             if finished:
-                return tape
+                return record
 
-    def run_afresh[B](self, job: Callable[..., B], *arguments: Any) -> B:
+    def run_afresh[B](self, job: Callable[..., B], *arguments: object) -> B:
         """Run a job in one piece, whatever the checkpoint holds."""
         if self._workers is None:
             return job(self._stoppable, *arguments)
@@ -79,7 +79,7 @@ class Jobs:
     def through(self, change: Change) -> "Jobs":
         """Jobs that `run` on ``partial(change, density)``. It must be a dataclass of arrays."""
         changed = copy.copy(self)
-        changed._changes += (change,)
+        changed.changes += (change,)
         return changed
 
     def kept(self, name: str, stage: Callable[[], Arrays]) -> Arrays:
@@ -130,12 +130,12 @@ class _PauseError(Exception):
     pass
 
 
-class Taped:
+class Memoised:
     """A density that evaluates each point once, and pauses some ``seconds`` after the first."""
 
-    def __init__(self, density: Density, tape: Arrays = (), seconds: float = np.inf) -> None:
+    def __init__(self, density: Density, record: Arrays = (), seconds: float = np.inf) -> None:
         self._density, self._seconds, self._deadline = density, seconds, np.inf
-        self._rows = {key.tobytes(): row for key, row in zip(*tape, strict=True)}
+        self._rows = {key.tobytes(): row for key, row in zip(*record, strict=True)}
 
     def __call__(self, point: np.ndarray) -> tuple[float, np.ndarray]:
         key = _digest(point)
@@ -147,23 +147,25 @@ class Taped:
         return float(self._rows[key][0]), self._rows[key][1:].copy()
 
     @property
-    def tape(self) -> Arrays:
+    def record(self) -> Arrays:
         keys = np.frombuffer(b"".join(self._rows), np.uint8).reshape(len(self._rows), -1)
         return keys, np.array(list(self._rows.values()))
 
 
 def _slice(
-    density: Density, job: Job, arguments: tuple[Any, ...], tape: Arrays, seconds: float
+    density: Density, job: Job, arguments: tuple[object, ...], record: Arrays, seconds: float
 ) -> tuple[bool, Arrays]:
-    """Whether the job has finished, and its result if so, or else its tape."""
-    taped = Taped(density, tape, seconds)
+    """Whether the job has finished, and its result if so, or else its record."""
+    memoised = Memoised(density, record, seconds)
     try:
-        return True, _as_arrays(job(taped, *arguments))
+        return True, _as_arrays(job(memoised, *arguments))
     except _PauseError:
-        return False, taped.tape
+        return False, memoised.record
 
 
-def _changed(changes: Sequence[Change], job: Job, density: Density, *arguments: Any) -> Any:
+def _changed(
+    changes: Sequence[Change], job: Job, density: Density, *arguments: object
+) -> Sequence[ArrayLike]:
     for change in changes:
         density = partial(change, density)
     return job(density, *arguments)
@@ -173,11 +175,11 @@ def _evaluate(density: Density, point: np.ndarray) -> tuple[float, np.ndarray]:
     return density(point)
 
 
-def _as_arrays(values: Sequence[Any]) -> Arrays:
+def _as_arrays(values: Sequence[ArrayLike]) -> Arrays:
     return tuple(np.asarray(value) for value in values)
 
 
-def _digest(value: Any) -> bytes:
+def _digest(value: object) -> bytes:
     """A hash of arrays, numbers and text, and of sequences and dataclasses of them."""
     if is_dataclass(value) and not isinstance(value, type):
         value = astuple(value)

@@ -9,7 +9,7 @@ import numpy as np
 import nutpie
 from nutpie.compiled_pyfunc import from_pyfunc
 
-from ..execution.jobs import Density, Taped
+from ..execution.jobs import Density, Memoised
 from ..modes import Mode
 from .whitening import Whitened
 
@@ -70,7 +70,7 @@ def segment(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The last z, the unconstrained draws (length, size) and their `STATISTICS` (length, 6)."""
     # With several modes, unfolding a draw asks again for the evaluations that it came from.
-    target = Whitened(Taped(density) if len(modes) > 1 else density, modes)
+    target = Whitened(Memoised(density) if len(modes) > 1 else density, modes)
     centre, widths, step = tuning
     # nutpie takes no mass matrix. It makes one from the first gradient g that it sees, with
     # variances 1/|g| and the centre one unit uphill. So z is scaled to put the centre one unit from

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 from arviz_stats.base import array_stats
@@ -11,10 +10,10 @@ from arviz_stats.base import array_stats
 from ...core.messages import progress_bar
 from ...core.parallel import parallel_map
 from ..convergence import BAD_DIVERGENCES, Mixing
-from ..execution.jobs import Jobs
+from ..execution.jobs import Job, Jobs
 from ..modes import Mode
 from .chains import STATISTICS, Dynamics, segment, warm_up
-from .reparametrisation import straighten
+from .reparametrisation import reparametrise
 
 _SLOW_MIXING = 0.03  # effective draws per draw
 _LONGEST_SEGMENT = 25  # draws: what Ctrl-C costs a chain at most. Each segment adds one gradient.
@@ -26,7 +25,7 @@ class Sample:
 
     points: np.ndarray
     statistics: dict[str, np.ndarray] = field(default_factory=dict)
-    attrs: dict[str, Any] = field(default_factory=dict)
+    attrs: dict[str, float] = field(default_factory=dict)
     interrupted: bool = False
 
 
@@ -52,11 +51,13 @@ class _Plan:
 # solved exactly, three steps cross it; longer paths only slow the mixing of variances, which R-hat
 # also checks. Any other posterior gets the second plan. Nothing better follows that, so it goes on
 # while a rough answer is in reach.
-_BRISK = _Plan(Dynamics(50, 0.8, 2, True), (600, 720, 880, 1100, 1400, 1800, 2400, 3200, 4000), 1)
-_THOROUGH = _Plan(
+_SHORT_PATHS = _Plan(
+    Dynamics(50, 0.8, 2, True), (600, 720, 880, 1100, 1400, 1800, 2400, 3200, 4000), 1
+)
+_LONG_PATHS = _Plan(
     Dynamics(200, 0.8, 8), (1200, 1600, 2000, 2600, 3400, 4400, 6000, 9000, 12000, 16000, 21000), 2
 )
-_CAREFUL = replace(_THOROUGH, dynamics=Dynamics(300, 0.95, 9))  # after divergences
+_SMALL_STEPS = replace(_LONG_PATHS, dynamics=Dynamics(300, 0.95, 9))  # after divergences
 _OF_FIXED_LENGTH = Dynamics(150, 0.85, 7)
 
 
@@ -76,7 +77,7 @@ def sample_nuts(
         return _follow_plans(jobs, modes, draws, tune, chains, rng, judge, show)
     try:
         with progress_bar("Measuring the shape", 1, show) as bar:
-            change = straighten(jobs, modes[0])
+            change = reparametrise(jobs, modes[0])
             bar.update()
     except KeyboardInterrupt:
         jobs.stop()
@@ -99,7 +100,9 @@ def _follow_plans(
     judge: Callable[[np.ndarray], Mixing],
     show: bool | None,
 ) -> Sample | None:
-    plan: _Plan | None = _BRISK if draws is None else _Plan(_OF_FIXED_LENGTH, [draws * chains])
+    plan: _Plan | None = (
+        _SHORT_PATHS if draws is None else _Plan(_OF_FIXED_LENGTH, [draws * chains])
+    )
     sample, group = None, []
     try:
         while plan:
@@ -138,7 +141,7 @@ class _Chain:
             self.length += count
             advance(count)
 
-    def _run(self, job: Callable[..., Any], *arguments: Any) -> Sequence[np.ndarray]:
+    def _run(self, job: Job, *arguments: object) -> Sequence[np.ndarray]:
         seed = int(self._rng.integers(2**63))
         return self._jobs.run(job, self._modes, self.dynamics, *arguments, seed)
 
@@ -161,16 +164,16 @@ def _follow(
             sample = _collect(chains, length)
             if judge is None:
                 return sample, None
-            if _diverges(sample) and plan is not _CAREFUL:
-                return sample, _CAREFUL
+            if _diverges(sample) and plan is not _SMALL_STEPS:
+                return sample, _SMALL_STEPS
             if (mixing := judge(sample.points)).converged:
                 return sample, None
             if plan.is_hopeless(sample, mixing):
                 break
-            first_look = plan is _BRISK and length == lengths[0]
+            first_look = plan is _SHORT_PATHS and length == lengths[0]
             if first_look and _least_ess(sample) < _SLOW_MIXING * len(chains) * length:
                 break
-    return sample, _THOROUGH if plan is _BRISK else None
+    return sample, _LONG_PATHS if plan is _SHORT_PATHS else None
 
 
 def _collect(chains: list[_Chain], length: int) -> Sample:

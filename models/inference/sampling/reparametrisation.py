@@ -18,10 +18,11 @@ from ..modes import Mode
 _KNEE = 2.0  # standard deviations, beyond which a bent axis is straight again
 _MOST_BEND = 0.8  # of the stretch; at 1 the map would stop rising
 _DEPTH, _FARTHEST = 7.0, 30.0  # a profile ends this far down, or this many sd out
+_CHECKPOINT_KEY = "straightening"  # files hold it, so it stays
 
 
 @dataclass(frozen=True)
-class Straightening:
+class Reparametrisation:
     """The map from w to the unconstrained point. It takes a density of points to one of w.
 
     Each w is bent, and moves the point from ``centre`` along its column of ``axes``. Then, for a
@@ -61,7 +62,7 @@ class Straightening:
         return move, np.tanh(move @ self.widening.T)
 
 
-def straighten(jobs: Jobs, mode: Mode) -> Straightening:
+def reparametrise(jobs: Jobs, mode: Mode) -> Reparametrisation:
     """It takes about eight gradients for each parameter."""
 
     def measure() -> tuple[np.ndarray, ...]:
@@ -69,12 +70,12 @@ def straighten(jobs: Jobs, mode: Mode) -> Straightening:
         precisions = (np.linalg.inv(mode.root) ** 2).sum(0)
         straight = np.repeat([[0.0], [1.0], [0.0]], size, axis=1)
         funnels = _funnels(jobs, mode.point, covariance, precisions**-0.5)
-        unbent = Straightening(mode.point, _axes(mode.root, precisions), straight, *funnels)
+        unbent = Reparametrisation(mode.point, _axes(mode.root, precisions), straight, *funnels)
         through = jobs.through(unbent)
         bends = jobs.map(lambda axis: through.run(_bend, axis), np.eye(size))
         return astuple(replace(unbent, bends=np.array(bends).T))
 
-    return Straightening(*jobs.kept("straightening", measure))
+    return Reparametrisation(*jobs.kept(_CHECKPOINT_KEY, measure))
 
 
 def _axes(root: np.ndarray, precisions: np.ndarray) -> np.ndarray:
