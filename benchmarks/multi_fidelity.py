@@ -43,7 +43,7 @@ def installed(package):
 
 
 def matter(quick):
-    """The 10 held-out runs, from 50 cheap and 3 dear ones."""
+    """The 10 held-out runs, from 50 cheap and 3 costly ones."""
 
     def read(name):
         return np.loadtxt(tc.example_file(f"matter_power/{name}.txt"))
@@ -65,12 +65,12 @@ def matter(quick):
         from smt.applications import MFK
 
         low, high = read("input_limits").T
-        cheap, dear, wanted = ((x - low) / (high - low) for x in (*inputs, new))
+        cheap, costly, wanted = ((x - low) / (high - low) for x in (*inputs, new))
         moments = []
         for column in range(truth.shape[1]):
             peer = MFK(theta0=[0.1] * len(low), print_global=False)
             peer.set_training_values(cheap, outputs[0][:, column], name=0)
-            peer.set_training_values(dear, outputs[1][:, column])
+            peer.set_training_values(costly, outputs[1][:, column])
             peer.train()
             moments.append([peer.predict_values(wanted), peer.predict_variances(wanted)])
         mean, variance = np.array(moments)[..., 0].transpose(1, 2, 0)

@@ -6,13 +6,14 @@ trend being estimated, and σ² is profiled out. Parameters travel as one vector
 a range for each input, the range in time, and the nugget. Inputs and times span [0, 1].
 """
 
-from typing import Any
-
 import numpy as np
 from scipy import linalg, optimize
 from scipy.linalg import lapack
 
+from ..core.curvature import principal_curvatures
 from ..ops.separable_matern import correlation, log_range_gradient
+
+type _Runs = slice | np.ndarray  # an index into the runs
 
 _RANGE_BOUNDS = (np.log(1e-4), np.log(1e4))
 _NUGGET_BOUNDS = (np.log(1e-10), np.log(1e4))
@@ -43,7 +44,9 @@ class Likelihood:
         self.is_flat = residuals.std() <= 1e-13 * np.abs(values).max()
         self.residuals = residuals if self.is_flat else residuals / residuals.std()
 
-    def __call__(self, parameters: np.ndarray, runs: Any = slice(None)) -> tuple[float, np.ndarray]:
+    def __call__(
+        self, parameters: np.ndarray, runs: _Runs = slice(None)
+    ) -> tuple[float, np.ndarray]:
         """Minus its logarithm, and the gradient of that, for some of the runs."""
         design, trend, values = self.design[runs], self.trend[runs], self.residuals[runs]
         value, gradient = negative_log_likelihood(
@@ -72,17 +75,16 @@ class Likelihood:
 
     def plausible(self, best: np.ndarray, count: int) -> np.ndarray:
         """Draws (2·count, d + 2) of the ranges from the normal that fits the likelihood's peak."""
-        inputs, step = np.flatnonzero(self.design.any(axis=0)), 1e-2
-        slope = self(best)[1]
-        moved = [self(best + step * axis)[1] for axis in np.eye(len(best))[inputs]]
-        hessian = (np.reshape(moved, (-1, len(best))) - slope)[:, inputs] / step
-        curvature, axes = np.linalg.eigh((hessian + hessian.T) / 2)
+        inputs = np.flatnonzero(self.design.any(axis=0))
+        basis = np.eye(len(best))[:, inputs]
+        curvature, axes = principal_curvatures(
+            lambda points: -np.array([self(point)[1] for point in points]), best, basis, 1e-2
+        )
         root = (axes / np.sqrt(curvature.clip(_LOG_RANGE_SD**-2))) @ axes.T
-        shifts = np.zeros((count, len(best)))
-        shifts[:, inputs] = np.random.default_rng(0).normal(size=(count, len(inputs))) @ root
+        shifts = np.random.default_rng(0).normal(size=(count, len(inputs))) @ root @ basis.T
         return (best + np.vstack([shifts, -shifts])).clip(*self.bounds.T)
 
-    def _descend(self, start: np.ndarray, runs: Any, steps: int) -> optimize.OptimizeResult:
+    def _descend(self, start: np.ndarray, runs: _Runs, steps: int) -> optimize.OptimizeResult:
         options = {"maxiter": steps, "maxfun": 2 * steps, "ftol": 1e-7, "maxcor": 20}
         return optimize.minimize(
             self, start, (runs,), "L-BFGS-B", jac=True, bounds=self.bounds, options=options

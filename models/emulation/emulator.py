@@ -3,22 +3,26 @@
 import inspect
 import json
 import keyword
-import warnings
-from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, Literal, Self
+from collections.abc import Iterator, Sequence
+from typing import Any, Literal, Self
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 import xarray as xr
+from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
+from pytensor.tensor import TensorVariable
 
 from ..core.messages import Finding, warn
 from ..core.parameters import Parameters
-from ..core.types import Draw
+from ..core.types import Draw, Tensor
 from ..ops.separable_matern import SMOOTHNESSES
 from ..priors.parameters import USER
 from ..priors.specs import INTERPRETED
 from .ensembles import (
     Ensemble,
+    Inputs,
     beyond,
     design_bounds,
     distinct_runs,
@@ -27,20 +31,23 @@ from .ensembles import (
     input_rows,
     warn_outside,
 )
-from .levels import Level, cheaper_outputs, estimate_scale, fit_level, predict_levels
+from .levels import Level, fit_levels, predict_levels
 from .loadings import Sample
-from .outputs import OutputLayout, regrid
-from .trends import as_trend
-from .validation import leave_one_run_out
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from .outputs import OutputLayout, Points, regrid
+from .projection import Projection, forward_points
+from .trends import Terms, as_trend
+from .validation import leave_one_run_out, plot_validation
 
 _MOST_TIMES = 40  # A longer time axis goes into the EOFs, which keeps the likelihood small.
+_TOLERATED = 0.01  # The part of a prior or posterior that may lie outside without a warning.
 
 
 class Surrogate:
-    """What is behind the user's `Emulator`, and what the models build on."""
+    """What is behind the user's `Emulator`, and what the models build on.
+
+    It has an ensemble and a level for each fidelity, lowest first. ``bounds`` (2, d) is the
+    design's range of the inputs ``names``, and ``grid`` the highest fidelity's.
+    """
 
     def __init__(
         self, ensembles: list[Ensemble], levels: list[Level], link: str, time: str | None
@@ -50,13 +57,44 @@ class Surrogate:
         self.names: list[str] = list(ensembles[0].inputs)
         self.bounds = levels[0].loadings.sample.bounds
 
+    def at(self, points: Points, count: int) -> Projection:
+        """The highest fidelity at ``count`` points."""
+        return Projection(self.levels, self.grid, points, count)
+
+    def inputs_of(self, draws: Sequence[Draw]) -> np.ndarray:
+        """The inputs (m, d) at m draws."""
+        return np.array([[draw[name] for name in self.names] for draw in draws], float)
+
+    def prior_draws(self, parameters: Parameters) -> dict[str, np.ndarray]:
+        """Enough draws to show the extent of each prior that the user gave an input."""
+        draws = {}
+        for name in (name for name in self.names if parameters.chosen[name].origin == USER):
+            variable = parameters.variables[name]
+            try:
+                draws[name] = pm.draw(variable, 1000, random_seed=0, mode=INTERPRETED)
+            except NotImplementedError:  # An improper prior.
+                draws[name] = np.array([-np.inf, np.inf])
+        return draws
+
     def warn_of_priors(self, parameters: Parameters) -> None:
         """Warn if a model's priors reach outside the design. Its variables must exist by now."""
-        warn_of_priors(parameters, self.names, self.bounds)
+        for summary in self._extrapolations("prior", self.prior_draws(parameters)):
+            warn(f"{summary} Narrow the prior, or add runs there.")
 
     def findings(self, parameters: Parameters, fit: xr.DataTree) -> list[Finding]:
         """A caution for each input whose posterior reaches outside the design."""
-        return posterior_findings(parameters.draws(fit, 400), self.names, self.bounds)
+        draws = dict(zip(self.names, self.inputs_of(parameters.draws(fit, 400)).T, strict=True))
+        summaries = self._extrapolations("posterior", draws)
+        return [Finding("caution", summary, "Run the simulator there.") for summary in summaries]
+
+    def _extrapolations(self, kind: str, draws: dict[str, np.ndarray]) -> Iterator[str]:
+        for name, values in draws.items():
+            ends = self.bounds[:, self.names.index(name)]
+            if (share := beyond(values[:, None], ends[:, None]).mean()) > _TOLERATED:
+                yield (
+                    f"{share:.0%} of the {kind} of {name!r} lies outside the design's range, "
+                    f"{ends[0]:g} to {ends[1]:g}, where the emulator extrapolates."
+                )
 
     def to_tree(self) -> xr.DataTree:
         settings = {"link": self.link, "time": self.grid.time, "fidelities": len(self.levels)}
@@ -85,29 +123,26 @@ class Emulator:
         self._surrogate = surrogate
 
     def __repr__(self) -> str:
-        link = f", {self._surrogate.link} link" if len(self._surrogate.levels) > 1 else ""
-        lines = [
-            f"Emulator of {dict(self._surrogate.grid.template.sizes)} over {self._surrogate.names}{link}"
-        ]
-        for index, (runs, level) in enumerate(
-            zip(self._surrogate.ensembles, self._surrogate.levels, strict=True)
-        ):
+        own = self._surrogate
+        link = f", {own.link} link" if len(own.levels) > 1 else ""
+        lines = [f"Emulator of {dict(own.grid.template.sizes)} over {own.names}{link}"]
+        for index, (runs, level) in enumerate(zip(own.ensembles, own.levels, strict=True)):
             lines.append(f"  fidelity {index}: {len(runs)} runs, {len(level.patterns)} EOFs")
         return "\n".join(lines)
 
-    def predict(self, inputs: Any, *, fidelity: int = -1) -> xr.Dataset:
+    def predict(self, inputs: Inputs, *, fidelity: int = -1) -> xr.Dataset:
         """The simulator's output at new inputs. Warns if they are outside the design's range.
 
         Parameters
         ----------
         inputs : pandas.DataFrame, dict, array (run, input), or the flat list of one run
         fidelity : int
-            Which fidelity to predict, from 0 for the cheapest. The dearest by default.
+            Which fidelity to predict, from 0 for the lowest. The highest by default.
 
         Returns
         -------
         xarray.Dataset
-            ``mean`` and ``sd`` (run, ...), on the dearest fidelity's grid and in its units.
+            ``mean`` and ``sd`` (run, ...), on the highest fidelity's grid and in its units.
             mean ± 1.96 sd is a 95% interval.
         """
         levels = self._surrogate.levels[: self._fidelity(fidelity) + 1]
@@ -129,7 +164,7 @@ class Emulator:
         Parameters
         ----------
         fidelity : int
-            Whose runs to predict, from 0 for the cheapest. The dearest by default.
+            Whose runs to predict, from 0 for the lowest. The highest by default.
 
         Returns
         -------
@@ -137,56 +172,39 @@ class Emulator:
             ``simulated``, ``mean`` and ``sd`` (run, ...); and for each run, ``rmse``, the
             ``coverage`` of the 95% intervals, and the mean log density, ``log_score``.
         """
-        index = self._fidelity(fidelity)
-        outputs = [
-            regrid(runs.outputs, self._surrogate.grid)
-            for runs in self._surrogate.ensembles[: index + 1]
-        ]
-        scores = leave_one_run_out(
-            self._surrogate.levels[: index + 1], outputs, self._surrogate.grid
-        )
-        return scores.assign_coords(run=self._surrogate.ensembles[index].inputs.index.to_numpy())
+        count, grid = self._fidelity(fidelity) + 1, self._surrogate.grid
+        ensembles, levels = self._surrogate.ensembles[:count], self._surrogate.levels[:count]
+        scores = leave_one_run_out(levels, [regrid(runs.outputs, grid) for runs in ensembles], grid)
+        return scores.assign_coords(run=ensembles[-1].inputs.index.to_numpy())
 
-    def plot(self) -> "Figure":
+    def plot(self) -> Figure:
         """Plot `validate` for each fidelity: predictions, standardised errors, each run's error."""
-        from .validation import plot_validation
+        fidelities = range(len(self._surrogate.levels))
+        return plot_validation([self.validate(fidelity=index) for index in fidelities])
 
-        return plot_validation(
-            [self.validate(fidelity=i) for i in range(len(self._surrogate.levels))]
-        )
-
-    def __call__(self, x: Any, /, **parameters: Any) -> Any:
+    def __call__(self, x: ArrayLike, /, **parameters: Tensor | float) -> TensorVariable:
         """The mean output at points, in PyTensor: the emulator as a forward model.
 
         ``x`` (n, p) has a column for each of the output's dimensions, in their order, except
         that east comes before north. A dimension ``component`` of east, north and up gets no
         column, and makes the result (n, 3) displacements instead of (n,) values.
         """
-        import pytensor.tensor as pt
-
-        from .projection import Projection, forward_points
-
-        if set(parameters) != set(self._surrogate.names):
-            raise ValueError(f"The emulator takes {self._surrogate.names}, not {list(parameters)}.")
+        names = self._surrogate.names
+        if set(parameters) != set(names):
+            raise ValueError(f"The emulator takes {names}, not {list(parameters)}.")
         points, shape = forward_points(self._surrogate.grid, x)
-        projection = Projection(
-            self._surrogate.levels, self._surrogate.grid, points, int(np.prod(shape))
-        )
-        theta = pt.stack(
-            [pt.as_tensor(parameters[name]).astype("float64") for name in self._surrogate.names]
-        )
+        projection = self._surrogate.at(points, int(np.prod(shape)))
+        theta = pt.stack([pt.as_tensor(parameters[name]).astype("float64") for name in names])
         return projection.symbolic_mean(theta).reshape(shape)
 
     @property
     def __signature__(self) -> inspect.Signature:
-        kind = inspect.Parameter
-        points = kind("_x" if "x" in self._surrogate.names else "x", kind.POSITIONAL_ONLY)
-        for name in self._surrogate.names:
+        kind, names = inspect.Parameter, self._surrogate.names
+        points = kind("_x" if "x" in names else "x", kind.POSITIONAL_ONLY)
+        for name in names:
             if not name.isidentifier() or keyword.iskeyword(name):
                 raise ValueError(f"A forward model cannot have an input {name!r}. Rename it.")
-        return inspect.Signature(
-            [points, *(kind(name, kind.KEYWORD_ONLY) for name in self._surrogate.names)]
-        )
+        return inspect.Signature([points, *(kind(name, kind.KEYWORD_ONLY) for name in names)])
 
     def _default_priors(self, x: Any = None, values: Any = None) -> dict[str, Any]:
         from ..priors.multi_fidelity import input_priors
@@ -201,7 +219,7 @@ class Emulator:
 
 
 def surrogate_of(emulator: Emulator) -> Surrogate:
-    return emulator._surrogate
+    return emulator._surrogate  # noqa: SLF001
 
 
 def emulate(
@@ -209,7 +227,7 @@ def emulate(
     *,
     link: Literal["additive", "scaled"] = "additive",
     eofs: int | Sequence[int | None] | None = None,
-    mean: Sequence[Any] | Callable | None = None,
+    mean: Terms | Sequence[Terms] = None,
     smoothness: float = 2.0,
     time: str | bool = True,
 ) -> Emulator:
@@ -217,7 +235,7 @@ def emulate(
 
     Parameters
     ----------
-    ensembles : Ensemble, or a list of them, cheapest first
+    ensembles : Ensemble, or a list of them, lowest fidelity first
         Their grids may differ, and their designs need not be nested.
     link : {"additive", "scaled"}
         Each fidelity is the one below plus δ, or ρ(s) times the one below plus δ.
@@ -274,23 +292,16 @@ def emulate(
             )
         ensembles[index] = Ensemble(runs.inputs.iloc[kept], runs.outputs.isel(run=kept))
 
-    levels = [fit_level(samples[0], outputs[0], counts[0])]
-    for index in range(1, len(ensembles)):
-        sample, cheaper, cheap = samples[index], samples[index - 1].inputs, outputs[index - 1]
-        below = cheaper_outputs(levels, cheap, sample.inputs)
-        scale = None
-        if link == "scaled":
-            scale = estimate_scale(sample, below, outputs[index], cheaper, cheap)
-        levels.append(fit_level(sample, outputs[index], counts[index], levels, below, scale))
+    levels = fit_levels(samples, outputs, counts, link == "scaled")
     return Emulator(Surrogate(ensembles, levels, link, grid.time))
 
 
 def _matching(ensembles: Ensemble | Sequence[Ensemble]) -> list[Ensemble]:
     """The ensembles, with their inputs in the first one's order."""
-    given = list(ensembles) if isinstance(ensembles, list | tuple) else [ensembles]
-    if not given or not all(isinstance(runs, Ensemble) for runs in given):
+    given = ensembles if isinstance(ensembles, list | tuple) else [ensembles]
+    listed = [runs for runs in given if isinstance(runs, Ensemble)]
+    if not listed or len(listed) < len(given):
         raise ValueError("Give a list of tc.ensemble(inputs, outputs), cheapest first.")
-    listed: list[Any] = given
     names = list(listed[0].inputs)
     for index, runs in enumerate(listed):
         if set(runs.inputs) != set(names):
@@ -298,18 +309,18 @@ def _matching(ensembles: Ensemble | Sequence[Ensemble]) -> list[Ensemble]:
                 f"Fidelity {index} has the inputs {list(runs.inputs)}, and fidelity 0 has {names}. "
                 "Give every fidelity the same inputs, in any order."
             )
-    units = {runs.outputs.attrs.get("units") for runs in listed} - {None}
+    units = {unit for runs in listed if (unit := runs.outputs.attrs.get("units")) is not None}
     if len(units) > 1:
         raise ValueError(
             f"The fidelities' outputs are in {sorted(units)}. Convert them to one unit."
         )
     if len(listed[-1]) > len(listed[0]):
         counts = [len(runs) for runs in listed]
-        warnings.warn(f"The fidelities have {counts} runs. List them cheapest first.", stacklevel=3)
+        warn(f"The fidelities have {counts} runs. List them cheapest first.")
     return [Ensemble(runs.inputs[names], runs.outputs) for runs in listed]
 
 
-def _for_each(setting: Any, several: bool, count: int, name: str) -> list:
+def _for_each(setting: Any, several: bool, count: int, name: str) -> list[Any]:
     if several and len(setting) != count:
         raise ValueError(
             f"{name} has {len(setting)} entries. Give one, or one per fidelity: {count}."
@@ -327,40 +338,3 @@ def _time_dimension(template: xr.DataArray, time: str | bool) -> str | None:
             "coordinate holds numbers or dates, or pass time=False."
         )
     return time
-
-
-_TOLERATED = 0.01  # The part of a prior or posterior that may lie outside without a warning.
-
-
-def prior_draws(parameters: Parameters, name: str) -> np.ndarray:
-    """Enough draws of an input to show its prior's extent."""
-    try:
-        return pm.draw(parameters.variables[name], 1000, random_seed=0, mode=INTERPRETED)
-    except NotImplementedError:  # An improper prior.
-        return np.array([-np.inf, np.inf])
-
-
-def warn_of_priors(parameters: Parameters, names: list[str], bounds: np.ndarray) -> None:
-    for name, ends in zip(names, bounds.T, strict=True):
-        if parameters.chosen[name].origin == USER and (
-            summary := _outside("prior", name, prior_draws(parameters, name), ends)
-        ):
-            warn(f"{summary} Narrow the prior, or add runs there.")
-
-
-def posterior_findings(draws: list[Draw], names: list[str], bounds: np.ndarray) -> list[Finding]:
-    summaries = (
-        _outside("posterior", name, np.array([draw[name] for draw in draws]), ends)
-        for name, ends in zip(names, bounds.T, strict=True)
-    )
-    return [Finding("caution", text, "Run the simulator there.") for text in summaries if text]
-
-
-def _outside(kind: str, name: str, draws: np.ndarray, ends: np.ndarray) -> str:
-    share = beyond(draws[:, None], ends[:, None]).mean()
-    if share <= _TOLERATED:
-        return ""
-    return (
-        f"{share:.0%} of the {kind} of {name!r} lies outside the design's range, "
-        f"{ends[0]:g} to {ends[1]:g}, where the emulator extrapolates."
-    )

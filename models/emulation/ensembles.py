@@ -1,14 +1,20 @@
-"""A simulator's runs: a table of inputs, and the output of each."""
+"""A simulator's runs: reading them, where they lie among the inputs, and saving them."""
 
 import json
-import warnings
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Hashable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 from scipy import spatial
+
+from ..core.messages import warn
+
+# A row for each run and a column for each input.
+type Inputs = pd.DataFrame | Mapping[str, ArrayLike] | ArrayLike
+
+_SAME = 1e-5  # Inputs closer than this part of their range are taken as one.
 
 
 class Ensemble:
@@ -34,22 +40,7 @@ class Ensemble:
         return f"<Ensemble of inputs {list(self.inputs)} and outputs ({sizes})>"
 
 
-def ensemble_to_tree(runs: Ensemble) -> xr.DataTree:
-    inputs = xr.Dataset(
-        {"values": (("row", "column"), runs.inputs.to_numpy())},
-        attrs={"names": json.dumps(list(runs.inputs))},
-    )
-    return xr.DataTree.from_dict({"inputs": inputs, "outputs": to_node(runs.outputs)})
-
-
-def ensemble_from_tree(tree: xr.DataTree) -> Ensemble:
-    outputs = from_node(tree["outputs"].to_dataset())
-    names = json.loads(tree["inputs"].attrs["names"])
-    index = outputs.get_index("run").rename(None)
-    return Ensemble(pd.DataFrame(tree["inputs"]["values"].values, index, names), outputs)
-
-
-def ensemble(inputs: Any, outputs: Any) -> Ensemble:
+def ensemble(inputs: Inputs, outputs: xr.Dataset | ArrayLike) -> Ensemble:
     """Pair a simulator's inputs with its outputs.
 
     Parameters
@@ -59,9 +50,8 @@ def ensemble(inputs: Any, outputs: Any) -> Ensemble:
     outputs : xarray.DataArray, pandas.DataFrame or array, (run, ...)
         A number, curve, map or space-time field for each run. Runs lie along the dimension
         ``run``, or else the first, in the rows' order unless they carry the rows' labels.
-        Coordinates and attributes are kept. Cells that
-        are NaN in every run are a mask. A run with any other NaN or infinity has failed, and is
-        dropped with a warning.
+        Coordinates and attributes are kept. Cells that are NaN in every run are a mask. A run
+        with any other NaN or infinity has failed, and is dropped with a warning.
 
     Returns
     -------
@@ -78,10 +68,9 @@ def ensemble(inputs: Any, outputs: Any) -> Ensemble:
         labels = field.get_index("run")
         if labels.is_unique and table.index.is_unique and labels.isin(table.index).all():
             if not labels.equals(table.index) and labels.equals(pd.RangeIndex(len(labels))):
-                warnings.warn(
+                warn(
                     "The inputs' index is in another order than the outputs' runs 0, 1, 2, ... "
-                    "They are matched by label. To match by position, reset the inputs' index.",
-                    stacklevel=2,
+                    "They are matched by label. To match by position, reset the inputs' index."
                 )
             field = field.sel(run=table.index.to_numpy())
     if isinstance(table.index, pd.MultiIndex) or not table.index.is_unique:
@@ -90,27 +79,24 @@ def ensemble(inputs: Any, outputs: Any) -> Ensemble:
 
     finite = np.isfinite(field.values).reshape(len(table), -1)
     failed = ~finite.any(axis=1) | (finite != finite.any(axis=0)).any(axis=1)
+    lost = _some_of(table.index[failed])
     if np.sum(~failed) < 2:
-        gaps = (
-            f"; runs {some_of(table.index[failed])} have NaN or infinite outputs"
-            * failed.any().item()
-        )
+        gaps = f"; runs {lost} have NaN or infinite outputs" if failed.any() else ""
         raise ValueError(
             f"An ensemble needs at least 2 complete runs, and this has {np.sum(~failed)}{gaps}. "
             "Add runs, or set cells that some runs lack to NaN in all of them."
         )
     if failed.any():
-        warnings.warn(
+        warn(
             f"Dropped {failed.sum()} failed runs of {len(table)}, whose outputs have NaN or "
-            f"infinite values: {some_of(table.index[failed])}.",
-            stacklevel=2,
+            f"infinite values: {lost}."
         )
         table, field = table[~failed], field.isel(run=~failed)
     _require_finite(table)
     return Ensemble(table, field)
 
 
-def input_rows(inputs: Any, names: Sequence[str]) -> pd.DataFrame:
+def input_rows(inputs: Inputs, names: Sequence[str]) -> pd.DataFrame:
     """New inputs as a table with these columns, from a table, a mapping, rows, or one flat row."""
     if isinstance(inputs, pd.Series) and set(map(str, inputs.index)) >= set(names):
         inputs = inputs.to_dict()
@@ -137,13 +123,13 @@ def input_rows(inputs: Any, names: Sequence[str]) -> pd.DataFrame:
     return table
 
 
-def some_of(labels: Any) -> str:
+def _some_of(labels: pd.Index) -> str:
     """The first few labels, for a message."""
     shown = ", ".join(map(str, labels[:10]))
     return shown + (f" and {len(labels) - 10} more" if len(labels) > 10 else "")
 
 
-def _named(inputs: pd.DataFrame | Mapping) -> pd.DataFrame:
+def _named(inputs: pd.DataFrame | Mapping[str, ArrayLike]) -> pd.DataFrame:
     if isinstance(inputs, Mapping):
         columns = np.broadcast_arrays(*map(np.atleast_1d, inputs.values()))
         inputs = pd.DataFrame(dict(zip(inputs, columns, strict=True)))
@@ -154,7 +140,7 @@ def _named(inputs: pd.DataFrame | Mapping) -> pd.DataFrame:
     return table
 
 
-def _input_table(inputs: Any) -> pd.DataFrame:
+def _input_table(inputs: Inputs) -> pd.DataFrame:
     if isinstance(inputs, xr.DataArray) and inputs.ndim <= 2:
         inputs = inputs.to_pandas()
     if not isinstance(inputs, pd.DataFrame | Mapping):
@@ -187,7 +173,7 @@ def _require_finite(table: pd.DataFrame) -> None:
         )
 
 
-def _output_field(outputs: Any) -> xr.DataArray:
+def _output_field(outputs: xr.Dataset | ArrayLike) -> xr.DataArray:
     if isinstance(outputs, xr.Dataset):
         if len(outputs.data_vars) != 1:
             raise ValueError(
@@ -217,9 +203,6 @@ def _output_field(outputs: Any) -> xr.DataArray:
     return outputs.reset_index(stacked) if stacked else outputs
 
 
-_SAME = 1e-5  # Inputs closer than this part of their range are taken as one.
-
-
 def design_bounds(tables: list[pd.DataFrame]) -> np.ndarray:
     """The least and greatest value (2, d) of each input; equal if it varies only by rounding."""
     rows = np.vstack(tables)
@@ -246,9 +229,9 @@ def distinct_runs(design: np.ndarray, outputs: np.ndarray) -> np.ndarray:
     return np.flatnonzero(keep)
 
 
-def shared_runs(design: np.ndarray, cheaper: np.ndarray) -> np.ndarray:
-    """For each run, the cheaper run at the same inputs (in the unit cube), or −1."""
-    distance, nearest = spatial.KDTree(cheaper).query(design, p=np.inf)
+def shared_runs(design: np.ndarray, lower: np.ndarray) -> np.ndarray:
+    """For each run, the lower fidelity's run at the same inputs (in the unit cube), or −1."""
+    distance, nearest = spatial.KDTree(lower).query(design, p=np.inf)
     return np.where(distance <= _SAME, nearest, -1)
 
 
@@ -259,7 +242,7 @@ def beyond(values: np.ndarray, bounds: np.ndarray) -> np.ndarray:
 
 
 def warn_outside(inputs: pd.DataFrame, bounds: np.ndarray) -> None:
-    """Warn the caller's caller of inputs outside the design's range."""
+    """Warn of inputs outside the design's range."""
     outside = beyond(inputs.to_numpy(), bounds)
     cases = [
         f"{name} = {inputs[name].to_numpy()[rows][0]:g} (the runs span {low:g} to {high:g})"
@@ -267,15 +250,32 @@ def warn_outside(inputs: pd.DataFrame, bounds: np.ndarray) -> None:
         if rows.any()
     ]
     if cases:
-        warnings.warn(
+        warn(
             f"{outside.any(axis=1).sum()} of {len(inputs)} inputs lie outside the design's range: "
-            f"{'; '.join(cases)}. The emulator extrapolates there; add runs to be sure of it.",
-            stacklevel=3,
+            f"{'; '.join(cases)}. The emulator extrapolates there; add runs to be sure of it."
         )
 
 
+def ensemble_to_tree(runs: Ensemble) -> xr.DataTree:
+    inputs = xr.Dataset(
+        {"values": (("row", "column"), runs.inputs.to_numpy())},
+        attrs={"names": json.dumps(list(runs.inputs))},
+    )
+    return xr.DataTree.from_dict({"inputs": inputs, "outputs": to_node(runs.outputs)})
+
+
+def ensemble_from_tree(tree: xr.DataTree) -> Ensemble:
+    outputs = from_node(tree["outputs"].to_dataset())
+    names = json.loads(tree["inputs"].attrs["names"])
+    index = outputs.get_index("run").rename(None)
+    return Ensemble(pd.DataFrame(tree["inputs"]["values"].values, index, names), outputs)
+
+
 def to_node(array: xr.DataArray) -> xr.Dataset:
-    """Number the dimensions and coordinates, and keep their names and attributes as JSON."""
+    """A user's labelled array as a dataset that NetCDF holds, whatever its names and attributes.
+
+    The dimensions and coordinates are numbered, and their names and attributes kept as JSON.
+    """
     axes = {dim: f"axis_{index}" for index, dim in enumerate(array.dims)}
     variables = {"values": (list(axes.values()), array.values)}
     described = []
@@ -311,7 +311,7 @@ def from_node(node: xr.Dataset) -> xr.DataArray:
     )
 
 
-def _plain(attrs: Mapping[Any, Any]) -> dict[str, Any]:
+def _plain(attrs: Mapping[Hashable, object]) -> dict[str, object]:
     return {
         str(key): value.tolist() if isinstance(value, np.ndarray | np.generic) else value
         for key, value in attrs.items()

@@ -1,10 +1,9 @@
 """One fidelity of an emulator: ρ(s) times the fidelity below, plus EOFs with uncertain loadings."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import xarray as xr
@@ -13,13 +12,20 @@ from scipy import linalg, special
 from ..ops.separable_matern import correlation, cross_correlation, matern_table
 from .covariance import diagonal
 from .ensembles import shared_runs
-from .loadings import Loadings, Sample
-
-type Moments = tuple[np.ndarray, np.ndarray]
+from .loadings import Loadings, Moments, Sample
 
 _MOST_EOFS = 30
 # An EOF costs runs² a prediction, and more with each time. Beyond these, only large ones are added.
 _CHEAP_RUNS, _CHEAP_LOADINGS = 200, 250
+_FOLDS = 8
+_CANDIDATES = 100  # Cross-validation works within the span of this many EOFs.
+
+# The grid of correlations and ridges over which ρ is averaged.
+_RANGES = (0.125, 0.5, 2.0, 8.0, 32.0, 256.0)
+_NUGGETS = (0.0, 1e-3, 1.0)
+_RIDGES = 10.0 ** np.arange(-10, 2.5)
+_MOST_VALUES = 100_000  # The grid is weighed on an even selection of places of about this size.
+
 _ARRAYS = {
     "scale": ("place",),
     "mean": ("time", "place"),
@@ -67,7 +73,7 @@ class Level:
 
     @classmethod
     def from_dataset(cls, saved: xr.Dataset) -> Self:
-        arrays: dict[str, Any] = {name: saved[name].values for name in _ARRAYS}
+        arrays = {name: saved[name].values for name in _ARRAYS}
         return cls(**arrays, loadings=Loadings.from_dataset(saved))
 
 
@@ -76,7 +82,7 @@ def predict_levels(levels: list[Level], inputs: np.ndarray) -> Moments:
     return assemble(levels, [level.loadings.mode_moments(inputs) for level in levels])
 
 
-def cheaper_outputs(levels: list[Level], outputs: np.ndarray, inputs: np.ndarray) -> np.ndarray:
+def outputs_at(levels: list[Level], outputs: np.ndarray, inputs: np.ndarray) -> np.ndarray:
     """The last level's ``outputs`` at the inputs (m, d), or its prediction where it was not run."""
     shared = levels[-1].runs_at(inputs)
     found = outputs[shared]
@@ -97,10 +103,6 @@ def assemble(levels: list[Level], moments: list[Moments]) -> Moments:
         variance = level.scale**2 * variance + spread @ level.patterns**2 + level.left_out_in_runs
         variance += novelty[:, None, None] * (level.left_out - level.left_out_in_runs)
     return mean, variance
-
-
-_FOLDS = 8
-_CANDIDATES = 100  # Cross-validation works within the span of this many EOFs.
 
 
 class Decomposition:
@@ -178,19 +180,6 @@ class Decomposition:
         return folds
 
 
-# The scale ρ(s) of the link high = ρ(s)·low + δ.
-#
-# At each place this is a regression through a few runs, whose errors δ are smooth in the inputs.
-# So it is generalised least squares (Le Gratiet 2013), with ρ drawn towards 1 by a ridge. The places
-# share the errors' correlation and the ridge. A few runs cannot pin those down, so the result is
-# averaged over a grid of them, weighted by likelihood.
-
-_RANGES = (0.125, 0.5, 2.0, 8.0, 32.0, 256.0)
-_NUGGETS = (0.0, 1e-3, 1.0)
-_RIDGES = 10.0 ** np.arange(-10, 2.5)
-_MOST_VALUES = 100_000  # The grid is weighed on an even selection of places of about this size.
-
-
 class Scale(NamedTuple):
     """ρ (place,), and the factor by which not knowing it multiplies δ's predictive variance."""
 
@@ -249,10 +238,15 @@ class _Regression:
         return weights, max((1 + self.nugget) / self.unit + variance.mean(), self.nugget)
 
 
-def estimate_scale(
+def _estimate_scale(
     sample: Sample, low: np.ndarray, high: np.ndarray, inputs: np.ndarray, cheap: np.ndarray
 ) -> Scale:
-    """Regress ``high`` on ``low``, both (n, time, place) at the sample.
+    """ρ(s) in high = ρ(s)·low + δ, where both are (n, time, place) at the sample.
+
+    At each place this is a regression through a few runs, whose errors δ are smooth in the inputs.
+    So it is generalised least squares (Le Gratiet 2013), with ρ drawn towards 1 by a ridge. The
+    places share the errors' correlation and the ridge. A few runs cannot pin those down, so the
+    result is averaged over a grid of them, weighted by likelihood.
 
     ``cheap`` (m, time, place) holds all the runs of the lower fidelity, at ``inputs`` (m, d).
     """
@@ -301,16 +295,31 @@ def estimate_scale(
     return Scale(factor, max(np.exp(log_inflation), 1.0))
 
 
-def fit_level(
+def fit_levels(
+    samples: list[Sample], outputs: list[np.ndarray], counts: list[int | None], scaled: bool
+) -> list[Level]:
+    """A level for each fidelity's outputs (run, time, place). ρ is 1 unless ``scaled``."""
+    levels: list[Level] = []
+    for index, (sample, own, count) in enumerate(zip(samples, outputs, counts, strict=True)):
+        scale, below = Scale(np.ones(own.shape[-1]), 1.0), None
+        if levels:
+            inputs, lower = samples[index - 1].inputs, outputs[index - 1]
+            below = outputs_at(levels, lower, sample.inputs)
+            if scaled:
+                scale = _estimate_scale(sample, below, own, inputs, lower)
+        levels.append(_fit_level(sample, own, count, levels, below, scale))
+    return levels
+
+
+def _fit_level(
     sample: Sample,
     outputs: np.ndarray,
     count: int | None,
-    cheaper: Sequence[Level] = (),
-    below: np.ndarray | None = None,
-    scale: Scale | None = None,
+    lower: list[Level],
+    below: np.ndarray | None,
+    scale: Scale,
 ) -> Level:
     """Fit ``count`` EOFs, or as many as are useful, to outputs − scale·below (run, time, place)."""
-    scale = scale or Scale(np.ones(outputs.shape[-1]), 1.0)
     anomalies = outputs.copy() if below is None else outputs - scale.factor * below
     # Subtracting a run first leaves exact zeros where nothing varies.
     first = anomalies[0].copy()
@@ -327,10 +336,10 @@ def fit_level(
 
     missed, in_runs = eofs.missed(len(patterns)), eofs.variance_left_out(len(patterns))
     leak = np.zeros((len(patterns), len(sample.times)))
-    if cheaper:
-        mimicked = cheaper[0].patterns * np.prod([x.scale for x in cheaper], axis=0) * scale.factor
+    if lower:
+        mimicked = lower[0].patterns * np.prod([x.scale for x in lower], axis=0) * scale.factor
         error = loadings.typical_variance().sum(axis=1) @ patterns**2
-        leak = _leak(missed, mimicked, cheaper[0].loadings, error)
+        leak = _leak(missed, mimicked, lower[0].loadings, error)
         missed -= missed @ np.linalg.pinv(mimicked) @ mimicked * mimicked.any(axis=0)
     left_out = np.maximum(np.mean(missed**2, axis=(0, 1)), in_runs)
     return Level(scale.factor, first + shift, patterns, left_out, in_runs, leak, loadings)

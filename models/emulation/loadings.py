@@ -9,15 +9,22 @@ import json
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
+import pytensor.tensor as pt
 import xarray as xr
+from pytensor.tensor import TensorVariable
 from scipy import linalg, special
 
+from ..ops.kriging import as_data, kriging
 from ..ops.separable_matern import correlation, cross_correlation, matern_table
 from .covariance import Likelihood, spectrum
 from .trends import Trend
+
+# A mean and a variance.
+type Moments = tuple[np.ndarray, np.ndarray]
+type SymbolicMoments = tuple[TensorVariable, TensorVariable]
 
 _FEW_RUNS = 100  # With more, the ranges are as good as known.
 
@@ -31,7 +38,7 @@ class Sample(NamedTuple):
     trend: Trend = Trend()
     smoothness: float = 2.0
 
-    def unit(self, inputs: Any) -> Any:
+    def unit(self, inputs: np.ndarray) -> np.ndarray:
         """Inputs scaled to the unit cube."""
         return (inputs - self.bounds[0]) * self.stretch()
 
@@ -144,53 +151,18 @@ class Loadings:
         for series in np.moveaxis(values, -1, 0):
             likelihood = Likelihood(design, sample.unit_times(), trend, series, table)
             best = likelihood.maximise()
-            pooled, by_mode = cls._at(sample, series, best)._variance_estimates()
+            pooled, by_mode = _variance_estimates(_process(sample, series, best))
             # A simulator is seldom stationary in time, so each mode has a say in its own variance.
             variances = (freedom * by_mode + pooled) / (freedom + 1)
-            inflation = student_inflation(freedom)
+            inflation = _student_inflation(freedom)
             if len(series) <= _FEW_RUNS and not likelihood.is_flat:
-                inflation += cls._cost_of_ranges(sample, series, best, likelihood)
+                inflation += _cost_of_ranges(sample, series, best, likelihood)
             part = cls(sample, series[..., None], best[None], variances[None], np.ones(1))
             parts.append(part.inflated(inflation))
         return cls.join(parts)
 
-    @classmethod
-    def _at(cls, sample: Sample, series: np.ndarray, parameters: np.ndarray) -> Self:
-        return cls(
-            sample, series[..., None], parameters[None], np.ones_like(series[:1]), np.ones(1)
-        )
-
-    def _variance_estimates(self) -> tuple[float, np.ndarray]:
-        """σ² of one process, from all modes and from each (mode,).
-
-        It is the likeliest value, unless the errors on runs left out ask for more.
-        """
-        errors, expected = self.factors.left_out_error[0], self.factors.left_out_variance[0]
-        rotated = (self.values - self.values.mean(axis=0))[..., 0] @ self.modes[0]
-        freedom = len(rotated) - self.factors.coefficients.shape[-1]
-        likeliest = np.sum(rotated.T * errors / expected, axis=1) / freedom
-        validated = np.mean(errors**2 / expected, axis=1)
-        return max(likeliest.mean(), validated.mean()), np.maximum(likeliest, validated)
-
     def inflated(self, factor: float) -> Self:
         return replace(self, variances=factor * self.variances, inflation=factor * self.inflation)
-
-    @classmethod
-    def _cost_of_ranges(
-        cls, sample: Sample, series: np.ndarray, best: np.ndarray, likelihood: Likelihood
-    ) -> float:
-        """How far plausible ranges move predictions, in units of the predictive variance."""
-        # The trend is the same whatever the ranges, and may be undefined between the runs.
-        trend = sample.regressors(sample.inputs)
-        series = series - trend @ np.linalg.lstsq(trend, series)[0]
-        sample = sample._replace(trend=Trend())
-        low, high = sample.bounds
-        probes = low + (high - low) * np.random.default_rng(0).random((len(low), 32)).T
-        fitted = cls._at(sample, series, best)
-        mean, variance = fitted.mode_moments(probes)
-        others = [cls._at(sample, series, draw) for draw in likelihood.plausible(best, 8)]
-        moved = np.mean([np.sum((other.mode_moments(probes)[0] - mean) ** 2) for other in others])
-        return moved / (variance.sum() * fitted._variance_estimates()[0])
 
     @classmethod
     def join(cls, parts: Sequence[Self]) -> Self:
@@ -216,7 +188,7 @@ class Loadings:
         """Each process's orthonormal modes in time, (k, time, mode)."""
         return self.factors.modes
 
-    def mode_moments(self, inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def mode_moments(self, inputs: np.ndarray) -> Moments:
         """Mean and variance (m, k, mode) at the inputs (m, d)."""
         design, points = self.sample.unit(self.sample.inputs), self.sample.unit(inputs)
         terms, table = self.sample.regressors(inputs), matern_table(self.sample.smoothness)
@@ -233,17 +205,17 @@ class Loadings:
             variance[:, e] = np.maximum(unexplained + of_trend, own.floor)
         return mean, variance
 
-    def predict(self, inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def predict(self, inputs: np.ndarray) -> Moments:
         """Mean and variance (m, time, k) at the inputs (m, d)."""
         return self.in_time(*self.mode_moments(inputs))
 
-    def left_out_mode_moments(self) -> tuple[np.ndarray, np.ndarray]:
+    def left_out_mode_moments(self) -> Moments:
         """Mean and variance (n, k, mode) of each run given the others, at fixed parameters."""
         rotated = (self.values.transpose(2, 0, 1) @ self.modes).transpose(1, 0, 2)
         error, variance = self.factors.left_out_error, self.factors.left_out_variance
         return rotated - error.transpose(2, 0, 1), variance.transpose(2, 0, 1)
 
-    def leave_one_out(self) -> tuple[np.ndarray, np.ndarray]:
+    def leave_one_out(self) -> Moments:
         """The same as (n, time, k)."""
         return self.in_time(*self.left_out_mode_moments())
 
@@ -251,30 +223,26 @@ class Loadings:
         """The variance (k, mode) at a new input among the runs."""
         return np.median(self.factors.left_out_variance, axis=-1)
 
-    def in_time(self, mean: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def in_time(self, mean: np.ndarray, variance: np.ndarray) -> Moments:
         """Turn moments (m, k, mode) into moments (m, time, k)."""
         return (
             (self.modes @ mean.transpose(1, 2, 0)).T,
             (self.modes**2 @ variance.transpose(1, 2, 0)).T,
         )
 
-    def symbolic_mode_moments(self, theta: Any, variances: int | None = None) -> tuple[Any, Any]:
+    def symbolic_mode_moments(
+        self, theta: TensorVariable, variances: int | None = None
+    ) -> SymbolicMoments:
         """Differentiable mean and variance (k, mode) at a PyTensor vector (d,) of inputs.
 
         With ``variances``, only that many processes' are computed, and the others' are meaningless.
         """
-        import pytensor.tensor as pt
-
-        from ..ops.kriging import as_data, kriging
-
         low, stretch = self.sample.bounds[0], self.sample.stretch()
         parts = [(theta - as_data(low)) * as_data(stretch), np.ones(1)]
         centre, basis = self.sample.trend_basis()
         if basis.size:
-            terms = self.sample.trend([theta[i] for i in range(self.sample.bounds.shape[1])], pt)
-            parts.append(
-                ((pt.stack(terms) - as_data(centre))[:, None] * as_data(basis)).sum(axis=0)
-            )
+            terms = pt.stack(self.sample.trend([theta[i] for i in range(len(low))], pt))
+            parts.append(((terms - as_data(centre))[:, None] * as_data(basis)).sum(axis=0))
         arrays = [
             np.ascontiguousarray(self.sample.unit(self.sample.inputs)),
             np.ascontiguousarray(np.exp(self.parameters[:, :-2])),
@@ -284,7 +252,7 @@ class Loadings:
         ]
         return kriging(pt.concatenate(parts), arrays)
 
-    def symbolic(self, theta: Any) -> tuple[Any, Any]:
+    def symbolic(self, theta: TensorVariable) -> SymbolicMoments:
         """Differentiable mean and variance (time, k) at a PyTensor vector (d,) of inputs."""
         mean, variance = self.symbolic_mode_moments(theta)
         return (
@@ -329,6 +297,42 @@ class Loadings:
         return cls(sample, *(saved[name].values for name in names))
 
 
-def student_inflation(freedom: float) -> float:
+def _process(sample: Sample, series: np.ndarray, parameters: np.ndarray) -> Loadings:
+    """One process with the values (n, T), at these parameters and σ² = 1."""
+    variances = np.ones_like(series[:1])
+    return Loadings(sample, series[..., None], parameters[None], variances, np.ones(1))
+
+
+def _variance_estimates(process: Loadings) -> tuple[float, np.ndarray]:
+    """σ² of one process, from all modes and from each (mode,).
+
+    It is the likeliest value, unless the errors on runs left out ask for more.
+    """
+    errors, expected = process.factors.left_out_error[0], process.factors.left_out_variance[0]
+    rotated = (process.values - process.values.mean(axis=0))[..., 0] @ process.modes[0]
+    freedom = len(rotated) - process.factors.coefficients.shape[-1]
+    likeliest = np.sum(rotated.T * errors / expected, axis=1) / freedom
+    validated = np.mean(errors**2 / expected, axis=1)
+    return max(likeliest.mean(), validated.mean()), np.maximum(likeliest, validated)
+
+
+def _cost_of_ranges(
+    sample: Sample, series: np.ndarray, best: np.ndarray, likelihood: Likelihood
+) -> float:
+    """How far plausible ranges move predictions, in units of the predictive variance."""
+    # The trend is the same whatever the ranges, and may be undefined between the runs.
+    trend = sample.regressors(sample.inputs)
+    series = series - trend @ np.linalg.lstsq(trend, series)[0]
+    sample = sample._replace(trend=Trend())
+    low, high = sample.bounds
+    probes = low + (high - low) * np.random.default_rng(0).random((len(low), 32)).T
+    fitted = _process(sample, series, best)
+    mean, variance = fitted.mode_moments(probes)
+    others = [_process(sample, series, draw) for draw in likelihood.plausible(best, 8)]
+    moved = np.mean([np.sum((other.mode_moments(probes)[0] - mean) ** 2) for other in others])
+    return moved / (variance.sum() * _variance_estimates(fitted)[0])
+
+
+def _student_inflation(freedom: float) -> float:
     """The factor on a variance that gives a normal the 95% interval of Student's t."""
     return (special.stdtrit(freedom, 0.975) / special.ndtri(0.975)) ** 2

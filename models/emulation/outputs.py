@@ -1,18 +1,20 @@
 """The coordinates of a simulator's output, and linear interpolation from them to other points."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from scipy import sparse, spatial
 
+from ..geo.axes import EASTWARD, NORTHWARD
+from ..geo.grids import bracket
+
+# The coordinates of some points, each (n,), by name.
+type Points = Mapping[str, np.ndarray]
+
 _ROUNDING = 1e-6  # Coordinates are often stored in single precision.
-_EAST, _NORTH = (
-    ("x", "east", "easting", "lon", "longitude"),
-    ("y", "north", "northing", "lat", "latitude"),
-)
 
 
 class Stencil(NamedTuple):
@@ -36,6 +38,8 @@ class OutputLayout:
         self.order = [time, *self.space] if time else self.space
         self.times = _numbers(template[time].values) if time else np.zeros(1)
         self.valid = np.isfinite(self.flatten(template))
+        # The attributes that predictions inherit.
+        self.attrs = {key: value for key, value in template.attrs.items() if key == "units"}
 
     def flatten(self, field: xr.DataArray) -> np.ndarray:
         """(..., time, place) from a field on this grid."""
@@ -49,7 +53,7 @@ class OutputLayout:
             np.where(self.valid, values, np.nan).reshape(shape),
             coords=self.template.coords,
             dims=[*leading, *self.order],
-            attrs={key: value for key, value in self.template.attrs.items() if key == "units"},
+            attrs=self.attrs,
         )
         return field.transpose(*leading, *self.template.dims)
 
@@ -57,14 +61,14 @@ class OutputLayout:
         """The coordinates that locate a cell: each dimension's own, or those lying along it."""
         names: list[str] = []
         for dim in map(str, self.template.dims):
-            along = self._auxiliary(dim)
+            along = self.auxiliary(dim)
             numbered = len(along) > 1 and self.template[dim].dtype.kind in "iu"
             if not along or (dim in self.template.indexes and not numbered):
                 along = [dim]
             names += [name for name in along if name not in names]
-        # Maps are stored as (y, x), but points are written (x, y).
-        east = [i for i, name in enumerate(names) if name.lower() in _EAST]
-        north = [i for i, name in enumerate(names) if name.lower() in _NORTH]
+        # Maps are stored as (y, x), but points are written (x, y). Indices stay (row, column).
+        east = [i for i, name in enumerate(names) if name.lower() in EASTWARD]
+        north = [i for i, name in enumerate(names) if name.lower() in set(NORTHWARD) - {"row"}]
         if east and north and north[0] < east[0]:
             names[north[0]], names[east[0]] = names[east[0]], names[north[0]]
         return names
@@ -73,15 +77,13 @@ class OutputLayout:
         """Every dimension and coordinate at each cell, in the order (time, place)."""
         return cell_columns(self.template.transpose(*self.order))
 
-    def locate_times(self, points: Mapping[str, np.ndarray], count: int) -> Stencil:
+    def locate_times(self, points: Points, count: int) -> Stencil:
         if self.time is None:
             return _single(np.zeros(count, int), np.zeros(count, bool))
         self._require(self.time, points)
         return _along(self.time, self.template[self.time].values, points[self.time])
 
-    def locate_places(
-        self, points: Mapping[str, np.ndarray], count: int
-    ) -> tuple[sparse.csr_array, np.ndarray]:
+    def locate_places(self, points: Points, count: int) -> tuple[sparse.csr_array, np.ndarray]:
         """Weights (n, place), and which points are masked or outside (those take the edge)."""
         sizes = [self.template.sizes[dim] for dim in self.space]
         strides = {dim: int(np.prod(sizes[i + 1 :])) for i, dim in enumerate(self.space)}
@@ -104,8 +106,8 @@ class OutputLayout:
         matrix.eliminate_zeros()
         return matrix, outside | (total <= 0)
 
-    def _locate(self, dim: str, points: Mapping[str, np.ndarray]) -> tuple[list[str], Stencil]:
-        names = [name for name in self._auxiliary(dim) if name in points]
+    def _locate(self, dim: str, points: Points) -> tuple[list[str], Stencil]:
+        names = [name for name in self.auxiliary(dim) if name in points]
         # Stations are often just numbered, and then their positions say more than their numbers.
         numbered = len(names) > 1 and self.template[dim].dtype.kind in "iu"
         if not names or (dim in points and dim in self.template.indexes and not numbered):
@@ -116,7 +118,8 @@ class OutputLayout:
         wanted = np.column_stack([points[name] for name in names]).astype(float)
         return list(map(str, coordinates[0].dims)), _scattered(names, nodes.astype(float), wanted)
 
-    def _auxiliary(self, dim: str) -> list[str]:
+    def auxiliary(self, dim: str) -> list[str]:
+        """The numeric coordinates that lie along a dimension in space, besides its own."""
         return [
             str(name)
             for name, coordinate in self.template.coords.items()
@@ -127,7 +130,7 @@ class OutputLayout:
             and coordinate.dtype.kind in "iuf"
         ]
 
-    def _require(self, dim: str, points: Mapping[str, np.ndarray]) -> None:
+    def _require(self, dim: str, points: Points) -> None:
         if dim not in points:
             raise ValueError(
                 f"The points have the coordinates {list(points)}, which do not say where they lie "
@@ -135,12 +138,15 @@ class OutputLayout:
             )
 
 
+def at_cells(array: xr.DataArray, field: xr.DataArray) -> np.ndarray:
+    """An array with some of a field's dimensions, at each of the field's cells."""
+    return array.variable.set_dims(dict(field.sizes)).values.ravel()
+
+
 def cell_columns(field: xr.DataArray) -> dict[str, np.ndarray]:
     """Every dimension and coordinate of a field, at each of its cells."""
-    return {
-        str(name): field[name].variable.set_dims(dict(field.sizes)).values.ravel()
-        for name in dict.fromkeys([*field.dims, *field.coords])
-    }
+    names = dict.fromkeys([*field.dims, *field.coords])
+    return {str(name): at_cells(field[name], field) for name in names}
 
 
 def regrid(outputs: xr.DataArray, target: OutputLayout) -> np.ndarray:
@@ -162,7 +168,7 @@ def regrid(outputs: xr.DataArray, target: OutputLayout) -> np.ndarray:
     if same_shape and all(np.array_equal(template[name], target.template[name]) for name in shared):
         return values * target.valid
     for dim in map(str, template.dims):
-        located = all(dim in g.template.indexes or g._auxiliary(dim) for g in (source, target))
+        located = all(dim in g.template.indexes or g.auxiliary(dim) for g in (source, target))
         if not located and template.sizes[dim] != target.template.sizes[dim]:
             raise ValueError(
                 f"The fidelities have {template.sizes[dim]} and {target.template.sizes[dim]} "
@@ -182,7 +188,7 @@ def regrid(outputs: xr.DataArray, target: OutputLayout) -> np.ndarray:
     return moved * target.valid
 
 
-def _numbers(values: np.ndarray, origin: Any = None) -> np.ndarray:
+def _numbers(values: np.ndarray, origin: np.ndarray | None = None) -> np.ndarray:
     """Coordinates as floats; dates and durations become seconds from the origin."""
     if values.dtype.kind in "mM":
         return (values - (values[0] if origin is None else origin)) / np.timedelta64(1, "s")
@@ -215,7 +221,9 @@ def _along(name: str, nodes: np.ndarray, points: np.ndarray) -> Stencil:
         ) from None
     order = np.argsort(axis)
     axis = axis[order]
-    position = np.interp(np.nan_to_num(wanted), axis, np.arange(len(axis)))
+    position = np.zeros(len(wanted))
+    if axis[-1] > axis[0]:  # Not if there is one node, or one is NaN.
+        position = np.add(*bracket(np.nan_to_num(axis), np.nan_to_num(wanted)))
     position = np.where(np.abs(position - position.round()) < _ROUNDING, position.round(), position)
     before = position.astype(int)
     after = np.minimum(before + 1, len(axis) - 1)

@@ -1,17 +1,17 @@
-"""An emulator's dearest fidelity at given points: a linear map from all its levels' loadings."""
+"""An emulator's highest fidelity at given points: a linear map from all its levels' loadings."""
 
-from collections.abc import Mapping
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from numpy.typing import ArrayLike
+from pytensor.tensor import TensorVariable
 from scipy import linalg, sparse
 
 from ..ops.kriging import as_data
 from .levels import Level
-from .loadings import Loadings
-from .outputs import OutputLayout
+from .loadings import Loadings, Moments, SymbolicMoments
+from .outputs import OutputLayout, Points
 
 # The likelihood factorises a matrix with this side at most: EOFs times times.
 _MOST_CORRELATED = 256
@@ -26,9 +26,7 @@ class Projection:
     error's variance is ``left_out``. Variances are those that a likelihood should use.
     """
 
-    def __init__(
-        self, levels: list[Level], grid: OutputLayout, points: Mapping[str, np.ndarray], count: int
-    ) -> None:
+    def __init__(self, levels: list[Level], grid: OutputLayout, points: Points, count: int) -> None:
         weights, outside = grid.locate_places(points, count)
         times = grid.locate_times(points, count)
         # The grid's times may be in any order, and here they ascend.
@@ -79,13 +77,13 @@ class Projection:
         starts = np.arange(count + 1) * 2 * k
         return sparse.csr_array((values.ravel(), columns.ravel(), starts), shape=(count, k * times))
 
-    def mode_moments(self, inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def mode_moments(self, inputs: np.ndarray) -> Moments:
         """Mean and variance (m, k, mode) at the inputs (m, d)."""
         means, variances = zip(*(each.mode_moments(inputs) for each in self.loadings), strict=True)
         variance = self._varying * np.concatenate(variances, axis=1) + self._steady
         return np.concatenate(means, axis=1), variance
 
-    def predict(self, inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def predict(self, inputs: np.ndarray) -> Moments:
         """Mean and variance (m, point) at the inputs (m, d)."""
         mean, variance = (each.reshape(len(inputs), -1) for each in self.mode_moments(inputs))
         centre, spread = np.empty((2, len(inputs), len(self.rows)))
@@ -100,14 +98,14 @@ class Projection:
         """Groups of points few enough for a dense row of `matrix` each."""
         return [slice(start, start + 4096) for start in range(0, len(self.rows), 4096)]
 
-    def symbolic_mode_moments(self, theta: Any) -> tuple[Any, Any]:
+    def symbolic_mode_moments(self, theta: TensorVariable) -> SymbolicMoments:
         """Mean and variance (k, mode) at a PyTensor vector (d,)."""
         moments = [each.symbolic_mode_moments(theta, _followed(each)) for each in self.loadings]
         means, variances = zip(*moments, strict=True)
         variance = as_data(self._varying) * pt.concatenate(variances) + as_data(self._steady)
         return pt.concatenate(means), variance
 
-    def symbolic_mean(self, theta: Any) -> Any:
+    def symbolic_mean(self, theta: TensorVariable) -> TensorVariable:
         """The mean (point,) at a PyTensor vector (d,)."""
         mean = pt.concatenate([each.symbolic_mode_moments(theta, 0)[0] for each in self.loadings])
         basis = self.matrix @ linalg.block_diag(*self.modes)
@@ -144,9 +142,10 @@ def likelihood_variances(
     return varying, steady, total[minor] @ patterns[minor] ** 2
 
 
-def forward_points(grid: OutputLayout, x: Any) -> tuple[dict[str, np.ndarray], tuple[int, ...]]:
+def forward_points(grid: OutputLayout, x: ArrayLike) -> tuple[Points, tuple[int, ...]]:
     """The grid's coordinates at a forward model's points (n, p), and the shape of its result."""
-    x = np.asarray(x, dtype=float).reshape(len(x), -1)
+    x = np.asarray(x, dtype=float)
+    x = x.reshape(len(x), -1)
     axes = grid.axes()
     vector = grid.template.sizes.get("component") == 3 and x.shape[1] == len(axes) - 1
     if vector:
@@ -165,9 +164,7 @@ def forward_points(grid: OutputLayout, x: Any) -> tuple[dict[str, np.ndarray], t
     return points | {"component": np.tile(labels, len(x))}, (len(x), 3)
 
 
-def _refuse_outside(
-    outside: np.ndarray, grid: OutputLayout, points: Mapping[str, np.ndarray]
-) -> None:
+def _refuse_outside(outside: np.ndarray, grid: OutputLayout, points: Points) -> None:
     if not outside.any():
         return
     first = np.argmax(outside)

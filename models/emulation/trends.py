@@ -4,12 +4,19 @@ import ast
 import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from types import ModuleType
 
 import numpy as np
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
+
+from ..core.types import Tensor
+
+# Formulas, or a function of the inputs that returns the terms.
+type Terms = str | Sequence[str] | Callable[..., Tensor | Sequence[Tensor]] | None
 
 _FUNCTIONS = ("abs", "arctan", "cos", "exp", "log", "log10", "sin", "sqrt", "tanh")
-_OPERATORS: dict[type, Callable] = {
+_OPERATORS: dict[type, Callable[..., Tensor]] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
     ast.Mult: operator.mul,
@@ -28,7 +35,7 @@ class Trend:
     names: tuple[str, ...] = ()
     terms: tuple[str, ...] = ()
 
-    def __call__(self, columns: Sequence[Any], library: Any = np) -> list:
+    def __call__(self, columns: Sequence[Tensor], library: ModuleType = np) -> list[Tensor]:
         """Each term at the inputs' ``columns``, computed with NumPy or ``pytensor.tensor``."""
         # Positions serve for names that cannot be written in a formula.
         known = {f"_{index}": columns[index] for index in range(len(self.names))}
@@ -50,8 +57,10 @@ class Trend:
                 )
         return values
 
-    def _evaluate(self, node: ast.expr, term: str, known: dict[str, Any], library: Any) -> Any:
-        def inner(child: ast.expr) -> Any:
+    def _evaluate(
+        self, node: ast.expr, term: str, known: dict[str, Tensor], library: ModuleType
+    ) -> Tensor:
+        def inner(child: ast.expr) -> Tensor:
             return self._evaluate(child, term, known, library)
 
         match node:
@@ -74,8 +83,7 @@ class Trend:
         )
 
 
-def as_trend(mean: str | Sequence[str] | Callable | None, names: Sequence[str]) -> Trend:
-    """A trend from formulas, or from a function of the inputs that returns the terms."""
+def as_trend(mean: Terms, names: Sequence[str]) -> Trend:
     if callable(mean):
         mean = _trace(mean, names)
     terms = [mean] if isinstance(mean, str) else list(mean or ())
@@ -93,10 +101,8 @@ def _parse(term: str) -> ast.expr:
         ) from None
 
 
-def _trace(function: Callable, names: Sequence[str]) -> list[str]:
+def _trace(function: Callable[..., object], names: Sequence[str]) -> list[str]:
     """Write down what the function does to symbolic inputs."""
-    import pytensor.tensor as pt
-
     symbols = {
         name: pt.dscalar(name if name.isidentifier() else f"_{index}")
         for index, name in enumerate(names)
@@ -112,7 +118,7 @@ def _trace(function: Callable, names: Sequence[str]) -> list[str]:
     return [_formula(pt.as_tensor_variable(term)) for term in terms]
 
 
-def _formula(variable: Any) -> str:
+def _formula(variable: TensorVariable) -> str:
     if variable.owner is None:
         return variable.name or f"({float(variable.data)!r})"
     operation = str(getattr(variable.owner.op, "scalar_op", variable.owner.op)).lower()

@@ -1,4 +1,4 @@
-"""Leave-one-run-out predictions of an emulator, without refitting."""
+"""Leave-one-run-out predictions of an emulator, without refitting, and their plot."""
 
 import numpy as np
 import xarray as xr
@@ -7,8 +7,11 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from ..core.plotting import literal, new_figure, with_units
-from .levels import Level, Moments, assemble, cheaper_outputs
+from .levels import Level, assemble, outputs_at
+from .loadings import Moments
 from .outputs import OutputLayout
+
+_MOST_POINTS = 3000
 
 
 def leave_one_run_out(
@@ -21,18 +24,13 @@ def leave_one_run_out(
     cells = [dim for dim in simulated.dims if dim != "run"]
     # Cells that never vary have no error to score.
     z = ((predicted - simulated) / sd.where(sd > 0)).drop_attrs()
-    return xr.Dataset(
-        {
-            "simulated": simulated,
-            "mean": predicted,
-            "sd": sd,
-            "rmse": (((predicted - simulated) ** 2).mean(cells) ** 0.5).assign_attrs(sd.attrs),
-            "coverage": (abs(z) < 1.96).where(z.notnull()).mean(cells),
-            "log_score": (-(z**2) / 2 - np.log(sd.where(sd > 0) * np.sqrt(2 * np.pi)))
-            .drop_attrs()
-            .mean(cells),
-        }
-    )
+    log_density = -(z**2) / 2 - np.log(sd.where(sd > 0) * np.sqrt(2 * np.pi))
+    scores = {
+        "rmse": (((predicted - simulated) ** 2).mean(cells) ** 0.5).assign_attrs(sd.attrs),
+        "coverage": (abs(z) < 1.96).where(z.notnull()).mean(cells),
+        "log_score": log_density.drop_attrs().mean(cells),
+    }
+    return xr.Dataset({"simulated": simulated, "mean": predicted, "sd": sd} | scores)
 
 
 def _left_out(levels: list[Level], outputs: list[np.ndarray]) -> Moments:
@@ -63,11 +61,8 @@ def _residuals(levels: list[Level], outputs: list[np.ndarray]) -> np.ndarray:
     residuals = outputs[-1] - level.mean - level.loadings.values @ level.patterns
     if len(levels) > 1:
         inputs = level.loadings.sample.inputs
-        residuals -= level.scale * cheaper_outputs(levels[:-1], outputs[-2], inputs)
+        residuals -= level.scale * outputs_at(levels[:-1], outputs[-2], inputs)
     return residuals
-
-
-_MOST_POINTS = 3000
 
 
 def plot_validation(fidelities: list[xr.Dataset]) -> Figure:

@@ -9,8 +9,9 @@ import xarray as xr
 from scipy import spatial, special
 from scipy.stats import qmc
 
-from ..emulation.emulator import prior_draws, surrogate_of
-from ..priors.parameters import USER
+from ..core.model import internals
+from ..core.parameters import Parameters
+from ..emulation.emulator import Surrogate
 from .model import MultiFidelityModel
 
 _CANDIDATES = 512  # From the posterior, and as many again spread over the prior.
@@ -24,7 +25,7 @@ def suggest_runs(
 ) -> pd.DataFrame:
     """The inputs at which to run every fidelity next.
 
-    Each maximises the expected improvement: how much closer than any run so far the dearest
+    Each maximises the expected improvement: how much closer than any run so far the highest
     fidelity is expected to come, summed over the observations. Within a batch, each choice takes
     the earlier ones to have returned what the emulator predicts, and keeps its distance from them.
 
@@ -48,22 +49,20 @@ def suggest_runs(
         raise ValueError(f"model is a {type(model).__name__}. Give a tc.multi_fidelity_model.")
     if not isinstance(n, Integral) or n < 1:
         raise ValueError(f"n is {n!r}, but it must be a whole number from 1 up.")
-    if not model._calibration_names:
+    data, parameters = internals(model).data, internals(model).parameters
+    if not parameters.calibration_names:
         raise ValueError("Every input is fixed, so there is no run to choose. Give one a prior.")
-    rng, emulator, observed = np.random.default_rng(seed), model._emulator, model._observed
-    draws = model._draws(fit, _CANDIDATES)
-    posterior = model._inputs(draws)
-    low, high = _search_box(model, posterior)
+    rng, surrogate, observed = np.random.default_rng(seed), data.surrogate, data.observed
+    draws = parameters.draws(fit, _CANDIDATES)
+    posterior = surrogate.inputs_of(draws)
+    low, high = _search_box(surrogate, parameters, posterior)
     span = np.where(high > low, high - low, np.inf)
     spread = low + (high - low) * qmc.Sobol(len(low), rng=rng).random(_CANDIDATES)
     candidates = np.vstack([posterior, spread])
-    weights = 1 / observed.noise_variance(np.median([draw["noise_sd"] for draw in draws]))
+    weights = 1 / observed.noise_variance(*draws)
 
-    at = copy.copy(model._projection)
-    runs = surrogate_of(emulator).ensembles[-1]
-    outputs = np.nan_to_num(surrogate_of(emulator).grid.flatten(runs.outputs)).reshape(
-        len(runs), -1
-    )
+    at, runs = copy.copy(data.projection), surrogate.ensembles[-1]
+    outputs = np.nan_to_num(surrogate.grid.flatten(runs.outputs)).reshape(len(runs), -1)
     closest = np.abs(at.interpolation @ outputs.T - observed.values[:, None]).min(axis=1)
     done = runs.inputs.to_numpy()
     # A run that only measures noise leaves the improvement as it was. So each run of a batch keeps
@@ -93,7 +92,7 @@ def suggest_runs(
         closest = np.minimum(closest, np.abs(at.predict(chosen)[0][0] - observed.values))
         if len(gains) < n:
             at.loadings = [each.believing(chosen) for each in at.loadings]
-    table = pd.DataFrame(done[len(runs) :], columns=surrogate_of(emulator).names)
+    table = pd.DataFrame(done[len(runs) :], columns=surrogate.names)
     table.attrs["expected_improvement"] = gains
     return table
 
@@ -109,11 +108,10 @@ def expected_improvement(miss: np.ndarray, variance: np.ndarray, closest: np.nda
     return np.where(closest < 1e-3 * sd, flat, inside + sd * edges / np.sqrt(2 * np.pi)).clip(0)
 
 
-def _search_box(model: MultiFidelityModel, posterior: np.ndarray) -> np.ndarray:
+def _search_box(surrogate: Surrogate, parameters: Parameters, posterior: np.ndarray) -> np.ndarray:
     """The design's range (2, d), cut to the priors, and widened to where the posterior went."""
-    box = surrogate_of(model._emulator).bounds.copy()
-    for index, name in enumerate(surrogate_of(model._emulator).names):
-        if model._chosen[name].origin == USER:
-            prior = prior_draws(model._parameters, name)
-            box[:, index] = box[:, index].clip(prior.min(), prior.max())
+    box = surrogate.bounds.copy()
+    for name, prior in surrogate.prior_draws(parameters).items():
+        index = surrogate.names.index(name)
+        box[:, index] = box[:, index].clip(prior.min(), prior.max())
     return np.array([np.minimum(box[0], posterior.min(0)), np.maximum(box[1], posterior.max(0))])

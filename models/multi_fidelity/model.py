@@ -1,38 +1,94 @@
-"""Calibration of an emulated simulator: observations = the dearest fidelity at θ + noise."""
+"""Calibration of a simulator run at several fidelities (Kleiber et al. 2013, section 3.2).
 
-from collections.abc import Callable, Iterator
-from typing import Any, ClassVar, Literal, Self
+The observations Y are the high fidelity H at unknown inputs θ, in white noise. H is the low
+fidelity L plus a difference δ, and each of those is a sum of empirical orthogonal functions u:
+
+    Y(s, t)    = H(s, t, θ) + ε(s, t),    ε ~ N(0, τ²)      (2)
+    H(s, t, θ) = L(s, t, θ) + δ(s, t, θ)                    (3)
+    L(s, t, θ) = Σₑ u_Le(s)·vₑ(t, θ) + ε_L                  (4)
+    δ(s, t, θ) = Σₑ u_δe(s)·wₑ(t, θ) + ε_δ                  (5)
+
+The loadings v and w are Gaussian processes with separable Matérn covariances (7), which `emulate`
+has fitted to the runs. Given the runs and θ they are normal, and are integrated out.
+
+    θ           ``theta``: a parameter for each of the simulator's inputs
+    τ           ``noise_sd``
+    u_L, u_δ    ``projection.rows``, at the observed places
+    v, w        have the ``mean`` and ``variance`` (loading, mode), in their eigenvectors in time
+    ε_L + ε_δ   has the variance ``projection.left_out``
+
+Beyond the paper, there may be any number of fidelities, L may be scaled by ρ(s) in (3), each
+fidelity has a mean field (``projection.offset``), and Y may have known errors and weights.
+"""
+
+from typing import Literal
 
 import numpy as np
-import pandas as pd
 import pytensor.tensor as pt
 import xarray as xr
 from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
+from pytensor.tensor import TensorVariable
 
-from ..core.legacy import CalibrationModel
-from ..core.messages import Finding
-from ..core.normal import leave_one_out
-from ..core.parallel import parallel_map
-from ..core.types import Draw
-from ..emulation.emulator import Emulator, Surrogate, surrogate_of
+from ..core.likelihood import OBSERVED, MarginalNormal, MarginalNormalRV
+from ..core.model import CalibrationModel
+from ..core.parameters import Parameters
+from ..core.types import Columns
+from ..emulation.emulator import Emulator
 from ..emulation.projection import Projection
 from ..ops.kriging import as_data
 from ..ops.reduced_normal import ReducedNormal
-from ..priors.multi_fidelity import named_sets
-from ..priors.parameters import Layer, Parameter, PriorChoice
-from ..priors.specs import is_fixed
-from . import plots
-from .normal import EmulatedNormal
-from .observed import Observed, read_observed
-from .predict import predict_output
+from ..priors.parameters import PriorChoice
+from .data import MultiFidelityData, MultiFidelityStorage, prepare
+from .parameters import MultiFidelitySearch, check_priors, declare
+from .plots import MultiFidelityReporting, plot_inputs, plot_output
+from .predict import MultiFidelityObservations, PointTable, predict_output
+
+
+def build(data: MultiFidelityData, parameters: Parameters) -> None:
+    observed, projection = data.observed, data.projection
+
+    # The priors. By default θ is uniform over the design.
+    theta = pt.stack([parameters.create(name) for name in data.surrogate.names]).astype("float64")
+    noise_sd = parameters.create("noise_sd")
+
+    # The loadings v and w at θ, given the runs.
+    mean, variance = projection.symbolic_mode_moments(theta)
+
+    # All that is white: ε_L + ε_δ, the known errors, and ε.
+    white = as_data(projection.left_out + observed.sd**2) + noise_sd**2 / as_data(observed.weight)
+
+    MultiFidelityNormal(OBSERVED, projection, mean, variance, white, observed=observed.values)
+
+
+class MultiFidelityNormalRV(MarginalNormalRV[Projection]):
+    def log_density(self, value: TensorVariable, *moments: TensorVariable) -> TensorVariable:
+        at = self.structure
+        layout = map(as_data, (at.modes, at.rows, at.step, at.fraction))
+        return ReducedNormal()(value - as_data(at.offset), *moments, *layout)
+
+    def draw(self, rng: np.random.Generator, *moments: np.ndarray) -> np.ndarray:
+        at, (mean, variance, white) = self.structure, moments
+        loadings = at.modes @ rng.normal(mean, np.sqrt(variance))[..., None]
+        return rng.normal(at.offset + at.matrix @ loadings.ravel(), np.sqrt(white))
+
+
+class MultiFidelityNormal(MarginalNormal):
+    """Y ~ N(offset + U·mean, U·diag(variance)·Uᵀ + diag(white)), where U is EOFs times modes."""
+
+    rv_type = MultiFidelityNormalRV
 
 
 def multi_fidelity_model(
-    emulator: Emulator, observed: Any, *, sd: Any = None, priors: PriorChoice = None
+    emulator: Emulator,
+    observed: Columns | ArrayLike,
+    *,
+    sd: ArrayLike | None = None,
+    priors: PriorChoice = None,
 ) -> "MultiFidelityModel":
     """Calibrate a simulator's inputs against observations, through its emulator.
 
-    The observations are the dearest fidelity's output at unknown inputs, plus white noise
+    The observations are the highest fidelity's output at unknown inputs, plus white noise
     (Kleiber et al. 2013). The emulator's own uncertainty is part of the likelihood.
 
     Parameters
@@ -53,66 +109,24 @@ def multi_fidelity_model(
     pymc.Model
         With ``predict``, ``plot``, ``priors`` and ``with_priors``.
     """
-    if not isinstance(emulator, Emulator):
-        raise ValueError(f"emulator is a {type(emulator).__name__}. Make it with tc.emulate.")
-    for name in surrogate_of(emulator).names:
-        if name == "noise_sd" or "/" in name or "::" in name or not name.strip():
-            raise ValueError(f"An input cannot be named {name!r}. Rename that column.")
-    return MultiFidelityModel(
-        emulator, read_observed(observed, sd, surrogate_of(emulator).grid), priors
-    )
+    return MultiFidelityModel(prepare(emulator, observed, sd), priors)
 
 
-class MultiFidelityModel(CalibrationModel):
+class MultiFidelityModel(CalibrationModel[MultiFidelityData]):
     """An emulated simulator and its observations, made by `multi_fidelity_model`."""
 
-    _kind: ClassVar[str] = "multi_fidelity"
-    _title: ClassVar[str] = "Calibration of an emulated simulator"
-    # The emulator's variance dips at each run, which makes for several modes.
-    _random_starts: ClassVar[int] = 16
+    _search, _observations = MultiFidelitySearch, MultiFidelityObservations
+    _storage, _reporting = MultiFidelityStorage, MultiFidelityReporting
 
-    def __init__(self, emulator: Emulator, observed: Observed, priors: PriorChoice) -> None:
-        names, values = surrogate_of(emulator).names, observed.values
-        at = Projection(
-            surrogate_of(emulator).levels, surrogate_of(emulator).grid, observed.points, len(values)
-        )
-        simulated = at.predict(surrogate_of(emulator).ensembles[-1].inputs.to_numpy()[:50])[0]
-        misfit = np.sqrt(np.mean(observed.weight * (simulated - values) ** 2))
-        known = bool(observed.sd.any())
-        sets = named_sets(names, surrogate_of(emulator).bounds, misfit or 1.0, values.std(), known)
-        default = sets["default"]
-        parameters = [
-            Parameter(name, "input of the simulator", default=default[name], calibration=True)
-            for name in names
-        ]
-        noise = "noise beyond the known errors" if known else "noise of the observations"
-        units = surrogate_of(emulator).grid.template.attrs.get("units", "")
-        parameters.append(Parameter("noise_sd", noise, units, default["noise_sd"], positive=True))
-        super().__init__(parameters, priors, named_sets=sets)
-        self._emulator, self._observed, self._projection = emulator, observed, at
-        spec = self._chosen["noise_sd"].spec
-        if is_fixed(spec) and spec == 0 and not known:
-            raise ValueError("noise_sd is fixed at 0. Give it a positive value, or give sd.")
-        surrogate_of(emulator).warn_of_priors(self._parameters)
+    def __init__(self, data: MultiFidelityData, priors: PriorChoice) -> None:
+        super().__init__(data, declare(data), priors)
+        build(data, self._parameters)
+        check_priors(data, self._parameters)
 
-        theta = pt.stack([self._value[name] for name in names]).astype("float64")
-        mean, variance = at.symbolic_mode_moments(theta)
-        white = as_data(at.left_out + observed.sd**2)
-        white += self._value["noise_sd"] ** 2 / as_data(observed.weight)
-        modes = at.modes
-        layout = [as_data(array) for array in (modes, at.rows, at.step, at.fraction)]
-
-        def log_density(value: Any, *moments: Any) -> Any:
-            return ReducedNormal()(value - as_data(at.offset), *moments, *layout)
-
-        def draw(rng: np.random.Generator, *moments: np.ndarray) -> np.ndarray:
-            loadings = modes @ rng.normal(moments[0], np.sqrt(moments[1]))[..., None]
-            return rng.normal(at.offset + at.matrix @ loadings.ravel(), np.sqrt(moments[2]))
-
-        self._observe(values, [mean, variance, white], log_density, draw)
-
-    def predict(self, fit: xr.DataTree, points: Any = None, *, draws: int = 200) -> xr.Dataset:
-        """The dearest fidelity's output at the calibrated inputs, given the observations.
+    def predict(
+        self, fit: xr.DataTree, points: PointTable | None = None, *, draws: int = 200
+    ) -> xr.Dataset:
+        """The highest fidelity's output at the calibrated inputs, given the observations.
 
         Parameters
         ----------
@@ -128,97 +142,11 @@ class MultiFidelityModel(CalibrationModel):
             ``mean`` and ``sd``, on the grid or along ``point``. ``sd`` has the uncertainty of
             the inputs and of the emulator, and no observation noise.
         """
-        return predict_output(self, self._draws(fit, draws), points)
+        return predict_output(self._data, self._parameters.draws(fit, draws), points)
 
     def plot(self, fit: xr.DataTree, *, kind: Literal["output", "inputs"] = "output") -> Figure:
         """Plot the calibrated output beside the observations, or the draws among the runs."""
         if kind not in ("output", "inputs"):
             raise ValueError(f"kind is {kind!r}. Choose 'output' or 'inputs'.")
-        return plots.plot_output(self, fit) if kind == "output" else plots.plot_inputs(self, fit)
-
-    def _inputs(self, draws: list[Draw]) -> np.ndarray:
-        return np.array(
-            [[draw[name] for name in surrogate_of(self._emulator).names] for draw in draws], float
-        )
-
-    def _normals(self, draws: list[Draw]) -> Iterator[EmulatedNormal]:
-        at, observed = self._projection, self._observed
-        for draw, mean, variance in zip(draws, *at.mode_moments(self._inputs(draws)), strict=True):
-            noise = at.left_out + observed.noise_variance(draw["noise_sd"])
-            yield EmulatedNormal(at, observed.values, mean, variance, noise)
-
-    def _normal(self, draw: Draw) -> EmulatedNormal:
-        return next(self._normals([draw]))
-
-    def _pointwise_log_likelihood(self, draws: list[Draw]) -> np.ndarray:
-        batches = [draws[start : start + 100] for start in range(0, len(draws), 100)]
-        return np.vstack(
-            parallel_map(lambda batch: list(map(leave_one_out, self._normals(batch))), batches)
-        )
-
-    def _findings(self, fit: xr.DataTree) -> list[Finding]:
-        findings, draws = (
-            surrogate_of(self._emulator).findings(self._parameters, fit),
-            self._draws(fit, 20),
-        )
-        variance = self._projection.predict(self._inputs(draws))[1].mean(axis=0)
-        noise = self._observed.noise_variance(np.median([draw["noise_sd"] for draw in draws]))
-        if (share := np.mean(variance / (variance + noise))) > 0.5:
-            summary = (
-                f"The emulator, not the noise, makes {share:.0%} of the likelihood's variance."
-            )
-            advice = "More runs may narrow the posterior; tc.suggest_runs says where."
-            findings.append(Finding("note", summary, advice))
-        return findings
-
-    def _figures(self, fit: xr.DataTree) -> Iterator[tuple[str, Figure]]:
-        yield "The calibrated simulator beside the observations.", self.plot(fit)
-        if self._calibration_names:
-            yield "Posterior draws among the simulator's runs.", self.plot(fit, kind="inputs")
-        yield "The emulator's prediction of each run from the others.", self._emulator.plot()
-
-    def _observation_table(self) -> pd.DataFrame:
-        grid, points = surrogate_of(self._emulator).grid, self._observed.points
-        time = grid.time or "time"
-        timed = time in points and len(points) > 1
-        source = [f"{time} {each}" for each in points[time]] if timed else "observations"
-        table = pd.DataFrame({"value": self._observed.values, "source": source})
-        located = [name for name in grid.axes() if name in points] or list(points)
-        for name in located:
-            if not (timed and name == time):
-                column = points[name]
-                numeric = column.dtype.kind in "iufmM"
-                heading = f"{name}_" if name in table else name
-                table[heading] = column.astype(float) if numeric else pd.factorize(column)[0]
-        return table if table.shape[1] > 2 else table.assign(index=np.arange(len(table)))
-
-    def _settings(self) -> dict[str, Any]:
-        emulator = self._emulator
-        samples = [level.loadings.sample for level in surrogate_of(emulator).levels]
-        return {
-            "runs at each fidelity": [len(runs) for runs in surrogate_of(emulator).ensembles],
-            "EOFs at each fidelity": [
-                len(level.patterns) for level in surrogate_of(emulator).levels
-            ],
-            "link": surrogate_of(emulator).link,
-            "smoothness": samples[0].smoothness,
-            "mean": [list(sample.trend.terms) for sample in samples],
-            "output": dict(surrogate_of(emulator).grid.template.sizes),
-            "observations": len(self._observed.values),
-        }
-
-    def _rebuild(self, priors: list[Layer]) -> Self:
-        return type(self)(self._emulator, self._observed, priors)
-
-    def _to_tree(self) -> xr.DataTree:
-        observed = xr.DataTree(self._observed.to_dataset())
-        return xr.DataTree(
-            children={"emulator": surrogate_of(self._emulator).to_tree(), "observed": observed}
-        )
-
-    @classmethod
-    def _from_tree(
-        cls, tree: xr.DataTree, priors: list[Layer], forward: Callable[..., Any] | None
-    ) -> Self:
-        observed = Observed.from_dataset(tree.children["observed"].to_dataset())
-        return cls(Emulator(Surrogate.from_tree(tree.children["emulator"])), observed, priors)
+        plot = plot_output if kind == "output" else plot_inputs
+        return plot(self._data, self._parameters, fit)

@@ -1,31 +1,67 @@
-"""Plots of a calibrated simulator: its output beside the observations, and its inputs."""
+"""Plots of a calibrated simulator's output and inputs, and its part of the report."""
 
 from itertools import combinations
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from ..core.interfaces import CaptionedFigures, Reporting
+from ..core.messages import Finding
+from ..core.parameters import Parameters
 from ..core.plotting import literal, new_figure, with_units
-from ..emulation.emulator import surrogate_of
-from .predict import posterior_moments
-
-if TYPE_CHECKING:
-    from .model import MultiFidelityModel
+from ..emulation.emulator import Emulator
+from .data import MultiFidelityData
+from .predict import posterior_moments, predict_output
 
 _DRAWS = 100
 _MOST_INPUTS = 4
 
 
-def plot_output(model: "MultiFidelityModel", fit: xr.DataTree) -> Figure:
+class MultiFidelityReporting(Reporting[MultiFidelityData]):
+    title = "Calibration of an emulated simulator"
+
+    def settings(self) -> dict[str, object]:
+        surrogate = self.data.surrogate
+        samples = [level.loadings.sample for level in surrogate.levels]
+        return {
+            "runs at each fidelity": [len(runs) for runs in surrogate.ensembles],
+            "EOFs at each fidelity": [len(level.patterns) for level in surrogate.levels],
+            "link": surrogate.link,
+            "smoothness": samples[0].smoothness,
+            "mean": [list(sample.trend.terms) for sample in samples],
+            "output": dict(surrogate.grid.template.sizes),
+            "observations": len(self.data.observed.values),
+        }
+
+    def figures(self, fit: xr.DataTree) -> CaptionedFigures:
+        data, parameters = self.data, self.parameters
+        emulator, output = Emulator(data.surrogate), plot_output(data, parameters, fit)
+        yield "The calibrated simulator beside the observations.", output
+        if parameters.calibration_names:
+            yield "Posterior draws among the simulator's runs.", plot_inputs(data, parameters, fit)
+        yield "The emulator's prediction of each run from the others.", emulator.plot()
+
+    def findings(self, fit: xr.DataTree) -> list[Finding]:
+        surrogate, draws = self.data.surrogate, self.parameters.draws(fit, 20)
+        findings = surrogate.findings(self.parameters, fit)
+        variance = self.data.projection.predict(surrogate.inputs_of(draws))[1].mean(axis=0)
+        share = np.mean(variance / (variance + self.data.observed.noise_variance(*draws)))
+        if share > 0.5:
+            text = f"The emulator, not the noise, makes {share:.0%} of the likelihood's variance."
+            advice = "More runs may narrow the posterior; tc.suggest_runs says where."
+            findings.append(Finding("note", text, advice))
+        return findings
+
+
+def plot_output(data: MultiFidelityData, parameters: Parameters, fit: xr.DataTree) -> Figure:
     """A curve or maps, at the time with most observations, and then all the residuals."""
-    grid, observed = surrogate_of(model._emulator).grid, model._observed
-    draws = model._draws(fit, _DRAWS)
-    mean, sd = posterior_moments(model, draws, model._projection)
-    noise = np.sqrt(observed.noise_variance(np.median([draw["noise_sd"] for draw in draws])))
-    field, shown, title = model.predict(fit, draws=_DRAWS), np.ones(len(mean), bool), ""
+    grid, observed, draws = data.surrogate.grid, data.observed, parameters.draws(fit, _DRAWS)
+    mean, sd = posterior_moments(data, draws, data.projection)
+    noise = np.sqrt(observed.noise_variance(*draws))
+    field, shown, title = predict_output(data, draws), np.ones(len(mean), bool), ""
     axes = grid.axes()
     time = grid.time or "time"
     if time in field.dims and len(axes) > 1 and field[time].dtype.kind in "iufmM":
@@ -37,26 +73,20 @@ def plot_output(model: "MultiFidelityModel", fit: xr.DataTree) -> Figure:
         field = field.isel({time: np.abs(steps - np.array(moment, steps.dtype)).argmin()})
         title = literal(f", {time} {str(field[time].values)[:19]}")
         axes.remove(time)
-    units = grid.template.attrs.get("units")
+    units = grid.attrs.get("units")
     drawable = all(name in observed.points and field[name].dtype.kind in "iufM" for name in axes)
     where = [observed.points[name][shown] for name in axes if drawable]
+    values = observed.values[shown]
 
     if len(where) == 2:
         figure = new_figure(13, 3.8)
         *maps, last = figure.subplots(1, 3)
-        _maps(maps, field, axes, where, observed.values[shown], units, title)
+        _maps(maps, field, axes, where, values, units, title)
     elif len(where) == 1:
         figure = new_figure(11, 3.8)
         first, last = figure.subplots(1, 2)
         _curve(first, field, axes[0], units, title)
-        first.errorbar(
-            where[0],
-            observed.values[shown],
-            1.96 * noise[shown],
-            fmt="k.",
-            lw=0.7,
-            label="observed",
-        )
+        first.errorbar(where[0], values, 1.96 * noise[shown], fmt="k.", lw=0.7, label="observed")
         first.legend(frameon=False)
     else:
         figure = new_figure(6.5, 3.8)
@@ -65,19 +95,14 @@ def plot_output(model: "MultiFidelityModel", fit: xr.DataTree) -> Figure:
     return figure
 
 
-def plot_inputs(model: "MultiFidelityModel", fit: xr.DataTree) -> Figure:
+def plot_inputs(data: MultiFidelityData, parameters: Parameters, fit: xr.DataTree) -> Figure:
     """Each pair of the best determined inputs: posterior draws, and the runs."""
-    emulator, free = model._emulator, model._calibration_names
+    surrogate, free = data.surrogate, parameters.calibration_names
     if not free:
         raise ValueError("Every input is fixed, so there are no draws of them to plot.")
-    draws = dict(
-        zip(surrogate_of(emulator).names, model._inputs(model._draws(fit, 2000)).T, strict=True)
-    )
-    spans = dict(
-        zip(
-            surrogate_of(emulator).names, np.ptp(surrogate_of(emulator).bounds, axis=0), strict=True
-        )
-    )
+    inputs, ensembles = surrogate.inputs_of(parameters.draws(fit, 2000)), surrogate.ensembles
+    draws = dict(zip(surrogate.names, inputs.T, strict=True))
+    spans = dict(zip(surrogate.names, np.ptp(surrogate.bounds, axis=0), strict=True))
     sharpest = sorted(free, key=lambda name: -spans[name] / (draws[name].std() or np.inf))
     names = [name for name in free if name in sharpest[:_MOST_INPUTS]]
     pairs: list[tuple[str, ...]] = [*combinations(names, 2)] or [(names[0],)]
@@ -89,15 +114,13 @@ def plot_inputs(model: "MultiFidelityModel", fit: xr.DataTree) -> Figure:
             axes.hist(draws[pair[0]], bins=60, density=True, label="posterior")
         else:
             axes.plot(*(draws[n] for n in pair), ".", ms=2, alpha=0.4, zorder=3, label="posterior")
-        for index, runs in enumerate(surrogate_of(emulator).ensembles):
-            shade = str(1 - index / max(len(surrogate_of(emulator).ensembles) - 1, 1))
-            style: dict[str, Any] = {"mfc": shade, "mec": "k", "ms": 6, "mew": 0.8}
+        for index, runs in enumerate(ensembles):
+            shade = str(1 - index / max(len(ensembles) - 1, 1))
+            style = {"mfc": shade, "mec": "k", "ms": 6, "mew": 0.8}
             if len(runs) > 100:
                 style = {"color": "0.75", "ms": 1.5}
             x, y = (*(runs.inputs[name] for name in pair), np.zeros(len(runs)))[:2]
-            label = (
-                f"runs at fidelity {index}" if len(surrogate_of(emulator).ensembles) > 1 else "runs"
-            )
+            label = f"runs at fidelity {index}" if len(ensembles) > 1 else "runs"
             axes.plot(x, y, "o", clip_on=False, label=label, **style)
         axes.set(xlabel=literal(pair[0]), ylabel=literal(pair[1]) if pair[1:] else "density")
     handles, labels = axes.get_legend_handles_labels()
@@ -129,13 +152,12 @@ def _maps(
     units: str | None,
     title: str,
 ) -> None:
-    for axes, name in zip(panels, ("mean", "sd"), strict=True):
+    for axes, name, cmap in zip(panels, ("mean", "sd"), ("viridis", "magma"), strict=True):
         x, y, z = (each.values for each in xr.broadcast(*(field[n] for n in (*names, name))))
-        style: dict[str, Any] = {"cmap": "viridis" if name == "mean" else "magma"}
         if z.ndim == 2:
-            image: Any = axes.pcolormesh(x, y, z, shading="nearest", rasterized=True, **style)
+            image: Any = axes.pcolormesh(x, y, z, shading="nearest", rasterized=True, cmap=cmap)
         else:
-            image = axes.scatter(x, y, c=z, s=np.clip(4e4 / z.size, 4, 80), marker="s", **style)
+            image = axes.scatter(x, y, c=z, s=np.clip(4e4 / z.size, 4, 80), marker="s", cmap=cmap)
         if name == "mean" and len(values) <= 1000:
             size = np.clip(3e3 / len(values), 6, 30)
             axes.scatter(

@@ -79,8 +79,8 @@ def simulate(
     rng = np.random.default_rng(seed)
     design = nested_design(BOUNDS, runs[0], rng)
     low, high = (
-        ensemble(design[:count], aurora(design[:count], high=dear, shape=shape, times=times))
-        for count, dear in zip(runs, (False, True), strict=True)
+        ensemble(design[:count], aurora(design[:count], high=is_high, shape=shape, times=times))
+        for count, is_high in zip(runs, (False, True), strict=True)
     )
     real = aurora(pd.DataFrame([TRUTH]), high=True, shape=shape, times=times)[0]
     rows, columns = np.unravel_index(rng.choice(real[0].size, places, replace=False), shape)

@@ -66,7 +66,7 @@ def test_three_fidelities():
 @pytest.mark.filterwarnings("ignore:.*outside the design")
 @pytest.mark.parametrize("link", ["additive", "scaled"])
 @pytest.mark.parametrize("count", [2, 3])
-def test_intervals_stay_honest_with_few_dear_runs(link, count):
+def test_intervals_stay_honest_with_few_high_fidelity_runs(link, count):
     covered = []
     for seed in range(4):
         inputs = design(12, seed)

@@ -41,6 +41,19 @@ def test_a_plane_is_reproduced(seed, layout):
     assert OutputLayout(field, None).axes() == ["x", "y"]
 
 
+@pytest.mark.parametrize(
+    ("dims", "axes"), [(("lat", "long"), ["long", "lat"]), (("row", "col"), ["row", "col"])]
+)
+def test_east_comes_before_north_but_indices_keep_their_order(dims, axes):
+    assert OutputLayout(xr.DataArray(np.zeros((2, 3)), dims=dims), None).axes() == axes
+
+
+def test_an_axis_may_have_one_node():
+    found, outside = interpolate(axis("x", [2.0]) + 5, x=np.array([2.0, 3.0]))
+    assert found.tolist() == [7, 7]
+    assert outside.tolist() == [False, True]
+
+
 def test_masked_cells_are_not_drawn_on():
     field = axis("x", [0.0, 1.0, 2.0, 3.0]).where([True, True, False, False]) + 5
     found, outside = interpolate(field, x=np.array([0.5, 1.5, 2.5]))

@@ -11,10 +11,10 @@ import terracal as tc
 DESIGN, NEW = design(14), inside(10)
 
 
-def two_fidelities(low, high, cheap=None, dear=None, link="scaled"):
+def two_fidelities(low, high, cheap=None, costly=None, link="scaled"):
     cheap = curve(DESIGN) if cheap is None else cheap
-    dear = curve(DESIGN[:4], 1) if dear is None else dear
-    return tc.emulate([tc.ensemble(low, cheap), tc.ensemble(high, dear)], link=link)
+    costly = curve(DESIGN[:4], 1) if costly is None else costly
+    return tc.emulate([tc.ensemble(low, cheap), tc.ensemble(high, costly)], link=link)
 
 
 @pytest.fixture(scope="module")
@@ -54,9 +54,9 @@ def test_replicates_of_a_noisy_simulator_measure_its_noise():
 @pytest.mark.parametrize("link", ["additive", "scaled"])
 @pytest.mark.parametrize("cells", [[3], slice(None)], ids=["one", "all"])
 def test_an_output_that_never_varies(link, cells):
-    cheap, dear = curve(DESIGN), curve(DESIGN[:4], 1)
-    cheap[:, cells], dear[:, cells] = 0.1, 0.7
-    emulator = two_fidelities(DESIGN, DESIGN[:4], cheap, dear, link)
+    cheap, costly = curve(DESIGN), curve(DESIGN[:4], 1)
+    cheap[:, cells], costly[:, cells] = 0.1, 0.7
+    emulator = two_fidelities(DESIGN, DESIGN[:4], cheap, costly, link)
     predicted = emulator.predict(NEW)
     np.testing.assert_allclose(predicted["mean"][:, cells], 0.7, rtol=1e-14)
     assert (predicted["sd"][:, cells] == 0).all()
@@ -66,7 +66,7 @@ def test_an_output_that_never_varies(link, cells):
 
 @pytest.mark.parametrize("link", ["additive", "scaled"])
 def test_fidelities_that_differ_by_a_constant(link):
-    emulator = two_fidelities(DESIGN, DESIGN[:4], dear=curve(DESIGN[:4]) + 0.3, link=link)
+    emulator = two_fidelities(DESIGN, DESIGN[:4], costly=curve(DESIGN[:4]) + 0.3, link=link)
     low = emulator.predict(NEW, fidelity=0)
     assert_same(emulator.predict(NEW), low.assign(mean=low["mean"] + 0.3))
 
@@ -99,9 +99,9 @@ def test_outputs_of_very_different_sizes_are_all_predicted():
 
 def test_columns_and_runs_in_another_order(plain):
     high = DESIGN[:4][["b", "a"]]
-    dear = curve(high, 1).assign_coords(run=high.index).isel(run=[2, 0, 3, 1]).T
+    costly = curve(high, 1).assign_coords(run=high.index).isel(run=[2, 0, 3, 1]).T
     assert_same(
-        two_fidelities(DESIGN, high, dear=dear).predict(NEW[["b", "a"]]), plain.predict(NEW)
+        two_fidelities(DESIGN, high, costly=costly).predict(NEW[["b", "a"]]), plain.predict(NEW)
     )
 
 

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from scipy import integrate, spatial, stats
 
 import terracal as tc
+from terracal.core.model import internals
 from terracal.emulation.emulator import surrogate_of
 from terracal.multi_fidelity.design import expected_improvement
 from terracal.multi_fidelity.simulation import aurora
@@ -41,7 +42,7 @@ def test_the_first_suggestion_has_the_greatest_improvement(example, emulator, mo
     closest = abs(example.high.outputs.sel(where).values - rows["value"].values).min(axis=0)
 
     def improvement(inputs):
-        mean, variance = model._projection.predict(inputs)
+        mean, variance = internals(model).data.projection.predict(inputs)
         gains = expected_improvement(rows["value"].values - mean, variance, closest)
         return gains @ rows["sd"].values ** -2
 
@@ -54,9 +55,8 @@ def test_the_first_suggestion_has_the_greatest_improvement(example, emulator, mo
 def test_a_batch_is_spread_out_and_narrows_the_posterior(example, emulator, model, fit):
     batch = tc.suggest_runs(model, fit, n=4)
     assert list(batch) == list(example.truth)
-    unit = (batch - surrogate_of(emulator).bounds[0]) / np.ptp(
-        surrogate_of(emulator).bounds, axis=0
-    )
+    low, high = surrogate_of(emulator).bounds
+    unit = (batch - low) / (high - low)
     assert ((unit >= 0) & (unit <= 1)).all(axis=None)
     assert spatial.distance.pdist(unit).min() > 0.03
     pd.testing.assert_frame_equal(batch, tc.suggest_runs(model, fit, n=4))

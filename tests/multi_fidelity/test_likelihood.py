@@ -9,6 +9,8 @@ import pytest
 from scipy import special, stats
 
 import terracal as tc
+from terracal.core.likelihood import observed_values
+from terracal.core.model import internals
 from terracal.core.normal import DenseNormal
 from terracal.emulation import projection
 from terracal.emulation.emulator import Emulator, Surrogate, surrogate_of
@@ -101,7 +103,7 @@ def dense(request, emulator, scattered):
         patch.setattr(projection, "_MOST_CORRELATED", request.param)
         patch.setattr(projection, "_MOST_VARIANCE_WORK", request.param**3)
         model = tc.multi_fidelity_model(emulator, scattered, priors=THETA | {"noise_sd": 0.05})
-    at = model._projection
+    at = internals(model).data.projection
     variance = at.mode_moments(np.array([list(THETA.values())]))[1][0]
     assert (variance == 0).any() == (request.param == 3)
     seen, (low, high) = interpolation(emulator, scattered), surrogate_of(emulator).levels
@@ -116,7 +118,7 @@ def dense(request, emulator, scattered):
 
 def test_density_and_draws_follow_the_dense_normal(dense):
     model, mean, covariance = dense
-    expected = stats.multivariate_normal.logpdf(model._observed_values, mean, covariance)
+    expected = stats.multivariate_normal.logpdf(observed_values(model), mean, covariance)
     assert model.observedlogp.eval(mode=INTERPRETED) == pytest.approx(expected, abs=1e-7)
     draws = pm.draw(model["observed"], 300, random_seed=0, mode=INTERPRETED)
     white = np.linalg.solve(np.linalg.cholesky(covariance), (draws - mean).T)
@@ -125,8 +127,8 @@ def test_density_and_draws_follow_the_dense_normal(dense):
 
 def test_conditionals_equal_the_dense_ones(dense):
     model, mean, covariance = dense
-    found = model._normal(THETA | {"noise_sd": 0.05})
-    expected, some = DenseNormal(model._observed_values - mean, covariance), np.array([7, 2, 11])
+    found = internals(model).observations.normal(THETA | {"noise_sd": 0.05})
+    expected, some = DenseNormal(observed_values(model) - mean, covariance), np.array([7, 2, 11])
     np.testing.assert_allclose(found.score(), expected.score(), rtol=1e-6)
     np.testing.assert_allclose(found.precision_diagonal(), expected.precision_diagonal(), rtol=1e-7)
     np.testing.assert_allclose(
@@ -137,11 +139,11 @@ def test_conditionals_equal_the_dense_ones(dense):
 
 def test_prediction_conditions_on_the_observations(dense, scattered):
     model, mean, covariance = dense
-    at, noise = model._projection, scattered["sd"].to_numpy() ** 2 + 0.05**2
+    at, noise = internals(model).data.projection, scattered["sd"].to_numpy() ** 2 + 0.05**2
     signal = covariance - np.diag(noise + at.left_out)
     gain = np.linalg.solve(covariance, signal).T
-    found = posterior_moments(model, [THETA | {"noise_sd": 0.05}], at)
-    np.testing.assert_allclose(found[0], mean + gain @ (model._observed_values - mean), atol=1e-8)
+    found = posterior_moments(internals(model).data, [THETA | {"noise_sd": 0.05}], at)
+    np.testing.assert_allclose(found[0], mean + gain @ (observed_values(model) - mean), atol=1e-8)
     np.testing.assert_allclose(
         found[1] ** 2, np.diag(signal - gain @ signal) + at.left_out, rtol=1e-6
     )

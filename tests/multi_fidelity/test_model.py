@@ -6,9 +6,12 @@ import xarray as xr
 from scipy import optimize, stats
 
 import terracal as tc
+from terracal.core.likelihood import observed_values
 from terracal.core.messages import FitWarning
+from terracal.core.model import internals
 from terracal.emulation.emulator import surrogate_of
 from terracal.multi_fidelity.simulation import BOUNDS, aurora
+from terracal.ops.reduced_normal import reduced_normal
 from terracal.priors.specs import INTERPRETED
 
 pytestmark = pytest.mark.filterwarnings("ignore:This is the Laplace approximation")
@@ -37,13 +40,17 @@ def test_pymcs_optimiser_finds_the_same_inputs(model, fit):
 def test_posteriors_cover_the_truth_and_are_not_drawn_to_the_runs(emulator):
     """The likelihood-ratio region at 90%, for inputs all over the design."""
     rng, (low, high), ratios = np.random.default_rng(0), surrogate_of(emulator).bounds, []
-    dear = surrogate_of(emulator).ensembles[-1].inputs.to_numpy()
+    runs = surrogate_of(emulator).ensembles[-1].inputs.to_numpy()
     for truth in rng.uniform(low, high, (20, 3)):
         real = aurora(pd.DataFrame([truth], columns=list(BOUNDS)), high=True, **GRID)[0]
         model = tc.multi_fidelity_model(emulator, real + rng.normal(0, 0.02, real.shape), sd=0.02)
-        trials = np.vstack([truth, dear, truth + (high - low) * rng.normal(0, 0.05, (100, 3))])
-        draws = [dict(zip(BOUNDS, row, strict=True), noise_sd=0) for row in trials.clip(low, high)]
-        densities = [normal._gradients[0] for normal in model._normals(draws)]
+        trials = np.vstack([truth, runs, truth + (high - low) * rng.normal(0, 0.05, (100, 3))])
+        at = internals(model).data.projection
+        centred, white = observed_values(model) - at.offset, at.left_out + 0.02**2
+        densities = [
+            reduced_normal(centred, *moments, white, at.modes, at.rows, at.step, at.fraction)[0]
+            for moments in zip(*at.mode_moments(trials.clip(low, high)), strict=True)
+        ]
         ratios.append(2 * (max(densities) - densities[0]))
     assert np.mean(np.less(ratios, stats.chi2.ppf(0.9, 3))) >= 0.75
 
@@ -76,7 +83,7 @@ def test_the_noise_is_estimated_without_known_errors(example, emulator):
 
 def test_named_sets(example, emulator):
     model = tc.multi_fidelity_model(emulator, example.observed.drop(columns="sd"), priors="paper")
-    assert model._chosen["noise_sd"].spec == pytest.approx(
+    assert internals(model).parameters.chosen["noise_sd"].spec == pytest.approx(
         0.05 * example.observed.value.std(ddof=0)
     )
     assert "noise_sd" in model.with_priors("wide").named_vars
@@ -89,7 +96,7 @@ def test_an_input_that_never_varies_is_fixed():
     assert list(fit.posterior) == ["a"]
     assert float(model.predict(fit)["mean"]) == pytest.approx(0.4, abs=0.005)
     assert (tc.suggest_runs(model, fit, 2)["g"] == 9.81).all()
-    assert len(list(model._figures(fit))) == 3
+    assert len(list(internals(model).reporting.figures(fit))) == 3
 
 
 def test_calibrating_outside_the_design_warns(model):
@@ -100,7 +107,7 @@ def test_calibrating_outside_the_design_warns(model):
 
 
 def test_figures_draw(model, fit):
-    for _, figure in model._figures(fit):
+    for _, figure in internals(model).reporting.figures(fit):
         figure.canvas.draw()
     assert "keV" in model.plot(fit).axes[2].get_xlabel()
 

@@ -6,9 +6,10 @@ import pytest
 import xarray as xr
 
 import terracal as tc
+from terracal.core.model import internals
 from terracal.emulation.emulator import surrogate_of
 from terracal.emulation.outputs import OutputLayout
-from terracal.multi_fidelity.observed import read_observed
+from terracal.multi_fidelity.data import read_observed
 
 
 @pytest.fixture(scope="module")
@@ -60,7 +61,7 @@ def test_named_outputs_are_matched_by_name():
 def test_times_may_descend_and_be_dates(example):
     def prediction(convert, observed):
         emulator = tc.emulate(tc.ensemble(example.low.inputs, convert(example.low.outputs)), eofs=2)
-        at = tc.multi_fidelity_model(emulator, observed)._projection
+        at = internals(tc.multi_fidelity_model(emulator, observed)).data.projection
         return at.predict(np.array([list(example.truth.values())]))
 
     def dated(outputs):

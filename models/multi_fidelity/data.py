@@ -1,22 +1,25 @@
-"""Observations of a simulator's output, from the forms that users hold them in to one flat list."""
+"""An emulator and observations of its output, from the forms that users hold to one flat list."""
 
-import warnings
-from dataclasses import dataclass
-from typing import Any, Self
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
+from ..core.interfaces import Storage
+from ..core.messages import warn
+from ..core.types import Columns, Draw
+from ..emulation.emulator import Emulator, Surrogate, surrogate_of
 from ..emulation.ensembles import from_node, to_node
-from ..emulation.outputs import OutputLayout, cell_columns
+from ..emulation.outputs import OutputLayout, at_cells, cell_columns
 from ..prepare.units import warn_if_units_differ
 
 _POINT = "terracal_point"  # Unlike any coordinate of a user's.
 
 
-@dataclass(frozen=True)
-class Observed:
+class Observed(NamedTuple):
     """n values, where they are, their known errors (zero if none) and their weights."""
 
     points: dict[str, np.ndarray]
@@ -24,22 +27,55 @@ class Observed:
     sd: np.ndarray
     weight: np.ndarray
 
-    def noise_variance(self, noise_sd: Any) -> Any:
-        return self.sd**2 + noise_sd**2 / self.weight
+    def noise_variance(self, *draws: Draw) -> np.ndarray:
+        """The variance (n,) of the noise at a draw, or at the median of several."""
+        return self.sd**2 + np.median([draw["noise_sd"] for draw in draws]) ** 2 / self.weight
 
-    def to_dataset(self) -> xr.Dataset:
-        coordinates = {name: (_POINT, column) for name, column in self.points.items()}
-        node = to_node(xr.DataArray(self.values, coordinates, _POINT))
-        return node.assign(sd=("axis_0", self.sd), weight=("axis_0", self.weight))
 
-    @classmethod
-    def from_dataset(cls, saved: xr.Dataset) -> Self:
+class MultiFidelityData:
+    """``projection`` is the emulator's highest fidelity at the observed points.
+
+    ``misfit`` is the typical difference between the observations and a run.
+    """
+
+    def __init__(self, surrogate: Surrogate, observed: Observed) -> None:
+        self.surrogate, self.observed = surrogate, observed
+        self.projection = surrogate.at(observed.points, len(observed.values))
+        simulated = self.projection.predict(surrogate.ensembles[-1].inputs.to_numpy()[:50])[0]
+        self.misfit = np.sqrt(np.mean(observed.weight * (simulated - observed.values) ** 2))
+
+
+class MultiFidelityStorage(Storage[MultiFidelityData]):
+    def to_tree(self) -> xr.DataTree:
+        points, values, sd, weight = self.data.observed
+        coordinates = {name: (_POINT, column) for name, column in points.items()}
+        node = to_node(xr.DataArray(values, coordinates, _POINT))
+        saved = xr.DataTree(node.assign(sd=("axis_0", sd), weight=("axis_0", weight)))
+        return xr.DataTree(children={"emulator": self.data.surrogate.to_tree(), "observed": saved})
+
+    @staticmethod
+    def from_tree(tree: xr.DataTree, forward: Callable[..., object] | None) -> MultiFidelityData:
+        saved = tree.children["observed"].to_dataset()
         values = from_node(saved)
         points = {str(name): column.values for name, column in values.coords.items()}
-        return cls(points, values.values, saved["sd"].values, saved["weight"].values)
+        observed = Observed(points, values.values, saved["sd"].values, saved["weight"].values)
+        return MultiFidelityData(Surrogate.from_tree(tree.children["emulator"]), observed)
 
 
-def read_observed(observed: Any, sd: Any, grid: OutputLayout) -> Observed:
+def prepare(
+    emulator: Emulator, observed: Columns | ArrayLike, sd: ArrayLike | None
+) -> MultiFidelityData:
+    """Check the arguments of `multi_fidelity_model`."""
+    if not isinstance(emulator, Emulator):
+        raise ValueError(f"emulator is a {type(emulator).__name__}. Make it with tc.emulate.")
+    surrogate = surrogate_of(emulator)
+    for name in surrogate.names:
+        if name == "noise_sd" or "/" in name or "::" in name or not name.strip():
+            raise ValueError(f"An input cannot be named {name!r}. Rename that column.")
+    return MultiFidelityData(surrogate, read_observed(observed, sd, surrogate.grid))
+
+
+def read_observed(observed: object, sd: ArrayLike | None, grid: OutputLayout) -> Observed:
     """Flatten and check the observations, and drop their gaps."""
     table = _as_dataset(observed, grid)
     value = table["value"]
@@ -54,21 +90,18 @@ def read_observed(observed: Any, sd: Any, grid: OutputLayout) -> Observed:
             f"The observations are in {units[0]!r} and the simulator's output in {units[1]!r}. "
             "Convert one of them."
         )
-    points = coordinates_of(table, value, grid)
+    points = _coordinates_of(table, value, grid)
 
     def column(name: str, default: float) -> np.ndarray:
         if name not in table:
             return np.full(value.size, default)
         try:
-            return table[name].variable.set_dims(dict(value.sizes)).values.ravel().astype(float)
+            return at_cells(table[name], value).astype(float)
         except (TypeError, ValueError) as error:
             raise ValueError(f"{name} must be a number for each observation ({error}).") from None
 
-    columns = {
-        "value": column("value", np.nan),
-        "sd": column("sd", 0),
-        "weight": column("weight", 1),
-    }
+    defaults = {"value": np.nan, "sd": 0.0, "weight": 1.0}
+    columns = {name: column(name, default) for name, default in defaults.items()}
     present = ~np.isnan(columns["value"])
     if not present.any():
         raise ValueError(f"All {value.size} observations are missing. Give at least one value.")
@@ -80,16 +113,15 @@ def read_observed(observed: Any, sd: Any, grid: OutputLayout) -> Observed:
             need = "Mark a gap with NaN" if name == "value" else "It must be positive and finite"
             raise ValueError(f"Observation {row} ({where}) has {name} = {numbers[row]}. {need}.")
     if "look" in table:
-        warnings.warn(
+        warn(
             "The observations' look vector is ignored: the simulator's output must be what was "
-            "observed. To project displacements, pass the emulator to tc.multi_source_model.",
-            stacklevel=3,
+            "observed. To project displacements, pass the emulator to tc.multi_source_model."
         )
     kept = {name: each[present] for name, each in points.items()}
     return Observed(kept, *(numbers[present] for numbers in columns.values()))
 
 
-def coordinates_of(
+def _coordinates_of(
     table: xr.Dataset, value: xr.DataArray, grid: OutputLayout
 ) -> dict[str, np.ndarray]:
     """Those of the grid's coordinates that are known at each cell of ``value``."""
@@ -113,21 +145,19 @@ def coordinates_of(
                 f"coordinates {axes}. Give a column for each, in that order."
             )
         for index, name in enumerate(axes):
-            points[str(name)] = (
-                packed.isel(axis=index).variable.set_dims(value.sizes).values.ravel()
-            )
+            points[str(name)] = at_cells(packed.isel(axis=index), value)
     return points
 
 
-def _as_dataset(observed: Any, grid: OutputLayout) -> xr.Dataset:
+def _as_dataset(observed: object, grid: OutputLayout) -> xr.Dataset:
     template = grid.template
     if isinstance(observed, dict):
         observed = pd.DataFrame(observed) if "value" in observed else pd.Series(observed)
     if isinstance(observed, pd.DataFrame) and "value" in observed:
-        if any(name in grid.axes() and name not in observed for name in observed.index.names):
-            observed = observed.reset_index()
-        units = {"units": observed.attrs["units"]} if "units" in observed.attrs else {}
-        columns = {str(name): (_POINT, observed[name].to_numpy()) for name in observed}
+        indexed = any(name in grid.axes() and name not in observed for name in observed.index.names)
+        table = observed.reset_index() if indexed else observed
+        units = {"units": table.attrs["units"]} if "units" in table.attrs else {}
+        columns = {str(name): (_POINT, table[name].to_numpy()) for name in table}
         return xr.Dataset(columns | {"value": (*columns["value"], units)})
     if isinstance(observed, pd.DataFrame) and len(observed) == 1 and template.ndim == 1:
         observed = observed.iloc[0]
@@ -158,7 +188,7 @@ def _as_dataset(observed: Any, grid: OutputLayout) -> xr.Dataset:
     return _on_grid(observed, template).to_dataset(name="value")
 
 
-def _on_grid(observed: Any, template: xr.DataArray) -> xr.DataArray:
+def _on_grid(observed: object, template: xr.DataArray) -> xr.DataArray:
     try:
         values = np.ma.filled(np.ma.asarray(observed, dtype=float), np.nan)
     except (TypeError, ValueError) as error:
@@ -172,7 +202,7 @@ def _on_grid(observed: Any, template: xr.DataArray) -> xr.DataArray:
     return template.copy(data=values.reshape(template.shape))
 
 
-def _like(sd: Any, value: xr.DataArray) -> Any:
+def _like(sd: ArrayLike, value: xr.DataArray) -> xr.DataArray | xr.Variable:
     """Errors that can stand beside ``value`` in a dataset."""
     if isinstance(sd, xr.DataArray) and set(sd.dims) <= set(value.dims):
         return sd
@@ -181,7 +211,7 @@ def _like(sd: Any, value: xr.DataArray) -> Any:
         if sd.index.is_unique and not isinstance(sd.index, pd.RangeIndex):
             sd = sd.reindex(labels)
     try:
-        return value.dims, np.broadcast_to(np.asarray(sd, dtype=float), value.shape)
+        return xr.Variable(value.dims, np.broadcast_to(np.asarray(sd, dtype=float), value.shape))
     except (TypeError, ValueError):
         raise ValueError(
             f"sd has shape {np.shape(sd)}, and the observations {value.shape}. Give one number, "
