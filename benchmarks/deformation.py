@@ -21,6 +21,8 @@ from replicates import add_scheduler, each_replicate
 from scipy import linalg, ndimage
 
 import terracal as tc
+from terracal.core.model import internals
+from terracal.deformation.predict import state_at
 from terracal.inference.log_density import LogDensity
 
 KNOWN_MOVES = {
@@ -63,9 +65,9 @@ def optical_flows(simulated, seen):
     scale = np.quantile(simulated, 0.999)  # their defaults expect values of about 0 to 1
     for name, method in (("TV-L1 flow", optical_flow_tvl1), ("iLK flow", optical_flow_ilk)):
         flow, seconds = timed(method, seen[tuple(nearest)] / scale, simulated / scale)
-        sources = np.indices(seen.shape) + flow
-        (a, b), (c, d) = (np.gradient(source) for source in sources)
-        warped = ndimage.map_coordinates(simulated, sources, order=1)
+        mapped = np.indices(seen.shape) + flow
+        (a, b), (c, d) = (np.gradient(part) for part in mapped)
+        warped = ndimage.map_coordinates(simulated, mapped, order=1)
         yield name, warped, np.mean(a * d - b * c <= 0), seconds
 
 
@@ -95,16 +97,17 @@ def real_pair(rain, holdouts):
 
 
 def likelihood_against_dense(model):
-    start = model._starts()[1] | {"beta0": 0.0, "beta1": 1.0}
+    inner = internals(model)
+    start = inner.search.starts()[1] | {"beta0": 0.0, "beta1": 1.0}
     density = LogDensity(model, compiled=True)
     point = density.unconstrain(start)
     density(point)
     fused = min(timed(density, point)[1] for _ in range(200))
 
     def dense():
-        problem, state = model._problem, model._state(start)
-        rows, steps = problem.scene.read(problem.sites, state.coefficients), problem.sites.steps
-        roots = problem.scene.loadings.modes * np.sqrt(state.variance)[:, None]
+        data, state = inner.data, state_at(inner.data, inner.parameters, start)
+        rows, steps = data.emulator.read(data.locations, state.coefficients), data.locations.steps
+        roots = data.emulator.loadings.modes * np.sqrt(state.variance)[:, None]
         factor = np.hstack(rows[:-2, :, None] * roots[:, steps])
         covariance = factor @ factor.T + np.diag(state.noise_sd**2 + rows[-2])
         return linalg.cholesky(covariance, overwrite_a=True)

@@ -1,39 +1,142 @@
-"""Calibrate a simulator whose features are in the wrong place."""
+"""Calibrate a simulator whose features are in the wrong place (Kleiber and others, 2014).
 
-from collections.abc import Callable, Iterator, Sequence
-from numbers import Integral
-from typing import Any, ClassVar, Literal, Self
+The observation at place s and time t is the simulator M, seen through a warp W:
+
+    Y(s, t) = β₀ + β₁·M(W(s, t), t, θ) + ε,    ε ~ N(0, τ²)            (3.4)
+    M(s, t, θ) = mean(s, t) + Σₖ vₖ(t, θ)·Uₖ(s)                        (4.1)
+    W(s, t) = s + Σᵢ aᵢ(t)·Nᵢ(s) + Σᵢ bᵢ(t)·R(s, s₀ᵢ)                  (3.9)
+
+    θ       ``theta``, the simulator's inputs, each under its own name
+    β₀, β₁  ``beta0`` and ``beta1``, the additive and multiplicative bias
+    τ       ``noise_sd``
+    Uₖ, vₖ  the EOFs, and their Gaussian-process loadings: ``centre`` and ``variance`` at θ
+    a, b    ``coefficients`` of a thin-plate spline: its affine part, and its bends at landmarks s₀
+
+In the Bayesian form, a and b are polynomials in time with normal coefficients, ``warp``, and the
+loadings are integrated out. The paper's form samples exp(−G), with λ the ``penalty``:
+
+    G(θ) = Σ (Y − β₀ − β₁·M(W))² / (n·τ²) + λ·⟨W, W⟩                   (3.5)
+
+There ⟨W, W⟩ is the bending energy, the loadings are their means, and a and b are the means of
+Gaussian processes in θ and t through the warps that minimise G for each run.
+"""
+
+from collections.abc import Sequence
+from typing import Literal
 
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 import xarray as xr
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
+from pytensor.tensor import TensorVariable
 
-from ..core.legacy import CalibrationModel
-from ..core.messages import Finding
+from ..core.likelihood import OBSERVED, MarginalNormal, MarginalNormalRV
+from ..core.model import CalibrationModel
 from ..core.parallel import Executor, check_executor
-from ..core.types import Draw
-from ..emulation.emulator import Emulator, surrogate_of
+from ..core.parameters import Parameters
+from ..emulation.emulator import Emulator
 from ..emulation.ensembles import Ensemble
-from ..prepare.units import warn_if_units_differ
-from ..priors.parameters import Layer, PriorChoice
-from ..priors.specs import is_fixed
-from . import checks, inputs, plots
-from . import predict as prediction
-from .likelihood import full_log_density, tempered_log_density
-from .observed import check_observed, read_observed, time_steps, to_samples
-from .parameters import PERCENT, WARP, WARP_DIMS, declare, mode_starts, warp_prior
-from .posterior import Conditional, State, draw_observations
-from .problem import Biases, Problem, pooled_field
-from .registration.landmarks import check_landmarks, place_landmarks
-from .registration.pyramid import pyramid
-from .registration.spline import ThinPlate, bending_energy
-from .scene import Scene, as_emulator, as_ensemble, layout
+from ..ops.interpolation import bilinear
+from ..ops.warped_normal import WarpedNormal
+from ..priors.parameters import PriorChoice
+from .data import DeformationData, DeformationStorage, prepare
+from .normal import State, draw_observations
+from .parameters import (
+    PERCENT,
+    WARP,
+    WARP_DIMS,
+    WARP_SCALES,
+    DeformationSearch,
+    check_priors,
+    declare,
+    fixed_biases,
+    warp_sd,
+)
+from .plots import DeformationReporting, plot_calibration
+from .predict import DeformationObservations, leave_one_run_out, predict_field
+from .registration.spline import bending_energy
 
-_FORMS = ("bayesian", "paper", "unwarped")
+
+def build(data: DeformationData, parameters: Parameters, executor: Executor = None) -> None:
+    """The hierarchy. ``executor`` finds the runs' warps, if ``data`` does not hold them yet."""
+    emulator = data.emulator
+    theta = pt.stack([parameters.create(name) for name in emulator.surrogate.names])
+    beta0, beta1 = parameters.create("beta0"), parameters.create("beta1")
+    noise_sd = parameters.create("noise_sd")
+    scales = {name: parameters.create(name) for name in WARP_SCALES if name in parameters}
+    check_priors(data, parameters)
+
+    # M: the loadings of the EOFs at θ, as independent modes in time.
+    centre, variance = emulator.loadings.symbolic_mode_moments(theta)
+    variance = emulator.likelihood_variance(variance)
+
+    # W: the spline's coefficients at each time.
+    if data.form == "bayesian":
+        warp = pm.Normal(WARP, 0.0, warp_sd(data, scales), dims=WARP_DIMS)
+        coefficients = (PERCENT * data.time_basis[..., None, None] * warp).sum(axis=1)
+    elif data.form == "paper":
+        warps = data.run_warps(fixed_biases(parameters), executor)
+        coefficients = warps.symbolic(theta)[0].reshape(data.warp_shape)
+        variance = pt.zeros(emulator.loadings.modes.shape[:2])
+        pm.Potential("bending", -data.penalty * bending_energy(coefficients).mean())
+    else:
+        coefficients = pt.zeros(data.warp_shape)
+
+    # Y, about β₀ + β₁·M(W(s), θ).
+    normal = TemperedNormal if data.form == "paper" else DeformationNormal
+    state = centre, variance, coefficients, beta0, beta1, noise_sd
+    normal(OBSERVED, data, *state, observed=data.samples.values)
+
+
+class DeformationNormalRV(MarginalNormalRV[DeformationData]):
+    """Equation 3.4, with the emulator's error integrated out. Its inputs are those of a `State`."""
+
+    def log_density(self, value: TensorVariable, /, *state: TensorVariable) -> TensorVariable:
+        data, emulator, at = self.structure, self.structure.emulator, self.structure.locations
+        arrays = _shared(
+            *(data.noise_parts, at.starts, at.points, at.basis),
+            *(emulator.x, emulator.y, emulator.maps, emulator.mean, emulator.loadings.modes),
+        )
+        return WarpedNormal()(*state, pt.specify_shape(value, self.length), *arrays)
+
+    def draw(self, rng: np.random.Generator, /, *state: np.ndarray) -> np.ndarray:
+        return draw_observations(self.structure, State._make(state), rng)
+
+
+class DeformationNormal(MarginalNormal):
+    rv_type = DeformationNormalRV
+
+
+class TemperedNormalRV(DeformationNormalRV):
+    """The misfit term of −G: the normal likelihood to the power 2/n, about the emulator's mean."""
+
+    def log_density(self, value: TensorVariable, /, *state: TensorVariable) -> TensorVariable:
+        centre, _, coefficients, beta0, beta1, noise_sd = state
+        data, emulator, at = self.structure, self.structure.emulator, self.structure.locations
+        eofs = np.moveaxis(emulator.maps[..., :-1], -1, 1)
+        eofs = eofs.reshape(*eofs.shape[:2], -1)
+        eofs, mean, modes = _shared(eofs, emulator.mean, emulator.loadings.modes)
+        points, basis, steps, noise = _shared(at.points.T, at.basis.T, at.steps, data.noise_parts)
+
+        loadings = (modes * centre[:, None]).sum(axis=-1).T
+        fields = mean + (loadings[..., None] * eofs).sum(axis=1).reshape(emulator.mean.shape)
+        mapped = points + (basis[..., None] * coefficients[steps]).sum(axis=1)
+        # The maps' border already leads to the outside value.
+        warped = bilinear(fields, emulator.x, emulator.y, mapped, outside="edge", layer=steps)
+        variance = noise[0] + noise_sd**2 * noise[1]
+        return -pt.mean((value - beta0 - beta1 * warped) ** 2 / variance + pt.log(variance))
+
+
+class TemperedNormal(MarginalNormal):
+    rv_type = TemperedNormalRV
+
+
+def _shared(*arrays: np.ndarray) -> list[TensorVariable]:
+    return [pytensor.shared(np.ascontiguousarray(a), borrow=True, shape=a.shape) for a in arrays]
 
 
 def deformation_model(
@@ -88,83 +191,22 @@ def deformation_model(
     Kleiber, Sain and Wiltberger (2014), Model calibration via deformation, SIAM/ASA Journal on
     Uncertainty Quantification 2, doi:10.1137/130935367.
     """
-    _check_options(form, time_terms, penalty)
     check_executor(executor)
-    inputs.check_outside(outside)
-    outputs = as_ensemble(runs).outputs
-    first = outputs.isel(run=0, drop=True)
-    plane, time = layout(first)
-    inputs.check_has_features(outputs.values, "The runs' output")
-    ordered = inputs.ascending(first, plane, "The runs")
-    grid = inputs.to_grid(ordered[0] if time else ordered, plane)
-    table = read_observed(observed, first, plane, time)
-    steps = np.zeros(table.sizes["point"], int)
-    if time:
-        steps = time_steps(table["time"].values, first[time].values, "observed", time)
-    table = table.drop_vars("time", errors="ignore").assign(step=("point", steps)).sortby("step")
-    check_observed(to_samples(table), grid, plane)
-    _check_units(outputs, table)
-    if isinstance(observed, pd.DataFrame):
-        warn_if_units_differ(observed=observed, runs=outputs)
-    placed = check_landmarks(landmarks, plane, grid.frame)
-
-    scene = Scene(as_emulator(runs, time), outside if isinstance(outside, str) else float(outside))
-    if isinstance(placed, int):
-        samples = to_samples(table).in_frame(scene.frame)
-        placed = place_landmarks(pyramid(pooled_field(scene), samples), placed)
-    terms = min(int(time_terms), len(np.unique(steps)))
-    problem = Problem(scene, table, ThinPlate(placed), form, terms, float(penalty))
-    return DeformationModel(problem, priors, executor)
+    data = prepare(runs, observed, form, landmarks, time_terms, penalty, outside)
+    return DeformationModel(data, priors, executor)
 
 
-class DeformationModel(CalibrationModel):
+class DeformationModel(CalibrationModel[DeformationData]):
     """A simulator calibrated through a warp. `deformation_model` makes one."""
 
-    _kind: ClassVar[str] = "deformation"
-    _title: ClassVar[str] = "Calibration through a warp"
-    # A warp drawn from the prior seldom overlaps the features, so the model finds its own starts.
-    _random_starts: ClassVar[int] = 0
-    _kinked: ClassVar[bool] = True  # bilinear interpolation makes small jumps in the gradient
+    _search, _observations = DeformationSearch, DeformationObservations
+    _storage, _reporting = DeformationStorage, DeformationReporting
 
     def __init__(
-        self, problem: Problem, priors: PriorChoice = None, executor: Executor = None
+        self, data: DeformationData, priors: PriorChoice = None, executor: Executor = None
     ) -> None:
-        parameters, named_sets, coords = declare(problem)
-        super().__init__(parameters, priors, named_sets=named_sets, coords=coords)
-        self._problem, scene, value = problem, problem.scene, self._value
-        noise = self._chosen["noise_sd"].spec
-        if is_fixed(noise) and noise == 0 and "sd" not in problem.observed:
-            raise ValueError(
-                "noise_sd is fixed at 0. Give it a positive value, or give observed an sd."
-            )
-        if self._biases[1] == 0:
-            raise ValueError("beta1 is fixed at 0, which erases the simulator. Give 1, or a prior.")
-        surrogate_of(scene.emulator).warn_of_priors(self._parameters)
-
-        theta = pt.stack([value[name] for name in surrogate_of(scene.emulator).names])
-        centre, variance = scene.loadings.symbolic_mode_moments(theta)
-        variance = scene.steadied(variance)
-        shape = len(scene.times), len(problem.spline), 2
-        coefficients = pt.zeros(shape)
-        if problem.form == "bayesian":
-            warp = pm.Normal(WARP, 0.0, warp_prior(problem, value), dims=WARP_DIMS)
-            coefficients = (PERCENT * problem.time_basis[..., None, None] * warp).sum(axis=1)
-        elif problem.form == "paper":
-            warps = problem.run_warps(self._biases, executor)
-            coefficients = warps.symbolic(theta)[0].reshape(shape)
-            variance = pt.zeros(scene.loadings.modes.shape[:2])
-            pm.Potential("bending", -problem.penalty * bending_energy(coefficients).mean())
-        log_density = tempered_log_density if problem.form == "paper" else full_log_density
-
-        def draw(rng: np.random.Generator, *state: Any) -> np.ndarray:
-            return draw_observations(problem, State(*state), rng)
-
-        self._observe(
-            problem.samples.values,
-            [centre, variance, coefficients, value["beta0"], value["beta1"], value["noise_sd"]],
-            log_density(problem),
-            draw,
-        )
+        super().__init__(data, declare(data), priors)
+        build(data, self._parameters, executor)
 
     def predict(
         self, fit: xr.DataTree, points: pd.DataFrame | xr.Dataset | None = None, *, draws: int = 200
@@ -187,16 +229,14 @@ class DeformationModel(CalibrationModel):
             M(s, θ); and ``move_x`` and ``move_y``, how far the mean warp moves the simulated
             features. The paper's form leaves the emulator's error out of ``sd``.
         """
-        states = [self._state(draw) for draw in self._draws(fit, draws)]
-        return prediction.predict(self._problem, states, points)
+        return predict_field(self._data, self._parameters, fit, points, draws)
 
-    def plot(self, fit: xr.DataTree, *, times: Sequence[Any] | None = None) -> Figure:
+    def plot(self, fit: xr.DataTree, *, times: Sequence[object] | None = None) -> Figure:
         """Draw the simulated, warped and observed fields and the deformed grid, a row per time.
 
         By default at up to three of the times that were observed.
         """
-        states = [self._state(draw) for draw in self._draws(fit, 30)]
-        return plots.plot_calibration(self._problem, states, times)
+        return plot_calibration(self._data, self._parameters, fit, times)
 
     def leave_one_run_out(self, *, executor: Executor = None) -> pd.DataFrame:
         """Root-mean-square errors with each run left out in turn: the paper's Table 1.
@@ -212,95 +252,4 @@ class DeformationModel(CalibrationModel):
             ``observed - emulator`` without a warp; and ``observed - warped emulator``.
             Biases count only where they are fixed.
         """
-        beta0, beta1 = self._biases
-        return prediction.leave_one_run_out(
-            self._problem, beta0 or 0.0, 1.0 if beta1 is None else beta1, executor
-        )
-
-    @property
-    def _biases(self) -> Biases:
-        beta0, beta1 = (self._chosen[name].spec for name in ("beta0", "beta1"))
-        return float(beta0) if is_fixed(beta0) else None, float(beta1) if is_fixed(beta1) else None
-
-    def _state(self, draw: Draw) -> State:
-        problem, scene = self._problem, self._problem.scene
-        theta = np.array([[draw[name] for name in surrogate_of(scene.emulator).names]], float)
-        (centre,), (variance,) = scene.loadings.mode_moments(theta)
-        variance = scene.steadied(variance)
-        coefficients = np.zeros((len(scene.times), len(problem.spline), 2))
-        if problem.form == "bayesian":
-            coefficients = PERCENT * np.tensordot(problem.time_basis, draw[WARP], 1)
-        elif problem.form == "paper":
-            predicted = problem.run_warps(self._biases).predict(theta)[0]
-            coefficients, variance = predicted.reshape(coefficients.shape), 0 * variance
-        scalars = (float(draw[name]) for name in ("beta0", "beta1", "noise_sd"))
-        return State(centre, variance, np.ascontiguousarray(coefficients), *scalars)
-
-    def _rebuild(self, priors: list[Layer]) -> Self:
-        return type(self)(self._problem, priors)
-
-    def _to_tree(self) -> xr.DataTree:
-        return self._problem.to_tree()
-
-    @classmethod
-    def _from_tree(
-        cls, tree: xr.DataTree, priors: list[Layer], forward: Callable[..., Any] | None
-    ) -> Self:
-        return cls(Problem.from_tree(tree), priors)
-
-    def _settings(self) -> dict[str, Any]:
-        problem, scene = self._problem, self._problem.scene
-        own: dict[str, dict[str, Any]] = {
-            "bayesian": {"landmarks": len(problem.spline), "time_terms": problem.time_terms},
-            "paper": {"landmarks": len(problem.spline), "penalty": problem.penalty},
-        }
-        return {
-            "form": problem.form,
-            **own.get(problem.form, {}),
-            "outside": scene.outside,
-            "runs": len(scene.runs),
-            "times": len(scene.times),
-            "grid": " × ".join(map(str, scene.runs.shape[2:])),
-            "EOFs": len(scene.loadings.variances),
-            "observations": len(problem.samples),
-        }
-
-    def _observation_table(self) -> pd.DataFrame:
-        scene, observed = self._problem.scene, self._problem.observed
-        names = [f"{scene.time} {time}" for time in scene.times] if scene.time else ["observed"]
-        x, y = observed["x"].values.T
-        source = np.array(names)[observed["step"].values]
-        return pd.DataFrame({"value": observed["value"].values, "source": source, "x": x, "y": y})
-
-    def _normal(self, draw: Draw) -> Conditional:
-        return Conditional(self._problem, self._state(draw))
-
-    def _figures(self, fit: xr.DataTree) -> Iterator[tuple[str, Figure]]:
-        caption = "The calibrated simulator, the same warped, the observations, and the warp."
-        yield caption, self.plot(fit)
-
-    def _findings(self, fit: xr.DataTree) -> list[Finding]:
-        states = [self._state(draw) for draw in self._draws(fit, 30)]
-        own = checks.findings(self._problem, self._posterior(fit), states)
-        return own + surrogate_of(self._problem.scene.emulator).findings(self._parameters, fit)
-
-    def _starts(self) -> list[Draw]:
-        return mode_starts(self._problem, self._biases)
-
-
-def _check_options(form: Any, time_terms: Any, penalty: Any) -> None:
-    if form not in _FORMS:
-        raise ValueError(f"form is {form!r}. The choices are {', '.join(map(repr, _FORMS))}.")
-    if not isinstance(time_terms, Integral) or isinstance(time_terms, bool) or int(time_terms) < 1:
-        raise ValueError(f"time_terms is {time_terms!r}. Give a whole number, 1 for a steady warp.")
-    if not inputs.is_number(penalty) or penalty < 0:
-        raise ValueError(f"penalty is {penalty!r}. Give a finite number, 0 or more.")
-
-
-def _check_units(outputs: xr.DataArray, observed: xr.Dataset) -> None:
-    simulated, measured = outputs.attrs.get("units"), observed["value"].attrs.get("units")
-    if simulated and measured and simulated != measured:
-        raise ValueError(
-            f"The runs are in {simulated!r} and the observations in {measured!r}. Convert one, or "
-            "give both the same attrs['units'] if they agree."
-        )
+        return leave_one_run_out(self._data, self._parameters, executor)

@@ -1,73 +1,52 @@
-"""The simulated, warped and observed fields side by side, with the deformed grid."""
+"""What is shown of a calibration through a warp: its maps, and any reasons to doubt it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
-from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection
-from matplotlib.colors import Normalize, PowerNorm
 from matplotlib.figure import Figure
 
-from ..core.plotting import literal, new_figure, with_units
-from ..geo.grids import Frame, Grid, lattice
-from . import inputs
-from .observed import time_steps
-from .registration.spline import ThinPlate
+from ..core.interfaces import CaptionedFigures, Reporting
+from ..core.messages import Finding
+from ..core.parameters import Parameters
+from ..core.plotting import literal
+from .data import DeformationData
+from .maps import time_steps
+from .parameters import WARP
+from .predict import field_moments, grid_locations, mean_warp, state_at
+from .registration.plots import Row, plot_rows
 
-if TYPE_CHECKING:
-    from .posterior import State
-    from .problem import Problem
-    from .registration.warp import Warp
-
-_TITLES = ("Simulated", "Warped", "Observed", "Deformed grid")
-
-
-@dataclass(frozen=True)
-class _Row:
-    simulated: np.ndarray  # (y, x)
-    warped: np.ndarray
-    points: np.ndarray
-    observed: np.ndarray
-    coefficients: np.ndarray
-    label: str = ""
-
-
-def plot_warp(warp: "Warp") -> Figure:
-    field, table = warp._simulated, warp._observed
-    warped = warp.apply(field).values
-    row = _Row(field.values, warped, table["x"].values, table["value"].values, warp._coefficients)
-    return _draw([row], field, warp._spline, table["value"].attrs.get("units"))
+_DRAWS = 30  # enough for a mean
+_TEMPERED = Finding(
+    "note",
+    "The paper's form divides the misfit by the number of observations, so this is a tempered "
+    "posterior: its intervals are not calibrated, and its cross-validation is only a rough guide.",
+    "Use form='bayesian' for intervals.",
+)
 
 
 def plot_calibration(
-    problem: "Problem", states: list["State"], times: Sequence[Any] | None
+    data: DeformationData, parameters: Parameters, fit: xr.DataTree, times: Sequence[object] | None
 ) -> Figure:
-    from .predict import field_moments, grid_sites, mean_warp
-
-    scene, table = problem.scene, problem.observed
+    states = [state_at(data, parameters, draw) for draw in parameters.draws(fit, _DRAWS)]
+    emulator, table = data.emulator, data.observed
     steps = np.unique(table["step"].values)
-    if times is None or scene.time is None:
+    if times is None or emulator.time is None:
         steps = np.unique(steps[[0, len(steps) // 2, -1]])
     else:
-        steps = np.unique(time_steps(np.atleast_1d(times), scene.times, "times", scene.time))
-    moments = field_moments(problem, states, grid_sites(problem, steps))
+        steps = np.unique(time_steps(np.atleast_1d(times), emulator.times, "times", emulator.time))
+    moments = field_moments(data, states, grid_locations(data, steps))
     coefficients, rows = mean_warp(states), []
     for index, step in enumerate(steps):
-        gaps = np.isnan(scene.runs[0, step])
+        gaps = np.isnan(emulator.runs[0, step])
         simulated, warped = (
             np.where(gaps, np.nan, moments[name].reshape(-1, *gaps.shape)[index])
             for name in ("simulated", "mean")
         )
         own = table.isel(point=table["step"].values == step)
-        label = _time_label(scene.template[scene.time][step]) if scene.time else ""
-        rows.append(
-            _Row(simulated, warped, own["x"].values, own["value"].values, coefficients[step], label)
-        )
-    field = inputs.ascending(scene.template, scene.plane, "The runs")
-    return _draw(rows, field, problem.spline, table["value"].attrs.get("units"))
+        label = _time_label(emulator.template[emulator.time][step]) if emulator.time else ""
+        rows.append(Row(simulated, warped, own, coefficients[step], label))
+    return plot_rows(rows, emulator.ordered, data.spline)
 
 
 def _time_label(time: xr.DataArray) -> str:
@@ -78,93 +57,94 @@ def _time_label(time: xr.DataArray) -> str:
     return literal(f"{time.name} {shown} {time.attrs.get('units', '')}".strip())
 
 
-def _draw(rows: list[_Row], field: xr.DataArray, spline: ThinPlate, units: str | None) -> Figure:
-    y, x = (field[dim] for dim in field.dims[-2:])
-    frame = Frame.around(x.values, y.values)
-    shape = frame.extent[1] / frame.extent[0]
-    height = 2.7 * np.clip(shape, 0.4, 2.5)
-    figure = new_figure(12.5, len(rows) * (height + 0.15) + 0.75)
-    axes = figure.subplots(len(rows), 4, sharex=True, sharey=True, squeeze=False)
-    norm = _colour_scale(np.concatenate([np.append(row.observed, row.warped) for row in rows]))
-    own_norm = _colour_scale(np.concatenate([row.simulated.ravel() for row in rows]))
-    # One scale serves all three maps, unless the simulation is in other units.
-    separate = not 0.2 < np.ptp([own_norm.vmin, own_norm.vmax]) / np.ptp([norm.vmin, norm.vmax]) < 5
-    for row, (first, second, third, fourth) in zip(rows, axes, strict=True):
-        own = _map(first, Grid(x.values, y.values, row.simulated), own_norm if separate else norm)
-        shared = _map(second, Grid(x.values, y.values, row.warped), norm)
-        _observations(third, row.points, row.observed, norm)
-        _deformed_grid(fourth, spline, row.coefficients, frame)
-        first.set_ylabel("\n".join(filter(None, [row.label, with_units(y.name, _units(y))])))
-    for panel in axes.flat:
-        panel.set(xlim=x.values[[0, -1]], ylim=y.values[[0, -1]])
-        panel.set_box_aspect(np.clip(shape, 0.4, 2.5))
-    for top, bottom, title in zip(axes[0], axes[-1], _TITLES, strict=True):
-        top.set_title(title)
-        bottom.set_xlabel(with_units(x.name, _units(x)))
-    style: dict[str, Any] = {"shrink": min(1, 1.6 / len(rows)) * 0.85, "extend": "max", "pad": 0.02}
-    label = with_units(field.name or "value", units or (None if separate else _units(field)))
-    figure.colorbar(shared, ax=axes[:, 2], label=label, **style)
-    if separate:
-        figure.colorbar(own, ax=axes[:, 0], label=literal(_units(field) or ""), **style)
-    return figure
+class DeformationReporting(Reporting[DeformationData]):
+    title = "Calibration through a warp"
+
+    def settings(self) -> dict[str, object]:
+        data, emulator = self.data, self.data.emulator
+        own: dict[str, dict[str, object]] = {
+            "bayesian": {"landmarks": len(data.spline), "time_terms": data.time_terms},
+            "paper": {"landmarks": len(data.spline), "penalty": data.penalty},
+        }
+        return {
+            "form": data.form,
+            **own.get(data.form, {}),
+            "outside": emulator.outside,
+            "runs": len(emulator.runs),
+            "times": len(emulator.times),
+            "grid": " × ".join(map(str, emulator.runs.shape[2:])),
+            "EOFs": len(emulator.loadings.variances),
+            "observations": len(data.samples),
+        }
+
+    def figures(self, fit: xr.DataTree) -> CaptionedFigures:
+        caption = "The calibrated simulator, the same warped, the observations, and the warp."
+        yield caption, plot_calibration(self.data, self.parameters, fit, None)
+
+    def findings(self, fit: xr.DataTree) -> list[Finding]:
+        data, parameters = self.data, self.parameters
+        states = [state_at(data, parameters, draw) for draw in parameters.draws(fit, _DRAWS)]
+        coefficients = mean_warp(states)
+        noise_sd = float(np.mean([state.noise_sd for state in states]))
+        return [
+            *_folding(data, coefficients),
+            *_edge(data, coefficients, noise_sd),
+            *_confounding(data, parameters.posterior(fit)),
+            *([_TEMPERED] if data.form == "paper" else []),
+            *data.emulator.surrogate.findings(parameters, fit),
+        ]
 
 
-def _units(array: xr.DataArray) -> str | None:
-    return array.attrs.get("units")
-
-
-def _colour_scale(values: np.ndarray) -> Normalize:
-    """Linear, or a square root for fields such as rain, whose few peaks would hide the rest."""
-    values = values[np.isfinite(values)]
-    low, usual, high = np.quantile(values, [0.001, 0.95, 0.9995])
-    if high <= low:
-        return Normalize(values.min(), values.max() + (np.ptp(values) == 0))
-    return PowerNorm(0.5, low, high) if usual - low < 0.2 * (high - low) else Normalize(low, high)
-
-
-def _map(axes: Axes, grid: Grid, norm: Normalize) -> Any:
-    return axes.pcolormesh(grid.x, grid.y, grid.values, norm=norm, cmap="YlGnBu", rasterized=True)
-
-
-def _observations(axes: Axes, points: np.ndarray, values: np.ndarray, norm: Normalize) -> None:
-    (x, column), (y, row) = (np.unique(axis, return_inverse=True) for axis in points.T)
-    axes.set_facecolor("0.8")  # where nothing was observed
-    if len(values) >= 4 * max(len(x), len(y)):  # rows and columns repeat, as on a grid
-        image = np.full((len(y), len(x)), np.nan)
-        image[row, column] = values
-        _map(axes, Grid(x, y, image), norm)
-    else:
-        size = np.clip(9000 / max(len(values), 1), 1, 40)
-        axes.scatter(
-            points[:, 0],
-            points[:, 1],
-            size,
-            values,
-            norm=norm,
-            cmap="YlGnBu",
-            lw=0,
-            rasterized=True,
-        )
-
-
-def _deformed_grid(axes: Axes, spline: ThinPlate, coefficients: np.ndarray, frame: Frame) -> None:
-    """The simulation's grid where the warp puts it: contours of W, which exist even if it folds."""
-    axis = np.linspace(0, 1, 90)
-    nodes = lattice(axis, axis)
-    x, y = frame.from_unit(np.column_stack([axis, axis])).T
-    sources = spline.warp(coefficients, nodes).T.reshape(2, len(axis), -1)
-    levels = np.linspace(0, 1, 13)
-    beyond = ((sources < -0.01) | (sources > 1.01))[::-1]
-    for source, hidden in zip(sources, beyond, strict=True):
-        axes.contour(x, y, np.ma.array(source, mask=hidden), levels, colors="0.55", linewidths=0.6)
-    turned = (np.linalg.det(spline.jacobian(coefficients, nodes)) <= 0).reshape(len(axis), -1)
-    if turned.any():
-        axes.contourf(x, y, turned, [0.5, 1.5], colors="tab:red", alpha=0.4)
-        axes.text(0.03, 0.03, "red: folded", color="tab:red", transform=axes.transAxes)
-    ends = frame.from_unit(spline.landmarks)
-    starts = frame.from_unit(spline.warp(coefficients, spline.landmarks))
-    axes.add_collection(
-        LineCollection(list(np.stack([starts, ends], axis=1)), color="C1", zorder=3)
+def _folding(data: DeformationData, coefficients: np.ndarray) -> list[Finding]:
+    folded = sum(data.spline.folded_share(warp, resolution=48) > 0 for warp in coefficients)
+    if not folded:
+        return []
+    remedy = "Raise penalty" if data.form == "paper" else "Lower bend_scale and strain_scale"
+    summary = (
+        f"The warp folds over itself at {folded} of {len(coefficients)} times, so it shows some "
+        "features twice or mirrored."
     )
-    axes.plot(*ends.T, "o", color="C1", markersize=3.5, label="landmarks, and their moves")
-    axes.legend(loc="upper right", fontsize=7, framealpha=0.9, handletextpad=0.1, borderpad=0.3)
+    return [Finding("caution", summary, f"{remedy}, or use fewer landmarks.")]
+
+
+def _edge(data: DeformationData, coefficients: np.ndarray, noise_sd: float) -> list[Finding]:
+    """A cliff between the grid's edge and the outside value walls the warp in."""
+    emulator, at = data.emulator, data.locations
+    if emulator.outside == "edge":
+        return []
+    mapped = at.points.T + np.einsum("mn,nma->na", at.basis, coefficients[at.steps])
+    margin = emulator.unit_grid.cell
+    at_edge = ((mapped < margin) | (mapped > 1 - margin)).any(axis=1)
+    inner = emulator.sample(emulator.runs.mean(axis=0), mapped.clip(0, 1), at.steps)
+    cliff, noise = np.abs(inner - emulator.outside), np.sqrt(data.noise_variance(noise_sd))
+    # The cliff itself may have inflated the noise.
+    share = np.mean(at_edge & (cliff > np.minimum(3 * noise, 2 * data.samples.values.std())))
+    if share < 0.01:
+        return []
+    summary = (
+        f"{share:.0%} of the observations are drawn from the grid's edge or beyond it, where the "
+        f"simulated field is far from the outside value, {emulator.outside:g}."
+    )
+    return [Finding("caution", summary, "Pass outside='edge', or simulate a larger area.")]
+
+
+def _confounding(data: DeformationData, posterior: xr.Dataset) -> list[Finding]:
+    """Inputs whose draws the warp's draws all but determine."""
+    if data.form != "bayesian":
+        return []
+    count = posterior.sizes["chain"] * posterior.sizes["draw"]
+    warp = posterior[WARP].transpose("chain", "draw", ...).values.reshape(count, -1)
+    if count < 5 * warp.shape[1]:
+        return []
+    regressors, found = np.column_stack([np.ones(count), warp]), []
+    for name in [name for name in data.emulator.surrogate.names if name in posterior]:
+        draws = posterior[name].transpose("chain", "draw").values.ravel()
+        residuals = draws - regressors @ np.linalg.lstsq(regressors, draws)[0]
+        if residuals.var() < 0.1 * draws.var():
+            summary = (
+                f"The data can hardly tell {name} from the warp: it mostly moves or stretches the "
+                "features, so its estimate rests on the warp's prior."
+            )
+            advice = "Set shift_scale and strain_scale from what you know of the misplacement."
+            found.append(Finding("caution", summary, advice))
+    return found

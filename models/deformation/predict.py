@@ -1,59 +1,91 @@
-"""Predict the warped field, and runs that were left out."""
-
-from typing import Any
+"""What a draw implies: the observations' distribution, the warped field, and runs left out."""
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ..core.interfaces import Observations
 from ..core.parallel import Executor, parallel_map
-from . import inputs
-from .observed import time_steps
-from .posterior import Conditional, State
-from .problem import Problem
-from .scene import Scene, Sites
+from ..core.parameters import Parameters
+from ..core.types import Draw
+from .data import DeformationData
+from .maps import Locations, MapEmulator, time_steps
+from .normal import Conditional, State
+from .parameters import PERCENT, WARP, fixed_biases
+from .registration.inputs import read_points
 
 _BATCH = 16  # draws whose fields are held at once
 
 
-def predict(problem: Problem, states: list[State], points: Any) -> xr.Dataset:
-    scene = problem.scene
+class DeformationObservations(Observations[DeformationData]):
+    def table(self) -> pd.DataFrame:
+        time, observed = self.data.emulator.time, self.data.observed
+        names = [f"{time} {each}" for each in self.data.emulator.times] if time else ["observed"]
+        x, y = observed["x"].values.T
+        source = np.array(names)[observed["step"].values]
+        return pd.DataFrame({"value": observed["value"].values, "source": source, "x": x, "y": y})
+
+    def normal(self, draw: Draw) -> Conditional:
+        return Conditional(self.data, state_at(self.data, self.parameters, draw))
+
+
+def state_at(data: DeformationData, parameters: Parameters, draw: Draw) -> State:
+    """The inputs that `model.build` gives the observed variable, in NumPy."""
+    emulator = data.emulator
+    theta = np.array([[draw[name] for name in emulator.surrogate.names]], float)
+    (centre,), (variance,) = emulator.loadings.mode_moments(theta)
+    variance, coefficients = emulator.likelihood_variance(variance), np.zeros(data.warp_shape)
+    if data.form == "bayesian":
+        coefficients = PERCENT * np.tensordot(data.time_basis, draw[WARP], 1)
+    elif data.form == "paper":
+        predicted = data.run_warps(fixed_biases(parameters)).predict(theta)[0]
+        coefficients, variance = predicted.reshape(data.warp_shape), 0 * variance
+    scalars = (float(draw[name]) for name in ("beta0", "beta1", "noise_sd"))
+    return State(centre, variance, np.ascontiguousarray(coefficients), *scalars)
+
+
+def predict_field(
+    data: DeformationData, parameters: Parameters, fit: xr.DataTree, points: object, draws: int
+) -> xr.Dataset:
+    states = [state_at(data, parameters, draw) for draw in parameters.draws(fit, draws)]
+    emulator = data.emulator
     if points is None:
-        sites = grid_sites(problem, np.arange(len(scene.times)))
+        at = grid_locations(data, np.arange(len(emulator.times)))
     else:
-        places = inputs.read_points(points, scene.plane, "points")
-        steps = _steps_of(points, len(places), scene)
+        places = read_points(points, emulator.plane, "points")
+        steps = _steps_of(points, len(places), emulator)
         order = np.argsort(steps, kind="stable")
-        sites = problem.sites_at(scene.frame.to_unit(places[order]), steps[order])
-    columns = field_moments(problem, states, sites)
-    coefficients, moves = mean_warp(states), np.empty((len(sites.steps), 2))
-    for step in np.unique(sites.steps):
-        own = sites.steps == step
-        start = sites.points.T[own]
-        moves[own] = (problem.spline.unwarp(coefficients[step], start) - start) * scene.frame.extent
+        at = data.locate(emulator.frame.to_unit(places[order]), steps[order])
+    columns = field_moments(data, states, at)
+    coefficients, moves = mean_warp(states), np.empty((len(at.steps), 2))
+    for step in np.unique(at.steps):
+        own = at.steps == step
+        start = at.points.T[own]
+        moves[own] = (data.spline.unwarp(coefficients[step], start) - start) * emulator.frame.extent
     columns |= {"move_x": moves[:, 0], "move_y": moves[:, 1]}
 
     if points is None:
-        result = xr.Dataset({name: scene.label(values) for name, values in columns.items()})
+        result = xr.Dataset({name: emulator.label(values) for name, values in columns.items()})
     else:
-        coords = {scene.plane.x: places[:, 0], scene.plane.y: places[:, 1]}
-        if scene.time:
-            coords[scene.time] = scene.times[steps]
+        coords = {emulator.plane.x: places[:, 0], emulator.plane.y: places[:, 1]}
+        if emulator.time:
+            coords[emulator.time] = emulator.times[steps]
         result = xr.Dataset(
             {name: ("point", values[np.argsort(order)]) for name, values in columns.items()},
             {name: ("point", values) for name, values in coords.items()},
         )
-    described = {"move_x": scene.template[scene.plane.x], "move_y": scene.template[scene.plane.y]}
+    template, plane = emulator.template, emulator.plane
+    described = {"move_x": template[plane.x], "move_y": template[plane.y]}
     for name in columns:
-        units = described.get(name, scene.template).attrs.get("units")
+        units = described.get(name, template).attrs.get("units")
         result[name].attrs = {"units": units} if units else {}
     return result
 
 
-def grid_sites(problem: Problem, steps: np.ndarray) -> Sites:
+def grid_locations(data: DeformationData, steps: np.ndarray) -> Locations:
     """Every node of the grid, at each of the ascending `steps`."""
-    nodes = problem.scene.grid(problem.scene.runs[0, 0]).nodes
-    return problem.sites_at(np.tile(nodes, (len(steps), 1)), np.repeat(steps, len(nodes)))
+    nodes = data.emulator.unit_grid.nodes
+    return data.locate(np.tile(nodes, (len(steps), 1)), np.repeat(steps, len(nodes)))
 
 
 def mean_warp(states: list[State]) -> np.ndarray:
@@ -61,14 +93,16 @@ def mean_warp(states: list[State]) -> np.ndarray:
     return np.mean([state.coefficients for state in states], axis=0)
 
 
-def field_moments(problem: Problem, states: list[State], sites: Sites) -> dict[str, np.ndarray]:
-    """``mean``, ``sd`` and ``simulated`` at the sites, over all the draws."""
-    origin = Conditional(problem, states[0]).field(sites)[0]  # so that the squares do not cancel
+def field_moments(
+    data: DeformationData, states: list[State], at: Locations
+) -> dict[str, np.ndarray]:
+    """``mean``, ``sd`` and ``simulated`` at the locations, over all the draws."""
+    origin = Conditional(data, states[0]).field(at)[0]  # so that the squares do not cancel
 
     def terms(state: State) -> np.ndarray:
-        conditional = Conditional(problem, state)
-        mean, variance = conditional.field(sites)
-        simulated = conditional.field(sites, warped=False)[0]
+        conditional = Conditional(data, state)
+        mean, variance = conditional.field(at)
+        simulated = conditional.field(at, warped=False)[0]
         return np.array([mean - origin, (mean - origin) ** 2 + variance, simulated])
 
     batches = (states[start : start + _BATCH] for start in range(0, len(states), _BATCH))
@@ -79,43 +113,42 @@ def field_moments(problem: Problem, states: list[State], sites: Sites) -> dict[s
 
 
 def leave_one_run_out(
-    problem: Problem, beta0: float, beta1: float, executor: Executor
+    data: DeformationData, parameters: Parameters, executor: Executor
 ) -> pd.DataFrame:
-    scene, sites = problem.scene, problem.sites
-    loadings = scene.loadings.leave_one_out()[0]
-    warps = problem.run_warps((beta0, beta1), executor).leave_one_out()[0]
+    emulator, at, samples = data.emulator, data.locations, data.samples
+    beta0, beta1 = parameters.fixed("beta0") or 0.0, parameters.fixed("beta1") or 1.0
+    loadings = emulator.loadings.leave_one_out()[0]
+    warps = data.run_warps((beta0, beta1), executor).leave_one_out()[0]
     warps = warps.reshape(*warps.shape[:2], -1, 2)
-    everywhere, still = grid_sites(problem, np.arange(len(scene.times))), 0 * warps[0]
-    on_grid, unwarped = scene.read(everywhere, still), scene.read(sites, still)
+    everywhere, still = grid_locations(data, np.arange(len(emulator.times))), 0 * warps[0]
+    on_grid, unwarped = emulator.read(everywhere, still), emulator.read(at, still)
 
     def misfit(field: np.ndarray) -> float:
-        return np.sqrt(np.mean((problem.samples.values - beta0 - beta1 * field) ** 2))
+        return np.sqrt(np.mean((samples.values - beta0 - beta1 * field) ** 2))
 
     rows = []
-    for run, predicted, warp in zip(scene.runs, loadings, warps, strict=True):
-        error = run.ravel() - scene.field(on_grid, everywhere, predicted)
+    for run, predicted, warp in zip(emulator.runs, loadings, warps, strict=True):
+        error = run.ravel() - emulator.field(on_grid, everywhere, predicted)
+        warped = emulator.field(emulator.read(at, warp), at, predicted)
         rows.append(
             {
                 "run - emulator": np.sqrt(np.nanmean(error**2)),
-                "observed - run": misfit(scene.sample(run, sites)),
-                "observed - emulator": misfit(scene.field(unwarped, sites, predicted)),
-                "observed - warped emulator": misfit(
-                    scene.field(scene.read(sites, warp), sites, predicted)
-                ),
+                "observed - run": misfit(emulator.sample(run, samples.points, at.steps)),
+                "observed - emulator": misfit(emulator.field(unwarped, at, predicted)),
+                "observed - warped emulator": misfit(warped),
             }
         )
-    return pd.DataFrame(rows, index=scene.ensemble.inputs.index.rename("run"))
+    return pd.DataFrame(rows, index=emulator.surrogate.ensembles[0].inputs.index.rename("run"))
 
 
-def _steps_of(points: Any, count: int, scene: Scene) -> np.ndarray:
-    if scene.time is None:
+def _steps_of(points: object, count: int, emulator: MapEmulator) -> np.ndarray:
+    if emulator.time is None:
         return np.zeros(count, int)
-    table = isinstance(points, pd.DataFrame | xr.Dataset)
-    names = [name for name in (scene.time, "time") if table and name in points]
-    if not names:
-        raise ValueError(
-            f"The runs vary with {scene.time!r}. Give points as a table with the columns "
-            f"{scene.plane.x!r}, {scene.plane.y!r} and {scene.time!r}."
-        )
-    times = np.broadcast_to(points[names[0]].to_numpy(), count)
-    return time_steps(times, scene.times, "points", scene.time)
+    for name in (emulator.time, "time"):
+        if isinstance(points, pd.DataFrame | xr.Dataset) and name in points:
+            times = np.broadcast_to(points[name].to_numpy(), count)
+            return time_steps(times, emulator.times, "points", emulator.time)
+    raise ValueError(
+        f"The runs vary with {emulator.time!r}. Give points as a table with the columns "
+        f"{emulator.plane.x!r}, {emulator.plane.y!r} and {emulator.time!r}."
+    )

@@ -8,8 +8,11 @@ import pytest
 import xarray as xr
 
 import terracal as tc
+from terracal.core.likelihood import observed_values
+from terracal.core.model import internals
 from terracal.core.normal import DenseNormal
-from terracal.deformation.posterior import draw_observations
+from terracal.deformation.normal import draw_observations
+from terracal.deformation.predict import state_at
 from terracal.deformation.registration.spline import bending_energy
 from terracal.emulation.emulator import surrogate_of
 from terracal.inference.log_density import LogDensity
@@ -26,13 +29,21 @@ def quick_fit(model):
 
 def log_likelihood(model, draw):
     """The observed variable's log-density, through the PyMC graph."""
-    density = pm.logp(model["observed"], model._observed_values)
+    density = pm.logp(model["observed"], observed_values(model))
     given = {rv: draw[rv.name] for rv in model.free_RVs}
     return float(density.eval(given, mode=INTERPRETED, on_unused_input="ignore"))
 
 
 def summaries(model, fit):
-    return " ".join(map(str, model._findings(fit)))
+    return " ".join(map(str, internals(model).reporting.findings(fit)))
+
+
+def state_of(model, draw):
+    return state_at(internals(model).data, internals(model).parameters, draw)
+
+
+def settings_of(model):
+    return internals(model).reporting.settings()
 
 
 @pytest.fixture(scope="module")
@@ -52,7 +63,7 @@ def fit(model):
 
 @pytest.fixture(scope="module")
 def draw(model, fit):
-    return model._draws(fit, 1)[0]
+    return internals(model).parameters.draws(fit, 1)[0]
 
 
 @pytest.fixture(scope="module")
@@ -114,14 +125,14 @@ def test_the_observations_normal_matches_a_dense_one(emulator, draw, time_in_eof
         emulator, table, landmarks=4, time_terms=2, outside="edge", priors=priors
     )
     draw = draw | priors | {"noise_sd": 0.1}  # so little that the emulator's error matters
-    problem, state = model._problem, model._state(draw)
+    data, state = internals(model).data, state_of(model, draw)
     table = table.sort_values("time", kind="stable")
 
     def warped(values):
         """A field of the emulator at the warped places, by xarray's interpolation."""
-        frame, steps = problem.scene.frame, problem.sites.steps
+        frame, steps = data.emulator.frame, data.locations.steps
         unit = frame.to_unit(table[["x", "y"]].to_numpy())
-        moves = np.einsum("nm,nma->na", problem.spline.basis(unit), state.coefficients[steps])
+        moves = np.einsum("nm,nma->na", data.spline.basis(unit), state.coefficients[steps])
         x, y = frame.from_unit((unit + moves).clip(0, 1)).T
         field = surrogate_of(emulator).grid.label(
             np.broadcast_to(values, surrogate_of(emulator).grid.valid.shape)
@@ -135,14 +146,14 @@ def test_the_observations_normal_matches_a_dense_one(emulator, draw, time_in_eof
         level.patterns, level.loadings.modes, state.variance, strict=True
     ):
         root = (
-            warped(pattern)[:, None] * modes[problem.sites.steps % len(modes)] * np.sqrt(variance)
+            warped(pattern)[:, None] * modes[data.locations.steps % len(modes)] * np.sqrt(variance)
         )
         covariance = covariance + root @ root.T
     covariance = 1.2**2 * covariance + np.diag(table["sd"] ** 2 + 0.1**2 / table["weight"])
     residual = table["value"].to_numpy() - 0.3 - 1.2 * mean
     dense, normal, some = (
         DenseNormal(residual, covariance),
-        model._normal(draw),
+        internals(model).observations.normal(draw),
         np.arange(3, 120, 7),
     )
 
@@ -153,11 +164,9 @@ def test_the_observations_normal_matches_a_dense_one(emulator, draw, time_in_eof
     assert np.sum(normal.whitened() ** 2) == pytest.approx(squares)
     expected = -(squares + np.linalg.slogdet(2 * np.pi * covariance)[1]) / 2
     assert log_likelihood(model, draw) == pytest.approx(expected)
-    np.testing.assert_array_equal(model._observation_table()["value"], table["value"])
+    np.testing.assert_array_equal(internals(model).observations.table()["value"], table["value"])
 
-    draws = (
-        np.array([draw_observations(problem, state, rng) for _ in range(500)]) - 0.3 - 1.2 * mean
-    )
+    draws = np.array([draw_observations(data, state, rng) for _ in range(500)]) - 0.3 - 1.2 * mean
     assert np.mean(draws * np.linalg.solve(covariance, draws.T).T) == pytest.approx(1, abs=0.03)
 
 
@@ -167,7 +176,7 @@ def test_gradient_matches_finite_differences(request, which):
     if which == "model":
         model = model.with_priors(["wide", {"bend_scale": pm.HalfNormal.dist(1)}])
     density = LogDensity(model, compiled=False)
-    point = density.unconstrain(model._starts()[1])
+    point = density.unconstrain(internals(model).search.starts()[1])
     slopes = [
         (density(point + h)[0] - density(point - h)[0]) / 2e-6 for h in 1e-6 * np.eye(len(point))
     ]
@@ -180,25 +189,23 @@ def test_the_warps_prior_is_the_bending_energy(model, draw):
 
     bend, shift = np.zeros((2, *draw["warp"].shape))
     bend[0, 3], shift[0, 0, 0] = (30, 40), 20
-    energy = bending_energy(model._state(draw | {"warp": bend}).coefficients[0])
+    energy = bending_energy(state_of(model, draw | {"warp": bend}).coefficients[0])
     assert log_prior(0 * bend) - log_prior(bend) == pytest.approx(energy / (2 * 0.5**2))
     assert log_prior(0 * bend) - log_prior(shift) == pytest.approx(0.5)  # a fifth of the grid
 
 
 def test_the_papers_form_is_exp_of_minus_g(paper, emulator):
-    problem, tau = paper._problem, float(paper._chosen["noise_sd"].spec)
+    data, tau = internals(paper).data, internals(paper).parameters.fixed("noise_sd")
     assert tau == pytest.approx(2, rel=0.15)
     graph = paper.logp([paper["observed"], paper["bending"]], jacobian=False)
 
     def g_and_logp(theta):
         field = emulator.predict(theta)["mean"][0]
-        warps = problem.run_warps((0.0, 1.0)).predict(np.array([theta]))[0].reshape(3, 4, 2)
+        warps = data.run_warps((0.0, 1.0)).predict(np.array([theta]))[0].reshape(3, 4, 2)
         errors = []
         for layer, warp, (_, own) in zip(field, warps, STORM.observed.groupby("time"), strict=True):
-            sources = problem.spline.warp(
-                warp, problem.scene.frame.to_unit(own[["x", "y"]].to_numpy())
-            )
-            x, y = problem.scene.frame.from_unit(sources).T
+            mapped = data.spline.warp(warp, data.emulator.frame.to_unit(own[["x", "y"]].to_numpy()))
+            x, y = data.emulator.frame.from_unit(mapped).T
             errors += list(own["value"] - layer.interp(x=("n", x), y=("n", y)).fillna(0).values)
         low, high = surrogate_of(emulator).bounds
         point = dict(zip(paper.value_vars, np.log((theta - low) / (high - theta)), strict=True))
@@ -266,7 +273,7 @@ def test_gridded_observations_with_gaps_and_a_time_without_any(emulator, draw):
     gridded = noisy.where((noisy["x"] < 20) & (noisy["time"] != 60))
     table = gridded.to_dataframe("value").dropna()
     models = [tc.deformation_model(emulator, o, landmarks=4) for o in (gridded.T, table)]
-    assert models[0]._settings()["observations"] == len(table)
+    assert settings_of(models[0])["observations"] == len(table)
     assert log_likelihood(models[0], draw) == pytest.approx(log_likelihood(models[1], draw))
     assert models[0].leave_one_run_out().notnull().all(axis=None)
 
@@ -300,7 +307,7 @@ def test_an_input_that_only_moves_the_feature_is_reported():
 @pytest.mark.parametrize(("outside", "doubted"), [(0.0, True), (50.0, False), ("edge", False)])
 def test_a_cliff_at_the_edge_is_reported(outside, doubted):
     model = tc.deformation_model(*bump_runs(50.0), landmarks=3, outside=outside)
-    start = {name: [[value]] for name, value in model._starts()[1].items()}
+    start = {name: [[value]] for name, value in internals(model).search.starts()[1].items()}
     posterior = {n: (("chain", "draw", *"abc")[: np.ndim(v)], v) for n, v in start.items()}
     fit = xr.DataTree.from_dict({"posterior": xr.Dataset(posterior)})
     assert ("outside='edge'" in summaries(model, fit)) == doubted
@@ -310,7 +317,7 @@ def test_pymc_draws_new_observations(model, fit):
     few = xr.DataTree.from_dict({"posterior": fit["posterior"].to_dataset().isel(draw=slice(5))})
     options = {"progressbar": False, "random_seed": 0, "compile_kwargs": {"mode": INTERPRETED}}
     drawn = pm.sample_posterior_predictive(few, model, **options)["posterior_predictive"]
-    errors = drawn["observed"].values - model._observed_values
+    errors = drawn["observed"].values - observed_values(model)
     assert errors.std() == pytest.approx(2 * np.sqrt(2), rel=0.1)  # the noise, twice over
 
 
@@ -335,7 +342,7 @@ def test_saves_and_loads(request, fit, tmp_path, which):
     loaded, again = tc.load(tmp_path / "fit.nc")
     xr.testing.assert_allclose(loaded.predict(again, draws=3), model.predict(fit, draws=3))
     pd.testing.assert_frame_equal(loaded.priors, model.priors)
-    assert loaded._settings() == model._settings()
+    assert settings_of(loaded) == settings_of(model)
 
 
 def renamed(**names):

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 import terracal as tc
-from terracal.deformation.registration.warp import Warp
+from terracal.deformation.registration.warp import warp_from_tree, warp_to_tree
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -273,8 +273,8 @@ def test_survives_netcdf(tmp_path, outside):
     simulated, observed = (f.rename(x="a/b", y="lat") for f in (SIMULATED, OBSERVED))
     warp = tc.fit_warp(simulated, observed, outside=outside)
     warp.cross_validation = xr.Dataset({"folded": ("penalty", [True])}, {"penalty": [0.1]})
-    warp._to_tree().to_netcdf(tmp_path / "warp.nc", engine="h5netcdf")
-    loaded = Warp._from_tree(xr.load_datatree(tmp_path / "warp.nc", engine="h5netcdf"))
+    warp_to_tree(warp).to_netcdf(tmp_path / "warp.nc", engine="h5netcdf")
+    loaded = warp_from_tree(xr.load_datatree(tmp_path / "warp.nc", engine="h5netcdf"))
     xr.testing.assert_allclose(loaded.apply(simulated), warp.apply(simulated))
     xr.testing.assert_identical(loaded.cross_validation, warp.cross_validation)
     assert repr(loaded) == repr(warp)

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy.interpolate import RBFInterpolator
 
 from terracal.deformation.registration.descent import Alignment, Objective, Settings
-from terracal.deformation.registration.samples import Samples
+from terracal.deformation.registration.inputs import Samples
 from terracal.deformation.registration.spline import ThinPlate, bending_energy
 from terracal.geo.grids import Grid, lattice
 

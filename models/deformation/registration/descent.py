@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...geo.grids import Grid
-from .samples import Samples
+from .inputs import Samples
 from .spline import N_AFFINE, ThinPlate
 
 _CHUNK = 8192  # rows of the Jacobian held at once
@@ -20,7 +20,7 @@ class Settings:
     beta1: float | None
     # The weight of the linear part. A round feature fits equally well however it is turned, and
     # even this little picks the warp that turns and stretches least.
-    restraint: float = 1e-3
+    strain_penalty: float = 1e-3
 
     @property
     def sign(self) -> float:
@@ -30,9 +30,11 @@ class Settings:
 
 @dataclass(frozen=True)
 class Solution:
+    """A warp's coefficients (landmarks, 2), its biases, and how well it fits."""
+
     coefficients: np.ndarray
-    beta0: float
-    beta1: float
+    beta0: float = 0.0
+    beta1: float = 1.0
     # Both among the observations that were matched. They are 1 and 0 if none was.
     misfit: float = 1.0  # the share of their variance that is unexplained
     correlation: float = 0.0  # with the warped field
@@ -52,8 +54,8 @@ class Alignment:
         chosen once, so a step gains nothing by pushing awkward observations off the grid. With no
         `steps`, only the biases are fitted.
         """
-        sources = self.samples.points + self.basis @ start
-        matched, clear = self.field.knows(sources), self.field.knows(sources, tolerance=0.05)
+        mapped = self.samples.points + self.basis @ start
+        matched, clear = self.field.knows(mapped), self.field.knows(mapped, tolerance=0.05)
         if clear.sum() > matched.sum() / 2:  # values beside a gap are partly guessed
             matched = clear
         values = self.samples.values
@@ -83,7 +85,7 @@ class _State:
 
 
 class Objective:
-    """Σ w (y − β₀ − β₁ M(W(s)))² / (Σ w · var y) + penalty · energy + restraint · strain²."""
+    """Σ w (y − β₀ − β₁ M(W(s)))² / (Σ w · var y) + penalty · energy + strain_penalty · strain²."""
 
     def __init__(self, alignment: Alignment, matched: np.ndarray, settings: Settings):
         self.field, self.basis, self.settings = alignment.field, alignment.basis, settings
@@ -91,7 +93,9 @@ class Objective:
         self.points, self.values = samples.points, samples.values
         self.weights = matched * samples.weights / (samples.weights.sum() * samples.variance)
         n_bends = self.basis.shape[1] - N_AFFINE
-        ridge = [0.0, settings.restraint, settings.restraint] + [settings.penalty] * n_bends
+        ridge = [0.0, settings.strain_penalty, settings.strain_penalty] + [
+            settings.penalty
+        ] * n_bends
         self.ridge = np.array(2 * ridge + [0.0, 0.0])
         biases = [settings.beta0 is None, settings.beta1 is None]
         self.free = np.array([True] * 2 * len(ridge) + biases)

@@ -1,6 +1,5 @@
 """Warp one simulated field onto observations."""
 
-import warnings
 from dataclasses import replace
 from typing import Literal
 
@@ -10,14 +9,20 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
-from .. import inputs
-from ..observed import check_observed, read_observed, to_samples
+from ...core.messages import warn
+from ...core.parallel import parallel_map
+from ...geo.grids import Grid
+from . import inputs
 from .descent import Settings
 from .landmarks import check_landmarks, place_landmarks
 from .pyramid import pyramid
-from .search import Search, cross_validate
+from .search import WarpSearch
 from .spline import ThinPlate
-from .warp import Warp
+from .warp import Registration, Warp
+
+_PENALTIES = (1.0, 1e-1, 1e-2, 1e-3, 1e-4)  # what cross-validation chooses among
+_FOLDS = 4
+_BLOCKS = 16  # along each side of the observed area
 
 
 def fit_warp(
@@ -70,14 +75,14 @@ def fit_warp(
     Uncertainty Quantification 2, doi:10.1137/130935367.
     """
     settings = _settings(penalty, beta0, beta1)
-    inputs.check_outside(outside)
+    outside = inputs.check_outside(outside)
     given = inputs.as_field(simulated, "simulated")
     plane = inputs.Plane.of(given)
-    grid = inputs.to_grid(inputs.ascending(given, plane, "simulated"), plane)
+    grid = inputs.to_grid(given, plane, "simulated")
     inputs.check_has_features(grid.values, "simulated")
-    table = read_observed(observed, given, plane)
-    samples = to_samples(table)
-    check_observed(samples, grid, plane)
+    table = inputs.read_observed(observed, given, plane)
+    samples = inputs.to_samples(table)
+    inputs.check_observed(samples, grid, plane)
     placed = check_landmarks(landmarks, plane, grid.frame)
 
     grid, samples = grid.in_frame(grid.frame), samples.in_frame(grid.frame)
@@ -86,25 +91,13 @@ def fit_warp(
         spline = ThinPlate(place_landmarks(levels, placed) if isinstance(placed, int) else placed)
         scores = None
         if penalty == "cv":
-            scores = cross_validate(grid, samples, spline, settings)
+            scores = _cross_validate(grid, samples, spline, settings)
             settings = replace(settings, penalty=_best_penalty(scores))
-        solution = Search(grid, samples, spline, levels).best(settings)
+        solution = WarpSearch(grid, samples, spline, levels).best(settings)
 
-    warp = Warp(
-        given.copy(),
-        plane,
-        table,
-        spline,
-        solution.coefficients,
-        beta0=solution.beta0,
-        beta1=solution.beta1,
-        penalty=settings.penalty,
-        outside=outside,
-        cross_validation=scores,
-    )
-    for doubt in _doubts(warp, solution.correlation * settings.sign):
-        warnings.warn(doubt, stacklevel=2)
-    return warp
+    registration = Registration(given.copy(), plane, table, spline, solution.coefficients, outside)
+    _warn_of_doubts(registration.folded_share, solution.correlation * settings.sign)
+    return Warp(registration, solution.beta0, solution.beta1, settings.penalty, scores)
 
 
 def _settings(penalty: float | str, beta0: float | str, beta1: float | str) -> Settings:
@@ -126,23 +119,59 @@ def _settings(penalty: float | str, beta0: float | str, beta1: float | str) -> S
     return settings
 
 
+def _cross_validate(
+    simulated: Grid, observed: inputs.Samples, spline: ThinPlate, settings: Settings
+) -> xr.Dataset:
+    """The error on held-out blocks of observations at each penalty, and whether a warp folded.
+
+    Blocks, because neighbouring cells share their errors, and would favour too supple a warp.
+    """
+    low, span = observed.points.min(axis=0), np.ptp(observed.points, axis=0)
+    block = np.floor((observed.points - low) / np.where(span > 0, span, 1) * (_BLOCKS - 1e-6))
+    fold = (block @ [1, 2]).astype(int) % _FOLDS
+
+    def held_out(k: int) -> np.ndarray:
+        kept, left = observed[fold != k], observed[fold == k]
+        outcome = np.zeros((len(_PENALTIES), 3))
+        if not (len(left) and simulated.contains(kept.points).any() and np.ptp(kept.values) > 0):
+            return outcome
+        search = WarpSearch(simulated, kept, spline)
+        basis = spline.basis(left.points)
+        for row, penalty in zip(outcome, _PENALTIES, strict=True):
+            found = search.best(replace(settings, penalty=penalty))
+            warped = simulated.sample(left.points + basis @ found.coefficients)[0]
+            errors = left.values - found.beta0 - found.beta1 * warped
+            folded = spline.folded_share(found.coefficients)
+            row[:] = left.weights @ errors**2, left.weights.sum(), folded
+        return outcome
+
+    squares, weight, folded = np.sum(parallel_map(held_out, range(_FOLDS)), axis=0).T
+    if not weight.all():
+        raise ValueError(
+            f"The {len(observed)} observations are too few or too close to cross-validate. "
+            "Give penalty as a number."
+        )
+    return xr.Dataset(
+        {"rmse": ("penalty", np.sqrt(squares / weight)), "folded": ("penalty", folded > 0)},
+        coords={"penalty": list(_PENALTIES)},
+    )
+
+
 def _best_penalty(scores: xr.Dataset) -> float:
     """The penalty with the least held-out error, among those that did not fold if there are any."""
     usable = scores["rmse"].where(~scores["folded"] | scores["folded"].all())
     return float(scores["penalty"].values[np.nanargmin(usable.values)])
 
 
-def _doubts(warp: Warp, correlation: float) -> list[str]:
-    doubts = []
-    if warp.folded:
-        doubts.append(
-            f"The warp folds over itself on {100 * warp._folded_share:.2g}% of the grid, so it "
+def _warn_of_doubts(folded_share: float, correlation: float) -> None:
+    if folded_share > 0:
+        warn(
+            f"The warp folds over itself on {100 * folded_share:.2g}% of the grid, so it "
             "shows some features twice or mirrored. Raise penalty, or use fewer landmarks."
         )
     if correlation < 0.2:
-        doubts.append(
+        warn(
             "Even warped, the simulated field hardly resembles the observations (correlation "
             f"{correlation:.2f}), so the warp may mean nothing. Look at warp.plot(). If "
             "their backgrounds differ, pass beta0='fit'."
         )
-    return doubts

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.spatial.distance import cdist
 
-from ...geo.grids import Frame, Grid
-from ..inputs import Plane, read_points
+from ...geo.grids import Frame, Grid, lattice
+from .inputs import Plane, read_points
 from .pyramid import Level, finest_within
 
 MOST_LANDMARKS = 400
@@ -64,7 +64,7 @@ def place_landmarks(levels: list[Level], count: int) -> np.ndarray:
     if (strength > 0.02).sum() < 2 * count:
         # Too few nodes to choose among, so interpolate more, and let the background count a little.
         axis = np.linspace(0, 1, 200)
-        points = Grid(axis, axis, strength).nodes
+        points = lattice(axis, axis)
         strength = Grid(field.x, field.y, strength.reshape(field.values.shape)).sample(points)[0]
         strength += 0.021 * ((strength > 0.02).sum() < 2 * count)
     # The square root keeps one intense core from taking every landmark.

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...geo.grids import Grid
-from .samples import Samples
+from .inputs import Samples
 
 _COARSEST = 7  # fewest nodes along the longer side of a level
 _FINEST = 320  # most nodes along it; the fields as given come next

@@ -1,37 +1,43 @@
-"""Find the best warp: descend from several starts, from coarse to fine."""
+"""Find the best warp: descend from several affine starts, from coarse to fine.
 
+The starts come from cross-correlation and from moments, so the features need not overlap.
+"""
+
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import product
 
 import numpy as np
-import xarray as xr
+from scipy import fft, ndimage
 
-from ...core.parallel import parallel_map
 from ...geo.grids import Grid
 from .descent import Alignment, Settings, Solution
+from .inputs import Samples
 from .landmarks import feature_strength
 from .pyramid import Level, finest_within, pyramid
-from .samples import Samples
 from .spline import N_AFFINE, ThinPlate, bending_energy
-from .starts import Affine, starts
 
-PENALTIES = (1.0, 1e-1, 1e-2, 1e-3, 1e-4)  # what cross-validation chooses among
+type Affine = tuple[np.ndarray, np.ndarray]  # W(s) = matrix @ s + shift
+
 _POOR_MATCH = 0.5  # the share of variance left unexplained
-_FOLDS = 4
-_BLOCKS = 16  # along each side of the observed area
 _MOST_BASIS_VALUES = 20_000_000  # 160 MB
+_ANGLES = np.radians([0, -15, 15, -30, 30, -45, 45, -60, 60, -75, 75, -90, 90])
+_ZOOMS = (1.0, 0.7, 1.4)
 
 
-class Search:
+class WarpSearch:
     """The search for one pair of fields, prepared once for any penalty."""
 
-    def __init__(self, simulated: Grid, observed: Samples, spline: ThinPlate, levels: list[Level]):
-        self.spline, self.levels = spline, levels
+    def __init__(
+        self, simulated: Grid, observed: Samples, spline: ThinPlate, levels: Sequence[Level] = ()
+    ) -> None:
+        self.spline, self.levels = spline, list(levels) or pyramid(simulated, observed)
         most = _MOST_BASIS_VALUES // len(spline)
         if len(observed) > most:
             chosen = np.random.default_rng(0).choice(len(observed), most, replace=False)
             observed = observed[np.sort(chosen)]
-        self.stages = [Alignment(level.simulated, level.samples, spline) for level in levels]
+        self.stages = [Alignment(level.simulated, level.samples, spline) for level in self.levels]
         self.stages.append(Alignment(simulated, observed, spline))
 
     def best(self, settings: Settings) -> Solution:
@@ -41,25 +47,22 @@ class Search:
         scattered = len(self.stages[given].samples) < 0.3 * self.levels[judged].coverage.size
         if scattered:
             judged = given  # scattered points blur badly, and are cheap to fit as they are
-        rivals = [
+        candidates = [
             self._descend(self._start(affine), settings, range(first, judged + 1))
-            for first, affine in starts(self.levels, settings.sign)
+            for first, affine in _affine_starts(self.levels, settings.sign)
         ]
-        merit = partial(self._merit, settings=settings, stage=self.stages[judged])
-        winner = max(rivals, key=merit)
-        if merit(winner) <= 0:  # nothing resembles anything, so move nothing
+        similarity = partial(self._similarity, settings=settings, stage=self.stages[judged])
+        best = max(candidates, key=similarity)
+        if similarity(best) <= 0:  # nothing resembles anything, so move nothing
             return self.stages[-1].descend(np.zeros((len(self.spline), 2)), settings, steps=0)
-        # A bend made to suit a blurred stage can be a trap, so straighten it and try again.
-        last = range(judged, judged + 1)
-        straight = self._descend(winner, replace(settings, penalty=1e4), last)
-        winner = max(winner, self._descend(straight, settings, last), key=merit)
+        # A bend made to suit a blurred stage can be a trap, so remove it and try again.
+        unbent = self._descend(best, replace(settings, penalty=1e4), [judged])
+        best = max(best, self._descend(unbent, settings, [judged]), key=similarity)
         # The last stage comes twice, as a descent may change which observations are on the grid.
         for stage in [*range(judged + 1, given + 1), given]:
-            solution = self.stages[stage].descend(
-                winner.coefficients, _restrained(settings, winner)
-            )
+            solution = self._descend(best, settings, [stage])
             # The finer stages' misfit is mostly noise, which says nothing of the match.
-            winner = replace(winner, coefficients=solution.coefficients)
+            best = replace(best, coefficients=solution.coefficients)
         if solution.misfit <= _POOR_MATCH or scattered:
             return solution
         return self._without_detail(solution, settings)
@@ -72,22 +75,24 @@ class Search:
         """
         coarser = solution
         for stage in range(len(self.levels) - 1, finest_within(self.levels, 12), -1):
-            coarser = self._descend(coarser, settings, range(stage, stage + 1))
+            coarser = self._descend(coarser, settings, [stage])
             if coarser.misfit <= _POOR_MATCH:
                 return self.stages[-1].descend(coarser.coefficients, settings, steps=0)
         return solution
 
     def refine(self, start: np.ndarray, settings: Settings) -> Solution:
         """The minimum near the coefficients `start`, such as the warp of a similar field."""
-        solution = Solution(start, beta0=0.0, beta1=1.0)
+        solution = Solution(start)
         for stage in self.stages[finest_within(self.levels, 32) :]:
             solution = stage.descend(solution.coefficients, settings)
         return solution
 
-    def _descend(self, solution: Solution, settings: Settings, stages: range) -> Solution:
+    def _descend(self, solution: Solution, settings: Settings, stages: Iterable[int]) -> Solution:
         for stage in stages:
-            restrained = _restrained(settings, solution)
-            solution = self.stages[stage].descend(solution.coefficients, restrained)
+            # The worse the match, the less reason there is to believe a large turn or stretch.
+            weight = settings.strain_penalty + 0.5 * min(solution.misfit, 1.0)
+            stiffer = replace(settings, strain_penalty=weight)
+            solution = self.stages[stage].descend(solution.coefficients, stiffer)
         return solution
 
     def _start(self, affine: Affine) -> Solution:
@@ -95,26 +100,23 @@ class Search:
         coefficients = np.zeros((len(self.spline), 2))
         coefficients[0] = matrix @ self.spline.centre + shift - self.spline.centre
         coefficients[1:N_AFFINE] = (matrix - np.eye(2)).T
-        return Solution(coefficients, beta0=0.0, beta1=1.0, misfit=0.05)
+        return Solution(coefficients, misfit=0.05)
 
-    def _merit(self, solution: Solution, settings: Settings, stage: Alignment) -> float:
-        """How much of both fields a warp brings into agreement, less for a wild warp.
+    def _similarity(self, solution: Solution, settings: Settings, stage: Alignment) -> float:
+        """How much of both fields a warp brings into agreement, less for a large warp.
 
         Least squares would be a poor judge. One downpour can hold most of the observed variance,
         and in a poor forecast some far-off shower always resembles it by chance.
         """
         coefficients, samples = solution.coefficients, stage.samples
-        sources = samples.points + stage.basis @ coefficients
-        matched = samples.weights * stage.field.knows(sources)
-        observed, warped = _softened(samples.values), _softened(stage.field.sample(sources)[0])
+        mapped = samples.points + stage.basis @ coefficients
+        matched = samples.weights * stage.field.knows(mapped)
+        observed, warped = _signed_root(samples.values), _signed_root(stage.field.sample(mapped)[0])
         if solution.correlation == 0 or not matched.any():
             return -np.inf
         (spread, shared), (_, other) = np.cov(observed, warped, aweights=matched, ddof=0)
-        if (
-            spread * other == 0
-            or shared * settings.sign <= 0
-            or solution.beta1 * settings.sign <= 0
-        ):
+        wrong_sign = shared * settings.sign <= 0 or solution.beta1 * settings.sign <= 0
+        if spread * other == 0 or wrong_sign:
             return -np.inf
         cost = 1 - shared**2 / (spread * other) + settings.penalty * bending_energy(coefficients)
         if cost >= 1:
@@ -124,61 +126,106 @@ class Search:
         gain = -np.sqrt(share) * np.log(0.99 * cost + 0.01)  # like a log-likelihood ratio
         if self.spline.folded_share(coefficients, resolution=24) > 0:
             gain /= 2
-        wildness = 2 * (coefficients[0] ** 2).sum() + 0.5 * (coefficients[1:N_AFFINE] ** 2).sum()
-        return float(gain**2 / (gain + wildness + 1e-12))
+        size = 2 * (coefficients[0] ** 2).sum() + 0.5 * (coefficients[1:N_AFFINE] ** 2).sum()
+        return float(gain**2 / (gain + size + 1e-12))
 
     def _share_in_view(self, coefficients: np.ndarray) -> float:
         """The share of the simulated features that the warp's affine part keeps on the grid."""
         field = self.levels[finest_within(self.levels, 40)].simulated
         strength = feature_strength(field) + 1e-300
-        inverse = np.linalg.pinv(np.eye(2) + coefficients[1:N_AFFINE])
-        moved = self.spline.centre + (field.nodes - self.spline.centre - coefficients[0]) @ inverse
+        moved = self.spline.unwarp_affine(coefficients, field.nodes)
         return float(np.average(field.contains(moved), weights=strength))
 
 
-def _softened(values: np.ndarray) -> np.ndarray:
+def _signed_root(values: np.ndarray) -> np.ndarray:
     departure = values - np.median(values)
     return np.sign(departure) * np.sqrt(np.abs(departure))
 
 
-def _restrained(settings: Settings, so_far: Solution) -> Settings:
-    """The worse the fields match, the less reason there is to believe a large turn or stretch."""
-    return replace(settings, restraint=settings.restraint + 0.5 * min(so_far.misfit, 1.0))
+def _affine_starts(levels: list[Level], sign: float) -> list[tuple[int, Affine]]:
+    """Promising warps, each with the index of the level at which its descent should begin."""
+    identity = np.eye(2), np.zeros(2)
+    middle, fine = finest_within(levels, 80), finest_within(levels, 160)
+    before_middle = max(middle - 1, 0)
+    shifts = _Correlator(levels[fine], sign).peaks(identity, count=3)
+    found = [(0, identity), (middle, identity)]
+    found += [(fine, affine) for _, affine in shifts]
+    found += [(max(middle - 2, 0), affine) for _, affine in shifts[:1]]
+    found += [(middle, affine) for affine in _best_rotations(levels[middle], sign, count=3)]
+    return found + [(before_middle, affine) for affine in _matching_moments(levels[fine])]
 
 
-def cross_validate(
-    simulated: Grid, observed: Samples, spline: ThinPlate, settings: Settings
-) -> xr.Dataset:
-    """The error on held-out blocks of observations at each penalty, and whether a warp folded.
+class _Correlator:
+    """Scores every shift at once, by correlation that allows for gaps (Padfield 2012)."""
 
-    Blocks, because neighbouring cells share their errors, and would favour too supple a warp.
-    """
-    low, span = observed.points.min(axis=0), np.ptp(observed.points, axis=0)
-    block = np.floor((observed.points - low) / np.where(span > 0, span, 1) * (_BLOCKS - 1e-6))
-    fold = (block @ [1, 2]).astype(int) % _FOLDS
+    def __init__(self, level: Level, sign: float):
+        self.simulated, self.sign = level.simulated, sign
+        self.shape = [fft.next_fast_len(2 * n - 1, real=True) for n in level.coverage.shape]
+        weight = level.coverage / level.coverage.sum()
+        observed = _standardised(level.observed.values, weight)
+        self.observed = fft.rfft2(np.stack([weight, weight * observed]), self.shape)
 
-    def held_out(k: int) -> np.ndarray:
-        kept, left = observed[fold != k], observed[fold == k]
-        outcome = np.zeros((len(PENALTIES), 3))
-        if not (len(left) and simulated.contains(kept.points).any() and np.ptp(kept.values) > 0):
-            return outcome
-        search = Search(simulated, kept, spline, pyramid(simulated, kept))
-        basis = spline.basis(left.points)
-        for row, penalty in zip(outcome, PENALTIES, strict=True):
-            found = search.best(replace(settings, penalty=penalty))
-            warped = simulated.sample(left.points + basis @ found.coefficients)[0]
-            errors = left.values - found.beta0 - found.beta1 * warped
-            folded = spline.folded_share(found.coefficients)
-            row[:] = left.weights @ errors**2, left.weights.sum(), folded
-        return outcome
+    def peaks(self, affine: Affine, count: int) -> list[tuple[float, Affine]]:
+        """The best shifts to add to `affine`, with the share of variance that each explains."""
+        matrix, shift = affine
+        mapped = self.simulated.nodes @ matrix.T + shift
+        known = self.simulated.knows(mapped).reshape(self.simulated.values.shape)
+        if not known.any():
+            return []
+        field = self.simulated.sample(mapped)[0].reshape(known.shape)
+        field = self.sign * known * _standardised(field, known / known.sum())
+        spectra = fft.rfft2(np.stack([known, field, field**2]), self.shape).conj()
+        overlap, total, squares = fft.irfft2(self.observed[0] * spectra, self.shape)
+        observed_total, cross = fft.irfft2(self.observed[1] * spectra[:2], self.shape)
+        overlap = np.maximum(overlap, 1e-6)
+        covariance = cross - total * observed_total / overlap
+        # The floor stops a faint tail from being magnified into a match.
+        variance = np.maximum(squares - total**2 / overlap, 0) + 1e-3
+        score = np.maximum(covariance, 0) ** 2 / variance
+        is_peak = (score == ndimage.maximum_filter(score, 5, mode="wrap")) & (score > 0)
+        lags = np.argwhere(is_peak)[np.argsort(-score[is_peak], kind="stable")[:count]]
+        signed = (lags + np.array(known.shape) - 1) % self.shape - np.array(known.shape) + 1
+        moves = signed[:, ::-1] * self.simulated.cell
+        return [
+            (score[tuple(lag)], (matrix, shift - matrix @ move))
+            for lag, move in zip(lags, moves, strict=True)
+        ]
 
-    squares, weight, folded = np.sum(parallel_map(held_out, range(_FOLDS)), axis=0).T
-    if not weight.all():
-        raise ValueError(
-            f"The {len(observed)} observations are too few or too close to cross-validate. "
-            "Give penalty as a number."
-        )
-    return xr.Dataset(
-        {"rmse": ("penalty", np.sqrt(squares / weight)), "folded": ("penalty", folded > 0)},
-        coords={"penalty": list(PENALTIES)},
-    )
+
+def _standardised(values: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    centred = np.nan_to_num(values - np.nansum(weight * values))
+    return centred / (np.sqrt(np.sum(weight * centred**2)) or 1.0)
+
+
+def _best_rotations(level: Level, sign: float, count: int) -> list[Affine]:
+    """The rotations and zooms of the simulated features that match best once shifted."""
+    correlator = _Correlator(level, sign)
+    centre, _ = _moments(level.simulated)
+    cell = level.simulated.cell
+    scored = []
+    for zoom, angle in list(product(_ZOOMS, _ANGLES))[1:]:
+        turn = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
+        matrix = zoom * cell[:, None] * turn / cell  # a rotation if the cells are square
+        scored += correlator.peaks((matrix, centre - matrix @ [0.5, 0.5]), count=1)
+    return [affine for _, affine in sorted(scored, key=lambda pair: -pair[0])[:count]]
+
+
+def _matching_moments(level: Level) -> list[Affine]:
+    """The pure stretch that gives the simulated features the observed centre and spread."""
+    (target, wanted), (source, present) = _moments(level.observed), _moments(level.simulated)
+    root = _square_root(wanted)
+    inverse = np.linalg.inv(root)
+    matrix = inverse @ _square_root(root @ present @ root) @ inverse
+    return [(matrix, source - matrix @ target)]
+
+
+def _moments(field: Grid) -> tuple[np.ndarray, np.ndarray]:
+    weights = feature_strength(field)
+    weights = weights if weights.any() else np.ones_like(weights)
+    spread = np.cov(field.nodes.T, aweights=weights, ddof=0) + np.diag(field.cell**2 / 12)
+    return np.average(field.nodes, axis=0, weights=weights), spread
+
+
+def _square_root(matrix: np.ndarray) -> np.ndarray:
+    values, vectors = np.linalg.eigh(matrix)
+    return vectors * np.sqrt(values) @ vectors.T

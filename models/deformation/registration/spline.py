@@ -64,10 +64,14 @@ class ThinPlate:
         ]
         return np.eye(2) + linear.T + np.stack(radial, axis=-1)
 
+    def unwarp_affine(self, coefficients: np.ndarray, targets: np.ndarray) -> np.ndarray:
+        """Points that W's affine part maps to `targets`."""
+        inverse = np.linalg.pinv(np.eye(2) + coefficients[1:N_AFFINE])
+        return self.centre + (targets - self.centre - coefficients[0]) @ inverse
+
     def unwarp(self, coefficients: np.ndarray, targets: np.ndarray) -> np.ndarray:
         """Points that W maps to `targets`, by Newton's method; NaN where it finds none."""
-        linear = np.eye(2) + coefficients[1:N_AFFINE]
-        points = self.centre + (targets - self.centre - coefficients[0]) @ np.linalg.pinv(linear)
+        points = self.unwarp_affine(coefficients, targets)
         error = self.warp(coefficients, points) - targets
         length = np.ones(len(points))
         for _ in range(60):

@@ -1,18 +1,52 @@
-"""A fitted warp."""
+"""A fitted warp, and its saved form."""
 
-from typing import TYPE_CHECKING, Literal
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
 from ...emulation.ensembles import from_node, to_node
-from ...geo.grids import Grid, lattice
-from .. import inputs
+from ...geo.grids import Frame, Grid, lattice
+from . import inputs
 from .spline import ThinPlate, bending_energy
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True)
+class Registration:
+    """What is behind the user's `Warp`: the two fields, and the spline that aligns them."""
+
+    simulated: xr.DataArray  # laid out as it was given
+    plane: inputs.Plane
+    observed: xr.Dataset  # from `inputs.read_observed`
+    spline: ThinPlate
+    coefficients: np.ndarray
+    outside: inputs.Outside
+
+    @cached_property
+    def frame(self) -> Frame:
+        return inputs.to_grid(self.simulated, self.plane, "simulated").frame
+
+    @cached_property
+    def folded_share(self) -> float:
+        return self.spline.folded_share(self.coefficients)
+
+    def sample(self, field: xr.DataArray, points: np.ndarray) -> np.ndarray:
+        """Each map of an ascending field (..., y, x) at W(points), with shape (map, point)."""
+        frame, (y, x) = self.frame, (field[dim].values for dim in field.dims[-2:])
+        mapped = frame.from_unit(self.spline.warp(self.coefficients, frame.to_unit(points)))
+        rows = []
+        for layer in field.values.reshape(-1, len(y), len(x)):
+            grid = Grid(x, y, layer)
+            inside = grid.contains(mapped)
+            row = np.where(grid.knows(mapped) | ~inside, grid.sample(mapped)[0], np.nan)
+            rows.append(row if self.outside == "edge" else np.where(inside, row, self.outside))
+        return np.array(rows)
 
 
 class Warp:
@@ -39,31 +73,21 @@ class Warp:
 
     def __init__(
         self,
-        simulated: xr.DataArray,
-        plane: inputs.Plane,
-        observed: xr.Dataset,
-        spline: ThinPlate,
-        coefficients: np.ndarray,
-        *,
+        registration: Registration,
         beta0: float,
         beta1: float,
         penalty: float,
-        outside: float | Literal["edge"],
         cross_validation: xr.Dataset | None,
-    ):
-        self._as_given, self._plane, self._observed = simulated, plane, observed
-        self._simulated = inputs.ascending(simulated, plane, "simulated")
-        self._spline, self._coefficients, self._outside = spline, coefficients, outside
-        self._frame = inputs.to_grid(self._simulated, plane).frame
-        self._folded_share = spline.folded_share(coefficients)
+    ) -> None:
+        self._registration = registration
         self.beta0, self.beta1, self.penalty = beta0, beta1, penalty
-        self.bending_energy = float(bending_energy(coefficients))
-        self.folded = self._folded_share > 0
-        self.landmarks = self._frame.from_unit(spline.landmarks)
+        self.bending_energy = float(bending_energy(registration.coefficients))
+        self.folded = registration.folded_share > 0
+        self.landmarks = registration.frame.from_unit(registration.spline.landmarks)
         self.cross_validation = cross_validation
 
     def __repr__(self) -> str:
-        x, y = -self._coefficients[0] * self._frame.extent
+        x, y = -self._registration.coefficients[0] * self._registration.frame.extent
         return (
             f"Warp({len(self.landmarks)} landmarks, mean move ({x:.3g}, {y:.3g}), "
             f"beta0={self.beta0:.3g}, beta1={self.beta1:.3g}, "
@@ -94,19 +118,16 @@ class Warp:
         DataArray
             Laid out like `field`, or (..., point). NaN where the warp draws on a gap.
         """
-        given = inputs.as_field(field, "field", stacked=True)
+        own, given = self._registration, inputs.as_field(field, "field", stacked=True)
         if not isinstance(field, xr.DataArray | xr.Dataset):
-            given = self._on_own_grid(given)
-        plane = inputs.Plane.of(given, like=self._plane)
+            given = _laid_out_like(own.simulated, given)
+        plane = inputs.Plane.of(given, like=own.plane)
         ordered = inputs.ascending(given, plane, "field")
         if points is None:
             places = lattice(given[plane.x].values, given[plane.y].values)
         else:
             places = inputs.read_points(points, plane, "points")
-        sources = self._source(places)
-        x, y = ordered[plane.x].values, ordered[plane.y].values
-        layers = ordered.values.reshape(-1, len(y), len(x))
-        values = np.array([self._sample(Grid(x, y, layer), sources) for layer in layers])
+        values = own.sample(ordered, places)
         if bias:
             values = self.beta0 + self.beta1 * values
         if points is None:
@@ -119,7 +140,7 @@ class Warp:
                 {plane.x: ("point", places[:, 0]), plane.y: ("point", places[:, 1])}
             )
         # β₁ carries the simulated units into the observed ones.
-        return warped.assign_attrs(self._observed["value"].attrs) if bias else warped
+        return warped.assign_attrs(own.observed["value"].attrs) if bias else warped
 
     def displacement(self, points: ArrayLike | xr.Dataset) -> np.ndarray:
         """How far the simulated features at `points` move, in the grid's units.
@@ -135,85 +156,55 @@ class Warp:
             The move in x and y: the feature simulated at p is observed at p plus this. A warp
             that folds may leave some points without an answer, and they get NaN.
         """
-        start = self._frame.to_unit(inputs.read_points(points, self._plane, "points"))
-        return (self._spline.unwarp(self._coefficients, start) - start) * self._frame.extent
+        own = self._registration
+        start = own.frame.to_unit(inputs.read_points(points, own.plane, "points"))
+        return (own.spline.unwarp(own.coefficients, start) - start) * own.frame.extent
 
     def plot(self) -> "Figure":
         """Draw the simulated, warped and observed fields, and the deformed grid."""
-        from ..plots import plot_warp
+        from .plots import Row, plot_rows  # Matplotlib is slow to import
 
-        return plot_warp(self)
+        own = self._registration
+        field = inputs.ascending(own.simulated, own.plane, "simulated")
+        row = Row(field.values, self.apply(field).values, own.observed, own.coefficients)
+        return plot_rows([row], field, own.spline)
 
-    def _source(self, points: np.ndarray) -> np.ndarray:
-        """W: where in the simulated field the values seen at `points` come from."""
-        unit = self._spline.warp(self._coefficients, self._frame.to_unit(points))
-        return self._frame.from_unit(unit)
 
-    def _sample(self, grid: Grid, sources: np.ndarray) -> np.ndarray:
-        inside = grid.contains(sources)
-        values = np.where(grid.knows(sources) | ~inside, grid.sample(sources)[0], np.nan)
-        return values if self._outside == "edge" else np.where(inside, values, self._outside)
-
-    def _on_own_grid(self, bare: xr.DataArray) -> xr.DataArray:
-        """A bare array is laid out as the simulated field was when it was given."""
-        own = self._as_given
-        if bare.shape[-2:] != own.shape:
-            raise ValueError(
-                f"field is a bare array with shape {bare.shape}, but the warp's grid has "
-                f"{own.shape}. Give a DataArray with coordinates."
-            )
-        coords = {dim: own[dim].values for dim in own.dims}
-        return xr.DataArray(bare.values, coords, (*bare.dims[:-2], *own.dims))
-
-    def _to_tree(self) -> xr.DataTree:
-        # The landmarks' moves define the spline whatever basis a release computes it in.
-        moves = self._spline.basis(self._spline.landmarks) @ self._coefficients
-        spline = xr.Dataset(
-            {
-                "position": (("landmark", "axis"), self._spline.landmarks),
-                "move": (("landmark", "axis"), moves),
-            },
-            attrs={
-                "x": self._plane.x,
-                "y": self._plane.y,
-                "beta0": self.beta0,
-                "beta1": self.beta1,
-                "penalty": self.penalty,
-                "outside": self._outside,
-            },
+def _laid_out_like(simulated: xr.DataArray, bare: xr.DataArray) -> xr.DataArray:
+    if bare.shape[-2:] != simulated.shape:
+        raise ValueError(
+            f"field is a bare array with shape {bare.shape}, but the warp's grid has "
+            f"{simulated.shape}. Give a DataArray with coordinates."
         )
-        groups = {
-            "spline": spline,
-            "simulated": to_node(self._as_given),
-            "observed": self._observed,
-        }
-        if self.cross_validation is not None:
-            groups["cross_validation"] = self.cross_validation
-        return xr.DataTree.from_dict(groups)
-
-    @classmethod
-    def _from_tree(cls, tree: xr.DataTree) -> "Warp":
-        groups = {name: node.to_dataset().load() for name, node in tree.children.items()}
-        saved = groups["spline"]
-        spline = ThinPlate(saved["position"].values)
-        outside = saved.attrs["outside"]
-        return cls(
-            from_node(groups["simulated"]),
-            inputs.Plane(saved.attrs["x"], saved.attrs["y"]),
-            groups["observed"],
-            spline,
-            spline.through(saved["move"].values),
-            beta0=float(saved.attrs["beta0"]),
-            beta1=float(saved.attrs["beta1"]),
-            penalty=float(saved.attrs["penalty"]),
-            outside="edge" if isinstance(outside, str) else float(outside),
-            cross_validation=groups.get("cross_validation"),
-        )
+    coords = {dim: simulated[dim].values for dim in simulated.dims}
+    return xr.DataArray(bare.values, coords, (*bare.dims[:-2], *simulated.dims))
 
 
 def warp_to_tree(warp: Warp) -> xr.DataTree:
-    return warp._to_tree()
+    own = warp._registration  # noqa: SLF001
+    # The landmarks' moves define the spline whatever basis a release computes it in.
+    moves = own.spline.basis(own.spline.landmarks) @ own.coefficients
+    dims = "landmark", "axis"
+    spline = xr.Dataset({"position": (dims, own.spline.landmarks), "move": (dims, moves)})
+    spline.attrs |= {"x": own.plane.x, "y": own.plane.y, "outside": own.outside}
+    spline.attrs |= {"beta0": warp.beta0, "beta1": warp.beta1, "penalty": warp.penalty}
+    groups = {"spline": spline, "simulated": to_node(own.simulated), "observed": own.observed}
+    if warp.cross_validation is not None:
+        groups["cross_validation"] = warp.cross_validation
+    return xr.DataTree.from_dict(groups)
 
 
 def warp_from_tree(tree: xr.DataTree) -> Warp:
-    return Warp._from_tree(tree)
+    groups = {name: node.to_dataset().load() for name, node in tree.children.items()}
+    saved = groups["spline"]
+    spline = ThinPlate(saved["position"].values)
+    registration = Registration(
+        from_node(groups["simulated"]),
+        inputs.Plane(saved.attrs["x"], saved.attrs["y"]),
+        groups["observed"],
+        spline,
+        spline.through(saved["move"].values),
+        inputs.check_outside(saved.attrs["outside"]),
+    )
+    beta0, beta1, penalty = (float(saved.attrs[name]) for name in ("beta0", "beta1", "penalty"))
+    return Warp(registration, beta0, beta1, penalty, groups.get("cross_validation"))

@@ -1,100 +1,83 @@
-"""The emulator and the observations, laid out in the unit square for the likelihood's kernel."""
+"""The emulator M as maps in the unit square, which can be read at warped locations."""
 
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Any, Literal
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
-from ..emulation.emulator import Emulator, emulate, surrogate_of
-from ..emulation.ensembles import Ensemble
+from ..core.types import Tensor
+from ..emulation.emulator import Surrogate
 from ..emulation.projection import likelihood_variances
 from ..geo.grids import Frame, Grid, nearest_known
 from ..ops.bilinear import interpolate
 from ..ops.warped_normal import read_maps
-from . import inputs
-from .registration.spline import ThinPlate
+from .registration.inputs import Outside, Plane, ascending
 
 
-@dataclass(frozen=True)
-class Sites:
-    """Places sorted by time, as the kernel takes them."""
+class Locations(NamedTuple):
+    """Places in the unit square, sorted by time, as `ops.warped_normal` takes them."""
 
-    starts: np.ndarray  # (time + 1,)
+    starts: np.ndarray  # (time + 1,): where each time's places begin
     points: np.ndarray  # (2, n)
-    basis: np.ndarray  # (landmark, n)
-
-    @classmethod
-    def of(cls, points: np.ndarray, steps: np.ndarray, times: int, spline: ThinPlate) -> "Sites":
-        starts = np.searchsorted(steps, np.arange(times + 1))
-        return cls(starts, points.T.copy(), spline.basis(points).T.copy())
-
-    @cached_property
-    def steps(self) -> np.ndarray:
-        """The index of each place's time."""
-        return np.repeat(np.arange(len(self.starts) - 1), np.diff(self.starts))
+    basis: np.ndarray  # (landmark, n): the spline's
+    steps: np.ndarray  # (n,): the index of each place's time
 
 
-class Scene:
+class MapEmulator:
     """An emulator of maps, with its EOFs as arrays (time, y, x) on ascending axes.
 
     ``x``, ``y``, ``maps`` and ``mean`` are those of `ops.warped_normal`.
     """
 
-    def __init__(self, emulator: Emulator, outside: float | Literal["edge"]):
-        self.emulator, self.outside = emulator, outside
-        self.ensemble, level = surrogate_of(emulator).ensembles[0], surrogate_of(emulator).levels[0]
-        self.loadings = level.loadings
-        self.template = surrogate_of(emulator).grid.template
+    def __init__(self, surrogate: Surrogate, outside: Outside) -> None:
+        self.surrogate, self.outside = surrogate, outside
+        outputs, level = surrogate.ensembles[0].outputs, surrogate.levels[0]
+        self.loadings, self.template = level.loadings, surrogate.grid.template
         self.plane, self.time = layout(self.template)
-        runs = inputs.ascending(self.ensemble.outputs, self.plane, "The runs")
-        self.axes = runs[self.plane.x].values, runs[self.plane.y].values
+        self.ordered = ascending(self.template, self.plane, "The runs")
+        self.axes = self.ordered[self.plane.x].values, self.ordered[self.plane.y].values
         self.frame = Frame.around(*self.axes)
         self.times = self.template[self.time].values if self.time else np.zeros(1)
-        self.runs = self._stacked(self.ensemble.outputs, "run")
+        self.runs = self._stacked(outputs, "run")
 
-        self._varying, self._steady, white = likelihood_variances([level], level.patterns)
+        self._factor, self._addend, white = likelihood_variances([level], level.patterns)
         per_place = np.vstack([level.patterns, level.left_out + white])
         places = np.broadcast_to(per_place[:, None], (len(per_place), *level.mean.shape))
-        maps = self._stacked(surrogate_of(emulator).grid.label(places, "_map"), "_map")
+        maps = self._stacked(surrogate.grid.label(places, "_map"), "_map")
         # Spatial EOFs are the same at every time, unless a changing mask sets them apart.
         if np.array_equal(maps, np.broadcast_to(maps[:, :1], maps.shape), equal_nan=True):
             maps = maps[:, :1]
         self.maps = np.ascontiguousarray(np.moveaxis(self._extended(maps, 0.0), 0, -1))
-        self.mean = self._extended(
-            self._stacked(surrogate_of(emulator).grid.label(level.mean)), outside
-        )
-        unit = self.grid(self.runs[0, 0])
+        self.mean = self._extended(self._stacked(surrogate.grid.label(level.mean)), outside)
+        self.unit_grid = unit = self.grid(self.runs[0, 0])
         self.x, self.y = self._extended_axis(unit.x), self._extended_axis(unit.y)
 
-    def steadied(self, variance: Any) -> Any:
+    def likelihood_variance(self, variance: Tensor) -> Tensor:
         """The modes' variance (K, G) for a likelihood, which must not be drawn to the runs."""
-        return variance * self._varying + self._steady
+        return variance * self._factor + self._addend
 
     def grid(self, values: np.ndarray) -> Grid:
         """A map (y, x), in the unit square."""
         return Grid(*self.axes, values).in_frame(self.frame)
 
-    def read(self, sites: Sites, coefficients: np.ndarray) -> np.ndarray:
-        """The patterns, the variance they miss and the mean at the warped sites: (K + 2, n)."""
-        where = sites.starts, sites.points, sites.basis
-        return read_maps(
-            np.array(coefficients, order="C"), *where, self.x, self.y, self.maps, self.mean
-        )[0]
+    def read(self, at: Locations, coefficients: np.ndarray) -> np.ndarray:
+        """The patterns, the variance they miss and the mean at the warped places: (K + 2, n)."""
+        warp = np.array(coefficients, order="C"), at.starts, at.points, at.basis
+        return read_maps(*warp, self.x, self.y, self.maps, self.mean)[0]
 
-    def sample(self, run: np.ndarray, sites: Sites) -> np.ndarray:
-        """A run (time, y, x) at the sites, without a warp."""
+    def sample(self, run: np.ndarray, points: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        """A run (time, y, x) at points (n, 2) and times (n,), without a warp."""
         layers = self._extended(run, self.outside)
-        return interpolate(layers, self.x, self.y, sites.points.T.copy(), sites.steps)[0]
+        return interpolate(layers, self.x, self.y, np.array(points, order="C"), steps)[0]
 
     def groups(self, steps: np.ndarray) -> np.ndarray:
         """The row of the loadings for each time. They have one if time went into the EOFs."""
         return np.minimum(steps, self.loadings.values.shape[1] - 1)
 
-    def field(self, rows: np.ndarray, sites: Sites, loadings: np.ndarray) -> np.ndarray:
+    def field(self, rows: np.ndarray, at: Locations, loadings: np.ndarray) -> np.ndarray:
         """The simulated values, from the rows that `read` gives and loadings (time, K)."""
-        return rows[-1] + np.einsum("kn,nk->n", rows[:-2], loadings[self.groups(sites.steps)])
+        return rows[-1] + np.einsum("kn,nk->n", rows[:-2], loadings[self.groups(at.steps)])
 
     def label(self, values: np.ndarray) -> xr.DataArray:
         """Values (time, y, x) laid out like a run, with its mask."""
@@ -107,11 +90,11 @@ class Scene:
         return labelled.rename(None)
 
     def _stacked(self, field: xr.DataArray, *leading: str) -> np.ndarray:
-        field = inputs.ascending(field, self.plane, "The runs")
+        field = ascending(field, self.plane, "The runs")
         field = field if self.time else field.expand_dims("_time")
         return field.transpose(*leading, self.time or "_time", ...).values
 
-    def _extended(self, maps: np.ndarray, beyond: float | str) -> np.ndarray:
+    def _extended(self, maps: np.ndarray, beyond: Outside) -> np.ndarray:
         """Maps (..., y, x) with their gaps filled, and a border that leads to the outside."""
         filled = np.zeros(maps.shape)
         for index in np.ndindex(maps.shape[:-2]):
@@ -131,38 +114,37 @@ class Scene:
         return np.r_[-2 * before, -before / 2, axis, 1 + after / 2, 1 + 2 * after]
 
 
-def layout(run: xr.DataArray) -> tuple[inputs.Plane, str | None]:
+def layout(run: xr.DataArray) -> tuple[Plane, str | None]:
     """The horizontal dimensions of one run's output, and that of time if it has one."""
     if run.ndim not in (2, 3):
         raise ValueError(
             f"Each run's output has the dimensions {dict(run.sizes)}, but a warp needs maps: "
             "(y, x) or (time, y, x)."
         )
-    plane = inputs.Plane.of(run)
+    plane = Plane.of(run)
     return plane, next((str(d) for d in run.dims if d not in (plane.x, plane.y)), None)
 
 
-def as_ensemble(runs: Any) -> Ensemble:
-    """The runs behind an ensemble or an emulator."""
-    if isinstance(runs, Ensemble):
-        return runs
-    if not isinstance(runs, Emulator):
+def time_steps(wanted: np.ndarray, times: np.ndarray, owner: str, dim: str | None) -> np.ndarray:
+    """The index of each of `wanted` among the runs' `times`, allowing for rounding."""
+    own = pd.Index(times)
+    try:
+        asked = pd.Index(wanted)
+        if own.dtype.kind in "mM" and asked.dtype.kind not in "iuf":
+            asked = asked.astype(own.dtype)
+        if own.dtype.kind in "iufmM" and len(own) > 1:
+            order = own.argsort()
+            tolerance = (own[order][1:] - own[order][:-1]).min() / 1000
+            found = own[order].get_indexer(asked, method="nearest", tolerance=tolerance)
+            steps = np.where(found < 0, -1, order[found])
+        else:
+            steps = own.get_indexer(asked)
+    except (TypeError, ValueError, pd.errors.InvalidIndexError):
+        steps = np.full(len(wanted), -1)
+    if (steps < 0).any():
         raise ValueError(
-            f"runs is a {type(runs).__name__}. Make it with tc.ensemble(inputs, outputs), or give "
-            "an emulator from tc.emulate."
+            f"{owner} has {dim} = {wanted[np.argmax(steps < 0)]}, which is not one of the runs' "
+            f"{len(own)} distinct times, {own[0]} to {own[-1]}. Interpolate the runs to it first, "
+            f"with outputs.interp({dim}=...)."
         )
-    if len(surrogate_of(runs).ensembles) > 1:
-        raise ValueError(
-            f"The emulator has {len(surrogate_of(runs).ensembles)} fidelities, and a deformation model takes "
-            "one. Emulate one ensemble."
-        )
-    return surrogate_of(runs).ensembles[0]
-
-
-def as_emulator(runs: Ensemble | Emulator, time: str | None) -> Emulator:
-    if isinstance(runs, Emulator):
-        return runs
-    if time in (None, "time"):
-        return emulate(runs, time=time is not None)
-    steps = runs.outputs[time]
-    return emulate(runs, time=time if steps.dtype.kind in "iufmM" and len(steps) <= 40 else False)
+    return steps

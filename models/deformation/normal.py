@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..ops.warped_normal import condition
-from .problem import Problem
-from .scene import Sites
+from .data import DeformationData
+from .maps import Locations
 
 
 class State(NamedTuple):
@@ -21,54 +21,53 @@ class State(NamedTuple):
     noise_sd: float
 
 
-def read(problem: Problem, sites: Sites, state: State) -> np.ndarray:
-    """`Scene.read`, without the emulator's white error in the paper's form, which ignores it."""
-    rows = problem.scene.read(sites, state.coefficients)
-    if problem.form == "paper":
+def _read(data: DeformationData, at: Locations, state: State) -> np.ndarray:
+    """`MapEmulator.read`, without the emulator's white error if the paper's form ignores it."""
+    rows = data.emulator.read(at, state.coefficients)
+    if data.form == "paper":
         rows[-2] = 0.0
     return rows
 
 
-def draw_observations(problem: Problem, state: State, rng: np.random.Generator) -> np.ndarray:
+def draw_observations(data: DeformationData, state: State, rng: np.random.Generator) -> np.ndarray:
     """New observations at the same places, with a new error of the emulator."""
-    scene, rows = problem.scene, read(problem, problem.sites, state)
+    emulator, at, rows = data.emulator, data.locations, _read(data, data.locations, state)
     modes = rng.normal(state.centre, np.sqrt(state.variance))
-    field = scene.field(rows, problem.sites, np.einsum("kta,ka->tk", scene.loadings.modes, modes))
-    noise = np.array([1, state.noise_sd**2]) @ problem.noise_parts
-    sd = np.sqrt(noise + state.beta1**2 * rows[-2])
+    field = emulator.field(rows, at, np.einsum("kta,ka->tk", emulator.loadings.modes, modes))
+    sd = np.sqrt(data.noise_variance(state.noise_sd) + state.beta1**2 * rows[-2])
     return rng.normal(state.beta0 + state.beta1 * field, sd)
 
 
 class Conditional:
     """The emulator's loadings given the observations. It is a `core.normal.ObservationNormal`."""
 
-    def __init__(self, problem: Problem, state: State):
-        self._problem, self._state = problem, state
-        self._rows = read(problem, problem.sites, state)
+    def __init__(self, data: DeformationData, state: State) -> None:
+        self._data, self._state = data, state
+        self._rows = _read(data, data.locations, state)
         _, self._loadings, self._covariance, _, each, _ = condition(
             np.array(state.centre, order="C"),
             np.array(state.variance, order="C"),
             state.beta0,
             state.beta1,
-            np.array([1, state.noise_sd**2]) @ problem.noise_parts,
-            np.array(problem.samples.values),
-            problem.sites.starts,
+            data.noise_variance(state.noise_sd),
+            np.array(data.samples.values),
+            data.locations.starts,
             self._rows,
-            problem.scene.loadings.modes,
+            data.emulator.loadings.modes,
         )
         self._residual, self._precision, self._score, self._diagonal = each
 
-    def field(self, sites: Sites, *, warped: bool = True) -> tuple[np.ndarray, np.ndarray]:
+    def field(self, at: Locations, *, warped: bool = True) -> tuple[np.ndarray, np.ndarray]:
         """Mean and variance of what would be observed without noise; or of the simulator alone."""
-        scene, state = self._problem.scene, self._state
+        emulator, state = self._data.emulator, self._state
         if not warped:
             state = state._replace(coefficients=0 * state.coefficients, beta0=0.0, beta1=1.0)
-        rows = read(self._problem, sites, state)
+        rows = _read(self._data, at, state)
         variance = rows[-2].copy()
-        for step, group in enumerate(scene.groups(np.arange(len(scene.times)))):
-            own = slice(*sites.starts[step : step + 2])
+        for step, group in enumerate(emulator.groups(np.arange(len(emulator.times)))):
+            own = slice(*at.starts[step : step + 2])
             variance[own] += (self._covariance[group] @ rows[:-2, own] * rows[:-2, own]).sum(axis=0)
-        mean = scene.field(rows, sites, self._loadings)
+        mean = emulator.field(rows, at, self._loadings)
         return state.beta0 + state.beta1 * mean, state.beta1**2 * variance
 
     def score(self) -> np.ndarray:
@@ -93,10 +92,10 @@ class Conditional:
     @cached_property
     def _spectrum(self) -> tuple[np.ndarray, np.ndarray]:
         """U with orthogonal columns, and their squared lengths: the whitened C is I + UUᵀ."""
-        scene, state = self._problem.scene, self._state
-        roots = scene.loadings.modes * np.sqrt(state.variance)[:, None]
+        emulator, state = self._data.emulator, self._state
+        roots = emulator.loadings.modes * np.sqrt(state.variance)[:, None]
         patterns = state.beta1 * np.sqrt(self._precision) * self._rows[:-2]
-        factor = patterns[..., None] * roots[:, scene.groups(self._problem.sites.steps)]
+        factor = patterns[..., None] * roots[:, emulator.groups(self._data.locations.steps)]
         factor = factor.transpose(1, 0, 2).reshape(len(self._score), -1)
         strengths, axes = np.linalg.eigh(factor.T @ factor)
         return factor @ axes, strengths.clip(0)
