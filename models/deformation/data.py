@@ -138,7 +138,8 @@ class DeformationData:
         values = np.reshape(warps, (*runs.shape[:2], -1))
         terms = range(values.shape[2])
         processes = map_jobs(lambda i: Loadings.fit(sample, values[..., [i]]), terms, executor)
-        return self.known_run_warps.setdefault(biases, Loadings.join(processes))
+        self.known_run_warps[biases] = Loadings.join(processes)
+        return self.known_run_warps[biases]
 
     def _samples_at(self, step: int) -> inputs.Samples:
         return self.samples[np.arange(*self.locations.starts[step : step + 2])]

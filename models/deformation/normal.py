@@ -31,7 +31,8 @@ def _read(data: DeformationData, at: Locations, state: State) -> np.ndarray:
 
 def draw_observations(data: DeformationData, state: State, rng: np.random.Generator) -> np.ndarray:
     """New observations at the same places, with a new error of the emulator."""
-    emulator, at, rows = data.emulator, data.locations, _read(data, data.locations, state)
+    emulator, at = data.emulator, data.locations
+    rows = _read(data, at, state)
     modes = rng.normal(state.centre, np.sqrt(state.variance))
     field = emulator.field(rows, at, np.einsum("kta,ka->tk", emulator.loadings.modes, modes))
     sd = np.sqrt(data.noise_variance(state.noise_sd) + state.beta1**2 * rows[-2])

@@ -108,7 +108,7 @@ def _folding(data: DeformationData, coefficients: np.ndarray) -> list[Finding]:
 
 
 def _edge(data: DeformationData, coefficients: np.ndarray, noise_sd: float) -> list[Finding]:
-    """A cliff between the grid's edge and the outside value walls the warp in."""
+    """A jump between the grid's edge and the outside value keeps the warp from crossing it."""
     emulator, at = data.emulator, data.locations
     if emulator.outside == "edge":
         return []
@@ -116,9 +116,9 @@ def _edge(data: DeformationData, coefficients: np.ndarray, noise_sd: float) -> l
     margin = emulator.unit_grid.cell
     at_edge = ((mapped < margin) | (mapped > 1 - margin)).any(axis=1)
     inner = emulator.sample(emulator.runs.mean(axis=0), mapped.clip(0, 1), at.steps)
-    cliff, noise = np.abs(inner - emulator.outside), np.sqrt(data.noise_variance(noise_sd))
-    # The cliff itself may have inflated the noise.
-    share = np.mean(at_edge & (cliff > np.minimum(3 * noise, 2 * data.samples.values.std())))
+    jump, noise = np.abs(inner - emulator.outside), np.sqrt(data.noise_variance(noise_sd))
+    # The jump itself may have inflated the noise.
+    share = np.mean(at_edge & (jump > np.minimum(3 * noise, 2 * data.samples.values.std())))
     if share < 0.01:
         return []
     summary = (

@@ -305,7 +305,7 @@ def test_an_input_that_only_moves_the_feature_is_reported():
 
 
 @pytest.mark.parametrize(("outside", "doubted"), [(0.0, True), (50.0, False), ("edge", False)])
-def test_a_cliff_at_the_edge_is_reported(outside, doubted):
+def test_a_jump_at_the_edge_is_reported(outside, doubted):
     model = tc.deformation_model(*bump_runs(50.0), landmarks=3, outside=outside)
     start = {name: [[value]] for name, value in internals(model).search.starts()[1].items()}
     posterior = {n: (("chain", "draw", *"abc")[: np.ndim(v)], v) for n, v in start.items()}

@@ -134,10 +134,10 @@ def read_observed(
     `simulated` is the field as the user gave it, which lends its coordinates to a bare array.
     """
     if isinstance(observed, pd.DataFrame):
-        observed = observed.reset_index(drop=not any(observed.index.names)).to_xarray()
-        if "value" not in observed:
+        observed = columns = observed.reset_index(drop=not any(observed.index.names)).to_xarray()
+        if "value" not in columns:
             raise ValueError(
-                f"observed has the columns {list(observed.data_vars)}, but none named 'value'. "
+                f"observed has the columns {list(columns.data_vars)}, but none named 'value'. "
                 f"A table needs {plane.x!r}, {plane.y!r} and 'value'."
             )
     if isinstance(observed, xr.DataArray) and observed.ndim == 1:

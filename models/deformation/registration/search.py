@@ -42,8 +42,8 @@ class WarpSearch:
 
     def best(self, settings: Settings) -> Solution:
         """The best of the minima that the starts lead to."""
-        given = len(self.levels)
-        judged = finest_within(self.levels, 160)
+        given = len(self.levels)  # the last stage: the fields as they are, not blurred
+        judged = finest_within(self.levels, 160)  # the stage at which the starts are compared
         scattered = len(self.stages[given].samples) < 0.3 * self.levels[judged].coverage.size
         if scattered:
             judged = given  # scattered points blur badly, and are cheap to fit as they are

@@ -118,7 +118,8 @@ class Warp:
         DataArray
             Laid out like `field`, or (..., point). NaN where the warp draws on a gap.
         """
-        own, given = self._registration, inputs.as_field(field, "field", stacked=True)
+        own = self._registration
+        given = inputs.as_field(field, "field", stacked=True)
         if not isinstance(field, xr.DataArray | xr.Dataset):
             given = _laid_out_like(own.simulated, given)
         plane = inputs.Plane.of(given, like=own.plane)
