@@ -4,9 +4,11 @@ from typing import Literal
 
 LONGITUDE = ("lon", "longitude", "long", "lng", "lons", "longitud")
 LATITUDE = ("lat", "latitude", "lats", "latitud")
+EASTING = ("x", "east", "easting")
+NORTHING = ("y", "north", "northing")
 # In degrees or not. The last ones are those of rotated poles, of WRF, and of images.
-EASTWARD = (*LONGITUDE, "x", "east", "easting", "rlon", "west_east", "col", "column")
-NORTHWARD = (*LATITUDE, "y", "north", "northing", "rlat", "south_north", "row")
+EASTWARD = (*LONGITUDE, *EASTING, "rlon", "west_east", "col", "column")
+NORTHWARD = (*LATITUDE, *NORTHING, "rlat", "south_north", "row")
 
 
 def geographic_axis(name: object) -> Literal["lon", "lat"] | None:

@@ -4,27 +4,24 @@ This is the ellipsoidal orthographic projection (EPSG method 9840). It has a clo
 so it needs no optional package and takes a second for ten million pixels.
 """
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from ..core.messages import optional
+from .sphere import wrap
 
 type Origin = tuple[float, float]
 
+LONLAT = "EPSG:4326"
+LOCAL = "local"  # in place of a reference system: metres east and north of an origin
 MAX_REACH = 1_500_000.0  # m; distances from the origin are 1% short there, and 0.004% at 100 km
 _RADIUS = 6_378_137.0
 _ECCENTRICITY2 = 6.694_379_990_14e-3
 _BLOCK = 1 << 15  # points at a time, which keeps the temporaries in the cache
 
 
-def wrap(lon: Any, centre: float = 0.0) -> Any:
-    """Longitudes within 180° of `centre`."""
-    return lon - 360 * np.round((lon - centre) / 360)
-
-
-def _meridian_plane(lat: Any) -> tuple[Any, Any]:
+def _meridian_plane(lat: float | np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Distance from the Earth's axis, and height above the equator's plane."""
     sin = np.sin(np.radians(lat))
     normal = _RADIUS / np.sqrt(1 - _ECCENTRICITY2 * sin**2)
@@ -54,7 +51,7 @@ def project(lon: np.ndarray, lat: np.ndarray, origin: Origin) -> np.ndarray:
     return x
 
 
-def unproject(east: Any, north: Any, origin: Origin) -> tuple[Any, Any]:
+def unproject(east: np.ndarray, north: np.ndarray, origin: Origin) -> tuple[np.ndarray, np.ndarray]:
     """Longitude and latitude of local metres. Arrays of any kind keep their kind."""
     out0, z0 = _meridian_plane(origin[1])
     sin0, cos0 = np.sin(np.radians(origin[1])), np.cos(np.radians(origin[1]))
@@ -73,12 +70,13 @@ def unproject(east: Any, north: Any, origin: Origin) -> tuple[Any, Any]:
 def centre_of(lon: np.ndarray, lat: np.ndarray) -> Origin:
     """The middle of the points' extent, also across the 180th meridian."""
     if np.ptp(lon) > 180:
-        lon = wrap(lon, float(lon[0]))
-    middle = wrap((lon.min() + lon.max()) / 2), (lat.min() + lat.max()) / 2
-    return round(float(middle[0]), 4), round(float(middle[1]), 4)
+        lon = np.where(np.abs(lon - lon[0]) > 180, wrap(lon, lon[0] - 180), lon)
+    middle = (lon.min() + lon.max()) / 2
+    middle = middle if abs(middle) <= 180 else wrap(middle)  # 180° stays east
+    return round(float(middle), 4), round(float((lat.min() + lat.max()) / 2), 4)
 
 
-def as_origin(origin: Any) -> Origin:
+def as_origin(origin: Iterable[float]) -> Origin:
     try:
         lon, lat = (float(part) for part in origin)
     except (TypeError, ValueError):
@@ -100,8 +98,8 @@ def inside(
         west = east = south = north = np.nan
     if not (-90 <= south < north <= 90 and np.isfinite(east - west)):
         raise ValueError(f"region={region!r} must be (west, east, south, north), in degrees.")
-    span = east - west if east >= west else (east - west) % 360
-    within = ((lon - west) % 360 <= span) & (lat >= south) & (lat <= north)
+    limit = east if east >= west else wrap(np.array(east), west)
+    within = (wrap(lon, west) <= limit) & (lat >= south) & (lat <= north)
     if not within.any():
         raise ValueError(
             f"{file} has no data within region={tuple(region)}, which is (west, east, south, "
@@ -110,11 +108,9 @@ def inside(
     return within
 
 
-LONLAT = "EPSG:4326"
-LOCAL = "local"
-
-
-def transform(x: np.ndarray, y: np.ndarray, source: str, target: str) -> tuple[Any, Any]:
+def transform(
+    x: np.ndarray, y: np.ndarray, source: str, target: str
+) -> tuple[np.ndarray, np.ndarray]:
     """Coordinates in another reference system, east or longitude first."""
     if source == target:
         return x, y

@@ -4,7 +4,7 @@ import os
 from importlib.resources import files
 from pathlib import Path
 
-_HOST = "https://raw.githubusercontent.com"
+HOST = "https://raw.githubusercontent.com"
 # The first prefix of a file's name that matches gives its repository, commit and folder.
 _FOLDERS = {
     "kilauea/": "UncertaintyQuantification/MultiCalibration/"
@@ -32,11 +32,11 @@ def example_file(name: str) -> Path:
     if folder and (local := Path(folder).expanduser() / name).is_file():
         return local
     remedy = f"put the file at {name} in a folder, and set TERRACAL_DATA to that folder"
-    checksums = _checksums()
-    if name not in checksums:
+    known = checksums()
+    if name not in known:
         raise FileNotFoundError(f"{name!r} has no public address. If you have it, {remedy}.")
     place = next(place for prefix, place in _FOLDERS.items() if name.startswith(prefix))
-    url = f"{_HOST}/{place}/{Path(name).name}"
+    url = f"{HOST}/{place}/{Path(name).name}"
     try:
         import pooch
     except ImportError:
@@ -45,13 +45,13 @@ def example_file(name: str) -> Path:
         ) from None
     target = pooch.os_cache("terracal") / name
     try:
-        return Path(pooch.retrieve(url, checksums[name], target.name, target.parent))
+        return Path(pooch.retrieve(url, known[name], target.name, target.parent))
     except OSError as error:  # the errors of requests are these too
         raise ConnectionError(
             f"Could not download {url} ({type(error).__name__}). If you are offline, {remedy}."
         ) from None
 
 
-def _checksums() -> dict[str, str]:
+def checksums() -> dict[str, str]:
     lines = files(__package__).joinpath("checksums.txt").read_text("utf-8").splitlines()[1:]
     return {name: checksum for checksum, name in map(str.split, lines)}

@@ -10,16 +10,16 @@ import xarray as xr
 
 from ..core.messages import warn
 from ..core.types import FilePath
-from .files import check_shape, existing, kind_of
+from .conventions import blank
+from .files import NETCDF_KINDS, check_shape, existing, kind_of
 from .netcdf import open_netcdf
-from .tables.columns import blank, columns_called, measurements
-from .tables.layout import count_numbers
-from .tables.numerals import is_missing, is_number
-from .tables.table import Table, at_lines, read_table
+from .tables.reader import read_table
+from .tables.table import Table, at_lines, count_numbers, is_missing, is_number
 
 _RUN_LABEL = re.compile(r"(?i)(run|member|sim(ulation)?|case|sample|realization)?[ _]?(id|no|#)?")
 # These name quantities too: nitric oxide, or a simulated value.
 _LABEL_OR_QUANTITY = ("id", "no", "sample", "sim", "simulation")
+_DESIGN_MATRICES = ("inputs", "parameters", "design")
 
 
 def read_ensemble(
@@ -64,7 +64,7 @@ def read_ensemble(
     tables = {
         file: read_table(file, sheet=sheet, encoding=encoding)
         for file in {first, second}
-        if kind_of(file) not in ("netcdf3", "hdf5")
+        if kind_of(file) not in NETCDF_KINDS
     }
     for table in tables.values():
         header = table.names or []
@@ -73,7 +73,7 @@ def read_ensemble(
             warn(f"{table.file}: the row {header[:5]} was taken as the header, not as a run.")
     named = [*(inputs or ()), *(outputs or ())]
     if len(tables) == 2:  # a column that both files have may be what matches them
-        named = [n for n in named if not all(columns_called(t, str(n)) for t in tables.values())]
+        named = [n for n in named if not all(t.called(str(n)) for t in tables.values())]
     label_in = {file: _label_column(table, named) for file, table in tables.items()}
     if first in tables:
         if first == second and inputs is None and (outputs is None or not tables[first].names):
@@ -92,7 +92,7 @@ def read_ensemble(
     else:
         runs = _netcdf_outputs(second, outputs, design)
         if nodata is not None:
-            runs = runs.copy(data=blank(runs.to_numpy(), nodata, lambda _: second.name))
+            runs = runs.copy(data=blank(runs.to_numpy(), nodata, second.name))
     if len(design) != runs.sizes["run"]:
         raise ValueError(
             f"{first.name} has {len(design)} runs, but {second.name} has {runs.sizes['run']}. "
@@ -110,7 +110,7 @@ def read_ensemble(
 
 
 def _label_column(table: Table, named: Sequence[str]) -> int | None:
-    asked_for = {column for name in named for column in columns_called(table, str(name))}
+    asked_for = {column for name in named for column in table.called(str(name))}
     for column, name in enumerate(table.names or []):
         if name.casefold() in _LABEL_OR_QUANTITY:
             if column not in asked_for and _reads_as_labels(table, column):
@@ -152,7 +152,7 @@ def _select(table: Table, wanted: Sequence[str]) -> list[int]:
     names = table.names or []
     columns = []
     for name in map(str, wanted):
-        matches = columns_called(table, name)
+        matches = table.called(name)
         if len(matches) != 1:
             raise ValueError(
                 f"{table.file} needs one column called {name!r}. It has {names or 'no header'}."
@@ -206,7 +206,7 @@ def _table_outputs(
         columns = [j for j in columns if j not in words]
     if not columns:
         raise ValueError(f"{table.file} has no columns left for outputs. Pass outputs_path too.")
-    values = np.column_stack([measurements(table, j, nodata) for j in columns])
+    values = np.column_stack([table.measurements(j, nodata) for j in columns])
     if (gaps := np.isnan(values).any(axis=1)).any():
         warn(f"{table.file}: outputs are missing at {at_lines(table.lines[gaps])}. They are NaN.")
     runs = xr.DataArray(values, dims=("run", "output"))
@@ -247,7 +247,7 @@ def _netcdf_inputs(
             for name, values in dataset.variables.items()
             if values.dims == (run,) and name != run and values.dtype.kind in "fiu"
         }
-        for name in ("inputs", "parameters", "design"):  # or all together, as (run, parameter)
+        for name in _DESIGN_MATRICES:  # or all together, as (run, parameter)
             if name in dataset and dataset[name].ndim == 2 and run in dataset[name].dims:
                 check_shape(path, dataset[name].shape)
                 matrix = dataset[name].transpose(..., run)
@@ -275,7 +275,7 @@ def _netcdf_outputs(
             for name, values in dataset.data_vars.items()
             if run in values.dims
             and values.dtype.kind in "fiu"
-            and name not in (*design.columns, "inputs", "parameters", "design")
+            and name not in (*design.columns, *_DESIGN_MATRICES)
         ]
         chosen = outputs or fields
         if len(chosen) != 1 or chosen[0] not in fields:

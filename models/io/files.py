@@ -1,4 +1,4 @@
-"""What every reader does first: find the file, tell its kind, and refuse what is too large."""
+"""Files on disk: finding one, telling its kind, refusing a huge or damaged one, and writing one."""
 
 import math
 import os
@@ -11,6 +11,7 @@ from ..core.types import FilePath
 
 MAX_VALUES = 250_000_000  # a Sentinel-1 frame at 40 m has about 45 million pixels
 MAX_TABLE_BYTES = 1_000_000_000
+NETCDF_KINDS = ("netcdf3", "hdf5")
 
 _SIGNATURES = {
     b"II*\0": "tiff",
@@ -88,8 +89,8 @@ def parsing(path: Path, kind: str) -> Iterator[None]:
 
 
 @contextmanager
-def atomic(path: str | os.PathLike[str]) -> Iterator[Path]:
-    """A temporary path beside ``path``, which replaces it once the block has succeeded."""
+def atomic(path: FilePath) -> Iterator[Path]:
+    """A temporary path beside `path`, which replaces it once the block has succeeded."""
     target = Path(path).expanduser().resolve()
     if target.is_dir():
         raise ValueError(f"{path} is a folder. Give the name of a file.")

@@ -8,22 +8,14 @@ import xarray as xr
 
 from ..core.messages import warn
 from ..core.types import FilePath
-from ..prepare.units import parse_units, settle_units, units_in_notes
-from .files import check_shape, existing, kind_of
+from ..geo.sphere import wrap
+from ..prepare.units import parse_units
+from .conventions import blank, position_role, settle_units, split_name, units_in_notes
+from .files import NETCDF_KINDS, check_shape, existing, kind_of
 from .netcdf import find_map, open_netcdf
-from .tables.columns import (
-    Columns,
-    blank,
-    degrees,
-    find_columns,
-    measurements,
-    position_role,
-    require_columns,
-    split_name,
-    stated_units,
-    unnamed_positions,
-)
-from .tables.table import Table, read_table
+from .tables.columns import ColumnRoles, find_columns, require_columns, unnamed_positions
+from .tables.reader import read_table
+from .tables.table import Table
 
 _ROLES = ("lon", "lat", "value")
 
@@ -33,7 +25,7 @@ def read_grid(
     *,
     variable: str | None = None,
     units: str | None = None,
-    columns: Columns | None = None,
+    columns: ColumnRoles | None = None,
     nodata: float | None = None,
     sheet: str | None = None,
     encoding: str | None = None,
@@ -64,7 +56,7 @@ def read_grid(
         like the rates of `read_stations`. Anything else is returned as written.
     """
     path = existing(path)
-    if kind_of(path) in ("netcdf3", "hdf5"):
+    if kind_of(path) in NETCDF_KINDS:
         grid = _from_netcdf(path, variable, nodata)
     else:
         table = read_table(path, recognise=_role_of, sheet=sheet, encoding=encoding)
@@ -88,12 +80,10 @@ def _unbroken(lon: np.ndarray) -> np.ndarray:
     """Rejoin a regional grid that the ends of the file's range of longitude cut in two."""
     ordered = np.sort(lon)
     gaps = np.diff(ordered)
-    if len(gaps) < 2 or gaps.max() <= 2 * max(360 - np.ptp(lon), gaps.min()):
+    if len(gaps) < 2 or np.ptp(lon) >= 360 or gaps.max() <= 2 * max(360 - np.ptp(lon), gaps.min()):
         return lon
-    cut = ordered[np.argmax(gaps)]
-    if np.ptp(lon) >= 360:
-        return lon
-    return np.where(lon > cut, lon - 360, lon) if lon.min() >= 0 else lon + 360 * (lon <= cut)
+    cut = ordered[np.argmax(gaps)] + gaps.max() / 2
+    return wrap(lon, cut - 360 if lon.min() >= 0 else cut)
 
 
 def _from_netcdf(path: Path, variable: str | None, nodata: float | None) -> xr.DataArray:
@@ -112,7 +102,7 @@ def _from_netcdf(path: Path, variable: str | None, nodata: float | None) -> xr.D
     if len(set(lon)) < len(lon) or len(set(lat)) < len(lat):
         raise ValueError(f"{path.name} repeats a longitude or a latitude. Correct its axes.")
     return xr.DataArray(
-        blank(field.to_numpy(), nodata, lambda _: path.name).astype(float),
+        blank(field.to_numpy(), nodata, path.name).astype(float),
         dims=("lat", "lon"),
         coords={"lat": lat, "lon": lon},
         name=field.name,
@@ -125,10 +115,10 @@ def _role_of(name: str) -> str | None:
     return position_role(words) or {"x": "lon", "y": "lat"}.get("".join(words))
 
 
-def _find(table: Table, columns: Columns | None, variable: str | None) -> dict[str, int]:
+def _find(table: Table, columns: ColumnRoles | None, variable: str | None) -> dict[str, int]:
     found = find_columns(table, columns, _role_of, _ROLES)
     if variable is not None:
-        found |= find_columns(table, {"value": variable}, lambda _: None, _ROLES)
+        found["value"] = table.column(variable)
     if table.names is None and columns is None:
         for number, name in re.findall(r"(?i)\bcolumn_(\d)=(\w+)", "\n".join(table.notes)):
             if (role := _role_of(name)) and 0 < int(number) <= len(table.columns):
@@ -147,9 +137,9 @@ def _find(table: Table, columns: Columns | None, variable: str | None) -> dict[s
 
 
 def _from_table(table: Table, found: dict[str, int], nodata: float | None) -> xr.DataArray:
-    lon, column = np.unique(degrees(table, found["lon"], "lon"), return_inverse=True)
-    lat, row = np.unique(degrees(table, found["lat"], "lat"), return_inverse=True)
-    values = measurements(table, found["value"], nodata)
+    lon, column = np.unique(table.degrees(found["lon"], "lon"), return_inverse=True)
+    lat, row = np.unique(table.degrees(found["lat"], "lat"), return_inverse=True)
+    values = table.measurements(found["value"], nodata)
     nodes = len(lat) * len(lon)
     if nodes > 10 * len(values) or len(values) == len(lat) == len(lon) > 1:
         raise ValueError(
@@ -172,7 +162,7 @@ def _from_table(table: Table, found: dict[str, int], nodata: float | None) -> xr
             f"{table.file} lacks {(~listed).sum():,} of its grid's {nodes:,} nodes, such as "
             f"longitude {lon[i]:g}, latitude {lat[j]:g}. They are NaN."
         )
-    stated = stated_units(table, found["value"]) or units_in_notes(table.notes)
+    stated = table.units(found["value"]) or units_in_notes(table.notes)
     return xr.DataArray(
         grid,
         dims=("lat", "lon"),

@@ -3,34 +3,26 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from ..geo.axes import EASTING, NORTHING
+from .conventions import SD_WORDS, position_role, split_name
 from .files import check_shape, kind_of, parsing
-from .tables.columns import SD_WORDS, position_role, split_name
 
-_PLANE = {"x": "x", "easting": "x", "east": "x", "y": "y", "northing": "y", "north": "y"}
+_PLANE = dict.fromkeys(EASTING, "x") | dict.fromkeys(NORTHING, "y")
+_CF_NAMES = {"longitude": "lon", "latitude": "lat"}
 
 
 @contextmanager
 def open_netcdf(path: Path) -> Iterator[xr.Dataset]:
     """The file with nothing loaded yet, so that sizes can be checked first."""
-    options: dict = (
-        {"engine": "scipy"}
-        if kind_of(path) == "netcdf3"
-        else {"engine": "h5netcdf", "phony_dims": "sort"}
-    )
-    with (
-        parsing(path, "NetCDF"),
-        xr.open_dataset(
-            path,
-            decode_times=False,
-            decode_timedelta=False,
-            create_default_indexes=False,
-            **options,
-        ) as dataset,
-    ):
+    engine = "scipy" if kind_of(path) == "netcdf3" else "h5netcdf"
+    options: dict[str, Any] = {"phony_dims": "sort"} if engine == "h5netcdf" else {}
+    options |= {"decode_times": False, "decode_timedelta": False, "create_default_indexes": False}
+    with parsing(path, "NetCDF"), xr.open_dataset(path, engine=engine, **options) as dataset:
         yield dataset
 
 
@@ -86,7 +78,7 @@ def _axis_role(values: xr.DataArray) -> str | None:
     described = str(values.attrs.get("standard_name") or values.attrs.get("long_name")).casefold()
     return (
         by_units
-        or {"longitude": "lon", "latitude": "lat"}.get(described)
+        or _CF_NAMES.get(described)
         or (None if {"bnds", "bounds"} & set(words) else position_role(words))
         or _PLANE.get("".join(words))
         or (_PLANE.get(str(values.attrs.get("axis")).casefold()) if values.ndim == 1 else None)

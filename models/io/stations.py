@@ -1,4 +1,8 @@
-"""Tables of GNSS stations."""
+"""Tables of GNSS stations.
+
+Columns are found by their headers (`_role_of`). A format that has none, such as MIDAS, is a
+mapping from roles to columns, and a test in `read_stations` that recognises it.
+"""
 
 import re
 from collections.abc import Sequence
@@ -9,20 +13,12 @@ import pandas as pd
 from ..core.messages import warn
 from ..core.types import FilePath
 from ..geo.projection import inside
-from ..prepare.units import CHOICES, Units, parse_units, settle_units, units_in_notes
-from .tables.columns import (
-    SD_WORDS,
-    Columns,
-    degrees,
-    find_columns,
-    measurements,
-    position_role,
-    require_columns,
-    split_name,
-    stated_units,
-    unnamed_positions,
-)
-from .tables.table import Table, at_lines, read_table
+from ..geo.sphere import wrap
+from ..prepare.units import CHOICES, Units, parse_units
+from .conventions import SD_WORDS, position_role, settle_units, split_name, units_in_notes
+from .tables.columns import ColumnRoles, find_columns, require_columns, unnamed_positions
+from .tables.reader import read_table
+from .tables.table import Table, at_lines
 
 _MEASURED = ("rate", "sd", "east", "north", "east_sd", "north_sd")
 _ROLES = ("name", "lon", "lat", *_MEASURED)
@@ -44,7 +40,7 @@ def read_stations(
     path: FilePath,
     *,
     units: str | None = None,
-    columns: Columns | None = None,
+    columns: ColumnRoles | None = None,
     nodata: float | None = None,
     region: Sequence[float] | None = None,
     sheet: str | None = None,
@@ -85,18 +81,17 @@ def read_stations(
     written_in = _units(table, found, "m/yr" if is_midas else units_in_notes(table.notes), units)
 
     names = table.text(found["name"]) if "name" in found else [f"line {n}" for n in table.lines]
-    stations = pd.DataFrame({"name": names})
-    for role in ("lon", "lat"):
-        stations[role] = degrees(table, found[role], role)
+    lon, lat = table.degrees(found["lon"], "lon"), table.degrees(found["lat"], "lat")
+    if is_midas:  # its longitudes run from -360 to 0
+        lon = np.where(lon < -180, wrap(lon), lon)
+    stations = pd.DataFrame({"name": names, "lon": lon, "lat": lat})
     for role in measured:
-        values = measurements(table, found[role], nodata)
+        values = table.measurements(found[role], nodata)
         if role.endswith("sd"):
             table.require(~(values < 0), found[role], "is negative, so it is no standard error")
         stations[role] = values * (written_in[role].metres * 1e3 if written_in else 1)
-    if is_midas:  # its longitudes run from -360 to 0
-        stations["lon"] = stations["lon"].where(stations["lon"] >= -180, stations["lon"] + 360)
 
-    wanted = inside(stations["lon"].to_numpy(), stations["lat"].to_numpy(), region, table.file)
+    wanted = inside(lon, lat, region, table.file)
     lacking = wanted & stations[measured].isna().any(axis=1).to_numpy()
     if (lacking == wanted).all():
         raise ValueError(f"{table.file}: no station has all of {measured}. Check columns=.")
@@ -115,7 +110,7 @@ def _role_of(name: str) -> str | None:
     words, _ = split_name(name)
     if position := position_role(words):
         return position
-    if words and _NAME_WORDS.issuperset(set(words) - _FILLERS) and set(words) - _FILLERS:
+    if (telling := set(words) - _FILLERS) and telling <= _NAME_WORDS:
         return "name"
     if words in (["x"], ["y"], ["z"]):  # coordinates, more likely than not
         return None
@@ -136,7 +131,7 @@ def _role_of(name: str) -> str | None:
     return "rate" if not rest and _RATE_WORDS.intersection(words) else None
 
 
-def _find(table: Table, columns: Columns | None) -> dict[str, int]:
+def _find(table: Table, columns: ColumnRoles | None) -> dict[str, int]:
     found = find_columns(table, columns, _role_of, _ROLES)
     width = len(table.columns)
     if table.names is None and columns is None and width == 4 + (not table.is_numeric(0)):
@@ -161,7 +156,7 @@ def _units(
     table: Table, found: dict[str, int], in_notes: str | None, given: str | None
 ) -> dict[str, Units]:
     """Each measured column's units; empty if nobody states any."""
-    stated = {role: stated_units(table, found[role]) for role in _MEASURED if role in found}
+    stated = {role: table.units(found[role]) for role in _MEASURED if role in found}
     in_header = {parse_units(text) or text for text in stated.values() if text}
     common = str(in_header.pop()) if len(in_header) == 1 else in_notes
     units = {}

@@ -1,22 +1,18 @@
 """Observed values that are neither InSAR nor stations: named columns, or a NetCDF variable."""
 
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 
 import pandas as pd
 import xarray as xr
 
 from ..core.types import FilePath
-from .files import check_shape, existing, kind_of
+from .conventions import blank
+from .files import NETCDF_KINDS, check_shape, existing, kind_of
 from .netcdf import open_netcdf
-from .tables.columns import (
-    blank,
-    columns_called,
-    find_columns,
-    measurements,
-    require_columns,
-    stated_units,
-)
-from .tables.table import Table, read_table
+from .tables.columns import find_columns, require_columns
+from .tables.reader import read_table
+from .tables.table import Table
 
 
 def read_values(
@@ -35,12 +31,12 @@ def read_values(
     is a list of named numbers, the table may instead have those names as its header.
     """
     file = existing(path)
-    if kind_of(file) in ("netcdf3", "hdf5"):
+    if kind_of(file) in NETCDF_KINDS:
         return _from_netcdf(file, like, variable, nodata)
     table = read_table(file, sheet=sheet, encoding=encoding)
     dims = list(map(str, like.dims))
     labelled = [dim for dim in dims if like[dim].dtype.kind in "OUS"]
-    if dims == ["output"] and not columns and not columns_called(table, "value"):
+    if dims == ["output"] and not columns and not table.called("value"):
         return _from_rows_of_outputs(table, like, nodata)
     chosen = dict(columns or {}) | ({"value": variable} if variable else {})
     return _frame(table, [*dims, "value"], ["sd"], labelled, chosen, nodata)
@@ -71,16 +67,16 @@ def _frame(
     """These columns of the table. The last required one holds the measurements."""
     roles, measured = [*required, *optional], required[-1]
     headers = table.names or []
-    role_of = {headers[j]: role for role in roles for j in columns_called(table, role)}
+    role_of = {headers[j]: role for role in roles for j in table.called(role)}
     found = find_columns(table, columns, role_of.get, roles)
     require_columns(table, found, required)
     frame = pd.DataFrame()
     for role, column in found.items():
         if role in (measured, "sd"):
-            frame[role] = measurements(table, column, nodata)
+            frame[role] = table.measurements(column, nodata)
         else:
             frame[role] = table.text(column) if role in text else table.numbers(column)
-    units = {stated_units(table, found[role]) for role in (measured, "sd") if role in found}
+    units = {table.units(found[role]) for role in (measured, "sd") if role in found}
     if len(units := units - {None}) > 1:
         raise ValueError(f"{table.file}: {measured} and sd are in different units. Convert one.")
     frame.attrs = {"units": units.pop()} if units else {}
@@ -92,21 +88,20 @@ def _from_rows_of_outputs(table: Table, like: xr.DataArray, nodata: float | None
     if table.names is None and len(table.columns) == len(labels):
         found = dict(zip(labels, range(len(labels)), strict=True))
     else:
-        found = {label: j for label in labels for j in columns_called(table, str(label))}
+        found = {label: j for label in labels for j in table.called(str(label))}
     if len(found) < len(labels):
         missing = [label for label in labels if label not in found]
         raise ValueError(
             f"{table.file} lacks the outputs {missing[:5]}. Give a column for each of the runs' "
             "outputs, or the two columns output and value."
         )
-    wide = pd.DataFrame({label: measurements(table, j, nodata) for label, j in found.items()})
+    wide = pd.DataFrame({label: table.measurements(j, nodata) for label, j in found.items()})
     return wide.melt(var_name="output")
 
 
 def _from_netcdf(
-    file: FilePath, like: xr.DataArray, variable: str | None, nodata: float | None
+    path: Path, like: xr.DataArray, variable: str | None, nodata: float | None
 ) -> xr.Dataset:
-    path = existing(file)
     with open_netcdf(path) as dataset:
         dataset = dataset.set_coords([dim for dim in like.dims if dim in dataset.data_vars])
         fields = [str(name) for name, v in dataset.data_vars.items() if v.ndim and name != "sd"]
@@ -127,9 +122,7 @@ def _from_netcdf(
                 "Convert one of them."
             )
     value = kept["value"]
-    kept["value"] = value.copy(
-        data=blank(value.to_numpy().astype(float), nodata, lambda _: path.name)
-    )
+    kept["value"] = value.copy(data=blank(value.to_numpy().astype(float), nodata, path.name))
     indexed = {
         dim: kept[dim].variable.to_base_variable() for dim in kept.dims if dim in kept.coords
     }

@@ -1,12 +1,11 @@
 """One source's observations, checked and in one layout."""
 
-import warnings
-from typing import Any
-
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
+from ..core.messages import warn
 from .units import warn_if_units_differ
 
 COMPONENTS = ["east", "north", "up"]
@@ -17,13 +16,13 @@ _LOOK_TOLERANCE = 0.02
 
 
 def observations(
-    x: Any,
-    value: Any,
+    x: ArrayLike,
+    value: ArrayLike,
     *,
-    look: Any = None,
-    tilt: Any = None,
-    sd: Any = None,
-    weight: Any = None,
+    look: ArrayLike | None = None,
+    tilt: ArrayLike | None = None,
+    sd: ArrayLike | None = None,
+    weight: ArrayLike | None = None,
     units: str | None = None,
 ) -> xr.Dataset:
     """Gather one source's observations. Missing values are dropped, and counted in a warning.
@@ -90,14 +89,14 @@ def is_scene(source: xr.Dataset) -> bool:
     return "station" not in source.coords and "tilt" not in source
 
 
-def as_points(x: Any) -> np.ndarray:
+def as_points(x: ArrayLike) -> np.ndarray:
     points = _numbers("x", x)
     if points.ndim not in (1, 2) or not points.size:
         raise ValueError(f"x has shape {points.shape}. Give a row per point: (n, p), or (n,).")
     return points.reshape(len(points), -1)
 
 
-def checked(source: Any, label: str) -> xr.Dataset:
+def checked(source: object, label: str) -> xr.Dataset:
     """``source`` without its missing values, or an error that begins with ``label``."""
     if not isinstance(source, xr.Dataset) or not {"x", "value"} <= set(source.variables):
         raise ValueError(
@@ -131,12 +130,11 @@ def checked(source: Any, label: str) -> xr.Dataset:
             refuse(name, error <= _LOOK_TOLERANCE, f"It must be a unit vector ({', '.join(axes)}).")
     if present.all():
         return source
-    message = f"{label} has {(~present).sum()} missing values of {len(values)}; they are dropped."
-    warnings.warn(message, stacklevel=3)
+    warn(f"{label} has {(~present).sum()} missing values of {len(values)}; they are dropped.")
     return source.isel(point=present)
 
 
-def _numbers(name: str, given: Any) -> np.ndarray:
+def _numbers(name: str, given: object) -> np.ndarray:
     try:
         if isinstance(given, pd.Series | pd.DataFrame):
             return given.to_numpy(float, na_value=np.nan, copy=True)

@@ -6,15 +6,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
-from ..geo.projection import Origin, as_origin, centre_of, project, unproject, wrap
+from ..geo.projection import Origin, as_origin, centre_of, project, unproject
+from ..geo.sphere import wrap
 from .observations import COMPONENTS, observations
 from .units import CHOICES, parse_units
 
-_STATION_COLUMNS = {"east": "east", "north": "north", "up": "rate"}
+type Source = xr.Dataset | pd.DataFrame  # observations, or a table of stations
 
 
-def to_lonlat(east: Any, north: Any, origin: Any) -> tuple[Any, Any]:
+def to_lonlat(east: Any, north: Any, origin: object) -> tuple[Any, Any]:
     """Convert metres east and north to longitude and latitude.
 
     Parameters
@@ -32,14 +34,16 @@ def to_lonlat(east: Any, north: Any, origin: Any) -> tuple[Any, Any]:
     """
     east, north = (np.asarray(v) if isinstance(v, list | tuple) else v for v in (east, north))
     lon, lat = unproject(east, north, _required_origin(origin))
-    lon = wrap(lon)
-    if isinstance(lon, xr.DataArray):
-        lon = lon.drop_attrs(deep=False).rename("lon").assign_attrs(units="degrees_east")
-        lat = lat.drop_attrs(deep=False).rename("lat").assign_attrs(units="degrees_north")
-    return lon, lat
+    lon = wrap(lon) + 360 * (lon == 180)  # 180° stays east
+    if not (isinstance(lon, xr.DataArray) and isinstance(lat, xr.DataArray)):
+        return lon, lat
+    return (
+        lon.drop_attrs(deep=False).rename("lon").assign_attrs(units="degrees_east"),
+        lat.drop_attrs(deep=False).rename("lat").assign_attrs(units="degrees_north"),
+    )
 
 
-def to_local(lon: Any, lat: Any, origin: Any) -> tuple[Any, Any]:
+def to_local(lon: ArrayLike, lat: ArrayLike, origin: object) -> tuple[np.ndarray, np.ndarray]:
     """Convert longitude and latitude to metres east and north: the inverse of `to_lonlat`.
 
     Returns
@@ -54,15 +58,15 @@ def to_local(lon: Any, lat: Any, origin: Any) -> tuple[Any, Any]:
     return x[:, 0].reshape(lon.shape)[()], x[:, 1].reshape(lon.shape)[()]
 
 
-def _required_origin(holder: Any) -> Origin:
+def _required_origin(holder: object) -> Origin:
     if isinstance(holder, tuple | list | np.ndarray):
         return as_origin(holder)
     if isinstance(holder, xr.Dataset | xr.DataArray | xr.DataTree):
         origin = holder.attrs.get("origin")
+    elif isinstance(holder, Mapping):
+        origin = origin_of(holder)
     else:
-        origin = (
-            origin_of(holder) if isinstance(holder, Mapping) else getattr(holder, "origin", None)
-        )
+        origin = getattr(holder, "origin", None)
     if origin is None:
         raise ValueError(
             f"This {type(holder).__name__} does not say where its origin is. Pass a model or "
@@ -71,7 +75,7 @@ def _required_origin(holder: Any) -> Origin:
     return as_origin(origin)
 
 
-def _own_origin(source: Any) -> Origin | None:
+def _own_origin(source: Source) -> Origin | None:
     if isinstance(source, pd.DataFrame) and {"lon", "lat"} <= set(source.columns) and len(source):
         return centre_of(source["lon"].to_numpy(float), source["lat"].to_numpy(float))
     if isinstance(source, xr.Dataset) and "origin" in source.attrs:
@@ -79,7 +83,7 @@ def _own_origin(source: Any) -> Origin | None:
     return None
 
 
-def origin_of(sources: Mapping[str, Any]) -> Origin | None:
+def origin_of(sources: Mapping[str, Source]) -> Origin | None:
     """The origin that the user chose for a source, else the first scene's, else the stations'."""
     scenes_first = sorted(sources.items(), key=lambda item: isinstance(item[1], pd.DataFrame))
     origins = {name: found for name, source in scenes_first if (found := _own_origin(source))}
@@ -89,7 +93,7 @@ def origin_of(sources: Mapping[str, Any]) -> Origin | None:
     return next(iter((chosen or origins).values()), None)
 
 
-def share_origin(sources: Mapping[str, Any]) -> dict[str, Any]:
+def share_origin(sources: Mapping[str, Source]) -> dict[str, Source]:
     """The sources about one origin, with each table of stations as one source per component."""
     origin = origin_of(sources)
     if origin is None:
@@ -102,7 +106,7 @@ def share_origin(sources: Mapping[str, Any]) -> dict[str, Any]:
             f"Source {unplaced[0]!r} is in local coordinates, and the others were placed by "
             "longitude and latitude. Say where its (0, 0) is: read a scene with origin=(lon, lat)."
         )
-    shared: dict[str, Any] = {}
+    shared: dict[str, Source] = {}
     for name, source in sources.items():
         if isinstance(source, pd.DataFrame) and own[name]:
             parts = _components(name, source, origin)
@@ -110,13 +114,13 @@ def share_origin(sources: Mapping[str, Any]) -> dict[str, Any]:
                 raise ValueError(f"The stations {name!r} need the name {clash.pop()!r}. Rename it.")
             shared |= parts
         else:
-            shared[name] = move_origin(source, origin)
+            shared[name] = move_origin(source, origin) if isinstance(source, xr.Dataset) else source
     return shared
 
 
-def move_origin(source: Any, origin: Origin | None) -> Any:
+def move_origin(source: xr.Dataset, origin: Origin | None) -> xr.Dataset:
     """The same observations about another origin. Whatever has no origin is returned as it is."""
-    own = _own_origin(source) if isinstance(source, xr.Dataset) else None
+    own = _own_origin(source)
     if own is None or origin is None or own == tuple(origin):
         return source
     old = source["x"].transpose("point", "axis")
@@ -149,7 +153,7 @@ def _components(name: str, stations: pd.DataFrame, origin: Origin) -> dict[str, 
     x = project(lon, lat, origin)
     parts = {}
     for look, component in zip(np.eye(3), COMPONENTS, strict=True):
-        column = _STATION_COLUMNS[component]
+        column = "rate" if component == "up" else component
         if column not in stations:
             continue
         values = stations[column].to_numpy(float) * units.metres

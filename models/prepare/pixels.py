@@ -1,7 +1,6 @@
 """Finding the pixels that several sources share, whatever their grids."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numba
 import numpy as np
@@ -10,7 +9,7 @@ from scipy.spatial import KDTree
 
 from ..geo.projection import unproject
 from .observations import checked
-from .origins import placed, share_origin
+from .origins import Source, placed, share_origin
 
 # In pixels. A point inside a pixel is at most 0.71 from its centre; the next centre is at 1.
 _REACH = 0.75
@@ -18,7 +17,7 @@ _PATCH = 4000
 _DENSE = 10_000
 
 
-def prepared(sources: Mapping[str, Any]) -> dict[str, xr.Dataset]:
+def prepared(sources: Mapping[str, Source]) -> dict[str, xr.Dataset]:
     """Checked maps about one origin."""
     if not isinstance(sources, Mapping) or isinstance(sources, xr.Dataset) or not sources:
         raise ValueError("Pass a dict of sources, as in {'asc': scene}.")

@@ -1,23 +1,24 @@
 """What downsampling kept."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.collections import PolyCollection
+from matplotlib.collections import Collection, PolyCollection
+from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from .observations import is_scene
-from .origins import move_origin, origin_of
+from .origins import Source, move_origin, origin_of
 from .pixels import bounds, pixel_size, prepared
 
 _IMAGE_SIDE = 500
+_CMAP = "RdBu_r"
 
 
-def plot_downsampling(scenes: Mapping[str, Any], kept: Mapping[str, xr.Dataset]) -> Figure:
+def plot_downsampling(scenes: Mapping[str, Source], kept: Mapping[str, xr.Dataset]) -> Figure:
     """Draw each scene beside what was kept of it, on one colour scale.
 
     Parameters
@@ -47,9 +48,9 @@ def plot_downsampling(scenes: Mapping[str, Any], kept: Mapping[str, xr.Dataset])
         scene, points = move_origin(full[name], origin), kept[name]
         values = scene["value"].to_numpy()
         limit = np.quantile(np.abs(values[:: max(1, len(values) // 100_000)]), 0.999) or 1.0
-        colours = {"cmap": "RdBu_r", "norm": plt.Normalize(-limit, limit)}
-        _draw_scene(left, scene["x"].to_numpy() * scale, values, colours)
-        drawn, what = _draw_kept(right, points, scale, colours)
+        norm = Normalize(-limit, limit)
+        _draw_scene(left, scene["x"].to_numpy() * scale, values, norm)
+        drawn, what = _draw_kept(right, points, scale, norm)
         left.set_title(f"{name}: {len(values):,} pixels", parse_math=False)
         right.set_title(f"{points.sizes['point']:,} {what} kept")
         left.set_ylabel("north (km)" if in_km else "north")
@@ -65,10 +66,12 @@ def plot_downsampling(scenes: Mapping[str, Any], kept: Mapping[str, xr.Dataset])
     return figure
 
 
-def _draw_scene(axes: Axes, x: np.ndarray, values: np.ndarray, colours: dict[str, Any]) -> None:
+def _draw_scene(axes: Axes, x: np.ndarray, values: np.ndarray, norm: Normalize) -> None:
     size = pixel_size(x)
     if not size.all():
-        axes.scatter(x[:, 0], x[:, 1], c=values, s=8, linewidths=0, rasterized=True, **colours)
+        axes.scatter(
+            x[:, 0], x[:, 1], c=values, s=8, linewidths=0, rasterized=True, cmap=_CMAP, norm=norm
+        )
         return
     # Binned, since a marker for each of ten million pixels would take minutes.
     low, high = bounds(x)
@@ -79,21 +82,25 @@ def _draw_scene(axes: Axes, x: np.ndarray, values: np.ndarray, colours: dict[str
     count, total = (np.bincount(flat, w, shape[0] * shape[1]) for w in (None, values))
     image = np.where(count > 0, total / np.maximum(count, 1), np.nan).reshape(shape)
     extent = low[0], low[0] + shape[1] * cell[0], low[1], low[1] + shape[0] * cell[1]
-    axes.imshow(image, origin="lower", extent=extent, interpolation="nearest", **colours)
+    axes.imshow(
+        image, origin="lower", extent=extent, interpolation="nearest", cmap=_CMAP, norm=norm
+    )
 
 
 def _draw_kept(
-    axes: Axes, points: xr.Dataset, scale: float, colours: dict[str, Any]
-) -> tuple[Any, str]:
+    axes: Axes, points: xr.Dataset, scale: float, norm: Normalize
+) -> tuple[Collection, str]:
     x, values = points["x"].to_numpy() * scale, points["value"].to_numpy()
     if "box_size" not in points.coords:
         area = np.clip(12_000 / len(x), 2, 40)
-        dots = axes.scatter(x[:, 0], x[:, 1], c=values, s=area, ec="0.3", lw=0.3, **colours)
+        dots = axes.scatter(
+            x[:, 0], x[:, 1], c=values, s=area, ec="0.3", lw=0.3, cmap=_CMAP, norm=norm
+        )
         return dots, "pixels"
     corner = x + np.column_stack([points["box_west"], points["box_south"]]) * scale
     square = np.array([[0, 0], [1, 0], [1, 1], [0, 1]])
     outlines = corner[:, None] + square * points["box_size"].to_numpy()[:, None, None] * scale
-    boxes = PolyCollection(list(outlines), array=values, ec="0.3", lw=0.3, **colours)
+    boxes = PolyCollection(list(outlines), array=values, ec="0.3", lw=0.3, cmap=_CMAP, norm=norm)
     axes.add_collection(boxes)
     axes.plot(*x.T, ".", color="0.1", markersize=1)
     return boxes, "boxes"

@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from ..core.messages import warn
 
@@ -45,28 +45,7 @@ def parse_units(text: object) -> Units | None:
     return None
 
 
-def settle_units(file: str, stated: str | None, given: str | None) -> Units | None:
-    """Reconcile the file's units with the user's. None if neither says."""
-    from_file = parse_units(stated) if stated else None
-    if given is None:
-        if stated and from_file is None:
-            raise ValueError(
-                f"{file} gives its units as {stated!r}, which are not known. "
-                f"Pass units= with what they mean: {CHOICES}."
-            )
-        return from_file
-    from_user = parse_units(given)
-    if from_user is None:
-        raise ValueError(f"units={given!r} is not known. Use {CHOICES}, or 'rad' for phase.")
-    if from_file and from_file != from_user:
-        raise ValueError(
-            f"{file} states that it is in {from_file}, but units={given!r}. units= describes the "
-            "file, not the result: leave it out, or correct the file."
-        )
-    return from_user
-
-
-def warn_if_units_differ(**holders: Any) -> None:
+def warn_if_units_differ(**holders: object) -> None:
     """Compare two objects' ``attrs["units"]``. Only a warning, as arithmetic leaves them stale."""
     (name, units), (other, other_units) = (
         (name, getattr(holder, "attrs", {}).get("units")) for name, holder in holders.items()
@@ -76,18 +55,3 @@ def warn_if_units_differ(**holders: Any) -> None:
             f"{name} is marked as in {units!r} and {other} in {other_units!r}, but their numbers "
             "are used as they are. Convert one, or correct its attrs['units']."
         )
-
-
-def units_in_notes(notes: list[str]) -> str | None:
-    """The units that a table's opening lines declare, as in 'Units = mm/yr' or 'rates in m/yr'."""
-    found = set()
-    for note in notes:
-        declared = re.search(r"(?i)\bunits?\s*[=:]\s*([^,;\t\"]+?)[\s,;\"]*$", note)
-        if declared and parse_units(declared[1]):
-            return declared[1]
-        # Prose may speak of lengths that are not the data's ("heights in m"), hardly of rates.
-        for spelt in re.findall(rf"(?i)(?:\bin |[(\[]|\bunits?[=: ]+)({PATTERN})(?![\w/])", note):
-            units = parse_units(spelt)
-            if units and units.per_year:
-                found.add(str(units))
-    return found.pop() if len(found) == 1 else None

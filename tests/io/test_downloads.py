@@ -24,9 +24,9 @@ def server(monkeypatch, tmp_path):
         threading.Thread(target=running.serve_forever, args=(0.01,), daemon=True).start()
         monkeypatch.delenv("TERRACAL_DATA", raising=False)
         monkeypatch.setenv("no_proxy", "127.0.0.1")
-        monkeypatch.setattr(downloads, "_HOST", f"http://127.0.0.1:{running.server_port}")
+        monkeypatch.setattr(downloads, "HOST", f"http://127.0.0.1:{running.server_port}")
         monkeypatch.setattr(
-            downloads, "_checksums", lambda: {NAME: hashlib.sha256(CONTENT).hexdigest()}
+            downloads, "checksums", lambda: {NAME: hashlib.sha256(CONTENT).hexdigest()}
         )
         monkeypatch.setattr(pooch, "os_cache", lambda _: tmp_path)
         yield running
@@ -53,6 +53,6 @@ def test_a_changed_file_is_refused(server):
 
 
 def test_the_checksums_are_those_of_the_real_files(real_data):
-    for name, checksum in downloads._checksums().items():
+    for name, checksum in downloads.checksums().items():
         assert tc.example_file(name) == real_data / name
         assert hashlib.sha256((real_data / name).read_bytes()).hexdigest() == checksum

@@ -271,6 +271,7 @@ def test_a_missing_extra_is_named(scene, monkeypatch):
 def test_readers_start_without_heavy_packages():
     code = (
         "import sys, terracal as tc; tc.read_insar, tc.read_stations, tc.read_grid;"
-        "assert not {'pymc', 'numba', 'rasterio', 'pyproj', 'openpyxl'} & set(sys.modules)"
+        "tc.read_ensemble; heavy = {'pymc', 'pytensor', 'numba', 'rasterio', 'pyproj', 'openpyxl'};"
+        "assert not heavy & set(sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import terracal as tc
 from terracal.io import files
-from terracal.io.tables import table as tables
+from terracal.io.tables import reader as tables
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -176,7 +176,7 @@ def test_long_tables_read_as_short_ones_do(saved, monkeypatch):
     lines = [" ".join(map(str, row)) + "\n" * (k % 7 == 0) for k, row in enumerate(values)]
     path = saved("\n".join(["Title", "a b c", *lines]))
     plain = tables.read_table(path)
-    monkeypatch.setattr(tables, "_OPENING", 10)
+    monkeypatch.setattr(tables, "OPENING_LINES", 10)
     fast = tables.read_table(path)
     assert isinstance(fast.columns[0], np.ndarray) and fast.names == plain.names
     np.testing.assert_array_equal(fast.lines, plain.lines)

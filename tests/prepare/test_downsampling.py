@@ -8,10 +8,10 @@ from scene_files import LOOK, STATED, geotiff
 from scipy.spatial import KDTree
 
 import terracal as tc
+from terracal.prepare.downsampling import quadtree
 from terracal.prepare.origins import to_lonlat
 from terracal.prepare.pixels import shared_pixels
 from terracal.prepare.plots import plot_downsampling
-from terracal.prepare.quadtree import quadtree
 from terracal.prepare.stacking import stack
 
 pytestmark = pytest.mark.filterwarnings("error")

@@ -50,6 +50,12 @@ def test_scenes_read_apart_share_an_origin(read):
     assert scenes["b"].attrs["origin"] != shared["b"].attrs["origin"]  # the input is untouched
 
 
+@pytest.mark.parametrize("lon", [-180, 180])
+def test_the_180th_meridian_keeps_its_sign(read, lon):
+    assert to_lonlat(0, 0, (lon, 0))[0] == lon
+    assert read((lon - 0.02, 52)).attrs["origin"][0] == lon
+
+
 def test_a_chosen_origin_wins(read):
     chosen = read((10, 50), origin=(10.5, 50))
     assert share_origin({"a": read((10, 50)), "b": chosen})["a"].attrs["origin"] == (10.5, 50)

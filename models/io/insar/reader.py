@@ -8,25 +8,17 @@ import xarray as xr
 
 from ...core.messages import warn
 from ...core.types import FilePath
-from ...geo.projection import (
-    LOCAL,
-    LONLAT,
-    as_origin,
-    centre_of,
-    inside,
-    project,
-    transform,
-    unproject,
-)
+from ...geo.projection import LOCAL, LONLAT, as_origin, centre_of, inside, project
 from ...prepare.observations import observations
 from ...prepare.origins import placed
-from ...prepare.units import CHOICES, Units, parse_units, settle_units
+from ...prepare.units import CHOICES, Units, parse_units
+from ..conventions import blank, settle_units
 from ..files import existing, kind_of
-from ..tables.columns import Columns, blank
-from .layers import RASTER_KINDS, Layer, Pixels, read_raster
-from .look import check_look
-from .point_scenes import read_gbis, read_point_table
-from .scenes import Scene
+from ..tables.columns import ColumnRoles
+from .layers import Layer, Pixels
+from .points import read_gbis, read_point_table
+from .rasters import RASTER_KINDS, read_raster
+from .scenes import Scene, Values, check_look
 
 _SIGNS = {"toward": 1, "towards": 1, "away": -1}
 # A name proves nothing about a file, so these are only suggested.
@@ -58,7 +50,7 @@ def read_insar(
     origin: Sequence[float] | None = None,
     region: Sequence[float] | None = None,
     variable: str | int | None = None,
-    columns: Columns | None = None,
+    columns: ColumnRoles | None = None,
     sheet: str | None = None,
     encoding: str | None = None,
 ) -> xr.Dataset:
@@ -120,7 +112,7 @@ def read_insar(
     kind = kind_of(file)
     if kind in RASTER_KINDS or kind.startswith("matlab"):
         scene = read_raster(file, variable) if kind in RASTER_KINDS else read_gbis(file)
-        scene.values = blank(scene.values, nodata, lambda _: file.name)
+        scene.values = blank(scene.values, nodata, file.name)
     else:
         name = None if variable is None else str(variable)
         scene = read_point_table(file, columns, name, nodata, sheet, encoding)
@@ -145,11 +137,11 @@ def read_insar(
             "are exactly 0. If they are empty, as from LiCSAR and GAMMA, pass nodata=0."
         )
     chosen = None if origin is None else as_origin(origin)
-    lon, lat = _lonlat(pixels, chosen)
+    lon, lat = pixels.lonlat(chosen)
     if lon is None and region is not None:
         raise ValueError("region= is in degrees, so crs='local' needs origin= with it.")
 
-    keep = _unmasked(pixels, mask, coherence, min_coherence)
+    keep = pixels.unmasked(mask, coherence, min_coherence)
     if lon is not None and lat is not None:
         keep &= inside(lon, lat, region, scene.file)
     extras = {"look": pixels.look(*geometry)}
@@ -245,50 +237,7 @@ def _sign(scene: Scene, positive: str | None) -> int:
     return sign
 
 
-def _lonlat(
-    pixels: Pixels, origin: tuple[float, float] | None
-) -> tuple[np.ndarray, np.ndarray] | tuple[None, None]:
-    if pixels.scene.crs == LOCAL:
-        return unproject(pixels.x, pixels.y, origin) if origin else (None, None)
-    lon, lat = transform(pixels.x, pixels.y, str(pixels.scene.crs), LONLAT)
-    if not (np.abs(lon).max() <= 540 and np.abs(lat).max() <= 90):
-        raise ValueError(
-            f"{pixels.scene.file}: its coordinates, such as ({pixels.x[0]:g}, {pixels.y[0]:g}), "
-            "are not on Earth in its coordinate system. Pass the right crs=."
-        )
-    return lon, lat
-
-
-def _unmasked(
-    pixels: Pixels,
-    mask: Layer | Sequence[Layer] | None,
-    coherence: Layer | None,
-    min_coherence: float | None,
-) -> np.ndarray:
-    keep = np.ones(len(pixels.index), dtype=bool)
-    for each in mask if isinstance(mask, list | tuple) else [] if mask is None else [mask]:
-        keep &= np.abs(pixels.layer("mask", each)) > 0
-    if coherence is None and min_coherence is None:
-        return keep
-    coherence = pixels.scene.layers.get("coherence") if coherence is None else coherence
-    if (
-        coherence is None
-        or not isinstance(min_coherence, int | float)
-        or not 0 <= min_coherence <= 1
-    ):
-        raise ValueError("Pass both coherence= and min_coherence=, a number between 0 and 1.")
-    values = np.nan_to_num(pixels.layer("coherence", coherence), nan=-1)
-    if values.max() > 1.001:
-        if values.max() > 255 or (values % 1).any():
-            raise ValueError(
-                f"coherence= reaches {values.max():g}. It must run from 0 to 1, or be whole "
-                "numbers from 0 to 255, as from LiCSAR."
-            )
-        values = values / 255
-    return keep & (values >= min_coherence - 1e-7)  # float32's 0.7 is just under 0.7
-
-
-def _floored(sd: np.ndarray | float, size: int) -> np.ndarray:
+def _floored(sd: Values, size: int) -> np.ndarray:
     """The reference pixel's error is zero by definition, which would pin a fit to it."""
     sd = np.broadcast_to(sd, size)
     if (sd < 0).any() or not (sd > 0).any():

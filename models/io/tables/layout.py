@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from ...prepare.units import parse_units
-from .numerals import is_missing, is_number
+from .table import count_numbers, is_missing, is_number
 
 type Recogniser = Callable[[str], object]
 
@@ -95,7 +95,7 @@ def find_separator(lines: list[str]) -> str:
         by_width: Counter[int] = Counter()
         for line in sample:
             cells = split(line, separator)
-            by_width[len(cells)] += sum(map(is_number, cells))
+            by_width[len(cells)] += count_numbers(cells)
         return max(
             (count for width, count in by_width.items() if width > 1 or separator == " "), default=0
         )
@@ -111,11 +111,7 @@ def filled(cells: list[str]) -> int:
     return width
 
 
-def count_numbers(cells: list[str]) -> int:
-    return sum(map(is_number, cells))
-
-
-def is_units(cell: str) -> bool:
+def _is_units(cell: str) -> bool:
     bare = cell.strip("-–()[] ")
     return bool(not bare or cell[0] in "([" or parse_units(bare) or _DEGREES.fullmatch(bare))
 
@@ -162,7 +158,7 @@ def find_header(
     for k, row in enumerate(rows[:start]):
         names = _as_names(row, width, len(typical))
         said = [cell for cell in row.cells if cell]
-        if best and said and sum(map(is_units, said)) >= max(len(said) / 2, min(2, len(said))):
+        if best and said and sum(map(_is_units, said)) >= max(len(said) / 2, min(2, len(said))):
             units_row = k
         elif names and not (row.is_comment and count_numbers(names) > len(names) / 2):
             score = (known(names), not row.is_comment)

@@ -1,31 +1,35 @@
-"""The one place where tables are read, whether text or Excel."""
+"""A table's cells, and the numbers that people mean by them.
+
+Numbers may have decimal commas, grouped digits, Unicode minus signs or a hemisphere.
+"""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from ...core.messages import warn
-from ...core.types import FilePath
-from ..files import existing, kind_of
-from .decoding import read_lines, read_sheet
-from .layout import (
-    Recogniser,
-    Row,
-    count_numbers,
-    filled,
-    find_header,
-    find_separator,
-    sheet_rows,
-    split,
-    text_rows,
-)
-from .numerals import decimal_marks, is_missing, is_number, readings
+from ..conventions import blank, split_name
 
-_SUMMARY = re.compile(r"(?:(?i:(?:grand )?totals?|average)|[Ss]um|[Mm]ean):?")  # MEAN is a station
-_OPENING = 2000  # lines that settle the layout of a long table
+_MISSING = {"", "na", "n/a", "#n/a", "nan", "-nan", "+nan", "null", "none", "-", "--", ".", "\\n"}
+_PLAIN = str.maketrans(
+    dict.fromkeys("−–—‐‑‒﹣－", "-")
+    | dict(zip("０１２３４５６７８９．＋’", "0123456789.+'", strict=True))
+)
+_EXPONENT = r"(?:[eEdD][+-]?[0-9]+)?"
+_FORMS = {
+    mark: re.compile(
+        rf"[+-]?(?:[0-9]+(?:[{mark}][0-9]+)?|[{mark}][0-9]+|[0-9]+\."
+        rf"|[1-9][0-9]{{0,2}}(?:[{group}'][0-9]{{3}})+(?:[{mark}][0-9]+)?){_EXPONENT}"
+    )
+    for mark, group in (".,", ",.")
+}
+_DECLARED_NODATA = re.compile(
+    r"(?i)(?:_FillValue|no_?data(?:_value)?|missing_value)\s*[=:]\s*(-?\d+(\.\d*)?(e.?\d+)?)"
+)
+_SPACED = re.compile(r"[+-]?[1-9][0-9]{0,2}(?: [0-9]{3})+(?:[.,][0-9]+)?")
 
 
 @dataclass
@@ -35,8 +39,8 @@ class Table:
     file: str
     names: list[str] | None
     columns: Sequence[Sequence[str] | np.ndarray]
-    lines: np.ndarray
-    notes: list[str]
+    lines: np.ndarray  # each row's line in the file
+    notes: list[str]  # the lines above the data
     separator: str = ""
     code_page_assumed: bool = False
 
@@ -46,6 +50,33 @@ class Table:
 
     def where(self, row: int, column: int) -> str:
         return f"{self.file}, line {self.lines[row]}, {self.label(column)}"
+
+    def called(self, wanted: str) -> list[int]:
+        """The columns with this name; failing that, in another case; failing that, with units."""
+        names = self.names or []
+        folded = [name.casefold() for name in names]
+        bare = [re.sub(r"\s*[(\[].*", "", name) for name in folded]
+        lower = wanted.casefold()
+        for spellings, key in ((names, wanted), (folded, lower), (bare, lower)):
+            if key in spellings:
+                return [column for column, name in enumerate(spellings) if name == key]
+        return []
+
+    def column(self, chosen: str | int) -> int:
+        """The one column that the user means, by its name or by its number counted from 1."""
+        width = len(self.columns)
+        if isinstance(chosen, int | np.integer) and 1 <= chosen <= width:
+            return int(chosen) - 1
+        if len(matches := self.called(str(chosen))) != 1:
+            raise ValueError(
+                f"{self.file} has no single column {chosen!r}. Use a number from 1 to {width}"
+                + (f", or one of {self.names}." if self.names else ".")
+            )
+        return matches[0]
+
+    def units(self, column: int) -> str | None:
+        """The units that the column's name states."""
+        return split_name(self.names[column])[1] if self.names else None
 
     def text(self, column: int) -> list[str]:
         cells = [str(cell) for cell in self.columns[column]]
@@ -69,6 +100,34 @@ class Table:
         self.require(~np.isinf(values), column, "is not a finite number. Correct or empty it")
         return values
 
+    def measurements(self, column: int, nodata: float | None) -> np.ndarray:
+        """A column of values, with NaN where the user or the file's notes mark no data."""
+        for note in self.notes:
+            if nodata is None and (declared := _DECLARED_NODATA.search(note)):
+                nodata = float(declared[1])
+        return blank(self.numbers(column), nodata, lambda row: self.where(row, column))
+
+    def degrees(self, column: int, role: str) -> np.ndarray:
+        """Longitudes east or latitudes north, also from '155.3°W' or a column of degrees west."""
+        forward, backward = ("E", "W") if role == "lon" else ("N", "S")
+        cells = self.columns[column]
+        if isinstance(cells, np.ndarray):
+            values = self.numbers(column)
+        else:
+            endings = f" °º{forward}{backward}"
+            values = self.numbers(column, [cell.rstrip(endings) for cell in cells])
+            reverse = np.array([cell.endswith(backward) for cell in cells])
+            self.require(~(reverse & (values < 0)), column, "has both a sign and a hemisphere")
+            values[reverse] *= -1
+        name = self.names[column] if self.names else ""
+        if re.search(rf"(?i)(?:[\W_]|deg)(?:{backward}|west|south)\W*$", name) and "/" not in name:
+            self.require(~(values < 0), column, f"is negative, under a header that says {backward}")
+            values = -values
+        limit, what = (360, "longitude") if role == "lon" else (90, "latitude")
+        complaint = f"is not a {what} in degrees. Check it, or pass columns="
+        self.require(np.abs(values) <= limit, column, complaint)
+        return values
+
     def require(self, good: np.ndarray, column: int, complaint: str) -> None:
         """Stop at the first row that is not good."""
         if not good.all():
@@ -78,7 +137,7 @@ class Table:
 
     @cached_property
     def _marks(self) -> set[str]:
-        return decimal_marks(str(cell) for column in self.columns for cell in column[:300])
+        return _proved_marks(_readings(str(c)) for column in self.columns for c in column[:300])
 
     def _parse(self, column: int, cells: Sequence[str]) -> np.ndarray:
         if "," not in self._marks and "_" not in "".join(cells):
@@ -86,8 +145,8 @@ class Table:
                 return np.array(cells, dtype=float)
             except ValueError:
                 pass
-        options = [readings(cell) for cell in cells]
-        marks = {mark for found in options if len(found) == 1 for mark in found}
+        options = [_readings(cell) for cell in cells]
+        marks = _proved_marks(options)
         proved_here = len(marks) == 1 and (
             marks == {","} or any("," in cell and "." in cell for cell in cells)
         )
@@ -115,113 +174,45 @@ class Table:
         return values
 
 
-def read_table(
-    path: FilePath,
-    *,
-    recognise: Recogniser | None = None,
-    sheet: str | None = None,
-    encoding: str | None = None,
-) -> Table:
-    """Read a text table or a worksheet.
-
-    `recognise` is true of the column names that the caller knows, which tells a header from a
-    title or a comment.
-    """
-    path = existing(path)
-    kind = kind_of(path)
-    if kind == "workbook":
-        return _assemble(path.name, sheet_rows(read_sheet(path, sheet)), recognise, "")
-    if kind != "text":
-        raise ValueError(f"{path.name} is a {kind} file. Pass a text table or an Excel workbook.")
-    lines, assumed = read_lines(path, encoding)
-    while lines and not lines[-1].strip():
-        lines.pop()
-    separator = find_separator(lines)
-    table = _read_plain_numbers(path.name, lines, separator, recognise) or _assemble(
-        path.name, text_rows(lines, separator), recognise, separator
-    )
-    table.code_page_assumed = assumed
-    return table
-
-
-def _read_plain_numbers(
-    file: str, lines: list[str], separator: str, recognise: Recogniser | None
-) -> Table | None:
-    """A long table that holds nothing but numbers, read by NumPy. None for any other."""
-    has_names = recognise and recognise("name")  # a station called 0042 must keep its zeros
-    if has_names or len(lines) <= 5 * _OPENING:
-        return None
-    rows = text_rows(lines[:_OPENING], separator)
-    if not any(count_numbers(row.cells) for row in rows if not row.is_comment):
-        return None
-    names, start, width = find_header(file, rows, recognise)
-    first = rows[start].line
-    try:
-        values = np.loadtxt(
-            lines[first - 1 :], delimiter=separator.strip(" ") or None, comments=None, ndmin=2
-        )
-    except ValueError:
-        return None
-    numbers = np.arange(first, len(lines) + 1)
-    if len(values) < len(numbers):  # blank lines, as GMT leaves between a grid's rows
-        numbers = numbers[[bool(line.strip()) for line in lines[first - 1 :]]]
-    if values.shape != (len(numbers), width):
-        return None
-    notes = [row.text for row in rows[:start]]
-    return Table(file, names, list(values.T), numbers, notes, separator)
-
-
-def _assemble(file: str, rows: list[Row], recognise: Recogniser | None, separator: str) -> Table:
-    names, start, width = find_header(file, rows, recognise)
-    end = len(rows)
-    while end > start + 1 and _is_note(rows[end - 1], width):
-        end -= 1
-    if footer := [row for row in rows[end:] if not row.is_comment]:
-        warn(f"{file}, line {footer[0].line}: {footer[0].text!r} was taken as a closing note.")
-    headers = [row.cells for row in rows[:start]]
-    kept, lines, commented = [], [], []
-    for row in rows[start:end]:
-        cells = row.cells
-        if not row.is_comment and cells not in headers:  # joined files repeat their header
-            if separator and "#" in row.text and not is_number(cells[-1]):
-                bare = split(re.split(r"\s#", row.text)[0], separator)
-                cells = bare if len(bare) >= width and is_number(bare[-1]) else cells
-            if len(cells) < width or filled(cells) > width:
-                raise ValueError(
-                    f"{file}, line {row.line}: {len(cells)} columns, where the table has {width}: "
-                    f"{row.text[:80]!r}. Write NaN for a missing value, quote a name that holds "
-                    "the separator, or start the line with # to leave it out."
-                )
-            kept.append(cells[:width])
-            lines.append(row.line)
-    for row in rows:
-        if row.is_comment and filled(row.cells) == width and count_numbers(row.cells) > width / 2:
-            commented.append(row.line)
-    if commented:
-        warn(f"{file}: rows that are marked as comments were left out, at {at_lines(commented)}.")
-    if not kept:
-        raise ValueError(f"{file} holds no rows of numbers.")
-    columns = list(zip(*kept, strict=True))
-    used = [j for j, column in enumerate(columns) if any(column) or (names and names[j])]
-    return Table(
-        file,
-        [names[j] for j in used] if names else None,
-        [columns[j] for j in used],
-        np.array(lines),
-        [row.text for row in rows[:start]],
-        separator,
-    )
-
-
-def _is_note(row: Row, width: int) -> bool:
-    if row.is_comment or _SUMMARY.fullmatch(row.cells[0]):
-        return True
-    words = [cell for cell in row.cells if cell and not is_number(cell) and not is_missing(cell)]
-    return width > 1 and len(words) > 2 * count_numbers(row.cells) and filled(row.cells) != width
-
-
 def at_lines(lines: Sequence[int] | np.ndarray) -> str:
     """'line 4', or 'lines 4, 9, 12 and 30 more'."""
     listed = ", ".join(str(line) for line in lines[:5])
     more = f" and {len(lines) - 5:,} more" if len(lines) > 5 else ""
     return f"line{'s' * (len(lines) > 1)} {listed}{more}"
+
+
+def is_missing(cell: str) -> bool:
+    return _plain(cell).casefold() in _MISSING
+
+
+def is_number(cell: str) -> bool:
+    cell = _plain(cell)
+    return bool(
+        _FORMS["."].fullmatch(cell) or _FORMS[","].fullmatch(cell) or _SPACED.fullmatch(cell)
+    )
+
+
+def count_numbers(cells: list[str]) -> int:
+    return sum(map(is_number, cells))
+
+
+def _plain(cell: str) -> str:
+    return cell if cell.isascii() else cell.translate(_PLAIN)
+
+
+def _readings(cell: str) -> dict[str, float]:
+    """The cell's value under each decimal mark that it allows: '1,234' has two."""
+    cell = _plain(cell).removeprefix("'")  # a spreadsheet's mark for "keep as typed"
+    if _SPACED.fullmatch(cell):
+        cell = cell.replace(" ", "")
+    bare = cell.lower().replace("d", "e").replace("'", "")
+    return {
+        mark: float(bare.replace(group, "").replace(mark, "."))
+        for mark, group in (".,", ",.")
+        if _FORMS[mark].fullmatch(cell)
+    }
+
+
+def _proved_marks(readings: Iterable[dict[str, float]]) -> set[str]:
+    """The decimal marks that some cell proves to be in use."""
+    return {mark for found in readings if len(found) == 1 for mark in found}

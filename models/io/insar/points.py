@@ -8,23 +8,13 @@ import scipy.io
 
 from ...core.messages import warn
 from ...geo.projection import LONLAT
-from ...prepare.units import parse_units, units_in_notes
+from ...prepare.units import parse_units
+from ..conventions import SD_WORDS, position_role, split_name, units_in_notes
 from ..files import check_shape, kind_of, parsing
-from ..tables.columns import (
-    SD_WORDS,
-    Columns,
-    degrees,
-    find_columns,
-    measurements,
-    position_role,
-    require_columns,
-    split_name,
-    stated_units,
-    unnamed_positions,
-)
-from ..tables.table import Table, at_lines, read_table
-from .look import from_components, from_heading
-from .scenes import Scene
+from ..tables.columns import ColumnRoles, find_columns, require_columns, unnamed_positions
+from ..tables.reader import read_table
+from ..tables.table import Table, at_lines
+from .scenes import Scene, from_components, from_heading
 
 _GBIS = ("Phase", "Lon", "Lat", "Heading", "Inc")
 _VMOD = {"lon": 0, "lat": 1, "heading": 2, "incidence": 3, "value": 4}
@@ -104,7 +94,7 @@ def _role_of(name: str) -> str | None:
 
 def read_point_table(
     path: Path,
-    columns: Columns | None,
+    columns: ColumnRoles | None,
     variable: str | None,
     nodata: float | None,
     sheet: str | None,
@@ -116,14 +106,14 @@ def read_point_table(
         table.names = None
     found = dict(_VMOD) if is_vmod and columns is None else _find(table, columns, variable)
     if "lon" in found:
-        x, y = degrees(table, found["lon"], "lon"), degrees(table, found["lat"], "lat")
+        x, y = table.degrees(found["lon"], "lon"), table.degrees(found["lat"], "lat")
     else:
         x, y = (_metres(table, found[role]) for role in "xy")
-    values = measurements(table, found["value"], nodata)
-    units = stated_units(table, found["value"]) or units_in_notes(table.notes)
+    values = table.measurements(found["value"], nodata)
+    units = table.units(found["value"]) or units_in_notes(table.notes)
 
     layers: dict[str, np.ndarray] = {
-        role: measurements(table, found[role], nodata)
+        role: table.measurements(found[role], nodata)
         for role in ("sd", "weight", "cell_size", "coherence")
         if role in found
     }
@@ -133,7 +123,7 @@ def read_point_table(
     if "cell_size" in layers:
         layers["weight"] = layers.pop("cell_size") ** 2
     if "sd" in layers:
-        own, main = parse_units(stated_units(table, found["sd"])), parse_units(units)
+        own, main = parse_units(table.units(found["sd"])), parse_units(units)
         if own and own != main:
             if not main or "rad" in (own.length, main.length):
                 raise ValueError(f"{table.file}: its values and their sd need units of one kind.")
@@ -160,7 +150,7 @@ def read_point_table(
 def _metres(table: Table, column: int) -> np.ndarray:
     values = table.numbers(column)
     table.require(~np.isnan(values), column, "is not a coordinate. Fill it in, or remove the row")
-    return values * (1e3 if str(stated_units(table, column)).lower() == "km" else 1)
+    return values * (1e3 if str(table.units(column)).lower() == "km" else 1)
 
 
 def _look(table: Table, found: dict[str, int], is_vmod: bool) -> np.ndarray | None:
@@ -171,13 +161,13 @@ def _look(table: Table, found: dict[str, int], is_vmod: bool) -> np.ndarray | No
     angles = {role: table.numbers(found[role]) for role in ("heading", "incidence")}
     vmod_radians = is_vmod and (angles["incidence"] < np.pi / 2).all()  # it writes either
     for role, values in angles.items():
-        if vmod_radians or str(parse_units(stated_units(table, found[role]))) == "rad":
+        if vmod_radians or str(parse_units(table.units(found[role]))) == "rad":
             angles[role] = np.degrees(values)
     return from_heading(angles["heading"], angles["incidence"])
 
 
-def _find(table: Table, columns: Columns | None, variable: str | None) -> dict[str, int]:
-    chosen = find_columns(table, {"value": variable}, lambda _: None, _ROLES) if variable else {}
+def _find(table: Table, columns: ColumnRoles | None, variable: str | None) -> dict[str, int]:
+    chosen = {"value": table.column(variable)} if variable else {}
     if chosen and columns is None:
         columns = {"value": chosen["value"] + 1}
     found = find_columns(table, columns, _role_of, _ROLES) | chosen
