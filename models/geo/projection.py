@@ -68,11 +68,13 @@ def unproject(east: np.ndarray, north: np.ndarray, origin: Origin) -> tuple[np.n
 
 
 def centre_of(lon: np.ndarray, lat: np.ndarray) -> Origin:
-    """The middle of the points' extent, also across the 180th meridian."""
+    """The middle of the points' extent, also across the 180th meridian. 180° east stays east."""
     if np.ptp(lon) > 180:
-        lon = np.where(np.abs(lon - lon[0]) > 180, wrap(lon, lon[0] - 180), lon)
+        opposite = lon == lon[0] + 180
+        lon = wrap(lon, lon[0] - 180)
+        lon[opposite] += 360
     middle = (lon.min() + lon.max()) / 2
-    middle = middle if abs(middle) <= 180 else wrap(middle)  # 180° stays east
+    middle = middle if abs(middle) <= 180 else wrap(middle)
     return round(float(middle), 4), round(float((lat.min() + lat.max()) / 2), 4)
 
 
