@@ -1,4 +1,8 @@
-"""A field on a rectangular grid, and the unit square in which warps are measured."""
+"""Fields on rectangular grids, interpolated bilinearly.
+
+`Grid` is one in the plane, and `Frame` its unit square. `LonLatGrid` puts a user's map on a `Grid`,
+and adds the date line and the poles.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,6 +12,8 @@ import xarray as xr
 from scipy import ndimage
 
 from ..ops.bilinear import interpolate, locate_all
+from .axes import LATITUDE, LONGITUDE
+from .sphere import wrap
 
 
 @dataclass(frozen=True)
@@ -58,6 +64,11 @@ class Grid:
         """Values (n,) and slopes (n, 2), with gaps and the outside taking the nearest value."""
         return self._interpolate(self._filled, points)
 
+    def at(self, points: np.ndarray) -> np.ndarray:
+        """Values (n,), with NaN beyond the outer nodes and wherever a gap has weight."""
+        known = self.knows(points, tolerance=1e-9) & _between(self.x, self.y, *points.T)
+        return np.where(known, self._interpolate(np.nan_to_num(self.values), points)[0], np.nan)
+
     def contains(self, points: np.ndarray) -> np.ndarray:
         """Which points lie on the grid, whose outer cells reach half a step beyond their nodes."""
         inside = np.ones(len(points), dtype=bool)
@@ -68,12 +79,10 @@ class Grid:
 
     def knows(self, points: np.ndarray, tolerance: float = 0.5) -> np.ndarray:
         """Which points lie on the grid, and draw less than `tolerance` of their value from gaps."""
-        gaps = np.isnan(self.values)
-        if not gaps.any():
-            return self.contains(points)
-        return self.contains(points) & (
-            self._interpolate(gaps.astype(float), points)[0] < tolerance
-        )
+        known, gaps = self.contains(points), np.isnan(self.values)
+        if gaps.any():
+            known &= self._interpolate(gaps, points)[0] < tolerance
+        return known
 
     @cached_property
     def _filled(self) -> np.ndarray:
@@ -98,20 +107,17 @@ def lattice(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     return np.column_stack([np.tile(x, len(y)), np.repeat(y, len(x))])
 
 
-def nearest_known(gaps: np.ndarray) -> tuple:
+def nearest_known(gaps: np.ndarray) -> tuple[slice | np.ndarray, ...]:
     """An index into (y, x) that replaces each gap by the nearest cell with a value."""
     if not gaps.any():
         return slice(None), slice(None)
     return tuple(ndimage.distance_transform_edt(gaps, return_distances=False, return_indices=True))
 
 
-_AXIS_NAMES = {"lat": ("lat", "latitude", "y"), "lon": ("lon", "longitude", "long", "x")}
-
-
 def axis_names(grid: xr.DataArray | xr.Dataset, label: str) -> tuple[str, str]:
     """What a grid calls its latitudes and longitudes."""
     found = []
-    for axis, spellings in _AXIS_NAMES.items():
+    for axis, spellings in ("lat", (*LATITUDE, "y")), ("lon", (*LONGITUDE, "x")):
         names = [
             str(name)
             for spelling in spellings
@@ -135,67 +141,34 @@ def axis_names(grid: xr.DataArray | xr.Dataset, label: str) -> tuple[str, str]:
 
 
 class LonLatGrid:
-    """Bilinear interpolation, NaN where the grid has no values.
+    """A map in degrees, with NaN where it has no values. ``label`` is what messages call it.
 
     A grid covers its cells, so it reaches half a step beyond its outer coordinates. One that
     circles the globe joins up, and takes the mean of its last row at a pole within one step.
     """
 
-    def __init__(self, source: xr.DataArray | xr.Dataset, label: str) -> None:
-        if isinstance(source, xr.Dataset):
-            if len(source.data_vars) != 1:
-                raise ValueError(
-                    f"{label} is a Dataset of {[str(name) for name in source.data_vars]}. "
-                    "Pass the one variable that you mean, as dataset[name]."
-                )
-            source = source[next(iter(source.data_vars))]
-        if not isinstance(source, xr.DataArray):
-            raise ValueError(
-                f"{label} must be an xarray.DataArray with lat and lon coordinates, not a "
-                f"{type(source).__name__}. tc.read_grid makes one from a file."
-            )
-        self.names = axis_names(source, label)
-        dims = [source[name].dims[0] for name in self.names]
-        source = source.squeeze([d for d in source.dims if source.sizes[d] == 1], drop=True)
-        if dims[0] == dims[1] or set(source.dims) != set(dims):
-            raise ValueError(
-                f"{label} must vary over latitude and longitude only, with at least two of each; "
-                f"its sizes are {dict(source.sizes)}. Select one map, with .isel or .sel."
-            )
-        values = np.array(source.transpose(*dims).values, float)
-        values[~np.isfinite(values)] = np.nan
-        if np.isnan(values).all():
-            raise ValueError(f"{label} has no finite value. Check how it was read.")
-        units = {"units": str(source.attrs["units"])} if source.attrs.get("units") else {}
-        coords = {name: np.asarray(source[name].values) for name in self.names}
-        self.array = xr.DataArray(values, coords, self.names, attrs=units)
-
-        lat, rows = np.unique(np.asarray(coords[self.names[0]], float), return_index=True)
-        lon, columns = _eastward(np.asarray(coords[self.names[1]], float))
+    def __init__(self, array: xr.DataArray | xr.Dataset, label: str) -> None:
+        self.array = _checked_map(array, label)
+        lat, lon = (np.asarray(self.array[dim].values, float) for dim in self.array.dims)
+        (lat, rows), (lon, columns) = np.unique(lat, return_index=True), _eastward(lon)
         if min(lat.size, lon.size) < 2:
             raise ValueError(f"{label} needs at least two different latitudes and longitudes.")
-        self.lat, self.lon, self.values = lat, lon, values[np.ix_(rows, columns)]
+        self.lat, self.lon, self.values = lat, lon, self.array.values[np.ix_(rows, columns)]
         self.step = float(min(np.median(np.diff(lat)), np.median(np.diff(lon))))
         self.is_periodic = bool(lon[0] + 360 - lon[-1] < 1.5 * np.diff(lon).max())
 
     def at(self, lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
         """The values at points, in degrees and either longitude convention."""
-        lats, lons, values = self._padded()
-        row, up = _bracket(lats, lat)
-        column, right = _bracket(lons, (lon - lons[0]) % 360 + lons[0])
-        total = np.zeros(np.shape(row))
-        for i, by_lat in enumerate([1 - up, up]):
-            for j, by_lon in enumerate([1 - right, right]):
-                weight = by_lat * by_lon  # a missing value of no weight does not count
-                total += np.where(np.abs(weight) < 1e-9, 0, weight * values[row + i, column + j])
-        return total
+        points = np.stack([wrap(lon, self._padded.x[0]), lat], axis=-1)
+        return self._padded.at(points.reshape(-1, 2)).reshape(lon.shape)
 
     def cell_values(self, lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
-        """The value of the cell that holds each point."""
+        """The value of the cell that holds each point: on a border, the northern or eastern one."""
         lats, lons = self.cell_edges()
-        row, up = _bracket(lats, lat)
-        column, right = _bracket(lons, (lon - lons[0]) % 360 + lons[0])
-        return np.where(np.isnan(up + right), np.nan, self.values[row, column])
+        # Measuring from the edge rounds a longitude such as -1e-15 onto the border at 0.
+        lon = lons[0] + wrap(lon - lons[0], 0)
+        values = self.values[np.digitize(lat, lats[1:-1]), np.digitize(lon, lons[1:-1])]
+        return np.where(_between(lons, lats, lon, lat), values, np.nan)
 
     def cell_edges(self) -> tuple[np.ndarray, np.ndarray]:
         """The cells' bounds in latitude and in longitude, both ascending."""
@@ -208,7 +181,7 @@ class LonLatGrid:
         return lats, lons
 
     def extent(self) -> str:
-        west = (self.lon[0] + 180) % 360 - 180
+        west = wrap(self.lon[0])
         span = f"lon {west:g} to {west + np.ptp(self.lon):g}"
         return f"{'all lon' if self.is_periodic else span}, lat {self.lat[0]:g} to {self.lat[-1]:g}"
 
@@ -217,10 +190,13 @@ class LonLatGrid:
         steps, ends = np.diff(self.lat), [(0, -90), (-1, 90)]
         return [(end, pole) for end, pole in ends if abs(pole - self.lat[end]) <= 1.01 * steps[end]]
 
-    def _padded(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    @cached_property
+    def _padded(self) -> Grid:
         """The grid with one more row and column on each side, where its cover ends."""
         lat_edges, lon_edges = self.cell_edges()
-        lats = np.concatenate([lat_edges[:1] - 1e-9, self.lat, lat_edges[-1:] + 1e-9])
+        # The axis must ascend, even if the outer rows are at a pole or a rounding error past it.
+        south, north = min(lat_edges[0], self.lat[0]), max(lat_edges[-1], self.lat[-1])
+        lats = np.concatenate([[south - 1e-9], self.lat, [north + 1e-9]])
         lons = np.concatenate([lon_edges[:1], self.lon, lon_edges[-1:]])
         values = np.pad(self.values, 1, mode="edge")
         if self.is_periodic:
@@ -229,12 +205,43 @@ class LonLatGrid:
             for end, _ in self._poles():
                 if np.isfinite(self.values[end]).all():
                     values[end] = self.values[end].mean()
-        return lats, lons, values
+        return Grid(lons, lats, values)
+
+
+def _checked_map(array: xr.DataArray | xr.Dataset, label: str) -> xr.DataArray:
+    """A copy over (lat, lon), under the user's names for them, with its units and nothing else."""
+    if isinstance(array, xr.Dataset):
+        if len(array.data_vars) != 1:
+            raise ValueError(
+                f"{label} is a Dataset of {[str(name) for name in array.data_vars]}. "
+                "Pass the one variable that you mean, as dataset[name]."
+            )
+        array = array[next(iter(array.data_vars))]
+    if not isinstance(array, xr.DataArray):
+        raise ValueError(
+            f"{label} must be an xarray.DataArray with lat and lon coordinates, not a "
+            f"{type(array).__name__}. tc.read_grid makes one from a file."
+        )
+    names = axis_names(array, label)
+    dims = [array[name].dims[0] for name in names]
+    array = array.squeeze([d for d in array.dims if array.sizes[d] == 1], drop=True)
+    if dims[0] == dims[1] or set(array.dims) != set(dims):
+        raise ValueError(
+            f"{label} must vary over latitude and longitude only, with at least two of each; "
+            f"its sizes are {dict(array.sizes)}. Select one map, with .isel or .sel."
+        )
+    values = np.array(array.transpose(*dims).values, float)
+    values[~np.isfinite(values)] = np.nan
+    if np.isnan(values).all():
+        raise ValueError(f"{label} has no finite value. Check how it was read.")
+    units = {"units": str(array.attrs["units"])} if array.attrs.get("units") else {}
+    coords = {name: np.asarray(array[name].values) for name in names}
+    return xr.DataArray(values, coords, names, attrs=units)
 
 
 def _eastward(lon: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Distinct meridians in ascending order from the widest gap, and their original indices."""
-    wrapped, index = np.unique(np.round(lon, 9) % 360, return_index=True)
+    wrapped, index = np.unique(wrap(np.round(lon, 9), 0), return_index=True)
     first = np.argmax(np.diff(wrapped, prepend=wrapped[-1] - 360))
     wrapped[:first] += 360
     return np.roll(wrapped, -first), np.roll(index, -first)
@@ -245,8 +252,6 @@ def _edges(centres: np.ndarray) -> np.ndarray:
     return (extended[1:] + extended[:-1]) / 2
 
 
-def _bracket(axis: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The interval that holds each x, and how far along it x lies: NaN beyond the axis."""
-    index = np.clip(np.searchsorted(axis, x, side="right") - 1, 0, axis.size - 2)
-    share = (x - axis[index]) / (axis[index + 1] - axis[index])
-    return index, np.where((x < axis[0]) | (x > axis[-1]), np.nan, share)
+def _between(xs: np.ndarray, ys: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Which points (x, y) lie between the ends of two ascending axes."""
+    return (xs[0] <= x) & (x <= xs[-1]) & (ys[0] <= y) & (y <= ys[-1])

@@ -6,7 +6,6 @@ Anticlockwise rings add area, and clockwise ones (holes) take it away.
 """
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -21,7 +20,7 @@ _MOST_PANELS = 100_000
 _MOST_BANDS = 400
 
 
-def as_region(spec: Any, label: str) -> Region:
+def as_region(spec: object, label: str) -> Region:
     """Read bounds (west, east, south, north), vertices (k, 2), a GeoJSON shape or a mask."""
     if isinstance(spec, xr.DataArray):
         return _mask_rings(read_mask(spec, label))
@@ -61,7 +60,7 @@ def region_quadrature(region: Region, step: float) -> tuple[np.ndarray, ...]:
     return tuple(np.concatenate(column) for column in zip(*parts, strict=True))
 
 
-def _numbers(spec: Any, label: str) -> np.ndarray:
+def _numbers(spec: object, label: str) -> np.ndarray:
     try:
         numbers = np.array(spec, float)
     except (TypeError, ValueError):
@@ -76,7 +75,7 @@ def _numbers(spec: Any, label: str) -> np.ndarray:
 
 def box(west: float, east: float, south: float, north: float, *, label: str) -> np.ndarray:
     """The ring that runs eastward from ``west`` to ``east``, across the date line if need be."""
-    width = east - west if 0 < east - west <= 360 else (east - west) % 360
+    width = east - west if 0 < east - west <= 360 else wrap(east - west, 0)
     if not -90 <= south < north <= 90 or width == 0 or max(abs(west), abs(east)) > 720:
         raise ValueError(
             f"{label} has west={west:g}, east={east:g}, south={south:g}, north={north:g}. Give "

@@ -18,9 +18,14 @@ def lon_lat(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.degrees(np.arctan2(y, x)), np.degrees(np.arctan2(z, np.hypot(x, y)))
 
 
-def wrap(lon: np.ndarray, west: float = -180.0) -> np.ndarray:
-    """The same longitudes in [west, west + 360). Those that are there already stay exact."""
-    return lon - 360 * np.floor((lon - west) / 360)
+def wrap[T: (np.ndarray, float)](lon: T, west: float = -180.0) -> T:
+    """The same longitudes in [west, west + 360). Those that are there already stay exact.
+
+    One that is a rounding error short of ``west`` may round up to ``west + 360``.
+    """
+    turns = np.floor((lon - west) / 360)
+    overshot = lon - 360 * turns < west  # the subtraction above rounded up to a whole turn
+    return lon - 360 * (turns - overshot)
 
 
 def normalised(vectors: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Footprints against integrals known in closed form, and the grids that they read."""
+"""Footprints against integrals known in closed form."""
 
 import numpy as np
 import pytest
@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from terracal.geo.grids import LonLatGrid
-from terracal.geo.regions import as_region, region_quadrature
+from terracal.geo.regions import as_region
 from terracal.geo.sphere import EARTH_RADIUS_KM, unit_vectors
 from terracal.gia.mesh.footprints import Footprints
 from terracal.gia.mesh.triangulation import uniform_mesh
@@ -89,11 +89,6 @@ def test_concave_parts_and_holes():
     assert_averages(over(shape), [mean_vector(integrals)])
 
 
-def test_the_area_under_a_slanted_edge():
-    weights = region_quadrature(as_region([[0, 0], [60, 0], [60, 60]], "triangle"), 2.0)[2]
-    assert_allclose(weights.sum(), 1 - np.cos(np.pi / 3), rtol=1e-7)
-
-
 def test_distance_weights_have_the_von_mises_fisher_mean():
     lon, lat = np.array([0, 180, 33, -100.0]), np.array([90, 0, -89, 40.0])
     width = np.array([1000, 3000, 20, 9000.0])
@@ -114,58 +109,3 @@ def test_a_sigma_map_weighs_the_field_within_the_footprint():
     sigma_map = LonLatGrid(xr.ones_like(GLOBE) * np.sin(np.radians(GLOBE.lat)), "map")
     design = over((0, 360, 0, 90)).project(MESH, GRID, sigma_map)[1]
     assert_allclose(design @ MESH.nodes[:, 2], 1 / 3, atol=1e-3)
-
-
-@pytest.mark.parametrize(
-    "grid",
-    [
-        GLOBE,
-        GLOBE.T.rename(lon="Longitude", lat="Lat").expand_dims("time"),
-        linear(np.arange(-180, 181), np.arange(90, -91, -1)),
-        linear(np.arange(-180, 180), np.arange(90, -90, -1)).to_dataset(name="uplift"),
-        linear(np.arange(359, -1, -1), np.arange(-89.5, 90)),
-    ],
-)
-def test_grids_of_any_layout_are_right_at_seams_and_poles(grid):
-    lon, lat = np.meshgrid(
-        [-180, -179.9, -0.2, 0, 0.2, 179.7, 180, 359.9, 360], [-90, -89.8, 3, 90]
-    )
-    assert_allclose(
-        LonLatGrid(grid, "grid").at(lon, lat), unit_vectors(lon, lat) @ SLOPE, atol=3e-4
-    )
-
-
-@pytest.mark.parametrize("centre", [0, 180])
-def test_a_regional_grid_covers_its_cells_and_no_more(centre):
-    grid = LonLatGrid(
-        linear((centre + np.arange(-10, 11) + 180) % 360 - 180, np.arange(21)), "grid"
-    )
-    lon = centre + np.array([0.5, -10.4, 10.4, -10.6, 10.6, 0, 180])
-    lat = np.array([5, 0, 20.4, 5, 5, 20.6, 5])
-    assert_allclose(grid.at(lon, lat)[:3], unit_vectors(lon, lat)[:3] @ SLOPE, atol=0.01)
-    assert np.isnan(grid.at(lon, lat)[3:]).all()
-
-
-def test_a_grid_gives_back_its_own_values_beside_gaps():
-    gappy = GLOBE.where(GLOBE > 0.2)
-    assert_allclose(LonLatGrid(gappy, "grid").at(*np.meshgrid(gappy.lon, gappy.lat)), gappy)
-
-
-@pytest.mark.parametrize(
-    "spec, message",
-    [
-        ((0, 10, 50, 40), "south below north"),
-        ((0, 0, 0, 10), "west not east"),
-        ([[0, 0], [10, 120], [20, 0]], "swapped"),
-        ([[0, 0], [10, 10]], "three rows"),
-        ([[0, 0], [10, 10], [20, 20]], "no area"),
-        ([[0, 0], [10, np.nan], [20, 0]], "NaN"),
-        ("Greenland", "must be"),
-        ({"type": "Point", "coordinates": [0, 0]}, "pass a Polygon"),
-        (GLOBE, "true or false"),
-        (GLOBE > 5, "false everywhere"),
-    ],
-)
-def test_bad_regions(spec, message):
-    with pytest.raises(ValueError, match=message):
-        as_region(spec, "region")

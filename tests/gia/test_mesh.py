@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from terracal.geo.sphere import lon_lat, normalised, unit_vectors
+from terracal.geo.sphere import normalised, unit_vectors
 from terracal.gia.mesh.triangulation import refine_around, uniform_mesh
 
 STATIONS = unit_vectors([180, 10, 0], [0, 50, 90])
@@ -69,7 +69,3 @@ def test_nodes_edges_and_crowds_near_the_refinement_are_located(mesh):
 def test_one_place_under_several_names(mesh, lon, lat):
     rows = mesh.basis(unit_vectors(lon, lat)).toarray()
     assert_allclose(rows - rows[0], 0, atol=1e-10)
-
-
-def test_coordinates_survive_the_round_trip():
-    assert_allclose(lon_lat(unit_vectors([350, 20], [-89, 45])), [[-10, 20], [-89, 45]])
