@@ -23,8 +23,9 @@ from scipy.sparse.linalg import splu
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import terracal as tc
+from terracal.core.model import internals
+from terracal.gia.data import Hyperparameters
 from terracal.gia.simulation import simulate
-from terracal.gia.update import Hyperparameters
 from terracal.ops.linalg.sparse_cholesky import SparseCholesky
 
 
@@ -50,14 +51,14 @@ def fastest(jobs, repeats=5):
 
 def factorisation(resolution):
     """The posterior precision, on one thread. Only splu repeats its symbolic work."""
-    update = tc.gia_model(*inputs(), resolution=resolution)._update
-    mesh, design = update.mesh, update.system.rows.matrix
+    data = internals(tc.gia_model(*inputs(), resolution=resolution)).data
+    mesh, design = data.mesh, data.system.rows.matrix
     hyper = Hyperparameters(1300.0, 1.6, 0.5)
-    shift, scale = update.spde(hyper)
+    shift, scale = data.spde(hyper)
     root = sparse.diags_array(shift * mesh.mass) + mesh.stiffness
     matrix = scale * root @ sparse.diags_array(1 / mesh.mass) @ root
     matrix = sparse.csc_matrix(
-        matrix + design.T @ sparse.diags_array(1 / update.noise(hyper)) @ design
+        matrix + design.T @ sparse.diags_array(1 / data.noise(hyper)) @ design
     )
     structure = SparseCholesky(matrix)
     values = structure.values_of(matrix)
@@ -66,7 +67,7 @@ def factorisation(resolution):
     jobs = {
         "terracal": lambda: structure.factorise(values),
         "terracal, selected inverse": factor.selected_inverse,
-        "terracal, density and gradient": lambda: update.posterior(hyper).gradients(),
+        "terracal, density and gradient": lambda: data.posterior(hyper).gradients(),
         "SciPy splu": lambda: splu(matrix, "MMD_AT_PLUS_A", **symmetric),
     }
     libraries = len(threadpool_info())
@@ -107,7 +108,7 @@ def fit_and_map(resolution, log_likelihood):
     peak *= 1 if sys.platform == "darwin" else 1024
     build, fitting, mapping = np.diff(marks)
     print(
-        f"{model._update.mesh.size:,} nodes: build {build:.1f} s, fit {fitting:.1f} s "
+        f"{internals(model).data.mesh.size:,} nodes: build {build:.1f} s, fit {fitting:.1f} s "
         f"({'with' if log_likelihood else 'without'} the pointwise log-likelihood), "
         f"1° map {mapping:.1f} s; in all {marks[-1] - marks[0]:.1f} s and {peak / 1e9:.2f} GB"
     )

@@ -1,39 +1,101 @@
-"""A model of glacial isostatic adjustment (GIA), updated by observed uplift rates."""
+"""A model of glacial isostatic adjustment (GIA), updated by observed uplift rates.
+
+The equations are numbered as in the GlobalMass team's glossary (2017). The true uplift Y is a
+solution μ (``prior_mean``) plus a correction X, a Gaussian process on the sphere. Each rate Zᵢ
+(``rate``) is the average Aᵢ of Y over a footprint, with a stated error eᵢ (``sd``):
+
+    X = Y − μ ~ GP(0, Matérn(θ))                                                   (1.1)
+    Zᵢ = Aᵢ Y + εᵢ,    εᵢ ~ N(0, eᵢ²)                                              (1.2)
+
+The hyperparameters θ are the range ρ (``range_km``) and the standard deviation σ (``sigma``). X
+solves (κ² − Δ) τX = white noise, with κ = √8/ρ and τ set by σ. Finite elements make it a Gaussian
+Markov random field X̃ at the nodes of a mesh, which the basis C interpolates:
+
+    Z − Aμ = AC X̃ + ε,    X̃ ~ N(0, Q(θ)⁻¹),    θ ~ p(θ)                            (1.8)
+
+Aμ is ``data.prior``, and ``data.system`` holds AC and the parts of Q. X̃ is integrated out, so a
+fit is of θ alone (1.10), and `GIAModel.predict` gives the mean and uncertainty of Y (1.13, 1.14).
+
+Beyond the paper, stations may have a common ``offset`` c and their own motion ``site_sd`` s, X may
+be scaled by ``sigma_map``, and X̃ may be conditioned on pseudo-observations of Y = 0.
+"""
 
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, Self
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
+import pytensor.tensor as pt
 import xarray as xr
 from matplotlib.figure import Figure
+from pytensor.tensor import TensorVariable
 
-from ..core.legacy import CalibrationModel
-from ..core.messages import Finding, FitWarning
-from ..core.types import Draw
-from ..geo.grids import LonLatGrid
-from ..geo.regions import read_mask
-from ..geo.sphere import EARTH_RADIUS_KM
-from ..priors.gia import named_sets
-from ..priors.parameters import Layer, PriorChoice
-from ..priors.specs import is_fixed
-from . import checks, likelihood, plots, storage
-from . import predict as prediction
-from .normal import FieldNormal
-from .tables import Table, read_measurements, stated_units
-from .update import Hyperparameters, Settings, Update
+from ..core.likelihood import MarginalNormal, MarginalNormalRV
+from ..core.messages import FitWarning
+from ..core.model import CalibrationModel
+from ..core.parameters import Parameters
+from ..core.types import Columns
+from ..ops.field_normal import FieldDensity, FieldPosterior
+from ..priors.parameters import PriorChoice
+from .data import GIAData, GIAStorage, Hyperparameters, Settings, prepare
+from .parameters import GIASearch, declare, posterior_hypers, require_field
+from .plots import OUTLYING, GIAReporting, mesh_findings, plot_maps
+from .predict import GIAObservations, predict_field, predict_table, residual_table
+from .tables import Table
+
+
+def build(data: GIAData, parameters: Parameters) -> None:
+    """Z ~ N(Aμ + c, AC Q⁻¹ (AC)ᵀ + diag(e² + s²)), which is (1.8) without X̃."""
+    # θ ~ p(θ)
+    range_km = parameters.create("range_km")
+    sigma = parameters.create("sigma")
+    site_sd = parameters.create("site_sd") if "site_sd" in parameters else 0.0
+    offset = parameters.create("offset") if "offset" in parameters else 0.0
+    theta = Hyperparameters(range_km, sigma, site_sd, offset)
+
+    # X̃ ~ N(0, Q⁻¹), with Q = τ² (κ²M + G) M⁻¹ (κ²M + G) from the mesh's mass M and stiffness G.
+    kappa2, tau2 = data.spde(theta, pt)
+
+    # Z | X̃ ~ N(Aμ + c + AC X̃, diag(e² + s²)). Areas have neither c nor s.
+    mean = data.mean(theta)  # Aμ + c
+    noise = data.noise(theta)  # e² + s²
+    GIANormal("observed", data, mean, noise, kappa2, tau2, observed=data.measurements.rate)
+
+
+class GIANormalRV(MarginalNormalRV[GIAData]):
+    def log_density(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
+        data, (mean, noise, *spde) = self.structure, inputs
+        density, (joint, before_data) = FieldDensity(), data.handles
+        measured, pseudo = (value - mean, noise), (data.zero_residual, data.zero_noise)
+        if data.zero_mask is None:
+            return density(*measured, *spde, joint)
+        # p(Z | pseudo-observations) = p(Z, pseudo-observations) / p(pseudo-observations)
+        both = density(*map(pt.concatenate, zip(measured, pseudo, strict=True)), *spde, joint)
+        alone = density(*pseudo, *spde, before_data)
+        return pt.switch(pt.isinf(alone), -np.inf, both - alone)
+
+    def draw(self, rng: np.random.Generator, *inputs: np.ndarray) -> np.ndarray:
+        data, (mean, noise, kappa2, tau2) = self.structure, inputs
+        before_data = data.system_before_data, data.zero_residual, data.zero_noise
+        field = FieldPosterior(*before_data, float(kappa2), float(tau2)).draw(1, rng)[:, 0]
+        return rng.normal(mean + (data.system.rows.matrix @ field)[: data.size], np.sqrt(noise))
+
+
+class GIANormal(MarginalNormal):
+    """The measured rates, given their mean and variance without the field, and its κ² and τ²."""
+
+    rv_type = GIANormalRV
 
 
 def gia_model(
-    stations: Any,
+    stations: Columns,
     prior_mean: xr.DataArray | float,
     *,
     resolution: float = 1.0,
     station_resolution: float | None = None,
     site_noise: bool = True,
     offset: bool = False,
-    areas: Any = None,
+    areas: Columns | None = None,
     sigma_map: xr.DataArray | None = None,
     zero_mask: xr.DataArray | None = None,
     zero_sd: float = 0.1,
@@ -79,49 +141,31 @@ def gia_model(
     The GlobalMass team (2017), "GlobalMass project glossary". Lindgren, Rue and Lindström (2011),
     Journal of the Royal Statistical Society B 73(4), 423–498.
     """
-    if isinstance(prior_mean, int | float):
-        coords = {"lat": np.arange(-89.5, 90), "lon": np.arange(-179.5, 180)}
-        prior_mean = xr.DataArray(np.full((180, 360), float(prior_mean)), coords)
-    grid = LonLatGrid(prior_mean, "prior_mean")
-    data = read_measurements(stations, areas, grid.array.attrs.get("units"))
-    units = grid.array.attrs.get("units") or stated_units(stations) or "mm/yr"
-    update = Update(
-        data,
-        grid,
-        None if sigma_map is None else LonLatGrid(sigma_map, "sigma_map"),
-        None if zero_mask is None else read_mask(zero_mask, "zero_mask"),
-        Settings(resolution, station_resolution, site_noise, offset, zero_sd, units),
-    )
-    return GIAModel(update, priors)
+    settings = Settings(resolution, station_resolution, site_noise, offset, zero_sd)
+    return GIAModel(prepare(stations, areas, prior_mean, sigma_map, zero_mask, settings), priors)
 
 
-class GIAModel(CalibrationModel):
+class GIAModel(CalibrationModel[GIAData]):
     """What `gia_model` returns. Its methods take a fit from ``tc.fit`` or from ``pm.sample``.
 
     If the priors fix every hyperparameter there is nothing to fit, and they take None instead.
     """
 
-    _kind = "gia"
-    _title = "Update of a global uplift model"
-    _default_method = "quadrature"
-    _random_starts = 0
-    _checking_draws = 20
+    _search, _observations = GIASearch, GIAObservations
+    _storage, _reporting = GIAStorage, GIAReporting
 
-    def __init__(self, update: Update, priors: PriorChoice) -> None:
-        self._update = update
-        sets = named_sets(*update.scales())
-        parameters = likelihood.parameters(update, sets.pop("default"))
-        super().__init__(parameters, priors, named_sets=sets)
-        for name in "range_km", "sigma":
-            if is_fixed(self._chosen[name].spec) and self._chosen[name].spec == 0:
-                raise ValueError(
-                    f"{name!r} is fixed at 0, which leaves no field. Make it positive."
-                )
-        terms = likelihood.density_and_draw(update, list(self._value))
-        self._observe(update.data.rate, list(self._value.values()), *terms)
+    def __init__(self, data: GIAData, priors: PriorChoice) -> None:
+        super().__init__(data, declare(data), priors)
+        build(data, self._parameters)
+        require_field(self._parameters)
 
     def predict(
-        self, fit: xr.DataTree, points: Any = None, *, samples: int = 0, seed: int | None = None
+        self,
+        fit: xr.DataTree,
+        points: Columns | xr.DataArray | None = None,
+        *,
+        samples: int = 0,
+        seed: int | None = None,
     ) -> xr.Dataset:
         """The updated uplift, with the hyperparameters integrated out.
 
@@ -139,17 +183,13 @@ class GIAModel(CalibrationModel):
             ``mean``, ``sd``, ``prior`` and ``correction`` over (lat, lon) or ``point``; and
             ``samples``, along ``sample``. Site noise and the offset are not included.
         """
-        hypers = self._resolved(fit)
-        points = self._update.prior_mean.array if points is None else points
-        if prediction.is_grid(points):
-            return prediction.predict_grid(self._update, hypers, points, samples, seed)
-        table = Table(points, "places")
-        return prediction.predict_table(self._update, hypers, table, "point", samples, seed)
+        points = self._data.prior_mean.array if points is None else points
+        return predict_field(self._data, self._checked_hypers(fit), points, samples, seed)
 
     def average(
         self,
         fit: xr.DataTree,
-        regions: Mapping[str, Any],
+        regions: Mapping[str, object],
         *,
         samples: int = 0,
         seed: int | None = None,
@@ -165,8 +205,9 @@ class GIAModel(CalibrationModel):
         if not isinstance(regions, Mapping):
             raise ValueError("regions must be a dict by name, as in {'Baltic': (10, 30, 54, 66)}.")
         table = Table({"name": list(regions), "region": list(regions.values())}, "regions")
-        hypers = self._resolved(fit)
-        averages = prediction.predict_table(self._update, hypers, table, "region", samples, seed)
+        averages = predict_table(
+            self._data, self._checked_hypers(fit), table, "region", samples, seed
+        )
         return averages.drop_vars("name").assign_coords(region=table.names)
 
     def leave_one_out(self, fit: xr.DataTree) -> pd.DataFrame:
@@ -176,9 +217,9 @@ class GIAModel(CalibrationModel):
         ``predicted``, ``residual``, ``residual_sd`` (noise included) and their ratio ``z``. The
         field is conditioned exactly, and the hyperparameters are averaged as fitted to all data.
         """
-        return checks.residual_table(self._update, self._hypers(fit))
+        return residual_table(self._data, posterior_hypers(self._parameters, fit))
 
-    def outliers(self, fit: xr.DataTree, *, threshold: float = checks.OUTLYING) -> pd.DataFrame:
+    def outliers(self, fit: xr.DataTree, *, threshold: float = OUTLYING) -> pd.DataFrame:
         """The rows of `leave_one_out` whose ``z`` is beyond ±``threshold``, worst first."""
         table = self.leave_one_out(fit).sort_values("z", key=abs, ascending=False)
         return table[table["z"].abs() > threshold]
@@ -188,80 +229,11 @@ class GIAModel(CalibrationModel):
 
         They show all of the prior mean, or ``bounds`` (west, east, south, north).
         """
-        view, at = plots.View(bounds, self._update.prior_mean), self._update.data.footprints
-        maps = prediction.predict_grid(self._update, self._hypers(fit), view.grid(), 0, None)
-        return plots.plot_maps(view, maps, at.lon, at.lat)
+        return plot_maps(self._data, posterior_hypers(self._parameters, fit), bounds)
 
-    def _hyperparameters(self, draw: Draw) -> Hyperparameters:
-        return Hyperparameters(**{name: float(draw[name]) for name in self._parameters.declared})
-
-    def _hypers(self, fit: xr.DataTree) -> np.ndarray:
-        """The posterior, (draws, 4)."""
-        if fit is None and not self.free_RVs:
-            fixed = {name: choice.spec for name, choice in self._chosen.items()}
-            return np.array([self._hyperparameters(fixed)])
-        return np.array([self._hyperparameters(draw) for draw in self._draws(fit)])
-
-    def _resolved(self, fit: xr.DataTree) -> np.ndarray:
-        """``_hypers``, with the warning that a fit from ``pm.sample`` has not yet had."""
-        hypers = self._hypers(fit)
-        for finding in checks.mesh_findings(self._update, hypers):
+    def _checked_hypers(self, fit: xr.DataTree) -> np.ndarray:
+        """The posterior, with the warning that a fit from ``pm.sample`` has not yet had."""
+        hypers = posterior_hypers(self._parameters, fit)
+        for finding in mesh_findings(self._data, hypers):
             warnings.warn(str(finding), FitWarning, stacklevel=3)
         return hypers
-
-    def _rebuild(self, priors: list[Layer]) -> Self:
-        return type(self)(self._update, priors)
-
-    def _to_tree(self) -> xr.DataTree:
-        return storage.to_tree(self._update)
-
-    @classmethod
-    def _from_tree(
-        cls, tree: xr.DataTree, priors: list[Layer], forward: Callable[..., Any] | None
-    ) -> Self:
-        return cls(storage.from_tree(tree), priors)
-
-    def _settings(self) -> dict[str, Any]:
-        update, settings = self._update, self._update.settings
-        listed = {
-            "stations": update.data.stations,
-            "areas": len(update.data.footprints.regions),
-            "resolution": settings.resolution,
-            "station_resolution": settings.station_resolution,
-            "mesh nodes": update.mesh.size,
-            "site_noise": settings.site_noise,
-            "offset": settings.offset,
-            "sigma_map": update.sigma_map is not None,
-            "pseudo-observations": update.zero_noise.size,
-        }
-        return listed | ({"zero_sd": settings.zero_sd} if update.zero_mask else {})
-
-    def _observation_table(self) -> pd.DataFrame:
-        x, y, z = EARTH_RADIUS_KM * self._update.positions.T
-        data = self._update.data
-        return pd.DataFrame({"value": data.rate, "source": data.kind, "x": x, "y": y, "z": z})
-
-    def _normal(self, draw: Draw) -> FieldNormal:
-        return FieldNormal(self._update.posterior(self._hyperparameters(draw)), self._update.size)
-
-    def _pointwise_log_likelihood(self, draws: list[Draw]) -> np.ndarray:
-        return checks.log_likelihoods(self._update, np.array([*map(self._hyperparameters, draws)]))
-
-    def _figures(self, fit: xr.DataTree) -> Iterator[tuple[str, Figure]]:
-        yield "The uplift rate before and after the update, and its uncertainty.", self.plot(fit)
-        view = plots.View(None, self._update.prior_mean)
-        caption = "Each measurement against what all the others predict for it."
-        yield caption, plots.plot_residuals(view, self.leave_one_out(fit))
-
-    def _findings(self, fit: xr.DataTree) -> list[Finding]:
-        given = self._update, self._hypers(fit)
-        return checks.mesh_findings(*given) + checks.residual_findings(*given)
-
-    def _starts(self) -> list[Draw]:
-        """A short range with little site noise, and the reverse: either may explain the scatter."""
-        misfit, sigma, extent_km = self._update.scales()
-        guesses = [(extent_km / 20, sigma, misfit / 6), (extent_km / 4, sigma, misfit / 2)]
-        return [
-            {name: np.array(value) for name, value in Hyperparameters(*guess)._asdict().items()}
-            for guess in guesses
-        ]

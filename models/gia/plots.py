@@ -1,4 +1,4 @@
-"""Maps of the update and of its residuals, with Matplotlib alone.
+"""The report on a fit: doubts about it, and maps of it and of its residuals in plain Matplotlib.
 
 The coastline is from Natural Earth's 1:110m countries (naturalearthdata.com, public domain).
 """
@@ -6,7 +6,6 @@ The coastline is from Natural Earth's 1:110m countries (naturalearthdata.com, pu
 from collections.abc import Sequence
 from functools import cache
 from importlib.resources import files
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,13 +15,97 @@ from matplotlib.colors import AsinhNorm, Normalize
 from matplotlib.figure import Figure
 from scipy import stats
 
+from ..core.interfaces import CaptionedFigures, Reporting
+from ..core.messages import Finding
 from ..core.plotting import literal, new_figure
 from ..geo.grids import LonLatGrid
 from ..geo.regions import box
-from .checks import OUTLYING
+from ..geo.sphere import wrap
+from .data import GIAData
+from .parameters import posterior_hypers
+from .predict import left_out, predict_field, residual_table
+
+OUTLYING = 4.0  # standard deviations: one station in 16,000 is this far out by chance
+_EDGES_PER_RANGE = 3  # with fewer, the mesh visibly changes the fitted sigma
 
 
-class View:
+class GIAReporting(Reporting[GIAData]):
+    title = "Update of a global uplift model"
+
+    def settings(self) -> dict[str, object]:
+        data, settings = self.data, self.data.settings
+        listed: dict[str, object] = {
+            "stations": data.measurements.stations,
+            "areas": len(data.measurements.footprints.regions),
+            "resolution": settings.resolution,
+            "station_resolution": settings.station_resolution,
+            "mesh nodes": data.mesh.size,
+            "site_noise": settings.site_noise,
+            "offset": settings.offset,
+            "sigma_map": data.sigma_map is not None,
+            "pseudo-observations": data.zero_noise.size,
+        }
+        return listed | ({"zero_sd": settings.zero_sd} if data.zero_mask else {})
+
+    def figures(self, fit: xr.DataTree) -> CaptionedFigures:
+        data, hypers = self.data, posterior_hypers(self.parameters, fit)
+        caption = "The uplift rate before and after the update, and its uncertainty."
+        yield caption, plot_maps(data, hypers, None)
+        caption = "Each measurement against what all the others predict for it."
+        yield caption, _plot_residuals(_View(None, data.prior_mean), residual_table(data, hypers))
+
+    def findings(self, fit: xr.DataTree) -> list[Finding]:
+        hypers = posterior_hypers(self.parameters, fit)
+        return mesh_findings(self.data, hypers) + _residual_findings(self.data, hypers)
+
+
+def mesh_findings(data: GIAData, hypers: np.ndarray) -> list[Finding]:
+    range_km = np.median(np.abs(hypers[:, 0]))
+    spacing = np.median(data.mesh.spacing_km(data.positions))
+    if range_km >= _EDGES_PER_RANGE * spacing:
+        return []
+    enough = range_km / 5 / 170  # a resolution of 1° has edges of 170 km
+    return [
+        Finding(
+            "problem" if range_km < _EDGES_PER_RANGE * spacing / 2 else "caution",
+            f"The mesh is too coarse to resolve the fitted range: {range_km:,.0f} km, where its "
+            f"edges are {spacing:,.0f} km long. The estimates then depend on the mesh.",
+            f"Fit again with resolution={enough:.2g}, or with station_resolution={enough:.2g}, "
+            "which refines it around the stations only.",
+        )
+    ]
+
+
+def _residual_findings(data: GIAData, hypers: np.ndarray) -> list[Finding]:
+    """From one factorisation, at the posterior's median."""
+    residual, variance = left_out(data, np.median(hypers, axis=0))
+    z = np.abs(residual) / np.sqrt(variance)
+    findings = []
+    inside = np.count_nonzero(z < stats.norm.ppf(0.975))
+    if inside < 0.9 * z.size and stats.binom.cdf(inside, z.size, 0.95) < 1e-3:
+        findings.append(
+            Finding(
+                "caution",
+                f"The 95% intervals hold only {inside / z.size:.0%} of the measurements when each "
+                "is left out, so the uncertainties are too small.",
+                "Check the stated errors and model.outliers(fit)."
+                if data.settings.site_noise
+                else "Use site_noise=True: stations differ by more than their stated errors.",
+            )
+        )
+    if count := np.count_nonzero(z > OUTLYING):
+        findings.append(
+            Finding(
+                "note",
+                f"{count} of {z.size:,} measurements are more than {OUTLYING:g} standard "
+                "deviations from what the others predict.",
+                "model.outliers(fit) lists them.",
+            )
+        )
+    return findings
+
+
+class _View:
     """The world in the Equal Earth projection, or a box of longitudes and latitudes."""
 
     def __init__(self, bounds: Sequence[float] | None, prior_mean: LonLatGrid) -> None:
@@ -47,11 +130,11 @@ class View:
 
     def grid(self) -> xr.Dataset:
         lat, lon = ((edges[1:] + edges[:-1]) / 2 for edges in (self.lat_edges, self.lon_edges))
-        return xr.Dataset(coords={"lat": lat, "lon": (lon + 180) % 360 - 180})
+        return xr.Dataset(coords={"lat": lat, "lon": wrap(lon)})
 
-    def place(self, lon: Any, lat: Any) -> tuple[np.ndarray, np.ndarray]:
+    def place(self, lon: np.ndarray, lat: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Plot coordinates of points in either longitude convention."""
-        return self.project((np.asarray(lon) - self.west) % 360 + self.west, np.asarray(lat))
+        return self.project(wrap(lon, self.west), lat)
 
     def project(self, lon: np.ndarray, lat: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if not self.is_world:
@@ -75,13 +158,15 @@ class View:
             axes.set_axis_off()
         else:
             axes.set(xlim=(self.west, self.east), ylim=(self.south, self.north))
-            axes.xaxis.set_major_formatter(lambda x, _: _degrees((x + 180) % 360 - 180, "WE"))
+            axes.xaxis.set_major_formatter(lambda x, _: _degrees(wrap(x), "WE"))
             axes.yaxis.set_major_formatter(lambda y, _: _degrees(y, "SN"))
             axes.locator_params(nbins=5)
 
 
-def plot_maps(view: View, maps: xr.Dataset, lon: np.ndarray, lat: np.ndarray) -> Figure:
+def plot_maps(data: GIAData, hypers: np.ndarray, bounds: Sequence[float] | None) -> Figure:
     """The prior, correction, posterior and uncertainty; the last shows where the data are."""
+    view = _View(bounds, data.prior_mean)
+    maps = predict_field(data, hypers, view.grid())
     if np.isnan(maps["mean"]).all():
         raise ValueError("The prior mean does not cover these bounds. Give others, or none.")
     figure = new_figure(12, 10 * view.height_to_width + 0.9)
@@ -103,22 +188,22 @@ def plot_maps(view: View, maps: xr.Dataset, lon: np.ndarray, lat: np.ndarray) ->
             bar.ax.yaxis.set_major_formatter(lambda x, _: f"{x:g}".replace("-", "−"))
             bar.minorticks_off()
         view.frame(axes, title)
-    east_of_edge = (lon - view.west) % 360
-    shown = (east_of_edge <= view.east - view.west) & (view.south <= lat) & (lat <= view.north)
+    lon, lat = data.measurements.footprints.lon, data.measurements.footprints.lat
+    shown = (wrap(lon, view.west) <= view.east) & (view.south <= lat) & (lat <= view.north)
     size = np.clip(1500 / (1 + shown.sum()), 0.4, 8)
     axes.scatter(*view.place(lon, lat), s=size, color="crimson", linewidths=0)
     axes.set_title("Posterior standard deviation, and the data")
     return figure
 
 
-def plot_residuals(view: View, table: pd.DataFrame) -> Figure:
+def _plot_residuals(view: _View, table: pd.DataFrame) -> Figure:
     """Leave-one-out residuals: where they are, and whether they are as wide as predicted."""
     figure = new_figure(12, max(7 * view.height_to_width + 0.5, 3.6))
     where, histogram = figure.subplots(1, 2, width_ratios=[2.2, 1])
     table = table.sort_values("z", key=abs)
     outlying = table["z"].abs() > OUTLYING
     dots = where.scatter(
-        *view.place(table["lon"], table["lat"]),
+        *view.place(table["lon"].to_numpy(), table["lat"].to_numpy()),
         c=table["z"],
         s=np.where(outlying, 26, np.clip(6000 / len(table), 5, 22)),
         cmap="coolwarm",

@@ -1,20 +1,35 @@
-"""The updated field at points, on grids and over regions, with the hyperparameters averaged."""
+"""The updated field anywhere, and each measurement's prediction from all the others.
+
+Both are normal at one value of the hyperparameters, and are averaged over the rows of ``hypers``.
+"""
 
 from numbers import Integral
-from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
+from scipy import stats
+from scipy.linalg import eigh_tridiagonal
 
+from ..core.interfaces import Observations
 from ..core.parallel import parallel_map
+from ..core.types import Draw
+from ..geo.axes import LATITUDE, LONGITUDE
 from ..geo.grids import axis_names
+from ..geo.sphere import EARTH_RADIUS_KM
 from ..ops.linalg.sparse_rows import Rows
-from .cubature import representative_draws
+from .cubature import at_every_draw, representative_draws
+from .data import GIAData, Hyperparameters
 from .mesh.footprints import Footprints
-from .tables import Table, row_label
-from .update import Hyperparameters, Update
+from .parameters import hyperparameters
+from .tables import Table
+
+type _Moments = tuple[np.ndarray, np.ndarray]  # means and variances
 
 _DRAWS_AT_ONCE = 64
+_COLUMNS_AT_ONCE = 128
+_MOST_LANCZOS_STEPS = 600
+_LOG_DENSITY_TOLERANCE = 0.01
 _LONG_NAMES = {
     "mean": "posterior mean of the uplift rate",
     "sd": "posterior standard deviation of the uplift rate",
@@ -24,82 +39,195 @@ _LONG_NAMES = {
 }
 
 
-def is_grid(where: Any) -> bool:
-    """Whether an xarray object has longitudes and latitudes on two dimensions, not on one."""
-    if not isinstance(where, xr.DataArray | xr.Dataset):
-        return False
-    columns = where.variables if isinstance(where, xr.Dataset) else where.coords
-    spellings = "lon", "lat", "longitude", "latitude", "west", "region"
-    dims = {dim for key in columns if str(key).lower() in spellings for dim in columns[key].dims}
-    return len(dims) > 1 or (not dims and len(where.dims) > 1)
-
-
-def predict_grid(
-    update: Update, hypers: np.ndarray, grid: xr.DataArray | xr.Dataset, samples: int, seed: Any
+def predict_field(
+    data: GIAData, hypers: np.ndarray, where: object, samples: int = 0, seed: int | None = None
 ) -> xr.Dataset:
-    """NaN wherever the prior mean is."""
-    coords = {name: grid[name].values for name in axis_names(grid, "The grid to predict on")}
+    """On a grid, with NaN wherever the prior mean is, or for each row of a table."""
+    if not (isinstance(where, xr.DataArray | xr.Dataset) and _is_grid(where)):
+        return predict_table(data, hypers, Table(where, "places"), "point", samples, seed)
+    coords = {name: where[name].values for name in axis_names(where, "The grid to predict on")}
     lat, lon = np.meshgrid(*(np.asarray(axis, float) for axis in coords.values()), indexing="ij")
-    prior, design = update.project(Footprints.points(lon.ravel(), lat.ravel()))
+    prior, design = data.project(Footprints.points(lon.ravel(), lat.ravel()))
     prior[np.isnan(design.sum(axis=1))] = np.nan
-    return _dataset(update, _moments(update, hypers, prior, Rows(design), samples, seed), coords)
+    return _dataset(data, _moments(data, hypers, prior, Rows(design), samples, seed), coords)
 
 
 def predict_table(
-    update: Update, hypers: np.ndarray, table: Table, dim: str, samples: int, seed: Any
+    data: GIAData, hypers: np.ndarray, table: Table, dim: str, samples: int, seed: int | None
 ) -> xr.Dataset:
     footprints = table.footprints()
-    prior, design = update.project(footprints)
-    update.require_cover(
-        prior, design, footprints, lambda row: row_label(table.label, row, table.names[row])
-    )
-    results = _moments(update, hypers, prior, Rows(design), samples, seed)
-    return _dataset(update, results, {dim: np.arange(prior.size)}).assign_coords(
+    prior, design = data.project_covered(footprints, table.describe)
+    results = _moments(data, hypers, prior, Rows(design), samples, seed)
+    return _dataset(data, results, {dim: np.arange(prior.size)}).assign_coords(
         name=(dim, table.names), lon=(dim, footprints.lon), lat=(dim, footprints.lat)
     )
 
 
-def mix(weights: np.ndarray, means: Any, variances: Any) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and standard deviation of a mixture, with one component a row."""
-    mean = weights @ np.array(means)
-    return mean, np.sqrt(weights @ (np.array(variances) + (np.array(means) - mean) ** 2))
+def _is_grid(where: xr.DataArray | xr.Dataset) -> bool:
+    """Whether it has longitudes and latitudes on two dimensions, not on one."""
+    columns = where.variables if isinstance(where, xr.Dataset) else where.coords
+    spellings = *LONGITUDE, *LATITUDE, "west", "region"
+    dims = {dim for key in columns if str(key).lower() in spellings for dim in columns[key].dims}
+    return len(dims) > 1 or (not dims and len(where.dims) > 1)
 
 
 def _moments(
-    update: Update, hypers: np.ndarray, prior: np.ndarray, rows: Rows, samples: int, seed: Any
+    data: GIAData, hypers: np.ndarray, prior: np.ndarray, rows: Rows, samples: int, seed: int | None
 ) -> dict[str, np.ndarray]:
     if not isinstance(samples, Integral) or samples < 0:
         raise ValueError(f"samples is {samples!r}. Give how many joint draws you want, or 0.")
-    nodes, weights = representative_draws(hypers, np.median(update.data.sd))
-    system = update.system.covering(rows)
+    nodes, weights = representative_draws(hypers, np.median(data.measurements.sd))
+    system = data.system.covering(rows)
     rng = np.random.default_rng(seed)
     node_of_draw, streams = rng.choice(len(nodes), samples, p=weights), rng.spawn(len(nodes))
     joint = np.empty((samples, prior.size))
 
-    def at(node: int) -> tuple[np.ndarray, np.ndarray]:
-        posterior = update.posterior(Hyperparameters(*nodes[node]), system)
+    def at(node: int) -> _Moments:
+        posterior = data.posterior(Hyperparameters(*nodes[node]), system)
         own = np.flatnonzero(node_of_draw == node)
         for start in range(0, own.size, _DRAWS_AT_ONCE):
             chosen = own[start : start + _DRAWS_AT_ONCE]
             joint[chosen] = prior + (rows.matrix @ posterior.draw(chosen.size, streams[node])).T
         return rows.matrix @ posterior.mean, posterior.variance(rows)
 
-    correction, sd = mix(weights, *zip(*parallel_map(at, range(len(nodes))), strict=True))
+    correction, sd = _mix(weights, parallel_map(at, range(len(nodes))))
     correction[np.isnan(prior)] = sd[np.isnan(prior)] = np.nan
     results = {"mean": prior + correction, "sd": sd, "prior": prior, "correction": correction}
     return results | ({"samples": joint} if samples else {})
 
 
 def _dataset(
-    update: Update, results: dict[str, np.ndarray], coords: dict[str, np.ndarray]
+    data: GIAData, results: dict[str, np.ndarray], coords: dict[str, np.ndarray]
 ) -> xr.Dataset:
     shape = [len(labels) for labels in coords.values()]
     variables = {
         name: (
             ("sample",) * (values.ndim - 1) + tuple(coords),
             values.reshape(*values.shape[:-1], *shape),
-            {"units": update.settings.units, "long_name": _LONG_NAMES[name]},
+            {"units": data.settings.units, "long_name": _LONG_NAMES[name]},
         )
         for name, values in results.items()
     }
     return xr.Dataset(variables, coords)
+
+
+def _mix(weights: np.ndarray, parts: list[_Moments]) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and standard deviation of a mixture."""
+    means, variances = map(np.array, zip(*parts, strict=True))
+    mean = weights @ means
+    return mean, np.sqrt(weights @ (variances + (means - mean) ** 2))
+
+
+class FieldNormal:
+    """The measurements, given the pseudo-observations, as an ``ObservationNormal``.
+
+    Their conditional precision is a corner of the whole one, so all of this is exact.
+    """
+
+    def __init__(self, data: GIAData, hyper: Hyperparameters) -> None:
+        self._posterior, self._size = data.posterior(hyper), data.size
+
+    def score(self) -> np.ndarray:
+        return self._posterior.weighted_residual[: self._size]
+
+    def precision_diagonal(self) -> np.ndarray:
+        return self._posterior.precision_diagonal[: self._size]
+
+    def precision_block(self, index: np.ndarray) -> np.ndarray:
+        index = np.arange(self._size)[index]
+        block = np.empty((index.size, index.size))
+        for start in range(0, index.size, _COLUMNS_AT_ONCE):
+            chosen = slice(start, start + _COLUMNS_AT_ONCE)
+            unit_columns = np.equal.outer(np.arange(self._size), index[chosen])
+            block[:, chosen] = self._precision_times(unit_columns)[index]
+        return block
+
+    def whitened(self) -> np.ndarray:
+        """The symmetric whitening, which keeps each residual with its own station.
+
+        With N the noise and P = N^½ C⁻¹ N^½, it is P^(−½) N^½ C⁻¹r. Lanczos's iteration applies
+        that power with sparse solves, where a Cholesky factor of C would be dense.
+        """
+        noise_sd = np.sqrt(self._posterior.noise[: self._size])
+        start = noise_sd * self.score()
+        if (length := np.linalg.norm(start)) == 0:
+            return start
+        steps = min(self._size, _MOST_LANCZOS_STEPS)
+        basis, diagonal, beside = np.zeros((steps + 1, self._size)), [], []
+        basis[0], previous = start / length, np.zeros(0)
+        for step in range(steps):
+            known = basis[: step + 1]
+            vector = noise_sd * self._precision_times(noise_sd * basis[step])
+            diagonal.append(vector @ basis[step])
+            for _ in range(2):  # once is not enough to stay orthogonal
+                vector -= (known @ vector) @ known
+            beside.append(np.linalg.norm(vector))
+            exhausted = beside[-1] < 1e-12 or step == steps - 1
+            if exhausted or step % 10 == 9:
+                values, vectors = eigh_tridiagonal(diagonal, beside[:-1])
+                weights = length * vectors @ (vectors[0] / np.sqrt(values))
+                change = weights - np.pad(previous, (0, weights.size - previous.size))
+                if exhausted or np.linalg.norm(change) < 1e-5 * np.linalg.norm(weights):
+                    break
+                previous = weights
+            basis[step + 1] = vector / beside[-1]
+        return weights @ known
+
+    def _precision_times(self, right: np.ndarray) -> np.ndarray:
+        padded = np.zeros((self._posterior.noise.size, *right.shape[1:]))
+        padded[: self._size] = right
+        return self._posterior.precision_times(padded)[: self._size]
+
+
+def left_out(data: GIAData, hyper: np.ndarray) -> _Moments:
+    """Each measurement minus its prediction from all the others, and the variance of that."""
+    normal = FieldNormal(data, Hyperparameters(*hyper))
+    variance = 1 / normal.precision_diagonal()
+    return normal.score() * variance, variance
+
+
+def residual_table(data: GIAData, hypers: np.ndarray) -> pd.DataFrame:
+    measured = data.measurements
+    nodes, weights = representative_draws(hypers, np.median(measured.sd))
+    residual, sd = _mix(weights, parallel_map(lambda node: left_out(data, node), nodes))
+    return pd.DataFrame(
+        {
+            "name": measured.name,
+            "source": measured.kind,
+            "lon": measured.footprints.lon,
+            "lat": measured.footprints.lat,
+            "rate": measured.rate,
+            "prior": data.prior,
+            "predicted": measured.rate - residual,
+            "residual": residual,
+            "residual_sd": sd,
+            "z": residual / sd,
+        }
+    )
+
+
+class GIAObservations(Observations[GIAData]):
+    affordable_draws = 20
+
+    def table(self) -> pd.DataFrame:
+        x, y, z = EARTH_RADIUS_KM * self.data.positions.T
+        rate, kind = self.data.measurements.rate, self.data.measurements.kind
+        return pd.DataFrame({"value": rate, "source": kind, "x": x, "y": y, "z": z})
+
+    def normal(self, draw: Draw) -> FieldNormal:
+        return FieldNormal(self.data, hyperparameters(self.parameters, draw))
+
+    def pointwise_log_likelihood(self, draws: list[Draw]) -> np.ndarray:
+        def smooth_form(hyper: np.ndarray) -> np.ndarray:
+            residual, variance = left_out(self.data, hyper)
+            return np.array([residual, np.log(variance)])
+
+        def log_density(forms: np.ndarray) -> np.ndarray:
+            return stats.norm.logpdf(forms[:, 0], scale=np.exp(forms[:, 1] / 2))
+
+        def agree(exact: np.ndarray, interpolated: np.ndarray) -> bool:
+            error = log_density(exact) - log_density(interpolated)
+            return bool(np.abs(error).max() < _LOG_DENSITY_TOLERANCE)
+
+        hypers = np.array([hyperparameters(self.parameters, draw) for draw in draws])
+        return log_density(at_every_draw(smooth_form, hypers, agree))

@@ -1,4 +1,4 @@
-"""Users' tables of stations, areas and places, read and checked."""
+"""Users' tables of stations, areas and places: read, and checked for their values and units."""
 
 import re
 from collections.abc import Mapping
@@ -9,12 +9,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ..core.types import Columns
+from ..geo.axes import LATITUDE, LONGITUDE
+from ..geo.grids import LonLatGrid
 from ..geo.regions import as_region
 from ..prepare.units import warn_if_units_differ
 from .mesh.footprints import Footprints
 
 _BOUNDS = ("west", "east", "south", "north")
-_SYNONYMS = {"longitude": "lon", "latitude": "lat", "station": "name"}
+_SPELLINGS = {"lon": LONGITUDE, "lat": LATITUDE, "name": ("name", "station")}  # best first
 
 
 @dataclass(frozen=True)
@@ -37,10 +40,10 @@ class Measurements:
 
     def describe(self, row: int) -> str:
         label, within = ("stations", row) if row < self.stations else ("areas", row - self.stations)
-        return row_label(label, within, self.name[row])
+        return _row_label(label, within, self.name[row])
 
 
-def read_measurements(stations: Any, areas: Any, units: str | None) -> Measurements:
+def read_measurements(stations: Columns, areas: Columns | None, units: str | None) -> Measurements:
     """``units`` are the prior mean's, if it states them."""
     first = Table(stations, "stations")
     tables, footprints = [first], first.points()
@@ -62,7 +65,34 @@ def read_measurements(stations: Any, areas: Any, units: str | None) -> Measureme
     )
 
 
-def stated_units(table: Any) -> str | None:
+def check_magnitudes(data: Measurements, prior: np.ndarray, grid: LonLatGrid, units: str) -> None:
+    """Catch a factor of a thousand between the rates and the prior mean, in either direction."""
+    largest = np.nanmax(np.abs(grid.values))
+    said_in_mm = length_unit(grid.array.attrs.get("units")) == "mm"
+    in_mm = said_in_mm or (length_unit(units) == "mm" and largest > 0.5)
+    for kind in np.unique(data.kind):
+        rows = data.kind == kind
+        rate, sd, expected = (root_mean_square(x[rows]) for x in (data.rate, data.sd, prior))
+        # A few rates may be near zero by chance, but then their errors are not.
+        implausible = max(expected / 100, 0.01 * in_mm)
+        if 0 < rate < implausible and (rows.sum() >= 10 or sd < implausible):
+            raise ValueError(
+                f"The rates of the {kind} look like m/yr against a prior mean in mm/yr: they are "
+                f"typically {rate:.2g}, where it is {expected:.2g}. Multiply rate and sd by 1000."
+            )
+        # A regional grid, far from any former ice, can truly be this flat.
+        if 0 < largest < min(0.05, rate / 20) and (grid.is_periodic or not said_in_mm):
+            raise ValueError(
+                f"The prior mean looks like m/yr against rates in mm/yr: it never exceeds "
+                f"{largest:.2g}, and the {kind} are typically {rate:.2g}. Multiply it by 1000."
+            )
+
+
+def root_mean_square(values: np.ndarray) -> float:
+    return float(np.sqrt(np.nanmean(np.square(values))))
+
+
+def stated_units(table: object) -> str | None:
     if isinstance(table, xr.Dataset) and "rate" in table and "units" in table["rate"].attrs:
         return str(table["rate"].attrs["units"])
     return getattr(table, "attrs", {}).get("units")
@@ -71,31 +101,33 @@ def stated_units(table: Any) -> str | None:
 class Table:
     """A DataFrame, Dataset or dict of columns. ``label`` is what messages call it."""
 
-    def __init__(self, source: Any, label: str) -> None:
-        self.label, self.units = label, stated_units(source)
-        if isinstance(source, xr.DataArray):
-            source = source.coords.to_dataset()
-        if isinstance(source, xr.Dataset):
-            source = source.variables
-        if not isinstance(source, Mapping | pd.DataFrame):
+    def __init__(self, table: object, label: str) -> None:
+        self.label, self.units = label, stated_units(table)
+        if isinstance(table, xr.DataArray):
+            table = table.coords.to_dataset()
+        if isinstance(table, xr.Dataset):
+            table = table.variables
+        if not isinstance(table, Mapping | pd.DataFrame):
             raise ValueError(
                 f"{label} must be a table (a DataFrame, a Dataset or a dict of columns), not a "
-                f"{type(source).__name__}. tc.read_stations makes one from a file."
+                f"{type(table).__name__}. tc.read_stations makes one from a file."
             )
-        self.columns: dict[str, Any] = {}
-        for key, column in source.items():
-            name = str(key).strip().lower()
-            if name in _SYNONYMS:
-                self.columns.setdefault(_SYNONYMS[name], column)
-            else:
-                self.columns[name] = column
+        columns = {str(key).strip().lower(): column for key, column in table.items()}
+        standard = {
+            next((spelling for spelling in spellings if spelling in columns), name): name
+            for name, spellings in _SPELLINGS.items()
+        }
+        self.columns = {standard.get(key, key): column for key, column in columns.items()}
 
         used = [key for key in ("lon", "lat", "rate", "region", *_BOUNDS) if key in self.columns]
         size = max((_length(self.columns[key]) for key in used), default=1)
         if size == 0:
             raise ValueError(f"The table of {label} has no rows.")
-        default = source.index if isinstance(source, pd.DataFrame) and used else range(size)
+        default = table.index if isinstance(table, pd.DataFrame) and used else range(size)
         self.names = np.array([str(name) for name in self._column("name", size, default)])
+
+    def describe(self, row: int) -> str:
+        return _row_label(self.label, row, self.names[row])
 
     def footprints(self) -> Footprints:
         """Regions if the table has them, and otherwise points."""
@@ -110,12 +142,8 @@ class Table:
 
     def points(self) -> Footprints:
         lon, lat = self.numbers("lon"), self.numbers("lat")
-        self._require(
-            np.abs(lat) <= 90,
-            "lat",
-            lat,
-            "Latitudes lie within ±90: are the lon and lat columns swapped?",
-        )
+        swapped = "Latitudes lie within ±90: are the lon and lat columns swapped?"
+        self._require(np.abs(lat) <= 90, "lat", lat, swapped)
         self._require(np.abs(lon) <= 360, "lon", lon, "Give degrees, from -180 or from 0.")
         width = np.nan_to_num(self._floats("footprint_km", 0.0), posinf=-1)
         self._require(width >= 0, "footprint_km", width, "Give a width in km, or 0 for a point.")
@@ -131,8 +159,7 @@ class Table:
                 f"The table of {self.label} needs the columns west, east, south and north, or a "
                 f"column 'region' of polygons. It has {list(self.columns)}."
             )
-        labels = [row_label(self.label, *row) for row in enumerate(self.names)]
-        return Footprints.over(list(map(as_region, specs, labels)))
+        return Footprints.over([as_region(x, self.describe(row)) for row, x in enumerate(specs)])
 
     def numbers(self, key: str) -> np.ndarray:
         values = self._floats(key)
@@ -145,7 +172,7 @@ class Table:
         self._require(sd > 0, "sd", sd, "A standard error must be positive: correct or drop it.")
         return sd
 
-    def _column(self, key: str, size: int, default: Any = None) -> list[Any]:
+    def _column(self, key: str, size: int, default: object = None) -> list[Any]:
         if key not in self.columns and default is None:
             raise ValueError(
                 f"The table of {self.label} has no column {key!r}; it has {list(self.columns)}. "
@@ -169,23 +196,22 @@ class Table:
             try:
                 values[row] = np.nan if value is None or value is pd.NA else float(value)
             except (TypeError, ValueError):
-                where = row_label(self.label, row, self.names[row])
+                where = self.describe(row)
                 raise ValueError(f"{where} has {key} = {value!r}. Give one number.") from None
         return values
 
     def _require(self, good: np.ndarray, key: str, values: np.ndarray, remedy: str) -> None:
         if (bad := np.flatnonzero(~good)).size:
-            where = row_label(self.label, bad[0], self.names[bad[0]])
             value = "NaN" if np.isnan(values[bad[0]]) else f"{values[bad[0]]:g}"
             others = f" ({bad.size} rows are like it)" if bad.size > 1 else ""
-            raise ValueError(f"{where} has {key} = {value}{others}. {remedy}")
+            raise ValueError(f"{self.describe(bad[0])} has {key} = {value}{others}. {remedy}")
 
 
-def row_label(table: str, row: int, name: str) -> str:
+def _row_label(table: str, row: int, name: str) -> str:
     return f"Row {row} of the {table}" + ("" if name == str(row) else f" ({str(name)!r})")
 
 
-def _is_scalar(column: Any) -> bool:
+def _is_scalar(column: object) -> bool:
     return isinstance(column, str) or getattr(column, "ndim", None) == 0 or np.isscalar(column)
 
 
@@ -194,7 +220,7 @@ def _length(column: Any) -> int:
 
 
 def length_unit(units: str | None) -> str | None:
-    """The mm, cm or m of a rate, however it is spelt; None for anything else."""
+    """The mm, cm or m that a rate's units start with, even if `parse_units` cannot read them."""
     text = (units or "").strip().lower().replace("milli", "m").replace("centi", "c")
     found = re.match(r"[mc]?m", text)
     return found.group() if found else None

@@ -3,6 +3,7 @@ import pytest
 import xarray as xr
 
 import terracal as tc
+from terracal.core.model import internals
 
 
 def spoil(column, value):
@@ -84,11 +85,14 @@ def test_the_message_names_the_cause(example, change, message):
         lambda s, p: (s[:1].assign(rate=0.001), p),
         lambda s, p: (s.assign(name="same", lon=5.0, lat=5.0), p),
         lambda s, p: (s.rename(columns={"lon": "Longitude", "lat": " LAT"}), p),
+        lambda s, p: (s.rename(columns={"lon": "lng"}), p.rename(lon="lons", lat="y")),
+        lambda s, p: ({"long": "yes"} | dict(s.rename(columns={"lon": "longitude"})), p),
     ],
 )
 def test_unusual_but_sound_input_is_accepted(example, change):
     model = tc.gia_model(*change(example.stations, example.prior_mean), resolution=15)
-    assert np.isfinite(model._normal({"range_km": 9000, "sigma": 1, "site_sd": 1}).score()).all()
+    normal = internals(model).observations.normal({"range_km": 9000, "sigma": 1, "site_sd": 1})
+    assert np.isfinite(normal.score()).all()
 
 
 def test_bad_requests_for_predictions(example, fit_of):

@@ -13,12 +13,14 @@ from scipy import linalg, optimize, special, stats
 
 import terracal as tc
 from terracal.core.messages import FitWarning
+from terracal.core.model import internals
 from terracal.core.normal import DenseNormal
 from terracal.geo.sphere import EARTH_RADIUS_KM, unit_vectors
-from terracal.gia import checks
+from terracal.gia import predict
+from terracal.gia.data import GIAStorage, Hyperparameters
+from terracal.gia.model import GIAModel
 from terracal.gia.simulation import matern_correlation
 from terracal.gia.tables import Table
-from terracal.gia.update import Hyperparameters
 from terracal.priors.specs import INTERPRETED
 
 HYPER = {"range_km": 6000.0, "sigma": 1.4, "site_sd": 0.4, "offset": 0.3}
@@ -28,28 +30,29 @@ PLACES = {"lon": [0, 180, 300, -130], "lat": [90, 10, 55, -20], "footprint_km": 
 @pytest.fixture(scope="module")
 def dense(full_model):
     """The field given the pseudo-observations, and then given the data, in covariance form."""
-    update, mesh = full_model._update, full_model._update.mesh
-    shift, scale = update.spde(Hyperparameters(**HYPER))
+    data = internals(full_model).data
+    mesh = data.mesh
+    shift, scale = data.spde(Hyperparameters(**HYPER))
     root = shift * np.diag(mesh.mass) + mesh.stiffness.toarray()
     covariance = np.linalg.inv(scale * root / mesh.mass @ root)
-    design, pseudo = np.split(update.system.rows.matrix.toarray(), [93])
-    assert update.system.rows.is_long.sum() == 1
+    design, pseudo = np.split(data.system.rows.matrix.toarray(), [93])
+    assert data.system.rows.is_long.sum() == 1
 
     def condition(mean, covariance, rows, values, noise):
         gain = covariance @ rows.T @ np.linalg.inv(rows @ covariance @ rows.T + np.diag(noise))
         return mean + gain @ (values - rows @ mean), covariance - gain @ rows @ covariance
 
-    zeros = update.zero_residual, np.full(len(pseudo), 0.1**2)
+    zeros = data.zero_residual, np.full(len(pseudo), 0.1**2)
     mean, covariance = condition(np.zeros(mesh.size), covariance, pseudo, *zeros)
     at_station = np.arange(93) < 90
-    expected = update.prior + HYPER["offset"] * at_station
-    noise = update.data.sd**2 + HYPER["site_sd"] ** 2 * at_station
+    expected = data.prior + HYPER["offset"] * at_station
+    noise = data.measurements.sd**2 + HYPER["site_sd"] ** 2 * at_station
     return SimpleNamespace(
         mean=expected + design @ mean,
         covariance=design @ covariance @ design.T + np.diag(noise),
         noise=noise,
-        rate=update.data.rate,
-        field=condition(mean, covariance, design, update.data.rate - expected, noise),
+        rate=data.measurements.rate,
+        field=condition(mean, covariance, design, data.measurements.rate - expected, noise),
     )
 
 
@@ -77,7 +80,7 @@ def test_random_draws_have_the_dense_distribution(full_model, dense):
 
 
 def test_the_normal_for_checks_is_the_dense_one(full_model, dense):
-    normal = full_model._normal(HYPER)
+    normal = internals(full_model).observations.normal(HYPER)
     reference = DenseNormal(dense.rate - dense.mean, dense.covariance)
     index = np.array([92, 3, 40, 90])
     assert_allclose(normal.score(), reference.score(), atol=1e-7)
@@ -113,7 +116,7 @@ def test_predictions_and_joint_draws_are_the_dense_ones(full_model, dense, fit_o
             full_model.average(fit, regions, samples=3000, seed=1),
         ),
     ]:
-        prior, rows = full_model._update.project(Table(table, "places").footprints())
+        prior, rows = internals(full_model).data.project(Table(table, "places").footprints())
         mean, covariance = prior + rows @ dense.field[0], rows @ dense.field[1] @ rows.T
         assert_allclose(result["mean"], mean, atol=1e-7)
         assert_allclose(result["sd"], np.sqrt(covariance.diagonal()), rtol=1e-6)
@@ -130,10 +133,10 @@ def test_the_covariance_converges_to_the_exact_matern():
     errors = []
     for resolution in 8, 4, 2, 1:
         model = tc.gia_model(station, 0, resolution=resolution)
-        update = model._update
-        posterior = update.posterior(Hyperparameters(5000, 2))
+        data = internals(model).data
+        posterior = data.posterior(Hyperparameters(5000, 2))
         errors.append(
-            np.abs(update.mesh.basis(unit_vectors(lon, lat)) @ posterior.mean - exact).max()
+            np.abs(data.mesh.basis(unit_vectors(lon, lat)) @ posterior.mean - exact).max()
         )
     assert np.all(np.diff(errors) < 0)
     assert errors[-1] < min(0.005, errors[0] / 10)
@@ -171,10 +174,10 @@ def test_a_few_draws_stand_for_all(example, fit_of, spread):
     model = tc.gia_model(example.stations, example.prior_mean, resolution=12, offset=True)
     rng = np.random.default_rng(0)
     hypers = [12_000, 1.5, 0.5, 0.3] * np.exp(spread * np.log(rng.gamma(2, 0.5, (400, 4))))
-    fit, update = fit_of(**dict(zip(HYPER, hypers.T, strict=True))), model._update
-    rows = update.system.rows
-    posteriors = [update.posterior(Hyperparameters(*hyper)) for hyper in hypers]
-    means = np.array([update.prior + rows.matrix @ each.mean for each in posteriors])
+    fit, data = fit_of(**dict(zip(HYPER, hypers.T, strict=True))), internals(model).data
+    rows = data.system.rows
+    posteriors = [data.posterior(Hyperparameters(*hyper)) for hyper in hypers]
+    means = np.array([data.prior + rows.matrix @ each.mean for each in posteriors])
     sd = np.sqrt(means.var(0) + np.mean([each.variance(rows) for each in posteriors], 0))
     predicted = model.predict(fit, example.stations)
     assert np.max(abs(predicted["mean"] - means.mean(0)) / sd) < 0.05 * spread
@@ -184,16 +187,20 @@ def test_a_few_draws_stand_for_all(example, fit_of, spread):
         return (np.log(np.divide(precision, 2 * np.pi)) - np.square(score) / precision) / 2
 
     exact = zip(*((p.weighted_residual, p.precision_diagonal) for p in posteriors), strict=True)
-    got = model._pointwise_log_likelihood(model._draws(fit))
+    got = internals(model).observations.pointwise_log_likelihood(
+        internals(model).parameters.draws(fit)
+    )
     assert_allclose(got, log_likelihood(*exact), atol=0.01)
 
 
 def test_narrow_posteriors_need_few_factorisations(full_model, fit_of, monkeypatch):
-    calls, left_out = [], checks.left_out
-    monkeypatch.setattr(checks, "left_out", lambda *given: calls.append(1) or left_out(*given))
+    calls, left_out = [], predict.left_out
+    monkeypatch.setattr(predict, "left_out", lambda *given: calls.append(1) or left_out(*given))
     rng = np.random.default_rng(0)
     fit = fit_of(**{name: rng.normal(value, 0.05 * value, 1000) for name, value in HYPER.items()})
-    assert full_model._pointwise_log_likelihood(full_model._draws(fit)).shape == (1000, 93)
+    assert internals(full_model).observations.pointwise_log_likelihood(
+        internals(full_model).parameters.draws(fit)
+    ).shape == (1000, 93)
     assert len(calls) < 50
 
 
@@ -236,22 +243,24 @@ def test_a_planted_outlier_heads_the_list(example, fit_of):
     outliers = model.outliers(fit_of(**example.truth))
     assert (outliers.index[0], outliers["name"].iloc[0]) == (91, "S001")
     assert len(outliers) < 5
-    assert "model.outliers" in str(model._findings(fit_of(**example.truth))[-1])
+    assert "model.outliers" in str(internals(model).reporting.findings(fit_of(**example.truth))[-1])
 
 
 def test_doubts_about_the_mesh_and_the_stated_errors(example, fit_of):
     model = tc.gia_model(example.stations, example.prior_mean, resolution=8)
-    assert model._findings(fit_of(**example.truth)) == []
+    assert internals(model).reporting.findings(fit_of(**example.truth)) == []
     with pytest.warns(FitWarning, match="too coarse to resolve.*2,000 km.*resolution=2.4"):
         model.predict(fit_of(range_km=2000, sigma=1, site_sd=1), PLACES)
     overconfident = example.stations.assign(sd=0.1)
     model = tc.gia_model(overconfident, example.prior_mean, resolution=8, site_noise=False)
-    assert "site_noise=True" in str(model._findings(fit_of(range_km=7000, sigma=1.5))[0])
+    assert "site_noise=True" in str(
+        internals(model).reporting.findings(fit_of(range_km=7000, sigma=1.5))[0]
+    )
 
 
 def test_the_default_priors_keep_their_tail_statements(example):
     model = tc.gia_model(example.stations, example.prior_mean, resolution=12)
-    misfit = np.sqrt(np.mean((example.stations.rate - model._update.prior) ** 2))
+    misfit = np.sqrt(np.mean((example.stations.rate - internals(model).data.prior) ** 2))
     for name, value, below in ("range_km", 300, 0.05), ("sigma", 3 * misfit, 0.95):
         assert_allclose(
             np.exp(pm.logcdf(model[name], value).eval(mode=INTERPRETED)), below, rtol=1e-6
@@ -263,18 +272,18 @@ def test_the_default_priors_keep_their_tail_statements(example):
 
 
 def test_everything_survives_a_file(full_model, fit_of, tmp_path):
-    full_model._to_tree().to_netcdf(tmp_path / "model.nc")
+    internals(full_model).storage.to_tree().to_netcdf(tmp_path / "model.nc")
     with xr.open_datatree(tmp_path / "model.nc") as tree:
-        loaded = type(full_model)._from_tree(tree.load(), [], None)
+        loaded = GIAModel(GIAStorage.from_tree(tree.load(), None), [])
     fit = fit_of(**HYPER)
-    assert loaded._settings() == full_model._settings()
+    assert internals(loaded).reporting.settings() == internals(full_model).reporting.settings()
     xr.testing.assert_identical(loaded.predict(fit), full_model.predict(fit))
     pd.testing.assert_frame_equal(loaded.leave_one_out(fit), full_model.leave_one_out(fit))
 
 
 def test_maps_show_the_predictions(full_model, fit_of):
     fit = fit_of(**HYPER)
-    figures = [figure for _, figure in full_model._figures(fit)]
+    figures = [figure for _, figure in internals(full_model).reporting.figures(fit)]
     figures.append(full_model.plot(fit, bounds=(150, -150, -10, 30)))
     for figure in figures:
         figure.canvas.draw()

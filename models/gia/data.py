@@ -1,30 +1,38 @@
-"""The linear Gaussian problem behind `gia_model`, in NumPy: all but the priors."""
+"""The arguments of `gia_model` as a linear Gaussian problem on a mesh, and their saved form."""
 
-from dataclasses import dataclass
+import json
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, replace
 from numbers import Real
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import numpy as np
+import xarray as xr
 from scipy import sparse
 
+from ..core.interfaces import Storage
+from ..core.types import Columns, Tensor
 from ..geo.grids import LonLatGrid
+from ..geo.regions import Region, read_mask
 from ..geo.sphere import EARTH_RADIUS_KM, lon_lat, unit_vectors
-from ..ops.field_normal import FieldPosterior, FieldSystem
+from ..ops.field_normal import FieldPosterior, FieldSystem, handle_for
 from .mesh.footprints import Footprints
 from .mesh.triangulation import refine_around, uniform_mesh
-from .tables import Measurements, length_unit
+from .tables import Measurements, check_magnitudes, read_measurements, stated_units
 
 _FINEST, _COARSEST = 0.1, 45.0  # degrees: two million nodes, and the bare icosahedron
 _DEGREES = np.arange(100.0)  # spherical harmonics that are summed; an integral gives the rest
+_MAPS = "prior_mean", "sigma_map", "zero_mask"
 
 
 class Hyperparameters(NamedTuple):
-    """Numbers, or PyTensor scalars."""
+    """One value of θ. An array ``hypers`` has one in each row."""
 
-    range_km: Any
-    sigma: Any
-    site_sd: Any = 0.0
-    offset: Any = 0.0
+    range_km: Tensor | float
+    sigma: Tensor | float
+    site_sd: Tensor | float = 0.0
+    offset: Tensor | float = 0.0
 
 
 @dataclass(frozen=True)
@@ -36,7 +44,7 @@ class Settings:
     site_noise: bool
     offset: bool
     zero_sd: float
-    units: str
+    units: str = "mm/yr"  # unless the prior mean or the stations state theirs
 
     def __post_init__(self) -> None:
         if not _within(self.resolution, _FINEST, _COARSEST):
@@ -60,7 +68,7 @@ class Settings:
                 )
 
 
-class Update:
+class GIAData:
     """A prior mean, a mesh and measurements. The field is the correction, before ``sigma_map``.
 
     Rows of pseudo-observations follow the measurements' rows in ``system``. They are knowledge
@@ -70,31 +78,31 @@ class Update:
 
     def __init__(
         self,
-        data: Measurements,
-        prior_mean: LonLatGrid,
-        sigma_map: LonLatGrid | None,
-        zero_mask: LonLatGrid | None,
+        measurements: Measurements,
         settings: Settings,
+        prior_mean: LonLatGrid,
+        sigma_map: LonLatGrid | None = None,
+        zero_mask: LonLatGrid | None = None,
     ) -> None:
-        self.data, self.settings, self.size = data, settings, data.rate.size
+        self.measurements, self.settings, self.size = measurements, settings, measurements.rate.size
         self.prior_mean, self.sigma_map, self.zero_mask = prior_mean, sigma_map, zero_mask
-        if sigma_map is not None and (np.nanmin(sigma_map.values) < 0):
+        if sigma_map is not None and np.nanmin(sigma_map.values) < 0:
             raise ValueError(
                 f"sigma_map falls to {np.nanmin(sigma_map.values):g}. It is a standard deviation, "
                 "so it cannot be negative: pass the uncertainty map, not the uplift."
             )
-        self.positions = unit_vectors(data.footprints.lon, data.footprints.lat)
+        footprints = measurements.footprints
+        self.positions = unit_vectors(footprints.lon, footprints.lat)
         self.mesh = uniform_mesh(settings.resolution)
         if settings.station_resolution is not None:
-            stations = self.positions[data.is_station]
+            stations = self.positions[measurements.is_station]
             self.mesh = refine_around(self.mesh, stations, settings.station_resolution)
 
-        self.prior, design = self.project(data.footprints)
-        self.require_cover(self.prior, design, data.footprints, data.describe)
+        self.prior, design = self.project_covered(footprints, measurements.describe)
         self.relative_sd = design.sum(axis=1)
         if not self.relative_sd.any():
             raise ValueError("sigma_map is zero at every station, so nothing can be updated.")
-        _check_magnitudes(data, self.prior, prior_mean, settings.units)
+        check_magnitudes(measurements, self.prior, prior_mean, settings.units)
 
         zero_prior, zero_design = self._pseudo_observations()
         self.zero_residual = -zero_prior
@@ -102,17 +110,20 @@ class Update:
         rows = sparse.vstack([design, zero_design], format="csr")
         self.system = FieldSystem(self.mesh.mass, self.mesh.stiffness, rows)
         self.system_before_data = self.system.observing(zero_design)
+        self.handles = handle_for(self.system), handle_for(self.system_before_data)
         # Below this κ² the field is all but constant, and its precision is lost in rounding.
         roughest = np.sum(self.mesh.stiffness.diagonal() ** 2 / self.mesh.mass)
         self._least_shift = np.sqrt(1e-12 * roughest / (4 * np.pi))
 
     def project(self, footprints: Footprints) -> tuple[np.ndarray, sparse.csr_array]:
+        """Aμ and AC: the prior mean over each footprint, and the matrix that averages the field."""
         return footprints.project(self.mesh, self.prior_mean, self.sigma_map)
 
-    def require_cover(
-        self, prior: np.ndarray, design: sparse.csr_array, footprints: Footprints, describe: Any
-    ) -> None:
-        """Refuse rows that a grid has no value for. ``describe(row)`` names one."""
+    def project_covered(
+        self, footprints: Footprints, describe: Callable[[int], str]
+    ) -> tuple[np.ndarray, sparse.csr_array]:
+        """`project`, refusing rows that a grid has no value for. ``describe(row)`` names one."""
+        prior, design = self.project(footprints)
         for label, grid, values in (
             ("The prior mean (prior_mean)", self.prior_mean, prior),
             ("sigma_map", self.sigma_map, design.sum(axis=1)),
@@ -125,16 +136,9 @@ class Update:
                     f"the grid ({grid.extent()}) or onto NaN cells. Use a grid that covers them, "
                     "or drop those rows."
                 )
+        return prior, design
 
-    def scales(self) -> tuple[float, float, float]:
-        """The typical misfit, the ``sigma`` that explains it, and the network's width in km."""
-        misfit = max(_root_mean_square(self.data.rate - self.prior), float(np.median(self.data.sd)))
-        radius = np.linalg.norm(self.positions - self.positions.mean(axis=0), axis=1).max()
-        # Stations at one place say nothing of the range, so they must not set a tiny one.
-        extent_km = max(2 * radius * EARTH_RADIUS_KM, 500)
-        return misfit, misfit / _root_mean_square(self.relative_sd), float(extent_km)
-
-    def spde(self, hyper: Hyperparameters, xp: Any = np) -> tuple[Any, Any]:
+    def spde(self, hyper: Hyperparameters, xp: ModuleType = np) -> tuple[Tensor, Tensor]:
         """κ² and τ², on the unit sphere, by NumPy or by ``pytensor.tensor``.
 
         τ is from the sphere's own variance, so that ``sigma`` is the field's standard deviation
@@ -145,28 +149,22 @@ class Update:
         variance = (power.sum() + 1 / (shift + _DEGREES.size**2)) / (4 * np.pi)
         return shift, variance / hyper.sigma**2
 
-    def expected(self, hyper: Hyperparameters) -> Any:
+    def mean(self, hyper: Hyperparameters) -> Tensor:
         """The measurements' mean without the field."""
-        return self.prior + hyper.offset * self.data.is_station.astype(float)
+        return self.prior + hyper.offset * self.measurements.is_station.astype(float)
 
-    def noise(self, hyper: Hyperparameters) -> Any:
+    def noise(self, hyper: Hyperparameters) -> Tensor:
         """The measurements' variance without the field."""
-        return self.data.sd**2 + hyper.site_sd**2 * self.data.is_station.astype(float)
+        sd, is_station = self.measurements.sd, self.measurements.is_station
+        return sd**2 + hyper.site_sd**2 * is_station.astype(float)
 
     def posterior(
         self, hyper: Hyperparameters, system: FieldSystem | None = None
     ) -> FieldPosterior:
         """The field given everything. ``system`` may be a wider ``covering`` of this one's."""
-        residual = np.append(self.data.rate - self.expected(hyper), self.zero_residual)
+        residual = np.append(self.measurements.rate - self.mean(hyper), self.zero_residual)
         noise = np.append(self.noise(hyper), self.zero_noise)
-        return FieldPosterior(system or self.system, residual, noise, *self.spde(hyper))
-
-    def simulate(self, rng: np.random.Generator, hyper: Hyperparameters) -> np.ndarray:
-        """New measurements, of a new field."""
-        before = self.system_before_data, self.zero_residual, self.zero_noise
-        field = FieldPosterior(*before, *self.spde(hyper)).draw(1, rng)[:, 0]
-        seen = (self.system.rows.matrix @ field)[: self.size]
-        return rng.normal(self.expected(hyper) + seen, np.sqrt(self.noise(hyper)))
+        return FieldPosterior(system or self.system, residual, noise, *map(float, self.spde(hyper)))
 
     def _pseudo_observations(self) -> tuple[np.ndarray, sparse.csr_array]:
         """One at each node in the mask, and one in each triangle that it marks between nodes."""
@@ -185,32 +183,75 @@ class Update:
         return prior[covered], design[covered]
 
 
-def _root_mean_square(values: np.ndarray) -> float:
-    return float(np.sqrt(np.nanmean(np.square(values))))
+def prepare(
+    stations: Columns,
+    areas: Columns | None,
+    prior_mean: xr.DataArray | float,
+    sigma_map: xr.DataArray | None,
+    zero_mask: xr.DataArray | None,
+    settings: Settings,
+) -> GIAData:
+    """Check the arguments of `gia_model`."""
+    if isinstance(prior_mean, int | float):
+        coords = {"lat": np.arange(-89.5, 90), "lon": np.arange(-179.5, 180)}
+        prior_mean = xr.DataArray(np.full((180, 360), float(prior_mean)), coords)
+    grid = LonLatGrid(prior_mean, "prior_mean")
+    units = grid.array.attrs.get("units")
+    return GIAData(
+        read_measurements(stations, areas, units),
+        replace(settings, units=units or stated_units(stations) or settings.units),
+        grid,
+        None if sigma_map is None else LonLatGrid(sigma_map, "sigma_map"),
+        None if zero_mask is None else read_mask(zero_mask, "zero_mask"),
+    )
 
 
-def _within(value: Any, low: float, high: float) -> bool:
+class GIAStorage(Storage[GIAData]):
+    def to_tree(self) -> xr.DataTree:
+        measured, footprints = self.data.measurements, self.data.measurements.footprints
+        columns = {
+            "name": measured.name,
+            "lon": footprints.lon,
+            "lat": footprints.lat,
+            "footprint_km": footprints.width_km,
+            "rate": measured.rate,
+            "sd": measured.sd,
+        }
+        table = {name: ("row", values) for name, values in columns.items()}
+        groups = {"measurements": xr.Dataset(table, attrs={"stations": measured.stations})}
+        if rings := [(row, ring) for row, region in footprints.regions.items() for ring in region]:
+            groups["regions"] = xr.Dataset(
+                {
+                    "row": ("ring", [row for row, _ in rings]),
+                    "length": ("ring", [len(ring) for _, ring in rings]),
+                    "vertices": (("vertex", "axis"), np.concatenate([ring for _, ring in rings])),
+                }
+            )
+        for name in _MAPS:
+            if grid := getattr(self.data, name):
+                groups[name] = grid.array.to_dataset(name="value")
+        settings = json.dumps(asdict(self.data.settings), default=lambda number: number.item())
+        return xr.DataTree.from_dict({"/": xr.Dataset(attrs={"settings": settings}), **groups})
+
+    @staticmethod
+    def from_tree(tree: xr.DataTree, forward: object) -> GIAData:
+        regions: dict[int, Region] = {}
+        if "regions" in tree.children:
+            saved = tree.children["regions"].dataset
+            rings = np.split(saved["vertices"].values, np.cumsum(saved["length"].values)[:-1])
+            for row, ring in zip(saved["row"].values.tolist(), rings, strict=True):
+                regions.setdefault(row, []).append(ring)
+        table = tree.children["measurements"].dataset
+        lon, lat, width, rate, sd = (
+            table[name].values for name in ("lon", "lat", "footprint_km", "rate", "sd")
+        )
+        names, stations = np.array(table["name"].values.tolist()), int(table.attrs["stations"])
+        return GIAData(
+            Measurements(Footprints(lon, lat, width, regions), names, rate, sd, stations),
+            Settings(**json.loads(tree.attrs["settings"])),
+            **{k: LonLatGrid(tree[k].dataset["value"], k) for k in _MAPS if k in tree.children},
+        )
+
+
+def _within(value: object, low: float, high: float) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool) and low <= float(value) <= high
-
-
-def _check_magnitudes(data: Measurements, prior: np.ndarray, grid: LonLatGrid, units: str) -> None:
-    """Catch a factor of a thousand between the rates and the prior mean, in either direction."""
-    largest = np.nanmax(np.abs(grid.values))
-    said_in_mm = length_unit(grid.array.attrs.get("units")) == "mm"
-    in_mm = said_in_mm or (length_unit(units) == "mm" and largest > 0.5)
-    for kind in np.unique(data.kind):
-        rows = data.kind == kind
-        rate, sd, expected = (_root_mean_square(x[rows]) for x in (data.rate, data.sd, prior))
-        # A few rates may be near zero by chance, but then their errors are not.
-        implausible = max(expected / 100, 0.01 * in_mm)
-        if 0 < rate < implausible and (rows.sum() >= 10 or sd < implausible):
-            raise ValueError(
-                f"The rates of the {kind} look like m/yr against a prior mean in mm/yr: they are "
-                f"typically {rate:.2g}, where it is {expected:.2g}. Multiply rate and sd by 1000."
-            )
-        # A regional grid, far from any former ice, can truly be this flat.
-        if 0 < largest < min(0.05, rate / 20) and (grid.is_periodic or not said_in_mm):
-            raise ValueError(
-                f"The prior mean looks like m/yr against rates in mm/yr: it never exceeds "
-                f"{largest:.2g}, and the {kind} are typically {rate:.2g}. Multiply it by 1000."
-            )
