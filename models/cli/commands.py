@@ -3,37 +3,37 @@
 import inspect
 import shutil
 import tempfile
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
+import pandas as pd
 import xarray as xr
 
 from ..collection import load, save
 from ..core.likelihood import observed_values
 from ..core.messages import optional
+from ..core.model import CalibrationModel, internals
 from ..core.parallel import Executor
 from ..diagnostics.comparison import compare
+from ..diagnostics.marginals import scalars, to_precision
 from ..diagnostics.report.page import report
 from ..inference.execution.checkpoints import OtherFitError
 from ..inference.fit import fit
-from .main import one_line
 from .study_file import read_study, study_module
-from .terminal import estimates, print_table
+from .terminal import one_line, print_table
 
 FIT, REPORT, STUDY = "fit.nc", "report.html", "study.toml"
 CHECKPOINT = "checkpoint.npz"
 
 
 def run_demo(name: str, out: Path, overwrite: bool, scheduler: str | None) -> None:
-    hierarchy = study_module(name)
+    module = study_module(name)
     # Made elsewhere first, to learn which files would be replaced.
     with tempfile.TemporaryDirectory() as scratch:
-        truth = hierarchy.write_demo(Path(scratch))
-        shutil.copyfile(
-            Path(inspect.getfile(hierarchy)).with_name("demo.toml"), Path(scratch, STUDY)
-        )
+        truth = module.write_demo(Path(scratch))
+        shutil.copyfile(Path(inspect.getfile(module)).with_name("demo.toml"), Path(scratch, STUDY))
         inputs = sorted(path.name for path in Path(scratch).iterdir())
         _claim(out, [FIT, REPORT, *inputs], overwrite)
         out.mkdir(parents=True, exist_ok=True)
@@ -69,7 +69,7 @@ def run_fit(
         (out / REPORT).unlink(missing_ok=True)  # an earlier fit's must not pass for this one's
         if not interrupted:
             checkpoint.unlink(missing_ok=True)
-        print_table(estimates(model, result, truth))
+        print_table(_estimates(model, result, truth))
         if interrupted:
             raise KeyboardInterrupt
         _report(model, result, out / REPORT)
@@ -89,11 +89,19 @@ def run_report(saved: Path, out: Path | None, overwrite: bool) -> None:
     _report(*_load(saved), out)
 
 
-def run_compare(saved: Sequence[Path], leave_out: Any) -> None:
+def run_compare(saved: Sequence[Path], leave_out: Literal["point", "block", "source"]) -> None:
     if len({path.resolve() for path in saved}) < max(len(saved), 2):
         raise ValueError("Give two or more different fits to compare, each once.")
     table = compare({str(path): _load(path) for path in saved}, leave_out=leave_out)
     print_table(table.rename_axis("fit"))
+
+
+COMMANDS: dict[str, Callable[..., None]] = {
+    "demo": run_demo,
+    "fit": run_fit,
+    "report": run_report,
+    "compare": run_compare,
+}
 
 
 def connect(scheduler: str | None) -> AbstractContextManager[Executor]:
@@ -115,7 +123,9 @@ def connect(scheduler: str | None) -> AbstractContextManager[Executor]:
     return client
 
 
-def _fit(model: Any, options: dict[str, Any], checkpoint: Path, overwrite: bool) -> Any:
+def _fit(
+    model: CalibrationModel, options: dict[str, Any], checkpoint: Path, overwrite: bool
+) -> xr.DataTree:
     if checkpoint.exists():
         print(f"Resuming from {checkpoint}")
     try:
@@ -143,14 +153,28 @@ def _is_interrupted(saved: Path) -> bool:
     return False
 
 
-def _load(path: Path) -> tuple[Any, Any]:
+def _load(path: Path) -> tuple[CalibrationModel, xr.DataTree]:
     loaded = load(path)
     if not isinstance(loaded, tuple):
         raise ValueError(f"{path} holds an emulator or a warp. Pass a saved fit.")
     return loaded
 
 
-def _report(model: Any, result: Any, path: Path) -> None:
+def _estimates(
+    model: CalibrationModel, result: xr.DataTree, truth: Mapping[str, float] | None
+) -> pd.DataFrame:
+    """The calibration parameters as text, each to the digits that its uncertainty supports."""
+    rows, parameters = {}, internals(model).parameters
+    for scalar in scalars(parameters.posterior(result), parameters.main_names):
+        row = scalar.summary()
+        if truth and scalar.name in truth:
+            row = {"truth": to_precision(truth[scalar.name], scalar.sd)} | row
+        units = result["posterior"][scalar.name].attrs.get("units", "")
+        rows[scalar.label] = row | {"units": units}
+    return pd.DataFrame.from_dict(rows, orient="index").rename_axis("parameter")
+
+
+def _report(model: CalibrationModel, result: xr.DataTree, path: Path) -> None:
     written = report(model, result, path)
     print(f"Verdict: {written.verdict}")
     for finding in written.findings:
@@ -174,7 +198,7 @@ def _claim(folder: Path, names: Iterable[str], overwrite: bool) -> None:
         raise ValueError(message) from None
 
 
-def _save(model: Any, result: Any, out: Path, overwrite: bool) -> None:
+def _save(model: CalibrationModel, result: xr.DataTree, out: Path, overwrite: bool) -> None:
     """Save in ``out``, or wherever else is possible if it was lost or taken during the fit."""
     try:
         _claim(out, [FIT], overwrite)

@@ -6,12 +6,13 @@ import warnings
 from collections.abc import Sequence
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import NoReturn
 
-from .hierarchies import hierarchies
+from .terminal import say
 
 FAILED, MISUSED, INTERRUPTED = 1, 2, 130
-_DEFAULT_DEMO = "multi_source"
+# The keys of `study_file.STUDIES`, which is too slow to import for --help.
+MODELS = ("deformation", "gia", "multi_fidelity", "multi_source")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -26,27 +27,27 @@ def main(argv: Sequence[str] | None = None) -> int:
         parser.print_help()
         return MISUSED
     try:
-        from . import commands
+        from .commands import COMMANDS  # only now, as it loads PyMC
 
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
             for meant_for_programmers in (DeprecationWarning, FutureWarning):
                 warnings.simplefilter("ignore", meant_for_programmers)
-            getattr(commands, f"run_{command}")(**options)
+            COMMANDS[command](**options)
     except KeyboardInterrupt as interruption:
-        _say("interrupted", " ".join(getattr(interruption, "__notes__", ["Nothing was saved."])))
+        say("interrupted", " ".join(getattr(interruption, "__notes__", ["Nothing was saved."])))
         return INTERRUPTED
     except Exception as error:
         if traceback:
             raise
-        _say("error", _explain(error))
+        say("error", _explain(error))
         return FAILED
     return 0
 
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
-        _say("error", f"{message}. See `{self.prog} --help`.")
+        say("error", f"{message}. See `{self.prog} --help`.")
         sys.exit(MISUSED)
 
 
@@ -64,8 +65,8 @@ def _parser() -> argparse.ArgumentParser:
     demo.add_argument(
         "name",
         nargs="?",
-        default=_DEFAULT_DEMO,
-        help=f"{', '.join(hierarchies())} (default: %(default)s)",
+        default="multi_source",
+        help=f"{', '.join(MODELS)} (default: %(default)s)",
     )
     demo.add_argument(
         "--out",
@@ -117,14 +118,5 @@ def _explain(error: Exception) -> str:
     return " ".join([message, *getattr(error, "__notes__", [])])
 
 
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    _say("warning", str(message))
-
-
-def _say(kind: str, message: str) -> None:
-    print(f"terracal: {kind}: {one_line(message)}", file=sys.stderr)
-
-
-def one_line(text: str) -> str:
-    """Without line breaks, or the control characters that a name in a file may hold."""
-    return "".join(c if c.isprintable() else "?" for c in " ".join(text.split()))
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
+    say("warning", str(message))

@@ -1,29 +1,87 @@
 """Study files: a model's data, options and priors, in TOML.
 
-A hierarchy takes part by having, in its folder:
+A model takes part by a line in `STUDIES`, and by having in its folder:
 
-- ``study.py``, with ``SCHEMA``, the `Section` of its own keys; ``build(tables, priors)``, which
-  reads the data and returns the model; and ``write_demo(folder)``, which writes simulated inputs
-  and returns the true parameters. ``tables["executor"]`` is the Dask client, or None.
+- ``study.py``, with ``Tables``, the `Table` of its own keys; ``build(tables, priors, executor)``,
+  which reads the data and returns the model; and ``write_demo(folder)``, which writes simulated
+  inputs and returns the true parameters.
 - ``demo.toml``, the study file of those inputs.
 """
 
 import codecs
+import difflib
 import tomllib
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from types import ModuleType
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
+
+import numpy as np
+import pymc as pm
+from pydantic import Field, TypeAdapter, ValidationError, create_model
+from pymc.distributions.distribution import support_point
+from pymc.logprob.utils import ParameterValueError
 
 from ..core.model import CalibrationModel
 from ..core.parallel import Executor
-from ..core.schema import Checker, Section, arguments_of, child
+from ..core.schema import Keys, Number, Table, arguments_of, dotted, explain
+from ..deformation import study as deformation
+from ..gia import study as gia
 from ..inference.fit import check_options, fit
+from ..multi_fidelity import study as multi_fidelity
+from ..multi_source import study as multi_source
 from ..priors.parameters import Layer, unknown_name
-from .hierarchies import hierarchies, hierarchy_module
-from .study_priors import read_prior
+from ..priors.specs import INTERPRETED, Spec
 
+STUDIES = {
+    "deformation": deformation,
+    "gia": gia,
+    "multi_fidelity": multi_fidelity,
+    "multi_source": multi_source,
+}
+# Each with the sets of arguments that it takes. All must be given: PyMC's defaults, such as a
+# sigma of 1, would mean nothing in a parameter's units.
+DISTRIBUTIONS: dict[str, list[tuple[str, ...]]] = {
+    "Beta": [("alpha", "beta"), ("mu", "sigma")],
+    "Cauchy": [("alpha", "beta")],
+    "Exponential": [("lam",), ("scale",)],
+    "Gamma": [("alpha", "beta"), ("mu", "sigma")],
+    "HalfCauchy": [("beta",)],
+    "HalfNormal": [("sigma",)],
+    "HalfStudentT": [("nu", "sigma")],
+    "InverseGamma": [("alpha", "beta"), ("mu", "sigma")],
+    "Laplace": [("mu", "b")],
+    "LogNormal": [("mu", "sigma")],
+    "Normal": [("mu", "sigma")],
+    "StudentT": [("nu", "mu", "sigma")],
+    "Triangular": [("lower", "c", "upper")],
+    "TruncatedNormal": [
+        ("mu", "sigma", "lower", "upper"),
+        ("mu", "sigma", "lower"),
+        ("mu", "sigma", "upper"),
+    ],
+    "Uniform": [("lower", "upper")],
+    "Weibull": [("alpha", "beta")],
+}
+_ARGUMENTS = {name for forms in DISTRIBUTIONS.values() for form in forms for name in form}
+_EXAMPLE = '{ distribution = "Uniform", lower = 0, upper = 1 }'
+_NUMBERS = Number | list[Number]
+_FIT = arguments_of(fit, without=["progressbar", "executor", "checkpoint"])
+_COUNTS = ("draws", "tune", "chains", "starts", "seed")
 _LARGEST_FILE = 1_000_000
+
+# Every mistake so far and its place, so that one run shows them all.
+type Problems = list[tuple[Keys, str]]
+
+
+class CommonTables(Table):
+    """What a study file may hold besides its model's own tables."""
+
+    model: str
+    prior_set: Literal["default", "paper", "wide"] = "default"
+    priors: dict[str, object] = Field(default_factory=dict)  # checked by `read_prior`
+    fit: Annotated[Table, _FIT] = Table()
 
 
 @dataclass(frozen=True)
@@ -31,21 +89,22 @@ class Study:
     """A checked study file."""
 
     text: str
-    hierarchy: ModuleType
-    tables: dict[str, Any]
+    tables: CommonTables
     priors: list[Layer]
-    fit_options: dict[str, Any]
+
+    @property
+    def fit_options(self) -> dict[str, Any]:
+        return self.tables.fit.given()
 
     def build(self, executor: Executor = None) -> CalibrationModel:
-        return self.hierarchy.build(self.tables | {"executor": executor}, self.priors)
+        return study_module(self.tables.model).build(self.tables, self.priors, executor)
 
 
 def study_module(name: str) -> ModuleType:
-    """The ``study.py`` of the hierarchy with this name."""
-    folder = name.replace("-", "_")
-    if folder not in hierarchies():
-        raise ValueError(unknown_name("model", name, list(hierarchies())))
-    return hierarchy_module(folder, "study")
+    """The ``study.py`` of the model with this name."""
+    if module := STUDIES.get(name.replace("-", "_")):
+        return module
+    raise ValueError(unknown_name("model", name, list(STUDIES)))
 
 
 def read_study(path: Path) -> Study:
@@ -57,37 +116,35 @@ def read_study(path: Path) -> Study:
         hint = " In a path, write / for \\." if "\\" in text else ""
         raise ValueError(f"{path} is not valid TOML: {error}.{hint}") from None
     if not isinstance(written.get("model"), str):
-        choices = " or ".join(f'"{name}"' for name in hierarchies())
+        choices = " or ".join(f'"{name}"' for name in STUDIES)
         raise ValueError(f"{path}: Begin the file with model = {choices}.")
     try:
-        hierarchy = study_module(written["model"])
+        own_tables = study_module(written["model"]).Tables
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
 
-    common = {
-        "model": str,
-        "prior_set": Literal["default", "paper", "wide"],
-        "priors": dict[str, Any],
-        "fit": arguments_of(fit, without=["progressbar", "checkpoint"]),
-    }
-    checker = Checker(path.parent)
-    tables = checker.check(
-        written, Section(common | hierarchy.SCHEMA.keys, hierarchy.SCHEMA.required)
-    )
-    own = {
-        name: read_prior(prior, checker, child("priors", name))
-        for name, prior in (tables.get("priors") or {}).items()
-    }
-    options = tables.get("fit") or {}
+    schema = create_model("Study", __base__=(own_tables, CommonTables))
+    problems: Problems = []
     try:
-        check_options("nuts", **{k: v for k, v in options.items() if type(v) is int})
+        tables = schema.model_validate(written, context=path.parent)
+    except ValidationError as error:
+        problems += explain(error, schema)
+    # From the text, so that these are checked even if a table is wrong.
+    priors, options = (
+        written[key] if isinstance(written.get(key), dict) else {} for key in ("priors", "fit")
+    )
+    own = {name: read_prior(prior, ("priors", name), problems) for name, prior in priors.items()}
+    try:
+        check_options(
+            "nuts", **{k: v for k, v in options.items() if k in _COUNTS and type(v) is int}
+        )
     except ValueError as error:
-        checker.complain("fit", str(error))
-    if checker.problems:
-        count = f" has {len(checker.problems)} problems" if len(checker.problems) > 1 else ""
-        raise ValueError(f"{path}{count}: {' | '.join(checker.problems)}")
-    priors = [tables.get("prior_set", "default"), own]
-    return Study(text, hierarchy, tables, priors, options)
+        problems.append((("fit",), str(error)))
+    if problems:
+        count = f" has {len(problems)} problems" if len(problems) > 1 else ""
+        each = (f"{dotted(where)}: {text}" if where else text for where, text in problems)
+        raise ValueError(f"{path}{count}: {' | '.join(each)}")
+    return Study(text, tables, [tables.prior_set, own])
 
 
 def _read_text(path: Path) -> str:
@@ -104,3 +161,54 @@ def _read_text(path: Path) -> str:
         return content.decode("utf-16" if wide else "utf-8-sig")
     except UnicodeDecodeError:
         raise ValueError(f"{path} is not UTF-8 text. Pass a TOML file, saved as UTF-8.") from None
+
+
+def read_prior(written: object, where: Keys, problems: Problems) -> Spec | None:
+    """A number, a distribution's table, or a table of these by source. Nothing is run as code."""
+    try:
+        if isinstance(written, str):
+            raise ValueError(f"A prior is a number, or a table such as {_EXAMPLE}.")
+        if not isinstance(written, dict):
+            return written if _is_valid(written, _NUMBERS, where, problems) else None
+        if isinstance(written.get("distribution"), str):
+            return _distribution(dict(written), where, problems)
+        if (
+            difflib.get_close_matches("distribution", written, cutoff=0.5)
+            and any(isinstance(value, str) for value in written.values())
+        ) or set(written) <= _ARGUMENTS:
+            raise ValueError(f"Add the key 'distribution', as in {_EXAMPLE}.")
+    except ValueError as error:
+        problems.append((where, str(error)))
+        return None
+    return {key: read_prior(value, (*where, key), problems) for key, value in written.items()}
+
+
+def _distribution(arguments: dict[str, object], where: Keys, problems: Problems) -> Spec | None:
+    typed = str(arguments.pop("distribution"))
+    name = next((each for each in DISTRIBUTIONS if each.lower() == typed.lower()), None)
+    if name is None:
+        raise ValueError(unknown_name("distribution", typed, list(DISTRIBUTIONS)))
+    forms = DISTRIBUTIONS[name]
+    keys: dict[str, Any] = {key: (_NUMBERS, None) for form in forms for key in form}
+    if not _is_valid(arguments, create_model(name, __base__=Table, **keys), where, problems):
+        return None
+    if set(arguments) not in map(set, forms):
+        raise ValueError(f"{name} takes {'; or '.join(map(', '.join, forms))}.")
+    with suppress(ValueError, ParameterValueError):
+        prior = getattr(pm, name).dist(**{k: np.array(v, float) for k, v in arguments.items()})
+        with np.errstate(all="ignore"):
+            if np.isfinite(pm.logp(prior, support_point(prior)).eval(mode=INTERPRETED)).all():
+                return prior
+    given = ", ".join(f"{key} = {value}" for key, value in arguments.items())
+    raise ValueError(
+        f"There is no {name} with {given}. Scales must be positive, and lower below upper."
+    )
+
+
+def _is_valid(value: object, annotation: object, where: Keys, problems: Problems) -> bool:
+    try:
+        TypeAdapter(annotation).validate_python(value)
+    except ValidationError as error:
+        problems += [((*where, *keys), text) for keys, text in explain(error, annotation)]
+        return False
+    return True

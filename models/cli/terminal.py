@@ -1,33 +1,23 @@
-"""Tables for a terminal or a log."""
+"""Lines and tables for a terminal or a log. ``--help`` imports this, so it must load at once."""
 
-from collections.abc import Mapping
-from typing import Any
+import math
+import sys
+from typing import TYPE_CHECKING
 
-import numpy as np
-import pandas as pd
-import xarray as xr
-
-from ..core.model import CalibrationModel, internals
-from ..diagnostics.marginals import scalars, to_precision
-from .main import one_line
+if TYPE_CHECKING:
+    import pandas as pd
 
 
-def estimates(
-    model: CalibrationModel, fit: xr.DataTree, truth: Mapping[str, float] | None = None
-) -> pd.DataFrame:
-    """The calibration parameters as text, each to the digits that its uncertainty supports."""
-    rows = {}
-    for scalar in scalars(
-        internals(model).parameters.posterior(fit), internals(model).parameters.main_names
-    ):
-        row = scalar.summary()
-        if truth and scalar.name in truth:
-            row = {"truth": to_precision(truth[scalar.name], scalar.sd)} | row
-        rows[scalar.label] = row | {"units": fit["posterior"][scalar.name].attrs.get("units", "")}
-    return pd.DataFrame.from_dict(rows, orient="index").rename_axis("parameter")
+def say(kind: str, message: str) -> None:
+    print(f"terracal: {kind}: {one_line(message)}", file=sys.stderr)
 
 
-def print_table(table: pd.DataFrame) -> None:
+def one_line(text: str) -> str:
+    """Without line breaks, or the control characters that a name in a file may hold."""
+    return "".join(c if c.isprintable() else "?" for c in " ".join(text.split()))
+
+
+def print_table(table: "pd.DataFrame") -> None:
     """Print aligned columns, never cut to the terminal's width."""
     rows = [[table.index.name, *table.columns], *table.itertuples(name=None)]
     cells = [[_cell(value) for value in row] for row in rows]
@@ -38,7 +28,7 @@ def print_table(table: pd.DataFrame) -> None:
     print()
 
 
-def _cell(value: Any) -> str:
+def _cell(value: object) -> str:
     if isinstance(value, float):
-        return "" if np.isnan(value) else f"{value:,.2f}"
+        return "" if math.isnan(value) else f"{value:,.2f}"
     return one_line(str(value))

@@ -1,7 +1,7 @@
-"""The shape of a study file, and the check of a parsed one against it.
+"""The tables of a study file as pydantic models, and pydantic's errors in a user's words.
 
-A schema is a `Section`, or a type: ``float``, ``Literal[...]``, ``list[...]``, ``dict[str, ...]``
-or a union. ``Path`` stands for a file that exists, named relative to the study file.
+A table is a subclass of `Table`, or ``Annotated[Table, arguments_of(function)]`` if its keys are
+a function's arguments. Nothing is coerced: text is not a number, and neither is true.
 """
 
 import inspect
@@ -9,180 +9,216 @@ import json
 import math
 import os
 import re
-import typing
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from types import GenericAlias, NoneType, UnionType
-from typing import Any, Literal, TypeAliasType, get_args, get_origin
+from types import GenericAlias, UnionType
+from typing import (
+    Annotated,
+    Any,
+    Literal,
+    TypeAliasType,
+    TypeGuard,
+    Union,
+    get_args,
+    get_origin,
+    get_type_hints,
+)
 
-import numpy as np
+import pydantic
+from numpy.typing import ArrayLike
+from pydantic_core import CoreSchema, PydanticKnownError
 
 from ..priors.parameters import unknown_name
 
-_SCALARS = {
+# The way to a value: keys, and places in lists.
+type Keys = tuple[str | int, ...]
+
+
+def _as_written(number: float, check: pydantic.ValidatorFunctionWrapHandler) -> float:
+    if math.isnan(check(number)):
+        raise PydanticKnownError("float_type")
+    return number  # a whole number stays one
+
+
+def _existing(name: str, info: pydantic.ValidationInfo) -> Path:
+    path = Path(info.context or "", Path(name).expanduser())
+    if not path.is_file():
+        raise ValueError(f"There is no file {path}. Paths start at the study file.")
+    return path
+
+
+type Number = Annotated[pydantic.StrictFloat, pydantic.WrapValidator(_as_written)]
+type _File = Annotated[str, pydantic.AfterValidator(_existing)]
+
+_WORDS: dict[object, str] = {
     bool: "true or false",
     int: "a whole number",
-    float: "a number",
+    Number: "a number",
     str: "text in quotes",
-    Path: "a file's name in quotes",
+    _File: "a file's name in quotes",
+    object: "a value",
+    list: "a list",
+    dict: "a table",
 }
 
 
-@dataclass(frozen=True, eq=False)
-class Section:
-    """A table with known keys. A file's name alone may stand for one that needs only ``path``."""
+class Table(pydantic.BaseModel, strict=True, extra="forbid", frozen=True):
+    """A table with known keys. A file's name alone may stand for one that has a ``path``."""
 
-    keys: Mapping[str, Any]
-    required: Collection[str] = ()
+    @pydantic.model_validator(mode="before")
+    @classmethod
+    def _from_name(cls, value: object) -> object:
+        return {"path": value} if isinstance(value, str) and "path" in cls.model_fields else value
+
+    def given(self) -> dict[str, Any]:
+        """The keys that the file gives, as arguments. The others keep the function's defaults."""
+        return {key: value for key, value in self if key in self.model_fields_set}
 
 
 @dataclass(frozen=True)
-class Either:
-    """A union of schemas, where one is a `Section`."""
+class CheckedAs:
+    """In ``Annotated``, has pydantic check a value against a type that is made at run time."""
 
-    options: tuple[Any, ...]
+    annotation: object
 
-
-def one_of(choices: Sequence[str]) -> Any:
-    return Literal[tuple(choices)]
-
-
-def list_of(item: Any) -> Any:
-    return GenericAlias(list, item)
+    def __get_pydantic_core_schema__(
+        self, _: object, handler: pydantic.GetCoreSchemaHandler
+    ) -> CoreSchema:
+        return handler.generate_schema(self.annotation)
 
 
-def table_of(item: Any) -> Any:
-    """A table whose keys are the user's own names."""
-    return GenericAlias(dict, (str, item))
+def one_of(names: Iterable[str]) -> CheckedAs:
+    return CheckedAs(Literal[tuple(names)])
 
 
-def arguments_of(function: Callable, *, without: Collection[str] = (), **types: Any) -> Section:
-    """A function's ``path`` and keyword-only arguments. `types` replace their annotations."""
-    hints = typing.get_type_hints(function) | {"path": Path}
-    parameters = [
-        parameter
-        for name, parameter in inspect.signature(function).parameters.items()
-        if (parameter.kind is parameter.KEYWORD_ONLY or name == "path")
-        and name not in (*without, "executor")
-    ]
-    keys = {parameter.name: hints[parameter.name] for parameter in parameters} | types
-    return Section(keys, [p.name for p in parameters if p.default is p.empty])
+def arguments_of(
+    function: Callable[..., object], *, without: Collection[str] = (), **types: object
+) -> CheckedAs:
+    """A function's ``path`` and keyword-only arguments. `types` replace annotations or add keys."""
+    hints = get_type_hints(function) | types
+    fields: dict[str, Any] = {
+        name: (_union(hints[name]), ... if each.default is each.empty else None)
+        for name, each in inspect.signature(function).parameters.items()
+        if (each.kind is each.KEYWORD_ONLY or name in ("path", *types)) and name not in without
+    }
+    return CheckedAs(pydantic.create_model(function.__name__, __base__=Table, **fields))
 
 
-def child(where: str, key: str) -> str:
-    """The dotted name of a key, as TOML writes it."""
-    written = key if re.fullmatch(r"[\w-]+", key, re.ASCII) else json.dumps(key, ensure_ascii=False)
-    return f"{where}.{written}" if where else written
+def _union(annotation: object) -> object:
+    if not (members := _members(annotation)):
+        raise TypeError(f"TOML holds no {annotation}. Give the argument a type, or leave it out.")
+    return Union[*members]
 
 
-class Checker:
-    """Collects every problem of a study file, so that one run shows them all."""
+def _members(annotation: object) -> list[object]:
+    """The alternatives in an annotation that TOML can hold: no None, arrays or functions."""
+    origin, inner = get_origin(annotation), get_args(annotation)
+    if origin is Annotated:
+        return _members(inner[1].annotation if isinstance(inner[1], CheckedAs) else inner[0])
+    if origin in (Union, UnionType):
+        if os.PathLike in map(get_origin, inner):
+            return [_File]
+        return list(dict.fromkeys(member for each in inner for member in _members(each)))
+    if origin in (list, Sequence, tuple) and _members(inner[0]):
+        return [GenericAlias(list, _union(inner[0]))]
+    if origin in (dict, Mapping) and _members(inner[1]):
+        return [GenericAlias(dict, (str, _union(inner[1])))]
+    if annotation in _WORDS or origin is Literal or _is_table(annotation):
+        return [annotation]
+    if isinstance(annotation, TypeAliasType) and annotation is not ArrayLike:
+        return _members(annotation.__value__)
+    return [Number] if annotation is float else []
 
-    def __init__(self, folder: Path) -> None:
-        self.folder = folder
-        self.problems: list[str] = []
 
-    def complain(self, where: str, message: str) -> None:
-        self.problems.append(f"{where}: {message}" if where else message)
+def _is_table(annotation: object) -> TypeGuard[type[Table]]:
+    return isinstance(annotation, type) and issubclass(annotation, Table)
 
-    def check(self, value: Any, schema: Any, where: str = "") -> Any:
-        """The value with its paths resolved. It is of no use if a problem was found."""
-        options = _alternatives(schema)
-        for option in options:
-            if _has_form(value, option):
-                return self._contents(value, option, where)
-        choices = [
-            c for option in options if get_origin(option) is Literal for c in get_args(option)
-        ]
-        if choices and isinstance(value, str):
-            self.complain(where, unknown_name("choice", value, choices))
+
+def explain(error: pydantic.ValidationError, annotation: object) -> list[tuple[Keys, str]]:
+    """Where each mistake is, and what to do about it. Unknown keys come first."""
+    unknown, missing, refused, mistyped = [], [], [], []
+    for each in error.errors():
+        if each["type"] in ("extra_forbidden", "missing"):
+            (where, members), key = _follow(annotation, each["loc"][:-1]), str(each["loc"][-1])
+            known = _keys(next(filter(_is_table, members)))
+            if key in known:
+                missing.append((where, f"Add {key!r}: {_describe(known[key])}."))
+            else:
+                unknown.append((where, _unknown_key(key, known)))
+            continue
+        where, members = _follow(annotation, each["loc"])
+        if each["type"] == "value_error":
+            refused.append((where, str(each["ctx"]["error"])))
         else:
-            if isinstance(value, dict) and any(get_origin(each) is list for each in options):
-                self.complain(where, f"Expected a list. For tables, write [[{where}]].")
-                return None
-            wanted = " or ".join(dict.fromkeys(map(_describe, options)))
-            found = json.dumps(value, default=str, ensure_ascii=False)
-            self.complain(where, f"Expected {wanted}, not {found[:60]}.")
-        return None
-
-    def _contents(self, value: Any, schema: Any, where: str) -> Any:
-        origin, inner = get_origin(schema), get_args(schema)
-        if isinstance(schema, Section):
-            return self._section(
-                {"path": value} if isinstance(value, str) else value, schema, where
-            )
-        if origin in (dict, Mapping):
-            if isinstance(inner[1], Section) and isinstance(value.get("path"), str):
-                self.complain(where, f"Give each one a name, as in [{where}.NAME].")
-                return None
-            return {k: self.check(v, inner[1], child(where, k)) for k, v in value.items()}
-        if origin in (list, Sequence, tuple):
-            return [self.check(v, inner[0], f"{where}[{i}]") for i, v in enumerate(value, 1)]
-        if schema is Path:
-            path = self.folder / Path(value).expanduser()
-            if not path.is_file():
-                self.complain(where, f"There is no file {path}. Paths start at the study file.")
-            return path
-        return value
-
-    def _section(self, table: dict[str, Any], schema: Section, where: str) -> dict[str, Any]:
-        unknown = [key for key in table if key not in schema.keys]
-        for key in unknown:
-            self.complain(where, self._unknown(key, schema))
-        for key in schema.required:
-            # A misspelt key is one mistake, not two.
-            if key not in table and not unknown:
-                self.complain(where, f"Add {key!r}: {_describe(schema.keys[key])}.")
-        return {
-            key: self.check(value, schema.keys[key], child(where, key))
-            for key, value in table.items()
-            if key in schema.keys
-        }
-
-    @staticmethod
-    def _unknown(key: str, schema: Section) -> str:
-        for name, inner in schema.keys.items():
-            if isinstance(inner, Section) and key in inner.keys:
-                return f"The key {key!r} belongs under [{name}]."
-        return unknown_name("key", key, list(schema.keys))
+            mistyped.append((where, _wrong_type(each["input"], members, where)))
+    # A misspelt key is one mistake, not two.
+    missing = [each for each in missing if each[0] not in dict(unknown)]
+    # Every member of a union reports. The one that got furthest into the value was meant.
+    entered = {where[:n] for where, _ in unknown + missing + refused for n in range(len(where) + 1)}
+    entered |= {where[:n] for where, _ in mistyped for n in range(len(where))}
+    mistyped = [each for each in dict.fromkeys(mistyped) if each[0] not in entered]
+    return unknown + missing + refused + mistyped
 
 
-def _alternatives(schema: Any) -> list[Any]:
-    if isinstance(schema, Either):
-        return list(schema.options)
-    if isinstance(schema, TypeAliasType):
-        return _alternatives(schema.__value__)
-    if get_origin(schema) in (typing.Union, UnionType):
-        if any(get_origin(option) is os.PathLike for option in get_args(schema)):
-            return [Path]
-        return [each for option in get_args(schema) for each in _alternatives(option)]
-    return [] if schema in (NoneType, np.ndarray) else [schema]
+def dotted(where: Keys) -> str:
+    """The name of a key as TOML writes it, with lists counted from 1."""
+    name = ""
+    for key in where:
+        if isinstance(key, int):
+            name += f"[{key + 1}]"
+        else:
+            bare = re.fullmatch(r"[\w-]+", key, re.ASCII)
+            name += "." + (key if bare else json.dumps(key, ensure_ascii=False))
+    return name.removeprefix(".")
 
 
-def _has_form(value: Any, schema: Any) -> bool:
-    origin = get_origin(schema)
-    if isinstance(schema, Section):
-        return isinstance(value, dict) or (isinstance(value, str) and "path" in schema.required)
-    if origin is Literal:
-        return any(type(value) is type(choice) and value == choice for choice in get_args(schema))
-    if origin in (dict, Mapping):
-        return isinstance(value, dict)
-    if origin in (list, Sequence, tuple):
-        return isinstance(value, list)
-    if schema is float:
-        return type(value) in (int, float) and not math.isnan(value)
-    return schema is Any or type(value) is (str if schema is Path else schema)
+def _follow(annotation: object, location: Keys) -> tuple[Keys, list[object]]:
+    """The keys in the location of an error, and the types that the value there may have."""
+    where, members, steps = [], _members(annotation), iter(location)
+    for step in steps:
+        # At a union, pydantic first names the member that it tried.
+        key = next(steps, None) if len(members) > 1 else step
+        if key is None:
+            break
+        where.append(key)
+        for each in members:
+            if _is_table(each):
+                members = _keys(each)[str(key)]
+            elif get_origin(each) is (list if isinstance(key, int) else dict):
+                members = _members(get_args(each)[-1])
+    return tuple(where), members
 
 
-def _describe(schema: Any) -> str:
-    origin = get_origin(schema)
-    if len(options := _alternatives(schema)) > 1:
-        return " or ".join(dict.fromkeys(map(_describe, options)))
-    if isinstance(schema, Section):
-        return "a table with a path" if "path" in schema.required else "a table"
-    if origin is Literal:
-        return " or ".join(map(json.dumps, get_args(schema)))
-    if origin in (dict, Mapping):
-        return "a table"
-    return "a list" if origin in (list, Sequence, tuple) else _SCALARS.get(schema, "a value")
+def _keys(table: type[Table]) -> dict[str, list[object]]:
+    return {key: _members(field.rebuild_annotation()) for key, field in table.model_fields.items()}
+
+
+def _unknown_key(key: str, known: dict[str, list[object]]) -> str:
+    for name, (inner, *others) in known.items():
+        if not others and _is_table(inner) and key in inner.model_fields:
+            return f"The key {key!r} belongs under [{name}]."
+    return unknown_name("key", key, list(known))
+
+
+def _wrong_type(value: object, members: list[object], where: Keys) -> str:
+    choices = [name for each in members if get_origin(each) is Literal for name in get_args(each)]
+    if choices and isinstance(value, str):
+        return unknown_name("choice", value, choices)
+    items = [get_args(each)[0] for each in members if get_origin(each) is list]
+    if isinstance(value, dict) and any(_is_table(item) for item in items):
+        return f"Expected a list. For tables, write [[{dotted(where)}]]."
+    found = json.dumps(value, default=str, ensure_ascii=False)
+    return f"Expected {_describe(members)}, not {found[:60]}."
+
+
+def _describe(members: list[object]) -> str:
+    words = []
+    for each in members:
+        if _is_table(each):
+            words.append("a table with a path" if "path" in each.model_fields else "a table")
+        elif get_origin(each) is Literal:
+            words += map(json.dumps, get_args(each))
+        else:
+            words.append(_WORDS[get_origin(each) or each])
+    return " or ".join(dict.fromkeys(words))

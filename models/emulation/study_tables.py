@@ -2,29 +2,31 @@
 
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Annotated
 
+import pandas as pd
 import xarray as xr
 
-from ..core.schema import arguments_of
+from ..core.schema import Table, arguments_of
+from ..core.types import FilePath
 from ..io.ensembles import read_ensemble
 from ..io.values import read_values
 from ..priors.parameters import Layer, unknown_name
 from .emulator import emulate
 from .ensembles import Ensemble, ensemble
 
-RUNS = arguments_of(read_ensemble, outputs_path=Path)
-EMULATOR = arguments_of(emulate, mean=list[str | list[str]])
-OBSERVED = arguments_of(read_values)
+type RunsTable = Annotated[Table, arguments_of(read_ensemble, outputs_path=FilePath)]
+type EmulatorTable = Annotated[Table, arguments_of(emulate, mean=list[str | list[str]])]
+type ObservedTable = Annotated[Table, arguments_of(read_values)]
 
 
 def read_runs(
-    tables: Sequence[dict[str, Any]], priors: list[Layer], other_parameters: Iterable[str]
+    tables: Sequence[RunsTable], priors: list[Layer], other_parameters: Iterable[str]
 ) -> list[Ensemble]:
     """The ensembles. A misspelt prior is found here, before an emulator takes its time."""
     if not tables:
         raise ValueError("runs is empty. Give a [[runs]] table for each fidelity, cheapest first.")
-    ensembles = [ensemble(*read_ensemble(**table)) for table in tables]
+    ensembles = [ensemble(*read_ensemble(**table.given())) for table in tables]
     known = [*ensembles[0].inputs, *other_parameters]
     for name in (name for layer in priors if isinstance(layer, dict) for name in layer):
         if name not in known:
@@ -32,8 +34,8 @@ def read_runs(
     return ensembles
 
 
-def read_observed(table: dict[str, Any], runs: Ensemble) -> Any:
-    return read_values(like=runs.outputs.isel(run=0, drop=True), **table)
+def read_observed(table: ObservedTable, runs: Ensemble) -> xr.Dataset | pd.DataFrame:
+    return read_values(like=runs.outputs.isel(run=0, drop=True), **table.given())
 
 
 def write_runs(runs: Ensemble, path: Path) -> None:

@@ -1,9 +1,10 @@
 """Study files for `gia_model`."""
 
 from pathlib import Path
-from typing import Any, Literal
+from typing import Annotated, Literal
 
-from ..core.schema import Either, Section, arguments_of
+from ..core.parallel import Executor
+from ..core.schema import Number, Table, arguments_of
 from ..io.grids import read_grid
 from ..io.stations import read_stations
 from ..io.values import read_areas
@@ -11,31 +12,31 @@ from ..priors.parameters import Layer
 from .model import GIAModel, gia_model
 from .simulation import simulate
 
-_GRID = arguments_of(read_grid)
-_MAPS = ("sigma_map", "zero_mask")
-
-SCHEMA = Section(
-    {
-        "prior_set": Literal["default", "paper", "wide", "lognormal"],
-        "stations": arguments_of(read_stations),
-        "prior_mean": Either((_GRID, float)),
-        "sigma_map": _GRID,
-        "zero_mask": _GRID,
-        "areas": arguments_of(read_areas),
-        "options": arguments_of(gia_model, without=["priors", "areas", *_MAPS]),
-    },
-    required=["stations", "prior_mean"],
-)
+type GridTable = Annotated[Table, arguments_of(read_grid)]
+_OPTIONS = arguments_of(gia_model, without=["priors", "areas", "sigma_map", "zero_mask"])
 
 
-def build(tables: dict[str, Any], priors: list[Layer]) -> GIAModel:
-    stations, prior_mean = read_stations(**tables["stations"]), tables["prior_mean"]
-    if isinstance(prior_mean, dict):
-        prior_mean = read_grid(**prior_mean)
-    extras: dict[str, Any] = {name: read_grid(**tables[name]) for name in _MAPS if name in tables}
-    if "areas" in tables:
-        extras["areas"] = read_areas(**tables["areas"])
-    return gia_model(stations, prior_mean, **extras, **tables.get("options", {}), priors=priors)
+class Tables(Table):
+    prior_set: Literal["default", "paper", "wide", "lognormal"] = "default"
+    stations: Annotated[Table, arguments_of(read_stations)]
+    prior_mean: GridTable | Number
+    sigma_map: GridTable | None = None
+    zero_mask: GridTable | None = None
+    areas: Annotated[Table, arguments_of(read_areas)] | None = None
+    options: Annotated[Table, _OPTIONS] = Table()
+
+
+def build(tables: Tables, priors: list[Layer], executor: Executor) -> GIAModel:
+    mean = tables.prior_mean
+    return gia_model(
+        read_stations(**tables.stations.given()),
+        read_grid(**mean.given()) if isinstance(mean, Table) else mean,
+        sigma_map=read_grid(**tables.sigma_map.given()) if tables.sigma_map else None,
+        zero_mask=read_grid(**tables.zero_mask.given()) if tables.zero_mask else None,
+        areas=read_areas(**tables.areas.given()) if tables.areas else None,
+        **tables.options.given(),
+        priors=priors,
+    )
 
 
 def write_demo(folder: Path) -> dict[str, float]:

@@ -1,13 +1,17 @@
 """Study files for `multi_source_model`."""
 
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Annotated
 
 import pandas as pd
+import xarray as xr
+from pydantic import Field, ValidationInfo, field_validator
 
-from ..core.schema import Either, Section, arguments_of, list_of, one_of, table_of
+from ..core.parallel import Executor
+from ..core.schema import Number, Table, arguments_of, one_of
 from ..emulation.emulator import emulate
-from ..emulation.study_tables import EMULATOR, RUNS, read_runs
+from ..emulation.study_tables import EmulatorTable, RunsTable, read_runs
 from ..io.insar.reader import read_insar
 from ..io.stations import read_stations
 from ..ops import correlation as kernels
@@ -19,60 +23,72 @@ from .model import MultiSourceModel, multi_source_model
 from .parameters import NAMES
 from .simulation import simulate
 
-_KERNEL, _SOURCE = one_of(kernels.NAMES), one_of(list(BUILT_IN))
-_NUMBERS, _ROWS = float | list[float], list[list[float]]
-# Tiltmeters are few, so the study file holds their numbers itself.
-_TILT = Section(
-    {
-        "x": _ROWS,
-        "value": list[float],
-        "tilt": list[float | list[float]],
-        "sd": _NUMBERS,
-        "units": str,
-    },
-    ["x", "value", "tilt", "units"],
-)
-_READERS: dict[str, Any] = {"insar": read_insar, "stations": read_stations, "tilt": observations}
-
-SCHEMA = Section(
-    {
-        "forward": Either((_SOURCE, table_of(_SOURCE))),
-        "insar": table_of(arguments_of(read_insar)),
-        "stations": table_of(arguments_of(read_stations)),
-        "tilt": table_of(_TILT),
-        "downsample": arguments_of(downsample, n=int),
-        "runs": list_of(RUNS),
-        "emulator": EMULATOR,
-        "options": arguments_of(
-            multi_source_model, without=["priors"], discrepancy_kernel=_KERNEL, bias_kernel=_KERNEL
-        ),
-    }
+type Body = Annotated[str, one_of(BUILT_IN)]
+type Kernel = Annotated[str, one_of(kernels.NAMES)]
+type InsarTable = Annotated[Table, arguments_of(read_insar)]
+type StationsTable = Annotated[Table, arguments_of(read_stations)]
+type DownsampleTable = Annotated[Table, arguments_of(downsample, n=int)]
+_OPTIONS = arguments_of(
+    multi_source_model, without=["priors"], discrepancy_kernel=Kernel, bias_kernel=Kernel
 )
 
 
-def build(tables: dict[str, Any], priors: list[Layer]) -> MultiSourceModel:
-    if "emulator" in tables and "runs" not in tables:
+class TiltTable(Table):
+    """Tiltmeters are few, so the study file holds their numbers itself."""
+
+    x: list[list[Number]]
+    value: list[Number]
+    tilt: list[Number | list[Number]]
+    sd: Number | list[Number] | None = None
+    units: str
+
+
+class Tables(Table):
+    forward: Body | dict[str, Body] | None = None
+    insar: dict[str, InsarTable] = Field(default_factory=dict)
+    stations: dict[str, StationsTable] = Field(default_factory=dict)
+    tilt: dict[str, TiltTable] = Field(default_factory=dict)
+    downsample: DownsampleTable | None = None
+    runs: list[RunsTable] | None = None
+    emulator: EmulatorTable | None = None
+    options: Annotated[Table, _OPTIONS] = Table()
+
+    @field_validator("insar", "stations", "tilt", mode="before")
+    @classmethod
+    def _named(cls, sources: object, info: ValidationInfo) -> object:
+        if isinstance(sources, dict) and isinstance(sources.get("path"), str):
+            raise ValueError(f"Give each one a name, as in [{info.field_name}.NAME].")
+        return sources
+
+
+def build(tables: Tables, priors: list[Layer], executor: Executor) -> MultiSourceModel:
+    if tables.emulator and tables.runs is None:
         raise ValueError("[emulator] needs the simulator's [[runs]]. Add them, or remove it.")
-    if "forward" in tables and "runs" in tables:
+    if tables.forward is not None and tables.runs is not None:
         raise ValueError("forward and [[runs]] each give the forward model. Remove one.")
     sources = _read_sources(tables)
-    if "downsample" in tables:
-        sources = downsample(sources, **tables["downsample"])
-    forward = from_name(tables.get("forward", "mogi"))
-    if "runs" in tables:
-        forward = emulate(read_runs(tables["runs"], priors, NAMES), **tables.get("emulator", {}))
-    return multi_source_model(sources, forward, **tables.get("options", {}), priors=priors)
+    if tables.downsample:
+        sources = downsample(sources, **tables.downsample.given())
+    forward = from_name("mogi" if tables.forward is None else tables.forward)
+    if tables.runs is not None:
+        settings = tables.emulator.given() if tables.emulator else {}
+        forward = emulate(read_runs(tables.runs, priors, NAMES), **settings)
+    return multi_source_model(sources, forward, **tables.options.given(), priors=priors)
 
 
-def _read_sources(tables: dict[str, Any]) -> dict[str, Any]:
-    listed = [(kind, name) for kind in _READERS for name in tables.get(kind, {})]
-    if not listed:
-        raise ValueError("The study has no data. Add a table [insar.NAME] or [stations.NAME].")
+def _read_sources(tables: Tables) -> Mapping[str, xr.Dataset | pd.DataFrame]:
     kinds: dict[str, str] = {}
-    for kind, name in listed:
-        if kinds.setdefault(name, kind) != kind:
-            raise ValueError(f"{name!r} names both [{kinds[name]}] and [{kind}] data. Rename one.")
-    return {name: _READERS[kind](**tables[kind][name]) for kind, name in listed}
+    for kind in ("insar", "stations", "tilt"):
+        for name in getattr(tables, kind):
+            if (first := kinds.setdefault(name, kind)) != kind:
+                raise ValueError(f"{name!r} names both [{first}] and [{kind}] data. Rename one.")
+    if not kinds:
+        raise ValueError("The study has no data. Add a table [insar.NAME] or [stations.NAME].")
+    return {
+        **{name: read_insar(**table.given()) for name, table in tables.insar.items()},
+        **{name: read_stations(**table.given()) for name, table in tables.stations.items()},
+        **{name: observations(**table.given()) for name, table in tables.tilt.items()},
+    }
 
 
 def write_demo(folder: Path) -> dict[str, float]:

@@ -28,7 +28,7 @@ def demo(tmp_path_factory):
         import sys
         sys.modules.update(dict.fromkeys(["rasterio", "pyproj", "openpyxl", "pooch", "rdata"]))
         sys.stdout.reconfigure(encoding="ascii")
-        from terracal.workflow.cli import main
+        from terracal.cli.main import main
         sys.exit(main(["demo", "gia"]))"""
     done = subprocess.run([sys.executable, "-c", script], cwd=folder, capture_output=True)
     assert done.returncode == 0, done.stderr
@@ -83,15 +83,19 @@ def test_a_log_holds_no_progress_bars(demo):
     assert not re.search(rb"\x1b|\r(?!\n)|\d/\d+ \[", demo[1].stdout + demo[1].stderr)
 
 
-def test_help_does_not_wait_for_pymc():
-    script = (
-        "import sys; sys.modules['pymc'] = None; from terracal.workflow.cli import main; main()"
-    )
-    done = subprocess.run(
-        [sys.executable, "-c", script, "demo", "-h"], capture_output=True, text=True
-    )
+@pytest.mark.parametrize(
+    ("command", "shown"),
+    [("--help", "compare"), ("--version", "terracal"), ("demo -h", "multi_fidelity")],
+)
+def test_help_waits_for_no_slow_import(command, shown):
+    script = """if True:
+        import sys
+        sys.modules.update(dict.fromkeys(["pydantic", "numpy", "pymc"]))
+        from terracal.cli.main import main
+        main()"""
+    done = subprocess.run([sys.executable, "-c", script, *command.split()], capture_output=True)
     assert done.returncode == 0
-    assert "multi_fidelity" in done.stdout
+    assert shown in done.stdout.decode()
 
 
 @pytest.mark.parametrize(

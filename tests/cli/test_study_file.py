@@ -1,5 +1,6 @@
 import shutil
 import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -8,14 +9,14 @@ import pytest
 import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
+from pydantic import ValidationError
 
 import terracal as tc
-from terracal.cli.hierarchies import hierarchies
-from terracal.cli.study_file import read_study, study_module
-from terracal.cli.study_priors import DISTRIBUTIONS, read_prior
+from terracal.cli.main import MODELS
+from terracal.cli.study_file import DISTRIBUTIONS, STUDIES, read_prior, read_study
 from terracal.core.likelihood import observed_values
 from terracal.core.model import internals
-from terracal.core.schema import Checker
+from terracal.core.schema import explain
 from terracal.deformation.simulation import simulated_storm
 from terracal.gia import simulation as gia
 from terracal.multi_fidelity import simulation as multi_fidelity
@@ -27,16 +28,20 @@ GIA = 'model = "gia"\nstations = "stations.csv"\nprior_mean = "uplift.nc"\n'
 
 @pytest.fixture(scope="module")
 def demos(tmp_path_factory):
-    folders = {name: tmp_path_factory.mktemp(name) for name in hierarchies()}
+    folders = {name: tmp_path_factory.mktemp(name) for name in STUDIES}
     for name, folder in folders.items():
-        study_module(name).write_demo(folder)
-        shutil.copy(hierarchies()[name] / "demo.toml", folder / "study.toml")
+        STUDIES[name].write_demo(folder)
+        shutil.copy(Path(STUDIES[name].__file__).with_name("demo.toml"), folder / "study.toml")
     return folders
 
 
 def study(folder, text, encoding="utf-8"):
     (folder / "edited.toml").write_text(text, encoding=encoding)
     return read_study(folder / "edited.toml")
+
+
+def test_help_lists_every_model():
+    assert tuple(STUDIES) == MODELS
 
 
 def direct(name):
@@ -71,7 +76,7 @@ def test_a_demo_builds_the_same_model_from_files_as_python_does(demos, name, mon
     assert densities[0] == pytest.approx(densities[1], rel=1e-4)
 
 
-@pytest.mark.parametrize("name", hierarchies())
+@pytest.mark.parametrize("name", STUDIES)
 def test_the_priors_that_a_template_suggests_work(demos, name):
     head, rest = (demos[name] / "study.toml").read_text().split("[priors]")
     checked = study(
@@ -97,6 +102,9 @@ def test_the_priors_that_a_template_suggests_work(demos, name):
         (GIA + "seed = 1", r"'seed' belongs under \[fit\]"),
         (GIA + '[options]\nsite_noise = "false"', 'Expected true or false, not "false"'),
         (GIA + "[options]\nresolution = true", "Expected a number, not true"),
+        (GIA + "[options]\nresolution = nan", "Expected a number, not NaN"),
+        (GIA.replace('"uplift.nc"', "true"), "toml: prior_mean: .* with a path or a number, not"),
+        (GIA.replace('"uplift.nc"', "{ pth = 'a' }"), "toml: prior_mean: .* mean 'path'"),
         (GIA + '[fit]\nmethod = "laplas"', "Did you mean 'laplace'"),
         (GIA + "[fit]\ndraws = 0", "draws is 0"),
         (GIA + "[fit]\ndraws = 1.5\nsead = 1", "has 2 problems.*'seed'.*whole number"),
@@ -124,24 +132,24 @@ def test_a_mistake_is_named_before_any_data_is_read(demos, text, message):
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_a_file_from_a_windows_editor(demos, encoding):
     checked = study(demos["gia"], GIA.replace("\n", "\r\n"), encoding)
-    assert checked.tables["stations"] == {"path": demos["gia"] / "stations.csv"}
+    assert checked.tables.stations.given() == {"path": demos["gia"] / "stations.csv"}
 
 
 def test_a_misspelt_prior_is_found_before_the_emulator_is_fitted(demos, monkeypatch):
-    monkeypatch.delattr(study_module("multi_fidelity"), "emulate")
+    monkeypatch.delattr(STUDIES["multi_fidelity"], "emulate")
     text = (demos["multi_fidelity"] / "study.toml").read_text().replace("# drift", "drfit")
     with pytest.raises(ValueError, match="Did you mean 'drift'"):
         study(demos["multi_fidelity"], text).build()
 
 
 @pytest.mark.parametrize("name", DISTRIBUTIONS)
-def test_each_distribution_is_pymcs(name, tmp_path):
+def test_each_distribution_is_pymcs(name):
     numbers = {"mu": 0.4, "sigma": 0.1, "lower": 0, "c": 0.3, "upper": 1}
     for form in DISTRIBUTIONS[name]:
         arguments = {key: numbers.get(key, 3) for key in form}
-        checker = Checker(tmp_path)
-        prior = read_prior({"distribution": name.lower(), **arguments}, checker, "p")
-        assert checker.problems == []
+        problems = []
+        prior = read_prior({"distribution": name.lower(), **arguments}, ("p",), problems)
+        assert problems == []
         both = prior, getattr(pm, name).dist(**arguments)
         found, expected = (pm.logp(each, 0.35).eval(mode=INTERPRETED) for each in both)
         assert found == pytest.approx(expected, rel=1e-6)
@@ -157,13 +165,17 @@ def tables_with(keys):
     return st.dictionaries(keys, values, min_size=1)
 
 
-@pytest.mark.parametrize("name", hierarchies())
+@pytest.mark.parametrize("name", STUDIES)
 @given(st.data())
 def test_the_checker_loses_no_key_without_complaint(demos, name, data):
-    schema, checker = study_module(name).SCHEMA, Checker(demos[name])
-    written = data.draw(tables_with(st.sampled_from([*schema.keys, "path", "look", "n"])))
-    checked = checker.check(written, schema)
-    assert checker.problems or (set(checked) == set(written) and None not in checked.values())
+    schema = STUDIES[name].Tables
+    written = data.draw(tables_with(st.sampled_from([*schema.model_fields, "path", "look", "n"])))
+    try:
+        checked = schema.model_validate(written, context=demos[name]).given()
+    except ValidationError as error:
+        assert explain(error, schema)
+    else:
+        assert set(checked) == set(written) and None not in checked.values()
 
 
 def test_scenes_stations_and_rasters_beside_the_study_file(tmp_path):
