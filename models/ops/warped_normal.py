@@ -4,8 +4,8 @@ Observation i, at place sᵢ and time t, is
 
     yᵢ = β₀ + β₁·(mean_t(W_t(sᵢ)) + Σₖ patternₖ(W_t(sᵢ))·vₖₜ) + white error.
 
-The loadings vₖ are normal, with independent modes in time, and are integrated out by Woodbury's
-identity. The white error is the noise plus β₁ times what the patterns miss.
+The loadings vₖ are normal, with independent modes in time, and are integrated out by `woodbury`.
+The white error is the noise plus β₁ times what the patterns miss.
 
 Shapes: n observations sorted by time, T times, K patterns, m terms of the warp.
 
@@ -15,8 +15,6 @@ Shapes: n observations sorted by time, T times, K patterns, m terms of the warp.
     mean (T, y, x)
     modes (K, G, G)              (time, mode); G is T, or 1 if the loadings do not vary in time
     centre, variance (K, G)      of each mode
-
-Arrays over observations have n last, so that the inner loops are long and vectorise.
 """
 
 import numpy as np
@@ -24,7 +22,8 @@ from numba import njit
 
 from .bilinear import locate
 from .density import DensityOp
-from .linalg.lapack import add, dot, invert, mirror
+from .linalg.lapack import add, dot
+from .reduced_normal import LowRankNormal, woodbury
 
 _kernel = njit(cache=True, nogil=True, fastmath={"reassoc", "contract"}, error_model="numpy")
 
@@ -60,130 +59,6 @@ def read_maps(
             below = w00 * mean[t, j, i] + w01 * mean[t, j, i + 1]
             rows[count, n] = below + w10 * mean[t, j + 1, i] + w11 * mean[t, j + 1, i + 1]
     return rows, sources
-
-
-@_kernel
-def _update_loadings(
-    gram: np.ndarray, pull: np.ndarray, modes: np.ndarray, variance: np.ndarray
-) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
-    """What data with information `gram` (G, K, K) and score `pull` (G, K) say of the loadings.
-
-    Returns the term that this adds to the log-density, the change in their mean (G, K), their
-    covariance at each time (G, K, K), and each mode's share of the log-determinant's gradient.
-    """
-    count, groups = variance.shape
-    size = count * groups
-    roots, score = np.empty(modes.shape), np.zeros(size)
-    for k in range(count):
-        for t in range(groups):
-            for a in range(groups):
-                roots[k, t, a] = modes[k, t, a] * np.sqrt(variance[k, a] + 1e-100)
-                score[k * groups + a] += roots[k, t, a] * pull[t, k]
-    information = np.zeros((size, size))
-    for k in range(count):
-        for other in range(k, count):
-            for a in range(groups):
-                row = information[k * groups + a, other * groups : (other + 1) * groups]
-                for t in range(groups):
-                    factor = roots[k, t, a] * gram[t, k, other]
-                    for b in range(groups):
-                        row[b] += factor * roots[other, t, b]
-    mirror(information)
-    inverse = information.copy()
-    for i in range(size):
-        inverse[i, i] += 1.0
-    log_determinant = invert(inverse)
-    mirror(inverse)
-
-    explained = 0.0
-    change, covariance = np.zeros((groups, count)), np.zeros((groups, count, count))
-    traces = np.empty((count, groups))
-    for k in range(count):
-        for a in range(groups):
-            i = k * groups + a
-            solved = dot(inverse[i], score)
-            explained += solved * score[i]
-            # Equal to (1 − inverse[i, i]) / variance, which cancels badly for a small variance.
-            traces[k, a] = dot(inverse[i], information[i]) / (variance[k, a] + 1e-100)
-            for t in range(groups):
-                change[t, k] += roots[k, t, a] * solved
-            for other in range(k, count):
-                row = inverse[i, other * groups : (other + 1) * groups]
-                for t in range(groups):
-                    total = 0.0
-                    for b in range(groups):
-                        total += row[b] * roots[other, t, b]
-                    covariance[t, k, other] += roots[k, t, a] * total
-    for t in range(groups):
-        mirror(covariance[t])
-    return (explained - log_determinant) / 2, change, covariance, traces
-
-
-@_kernel
-def condition(
-    centre: np.ndarray,
-    variance: np.ndarray,
-    beta0: float,
-    beta1: float,
-    noise: np.ndarray,
-    values: np.ndarray,
-    starts: np.ndarray,
-    rows: np.ndarray,
-    modes: np.ndarray,
-) -> tuple[float, np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Condition the loadings on the observed `values`, whose noise has the variances `noise`.
-
-    Returns the log-density; the loadings' mean (G, K) and covariance (G, K, K); the gradient of
-    log |C| in `variance`; for each observation (4, n), its residual, its white precision, C⁻¹r and
-    the diagonal of C⁻¹; and the covariance times its patterns (K, n).
-    """
-    count, groups = variance.shape
-    n = len(values)
-    each = np.empty((4, n))
-    residual, precision, score, diagonal = each[0], each[1], each[2], each[3]
-    loadings = np.zeros((groups, count))
-    for k in range(count):
-        for t in range(groups):
-            loadings[t, k] = dot(modes[k, t], centre[k])
-    log_density = -n * np.log(2 * np.pi) / 2
-    for i in range(n):
-        residual[i] = values[i] - beta0 - beta1 * rows[count + 1, i]
-        precision[i] = 1 / (noise[i] + beta1**2 * rows[count, i])
-        log_density += np.log(precision[i]) / 2
-
-    gram, pull, weighted = np.zeros((groups, count, count)), np.zeros((groups, count)), np.empty(n)
-    for t in range(len(starts) - 1):
-        lo, hi, g = starts[t], starts[t + 1], min(t, groups - 1)
-        for k in range(count):
-            add(residual[lo:hi], rows[k, lo:hi], -beta1 * loadings[g, k])
-        for k in range(count):
-            own, white, product = rows[k, lo:hi], precision[lo:hi], weighted[lo:hi]
-            for i in range(len(own)):
-                product[i] = beta1 * own[i] * white[i]
-            pull[g, k] += dot(product, residual[lo:hi])
-            for other in range(k, count):
-                gram[g, k, other] += beta1 * dot(product, rows[other, lo:hi])
-    term, change, covariance, traces = _update_loadings(gram, pull, modes, variance)
-
-    spread = np.zeros((count, n))
-    for i in range(n):
-        log_density -= precision[i] * residual[i] ** 2 / 2
-        score[i], diagonal[i] = residual[i], 0.0
-    for t in range(len(starts) - 1):
-        lo, hi, g = starts[t], starts[t + 1], min(t, groups - 1)
-        for k in range(count):
-            add(score[lo:hi], rows[k, lo:hi], -beta1 * change[g, k])
-            for other in range(count):
-                add(spread[k, lo:hi], rows[other, lo:hi], covariance[g, k, other])
-    for k in range(count):
-        for i in range(n):
-            diagonal[i] += spread[k, i] * rows[k, i]
-        for t in range(groups):
-            loadings[t, k] += change[t, k]
-    for i in range(n):
-        score[i] *= precision[i]
-        diagonal[i] = precision[i] - (beta1 * precision[i]) ** 2 * diagonal[i]
-    return log_density + term, loadings, covariance, traces, each, spread
 
 
 @_kernel
@@ -242,42 +117,39 @@ def log_density_and_gradients(
     modes: np.ndarray,
 ) -> tuple[float, np.ndarray, np.ndarray, np.ndarray, float, float, float]:
     """The noise's variance is ``noise_parts[0] + noise_sd² · noise_parts[1]``."""
-    count, groups = variance.shape
-    n = len(values)
-    noise = noise_parts[0].copy()
-    add(noise, noise_parts[1], noise_sd**2)
+    n, count = len(values), len(centre)
     rows, sources = read_maps(coefficients, starts, points, basis, x, y, maps, mean)
-    log_density, loadings, _, traces, each, spread = condition(
-        centre, variance, beta0, beta1, noise, values, starts, rows, modes
-    )
-    by_centre, by_variance = np.zeros(centre.shape), np.zeros(centre.shape)
-    if not np.isfinite(log_density):
-        return -np.inf, by_centre, by_variance, np.zeros(coefficients.shape), 0.0, 0.0, 0.0
-
-    precision, score, diagonal = each[1], each[2], each[3]
-    by_rows, by_noise = np.empty(rows.shape), np.empty(n)
+    missed, level = rows[count], rows[count + 1]
+    residual, white = np.empty(n), np.empty(n)
     for i in range(n):
-        by_noise[i] = (score[i] ** 2 - diagonal[i]) / 2
-        by_rows[count, i] = beta1**2 * by_noise[i]
-        by_rows[count + 1, i] = beta1 * score[i]
-    by_beta1 = dot(score, rows[count + 1]) + 2 * beta1 * dot(by_noise, rows[count])
+        residual[i] = values[i] - beta0 - beta1 * level[i]
+        white[i] = noise_parts[0, i] + noise_sd**2 * noise_parts[1, i] + beta1**2 * missed[i]
+    groups = np.empty((len(mean), 4), np.int64)
     for t in range(len(mean)):
-        lo, hi, g = starts[t], starts[t + 1], min(t, groups - 1)
-        own_score, own_precision = score[lo:hi], precision[lo:hi]
-        for k in range(count):
-            by, own_spread = by_rows[k, lo:hi], spread[k, lo:hi]
-            for i in range(len(by)):
-                by[i] = own_score[i] * loadings[g, k] - beta1 * own_precision[i] * own_spread[i]
-            by_beta1 += dot(by, rows[k, lo:hi])
-            for i in range(len(by)):
-                by[i] *= beta1
-            add(by_centre[k], modes[k, g], beta1 * dot(own_score, rows[k, lo:hi]))
-    for k in range(count):
-        for a in range(groups):
-            by_variance[k, a] = (by_centre[k, a] ** 2 - traces[k, a]) / 2
-    by_coefficients = _pull_to_warp(by_rows, sources, starts, basis, x, y, maps, mean)
-    by_noise_sd = 2 * noise_sd * dot(by_noise, noise_parts[1])
-    return log_density, by_centre, by_variance, by_coefficients, score.sum(), by_beta1, by_noise_sd
+        groups[t, 0], groups[t, 1] = min(t, centre.shape[1] - 1), count
+        groups[t, 2], groups[t, 3] = starts[t], starts[t + 1]
+    # β₁ scales the few loadings, rather than the many rows.
+    moments = beta1 * centre, beta1**2 * variance
+    by_rows = rows  # Each is replaced by its gradient, once it has been used.
+    given = woodbury(residual, *moments, white, modes, rows, groups, by_rows)
+    if given.log_density == -np.inf:
+        nothing = np.zeros(centre.shape)
+        return -np.inf, nothing, nothing.copy(), np.zeros(coefficients.shape), 0.0, 0.0, 0.0
+
+    score, by_noise = given.score, given.by_noise
+    through_mean = dot(score, level) + dot(given.by_mean.ravel(), centre.ravel())
+    through_variance = dot(by_noise, missed) + dot(given.by_variance.ravel(), variance.ravel())
+    for i in range(n):
+        by_rows[count, i], by_rows[count + 1, i] = beta1**2 * by_noise[i], beta1 * score[i]
+    return (
+        given.log_density,
+        beta1 * given.by_mean,
+        beta1**2 * given.by_variance,
+        _pull_to_warp(by_rows, sources, starts, basis, x, y, maps, mean),
+        score.sum(),
+        through_mean + 2 * beta1 * through_variance,
+        2 * noise_sd * dot(by_noise, noise_parts[1]),
+    )
 
 
 class WarpedNormal(DensityOp):
@@ -285,3 +157,28 @@ class WarpedNormal(DensityOp):
 
     kernel = staticmethod(log_density_and_gradients)
     differentiable = 6
+
+
+def condition(
+    centre: np.ndarray,
+    variance: np.ndarray,
+    beta0: float,
+    beta1: float,
+    noise: np.ndarray,
+    values: np.ndarray,
+    starts: np.ndarray,
+    rows: np.ndarray,
+    modes: np.ndarray,
+) -> tuple[None, np.ndarray, np.ndarray, None, tuple[np.ndarray, ...], None]:
+    """Condition the loadings on the observed `values`, whose noise has the variances `noise`.
+
+    Gives the loadings' mean (G, K) and covariance (G, K, K); and for each observation its residual,
+    its white precision, C⁻¹r and the diagonal of C⁻¹.
+    """
+    step = np.repeat(np.arange(len(starts) - 1), np.diff(starts)).clip(max=centre.shape[1] - 1)
+    centred, white = values - beta0 - beta1 * rows[-1], noise + beta1**2 * rows[-2]
+    patterns = beta1 * rows[:-2].T
+    normal = LowRankNormal(centred, centre, variance, white, modes, patterns, step, 0.0 * step)
+    residual = centred - (patterns * np.einsum("kta,ka->tk", modes, centre)[step]).sum(axis=1)
+    each = residual, 1 / white, normal.score(), normal.precision_diagonal()
+    return None, *normal.loadings_by_time(), None, each, None
