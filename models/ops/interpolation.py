@@ -1,21 +1,28 @@
 """Bilinear interpolation in PyTensor, differentiable in the field and in the positions."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import pytensor.tensor as pt
+from numba.core.dispatcher import Dispatcher
+from numpy.typing import ArrayLike
 from pytensor.gradient import DisconnectedType, disconnected_type, grad_not_implemented
 from pytensor.graph import Apply, Op
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
-from pytensor.tensor import TensorVariable
+from pytensor.tensor import TensorLike, TensorVariable
 
 from .bilinear import interpolate, spread
 from .density import source_fingerprint
 
 
 def bilinear(
-    field: Any, x: Any, y: Any, points: Any, *, outside: Any = 0.0, layer: Any = None
+    field: TensorLike,
+    x: ArrayLike,
+    y: ArrayLike,
+    points: TensorLike,
+    *,
+    outside: TensorLike | str = 0.0,
+    layer: TensorLike | None = None,
 ) -> TensorVariable:
     """Interpolate a gridded field, with gradients for `field`, `points` and `outside`.
 
@@ -64,7 +71,7 @@ def bilinear(
     return pt.switch(pt.isnan(points[:, 0] + points[:, 1]), np.nan, values)
 
 
-def _axis(coordinates: Any, name: str, length: int | None) -> np.ndarray:
+def _axis(coordinates: ArrayLike, name: str, length: int | None) -> np.ndarray:
     axis = np.array(coordinates, float)
     if axis.ndim != 1 or len(axis) < 2 or length not in (None, len(axis)):
         raise ValueError(f"{name} has shape {axis.shape}. Give {length or 'two or more'} values.")
@@ -80,22 +87,31 @@ class Interpolate(Op):
     __props__ = ()
     default_output = 0
 
-    def make_node(self, *inputs: Any) -> Apply:
+    def make_node(self, *inputs: TensorLike) -> Apply:
         return Apply(self, [pt.as_tensor(x) for x in inputs], [pt.dvector(), pt.dmatrix()])
 
-    def perform(self, node: Apply, inputs: Sequence[np.ndarray], storage: list[list[Any]]) -> None:
+    def perform(
+        self, node: Apply, inputs: Sequence[np.ndarray], storage: Sequence[list[np.ndarray | None]]
+    ) -> None:
         storage[0][0], storage[1][0] = interpolate(
             *(np.require(x, None, ["C", "W"]) for x in inputs)
         )
 
-    def infer_shape(self, *context: Any) -> list[Any]:
+    def infer_shape(
+        self, *context: Sequence[tuple[TensorVariable, ...]]
+    ) -> list[tuple[TensorVariable, ...]]:
         points = context[-1][3]
         return [points[:1], points]
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
         return [[index in (0, 3)] * 2 for index in range(5)]
 
-    def pullback(self, inputs: Sequence, outputs: Sequence, cotangents: Sequence) -> list:
+    def pullback(
+        self,
+        inputs: Sequence[TensorVariable],
+        outputs: Sequence[TensorVariable],
+        cotangents: Sequence[TensorVariable],
+    ) -> list[TensorVariable]:
         fields, *where = inputs
         if isinstance(cotangents[1].type, DisconnectedType):
             by_fields = Spread()(cotangents[0], fields.shape[0], *where)
@@ -113,28 +129,32 @@ class Spread(Op):
 
     __props__ = ()
 
-    def make_node(self, *inputs: Any) -> Apply:
+    def make_node(self, *inputs: TensorLike) -> Apply:
         return Apply(self, [pt.as_tensor(x) for x in inputs], [pt.dtensor3()])
 
-    def perform(self, node: Apply, inputs: Sequence[np.ndarray], storage: list[list[Any]]) -> None:
+    def perform(
+        self, node: Apply, inputs: Sequence[np.ndarray], storage: Sequence[list[np.ndarray | None]]
+    ) -> None:
         storage[0][0] = spread(
             *(np.require(x, None, ["C", "W"]) if x.ndim else int(x) for x in inputs)
         )
 
 
+# Not `density.compile_kernel`, which would copy a whole field that is only a view, as for an axis
+# that descends.
 @register_funcify_and_cache_key(Interpolate)
-def _compile_interpolate(op: Interpolate, node: Apply, **_: Any) -> tuple[Callable, str]:
+def _compile_interpolate(op: Interpolate, node: Apply, **_: object) -> tuple[Dispatcher, str]:
     @numba_njit
-    def call(fields: Any, x: Any, y: Any, points: Any, layer: Any) -> Any:
-        return interpolate(fields, x, y, points, layer)
+    def call(*inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return interpolate(*inputs)
 
     return call, f"interpolate{source_fingerprint(interpolate)}"
 
 
 @register_funcify_and_cache_key(Spread)
-def _compile_spread(op: Spread, node: Apply, **_: Any) -> tuple[Callable, str]:
+def _compile_spread(op: Spread, node: Apply, **_: object) -> tuple[Dispatcher, str]:
     @numba_njit
-    def call(values: Any, count: Any, x: Any, y: Any, points: Any, layer: Any) -> Any:
-        return spread(values, count.item(), x, y, points, layer)
+    def call(values: np.ndarray, count: np.ndarray, *where: np.ndarray) -> np.ndarray:
+        return spread(values, count.item(), *where)
 
     return call, f"spread{source_fingerprint(spread)}"

@@ -5,7 +5,6 @@ whitening matrix, and the variance and its gradient share one pass over it.
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pytensor
@@ -15,6 +14,7 @@ from pytensor.gradient import DisconnectedType, disconnected_type
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 from pytensor.link.numba.dispatch.basic import register_funcify_and_cache_key
+from pytensor.tensor import TensorLike, TensorVariable
 
 from .density import compile_kernel
 from .separable_matern import decayed, matern_factor
@@ -154,11 +154,13 @@ class Kriging(Op):
     __props__ = ()
     kernel = staticmethod(krige)
 
-    def make_node(self, *inputs: Any) -> Apply:
+    def make_node(self, *inputs: TensorLike) -> Apply:
         tensors = [pt.as_tensor_variable(value) for value in inputs]
         return Apply(self, tensors, [pt.dtensor3(), pt.dtensor4()])
 
-    def perform(self, node: Apply, inputs: Sequence[np.ndarray], outputs: Sequence[list]) -> None:
+    def perform(
+        self, node: Apply, inputs: Sequence[np.ndarray], outputs: Sequence[list[np.ndarray | None]]
+    ) -> None:
         outputs[0][0], outputs[1][0] = krige(
             *(np.require(x, requirements=["C", "W"]) for x in inputs)
         )
@@ -166,7 +168,12 @@ class Kriging(Op):
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
         return [[index == 0] * 2 for index in range(len(node.inputs))]
 
-    def pullback(self, inputs: Sequence, outputs: Sequence, cotangents: Sequence) -> list:
+    def pullback(
+        self,
+        inputs: Sequence[TensorVariable],
+        outputs: Sequence[TensorVariable],
+        cotangents: Sequence[TensorVariable],
+    ) -> list[TensorVariable]:
         if not isinstance(cotangents[1].type, DisconnectedType):
             raise NotImplementedError("An emulator has first derivatives only.")
         gradient = (cotangents[0][..., None] * outputs[1]).sum(axis=(0, 1, 2))
@@ -176,12 +183,14 @@ class Kriging(Op):
 register_funcify_and_cache_key(Kriging)(compile_kernel)
 
 
-def kriging(x: pt.TensorVariable, arrays: Sequence[np.ndarray]) -> tuple[Any, Any]:
+def kriging(
+    x: TensorVariable, arrays: Sequence[np.ndarray]
+) -> tuple[TensorVariable, TensorVariable]:
     """Symbolic mean and variance (k, T) at ``x``; ``arrays`` are `krige`'s other arguments."""
     moments = Kriging()(x, *map(as_data, arrays))[0]
     return moments[0], moments[1]
 
 
-def as_data(array: np.ndarray) -> Any:
+def as_data(array: np.ndarray) -> TensorVariable:
     """An array for a graph, of open shape, so that the compiled code serves other runs too."""
     return pytensor.shared(array, borrow=True)

@@ -66,7 +66,7 @@ def woodbury(
         sd[p] = np.sqrt(variance[e, j] + 1e-100)  # so that a variance of 0 has a gradient
         for t in range(times):
             root[p // times, t, j] = modes[e, t, j] * sd[p]
-    total, scale = n * np.log(2 * np.pi), np.empty(n)
+    total, scale = n * np.log(2 * np.pi), np.empty(n)  # −2·log-density, and 1/√D
     for i in range(n):
         scale[i] = 1 / np.sqrt(noise[i])
     for i in range(0, n, 4):  # A logarithm is slow. Four fit in one, for variances within 1e±150.
@@ -81,6 +81,7 @@ def woodbury(
         inner[p, p] += 1.0
     total += lapack.cholesky(inner)
 
+    # Take the loadings' prior mean from the values, and then the change that the values ask for.
     residual, score, loadings = values.copy(), np.empty(n), np.zeros((times, k))
     pull = _shift(loadings, residual, score, mean, scale, modes, columns, groups)
     white, change = np.empty(len(sd)), np.zeros((k, times))
@@ -106,6 +107,7 @@ def woodbury(
             explained = dot(inner[p], information[p])
         by_variance[e, j] = (by_mean[e, j] ** 2 - explained / sd[p] ** 2) / 2
 
+    # The other gradients need only the loadings' covariance within each group.
     covariance, by_noise = _covariance(root, inner), np.zeros(n)
     for g, block in enumerate(blocks):
         t, width, lo, hi = groups[g]
@@ -114,13 +116,10 @@ def woodbury(
             _add_product(by_noise[lo:hi], spread[c], block[c], 1.0)
         if by_columns is not None:
             for e in range(width):
-                target, own_score, x = (
-                    by_columns[e, lo:hi],
-                    score[lo:hi],
-                    loadings[t + e // k, e % k],
-                )
+                target, own_score = by_columns[e, lo:hi], score[lo:hi]
+                loading = loadings[t + e // k, e % k]
                 for i in range(hi - lo):
-                    target[i] = x * own_score[i]
+                    target[i] = loading * own_score[i]
             for c in range(len(block)):
                 e = c // count * k + uncertain[c % count]
                 _add_product(by_columns[e, lo:hi], spread[c], scale[lo:hi], -1.0)
@@ -259,8 +258,11 @@ def _add_product(target: np.ndarray, a: np.ndarray, b: np.ndarray, factor: float
 def _group(step: np.ndarray, fraction: np.ndarray, k: int, times: int) -> tuple[np.ndarray, ...]:
     """The order that sorts the observations into `woodbury`'s groups, and those groups."""
     cursor = np.zeros(2 * times, np.int64)  # for each time, and then for the gap after it
+    half_steps = np.empty(len(step), np.int64)
     for i in range(len(step)):
-        cursor[2 * step[i] + (fraction[i] > 0)] += 1
+        # Rounding can put an observation just beyond the last time.
+        half_steps[i] = min(2 * step[i] + (fraction[i] > 0), 2 * times - 2)
+        cursor[half_steps[i]] += 1
     groups, count, lo = np.empty((2 * times, 4), np.int64), 0, 0
     for g in range(2 * times):
         if cursor[g]:
@@ -269,8 +271,7 @@ def _group(step: np.ndarray, fraction: np.ndarray, k: int, times: int) -> tuple[
                 groups[count, column] = entry
             cursor[g], lo, count = lo, hi, count + 1
     order = np.empty(len(step), np.int64)
-    for i in range(len(step)):
-        g = 2 * step[i] + (fraction[i] > 0)
+    for i, g in enumerate(half_steps):
         order[cursor[g]] = i
         cursor[g] += 1
     return order, groups[:count]
@@ -299,7 +300,7 @@ def _condition(
             for e in range(width - k):
                 columns[k + e, m] = later * row[e]
     given = woodbury(values[order], mean, variance, noise[order], modes, columns, groups, None)
-    for each in (given.score, given.by_noise):
+    for each in (given.score, given.by_noise):  # back in the caller's order
         for m, entry in enumerate(each.copy()):
             each[order[m]] = entry
     return given
@@ -382,7 +383,7 @@ class LowRankNormal:
             own = step == t
             rows = self._rows[index[own]]
             result[own] = (1 - later[own]) * rows @ loadings[:, t]
-            if later[own].any():
+            if later[own].any() and t + 1 < loadings.shape[1]:
                 result[own] += later[own] * rows @ loadings[:, t + 1]
         return result
 

@@ -1,10 +1,13 @@
+from functools import partial
+
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import linalg, stats
 
-from terracal.ops.reduced_normal import reduced_normal
+from terracal.core.normal import DenseNormal
+from terracal.ops.reduced_normal import LowRankNormal, reduced_normal, woodbury
 
 
 def problem(seed, n=17, k=3, times=4):
@@ -16,10 +19,13 @@ def problem(seed, n=17, k=3, times=4):
     return [rng.normal(size=n), *moments, modes, rng.normal(size=(n, k)), step, fraction]
 
 
-def dense(values, mean, variance, noise, modes, rows, step, fraction):
-    times = mean.shape[1]
+def from_loadings(rows, step, fraction, times):
     in_time = np.maximum(1 - abs(np.arange(times) - (step + fraction)[:, None]), 0)
-    basis = (rows[:, :, None] * in_time[:, None]).reshape(len(rows), -1) @ linalg.block_diag(*modes)
+    return (rows[:, :, None] * in_time[:, None]).reshape(len(rows), -1)
+
+
+def dense(values, mean, variance, noise, modes, rows, step, fraction):
+    basis = from_loadings(rows, step, fraction, mean.shape[1]) @ linalg.block_diag(*modes)
     covariance = np.diag(noise) + (basis * variance.ravel()) @ basis.T
     return stats.multivariate_normal.logpdf(values, basis @ mean.ravel(), covariance)
 
@@ -59,3 +65,58 @@ def test_an_impossible_variance_gives_minus_infinity(which, bad):
     value, *gradients = reduced_normal(*arguments)
     assert value == -np.inf
     assert all(np.isfinite(gradient).all() for gradient in gradients)
+
+
+def test_rounding_beyond_the_last_time_changes_nothing():
+    *others, step, fraction = problem(6)
+    assert (step == 3).any()
+    exact, beyond = ((*others, step, fraction + error * (step == 3)) for error in (0, 1e-15))
+    assert reduced_normal(*beyond)[0] == pytest.approx(dense(*exact), abs=1e-10)
+    np.testing.assert_allclose(LowRankNormal(*beyond).whitened(), LowRankNormal(*exact).whitened())
+
+
+@pytest.mark.parametrize("unit", [1e-30, 1e30])
+def test_units_only_shift_the_log_density(unit):
+    arguments = problem(3)
+    powers = zip(arguments, (1, 1, 2, 2), strict=False)
+    scaled = reduced_normal(*(x * unit**power for x, power in powers), *arguments[4:])[0]
+    assert scaled + len(arguments[0]) * np.log(unit) == pytest.approx(dense(*arguments), abs=1e-9)
+
+
+@pytest.mark.parametrize("certain", [[], [1]])
+def test_the_gradient_in_the_columns_matches_differences(certain):
+    moments = problem(4)[:5]
+    moments[2][certain] = 0.0
+    columns, gradient = np.random.default_rng(4).normal(size=(6, 17)), np.zeros((6, 17))
+    groups = np.array([[0, 3, 0, 4], [0, 6, 4, 9], [1, 6, 9, 12], [2, 3, 12, 12], [3, 3, 12, 17]])
+    woodbury(*moments, columns, groups, gradient)
+    for index, step in zip(np.ndindex(6, 17), 1e-6 * np.eye(6 * 17), strict=True):
+        up, down = (
+            woodbury(*moments, columns + sign * step.reshape(6, 17), groups, None).log_density
+            for sign in (1, -1)
+        )
+        assert gradient[index] == pytest.approx((up - down) / 2e-6, abs=1e-6)
+
+
+@pytest.mark.parametrize("times", [1, 4])
+@pytest.mark.parametrize("certain", [[], [0], [0, 1, 2]])
+def test_the_numpy_form_equals_the_dense_normal(times, certain):
+    values, mean, variance, noise, modes, *where = arguments = problem(5, times=times)
+    variance[certain] = variance[2, 0] = 0.0
+    normal, close = LowRankNormal(*arguments), partial(np.testing.assert_allclose, atol=1e-10)
+    matrix, modes = from_loadings(*where, times), linalg.block_diag(*modes)
+    centre, prior = modes @ mean.ravel(), modes * variance.ravel() @ modes.T
+    residual, covariance = values - matrix @ centre, np.diag(noise) + matrix @ prior @ matrix.T
+    plain, index = DenseNormal(residual, covariance), np.array([9, 2, 3, 16])
+    close(normal.score(), plain.score())
+    close(normal.precision_diagonal(), plain.precision_diagonal())
+    close(normal.precision_block(index), plain.precision_block(index))
+    root = linalg.sqrtm(covariance / np.sqrt(np.outer(noise, noise)))
+    close(root @ normal.whitened(), residual / np.sqrt(noise))
+
+    gain = prior @ matrix.T @ np.linalg.inv(covariance)
+    expected, spread = centre + gain @ residual, prior - gain @ matrix @ prior
+    close(normal.updated_loadings()[0], expected)
+    close(normal.updated_loadings()[1], spread)
+    close(normal.loadings_by_time()[0], expected.reshape(3, times).T)
+    close(normal.loadings_by_time()[1], [spread[t::times, t::times] for t in range(times)])

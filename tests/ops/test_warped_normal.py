@@ -59,8 +59,10 @@ def test_matches_a_dense_normal(time_in_patterns):
 
 
 @pytest.mark.parametrize("time_in_patterns", [False, True])
-def test_gradients_match_finite_differences(time_in_patterns):
+@pytest.mark.parametrize("beta1", [1.4, 0.0, -0.6])
+def test_gradients_match_finite_differences(time_in_patterns, beta1):
     state, data = example(time_in_patterns)
+    state[4] = beta1
     _, *gradients = log_density_and_gradients(*state, *data)
 
     def moved(which, index, step):
