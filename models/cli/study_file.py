@@ -25,7 +25,7 @@ from pymc.logprob.utils import ParameterValueError
 
 from ..core.model import CalibrationModel
 from ..core.parallel import Executor
-from ..core.schema import Keys, Number, Table, arguments_of, dotted, explain
+from ..core.schema import Keys, Number, Problems, Table, arguments_of, dotted, explain
 from ..deformation import study as deformation
 from ..gia import study as gia
 from ..inference.fit import check_options, fit
@@ -70,9 +70,6 @@ _NUMBERS = Number | list[Number]
 _FIT = arguments_of(fit, without=["progressbar", "executor", "checkpoint"])
 _COUNTS = ("draws", "tune", "chains", "starts", "seed")
 _LARGEST_FILE = 1_000_000
-
-# Every mistake so far and its place, so that one run shows them all.
-type Problems = list[tuple[Keys, str]]
 
 
 class CommonTables(Table):
@@ -129,15 +126,12 @@ def read_study(path: Path) -> Study:
         tables = schema.model_validate(written, context=path.parent)
     except ValidationError as error:
         problems += explain(error, schema)
-    # From the text, so that these are checked even if a table is wrong.
-    priors, options = (
-        written[key] if isinstance(written.get(key), dict) else {} for key in ("priors", "fit")
-    )
-    own = {name: read_prior(prior, ("priors", name), problems) for name, prior in priors.items()}
+    # From the parsed text, so that one run shows these mistakes too if a table is wrong.
+    parsed = {key: table for key, table in written.items() if isinstance(table, dict)}
+    own = {k: read_prior(v, ("priors", k), problems) for k, v in parsed.get("priors", {}).items()}
+    counts = {k: v for k, v in parsed.get("fit", {}).items() if k in _COUNTS and type(v) is int}
     try:
-        check_options(
-            "nuts", **{k: v for k, v in options.items() if k in _COUNTS and type(v) is int}
-        )
+        check_options("nuts", **counts)
     except ValueError as error:
         problems.append((("fit",), str(error)))
     if problems:
@@ -205,7 +199,7 @@ def _distribution(arguments: dict[str, object], where: Keys, problems: Problems)
     )
 
 
-def _is_valid(value: object, annotation: object, where: Keys, problems: Problems) -> bool:
+def _is_valid(value: object, annotation: Any, where: Keys, problems: Problems) -> bool:
     try:
         TypeAdapter(annotation).validate_python(value)
     except ValidationError as error:

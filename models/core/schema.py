@@ -9,21 +9,12 @@ import json
 import math
 import os
 import re
+import typing
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from types import GenericAlias, UnionType
-from typing import (
-    Annotated,
-    Any,
-    Literal,
-    TypeAliasType,
-    TypeGuard,
-    Union,
-    get_args,
-    get_origin,
-    get_type_hints,
-)
+from typing import Annotated, Any, Literal, TypeAliasType, TypeGuard, Union, get_args, get_origin
 
 import pydantic
 from numpy.typing import ArrayLike
@@ -33,6 +24,8 @@ from ..priors.parameters import unknown_name
 
 # The way to a value: keys, and places in lists.
 type Keys = tuple[str | int, ...]
+# Where each mistake is, and what to do about it.
+type Problems = list[tuple[Keys, str]]
 
 
 def _as_written(number: float, check: pydantic.ValidatorFunctionWrapHandler) -> float:
@@ -63,8 +56,10 @@ _WORDS: dict[object, str] = {
 }
 
 
-class Table(pydantic.BaseModel, strict=True, extra="forbid", frozen=True):
+class Table(pydantic.BaseModel):
     """A table with known keys. A file's name alone may stand for one that has a ``path``."""
+
+    model_config = pydantic.ConfigDict(strict=True, extra="forbid", frozen=True)
 
     @pydantic.model_validator(mode="before")
     @classmethod
@@ -96,7 +91,7 @@ def arguments_of(
     function: Callable[..., object], *, without: Collection[str] = (), **types: object
 ) -> CheckedAs:
     """A function's ``path`` and keyword-only arguments. `types` replace annotations or add keys."""
-    hints = get_type_hints(function) | types
+    hints = typing.get_type_hints(function) | types
     fields: dict[str, Any] = {
         name: (_union(hints[name]), ... if each.default is each.empty else None)
         for name, each in inspect.signature(function).parameters.items()
@@ -117,7 +112,7 @@ def _members(annotation: object) -> list[object]:
     if origin is Annotated:
         return _members(inner[1].annotation if isinstance(inner[1], CheckedAs) else inner[0])
     if origin in (Union, UnionType):
-        if os.PathLike in map(get_origin, inner):
+        if any(get_origin(each) is os.PathLike for each in inner):
             return [_File]
         return list(dict.fromkeys(member for each in inner for member in _members(each)))
     if origin in (list, Sequence, tuple) and _members(inner[0]):
@@ -128,6 +123,8 @@ def _members(annotation: object) -> list[object]:
         return [annotation]
     if isinstance(annotation, TypeAliasType) and annotation is not ArrayLike:
         return _members(annotation.__value__)
+    if annotation is Any:
+        return [object]
     return [Number] if annotation is float else []
 
 
@@ -135,8 +132,8 @@ def _is_table(annotation: object) -> TypeGuard[type[Table]]:
     return isinstance(annotation, type) and issubclass(annotation, Table)
 
 
-def explain(error: pydantic.ValidationError, annotation: object) -> list[tuple[Keys, str]]:
-    """Where each mistake is, and what to do about it. Unknown keys come first."""
+def explain(error: pydantic.ValidationError, annotation: object) -> Problems:
+    """The mistakes in a value that was checked against `annotation`, unknown keys first."""
     unknown, missing, refused, mistyped = [], [], [], []
     for each in error.errors():
         if each["type"] in ("extra_forbidden", "missing"):

@@ -9,6 +9,7 @@ import pytest
 import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
+from numpy.typing import ArrayLike
 from pydantic import ValidationError
 
 import terracal as tc
@@ -16,7 +17,8 @@ from terracal.cli.main import MODELS
 from terracal.cli.study_file import DISTRIBUTIONS, STUDIES, read_prior, read_study
 from terracal.core.likelihood import observed_values
 from terracal.core.model import internals
-from terracal.core.schema import explain
+from terracal.core.schema import arguments_of, explain
+from terracal.core.types import Columns
 from terracal.deformation.simulation import simulated_storm
 from terracal.gia import simulation as gia
 from terracal.multi_fidelity import simulation as multi_fidelity
@@ -153,6 +155,16 @@ def test_each_distribution_is_pymcs(name):
         both = prior, getattr(pm, name).dist(**arguments)
         found, expected = (pm.logp(each, 0.35).eval(mode=INTERPRETED) for each in both)
         assert found == pytest.approx(expected, rel=1e-6)
+
+
+def test_a_key_takes_what_toml_can_hold_of_its_annotation():
+    def reader(*, sd: float | ArrayLike | Columns | None = None, seed: int = 0): ...
+
+    table = arguments_of(reader).annotation
+    assert repr(table(sd=1).given()) == "{'sd': 1}"
+    with pytest.raises(ValidationError) as caught:
+        table(sd="1")
+    assert explain(caught.value, table) == [(("sd",), 'Expected a number, not "1".')]
 
 
 def tables_with(keys):
