@@ -5,8 +5,8 @@ With Sₗ = Σₗ⁻¹, P = Σ Sₗ and ȳ = P⁻¹ Σ Sₗrₗ, only the Σₗ,
 numerically singular, is never inverted. The shared process has the posterior mean δ = K·M⁻¹ȳ and
 covariance Z = P⁻¹ − P⁻¹M⁻¹P⁻¹, and source l's block of the joint precision is Sₗ − SₗZSₗ.
 
-An *anchor* conditions the shared process on observing zero at every point, with the variance v.
-It enters as one more source, and the density of those zeros, N(0; K + vI), is divided out.
+S-GaSP conditions the shared process on a pseudo-observation of zero at every point, whose variance
+v is ``pseudo_noise``. They enter as one more source, and their density N(0; K + vI) is divided out.
 
 A source may skip or repeat points: ``index`` gives each observation's point.
 """
@@ -14,9 +14,9 @@ A source may skip or repeat points: ``index`` gives each observation's point.
 import numpy as np
 from numba import njit
 
-from .correlation import covariance_gradient, fill_covariance
-from .density import DensityOp
+from .density import DensityOp, Results
 from .linalg import lapack
+from .linalg.covariance import covariance_gradient, fill_covariance
 
 _kernel = njit(cache=True, nogil=True, error_model="numpy")
 
@@ -71,20 +71,20 @@ def _remove_shared(
 @_kernel
 def _condition_shared(
     pooled: np.ndarray, information: np.ndarray, variance: float, inverse_range: np.ndarray,
-    anchor: float, points: np.ndarray, shape: np.ndarray, matrices: np.ndarray,
+    pseudo_noise: float, points: np.ndarray, shape: np.ndarray, matrices: np.ndarray,
     range_gradient: np.ndarray,
 ) -> tuple[float, np.ndarray, float, float]:  # fmt: skip
     """Replace P, in ``pooled``, by Z.
 
     Returns the shared process's part of −2·log-density, its mean δ, and the derivatives for its
-    variance and for the anchor's.
+    variance and for v.
     """
-    n = len(pooled)
+    n, v = len(pooled), pseudo_noise
     marginal, prior, work = matrices[0], matrices[1], matrices[2]
     fill_covariance(points, variance, inverse_range, shape, prior)
-    if anchor:
+    if v:
         for i in range(n):
-            pooled[i, i] += 1 / anchor
+            pooled[i, i] += 1 / v
     deviance = lapack.invert(pooled)
     lapack.mirror(pooled)
     for i in range(n):
@@ -104,38 +104,38 @@ def _condition_shared(
     lapack.add_gram(pooled, work, -1.0)
     deviance += lapack.dot(score, mean)
 
-    anchor_gradient = 0.0
-    if anchor:
+    d_pseudo_noise = 0.0
+    if v:
         for i in range(n):
-            prior[i, i] += anchor
-        deviance += n * np.log(anchor) - lapack.invert(prior) + lapack.dot(mean, mean) / anchor
+            prior[i, i] += v
+        deviance += n * np.log(v) - lapack.invert(prior) + lapack.dot(mean, mean) / v
         for i in range(n):
             lapack.add(marginal[i, i:], prior[i, i:], -1.0)
-            anchor_gradient += ((mean[i] ** 2 + pooled[i, i]) / anchor - 1) / anchor + prior[i, i]
+            d_pseudo_noise += ((mean[i] ** 2 + pooled[i, i]) / v - 1) / v + prior[i, i]
     variance_gradient = covariance_gradient(
         points, variance, inverse_range, shape, score, marginal, range_gradient
     )
-    return deviance, mean, variance_gradient, anchor_gradient / 2
+    return deviance, mean, variance_gradient, d_pseudo_noise / 2
 
 
 @_kernel
 def block_normal(
     residual: np.ndarray, noise: np.ndarray, own_variance: np.ndarray,
     own_inverse_range: np.ndarray, shared_variance: float, shared_inverse_range: np.ndarray,
-    anchor: float, points: np.ndarray, index: np.ndarray, starts: np.ndarray,
+    pseudo_noise: float, points: np.ndarray, index: np.ndarray, starts: np.ndarray,
     own_shape: np.ndarray, shared_shape: np.ndarray,
-) -> tuple:  # fmt: skip
+) -> Results:  # fmt: skip
     """The log-density, and its gradient for the first seven arguments.
 
     ``residual``, ``noise`` (variances) and ``index`` are (N,), source after source, and source l
     begins at ``starts[l]``. ``points`` is (p, n). A process whose ``shape`` is empty is absent,
-    and so is an ``anchor`` of zero.
+    and so are the pseudo-observations if ``pseudo_noise`` is zero.
     """
     k, n = len(starts) - 1, points.shape[1]
     has_own, has_shared = len(own_shape) > 0, len(shared_shape) > 0
     score, d_noise = np.zeros(len(residual)), np.zeros(len(residual))
     d_own_variance, d_own_range = np.zeros(k), np.zeros(own_inverse_range.shape)
-    d_shared_range, d_shared_variance, d_anchor = np.zeros(len(points)), 0.0, 0.0
+    d_shared_range, d_shared_variance, d_pseudo_noise = np.zeros(len(points)), 0.0, 0.0
     failure = (-np.inf, score, d_noise, d_own_variance, d_own_range, 0.0, d_shared_range, 0.0)
 
     # One allocation, which the allocator keeps between calls: fresh pages cost a tenth of the time.
@@ -179,8 +179,8 @@ def block_normal(
 
     position, rank = np.zeros(n, np.int64), n
     if has_shared:
-        part, mean, d_shared_variance, d_anchor = _condition_shared(
-            pooled, information, shared_variance, shared_inverse_range, anchor, points,
+        part, mean, d_shared_variance, d_pseudo_noise = _condition_shared(
+            pooled, information, shared_variance, shared_inverse_range, pseudo_noise, points,
             shared_shape, matrices[1:], d_shared_range,
         )  # fmt: skip
         deviance += part
@@ -219,7 +219,7 @@ def block_normal(
         score[i] = -score[i]
     return (
         -deviance / 2, score, d_noise, d_own_variance, d_own_range,
-        d_shared_variance, d_shared_range, d_anchor,
+        d_shared_variance, d_shared_range, d_pseudo_noise,
     )  # fmt: skip
 
 

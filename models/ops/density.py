@@ -5,16 +5,26 @@ import inspect
 from collections.abc import Callable, Sequence
 from functools import cache
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import ClassVar
 
-import numba
 import numpy as np
 import pytensor.tensor as pt
-from numba.extending import intrinsic, is_jitted
+from llvmlite import ir
+from numba import types
+from numba.core.base import BaseContext
+from numba.core.dispatcher import Dispatcher
+from numba.core.typing import Context, Signature
+from numba.extending import intrinsic
 from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph import Apply, Op
 from pytensor.link.numba.cache import compile_numba_function_src
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
+from pytensor.tensor import TensorLike, TensorVariable
+
+# A log-density, then its gradients.
+type Results = tuple[float | np.ndarray, ...]
+# Where an op's ``perform`` leaves its outputs: a cell for each.
+type Cells = Sequence[list[np.ndarray | None]]
 
 
 class DensityOp(Op):
@@ -32,10 +42,10 @@ class DensityOp(Op):
 
     __props__ = ()
     default_output = 0
-    kernel: ClassVar[Any]
+    kernel: ClassVar[Callable[..., Results]]
     differentiable: ClassVar[int]
 
-    def make_node(self, *inputs: Any) -> Apply:
+    def make_node(self, *inputs: TensorLike) -> Apply:
         tensors = [pt.as_tensor(value) for value in inputs]
         tensors = [
             x.astype("float64" if i < self.differentiable or "float" in x.dtype else "int64")
@@ -44,20 +54,25 @@ class DensityOp(Op):
         gradients = [x.type() for x in tensors[: self.differentiable]]
         return Apply(self, tensors, [pt.dscalar(), *gradients])
 
-    def perform(self, node: Apply, inputs: Sequence[Any], storage: list[list[Any]]) -> None:
+    def perform(self, node: Apply, inputs: Sequence[np.ndarray], storage: Cells) -> None:
         arguments = [np.require(x, requirements=["C", "W"]) if x.ndim else x.item() for x in inputs]
         for cell, result in zip(storage, self.kernel(*arguments), strict=True):
             cell[0] = np.asarray(result)
 
-    def infer_shape(self, *context: Any) -> list[Any]:
+    def infer_shape(
+        self, *context: Sequence[tuple[TensorVariable, ...]]
+    ) -> list[tuple[TensorVariable, ...]]:
         return [(), *context[-1][: self.differentiable]]
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
         return [[i < self.differentiable] * len(node.outputs) for i in range(len(node.inputs))]
 
     def pullback(
-        self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]
-    ) -> list[Any]:
+        self,
+        inputs: Sequence[TensorVariable],
+        outputs: Sequence[TensorVariable],
+        cotangents: Sequence[TensorVariable],
+    ) -> list[TensorVariable]:
         if all(isinstance(c.type, DisconnectedType) for c in cotangents[1:]):
             gradients = [cotangents[0] * gradient for gradient in outputs[1:]]
         else:
@@ -69,18 +84,20 @@ class DensityOp(Op):
 
 
 @intrinsic
-def _drop_readonly(typing_context: Any, array: Any) -> Any:
+def _drop_readonly(_: Context, array: types.Array) -> tuple[Signature, Callable[..., ir.Value]]:
     """Give constants the type of ordinary arrays, so that a kernel compiles only once."""
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        context.nrt.incref(builder, signature.return_type, arguments[0])
-        return arguments[0]
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: list[ir.Value]
+    ) -> ir.Value:
+        context.nrt.incref(builder, signature.return_type, values[0])
+        return values[0]
 
-    return numba.types.Array(array.dtype, array.ndim, "C")(array), generate
+    return types.Array(array.dtype, array.ndim, "C")(array), generate
 
 
 @register_funcify_and_cache_key(DensityOp)
-def compile_kernel(op: DensityOp, node: Apply, **_: Any) -> tuple[Callable[..., Any], str]:
+def compile_kernel(op: DensityOp, node: Apply, **_: object) -> tuple[Dispatcher, str]:
     names = [f"x{i}" for i in range(len(node.inputs))]
     arguments = [
         f"plain(np.ascontiguousarray({name}))" if x.ndim else f"{name}.item()"
@@ -99,17 +116,18 @@ def compile_kernel(op: DensityOp, node: Apply, **_: Any) -> tuple[Callable[..., 
 
 
 @cache
-def source_fingerprint(kernel: Any) -> str:
+def source_fingerprint(kernel: Dispatcher) -> str:
     """Hash the files of a kernel and of all it calls, so that an upgrade expires cached graphs."""
+    compiled = Dispatcher, type(_drop_readonly)  # jitted functions, and intrinsics
     seen, waiting = set(), [kernel]
     while waiting:
-        function = waiting.pop().py_func
+        function = inspect.unwrap(waiting.pop())
         if function in seen:
             continue
         seen.add(function)
         names = function.__code__.co_names
         used = [function.__globals__.get(name) for name in names]
         used += [vars(m).get(name) for m in used if inspect.ismodule(m) for name in names]
-        waiting += filter(is_jitted, used)
+        waiting += [each for each in used if isinstance(each, compiled)]
     files = sorted({function.__code__.co_filename for function in seen})
     return hashlib.sha256(b"".join(Path(file).read_bytes() for file in files)).hexdigest()

@@ -5,29 +5,35 @@
 
 with M diagonal and G sparse. The covariance of r is C = A Q⁻¹ Aᵀ + diag(noise), and is never
 formed: everything comes from sparse factors of K and of Q + Aᵀ diag(noise)⁻¹ A.
+
+`FieldSystem` holds what is fixed, `FieldPosterior` solves it at one value of the hyperparameters,
+and `FieldDensity` is the marginal likelihood as a PyTensor op.
 """
 
 import hashlib
 import secrets
-from collections.abc import Callable
 from copy import copy
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 from weakref import WeakValueDictionary
 
 import numba
 import numpy as np
 import pytensor
+from numba.core.dispatcher import Dispatcher
 from pytensor.graph import Apply
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
+from pytensor.tensor import TensorVariable
 from scipy import linalg, sparse
 
-from .density import DensityOp
+from .density import Cells, DensityOp, Results
 from .linalg.sparse_cholesky import Factor, SparseCholesky
 from .linalg.sparse_rows import Rows, pattern_of
 
 _COLUMNS_AT_ONCE = 64
+_SYSTEMS: WeakValueDictionary[int, "FieldSystem"] = WeakValueDictionary()
+_VECTOR, _SCALAR = numba.float64[::1], numba.types.Array(numba.float64, 0, "C")
+_RESULTS = numba.types.Tuple([_SCALAR, _VECTOR, _VECTOR, _SCALAR, _SCALAR])
 
 
 class FieldSystem:
@@ -39,7 +45,7 @@ class FieldSystem:
         neighbours = pattern_of(self.stiffness)
         self.root = SparseCholesky(neighbours)
         self.root_terms = [self.root.values_of(m) for m in (sparse.diags_array(mass), stiffness)]
-        self._analyse(neighbours @ neighbours + self.rows.pairs())
+        self.posterior, self.terms = self._analyse(neighbours @ neighbours + self.rows.pairs())
 
     def observing(self, design: sparse.sparray) -> "FieldSystem":
         """The same field under other observations; the analysis is shared if it serves."""
@@ -54,14 +60,14 @@ class FieldSystem:
         if pattern.nnz == self.posterior.lower.nnz:
             return self
         wider = copy(self)
-        wider._analyse(pattern)
+        wider.posterior, wider.terms = self._analyse(pattern)
         return wider
 
-    def _analyse(self, pattern: sparse.sparray) -> None:
-        self.posterior = SparseCholesky(pattern)
+    def _analyse(self, pattern: sparse.sparray) -> tuple[SparseCholesky, list[np.ndarray]]:
+        posterior = SparseCholesky(pattern)
         squared = self.stiffness @ sparse.diags_array(1 / self.mass) @ self.stiffness
         terms = sparse.diags_array(self.mass), self.stiffness, squared
-        self.terms = [self.posterior.values_of(term) for term in terms]
+        return posterior, [posterior.values_of(term) for term in terms]
 
 
 class FieldPosterior:
@@ -195,37 +201,30 @@ class FieldPosterior:
         return self.variance(self.system.rows) / self.noise
 
 
-# The marginal likelihood of `sparse_field` as a PyTensor op.
-#
-# The op holds no system. It is handed a ticket for one, as data, so that one compiled graph serves
-# every mesh and is cached on disk. Compiling a system into the graph would embed tens of megabytes of
-# indices in machine code.
-
-_SYSTEMS: WeakValueDictionary[int, FieldSystem] = WeakValueDictionary()
-_VECTOR, _SCALAR = numba.float64[::1], numba.types.Array(numba.float64, 0, "C")
-_RESULTS = numba.types.Tuple([_SCALAR, _VECTOR, _VECTOR, _SCALAR, _SCALAR])
-
-
 class _Claim:
-    """Keeps a ticket valid while it lives, also in a process that it is pickled to."""
+    """Keeps a handle valid while it lives, also in a process that it is pickled to."""
 
     def __init__(self, number: int, system: FieldSystem) -> None:
         self.number, self.system = number, _SYSTEMS.setdefault(number, system)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[type["_Claim"], tuple[int, FieldSystem]]:
         return _Claim, (self.number, self.system)
 
 
-def handle_for(system: FieldSystem) -> Any:
-    """The last input of `FieldDensity`."""
+def handle_for(system: FieldSystem) -> TensorVariable:
+    """The last input of `FieldDensity`: a number that stands for the system.
+
+    As it is data, one compiled graph serves every mesh and is cached on disk. Compiling a system
+    into the graph would embed tens of megabytes of indices in machine code.
+    """
     claim = _Claim(secrets.randbits(63), system)
-    ticket = pytensor.shared(np.array(claim.number, np.int64))
-    ticket.tag.claim = claim
-    return ticket
+    handle = pytensor.shared(np.array(claim.number, np.int64))
+    handle.tag.claim = claim
+    return handle
 
 
 class FieldDensity(DensityOp):
-    """``op(residual, noise, shift, scale, ticket)`` is log N(residual; 0, C), or −∞ if invalid.
+    """``op(residual, noise, shift, scale, handle)`` is log N(residual; 0, C), or −∞ if invalid.
 
     The system has the ordering and the symbolic factorisation, so each call does numbers only.
     """
@@ -234,33 +233,40 @@ class FieldDensity(DensityOp):
 
     @staticmethod
     def kernel(
-        residual: np.ndarray, noise: np.ndarray, shift: float, scale: float, ticket: int
-    ) -> tuple[Any, ...]:
+        residual: np.ndarray, noise: np.ndarray, shift: float, scale: float, handle: int
+    ) -> Results:
+        results: Results
         with np.errstate(all="ignore"):
             try:
-                posterior = FieldPosterior(_SYSTEMS[ticket], residual, noise, shift, scale)
+                posterior = FieldPosterior(_SYSTEMS[handle], residual, noise, shift, scale)
                 results = posterior.log_density(), *posterior.gradients()
             except np.linalg.LinAlgError:
-                results = (np.nan,)  # type: ignore[assignment]
+                results = (np.nan,)
         if all(np.isfinite(result).all() for result in results):
             return results
         return -np.inf, np.zeros(residual.size), np.zeros(noise.size), 0.0, 0.0
 
 
-def _evaluate(*inputs: np.ndarray) -> tuple[np.ndarray, ...]:
-    storage: list[list[Any]] = [[None] for _ in _RESULTS]
+def _evaluate(*inputs: np.ndarray) -> tuple[np.ndarray | None, ...]:
+    storage: Cells = [[None] for _ in _RESULTS]
     FieldDensity().perform(None, [np.asarray(x) for x in inputs], storage)
     return tuple(cell[0] for cell in storage)
 
 
 @register_funcify_and_cache_key(FieldDensity)
-def _compile(op: FieldDensity, node: Apply, **_: Any) -> tuple[Callable[..., Any], str]:
+def _compile(op: FieldDensity, node: Apply, **_: object) -> tuple[Dispatcher, str]:
     """Call back into Python, which only strings together kernels that release the GIL."""
 
     @numba_njit
-    def density(residual: Any, noise: Any, shift: Any, scale: Any, ticket: Any) -> Any:
+    def density(
+        residual: np.ndarray,
+        noise: np.ndarray,
+        shift: np.ndarray,
+        scale: np.ndarray,
+        handle: np.ndarray,
+    ) -> tuple[np.ndarray | None, ...]:
         with numba.objmode(results=_RESULTS):
-            results = _evaluate(residual, noise, shift, scale, ticket)
+            results = _evaluate(residual, noise, shift, scale, handle)
         return results  # noqa: RET504 (Numba cannot return from inside the block)
 
     return density, hashlib.sha256(Path(__file__).read_bytes()).hexdigest()

@@ -3,7 +3,7 @@
 M(x) = 2^(1−ν)/Γ(ν) · x^ν K_ν(x) needs a Bessel function at ν = 2, which would cost more than the
 factorisations that follow. With u = √x and g = 1 + u/1.25, what is left of M beside g⁶·e^(−x) is
 smooth in 1/g for every ν used here. One polynomial gives it to rounding error, and a product over
-the inputs needs only one exponential.
+the inputs needs only one exponential. Where a closed form serves, `correlation`'s is faster.
 """
 
 from functools import cache

@@ -2,32 +2,22 @@
 
 A *patch* is a set of sites. The density of a block of sites given its neighbours is that of the
 patch of both, less that of the neighbours alone. Each patch is solved as in `block_normal`, whose
-notation this follows, and several at a time (`lanes`).
+notation this follows, and a SIMD batch of them at a time (`linalg.simd`).
 
 Each site, and each source, belongs to one *family*. A source observes only its family's sites, at
 most once each, so P has a block for each family, and only M and K + vI are as large as the patch.
 """
 
-from typing import Any, NamedTuple
+import math
+from typing import NamedTuple
 
 import numpy as np
 from numba import njit
 
-from .density import DensityOp
-from .linalg.simd import (
-    WIDTH,
-    differentiate,
-    fill_correlation,
-    invert,
-    kernel,
-    lane,
-    log,
-    mirror,
-    multiply,
-    splat,
-    subtract_sandwich,
-    view,
-)
+from .density import DensityOp, Results
+from .linalg import simd
+from .linalg.covariance import batch_gradient, fill_batch
+from .linalg.simd import WIDTH, Vector, Vectors, kernel, splat, view
 
 # Patches are packed alike for every processor, since a model may be sent to another machine.
 BATCH = 8
@@ -35,59 +25,59 @@ _allocating = njit(cache=True, nogil=True, error_model="numpy")
 
 
 class _Sources(NamedTuple):
-    """Each source in each lane, on its family's slots. An absent observation has unit noise."""
+    """Each source in each patch, on its family's slots. An absent observation has unit noise."""
 
-    present: Any  # (k, m)
-    residual: Any  # (k, m)
-    noise: Any  # (k, m)
-    score: Any  # (k, m)
-    correlation: Any  # (k, m, m)
-    precision: Any  # (k, m, m)
+    present: Vectors  # (k, m)
+    residual: Vectors  # (k, m)
+    noise: Vectors  # (k, m)
+    score: Vectors  # (k, m)
+    correlation: Vectors  # (k, m, m)
+    precision: Vectors  # (k, m, m)
 
 
 class _Families(NamedTuple):
-    """Each family's slots in each lane. Those of f are ``edges[f]:edges[f + 1]`` of them all."""
+    """Each family's slots in each patch. Those of f are ``edges[f]:edges[f + 1]`` of them all."""
 
-    edges: Any  # (F + 1,)
-    x: Any  # (F, p, m)
-    mean: Any  # (F, m): Σ Sₗrₗ, then δ
-    pooled: Any  # (F, m, m): P, then P⁻¹, then Z
+    edges: np.ndarray  # (F + 1,)
+    x: Vectors  # (F, p, m)
+    mean: Vectors  # (F, m): Σ Sₗrₗ, then δ
+    pooled: Vectors  # (F, m, m): P, then P⁻¹, then Z
 
 
 class _Slots(NamedTuple):
-    """All the slots in each lane. A padding slot is not present, and has unit weight."""
+    """All the slots in each patch. A padding slot is not present, and has unit weight."""
 
-    x: Any  # (p, n)
-    present: Any  # (n,)
-    weight: Any  # (n,)
-    vectors: Any  # (3, n)
-    matrices: Any  # (3, n, n)
+    x: Vectors  # (p, n)
+    present: Vectors  # (n,)
+    weight: Vectors  # (n,)
+    vectors: Vectors  # (3, n)
+    matrices: Vectors  # (3, n, n)
 
 
 class _Work(NamedTuple):
-    gradient: Any  # (p + 1,)
-    rows: Any  # (3, n)
-    square: Any  # (n, n)
-    small: Any  # (2, m, m)
+    gradient: Vectors  # (p + 1,)
+    rows: Vectors  # (3, n)
+    square: Vectors  # (n, n)
+    small: Vectors  # (2, m, m)
 
 
 @kernel
 def _pool_source(
-    source: int, f: int, variance: float, inverse_range: Any, shape: Any,
+    source: int, f: int, variance: float, inverse_range: np.ndarray, shape: np.ndarray,
     sources: _Sources, families: _Families, work: _Work,
-) -> Any:  # fmt: skip
+) -> Vector:  # fmt: skip
     """Find Sₗ, and add it to P and Sₗrₗ to the information. Return log |Σₗ|."""
     m = families.edges[f + 1] - families.edges[f]
     present, correlation = sources.present[source], sources.correlation[source]
     precision, pooled = sources.precision[source], families.pooled[f]
     if len(shape):
-        fill_correlation(families.x[f], present, m, inverse_range, shape, correlation, work.rows)
+        fill_batch(families.x[f], present, m, inverse_range, shape, correlation, work.rows)
     for i in range(m):
         for j in range(i + 1):
             precision[i, j] = variance * correlation[i, j]
         precision[i, i] += sources.noise[source, i]
-    log_determinant = invert(precision, m, work.small[0])
-    multiply(precision, sources.residual[source], m, sources.score[source])
+    log_determinant = simd.invert(precision, m, work.small[0])
+    simd.multiply(precision, sources.residual[source], m, sources.score[source])
     for i in range(m):
         precision[i, i] *= present[i]
         families.mean[f, i] += sources.score[source, i]
@@ -98,73 +88,73 @@ def _pool_source(
 
 @kernel
 def _condition_shared(
-    variance: float, inverse_range: Any, anchor: float, shape: Any,
+    variance: float, inverse_range: np.ndarray, pseudo_noise: float, shape: np.ndarray,
     families: _Families, slots: _Slots, work: _Work,
-) -> tuple[Any, Any]:  # fmt: skip
-    """Find δ and Z, and the shared process's gradient. Return its deviance, and d/d anchor."""
+) -> tuple[Vector, Vector]:  # fmt: skip
+    """Find δ and Z, and the shared process's gradient. Return its deviance, and d/dv."""
     edges, present = families.edges, slots.present
-    n, deviance, d_anchor = edges[-1], splat(0.0), splat(0.0)
+    n, deviance, d_pseudo_noise = edges[-1], splat(0.0), splat(0.0)
     correlation, marginal, prior = slots.matrices[0], slots.matrices[1], slots.matrices[2]
     average, score, loose = slots.vectors[0], slots.vectors[1], slots.vectors[2]
-    fill_correlation(slots.x, present, n, inverse_range, shape, correlation, work.rows)
+    fill_batch(slots.x, present, n, inverse_range, shape, correlation, work.rows)
     for i in range(n):
-        loose[i] = anchor * present[i] / slots.weight[i] + (1.0 - present[i])
+        loose[i] = pseudo_noise * present[i] / slots.weight[i] + (1.0 - present[i])
         for j in range(i + 1):
             marginal[i, j] = prior[i, j] = variance * correlation[i, j]
     for f in range(len(edges) - 1):
         first, m, pooled = edges[f], edges[f + 1] - edges[f], families.pooled[f]
         for i in range(m):
-            pooled[i, i] += 1.0 / loose[first + i] if anchor else loose[first + i]
-        deviance += invert(pooled, m, work.small[0])
-        multiply(pooled, families.mean[f], m, average[first:])
+            pooled[i, i] += 1.0 / loose[first + i] if pseudo_noise else loose[first + i]
+        deviance += simd.invert(pooled, m, work.small[0])
+        simd.multiply(pooled, families.mean[f], m, average[first:])
         for i in range(m):
             row = marginal[first + i][first:]
             for j in range(i + 1):
                 row[j] += pooled[i, j]
-    deviance += invert(marginal, n, work.square)
-    multiply(marginal, average, n, score)
+    deviance += simd.invert(marginal, n, work.square)
+    simd.multiply(marginal, average, n, score)
 
     for f in range(len(edges) - 1):
         first, m = edges[f], edges[f + 1] - edges[f]
         pooled, mean, block = families.pooled[f], families.mean[f], work.small[1]
-        multiply(pooled, score[first:], m, mean)
+        simd.multiply(pooled, score[first:], m, mean)
         for i in range(m):
             mean[i] = average[first + i] - mean[i]
             deviance += score[first + i] * mean[i]
             row = marginal[first + i][first:]
             for j in range(m):
                 block[i, j] = row[j]
-        subtract_sandwich(pooled, block, m, work.small[0], block)
+        simd.subtract_sandwich(pooled, block, m, work.small[0], block)
         for i in range(m):
             for j in range(i + 1):
                 pooled[i, j] = block[i, j]
-        mirror(pooled, m)
-        if anchor:
+        simd.mirror(pooled, m)
+        if pseudo_noise:
             for i in range(m):
                 v, square = loose[first + i], mean[i] * mean[i]
-                deviance += log(v) + square / v
+                deviance += math.log(v) + square / v
                 share = present[first + i] / slots.weight[first + i]
-                d_anchor += share * ((square + pooled[i, i]) / v - 1.0) / v
-    if anchor:
+                d_pseudo_noise += share * ((square + pooled[i, i]) / v - 1.0) / v
+    if pseudo_noise:
         for i in range(n):
             prior[i, i] += loose[i]
-        deviance -= invert(prior, n, work.square)
+        deviance -= simd.invert(prior, n, work.square)
         for i in range(n):
-            d_anchor += present[i] / slots.weight[i] * prior[i, i]
+            d_pseudo_noise += present[i] / slots.weight[i] * prior[i, i]
             for j in range(i + 1):
                 marginal[i, j] -= prior[i, j]
-    differentiate(
+    batch_gradient(
         slots.x, n, variance, inverse_range, shape, correlation, score, marginal, work.gradient,
         work.rows,
     )  # fmt: skip
-    return deviance, 0.5 * d_anchor
+    return deviance, 0.5 * d_pseudo_noise
 
 
 @kernel
 def _finish_source(
-    source: int, f: int, variance: float, inverse_range: Any, shape: Any, shared: bool,
-    sources: _Sources, families: _Families, work: _Work,
-) -> Any:  # fmt: skip
+    source: int, f: int, variance: float, inverse_range: np.ndarray, shape: np.ndarray,
+    shared: bool, sources: _Sources, families: _Families, work: _Work,
+) -> Vector:  # fmt: skip
     """Find a source's score and gradient, and put d/d noise in ``noise``. Return its deviance."""
     m, deviance = families.edges[f + 1] - families.edges[f], splat(0.0)
     left, score = sources.residual[source], sources.score[source]
@@ -172,14 +162,14 @@ def _finish_source(
     if shared:
         for i in range(m):
             left[i] -= families.mean[f, i]
-        multiply(precision, left, m, score)
-        subtract_sandwich(precision, families.pooled[f], m, work.small[0], work.small[1])
+        simd.multiply(precision, left, m, score)
+        simd.subtract_sandwich(precision, families.pooled[f], m, work.small[0], work.small[1])
         precision = work.small[1]
     for i in range(m):
         deviance += score[i] * left[i]
         sources.noise[source, i] = 0.5 * (score[i] * score[i] - precision[i, i])
     if len(shape):
-        differentiate(
+        batch_gradient(
             families.x[f], m, variance, inverse_range, shape, sources.correlation[source], score,
             precision, work.gradient, work.rows,
         )  # fmt: skip
@@ -187,10 +177,10 @@ def _finish_source(
 
 
 @kernel
-def _total(values: Any, signs: np.ndarray) -> float:
+def _total(values: Vector, signs: np.ndarray) -> float:
     total = 0.0
     for i in range(WIDTH):
-        total += signs[i] * lane(values, i)
+        total += signs[i] * simd.element(values, i)
     return total
 
 
@@ -211,21 +201,21 @@ def _cube(a: int, b: int, c: int) -> np.ndarray:
 def vecchia_normal(
     residual: np.ndarray, noise: np.ndarray, own_variance: np.ndarray,
     own_inverse_range: np.ndarray, shared_variance: float, shared_inverse_range: np.ndarray,
-    anchor: float, sites: np.ndarray, weight: np.ndarray, observation: np.ndarray,
+    pseudo_noise: float, sites: np.ndarray, weight: np.ndarray, observation: np.ndarray,
     family: np.ndarray, members: np.ndarray, edges: np.ndarray, signs: np.ndarray,
     own_shape: np.ndarray, shared_shape: np.ndarray,
-) -> tuple:  # fmt: skip
+) -> Results:  # fmt: skip
     """The log-density, and its gradient for the first seven arguments, those of `block_normal`.
 
-    Site s is at ``sites[s]`` (p,), has an anchor of variance ``anchor / weight[s]``, and is source
-    l's ``observation[s, l]``, or −1. Source l is of ``family[l]``. Batch b is eight patches with
-    ``signs[b]``, whose sites of family f are ``members[edges[b, f]:edges[b, f + 1]]`` (·, 8),
-    padded with −1 to a multiple of four rows.
+    Site s is at ``sites[s]`` (p,), and is source l's ``observation[s, l]``, or −1. Its
+    pseudo-observation has the variance ``pseudo_noise / weight[s]``. Source l is of ``family[l]``.
+    Batch b is eight patches with ``signs[b]``, whose sites of family f are
+    ``members[edges[b, f]:edges[b, f + 1]]`` (·, 8), padded with −1 to a multiple of four rows.
     """
     k, p, count, shared = len(family), sites.shape[1], edges.shape[1] - 1, len(shared_shape) > 0
     d_residual, d_noise = np.zeros(len(residual)), np.zeros(len(residual))
     d_own_variance, d_own_range = np.zeros(k), np.zeros(own_inverse_range.shape)
-    d_shared_variance, d_shared_range, d_anchor = 0.0, np.zeros(p), 0.0
+    d_shared_variance, d_shared_range, d_pseudo_noise = 0.0, np.zeros(p), 0.0
     n = m = p + 1
     for batch in range(len(edges)):
         n = max(n, edges[batch, count] - edges[batch, 0])
@@ -279,11 +269,10 @@ def vecchia_normal(
                 families, work,
             )  # fmt: skip
         if shared:
-            own_part, by_anchor = _condition_shared(
-                shared_variance, shared_inverse_range, anchor, shared_shape, families, slots, work
-            )
+            process = shared_variance, shared_inverse_range, pseudo_noise, shared_shape
+            own_part, by_pseudo_noise = _condition_shared(*process, families, slots, work)
             part += own_part
-            d_anchor += _total(by_anchor, sign)
+            d_pseudo_noise += _total(by_pseudo_noise, sign)
             d_shared_variance += _total(work.gradient[p], sign)
             for axis in range(p):
                 d_shared_range[axis] += _total(work.gradient[axis], sign)
@@ -311,7 +300,7 @@ def vecchia_normal(
             )  # fmt: skip
     return (
         -deviance / 2, d_residual, d_noise, d_own_variance, d_own_range,
-        d_shared_variance, d_shared_range, d_anchor,
+        d_shared_variance, d_shared_range, d_pseudo_noise,
     )  # fmt: skip
 
 

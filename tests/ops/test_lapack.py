@@ -2,8 +2,8 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from terracal.ops.correlation import scale_by_decay
 from terracal.ops.linalg import lapack
+from terracal.ops.linalg.covariance import scale_by_decay
 
 
 @given(st.integers(1, 150))

@@ -75,8 +75,8 @@ def test_other_observations_share_the_analysis_when_it_serves(problem):
 
 
 def kernel_of(system):
-    ticket = handle_for(system)
-    return lambda *inputs: FieldDensity.kernel(*inputs, int(ticket.get_value()))
+    handle = handle_for(system)
+    return lambda *inputs: FieldDensity.kernel(*inputs, int(handle.get_value()))
 
 
 def test_gradients_match_finite_differences(problem):
@@ -98,12 +98,12 @@ def test_impossible_hyperparameters_give_minus_infinity(problem, shift, scale):
 @pytest.mark.parametrize("problem", [[3, 40, 3]], indirect=True)
 def test_the_op_agrees_across_backends(problem):
     system, _, _, residual, noise = problem
-    # As in pm.sample's processes, only the ticket's own copy of the system is left.
+    # As in pm.sample's processes, only the handle's own copy of the system is left.
     pickled = pickle.dumps(handle_for(copy(system)))
     gc.collect()
-    op, ticket = FieldDensity(), pickle.loads(pickled)
+    op, handle = FieldDensity(), pickle.loads(pickled)
     inputs = [pt.dvector(), pt.dvector(), pt.dscalar(), pt.dscalar()]
-    outputs = [op(*inputs, ticket), *pytensor.grad(op(*inputs, ticket), inputs)]
+    outputs = [op(*inputs, handle), *pytensor.grad(op(*inputs, handle), inputs)]
     expected = kernel_of(system)(residual, noise, SHIFT, SCALE)
     for mode in "FAST_COMPILE", "NUMBA":
         with warnings.catch_warnings():

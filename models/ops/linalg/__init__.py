@@ -1,1 +1,1 @@
-"""Linear algebra for Numba kernels: LAPACK, SIMD batches of small matrices, and sparse factors."""
+"""Matrices for Numba kernels: LAPACK, SIMD batches, covariances, and sparse factors."""

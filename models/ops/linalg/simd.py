@@ -1,58 +1,91 @@
-"""A Numba number that holds several, so that one pass of plain loops solves as many problems.
+"""A SIMD vector as a Numba number, so that one pass of plain loops solves a batch of problems.
 
 LAPACK spends most of its time on overhead for matrices of a few dozen rows. With the same entry of
 several matrices in one vector register, every instruction does useful work.
+
+The matrices' sides are multiples of ``TILE``. Each is the leading n × n corner of a larger array,
+so that all arguments have one Numba type.
 """
 
 import math
 import operator
 from collections.abc import Callable
-from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import config, njit, types
 from numba.core import cgutils, codegen
-from numba.extending import intrinsic, lower_cast, models, overload, register_model
-
-from ..correlation import LN2_HEAD, LN2_TAIL, TAYLOR
+from numba.core.base import BaseContext
+from numba.core.datamodel import DataModelManager, models
+from numba.core.typeconv import Conversion
+from numba.core.typing import Context, Signature
+from numba.extending import intrinsic, lower_builtin, lower_cast, register_model, type_callable
 
 _FEATURES = codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
 WIDTH = 8 if "+avx512f" in _FEATURES else 4
-_VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
-_INTEGERS = ir.VectorType(ir.IntType(64), WIDTH)
-_FUSED = ("contract",)
+TILE = 4
+# Exponentials are zero from here on, which keeps slow denormals out of the factorisations.
+FAR = 100.0
+
+_DOUBLES = ir.VectorType(ir.DoubleType(), WIDTH)
+_TAYLOR = tuple(1 / math.factorial(order) for order in range(13, -1, -1))
+_LN2_HEAD, _LN2_TAIL = 0.693147180369123816490, 1.90821492927058770002e-10
+
+# Without reference counts, which would cost more than a tile's arithmetic.
+kernel = njit(cache=True, nogil=True, error_model="numpy", _nrt=False)
+inlined = njit(error_model="numpy", _nrt=False, forceinline=True)
+
+type Vectors = np.ndarray  # an array of `Vector`s, made by `view`
+type Emit = Callable[..., ir.Value]  # writes LLVM's instructions, and returns their result
 
 
-class LanesType(types.Type):
-    def __init__(self) -> None:
-        super().__init__(name="Lanes")
+class Vector(types.Type):
+    """``WIDTH`` floats, with arithmetic, ``abs``, ``math.sqrt`` and ``math.log``."""
+
+    def can_convert_from(self, _: Context, other: types.Type) -> Conversion | None:
+        return Conversion.safe if isinstance(other, types.Float | types.Integer) else None
 
 
-_lanes = LanesType()
+_vector = Vector("Vector")
 
 
-@register_model(LanesType)
+@register_model(Vector)
 class _Model(models.PrimitiveModel):
-    def __init__(self, manager: Any, numba_type: Any) -> None:
-        super().__init__(manager, numba_type, _VECTOR)
+    def __init__(self, manager: DataModelManager, kind: Vector) -> None:
+        super().__init__(manager, kind, _DOUBLES)
 
 
-@lower_cast(types.Float, LanesType)
-@lower_cast(types.Integer, LanesType)
-def _broadcast(context: Any, builder: Any, given: Any, _: Any, value: Any) -> Any:
-    number, vector = context.cast(builder, value, given, types.float64), _VECTOR(ir.Undefined)
-    for lane in range(WIDTH):
-        vector = builder.insert_element(vector, number, ir.IntType(32)(lane))
+@lower_cast(types.Float, Vector)
+@lower_cast(types.Integer, Vector)
+def _broadcast(
+    context: BaseContext, builder: ir.IRBuilder, given: types.Number, _: Vector, value: ir.Value
+) -> ir.Value:
+    number, vector = context.cast(builder, value, given, types.float64), _DOUBLES(ir.Undefined)
+    for index in range(WIDTH):
+        vector = builder.insert_element(vector, number, ir.IntType(32)(index))
     return vector
 
 
 @intrinsic
-def view(typing_context: Any, array: Any) -> Any:
-    """A contiguous float array (..., WIDTH) as an array (...) of lanes, in the same memory."""
-    result = types.Array(_lanes, array.ndim - 1, "C", aligned=False)
+def splat(_: Context, number: types.Number) -> tuple[Signature, Emit]:
+    """A vector with this number in every element. Numba casts it to suit the signature."""
+    return _vector(_vector), lambda context, builder, signature, values: values[0]
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        old = context.make_array(array)(context, builder, arguments[0])
+
+@intrinsic
+def element(_: Context, vector: Vector, index: types.Integer) -> tuple[Signature, Emit]:
+    return types.float64(vector, index), lambda _, builder, __, x: builder.extract_element(*x)
+
+
+@intrinsic
+def view(_: Context, array: types.Array) -> tuple[Signature, Emit]:
+    """A contiguous float array (..., WIDTH) as an array (...) of vectors, in the same memory."""
+    result = types.Array(_vector, array.ndim - 1, "C", aligned=False)
+
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: list[ir.Value]
+    ) -> ir.Value:
+        old = context.make_array(array)(context, builder, values[0])
         new = context.make_array(result)(context, builder)
         context.populate_array(
             new,
@@ -62,102 +95,85 @@ def view(typing_context: Any, array: Any) -> Any:
             itemsize=8 * WIDTH,
             meminfo=old.meminfo,
         )
-        context.nrt.incref(builder, array, arguments[0])
-        return new._getvalue()
+        context.nrt.incref(builder, array, values[0])
+        return cgutils.make_anonymous_struct(builder, [new[field] for field in range(len(new))])
 
     return result(array), generate
 
 
-@intrinsic
-def lane(typing_context: Any, vector: Any, index: Any) -> Any:
-    """One of the numbers."""
-    return types.float64(vector, index), lambda _, builder, __, x: builder.extract_element(*x)
+def _emit(builder: ir.IRBuilder, name: str, *values: ir.Value) -> ir.Value:
+    """One of LLVM's instructions or functions, on floats or on vectors."""
+    if name in ("fadd", "fsub", "fmul", "fdiv"):
+        return getattr(builder, name)(*values, flags=("contract",))
+    kind = values[0].type
+    symbol = f"llvm.{name}.v{WIDTH}f64" if kind == _DOUBLES else f"llvm.{name}.f64"
+    prototype = ir.FunctionType(kind, [kind] * len(values))
+    return builder.call(cgutils.get_or_insert_function(builder.module, prototype, symbol), values)
 
 
-def _unary(emit: Callable[..., Any]) -> Any:
-    def typed(typing_context: Any, x: Any) -> Any:
-        return _lanes(x), lambda *call: emit(call[1], *_as_vectors(*call))
+def _unary(name: str, function: Callable[..., float]) -> None:
+    """Have Python's ``function`` of a vector mean LLVM's ``name``."""
 
-    return intrinsic(typed)
+    @type_callable(function)
+    def typed(_: Context) -> Callable[..., Vector | None]:
+        return lambda x: _vector if x == _vector else None
 
-
-def _binary(emit: Callable[..., Any]) -> Any:
-    def typed(typing_context: Any, x: Any, y: Any) -> Any:
-        return _lanes(x, y), lambda *call: emit(call[1], *_as_vectors(*call))
-
-    return intrinsic(typed)
+    lower_builtin(function, Vector)(lambda _, builder, __, x: _emit(builder, name, *x))
 
 
-def _as_vectors(context: Any, builder: Any, signature: Any, arguments: Any) -> list[Any]:
-    pairs = zip(arguments, signature.args, strict=True)
-    return [context.cast(builder, value, given, _lanes) for value, given in pairs]
+def _binary(name: str, *operators: Callable[..., float]) -> None:
+    """The same for operators. If one operand is a number, Numba casts it to suit the signature."""
 
-
-def _llvm(name: str) -> Callable[..., Any]:
-    def emit(builder: Any, *values: Any) -> Any:
-        kind = ir.FunctionType(_VECTOR, [_VECTOR] * len(values))
-        function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{WIDTH}f64")
-        return builder.call(function, values)
-
-    return emit
-
-
-def _decay(builder: Any, distance: Any) -> Any:
-    """exp(−distance), by the steps of `correlation.scale_by_decay`."""
-
-    def constant(value: float) -> Any:
-        return _VECTOR([value] * WIDTH)
-
-    fused = _llvm("fmuladd")
-    near = builder.fcmp_ordered("<", distance, constant(100.0))
-    d = builder.select(near, distance, constant(100.0))
-    # Adding 1.5·2⁵² rounds to a whole number, and leaves that in the lowest bits.
-    shifted = fused(builder, d, constant(-1 / math.log(2)), constant(1.5 * 2**52 + 1023))
-    halvings = builder.fsub(constant(1.5 * 2**52 + 1023), shifted)
-    rest = fused(builder, halvings, constant(LN2_HEAD), builder.fneg(d))
-    rest = fused(builder, halvings, constant(LN2_TAIL), rest)
-    series = constant(TAYLOR[0])
-    for term in TAYLOR[1:]:
-        series = fused(builder, series, rest, constant(term))
-    bits = builder.shl(builder.bitcast(shifted, _INTEGERS), _INTEGERS([52] * WIDTH))
-    return builder.select(near, builder.fmul(series, builder.bitcast(bits, _VECTOR)), constant(0.0))
-
-
-splat = _unary(lambda builder, x: x)  # a number, in every lane
-decay = _unary(_decay)
-sqrt, log, absolute = (_unary(_llvm(name)) for name in ("sqrt", "log", "fabs"))
-power = _binary(_llvm("pow"))
-
-
-def _define(instruction: str, *operators: Any) -> None:
-    compute = _binary(lambda builder, x, y: getattr(builder, instruction)(x, y, flags=_FUSED))
-
-    def resolve(x, y):  # type: ignore[no-untyped-def]  # Numba compares it with the lambda
-        return (lambda x, y: compute(x, y)) if _lanes in (x, y) else None
+    def typed(_: Context) -> Callable[..., Signature | None]:
+        return lambda x, y: _vector(_vector, _vector) if _vector in (x, y) else None
 
     for each in operators:
-        overload(each)(resolve)
+        type_callable(each)(typed)
+        lower_builtin(each, Vector, Vector)(lambda _, builder, __, x: _emit(builder, name, *x))
 
 
-_define("fadd", operator.add, operator.iadd)
-_define("fsub", operator.sub, operator.isub)
-_define("fmul", operator.mul, operator.imul)
-_define("fdiv", operator.truediv)
+_unary("fabs", abs)
+_unary("sqrt", math.sqrt)
+_unary("log", math.log)
+_binary("fadd", operator.add, operator.iadd)
+_binary("fsub", operator.sub, operator.isub)
+_binary("fmul", operator.mul, operator.imul)
+_binary("fdiv", operator.truediv)
+_binary("pow", operator.pow)
 
 
-# Dense algebra on `lanes`: several small matrices at once, whose sides are multiples of ``TILE``.
-#
-# A matrix is the leading n × n corner of a larger array, so that all arguments have one Numba type.
+@intrinsic
+def decay(_: Context, distance: types.Float | Vector) -> tuple[Signature, Emit]:
+    """exp(−distance), to rounding. A loop over floats vectorises, as with libm's call it does not.
+
+    The caller must not be compiled with ``reassoc``, which would undo the rounding step.
+    """
+    return distance(distance), lambda _, builder, __, x: _emit_decay(builder, *x)
 
 
-TILE = 4
-# Without reference counts, which would cost more than a tile's arithmetic.
-kernel = njit(cache=True, nogil=True, error_model="numpy", _nrt=False)
-_inlined = njit(error_model="numpy", _nrt=False, forceinline=True)
+def _emit_decay(builder: ir.IRBuilder, distance: ir.Value) -> ir.Value:
+    """2^(−halvings) times a Taylor series in the rest. A constant fills all of a vector."""
+    real = distance.type
+    whole = ir.VectorType(ir.IntType(64), WIDTH) if real == _DOUBLES else ir.IntType(64)
+    near = builder.fcmp_ordered("<", distance, real(FAR))
+    d = builder.select(near, distance, real(FAR))
+    # Adding 1.5·2⁵² rounds to a whole number, and leaves that in the lowest bits.
+    shift = real(1.5 * 2**52 + 1023)
+    shifted = _emit(builder, "fmuladd", d, real(-1 / math.log(2)), shift)
+    halvings = builder.fsub(shift, shifted)
+    rest = _emit(builder, "fmuladd", halvings, real(_LN2_HEAD), builder.fneg(d))
+    rest = _emit(builder, "fmuladd", halvings, real(_LN2_TAIL), rest)
+    series = real(_TAYLOR[0])
+    for term in _TAYLOR[1:]:
+        series = _emit(builder, "fmuladd", series, rest, real(term))
+    power = builder.bitcast(builder.shl(builder.bitcast(shifted, whole), whole(52)), real)
+    return builder.select(near, builder.fmul(series, power), real(0.0))
 
 
-@_inlined
-def _tile(c: Any, a: Any, b: Any, i: int, j: int, start: int, stop: int, scale: float) -> None:
+@inlined
+def _tile(
+    c: Vectors, a: Vectors, b: Vectors, i: int, j: int, start: int, stop: int, scale: float
+) -> None:
     """Add scale·A·Bᵀ over some columns to C's tile at (i, j)."""
     i, j, start = max(i, 0), max(j, 0), max(start, 0)  # spares the tests for negative indices
     a0, a1, a2, a3 = a[i][start:], a[i + 1][start:], a[i + 2][start:], a[i + 3][start:]
@@ -175,29 +191,22 @@ def _tile(c: Any, a: Any, b: Any, i: int, j: int, start: int, stop: int, scale: 
         _add_pair(c[i + 3], half, scale, s30, s31)
 
 
-@_inlined
-def _add_pair(row: Any, j: int, scale: float, first: Any, second: Any) -> None:
+@inlined
+def _add_pair(row: Vectors, j: int, scale: float, first: Vector, second: Vector) -> None:
     row[j] += scale * first
     row[j + 1] += scale * second
 
 
 @kernel
-def clear(a: Any, n: int) -> None:
-    for i in range(n):
-        for j in range(n):
-            a[i, j] = splat(0.0)
-
-
-@kernel
-def mirror(a: Any, n: int) -> None:
+def mirror(a: Vectors, n: int) -> None:
     """Copy the lower triangle onto the upper."""
     for i in range(n):
         for j in range(i):
             a[j, i] = a[i, j]
 
 
-@_inlined
-def _substitute(x: Any, i: int, factor: Any, j: int) -> None:
+@inlined
+def _substitute(x: Vectors, i: int, factor: Vectors, j: int) -> None:
     """Divide X's tile at (i, j) by the transpose of the factor's tile at (j, j)."""
     p, q, r, s = factor[j][j:], factor[j + 1][j:], factor[j + 2][j:], factor[j + 3][j:]
     for offset in range(TILE):
@@ -210,7 +219,7 @@ def _substitute(x: Any, i: int, factor: Any, j: int) -> None:
 
 
 @kernel
-def invert(a: Any, n: int, work: Any) -> Any:
+def invert(a: Vectors, n: int, work: Vectors) -> Vector:
     """Replace a lower triangle by all of its matrix's inverse. Return log |A|, or NaN."""
     log_determinant = splat(0.0)
     # Cholesky's L, with the reciprocals on its diagonal. Beside it, L⁻ᵀ grows in `work`.
@@ -222,11 +231,11 @@ def invert(a: Any, n: int, work: Any) -> Any:
                 for t in range(j, column):
                     a[row, column] -= a[row, t] * a[column, t]
                 if row == column:
-                    a[row, row] = 1.0 / sqrt(a[row, row])
+                    a[row, row] = 1.0 / math.sqrt(a[row, row])
                     pivots *= a[row, row]
                 else:
                     a[row, column] *= a[column, column]
-        log_determinant -= 2.0 * log(pivots)
+        log_determinant -= 2.0 * math.log(pivots)
         for i in range(j + TILE, n, TILE):
             _tile(a, a, a, i, j, 0, j, -1.0)
             _substitute(a, i, a, j)
@@ -247,9 +256,11 @@ def invert(a: Any, n: int, work: Any) -> Any:
 
 
 @kernel
-def subtract_sandwich(a: Any, b: Any, n: int, work: Any, out: Any) -> None:
+def subtract_sandwich(a: Vectors, b: Vectors, n: int, work: Vectors, out: Vectors) -> None:
     """Write the lower triangle of A − A·B·A to ``out``, for symmetric A and B. It may be B."""
-    clear(work, n)
+    for i in range(n):
+        for j in range(n):
+            work[i, j] = splat(0.0)
     for i in range(0, n, TILE):
         for j in range(0, n, TILE):
             _tile(work, a, b, i, j, 0, n, 1.0)
@@ -262,82 +273,9 @@ def subtract_sandwich(a: Any, b: Any, n: int, work: Any, out: Any) -> None:
 
 
 @kernel
-def multiply(a: Any, x: Any, n: int, out: Any) -> None:
+def multiply(a: Vectors, x: Vectors, n: int, out: Vectors) -> None:
     for i in range(0, n, 2):
         first, second, upper, lower = splat(0.0), splat(0.0), a[i], a[i + 1]
         for j in range(n):
             first, second = first + upper[j] * x[j], second + lower[j] * x[j]
         out[i], out[i + 1] = first, second
-
-
-@kernel
-def fill_correlation(
-    x: Any, present: Any, n: int, inverse_range: Any, shape: Any, out: Any, work: Any
-) -> None:
-    """Write the lower triangle of `correlation`'s function at x (p, n), zero where not present."""
-    linear, quadratic, d, total = shape[0], shape[1], work[0], work[1]
-    for i in range(n):
-        row = out[i]
-        for j in range(i + 1):
-            row[j], total[j] = present[i] * present[j], splat(0.0)
-        for factor in range(1 if shape[3] else len(x)):
-            _distances(x, i, inverse_range, shape, factor, d, work[2])
-            for j in range(i + 1):
-                row[j] *= 1.0 + d[j] * (linear + quadratic * d[j])
-                total[j] += d[j]
-        for j in range(i + 1):
-            row[j] *= decay(total[j])
-
-
-@kernel
-def _distances(
-    x: Any, i: int, inverse_range: Any, shape: Any, factor: int, out: Any, squares: Any
-) -> None:
-    """The d of one factor, from point i to itself and the earlier ones; and ‖u‖² if isotropic."""
-    if shape[3]:
-        for j in range(i + 1):
-            squares[j] = splat(1e-200)
-        for axis in range(len(x)):
-            line, scale = x[axis], inverse_range[axis]
-            for j in range(i + 1):
-                step = (line[j] - line[i]) * scale
-                squares[j] += step * step
-        for j in range(i + 1):
-            out[j] = sqrt(squares[j])
-    else:
-        line, scale = x[factor], inverse_range[factor]
-        for j in range(i + 1):
-            out[j] = absolute(line[j] - line[i]) * scale
-    if shape[2] != 1.0:
-        for j in range(i + 1):
-            out[j] = power(out[j], shape[2])
-
-
-@kernel
-def differentiate(
-    x: Any, n: int, variance: float, inverse_range: Any, shape: Any, correlation: Any,
-    score: Any, precision: Any, gradient: Any, work: Any,
-) -> None:  # fmt: skip
-    """As `correlation.covariance_gradient`: for each inverse range, and last for the variance."""
-    linear, quadratic, p = shape[0], shape[1], len(x)
-    d, weighted, pull = work[0], work[1], work[2]
-    for axis in range(p + 1):
-        gradient[axis] = splat(0.0)
-    for i in range(n):
-        row, entries, total = correlation[i], precision[i], splat(0.0)
-        for j in range(i + 1):
-            weighted[j] = row[j] * (score[i] * score[j] - entries[j])
-            total += weighted[j]
-        gradient[p] += total - 0.5 * weighted[i]
-        for axis in range(p):
-            if axis == 0 or not shape[3]:
-                _distances(x, i, inverse_range, shape, axis, d, pull)
-                for j in range(i):
-                    polynomial = 1.0 + d[j] * (linear + quadratic * d[j])
-                    change = weighted[j] * d[j] * (linear + 2 * quadratic * d[j] - polynomial)
-                    pull[j] = change / (polynomial * pull[j] if shape[3] else polynomial)
-            line, scale, total = x[axis], inverse_range[axis], splat(0.0)
-            for j in range(i):
-                step = (line[j] - line[i]) * scale
-                total += pull[j] * step * step if shape[3] else pull[j]
-            gradient[axis] += total * (shape[2] * variance / scale)
