@@ -1,21 +1,21 @@
 """The covariance function of a model's error, from an ensemble of its runs."""
 
-import warnings
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 from scipy import optimize, stats
 
+from ..core.messages import warn
+from ..core.types import Columns
+from ..emulation.ensembles import Ensemble
 from ..geo.sphere import EARTH_RADIUS_KM
-from .coregionalisation import Coregionalisation, fit_coregionalisation
-from .empirical import Empirical, empirical_covariance
-from .families import FAMILIES
-from .matrices import check_size, labelled_matrix, squared
-from .points import Points, as_points
-from .runs import Runs, evaluate, parameter_table, stored_runs
+from . import data, functions
+from .data import Forward, Points, Positions, Runs, as_points, with_components
+from .functions import KERNELS, Coregionalisation, Empirical
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -25,10 +25,10 @@ _UNEVEN_VARIANCE = 10
 
 
 def error_covariance(
-    model: Any,
-    x: Any = None,
+    model: ArrayLike | Ensemble | Forward,
+    x: Positions | None = None,
     *,
-    draws: Any = None,
+    draws: Columns | xr.DataTree | None = None,
     kernel: str = "auto",
     terms: int | None = None,
     bins: int | Sequence[float] = 30,
@@ -46,8 +46,9 @@ def error_covariance(
         The positions. Not needed for a DataArray with coordinates.
     draws : DataFrame, mapping or fit, optional
         The forward model's parameters, a row per run. A number in a mapping is held fixed.
-    kernel : {"auto", "bessel", "exponential", "gaussian", "matern32", "matern52"}
-        The family to fit. ``"auto"`` takes the one that fits best.
+    kernel : {"auto", "bessel", "gaussian", "matern12", "matern32", "matern52"}
+        The family to fit. ``"auto"`` takes the one that fits best. ``"exponential"`` is another
+        name for ``"matern12"``, and the one that ``"auto"`` reports.
     terms : int, optional
         How many ranges to sum. By default one per component, and at most three.
     bins : int or sequence of float
@@ -64,31 +65,32 @@ def error_covariance(
     ----------
     Barzaghi, R. A method for describing the uncertainty in geophysical models.
     """
-    if kernel != "auto" and kernel not in FAMILIES:
-        raise ValueError(f"kernel is {kernel!r}: choose from {['auto', *FAMILIES]}.")
+    if kernel != "auto" and kernel not in KERNELS:
+        raise ValueError(f"kernel is {kernel!r}: choose from {['auto', *KERNELS]}.")
     if terms is not None and not (isinstance(terms, int | np.integer) and terms >= 1):
         raise ValueError(f"terms is {terms!r}: give a whole number, 1 or more.")
     if callable(model):
         if x is None or draws is None:
             raise ValueError("With a forward model, pass x and draws= of its parameters.")
-        model = evaluate(model, as_points(x, sphere).x, parameter_table(draws, model))
+        model = data.evaluate(model, as_points(x, sphere).x, data.parameter_table(draws, model))
     elif draws is not None:
         raise ValueError("draws= goes with a forward model; stored runs need none.")
-    runs = stored_runs(model, x, sphere)
+    runs = data.stored_runs(model, x, sphere)
 
-    kernels = list(FAMILIES) if kernel == "auto" else [kernel]
+    kernels = [name for name in KERNELS if name != "matern12"] if kernel == "auto" else [kernel]
     if runs.points.x.shape[1] > 2:
         kernels = [name for name in kernels if name != "bessel"]
     if not kernels:
         raise ValueError("J₀ is a covariance in at most two dimensions: choose another kernel.")
-    empirical = empirical_covariance(runs.values, runs.points, bins)
+    empirical = functions.empirical_covariance(runs.values, runs.points, bins)
     if np.count_nonzero(empirical.distance) < 2:
         raise ValueError(
             "Fewer than two distance classes hold any pairs of points: give more points, or "
             "bins that cover their distances."
         )
     terms = terms or min(runs.values.shape[2], 3)
-    fits = [fit_coregionalisation(empirical, name, terms, runs.points.sphere) for name in kernels]
+    sphere = runs.points.sphere
+    fits = [functions.fit_coregionalisation(empirical, name, terms, sphere) for name in kernels]
     return ErrorCovariance(runs, empirical, min(fits, key=lambda fit: fit.misfit))
 
 
@@ -111,7 +113,7 @@ class ErrorCovariance:
             f"misfit {self._fitted.misfit:.1%} of the variance"
         )
 
-    def __call__(self, distance: Any) -> xr.DataArray:
+    def __call__(self, distance: ArrayLike) -> xr.DataArray:
         """The fitted function: (distance, component, other_component)."""
         distance = np.asarray(distance, dtype=float).ravel()
         if not (np.isfinite(distance) & (distance >= 0)).all():
@@ -141,27 +143,22 @@ class ErrorCovariance:
     @property
     def mean(self) -> xr.DataArray:
         """The ensemble's mean at its own points: (point, component)."""
-        mean = xr.DataArray(
-            self._runs.values.mean(axis=0),
-            dims=("point", "component"),
-            attrs={"units": self._runs.units},
-        )
-        if self._runs.components is None:
-            return mean.squeeze("component")
-        return mean.assign_coords(component=self._runs.components)
+        values, attrs = self._runs.values.mean(axis=0), {"units": self._runs.units}
+        mean = xr.DataArray(values, dims=("point", "component"), attrs=attrs)
+        return with_components(mean, self._runs.components)
 
-    def matrix(self, x: Any = None) -> xr.DataArray:
+    def matrix(self, x: Positions | None = None) -> xr.DataArray:
         """C_mod from the fitted function, at any points; by default the ensemble's own.
 
         Returns (point, component, other_point, other_component). Warns where one function of
         distance describes the ensemble poorly.
         """
         points = self._runs.points if x is None else self._like_own_points(x)
-        check_size(len(points) * self._runs.values.shape[2])
+        data.check_size(len(points) * self._runs.values.shape[2])
         for doubt in self._doubts():
-            warnings.warn(doubt, stacklevel=2)
+            warn(doubt)
         values = self._fitted(points.distances(points)).transpose(0, 2, 1, 3)
-        return labelled_matrix(values, self._runs.components, self._runs.units)
+        return data.labelled_matrix(values, self._runs.components, self._runs.units)
 
     def sample_matrix(self) -> xr.DataArray:
         """C_mod as the runs' sample covariance, at their own points.
@@ -169,9 +166,9 @@ class ErrorCovariance:
         It assumes no stationarity, but needs many more runs than the patterns they vary by.
         """
         count, *shape = self._runs.values.shape
-        check_size(shape[0] * shape[1])
+        data.check_size(shape[0] * shape[1])
         values = np.cov(self._runs.values.reshape(count, -1), rowvar=False).reshape(shape * 2)
-        return labelled_matrix(values, self._runs.components, self._runs.units)
+        return data.labelled_matrix(values, self._runs.components, self._runs.units)
 
     def correlation_length(self, *, level: float = 0.5) -> xr.DataArray:
         """The distance at which each component's fitted correlation first falls to `level`.
@@ -186,12 +183,8 @@ class ErrorCovariance:
         if self._fitted.sphere:
             scan = np.minimum(scan, np.pi * EARTH_RADIUS_KM)
         found = [self._first_crossing(i, scan, level) for i in range(self._runs.values.shape[2])]
-        result = xr.DataArray(
-            self._lengths(np.array(found), "component"), name="correlation_length"
-        )
-        if self._runs.components is None:
-            return result.squeeze("component")
-        return result.assign_coords(component=self._runs.components)
+        result = xr.DataArray(self._lengths(found, "component"), name="correlation_length")
+        return with_components(result, self._runs.components)
 
     def plot(self) -> "Figure":
         """Draw each empirical auto- and cross-covariance with its fitted function."""
@@ -204,7 +197,7 @@ class ErrorCovariance:
         if variance == 0:
             return np.nan
 
-        def excess(distance: Any) -> np.ndarray:
+        def excess(distance: ArrayLike) -> np.ndarray:
             return self._fitted(np.asarray(distance))[..., component, component] / variance - level
 
         below = np.flatnonzero(excess(scan) <= 0)
@@ -230,7 +223,7 @@ class ErrorCovariance:
             )
         return doubts
 
-    def _like_own_points(self, x: Any) -> Points:
+    def _like_own_points(self, x: Positions) -> Points:
         own = self._runs.points
         if isinstance(x, pd.DataFrame) and own.axes and set(own.axes) <= set(x.columns):
             x = x[list(own.axes)]
@@ -247,17 +240,14 @@ class ErrorCovariance:
             raise ValueError(f"x is in {points.units}: convert it to the runs' {own.units}.")
         return Points(points.x, own.sphere)
 
-    def _lengths(self, values: np.ndarray, dim: str) -> xr.Variable:
+    def _lengths(self, values: ArrayLike, dim: str) -> xr.Variable:
         return xr.Variable(dim, values, {"units": self._runs.points.units})
 
     def _by_components(self, values: np.ndarray, dim: str) -> xr.DataArray:
-        names = self._runs.components
         array = xr.DataArray(
             values.copy(),
             dims=(dim, "component", "other_component"),
             name="covariance",
-            attrs={"units": squared(self._runs.units)},
+            attrs={"units": data.squared(self._runs.units)},
         )
-        if names is None:
-            return array.isel(component=0, other_component=0)
-        return array.assign_coords(component=names, other_component=names)
+        return with_components(array, self._runs.components)

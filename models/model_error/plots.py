@@ -4,10 +4,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ..core.plotting import literal, new_figure, with_units
-from .coregionalisation import Coregionalisation
-from .empirical import Empirical
-from .matrices import squared
-from .runs import Runs
+from .data import Runs, squared
+from .functions import Coregionalisation, Empirical
 
 
 def plot_covariance(runs: Runs, empirical: Empirical, fitted: Coregionalisation) -> Figure:

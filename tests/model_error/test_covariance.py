@@ -10,8 +10,8 @@ from scipy.spatial.distance import cdist
 
 import terracal as tc
 from terracal.geo.sphere import EARTH_RADIUS_KM
-from terracal.model_error.families import FAMILIES, correlation, legendre
-from terracal.model_error.points import as_points
+from terracal.model_error.data import as_points
+from terracal.model_error.functions import KERNELS, correlation, legendre
 
 SIDE = np.arange(20) * 5.0
 GRID = np.stack(np.meshgrid(SIDE, SIDE), axis=-1).reshape(-1, 2)
@@ -60,7 +60,7 @@ def test_the_papers_simulation_recovers_its_bessel_function():
     assert 1 / fitted.length.item() == pytest.approx(0.15, abs=0.001)
 
 
-@pytest.mark.parametrize("kernel", FAMILIES)
+@pytest.mark.parametrize("kernel", ["bessel", "exponential", "gaussian", "matern32", "matern52"])
 @pytest.mark.parametrize("sphere", [False, True])
 def test_each_family_is_recovered_without_bias_from_binning(kernel, sphere):
     x, length = (SCATTERED * [3.6, 1.8] - [180, 90], 2500) if sphere else (SCATTERED, 12)
@@ -80,8 +80,17 @@ def test_closed_forms_are_the_matern_function(kernel, nu):
     u = np.linspace(0.1, 5, 9)
     z = np.sqrt(2 * nu) * u
     np.testing.assert_allclose(
-        FAMILIES[kernel](u), 2 ** (1 - nu) / special.gamma(nu) * z**nu * special.kv(nu, z)
+        KERNELS[kernel](u), 2 ** (1 - nu) / special.gamma(nu) * z**nu * special.kv(nu, z)
     )
+
+
+def test_matern12_is_the_exponential():
+    new, old = (
+        tc.error_covariance(noise(5, 60), SCATTERED, kernel=name).parameters
+        for name in ("matern12", "exponential")
+    )
+    xr.testing.assert_equal(new, old)
+    assert (new.kernel, old.kernel) == ("matern12", "exponential")
 
 
 def test_components_with_their_own_ranges_and_units():
@@ -97,7 +106,7 @@ def test_components_with_their_own_ranges_and_units():
 
 
 @pytest.mark.filterwarnings("ignore:The fitted function")
-@given(st.integers(0, 999), st.sampled_from(list(FAMILIES)), st.booleans())
+@given(st.integers(0, 999), st.sampled_from(list(KERNELS)), st.booleans())
 def test_any_ensemble_gives_a_jointly_valid_matrix(seed, kernel, sphere):
     rng = np.random.default_rng(seed)
     x, elsewhere = rng.uniform(-90, 90, (2, 40, 2)) * [2, 1]
