@@ -22,8 +22,9 @@ from scipy.spatial import KDTree
 from threadpoolctl import threadpool_limits
 
 import terracal as tc
+from terracal.core.model import internals
 from terracal.inference.log_density import LogDensity
-from terracal.multi_source.layout import lay_out
+from terracal.multi_source.data import layout_of
 from terracal.priors.specs import INTERPRETED
 
 SOURCE = ["east", "north", "depth", "volume_change"]
@@ -59,7 +60,7 @@ def estimates(fit):
 
 def random_pixels(images, n):
     """The first n that each image has of one shuffled grid: mostly shared, with different gaps."""
-    layout = lay_out(images)
+    layout = layout_of(images)
     turn = np.random.default_rng(0).permutation(len(layout.points))[layout.index]
     return {
         name: image.isel(point=np.argsort(turn[span])[:n])
@@ -96,7 +97,7 @@ def agreement():
         model = build(pixels, solver="vecchia", neighbours=neighbours)
         draws = source_draws(tc.fit(model, seed=1, log_likelihood=False))
         table = {"mean, in sd": (draws.mean() - exact.mean()), "sd, ratio": draws.std()}
-        print(f"{model._options.neighbours} neighbours", flush=True)
+        print(f"{internals(model).data.options.neighbours} neighbours", flush=True)
         print(pd.DataFrame(table).div(exact.std(), axis=0).T.round(2), flush=True)
 
 
@@ -110,11 +111,13 @@ def shift():
         for neighbours in (None, 32, 24):
             model = build(sources, neighbours=neighbours, discrepancy_kernel=kernel)
             fit = tc.fit(model, method="laplace", draws=4000, starts=2, seed=1)
-            points = np.array([exact.unconstrain(draw) for draw in model._draws(fit)])
+            inner = internals(model)
+            points = np.array([exact.unconstrain(draw) for draw in inner.parameters.draws(fit)])
             points = points[fit.sample_stats["mode"].values.ravel() == 0]
             mode = exact.unconstrain({k: v.values[0] for k, v in fit["modes"].items()})
             step = np.cov(points.T) @ exact(mode)[1] / points.std(0)
-            print(f"{kernel} discrepancy, {model._options.neighbours} neighbours, in sd:", end=" ")
+            used = inner.data.options.neighbours
+            print(f"{kernel} discrepancy, {used} neighbours, in sd:", end=" ")
             print(f"source {step[:4].round(2)}, rms {np.sqrt(np.mean(step**2)):.2f}", flush=True)
 
 

@@ -32,9 +32,11 @@ def dense_model(model):
     import pytensor.tensor as pt
 
     import terracal as tc
+    from terracal.core.model import internals
     from terracal.priors.specs import create_variable
 
-    x, sources = model._layout.points, list(model._layout.sources.values())
+    data, parameters = internals(model).data, internals(model).parameters
+    x, sources = data.layout.points, list(data.sources.values())
     n, k = len(x), len(sources)
 
     def matern(ranges):
@@ -44,8 +46,8 @@ def dense_model(model):
 
     with pm.Model(coords=model.coords) as dense:
         v = {
-            name: create_variable(dense, name, model._chosen[name].spec, parameter.dims)
-            for name, parameter in model._parameters.declared.items()
+            name: create_variable(dense, name, parameters.chosen[name].spec, parameter.dims)
+            for name, parameter in parameters.declared.items()
         }
         c, identity = np.sqrt(n) / 100, np.eye(n)
         inverse = pt.linalg.solve(
@@ -57,11 +59,11 @@ def dense_model(model):
                 v["bias_sd"][i] ** 2 * matern(v["bias_range"][i]) + v["noise_sd"][i] ** 2 * identity
             )
             covariance = covariance[i * n : (i + 1) * n, i * n : (i + 1) * n].inc(own)
-        source = tc.mogi(x, **{name: v[name] for name in model._calibration_names})
+        source = tc.mogi(x, **{name: v[name] for name in parameters.calibration_names})
         mean = pt.concatenate(
             [source @ s["look"].values + v["offset"][i] for i, s in enumerate(sources)]
         )
-        pm.MvNormal("observed", mean, covariance, observed=model._observed_values)
+        pm.MvNormal("observed", mean, covariance, observed=data.values)
     return dense
 
 

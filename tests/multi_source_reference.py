@@ -5,6 +5,7 @@ import pymc as pm
 from scipy import linalg
 
 import terracal as tc
+from terracal.core.model import internals
 
 MATERN = {
     "matern52": lambda d: (1 + np.sqrt(5) * d + 5 * d**2 / 3) * np.exp(-np.sqrt(5) * d),
@@ -24,7 +25,7 @@ def correlation(kernel, a, b, ranges):
 
 
 def covariances(sources, draw, discrepancy="sgasp", bias=True, discrepancy_kernel="matern52",
-                bias_kernel="matern52", lambda_z=None, anchors=None,
+                bias_kernel="matern52", lambda_z=None, pseudo_points=None,
                 discrepancy_sources=None, **_):  # fmt: skip
     """The discrepancy's, the biases' and the noise's, over all observations."""
     x = np.concatenate([source["x"].values for source in sources.values()])
@@ -35,7 +36,7 @@ def covariances(sources, draw, discrepancy="sgasp", bias=True, discrepancy_kerne
         ranges = draw["discrepancy_range"]
         shared = correlation(discrepancy_kernel, x, x, ranges)
         if discrepancy == "sgasp":
-            points = np.unique(x[sees], axis=0) if anchors is None else anchors
+            points = np.unique(x[sees], axis=0) if pseudo_points is None else pseudo_points
             c = len(points) / (lambda_z or 100 * np.sqrt(len(points)))
             cross = correlation(discrepancy_kernel, x, points, ranges)
             gram = correlation(discrepancy_kernel, points, points, ranges) + c * np.eye(len(points))
@@ -88,7 +89,8 @@ def make_sources(rng, k=3, n=14, p=2, ragged=False, apart=False):
 
 def make_draw(model, rng):
     shapes = {
-        n: [len(model.coords[d]) for d in p.dims] for n, p in model._parameters.declared.items()
+        n: [len(model.coords[d]) for d in p.dims]
+        for n, p in internals(model).parameters.declared.items()
     }
     return {name: np.array(rng.uniform(0.3, 1.2, shape)) for name, shape in shapes.items()} | {
         "frequency": np.array(2.0)

@@ -5,11 +5,13 @@ cases, whose derivatives are not the solution's. The forms here have none. They 
 only by terms that cancel between the corners, and are smooth above any buried rectangle.
 """
 
-from typing import Any
+from types import ModuleType
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from .half_space import library_of, offsets, one_if
+from ..core.types import Tensor
+from .half_space import Scalar, library_of, offsets, one_if
 
 # The corners, from the centre in lengths and widths, and their signs in Chinnery's sum.
 _ALONG = np.array([[0.5], [0.5], [-0.5], [-0.5]])
@@ -18,19 +20,19 @@ _SIGNS = np.array([[1.0], [-1.0], [-1.0], [1.0]])
 
 
 def okada(
-    x: Any,
-    east: Any,
-    north: Any,
-    top_depth: Any,
-    length: Any,
-    width: Any,
-    strike: Any,
-    dip: Any,
-    opening: Any = 0.0,
-    strike_slip: Any = 0.0,
-    dip_slip: Any = 0.0,
-    poisson_ratio: Any = 0.25,
-) -> Any:
+    x: ArrayLike,
+    east: Scalar,
+    north: Scalar,
+    top_depth: Scalar,
+    length: Scalar,
+    width: Scalar,
+    strike: Scalar,
+    dip: Scalar,
+    opening: Scalar = 0.0,
+    strike_slip: Scalar = 0.0,
+    dip_slip: Scalar = 0.0,
+    poisson_ratio: Scalar = 0.25,
+) -> Tensor:
     """Surface displacement above a rectangular dike, sill or fault in an elastic half-space.
 
     Parameters
@@ -92,14 +94,21 @@ def okada(
     )
 
 
-def _sine_and_cosine(library: Any, degrees: Any) -> tuple[Any, Any]:
+def _sine_and_cosine(library: ModuleType, degrees: Scalar) -> tuple[Scalar, Scalar]:
     radians = degrees * np.float64(np.pi / 180)
     return library.sin(radians), library.cos(radians)
 
 
 def _corners(
-    library: Any, xi: Any, eta: Any, q: Any, sin: Any, cos: Any, slips: tuple, poisson_ratio: Any
-) -> tuple[Any, Any, Any]:
+    library: ModuleType,
+    xi: Tensor,
+    eta: Tensor,
+    q: Tensor,
+    sin: Scalar,
+    cos: Scalar,
+    slips: tuple[Scalar, ...],
+    poisson_ratio: Scalar,
+) -> tuple[Tensor, ...]:
     """Equations 25 to 27, times 2π, with like terms of the three slips gathered. Each is (4, n)."""
     u1, u2, u3 = slips
     y, d = eta * cos + q * sin, eta * sin - q * cos
@@ -126,8 +135,15 @@ def _corners(
 
 
 def _integrals(
-    library: Any, xi: Any, eta: Any, q: Any, d: Any, r: Any, sin: Any, cos: Any
-) -> tuple[Any, ...]:
+    library: ModuleType,
+    xi: Tensor,
+    eta: Tensor,
+    q: Tensor,
+    d: Tensor,
+    r: Tensor,
+    sin: Scalar,
+    cos: Scalar,
+) -> tuple[Tensor, ...]:
     """Equation 28 over μ/(λ + μ), with cos(dip) divided out of each numerator."""
     half = cos / (1 + sin)
     g = (q + eta * half) / (r + d)  # (R + η)/(R + d) = 1 + g·cos
@@ -140,7 +156,7 @@ def _integrals(
     return i1, -log - i3, i3, half * log - g + cos * log_rest, cos * arctan_rest - 2 * w
 
 
-def _log_remainder(library: Any, z: Any) -> Any:
+def _log_remainder(library: ModuleType, z: Tensor) -> Tensor:
     """(z − log(1 + z))/z². The branch not taken must stay finite, or the gradient is NaN."""
     small = abs(z) < 1e-3
     safe = library.where(small, 1.0, z)
@@ -148,7 +164,7 @@ def _log_remainder(library: Any, z: Any) -> Any:
     return library.where(small, series, (safe - library.log1p(safe)) / (safe * safe))
 
 
-def _arctan_remainder(library: Any, z: Any) -> Any:
+def _arctan_remainder(library: ModuleType, z: Tensor) -> Tensor:
     """(z − arctan z)/z³."""
     small = abs(z) < 1e-2
     safe = library.where(small, 1.0, z)

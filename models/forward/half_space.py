@@ -1,23 +1,31 @@
-"""What the sources in an elastic half-space share: each runs in NumPy or in PyTensor."""
+"""What the bodies in an elastic half-space share: each runs in NumPy or in PyTensor."""
 
+from collections.abc import Callable
 from functools import reduce
-from typing import Any
+from types import ModuleType
 
 import numpy as np
 import pytensor.tensor as pt
+from numpy.typing import ArrayLike
 from pytensor.graph import Variable
 
+from ..core.types import Tensor
 
-class ImpossibleSourceError(ValueError):
-    """The source is not buried, or has no size."""
+type Scalar = Tensor | float
+# f(x, **parameters): (n,) values or (n, 3) displacements, at points x (n, p).
+type Forward = Callable[..., Tensor]
 
 
-def library_of(*arguments: Any) -> Any:
+class ImpossibleBodyError(ValueError):
+    """The body is not buried, or has no size."""
+
+
+def library_of(*arguments: object) -> ModuleType:
     return pt if any(isinstance(each, Variable) for each in arguments) else np
 
 
-def offsets(name: str, x: Any, east: Any, north: Any) -> tuple[Any, Any]:
-    """How far east and north of a source the points ``x`` are."""
+def offsets(name: str, x: ArrayLike, east: Scalar, north: Scalar) -> tuple[Tensor, Tensor]:
+    """How far east and north of a body the points ``x`` are."""
     if not isinstance(x, Variable):
         x = np.asarray(x, float)
         if x.ndim != 2 or x.shape[1] != 2:
@@ -25,13 +33,13 @@ def offsets(name: str, x: Any, east: Any, north: Any) -> tuple[Any, Any]:
     return x[:, 0] - east, x[:, 1] - north
 
 
-def one_if(conditions: list[Any], complaint: str) -> Any:
-    """A factor of one. An impossible source is refused, or in a graph is NaN: of no density."""
+def one_if(conditions: list[Tensor | bool], complaint: str) -> Scalar:
+    """A factor of one. An impossible body is refused, or in a graph is NaN: of no density."""
     if library_of(*conditions) is pt:
         possible = reduce(
             pt.and_, (c if isinstance(c, Variable) else np.array(c) for c in conditions)
         )
         return pt.where(possible, np.float64(1), np.nan)
     if not all(map(np.all, conditions)):
-        raise ImpossibleSourceError(complaint)
+        raise ImpossibleBodyError(complaint)
     return 1.0

@@ -1,10 +1,11 @@
 """The climate of the Lorenz-96 atmosphere under a local forcing, at two fidelities."""
 
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import xarray as xr
 from numba import njit
+from numpy.typing import ArrayLike
 
 from ..core.parallel import Executor, map_jobs
 
@@ -14,8 +15,8 @@ _SHARPNESS = {"low": 1.0, "high": 10.0}
 
 
 def lorenz96(
-    a: Any,
-    b: Any,
+    a: ArrayLike,
+    b: ArrayLike,
     *,
     fidelity: Literal["low", "high"] = "high",
     years: float = 30.0,

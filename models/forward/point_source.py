@@ -1,15 +1,20 @@
 """The point pressure source of Mogi (1958)."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
-from .half_space import library_of, offsets
+from ..core.types import Tensor
+from .half_space import Scalar, library_of, offsets
 
 
 def mogi(
-    x: Any, east: Any, north: Any, depth: Any, volume_change: Any, poisson_ratio: Any = 0.25
-) -> Any:
+    x: ArrayLike,
+    east: Scalar,
+    north: Scalar,
+    depth: Scalar,
+    volume_change: Scalar,
+    poisson_ratio: Scalar = 0.25,
+) -> Tensor:
     """Surface displacement above a small sphere that swells in an elastic half-space.
 
     With r = (x − east, y − north, depth), it is (1 − ν)·ΔV/π · r/‖r‖³. It holds where the

@@ -1,20 +1,21 @@
 """The pressurised sphere of McTigue (1987)."""
 
-from typing import Any
+from numpy.typing import ArrayLike
 
-from .half_space import library_of, offsets, one_if
+from ..core.types import Tensor
+from .half_space import Scalar, library_of, offsets, one_if
 from .point_source import mogi
 
 
 def mctigue(
-    x: Any,
-    east: Any,
-    north: Any,
-    depth: Any,
-    volume_change: Any,
-    radius_ratio: Any,
-    poisson_ratio: Any = 0.25,
-) -> Any:
+    x: ArrayLike,
+    east: Scalar,
+    north: Scalar,
+    depth: Scalar,
+    volume_change: Scalar,
+    radius_ratio: Scalar,
+    poisson_ratio: Scalar = 0.25,
+) -> Tensor:
     """Surface displacement above a sphere of finite size that swells in an elastic half-space.
 
     It is ``tc.mogi`` with McTigue's correction of order ``radius_ratio`` cubed, which sharpens

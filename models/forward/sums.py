@@ -1,19 +1,23 @@
-"""Several sources of deformation as one forward model."""
+"""Several bodies as one forward model."""
 
 import inspect
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from ..core.types import Draw, Tensor
+from ..emulation.emulator import Emulator
 from ..priors.parameters import unknown_name
+from .half_space import Forward, Scalar
 
-# It belongs to the rock, not to a source.
+# It belongs to the rock, not to a body.
 _SHARED = "poisson_ratio"
 _POSITION = ("east", "north", "depth", "top_depth")
 
 
-def sum_of(**parts: Callable[..., Any]) -> Callable[..., Any]:
+def sum_of(**parts: Forward) -> Forward:
     """A forward model that adds up named sources of deformation.
 
     Parameters
@@ -34,40 +38,43 @@ def sum_of(**parts: Callable[..., Any]) -> Callable[..., Any]:
     return Sum(parts)
 
 
-class Sum:
-    """See `sum_of`. ``_names[part]`` maps each of a part's arguments to the sum's name for it."""
+class Part(NamedTuple):
+    function: Forward
+    names: dict[str, str]  # the sum's name for each of its arguments
 
-    def __init__(self, parts: Mapping[str, Callable[..., Any]]) -> None:
+
+class Sum:
+    """See `sum_of`."""
+
+    def __init__(self, parts: Mapping[str, Forward]) -> None:
         if not parts:
             raise ValueError("Name the parts of the sum: tc.sum_of(deep=tc.mogi, dike=tc.okada).")
-        self._parts = dict(parts)
-        self._names: dict[str, dict[str, str]] = {}
+        self._parts = {part: Part(function, {}) for part, function in parts.items()}
         arguments: dict[str, inspect.Parameter] = {}
         for part, function in parts.items():
-            self._names[part] = {}
             for argument in _arguments(part, function):
                 name = _SHARED if argument.name == _SHARED else f"{part}_{argument.name}"
                 if name in arguments and name != _SHARED:
                     raise ValueError(f"Two parts would have the parameter {name!r}. Rename one.")
                 arguments.setdefault(name, argument.replace(name=name, kind=argument.KEYWORD_ONLY))
-                self._names[part][argument.name] = name
+                self._parts[part].names[argument.name] = name
         x = inspect.Parameter("x", inspect.Parameter.POSITIONAL_OR_KEYWORD)
         self.__signature__ = inspect.Signature([x, *arguments.values()])
-        listed = (f"{part}={getattr(f, '__name__', type(f).__name__)}" for part, f in parts.items())
+        listed = (f"{part}={label_of(function)}" for part, function in parts.items())
         self.__name__ = f"sum_of({', '.join(listed)})"
 
     def __repr__(self) -> str:
         return self.__name__
 
-    def __call__(self, x: Any, **parameters: Any) -> Any:
+    def __call__(self, x: ArrayLike, **parameters: Scalar) -> Tensor:
         known = list(self.__signature__.parameters)[1:]
         if unknown := [name for name in parameters if name not in known]:
             raise ValueError(unknown_name("parameter", unknown[0], known))
         bound = self.__signature__.bind(x, **parameters)
         bound.apply_defaults()
         first, *others = (
-            function(x, **{own: bound.arguments[name] for own, name in self._names[part].items()})
-            for part, function in self._parts.items()
+            function(x, **{own: bound.arguments[name] for own, name in names.items()})
+            for function, names in self._parts.values()
         )
         if any(np.ndim(other) != np.ndim(first) for other in others):
             raise ValueError(
@@ -75,32 +82,44 @@ class Sum:
             )
         return sum(others, first)
 
-    def _in_order(self, draw: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-        """``draw`` with parts of one kind sorted along the axis on which they are farthest apart.
 
-        Parts with no position are sorted by their first free parameter.
-        """
-        swaps: dict[str, np.ndarray] = {}
-        for function in {id(each): each for each in self._parts.values()}.values():
-            alike = [self._names[part] for part, each in self._parts.items() if each is function]
-            free = [own for own in alike[0] if all(names[own] in draw for names in alike)]
-            axes = [own for own in free if own in _POSITION] or free[:1]
-            if axes:
-                places = [[float(draw[names[own]]) for names in alike] for own in axes]
-                order = np.argsort(max(places, key=np.ptp), kind="stable")
-                for names, i in zip(alike, order, strict=True):
-                    if names is not alike[i]:
-                        swaps |= {names[own]: draw[alike[i][own]] for own in free}
-        return draw | swaps if swaps else draw
+def parts_of(forward: Forward) -> dict[str, Part]:
+    """A sum's parts by name. Any other forward model has none."""
+    return forward._parts if isinstance(forward, Sum) else {}  # noqa: SLF001
 
 
-def _arguments(part: str, function: Any) -> list[inspect.Parameter]:
+def label_of(forward: Forward) -> str:
+    return getattr(forward, "__name__", type(forward).__name__)
+
+
+def in_order(forward: Forward, draw: Draw) -> Draw:
+    """``draw`` with parts of one kind sorted along the axis on which they are farthest apart.
+
+    Parts with no position are sorted by their first free parameter. If nothing moves, the result
+    is the same object.
+    """
+    parts = parts_of(forward).values()
+    swaps: Draw = {}
+    for function in {id(part.function): part.function for part in parts}.values():
+        alike = [part.names for part in parts if part.function is function]
+        free = [own for own in alike[0] if all(names[own] in draw for names in alike)]
+        axes = [own for own in free if own in _POSITION] or free[:1]
+        if axes:
+            places = [[float(draw[names[own]]) for names in alike] for own in axes]
+            order = np.argsort(max(places, key=np.ptp), kind="stable")
+            for names, i in zip(alike, order, strict=True):
+                if names is not alike[i]:
+                    swaps |= {names[own]: draw[alike[i][own]] for own in free}
+    return draw | swaps if swaps else draw
+
+
+def _arguments(part: str, function: Forward) -> list[inspect.Parameter]:
     if not (part.isidentifier() and part.isascii()):
         raise ValueError(
             f"The part {part!r} begins its parameters' names, so its own must be letters, digits "
             "and underscores, with a letter first."
         )
-    plain = callable(function) and not hasattr(function, "_default_priors")
+    plain = callable(function) and not isinstance(function, Emulator)
     arguments = list(inspect.signature(function).parameters.values())[1:] if plain else []
     if (
         not plain

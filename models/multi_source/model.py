@@ -1,44 +1,105 @@
-"""The multi-source model: yₗ = f(x, θ) + δ(x) + δₗ(x) + μₗ + εₗ."""
+"""Calibration by several sources of data with measurement bias (Gu and Anderson).
 
-import json
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import asdict, replace
-from typing import Any, ClassVar, Literal, Self
+Source l = 1 … k observes the forward model, a discrepancy that all sources share, and a bias, a
+mean and noise of its own. With the paper's numbers for its equations:
+
+    yₗ(x) = f(x, θ) + δ(x) + δₗ(x) + μₗ + εₗ,    εₗ ~ N(0, σ₀ₗ²)             (2)
+    δ ~ MN(0, τ²R),    δₗ ~ MN(0, σₗ²Rₗ)                                     (3, 4)
+    R_z = (R⁻¹ + λ_z/n·I)⁻¹ in place of R, if δ is an S-GaSP                 (25)
+    y ~ MN(f + μ, τ²·11ᵀ ⊗ R + Λ),    Λ = diag(σₗ²Rₗ + σ₀ₗ²I)                (7)
+    π ∝ π(θ) · π_JR(1/γ)/τ² · ∏ₗ π_JR(1/γₗ, ηₗ)/σₗ²,    ηₗ = σ₀ₗ²/σₗ²        (27)
+
+R and Rₗ are correlations between the n points, with the ranges γ and γₗ (16, 17). Equation 7 has δ
+and the δₗ integrated out. Equation 27, with the jointly robust π_JR, is ``priors="paper"``.
+
+    f   forward           θ   its arguments        μₗ   offset, and any ramp
+    τ   discrepancy_sd    γ   discrepancy_range    λ_z  lambda_z
+    σₗ  bias_sd           γₗ  bias_range           σ₀ₗ  noise_sd
+
+Beyond the paper, sources may differ in their points, have known errors or weights, or not see δ.
+"""
+
+from collections.abc import Sequence
+from typing import Literal
 
 import numpy as np
-import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
 from matplotlib.figure import Figure
+from pytensor.tensor import TensorVariable
 
-from ..core.legacy import CalibrationModel
-from ..core.messages import Finding
-from ..core.normal import ObservationNormal
-from ..core.types import Draw
-from ..emulation.emulator import Emulator, surrogate_of
+from ..core.likelihood import OBSERVED, MarginalNormal, MarginalNormalRV
+from ..core.model import CalibrationModel
+from ..core.parameters import Parameters
+from ..forward.half_space import Forward
 from ..forward.point_source import mogi
-from ..prepare.origins import origin_of, share_origin
+from ..prepare.origins import origin_of
 from ..priors.multi_source import JOINT
-from ..priors.parameters import Layer, PriorChoice, as_layers
-from ..priors.specs import INTERPRETED
-from . import forward_model, parameters, plots, storage
-from . import predict as prediction
-from .forward_model import Forward
-from .layout import Layout, check_sources, lay_out
-from .options import Options
-from .sites import thinned_sources
+from ..priors.parameters import PriorChoice, as_layers
+from .data import GivenSources, MultiSourceData, MultiSourceStorage, Options, check_forward, prepare
+from .forward_model import forward_names
+from .parameters import MultiSourceSearch, declare, range_dim, resolve_joint
+from .plots import MultiSourceReporting, plot_parts
+from .predict import MultiSourceObservations, Points, predict
 from .solvers.base import Covariance, Solver
-from .solvers.choice import DEFAULT_NEIGHBOURS, make_solver
-from .starts import least_squares_starts
 
-# Beyond this many observations, the search for modes begins on a part of them.
-_MOST_SEARCHED, _THINNING = 12_000, 8
-_TRIALS = 10
+
+def build(data: MultiSourceData, parameters: Parameters) -> None:
+    """The hierarchy, from the priors down to the observations."""
+    options, layout = data.options, data.layout
+
+    # f(x, θ): the forward model, as each source sees it.
+    theta = {name: parameters.create(name) for name in forward_names(parameters)}
+    check_forward(data, parameters)
+    f = data.forward_at_data.symbolic(theta)
+
+    # μₗ: each source's constant and plane.
+    offset = parameters.create("offset") if options.offset else None
+    ramp = parameters.create("ramp") if options.ramp else None
+    mu = data.trend(offset, ramp, layout.source_index, layout.points[layout.index])
+
+    # δ: τ and γ of the discrepancy. The solver holds its kernel, and S-GaSP's λ_z.
+    discrepancy_sd = discrepancy_range = None
+    if options.discrepancy != "none":
+        discrepancy_sd = parameters.create("discrepancy_sd")
+        discrepancy_range = parameters.create("discrepancy_range")
+
+    # δₗ and εₗ: σₗ and γₗ of each source's bias, and σ₀ₗ of its noise.
+    bias_sd = parameters.create("bias_sd") if options.bias else None
+    if JOINT in parameters:  # equation 27: one prior for γₗ and 1/ηₗ
+        joint, dims = parameters.create(JOINT), ("source", range_dim(data.solver.structure.bias))
+        unknown = np.array(["sd" not in source for source in data.sources.values()])
+        noise = unknown * bias_sd / pt.sqrt(joint[:, -1])  # known errors are the whole noise
+        bias_range = pm.Deterministic("bias_range", joint[:, :-1], dims=dims)
+        noise_sd = pm.Deterministic("noise_sd", noise, dims=("source",))
+    else:
+        bias_range = parameters.create("bias_range") if options.bias else None
+        noise_sd = parameters.create("noise_sd")
+
+    # y: equation 7.
+    covariance = data.covariance(noise_sd, bias_sd, bias_range, discrepancy_sd, discrepancy_range)
+    MultiSourceNormal(OBSERVED, data.solver, f + mu, *covariance, observed=data.values)
+
+
+class MultiSourceNormalRV(MarginalNormalRV[Solver]):
+    def log_density(self, value: TensorVariable, /, *inputs: TensorVariable) -> TensorVariable:
+        mean, *covariance = inputs
+        return self.structure.log_density(value - mean, Covariance(*covariance))
+
+    def draw(self, rng: np.random.Generator, /, *inputs: np.ndarray) -> np.ndarray:
+        mean, *covariance = inputs
+        return mean + self.structure.draw(rng, Covariance(*covariance))
+
+
+class MultiSourceNormal(MarginalNormal):
+    """All the observations, source after source, given a `Solver`, a mean and a `Covariance`."""
+
+    rv_type = MultiSourceNormalRV
 
 
 def multi_source_model(
-    sources: Mapping[str, Any],
+    sources: GivenSources,
     forward: Forward = mogi,
     *,
     discrepancy: Literal["sgasp", "gasp", "none"] = "sgasp",
@@ -100,65 +161,28 @@ def multi_source_model(
         discrepancy, bias, offset, ramp, discrepancy_kernel, bias_kernel, power, lambda_z,
         solver, neighbours, discrepancy_sources,
     )  # fmt: skip
-    placed = share_origin(sources) if isinstance(sources, Mapping) else sources
-    layout = lay_out(check_sources(placed))
-    return MultiSourceModel(layout, forward, options.settled(layout), priors)
+    return MultiSourceModel(prepare(sources, forward, options), priors)
 
 
-class MultiSourceModel(CalibrationModel):
+class MultiSourceModel(CalibrationModel[MultiSourceData]):
     """See `multi_source_model`. ``origin`` is the (longitude, latitude) of x = 0, if known."""
 
-    _kind: ClassVar[str] = "multi_source"
-    _title: ClassVar[str] = "Multi-source calibration"
+    _search, _observations = MultiSourceSearch, MultiSourceObservations
+    _storage, _reporting = MultiSourceStorage, MultiSourceReporting
 
-    def __init__(
-        self, layout: Layout, forward: Forward, options: Options, priors: PriorChoice,
-        solver: Solver | None = None,
-    ) -> None:  # fmt: skip
-        structure = options.structure(layout)
-        solver = solver or make_solver(structure, options.shares(layout), options.neighbours)
-        joint, layers = parameters.resolve_joint(as_layers(priors), options.bias)
-        physical = forward_model.forward_parameters(forward, layout, layers, parameters.NAMES)
-        statistical, sets = parameters.statistical_parameters(
-            structure, options.offset, options.ramp, joint
-        )
-        coords = parameters.coordinates(structure)
-        super().__init__(physical + statistical, layers, named_sets=sets, coords=coords)
-        self.origin = origin_of(layout.sources)
-        self._layout, self._forward, self._options = layout, forward, options
-        self._forward_names = [parameter.name for parameter in physical]
-        self._solver = solver
-        self._checking_draws = int(np.clip(2_000_000 // len(layout.index), 10, 200))
-        if joint:
-            self._split_joint(parameters.range_dim(structure.bias))
-
-        if isinstance(forward, Emulator):
-            surrogate_of(forward).warn_of_priors(self._parameters)
-        theta = {name: self._value[name] for name in self._forward_names}
-        self._sound_trial = forward_model.check_output(forward, layout, self._trials(theta))
-        self._forward_at_data = forward_model.Projected(forward, layout, self._forward_names)
-        self._observe(
-            layout.column("value"),
-            [
-                self._forward_at_data.symbolic(theta) + self._trend_at_data(self._value),
-                *self._covariance(self._value),
-            ],
-            lambda y, mean, *rest: self._solver.log_density(y - mean, Covariance(*rest)),
-            lambda rng, mean, *rest: mean + self._solver.draw(rng, Covariance(*rest)),
-        )
+    def __init__(self, data: MultiSourceData, priors: PriorChoice) -> None:
+        joint, layers = resolve_joint(as_layers(priors), data.options.bias)
+        super().__init__(data, declare(data, layers, joint), layers)
+        self.origin = origin_of(data.sources)
+        build(data, self._parameters)
 
     @property
     def solver(self) -> str:
         """``"exact"`` or ``"vecchia"``."""
-        return str(self._options.solver)
+        return str(self._data.options.solver)
 
     def predict(
-        self,
-        fit: xr.DataTree,
-        points: Mapping[str, Any] | None = None,
-        *,
-        draws: int = 100,
-        sd: bool = True,
+        self, fit: xr.DataTree, points: Points | None = None, *, draws: int = 100, sd: bool = True
     ) -> dict[str, xr.Dataset]:
         """What each source would observe, and its parts, averaged over the posterior.
 
@@ -182,125 +206,11 @@ class MultiSourceModel(CalibrationModel):
             ``sd`` is that of a new observation, noise included, and each part has its own,
             such as ``bias_sd``.
         """
-        return prediction.predict(self, fit, points, draws, sd)
+        return predict(self._data, self._parameters, fit, points, draws, sd)
 
-    def plot(self, fit: xr.DataTree, points: Mapping[str, Any] | None = None) -> Figure:
+    def plot(self, fit: xr.DataTree, points: Points | None = None) -> Figure:
         """Each source's data, model, discrepancy, bias and residual.
 
         ``points`` gives other observations than the fitted ones by source, such as whole images.
         """
-        return plots.plot_parts(self, fit, points)
-
-    def _split_joint(self, range_dim: str) -> None:
-        joint, estimated = (
-            self._value[JOINT],
-            ["sd" not in s for s in self._layout.sources.values()],
-        )
-        noise = np.array(estimated) * self._value["bias_sd"] / pt.sqrt(joint[:, -1])
-        for name, value, dims in [
-            ("bias_range", joint[:, :-1], ("source", range_dim)),
-            ("noise_sd", noise, ("source",)),
-        ]:
-            self._value[name] = pm.Deterministic(name, value, dims=dims)
-
-    def _trials(self, theta: dict[str, Any]) -> list[Draw]:
-        """Some draws from the priors, to try the forward model on."""
-        try:
-            columns = pm.draw(list(theta.values()), _TRIALS, random_seed=0, mode=INTERPRETED)
-        except NotImplementedError:  # an improper prior
-            columns = [np.linspace(-1, 1, _TRIALS)] * len(theta)
-        columns = [np.ravel(column) for column in columns]
-        return [dict(zip(theta, (c[i] for c in columns), strict=True)) for i in range(_TRIALS)]
-
-    def _trend(self, values: Mapping[str, Any], source: Any, x: np.ndarray) -> Any:
-        """The offset and ramp of a source, or of one source per point. Symbolic or numeric."""
-        trend = _by_source(values["offset"], source) if self._options.offset else 0.0
-        if self._options.ramp:
-            trend = trend + (values["ramp"][source] * (x - self._layout.centre)).sum(-1)
-        return trend
-
-    def _trend_at_data(self, values: Mapping[str, Any]) -> Any:
-        layout = self._layout
-        return self._trend(values, layout.source_index, layout.points[layout.index])
-
-    def _covariance(self, values: Mapping[str, Any]) -> Covariance:
-        """Symbolic or numeric. The parameters of an absent process are ones, and unused."""
-        layout, ones = self._layout, np.ones(len(self._layout.sources))
-        estimated = _by_source(values["noise_sd"] ** 2, layout.source_index)
-        return Covariance(
-            estimated / layout.column("weight", 1.0) + layout.column("sd", 0.0) ** 2,
-            values.get("bias_sd", ones),
-            values.get("bias_range", ones[:, None]),
-            values.get("discrepancy_sd", np.array(1.0)),
-            values.get("discrepancy_range", np.ones(1)),
-        )
-
-    def _residual(self, draw: Draw) -> np.ndarray:
-        return self._observed_values - self._forward_at_data(draw) - self._trend_at_data(draw)
-
-    def _normal(self, draw: Draw) -> ObservationNormal:
-        return self._solver.condition(self._residual(draw), self._covariance(draw))
-
-    def _coarser(self) -> Self | None:
-        if self.solver == "exact" or len(self._layout.index) <= _MOST_SEARCHED:
-            return None
-        layout = lay_out(thinned_sources(self._solver.structure, _THINNING))
-        if 2 * len(layout.index) > len(self._layout.index):  # very many small sources
-            return None
-        shrinkage = self._options.shrinkage(self._layout)
-        options = replace(self._options, lambda_z=shrinkage, neighbours=DEFAULT_NEIGHBOURS[0])
-        return type(self)(layout, self._forward, options, self._layers)
-
-    def _starts(self) -> list[Draw]:
-        return least_squares_starts(self)
-
-    def _relabelled(self, draw: Draw) -> Draw:
-        return forward_model.relabelled(self._forward, draw)
-
-    def _observation_table(self) -> pd.DataFrame:
-        layout = self._layout
-        names = np.array(list(layout.sources), object)[layout.source_index]
-        axes = dict(zip(self.coords["axis"], layout.points[layout.index].T, strict=True))
-        return pd.DataFrame({"value": layout.column("value"), "source": names, **axes})
-
-    def _figures(self, fit: xr.DataTree) -> Iterator[tuple[str, Figure]]:
-        yield plots.CAPTION, self.plot(fit)
-
-    def _findings(self, fit: xr.DataTree) -> list[Finding]:
-        return (
-            surrogate_of(self._forward).findings(self._parameters, fit)
-            if isinstance(self._forward, Emulator)
-            else []
-        )
-
-    def _settings(self) -> dict[str, Any]:
-        sizes = (f"{name} ({s.sizes['point']})" for name, s in self._layout.sources.items())
-        return {
-            "sources (observations)": ", ".join(sizes),
-            "forward": getattr(self._forward, "__name__", type(self._forward).__name__),
-            **{k: v for k, v in asdict(self._options).items() if v is not None},
-            **({"origin (longitude, latitude)": self.origin} if self.origin else {}),
-        }
-
-    def _rebuild(self, priors: list[Layer]) -> Self:
-        return type(self)(self._layout, self._forward, self._options, priors, self._solver)
-
-    def _to_tree(self) -> xr.DataTree:
-        tree = storage.to_tree(self._layout.sources, self._forward)
-        if "user_forward" in tree.attrs:
-            tree["forward_check"] = storage.forward_check(self._forward_at_data, self._sound_trial)
-        tree.attrs["options"] = self._options.to_json()
-        return tree
-
-    @classmethod
-    def _from_tree(cls, tree: xr.DataTree, priors: list[Layer], forward: Forward | None) -> Self:
-        sources, forward = storage.from_tree(tree, forward)
-        model = cls(lay_out(sources), forward, Options(**json.loads(tree.attrs["options"])), priors)
-        if "forward_check" in tree:
-            storage.require_same_forward(model._forward_at_data, tree["forward_check"])
-        return model
-
-
-def _by_source(values: Any, source: Any) -> Any:
-    """``values[source]``. With a flat index, PyTensor would unroll stacked priors into N nodes."""
-    return values[np.asarray(source)[..., None]][..., 0]
+        return plot_parts(self._data, self._parameters, fit, points)

@@ -1,27 +1,75 @@
-"""The multi-source model's statistical parameters, and their priors' scales."""
+"""The parameters' meanings, units and default priors, and where to search for their modes."""
 
-from collections.abc import Callable, Mapping
-from typing import Any
+import inspect
+from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
+from scipy import optimize
 
+from ..core.interfaces import Search
+from ..core.parameters import Declaration
+from ..core.types import Draw
+from ..emulation.emulator import Emulator, surrogate_of
+from ..forward.half_space import Forward
+from ..forward.sums import in_order, parts_of
 from ..ops.correlation import Kernel
+from ..priors.multi_fidelity import input_priors
 from ..priors.multi_source import JOINT, Scales, default_priors, paper_priors, wide_priors
 from ..priors.parameters import Layer, Parameter
 from ..priors.specs import Spec
-from .layout import Layout, is_sparse, places_in
-from .solvers.base import Structure
+from .data import MultiSourceData, column, is_sparse, places_in
+from .forward_model import AMPLITUDES, BUILT_IN, MEANINGS, name_of, prior_draws
+from .solvers.layout import Layout
+
+type Misfit = Callable[[np.ndarray], np.ndarray]
 
 _FROM_JOINT = ("bias_range", "noise_sd")
 NAMES = ("offset", "ramp", "discrepancy_sd", "discrepancy_range", "bias_sd", *_FROM_JOINT, JOINT)
 
+_SIMPLE = 5  # free parameters, up to which random starts do well
+_OBSERVATIONS = 200  # of each source
+_CANDIDATES, _POLISHED, _KEPT = 200, 8, 2
+_STEPS = 30
 
-def coordinates(structure: Structure) -> dict[str, list[Any]]:
-    p = structure.layout.points.shape[1]
-    axes = list("xyz"[:p]) if p <= 3 else [f"x{i + 1}" for i in range(p)]
-    coords = {"source": list(structure.layout.sources), "axis": axes, "distance": ["isotropic"]}
-    return coords | {"term": [*coords[range_dim(structure.bias)], "ratio"]}
+
+def declare(data: MultiSourceData, layers: list[Layer], joint: bool) -> Declaration:
+    """θ, then the statistical parameters. ``layers`` and ``joint`` are from `resolve_joint`."""
+    options, structure = data.options, data.solver.structure
+    declared = _forward_parameters(data, layers)
+    defaults, paper, wide = (
+        _by_source(data, f) for f in (default_priors, paper_priors, wide_priors)
+    )
+    defaults[JOINT] = paper[JOINT]
+
+    def add(name: str, meaning: str, units: str, *dims: str) -> None:
+        positive = name not in ("offset", "ramp")
+        declared.append(Parameter(name, meaning, units, defaults[name], dims, positive=positive))
+
+    value, length = data.units, data.length_units
+    slope = f"{value} per {length}" if value and length else ""
+    each = ", ".join(dict.fromkeys(map(data.units_of, data.sources))) if value else ""
+    shared, own = range_dim(structure.discrepancy), range_dim(structure.bias)
+    if options.offset:
+        add("offset", "constant added to a source", each, "source")
+    if options.ramp:
+        add("ramp", "slope of a plane added to a source", slope, "source", "axis")
+    if structure.discrepancy:
+        add("discrepancy_sd", "scale τ of the model's error", value)
+        add("discrepancy_range", "range of the model's error", length, shared)
+    if structure.bias:
+        add("bias_sd", "scale of a source's correlated error", each, "source")
+    if joint:
+        add(JOINT, "bias ranges, and bias variance over noise variance", "", "source", "term")
+    else:
+        if structure.bias:
+            add("bias_range", "range of that error", length, "source", own)
+        add("noise_sd", "white noise, beyond any known errors", each, "source")
+
+    coords = {"source": list(data.sources), "axis": data.layout.axes, "distance": ["isotropic"]}
+    coords["term"] = [*coords[own], "ratio"]
+    return Declaration(declared, {"paper": paper, "wide": wide}, coords)
 
 
 def range_dim(kernel: Kernel | None) -> str:
@@ -48,71 +96,91 @@ def resolve_joint(layers: list[Layer], has_bias: bool) -> tuple[bool, list[Layer
     ]
 
 
-def statistical_parameters(
-    structure: Structure, offset: bool, ramp: bool, joint: bool
-) -> tuple[list[Parameter], dict[str, Mapping[str, Spec]]]:
-    """The parameters beside the forward model's, and the named sets of their priors."""
-    layout = structure.layout
-    sets = {
-        name: _by_source(structure, make)
-        for name, make in [
-            ("default", default_priors),
-            ("paper", paper_priors),
-            ("wide", wide_priors),
-        ]
-    }
-    defaults = {JOINT: sets["paper"][JOINT]} | sets.pop("default")
+def _forward_parameters(data: MultiSourceData, layers: list[Layer]) -> list[Parameter]:
+    """The arguments after ``x``. One with a numeric default is fixed unless given a prior.
 
-    value, length = layout.units, layout.length_units
-    slope = f"{value} per {length}" if value and length else ""
-    each = ", ".join(dict.fromkeys(map(layout.units_of, layout.sources))) if value else ""
-    shared, own = range_dim(structure.discrepancy), range_dim(structure.bias)
-    table = [
-        (offset, "offset", "constant added to a source", each, ("source",)),
-        (ramp, "ramp", "slope of a plane added to a source", slope, ("source", "axis")),
-        (structure.discrepancy, "discrepancy_sd", "scale τ of the model's error", value, ()),
-        (
-            structure.discrepancy,
-            "discrepancy_range",
-            "range of the model's error",
-            length,
-            (shared,),
-        ),
-        (structure.bias, "bias_sd", "scale of a source's correlated error", each, ("source",)),
-        (
-            structure.bias and not joint,
-            "bias_range",
-            "range of that error",
-            length,
-            ("source", own),
-        ),
-        (not joint, "noise_sd", "white noise, beyond any known errors", each, ("source",)),
-        (
-            joint,
-            JOINT,
-            "bias ranges, and bias variance over noise variance",
-            "",
-            ("source", "term"),
-        ),
+    For ``f(x, **parameters)``, they are whatever else than `NAMES` the priors name.
+    """
+    if not callable(forward := data.forward):
+        raise ValueError(f"forward is {forward!r}. Give tc.mogi, or a function f(x, a, b, ...).")
+    known = _built_in_parameters(forward, data)
+    if any("tilt" in source for source in data.sources.values()):
+        _require_metres(data, "Tilt")
+    defaults: dict[str, Spec] = {}
+    for argument in list(inspect.signature(forward).parameters.values())[1:]:
+        if argument.kind is argument.VAR_KEYWORD:
+            named = (name for layer in layers if not isinstance(layer, str) for name in layer)
+            defaults = dict.fromkeys(name for name in named if name not in NAMES) | defaults
+        elif argument.default is argument.empty and argument.kind is not argument.VAR_POSITIONAL:
+            defaults[argument.name] = None
+        elif isinstance(argument.default, int | float) and not isinstance(argument.default, bool):
+            defaults[argument.name] = argument.default
+    if clashes := [name for name in defaults if name in NAMES]:
+        raise ValueError(
+            f"The forward model's parameter {clashes[0]!r} has the name of one of the "
+            f"statistical model's ({', '.join(NAMES)}). Rename it."
+        )
+    if isinstance(forward, Emulator):
+        defaults |= input_priors(surrogate_of(forward).names, surrogate_of(forward).bounds)
+    return [
+        known.get(name) or Parameter(name, "parameter of the forward model", "", prior, (), True)
+        for name, prior in defaults.items()
     ]
-    parameters = [
-        Parameter(name, meaning, units, defaults[name], dims, positive=name not in NAMES[:2])
-        for present, name, meaning, units, dims in table
-        if present
-    ]
-    return parameters, dict(sets)
 
 
-def _by_source(structure: Structure, make: Callable[[Scales], dict[str, Spec]]) -> dict[str, Spec]:
+def _built_in_parameters(forward: Forward, data: MultiSourceData) -> dict[str, Parameter]:
+    """Those of one of terracal's own bodies, or of such parts of a sum."""
+    parameters = {}
+    for label, part in parts_of(forward).items():
+        for own, each in _built_in_parameters(part.function, data).items():
+            name = part.names[own]
+            meaning = each.meaning if name == own else f"{label}: {each.meaning}"
+            parameters[name] = replace(each, name=name, meaning=meaning)
+    if isinstance(kind := name_of(forward), str):
+        _require_metres(data, f"tc.{kind}")
+        for name, prior in BUILT_IN[kind].priors(data.layout.points, _relief(data)).items():
+            meaning, units = MEANINGS[name][0], MEANINGS[name][1].format(data.units[1:])
+            parameters[name] = Parameter(name, meaning, units, prior, calibration=True)
+    return parameters
+
+
+def _require_metres(data: MultiSourceData, user: str) -> None:
+    """Refuse other units than metres, for x and for displacements. ``user`` is what needs them."""
+    points = data.layout.points
+    if points.shape[1] != 2:
+        raise ValueError(f"{user} needs x as metres east and north, not {points.shape[1]} columns.")
+    if data.units.split("/")[0].strip() not in ("", "m"):
+        raise ValueError(f"{user} needs values in m or m/yr, not {data.units}. Convert them.")
+    if np.ptp(points, axis=0).max() < 10 and abs(points).max() <= 360:
+        raise ValueError(
+            f"{user} needs x in metres, but it spans only {np.ptp(points, axis=0)}. "
+            "Convert degrees or kilometres to metres."
+        )
+
+
+def _relief(data: MultiSourceData) -> float:
+    """The greatest displacement that the data suggest."""
+    displacements, tilts = [], []
+    for source in data.sources.values():
+        values = source["value"].values
+        size = (abs(values) + (source["sd"].values if "sd" in source else 0)).max()
+        if "tilt" in source:
+            tilts.append(size * data.layout.extent.max())
+        else:
+            displacements.append(size if is_sparse(source) else np.ptp(values))
+    return float(max(displacements or tilts))
+
+
+def _by_source(data: MultiSourceData, make: Callable[[Scales], dict[str, Spec]]) -> dict[str, Spec]:
     """One set of priors. Tilt has scales of its own, and some sources have parameters fixed."""
-    sources = structure.layout.sources
+    sources = data.sources
     kinds = {
-        tilt: make(_scales(structure, alike))
+        tilt: make(_scales(data, alike))
         for tilt in (False, True)
         if (alike := [source for source in sources.values() if ("tilt" in source) == tilt])
     }
     common = next(iter(kinds.values()))
-    own = {name: kinds["tilt" in s] | _fixed(structure, s) for name, s in sources.items()}
+    own = {name: kinds["tilt" in s] | _fixed(data, s) for name, s in sources.items()}
     return {
         key: prior
         if key.startswith("discrepancy") or all(each[key] is prior for each in own.values())
@@ -121,7 +189,7 @@ def _by_source(structure: Structure, make: Callable[[Scales], dict[str, Spec]]) 
     }
 
 
-def _fixed(structure: Structure, source: xr.Dataset) -> dict[str, Spec]:
+def _fixed(data: MultiSourceData, source: xr.Dataset) -> dict[str, Spec]:
     """What a source cannot determine, or has no need of. Left free, it would take up the signal."""
     fixed: dict[str, Spec] = {}
     if "tilt" in source:  # it has no reference frame, nor an orbit
@@ -131,27 +199,22 @@ def _fixed(structure: Structure, source: xr.Dataset) -> dict[str, Spec]:
         if places_in(source) <= source.sizes["axis"] + 1:
             fixed["ramp"] = 0.0
     if is_sparse(source):
-        unused = structure.layout.extent.max()
+        unused = data.layout.extent.max()
         fixed |= {"offset": 0.0, "ramp": 0.0, "bias_sd": 0.0, "bias_range": unused, JOINT: unused}
     return fixed
 
 
-def _scales(structure: Structure, sources: list[xr.Dataset]) -> Scales:
-    def joined(name: str, absent: float) -> np.ndarray:
-        return np.concatenate(
-            [np.broadcast_to(s.get(name, absent), s["value"].shape) for s in sources]
-        )
-
-    layout, values = structure.layout, joined("value", np.nan).astype(float)
+def _scales(data: MultiSourceData, sources: list[xr.Dataset]) -> Scales:
+    structure, values = data.solver.structure, column(sources, "value")
     variances = [s["value"].values.var(dtype=float) for s in sources if not is_sparse(s)]
-    spread = float(np.sqrt(np.mean(variances or values**2 + joined("sd", 0.0) ** 2)))
+    spread = float(np.sqrt(np.mean(variances or values**2 + column(sources, "sd", 0.0) ** 2)))
     return Scales(
         spread=spread,
         size=float(np.sqrt(np.mean(values**2))) or spread,
-        noise=spread * float(np.sqrt(np.median(joined("weight", 1.0)))),
-        extent=layout.extent,
-        bias_spacing=_spacing(layout, structure.bias),
-        discrepancy_spacing=_spacing(layout, structure.discrepancy),
+        noise=spread * float(np.sqrt(np.median(column(sources, "weight", 1.0)))),
+        extent=data.layout.extent,
+        bias_spacing=_spacing(data.layout, structure.bias),
+        discrepancy_spacing=_spacing(data.layout, structure.discrepancy),
     )
 
 
@@ -159,3 +222,68 @@ def _spacing(layout: Layout, kernel: Kernel | None) -> np.ndarray:
     n, p = layout.points.shape
     spacing = layout.extent * n ** (-1 / p)
     return np.exp(np.log(spacing).mean(keepdims=True)) if kernel and kernel.isotropic else spacing
+
+
+class MultiSourceSearch(Search[MultiSourceData]):
+    @property
+    def coarser(self) -> MultiSourceData | None:
+        return self.data.coarser
+
+    def relabelled(self, draw: Draw) -> Draw:
+        return in_order(self.data.forward, draw)
+
+    def starts(self) -> list[Draw]:
+        """The best least-squares fits of a built-in forward model with many parameters.
+
+        From a random start, one part of a sum tends to settle on nothing, while the Gaussian
+        processes take up the signal that it missed. Least squares has no such way out, and costs
+        far less.
+        """
+        free = self.parameters.calibration_names
+        if not name_of(self.data.forward) or len(free) <= _SIMPLE:
+            return []
+        if (draws := prior_draws(self.parameters, _CANDIDATES)) is None:
+            return []
+        misfit = _misfit(self.data, free, {name: each[0] for name, each in draws.items()})
+        candidates = np.column_stack([draws[name] for name in free])
+        candidates = candidates[[np.isfinite(misfit(each)).all() for each in candidates]]
+        if len(candidates) < _POLISHED:
+            return []
+        # Between buried bodies, all are buried.
+        low, high = candidates.min(0), candidates.max(0)
+        linear = np.flatnonzero([name.endswith(AMPLITUDES) for name in free])
+        scaled = [_rescaled(misfit, at, linear, high - low).clip(low, high) for at in candidates]
+        scaled.sort(key=lambda at: np.square(misfit(at)).sum())
+        fits = [
+            optimize.least_squares(misfit, at, bounds=(low, high), x_scale="jac", max_nfev=_STEPS)
+            for at in scaled[:_POLISHED]
+        ]
+        fits.sort(key=lambda fit: fit.cost)
+        distinct = [f for i, f in enumerate(fits) if not i or f.cost > 1.01 * fits[i - 1].cost]
+        return [dict(zip(free, map(np.asarray, fit.x), strict=True)) for fit in distinct[:_KEPT]]
+
+
+def _misfit(data: MultiSourceData, free: list[str], fixed: Draw) -> Misfit:
+    """The residuals of a part of each source, about its offset and over its spread."""
+    rng = np.random.default_rng(0)
+    data = data.subset(rng.permutation(size)[:_OBSERVATIONS] for size in data.layout.sizes)
+    sources, values = data.sources.values(), data.values
+    forward = data.forward_at_data.numeric(list(fixed))
+    which, counts = data.layout.source_index, data.layout.sizes
+    centred = [data.options.offset and not is_sparse(s) and "tilt" not in s for s in sources]
+    spread = np.array([values[span].std() for span in data.layout.spans])
+    scale = np.hypot(spread[which], column(sources, "sd", 0.0))
+    scale[scale == 0] = np.inf
+
+    def misfit(parameters: np.ndarray) -> np.ndarray:
+        left = values - forward(fixed | dict(zip(free, parameters, strict=True)))
+        return (left - (centred * np.bincount(which, left) / counts)[which]) / scale
+
+    return misfit
+
+
+def _rescaled(misfit: Misfit, at: np.ndarray, linear: np.ndarray, width: np.ndarray) -> np.ndarray:
+    """``at`` with the best values of the parameters in which the misfit is linear."""
+    steps, left = np.diag(width)[linear], misfit(at)
+    design = np.reshape([left - misfit(at + step) for step in steps], (len(steps), len(left)))
+    return at + np.linalg.lstsq(design.T, left)[0] @ steps

@@ -1,23 +1,29 @@
-"""Each source's data beside the parts that explain it."""
+"""Each source's data beside the parts that explain it, and what the report says of the model."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import asdict
 from itertools import groupby
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.collections import Collection
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from ..core.interfaces import CaptionedFigures, Reporting
+from ..core.messages import Finding
+from ..core.parameters import Parameters
 from ..core.plotting import literal, new_figure, with_units
-from .predict import target_sources
-from .targets import Targets
+from ..emulation.emulator import Emulator, surrogate_of
+from ..forward.sums import label_of
+from ..prepare.origins import origin_of
+from .data import MultiSourceData
+from .predict import Points, predict, target_sources
+from .solvers.layout import Targets
 
-if TYPE_CHECKING:
-    from .model import MultiSourceModel
-
-CAPTION = (
+_CAPTION = (
     "Each source's data, and the posterior mean of the parts that add up to it. The offset is "
     "taken from the data. Structure that is left in the residual is unexplained."
 )
@@ -26,20 +32,42 @@ _DRAWS = 40
 _FEW = 30
 
 
+class MultiSourceReporting(Reporting[MultiSourceData]):
+    title = "Multi-source calibration"
+
+    def settings(self) -> Mapping[str, object]:
+        sources, origin = self.data.sources, origin_of(self.data.sources)
+        sizes = (f"{name} ({source.sizes['point']})" for name, source in sources.items())
+        return {
+            "sources (observations)": ", ".join(sizes),
+            "forward": label_of(self.data.forward),
+            **{k: v for k, v in asdict(self.data.options).items() if v is not None},
+            **({"origin (longitude, latitude)": origin} if origin else {}),
+        }
+
+    def figures(self, fit: xr.DataTree) -> CaptionedFigures:
+        yield _CAPTION, plot_parts(self.data, self.parameters, fit, None)
+
+    def findings(self, fit: xr.DataTree) -> list[Finding]:
+        if isinstance(self.data.forward, Emulator):
+            return surrogate_of(self.data.forward).findings(self.parameters, fit)
+        return []
+
+
 def plot_parts(
-    model: "MultiSourceModel", fit: xr.DataTree, points: Mapping[str, Any] | None
+    data: MultiSourceData, parameters: Parameters, fit: xr.DataTree, points: Points | None
 ) -> Figure:
     # Tilt comes last, since it has colour bars of its own.
-    sources = dict(sorted(target_sources(model, points).items(), key=lambda s: "tilt" in s[1]))
+    sources = dict(sorted(target_sources(data, points).items(), key=lambda s: "tilt" in s[1]))
     if lacking := [name for name, source in sources.items() if "value" not in source]:
         raise ValueError(f"Plotting {lacking[0]!r} needs observations: tc.observations(x, value).")
-    panels, predictions = {}, model.predict(fit, points, draws=_DRAWS, sd=False)
+    panels, predictions = {}, predict(data, parameters, fit, points, _DRAWS, sd=False)
     for name, source in sources.items():
-        data, p = source["value"], predictions[name]
-        parts = [data - p["offset"], p["forward"], p["discrepancy"], p["bias"], data - p["mean"]]
+        y, p = source["value"], predictions[name]
+        parts = [y - p["offset"], p["forward"], p["discrepancy"], p["bias"], y - p["mean"]]
         panels[name] = np.array([part.values for part in parts])
 
-    planar = model._layout.points.shape[1] == 2
+    planar = data.layout.points.shape[1] == 2
     bars = len({"tilt" in source for source in sources.values()}) if planar else 0
     places = [source["x"].values for source in sources.values()]
     extent = np.ptp(np.concatenate(places), axis=0)
@@ -50,16 +78,16 @@ def plot_parts(
         axis.set_title(title)
     for name, row in zip(panels, axes, strict=True):
         row[0].set_ylabel(literal(name), fontweight="bold")
-    layout, length = model._layout, model._layout.length_units
+    length = data.length_units
     if not planar:
-        _draw_curves(figure, axes, places, list(panels.values()), layout.units, length)
+        _draw_curves(figure, axes, places, list(panels.values()), data.units, length)
         return figure
     if length == "m" and extent.max() > 2000:
         places, length = [x / 1000 for x in places], "km"
     rows = list(zip(sources, places, panels.values(), axes, strict=True))
     for _, alike in groupby(rows, lambda row: "tilt" in sources[row[0]]):
         names, xs, values, own_axes = zip(*alike, strict=True)
-        _draw_maps(figure, xs, values, own_axes, layout.units_of(names[0]))
+        _draw_maps(figure, xs, values, own_axes, data.units_of(names[0]))
     for axis in axes[-1]:
         axis.set_xlabel(with_units("x", length))
     for axis in axes[:, -1]:
@@ -88,7 +116,7 @@ def _draw_maps(
         bar.locator = MaxNLocator(2 * (columns.stop - columns.start) + 1, symmetric=True)
 
 
-def _draw_map(axis: Axes, targets: Targets, values: np.ndarray, limit: float) -> Any:
+def _draw_map(axis: Axes, targets: Targets, values: np.ndarray, limit: float) -> Collection:
     style: dict[str, Any] = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit, "rasterized": True}
     axis.set(aspect="equal", facecolor="0.85")
     if len(values) <= _FEW:  # stations: an outline shows those whose value is near zero

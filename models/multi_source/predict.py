@@ -1,23 +1,28 @@
-"""Predictions averaged over the posterior, in memory that does not grow with the draws."""
+"""The observations' normal at one draw, and predictions averaged over the posterior."""
 
 from collections.abc import Mapping
+from functools import cached_property
 from itertools import chain
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
+from ..core.interfaces import Observations
+from ..core.normal import ObservationNormal
 from ..core.parallel import parallel_map
+from ..core.parameters import Parameters
 from ..core.types import Draw
-from ..prepare.observations import as_points
-from ..prepare.origins import move_origin
+from ..prepare.observations import DIRECTIONS, as_points
+from ..prepare.origins import move_origin, origin_of
 from ..priors.parameters import unknown_name
-from .forward_model import at_place, completed
-from .solvers.base import ConditionalMeans
-from .targets import Targets
+from .data import MultiSourceData, Sources
+from .forward_model import AtDraw, Projected, forward_names
+from .solvers.base import Covariance, Means
+from .solvers.layout import Layout, Targets
 
-if TYPE_CHECKING:
-    from .model import MultiSourceModel
+type Points = Mapping[str, ArrayLike | xr.Dataset]  # by source: coordinates, or observations
 
 _PARTS = ("forward", "discrepancy", "bias", "offset", "reality", "mean")
 _JOB = 80_000  # points
@@ -27,17 +32,50 @@ _VARIANCE_BUDGET = 200_000
 _FEWEST_VARIANCE_DRAWS = 10
 
 
+class MultiSourceObservations(Observations[MultiSourceData]):
+    @property
+    def affordable_draws(self) -> int:
+        return int(np.clip(2_000_000 // len(self.data.values), 10, 200))
+
+    def table(self) -> pd.DataFrame:
+        layout = self.data.layout
+        names = np.array(list(self.data.sources), object)[layout.source_index]
+        axes = dict(zip(layout.axes, layout.points[layout.index].T, strict=True))
+        return pd.DataFrame({"value": self.data.values, "source": names, **axes})
+
+    def normal(self, draw: Draw) -> ObservationNormal:
+        return self.data.solver.condition(self.residual(draw), self.covariance(draw))
+
+    @cached_property
+    def forward(self) -> AtDraw:
+        return self.data.forward_at_data.numeric(forward_names(self.parameters))
+
+    def trend(self, draw: Draw, source: np.ndarray | int, x: np.ndarray) -> np.ndarray | float:
+        offset, ramp = (draw[n] if n in self.parameters else None for n in ("offset", "ramp"))
+        return self.data.trend(offset, ramp, source, x)
+
+    def residual(self, draw: Draw) -> np.ndarray:
+        layout = self.data.layout
+        trend = self.trend(draw, layout.source_index, layout.points[layout.index])
+        return self.data.values - self.forward(draw) - trend
+
+    def covariance(self, draw: Draw) -> Covariance:
+        return self.data.covariance(draw["noise_sd"], *map(draw.get, Covariance._fields[1:]))
+
+
 def predict(
-    model: "MultiSourceModel",
+    data: MultiSourceData,
+    parameters: Parameters,
     fit: xr.DataTree,
-    points: Mapping[str, Any] | None,
+    points: Points | None,
     count: int,
     sd: bool,
 ) -> dict[str, xr.Dataset]:
-    places = target_sources(model, points)
-    draws = model._draws(fit, count)
-    means = _conditional_means(model, draws)
-    position = {name: i for i, name in enumerate(model._layout.sources)}
+    """The paper's Theorem 1 over ``count`` draws, in memory that does not grow with them."""
+    places = target_sources(data, points)
+    draws, observed = parameters.draws(fit, count), MultiSourceObservations(data, parameters)
+    means = _conditional_means(observed, draws)
+    position = {name: i for i, name in enumerate(data.sources)}
     jobs = [
         (name, place.isel(point=slice(start, start + _JOB)))
         for name, place in places.items()
@@ -48,13 +86,14 @@ def predict(
         """The mean and the variance between draws of each part, (2, parts, points)."""
         name, place = job
         x = place["x"].values
-        targets, forward = Targets(x), at_place(model._forward, name, place, model._forward_names)
+        targets, layout = Targets(x), Layout(x, np.arange(len(x)), np.array([0, len(x)]))
+        forward = Projected(data.forward, {name: place}, layout).numeric(forward_names(parameters))
         parts, sums = np.empty((len(_PARTS), len(x))), np.zeros((2, len(_PARTS), len(x)))
         first = None
-        processes = chain.from_iterable(each.at(position[name], targets) for each in means)
+        processes = chain.from_iterable(each(position[name], targets) for each in means)
         for draw, both in zip(draws, processes, strict=True):
             parts[0], parts[1:3] = forward(draw), both
-            parts[3] = model._trend(draw, position[name], x)
+            parts[3] = observed.trend(draw, position[name], x)
             parts[4] = parts[0] + parts[1]
             parts[5] = parts[4] + parts[2] + parts[3]
             first = parts.copy() if first is None else first
@@ -66,9 +105,13 @@ def predict(
 
     results = parallel_map(moments, jobs)
     if sd:
-        chosen = _variance_draws(model, fit, count, sum(p.sizes["point"] for p in places.values()))
+        affordable = _VARIANCE_BUDGET // sum(place.sizes["point"] for place in places.values())
+        if affordable >= min(count, _FEWEST_VARIANCE_DRAWS) and not data.solver.pools_draws:
+            chosen = parameters.draws(fit, min(count, affordable))
+        else:
+            chosen = [_median(draws)]
         for draw in chosen:
-            variances = _variances(model, draw, [(position[n], p["x"].values) for n, p in jobs])
+            variances = _variances(observed, draw, [(position[n], p["x"].values) for n, p in jobs])
             for result, (shared, own, both) in zip(results, variances, strict=True):
                 result[1, [1, 2, 4, 5]] += np.array([shared, own, shared, both]) / len(chosen)
 
@@ -76,12 +119,12 @@ def predict(
     for name, place in places.items():
         own = [result for job, result in zip(jobs, results, strict=True) if job[0] == name]
         mean, variance = np.concatenate(own, axis=-1)
-        variance[-1] += _noise(model, draws, name, place)
+        variance[-1] += _noise(data, draws, name, place)
         fields = dict(zip(_PARTS, mean, strict=True))
         if sd:
             labels = [*(f"{part}_sd" for part in _PARTS[:-1]), "sd"]
             fields |= dict(zip(labels, np.sqrt(variance), strict=True))
-        own_units = model._layout.units_of(name)
+        own_units = data.units_of(name)
         attrs = {"units": own_units} if own_units else {}
         variables = {label: ("point", values, attrs) for label, values in fields.items()}
         coords = {k: v for k, v in place.coords.items() if "point" in v.dims}
@@ -89,11 +132,9 @@ def predict(
     return predictions
 
 
-def target_sources(
-    model: "MultiSourceModel", points: Mapping[str, Any] | None
-) -> dict[str, xr.Dataset]:
+def target_sources(data: MultiSourceData, points: Points | None) -> Sources:
     """Where to predict, as a dataset per source with ``x`` and, if the source has one, ``look``."""
-    fitted = model._layout.sources
+    fitted = data.sources
     if points is None:
         return fitted
     if not isinstance(points, Mapping) or isinstance(points, xr.Dataset) or not points:
@@ -103,7 +144,7 @@ def target_sources(
         if (name := str(key)) not in fitted:
             raise ValueError(unknown_name("source", key, list(fitted)))
         if isinstance(given, xr.Dataset):
-            place = move_origin(given, model.origin).transpose("point", ...)
+            place = move_origin(given, origin_of(fitted)).transpose("point", ...)
         else:
             place = xr.Dataset(coords={"x": (("point", "axis"), as_points(given))})
         x, p = place["x"].values, fitted[name].sizes["axis"]
@@ -111,26 +152,44 @@ def target_sources(
             raise ValueError(f"The points for {name!r} have shape {x.shape}, not (m, {p}).")
         if (bad := np.flatnonzero(~np.isfinite(x).all(1))).size:
             raise ValueError(f"The points for {name!r} have {x[bad[0]]} at row {bad[0]}.")
-        places[name] = completed(name, place, fitted[name])
+        places[name] = _completed(name, place, fitted[name])
     return places
 
 
-def _conditional_means(model: "MultiSourceModel", draws: list[Draw]) -> list[ConditionalMeans]:
+def _completed(name: str, place: xr.Dataset, fitted: xr.Dataset) -> xr.Dataset:
+    """``place``, with the fitted source's look vector or tilt direction if it has none."""
+    for kind, (dim, _) in DIRECTIONS.items():
+        if kind in place and kind not in fitted and set(DIRECTIONS) & set(fitted):
+            raise ValueError(f"The points for {name!r} have a {kind} vector, unlike that source.")
+        if kind in fitted and kind not in place:
+            vectors = np.atleast_2d(fitted[kind].values)
+            if np.ptp(vectors, axis=0).any():
+                raise ValueError(
+                    f"The {kind} vector of {name!r} varies, so new points need theirs. Pass "
+                    f"tc.observations(x, value, {kind}=...), or a scene that was read from a file."
+                )
+            place = place.assign({kind: (dim, vectors[0])})
+    return place
+
+
+def _conditional_means(observed: MultiSourceObservations, draws: list[Draw]) -> list[Means]:
     """One for each draw, or one for them all at the median of the covariance's parameters."""
 
-    def given(group: list[Draw]) -> ConditionalMeans:
-        residuals = np.empty((len(group), len(model._observed_values)))
+    def given(group: list[Draw]) -> Means:
+        residuals = np.empty((len(group), len(observed.data.values)))
         for row, draw in zip(residuals, group, strict=True):
-            row[:] = model._residual(draw)
-        return model._solver.means(residuals, model._covariance(_median(group)))
+            row[:] = observed.residual(draw)
+        return observed.data.solver.means(residuals, observed.covariance(_median(group)))
 
-    return parallel_map(given, [draws] if model._solver.pools_draws else [[d] for d in draws])
+    return parallel_map(
+        given, [draws] if observed.data.solver.pools_draws else [[d] for d in draws]
+    )
 
 
 def _variances(
-    model: "MultiSourceModel", draw: Draw, jobs: list[tuple[int, np.ndarray]]
+    observed: MultiSourceObservations, draw: Draw, jobs: list[tuple[int, np.ndarray]]
 ) -> list[np.ndarray]:
-    variances = model._solver.variances(model._covariance(draw))
+    variances = observed.data.solver.variances(observed.covariance(draw))
     return parallel_map(lambda job: variances(*job), jobs)
 
 
@@ -138,18 +197,9 @@ def _median(draws: list[Draw]) -> Draw:
     return {name: np.median([draw[name] for draw in draws], axis=0) for name in draws[0]}
 
 
-def _variance_draws(
-    model: "MultiSourceModel", fit: xr.DataTree, most: int, points: int
-) -> list[Draw]:
-    affordable = _VARIANCE_BUDGET // points
-    if affordable >= min(most, _FEWEST_VARIANCE_DRAWS) and not model._solver.pools_draws:
-        return model._draws(fit, min(most, affordable))
-    return [_median(model._draws(fit, most))]
-
-
-def _noise(model: "MultiSourceModel", draws: list[Draw], name: str, place: xr.Dataset) -> Any:
+def _noise(data: MultiSourceData, draws: list[Draw], name: str, place: xr.Dataset) -> np.ndarray:
     """A new observation's noise variance. With no errors of its own, it has the typical one."""
-    fitted, position = model._layout.sources[name], list(model._layout.sources).index(name)
+    fitted, position = data.sources[name], list(data.sources).index(name)
     estimated = np.mean([draw["noise_sd"][position] ** 2 for draw in draws])
     if "sd" in place:
         known = place["sd"].values ** 2

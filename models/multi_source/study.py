@@ -18,7 +18,7 @@ from ..ops import correlation as kernels
 from ..prepare.downsampling import downsample
 from ..prepare.observations import observations
 from ..priors.parameters import Layer
-from .built_in import BUILT_IN, from_name
+from .forward_model import BUILT_IN, from_name
 from .model import MultiSourceModel, multi_source_model
 from .parameters import NAMES
 from .simulation import simulate

@@ -19,9 +19,11 @@ from multi_source_reference import (
 from scipy import stats
 
 import terracal as tc
+from terracal.core.likelihood import observed_values
+from terracal.core.model import internals
 from terracal.core.normal import DenseNormal
 from terracal.inference.log_density import LogDensity
-from terracal.multi_source.targets import Targets
+from terracal.multi_source.solvers.layout import Targets
 from terracal.ops.block_normal import block_normal
 from terracal.ops.correlation import Kernel
 from terracal.priors.specs import INTERPRETED
@@ -42,8 +44,8 @@ SHAPES = st.fixed_dictionaries(
 
 
 def kernel_arguments(model, draw, left):
-    structure, layout = model._solver.structure, model._layout
-    parameters = [left, *structure.op_parameters(model._covariance(draw))]
+    structure, layout = internals(model).data.solver.structure, internals(model).data.layout
+    parameters = [left, *structure.op_parameters(internals(model).observations.covariance(draw))]
     fixed = [layout.points.T.copy(), layout.index, layout.starts, *structure.op_shapes]
     return [x if np.ndim(x) else float(x) for x in parameters], fixed
 
@@ -51,7 +53,7 @@ def kernel_arguments(model, draw, left):
 @given(st.integers(0, 10**6), SHAPES, OPTIONS)
 def test_the_density_gradient_and_conditionals_equal_the_dense_normals(seed, shape, options):
     sources, model, draw = case(seed, shape, **options)
-    left = residual(sources, draw, model._layout.centre)
+    left = residual(sources, draw, internals(model).data.layout.centre)
     covariance = sum(covariances(sources, draw, **options))
     parameters, fixed = kernel_arguments(model, draw, left)
     logp, *gradients = block_normal(*parameters, *fixed)
@@ -68,7 +70,7 @@ def test_the_density_gradient_and_conditionals_equal_the_dense_normals(seed, sha
             (ends[0] - ends[1]) / 2, rel=1e-5, abs=1e-11
         )
 
-    fast, dense = model._normal(draw), DenseNormal(left, covariance)
+    fast, dense = internals(model).observations.normal(draw), DenseNormal(left, covariance)
     block = rng.permutation(len(left))[:7]
     for method, arguments in [("score", ()), ("precision_diagonal", ()), ("whitened", ()),
                               ("precision_block", (block,))]:  # fmt: skip
@@ -85,7 +87,9 @@ def test_the_scaled_process_is_the_papers_equation_25():
     scaled = np.linalg.inv(np.linalg.inv(plain) + 30 / len(x) * np.eye(len(x)))
     covariance = draw["discrepancy_sd"] ** 2 * scaled + draw["noise_sd"] ** 2 * np.eye(len(x))
     left = residual(sources, draw)
-    np.testing.assert_allclose(model._normal(draw).score(), np.linalg.solve(covariance, left))
+    np.testing.assert_allclose(
+        internals(model).observations.normal(draw).score(), np.linalg.solve(covariance, left)
+    )
 
 
 def test_a_singular_discrepancy_is_exact_and_a_singular_total_is_impossible():
@@ -118,10 +122,10 @@ def test_the_compiled_model_agrees_with_the_dense_normal_and_finite_differences(
     differences = [(compiled(point + s)[0] - compiled(point - s)[0]) / 2e-6 for s in steps]
     np.testing.assert_allclose(gradient, differences, rtol=1e-5, atol=1e-6)
     likelihood = pytensor.function(
-        model.free_RVs, pm.logp(model["observed"], model._observed_values), mode=INTERPRETED
+        model.free_RVs, pm.logp(model["observed"], observed_values(model)), mode=INTERPRETED
     )(*(draw[rv.name] for rv in model.free_RVs))
     left, covariance = (
-        residual(sources, draw, model._layout.centre),
+        residual(sources, draw, internals(model).data.layout.centre),
         sum(covariances(sources, draw)),
     )
     assert likelihood == pytest.approx(
@@ -136,7 +140,9 @@ def test_random_draws_have_the_models_covariance():
     )
     draws = pm.draw(fixed["observed"], 3000, random_seed=1, mode=INTERPRETED)
     root = np.linalg.cholesky(sum(covariances(sources, draw, lambda_z=3.0)))
-    white = np.linalg.solve(root, (draws - draw["offset"][model._layout.source_index]).T)
+    white = np.linalg.solve(
+        root, (draws - draw["offset"][internals(model).data.layout.source_index]).T
+    )
     np.testing.assert_allclose(
         white @ white.T / 3000, np.eye(len(root)), atol=4 * np.sqrt(2 / 3000)
     )
@@ -155,8 +161,10 @@ def test_predictions_equal_dense_conditioning(seed, shape, options):
         }
     )
     joined = sources | {name: xr.concat([padded, new], "point")}
-    shared, own, noise = covariances(joined, draw, anchors=model._layout.points, **options)
-    left, total = residual(joined, draw, model._layout.centre), shared + own + noise
+    shared, own, noise = covariances(
+        joined, draw, pseudo_points=internals(model).data.layout.points, **options
+    )
+    left, total = residual(joined, draw, internals(model).data.layout.centre), shared + own + noise
     old, fresh = slice(None, -5), slice(-5, None)
 
     got = model.predict(as_fit(model, draw), {name: new})[name]
@@ -217,12 +225,13 @@ def test_order_units_and_origin_do_not_matter(seed, log_length, log_value):
         moved, lambda x, amplitude: value * wave(x / length - 50, amplitude), priors=PRIORS
     )
     rescaled = {
-        name: (x[order] if "source" in model._parameters[name].dims else x)
+        name: (x[order] if "source" in internals(model).parameters.declared[name].dims else x)
         * (1 if name == "amplitude" else length if "range" in name else value)
         for name, x in draw.items()
         if name != "frequency"
     }
     before, after = (
-        np.sum(m._normal(d).whitened() ** 2) for m, d in [(model, draw), (other, rescaled)]
+        np.sum(internals(m).observations.normal(d).whitened() ** 2)
+        for m, d in [(model, draw), (other, rescaled)]
     )
     assert after == pytest.approx(before, rel=1e-8)

@@ -6,6 +6,8 @@ from multi_source_reference import as_fit, covariances, make_draw, make_sources,
 from scipy import stats
 
 import terracal as tc
+from terracal.core.likelihood import observed_values
+from terracal.core.model import internals
 from terracal.multi_source.simulation import simulate
 from terracal.priors.specs import INTERPRETED
 
@@ -83,13 +85,13 @@ def test_missing_values_are_counted_and_cost_the_other_sources_nothing():
     with pytest.warns(UserWarning, match="2 missing values of 12"):
         gappy = tc.observations(X, np.ma.masked_less(V, 0.015), look=UP)
     model = tc.multi_source_model({"gappy": gappy, "whole": tc.observations(X, V, look=UP)})
-    assert (len(model._observed_values), len(model._layout.points)) == (22, 12)
+    assert (len(observed_values(model)), len(internals(model).data.layout.points)) == (22, 12)
 
 
 def test_rounded_points_are_shared_and_distinct_ones_are_not():
     def points(other):
         pair = {"a": tc.observations(X, V, look=UP), "b": tc.observations(other, V, look=UP)}
-        return len(tc.multi_source_model(pair)._layout.points)
+        return len(internals(tc.multi_source_model(pair)).data.layout.points)
 
     assert (points(X.round(1)[::-1]), points(X + 15)) == (12, 24)
 
@@ -121,7 +123,7 @@ def test_the_papers_priors_tie_noise_to_bias_until_either_is_swapped():
 
 def test_a_forward_model_may_take_any_keywords():
     model = build(lambda x, **p: p["a"] * x[:, 0] + p["b"], priors=A | {"b": 1, "noise_sd": 0.1})
-    assert model._calibration_names == ["a"]
+    assert internals(model).parameters.calibration_names == ["a"]
 
 
 def test_pymcs_own_tools_work_and_an_added_term_survives_a_swap():
@@ -208,12 +210,15 @@ def test_kilauea_lands_in_the_main_mode_and_predicts_the_whole_images(kilauea):
 @pytest.mark.filterwarnings("ignore::terracal.FitWarning")
 def test_kilaueas_density_is_the_dense_normals(kilauea):
     model, fit, _ = kilauea
-    draw, points = model._draws(fit, 1)[0], model._layout.points
+    draw, points = internals(model).parameters.draws(fit, 1)[0], internals(model).data.layout.points
     assert len(points) == 400
     sources = {
-        k: s.assign_coords(x=(s["x"].dims, points)) for k, s in model._layout.sources.items()
+        k: s.assign_coords(x=(s["x"].dims, points))
+        for k, s in internals(model).data.sources.items()
     }
-    source = tc.mogi(points, **{name: draw[name] for name in model._calibration_names})
+    source = tc.mogi(
+        points, **{name: draw[name] for name in internals(model).parameters.calibration_names}
+    )
     left = np.concatenate(
         [
             s["value"].values - source @ s["look"].values - draw["offset"][i]
@@ -222,7 +227,7 @@ def test_kilaueas_density_is_the_dense_normals(kilauea):
     )
     root = np.linalg.cholesky(sum(covariances(sources, draw)))
     dense = stats.multivariate_normal.logpdf(left, cov=stats.Covariance.from_cholesky(root))
-    fast = pm.logp(model["observed"], model._observed_values).eval(
+    fast = pm.logp(model["observed"], observed_values(model)).eval(
         {rv: draw[rv.name] for rv in model.free_RVs}, mode=INTERPRETED
     )
     assert fast == pytest.approx(dense, rel=1e-8)

@@ -17,6 +17,8 @@ from multi_source_reference import (
 from scipy import stats
 
 import terracal as tc
+from terracal.core.likelihood import observed_values
+from terracal.core.model import coarser_model, internals
 from terracal.core.normal import DenseNormal
 from terracal.inference.log_density import LogDensity
 from terracal.ops.vecchia_normal import vecchia_normal
@@ -52,9 +54,13 @@ def assert_same_normal(fast, dense, count):
 def test_with_every_point_a_neighbour_the_approximation_is_the_dense_normal(seed, shape, options):
     sources, model, draw = case(seed, shape, neighbours=32, **options)
     left, covariance = residual(sources, draw), sum(covariances(sources, draw, **options))
-    logp = model._solver.evaluate(left, model._covariance(draw))[0]
+    logp = internals(model).data.solver.evaluate(
+        left, internals(model).observations.covariance(draw)
+    )[0]
     assert logp == pytest.approx(stats.multivariate_normal.logpdf(left, cov=covariance), rel=1e-10)
-    assert_same_normal(model._normal(draw), DenseNormal(left, covariance), len(left))
+    assert_same_normal(
+        internals(model).observations.normal(draw), DenseNormal(left, covariance), len(left)
+    )
 
     exact = tc.multi_source_model(sources, wave, priors=PRIORS, **options)
     new = {"s0": np.random.default_rng(seed).uniform(0, 2, (5, shape["p"]))}
@@ -66,10 +72,14 @@ def test_with_every_point_a_neighbour_the_approximation_is_the_dense_normal(seed
 def test_the_approximation_is_a_product_of_dense_conditionals_with_true_gradients(
     seed, shape, options
 ):
-    if options["discrepancy"] == "sgasp":  # its patches have other anchors than the whole
+    if options["discrepancy"] == "sgasp":  # its patches have other pseudo-observations
         options = options | {"lambda_z": 50.0}
     sources, model, draw = case(seed, shape | {"n": 60}, neighbours=8, **options)
-    solver, left, covariance = model._solver, residual(sources, draw), model._covariance(draw)
+    solver, left, covariance = (
+        internals(model).data.solver,
+        residual(sources, draw),
+        internals(model).observations.covariance(draw),
+    )
     sites = solver.sites
     earlier = set()
     for block in solver.blocks:
@@ -78,18 +88,23 @@ def test_the_approximation_is_a_product_of_dense_conditionals_with_true_gradient
         earlier |= set(block.own)
     assert len(earlier) == len(sites.x) > len(solver.blocks[0].own)
 
-    # The anchors, as further observations of the discrepancy alone, which are then divided out.
+    # The pseudo-observations are of the discrepancy alone, and are then divided out.
     plain = options | {"discrepancy": options["discrepancy"].replace("sgasp", "gasp")}
     shared, own, noise = covariances(sources, draw, **plain)
     twin, expected = sites.observation.max(1), 0.0
-    anchor = len(model._layout.points) / 50.0 * draw.get("discrepancy_sd", 0) ** 2 / sites.weight
+    pseudo = (
+        len(internals(model).data.layout.points)
+        / 50.0
+        * draw.get("discrepancy_sd", 0) ** 2
+        / sites.weight
+    )
     precision = np.zeros_like(shared)
     for patch, sign in solver.patches:
         rows = sites.observation[patch][sites.observation[patch] >= 0]
         local = (shared + own + noise)[np.ix_(rows, rows)]
         if options["discrepancy"] == "sgasp":
             cross = shared[np.ix_(twin[patch], rows)]
-            gram = shared[np.ix_(twin[patch], twin[patch])] + np.diag(anchor[patch])
+            gram = shared[np.ix_(twin[patch], twin[patch])] + np.diag(pseudo[patch])
             local = local - cross.T @ np.linalg.solve(gram, cross)
         expected += sign * stats.multivariate_normal.logpdf(left[rows], cov=local)
         precision[np.ix_(rows, rows)] += sign * np.linalg.inv(local)
@@ -97,9 +112,9 @@ def test_the_approximation_is_a_product_of_dense_conditionals_with_true_gradient
     assert logp == pytest.approx(expected, rel=1e-10)
     if options["discrepancy"] != "sgasp":
         dense = DenseNormal(left, np.linalg.inv(precision))
-        assert_same_normal(model._normal(draw), dense, len(left))
+        assert_same_normal(internals(model).observations.normal(draw), dense, len(left))
 
-    rng, fixed = np.random.default_rng(seed), [*solver._plan, *solver.structure.op_shapes]
+    rng, fixed = np.random.default_rng(seed), [*solver.plan, *solver.structure.op_shapes]
     inputs = [left, *solver.structure.op_parameters(covariance)]
     inputs = [x if np.ndim(x) else float(x) for x in inputs]
     for i, gradient in enumerate(gradients):
@@ -117,8 +132,8 @@ def test_the_compiled_approximation_equals_the_interpreted_and_refuses_a_singula
     compiled, interpreted = (LogDensity(model, compiled=each) for each in (True, False))
     point = compiled.unconstrain(draw)
     np.testing.assert_allclose(np.hstack(compiled(point)), np.hstack(interpreted(point)))
-    covariance = model._covariance(draw)
-    logp, *gradients = model._solver.evaluate(
+    covariance = internals(model).observations.covariance(draw)
+    logp, *gradients = internals(model).data.solver.evaluate(
         residual(sources, draw), covariance._replace(noise=-10 * covariance.noise)
     )
     assert logp == -np.inf
@@ -128,10 +143,12 @@ def test_the_compiled_approximation_equals_the_interpreted_and_refuses_a_singula
 def test_more_neighbours_come_closer_to_the_exact_solver():
     sources, exact, draw = case(shape={"n": 300, "apart": True})
     fit, new = as_fit(exact, draw), {"s2": np.random.default_rng(1).uniform(0, 2, (200, 2))}
-    score, errors = exact._normal(draw).score(), []
+    score, errors = internals(exact).observations.normal(draw).score(), []
     for neighbours in (8, 32, 128):
         model = tc.multi_source_model(sources, wave, priors=PRIORS, neighbours=neighbours)
-        errors.append(np.std(model._normal(draw).score() - score) / score.std())
+        errors.append(
+            np.std(internals(model).observations.normal(draw).score() - score) / score.std()
+        )
     assert errors[0] > 1.5 * errors[1] > 3 * errors[2]
     got, expected = (each.predict(fit, new)["s2"] for each in (model, exact))
     assert abs((got["mean"] - expected["mean"]) / expected["sd"]).max() < 0.2
@@ -144,7 +161,10 @@ def test_the_order_of_points_does_not_change_the_approximation():
     shuffled = {name: source.isel(point=rng.permutation(80)) for name, source in sources.items()}
     other = tc.multi_source_model(shuffled, wave, priors=PRIORS, neighbours=8)
     first, second = (
-        each._solver.evaluate(each._residual(draw), each._covariance(draw))[0]
+        internals(each).data.solver.evaluate(
+            internals(each).observations.residual(draw),
+            internals(each).observations.covariance(draw),
+        )[0]
         for each in (model, other)
     )
     assert first == pytest.approx(second, rel=1e-12)
@@ -167,9 +187,14 @@ class OneNormal:
 def test_approximate_draws_have_the_models_covariance(n, sharing, tolerance):
     options = {"lambda_z": 3.0, "discrepancy_sources": sharing}
     sources, model, draw = case(shape={"n": n, "k": 2, "ragged": True}, neighbours=16, **options)
-    covariance, expected = model._covariance(draw), sum(covariances(sources, draw, **options))
-    model._solver.draw(counter := OneNormal(-1), covariance)
-    columns = np.array([model._solver.draw(OneNormal(i), covariance) for i in range(counter.used)])
+    covariance, expected = (
+        internals(model).observations.covariance(draw),
+        sum(covariances(sources, draw, **options)),
+    )
+    internals(model).data.solver.draw(counter := OneNormal(-1), covariance)
+    columns = np.array(
+        [internals(model).data.solver.draw(OneNormal(i), covariance) for i in range(counter.used)]
+    )
     assert abs(columns.T @ columns - expected).max() < tolerance * expected.max()
 
 
@@ -181,9 +206,11 @@ def test_sources_that_do_not_share_the_discrepancy_are_independent_of_it(seed, s
     shared, *rest = covariances(sources, draw, **options)
     left, covariance = residual(sources, draw), shared + sum(rest)
     values = {rv: draw[rv.name] for rv in model.free_RVs}
-    logp = pm.logp(model["observed"], model._observed_values).eval(values, mode=INTERPRETED)
+    logp = pm.logp(model["observed"], observed_values(model)).eval(values, mode=INTERPRETED)
     assert logp == pytest.approx(stats.multivariate_normal.logpdf(left, cov=covariance), rel=1e-10)
-    assert_same_normal(model._normal(draw), DenseNormal(left, covariance), len(left))
+    assert_same_normal(
+        internals(model).observations.normal(draw), DenseNormal(left, covariance), len(left)
+    )
     predicted = model.predict(as_fit(model, draw)).values()
     for part, matrix in [("discrepancy", shared), ("bias", rest[0])]:
         got = np.concatenate([each[part] for each in predicted])
@@ -202,7 +229,7 @@ def test_only_sources_that_look_alike_share_the_discrepancy_by_default(looks, sh
     rng = np.random.default_rng(0)
     x, value = rng.uniform(0, 1e4, (10, 2)), rng.normal(size=10)
     model = tc.multi_source_model({k: tc.observations(x, value, look=v) for k, v in looks.items()})
-    assert model._options.discrepancy_sources == sharing
+    assert internals(model).data.options.discrepancy_sources == sharing
 
 
 def test_a_large_model_says_its_choices_keeps_them_in_a_file_and_has_a_coarser_one(
@@ -213,11 +240,17 @@ def test_a_large_model_says_its_choices_keeps_them_in_a_file_and_has_a_coarser_o
     assert (model.solver, case()[1].solver) == ("vecchia", "exact")
     assert "solver='vecchia'" in caplog.text
     assert "bias_kernel='matern12'" in caplog.text
-    coarser = model._coarser()
-    assert (len(coarser._layout.points), len(coarser._layout.index)) == (875, 1750)
-    assert coarser._coarser() is None
+    coarser = coarser_model(model)
+    assert (
+        len(internals(coarser).data.layout.points),
+        len(internals(coarser).data.layout.index),
+    ) == (875, 1750)
+    assert coarser_model(coarser) is None
     assert list(coarser.priors.index) == list(model.priors.index)
 
     tc.save(model, as_fit(model, draw), tmp_path / "fit.nc")
     loaded, _ = tc.load(tmp_path / "fit.nc", forward=wave)
-    np.testing.assert_array_equal(loaded._normal(draw).score(), model._normal(draw).score())
+    np.testing.assert_array_equal(
+        internals(loaded).observations.normal(draw).score(),
+        internals(model).observations.normal(draw).score(),
+    )

@@ -1,14 +1,17 @@
-"""Built-in sources and their sums, in a model."""
+"""Built-in bodies and their sums, in a model."""
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytest
 from multi_source_reference import as_fit, make_draw
 
 import terracal as tc
 from terracal.cli.study_file import read_study
-from terracal.multi_source.built_in import BUILT_IN
-from terracal.multi_source.starts import least_squares_starts
+from terracal.core.likelihood import observed_values
+from terracal.core.model import internals
+from terracal.forward.sums import in_order
+from terracal.multi_source.forward_model import BUILT_IN, prior_draws
 
 X = np.random.default_rng(0).uniform(-8000, 8000, (60, 2))
 LOOKS = {"asc": (-0.616, -0.114, 0.779), "desc": (0.650, -0.119, 0.750)}
@@ -62,7 +65,7 @@ def test_a_sum_adds_its_parts_in_one_rock():
         (lambda: tc.multi_source_model(SOURCES, tc.okada, priors={"top_depth": -5}), "buried"),
     ],
 )
-def test_bad_sources_name_their_cause(call, message):
+def test_bad_bodies_name_their_cause(call, message):
     with pytest.raises(ValueError, match=message):
         call()
 
@@ -71,21 +74,24 @@ def test_every_part_has_default_priors_and_units():
     model = tc.multi_source_model(SOURCES, tc.sum_of(pod=tc.mctigue, dike=tc.okada), **PLAIN)
     names = ["pod_volume_change", "pod_radius_ratio", "dike_opening", "dike_dip", "poisson_ratio"]
     assert list(model.priors.loc[names, "units"]) == ["m³/yr", "", "m/yr", "degrees", ""]
-    assert len(model._calibration_names) == 5 + 10
-    for trial in model._trials({name: model._value[name] for name in model._forward_names}):
-        assert np.isfinite(model._forward_at_data(trial)).all()
+    assert len(internals(model).parameters.calibration_names) == 5 + 10
+    draws = prior_draws(internals(model).parameters, 10)
+    for trial in pd.DataFrame(draws).to_dict("records"):
+        assert np.isfinite(internals(model).observations.forward(trial)).all()
 
 
 @pytest.mark.parametrize(
     "forward", [*(each.function for each in BUILT_IN.values()), tc.sum_of(z=tc.okada, a=tc.mogi)]
 )
-def test_built_in_sources_load_without_being_passed_again(forward, tmp_path):
+def test_built_in_bodies_load_without_being_passed_again(forward, tmp_path):
     model = tc.multi_source_model(SOURCES, forward, **PLAIN)
     draw = make_draw(model, np.random.default_rng(0)) | {"radius_ratio": np.array(0.3)}
     tc.save(model, as_fit(model, draw), tmp_path / "fit.nc")
     loaded, _ = tc.load(tmp_path / "fit.nc")
     assert loaded.priors.equals(model.priors)
-    np.testing.assert_array_equal(loaded._forward_at_data(draw), model._forward_at_data(draw))
+    np.testing.assert_array_equal(
+        internals(loaded).observations.forward(draw), internals(model).observations.forward(draw)
+    )
 
 
 def test_a_sum_with_the_users_own_part_is_asked_for(tmp_path):
@@ -102,17 +108,18 @@ def mirrored(draw):
 
 
 def test_alike_parts_are_ordered_where_they_differ_most():
-    assert PAIR._in_order(mirrored(TWO)) == TWO
-    assert PAIR._in_order(TWO) is TWO
-    stacked = PAIR._in_order(TWO | {"a_east": 2990.0, "a_north": -1010.0})
+    assert in_order(PAIR, mirrored(TWO)) == TWO
+    assert in_order(PAIR, TWO) is TWO
+    stacked = in_order(PAIR, TWO | {"a_east": 2990.0, "a_north": -1010.0})
     assert (stacked["a_depth"], stacked["a_east"], stacked["b_depth"]) == (2000, 3000, 3000)
 
 
 @pytest.mark.filterwarnings("ignore::terracal.FitWarning")
-def test_two_alike_sources_are_found_once_under_the_default_priors():
+def test_two_alike_bodies_are_found_once_under_the_default_priors():
     model = tc.multi_source_model(SOURCES, PAIR, **PLAIN)
-    best = model._starts()[0]
-    model._starts, model._random_starts = lambda: [best, mirrored(best)], 0
+    search = internals(model).search
+    best = search.starts()[0]
+    search.starts, search.random_starts = lambda: [best, mirrored(best)], 0
     fit = tc.fit(model, method="laplace", seed=1)
     assert fit["modes"].sizes["mode"] == 1
     for name, truth in TWO.items():
@@ -126,7 +133,7 @@ def test_least_squares_finds_a_dike_beside_a_chamber_though_priors_reach_above_g
     truth = {f"dike_{name}": value for name, value in dike.items()} | dict(list(TWO.items())[:4])
     priors = {"dike_strike_slip": 0, "dike_dip_slip": 0, "dike_top_depth": pm.Normal.dist(500, 900)}
     model = tc.multi_source_model(images(forward(X, **truth)), forward, priors=priors, **PLAIN)
-    assert least_squares_starts(model)[0] == pytest.approx(truth, rel=0.2)
+    assert internals(model).search.starts()[0] == pytest.approx(truth, rel=0.2)
 
 
 def study(folder, text):
@@ -146,7 +153,7 @@ def study(folder, text):
 
 
 def test_study_files_name_sources_sums_tilt_and_the_solver(tmp_path):
-    assert study(tmp_path, 'forward = "okada"')._forward is tc.okada
+    assert internals(study(tmp_path, 'forward = "okada"')).data.forward is tc.okada
     model = study(
         tmp_path,
         """forward = { pod = "mctigue", dike = "okada" }
@@ -154,8 +161,8 @@ def test_study_files_name_sources_sums_tilt_and_the_solver(tmp_path):
         options = { solver = "vecchia", neighbours = 10, discrepancy_sources = ["a"] }
         tilt.t = { x = [[0, 9]], value = [2e-6], tilt = [0, 1], sd = 1e-7, units = "rad/yr" }""",
     )
-    assert repr(model._forward) == "sum_of(pod=mctigue, dike=okada)"
+    assert repr(internals(model).data.forward) == "sum_of(pod=mctigue, dike=okada)"
     assert model.priors.loc["dike_dip", "distribution"] == "fixed at 90"
-    assert (model.solver, model._observed_values[-1]) == ("vecchia", 2e-6)
+    assert (model.solver, observed_values(model)[-1]) == ("vecchia", 2e-6)
     with pytest.raises(ValueError, match=r"forward\.a: .*Did you mean 'okada'"):
         study(tmp_path, 'forward = { a = "okado" }')

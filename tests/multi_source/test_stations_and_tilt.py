@@ -6,6 +6,8 @@ from multi_source_reference import make_draw
 from scipy import stats
 
 import terracal as tc
+from terracal.core.likelihood import observed_values
+from terracal.core.model import internals
 from terracal.inference.log_density import _support_point
 from terracal.priors.specs import INTERPRETED
 
@@ -42,8 +44,12 @@ def test_tilt_is_the_slope_of_the_uplift_along_each_axis(forward):
     sources = {"a": tilt(axis=axes), "image": image(), "b": tilt(X[:4], (-1, 0))}
     model = tc.multi_source_model(sources, forward, priors=TRUTH)
     expected = np.r_[slope(SITES, axes), tc.mogi(X, **TRUTH)[:, 2], slope(X[:4], (-1, 0))]
-    np.testing.assert_allclose(model._forward_at_data(true_draw(model)), expected, rtol=1e-6)
-    symbolic = model._forward_at_data.symbolic({name: model._value[name] for name in TRUTH})
+    np.testing.assert_allclose(
+        internals(model).observations.forward(true_draw(model)), expected, rtol=1e-6
+    )
+    symbolic = internals(model).data.forward_at_data.symbolic(
+        {name: internals(model).parameters.variables[name] for name in TRUTH}
+    )
     np.testing.assert_allclose(symbolic.eval(mode=INTERPRETED), expected, rtol=1e-6)
     assert slope(np.array([[-1000.0, -300]]), (1, 0)) > 0  # rising toward an inflating source
 
@@ -52,7 +58,7 @@ def likelihood(model):
     """At the true source, with everything else at its prior's centre."""
     draw = _support_point(model)
     at = {rv: draw[rv.name] for rv in model.free_RVs} | {model[k]: v for k, v in TRUTH.items()}
-    return pm.logp(model["observed"], model._observed_values).eval(at, mode=INTERPRETED)
+    return pm.logp(model["observed"], observed_values(model)).eval(at, mode=INTERPRETED)
 
 
 @pytest.mark.parametrize(
@@ -136,7 +142,8 @@ def network():
 @pytest.mark.filterwarnings("ignore::terracal.FitWarning")
 def test_insar_gnss_and_tilt_are_fitted_saved_predicted_and_plotted_together(tmp_path):
     model = tc.multi_source_model(network(), priors={"bias_range": 3e3, "discrepancy_range": 3e3})
-    model._starts, model._random_starts = lambda: [{"depth": 3e3, "volume_change": 2e6}], 0
+    search = internals(model).search
+    search.starts, search.random_starts = lambda: [{"depth": 3e3, "volume_change": 2e6}], 0
     tc.save(model, tc.fit(model, method="laplace", seed=1), tmp_path / "fit.nc")
     model, fit = tc.load(tmp_path / "fit.nc")
     for name, truth in TRUTH.items():

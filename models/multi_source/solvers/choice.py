@@ -1,15 +1,20 @@
-"""Which solver suits a problem, and whether the problem fits in memory."""
+"""Which solver suits a problem, whether that fits in memory, and its independent parts."""
 
 import os
+from collections.abc import Callable
+from dataclasses import replace
 from numbers import Integral
+from typing import NamedTuple
 
 import numpy as np
+from pytensor.tensor import TensorVariable
 
+from ...core.normal import IndependentNormals
+from ...core.types import Tensor
 from ...priors.parameters import unknown_name
-from ..layout import Layout
-from ..sharing import Separated, separate
-from .base import Solver, Structure
+from .base import Covariance, Means, Solver, Structure, Variances
 from .exact import ExactSolver
+from .layout import Layout
 from .vecchia import VecchiaSolver
 
 SOLVERS = ("exact", "vecchia")
@@ -40,40 +45,40 @@ def check_choice(solver: str, neighbours: int | None) -> None:
         raise ValueError(
             f"neighbours is {neighbours!r}. Give a whole number from {_FEWEST_NEIGHBOURS} up."
         )
+    if solver == "exact" and neighbours is not None:
+        raise ValueError("neighbours belongs to solver='vecchia', not 'exact'.")
 
 
 def make_solver(structure: Structure, shares: np.ndarray, neighbours: int | None) -> Solver:
     """Exact if ``neighbours`` is None. ``shares`` (k,) says which sources see the discrepancy."""
-    groups: list[tuple[Solver, np.ndarray]] = []
-    for part, sources in separate(structure, shares):
-        if neighbours is None:
-            _refuse_if_too_large_for_exact(part.layout)
-            groups.append((ExactSolver(part), sources))
-        else:
-            _refuse_if_too_large_for_vecchia(part.layout, neighbours)
-            groups.append((VecchiaSolver(part, neighbours), sources))
-    return groups[0][0] if len(groups) == 1 else Separated(structure, groups)
+    if structure.discrepancy and not shares.all():
+        return _Separated(structure, shares, neighbours)
+    if neighbours is None:
+        _refuse_if_too_large_for_exact(structure.layout)
+        return ExactSolver(structure)
+    _refuse_if_too_large_for_vecchia(structure.layout, neighbours)
+    return VecchiaSolver(structure, neighbours)
 
 
 def exact_seconds(layout: Layout) -> float:
     """Roughly what an exact gradient takes, at 30 GFlop/s."""
-    n, sizes = float(len(layout.points)), np.diff(layout.starts).astype(float)
+    n, sizes = float(len(layout.points)), layout.sizes.astype(float)
     return float(5 * n**3 + (sizes**3 + sizes**2 * n + sizes * n**2).sum()) / 30e9
 
 
 def _crowd(layout: Layout) -> float:
     """One if the sources share their points, and up to their number if they do not."""
-    return max(len(layout.points) / np.diff(layout.starts).max(), 1.0)
+    return max(len(layout.points) / layout.sizes.max(), 1.0)
 
 
 def _side(layout: Layout) -> int:
     """That of the exact solver's largest matrix."""
-    return max(len(layout.points), np.diff(layout.starts).max())
+    return max(len(layout.points), layout.sizes.max())
 
 
 def _refuse_if_too_large_for_exact(layout: Layout) -> None:
     if _side(layout) > _MOST_EXACT_POINTS:
-        n, sizes = len(layout.points), np.diff(layout.starts)
+        n, sizes = len(layout.points), layout.sizes
         gigabytes = 8e-9 * (4.0 * n**2 + (sizes.astype(float) ** 2).sum())
         raise ValueError(
             f"The exact solver would need {gigabytes:,.1f} GB a chain for {len(layout.index):,} "
@@ -85,7 +90,7 @@ def _refuse_if_too_large_for_exact(layout: Layout) -> None:
 def _refuse_if_too_large_for_vecchia(layout: Layout, neighbours: int) -> None:
     k, count = len(layout.spans), len(layout.index)
     side, crowd = min(1.5 * neighbours, _side(layout)), _crowd(layout)
-    # The graph's vectors and the sites' tables, then the patches' matrices, in up to eight lanes.
+    # The graph's vectors and the sites' tables, then a SIMD batch of up to eight patches' matrices.
     gigabytes = 1e-9 * (
         600.0 * count + 16.0 * k * len(layout.points) + 64 * (3 * k + 4 * crowd**2) * side**2
     )
@@ -101,3 +106,60 @@ def _machine_gigabytes() -> float:
     if not hasattr(os, "sysconf"):  # Windows
         return np.inf
     return 1e-9 * os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+
+
+class _Part(NamedTuple):
+    solver: Solver
+    sources: np.ndarray
+    rows: np.ndarray
+
+    def own(self, covariance: Covariance) -> Covariance:
+        return covariance.of(self.rows, self.sources)
+
+
+class _Separated:
+    """The sources that see the discrepancy, and the others: independent, so solved apart."""
+
+    def __init__(self, structure: Structure, shares: np.ndarray, neighbours: int | None) -> None:
+        self.structure, self._parts, layout = structure, [], structure.layout
+        without = replace(structure, discrepancy=None, pseudo_variance=0.0)
+        for chosen, whole in [(shares, structure), (~shares, without)]:
+            rows = np.flatnonzero(chosen[layout.source_index])
+            kept, index = np.unique(layout.index[rows], return_inverse=True)
+            own = Layout(layout.points[kept], index, np.cumsum([0, *layout.sizes[chosen]]))
+            part = replace(whole, layout=own, has_length_unit=whole.has_length_unit[chosen])
+            solver = make_solver(part, shares[chosen], neighbours)
+            self._parts.append(_Part(solver, np.flatnonzero(chosen), rows))
+        self.pools_draws = solver.pools_draws
+
+    def log_density(self, residual: Tensor, covariance: Covariance) -> TensorVariable:
+        return sum(p.solver.log_density(residual[p.rows], p.own(covariance)) for p in self._parts)
+
+    def draw(self, rng: np.random.Generator, covariance: Covariance) -> np.ndarray:
+        values = np.empty(len(covariance.noise))
+        for part in self._parts:
+            values[part.rows] = part.solver.draw(rng, part.own(covariance))
+        return values
+
+    def condition(self, residual: np.ndarray, covariance: Covariance) -> IndependentNormals:
+        return IndependentNormals(
+            [(p.solver.condition(residual[p.rows], p.own(covariance)), p.rows) for p in self._parts]
+        )
+
+    def means(self, residuals: np.ndarray, covariance: Covariance) -> Means:
+        means = [p.solver.means(residuals[:, p.rows], p.own(covariance)) for p in self._parts]
+        return self._route(means)
+
+    def variances(self, covariance: Covariance) -> Variances:
+        return self._route([p.solver.variances(p.own(covariance)) for p in self._parts])
+
+    def _route[Where](
+        self, functions: list[Callable[[int, Where], np.ndarray]]
+    ) -> Callable[[int, Where], np.ndarray]:
+        """One function of a source, from each part's function of its own sources."""
+        routes = {
+            source: (function, position)
+            for function, part in zip(functions, self._parts, strict=True)
+            for position, source in enumerate(part.sources)
+        }
+        return lambda source, where: routes[source][0](routes[source][1], where)

@@ -3,18 +3,17 @@
 The notation is that module's: Σₗ and Sₗ = Σₗ⁻¹ for a source, and K, P, M and Z for the discrepancy.
 """
 
-from collections.abc import Callable
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from pytensor.tensor import TensorVariable
 from scipy import linalg
 
+from ...core.types import Tensor
 from ...ops.block_normal import BlockNormal
 from ...ops.linalg import lapack
-from ..targets import Targets
-from .base import Covariance, Structure
+from .base import Covariance, Means, Structure, Variances
+from .layout import Targets
 
 SINGULAR = "The covariance is singular at this draw. Allow more noise (noise_sd)."
 _CHUNK = 2048  # points whose correlations with the data are held at once
@@ -26,7 +25,7 @@ class ExactSolver:
     def __init__(self, structure: Structure) -> None:
         self.structure = structure
 
-    def log_density(self, residual: Any, covariance: Covariance) -> TensorVariable:
+    def log_density(self, residual: Tensor, covariance: Covariance) -> TensorVariable:
         layout = self.structure.layout
         return BlockNormal()(
             residual,
@@ -46,10 +45,10 @@ class ExactSolver:
     def condition(self, residual: np.ndarray, covariance: Covariance) -> "Conditioned":
         return Conditioned(self.structure, residual, covariance)
 
-    def means(self, residuals: np.ndarray, covariance: Covariance) -> "Means":
+    def means(self, residuals: np.ndarray, covariance: Covariance) -> Means:
         return self.condition(residuals.T, covariance).means()
 
-    def variances(self, covariance: Covariance) -> Callable[[int, np.ndarray], np.ndarray]:
+    def variances(self, covariance: Covariance) -> Variances:
         return self.condition(np.zeros(len(covariance.noise)), covariance).variances
 
 
@@ -77,8 +76,8 @@ class Conditioned:
                 else:
                     np.add.at(pooled, np.ix_(where, where), own)
                 np.add.at(information, where, own @ residual[span])
-            if anchor := structure.anchor * covariance.discrepancy_sd**2:
-                pooled[np.diag_indices(n)] += structure.anchor_weight / anchor
+            if pseudo := structure.pseudo_variance * covariance.discrepancy_sd**2:
+                pooled[np.diag_indices(n)] += structure.pseudo_weight / pseudo
             self._pooled_noise = _inverse(pooled)
             self._marginal = _inverse(_gasp(structure, covariance) + self._pooled_noise)
             average = self._pooled_noise @ information
@@ -89,8 +88,24 @@ class Conditioned:
             [own @ left[span] for own, span in zip(self._own, layout.spans, strict=True)]
         )
 
-    def means(self) -> "Means":
-        return Means(self._structure, self._covariance, self._shared_weights, self._score)
+    def means(self) -> Means:
+        """They hold on to vectors only, not to this object, so that many fit in memory."""
+        structure, covariance, score = self._structure, self._covariance, self._score
+        layout, shared = self._layout, covariance.discrepancy_sd**2 * self._shared_weights
+
+        def at(source: int, targets: Targets) -> np.ndarray:
+            span = layout.spans[source]
+            discrepancy = targets.weighted_sum(
+                structure.discrepancy, layout.points, covariance.discrepancy_range, shared
+            )
+            own, x = (
+                covariance.bias_sd[source] ** 2 * score[span],
+                layout.points[layout.index[span]],
+            )
+            bias = targets.weighted_sum(structure.bias, x, covariance.bias_range[source], own)
+            return np.stack([discrepancy, bias], axis=1)
+
+        return at
 
     def variances(self, source: int, x: np.ndarray) -> np.ndarray:
         """The variances (3, m) of the discrepancy, a source's bias, and their sum, at (m, p)."""
@@ -134,15 +149,14 @@ class Conditioned:
         parts = []
         for own, span in zip(self._own, self._layout.spans, strict=True):
             where = self._layout.index[span]
-            parts.append(np.diag(own) - np.einsum("ij,ij->i", own @ self._spread(where), own))
+            spread = self._discrepancy_posterior[where][:, where]
+            parts.append(np.diag(own) - np.einsum("ij,ij->i", own @ spread, own))
         return np.concatenate(parts)
 
     def precision_block(self, index: np.ndarray) -> np.ndarray:
         layout = self._layout
-        block, reach = (
-            np.zeros((len(index), len(index))),
-            np.zeros((len(layout.points), len(index))),
-        )
+        block = np.zeros((len(index), len(index)))
+        reach = np.zeros((len(layout.points), len(index)))
         for own, span in zip(self._own, layout.spans, strict=True):
             members = np.flatnonzero((index >= span.start) & (index < span.stop))
             rows = index[members] - span.start
@@ -168,41 +182,11 @@ class Conditioned:
             parts.append(white)
         return np.concatenate(parts)
 
-    def _spread(self, where: np.ndarray) -> np.ndarray:
-        return self._discrepancy_posterior[where][:, where]
-
     @cached_property
     def _discrepancy_posterior(self) -> np.ndarray:
         if not self._structure.discrepancy:
             return np.zeros((len(self._layout.points),) * 2)
         return self._pooled_noise - self._pooled_noise @ self._marginal @ self._pooled_noise
-
-
-class Means:
-    """The processes' conditional means anywhere. It holds vectors only, so many fit in memory."""
-
-    def __init__(
-        self, structure: Structure, covariance: Covariance, shared: np.ndarray, own: np.ndarray
-    ) -> None:
-        self._structure, self._covariance = structure, covariance
-        self._shared, self._own = shared, own
-
-    def at(self, source: int, targets: Targets) -> np.ndarray:
-        layout, covariance = self._structure.layout, self._covariance
-        span = layout.spans[source]
-        discrepancy = targets.weighted_sum(
-            self._structure.discrepancy,
-            layout.points,
-            covariance.discrepancy_range,
-            covariance.discrepancy_sd**2 * self._shared,
-        )
-        bias = targets.weighted_sum(
-            self._structure.bias,
-            layout.points[layout.index[span]],
-            covariance.bias_range[source],
-            covariance.bias_sd[source] ** 2 * self._own[span],
-        )
-        return np.stack([discrepancy, bias], axis=1)
 
 
 def _gasp(structure: Structure, covariance: Covariance) -> np.ndarray:
@@ -216,8 +200,8 @@ def _gasp(structure: Structure, covariance: Covariance) -> np.ndarray:
 def _discrepancy_covariance(structure: Structure, covariance: Covariance) -> np.ndarray:
     """τ²R, or τ²R_z."""
     gasp = _gasp(structure, covariance)
-    if anchor := structure.anchor * covariance.discrepancy_sd**2:
-        scaled = anchor * _inverse(gasp + anchor * np.eye(len(gasp))) @ gasp
+    if pseudo := structure.pseudo_variance * covariance.discrepancy_sd**2:
+        scaled = pseudo * _inverse(gasp + pseudo * np.eye(len(gasp))) @ gasp
         return (scaled + scaled.T) / 2
     return gasp
 

@@ -1,26 +1,28 @@
 """The linear-cost solver: the likelihood by `ops.vecchia_normal`, and what follows from it."""
 
-from collections.abc import Callable
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 import pytensor
 from pytensor.tensor import TensorVariable
 from scipy import linalg
+from scipy.spatial import KDTree
 
+from ...core.types import Tensor
+from ...geo.blocks import bisect
 from ...ops.correlation import Kernel
 from ...ops.vecchia_normal import VecchiaNormal, vecchia_normal
-from ..patches import choose_blocks, pack, signed_patches
-from ..sites import find_sites
-from ..tiles import LocalMeans, Tiles
-from .base import Covariance, Structure
+from .base import Covariance, Means, Structure, Variances
+from .blocks import Sites, choose_blocks, find_sites, nearest, pack, signed_patches
 from .exact import SINGULAR, Conditioned
+from .layout import Targets
 
 _LARGEST_BLOCK = 6000
 _MOST_KEPT_BYTES = 2e8
 _JITTER = 1e-10
+_TILE, _NEAR, _FAR, _COARSENING = 24, 72, 12, 6
 
 
 class VecchiaSolver:
@@ -33,22 +35,22 @@ class VecchiaSolver:
         sites = self.sites = find_sites(structure)
         self.blocks = choose_blocks(sites, neighbours)
         self.patches = signed_patches(self.blocks)
-        self._plan = [sites.x, sites.weight, sites.observation, sites.family]
-        self._plan += pack(sites, self.patches)
+        self.plan = [sites.x, sites.weight, sites.observation, sites.family]
+        self.plan += pack(sites, self.patches)
 
-    def log_density(self, residual: Any, covariance: Covariance) -> TensorVariable:
+    def log_density(self, residual: Tensor, covariance: Covariance) -> TensorVariable:
         return VecchiaNormal()(
             residual,
             *self.structure.op_parameters(covariance),
-            *(pytensor.shared(array, borrow=True) for array in self._plan),
+            *(pytensor.shared(array, borrow=True) for array in self.plan),
             *self.structure.op_shapes,
         )
 
-    def evaluate(self, residual: np.ndarray, covariance: Covariance) -> tuple[Any, ...]:
+    def evaluate(self, residual: np.ndarray, covariance: Covariance) -> tuple[np.ndarray, ...]:
         """The op's outputs, for numbers."""
         parameters = (residual, *self.structure.op_parameters(covariance))
         numbers = [np.array(x, float, order="C") if np.ndim(x) else float(x) for x in parameters]
-        return vecchia_normal(*numbers, *self._plan, *self.structure.op_shapes)
+        return vecchia_normal(*numbers, *self.plan, *self.structure.op_shapes)
 
     def draw(self, rng: np.random.Generator, covariance: Covariance) -> np.ndarray:
         structure, sites = self.structure, self.sites
@@ -65,15 +67,15 @@ class VecchiaSolver:
     def condition(self, residual: np.ndarray, covariance: Covariance) -> "Approximated":
         return Approximated(self, residual, covariance)
 
-    def means(self, residuals: np.ndarray, covariance: Covariance) -> LocalMeans:
-        return LocalMeans(self._tiles, residuals, covariance)
+    def means(self, residuals: np.ndarray, covariance: Covariance) -> Means:
+        return partial(self._tiles.means, residuals, covariance)
 
-    def variances(self, covariance: Covariance) -> Callable[[int, np.ndarray], np.ndarray]:
+    def variances(self, covariance: Covariance) -> Variances:
         return partial(self._tiles.variances, covariance)
 
     @cached_property
-    def _tiles(self) -> Tiles:
-        return Tiles(self.structure, self.sites)
+    def _tiles(self) -> "_Tiles":
+        return _Tiles(self.structure, self.sites)
 
     def _draw_field(
         self, rng: np.random.Generator, kernel: Kernel, ranges: np.ndarray, wanted: np.ndarray
@@ -97,14 +99,16 @@ class VecchiaSolver:
         field = self._draw_field(
             rng, structure.discrepancy, covariance.discrepancy_range, everywhere
         )
-        if structure.anchor:
-            # Each site's anchor is spread over its observations, as noise on a plain GaSP.
+        if structure.pseudo_variance:
+            # A site's pseudo-observation is spread over its observations, as noise on a GaSP.
             site, source = np.nonzero(sites.observation >= 0)
             site = site[np.argsort(sites.observation[site, source])]
             counts = np.bincount(site)
-            variance = (structure.anchor * counts / sites.weight)[site]
+            variance = (structure.pseudo_variance * counts / sites.weight)[site]
             error = rng.normal(0, np.sqrt(variance))
-            plain = VecchiaSolver(replace(structure, bias=None, anchor=0.0), self.neighbours)
+            plain = VecchiaSolver(
+                replace(structure, bias=None, pseudo_variance=0.0), self.neighbours
+            )
             unit = covariance._replace(noise=variance, discrepancy_sd=np.array(1.0))
             score = plain.condition(field[site] + error, unit).score()
             field = np.bincount(site, variance * score - error) / counts
@@ -150,7 +154,7 @@ class Approximated:
         return precision
 
     def whitened(self) -> np.ndarray:
-        """Each block's innovations. An S-GaSP's are a little small, seeing only nearby anchors."""
+        """Each block's innovations. S-GaSP's, lacking far pseudo-observations, are a bit small."""
         white = np.empty(len(self._score))
         for block in self._solver.blocks:
             local, rows = self._exact(np.r_[block.given, block.own])
@@ -173,3 +177,53 @@ class Approximated:
     def _exact(self, patch: np.ndarray) -> tuple[Conditioned, np.ndarray]:
         structure, rows = self._solver.sites.restrict(self._solver.structure, patch)
         return Conditioned(structure, self._residual[rows], self._covariance.of(rows)), rows
+
+
+class _Tiles:
+    """Each tile of the map is kriged from the nearest sites, and from ever sparser ones beyond.
+
+    The near ones fix the sum of discrepancy and bias. The far ones tell the two apart.
+    """
+
+    def __init__(self, structure: Structure, sites: Sites) -> None:
+        self.structure, self._sites = structure, sites
+        x = sites.x / sites.scale
+        self._tile = bisect(x, -(-np.diff(sites.starts).max() // _TILE))
+        self._tree, counts = KDTree(x), np.bincount(self._tile)
+        centres = np.stack([np.bincount(self._tile, line) / counts for line in x.T], axis=1)
+        self._near, self._stands_for = [], []
+        for family in sites.families:
+            sample, count = family, _NEAR
+            while True:
+                self._near.append(nearest(x, sample, centres, count))
+                self._stands_for += [len(family) / len(sample)] * self._near[-1].shape[1]
+                if len(sample) <= count:
+                    break
+                count = _FAR
+                sample = sample[: max(len(sample) // _COARSENING, count)]
+
+    def _around(self, x: np.ndarray) -> Iterator[tuple[np.ndarray, Structure, np.ndarray]]:
+        """For each tile that holds some of x: which, the model around it, and that model's data."""
+        tile = self._tile[self._tree.query(x / self._sites.scale)[1]]
+        order = np.argsort(tile, kind="stable")
+        for inside in np.split(order, np.flatnonzero(np.diff(tile[order])) + 1):
+            near = np.concatenate([each[tile[inside[0]]] for each in self._near])
+            chosen, first = np.unique(near, return_index=True)
+            stands_for = np.take(self._stands_for, first)
+            yield inside, *self._sites.restrict(self.structure, chosen, stands_for)
+
+    def means(
+        self, residuals: np.ndarray, covariance: Covariance, source: int, targets: Targets
+    ) -> np.ndarray:
+        means = np.empty((len(residuals), 2, len(targets.x)))
+        for inside, structure, rows in self._around(targets.x):
+            local = Conditioned(structure, residuals[:, rows].T, covariance.of(rows))
+            means[..., inside] = local.means()(source, Targets(targets.x[inside]))
+        return means
+
+    def variances(self, covariance: Covariance, source: int, x: np.ndarray) -> np.ndarray:
+        variances = np.empty((3, len(x)))
+        for inside, structure, rows in self._around(x):
+            local = Conditioned(structure, np.zeros(len(rows)), covariance.of(rows))
+            variances[:, inside] = local.variances(source, x[inside])
+        return variances

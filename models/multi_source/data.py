@@ -1,0 +1,402 @@
+"""The factory's arguments, checked and prepared, and their form in a saved file."""
+
+import json
+import logging
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ..core.interfaces import Storage
+from ..core.parameters import Parameters
+from ..core.types import Tensor
+from ..emulation.emulator import Emulator, Surrogate, surrogate_of
+from ..forward.half_space import Forward
+from ..forward.sums import label_of
+from ..ops.correlation import Kernel
+from ..prepare.observations import checked
+from ..prepare.origins import share_origin
+from ..prepare.units import parse_units
+from ..priors.parameters import unknown_name
+from .forward_model import Projected, from_name, name_of, working_trial
+from .solvers import choice
+from .solvers.base import Covariance, Solver, Structure
+from .solvers.blocks import thinned_rows
+from .solvers.layout import Layout, distinct_rows, lay_out
+
+type Sources = dict[str, xr.Dataset]
+type GivenSources = Mapping[str, xr.Dataset | pd.DataFrame]  # a table is of stations
+
+_FEWEST_OBSERVATIONS = 3
+_STEEPEST = 0.1  # rad: far beyond what rock bears elastically
+_LEAST_COSINE = 0.3  # between the directions of sources that share the discrepancy
+_DISCREPANCIES = ("sgasp", "gasp", "none")
+_SMOOTH = "matern52"
+# From this many points in a source, a smooth kernel is fitted to the texture between neighbours.
+_DENSE = 1000
+_SLOW_GRADIENT = 0.3  # seconds
+# Beyond this many observations, the search for modes begins on a part of them.
+_MOST_SEARCHED, _THINNING = 12_000, 8
+
+_log = logging.getLogger("terracal")
+if not logging.root.handlers and not _log.handlers:  # as PyMC does, so that a notebook shows it
+    _log.setLevel(logging.INFO)
+    _log.addHandler(logging.StreamHandler())
+
+
+@dataclass(frozen=True)
+class Options:
+    """They are saved with a fit, so a new one needs the default that older files imply."""
+
+    discrepancy: str
+    bias: bool
+    offset: bool
+    ramp: bool
+    discrepancy_kernel: str | None
+    bias_kernel: str | None
+    power: float
+    lambda_z: float | None
+    solver: str | None = "exact"
+    neighbours: int | None = None
+    discrepancy_sources: Sequence[str] | None = None  # all of them
+
+
+@dataclass(frozen=True, eq=False)
+class MultiSourceData:
+    """All that depends on no prior. What is costly is made when first needed."""
+
+    sources: Sources
+    layout: Layout
+    forward: Forward
+    options: Options
+    saved_output: xr.DataArray | None = None  # of the user's forward model, if loaded from a file
+
+    @cached_property
+    def values(self) -> np.ndarray:
+        return column(self.sources.values(), "value")
+
+    @cached_property
+    def forward_at_data(self) -> Projected:
+        return Projected(self.forward, self.sources, self.layout)
+
+    @cached_property
+    def solver(self) -> Solver:
+        options, (n, lambda_z) = self.options, self._shrinkage()
+        own = Kernel.named(str(options.bias_kernel), options.power)
+        shared = Kernel.named(str(options.discrepancy_kernel), options.power)
+        structure = Structure(
+            self.layout,
+            np.array([bool(_length_units(source)) for source in self.sources.values()]),
+            own if options.bias else None,
+            shared if options.discrepancy != "none" else None,
+            n / lambda_z if options.discrepancy == "sgasp" and lambda_z else 0.0,
+        )
+        return choice.make_solver(structure, self._shares(), options.neighbours)
+
+    @cached_property
+    def coarser(self) -> Self | None:
+        """A well-spread part of many observations, under the same λ_z."""
+        if self.options.solver == "exact" or len(self.values) <= _MOST_SEARCHED:
+            return None
+        kept = thinned_rows(self.solver.structure, _THINNING)
+        if 2 * sum(map(len, kept)) > len(self.values):  # very many small sources
+            return None
+        fewest = choice.DEFAULT_NEIGHBOURS[0]
+        options = replace(self.options, lambda_z=self._shrinkage()[1], neighbours=fewest)
+        return replace(self.subset(kept), options=options)
+
+    def subset(self, rows: Iterable[np.ndarray]) -> Self:
+        """With only some rows of each source."""
+        pairs = zip(self.sources.items(), rows, strict=True)
+        sources = {name: source.isel(point=own) for (name, source), own in pairs}
+        return type(self)(sources, layout_of(sources), self.forward, self.options)
+
+    @property
+    def length_units(self) -> str:
+        return max(map(_length_units, self.sources.values()))
+
+    @property
+    def units(self) -> str:
+        """The forward model's: those of the values, or for tilt alone the matching metres."""
+        return max(map(_forward_units, self.sources.values()))
+
+    def units_of(self, name: str) -> str:
+        """The units of one source's values."""
+        return "rad" + self.units[1:] if "tilt" in self.sources[name] else self.units
+
+    def trend(
+        self, offset: Tensor | None, ramp: Tensor | None, source: np.ndarray | int, x: np.ndarray
+    ) -> Tensor | float:
+        """μₗ at points x of one source, or of one source each."""
+        trend = 0.0 if offset is None else _by_source(offset, source)
+        return trend if ramp is None else trend + (ramp[source] * (x - self.layout.centre)).sum(-1)
+
+    def covariance(self, noise_sd: Tensor, *processes: Tensor | None) -> Covariance:
+        """``processes`` are `Covariance`'s other fields. An absent process has None."""
+        sources, ones = self.sources.values(), np.ones(len(self.sources))
+        estimated = _by_source(noise_sd**2, self.layout.source_index)
+        noise = estimated / column(sources, "weight", 1.0) + column(sources, "sd", 0.0) ** 2
+        pairs = zip(processes, (ones, ones[:, None], np.array(1.0), np.ones(1)), strict=True)
+        return Covariance(noise, *(unused if given is None else given for given, unused in pairs))
+
+    def _shares(self) -> np.ndarray:
+        """Whether each source sees the discrepancy."""
+        return np.isin(list(self.sources), self.options.discrepancy_sources or list(self.sources))
+
+    def _shrinkage(self) -> tuple[int, float]:
+        """S-GaSP's n and λ_z."""
+        n = len(np.unique(self.layout.index[self._shares()[self.layout.source_index]]))
+        return n, 100 * n**0.5 if self.options.lambda_z is None else self.options.lambda_z
+
+
+def prepare(given: GivenSources, forward: Forward, asked: Options) -> MultiSourceData:
+    """Check the sources, match their points, and choose the options that the user left open."""
+    sources = _checked_sources(share_origin(given) if isinstance(given, Mapping) else given)
+    layout = layout_of(sources)
+    _check_options(asked)
+    options = _settled(asked, sources, layout)
+    _announce(asked, options, layout)
+    return MultiSourceData(sources, layout, forward, options)
+
+
+def layout_of(sources: Sources) -> Layout:
+    return lay_out([source["x"].values for source in sources.values()])
+
+
+def column(sources: Iterable[xr.Dataset], name: str, absent: float = np.nan) -> np.ndarray:
+    """A variable at every observation, with ``absent`` for the sources that lack it."""
+    parts = [s[name].values if name in s else np.full(s.sizes["point"], absent) for s in sources]
+    return np.concatenate(parts).astype(float)
+
+
+def is_sparse(source: xr.Dataset) -> bool:
+    """Whether it has known errors, and too little variety to tell errors of its own from signal."""
+    return "sd" in source and (
+        places_in(source) < _FEWEST_OBSERVATIONS or _is_constant(source["value"].values)
+    )
+
+
+def places_in(source: xr.Dataset) -> int:
+    return len(distinct_rows(source["x"].values)[0])
+
+
+def _is_constant(values: np.ndarray) -> bool:
+    return bool(np.ptp(values) <= 1e-12 * abs(values).max())
+
+
+def _forward_units(source: xr.Dataset) -> str:
+    units = source["value"].attrs.get("units", "")
+    if "tilt" in source and (parsed := parse_units(units)):
+        return parsed.called("m")
+    return units
+
+
+def _length_units(source: xr.Dataset) -> str:
+    """Observations with a direction are on the ground, in metres unless they say otherwise."""
+    return source["x"].attrs.get("units", "m" * ("look" in source or "tilt" in source))
+
+
+def _by_source(values: Tensor, source: np.ndarray | int) -> Tensor:
+    """``values[source]``. With a flat index, PyTensor would unroll stacked priors into N nodes."""
+    return values[np.asarray(source)[..., None]][..., 0]
+
+
+def _checked_sources(sources: object) -> Sources:
+    if isinstance(sources, xr.Dataset):
+        sources = {"source": sources}
+    if not isinstance(sources, Mapping) or not sources:
+        raise ValueError("Give the sources as a dict by name: {'asc': tc.observations(x, value)}.")
+    clean = {str(name): checked(source, f"Source {name!r}") for name, source in sources.items()}
+    for name, source in clean.items():
+        if "sd" in source:
+            continue
+        values = source["value"].values
+        if len(values) < _FEWEST_OBSERVATIONS:
+            raise ValueError(
+                f"Source {name!r} has only {len(values)} values; it needs 3 or more, or known "
+                "errors (sd=)."
+            )
+        if _is_constant(values):
+            raise ValueError(
+                f"Source {name!r} is constant: every value is {values[0]:g}. Check that the right "
+                "column was read, and that no-data values are NaN."
+            )
+    dimensions = {name: source.sizes["axis"] for name, source in clean.items()}
+    if len(set(dimensions.values())) > 1:
+        raise ValueError(f"The sources' x differ in their number of columns: {dimensions}.")
+    _check_units(clean)
+    return clean
+
+
+def _check_units(sources: Sources) -> None:
+    stated = {n: units for n, s in sources.items() if (units := s["value"].attrs.get("units"))}
+    for name in (name for name in sources if "tilt" in sources[name]):
+        parsed = parse_units(stated.get(name, "rad"))
+        if parsed is None or parsed.length != "rad":
+            raise ValueError(
+                f"The tilt {name!r} is in {stated[name]}, not rad or rad/yr. Convert its values "
+                "and sd: a microradian is 1e-6 rad."
+            )
+        if abs(sources[name]["value"].values).max() > _STEEPEST:
+            raise ValueError(
+                f"The tilt {name!r} reaches {abs(sources[name]['value'].values).max():g} rad. "
+                "If it is in microradians, multiply its values and sd by 1e-6."
+            )
+    if len({_forward_units(sources[name]) for name in stated}) > 1:
+        tilt = any("tilt" in sources[name] for name in stated)
+        remedy = "Use m with rad, or m/yr with rad/yr." if tilt else "Convert them to one."
+        raise ValueError(f"The sources differ in units: {stated}. {remedy}")
+
+
+def _check_options(asked: Options) -> None:
+    if asked.discrepancy not in _DISCREPANCIES:
+        raise ValueError(unknown_name("discrepancy", asked.discrepancy, _DISCREPANCIES))
+    for name in ("bias", "offset", "ramp"):
+        if getattr(asked, name) not in (True, False):
+            raise ValueError(f"{name} is {getattr(asked, name)!r}. Give True or False.")
+    if asked.lambda_z is not None and not 0 <= asked.lambda_z < np.inf:
+        raise ValueError(
+            f"lambda_z is {asked.lambda_z}, but it must be zero or positive, and finite."
+        )
+    if asked.lambda_z is not None and asked.discrepancy != "sgasp":
+        raise ValueError(f"lambda_z belongs to discrepancy='sgasp', not {asked.discrepancy!r}.")
+    if asked.discrepancy_sources is not None and asked.discrepancy == "none":
+        raise ValueError("discrepancy_sources needs a discrepancy, but that is 'none'.")
+
+
+def _settled(asked: Options, sources: Sources, layout: Layout) -> Options:
+    solver = asked.solver
+    if solver is None:
+        solver = choice.suitable_solver(layout) if asked.neighbours is None else "vecchia"
+    choice.check_choice(solver, asked.neighbours)
+    neighbours = asked.neighbours or choice.suitable_neighbours(layout)
+    # Distance has a meaning only if the axes share a unit.
+    rough = "isotropic_matern12" if any(map(_length_units, sources.values())) else "matern12"
+    kernel = _SMOOTH if layout.sizes.max() <= _DENSE else rough
+    sharing = _sharing_sources(sources, asked.discrepancy_sources)
+    return replace(
+        asked,
+        discrepancy_kernel=kernel if asked.discrepancy_kernel is None else asked.discrepancy_kernel,
+        bias_kernel=kernel if asked.bias_kernel is None else asked.bias_kernel,
+        solver=solver,
+        neighbours=neighbours if solver == "vecchia" else None,
+        discrepancy_sources=sharing if len(sharing) < len(sources) else None,
+    )
+
+
+def _sharing_sources(sources: Sources, given: Sequence[str] | None) -> list[str]:
+    """Those ``given``, else those that measure much the same thing: uplift, if any source does."""
+    if given is not None:
+        names = [given] if isinstance(given, str) else list(given)
+        for name in names:
+            if str(name) not in sources:
+                raise ValueError(unknown_name("source", name, list(sources)))
+        if not names:
+            raise ValueError("discrepancy_sources is empty. Name some, or use discrepancy='none'.")
+        return [name for name in sources if name in map(str, names)]
+    kind = "look" if any("tilt" not in source for source in sources.values()) else "tilt"
+    alike = {name: s for name, s in sources.items() if ("tilt" in s) == (kind == "tilt")}
+    vectors = {name: np.atleast_2d(s[kind].values) for name, s in alike.items() if kind in s}
+
+    def along(axis: np.ndarray) -> list[str]:
+        return [n for n in alike if n not in vectors or (vectors[n] @ axis >= _LEAST_COSINE).all()]
+
+    if kind == "look" and (steep := along(np.array([0.0, 0.0, 1.0]))):
+        return steep
+    first = next(iter(alike))
+    return along(vectors[first][0]) or [first]
+
+
+def _announce(asked: Options, settled: Options, layout: Layout) -> None:
+    """Say what was chosen, where it is not the paper's model solved exactly and quickly."""
+    size = f"{len(layout.index):,} observations at {len(layout.points):,} points"
+    if asked.solver is None and settled.solver == "vecchia":
+        _log.info("Using solver='vecchia' (%d neighbours) for %s.", settled.neighbours, size)
+    elif asked.solver is None and choice.exact_seconds(layout) > _SLOW_GRADIENT:
+        _log.info("Using solver='exact' for %s. solver='vecchia' is far quicker.", size)
+    used = {"bias_kernel": asked.bias, "discrepancy_kernel": asked.discrepancy != "none"}
+    chosen = {k: getattr(settled, k) for k in used if used[k] and getattr(asked, k) is None}
+    if rough := [f"{name}={kernel!r}" for name, kernel in chosen.items() if kernel != _SMOOTH]:
+        _log.info("Using %s, since the points are many.", " and ".join(rough))
+    some = asked.discrepancy_sources is None and settled.discrepancy_sources
+    if some and asked.discrepancy != "none":
+        _log.info("Using discrepancy_sources=%r: the others measure something else.", some)
+
+
+def check_forward(data: MultiSourceData, parameters: Parameters) -> None:
+    """Try the forward model on its priors, and against a saved fit. θ's variables must exist."""
+    if isinstance(data.forward, Emulator):
+        surrogate_of(data.forward).warn_of_priors(parameters)
+    working_trial(data.forward, data.layout.points, parameters)
+    if (saved := data.saved_output) is not None:
+        theta = json.loads(saved.attrs["parameters"])
+        difference = abs(data.forward_at_data.numeric(list(theta))(theta) - saved.values).max()
+        if not difference <= 1e-6 * abs(saved.values).max():
+            raise ValueError(
+                f"This is not the forward model that was fitted: at {theta} its output differs "
+                f"by up to {difference:.3g}. Pass the function as it was then."
+            )
+
+
+class MultiSourceStorage(Storage[MultiSourceData]):
+    """Code is never saved, nor run from a file. The user's own is known again by its output."""
+
+    def to_tree(self) -> xr.DataTree:
+        data, forward = self.data, self.data.forward
+        tree = xr.DataTree.from_dict(
+            {f"source_{i}": _storable(source) for i, source in enumerate(data.sources.values())}
+        )
+        tree.attrs["sources"] = json.dumps(list(data.sources))
+        if isinstance(forward, Emulator):
+            tree["emulator"] = surrogate_of(forward).to_tree()
+        elif isinstance(named := name_of(forward), str):
+            tree.attrs["forward"] = named
+        elif named:
+            tree.attrs["forward_parts"] = json.dumps(named)
+        else:
+            tree.attrs["user_forward"] = label_of(forward)
+            theta = working_trial(forward, data.layout.points, self.parameters)
+            output = data.forward_at_data.numeric(list(theta))(theta)
+            attrs = {"parameters": json.dumps({k: float(v) for k, v in theta.items()})}
+            tree["forward_check"] = xr.DataArray(output, dims="checked", attrs=attrs)
+        tree.attrs["options"] = json.dumps(asdict(data.options), default=lambda x: x.item())
+        return tree
+
+    @staticmethod
+    def from_tree(tree: xr.DataTree, forward: Forward | None) -> MultiSourceData:
+        attrs = tree.attrs
+        if forward is None and "user_forward" in attrs:
+            raise ValueError(
+                f"This fit used your own forward model, {attrs['user_forward']!r}, and files "
+                "hold no code. Pass it again: tc.load(path, forward=...)."
+            )
+        if forward is None and "emulator" in tree:
+            forward = Emulator(Surrogate.from_tree(tree.children["emulator"]))
+        elif forward is None:
+            forward = from_name(attrs.get("forward") or json.loads(attrs["forward_parts"]))
+        sources = {}
+        for i, name in enumerate(json.loads(attrs["sources"])):
+            source = sources[name] = tree.children[f"source_{i}"].to_dataset()
+            source.attrs = json.loads(source.attrs["json"])
+        options, output = Options(**json.loads(attrs["options"])), tree.dataset.get("forward_check")
+        return MultiSourceData(sources, layout_of(sources), forward, options, output)
+
+
+def _storable(source: xr.Dataset) -> xr.Dataset:
+    """Without the attributes and objects that a user may have hung on it, and NetCDF refuses."""
+    kept = source.drop_vars([k for k, v in source.variables.items() if v.dtype.kind in "Oc"])
+    kept = kept.copy().drop_encoding()
+    for variable in kept.variables.values():
+        variable.attrs = {k: v for k, v in variable.attrs.items() if isinstance(v, str)}
+    attrs = {str(key): value for key, value in source.attrs.items()}
+    kept.attrs = {"json": json.dumps(attrs, default=_plain)}
+    return kept
+
+
+def _plain(value: object) -> object:
+    array = np.asarray(value)
+    return array.tolist() if array.dtype.kind in "biuf" else str(value)

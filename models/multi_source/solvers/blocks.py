@@ -1,0 +1,203 @@
+"""The geometry of Vecchia's approximation: sites, their order, and their blocks and neighbours.
+
+Sources that observe much the same points form a family, whose sites are ordered from coarse to
+fine and cut into blocks. A patch is a block with its neighbours, or its neighbours alone.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
+
+from ...geo.blocks import bisect
+from ...ops.linalg.simd import TILE
+from ...ops.vecchia_normal import BATCH
+from .base import Structure
+
+_LEAST_OVERLAP = 0.6
+_FEWEST_KEPT = 100
+_MOST_SPREAD = 4000  # the cost is quadratic in this
+_GOLDEN = (np.sqrt(5) - 1) / 2
+_GROWTH = 4  # of the number of sites, from one level to the next
+
+
+@dataclass(frozen=True)
+class Sites:
+    """A site is a point of one family, which each of its sources observes at most once.
+
+    A point that two families observe, or one source twice, is several sites. They are numbered
+    family after family, and within each from coarse to fine: any first few are well spread.
+    """
+
+    x: np.ndarray  # (s, p)
+    scale: np.ndarray  # (p,) the lengths that count as equally far
+    weight: np.ndarray  # (s,) its part of the point's S-GaSP pseudo-observation
+    observation: np.ndarray  # (s, k) each source's observation there, or −1
+    starts: np.ndarray  # (F + 1,) where each family's sites begin
+    family: np.ndarray  # (k,) each source's
+
+    @property
+    def families(self) -> list[np.ndarray]:
+        return np.split(np.arange(len(self.x)), self.starts[1:-1])
+
+    def restrict(
+        self, structure: Structure, chosen: np.ndarray, stands_for: np.ndarray | float = 1.0
+    ) -> tuple[Structure, np.ndarray]:
+        """The exact model of some sites alone, and its observations' places among them all."""
+        source, index = np.nonzero(self.observation[chosen].T >= 0)
+        starts = np.searchsorted(source, np.arange(len(self.family) + 1))
+        layout = replace(structure.layout, points=self.x[chosen], index=index, starts=starts)
+        local = replace(structure, layout=layout, pseudo_weight=self.weight[chosen] * stands_for)
+        return local, self.observation[chosen[index], source]
+
+
+def find_sites(structure: Structure) -> Sites:
+    layout, scale = structure.layout, _scale(structure)
+    n, k = len(layout.points), len(layout.spans)
+    keys = [index + n * _repetition(index) for index in np.split(layout.index, layout.starts[1:-1])]
+    family, points, tables = _families(keys), [], []
+    for each in range(family.max() + 1):
+        sources = np.flatnonzero(family == each)
+        union = np.unique(np.concatenate([keys[source] for source in sources]))
+        table = np.full((len(union), k), -1)
+        for source in sources:
+            table[np.searchsorted(union, keys[source]), source] = np.r_[layout.spans[source]]
+        order = _coarse_to_fine(layout.points[union % n] / scale)
+        points.append(union[order] % n)
+        tables.append(table[order])
+    point, starts = np.concatenate(points), np.cumsum([0, *map(len, points)])
+    weight = 1 / np.bincount(point)[point]
+    return Sites(layout.points[point], scale, weight, np.concatenate(tables), starts, family)
+
+
+def thinned_rows(structure: Structure, factor: int) -> list[np.ndarray]:
+    """A well-spread part of each source, at points that sources share if they did before."""
+    sites = find_sites(structure)
+    kept = np.concatenate([f[: max(len(f) // factor, _FEWEST_KEPT)] for f in sites.families])
+    by_source = zip(sites.observation[kept].T, structure.layout.starts, strict=False)
+    return [np.sort(rows[rows >= 0]) - start for rows, start in by_source]
+
+
+def _coarse_to_fine(x: np.ndarray) -> np.ndarray:
+    """An order of points (n, p) in which any first few are well spread."""
+    canonical = np.lexsort(x.T)  # so that the order in which they were given does not matter
+    along_tree = canonical[KDTree(x[canonical], leafsize=1).indices]
+    order = along_tree[np.argsort((np.arange(len(x)) * _GOLDEN + 0.5) % 1)]
+    # Among the first, which matter most, each next is the farthest from those before it.
+    first = order[:_MOST_SPREAD].copy()
+    lines, gap = x[first].T.copy(), np.full(len(first), np.inf)
+    latest = np.square(lines - lines.mean(1, keepdims=True)).sum(0).argmin()
+    for i in range(len(first)):
+        order[i] = first[latest]
+        gap = np.minimum(gap, np.square(lines - lines[:, [latest]]).sum(0))
+        gap[latest] = -1
+        latest = gap.argmax()
+    return order
+
+
+def _scale(structure: Structure) -> np.ndarray:
+    """Axes count alike on the ground or under an isotropic kernel, else by their extent."""
+    layout, kernels = structure.layout, (structure.bias, structure.discrepancy)
+    alike = structure.has_length_unit.any() or any(k and k.isotropic for k in kernels)
+    return np.ones_like(layout.extent) if alike else layout.extent
+
+
+def _repetition(index: np.ndarray) -> np.ndarray:
+    """How often each entry has occurred before."""
+    order, count = np.argsort(index, kind="stable"), np.empty_like(index)
+    count[order] = np.arange(len(index)) - np.searchsorted(index[order], index[order])
+    return count
+
+
+def _families(keys: list[np.ndarray]) -> np.ndarray:
+    """Each source, from the largest down, joins the first founder that it mostly coincides with."""
+    family = np.zeros(len(keys), np.int64)
+    founders: list[np.ndarray] = []
+    for source in np.argsort([-len(each) for each in keys], kind="stable"):
+        overlaps = [np.isin(founder, keys[source]).mean() >= _LEAST_OVERLAP for founder in founders]
+        family[source] = [*overlaps, True].index(True)
+        if family[source] == len(founders):
+            founders.append(keys[source])
+    return family
+
+
+class Block(NamedTuple):
+    """Some sites, and the earlier ones that they are conditioned on."""
+
+    own: np.ndarray
+    given: np.ndarray
+
+
+def choose_blocks(sites: Sites, neighbours: int) -> list[Block]:
+    """Every site in one block. Each level fills in the coarser ones, in compact blocks."""
+    x, sizes = sites.x / sites.scale, np.diff(sites.starts)
+    rank = np.arange(len(x)) - np.repeat(sites.starts[:-1], sizes)
+    # Families on different points fill one another's gaps, so each needs fewer neighbours.
+    crowd = sizes.sum() / sizes.max()
+    each = _whole_tiles(neighbours / crowd ** (1 / 3))
+    size = _whole_tiles(neighbours / 2 / crowd ** (1 / 3))
+    done = each + size
+    blocks = [Block(np.flatnonzero(rank < done), np.arange(0))]
+    turn = np.where(rank < done, 0, len(x))  # the number of each site's block
+    while done < sizes.max():
+        reach = done * _GROWTH
+        level = np.flatnonzero((rank >= done) & (rank < reach))
+        codes = bisect(x[level], -(-(min(reach, sizes.max()) - done) // size))
+        turn[level] = len(blocks) + codes
+        groups = np.split(
+            level[np.argsort(codes, kind="stable")], np.cumsum(np.bincount(codes))[:-1]
+        )
+        centres = np.array([x[group].mean(0) for group in groups])
+        candidates = [
+            (nearest(x, family[:done], centres, 2 * each),
+             nearest(x, family[done:reach], centres, 3 * (each + size)))
+            for family in sites.families
+        ]  # fmt: skip
+        for i, own in enumerate(groups):
+            given = []
+            for coarser, alongside in candidates:
+                earlier = np.r_[coarser[i], alongside[i][turn[alongside[i]] < len(blocks)]]
+                distance = cdist(x[earlier], x[own]).min(1)
+                given.append(earlier[np.argsort(distance, kind="stable")[:each]])
+            blocks.append(Block(own, np.concatenate(given)))
+        done = reach
+    return blocks
+
+
+def nearest(x: np.ndarray, among: np.ndarray, centres: np.ndarray, count: int) -> np.ndarray:
+    """For each centre, the ``count`` nearest of some rows of x, or all if there are fewer."""
+    if len(among) <= count:
+        return np.broadcast_to(among, (len(centres), len(among)))
+    return among[KDTree(x[among]).query(centres, count)[1].reshape(len(centres), count)]
+
+
+def signed_patches(blocks: list[Block]) -> list[tuple[np.ndarray, int]]:
+    """Sets of sites whose log-densities, with their signs, add up to the approximation."""
+    joint = [(np.sort(np.r_[block.given, block.own]), 1) for block in blocks]
+    return joint + [(np.sort(block.given), -1) for block in blocks if len(block.given)]
+
+
+def pack(
+    sites: Sites, patches: list[tuple[np.ndarray, int]]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """``members``, ``edges`` and ``signs`` of `vecchia_normal`. Alike patches share a batch."""
+    cuts = np.array([np.searchsorted(patch, sites.starts) for patch, _ in patches])
+    widths = -(-np.diff(cuts) // TILE) * TILE
+    order = np.lexsort(widths.T)
+    firsts = np.arange(0, len(order), BATCH)
+    widths = np.maximum.reduceat(widths[order], firsts)
+    ends = np.cumsum(widths).reshape(widths.shape)
+    edges = np.c_[ends[:, 0] - widths[:, 0], ends]
+    members, signs = np.full((ends[-1, -1], BATCH), -1), np.zeros((len(firsts), BATCH))
+    for place, index in enumerate(order):
+        batch, slot = divmod(place, BATCH)
+        patch, signs[batch, slot] = patches[index]
+        for first, part in zip(edges[batch], np.split(patch, cuts[index, 1:-1]), strict=False):
+            members[first : first + len(part), slot] = part
+    return members, edges, signs
+
+
+def _whole_tiles(count: float) -> int:
+    return max(round(count / TILE), 1) * TILE

@@ -1,0 +1,129 @@
+"""Where the observations are, on one common set of points, and where to predict."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+import pandas as pd
+from scipy.spatial import KDTree
+
+from ...ops.correlation import Kernel
+
+# Coordinates count as rounded copies within this part of the extent, and a tenth of the spacing.
+_ROUNDING = 2e-4
+# A grid cell costs a small fraction of a kernel evaluation, so even a sparse grid is worth using.
+_LEAST_FILL = 1 / 16
+_CHUNK = 1024
+
+
+@dataclass(frozen=True)
+class Layout:
+    """N observations, source after source, at n distinct points in p dimensions."""
+
+    points: np.ndarray  # (n, p)
+    index: np.ndarray  # (N,) each observation's point
+    starts: np.ndarray  # (k + 1,) where each source begins
+
+    @property
+    def sizes(self) -> np.ndarray:
+        return np.diff(self.starts)
+
+    @property
+    def spans(self) -> list[slice]:
+        return [slice(a, b) for a, b in zip(self.starts, self.starts[1:], strict=False)]
+
+    @property
+    def source_index(self) -> np.ndarray:
+        return np.repeat(np.arange(len(self.sizes)), self.sizes)
+
+    @property
+    def axes(self) -> list[str]:
+        p = self.points.shape[1]
+        return list("xyz"[:p]) if p <= 3 else [f"x{i + 1}" for i in range(p)]
+
+    @property
+    def centre(self) -> np.ndarray:
+        return (self.points.min(0) + self.points.max(0)) / 2
+
+    @property
+    def extent(self) -> np.ndarray:
+        return _extent(self.points)
+
+
+def lay_out(coordinates: Sequence[np.ndarray]) -> Layout:
+    """Match the sources' points. A shared point has the coordinates of the first source with it."""
+    coordinates = [x.astype(float) for x in coordinates]
+    everything = np.concatenate(coordinates)
+    if (everything == everything[0]).all():
+        raise ValueError(f"Every observation is at the same point, {everything[0]}.")
+    extent = _extent(everything)
+    distinct = [distinct_rows(x) for x in coordinates]
+    # Only points that come near an earlier source's need the spacing, which is costly to find.
+    tolerance = cache(
+        lambda: min(
+            _least_spacing(x[first] / extent) / 10
+            for x, (first, _) in zip(coordinates, distinct, strict=True)
+        )
+    )
+    points, indices = everything[:0], []
+    for x, (first, inverse) in zip(coordinates, distinct, strict=True):
+        distance, index = _tree(points / extent).query(
+            x[first] / extent, distance_upper_bound=_ROUNDING
+        )
+        new = np.isinf(distance)
+        if distance[~new].any():
+            new = distance > tolerance()
+        index[new] = len(points) + np.arange(new.sum())
+        points = np.concatenate([points, x[first[new]]])
+        indices.append(index[inverse])
+    starts = np.cumsum([0, *map(len, coordinates)])
+    return Layout(points, np.concatenate(indices).astype(np.int64), starts)
+
+
+def _extent(points: np.ndarray) -> np.ndarray:
+    """The width along each axis. An axis without any borrows the widest; a lone point has 1."""
+    extent = np.ptp(points, axis=0)
+    return np.where(extent > 0, extent, extent.max() or 1.0)
+
+
+def distinct_rows(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The rows where each point first occurs, in order, and each row's position among those."""
+    label = pd.DataFrame(x).groupby(list(range(x.shape[1])), sort=False).ngroup().to_numpy()
+    return np.unique(label, return_index=True)[1], label
+
+
+def _least_spacing(distinct: np.ndarray) -> float:
+    return float(_tree(distinct).query(distinct, k=2)[0][:, 1].min())
+
+
+def _tree(points: np.ndarray) -> KDTree:
+    # Several times quicker to build, and each is asked only once.
+    return KDTree(points, balanced_tree=False, compact_nodes=False)
+
+
+class Targets:
+    """Points (m, p). If they lie on a grid in the plane, product kernels separate on it."""
+
+    def __init__(self, x: np.ndarray) -> None:
+        self.x = x
+        self.grid: list[np.ndarray] | None = None
+        if x.shape[1] == 2:
+            (east, columns), (north, rows) = (np.unique(v, return_inverse=True) for v in x.T)
+            if len(x) >= _LEAST_FILL * len(east) * len(north):
+                self.grid, self.cells = [east, north], rows * len(east) + columns
+
+    def weighted_sum(
+        self, kernel: Kernel | None, points: np.ndarray, ranges: np.ndarray, weights: np.ndarray
+    ) -> np.ndarray:
+        """Σᵢ weightᵢ · correlation(x, pointᵢ) at each target, (d, m), for weights (n, d)."""
+        if kernel is None:
+            return np.zeros((weights.shape[1], len(self.x)))
+        if not kernel.isotropic and weights.shape[1] == 1 and self.grid:
+            east, north = (
+                kernel.correlation(line[:, None], points[:, [axis]], ranges[axis])
+                for axis, line in enumerate(self.grid)
+            )
+            return ((north * weights.T) @ east.T).reshape(1, -1)[:, self.cells]
+        chunks = np.split(self.x, range(_CHUNK, len(self.x), _CHUNK))
+        return np.vstack([kernel.correlation(x, points, ranges) @ weights for x in chunks]).T
