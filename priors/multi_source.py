@@ -58,7 +58,7 @@ def paper_priors(scales: Scales) -> dict[str, Spec]:
 
 
 def mogi_priors(points: np.ndarray, relief: float) -> dict[str, Spec]:
-    """A source under the points, no deeper than they are wide. ``relief`` is the data's range."""
+    """A body under the points, no deeper than they are wide. ``relief`` is the data's range."""
     position, width = _under(points)
     # This gives the data's range from the greatest depth. Bounds also give PyMC's optimiser a
     # variable of order one: on a normal prior of millions, it never leaves zero.

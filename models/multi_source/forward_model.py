@@ -141,7 +141,7 @@ class Projected:
             self._index = np.where(tilted, ahead, layout.index)
             self._behind, self._tilted = np.where(tilted, ahead + len(at), 0), tilted
 
-    def symbolic(self, theta: Mapping[str, TensorVariable]) -> TensorVariable:
+    def symbolic(self, theta: Mapping[str, Tensor]) -> TensorVariable:
         return self._observed(_symbolic(self._forward, self._points, theta))
 
     def numeric(self, names: list[str]) -> AtDraw:
@@ -164,12 +164,10 @@ class Projected:
         return np.concatenate([_weights(*item) for item in self._sources.items()])
 
 
-def _symbolic(
-    forward: Forward, x: np.ndarray, values: Mapping[str, TensorVariable]
-) -> TensorVariable:
+def _symbolic(forward: Forward, x: np.ndarray, theta: Mapping[str, Tensor]) -> TensorVariable:
     """The symbolic output at points (n, p). A column (n, 1) counts as (n,)."""
     try:
-        output = pt.as_tensor(forward(x.copy(), **values)).astype("float64")
+        output = pt.as_tensor(forward(x.copy(), **theta)).astype("float64")
     except (TypeError, AttributeError, IndexError, NotImplementedError) as error:
         raise ValueError(
             f"The forward model failed on x of shape {x.shape} and symbolic parameters: {error}. "

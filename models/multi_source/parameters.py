@@ -38,10 +38,8 @@ def declare(data: MultiSourceData, layers: list[Layer], joint: bool) -> Declarat
     """θ, then the statistical parameters. ``layers`` and ``joint`` are from `resolve_joint`."""
     options, structure = data.options, data.solver.structure
     declared = _forward_parameters(data, layers)
-    defaults, paper, wide = (
-        _by_source(data, f) for f in (default_priors, paper_priors, wide_priors)
-    )
-    defaults[JOINT] = paper[JOINT]
+    named_sets = {"paper": _prior_set(data, paper_priors), "wide": _prior_set(data, wide_priors)}
+    defaults = _prior_set(data, default_priors) | {JOINT: named_sets["paper"][JOINT]}
 
     def add(name: str, meaning: str, units: str, *dims: str) -> None:
         positive = name not in ("offset", "ramp")
@@ -69,7 +67,7 @@ def declare(data: MultiSourceData, layers: list[Layer], joint: bool) -> Declarat
 
     coords = {"source": list(data.sources), "axis": data.layout.axes, "distance": ["isotropic"]}
     coords["term"] = [*coords[own], "ratio"]
-    return Declaration(declared, {"paper": paper, "wide": wide}, coords)
+    return Declaration(declared, named_sets, coords)
 
 
 def range_dim(kernel: Kernel | None) -> str:
@@ -99,7 +97,7 @@ def resolve_joint(layers: list[Layer], has_bias: bool) -> tuple[bool, list[Layer
 def _forward_parameters(data: MultiSourceData, layers: list[Layer]) -> list[Parameter]:
     """The arguments after ``x``. One with a numeric default is fixed unless given a prior.
 
-    For ``f(x, **parameters)``, they are whatever else than `NAMES` the priors name.
+    For ``f(x, **parameters)``, they are whatever the priors name that is not in `NAMES`.
     """
     if not callable(forward := data.forward):
         raise ValueError(f"forward is {forward!r}. Give tc.mogi, or a function f(x, a, b, ...).")
@@ -171,7 +169,7 @@ def _relief(data: MultiSourceData) -> float:
     return float(max(displacements or tilts))
 
 
-def _by_source(data: MultiSourceData, make: Callable[[Scales], dict[str, Spec]]) -> dict[str, Spec]:
+def _prior_set(data: MultiSourceData, make: Callable[[Scales], dict[str, Spec]]) -> dict[str, Spec]:
     """One set of priors. Tilt has scales of its own, and some sources have parameters fixed."""
     sources = data.sources
     kinds = {

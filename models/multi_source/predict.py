@@ -174,16 +174,15 @@ def _completed(name: str, place: xr.Dataset, fitted: xr.Dataset) -> xr.Dataset:
 
 def _conditional_means(observed: MultiSourceObservations, draws: list[Draw]) -> list[Means]:
     """One for each draw, or one for them all at the median of the covariance's parameters."""
+    solver = observed.data.solver
 
     def given(group: list[Draw]) -> Means:
         residuals = np.empty((len(group), len(observed.data.values)))
         for row, draw in zip(residuals, group, strict=True):
             row[:] = observed.residual(draw)
-        return observed.data.solver.means(residuals, observed.covariance(_median(group)))
+        return solver.means(residuals, observed.covariance(_median(group)))
 
-    return parallel_map(
-        given, [draws] if observed.data.solver.pools_draws else [[d] for d in draws]
-    )
+    return parallel_map(given, [draws] if solver.pools_draws else [[d] for d in draws])
 
 
 def _variances(
