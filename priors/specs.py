@@ -108,6 +108,16 @@ def create_variable(
     return model.register_rv(change_dist_size(spec, shape[:batch]), name, dims=dims or None)
 
 
+def prior_draws(
+    variables: Sequence[TensorVariable], count: int, seed: int | np.random.Generator = 0
+) -> list[np.ndarray] | None:
+    """``count`` joint draws, as an array for each variable. None if a prior is improper."""
+    try:
+        return pm.draw(list(variables), count, random_seed=seed, mode=INTERPRETED)
+    except NotImplementedError:
+        return None
+
+
 def static_shape(variable: TensorVariable) -> tuple[int, ...]:
     if None not in variable.type.shape:
         return variable.type.shape

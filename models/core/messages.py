@@ -1,12 +1,10 @@
 """What the user is told along the way: findings, warnings, progress, and a missing extra."""
 
 import importlib
-import inspect
 import os
 import sys
 import warnings
 from dataclasses import dataclass
-from pathlib import Path
 from types import ModuleType
 from typing import Literal
 
@@ -42,10 +40,11 @@ def optional(module: str, extra: str, purpose: str) -> ModuleType:
         raise ImportError(message) from error
 
 
-def warn(message: str) -> None:
-    """Warn at the user's own line."""
-    package = str(Path(inspect.getfile(warn)).parents[1]) + os.sep
-    warnings.warn(message, UserWarning, stacklevel=2, skip_file_prefixes=(package,))
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the user's own line. PyMC's code stands between that and a model's."""
+    packages = [sys.modules[name] for name in ("terracal", "pymc") if name in sys.modules]
+    folders = tuple(package.__path__[0] + os.sep for package in packages)
+    warnings.warn(message, category, stacklevel=2, skip_file_prefixes=folders)
 
 
 def progress_bar(stage: str, total: int, show: bool | None) -> tqdm:

@@ -10,7 +10,7 @@ from pymc.logprob.transforms import IntervalTransform, LogOddsTransform
 
 from ..core.messages import Finding
 from ..core.parameters import Parameters
-from ..priors.specs import INTERPRETED
+from ..priors.specs import INTERPRETED, prior_draws
 
 _UNINFORMED = 0.8  # the posterior's interquartile range, over the prior's
 # The gap between a bound and the nearer end of the 95% interval, in standard deviations. A normal
@@ -63,11 +63,8 @@ def prior_sample(parameters: Parameters, posterior: xr.Dataset, count: int = 200
     """Draws of the main parameters from their priors, where those are proper."""
     variables, rng = {}, np.random.default_rng(0)
     for name in parameters.main_names:
-        try:
-            draws = pm.draw(parameters.model[name], count, random_seed=rng, mode=INTERPRETED)
-        except NotImplementedError:
-            continue
-        variables[name] = posterior[name].dims, draws[None]
+        if draws := prior_draws([parameters.model[name]], count, rng):
+            variables[name] = posterior[name].dims, np.array(draws)
     coords = {k: v for k, v in posterior.coords.items() if k not in ("chain", "draw")}
     return xr.Dataset(variables, coords | {"chain": [0], "draw": np.arange(count)})
 

@@ -13,7 +13,7 @@ from pytensor.graph.replace import vectorize_graph
 from ..core.parameters import Parameters
 from ..inference.laplace import pareto_smooth
 from ..priors.encoding import NotEncodableError, encode
-from ..priors.specs import INTERPRETED, Spec, is_distribution, static_shape
+from ..priors.specs import INTERPRETED, Spec, is_distribution, prior_draws, static_shape
 from .marginals import pressed_bounds
 
 _PROBES = 20_000
@@ -101,13 +101,8 @@ def _reaches_outside(
     which shows as a posterior pressed against the old bound.
     """
     batch = draws.shape[1 : draws.ndim - after.owner.op.ndim_supp]
-    try:
-        probes = pm.draw(
-            change_dist_size(after, (_PROBES, *batch)), random_seed=0, mode=INTERPRETED
-        )
-    except NotImplementedError:  # an improper prior
-        return True
-    if not np.isfinite(log_prior(before, probes)).all():
+    probes = prior_draws([change_dist_size(after, (_PROBES, *batch))], 1)
+    if probes is None or not np.isfinite(log_prior(before, probes[0])).all():
         return True
     for bound in pressed_bounds(model, name, draws):
         beyond = bound + 1e-3 * (bound - draws.mean())

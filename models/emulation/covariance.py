@@ -10,7 +10,7 @@ import numpy as np
 from scipy import linalg, optimize
 from scipy.linalg import lapack
 
-from ..core.curvature import principal_curvatures
+from ..ops.linalg.curvature import principal_curvatures
 from ..ops.separable_matern import correlation, log_range_gradient
 
 type _Runs = slice | np.ndarray  # an index into the runs

@@ -1,11 +1,9 @@
 """``tc.fit``: search for the modes, weigh them, sample, and say what is doubtful."""
 
 import time
-import warnings
 from dataclasses import astuple, replace
 from functools import cache
 from importlib.metadata import version
-from numbers import Integral
 from typing import Literal
 
 import arviz_base
@@ -13,8 +11,9 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
+from ..core.checks import require_choice, require_count
 from ..core.likelihood import observed_values
-from ..core.messages import FitWarning, progress_bar
+from ..core.messages import FitWarning, progress_bar, warn
 from ..core.model import CalibrationModel, coarser_model, internals
 from ..core.parallel import Executor, check_executor, one_blas_thread
 from ..core.types import FilePath
@@ -167,14 +166,10 @@ def fit(
 
 
 def check_options(method: str, **counts: object) -> None:
-    if method not in _METHODS:
-        raise ValueError(f"method is {method!r}. The choices are {', '.join(map(repr, _METHODS))}.")
+    require_choice("method", method, _METHODS)
     for name, count in counts.items():
-        least = 0 if name == "seed" else 1
-        if count is not None and (
-            not isinstance(count, Integral) or not least <= int(count) < 2**63
-        ):
-            raise ValueError(f"{name} is {count!r}, but it must be a whole number from {least} up.")
+        if count is not None:
+            require_count(name, count, least=0 if name == "seed" else 1)
 
 
 def _probe(density: Density, centre: np.ndarray) -> np.ndarray:
@@ -276,4 +271,4 @@ def _finish(model: CalibrationModel, result: xr.DataTree, log_likelihood: bool) 
     except (Exception, KeyboardInterrupt) as error:
         messages.append(f"The draws are kept, but their checks were cut short by {error!r}.")
     for message in messages:
-        warnings.warn(message, FitWarning, stacklevel=3)
+        warn(message, FitWarning)

@@ -10,7 +10,7 @@ from pytensor.tensor import TensorVariable
 
 from ..core.graphs import graph_function
 from ..core.types import Draw
-from ..priors.specs import INTERPRETED
+from ..priors.specs import prior_draws
 
 
 class LogDensity:
@@ -93,9 +93,7 @@ class LogDensity:
 
 
 def _draw(variables: Sequence[TensorVariable], count: int, rng: np.random.Generator) -> Draw:
-    try:
-        columns = pm.draw(list(variables), count, random_seed=rng, mode=INTERPRETED)
-    except NotImplementedError:  # one is improper
+    if (columns := prior_draws(variables, count, rng)) is None:
         parts = [_draw([rv], count, rng) for rv in variables] if len(variables) > 1 else []
         return {name: column for part in parts for name, column in part.items()}
     return {rv.name: column for rv, column in zip(variables, columns, strict=True)}

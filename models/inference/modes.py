@@ -8,7 +8,7 @@ from itertools import combinations
 import numpy as np
 from scipy import optimize, special
 
-from ..core.curvature import principal_curvatures
+from ..ops.linalg.curvature import principal_curvatures
 from .execution.jobs import Density, Jobs
 
 # An optimum this far below the best cannot carry weight, whatever its width.

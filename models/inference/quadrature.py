@@ -18,8 +18,8 @@ from scipy import stats
 from scipy.spatial.distance import cdist
 from scipy.special import logsumexp, ndtri, softmax
 
-from ..core.curvature import principal_curvatures
 from ..core.parallel import parallel_map
+from ..ops.linalg.curvature import principal_curvatures
 from .execution.jobs import Density
 
 _TOLERANCE = 0.03  # in the log-density, so about the relative error of a probability

@@ -99,7 +99,7 @@ import numpy as np
 from numba.core import event
 import terracal as tc
 from terracal.gia.simulation import simulate
-from terracal.workflow.log_density import LogDensity
+from terracal.inference.log_density import LogDensity
 
 example = simulate(12, seed=int(sys.argv[1]))
 model = tc.gia_model(example.stations, example.prior_mean, resolution=int(sys.argv[1]))

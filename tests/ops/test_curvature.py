@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from terracal.core.curvature import principal_curvatures
+from terracal.ops.linalg.curvature import principal_curvatures
 
 
 @given(st.integers(0, 2**32), st.integers(1, 5), st.booleans())
