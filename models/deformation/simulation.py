@@ -9,10 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.interpolate import RegularGridInterpolator
 from scipy.stats import qmc
 
 from ..emulation.ensembles import Ensemble, ensemble
-from ..geo.grids import Grid
 
 _RANGES = {"alpha": 0.5, "beta": 2.5, "R": 0.1}  # each from 0
 _HALF_WIDTH, _HALF_HEIGHT = 44.0, 35.0  # degrees from the pole
@@ -71,8 +71,6 @@ def simulated_storm(
     for name, count, least in (("runs", runs, 2), ("times", times, 1), ("points", points, 1)):
         if count < least:
             raise ValueError(f"{name} is {count}, but must be at least {least}.")
-    if min(shape) < 2:
-        raise ValueError(f"shape is {shape}, but a map needs at least two rows and two columns.")
     rng = np.random.default_rng(seed)
     design = qmc.LatinHypercube(3, optimization="random-cd", rng=0).random(runs)
     inputs = pd.DataFrame(design * list(_RANGES.values()), columns=list(_RANGES))
@@ -92,20 +90,17 @@ def simulated_storm(
 
     angle = np.radians(rotation)
     turn = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
-    x, y = grid["x"].values, grid["y"].values
-    layers = [Grid(x, y, layer) for layer in _energy(grid, *truth.values()).values]
-
-    def observe(layer: Grid, places: np.ndarray) -> np.ndarray:
-        mapped = places @ turn / stretch
-        inside = (np.abs(mapped) <= [_HALF_WIDTH, _HALF_HEIGHT]).all(axis=1)
-        return np.where(inside, layer.sample(mapped)[0], 0.0)
-
-    field = grid.copy(data=np.reshape([observe(each, each.nodes) for each in layers], grid.shape))
+    time, y, x = (axis.values for axis in xr.broadcast(grid["time"], grid["y"], grid["x"]))
+    read = [
+        RegularGridInterpolator((grid["x"], grid["y"]), layer.T, bounds_error=False, fill_value=0)
+        for layer in _energy(grid, *truth.values()).values
+    ]
+    field = grid.copy(data=[at(np.stack([x[0], y[0]], -1) @ turn / stretch) for at in read])
     tables = []
-    for layer, moment in zip(layers, grid["time"].values, strict=True):
+    for at, moment in zip(read, time[:, 0, 0], strict=True):
         count = round(points * rng.uniform(0.9, 1.1))
         places = rng.uniform(-1, 1, (count, 2)) * 0.9 * _HALF_HEIGHT
-        values = observe(layer, places) + rng.normal(0, _NOISE, count)
+        values = at(places @ turn / stretch) + rng.normal(0, _NOISE, count)
         columns = {"time": moment, "x": places[:, 0], "y": places[:, 1], "value": values}
         tables.append(pd.DataFrame(columns))
     return Storm(ensemble(inputs, outputs), pd.concat(tables, ignore_index=True), truth, field)
