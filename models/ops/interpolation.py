@@ -12,7 +12,7 @@ from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_
 from pytensor.tensor import TensorLike, TensorVariable
 
 from .bilinear import interpolate, spread
-from .density import source_fingerprint
+from .density import Cells, source_fingerprint
 
 
 def bilinear(
@@ -90,9 +90,7 @@ class Interpolate(Op):
     def make_node(self, *inputs: TensorLike) -> Apply:
         return Apply(self, [pt.as_tensor(x) for x in inputs], [pt.dvector(), pt.dmatrix()])
 
-    def perform(
-        self, node: Apply, inputs: Sequence[np.ndarray], storage: Sequence[list[np.ndarray | None]]
-    ) -> None:
+    def perform(self, node: Apply, inputs: Sequence[np.ndarray], storage: Cells) -> None:
         storage[0][0], storage[1][0] = interpolate(
             *(np.require(x, None, ["C", "W"]) for x in inputs)
         )
@@ -132,9 +130,7 @@ class Spread(Op):
     def make_node(self, *inputs: TensorLike) -> Apply:
         return Apply(self, [pt.as_tensor(x) for x in inputs], [pt.dtensor3()])
 
-    def perform(
-        self, node: Apply, inputs: Sequence[np.ndarray], storage: Sequence[list[np.ndarray | None]]
-    ) -> None:
+    def perform(self, node: Apply, inputs: Sequence[np.ndarray], storage: Cells) -> None:
         storage[0][0] = spread(
             *(np.require(x, None, ["C", "W"]) if x.ndim else int(x) for x in inputs)
         )

@@ -16,7 +16,7 @@ from pytensor.graph.op import Op
 from pytensor.link.numba.dispatch.basic import register_funcify_and_cache_key
 from pytensor.tensor import TensorLike, TensorVariable
 
-from .density import compile_kernel
+from .density import Cells, compile_kernel
 from .separable_matern import decayed, matern_factor
 
 
@@ -158,9 +158,7 @@ class Kriging(Op):
         tensors = [pt.as_tensor_variable(value) for value in inputs]
         return Apply(self, tensors, [pt.dtensor3(), pt.dtensor4()])
 
-    def perform(
-        self, node: Apply, inputs: Sequence[np.ndarray], outputs: Sequence[list[np.ndarray | None]]
-    ) -> None:
+    def perform(self, node: Apply, inputs: Sequence[np.ndarray], outputs: Cells) -> None:
         outputs[0][0], outputs[1][0] = krige(
             *(np.require(x, requirements=["C", "W"]) for x in inputs)
         )

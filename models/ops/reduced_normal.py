@@ -254,31 +254,45 @@ def _add_product(target: np.ndarray, a: np.ndarray, b: np.ndarray, factor: float
         target[i] += factor * a[i] * b[i]
 
 
+class Basis(NamedTuple):
+    """U as `woodbury` takes it, and the order that sorts the observations into its groups."""
+
+    columns: np.ndarray
+    groups: np.ndarray
+    order: np.ndarray
+
+
 @_kernel
-def _group(step: np.ndarray, fraction: np.ndarray, k: int, times: int) -> tuple[np.ndarray, ...]:
-    """The order that sorts the observations into `woodbury`'s groups, and those groups."""
-    cursor = np.zeros(2 * times, np.int64)  # for each time, and then for the gap after it
-    half_steps = np.empty(len(step), np.int64)
-    for i in range(len(step)):
+def fixed_basis(rows: np.ndarray, step: np.ndarray, fraction: np.ndarray, times: int) -> Basis:
+    """Group the observations that are at each time, and those in the gap after it."""
+    n, k = rows.shape
+    half_steps, cursor = np.empty(n, np.int64), np.zeros(2 * times, np.int64)
+    for i in range(n):
         # Rounding can put an observation just beyond the last time.
         half_steps[i] = min(2 * step[i] + (fraction[i] > 0), 2 * times - 2)
         cursor[half_steps[i]] += 1
     groups, count, lo = np.empty((2 * times, 4), np.int64), 0, 0
-    for g in range(2 * times):
-        if cursor[g]:
-            hi = lo + cursor[g]
-            for column, entry in enumerate((g // 2, (1 + g % 2) * k, lo, hi)):
-                groups[count, column] = entry
-            cursor[g], lo, count = lo, hi, count + 1
-    order = np.empty(len(step), np.int64)
+    for g, size in enumerate(cursor):
+        if size:
+            groups[count, 0], groups[count, 1] = g // 2, (1 + g % 2) * k
+            groups[count, 2], groups[count, 3] = lo, lo + size
+            cursor[g], lo, count = lo, lo + size, count + 1
+    order, columns = np.empty(n, np.int64), np.empty((2 * k if fraction.any() else k, n))
     for i, g in enumerate(half_steps):
         order[cursor[g]] = i
         cursor[g] += 1
-    return order, groups[:count]
+    for _, width, lo, hi in groups[:count]:
+        for m in range(lo, hi):
+            row, later = rows[order[m]], fraction[order[m]]
+            for e in range(k):
+                columns[e, m] = (1 - later) * row[e]
+            for e in range(width - k):
+                columns[k + e, m] = later * row[e]
+    return Basis(columns, groups[:count], order)
 
 
 @_kernel
-def _condition(
+def reduced_normal(
     values: np.ndarray,
     mean: np.ndarray,
     variance: np.ndarray,
@@ -287,35 +301,16 @@ def _condition(
     rows: np.ndarray,
     step: np.ndarray,
     fraction: np.ndarray,
-) -> Conditioned:
-    """`woodbury` with fixed rows, for observations in any order."""
-    n, (k, times) = len(values), mean.shape
-    order, groups = _group(step, fraction, k, times)
-    columns = np.empty((2 * k if fraction.any() else k, n))
-    for _, width, lo, hi in groups:
-        for m in range(lo, hi):
-            row, later = rows[order[m]], fraction[order[m]]
-            for e in range(k):
-                columns[e, m] = (1 - later) * row[e]
-            for e in range(width - k):
-                columns[k + e, m] = later * row[e]
-    given = woodbury(values[order], mean, variance, noise[order], modes, columns, groups, None)
-    for each in (given.score, given.by_noise):  # back in the caller's order
-        for m, entry in enumerate(each.copy()):
-            each[order[m]] = entry
-    return given
-
-
-@_kernel
-def reduced_normal(
-    *arguments: np.ndarray,
 ) -> tuple[float, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """The log-density at `_condition`'s arguments, and its gradients in the first four."""
-    given = _condition(*arguments)
-    gradients = -given.score, given.by_mean, given.by_variance, given.by_noise
+    """The log-density, and its gradients in the first four arguments."""
+    columns, groups, order = fixed_basis(rows, step, fraction, mean.shape[1])
+    given = woodbury(values[order], mean, variance, noise[order], modes, columns, groups, None)
+    by_values, by_noise = np.zeros(len(order)), np.zeros(len(order))
     if given.log_density == -np.inf:
-        gradients[0][:] = gradients[1][:] = gradients[2][:] = gradients[3][:] = 0.0
-    return (given.log_density, *gradients)
+        return -np.inf, by_values, np.zeros(mean.shape), np.zeros(mean.shape), by_noise
+    for m, i in enumerate(order):
+        by_values[i], by_noise[i] = -given.score[m], given.by_noise[m]
+    return given.log_density, by_values, given.by_mean, given.by_variance, by_noise
 
 
 class ReducedNormal(DensityOp):
@@ -335,20 +330,20 @@ class LowRankNormal:
         variance: np.ndarray,
         noise: np.ndarray,
         modes: np.ndarray,
-        rows: np.ndarray,
-        step: np.ndarray,
-        fraction: np.ndarray,
+        basis: Basis,
     ) -> None:
-        arguments = values, mean, variance, noise, modes, rows, step, fraction
-        self._given = _condition(*(np.require(x, requirements=["C", "W"]) for x in arguments))
-        self._variance, self._noise, self._modes = variance, noise, modes
-        self._rows, self._step, self._fraction = rows, step, fraction
+        columns, groups, order = basis
+        moments = np.array(mean, order="C"), np.array(variance, order="C")
+        self._given = woodbury(values[order], *moments, noise[order], modes, columns, groups, None)
+        self._variance, self._noise, self._modes, self._basis = variance, noise, modes, basis
+        self._place = np.empty_like(order)  # of each observation, once they are sorted
+        self._place[order] = np.arange(len(order))
 
     def score(self) -> np.ndarray:
-        return self._given.score
+        return self._given.score[self._place]
 
     def precision_diagonal(self) -> np.ndarray:
-        return self._given.score**2 - 2 * self._given.by_noise
+        return (self._given.score**2 - 2 * self._given.by_noise)[self._place]
 
     def precision_block(self, index: np.ndarray) -> np.ndarray:
         part = self._observed(self._spectrum[2], index) / self._noise[index, None]
@@ -377,14 +372,12 @@ class LowRankNormal:
 
     def _observed(self, loadings: np.ndarray, index: np.ndarray) -> np.ndarray:
         """U[index] times each of several sets of loadings (k, T, sets)."""
-        step, later = self._step[index], self._fraction[index, None]
-        result = np.empty((len(step), loadings.shape[2]))
-        for t in np.unique(step):
-            own = step == t
-            rows = self._rows[index[own]]
-            result[own] = (1 - later[own]) * rows @ loadings[:, t]
-            if later[own].any() and t + 1 < loadings.shape[1]:
-                result[own] += later[own] * rows @ loadings[:, t + 1]
+        (k, _, sets), place = loadings.shape, self._place[index]
+        result = np.empty((len(place), sets))
+        for t, width, lo, hi in self._basis.groups:
+            own = (lo <= place) & (place < hi)
+            spanned = loadings[:, t : t + width // k].swapaxes(0, 1).reshape(width, sets)
+            result[own] = self._basis.columns[:width, place[own]].T @ spanned
         return result
 
     @cached_property

@@ -23,7 +23,7 @@ from numba import njit
 from .bilinear import locate
 from .density import DensityOp
 from .linalg.lapack import add, dot
-from .reduced_normal import LowRankNormal, woodbury
+from .reduced_normal import Basis, LowRankNormal, woodbury
 
 _kernel = njit(cache=True, nogil=True, fastmath={"reassoc", "contract"}, error_model="numpy")
 
@@ -59,6 +59,16 @@ def read_maps(
             below = w00 * mean[t, j, i] + w01 * mean[t, j, i + 1]
             rows[count, n] = below + w10 * mean[t, j + 1, i] + w11 * mean[t, j + 1, i + 1]
     return rows, sources
+
+
+@_kernel
+def time_groups(starts: np.ndarray, modes: np.ndarray) -> np.ndarray:
+    """`woodbury`'s groups for the rows of `read_maps`: one for each time."""
+    groups = np.empty((len(starts) - 1, 4), np.int64)
+    for t in range(len(groups)):
+        groups[t, 0], groups[t, 1] = min(t, modes.shape[1] - 1), len(modes)
+        groups[t, 2], groups[t, 3] = starts[t], starts[t + 1]
+    return groups
 
 
 @_kernel
@@ -124,14 +134,10 @@ def log_density_and_gradients(
     for i in range(n):
         residual[i] = values[i] - beta0 - beta1 * level[i]
         white[i] = noise_parts[0, i] + noise_sd**2 * noise_parts[1, i] + beta1**2 * missed[i]
-    groups = np.empty((len(mean), 4), np.int64)
-    for t in range(len(mean)):
-        groups[t, 0], groups[t, 1] = min(t, centre.shape[1] - 1), count
-        groups[t, 2], groups[t, 3] = starts[t], starts[t + 1]
     # β₁ scales the few loadings, rather than the many rows.
     moments = beta1 * centre, beta1**2 * variance
     by_rows = rows  # Each is replaced by its gradient, once it has been used.
-    given = woodbury(residual, *moments, white, modes, rows, groups, by_rows)
+    given = woodbury(residual, *moments, white, modes, rows, time_groups(starts, modes), by_rows)
     if given.log_density == -np.inf:
         nothing = np.zeros(centre.shape)
         return -np.inf, nothing, nothing.copy(), np.zeros(coefficients.shape), 0.0, 0.0, 0.0
@@ -177,8 +183,10 @@ def condition(
     """
     step = np.repeat(np.arange(len(starts) - 1), np.diff(starts)).clip(max=centre.shape[1] - 1)
     centred, white = values - beta0 - beta1 * rows[-1], noise + beta1**2 * rows[-2]
-    patterns = beta1 * rows[:-2].T
-    normal = LowRankNormal(centred, centre, variance, white, modes, patterns, step, 0.0 * step)
-    residual = centred - (patterns * np.einsum("kta,ka->tk", modes, centre)[step]).sum(axis=1)
+    basis = Basis(beta1 * rows[:-2], time_groups(starts, modes), np.arange(len(values)))
+    normal = LowRankNormal(centred, centre, variance, white, modes, basis)
+    residual = centred - (basis.columns.T * np.einsum("kta,ka->tk", modes, centre)[step]).sum(
+        axis=1
+    )
     each = residual, 1 / white, normal.score(), normal.precision_diagonal()
     return None, *normal.loadings_by_time(), None, each, None

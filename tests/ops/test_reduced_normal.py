@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import linalg, stats
 
 from terracal.core.normal import DenseNormal
-from terracal.ops.reduced_normal import LowRankNormal, reduced_normal, woodbury
+from terracal.ops.reduced_normal import LowRankNormal, fixed_basis, reduced_normal, woodbury
 
 
 def problem(seed, n=17, k=3, times=4):
@@ -28,6 +28,10 @@ def dense(values, mean, variance, noise, modes, rows, step, fraction):
     basis = from_loadings(rows, step, fraction, mean.shape[1]) @ linalg.block_diag(*modes)
     covariance = np.diag(noise) + (basis * variance.ravel()) @ basis.T
     return stats.multivariate_normal.logpdf(values, basis @ mean.ravel(), covariance)
+
+
+def numpy_form(values, mean, variance, noise, modes, *where):
+    return LowRankNormal(values, mean, variance, noise, modes, fixed_basis(*where, mean.shape[1]))
 
 
 @given(st.integers(0, 999), st.integers(1, 30), st.integers(1, 4), st.integers(1, 5))
@@ -72,7 +76,7 @@ def test_rounding_beyond_the_last_time_changes_nothing():
     assert (step == 3).any()
     exact, beyond = ((*others, step, fraction + error * (step == 3)) for error in (0, 1e-15))
     assert reduced_normal(*beyond)[0] == pytest.approx(dense(*exact), abs=1e-10)
-    np.testing.assert_allclose(LowRankNormal(*beyond).whitened(), LowRankNormal(*exact).whitened())
+    np.testing.assert_allclose(numpy_form(*beyond).whitened(), numpy_form(*exact).whitened())
 
 
 @pytest.mark.parametrize("unit", [1e-30, 1e30])
@@ -103,7 +107,7 @@ def test_the_gradient_in_the_columns_matches_differences(certain):
 def test_the_numpy_form_equals_the_dense_normal(times, certain):
     values, mean, variance, noise, modes, *where = arguments = problem(5, times=times)
     variance[certain] = variance[2, 0] = 0.0
-    normal, close = LowRankNormal(*arguments), partial(np.testing.assert_allclose, atol=1e-10)
+    normal, close = numpy_form(*arguments), partial(np.testing.assert_allclose, atol=1e-10)
     matrix, modes = from_loadings(*where, times), linalg.block_diag(*modes)
     centre, prior = modes @ mean.ravel(), modes * variance.ravel() @ modes.T
     residual, covariance = values - matrix @ centre, np.diag(noise) + matrix @ prior @ matrix.T
