@@ -24,7 +24,8 @@ KILLED = """if True:
     import itertools, os, signal, sys
     sys.path.insert(0, sys.argv[1])
     import terracal as tc
-    from terracal.workflow import checkpoints, log_density
+    from terracal.inference import log_density
+    from terracal.inference.execution import checkpoints
     from toy_models import line
 
     checkpoints._SECONDS_BETWEEN_WRITES, checkpoints._SHARE_OF_TIME_WRITING = 0, 0.5
