@@ -1,16 +1,26 @@
-"""A model's parameters, and the choice of a prior for each."""
+"""A model's parameters, the choice of a prior for each, and their table for people."""
 
 import difflib
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 
-from .specs import Spec, is_fixed, normalise
+import numpy as np
+import pandas as pd
+
+from .specs import INTERPRETED, Spec, is_distribution, is_fixed, normalise, operands
 
 # A named set, priors by parameter, or a list of these in which later ones win.
 type PriorChoice = str | Mapping[str, Spec] | Sequence[str | Mapping[str, Spec]] | None
 type Layer = str | dict[str, Spec]
 
 DEFAULT, USER = "default", "yours"
+
+# PyTensor holds these by scale, where PyMC's users give a rate or omit the location.
+_AS_TYPED: dict[str, Callable[..., tuple[np.ndarray, ...]]] = {
+    "gamma": lambda shape, scale: (shape, 1 / scale),
+    "exponential": lambda scale: (1 / scale,),
+    "halfnormal": lambda location, scale: (scale,),
+}
 
 
 @dataclass(frozen=True)
@@ -131,3 +141,50 @@ def _checked(parameter: Parameter, spec: Spec, coords: Mapping[str, Sequence[Has
     if parameter.positive and is_fixed(spec) and (spec < 0).any():
         raise ValueError(f"{parameter.name!r} is fixed at {spec}, but it cannot be negative.")
     return spec
+
+
+def prior_table(parameters: Sequence[Parameter], chosen: Mapping[str, Choice]) -> pd.DataFrame:
+    rows = {
+        p.name: {
+            "meaning": p.meaning,
+            "units": p.units,
+            "distribution": describe(chosen[p.name].spec),
+            "default": chosen[p.name].origin == DEFAULT,
+        }
+        for p in parameters
+    }
+    return _WholeText.from_dict(rows, orient="index").rename_axis("name")
+
+
+class _WholeText(pd.DataFrame):
+    """A table whose cells are not cut short when it is shown."""
+
+    def __repr__(self) -> str:
+        return self.to_string()
+
+    def _repr_html_(self) -> str:
+        return self.to_html()
+
+
+def describe(spec: Spec) -> str:
+    """A normalised prior in a few words, with its arguments in PyMC's order."""
+    if isinstance(spec, Mapping):
+        return "; ".join(f"{label}: {describe(piece)}" for label, piece in spec.items())
+    if is_fixed(spec):
+        return f"fixed at {_numbers(spec)}"
+    if not is_distribution(spec):
+        return str(spec)
+    op = spec.owner.op
+    arguments = [x if is_distribution(x) else x.eval(mode=INTERPRETED) for x in operands(spec)]
+    if op.name in _AS_TYPED:
+        arguments = list(_AS_TYPED[op.name](*arguments))
+    words = [describe(x) if is_distribution(x) else _numbers(x) for x in arguments]
+    family = "Truncated" if hasattr(op, "base_rv_op") else op._print_name[0]  # noqa: SLF001
+    return f"{family}({', '.join(words)})"
+
+
+def _numbers(value: np.ndarray) -> str:
+    flat = np.ravel(value).astype(float)
+    if (flat == flat[0]).all():
+        return f"{flat[0]:.4g}"
+    return f"[{', '.join(f'{x:.4g}' for x in flat[:6])}{', …' * (len(flat) > 6)}]"

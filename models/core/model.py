@@ -10,8 +10,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 from pytensor.graph.replace import graph_replace
 
-from ..priors.parameters import PriorChoice, as_layers
-from ..priors.table import prior_table
+from ..priors.parameters import PriorChoice, as_layers, prior_table
 from .interfaces import Observations, Reporting, Search, Storage
 from .likelihood import OBSERVED
 from .parameters import Declaration, Parameters
@@ -80,14 +79,14 @@ class CalibrationModel[Data](pm.Model):
 
 
 def internals[Data](model: CalibrationModel[Data]) -> Internals[Data]:
-    return model._internals
+    return model._internals  # noqa: SLF001
 
 
 def restored(
     kind: type[CalibrationModel], tree: xr.DataTree, priors: PriorChoice, forward: Callable | None
 ) -> CalibrationModel:
     """The model whose `Storage` wrote ``tree``."""
-    return cast(Maker, kind)(kind._storage.from_tree(tree, forward), priors)
+    return cast(Maker, kind)(kind._storage.from_tree(tree, forward), priors)  # noqa: SLF001
 
 
 def added_names(model: CalibrationModel) -> list[str]:

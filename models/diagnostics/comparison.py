@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from ..core.likelihood import OBSERVED, observed_values
-from ..core.messages import FitWarning
+from ..core.messages import FitWarning, warn
 from ..core.model import CalibrationModel, internals
 from ..inference.pointwise import FEWEST_DRAWS, Fold, fold_codes, pointwise_log_likelihood, thinned
 
@@ -70,9 +70,8 @@ def compare(
 
     scores = {}
     for name, (model, fit) in fits.items():
-        if (
-            count := fit["posterior"].sizes["chain"] * fit["posterior"].sizes["draw"]
-        ) < FEWEST_DRAWS:
+        count = fit["posterior"].sizes["chain"] * fit["posterior"].sizes["draw"]
+        if count < FEWEST_DRAWS:
             raise ValueError(f"{name!r} has {count} draws. A comparison needs {FEWEST_DRAWS}.")
         if leave_out != "point" or not _has_pointwise(model, fit):
             fit = log_likelihood(model, fit, leave_out=leave_out, blocks=blocks)
@@ -80,12 +79,11 @@ def compare(
             warnings.filterwarnings("ignore", "Estimated shape parameter")
             score = scores[name] = arviz_stats.loo(fit, pointwise=True, var_name=OBSERVED)
         if unreliable := int((score.pareto_k > score.good_k).sum()):
-            warnings.warn(
+            warn(
                 f"The score of {name!r} is optimistic for {unreliable} of {score.pareto_k.size} "
                 f"left-out {leave_out}s (k̂ > {score.good_k:.2f}): the posterior leans on them too "
                 "much to be reweighted. Trust only differences well beyond their standard error.",
                 FitWarning,
-                stacklevel=2,
             )
     return arviz_stats.compare(scores, round_to="none")
 

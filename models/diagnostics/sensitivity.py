@@ -3,23 +3,33 @@
 import warnings
 from collections.abc import Mapping
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import arviz_stats
 import numpy as np
 import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
 import xarray as xr
 from matplotlib.figure import Figure
+from pymc.distributions.shape_utils import change_dist_size
+from pytensor.graph.replace import vectorize_graph
 
 from ..core.graphs import graph_function
 from ..core.model import CalibrationModel, internals
 from ..core.parallel import Executor, check_executor, map_fits, parallel_map
+from ..core.parameters import Parameters
 from ..core.plotting import literal, new_figure
 from ..inference import fit as fitting
+from ..inference.laplace import pareto_smooth
 from ..inference.pointwise import FEWEST_DRAWS, thinned
+from ..priors.encoding import NotEncodableError, encode
 from ..priors.parameters import PriorChoice
-from .marginals import scalars
-from .reweighting import reweight
+from ..priors.specs import INTERPRETED, Spec, is_distribution, prior_draws, static_shape
+from .marginals import pressed_bounds, scalars
+
+_PROBES = 20_000
+_FEWEST_EFFECTIVE = 100
 
 
 def sensitivity(
@@ -68,14 +78,12 @@ def sensitivity(
     if fit_options.get("checkpoint") is not None:
         raise ValueError("A checkpoint holds one fit. Call tc.fit on each model.with_priors(...).")
     others = {name: model.with_priors(priors) for name, priors in scenarios.items()}
-    options: dict[str, Any] = {
-        key: fit.attrs[key] for key in ("method", "seed") if key in fit.attrs
-    }
+    options = {key: fit.attrs[key] for key in ("method", "seed") if key in fit.attrs}
     options |= {"log_likelihood": False} | fit_options
     originals = list(scalars(posterior, names))
 
     reweighted = {
-        name: reweight(parameters, internals(other).parameters, posterior)
+        name: _reweight(parameters, internals(other).parameters, posterior)
         for name, other in others.items()
     }
     afresh = [name for name in others if refit or reweighted[name].refusal]
@@ -153,13 +161,97 @@ def _power_scaling(model: CalibrationModel, fit: xr.DataTree) -> pd.DataFrame:
     # ArviZ cannot smooth weights that tie, as those of uniform priors do.
     untied = np.transpose(values) + 1e-6 * np.random.default_rng(0).random(len(values))
     prior, likelihood = untied.reshape(2, posterior.sizes["chain"], -1)
-    groups = {
-        group: xr.Dataset(
-            {"total": (("chain", "draw"), density)}, posterior[["chain", "draw"]].coords
-        )
-        for group, density in [("log_prior", prior), ("log_likelihood", likelihood)]
-    }
-    tree = xr.DataTree.from_dict({"posterior": posterior[own.parameters.main_names], **groups})
+    groups = {"posterior": posterior[own.parameters.main_names]}
+    for group, density in [("log_prior", prior), ("log_likelihood", likelihood)]:
+        groups[group] = posterior[["chain", "draw"]].assign(total=(("chain", "draw"), density))
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", category=FutureWarning, module="arviz")
-        return arviz_stats.psense_summary(tree)
+        return arviz_stats.psense_summary(xr.DataTree.from_dict(groups))
+
+
+class _Reweighting(NamedTuple):
+    weights: np.ndarray
+    pareto_k: float
+    refusal: str  # why the weights cannot be used; empty if they can
+
+
+def _reweight(old: Parameters, new: Parameters, posterior: xr.Dataset) -> _Reweighting:
+    log_ratios = np.zeros(posterior.sizes["chain"] * posterior.sizes["draw"])
+    if old.chosen.keys() != new.chosen.keys():
+        return _Reweighting(log_ratios, np.nan, "the parameters differ")
+    for name in old.chosen:
+        before, after = old.chosen[name].spec, new.chosen[name].spec
+        if _same(before, after):
+            continue
+        if name not in posterior:
+            return _Reweighting(log_ratios, np.nan, f"{name} was fixed")
+        values = posterior[name].transpose("chain", "draw", ...).values
+        values = values.reshape(-1, *values.shape[2:])
+        for old_piece, new_piece, draws in _pieces(before, after, values):
+            if not (is_distribution(old_piece) and is_distribution(new_piece)):
+                return _Reweighting(log_ratios, np.nan, f"{name} is fixed, or hierarchical")
+            if _reaches_outside(old.model, name, old_piece, new_piece, draws):
+                return _Reweighting(log_ratios, np.nan, f"{name} reaches outside its old support")
+            log_ratios += _log_prior(new_piece, draws) - _log_prior(old_piece, draws)
+
+    weights, shape = pareto_smooth(log_ratios)
+    refusal = ""
+    if shape > min(0.7, 1 - 1 / np.log10(max(len(weights), 11))):
+        refusal = "k̂ is too high"
+    elif (effective := 1 / (weights @ weights)) < min(_FEWEST_EFFECTIVE, len(weights) / 2):
+        refusal = f"only {effective:.0f} draws would count"
+    return _Reweighting(weights, shape, refusal)
+
+
+def _log_prior(distribution: Spec, draws: np.ndarray) -> np.ndarray:
+    """The log-density of each of ``draws`` (draws, ...)."""
+    one = pt.tensor(shape=draws.shape[1:], dtype="float64")
+    total = pm.logp(_resized(distribution, draws), one).sum()
+    with np.errstate(all="ignore"):
+        return vectorize_graph(total, {one: pt.constant(draws)}).eval(mode=INTERPRETED)
+
+
+def _resized(distribution: Spec, draws: np.ndarray, *leading: int) -> Spec:
+    """In the shape of one of ``draws``, after any ``leading`` dimensions."""
+    batch = draws.shape[1 : draws.ndim - distribution.owner.op.ndim_supp]
+    return change_dist_size(distribution, (*leading, *batch))
+
+
+def _same(before: Spec, after: Spec) -> bool:
+    try:
+        return before is after or encode(before) == encode(after)
+    except NotEncodableError:
+        return False
+
+
+def _pieces(before: Spec, after: Spec, draws: np.ndarray) -> list[tuple[Spec, Spec, np.ndarray]]:
+    """The two priors label by label where either is given so, without the unchanged labels."""
+    if not isinstance(before, Mapping) and not isinstance(after, Mapping):
+        return [(before, after, draws)]
+
+    def by_label(spec: Spec) -> list[Spec]:
+        if isinstance(spec, Mapping):
+            return list(spec.values())
+        shared = is_distribution(spec) and len(static_shape(spec)) < draws.ndim - 1
+        return [spec if shared else None] * draws.shape[1]
+
+    triples = zip(by_label(before), by_label(after), draws.swapaxes(0, 1), strict=True)
+    return [(a, b, values) for a, b, values in triples if a is None or not _same(a, b)]
+
+
+def _reaches_outside(
+    model: pm.Model, name: str, before: Spec, after: Spec, draws: np.ndarray
+) -> bool:
+    """Whether the new prior has mass where the old had none.
+
+    A mass too small to turn up in the probes matters only where the likelihood is far higher,
+    which shows as a posterior pressed against the old bound.
+    """
+    probes = prior_draws([_resized(after, draws, _PROBES)], 1)
+    if probes is None or not np.isfinite(_log_prior(before, probes[0])).all():
+        return True
+    for bound in pressed_bounds(model, name, draws):
+        beyond = bound + 1e-3 * (bound - draws.mean())
+        if np.isfinite(_log_prior(after, np.array([beyond]))).all():
+            return True
+    return False

@@ -14,7 +14,7 @@ import xarray as xr
 from ..core.checks import require_choice, require_count
 from ..core.likelihood import observed_values
 from ..core.messages import FitWarning, progress_bar, warn
-from ..core.model import CalibrationModel, coarser_model, internals
+from ..core.model import CalibrationModel, internals
 from ..core.parallel import Executor, check_executor, one_blas_thread
 from ..core.types import FilePath
 from .convergence import fit_findings, judge_mixing
@@ -115,7 +115,7 @@ def fit(
             )
         chosen = "nuts"
 
-    coarser, constrain = coarser_model(model), _Constrainer(density)
+    costly, constrain = internals(model).search.coarser is not None, _Constrainer(density)
     with one_blas_thread(), open_jobs(model, density, executor, kept, compiled=compiled) as jobs:
         with progress_bar("Compiling", 1, progressbar) as bar:
             probe = jobs.run_afresh(_probe, density.unconstrain({}))
@@ -125,7 +125,7 @@ def fit(
         search = ModeSearch(starts, search_rng, executor, kept, progressbar)
 
         def find_modes() -> tuple[np.ndarray, ...]:
-            found = search.modes(model, density, jobs, coarser)
+            found = search.modes(model, density, jobs)
             found = merge_modes(jobs, found) if chosen == "nuts" else found
             return tuple(map(np.array, zip(*map(astuple, found), strict=True)))
 
@@ -147,7 +147,7 @@ def fit(
                 chosen = "laplace"
                 sample = replace(sample_laplace(modes, (1, shape[1]), rng), interrupted=True)
         elif chosen == "laplace":
-            checked = _CHECKED_DRAWS if coarser is None else _CHECKED_COSTLY_DRAWS
+            checked = _CHECKED_COSTLY_DRAWS if costly else _CHECKED_DRAWS
             sample = checked_laplace(jobs, modes, shape, checked, rng, progressbar)
         else:
             sample = _integrate(jobs, modes, shape, rng)
@@ -158,7 +158,7 @@ def fit(
     result.attrs["call"] = f"tc.fit(model, {given}seed={seed})"
     if log_likelihood is None:
         values = sample.points[..., 0].size * observed_values(model).size
-        affordable = chosen != "laplace" and coarser is None and values <= _MOST_POINTWISE_VALUES
+        affordable = chosen != "laplace" and not costly and values <= _MOST_POINTWISE_VALUES
         log_likelihood = affordable and not sample.interrupted
     _finish(model, result, log_likelihood)
     result.attrs["seconds"] = round(time.perf_counter() - began, 1)

@@ -28,23 +28,16 @@ class ModeSearch:
     checkpoint: Checkpoint | None
     show: bool | None
 
-    def modes(
-        self,
-        model: CalibrationModel,
-        density: LogDensity,
-        jobs: Jobs,
-        coarser: CalibrationModel | None,
-    ) -> list[Mode]:
-        """Climb from the modes of the ``coarser`` model, or failing that from the prior."""
+    def modes(self, model: CalibrationModel, density: LogDensity, jobs: Jobs) -> list[Mode]:
+        """Climb from the modes of a coarser model, or failing that from the prior."""
         hints = internals(model).search
         count = hints.random_starts if self.starts is None else self.starts
-        draws = density.prior_draws(
-            max(100, count * _CANDIDATES_PER_START * _MOST_ROUNDS), self.rng
-        )
+        needed = count * _CANDIDATES_PER_START * _MOST_ROUNDS
+        draws = density.prior_draws(max(100, needed), self.rng)
         candidates = np.array([density.unconstrain(draw) for draw in draws])
         lower, upper = np.quantile(candidates, [0.16, 0.84], axis=0)
         scale = np.where(upper > lower, (upper - lower) / 2, 1.0)
-        if coarser is not None:
+        if (coarser := coarser_model(model)) is not None:
             starts = self._coarse_modes(density, coarser)
             stage = f"Refining on {observed_values(model).size:,}"
             with progress_bar(stage, len(starts), self.show) as bar:
@@ -95,7 +88,7 @@ class ModeSearch:
         """The point and root of each mode of ``coarser``, in the coordinates of ``density``."""
         rough = LogDensity(coarser, compiled=False)
         with open_jobs(coarser, rough, self.executor, self.checkpoint, compiled=False) as jobs:
-            modes = self.modes(coarser, rough, jobs, coarser_model(coarser))
+            modes = self.modes(coarser, rough, jobs)
         return [_carried_over(mode, rough, density) for mode in modes]
 
 

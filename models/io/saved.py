@@ -17,9 +17,8 @@ from ..core.messages import warn
 from ..core.model import CalibrationModel, added_names, internals
 from ..core.types import FilePath
 from ..priors.encoding import Encoded, NotEncodableError, decode, encode
-from ..priors.parameters import USER, Choice, Layer
+from ..priors.parameters import USER, Choice, Layer, describe
 from ..priors.specs import Spec
-from ..priors.table import describe
 from .files import atomic
 
 FORMAT_VERSION = 1

@@ -24,6 +24,7 @@ _VERDICTS = {
     "caution": ("doubtful", "Read this fit with care"),
     "note": ("good", "No check found fault with this fit"),
 }
+_RUN_KEYS = "method seed call tune target_accept seconds inference_library versions"
 _MOST_ROWS = 80
 _MIXING = arviz_stats.rhat, arviz_stats.ess
 
@@ -100,15 +101,8 @@ def _estimates(
 ) -> list[dict[str, str]]:
     rows = []
     for scalar in list(scalars(posterior, names))[:_MOST_ROWS]:
-        text = scalar.summary()
-        parameter = parameters.declared.get(scalar.name)
-        row = {
-            "label": scalar.label,
-            "units": parameter.units if parameter else "",
-            "mean": text["mean"],
-            "sd": text["sd"],
-            "interval": f"{text['2.5%']} to {text['97.5%']}",
-        }
+        units = parameters.declared[scalar.name].units if scalar.name in parameters else ""
+        row = scalar.summary() | {"label": scalar.label, "units": units}
         if chained and scalar.sd > 0:
             chains = scalar.draws.reshape(posterior.sizes["chain"], -1)
             rhat, size = (f(chains, chain_axis=0, draw_axis=1) for f in _MIXING)
@@ -120,16 +114,6 @@ def _estimates(
 
 def _run_settings(model: CalibrationModel, fit: xr.DataTree) -> dict[str, object]:
     sizes, attrs = fit["posterior"].sizes, fit["posterior"].attrs | fit.attrs
-    keys = (
-        "method",
-        "seed",
-        "call",
-        "tune",
-        "target_accept",
-        "seconds",
-        "inference_library",
-        "versions",
-    )
     settings: dict[str, object] = {"draws": f"{sizes['chain']} × {sizes['draw']}"}
-    settings |= {key.replace("_", " "): attrs[key] for key in keys if key in attrs}
+    settings |= {key.replace("_", " "): attrs[key] for key in _RUN_KEYS.split() if key in attrs}
     return settings | ({"added terms": ", ".join(added_names(model))} if added_names(model) else {})

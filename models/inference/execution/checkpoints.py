@@ -21,8 +21,7 @@ from ...core.model import CalibrationModel, added_names, internals
 from ...core.types import FilePath
 from ...io.files import atomic
 from ...priors.encoding import NotEncodableError, encode
-from ...priors.parameters import USER, Choice
-from ...priors.table import describe
+from ...priors.parameters import USER, Choice, describe
 
 type Arrays = tuple[np.ndarray, ...]
 
