@@ -4,6 +4,8 @@ import os
 from importlib.resources import files
 from pathlib import Path
 
+from ..core.messages import optional
+
 HOST = "https://raw.githubusercontent.com"
 # The first prefix of a file's name that matches gives its repository, commit and folder.
 _FOLDERS = {
@@ -37,12 +39,7 @@ def example_file(name: str) -> Path:
         raise FileNotFoundError(f"{name!r} has no public address. If you have it, {remedy}.")
     place = next(place for prefix, place in _FOLDERS.items() if name.startswith(prefix))
     url = f"{HOST}/{place}/{Path(name).name}"
-    try:
-        import pooch
-    except ImportError:
-        raise ImportError(
-            f"Downloading {name} needs pooch: install terracal's 'studies' extra. Or {remedy}."
-        ) from None
+    pooch = optional("pooch", "studies", f"Unless you {remedy}, fetching it")
     target = pooch.os_cache("terracal") / name
     try:
         return Path(pooch.retrieve(url, known[name], target.name, target.parent))

@@ -14,7 +14,9 @@ from .conventions import blank
 from .files import NETCDF_KINDS, check_shape, existing, kind_of
 from .netcdf import open_netcdf
 from .tables.reader import read_table
-from .tables.table import Table, at_lines, count_numbers, is_missing, is_number
+from .tables.table import Table, count_numbers, is_missing, is_number, warn_at_lines
+
+type Names = Sequence[str] | None
 
 _RUN_LABEL = re.compile(r"(?i)(run|member|sim(ulation)?|case|sample|realization)?[ _]?(id|no|#)?")
 # These name quantities too: nitric oxide, or a simulated value.
@@ -61,8 +63,9 @@ def read_ensemble(
     inputs, outputs = ([n] if isinstance(n, str) else n for n in (inputs, outputs))
     first = existing(path)
     second = first if outputs_path is None else existing(outputs_path)
+    apart = first != second
     tables = {
-        file: read_table(file, sheet=sheet, encoding=encoding)
+        file: read_table(file, nodata=nodata, sheet=sheet, encoding=encoding)
         for file in {first, second}
         if kind_of(file) not in NETCDF_KINDS
     }
@@ -76,19 +79,16 @@ def read_ensemble(
         named = [n for n in named if not all(t.called(str(n)) for t in tables.values())]
     label_in = {file: _label_column(table, named) for file, table in tables.items()}
     if first in tables:
-        if first == second and inputs is None and (outputs is None or not tables[first].names):
+        if not apart and inputs is None and (outputs is None or not tables[first].names):
             raise ValueError(
                 f"{first.name} has the columns {tables[first].names or 'without names'}. Say "
                 "which are the simulator's inputs with inputs=[...]."
             )
-        design, used = _table_inputs(
-            tables[first], label_in[first], inputs, outputs, whole=first != second
-        )
+        design, used = _table_inputs(tables[first], label_in[first], inputs, outputs, apart)
     else:
         design, used = _netcdf_inputs(first, inputs, outputs), []
     if second in tables:
-        used = used if first == second else []
-        runs = _table_outputs(tables[second], label_in[second], outputs, used, nodata)
+        runs = _table_outputs(tables[second], label_in[second], outputs, [] if apart else used)
     else:
         runs = _netcdf_outputs(second, outputs, design)
         if nodata is not None:
@@ -98,7 +98,7 @@ def read_ensemble(
             f"{first.name} has {len(design)} runs, but {second.name} has {runs.sizes['run']}. "
             "Each needs one row for each run."
         )
-    if first != second and design.index.name == "run" and "run" in runs.coords:
+    if apart and design.index.name == "run" and "run" in runs.coords:
         labels = pd.Index(runs["run"].to_numpy().astype(str))
         if not labels.is_unique or set(labels) != set(design.index):
             raise ValueError(
@@ -148,25 +148,12 @@ def _labels(table: Table, column: int | None) -> list[str] | None:
     return [re.sub(r"^(\d+)\.0$", r"\1", label) for label in table.text(column)]
 
 
-def _select(table: Table, wanted: Sequence[str]) -> list[int]:
-    names = table.names or []
-    columns = []
-    for name in map(str, wanted):
-        matches = table.called(name)
-        if len(matches) != 1:
-            raise ValueError(
-                f"{table.file} needs one column called {name!r}. It has {names or 'no header'}."
-            )
-        columns += matches
-    return columns
+def _select(table: Table, wanted: Names) -> list[int]:
+    return [table.column(str(name)) for name in wanted or ()]
 
 
 def _table_inputs(
-    table: Table,
-    label: int | None,
-    inputs: Sequence[str] | None,
-    outputs: Sequence[str] | None,
-    whole: bool,
+    table: Table, label: int | None, inputs: Names, outputs: Names, whole: bool
 ) -> tuple[pd.DataFrame, list[int]]:
     width = len(table.columns)
     if table.names is None:
@@ -175,7 +162,7 @@ def _table_inputs(
             raise ValueError(f"{table.file} has {width} columns, for the {len(names)} inputs=.")
         columns = list(range(len(names)))
     else:
-        taken = [label, *([] if whole or inputs else _select(table, outputs or []))]
+        taken = [label, *([] if whole or inputs else _select(table, outputs))]
         columns = _select(table, inputs) if inputs else [j for j in range(width) if j not in taken]
         names = list(inputs or (table.names[j] for j in columns))
     if len(set(names)) < len(names):
@@ -190,11 +177,7 @@ def _table_inputs(
 
 
 def _table_outputs(
-    table: Table,
-    label: int | None,
-    outputs: Sequence[str] | None,
-    used: list[int],
-    nodata: float | None,
+    table: Table, label: int | None, outputs: Names, used: list[int]
 ) -> xr.DataArray:
     if outputs:
         columns = _select(table, outputs)
@@ -206,9 +189,8 @@ def _table_outputs(
         columns = [j for j in columns if j not in words]
     if not columns:
         raise ValueError(f"{table.file} has no columns left for outputs. Pass outputs_path too.")
-    values = np.column_stack([table.measurements(j, nodata) for j in columns])
-    if (gaps := np.isnan(values).any(axis=1)).any():
-        warn(f"{table.file}: outputs are missing at {at_lines(table.lines[gaps])}. They are NaN.")
+    values = np.column_stack([table.measurements(j) for j in columns])
+    warn_at_lines(table.file, table.lines[np.isnan(values).any(axis=1)], "missing outputs are NaN")
     runs = xr.DataArray(values, dims=("run", "output"))
     if table.names:
         runs.coords["output"] = list(outputs or (table.names[j] for j in columns))
@@ -220,7 +202,7 @@ def _is_empty(table: Table, column: int) -> bool:
     return all(is_missing(str(cell)) for cell in table.columns[column])
 
 
-def _run_dimension(path: Path, dataset: xr.Dataset, inputs: Sequence[str] | None) -> str:
+def _run_dimension(path: Path, dataset: xr.Dataset, inputs: Names) -> str:
     if inputs and all(name in dataset.variables for name in inputs):
         dims = {dim for name in inputs for dim in dataset[name].dims}
     else:
@@ -236,9 +218,7 @@ def _run_dimension(path: Path, dataset: xr.Dataset, inputs: Sequence[str] | None
     return str(dims.pop())
 
 
-def _netcdf_inputs(
-    path: Path, inputs: Sequence[str] | None, outputs: Sequence[str] | None
-) -> pd.DataFrame:
+def _netcdf_inputs(path: Path, inputs: Names, outputs: Names) -> pd.DataFrame:
     with open_netcdf(path) as dataset:
         run = _run_dimension(path, dataset, inputs)
         check_shape(path, (dataset.sizes[run],))
@@ -265,17 +245,14 @@ def _netcdf_inputs(
     return design
 
 
-def _netcdf_outputs(
-    path: Path, outputs: Sequence[str] | None, design: pd.DataFrame
-) -> xr.DataArray:
+def _netcdf_outputs(path: Path, outputs: Names, design: pd.DataFrame) -> xr.DataArray:
     with open_netcdf(path) as dataset:
         run = _run_dimension(path, dataset, list(design.columns))
+        inputs = (*design.columns, *_DESIGN_MATRICES)
         fields = [
             str(name)
             for name, values in dataset.data_vars.items()
-            if run in values.dims
-            and values.dtype.kind in "fiu"
-            and name not in (*design.columns, *_DESIGN_MATRICES)
+            if run in values.dims and values.dtype.kind in "fiu" and name not in inputs
         ]
         chosen = outputs or fields
         if len(chosen) != 1 or chosen[0] not in fields:

@@ -14,16 +14,12 @@ MAX_TABLE_BYTES = 1_000_000_000
 NETCDF_KINDS = ("netcdf3", "hdf5")
 
 _SIGNATURES = {
-    b"II*\0": "tiff",
-    b"MM\0*": "tiff",
-    b"II+\0": "tiff",
-    b"MM\0+": "tiff",
-    b"CDF\x01": "netcdf3",
-    b"CDF\x02": "netcdf3",
-    b"\x89HDF": "hdf5",
-    b"MATLAB 5.0 MAT": "matlab",
-    b"MATLAB 7.3 MAT": "matlab-hdf5",
-    b"PK\x03\x04": "workbook",
+    "tiff": (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"),
+    "netcdf3": (b"CDF\x01", b"CDF\x02"),
+    "hdf5": (b"\x89HDF",),
+    "matlab": (b"MATLAB 5.0 MAT",),
+    "matlab-hdf5": (b"MATLAB 7.3 MAT",),
+    "workbook": (b"PK\x03\x04",),
 }
 _UNREADABLE = {
     b"CDF\x05": "a CDF-5 file: convert it with `nccopy -k nc4`",
@@ -53,7 +49,7 @@ def kind_of(path: Path) -> str:
     for signature, remedy in _UNREADABLE.items():
         if start.startswith(signature):
             raise ValueError(f"{path.name} is {remedy}.")
-    return next((kind for mark, kind in _SIGNATURES.items() if start.startswith(mark)), "text")
+    return next((kind for kind, marks in _SIGNATURES.items() if start.startswith(marks)), "text")
 
 
 def check_shape(path: Path, shape: Sequence[int]) -> None:

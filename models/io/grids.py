@@ -13,9 +13,8 @@ from ..prepare.units import parse_units
 from .conventions import blank, position_role, settle_units, split_name, units_in_notes
 from .files import NETCDF_KINDS, check_shape, existing, kind_of
 from .netcdf import find_map, open_netcdf
-from .tables.columns import ColumnRoles, find_columns, require_columns, unnamed_positions
 from .tables.reader import read_table
-from .tables.table import Table
+from .tables.table import ColumnRoles, Table
 
 _ROLES = ("lon", "lat", "value")
 
@@ -59,8 +58,8 @@ def read_grid(
     if kind_of(path) in NETCDF_KINDS:
         grid = _from_netcdf(path, variable, nodata)
     else:
-        table = read_table(path, recognise=_role_of, sheet=sheet, encoding=encoding)
-        grid = _from_table(table, _find(table, columns, variable), nodata)
+        table = read_table(path, recognise=_role_of, nodata=nodata, sheet=sheet, encoding=encoding)
+        grid = _from_table(table, _find(table, columns, variable))
     if not np.isfinite(grid.to_numpy()).any():
         raise ValueError(f"{path.name} holds no values. Check variable= and nodata=.")
 
@@ -91,9 +90,8 @@ def _from_netcdf(path: Path, variable: str | None, nodata: float | None) -> xr.D
         field = find_map(path, dataset, variable)
     lon, lat = field["x"].to_numpy(), field["y"].to_numpy()
     axis_units = str(field["x"].attrs.get("units", "")).casefold()
-    if axis_units.startswith(("m", "k", "rad")) or not (
-        (np.abs(lon) <= 720).all() and (np.abs(lat) <= 90.001).all()
-    ):
+    in_range = (np.abs(lon) <= 720).all() and (np.abs(lat) <= 90.001).all()
+    if axis_units.startswith(("m", "k", "rad")) or not in_range:
         raise ValueError(
             f"{path.name} is not on longitude and latitude in degrees: its axes span "
             f"{lon.min():g} to {lon.max():g} and {lat.min():g} to {lat.max():g} {axis_units}. "
@@ -101,13 +99,9 @@ def _from_netcdf(path: Path, variable: str | None, nodata: float | None) -> xr.D
         )
     if len(set(lon)) < len(lon) or len(set(lat)) < len(lat):
         raise ValueError(f"{path.name} repeats a longitude or a latitude. Correct its axes.")
-    return xr.DataArray(
-        blank(field.to_numpy(), nodata, path.name).astype(float),
-        dims=("lat", "lon"),
-        coords={"lat": lat, "lon": lon},
-        name=field.name,
-        attrs={key: field.attrs[key] for key in ("units", "long_name") if key in field.attrs},
-    )
+    values = blank(field.to_numpy(), nodata, path.name).astype(float)
+    attrs = {key: field.attrs[key] for key in ("units", "long_name") if key in field.attrs}
+    return xr.DataArray(values, [("lat", lat), ("lon", lon)], name=field.name, attrs=attrs)
 
 
 def _role_of(name: str) -> str | None:
@@ -116,7 +110,7 @@ def _role_of(name: str) -> str | None:
 
 
 def _find(table: Table, columns: ColumnRoles | None, variable: str | None) -> dict[str, int]:
-    found = find_columns(table, columns, _role_of, _ROLES)
+    found = table.find(columns, _role_of, _ROLES)
     if variable is not None:
         found["value"] = table.column(variable)
     if table.names is None and columns is None:
@@ -124,22 +118,19 @@ def _find(table: Table, columns: ColumnRoles | None, variable: str | None) -> di
             if (role := _role_of(name)) and 0 < int(number) <= len(table.columns):
                 found[role] = int(number) - 1  # as JPL's GRACE Tellus files declare them
         if "lon" not in found and len(table.columns) == 3:
-            found |= unnamed_positions(table, 0)
-    others = [
-        j
-        for j in range(len(table.columns))
-        if j not in found.values() and table.is_numeric(j) and (not table.names or table.names[j])
-    ]
+            found |= table.unnamed_positions(0)
+    unused = (j for j in range(len(table.columns)) if j not in found.values())
+    others = [j for j in unused if table.is_numeric(j) and (not table.names or table.names[j])]
     if "value" not in found and len(others) == 1:
         found["value"] = others[0]
-    require_columns(table, found, _ROLES)
+    table.require_columns(found, _ROLES)
     return found
 
 
-def _from_table(table: Table, found: dict[str, int], nodata: float | None) -> xr.DataArray:
+def _from_table(table: Table, found: dict[str, int]) -> xr.DataArray:
     lon, column = np.unique(table.degrees(found["lon"], "lon"), return_inverse=True)
     lat, row = np.unique(table.degrees(found["lat"], "lat"), return_inverse=True)
-    values = table.measurements(found["value"], nodata)
+    values = table.measurements(found["value"])
     nodes = len(lat) * len(lon)
     if nodes > 10 * len(values) or len(values) == len(lat) == len(lon) > 1:
         raise ValueError(
@@ -149,24 +140,16 @@ def _from_table(table: Table, found: dict[str, int], nodata: float | None) -> xr
     check_shape(Path(table.file), (len(lat), len(lon)))
     grid = np.full((len(lat), len(lon)), np.nan)
     grid[row, column] = values
-    table.require(
-        (grid[row, column] == values) | np.isnan(values),
-        found["value"],
-        "is one of two different values at the same place. Keep one",
-    )
-    listed = np.zeros(grid.shape, dtype=bool)
-    listed[row, column] = True
-    if not listed.all():
-        j, i = np.argwhere(~listed)[0]
+    agree = (grid[row, column] == values) | np.isnan(values)
+    table.require(agree, found["value"], "is one of two different values at one place. Keep one")
+    absent = np.ones(grid.shape, dtype=bool)
+    absent[row, column] = False
+    if absent.any():
+        j, i = np.argwhere(absent)[0]
         warn(
-            f"{table.file} lacks {(~listed).sum():,} of its grid's {nodes:,} nodes, such as "
+            f"{table.file} lacks {absent.sum():,} of its grid's {nodes:,} nodes, such as "
             f"longitude {lon[i]:g}, latitude {lat[j]:g}. They are NaN."
         )
     stated = table.units(found["value"]) or units_in_notes(table.notes)
-    return xr.DataArray(
-        grid,
-        dims=("lat", "lon"),
-        coords={"lat": lat, "lon": lon},
-        name="value",
-        attrs={"units": stated} if stated else {},
-    )
+    attrs = {"units": stated} if stated else {}
+    return xr.DataArray(grid, [("lat", lat), ("lon", lon)], name="value", attrs=attrs)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -53,16 +54,10 @@ def find_map(path: Path, dataset: xr.Dataset, variable: str | None) -> xr.DataAr
         )
     check_shape(path, field.shape)
     values = field.isel(dict.fromkeys(layers, 0)).transpose(*dims).to_numpy()
-    return xr.DataArray(
-        np.array(values, dtype=np.result_type(values.dtype, np.float32)),
-        dims=("y", "x"),
-        coords={
-            "x": ("x", _decimals(x), x.attrs | {"is_degrees": _axis_role(x) == "lon"}),
-            "y": ("y", _decimals(y), y.attrs),
-        },
-        name=variable,
-        attrs=field.attrs,
-    )
+    values = np.array(values, dtype=np.result_type(values.dtype, np.float32))
+    x_attrs = x.attrs | {"is_degrees": _axis_role(x) == "lon"}
+    coords = {"x": ("x", _decimals(x), x_attrs), "y": ("y", _decimals(y), y.attrs)}
+    return xr.DataArray(values, dims=("y", "x"), coords=coords, name=variable, attrs=field.attrs)
 
 
 def _decimals(axis: xr.DataArray) -> np.ndarray:
@@ -86,19 +81,16 @@ def _axis_role(values: xr.DataArray) -> str | None:
 
 
 def _find_axis(path: Path, dataset: xr.Dataset, *roles: str) -> xr.DataArray:
-    variables = sorted((dataset[name] for name in dataset.variables), key=lambda v: v.ndim)
-    for ndim in (1, 2):
-        for role in roles:
-            for values in variables:
-                if values.ndim != ndim or _axis_role(values) != role:
-                    continue
-                check_shape(path, values.shape)
-                if ndim == 1:
-                    return values
-                for dim in values.dims:  # a meshgrid
-                    line = values.isel({dim: 0}, drop=True)
-                    if (values.variable == line.variable).all():
-                        return line
+    variables = [dataset[name] for name in dataset.variables]
+    for ndim, role, values in product((1, 2), roles, variables):
+        if values.ndim == ndim and _axis_role(values) == role:
+            check_shape(path, values.shape)
+            if ndim == 1:
+                return values
+            for dim in values.dims:  # a meshgrid
+                line = values.isel({dim: 0}, drop=True)
+                if (values.variable == line.variable).all():
+                    return line
     raise ValueError(
         f"{path.name} has no axis called {' or '.join(roles)} among {list(dataset.variables)}. "
         "A grid needs one coordinate along its rows and one along its columns."

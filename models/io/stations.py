@@ -16,9 +16,8 @@ from ..geo.projection import inside
 from ..geo.sphere import wrap
 from ..prepare.units import CHOICES, Units, parse_units
 from .conventions import SD_WORDS, position_role, settle_units, split_name, units_in_notes
-from .tables.columns import ColumnRoles, find_columns, require_columns, unnamed_positions
 from .tables.reader import read_table
-from .tables.table import Table, at_lines
+from .tables.table import ColumnRoles, Table, warn_at_lines
 
 _MEASURED = ("rate", "sd", "east", "north", "east_sd", "north_sd")
 _ROLES = ("name", "lon", "lat", *_MEASURED)
@@ -74,7 +73,7 @@ def read_stations(
         ``east_sd`` and ``north_sd`` if the file has them. In mm/yr, or mm for displacements, as
         ``attrs["units"]`` says. `gia_model` takes it, and so does `multi_source_model` as a source.
     """
-    table = read_table(path, recognise=_role_of, sheet=sheet, encoding=encoding)
+    table = read_table(path, recognise=_role_of, nodata=nodata, sheet=sheet, encoding=encoding)
     is_midas = len(table.columns) >= 27 and str(table.columns[1][0]).upper().startswith("MIDAS")
     found = dict(_MIDAS) if is_midas and columns is None else _find(table, columns)
     measured = [role for role in _MEASURED if role in found]
@@ -86,7 +85,7 @@ def read_stations(
         lon = np.where(lon < -180, wrap(lon), lon)
     stations = pd.DataFrame({"name": names, "lon": lon, "lat": lat})
     for role in measured:
-        values = table.measurements(found[role], nodata)
+        values = table.measurements(found[role])
         if role.endswith("sd"):
             table.require(~(values < 0), found[role], "is negative, so it is no standard error")
         stations[role] = values * (written_in[role].metres * 1e3 if written_in else 1)
@@ -95,9 +94,7 @@ def read_stations(
     lacking = wanted & stations[measured].isna().any(axis=1).to_numpy()
     if (lacking == wanted).all():
         raise ValueError(f"{table.file}: no station has all of {measured}. Check columns=.")
-    if lacking.any():
-        lines = at_lines(table.lines[lacking])
-        warn(f"{table.file}: stations that lack a value were left out, at {lines}.")
+    warn_at_lines(table.file, table.lines[lacking], "stations that lack a value were left out")
     stations = stations[wanted & ~lacking].reset_index(drop=True)
     if written_in:
         stations.attrs["units"] = written_in["rate"].called("mm")
@@ -132,10 +129,10 @@ def _role_of(name: str) -> str | None:
 
 
 def _find(table: Table, columns: ColumnRoles | None) -> dict[str, int]:
-    found = find_columns(table, columns, _role_of, _ROLES)
+    found = table.find(columns, _role_of, _ROLES)
     width = len(table.columns)
     if table.names is None and columns is None and width == 4 + (not table.is_numeric(0)):
-        found = unnamed_positions(table, width - 4) | {"rate": width - 2, "sd": width - 1}
+        found = table.unnamed_positions(width - 4) | {"rate": width - 2, "sd": width - 1}
         warn(
             f"{table.file}, line {table.lines[0]}: there is no header, and the last two columns "
             "were taken as the vertical rate and its sd. Pass columns= to say what they hold."
@@ -148,7 +145,7 @@ def _find(table: Table, columns: ColumnRoles | None) -> dict[str, int]:
         unused = (j for j in range(width) if j not in found.values() and not table.is_numeric(j))
         if (column := next(unused, None)) is not None:
             found["name"] = column
-    require_columns(table, found, _ROLES[1:] if "east" in found else _ROLES[1:5])
+    table.require_columns(found, _ROLES[1:] if "east" in found else _ROLES[1:5])
     return found
 
 

@@ -1,6 +1,6 @@
 """Observed values that are neither InSAR nor stations: named columns, or a NetCDF variable."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 
 import pandas as pd
@@ -10,9 +10,8 @@ from ..core.types import FilePath
 from .conventions import blank
 from .files import NETCDF_KINDS, check_shape, existing, kind_of
 from .netcdf import open_netcdf
-from .tables.columns import find_columns, require_columns
 from .tables.reader import read_table
-from .tables.table import Table
+from .tables.table import ColumnRoles, Table
 
 
 def read_values(
@@ -33,13 +32,13 @@ def read_values(
     file = existing(path)
     if kind_of(file) in NETCDF_KINDS:
         return _from_netcdf(file, like, variable, nodata)
-    table = read_table(file, sheet=sheet, encoding=encoding)
+    table = read_table(file, nodata=nodata, sheet=sheet, encoding=encoding)
     dims = list(map(str, like.dims))
     labelled = [dim for dim in dims if like[dim].dtype.kind in "OUS"]
     if dims == ["output"] and not columns and not table.called("value"):
-        return _from_rows_of_outputs(table, like, nodata)
+        return _from_rows_of_outputs(table, like)
     chosen = dict(columns or {}) | ({"value": variable} if variable else {})
-    return _frame(table, [*dims, "value"], ["sd"], labelled, chosen, nodata)
+    return _frame(table, [*dims, "value"], labelled, chosen)
 
 
 def read_areas(
@@ -51,29 +50,23 @@ def read_areas(
     encoding: str | None = None,
 ) -> pd.DataFrame:
     """Average rates over boxes: west, east, south, north, rate, sd and perhaps name."""
-    table = read_table(path, sheet=sheet, encoding=encoding)
-    required = ["west", "east", "south", "north", "rate"]
-    return _frame(table, required, ["sd", "name"], ["name"], columns, nodata)
+    table = read_table(path, nodata=nodata, sheet=sheet, encoding=encoding)
+    return _frame(table, ["west", "east", "south", "north", "rate"], ["name"], columns)
 
 
 def _frame(
-    table: Table,
-    required: Sequence[str],
-    optional: Sequence[str],
-    text: Sequence[str],
-    columns: Mapping[str, str | int] | None,
-    nodata: float | None,
+    table: Table, required: list[str], text: list[str], columns: ColumnRoles | None
 ) -> pd.DataFrame:
-    """These columns of the table. The last required one holds the measurements."""
-    roles, measured = [*required, *optional], required[-1]
+    """These columns, and any sd. The last required one holds the measurements."""
+    roles, measured = list(dict.fromkeys([*required, "sd", *text])), required[-1]
     headers = table.names or []
     role_of = {headers[j]: role for role in roles for j in table.called(role)}
-    found = find_columns(table, columns, role_of.get, roles)
-    require_columns(table, found, required)
+    found = table.find(columns, role_of.get, roles)
+    table.require_columns(found, required)
     frame = pd.DataFrame()
     for role, column in found.items():
         if role in (measured, "sd"):
-            frame[role] = table.measurements(column, nodata)
+            frame[role] = table.measurements(column)
         else:
             frame[role] = table.text(column) if role in text else table.numbers(column)
     units = {table.units(found[role]) for role in (measured, "sd") if role in found}
@@ -83,7 +76,7 @@ def _frame(
     return frame
 
 
-def _from_rows_of_outputs(table: Table, like: xr.DataArray, nodata: float | None) -> pd.DataFrame:
+def _from_rows_of_outputs(table: Table, like: xr.DataArray) -> pd.DataFrame:
     labels = like["output"].values.tolist()
     if table.names is None and len(table.columns) == len(labels):
         found = dict(zip(labels, range(len(labels)), strict=True))
@@ -95,7 +88,7 @@ def _from_rows_of_outputs(table: Table, like: xr.DataArray, nodata: float | None
             f"{table.file} lacks the outputs {missing[:5]}. Give a column for each of the runs' "
             "outputs, or the two columns output and value."
         )
-    wide = pd.DataFrame({label: table.measurements(j, nodata) for label, j in found.items()})
+    wide = pd.DataFrame({label: table.measurements(j) for label, j in found.items()})
     return wide.melt(var_name="output")
 
 
@@ -107,9 +100,7 @@ def _from_netcdf(
         fields = [str(name) for name, v in dataset.data_vars.items() if v.ndim and name != "sd"]
         variable = variable or (fields[0] if len(fields) == 1 else "value")
         if variable not in fields:
-            raise ValueError(
-                f"{path.name} holds the variables {fields}. Choose one with variable=."
-            )
+            raise ValueError(f"{path.name} has the variables {fields}. Choose one with variable=.")
         kept = dataset[[name for name in (variable, "sd") if name in dataset]]
         for values in kept.variables.values():
             check_shape(path, values.shape)
@@ -123,7 +114,5 @@ def _from_netcdf(
             )
     value = kept["value"]
     kept["value"] = value.copy(data=blank(value.to_numpy().astype(float), nodata, path.name))
-    indexed = {
-        dim: kept[dim].variable.to_base_variable() for dim in kept.dims if dim in kept.coords
-    }
-    return kept.assign_coords(indexed)
+    axes = [dim for dim in kept.dims if dim in kept.coords]
+    return kept.assign_coords({dim: kept[dim].variable.to_base_variable() for dim in axes})

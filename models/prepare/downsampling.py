@@ -2,11 +2,13 @@
 
 import heapq
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Literal, NamedTuple
 
 import numpy as np
 import xarray as xr
 
+from ..core.checks import require_choice
 from ..core.messages import warn
 from .observations import is_scene
 from .origins import Source
@@ -49,8 +51,7 @@ def downsample(
     dict of xarray.Dataset
         Sources for `multi_source_model`. `plot_downsampling` shows them.
     """
-    if method not in ("uniform", "quadtree"):
-        raise ValueError(f"method={method!r} must be 'uniform' or 'quadtree'.")
+    require_choice("method", method, ("uniform", "quadtree"))
     if isinstance(n, bool) or not isinstance(n, int | np.integer) or n < 1:
         raise ValueError(f"n={n!r} must be a positive whole number of points, such as 400.")
     result = prepared(sources)
@@ -158,7 +159,9 @@ def quadtree(
     low, high = bounds(x)
     side = (high - low).max() * (1 + 1e-9) or 1.0
     column, row = (((x[:, k] - low[k]) * (2**_DEPTH / side)).astype(np.uint32) for k in (0, 1))
-    spread = _spread_bits()
+    # Each number below 2**_DEPTH with a zero put before each of its bits.
+    numbers = np.arange(2**_DEPTH, dtype=np.uint32)
+    spread = np.bitwise_or.reduce([(numbers >> bit & 1) << 2 * bit for bit in range(_DEPTH)])
     # The index rides in the low bits, because sorting values is far faster than argsort.
     keys = (spread[column] | spread[row] << 1).astype(np.uint64) << 32
     keys |= np.arange(len(x), dtype=np.uint64)
@@ -193,17 +196,10 @@ def quadtree(
     levels, _, starts, stops = np.array(sorted((box[1:] for box in leaves), key=lambda b: b[2])).T
     label = np.empty(len(x), dtype=np.intp)
     label[order] = np.repeat(np.arange(len(leaves)), stops - starts)
-    cell = (
-        np.column_stack([column[order[starts]], row[order[starts]]]) >> (_DEPTH - levels)[:, None]
-    )
+    first = order[starts]
+    cell = np.column_stack([column[first], row[first]]) >> (_DEPTH - levels)[:, None]
     size = side / 2.0**levels
     return Boxes(label, low + cell * size[:, None], size)
-
-
-def _spread_bits() -> np.ndarray:
-    """Each number below 2**_DEPTH with a zero put before each of its bits."""
-    numbers = np.arange(2**_DEPTH, dtype=np.uint32)
-    return np.bitwise_or.reduce([(numbers >> bit & 1) << 2 * bit for bit in range(_DEPTH)])
 
 
 def _running_sums(
@@ -215,8 +211,5 @@ def _running_sums(
     z /= z.std() or 1.0
     w = None if weights is None else weights[order] / weights.mean()
     weighted = z if w is None else w * z
-    return (
-        None if w is None else np.cumulative_sum(w, include_initial=True),
-        np.cumulative_sum(weighted, include_initial=True),
-        np.cumulative_sum(weighted * z, include_initial=True),
-    )
+    running = partial(np.cumulative_sum, include_initial=True)
+    return None if w is None else running(w), running(weighted), running(weighted * z)

@@ -1,10 +1,10 @@
 """One source's observations, checked and in one layout."""
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from ..core.checks import as_floats
 from ..core.messages import warn
 from .units import warn_if_units_differ
 
@@ -53,7 +53,7 @@ def observations(
         ``value`` and whichever of ``look``, ``tilt``, ``sd`` and ``weight`` were given, along
         ``point``, with the coordinate ``x`` (point, axis).
     """
-    points, values = as_points(x), _numbers("value", value)
+    points, values = as_points(x), as_floats(value, "value must hold numbers.")
     if values.shape != (len(points),):
         raise ValueError(
             f"value has shape {values.shape}, but x has {len(points)} points. Give one value "
@@ -67,13 +67,13 @@ def observations(
     warn_if_units_differ(sd=sd, value=source["value"])
     for name, given in (("sd", sd), ("weight", weight)):
         if given is not None:
-            numbers = _numbers(name, given)
+            numbers = as_floats(given, f"{name} must hold numbers.")
             if numbers.shape not in ((), values.shape):
                 raise ValueError(f"{name} has shape {numbers.shape}, but value has {values.shape}.")
             source[name] = "point", np.broadcast_to(numbers, values.shape).copy()
     for name, given in (("look", look), ("tilt", tilt)):
         if given is not None:
-            vectors, (dim, axes) = _numbers(name, given), DIRECTIONS[name]
+            vectors, (dim, axes) = as_floats(given, f"{name} must hold numbers."), DIRECTIONS[name]
             if vectors.shape not in ((len(axes),), (len(points), len(axes))):
                 raise ValueError(
                     f"{name} has shape {vectors.shape}. Give ({', '.join(axes)}), once or for "
@@ -90,7 +90,7 @@ def is_scene(source: xr.Dataset) -> bool:
 
 
 def as_points(x: ArrayLike) -> np.ndarray:
-    points = _numbers("x", x)
+    points = as_floats(x, "x must hold numbers.")
     if points.ndim not in (1, 2) or not points.size:
         raise ValueError(f"x has shape {points.shape}. Give a row per point: (n, p), or (n,).")
     return points.reshape(len(points), -1)
@@ -132,12 +132,3 @@ def checked(source: object, label: str) -> xr.Dataset:
         return source
     warn(f"{label} has {(~present).sum()} missing values of {len(values)}; they are dropped.")
     return source.isel(point=present)
-
-
-def _numbers(name: str, given: object) -> np.ndarray:
-    try:
-        if isinstance(given, pd.Series | pd.DataFrame):
-            return given.to_numpy(float, na_value=np.nan, copy=True)
-        return np.ma.filled(np.ma.array(given, dtype=float, copy=True), np.nan)
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"{name} must hold numbers: {error}") from None

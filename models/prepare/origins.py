@@ -159,13 +159,8 @@ def _components(name: str, stations: pd.DataFrame, origin: Origin) -> dict[str, 
         values = stations[column].to_numpy(float) * units.metres
         sd = stations.get("sd" if column == "rate" else f"{column}_sd")
         has = ~np.isnan(values)
-        source = observations(
-            x[has],
-            values[has],
-            look=look,
-            sd=None if sd is None else sd.to_numpy(float)[has] * units.metres,
-            units=units.called("m"),
-        )
+        errors = None if sd is None else sd.to_numpy(float)[has] * units.metres
+        source = observations(x[has], values[has], look=look, sd=errors, units=units.called("m"))
         names = np.array(stations.get("name", stations.index), dtype=str)[has]
         source = source.assign_coords(station=("point", names))
         parts[f"{name}_{component}"] = placed(source, lon[has], lat[has], origin)

@@ -23,10 +23,8 @@ def prepared(sources: Mapping[str, Source]) -> dict[str, xr.Dataset]:
         raise ValueError("Pass a dict of sources, as in {'asc': scene}.")
     maps = {n: checked(s, f"Source {n!r}") for n, s in share_origin(sources).items()}
     for name, source in maps.items():
-        if source["x"].shape[1] != 2:
-            raise ValueError(
-                f"Source {name!r} is not a map: x has shape {source['x'].shape}, not (n, 2)."
-            )
+        if (shape := source["x"].shape)[1] != 2:
+            raise ValueError(f"Source {name!r} is not a map: x has shape {shape}, not (n, 2).")
     return maps
 
 
@@ -54,9 +52,8 @@ def pixel_size(x: np.ndarray) -> np.ndarray:
     nearest = [np.where(side, distance, np.inf).min(axis=1) for side in (across, ~across)]
     size = np.array([np.quantile(each, 0.4, method="lower") for each in nearest])
     size = np.where(np.isfinite(size), size, size.min())
-    on_grid = all(
-        np.mean(np.abs(d / s - 1) < 0.03) > 0.3 for d, s in zip(nearest, size, strict=True)
-    )
+    regular = (np.mean(np.abs(d / s - 1) < 0.03) for d, s in zip(nearest, size, strict=True))
+    on_grid = all(share > 0.3 for share in regular)
     at_grid_steps = np.abs(distance[:, 0] / size.min() - 1) < 0.03
     return size if len(x) > _DENSE or (on_grid and at_grid_steps.mean() > 0.7) else np.zeros(2)
 

@@ -15,7 +15,6 @@ from .origins import Source, move_origin, origin_of
 from .pixels import bounds, pixel_size, prepared
 
 _IMAGE_SIDE = 500
-_CMAP = "RdBu_r"
 
 
 def plot_downsampling(scenes: Mapping[str, Source], kept: Mapping[str, xr.Dataset]) -> Figure:
@@ -33,24 +32,19 @@ def plot_downsampling(scenes: Mapping[str, Source], kept: Mapping[str, xr.Datase
     if not names:
         raise ValueError(f"No scene is in both {list(full)} and {list(kept)}. Use the same names.")
     origin = origin_of(kept)
-    figure, panels = plt.subplots(
-        len(names),
-        2,
-        figsize=(9.5, 3.7 * len(names)),
-        sharex=True,
-        sharey=True,
-        squeeze=False,
-        layout="compressed",
-    )
+    figure = plt.figure(figsize=(9.5, 3.7 * len(names)), layout="compressed")
+    panels = figure.subplots(len(names), 2, sharex=True, sharey=True, squeeze=False)
     in_km = all(kept[name]["x"].attrs.get("units") == "m" for name in names)
     scale = 1e-3 if in_km else 1.0
     for name, (left, right) in zip(names, panels, strict=True):
         scene, points = move_origin(full[name], origin), kept[name]
         values = scene["value"].to_numpy()
         limit = np.quantile(np.abs(values[:: max(1, len(values) // 100_000)]), 0.999) or 1.0
+        _draw_scene(left, scene["x"].to_numpy() * scale, values)
+        drawn, what = _draw_kept(right, points, scale)
         norm = Normalize(-limit, limit)
-        _draw_scene(left, scene["x"].to_numpy() * scale, values, norm)
-        drawn, what = _draw_kept(right, points, scale, norm)
+        for artist in (*left.images, *left.collections, drawn):
+            artist.set(cmap="RdBu_r", norm=norm)
         left.set_title(f"{name}: {len(values):,} pixels", parse_math=False)
         right.set_title(f"{points.sizes['point']:,} {what} kept")
         left.set_ylabel("north (km)" if in_km else "north")
@@ -66,12 +60,10 @@ def plot_downsampling(scenes: Mapping[str, Source], kept: Mapping[str, xr.Datase
     return figure
 
 
-def _draw_scene(axes: Axes, x: np.ndarray, values: np.ndarray, norm: Normalize) -> None:
+def _draw_scene(axes: Axes, x: np.ndarray, values: np.ndarray) -> None:
     size = pixel_size(x)
     if not size.all():
-        axes.scatter(
-            x[:, 0], x[:, 1], c=values, s=8, linewidths=0, rasterized=True, cmap=_CMAP, norm=norm
-        )
+        axes.scatter(x[:, 0], x[:, 1], c=values, s=8, linewidths=0, rasterized=True)
         return
     # Binned, since a marker for each of ten million pixels would take minutes.
     low, high = bounds(x)
@@ -82,25 +74,19 @@ def _draw_scene(axes: Axes, x: np.ndarray, values: np.ndarray, norm: Normalize) 
     count, total = (np.bincount(flat, w, shape[0] * shape[1]) for w in (None, values))
     image = np.where(count > 0, total / np.maximum(count, 1), np.nan).reshape(shape)
     extent = low[0], low[0] + shape[1] * cell[0], low[1], low[1] + shape[0] * cell[1]
-    axes.imshow(
-        image, origin="lower", extent=extent, interpolation="nearest", cmap=_CMAP, norm=norm
-    )
+    axes.imshow(image, origin="lower", extent=extent, interpolation="nearest")
 
 
-def _draw_kept(
-    axes: Axes, points: xr.Dataset, scale: float, norm: Normalize
-) -> tuple[Collection, str]:
+def _draw_kept(axes: Axes, points: xr.Dataset, scale: float) -> tuple[Collection, str]:
     x, values = points["x"].to_numpy() * scale, points["value"].to_numpy()
     if "box_size" not in points.coords:
         area = np.clip(12_000 / len(x), 2, 40)
-        dots = axes.scatter(
-            x[:, 0], x[:, 1], c=values, s=area, ec="0.3", lw=0.3, cmap=_CMAP, norm=norm
-        )
+        dots = axes.scatter(x[:, 0], x[:, 1], c=values, s=area, ec="0.3", lw=0.3)
         return dots, "pixels"
     corner = x + np.column_stack([points["box_west"], points["box_south"]]) * scale
     square = np.array([[0, 0], [1, 0], [1, 1], [0, 1]])
     outlines = corner[:, None] + square * points["box_size"].to_numpy()[:, None, None] * scale
-    boxes = PolyCollection(list(outlines), array=values, ec="0.3", lw=0.3, cmap=_CMAP, norm=norm)
+    boxes = PolyCollection(list(outlines), array=values, ec="0.3", lw=0.3)
     axes.add_collection(boxes)
     axes.plot(*x.T, ".", color="0.1", markersize=1)
     return boxes, "boxes"

@@ -1,6 +1,7 @@
 """The mean of several images with one look direction."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 
 import numpy as np
 import xarray as xr
@@ -73,9 +74,7 @@ def stack(images: Sequence[xr.Dataset] | Mapping[str, xr.Dataset]) -> xr.Dataset
 
 
 def _check_parallel(name: str, look: np.ndarray, other_name: str, other: np.ndarray) -> None:
-    def dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        return np.einsum("...i,...i", a, b)
-
+    dot = partial(np.einsum, "...i,...i")
     cosine = np.min(dot(look, other) / np.sqrt(dot(look, look) * dot(other, other)))
     angle = np.degrees(np.arccos(np.clip(cosine, -1, 1)))
     if angle > _MAX_ANGLE:

@@ -162,7 +162,7 @@ def test_bad_input():
     for sources, options, message in (
         (scattered, {}, "shared=False"),
         (scattered, {"n": 0}, "positive whole number"),
-        (scattered, {"method": "random"}, "'uniform' or 'quadtree'"),
+        (scattered, {"method": "random"}, "method is 'random'.*'uniform', 'quadtree'"),
         (scattered["a"], {}, "dict of sources"),
         ({"a": tc.observations([1, 2], [1, 2])}, {}, "not a map"),
     ):

@@ -1,7 +1,7 @@
 """Laying masks, coherence, errors and geometry on a scene's pixels."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -11,10 +11,12 @@ from ...core.messages import warn
 from ...core.types import FilePath
 from ...geo.projection import LOCAL, LONLAT, Origin, transform, unproject
 from ..files import existing, kind_of
-from .rasters import RASTER_KINDS, datasets_in, is_mintpy, read_raster
+from .rasters import RASTER_KINDS, mintpy_maps, read_raster
 from .scenes import Scene, Values, from_azimuth, from_components, from_elevation, from_heading
 
 type Layer = float | FilePath | np.ndarray
+
+_MINTPY_LAYERS = {"sd": "velocityStd", "incidence": "incidenceAngle", "mask": "waterMask"}
 
 
 @dataclass
@@ -59,10 +61,8 @@ class Pixels:
     def _from_file(self, argument: str, path: Path, variable: str | int | None) -> np.ndarray:
         if kind_of(path) not in RASTER_KINDS:
             raise ValueError(f"{argument}={path.name!r} must be a GeoTIFF, GMT or MintPy raster.")
-        if is_mintpy(path):
-            usual = {"sd": "velocityStd", "incidence": "incidenceAngle", "mask": "waterMask"}
-            if variable is None and usual.get(argument) in datasets_in(path):
-                variable = usual[argument]
+        if variable is None and _MINTPY_LAYERS.get(argument) in (mintpy_maps(path) or ()):
+            variable = _MINTPY_LAYERS[argument]
         raster = read_raster(path, variable)
         self.units[argument] = raster.units
         if raster.has_grid_of(self.scene):
@@ -80,23 +80,15 @@ class Pixels:
             )
         return values.astype(float)
 
-    def unmasked(
-        self,
-        mask: Layer | Sequence[Layer] | None,
-        coherence: Layer | None,
-        min_coherence: float | None,
-    ) -> np.ndarray:
+    def unmasked(self, mask: object, coherence: object, min_coherence: float | None) -> np.ndarray:
         keep = np.ones(len(self.index), dtype=bool)
         for each in mask if isinstance(mask, list | tuple) else [] if mask is None else [mask]:
             keep &= np.abs(self.layer("mask", each)) > 0
         if coherence is None and min_coherence is None:
             return keep
         coherence = self.scene.layers.get("coherence") if coherence is None else coherence
-        if (
-            coherence is None
-            or not isinstance(min_coherence, int | float)
-            or not 0 <= min_coherence <= 1
-        ):
+        is_fraction = isinstance(min_coherence, int | float) and 0 <= min_coherence <= 1
+        if coherence is None or min_coherence is None or not is_fraction:
             raise ValueError("Pass both coherence= and min_coherence=, a number between 0 and 1.")
         values = np.nan_to_num(self.layer("coherence", coherence), nan=-1)
         if values.max() > 1.001:
@@ -108,36 +100,26 @@ class Pixels:
             values = values / 255
         return keep & (values >= min_coherence - 1e-7)  # float32's 0.7 is just under 0.7
 
-    def look(
-        self,
-        look: Sequence[Layer] | FilePath | np.ndarray | None,
-        heading: Layer | None,
-        incidence: Layer | None,
-        lv_theta: Layer | None,
-        lv_phi: Layer | None,
-    ) -> np.ndarray:
-        """The look vector, (3,) or one for each pixel: the user's, else the file's."""
-        pairs = {
-            "heading= and incidence=": (heading, incidence),
-            "lv_theta= and lv_phi=": (lv_theta, lv_phi),
-        }
-        given = [names for names, pair in pairs.items() if any(a is not None for a in pair)]
-        if len(given) + (look is not None) > 1:
-            raise ValueError(f"Give the geometry one way: look=, or {', or '.join(pairs)}.")
-        if given and any(angle is None for angle in pairs[given[0]]):
-            raise ValueError(f"Pass both {given[0]}.")
-        if heading is not None:
-            return from_heading(self.layer("heading", heading), self.layer("incidence", incidence))
-        if lv_theta is not None:
-            return from_elevation(self.layer("lv_theta", lv_theta), self.layer("lv_phi", lv_phi))
-        if look is None:
+    def look(self, geometry: Mapping[str, object]) -> np.ndarray:
+        """The look vector, (3,) or one for each pixel: by the arguments given, else the file's."""
+        if not geometry:
             own = np.asarray(self.scene.look)
             return own if own.ndim == 1 else own[self.index]
+        if list(geometry) == ["heading", "incidence"]:
+            return from_heading(*(self.layer(name, angle) for name, angle in geometry.items()))
+        if list(geometry) == ["lv_theta", "lv_phi"]:
+            return from_elevation(*(self.layer(name, angle) for name, angle in geometry.items()))
+        if list(geometry) != ["look"]:
+            raise ValueError(
+                "Give the geometry one way: look=, or both heading= and incidence=, or both "
+                f"lv_theta= and lv_phi=. It was given as {'=, '.join(geometry)}=."
+            )
+        look = geometry["look"]
         if isinstance(look, str | os.PathLike):
-            if not is_mintpy(path := existing(look)):
+            if (maps := mintpy_maps(path := existing(look))) is None:
                 return from_components(*(self.layer("look", path, band) for band in (1, 2, 3)))
             angles = ("azimuthAngle", "incidenceAngle")
-            if missing := set(angles) - set(datasets_in(path)):
+            if missing := set(angles) - set(maps):
                 raise ValueError(
                     f"{path.name} has no {missing.pop()}. Pass MintPy's geometry file as "
                     "look=, or as incidence= together with heading=."
@@ -145,6 +127,6 @@ class Pixels:
             return from_azimuth(*(self.layer("look", path, name) for name in angles))
         if isinstance(look, np.ndarray) and look.shape == (*self.scene.values.shape, 3):
             look = np.moveaxis(look, -1, 0)
-        if not hasattr(look, "__len__") or len(look) != 3:
+        if not isinstance(look, Collection) or len(look) != 3:
             raise ValueError("look= must be (east, north, up): three numbers, arrays or files.")
         return from_components(*(self.layer("look", part) for part in look))

@@ -6,14 +6,11 @@ import h5py
 import numpy as np
 import scipy.io
 
-from ...core.messages import warn
 from ...geo.projection import LONLAT
 from ...prepare.units import parse_units
 from ..conventions import SD_WORDS, position_role, split_name, units_in_notes
 from ..files import check_shape, kind_of, parsing
-from ..tables.columns import ColumnRoles, find_columns, require_columns, unnamed_positions
-from ..tables.reader import read_table
-from ..tables.table import Table, at_lines
+from ..tables.table import ColumnRoles, Table, warn_at_lines
 from .scenes import Scene, from_components, from_heading
 
 _GBIS = ("Phase", "Lon", "Lat", "Heading", "Inc")
@@ -46,9 +43,8 @@ def read_gbis(path: Path) -> Scene:
                 arrays = {name: file[name][:] for name in _GBIS}
         else:
             _check_gbis(path, {name: shape for name, shape, _ in scipy.io.whosmat(path)})
-            arrays = scipy.io.loadmat(
-                path, variable_names=[*_GBIS, "Metadata"], simplify_cells=True
-            )
+            wanted = [*_GBIS, "Metadata"]
+            arrays = scipy.io.loadmat(path, variable_names=wanted, simplify_cells=True)
             if isinstance(metadata := arrays.get("Metadata"), dict) and "WAVELENGTH" in metadata:
                 wavelength = float(metadata["WAVELENGTH"])  # MintPy's save_gbis.py adds it
         if np.iscomplexobj(arrays["Phase"]):
@@ -57,18 +53,9 @@ def read_gbis(path: Path) -> Scene:
     if not len(lon) == len(lat) == len(phase) or {len(heading), len(incidence)} - {1, len(phase)}:
         raise ValueError(f"{path.name}: {', '.join(_GBIS)} must have one value for each pixel.")
     phase[np.isnan(lon + lat)] = np.nan
-    look = from_heading(heading.squeeze(), incidence.squeeze())
-    return Scene(
-        path.name,
-        phase,
-        lon,
-        lat,
-        LONLAT,
-        units="rad",
-        positive="away",
-        wavelength=wavelength,
-        look=look,
-    )
+    scene = Scene(path.name, phase, lon, lat, LONLAT, units="rad", positive="away")
+    scene.wavelength, scene.look = wavelength, from_heading(heading.squeeze(), incidence.squeeze())
+    return scene
 
 
 def _check_gbis(path: Path, shapes: dict[str, tuple[int, ...]]) -> None:
@@ -78,7 +65,7 @@ def _check_gbis(path: Path, shapes: dict[str, tuple[int, ...]]) -> None:
         check_shape(path, shapes[name])
 
 
-def _role_of(name: str) -> str | None:
+def role_of(name: str) -> str | None:
     words, units = split_name(name)
     if position := position_role(words):
         return position
@@ -92,15 +79,7 @@ def _role_of(name: str) -> str | None:
     return "value" if _VALUE_WORDS.intersection(words) else None
 
 
-def read_point_table(
-    path: Path,
-    columns: ColumnRoles | None,
-    variable: str | None,
-    nodata: float | None,
-    sheet: str | None,
-    encoding: str | None,
-) -> Scene:
-    table = read_table(path, recognise=_role_of, sheet=sheet, encoding=encoding)
+def from_table(table: Table, columns: ColumnRoles | None, variable: str | None) -> Scene:
     is_vmod = len(table.columns) >= 6 and any("Reference (Lon,Lat)" in n for n in table.notes)
     if is_vmod:
         table.names = None
@@ -109,14 +88,11 @@ def read_point_table(
         x, y = table.degrees(found["lon"], "lon"), table.degrees(found["lat"], "lat")
     else:
         x, y = (_metres(table, found[role]) for role in "xy")
-    values = table.measurements(found["value"], nodata)
+    values = table.measurements(found["value"])
     units = table.units(found["value"]) or units_in_notes(table.notes)
 
-    layers: dict[str, np.ndarray] = {
-        role: table.measurements(found[role], nodata)
-        for role in ("sd", "weight", "cell_size", "coherence")
-        if role in found
-    }
+    present = [role for role in ("sd", "weight", "cell_size", "coherence") if role in found]
+    layers: dict[str, np.ndarray] = {role: table.measurements(found[role]) for role in present}
     for role in layers.keys() - {"coherence"}:
         good = np.isnan(values) | (layers[role] > 0) | ((layers[role] == 0) & (role == "sd"))
         table.require(good, found[role], f"must be positive, as a {role}")
@@ -130,21 +106,12 @@ def read_point_table(
             layers["sd"] *= own.metres / main.metres
 
     empty = np.isnan(values)
-    if nodata is None and 0 < empty.sum() < len(values):
-        warn(
-            f"{table.file}: rows without a value were left out, at {at_lines(table.lines[empty])}."
-        )
-    return Scene(
-        table.file,
-        values,
-        x,
-        y,
-        LONLAT if "lon" in found else None,
-        units=units,
-        positive="toward" if is_vmod else None,
-        look=_look(table, found, is_vmod),
-        layers=layers,
-    )
+    if table.nodata is None and not empty.all():
+        warn_at_lines(table.file, table.lines[empty], "rows without a value were left out")
+    scene = Scene(table.file, values, x, y, LONLAT if "lon" in found else None, layers=layers)
+    scene.units, scene.look = units, _look(table, found, is_vmod)
+    scene.positive = "toward" if is_vmod else None
+    return scene
 
 
 def _metres(table: Table, column: int) -> np.ndarray:
@@ -170,14 +137,14 @@ def _find(table: Table, columns: ColumnRoles | None, variable: str | None) -> di
     chosen = {"value": table.column(variable)} if variable else {}
     if chosen and columns is None:
         columns = {"value": chosen["value"] + 1}
-    found = find_columns(table, columns, _role_of, _ROLES) | chosen
+    found = table.find(columns, role_of, _ROLES) | chosen
     width = len(table.columns)
     if table.names is None and columns is None and (width == 3 or _ends_with_counts(table)):
-        found = unnamed_positions(table, 0) | {"value": 2}
+        found = table.unnamed_positions(0) | {"value": 2}
     if table.names and width == 3 and len(found) == 2 and "value" not in found:
         found["value"] = ({0, 1, 2} - set(found.values())).pop()
     position = ("x", "y") if "x" in found and "lon" not in found else ("lon", "lat")
-    require_columns(table, found, (*position, "value"))
+    table.require_columns(found, (*position, "value"))
     return found
 
 

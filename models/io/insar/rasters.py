@@ -22,7 +22,7 @@ def read_raster(path: Path, variable: str | int | None) -> Scene:
     if kind_of(path) == "tiff":
         return _read_geotiff(path, variable)
     name = None if variable is None else str(variable)
-    return _read_mintpy(path, name) if is_mintpy(path) else _read_gmt(path, name)
+    return _read_mintpy(path, name) if mintpy_maps(path) is not None else _read_gmt(path, name)
 
 
 def _read_geotiff(path: Path, band: str | int | None) -> Scene:
@@ -41,20 +41,15 @@ def _read_geotiff(path: Path, band: str | int | None) -> Scene:
             if (file.scales[k - 1], file.offsets[k - 1]) != (1, 0):
                 values = values.astype(float) * file.scales[k - 1] + file.offsets[k - 1]
             tags = {key.casefold(): tag for key, tag in (file.tags() | file.tags(k)).items()}
-            wavelength = tags.get("wavelength") or tags.get("wavelength_metres")
+            x, y = np.arange(file.width) + 0.5, np.arange(file.height) + 0.5
+            scene = Scene(path.name, values, x, y, affine=np.reshape(file.transform[:6], (2, 3)))
+            if file.crs:
+                scene.crs = LONLAT if file.crs.to_epsg() == 4326 else file.crs.to_wkt()
             units = tags.get("units") or tags.get("unit") or tags.get("data_units")
-            return Scene(
-                path.name,
-                values,
-                np.arange(file.width) + 0.5,
-                np.arange(file.height) + 0.5,
-                (LONLAT if file.crs.to_epsg() == 4326 else file.crs.to_wkt()) if file.crs else None,
-                np.reshape(file.transform[:6], (2, 3)),
-                units=file.units[k - 1] or units,
-                positive=tags.get("positive"),
-                wavelength=_number(wavelength),
-                declares_nodata=file.nodata is not None,
-            )
+            scene.units, scene.positive = file.units[k - 1] or units, tags.get("positive")
+            scene.wavelength = _number(tags.get("wavelength") or tags.get("wavelength_metres"))
+            scene.declares_nodata = file.nodata is not None
+            return scene
 
 
 def _band_number(path: Path, names: list[str | None], band: str | int | None) -> int:
@@ -79,20 +74,15 @@ def _read_gmt(path: Path, variable: str | None) -> Scene:
     crs = described.get("crs_wkt") or described.get("spatial_ref")
     if field["x"].attrs.get("is_degrees") or (not crs and _are_degrees(x, y, axis_units)):
         crs = LONLAT
+    scene = Scene(path.name, field.to_numpy(), x, y, crs)
+    scene.affine *= 1e3 if axis_units.startswith("k") else 1
+    scene.wavelength = _number(attrs.get("wavelength"))
     # GMTSAR writes the units as the values' name, and the sign as a remark.
     name = str(attrs.get("long_name", ""))
+    scene.units = field.attrs.get("units") or (name if parse_units(name) else split_name(name)[1])
     negative_range = "equals negative range" in str(attrs.get("description"))
-    return Scene(
-        path.name,
-        field.to_numpy(),
-        x,
-        y,
-        crs,
-        np.eye(2, 3) * (1e3 if axis_units.startswith("k") else 1),
-        units=field.attrs.get("units") or (name if parse_units(name) else split_name(name)[1]),
-        positive=attrs.get("positive") or ("toward" if negative_range else None),
-        wavelength=_number(attrs.get("wavelength")),
-    )
+    scene.positive = attrs.get("positive") or ("toward" if negative_range else None)
+    return scene
 
 
 def _are_degrees(x: np.ndarray, y: np.ndarray, units: str) -> bool:
@@ -105,16 +95,12 @@ def _are_degrees(x: np.ndarray, y: np.ndarray, units: str) -> bool:
     return bool(in_range and fine and not around_zero)
 
 
-def is_mintpy(path: Path) -> bool:
+def mintpy_maps(path: Path) -> list[str] | None:
+    """The names of a MintPy file's maps. None for any other file."""
     if kind_of(path) != "hdf5":
-        return False
+        return None
     with parsing(path, "HDF5"), h5py.File(path) as file:
-        return "FILE_TYPE" in file.attrs or "X_FIRST" in file.attrs
-
-
-def datasets_in(path: Path) -> list[str]:
-    with parsing(path, "HDF5"), h5py.File(path) as file:
-        return _maps(file)
+        return _maps(file) if "FILE_TYPE" in file.attrs or "X_FIRST" in file.attrs else None
 
 
 def _read_mintpy(path: Path, variable: str | None) -> Scene:
@@ -133,19 +119,13 @@ def _read_mintpy(path: Path, variable: str | None) -> Scene:
         float(attrs[f"{axis}_FIRST"]) + (np.arange(size) + 0.5) * float(attrs[f"{axis}_STEP"])
         for axis, size in zip("XY", values.shape[::-1], strict=True)
     )
+    scene = Scene(path.name, values, x, y, _mintpy_crs(attrs), look=_mintpy_look(attrs))
     # A velocity file's UNIT is not that of the steps and amplitudes that it also holds.
     described = name.startswith(attrs.get("FILE_TYPE", name)) or "velocity" not in attrs.values()
-    return Scene(
-        path.name,
-        values,
-        x,
-        y,
-        _mintpy_crs(attrs),
-        units=own_units or (attrs.get("UNIT") if described else None),
-        positive="toward" if is_motion else None,
-        wavelength=float(attrs["WAVELENGTH"]) if "WAVELENGTH" in attrs else None,
-        look=_mintpy_look(attrs),
-    )
+    scene.units = own_units or (attrs.get("UNIT") if described else None)
+    scene.positive = "toward" if is_motion else None
+    scene.wavelength = float(attrs["WAVELENGTH"]) if "WAVELENGTH" in attrs else None
+    return scene
 
 
 def _mintpy_values(path: Path, file: h5py.File, variable: str | None) -> tuple[str, np.ndarray]:

@@ -14,12 +14,14 @@ from ...prepare.origins import placed
 from ...prepare.units import CHOICES, Units, parse_units
 from ..conventions import blank, settle_units
 from ..files import existing, kind_of
-from ..tables.columns import ColumnRoles
+from ..tables.reader import read_table
+from ..tables.table import ColumnRoles
 from .layers import Layer, Pixels
-from .points import read_gbis, read_point_table
+from .points import from_table, read_gbis, role_of
 from .rasters import RASTER_KINDS, read_raster
 from .scenes import Scene, Values, check_look
 
+_GEOMETRY = ("look", "heading", "incidence", "lv_theta", "lv_phi")
 _SIGNS = {"toward": 1, "towards": 1, "away": -1}
 # A name proves nothing about a file, so these are only suggested.
 _USUAL = {
@@ -114,17 +116,20 @@ def read_insar(
         scene = read_raster(file, variable) if kind in RASTER_KINDS else read_gbis(file)
         scene.values = blank(scene.values, nodata, file.name)
     else:
-        name = None if variable is None else str(variable)
-        scene = read_point_table(file, columns, name, nodata, sheet, encoding)
+        table = read_table(file, recognise=role_of, nodata=nodata, sheet=sheet, encoding=encoding)
+        scene = from_table(table, columns, None if variable is None else str(variable))
 
-    geometry = (look, heading, incidence, lv_theta, lv_phi)
-    written_in = settle_units(scene.file, scene.units, units)
-    scene.crs = _settle_crs(scene, crs)
-    _require(scene, written_in, positive, wavelength, any(part is not None for part in geometry))
-    assert written_in is not None
-    wavelength = scene.wavelength if wavelength is None else wavelength
-    metres = _metres_per_unit(written_in, wavelength)
-    sign = _sign(scene, positive)
+    ways = zip(_GEOMETRY, (look, heading, incidence, lv_theta, lv_phi), strict=True)
+    geometry = {name: given for name, given in ways if given is not None}
+    stated = settle_units(scene.file, scene.units, units)
+    if crs is not None:
+        crs = LONLAT if str(crs).upper() in (LONLAT, "4326") else str(crs)
+        if scene.crs not in (None, crs):
+            warn(f"{scene.file} states its own coordinate system, and crs={crs!r} replaces it.")
+        scene.crs = crs
+    scene.wavelength = scene.wavelength if wavelength is None else wavelength
+    written_in = _require(scene, stated, positive, bool(geometry))
+    metres, sign = _metres_per_unit(written_in, scene.wavelength), _sign(scene, positive)
 
     index = np.flatnonzero(np.isfinite(scene.values))
     if not len(index):
@@ -144,13 +149,13 @@ def read_insar(
     keep = pixels.unmasked(mask, coherence, min_coherence)
     if lon is not None and lat is not None:
         keep &= inside(lon, lat, region, scene.file)
-    extras = {"look": pixels.look(*geometry)}
+    extras = {"look": pixels.look(geometry)}
     if "weight" in scene.layers:
         extras["weight"] = scene.layers["weight"][index]
     if sd is not None or "sd" in scene.layers:
         errors = scene.layers["sd"][index] if sd is None else pixels.layer("sd", sd)
         sd_units = parse_units(pixels.units.get("sd")) or written_in
-        extras["sd"] = _floored(errors * _metres_per_unit(sd_units, wavelength), len(index))
+        extras["sd"] = _floored(errors * _metres_per_unit(sd_units, scene.wavelength), len(index))
     per_pixel = [name for name in extras if name != "look" or extras[name].ndim == 2]
     for name in per_pixel:
         lacking = keep & np.isnan(extras[name]).reshape(len(keep), -1).any(axis=1)
@@ -177,42 +182,30 @@ def read_insar(
     return source.assign_attrs(origin_chosen=1) if chosen else source
 
 
-def _settle_crs(scene: Scene, crs: str | None) -> str | None:
-    if crs is None:
-        return scene.crs
-    crs = LONLAT if str(crs).upper() in (LONLAT, "4326") else str(crs)
-    if scene.crs not in (None, crs):
-        warn(f"{scene.file} states its own coordinate system, and crs={crs!r} replaces it.")
-    return crs
-
-
-def _require(
-    scene: Scene,
-    units: Units | None,
-    positive: str | None,
-    wavelength: float | None,
-    has_geometry: bool,
-) -> None:
+def _require(scene: Scene, units: Units | None, positive: str | None, has_geometry: bool) -> Units:
     """Ask at once for everything that neither the file nor the user has said."""
-    is_phase = units is not None and units.length == "rad"
-    needs = {
-        f"its units (pass units={CHOICES}; or 'rad' with wavelength=)": units is None,
-        "its wavelength (pass wavelength= in metres; Sentinel-1's is 0.05546576)": is_phase
-        and wavelength is None
-        and scene.wavelength is None,
-        "its sign (pass positive='toward' or 'away' from the satellite)": positive is None
-        and str(scene.positive).casefold() not in _SIGNS,
-        "its geometry (pass look=(east, north, up), or heading= and incidence=, or lv_theta= and "
-        "lv_phi=)": scene.look is None and not has_geometry,
-        "its coordinate system (pass crs='EPSG:4326' for degrees, a projection's code, or "
-        "'local' for metres)": scene.crs is None,
-    }
-    if missing := [what for what, needed in needs.items() if needed]:
-        unsaid = units is None or positive is None
-        hint = "".join(
-            f" {text}." for part, text in _USUAL.items() if part in scene.file and unsaid
+    missing = []
+    if units is None:
+        missing.append(f"its units (pass units={CHOICES}; or 'rad' with wavelength=)")
+    elif units.length == "rad" and scene.wavelength is None:
+        missing.append("its wavelength (pass wavelength= in metres; Sentinel-1's is 0.05546576)")
+    if positive is None and str(scene.positive).casefold() not in _SIGNS:
+        missing.append("its sign (pass positive='toward' or 'away' from the satellite)")
+    if scene.look is None and not has_geometry:
+        missing.append(
+            "its geometry (pass look=(east, north, up), or heading= and incidence=, or lv_theta= "
+            "and lv_phi=)"
         )
-        raise ValueError(f"{scene.file} does not state {', nor '.join(missing)}.{hint}")
+    if scene.crs is None:
+        missing.append(
+            "its coordinate system (pass crs='EPSG:4326' for degrees, a projection's code, or "
+            "'local' for metres)"
+        )
+    if units and not missing:
+        return units
+    unsaid = units is None or positive is None
+    hint = "".join(f" {text}." for part, text in _USUAL.items() if part in scene.file and unsaid)
+    raise ValueError(f"{scene.file} does not state {', nor '.join(missing)}.{hint}")
 
 
 def _metres_per_unit(units: Units, wavelength: float | None) -> float:
@@ -231,9 +224,7 @@ def _sign(scene: Scene, positive: str | None) -> int:
     if sign is None:
         raise ValueError(f"positive={positive!r} must be 'toward' or 'away' (from the satellite).")
     if own not in (None, sign):
-        warn(
-            f"{scene.file} is positive {scene.positive} by its format; positive={positive!r} wins."
-        )
+        warn(f"{scene.file}'s format is positive {scene.positive}; positive={positive!r} wins.")
     return sign
 
 

@@ -21,7 +21,7 @@ class Scene:
     values: np.ndarray  # NaN for no data
     x: np.ndarray
     y: np.ndarray
-    crs: str | None
+    crs: str | None = None
     # A raster's axes, times this (2, 3) affine matrix, are its pixels' centres.
     affine: np.ndarray = field(default_factory=lambda: np.eye(2, 3))
     units: str | None = None

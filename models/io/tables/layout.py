@@ -3,13 +3,10 @@
 import csv
 import re
 from collections import Counter
-from collections.abc import Callable
 from typing import NamedTuple
 
 from ...prepare.units import parse_units
-from .table import count_numbers, is_missing, is_number
-
-type Recogniser = Callable[[str], object]
+from .table import RoleOf, count_numbers, is_missing, is_number
 
 # Not a spreadsheet's errors, such as #N/A and #DIV/0!, nor a name in **bold**.
 _COMMENT = re.compile(r'[\s"]*(?:#(?!N/A|[A-Z/0]+[!?])|%|//|!|[>*]+(?=[\s-]|$)|HDR\s)+\s*')
@@ -51,7 +48,8 @@ def text_rows(lines: list[str], separator: str) -> list[Row]:
             rows.append(Row(number, [], text, True))
             continue
         comment = _COMMENT.match(text)
-        if not comment and separator != " " and _opens_quote(text, separator):
+        opens_quote = text.count('"') % 2 == 1 and f'{separator}"' in separator + text
+        if opens_quote and not comment and separator != " ":
             closing = (k for k, after in enumerate(lines[number : number + 20]) if '"' in after)
             extra = next(closing, None)
             if extra is not None and lines[number + extra].count('"') % 2:
@@ -68,10 +66,6 @@ def text_rows(lines: list[str], separator: str) -> list[Row]:
     return rows
 
 
-def _opens_quote(text: str, separator: str) -> bool:
-    return text.count('"') % 2 == 1 and f'{separator}"' in separator + text
-
-
 def sheet_rows(cells: list[list[str]]) -> list[Row]:
     rows = []
     for number, row in enumerate(cells, 1):
@@ -84,21 +78,17 @@ def sheet_rows(cells: list[list[str]]) -> list[Row]:
 
 def find_separator(lines: list[str]) -> str:
     """The separator that yields the most numbers in rows of one width."""
-    sample = [
-        line
-        for line in lines[:1000] + lines[1000:][-100:]
-        if line.strip() and not _COMMENT.match(line)
-    ]
+    ends = lines[:1000] + lines[1000:][-100:]
+    sample = [line for line in ends if line.strip() and not _COMMENT.match(line)]
     sample = [line[:5000] for line in sample[:20] + sample[20:][-60:]]
 
     def numbers(separator: str) -> int:
         by_width: Counter[int] = Counter()
         for line in sample:
             cells = split(line, separator)
-            by_width[len(cells)] += count_numbers(cells)
-        return max(
-            (count for width, count in by_width.items() if width > 1 or separator == " "), default=0
-        )
+            if len(cells) > 1 or separator == " ":
+                by_width[len(cells)] += count_numbers(cells)
+        return max(by_width.values(), default=0)
 
     return max(_SEPARATORS, key=numbers)
 
@@ -117,7 +107,7 @@ def _is_units(cell: str) -> bool:
 
 
 def find_header(
-    file: str, rows: list[Row], recognise: Recogniser | None
+    file: str, rows: list[Row], recognise: RoleOf | None
 ) -> tuple[list[str] | None, int, int]:
     """The columns' names if they have any, the index of the first row of data, and the width."""
     sample = [row for row in rows[:1500] if not row.is_comment and count_numbers(row.cells[:200])]
@@ -134,7 +124,8 @@ def find_header(
         words = (cell for cell in cells[:200] if not is_number(cell))  # the e of 1e3 is not east
         return sum(bool(recognise(word)) for word in words) if recognise else 0
 
-    def is_data(row: Row, above: Row | None) -> bool:
+    def is_data(k: int) -> bool:
+        row, above = rows[k], rows[k - 1] if k else None
         if row.is_comment or not (numbers := count_numbers(row.cells)) or _counts_columns(row):
             return False
         words = sum(
@@ -148,11 +139,12 @@ def find_header(
             return not words or bool(has_header and width > 2)
         return numbers > words and known(row.cells) < 2
 
-    start = next(
-        k
-        for k, row in enumerate(rows)
-        if is_data(row, rows[k - 1] if k else None) or row.cells is typical
-    )
+    def is_ragged_header(row: Row) -> bool:
+        if recognise:
+            return known(row.cells) >= max(2, filled(row.cells) / 2)
+        return filled(row.cells) > 1 and any(mark in row.text for mark in ",;\t")
+
+    start = next(k for k, row in enumerate(rows) if is_data(k) or row.cells is typical)
     best: tuple[tuple[int, bool], int, list[str]] | None = None
     units_row = None
     for k, row in enumerate(rows[:start]):
@@ -164,7 +156,7 @@ def find_header(
             score = (known(names), not row.is_comment)
             if best is None or score >= best[0]:
                 best, units_row = (score, k, names), None
-        elif not row.is_comment and k == start - 1 and _is_ragged_header(row, known, recognise):
+        elif not row.is_comment and k == start - 1 and is_ragged_header(row):
             raise ValueError(
                 f"{file}, line {row.line}: the header has {filled(row.cells)} columns, but line "
                 f"{rows[start].line} has {filled(rows[start].cells)}. Give each column one name, "
@@ -185,14 +177,6 @@ def _counts_columns(row: Row) -> bool:
     """Whether it is the header that pandas gives to columns without names."""
     cells = row.cells[not row.cells[0] :]
     return row.line == 1 and len(cells) > 1 and cells == [str(k) for k in range(len(cells))]
-
-
-def _is_ragged_header(
-    row: Row, known: Callable[[list[str]], int], recognise: Recogniser | None
-) -> bool:
-    if recognise:
-        return known(row.cells) >= max(2, filled(row.cells) / 2)
-    return filled(row.cells) > 1 and any(mark in row.text for mark in ",;\t")
 
 
 def _as_names(row: Row, width: int, full_width: int) -> list[str] | None:

@@ -11,17 +11,14 @@ import numpy as np
 from ...core.messages import optional, warn
 from ...core.types import FilePath
 from ..files import check_table_size, existing, kind_of, parsing
-from . import layout
-from .layout import Recogniser, Row, filled
-from .table import Table, at_lines, count_numbers, is_missing, is_number
+from .layout import Row, filled, find_header, find_separator, sheet_rows, split, text_rows
+from .table import RoleOf, Table, count_numbers, is_missing, is_number, warn_at_lines
 
-_BYTE_ORDER_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-)
+_BYTE_ORDER_MARKS = {
+    "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
+    "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
+    "utf-8-sig": (codecs.BOM_UTF8,),
+}
 _INVISIBLE = "\ufeff\u200b\u200e\u200f\u2060"
 _SPACES = "\u00a0\u2007\u2009\u202f\u3000"
 _SUMMARY = re.compile(r"(?:(?i:(?:grand )?totals?|average)|[Ss]um|[Mm]ean):?")  # MEAN is a station
@@ -31,7 +28,8 @@ OPENING_LINES = 2000  # lines that settle the layout of a long table
 def read_table(
     path: FilePath,
     *,
-    recognise: Recogniser | None = None,
+    recognise: RoleOf | None = None,
+    nodata: float | None = None,
     sheet: str | None = None,
     encoding: str | None = None,
 ) -> Table:
@@ -43,22 +41,16 @@ def read_table(
     path = existing(path)
     kind = kind_of(path)
     if kind == "workbook":
-        return _assemble(path.name, layout.sheet_rows(_read_sheet(path, sheet)), recognise, "")
-    if kind != "text":
+        table = _assemble(path.name, sheet_rows(_read_sheet(path, sheet)), recognise, "")
+    elif kind == "text":
+        table = _read_text(path, encoding, recognise)
+    else:
         raise ValueError(f"{path.name} is a {kind} file. Pass a text table or an Excel workbook.")
-    lines, assumed = _read_lines(path, encoding)
-    while lines and not lines[-1].strip():
-        lines.pop()
-    separator = layout.find_separator(lines)
-    table = _read_plain_numbers(path.name, lines, separator, recognise) or _assemble(
-        path.name, layout.text_rows(lines, separator), recognise, separator
-    )
-    table.code_page_assumed = assumed
+    table.nodata = nodata
     return table
 
 
-def _read_lines(path: Path, encoding: str | None) -> tuple[list[str], bool]:
-    """The file's lines, and whether its code page had to be assumed."""
+def _read_text(path: Path, encoding: str | None, recognise: RoleOf | None) -> Table:
     check_table_size(path, path.stat().st_size)
     text, assumed = _decode(path, path.read_bytes(), encoding)
     text = text.rstrip("\0\x1a")
@@ -71,7 +63,14 @@ def _read_lines(path: Path, encoding: str | None) -> tuple[list[str], bool]:
         )
     if "\r" in text:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-    return _tidy(text).split("\n"), assumed
+    lines = _tidy(text).split("\n")
+    while lines and not lines[-1].strip():
+        lines.pop()
+    separator = find_separator(lines)
+    table = _read_plain_numbers(path.name, lines, separator, recognise)
+    table = table or _assemble(path.name, text_rows(lines, separator), recognise, separator)
+    table.code_page_assumed = assumed
+    return table
 
 
 def _tidy(text: str) -> str:
@@ -83,7 +82,9 @@ def _tidy(text: str) -> str:
 
 
 def _decode(path: Path, raw: bytes, encoding: str | None) -> tuple[str, bool]:
-    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if raw.startswith(mark)), encoding)
+    """The text, and whether its code page had to be assumed."""
+    marked = (name for name, marks in _BYTE_ORDER_MARKS.items() if raw.startswith(marks))
+    encoding = next(marked, encoding)
     start = raw[:400]
     if encoding is None and start.count(0) > len(start) / 3:
         even, odd = start[::2].count(0), start[1::2].count(0)
@@ -136,34 +137,33 @@ def _read_sheet(path: Path, sheet: str | None) -> list[list[str]]:
 
 
 def _read_plain_numbers(
-    file: str, lines: list[str], separator: str, recognise: Recogniser | None
+    file: str, lines: list[str], separator: str, recognise: RoleOf | None
 ) -> Table | None:
     """A long table that holds nothing but numbers, read by NumPy. None for any other."""
     has_names = recognise and recognise("name")  # a station called 0042 must keep its zeros
     if has_names or len(lines) <= 5 * OPENING_LINES:
         return None
-    rows = layout.text_rows(lines[:OPENING_LINES], separator)
+    rows = text_rows(lines[:OPENING_LINES], separator)
     if not any(count_numbers(row.cells) for row in rows if not row.is_comment):
         return None
-    names, start, width = layout.find_header(file, rows, recognise)
+    names, start, width = find_header(file, rows, recognise)
     first = rows[start].line
+    body = lines[first - 1 :]
     try:
-        values = np.loadtxt(
-            lines[first - 1 :], delimiter=separator.strip(" ") or None, comments=None, ndmin=2
-        )
+        values = np.loadtxt(body, delimiter=separator.strip(" ") or None, comments=None, ndmin=2)
     except ValueError:
         return None
     numbers = np.arange(first, len(lines) + 1)
     if len(values) < len(numbers):  # blank lines, as GMT leaves between a grid's rows
-        numbers = numbers[[bool(line.strip()) for line in lines[first - 1 :]]]
+        numbers = numbers[[bool(line.strip()) for line in body]]
     if values.shape != (len(numbers), width):
         return None
     notes = [row.text for row in rows[:start]]
     return Table(file, names, list(values.T), numbers, notes, separator)
 
 
-def _assemble(file: str, rows: list[Row], recognise: Recogniser | None, separator: str) -> Table:
-    names, start, width = layout.find_header(file, rows, recognise)
+def _assemble(file: str, rows: list[Row], recognise: RoleOf | None, separator: str) -> Table:
+    names, start, width = find_header(file, rows, recognise)
     end = len(rows)
     while end > start + 1 and _is_note(rows[end - 1], width):
         end -= 1
@@ -175,7 +175,7 @@ def _assemble(file: str, rows: list[Row], recognise: Recogniser | None, separato
         cells = row.cells
         if not row.is_comment and cells not in headers:  # joined files repeat their header
             if separator and "#" in row.text and not is_number(cells[-1]):
-                bare = layout.split(re.split(r"\s#", row.text)[0], separator)
+                bare = split(re.split(r"\s#", row.text)[0], separator)
                 cells = bare if len(bare) >= width and is_number(bare[-1]) else cells
             if len(cells) < width or filled(cells) > width:
                 raise ValueError(
@@ -186,20 +186,15 @@ def _assemble(file: str, rows: list[Row], recognise: Recogniser | None, separato
             kept.append(cells[:width])
             lines.append(row.line)
     comments = (row for row in rows if row.is_comment and filled(row.cells) == width)
-    if commented := [row.line for row in comments if count_numbers(row.cells) > width / 2]:
-        warn(f"{file}: rows that are marked as comments were left out, at {at_lines(commented)}.")
+    commented = [row.line for row in comments if count_numbers(row.cells) > width / 2]
+    warn_at_lines(file, commented, "rows that are marked as comments were left out")
     if not kept:
         raise ValueError(f"{file} holds no rows of numbers.")
     columns = list(zip(*kept, strict=True))
     used = [j for j, column in enumerate(columns) if any(column) or (names and names[j])]
-    return Table(
-        file,
-        [names[j] for j in used] if names else None,
-        [columns[j] for j in used],
-        np.array(lines),
-        [row.text for row in rows[:start]],
-        separator,
-    )
+    names = [names[j] for j in used] if names else None
+    notes = [row.text for row in rows[:start]]
+    return Table(file, names, [columns[j] for j in used], np.array(lines), notes, separator)
 
 
 def _is_note(row: Row, width: int) -> bool:

@@ -1,10 +1,10 @@
-"""A table's cells, and the numbers that people mean by them.
+"""A table's cells: which column holds what, and the numbers that people mean by them.
 
 Numbers may have decimal commas, grouped digits, Unicode minus signs or a hemisphere.
 """
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -12,6 +12,10 @@ import numpy as np
 
 from ...core.messages import warn
 from ..conventions import blank, split_name
+
+# A reader's columns=: the header or number of each role's column, or the roles in the file's order.
+type ColumnRoles = Mapping[str, str | int] | Sequence[str | None]
+type RoleOf = Callable[[str], str | None]  # what a reader takes a column's name to mean
 
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "-nan", "+nan", "null", "none", "-", "--", ".", "\\n"}
 _PLAIN = str.maketrans(
@@ -43,6 +47,7 @@ class Table:
     notes: list[str]  # the lines above the data
     separator: str = ""
     code_page_assumed: bool = False
+    nodata: float | None = None  # the user's
 
     def label(self, column: int) -> str:
         named = self.names and self.names[column]
@@ -62,17 +67,78 @@ class Table:
                 return [column for column, name in enumerate(spellings) if name == key]
         return []
 
-    def column(self, chosen: str | int) -> int:
+    def column(self, chosen: str | int, hint: str = "") -> int:
         """The one column that the user means, by its name or by its number counted from 1."""
-        width = len(self.columns)
-        if isinstance(chosen, int | np.integer) and 1 <= chosen <= width:
+        if isinstance(chosen, int | np.integer) and 1 <= chosen <= len(self.columns):
             return int(chosen) - 1
         if len(matches := self.called(str(chosen))) != 1:
-            raise ValueError(
-                f"{self.file} has no single column {chosen!r}. Use a number from 1 to {width}"
-                + (f", or one of {self.names}." if self.names else ".")
-            )
+            names = self.names or "no header"
+            raise ValueError(f"{self.file} has no single column {chosen!r}. It has {names}.{hint}")
         return matches[0]
+
+    def find(
+        self, columns: ColumnRoles | None, role_of: RoleOf, roles: Collection[str]
+    ) -> dict[str, int]:
+        """Each role's column: those that the user names, then those that the header names."""
+        found = {} if columns is None else self._chosen(columns, roles)
+        if self.names is None or (columns is not None and not isinstance(columns, Mapping)):
+            return found
+        matches: dict[str, list[int]] = {}
+        for column, name in enumerate(self.names):
+            role = role_of(name)
+            if role and role not in found and column not in found.values():
+                matches.setdefault(role, []).append(column)
+        for role, candidates in matches.items():
+            names = [self.names[column] for column in candidates]
+            if len(candidates) > 1 and role != "name":
+                raise ValueError(
+                    f"{self.file}: any of the columns {names} could be the {role}. Choose one, as "
+                    f"in columns={{{role!r}: {names[0]!r}}}, or by its number, counted from 1."
+                )
+            found[role] = next((j for j in candidates if not self.is_numeric(j)), candidates[0])
+        return found
+
+    def _chosen(self, columns: ColumnRoles, roles: Collection[str]) -> dict[str, int]:
+        width = len(self.columns)
+        if not isinstance(columns, Mapping):
+            listed = [role for role in columns if role]
+            if isinstance(columns, str) or len(columns) > width or len(set(listed)) < len(listed):
+                raise ValueError(
+                    f"columns={columns!r} does not fit {self.file}, which has {width} columns. "
+                    "List what each holds, once and in order, with '' for one to skip."
+                )
+            columns = {role: number for number, role in enumerate(columns, 1) if role}
+        found = {}
+        for role, column in columns.items():
+            if role not in roles:
+                raise ValueError(f"columns= names {role!r}, which is not one of {list(roles)}.")
+            found[role] = self.column(column, f" Or give its number, from 1 to {width}.")
+        return found
+
+    def require_columns(self, found: Mapping[str, int], needed: Sequence[str]) -> None:
+        missing = [role for role in needed if role not in found]
+        if missing and self.names:
+            raise ValueError(
+                f"{self.file}: none of the columns {self.names} is known as the "
+                f"{' or the '.join(missing)}. Name it: columns={{{missing[0]!r}: 'its header'}}."
+            )
+        if missing:
+            raise ValueError(
+                f"{self.file}, line {self.lines[0]}: no header says what the {len(self.columns)} "
+                f"columns hold. List them in order, as columns={list(needed)}, with '' to skip one."
+            )
+
+    def unnamed_positions(self, first: int) -> dict[str, int]:
+        """Longitude and latitude in two columns without names: latitude cannot exceed 90."""
+        beyond = [bool((np.abs(self.numbers(j)) > 90).any()) for j in (first, first + 1)]
+        if beyond == [False, True]:
+            return {"lat": first, "lon": first + 1}
+        if not any(beyond):
+            warn(
+                f"{self.file}, line {self.lines[0]}: no header says whether longitude or "
+                "latitude comes first, and longitude was taken to. Pass columns= to say which."
+            )
+        return {"lon": first, "lat": first + 1}
 
     def units(self, column: int) -> str | None:
         """The units that the column's name states."""
@@ -100,8 +166,9 @@ class Table:
         self.require(~np.isinf(values), column, "is not a finite number. Correct or empty it")
         return values
 
-    def measurements(self, column: int, nodata: float | None) -> np.ndarray:
+    def measurements(self, column: int) -> np.ndarray:
         """A column of values, with NaN where the user or the file's notes mark no data."""
+        nodata = self.nodata
         for note in self.notes:
             if nodata is None and (declared := _DECLARED_NODATA.search(note)):
                 nodata = float(declared[1])
@@ -147,9 +214,8 @@ class Table:
                 pass
         options = [_readings(cell) for cell in cells]
         marks = _proved_marks(options)
-        proved_here = len(marks) == 1 and (
-            marks == {","} or any("," in cell and "." in cell for cell in cells)
-        )
+        # "1,234" is taken as grouped digits only where its column plainly groups them.
+        groups = len(marks) == 1 and any("," in cell and "." in cell for cell in cells[:300])
         marks = marks or self._marks or {"," if self.separator == ";" else "."}
         values = np.full(len(cells), np.nan)
         for row, (cell, found) in enumerate(zip(cells, options, strict=True)):
@@ -157,9 +223,7 @@ class Table:
             if len(distinct) == 1:
                 values[row] = distinct.pop()
             elif found:
-                # "1,234" is taken as grouped digits only where its column plainly groups them.
                 mark = "," if "," in cell else "."
-                groups = proved_here and any("," in c and "." in c for c in cells[:300])
                 if marks != {mark} and not groups:
                     raise ValueError(
                         f"{self.where(row, column)}: {cell!r} could mean {found['.']:g} or "
@@ -174,11 +238,11 @@ class Table:
         return values
 
 
-def at_lines(lines: Sequence[int] | np.ndarray) -> str:
-    """'line 4', or 'lines 4, 9, 12 and 30 more'."""
-    listed = ", ".join(str(line) for line in lines[:5])
-    more = f" and {len(lines) - 5:,} more" if len(lines) > 5 else ""
-    return f"line{'s' * (len(lines) > 1)} {listed}{more}"
+def warn_at_lines(file: str, lines: Sequence[int] | np.ndarray, what: str) -> None:
+    if len(lines):
+        listed = ", ".join(str(line) for line in lines[:5])
+        more = f" and {len(lines) - 5:,} more" if len(lines) > 5 else ""
+        warn(f"{file}: {what}, at line{'s' * (len(lines) > 1)} {listed}{more}.")
 
 
 def is_missing(cell: str) -> bool:
@@ -187,9 +251,8 @@ def is_missing(cell: str) -> bool:
 
 def is_number(cell: str) -> bool:
     cell = _plain(cell)
-    return bool(
-        _FORMS["."].fullmatch(cell) or _FORMS[","].fullmatch(cell) or _SPACED.fullmatch(cell)
-    )
+    found = _FORMS["."].fullmatch(cell) or _FORMS[","].fullmatch(cell) or _SPACED.fullmatch(cell)
+    return found is not None
 
 
 def count_numbers(cells: list[str]) -> int:
