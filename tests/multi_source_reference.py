@@ -101,7 +101,13 @@ def case(seed=0, shape=None, **options):
     rng = np.random.default_rng(seed)
     sources = make_sources(rng, **(shape or {}))
     model = tc.multi_source_model(sources, wave, priors=PRIORS, **options)
-    return sources, model, make_draw(model, rng)
+    # Random points of two sources may be near enough to count as one.
+    layout = internals(model).data.layout
+    matched = {
+        name: source.assign_coords(x=source["x"].copy(data=layout.points[layout.index[span]]))
+        for (name, source), span in zip(sources.items(), layout.spans, strict=True)
+    }
+    return matched, model, make_draw(model, rng)
 
 
 def as_fit(model, *draws):

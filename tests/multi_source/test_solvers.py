@@ -3,7 +3,7 @@ import logging
 import numpy as np
 import pymc as pm
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from multi_source_reference import (
     MATERN,
@@ -69,17 +69,15 @@ def test_with_every_point_a_neighbour_the_approximation_is_the_dense_normal(seed
 
 
 @given(SEEDS, SHAPES, OPTIONS)
+@example(1, {"k": 3, "p": 1, "apart": True}, {"discrepancy": "sgasp"})  # two points count as one
 def test_the_approximation_is_a_product_of_dense_conditionals_with_true_gradients(
     seed, shape, options
 ):
     if options["discrepancy"] == "sgasp":  # its patches have other pseudo-observations
         options = options | {"lambda_z": 50.0}
     sources, model, draw = case(seed, shape | {"n": 60}, neighbours=8, **options)
-    solver, left, covariance = (
-        internals(model).data.solver,
-        residual(sources, draw),
-        internals(model).observations.covariance(draw),
-    )
+    data, observations = internals(model).data, internals(model).observations
+    solver, left, covariance = data.solver, residual(sources, draw), observations.covariance(draw)
     sites = solver.sites
     earlier = set()
     for block in solver.blocks:
@@ -92,12 +90,7 @@ def test_the_approximation_is_a_product_of_dense_conditionals_with_true_gradient
     plain = options | {"discrepancy": options["discrepancy"].replace("sgasp", "gasp")}
     shared, own, noise = covariances(sources, draw, **plain)
     twin, expected = sites.observation.max(1), 0.0
-    pseudo = (
-        len(internals(model).data.layout.points)
-        / 50.0
-        * draw.get("discrepancy_sd", 0) ** 2
-        / sites.weight
-    )
+    pseudo = len(data.layout.points) / 50.0 * draw.get("discrepancy_sd", 0) ** 2 / sites.weight
     precision = np.zeros_like(shared)
     for patch, sign in solver.patches:
         rows = sites.observation[patch][sites.observation[patch] >= 0]
@@ -112,7 +105,7 @@ def test_the_approximation_is_a_product_of_dense_conditionals_with_true_gradient
     assert logp == pytest.approx(expected, rel=1e-10)
     if options["discrepancy"] != "sgasp":
         dense = DenseNormal(left, np.linalg.inv(precision))
-        assert_same_normal(internals(model).observations.normal(draw), dense, len(left))
+        assert_same_normal(observations.normal(draw), dense, len(left))
 
     rng, fixed = np.random.default_rng(seed), [*solver.plan, *solver.structure.op_shapes]
     inputs = [left, *solver.structure.op_parameters(covariance)]
