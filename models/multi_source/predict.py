@@ -50,6 +50,10 @@ class MultiSourceObservations(Observations[MultiSourceData]):
     def forward(self) -> AtDraw:
         return self.data.forward_at_data.numeric(forward_names(self.parameters))
 
+    def __getstate__(self) -> dict[str, object]:
+        """A PyTensor function holds a lock, and cannot be sent to a worker."""
+        return {name: value for name, value in vars(self).items() if name != "forward"}
+
     def trend(self, draw: Draw, source: np.ndarray | int, x: np.ndarray) -> np.ndarray | float:
         offset, ramp = (draw[n] if n in self.parameters else None for n in ("offset", "ramp"))
         return self.data.trend(offset, ramp, source, x)

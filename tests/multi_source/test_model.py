@@ -1,8 +1,9 @@
+import cloudpickle
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from multi_source_reference import as_fit, covariances, make_draw, make_sources, wave
+from multi_source_reference import as_fit, case, covariances, make_draw, make_sources, wave
 from scipy import stats
 
 import terracal as tc
@@ -124,6 +125,13 @@ def test_the_papers_priors_tie_noise_to_bias_until_either_is_swapped():
 def test_a_forward_model_may_take_any_keywords():
     model = build(lambda x, **p: p["a"] * x[:, 0] + p["b"], priors=A | {"b": 1, "noise_sd": 0.1})
     assert internals(model).parameters.calibration_names == ["a"]
+
+
+def test_a_model_that_has_been_checked_can_still_be_sent_to_a_worker():
+    _, model, draw = case()
+    residual = internals(model).observations.residual(draw)
+    sent = cloudpickle.loads(cloudpickle.dumps(model))
+    np.testing.assert_array_equal(internals(sent).observations.residual(draw), residual)
 
 
 def test_pymcs_own_tools_work_and_an_added_term_survives_a_swap():
