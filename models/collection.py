@@ -74,10 +74,7 @@ def load(
         raise ValueError(
             f"{path} holds a {saved.kind!r} model, which this terracal lacks. Upgrade it."
         )
-    kind, layers = MODELS[saved.kind], decode_priors(saved.header, priors or {})
-    if hasattr(kind, "_from_tree"):  # LEGACY
-        model = kind._from_tree(saved.content, layers, forward)
-    else:
-        model = restored(kind, saved.content, layers, forward)
+    layers = decode_priors(saved.header, priors or {})
+    model = restored(MODELS[saved.kind], saved.content, layers, forward)
     warn_of_added_terms(saved.header)
     return model, saved.fit

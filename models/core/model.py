@@ -102,9 +102,8 @@ def coarser_model[M: CalibrationModel](model: M) -> M | None:
 
 def _rebuilt[M: CalibrationModel](model: M, data: object, priors: PriorChoice) -> M:
     """A model of ``data`` with the priors of ``model``, then these, and with its added terms."""
-    build: Any = getattr(data, "_rebuild", None)  # LEGACY
     layers = internals(model).parameters.layers + as_layers(priors)
-    other = build(layers) if build else cast(Maker, type(model))(data, layers)
+    other = cast(Maker, type(model))(data, layers)
     counterparts = other.named_vars | internals(other).parameters.variables
     swaps = {
         model[name]: counterparts[name]
