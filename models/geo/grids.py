@@ -71,11 +71,8 @@ class Grid:
 
     def contains(self, points: np.ndarray) -> np.ndarray:
         """Which points lie on the grid, whose outer cells reach half a step beyond their nodes."""
-        inside = np.ones(len(points), dtype=bool)
-        for axis, position in zip((self.x, self.y), points.T, strict=True):
-            inside &= position >= axis[0] - (axis[1] - axis[0]) / 2
-            inside &= position <= axis[-1] + (axis[-1] - axis[-2]) / 2
-        return inside
+        ends = [(a[0] - (a[1] - a[0]) / 2, a[-1] + (a[-1] - a[-2]) / 2) for a in (self.x, self.y)]
+        return _between(*np.array(ends), *points.T)
 
     def knows(self, points: np.ndarray, tolerance: float = 0.5) -> np.ndarray:
         """Which points lie on the grid, and draw less than `tolerance` of their value from gaps."""
@@ -116,14 +113,9 @@ def nearest_known(gaps: np.ndarray) -> tuple[slice | np.ndarray, ...]:
 
 def axis_names(grid: xr.DataArray | xr.Dataset, label: str) -> tuple[str, str]:
     """What a grid calls its latitudes and longitudes."""
-    found = []
+    found, axes = [], [str(name) for name, values in grid.coords.items() if values.ndim == 1]
     for axis, spellings in ("lat", (*LATITUDE, "y")), ("lon", (*LONGITUDE, "x")):
-        names = [
-            str(name)
-            for spelling in spellings
-            for name, coordinate in grid.coords.items()
-            if str(name).lower() == spelling and coordinate.ndim == 1
-        ]
+        names = [name for spelling in spellings for name in axes if name.lower() == spelling]
         if not names:
             raise ValueError(
                 f"{label} has no one-dimensional coordinate called {axis!r}; it has "

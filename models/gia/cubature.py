@@ -113,10 +113,6 @@ def _standardised(draws: np.ndarray) -> np.ndarray:
 
 
 def _monomials(points: np.ndarray, degree: int) -> np.ndarray:
-    return np.column_stack(
-        [
-            points[:, list(factors)].prod(axis=1)
-            for order in range(degree + 1)
-            for factors in combinations_with_replacement(range(points.shape[1]), order)
-        ]
-    )
+    axes, orders = range(points.shape[1]), range(degree + 1)
+    terms = (list(term) for order in orders for term in combinations_with_replacement(axes, order))
+    return np.column_stack([points[:, term].prod(axis=1) for term in terms])

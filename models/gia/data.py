@@ -17,12 +17,13 @@ from ..geo.grids import LonLatGrid
 from ..geo.regions import Region, read_mask
 from ..geo.sphere import EARTH_RADIUS_KM, lon_lat, unit_vectors
 from ..ops.field_normal import FieldPosterior, FieldSystem, handle_for
-from .mesh.footprints import Footprints
+from .mesh.footprints import Averages, Footprints
 from .mesh.triangulation import refine_around, uniform_mesh
-from .tables import Measurements, check_magnitudes, read_measurements, stated_units
+from .tables import Measurements, Table, check_magnitudes, read_measurements
 
 _FINEST, _COARSEST = 0.1, 45.0  # degrees: two million nodes, and the bare icosahedron
 _DEGREES = np.arange(100.0)  # spherical harmonics that are summed; an integral gives the rest
+_COLUMNS = "name", "lon", "lat", "footprint_km", "rate", "sd"
 _MAPS = "prior_mean", "sigma_map", "zero_mask"
 
 
@@ -47,25 +48,24 @@ class Settings:
     units: str = "mm/yr"  # unless the prior mean or the stations state theirs
 
     def __post_init__(self) -> None:
-        if not _within(self.resolution, _FINEST, _COARSEST):
-            raise ValueError(
-                f"resolution is {self.resolution!r}. Give degrees from {_FINEST} to {_COARSEST}; "
-                "for more detail than that, set station_resolution."
-            )
-        fine, finest = self.station_resolution, self.resolution / 64
-        if fine is not None and not _within(fine, finest, self.resolution):
-            raise ValueError(
-                f"station_resolution is {fine!r}. Give degrees from {finest:.3g} to the "
-                f"resolution, {self.resolution:g}."
-            )
-        if not _within(self.zero_sd, 1e-40, 1e40):
-            raise ValueError(f"zero_sd is {self.zero_sd!r}. Give a positive number.")
+        remedy = f"degrees from {_FINEST} to {_COARSEST}; for more detail, set station_resolution"
+        self._require("resolution", _FINEST, _COARSEST, remedy)
+        if self.station_resolution is not None:
+            finest = self.resolution / 64
+            remedy = f"degrees from {finest:.3g} to the resolution, {self.resolution:g}"
+            self._require("station_resolution", finest, self.resolution, remedy)
+        self._require("zero_sd", 1e-40, 1e40, "a positive number")
         for name in "site_noise", "offset":
             if not isinstance(getattr(self, name), bool | np.bool_):
                 raise ValueError(
                     f"{name} is {getattr(self, name)!r}, but must be True or False. To fix a "
                     "value, give it in priors, as in priors={'site_sd': 0.5, 'offset': 0.8}."
                 )
+
+    def _require(self, name: str, low: float, high: float, remedy: str) -> None:
+        value = getattr(self, name)
+        if isinstance(value, bool) or not (isinstance(value, Real) and low <= float(value) <= high):
+            raise ValueError(f"{name} is {value!r}. Give {remedy}.")
 
 
 class GIAData:
@@ -115,13 +115,11 @@ class GIAData:
         roughest = np.sum(self.mesh.stiffness.diagonal() ** 2 / self.mesh.mass)
         self._least_shift = np.sqrt(1e-12 * roughest / (4 * np.pi))
 
-    def project(self, footprints: Footprints) -> tuple[np.ndarray, sparse.csr_array]:
+    def project(self, footprints: Footprints) -> Averages:
         """Aμ and AC: the prior mean over each footprint, and the matrix that averages the field."""
         return footprints.project(self.mesh, self.prior_mean, self.sigma_map)
 
-    def project_covered(
-        self, footprints: Footprints, describe: Callable[[int], str]
-    ) -> tuple[np.ndarray, sparse.csr_array]:
+    def project_covered(self, footprints: Footprints, describe: Callable[[int], str]) -> Averages:
         """`project`, refusing rows that a grid has no value for. ``describe(row)`` names one."""
         prior, design = self.project(footprints)
         for label, grid, values in (
@@ -166,7 +164,7 @@ class GIAData:
         noise = np.append(self.noise(hyper), self.zero_noise)
         return FieldPosterior(system or self.system, residual, noise, *map(float, self.spde(hyper)))
 
-    def _pseudo_observations(self) -> tuple[np.ndarray, sparse.csr_array]:
+    def _pseudo_observations(self) -> Averages:
         """One at each node in the mask, and one in each triangle that it marks between nodes."""
         if self.zero_mask is None:
             return np.empty(0), sparse.csr_array((0, self.mesh.size))
@@ -196,10 +194,10 @@ def prepare(
         coords = {"lat": np.arange(-89.5, 90), "lon": np.arange(-179.5, 180)}
         prior_mean = xr.DataArray(np.full((180, 360), float(prior_mean)), coords)
     grid = LonLatGrid(prior_mean, "prior_mean")
-    units = grid.array.attrs.get("units")
+    table, units = Table(stations, "stations"), grid.array.attrs.get("units")
     return GIAData(
-        read_measurements(stations, areas, units),
-        replace(settings, units=units or stated_units(stations) or settings.units),
+        read_measurements(table, areas, units),
+        replace(settings, units=units or table.units or settings.units),
         grid,
         None if sigma_map is None else LonLatGrid(sigma_map, "sigma_map"),
         None if zero_mask is None else read_mask(zero_mask, "zero_mask"),
@@ -209,24 +207,15 @@ def prepare(
 class GIAStorage(Storage[GIAData]):
     def to_tree(self) -> xr.DataTree:
         measured, footprints = self.data.measurements, self.data.measurements.footprints
-        columns = {
-            "name": measured.name,
-            "lon": footprints.lon,
-            "lat": footprints.lat,
-            "footprint_km": footprints.width_km,
-            "rate": measured.rate,
-            "sd": measured.sd,
-        }
-        table = {name: ("row", values) for name, values in columns.items()}
+        places = footprints.lon, footprints.lat, footprints.width_km
+        columns = measured.name, *places, measured.rate, measured.sd
+        table = {key: ("row", values) for key, values in zip(_COLUMNS, columns, strict=True)}
         groups = {"measurements": xr.Dataset(table, attrs={"stations": measured.stations})}
-        if rings := [(row, ring) for row, region in footprints.regions.items() for ring in region]:
-            groups["regions"] = xr.Dataset(
-                {
-                    "row": ("ring", [row for row, _ in rings]),
-                    "length": ("ring", [len(ring) for _, ring in rings]),
-                    "vertices": (("vertex", "axis"), np.concatenate([ring for _, ring in rings])),
-                }
-            )
+        if rings := [ring for region in footprints.regions.values() for ring in region]:
+            rows = [row for row, region in footprints.regions.items() for _ in region]
+            index = {"row": ("ring", rows), "length": ("ring", [len(ring) for ring in rings])}
+            vertices = ("vertex", "axis"), np.concatenate(rings)
+            groups["regions"] = xr.Dataset(index).assign(vertices=vertices)
         for name in _MAPS:
             if grid := getattr(self.data, name):
                 groups[name] = grid.array.to_dataset(name="value")
@@ -242,16 +231,10 @@ class GIAStorage(Storage[GIAData]):
             for row, ring in zip(saved["row"].values.tolist(), rings, strict=True):
                 regions.setdefault(row, []).append(ring)
         table = tree.children["measurements"].dataset
-        lon, lat, width, rate, sd = (
-            table[name].values for name in ("lon", "lat", "footprint_km", "rate", "sd")
-        )
-        names, stations = np.array(table["name"].values.tolist()), int(table.attrs["stations"])
+        names, lon, lat, width, rate, sd = (table[key].values for key in _COLUMNS)
+        names, stations = np.array(names.tolist()), int(table.attrs["stations"])
         return GIAData(
             Measurements(Footprints(lon, lat, width, regions), names, rate, sd, stations),
             Settings(**json.loads(tree.attrs["settings"])),
             **{k: LonLatGrid(tree[k].dataset["value"], k) for k in _MAPS if k in tree.children},
         )
-
-
-def _within(value: object, low: float, high: float) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool) and low <= float(value) <= high

@@ -20,7 +20,6 @@ Beyond the paper, stations may have a common ``offset`` c and their own motion `
 be scaled by ``sigma_map``, and X̃ may be conditioned on pseudo-observations of Y = 0.
 """
 
-import warnings
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -31,7 +30,7 @@ from matplotlib.figure import Figure
 from pytensor.tensor import TensorVariable
 
 from ..core.likelihood import MarginalNormal, MarginalNormalRV
-from ..core.messages import FitWarning
+from ..core.messages import FitWarning, warn
 from ..core.model import CalibrationModel
 from ..core.parameters import Parameters
 from ..core.types import Columns
@@ -40,7 +39,7 @@ from ..priors.parameters import PriorChoice
 from .data import GIAData, GIAStorage, Hyperparameters, Settings, prepare
 from .parameters import GIASearch, declare, posterior_hypers, require_field
 from .plots import OUTLYING, GIAReporting, mesh_findings, plot_maps
-from .predict import GIAObservations, predict_field, predict_table, residual_table
+from .predict import GIAObservations, predict_field, residual_table
 from .tables import Table
 
 
@@ -205,10 +204,8 @@ class GIAModel(CalibrationModel[GIAData]):
         if not isinstance(regions, Mapping):
             raise ValueError("regions must be a dict by name, as in {'Baltic': (10, 30, 54, 66)}.")
         table = Table({"name": list(regions), "region": list(regions.values())}, "regions")
-        averages = predict_table(
-            self._data, self._checked_hypers(fit), table, "region", samples, seed
-        )
-        return averages.drop_vars("name").assign_coords(region=table.names)
+        averages = predict_field(self._data, self._checked_hypers(fit), table, samples, seed)
+        return averages.drop_vars("name").rename(point="region").assign_coords(region=table.names)
 
     def leave_one_out(self, fit: xr.DataTree) -> pd.DataFrame:
         """Each measurement against its prediction from all the others: stations, then areas.
@@ -235,5 +232,5 @@ class GIAModel(CalibrationModel[GIAData]):
         """The posterior, with the warning that a fit from ``pm.sample`` has not yet had."""
         hypers = posterior_hypers(self._parameters, fit)
         for finding in mesh_findings(self._data, hypers):
-            warnings.warn(str(finding), FitWarning, stacklevel=3)
+            warn(str(finding), FitWarning)
         return hypers

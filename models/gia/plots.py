@@ -3,7 +3,7 @@
 The coastline is from Natural Earth's 1:110m countries (naturalearthdata.com, public domain).
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cache
 from importlib.resources import files
 
@@ -56,53 +56,44 @@ class GIAReporting(Reporting[GIAData]):
 
     def findings(self, fit: xr.DataTree) -> list[Finding]:
         hypers = posterior_hypers(self.parameters, fit)
-        return mesh_findings(self.data, hypers) + _residual_findings(self.data, hypers)
+        return [*mesh_findings(self.data, hypers), *_residual_findings(self.data, hypers)]
 
 
-def mesh_findings(data: GIAData, hypers: np.ndarray) -> list[Finding]:
+def mesh_findings(data: GIAData, hypers: np.ndarray) -> Iterator[Finding]:
     range_km = np.median(np.abs(hypers[:, 0]))
     spacing = np.median(data.mesh.spacing_km(data.positions))
-    if range_km >= _EDGES_PER_RANGE * spacing:
-        return []
-    enough = range_km / 5 / 170  # a resolution of 1° has edges of 170 km
-    return [
-        Finding(
+    if range_km < _EDGES_PER_RANGE * spacing:
+        enough = range_km / 5 / 170  # a resolution of 1° has edges of 170 km
+        yield Finding(
             "problem" if range_km < _EDGES_PER_RANGE * spacing / 2 else "caution",
             f"The mesh is too coarse to resolve the fitted range: {range_km:,.0f} km, where its "
             f"edges are {spacing:,.0f} km long. The estimates then depend on the mesh.",
             f"Fit again with resolution={enough:.2g}, or with station_resolution={enough:.2g}, "
             "which refines it around the stations only.",
         )
-    ]
 
 
-def _residual_findings(data: GIAData, hypers: np.ndarray) -> list[Finding]:
+def _residual_findings(data: GIAData, hypers: np.ndarray) -> Iterator[Finding]:
     """From one factorisation, at the posterior's median."""
     residual, variance = left_out(data, np.median(hypers, axis=0))
     z = np.abs(residual) / np.sqrt(variance)
-    findings = []
     inside = np.count_nonzero(z < stats.norm.ppf(0.975))
     if inside < 0.9 * z.size and stats.binom.cdf(inside, z.size, 0.95) < 1e-3:
-        findings.append(
-            Finding(
-                "caution",
-                f"The 95% intervals hold only {inside / z.size:.0%} of the measurements when each "
-                "is left out, so the uncertainties are too small.",
-                "Check the stated errors and model.outliers(fit)."
-                if data.settings.site_noise
-                else "Use site_noise=True: stations differ by more than their stated errors.",
-            )
+        yield Finding(
+            "caution",
+            f"The 95% intervals hold only {inside / z.size:.0%} of the measurements when each "
+            "is left out, so the uncertainties are too small.",
+            "Check the stated errors and model.outliers(fit)."
+            if data.settings.site_noise
+            else "Use site_noise=True: stations differ by more than their stated errors.",
         )
     if count := np.count_nonzero(z > OUTLYING):
-        findings.append(
-            Finding(
-                "note",
-                f"{count} of {z.size:,} measurements are more than {OUTLYING:g} standard "
-                "deviations from what the others predict.",
-                "model.outliers(fit) lists them.",
-            )
+        yield Finding(
+            "note",
+            f"{count} of {z.size:,} measurements are more than {OUTLYING:g} standard "
+            "deviations from what the others predict.",
+            "model.outliers(fit) lists them.",
         )
-    return findings
 
 
 class _View:
@@ -122,15 +113,8 @@ class _View:
         self.stretch = 1.0
         if not self.is_world:
             self.stretch = 1 / max(np.cos(np.radians((self.south + self.north) / 2)), 0.2)
-
-    @property
-    def height_to_width(self) -> float:
         ratio = self.stretch * (self.north - self.south) / (self.east - self.west)
-        return float(np.clip(ratio, 0.25, 1.2))
-
-    def grid(self) -> xr.Dataset:
-        lat, lon = ((edges[1:] + edges[:-1]) / 2 for edges in (self.lat_edges, self.lon_edges))
-        return xr.Dataset(coords={"lat": lat, "lon": wrap(lon)})
+        self.height_to_width = float(np.clip(ratio, 0.25, 1.2))
 
     def place(self, lon: np.ndarray, lat: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Plot coordinates of points in either longitude convention."""
@@ -166,21 +150,21 @@ class _View:
 def plot_maps(data: GIAData, hypers: np.ndarray, bounds: Sequence[float] | None) -> Figure:
     """The prior, correction, posterior and uncertainty; the last shows where the data are."""
     view = _View(bounds, data.prior_mean)
-    maps = predict_field(data, hypers, view.grid())
+    lat, lon = ((edges[1:] + edges[:-1]) / 2 for edges in (view.lat_edges, view.lon_edges))
+    maps = predict_field(data, hypers, xr.Dataset(coords={"lat": lat, "lon": wrap(lon)}))
     if np.isnan(maps["mean"]).all():
         raise ValueError("The prior mean does not cover these bounds. Give others, or none.")
     figure = new_figure(12, 10 * view.height_to_width + 0.9)
     uplift = _diverging(np.array([maps["prior"], maps["mean"]]))
-    panels = {
-        "prior": ("Prior mean", "RdBu_r", uplift),
-        "correction": ("Correction", "PuOr_r", _diverging(maps["correction"].values)),
-        "mean": ("Posterior mean", "RdBu_r", uplift),
-        "sd": ("Posterior standard deviation", "YlGnBu", Normalize(0, float(maps["sd"].max()))),
-    }
+    spread = Normalize(0, float(maps["sd"].max()))
+    panels = [
+        ("prior", "Prior mean", "RdBu_r", uplift),
+        ("correction", "Correction", "PuOr_r", _diverging(maps["correction"].values)),
+        ("mean", "Posterior mean", "RdBu_r", uplift),
+        ("sd", "Posterior standard deviation, and the data", "YlGnBu", spread),
+    ]
     corners = view.project(*np.meshgrid(view.lon_edges, view.lat_edges))
-    for axes, (name, (title, colours, norm)) in zip(
-        figure.subplots(2, 2).flat, panels.items(), strict=True
-    ):
+    for axes, (name, title, colours, norm) in zip(figure.subplots(2, 2).flat, panels, strict=True):
         image = axes.pcolormesh(*corners, maps[name], cmap=colours, norm=norm, rasterized=True)
         bar = figure.colorbar(image, ax=axes, shrink=0.75, label=literal(maps[name].units))
         if isinstance(norm, AsinhNorm):
@@ -192,7 +176,6 @@ def plot_maps(data: GIAData, hypers: np.ndarray, bounds: Sequence[float] | None)
     shown = (wrap(lon, view.west) <= view.east) & (view.south <= lat) & (lat <= view.north)
     size = np.clip(1500 / (1 + shown.sum()), 0.4, 8)
     axes.scatter(*view.place(lon, lat), s=size, color="crimson", linewidths=0)
-    axes.set_title("Posterior standard deviation, and the data")
     return figure
 
 

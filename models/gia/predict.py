@@ -3,7 +3,7 @@
 Both are normal at one value of the hyperparameters, and are averaged over the rows of ``hypers``.
 """
 
-from numbers import Integral
+from itertools import batched
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,7 @@ import xarray as xr
 from scipy import stats
 from scipy.linalg import eigh_tridiagonal
 
+from ..core.checks import require_count
 from ..core.interfaces import Observations
 from ..core.parallel import parallel_map
 from ..core.types import Draw
@@ -20,7 +21,7 @@ from ..geo.sphere import EARTH_RADIUS_KM
 from ..ops.linalg.sparse_rows import Rows
 from .cubature import at_every_draw, representative_draws
 from .data import GIAData, Hyperparameters
-from .mesh.footprints import Footprints
+from .mesh.footprints import Averages, Footprints
 from .parameters import hyperparameters
 from .tables import Table
 
@@ -43,39 +44,9 @@ def predict_field(
     data: GIAData, hypers: np.ndarray, where: object, samples: int = 0, seed: int | None = None
 ) -> xr.Dataset:
     """On a grid, with NaN wherever the prior mean is, or for each row of a table."""
-    if not (isinstance(where, xr.DataArray | xr.Dataset) and _is_grid(where)):
-        return predict_table(data, hypers, Table(where, "places"), "point", samples, seed)
-    coords = {name: where[name].values for name in axis_names(where, "The grid to predict on")}
-    lat, lon = np.meshgrid(*(np.asarray(axis, float) for axis in coords.values()), indexing="ij")
-    prior, design = data.project(Footprints.points(lon.ravel(), lat.ravel()))
-    prior[np.isnan(design.sum(axis=1))] = np.nan
-    return _dataset(data, _moments(data, hypers, prior, Rows(design), samples, seed), coords)
-
-
-def predict_table(
-    data: GIAData, hypers: np.ndarray, table: Table, dim: str, samples: int, seed: int | None
-) -> xr.Dataset:
-    footprints = table.footprints()
-    prior, design = data.project_covered(footprints, table.describe)
-    results = _moments(data, hypers, prior, Rows(design), samples, seed)
-    return _dataset(data, results, {dim: np.arange(prior.size)}).assign_coords(
-        name=(dim, table.names), lon=(dim, footprints.lon), lat=(dim, footprints.lat)
-    )
-
-
-def _is_grid(where: xr.DataArray | xr.Dataset) -> bool:
-    """Whether it has longitudes and latitudes on two dimensions, not on one."""
-    columns = where.variables if isinstance(where, xr.Dataset) else where.coords
-    spellings = *LONGITUDE, *LATITUDE, "west", "region"
-    dims = {dim for key in columns if str(key).lower() in spellings for dim in columns[key].dims}
-    return len(dims) > 1 or (not dims and len(where.dims) > 1)
-
-
-def _moments(
-    data: GIAData, hypers: np.ndarray, prior: np.ndarray, rows: Rows, samples: int, seed: int | None
-) -> dict[str, np.ndarray]:
-    if not isinstance(samples, Integral) or samples < 0:
-        raise ValueError(f"samples is {samples!r}. Give how many joint draws you want, or 0.")
+    require_count("samples", samples, least=0)
+    coords, (prior, design) = _places(data, where)
+    rows = Rows(design)
     nodes, weights = representative_draws(hypers, np.median(data.measurements.sd))
     system = data.system.covering(rows)
     rng = np.random.default_rng(seed)
@@ -84,31 +55,43 @@ def _moments(
 
     def at(node: int) -> _Moments:
         posterior = data.posterior(Hyperparameters(*nodes[node]), system)
-        own = np.flatnonzero(node_of_draw == node)
-        for start in range(0, own.size, _DRAWS_AT_ONCE):
-            chosen = own[start : start + _DRAWS_AT_ONCE]
+        for chosen in map(np.array, batched(np.flatnonzero(node_of_draw == node), _DRAWS_AT_ONCE)):
             joint[chosen] = prior + (rows.matrix @ posterior.draw(chosen.size, streams[node])).T
         return rows.matrix @ posterior.mean, posterior.variance(rows)
 
     correction, sd = _mix(weights, parallel_map(at, range(len(nodes))))
     correction[np.isnan(prior)] = sd[np.isnan(prior)] = np.nan
     results = {"mean": prior + correction, "sd": sd, "prior": prior, "correction": correction}
-    return results | ({"samples": joint} if samples else {})
-
-
-def _dataset(
-    data: GIAData, results: dict[str, np.ndarray], coords: dict[str, np.ndarray]
-) -> xr.Dataset:
-    shape = [len(labels) for labels in coords.values()]
-    variables = {
-        name: (
-            ("sample",) * (values.ndim - 1) + tuple(coords),
-            values.reshape(*values.shape[:-1], *shape),
-            {"units": data.settings.units, "long_name": _LONG_NAMES[name]},
-        )
-        for name, values in results.items()
-    }
+    if samples:
+        results["samples"] = joint
+    variables = {}
+    for name, values in results.items():
+        sizes = ({"sample": samples} if name == "samples" else {}) | dict(coords.sizes)
+        attrs = {"units": data.settings.units, "long_name": _LONG_NAMES[name]}
+        variables[name] = tuple(sizes), values.reshape(*sizes.values()), attrs
     return xr.Dataset(variables, coords)
+
+
+def _places(data: GIAData, where: object) -> tuple[xr.Coordinates, Averages]:
+    if isinstance(where, xr.DataArray | xr.Dataset) and _is_grid(where):
+        axes = {name: where[name].values for name in axis_names(where, "The grid to predict on")}
+        lat, lon = np.meshgrid(*(np.asarray(axis, float) for axis in axes.values()), indexing="ij")
+        prior, design = data.project(Footprints.points(lon.ravel(), lat.ravel()))
+        prior[np.isnan(design.sum(axis=1))] = np.nan
+        return xr.Coordinates(axes), (prior, design)
+    table = where if isinstance(where, Table) else Table(where, "places")
+    at = table.footprints()
+    labels = {"point": np.arange(table.size), "name": table.names, "lon": at.lon, "lat": at.lat}
+    coords = xr.Coordinates({key: ("point", values) for key, values in labels.items()})
+    return coords, data.project_covered(at, table.describe)
+
+
+def _is_grid(where: xr.DataArray | xr.Dataset) -> bool:
+    """Whether it has longitudes and latitudes on two dimensions, not on one."""
+    columns = where.variables if isinstance(where, xr.Dataset) else where.coords
+    spellings = *LONGITUDE, *LATITUDE, "west", "region"
+    dims = {dim for key in columns if str(key).lower() in spellings for dim in columns[key].dims}
+    return len(dims) > 1 or (not dims and len(where.dims) > 1)
 
 
 def _mix(weights: np.ndarray, parts: list[_Moments]) -> tuple[np.ndarray, np.ndarray]:
@@ -190,20 +173,10 @@ def residual_table(data: GIAData, hypers: np.ndarray) -> pd.DataFrame:
     measured = data.measurements
     nodes, weights = representative_draws(hypers, np.median(measured.sd))
     residual, sd = _mix(weights, parallel_map(lambda node: left_out(data, node), nodes))
-    return pd.DataFrame(
-        {
-            "name": measured.name,
-            "source": measured.kind,
-            "lon": measured.footprints.lon,
-            "lat": measured.footprints.lat,
-            "rate": measured.rate,
-            "prior": data.prior,
-            "predicted": measured.rate - residual,
-            "residual": residual,
-            "residual_sd": sd,
-            "z": residual / sd,
-        }
-    )
+    table = pd.DataFrame({"name": measured.name, "source": measured.kind})
+    table["lon"], table["lat"] = measured.footprints.lon, measured.footprints.lat
+    table = table.assign(rate=measured.rate, prior=data.prior, predicted=measured.rate - residual)
+    return table.assign(residual=residual, residual_sd=sd, z=residual / sd)
 
 
 class GIAObservations(Observations[GIAData]):

@@ -17,6 +17,7 @@ from ..prepare.units import warn_if_units_differ
 from .mesh.footprints import Footprints
 
 _BOUNDS = ("west", "east", "south", "north")
+_SIZED_BY = ("lon", "lat", "rate", "region", *_BOUNDS)
 _SPELLINGS = {"lon": LONGITUDE, "lat": LATITUDE, "name": ("name", "station")}  # best first
 
 
@@ -43,10 +44,114 @@ class Measurements:
         return _row_label(label, within, self.name[row])
 
 
-def read_measurements(stations: Columns, areas: Columns | None, units: str | None) -> Measurements:
+class Table:
+    """A DataFrame, Dataset or dict of columns. ``label`` is what messages call it."""
+
+    def __init__(self, table: object, label: str) -> None:
+        self.label, self.units = label, getattr(table, "attrs", {}).get("units")
+        if isinstance(table, xr.DataArray):
+            table = table.coords.to_dataset().variables
+        elif isinstance(table, xr.Dataset):
+            if "rate" in table and "units" in table["rate"].attrs:
+                self.units = str(table["rate"].attrs["units"])
+            table = table.variables
+        if not isinstance(table, Mapping | pd.DataFrame):
+            raise ValueError(
+                f"{label} must be a table (a DataFrame, a Dataset or a dict of columns), not a "
+                f"{type(table).__name__}. tc.read_stations makes one from a file."
+            )
+        self.columns = {str(key).strip().lower(): column for key, column in table.items()}
+        for name, spellings in _SPELLINGS.items():
+            if found := [spelling for spelling in spellings if spelling in self.columns]:
+                self.columns[name] = self.columns.pop(found[0])
+
+        used = [self.columns[key] for key in _SIZED_BY if key in self.columns]
+        self.size = max((1 if x is None or _is_scalar(x) else len(x) for x in used), default=1)
+        if self.size == 0:
+            raise ValueError(f"The table of {label} has no rows.")
+        default = table.index if isinstance(table, pd.DataFrame) and used else range(self.size)
+        self.names = np.array([str(name) for name in self._column("name", default)])
+
+    def describe(self, row: int) -> str:
+        return _row_label(self.label, row, self.names[row])
+
+    def footprints(self) -> Footprints:
+        """Regions if the table has them, and otherwise points."""
+        has_regions = set(_BOUNDS) <= set(self.columns)
+        if not has_regions and "region" in self.columns:
+            # Beside lon and lat, a column of this name may just say where a station is.
+            has_regions = not (_is_scalar(self._column("region")[0]) and "lon" in self.columns)
+        return self.regions() if has_regions else self.points()
+
+    def points(self) -> Footprints:
+        lon, lat = self.numbers("lon"), self.numbers("lat")
+        swapped = "Latitudes lie within ±90: are the lon and lat columns swapped?"
+        self._require(np.abs(lat) <= 90, "lat", lat, swapped)
+        self._require(np.abs(lon) <= 360, "lon", lon, "Give degrees, from -180 or from 0.")
+        width = np.nan_to_num(self._floats("footprint_km", 0.0), posinf=-1)
+        self._require(width >= 0, "footprint_km", width, "Give a width in km, or 0 for a point.")
+        return Footprints(lon, lat, width)
+
+    def regions(self) -> Footprints:
+        if set(_BOUNDS) <= set(self.columns):
+            specs = list(np.column_stack([self.numbers(key) for key in _BOUNDS]))
+        elif "region" in self.columns:
+            specs = self._column("region")
+        else:
+            raise ValueError(
+                f"The table of {self.label} needs the columns west, east, south and north, or a "
+                f"column 'region' of polygons. It has {list(self.columns)}."
+            )
+        return Footprints.over([as_region(x, self.describe(row)) for row, x in enumerate(specs)])
+
+    def numbers(self, key: str) -> np.ndarray:
+        values = self._floats(key)
+        self._require(np.isfinite(values), key, values, "Drop such rows, or fill them in.")
+        return values
+
+    def errors(self) -> np.ndarray:
+        sd = self.numbers("sd")
+        warn_if_units_differ(sd=self.columns["sd"], rate=self.columns["rate"])
+        self._require(sd > 0, "sd", sd, "A standard error must be positive: correct or drop it.")
+        return sd
+
+    def _column(self, key: str, default: object = None) -> list[Any]:
+        if key not in self.columns and default is None:
+            raise ValueError(
+                f"The table of {self.label} has no column {key!r}; it has {list(self.columns)}. "
+                "Rename the right one."
+            )
+        column = self.columns.get(key, default)
+        column = column.values if isinstance(column, xr.Variable | xr.DataArray) else column
+        if _is_scalar(column):
+            return [column] * self.size
+        if len(column) != self.size:
+            raise ValueError(
+                f"Column {key!r} of the {self.label} has {len(column)} values, but another has "
+                f"{self.size}. Give one for each row."
+            )
+        return list(column)
+
+    def _floats(self, key: str, default: float | None = None) -> np.ndarray:
+        values = np.empty(self.size)
+        for row, value in enumerate(self._column(key, default)):
+            try:
+                values[row] = np.nan if value is None or value is pd.NA else float(value)
+            except (TypeError, ValueError):
+                where = self.describe(row)
+                raise ValueError(f"{where} has {key} = {value!r}. Give one number.") from None
+        return values
+
+    def _require(self, good: np.ndarray, key: str, values: np.ndarray, remedy: str) -> None:
+        if (bad := np.flatnonzero(~good)).size:
+            value = "NaN" if np.isnan(values[bad[0]]) else f"{values[bad[0]]:g}"
+            others = f" ({bad.size} rows are like it)" if bad.size > 1 else ""
+            raise ValueError(f"{self.describe(bad[0])} has {key} = {value}{others}. {remedy}")
+
+
+def read_measurements(stations: Table, areas: Columns | None, units: str | None) -> Measurements:
     """``units`` are the prior mean's, if it states them."""
-    first = Table(stations, "stations")
-    tables, footprints = [first], first.points()
+    tables, footprints = [stations], stations.points()
     if areas is not None:
         tables.append(Table(areas, "areas"))
         footprints += tables[-1].regions()
@@ -56,13 +161,9 @@ def read_measurements(stations: Columns, areas: Columns | None, units: str | Non
                 f"The rates of the {table.label} are in {table.units}, but the prior mean is in "
                 f"{units}. Convert one of them, and its 'units' attribute."
             )
-    return Measurements(
-        footprints,
-        np.concatenate([table.names for table in tables]),
-        np.concatenate([table.numbers("rate") for table in tables]),
-        np.concatenate([table.errors() for table in tables]),
-        stations=first.names.size,
-    )
+    columns = [(table.names, table.numbers("rate"), table.errors()) for table in tables]
+    name, rate, sd = map(np.concatenate, zip(*columns, strict=True))
+    return Measurements(footprints, name, rate, sd, stations.size)
 
 
 def check_magnitudes(data: Measurements, prior: np.ndarray, grid: LonLatGrid, units: str) -> None:
@@ -92,131 +193,12 @@ def root_mean_square(values: np.ndarray) -> float:
     return float(np.sqrt(np.nanmean(np.square(values))))
 
 
-def stated_units(table: object) -> str | None:
-    if isinstance(table, xr.Dataset) and "rate" in table and "units" in table["rate"].attrs:
-        return str(table["rate"].attrs["units"])
-    return getattr(table, "attrs", {}).get("units")
-
-
-class Table:
-    """A DataFrame, Dataset or dict of columns. ``label`` is what messages call it."""
-
-    def __init__(self, table: object, label: str) -> None:
-        self.label, self.units = label, stated_units(table)
-        if isinstance(table, xr.DataArray):
-            table = table.coords.to_dataset()
-        if isinstance(table, xr.Dataset):
-            table = table.variables
-        if not isinstance(table, Mapping | pd.DataFrame):
-            raise ValueError(
-                f"{label} must be a table (a DataFrame, a Dataset or a dict of columns), not a "
-                f"{type(table).__name__}. tc.read_stations makes one from a file."
-            )
-        columns = {str(key).strip().lower(): column for key, column in table.items()}
-        standard = {
-            next((spelling for spelling in spellings if spelling in columns), name): name
-            for name, spellings in _SPELLINGS.items()
-        }
-        self.columns = {standard.get(key, key): column for key, column in columns.items()}
-
-        used = [key for key in ("lon", "lat", "rate", "region", *_BOUNDS) if key in self.columns]
-        size = max((_length(self.columns[key]) for key in used), default=1)
-        if size == 0:
-            raise ValueError(f"The table of {label} has no rows.")
-        default = table.index if isinstance(table, pd.DataFrame) and used else range(size)
-        self.names = np.array([str(name) for name in self._column("name", size, default)])
-
-    def describe(self, row: int) -> str:
-        return _row_label(self.label, row, self.names[row])
-
-    def footprints(self) -> Footprints:
-        """Regions if the table has them, and otherwise points."""
-        if set(_BOUNDS) <= set(self.columns):
-            return self.regions()
-        if "region" in self.columns:
-            # Beside lon and lat, a column of this name may just say where a station is.
-            is_label = _is_scalar(self._column("region", self.names.size)[0])
-            if not (is_label and "lon" in self.columns):
-                return self.regions()
-        return self.points()
-
-    def points(self) -> Footprints:
-        lon, lat = self.numbers("lon"), self.numbers("lat")
-        swapped = "Latitudes lie within ±90: are the lon and lat columns swapped?"
-        self._require(np.abs(lat) <= 90, "lat", lat, swapped)
-        self._require(np.abs(lon) <= 360, "lon", lon, "Give degrees, from -180 or from 0.")
-        width = np.nan_to_num(self._floats("footprint_km", 0.0), posinf=-1)
-        self._require(width >= 0, "footprint_km", width, "Give a width in km, or 0 for a point.")
-        return Footprints(lon, lat, width)
-
-    def regions(self) -> Footprints:
-        if set(_BOUNDS) <= set(self.columns):
-            specs = list(np.column_stack([self.numbers(key) for key in _BOUNDS]))
-        elif "region" in self.columns:
-            specs = self._column("region", self.names.size)
-        else:
-            raise ValueError(
-                f"The table of {self.label} needs the columns west, east, south and north, or a "
-                f"column 'region' of polygons. It has {list(self.columns)}."
-            )
-        return Footprints.over([as_region(x, self.describe(row)) for row, x in enumerate(specs)])
-
-    def numbers(self, key: str) -> np.ndarray:
-        values = self._floats(key)
-        self._require(np.isfinite(values), key, values, "Drop such rows, or fill them in.")
-        return values
-
-    def errors(self) -> np.ndarray:
-        sd = self.numbers("sd")
-        warn_if_units_differ(sd=self.columns["sd"], rate=self.columns["rate"])
-        self._require(sd > 0, "sd", sd, "A standard error must be positive: correct or drop it.")
-        return sd
-
-    def _column(self, key: str, size: int, default: object = None) -> list[Any]:
-        if key not in self.columns and default is None:
-            raise ValueError(
-                f"The table of {self.label} has no column {key!r}; it has {list(self.columns)}. "
-                "Rename the right one."
-            )
-        column = self.columns.get(key, default)
-        column = column.values if isinstance(column, xr.Variable | xr.DataArray) else column
-        if _is_scalar(column):
-            return [column] * size
-        if len(column) != size:
-            raise ValueError(
-                f"Column {key!r} of the {self.label} has {len(column)} values, but another has "
-                f"{size}. Give one for each row."
-            )
-        return list(column)
-
-    def _floats(self, key: str, default: float | None = None) -> np.ndarray:
-        column = self._column(key, self.names.size, default)
-        values = np.empty(len(column))
-        for row, value in enumerate(column):
-            try:
-                values[row] = np.nan if value is None or value is pd.NA else float(value)
-            except (TypeError, ValueError):
-                where = self.describe(row)
-                raise ValueError(f"{where} has {key} = {value!r}. Give one number.") from None
-        return values
-
-    def _require(self, good: np.ndarray, key: str, values: np.ndarray, remedy: str) -> None:
-        if (bad := np.flatnonzero(~good)).size:
-            value = "NaN" if np.isnan(values[bad[0]]) else f"{values[bad[0]]:g}"
-            others = f" ({bad.size} rows are like it)" if bad.size > 1 else ""
-            raise ValueError(f"{self.describe(bad[0])} has {key} = {value}{others}. {remedy}")
-
-
 def _row_label(table: str, row: int, name: str) -> str:
     return f"Row {row} of the {table}" + ("" if name == str(row) else f" ({str(name)!r})")
 
 
 def _is_scalar(column: object) -> bool:
     return isinstance(column, str) or getattr(column, "ndim", None) == 0 or np.isscalar(column)
-
-
-def _length(column: Any) -> int:
-    return 1 if _is_scalar(column) or column is None else len(column)
 
 
 def length_unit(units: str | None) -> str | None:

@@ -12,6 +12,9 @@ from ...geo.regions import Region, region_quadrature
 from ...geo.sphere import EARTH_RADIUS_KM, lon_lat, unit_vectors
 from .triangulation import Mesh
 
+# Each row's average of the prior mean, and the matrix that averages the nodal field.
+type Averages = tuple[np.ndarray, sparse.csr_array]
+
 _CUT_OFF = 4.0  # footprint_km's from the centre, beyond which 0.03% of the weight lies
 _POINTS_AT_ONCE = 200_000
 
@@ -32,41 +35,34 @@ class Footprints:
     @classmethod
     def over(cls, regions: Sequence[Region]) -> "Footprints":
         """Averages over regions, each placed at its centroid."""
-        centres = np.empty((len(regions), 3))
-        for row, region in enumerate(regions):
-            lon, lat, weight = region_quadrature(region, step=10.0)
-            centres[row] = weight @ unit_vectors(lon, lat)
+        rules = (region_quadrature(region, step=10.0) for region in regions)
+        centres = np.array([weight @ unit_vectors(lon, lat) for lon, lat, weight in rules])
         return cls(*lon_lat(centres), np.zeros(len(regions)), dict(enumerate(regions)))
-
-    def __len__(self) -> int:
-        return self.lon.size
 
     def __add__(self, other: "Footprints") -> "Footprints":
         return Footprints(
             np.append(self.lon, other.lon),
             np.append(self.lat, other.lat),
             np.append(self.width_km, other.width_km),
-            self.regions | {len(self) + row: region for row, region in other.regions.items()},
+            self.regions | {self.lon.size + row: region for row, region in other.regions.items()},
         )
 
     def project(
         self, mesh: Mesh, prior_mean: LonLatGrid, sigma_map: LonLatGrid | None = None
-    ) -> tuple[np.ndarray, sparse.csr_array]:
-        """Each row's average of the prior mean, and the matrix that averages the nodal field.
+    ) -> Averages:
+        """Read the grids at the quadrature's own points, so that the mesh does not blur them.
 
-        The grids are read at the quadrature's own points, so the mesh does not blur them. A row
-        holds NaN if its grid does not cover it.
+        A row holds NaN if its grid does not cover it.
         """
         spacing = np.degrees(mesh.spacing_km(unit_vectors(self.lon, self.lat)) / EARTH_RADIUS_KM)
         steps = np.minimum(spacing / 2, min(g.step for g in (prior_mean, sigma_map) if g))
-        prior, design = np.zeros(len(self)), sparse.csr_array((len(self), mesh.size))
+        size = self.lon.size
+        prior, design = np.zeros(size), sparse.csr_array((size, mesh.size))
         for row, lon, lat, weight in self._quadrature(steps):
-            prior += np.bincount(row, weight * prior_mean.at(lon, lat), len(self))
+            prior += np.bincount(row, weight * prior_mean.at(lon, lat), size)
             if sigma_map is not None:
                 weight = weight * sigma_map.at(lon, lat)
-            averaging = sparse.csr_array(
-                (weight, (row, np.arange(row.size))), (len(self), row.size)
-            )
+            averaging = sparse.csr_array((weight, (row, np.arange(row.size))), (size, row.size))
             design = design + averaging @ mesh.basis(unit_vectors(lon, lat))
         return prior, design
 
@@ -75,8 +71,7 @@ class Footprints:
         is_point = self.width_km == 0
         is_point[list(self.regions)] = False
         points = np.flatnonzero(is_point)
-        for start in range(0, points.size, _POINTS_AT_ONCE):
-            rows = points[start : start + _POINTS_AT_ONCE]
+        for rows in np.array_split(points, points.size // _POINTS_AT_ONCE + 1):
             yield rows, self.lon[rows], self.lat[rows], np.ones(rows.size)
 
         batch, count, extended = [], 0, np.flatnonzero(~is_point).tolist()
@@ -84,9 +79,8 @@ class Footprints:
             if row in self.regions:
                 lon, lat, weight = region_quadrature(self.regions[row], steps[row])
             else:
-                lon, lat, weight = _disc(
-                    self.lon[row], self.lat[row], self.width_km[row], steps[row]
-                )
+                centre = self.lon[row], self.lat[row]
+                lon, lat, weight = _disc(*centre, self.width_km[row], steps[row])
             batch.append((np.full(lon.size, row), lon, lat, weight / weight.sum()))
             count += lon.size
             if count > _POINTS_AT_ONCE or row == extended[-1]:
@@ -102,9 +96,8 @@ def _disc(lon: float, lat: float, width_km: float, step: float) -> tuple[np.ndar
     distance = reach * (abscissae[:, None] + 1) / 2
     bearing = np.linspace(0, 2 * np.pi, 3 * abscissae.size, endpoint=False)
     weight = weights[:, None] * np.sin(distance) * np.exp(-2 * (np.sin(distance / 2) / width) ** 2)
-    local = np.broadcast_arrays(
-        np.cos(distance), np.sin(distance) * np.cos(bearing), np.sin(distance) * np.sin(bearing)
-    )
+    up, out = np.cos(distance), np.sin(distance)
+    local = np.broadcast_arrays(up, out * np.cos(bearing), out * np.sin(bearing))
     up_north_east = unit_vectors([lon, lon, lon + 90], [lat, lat + 90, 0])
     points = np.stack(local, axis=-1).reshape(-1, 3) @ up_north_east
     return *lon_lat(points), np.repeat(weight, bearing.size)

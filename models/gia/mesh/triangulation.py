@@ -1,7 +1,7 @@
 """Triangulations of the unit sphere, their finite-element matrices, and point location."""
 
 from functools import cached_property
-from itertools import combinations
+from itertools import combinations, product
 
 import numpy as np
 from scipy import sparse
@@ -18,12 +18,8 @@ class Mesh:
 
     def __init__(self, nodes: np.ndarray) -> None:
         hull = ConvexHull(nodes)
-        self.nodes, self.triangles = nodes, hull.simplices
+        self.nodes, self.size, self.triangles = nodes, len(nodes), hull.simplices
         self._neighbours = hull.neighbors  # the triangle opposite each corner
-
-    @property
-    def size(self) -> int:
-        return len(self.nodes)
 
     @cached_property
     def areas(self) -> np.ndarray:
@@ -31,11 +27,6 @@ class Mesh:
         a, b, c = self.nodes[self.triangles.T]
         volume = np.abs(np.vecdot(a, np.cross(b - a, c - a)))
         return 2 * np.arctan2(volume, 1 + np.vecdot(a, b) + np.vecdot(b, c) + np.vecdot(c, a))
-
-    @property
-    def resolution(self) -> float:
-        """The side, in degrees, of a square with the triangles' mean area."""
-        return float(np.sqrt(SQUARE_DEGREES / len(self.triangles)))
 
     @cached_property
     def mass(self) -> np.ndarray:
@@ -91,16 +82,8 @@ def uniform_mesh(resolution: float) -> Mesh:
     """A subdivided icosahedron whose triangles' mean area is nearest ``resolution``² degrees²."""
     divisions = max(1, round(np.sqrt(SQUARE_DEGREES / 20) / resolution))
     golden = (1 + np.sqrt(5)) / 2
-    corners = normalised(
-        np.array(
-            [
-                np.roll([0, a, b * golden], turn)
-                for turn in range(3)
-                for a in (1, -1)
-                for b in (1, -1)
-            ]
-        )
-    )
+    choices = product(range(3), (1, -1), (golden, -golden))
+    corners = normalised(np.array([np.roll([0, a, b], turn) for turn, a, b in choices]))
     adjacent = corners @ corners.T > 0.4
     steps = np.arange(1, divisions)
     first, second = (grid.ravel() for grid in np.meshgrid(steps, steps))
@@ -119,8 +102,9 @@ def uniform_mesh(resolution: float) -> Mesh:
 def refine_around(mesh: Mesh, points: np.ndarray, resolution: float) -> Mesh:
     """Halve the edges near unit vectors (n, 3) until the resolution there is as fine as asked."""
     near = KDTree(points)
+    current = np.sqrt(SQUARE_DEGREES / len(mesh.triangles))
     # The margin forgives the rounding of a uniform mesh to a whole number of divisions.
-    halvings = int(np.ceil(np.log2(mesh.resolution / resolution) - 0.1))
+    halvings = int(np.ceil(np.log2(current / resolution) - 0.1))
     length = _edge_of(mesh.areas.mean())
     for _ in range(halvings):
         pairs = np.sort(mesh.triangles[:, [[0, 1], [1, 2], [2, 0]]].reshape(-1, 2), axis=1)
