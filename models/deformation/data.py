@@ -11,6 +11,7 @@ import xarray as xr
 from numpy.polynomial.legendre import legvander
 from numpy.typing import ArrayLike
 
+from ..core.checks import require_choice
 from ..core.interfaces import Storage
 from ..core.parallel import Executor, map_jobs, parallel_map
 from ..emulation.emulator import Emulator, Surrogate, emulate, surrogate_of
@@ -28,7 +29,11 @@ from .registration.spline import ThinPlate
 
 type Biases = tuple[float | None, float | None]  # β₀ and β₁; None where it is to be fitted
 
-_FORMS = ("bayesian", "paper", "unwarped")
+WARP = "warp"
+WARP_DIMS = ("warp_time_term", "warp_term", "warp_axis")
+# The warp is sampled in per cent of the grid, so that pm.sample's jitter of ±1 is a small move.
+PERCENT = 0.01
+
 _INITIAL_FIT = Settings(penalty=0.1, beta0=None, beta1=None)
 
 
@@ -99,9 +104,8 @@ class DeformationData:
     def warps_by_time(self) -> list[Solution]:
         """The warp of the average run at each time, with its size and level left free."""
         start, average = self.pooled_warp, self.emulator.runs.mean(axis=0)
-        return parallel_map(
-            lambda step: self._refine(average[step], step, start, _INITIAL_FIT), range(len(average))
-        )
+        steps = range(len(average))
+        return parallel_map(lambda t: self._refine(average[t], t, start, _INITIAL_FIT), steps)
 
     @cached_property
     def noise_guess(self) -> float:
@@ -165,8 +169,7 @@ def prepare(
     outside: inputs.Outside,
 ) -> DeformationData:
     """Check the arguments of `deformation_model`, and only then fit the emulator."""
-    if form not in _FORMS:
-        raise ValueError(f"form is {form!r}. The choices are {', '.join(map(repr, _FORMS))}.")
+    require_choice("form", form, ("bayesian", "paper", "unwarped"))
     if not isinstance(time_terms, Integral) or isinstance(time_terms, bool) or int(time_terms) < 1:
         raise ValueError(f"time_terms is {time_terms!r}. Give a whole number, 1 for a steady warp.")
     if not inputs.is_number(penalty) or penalty < 0:
@@ -184,7 +187,12 @@ def prepare(
     table = table.drop_vars("time", errors="ignore").assign(step=("point", steps)).sortby("step")
     samples = inputs.to_samples(table)
     inputs.check_observed(samples, grid, plane)
-    _check_units(outputs, table)
+    simulated, measured = outputs.attrs.get("units"), table["value"].attrs.get("units")
+    if simulated and measured and simulated != measured:
+        raise ValueError(
+            f"The runs are in {simulated!r} and the observations in {measured!r}. Convert one, or "
+            "give both the same attrs['units'] if they agree."
+        )
     if isinstance(observed, pd.DataFrame):
         warn_if_units_differ(observed=observed, runs=outputs)
     placed = check_landmarks(landmarks, plane, grid.frame)
@@ -222,15 +230,6 @@ def _emulated(runs: Ensemble | Emulator, time: str | None) -> Emulator:
         return emulate(runs, time=time is not None)
     steps = runs.outputs[time]
     return emulate(runs, time=time if steps.dtype.kind in "iufmM" and len(steps) <= 40 else False)
-
-
-def _check_units(outputs: xr.DataArray, observed: xr.Dataset) -> None:
-    simulated, measured = outputs.attrs.get("units"), observed["value"].attrs.get("units")
-    if simulated and measured and simulated != measured:
-        raise ValueError(
-            f"The runs are in {simulated!r} and the observations in {measured!r}. Convert one, or "
-            "give both the same attrs['units'] if they agree."
-        )
 
 
 def _pooled_field(emulator: MapEmulator) -> Grid:

@@ -21,7 +21,7 @@ There ⟨W, W⟩ is the bending energy, the loadings are their means, and a and 
 Gaussian processes in θ and t through the warps that minimise G for each run.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Literal
 
 import numpy as np
@@ -43,22 +43,12 @@ from ..emulation.ensembles import Ensemble
 from ..ops.interpolation import bilinear
 from ..ops.warped_normal import WarpedNormal
 from ..priors.parameters import PriorChoice
-from .data import DeformationData, DeformationStorage, prepare
+from .data import PERCENT, WARP, WARP_DIMS, DeformationData, DeformationStorage, prepare
 from .normal import State, draw_observations
-from .parameters import (
-    PERCENT,
-    WARP,
-    WARP_DIMS,
-    WARP_SCALES,
-    DeformationSearch,
-    check_priors,
-    declare,
-    fixed_biases,
-    warp_sd,
-)
+from .parameters import WARP_SCALES, DeformationSearch, check_priors, declare, fixed_biases
 from .plots import DeformationReporting, plot_calibration
 from .predict import DeformationObservations, leave_one_run_out, predict_field
-from .registration.spline import bending_energy
+from .registration.spline import N_AFFINE, bending_energy
 
 
 def build(data: DeformationData, parameters: Parameters, executor: Executor = None) -> None:
@@ -76,7 +66,7 @@ def build(data: DeformationData, parameters: Parameters, executor: Executor = No
 
     # W: the spline's coefficients at each time.
     if data.form == "bayesian":
-        warp = pm.Normal(WARP, 0.0, warp_sd(data, scales), dims=WARP_DIMS)
+        warp = pm.Normal(WARP, 0.0, _warp_sd(data, scales), dims=WARP_DIMS)
         coefficients = (PERCENT * data.time_basis[..., None, None] * warp).sum(axis=1)
     elif data.form == "paper":
         warps = data.run_warps(fixed_biases(parameters), executor)
@@ -90,6 +80,15 @@ def build(data: DeformationData, parameters: Parameters, executor: Executor = No
     normal = TemperedNormal if data.form == "paper" else DeformationNormal
     state = centre, variance, coefficients, beta0, beta1, noise_sd
     normal(OBSERVED, data, *state, observed=data.samples.values)
+
+
+def _warp_sd(data: DeformationData, scales: Mapping[str, TensorVariable]) -> TensorVariable:
+    """The prior sd of the sampled warp, with shape (time term, term, 1)."""
+    kinds = np.eye(3)[[0, 1, 1] + [2] * (len(data.spline) - N_AFFINE)].T
+    in_space = sum(scales[name] * kind for name, kind in zip(WARP_SCALES, kinds, strict=False))
+    order = np.arange(data.time_terms)
+    in_time = (order == 0) + scales.get("drift_scale", 0.0) * (order > 0) / np.maximum(order, 1)
+    return pt.as_tensor(in_time)[:, None, None] * pt.as_tensor(in_space)[:, None] / PERCENT
 
 
 class DeformationNormalRV(MarginalNormalRV[DeformationData]):

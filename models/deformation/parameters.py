@@ -1,10 +1,8 @@
 """The model's parameters: what they mean, their priors, and where to start looking for them."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Sequence
 
 import numpy as np
-import pytensor.tensor as pt
-from pytensor.tensor import TensorVariable
 
 from ..core.interfaces import Search
 from ..core.parameters import Declaration, Parameters
@@ -12,13 +10,8 @@ from ..core.types import Draw
 from ..priors.deformation import named_sets
 from ..priors.multi_fidelity import input_priors
 from ..priors.parameters import Parameter
-from .data import Biases, DeformationData
+from .data import PERCENT, WARP, WARP_DIMS, Biases, DeformationData
 from .registration.spline import N_AFFINE
-
-WARP = "warp"
-WARP_DIMS = ("warp_time_term", "warp_term", "warp_axis")
-# The warp is sampled in per cent of the grid, so that pm.sample's jitter of ±1 is a small move.
-PERCENT = 0.01
 
 WARP_SCALES = {
     "shift_scale": ("prior sd of the warp's shift", "grid widths"),
@@ -87,15 +80,6 @@ def check_priors(data: DeformationData, parameters: Parameters) -> None:
 
 def fixed_biases(parameters: Parameters) -> Biases:
     return parameters.fixed("beta0"), parameters.fixed("beta1")
-
-
-def warp_sd(data: DeformationData, scales: Mapping[str, TensorVariable]) -> TensorVariable:
-    """The prior sd of the sampled warp, with shape (time term, term, 1)."""
-    kinds = np.eye(3)[[0, 1, 1] + [2] * (len(data.spline) - N_AFFINE)].T
-    in_space = sum(scales[name] * kind for name, kind in zip(WARP_SCALES, kinds, strict=False))
-    order = np.arange(data.time_terms)
-    in_time = (order == 0) + scales.get("drift_scale", 0.0) * (order > 0) / np.maximum(order, 1)
-    return pt.as_tensor(in_time)[:, None, None] * pt.as_tensor(in_space)[:, None] / PERCENT
 
 
 class DeformationSearch(Search[DeformationData]):

@@ -1,6 +1,6 @@
 """What is shown of a calibration through a warp: its maps, and any reasons to doubt it."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import xarray as xr
@@ -10,9 +10,8 @@ from ..core.interfaces import CaptionedFigures, Reporting
 from ..core.messages import Finding
 from ..core.parameters import Parameters
 from ..core.plotting import literal
-from .data import DeformationData
+from .data import WARP, DeformationData
 from .maps import time_steps
-from .parameters import WARP
 from .predict import field_moments, grid_locations, mean_warp, state_at
 from .registration.plots import Row, plot_rows
 
@@ -95,23 +94,21 @@ class DeformationReporting(Reporting[DeformationData]):
         ]
 
 
-def _folding(data: DeformationData, coefficients: np.ndarray) -> list[Finding]:
-    folded = sum(data.spline.folded_share(warp, resolution=48) > 0 for warp in coefficients)
-    if not folded:
-        return []
-    remedy = "Raise penalty" if data.form == "paper" else "Lower bend_scale and strain_scale"
-    summary = (
-        f"The warp folds over itself at {folded} of {len(coefficients)} times, so it shows some "
-        "features twice or mirrored."
-    )
-    return [Finding("caution", summary, f"{remedy}, or use fewer landmarks.")]
+def _folding(data: DeformationData, coefficients: np.ndarray) -> Iterator[Finding]:
+    if folded := sum(data.spline.folded_share(warp, resolution=48) > 0 for warp in coefficients):
+        remedy = "Raise penalty" if data.form == "paper" else "Lower bend_scale and strain_scale"
+        summary = (
+            f"The warp folds over itself at {folded} of {len(coefficients)} times, so it shows "
+            "some features twice or mirrored."
+        )
+        yield Finding("caution", summary, f"{remedy}, or use fewer landmarks.")
 
 
-def _edge(data: DeformationData, coefficients: np.ndarray, noise_sd: float) -> list[Finding]:
+def _edge(data: DeformationData, coefficients: np.ndarray, noise_sd: float) -> Iterator[Finding]:
     """A jump between the grid's edge and the outside value keeps the warp from crossing it."""
     emulator, at = data.emulator, data.locations
     if emulator.outside == "edge":
-        return []
+        return
     mapped = at.points.T + np.einsum("mn,nma->na", at.basis, coefficients[at.steps])
     margin = emulator.unit_grid.cell
     at_edge = ((mapped < margin) | (mapped > 1 - margin)).any(axis=1)
@@ -119,24 +116,23 @@ def _edge(data: DeformationData, coefficients: np.ndarray, noise_sd: float) -> l
     jump, noise = np.abs(inner - emulator.outside), np.sqrt(data.noise_variance(noise_sd))
     # The jump itself may have inflated the noise.
     share = np.mean(at_edge & (jump > np.minimum(3 * noise, 2 * data.samples.values.std())))
-    if share < 0.01:
-        return []
-    summary = (
-        f"{share:.0%} of the observations are drawn from the grid's edge or beyond it, where the "
-        f"simulated field is far from the outside value, {emulator.outside:g}."
-    )
-    return [Finding("caution", summary, "Pass outside='edge', or simulate a larger area.")]
+    if share >= 0.01:
+        summary = (
+            f"{share:.0%} of the observations are drawn from the grid's edge or beyond it, where "
+            f"the simulated field is far from the outside value, {emulator.outside:g}."
+        )
+        yield Finding("caution", summary, "Pass outside='edge', or simulate a larger area.")
 
 
-def _confounding(data: DeformationData, posterior: xr.Dataset) -> list[Finding]:
+def _confounding(data: DeformationData, posterior: xr.Dataset) -> Iterator[Finding]:
     """Inputs whose draws the warp's draws all but determine."""
     if data.form != "bayesian":
-        return []
+        return
     count = posterior.sizes["chain"] * posterior.sizes["draw"]
     warp = posterior[WARP].transpose("chain", "draw", ...).values.reshape(count, -1)
     if count < 5 * warp.shape[1]:
-        return []
-    regressors, found = np.column_stack([np.ones(count), warp]), []
+        return
+    regressors = np.column_stack([np.ones(count), warp])
     for name in [name for name in data.emulator.surrogate.names if name in posterior]:
         draws = posterior[name].transpose("chain", "draw").values.ravel()
         residuals = draws - regressors @ np.linalg.lstsq(regressors, draws)[0]
@@ -146,5 +142,4 @@ def _confounding(data: DeformationData, posterior: xr.Dataset) -> list[Finding]:
                 "features, so its estimate rests on the warp's prior."
             )
             advice = "Set shift_scale and strain_scale from what you know of the misplacement."
-            found.append(Finding("caution", summary, advice))
-    return found
+            yield Finding("caution", summary, advice)

@@ -8,10 +8,10 @@ from ..core.interfaces import Observations
 from ..core.parallel import Executor, parallel_map
 from ..core.parameters import Parameters
 from ..core.types import Draw
-from .data import DeformationData
+from .data import PERCENT, WARP, DeformationData
 from .maps import Locations, MapEmulator, time_steps
 from .normal import Conditional, State
-from .parameters import PERCENT, WARP, fixed_biases
+from .parameters import fixed_biases
 from .registration.inputs import read_points
 
 _BATCH = 16  # draws whose fields are held at once
@@ -48,11 +48,11 @@ def predict_field(
     data: DeformationData, parameters: Parameters, fit: xr.DataTree, points: object, draws: int
 ) -> xr.Dataset:
     states = [state_at(data, parameters, draw) for draw in parameters.draws(fit, draws)]
-    emulator = data.emulator
+    emulator, plane, template = data.emulator, data.emulator.plane, data.emulator.template
     if points is None:
         at = grid_locations(data, np.arange(len(emulator.times)))
     else:
-        places = read_points(points, emulator.plane, "points")
+        places = read_points(points, plane, "points")
         steps = _steps_of(points, len(places), emulator)
         order = np.argsort(steps, kind="stable")
         at = data.locate(emulator.frame.to_unit(places[order]), steps[order])
@@ -67,14 +67,11 @@ def predict_field(
     if points is None:
         result = xr.Dataset({name: emulator.label(values) for name, values in columns.items()})
     else:
-        coords = {emulator.plane.x: places[:, 0], emulator.plane.y: places[:, 1]}
+        as_given = np.argsort(order)
+        result = xr.Dataset({name: ("point", values[as_given]) for name, values in columns.items()})
+        result.coords.update({plane.x: ("point", places[:, 0]), plane.y: ("point", places[:, 1])})
         if emulator.time:
-            coords[emulator.time] = emulator.times[steps]
-        result = xr.Dataset(
-            {name: ("point", values[np.argsort(order)]) for name, values in columns.items()},
-            {name: ("point", values) for name, values in coords.items()},
-        )
-    template, plane = emulator.template, emulator.plane
+            result.coords[emulator.time] = "point", emulator.times[steps]
     described = {"move_x": template[plane.x], "move_y": template[plane.y]}
     for name in columns:
         units = described.get(name, template).attrs.get("units")
@@ -130,14 +127,11 @@ def leave_one_run_out(
     for run, predicted, warp in zip(emulator.runs, loadings, warps, strict=True):
         error = run.ravel() - emulator.field(on_grid, everywhere, predicted)
         warped = emulator.field(emulator.read(at, warp), at, predicted)
-        rows.append(
-            {
-                "run - emulator": np.sqrt(np.nanmean(error**2)),
-                "observed - run": misfit(emulator.sample(run, samples.points, at.steps)),
-                "observed - emulator": misfit(emulator.field(unwarped, at, predicted)),
-                "observed - warped emulator": misfit(warped),
-            }
-        )
+        row = {"run - emulator": np.sqrt(np.nanmean(error**2))}
+        row["observed - run"] = misfit(emulator.sample(run, samples.points, at.steps))
+        row["observed - emulator"] = misfit(emulator.field(unwarped, at, predicted))
+        row["observed - warped emulator"] = misfit(warped)
+        rows.append(row)
     return pd.DataFrame(rows, index=emulator.surrogate.ensembles[0].inputs.index.rename("run"))
 
 

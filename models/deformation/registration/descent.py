@@ -67,8 +67,7 @@ class Alignment:
             return objective.solution(objective.with_best_biases(state))
         damping = 1e-3
         for _ in range(steps):
-            gradient, curvature = objective.derivatives(state)
-            trial, damping = _step(objective, state, gradient, curvature, damping)
+            trial, damping = objective.step(state, damping)
             gain, state = state.cost - trial.cost, trial
             if gain <= 1e-4 * state.cost + 1e-10:
                 break
@@ -92,10 +91,8 @@ class Objective:
         samples = alignment.samples
         self.points, self.values = samples.points, samples.values
         self.weights = matched * samples.weights / (samples.weights.sum() * samples.variance)
-        n_bends = self.basis.shape[1] - N_AFFINE
-        ridge = [0.0, settings.strain_penalty, settings.strain_penalty] + [
-            settings.penalty
-        ] * n_bends
+        bends = [settings.penalty] * (self.basis.shape[1] - N_AFFINE)
+        ridge = [0.0, settings.strain_penalty, settings.strain_penalty, *bends]
         self.ridge = np.array(2 * ridge + [0.0, 0.0])
         biases = [settings.beta0 is None, settings.beta1 is None]
         self.free = np.array([True] * 2 * len(ridge) + biases)
@@ -141,50 +138,45 @@ class Objective:
             rows = active[start : start + _CHUNK]
             root = np.sqrt(self.weights[rows])
             basis, slopes = self.basis[rows], state.parameters[-1] * root * state.slopes[rows].T
-            columns = np.hstack(
-                [basis * slopes[0, :, None], basis * slopes[1, :, None], (others[:, rows] * root).T]
-            )
+            along_x, along_y = basis * slopes[0, :, None], basis * slopes[1, :, None]
+            columns = np.hstack([along_x, along_y, (others[:, rows] * root).T])
             products += columns.T @ columns
         products[-3:, -3:] = (others * self.weights) @ others.T
         gradient = self.ridge * state.parameters - products[:-1, -1]
         return gradient, products[:-1, :-1] + np.diag(self.ridge)
 
+    def step(self, state: _State, damping: float) -> tuple[_State, float]:
+        """A state no worse than `state`, and the damping to try next."""
+        free, (gradient, curvature) = self.free, self.derivatives(state)
+        scale = np.sqrt(np.diag(curvature))
+        # A feature without slope along one axis must not be flung along it.
+        scale[:-2] = np.maximum(scale[:-2], 1e-3 * scale[:-2].max())
+        scale = np.where(scale > 0, scale, 1.0)[free]
+        scaled = curvature[np.ix_(free, free)] / np.outer(scale, scale)
+        step = np.zeros_like(gradient)
+        for _ in range(8):
+            damped = scaled + damping * np.eye(len(scale))
+            step[free] = -np.linalg.solve(damped, gradient[free] / scale) / scale
+            trial = self.at(state.parameters + step)
+            if trial.cost < state.cost:
+                break
+            damping = max(10 * damping, 1e-3)
+        else:
+            return state, damping
+        # Detail that the observations lack adds curvature to Gauss-Newton's model but not to the
+        # misfit. Steps then gain more than predicted, and longer ones do better still.
+        if state.cost - trial.cost > -1.3 * gradient @ step:
+            for length in (2, 4, 8):
+                further = self.at(state.parameters + length * step)
+                if further.cost >= trial.cost:
+                    break
+                trial = further
+        return trial, max(damping / 10, 1e-9)
+
     def solution(self, state: _State) -> Solution:
-        (spread, shared), (_, other) = np.cov(
-            self.values, state.warped, aweights=self.weights, ddof=0
-        )
+        covariance = np.cov(self.values, state.warped, aweights=self.weights, ddof=0)
+        (spread, shared), (_, other) = covariance
         misfit = float(np.average(state.residuals**2, weights=self.weights) / spread)
         correlation = float(shared / np.sqrt(spread) / np.sqrt(other)) if other > 0 else 0.0
         *coefficients, beta0, beta1 = state.parameters.tolist()
         return Solution(np.reshape(coefficients, (2, -1)).T, beta0, beta1, misfit, correlation)
-
-
-def _step(
-    objective: Objective, state: _State, gradient: np.ndarray, curvature: np.ndarray, damping: float
-) -> tuple[_State, float]:
-    """A state no worse than `state`, and the damping to try next."""
-    free = objective.free
-    scale = np.sqrt(np.diag(curvature))
-    # A feature without slope along one axis must not be flung along it.
-    scale[:-2] = np.maximum(scale[:-2], 1e-3 * scale[:-2].max())
-    scale = np.where(scale > 0, scale, 1.0)[free]
-    scaled = curvature[np.ix_(free, free)] / np.outer(scale, scale)
-    step = np.zeros_like(gradient)
-    for _ in range(8):
-        damped = scaled + damping * np.eye(len(scale))
-        step[free] = -np.linalg.solve(damped, gradient[free] / scale) / scale
-        trial = objective.at(state.parameters + step)
-        if trial.cost < state.cost:
-            break
-        damping = max(10 * damping, 1e-3)
-    else:
-        return state, damping
-    # Detail that the observations lack adds curvature to Gauss-Newton's model but not to the
-    # misfit. Steps then gain more than predicted, and longer ones do better still.
-    if state.cost - trial.cost > -1.3 * gradient @ step:
-        for length in (2, 4, 8):
-            further = objective.at(state.parameters + length * step)
-            if further.cost >= trial.cost:
-                break
-            trial = further
-    return trial, max(damping / 10, 1e-9)

@@ -92,11 +92,24 @@ def fit_warp(
         scores = None
         if penalty == "cv":
             scores = _cross_validate(grid, samples, spline, settings)
-            settings = replace(settings, penalty=_best_penalty(scores))
+            # A penalty that folds is taken only if all do.
+            errors = scores["rmse"].where(~scores["folded"] | scores["folded"].all())
+            settings = replace(settings, penalty=_PENALTIES[np.nanargmin(errors.values)])
         solution = WarpSearch(grid, samples, spline, levels).best(settings)
 
     registration = Registration(given.copy(), plane, table, spline, solution.coefficients, outside)
-    _warn_of_doubts(registration.folded_share, solution.correlation * settings.sign)
+    folded_share, correlation = registration.folded_share, solution.correlation * settings.sign
+    if folded_share > 0:
+        warn(
+            f"The warp folds over itself on {100 * folded_share:.2g}% of the grid, so it "
+            "shows some features twice or mirrored. Raise penalty, or use fewer landmarks."
+        )
+    if correlation < 0.2:
+        warn(
+            "Even warped, the simulated field hardly resembles the observations (correlation "
+            f"{correlation:.2f}), so the warp may mean nothing. Look at warp.plot(). If "
+            "their backgrounds differ, pass beta0='fit'."
+        )
     return Warp(registration, solution.beta0, solution.beta1, settings.penalty, scores)
 
 
@@ -111,12 +124,10 @@ def _settings(penalty: float | str, beta0: float | str, beta1: float | str) -> S
     weight = number_or_none("penalty", penalty, "cv") or 0.0
     if weight < 0:
         raise ValueError(f"penalty is {penalty}, which would reward bending. Give 0 or more.")
-    settings = Settings(
-        weight, number_or_none("beta0", beta0, "fit"), number_or_none("beta1", beta1, "fit")
-    )
-    if settings.beta1 == 0:
+    biases = number_or_none("beta0", beta0, "fit"), number_or_none("beta1", beta1, "fit")
+    if beta1 == 0:
         raise ValueError("beta1 is 0, which erases the simulated field. Give 1, or 'fit'.")
-    return settings
+    return Settings(weight, *biases)
 
 
 def _cross_validate(
@@ -151,27 +162,5 @@ def _cross_validate(
             f"The {len(observed)} observations are too few or too close to cross-validate. "
             "Give penalty as a number."
         )
-    return xr.Dataset(
-        {"rmse": ("penalty", np.sqrt(squares / weight)), "folded": ("penalty", folded > 0)},
-        coords={"penalty": list(_PENALTIES)},
-    )
-
-
-def _best_penalty(scores: xr.Dataset) -> float:
-    """The penalty with the least held-out error, among those that did not fold if there are any."""
-    usable = scores["rmse"].where(~scores["folded"] | scores["folded"].all())
-    return float(scores["penalty"].values[np.nanargmin(usable.values)])
-
-
-def _warn_of_doubts(folded_share: float, correlation: float) -> None:
-    if folded_share > 0:
-        warn(
-            f"The warp folds over itself on {100 * folded_share:.2g}% of the grid, so it "
-            "shows some features twice or mirrored. Raise penalty, or use fewer landmarks."
-        )
-    if correlation < 0.2:
-        warn(
-            "Even warped, the simulated field hardly resembles the observations (correlation "
-            f"{correlation:.2f}), so the warp may mean nothing. Look at warp.plot(). If "
-            "their backgrounds differ, pass beta0='fit'."
-        )
+    scores = {"rmse": ("penalty", np.sqrt(squares / weight)), "folded": ("penalty", folded > 0)}
+    return xr.Dataset(scores, {"penalty": list(_PENALTIES)})

@@ -147,8 +147,7 @@ def read_observed(
     else:
         table = _gridded(observed, simulated, plane, time)
     table = table.isel(point=table["value"].notnull().values & (table["weight"].values != 0))
-    if not table.sizes["point"]:
-        raise ValueError("observed has no values: all are missing. Check its mask.")
+    check_has_features(table["value"].values, "observed")
     for name in {"sd", "weight"} & set(table):
         numbers = table[name].values
         if (bad := ~(np.isfinite(numbers) & (numbers > 0))).any():
@@ -176,7 +175,6 @@ def check_observed(samples: Samples, grid: Grid, plane: Plane) -> None:
             f"grid spans {grid.x[0]:g} to {grid.x[-1]:g} and {grid.y[0]:g} to {grid.y[-1]:g}. "
             "Give both the same coordinates and units, and points as (x, y)."
         )
-    check_has_features(samples.values, "observed")
     if len(on_grid) < FEWEST_OBSERVATIONS:
         raise ValueError(
             f"Only {len(on_grid)} observations lie on the simulated grid. A warp needs at least "
@@ -217,29 +215,24 @@ def check_outside(outside: object) -> Outside:
     )
 
 
-def _table(points: np.ndarray, values: np.ndarray, units: object) -> xr.Dataset:
-    attrs = {"units": str(units)} if units else {}
-    return xr.Dataset(
-        {"value": ("point", values, attrs), "weight": ("point", np.ones(len(values)))},
-        coords={"x": (("point", "axis"), points)},
-    )
+def _table(points: np.ndarray, values: np.ndarray, given: xr.DataArray) -> xr.Dataset:
+    attrs = {"units": str(given.attrs["units"])} if given.attrs.get("units") else {}
+    columns = {"value": ("point", values, attrs), "weight": ("point", np.ones(len(values)))}
+    return xr.Dataset(columns, {"x": (("point", "axis"), points)})
 
 
 def _scattered(observed: xr.Dataset, plane: Plane, time: str | None) -> xr.Dataset:
     values = _as_values(observed["value"].values, "observed")
-    units = observed["value"].attrs.get("units")
     warn_if_units_differ(sd=observed.get("sd"), value=observed["value"])
-    table = _table(_as_positions(observed, plane, "observed"), values, units)
+    table = _table(_as_positions(observed, plane, "observed"), values, observed["value"])
     for column in {"sd", "weight"} & set(observed):
         numbers = _as_numbers(observed[column].values, f"observed's {column}")
         table[column] = "point", np.broadcast_to(numbers, len(values))
-    name = time if time in observed else "time"
+    if time is None and "time" in observed and len(np.unique(observed["time"])) > 1:
+        raise ValueError("observed holds several times, but the simulation only one. Select it.")
     if time is None:
-        if name in observed and len(np.unique(observed[name])) > 1:
-            raise ValueError(
-                "observed holds several times, but the simulation only one. Select it."
-            )
         return table
+    name = time if time in observed else "time"
     if name not in observed:
         raise ValueError(f"The runs vary with {time!r}. Give observed a {time!r} for each point.")
     return table.assign_coords(time=("point", np.broadcast_to(observed[name].values, len(values))))
@@ -270,7 +263,7 @@ def _gridded(
         )
     nodes = lattice(field[own.x].values, field[own.y].values)
     points = np.tile(nodes, (field.size // len(nodes), 1))
-    table = _table(points, field.values.ravel(), field.attrs.get("units"))
+    table = _table(points, field.values.ravel(), field)
     if time is None:
         return table
     return table.assign_coords(time=("point", np.repeat(field[field.dims[0]].values, len(nodes))))

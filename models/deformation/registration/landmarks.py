@@ -57,10 +57,8 @@ def feature_strength(field: Grid) -> np.ndarray:
 def place_landmarks(levels: list[Level], count: int) -> np.ndarray:
     """Spread landmarks over the observed features, by k-means weighted with their strength."""
     field = levels[finest_within(levels, 160)].observed
-    strength = feature_strength(field)
-    points = field.nodes
-    if strength.max() > 0:
-        strength = strength / strength.max()
+    points, strength = field.nodes, feature_strength(field)
+    strength /= strength.max() or 1.0
     if (strength > 0.02).sum() < 2 * count:
         # Too few nodes to choose among, so interpolate more, and let the background count a little.
         axis = np.linspace(0, 1, 200)

@@ -1,6 +1,6 @@
 """Ever coarser copies of a simulated field and its observations, in the unit square."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,18 +11,13 @@ _COARSEST = 7  # fewest nodes along the longer side of a level
 _FINEST = 320  # most nodes along it; the fields as given come next
 
 
-@dataclass(frozen=True)
-class Level:
+class Level(NamedTuple):
     """Both fields, blurred over one cell of a common regular grid."""
 
     simulated: Grid
     observed: Grid
     coverage: np.ndarray  # the weight of observations behind each node of `observed`
     samples: Samples  # what a warp is fitted to
-
-    @property
-    def size(self) -> int:
-        return max(self.coverage.shape)
 
 
 def pyramid(simulated: Grid, observed: Samples) -> list[Level]:
@@ -47,7 +42,7 @@ def pyramid(simulated: Grid, observed: Samples) -> list[Level]:
 
 def finest_within(levels: list[Level], size: int) -> int:
     """The index of the finest level with at most `size` nodes along a side."""
-    return max(i for i, level in enumerate(levels) if i == 0 or level.size <= size)
+    return max(i for i, level in enumerate(levels) if i == 0 or max(level.coverage.shape) <= size)
 
 
 def _sums_by_cell(grid: Grid, samples: Samples) -> np.ndarray:

@@ -146,13 +146,12 @@ def _affine_starts(levels: list[Level], sign: float) -> list[tuple[int, Affine]]
     """Promising warps, each with the index of the level at which its descent should begin."""
     identity = np.eye(2), np.zeros(2)
     middle, fine = finest_within(levels, 80), finest_within(levels, 160)
-    before_middle = max(middle - 1, 0)
     shifts = _Correlator(levels[fine], sign).peaks(identity, count=3)
     found = [(0, identity), (middle, identity)]
     found += [(fine, affine) for _, affine in shifts]
     found += [(max(middle - 2, 0), affine) for _, affine in shifts[:1]]
     found += [(middle, affine) for affine in _best_rotations(levels[middle], sign, count=3)]
-    return found + [(before_middle, affine) for affine in _matching_moments(levels[fine])]
+    return [*found, (max(middle - 1, 0), _matching_moments(levels[fine]))]
 
 
 class _Correlator:
@@ -186,10 +185,8 @@ class _Correlator:
         lags = np.argwhere(is_peak)[np.argsort(-score[is_peak], kind="stable")[:count]]
         signed = (lags + np.array(known.shape) - 1) % self.shape - np.array(known.shape) + 1
         moves = signed[:, ::-1] * self.simulated.cell
-        return [
-            (score[tuple(lag)], (matrix, shift - matrix @ move))
-            for lag, move in zip(lags, moves, strict=True)
-        ]
+        affines = [(matrix, shift - matrix @ move) for move in moves]
+        return list(zip(score[tuple(lags.T)], affines, strict=True))
 
 
 def _standardised(values: np.ndarray, weight: np.ndarray) -> np.ndarray:
@@ -210,13 +207,13 @@ def _best_rotations(level: Level, sign: float, count: int) -> list[Affine]:
     return [affine for _, affine in sorted(scored, key=lambda pair: -pair[0])[:count]]
 
 
-def _matching_moments(level: Level) -> list[Affine]:
+def _matching_moments(level: Level) -> Affine:
     """The pure stretch that gives the simulated features the observed centre and spread."""
     (target, wanted), (source, present) = _moments(level.observed), _moments(level.simulated)
     root = _square_root(wanted)
     inverse = np.linalg.inv(root)
     matrix = inverse @ _square_root(root @ present @ root) @ inverse
-    return [(matrix, source - matrix @ target)]
+    return matrix, source - matrix @ target
 
 
 def _moments(field: Grid) -> tuple[np.ndarray, np.ndarray]:

@@ -16,6 +16,8 @@ from .spline import ThinPlate, bending_energy
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+type Points = ArrayLike | xr.Dataset
+
 
 @dataclass(frozen=True)
 class Registration:
@@ -49,6 +51,7 @@ class Registration:
         return np.array(rows)
 
 
+@dataclass(eq=False)
 class Warp:
     """A warp W, with its biases, such that ``observed(s) ≈ β₀ + β₁·simulated(W(s))``.
 
@@ -71,20 +74,16 @@ class Warp:
         With ``penalty="cv"``, the held-out ``rmse`` of each penalty, and whether it ``folded``.
     """
 
-    def __init__(
-        self,
-        registration: Registration,
-        beta0: float,
-        beta1: float,
-        penalty: float,
-        cross_validation: xr.Dataset | None,
-    ) -> None:
-        self._registration = registration
-        self.beta0, self.beta1, self.penalty = beta0, beta1, penalty
-        self.bending_energy = float(bending_energy(registration.coefficients))
-        self.folded = registration.folded_share > 0
-        self.landmarks = registration.frame.from_unit(registration.spline.landmarks)
-        self.cross_validation = cross_validation
+    _registration: Registration
+    beta0: float
+    beta1: float
+    penalty: float
+    cross_validation: xr.Dataset | None
+
+    def __post_init__(self) -> None:
+        self.bending_energy = float(bending_energy(self._registration.coefficients))
+        self.folded = self._registration.folded_share > 0
+        self.landmarks = self._registration.frame.from_unit(self._registration.spline.landmarks)
 
     def __repr__(self) -> str:
         x, y = -self._registration.coefficients[0] * self._registration.frame.extent
@@ -96,11 +95,7 @@ class Warp:
         )
 
     def apply(
-        self,
-        field: xr.DataArray | np.ndarray,
-        *,
-        points: ArrayLike | xr.Dataset | None = None,
-        bias: bool = True,
+        self, field: xr.DataArray | np.ndarray, *, points: Points | None = None, bias: bool = True
     ) -> xr.DataArray:
         """Warp a field: ``β₀ + β₁·field(W(s))``.
 
@@ -137,13 +132,12 @@ class Warp:
         else:
             layout = ordered.isel({plane.x: 0, plane.y: 0}, drop=True)
             layout = layout.expand_dims(point=len(places), axis=-1)
-            warped = layout.copy(data=values.reshape(layout.shape)).assign_coords(
-                {plane.x: ("point", places[:, 0]), plane.y: ("point", places[:, 1])}
-            )
+            coords = {plane.x: ("point", places[:, 0]), plane.y: ("point", places[:, 1])}
+            warped = layout.copy(data=values.reshape(layout.shape)).assign_coords(coords)
         # β₁ carries the simulated units into the observed ones.
         return warped.assign_attrs(own.observed["value"].attrs) if bias else warped
 
-    def displacement(self, points: ArrayLike | xr.Dataset) -> np.ndarray:
+    def displacement(self, points: Points) -> np.ndarray:
         """How far the simulated features at `points` move, in the grid's units.
 
         Parameters
@@ -199,13 +193,9 @@ def warp_from_tree(tree: xr.DataTree) -> Warp:
     groups = {name: node.to_dataset().load() for name, node in tree.children.items()}
     saved = groups["spline"]
     spline = ThinPlate(saved["position"].values)
-    registration = Registration(
-        from_node(groups["simulated"]),
-        inputs.Plane(saved.attrs["x"], saved.attrs["y"]),
-        groups["observed"],
-        spline,
-        spline.through(saved["move"].values),
-        inputs.check_outside(saved.attrs["outside"]),
-    )
+    simulated, coefficients = from_node(groups["simulated"]), spline.through(saved["move"].values)
+    plane = inputs.Plane(saved.attrs["x"], saved.attrs["y"])
+    outside = inputs.check_outside(saved.attrs["outside"])
+    registration = Registration(simulated, plane, groups["observed"], spline, coefficients, outside)
     beta0, beta1, penalty = (float(saved.attrs[name]) for name in ("beta0", "beta1", "penalty"))
     return Warp(registration, beta0, beta1, penalty, groups.get("cross_validation"))
