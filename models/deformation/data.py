@@ -22,8 +22,7 @@ from ..prepare.units import warn_if_units_differ
 from .maps import Locations, MapEmulator, layout, time_steps
 from .registration import inputs
 from .registration.descent import Settings, Solution
-from .registration.landmarks import check_landmarks, place_landmarks
-from .registration.pyramid import pyramid
+from .registration.landmarks import check_landmarks
 from .registration.search import WarpSearch
 from .registration.spline import ThinPlate
 
@@ -195,14 +194,13 @@ def prepare(
         )
     if isinstance(observed, pd.DataFrame):
         warn_if_units_differ(observed=observed, runs=outputs)
-    placed = check_landmarks(landmarks, plane, grid.frame)
+    spline = check_landmarks(landmarks, plane, grid.frame)
 
     emulator = MapEmulator(surrogate_of(_emulated(runs, time)), outside)
-    if isinstance(placed, int):
-        levels = pyramid(_pooled_field(emulator), samples.in_frame(emulator.frame))
-        placed = place_landmarks(levels, placed)
+    if isinstance(spline, int):
+        spline = WarpSearch(_pooled_field(emulator), samples.in_frame(grid.frame), spline).spline
     terms = min(int(time_terms), len(np.unique(steps)))
-    return DeformationData(emulator, table, ThinPlate(placed), form, terms, float(penalty))
+    return DeformationData(emulator, table, spline, form, terms, float(penalty))
 
 
 def _ensemble_of(runs: object) -> Ensemble:

@@ -14,8 +14,7 @@ from ...core.parallel import parallel_map
 from ...geo.grids import Grid
 from . import inputs
 from .descent import Settings
-from .landmarks import check_landmarks, place_landmarks
-from .pyramid import pyramid
+from .landmarks import check_landmarks
 from .search import WarpSearch
 from .spline import ThinPlate
 from .warp import Registration, Warp
@@ -83,19 +82,18 @@ def fit_warp(
     table = inputs.read_observed(observed, given, plane)
     samples = inputs.to_samples(table)
     inputs.check_observed(samples, grid, plane)
-    placed = check_landmarks(landmarks, plane, grid.frame)
+    spline = check_landmarks(landmarks, plane, grid.frame)
 
     grid, samples = grid.in_frame(grid.frame), samples.in_frame(grid.frame)
     with threadpool_limits(1):  # the products are too slim to gain from BLAS's threads
-        levels = pyramid(grid, samples)
-        spline = ThinPlate(place_landmarks(levels, placed) if isinstance(placed, int) else placed)
-        scores = None
+        search = WarpSearch(grid, samples, spline)
+        spline, scores = search.spline, None
         if penalty == "cv":
             scores = _cross_validate(grid, samples, spline, settings)
             # A penalty that folds is taken only if all do.
             errors = scores["rmse"].where(~scores["folded"] | scores["folded"].all())
             settings = replace(settings, penalty=_PENALTIES[np.nanargmin(errors.values)])
-        solution = WarpSearch(grid, samples, spline, levels).best(settings)
+        solution = search.best(settings)
 
     registration = Registration(given.copy(), plane, table, spline, solution.coefficients, outside)
     folded_share, correlation = registration.folded_share, solution.correlation * settings.sign

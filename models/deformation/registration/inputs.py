@@ -238,21 +238,19 @@ def _scattered(observed: xr.Dataset, plane: Plane, time: str | None) -> xr.Datas
     return table.assign_coords(time=("point", np.broadcast_to(observed[name].values, len(values))))
 
 
-def _gridded(
-    observed: object, simulated: xr.DataArray, plane: Plane, time: str | None
-) -> xr.Dataset:
+def _gridded(observed: object, like: xr.DataArray, plane: Plane, time: str | None) -> xr.Dataset:
     if isinstance(observed, np.ndarray):
-        if observed.shape != simulated.shape:
+        if observed.shape != like.shape:
             raise ValueError(
                 f"observed is a bare array with shape {observed.shape}, but the simulated field "
-                f"has {simulated.shape}. Give a DataArray with coordinates, or tc.observations."
+                f"has {like.shape}. Give a DataArray with coordinates, or tc.observations."
             )
-        observed = simulated.copy(data=_as_numbers(observed, "observed"))
+        observed = like.copy(data=_as_numbers(observed, "observed"))
     field = as_field(observed, "observed", stacked=time is not None)
     own = Plane.of(field, like=plane)
     for dim, partner in ((own.x, plane.x), (own.y, plane.y)):
-        if dim not in field.coords and field.sizes[dim] == simulated.sizes[partner]:
-            field = field.assign_coords({dim: simulated[partner].values})
+        if dim not in field.coords and field.sizes[dim] == like.sizes[partner]:
+            field = field.assign_coords({dim: like[partner].values})
     field = ascending(field, own, "observed")
     if time is not None and field.ndim == 2 and time in field.coords:
         field = field.expand_dims(time)

@@ -8,13 +8,13 @@ from scipy.spatial.distance import cdist
 
 from ...geo.grids import Frame, Grid, lattice
 from .inputs import Plane, read_points
-from .pyramid import Level, finest_within
+from .spline import ThinPlate
 
 MOST_LANDMARKS = 400
 
 
-def check_landmarks(landmarks: int | ArrayLike, plane: Plane, frame: Frame) -> int | np.ndarray:
-    """A number of landmarks to place, or their positions in the unit square."""
+def check_landmarks(landmarks: int | ArrayLike, plane: Plane, frame: Frame) -> int | ThinPlate:
+    """A number of landmarks to place, or the spline on those given, in the unit square."""
     if isinstance(landmarks, Integral) and not isinstance(landmarks, bool):
         _check_count(int(landmarks))
         return int(landmarks)
@@ -44,7 +44,7 @@ def check_landmarks(landmarks: int | ArrayLike, plane: Plane, frame: Frame) -> i
             f"All landmarks lie far outside the grid, which runs from {frame.corner.tolist()} to "
             f"{(frame.corner + frame.extent).tolist()}. Give them as (x, y), in the grid's units."
         )
-    return points
+    return ThinPlate(points)
 
 
 def feature_strength(field: Grid) -> np.ndarray:
@@ -54,9 +54,8 @@ def feature_strength(field: Grid) -> np.ndarray:
     return np.maximum(strength, 0) if strength.max() > 0 else np.nan_to_num(departure)
 
 
-def place_landmarks(levels: list[Level], count: int) -> np.ndarray:
-    """Spread landmarks over the observed features, by k-means weighted with their strength."""
-    field = levels[finest_within(levels, 160)].observed
+def place_landmarks(field: Grid, count: int) -> np.ndarray:
+    """Spread landmarks over a field's features, by k-means weighted with their strength."""
     points, strength = field.nodes, feature_strength(field)
     strength /= strength.max() or 1.0
     if (strength > 0.02).sum() < 2 * count:

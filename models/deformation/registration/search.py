@@ -3,10 +3,11 @@
 The starts come from cross-correlation and from moments, so the features need not overlap.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 from scipy import fft, ndimage
@@ -14,25 +15,38 @@ from scipy import fft, ndimage
 from ...geo.grids import Grid
 from .descent import Alignment, Settings, Solution
 from .inputs import Samples
-from .landmarks import feature_strength
-from .pyramid import Level, finest_within, pyramid
+from .landmarks import feature_strength, place_landmarks
 from .spline import N_AFFINE, ThinPlate, bending_energy
 
 type Affine = tuple[np.ndarray, np.ndarray]  # W(s) = matrix @ s + shift
 
 _POOR_MATCH = 0.5  # the share of variance left unexplained
 _MOST_BASIS_VALUES = 20_000_000  # 160 MB
+_COARSEST = 7  # fewest nodes along the longer side of a level
+_FINEST = 320  # most nodes along it; the fields as given come next
 _ANGLES = np.radians([0, -15, 15, -30, 30, -45, 45, -60, 60, -75, 75, -90, 90])
 _ZOOMS = (1.0, 0.7, 1.4)
 
 
-class WarpSearch:
-    """The search for one pair of fields, prepared once for any penalty."""
+class Level(NamedTuple):
+    """Both fields, blurred over one cell of a common regular grid."""
 
-    def __init__(
-        self, simulated: Grid, observed: Samples, spline: ThinPlate, levels: Sequence[Level] = ()
-    ) -> None:
-        self.spline, self.levels = spline, list(levels) or pyramid(simulated, observed)
+    simulated: Grid
+    observed: Grid
+    coverage: np.ndarray  # the weight of observations behind each node of `observed`
+    samples: Samples  # what a warp is fitted to
+
+
+class WarpSearch:
+    """The search for one pair of fields in the unit square, prepared once for any penalty."""
+
+    def __init__(self, simulated: Grid, observed: Samples, spline: ThinPlate | int) -> None:
+        """In place of a spline, give the number of landmarks to place on the observed features."""
+        self.levels = _pyramid(simulated, observed)
+        if isinstance(spline, int):
+            features = self.levels[_finest_within(self.levels, 160)].observed
+            spline = ThinPlate(place_landmarks(features, spline))
+        self.spline = spline
         most = _MOST_BASIS_VALUES // len(spline)
         if len(observed) > most:
             chosen = np.random.default_rng(0).choice(len(observed), most, replace=False)
@@ -43,7 +57,7 @@ class WarpSearch:
     def best(self, settings: Settings) -> Solution:
         """The best of the minima that the starts lead to."""
         given = len(self.levels)  # the last stage: the fields as they are, not blurred
-        judged = finest_within(self.levels, 160)  # the stage at which the starts are compared
+        judged = _finest_within(self.levels, 160)  # the stage at which the starts are compared
         scattered = len(self.stages[given].samples) < 0.3 * self.levels[judged].coverage.size
         if scattered:
             judged = given  # scattered points blur badly, and are cheap to fit as they are
@@ -74,7 +88,7 @@ class WarpSearch:
         others in the observations' gaps, and then predicts worse than no warp.
         """
         coarser = solution
-        for stage in range(len(self.levels) - 1, finest_within(self.levels, 12), -1):
+        for stage in range(len(self.levels) - 1, _finest_within(self.levels, 12), -1):
             coarser = self._descend(coarser, settings, [stage])
             if coarser.misfit <= _POOR_MATCH:
                 return self.stages[-1].descend(coarser.coefficients, settings, steps=0)
@@ -83,7 +97,7 @@ class WarpSearch:
     def refine(self, start: np.ndarray, settings: Settings) -> Solution:
         """The minimum near the coefficients `start`, such as the warp of a similar field."""
         solution = Solution(start)
-        for stage in self.stages[finest_within(self.levels, 32) :]:
+        for stage in self.stages[_finest_within(self.levels, 32) :]:
             solution = stage.descend(solution.coefficients, settings)
         return solution
 
@@ -131,7 +145,7 @@ class WarpSearch:
 
     def _share_in_view(self, coefficients: np.ndarray) -> float:
         """The share of the simulated features that the warp's affine part keeps on the grid."""
-        field = self.levels[finest_within(self.levels, 40)].simulated
+        field = self.levels[_finest_within(self.levels, 40)].simulated
         strength = feature_strength(field) + 1e-300
         moved = self.spline.unwarp_affine(coefficients, field.nodes)
         return float(np.average(field.contains(moved), weights=strength))
@@ -142,10 +156,79 @@ def _signed_root(values: np.ndarray) -> np.ndarray:
     return np.sign(departure) * np.sqrt(np.abs(departure))
 
 
+def _pyramid(simulated: Grid, observed: Samples) -> list[Level]:
+    """Copies of both fields, coarsest first. Each has twice the resolution of the one before."""
+    known = ~np.isnan(simulated.values)
+    simulated_sums = np.stack([np.where(known, simulated.values, 0.0), known])
+    observed_sums = _sums_by_cell(simulated, observed)
+    longest = max(simulated.values.shape)
+    levels: list[Level] = []
+    step = 1
+    while not levels or longest / step >= _COARSEST:
+        if longest / step <= _FINEST:
+            (x, blur_x), (y, blur_y) = _blur(simulated.x, step), _blur(simulated.y, step)
+            field, _ = _average(blur_y @ simulated_sums @ blur_x.T, least=0.2)
+            target, coverage = _average(blur_y @ observed_sums @ blur_x.T, least=0.01)
+            blurred = Grid(x, y, target)
+            samples = _fewer_of(observed, blurred, coverage)
+            levels.append(Level(Grid(x, y, field), blurred, coverage, samples))
+        step *= 2
+    return levels[::-1]
+
+
+def _finest_within(levels: list[Level], size: int) -> int:
+    """The index of the finest level with at most `size` nodes along a side."""
+    return max(i for i, level in enumerate(levels) if i == 0 or max(level.coverage.shape) <= size)
+
+
+def _sums_by_cell(grid: Grid, samples: Samples) -> np.ndarray:
+    """Weighted values and weights, summed in each cell of the grid: (2, y, x)."""
+    samples = samples[grid.contains(samples.points)]
+    column, row = (
+        np.searchsorted((axis[1:] + axis[:-1]) / 2, position)
+        for axis, position in zip((grid.x, grid.y), samples.points.T, strict=True)
+    )
+    sums = [
+        np.bincount(row * len(grid.x) + column, term, minlength=grid.values.size)
+        for term in (samples.weights * samples.values, samples.weights)
+    ]
+    return np.reshape(sums, (2, *grid.values.shape))
+
+
+def _blur(axis: np.ndarray, step: int) -> tuple[np.ndarray, np.ndarray]:
+    """A regular axis `step` times coarser, and the Gaussian weights from `axis` onto it."""
+    count = max(round((len(axis) - 1) / step) + 1, min(len(axis), 4))
+    coarse = np.linspace(0, 1, count)
+    local_spacing = np.interp(coarse, (axis[1:] + axis[:-1]) / 2, np.diff(axis))
+    width = np.maximum(1 / (count - 1), 0.6 * local_spacing)[:, None]
+    distance = (coarse[:, None] - axis) / width
+    # Cut off, since the tails would be subnormal numbers, which are slow.
+    weights = np.exp(-0.5 * np.minimum(distance**2, 50)) * (distance**2 < 50)
+    return coarse, weights / weights.sum(axis=1, keepdims=True)
+
+
+def _average(sums: np.ndarray, least: float) -> tuple[np.ndarray, np.ndarray]:
+    """Weighted means and their weights. A node with under `least` of the mean weight is a gap."""
+    total, weight = sums
+    known = weight > least * weight.mean()
+    return np.divide(total, weight, out=np.full_like(total, np.nan), where=known), weight * known
+
+
+def _fewer_of(observed: Samples, blurred: Grid, coverage: np.ndarray) -> Samples:
+    """The blurred observations, at the level's nodes or at their own points."""
+    known = coverage.ravel() > 0
+    if known.sum() <= len(observed):
+        return Samples(blurred.nodes, blurred.values.ravel(), coverage.ravel())[known]
+    values = np.where(
+        blurred.knows(observed.points), blurred.sample(observed.points)[0], observed.values
+    )
+    return Samples(observed.points, values, observed.weights)
+
+
 def _affine_starts(levels: list[Level], sign: float) -> list[tuple[int, Affine]]:
     """Promising warps, each with the index of the level at which its descent should begin."""
     identity = np.eye(2), np.zeros(2)
-    middle, fine = finest_within(levels, 80), finest_within(levels, 160)
+    middle, fine = _finest_within(levels, 80), _finest_within(levels, 160)
     shifts = _Correlator(levels[fine], sign).peaks(identity, count=3)
     found = [(0, identity), (middle, identity)]
     found += [(fine, affine) for _, affine in shifts]
