@@ -272,15 +272,16 @@ def fixed_basis(rows: np.ndarray, step: np.ndarray, fraction: np.ndarray, times:
         half_steps[i] = min(2 * step[i] + (fraction[i] > 0), 2 * times - 2)
         cursor[half_steps[i]] += 1
     groups, count, lo = np.empty((2 * times, 4), np.int64), 0, 0
-    for g, size in enumerate(cursor):
+    for g in range(2 * times):
+        size = cursor[g]
         if size:
             groups[count, 0], groups[count, 1] = g // 2, (1 + g % 2) * k
             groups[count, 2], groups[count, 3] = lo, lo + size
             cursor[g], lo, count = lo, lo + size, count + 1
     order, columns = np.empty(n, np.int64), np.empty((2 * k if fraction.any() else k, n))
-    for i, g in enumerate(half_steps):
-        order[cursor[g]] = i
-        cursor[g] += 1
+    for i, half_step in enumerate(half_steps):
+        order[cursor[half_step]] = i
+        cursor[half_step] += 1
     for _, width, lo, hi in groups[:count]:
         for m in range(lo, hi):
             row, later = rows[order[m]], fraction[order[m]]
