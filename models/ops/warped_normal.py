@@ -23,7 +23,7 @@ from numba import njit
 from .bilinear import locate
 from .density import DensityOp
 from .linalg.lapack import add, dot
-from .reduced_normal import Basis, LowRankNormal, woodbury
+from .reduced_normal import woodbury
 
 _kernel = njit(cache=True, nogil=True, fastmath={"reassoc", "contract"}, error_model="numpy")
 
@@ -163,30 +163,3 @@ class WarpedNormal(DensityOp):
 
     kernel = staticmethod(log_density_and_gradients)
     differentiable = 6
-
-
-def condition(
-    centre: np.ndarray,
-    variance: np.ndarray,
-    beta0: float,
-    beta1: float,
-    noise: np.ndarray,
-    values: np.ndarray,
-    starts: np.ndarray,
-    rows: np.ndarray,
-    modes: np.ndarray,
-) -> tuple[None, np.ndarray, np.ndarray, None, tuple[np.ndarray, ...], None]:
-    """Condition the loadings on the observed `values`, whose noise has the variances `noise`.
-
-    Gives the loadings' mean (G, K) and covariance (G, K, K); and for each observation its residual,
-    its white precision, C⁻¹r and the diagonal of C⁻¹.
-    """
-    step = np.repeat(np.arange(len(starts) - 1), np.diff(starts)).clip(max=centre.shape[1] - 1)
-    centred, white = values - beta0 - beta1 * rows[-1], noise + beta1**2 * rows[-2]
-    basis = Basis(beta1 * rows[:-2], time_groups(starts, modes), np.arange(len(values)))
-    normal = LowRankNormal(centred, centre, variance, white, modes, basis)
-    residual = centred - (basis.columns.T * np.einsum("kta,ka->tk", modes, centre)[step]).sum(
-        axis=1
-    )
-    each = residual, 1 / white, normal.score(), normal.precision_diagonal()
-    return None, *normal.loadings_by_time(), None, each, None
