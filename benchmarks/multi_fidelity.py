@@ -48,9 +48,8 @@ def matter(quick):
     def read(name):
         return np.loadtxt(tc.example_file(f"matter_power/{name}.txt"))
 
-    inputs, outputs = (
-        [read(f"train_{kind}_fidelity_{i}") for i in (0, 1)] for kind in ("input", "output")
-    )
+    inputs = [read(f"train_input_fidelity_{i}") for i in (0, 1)]
+    outputs = [read(f"train_output_fidelity_{i}") for i in (0, 1)]
     new, truth = read("test_input"), read("test_output")
     if quick:
         truth, *outputs = (values[:, ::24] for values in (truth, *outputs))
@@ -101,9 +100,7 @@ def aluminium(quick):
     """Emulate 12 velocities from 1,000 runs of 11 inputs, and calibrate to the three shots."""
 
     def velocities(kind):
-        files = (
-            tc.example_file(f"al_5083/features_cdf{kind}{shot}S.csv") for shot in (104, 105, 106)
-        )
+        files = [tc.example_file(f"al_5083/features_cdf{kind}{n}S.csv") for n in (104, 105, 106)]
         return np.hstack([pd.read_csv(file).to_numpy()[:, 3::2] for file in files])
 
     runs = 60 if quick else 1000
@@ -115,9 +112,8 @@ def aluminium(quick):
     draws = np.stack([fit.posterior[name] for name in inputs], axis=-1)
     results = {"terracal": (emulating, sampling, draws)}
     if installed("surmise"):
-        results["surmise"] = with_surmise(
-            inputs, simulated, observed, draws, 400 if quick else 20000
-        )
+        samples = 400 if quick else 20000
+        results["surmise"] = with_surmise(inputs, simulated, observed, draws, samples)
     rows, means = {}, {}
     for name, (emulating, sampling, draws) in results.items():
         ess = min(float(az.ess(draws[..., index])) for index in range(draws.shape[-1]))
@@ -211,12 +207,8 @@ def lorenz_study(seed, years):
         return tc.lorenz96(inputs.a, inputs.b, fidelity=fidelity, years=years, seed=rng).values
 
     def calibrate(*outputs, paper=True, **options):
-        ensembles = [
-            tc.ensemble(
-                design[: len(values)], observed.expand_dims(run=len(values)).copy(data=values)
-            )
-            for values in outputs
-        ]
+        fields = [observed.expand_dims(run=len(values)).copy(data=values) for values in outputs]
+        ensembles = [tc.ensemble(design[: len(field)], field) for field in fields]
         form = {"eofs": [2, 1][: len(outputs)], "mean": ["a", "b * sqrt(a)"]} if paper else {}
         priors = {"a": pm.Uniform.dist(0, 2), "b": pm.Uniform.dist(0, 5)}
         with warnings.catch_warnings(action="ignore"):  # Five runs do not span the priors.
@@ -236,9 +228,8 @@ def lorenz_study(seed, years):
         new = tc.suggest_runs(model, fit)
         design = pd.concat([new, design], ignore_index=True)
         low, high = np.vstack([run(new, "low"), low]), np.vstack([run(new, "high"), high])
-        model, fit = calibrate(
-            low, high, **({"method": "laplace", "starts": 4} if added < 7 else {})
-        )
+        options = {"method": "laplace", "starts": 4} if added < 7 else {}
+        model, fit = calibrate(low, high, **options)
     yield "20/5 + 7", fit
 
 

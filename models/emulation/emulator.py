@@ -7,30 +7,21 @@ from collections.abc import Iterator, Sequence
 from typing import Any, Literal, Self
 
 import numpy as np
-import pymc as pm
+import pandas as pd
 import pytensor.tensor as pt
 import xarray as xr
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 from pytensor.tensor import TensorVariable
 
+from ..core.checks import require_choice
 from ..core.messages import Finding, warn
 from ..core.parameters import Parameters
 from ..core.types import Draw, Tensor
 from ..ops.separable_matern import SMOOTHNESSES
 from ..priors.parameters import USER
-from ..priors.specs import INTERPRETED
-from .ensembles import (
-    Ensemble,
-    Inputs,
-    beyond,
-    design_bounds,
-    distinct_runs,
-    ensemble_from_tree,
-    ensemble_to_tree,
-    input_rows,
-    warn_outside,
-)
+from ..priors.specs import prior_draws
+from .ensembles import Ensemble, Inputs, beyond, distinct_runs, from_node, input_rows, to_node
 from .levels import Level, fit_levels, predict_levels
 from .loadings import Sample
 from .outputs import OutputLayout, Points, regrid
@@ -69,12 +60,23 @@ class Surrogate:
         """Enough draws to show the extent of each prior that the user gave an input."""
         draws = {}
         for name in (name for name in self.names if parameters.chosen[name].origin == USER):
-            variable = parameters.variables[name]
-            try:
-                draws[name] = pm.draw(variable, 1000, random_seed=0, mode=INTERPRETED)
-            except NotImplementedError:  # An improper prior.
-                draws[name] = np.array([-np.inf, np.inf])
+            drawn = prior_draws([parameters.variables[name]], 1000)  # None if it is improper
+            draws[name] = drawn[0] if drawn else np.array([-np.inf, np.inf])
         return draws
+
+    def warn_of_inputs(self, inputs: pd.DataFrame) -> None:
+        """Warn of inputs outside the design's range."""
+        outside = beyond(inputs.to_numpy(), self.bounds)
+        cases = "; ".join(
+            f"{name} = {inputs[name].to_numpy()[rows][0]:g} (the runs span {low:g} to {high:g})"
+            for name, rows, low, high in zip(inputs, outside.T, *self.bounds, strict=True)
+            if rows.any()
+        )
+        if cases:
+            warn(
+                f"{outside.any(axis=1).sum()} of {len(inputs)} inputs lie outside the design's "
+                f"range: {cases}. The emulator extrapolates there; add runs to be sure of it."
+            )
 
     def warn_of_priors(self, parameters: Parameters) -> None:
         """Warn if a model's priors reach outside the design. Its variables must exist by now."""
@@ -90,7 +92,7 @@ class Surrogate:
     def _extrapolations(self, kind: str, draws: dict[str, np.ndarray]) -> Iterator[str]:
         for name, values in draws.items():
             ends = self.bounds[:, self.names.index(name)]
-            if (share := beyond(values[:, None], ends[:, None]).mean()) > _TOLERATED:
+            if (share := beyond(values, ends).mean()) > _TOLERATED:
                 yield (
                     f"{share:.0%} of the {kind} of {name!r} lies outside the design's range, "
                     f"{ends[0]:g} to {ends[1]:g}, where the emulator extrapolates."
@@ -98,22 +100,25 @@ class Surrogate:
 
     def to_tree(self) -> xr.DataTree:
         settings = {"link": self.link, "time": self.grid.time, "fidelities": len(self.levels)}
-        tree = xr.DataTree(xr.Dataset(attrs={"emulator": json.dumps(settings)}))
+        nodes = {"/": xr.Dataset(attrs={"emulator": json.dumps(settings)})}
         for index, (runs, level) in enumerate(zip(self.ensembles, self.levels, strict=True)):
-            tree[f"ensemble_{index}"] = ensemble_to_tree(runs)
-            tree[f"level_{index}"] = xr.DataTree(level.to_dataset())
-        return tree
+            inputs = xr.Dataset({"values": (("row", "column"), runs.inputs.to_numpy())})
+            nodes[f"ensemble_{index}/inputs"] = inputs.assign_attrs(names=json.dumps(self.names))
+            nodes[f"ensemble_{index}/outputs"] = to_node(runs.outputs)
+            nodes[f"level_{index}"] = level.to_dataset()
+        return xr.DataTree.from_dict(nodes)
 
     @classmethod
     def from_tree(cls, tree: xr.DataTree) -> Self:
-        settings = json.loads(tree.attrs["emulator"])
-        indices = range(settings["fidelities"])
-        return cls(
-            [ensemble_from_tree(tree.children[f"ensemble_{index}"]) for index in indices],
-            [Level.from_dataset(tree.children[f"level_{index}"].to_dataset()) for index in indices],
-            settings["link"],
-            settings["time"],
-        )
+        settings, ensembles, levels = json.loads(tree.attrs["emulator"]), [], []
+        for index in range(settings["fidelities"]):
+            runs = tree.children[f"ensemble_{index}"]
+            inputs, outputs = runs["inputs"], from_node(runs["outputs"].to_dataset())
+            labels, names = outputs.get_index("run").rename(None), json.loads(inputs.attrs["names"])
+            table = pd.DataFrame(inputs["values"].values, labels, names)
+            ensembles.append(Ensemble(table, outputs))
+            levels.append(Level.from_dataset(tree.children[f"level_{index}"].to_dataset()))
+        return cls(ensembles, levels, settings["link"], settings["time"])
 
 
 class Emulator:
@@ -145,15 +150,12 @@ class Emulator:
             ``mean`` and ``sd`` (run, ...), on the highest fidelity's grid and in its units.
             mean ± 1.96 sd is a 95% interval.
         """
-        levels = self._surrogate.levels[: self._fidelity(fidelity) + 1]
-        table = input_rows(inputs, self._surrogate.names)
-        warn_outside(table, self._surrogate.bounds)
+        own = self._surrogate
+        levels, table = own.levels[: self._fidelity(fidelity) + 1], input_rows(inputs, own.names)
+        own.warn_of_inputs(table)
         mean, variance = predict_levels(levels, table.to_numpy())
-        fields = {"mean": mean, "sd": np.sqrt(variance)}
-        return xr.Dataset(
-            {name: self._surrogate.grid.label(values, "run") for name, values in fields.items()},
-            coords={"run": table.index.to_numpy()},
-        )
+        fields = {"mean": own.grid.label(mean, "run"), "sd": own.grid.label(variance**0.5, "run")}
+        return xr.Dataset(fields, coords={"run": table.index.to_numpy()})
 
     def validate(self, *, fidelity: int = -1) -> xr.Dataset:
         """Predict each run from the others, in closed form.
@@ -262,10 +264,8 @@ def emulate(
     Kleiber, Sain, Heaton, Wiltberger, Reese and Bingham (2013), Annals of Applied Statistics 7(3),
     1286–1310, doi:10.1214/13-AOAS651.
     """
-    if link not in ("additive", "scaled"):
-        raise ValueError(f"link is {link!r}. Choose 'additive' or 'scaled'.")
-    if smoothness not in SMOOTHNESSES:
-        raise ValueError(f"smoothness is {smoothness!r}. Choose from {SMOOTHNESSES}.")
+    require_choice("link", link, ("additive", "scaled"))
+    require_choice("smoothness", smoothness, SMOOTHNESSES)
     ensembles = _matching(ensembles)
     names = list(ensembles[0].inputs)
     counts = _for_each(eofs, np.ndim(eofs) > 0, len(ensembles), "eofs")  # type: ignore[arg-type]
@@ -275,13 +275,13 @@ def emulate(
     trends = [as_trend(each, names) for each in _for_each(mean, several, len(ensembles), "mean")]
     template = ensembles[-1].outputs.isel(run=0, drop=True)
     grid = OutputLayout(template, _time_dimension(template, time))
-    bounds = design_bounds([runs.inputs for runs in ensembles])
+    bounds = _design_bounds(np.vstack([runs.inputs for runs in ensembles]))
 
     samples, outputs = [], []
     for index, (runs, trend) in enumerate(zip(ensembles, trends, strict=True)):
         sample = Sample(runs.inputs.to_numpy(), grid.times, bounds, trend, float(smoothness))
         values = regrid(runs.outputs, grid)
-        kept = distinct_runs(sample.unit(sample.inputs), values)
+        kept = distinct_runs(sample.design(), values)
         samples.append(sample._replace(inputs=sample.inputs[kept]))
         outputs.append(values[kept])
         coefficients = samples[-1].regressors(sample.inputs).shape[1]
@@ -309,23 +309,29 @@ def _matching(ensembles: Ensemble | Sequence[Ensemble]) -> list[Ensemble]:
                 f"Fidelity {index} has the inputs {list(runs.inputs)}, and fidelity 0 has {names}. "
                 "Give every fidelity the same inputs, in any order."
             )
-    units = {unit for runs in listed if (unit := runs.outputs.attrs.get("units")) is not None}
+    units = sorted({runs.outputs.attrs.get("units") for runs in listed} - {None}, key=str)
     if len(units) > 1:
-        raise ValueError(
-            f"The fidelities' outputs are in {sorted(units)}. Convert them to one unit."
-        )
+        raise ValueError(f"The fidelities' outputs are in {units}. Convert them to one unit.")
     if len(listed[-1]) > len(listed[0]):
-        counts = [len(runs) for runs in listed]
-        warn(f"The fidelities have {counts} runs. List them cheapest first.")
+        warn(f"The fidelities have {list(map(len, listed))} runs. List them cheapest first.")
     return [Ensemble(runs.inputs[names], runs.outputs) for runs in listed]
 
 
+def _design_bounds(rows: np.ndarray) -> np.ndarray:
+    """The least and greatest value (2, d) of each input; equal if it varies only by rounding."""
+    bounds = np.array([rows.min(axis=0), rows.max(axis=0)])
+    constant = bounds[1] - bounds[0] <= 1e-14 * np.abs(bounds[1])
+    bounds[1, constant] = bounds[0, constant]
+    if constant.all():
+        raise ValueError("Every run has the same inputs. Vary at least one input between runs.")
+    return bounds
+
+
 def _for_each(setting: Any, several: bool, count: int, name: str) -> list[Any]:
-    if several and len(setting) != count:
-        raise ValueError(
-            f"{name} has {len(setting)} entries. Give one, or one per fidelity: {count}."
-        )
-    return list(setting) if several else [setting] * count
+    each = list(setting) if several else [setting] * count
+    if len(each) != count:
+        raise ValueError(f"{name} has {len(each)} entries. Give one, or one per fidelity: {count}.")
+    return each
 
 
 def _time_dimension(template: xr.DataArray, time: str | bool) -> str | None:

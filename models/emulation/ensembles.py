@@ -1,7 +1,7 @@
 """A simulator's runs: reading them, where they lie among the inputs, and saving them."""
 
 import json
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ from ..core.messages import warn
 # A row for each run and a column for each input.
 type Inputs = pd.DataFrame | Mapping[str, ArrayLike] | ArrayLike
 
-_SAME = 1e-5  # Inputs closer than this part of their range are taken as one.
+SAME = 1e-5  # Inputs closer than this part of their range are taken as one.
 
 
 class Ensemble:
@@ -79,7 +79,8 @@ def ensemble(inputs: Inputs, outputs: xr.Dataset | ArrayLike) -> Ensemble:
 
     finite = np.isfinite(field.values).reshape(len(table), -1)
     failed = ~finite.any(axis=1) | (finite != finite.any(axis=0)).any(axis=1)
-    lost = _some_of(table.index[failed])
+    lost = ", ".join(map(str, table.index[failed][:10]))
+    lost += f" and {failed.sum() - 10} more" if failed.sum() > 10 else ""
     if np.sum(~failed) < 2:
         gaps = f"; runs {lost} have NaN or infinite outputs" if failed.any() else ""
         raise ValueError(
@@ -96,7 +97,7 @@ def ensemble(inputs: Inputs, outputs: xr.Dataset | ArrayLike) -> Ensemble:
     return Ensemble(table, field)
 
 
-def input_rows(inputs: Inputs, names: Sequence[str]) -> pd.DataFrame:
+def input_rows(inputs: Inputs, names: list[str]) -> pd.DataFrame:
     """New inputs as a table with these columns, from a table, a mapping, rows, or one flat row."""
     if isinstance(inputs, pd.Series) and set(map(str, inputs.index)) >= set(names):
         inputs = inputs.to_dict()
@@ -104,10 +105,9 @@ def input_rows(inputs: Inputs, names: Sequence[str]) -> pd.DataFrame:
         inputs = pd.DataFrame(inputs)
     if isinstance(inputs, pd.DataFrame | Mapping):
         table = _named(inputs)
-        missing = [name for name in names if name not in table]
-        if missing:
-            raise ValueError(f"The inputs lack {missing}. Give a column for each of {list(names)}.")
-        table = table[list(names)]
+        if missing := [name for name in names if name not in table]:
+            raise ValueError(f"The inputs lack {missing}. Give a column for each of {names}.")
+        table = table[names]
     else:
         rows = np.asarray(inputs)
         if rows.ndim < 2:
@@ -115,18 +115,12 @@ def input_rows(inputs: Inputs, names: Sequence[str]) -> pd.DataFrame:
         if rows.ndim != 2 or rows.shape[1] != len(names):
             raise ValueError(
                 f"The inputs have shape {np.shape(inputs)}. Give {len(names)} values for each run, "
-                f"in the order {list(names)}."
+                f"in the order {names}."
             )
-        table = pd.DataFrame(rows, columns=list(names))
+        table = pd.DataFrame(rows, columns=names)
     table = _numeric(table)
     _require_finite(table)
     return table
-
-
-def _some_of(labels: pd.Index) -> str:
-    """The first few labels, for a message."""
-    shown = ", ".join(map(str, labels[:10]))
-    return shown + (f" and {len(labels) - 10} more" if len(labels) > 10 else "")
 
 
 def _named(inputs: pd.DataFrame | Mapping[str, ArrayLike]) -> pd.DataFrame:
@@ -134,8 +128,7 @@ def _named(inputs: pd.DataFrame | Mapping[str, ArrayLike]) -> pd.DataFrame:
         columns = np.broadcast_arrays(*map(np.atleast_1d, inputs.values()))
         inputs = pd.DataFrame(dict(zip(inputs, columns, strict=True)))
     table = inputs.rename(columns=lambda name: f"x{name}" if isinstance(name, int) else str(name))
-    if not table.columns.is_unique:
-        twice = list(table.columns[table.columns.duplicated()])
+    if twice := list(table.columns[table.columns.duplicated()]):
         raise ValueError(f"The inputs have more than one column named {twice}. Rename them.")
     return table
 
@@ -203,17 +196,6 @@ def _output_field(outputs: xr.Dataset | ArrayLike) -> xr.DataArray:
     return outputs.reset_index(stacked) if stacked else outputs
 
 
-def design_bounds(tables: list[pd.DataFrame]) -> np.ndarray:
-    """The least and greatest value (2, d) of each input; equal if it varies only by rounding."""
-    rows = np.vstack(tables)
-    bounds = np.array([rows.min(axis=0), rows.max(axis=0)])
-    constant = bounds[1] - bounds[0] <= 1e-14 * np.abs(bounds[1])
-    bounds[1, constant] = bounds[0, constant]
-    if constant.all():
-        raise ValueError("Every run has the same inputs. Vary at least one input between runs.")
-    return bounds
-
-
 def distinct_runs(design: np.ndarray, outputs: np.ndarray) -> np.ndarray:
     """Indices of the runs that repeat no earlier run in both inputs (in the unit cube) and output.
 
@@ -221,54 +203,18 @@ def distinct_runs(design: np.ndarray, outputs: np.ndarray) -> np.ndarray:
     noise, and stay.
     """
     keep = np.ones(len(design), bool)
-    pairs = spatial.KDTree(design).query_pairs(_SAME, p=np.inf)
-    tolerance = 100 * _SAME * np.ptp(outputs, axis=0).max() if pairs else 0.0
+    pairs = spatial.KDTree(design).query_pairs(SAME, p=np.inf)
+    tolerance = 100 * SAME * np.ptp(outputs, axis=0).max() if pairs else 0.0
     for first, second in sorted(pairs):
         if keep[second] and np.abs(outputs[first] - outputs[second]).max() <= tolerance:
             keep[second] = False
     return np.flatnonzero(keep)
 
 
-def shared_runs(design: np.ndarray, lower: np.ndarray) -> np.ndarray:
-    """For each run, the lower fidelity's run at the same inputs (in the unit cube), or −1."""
-    distance, nearest = spatial.KDTree(lower).query(design, p=np.inf)
-    return np.where(distance <= _SAME, nearest, -1)
-
-
 def beyond(values: np.ndarray, bounds: np.ndarray) -> np.ndarray:
     """Which values (..., d) lie outside the bounds (2, d) by more than rounding."""
-    slack = _SAME * (bounds[1] - bounds[0]) + 1e-12 * np.abs(bounds).max(axis=0)
+    slack = SAME * (bounds[1] - bounds[0]) + 1e-12 * np.abs(bounds).max(axis=0)
     return (values < bounds[0] - slack) | (values > bounds[1] + slack)
-
-
-def warn_outside(inputs: pd.DataFrame, bounds: np.ndarray) -> None:
-    """Warn of inputs outside the design's range."""
-    outside = beyond(inputs.to_numpy(), bounds)
-    cases = [
-        f"{name} = {inputs[name].to_numpy()[rows][0]:g} (the runs span {low:g} to {high:g})"
-        for name, rows, low, high in zip(inputs, outside.T, *bounds, strict=True)
-        if rows.any()
-    ]
-    if cases:
-        warn(
-            f"{outside.any(axis=1).sum()} of {len(inputs)} inputs lie outside the design's range: "
-            f"{'; '.join(cases)}. The emulator extrapolates there; add runs to be sure of it."
-        )
-
-
-def ensemble_to_tree(runs: Ensemble) -> xr.DataTree:
-    inputs = xr.Dataset(
-        {"values": (("row", "column"), runs.inputs.to_numpy())},
-        attrs={"names": json.dumps(list(runs.inputs))},
-    )
-    return xr.DataTree.from_dict({"inputs": inputs, "outputs": to_node(runs.outputs)})
-
-
-def ensemble_from_tree(tree: xr.DataTree) -> Ensemble:
-    outputs = from_node(tree["outputs"].to_dataset())
-    names = json.loads(tree["inputs"].attrs["names"])
-    index = outputs.get_index("run").rename(None)
-    return Ensemble(pd.DataFrame(tree["inputs"]["values"].values, index, names), outputs)
 
 
 def to_node(array: xr.DataArray) -> xr.Dataset:

@@ -3,15 +3,14 @@
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 import xarray as xr
-from scipy import linalg, special
+from scipy import linalg, spatial, special
 
-from ..ops.separable_matern import correlation, cross_correlation, matern_table
-from .covariance import diagonal
-from .ensembles import shared_runs
+from ..ops.separable_matern import correlation, cross_correlation
+from .ensembles import SAME
 from .loadings import Loadings, Moments, Sample
 
 _MOST_EOFS = 30
@@ -56,7 +55,8 @@ class Level:
     def runs_at(self, inputs: np.ndarray) -> np.ndarray:
         """The index of this level's run at each of the inputs (m, d), or −1."""
         sample = self.loadings.sample
-        return shared_runs(sample.unit(inputs), sample.unit(sample.inputs))
+        distance, nearest = spatial.KDTree(sample.design()).query(sample.unit(inputs), p=np.inf)
+        return np.where(distance <= SAME, nearest, -1)
 
     def novelty(self, variance: np.ndarray) -> np.ndarray:
         """From the loadings' variance (m, k, mode): 1 at new inputs, falling to 0 at the runs.
@@ -106,24 +106,26 @@ def assemble(levels: list[Level], moments: list[Moments]) -> Moments:
 
 
 class Decomposition:
-    """Leading EOFs of ``anomalies`` (run, time, place), which sum to zero over the runs.
+    """Leading EOFs of ``values`` (run, time, place), about their ``mean`` over the runs.
 
     Attributes
     ----------
     patterns : (r, place), orthonormal
-    loadings : (run, time, r)
-    rank : how many of them are more than rounding error in numbers of size ``magnitude``
+    loadings : (run, time, r), for the EOFs above rounding error in numbers of size ``magnitude``
     """
 
-    def __init__(self, anomalies: np.ndarray, magnitude: float, at_least: int = 0) -> None:
-        self.anomalies = anomalies
+    def __init__(self, values: np.ndarray, magnitude: float, at_least: int) -> None:
+        # Subtracting a run first leaves exact zeros where nothing varies.
+        self.anomalies = anomalies = np.subtract(values, values[0], order="C")
+        shift = anomalies.mean(axis=0)
+        anomalies -= shift
+        self.mean = values[0] + shift
         runs, times, places = anomalies.shape
         flat = anomalies.reshape(-1, places)
         left, singular, right = linalg.svd(flat.T, full_matrices=False, check_finite=False)
         rank = int(np.sum(singular > 1e-14 * magnitude * np.sqrt(flat.size)))
-        self.rank = min(rank, max(_CANDIDATES, at_least))
         # An output that never varies keeps one EOF, of zeros, so that no caller has a special case.
-        kept = max(self.rank, 1)
+        kept = np.clip(rank, 1, max(_CANDIDATES, at_least))
         self.patterns = left[:, :kept].T * (rank > 0)
         self.patterns[:, ~flat.any(axis=0)] = 0.0
         self.loadings = (right[:kept].T * singular[:kept]).reshape(runs, times, kept) * (rank > 0)
@@ -180,13 +182,6 @@ class Decomposition:
         return folds
 
 
-class Scale(NamedTuple):
-    """ρ (place,), and the factor by which not knowing it multiplies δ's predictive variance."""
-
-    factor: np.ndarray
-    inflation: float
-
-
 class _Regression:
     """Sums of products (place,) of the cheap runs and the difference, under one correlation."""
 
@@ -196,7 +191,8 @@ class _Regression:
         nugget = max(nugget, 1e-13 * len(sample.inputs))  # Above rounding error.
         self.sample, self.length, self.nugget = sample, length, nugget
         trend = sample.regressors(sample.inputs)
-        self.correlation = correlation(self._points(sample.inputs), matern_table(sample.smoothness))
+        self.points = np.ascontiguousarray(sample.design() / length)
+        self.correlation = correlation(self.points, sample.table())
         self.correlation += nugget * np.eye(len(trend))
         contrasts = linalg.null_space(trend.T)
         # In units of δ's variance between these runs, so that a ridge means the same at any range.
@@ -209,10 +205,6 @@ class _Regression:
         self.xx = np.mean(np.sum(x * x, axis=0), axis=0)
         self.xy = np.mean(np.sum(x * y, axis=0), axis=0)
         self.yy = np.mean(np.sum(y * y, axis=0), axis=0)
-
-    def _points(self, inputs: np.ndarray) -> np.ndarray:
-        length = self.length * diagonal(self.sample.unit(self.sample.inputs))
-        return np.ascontiguousarray(self.sample.unit(inputs) / length)
 
     def slope(self, ridge: float) -> np.ndarray:
         return self.xy / (self.xx + ridge)
@@ -229,9 +221,8 @@ class _Regression:
     def kriging(self, inputs: np.ndarray) -> tuple[np.ndarray, float]:
         """Weights (m, n) that predict δ at the inputs, and their mean variance in units of δ's."""
         sample = self.sample
-        table = matern_table(sample.smoothness)
-        cross = cross_correlation(self._points(inputs), self._points(sample.inputs), table)
-        cross /= self.unit
+        points = np.ascontiguousarray(sample.unit(inputs) / self.length)
+        cross = cross_correlation(points, self.points, sample.table()) / self.unit
         weights = sample.regressors(inputs) @ np.linalg.pinv(sample.regressors(sample.inputs))
         weights += (cross - weights @ self.correlation) @ self.whitening.T @ self.whitening
         variance = np.sum(weights * (weights @ self.correlation - 2 * cross), axis=1)
@@ -240,7 +231,7 @@ class _Regression:
 
 def _estimate_scale(
     sample: Sample, low: np.ndarray, high: np.ndarray, inputs: np.ndarray, cheap: np.ndarray
-) -> Scale:
+) -> tuple[np.ndarray, float]:
     """ρ(s) in high = ρ(s)·low + δ, where both are (n, time, place) at the sample.
 
     At each place this is a regression through a few runs, whose errors δ are smooth in the inputs.
@@ -249,12 +240,13 @@ def _estimate_scale(
     result is averaged over a grid of them, weighted by likelihood.
 
     ``cheap`` (m, time, place) holds all the runs of the lower fidelity, at ``inputs`` (m, d).
+    Returns ρ (place,), and the factor by which not knowing it multiplies δ's predictive variance.
     """
     spread = np.sqrt(cheap.var(axis=0).mean(axis=0))
     varies = (spread > 1e-12 * np.abs(cheap).max(axis=(0, 1))) & np.ptp(high - low, axis=0).any(0)
     factor = np.ones(len(spread))
     if not varies.any():
-        return Scale(factor, 1.0)
+        return factor, 1.0
     spread, centre = spread[varies], low[..., varies].mean(axis=0)
     excess = (high - low)[..., varies]
     excess -= excess.mean(axis=0)
@@ -263,7 +255,7 @@ def _estimate_scale(
     cheap = (cheap[..., np.flatnonzero(varies)[some]] - centre[:, some]) / spread[some]
 
     trials = [
-        _Regression(sample, length, nugget, low[..., some], excess[..., some])
+        _Regression(sample, length * sample.diagonal(), nugget, low[..., some], excess[..., some])
         for length, nugget in product(_RANGES, _NUGGETS)
     ]
     weights = special.softmax([[t.log_likelihood(ridge) for ridge in _RIDGES] for t in trials])
@@ -292,57 +284,46 @@ def _estimate_scale(
             leverage = surprise / (trial.xx + ridge)
             uncertain = np.sum(trial.squares(ridge) * (variance + leverage))
             log_inflation += weight * np.log(uncertain / known)
-    return Scale(factor, max(np.exp(log_inflation), 1.0))
+    return factor, max(np.exp(log_inflation), 1.0)
 
 
 def fit_levels(
     samples: list[Sample], outputs: list[np.ndarray], counts: list[int | None], scaled: bool
 ) -> list[Level]:
-    """A level for each fidelity's outputs (run, time, place). ρ is 1 unless ``scaled``."""
+    """A level for each fidelity's outputs (run, time, place). ρ is 1 unless ``scaled``.
+
+    Each has its ``count`` of EOFs, or as many as are useful.
+    """
     levels: list[Level] = []
     for index, (sample, own, count) in enumerate(zip(samples, outputs, counts, strict=True)):
-        scale, below = Scale(np.ones(own.shape[-1]), 1.0), None
+        scale, inflation, difference = np.ones(own.shape[-1]), 1.0, own
         if levels:
             inputs, lower = samples[index - 1].inputs, outputs[index - 1]
             below = outputs_at(levels, lower, sample.inputs)
             if scaled:
-                scale = _estimate_scale(sample, below, own, inputs, lower)
-        levels.append(_fit_level(sample, own, count, levels, below, scale))
+                scale, inflation = _estimate_scale(sample, below, own, inputs, lower)
+            difference = own - scale * below
+        eofs = Decomposition(difference, np.sqrt(np.mean(own**2)), count or 0)
+        if count is None:
+            loadings = _useful_loadings(sample, eofs)
+        else:
+            loadings = Loadings.fit(sample, eofs.loadings[..., :count])
+        levels.append(_level(eofs, loadings.inflated(inflation), scale, levels))
     return levels
 
 
-def _fit_level(
-    sample: Sample,
-    outputs: np.ndarray,
-    count: int | None,
-    lower: list[Level],
-    below: np.ndarray | None,
-    scale: Scale,
-) -> Level:
-    """Fit ``count`` EOFs, or as many as are useful, to outputs − scale·below (run, time, place)."""
-    anomalies = outputs.copy() if below is None else outputs - scale.factor * below
-    # Subtracting a run first leaves exact zeros where nothing varies.
-    first = anomalies[0].copy()
-    anomalies -= first
-    shift = anomalies.mean(axis=0)
-    anomalies -= shift
-    eofs = Decomposition(anomalies, np.sqrt(np.mean(outputs**2)), count or 0)
-    if count is None:
-        loadings = _useful_loadings(sample, eofs)
-    else:
-        loadings = Loadings.fit(sample, eofs.loadings[..., :count])
-    loadings = loadings.inflated(scale.inflation)
+def _level(eofs: Decomposition, loadings: Loadings, scale: np.ndarray, lower: list[Level]) -> Level:
+    """The level of the EOFs that have loadings, with the variance of what those miss."""
     patterns = eofs.patterns[: len(loadings.variances)]
-
     missed, in_runs = eofs.missed(len(patterns)), eofs.variance_left_out(len(patterns))
-    leak = np.zeros((len(patterns), len(sample.times)))
+    leak = np.zeros((len(patterns), len(eofs.mean)))
     if lower:
-        mimicked = lower[0].patterns * np.prod([x.scale for x in lower], axis=0) * scale.factor
+        mimicked = lower[0].patterns * np.prod([x.scale for x in lower], axis=0) * scale
         error = loadings.typical_variance().sum(axis=1) @ patterns**2
         leak = _leak(missed, mimicked, lower[0].loadings, error)
         missed -= missed @ np.linalg.pinv(mimicked) @ mimicked * mimicked.any(axis=0)
     left_out = np.maximum(np.mean(missed**2, axis=(0, 1)), in_runs)
-    return Level(scale.factor, first + shift, patterns, left_out, in_runs, leak, loadings)
+    return Level(scale, eofs.mean, patterns, left_out, in_runs, leak, loadings)
 
 
 def _leak(

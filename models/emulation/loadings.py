@@ -1,8 +1,11 @@
-"""Independent Gaussian processes over a simulator's inputs and time.
+"""Independent Gaussian processes over a simulator's inputs and time, fitted by maximum likelihood.
 
-Each has the covariance of `covariance.py`. In the eigenvectors of its correlation in time, its
-*modes*, a process splits into T independent ones over the inputs alone. So its covariance across
-times at any input is Q·diag(variance)·Qᵀ, with the modes Q fixed.
+Each one's values (run, time) have covariance σ²(R ⊗ R_time + nugget·I) about a linear trend whose
+coefficients are free at each time. Its parameters travel as one vector of logarithms: a range for
+each input, the range in time, and the nugget. Inputs and times are scaled to span [0, 1].
+
+In the eigenvectors of R_time, its *modes*, a process splits into T independent ones over the inputs
+alone. So its covariance across times at any input is Q·diag(variance)·Qᵀ, with the modes Q fixed.
 """
 
 import json
@@ -15,18 +18,30 @@ import numpy as np
 import pytensor.tensor as pt
 import xarray as xr
 from pytensor.tensor import TensorVariable
-from scipy import linalg, special
+from scipy import linalg, optimize, special
 
 from ..ops.kriging import as_data, kriging
-from ..ops.separable_matern import correlation, cross_correlation, matern_table
-from .covariance import Likelihood, spectrum
+from ..ops.linalg.curvature import principal_curvatures
+from ..ops.separable_matern import correlation, cross_correlation, log_range_gradient, matern_table
 from .trends import Trend
 
 # A mean and a variance.
 type Moments = tuple[np.ndarray, np.ndarray]
 type SymbolicMoments = tuple[TensorVariable, TensorVariable]
 
+type _Runs = slice | np.ndarray  # an index into the runs
+type _Loss = tuple[float, np.ndarray]  # a value, and its gradient in the parameters
+type _Parts = tuple[float, np.ndarray, np.ndarray, float]
+
 _FEW_RUNS = 100  # With more, the ranges are as good as known.
+_RANGE_BOUNDS = (np.log(1e-4), np.log(1e4))
+_NUGGET_BOUNDS = (np.log(1e-10), np.log(1e4))
+_SEARCH_RUNS = 200  # The search uses at most this many runs; the others join for the last steps.
+
+# A handful of runs leaves the likelihood flat. These weak penalties then settle on ranges like
+# the design's size, and on a simulator without noise; a few dozen runs overrule them.
+_LOG_RANGE_SD = 1.5
+_NUGGET_PENALTY = 0.1
 
 
 class Sample(NamedTuple):
@@ -41,6 +56,17 @@ class Sample(NamedTuple):
     def unit(self, inputs: np.ndarray) -> np.ndarray:
         """Inputs scaled to the unit cube."""
         return (inputs - self.bounds[0]) * self.stretch()
+
+    def design(self) -> np.ndarray:
+        """The runs' own inputs in the unit cube."""
+        return self.unit(self.inputs)
+
+    def diagonal(self) -> float:
+        """The length of the unit cube's diagonal, without the inputs that never vary."""
+        return np.sqrt(int(np.count_nonzero(np.ptp(self.design(), axis=0))) or 1)
+
+    def table(self) -> np.ndarray:
+        return matern_table(self.smoothness)
 
     def stretch(self) -> np.ndarray:
         """1/span of each input, or 0, so that one that never varies has no effect."""
@@ -64,6 +90,121 @@ class Sample(NamedTuple):
         return np.c_[np.ones(len(inputs)), (self.trend.matrix(inputs) - centre) @ basis]
 
 
+class Likelihood:
+    """The restricted likelihood of one process's values (n, T), with σ² profiled out.
+
+    Being restricted, it allows for the trend being estimated.
+    """
+
+    def __init__(self, sample: Sample, values: np.ndarray) -> None:
+        self.sample, self.design, self.times = sample, sample.design(), sample.unit_times()
+        self.trend, inputs = sample.regressors(sample.inputs), self.design.shape[1]
+        self.typical = np.log([*[0.5 * sample.diagonal()] * inputs, 0.2, 1e-8])
+        self.bounds: np.ndarray = np.array([_RANGE_BOUNDS] * (inputs + 1) + [_NUGGET_BOUNDS])
+        self.residuals = values - self.trend @ np.linalg.lstsq(self.trend, values)[0]
+        self.is_flat = self.residuals.std() <= 1e-13 * np.abs(values).max()
+        self.standardised = self.residuals / (1.0 if self.is_flat else self.residuals.std())
+
+    def __call__(self, parameters: np.ndarray, runs: _Runs = slice(None)) -> _Loss:
+        """Minus its logarithm, with the penalties, for some of the runs."""
+        value, gradient = self.unpenalised(parameters, runs)
+        excess = (parameters - self.typical)[:-1] / _LOG_RANGE_SD
+        value += excess @ excess / 2 + _NUGGET_PENALTY * parameters[-1]
+        return value, gradient + np.append(excess / _LOG_RANGE_SD, _NUGGET_PENALTY)
+
+    def unpenalised(self, parameters: np.ndarray, runs: _Runs = slice(None)) -> _Loss:
+        """The same without the penalties, up to a constant."""
+        trend, values, table = self.trend[runs], self.standardised[runs], self.sample.table()
+        points = self.design[runs] / np.exp(parameters[:-2])
+        instants, nugget = self.times[:, None] / np.exp(parameters[-2]), np.exp(parameters[-1])
+        r_runs, r_time = correlation(points, table), correlation(instants, table)
+        if len(instants) == 1:
+            value, by_runs, by_times, by_nugget = _one_time(r_runs, nugget, trend, values[:, 0])
+        else:
+            value, by_runs, by_times, by_nugget = _many_times(r_runs, r_time, nugget, trend, values)
+        of_ranges = log_range_gradient(points, np.ascontiguousarray(by_runs * r_runs), table)
+        of_time = log_range_gradient(instants, np.ascontiguousarray(by_times * r_time), table)
+        return value, np.concatenate([of_ranges, of_time, [nugget * by_nugget]])
+
+    def maximise(self) -> np.ndarray:
+        """The likeliest log parameters, (d + 2,)."""
+        if self.is_flat:
+            return self.typical
+        runs, coefficients = self.trend.shape
+        some = np.arange(runs)
+        if runs > _SEARCH_RUNS:
+            some = np.random.default_rng(0).choice(runs, _SEARCH_RUNS, replace=False)
+            # The runs that pin down the trend must be among them.
+            pivots = linalg.qr(self.trend.T, mode="r", pivoting=True)[1]
+            some = np.union1d(some, pivots[:coefficients])
+        # Rough and exact, or smooth and noisy: the likelihood often has a peak for each.
+        ranges = self.typical[:-1]
+        starts = [np.append(ranges - 1, np.log(1e-6)), np.append(ranges + 1, np.log(1e-2))]
+        best = min((self._descend(start, some, 100) for start in starts), key=lambda end: end.fun)
+        return best.x if len(some) == runs else self._descend(best.x, slice(None), 12).x
+
+    def plausible(self, best: np.ndarray, count: int) -> np.ndarray:
+        """Draws (2·count, d + 2) of the ranges from the normal that fits the likelihood's peak."""
+        inputs = np.flatnonzero(self.design.any(axis=0))
+        basis = np.eye(len(best))[:, inputs]
+        curvature, axes = principal_curvatures(
+            lambda points: -np.array([self(point)[1] for point in points]), best, basis, 1e-2
+        )
+        root = (axes / np.sqrt(curvature.clip(_LOG_RANGE_SD**-2))) @ axes.T
+        shifts = np.random.default_rng(0).normal(size=(count, len(inputs))) @ root @ basis.T
+        return (best + np.vstack([shifts, -shifts])).clip(*self.bounds.T)
+
+    def _descend(self, start: np.ndarray, runs: _Runs, steps: int) -> optimize.OptimizeResult:
+        options = {"maxiter": steps, "maxfun": 2 * steps, "ftol": 1e-7, "maxcor": 20}
+        return optimize.minimize(
+            self, start, (runs,), "L-BFGS-B", jac=True, bounds=self.bounds, options=options
+        )
+
+
+def _one_time(r_runs: np.ndarray, nugget: float, trend: np.ndarray, values: np.ndarray) -> _Parts:
+    """The value, and its derivatives in R and R_time (lower triangles) and in the nugget."""
+    n, p = trend.shape
+    covariance = r_runs.copy()
+    covariance.flat[:: n + 1] += nugget
+    # LAPACK sees the transpose, so its upper triangle is the lower one here.
+    root = linalg.cholesky(covariance.T, overwrite_a=True, check_finite=False)
+    white = linalg.solve_triangular(root, np.c_[trend, values], trans="T", check_finite=False)
+    directions, triangle = np.linalg.qr(white)
+    scales = np.abs(np.diag(triangle))
+    value = np.log(np.diag(root)).sum() + np.log(scales[:p]).sum() + (n - p) * np.log(scales[p])
+    directions[:, p] *= np.sqrt(n - p)
+    removed = linalg.solve_triangular(root, directions, check_finite=False)
+    by_runs = linalg.lapack.dpotri(root, overwrite_c=True)[0].T
+    by_runs -= removed @ removed.T
+    by_runs /= 2
+    return value, by_runs, np.zeros((1, 1)), np.trace(by_runs)
+
+
+def _many_times(
+    r_runs: np.ndarray, r_time: np.ndarray, nugget: float, trend: np.ndarray, values: np.ndarray
+) -> _Parts:
+    """As `_one_time`, in both correlations' eigenvectors, where the covariance is diagonal."""
+    contrasts = np.linalg.qr(trend, mode="complete")[0][:, trend.shape[1] :]
+    run_spectrum, run_modes = spectrum(contrasts.T @ r_runs @ contrasts)
+    run_modes = contrasts @ run_modes
+    time_spectrum, time_modes = spectrum(r_time)
+    variances = np.outer(run_spectrum, time_spectrum) + nugget
+    rotated = run_modes.T @ values @ time_modes
+    squares = np.sum(rotated**2 / variances)
+    value = (rotated.size * np.log(squares) + np.log(variances).sum()) / 2
+    solved = rotated / variances * np.sqrt(rotated.size / squares)
+    by_runs = np.diag((1 / variances) @ time_spectrum) - (solved * time_spectrum) @ solved.T
+    by_times = np.diag(run_spectrum @ (1 / variances)) - (solved.T * run_spectrum) @ solved
+    by_runs, by_times = run_modes @ by_runs @ run_modes.T, time_modes @ by_times @ time_modes.T
+    return value, by_runs / 2, by_times / 2, np.sum(1 / variances - solved**2) / 2
+
+
+def spectrum(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Eigenvalues, with rounding below zero removed, and eigenvectors of a correlation matrix."""
+    values, vectors = np.linalg.eigh(matrix)
+    return values.clip(0), vectors
+
+
 class Factors(NamedTuple):
     """What prediction needs of a process, or of k stacked; `ops.kriging.krige` has the formulas."""
 
@@ -84,17 +225,17 @@ def factorise(
     sample: Sample, values: np.ndarray, parameters: np.ndarray, variance: np.ndarray
 ) -> Factors:
     """Universal kriging of values (n, T), mode by mode, with σ² = ``variance`` (T,)."""
-    table, trend = matern_table(sample.smoothness), sample.regressors(sample.inputs)
+    table, trend = sample.table(), sample.regressors(sample.inputs)
     ranges, time_range, nugget = np.exp(parameters[:-2]), *np.exp(parameters[-2:])
-    across_runs = correlation(np.ascontiguousarray(sample.unit(sample.inputs) / ranges), table)
+    r_runs = correlation(np.ascontiguousarray(sample.design() / ranges), table)
     strength, modes = spectrum(correlation(sample.unit_times()[:, None] / time_range, table))
     # Mode j has the covariance strength[j]·R + nugget·I, with inverse Wᵀ·diag(precision[j])·W.
     if len(strength) == 1:
-        root = linalg.cholesky(across_runs + nugget * np.eye(len(values)), lower=True)
+        root = linalg.cholesky(r_runs + nugget * np.eye(len(values)), lower=True)
         whitening = linalg.lapack.dtrtri(root, lower=True)[0]
         precision = np.ones((1, len(values)))
     else:
-        run_spectrum, run_modes = spectrum(across_runs)
+        run_spectrum, run_modes = spectrum(r_runs)
         whitening, precision = run_modes.T, 1 / (np.outer(strength, run_spectrum) + nugget)
     white_trend, white_values = whitening @ trend, (whitening @ values @ modes).T
     weighted_trend = precision[:, None] * white_trend.T
@@ -136,30 +277,23 @@ class Loadings:
     variances: np.ndarray
     inflation: np.ndarray
 
-    @classmethod
-    def fit(cls, sample: Sample, values: np.ndarray) -> Self:
-        """Estimate the covariance parameters of each process."""
-        trend = sample.regressors(sample.inputs)
-        freedom = len(trend) - trend.shape[1]
-        if freedom < 1:
-            raise ValueError(
-                f"{len(trend)} runs are too few for a mean with {trend.shape[1]} coefficients, "
-                "the constant included. Add runs, or give this fidelity fewer terms."
-            )
-        design, table = sample.unit(sample.inputs), matern_table(sample.smoothness)
+    @staticmethod
+    def fit(sample: Sample, values: np.ndarray) -> "Loadings":
+        """Estimate each process's parameters. The runs must outnumber the trend's coefficients."""
         parts = []
         for series in np.moveaxis(values, -1, 0):
-            likelihood = Likelihood(design, sample.unit_times(), trend, series, table)
-            best = likelihood.maximise()
-            pooled, by_mode = _variance_estimates(_process(sample, series, best))
+            likelihood = Likelihood(sample, series)
+            best, freedom = likelihood.maximise(), len(series) - likelihood.trend.shape[1]
+            process = _process(sample, series, best)
+            pooled, by_mode = _variance_estimates(process)
             # A simulator is seldom stationary in time, so each mode has a say in its own variance.
             variances = (freedom * by_mode + pooled) / (freedom + 1)
-            inflation = _student_inflation(freedom)
+            # This factor on a variance gives a normal the 95% interval of Student's t.
+            inflation = (special.stdtrit(freedom, 0.975) / special.ndtri(0.975)) ** 2
             if len(series) <= _FEW_RUNS and not likelihood.is_flat:
-                inflation += _cost_of_ranges(sample, series, best, likelihood)
-            part = cls(sample, series[..., None], best[None], variances[None], np.ones(1))
-            parts.append(part.inflated(inflation))
-        return cls.join(parts)
+                inflation += _cost_of_ranges(likelihood, best)
+            parts.append(replace(process, variances=variances[None]).inflated(inflation))
+        return Loadings.join(parts)
 
     def inflated(self, factor: float) -> Self:
         return replace(self, variances=factor * self.variances, inflation=factor * self.inflation)
@@ -190,14 +324,12 @@ class Loadings:
 
     def mode_moments(self, inputs: np.ndarray) -> Moments:
         """Mean and variance (m, k, mode) at the inputs (m, d)."""
-        design, points = self.sample.unit(self.sample.inputs), self.sample.unit(inputs)
-        terms, table = self.sample.regressors(inputs), matern_table(self.sample.smoothness)
+        design, points = map(np.ascontiguousarray, (self.sample.design(), self.sample.unit(inputs)))
+        terms = self.sample.regressors(inputs)
         mean, variance = np.empty((2, len(inputs), *self.factors.prior.shape))
         for e, ranges in enumerate(np.exp(self.parameters[:, :-2])):
             own = Factors(*(array[e] for array in self.factors))
-            r = cross_correlation(
-                np.ascontiguousarray(points / ranges), np.ascontiguousarray(design / ranges), table
-            )
+            r = cross_correlation(points / ranges, design / ranges, self.sample.table())
             mean[:, e] = terms @ own.coefficients.T + r @ own.weights.T
             u = terms.T - own.trend_weights @ r.T
             unexplained = own.prior - (r @ own.whitening.T) ** 2 @ own.gains.T
@@ -225,10 +357,8 @@ class Loadings:
 
     def in_time(self, mean: np.ndarray, variance: np.ndarray) -> Moments:
         """Turn moments (m, k, mode) into moments (m, time, k)."""
-        return (
-            (self.modes @ mean.transpose(1, 2, 0)).T,
-            (self.modes**2 @ variance.transpose(1, 2, 0)).T,
-        )
+        mean, variance = mean.transpose(1, 2, 0), variance.transpose(1, 2, 0)
+        return (self.modes @ mean).T, (self.modes**2 @ variance).T
 
     def symbolic_mode_moments(
         self, theta: TensorVariable, variances: int | None = None
@@ -244,9 +374,9 @@ class Loadings:
             terms = pt.stack(self.sample.trend([theta[i] for i in range(len(low))], pt))
             parts.append(((terms - as_data(centre))[:, None] * as_data(basis)).sum(axis=0))
         arrays = [
-            np.ascontiguousarray(self.sample.unit(self.sample.inputs)),
+            np.ascontiguousarray(self.sample.design()),
             np.ascontiguousarray(np.exp(self.parameters[:, :-2])),
-            matern_table(self.sample.smoothness),
+            self.sample.table(),
             self.factors.whitening[:variances],
             *self.factors[1:8],
         ]
@@ -254,11 +384,8 @@ class Loadings:
 
     def symbolic(self, theta: TensorVariable) -> SymbolicMoments:
         """Differentiable mean and variance (time, k) at a PyTensor vector (d,) of inputs."""
-        mean, variance = self.symbolic_mode_moments(theta)
-        return (
-            (mean[:, None] * self.modes).sum(axis=-1).T,
-            (variance[:, None] * self.modes**2).sum(axis=-1).T,
-        )
+        mean, variance = (each[:, None] for each in self.symbolic_mode_moments(theta))
+        return (mean * self.modes).sum(axis=-1).T, (variance * self.modes**2).sum(axis=-1).T
 
     def believing(self, inputs: np.ndarray) -> Self:
         """The processes once runs at the inputs (m, d) have returned what is predicted."""
@@ -268,31 +395,23 @@ class Loadings:
 
     def to_dataset(self) -> xr.Dataset:
         sample = self.sample
-        return xr.Dataset(
-            {
-                "inputs": (("run", "input"), sample.inputs),
-                "times": ("time", sample.times),
-                "bounds": (("end", "input"), sample.bounds),
-                "loadings": (("run", "time", "process"), self.values),
-                "log_parameters": (("process", "parameter"), self.parameters),
-                "variances": (("process", "mode"), self.variances),
-                "inflation": ("process", self.inflation),
-            },
-            attrs={
-                "smoothness": sample.smoothness,
-                "trend": json.dumps([sample.trend.names, sample.trend.terms]),
-            },
-        )
+        arrays = {
+            "inputs": (("run", "input"), sample.inputs),
+            "times": ("time", sample.times),
+            "bounds": (("end", "input"), sample.bounds),
+            "loadings": (("run", "time", "process"), self.values),
+            "log_parameters": (("process", "parameter"), self.parameters),
+            "variances": (("process", "mode"), self.variances),
+            "inflation": ("process", self.inflation),
+        }
+        trend = json.dumps([sample.trend.names, sample.trend.terms])
+        return xr.Dataset(arrays, attrs={"smoothness": sample.smoothness, "trend": trend})
 
     @classmethod
     def from_dataset(cls, saved: xr.Dataset) -> Self:
-        sample = Sample(
-            saved["inputs"].values,
-            saved["times"].values,
-            saved["bounds"].values,
-            Trend(*map(tuple, json.loads(saved.attrs["trend"]))),
-            float(saved.attrs["smoothness"]),
-        )
+        inputs, times, bounds = (saved[name].values for name in ("inputs", "times", "bounds"))
+        trend = Trend(*map(tuple, json.loads(saved.attrs["trend"])))
+        sample = Sample(inputs, times, bounds, trend, float(saved.attrs["smoothness"]))
         names = ("loadings", "log_parameters", "variances", "inflation")
         return cls(sample, *(saved[name].values for name in names))
 
@@ -316,14 +435,10 @@ def _variance_estimates(process: Loadings) -> tuple[float, np.ndarray]:
     return max(likeliest.mean(), validated.mean()), np.maximum(likeliest, validated)
 
 
-def _cost_of_ranges(
-    sample: Sample, series: np.ndarray, best: np.ndarray, likelihood: Likelihood
-) -> float:
+def _cost_of_ranges(likelihood: Likelihood, best: np.ndarray) -> float:
     """How far plausible ranges move predictions, in units of the predictive variance."""
     # The trend is the same whatever the ranges, and may be undefined between the runs.
-    trend = sample.regressors(sample.inputs)
-    series = series - trend @ np.linalg.lstsq(trend, series)[0]
-    sample = sample._replace(trend=Trend())
+    sample, series = likelihood.sample._replace(trend=Trend()), likelihood.residuals
     low, high = sample.bounds
     probes = low + (high - low) * np.random.default_rng(0).random((len(low), 32)).T
     fitted = _process(sample, series, best)
@@ -331,8 +446,3 @@ def _cost_of_ranges(
     others = [_process(sample, series, draw) for draw in likelihood.plausible(best, 8)]
     moved = np.mean([np.sum((other.mode_moments(probes)[0] - mean) ** 2) for other in others])
     return moved / (variance.sum() * _variance_estimates(fitted)[0])
-
-
-def _student_inflation(freedom: float) -> float:
-    """The factor on a variance that gives a normal the 95% interval of Student's t."""
-    return (special.stdtrit(freedom, 0.975) / special.ndtri(0.975)) ** 2

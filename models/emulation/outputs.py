@@ -79,15 +79,14 @@ class OutputLayout:
 
     def locate_times(self, points: Points, count: int) -> Stencil:
         if self.time is None:
-            return _single(np.zeros(count, int), np.zeros(count, bool))
-        self._require(self.time, points)
-        return _along(self.time, self.template[self.time].values, points[self.time])
+            return _single(np.zeros(count, int))
+        return self._locate_along(self.time, points)
 
     def locate_places(self, points: Points, count: int) -> tuple[sparse.csr_array, np.ndarray]:
         """Weights (n, place), and which points are masked or outside (those take the edge)."""
         sizes = [self.template.sizes[dim] for dim in self.space]
         strides = {dim: int(np.prod(sizes[i + 1 :])) for i, dim in enumerate(self.space)}
-        cells, weights, outside = _single(np.zeros(count, int), np.zeros(count, bool))
+        cells, weights, outside = _single(np.zeros(count, int))
         remaining = list(self.space)
         while remaining:
             dims, part = self._locate(remaining[0], points)
@@ -111,8 +110,7 @@ class OutputLayout:
         # Stations are often just numbered, and then their positions say more than their numbers.
         numbered = len(names) > 1 and self.template[dim].dtype.kind in "iu"
         if not names or (dim in points and dim in self.template.indexes and not numbered):
-            self._require(dim, points)
-            return [dim], _along(dim, self.template[dim].values, points[dim])
+            return [dim], self._locate_along(dim, points)
         coordinates = xr.broadcast(*(self.template[name] for name in names))
         nodes = np.column_stack([coordinate.values.ravel() for coordinate in coordinates])
         wanted = np.column_stack([points[name] for name in names]).astype(float)
@@ -123,19 +121,17 @@ class OutputLayout:
         return [
             str(name)
             for name, coordinate in self.template.coords.items()
-            if name != dim
-            and dim in coordinate.dims
-            and dim != self.time
-            and self.time not in coordinate.dims
-            and coordinate.dtype.kind in "iuf"
+            if name != dim and coordinate.dtype.kind in "iuf"
+            if dim in coordinate.dims and self.time not in coordinate.dims
         ]
 
-    def _require(self, dim: str, points: Points) -> None:
+    def _locate_along(self, dim: str, points: Points) -> Stencil:
         if dim not in points:
             raise ValueError(
                 f"The points have the coordinates {list(points)}, which do not say where they lie "
                 f"along the simulator's dimension {dim!r}. Give each of {self.axes()}."
             )
+        return _along(dim, self.template[dim].values, points[dim])
 
 
 def at_cells(array: xr.DataArray, field: xr.DataArray) -> np.ndarray:
@@ -149,43 +145,41 @@ def cell_columns(field: xr.DataArray) -> dict[str, np.ndarray]:
     return {str(name): at_cells(field[name], field) for name in names}
 
 
-def regrid(outputs: xr.DataArray, target: OutputLayout) -> np.ndarray:
-    """Runs on another grid, as (run, time, place) on the target, with zeros where it is masked.
+def regrid(outputs: xr.DataArray, grid: OutputLayout) -> np.ndarray:
+    """Runs on another grid, as (run, time, place) on this one, with zeros where it is masked.
 
     Beyond its edge, and under its mask, the other grid gives its edge values and zeros. The
     difference between the fidelities takes up what that misses.
     """
     template = outputs.isel(run=0, drop=True)
-    if set(template.dims) != set(target.template.dims):
+    if set(template.dims) != set(grid.template.dims):
         raise ValueError(
             f"The fidelities' outputs have the dimensions {template.dims} and "
-            f"{target.template.dims}. Give them the same names; their coordinates may differ."
+            f"{grid.template.dims}. Give them the same names; their coordinates may differ."
         )
-    source = OutputLayout(template.transpose(*target.template.dims), target.time)
+    source = OutputLayout(template.transpose(*grid.template.dims), grid.time)
     values = np.where(source.valid, source.flatten(outputs), 0.0)
-    same_shape = source.template.shape == target.template.shape
-    shared = [name for name in source.template.coords if name in target.template.coords]
-    if same_shape and all(np.array_equal(template[name], target.template[name]) for name in shared):
-        return values * target.valid
+    same_shape = source.template.shape == grid.template.shape
+    shared = [name for name in source.template.coords if name in grid.template.coords]
+    if same_shape and all(np.array_equal(template[name], grid.template[name]) for name in shared):
+        return values * grid.valid
     for dim in map(str, template.dims):
-        located = all(dim in g.template.indexes or g.auxiliary(dim) for g in (source, target))
-        if not located and template.sizes[dim] != target.template.sizes[dim]:
+        located = all(dim in g.template.indexes or g.auxiliary(dim) for g in (source, grid))
+        if not located and template.sizes[dim] != grid.template.sizes[dim]:
             raise ValueError(
-                f"The fidelities have {template.sizes[dim]} and {target.template.sizes[dim]} "
+                f"The fidelities have {template.sizes[dim]} and {grid.template.sizes[dim]} "
                 f"values along {dim!r}. Give both as DataArrays with coordinates, to be matched by."
             )
-    times, places = target.valid.shape
-    columns = target.columns()
+    times, places = grid.valid.shape
+    columns = grid.columns()
     matrix, outside = source.locate_places({k: v[:places] for k, v in columns.items()}, places)
     steps = source.locate_times({k: v[::places] for k, v in columns.items()}, times)
     if outside.all() or steps.outside.all():
-        raise ValueError(
-            f"The fidelities' grids do not overlap. Check the units of {target.axes()}."
-        )
+        raise ValueError(f"The fidelities' grids do not overlap. Check the units of {grid.axes()}.")
     moved = np.empty((len(values), times, places))
     for run, field in enumerate(values):
         moved[run] = (matrix @ np.sum(field[steps.cells] * steps.weights[..., None], axis=1).T).T
-    return moved * target.valid
+    return moved * grid.valid
 
 
 def _numbers(values: np.ndarray, origin: np.ndarray | None = None) -> np.ndarray:
@@ -195,19 +189,19 @@ def _numbers(values: np.ndarray, origin: np.ndarray | None = None) -> np.ndarray
     return values.astype(float)
 
 
-def _single(cells: np.ndarray, outside: np.ndarray) -> Stencil:
-    return Stencil(cells[:, None], np.ones((len(cells), 1)), outside)
+def _single(cells: np.ndarray) -> Stencil:
+    """One cell for each point, or −1 if it is outside."""
+    return Stencil(cells.clip(0)[:, None], np.ones((len(cells), 1)), cells < 0)
 
 
 def _along(name: str, nodes: np.ndarray, points: np.ndarray) -> Stencil:
     """Linear interpolation along one axis in any order, or a look-up if it holds labels."""
     if nodes.shape == points.shape and nodes.dtype == points.dtype and (nodes == points).all():
-        return _single(np.arange(len(nodes)), np.zeros(len(nodes), bool))
+        return _single(np.arange(len(nodes)))
     if not pd.Index(nodes).is_unique:
         raise ValueError(f"The simulator's coordinate {name!r} repeats values. Make them distinct.")
     if nodes.dtype.kind not in "iufmM":
-        found = pd.Index(nodes.astype(str)).get_indexer(pd.Index(points.astype(str)))
-        return _single(found.clip(0), found < 0)
+        return _single(pd.Index(nodes.astype(str)).get_indexer(pd.Index(points.astype(str))))
     try:
         if nodes.dtype.kind in "mM" and points.dtype.kind not in "mM":
             points = points.astype(str).astype(f"{nodes.dtype.kind}8[ns]")

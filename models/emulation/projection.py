@@ -59,7 +59,8 @@ class Projection:
         )
         self.offset = self.interpolation @ mean.ravel()
         masked = self.interpolation @ ~grid.valid.ravel() > 0
-        _refuse_outside(outside | times.outside | masked, grid, points)
+        if (outside := outside | times.outside | masked).any():
+            _refuse_outside(outside, grid, points)
 
     @property
     def modes(self) -> np.ndarray:
@@ -165,8 +166,6 @@ def forward_points(grid: OutputLayout, x: ArrayLike) -> tuple[Points, tuple[int,
 
 
 def _refuse_outside(outside: np.ndarray, grid: OutputLayout, points: Points) -> None:
-    if not outside.any():
-        return
     first = np.argmax(outside)
     names = [name for name in dict.fromkeys([*grid.axes(), *grid.order]) if name in points]
     where = ", ".join(f"{name} = {points[name][first]}" for name in names)

@@ -41,7 +41,7 @@ class Trend:
         known = {f"_{index}": columns[index] for index in range(len(self.names))}
         known |= {name: columns[index] for index, name in enumerate(self.names)}
         with np.errstate(all="ignore"):
-            return [self._evaluate(_parse(term), term, known, library) for term in self.terms]
+            return [self._evaluate(term, known, library) for term in self.terms]
 
     def matrix(self, inputs: np.ndarray) -> np.ndarray:
         """The terms (n, len(terms)) at the inputs (n, d)."""
@@ -57,30 +57,32 @@ class Trend:
                 )
         return values
 
-    def _evaluate(
-        self, node: ast.expr, term: str, known: dict[str, Tensor], library: ModuleType
-    ) -> Tensor:
-        def inner(child: ast.expr) -> Tensor:
-            return self._evaluate(child, term, known, library)
+    def _evaluate(self, term: str, known: dict[str, Tensor], library: ModuleType) -> Tensor:
+        def value(node: ast.expr) -> Tensor:
+            match node:
+                case ast.Constant(value=int() | float() as number):
+                    return np.float64(number)
+                case ast.Name(id=name) if name in known:
+                    return known[name]
+                case ast.Name(id="pi"):
+                    return np.float64(np.pi)
+                case ast.BinOp(left=left, op=op, right=right) if type(op) in _OPERATORS:
+                    return _OPERATORS[type(op)](value(left), value(right))
+                case ast.UnaryOp(op=sign, operand=operand) if type(sign) in _OPERATORS:
+                    return _OPERATORS[type(sign)](value(operand))
+                case ast.Call(ast.Name(name), args=[only], keywords=[]) if name in _FUNCTIONS:
+                    return getattr(library, name)(value(only))
+            raise ValueError(
+                f"The mean's term {term!r} contains {ast.unparse(node)!r}. Use the inputs "
+                f"{list(self.names)}, numbers, + - * / ** and {', '.join(_FUNCTIONS)}. Time needs "
+                "no term, since every coefficient has its own value at each time."
+            )
 
-        match node:
-            case ast.Constant(value=int() | float() as number):
-                return np.float64(number)
-            case ast.Name(id=name) if name in known:
-                return known[name]
-            case ast.Name(id="pi"):
-                return np.float64(np.pi)
-            case ast.BinOp(left=left, op=op, right=right) if type(op) in _OPERATORS:
-                return _OPERATORS[type(op)](inner(left), inner(right))
-            case ast.UnaryOp(op=sign, operand=operand) if type(sign) in _OPERATORS:
-                return _OPERATORS[type(sign)](inner(operand))
-            case ast.Call(func=ast.Name(id=name), args=[only], keywords=[]) if name in _FUNCTIONS:
-                return getattr(library, name)(inner(only))
-        raise ValueError(
-            f"The mean's term {term!r} contains {ast.unparse(node)!r}. Use the inputs "
-            f"{list(self.names)}, numbers, + - * / ** and {', '.join(_FUNCTIONS)}. Time needs no "
-            "term, since every coefficient has its own value at each time."
-        )
+        try:
+            return value(ast.parse(term.strip(), mode="eval").body)
+        except SyntaxError:
+            message = f"The mean's term {term!r} is not a formula. Write it like 'b * sqrt(a)'."
+            raise ValueError(message) from None
 
 
 def as_trend(mean: Terms, names: Sequence[str]) -> Trend:
@@ -92,23 +94,11 @@ def as_trend(mean: Terms, names: Sequence[str]) -> Trend:
     return Trend(tuple(names), tuple(terms))
 
 
-def _parse(term: str) -> ast.expr:
-    try:
-        return ast.parse(term.strip(), mode="eval").body
-    except SyntaxError:
-        raise ValueError(
-            f"The mean's term {term!r} is not a formula. Write it like 'b * sqrt(a)'."
-        ) from None
-
-
 def _trace(function: Callable[..., object], names: Sequence[str]) -> list[str]:
     """Write down what the function does to symbolic inputs."""
-    symbols = {
-        name: pt.dscalar(name if name.isidentifier() else f"_{index}")
-        for index, name in enumerate(names)
-    }
+    labels = {name: name if name.isidentifier() else f"_{i}" for i, name in enumerate(names)}
     try:
-        terms = function(**symbols)
+        terms = function(**{name: pt.dscalar(label) for name, label in labels.items()})
     except TypeError as error:
         raise ValueError(
             f"The mean function failed on symbolic inputs ({error}). It must take {list(names)} "

@@ -41,28 +41,19 @@ def _left_out(levels: list[Level], outputs: list[np.ndarray]) -> Moments:
         shared = level.runs_at(inputs)
         if level is levels[-1]:
             shared = np.arange(len(inputs))  # Each of several replicates is its own run.
-        held = shared >= 0
+        held, rows = shared >= 0, shared[shared >= 0]
         mean, variance = level.loadings.mode_moments(inputs)
-        mean[held], variance[held] = (
-            x[shared[held]] for x in level.loadings.left_out_mode_moments()
-        )
+        mean[held], variance[held] = np.array(level.loadings.left_out_mode_moments())[:, rows]
         moments.append((mean, variance))
         # A run also leaves the mean field, which matters outside the EOFs' span.
         residual *= level.scale
-        own = _residuals(levels[: index + 1], outputs[: index + 1])
-        residual[held] += own[shared[held]] / (len(own) - 1)
+        own = outputs[index] - level.mean - level.loadings.values @ level.patterns
+        if index:
+            runs = level.loadings.sample.inputs
+            own -= level.scale * outputs_at(levels[:index], outputs[index - 1], runs)
+        residual[held] += own[rows] / (len(own) - 1)
     mean, variance = assemble(levels, moments)
     return mean - residual, variance
-
-
-def _residuals(levels: list[Level], outputs: list[np.ndarray]) -> np.ndarray:
-    """What the last level's EOFs leave of its runs, (run, time, place)."""
-    level = levels[-1]
-    residuals = outputs[-1] - level.mean - level.loadings.values @ level.patterns
-    if len(levels) > 1:
-        inputs = level.loadings.sample.inputs
-        residuals -= level.scale * outputs_at(levels[:-1], outputs[-2], inputs)
-    return residuals
 
 
 def plot_validation(fidelities: list[xr.Dataset]) -> Figure:

@@ -92,20 +92,17 @@ def read_observed(observed: object, sd: ArrayLike | None, grid: OutputLayout) ->
         )
     points = _coordinates_of(table, value, grid)
 
-    def column(name: str, default: float) -> np.ndarray:
-        if name not in table:
-            return np.full(value.size, default)
+    columns = {"value": value.values, "sd": np.zeros(value.size), "weight": np.ones(value.size)}
+    given = [name for name in columns if name in table]
+    for name in given:
         try:
-            return at_cells(table[name], value).astype(float)
+            columns[name] = at_cells(table[name], value).astype(float)
         except (TypeError, ValueError) as error:
             raise ValueError(f"{name} must be a number for each observation ({error}).") from None
-
-    defaults = {"value": np.nan, "sd": 0.0, "weight": 1.0}
-    columns = {name: column(name, default) for name, default in defaults.items()}
     present = ~np.isnan(columns["value"])
     if not present.any():
         raise ValueError(f"All {value.size} observations are missing. Give at least one value.")
-    for name in filter(table.__contains__, columns):
+    for name in given:
         numbers = columns[name]
         good = np.isfinite(numbers) & ((numbers > 0) | (name == "value"))
         for row in np.flatnonzero(present & ~good)[:1]:
@@ -167,11 +164,9 @@ def _as_dataset(observed: object, grid: OutputLayout) -> xr.Dataset:
             "optionally 'sd'."
         )
     if isinstance(observed, pd.Series) and template.ndim == 1:
-        labelled = template.dims[0] in template.indexes
-        if labelled and not isinstance(observed.index, pd.RangeIndex):
-            observed = xr.DataArray(
-                observed.to_numpy(), [(template.dims[0], observed.index.values)]
-            )
+        (dim,) = template.dims
+        if dim in template.indexes and not isinstance(observed.index, pd.RangeIndex):
+            observed = xr.DataArray(observed.to_numpy(), [(dim, observed.index.values)])
     if isinstance(observed, xr.Dataset):
         if "value" in observed:
             return observed.copy()

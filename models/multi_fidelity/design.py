@@ -1,7 +1,6 @@
 """Where to run the simulator next, by expected improvement (Kleiber et al. 2013, section 4.2)."""
 
 import copy
-from numbers import Integral
 
 import numpy as np
 import pandas as pd
@@ -9,6 +8,7 @@ import xarray as xr
 from scipy import spatial, special
 from scipy.stats import qmc
 
+from ..core.checks import require_count
 from ..core.model import internals
 from ..core.parameters import Parameters
 from ..emulation.emulator import Surrogate
@@ -47,8 +47,7 @@ def suggest_runs(
     """
     if not isinstance(model, MultiFidelityModel):
         raise ValueError(f"model is a {type(model).__name__}. Give a tc.multi_fidelity_model.")
-    if not isinstance(n, Integral) or n < 1:
-        raise ValueError(f"n is {n!r}, but it must be a whole number from 1 up.")
+    require_count("n", n)
     data, parameters = internals(model).data, internals(model).parameters
     if not parameters.calibration_names:
         raise ValueError("Every input is fixed, so there is no run to choose. Give one a prior.")

@@ -30,6 +30,7 @@ from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 from pytensor.tensor import TensorVariable
 
+from ..core.checks import require_choice
 from ..core.likelihood import OBSERVED, MarginalNormal, MarginalNormalRV
 from ..core.model import CalibrationModel
 from ..core.parameters import Parameters
@@ -146,7 +147,6 @@ class MultiFidelityModel(CalibrationModel[MultiFidelityData]):
 
     def plot(self, fit: xr.DataTree, *, kind: Literal["output", "inputs"] = "output") -> Figure:
         """Plot the calibrated output beside the observations, or the draws among the runs."""
-        if kind not in ("output", "inputs"):
-            raise ValueError(f"kind is {kind!r}. Choose 'output' or 'inputs'.")
+        require_choice("kind", kind, ("output", "inputs"))
         plot = plot_output if kind == "output" else plot_inputs
         return plot(self._data, self._parameters, fit)

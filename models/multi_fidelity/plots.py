@@ -13,6 +13,7 @@ from ..core.messages import Finding
 from ..core.parameters import Parameters
 from ..core.plotting import literal, new_figure, with_units
 from ..emulation.emulator import Emulator
+from ..emulation.outputs import Points
 from .data import MultiFidelityData
 from .predict import posterior_moments, predict_output
 
@@ -75,18 +76,20 @@ def plot_output(data: MultiFidelityData, parameters: Parameters, fit: xr.DataTre
         axes.remove(time)
     units = grid.attrs.get("units")
     drawable = all(name in observed.points and field[name].dtype.kind in "iufM" for name in axes)
-    where = [observed.points[name][shown] for name in axes if drawable]
+    where = {name: observed.points[name][shown] for name in axes if drawable}
     values = observed.values[shown]
 
     if len(where) == 2:
         figure = new_figure(13, 3.8)
         *maps, last = figure.subplots(1, 3)
-        _maps(maps, field, axes, where, values, units, title)
+        _maps(maps, field, where, values)
+        maps[0].set_title(f"Output and observations{title}")
     elif len(where) == 1:
         figure = new_figure(11, 3.8)
         first, last = figure.subplots(1, 2)
         _curve(first, field, axes[0], units, title)
-        first.errorbar(where[0], values, 1.96 * noise[shown], fmt="k.", lw=0.7, label="observed")
+        x, bars = where[axes[0]], 1.96 * noise[shown]
+        first.errorbar(x, values, bars, fmt="k.", lw=0.7, label="observed")
         first.legend(frameon=False)
     else:
         figure = new_figure(6.5, 3.8)
@@ -143,15 +146,8 @@ def _curve(axes: Axes, field: xr.Dataset, name: str, units: str | None, title: s
     axes.set_title(f"Calibrated output{title}")
 
 
-def _maps(
-    panels: list[Axes],
-    field: xr.Dataset,
-    names: list[str],
-    where: list[np.ndarray],
-    values: np.ndarray,
-    units: str | None,
-    title: str,
-) -> None:
+def _maps(panels: list[Axes], field: xr.Dataset, where: Points, values: np.ndarray) -> None:
+    names, units = list(where), field["mean"].attrs.get("units")
     for axes, name, cmap in zip(panels, ("mean", "sd"), ("viridis", "magma"), strict=True):
         x, y, z = (each.values for each in xr.broadcast(*(field[n] for n in (*names, name))))
         if z.ndim == 2:
@@ -160,12 +156,10 @@ def _maps(
             image = axes.scatter(x, y, c=z, s=np.clip(4e4 / z.size, 4, 80), marker="s", cmap=cmap)
         if name == "mean" and len(values) <= 1000:
             size = np.clip(3e3 / len(values), 6, 30)
-            axes.scatter(
-                where[0], where[1], c=values, s=size, norm=image.norm, edgecolors="w", lw=0.5
-            )
+            x, y = where.values()
+            axes.scatter(x, y, c=values, s=size, norm=image.norm, edgecolors="w", lw=0.5)
         axes.figure.colorbar(image, ax=axes, label=with_units(name, units))
         axes.set(xlabel=_label(field, names[0]), ylabel=_label(field, names[1]))
-    panels[0].set_title(f"Output and observations{title}")
     panels[1].set_title("Its standard deviation")
 
 

@@ -27,17 +27,15 @@ def nested_design(
     bounds: dict[str, tuple[float, float]], runs: int, rng: np.random.Generator
 ) -> pd.DataFrame:
     """A Latin hypercube that reaches the bounds, and whose first rows fill the space too."""
-    unit = qmc.LatinHypercube(
-        len(bounds), scramble=False, optimization="random-cd", rng=rng
-    ).random(runs)
+    sampler = qmc.LatinHypercube(len(bounds), scramble=False, optimization="random-cd", rng=rng)
+    unit = sampler.random(runs)
     unit = (unit - unit.min(axis=0)) / np.ptp(unit, axis=0)
     distances = spatial.distance.cdist(unit, unit)
     order = [int(distances.sum(axis=0).argmin())]
     while len(order) < runs:
         order.append(int(distances[order].min(axis=0).argmax()))
-    return pd.DataFrame(
-        qmc.scale(unit[order], *np.transpose([*bounds.values()])), columns=[*bounds]
-    )
+    low, high = np.transpose([*bounds.values()])
+    return pd.DataFrame(qmc.scale(unit[order], low, high), columns=[*bounds])
 
 
 def aurora(
@@ -48,14 +46,9 @@ def aurora(
     The low fidelity blurs it, and underrates strong storms.
     """
     strength, radius, drift = (xr.DataArray(inputs[name].to_numpy(), dims="run") for name in BOUNDS)
-    time, y, x = (
-        xr.DataArray(values, [(name, values)])
-        for name, values in (
-            ("time", np.linspace(0, 2, times)),
-            ("y", np.linspace(-1, 1, shape[0])),
-            ("x", np.linspace(-1, 1, shape[1])),
-        )
-    )
+    ends = {"time": (0, 2, times), "y": (-1, 1, shape[0]), "x": (-1, 1, shape[1])}
+    axes = {name: np.linspace(*each) for name, each in ends.items()}
+    time, y, x = (xr.DataArray(values, [(name, values)]) for name, values in axes.items())
     storm = 1 + np.sin(np.pi * time / 2) * (strength if high else strength**0.8)
     distance = (x**2 + y**2) ** 0.5
     ring = np.exp(-(((distance - radius - 0.04 * storm) / (0.25 if high else 0.3)) ** 2))

@@ -6,10 +6,8 @@ import pytensor.tensor as pt
 import pytest
 from scipy import special
 
-from terracal.emulation.covariance import Likelihood, negative_log_likelihood
-from terracal.emulation.loadings import Loadings, Sample
+from terracal.emulation.loadings import Likelihood, Loadings, Sample
 from terracal.emulation.trends import as_trend
-from terracal.ops.separable_matern import matern_table
 from terracal.priors.specs import INTERPRETED
 
 BOUNDS = np.array([[0.0, 1.0], [2.0, 4.0]])
@@ -86,12 +84,8 @@ def test_op_equals_numpy_and_its_gradient_matches_differences(process, at_a_run)
 def test_likelihood_is_the_dense_restricted_one_with_the_right_gradient(process):
     sample, values = process.sample, process.values[..., 0]
     regressors = sample.regressors(sample.inputs)
-
-    def fast(parameters):
-        design, table = sample.unit(sample.inputs), matern_table(2.0)
-        return negative_log_likelihood(
-            parameters, design, sample.unit_times(), regressors, values, table
-        )
+    likelihood = Likelihood(sample, values)
+    likelihood.standardised, fast = values, likelihood.unpenalised
 
     contrasts = np.kron(np.linalg.svd(regressors)[0][:, 3:], np.eye(values.shape[1]))
     joint = contrasts.T @ covariance(sample, sample.inputs) @ contrasts
@@ -109,13 +103,7 @@ def test_maximum_likelihood_recovers_the_parameters(runs, times):
     rng = np.random.default_rng(0)
     sample = Sample(rng.uniform(*BOUNDS, (runs, 2)), np.arange(times, dtype=float), BOUNDS)
     values = np.linalg.cholesky(covariance(sample, sample.inputs)) @ rng.normal(size=runs * times)
-    likelihood = Likelihood(
-        sample.unit(sample.inputs),
-        sample.unit_times(),
-        np.ones((runs, 1)),
-        values.reshape(runs, times),
-        matern_table(2.0),
-    )
+    likelihood = Likelihood(sample, values.reshape(runs, times))
     # Twice the log ratio is χ² with four degrees of freedom, which seldom exceeds 13.
     assert 0 < 2 * (likelihood(PARAMETERS)[0] - likelihood(likelihood.maximise())[0]) < 13
 
