@@ -8,7 +8,7 @@ import pandas as pd
 
 
 def require_choice(name: str, value: object, choices: Collection[object]) -> None:
-    if isinstance(value, np.ndarray) or value not in list(choices):
+    if getattr(value, "ndim", 0) or value not in list(choices):
         raise ValueError(f"{name} is {value!r}. The choices are {', '.join(map(repr, choices))}.")
 
 

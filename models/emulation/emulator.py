@@ -208,11 +208,6 @@ class Emulator:
                 raise ValueError(f"A forward model cannot have an input {name!r}. Rename it.")
         return inspect.Signature([points, *(kind(name, kind.KEYWORD_ONLY) for name in names)])
 
-    def _default_priors(self, x: Any = None, values: Any = None) -> dict[str, Any]:
-        from ..priors.multi_fidelity import input_priors
-
-        return input_priors(self._surrogate.names, self._surrogate.bounds)
-
     def _fidelity(self, fidelity: int) -> int:
         count = len(self._surrogate.levels)
         if fidelity not in range(-count, count):

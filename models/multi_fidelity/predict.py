@@ -13,21 +13,23 @@ from ..core.normal import leave_one_out
 from ..core.parallel import parallel_map
 from ..core.types import Draw
 from ..emulation.projection import Projection
+from ..ops.reduced_normal import LowRankNormal, fixed_basis
 from .data import MultiFidelityData
-from .normal import EmulatedNormal
 
 type PointTable = pd.DataFrame | dict[str, ArrayLike]
 
 _BATCH = 25  # Draws whose covariance matrices are summed by one job.
 
 
-def normals(data: MultiFidelityData, draws: Sequence[Draw]) -> Iterator[EmulatedNormal]:
+def normals(data: MultiFidelityData, draws: Sequence[Draw]) -> Iterator[LowRankNormal]:
     """The observations' distribution at each draw. The emulator predicts for all at once."""
     at, observed = data.projection, data.observed
+    values, modes = observed.values - at.offset, at.modes
+    basis = fixed_basis(at.rows, at.step, at.fraction, modes.shape[1])
     moments = at.mode_moments(data.surrogate.inputs_of(draws))
     for draw, mean, variance in zip(draws, *moments, strict=True):
         noise = at.left_out + observed.noise_variance(draw)
-        yield EmulatedNormal(at, observed.values, mean, variance, noise)
+        yield LowRankNormal(values, mean, variance, noise, modes, basis)
 
 
 class MultiFidelityObservations(Observations[MultiFidelityData]):
@@ -46,7 +48,7 @@ class MultiFidelityObservations(Observations[MultiFidelityData]):
                 table[heading] = column.astype(float) if numeric else pd.factorize(column)[0]
         return table if table.shape[1] > 2 else table.assign(index=np.arange(len(table)))
 
-    def normal(self, draw: Draw) -> EmulatedNormal:
+    def normal(self, draw: Draw) -> LowRankNormal:
         return next(normals(self.data, [draw]))
 
     def pointwise_log_likelihood(self, draws: list[Draw]) -> np.ndarray:
