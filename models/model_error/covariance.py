@@ -9,17 +9,19 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from scipy import optimize, stats
 
+from ..core.checks import require_choice, require_count
 from ..core.messages import warn
 from ..core.types import Columns
 from ..emulation.ensembles import Ensemble
 from ..geo.sphere import EARTH_RADIUS_KM
 from . import data, functions
-from .data import Forward, Points, Positions, Runs, as_points, with_components
+from .data import DIMS, Forward, Points, Positions, Runs, as_points, labelled
 from .functions import KERNELS, Coregionalisation, Empirical
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_COMPONENTS = ("component", "other_component")
 _POOR_MISFIT = 0.1
 _UNEVEN_VARIANCE = 10
 
@@ -65,10 +67,9 @@ def error_covariance(
     ----------
     Barzaghi, R. A method for describing the uncertainty in geophysical models.
     """
-    if kernel != "auto" and kernel not in KERNELS:
-        raise ValueError(f"kernel is {kernel!r}: choose from {['auto', *KERNELS]}.")
-    if terms is not None and not (isinstance(terms, int | np.integer) and terms >= 1):
-        raise ValueError(f"terms is {terms!r}: give a whole number, 1 or more.")
+    require_choice("kernel", kernel, ["auto", *KERNELS])
+    if terms is not None:
+        require_count("terms", terms)
     if callable(model):
         if x is None or draws is None:
             raise ValueError("With a forward model, pass x and draws= of its parameters.")
@@ -82,15 +83,14 @@ def error_covariance(
         kernels = [name for name in kernels if name != "bessel"]
     if not kernels:
         raise ValueError("J₀ is a covariance in at most two dimensions: choose another kernel.")
-    empirical = functions.empirical_covariance(runs.values, runs.points, bins)
+    empirical = functions.empirical_covariance(runs, bins)
     if np.count_nonzero(empirical.distance) < 2:
         raise ValueError(
             "Fewer than two distance classes hold any pairs of points: give more points, or "
             "bins that cover their distances."
         )
     terms = terms or min(runs.values.shape[2], 3)
-    sphere = runs.points.sphere
-    fits = [functions.fit_coregionalisation(empirical, name, terms, sphere) for name in kernels]
+    fits = [functions.fit_coregionalisation(empirical, name, terms) for name in kernels]
     return ErrorCovariance(runs, empirical, min(fits, key=lambda fit: fit.misfit))
 
 
@@ -118,13 +118,14 @@ class ErrorCovariance:
         distance = np.asarray(distance, dtype=float).ravel()
         if not (np.isfinite(distance) & (distance >= 0)).all():
             raise ValueError("Distances must be finite and not negative.")
-        function = self._by_components(self._fitted(distance), "distance")
+        function = self._covariance(self._fitted(distance), "distance", *_COMPONENTS)
         return function.assign_coords(distance=self._lengths(distance, "distance"))
 
     @property
     def empirical(self) -> xr.DataArray:
         """(distance, component, other_component), with the ordered ``pairs`` in each class."""
-        return self._by_components(self._empirical.covariance, "distance").assign_coords(
+        values = self._empirical.covariance.copy()
+        return self._covariance(values, "distance", *_COMPONENTS).assign_coords(
             distance=self._lengths(self._empirical.distance, "distance"),
             pairs=("distance", self._empirical.pairs),
         )
@@ -135,7 +136,7 @@ class ErrorCovariance:
         return xr.Dataset(
             {
                 "length": self._lengths(self._fitted.lengths, "term"),
-                "sill": self._by_components(self._fitted.sills, "term"),
+                "sill": self._covariance(self._fitted.sills.copy(), "term", *_COMPONENTS),
             },
             attrs={"kernel": self._fitted.kernel, "misfit": self._fitted.misfit},
         )
@@ -143,9 +144,8 @@ class ErrorCovariance:
     @property
     def mean(self) -> xr.DataArray:
         """The ensemble's mean at its own points: (point, component)."""
-        values, attrs = self._runs.values.mean(axis=0), {"units": self._runs.units}
-        mean = xr.DataArray(values, dims=("point", "component"), attrs=attrs)
-        return with_components(mean, self._runs.components)
+        mean = self._runs.values.mean(axis=0)
+        return labelled(mean, ("point", "component"), self._runs.components, None, self._runs.units)
 
     def matrix(self, x: Positions | None = None) -> xr.DataArray:
         """C_mod from the fitted function, at any points; by default the ensemble's own.
@@ -154,11 +154,9 @@ class ErrorCovariance:
         distance describes the ensemble poorly.
         """
         points = self._runs.points if x is None else self._like_own_points(x)
-        data.check_size(len(points) * self._runs.values.shape[2])
-        for doubt in self._doubts():
-            warn(doubt)
-        values = self._fitted(points.distances(points)).transpose(0, 2, 1, 3)
-        return data.labelled_matrix(values, self._runs.components, self._runs.units)
+        data.check_size(len(points.x) * self._runs.values.shape[2])
+        self._warn_if_poor()
+        return self._covariance(self._fitted(points.distances()).transpose(0, 2, 1, 3), *DIMS)
 
     def sample_matrix(self) -> xr.DataArray:
         """C_mod as the runs' sample covariance, at their own points.
@@ -168,7 +166,7 @@ class ErrorCovariance:
         count, *shape = self._runs.values.shape
         data.check_size(shape[0] * shape[1])
         values = np.cov(self._runs.values.reshape(count, -1), rowvar=False).reshape(shape * 2)
-        return data.labelled_matrix(values, self._runs.components, self._runs.units)
+        return self._covariance(values, *DIMS)
 
     def correlation_length(self, *, level: float = 0.5) -> xr.DataArray:
         """The distance at which each component's fitted correlation first falls to `level`.
@@ -183,8 +181,8 @@ class ErrorCovariance:
         if self._fitted.sphere:
             scan = np.minimum(scan, np.pi * EARTH_RADIUS_KM)
         found = [self._first_crossing(i, scan, level) for i in range(self._runs.values.shape[2])]
-        result = xr.DataArray(self._lengths(found, "component"), name="correlation_length")
-        return with_components(result, self._runs.components)
+        units = self._runs.points.units
+        return labelled(found, ["component"], self._runs.components, "correlation_length", units)
 
     def plot(self) -> "Figure":
         """Draw each empirical auto- and cross-covariance with its fitted function."""
@@ -205,10 +203,9 @@ class ErrorCovariance:
             return np.inf
         return optimize.brentq(excess, scan[below[0] - 1], scan[below[0]], xtol=scan[1] * 1e-9)
 
-    def _doubts(self) -> list[str]:
-        doubts = []
+    def _warn_if_poor(self) -> None:
         if self._fitted.misfit > _POOR_MISFIT:
-            doubts.append(
+            warn(
                 f"The fitted function misses the empirical one by {self._fitted.misfit:.0%} of the "
                 "variance. Look at plot(), and try another kernel or more terms."
             )
@@ -216,12 +213,11 @@ class ErrorCovariance:
         low, high = np.quantile(variance, [0.1, 0.9], axis=0)
         by_chance = np.divide(*stats.chi2.ppf([0.9, 0.1], len(self._runs.values) - 1))
         if (high > _UNEVEN_VARIANCE * by_chance * low).any():
-            doubts.append(
+            warn(
                 "The runs' variance differs more than tenfold from place to place, and a function "
                 "of distance spreads it evenly. For a test, prefer sample_matrix() of runs at the "
                 "stations, or linear_covariance."
             )
-        return doubts
 
     def _like_own_points(self, x: Positions) -> Points:
         own = self._runs.points
@@ -229,9 +225,7 @@ class ErrorCovariance:
             x = x[list(own.axes)]
         points = as_points(x, own.sphere or None)
         if points.sphere != own.sphere and points.axes != own.axes:
-            raise ValueError(
-                "The runs lie on a plane: give x in their coordinates, not lon and lat."
-            )
+            raise ValueError("The runs lie on a plane: give x on that plane, not as lon and lat.")
         if points.x.shape[1] != own.x.shape[1]:
             raise ValueError(
                 f"x has shape {points.x.shape}, but the runs' points have {own.x.shape[1]} axes."
@@ -243,11 +237,6 @@ class ErrorCovariance:
     def _lengths(self, values: ArrayLike, dim: str) -> xr.Variable:
         return xr.Variable(dim, values, {"units": self._runs.points.units})
 
-    def _by_components(self, values: np.ndarray, dim: str) -> xr.DataArray:
-        array = xr.DataArray(
-            values.copy(),
-            dims=(dim, "component", "other_component"),
-            name="covariance",
-            attrs={"units": data.squared(self._runs.units)},
-        )
-        return with_components(array, self._runs.components)
+    def _covariance(self, values: np.ndarray, *dims: str) -> xr.DataArray:
+        units = data.squared(self._runs.units)
+        return labelled(values, dims, self._runs.components, "covariance", units)

@@ -24,6 +24,7 @@ _STEP_IN_SD = 1e-4
 type Positions = ArrayLike | pd.DataFrame | xr.Dataset
 type Components = Sequence[Hashable] | None  # their labels, or None for a scalar field
 type Forward = Callable[..., Tensor]  # f(x, **parameters)
+type Named = Mapping[str, float] | pd.Series  # a value for each parameter
 
 
 @dataclass(frozen=True)
@@ -35,28 +36,20 @@ class Points:
     units: str = ""
     axes: tuple[str, ...] = ()
 
-    def __len__(self) -> int:
-        return len(self.x)
-
-    def __getitem__(self, rows: np.ndarray) -> "Points":
-        return replace(self, x=self.x[rows])
-
-    def distances(self, other: "Points") -> np.ndarray:
-        """Straight distances on the plane; great-circle kilometres on the sphere."""
+    def distances(self) -> np.ndarray:
+        """Between all pairs: straight on the plane, and great-circle kilometres on the sphere."""
         if not self.sphere:
-            return cdist(self.x, other.x)
-        half_chord = cdist(unit_vectors(*self.x.T), unit_vectors(*other.x.T)) / 2
-        return 2 * EARTH_RADIUS_KM * np.arcsin(np.minimum(half_chord, 1))
+            return cdist(self.x, self.x)
+        vectors = unit_vectors(*self.x.T)
+        return 2 * EARTH_RADIUS_KM * np.arcsin(np.minimum(cdist(vectors, vectors) / 2, 1))
 
 
 def as_points(x: Positions, sphere: bool | None = None) -> Points:
     """Check positions given as an array, a table, or the result of `observations`."""
-    units = ""
     axes: tuple[str, ...] = ()
     if isinstance(x, xr.Dataset) and "x" in x.variables:
         x = x["x"]
-    if isinstance(x, xr.DataArray | pd.DataFrame):
-        units = str(x.attrs.get("units", ""))
+    units = str(x.attrs.get("units", "")) if isinstance(x, xr.DataArray | pd.DataFrame) else ""
     if isinstance(x, pd.DataFrame):
         named = {geographic_axis(column): column for column in x.columns}
         if "lon" in named and "lat" in named:
@@ -73,25 +66,18 @@ def as_points(x: Positions, sphere: bool | None = None) -> Points:
         positions = positions[:, None]
     if positions.ndim != 2 or not positions.size:
         raise ValueError(f"x has shape {positions.shape}; it must be (point, axis).")
-    bad = np.flatnonzero(~np.isfinite(positions).all(axis=1))
-    if bad.size:
+    if (bad := np.flatnonzero(~np.isfinite(positions).all(axis=1))).size:
         raise ValueError(f"x is {positions[bad[0]]} in row {bad[0]}: remove that point.")
-    if sphere:
-        _check_geographic(positions)
-    return Points(positions, bool(sphere), "km" if sphere else units, axes)
-
-
-def _check_geographic(positions: np.ndarray) -> None:
+    if not sphere:
+        return Points(positions, False, units, axes)
     if positions.shape[1] != 2:
-        raise ValueError(
-            f"On the sphere x must be (point, 2), longitude then latitude, not {positions.shape}."
-        )
-    bad = np.flatnonzero(np.abs(positions[:, 1]) > 90)
-    if bad.size:
+        raise ValueError(f"x has shape {positions.shape}; on the sphere, give rows of (lon, lat).")
+    if (bad := np.flatnonzero(np.abs(positions[:, 1]) > 90)).size:
         raise ValueError(
             f"The latitude in row {bad[0]} is {positions[bad[0], 1]:g}, beyond ±90: "
             "give longitude first, then latitude, in degrees."
         )
+    return Points(positions, True, "km", axes)
 
 
 @dataclass(frozen=True)
@@ -109,9 +95,7 @@ def stored_runs(runs: ArrayLike | Ensemble, x: Positions | None, sphere: bool | 
     components, units = None, ""
     runs = runs.outputs if isinstance(runs, Ensemble) else runs
     if isinstance(runs, xr.Dataset):
-        raise ValueError(
-            f"Pass one variable of the Dataset, such as runs[{next(iter(runs), '')!r}]."
-        )
+        raise ValueError(f"Pass one variable of the Dataset, as in runs[{next(iter(runs), '')!r}].")
     if isinstance(runs, xr.DataArray):
         units = str(runs.attrs.get("units", ""))
         if "run" in runs.dims:
@@ -124,17 +108,17 @@ def stored_runs(runs: ArrayLike | Ensemble, x: Positions | None, sphere: bool | 
     if x is None:
         raise ValueError("Pass x, the runs' positions (point, axis).")
     points, values = as_points(x, sphere), np.asarray(runs, dtype=float)
-    if values.ndim not in (2, 3) or values.shape[1] != len(points):
+    if values.ndim not in (2, 3) or values.shape[1] != len(points.x):
         raise ValueError(
-            f"The runs have shape {values.shape}, but x has {len(points)} points: they must be "
-            f"(run, {len(points)}) or (run, {len(points)}, component)."
+            f"The runs have shape {values.shape}, but x has {len(points.x)} points: they must be "
+            f"(run, {len(points.x)}) or (run, {len(points.x)}, component)."
         )
     if values.ndim == 3 and components is None:
         components = list(range(values.shape[2]))
     return _without_gaps(Runs(np.atleast_3d(values), points, components, units))
 
 
-def _flatten(runs: xr.DataArray) -> tuple[xr.DataArray, pd.DataFrame]:
+def _flatten(runs: xr.DataArray) -> tuple[np.ndarray, pd.DataFrame]:
     space = [dim for dim in runs.dims[1:] if dim != "component"]
     if space == ["y", "x"]:
         space = ["x", "y"]
@@ -147,17 +131,10 @@ def _flatten(runs: xr.DataArray) -> tuple[xr.DataArray, pd.DataFrame]:
         raise ValueError(
             f"The runs vary along {space}: select one map, or rename a dimension to 'component'."
         )
-    grid = [dim for dim in runs.dims if dim in space]
-    template = runs.isel({dim: 0 for dim in runs.dims if dim not in space})
-    table = pd.DataFrame(
-        {
-            name: runs[name].broadcast_like(template).transpose(*grid).values.ravel()
-            for name in names
-        }
-    )
+    grid = runs.isel({dim: 0 for dim in runs.dims if dim not in space})
+    table = pd.DataFrame({name: runs[name].broadcast_like(grid).values.ravel() for name in names})
     table.attrs["units"] = runs[names[0]].attrs.get("units", "")
-    shape = (len(runs), len(table), *runs.shape[1 + len(space) :])
-    return xr.DataArray(runs.values.reshape(shape)), table
+    return runs.values.reshape(len(runs), len(table), *runs.shape[1 + len(space) :]), table
 
 
 def _without_gaps(runs: Runs) -> Runs:
@@ -177,20 +154,14 @@ def _without_gaps(runs: Runs) -> Runs:
             f"Dropped {masked.sum()} points that no run covers, and {failed.sum()} runs with "
             "missing values elsewhere."
         )
-    return replace(runs, values=values, points=runs.points[~masked])
+    return replace(runs, values=values, points=replace(runs.points, x=runs.points.x[~masked]))
 
 
-def parameter_table(
-    draws: Columns | list[dict[str, float]] | xr.DataTree, forward: Forward
-) -> pd.DataFrame:
+def parameter_table(draws: Columns | xr.DataTree, forward: Forward) -> pd.DataFrame:
     """A row for each draw, from a table, a mapping (numbers stay fixed), or a fit."""
     if isinstance(draws, xr.DataTree):
-        names = [
-            name
-            for name in inspect.signature(forward).parameters
-            if name in draws["posterior"].data_vars
-        ]
-        draws = {name: np.ravel(draws["posterior"].dataset[name]) for name in names}
+        posterior, names = draws["posterior"].dataset, inspect.signature(forward).parameters
+        draws = {name: np.ravel(posterior[name]) for name in names if name in posterior.data_vars}
     try:
         table = pd.DataFrame(draws).astype(float)
     except (TypeError, ValueError):
@@ -220,8 +191,7 @@ def evaluate(forward: Forward, x: np.ndarray, table: pd.DataFrame) -> np.ndarray
     except AttributeError:  # it uses methods that only symbolic values have
         first = None
     if first is None or hasattr(first, "owner"):
-        numeric = _numeric(forward, x, list(table))
-        values = np.array([numeric(row) for row in table.to_numpy()], dtype=float)
+        values = _evaluate_graph(forward, x, table)
     else:
         values = np.array([first, *(forward(x, **row) for row in rows[1:])], dtype=float)
     if values.ndim not in (2, 3) or values.shape[1] != len(x):
@@ -232,28 +202,22 @@ def evaluate(forward: Forward, x: np.ndarray, table: pd.DataFrame) -> np.ndarray
     return values
 
 
-def _numeric(
-    forward: Forward, x: np.ndarray, names: list[str]
-) -> Callable[[np.ndarray], np.ndarray]:
-    """A forward model in PyTensor as a function of its parameters' values."""
+def _evaluate_graph(forward: Forward, x: np.ndarray, table: pd.DataFrame) -> np.ndarray:
     import pytensor.tensor as pt
 
     from ..core.graphs import graph_function
 
-    symbols = {name: pt.dscalar(name) for name in names}
+    symbols = {name: pt.dscalar(name) for name in table}
     try:
         output = forward(x, **symbols)
     except (AttributeError, TypeError):  # it uses x as a tensor
         output = forward(pt.as_tensor(x), **symbols)
     function = graph_function(list(symbols.values()), [output])
-    return lambda row: function(*map(np.asarray, row))[0]
+    return np.array([function(*map(np.asarray, row))[0] for row in table.to_numpy()], dtype=float)
 
 
 def linear_terms(
-    model: ArrayLike | Forward,
-    covariance: ArrayLike,
-    x: Positions | None,
-    parameters: Mapping[str, float] | pd.Series | None,
+    model: ArrayLike | Forward, covariance: ArrayLike, x: Positions | None, parameters: Named | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """A and C_par, with their parameters in the same order."""
     if isinstance(covariance, pd.DataFrame):
@@ -262,9 +226,7 @@ def linear_terms(
         covariance = covariance.loc[covariance.columns]
     if callable(model):
         if x is None or parameters is None:
-            raise ValueError(
-                "With a forward model, pass x= and the parameters= to linearise about."
-            )
+            raise ValueError("With a forward model, pass x= and parameters= to linearise about.")
         jacobian, matrix = _linearise(model, as_points(x).x, dict(parameters), covariance)
     else:
         if x is not None or parameters is not None:
@@ -293,7 +255,7 @@ def _linearise(
     if missing := [name for name in names if name not in parameters]:
         raise ValueError(f"covariance names {missing}: give their values in parameters=.")
     matrix = checked_covariance(covariance, (len(names),), "covariance")
-    table = parameter_table([parameters] * (2 * len(names)), forward)
+    table = parameter_table(pd.DataFrame([parameters] * (2 * len(names))), forward)
     centre = table[names].to_numpy()[0]
     # Large enough to survive rounding, for a parameter that is known very well.
     steps = np.maximum(_STEP_IN_SD * np.sqrt(np.diagonal(matrix)), 1e-9 * np.abs(centre))
@@ -364,8 +326,7 @@ def _observation_covariance(
     if sd.size > 1 and sd.shape != shape:
         raise ValueError(f"sd has shape {sd.shape}: give one number, or the shape {shape}.")
     sd = np.broadcast_to(sd, shape)
-    bad = np.argwhere(~(np.isfinite(sd) & (sd > 0)) & present.reshape(shape))
-    if bad.size:
+    if (bad := np.argwhere(~(np.isfinite(sd) & (sd > 0)) & present.reshape(shape))).size:
         raise ValueError(f"sd is {sd[tuple(bad[0])]} at point {bad[0, 0]}: it must be positive.")
     return np.diag(sd.ravel()[present] ** 2)
 
@@ -406,18 +367,15 @@ def check_size(values: int) -> None:
         )
 
 
-def labelled_matrix(values: np.ndarray, components: Components, units: str = "") -> xr.DataArray:
-    """Name the four axes of a covariance; a scalar field keeps the two of its points."""
-    matrix = xr.DataArray(values, dims=DIMS, name="covariance", attrs={"units": squared(units)})
-    return with_components(matrix, components)
-
-
-def with_components(array: xr.DataArray, components: Components) -> xr.DataArray:
+def labelled(
+    values: ArrayLike, dims: Sequence[str], components: Components, name: str | None, units: str
+) -> xr.DataArray:
     """Label the dimensions over components, or drop them for a scalar field."""
-    dims = [dim for dim in ("component", "other_component") if dim in array.dims]
+    array = xr.DataArray(values, dims=dims, name=name, attrs={"units": units})
+    over_components = [dim for dim in dims if dim.endswith("component")]
     if components is None:
-        return array.squeeze(dims)
-    return array.assign_coords(dict.fromkeys(dims, components))
+        return array.squeeze(over_components)
+    return array.assign_coords(dict.fromkeys(over_components, components))
 
 
 def squared(units: str) -> str:

@@ -9,7 +9,7 @@ auto- and cross-covariances fitted one by one are not.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
@@ -17,7 +17,7 @@ from scipy.optimize import least_squares
 
 from ..geo.sphere import EARTH_RADIUS_KM
 from ..ops.correlation import FAMILIES
-from .data import Points
+from .data import Runs
 
 # Each ρ, which `correlation` makes positive definite on the sphere too.
 KERNELS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
@@ -44,6 +44,7 @@ class Empirical:
     pairs: np.ndarray  # (class,), ordered pairs
     slice_distance: np.ndarray  # (class, slice)
     slice_weight: np.ndarray  # (class, slice); each row sums to one
+    sphere: bool
 
     @property
     def distance(self) -> np.ndarray:
@@ -54,20 +55,19 @@ class Empirical:
         return (values * self.slice_weight).sum(axis=1)
 
 
-def empirical_covariance(
-    runs: np.ndarray, points: Points, bins: int | Sequence[float]
-) -> Empirical:
+def empirical_covariance(runs: Runs, bins: int | Sequence[float]) -> Empirical:
     """Average over each point's neighbours in a class, then over the points that have any.
 
-    `runs` is (run, point, component); `bins` is a number of classes, or their edges.
+    `bins` is a number of classes, or their edges.
     """
-    if len(points) > MOST_POINTS:
-        kept = np.random.default_rng(0).choice(len(points), MOST_POINTS, replace=False)
-        runs, points = runs[:, kept], points[kept]
+    values, points = runs.values, runs.points
+    if len(points.x) > MOST_POINTS:
+        kept = np.random.default_rng(0).choice(len(points.x), MOST_POINTS, replace=False)
+        values, points = values[:, kept], replace(points, x=points.x[kept])
     # r − 1, where the paper has r: the mean comes from the same runs.
-    anomalies = (runs - runs.mean(axis=0)) / np.sqrt(len(runs) - 1)
+    anomalies = (values - values.mean(axis=0)) / np.sqrt(len(values) - 1)
     anomalies = np.ascontiguousarray(anomalies.transpose(2, 1, 0))  # (component, point, run)
-    distances = points.distances(points)
+    distances = points.distances()
     edges = _edges(bins, distances)
     cuts = np.interp(np.arange((len(edges) - 1) * _SLICES + 1) / _SLICES, range(len(edges)), edges)
 
@@ -76,7 +76,7 @@ def empirical_covariance(
     covariance = np.zeros((classes, components, components))
     pairs = np.zeros(classes, dtype=int)
     weight, moment = np.zeros((2, classes * _SLICES))
-    for start in range(0, len(points), _BLOCK):
+    for start in range(0, len(distances), _BLOCK):
         block = distances[start : start + _BLOCK]
         rows = np.arange(len(block))
         slices = np.searchsorted(cuts, block, side="right") - 1 + _SLICES
@@ -95,13 +95,10 @@ def empirical_covariance(
 
     filled = np.flatnonzero(pairs[:-1])
     weight, moment = (sums.reshape(classes, _SLICES)[filled] for sums in (weight, moment))
-    total = weight.sum(axis=1)
-    return Empirical(
-        covariance=covariance[filled] / total[:, None, None],
-        pairs=pairs[filled],
-        slice_distance=moment / np.where(weight > 0, weight, 1),
-        slice_weight=weight / total[:, None],
-    )
+    total = weight.sum(axis=1, keepdims=True)
+    covariance = covariance[filled] / total[:, None]
+    slice_distance = moment / np.where(weight > 0, weight, 1)
+    return Empirical(covariance, pairs[filled], slice_distance, weight / total, points.sphere)
 
 
 def _edges(bins: int | Sequence[float], distances: np.ndarray) -> np.ndarray:
@@ -136,9 +133,7 @@ class Coregionalisation:
         return np.tensordot(np.stack(terms, axis=-1), self.sills, axes=1)
 
 
-def fit_coregionalisation(
-    empirical: Empirical, kernel: str, terms: int, sphere: bool
-) -> Coregionalisation:
+def fit_coregionalisation(empirical: Empirical, kernel: str, terms: int) -> Coregionalisation:
     """Add one term at a time, each from a scan of lengths, since J₀ has many local minima."""
     sd = np.sqrt(np.diagonal(empirical.covariance[0]))
     scale = np.outer(sd, sd)
@@ -146,13 +141,11 @@ def fit_coregionalisation(
     target = empirical.covariance / np.where(scale > 0, scale, 1)
     root_weight = np.sqrt(_weights(empirical))
     target = root_weight[:, None, None] * (target + target.transpose(0, 2, 1)) / 2
-    size = len(sd)
+    size, sphere = len(sd), empirical.sphere
 
-    def curves(log_lengths: np.ndarray) -> np.ndarray:
-        values = (
-            correlation(kernel, empirical.slice_distance, np.exp(v), sphere) for v in log_lengths
-        )
-        return root_weight * np.array([empirical.average(value) for value in values])
+    def curve(log_length: float) -> np.ndarray:
+        values = correlation(kernel, empirical.slice_distance, np.exp(log_length), sphere)
+        return root_weight * empirical.average(values)
 
     def unpack(vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         rows = vector.reshape(-1, 1 + size * size)
@@ -161,23 +154,17 @@ def fit_coregionalisation(
 
     def residuals(vector: np.ndarray) -> np.ndarray:
         log_lengths, sills = unpack(vector)
-        return (np.einsum("sc,sij->cij", curves(log_lengths), sills) - target).ravel()
+        return (np.einsum("sc,sij->cij", [curve(v) for v in log_lengths], sills) - target).ravel()
 
     apart = empirical.distance[empirical.distance > 0]
     scan = np.linspace(np.log(apart.min() / 10), np.log(apart.max() * 100), 240)
-    candidates = curves(scan)
+    candidates = [curve(v) for v in scan]
     log_lengths = np.empty(0)
     for count in range(1, terms + 1):
-        chosen = np.broadcast_to(
-            curves(log_lengths) if count > 1 else 0, (len(scan), count - 1, len(target))
-        )
-        factors, costs = _best_factors(
-            np.concatenate([chosen, candidates[:, None]], axis=1), target
-        )
+        chosen = [curve(v) for v in log_lengths]
+        factors, costs = _best_factors(np.array([[*chosen, new] for new in candidates]), target)
         best = costs.argmin()
-        start = np.column_stack(
-            [np.append(log_lengths, scan[best]), factors[best].reshape(count, -1)]
-        )
+        start = np.column_stack([[*log_lengths, scan[best]], factors[best].reshape(count, -1)])
         low, high = np.full_like(start, -np.inf), np.full_like(start, np.inf)
         low[:, 0], high[:, 0] = scan[0], scan[-1]
         solution = least_squares(
@@ -186,9 +173,8 @@ def fit_coregionalisation(
         log_lengths, sills = unpack(solution.x)
     order = log_lengths.argsort()
     misfit = float(np.sqrt(2 * solution.cost / np.count_nonzero(sd)))
-    return Coregionalisation(
-        kernel, sphere, np.exp(log_lengths[order]), sills[order] * scale, misfit
-    )
+    lengths = np.exp(log_lengths[order])
+    return Coregionalisation(kernel, sphere, lengths, sills[order] * scale, misfit)
 
 
 def _weights(empirical: Empirical) -> np.ndarray:

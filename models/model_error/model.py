@@ -119,6 +119,6 @@ def linear_covariance(
     a, c_par = data.linear_terms(model, covariance, x, parameters)
     flat = a.reshape(-1, len(c_par))
     data.check_size(len(flat))
-    c_mod = flat @ c_par @ flat.T
+    c_mod = (flat @ c_par @ flat.T).reshape((len(a), len(flat) // len(a)) * 2)
     components = list(range(a.shape[1])) if a.ndim == 3 else None
-    return data.labelled_matrix(c_mod.reshape((len(a), len(flat) // len(a)) * 2), components)
+    return data.labelled(c_mod, data.DIMS, components, "covariance", units="")

@@ -25,13 +25,11 @@ def plot_covariance(runs: Runs, empirical: Empirical, fitted: Coregionalisation)
         both_ways = (empirical.covariance[:, i, j] + empirical.covariance[:, j, i]) / 2
         axis.plot(empirical.distance, both_ways, "k.", label="empirical")
         # On the scale of the variances, so that a negligible cross-covariance looks it.
-        if i != j and (
-            reach := np.sqrt(empirical.covariance[0, i, i] * empirical.covariance[0, j, j])
-        ):
+        reach = np.sqrt(empirical.covariance[0, i, i] * empirical.covariance[0, j, j])
+        if i != j and reach:
             axis.set_ylim(-1.05 * reach, 1.05 * reach)
         if names:
-            title = names[i] if i == j else f"{names[j]} × {names[i]}"
-            axis.set_title(literal(title))
+            axis.set_title(literal(names[i] if i == j else f"{names[j]} × {names[i]}"))
     axes[0, 0].legend(frameon=False)
     figure.supxlabel(with_units("distance", runs.points.units))
     figure.supylabel(literal(f"covariance {squared(runs.units)}".strip()))

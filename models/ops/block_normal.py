@@ -31,16 +31,6 @@ def _gather(points: np.ndarray, index: np.ndarray) -> np.ndarray:
 
 
 @_kernel
-def _block(store: np.ndarray, starts: np.ndarray, source: int) -> np.ndarray:
-    """A source's own square matrix in the flat ``store``."""
-    offset = 0
-    for earlier in range(source):
-        offset += (starts[earlier + 1] - starts[earlier]) ** 2
-    m = starts[source + 1] - starts[source]
-    return store[offset : offset + m * m].reshape(m, m)
-
-
-@_kernel
 def _pool(precision: np.ndarray, own: np.ndarray, index: np.ndarray) -> None:
     """Add a source's precision to the points' P."""
     aligned = True
@@ -139,11 +129,11 @@ def block_normal(
     failure = (-np.inf, score, d_noise, d_own_variance, d_own_range, 0.0, d_shared_range, 0.0)
 
     # One allocation, which the allocator keeps between calls: fresh pages cost a tenth of the time.
-    own_size, longest = 0, n
+    offsets, longest = np.zeros(k + 1, np.int64), n  # where each source's own matrix begins
     for source in range(k):
         m = starts[source + 1] - starts[source]
-        own_size, longest = own_size + has_own * m * m, max(longest, m)
-    side = n * has_shared
+        offsets[source + 1], longest = offsets[source] + has_own * m * m, max(longest, m)
+    own_size, side = offsets[k], n * has_shared
     store = np.empty(own_size + side * (3 * n + longest))
     matrices = store[own_size : own_size + 4 * side * side].reshape(4, side, side)
     pooled, information, mean = matrices[0], np.zeros(n), np.zeros(n)
@@ -151,10 +141,10 @@ def block_normal(
 
     deviance = len(residual) * np.log(2 * np.pi)
     for source in range(k):
-        span = slice(starts[source], starts[source + 1])
+        span, m = slice(starts[source], starts[source + 1]), starts[source + 1] - starts[source]
         where, variances = index[span], noise[span]
         if has_own:
-            own = _block(store, starts, source)
+            own = store[offsets[source] : offsets[source + 1]].reshape(m, m)
             fill_covariance(
                 _gather(points, where), own_variance[source], own_inverse_range[source],
                 own_shape, own,
@@ -196,9 +186,9 @@ def block_normal(
     for i in range(len(left)):
         left[i] = residual[i] - mean[index[i]]
     for source in range(k):
-        span = slice(starts[source], starts[source + 1])
+        span, m = slice(starts[source], starts[source + 1]), starts[source + 1] - starts[source]
         if has_own:
-            own = _block(store, starts, source)
+            own = store[offsets[source] : offsets[source + 1]].reshape(m, m)
             lapack.copy(score[span], lapack.symmetric_product(own, left[span]))
             if has_shared:
                 work = store[own_size + n * n :]

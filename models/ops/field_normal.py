@@ -12,6 +12,7 @@ and `FieldDensity` is the marginal likelihood as a PyTensor op.
 
 import hashlib
 import secrets
+from contextlib import suppress
 from copy import copy
 from functools import cached_property
 from pathlib import Path
@@ -175,9 +176,8 @@ class FieldPosterior:
 
     def _update_by_long_rows(self, field: np.ndarray, observed: np.ndarray) -> np.ndarray:
         misfit = observed - self.system.rows.long @ field
-        return field + self._reduction @ linalg.solve_triangular(
-            self._long_root, misfit, lower=True
-        )
+        whitened = linalg.solve_triangular(self._long_root, misfit, lower=True)
+        return field + self._reduction @ whitened
 
     def _root_times(self, field: np.ndarray) -> np.ndarray:
         return self.shift * (self.system.mass * field.T).T + self.system.stiffness @ field
@@ -235,19 +235,15 @@ class FieldDensity(DensityOp):
     def kernel(
         residual: np.ndarray, noise: np.ndarray, shift: float, scale: float, handle: int
     ) -> Results:
-        results: Results
-        with np.errstate(all="ignore"):
-            try:
-                posterior = FieldPosterior(_SYSTEMS[handle], residual, noise, shift, scale)
-                results = posterior.log_density(), *posterior.gradients()
-            except np.linalg.LinAlgError:
-                results = (np.nan,)
-        if all(np.isfinite(result).all() for result in results):
-            return results
+        with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+            posterior = FieldPosterior(_SYSTEMS[handle], residual, noise, shift, scale)
+            results = posterior.log_density(), *posterior.gradients()
+            if all(np.isfinite(result).all() for result in results):
+                return results
         return -np.inf, np.zeros(residual.size), np.zeros(noise.size), 0.0, 0.0
 
 
-def _evaluate(*inputs: np.ndarray) -> tuple[np.ndarray | None, ...]:
+def _evaluate(inputs: tuple[np.ndarray, ...]) -> tuple[np.ndarray | None, ...]:
     storage: Cells = [[None] for _ in _RESULTS]
     FieldDensity().perform(None, [np.asarray(x) for x in inputs], storage)
     return tuple(cell[0] for cell in storage)
@@ -258,15 +254,9 @@ def _compile(op: FieldDensity, node: Apply, **_: object) -> tuple[Dispatcher, st
     """Call back into Python, which only strings together kernels that release the GIL."""
 
     @numba_njit
-    def density(
-        residual: np.ndarray,
-        noise: np.ndarray,
-        shift: np.ndarray,
-        scale: np.ndarray,
-        handle: np.ndarray,
-    ) -> tuple[np.ndarray | None, ...]:
+    def density(*inputs: np.ndarray) -> tuple[np.ndarray | None, ...]:
         with numba.objmode(results=_RESULTS):
-            results = _evaluate(residual, noise, shift, scale, handle)
+            results = _evaluate(inputs)
         return results  # noqa: RET504 (Numba cannot return from inside the block)
 
     return density, hashlib.sha256(Path(__file__).read_bytes()).hexdigest()

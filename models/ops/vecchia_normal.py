@@ -185,16 +185,11 @@ def _total(values: Vector, signs: np.ndarray) -> float:
 
 
 @_allocating
-def _aligned_zeros(size: int) -> np.ndarray:
-    """On a cache line's edge, so that no vector straddles two."""
-    memory = np.zeros(size * WIDTH + 8)
-    skip = np.int64(-memory.ctypes.data % 64) // 8
-    return memory[skip : skip + size * WIDTH]
-
-
-@_allocating
 def _cube(a: int, b: int, c: int) -> np.ndarray:
-    return _aligned_zeros(a * b * c).reshape(a, b, c, WIDTH)
+    """Zeros on a cache line's edge, so that no vector straddles two."""
+    memory = np.zeros(a * b * c * WIDTH + 8)
+    skip = np.int64(-memory.ctypes.data % 64) // 8
+    return memory[skip : skip + a * b * c * WIDTH].reshape(a, b, c, WIDTH)
 
 
 @_allocating

@@ -65,7 +65,7 @@ def test_the_papers_simulation_recovers_its_bessel_function():
 def test_each_family_is_recovered_without_bias_from_binning(kernel, sphere):
     x, length = (SCATTERED * [3.6, 1.8] - [180, 90], 2500) if sphere else (SCATTERED, 12)
     points = as_points(x, sphere)
-    truth = 7 * correlation(kernel, points.distances(points), length, sphere)
+    truth = 7 * correlation(kernel, points.distances(), length, sphere)
     fitted = tc.error_covariance(runs_with_covariance(truth), x, sphere=sphere)
     assert fitted.parameters.kernel == kernel
     assert fitted.parameters.length.item() == pytest.approx(length, rel=1e-3)
@@ -134,7 +134,7 @@ def test_bessel_on_the_sphere_is_j0_over_a_small_region():
 
 def test_distances_cross_the_date_line_and_the_pole():
     points = as_points(pd.DataFrame({"Lat": [0, 0, 89, 89], "Lon": [179.5, -179.5, 0, 180]}))
-    degrees = np.degrees(points.distances(points) / EARTH_RADIUS_KM)
+    degrees = np.degrees(points.distances() / EARTH_RADIUS_KM)
     np.testing.assert_allclose([degrees[0, 1], degrees[2, 3]], [1, 2])
 
 
@@ -234,7 +234,7 @@ def test_a_poor_fit_says_so_even_beside_twin_stations(twin):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ({"kernel": "spherical"}, "choose from"),
+        ({"kernel": "spherical"}, "kernel is 'spherical'. The choices are"),
         ({"terms": 0}, "whole number"),
         ({"bins": [3, 2, 1]}, "increasing edges"),
         ({"bins": [500, 600, 700]}, "Fewer than two distance classes"),

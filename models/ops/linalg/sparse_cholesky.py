@@ -23,10 +23,9 @@ class SparseCholesky:
     """
 
     def __init__(self, pattern: sparse.sparray) -> None:
-        self.size = pattern.shape[0]
         self.lower = sparse.csr_array(sparse.tril(pattern, format="csr").astype(bool))
         self.lower.sum_duplicates()
-        self.row = np.repeat(np.arange(self.size), np.diff(self.lower.indptr))
+        self.row = np.repeat(np.arange(pattern.shape[0]), np.diff(self.lower.indptr))
         self.lower.indptr = self.lower.indptr.astype(np.int64)
         self.column = self.lower.indices = self.lower.indices.astype(np.int64)
         self.order, self.fronts = analyse(self.lower)
@@ -43,16 +42,12 @@ class SparseCholesky:
         """Factorise; raises ``LinAlgError`` unless the matrix is finite and positive definite."""
         if values.shape != self.row.shape:
             raise ValueError(f"Expected {self.row.size} values, one per entry; got {values.shape}.")
-        panels = np.empty(self.fronts.panel_start[-1])
-        log_determinant = _factorise(
-            self.fronts, np.ascontiguousarray(values, float), panels, self.scratch()
-        )
+        fronts = self.fronts
+        panels, scratch = np.empty(fronts.panel_start[-1]), np.empty(fronts.scratch_size)
+        log_determinant = _factorise(fronts, np.ascontiguousarray(values, float), panels, scratch)
         if not np.isfinite(log_determinant):
             raise np.linalg.LinAlgError("The matrix is not positive definite.")
         return Factor(self, panels, log_determinant)
-
-    def scratch(self) -> np.ndarray:
-        return np.empty(self.fronts.scratch_size)
 
 
 @dataclass(frozen=True)
@@ -73,11 +68,9 @@ class Factor:
 
     def selected_inverse(self) -> np.ndarray:
         """The values of A⁻¹ on the pattern of A, by Takahashi's recursion."""
-        structure = self.structure
-        values = np.empty(structure.row.size)
-        largest = np.diff(structure.fronts.panel_start).max()
-        work = np.empty(largest), np.empty(largest)
-        _invert(structure.fronts, self.panels, values, structure.scratch(), *work)
+        fronts, values = self.structure.fronts, np.empty(self.structure.row.size)
+        work = np.empty((2, np.diff(fronts.panel_start).max()))
+        _invert(fronts, self.panels, values, np.empty(fronts.scratch_size), work)
         return values
 
     def _substitute(self, right: np.ndarray, forward: bool) -> np.ndarray:
@@ -95,10 +88,8 @@ class Factor:
 
 @njit(cache=True, nogil=True, inline="always")
 def _shape(fronts: Fronts, front: int) -> tuple[int, int]:
-    return (
-        fronts.column_start[front + 1] - fronts.column_start[front],
-        fronts.row_start[front + 1] - fronts.row_start[front],
-    )
+    columns, rows = fronts.column_start, fronts.row_start
+    return columns[front + 1] - columns[front], rows[front + 1] - rows[front]
 
 
 @njit(cache=True, nogil=True)
@@ -154,23 +145,17 @@ def _factorise(
 
 @njit(cache=True, nogil=True)
 def _invert(
-    fronts: Fronts,
-    panels: np.ndarray,
-    values: np.ndarray,
-    scratch: np.ndarray,
-    inverse: np.ndarray,
-    ratio: np.ndarray,
+    fronts: Fronts, panels: np.ndarray, values: np.ndarray, scratch: np.ndarray, work: np.ndarray
 ) -> None:
     """From the root down: Y = L₂₁L₁₁⁻¹, Z₂₁ = −Z₂₂Y and Z₁₁ = (L₁₁L₁₁ᵀ)⁻¹ − YᵀZ₂₁."""
+    inverse, ratio = work[0], work[1]
     yes, no = np.bool_(True), np.bool_(False)
     for front in range(fronts.column_start.size - 2, -1, -1):
         k, m = _shape(fronts, front)
         panel = panels[fronts.panel_start[front] : fronts.panel_start[front + 1]]
         below, corner = panel[k * k :], scratch[fronts.update_offset[front] :]
-        for i in range(k * k):
-            inverse[i] = panel[i]
-        for i in range(m * k):
-            ratio[i] = below[i]
+        lapack.copy(inverse[: k * k], panel)
+        lapack.copy(ratio[: m * k], below)
         lapack.trtri((UPPER, PLAIN, k, inverse, k, 0))
         if m > 0:
             lapack.trmm((LEFT, UPPER, PLAIN, PLAIN, k, m, 1.0, inverse, k, ratio, k))

@@ -28,13 +28,12 @@ class Rows:
 
     def add_outer(self, lower: sparse.csr_array, weights: np.ndarray, values: np.ndarray) -> None:
         """Add Σ weightᵢ aᵢ aᵢᵀ over the short rows to the ``values`` of a lower triangle."""
-        work = np.zeros(lower.shape[0])
-        _sweep(_arrays(lower, values), *self._layouts, weights, work, True)
+        _sweep(_arrays(lower, values), *self._layouts, weights, True)
 
     def quadratic_forms(self, lower: sparse.csr_array, trace_weights: np.ndarray) -> np.ndarray:
         """aᵢᵀ Z aᵢ for each short row, from the trace weights of Z on a lower triangle."""
-        forms, work = np.zeros(self.short.shape[0]), np.zeros(lower.shape[0])
-        _sweep(_arrays(lower, trace_weights), *self._layouts, forms, work, False)
+        forms = np.zeros(self.short.shape[0])
+        _sweep(_arrays(lower, trace_weights), *self._layouts, forms, False)
         return forms
 
 
@@ -51,12 +50,7 @@ def _arrays(matrix: sparse.sparray, values: np.ndarray | None = None) -> Compres
 
 @njit(cache=True, nogil=True)
 def _sweep(
-    lower: Compressed,
-    by_row: Compressed,
-    by_node: Compressed,
-    per_row: np.ndarray,
-    work: np.ndarray,
-    into_matrix: bool,
+    lower: Compressed, by_row: Compressed, by_node: Compressed, per_row: np.ndarray, adding: bool
 ) -> None:
     """Visit every pair of nodes of every row, holding one line of the triangle dense in ``work``.
 
@@ -65,6 +59,7 @@ def _sweep(
     starts, columns, values = lower
     row_starts, nodes, coefficients = by_row
     node_starts, rows, node_coefficients = by_node
+    work = np.zeros(starts.size - 1)
     for node in range(work.size):
         if node_starts[node] == node_starts[node + 1]:
             continue
@@ -76,12 +71,12 @@ def _sweep(
             for other in range(row_starts[row], row_starts[row + 1]):
                 if nodes[other] > node:
                     break
-                if into_matrix:
+                if adding:
                     work[nodes[other]] += weight * coefficients[other]
                 else:
                     total += work[nodes[other]] * coefficients[other]
-            if not into_matrix:
+            if not adding:
                 per_row[row] += own * total
-        if into_matrix:
+        if adding:
             for entry in range(starts[node], starts[node + 1]):
                 values[entry] = work[columns[entry]]

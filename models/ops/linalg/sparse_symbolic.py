@@ -12,6 +12,8 @@ import pymetis
 from numba import njit
 from scipy import sparse
 
+type Triangle = tuple[np.ndarray, np.ndarray]  # where each row starts, and the entries' columns
+
 
 class Fronts(NamedTuple):
     """The supernodes, children before parents. ``*_start`` arrays have one more item than they.
@@ -44,11 +46,12 @@ def analyse(lower: sparse.csr_array) -> tuple[np.ndarray, Fronts]:
     column = lower.indices.astype(np.int64)
 
     order = _dissect(row, column, n)
-    *_, starts, neighbours = _permute(row, column, order)
-    order = order[_postorder(_elimination_tree(starts, neighbours))]
-    row, column, starts, neighbours = _permute(row, column, order)
-    tree = _elimination_tree(starts, neighbours)
-    counts = _column_counts(starts, neighbours, tree)
+    *_, triangle = _permute(row, column, order)
+    order = order[_postorder(_elimination_tree(*triangle))]
+    row, column, triangle = _permute(row, column, order)
+    tree = _elimination_tree(*triangle)
+    counts = np.ones(n, np.int64)  # the nonzeros in each column of the factor
+    _find_rows(triangle, np.arange(n), tree, counts, np.empty(0, np.int64))
 
     column_start = _group_columns(tree, counts)
     width, last = np.diff(column_start), column_start[1:] - 1
@@ -56,7 +59,8 @@ def analyse(lower: sparse.csr_array) -> tuple[np.ndarray, Fronts]:
     owner = np.repeat(np.arange(width.size), width)
     parent = np.where(tree[last] < 0, -1, owner[tree[last]])
     row_start = _starts(height)
-    rows = _front_rows(starts, neighbours, owner, parent, row_start)
+    rows = np.empty(row_start[-1], np.int64)
+    _find_rows(triangle, owner, parent, row_start.copy(), rows)
     keys = np.repeat(np.arange(width.size), height) * n + rows
 
     def place(front: np.ndarray, index: np.ndarray) -> np.ndarray:
@@ -99,12 +103,14 @@ def _dissect(row: np.ndarray, column: np.ndarray, n: int) -> np.ndarray:
     return np.asarray(pymetis.nested_dissection(adjacency)[0], dtype=np.int64)
 
 
-def _permute(row: np.ndarray, column: np.ndarray, order: np.ndarray) -> tuple[np.ndarray, ...]:
+def _permute(
+    row: np.ndarray, column: np.ndarray, order: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, Triangle]:
     """Each entry's row and column in the reordered lower triangle, and that triangle by rows."""
     rank = np.argsort(order)
     row, column = np.maximum(rank[row], rank[column]), np.minimum(rank[row], rank[column])
     by_row = sparse.csr_array((np.ones(row.size, bool), (row, column)), (order.size, order.size))
-    return row, column, by_row.indptr.astype(np.int64), by_row.indices.astype(np.int64)
+    return row, column, (by_row.indptr.astype(np.int64), by_row.indices.astype(np.int64))
 
 
 def _postorder(tree: np.ndarray) -> np.ndarray:
@@ -138,18 +144,25 @@ def _elimination_tree(starts: np.ndarray, neighbours: np.ndarray) -> np.ndarray:
 
 
 @njit(cache=True, nogil=True)
-def _column_counts(starts: np.ndarray, neighbours: np.ndarray, tree: np.ndarray) -> np.ndarray:
-    """The nonzeros in each column of the factor: a row's are the tree's paths up to it."""
-    counts, seen = np.empty(tree.size, np.int64), np.empty(tree.size, np.int64)
-    for row in range(tree.size):
-        counts[row], seen[row] = 1, row
+def _find_rows(
+    lower: Triangle, owner: np.ndarray, parent: np.ndarray, cursor: np.ndarray, rows: np.ndarray
+) -> None:
+    """Advance each supernode's ``cursor`` once per row below it, and list those in any ``rows``.
+
+    A row of the factor is nonzero along the tree's paths from the matrix's entries up to it.
+    """
+    starts, neighbours = lower
+    seen = np.empty(parent.size, np.int64)
+    for row in range(owner.size):
+        seen[owner[row]] = row
         for entry in range(starts[row], starts[row + 1]):
-            node = neighbours[entry]
-            while seen[node] != row:
-                seen[node] = row
-                counts[node] += 1
-                node = tree[node]
-    return counts
+            front = owner[neighbours[entry]]
+            while seen[front] != row:
+                seen[front] = row
+                if rows.size:
+                    rows[cursor[front]] = row
+                cursor[front] += 1
+                front = parent[front]
 
 
 def _group_columns(tree: np.ndarray, counts: np.ndarray) -> np.ndarray:
@@ -168,28 +181,6 @@ def _group_columns(tree: np.ndarray, counts: np.ndarray) -> np.ndarray:
             bounds.pop()
         bounds.append(end)
     return np.array(bounds, dtype=np.int64)
-
-
-@njit(cache=True, nogil=True)
-def _front_rows(
-    starts: np.ndarray,
-    neighbours: np.ndarray,
-    owner: np.ndarray,
-    parent: np.ndarray,
-    row_start: np.ndarray,
-) -> np.ndarray:
-    rows = np.empty(row_start[-1], np.int64)
-    cursor, seen = np.empty(parent.size, np.int64), np.empty(parent.size, np.int64)
-    for row in range(owner.size):
-        seen[owner[row]], cursor[owner[row]] = row, row_start[owner[row]]
-        for entry in range(starts[row], starts[row + 1]):
-            front = owner[neighbours[entry]]
-            while seen[front] != row:
-                seen[front] = row
-                rows[cursor[front]] = row
-                cursor[front] += 1
-                front = parent[front]
-    return rows
 
 
 def _stack_updates(parent: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, int]:
