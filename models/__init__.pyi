@@ -14,8 +14,8 @@ from .emulation.emulator import emulate as emulate
 from .emulation.ensembles import ensemble as ensemble
 from .forward.dislocation import okada as okada
 from .forward.lorenz96 import lorenz96 as lorenz96
-from .forward.point_source import mogi as mogi
-from .forward.sphere import mctigue as mctigue
+from .forward.magma import mctigue as mctigue
+from .forward.magma import mogi as mogi
 from .forward.sums import sum_of as sum_of
 from .gia.model import gia_model as gia_model
 from .inference.fit import fit as fit

@@ -1,6 +1,6 @@
 """The named sets of priors for the multi-source model."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -13,8 +13,7 @@ JOINT = "bias_range_and_ratio"
 _POISSON_RATIO = 0.25
 
 
-@dataclass(frozen=True)
-class Scales:
+class Scales(NamedTuple):
     """What the priors take from the data, so that they mean the same in any units."""
 
     spread: float  # the standard deviation within a source
@@ -94,13 +93,14 @@ def okada_priors(points: np.ndarray, relief: float) -> dict[str, Spec]:
     }
 
 
+BODY_PRIORS = {"mogi": mogi_priors, "mctigue": mctigue_priors, "okada": okada_priors}
+
+
 def _under(points: np.ndarray) -> tuple[dict[str, Spec], float]:
     """Uniform positions in the square around the points, and its width."""
     low, high = points.min(0), points.max(0)
     width = (high - low).max()
-    low, high = (
-        np.minimum(low, (low + high - width) / 2),
-        np.maximum(high, (low + high + width) / 2),
-    )
-    east, north = (pm.Uniform.dist(a, b) for a, b in zip(low, high, strict=True))
+    lower = np.minimum(low, (low + high - width) / 2)
+    upper = np.maximum(high, (low + high + width) / 2)
+    east, north = map(pm.Uniform.dist, lower, upper)
     return {"east": east, "north": north}, width

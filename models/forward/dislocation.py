@@ -64,10 +64,8 @@ def okada(
     ----------
     Okada (1985), Bull. Seismol. Soc. Am. 75, 1135–1154, equations 25 to 30.
     """
-    slips = strike_slip, dip_slip, opening
-    library = library_of(
-        x, east, north, top_depth, length, width, strike, dip, *slips, poisson_ratio
-    )
+    rectangle = east, north, top_depth, length, width, strike, dip
+    library = library_of(x, *rectangle, opening, strike_slip, dip_slip, poisson_ratio)
     dx, dy = offsets("okada", x, east, north)
     buried = one_if(
         [top_depth > 0, length > 0, width > 0],
@@ -85,13 +83,11 @@ def okada(
     xi = along + _ALONG * length
     eta = left * cos + depth * sin + _UP_DIP * width
     q = left * sin - depth * cos
-    corners = _corners(
-        library, xi, eta, q, sin, cos, (side * strike_slip, dip_slip, opening), poisson_ratio
-    )
+    slips = side * strike_slip, dip_slip, opening
+    corners = _corners(library, xi, eta, q, sin, cos, slips, poisson_ratio)
     along, left, up = ((_SIGNS * each).sum(0) * (buried / (2 * np.pi)) for each in corners)
-    return library.stack(
-        [along * to_east - left * to_north, along * to_north + left * to_east, up], axis=1
-    )
+    eastward, northward = along * to_east - left * to_north, along * to_north + left * to_east
+    return library.stack([eastward, northward, up], axis=1)
 
 
 def _sine_and_cosine(library: ModuleType, degrees: Scalar) -> tuple[Scalar, Scalar]:
@@ -116,7 +112,17 @@ def _corners(
     over_eta, over_xi = q / (r * (r + eta)), q / (r * (r + xi))
     # For arctan(ξη/qR). Its cut, at q = 0 and η < 0, is below the ground.
     angle = 2 * library.arctan2(q, r + xi + eta)
-    i1, i2, i3, i4, i5 = _integrals(library, xi, eta, q, d, r, sin, cos)
+
+    # Equation 28 over μ/(λ + μ), with cos(dip) divided out of each numerator.
+    half = cos / (1 + sin)
+    g = (q + eta * half) / (r + d)  # (R + η)/(R + d) = 1 + g·cos
+    w = xi / (r * (1 + sin) + eta + d)  # I₅ = −2·arctan(w·cos)/cos
+    log = library.log(r + eta)
+    log_rest = g * g * _log_remainder(library, g * cos)
+    arctan_rest = 2 * cos * w * w * w * _arctan_remainder(library, w * cos)
+    i1 = -w * (half * (r + 2 * d) / (r + d) + g) - sin * arctan_rest
+    i3 = (eta / (r + d) - log) / (1 + sin) + sin * log_rest
+    i2, i4, i5 = -log - i3, half * log - g + cos * log_rest, cos * arctan_rest - 2 * w
 
     # The dislocation's horizontal part across the strike, and its vertical part.
     across, vertical = u2 * cos - u3 * sin, u2 * sin + u3 * cos
@@ -132,28 +138,6 @@ def _corners(
         - vertical * angle
         + elastic * (across * i5 - u1 * i4),
     )
-
-
-def _integrals(
-    library: ModuleType,
-    xi: Tensor,
-    eta: Tensor,
-    q: Tensor,
-    d: Tensor,
-    r: Tensor,
-    sin: Scalar,
-    cos: Scalar,
-) -> tuple[Tensor, ...]:
-    """Equation 28 over μ/(λ + μ), with cos(dip) divided out of each numerator."""
-    half = cos / (1 + sin)
-    g = (q + eta * half) / (r + d)  # (R + η)/(R + d) = 1 + g·cos
-    w = xi / (r * (1 + sin) + eta + d)  # I₅ = −2·arctan(w·cos)/cos
-    log = library.log(r + eta)
-    log_rest = g * g * _log_remainder(library, g * cos)
-    arctan_rest = 2 * cos * w * w * w * _arctan_remainder(library, w * cos)
-    i1 = -w * (half * (r + 2 * d) / (r + d) + g) - sin * arctan_rest
-    i3 = (eta / (r + d) - log) / (1 + sin) + sin * log_rest
-    return i1, -log - i3, i3, half * log - g + cos * log_rest, cos * arctan_rest - 2 * w
 
 
 def _log_remainder(library: ModuleType, z: Tensor) -> Tensor:

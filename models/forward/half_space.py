@@ -36,10 +36,8 @@ def offsets(name: str, x: ArrayLike, east: Scalar, north: Scalar) -> tuple[Tenso
 def one_if(conditions: list[Tensor | bool], complaint: str) -> Scalar:
     """A factor of one. An impossible body is refused, or in a graph is NaN: of no density."""
     if library_of(*conditions) is pt:
-        possible = reduce(
-            pt.and_, (c if isinstance(c, Variable) else np.array(c) for c in conditions)
-        )
-        return pt.where(possible, np.float64(1), np.nan)
+        tensors = (c if isinstance(c, Variable) else np.array(c) for c in conditions)
+        return pt.where(reduce(pt.and_, tensors), np.float64(1), np.nan)
     if not all(map(np.all, conditions)):
         raise ImpossibleBodyError(complaint)
     return 1.0

@@ -119,15 +119,11 @@ def _arguments(part: str, function: Forward) -> list[inspect.Parameter]:
             f"The part {part!r} begins its parameters' names, so its own must be letters, digits "
             "and underscores, with a letter first."
         )
-    plain = callable(function) and not isinstance(function, Emulator)
-    arguments = list(inspect.signature(function).parameters.values())[1:] if plain else []
-    if (
-        not plain
-        or isinstance(function, Sum)
-        or any(each.kind in (each.VAR_KEYWORD, each.VAR_POSITIONAL) for each in arguments)
-    ):
-        raise ValueError(
-            f"The part {part!r} is {function!r}. Give tc.mogi, tc.mctigue, tc.okada, or a "
-            "function f(x, a, b, ...) that names each of its parameters."
-        )
-    return arguments
+    if callable(function) and not isinstance(function, Emulator | Sum):
+        arguments = list(inspect.signature(function).parameters.values())[1:]
+        if not any(each.kind in (each.VAR_KEYWORD, each.VAR_POSITIONAL) for each in arguments):
+            return arguments
+    raise ValueError(
+        f"The part {part!r} is {function!r}. Give tc.mogi, tc.mctigue, tc.okada, or a "
+        "function f(x, a, b, ...) that names each of its parameters."
+    )

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ..core.checks import require_choice
 from ..core.interfaces import Storage
 from ..core.parameters import Parameters
 from ..core.types import Tensor
@@ -24,9 +25,8 @@ from ..prepare.units import parse_units
 from ..priors.parameters import unknown_name
 from .forward_model import Projected, from_name, name_of, working_trial
 from .solvers import choice
-from .solvers.base import Covariance, Solver, Structure
+from .solvers.base import Covariance, Layout, Solver, Structure, distinct_rows, lay_out
 from .solvers.blocks import thinned_rows
-from .solvers.layout import Layout, distinct_rows, lay_out
 
 type Sources = dict[str, xr.Dataset]
 type GivenSources = Mapping[str, xr.Dataset | pd.DataFrame]  # a table is of stations
@@ -34,7 +34,6 @@ type GivenSources = Mapping[str, xr.Dataset | pd.DataFrame]  # a table is of sta
 _FEWEST_OBSERVATIONS = 3
 _STEEPEST = 0.1  # rad: far beyond what rock bears elastically
 _LEAST_COSINE = 0.3  # between the directions of sources that share the discrepancy
-_DISCREPANCIES = ("sgasp", "gasp", "none")
 _SMOOTH = "matern52"
 # From this many points in a source, a smooth kernel is fitted to the texture between neighbours.
 _DENSE = 1000
@@ -88,13 +87,10 @@ class MultiSourceData:
         options, (n, lambda_z) = self.options, self._shrinkage()
         own = Kernel.named(str(options.bias_kernel), options.power)
         shared = Kernel.named(str(options.discrepancy_kernel), options.power)
-        structure = Structure(
-            self.layout,
-            np.array([bool(_length_units(source)) for source in self.sources.values()]),
-            own if options.bias else None,
-            shared if options.discrepancy != "none" else None,
-            n / lambda_z if options.discrepancy == "sgasp" and lambda_z else 0.0,
-        )
+        kernels = own if options.bias else None, shared if options.discrepancy != "none" else None
+        has_length_unit = np.array([bool(_length_units(s)) for s in self.sources.values()])
+        pseudo_variance = n / lambda_z if options.discrepancy == "sgasp" and lambda_z else 0.0
+        structure = Structure(self.layout, has_length_unit, *kernels, pseudo_variance)
         return choice.make_solver(structure, self._shares(), options.neighbours)
 
     @cached_property
@@ -175,9 +171,8 @@ def column(sources: Iterable[xr.Dataset], name: str, absent: float = np.nan) -> 
 
 def is_sparse(source: xr.Dataset) -> bool:
     """Whether it has known errors, and too little variety to tell errors of its own from signal."""
-    return "sd" in source and (
-        places_in(source) < _FEWEST_OBSERVATIONS or _is_constant(source["value"].values)
-    )
+    values = source["value"].values
+    return "sd" in source and (places_in(source) < _FEWEST_OBSERVATIONS or _is_constant(values))
 
 
 def places_in(source: xr.Dataset) -> int:
@@ -211,10 +206,8 @@ def _checked_sources(sources: object) -> Sources:
     if not isinstance(sources, Mapping) or not sources:
         raise ValueError("Give the sources as a dict by name: {'asc': tc.observations(x, value)}.")
     clean = {str(name): checked(source, f"Source {name!r}") for name, source in sources.items()}
-    for name, source in clean.items():
-        if "sd" in source:
-            continue
-        values = source["value"].values
+    without_errors = {name: s["value"].values for name, s in clean.items() if "sd" not in s}
+    for name, values in without_errors.items():
         if len(values) < _FEWEST_OBSERVATIONS:
             raise ValueError(
                 f"Source {name!r} has only {len(values)} values; it needs 3 or more, or known "
@@ -241,10 +234,10 @@ def _check_units(sources: Sources) -> None:
                 f"The tilt {name!r} is in {stated[name]}, not rad or rad/yr. Convert its values "
                 "and sd: a microradian is 1e-6 rad."
             )
-        if abs(sources[name]["value"].values).max() > _STEEPEST:
+        if (steepest := abs(sources[name]["value"].values).max()) > _STEEPEST:
             raise ValueError(
-                f"The tilt {name!r} reaches {abs(sources[name]['value'].values).max():g} rad. "
-                "If it is in microradians, multiply its values and sd by 1e-6."
+                f"The tilt {name!r} reaches {steepest:g} rad. If it is in microradians, multiply "
+                "its values and sd by 1e-6."
             )
     if len({_forward_units(sources[name]) for name in stated}) > 1:
         tilt = any("tilt" in sources[name] for name in stated)
@@ -253,15 +246,12 @@ def _check_units(sources: Sources) -> None:
 
 
 def _check_options(asked: Options) -> None:
-    if asked.discrepancy not in _DISCREPANCIES:
-        raise ValueError(unknown_name("discrepancy", asked.discrepancy, _DISCREPANCIES))
+    require_choice("discrepancy", asked.discrepancy, ("sgasp", "gasp", "none"))
     for name in ("bias", "offset", "ramp"):
         if getattr(asked, name) not in (True, False):
             raise ValueError(f"{name} is {getattr(asked, name)!r}. Give True or False.")
     if asked.lambda_z is not None and not 0 <= asked.lambda_z < np.inf:
-        raise ValueError(
-            f"lambda_z is {asked.lambda_z}, but it must be zero or positive, and finite."
-        )
+        raise ValueError(f"lambda_z is {asked.lambda_z}, but must be zero or positive, and finite.")
     if asked.lambda_z is not None and asked.discrepancy != "sgasp":
         raise ValueError(f"lambda_z belongs to discrepancy='sgasp', not {asked.discrepancy!r}.")
     if asked.discrepancy_sources is not None and asked.discrepancy == "none":
@@ -269,11 +259,7 @@ def _check_options(asked: Options) -> None:
 
 
 def _settled(asked: Options, sources: Sources, layout: Layout) -> Options:
-    solver = asked.solver
-    if solver is None:
-        solver = choice.suitable_solver(layout) if asked.neighbours is None else "vecchia"
-    choice.check_choice(solver, asked.neighbours)
-    neighbours = asked.neighbours or choice.suitable_neighbours(layout)
+    solver, neighbours = choice.choose(layout, asked.solver, asked.neighbours)
     # Distance has a meaning only if the axes share a unit.
     rough = "isotropic_matern12" if any(map(_length_units, sources.values())) else "matern12"
     kernel = _SMOOTH if layout.sizes.max() <= _DENSE else rough
@@ -283,7 +269,7 @@ def _settled(asked: Options, sources: Sources, layout: Layout) -> Options:
         discrepancy_kernel=kernel if asked.discrepancy_kernel is None else asked.discrepancy_kernel,
         bias_kernel=kernel if asked.bias_kernel is None else asked.bias_kernel,
         solver=solver,
-        neighbours=neighbours if solver == "vecchia" else None,
+        neighbours=neighbours,
         discrepancy_sources=sharing if len(sharing) < len(sources) else None,
     )
 
@@ -347,9 +333,8 @@ class MultiSourceStorage(Storage[MultiSourceData]):
 
     def to_tree(self) -> xr.DataTree:
         data, forward = self.data, self.data.forward
-        tree = xr.DataTree.from_dict(
-            {f"source_{i}": _storable(source) for i, source in enumerate(data.sources.values())}
-        )
+        sources = {f"source_{i}": _storable(s) for i, s in enumerate(data.sources.values())}
+        tree = xr.DataTree.from_dict(sources)
         tree.attrs["sources"] = json.dumps(list(data.sources))
         if isinstance(forward, Emulator):
             tree["emulator"] = surrogate_of(forward).to_tree()

@@ -2,10 +2,8 @@
 
 from collections.abc import Callable, Mapping
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
-import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
 from pytensor.tensor import TensorVariable
@@ -15,13 +13,11 @@ from ..core.parameters import Parameters
 from ..core.types import Draw, Tensor
 from ..forward.dislocation import okada
 from ..forward.half_space import Forward, ImpossibleBodyError
-from ..forward.point_source import mogi
-from ..forward.sphere import mctigue
+from ..forward.magma import mctigue, mogi
 from ..forward.sums import Sum, parts_of
-from ..priors.multi_source import mctigue_priors, mogi_priors, okada_priors
 from ..priors.parameters import unknown_name
-from ..priors.specs import INTERPRETED, Spec
-from .solvers.layout import Layout
+from ..priors.specs import prior_draws
+from .solvers.base import Layout
 
 # One body's name, or those of a sum's parts: how study files and saved files say it.
 type Named = str | dict[str, str]
@@ -32,17 +28,7 @@ type AtDraw = Callable[[Draw], np.ndarray]
 _TILT_BASE = 1.0
 _TRIALS = 10
 
-
-class BuiltIn(NamedTuple):
-    function: Forward
-    priors: Callable[[np.ndarray, float], dict[str, Spec]]
-
-
-BUILT_IN = {
-    "mogi": BuiltIn(mogi, mogi_priors),
-    "mctigue": BuiltIn(mctigue, mctigue_priors),
-    "okada": BuiltIn(okada, okada_priors),
-}
+BUILT_IN: dict[str, Forward] = {"mogi": mogi, "mctigue": mctigue, "okada": okada}
 # The parameters in which the displacement is linear.
 AMPLITUDES = ("volume_change", "opening", "strike_slip", "dip_slip")
 # Each parameter's meaning and units. "{}" is "/yr" where the data are rates.
@@ -69,7 +55,7 @@ def name_of(forward: Forward) -> Named | None:
     if parts := parts_of(forward):
         names = {label: str(name) for label, p in parts.items() if (name := name_of(p.function))}
         return names if len(names) == len(parts) else None
-    return next((name for name, each in BUILT_IN.items() if each.function is forward), None)
+    return next((name for name, each in BUILT_IN.items() if each is forward), None)
 
 
 def from_name(named: Named) -> Forward:
@@ -77,7 +63,7 @@ def from_name(named: Named) -> Forward:
         return Sum({part: from_name(name) for part, name in named.items()})
     if named not in BUILT_IN:
         raise ValueError(unknown_name("forward model", named, list(BUILT_IN)))
-    return BUILT_IN[named].function
+    return BUILT_IN[named]
 
 
 def forward_names(parameters: Parameters) -> list[str]:
@@ -85,20 +71,17 @@ def forward_names(parameters: Parameters) -> list[str]:
     return [name for name, parameter in parameters.declared.items() if parameter.calibration]
 
 
-def prior_draws(parameters: Parameters, count: int) -> dict[str, np.ndarray] | None:
+def theta_draws(parameters: Parameters, count: int) -> dict[str, np.ndarray] | None:
     """The same ``count`` draws of θ at each call. None if a prior is improper."""
-    theta = {name: parameters.variables[name] for name in forward_names(parameters)}
-    try:
-        columns = pm.draw(list(theta.values()), count, random_seed=0, mode=INTERPRETED)
-    except NotImplementedError:
-        return None
-    return dict(zip(theta, map(np.ravel, columns), strict=True))
+    names = forward_names(parameters)
+    columns = prior_draws([parameters.variables[name] for name in names], count)
+    return None if columns is None else dict(zip(names, map(np.ravel, columns), strict=True))
 
 
 def working_trial(forward: Forward, x: np.ndarray, parameters: Parameters) -> Draw:
     """The first θ from the priors that gives finite values. Refuses a wrong shape, or none."""
     names = forward_names(parameters)
-    columns = prior_draws(parameters, _TRIALS) or dict.fromkeys(names, np.linspace(-1, 1, _TRIALS))
+    columns = theta_draws(parameters, _TRIALS) or dict.fromkeys(names, np.linspace(-1, 1, _TRIALS))
     function, n = _numeric(forward, x, names), len(x)
     for i in range(_TRIALS):
         trial = {name: column[i] for name, column in columns.items()}

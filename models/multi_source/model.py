@@ -33,7 +33,7 @@ from ..core.likelihood import OBSERVED, MarginalNormal, MarginalNormalRV
 from ..core.model import CalibrationModel
 from ..core.parameters import Parameters
 from ..forward.half_space import Forward
-from ..forward.point_source import mogi
+from ..forward.magma import mogi
 from ..prepare.origins import origin_of
 from ..priors.multi_source import JOINT
 from ..priors.parameters import PriorChoice, as_layers

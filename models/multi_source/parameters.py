@@ -16,12 +16,19 @@ from ..forward.half_space import Forward
 from ..forward.sums import in_order, parts_of
 from ..ops.correlation import Kernel
 from ..priors.multi_fidelity import input_priors
-from ..priors.multi_source import JOINT, Scales, default_priors, paper_priors, wide_priors
+from ..priors.multi_source import (
+    BODY_PRIORS,
+    JOINT,
+    Scales,
+    default_priors,
+    paper_priors,
+    wide_priors,
+)
 from ..priors.parameters import Layer, Parameter
 from ..priors.specs import Spec
 from .data import MultiSourceData, column, is_sparse, places_in
-from .forward_model import AMPLITUDES, BUILT_IN, MEANINGS, name_of, prior_draws
-from .solvers.layout import Layout
+from .forward_model import AMPLITUDES, MEANINGS, name_of, theta_draws
+from .solvers.base import Layout
 
 type Misfit = Callable[[np.ndarray], np.ndarray]
 
@@ -136,7 +143,7 @@ def _built_in_parameters(forward: Forward, data: MultiSourceData) -> dict[str, P
             parameters[name] = replace(each, name=name, meaning=meaning)
     if isinstance(kind := name_of(forward), str):
         _require_metres(data, f"tc.{kind}")
-        for name, prior in BUILT_IN[kind].priors(data.layout.points, _relief(data)).items():
+        for name, prior in BODY_PRIORS[kind](data.layout.points, _relief(data)).items():
             meaning, units = MEANINGS[name][0], MEANINGS[name][1].format(data.units[1:])
             parameters[name] = Parameter(name, meaning, units, prior, calibration=True)
     return parameters
@@ -240,7 +247,7 @@ class MultiSourceSearch(Search[MultiSourceData]):
         free = self.parameters.calibration_names
         if not name_of(self.data.forward) or len(free) <= _SIMPLE:
             return []
-        if (draws := prior_draws(self.parameters, _CANDIDATES)) is None:
+        if (draws := theta_draws(self.parameters, _CANDIDATES)) is None:
             return []
         misfit = _misfit(self.data, free, {name: each[0] for name, each in draws.items()})
         candidates = np.column_stack([draws[name] for name in free])

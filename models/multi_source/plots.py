@@ -21,7 +21,7 @@ from ..forward.sums import label_of
 from ..prepare.origins import origin_of
 from .data import MultiSourceData
 from .predict import Points, predict, target_sources
-from .solvers.layout import Targets
+from .solvers.base import Targets
 
 _CAPTION = (
     "Each source's data, and the posterior mean of the parts that add up to it. The offset is "

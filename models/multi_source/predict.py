@@ -17,10 +17,9 @@ from ..core.types import Draw
 from ..prepare.observations import DIRECTIONS, as_points
 from ..prepare.origins import move_origin, origin_of
 from ..priors.parameters import unknown_name
-from .data import MultiSourceData, Sources
+from .data import MultiSourceData, Sources, column
 from .forward_model import AtDraw, Projected, forward_names
-from .solvers.base import Covariance, Means
-from .solvers.layout import Layout, Targets
+from .solvers.base import Covariance, Layout, Means, Targets
 
 type Points = Mapping[str, ArrayLike | xr.Dataset]  # by source: coordinates, or observations
 
@@ -110,10 +109,8 @@ def predict(
     results = parallel_map(moments, jobs)
     if sd:
         affordable = _VARIANCE_BUDGET // sum(place.sizes["point"] for place in places.values())
-        if affordable >= min(count, _FEWEST_VARIANCE_DRAWS) and not data.solver.pools_draws:
-            chosen = parameters.draws(fit, min(count, affordable))
-        else:
-            chosen = [_median(draws)]
+        many = affordable >= min(count, _FEWEST_VARIANCE_DRAWS) and not data.solver.pools_draws
+        chosen = parameters.draws(fit, min(count, affordable)) if many else [_median(draws)]
         for draw in chosen:
             variances = _variances(observed, draw, [(position[n], p["x"].values) for n, p in jobs])
             for result, (shared, own, both) in zip(results, variances, strict=True):
@@ -128,8 +125,7 @@ def predict(
         if sd:
             labels = [*(f"{part}_sd" for part in _PARTS[:-1]), "sd"]
             fields |= dict(zip(labels, np.sqrt(variance), strict=True))
-        own_units = data.units_of(name)
-        attrs = {"units": own_units} if own_units else {}
+        attrs = {"units": units} if (units := data.units_of(name)) else {}
         variables = {label: ("point", values, attrs) for label, values in fields.items()}
         coords = {k: v for k, v in place.coords.items() if "point" in v.dims}
         predictions[name] = xr.Dataset(variables, coords, place.attrs)
@@ -204,8 +200,6 @@ def _noise(data: MultiSourceData, draws: list[Draw], name: str, place: xr.Datase
     """A new observation's noise variance. With no errors of its own, it has the typical one."""
     fitted, position = data.sources[name], list(data.sources).index(name)
     estimated = np.mean([draw["noise_sd"][position] ** 2 for draw in draws])
-    if "sd" in place:
-        known = place["sd"].values ** 2
-    else:
-        known = np.mean(fitted["sd"].values ** 2) if "sd" in fitted else 0.0
+    typical = np.mean(column([fitted], "sd", 0.0) ** 2)
+    known = place["sd"].values ** 2 if "sd" in place else typical
     return known + estimated / (place["weight"].values if "weight" in place else 1.0)

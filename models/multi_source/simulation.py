@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from ..forward.point_source import mogi
+from ..forward.magma import mogi
 from ..ops.correlation import Kernel
 from ..prepare.observations import observations
 
@@ -32,9 +32,8 @@ def simulate(side: int = 13, images: int = 4, seed: int = 0) -> Example:
 
     def field(sd: float, length: float) -> np.ndarray:
         correlation = Kernel.named("matern52", 1).correlation(x, x, np.array([length]))
-        return (
-            sd * np.linalg.cholesky(correlation + 1e-9 * np.eye(len(x))) @ rng.normal(size=len(x))
-        )
+        root = np.linalg.cholesky(correlation + 1e-9 * np.eye(len(x)))
+        return sd * root @ rng.normal(size=len(x))
 
     unexplained, sources = field(0.002, 1500), {}
     for image in range(images):

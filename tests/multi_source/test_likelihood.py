@@ -23,7 +23,7 @@ from terracal.core.likelihood import observed_values
 from terracal.core.model import internals
 from terracal.core.normal import DenseNormal
 from terracal.inference.log_density import LogDensity
-from terracal.multi_source.solvers.layout import Targets
+from terracal.multi_source.solvers.base import Targets
 from terracal.ops.block_normal import block_normal
 from terracal.ops.correlation import Kernel
 from terracal.priors.specs import INTERPRETED

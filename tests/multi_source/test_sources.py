@@ -11,7 +11,7 @@ from terracal.cli.study_file import read_study
 from terracal.core.likelihood import observed_values
 from terracal.core.model import internals
 from terracal.forward.sums import in_order
-from terracal.multi_source.forward_model import BUILT_IN, prior_draws
+from terracal.multi_source.forward_model import BUILT_IN, theta_draws
 
 X = np.random.default_rng(0).uniform(-8000, 8000, (60, 2))
 LOOKS = {"asc": (-0.616, -0.114, 0.779), "desc": (0.650, -0.119, 0.750)}
@@ -75,14 +75,12 @@ def test_every_part_has_default_priors_and_units():
     names = ["pod_volume_change", "pod_radius_ratio", "dike_opening", "dike_dip", "poisson_ratio"]
     assert list(model.priors.loc[names, "units"]) == ["m³/yr", "", "m/yr", "degrees", ""]
     assert len(internals(model).parameters.calibration_names) == 5 + 10
-    draws = prior_draws(internals(model).parameters, 10)
+    draws = theta_draws(internals(model).parameters, 10)
     for trial in pd.DataFrame(draws).to_dict("records"):
         assert np.isfinite(internals(model).observations.forward(trial)).all()
 
 
-@pytest.mark.parametrize(
-    "forward", [*(each.function for each in BUILT_IN.values()), tc.sum_of(z=tc.okada, a=tc.mogi)]
-)
+@pytest.mark.parametrize("forward", [*BUILT_IN.values(), tc.sum_of(z=tc.okada, a=tc.mogi)])
 def test_built_in_bodies_load_without_being_passed_again(forward, tmp_path):
     model = tc.multi_source_model(SOURCES, forward, **PLAIN)
     draw = make_draw(model, np.random.default_rng(0)) | {"radius_ratio": np.array(0.3)}

@@ -1,21 +1,136 @@
-"""The covariance of the observations: its structure, its parameters, and what solves it."""
+"""What a solver is given: the points of observations and predictions, and their covariance."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import NamedTuple, Protocol, Self
 
 import numpy as np
+import pandas as pd
 from pytensor.tensor import TensorVariable
+from scipy.spatial import KDTree
 
 from ...core.normal import ObservationNormal
 from ...core.types import Tensor
 from ...ops.correlation import Kernel
-from .layout import Layout, Targets
 
+# Coordinates count as rounded copies within this part of the extent, and a tenth of the spacing.
+_ROUNDING = 2e-4
+# A grid cell costs a small fraction of a kernel evaluation, so even a sparse grid is worth using.
+_LEAST_FILL = 1 / 16
+_CHUNK = 1024
+
+
+@dataclass(frozen=True)
+class Layout:
+    """N observations, source after source, at n distinct points in p dimensions."""
+
+    points: np.ndarray  # (n, p)
+    index: np.ndarray  # (N,) each observation's point
+    starts: np.ndarray  # (k + 1,) where each source begins
+
+    @property
+    def sizes(self) -> np.ndarray:
+        return np.diff(self.starts)
+
+    @property
+    def spans(self) -> list[slice]:
+        return [slice(a, b) for a, b in zip(self.starts, self.starts[1:], strict=False)]
+
+    @property
+    def source_index(self) -> np.ndarray:
+        return np.repeat(np.arange(len(self.sizes)), self.sizes)
+
+    @property
+    def axes(self) -> list[str]:
+        p = self.points.shape[1]
+        return list("xyz"[:p]) if p <= 3 else [f"x{i + 1}" for i in range(p)]
+
+    @property
+    def centre(self) -> np.ndarray:
+        return (self.points.min(0) + self.points.max(0)) / 2
+
+    @property
+    def extent(self) -> np.ndarray:
+        return _extent(self.points)
+
+
+def lay_out(coordinates: Sequence[np.ndarray]) -> Layout:
+    """Match the sources' points. A shared point has the coordinates of the first source with it."""
+    coordinates = [x.astype(float) for x in coordinates]
+    everything = np.concatenate(coordinates)
+    if (everything == everything[0]).all():
+        raise ValueError(f"Every observation is at the same point, {everything[0]}.")
+    extent = _extent(everything)
+    distinct = [distinct_rows(x) for x in coordinates]
+    # Only points that come near an earlier source's need the spacing, which is costly to find.
+    tolerance = cache(lambda: min(_least_spacing(x / extent) for x, _ in distinct) / 10)
+    points, indices = everything[:0], []
+    for x, inverse in distinct:
+        distance, index = _tree(points / extent).query(x / extent, distance_upper_bound=_ROUNDING)
+        new = np.isinf(distance)
+        if distance[~new].any():
+            new = distance > tolerance()
+        index[new] = len(points) + np.arange(new.sum())
+        points = np.concatenate([points, x[new]])
+        indices.append(index[inverse])
+    starts = np.cumsum([0, *map(len, coordinates)])
+    return Layout(points, np.concatenate(indices).astype(np.int64), starts)
+
+
+def _extent(points: np.ndarray) -> np.ndarray:
+    """The width along each axis. An axis without any borrows the widest; a lone point has 1."""
+    extent = np.ptp(points, axis=0)
+    return np.where(extent > 0, extent, extent.max() or 1.0)
+
+
+def distinct_rows(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct points in the order that they occur, and each row's position among those."""
+    label = pd.DataFrame(x).groupby(list(range(x.shape[1])), sort=False).ngroup().to_numpy()
+    return x[np.unique(label, return_index=True)[1]], label
+
+
+def _least_spacing(distinct: np.ndarray) -> float:
+    return float(_tree(distinct).query(distinct, k=2)[0][:, 1].min())
+
+
+def _tree(points: np.ndarray) -> KDTree:
+    # Several times quicker to build, and each is asked only once.
+    return KDTree(points, balanced_tree=False, compact_nodes=False)
+
+
+class Targets:
+    """Points (m, p). If they lie on a grid in the plane, product kernels separate on it."""
+
+    def __init__(self, x: np.ndarray) -> None:
+        self.x = x
+        self.grid: list[np.ndarray] | None = None
+        if x.shape[1] == 2:
+            (east, columns), (north, rows) = (np.unique(v, return_inverse=True) for v in x.T)
+            if len(x) >= _LEAST_FILL * len(east) * len(north):
+                self.grid, self.cells = [east, north], rows * len(east) + columns
+
+    def weighted_sum(
+        self, kernel: Kernel | None, points: np.ndarray, ranges: np.ndarray, weights: np.ndarray
+    ) -> np.ndarray:
+        """Σᵢ weightᵢ · correlation(x, pointᵢ) at each target, (d, m), for weights (n, d)."""
+        if kernel is None:
+            return np.zeros((weights.shape[1], len(self.x)))
+        if not kernel.isotropic and weights.shape[1] == 1 and self.grid:
+            east, north = (
+                kernel.correlation(line[:, None], points[:, [axis]], ranges[axis])
+                for axis, line in enumerate(self.grid)
+            )
+            return ((north * weights.T) @ east.T).reshape(1, -1)[:, self.cells]
+        chunks = np.split(self.x, range(_CHUNK, len(self.x), _CHUNK))
+        return np.vstack([kernel.correlation(x, points, ranges) @ weights for x in chunks]).T
+
+
+type BySource[Where] = Callable[[int, Where], np.ndarray]
 # For a source and m targets: the discrepancy and its bias, given each of d residuals, (d, 2, m).
-type Means = Callable[[int, Targets], np.ndarray]
+type Means = BySource[Targets]
 # For a source and points (m, p): those of the discrepancy, its bias and their sum, (3, m).
-type Variances = Callable[[int, np.ndarray], np.ndarray]
+type Variances = BySource[np.ndarray]
 
 
 class Covariance(NamedTuple):
@@ -29,11 +144,8 @@ class Covariance(NamedTuple):
 
     def of(self, rows: np.ndarray, sources: np.ndarray | slice = slice(None)) -> Self:
         """That of some observations, and of some sources."""
-        return self._replace(
-            noise=self.noise[rows],
-            bias_sd=self.bias_sd[sources],
-            bias_range=self.bias_range[sources],
-        )
+        sd, ranges = self.bias_sd[sources], self.bias_range[sources]
+        return self._replace(noise=self.noise[rows], bias_sd=sd, bias_range=ranges)
 
 
 @dataclass(frozen=True)
@@ -57,14 +169,9 @@ class Structure:
         axes = np.ones(self.layout.points.shape[1])
         own, shared = (axes * (k.rate if k else 1) for k in (self.bias, self.discrepancy))
         variance = covariance.discrepancy_sd**2
-        return (
-            covariance.noise,
-            covariance.bias_sd**2,
-            own / covariance.bias_range,
-            variance,
-            shared / covariance.discrepancy_range,
-            variance * self.pseudo_variance,
-        )
+        bias = covariance.bias_sd**2, own / covariance.bias_range
+        discrepancy = variance, shared / covariance.discrepancy_range
+        return covariance.noise, *bias, *discrepancy, variance * self.pseudo_variance
 
     @property
     def op_shapes(self) -> list[np.ndarray]:

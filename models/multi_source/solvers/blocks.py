@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
@@ -54,9 +55,14 @@ class Sites:
 
 
 def find_sites(structure: Structure) -> Sites:
-    layout, scale = structure.layout, _scale(structure)
+    layout, kernels = structure.layout, (structure.bias, structure.discrepancy)
+    # Axes count alike on the ground or under an isotropic kernel, else by their extent.
+    alike = structure.has_length_unit.any() or any(k and k.isotropic for k in kernels)
+    scale = np.ones_like(layout.extent) if alike else layout.extent
     n, k = len(layout.points), len(layout.spans)
-    keys = [index + n * _repetition(index) for index in np.split(layout.index, layout.starts[1:-1])]
+    indices = [pd.Series(layout.index[span]) for span in layout.spans]
+    # Each repetition of a point within a source has a key of its own.
+    keys = [(index + n * index.groupby(index).cumcount()).to_numpy() for index in indices]
     family, points, tables = _families(keys), [], []
     for each in range(family.max() + 1):
         sources = np.flatnonzero(family == each)
@@ -97,20 +103,6 @@ def _coarse_to_fine(x: np.ndarray) -> np.ndarray:
     return order
 
 
-def _scale(structure: Structure) -> np.ndarray:
-    """Axes count alike on the ground or under an isotropic kernel, else by their extent."""
-    layout, kernels = structure.layout, (structure.bias, structure.discrepancy)
-    alike = structure.has_length_unit.any() or any(k and k.isotropic for k in kernels)
-    return np.ones_like(layout.extent) if alike else layout.extent
-
-
-def _repetition(index: np.ndarray) -> np.ndarray:
-    """How often each entry has occurred before."""
-    order, count = np.argsort(index, kind="stable"), np.empty_like(index)
-    count[order] = np.arange(len(index)) - np.searchsorted(index[order], index[order])
-    return count
-
-
 def _families(keys: list[np.ndarray]) -> np.ndarray:
     """Each source, from the largest down, joins the first founder that it mostly coincides with."""
     family = np.zeros(len(keys), np.int64)
@@ -146,9 +138,8 @@ def choose_blocks(sites: Sites, neighbours: int) -> list[Block]:
         level = np.flatnonzero((rank >= done) & (rank < reach))
         codes = bisect(x[level], -(-(min(reach, sizes.max()) - done) // size))
         turn[level] = len(blocks) + codes
-        groups = np.split(
-            level[np.argsort(codes, kind="stable")], np.cumsum(np.bincount(codes))[:-1]
-        )
+        by_block = level[np.argsort(codes, kind="stable")]
+        groups = np.split(by_block, np.cumsum(np.bincount(codes))[:-1])
         centres = np.array([x[group].mean(0) for group in groups])
         candidates = [
             (nearest(x, family[:done], centres, 2 * each),
@@ -179,9 +170,7 @@ def signed_patches(blocks: list[Block]) -> list[tuple[np.ndarray, int]]:
     return joint + [(np.sort(block.given), -1) for block in blocks if len(block.given)]
 
 
-def pack(
-    sites: Sites, patches: list[tuple[np.ndarray, int]]
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def pack(sites: Sites, patches: list[tuple[np.ndarray, int]]) -> tuple[np.ndarray, ...]:
     """``members``, ``edges`` and ``signs`` of `vecchia_normal`. Alike patches share a batch."""
     cuts = np.array([np.searchsorted(patch, sites.starts) for patch, _ in patches])
     widths = -(-np.diff(cuts) // TILE) * TILE

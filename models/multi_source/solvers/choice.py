@@ -1,23 +1,20 @@
 """Which solver suits a problem, whether that fits in memory, and its independent parts."""
 
 import os
-from collections.abc import Callable
 from dataclasses import replace
-from numbers import Integral
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from pytensor.tensor import TensorVariable
 
+from ...core.checks import require_choice, require_count
 from ...core.normal import IndependentNormals
 from ...core.types import Tensor
-from ...priors.parameters import unknown_name
-from .base import Covariance, Means, Solver, Structure, Variances
+from .base import BySource, Covariance, Layout, Means, Solver, Structure, Variances
 from .exact import ExactSolver
-from .layout import Layout
 from .vecchia import VecchiaSolver
 
-SOLVERS = ("exact", "vecchia")
 _FEWEST_NEIGHBOURS = 8
 # By default there are as many neighbours as keep a gradient near a tenth of a second, within these.
 DEFAULT_NEIGHBOURS, _AFFORDABLE_WORK = (24, 128), 3e8
@@ -26,27 +23,20 @@ _FEW_OBSERVATIONS, _FEW_POINTS = 3000, 1000
 _MOST_EXACT_POINTS = 6000
 
 
-def suitable_solver(layout: Layout) -> str:
-    few = len(layout.index) <= _FEW_OBSERVATIONS or _side(layout) <= _FEW_POINTS
-    return "exact" if few else "vecchia"
-
-
-def suitable_neighbours(layout: Layout) -> int:
-    work = 4 * len(layout.index) + 6 * len(layout.points) * _crowd(layout) ** (4 / 3)
-    return int(np.clip(np.sqrt(_AFFORDABLE_WORK / work) // 8 * 8, *DEFAULT_NEIGHBOURS))
-
-
-def check_choice(solver: str, neighbours: int | None) -> None:
-    if solver not in SOLVERS:
-        raise ValueError(unknown_name("solver", solver, SOLVERS))
-    if neighbours is not None and (
-        not isinstance(neighbours, Integral) or neighbours < _FEWEST_NEIGHBOURS
-    ):
-        raise ValueError(
-            f"neighbours is {neighbours!r}. Give a whole number from {_FEWEST_NEIGHBOURS} up."
-        )
-    if solver == "exact" and neighbours is not None:
-        raise ValueError("neighbours belongs to solver='vecchia', not 'exact'.")
+def choose(layout: Layout, solver: str | None, neighbours: int | None) -> tuple[str, int | None]:
+    """Check the user's solver and neighbours, and fill in what they left open."""
+    if solver is None:
+        few = len(layout.index) <= _FEW_OBSERVATIONS or _side(layout) <= _FEW_POINTS
+        solver = "exact" if few and neighbours is None else "vecchia"
+    require_choice("solver", solver, ("exact", "vecchia"))
+    if neighbours is not None:
+        require_count("neighbours", neighbours, _FEWEST_NEIGHBOURS)
+        if solver == "exact":
+            raise ValueError("neighbours belongs to solver='vecchia', not 'exact'.")
+    elif solver == "vecchia":
+        work = 4 * len(layout.index) + 6 * len(layout.points) * _crowd(layout) ** (4 / 3)
+        neighbours = int(np.clip(np.sqrt(_AFFORDABLE_WORK / work) // 8 * 8, *DEFAULT_NEIGHBOURS))
+    return solver, neighbours
 
 
 def make_solver(structure: Structure, shares: np.ndarray, neighbours: int | None) -> Solver:
@@ -88,24 +78,19 @@ def _refuse_if_too_large_for_exact(layout: Layout) -> None:
 
 
 def _refuse_if_too_large_for_vecchia(layout: Layout, neighbours: int) -> None:
-    k, count = len(layout.spans), len(layout.index)
+    if not hasattr(os, "sysconf"):  # Windows
+        return
+    memory = 1e-9 * os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    k, count, n = len(layout.spans), len(layout.index), len(layout.points)
     side, crowd = min(1.5 * neighbours, _side(layout)), _crowd(layout)
     # The graph's vectors and the sites' tables, then a SIMD batch of up to eight patches' matrices.
-    gigabytes = 1e-9 * (
-        600.0 * count + 16.0 * k * len(layout.points) + 64 * (3 * k + 4 * crowd**2) * side**2
-    )
-    if gigabytes > (memory := _machine_gigabytes()):
+    gigabytes = 1e-9 * (600.0 * count + 16.0 * k * n + 64 * (3 * k + 4 * crowd**2) * side**2)
+    if gigabytes > memory:
         raise ValueError(
             f"With neighbours={neighbours:,}, {count:,} observations would need about "
             f"{gigabytes:,.0f} GB, and this machine has {memory:,.0f} GB. Use fewer neighbours, "
             "or fewer points: see tc.downsample."
         )
-
-
-def _machine_gigabytes() -> float:
-    if not hasattr(os, "sysconf"):  # Windows
-        return np.inf
-    return 1e-9 * os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
 
 
 class _Part(NamedTuple):
@@ -142,24 +127,17 @@ class _Separated:
         return values
 
     def condition(self, residual: np.ndarray, covariance: Covariance) -> IndependentNormals:
-        return IndependentNormals(
-            [(p.solver.condition(residual[p.rows], p.own(covariance)), p.rows) for p in self._parts]
-        )
+        normals = [p.solver.condition(residual[p.rows], p.own(covariance)) for p in self._parts]
+        return IndependentNormals([(n, p.rows) for n, p in zip(normals, self._parts, strict=True)])
 
     def means(self, residuals: np.ndarray, covariance: Covariance) -> Means:
         means = [p.solver.means(residuals[:, p.rows], p.own(covariance)) for p in self._parts]
-        return self._route(means)
+        return partial(self._route, means)
 
     def variances(self, covariance: Covariance) -> Variances:
-        return self._route([p.solver.variances(p.own(covariance)) for p in self._parts])
+        return partial(self._route, [p.solver.variances(p.own(covariance)) for p in self._parts])
 
-    def _route[Where](
-        self, functions: list[Callable[[int, Where], np.ndarray]]
-    ) -> Callable[[int, Where], np.ndarray]:
-        """One function of a source, from each part's function of its own sources."""
-        routes = {
-            source: (function, position)
-            for function, part in zip(functions, self._parts, strict=True)
-            for position, source in enumerate(part.sources)
-        }
-        return lambda source, where: routes[source][0](routes[source][1], where)
+    def _route[X](self, by_part: list[BySource[X]], source: int, x: X) -> np.ndarray:
+        """Ask the part that holds a source, by its own number for that source."""
+        part = 0 if source in self._parts[0].sources else 1
+        return by_part[part](list(self._parts[part].sources).index(source), x)

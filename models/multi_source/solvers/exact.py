@@ -12,8 +12,7 @@ from scipy import linalg
 from ...core.types import Tensor
 from ...ops.block_normal import BlockNormal
 from ...ops.linalg import lapack
-from .base import Covariance, Means, Structure, Variances
-from .layout import Targets
+from .base import Covariance, Means, Structure, Targets, Variances
 
 SINGULAR = "The covariance is singular at this draw. Allow more noise (noise_sd)."
 _CHUNK = 2048  # points whose correlations with the data are held at once
@@ -26,15 +25,9 @@ class ExactSolver:
         self.structure = structure
 
     def log_density(self, residual: Tensor, covariance: Covariance) -> TensorVariable:
-        layout = self.structure.layout
-        return BlockNormal()(
-            residual,
-            *self.structure.op_parameters(covariance),
-            layout.points.T.copy(),
-            layout.index,
-            layout.starts,
-            *self.structure.op_shapes,
-        )
+        structure, layout = self.structure, self.structure.layout
+        fixed = layout.points.T.copy(), layout.index, layout.starts, *structure.op_shapes
+        return BlockNormal()(residual, *structure.op_parameters(covariance), *fixed)
 
     def draw(self, rng: np.random.Generator, covariance: Covariance) -> np.ndarray:
         layout = self.structure.layout
@@ -63,12 +56,13 @@ class Conditioned:
         self._structure, self._residual, self._covariance = structure, residual, covariance
         layout = self._layout = structure.layout
         n = len(layout.points)
-        self._own = [_inverse(each) for each in _own_covariances(structure, covariance)]
+        # For each source: Sₗ, its observations, and their points.
+        pairs = zip(_own_covariances(structure, covariance), layout.spans, strict=True)
+        self._sources = [(_inverse(own), span, layout.index[span]) for own, span in pairs]
         self._shared_weights, mean, information = np.zeros((3, n, *residual.shape[1:]))
         if structure.discrepancy:
             pooled = np.zeros((n, n))
-            for own, span in zip(self._own, layout.spans, strict=True):
-                where = layout.index[span]
+            for own, span, where in self._sources:
                 if np.array_equal(where, np.arange(n)):
                     pooled += own
                 elif len(np.unique(where)) == len(where):
@@ -84,9 +78,7 @@ class Conditioned:
             self._shared_weights = self._marginal @ average
             mean = average - self._pooled_noise @ self._shared_weights
         left = residual - mean[layout.index]
-        self._score = np.concatenate(
-            [own @ left[span] for own, span in zip(self._own, layout.spans, strict=True)]
-        )
+        self._score = np.concatenate([own @ left[span] for own, span, _ in self._sources])
 
     def means(self) -> Means:
         """They hold on to vectors only, not to this object, so that many fit in memory."""
@@ -98,10 +90,8 @@ class Conditioned:
             discrepancy = targets.weighted_sum(
                 structure.discrepancy, layout.points, covariance.discrepancy_range, shared
             )
-            own, x = (
-                covariance.bias_sd[source] ** 2 * score[span],
-                layout.points[layout.index[span]],
-            )
+            own = covariance.bias_sd[source] ** 2 * score[span]
+            x = layout.points[layout.index[span]]
             bias = targets.weighted_sum(structure.bias, x, covariance.bias_range[source], own)
             return np.stack([discrepancy, bias], axis=1)
 
@@ -109,13 +99,12 @@ class Conditioned:
 
     def variances(self, source: int, x: np.ndarray) -> np.ndarray:
         """The variances (3, m) of the discrepancy, a source's bias, and their sum, at (m, p)."""
-        structure, covariance = self._structure, self._covariance
-        where = self._layout.index[self._layout.spans[source]]
+        structure, covariance, points = self._structure, self._covariance, self._layout.points
+        own, _, where = self._sources[source]
         tau2 = covariance.discrepancy_sd**2 if structure.discrepancy else 0.0
         sigma2 = covariance.bias_sd[source] ** 2 if structure.bias else 0.0
         # What the data explain is a sum of squares: ‖Uk‖² of δ, ‖Fb‖² + ‖Hb‖² of the bias, and
         # ‖Uk + Fb‖² + ‖Hb‖² of their sum, for the covariances k and b with the data.
-        own = self._own[source]
         if tau2:
             shared_root = _root(self._marginal)
             if sigma2:
@@ -126,15 +115,11 @@ class Conditioned:
         for start in range(0, len(x), _CHUNK):
             chunk, out = x[start : start + _CHUNK], explained[:, start : start + _CHUNK]
             if structure.discrepancy and tau2:
-                k = structure.discrepancy.correlation(
-                    chunk, self._layout.points, covariance.discrepancy_range
-                )
+                k = structure.discrepancy.correlation(chunk, points, covariance.discrepancy_range)
                 k = k @ (tau2 * shared_root.T)
                 out[[0, 2]] += _squared_norms(k)
             if structure.bias and sigma2:
-                b = structure.bias.correlation(
-                    chunk, self._layout.points[where], covariance.bias_range[source]
-                )
+                b = structure.bias.correlation(chunk, points[where], covariance.bias_range[source])
                 out[1:] += _squared_norms(b @ (sigma2 * own_root.T))
                 if tau2:
                     b = b @ (sigma2 * coupling.T)
@@ -147,21 +132,18 @@ class Conditioned:
 
     def precision_diagonal(self) -> np.ndarray:
         parts = []
-        for own, span in zip(self._own, self._layout.spans, strict=True):
-            where = self._layout.index[span]
+        for own, _, where in self._sources:
             spread = self._discrepancy_posterior[where][:, where]
             parts.append(np.diag(own) - np.einsum("ij,ij->i", own @ spread, own))
         return np.concatenate(parts)
 
     def precision_block(self, index: np.ndarray) -> np.ndarray:
-        layout = self._layout
         block = np.zeros((len(index), len(index)))
-        reach = np.zeros((len(layout.points), len(index)))
-        for own, span in zip(self._own, layout.spans, strict=True):
+        reach = np.zeros((len(self._layout.points), len(index)))
+        for own, span, where in self._sources:
             members = np.flatnonzero((index >= span.start) & (index < span.stop))
             rows = index[members] - span.start
             block[np.ix_(members, members)] = own[np.ix_(rows, rows)]
-            where = layout.index[span]
             if len(np.unique(where)) == len(where):
                 reach[np.ix_(where, members)] = own[rows].T
             else:
@@ -173,8 +155,7 @@ class Conditioned:
         spread = _discrepancy_covariance(self._structure, self._covariance)
         mean, parts = np.zeros(len(spread)), []
         owns = _own_covariances(self._structure, self._covariance)
-        for own, span in zip(owns, self._layout.spans, strict=True):
-            where = self._layout.index[span]
+        for own, (_, span, where) in zip(owns, self._sources, strict=True):
             root = linalg.cholesky(own + spread[np.ix_(where, where)], lower=True)
             gain = linalg.solve_triangular(root, spread[where], lower=True)
             white = linalg.solve_triangular(root, self._residual[span] - mean[where], lower=True)

@@ -14,10 +14,9 @@ from ...core.types import Tensor
 from ...geo.blocks import bisect
 from ...ops.correlation import Kernel
 from ...ops.vecchia_normal import VecchiaNormal, vecchia_normal
-from .base import Covariance, Means, Structure, Variances
+from .base import Covariance, Means, Structure, Targets, Variances
 from .blocks import Sites, choose_blocks, find_sites, nearest, pack, signed_patches
 from .exact import SINGULAR, Conditioned
-from .layout import Targets
 
 _LARGEST_BLOCK = 6000
 _MOST_KEPT_BYTES = 2e8
@@ -39,12 +38,8 @@ class VecchiaSolver:
         self.plan += pack(sites, self.patches)
 
     def log_density(self, residual: Tensor, covariance: Covariance) -> TensorVariable:
-        return VecchiaNormal()(
-            residual,
-            *self.structure.op_parameters(covariance),
-            *(pytensor.shared(array, borrow=True) for array in self.plan),
-            *self.structure.op_shapes,
-        )
+        fixed = [pytensor.shared(x, borrow=True) for x in self.plan] + self.structure.op_shapes
+        return VecchiaNormal()(residual, *self.structure.op_parameters(covariance), *fixed)
 
     def evaluate(self, residual: np.ndarray, covariance: Covariance) -> tuple[np.ndarray, ...]:
         """The op's outputs, for numbers."""
@@ -95,10 +90,8 @@ class VecchiaSolver:
         structure, sites = self.structure, self.sites
         if not structure.discrepancy:
             return np.zeros(len(sites.x))
-        everywhere = np.ones(len(sites.x), bool)
-        field = self._draw_field(
-            rng, structure.discrepancy, covariance.discrepancy_range, everywhere
-        )
+        ranges, everywhere = covariance.discrepancy_range, np.ones(len(sites.x), bool)
+        field = self._draw_field(rng, structure.discrepancy, ranges, everywhere)
         if structure.pseudo_variance:
             # A site's pseudo-observation is spread over its observations, as noise on a GaSP.
             site, source = np.nonzero(sites.observation >= 0)
@@ -106,11 +99,9 @@ class VecchiaSolver:
             counts = np.bincount(site)
             variance = (structure.pseudo_variance * counts / sites.weight)[site]
             error = rng.normal(0, np.sqrt(variance))
-            plain = VecchiaSolver(
-                replace(structure, bias=None, pseudo_variance=0.0), self.neighbours
-            )
+            gasp = VecchiaSolver(replace(structure, bias=None, pseudo_variance=0), self.neighbours)
             unit = covariance._replace(noise=variance, discrepancy_sd=np.array(1.0))
-            score = plain.condition(field[site] + error, unit).score()
+            score = gasp.condition(field[site] + error, unit).score()
             field = np.bincount(site, variance * score - error) / counts
         return covariance.discrepancy_sd * field
 
