@@ -2,6 +2,7 @@
 
 import hashlib
 import inspect
+from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from functools import cache
 from pathlib import Path
@@ -21,13 +22,48 @@ from pytensor.link.numba.cache import compile_numba_function_src
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 from pytensor.tensor import TensorLike, TensorVariable
 
-# A log-density, then its gradients.
+type Tensors = Sequence[TensorVariable]
+# What a kernel returns.
 type Results = tuple[float | np.ndarray, ...]
 # Where an op's ``perform`` leaves its outputs: a cell for each.
 type Cells = Sequence[list[np.ndarray | None]]
 
 
-class DensityOp(Op):
+class KernelOp(Op):
+    """One call of a Numba kernel, which returns a value and then what its gradients need."""
+
+    __props__ = ()
+    default_output = 0
+    kernel: ClassVar[Callable[..., Results]]
+
+    @property
+    def varying(self) -> Sequence[int]:
+        """The inputs in which the value is differentiable, once."""
+        return [0]
+
+    @abstractmethod
+    def gradients(self, inputs: Tensors, outputs: Tensors, by_value: TensorVariable) -> Tensors:
+        """Those in the `varying` inputs, given that in the value."""
+
+    def perform(self, node: Apply, inputs: Sequence[np.ndarray], storage: Cells) -> None:
+        arguments = [np.require(x, requirements=["C", "W"]) if x.ndim else x.item() for x in inputs]
+        for cell, result in zip(storage, self.kernel(*arguments), strict=True):
+            cell[0] = np.asarray(result)
+
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
+        return [[i in self.varying] * len(node.outputs) for i in range(len(node.inputs))]
+
+    def pullback(self, inputs: Tensors, outputs: Tensors, cotangents: Tensors) -> Tensors:
+        if all(isinstance(c.type, DisconnectedType) for c in cotangents[1:]):
+            gradients = self.gradients(inputs, outputs, cotangents[0])
+        else:
+            cause = "It has first derivatives only."
+            gradients = [grad_not_implemented(self, i, inputs[i], cause) for i in self.varying]
+        known = dict(zip(self.varying, gradients, strict=True))
+        return [known.get(i, DisconnectedType()()) for i in range(len(inputs))]
+
+
+class DensityOp(KernelOp):
     """A log-density and its gradients from one call of a Numba kernel.
 
     A subclass sets ``kernel = staticmethod(...)``, compiled with ``cache=True, nogil=True``,
@@ -40,10 +76,11 @@ class DensityOp(Op):
     Numba cannot cache a graph that holds a constant of more than a megabyte.
     """
 
-    __props__ = ()
-    default_output = 0
-    kernel: ClassVar[Callable[..., Results]]
     differentiable: ClassVar[int]
+
+    @property
+    def varying(self) -> Sequence[int]:
+        return range(self.differentiable)
 
     def make_node(self, *inputs: TensorLike) -> Apply:
         tensors = [pt.as_tensor(value) for value in inputs]
@@ -54,33 +91,11 @@ class DensityOp(Op):
         gradients = [x.type() for x in tensors[: self.differentiable]]
         return Apply(self, tensors, [pt.dscalar(), *gradients])
 
-    def perform(self, node: Apply, inputs: Sequence[np.ndarray], storage: Cells) -> None:
-        arguments = [np.require(x, requirements=["C", "W"]) if x.ndim else x.item() for x in inputs]
-        for cell, result in zip(storage, self.kernel(*arguments), strict=True):
-            cell[0] = np.asarray(result)
-
-    def infer_shape(
-        self, *context: Sequence[tuple[TensorVariable, ...]]
-    ) -> list[tuple[TensorVariable, ...]]:
+    def infer_shape(self, *context: Sequence[Tensors]) -> list[Tensors]:
         return [(), *context[-1][: self.differentiable]]
 
-    def connection_pattern(self, node: Apply) -> list[list[bool]]:
-        return [[i < self.differentiable] * len(node.outputs) for i in range(len(node.inputs))]
-
-    def pullback(
-        self,
-        inputs: Sequence[TensorVariable],
-        outputs: Sequence[TensorVariable],
-        cotangents: Sequence[TensorVariable],
-    ) -> list[TensorVariable]:
-        if all(isinstance(c.type, DisconnectedType) for c in cotangents[1:]):
-            gradients = [cotangents[0] * gradient for gradient in outputs[1:]]
-        else:
-            gradients = [
-                grad_not_implemented(self, i, inputs[i], "It has first derivatives only.")
-                for i in range(self.differentiable)
-            ]
-        return gradients + [DisconnectedType()() for _ in inputs[self.differentiable :]]
+    def gradients(self, inputs: Tensors, outputs: Tensors, by_value: TensorVariable) -> Tensors:
+        return [by_value * gradient for gradient in outputs[1:]]
 
 
 @intrinsic
@@ -96,8 +111,8 @@ def _drop_readonly(_: Context, array: types.Array) -> tuple[Signature, Callable[
     return types.Array(array.dtype, array.ndim, "C")(array), generate
 
 
-@register_funcify_and_cache_key(DensityOp)
-def compile_kernel(op: DensityOp, node: Apply, **_: object) -> tuple[Dispatcher, str]:
+@register_funcify_and_cache_key(KernelOp)
+def _compile_kernel(op: KernelOp, node: Apply, **_: object) -> tuple[Dispatcher, str]:
     names = [f"x{i}" for i in range(len(node.inputs))]
     arguments = [
         f"plain(np.ascontiguousarray({name}))" if x.ndim else f"{name}.item()"

@@ -6,13 +6,12 @@ import numpy as np
 import pytensor.tensor as pt
 from numba.core.dispatcher import Dispatcher
 from numpy.typing import ArrayLike
-from pytensor.gradient import DisconnectedType, disconnected_type, grad_not_implemented
 from pytensor.graph import Apply, Op
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 from pytensor.tensor import TensorLike, TensorVariable
 
 from .bilinear import interpolate, spread
-from .density import Cells, source_fingerprint
+from .density import Cells, KernelOp, Tensors, source_fingerprint
 
 
 def bilinear(
@@ -81,45 +80,22 @@ def _axis(coordinates: ArrayLike, name: str, length: int | None) -> np.ndarray:
     return axis
 
 
-class Interpolate(Op):
+class Interpolate(KernelOp):
     """The values that `interpolate` gives; its slopes are a second output, for the gradient."""
 
-    __props__ = ()
-    default_output = 0
+    kernel = staticmethod(interpolate)
+    varying = (0, 3)  # the fields and the points
 
     def make_node(self, *inputs: TensorLike) -> Apply:
         return Apply(self, [pt.as_tensor(x) for x in inputs], [pt.dvector(), pt.dmatrix()])
 
-    def perform(self, node: Apply, inputs: Sequence[np.ndarray], storage: Cells) -> None:
-        storage[0][0], storage[1][0] = interpolate(
-            *(np.require(x, None, ["C", "W"]) for x in inputs)
-        )
-
-    def infer_shape(
-        self, *context: Sequence[tuple[TensorVariable, ...]]
-    ) -> list[tuple[TensorVariable, ...]]:
+    def infer_shape(self, *context: Sequence[Tensors]) -> list[Tensors]:
         points = context[-1][3]
         return [points[:1], points]
 
-    def connection_pattern(self, node: Apply) -> list[list[bool]]:
-        return [[index in (0, 3)] * 2 for index in range(5)]
-
-    def pullback(
-        self,
-        inputs: Sequence[TensorVariable],
-        outputs: Sequence[TensorVariable],
-        cotangents: Sequence[TensorVariable],
-    ) -> list[TensorVariable]:
+    def gradients(self, inputs: Tensors, outputs: Tensors, by_value: TensorVariable) -> Tensors:
         fields, *where = inputs
-        if isinstance(cotangents[1].type, DisconnectedType):
-            by_fields = Spread()(cotangents[0], fields.shape[0], *where)
-            by_points = cotangents[0][:, None] * outputs[1]
-        else:
-            by_fields, by_points = (
-                grad_not_implemented(self, i, inputs[i], "It has first derivatives only.")
-                for i in (0, 3)
-            )
-        return [by_fields, disconnected_type(), disconnected_type(), by_points, disconnected_type()]
+        return Spread()(by_value, fields.shape[0], *where), by_value[:, None] * outputs[1]
 
 
 class Spread(Op):
@@ -136,8 +112,7 @@ class Spread(Op):
         )
 
 
-# Not `density.compile_kernel`, which would copy a whole field that is only a view, as for an axis
-# that descends.
+# A `KernelOp` would copy a whole field that is only a view, as for an axis that descends.
 @register_funcify_and_cache_key(Interpolate)
 def _compile_interpolate(op: Interpolate, node: Apply, **_: object) -> tuple[Dispatcher, str]:
     @numba_njit

@@ -10,13 +10,10 @@ import numpy as np
 import pytensor
 import pytensor.tensor as pt
 from numba import njit
-from pytensor.gradient import DisconnectedType, disconnected_type
 from pytensor.graph.basic import Apply
-from pytensor.graph.op import Op
-from pytensor.link.numba.dispatch.basic import register_funcify_and_cache_key
 from pytensor.tensor import TensorLike, TensorVariable
 
-from .density import Cells, compile_kernel
+from .density import KernelOp, Tensors
 from .separable_matern import decayed, matern_factor
 
 
@@ -148,44 +145,24 @@ def krige(
     return moments, jacobian
 
 
-class Kriging(Op):
+class Kriging(KernelOp):
     """`krige` in a graph, differentiable once in its first argument."""
 
-    __props__ = ()
     kernel = staticmethod(krige)
 
     def make_node(self, *inputs: TensorLike) -> Apply:
         tensors = [pt.as_tensor_variable(value) for value in inputs]
         return Apply(self, tensors, [pt.dtensor3(), pt.dtensor4()])
 
-    def perform(self, node: Apply, inputs: Sequence[np.ndarray], outputs: Cells) -> None:
-        outputs[0][0], outputs[1][0] = krige(
-            *(np.require(x, requirements=["C", "W"]) for x in inputs)
-        )
-
-    def connection_pattern(self, node: Apply) -> list[list[bool]]:
-        return [[index == 0] * 2 for index in range(len(node.inputs))]
-
-    def pullback(
-        self,
-        inputs: Sequence[TensorVariable],
-        outputs: Sequence[TensorVariable],
-        cotangents: Sequence[TensorVariable],
-    ) -> list[TensorVariable]:
-        if not isinstance(cotangents[1].type, DisconnectedType):
-            raise NotImplementedError("An emulator has first derivatives only.")
-        gradient = (cotangents[0][..., None] * outputs[1]).sum(axis=(0, 1, 2))
-        return [gradient, *(disconnected_type() for _ in inputs[1:])]
-
-
-register_funcify_and_cache_key(Kriging)(compile_kernel)
+    def gradients(self, inputs: Tensors, outputs: Tensors, by_value: TensorVariable) -> Tensors:
+        return [(by_value[..., None] * outputs[1]).sum(axis=(0, 1, 2))]
 
 
 def kriging(
     x: TensorVariable, arrays: Sequence[np.ndarray]
 ) -> tuple[TensorVariable, TensorVariable]:
     """Symbolic mean and variance (k, T) at ``x``; ``arrays`` are `krige`'s other arguments."""
-    moments = Kriging()(x, *map(as_data, arrays))[0]
+    moments = Kriging()(x, *map(as_data, arrays))
     return moments[0], moments[1]
 
 
