@@ -85,7 +85,7 @@ def gia() -> Problem:
 
 
 def multi_fidelity() -> Problem:
-    """Three inputs and the noise, from 16 cheap and 6 dear runs seen at 20 points."""
+    """Three inputs and the noise, from 16 cheap and 6 costly runs seen at 20 points."""
     example = multi_fidelity_examples.simulate(runs=(16, 6), shape=(5, 6), times=2, places=10)
     emulator, places = tc.emulate([example.low, example.high]), example.observed.drop(columns="sd")
     bounds = multi_fidelity_examples.BOUNDS

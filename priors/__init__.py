@@ -1,5 +1,5 @@
 """Priors: distributions, each paper's named sets, and how a spec becomes a variable."""
 
-from .jointly_robust import JointlyRobust
+from .distributions import JointlyRobust
 
 __all__ = ["JointlyRobust"]

@@ -5,8 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pymc as pm
 
-from .jointly_robust import JointlyRobust
-from .log_uniform import LogUniform
+from .distributions import JointlyRobust, LogUniform
 from .specs import Spec
 
 JOINT = "bias_range_and_ratio"

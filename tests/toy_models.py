@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 import pymc as pm
+from dense_normal import DenseNormal
 
 from terracal.core.interfaces import Observations, Reporting, Storage
 from terracal.core.likelihood import MarginalNormal, MarginalNormalRV
 from terracal.core.model import CalibrationModel
-from terracal.core.normal import DenseNormal
 from terracal.core.parameters import Declaration
 from terracal.priors.parameters import Parameter
 

@@ -7,7 +7,6 @@ from typing import Any, ClassVar, Self, cast
 import pandas as pd
 import pymc as pm
 import xarray as xr
-from matplotlib.figure import Figure
 from pytensor.graph.replace import graph_replace
 
 from ..priors.parameters import PriorChoice, as_layers, prior_table
@@ -70,12 +69,6 @@ class CalibrationModel[Data](pm.Model):
             ``"paper"`` or ``"wide"``. Or a list of such, in which later ones win.
         """
         return _rebuilt(self, self._data, priors)
-
-    def predict(self, fit: xr.DataTree, *args: Any, **kwargs: Any) -> Any:
-        raise NotImplementedError
-
-    def plot(self, fit: xr.DataTree, *args: Any, **kwargs: Any) -> Figure:
-        raise NotImplementedError
 
 
 def internals[Data](model: CalibrationModel[Data]) -> Internals[Data]:

@@ -6,11 +6,11 @@ import pandas as pd
 import pymc as pm
 import pytest
 import xarray as xr
+from dense_normal import DenseNormal
 
 import terracal as tc
 from terracal.core.likelihood import observed_values
 from terracal.core.model import internals
-from terracal.core.normal import DenseNormal
 from terracal.deformation.normal import draw_observations
 from terracal.deformation.predict import state_at
 from terracal.deformation.registration.spline import bending_energy

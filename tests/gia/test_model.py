@@ -8,13 +8,13 @@ import pandas as pd
 import pymc as pm
 import pytest
 import xarray as xr
+from dense_normal import DenseNormal
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import linalg, optimize, special, stats
 
 import terracal as tc
 from terracal.core.messages import FitWarning
 from terracal.core.model import internals
-from terracal.core.normal import DenseNormal
 from terracal.geo.sphere import EARTH_RADIUS_KM, unit_vectors
 from terracal.gia import predict
 from terracal.gia.data import GIAStorage, Hyperparameters

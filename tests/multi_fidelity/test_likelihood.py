@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
+from dense_normal import DenseNormal
 from scipy import special, stats
 
 import terracal as tc
 from terracal.core.likelihood import observed_values
 from terracal.core.model import internals
-from terracal.core.normal import DenseNormal
 from terracal.emulation import projection
 from terracal.emulation.emulator import Emulator, Surrogate, surrogate_of
 from terracal.inference.log_density import LogDensity

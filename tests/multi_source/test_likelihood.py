@@ -3,6 +3,7 @@ import pymc as pm
 import pytensor
 import pytest
 import xarray as xr
+from dense_normal import DenseNormal
 from hypothesis import given
 from hypothesis import strategies as st
 from multi_source_reference import (
@@ -21,7 +22,6 @@ from scipy import stats
 import terracal as tc
 from terracal.core.likelihood import observed_values
 from terracal.core.model import internals
-from terracal.core.normal import DenseNormal
 from terracal.inference.log_density import LogDensity
 from terracal.multi_source.solvers.base import Targets
 from terracal.ops.block_normal import block_normal

@@ -3,6 +3,7 @@ import logging
 import numpy as np
 import pymc as pm
 import pytest
+from dense_normal import DenseNormal
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from multi_source_reference import (
@@ -19,7 +20,6 @@ from scipy import stats
 import terracal as tc
 from terracal.core.likelihood import observed_values
 from terracal.core.model import coarser_model, internals
-from terracal.core.normal import DenseNormal
 from terracal.inference.log_density import LogDensity
 from terracal.ops.vecchia_normal import vecchia_normal
 from terracal.priors.specs import INTERPRETED

@@ -2,11 +2,11 @@ from functools import partial
 
 import numpy as np
 import pytest
+from dense_normal import DenseNormal
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import linalg, stats
 
-from terracal.core.normal import DenseNormal
 from terracal.ops.reduced_normal import LowRankNormal, fixed_basis, reduced_normal, woodbury
 
 

@@ -8,8 +8,8 @@ from scipy import special, stats
 from toy_models import line
 
 from terracal.priors import JointlyRobust
+from terracal.priors.distributions import LogUniform
 from terracal.priors.encoding import NotEncodableError, decode, encode
-from terracal.priors.log_uniform import LogUniform
 from terracal.priors.specs import INTERPRETED
 
 

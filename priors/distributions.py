@@ -1,16 +1,16 @@
-"""The jointly robust prior for a Gaussian process's ranges and nugget."""
+"""The distributions that the papers use and PyMC lacks."""
 
 import numpy as np
 import pytensor.tensor as pt
+from pymc.distributions.continuous import BoundedContinuous, bounded_cont_transform
 from pymc.distributions.dist_math import check_parameters
-from pymc.distributions.distribution import DIST_PARAMETER_TYPES as Operand
 from pymc.distributions.distribution import Continuous, SymbolicRandomVariable
 from pymc.distributions.shape_utils import Size, implicit_size_from_params, rv_size_is_none
 from pymc.distributions.transforms import _default_transform
-from pymc.logprob.transforms import LogTransform
+from pymc.logprob.transforms import LogTransform, Transform
 from pymc.pytensorf import normalize_rng_param
 from pytensor.graph import Variable
-from pytensor.tensor import TensorVariable
+from pytensor.tensor import TensorLike, TensorVariable
 from pytensor.tensor.random.utils import normalize_size_param
 
 
@@ -22,9 +22,9 @@ class JointlyRobustRV(SymbolicRandomVariable):
     @classmethod
     def rv_op(
         cls,
-        scale: Operand,
-        a: Operand,
-        b: Operand,
+        scale: TensorLike,
+        a: TensorLike,
+        b: TensorLike,
         *,
         size: Size = None,
         rng: Variable | None = None,
@@ -74,7 +74,7 @@ class JointlyRobust(Continuous):
 
     @classmethod
     def dist(
-        cls, scale: Operand, a: Operand | None = None, b: Operand = 1.0, **kwargs: object
+        cls, scale: TensorLike, a: TensorLike | None = None, b: TensorLike = 1.0, **kwargs: object
     ) -> TensorVariable:
         if not isinstance(scale, TensorVariable):
             scale = pt.as_tensor(np.atleast_1d(np.asarray(scale, float)))
@@ -82,13 +82,8 @@ class JointlyRobust(Continuous):
             a = 0.5 - (scale.type.shape[-1] or scale.shape[-1])
         return super().dist([scale, pt.as_tensor(a), pt.as_tensor(b)], **kwargs)
 
-    def support_point(
-        rv: TensorVariable,
-        size: TensorVariable,
-        scale: TensorVariable,
-        a: TensorVariable,
-        b: TensorVariable,
-    ) -> TensorVariable:
+    def support_point(rv: TensorVariable, size: Size, *operands: TensorVariable) -> TensorVariable:
+        scale, a, b = operands
         terms = scale.shape[-1]
         return pt.full_like(rv, scale * (terms * b / (a + terms))[..., None])
 
@@ -117,3 +112,49 @@ class _VectorLog(LogTransform):
 @_default_transform.register(JointlyRobustRV)
 def _log_transform(op: JointlyRobustRV, rv: TensorVariable) -> LogTransform:
     return _VectorLog()
+
+
+class LogUniformRV(SymbolicRandomVariable):
+    name = "log_uniform"
+    extended_signature = "[rng],[size],(),()->[rng],()"
+    _print_name = ("LogUniform", "\\operatorname{LogUniform}")
+
+    @classmethod
+    def rv_op(
+        cls, lower: TensorLike, upper: TensorLike, *, size: Size = None, rng: Variable | None = None
+    ) -> TensorVariable:
+        lower, upper = (pt.as_tensor(bound).astype("float64") for bound in (lower, upper))
+        rng, size = normalize_rng_param(rng), normalize_size_param(size)
+        if rv_size_is_none(size):
+            size = implicit_size_from_params(lower, upper, ndims_params=cls.ndims_params)
+        next_rng, logs = pt.random.uniform(
+            pt.log(lower), pt.log(upper), size=size, rng=rng, return_next_rng=True
+        )
+        inputs = [rng, size, lower, upper]
+        return cls(inputs=inputs, outputs=[next_rng, pt.exp(logs)])(*inputs)
+
+
+class LogUniform(BoundedContinuous):
+    """The scale-invariant prior 1/σ, made proper by bounds."""
+
+    rv_type = LogUniformRV
+    rv_op = LogUniformRV.rv_op
+    bound_args_indices = (2, 3)
+
+    @classmethod
+    def dist(cls, lower: TensorLike, upper: TensorLike, **kwargs: object) -> TensorVariable:
+        return super().dist([lower, upper], **kwargs)
+
+    def support_point(
+        rv: TensorVariable, size: TensorVariable, lower: TensorVariable, upper: TensorVariable
+    ) -> TensorVariable:
+        return pt.full_like(rv, pt.sqrt(lower * upper))
+
+    def logp(value: TensorVariable, lower: TensorVariable, upper: TensorVariable) -> TensorVariable:
+        inside = (value >= lower) & (value <= upper)
+        return pt.switch(inside, -pt.log(value) - pt.log(pt.log(upper / lower)), -np.inf)
+
+
+@_default_transform.register(LogUniformRV)
+def _interval(op: LogUniformRV, rv: TensorVariable) -> Transform:
+    return bounded_cont_transform(op, rv, LogUniform.bound_args_indices)
