@@ -1,12 +1,12 @@
-"""What each command of the command line does."""
+"""What each command of the command line does: ``terracal NAME`` calls ``run_NAME``."""
 
 import inspect
 import shutil
 import tempfile
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext, suppress
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import pandas as pd
 import xarray as xr
@@ -21,11 +21,13 @@ from ..diagnostics.marginals import scalars, to_precision
 from ..diagnostics.report.page import report
 from ..inference.execution.checkpoints import OtherFitError
 from ..inference.fit import fit
+from ..inference.pointwise import Fold
+from . import one_line
 from .study_file import read_study, study_module
-from .terminal import one_line, print_table
 
-FIT, REPORT, STUDY = "fit.nc", "report.html", "study.toml"
-CHECKPOINT = "checkpoint.npz"
+type Truth = Mapping[str, float] | None  # the parameters behind simulated data
+
+FIT, REPORT, STUDY, CHECKPOINT = "fit.nc", "report.html", "study.toml", "checkpoint.npz"
 
 
 def run_demo(name: str, out: Path, overwrite: bool, scheduler: str | None) -> None:
@@ -45,11 +47,7 @@ def run_demo(name: str, out: Path, overwrite: bool, scheduler: str | None) -> No
 
 
 def run_fit(
-    study: Path,
-    out: Path | None,
-    overwrite: bool,
-    scheduler: str | None,
-    truth: Mapping[str, float] | None = None,
+    study: Path, out: Path | None, overwrite: bool, scheduler: str | None, truth: Truth = None
 ) -> None:
     checked = read_study(study)
     out = out or study.with_name(f"{study.stem}-results")
@@ -69,7 +67,7 @@ def run_fit(
         (out / REPORT).unlink(missing_ok=True)  # an earlier fit's must not pass for this one's
         if not interrupted:
             checkpoint.unlink(missing_ok=True)
-        print_table(_estimates(model, result, truth))
+        _print_table(_estimates(model, result, truth))
         if interrupted:
             raise KeyboardInterrupt
         _report(model, result, out / REPORT)
@@ -89,19 +87,11 @@ def run_report(saved: Path, out: Path | None, overwrite: bool) -> None:
     _report(*_load(saved), out)
 
 
-def run_compare(saved: Sequence[Path], leave_out: Literal["point", "block", "source"]) -> None:
+def run_compare(saved: Sequence[Path], leave_out: Fold) -> None:
     if len({path.resolve() for path in saved}) < max(len(saved), 2):
         raise ValueError("Give two or more different fits to compare, each once.")
     table = compare({str(path): _load(path) for path in saved}, leave_out=leave_out)
-    print_table(table.rename_axis("fit"))
-
-
-COMMANDS: dict[str, Callable[..., None]] = {
-    "demo": run_demo,
-    "fit": run_fit,
-    "report": run_report,
-    "compare": run_compare,
-}
+    _print_table(table.rename_axis("fit"))
 
 
 def connect(scheduler: str | None) -> AbstractContextManager[Executor]:
@@ -160,9 +150,7 @@ def _load(path: Path) -> tuple[CalibrationModel, xr.DataTree]:
     return loaded
 
 
-def _estimates(
-    model: CalibrationModel, result: xr.DataTree, truth: Mapping[str, float] | None
-) -> pd.DataFrame:
+def _estimates(model: CalibrationModel, result: xr.DataTree, truth: Truth) -> pd.DataFrame:
     """The calibration parameters as text, each to the digits that its uncertainty supports."""
     rows, parameters = {}, internals(model).parameters
     for scalar in scalars(parameters.posterior(result), parameters.main_names):
@@ -172,6 +160,23 @@ def _estimates(
         units = result["posterior"][scalar.name].attrs.get("units", "")
         rows[scalar.label] = row | {"units": units}
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("parameter")
+
+
+def _print_table(table: pd.DataFrame) -> None:
+    """Print aligned columns, never cut to the terminal's width."""
+    rows = [[table.index.name, *table.columns], *table.itertuples(name=None)]
+    cells = [[_cell(value) for value in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    print()
+    for label, *rest in cells:
+        print(label.ljust(widths[0]), *map(str.rjust, rest, widths[1:]), sep="  ")
+    print()
+
+
+def _cell(value: object) -> str:
+    if isinstance(value, float):
+        return "" if pd.isna(value) else f"{value:,.2f}"
+    return one_line(str(value))
 
 
 def _report(model: CalibrationModel, result: xr.DataTree, path: Path) -> None:

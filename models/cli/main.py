@@ -8,11 +8,9 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import NoReturn
 
-from .terminal import say
+from . import MODELS, one_line
 
 FAILED, MISUSED, INTERRUPTED = 1, 2, 130
-# The keys of `study_file.STUDIES`, which is too slow to import for --help.
-MODELS = ("deformation", "gia", "multi_fidelity", "multi_source")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -27,27 +25,27 @@ def main(argv: Sequence[str] | None = None) -> int:
         parser.print_help()
         return MISUSED
     try:
-        from .commands import COMMANDS  # only now, as it loads PyMC
+        from . import commands  # only now, as it loads PyMC
 
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
             for meant_for_programmers in (DeprecationWarning, FutureWarning):
                 warnings.simplefilter("ignore", meant_for_programmers)
-            COMMANDS[command](**options)
+            getattr(commands, f"run_{command}")(**options)
     except KeyboardInterrupt as interruption:
-        say("interrupted", " ".join(getattr(interruption, "__notes__", ["Nothing was saved."])))
+        _say("interrupted", " ".join(getattr(interruption, "__notes__", ["Nothing was saved."])))
         return INTERRUPTED
     except Exception as error:
         if traceback:
             raise
-        say("error", _explain(error))
+        _say("error", _explain(error))
         return FAILED
     return 0
 
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
-        say("error", f"{message}. See `{self.prog} --help`.")
+        _say("error", f"{message}. See `{self.prog} --help`.")
         sys.exit(MISUSED)
 
 
@@ -62,37 +60,23 @@ def _parser() -> argparse.ArgumentParser:
         return subparsers.add_parser(name, help=summary, description=summary, allow_abbrev=False)
 
     demo = add("demo", "Write simulated data and a study file to edit, then fit them.")
-    demo.add_argument(
-        "name",
-        nargs="?",
-        default="multi_source",
-        help=f"{', '.join(MODELS)} (default: %(default)s)",
-    )
-    demo.add_argument(
-        "--out",
-        type=_path,
-        default="terracal-demo",
-        metavar="DIR",
-        help="the folder to write (default: %(default)s)",
-    )
+    names = f"{', '.join(MODELS)} (default: %(default)s)"
+    demo.add_argument("name", nargs="?", default="multi_source", help=names)
     fit = add("fit", "Fit a study file, or resume its fit, and write fit.nc and report.html.")
     fit.add_argument("study", type=_path, help="the TOML file")
-    fit.add_argument(
-        "--out", type=_path, metavar="DIR", help="the folder to write (default: STUDY-results)"
-    )
     report = add("report", "Write the report of a saved fit.")
     report.add_argument("saved", type=_path, metavar="fit.nc", help="the saved fit")
-    report.add_argument(
-        "--out", type=_path, metavar="FILE", help="default: the fit's name, ending in .html"
-    )
     compare = add("compare", "Rank saved fits of the same data by cross-validation.")
     compare.add_argument("saved", type=_path, nargs="+", metavar="fit.nc", help="two or more fits")
-    compare.add_argument(
-        "--leave-out",
-        choices=["point", "block", "source"],
-        default="point",
-        help="what to predict from the rest (default: %(default)s)",
-    )
+    folds, meaning = ["point", "block", "source"], "what to predict from the rest (default: point)"
+    compare.add_argument("--leave-out", choices=folds, default="point", help=meaning)
+    for each, metavar, text in [
+        (demo, "DIR", "the folder to write (default: %(default)s)"),
+        (fit, "DIR", "the folder to write (default: STUDY-results)"),
+        (report, "FILE", "default: the fit's name, ending in .html"),
+    ]:
+        each.add_argument("--out", type=_path, metavar=metavar, help=text)
+    demo.set_defaults(out="terracal-demo")
     for each in (demo, fit):
         each.add_argument(
             "--scheduler", metavar="ADDRESS", help="fit on the workers of this Dask scheduler"
@@ -108,6 +92,10 @@ def _path(text: str) -> Path:
     return Path(text).expanduser()
 
 
+def _say(kind: str, message: str) -> None:
+    print(f"terracal: {kind}: {one_line(message)}", file=sys.stderr)
+
+
 def _explain(error: Exception) -> str:
     if isinstance(error, OSError) and error.filename:
         message = f"{error.filename}: {error.strerror}."
@@ -119,4 +107,4 @@ def _explain(error: Exception) -> str:
 
 
 def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
-    say("warning", str(message))
+    _say("warning", str(message))

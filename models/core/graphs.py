@@ -28,6 +28,7 @@ from pytensor.tensor.elemwise import Elemwise
 
 from ..priors.specs import INTERPRETED
 
+type Variables = Sequence[Variable]
 type ArrayFunction = Callable[..., Sequence[np.ndarray]]
 
 # Rewrites look for these constants, so they stay in the graph.
@@ -38,11 +39,7 @@ _changing_flags = RLock()
 
 
 def graph_function(
-    inputs: Sequence[Variable],
-    outputs: Sequence[Variable],
-    *,
-    compiled: bool = False,
-    gradient: bool = False,
+    inputs: Variables, outputs: Variables, *, compiled: bool = False, gradient: bool = False
 ) -> ArrayFunction:
     """The function from arrays of exactly the ``inputs``' types to a sequence of ``outputs``.
 
@@ -58,7 +55,7 @@ def graph_function(
     else:
         slots = [x.type() for x in roots]
         outputs = clone_replace(list(outputs), dict(zip(roots, slots, strict=True)))
-        function = _prepare(slots, list(outputs), compiled, gradient)
+        function = _prepare(slots, outputs, compiled, gradient)
     return lambda *arguments: function(*arguments, *values)
 
 
@@ -90,7 +87,7 @@ def _remembered(graph: FrozenFunctionGraph, compiled: bool, gradient: bool) -> A
 
 
 def _prepare(
-    inputs: list[Variable], outputs: list[Variable], compiled: bool, gradient: bool
+    inputs: Variables, outputs: Variables, compiled: bool, gradient: bool
 ) -> ArrayFunction:
     if gradient:
         first = rewrite_pregrad(outputs[0])
@@ -98,11 +95,10 @@ def _prepare(
     return (_compile if compiled else interpret)(inputs, outputs)
 
 
-def _compile(inputs: list[Variable], outputs: list[Variable]) -> ArrayFunction:
+def _compile(inputs: Variables, outputs: Variables) -> ArrayFunction:
     graph = FunctionGraph(inputs, outputs, clone=True)
-    pytensor.compile.aliasing.add_supervisor_to_fgraph(
-        graph, [pytensor.In(x, mutable=False) for x in graph.inputs]
-    )
+    unchanged = [pytensor.In(x, mutable=False) for x in graph.inputs]
+    pytensor.compile.aliasing.add_supervisor_to_fgraph(graph, unchanged)
     with _strict_arithmetic():
         get_mode("NUMBA").optimizer.rewrite(graph)
         inner, key = numba_funcify_ensure_cache(graph)
@@ -140,17 +136,16 @@ class _Bare(Op):
 def _strip_checks(graph: FunctionGraph, node: Apply) -> list[Variable] | None:
     name, count, results = node.op.nfunc_spec or ("", 0, 0)
     function, result = getattr(np, name, None), node.outputs[0]
+    types = {x.dtype for x in node.inputs}
     # NumPy would take the logarithm of a small integer in half precision.
-    promotes = result.dtype.startswith("float") and all(
-        x.dtype != result.dtype for x in node.inputs
-    )
+    promotes = result.dtype.startswith("float") and result.dtype not in types
     if function is None or results != 1 or promotes or _may_mismatch(node.inputs):
         return None
     bare = _Bare(function if len(node.inputs) == count else lambda *xs: reduce(function, xs))
     return Apply(bare, node.inputs, [result.type()]).outputs
 
 
-def _may_mismatch(inputs: Sequence[Variable]) -> bool:
+def _may_mismatch(inputs: Variables) -> bool:
     """Whether an unknown length could be 1, which NumPy would stretch and gradients would miss."""
     axes = zip(*(x.type.shape for x in inputs), strict=True)
     return any(None in lengths and len(lengths) - lengths.count(1) > 1 for lengths in axes)
@@ -169,7 +164,7 @@ _MODE = INTERPRETED.including("stabilize", "merge").register(
 )
 
 
-def interpret(inputs: list[Variable], outputs: list[Variable]) -> ArrayFunction:
+def interpret(inputs: Variables, outputs: Variables) -> ArrayFunction:
     """A PyTensor function keeps its intermediate values, so calls that overlap need a copy each."""
     original = pytensor.function(inputs, outputs, mode=_MODE, on_unused_input="ignore")
     idle: SimpleQueue[Function] = SimpleQueue()

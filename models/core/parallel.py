@@ -5,6 +5,7 @@ that dies, so a job must depend on nothing but its arguments. Dask is never impo
 has a client has imported it.
 """
 
+import operator
 import os
 import pickle
 import sys
@@ -13,10 +14,10 @@ import uuid
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from functools import lru_cache, partial
 from importlib.metadata import version
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any
 
 from threadpoolctl import ThreadpoolController
 
@@ -24,12 +25,6 @@ if TYPE_CHECKING:
     from distributed import Client, Future
 
 type Executor = Client | None
-
-
-def available_cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
 
 
 @lru_cache(1)
@@ -66,7 +61,8 @@ def parallel_map[A, B](
     job: Callable[[A], B], items: Iterable[A], threads: int | None = None
 ) -> list[B]:
     """``map`` in order, with one BLAS thread a job, so that results do not depend on the cores."""
-    pool = ThreadPoolExecutor(threads or available_cores())
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    pool = ThreadPoolExecutor(threads or cores or 1)
     try:
         with one_blas_thread():
             futures = [pool.submit(job, item) for item in items]
@@ -106,7 +102,7 @@ def map_jobs[A, B](job: Callable[[A], B], items: Iterable[A], executor: Executor
     if executor is None:
         return parallel_map(job, items)
     with Workers(executor, lambda: job) as workers:
-        return parallel_map(partial(workers.run, _call), items, MOST_AT_ONCE)
+        return parallel_map(partial(workers.run, operator.call), items, MOST_AT_ONCE)
 
 
 def map_fits[A, B](job: Callable[[A], B], items: Iterable[A], executor: Executor) -> list[B]:
@@ -123,7 +119,7 @@ def map_fits[A, B](job: Callable[[A], B], items: Iterable[A], executor: Executor
     return [result for result, _ in outcomes]
 
 
-class Workers:
+class Workers(AbstractContextManager["Workers"]):
     """A client's workers, each of which calls ``build`` once, and keeps the result for its jobs."""
 
     def __init__(self, client: "Client", build: Callable[[], object]) -> None:
@@ -150,9 +146,6 @@ class Workers:
         finally:
             self._running.discard(future)
 
-    def __enter__(self) -> Self:
-        return self
-
     def __exit__(self, *_: object) -> None:
         self._closed = True
         with suppress(Exception):  # a cluster that has gone must not cost the result
@@ -175,29 +168,22 @@ def _pack(value: object) -> bytes:
 
 def _work(name: str, task: bytes, parcel: tuple[str, bytes]) -> Any:
     if name not in _built:
+        release, build = parcel
+        if release != version("terracal"):
+            raise ValueError(
+                f"A worker has terracal {version('terracal')}, and this machine has {release}. "
+                "Install the same on all."
+            )
         with _pytensor_turn:
             if name not in _built:
-                _built[name] = _build(*parcel)
+                _built[name] = pickle.loads(build)()
     job, arguments = pickle.loads(task)
     with one_blas_thread():
         return job(_built[name], *arguments)
 
 
-def _build(release: str, packed: bytes) -> object:
-    if release != version("terracal"):
-        raise ValueError(
-            f"A worker has terracal {version('terracal')}, and this machine has {release}. "
-            "Install the same on all."
-        )
-    return pickle.loads(packed)()
-
-
 def _forget(name: str) -> None:
     _built.pop(name, None)
-
-
-def _call[A, B](job: Callable[[A], B], item: A) -> B:
-    return job(item)
 
 
 def _in_turn[A, B](job: Callable[[A], B], item: A) -> tuple[B, list[tuple[str, type[Warning]]]]:

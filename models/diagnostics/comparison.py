@@ -13,6 +13,8 @@ from ..core.messages import FitWarning, warn
 from ..core.model import CalibrationModel, internals
 from ..inference.pointwise import FEWEST_DRAWS, Fold, fold_codes, pointwise_log_likelihood, thinned
 
+type Fits = Mapping[str, tuple[CalibrationModel, xr.DataTree]]
+
 
 def log_likelihood(
     model: CalibrationModel, fit: xr.DataTree, *, leave_out: Fold = "point", blocks: int = 25
@@ -39,12 +41,7 @@ def log_likelihood(
     return result
 
 
-def compare(
-    fits: Mapping[str, tuple[CalibrationModel, xr.DataTree]],
-    *,
-    leave_out: Fold = "point",
-    blocks: int = 25,
-) -> pd.DataFrame:
+def compare(fits: Fits, *, leave_out: Fold = "point", blocks: int = 25) -> pd.DataFrame:
     """Rank fits of the same data by how well they predict what is left out.
 
     Parameters
@@ -95,14 +92,11 @@ def _has_pointwise(model: CalibrationModel, fit: xr.DataTree) -> bool:
     return fit["log_likelihood"][OBSERVED].shape[2:] == observed_values(model).shape
 
 
-def _require_same_data(
-    fits: Mapping[str, tuple[CalibrationModel, xr.DataTree]], leave_out: Fold, blocks: int
-) -> None:
+def _require_same_data(fits: Fits, leave_out: Fold, blocks: int) -> None:
     for model, fit in fits.values():
         internals(model).parameters.posterior(fit)
-    (first, reference), *others = (
-        (k, internals(m).observations.table()) for k, (m, _) in fits.items()
-    )
+    tables = {name: internals(model).observations.table() for name, (model, _) in fits.items()}
+    (first, reference), *others = tables.items()
     for name, table in others:
         values, expected = table["value"].to_numpy(), reference["value"].to_numpy()
         if len(values) != len(expected):

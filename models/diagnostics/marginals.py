@@ -52,9 +52,7 @@ def scalars(posterior: xr.Dataset, names: list[str]) -> Iterator[Scalar]:
     for name in names:
         variable = posterior[name].transpose("chain", "draw", ...)
         for index in np.ndindex(variable.shape[2:]):
-            where = (
-                variable[dim].values[i] for dim, i in zip(variable.dims[2:], index, strict=True)
-            )
+            where = [variable[d].values[i] for d, i in zip(variable.dims[2:], index, strict=True)]
             label = f"{name}[{', '.join(map(str, where))}]" if index else name
             yield Scalar(name, label, variable.values[:, :, *index].ravel())
 
@@ -75,11 +73,10 @@ def pressed_bounds(model: pm.Model, name: str, draws: np.ndarray) -> list[float]
     transform = model.rvs_to_transforms.get(variable)
     if not isinstance(transform, IntervalTransform | LogOddsTransform) or variable.ndim:
         return []
-    ends = transform.backward(np.array([-50.0, 50.0]), *variable.owner.inputs).eval(
-        mode=INTERPRETED
-    )
-    gaps = abs(np.sort(ends) - np.quantile(draws, [0.025, 0.975]))
-    return [float(bound) for bound in np.sort(ends)[gaps < _PRESSED * draws.std()]]
+    far = transform.backward(np.array([-50.0, 50.0]), *variable.owner.inputs)
+    ends = np.sort(far.eval(mode=INTERPRETED))
+    gaps = abs(ends - np.quantile(draws, [0.025, 0.975]))
+    return ends[gaps < _PRESSED * draws.std()].tolist()
 
 
 def prior_findings(
@@ -96,17 +93,11 @@ def prior_findings(
         moved = abs(np.median(after.draws) - np.median(before.draws)) > width(before.draws) / 2
         if width(after.draws) > _UNINFORMED * width(before.draws) and not moved:
             summary = f"The data do not inform {after.label}: its posterior is much like its prior."
-            findings.append(
-                Finding("note", summary, "Do not quote it as a result; you could fix it.")
-            )
+            advice = "Do not quote it as a result; you could fix it."
+            findings.append(Finding("note", summary, advice))
         elif len(bounds := pressed_bounds(parameters.model, after.name, after.draws)) == 1:
-            bound = round(bounds[0], 15)
-            findings.append(
-                Finding(
-                    "caution",
-                    f"The posterior of {after.label} is pressed against its prior's bound, "
-                    f"{bound:.4g}.",
-                    "Widen the prior, unless that bound is a physical limit.",
-                )
-            )
+            bound = f"its prior's bound, {round(bounds[0], 15):.4g}"
+            summary = f"The posterior of {after.label} is pressed against {bound}."
+            advice = "Widen the prior, unless that bound is a physical limit."
+            findings.append(Finding("caution", summary, advice))
     return findings

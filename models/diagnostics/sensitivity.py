@@ -18,7 +18,6 @@ from pytensor.graph.replace import vectorize_graph
 from ..core.graphs import graph_function
 from ..core.model import CalibrationModel, internals
 from ..core.parallel import Executor, check_executor, map_fits, parallel_map
-from ..core.parameters import Parameters
 from ..core.plotting import literal, new_figure
 from ..inference import fit as fitting
 from ..inference.laplace import pareto_smooth
@@ -82,10 +81,7 @@ def sensitivity(
     options |= {"log_likelihood": False} | fit_options
     originals = list(scalars(posterior, names))
 
-    reweighted = {
-        name: _reweight(parameters, internals(other).parameters, posterior)
-        for name, other in others.items()
-    }
+    reweighted = {name: _reweight(model, other, posterior) for name, other in others.items()}
     afresh = [name for name in others if refit or reweighted[name].refusal]
     refits = map_fits(partial(_refit, names, options), [others[name] for name in afresh], executor)
 
@@ -148,16 +144,14 @@ def _power_scaling(model: CalibrationModel, fit: xr.DataTree) -> pd.DataFrame:
     own = internals(model)
     fewest = 200 if own.search.coarser is None else FEWEST_DRAWS
     fit = thinned(fit, max(own.observations.affordable_draws, fewest))
-    posterior = own.parameters.posterior(fit)
+    posterior, draws = own.parameters.posterior(fit), own.parameters.draws(fit)
     plain = model.copy()
     for variable in plain.free_RVs:  # so that the densities take the draws as they are
         plain.rvs_to_transforms[variable] = None
     densities = [plain.logp(plain.free_RVs), plain.datalogp]
     function = graph_function(plain.value_vars, densities)
     names = [variable.name for variable in plain.free_RVs]
-    values = parallel_map(
-        lambda draw: function(*(draw[n] for n in names)), own.parameters.draws(fit)
-    )
+    values = parallel_map(lambda draw: function(*(draw[name] for name in names)), draws)
     # ArviZ cannot smooth weights that tie, as those of uniform priors do.
     untied = np.transpose(values) + 1e-6 * np.random.default_rng(0).random(len(values))
     prior, likelihood = untied.reshape(2, posterior.sizes["chain"], -1)
@@ -175,12 +169,13 @@ class _Reweighting(NamedTuple):
     refusal: str  # why the weights cannot be used; empty if they can
 
 
-def _reweight(old: Parameters, new: Parameters, posterior: xr.Dataset) -> _Reweighting:
+def _reweight(model: pm.Model, other: pm.Model, posterior: xr.Dataset) -> _Reweighting:
+    old, new = internals(model).parameters.chosen, internals(other).parameters.chosen
     log_ratios = np.zeros(posterior.sizes["chain"] * posterior.sizes["draw"])
-    if old.chosen.keys() != new.chosen.keys():
+    if old.keys() != new.keys():
         return _Reweighting(log_ratios, np.nan, "the parameters differ")
-    for name in old.chosen:
-        before, after = old.chosen[name].spec, new.chosen[name].spec
+    for name in old:
+        before, after = old[name].spec, new[name].spec
         if _same(before, after):
             continue
         if name not in posterior:
@@ -190,7 +185,7 @@ def _reweight(old: Parameters, new: Parameters, posterior: xr.Dataset) -> _Rewei
         for old_piece, new_piece, draws in _pieces(before, after, values):
             if not (is_distribution(old_piece) and is_distribution(new_piece)):
                 return _Reweighting(log_ratios, np.nan, f"{name} is fixed, or hierarchical")
-            if _reaches_outside(old.model, name, old_piece, new_piece, draws):
+            if _reaches_outside(model, name, old_piece, new_piece, draws):
                 return _Reweighting(log_ratios, np.nan, f"{name} reaches outside its old support")
             log_ratios += _log_prior(new_piece, draws) - _log_prior(old_piece, draws)
 
@@ -250,8 +245,5 @@ def _reaches_outside(
     probes = prior_draws([_resized(after, draws, _PROBES)], 1)
     if probes is None or not np.isfinite(_log_prior(before, probes[0])).all():
         return True
-    for bound in pressed_bounds(model, name, draws):
-        beyond = bound + 1e-3 * (bound - draws.mean())
-        if np.isfinite(_log_prior(after, np.array([beyond]))).all():
-            return True
-    return False
+    beyond = [end + 1e-3 * (end - draws.mean()) for end in pressed_bounds(model, name, draws)]
+    return any(np.isfinite(_log_prior(after, np.array([x]))).all() for x in beyond)

@@ -50,37 +50,28 @@ def judge_mixing(draws: Mapping[str, np.ndarray], main: Sequence[str]) -> Mixing
 
 
 def fit_findings(model: CalibrationModel, fit: xr.DataTree) -> list[Finding]:
-    """The doubts that every fit raises: of its computation, then its paper's own."""
-    own = internals(model)
-    return _computation_findings(own.parameters, fit) + own.reporting.findings(fit)
-
-
-def _computation_findings(parameters: Parameters, fit: xr.DataTree) -> list[Finding]:
-    """What is wrong with the sampling, approximation or integration, and whether modes compete."""
+    """The doubts that every fit raises: of its computation, of its modes, then its paper's own."""
+    parameters, reporting = internals(model).parameters, internals(model).reporting
     findings, method = [], fit.attrs.get("method", "nuts")
     if fit.attrs.get("interrupted"):
         kept = "the draws so far" if method == "nuts" else "the Laplace approximation only"
         findings.append(Finding("caution", f"The fit was interrupted, and holds {kept}."))
     if method == "nuts":
         posterior = parameters.posterior(fit).transpose("chain", "draw", ...)
-        names = [*parameters.main_names, *(rv.name for rv in parameters.model.free_RVs)]
+        names = [*parameters.main_names, *(rv.name for rv in model.free_RVs)]
         draws = {name: posterior[name].values for name in names}
         findings += _mixing(draws, parameters.main_names)[0] + _divergence_findings(fit)
     elif method == "laplace":
         shape = fit.attrs.get("pareto_k", 0.0)
         poor = shape > _BAD_PARETO_K
         verdict = f", and the posterior is far from normal (k̂ = {shape:.2f})" if poor else ""
-        findings.append(
-            Finding(
-                "caution" if poor else "note",
-                f"This is the Laplace approximation{verdict}.",
-                "Fit without method='laplace' before quoting its intervals.",
-            )
-        )
+        summary = f"This is the Laplace approximation{verdict}."
+        advice = "Fit without method='laplace' before quoting its intervals."
+        findings.append(Finding("caution" if poor else "note", summary, advice))
     elif not fit.attrs.get("integration_converged", 1):
         summary = "The integration over the parameters did not settle."
         findings.append(Finding("problem", summary, "Fit with method='nuts'."))
-    return findings + _mode_findings(parameters, fit)
+    return findings + _mode_findings(parameters, fit) + reporting.findings(fit)
 
 
 def _mixing(draws: Mapping[str, np.ndarray], main: Sequence[str]) -> tuple[list[Finding], float]:
@@ -99,9 +90,8 @@ def _mixing(draws: Mapping[str, np.ndarray], main: Sequence[str]) -> tuple[list[
     if main_size[0] < GOOD_ESS or other_size[0] < _BAD_ESS:
         size, name = main_size if main_size[0] < GOOD_ESS else other_size
         summary = f"The effective sample size is only {size:.0f} for {name}; aim for {GOOD_ESS}."
-        findings.append(
-            Finding("problem" if main_size[0] < _BAD_ESS else "caution", summary, _LONGER)
-        )
+        bad = main_size[0] < _BAD_ESS
+        findings.append(Finding("problem" if bad else "caution", summary, _LONGER))
     return findings, max(GOOD_ESS / max(main_size[0], 1), _BAD_ESS / max(other_size[0], 1))
 
 
@@ -111,14 +101,13 @@ def _divergence_findings(fit: xr.DataTree) -> list[Finding]:
     diverging = fit["sample_stats"].dataset["diverging"].values
     if not diverging.any():
         return []
-    return [
-        Finding(
-            "problem" if diverging.mean() > BAD_DIVERGENCES else "caution",
-            f"{diverging.sum()} of {diverging.size} draws ended in a divergence, so a sharp part "
-            "of the posterior may be missed.",
-            "Tighten the priors of poorly determined scales, or fix them.",
-        )
-    ]
+    summary = (
+        f"{diverging.sum()} of {diverging.size} draws ended in a divergence, so a sharp part "
+        "of the posterior may be missed."
+    )
+    advice = "Tighten the priors of poorly determined scales, or fix them."
+    bad = diverging.mean() > BAD_DIVERGENCES
+    return [Finding("problem" if bad else "caution", summary, advice)]
 
 
 def _mode_findings(parameters: Parameters, fit: xr.DataTree) -> list[Finding]:
@@ -134,19 +123,15 @@ def _mode_findings(parameters: Parameters, fit: xr.DataTree) -> list[Finding]:
         np.ptp(modes[n].values[relevant], axis=0) / posterior[n].std(("chain", "draw")).values
         for n in parameters.main_names
     ]
+    counted = f"The posterior has {len(relevant)} modes"
     if all((gap < _DISTINCT).all() for gap in gaps):
-        summary = (
-            f"The posterior has {len(relevant)} modes, which agree on the calibration parameters."
-        )
+        summary = f"{counted}, which agree on the calibration parameters."
         return [Finding("note", summary, "The draws cover each with its weight.")]
     scalars = [name for name in parameters.main_names if modes[name].ndim == 1][:4]
     places = [", ".join(f"{n} = {modes[n].values[i]:.4g}" for n in scalars) for i in relevant]
     listing = "; ".join(f"{weights[i]:.0%} at {at}" for i, at in zip(relevant, places, strict=True))
-    return [
-        Finding(
-            "caution",
-            f"The posterior has {len(relevant)} modes that matter: {listing}.",
-            "The draws cover each with its weight, but a mean may fall between them: see "
-            "fit['modes'] and the pair plot.",
-        )
-    ]
+    advice = (
+        "The draws cover each with its weight, but a mean may fall between them: see "
+        "fit['modes'] and the pair plot."
+    )
+    return [Finding("caution", f"{counted} that matter: {listing}.", advice)]

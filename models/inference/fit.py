@@ -17,15 +17,15 @@ from ..core.messages import FitWarning, progress_bar, warn
 from ..core.model import CalibrationModel, internals
 from ..core.parallel import Executor, check_executor, one_blas_thread
 from ..core.types import FilePath
-from .convergence import fit_findings, judge_mixing
+from .convergence import Mixing, fit_findings, judge_mixing
 from .execution.checkpoints import Checkpoint
 from .execution.jobs import Density, Jobs, open_jobs
-from .laplace import checked_laplace, sample_laplace
+from .laplace import check_laplace, sample_laplace
 from .log_density import LogDensity
 from .modes import Mode, merge_modes
 from .pointwise import pointwise_log_likelihood
 from .quadrature import integrate
-from .sampling.nuts import Sample, sample_nuts
+from .sampling.nuts import NutsOptions, Sample, sample_nuts
 from .search import ModeSearch
 
 _METHODS = ("nuts", "laplace", "quadrature")
@@ -92,7 +92,6 @@ def fit(
     if not isinstance(model, CalibrationModel):
         raise ValueError(f"model is a {type(model).__name__}. Make it with a terracal factory.")
     chosen = method or internals(model).search.default_method
-    main_names = internals(model).parameters.main_names
     check_options(chosen, draws=draws, tune=tune, chains=chains, starts=starts, seed=seed)
     check_executor(executor)
     began = time.perf_counter()
@@ -116,7 +115,7 @@ def fit(
         chosen = "nuts"
 
     costly, constrain = internals(model).search.coarser is not None, _Constrainer(density)
-    with one_blas_thread(), open_jobs(model, density, executor, kept, compiled=compiled) as jobs:
+    with one_blas_thread(), open_jobs(density, executor, kept, compiled=compiled) as jobs:
         with progress_bar("Compiling", 1, progressbar) as bar:
             probe = jobs.run_afresh(_probe, density.unconstrain({}))
             bar.update()
@@ -125,7 +124,7 @@ def fit(
         search = ModeSearch(starts, search_rng, executor, kept, progressbar)
 
         def find_modes() -> tuple[np.ndarray, ...]:
-            found = search.modes(model, density, jobs)
+            found = search.modes(density, jobs)
             found = merge_modes(jobs, found) if chosen == "nuts" else found
             return tuple(map(np.array, zip(*map(astuple, found), strict=True)))
 
@@ -133,26 +132,19 @@ def fit(
         heights = [jobs(mode.point)[0] for mode in modes]
         shape = (chains or 1, draws or _INDEPENDENT_DRAWS)
         if chosen == "nuts":
-            sample = sample_nuts(
-                jobs,
-                modes,
-                draws=draws,
-                tune=tune,
-                chains=chains or 4,
-                rng=rng,
-                judge=lambda points: judge_mixing(constrain(points), main_names),
-                show=progressbar,
-            )
-            if sample is None:
+            nuts = NutsOptions(draws, tune, chains or 4, rng, constrain.mixing, progressbar)
+            if (sample := sample_nuts(jobs, modes, nuts)) is None:
                 chosen = "laplace"
                 sample = replace(sample_laplace(modes, (1, shape[1]), rng), interrupted=True)
         elif chosen == "laplace":
             checked = _CHECKED_COSTLY_DRAWS if costly else _CHECKED_DRAWS
-            sample = checked_laplace(jobs, modes, shape, checked, rng, progressbar)
+            sample = sample_laplace(modes, shape, rng)
+            points = sample_laplace(modes, (1, checked), rng).points[0]
+            sample = check_laplace(jobs, modes, sample, points, progressbar)
         else:
             sample = _integrate(jobs, modes, shape, rng)
 
-    result = _assemble(model, constrain, modes, heights, sample)
+    result = _assemble(constrain, modes, heights, sample)
     result.attrs |= {"method": chosen, "seed": seed, "interrupted": int(sample.interrupted)}
     given = "".join(f"{key}={value!r}, " for key, value in options.items() if value is not None)
     result.attrs["call"] = f"tc.fit(model, {given}seed={seed})"
@@ -202,6 +194,9 @@ class _Constrainer:
         self._points, self._values = points, values
         return values
 
+    def mixing(self, points: np.ndarray) -> Mixing:
+        return judge_mixing(self(points), internals(self.density.model).parameters.main_names)
+
 
 def _integrate(
     jobs: Jobs, modes: list[Mode], shape: tuple[int, int], rng: np.random.Generator
@@ -218,12 +213,9 @@ def _integrate(
 
 
 def _assemble(
-    model: CalibrationModel,
-    constrain: _Constrainer,
-    modes: list[Mode],
-    heights: list[float],
-    sample: Sample,
+    constrain: _Constrainer, modes: list[Mode], heights: list[float], sample: Sample
 ) -> xr.DataTree:
+    model = constrain.density.model
     coords, dims = pm.backends.arviz.coords_and_dims_for_inferencedata(model)
 
     def labelled(values: dict[str, np.ndarray], *leading: str) -> xr.Dataset:
@@ -243,14 +235,9 @@ def _assemble(
         rv.name: value.data if hasattr(value := model.rvs_to_values[rv], "data") else value.eval()
         for rv in model.observed_RVs
     }
-    result = xr.DataTree.from_dict(
-        {
-            "posterior": posterior,
-            "sample_stats": labelled(sample.statistics, "chain", "draw"),
-            "observed_data": labelled(observed),
-            "modes": table,
-        }
-    )
+    statistics = labelled(sample.statistics, "chain", "draw")
+    groups = {"posterior": posterior, "sample_stats": statistics}
+    result = xr.DataTree.from_dict(groups | {"observed_data": labelled(observed), "modes": table})
     result.attrs = sample.attrs | {"versions": _versions()}
     return result
 

@@ -1,6 +1,5 @@
 """The Laplace approximation: a normal distribution at each mode, in unconstrained space."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -13,9 +12,7 @@ from .modes import Mode, laplace_weights
 from .sampling.nuts import Sample
 
 
-def sample_laplace(
-    modes: Sequence[Mode], shape: tuple[int, int], rng: np.random.Generator
-) -> Sample:
+def sample_laplace(modes: list[Mode], shape: tuple[int, int], rng: np.random.Generator) -> Sample:
     labels = rng.choice(len(modes), size=shape, p=laplace_weights(modes))
     points = rng.normal(size=(*shape, len(modes[0].point)))
     for label, mode in enumerate(modes):
@@ -23,27 +20,19 @@ def sample_laplace(
     return Sample(points, {"mode": labels})
 
 
-def checked_laplace(
-    jobs: Jobs,
-    modes: Sequence[Mode],
-    shape: tuple[int, int],
-    checked: int,
-    rng: np.random.Generator,
-    show: bool | None,
+def check_laplace(
+    jobs: Jobs, modes: list[Mode], sample: Sample, points: np.ndarray, show: bool | None
 ) -> Sample:
-    """With ``pareto_k``, the tail shape of the posterior's ratio to it at ``checked`` points."""
-    sample = sample_laplace(modes, shape, rng)
-    points = sample_laplace(modes, (1, checked), rng).points[0]
+    """Add ``pareto_k``: the tail shape of posterior over approximation, at its draws ``points``."""
 
     def log_ratio(point: np.ndarray) -> float:
         exact = jobs(point)[0]
         bar.update()
-        return exact - np.logaddexp.reduce(
-            [m.log_density - m.distance(point) ** 2 / 2 for m in modes]
-        )
+        normals = [mode.log_density - mode.distance(point) ** 2 / 2 for mode in modes]
+        return exact - np.logaddexp.reduce(normals)
 
     try:
-        with progress_bar("Checking", checked, show) as bar:
+        with progress_bar("Checking", len(points), show) as bar:
             log_ratios = np.array(jobs.map(log_ratio, points))
     except KeyboardInterrupt:
         return replace(sample, interrupted=True)

@@ -26,7 +26,7 @@ class LogDensity:
             raise ValueError(
                 "Every parameter is fixed, so there is nothing to fit. Give one a prior."
             )
-        self._model = model
+        self.model = model
         variables, values = model.free_RVs, model.value_vars
         self._initial: Draw = _support_point(model)
         self._unconstrain = graph_function(variables, [self._forward(rv) for rv in variables])
@@ -58,10 +58,10 @@ class LogDensity:
 
     def constrain(self, points: np.ndarray) -> dict[str, np.ndarray]:
         """The model's variables at ``points`` (..., size), each with those leading dimensions."""
-        variables = self._model.free_RVs + self._model.deterministics
+        variables = self.model.free_RVs + self.model.deterministics
         with np.errstate(all="ignore"):
             columns = list(self._constrain(np.array(points, float).reshape(-1, self.size)))
-            if self._model.deterministics:
+            if self.model.deterministics:
                 rows = [self._derive(*map(np.asarray, row)) for row in zip(*columns, strict=True)]
                 columns += map(np.array, zip(*rows, strict=True))
         return {
@@ -76,7 +76,7 @@ class LogDensity:
 
     def prior_draws(self, count: int, rng: np.random.Generator) -> list[Draw]:
         """Draws of the free variables, leaving out those whose prior is improper."""
-        columns = _draw(self._model.free_RVs, count + 1, rng)
+        columns = _draw(self.model.free_RVs, count + 1, rng)
         return [{name: column[i] for name, column in columns.items()} for i in range(count)]
 
     def _flatten(self, draw: Draw) -> np.ndarray:
@@ -88,7 +88,7 @@ class LogDensity:
             return np.concatenate([x.ravel() for x in self._unconstrain(*given)])
 
     def _forward(self, rv: TensorVariable) -> TensorVariable:
-        transform = self._model.rvs_to_transforms[rv]
+        transform = self.model.rvs_to_transforms[rv]
         return rv if transform is None else transform.forward(rv, *rv.owner.inputs)
 
 

@@ -11,6 +11,9 @@ from scipy import optimize, special
 from ..ops.linalg.curvature import principal_curvatures
 from .execution.jobs import Density, Jobs
 
+type Start = tuple[np.ndarray, np.ndarray]  # a point, and a guess at `Mode.root`
+type Optimum = tuple[np.ndarray, float]  # a point, and its height
+
 # An optimum this far below the best cannot carry weight, whatever its width.
 _HOPELESS = 25.0
 # Laplace weights can be wrong by a good factor, so modes are kept well below relevance.
@@ -45,51 +48,78 @@ def laplace_weights(modes: Sequence[Mode]) -> np.ndarray:
     return special.softmax([mode.log_density + mode.log_volume for mode in modes])
 
 
-def climb_all(
-    jobs: Jobs,
-    starts: Sequence[tuple[np.ndarray, np.ndarray]],
-    scale: np.ndarray,
-    smooth: bool,
-    advance: Callable[[], object],
-) -> list[tuple[np.ndarray, float]]:
-    """The optimum and its height from each start, which is a point and a guess at `Mode.root`.
+@dataclass(frozen=True)
+class Climber:
+    """Climbs one density, and tells its modes apart."""
 
-    ``scale`` is each coordinate's prior width.
-    """
+    jobs: Jobs
+    scale: np.ndarray  # each coordinate's prior width
+    smooth: bool  # whether the gradient is free of jumps
 
-    def ascend(start: tuple[np.ndarray, np.ndarray]) -> tuple[np.ndarray, float]:
-        point, height, ended = jobs.run(climb, *start, _ROUGHLY)
-        for _ in range(_MOST_RESTARTS):
-            if not ended:  # the guess was a poor scale here, so take the curvature
-                root = _root(jobs, point, scale, smooth)
-                point, height, ended = jobs.run(climb, point, root, _ROUGHLY)
-        advance()
-        return point, float(height)
+    def climb_all(self, starts: Sequence[Start], advance: Callable[[], object]) -> list[Optimum]:
+        def ascend(start: Start) -> Optimum:
+            point, height, ended = self.jobs.run(climb, *start, _ROUGHLY)
+            for _ in range(_MOST_RESTARTS):
+                if not ended:  # the guess was a poor scale here, so take the curvature
+                    point, height, ended = self.jobs.run(climb, point, self._root(point), _ROUGHLY)
+            advance()
+            return point, float(height)
 
-    return jobs.map(ascend, starts)
+        return self.jobs.map(ascend, starts)
 
+    def distinct_modes(self, optima: Sequence[Optimum], known: Sequence[Mode]) -> list[Mode]:
+        """Those that carry weight, heaviest first, of the ``known`` modes and the optima's."""
+        modes = list(known)
+        best = max(height for _, height in optima)
+        for point, height in sorted(optima, key=lambda optimum: -optimum[1]):
+            if height <= best - _HOPELESS or len(modes) == 2 * _MOST_MODES:
+                break
+            if not any(_same_mode(self.jobs, mode, point, height) for mode in modes):
+                found = self._polish(point)
+                if not any(_same_mode(self.jobs, m, found.point, found.log_density) for m in modes):
+                    modes.append(found)
+        if not modes:
+            return []
+        weights = laplace_weights(modes)
+        heaviest = np.argsort(-weights)[:_MOST_MODES]
+        return [modes[i] for i in heaviest if weights[i] > _NEGLIGIBLE_WEIGHT]
 
-def distinct_modes(
-    jobs: Jobs,
-    optima: Sequence[tuple[np.ndarray, float]],
-    scale: np.ndarray,
-    known: Sequence[Mode],
-    smooth: bool,
-) -> list[Mode]:
-    """Those that carry weight, heaviest first, of the ``known`` modes and the optima's."""
-    modes = list(known)
-    best = max(height for _, height in optima)
-    for point, height in sorted(optima, key=lambda optimum: -optimum[1]):
-        if height <= best - _HOPELESS or len(modes) == 2 * _MOST_MODES:
-            break
-        if not any(_same_mode(jobs, mode, point, height) for mode in modes):
-            found = _polish(jobs, point, scale, smooth)
-            if not any(_same_mode(jobs, m, found.point, found.log_density) for m in modes):
-                modes.append(found)
-    if not modes:
-        return []
-    weights = laplace_weights(modes)
-    return [modes[i] for i in np.argsort(-weights)[:_MOST_MODES] if weights[i] > _NEGLIGIBLE_WEIGHT]
+    def _polish(self, point: np.ndarray) -> Mode:
+        """Finish a search in whitened coordinates, where badly scaled problems converge too."""
+        for _attempt in range(4):
+            root = self._root(point)
+            top, height, _ = self.jobs.run(climb, point, root, _CLOSELY)
+            mode = Mode(top, float(height), root)
+            if mode.distance(point) < 0.3:
+                break
+            point = mode.point
+        return mode
+
+    def _root(self, point: np.ndarray) -> np.ndarray:
+        return self._covariance_root(point) if self.smooth else self._secant_root(point)
+
+    def _covariance_root(self, point: np.ndarray) -> np.ndarray:
+        """The symmetric root of the inverse Hessian, by differences of the gradient."""
+        gradients = partial(self._gradients, np.nan)
+        curvature, axes = principal_curvatures(gradients, point, np.diag(self.scale), 1e-5)
+        widths = np.maximum(abs(curvature), _WIDEST**-2) ** -0.5
+        return self.scale[:, None] * (axes * widths) @ axes.T
+
+    def _secant_root(self, point: np.ndarray) -> np.ndarray:
+        """The same for a gradient with small jumps, by differences over one sd each way."""
+        root, gradients = np.diag(0.02 * self.scale), partial(self._gradients, 0.0)
+        for _ in range(8):
+            curvature, axes = principal_curvatures(gradients, point, root, 1.0, central=True)
+            root = root @ axes / np.sqrt(np.maximum(abs(curvature), 0.04))
+            if ((curvature > 0.3) & (curvature < 3)).all():
+                break
+        axes, widths, _ = np.linalg.svd(root / self.scale[:, None])
+        return self.scale[:, None] * (axes * np.minimum(widths, _WIDEST)) @ axes.T
+
+    def _gradients(self, outside: float, points: np.ndarray) -> np.ndarray:
+        """At each of the points, with ``outside`` where the density is zero."""
+        heights, gradients = zip(*self.jobs.map(self.jobs, points), strict=True)
+        return np.where(np.isfinite(heights)[:, None], gradients, outside)
 
 
 def climb(
@@ -112,48 +142,6 @@ def climb(
         objective, np.zeros(len(start)), jac=True, method="L-BFGS-B", options=options
     )
     return start + root @ result.x, -result.fun, result.status != 1
-
-
-def _polish(jobs: Jobs, point: np.ndarray, scale: np.ndarray, smooth: bool) -> Mode:
-    """Finish a search in whitened coordinates, where badly scaled problems converge too."""
-    for _attempt in range(4):
-        root = _root(jobs, point, scale, smooth)
-        top, height, _ = jobs.run(climb, point, root, _CLOSELY)
-        mode = Mode(top, float(height), root)
-        if mode.distance(point) < 0.3:
-            break
-        point = mode.point
-    return mode
-
-
-def _root(jobs: Jobs, point: np.ndarray, scale: np.ndarray, smooth: bool) -> np.ndarray:
-    return (_covariance_root if smooth else _secant_root)(jobs, point, scale)
-
-
-def _covariance_root(jobs: Jobs, point: np.ndarray, scale: np.ndarray) -> np.ndarray:
-    """The symmetric root of the inverse Hessian, by differences of the gradient."""
-    gradients = partial(_gradients, jobs, np.nan)
-    curvature, axes = principal_curvatures(gradients, point, np.diag(scale), 1e-5)
-    widths = np.maximum(abs(curvature), _WIDEST**-2) ** -0.5
-    return scale[:, None] * (axes * widths) @ axes.T
-
-
-def _secant_root(jobs: Jobs, point: np.ndarray, scale: np.ndarray) -> np.ndarray:
-    """The same for a gradient with small jumps, by differences over one sd each way."""
-    root, gradients = np.diag(0.02 * scale), partial(_gradients, jobs, 0.0)
-    for _ in range(8):
-        curvature, axes = principal_curvatures(gradients, point, root, 1.0, central=True)
-        root = root @ axes / np.sqrt(np.maximum(abs(curvature), 0.04))
-        if ((curvature > 0.3) & (curvature < 3)).all():
-            break
-    axes, widths, _ = np.linalg.svd(root / scale[:, None])
-    return scale[:, None] * (axes * np.minimum(widths, _WIDEST)) @ axes.T
-
-
-def _gradients(jobs: Jobs, outside: float, points: np.ndarray) -> np.ndarray:
-    """At each of the points, with ``outside`` where the density is zero."""
-    heights, gradients = zip(*jobs.map(jobs, points), strict=True)
-    return np.where(np.isfinite(heights)[:, None], gradients, outside)
 
 
 def _same_mode(density: Density, mode: Mode, point: np.ndarray, height: float) -> bool:

@@ -12,7 +12,7 @@ from ..core.parallel import Executor
 from .execution.checkpoints import Checkpoint
 from .execution.jobs import Jobs, open_jobs
 from .log_density import LogDensity
-from .modes import Mode, climb_all, distinct_modes
+from .modes import Climber, Mode, Optimum, Start
 
 _CANDIDATES_PER_START = 4
 _MOST_ROUNDS = 4
@@ -28,51 +28,45 @@ class ModeSearch:
     checkpoint: Checkpoint | None
     show: bool | None
 
-    def modes(self, model: CalibrationModel, density: LogDensity, jobs: Jobs) -> list[Mode]:
+    def modes(self, density: LogDensity, jobs: Jobs) -> list[Mode]:
         """Climb from the modes of a coarser model, or failing that from the prior."""
-        hints = internals(model).search
+        model, hints = density.model, internals(density.model).search
         count = hints.random_starts if self.starts is None else self.starts
         needed = count * _CANDIDATES_PER_START * _MOST_ROUNDS
         draws = density.prior_draws(max(100, needed), self.rng)
         candidates = np.array([density.unconstrain(draw) for draw in draws])
         lower, upper = np.quantile(candidates, [0.16, 0.84], axis=0)
         scale = np.where(upper > lower, (upper - lower) / 2, 1.0)
+        climber = Climber(jobs, scale, hints.smooth_gradient)
         if (coarser := coarser_model(model)) is not None:
             starts = self._coarse_modes(density, coarser)
             stage = f"Refining on {observed_values(model).size:,}"
             with progress_bar(stage, len(starts), self.show) as bar:
-                optima = climb_all(jobs, starts, scale, hints.smooth_gradient, bar.update)
-                if modes := distinct_modes(jobs, optima, scale, [], hints.smooth_gradient):
+                if modes := climber.distinct_modes(climber.climb_all(starts, bar.update), []):
                     return modes
         # A vague prior's far tails are slow to climb out of, and hold no mode.
         candidates = candidates.clip(lower - scale, upper + scale)
-        return self._from_the_prior(hints, density, jobs, candidates, count, scale)
+        return self._from_the_prior(density, climber, candidates, count)
 
     def _from_the_prior(
-        self,
-        hints: Search,
-        density: LogDensity,
-        jobs: Jobs,
-        candidates: np.ndarray,
-        count: int,
-        scale: np.ndarray,
+        self, density: LogDensity, climber: Climber, candidates: np.ndarray, count: int
     ) -> list[Mode]:
         """Climb from the model's own starts and ``count`` candidates, again while modes turn up."""
+        hints, jobs, scale = internals(density.model).search, climber.jobs, climber.scale
         points = [density.unconstrain(start) for start in hints.starts()]
-        optima: list[tuple[np.ndarray, float]] = []
+        shape = (count, _CANDIDATES_PER_START, len(scale))
+        optima: list[Optimum] = []
         modes: list[Mode] = []
         with progress_bar("Searching for modes", 0, self.show) as bar:
             for batch in np.array_split(candidates, _MOST_ROUNDS):
-                groups = batch[: count * _CANDIDATES_PER_START].reshape(
-                    count, _CANDIDATES_PER_START, len(scale)
-                )
+                groups = batch[: count * _CANDIDATES_PER_START].reshape(shape)
                 points += jobs.map(lambda group: max(group, key=lambda x: jobs(x)[0]), groups)
                 bar.total += len(points)
                 starts = [(point, np.diag(scale)) for point in points]
-                reached = climb_all(jobs, starts, scale, hints.smooth_gradient, bar.update)
-                optima += [_relabelled(hints, density, jobs, *optimum) for optimum in reached]
+                reached = climber.climb_all(starts, bar.update)
+                optima += [_relabelled(hints, density, jobs, optimum) for optimum in reached]
                 known, points = modes, []
-                modes = distinct_modes(jobs, optima, scale, known, hints.smooth_gradient)
+                modes = climber.distinct_modes(optima, known)
                 if not count or _is_settled(modes, known, optima):
                     break
         if not modes:
@@ -82,20 +76,17 @@ class ModeSearch:
             )
         return modes
 
-    def _coarse_modes(
-        self, density: LogDensity, coarser: CalibrationModel
-    ) -> list[tuple[np.ndarray, np.ndarray]]:
+    def _coarse_modes(self, density: LogDensity, coarser: CalibrationModel) -> list[Start]:
         """The point and root of each mode of ``coarser``, in the coordinates of ``density``."""
         rough = LogDensity(coarser, compiled=False)
-        with open_jobs(coarser, rough, self.executor, self.checkpoint, compiled=False) as jobs:
-            modes = self.modes(coarser, rough, jobs)
+        with open_jobs(rough, self.executor, self.checkpoint, compiled=False) as jobs:
+            modes = self.modes(rough, jobs)
         return [_carried_over(mode, rough, density) for mode in modes]
 
 
-def _relabelled(
-    hints: Search, density: LogDensity, jobs: Jobs, point: np.ndarray, height: float
-) -> tuple[np.ndarray, float]:
+def _relabelled(hints: Search, density: LogDensity, jobs: Jobs, optimum: Optimum) -> Optimum:
     """So that mirror images count as one mode, if the priors too make them equally high."""
+    point, height = optimum
     draw = density.constrain(point)
     if (ordered := hints.relabelled(draw)) is not draw:
         mirrored = density.unconstrain(ordered)
@@ -104,9 +95,7 @@ def _relabelled(
     return point, height
 
 
-def _carried_over(
-    mode: Mode, source: LogDensity, target: LogDensity
-) -> tuple[np.ndarray, np.ndarray]:
+def _carried_over(mode: Mode, source: LogDensity, target: LogDensity) -> Start:
     """Through the parameters' own values, since priors that follow the data differ in bounds."""
     step = 1e-3
     point, *moved = (
@@ -120,9 +109,7 @@ def _carried_over(
     return point, root
 
 
-def _is_settled(
-    modes: list[Mode], known: list[Mode], optima: list[tuple[np.ndarray, float]]
-) -> bool:
+def _is_settled(modes: list[Mode], known: list[Mode], optima: list[Optimum]) -> bool:
     """A round that adds no mode ends the search. So does one mode that several starts reached."""
     if not modes:
         return False

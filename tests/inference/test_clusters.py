@@ -197,6 +197,6 @@ def test_local_jobs_need_no_dask():
     script = """if True:
         import sys
         sys.modules.update(dask=None, distributed=None)
-        from terracal.core.executors import map_jobs
+        from terracal.core.parallel import map_jobs
         sys.exit(map_jobs(abs, [-1, 2], None) != [1, 2])"""
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0

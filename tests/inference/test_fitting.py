@@ -14,9 +14,8 @@ from terracal.inference.convergence import Mixing, judge_mixing
 from terracal.inference.execution.jobs import Jobs
 from terracal.inference.log_density import LogDensity
 from terracal.inference.modes import Mode, merge_modes
-from terracal.inference.sampling.chains import Dynamics, segment
-from terracal.inference.sampling.nuts import sample_nuts
-from terracal.inference.sampling.whitening import Whitened
+from terracal.inference.sampling.chains import Dynamics, Whitened, segment
+from terracal.inference.sampling.nuts import NutsOptions, sample_nuts
 
 
 def stacked(fit):
@@ -40,9 +39,7 @@ def test_short_paths_are_exact_for_a_posterior_that_is_not_normal():
         return float((3 * x - np.exp(x)).sum()), 3 - np.exp(x)
 
     mode = Mode(np.full(4, np.log(3)), 0.0, np.eye(4) / np.sqrt(3))
-    sample = sample_nuts(
-        Jobs(log_gamma),
-        [mode],
+    options = NutsOptions(
         draws=None,
         tune=None,
         chains=4,
@@ -50,6 +47,7 @@ def test_short_paths_are_exact_for_a_posterior_that_is_not_normal():
         show=False,
         judge=lambda points: Mixing(points.shape[1] == 1000, 0.0),
     )
+    sample = sample_nuts(Jobs(log_gamma), [mode], options)
     assert sample.statistics["n_steps"].max() <= 3
     assert sample.points.mean() == pytest.approx(special.digamma(3), abs=0.025)
     assert sample.points.var() == pytest.approx(special.polygamma(1, 3), rel=0.07)
@@ -90,7 +88,7 @@ def test_a_plan_is_left_early_only_if_it_is_hopeless(efficiency, checks):
 
     jobs, modes = Jobs(lambda x: (-x @ x / 2, -x)), [Mode(np.zeros(1), 0.0, np.eye(1))]
     options = {"draws": None, "tune": None, "chains": 2, "show": False}
-    sample_nuts(jobs, modes, rng=np.random.default_rng(0), judge=judge, **options)
+    sample_nuts(jobs, modes, NutsOptions(rng=np.random.default_rng(0), judge=judge, **options))
     assert seen == checks
 
 

@@ -23,6 +23,9 @@ from ...core.plotting import new_figure, with_units
 from ...priors.specs import INTERPRETED
 from ..marginals import scalars
 
+type _Plot = Callable[..., arviz_plots.PlotCollection]
+type _Groups = dict[str, xr.Dataset]
+
 _MOST_PANELS, _MOST_PAIRED = 12, 6
 _REPLICATES = 20
 _MOST_POINTS = 5000
@@ -86,39 +89,24 @@ def _panels(parameters: Parameters, draws: xr.Dataset) -> xr.Dataset:
     return xr.Dataset(variables, draws[["chain", "draw"]].coords)
 
 
-def _arviz(
-    plot: Callable[..., arviz_plots.PlotCollection],
-    groups: dict[str, xr.Dataset],
-    size: tuple[float, float],
-    **options: object,
-) -> Figure:
-    collection = plot(
-        xr.DataTree.from_dict(groups),
-        backend="matplotlib",
-        figure_kwargs={"figsize": size, "layout": "constrained"},
-        **options,
-    )
-    return collection.viz["figure"].item()
+def _arviz(plot: _Plot, groups: _Groups, size: tuple[float, float], **options: object) -> Figure:
+    tree, layout = xr.DataTree.from_dict(groups), {"figsize": size, "layout": "constrained"}
+    return plot(tree, backend="matplotlib", figure_kwargs=layout, **options).viz["figure"].item()
 
 
-def _grid(
-    plot: Callable[..., arviz_plots.PlotCollection],
-    groups: dict[str, xr.Dataset],
-    **options: object,
-) -> Figure:
+def _grid(plot: _Plot, groups: _Groups) -> Figure:
     count = len(groups["posterior"])
     columns = 2 if count in (1, 2, 4) else 3
     size = (10, 2.4 * -(-count // columns) + 0.2)
-    return _arviz(plot, groups, size, col_wrap=columns, **options)
+    return _arviz(plot, groups, size, col_wrap=columns)
 
 
 def _prior_and_posterior(posterior: xr.Dataset, prior: xr.Dataset) -> CaptionedFigures:
     if prior:
         # ArviZ pairs the two groups draw for draw.
         shape = (posterior.sizes["chain"], posterior.sizes["draw"])
-        prior = xr.Dataset(
-            {k: (v.dims, np.resize(v, shape)) for k, v in prior.items()}, posterior.coords
-        )
+        paired = {name: (each.dims, np.resize(each, shape)) for name, each in prior.items()}
+        prior = xr.Dataset(paired, posterior.coords)
         groups = {"posterior": posterior[list(prior)], "prior": prior}
         caption = "A posterior that looks like its prior has learnt nothing from the data."
         figure = _grid(arviz_plots.plot_prior_posterior, groups)
@@ -144,12 +132,8 @@ def _pairs(posterior: xr.Dataset) -> CaptionedFigures:
         step = max(1, shown.sizes["chain"] * shown.sizes["draw"] // 1000)
         groups = {"posterior": shown.isel(draw=slice(None, None, step))}
         side = min(10, 2 + 2 * len(shown))
-        figure = _arviz(
-            arviz_plots.plot_pair,
-            groups,
-            (side, 0.85 * side),
-            visuals={"scatter": {"size": 6, "alpha": 0.4}},
-        )
+        visuals = {"scatter": {"size": 6, "alpha": 0.4}}
+        figure = _arviz(arviz_plots.plot_pair, groups, (side, 0.85 * side), visuals=visuals)
         yield "Pairs. A narrow ridge is a trade-off, and separate clouds are modes.", figure
 
 
@@ -166,12 +150,9 @@ def _replicates(model: CalibrationModel, fit: xr.DataTree) -> CaptionedFigures:
         op.draw(rng, *inputs(*(draw[rv.name] for rv in free)))[kept]
         for draw in internals(model).parameters.draws(fit, count)
     ]
-    groups = {
-        "posterior_predictive": xr.Dataset(
-            {OBSERVED: (("chain", "draw", OBSERVATION), [replicates])}
-        ),
-        "observed_data": xr.Dataset({OBSERVED: (OBSERVATION, values[kept])}),
-    }
+    simulated = xr.Dataset({OBSERVED: (("chain", "draw", OBSERVATION), [replicates])})
+    data = xr.Dataset({OBSERVED: (OBSERVATION, values[kept])})
+    groups = {"posterior_predictive": simulated, "observed_data": data}
     figure = _arviz(
         arviz_plots.plot_ppc_dist, groups, (10, 3.2), kind="ecdf", num_samples=len(replicates)
     )

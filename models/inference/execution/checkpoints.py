@@ -24,6 +24,7 @@ from ...priors.encoding import NotEncodableError, encode
 from ...priors.parameters import USER, Choice, describe
 
 type Arrays = tuple[np.ndarray, ...]
+type Options = Mapping[str, int | str | None]
 
 _HEADER = "terracal_checkpoint"
 _SECONDS_BETWEEN_WRITES = 2.0
@@ -41,23 +42,18 @@ class Checkpoint:
     """
 
     def __init__(
-        self,
-        path: FilePath,
-        model: CalibrationModel,
-        options: Mapping[str, int | str | None],
-        seed: int | None,
+        self, path: FilePath, model: CalibrationModel, options: Options, seed: int | None
     ) -> None:
         if not isinstance(path, str | os.PathLike):
             raise ValueError(f"checkpoint is {path!r}. Give the name of a file.")
         self._path, self.seed = Path(path).expanduser().resolve(), seed
         self._entries: dict[str, Arrays] = {}
         self._lock, self._due, self._unwritten = threading.Lock(), 0.0, False
+        chosen = internals(model).parameters.chosen
         self._header: dict[str, Any] = {
             "release": version("terracal"),
             "data": hashlib.sha256(observed_values(model).tobytes()).hexdigest(),
-            "priors": {
-                name: _prior(choice) for name, choice in internals(model).parameters.chosen.items()
-            },
+            "priors": {name: _prior(choice) for name, choice in chosen.items()},
             "added": added_names(model),
             "options": {k: v if v is None or k == "method" else int(v) for k, v in options.items()},
         }

@@ -9,45 +9,40 @@ starting again, with those read from the record. That needs no access to the sta
 optimiser or of nutpie, and where the pauses fall has no effect on the result.
 """
 
-import copy
 import hashlib
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import astuple, is_dataclass
+from dataclasses import astuple, dataclass, field, is_dataclass, replace
 from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ...core.likelihood import observed_values
-from ...core.model import CalibrationModel
 from ...core.parallel import MOST_AT_ONCE, Executor, Workers, parallel_map
 from ..log_density import LogDensity
 from .checkpoints import Arrays, Checkpoint
 
 type Density = Callable[[np.ndarray], tuple[float, np.ndarray]]
 type Change = Callable[[Density, np.ndarray], tuple[float, np.ndarray]]
-type Job = Callable[..., Sequence[ArrayLike]]
+type Result = Sequence[ArrayLike]
+type Job = Callable[..., Result]
 
 _SLICE_SECONDS = 20.0
 
 
+@dataclass(frozen=True, eq=False)
 class Jobs:
     """Runs jobs on one density. It is that density too, with each evaluation a job."""
 
-    def __init__(
-        self,
-        density: Density,
-        workers: Workers | None = None,
-        checkpoint: Checkpoint | None = None,
-        label: str = "",
-    ) -> None:
-        self._density, self._workers, self._checkpoint = density, workers, checkpoint
-        self._label = label  # tells apart the densities that share a checkpoint
-        self._stopped = threading.Event()
-        self.changes: tuple[Change, ...] = ()
+    density: Density
+    workers: Workers | None = None
+    checkpoint: Checkpoint | None = None
+    label: str = ""  # tells apart the densities that share a checkpoint
+    changes: tuple[Change, ...] = ()
+    stopped: threading.Event = field(default_factory=threading.Event)
 
     def __call__(self, point: np.ndarray) -> tuple[float, np.ndarray]:
         logp, gradient = self.run(_evaluate, point)
@@ -56,10 +51,10 @@ class Jobs:
     def run(self, job: Job, *arguments: object) -> Arrays:
         """Wait for a job's result. It may be called from several threads."""
         name, job = job.__name__, partial(_changed, self.changes, job)
-        if self._workers is None and self._checkpoint is None:
+        if self.workers is None and self.checkpoint is None:
             return _as_arrays(job(self._stoppable, *arguments))
-        key = f"{name}-{_digest((self._label, self.changes, arguments)).hex()}"
-        kept, record_key = self._checkpoint, f"{key}-tape"  # as files have it
+        key = f"{name}-{_digest((self.label, self.changes, arguments)).hex()}"
+        kept, record_key = self.checkpoint, f"{key}-tape"  # as files have it
         if kept and (result := kept.get(key)):
             return result
         record = (kept and kept.get(record_key)) or ()
@@ -72,56 +67,49 @@ class Jobs:
 
     def run_afresh[B](self, job: Callable[..., B], *arguments: object) -> B:
         """Run a job in one piece, whatever the checkpoint holds."""
-        if self._workers is None:
+        if self.workers is None:
             return job(self._stoppable, *arguments)
-        return self._workers.run(job, *arguments)
+        return self.workers.run(job, *arguments)
 
     def through(self, change: Change) -> "Jobs":
         """Jobs that `run` on ``partial(change, density)``. It must be a dataclass of arrays."""
-        changed = copy.copy(self)
-        changed.changes += (change,)
-        return changed
+        return replace(self, changes=(*self.changes, change))
 
     def kept(self, name: str, stage: Callable[[], Arrays]) -> Arrays:
         """A stage's result, kept whole: another processor would redo it with other rounding."""
-        if self._checkpoint is None:
+        if self.checkpoint is None:
             return stage()
-        if (result := self._checkpoint.get(name)) is None:
-            self._checkpoint.put(name, result := stage())
+        if (result := self.checkpoint.get(name)) is None:
+            self.checkpoint.put(name, result := stage())
         return result
 
     def map[A, B](self, task: Callable[[A], B], items: Iterable[A]) -> list[B]:
         """``map`` for tasks that run jobs: as many at once as there is room for."""
-        return parallel_map(task, items, MOST_AT_ONCE if self._workers else None)
+        return parallel_map(task, items, MOST_AT_ONCE if self.workers else None)
 
     def stop(self) -> None:
         """End the jobs that other threads are still running, as after Ctrl-C."""
-        self._stopped.set()
+        self.stopped.set()
 
     def _stoppable(self, point: np.ndarray) -> tuple[float, np.ndarray]:
-        if self._stopped.is_set():
+        if self.stopped.is_set():
             raise InterruptedError
-        return self._density(point)
+        return self.density(point)
 
 
 @contextmanager
 def open_jobs(
-    model: CalibrationModel,
-    density: LogDensity,
-    executor: Executor,
-    checkpoint: Checkpoint | None,
-    *,
-    compiled: bool,
+    density: LogDensity, executor: Executor, checkpoint: Checkpoint | None, *, compiled: bool
 ) -> Iterator[Jobs]:
     """Jobs on ``density``, or on the like that each worker makes, ``compiled`` or not."""
     with ExitStack() as stack:
         workers = None
         if executor is not None:
-            build = partial(LogDensity, model, compiled=compiled)
+            build = partial(LogDensity, density.model, compiled=compiled)
             workers = stack.enter_context(Workers(executor, build))
         if checkpoint:
             stack.callback(checkpoint.flush)
-        jobs = Jobs(density, workers, checkpoint, str(observed_values(model).size))
+        jobs = Jobs(density, workers, checkpoint, str(observed_values(density.model).size))
         stack.callback(jobs.stop)
         yield jobs
 
@@ -163,9 +151,7 @@ def _slice(
         return False, memoised.record
 
 
-def _changed(
-    changes: Sequence[Change], job: Job, density: Density, *arguments: object
-) -> Sequence[ArrayLike]:
+def _changed(changes: Sequence[Change], job: Job, density: Density, *arguments: object) -> Result:
     for change in changes:
         density = partial(change, density)
     return job(density, *arguments)
@@ -175,7 +161,7 @@ def _evaluate(density: Density, point: np.ndarray) -> tuple[float, np.ndarray]:
     return density(point)
 
 
-def _as_arrays(values: Sequence[ArrayLike]) -> Arrays:
+def _as_arrays(values: Result) -> Arrays:
     return tuple(np.asarray(value) for value in values)
 
 

@@ -61,22 +61,22 @@ _SMALL_STEPS = replace(_LONG_PATHS, dynamics=Dynamics(300, 0.95, 9))  # after di
 _OF_FIXED_LENGTH = Dynamics(150, 0.85, 7)
 
 
-def sample_nuts(
-    jobs: Jobs,
-    modes: Sequence[Mode],
-    *,
-    draws: int | None,
-    tune: int | None,
-    chains: int,
-    rng: np.random.Generator,
-    judge: Callable[[np.ndarray], Mixing],
-    show: bool | None,
-) -> Sample | None:
-    """Sample; None if Ctrl-C came before the first draws. ``judge`` is given the points."""
+@dataclass(frozen=True)
+class NutsOptions:
+    draws: int | None
+    tune: int | None
+    chains: int
+    rng: np.random.Generator
+    judge: Callable[[np.ndarray], Mixing]  # is given the points
+    show: bool | None
+
+
+def sample_nuts(jobs: Jobs, modes: Sequence[Mode], options: NutsOptions) -> Sample | None:
+    """Sample; None if Ctrl-C came before the first draws."""
     if len(modes) > 1:
-        return _follow_plans(jobs, modes, draws, tune, chains, rng, judge, show)
+        return _follow_plans(jobs, modes, options)
     try:
-        with progress_bar("Measuring the shape", 1, show) as bar:
+        with progress_bar("Measuring the shape", 1, options.show) as bar:
             change = reparametrise(jobs, modes[0])
             bar.update()
     except KeyboardInterrupt:
@@ -84,32 +84,23 @@ def sample_nuts(
         return None
     size = len(change.centre)
     jobs, modes = jobs.through(change), [Mode(np.zeros(size), 0.0, np.eye(size))]
-    sample = _follow_plans(
-        jobs, modes, draws, tune, chains, rng, lambda w: judge(change.points(w)), show
-    )
+    changed = replace(options, judge=lambda w: options.judge(change.points(w)))
+    sample = _follow_plans(jobs, modes, changed)
     return sample and replace(sample, points=change.points(sample.points))
 
 
-def _follow_plans(
-    jobs: Jobs,
-    modes: Sequence[Mode],
-    draws: int | None,
-    tune: int | None,
-    chains: int,
-    rng: np.random.Generator,
-    judge: Callable[[np.ndarray], Mixing],
-    show: bool | None,
-) -> Sample | None:
-    plan: _Plan | None = (
-        _SHORT_PATHS if draws is None else _Plan(_OF_FIXED_LENGTH, [draws * chains])
-    )
+def _follow_plans(jobs: Jobs, modes: Sequence[Mode], options: NutsOptions) -> Sample | None:
+    plan: _Plan | None = _SHORT_PATHS
+    if options.draws is not None:
+        plan = _Plan(_OF_FIXED_LENGTH, [options.draws * options.chains])
     sample, group = None, []
     try:
         while plan:
             modes = _refitted(modes, sample) if sample else modes
-            dynamics = replace(plan.dynamics, tune=tune or plan.dynamics.tune)
-            group = [_Chain(jobs, modes, dynamics, each) for each in rng.spawn(chains)]
-            sample, plan = _follow(plan, group, judge if draws is None else None, show)
+            dynamics = replace(plan.dynamics, tune=options.tune or plan.dynamics.tune)
+            rngs = options.rng.spawn(options.chains)
+            group = [_Chain(jobs, modes, dynamics, rng) for rng in rngs]
+            sample, plan = _follow(plan, group, options)
     except KeyboardInterrupt:
         jobs.stop()
         length = min((chain.length for chain in group), default=0)
@@ -146,27 +137,22 @@ class _Chain:
         return self._jobs.run(job, self._modes, self.dynamics, *arguments, seed)
 
 
-def _follow(
-    plan: _Plan,
-    chains: list[_Chain],
-    judge: Callable[[np.ndarray], Mixing] | None,
-    show: bool | None,
-) -> tuple[Sample, _Plan | None]:
+def _follow(plan: _Plan, chains: list[_Chain], options: NutsOptions) -> tuple[Sample, _Plan | None]:
     """A plan's draws, and the plan to try next if they will not do."""
     lengths = [-(-length // len(chains)) for length in plan.lengths]
     tune = chains[0].dynamics.tune
-    with progress_bar("Sampling", len(chains) * (tune + lengths[0]), show) as bar:
+    with progress_bar("Sampling", len(chains) * (tune + lengths[0]), options.show) as bar:
         for length in lengths:
             bar.total = len(chains) * (tune + length)
             # All at once, so that Ctrl-C finds them at about the same length.
             extend = partial(_Chain.extend, length=length, advance=bar.update)
             parallel_map(extend, chains, threads=len(chains))
             sample = _collect(chains, length)
-            if judge is None:
+            if options.draws is not None:
                 return sample, None
             if _diverges(sample) and plan is not _SMALL_STEPS:
                 return sample, _SMALL_STEPS
-            if (mixing := judge(sample.points)).converged:
+            if (mixing := options.judge(sample.points)).converged:
                 return sample, None
             if plan.is_hopeless(sample, mixing):
                 break
