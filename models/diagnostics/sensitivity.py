@@ -77,7 +77,9 @@ def sensitivity(
     if fit_options.get("checkpoint") is not None:
         raise ValueError("A checkpoint holds one fit. Call tc.fit on each model.with_priors(...).")
     others = {name: model.with_priors(priors) for name, priors in scenarios.items()}
-    options = {key: fit.attrs[key] for key in ("method", "seed") if key in fit.attrs}
+    options: dict[str, Any] = {
+        key: fit.attrs[key] for key in ("method", "seed") if key in fit.attrs
+    }
     options |= {"log_likelihood": False} | fit_options
     originals = list(scalars(posterior, names))
 

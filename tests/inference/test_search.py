@@ -50,7 +50,7 @@ def evaluations(monkeypatch):
     counts, evaluate = Counter(), LogDensity.__call__
 
     def counted(self, point):
-        counts[observed_values(self._model).size] += 1
+        counts[observed_values(self.model).size] += 1
         return evaluate(self, point)
 
     monkeypatch.setattr(LogDensity, "__call__", counted)
