@@ -7,9 +7,8 @@ import pytest
 from small_models import BUILDERS, predicted_mean
 
 import terracal as tc
-from terracal.core.likelihood import observed_values
+from terracal.core.likelihood import leave_groups_out, observed_values
 from terracal.core.model import internals
-from terracal.core.normal import leave_groups_out
 from terracal.priors.specs import INTERPRETED
 
 pytestmark = pytest.mark.filterwarnings("ignore::terracal.FitWarning")

@@ -1,6 +1,6 @@
 """The command line, and its study files. ``--help`` imports this, so it must load at once."""
 
-# The folders that have a study.py.
+# The keys of `study_file.STUDIES`, which is too slow to import for --help.
 MODELS = ("deformation", "gia", "multi_fidelity", "multi_source")
 
 

@@ -1,6 +1,6 @@
 """Study files: a model's data, options and priors, in TOML.
 
-A model takes part by its name in `cli.MODELS`, and by having in its folder:
+A model takes part by its name in `STUDIES` and `cli.MODELS`, and by having in its folder:
 
 - ``study.py``, with ``Tables``, the `Table` of its own keys; ``build(tables, priors, executor)``,
   which reads the data and returns the model; and ``write_demo(folder)``, which writes simulated
@@ -13,7 +13,6 @@ import difflib
 import tomllib
 from contextlib import suppress
 from dataclasses import dataclass
-from importlib import import_module
 from pathlib import Path
 from types import ModuleType
 from typing import Annotated, Any, Literal
@@ -27,12 +26,20 @@ from pymc.logprob.utils import ParameterValueError
 from ..core.model import CalibrationModel
 from ..core.parallel import Executor
 from ..core.schema import Keys, Number, Problems, Table, arguments_of, dotted, explain
+from ..deformation import study as deformation
+from ..gia import study as gia
 from ..inference.fit import check_options, fit
+from ..multi_fidelity import study as multi_fidelity
+from ..multi_source import study as multi_source
 from ..priors.parameters import Layer, unknown_name
 from ..priors.specs import INTERPRETED, Spec
-from . import MODELS
 
-STUDIES = {name: import_module(f"terracal.{name}.study") for name in MODELS}
+STUDIES = {
+    "deformation": deformation,
+    "gia": gia,
+    "multi_fidelity": multi_fidelity,
+    "multi_source": multi_source,
+}
 # Each with the sets of arguments that it takes. All must be given: PyMC's defaults, such as a
 # sigma of 1, would mean nothing in a parameter's units.
 DISTRIBUTIONS: dict[str, list[tuple[str, ...]]] = {

@@ -9,8 +9,8 @@ import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
 
+from .likelihood import ObservationNormal, leave_one_out
 from .messages import Finding
-from .normal import ObservationNormal, leave_one_out
 from .parallel import parallel_map
 from .parameters import Parameters
 from .types import Draw

@@ -11,8 +11,8 @@ import xarray as xr
 from numpy.polynomial.legendre import legvander
 from numpy.typing import ArrayLike
 
-from ..core.checks import require_choice
 from ..core.interfaces import Storage
+from ..core.messages import require_choice
 from ..core.parallel import Executor, map_jobs, parallel_map
 from ..emulation.emulator import Emulator, Surrogate, emulate, surrogate_of
 from ..emulation.ensembles import Ensemble

@@ -44,10 +44,15 @@ from ..ops.interpolation import bilinear
 from ..ops.warped_normal import WarpedNormal
 from ..priors.parameters import PriorChoice
 from .data import PERCENT, WARP, WARP_DIMS, DeformationData, DeformationStorage, prepare
-from .normal import State, draw_observations
 from .parameters import WARP_SCALES, DeformationSearch, check_priors, declare, fixed_biases
 from .plots import DeformationReporting, plot_calibration
-from .predict import DeformationObservations, leave_one_run_out, predict_field
+from .predict import (
+    DeformationObservations,
+    State,
+    draw_observations,
+    leave_one_run_out,
+    predict_field,
+)
 from .registration.spline import N_AFFINE, bending_energy
 
 

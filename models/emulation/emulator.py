@@ -14,8 +14,7 @@ from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 from pytensor.tensor import TensorVariable
 
-from ..core.checks import require_choice
-from ..core.messages import Finding, warn
+from ..core.messages import Finding, require_choice, warn
 from ..core.parameters import Parameters
 from ..core.types import Draw, Tensor
 from ..ops.separable_matern import SMOOTHNESSES

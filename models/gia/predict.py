@@ -11,8 +11,8 @@ import xarray as xr
 from scipy import stats
 from scipy.linalg import eigh_tridiagonal
 
-from ..core.checks import require_count
 from ..core.interfaces import Observations
+from ..core.messages import require_count
 from ..core.parallel import parallel_map
 from ..core.types import Draw
 from ..geo.axes import LATITUDE, LONGITUDE

@@ -11,9 +11,8 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from ..core.checks import require_choice, require_count
 from ..core.likelihood import observed_values
-from ..core.messages import FitWarning, progress_bar, warn
+from ..core.messages import FitWarning, progress_bar, require_choice, require_count, warn
 from ..core.model import CalibrationModel, internals
 from ..core.parallel import Executor, check_executor, one_blas_thread
 from ..core.types import FilePath

@@ -6,9 +6,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..core.likelihood import OBSERVATION, OBSERVED
+from ..core.likelihood import OBSERVATION, OBSERVED, leave_groups_out
 from ..core.model import CalibrationModel, internals
-from ..core.normal import leave_groups_out
 from ..core.parallel import parallel_map
 from ..geo.blocks import bisect
 

@@ -9,8 +9,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from scipy import optimize, stats
 
-from ..core.checks import require_choice, require_count
-from ..core.messages import warn
+from ..core.messages import require_choice, require_count, warn
 from ..core.types import Columns
 from ..emulation.ensembles import Ensemble
 from ..geo.sphere import EARTH_RADIUS_KM

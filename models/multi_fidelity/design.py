@@ -8,7 +8,7 @@ import xarray as xr
 from scipy import spatial, special
 from scipy.stats import qmc
 
-from ..core.checks import require_count
+from ..core.messages import require_count
 from ..core.model import internals
 from ..core.parameters import Parameters
 from ..emulation.emulator import Surrogate

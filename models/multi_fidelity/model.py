@@ -30,8 +30,8 @@ from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 from pytensor.tensor import TensorVariable
 
-from ..core.checks import require_choice
 from ..core.likelihood import OBSERVED, MarginalNormal, MarginalNormalRV
+from ..core.messages import require_choice
 from ..core.model import CalibrationModel
 from ..core.parameters import Parameters
 from ..core.types import Columns

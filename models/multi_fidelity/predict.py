@@ -9,7 +9,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from ..core.interfaces import Observations
-from ..core.normal import leave_one_out
+from ..core.likelihood import leave_one_out
 from ..core.parallel import parallel_map
 from ..core.types import Draw
 from ..emulation.projection import Projection

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..core.checks import require_choice
 from ..core.interfaces import Storage
+from ..core.messages import require_choice
 from ..core.parameters import Parameters
 from ..core.types import Tensor
 from ..emulation.emulator import Emulator, Surrogate, surrogate_of

@@ -10,7 +10,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from ..core.interfaces import Observations
-from ..core.normal import ObservationNormal
+from ..core.likelihood import ObservationNormal
 from ..core.parallel import parallel_map
 from ..core.parameters import Parameters
 from ..core.types import Draw

@@ -322,7 +322,7 @@ class ReducedNormal(DensityOp):
 
 
 class LowRankNormal:
-    """A `core.normal.ObservationNormal`, and the loadings given the values, in O(n) memory."""
+    """An `ObservationNormal`, and the loadings given the values, in O(n) memory."""
 
     def __init__(
         self,

@@ -8,8 +8,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 import xarray as xr
 
-from ..core.checks import require_choice
-from ..core.messages import warn
+from ..core.messages import require_choice, warn
 from .observations import is_scene
 from .origins import Source
 from .pixels import at_points, bounds, like, prepared, shared_pixels

@@ -4,8 +4,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from ..core.checks import as_floats
-from ..core.messages import warn
+from ..core.messages import as_floats, warn
 from .units import warn_if_units_differ
 
 COMPONENTS = ["east", "north", "up"]

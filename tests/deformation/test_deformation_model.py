@@ -11,8 +11,7 @@ from dense_normal import DenseNormal
 import terracal as tc
 from terracal.core.likelihood import observed_values
 from terracal.core.model import internals
-from terracal.deformation.normal import draw_observations
-from terracal.deformation.predict import state_at
+from terracal.deformation.predict import draw_observations, state_at
 from terracal.deformation.registration.spline import bending_energy
 from terracal.emulation.emulator import surrogate_of
 from terracal.inference.log_density import LogDensity

@@ -10,7 +10,7 @@ import pandas as pd
 from pytensor.tensor import TensorVariable
 from scipy.spatial import KDTree
 
-from ...core.normal import ObservationNormal
+from ...core.likelihood import ObservationNormal
 from ...core.types import Tensor
 from ...ops.correlation import Kernel
 

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from pytensor.tensor import TensorVariable
 
-from ...core.checks import require_choice, require_count
-from ...core.normal import IndependentNormals
+from ...core.likelihood import IndependentNormals
+from ...core.messages import require_choice, require_count
 from ...core.types import Tensor
 from .base import BySource, Covariance, Layout, Means, Solver, Structure, Variances
 from .exact import ExactSolver
