@@ -1,5 +1,6 @@
 """The named sets of priors for the multi-source model."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -36,10 +37,6 @@ def default_priors(scales: Scales, width: float = 1.0) -> dict[str, Spec]:
         "bias_range": JointlyRobust.dist(scales.bias_spacing, b=width**-2),
         "noise_sd": scale_prior(scales.noise / 4),
     }
-
-
-def wide_priors(scales: Scales) -> dict[str, Spec]:
-    return default_priors(scales, width=2.0)
 
 
 def paper_priors(scales: Scales) -> dict[str, Spec]:
@@ -92,6 +89,11 @@ def okada_priors(points: np.ndarray, relief: float) -> dict[str, Spec]:
     }
 
 
+NAMED_SETS = {
+    "default": default_priors,
+    "paper": paper_priors,
+    "wide": partial(default_priors, width=2.0),
+}
 BODY_PRIORS = {"mogi": mogi_priors, "mctigue": mctigue_priors, "okada": okada_priors}
 
 

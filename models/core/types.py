@@ -1,7 +1,7 @@
 """Names for the types that many modules pass around."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -22,6 +22,3 @@ type Tensor = TensorVariable | np.ndarray
 
 # A table as users hold one.
 type Columns = pd.DataFrame | xr.Dataset | Mapping[str, ArrayLike]
-
-# What JSON and TOML hold.
-type Plain = str | float | bool | Sequence[Plain] | Mapping[str, Plain] | None

@@ -22,9 +22,8 @@ from ..prepare.units import warn_if_units_differ
 from .maps import Locations, MapEmulator, layout, time_steps
 from .registration import inputs
 from .registration.descent import Settings, Solution
-from .registration.landmarks import check_landmarks
 from .registration.search import WarpSearch
-from .registration.spline import ThinPlate
+from .registration.spline import ThinPlate, check_landmarks
 
 type Biases = tuple[float | None, float | None]  # β₀ and β₁; None where it is to be fitted
 

@@ -43,16 +43,10 @@ from ..emulation.ensembles import Ensemble
 from ..ops.interpolation import bilinear
 from ..ops.warped_normal import WarpedNormal
 from ..priors.parameters import PriorChoice
+from . import predict
 from .data import PERCENT, WARP, WARP_DIMS, DeformationData, DeformationStorage, prepare
 from .parameters import WARP_SCALES, DeformationSearch, check_priors, declare, fixed_biases
 from .plots import DeformationReporting, plot_calibration
-from .predict import (
-    DeformationObservations,
-    State,
-    draw_observations,
-    leave_one_run_out,
-    predict_field,
-)
 from .registration.spline import N_AFFINE, bending_energy
 
 
@@ -108,7 +102,7 @@ class DeformationNormalRV(MarginalNormalRV[DeformationData]):
         return WarpedNormal()(*state, pt.specify_shape(value, self.length), *arrays)
 
     def draw(self, rng: np.random.Generator, /, *state: np.ndarray) -> np.ndarray:
-        return draw_observations(self.structure, State._make(state), rng)
+        return predict.draw_observations(self.structure, predict.State._make(state), rng)
 
 
 class DeformationNormal(MarginalNormal):
@@ -203,7 +197,7 @@ def deformation_model(
 class DeformationModel(CalibrationModel[DeformationData]):
     """A simulator calibrated through a warp. `deformation_model` makes one."""
 
-    _search, _observations = DeformationSearch, DeformationObservations
+    _search, _observations = DeformationSearch, predict.DeformationObservations
     _storage, _reporting = DeformationStorage, DeformationReporting
 
     def __init__(
@@ -233,7 +227,7 @@ class DeformationModel(CalibrationModel[DeformationData]):
             M(s, θ); and ``move_x`` and ``move_y``, how far the mean warp moves the simulated
             features. The paper's form leaves the emulator's error out of ``sd``.
         """
-        return predict_field(self._data, self._parameters, fit, points, draws)
+        return predict.predict_field(self._data, self._parameters, fit, points, draws)
 
     def plot(self, fit: xr.DataTree, *, times: Sequence[object] | None = None) -> Figure:
         """Draw the simulated, warped and observed fields and the deformed grid, a row per time.
@@ -256,4 +250,4 @@ class DeformationModel(CalibrationModel[DeformationData]):
             ``observed - emulator`` without a warp; and ``observed - warped emulator``.
             Biases count only where they are fixed.
         """
-        return leave_one_run_out(self._data, self._parameters, executor)
+        return predict.leave_one_run_out(self._data, self._parameters, executor)

@@ -7,6 +7,7 @@ import xarray as xr
 from numba import njit
 from numpy.typing import ArrayLike
 
+from ..core.messages import require_choice
 from ..core.parallel import Executor, map_jobs
 
 _SITES = 40
@@ -49,8 +50,7 @@ def lorenz96(
     xarray.DataArray
         The averages of Y, (run, time, site); without ``run`` if a and b are numbers.
     """
-    if fidelity not in _SHARPNESS:
-        raise ValueError(f"fidelity is {fidelity!r}. Choose 'low' or 'high'.")
+    require_choice("fidelity", fidelity, _SHARPNESS)
     a, b = np.broadcast_arrays(np.asarray(a, float), np.asarray(b, float))
     if a.ndim > 1 or not np.isfinite([a, b]).all():
         raise ValueError("a and b must be finite numbers, or one of each for every run.")

@@ -7,6 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from ..core.likelihood import OBSERVATION, OBSERVED, leave_groups_out
+from ..core.messages import require_choice
 from ..core.model import CalibrationModel, internals
 from ..core.parallel import parallel_map
 from ..geo.blocks import bisect
@@ -44,8 +45,7 @@ def fold_codes(table: pd.DataFrame, leave_out: str, blocks: int) -> tuple[np.nda
         if len(labels) < 2:
             raise ValueError("There is only one source to leave out. Use leave_out='block'.")
         return codes, np.array([str(label) for label in labels])
-    if leave_out != "block":
-        raise ValueError(f"leave_out is {leave_out!r}. Choose 'point', 'block' or 'source'.")
+    require_choice("leave_out", leave_out, ("point", "block", "source"))
     positions = table.drop(columns=["value", "source"]).to_numpy(float)
     places, place_of = np.unique(positions, axis=0, return_inverse=True)
     if blocks < 2:

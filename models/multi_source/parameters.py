@@ -16,14 +16,7 @@ from ..forward.half_space import Forward
 from ..forward.sums import in_order, parts_of
 from ..ops.correlation import Kernel
 from ..priors.multi_fidelity import input_priors
-from ..priors.multi_source import (
-    BODY_PRIORS,
-    JOINT,
-    Scales,
-    default_priors,
-    paper_priors,
-    wide_priors,
-)
+from ..priors.multi_source import BODY_PRIORS, JOINT, NAMED_SETS, Scales
 from ..priors.parameters import Layer, Parameter
 from ..priors.specs import Spec
 from .data import MultiSourceData, column, is_sparse, places_in
@@ -45,8 +38,8 @@ def declare(data: MultiSourceData, layers: list[Layer], joint: bool) -> Declarat
     """θ, then the statistical parameters. ``layers`` and ``joint`` are from `resolve_joint`."""
     options, structure = data.options, data.solver.structure
     declared = _forward_parameters(data, layers)
-    named_sets = {"paper": _prior_set(data, paper_priors), "wide": _prior_set(data, wide_priors)}
-    defaults = _prior_set(data, default_priors) | {JOINT: named_sets["paper"][JOINT]}
+    named_sets = {name: _prior_set(data, make) for name, make in NAMED_SETS.items()}
+    defaults = named_sets.pop("default") | {JOINT: named_sets["paper"][JOINT]}
 
     def add(name: str, meaning: str, units: str, *dims: str) -> None:
         positive = name not in ("offset", "ramp")

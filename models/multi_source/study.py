@@ -14,7 +14,7 @@ from ..emulation.emulator import emulate
 from ..emulation.study_tables import EmulatorTable, RunsTable, read_runs
 from ..io.insar.reader import read_insar
 from ..io.stations import read_stations
-from ..ops import correlation as kernels
+from ..ops import correlation
 from ..prepare.downsampling import downsample
 from ..prepare.observations import observations
 from ..priors.parameters import Layer
@@ -24,7 +24,7 @@ from .parameters import NAMES
 from .simulation import simulate
 
 type Body = Annotated[str, one_of(BUILT_IN)]
-type Kernel = Annotated[str, one_of(kernels.NAMES)]
+type Kernel = Annotated[str, one_of(correlation.NAMES)]
 type InsarTable = Annotated[Table, arguments_of(read_insar)]
 type StationsTable = Annotated[Table, arguments_of(read_stations)]
 type DownsampleTable = Annotated[Table, arguments_of(downsample, n=int)]

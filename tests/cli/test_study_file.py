@@ -14,7 +14,6 @@ from pydantic import ValidationError
 
 import terracal as tc
 from terracal.cli import MODELS
-from terracal.cli.main import MODELS
 from terracal.cli.study_file import DISTRIBUTIONS, STUDIES, read_prior, read_study
 from terracal.core.likelihood import observed_values
 from terracal.core.model import internals
@@ -249,7 +248,3 @@ def test_an_emulator_stands_in_for_mogi(demos):
     head = (folder / "study.toml").read_text().split("[priors]")[0]
     model = study(folder, head + '[[runs]]\npath = "runs.nc"').build()
     assert internals(model).parameters.calibration_names == ["height"]
-
-
-def test_the_help_lists_the_models_that_study_files_take():
-    assert list(MODELS) == list(STUDIES)

@@ -14,9 +14,8 @@ from ...core.parallel import parallel_map
 from ...geo.grids import Grid
 from . import inputs
 from .descent import Settings
-from .landmarks import check_landmarks
 from .search import WarpSearch
-from .spline import ThinPlate
+from .spline import ThinPlate, check_landmarks
 from .warp import Registration, Warp
 
 _PENALTIES = (1.0, 1e-1, 1e-2, 1e-3, 1e-4)  # what cross-validation chooses among

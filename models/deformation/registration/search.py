@@ -15,8 +15,7 @@ from scipy import fft, ndimage
 from ...geo.grids import Grid
 from .descent import Alignment, Settings, Solution
 from .inputs import Samples
-from .landmarks import feature_strength, place_landmarks
-from .spline import N_AFFINE, ThinPlate, bending_energy
+from .spline import N_AFFINE, ThinPlate, bending_energy, feature_strength, place_landmarks
 
 type Affine = tuple[np.ndarray, np.ndarray]  # W(s) = matrix @ s + shift
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from importlib.resources import files
 from pathlib import Path
 
-import arviz_stats
 import jinja2
 import xarray as xr
+from arviz_stats.base import array_stats
 
 from ...core.messages import Finding
 from ...core.model import CalibrationModel, added_names, internals
@@ -26,7 +26,6 @@ _VERDICTS = {
 }
 _RUN_KEYS = "method seed call tune target_accept seconds inference_library versions"
 _MOST_ROWS = 80
-_MIXING = arviz_stats.rhat, arviz_stats.ess
 
 
 @dataclass(frozen=True)
@@ -105,9 +104,8 @@ def _estimates(
         row = scalar.summary() | {"label": scalar.label, "units": units}
         if chained and scalar.sd > 0:
             chains = scalar.draws.reshape(posterior.sizes["chain"], -1)
-            rhat, size = (f(chains, chain_axis=0, draw_axis=1) for f in _MIXING)
-            row["rhat"] = f"{rhat:.3f}".replace("nan", "–")
-            row["ess"] = f"{size:,.0f}".replace("nan", "–")
+            row["rhat"] = f"{array_stats.rhat(chains):.3f}".replace("nan", "–")
+            row["ess"] = f"{array_stats.ess(chains):,.0f}".replace("nan", "–")
         rows.append(row)
     return rows
 
