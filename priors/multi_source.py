@@ -1,5 +1,6 @@
 """The named sets of priors for the multi-source model."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -89,7 +90,7 @@ def okada_priors(points: np.ndarray, relief: float) -> dict[str, Spec]:
     }
 
 
-NAMED_SETS = {
+NAMED_SETS: dict[str, Callable[[Scales], dict[str, Spec]]] = {
     "default": default_priors,
     "paper": paper_priors,
     "wide": partial(default_priors, width=2.0),
