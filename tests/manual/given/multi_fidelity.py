@@ -16,7 +16,7 @@ def simulator(inputs, flaw=0.0):
 
 
 cheap_inputs = pd.DataFrame(1 + qmc.Halton(2, rng=0).random(14), columns=["a", "b"])
-dear_inputs, new_inputs = cheap_inputs[:7], pd.DataFrame({"a": [1.4], "b": [1.6]})
-cheap_outputs, dear_outputs = simulator(cheap_inputs, flaw=0.2), simulator(dear_inputs)
+costly_inputs, new_inputs = cheap_inputs[:7], pd.DataFrame({"a": [1.4], "b": [1.6]})
+cheap_outputs, costly_outputs = simulator(cheap_inputs, flaw=0.2), simulator(costly_inputs)
 observed = simulator(new_inputs)[0] + rng.normal(0, 0.3, len(x))
 asc, desc = (tc.observations(x.values, rng.normal(observed, 0.1)) for _ in range(2))
