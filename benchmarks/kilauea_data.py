@@ -45,3 +45,15 @@ def images():
         valid = np.isfinite(image)
         sources[name] = _source(name, np.stack(np.meshgrid(east, north), -1)[valid], image[valid])
     return sources
+
+
+def shared_pixels(images, n):
+    """The first n that each image has of one shuffled grid: mostly shared, with different gaps."""
+    # The files' coordinates of one pixel differ by up to 0.1 m.
+    corner = np.min([image["x"].values.min(0) for image in images.values()], axis=0)
+    first = next(iter(images.values()))["x"].values
+    spacing = [np.diff(np.unique(line)).min() for line in first.T]
+    cells = {k: np.rint((v["x"].values - corner) / spacing).astype(int) for k, v in images.items()}
+    shape = np.max([each.max(0) for each in cells.values()], axis=0) + 1
+    turn = np.random.default_rng(0).permutation(shape.prod()).reshape(shape)
+    return {k: v.isel(point=np.argsort(turn[*cells[k].T])[:n]) for k, v in images.items()}

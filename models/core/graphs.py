@@ -4,29 +4,27 @@ The data and the priors' scales are taken out of a graph and become arguments. W
 same for every model of one kind and shape, so its function is reused: within a process from
 memory, and compiled code from Numba's cache on disk too.
 
-A graph is either compiled whole, or interpreted: run node by node in NumPy.
+A graph is either compiled whole, or run step by step in NumPy by `interpreter`.
 """
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import lru_cache, reduce
-from queue import Empty, SimpleQueue
-from threading import Lock, RLock
+from dataclasses import dataclass
+from functools import lru_cache
+from threading import RLock
 
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
 from pymc.pytensorf import rewrite_pregrad
-from pytensor.compile import Function, SharedVariable, get_mode
-from pytensor.graph import Apply, Constant, FunctionGraph, Op, Variable
+from pytensor.compile import SharedVariable, get_mode
+from pytensor.graph import Constant, FunctionGraph, Op, Variable
 from pytensor.graph.fg import FrozenFunctionGraph
 from pytensor.graph.replace import clone_replace
-from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.graph.traversal import applys_between, graph_inputs
 from pytensor.link.numba.dispatch.basic import numba_funcify_ensure_cache, numba_njit
-from pytensor.tensor.elemwise import Elemwise
 
-from ..priors.specs import INTERPRETED
+from .interpreter import Program
 
 type Variables = Sequence[Variable]
 type ArrayFunction = Callable[..., Sequence[np.ndarray]]
@@ -34,13 +32,28 @@ type ArrayFunction = Callable[..., Sequence[np.ndarray]]
 # Rewrites look for these constants, so they stay in the graph.
 _STRUCTURAL = (0.0, 0.5, 1.0, 2.0, np.inf)
 _REMEMBERED = 32
-_WIDEST = 31  # the most inputs that an interpreted elementwise op takes
-_changing_flags = RLock()
+# PyTensor cannot rewrite graphs in two threads at once.
+pytensor_turn = RLock()
+
+
+@dataclass(frozen=True)
+class GraphFunction:
+    _prepared: ArrayFunction
+    _data: list[object]
+
+    def __call__(self, *arguments: object) -> Sequence[np.ndarray]:
+        return self._prepared(*arguments, *self._data)
+
+    def holding(self, *later: object) -> Callable[[np.ndarray], Sequence[np.ndarray]]:
+        """For many calls in which only the first argument changes."""
+        if isinstance(self._prepared, Program):
+            return self._prepared.holding(*later, *self._data)
+        return lambda first: self._prepared(first, *later, *self._data)
 
 
 def graph_function(
     inputs: Variables, outputs: Variables, *, compiled: bool = False, gradient: bool = False
-) -> ArrayFunction:
+) -> GraphFunction:
     """The function from arrays of exactly the ``inputs``' types to a sequence of ``outputs``.
 
     With ``compiled``, the whole graph is one Numba function that releases the GIL. Without, only
@@ -56,7 +69,7 @@ def graph_function(
         slots = [x.type() for x in roots]
         outputs = clone_replace(list(outputs), dict(zip(roots, slots, strict=True)))
         function = _prepare(slots, outputs, compiled, gradient)
-    return lambda *arguments: function(*arguments, *values)
+    return GraphFunction(function, values)
 
 
 def _is_comparable(op: Op) -> bool:
@@ -92,7 +105,7 @@ def _prepare(
     if gradient:
         first = rewrite_pregrad(outputs[0])
         outputs = [first, *outputs[1:], pytensor.grad(first, inputs[0])]
-    return (_compile if compiled else interpret)(inputs, outputs)
+    return (_compile if compiled else Program)(inputs, outputs)
 
 
 def _compile(inputs: Variables, outputs: Variables) -> ArrayFunction:
@@ -116,71 +129,5 @@ def _compile(inputs: Variables, outputs: Variables) -> ArrayFunction:
 @contextmanager
 def _strict_arithmetic() -> Iterator[None]:
     """With fastmath, fresh code rounds otherwise than cached code, so a seed would not repeat."""
-    with _changing_flags, pytensor.config.change_flags(numba__fastmath=False):
+    with pytensor_turn, pytensor.config.change_flags(numba__fastmath=False):
         yield
-
-
-class _Bare(Op):
-    """An elementwise NumPy call. PyTensor's checks around it take longer than a small array's."""
-
-    def __init__(self, function: Callable[..., np.ndarray]) -> None:
-        self.function = function
-
-    def perform(
-        self, node: Apply, inputs: Sequence[np.ndarray], storage: list[list[np.ndarray]]
-    ) -> None:
-        storage[0][0] = np.asarray(self.function(*inputs), node.outputs[0].type.dtype)
-
-
-@node_rewriter([Elemwise])
-def _strip_checks(graph: FunctionGraph, node: Apply) -> list[Variable] | None:
-    name, count, results = node.op.nfunc_spec or ("", 0, 0)
-    function, result = getattr(np, name, None), node.outputs[0]
-    types = {x.dtype for x in node.inputs}
-    # NumPy would take the logarithm of a small integer in half precision.
-    promotes = result.dtype.startswith("float") and result.dtype not in types
-    if function is None or results != 1 or promotes or _may_mismatch(node.inputs):
-        return None
-    bare = _Bare(function if len(node.inputs) == count else lambda *xs: reduce(function, xs))
-    return Apply(bare, node.inputs, [result.type()]).outputs
-
-
-def _may_mismatch(inputs: Variables) -> bool:
-    """Whether an unknown length could be 1, which NumPy would stretch and gradients would miss."""
-    axes = zip(*(x.type.shape for x in inputs), strict=True)
-    return any(None in lengths and len(lengths) - lengths.count(1) > 1 for lengths in axes)
-
-
-@node_rewriter([pt.add, pt.mul])
-def _split_wide(graph: FunctionGraph, node: Apply) -> list[Variable] | None:
-    """With their Jacobians, sixteen variables already make a sum that is too wide."""
-    if len(node.inputs) <= _WIDEST:
-        return None
-    return [node.op(node.op(*node.inputs[:_WIDEST]), *node.inputs[_WIDEST:])]
-
-
-_MODE = INTERPRETED.including("stabilize", "merge").register(
-    (in2out(_split_wide, ignore_newtrees=False), 98), (in2out(_strip_checks), 99)
-)
-
-
-def interpret(inputs: Variables, outputs: Variables) -> ArrayFunction:
-    """A PyTensor function keeps its intermediate values, so calls that overlap need a copy each."""
-    original = pytensor.function(inputs, outputs, mode=_MODE, on_unused_input="ignore")
-    idle: SimpleQueue[Function] = SimpleQueue()
-    copying = Lock()
-
-    def function(*arguments: object) -> Sequence[np.ndarray]:
-        try:
-            copy = idle.get_nowait()
-        except Empty:
-            with copying:
-                copy = original.copy()
-            copy.trust_input = True
-        try:
-            with np.errstate(all="ignore"):
-                return copy(*arguments)
-        finally:
-            idle.put(copy)
-
-    return function

@@ -7,7 +7,7 @@ import warnings
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 import pymc as pm
@@ -36,6 +36,13 @@ class _Held[S]:
         return type(self.structure).__name__
 
 
+class Factorised(NamedTuple):
+    """A log-density whose costly part is to find its ``factors``, and which is cheap given them."""
+
+    log_density: TensorVariable
+    factors: list[TensorVariable]
+
+
 class MarginalNormalRV[S](RandomVariable):
     """The op behind a `MarginalNormal`. ``structure`` is all that depends on no parameter."""
 
@@ -52,6 +59,14 @@ class MarginalNormalRV[S](RandomVariable):
     @abstractmethod
     def log_density(self, value: TensorVariable, /, *inputs: TensorVariable) -> TensorVariable:
         """That of the whole vector, symbolically."""
+
+    def factorised(self, value: TensorVariable, /, *inputs: TensorVariable) -> Factorised | None:
+        """`log_density` again, if some inputs can change without a new factorisation.
+
+        ``tc.fit`` then takes many steps in the variables on which no factor depends, for each step
+        in the others. It needs no gradient through the factors.
+        """
+        return None
 
     @abstractmethod
     def draw(self, rng: np.random.Generator, /, *inputs: np.ndarray) -> np.ndarray:
@@ -131,8 +146,12 @@ class ObservationNormal(Protocol):
 
 def leave_one_out(normal: ObservationNormal) -> np.ndarray:
     """log p(yᵢ | the rest) for each i (Bürkner, Gabry and Vehtari 2021)."""
-    precision = normal.precision_diagonal()
-    return 0.5 * (np.log(precision / (2 * np.pi)) - normal.score() ** 2 / precision)
+    return left_out_densities(normal.score(), normal.precision_diagonal())
+
+
+def left_out_densities(score: np.ndarray, precision: np.ndarray) -> np.ndarray:
+    """The same from C⁻¹(y − m), of either sign and of shape (..., N), and the diagonal of C⁻¹."""
+    return 0.5 * (np.log(precision / (2 * np.pi)) - score**2 / precision)
 
 
 def leave_groups_out(normal: ObservationNormal, groups: list[np.ndarray]) -> np.ndarray:

@@ -1,7 +1,7 @@
 """``tc.fit``: search for the modes, weigh them, sample, and say what is doubtful."""
 
 import time
-from dataclasses import astuple, replace
+from dataclasses import replace
 from functools import cache
 from importlib.metadata import version
 from typing import Literal
@@ -18,10 +18,10 @@ from ..core.parallel import Executor, check_executor, one_blas_thread
 from ..core.types import FilePath
 from .convergence import Mixing, fit_findings, judge_mixing
 from .execution.checkpoints import Checkpoint
-from .execution.jobs import Density, Jobs, open_jobs
+from .execution.jobs import Jobs, open_jobs
 from .laplace import check_laplace, sample_laplace
-from .log_density import LogDensity
-from .modes import Mode, merge_modes
+from .log_density import Density, LogDensity
+from .modes import Mode, as_arrays
 from .pointwise import pointwise_log_likelihood
 from .quadrature import integrate
 from .sampling.nuts import NutsOptions, Sample, sample_nuts
@@ -103,8 +103,7 @@ def fit(
     # The sampling has its own random numbers, since a resumed fit may skip the search.
     search_rng = np.random.default_rng(seed)
     rng = search_rng.spawn(1)[0]
-    compiled = chosen == "nuts"
-    density = LogDensity(model, compiled=compiled and executor is None)
+    density = LogDensity(model)
     if chosen == "quadrature" and density.size > _MOST_INTEGRATED:
         if method:
             raise ValueError(
@@ -114,7 +113,7 @@ def fit(
         chosen = "nuts"
 
     costly, constrain = internals(model).search.coarser is not None, _Constrainer(density)
-    with one_blas_thread(), open_jobs(density, executor, kept, compiled=compiled) as jobs:
+    with one_blas_thread(), open_jobs(density, executor, kept) as jobs:
         with progress_bar("Compiling", 1, progressbar) as bar:
             probe = jobs.run_afresh(_probe, density.unconstrain({}))
             bar.update()
@@ -122,13 +121,8 @@ def fit(
             kept.begin(seed, probe)
         search = ModeSearch(starts, search_rng, executor, kept, progressbar)
 
-        def find_modes() -> tuple[np.ndarray, ...]:
-            found = search.modes(density, jobs)
-            found = merge_modes(jobs, found) if chosen == "nuts" else found
-            return tuple(map(np.array, zip(*map(astuple, found), strict=True)))
-
-        modes = [Mode(*row) for row in zip(*jobs.kept("modes", find_modes), strict=True)]
-        heights = [jobs(mode.point)[0] for mode in modes]
+        found = jobs.kept("modes", lambda: as_arrays(search.modes(density, jobs)))
+        modes = [Mode(*row) for row in zip(*found, strict=True)]
         shape = (chains or 1, draws or _INDEPENDENT_DRAWS)
         if chosen == "nuts":
             nuts = NutsOptions(draws, tune, chains or 4, rng, constrain.mixing, progressbar)
@@ -143,7 +137,7 @@ def fit(
         else:
             sample = _integrate(jobs, modes, shape, rng)
 
-    result = _assemble(constrain, modes, heights, sample)
+    result = _assemble(constrain, modes, sample)
     result.attrs |= {"method": chosen, "seed": seed, "interrupted": int(sample.interrupted)}
     given = "".join(f"{key}={value!r}, " for key, value in options.items() if value is not None)
     result.attrs["call"] = f"tc.fit(model, {given}seed={seed})"
@@ -211,9 +205,7 @@ def _integrate(
     return Sample(integral.draws.reshape(*shape, -1), {"mode": labels.reshape(shape)}, attrs)
 
 
-def _assemble(
-    constrain: _Constrainer, modes: list[Mode], heights: list[float], sample: Sample
-) -> xr.DataTree:
+def _assemble(constrain: _Constrainer, modes: list[Mode], sample: Sample) -> xr.DataTree:
     model = constrain.density.model
     coords, dims = pm.backends.arviz.coords_and_dims_for_inferencedata(model)
 
@@ -229,7 +221,7 @@ def _assemble(
     labels = sample.statistics["mode"]
     table = labelled(constrain.density.constrain(np.array([mode.point for mode in modes])), "mode")
     table["mode_weight"] = "mode", np.bincount(labels.ravel(), minlength=len(modes)) / labels.size
-    table["mode_log_density"] = "mode", heights
+    table["mode_log_density"] = "mode", [float(mode.log_density) for mode in modes]
     observed = {
         rv.name: value.data if hasattr(value := model.rvs_to_values[rv], "data") else value.eval()
         for rv in model.observed_RVs

@@ -26,7 +26,7 @@ def check_laplace(
     """Add ``pareto_k``: the tail shape of posterior over approximation, at its draws ``points``."""
 
     def log_ratio(point: np.ndarray) -> float:
-        exact = jobs(point)[0]
+        exact = jobs.height(point)
         bar.update()
         normals = [mode.log_density - mode.distance(point) ** 2 / 2 for mode in modes]
         return exact - np.logaddexp.reduce(normals)

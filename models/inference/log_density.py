@@ -1,25 +1,66 @@
-"""A model's log-posterior as a plain function of one unconstrained vector."""
+"""A model's log-posterior as a plain function of one unconstrained vector.
 
-from collections.abc import Sequence
+If the likelihood is `Factorised`, the coordinates on which its factors depend are *costly*, and the
+others are *cheap*. Otherwise all count as cheap, and cost a full evaluation.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from itertools import compress
+from typing import Protocol
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.replace import clone_replace, vectorize_graph
+from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
-from ..core.graphs import graph_function
+from ..core.graphs import GraphFunction, graph_function, pytensor_turn
+from ..core.likelihood import OBSERVED, Factorised, MarginalNormalRV
 from ..core.types import Draw
 from ..priors.specs import prior_draws
 
+# A log-density and its gradient. Outside the support it is −∞, with a zero gradient.
+type Density = Callable[[np.ndarray], tuple[float, np.ndarray]]
+
+_OUTSIDE = (pm.logprob.utils.ParameterValueError, ZeroDivisionError)
+
+
+class Posterior(Protocol):
+    """A `Density` of all the coordinates, which any thread may call."""
+
+    cheap: np.ndarray  # whether each coordinate is
+
+    def __call__(self, point: np.ndarray) -> tuple[float, np.ndarray]: ...
+
+    def given(self, point: np.ndarray, compiled: bool = False) -> Density:
+        """The same as a function of the cheap coordinates, with the others as in ``point``.
+
+        For ``compiled``, see `graph_function`.
+        """
+
+
+@dataclass(frozen=True)
+class Unsplit:
+    """A plain density as a `Posterior`. ``cheap`` is true throughout."""
+
+    density: Density
+    cheap: np.ndarray
+
+    def __call__(self, point: np.ndarray) -> tuple[float, np.ndarray]:
+        return self.density(point)
+
+    def given(self, point: np.ndarray, compiled: bool = False) -> Density:
+        return self.density
+
 
 class LogDensity:
-    """``density(point)`` is the log-posterior and its gradient, from any thread.
+    """A model's `Posterior`, and the way from its variables to points and back."""
 
-    Outside the support it is −∞, with a zero gradient. For ``compiled``, see `graph_function`.
-    """
-
-    def __init__(self, model: pm.Model, *, compiled: bool) -> None:
+    def __init__(self, model: pm.Model) -> None:
         if model.discrete_value_vars:
             raise ValueError("The model has discrete variables. Fit it with pm.sample.")
         if not model.free_RVs:
@@ -31,30 +72,51 @@ class LogDensity:
         self._initial: Draw = _support_point(model)
         self._unconstrain = graph_function(variables, [self._forward(rv) for rv in variables])
         shapes = [x.shape for x in self._unconstrain(*self._initial.values())]
-        edges = np.cumsum([0, *(int(np.prod(shape)) for shape in shapes)])
-        self.size, self._centre = int(edges[-1]), self._flatten({})
+        self._centre = self._flatten({})
+        self.size = len(self._centre)
 
         point, points = pt.vector(shape=(self.size,)), pt.matrix(shape=(None, self.size))
-        pieces = {
-            value: value.type.filter_variable(point[a:b].reshape(shape) if shape else point[a])
-            for value, shape, a, b in zip(values, shapes, edges, edges[1:], strict=False)
-        }
+        pieces = _pieces(point, values, shapes)
         constrained = clone_replace(model.replace_rvs_by_values(variables), pieces)
         self._constrain = graph_function([points], vectorize_graph(constrained, {point: points}))
         # These may hold any op of the user's, which need not vectorise.
         self._derive = graph_function(variables, model.deterministics)
-        logp = clone_replace(model.logp(), pieces)
-        self._function = graph_function([point], [logp], compiled=compiled, gradient=True)
+
+        logp, factorised = _log_posterior(model)
+        costly = set(ancestors(factorised.factors)) if factorised else set()
+        is_cheap = np.array([value not in costly for value in values])
+        whole = clone_replace(logp, pieces)
+        self._function = graph_function([point], [whole], gradient=True).holding()
+        self._factorise: GraphFunction | None = None
+        if factorised and is_cheap.any():
+            self.cheap = np.repeat(is_cheap, [np.prod(shape, dtype=int) for shape in shapes])
+            blocks, pieces = [], {}
+            for own in (is_cheap, ~is_cheap):
+                own_values, own_shapes = list(compress(values, own)), list(compress(shapes, own))
+                blocks.append(pt.vector(shape=(int(sum(map(np.prod, own_shapes))),)))
+                pieces |= _pieces(blocks[-1], own_values, own_shapes)
+            given, *factors = clone_replace([factorised.log_density, *factorised.factors], pieces)
+            self._factorise = graph_function(blocks[1:], factors)
+            self._prepare = partial(graph_function, [*blocks, *factors], [given], gradient=True)
+        else:
+            self.cheap = np.ones(self.size, bool)
+            self._prepare = partial(graph_function, [point], [whole], gradient=True)
+        self._given = {False: self._prepare()}
 
     def __call__(self, point: np.ndarray) -> tuple[float, np.ndarray]:
+        return _guarded(self._function, point)
+
+    def given(self, point: np.ndarray, compiled: bool = False) -> Density:
+        if compiled not in self._given:
+            with pytensor_turn:
+                if compiled not in self._given:
+                    self._given[compiled] = self._prepare(compiled=compiled)
         try:
-            with np.errstate(all="ignore"):
-                logp, gradient = self._function(np.array(point, float))
-        except (pm.logprob.utils.ParameterValueError, ZeroDivisionError):
-            return -np.inf, np.zeros(self.size)
-        if np.isfinite(logp) and np.isfinite(gradient).all():
-            return float(logp), gradient
-        return -np.inf, np.zeros(self.size)
+            costly = point[~self.cheap]
+            held = [costly, *self._factorise(costly)] if self._factorise else []
+            return partial(_guarded, self._given[compiled].holding(*held))
+        except _OUTSIDE:
+            return _nowhere
 
     def constrain(self, points: np.ndarray) -> dict[str, np.ndarray]:
         """The model's variables at ``points`` (..., size), each with those leading dimensions."""
@@ -90,6 +152,47 @@ class LogDensity:
     def _forward(self, rv: TensorVariable) -> TensorVariable:
         transform = self.model.rvs_to_transforms[rv]
         return rv if transform is None else transform.forward(rv, *rv.owner.inputs)
+
+
+def _pieces(
+    point: TensorVariable, values: Sequence[TensorVariable], shapes: Sequence[tuple[int, ...]]
+) -> dict[TensorVariable, TensorVariable]:
+    """Each value's part of a vector that holds them one after another."""
+    edges = np.cumsum([0, *(np.prod(shape, dtype=int) for shape in shapes)])
+    return {
+        value: value.type.filter_variable(point[a:b].reshape(shape) if shape else point[a])
+        for value, shape, a, b in zip(values, shapes, edges, edges[1:], strict=False)
+    }
+
+
+def _log_posterior(model: pm.Model) -> tuple[TensorVariable, Factorised | None]:
+    """In the value variables; and again by way of the likelihood's factors, if it offers that."""
+    observed = model.named_vars.get(OBSERVED)
+    if observed not in model.observed_RVs or not isinstance(observed.owner.op, MarginalNormalRV):
+        return model.logp(), None
+    rest = model.logp([x for x in model.basic_RVs + model.potentials if x is not observed])
+    inputs = model.rvs_to_values[observed], *model.replace_rvs_by_values(observed.owner.inputs[2:])
+    factorised = observed.owner.op.factorised(*inputs)
+    whole = factorised and Factorised(rest + factorised.log_density, factorised.factors)
+    return rest + observed.owner.op.log_density(*inputs), whole
+
+
+def _guarded(
+    function: Callable[[np.ndarray], Sequence[np.ndarray]], point: np.ndarray
+) -> tuple[float, np.ndarray]:
+    try:
+        logp, gradient = function(np.array(point, float))
+    except _OUTSIDE:
+        return _nowhere(point)
+    return (
+        (float(logp), gradient)
+        if math.isfinite(logp) and np.isfinite(gradient).all()
+        else _nowhere(point)
+    )
+
+
+def _nowhere(point: np.ndarray) -> tuple[float, np.ndarray]:
+    return -np.inf, np.zeros(len(point))
 
 
 def _draw(variables: Sequence[TensorVariable], count: int, rng: np.random.Generator) -> Draw:

@@ -1,15 +1,15 @@
-"""A posterior's modes: climbing to them, their normal approximations, and merging near ones."""
+"""A posterior's modes: climbing to them, telling them apart, and their normal approximations."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from functools import partial
-from itertools import combinations
 
 import numpy as np
 from scipy import optimize, special
 
 from ..ops.linalg.curvature import principal_curvatures
-from .execution.jobs import Density, Jobs
+from .execution.jobs import Jobs
+from .log_density import Density
 
 type Start = tuple[np.ndarray, np.ndarray]  # a point, and a guess at `Mode.root`
 type Optimum = tuple[np.ndarray, float]  # a point, and its height
@@ -24,7 +24,6 @@ _MOST_RESTARTS = 4
 _WIDEST = 3.0
 # The slopes at which a climb ends.
 _ROUGHLY, _CLOSELY = 0.1, 0.01
-_SHALLOW = 4.0  # a valley between modes, in log-density
 
 
 @dataclass(frozen=True)
@@ -48,6 +47,11 @@ def laplace_weights(modes: Sequence[Mode]) -> np.ndarray:
     return special.softmax([mode.log_density + mode.log_volume for mode in modes])
 
 
+def as_arrays(modes: Sequence[Mode]) -> tuple[np.ndarray, ...]:
+    """An array for each field, as a job returns them."""
+    return tuple(map(np.array, zip(*map(astuple, modes), strict=True)))
+
+
 @dataclass(frozen=True)
 class Climber:
     """Climbs one density, and tells its modes apart."""
@@ -55,6 +59,7 @@ class Climber:
     jobs: Jobs
     scale: np.ndarray  # each coordinate's prior width
     smooth: bool  # whether the gradient is free of jumps
+    least_weight: float = _NEGLIGIBLE_WEIGHT
 
     def climb_all(self, starts: Sequence[Start], advance: Callable[[], object]) -> list[Optimum]:
         def ascend(start: Start) -> Optimum:
@@ -70,7 +75,7 @@ class Climber:
     def distinct_modes(self, optima: Sequence[Optimum], known: Sequence[Mode]) -> list[Mode]:
         """Those that carry weight, heaviest first, of the ``known`` modes and the optima's."""
         modes = list(known)
-        best = max(height for _, height in optima)
+        best = max((height for _, height in optima), default=-np.inf)
         for point, height in sorted(optima, key=lambda optimum: -optimum[1]):
             if height <= best - _HOPELESS or len(modes) == 2 * _MOST_MODES:
                 break
@@ -82,7 +87,7 @@ class Climber:
             return []
         weights = laplace_weights(modes)
         heaviest = np.argsort(-weights)[:_MOST_MODES]
-        return [modes[i] for i in heaviest if weights[i] > _NEGLIGIBLE_WEIGHT]
+        return [modes[i] for i in heaviest if weights[i] > self.least_weight]
 
     def _polish(self, point: np.ndarray) -> Mode:
         """Finish a search in whitened coordinates, where badly scaled problems converge too."""
@@ -144,48 +149,11 @@ def climb(
     return start + root @ result.x, -result.fun, result.status != 1
 
 
-def _same_mode(density: Density, mode: Mode, point: np.ndarray, height: float) -> bool:
+def _same_mode(jobs: Jobs, mode: Mode, point: np.ndarray, height: float) -> bool:
     """Whether a lower optimum lies on a mode's slope, with no valley between them."""
     if mode.distance(point) < 1:
         return True
     if height > mode.log_density + 1:
         return False
     between = (mode.point + t * (point - mode.point) for t in (0.5, 0.8, 0.25, 0.95))
-    return all(density(x)[0] > min(height, mode.log_density) - 0.1 for x in between)
-
-
-def merge_modes(jobs: Jobs, modes: list[Mode]) -> list[Mode]:
-    """One mode, with their moments and weight, for each group that only shallow valleys part.
-
-    NUTS crosses such a valley unaided, the more easily the more dimensions there are to go round
-    it. Each mode that is kept would cost one more evaluation a step.
-    """
-    labels, merged = np.arange(len(modes)), []
-    pairs = sorted(
-        combinations(range(len(modes)), 2), key=lambda p: modes[p[0]].distance(modes[p[1]].point)
-    )
-    for i, j in pairs:
-        if labels[i] != labels[j] and jobs.run(_has_pass, modes[i], modes[j])[0]:
-            labels[labels == labels[j]] = labels[i]
-    for label in np.unique(labels):
-        group = [mode for mode, own in zip(modes, labels, strict=True) if own == label]
-        weights, points = laplace_weights(group), np.array([mode.point for mode in group])
-        offsets = points - weights @ points
-        within = np.tensordot(weights, [mode.root @ mode.root.T for mode in group], 1)
-        root = np.linalg.cholesky(within + (offsets.T * weights) @ offsets)
-        mass = special.logsumexp([mode.log_density + mode.log_volume for mode in group])
-        whole = Mode(weights @ points, mass - np.log(np.diag(root)).sum(), root)
-        merged.append(whole if len(group) > 1 else group[0])
-    return sorted(merged, key=lambda mode: -mode.log_density - mode.log_volume)
-
-
-def _has_pass(density: Density, a: Mode, b: Mode) -> tuple[bool]:
-    """Whether a high way joins two modes. Ridges curve, so it is sought beside the line too."""
-    floor = min(a.log_density, b.log_density) - min(_SHALLOW, len(a.point) / 2)
-    along = np.linalg.solve(a.root, b.point - a.point)
-    sideways = a.root @ (np.eye(len(along)) - np.outer(along, along) / (along @ along))
-    for share in (0.5, 0.35, 0.65, 0.2, 0.8):
-        point = a.point + share * (b.point - a.point)
-        if density(point)[0] < floor and climb(density, point, sideways, tolerance=0.1)[1] < floor:
-            return (False,)
-    return (True,)
+    return all(jobs.height(x) > min(height, mode.log_density) - 0.1 for x in between)

@@ -20,7 +20,7 @@ from scipy.special import logsumexp, ndtri, softmax
 
 from ..core.parallel import parallel_map
 from ..ops.linalg.curvature import principal_curvatures
-from .execution.jobs import Density
+from .log_density import Density
 
 _TOLERANCE = 0.03  # in the log-density, so about the relative error of a probability
 _MOST_EVALUATIONS = 60  # for each mode and dimension

@@ -11,11 +11,16 @@ from ..core.model import CalibrationModel, coarser_model, internals
 from ..core.parallel import Executor
 from .execution.checkpoints import Checkpoint
 from .execution.jobs import Jobs, open_jobs
-from .log_density import LogDensity
-from .modes import Climber, Mode, Optimum, Start
+from .log_density import LogDensity, Posterior, Unsplit
+from .modes import Climber, Mode, Optimum, Start, as_arrays
+from .sampling.shapes import by_block
 
 _CANDIDATES_PER_START = 4
 _MOST_ROUNDS = 4
+_STARTS_PER_COVARIANCE = 4
+_COSTLY_WIDTH = 0.15  # a first guess of the covariance's posterior width, over its prior's
+# A rival is judged under the best mode's covariance, and would gain from one of its own.
+_WORTH_A_CLIMB = 1e-8
 
 
 @dataclass(frozen=True)
@@ -53,21 +58,24 @@ class ModeSearch:
     ) -> list[Mode]:
         """Climb from the model's own starts and ``count`` candidates, again while modes turn up."""
         hints, jobs, scale = internals(density.model).search, climber.jobs, climber.scale
-        points = [density.unconstrain(start) for start in hints.starts()]
-        shape = (count, _CANDIDATES_PER_START, len(scale))
+        own = np.reshape([density.unconstrain(start) for start in hints.starts()], (-1, len(scale)))
+        shape, split = (count, _CANDIDATES_PER_START, len(scale)), not density.cheap.all()
         optima: list[Optimum] = []
         modes: list[Mode] = []
         with progress_bar("Searching for modes", 0, self.show) as bar:
             for batch in np.array_split(candidates, _MOST_ROUNDS):
                 groups = batch[: count * _CANDIDATES_PER_START].reshape(shape)
-                points += jobs.map(lambda group: max(group, key=lambda x: jobs(x)[0]), groups)
-                bar.total += len(points)
-                starts = [(point, np.diag(scale)) for point in points]
+                if split:
+                    starts = _surveyed_starts(climber, own, groups, modes, batch)
+                else:
+                    best = jobs.map(lambda group: max(group, key=jobs.height), groups)
+                    starts, own = [(point, np.diag(scale)) for point in [*own, *best]], own[:0]
+                bar.total += len(starts)
                 reached = climber.climb_all(starts, bar.update)
                 optima += [_relabelled(hints, density, jobs, optimum) for optimum in reached]
-                known, points = modes, []
-                modes = climber.distinct_modes(optima, known)
-                if not count or _is_settled(modes, known, optima):
+                known, modes = modes, climber.distinct_modes(optima, modes)
+                # A survey at a guess of the covariance settles nothing.
+                if not count or ((known or not split) and _is_settled(modes, known, optima)):
                     break
         if not modes:
             raise ValueError(
@@ -78,10 +86,61 @@ class ModeSearch:
 
     def _coarse_modes(self, density: LogDensity, coarser: CalibrationModel) -> list[Start]:
         """The point and root of each mode of ``coarser``, in the coordinates of ``density``."""
-        rough = LogDensity(coarser, compiled=False)
-        with open_jobs(rough, self.executor, self.checkpoint, compiled=False) as jobs:
+        rough = LogDensity(coarser)
+        with open_jobs(rough, self.executor, self.checkpoint) as jobs:
             modes = self.modes(rough, jobs)
         return [_carried_over(mode, rough, density) for mode in modes]
+
+
+def _surveyed_starts(
+    climber: Climber, own: np.ndarray, groups: np.ndarray, modes: list[Mode], draws: np.ndarray
+) -> list[Start]:
+    """Climb the cheap coordinates from many starts, to find the few that are worth a costly climb.
+
+    The covariance is that of the best mode so far. Before there is one it is a guess, under which
+    rivals cannot be judged, so the best alone goes on from each of a few guesses.
+    """
+    jobs, cheap, root = climber.jobs, climber.jobs.cheap, np.diag(_COSTLY_WIDTH * climber.scale)
+    if modes:
+        bases, root = [modes[0].point], by_block(modes[0], cheap).root
+        own = np.vstack([own, *(mode.point for mode in modes)])
+    else:
+        bases = [np.median(draws, axis=0), *draws[: len(groups) // _STARTS_PER_COVARIANCE - 1]]
+
+    def starts_at(turn: int) -> list[Start]:
+        share = groups[turn :: len(bases)]
+        found = jobs.run(
+            _survey, bases[turn], own, share, climber.scale, climber.smooth, sliced=False
+        )
+        starts = []
+        for values, _, own_root in list(zip(*found, strict=True))[: None if modes else 1]:
+            point, whole = bases[turn].copy(), root.copy()
+            point[cheap], whole[np.ix_(cheap, cheap)] = values, own_root
+            if all(
+                np.linalg.norm(np.linalg.solve(own_root, m.point[cheap] - values)) > 1
+                for m in modes
+            ):
+                starts.append((point, whole))
+        return starts
+
+    return [start for starts in jobs.map(starts_at, range(len(bases))) for start in starts]
+
+
+def _survey(
+    posterior: Posterior,
+    point: np.ndarray,
+    own: np.ndarray,
+    groups: np.ndarray,
+    scale: np.ndarray,
+    smooth: bool,
+) -> tuple[np.ndarray, ...]:
+    """The modes in the cheap coordinates, with the others as in ``point``: `Mode`'s fields."""
+    cheap = posterior.cheap
+    jobs = Jobs(Unsplit(posterior.given(point), np.ones(cheap.sum(), bool)))
+    climber = Climber(jobs, scale[cheap], smooth, _WORTH_A_CLIMB)
+    points = [*own[:, cheap], *(max(group, key=jobs.height) for group in groups[..., cheap])]
+    starts = [(each, np.diag(climber.scale)) for each in points or [point[cheap]]]
+    return as_arrays(climber.distinct_modes(climber.climb_all(starts, lambda: None), []))
 
 
 def _relabelled(hints: Search, density: LogDensity, jobs: Jobs, optimum: Optimum) -> Optimum:
@@ -90,7 +149,7 @@ def _relabelled(hints: Search, density: LogDensity, jobs: Jobs, optimum: Optimum
     draw = density.constrain(point)
     if (ordered := hints.relabelled(draw)) is not draw:
         mirrored = density.unconstrain(ordered)
-        if np.isclose(jobs(mirrored)[0], height, rtol=1e-9, atol=1e-3):
+        if np.isclose(jobs.height(mirrored), height, rtol=1e-9, atol=1e-3):
             return mirrored, height
     return point, height
 

@@ -29,7 +29,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 from pytensor.tensor import TensorVariable
 
-from ..core.likelihood import OBSERVED, MarginalNormal, MarginalNormalRV
+from ..core.likelihood import OBSERVED, Factorised, MarginalNormal, MarginalNormalRV
 from ..core.model import CalibrationModel
 from ..core.parameters import Parameters
 from ..forward.half_space import Forward
@@ -86,6 +86,10 @@ class MultiSourceNormalRV(MarginalNormalRV[Solver]):
     def log_density(self, value: TensorVariable, /, *inputs: TensorVariable) -> TensorVariable:
         mean, *covariance = inputs
         return self.structure.log_density(value - mean, Covariance(*covariance))
+
+    def factorised(self, value: TensorVariable, /, *inputs: TensorVariable) -> Factorised | None:
+        mean, *covariance = inputs
+        return self.structure.factorised(value - mean, Covariance(*covariance))
 
     def draw(self, rng: np.random.Generator, /, *inputs: np.ndarray) -> np.ndarray:
         mean, *covariance = inputs

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from functools import cached_property
-from itertools import chain
+from itertools import chain, groupby
 
 import numpy as np
 import pandas as pd
@@ -44,6 +44,17 @@ class MultiSourceObservations(Observations[MultiSourceData]):
 
     def normal(self, draw: Draw) -> ObservationNormal:
         return self.data.solver.condition(self.residual(draw), self.covariance(draw))
+
+    def pointwise_log_likelihood(self, draws: list[Draw]) -> np.ndarray:
+        """Draws in a row that have one covariance share its factors."""
+        names = [name for name in ("noise_sd", *Covariance._fields[1:]) if name in self.parameters]
+        runs = groupby(draws, lambda draw: [draw[name].tobytes() for name in names])
+
+        def densities(run: list[Draw]) -> np.ndarray:
+            residuals = np.array([self.residual(draw) for draw in run])
+            return self.data.solver.leave_one_out(residuals, self.covariance(run[0]))
+
+        return np.vstack(parallel_map(densities, [list(run) for _, run in runs]))
 
     @cached_property
     def forward(self) -> AtDraw:

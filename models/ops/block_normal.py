@@ -8,17 +8,56 @@ covariance Z = P⁻¹ − P⁻¹M⁻¹P⁻¹, and source l's block of the joint 
 S-GaSP conditions the shared process on a pseudo-observation of zero at every point, whose variance
 v is ``pseudo_noise``. They enter as one more source, and their density N(0; K + vI) is divided out.
 
-A source may skip or repeat points: ``index`` gives each observation's point.
+A source may skip or repeat points: ``index`` gives each observation's point. Sources that have no
+point in common fall into separate *groups* of points, and P has a block for each.
+
+The work is in three stages: `factorise` the covariance; `solve` for a residual, which costs a
+hundredth as much; and differentiate, in `block_normal`.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 from numba import njit
 
-from .density import DensityOp, Results
+from .density import DensityOp, FactorOp, Results, glue
 from .linalg import lapack
 from .linalg.covariance import covariance_gradient, fill_covariance
 
 _kernel = njit(cache=True, nogil=True, error_model="numpy")
+# The factors begin with −2·log-density of a zero residual, and v.
+_HEAD = 2
+
+
+class Plan(NamedTuple):
+    """The stages' last arguments, which depend on no parameter.
+
+    A process whose ``shape`` is empty is absent.
+    """
+
+    points: np.ndarray  # (p, n)
+    index: np.ndarray  # (N,) source after source
+    starts: np.ndarray  # (k + 1,) where each source begins
+    edges: np.ndarray  # (G + 1,) where each group of points begins
+    offsets: np.ndarray  # where the factors hold each Sₗ, each block of P⁻¹, M and K + vI
+    own_shape: np.ndarray
+    shared_shape: np.ndarray
+
+
+def make_plan(
+    points: np.ndarray, index: np.ndarray, starts: np.ndarray, own: np.ndarray, shared: np.ndarray
+) -> Plan:
+    """For points (n, p)."""
+    n = len(points)
+    is_edge = np.ones(n + 1, bool)
+    for where in np.split(index, starts[1:-1]):
+        is_edge[where.min() + 1 : where.max() + 1] = False
+    edges = np.flatnonzero(is_edge)
+    # Without a process of its own, a source's Sₗ is kept as its diagonal.
+    of_sources = np.diff(starts) ** (2 if len(own) else 1)
+    of_shared = np.r_[np.diff(edges), n, n] ** 2 * bool(len(shared))
+    offsets = np.cumsum(np.r_[_HEAD, of_sources, of_shared])
+    return Plan(points.T.copy(), index, starts, edges, offsets, own, shared)
 
 
 @_kernel
@@ -31,8 +70,14 @@ def _gather(points: np.ndarray, index: np.ndarray) -> np.ndarray:
 
 
 @_kernel
+def _scatter(out: np.ndarray, index: np.ndarray, values: np.ndarray) -> None:
+    for i in range(len(index)):
+        out[index[i]] += values[i]
+
+
+@_kernel
 def _pool(precision: np.ndarray, own: np.ndarray, index: np.ndarray) -> None:
-    """Add a source's precision to the points' P."""
+    """Add a source's precision to its group's block of P."""
     aligned = True
     for i in range(len(index)):
         aligned &= index[i] == i
@@ -45,170 +90,243 @@ def _pool(precision: np.ndarray, own: np.ndarray, index: np.ndarray) -> None:
 
 
 @_kernel
-def _remove_shared(
-    own: np.ndarray, index: np.ndarray, root: np.ndarray, position: np.ndarray, rank: int,
-    work: np.ndarray,
-) -> None:  # fmt: skip
-    """Replace Sₗ by Sₗ − SₗZSₗ, given Z's pivoted root and each point's ``position`` in it."""
-    rows = work[: len(root) * len(own)].reshape(len(root), len(own))
-    rows.fill(0.0)
-    for i in range(len(own)):
-        lapack.add(rows[position[index[i]]], own[i], 1.0)
-    lapack.multiply_by_triangle(root, rows, 1.0, True, False)
-    lapack.add_gram(own, rows[:rank], -1.0)
+def _spread_rows(out: np.ndarray, rows: np.ndarray, places: np.ndarray) -> None:
+    """Put each row at its place in ``out``. Those of one place add up."""
+    out.fill(0.0)
+    for i in range(len(rows)):
+        lapack.add(out[places[i]], rows[i], 1.0)
 
 
 @_kernel
-def _condition_shared(
-    pooled: np.ndarray, information: np.ndarray, variance: float, inverse_range: np.ndarray,
-    pseudo_noise: float, points: np.ndarray, shape: np.ndarray, matrices: np.ndarray,
-    range_gradient: np.ndarray,
-) -> tuple[float, np.ndarray, float, float]:  # fmt: skip
-    """Replace P, in ``pooled``, by Z.
+def _add_upper(target: np.ndarray, source: np.ndarray, first: int, scale: float) -> None:
+    """Add an upper triangle to the block on ``target``'s diagonal that begins at ``first``."""
+    for i in range(len(source)):
+        lapack.add(target[first + i, first + i : first + len(source)], source[i, i:], scale)
 
-    Returns the shared process's part of −2·log-density, its mean δ, and the derivatives for its
-    variance and for v.
+
+@glue
+def _square(factors: np.ndarray, offsets: np.ndarray, number: int) -> np.ndarray:
+    flat = factors[offsets[number] : offsets[number + 1]]
+    side = int(len(flat) ** 0.5 + 0.5)
+    return flat.reshape(side, side)
+
+
+@glue
+def _diagonal(matrix: np.ndarray) -> np.ndarray:
+    return matrix.ravel()[:: len(matrix) + 1]
+
+
+@glue
+def _add_to_diagonal(matrix: np.ndarray, values: np.ndarray | float) -> None:
+    diagonal = _diagonal(matrix)
+    diagonal += values
+
+
+@glue
+def _own_product(factors: np.ndarray, plan: Plan, vector: np.ndarray) -> np.ndarray:
+    """Each source's Sₗ times its part of a vector (N,)."""
+    if not len(plan.own_shape):
+        return factors[_HEAD : _HEAD + len(vector)] * vector
+    out = np.empty(len(vector))
+    for source in range(len(plan.starts) - 1):
+        span = slice(plan.starts[source], plan.starts[source + 1])
+        lapack.multiply_symmetric(_square(factors, plan.offsets, source), vector[span], out[span])
+    return out
+
+
+@glue
+def _pooled_product(factors: np.ndarray, plan: Plan, vector: np.ndarray) -> np.ndarray:
+    """P⁻¹ times a vector (n,)."""
+    out = np.empty(len(vector))
+    for group in range(len(plan.edges) - 1):
+        span = slice(plan.edges[group], plan.edges[group + 1])
+        block = _square(factors, plan.offsets, len(plan.starts) - 1 + group)
+        lapack.multiply_symmetric(block, vector[span], out[span])
+    return out
+
+
+@glue
+def _sources_in(plan: Plan, group: int) -> np.ndarray:
+    first = plan.index[plan.starts[:-1]]
+    return np.nonzero((first >= plan.edges[group]) & (first < plan.edges[group + 1]))[0]
+
+
+@glue
+def factorise(
+    noise: np.ndarray, own_variance: np.ndarray, own_inverse_range: np.ndarray,
+    shared_variance: float, shared_inverse_range: np.ndarray, pseudo_noise: float,
+    *fixed: np.ndarray,
+) -> tuple[np.ndarray]:  # fmt: skip
+    """The Sₗ, P⁻¹, and Cholesky's factors of M and K + vI, in one array, for a `Plan`.
+
+    ``noise`` (N,) holds variances. There are no pseudo-observations if ``pseudo_noise`` is zero.
+    The first entry is NaN if the covariance is not positive definite.
     """
-    n, v = len(pooled), pseudo_noise
-    marginal, prior, work = matrices[0], matrices[1], matrices[2]
-    fill_covariance(points, variance, inverse_range, shape, prior)
-    if v:
-        for i in range(n):
-            pooled[i, i] += 1 / v
-    deviance = lapack.invert(pooled)
-    lapack.mirror(pooled)
-    for i in range(n):
-        lapack.copy(marginal[i, i:], prior[i, i:])
-        lapack.add(marginal[i, i:], pooled[i, i:], 1.0)
-    deviance += lapack.cholesky(marginal)
-    mean = lapack.symmetric_product(pooled, information)
-    if not np.isfinite(deviance):
-        return deviance, mean, 0.0, 0.0
+    plan = Plan(*fixed)
+    k, n, count = len(plan.starts) - 1, plan.points.shape[1], len(plan.edges) - 1
+    factors, deviance = np.empty(plan.offsets[-1]), len(noise) * np.log(2 * np.pi)
+    has_own, diagonal = len(plan.own_shape) > 0, np.zeros(n)
+    if not has_own:
+        lapack.copy(factors[_HEAD : _HEAD + len(noise)], 1 / noise)
+        _scatter(diagonal, plan.index, 1 / noise)
+        deviance += np.log(noise).sum()
+    for source in range(k * has_own):
+        span = slice(plan.starts[source], plan.starts[source + 1])
+        own, x = _square(factors, plan.offsets, source), _gather(plan.points, plan.index[span])
+        fill_covariance(x, own_variance[source], own_inverse_range[source], plan.own_shape, own)
+        _add_to_diagonal(own, noise[span])
+        deviance += lapack.invert(own)
 
-    lapack.invert_triangle(marginal)
-    lapack.copy(work.ravel(), pooled.ravel())
-    lapack.multiply_by_triangle(marginal, work, 1.0, True, True)
-    lapack.triangle_times_transpose(marginal)
-    score = lapack.symmetric_product(marginal, mean)
-    lapack.add(mean, lapack.symmetric_product(pooled, score), -1.0)
-    lapack.add_gram(pooled, work, -1.0)
-    deviance += lapack.dot(score, mean)
+    if len(plan.shared_shape) and np.isfinite(deviance):
+        marginal = _square(factors, plan.offsets, k + count)
+        prior = _square(factors, plan.offsets, k + count + 1)
+        fill_covariance(
+            plan.points, shared_variance, shared_inverse_range, plan.shared_shape, prior
+        )
+        lapack.copy(marginal.ravel(), prior.ravel())
+        if pseudo_noise:
+            diagonal += 1 / pseudo_noise
+            _add_to_diagonal(prior, pseudo_noise)
+            deviance += n * np.log(pseudo_noise) - lapack.cholesky(prior)
+        for group in range(count):
+            pooled, first = _square(factors, plan.offsets, k + group), plan.edges[group]
+            pooled.fill(0.0)
+            _add_to_diagonal(pooled, diagonal[first : first + len(pooled)])
+            for source in _sources_in(plan, group)[: k * has_own]:
+                own = _square(factors, plan.offsets, source)
+                lapack.mirror(own)
+                _pool(
+                    pooled, own, plan.index[plan.starts[source] : plan.starts[source + 1]] - first
+                )
+            deviance += lapack.invert(pooled)
+            _add_upper(marginal, pooled, first, 1.0)
+        deviance += lapack.cholesky(marginal)
+    factors[0], factors[1] = deviance if np.isfinite(deviance) else np.nan, pseudo_noise
+    return (factors,)
 
-    d_pseudo_noise = 0.0
-    if v:
-        for i in range(n):
-            prior[i, i] += v
-        deviance += n * np.log(v) - lapack.invert(prior) + lapack.dot(mean, mean) / v
-        for i in range(n):
-            lapack.add(marginal[i, i:], prior[i, i:], -1.0)
-            d_pseudo_noise += ((mean[i] ** 2 + pooled[i, i]) / v - 1) / v + prior[i, i]
-    variance_gradient = covariance_gradient(
-        points, variance, inverse_range, shape, score, marginal, range_gradient
-    )
-    return deviance, mean, variance_gradient, d_pseudo_noise / 2
+
+@glue
+def _condition(
+    residual: np.ndarray, factors: np.ndarray, plan: Plan
+) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
+    """The log-density, the joint precision times the residual, δ, and M⁻¹ȳ."""
+    n, deviance, pseudo_noise = plan.points.shape[1], factors[0], factors[1]
+    mean, weights, left = np.zeros(n), np.zeros(n), residual
+    if len(plan.shared_shape):
+        _scatter(mean, plan.index, _own_product(factors, plan, residual))
+        average = _pooled_product(factors, plan, mean)
+        weights = average.copy()
+        lapack.solve_factorised(_square(factors, plan.offsets, len(plan.offsets) - 3), weights)
+        mean = average - _pooled_product(factors, plan, weights)
+        left = residual - mean[plan.index]
+        deviance += lapack.dot(weights, mean)
+        if pseudo_noise:
+            deviance += lapack.dot(mean, mean) / pseudo_noise
+    score = _own_product(factors, plan, left)
+    return -(deviance + lapack.dot(score, left)) / 2, score, mean, weights
 
 
-@_kernel
+@glue
+def solve(residual: np.ndarray, factors: np.ndarray, *fixed: np.ndarray) -> Results:
+    """The log-density and its gradient in the residual (N,), from `factorise`'s result."""
+    if np.isnan(factors[0]):
+        return -np.inf, np.zeros(len(residual))
+    logp, score, _, _ = _condition(residual, factors, Plan(*fixed))
+    return logp, -score
+
+
+@glue
+def _subtract_shared(factors: np.ndarray, plan: Plan) -> tuple[np.ndarray, np.ndarray]:
+    """Replace each Sₗ by Sₗ − SₗZSₗ, and M's factor by its inverse.
+
+    Returns the diagonals of the joint precision (N,) and of Z (n,).
+    """
+    k, n = len(plan.starts) - 1, plan.points.shape[1]
+    has_own, spread = len(plan.own_shape) > 0, np.zeros(n)
+    marginal = _square(factors, plan.offsets, len(plan.offsets) - 3)
+    if len(marginal):
+        lapack.invert_triangle(marginal)
+    for group in range(len(plan.edges) - 1 if len(marginal) else 0):
+        first, last = plan.edges[group], plan.edges[group + 1]
+        pooled = _square(factors, plan.offsets, k + group)
+        lapack.mirror(pooled)
+        work, beyond = pooled.copy(), marginal[first:last, last:].T.copy() @ pooled
+        lapack.multiply_by_triangle(marginal[first:last, first:last], work, 1.0, True, True)
+        lapack.add_gram(pooled, work, -1.0)
+        if len(beyond):
+            lapack.add_gram(pooled, beyond, -1.0)
+        lapack.copy(spread[first:last], _diagonal(pooled).copy())
+        if has_own:
+            position, rank = lapack.pivoted_cholesky(pooled)
+            for source in _sources_in(plan, group):
+                own = _square(factors, plan.offsets, source)
+                where = plan.index[plan.starts[source] : plan.starts[source + 1]] - first
+                rows = work if len(own) == len(work) else np.empty((len(work), len(own)))
+                _spread_rows(rows, own, position[where])
+                lapack.multiply_by_triangle(pooled, rows, 1.0, True, False)
+                lapack.add_gram(own, rows[:rank], -1.0)
+    if not has_own:
+        white = factors[_HEAD : _HEAD + len(plan.index)]
+        return white - white * spread[plan.index] * white, spread
+    diagonal = np.empty(len(plan.index))
+    for source in range(k):
+        own = _diagonal(_square(factors, plan.offsets, source)).copy()
+        lapack.copy(diagonal[plan.starts[source] : plan.starts[source + 1]], own)
+    return diagonal, spread
+
+
+def precision_diagonal(factors: np.ndarray, plan: Plan) -> np.ndarray:
+    """That of the joint precision. It uses up the ``factors``."""
+    return _subtract_shared(factors, plan)[0]
+
+
+@glue
 def block_normal(
     residual: np.ndarray, noise: np.ndarray, own_variance: np.ndarray,
     own_inverse_range: np.ndarray, shared_variance: float, shared_inverse_range: np.ndarray,
-    pseudo_noise: float, points: np.ndarray, index: np.ndarray, starts: np.ndarray,
-    own_shape: np.ndarray, shared_shape: np.ndarray,
+    pseudo_noise: float, *fixed: np.ndarray,
 ) -> Results:  # fmt: skip
-    """The log-density, and its gradient for the first seven arguments.
-
-    ``residual``, ``noise`` (variances) and ``index`` are (N,), source after source, and source l
-    begins at ``starts[l]``. ``points`` is (p, n). A process whose ``shape`` is empty is absent,
-    and so are the pseudo-observations if ``pseudo_noise`` is zero.
-    """
-    k, n = len(starts) - 1, points.shape[1]
-    has_own, has_shared = len(own_shape) > 0, len(shared_shape) > 0
-    score, d_noise = np.zeros(len(residual)), np.zeros(len(residual))
+    """The log-density, and its gradient in the residual and in the parameters of `factorise`."""
+    plan, v = Plan(*fixed), pseudo_noise
+    shared = shared_variance, shared_inverse_range
+    (factors,) = factorise(noise, own_variance, own_inverse_range, *shared, v, *fixed)
+    k, nothing = len(plan.starts) - 1, np.zeros(len(residual))
     d_own_variance, d_own_range = np.zeros(k), np.zeros(own_inverse_range.shape)
-    d_shared_range, d_shared_variance, d_pseudo_noise = np.zeros(len(points)), 0.0, 0.0
-    failure = (-np.inf, score, d_noise, d_own_variance, d_own_range, 0.0, d_shared_range, 0.0)
+    d_shared_variance, d_shared_range, d_pseudo_noise = 0.0, np.zeros(len(plan.points)), 0.0
+    if np.isnan(factors[0]):
+        return (
+            -np.inf,
+            nothing,
+            nothing.copy(),
+            d_own_variance,
+            d_own_range,
+            0.0,
+            d_shared_range,
+            0.0,
+        )
 
-    # One allocation, which the allocator keeps between calls: fresh pages cost a tenth of the time.
-    offsets, longest = np.zeros(k + 1, np.int64), n  # where each source's own matrix begins
-    for source in range(k):
-        m = starts[source + 1] - starts[source]
-        offsets[source + 1], longest = offsets[source] + has_own * m * m, max(longest, m)
-    own_size, side = offsets[k], n * has_shared
-    store = np.empty(own_size + side * (3 * n + longest))
-    matrices = store[own_size : own_size + 4 * side * side].reshape(4, side, side)
-    pooled, information, mean = matrices[0], np.zeros(n), np.zeros(n)
-    pooled.fill(0.0)
-
-    deviance = len(residual) * np.log(2 * np.pi)
-    for source in range(k):
-        span, m = slice(starts[source], starts[source + 1]), starts[source + 1] - starts[source]
-        where, variances = index[span], noise[span]
-        if has_own:
-            own = store[offsets[source] : offsets[source + 1]].reshape(m, m)
-            fill_covariance(
-                _gather(points, where), own_variance[source], own_inverse_range[source],
-                own_shape, own,
-            )  # fmt: skip
-            for i in range(len(own)):
-                own[i, i] += variances[i]
-            deviance += lapack.invert(own)
-            if has_shared:
-                lapack.mirror(own)
-                _pool(pooled, own, where)
-                weighted = lapack.symmetric_product(own, residual[span])
-                for i in range(len(own)):
-                    information[where[i]] += weighted[i]
-        else:
-            for i in range(starts[source], starts[source + 1]):
-                deviance += np.log(noise[i])
-                if has_shared:
-                    pooled[index[i], index[i]] += 1 / noise[i]
-                    information[index[i]] += residual[i] / noise[i]
-        if not np.isfinite(deviance):
-            return failure
-
-    position, rank = np.zeros(n, np.int64), n
-    if has_shared:
-        part, mean, d_shared_variance, d_pseudo_noise = _condition_shared(
-            pooled, information, shared_variance, shared_inverse_range, pseudo_noise, points,
-            shared_shape, matrices[1:], d_shared_range,
+    logp, score, mean, weights = _condition(residual, factors, plan)
+    diagonal, spread = _subtract_shared(factors, plan)
+    for source in range(k if len(plan.own_shape) else 0):
+        span = slice(plan.starts[source], plan.starts[source + 1])
+        d_own_variance[source] = covariance_gradient(
+            _gather(plan.points, plan.index[span]), own_variance[source], own_inverse_range[source],
+            plan.own_shape, score[span], _square(factors, plan.offsets, source), d_own_range[source],
         )  # fmt: skip
-        deviance += part
-        if not np.isfinite(deviance):
-            d_shared_range.fill(0.0)
-            return failure
-        if has_own:
-            order, rank = lapack.pivoted_cholesky(pooled)
-            for i in range(n):
-                position[order[i]] = i
-
-    left = np.empty(len(residual))
-    for i in range(len(left)):
-        left[i] = residual[i] - mean[index[i]]
-    for source in range(k):
-        span, m = slice(starts[source], starts[source + 1]), starts[source + 1] - starts[source]
-        if has_own:
-            own = store[offsets[source] : offsets[source + 1]].reshape(m, m)
-            lapack.copy(score[span], lapack.symmetric_product(own, left[span]))
-            if has_shared:
-                work = store[own_size + n * n :]
-                _remove_shared(own, index[span], pooled, position, rank, work)
-            d_own_variance[source] = covariance_gradient(
-                _gather(points, index[span]), own_variance[source], own_inverse_range[source],
-                own_shape, score[span], own, d_own_range[source],
-            )  # fmt: skip
-            for i in range(len(own)):
-                d_noise[span.start + i] = (score[span.start + i] ** 2 - own[i, i]) / 2
-        else:
-            for i in range(span.start, span.stop):
-                score[i] = left[i] / noise[i]
-                explained = pooled[index[i], index[i]] / noise[i] if has_shared else 0.0
-                d_noise[i] = (score[i] ** 2 - (1 - explained) / noise[i]) / 2
-    deviance += lapack.dot(score, left)
-    for i in range(len(score)):
-        score[i] = -score[i]
+    if len(plan.shared_shape):
+        marginal = _square(factors, plan.offsets, len(plan.offsets) - 3)
+        lapack.triangle_times_transpose(marginal)
+        if v:
+            prior = _square(factors, plan.offsets, len(plan.offsets) - 2)
+            lapack.invert_triangle(prior)
+            lapack.triangle_times_transpose(prior)
+            _add_upper(marginal, prior, 0, -1.0)
+            d_pseudo_noise = (((mean * mean + spread) / v - 1) / v + _diagonal(prior)).sum() / 2
+        d_shared_variance = covariance_gradient(
+            plan.points, *shared, plan.shared_shape, weights, marginal, d_shared_range
+        )
     return (
-        -deviance / 2, score, d_noise, d_own_variance, d_own_range,
+        logp, -score, (score * score - diagonal) / 2, d_own_variance, d_own_range,
         d_shared_variance, d_shared_range, d_pseudo_noise,
     )  # fmt: skip
 
@@ -218,3 +336,16 @@ class BlockNormal(DensityOp):
 
     kernel = staticmethod(block_normal)
     differentiable = 7
+
+
+class BlockFactors(FactorOp):
+    """See `factorise`."""
+
+    kernel = staticmethod(factorise)
+
+
+class BlockSolve(DensityOp):
+    """See `solve`."""
+
+    kernel = staticmethod(solve)
+    differentiable = 1

@@ -15,7 +15,7 @@ from numba import types
 from numba.core.base import BaseContext
 from numba.core.dispatcher import Dispatcher
 from numba.core.typing import Context, Signature
-from numba.extending import intrinsic
+from numba.extending import intrinsic, register_jitable
 from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph import Apply, Op
 from pytensor.link.numba.cache import compile_numba_function_src
@@ -27,6 +27,16 @@ type Tensors = Sequence[TensorVariable]
 type Results = tuple[float | np.ndarray, ...]
 # Where an op's ``perform`` leaves its outputs: a cell for each.
 type Cells = Sequence[list[np.ndarray | None]]
+
+
+def glue[F: Callable[..., object]](function: F) -> F:
+    """Mark a function that only strings kernels together, in the Python that Numba understands.
+
+    It runs as it stands, and is compiled only with a graph that is. Compiling it would otherwise
+    take most of a first fit, since Numba optimises every kernel again in each caller.
+    """
+    function.is_glue = True  # type: ignore[attr-defined]
+    return register_jitable(error_model="numpy")(function)
 
 
 class KernelOp(Op):
@@ -46,9 +56,14 @@ class KernelOp(Op):
         """Those in the `varying` inputs, given that in the value."""
 
     def perform(self, node: Apply, inputs: Sequence[np.ndarray], storage: Cells) -> None:
-        arguments = [np.require(x, requirements=["C", "W"]) if x.ndim else x.item() for x in inputs]
-        for cell, result in zip(storage, self.kernel(*arguments), strict=True):
+        for cell, result in zip(storage, self.evaluate(*inputs), strict=True):
             cell[0] = np.asarray(result)
+
+    @classmethod
+    def evaluate(cls, *inputs: np.ndarray | float) -> Results:
+        """The kernel's results, for numbers in any layout."""
+        with np.errstate(all="ignore"):
+            return cls.kernel(*map(_plain, inputs))
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
         return [[i in self.varying] * len(node.outputs) for i in range(len(node.inputs))]
@@ -66,8 +81,8 @@ class KernelOp(Op):
 class DensityOp(KernelOp):
     """A log-density and its gradients from one call of a Numba kernel.
 
-    A subclass sets ``kernel = staticmethod(...)``, compiled with ``cache=True, nogil=True``,
-    and ``differentiable``. The kernel returns the log-density, then its gradient for each of
+    A subclass sets ``kernel = staticmethod(...)``, `glue` or compiled with ``cache=True,
+    nogil=True``, and ``differentiable``. The kernel returns the log-density, then its gradient for each of
     the first ``differentiable`` inputs. It is handed C-contiguous float64 or int64 arrays,
     which it must not change, and plain numbers for scalars. Where the density does not exist,
     it returns −∞ and finite gradients.
@@ -83,11 +98,7 @@ class DensityOp(KernelOp):
         return range(self.differentiable)
 
     def make_node(self, *inputs: TensorLike) -> Apply:
-        tensors = [pt.as_tensor(value) for value in inputs]
-        tensors = [
-            x.astype("float64" if i < self.differentiable or "float" in x.dtype else "int64")
-            for i, x in enumerate(tensors)
-        ]
+        tensors = _as_tensors(inputs, self.differentiable)
         gradients = [x.type() for x in tensors[: self.differentiable]]
         return Apply(self, tensors, [pt.dscalar(), *gradients])
 
@@ -96,6 +107,33 @@ class DensityOp(KernelOp):
 
     def gradients(self, inputs: Tensors, outputs: Tensors, by_value: TensorVariable) -> Tensors:
         return [by_value * gradient for gradient in outputs[1:]]
+
+
+class FactorOp(KernelOp):
+    """A covariance's factors in one vector, from six parameters and then what is fixed."""
+
+    varying = ()
+
+    def make_node(self, *inputs: TensorLike) -> Apply:
+        return Apply(self, _as_tensors(inputs, 6), [pt.dvector()])
+
+    def gradients(self, inputs: Tensors, outputs: Tensors, by_value: TensorVariable) -> Tensors:
+        return []
+
+
+def _as_tensors(inputs: Sequence[TensorLike], floats: int) -> list[TensorVariable]:
+    """In 64 bits, and the first few as floats."""
+    tensors = enumerate(map(pt.as_tensor, inputs))
+    return [
+        x.astype("float64" if i < floats or "float" in x.dtype else "int64") for i, x in tensors
+    ]
+
+
+def _plain(value: np.ndarray | float) -> np.ndarray | float:
+    array = np.asarray(value)
+    if not array.ndim:
+        return array[()]
+    return array if array.flags.carray else array.copy()
 
 
 @intrinsic
@@ -143,6 +181,10 @@ def source_fingerprint(kernel: Dispatcher) -> str:
         names = function.__code__.co_names
         used = [function.__globals__.get(name) for name in names]
         used += [vars(m).get(name) for m in used if inspect.ismodule(m) for name in names]
-        waiting += [each for each in used if isinstance(each, compiled)]
+        waiting += [each for each in used if isinstance(each, compiled) or _is_glue(each)]
     files = sorted({function.__code__.co_filename for function in seen})
     return hashlib.sha256(b"".join(Path(file).read_bytes() for file in files)).hexdigest()
+
+
+def _is_glue(value: object) -> bool:
+    return inspect.isfunction(value) and hasattr(value, "is_glue")

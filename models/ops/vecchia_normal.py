@@ -6,21 +6,24 @@ notation this follows, and a SIMD batch of them at a time (`linalg.simd`).
 
 Each site, and each source, belongs to one *family*. A source observes only its family's sites, at
 most once each, so P has a block for each family, and only M and K + vI are as large as the patch.
+
+`factorise` keeps each patch's Sₗ, P⁻¹ and factor of M, from which `solve` takes any residual.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import njit
 
-from .density import DensityOp, Results
+from .density import DensityOp, FactorOp, Results, glue
 from .linalg import simd
 from .linalg.covariance import batch_gradient, fill_batch
 from .linalg.simd import WIDTH, Vector, Vectors, kernel, splat, view
 
 # Patches are packed alike for every processor, since a model may be sent to another machine.
 BATCH = 8
+_HEAD = 8  # the factors begin with −2·log-density of a zero residual, and v
 _allocating = njit(cache=True, nogil=True, error_model="numpy")
 
 
@@ -76,7 +79,8 @@ def _pool_source(
         for j in range(i + 1):
             precision[i, j] = variance * correlation[i, j]
         precision[i, i] += sources.noise[source, i]
-    log_determinant = simd.invert(precision, m, work.small[0])
+    log_determinant = simd.cholesky(precision, m)
+    simd.invert_factorised(precision, m, work.small[0])
     simd.multiply(precision, sources.residual[source], m, sources.score[source])
     for i in range(m):
         precision[i, i] *= present[i]
@@ -87,15 +91,14 @@ def _pool_source(
 
 
 @kernel
-def _condition_shared(
+def _factorise_shared(
     variance: float, inverse_range: np.ndarray, pseudo_noise: float, shape: np.ndarray,
     families: _Families, slots: _Slots, work: _Work,
-) -> tuple[Vector, Vector]:  # fmt: skip
-    """Find δ and Z, and the shared process's gradient. Return its deviance, and d/dv."""
+) -> Vector:  # fmt: skip
+    """Find P⁻¹, and the factors of M and K + vI. Return their part of the log-determinant."""
     edges, present = families.edges, slots.present
-    n, deviance, d_pseudo_noise = edges[-1], splat(0.0), splat(0.0)
+    n, deviance, loose = edges[-1], splat(0.0), slots.vectors[2]
     correlation, marginal, prior = slots.matrices[0], slots.matrices[1], slots.matrices[2]
-    average, score, loose = slots.vectors[0], slots.vectors[1], slots.vectors[2]
     fill_batch(slots.x, present, n, inverse_range, shape, correlation, work.rows)
     for i in range(n):
         loose[i] = pseudo_noise * present[i] / slots.weight[i] + (1.0 - present[i])
@@ -105,13 +108,34 @@ def _condition_shared(
         first, m, pooled = edges[f], edges[f + 1] - edges[f], families.pooled[f]
         for i in range(m):
             pooled[i, i] += 1.0 / loose[first + i] if pseudo_noise else loose[first + i]
-        deviance += simd.invert(pooled, m, work.small[0])
-        simd.multiply(pooled, families.mean[f], m, average[first:])
+        deviance += simd.cholesky(pooled, m)
+        simd.invert_factorised(pooled, m, work.small[0])
         for i in range(m):
             row = marginal[first + i][first:]
             for j in range(i + 1):
                 row[j] += pooled[i, j]
-    deviance += simd.invert(marginal, n, work.square)
+    if pseudo_noise:
+        for i in range(n):
+            prior[i, i] += loose[i]
+            deviance += math.log(loose[i])
+        deviance -= simd.cholesky(prior, n)
+    return deviance + simd.cholesky(marginal, n)
+
+
+@kernel
+def _condition_shared(
+    variance: float, inverse_range: np.ndarray, pseudo_noise: float, shape: np.ndarray,
+    families: _Families, slots: _Slots, work: _Work,
+) -> tuple[Vector, Vector]:  # fmt: skip
+    """Find δ and Z, and the shared process's gradient. Return the rest of its deviance, and d/dv."""
+    edges, present = families.edges, slots.present
+    n, deviance, d_pseudo_noise = edges[-1], splat(0.0), splat(0.0)
+    correlation, marginal, prior = slots.matrices[0], slots.matrices[1], slots.matrices[2]
+    average, score, loose = slots.vectors[0], slots.vectors[1], slots.vectors[2]
+    for f in range(len(edges) - 1):
+        first, m = edges[f], edges[f + 1] - edges[f]
+        simd.multiply(families.pooled[f], families.mean[f], m, average[first:])
+    simd.invert_factorised(marginal, n, work.square)
     simd.multiply(marginal, average, n, score)
 
     for f in range(len(edges) - 1):
@@ -132,13 +156,11 @@ def _condition_shared(
         if pseudo_noise:
             for i in range(m):
                 v, square = loose[first + i], mean[i] * mean[i]
-                deviance += math.log(v) + square / v
+                deviance += square / v
                 share = present[first + i] / slots.weight[first + i]
                 d_pseudo_noise += share * ((square + pooled[i, i]) / v - 1.0) / v
     if pseudo_noise:
-        for i in range(n):
-            prior[i, i] += loose[i]
-        deviance -= simd.invert(prior, n, work.square)
+        simd.invert_factorised(prior, n, work.square)
         for i in range(n):
             d_pseudo_noise += present[i] / slots.weight[i] * prior[i, i]
             for j in range(i + 1):
@@ -177,6 +199,22 @@ def _finish_source(
 
 
 @kernel
+def _keep(
+    family: np.ndarray, shared: bool, sources: _Sources, families: _Families, slots: _Slots,
+    kept: Vectors, at: int,
+) -> int:  # fmt: skip
+    """Pack a batch's Sₗ, P⁻¹ and factor of M, from ``at`` on. Return where they end."""
+    edges = families.edges
+    for source, f in enumerate(family):
+        at = simd.pack(sources.precision[source], edges[f + 1] - edges[f], kept, at)
+    if shared:
+        for f in range(len(edges) - 1):
+            at = simd.pack(families.pooled[f], edges[f + 1] - edges[f], kept, at)
+        at = simd.pack(slots.matrices[1], edges[-1], kept, at)
+    return at
+
+
+@kernel
 def _total(values: Vector, signs: np.ndarray) -> float:
     total = 0.0
     for i in range(WIDTH):
@@ -193,20 +231,14 @@ def _cube(a: int, b: int, c: int) -> np.ndarray:
 
 
 @_allocating
-def vecchia_normal(
+def _walk(
     residual: np.ndarray, noise: np.ndarray, own_variance: np.ndarray,
     own_inverse_range: np.ndarray, shared_variance: float, shared_inverse_range: np.ndarray,
     pseudo_noise: float, sites: np.ndarray, weight: np.ndarray, observation: np.ndarray,
     family: np.ndarray, members: np.ndarray, edges: np.ndarray, signs: np.ndarray,
-    own_shape: np.ndarray, shared_shape: np.ndarray,
+    own_shape: np.ndarray, shared_shape: np.ndarray, factors: np.ndarray,
 ) -> Results:  # fmt: skip
-    """The log-density, and its gradient for the first seven arguments, those of `block_normal`.
-
-    Site s is at ``sites[s]`` (p,), and is source l's ``observation[s, l]``, or −1. Its
-    pseudo-observation has the variance ``pseudo_noise / weight[s]``. Source l is of ``family[l]``.
-    Batch b is eight patches with ``signs[b]``, whose sites of family f are
-    ``members[edges[b, f]:edges[b, f + 1]]`` (·, 8), padded with −1 to a multiple of four rows.
-    """
+    """`vecchia_normal`; or, given room (·, WIDTH) for the ``factors``, those and no gradient."""
     k, p, count, shared = len(family), sites.shape[1], edges.shape[1] - 1, len(shared_shape) > 0
     d_residual, d_noise = np.zeros(len(residual)), np.zeros(len(residual))
     d_own_variance, d_own_range = np.zeros(k), np.zeros(own_inverse_range.shape)
@@ -230,7 +262,8 @@ def vecchia_normal(
     slots = _Slots(places[:p], places[p], places[p + 1], spare[0], view(_cube(3, n, n)))
     work = _Work(spare[1, 0], spare[2], view(_cube(1, n, n))[0], view(_cube(2, m, m)))
 
-    deviance = len(residual) * np.log(2 * np.pi)
+    deviance, kept, at = len(residual) * np.log(2 * np.pi), view(factors), 0
+    process = shared_variance, shared_inverse_range, pseudo_noise, shared_shape
     for patch in range(0, signs.size, WIDTH):
         batch, column = divmod(patch, BATCH)
         sign, sites_of = signs[batch, column : column + WIDTH], members[:, column:]
@@ -264,7 +297,12 @@ def vecchia_normal(
                 families, work,
             )  # fmt: skip
         if shared:
-            process = shared_variance, shared_inverse_range, pseudo_noise, shared_shape
+            part += _factorise_shared(*process, families, slots, work)
+        if len(kept):
+            at = _keep(family, shared, sources, families, slots, kept, at)
+            deviance += _total(part, sign)
+            continue
+        if shared:
             own_part, by_pseudo_noise = _condition_shared(*process, families, slots, work)
             part += own_part
             d_pseudo_noise += _total(by_pseudo_noise, sign)
@@ -299,8 +337,136 @@ def vecchia_normal(
     )  # fmt: skip
 
 
+@glue
+def vecchia_normal(*arguments: np.ndarray | float) -> Results:
+    """The log-density and its gradients, for `block_normal`'s first seven arguments and a plan.
+
+    The plan is ``sites, weight, observation, family, members, edges, signs`` and the two shapes.
+    Site s is at ``sites[s]`` (p,), and is source l's ``observation[s, l]``, or −1. Its
+    pseudo-observation has the variance ``pseudo_noise / weight[s]``. Source l is of ``family[l]``.
+    Batch b is eight patches with ``signs[b]``, whose sites of family f are
+    ``members[edges[b, f]:edges[b, f + 1]]`` (·, 8), padded with −1 to a multiple of four rows.
+    """
+    return _walk(*(*arguments, np.empty((0, WIDTH))))
+
+
+@glue
+def factors_size(family: np.ndarray, edges: np.ndarray, shared: bool) -> int:
+    """How many numbers `factorise` returns."""
+    sides, whole = edges[:, 1:] - edges[:, :-1], edges[:, -1] - edges[:, 0]
+    triangles = (sides * (sides + 1) // 2).sum(0)
+    of_shared = triangles.sum() + (whole * (whole + 1) // 2).sum()
+    return _HEAD + BATCH * (triangles[family].sum() + shared * of_shared)
+
+
+@glue
+def factorise(noise: np.ndarray, *rest: Any) -> tuple[np.ndarray]:
+    """For `vecchia_normal`'s arguments after the residual. A NaN first entry means failure."""
+    pseudo_noise, family, edges, shared_shape = rest[4], rest[8], rest[10], rest[13]
+    factors = np.empty(factors_size(family, edges, len(shared_shape) > 0))
+    logp = _walk(*(np.zeros(len(noise)), noise, *rest, factors[_HEAD:].reshape(-1, WIDTH)))[0]
+    factors[0], factors[1] = -2 * logp if np.isfinite(logp) else np.nan, pseudo_noise
+    return (factors,)
+
+
+@kernel
+def _subtract_shared(
+    kept: Vectors, at: int, pseudo_noise: float, cuts: np.ndarray, vectors: Vectors
+) -> tuple[Vector, int]:
+    """Replace Σ Sₗrₗ by δ. Return the shared process's deviance, and where its factors end."""
+    mean, average, score, weight = vectors[0], vectors[1], vectors[2], vectors[3]
+    n, deviance, marginal = cuts[-1], splat(0.0), at
+    for f in range(len(cuts) - 1):
+        first, m = cuts[f], cuts[f + 1] - cuts[f]
+        simd.multiply_packed(kept[marginal:], mean[first:], m, average[first:])
+        marginal += m * (m + 1) // 2
+    for i in range(n):
+        score[i] = average[i]
+    simd.solve_packed(kept[marginal:], score, n)
+    for f in range(len(cuts) - 1):
+        first, m = cuts[f], cuts[f + 1] - cuts[f]
+        simd.multiply_packed(kept[at:], score[first:], m, mean[first:])
+        at += m * (m + 1) // 2
+    for i in range(n):
+        mean[i] = average[i] - mean[i]
+        deviance += score[i] * mean[i]
+        if pseudo_noise:
+            deviance += mean[i] * mean[i] * weight[i] / pseudo_noise
+    return deviance, marginal + n * (n + 1) // 2
+
+
+@_allocating
+def solve(
+    residual: np.ndarray, factors: np.ndarray, sites: np.ndarray, weight: np.ndarray,
+    observation: np.ndarray, family: np.ndarray, members: np.ndarray, edges: np.ndarray,
+    signs: np.ndarray, own_shape: np.ndarray, shared_shape: np.ndarray,
+) -> Results:  # fmt: skip
+    """The log-density and its gradient in the residual (N,), from `factorise`'s result."""
+    deviance, d_residual, k, n = factors[0], np.zeros(len(residual)), len(family), 0
+    if np.isnan(deviance):
+        return -np.inf, d_residual
+    for batch in range(len(edges)):
+        n = max(n, edges[batch, -1] - edges[batch, 0])
+    by_source, by_slot = _cube(1, k + 1, n)[0], _cube(1, 4, n)[0]
+    left, vectors, score = view(by_source), view(by_slot), view(by_source)[k]
+    rows, cuts = np.empty((k, n, WIDTH), np.int64), np.empty(edges.shape[1], np.int64)
+    kept, at = view(factors[_HEAD:].reshape(-1, WIDTH)), 0
+    for patch in range(0, signs.size, WIDTH):
+        batch, column = divmod(patch, BATCH)
+        sign, sites_of = signs[batch, column : column + WIDTH], members[edges[batch, 0] :, column:]
+        if not sign.any():
+            continue
+        for f in range(len(cuts)):
+            cuts[f] = edges[batch, f] - edges[batch, 0]
+        for i in range(cuts[-1]):
+            vectors[0, i] = splat(0.0)
+            for j in range(WIDTH):
+                by_slot[3, i, j] = weight[sites_of[i, j]]
+        part, own = splat(0.0), at
+        for source, f in enumerate(family):
+            first, m = cuts[f], cuts[f + 1] - cuts[f]
+            for i in range(m):
+                for j in range(WIDTH):
+                    site = sites_of[first + i, j]
+                    row = rows[source, i, j] = observation[site, source] if site >= 0 else -1
+                    by_source[source, i, j] = residual[row] if row >= 0 else 0.0
+            if len(shared_shape):
+                simd.multiply_packed(kept[at:], left[source], m, score)
+                for i in range(m):
+                    vectors[0, first + i] += score[i]
+            at += m * (m + 1) // 2
+        if len(shared_shape):
+            part, at = _subtract_shared(kept, at, factors[1], cuts, vectors)
+        for source, f in enumerate(family):
+            first, m = cuts[f], cuts[f + 1] - cuts[f]
+            for i in range(m):
+                left[source, i] -= vectors[0, first + i]
+            simd.multiply_packed(kept[own:], left[source], m, score)
+            own += m * (m + 1) // 2
+            for i in range(m):
+                part += score[i] * left[source, i]
+                for j in range(WIDTH):
+                    if rows[source, i, j] >= 0:
+                        d_residual[rows[source, i, j]] -= sign[j] * by_source[k, i, j]
+        deviance += _total(part, sign)
+    return -deviance / 2, d_residual
+
+
 class VecchiaNormal(DensityOp):
     """See `vecchia_normal`."""
 
     kernel = staticmethod(vecchia_normal)
     differentiable = 7
+
+
+class VecchiaFactors(FactorOp):
+    """See `factorise`."""
+
+    kernel = staticmethod(factorise)
+
+
+class VecchiaSolve(DensityOp):
+    """See `solve`."""
+
+    kernel = staticmethod(solve)
+    differentiable = 1

@@ -4,9 +4,9 @@ A job is a function ``job(density, *arguments)`` that returns a tuple of arrays 
 depends on nothing else. So it gives the same on any worker, and a fit that starts again need only
 look up the results that it had.
 
-A long job is done in slices. It pauses with a record of the evaluations so far, and goes on by
+A climb is done in slices. It pauses with a record of the evaluations so far, and goes on by
 starting again, with those read from the record. That needs no access to the state of SciPy's
-optimiser or of nutpie, and where the pauses fall has no effect on the result.
+optimiser, and where the pauses fall has no effect on the result.
 """
 
 import hashlib
@@ -14,7 +14,7 @@ import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import astuple, dataclass, field, is_dataclass, replace
+from dataclasses import astuple, dataclass, field, is_dataclass
 from functools import partial
 
 import numpy as np
@@ -22,11 +22,9 @@ from numpy.typing import ArrayLike
 
 from ...core.likelihood import observed_values
 from ...core.parallel import MOST_AT_ONCE, Executor, Workers, parallel_map
-from ..log_density import LogDensity
+from ..log_density import Density, LogDensity, Posterior
 from .checkpoints import Arrays, Checkpoint
 
-type Density = Callable[[np.ndarray], tuple[float, np.ndarray]]
-type Change = Callable[[Density, np.ndarray], tuple[float, np.ndarray]]
 type Result = Sequence[ArrayLike]
 type Job = Callable[..., Result]
 
@@ -35,31 +33,38 @@ _SLICE_SECONDS = 20.0
 
 @dataclass(frozen=True, eq=False)
 class Jobs:
-    """Runs jobs on one density. It is that density too, with each evaluation a job."""
+    """Runs jobs on one posterior. It is that density too, with each evaluation a job."""
 
-    density: Density
+    posterior: Posterior
     workers: Workers | None = None
     checkpoint: Checkpoint | None = None
     label: str = ""  # tells apart the densities that share a checkpoint
-    changes: tuple[Change, ...] = ()
     stopped: threading.Event = field(default_factory=threading.Event)
 
     def __call__(self, point: np.ndarray) -> tuple[float, np.ndarray]:
         logp, gradient = self.run(_evaluate, point)
         return float(logp), gradient
 
-    def run(self, job: Job, *arguments: object) -> Arrays:
+    @property
+    def cheap(self) -> np.ndarray:
+        return self.posterior.cheap
+
+    def height(self, point: np.ndarray) -> float:
+        """The log-density alone, which may cost a third as much."""
+        return float(self.run(_height, point)[0])
+
+    def run(self, job: Job, *arguments: object, sliced: bool = True) -> Arrays:
         """Wait for a job's result. It may be called from several threads."""
-        name, job = job.__name__, partial(_changed, self.changes, job)
         if self.workers is None and self.checkpoint is None:
             return _as_arrays(job(self._stoppable, *arguments))
-        key = f"{name}-{_digest((self.label, self.changes, arguments)).hex()}"
+        key = f"{job.__name__}-{_digest((self.label, arguments)).hex()}"
         kept, record_key = self.checkpoint, f"{key}-tape"  # as files have it
         if kept and (result := kept.get(key)):
             return result
+        seconds = _SLICE_SECONDS if sliced else None
         record = (kept and kept.get(record_key)) or ()
         while True:
-            finished, record = self.run_afresh(_slice, job, arguments, record, _SLICE_SECONDS)
+            finished, record = self.run_afresh(_slice, job, arguments, record, seconds)
             if kept:
                 kept.put(key if finished else record_key, record, replacing=record_key)
             if finished:
@@ -70,10 +75,6 @@ class Jobs:
         if self.workers is None:
             return job(self._stoppable, *arguments)
         return self.workers.run(job, *arguments)
-
-    def through(self, change: Change) -> "Jobs":
-        """Jobs that `run` on ``partial(change, density)``. It must be a dataclass of arrays."""
-        return replace(self, changes=(*self.changes, change))
 
     def kept(self, name: str, stage: Callable[[], Arrays]) -> Arrays:
         """A stage's result, kept whole: another processor would redo it with other rounding."""
@@ -91,21 +92,41 @@ class Jobs:
         """End the jobs that other threads are still running, as after Ctrl-C."""
         self.stopped.set()
 
-    def _stoppable(self, point: np.ndarray) -> tuple[float, np.ndarray]:
-        if self.stopped.is_set():
+    @property
+    def _stoppable(self) -> Posterior:
+        return _Stoppable(self.posterior, self.stopped)
+
+
+@dataclass(frozen=True)
+class _Stoppable:
+    _posterior: Posterior
+    _stopped: threading.Event
+
+    @property
+    def cheap(self) -> np.ndarray:
+        return self._posterior.cheap
+
+    def __call__(self, point: np.ndarray) -> tuple[float, np.ndarray]:
+        return self._unless_stopped(self._posterior, point)
+
+    def given(self, point: np.ndarray, compiled: bool = False) -> Density:
+        return partial(self._unless_stopped, self._posterior.given(point, compiled))
+
+    def _unless_stopped(self, density: Density, point: np.ndarray) -> tuple[float, np.ndarray]:
+        if self._stopped.is_set():
             raise InterruptedError
-        return self.density(point)
+        return density(point)
 
 
 @contextmanager
 def open_jobs(
-    density: LogDensity, executor: Executor, checkpoint: Checkpoint | None, *, compiled: bool
+    density: LogDensity, executor: Executor, checkpoint: Checkpoint | None
 ) -> Iterator[Jobs]:
-    """Jobs on ``density``, or on the like that each worker makes, ``compiled`` or not."""
+    """Jobs on ``density``, or on the like that each worker makes."""
     with ExitStack() as stack:
         workers = None
         if executor is not None:
-            build = partial(LogDensity, density.model, compiled=compiled)
+            build = partial(LogDensity, density.model)
             workers = stack.enter_context(Workers(executor, build))
         if checkpoint:
             stack.callback(checkpoint.flush)
@@ -118,12 +139,13 @@ class _PauseError(Exception):
     pass
 
 
-class Memoised:
-    """A density that evaluates each point once, and pauses some ``seconds`` after the first."""
+class _Recorded:
+    """A posterior that evaluates each point once, and pauses some ``seconds`` after the first."""
 
-    def __init__(self, density: Density, record: Arrays = (), seconds: float = np.inf) -> None:
+    def __init__(self, density: Posterior, record: Arrays, seconds: float) -> None:
         self._density, self._seconds, self._deadline = density, seconds, np.inf
         self._rows = {key.tobytes(): row for key, row in zip(*record, strict=True)}
+        self.cheap, self.given = density.cheap, density.given
 
     def __call__(self, point: np.ndarray) -> tuple[float, np.ndarray]:
         key = _digest(point)
@@ -141,20 +163,18 @@ class Memoised:
 
 
 def _slice(
-    density: Density, job: Job, arguments: tuple[object, ...], record: Arrays, seconds: float
+    density: Posterior, job: Job, arguments: Sequence[object], record: Arrays, seconds: float | None
 ) -> tuple[bool, Arrays]:
     """Whether the job has finished, and its result if so, or else its record."""
-    memoised = Memoised(density, record, seconds)
+    recorded = _Recorded(density, record, seconds or 0.0)
     try:
-        return True, _as_arrays(job(memoised, *arguments))
+        return True, _as_arrays(job(density if seconds is None else recorded, *arguments))
     except _PauseError:
-        return False, memoised.record
+        return False, recorded.record
 
 
-def _changed(changes: Sequence[Change], job: Job, density: Density, *arguments: object) -> Result:
-    for change in changes:
-        density = partial(change, density)
-    return job(density, *arguments)
+def _height(posterior: Posterior, point: np.ndarray) -> tuple[float]:
+    return (posterior.given(point)(point[posterior.cheap])[0],)
 
 
 def _evaluate(density: Density, point: np.ndarray) -> tuple[float, np.ndarray]:

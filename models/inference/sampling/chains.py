@@ -1,19 +1,27 @@
-"""One chain of nutpie's NUTS, as jobs: a warm-up, then segments that each go on from the last."""
+"""One chain, as jobs that each go on from the last.
+
+It takes turns among three moves, each of which leaves the posterior as it is:
+
+- one path in the costly coordinates, which ends in a new factorisation;
+- several draws of NUTS in the cheap coordinates, on those factors;
+- if there are several modes, a jump to the like place in another.
+
+The chain's state includes a mode k, whose shape whitens the first two moves. The posterior p is
+shared among the modes by smooth weights rₖ(x) that sum to one, and the chain's density is
+rₖ(x)·p(x). So each mode gets its true weight, and a poor shape costs efficiency alone. The jump is
+the warp-U transformation (Wang, Jones and Meng 2022) as a Metropolis proposal.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from importlib.metadata import version
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
-import nutpie
-from nutpie.compiled_pyfunc import from_pyfunc
 
-from ..execution.jobs import Density, Memoised
+from ..log_density import Density, Posterior
 from ..modes import Mode, laplace_weights
+from .hamiltonian import Move, State, nuts, one_path
 
-# The modes' shares are Student's t, whose slow tails keep the borders between them gentle.
-_DEGREES = 8.0
 # What a segment records of each draw.
 STATISTICS = {
     "diverging": bool,
@@ -23,176 +31,185 @@ STATISTICS = {
     "step_size": float,
     "mode": int,
 }
+CHEAP_DRAWS = 3  # for each move of the costly coordinates
+# For the cheap coordinates and the costly ones. Only NUTS gains from a path that is not taken.
+TARGET_ACCEPTANCE = np.array([0.8, 0.65])
+# Three of NUTS's longest steps are half a turn, and a quarter turn forgets where it began.
+LONGEST_STEPS = np.array([1.1, 2.0])
+_ANGLES = 1.3, 2.3
+_MOST_PATH_STEPS = 64
+# The modes' shares are Student's t, whose slow tails keep the borders between them gentle.
+_DEGREES = 8.0
 
 
 @dataclass(frozen=True)
-class Dynamics:
-    """How a chain is tuned, and moves. ``near_normal`` solves the normal part of a step exactly."""
+class Tuning:
+    """The modes' roots are zero between the two blocks. ``compiled`` is for `Posterior.given`."""
 
-    tune: int
-    target_accept: float
-    depth: int
-    near_normal: bool = False
-
-
-class Whitened:
-    """The posterior as a density of z, with its modes folded so that one chain visits them all.
-
-    With one mode this is whitening by the Hessian. With several it is the warp-U transformation
-    (Wang, Jones and Meng 2022). Share the posterior p among the modes by smooth weights rₖ(x) that
-    sum to one, and let xₖ = modeₖ + Lₖz. Then z has the density Σₖ |Lₖ|·rₖ(xₖ)·p(xₖ), and taking xₖ
-    in proportion to its term gives an exact draw of p. So each mode gets its true weight, however
-    poor the Laplace approximations are; those affect only the efficiency.
-    """
-
-    def __init__(self, density: Density, modes: Sequence[Mode]) -> None:
-        self._density = density
-        self._centres = np.array([mode.point for mode in modes])
-        self._roots = np.array([mode.root for mode in modes])
-        self._inverse_roots = np.linalg.inv(self._roots)
-        self._log_volumes = np.array([mode.log_volume for mode in modes])
-        self._log_heights = np.log(laplace_weights(modes)) - self._log_volumes
-        self.size = self._centres.shape[1]
-
-    def __call__(self, z: np.ndarray) -> tuple[float, np.ndarray]:
-        if len(self._centres) == 1:
-            logp, gradient = self._density(self._centres[0] + self._roots[0] @ z)
-            return logp, gradient @ self._roots[0]
-        terms, gradients = self._terms(z)
-        total = np.logaddexp.reduce(terms)
-        if not np.isfinite(total):
-            return -np.inf, np.zeros(self.size)
-        return float(total), np.exp(terms - total) @ gradients
-
-    def unfold(self, z: np.ndarray, uniform: float) -> tuple[np.ndarray, int]:
-        """The posterior draw that ``z`` and a uniform number stand for, and its mode."""
-        chosen = 0
-        if len(self._centres) > 1:
-            terms = self._terms(z)[0]
-            cumulative = np.cumsum(np.exp(terms - terms.max()))
-            chosen = int(np.searchsorted(cumulative, uniform * cumulative[-1]))
-        return self._centres[chosen] + self._roots[chosen] @ z, chosen
-
-    def _terms(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The log of each mode's term, and its gradient in z."""
-        points = self._centres + self._roots @ z
-        logps, gradients = map(np.array, zip(*map(self._density, points), strict=True))
-        # Index k is the point, and j the mode that it is measured from.
-        white = np.einsum("jab,kjb->kja", self._inverse_roots, points[:, None] - self._centres)
-        spread, power = _DEGREES + (white**2).sum(-1), _DEGREES + self.size
-        log_shares = self._log_heights - power / 2 * np.log(spread)
-        log_shares -= np.logaddexp.reduce(log_shares, axis=1, keepdims=True)
-        pull = (np.exp(log_shares) - np.eye(len(points))) * power / spread
-        gradients += np.einsum("kja,jab->kb", pull[..., None] * white, self._inverse_roots)
-        terms = logps + self._log_volumes + np.diag(log_shares)
-        return terms, np.einsum("ka,kab->kb", gradients, self._roots)
+    modes: Sequence[Mode]
+    adapts: bool
+    compiled: bool
 
 
-def warm_up(
-    density: Density, modes: Sequence[Mode], dynamics: Dynamics, seed: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
-    """The last z, and the tuning: the centre and widths of the mass matrix, and the step size."""
-    target, rng = Whitened(density, modes), np.random.default_rng(seed)
-    # nutpie's first mass matrix comes from the gradient here. Near ±1 that is the identity.
-    start = np.array(rng.choice([-1, 1], target.size) * rng.uniform(0.8, 1.2, target.size))
-    for _ in range(15):
-        if np.isfinite(target(start)[0]):
-            break
-        start /= 4
-    # Exact steps would grow to half a period, which only flips the sign of z.
-    longest = 0.8 if dynamics.near_normal else np.pi
-    options = {"tune": dynamics.tune, "draws": 0, "target_accept": dynamics.target_accept}
-    draws, trace = _sample(target, start, dynamics, seed=seed, max_step_size=longest, **options)
-    return draws[-1], *_mass_matrix(trace), _column(trace, "step_size_bar")[-1]
+class Segment(NamedTuple):
+    points: np.ndarray  # (length, size)
+    table: np.ndarray  # (length, 6) of `STATISTICS`
+    steps: np.ndarray  # the step sizes to go on with
+    probes: np.ndarray  # (·, 2, size) points and gradients of one block, with NaN in the other
+    probed_modes: np.ndarray
 
 
 def segment(
-    density: Density,
-    modes: Sequence[Mode],
-    dynamics: Dynamics,
-    tuning: Sequence[np.ndarray],
-    start: np.ndarray,
+    posterior: Posterior,
+    tuning: Tuning,
+    point: np.ndarray,
+    label: int,
+    steps: np.ndarray,
     length: int,
     seed: int,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The last z, the unconstrained draws (length, size) and their `STATISTICS` (length, 6)."""
-    # With several modes, unfolding a draw asks again for the evaluations that it came from.
-    target = Whitened(Memoised(density) if len(modes) > 1 else density, modes)
-    centre, widths, step = tuning
-    # nutpie takes no mass matrix. It makes one from the first gradient g that it sees, with
-    # variances 1/|g| and the centre one unit uphill. So z is scaled to put the centre one unit from
-    # the start, and the first answer is the gradient of the normal distribution that is wanted.
-    unit = np.where(abs(centre - start) > 1e-8 * widths, centre - start, 1e-8 * widths)
-    first = [(0.0, (unit / widths) ** 2)]
-
-    def scaled(y: np.ndarray) -> tuple[float, np.ndarray]:
-        if first:
-            return first.pop()
-        logp, gradient = target(start + unit * y)
-        return logp, unit * gradient
-
-    # It insists on one draw of tuning, which is too few to change anything.
-    options = {"tune": 1, "draws": length - 1, "step_size_adapt_method": repr(float(step))}
-    draws, trace = _sample(scaled, np.zeros(target.size), dynamics, seed=seed, **options)
-    if not np.allclose(_mass_matrix(trace), [np.ones(target.size), widths / abs(unit)]):
-        raise RuntimeError(
-            f"nutpie {version('nutpie')} does not keep a chain's tuning as terracal expects. "
-            "Upgrade terracal, or install nutpie 0.16.11."
+) -> Segment:
+    """``length`` more draws from ``point``, in the mode ``label``."""
+    chain = _Chain(posterior, tuning, point, int(label), np.random.default_rng(seed))
+    steps, points, rows = np.array(steps), [], []
+    for draw in range(length):
+        moves: list[Move | None] = [None, None]
+        if draw % CHEAP_DRAWS == 0 or posterior.cheap.all():
+            chain.jump()
+            moves[1] = chain.move_costly(steps[1])
+        moves[0] = move = chain.move_cheap(steps[0])
+        points.append(chain.at.point)
+        diverging = any(each.diverging for each in moves if each)
+        rows.append(
+            [diverging, move.end.energy, move.evaluations, move.depth, steps[0], chain.label]
         )
-    z, uniforms = start + unit * draws, np.random.default_rng(seed).random(length)
-    points, labels = zip(*map(target.unfold, z, uniforms), strict=True)
-    columns = {name: labels if name == "mode" else _column(trace, name) for name in STATISTICS}
-    columns["energy"] += np.log(abs(unit)).sum()  # it counts the mass matrix's determinant
-    return z[-1], np.array(points), np.array(list(columns.values()), float).T
-
-
-def _sample(
-    target: Density, start: np.ndarray, dynamics: Dynamics, **options: Any
-) -> tuple[np.ndarray, Any]:
-    """One chain's draws, with those of its tuning, and nutpie's table of their statistics."""
-    errors: list[Exception] = []
-
-    def watched(z: np.ndarray) -> tuple[float, np.ndarray]:
-        """Keep an error to raise afterwards: in nutpie it would become a Rust panic."""
-        if not errors:
-            try:
-                return target(z)
-            except Exception as error:
-                errors.append(error)
-        return -np.inf, np.zeros(len(z))  # which ends each remaining draw at its first step
-
-    compiled = from_pyfunc(
-        len(start),
-        lambda: watched,
-        lambda *_: lambda z: {"z": np.array(z)},
-        [np.dtype(float)],
-        [start.shape],
-        ["z"],
-        make_initial_point_fn=lambda _: start.copy(),
+        if tuning.adapts:
+            surplus = [m.acceptance - aim if m else 0 for m, aim in zip(moves, TARGET_ACCEPTANCE)]
+            gain = np.array([1, 1]) / np.sqrt(1 + draw / np.array([1, CHEAP_DRAWS]))
+            steps = np.minimum(steps * np.exp(gain * surplus), LONGEST_STEPS)
+    labels, probes = zip(*chain.probes, strict=True)
+    return Segment(
+        np.array(points), np.array(rows, float), steps, np.array(probes), np.array(labels)
     )
-    try:
-        raw: Any = nutpie.sample(
-            compiled,
-            chains=1,
-            cores=1,
-            maxdepth=dynamics.depth,
-            exact_normal_trajectory=dynamics.near_normal,
-            store_mass_matrix=True,
-            progress_bar=False,
-            return_raw_trace=True,
-            **options,
-        )
-    finally:
-        if errors:
-            raise errors[0] from None
-    (draws,), (trace,) = raw.get_arrow_trace()
-    return _column(draws, "z"), trace
 
 
-def _column(table: Any, name: str) -> np.ndarray:
-    return np.array([value for value in table.column(name).to_pylist() if value is not None])
+class _Place(NamedTuple):
+    point: np.ndarray
+    given: Density  # of the cheap coordinates; it holds the factors
+    log_density: float
+    gradient: np.ndarray  # in those
 
 
-def _mass_matrix(trace: Any) -> tuple[np.ndarray, np.ndarray]:
-    """The last centre and standard deviations, which is what nutpie keeps under these names."""
-    return _column(trace, "transformation_mu")[-1], _column(trace, "mass_matrix_inv")[-1]
+class _Chain:
+    def __init__(
+        self,
+        posterior: Posterior,
+        tuning: Tuning,
+        point: np.ndarray,
+        label: int,
+        rng: np.random.Generator,
+    ) -> None:
+        self._posterior, self._tuning, self._rng = posterior, tuning, rng
+        self._centres = np.array([mode.point for mode in tuning.modes])
+        self._roots = np.array([mode.root for mode in tuning.modes])
+        self._inverse_roots = np.linalg.inv(self._roots)
+        self._log_volumes = np.array([mode.log_volume for mode in tuning.modes])
+        self._weights = laplace_weights(tuning.modes)
+        self.at, self.label = self._place(point), label
+        self.probes: list[tuple[int, np.ndarray]] = []
+
+    def move_cheap(self, step: float) -> Move:
+        at, cheap = self.at, self._posterior.cheap
+        centre, root, z = self._frame(cheap)
+
+        def whitened(z: np.ndarray) -> tuple[float, np.ndarray]:
+            log_density, gradient = at.given(centre + root @ z)
+            return log_density, gradient @ root
+
+        start = State(z, z, at.log_density, at.gradient @ root)
+        move = nuts(whitened, start, step * self._rng.uniform(0.9, 1), self._rng)
+        gradient = np.linalg.solve(root.T, move.end.known)
+        point = _replaced(at.point, cheap, centre + root @ move.end.z)
+        if move.end.z is not z:
+            self._settle(_Place(point, at.given, move.end.log_density, gradient))
+        self._probe(cheap, self.at.point[cheap], self.at.gradient)
+        return move
+
+    def move_costly(self, step: float) -> Move | None:
+        if not (costly := ~self._posterior.cheap).any():
+            return None
+        centre, root, z = self._frame(costly)
+        seen = []
+
+        def gradient(z: np.ndarray) -> np.ndarray | None:
+            point = _replaced(self.at.point, costly, centre + root @ z)
+            log_density, slope = self._posterior(point)
+            seen.append((point[costly], slope[costly]))
+            return slope[costly] @ root if log_density > -np.inf else None
+
+        def arrive(z: np.ndarray) -> tuple[float, _Place]:
+            place = self._place(_replaced(self.at.point, costly, centre + root @ z))
+            return place.log_density, place
+
+        angle = self._rng.uniform(*_ANGLES)
+        steps = int(np.clip(angle / step + self._rng.random(), 1, _MOST_PATH_STEPS))
+        start = State(z, z, self.at.log_density, None)
+        move = one_path(gradient, arrive, start, angle, steps, self._rng)
+        if move.end.known is not None:
+            if move.acceptance:
+                for values, slope in seen:
+                    self._probe(costly, values, slope)
+            self._settle(move.end.known)
+        move.end = move.end._replace(known=None)  # which would keep its factors in memory
+        return move
+
+    def jump(self) -> None:
+        """Draw the mode anew given the point, and then try the like point of another."""
+        if len(self._centres) == 1:
+            return
+        shares, rng = self._log_shares(self.at.point), self._rng
+        own = self.label = int(rng.choice(len(shares), p=np.exp(shares)))
+        # The Laplace weights can be far off, so light modes are tried more than their share.
+        odds = np.sqrt(self._weights) / np.sqrt(self._weights).sum()
+        if (other := int(rng.choice(len(odds), p=odds))) == own:
+            return
+        z = self._inverse_roots[own] @ (self.at.point - self._centres[own])
+        place = self._place(self._centres[other] + self._roots[other] @ z)
+        biases = self._log_volumes - np.log(odds)
+        there = place.log_density + self._log_shares(place.point)[other] + biases[other]
+        if np.log1p(-rng.random()) < there - (self.at.log_density + shares[own] + biases[own]):
+            self.at, self.label = place, other
+
+    def _settle(self, place: _Place) -> None:
+        """Take a move that was exact for p, with the chance that makes it so for rₖ·p."""
+        if len(self._centres) > 1:
+            change = self._log_shares(place.point) - self._log_shares(self.at.point)
+            if np.log1p(-self._rng.random()) > change[self.label]:
+                return
+        self.at = place
+
+    def _place(self, point: np.ndarray) -> _Place:
+        given = self._posterior.given(point, self._tuning.compiled)
+        return _Place(point, given, *given(point[self._posterior.cheap]))
+
+    def _frame(self, block: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """A block's centre and root in the chain's mode, and the chain's z."""
+        centre = self._centres[self.label]
+        z = self._inverse_roots[self.label] @ (self.at.point - centre)
+        return centre[block], self._roots[self.label][block][:, block], z[block]
+
+    def _log_shares(self, point: np.ndarray) -> np.ndarray:
+        white = np.einsum("kab,kb->ka", self._inverse_roots, point - self._centres)
+        falls = (_DEGREES + len(point)) / 2 * np.log(_DEGREES + (white**2).sum(1))
+        shares = np.log(self._weights) - self._log_volumes - falls
+        return shares - np.logaddexp.reduce(shares)
+
+    def _probe(self, block: np.ndarray, values: np.ndarray, gradient: np.ndarray) -> None:
+        probe = np.full((2, len(block)), np.nan)
+        probe[:, block] = values, gradient
+        self.probes.append((self.label, probe))
+
+
+def _replaced(point: np.ndarray, block: np.ndarray, values: np.ndarray) -> np.ndarray:
+    point = point.copy()
+    point[block] = values
+    return point

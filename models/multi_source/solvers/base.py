@@ -10,7 +10,7 @@ import pandas as pd
 from pytensor.tensor import TensorVariable
 from scipy.spatial import KDTree
 
-from ...core.likelihood import ObservationNormal
+from ...core.likelihood import Factorised, ObservationNormal
 from ...core.types import Tensor
 from ...ops.correlation import Kernel
 
@@ -186,6 +186,12 @@ class Solver(Protocol):
     pools_draws: bool
 
     def log_density(self, residual: Tensor, covariance: Covariance) -> TensorVariable: ...
+
+    def factorised(self, residual: Tensor, covariance: Covariance) -> Factorised | None:
+        """The same by way of the covariance's factors, unless those take too much memory."""
+
+    def leave_one_out(self, residuals: np.ndarray, covariance: Covariance) -> np.ndarray:
+        """Each observation's log-density given the others, for each of d residuals (d, N)."""
 
     def draw(self, rng: np.random.Generator, covariance: Covariance) -> np.ndarray:
         """A residual: discrepancy, bias and noise, from their priors."""

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from pytensor.tensor import TensorVariable
 
-from ...core.likelihood import IndependentNormals
+from ...core.likelihood import Factorised, IndependentNormals
 from ...core.messages import require_choice, require_count
 from ...core.types import Tensor
 from .base import BySource, Covariance, Layout, Means, Solver, Structure, Variances
@@ -119,6 +119,18 @@ class _Separated:
 
     def log_density(self, residual: Tensor, covariance: Covariance) -> TensorVariable:
         return sum(p.solver.log_density(residual[p.rows], p.own(covariance)) for p in self._parts)
+
+    def factorised(self, residual: Tensor, covariance: Covariance) -> Factorised | None:
+        one, other = (p.solver.factorised(residual[p.rows], p.own(covariance)) for p in self._parts)
+        if one is None or other is None:
+            return None
+        return Factorised(one.log_density + other.log_density, one.factors + other.factors)
+
+    def leave_one_out(self, residuals: np.ndarray, covariance: Covariance) -> np.ndarray:
+        densities = np.empty_like(residuals)
+        for p in self._parts:
+            densities[:, p.rows] = p.solver.leave_one_out(residuals[:, p.rows], p.own(covariance))
+        return densities
 
     def draw(self, rng: np.random.Generator, covariance: Covariance) -> np.ndarray:
         values = np.empty(len(covariance.noise))

@@ -9,8 +9,9 @@ import numpy as np
 from pytensor.tensor import TensorVariable
 from scipy import linalg
 
+from ...core.likelihood import Factorised, left_out_densities
 from ...core.types import Tensor
-from ...ops.block_normal import BlockNormal
+from ...ops.block_normal import BlockFactors, BlockNormal, BlockSolve, make_plan, precision_diagonal
 from ...ops.linalg import lapack
 from .base import Covariance, Means, Structure, Targets, Variances
 
@@ -22,12 +23,22 @@ class ExactSolver:
     pools_draws = False
 
     def __init__(self, structure: Structure) -> None:
-        self.structure = structure
+        self.structure, layout = structure, structure.layout
+        self.plan = make_plan(layout.points, layout.index, layout.starts, *structure.op_shapes)
 
     def log_density(self, residual: Tensor, covariance: Covariance) -> TensorVariable:
-        structure, layout = self.structure, self.structure.layout
-        fixed = layout.points.T.copy(), layout.index, layout.starts, *structure.op_shapes
-        return BlockNormal()(residual, *structure.op_parameters(covariance), *fixed)
+        return BlockNormal()(residual, *self.structure.op_parameters(covariance), *self.plan)
+
+    def factorised(self, residual: Tensor, covariance: Covariance) -> Factorised:
+        factors = BlockFactors()(*self.structure.op_parameters(covariance), *self.plan)
+        return Factorised(BlockSolve()(residual, factors, *self.plan), [factors])
+
+    def leave_one_out(self, residuals: np.ndarray, covariance: Covariance) -> np.ndarray:
+        (factors,) = BlockFactors.evaluate(*self.structure.op_parameters(covariance), *self.plan)
+        if np.isnan(factors[0]):
+            raise ValueError(SINGULAR)
+        scores = np.array([BlockSolve.evaluate(r, factors, *self.plan)[1] for r in residuals])
+        return left_out_densities(scores, precision_diagonal(factors, self.plan))
 
     def draw(self, rng: np.random.Generator, covariance: Covariance) -> np.ndarray:
         layout = self.structure.layout
@@ -214,8 +225,8 @@ def _root(matrix: np.ndarray) -> np.ndarray:
     if not matrix.size:
         return matrix
     factor = matrix.copy()
-    order, rank = lapack.pivoted_cholesky(factor)
-    return np.triu(factor[:rank])[:, np.argsort(order)]
+    position, rank = lapack.pivoted_cholesky(factor)
+    return np.triu(factor[:rank])[:, position]
 
 
 def _draw(rng: np.random.Generator, covariance: np.ndarray) -> np.ndarray:

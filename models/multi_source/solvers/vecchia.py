@@ -10,16 +10,18 @@ from pytensor.tensor import TensorVariable
 from scipy import linalg
 from scipy.spatial import KDTree
 
+from ...core.likelihood import Factorised, left_out_densities
 from ...core.types import Tensor
 from ...geo.blocks import bisect
 from ...ops.correlation import Kernel
-from ...ops.vecchia_normal import VecchiaNormal, vecchia_normal
+from ...ops.vecchia_normal import VecchiaFactors, VecchiaNormal, VecchiaSolve, factors_size
 from .base import Covariance, Means, Structure, Targets, Variances
 from .blocks import Sites, choose_blocks, find_sites, nearest, pack, signed_patches
 from .exact import SINGULAR, Conditioned
 
 _LARGEST_BLOCK = 6000
 _MOST_KEPT_BYTES = 2e8
+_MOST_FACTOR_BYTES = 2.5e8  # each core holds two sets
 _JITTER = 1e-10
 _TILE, _NEAR, _FAR, _COARSENING = 24, 72, 12, 6
 
@@ -38,14 +40,23 @@ class VecchiaSolver:
         self.plan += pack(sites, self.patches)
 
     def log_density(self, residual: Tensor, covariance: Covariance) -> TensorVariable:
-        fixed = [pytensor.shared(x, borrow=True) for x in self.plan] + self.structure.op_shapes
-        return VecchiaNormal()(residual, *self.structure.op_parameters(covariance), *fixed)
+        return VecchiaNormal()(residual, *self.structure.op_parameters(covariance), *self._fixed)
+
+    def factorised(self, residual: Tensor, covariance: Covariance) -> Factorised | None:
+        if not self._keeps_factors:
+            return None
+        factors = VecchiaFactors()(*self.structure.op_parameters(covariance), *self._fixed)
+        return Factorised(VecchiaSolve()(residual, factors, *self._fixed), [factors])
 
     def evaluate(self, residual: np.ndarray, covariance: Covariance) -> tuple[np.ndarray, ...]:
         """The op's outputs, for numbers."""
-        parameters = (residual, *self.structure.op_parameters(covariance))
-        numbers = [np.array(x, float, order="C") if np.ndim(x) else float(x) for x in parameters]
-        return vecchia_normal(*numbers, *self.plan, *self.structure.op_shapes)
+        parameters = self.structure.op_parameters(covariance)
+        return VecchiaNormal.evaluate(residual, *parameters, *self.plan, *self.structure.op_shapes)
+
+    def leave_one_out(self, residuals: np.ndarray, covariance: Covariance) -> np.ndarray:
+        normals = [self.condition(residual, covariance) for residual in residuals]
+        scores = np.array([normal.score() for normal in normals])
+        return left_out_densities(scores, normals[0].precision_diagonal())
 
     def draw(self, rng: np.random.Generator, covariance: Covariance) -> np.ndarray:
         structure, sites = self.structure, self.sites
@@ -67,6 +78,15 @@ class VecchiaSolver:
 
     def variances(self, covariance: Covariance) -> Variances:
         return partial(self._tiles.variances, covariance)
+
+    @property
+    def _fixed(self) -> list[Tensor]:
+        return [pytensor.shared(x, borrow=True) for x in self.plan] + self.structure.op_shapes
+
+    @property
+    def _keeps_factors(self) -> bool:
+        edges, shared = self.plan[-2], bool(self.structure.discrepancy)
+        return 8 * factors_size(self.sites.family, edges, shared) <= _MOST_FACTOR_BYTES
 
     @cached_property
     def _tiles(self) -> "_Tiles":

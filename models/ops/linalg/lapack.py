@@ -55,6 +55,7 @@ gemm = _routine("blas", "dgemm")
 symm = _routine("blas", "dsymm")
 symv = _routine("blas", "dsymv")
 syrk = _routine("blas", "dsyrk")
+trsv = _routine("blas", "dtrsv")
 trsm = _routine("blas", "dtrsm")
 trmm = _routine("blas", "dtrmm")
 potrf = _routine("lapack", "dpotrf")
@@ -82,16 +83,16 @@ def cholesky(a: np.ndarray) -> float:
 
 @_kernel
 def pivoted_cholesky(a: np.ndarray) -> tuple[np.ndarray, int]:
-    """Factorise a semidefinite A, so that A[order][:, order] = UᵀU with U = a[:rank].
+    """Factorise a semidefinite A, so that A = VᵀV for V = triu(a[:rank])[:, position].
 
-    Returns ``order`` and ``rank``. The rows from ``rank`` on are left undefined.
+    Returns ``position`` and ``rank``. The rows from ``rank`` on are left undefined.
     """
     n = len(a)
-    pivots, rank, order = np.zeros(n, np.int32), np.zeros(1, np.int32), np.empty(n, np.int64)
+    pivots, rank, position = np.empty(n, np.int32), np.empty(1, np.int32), np.empty(n, np.int64)
     pstrf((LOWER, n, a, _stride(a), pivots, rank, -1.0, np.empty(2 * n), 0))
     for i in range(n):
-        order[i] = pivots[i] - 1
-    return order, int(rank[0])
+        position[pivots[i] - 1] = i
+    return position, int(rank[0])
 
 
 @_kernel
@@ -110,11 +111,16 @@ def add_gram(c: np.ndarray, b: np.ndarray, scale: float) -> None:
 
 
 @_kernel
-def symmetric_product(a: np.ndarray, x: np.ndarray) -> np.ndarray:
-    """Return A·x, for a contiguous x."""
-    y = np.empty(len(a))
-    symv((LOWER, len(a), 1.0, a, _stride(a), x, 1, 0.0, y, 1))
-    return y
+def multiply_symmetric(a: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
+    """Write A·x to ``out``. Both vectors are contiguous."""
+    symv((LOWER, len(a), 1.0, a, _stride(a), x, 1, 0.0, out, 1))
+
+
+@_kernel
+def solve_factorised(u: np.ndarray, x: np.ndarray) -> None:
+    """Replace a contiguous x by (UᵀU)⁻¹x."""
+    trsv((LOWER, PLAIN, PLAIN, len(u), u, _stride(u), x, 1))
+    trsv((LOWER, TRANSPOSED, PLAIN, len(u), u, _stride(u), x, 1))
 
 
 @_kernel

@@ -219,12 +219,12 @@ def _substitute(x: Vectors, i: int, factor: Vectors, j: int) -> None:
 
 
 @kernel
-def invert(a: Vectors, n: int, work: Vectors) -> Vector:
-    """Replace a lower triangle by all of its matrix's inverse. Return log |A|, or NaN."""
+def cholesky(a: Vectors, n: int) -> Vector:
+    """Replace a lower triangle by L, with the reciprocals on its diagonal. Return log |A|, or NaN."""
     log_determinant = splat(0.0)
-    # Cholesky's L, with the reciprocals on its diagonal. Beside it, L⁻ᵀ grows in `work`.
     for j in range(0, n, TILE):
-        _tile(a, a, a, j, j, 0, j, -1.0)
+        for i in range(j, n, TILE):
+            _tile(a, a, a, i, j, 0, j, -1.0)
         pivots = splat(1.0)
         for column in range(j, j + TILE):
             for row in range(column, j + TILE):
@@ -237,8 +237,14 @@ def invert(a: Vectors, n: int, work: Vectors) -> Vector:
                     a[row, column] *= a[column, column]
         log_determinant -= 2.0 * math.log(pivots)
         for i in range(j + TILE, n, TILE):
-            _tile(a, a, a, i, j, 0, j, -1.0)
             _substitute(a, i, a, j)
+    return log_determinant
+
+
+@kernel
+def invert_factorised(a: Vectors, n: int, work: Vectors) -> None:
+    """Replace `cholesky`'s result by all of A⁻¹. L⁻ᵀ grows in ``work``."""
+    for j in range(0, n, TILE):
         for i in range(j + TILE):
             for t in range(TILE):
                 work[i, j + t] = splat(1.0 if i == j + t else 0.0)
@@ -252,7 +258,6 @@ def invert(a: Vectors, n: int, work: Vectors) -> Vector:
         for j in range(0, i + TILE, TILE):
             _tile(a, work, work, i, j, i, n, 1.0)
     mirror(a, n)
-    return log_determinant
 
 
 @kernel
@@ -279,3 +284,40 @@ def multiply(a: Vectors, x: Vectors, n: int, out: Vectors) -> None:
         for j in range(n):
             first, second = first + upper[j] * x[j], second + lower[j] * x[j]
         out[i], out[i + 1] = first, second
+
+
+@kernel
+def pack(a: Vectors, n: int, out: Vectors, at: int) -> int:
+    """Write a lower triangle row after row from ``out[at]`` on. Return where it ends."""
+    for i in range(n):
+        row, packed = a[i], out[at:]
+        for j in range(i + 1):
+            packed[j] = row[j]
+        at += i + 1
+    return at
+
+
+@kernel
+def multiply_packed(packed: Vectors, x: Vectors, n: int, out: Vectors) -> None:
+    """`multiply`, for a symmetric matrix from `pack`."""
+    for i in range(n):
+        row, own, total = packed[i * (i + 1) // 2 :], x[i], splat(0.0)
+        for j in range(i):
+            total += row[j] * x[j]
+            out[j] += row[j] * own
+        out[i] = total + row[i] * own
+
+
+@kernel
+def solve_packed(packed: Vectors, x: Vectors, n: int) -> None:
+    """Replace x by A⁻¹x, given `cholesky`'s result from `pack`."""
+    for i in range(n):
+        row, total = packed[i * (i + 1) // 2 :], x[i]
+        for j in range(i):
+            total -= row[j] * x[j]
+        x[i] = total * row[i]
+    for i in range(n - 1, -1, -1):
+        row = packed[i * (i + 1) // 2 :]
+        own = x[i] = x[i] * row[i]
+        for j in range(i):
+            x[j] -= row[j] * own

@@ -1,0 +1,83 @@
+"""The problems that `speed.py` times. They use public names only, so every release can run them.
+
+Each function returns a model, and the arguments of ``tc.fit``.
+"""
+
+import kilauea_data
+import numpy as np
+import pandas as pd
+
+import terracal as tc
+
+SMOOTH = {"bias_kernel": "matern52", "discrepancy_kernel": "matern52"}
+ROUGH = {"bias_kernel": "isotropic_matern12", "discrepancy_kernel": "isotropic_matern12"}
+
+
+def simulated_images(points, count=3, seed=0, shared=False):
+    """A Mogi source under images 12 km wide, each with an atmosphere, an offset and noise."""
+    rng, looks, sources = np.random.default_rng(seed), list(kilauea_data.LOOKS.values()), {}
+    for image in range(count):
+        if not (shared and image):
+            x = rng.uniform(-6000, 6000, (points, 2))
+        d = np.sqrt(5) * np.linalg.norm(x[:, None] - x, axis=-1) / 2500
+        root = np.linalg.cholesky((1 + d + d**2 / 3) * np.exp(-d) + 1e-9 * np.eye(points))
+        value = tc.mogi(x, 600, -400, 2200, 1.5e6) @ looks[image % 2] + rng.normal(0, 0.01)
+        value += 0.005 * root @ rng.normal(size=points) + rng.normal(0, 0.0015, points)
+        sources[f"image_{image}"] = tc.observations(x, value, look=looks[image % 2], units="m")
+    return sources
+
+
+def kilauea():
+    """The paper's 400 pixels of five images, with its kernels."""
+    return tc.multi_source_model(kilauea_data.pixels(), priors=kilauea_data.PRIORS, **SMOOTH), {}
+
+
+def laplace():
+    """The Laplace approximation, for three simulated images of 200 different points each."""
+    return tc.multi_source_model(simulated_images(200), **SMOOTH), {"method": "laplace"}
+
+
+def healthy():
+    """Three simulated images of 81 shared points, which must end without a warning."""
+    return tc.multi_source_model(simulated_images(81, shared=True)), {}
+
+
+def laquila():
+    """A rectangular fault under the 419 points of L'Aquila, with no guess of its mechanism."""
+    sources = {
+        track: tc.read_insar(
+            tc.example_file(f"earthquakes/laquila_{track}.csv"), units="m", positive="toward"
+        )
+        for track in ("ascending", "descending")
+    }
+    return tc.multi_source_model(sources, tc.okada, priors={"opening": 0.0}, **SMOOTH), {}
+
+
+def shared_pixels():
+    """Kīlauea at 10,000 pixels an image, mostly the same ones."""
+    sources = kilauea_data.shared_pixels(kilauea_data.images(), 10_000)
+    return tc.multi_source_model(sources, priors=kilauea_data.PRIORS, **ROUGH), {}
+
+
+def separate_pixels():
+    """Kīlauea at 10,000 pixels an image, drawn for each image apart."""
+    sources = tc.downsample(kilauea_data.images(), 10_000, shared=False, seed=0)
+    return tc.multi_source_model(sources, priors=kilauea_data.PRIORS, **ROUGH), {}
+
+
+def aluminium_data():
+    """The inputs of 1,000 runs, their 12 velocities, and those of the three real shots."""
+
+    def velocities(kind):
+        files = [tc.example_file(f"al_5083/features_cdf{kind}{n}S.csv") for n in (104, 105, 106)]
+        return np.hstack([pd.read_csv(file).to_numpy()[:, 3::2] for file in files])
+
+    inputs = pd.read_csv(tc.example_file("al_5083/Al.trial5.design.txt"), sep=r"\s+")
+    return inputs, 1e4 * velocities(""), velocities("_obs")[0]
+
+
+def aluminium():
+    """Al-5083: 11 inputs, emulated and then calibrated."""
+    inputs, simulated, observed = aluminium_data()
+    emulator = tc.emulate(tc.ensemble(inputs, simulated))
+    return tc.multi_fidelity_model(emulator, observed, sd=np.sqrt(0.01 * observed)), {}

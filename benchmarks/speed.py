@@ -1,0 +1,129 @@
+"""Time whole fits, by the working tree and by a release, one after the other.
+
+    python benchmarks/speed.py [CASE ...] [--release COMMIT] [--seeds N] [--only tree|release]
+
+The release is installed under build/, with uv. Each fit runs in a process of its own. A warm case
+is first run briefly, to fill the compilation caches, and the others begin with empty ones.
+"""
+
+import argparse
+import json
+import os
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[1]
+WARM = ("kilauea", "laplace", "healthy", "laquila", "aluminium")
+COLD = ("demo", "shared_pixels", "separate_pixels")
+
+
+def install(commit):
+    """The Python of an environment that holds a release."""
+    folder = ROOT / "build" / f"release-{commit}"
+    if not folder.exists():
+        subprocess.run(["git", "clone", "--quiet", ROOT, folder], check=True)
+    subprocess.run(["git", "checkout", "--quiet", commit], cwd=folder, check=True)
+    subprocess.run(["uv", "sync", "--quiet", "--compile-bytecode", "--project", folder], check=True)
+    return subprocess.check_output(
+        ["uv", "run", "--project", folder, "python", "-c", "import sys; print(sys.executable)"],
+        text=True,
+    ).strip()
+
+
+def fit(case, seed, briefly):
+    """In the process that is timed. Imports are left out, and building the model is not."""
+    import arviz as az
+    import fit_problems
+
+    import terracal as tc
+
+    began, cpu = time.perf_counter(), time.process_time()
+    model, options = getattr(fit_problems, case)()
+    options |= {"starts": 1, "chains": 1, "tune": 5, "draws": 10} if briefly else {}
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", tc.FitWarning)
+        result = tc.fit(model, seed=seed, progressbar=False, **options)
+    row = {"seconds": time.perf_counter() - began, "CPU s": time.process_time() - cpu}
+    scalars = [name for name, draws in result.posterior.items() if draws.ndim == 2]
+    main = [name for name in scalars if not name.startswith("discrepancy")]
+    summary = az.summary(result, var_names=main, round_to="none")
+    return row | {
+        "least ESS": summary["ess_bulk"].min(),
+        "warnings": [str(each.message) for each in caught if each.category is tc.FitWarning],
+        "posterior": summary[["mean", "sd", "mcse_mean"]].to_dict("index"),
+    }
+
+
+def demo():
+    from terracal.cli.main import main
+
+    began, cpu = time.perf_counter(), time.process_time()
+    with tempfile.TemporaryDirectory() as folder:
+        main(["demo", "--out", folder])
+    return {"seconds": time.perf_counter() - began, "CPU s": time.process_time() - cpu}
+
+
+def measure(python, case, seed=1, briefly=False):
+    with tempfile.TemporaryDirectory() as folder:
+        empty = {"NUMBA_CACHE_DIR": folder, "PYTENSOR_FLAGS": f"base_compiledir={folder}"}
+        result = Path(folder) / "result.json"
+        command = [python, __file__, "--child", case, str(seed), str(int(briefly)), result]
+        environment = os.environ | (empty if case in COLD else {})
+        subprocess.run(command, env=environment, check=True, stdout=subprocess.DEVNULL)
+        return json.loads(result.read_text())
+
+
+def child(case, seed, briefly, path):
+    row = demo() if case == "demo" else fit(case, int(seed), int(briefly))
+    row["peak GB"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    Path(path).write_text(json.dumps(row))
+
+
+def show(label, row):
+    figures = ", ".join(f"{key} {value:.4g}" for key, value in row.items() if type(value) is float)
+    print(f"{label}: {figures}", *row.get("warnings", ()), sep="\n    ")
+    estimates = [f"{k} {v['mean']:.4g} ± {v['sd']:.3g}" for k, v in row.get("posterior", {}).items()]
+    print("   ", ", ".join(estimates), flush=True)
+
+
+def compare(ours, theirs):
+    ratios = [f"{theirs[key] / ours[key]:.1f}× in {key}" for key in ("seconds", "CPU s")]
+    gaps = [
+        abs(own["mean"] - other["mean"]) / (own["mcse_mean"] ** 2 + other["mcse_mean"] ** 2) ** 0.5
+        for name, own in ours.get("posterior", {}).items()
+        for other in [theirs["posterior"][name]]
+    ]
+    agreement = [f"means within {max(gaps):.1f} Monte Carlo errors"] if gaps else []
+    print("    against the release:", ", ".join(ratios + agreement), flush=True)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("cases", nargs="*", metavar="CASE", help=", ".join(WARM + COLD))
+    parser.add_argument("--release", default="947e957", help="its commit")
+    parser.add_argument("--seeds", type=int, default=1, help="of the working tree's fits")
+    parser.add_argument("--only", choices=["tree", "release"])
+    options = parser.parse_args()
+    if unknown := set(options.cases) - {*WARM, *COLD}:
+        parser.error(f"there is no case {unknown.pop()!r}")
+    pythons = {} if options.only == "tree" else {"release": install(options.release)}
+    pythons |= {} if options.only == "release" else {"tree": sys.executable}
+    for case in options.cases or WARM + COLD:
+        rows = {}
+        for name, python in pythons.items():
+            if case in WARM:
+                measure(python, case, briefly=True)
+            for seed in range(1, 1 + (options.seeds if name == "tree" else 1)):
+                rows[name] = measure(python, case, seed)
+                show(f"{case}, {name}, seed {seed}", rows[name])
+                if len(rows) == 2:
+                    compare(rows["tree"], rows["release"])
+
+
+if __name__ == "__main__":
+    child(*sys.argv[2:]) if sys.argv[1:2] == ["--child"] else main()
