@@ -26,10 +26,9 @@ def _inline(graph: FunctionGraph, node: Apply) -> list[Variable]:
     return inline_ofg_node(node)
 
 
+INLINING = in2out(_inline, ignore_newtrees=False)
 # For graphs that run too seldom to repay compiling.
-INTERPRETED = Mode(linker="py", optimizer="fast_compile").register(
-    (in2out(_inline, ignore_newtrees=False), 97)
-)
+INTERPRETED = Mode(linker="py", optimizer="fast_compile").register((INLINING, 97))
 
 
 def is_distribution(spec: Spec) -> bool:

@@ -11,7 +11,6 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import lru_cache
-from threading import RLock
 
 import numpy as np
 import pytensor
@@ -24,7 +23,7 @@ from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import applys_between, graph_inputs
 from pytensor.link.numba.dispatch.basic import numba_funcify_ensure_cache, numba_njit
 
-from .interpreter import Program
+from .interpreter import GradientProgram, Program, pytensor_turn
 
 type Variables = Sequence[Variable]
 type ArrayFunction = Callable[..., Sequence[np.ndarray]]
@@ -32,8 +31,6 @@ type ArrayFunction = Callable[..., Sequence[np.ndarray]]
 # Rewrites look for these constants, so they stay in the graph.
 _STRUCTURAL = (0.0, 0.5, 1.0, 2.0, np.inf)
 _REMEMBERED = 32
-# PyTensor cannot rewrite graphs in two threads at once.
-pytensor_turn = RLock()
 
 
 @dataclass(frozen=True)
@@ -46,7 +43,7 @@ class GraphFunction:
 
     def holding(self, *later: object) -> Callable[[np.ndarray], Sequence[np.ndarray]]:
         """For many calls in which only the first argument changes."""
-        if isinstance(self._prepared, Program):
+        if isinstance(self._prepared, Program | GradientProgram):
             return self._prepared.holding(*later, *self._data)
         return lambda first: self._prepared(first, *later, *self._data)
 
@@ -105,7 +102,7 @@ def _prepare(
     if gradient:
         first = rewrite_pregrad(outputs[0])
         outputs = [first, *outputs[1:], pytensor.grad(first, inputs[0])]
-    return (_compile if compiled else Program)(inputs, outputs)
+    return (_compile if compiled else GradientProgram if gradient else Program)(inputs, outputs)
 
 
 def _compile(inputs: Variables, outputs: Variables) -> ArrayFunction:

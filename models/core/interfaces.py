@@ -37,6 +37,10 @@ class Search[Data](_Interface[Data]):
         """Good places to search for modes from. Each gives some free variables, by name."""
         return []
 
+    def covariance_starts(self) -> list[Draw]:
+        """For a factorised likelihood: rival accounts of the errors, each by some variables."""
+        return []
+
     def relabelled(self, draw: Draw) -> Draw:
         """The draw with its interchangeable parts in a set order, or itself if they are."""
         return draw

@@ -8,8 +8,8 @@ Nothing is kept between calls, so any thread may make them.
 import operator
 from collections import Counter
 from collections.abc import Callable, Sequence
-from functools import partial, reduce
-from threading import Lock
+from functools import cache, partial, reduce
+from threading import Lock, RLock
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +18,7 @@ import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.graph import Apply, Constant, FunctionGraph, Variable
 from pytensor.graph.op import HasInnerGraph
+from pytensor.graph.rewriting.basic import MergeOptimizer
 from pytensor.graph.traversal import ancestors
 from pytensor.ifelse import IfElse
 from pytensor.tensor.blockwise import Blockwise
@@ -25,11 +26,13 @@ from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
 from pytensor.tensor.subtensor import Subtensor, unflatten_index_variables
 from scipy import special
 
-from ..priors.specs import INTERPRETED
+from ..priors.specs import INLINING, INTERPRETED
 
 type Call = Callable[..., Any]
 
-_REWRITES = INTERPRETED.including("stabilize", "merge").optimizer
+# PyTensor cannot rewrite graphs in two threads at once.
+pytensor_turn = RLock()
+_STABILISING = INTERPRETED.including("stabilize", "local_div_switch_sink").optimizer
 # On NumPy's scalars, an operator takes a twentieth of the time of its function.
 _OPERATORS: dict[np.ufunc, Call] = {
     np.add: operator.add,
@@ -57,11 +60,15 @@ class Program:
     """The function from arrays of exactly the ``inputs``' types to a list of ``outputs``.
 
     These may share memory with the inputs, or with earlier results, so they must not be changed.
+    ``stable`` applies PyTensor's rewrites against overflow and NaN, which take most of the time.
     """
 
-    def __init__(self, inputs: Sequence[Variable], outputs: Sequence[Variable]) -> None:
+    def __init__(
+        self, inputs: Sequence[Variable], outputs: Sequence[Variable], stable: bool = True
+    ) -> None:
         graph = FunctionGraph(inputs, outputs, clone=True)
-        _REWRITES.rewrite(graph)
+        for rewriter in [_STABILISING] * stable + [INLINING, MergeOptimizer()]:
+            rewriter.rewrite(graph)
         constants = [x for x in ancestors(graph.outputs) if isinstance(x, Constant)]
         slots: dict[object, int] = {x: i for i, x in enumerate([*graph.inputs, *constants])}
         self._constants = [_unwrapped(x.data) for x in constants]
@@ -109,6 +116,33 @@ class Program:
     def _finish(self, slots: list[Any], steps: list[_Step]) -> list[np.ndarray]:
         _run(slots, steps)
         return [np.asarray(value) for value in self._outputs(slots)]
+
+
+class GradientProgram:
+    """For outputs that begin with a value and end with its gradient. The value must be stable.
+
+    The gradient is made so too only if it fails where the value does not, as few ever do.
+    """
+
+    def __init__(self, inputs: Sequence[Variable], outputs: Sequence[Variable]) -> None:
+        self._quick = Program(inputs, outputs, stable=False)
+        self._stable = cache(partial(Program, inputs, outputs))
+
+    def __call__(self, first: np.ndarray, *later: Any) -> list[np.ndarray]:
+        return self.holding(*later)(first)
+
+    def holding(self, *later: Any) -> Callable[[np.ndarray], list[np.ndarray]]:
+        quick = self._quick.holding(*later)
+
+        def function(first: np.ndarray) -> list[np.ndarray]:
+            results = quick(first)
+            if np.isfinite(results[-1]).all() or not np.isfinite(results[0]):
+                return results
+            with pytensor_turn:
+                stable = self._stable()
+            return stable(first, *later)
+
+        return function
 
 
 def _run(slots: list[Any], steps: list[_Step]) -> None:
@@ -166,9 +200,10 @@ def _in_turn(node: Apply) -> Call:
 def _shortcut(node: Apply) -> Call | None:
     """The commonest ops as bare NumPy calls, where those give the same values and type."""
     op, result = node.op, node.outputs[0]
-    if isinstance(op, DimShuffle) and not op.drop and list(op.shuffle) == sorted(op.shuffle):
-        axes = tuple(None if axis == "x" else slice(None) for axis in op.new_order)
-        return operator.itemgetter(axes)
+    if isinstance(op, DimShuffle) and list(op.shuffle) == sorted(op.shuffle):
+        if op.drop:
+            return partial(np.squeeze, axis=tuple(op.drop)) if not op.augment else None
+        return operator.itemgetter(tuple(None if x == "x" else slice(None) for x in op.new_order))
     if isinstance(op, Subtensor) and all(isinstance(x, Constant) for x in node.inputs[1:]):
         index = unflatten_index_variables([int(x.data) for x in node.inputs[1:]], op.idx_list)
         return partial(_indexed, tuple(index))
@@ -190,7 +225,7 @@ def _elementwise(op: Elemwise, types: list[np.dtype], result: Variable) -> Call 
             return lambda test, yes, no: kind.type(yes if test else no)
         return np.where if np.result_type(*types[1:]) == kind else None
     if isinstance(scalar, ps.Second):
-        return (lambda _, value: value) if not result.ndim else None
+        return (lambda _, value: value) if not result.ndim else _filled
     if isinstance(scalar, ps.Cast):
         return kind.type  # of an array, this makes an array
     if isinstance(scalar, ps.Softplus) and kind == types[0]:
@@ -211,6 +246,12 @@ def _elementwise(op: Elemwise, types: list[np.dtype], result: Variable) -> Call 
 
 def _indexed(index: tuple[int | slice, ...], array: np.ndarray, *_: object) -> Any:
     return array[index]
+
+
+def _filled(model: np.ndarray, value: np.ndarray) -> np.ndarray:
+    filled = np.empty(np.broadcast(model, value).shape, value.dtype)
+    filled[...] = value
+    return filled
 
 
 def _folded(call: Call, *values: Any) -> Any:

@@ -5,14 +5,24 @@ cases, whose derivatives are not the solution's. The forms here have none. They 
 only by terms that cancel between the corners, and are smooth above any buried rectangle.
 """
 
+import inspect
+from functools import partial, update_wrapper
 from types import ModuleType
+from typing import Any
 
 import numpy as np
+import pytensor.tensor as pt
+from numba import njit
 from numpy.typing import ArrayLike
+from pytensor.graph import Apply
+from pytensor.tensor import TensorVariable
 
 from ..core.types import Tensor
+from ..ops.density import KernelOp, Tensors
+from ..ops.linalg import dual
 from .half_space import Scalar, library_of, offsets, one_if
 
+_RADIANS, _TURN = np.float64(np.pi / 180), np.float64(2 * np.pi)
 # The corners, from the centre in lengths and widths, and their signs in Chinnery's sum.
 _ALONG = np.array([[0.5], [0.5], [-0.5], [-0.5]])
 _UP_DIP = np.array([[0.5], [-0.5], [0.5], [-0.5]])
@@ -72,29 +82,92 @@ def okada(
         "tc.okada needs a buried rectangle: top_depth, length and width must be positive. They "
         f"are {top_depth}, {length} and {width}.",
     )
-    to_east, to_north = _sine_and_cosine(library, strike)
-    sin, cos = _sine_and_cosine(library, dip)
+    slips = strike_slip, dip_slip, opening
+    plane = _plane(library, top_depth, length, width, strike, dip, slips, poisson_ratio)
+    corners = _from_corner(library, dx, dy, _ALONG, _UP_DIP, plane)
+    return library.stack([(_SIGNS * each).sum(0) * buried for each in corners], axis=1)
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def _differentiated(theta: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """`okada` (n, 3) for a vector of its parameters, and its derivatives in them (n, 3, 11)."""
+    of = dual.parameter
+    size, slips = (of(theta, 3), of(theta, 4)), (of(theta, 8), of(theta, 9), of(theta, 7))
+    plane = _plane(dual, of(theta, 2), *size, of(theta, 5), of(theta, 6), slips, of(theta, 10))
+    buried = 1.0 if min(theta[2], theta[3], theta[4]) > 0 else np.nan
+    values, slopes = np.empty((len(x), 3)), np.empty((len(x), 3, len(theta)))
+    for i in range(len(x)):
+        dx, dy = x[i, 0] - of(theta, 0), x[i, 1] - of(theta, 1)
+        east = north = up = 0 * dx
+        for c in range(4):
+            parts, sign = (
+                _from_corner(dual, dx, dy, _ALONG[c, 0], _UP_DIP[c, 0], plane),
+                _SIGNS[c, 0],
+            )
+            east, north, up = east + sign * parts[0], north + sign * parts[1], up + sign * parts[2]
+        for axis, total in enumerate((east, north, up)):
+            values[i, axis] = buried * dual.lane(total, 0)
+            for j in range(len(theta)):
+                slopes[i, axis, j] = dual.lane(total, j + 1)
+    return values, slopes
+
+
+class _Okada(KernelOp):
+    kernel = staticmethod(_differentiated)
+
+    def make_node(self, theta: TensorVariable, x: TensorVariable) -> Apply:
+        values = pt.matrix(shape=(x.type.shape[0], 3))
+        return Apply(self, [theta, x], [values, pt.tensor3(shape=(*values.type.shape, 11))])
+
+    def gradients(self, inputs: Tensors, outputs: Tensors, by_value: TensorVariable) -> Tensors:
+        return [by_value.ravel() @ outputs[1].reshape((-1, 11))]
+
+
+@partial(update_wrapper, wrapped=okada, assigned=())  # for its signature
+def okada_in_one_op(x: np.ndarray, **parameters: Scalar) -> TensorVariable:
+    """`okada` for a graph that needs only first derivatives, and those at fixed points."""
+    given = inspect.signature(okada).bind(x, **parameters)
+    given.apply_defaults()
+    theta = [pt.as_tensor(value).astype("float64") for value in given.args[1:]]
+    return _Okada()(pt.stack(theta), pt.as_tensor(np.asarray(x, float)))
+
+
+@dual.formula
+def _plane(
+    library: ModuleType,
+    top_depth: Scalar,
+    length: Scalar,
+    width: Scalar,
+    strike: Scalar,
+    dip: Scalar,
+    slips: tuple[Scalar, ...],
+    poisson_ratio: Scalar,
+) -> tuple[Any, ...]:
+    """What is the same at every point, for `_from_corner`."""
+    to_east, to_north = library.sin(strike * _RADIANS), library.cos(strike * _RADIANS)
+    sin, cos = library.sin(dip * _RADIANS), library.cos(dip * _RADIANS)
     depth = top_depth + abs(sin) * width / 2
     # A negative dip is the plane of dip + 180°, with its two walls exchanged.
     side = library.where(sin < 0, -1.0, 1.0)
-    sin, cos = side * sin, side * cos
+    slips = side * slips[0] / _TURN, slips[1] / _TURN, slips[2] / _TURN
+    return to_east, to_north, side * sin, side * cos, depth, length, width, slips, poisson_ratio
 
+
+@dual.formula
+def _from_corner(
+    library: ModuleType, dx: Tensor, dy: Tensor, end: Scalar, edge: Scalar, plane: tuple[Any, ...]
+) -> tuple[Tensor, ...]:
+    """A corner's term east, north and up. It is ``end`` lengths and ``edge`` widths off centre."""
+    to_east, to_north, sin, cos, depth, length, width, slips, poisson_ratio = plane
     along, left = dx * to_east + dy * to_north, dy * to_east - dx * to_north
-    xi = along + _ALONG * length
-    eta = left * cos + depth * sin + _UP_DIP * width
+    xi = along + end * length
+    eta = left * cos + depth * sin + edge * width
     q = left * sin - depth * cos
-    slips = side * strike_slip, dip_slip, opening
-    corners = _corners(library, xi, eta, q, sin, cos, slips, poisson_ratio)
-    along, left, up = ((_SIGNS * each).sum(0) * (buried / (2 * np.pi)) for each in corners)
-    eastward, northward = along * to_east - left * to_north, along * to_north + left * to_east
-    return library.stack([eastward, northward, up], axis=1)
+    along, left, up = _corners(library, xi, eta, q, sin, cos, slips, poisson_ratio)
+    return along * to_east - left * to_north, along * to_north + left * to_east, up
 
 
-def _sine_and_cosine(library: ModuleType, degrees: Scalar) -> tuple[Scalar, Scalar]:
-    radians = degrees * np.float64(np.pi / 180)
-    return library.sin(radians), library.cos(radians)
-
-
+@dual.formula
 def _corners(
     library: ModuleType,
     xi: Tensor,
@@ -105,7 +178,7 @@ def _corners(
     slips: tuple[Scalar, ...],
     poisson_ratio: Scalar,
 ) -> tuple[Tensor, ...]:
-    """Equations 25 to 27, times 2π, with like terms of the three slips gathered. Each is (4, n)."""
+    """Equations 25 to 27, times 2π, with like terms of the three slips gathered."""
     u1, u2, u3 = slips
     y, d = eta * cos + q * sin, eta * sin - q * cos
     r = library.sqrt(xi * xi + eta * eta + q * q)
@@ -140,6 +213,7 @@ def _corners(
     )
 
 
+@dual.formula
 def _log_remainder(library: ModuleType, z: Tensor) -> Tensor:
     """(z − log(1 + z))/z². The branch not taken must stay finite, or the gradient is NaN."""
     small = abs(z) < 1e-3
@@ -148,6 +222,7 @@ def _log_remainder(library: ModuleType, z: Tensor) -> Tensor:
     return library.where(small, series, (safe - library.log1p(safe)) / (safe * safe))
 
 
+@dual.formula
 def _arctan_remainder(library: ModuleType, z: Tensor) -> Tensor:
     """(z − arctan z)/z³."""
     small = abs(z) < 1e-2

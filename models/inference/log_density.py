@@ -18,7 +18,8 @@ from pytensor.graph.replace import clone_replace, vectorize_graph
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
-from ..core.graphs import GraphFunction, graph_function, pytensor_turn
+from ..core.graphs import GraphFunction, graph_function
+from ..core.interpreter import pytensor_turn
 from ..core.likelihood import OBSERVED, Factorised, MarginalNormalRV
 from ..core.types import Draw
 from ..priors.specs import prior_draws

@@ -23,7 +23,7 @@ _MOST_RESTARTS = 4
 # A flat direction is given a few prior widths, not an infinite one.
 _WIDEST = 3.0
 # The slopes at which a climb ends.
-_ROUGHLY, _CLOSELY = 0.1, 0.01
+_ROUGHLY, _CLOSELY = 0.3, 0.01
 
 
 @dataclass(frozen=True)

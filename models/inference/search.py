@@ -66,7 +66,9 @@ class ModeSearch:
             for batch in np.array_split(candidates, _MOST_ROUNDS):
                 groups = batch[: count * _CANDIDATES_PER_START].reshape(shape)
                 if split:
-                    starts = _surveyed_starts(climber, own, groups, modes, batch)
+                    starts = _surveyed_starts(
+                        climber, own, groups, modes, _guesses(density, batch, count)
+                    )
                 else:
                     best = jobs.map(lambda group: max(group, key=jobs.height), groups)
                     starts, own = [(point, np.diag(scale)) for point in [*own, *best]], own[:0]
@@ -92,20 +94,30 @@ class ModeSearch:
         return [_carried_over(mode, rough, density) for mode in modes]
 
 
+def _guesses(density: LogDensity, draws: np.ndarray, count: int) -> list[np.ndarray]:
+    """Points for their covariances: the model's own, and prior draws if there are many starts."""
+    typical = density.constrain(np.median(draws, axis=0))
+    own = internals(density.model).search.covariance_starts() or [{}]
+    guesses = [density.unconstrain(typical | start) for start in own]
+    return [*guesses, *draws][: max(count // _STARTS_PER_COVARIANCE, 1)]
+
+
 def _surveyed_starts(
-    climber: Climber, own: np.ndarray, groups: np.ndarray, modes: list[Mode], draws: np.ndarray
+    climber: Climber,
+    own: np.ndarray,
+    groups: np.ndarray,
+    modes: list[Mode],
+    bases: list[np.ndarray],
 ) -> list[Start]:
     """Climb the cheap coordinates from many starts, to find the few that are worth a costly climb.
 
-    The covariance is that of the best mode so far. Before there is one it is a guess, under which
-    rivals cannot be judged, so the best alone goes on from each of a few guesses.
+    The covariance is that of the best mode so far. Before there is one it is each of ``bases``,
+    under which rivals cannot be judged, so the best alone goes on.
     """
     jobs, cheap, root = climber.jobs, climber.jobs.cheap, np.diag(_COSTLY_WIDTH * climber.scale)
     if modes:
         bases, root = [modes[0].point], by_block(modes[0], cheap).root
         own = np.vstack([own, *(mode.point for mode in modes)])
-    else:
-        bases = [np.median(draws, axis=0), *draws[: len(groups) // _STARTS_PER_COVARIANCE - 1]]
 
     def starts_at(turn: int) -> list[Start]:
         share = groups[turn :: len(bases)]

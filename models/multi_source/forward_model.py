@@ -11,7 +11,7 @@ from pytensor.tensor import TensorVariable
 from ..core.graphs import graph_function
 from ..core.parameters import Parameters
 from ..core.types import Draw, Tensor
-from ..forward.dislocation import okada
+from ..forward.dislocation import okada, okada_in_one_op
 from ..forward.half_space import Forward, ImpossibleBodyError
 from ..forward.magma import mctigue, mogi
 from ..forward.sums import Sum, parts_of
@@ -125,7 +125,8 @@ class Projected:
             self._behind, self._tilted = np.where(tilted, ahead + len(at), 0), tilted
 
     def symbolic(self, theta: Mapping[str, Tensor]) -> TensorVariable:
-        return self._observed(_symbolic(self._forward, self._points, theta))
+        forward = _in_graphs(self._forward)
+        return self._observed(_symbolic(forward, self._points, theta))
 
     def numeric(self, names: list[str]) -> AtDraw:
         function = _numeric(self._forward, self._points, names)
@@ -145,6 +146,13 @@ class Projected:
     @cached_property
     def _looks(self) -> np.ndarray:
         return np.concatenate([_weights(*item) for item in self._sources.items()])
+
+
+def _in_graphs(forward: Forward) -> Forward:
+    """The same, in the form that is quickest to differentiate."""
+    if parts := parts_of(forward):
+        return Sum({label: _in_graphs(part.function) for label, part in parts.items()})
+    return okada_in_one_op if forward is okada else forward
 
 
 def _symbolic(forward: Forward, x: np.ndarray, theta: Mapping[str, Tensor]) -> TensorVariable:

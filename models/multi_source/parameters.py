@@ -230,6 +230,25 @@ class MultiSourceSearch(Search[MultiSourceData]):
     def relabelled(self, draw: Draw) -> Draw:
         return in_order(self.data.forward, draw)
 
+    def covariance_starts(self) -> list[Draw]:
+        """A small discrepancy of short range, and a large one of long range: either may be a mode."""
+        structure = self.data.solver.structure
+        sources = list(self.data.sources.values())
+        spread = _scales(self.data, [s for s in sources if "tilt" not in s] or sources).spread
+
+        def ranges(kernel: Kernel | None, share: float) -> np.ndarray:
+            extent = share * self.data.layout.extent
+            return extent.max() if kernel and kernel.isotropic else extent
+
+        return [
+            {
+                "discrepancy_sd": np.array(size * spread),
+                "discrepancy_range": ranges(structure.discrepancy, reach),
+                "bias_range": ranges(structure.bias, own),
+            }
+            for size, reach, own in [(0.3, 0.1, 0.3), (3.0, 1.0, 0.1)]
+        ]
+
     def starts(self) -> list[Draw]:
         """The best least-squares fits of a built-in forward model with many parameters.
 

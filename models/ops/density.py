@@ -29,14 +29,10 @@ type Results = tuple[float | np.ndarray, ...]
 type Cells = Sequence[list[np.ndarray | None]]
 
 
-def glue[F: Callable[..., object]](function: F) -> F:
-    """Mark a function that only strings kernels together, in the Python that Numba understands.
-
-    It runs as it stands, and is compiled only with a graph that is. Compiling it would otherwise
-    take most of a first fit, since Numba optimises every kernel again in each caller.
-    """
-    function.is_glue = True  # type: ignore[attr-defined]
-    return register_jitable(error_model="numpy")(function)
+# For a function that only strings kernels together, in the Python that Numba understands. It runs as
+# it stands, and is compiled only with a graph that is. Numba optimises every kernel again in each
+# caller, so compiling it would otherwise take most of a first fit.
+glue = register_jitable(error_model="numpy")
 
 
 class KernelOp(Op):
@@ -181,10 +177,10 @@ def source_fingerprint(kernel: Dispatcher) -> str:
         names = function.__code__.co_names
         used = [function.__globals__.get(name) for name in names]
         used += [vars(m).get(name) for m in used if inspect.ismodule(m) for name in names]
-        waiting += [each for each in used if isinstance(each, compiled) or _is_glue(each)]
+        waiting += [each for each in used if isinstance(each, compiled) or _is_own(each)]
     files = sorted({function.__code__.co_filename for function in seen})
     return hashlib.sha256(b"".join(Path(file).read_bytes() for file in files)).hexdigest()
 
 
-def _is_glue(value: object) -> bool:
-    return inspect.isfunction(value) and hasattr(value, "is_glue")
+def _is_own(value: object) -> bool:
+    return inspect.isfunction(value) and value.__module__.startswith("terracal.")

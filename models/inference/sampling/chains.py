@@ -31,12 +31,12 @@ STATISTICS = {
     "step_size": float,
     "mode": int,
 }
-CHEAP_DRAWS = 3  # for each move of the costly coordinates
-# For the cheap coordinates and the costly ones. Only NUTS gains from a path that is not taken.
-TARGET_ACCEPTANCE = np.array([0.8, 0.65])
-# Three of NUTS's longest steps are half a turn, and a quarter turn forgets where it began.
-LONGEST_STEPS = np.array([1.1, 2.0])
-_ANGLES = 1.3, 2.3
+CHEAP_DRAWS = 2  # for each move of the costly coordinates
+TARGET_ACCEPTANCE = 0.8
+# In radians of the normal's dynamics. Three of the longest steps make NUTS's half turn. A quarter
+# turn forgets where it began, and a little more makes up for the paths that are refused.
+_LONGEST_STEP = 1.1
+_ANGLES = 1.5, 2.3
 _MOST_PATH_STEPS = 64
 # The modes' shares are Student's t, whose slow tails keep the borders between them gentle.
 _DEGREES = 8.0
@@ -83,9 +83,10 @@ def segment(
             [diverging, move.end.energy, move.evaluations, move.depth, steps[0], chain.label]
         )
         if tuning.adapts:
-            surplus = [m.acceptance - aim if m else 0 for m, aim in zip(moves, TARGET_ACCEPTANCE)]
-            gain = np.array([1, 1]) / np.sqrt(1 + draw / np.array([1, CHEAP_DRAWS]))
-            steps = np.minimum(steps * np.exp(gain * surplus), LONGEST_STEPS)
+            surplus = [each.acceptance - TARGET_ACCEPTANCE if each else 0 for each in moves]
+            steps = np.minimum(
+                steps * np.exp(np.divide(surplus, (1 + draw / 2) ** 0.5)), _LONGEST_STEP
+            )
     labels, probes = zip(*chain.probes, strict=True)
     return Segment(
         np.array(points), np.array(rows, float), steps, np.array(probes), np.array(labels)

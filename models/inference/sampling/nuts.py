@@ -19,10 +19,11 @@ _GROWTH = 1.2  # from one check to the next
 # Draws that are less than this share of those needed are spent on better tuning instead.
 _SPENT_SHARE, _MOST_SPENT = 1 / 5, 2400
 # In draws of one chain.
-_WARM_UP, _FIRST_WINDOW, _SETTLING = 60, 18, 12
+_FIRST_WINDOW, _SETTLING, _LONGEST_WARM_UP = 16, 8, 550
 _LONGEST_SEGMENT = 24  # what Ctrl-C costs a chain at most. Each segment adds one factorisation.
+_FEW_STEPS = 8  # for a draw of NUTS: the posterior is then about as white as it can be
 # Compiling a graph takes about as long as interpreting it this often.
-_WORTH_COMPILING = 10_000
+_WORTH_COMPILING = 20_000
 
 
 @dataclass(frozen=True)
@@ -51,7 +52,7 @@ def sample_nuts(jobs: Jobs, modes: Sequence[Mode], options: NutsOptions) -> Samp
     try:
         with progress_bar("Sampling", 0, options.show) as bar:
             chains.bar = bar
-            chains.warm_up(options.tune or _WARM_UP)
+            chains.warm_up(options.tune)
             if options.draws is None:
                 _converge(chains, options)
             else:
@@ -87,7 +88,7 @@ class _Chain:
         self._rng, self._turn = rng, Lock()
         self._label = rng.choice(len(modes), p=laplace_weights(modes))
         self._point = modes[self._label].point
-        self.steps = np.array([0.7, 0.7])
+        self.steps = np.array([0.8, 0.8])
         self.segments: list[Segment] = []
 
     @property
@@ -116,14 +117,20 @@ class _Chains:
         self._tuned, self._evaluations, self._pace = 0, 0.0, 0.0
         self._spent: Sample | None = None
 
-    def warm_up(self, length: int) -> None:
-        """Refit the shapes after windows that double, and then let the step sizes settle."""
-        window, settling = _FIRST_WINDOW, min(length, max(_SETTLING, length // 8))
-        while (left := length - settling - self._tuned) > 0:
+    def warm_up(self, length: int | None) -> None:
+        """Refit the shapes after windows that double, and then let the step sizes settle.
+
+        Without a ``length``, it ends as soon as NUTS takes few steps.
+        """
+        most, window = length or _LONGEST_WARM_UP, _FIRST_WINDOW
+        while (left := most - max(_SETTLING, most // 10) - self._tuned) > 0:
             self._run(left if left < 2 * window else window)
             self._refit()
+            if length is None and self._pace <= _FEW_STEPS:
+                most = self._tuned + max(_SETTLING, self._tuned // 10)
+                break
             window *= 2
-        self._settle(settling)
+        self._settle(most - self._tuned)
 
     def retune(self, sample: Sample) -> None:
         """Spend the draws so far, which are ``sample``, on the shapes."""
@@ -186,5 +193,5 @@ class _Chains:
             name: table[..., column].astype(kind)
             for column, (name, kind) in enumerate(STATISTICS.items())
         }
-        attrs = {"tune": self._tuned, "target_accept": float(TARGET_ACCEPTANCE[0])}
+        attrs = {"tune": self._tuned, "target_accept": TARGET_ACCEPTANCE}
         return Sample(points, statistics, attrs)
