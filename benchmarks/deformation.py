@@ -99,7 +99,7 @@ def real_pair(rain, holdouts):
 def likelihood_against_dense(model):
     inner = internals(model)
     start = inner.search.starts()[1] | {"beta0": 0.0, "beta1": 1.0}
-    density = LogDensity(model, compiled=True)
+    density = LogDensity(model)
     point = density.unconstrain(start)
     density(point)
     fused = min(timed(density, point)[1] for _ in range(200))

@@ -105,9 +105,7 @@ def shift():
     """2,000 pixels an image: the Newton step from the approximate mode to the exact one."""
     sources = random_pixels(kilauea_data.images(), 2000)
     for kernel in ("isotropic_matern12", "isotropic_matern32"):
-        exact = LogDensity(
-            build(sources, solver="exact", discrepancy_kernel=kernel), compiled=False
-        )
+        exact = LogDensity(build(sources, solver="exact", discrepancy_kernel=kernel))
         for neighbours in (None, 32, 24):
             model = build(sources, neighbours=neighbours, discrepancy_kernel=kernel)
             fit = tc.fit(model, method="laplace", draws=4000, starts=2, seed=1)
@@ -174,7 +172,7 @@ def scaling():
         }
         rows.append({"pixels an image": n})
         for label, sources in {"shared": random_pixels(images, n), "different": apart}.items():
-            density = LogDensity(build(sources, neighbours=24), compiled=False)
+            density = LogDensity(build(sources, neighbours=24))
             point, seconds = density.unconstrain({}), []
             with threadpool_limits(1):
                 for _ in range(3):

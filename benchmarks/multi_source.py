@@ -98,13 +98,17 @@ def gradient():
     from terracal.inference.log_density import LogDensity
 
     model = tc.multi_source_model(kilauea_data.pixels(), priors=kilauea_data.PRIORS)
-    fast, dense = (LogDensity(each, compiled=True) for each in (model, dense_model(model)))
+    fast = LogDensity(model)
     point = fast.unconstrain({})
+    dense = LogDensity(dense_model(model)).given(point, compiled=True)
+    given = fast.given(point)
     with threadpool_limits(1):
         (ours, our_gradient), (theirs, their_gradient) = fast(point), dense(point)
         times = fastest(
             {
                 "op": lambda: fast(point),
+                "factors": lambda: fast.given(point),
+                "cheap step": lambda: given(point[fast.cheap]),
                 "dense": lambda: dense(point),
                 "lapack": bare_lapack(400, 5),
             },

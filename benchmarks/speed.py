@@ -87,7 +87,9 @@ def child(case, seed, briefly, path):
 def show(label, row):
     figures = ", ".join(f"{key} {value:.4g}" for key, value in row.items() if type(value) is float)
     print(f"{label}: {figures}", *row.get("warnings", ()), sep="\n    ")
-    estimates = [f"{k} {v['mean']:.4g} ± {v['sd']:.3g}" for k, v in row.get("posterior", {}).items()]
+    estimates = [
+        f"{k} {v['mean']:.4g} ± {v['sd']:.3g}" for k, v in row.get("posterior", {}).items()
+    ]
     print("   ", ", ".join(estimates), flush=True)
 
 

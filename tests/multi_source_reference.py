@@ -5,6 +5,7 @@ import pymc as pm
 from scipy import linalg
 
 import terracal as tc
+from terracal.core.graphs import graph_function
 from terracal.core.model import internals
 
 MATERN = {
@@ -115,3 +116,10 @@ def as_fit(model, *draws):
 
     posterior = {name: np.array([[d[name] for d in draws]]) for name in draws[0]}
     return arviz_base.from_dict({"posterior": posterior})
+
+
+def wholly_compiled(model):
+    """The log-density and its gradient in all the variables, through Numba as for pm.sample."""
+    start = model.initial_point()
+    (logp,), point = pm.pytensorf.join_nonshared_inputs(start, [model.logp()], model.value_vars)
+    return graph_function([point], [logp], compiled=True, gradient=True)

@@ -9,7 +9,7 @@ import pymc as pm
 from dense_normal import DenseNormal
 
 from terracal.core.interfaces import Observations, Reporting, Storage
-from terracal.core.likelihood import MarginalNormal, MarginalNormalRV
+from terracal.core.likelihood import Factorised, MarginalNormal, MarginalNormalRV
 from terracal.core.model import CalibrationModel
 from terracal.core.parameters import Declaration
 from terracal.priors.parameters import Parameter
@@ -66,6 +66,7 @@ class CurveModel(CalibrationModel):
     """values ~ N(mean(a, b), sd²)"""
 
     _observations, _storage, _reporting = CurveObservations, CurveStorage, CurveReporting
+    distribution = CurveNormal
 
     def __init__(self, data, priors):
         declared = [
@@ -76,7 +77,7 @@ class CurveModel(CalibrationModel):
             data, Declaration(declared, {"wide": {"a": pm.Normal.dist(0, 30)}}), priors
         )
         a, b = map(self._parameters.create, "ab")
-        CurveNormal("observed", data, a, b, observed=data.values)
+        self.distribution("observed", data, a, b, observed=data.values)
 
 
 def curve(mean, values, sd, priors=None):
@@ -95,3 +96,29 @@ def line_posterior(prior_mean=(0, 0), prior_sd=(3, 3)):
     design, prior = np.c_[np.ones_like(X), X], np.diag(np.power(prior_sd, -2.0))
     covariance = np.linalg.inv(design.T @ design / 0.3**2 + prior)
     return covariance @ (design.T @ Y / 0.3**2 + prior @ prior_mean), covariance
+
+
+class SpreadNormalRV(MarginalNormalRV):
+    def log_density(self, value, a, b):
+        return self.factorised(value, a, b).log_density
+
+    def factorised(self, value, a, b):
+        sd = pm.math.exp(b)
+        return Factorised(pm.logp(pm.Normal.dist(self.structure.mean(a, 0), sd), value).sum(), [sd])
+
+    def draw(self, rng, a, b):
+        return rng.normal(self.structure.mean(a, 0), np.exp(b))
+
+
+class SpreadNormal(MarginalNormal):
+    rv_type = SpreadNormalRV
+
+
+class SpreadModel(CurveModel):
+    """values ~ N(mean(a, 0), exp(b)²), so that a is cheap and b is costly."""
+
+    distribution = SpreadNormal
+
+
+def spread(mean=lambda a, _: a + 0 * X[:6], values=Y[:6], priors=None):
+    return SpreadModel(Points(mean, np.asarray(values, float), 1.0), priors)

@@ -102,12 +102,14 @@ class LogDensity:
         else:
             self.cheap = np.ones(self.size, bool)
             self._prepare = partial(graph_function, [point], [whole], gradient=True)
-        self._given = {False: self._prepare()}
+        self._given = {False: self._prepare()} if self._factorise else {}
 
     def __call__(self, point: np.ndarray) -> tuple[float, np.ndarray]:
         return _guarded(self._function, point)
 
     def given(self, point: np.ndarray, compiled: bool = False) -> Density:
+        if not (compiled or self._factorise):
+            return self
         if compiled not in self._given:
             with pytensor_turn:
                 if compiled not in self._given:

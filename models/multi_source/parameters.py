@@ -231,7 +231,7 @@ class MultiSourceSearch(Search[MultiSourceData]):
         return in_order(self.data.forward, draw)
 
     def covariance_starts(self) -> list[Draw]:
-        """A small discrepancy of short range, and a large one of long range: either may be a mode."""
+        """A small discrepancy of short range, and a large one of long. Each may be a mode."""
         structure = self.data.solver.structure
         sources = list(self.data.sources.values())
         spread = _scales(self.data, [s for s in sources if "tilt" not in s] or sources).spread

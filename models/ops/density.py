@@ -29,9 +29,9 @@ type Results = tuple[float | np.ndarray, ...]
 type Cells = Sequence[list[np.ndarray | None]]
 
 
-# For a function that only strings kernels together, in the Python that Numba understands. It runs as
-# it stands, and is compiled only with a graph that is. Numba optimises every kernel again in each
-# caller, so compiling it would otherwise take most of a first fit.
+# For a function that only strings kernels together, in the Python that Numba understands. It runs
+# as it stands, and is compiled only with a graph that is. Numba optimises every kernel again in
+# each caller, so compiling it would otherwise take most of a first fit.
 glue = register_jitable(error_model="numpy")
 
 
@@ -77,11 +77,11 @@ class KernelOp(Op):
 class DensityOp(KernelOp):
     """A log-density and its gradients from one call of a Numba kernel.
 
-    A subclass sets ``kernel = staticmethod(...)``, `glue` or compiled with ``cache=True,
-    nogil=True``, and ``differentiable``. The kernel returns the log-density, then its gradient for each of
-    the first ``differentiable`` inputs. It is handed C-contiguous float64 or int64 arrays,
-    which it must not change, and plain numbers for scalars. Where the density does not exist,
-    it returns −∞ and finite gradients.
+    A subclass sets ``kernel = staticmethod(...)``, which is `glue` or is compiled with
+    ``cache=True, nogil=True``, and ``differentiable``. The kernel returns the log-density, then
+    its gradient for each of the first ``differentiable`` inputs. It is handed C-contiguous float64
+    or int64 arrays, which it must not change, and plain numbers for scalars. Where the density
+    does not exist, it returns −∞ and finite gradients.
 
     ``op(*inputs)`` is the log-density. Pass large data as ``pytensor.shared`` variables:
     Numba cannot cache a graph that holds a constant of more than a megabyte.

@@ -127,7 +127,7 @@ def _condition_shared(
     variance: float, inverse_range: np.ndarray, pseudo_noise: float, shape: np.ndarray,
     families: _Families, slots: _Slots, work: _Work,
 ) -> tuple[Vector, Vector]:  # fmt: skip
-    """Find δ and Z, and the shared process's gradient. Return the rest of its deviance, and d/dv."""
+    """Find δ and Z, and the shared process's gradient. Return its other deviance, and d/dv."""
     edges, present = families.edges, slots.present
     n, deviance, d_pseudo_noise = edges[-1], splat(0.0), splat(0.0)
     correlation, marginal, prior = slots.matrices[0], slots.matrices[1], slots.matrices[2]

@@ -21,13 +21,14 @@ from terracal.priors.specs import INTERPRETED
 @pytest.mark.parametrize("compiled", [False, True])
 def test_other_data_and_priors_reuse_the_function_and_get_their_own_answer(compiled, monkeypatch):
     cases = [(Y, 2.5), (3 - Y, 0.7)]
-    first = LogDensity(line({"a": pm.Normal.dist(0, 2.5)}, Y), compiled=compiled)
+    point = np.array([0.4, -1])
+    first = LogDensity(line({"a": pm.Normal.dist(0, 2.5)}, Y)).given(point, compiled)
     monkeypatch.setattr(graphs, "_prepare", lambda *_: pytest.fail("prepared again"))
-    second = LogDensity(line({"a": pm.Normal.dist(0, 0.7)}, 3 - Y), compiled=compiled)
+    second = LogDensity(line({"a": pm.Normal.dist(0, 0.7)}, 3 - Y)).given(point, compiled)
     for density, (values, sd) in zip((first, second), cases, strict=True):
         expected = stats.norm.logpdf(values, 0.4 - X, 0.3).sum()
         expected += stats.norm.logpdf([0.4, -1], 0, [sd, 3]).sum()
-        assert density(np.array([0.4, -1]))[0] == pytest.approx(expected, rel=1e-7)
+        assert density(point)[0] == pytest.approx(expected, rel=1e-7)
 
 
 class Scaled(Op):
@@ -71,7 +72,7 @@ def test_points_are_constrained_together_as_pymc_does_singly():
         inside = pm.Uniform("inside", 0, top, shape=2)
         pm.Deterministic("sorted", pt.sort(inside * pm.Dirichlet("shares", [1.0, 2.0])))
         pm.ZeroSumNormal("contrasts", shape=3)
-    density = LogDensity(model, compiled=False)
+    density = LogDensity(model)
     points = np.random.default_rng(0).normal(size=(2, 3, density.size))
     together = density.constrain(points)
     names = [x.name for x in model.unobserved_value_vars]
@@ -88,7 +89,7 @@ def test_a_model_of_many_separate_variables_is_interpreted():
         for i in range(35):  # 70 terms, so that one split is not enough
             pm.Uniform(f"u{i}", 0, 1)
     point = np.linspace(-2, 2, 35)
-    value, gradient = LogDensity(model, compiled=False)(point)
+    value, gradient = LogDensity(model)(point)
     assert value == pytest.approx(stats.logistic.logpdf(point).sum())
     assert_allclose(gradient, -np.tanh(point / 2), atol=1e-12)
 
@@ -104,7 +105,8 @@ from terracal.inference.log_density import LogDensity
 example = simulate(12, seed=int(sys.argv[1]))
 model = tc.gia_model(example.stations, example.prior_mean, resolution=int(sys.argv[1]))
 with event.install_recorder("numba:run_pass") as passes:
-    values = [LogDensity(model, compiled=c)(np.array([8.0, 0, 0]))[0] for c in (True, False)]
+    point = np.array([8.0, 0, 0])
+    values = [LogDensity(model).given(point, compiled)(point)[0] for compiled in (True, False)]
 assert np.isfinite(values[0]) and np.isclose(*values)
 print(sum(e.data["name"].startswith("native_lowering") and "graph" in e.data["qualname"]
           for _, e in passes.buffer))
@@ -116,3 +118,27 @@ def test_a_new_process_does_not_compile_the_graph_again_for_another_mesh():
         command = [sys.executable, "-c", NEW_PROCESS, resolution]
         compiled = subprocess.run(command, capture_output=True, text=True, check=True).stdout
     assert int(compiled) == 0
+
+
+WHOLE_FITS = """
+import warnings
+from numba.core import event
+import terracal as tc
+from terracal.gia import simulation as gia
+from terracal.multi_source import simulation as multi_source
+
+warnings.simplefilter("ignore", tc.FitWarning)
+with event.install_recorder("numba:compile") as compilations:
+    example = gia.simulate(12)
+    tc.fit(tc.gia_model(example.stations, example.prior_mean, resolution=30), seed=1)
+    model = tc.multi_source_model(multi_source.simulate(4, 2).sources)
+    tc.fit(model, starts=1, chains=1, tune=8, draws=8, seed=1)
+print(*{e.data["dispatcher"].py_func.__qualname__ for _, e in compilations.buffer})
+"""
+
+
+def test_a_fit_in_a_second_process_compiles_nothing():
+    for _ in range(2):
+        command = [sys.executable, "-c", WHOLE_FITS]
+        compiled = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    assert compiled.split() == []

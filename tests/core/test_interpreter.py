@@ -6,35 +6,71 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from pytensor.compile.builders import OpFromGraph
+from pytensor.tensor.sort import SortOp
 from scipy import stats
 
-from terracal.core.graphs import interpret
+from terracal.core.graphs import graph_function
+from terracal.core.interpreter import Program
+from terracal.core.parallel import parallel_map
 from terracal.inference.log_density import LogDensity
 from terracal.priors.specs import INTERPRETED
 
 DTYPES = st.sampled_from(["bool", "int8", "int64", "float32", "float64"])
 
 
-@given(DTYPES, DTYPES)
-def test_values_and_types_are_pytensors_own(first, second):
+@given(DTYPES, DTYPES, st.booleans(), st.booleans())
+def test_values_and_types_are_pytensors_own(first, second, scalar, stable):
     a, b = pt.tensor(dtype=first, shape=(3,)), pt.tensor(dtype=second, shape=(2, 1))
     outputs = [pt.log(a), a / b, pt.mul(a, b, a), pt.where(a > b, a, b), pt.sigmoid(a * 1.5)]
+    outputs += [a + b, pt.add(a, a, b), a.sum(), a[1:], pt.fill(a, b), a.astype(second), b[1, 0]]
+    if scalar:
+        x, y = a[2], b[1, 0]
+        outputs = [pt.log(x), x / y, pt.add(x, y, x), pt.where(x > y, x, y), x.astype(second)]
     values = np.array([0, 3, 7], first), np.array([[0], [2]], second)
     expected = pytensor.function([a, b], outputs, mode=INTERPRETED)(*values)
-    for ours, theirs in zip(interpret([a, b], outputs)(*values), expected, strict=True):
+    for ours, theirs in zip(Program([a, b], outputs, stable)(*values), expected, strict=True):
         np.testing.assert_array_equal(ours, theirs, strict=True)
 
 
 def test_a_length_that_turns_out_to_be_one_is_refused_not_stretched():
     a, b = pt.dvectors("a", "b")
     with pytest.raises(ValueError, match="broadcasting"):
-        interpret([a, b], [a * b])(np.ones(1), np.ones(3))
+        Program([a, b], [a * b])(np.ones(1), np.ones(3))
 
 
 def test_a_mixture_prior_needs_no_inner_function_for_threads_to_share(monkeypatch):
     monkeypatch.setattr(OpFromGraph, "perform", lambda *_: pytest.fail("an inner graph ran"))
     with pm.Model() as model:
         pm.NormalMixture("a", [0.25, 0.75], [0, 1], 1)
-    value, gradient = LogDensity(model, compiled=False)(np.array([60.0]))
+    value, gradient = LogDensity(model)(np.array([60.0]))
     assert value == pytest.approx(np.log(0.75) + stats.norm.logpdf(59))
     assert gradient == pytest.approx(-59)
+
+
+def test_what_is_held_is_done_once_and_lasts_from_call_to_call(monkeypatch):
+    a, b = pt.dvectors("a", "b")
+    sorts, sort = [], SortOp.perform
+    monkeypatch.setattr(SortOp, "perform", lambda *given: (sorts.append(0), sort(*given)))
+    held = pt.exp(pt.sort(b))
+    function = Program([a, b], [(a * held + held) * held]).holding(np.log([3.0, 2.0]))
+    results = [function(np.full(2, value))[0] for value in (0.0, 1.0, 0.0)]
+    np.testing.assert_allclose(results, [[4, 9], [8, 18], [4, 9]])
+    assert len(sorts) == 1
+
+
+def test_a_branch_that_is_not_taken_does_not_spoil_the_gradient():
+    x = pt.dvector()
+    function = graph_function([x], [pt.where(x > 0, pt.sqrt(x), 0).sum()], gradient=True)
+    np.testing.assert_array_equal(function(np.array([-1.0, 4.0]))[1], [0, 0.25])
+
+
+def test_loops_and_batched_algebra_run_from_several_threads():
+    x = pt.dscalar()
+    powers = pytensor.scan(
+        lambda last, x: last * x, outputs_info=x, non_sequences=x, n_steps=3, return_updates=False
+    )
+    roots = pt.linalg.cholesky(powers[:, None, None] * np.eye(2))[:, 0, 0]
+    function = graph_function([x], [roots[-1]], gradient=True)
+    values = np.linspace(1, 3, 30)
+    results = parallel_map(lambda value: function(np.array(value)), values, threads=4)
+    np.testing.assert_allclose(results, np.c_[values**2, 2 * values])

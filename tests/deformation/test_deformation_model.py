@@ -174,7 +174,7 @@ def test_gradient_matches_finite_differences(request, which):
     model = request.getfixturevalue(which)
     if which == "model":
         model = model.with_priors(["wide", {"bend_scale": pm.HalfNormal.dist(1)}])
-    density = LogDensity(model, compiled=False)
+    density = LogDensity(model)
     point = density.unconstrain(internals(model).search.starts()[1])
     slopes = [
         (density(point + h)[0] - density(point - h)[0]) / 2e-6 for h in 1e-6 * np.eye(len(point))

@@ -6,6 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import terracal as tc
+from terracal.forward.dislocation import okada_in_one_op
 from terracal.priors.specs import INTERPRETED
 
 SLIPS = ("strike_slip", "dip_slip", "opening")
@@ -130,3 +131,16 @@ def test_a_rectangle_that_is_not_buried_is_impossible(name):
         tc.okada([[1, 2]], **RECTANGLE | {name: -0.1})
     symbolic = tc.okada([[1, 2]], **RECTANGLE | {name: pt.constant(-0.1)})
     assert np.isnan(symbolic.eval(mode=INTERPRETED)).all()
+
+
+@pytest.mark.parametrize("dip", [dip for dip in DIPS if dip != 1e-7 and dip != 180])
+def test_the_single_op_has_the_formulas_values_and_gradient(value_and_gradient, dip):
+    x, theta = singular_points(dip), np.array(list((RECTANGLE | {"dip": dip}).values()))
+    weights, symbols = np.random.default_rng(0).normal(size=(len(x), 3)), pt.dvector()
+    u = okada_in_one_op(x, **{name: symbols[i] for i, name in enumerate(RECTANGLE)})
+    outputs = [u, pytensor.grad((u * weights).sum(), symbols)]
+    ours = pytensor.function([symbols], outputs, mode=INTERPRETED)
+    for own, expected in zip(ours(theta), value_and_gradient(x, weights, theta), strict=True):
+        np.testing.assert_allclose(own, expected, rtol=1e-9, atol=1e-12)
+    theta[list(RECTANGLE).index("top_depth")] = -1
+    assert np.isnan(ours(theta)[0]).all()

@@ -89,7 +89,7 @@ def test_real_stations_match_an_independent_run(real_data, site_noise, independe
     stations = tc.read_stations(real_data / "gia/Schumacher_etal_2018_GIA_no_header.tab")
     prior_mean = tc.read_grid(real_data / "gia/ice6g_c_uplift_derived.nc")
     model = tc.gia_model(stations, prior_mean, resolution=0.71, site_noise=site_noise)
-    density, start = LogDensity(model, compiled=False), np.log([1000, 1.5, 0.4][: len(independent)])
+    density, start = LogDensity(model), np.log([1000, 1.5, 0.4][: len(independent)])
     found = optimize.minimize(
         lambda x: tuple(-part / 300 for part in density(x)), start, jac=True, tol=1e-3
     )

@@ -11,11 +11,11 @@ import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize
-from toy_models import X, Y, curve, line
+from toy_models import X, Y, curve, line, spread
 
 import terracal as tc
 from terracal.inference.execution import checkpoints, jobs
-from terracal.inference.log_density import LogDensity
+from terracal.inference.log_density import LogDensity, Unsplit
 from terracal.inference.modes import climb
 
 pytestmark = pytest.mark.filterwarnings("ignore::terracal.FitWarning")
@@ -86,20 +86,30 @@ def test_a_killed_process_resumes_to_the_same_draws(tmp_path, counter):
     assert total / 5 < counter.take() < total * 0.6
 
 
-@pytest.mark.parametrize(("method", "share"), [("laplace", 0.1), ("nuts", 0.5)])
-def test_a_break_inside_a_climb_or_a_warm_up_loses_next_to_nothing(
-    tmp_path, counter, monkeypatch, method, share
-):
-    options = {"method": method, "starts": 1, "chains": 1, "draws": 5, "tune": 20, "seed": 1}
+def test_a_break_inside_a_climb_loses_next_to_nothing(tmp_path, counter, monkeypatch):
+    options = {"method": "laplace", "starts": 1, "chains": 1, "draws": 5, "seed": 1}
     whole = tc.fit(line(), **options)
     total = counter.take()
     monkeypatch.setattr(jobs, "_SLICE_SECONDS", 0)
-    counter.last = done = 9 if method == "laplace" else int(share * total)
+    counter.last = done = 9
     with pytest.raises(MemoryError):
         tc.fit(line(), **options, checkpoint=tmp_path / "work")
     counter.take()
     assert_same(whole, tc.fit(line(), **options, checkpoint=tmp_path / "work"))
     assert counter.take() <= total - done + 1
+
+
+@pytest.mark.parametrize("model", [line, spread])
+def test_a_break_inside_a_warm_up_loses_one_segment(tmp_path, counter, model):
+    options = {"starts": 1, "chains": 1, "draws": 24, "tune": 240, "seed": 1}
+    whole = tc.fit(model(), **options)
+    total = counter.take()
+    counter.last = done = total // 2
+    with pytest.raises(MemoryError):
+        tc.fit(model(), **options, checkpoint=tmp_path / "work")
+    counter.take()
+    assert_same(whole, tc.fit(model(), **options, checkpoint=tmp_path / "work"))
+    assert counter.take() <= total - done + total / 8
 
 
 @given(st.lists(st.floats(-2, 2), min_size=2, max_size=4))
@@ -109,7 +119,7 @@ def test_where_a_job_pauses_has_no_effect(start):
 
     arguments, finished, record = (np.array(start), np.eye(len(start)), 1.0), False, ()
     while not finished:
-        finished, record = jobs._slice(density, climb, arguments, record, 0)
+        finished, record = jobs._slice(Unsplit(density, None), climb, arguments, record, 0)
     np.testing.assert_equal(record, climb(density, *arguments))
 
 

@@ -15,7 +15,7 @@ import pymc as pm
 import pytest
 import xarray as xr
 from replicates import each_replicate
-from toy_models import X, Y, curve, line
+from toy_models import X, Y, curve, line, spread
 
 import terracal as tc
 from terracal.cli import commands
@@ -23,6 +23,7 @@ from terracal.cli.main import main
 from terracal.core import parallel as executors
 from terracal.core.parallel import Workers, map_fits, parallel_map
 from terracal.inference.execution import jobs
+from terracal.inference.log_density import Unsplit
 from terracal.inference.sampling.chains import segment
 
 distributed = pytest.importorskip("distributed")
@@ -75,6 +76,11 @@ def test_a_notebooks_function_and_added_terms_reach_the_workers(client, sent, mo
     assert remote.posterior["b"].mean() > 1.8
 
 
+def test_a_fit_in_blocks_equals_the_local_one(client):
+    options = {"starts": 2, "chains": 2, "tune": 12, "draws": 12, "seed": 1}
+    assert_same(tc.fit(spread(), **options), tc.fit(spread(), **options, executor=client))
+
+
 def test_a_worker_killed_in_mid_chain_loses_nothing(client, monkeypatch, tmp_path):
     run, segments, flag = Workers.run, [], tmp_path / "killed"
 
@@ -88,10 +94,10 @@ def test_a_worker_killed_in_mid_chain_loses_nothing(client, monkeypatch, tmp_pat
                 os.kill(os.getpid(), getattr(signal, "SIGKILL", signal.SIGTERM))
             return density(point)
 
-        return job(dying, *arguments)
+        return job(Unsplit(dying, density.cheap), *arguments)
 
     def sabotaged(self, job, *arguments):
-        if segment in getattr(arguments[0], "args", ()):
+        if arguments[0] is segment:
             segments.append(job)
             if len(segments) == 6:
                 return run(self, fatal, job, *arguments)

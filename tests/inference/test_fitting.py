@@ -6,15 +6,13 @@ import arviz as az
 import numpy as np
 import pymc as pm
 import pytest
-from scipy import special
 from toy_models import CurveObservations, curve, line, line_posterior
 
 import terracal as tc
 from terracal.inference.convergence import Mixing, judge_mixing
 from terracal.inference.execution.jobs import Jobs
-from terracal.inference.log_density import LogDensity
-from terracal.inference.modes import Mode, merge_modes
-from terracal.inference.sampling.chains import Dynamics, Whitened, segment
+from terracal.inference.log_density import LogDensity, Unsplit
+from terracal.inference.modes import Mode
 from terracal.inference.sampling.nuts import NutsOptions, sample_nuts
 
 
@@ -34,60 +32,24 @@ def test_each_method_finds_the_conjugate_posterior(method):
     assert ("diverging" in fit.sample_stats) == (method == "nuts")
 
 
-def test_short_paths_are_exact_for_a_posterior_that_is_not_normal():
-    def log_gamma(x):
-        return float((3 * x - np.exp(x)).sum()), 3 - np.exp(x)
-
-    mode = Mode(np.full(4, np.log(3)), 0.0, np.eye(4) / np.sqrt(3))
-    options = NutsOptions(
-        draws=None,
-        tune=None,
-        chains=4,
-        rng=np.random.default_rng(1),
-        show=False,
-        judge=lambda points: Mixing(points.shape[1] == 1000, 0.0),
-    )
-    sample = sample_nuts(Jobs(log_gamma), [mode], options)
-    assert sample.statistics["n_steps"].max() <= 3
-    assert sample.points.mean() == pytest.approx(special.digamma(3), abs=0.025)
-    assert sample.points.var() == pytest.approx(special.polygamma(1, 3), rel=0.07)
-
-
-@pytest.mark.parametrize("near_normal", [True, False])
-def test_short_segments_from_one_another_keep_the_distribution_and_its_energy(near_normal):
-    sd = np.array([0.01, 1.0, 30.0])
-
-    def density(x):
-        return -float(((x / sd) ** 2).sum()) / 2, -x / sd**2
-
-    modes, dynamics = [Mode(np.zeros(3), 0.0, np.eye(3))], Dynamics(1, 0.8, 2, near_normal)
-    z, pieces = 0.3 * sd, []  # exactly at the tuning's centre, which is wrong on purpose
-    for seed in range(400):
-        z, *piece = segment(density, modes, dynamics, (0.3 * sd, 1.2 * sd, 0.6), z, 5, seed)
-        pieces.append(piece)
-    points, table = map(np.concatenate, zip(*pieces, strict=True))
-    np.testing.assert_allclose((points / sd).mean(0), 0, atol=0.12)
-    np.testing.assert_allclose((points / sd).var(0), 1, atol=0.17)
-    assert table[:, 1].var() == pytest.approx(3, rel=0.3), "the energy is χ²(6)/2 and a constant"
-
-
 @pytest.mark.parametrize(
     ("efficiency", "checks"),
     [
-        (0.2, [600, 720, 880, 1100, 1400, 1800, 2400]),
-        (0.04, [600, 1200, 1600, 2000, 2600, 3400, 4400, 6000, 9000, 12000]),
-        (0.002, [600, 1200]),
+        (0.5, [600, 720, 864]),
+        (0.1, [600, 1200, 1440, 1728, 2074, 2490, 2986, 3584, 4300]),
+        (0.002, [600, 1200, 2400, 4800]),
     ],
 )
-def test_a_plan_is_left_early_only_if_it_is_hopeless(efficiency, checks):
+def test_draws_are_spent_on_tuning_or_given_up_only_if_far_too_few(efficiency, checks):
     seen = []
 
     def judge(points):
         seen.append(points.size)
         return Mixing(efficiency * points.size >= 400, 400 / (efficiency * points.size))
 
-    jobs, modes = Jobs(lambda x: (-x @ x / 2, -x)), [Mode(np.zeros(1), 0.0, np.eye(1))]
+    jobs = Jobs(Unsplit(lambda x: (-x @ x / 2, -x), np.ones(1, bool)))
     options = {"draws": None, "tune": None, "chains": 2, "show": False}
+    modes = [Mode(np.zeros(1), 0.0, np.eye(1))]
     sample_nuts(jobs, modes, NutsOptions(rng=np.random.default_rng(0), judge=judge, **options))
     assert seen == checks
 
@@ -132,21 +94,6 @@ def test_modes_get_their_true_weights_and_the_user_is_told():
     assert fit["modes"]["mode_weight"].values[0] == pytest.approx(truth, abs=0.03)
 
 
-def test_folding_keeps_the_mass_and_gradient_even_around_wrong_modes():
-    def density(x):
-        parts = np.array([0.3 * np.exp(-((x[0] + 2) ** 2) / 2), 1.4 * np.exp(-2 * (x[0] - 3) ** 2)])
-        return np.log(parts.sum()), np.array([parts @ [-2 - x[0], 4 * (3 - x[0])] / parts.sum()])
-
-    modes = [Mode(np.array([c]), 0.0, np.array([[w]])) for c, w in [(-1.0, 2.0), (2.5, 0.7)]]
-    folded, z = Whitened(density, modes), np.linspace(-9, 9, 3001)
-    logp, gradient = zip(*(folded(np.array([each])) for each in z), strict=True)
-    assert np.trapezoid(np.exp(logp), z) == pytest.approx(np.sqrt(2 * np.pi), rel=1e-6)
-    step = [
-        (folded(np.array([t + 1e-6]))[0] - folded(np.array([t - 1e-6]))[0]) / 2e-6 for t in z[::99]
-    ]
-    np.testing.assert_allclose(np.ravel(gradient)[::99], step, rtol=1e-5, atol=1e-6)
-
-
 def test_short_chains_are_not_passed_off_as_good():
     with pytest.warns(tc.FitWarning) as caught:
         fit = tc.fit(line(), draws=20, tune=30, chains=2, seed=1)
@@ -163,16 +110,16 @@ def keyboard():
 
 
 @pytest.mark.usefixtures("keyboard")
-@pytest.mark.parametrize(("after", "method"), [(3000, "nuts"), (5, "laplace")])
+@pytest.mark.parametrize(("after", "method"), [(3000, "nuts"), (1000, "laplace")])
 def test_ctrl_c_keeps_what_there_is(monkeypatch, after, method):
-    calls, evaluate = itertools.count(), Whitened.__call__
+    calls, evaluate = itertools.count(), LogDensity.__call__
 
     def interrupting(self, z):
         if next(calls) == after:
             _thread.interrupt_main()
         return evaluate(self, z)
 
-    monkeypatch.setattr(Whitened, "__call__", interrupting)
+    monkeypatch.setattr(LogDensity, "__call__", interrupting)
     tune = 50 if method == "nuts" else 20_000
     with pytest.warns(tc.FitWarning, match="interrupted"):
         fit = tc.fit(line(), draws=20_000, tune=tune, chains=1, seed=1)
@@ -205,7 +152,7 @@ def test_compiled_and_interpreted_densities_are_pymcs():
     expected = model.logp().eval(
         dict(zip(model.value_vars, point, strict=True)), mode="FAST_COMPILE"
     )
-    results = [LogDensity(model, compiled=compiled)(point) for compiled in (True, False)]
+    results = [LogDensity(model).given(point, compiled)(point) for compiled in (True, False)]
     assert [logp for logp, _ in results] == pytest.approx([float(expected)] * 2, rel=1e-12)
     np.testing.assert_allclose(results[0][1], results[1][1], rtol=1e-10)
 
@@ -225,31 +172,19 @@ def test_a_posterior_that_is_nowhere_finite_says_so():
 
 
 def test_the_chains_stop_once_they_have_converged(monkeypatch):
-    calls, evaluate = itertools.count(), Whitened.__call__
-    monkeypatch.setattr(Whitened, "__call__", lambda s, z: (next(calls), evaluate(s, z))[1])
+    calls, evaluate = itertools.count(), LogDensity.__call__
+    monkeypatch.setattr(LogDensity, "__call__", lambda s, z: (next(calls), evaluate(s, z))[1])
     fit = tc.fit(line(), seed=1)
     assert next(calls) < 2 * fit.sample_stats["n_steps"].sum()
 
 
 def test_an_error_in_one_chain_is_raised_rather_than_waited_for(monkeypatch):
-    calls, evaluate = itertools.count(), Whitened.__call__
+    calls, evaluate = itertools.count(), LogDensity.__call__
     monkeypatch.setattr(
-        Whitened, "__call__", lambda s, z: evaluate(s, z) if next(calls) != 200 else {}["x"]
+        LogDensity, "__call__", lambda s, z: evaluate(s, z) if next(calls) != 1000 else {}["x"]
     )
     with pytest.raises(KeyError):
         tc.fit(line(), seed=1)
-
-
-@pytest.mark.parametrize(("gap", "count"), [(4.0, 1), (9.0, 2)])
-def test_only_shallow_valleys_are_merged_however_many_dimensions(gap, count):
-    centres = np.outer([-gap / 2, gap / 2], np.eye(40)[0])
-
-    def density(x):
-        return np.logaddexp(*(-((x - centres) ** 2).sum(1) / 2)), np.zeros(40)
-
-    merged = merge_modes(Jobs(density), [Mode(c, density(c)[0], np.eye(40)) for c in centres])
-    assert len(merged) == count
-    assert merged[0].root[0, 0] ** 2 == pytest.approx(5 if count == 1 else 1)
 
 
 def test_a_curved_ridge_gets_longer_paths_and_its_true_spread():

@@ -152,9 +152,7 @@ def test_prediction_conditions_on_the_observations(dense, scattered):
 @pytest.mark.parametrize("work", [10**6, 1], ids=["all variances vary", "the first only"])
 def test_gradient_matches_differences(emulator, scattered, monkeypatch, work):
     monkeypatch.setattr(projection, "_MOST_VARIANCE_WORK", work)
-    density = LogDensity(
-        tc.multi_fidelity_model(emulator, scattered.drop(columns="sd")), compiled=False
-    )
+    density = LogDensity(tc.multi_fidelity_model(emulator, scattered.drop(columns="sd")))
     point = np.array([0.3, -0.5, 0.8, -1.0])
     differences = [(density(point + h)[0] - density(point - h)[0]) / 2e-4 for h in 1e-4 * np.eye(4)]
     np.testing.assert_allclose(density(point)[1], differences, rtol=1e-5)

@@ -16,15 +16,16 @@ from multi_source_reference import (
     make_draw,
     residual,
     wave,
+    wholly_compiled,
 )
 from scipy import stats
 
 import terracal as tc
-from terracal.core.likelihood import observed_values
+from terracal.core.likelihood import leave_one_out, observed_values
 from terracal.core.model import internals
 from terracal.inference.log_density import LogDensity
 from terracal.multi_source.solvers.base import Targets
-from terracal.ops.block_normal import block_normal
+from terracal.ops.block_normal import block_normal, factorise, solve
 from terracal.ops.correlation import Kernel
 from terracal.priors.specs import INTERPRETED
 
@@ -39,15 +40,22 @@ OPTIONS = st.fixed_dictionaries(
     }
 )
 SHAPES = st.fixed_dictionaries(
-    {"k": st.integers(1, 3), "p": st.integers(1, 3), "ragged": st.booleans()}
+    {
+        "k": st.integers(1, 3),
+        "p": st.integers(1, 3),
+        "ragged": st.booleans(),
+        "apart": st.booleans(),
+    }
 )
 
 
 def kernel_arguments(model, draw, left):
-    structure, layout = internals(model).data.solver.structure, internals(model).data.layout
-    parameters = [left, *structure.op_parameters(internals(model).observations.covariance(draw))]
-    fixed = [layout.points.T.copy(), layout.index, layout.starts, *structure.op_shapes]
-    return [x if np.ndim(x) else float(x) for x in parameters], fixed
+    solver, covariance = (
+        internals(model).data.solver,
+        internals(model).observations.covariance(draw),
+    )
+    parameters = [left, *solver.structure.op_parameters(covariance)]
+    return [x if np.ndim(x) else float(x) for x in parameters], solver.plan
 
 
 @given(st.integers(0, 10**6), SHAPES, OPTIONS)
@@ -58,6 +66,13 @@ def test_the_density_gradient_and_conditionals_equal_the_dense_normals(seed, sha
     parameters, fixed = kernel_arguments(model, draw, left)
     logp, *gradients = block_normal(*parameters, *fixed)
     assert logp == pytest.approx(stats.multivariate_normal.logpdf(left, cov=covariance), rel=1e-10)
+
+    (factors,) = factorise(*parameters[1:], *fixed)
+    for other in (left, 1 - left[::-1]):
+        again, gradient = solve(other, factors, *fixed)
+        expected = stats.multivariate_normal.logpdf(other, cov=covariance)
+        assert again == pytest.approx(expected, rel=1e-10)
+        np.testing.assert_allclose(gradient, -np.linalg.solve(covariance, other), atol=1e-9)
 
     rng = np.random.default_rng(seed)
     for i, gradient in enumerate(gradients):
@@ -71,6 +86,8 @@ def test_the_density_gradient_and_conditionals_equal_the_dense_normals(seed, sha
         )
 
     fast, dense = internals(model).observations.normal(draw), DenseNormal(left, covariance)
+    left_out = internals(model).observations.pointwise_log_likelihood([draw])
+    np.testing.assert_allclose(left_out, [leave_one_out(dense)], atol=1e-8)
     block = rng.permutation(len(left))[:7]
     for method, arguments in [("score", ()), ("precision_diagonal", ()), ("whitened", ()),
                               ("precision_block", (block,))]:  # fmt: skip
@@ -114,10 +131,12 @@ def test_a_singular_discrepancy_is_exact_and_a_singular_total_is_impossible():
 @pytest.mark.filterwarnings("error:.*object mode")
 def test_the_compiled_model_agrees_with_the_dense_normal_and_finite_differences():
     sources, model, draw = case(shape={"ragged": True}, ramp=True)
-    compiled, interpreted = LogDensity(model, compiled=True), LogDensity(model, compiled=False)
-    point = compiled.unconstrain(draw)
+    interpreted, compiled = LogDensity(model), wholly_compiled(model)
+    point = interpreted.unconstrain(draw)
     logp, gradient = compiled(point)
     assert logp == pytest.approx(interpreted(point)[0], rel=1e-12)
+    cheap = interpreted.given(point, compiled=True)(point[interpreted.cheap])
+    np.testing.assert_allclose(np.hstack(cheap), np.r_[logp, gradient[interpreted.cheap]])
     steps = 1e-6 * np.eye(len(point))
     differences = [(compiled(point + s)[0] - compiled(point - s)[0]) / 2e-6 for s in steps]
     np.testing.assert_allclose(gradient, differences, rtol=1e-5, atol=1e-6)

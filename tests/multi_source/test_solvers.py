@@ -14,6 +14,7 @@ from multi_source_reference import (
     covariances,
     residual,
     wave,
+    wholly_compiled,
 )
 from scipy import stats
 
@@ -21,7 +22,7 @@ import terracal as tc
 from terracal.core.likelihood import observed_values
 from terracal.core.model import coarser_model, internals
 from terracal.inference.log_density import LogDensity
-from terracal.ops.vecchia_normal import vecchia_normal
+from terracal.ops.vecchia_normal import factorise, solve, vecchia_normal
 from terracal.priors.specs import INTERPRETED
 
 KERNELS = st.sampled_from([*MATERN, *(f"isotropic_{name}" for name in MATERN)])
@@ -110,6 +111,13 @@ def test_the_approximation_is_a_product_of_dense_conditionals_with_true_gradient
     rng, fixed = np.random.default_rng(seed), [*solver.plan, *solver.structure.op_shapes]
     inputs = [left, *solver.structure.op_parameters(covariance)]
     inputs = [x if np.ndim(x) else float(x) for x in inputs]
+    (factors,) = factorise(*inputs[1:], *fixed)
+    other = 1 - left[::-1]
+    again, gradient = solve(other, factors, *fixed)
+    assert again == pytest.approx(
+        expected + (left @ precision @ left - other @ precision @ other) / 2
+    )
+    np.testing.assert_allclose(gradient, -precision @ other, atol=1e-9)
     for i, gradient in enumerate(gradients):
         step = 1e-6 * inputs[i] * rng.normal(size=np.shape(inputs[i]))
         up, down = (
@@ -122,9 +130,12 @@ def test_the_approximation_is_a_product_of_dense_conditionals_with_true_gradient
 @pytest.mark.filterwarnings("error:.*object mode")
 def test_the_compiled_approximation_equals_the_interpreted_and_refuses_a_singular_matrix():
     sources, model, draw = case(shape={"n": 40, "apart": True}, neighbours=8)
-    compiled, interpreted = (LogDensity(model, compiled=each) for each in (True, False))
-    point = compiled.unconstrain(draw)
-    np.testing.assert_allclose(np.hstack(compiled(point)), np.hstack(interpreted(point)))
+    interpreted = LogDensity(model)
+    point = interpreted.unconstrain(draw)
+    logp, gradient = interpreted(point)
+    np.testing.assert_allclose(np.hstack(wholly_compiled(model)(point)), np.r_[logp, gradient])
+    cheap = interpreted.given(point, compiled=True)(point[interpreted.cheap])
+    np.testing.assert_allclose(np.hstack(cheap), np.r_[logp, gradient[interpreted.cheap]])
     covariance = internals(model).observations.covariance(draw)
     logp, *gradients = internals(model).data.solver.evaluate(
         residual(sources, draw), covariance._replace(noise=-10 * covariance.noise)

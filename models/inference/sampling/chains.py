@@ -31,12 +31,12 @@ STATISTICS = {
     "step_size": float,
     "mode": int,
 }
-CHEAP_DRAWS = 2  # for each move of the costly coordinates
+CHEAP_DRAWS = 4  # for each move of the costly coordinates
 TARGET_ACCEPTANCE = 0.8
-# In radians of the normal's dynamics. Three of the longest steps make NUTS's half turn. A quarter
-# turn forgets where it began, and a little more makes up for the paths that are refused.
-_LONGEST_STEP = 1.1
-_ANGLES = 1.5, 2.3
+# In radians of the normal's dynamics, of which a quarter turn forgets where it began. NUTS then
+# moves by two of its longest steps on average. A path goes further, since some are refused.
+_LONGEST_STEPS = np.array([0.8, 1.1])
+_ANGLES = 1.4, 2.0
 _MOST_PATH_STEPS = 64
 # The modes' shares are Student's t, whose slow tails keep the borders between them gentle.
 _DEGREES = 8.0
@@ -85,7 +85,7 @@ def segment(
         if tuning.adapts:
             surplus = [each.acceptance - TARGET_ACCEPTANCE if each else 0 for each in moves]
             steps = np.minimum(
-                steps * np.exp(np.divide(surplus, (1 + draw / 2) ** 0.5)), _LONGEST_STEP
+                steps * np.exp(np.divide(surplus, (1 + draw / 2) ** 0.5)), _LONGEST_STEPS
             )
     labels, probes = zip(*chain.probes, strict=True)
     return Segment(

@@ -164,7 +164,13 @@ class _Grower:
 
 
 def _joined(near: _Tree, far: _Tree, chosen: State) -> _Tree | None:
-    """None if the whole turns back, or either half with the other's nearest state."""
+    """None if the whole turns back, or either half with the other's nearest state.
+
+    Or if it has made a quarter turn about the centre. To go on would end near −z, which is no
+    nearer the centre or the tails than z, and so slows the mixing of variances.
+    """
+    if near.first.z @ far.last.z < 0 and near.first.momentum @ far.last.momentum < 0:
+        return None
     momentum = near.momentum + far.momentum
     spans = [(momentum, near.first, far.last)]
     if near.first is not near.last:

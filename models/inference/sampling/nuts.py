@@ -11,7 +11,7 @@ from ..convergence import Mixing
 from ..execution.jobs import Jobs
 from ..modes import Mode, laplace_weights
 from .chains import STATISTICS, TARGET_ACCEPTANCE, Segment, Tuning, segment
-from .shapes import by_block, refitted
+from .shapes import by_block, log_change, refitted
 
 # In draws of all the chains. Fewer than the first could pass the test of R-hat only by luck.
 _FIRST_CHECK, _MOST_DRAWS = 600, 21_000
@@ -19,9 +19,9 @@ _GROWTH = 1.2  # from one check to the next
 # Draws that are less than this share of those needed are spent on better tuning instead.
 _SPENT_SHARE, _MOST_SPENT = 1 / 5, 2400
 # In draws of one chain.
-_FIRST_WINDOW, _SETTLING, _LONGEST_WARM_UP = 16, 8, 550
+_FIRST_WINDOW, _SETTLING, _LONGEST_WARM_UP = 24, 12, 600
 _LONGEST_SEGMENT = 24  # what Ctrl-C costs a chain at most. Each segment adds one factorisation.
-_FEW_STEPS = 8  # for a draw of NUTS: the posterior is then about as white as it can be
+_SETTLED = 1.5  # the most that a refit may stretch or shrink a shape, for the warm-up to end
 # Compiling a graph takes about as long as interpreting it this often.
 _WORTH_COMPILING = 20_000
 
@@ -120,13 +120,12 @@ class _Chains:
     def warm_up(self, length: int | None) -> None:
         """Refit the shapes after windows that double, and then let the step sizes settle.
 
-        Without a ``length``, it ends as soon as NUTS takes few steps.
+        Without a ``length``, it ends as soon as a refit changes little.
         """
         most, window = length or _LONGEST_WARM_UP, _FIRST_WINDOW
         while (left := most - max(_SETTLING, most // 10) - self._tuned) > 0:
             self._run(left if left < 2 * window else window)
-            self._refit()
-            if length is None and self._pace <= _FEW_STEPS:
+            if self._refit() < _SETTLED and length is None:
                 most = self._tuned + max(_SETTLING, self._tuned // 10)
                 break
             window *= 2
@@ -165,13 +164,16 @@ class _Chains:
             steps = self._collect(self._chains[0].length).statistics["n_steps"][:, -length:]
             self._evaluations, self._pace = self._evaluations + steps.sum(), steps.mean()
 
-    def _refit(self) -> None:
+    def _refit(self) -> float:
+        """Returns the greatest factor by which a width changed, averaged over the draws' modes."""
         segments = [each for chain in self._chains for each in chain.segments]
         probes = np.concatenate([each.probes for each in segments])
         labels = np.concatenate([each.probed_modes for each in segments])
         modes = enumerate(self._tuning.modes)
         shapes = [refitted(mode, self._jobs.cheap, probes[labels == i]) for i, mode in modes]
+        changes = np.array(list(map(log_change, self._tuning.modes, shapes)))
         self._start_afresh(replace(self._tuning, modes=shapes))
+        return float(np.exp(changes[labels].mean()))
 
     def _settle(self, length: int) -> None:
         self._run(length)

@@ -50,6 +50,11 @@ def refitted(mode: Mode, cheap: np.ndarray, probes: np.ndarray) -> Mode:
     return _reshaped(mode, centre, root)
 
 
+def log_change(old: Mode, new: Mode) -> float:
+    """The log of the greatest factor between their widths, in any direction."""
+    return float(abs(np.log(np.linalg.svdvals(np.linalg.solve(old.root, new.root)))).max())
+
+
 def _reshaped(mode: Mode, centre: np.ndarray, root: np.ndarray) -> Mode:
     return Mode(centre, mode.log_density + mode.log_volume - np.linalg.slogdet(root)[1], root)
 

@@ -220,7 +220,7 @@ def _substitute(x: Vectors, i: int, factor: Vectors, j: int) -> None:
 
 @kernel
 def cholesky(a: Vectors, n: int) -> Vector:
-    """Replace a lower triangle by L, with the reciprocals on its diagonal. Return log |A|, or NaN."""
+    """Replace a lower triangle by L, with reciprocals on its diagonal. Return log |A|, or NaN."""
     log_determinant = splat(0.0)
     for j in range(0, n, TILE):
         for i in range(j, n, TILE):
