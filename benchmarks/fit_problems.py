@@ -6,11 +6,18 @@ Each function returns a model, and the arguments of ``tc.fit``.
 import kilauea_data
 import numpy as np
 import pandas as pd
+import pymc as pm
 
 import terracal as tc
 
 SMOOTH = {"bias_kernel": "matern52", "discrepancy_kernel": "matern52"}
 ROUGH = {"bias_kernel": "isotropic_matern12", "discrepancy_kernel": "isotropic_matern12"}
+SOURCE = {
+    "east": (-5000, 5000),
+    "north": (-5000, 5000),
+    "depth": (500, 6000),
+    "volume_change": (1e5, 1e7),
+}
 
 
 def simulated_images(points, count=3, seed=0, shared=False):
@@ -40,6 +47,21 @@ def laplace():
 def healthy():
     """Three simulated images of 81 shared points, which must end without a warning."""
     return tc.multi_source_model(simulated_images(81, shared=True)), {}
+
+
+def uplift():
+    """The places and values of 400 measurements over a Mogi source, with independent errors."""
+    rng = np.random.default_rng(0)
+    x = rng.uniform(-6000, 6000, (400, 2))
+    return x, tc.mogi(x, 600, -400, 2200, 1.5e6)[:, 2] + rng.normal(0, 0.003, len(x))
+
+
+def independent():
+    """`uplift`, under a model that other tools can fit too."""
+    priors = {name: pm.Uniform.dist(*bounds) for name, bounds in SOURCE.items()}
+    sources = {"uplift": tc.observations(*uplift(), look=(0, 0, 1), units="m")}
+    plain = {"discrepancy": "none", "bias": False, "offset": False}
+    return tc.multi_source_model(sources, priors=priors | {"poisson_ratio": 0.25}, **plain), {}
 
 
 def laquila():

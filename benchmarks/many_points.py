@@ -24,7 +24,6 @@ from threadpoolctl import threadpool_limits
 import terracal as tc
 from terracal.core.model import internals
 from terracal.inference.log_density import LogDensity
-from terracal.multi_source.data import layout_of
 from terracal.priors.specs import INTERPRETED
 
 SOURCE = ["east", "north", "depth", "volume_change"]
@@ -56,16 +55,6 @@ def source_draws(fit):
 
 def estimates(fit):
     return {k: f"{v.mean():.4g} ± {v.std():.3g}" for k, v in source_draws(fit).items()}
-
-
-def random_pixels(images, n):
-    """The first n that each image has of one shuffled grid: mostly shared, with different gaps."""
-    layout = layout_of(images)
-    turn = np.random.default_rng(0).permutation(len(layout.points))[layout.index]
-    return {
-        name: image.isel(point=np.argsort(turn[span])[:n])
-        for (name, image), span in zip(images.items(), layout.spans, strict=True)
-    }
 
 
 def other_pixels(images, fitted, step=1):
@@ -103,7 +92,7 @@ def agreement():
 
 def shift():
     """2,000 pixels an image: the Newton step from the approximate mode to the exact one."""
-    sources = random_pixels(kilauea_data.images(), 2000)
+    sources = kilauea_data.shared_pixels(kilauea_data.images(), 2000)
     for kernel in ("isotropic_matern12", "isotropic_matern32"):
         exact = LogDensity(build(sources, solver="exact", discrepancy_kernel=kernel))
         for neighbours in (None, 32, 24):
@@ -123,7 +112,7 @@ def kernels(sizes=(400, 2000, 10_000), pairs=KERNELS):
     """How the Laplace estimates and the scores on other pixels change with n, for each kernel."""
     images = kilauea_data.images()
     for n in sizes:
-        sources = random_pixels(images, n)
+        sources = kilauea_data.shared_pixels(images, n)
         held_out = other_pixels(images, sources, step=29)
         for own, shared in pairs:
             model = build(sources, neighbours=32, bias_kernel=own, discrepancy_kernel=shared)
@@ -134,7 +123,7 @@ def kernels(sizes=(400, 2000, 10_000), pairs=KERNELS):
 def ten_thousand():
     """A posterior from 10,000 pixels an image, and its predictions of all the others."""
     images = kilauea_data.images()
-    sources = random_pixels(images, 10_000)
+    sources = kilauea_data.shared_pixels(images, 10_000)
     model = timed("build", lambda: build(sources))
     fit = timed("fit", lambda: tc.fit(model, seed=1))
     print(az.summary(fit, var_names=SOURCE, round_to=3).to_string(), estimates(fit), sep="\n")
@@ -171,7 +160,10 @@ def scaling():
             for name, image in images.items()
         }
         rows.append({"pixels an image": n})
-        for label, sources in {"shared": random_pixels(images, n), "different": apart}.items():
+        for label, sources in {
+            "shared": kilauea_data.shared_pixels(images, n),
+            "different": apart,
+        }.items():
             density = LogDensity(build(sources, neighbours=24))
             point, seconds = density.unconstrain({}), []
             with threadpool_limits(1):

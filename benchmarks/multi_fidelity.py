@@ -17,6 +17,7 @@ import arviz as az
 import numpy as np
 import pandas as pd
 import pymc as pm
+from fit_problems import aluminium_data
 from scipy import stats
 
 import terracal as tc
@@ -98,14 +99,9 @@ def matter(quick):
 
 def aluminium(quick):
     """Emulate 12 velocities from 1,000 runs of 11 inputs, and calibrate to the three shots."""
-
-    def velocities(kind):
-        files = [tc.example_file(f"al_5083/features_cdf{kind}{n}S.csv") for n in (104, 105, 106)]
-        return np.hstack([pd.read_csv(file).to_numpy()[:, 3::2] for file in files])
-
-    runs = 60 if quick else 1000
-    inputs = pd.read_csv(tc.example_file("al_5083/Al.trial5.design.txt"), sep=r"\s+")[:runs]
-    simulated, observed = 1e4 * velocities("")[:runs], velocities("_obs")[0]
+    inputs, simulated, observed = aluminium_data()
+    if quick:
+        inputs, simulated = inputs[:60], simulated[:60]
     emulator, emulating = timed(lambda: tc.emulate(tc.ensemble(inputs, simulated)))
     model = tc.multi_fidelity_model(emulator, observed, sd=np.sqrt(0.01 * observed))
     fit, sampling = timed(lambda: tc.fit(model, seed=1, draws=50 if quick else None))

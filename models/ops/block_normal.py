@@ -311,7 +311,8 @@ def block_normal(
         span = slice(plan.starts[source], plan.starts[source + 1])
         d_own_variance[source] = covariance_gradient(
             _gather(plan.points, plan.index[span]), own_variance[source], own_inverse_range[source],
-            plan.own_shape, score[span], _square(factors, plan.offsets, source), d_own_range[source],
+            plan.own_shape, score[span], _square(factors, plan.offsets, source),
+            d_own_range[source],
         )  # fmt: skip
     if len(plan.shared_shape):
         marginal = _square(factors, plan.offsets, len(plan.offsets) - 3)

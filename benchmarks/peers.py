@@ -1,0 +1,53 @@
+"""What a user would pick instead of ``tc.fit``, for `speed.py` to time.
+
+Each returns its draws (chain, draw) by name, and the seconds that went to making those draws. The
+rest of its time is a fixed cost, which a longer run would not add to.
+"""
+
+import contextlib
+import tempfile
+import time
+
+import fit_problems
+import numpy as np
+import pymc as pm
+
+
+def pm_sample(case, seed):
+    """PyMC's own choice of sampler and settings, on the same model."""
+    model, _ = getattr(fit_problems, case)()
+    began = time.perf_counter()
+    result = pm.sample(model=model, chains=2, random_seed=seed, progressbar=False)
+    draws = {name: result.posterior[name].values for name in fit_problems.SOURCE}
+    return draws, (time.perf_counter() - began) / 2  # half of its steps are warm-up
+
+
+def vmod(case, seed):
+    """VMOD's inversion by emcee, from its least-squares answer: ``pip install vmod-geodesy``."""
+    from vmod.data import Insar
+    from vmod.inverse import Inverse
+    from vmod.source import Mogi
+
+    x, value = fit_problems.uplift()
+    data = Insar()
+    data.add_xs(x[:, 0])
+    data.add_ys(x[:, 1])
+    data.add_vecs(0.0, 0.0)
+    data.add_los(value)
+    data.add_err(np.full(len(value), value.std() / 10))  # it estimates a factor on these
+    source = Mogi(data)
+    low, high = np.transpose(list(fit_problems.SOURCE.values()))
+    source.set_x0((low + high) / 2)
+    source.set_bounds(low, high)
+    inverse = Inverse(data)
+    inverse.register_source(source)
+    inverse.nlsq(iter=1)
+    walkers = 2 * (len(low) + 1)
+    inverse.steps, inverse.burnin, inverse.thin = 4000 * walkers, 500 * walkers, walkers
+    np.random.seed(seed)  # noqa: NPY002 (it has no other)
+    began = time.perf_counter()
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        traces = inverse.mcmc_em()
+    draws = [np.reshape(trace, (-1, walkers)).T for trace in traces]
+    seconds = (time.perf_counter() - began) * (1 - inverse.burnin / inverse.steps)
+    return dict(zip(fit_problems.SOURCE, draws, strict=True)), seconds
