@@ -32,7 +32,7 @@ _INDEPENDENT_DRAWS = 1000
 _MOST_INTEGRATED = 6
 _CHECKED_DRAWS, _CHECKED_COSTLY_DRAWS = 200, 80  # of a Laplace approximation
 _MOST_POINTWISE_VALUES = 5e7
-_PACKAGES = ("terracal", "pymc", "pytensor", "nutpie", "arviz", "numba", "numpy", "scipy")
+_PACKAGES = ("terracal", "pymc", "pytensor", "arviz", "numba", "numpy", "scipy")
 
 
 def fit(

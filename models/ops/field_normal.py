@@ -21,13 +21,19 @@ from weakref import WeakValueDictionary
 import numba
 import numpy as np
 import pytensor
+from llvmlite import ir
+from numba.core import cgutils
+from numba.core.base import BaseContext
 from numba.core.dispatcher import Dispatcher
+from numba.core.typing import Context, Signature
+from numba.extending import intrinsic
 from pytensor.graph import Apply
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 from pytensor.tensor import TensorVariable
 from scipy import linalg, sparse
 
 from .density import Cells, DensityOp, Results
+from .linalg.simd import Emit
 from .linalg.sparse_cholesky import Factor, SparseCholesky
 from .linalg.sparse_rows import Rows, pattern_of
 
@@ -249,14 +255,38 @@ def _evaluate(inputs: tuple[np.ndarray, ...]) -> tuple[np.ndarray | None, ...]:
     return tuple(cell[0] for cell in storage)
 
 
+@intrinsic
+def _call_back(_: Context, inputs: numba.types.BaseTuple) -> tuple[Signature, Emit]:
+    """`_evaluate`, from compiled code. An ``objmode`` block would compile again in each process."""
+
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, _: Signature, values: list[ir.Value]
+    ) -> ir.Value:
+        python = context.get_python_api(builder)
+        lock = python.gil_ensure()
+        context.nrt.incref(builder, inputs, values[0])  # boxing takes a reference
+        boxed = python.from_native_value(inputs, values[0], context.get_env_manager(builder))
+        function = python.unserialize(python.serialize_object(_evaluate))
+        returned = python.call_function_objargs(function, [boxed])
+        python.decref(function)
+        python.decref(boxed)
+        with cgutils.if_unlikely(builder, cgutils.is_null(builder, returned)):
+            python.gil_release(lock)
+            context.call_conv.return_exc(builder)
+        results = python.to_native_value(_RESULTS, returned).value
+        python.decref(returned)
+        python.gil_release(lock)
+        return results
+
+    return _RESULTS(inputs), generate
+
+
 @register_funcify_and_cache_key(FieldDensity)
 def _compile(op: FieldDensity, node: Apply, **_: object) -> tuple[Dispatcher, str]:
     """Call back into Python, which only strings together kernels that release the GIL."""
 
     @numba_njit
     def density(*inputs: np.ndarray) -> tuple[np.ndarray | None, ...]:
-        with numba.objmode(results=_RESULTS):
-            results = _evaluate(inputs)
-        return results  # noqa: RET504 (Numba cannot return from inside the block)
+        return _call_back(inputs)
 
     return density, hashlib.sha256(Path(__file__).read_bytes()).hexdigest()

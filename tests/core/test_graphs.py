@@ -12,8 +12,10 @@ from pytensor.graph import Op
 from scipy import stats
 from toy_models import X, Y, line
 
+import terracal as tc
 from terracal.core import graphs
 from terracal.core.parallel import parallel_map
+from terracal.gia import simulation as gia
 from terracal.inference.log_density import LogDensity
 from terracal.priors.specs import INTERPRETED
 
@@ -104,12 +106,11 @@ from terracal.inference.log_density import LogDensity
 
 example = simulate(12, seed=int(sys.argv[1]))
 model = tc.gia_model(example.stations, example.prior_mean, resolution=int(sys.argv[1]))
-with event.install_recorder("numba:run_pass") as passes:
+with event.install_recorder("numba:compile") as compilations:
     point = np.array([8.0, 0, 0])
     values = [LogDensity(model).given(point, compiled)(point)[0] for compiled in (True, False)]
 assert np.isfinite(values[0]) and np.isclose(*values)
-print(sum(e.data["name"].startswith("native_lowering") and "graph" in e.data["qualname"]
-          for _, e in passes.buffer))
+print(*{e.data["dispatcher"].py_func.__qualname__ for _, e in compilations.buffer})
 """
 
 
@@ -117,7 +118,23 @@ def test_a_new_process_does_not_compile_the_graph_again_for_another_mesh():
     for resolution in "20", "30":
         command = [sys.executable, "-c", NEW_PROCESS, resolution]
         compiled = subprocess.run(command, capture_output=True, text=True, check=True).stdout
-    assert int(compiled) == 0
+    assert compiled.split() == []
+
+
+@pytest.mark.parametrize("error", [KeyboardInterrupt, MemoryError])
+def test_an_error_in_a_call_back_leaves_the_compiled_graph_as_itself(monkeypatch, error):
+    def failing(*_):
+        raise error
+
+    example, point = gia.simulate(12), np.array([8.0, 0, 0])
+    model = tc.gia_model(example.stations, example.prior_mean, resolution=30)
+    density = LogDensity(model).given(point, compiled=True)
+    before = density(point)
+    with monkeypatch.context() as patch:
+        patch.setattr("terracal.ops.field_normal.FieldPosterior", failing)
+        with pytest.raises(error):
+            density(point)
+    np.testing.assert_equal(density(point), before)
 
 
 WHOLE_FITS = """

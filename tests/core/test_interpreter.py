@@ -22,7 +22,7 @@ DTYPES = st.sampled_from(["bool", "int8", "int64", "float32", "float64"])
 def test_values_and_types_are_pytensors_own(first, second, scalar, stable):
     a, b = pt.tensor(dtype=first, shape=(3,)), pt.tensor(dtype=second, shape=(2, 1))
     outputs = [pt.log(a), a / b, pt.mul(a, b, a), pt.where(a > b, a, b), pt.sigmoid(a * 1.5)]
-    outputs += [a + b, pt.add(a, a, b), a.sum(), a[1:], pt.fill(a, b), a.astype(second), b[1, 0]]
+    outputs += [a + b, pt.add(a, b, a), a.sum(), a[1:], pt.fill(a, b), a.astype(second), b[1, 0]]
     if scalar:
         x, y = a[2], b[1, 0]
         outputs = [pt.log(x), x / y, pt.add(x, y, x), pt.where(x > y, x, y), x.astype(second)]
@@ -30,6 +30,12 @@ def test_values_and_types_are_pytensors_own(first, second, scalar, stable):
     expected = pytensor.function([a, b], outputs, mode=INTERPRETED)(*values)
     for ours, theirs in zip(Program([a, b], outputs, stable)(*values), expected, strict=True):
         np.testing.assert_array_equal(ours, theirs, strict=True)
+
+
+def test_a_long_sum_counts_its_booleans():
+    a, b = pt.tensor(dtype="bool", shape=(2,)), pt.tensor(dtype="int8", shape=(2,))
+    program = Program([a, b], [pt.add(a, a, b)], stable=False)
+    assert program(np.array([True, False]), np.array([3, 3], "int8"))[0].tolist() == [5, 3]
 
 
 def test_a_length_that_turns_out_to_be_one_is_refused_not_stretched():

@@ -9,6 +9,7 @@ import pytest
 from toy_models import CurveObservations, curve, line, line_posterior
 
 import terracal as tc
+from terracal.inference import log_density
 from terracal.inference.convergence import Mixing, judge_mixing
 from terracal.inference.execution.jobs import Jobs
 from terracal.inference.log_density import LogDensity, Unsplit
@@ -112,14 +113,14 @@ def keyboard():
 @pytest.mark.usefixtures("keyboard")
 @pytest.mark.parametrize(("after", "method"), [(3000, "nuts"), (1000, "laplace")])
 def test_ctrl_c_keeps_what_there_is(monkeypatch, after, method):
-    calls, evaluate = itertools.count(), LogDensity.__call__
+    calls, evaluate = itertools.count(), log_density._guarded
 
-    def interrupting(self, z):
+    def interrupting(function, z):
         if next(calls) == after:
             _thread.interrupt_main()
-        return evaluate(self, z)
+        return evaluate(function, z)
 
-    monkeypatch.setattr(LogDensity, "__call__", interrupting)
+    monkeypatch.setattr(log_density, "_guarded", interrupting)
     tune = 50 if method == "nuts" else 20_000
     with pytest.warns(tc.FitWarning, match="interrupted"):
         fit = tc.fit(line(), draws=20_000, tune=tune, chains=1, seed=1)

@@ -64,7 +64,7 @@ def test_a_wall_is_a_divergence():
     assert min(move.end.z[0] for move in moves) > 0
 
 
-def test_the_shapes_of_a_normal_are_each_blocks_given_the_other():
+def test_the_shapes_of_a_normal_are_each_blocks_given_the_other(monkeypatch):
     rng, cheap = np.random.default_rng(0), np.array([True, False, True, False, False])
     root, centre = np.eye(5) + 0.25 * rng.normal(size=(5, 5)), rng.normal(size=5)
     precision = np.linalg.inv(root @ root.T) * (cheap[:, None] == cheap)
@@ -73,9 +73,10 @@ def test_the_shapes_of_a_normal_are_each_blocks_given_the_other():
     np.testing.assert_allclose(shape.root @ shape.root.T @ precision, np.eye(5), atol=1e-12)
     assert shape.log_density + shape.log_volume == pytest.approx(1 + mode.log_volume)
 
-    moves = rng.normal(size=(300, 5)) @ shape.root.T
+    # A few draws that have not yet spread out will do, if the earlier shape counts for nothing.
+    monkeypatch.setattr("terracal.inference.sampling.shapes._PRIOR_PROBES", 1e-12)
+    moves = 0.3 * rng.normal(size=(8, 5)) @ shape.root.T
     probes = np.stack([centre + moves, -moves @ precision], axis=1)
     found = refitted(Mode(centre + 0.3, 0.0, np.eye(5)), cheap, probes)
-    # The covariance of these draws alone is off by over 0.1.
-    np.testing.assert_allclose(found.root @ found.root.T @ precision, np.eye(5), atol=0.04)
-    np.testing.assert_allclose(found.point, centre, atol=0.02)
+    np.testing.assert_allclose(found.root @ found.root.T @ precision, np.eye(5), atol=1e-8)
+    np.testing.assert_allclose(found.point, centre, atol=1e-8)

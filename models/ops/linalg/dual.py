@@ -126,8 +126,11 @@ def _unary(function: Callable[..., Any], emit: Emit) -> None:
 
 
 def _absolute(builder: ir.IRBuilder, x: ir.Value) -> ir.Value:
-    negative = builder.fcmp_ordered("<", _value(builder, x), ir.DoubleType()(0))
-    return builder.select(negative, builder.fneg(x), x)
+    """At zero its slope is zero, as in PyTensor: the mean of those on either side."""
+    negative, zero = (
+        builder.fcmp_ordered(sign, _value(builder, x), ir.DoubleType()(0)) for sign in ("<", "==")
+    )
+    return builder.select(zero, _DOUBLES(0.0), builder.select(negative, builder.fneg(x), x))
 
 
 _unary(operator.neg, ir.IRBuilder.fneg)
