@@ -99,7 +99,7 @@ def _guesses(density: LogDensity, draws: np.ndarray, count: int) -> list[np.ndar
     typical = density.constrain(np.median(draws, axis=0))
     own = internals(density.model).search.covariance_starts() or [{}]
     guesses = [density.unconstrain(typical | start) for start in own]
-    return [*guesses, *draws][: max(count // _STARTS_PER_COVARIANCE, 1)]
+    return [*guesses, *draws][: max(count // _STARTS_PER_COVARIANCE, len(guesses))]
 
 
 def _surveyed_starts(
