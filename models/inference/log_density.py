@@ -33,7 +33,9 @@ _OUTSIDE = (pm.logprob.utils.ParameterValueError, ZeroDivisionError)
 class Posterior(Protocol):
     """A `Density` of all the coordinates, which any thread may call."""
 
-    cheap: np.ndarray  # whether each coordinate is
+    @property
+    def cheap(self) -> np.ndarray:
+        """Whether each coordinate is."""
 
     def __call__(self, point: np.ndarray) -> tuple[float, np.ndarray]: ...
 

@@ -36,7 +36,7 @@ class Plan(NamedTuple):
     """
 
     points: np.ndarray  # (p, n)
-    index: np.ndarray  # (N,) source after source
+    where: np.ndarray  # (N,) each observation's point, source after source
     starts: np.ndarray  # (k + 1,) where each source begins
     edges: np.ndarray  # (G + 1,) where each group of points begins
     offsets: np.ndarray  # where the factors hold each Sₗ, each block of P⁻¹, M and K + vI
@@ -147,7 +147,7 @@ def _pooled_product(factors: np.ndarray, plan: Plan, vector: np.ndarray) -> np.n
 
 @glue
 def _sources_in(plan: Plan, group: int) -> np.ndarray:
-    first = plan.index[plan.starts[:-1]]
+    first = plan.where[plan.starts[:-1]]
     return np.nonzero((first >= plan.edges[group]) & (first < plan.edges[group + 1]))[0]
 
 
@@ -168,11 +168,11 @@ def factorise(
     has_own, diagonal = len(plan.own_shape) > 0, np.zeros(n)
     if not has_own:
         lapack.copy(factors[_HEAD : _HEAD + len(noise)], 1 / noise)
-        _scatter(diagonal, plan.index, 1 / noise)
+        _scatter(diagonal, plan.where, 1 / noise)
         deviance += np.log(noise).sum()
     for source in range(k * has_own):
         span = slice(plan.starts[source], plan.starts[source + 1])
-        own, x = _square(factors, plan.offsets, source), _gather(plan.points, plan.index[span])
+        own, x = _square(factors, plan.offsets, source), _gather(plan.points, plan.where[span])
         fill_covariance(x, own_variance[source], own_inverse_range[source], plan.own_shape, own)
         _add_to_diagonal(own, noise[span])
         deviance += lapack.invert(own)
@@ -196,7 +196,7 @@ def factorise(
                 own = _square(factors, plan.offsets, source)
                 lapack.mirror(own)
                 _pool(
-                    pooled, own, plan.index[plan.starts[source] : plan.starts[source + 1]] - first
+                    pooled, own, plan.where[plan.starts[source] : plan.starts[source + 1]] - first
                 )
             deviance += lapack.invert(pooled)
             _add_upper(marginal, pooled, first, 1.0)
@@ -213,12 +213,12 @@ def _condition(
     n, deviance, pseudo_noise = plan.points.shape[1], factors[0], factors[1]
     mean, weights, left = np.zeros(n), np.zeros(n), residual
     if len(plan.shared_shape):
-        _scatter(mean, plan.index, _own_product(factors, plan, residual))
+        _scatter(mean, plan.where, _own_product(factors, plan, residual))
         average = _pooled_product(factors, plan, mean)
         weights = average.copy()
         lapack.solve_factorised(_square(factors, plan.offsets, len(plan.offsets) - 3), weights)
         mean = average - _pooled_product(factors, plan, weights)
-        left = residual - mean[plan.index]
+        left = residual - mean[plan.where]
         deviance += lapack.dot(weights, mean)
         if pseudo_noise:
             deviance += lapack.dot(mean, mean) / pseudo_noise
@@ -260,15 +260,15 @@ def _subtract_shared(factors: np.ndarray, plan: Plan) -> tuple[np.ndarray, np.nd
             position, rank = lapack.pivoted_cholesky(pooled)
             for source in _sources_in(plan, group):
                 own = _square(factors, plan.offsets, source)
-                where = plan.index[plan.starts[source] : plan.starts[source + 1]] - first
+                where = plan.where[plan.starts[source] : plan.starts[source + 1]] - first
                 rows = work if len(own) == len(work) else np.empty((len(work), len(own)))
                 _spread_rows(rows, own, position[where])
                 lapack.multiply_by_triangle(pooled, rows, 1.0, True, False)
                 lapack.add_gram(own, rows[:rank], -1.0)
     if not has_own:
-        white = factors[_HEAD : _HEAD + len(plan.index)]
-        return white - white * spread[plan.index] * white, spread
-    diagonal = np.empty(len(plan.index))
+        white = factors[_HEAD : _HEAD + len(plan.where)]
+        return white - white * spread[plan.where] * white, spread
+    diagonal = np.empty(len(plan.where))
     for source in range(k):
         own = _diagonal(_square(factors, plan.offsets, source)).copy()
         lapack.copy(diagonal[plan.starts[source] : plan.starts[source + 1]], own)
@@ -310,7 +310,7 @@ def block_normal(
     for source in range(k if len(plan.own_shape) else 0):
         span = slice(plan.starts[source], plan.starts[source + 1])
         d_own_variance[source] = covariance_gradient(
-            _gather(plan.points, plan.index[span]), own_variance[source], own_inverse_range[source],
+            _gather(plan.points, plan.where[span]), own_variance[source], own_inverse_range[source],
             plan.own_shape, score[span], _square(factors, plan.offsets, source),
             d_own_range[source],
         )  # fmt: skip

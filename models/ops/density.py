@@ -53,13 +53,13 @@ class KernelOp(Op):
 
     def perform(self, node: Apply, inputs: Sequence[np.ndarray], storage: Cells) -> None:
         for cell, result in zip(storage, self.evaluate(*inputs), strict=True):
-            cell[0] = np.asarray(result)
+            cell[0] = result
 
     @classmethod
-    def evaluate(cls, *inputs: np.ndarray | float) -> Results:
+    def evaluate(cls, *inputs: np.ndarray | float) -> tuple[np.ndarray, ...]:
         """The kernel's results, for numbers in any layout."""
         with np.errstate(all="ignore"):
-            return cls.kernel(*map(_plain, inputs))
+            return tuple(map(np.asarray, cls.kernel(*map(_plain, inputs))))
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
         return [[i in self.varying] * len(node.outputs) for i in range(len(node.inputs))]

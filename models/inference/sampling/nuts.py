@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from threading import Lock
 
 import numpy as np
+from tqdm import tqdm
 
 from ...core.messages import progress_bar
 from ..convergence import Mixing
@@ -48,19 +49,18 @@ class NutsOptions:
 
 def sample_nuts(jobs: Jobs, modes: Sequence[Mode], options: NutsOptions) -> Sample | None:
     """Sample; None if Ctrl-C came before the first draws."""
-    chains = _Chains(jobs, modes, options)
-    try:
-        with progress_bar("Sampling", 0, options.show) as bar:
-            chains.bar = bar
+    with progress_bar("Sampling", 0, options.show) as bar:
+        chains = _Chains(jobs, modes, options, bar)
+        try:
             chains.warm_up(options.tune)
             if options.draws is None:
                 _converge(chains, options)
             else:
                 chains.extend(options.draws)
-    except KeyboardInterrupt:
-        jobs.stop()
-        sample = chains.sample()
-        return sample and replace(sample, interrupted=True)
+        except KeyboardInterrupt:
+            jobs.stop()
+            sample = chains.sample()
+            return sample and replace(sample, interrupted=True)
     return chains.sample()
 
 
@@ -110,8 +110,8 @@ class _Chain:
 class _Chains:
     """They share one tuning, which is fixed while they make the draws that are kept."""
 
-    def __init__(self, jobs: Jobs, modes: Sequence[Mode], options: NutsOptions) -> None:
-        self._jobs, self._count = jobs, options.chains
+    def __init__(self, jobs: Jobs, modes: Sequence[Mode], options: NutsOptions, bar: tqdm) -> None:
+        self._jobs, self._count, self._bar = jobs, options.chains, bar
         self._chains = [_Chain(modes, rng) for rng in options.rng.spawn(options.chains)]
         self._tuning = Tuning([by_block(mode, jobs.cheap) for mode in modes], True, False)
         self._tuned, self._evaluations, self._pace = 0, 0.0, 0.0
@@ -156,9 +156,9 @@ class _Chains:
         whole, rest = divmod(length, _LONGEST_SEGMENT)
         counts = [_LONGEST_SEGMENT] * whole + [rest] * bool(rest)
         turns = [(chain, counts.copy()) for chain in self._chains] * len(counts)
-        self.bar.total += length * self._count
+        self._bar.total += length * self._count
         self._jobs.map(
-            lambda t: self.bar.update(t[0].advance(self._jobs, self._tuning, t[1])), turns
+            lambda t: self._bar.update(t[0].advance(self._jobs, self._tuning, t[1])), turns
         )
         if counts:
             steps = self._collect(self._chains[0].length).statistics["n_steps"][:, -length:]
