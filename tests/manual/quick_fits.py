@@ -15,7 +15,7 @@ def install(replace=setattr):
     @functools.wraps(fit)
     def quick_fit(model, **options):
         if (options.get("method") or internals(model).search.default_method) == "nuts":
-            # NUTS would compile each graph for half a minute, however few its draws.
+            # NUTS's warm-up would outlast the rest of the example, however few its draws.
             options = {"log_likelihood": True} | options | {"method": "laplace"}
         return fit(model, **options | _ROUGH)
 
