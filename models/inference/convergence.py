@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 from arviz_stats.base import array_stats
+from scipy.sparse.csgraph import connected_components
 
 from ..core.messages import Finding
 from ..core.model import CalibrationModel, internals
@@ -115,10 +116,12 @@ def _mode_findings(parameters: Parameters, fit: xr.DataTree) -> list[Finding]:
         return []
     modes = fit["modes"].to_dataset()
     weights = modes["mode_weight"].values
-    relevant = np.flatnonzero(weights >= _RELEVANT_WEIGHT)
-    if len(relevant) < 2:
+    if len(weights) < 2:
         return []
     posterior = fit["posterior"].dataset
+    weights = np.bincount(_heaviest_joined(parameters, fit, weights), weights)
+    if len(relevant := np.flatnonzero(weights >= _RELEVANT_WEIGHT)) < 2:
+        return []
     gaps = [
         np.ptp(modes[n].values[relevant], axis=0) / posterior[n].std(("chain", "draw")).values
         for n in parameters.main_names
@@ -135,3 +138,20 @@ def _mode_findings(parameters: Parameters, fit: xr.DataTree) -> list[Finding]:
         "fit['modes'] and the pair plot."
     )
     return [Finding("caution", f"{counted} that matter: {listing}.", advice)]
+
+
+def _heaviest_joined(parameters: Parameters, fit: xr.DataTree, weights: np.ndarray) -> np.ndarray:
+    """For each mode, the heaviest that it reaches with no gap in the draws.
+
+    A long ridge has many tops, which are not rival answers. Two modes touch if the 95% intervals
+    of their draws overlap in every parameter.
+    """
+    if "sample_stats" not in fit.children:
+        return np.arange(len(weights))
+    names = [rv.name for rv in parameters.model.free_RVs]
+    draws = fit["posterior"].dataset[names].assign_coords(mode=fit["sample_stats"].dataset["mode"])
+    intervals = draws.groupby("mode").quantile([0.025, 0.975]).reindex(mode=range(len(weights)))
+    low, high = intervals.to_stacked_array("all", ["quantile", "mode"]).transpose("quantile", ...)
+    below = (low.values[:, None] <= high.values).all(axis=-1)
+    _, groups = connected_components(below & below.T)
+    return np.argmax((groups[:, None] == groups) * (1 + weights), axis=1)

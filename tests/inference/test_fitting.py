@@ -95,6 +95,16 @@ def test_modes_get_their_true_weights_and_the_user_is_told():
     assert fit["modes"]["mode_weight"].values[0] == pytest.approx(truth, abs=0.03)
 
 
+@pytest.mark.parametrize(("sd", "rivals"), [(0.3, True), (1.0, False)])
+def test_two_tops_are_rivals_only_if_a_gap_parts_their_draws(recwarn, sd, rivals):
+    def mean(a, b):  # tops at a = ±1, with a valley 1 / (2 sd²) deep
+        return a**2 * np.array([1.0, 0.0]) + b * np.array([0.0, 1.0])
+
+    fit = tc.fit(curve(mean, [1.0, 0.0], sd, {"a": pm.Normal.dist(0, 3)}), draws=500, seed=1)
+    assert fit["modes"].sizes["mode"] == 2
+    assert any("modes that matter" in str(each.message) for each in recwarn) == rivals
+
+
 def test_short_chains_are_not_passed_off_as_good():
     with pytest.warns(tc.FitWarning) as caught:
         fit = tc.fit(line(), draws=20, tune=30, chains=2, seed=1)
