@@ -125,7 +125,8 @@ def fit(
         modes = [Mode(*row) for row in zip(*found, strict=True)]
         shape = (chains or 1, draws or _INDEPENDENT_DRAWS)
         if chosen == "nuts":
-            nuts = NutsOptions(draws, tune, chains or 4, rng, constrain.mixing, progressbar)
+            judge, smooth = constrain.mixing, internals(model).search.smooth_gradient
+            nuts = NutsOptions(draws, tune, chains or 4, rng, judge, progressbar, smooth)
             if (sample := sample_nuts(jobs, modes, nuts)) is None:
                 chosen = "laplace"
                 sample = replace(sample_laplace(modes, (1, shape[1]), rng), interrupted=True)
@@ -137,7 +138,7 @@ def fit(
         else:
             sample = _integrate(jobs, modes, shape, rng)
 
-    result = _assemble(constrain, modes, sample)
+    result = _assemble(constrain, [*modes, *sample.modes], sample)
     result.attrs |= {"method": chosen, "seed": seed, "interrupted": int(sample.interrupted)}
     given = "".join(f"{key}={value!r}, " for key, value in options.items() if value is not None)
     result.attrs["call"] = f"tc.fit(model, {given}seed={seed})"

@@ -20,6 +20,7 @@ _HOPELESS = 25.0
 _NEGLIGIBLE_WEIGHT = 1e-3
 _MOST_MODES = 8
 _MOST_RESTARTS = 4
+_STRETCHES = 8  # of a chain
 # A flat direction is given a few prior widths, not an infinite one.
 _WIDEST = 3.0
 # The slopes at which a climb ends.
@@ -45,6 +46,22 @@ class Mode:
 
 def laplace_weights(modes: Sequence[Mode]) -> np.ndarray:
     return special.softmax([mode.log_density + mode.log_volume for mode in modes])
+
+
+def missed_modes(jobs: Jobs, known: Sequence[Mode], points: np.ndarray, smooth: bool) -> list[Mode]:
+    """Those not yet ``known``, from the stretches of the chains that lie furthest from any that is.
+
+    ``points`` is (chain, draw, size). Their own spread stands in for the prior's widths.
+    """
+    if len(known) >= _MOST_MODES:
+        return []
+    stretches = [part.mean(0) for chain in points for part in np.array_split(chain, _STRETCHES)]
+    stretches.sort(key=lambda point: -min(mode.distance(point) for mode in known))
+    widths = np.maximum(points.std(axis=(0, 1)), np.linalg.norm(known[0].root, axis=1))
+    climber = Climber(jobs, widths, smooth)
+    optima = climber.climb_all([(point, known[0].root) for point in stretches[:2]], lambda: None)
+    found = climber.distinct_modes(optima, known)
+    return [mode for mode in found if not any(mode is old for old in known)]
 
 
 def as_arrays(modes: Sequence[Mode]) -> tuple[np.ndarray, ...]:

@@ -55,6 +55,26 @@ def test_draws_are_spent_on_tuning_or_given_up_only_if_far_too_few(efficiency, c
     assert seen == checks
 
 
+def test_a_mode_that_the_search_missed_is_added_once_a_chain_strays_into_it():
+    weights, centres = np.array([0.7, 0.3]), np.array([0.0, 6.5])
+
+    def density(x):
+        parts = np.log(weights) - (x - centres) ** 2 / 2
+        total = np.logaddexp(*parts)
+        return total, np.array([np.exp(parts - total) @ (centres - x)])
+
+    def judge(points):
+        return judge_mixing({"x": points[..., 0]}, ["x"])
+
+    # Too wide a first shape, which lets the chains stray.
+    known = [Mode(np.zeros(1), np.log(0.7), np.eye(1) * 1.5)]
+    options = NutsOptions(None, None, 4, np.random.default_rng(0), judge, False)
+    sample = sample_nuts(Jobs(Unsplit(density, np.ones(1, bool))), known, options)
+    assert [mode.point[0] for mode in sample.modes] == pytest.approx([6.5], abs=0.05)
+    assert judge(sample.points).converged
+    assert (sample.points > 3.25).mean() == pytest.approx(0.3, abs=0.09)
+
+
 def test_the_shortfall_is_that_of_the_variable_furthest_from_its_aim():
     free = np.random.default_rng(0).normal(size=(4, 500))
     draws = {"free": free, "sticky": np.repeat(free[:, :25], 20, axis=1)}

@@ -10,7 +10,7 @@ from tqdm import tqdm
 from ...core.messages import progress_bar
 from ..convergence import Mixing
 from ..execution.jobs import Jobs
-from ..modes import Mode, laplace_weights
+from ..modes import Mode, laplace_weights, missed_modes
 from .chains import STATISTICS, TARGET_ACCEPTANCE, Segment, Tuning, segment
 from .shapes import by_block, log_change, refitted
 
@@ -35,6 +35,7 @@ class Sample:
     statistics: dict[str, np.ndarray] = field(default_factory=dict)
     attrs: dict[str, float] = field(default_factory=dict)
     interrupted: bool = False
+    modes: Sequence[Mode] = ()  # those that the search had missed; they are numbered after its own
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,7 @@ class NutsOptions:
     rng: np.random.Generator
     judge: Callable[[np.ndarray], Mixing]  # is given the points
     show: bool | None
+    smooth: bool = True  # whether the gradient is free of jumps
 
 
 def sample_nuts(jobs: Jobs, modes: Sequence[Mode], options: NutsOptions) -> Sample | None:
@@ -53,30 +55,29 @@ def sample_nuts(jobs: Jobs, modes: Sequence[Mode], options: NutsOptions) -> Samp
         chains = _Chains(jobs, modes, options, bar)
         try:
             chains.warm_up(options.tune)
-            if options.draws is None:
-                _converge(chains, options)
-            else:
-                chains.extend(options.draws)
+            return chains.extend(options.draws) if options.draws else _converge(chains, options)
         except KeyboardInterrupt:
             jobs.stop()
             sample = chains.sample()
             return sample and replace(sample, interrupted=True)
-    return chains.sample()
 
 
-def _converge(chains: "_Chains", options: NutsOptions) -> None:
+def _converge(chains: "_Chains", options: NutsOptions) -> Sample:
     total: float = _FIRST_CHECK
     while True:
         sample = chains.extend(int(np.ceil(total / options.chains)))
-        if (mixing := options.judge(sample.points)).converged or total == _MOST_DRAWS:
-            return
+        if (mixing := options.judge(sample.points)).converged:
+            return sample
         needed = total * mixing.shortfall
-        if total < _SPENT_SHARE * needed and total <= _MOST_SPENT and options.tune is None:
+        stalled = total < _SPENT_SHARE * needed and options.tune is None
+        if stalled and chains.add_missed_modes(sample, options.smooth):
+            total = 2 * min(total, _MOST_SPENT)
+        elif stalled and total <= _MOST_SPENT:
             chains.retune(sample)
             total *= 2
         # A short chain's effective size is a rough figure, and a rough answer is worth having.
-        elif needed > 2 * (2 - total / _MOST_DRAWS) * _MOST_DRAWS:
-            return
+        elif total == _MOST_DRAWS or needed > 2 * (2 - total / _MOST_DRAWS) * _MOST_DRAWS:
+            return sample
         else:
             total = min(total * _GROWTH, _MOST_DRAWS)
 
@@ -116,6 +117,7 @@ class _Chains:
         self._tuning = Tuning([by_block(mode, jobs.cheap) for mode in modes], True, False)
         self._tuned, self._evaluations, self._pace = 0, 0.0, 0.0
         self._spent: Sample | None = None
+        self._searched, self._missed = modes, list[Mode]()
 
     def warm_up(self, length: int | None) -> None:
         """Refit the shapes after windows that double, and then let the step sizes settle.
@@ -132,10 +134,21 @@ class _Chains:
         self._settle(most - self._tuned)
 
     def retune(self, sample: Sample) -> None:
-        """Spend the draws so far, which are ``sample``, on the shapes."""
+        """Spend the draws so far on the shapes. Ctrl-C can still return ``sample``."""
         self._spent, self._tuning = sample, replace(self._tuning, adapts=True)
         self._refit()
         self._settle(2 * _LONGEST_SEGMENT)
+
+    def add_missed_modes(self, sample: Sample, smooth: bool) -> bool:
+        """Whether a chain had strayed into a mode that the search missed, which all now visit."""
+        found = missed_modes(self._jobs, [*self._searched, *self._missed], sample.points, smooth)
+        if found:
+            self._spent, self._missed = sample, [*self._missed, *found]
+            shapes = [*self._tuning.modes, *(by_block(mode, self._jobs.cheap) for mode in found)]
+            self._start_afresh(replace(self._tuning, modes=shapes, adapts=True))
+            self._run(4 * _FIRST_WINDOW)
+            self.retune(sample)
+        return bool(found)
 
     def extend(self, length: int) -> Sample:
         self._run(length - self._chains[0].length)
@@ -196,4 +209,4 @@ class _Chains:
             for column, (name, kind) in enumerate(STATISTICS.items())
         }
         attrs = {"tune": self._tuned, "target_accept": TARGET_ACCEPTANCE}
-        return Sample(points, statistics, attrs)
+        return Sample(points, statistics, attrs, modes=self._missed)

@@ -40,13 +40,8 @@ def refitted(mode: Mode, cheap: np.ndarray, probes: np.ndarray) -> Mode:
         )
         half = _power(spread, 0.5)
         covariance = half @ _power(half @ steepness @ half, -0.5) @ half
-        # The gradients miss a long, flat tail, which the draws show beyond their own scatter.
-        narrow, scatter = _power(covariance, 0.5), (1 + np.sqrt(len(old) / count)) ** 2
-        excess, axes = np.linalg.eigh(np.linalg.solve(narrow, np.linalg.solve(narrow, spread).T))
         centre[block] += old @ (means[0] + covariance @ means[1])
-        root[np.ix_(block, block)] = (
-            old @ narrow @ (axes * np.maximum(excess / scatter, 1) ** 0.5) @ axes.T
-        )
+        root[np.ix_(block, block)] = old @ _power(covariance, 0.5)
     return _reshaped(mode, centre, root)
 
 
