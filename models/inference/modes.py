@@ -27,7 +27,7 @@ _WIDEST = 3.0
 _ROUGHLY, _CLOSELY = 0.3, 0.01
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Mode:
     """A local maximum. Near it, the posterior is ``point + root @ z`` for standard normal z."""
 
@@ -60,8 +60,7 @@ def missed_modes(jobs: Jobs, known: Sequence[Mode], points: np.ndarray, smooth: 
     widths = np.maximum(points.std(axis=(0, 1)), np.linalg.norm(known[0].root, axis=1))
     climber = Climber(jobs, widths, smooth)
     optima = climber.climb_all([(point, known[0].root) for point in stretches[:2]], lambda: None)
-    found = climber.distinct_modes(optima, known)
-    return [mode for mode in found if not any(mode is old for old in known)]
+    return [mode for mode in climber.distinct_modes(optima, known) if mode not in known]
 
 
 def as_arrays(modes: Sequence[Mode]) -> tuple[np.ndarray, ...]:

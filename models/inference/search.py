@@ -185,6 +185,6 @@ def _is_settled(modes: list[Mode], known: list[Mode], optima: list[Optimum]) -> 
     if not modes:
         return False
     if known:
-        return all(any(mode is old for old in known) for mode in modes)
+        return all(mode in known for mode in modes)
     reached = sum(height > modes[0].log_density - 1 for _, height in optima)
     return len(modes) == 1 and reached >= min(3, len(optima))

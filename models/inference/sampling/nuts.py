@@ -70,11 +70,9 @@ def _converge(chains: "_Chains", options: NutsOptions) -> Sample:
             return sample
         needed = total * mixing.shortfall
         stalled = total < _SPENT_SHARE * needed and options.tune is None
-        if stalled and chains.add_missed_modes(sample, options.smooth):
-            total = 2 * min(total, _MOST_SPENT)
-        elif stalled and total <= _MOST_SPENT:
+        if stalled and (chains.add_missed_modes(sample, options.smooth) or total <= _MOST_SPENT):
             chains.retune(sample)
-            total *= 2
+            total = 2 * min(total, _MOST_SPENT)
         # A short chain's effective size is a rough figure, and a rough answer is worth having.
         elif total == _MOST_DRAWS or needed > 2 * (2 - total / _MOST_DRAWS) * _MOST_DRAWS:
             return sample
@@ -140,14 +138,13 @@ class _Chains:
         self._settle(2 * _LONGEST_SEGMENT)
 
     def add_missed_modes(self, sample: Sample, smooth: bool) -> bool:
-        """Whether a chain had strayed into a mode that the search missed, which all now visit."""
+        """Whether a chain had strayed into a missed mode. If so, all draw anew, for `retune`."""
         found = missed_modes(self._jobs, [*self._searched, *self._missed], sample.points, smooth)
         if found:
             self._spent, self._missed = sample, [*self._missed, *found]
             shapes = [*self._tuning.modes, *(by_block(mode, self._jobs.cheap) for mode in found)]
             self._start_afresh(replace(self._tuning, modes=shapes, adapts=True))
             self._run(4 * _FIRST_WINDOW)
-            self.retune(sample)
         return bool(found)
 
     def extend(self, length: int) -> Sample:
