@@ -15,6 +15,7 @@ from ..core.parameters import Parameters
 GOOD_RHAT, GOOD_ESS = 1.01, 400
 BAD_DIVERGENCES = 0.01
 _BAD_RHAT, _BAD_ESS = 1.05, 100
+_QUICKLY_JUDGED = 100  # draws a chain
 _BAD_PARETO_K = 0.7
 _RELEVANT_WEIGHT = 0.02
 _DISTINCT = 0.5  # standard deviations between modes
@@ -43,9 +44,10 @@ class Mixing(NamedTuple):
 
 
 def judge_mixing(draws: Mapping[str, np.ndarray], main: Sequence[str]) -> Mixing:
-    """The others, which can be many, are judged only once the main variables pass."""
+    """The others, which can be many, are judged only while that is quick or the main ones pass."""
     findings, shortfall = _mixing({name: draws[name] for name in main}, main)
-    if not findings and len(draws) > len(main):
+    short = draws[main[0]].shape[1] <= _QUICKLY_JUDGED
+    if (short or not findings) and len(draws) > len(main):
         findings, shortfall = _mixing(draws, main)
     return Mixing(not findings, shortfall)
 

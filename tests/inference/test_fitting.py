@@ -52,7 +52,18 @@ def test_draws_are_spent_on_tuning_or_given_up_only_if_far_too_few(efficiency, c
     options = {"draws": None, "tune": None, "chains": 2, "show": False}
     modes = [Mode(np.zeros(1), 0.0, np.eye(1))]
     sample_nuts(jobs, modes, NutsOptions(rng=np.random.default_rng(0), judge=judge, **options))
-    assert seen == checks
+    assert [count for count in seen if count >= 600] == checks
+
+
+@pytest.mark.parametrize(("efficiency", "brief"), [(2.0, True), (0.1, False)])
+def test_the_warm_up_is_brief_if_the_chains_already_mix_well(efficiency, brief):
+    def judge(points):
+        return Mixing(True, 400 / (efficiency * points.size))
+
+    jobs = Jobs(Unsplit(lambda x: (-x @ x / 2, -x), np.ones(1, bool)))
+    options = NutsOptions(10, None, 4, np.random.default_rng(0), judge, False)
+    sample = sample_nuts(jobs, [Mode(np.zeros(1), 0.0, np.eye(1) / 5)], options)
+    assert (sample.attrs["tune"] == 36) == brief
 
 
 def test_a_mode_that_the_search_missed_is_added_once_a_chain_strays_into_it():

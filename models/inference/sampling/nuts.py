@@ -54,7 +54,7 @@ def sample_nuts(jobs: Jobs, modes: Sequence[Mode], options: NutsOptions) -> Samp
     with progress_bar("Sampling", 0, options.show) as bar:
         chains = _Chains(jobs, modes, options, bar)
         try:
-            chains.warm_up(options.tune)
+            chains.warm_up(options.tune, options.judge)
             return chains.extend(options.draws) if options.draws else _converge(chains, options)
         except KeyboardInterrupt:
             jobs.stop()
@@ -117,15 +117,17 @@ class _Chains:
         self._spent: Sample | None = None
         self._searched, self._missed = modes, list[Mode]()
 
-    def warm_up(self, length: int | None) -> None:
+    def warm_up(self, length: int | None, judge: Callable[[np.ndarray], Mixing]) -> None:
         """Refit the shapes after windows that double, and then let the step sizes settle.
 
-        Without a ``length``, it ends as soon as a refit changes little.
+        Without a ``length``, it ends as soon as a refit changes little, or the chains mix so well
+        that more tuning could not repay its cost.
         """
         most, window = length or _LONGEST_WARM_UP, _FIRST_WINDOW
         while (left := most - max(_SETTLING, most // 10) - self._tuned) > 0:
-            self._run(left if left < 2 * window else window)
-            if self._refit() < _SETTLED and length is None:
+            points = self.extend(left if left < 2 * window else window).points
+            needed, change = points.shape[1] * judge(points).shortfall, self._refit()
+            if length is None and (change < _SETTLED or self._tuned > _SPENT_SHARE * needed):
                 most = self._tuned + max(_SETTLING, self._tuned // 10)
                 break
             window *= 2
