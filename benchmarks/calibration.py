@@ -31,6 +31,8 @@ from scipy import stats
 
 import terracal as tc
 from terracal.core.graphs import graph_function
+from terracal.core.model import internals
+from terracal.core.parameters import held_values
 from terracal.priors.specs import INTERPRETED
 
 BROKEN, LIKELIHOOD = "broken", "log-likelihood"
@@ -56,19 +58,20 @@ def replicate(make_model, simulator, broken, index):
         fit = tc.fit(model, seed=int(rng.integers(2**32)), progressbar=False, log_likelihood=False)
     seconds = time.process_time() - began
 
-    posterior = fit["posterior"].to_dataset().stack(sample=("chain", "draw"))
-    kept = posterior.isel(sample=np.linspace(0, posterior.sizes["sample"] - 1, DRAWS, dtype=int))
-    draws = [kept[rv.name].transpose("sample", ...).values for rv in model.free_RVs]
+    kept = internals(model).parameters.draws(fit, DRAWS)
+    draws = [np.array([draw[rv.name] for draw in kept]) for rv in model.free_RVs]
     ranks = {
         rv.name + (str(list(at)) if at else ""): int(rank)
         for rv, true, column in zip(model.free_RVs, truth, draws, strict=True)
+        if rv.name in fit["posterior"]
         for at, rank in np.ndenumerate((column < true).sum(axis=0))
     }
     likelihood = graph_function(model.free_RVs, [log_likelihood(model)])
     at_truth, *at_draws = (
         likelihood(*map(np.array, draw))[0] for draw in [truth, *zip(*draws, strict=True)]
     )
-    ranks[LIKELIHOOD] = int(np.sum(np.array(at_draws) < at_truth))
+    if not held_values(fit):  # the weights of Student's errors have no draws, so nor has this
+        ranks[LIKELIHOOD] = int(np.sum(np.array(at_draws) < at_truth))
     doubts = [str(each.message) for each in caught if each.category is tc.FitWarning]
     return {"replicate": index, "ranks": ranks, "warnings": doubts, "seconds": round(seconds, 2)}
 
@@ -122,14 +125,12 @@ def plot(ranks_by_name, summary):
     figure = Figure((2.2 * len(ranks_by_name), 5.4), layout="constrained")
     columns = figure.subplots(3, len(ranks_by_name), sharex=True, squeeze=False).T
     for axes, (name, ranks) in zip(columns, ranks_by_name.items(), strict=True):
-        worst = p_values(ranks.drop(columns=LIKELIHOOD)).idxmin()
-        panels = {
-            "all parameters": ranks.drop(columns=LIKELIHOOD).to_numpy().ravel(),
-            f"worst: {worst}": ranks[worst],
-            LIKELIHOOD: ranks[LIKELIHOOD],
-        }
+        parameters = ranks.drop(columns=LIKELIHOOD, errors="ignore")
+        worst = p_values(parameters).idxmin()
+        panels = {"all parameters": parameters.to_numpy().ravel(), f"worst: {worst}": ranks[worst]}
+        panels |= {LIKELIHOOD: ranks[LIKELIHOOD]} if LIKELIHOOD in ranks else {}
         colour = "C0" if summary["uniform"][name] else "C3"
-        for ax, (title, values) in zip(axes, panels.items(), strict=True):
+        for ax, (title, values) in zip(axes, panels.items(), strict=False):
             ax.hist(values, np.linspace(0, DRAWS + 1, 11), color=colour, rwidth=0.9)
             ax.axhspan(*stats.binom.interval(0.99, len(values), 0.1), color="k", alpha=0.15, lw=0)
             ax.set_title(title, fontsize=9)

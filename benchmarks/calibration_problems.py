@@ -42,12 +42,16 @@ def _two_images(ascending: np.ndarray, descending: np.ndarray, **options: object
         "bias_range": _around(2000),
         "noise_sd": _around(0.002),
     }
+    known = options.pop("covariances", [None, None])
 
     def model(values: np.ndarray, **changes: object) -> pm.Model:
-        images = zip(
-            looks, [ascending, descending], np.split(values, [len(ascending)]), strict=True
-        )
-        sources = {name: tc.observations(x, image, look=looks[name]) for name, x, image in images}
+        parts = np.split(values, [len(ascending)])
+        sources = {
+            name: tc.observations(x, image, look=looks[name], covariance=matrix)
+            for name, x, image, matrix in zip(
+                looks, [ascending, descending], parts, known, strict=True
+            )
+        }
         return tc.multi_source_model(sources, tc.mogi, priors=priors, **options | changes)
 
     example = np.random.default_rng(0).normal(0, 0.02, len(ascending) + len(descending))
@@ -55,20 +59,31 @@ def _two_images(ascending: np.ndarray, descending: np.ndarray, **options: object
 
 
 def multi_source() -> Problem:
-    """Two images of 20 shared pixels, with S-GaSP: 17 parameters."""
+    """Two images of 20 shared pixels, with S-GaSP and the default kernels: 19 parameters."""
     x = np.random.default_rng(0).uniform(-4000, 4000, (20, 2))
     return _two_images(x, x)
 
 
+def covariance() -> Problem:
+    """The same, with a known covariance for the first image."""
+    x = np.random.default_rng(0).uniform(-4000, 4000, (20, 2))
+    known = 0.005**2 * np.exp(-np.linalg.norm(x[:, None] - x, axis=-1) / 3000)
+    return _two_images(x, x, covariances=[known, None])
+
+
+def student() -> Problem:
+    """The same, with Student's errors, which ``tc.fit`` approximates."""
+    x = np.random.default_rng(0).uniform(-4000, 4000, (20, 2))
+    return _two_images(x, x, errors="student")
+
+
 def vecchia() -> Problem:
-    """100 and 80 different pixels, with the kernels and the fewest neighbours of large data."""
-    x, kernel = np.random.default_rng(0).uniform(-4000, 4000, (180, 2)), "isotropic_matern12"
-    return _two_images(
-        x[:100], x[100:], neighbours=24, bias_kernel=kernel, discrepancy_kernel=kernel
-    )
+    """100 and 80 different pixels, with the fewest neighbours of large data."""
+    x = np.random.default_rng(0).uniform(-4000, 4000, (180, 2))
+    return _two_images(x[:100], x[100:], neighbours=24)
 
 
-def gia() -> Problem:
+def gia(errors: str = "normal") -> Problem:
     """Only 20 stations, under priors of the default kind, so that posteriors have long tails."""
     example = gia_examples.simulate(20)
     priors = {
@@ -79,9 +94,15 @@ def gia() -> Problem:
 
     def model(values: np.ndarray) -> pm.Model:
         stations = example.stations.assign(rate=values)
-        return tc.gia_model(stations, example.prior_mean, resolution=15, priors=priors)
+        return tc.gia_model(
+            stations, example.prior_mean, resolution=15, errors=errors, priors=priors
+        )
 
     return Problem(model, model(example.stations["rate"].to_numpy()))
+
+
+def gia_student() -> Problem:
+    return gia("student")
 
 
 def multi_fidelity() -> Problem:
@@ -114,5 +135,15 @@ def deformation() -> Problem:
 
 
 PROBLEMS = {
-    make.__name__: make for make in (gia, multi_source, vecchia, deformation, multi_fidelity)
+    make.__name__: make
+    for make in (
+        gia,
+        gia_student,
+        multi_source,
+        covariance,
+        student,
+        vecchia,
+        deformation,
+        multi_fidelity,
+    )
 }

@@ -18,6 +18,8 @@ PRIORS = {
     "volume_change": pm.Uniform.dist(0, 0.15 * SECONDS_PER_YEAR),
     "poisson_ratio": pm.Uniform.dist(0.25, 0.33),
 }
+# The paper's kernel, and its prior for the ranges.
+PAPER = {"bias_kernel": "matern52", "priors": ["jointly_robust", PRIORS]}
 
 
 def _read(name):
@@ -47,8 +49,11 @@ def images():
     return sources
 
 
-def shared_pixels(images, n):
-    """The first n that each image has of one shuffled grid: mostly shared, with different gaps."""
+def shared_pixels(images, n, skip=0):
+    """The first n that each image has of one shuffled grid: mostly shared, with different gaps.
+
+    The grid's first ``skip`` cells are left out.
+    """
     # The files' coordinates of one pixel differ by up to 0.1 m.
     corner = np.min([image["x"].values.min(0) for image in images.values()], axis=0)
     first = next(iter(images.values()))["x"].values
@@ -56,4 +61,5 @@ def shared_pixels(images, n):
     cells = {k: np.rint((v["x"].values - corner) / spacing).astype(int) for k, v in images.items()}
     shape = np.max([each.max(0) for each in cells.values()], axis=0) + 1
     turn = np.random.default_rng(0).permutation(shape.prod()).reshape(shape)
+    turn[turn < skip] += turn.size
     return {k: v.isel(point=np.argsort(turn[*cells[k].T])[:n]) for k, v in images.items()}

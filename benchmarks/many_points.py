@@ -1,6 +1,6 @@
-"""The linear-cost solver: its error, its time and memory, and the choice of kernel.
+"""The linear-cost solver: its error, its time and memory, and the choice of pixels.
 
-    python benchmarks/many_points.py CASE [...] [--scheduler ADDRESS]
+    python benchmarks/many_points.py CASE [...]
 
 Run each case that reports memory in a process of its own. The cases: see ``--help``.
 """
@@ -14,8 +14,6 @@ import arviz as az
 import kilauea_data
 import numpy as np
 import pandas as pd
-import pymc as pm
-from replicates import add_scheduler, each_replicate
 from scipy import stats
 from scipy.interpolate import griddata
 from scipy.spatial import KDTree
@@ -24,15 +22,8 @@ from threadpoolctl import threadpool_limits
 import terracal as tc
 from terracal.core.model import internals
 from terracal.inference.log_density import LogDensity
-from terracal.priors.specs import INTERPRETED
 
 SOURCE = ["east", "north", "depth", "volume_change"]
-KERNELS = [  # the bias's, and the discrepancy's
-    ("isotropic_matern12", "isotropic_matern32"),
-    ("isotropic_matern12", "isotropic_matern12"),
-    ("isotropic_matern32", "isotropic_matern32"),
-    ("matern52", "matern52"),
-]
 
 
 def timed(label, job):
@@ -79,11 +70,11 @@ def scores(model, fit, held_out):
 
 
 def agreement():
-    """The paper's 400 pixels, by NUTS under each solver."""
-    pixels = kilauea_data.pixels()
-    exact = source_draws(tc.fit(build(pixels), seed=1, log_likelihood=False))
+    """The paper's 400 pixels and kernel, by NUTS under each solver."""
+    paper = partial(tc.multi_source_model, kilauea_data.pixels(), **kilauea_data.PAPER)
+    exact = source_draws(tc.fit(paper(), seed=1, log_likelihood=False))
     for neighbours in (None, 48, 24):
-        model = build(pixels, solver="vecchia", neighbours=neighbours)
+        model = paper(solver="vecchia", neighbours=neighbours)
         draws = source_draws(tc.fit(model, seed=1, log_likelihood=False))
         table = {"mean, in sd": (draws.mean() - exact.mean()), "sd, ratio": draws.std()}
         print(f"{internals(model).data.options.neighbours} neighbours", flush=True)
@@ -93,31 +84,35 @@ def agreement():
 def shift():
     """2,000 pixels an image: the Newton step from the approximate mode to the exact one."""
     sources = kilauea_data.shared_pixels(kilauea_data.images(), 2000)
-    for kernel in ("isotropic_matern12", "isotropic_matern32"):
-        exact = LogDensity(build(sources, solver="exact", discrepancy_kernel=kernel))
-        for neighbours in (None, 32, 24):
-            model = build(sources, neighbours=neighbours, discrepancy_kernel=kernel)
-            fit = tc.fit(model, method="laplace", draws=4000, starts=2, seed=1)
-            inner = internals(model)
-            points = np.array([exact.unconstrain(draw) for draw in inner.parameters.draws(fit)])
-            points = points[fit.sample_stats["mode"].values.ravel() == 0]
-            mode = exact.unconstrain({k: v.values[0] for k, v in fit["modes"].items()})
-            step = np.cov(points.T) @ exact(mode)[1] / points.std(0)
-            used = inner.data.options.neighbours
-            print(f"{kernel} discrepancy, {used} neighbours, in sd:", end=" ")
-            print(f"source {step[:4].round(2)}, rms {np.sqrt(np.mean(step**2)):.2f}", flush=True)
+    exact = LogDensity(build(sources, solver="exact"))
+    for neighbours in (None, 32, 24):
+        model = build(sources, neighbours=neighbours)
+        fit = tc.fit(model, method="laplace", draws=4000, starts=2, seed=1)
+        inner = internals(model)
+        points = np.array([exact.unconstrain(draw) for draw in inner.parameters.draws(fit)])
+        points = points[fit.sample_stats["mode"].values.ravel() == 0]
+        mode = exact.unconstrain({k: v.values[0] for k, v in fit["modes"].items()})
+        step = np.cov(points.T) @ exact(mode)[1] / points.std(0)
+        print(f"{inner.data.options.neighbours} neighbours, in sd:", end=" ")
+        print(f"source {step[:4].round(2)}, rms {np.sqrt(np.mean(step**2)):.2f}", flush=True)
 
 
-def kernels(sizes=(400, 2000, 10_000), pairs=KERNELS):
-    """How the Laplace estimates and the scores on other pixels change with n, for each kernel."""
-    images = kilauea_data.images()
+def disjoint(sizes=(400, 400, 400, 2000, 2000, 10_000)):
+    """Laplace fits to sets of pixels that have none in common, and their scores on the others."""
+    images, skip, rows = kilauea_data.images(), 0, []
     for n in sizes:
-        sources = kilauea_data.shared_pixels(images, n)
+        sources, skip = kilauea_data.shared_pixels(images, n, skip), skip + 3 * n
+        fit = tc.fit(model := build(sources), method="laplace", seed=1)
         held_out = other_pixels(images, sources, step=29)
-        for own, shared in pairs:
-            model = build(sources, neighbours=32, bias_kernel=own, discrepancy_kernel=shared)
-            fit = tc.fit(model, method="laplace", starts=2, seed=1)
-            print(n, own, shared, estimates(fit), scores(model, fit, held_out), flush=True)
+        ranges = fit.posterior["discrepancy_range"].median(("chain", "draw")).values.round()
+        print(n, estimates(fit), scores(model, fit, held_out), "δ's ranges:", ranges, flush=True)
+        rows.append(source_draws(fit).agg(["mean", "var"]).to_numpy())
+    means, variances = np.swapaxes(rows, 0, 1)
+    gaps = abs(means[:, None] - means) / np.sqrt(variances[:, None] + variances)
+    print(
+        "The greatest gaps, in combined sd:",
+        dict(zip(SOURCE, gaps.max((0, 1)).round(1), strict=True)),
+    )
 
 
 def ten_thousand():
@@ -175,51 +170,14 @@ def scaling():
     print(pd.DataFrame(rows).round(3).to_string(index=False))
 
 
-def covers(looks, seed):
-    """Whether each 90% interval holds a simulated source, under images on different pixels."""
-    rng, sizes = np.random.default_rng(seed), (120, 90, 60)
-    truth = dict(
-        zip(SOURCE, rng.uniform([-2e3, -2e3, 1500, 1e6], [2e3, 2e3, 3500, 3e6]), strict=True)
-    )
-    places = [rng.uniform(-8000, 8000, (n, 2)) for n in sizes]
-    blank = {
-        f"image_{i}": tc.observations(x, rng.normal(size=len(x)), look=look)
-        for i, (x, look) in enumerate(zip(places, looks, strict=True))
-    }
-    errors = {"discrepancy_sd": 0.01, "discrepancy_range": 2000.0, "bias_sd": 0.006}
-    errors |= {"bias_range": 2500.0, "noise_sd": 0.002, "offset": rng.normal(0, 0.01, 3)}
-    exact = tc.multi_source_model(blank, solver="exact", priors=truth | errors)
-    values = np.split(
-        pm.draw(exact["observed"], random_seed=rng, mode=INTERPRETED), np.cumsum(sizes)[:-1]
-    )
-    sources = {
-        k: s.assign(value=("point", v)) for (k, s), v in zip(blank.items(), values, strict=True)
-    }
-    model = tc.multi_source_model(sources, neighbours=24)
-    short = {"chains": 2, "tune": 100, "draws": 150, "starts": 2, "log_likelihood": False}
-    fit = tc.fit(model, seed=seed, **short)
-    low, high = np.quantile([fit.posterior[name] for name in SOURCE], [0.05, 0.95], (1, 2))
-    return (low < list(truth.values())) & (list(truth.values()) < high)
-
-
-def replicates(scheduler=None, count=50):
-    """How often 90% intervals hold a simulated source, from three images on different pixels."""
-    looks = [*kilauea_data.LOOKS.values(), kilauea_data.LOOKS["ascending"]]
-    covered = []
-    for hits in each_replicate(partial(covers, looks), range(count), scheduler):
-        covered.append(hits)
-        print(len(covered), dict(zip(SOURCE, np.sum(covered, 0).tolist(), strict=True)), flush=True)
-
-
 if __name__ == "__main__":
-    cases = (agreement, shift, kernels, ten_thousand, whole, scaling, replicates)
+    cases = (agreement, shift, disjoint, ten_thousand, whole, scaling)
     parser = argparse.ArgumentParser(
         description=__doc__.splitlines()[0],
         epilog="\n".join(f"{case.__name__}: {case.__doc__}" for case in cases),
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     parser.add_argument("cases", nargs="+", choices=[case.__name__ for case in cases])
-    add_scheduler(parser)
     options = parser.parse_args()
     for name in options.cases:
-        replicates(options.scheduler) if name == "replicates" else globals()[name]()
+        globals()[name]()

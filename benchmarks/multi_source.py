@@ -97,7 +97,7 @@ def gradient():
     import terracal as tc
     from terracal.inference.log_density import LogDensity
 
-    model = tc.multi_source_model(kilauea_data.pixels(), priors=kilauea_data.PRIORS)
+    model = tc.multi_source_model(kilauea_data.pixels(), **kilauea_data.PAPER)
     fast = LogDensity(model)
     point = fast.unconstrain({})
     dense = LogDensity(dense_model(model)).given(point, compiled=True)
@@ -136,7 +136,7 @@ def fit():
         )
         return result
 
-    model = tc.multi_source_model(kilauea_data.pixels(), priors=kilauea_data.PRIORS)
+    model = tc.multi_source_model(kilauea_data.pixels(), **kilauea_data.PAPER)
     result = timed("fit", lambda: tc.fit(model, seed=1))
     print(f"with import and compilation: {time.perf_counter() - BEGAN:.0f} s")
     print(

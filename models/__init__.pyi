@@ -8,7 +8,6 @@ from .deformation.simulation import simulated_storm as simulated_storm
 from .diagnostics.comparison import compare as compare
 from .diagnostics.comparison import log_likelihood as log_likelihood
 from .diagnostics.report.page import report as report
-from .diagnostics.residuals import residuals as residuals
 from .diagnostics.sensitivity import sensitivity as sensitivity
 from .emulation.emulator import emulate as emulate
 from .emulation.ensembles import ensemble as ensemble
@@ -18,6 +17,7 @@ from .forward.magma import mctigue as mctigue
 from .forward.magma import mogi as mogi
 from .forward.sums import sum_of as sum_of
 from .gia.model import gia_model as gia_model
+from .inference.checks.residuals import residuals as residuals
 from .inference.fit import fit as fit
 from .io.downloads import example_file as example_file
 from .io.ensembles import read_ensemble as read_ensemble

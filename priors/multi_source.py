@@ -23,20 +23,43 @@ class Scales(NamedTuple):
     extent: np.ndarray  # of the points, along each axis
     bias_spacing: np.ndarray  # the jointly robust prior's C, for each range
     discrepancy_spacing: np.ndarray
+    stable_bias: bool
 
 
 def default_priors(scales: Scales, width: float = 1.0) -> dict[str, Spec]:
     def scale_prior(typical: float) -> Spec:
         return pm.LogNormal.dist(np.log(typical), 1.5 * width)
 
+    def range_prior(spacing: np.ndarray, share: float, log_sd: float) -> Spec:
+        extent = scales.extent if len(spacing) > 1 else scales.extent.max(keepdims=True)
+        return pm.LogNormal.dist(np.log(share * extent), log_sd * width)
+
+    # Far beyond the points' extent, a range makes a process one more offset. The data cannot rule
+    # that out for a discrepancy, nor for a bias whose power is free, so the priors do.
+    bias_range = JointlyRobust.dist(scales.bias_spacing, b=width**-2)
+    if scales.stable_bias:
+        bias_range = range_prior(scales.bias_spacing, 1 / 3, 1.0)
+    power = pm.TruncatedNormal.dist(1, 0.5 * width, lower=0, upper=2)
     return {
         "offset": pm.Normal.dist(0, 3 * width**3 * scales.size),
         "ramp": pm.Normal.dist(0, 3 * width**3 * scales.spread / scales.extent),
         "discrepancy_sd": scale_prior(scales.spread),
-        "discrepancy_range": JointlyRobust.dist(scales.discrepancy_spacing, b=width**-2),
+        "discrepancy_range": range_prior(scales.discrepancy_spacing, 1 / 4, 0.6),
+        "discrepancy_power": 1.0
+        if scales.stable_bias
+        else power,  # beside one, it is ill determined
         "bias_sd": scale_prior(scales.spread),
-        "bias_range": JointlyRobust.dist(scales.bias_spacing, b=width**-2),
+        "bias_range": bias_range,
+        "bias_power": power,
         "noise_sd": scale_prior(scales.noise / 4),
+    }
+
+
+def jointly_robust_priors(scales: Scales) -> dict[str, Spec]:
+    """The paper's prior for the ranges alone."""
+    return {
+        "discrepancy_range": JointlyRobust.dist(scales.discrepancy_spacing),
+        "bias_range": JointlyRobust.dist(scales.bias_spacing),
     }
 
 
@@ -94,6 +117,7 @@ NAMED_SETS: dict[str, Callable[[Scales], dict[str, Spec]]] = {
     "default": default_priors,
     "paper": paper_priors,
     "wide": partial(default_priors, width=2.0),
+    "jointly_robust": jointly_robust_priors,
 }
 BODY_PRIORS = {"mogi": mogi_priors, "mctigue": mctigue_priors, "okada": okada_priors}
 

@@ -101,6 +101,9 @@ def create_variable(
     own_shape = static_shape(spec)
     _check_shape(name, own_shape, shape, dims)
     batch = len(shape) - spec.owner.op.ndim_supp
+    if spec.owner.op.ndim_supp == 1 and own_shape[-1] == 1 < shape[-1]:  # one value serves all
+        common = model.register_rv(change_dist_size(spec, shape[:batch]), f"{name}_common")
+        return pm.Deterministic(name, common * np.ones(shape), dims=dims)
     if own_shape[len(own_shape) - spec.owner.op.ndim_supp :] != shape[batch:]:
         raise ValueError(f"The prior of {name!r} is over {own_shape} values, not {shape[batch:]}.")
     # Resizing copies, so that one distribution can serve many variables and models.

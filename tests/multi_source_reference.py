@@ -14,19 +14,22 @@ MATERN = {
     "matern12": lambda d: np.exp(-d),
     "power_exponential": lambda d: np.exp(-(d**1.9)),
 }
+KERNELS = [prefix + name for prefix in ("", "isotropic_") for name in (*MATERN, "stable")]
 PRIORS = {"amplitude": pm.Normal.dist(0, 2), "noise_sd": pm.HalfNormal.dist(1)}
 
 
-def correlation(kernel, a, b, ranges):
+def correlation(kernel, a, b, ranges, power=None):
     scaled = abs(a[:, None] - b[None]) / ranges
+    if kernel.endswith("stable"):
+        return np.exp(-(np.linalg.norm(scaled, axis=-1) ** power))
     function = MATERN[kernel.removeprefix("isotropic_")]
     if kernel.startswith("isotropic_"):
         return function(np.linalg.norm(scaled, axis=-1))
     return function(scaled).prod(-1)
 
 
-def covariances(sources, draw, discrepancy="sgasp", bias=True, discrepancy_kernel="matern52",
-                bias_kernel="matern52", lambda_z=None, pseudo_points=None,
+def covariances(sources, draw, discrepancy="sgasp", bias=True, discrepancy_kernel="stable",
+                bias_kernel="stable", lambda_z=None, pseudo_points=None,
                 discrepancy_sources=None, **_):  # fmt: skip
     """The discrepancy's, the biases' and the noise's, over all observations."""
     x = np.concatenate([source["x"].values for source in sources.values()])
@@ -34,26 +37,28 @@ def covariances(sources, draw, discrepancy="sgasp", bias=True, discrepancy_kerne
     sees = np.repeat([name in (discrepancy_sources or sources) for name in sources], sizes)
     shared = np.zeros((len(x), len(x)))
     if discrepancy != "none":
-        ranges = draw["discrepancy_range"]
-        shared = correlation(discrepancy_kernel, x, x, ranges)
+        falloff = draw["discrepancy_range"], draw.get("discrepancy_power")
+        shared = correlation(discrepancy_kernel, x, x, *falloff)
         if discrepancy == "sgasp":
             points = np.unique(x[sees], axis=0) if pseudo_points is None else pseudo_points
             c = len(points) / (lambda_z or 100 * np.sqrt(len(points)))
-            cross = correlation(discrepancy_kernel, x, points, ranges)
-            gram = correlation(discrepancy_kernel, points, points, ranges) + c * np.eye(len(points))
+            cross = correlation(discrepancy_kernel, x, points, *falloff)
+            gram = correlation(discrepancy_kernel, points, points, *falloff)
+            gram += c * np.eye(len(points))
             shared -= cross @ np.linalg.solve(gram, cross.T)
         shared *= draw["discrepancy_sd"] ** 2 * np.outer(sees, sees)
     own, noise = [], []
     for i, source in enumerate(sources.values()):
-        at = source["x"].values
+        at, power = source["x"].values, draw.get("bias_power", np.ones(len(sources)))[i]
         own.append(
-            draw["bias_sd"][i] ** 2 * correlation(bias_kernel, at, at, draw["bias_range"][i])
+            draw["bias_sd"][i] ** 2 * correlation(bias_kernel, at, at, draw["bias_range"][i], power)
             if bias
             else np.zeros((len(at), len(at)))
         )
-        variance = draw["noise_sd"][i] ** 2 / source.get("weight", 1.0) + source.get("sd", 0.0) ** 2
-        noise.append(np.broadcast_to(variance, len(at)))
-    return shared, linalg.block_diag(*own), np.diag(np.concatenate(noise))
+        known = np.eye(len(at)) * np.asarray(source.get("sd", 0.0)) ** 2
+        estimated = draw["noise_sd"][i] ** 2 / np.asarray(source.get("weight", 1.0))
+        noise.append(np.asarray(source.get("covariance", known)) + estimated * np.eye(len(at)))
+    return shared, linalg.block_diag(*own), linalg.block_diag(*noise)
 
 
 def wave(x, amplitude, frequency=2.0):
@@ -73,16 +78,20 @@ def residual(sources, draw, centre=None):
     return np.concatenate(parts)
 
 
-def make_sources(rng, k=3, n=14, p=2, ragged=False, apart=False):
+def make_sources(rng, k=3, n=14, p=2, ragged=False, apart=False, correlated=False):
     """With ``ragged``, the sources skip, repeat and reorder points, and have weights or errors.
 
-    With ``apart``, the last has points of its own.
+    With ``apart``, the last has points of its own. With ``correlated``, the first and the third
+    have a known covariance.
     """
     x, sources = rng.uniform(0, 2, (n, p)), {}
     for i in range(k):
         x = rng.uniform(0, 2, (n, p)) if apart and i == k - 1 else x
         rows = rng.choice(n, n - 1 - i) if ragged else np.arange(n)
         extra = {["weight", "sd"][i % 2]: rng.uniform(0.3, 2, len(rows))} if ragged else {}
+        if correlated and i % 2 == 0:
+            root = rng.normal(0, 0.3, (len(rows), 3))
+            extra["covariance"] = root @ root.T + 0.1 * np.eye(len(rows))
         value = np.sin(2 * x[rows].sum(1)) + rng.normal(0, 0.3, len(rows))
         sources[f"s{i}"] = tc.observations(x[rows], value, **extra)
     return sources
@@ -93,9 +102,8 @@ def make_draw(model, rng):
         n: [len(model.coords[d]) for d in p.dims]
         for n, p in internals(model).parameters.declared.items()
     }
-    return {name: np.array(rng.uniform(0.3, 1.2, shape)) for name, shape in shapes.items()} | {
-        "frequency": np.array(2.0)
-    }
+    draw = {name: np.array(rng.uniform(0.3, 1.2, shape)) for name, shape in shapes.items()}
+    return draw | internals(model).parameters.fixed_values() | {"frequency": np.array(2.0)}
 
 
 def case(seed=0, shape=None, **options):

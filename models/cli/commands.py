@@ -17,8 +17,8 @@ from ..core.messages import optional
 from ..core.model import CalibrationModel, internals
 from ..core.parallel import Executor
 from ..diagnostics.comparison import compare
-from ..diagnostics.marginals import scalars, to_precision
 from ..diagnostics.report.page import report
+from ..inference.checks.marginals import scalars, to_precision
 from ..inference.execution.checkpoints import OtherFitError
 from ..inference.fit import fit
 from ..inference.pointwise import Fold

@@ -62,9 +62,25 @@ class Observations[Data](_Interface[Data]):
         of data), and then coordinates in which distance is Euclidean, for making blocks.
         """
 
+    def ordinary_errors(self) -> np.ndarray | float:
+        """How many standard deviations off each may be in sound data, normal or not."""
+        return 0.0
+
+    def describe(self, row: int) -> str:
+        """One observation, so that its user can find it."""
+        return f"observation {row} (of {str(self.table()['source'].iloc[row])!r})"
+
     @abstractmethod
     def normal(self, draw: Draw) -> ObservationNormal:
         """Their distribution at one draw. It may be called from several threads."""
+
+    def heavy_noise(self, draw: Draw) -> np.ndarray:
+        """For Student's errors: the part of each one's variance that is inflated, before it is."""
+        raise NotImplementedError
+
+    def inflated(self, inflation: np.ndarray) -> Data:
+        """For Student's errors: the data with normal ones, so inflated."""
+        raise NotImplementedError
 
     @property
     def affordable_draws(self) -> int:
@@ -93,6 +109,7 @@ class Reporting[Data](_Interface[Data]):
     """What the report and the warnings say of this paper's model in particular."""
 
     title: ClassVar[str]
+    outlier_remedy: ClassVar[str] = "Correct or drop any that are wrong."
 
     @abstractmethod
     def settings(self) -> Mapping[str, object]:

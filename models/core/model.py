@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self, cast
 
+import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
@@ -91,6 +92,11 @@ def coarser_model[M: CalibrationModel](model: M) -> M | None:
     """The same model of its `Search.coarser` data, if it has any."""
     data = internals(model).search.coarser
     return None if data is None else _rebuilt(model, data, None)
+
+
+def inflated_model[M: CalibrationModel](model: M, inflation: np.ndarray) -> M:
+    """A model with Student's errors as one with normal errors, given each one's inflation."""
+    return _rebuilt(model, internals(model).observations.inflated(inflation), None)
 
 
 def _rebuilt[M: CalibrationModel](model: M, data: object, priors: PriorChoice) -> M:

@@ -10,6 +10,7 @@ from pytensor.tensor import TensorVariable
 
 from ..priors.parameters import Parameter, PriorChoice, as_layers, choose_priors
 from ..priors.specs import INTERPRETED, Spec, create_variable, is_fixed
+from ..priors.student import INFLATION
 from .likelihood import OBSERVATION, OBSERVED, observed_values
 from .types import Draw
 
@@ -22,6 +23,13 @@ class Declaration(NamedTuple):
     coords: Mapping[str, Sequence[Hashable]] = {}
 
 
+def held_values(fit: xr.DataTree) -> Draw:
+    """What ``tc.fit`` estimated once, and then held: the inflation of Student's errors."""
+    if "constant_data" not in fit.children or INFLATION not in fit["constant_data"]:
+        return {}
+    return {INFLATION: fit["constant_data"].dataset[INFLATION].values}
+
+
 class Parameters:
     """The declared parameters of ``model``, with the user's ``priors`` laid over the defaults."""
 
@@ -30,7 +38,7 @@ class Parameters:
         self.model, self.layers = model, as_layers(priors)
         self.declared = {parameter.name: parameter for parameter in parameters}
         for name in self.declared:
-            if name in (OBSERVED, OBSERVATION, "chain", "draw", *coords):
+            if name in (OBSERVED, OBSERVATION, INFLATION, "chain", "draw", *coords):
                 raise ValueError(f"The name {name!r} is taken. Rename that parameter.")
         self.chosen = choose_priors(parameters, self.layers, named_sets, coords)
         self.variables: dict[str, TensorVariable] = {}
@@ -49,6 +57,18 @@ class Parameters:
         spec = self.chosen[name].spec
         return float(spec) if is_fixed(spec) else None
 
+    def fixed_values(self) -> Draw:
+        return {
+            name: np.asarray(self.variables[name].eval(mode=INTERPRETED))
+            for name, choice in self.chosen.items()
+            if is_fixed(choice.spec)
+        }
+
+    @property
+    def free_names(self) -> list[str]:
+        """The variables that every fit has draws of."""
+        return [rv.name for rv in self.model.free_RVs if rv.name != INFLATION]
+
     @property
     def calibration_names(self) -> list[str]:
         """The calibration parameters that are not fixed."""
@@ -61,14 +81,15 @@ class Parameters:
     @property
     def main_names(self) -> list[str]:
         """The same, or all free variables if there are none."""
-        return self.calibration_names or [rv.name for rv in self.model.free_RVs]
+        return self.calibration_names or self.free_names
 
     def posterior(self, fit: xr.DataTree) -> xr.Dataset:
         """The posterior of ``fit``, after checking that it can be this model's."""
         if not isinstance(fit, xr.DataTree) or "posterior" not in fit.children:
             raise ValueError("The fit has no posterior. Pass what tc.fit or pm.sample returned.")
         posterior = fit["posterior"].to_dataset()
-        if missing := [rv.name for rv in self.model.free_RVs if rv.name not in posterior]:
+        known = {*posterior, *held_values(fit)}
+        if missing := [rv.name for rv in self.model.free_RVs if rv.name not in known]:
             raise ValueError(f"The fit is of another model: it has no {', '.join(missing)}.")
         if "observed_data" in fit.children and OBSERVED in fit["observed_data"]:
             fitted, own = fit["observed_data"].dataset[OBSERVED].values, observed_values(self.model)
@@ -83,11 +104,7 @@ class Parameters:
         posterior = self.posterior(fit).transpose("chain", "draw", ...)
         total = posterior.sizes["chain"] * posterior.sizes["draw"]
         flat = {str(k): v.values.reshape(total, *v.shape[2:]) for k, v in posterior.items()}
-        fixed = {
-            name: np.asarray(self.variables[name].eval(mode=INTERPRETED))
-            for name, choice in self.chosen.items()
-            if is_fixed(choice.spec)
-        }
+        fixed = self.fixed_values() | held_values(fit)
         count = min(total, most or total)
         picks = ((np.arange(count) + 0.5) * total / count).astype(int)
         return [{k: np.asarray(v[i]) for k, v in flat.items()} | fixed for i in picks]

@@ -20,12 +20,12 @@ from ..core.model import CalibrationModel, internals
 from ..core.parallel import Executor, check_executor, map_fits, parallel_map
 from ..core.plotting import literal, new_figure
 from ..inference import fit as fitting
+from ..inference.checks.marginals import pressed_bounds, scalars
 from ..inference.laplace import pareto_smooth
 from ..inference.pointwise import FEWEST_DRAWS, thinned
 from ..priors.encoding import NotEncodableError, encode
 from ..priors.parameters import PriorChoice
 from ..priors.specs import INTERPRETED, Spec, is_distribution, prior_draws, static_shape
-from .marginals import pressed_bounds, scalars
 
 _PROBES = 20_000
 _FEWEST_EFFECTIVE = 100

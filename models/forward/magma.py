@@ -1,5 +1,7 @@
 """Magma bodies: the point pressure source of Mogi (1958), and the sphere of McTigue (1987)."""
 
+from types import ModuleType
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -38,8 +40,17 @@ def mogi(
     """
     library = library_of(x, east, north, depth, volume_change, poisson_ratio)
     dx, dy = offsets("mogi", x, east, north)
+    buried = one_if(
+        [depth > 0], f"tc.mogi needs a buried source: depth is positive downward, but is {depth}."
+    )
+    return _point_source(library, dx, dy, depth, buried * (1 - poisson_ratio) * volume_change)
+
+
+def _point_source(
+    library: ModuleType, dx: Tensor, dy: Tensor, depth: Scalar, volume: Scalar
+) -> Tensor:
     squared = dx * dx + dy * dy + depth * depth
-    strength = (1 - poisson_ratio) * volume_change / np.pi / (squared * library.sqrt(squared))
+    strength = volume / np.pi / (squared * library.sqrt(squared))
     return library.stack([strength * dx, strength * dy, strength * depth], axis=1)
 
 
@@ -90,5 +101,5 @@ def mctigue(
     nearness = depth * depth / (dx * dx + dy * dy + depth * depth)
     shape = 15 / 4 * (2 - poisson_ratio) * nearness - (1 + poisson_ratio) / 2
     factor = buried + radius_ratio**3 / (7 - 5 * poisson_ratio) * shape
-    point = mogi(x, east, north, depth, volume_change, poisson_ratio)
+    point = _point_source(library, dx, dy, depth, (1 - poisson_ratio) * volume_change)
     return library.expand_dims(factor, 1) * point

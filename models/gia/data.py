@@ -1,24 +1,28 @@
 """The arguments of `gia_model` as a linear Gaussian problem on a mesh, and their saved form."""
 
+import copy
 import json
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
 from numbers import Real
 from types import ModuleType
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import xarray as xr
 from scipy import sparse
 
 from ..core.interfaces import Storage
+from ..core.messages import require_choice
 from ..core.types import Columns, Tensor
 from ..geo.grids import LonLatGrid
 from ..geo.regions import Region, read_mask
 from ..geo.sphere import EARTH_RADIUS_KM, lon_lat, unit_vectors
 from ..ops.field_normal import FieldPosterior, FieldSystem, handle_for
+from ..priors.student import ERRORS
 from .mesh.footprints import Averages, Footprints
 from .mesh.triangulation import refine_around, uniform_mesh
+from .repeats import merge_repeats
 from .tables import Measurements, Table, check_magnitudes, read_measurements
 
 _FINEST, _COARSEST = 0.1, 45.0  # degrees: two million nodes, and the bare icosahedron
@@ -38,7 +42,7 @@ class Hyperparameters(NamedTuple):
 
 @dataclass(frozen=True)
 class Settings:
-    """The options of `gia_model` that are plain numbers."""
+    """The options of `gia_model` that are plain values."""
 
     resolution: float
     station_resolution: float | None
@@ -46,6 +50,8 @@ class Settings:
     offset: bool
     zero_sd: float
     units: str = "mm/yr"  # unless the prior mean or the stations state theirs
+    errors: str = "normal"
+    merge_repeats: bool = False
 
     def __post_init__(self) -> None:
         remedy = f"degrees from {_FINEST} to {_COARSEST}; for more detail, set station_resolution"
@@ -55,6 +61,8 @@ class Settings:
             remedy = f"degrees from {finest:.3g} to the resolution, {self.resolution:g}"
             self._require("station_resolution", finest, self.resolution, remedy)
         self._require("zero_sd", 1e-40, 1e40, "a positive number")
+        require_choice("errors", self.errors, ERRORS)
+        require_choice("merge_repeats", self.merge_repeats, (True, False))
         for name in "site_noise", "offset":
             if not isinstance(getattr(self, name), bool | np.bool_):
                 raise ValueError(
@@ -75,6 +83,8 @@ class GIAData:
     held before the data, so the likelihood is p(data | pseudo) = p(data, pseudo) / p(pseudo):
     they shape the field, and do not vote on its range or size.
     """
+
+    inflation: np.ndarray | None = None  # of each measurement's noise, once it is held
 
     def __init__(
         self,
@@ -152,16 +162,22 @@ class GIAData:
         return self.prior + hyper.offset * self.measurements.is_station.astype(float)
 
     def noise(self, hyper: Hyperparameters) -> Tensor:
-        """The measurements' variance without the field."""
+        """The measurements' variance without the field, and before any inflation."""
         sd, is_station = self.measurements.sd, self.measurements.is_station
         return sd**2 + hyper.site_sd**2 * is_station.astype(float)
+
+    def inflated(self, inflation: np.ndarray) -> Self:
+        data = copy.copy(self)
+        data.inflation = inflation
+        return data
 
     def posterior(
         self, hyper: Hyperparameters, system: FieldSystem | None = None
     ) -> FieldPosterior:
         """The field given everything. ``system`` may be a wider ``covering`` of this one's."""
         residual = np.append(self.measurements.rate - self.mean(hyper), self.zero_residual)
-        noise = np.append(self.noise(hyper), self.zero_noise)
+        inflation = 1.0 if self.inflation is None else self.inflation
+        noise = np.append(self.noise(hyper) * inflation, self.zero_noise)
         return FieldPosterior(system or self.system, residual, noise, *map(float, self.spde(hyper)))
 
     def _pseudo_observations(self) -> Averages:
@@ -195,8 +211,11 @@ def prepare(
         prior_mean = xr.DataArray(np.full((180, 360), float(prior_mean)), coords)
     grid = LonLatGrid(prior_mean, "prior_mean")
     table, units = Table(stations, "stations"), grid.array.attrs.get("units")
+    measurements = read_measurements(table, areas, units)
     return GIAData(
-        read_measurements(table, areas, units),
+        merge_repeats(measurements, "name" in table.columns)
+        if settings.merge_repeats
+        else measurements,
         replace(settings, units=units or table.units or settings.units),
         grid,
         None if sigma_map is None else LonLatGrid(sigma_map, "sigma_map"),

@@ -17,10 +17,12 @@ Aμ is ``data.prior``, and ``data.system`` holds AC and the parts of Q. X̃ is i
 fit is of θ alone (1.10), and `GIAModel.predict` gives the mean and uncertainty of Y (1.13, 1.14).
 
 Beyond the paper, stations may have a common ``offset`` c and their own motion ``site_sd`` s, X may
-be scaled by ``sigma_map``, and X̃ may be conditioned on pseudo-observations of Y = 0.
+be scaled by ``sigma_map``, X̃ may be conditioned on pseudo-observations of Y = 0, and ε may be
+Student's t.
 """
 
 from collections.abc import Mapping, Sequence
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -29,17 +31,25 @@ import xarray as xr
 from matplotlib.figure import Figure
 from pytensor.tensor import TensorVariable
 
-from ..core.likelihood import MarginalNormal, MarginalNormalRV
+from ..core.likelihood import OBSERVATION, MarginalNormal, MarginalNormalRV
 from ..core.messages import FitWarning, warn
 from ..core.model import CalibrationModel
 from ..core.parameters import Parameters
 from ..core.types import Columns
 from ..ops.field_normal import FieldDensity, FieldPosterior
 from ..priors.parameters import PriorChoice
+from ..priors.student import inflation_variable
 from .data import GIAData, GIAStorage, Hyperparameters, Settings, prepare
-from .parameters import GIASearch, declare, posterior_hypers, require_field
-from .plots import OUTLYING, GIAReporting, mesh_findings, plot_maps
-from .predict import GIAObservations, predict_field, residual_table
+from .parameters import GIASearch, declare, require_field
+from .plots import OUTLYING, GIAReporting, plot_maps
+from .predict import (
+    GIAObservations,
+    coarse_findings,
+    fitted,
+    mesh_findings,
+    predict_field,
+    residual_table,
+)
 from .tables import Table
 
 
@@ -58,6 +68,9 @@ def build(data: GIAData, parameters: Parameters) -> None:
     # Z | X̃ ~ N(Aμ + c + AC X̃, diag(e² + s²)). Areas have neither c nor s.
     mean = data.mean(theta)  # Aμ + c
     noise = data.noise(theta)  # e² + s²
+    if data.settings.errors == "student":  # each is inflated by a factor of its own
+        held = data.inflation
+        noise = noise * (inflation_variable(OBSERVATION, data.size) if held is None else held)
     GIANormal("observed", data, mean, noise, kappa2, tau2, observed=data.measurements.rate)
 
 
@@ -94,6 +107,8 @@ def gia_model(
     station_resolution: float | None = None,
     site_noise: bool = True,
     offset: bool = False,
+    errors: Literal["normal", "student"] = "normal",
+    merge_repeats: bool = True,
     areas: Columns | None = None,
     sigma_map: xr.DataArray | None = None,
     zero_mask: xr.DataArray | None = None,
@@ -124,6 +139,11 @@ def gia_model(
     offset : bool
         Estimate one rate that is added to all stations, for their reference frame. Predictions
         leave it out.
+    errors : {"normal", "student"}
+        Student's t, with four degrees of freedom, discounts bad stations; ``tc.fit``
+        approximates it, by one weight for each.
+    merge_repeats : bool
+        Count the rows that repeat a station as one measurement.
     areas : DataFrame, Dataset or dict, optional
         Measured averages, such as mascons: ``rate``, ``sd``, and either ``west``, ``east``,
         ``south`` and ``north``, or a column ``region`` (see `GIAModel.average`).
@@ -140,7 +160,10 @@ def gia_model(
     The GlobalMass team (2017), "GlobalMass project glossary". Lindgren, Rue and Lindström (2011),
     Journal of the Royal Statistical Society B 73(4), 423–498.
     """
-    settings = Settings(resolution, station_resolution, site_noise, offset, zero_sd)
+    settings = Settings(
+        resolution, station_resolution, site_noise, offset, zero_sd,
+        errors=errors, merge_repeats=merge_repeats,
+    )  # fmt: skip
     return GIAModel(prepare(stations, areas, prior_mean, sigma_map, zero_mask, settings), priors)
 
 
@@ -183,7 +206,11 @@ class GIAModel(CalibrationModel[GIAData]):
             ``samples``, along ``sample``. Site noise and the offset are not included.
         """
         points = self._data.prior_mean.array if points is None else points
-        return predict_field(self._data, self._checked_hypers(fit), points, samples, seed)
+        data, hypers = self._fitted(fit)
+        predicted = predict_field(data, hypers, points, samples, seed)
+        for finding in mesh_findings(data, hypers) or coarse_findings(data, hypers, predicted):
+            warn(str(finding), FitWarning)
+        return predicted
 
     def average(
         self,
@@ -204,7 +231,7 @@ class GIAModel(CalibrationModel[GIAData]):
         if not isinstance(regions, Mapping):
             raise ValueError("regions must be a dict by name, as in {'Baltic': (10, 30, 54, 66)}.")
         table = Table({"name": list(regions), "region": list(regions.values())}, "regions")
-        averages = predict_field(self._data, self._checked_hypers(fit), table, samples, seed)
+        averages = self.predict(fit, table, samples=samples, seed=seed)
         return averages.drop_vars("name").rename(point="region").assign_coords(region=table.names)
 
     def leave_one_out(self, fit: xr.DataTree) -> pd.DataFrame:
@@ -213,24 +240,24 @@ class GIAModel(CalibrationModel[GIAData]):
         The columns are ``name``, ``source``, ``lon``, ``lat``, ``rate``, ``prior``,
         ``predicted``, ``residual``, ``residual_sd`` (noise included) and their ratio ``z``. The
         field is conditioned exactly, and the hyperparameters are averaged as fitted to all data.
+        With Student's errors, ``z`` is the standard normal number that is as rare as the residual,
+        and ``noise_inflation`` is the factor on the row's variance of noise.
         """
-        return residual_table(self._data, posterior_hypers(self._parameters, fit))
+        return residual_table(*self._fitted(fit))
 
     def outliers(self, fit: xr.DataTree, *, threshold: float = OUTLYING) -> pd.DataFrame:
-        """The rows of `leave_one_out` whose ``z`` is beyond ±``threshold``, worst first."""
-        table = self.leave_one_out(fit).sort_values("z", key=abs, ascending=False)
-        return table[table["z"].abs() > threshold]
+        """The rows of `leave_one_out` beyond ``threshold`` standard deviations, worst first."""
+        table = self.leave_one_out(fit)
+        size = (table["residual"] / table["residual_sd"]).abs().sort_values(ascending=False)
+        return table.loc[size.index[size > threshold]]
 
     def plot(self, fit: xr.DataTree, *, bounds: Sequence[float] | None = None) -> Figure:
         """Maps of the prior, the correction, the posterior and its standard deviation.
 
-        They show all of the prior mean, or ``bounds`` (west, east, south, north).
+        They show all of the prior mean, or ``bounds`` (west, east, south, north). Near a
+        pole, they are polar maps.
         """
-        return plot_maps(self._data, posterior_hypers(self._parameters, fit), bounds)
+        return plot_maps(*self._fitted(fit), bounds)
 
-    def _checked_hypers(self, fit: xr.DataTree) -> np.ndarray:
-        """The posterior, with the warning that a fit from ``pm.sample`` has not yet had."""
-        hypers = posterior_hypers(self._parameters, fit)
-        for finding in mesh_findings(self._data, hypers):
-            warn(str(finding), FitWarning)
-        return hypers
+    def _fitted(self, fit: xr.DataTree) -> tuple[GIAData, np.ndarray]:
+        return fitted(self._data, self._parameters, fit)

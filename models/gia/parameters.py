@@ -60,7 +60,7 @@ def hyperparameters(parameters: Parameters, draw: Draw) -> Hyperparameters:
 
 def posterior_hypers(parameters: Parameters, fit: xr.DataTree) -> np.ndarray:
     """The posterior, (draws, 4). ``fit`` may be None if every hyperparameter is fixed."""
-    if fit is None and not parameters.model.free_RVs:
+    if fit is None and not parameters.free_names:
         draws = [{name: np.array(parameters.fixed(name)) for name in parameters.declared}]
     else:
         draws = parameters.draws(fit)

@@ -12,17 +12,19 @@ from scipy import stats
 from scipy.linalg import eigh_tridiagonal
 
 from ..core.interfaces import Observations
-from ..core.messages import require_count
+from ..core.messages import Finding, require_count
 from ..core.parallel import parallel_map
+from ..core.parameters import Parameters, held_values
 from ..core.types import Draw
 from ..geo.axes import LATITUDE, LONGITUDE
 from ..geo.grids import axis_names
-from ..geo.sphere import EARTH_RADIUS_KM
+from ..geo.sphere import EARTH_RADIUS_KM, unit_vectors
 from ..ops.linalg.sparse_rows import Rows
+from ..priors.student import INFLATION, LeftOut, settled_inflation
 from .cubature import at_every_draw, representative_draws
 from .data import GIAData, Hyperparameters
 from .mesh.footprints import Averages, Footprints
-from .parameters import hyperparameters
+from .parameters import hyperparameters, posterior_hypers
 from .tables import Table
 
 type _Moments = tuple[np.ndarray, np.ndarray]  # means and variances
@@ -31,6 +33,8 @@ _DRAWS_AT_ONCE = 64
 _COLUMNS_AT_ONCE = 128
 _MOST_LANCZOS_STEPS = 600
 _LOG_DENSITY_TOLERANCE = 0.01
+_MOST_REVISIONS = 50
+_EDGES_PER_RANGE = 3  # with fewer, the mesh visibly changes the fitted sigma, and the sd
 _LONG_NAMES = {
     "mean": "posterior mean of the uplift rate",
     "sd": "posterior standard deviation of the uplift rate",
@@ -38,6 +42,66 @@ _LONG_NAMES = {
     "correction": "posterior mean minus prior mean",
     "samples": "joint posterior draws of the uplift rate",
 }
+
+
+def fitted(data: GIAData, parameters: Parameters, fit: xr.DataTree) -> tuple[GIAData, np.ndarray]:
+    """The data, with any inflation of their errors held, and the posterior's ``hypers``."""
+    hypers = posterior_hypers(parameters, fit)
+    if data.settings.errors == "normal":
+        return data, hypers
+    if fit is None:
+
+        def at(inflation: np.ndarray) -> LeftOut:
+            return _student(data.inflated(inflation), hypers[0])
+
+        inflation = settled_inflation(at, np.ones(data.size), _MOST_REVISIONS)[0]
+    elif (inflation := held_values(fit).get(INFLATION)) is None:  # pm.sample has draws of it
+        inflation = 1 / (1 / parameters.posterior(fit)[INFLATION]).mean(("chain", "draw")).values
+    return data.inflated(inflation), hypers
+
+
+def mesh_findings(data: GIAData, hypers: np.ndarray) -> list[Finding]:
+    """Whether the mesh around the measurements resolves the range."""
+    range_km, spacing = _range_km(hypers), np.median(data.mesh.spacing_km(data.positions))
+    if range_km >= _EDGES_PER_RANGE * spacing:
+        return []
+    summary = (
+        f"The mesh is too coarse to resolve the fitted range: {range_km:,.0f} km, where its "
+        f"edges are {spacing:,.0f} km long. The estimates then depend on the mesh."
+    )
+    advice = (
+        f"Fit again with resolution={_enough(range_km)}, or with station_resolution="
+        f"{_enough(range_km)}, which refines it around the stations only."
+    )
+    bad = range_km < _EDGES_PER_RANGE * spacing / 2
+    return [Finding("problem" if bad else "caution", summary, advice)]
+
+
+def coarse_findings(data: GIAData, hypers: np.ndarray, predicted: xr.Dataset) -> list[Finding]:
+    """Whether it does so at the places of a prediction, which may be far from them."""
+    axes = (
+        ("lat", "lon") if {"point", "lat"} <= set(predicted.coords) else axis_names(predicted, "")
+    )
+    *places, sd = (x.values for x in xr.broadcast(*(predicted[name] for name in (*axes, "sd"))))
+    lat, lon = (each[np.isfinite(sd)].astype(float) for each in places)
+    range_km, spacing = _range_km(hypers), data.mesh.spacing_km(unit_vectors(lon, lat))
+    if not (coarse := range_km < _EDGES_PER_RANGE * spacing).any():
+        return []
+    summary = (
+        f"sd is too small at {coarse.sum():,} of these {coarse.size:,} places: the mesh there has "
+        f"edges of up to {spacing.max():,.0f} km, for a range of {range_km:,.0f} km. Far from any "
+        "data it should be sigma."
+    )
+    return [Finding("caution", summary, f"Use resolution={_enough(range_km)}.")]
+
+
+def _range_km(hypers: np.ndarray) -> float:
+    return float(np.median(np.abs(hypers[:, 0])))
+
+
+def _enough(range_km: float) -> str:
+    """The resolution with five edges to the range. That of 1° has edges of 170 km."""
+    return f"{range_km / 5 / 170:.2g}"
 
 
 def predict_field(
@@ -169,14 +233,26 @@ def left_out(data: GIAData, hyper: np.ndarray) -> _Moments:
     return normal.score() * variance, variance
 
 
+def _student(data: GIAData, hyper: np.ndarray) -> LeftOut:
+    noise = data.noise(Hyperparameters(*hyper))
+    return LeftOut.of(*left_out(data, hyper), noise, np.asarray(data.inflation))
+
+
 def residual_table(data: GIAData, hypers: np.ndarray) -> pd.DataFrame:
     measured = data.measurements
     nodes, weights = representative_draws(hypers, np.median(measured.sd))
-    residual, sd = _mix(weights, parallel_map(lambda node: left_out(data, node), nodes))
+    if data.inflation is None:
+        residual, sd = _mix(weights, parallel_map(lambda node: left_out(data, node), nodes))
+        last = {"z": residual / sd}
+    else:
+        errors = parallel_map(lambda node: _student(data, node), nodes)
+        residual, sd = _mix(weights, [(each.error, each.variance) for each in errors])
+        z = weights @ np.array([each.normal_score() for each in errors])
+        last = {"z": z, INFLATION: data.inflation}
     table = pd.DataFrame({"name": measured.name, "source": measured.kind})
     table["lon"], table["lat"] = measured.footprints.lon, measured.footprints.lat
     table = table.assign(rate=measured.rate, prior=data.prior, predicted=measured.rate - residual)
-    return table.assign(residual=residual, residual_sd=sd, z=residual / sd)
+    return table.assign(residual=residual, residual_sd=sd, **last)
 
 
 class GIAObservations(Observations[GIAData]):
@@ -187,20 +263,43 @@ class GIAObservations(Observations[GIAData]):
         rate, kind = self.data.measurements.rate, self.data.measurements.kind
         return pd.DataFrame({"value": rate, "source": kind, "x": x, "y": y, "z": z})
 
+    def describe(self, row: int) -> str:
+        label = self.data.measurements.describe(row)
+        return label[0].lower() + label[1:]
+
     def normal(self, draw: Draw) -> FieldNormal:
-        return FieldNormal(self.data, hyperparameters(self.parameters, draw))
+        return FieldNormal(self._given(draw), hyperparameters(self.parameters, draw))
+
+    def heavy_noise(self, draw: Draw) -> np.ndarray:
+        return self.data.noise(hyperparameters(self.parameters, draw))
+
+    def inflated(self, inflation: np.ndarray) -> GIAData:
+        return self.data.inflated(inflation)
 
     def pointwise_log_likelihood(self, draws: list[Draw]) -> np.ndarray:
+        hypers = np.array([hyperparameters(self.parameters, draw) for draw in draws])
+        data = self._given(draws[0])
+        if INFLATION in draws[0] and (draws[0][INFLATION] != draws[-1][INFLATION]).any():  # sampled
+            pairs = zip(map(self._given, draws), hypers, strict=True)
+            return np.array(parallel_map(lambda pair: _student(*pair).log_density(), list(pairs)))
+
         def smooth_form(hyper: np.ndarray) -> np.ndarray:
-            residual, variance = left_out(self.data, hyper)
+            if data.inflation is not None:
+                return _student(data, hyper).log_density()[None]
+            residual, variance = left_out(data, hyper)
             return np.array([residual, np.log(variance)])
 
         def log_density(forms: np.ndarray) -> np.ndarray:
+            if data.inflation is not None:
+                return forms[:, 0]
             return stats.norm.logpdf(forms[:, 0], scale=np.exp(forms[:, 1] / 2))
 
         def agree(exact: np.ndarray, interpolated: np.ndarray) -> bool:
             error = log_density(exact) - log_density(interpolated)
             return bool(np.abs(error).max() < _LOG_DENSITY_TOLERANCE)
 
-        hypers = np.array([hyperparameters(self.parameters, draw) for draw in draws])
         return log_density(at_every_draw(smooth_form, hypers, agree))
+
+    def _given(self, draw: Draw) -> GIAData:
+        student = self.data.settings.errors == "student" and INFLATION in draw
+        return self.data.inflated(draw[INFLATION]) if student else self.data

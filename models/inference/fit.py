@@ -11,14 +11,17 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from ..core.likelihood import observed_values
+from ..core.likelihood import OBSERVATION, observed_values
 from ..core.messages import FitWarning, progress_bar, require_choice, require_count, warn
-from ..core.model import CalibrationModel, internals
+from ..core.model import CalibrationModel, inflated_model, internals
 from ..core.parallel import Executor, check_executor, one_blas_thread
 from ..core.types import FilePath
-from .convergence import Mixing, fit_findings, judge_mixing
+from ..priors.student import INFLATION
+from .checks.convergence import Mixing, judge_mixing
+from .checks.findings import check
 from .execution.checkpoints import Checkpoint
 from .execution.jobs import Jobs, open_jobs
+from .heavy_tails import estimate_inflation
 from .laplace import check_laplace, sample_laplace
 from .log_density import Density, LogDensity
 from .modes import Mode, as_arrays
@@ -103,7 +106,11 @@ def fit(
     # The sampling has its own random numbers, since a resumed fit may skip the search.
     search_rng = np.random.default_rng(seed)
     rng = search_rng.spawn(1)[0]
-    density = LogDensity(model)
+    search, student = ModeSearch(starts, search_rng, executor, kept, progressbar), None
+    if INFLATION in model.named_vars:
+        with one_blas_thread():
+            student = estimate_inflation(model, search)
+    density = LogDensity(inflated_model(model, student[0]) if student else model)
     if chosen == "quadrature" and density.size > _MOST_INTEGRATED:
         if method:
             raise ValueError(
@@ -119,8 +126,6 @@ def fit(
             bar.update()
         if kept:
             kept.begin(seed, probe)
-        search = ModeSearch(starts, search_rng, executor, kept, progressbar)
-
         found = jobs.kept("modes", lambda: as_arrays(search.modes(density, jobs)))
         modes = [Mode(*row) for row in zip(*found, strict=True)]
         shape = (chains or 1, draws or _INDEPENDENT_DRAWS)
@@ -140,6 +145,9 @@ def fit(
 
     result = _assemble(constrain, [*modes, *sample.modes], sample)
     result.attrs |= {"method": chosen, "seed": seed, "interrupted": int(sample.interrupted)}
+    if student:
+        result["constant_data"] = xr.Dataset({INFLATION: (OBSERVATION, student[0])})
+        result.attrs["inflation_settled"] = int(student[1])
     given = "".join(f"{key}={value!r}, " for key, value in options.items() if value is not None)
     result.attrs["call"] = f"tc.fit(model, {given}seed={seed})"
     if log_likelihood is None:
@@ -243,7 +251,7 @@ def _finish(model: CalibrationModel, result: xr.DataTree, log_likelihood: bool) 
     """Add what follows from the draws. Whatever goes wrong here, the draws are returned."""
     messages = []
     try:
-        findings = fit_findings(model, result)
+        findings = check(model, result).findings
         messages += [str(finding) for finding in findings if finding.level != "note"]
         if log_likelihood:
             result["log_likelihood"] = pointwise_log_likelihood(model, result)

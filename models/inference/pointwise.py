@@ -7,9 +7,10 @@ import pandas as pd
 import xarray as xr
 
 from ..core.likelihood import OBSERVATION, OBSERVED, leave_groups_out
-from ..core.messages import require_choice
+from ..core.messages import FitWarning, require_choice, warn
 from ..core.model import CalibrationModel, internals
 from ..core.parallel import parallel_map
+from ..core.parameters import held_values
 from ..geo.blocks import bisect
 
 type Fold = Literal["point", "block", "source"]
@@ -28,6 +29,12 @@ def pointwise_log_likelihood(
         dim, labels = OBSERVATION, np.arange(values.shape[1])
     else:
         codes, labels = fold_codes(observations.table(), leave_out, blocks)
+        if held_values(fit):
+            warn(
+                f"The weights of Student's errors were fitted to each left-out {leave_out} too, so "
+                "its score is optimistic. Beside normal errors, use leave_out='point'.",
+                FitWarning,
+            )
         groups = [np.flatnonzero(codes == code) for code in range(len(labels))]
         values = np.array(
             parallel_map(lambda d: leave_groups_out(observations.normal(d), groups), draws)

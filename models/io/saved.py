@@ -21,7 +21,7 @@ from ..priors.parameters import USER, Choice, Layer, describe
 from ..priors.specs import Spec
 from .files import atomic
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # the options that format 1 lacks have defaults that give its models
 _GROUP = "terracal"
 
 

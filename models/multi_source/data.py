@@ -19,13 +19,23 @@ from ..emulation.emulator import Emulator, Surrogate, surrogate_of
 from ..forward.half_space import Forward
 from ..forward.sums import label_of
 from ..ops.correlation import Kernel
+from ..prepare.covariances import covariance_of
 from ..prepare.observations import checked
 from ..prepare.origins import share_origin
 from ..prepare.units import parse_units
 from ..priors.parameters import unknown_name
+from ..priors.student import ERRORS, INFLATION
 from .forward_model import Projected, from_name, name_of, working_trial
 from .solvers import choice
-from .solvers.base import Covariance, Layout, Solver, Structure, distinct_rows, lay_out
+from .solvers.base import (
+    Covariance,
+    KnownCovariances,
+    Layout,
+    Solver,
+    Structure,
+    distinct_rows,
+    lay_out,
+)
 from .solvers.blocks import thinned_rows
 
 type Sources = dict[str, xr.Dataset]
@@ -34,7 +44,7 @@ type GivenSources = Mapping[str, xr.Dataset | pd.DataFrame]  # a table is of sta
 _FEWEST_OBSERVATIONS = 3
 _STEEPEST = 0.1  # rad: far beyond what rock bears elastically
 _LEAST_COSINE = 0.3  # between the directions of sources that share the discrepancy
-_SMOOTH = "matern52"
+_KERNEL = "stable"
 # From this many points in a source, a smooth kernel is fitted to the texture between neighbours.
 _DENSE = 1000
 _SLOW_GRADIENT = 0.3  # seconds
@@ -62,6 +72,7 @@ class Options:
     solver: str | None = "exact"
     neighbours: int | None = None
     discrepancy_sources: Sequence[str] | None = None  # all of them
+    errors: str = "normal"
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,12 +96,14 @@ class MultiSourceData:
     @cached_property
     def solver(self) -> Solver:
         options, (n, lambda_z) = self.options, self._shrinkage()
-        own = Kernel.named(str(options.bias_kernel), options.power)
-        shared = Kernel.named(str(options.discrepancy_kernel), options.power)
+        own = Kernel.named(str(options.bias_kernel))
+        shared = Kernel.named(str(options.discrepancy_kernel))
         kernels = own if options.bias else None, shared if options.discrepancy != "none" else None
         has_length_unit = np.array([bool(_length_units(s)) for s in self.sources.values()])
         pseudo_variance = n / lambda_z if options.discrepancy == "sgasp" and lambda_z else 0.0
-        structure = Structure(self.layout, has_length_unit, *kernels, pseudo_variance)
+        matrices = [covariance_of(source) for source in self.sources.values()]
+        known = KnownCovariances.from_matrices(matrices, self.layout.sizes)
+        structure = Structure(self.layout, has_length_unit, *kernels, pseudo_variance, known=known)
         return choice.make_solver(structure, self._shares(), options.neighbours)
 
     @cached_property
@@ -110,6 +123,14 @@ class MultiSourceData:
         pairs = zip(self.sources.items(), rows, strict=True)
         sources = {name: source.isel(point=own) for (name, source), own in pairs}
         return type(self)(sources, layout_of(sources), self.forward, self.options)
+
+    def inflated(self, inflation: np.ndarray) -> Self:
+        """With normal errors, whose white noise is so many times as large in variance."""
+        pairs = zip(self.sources.items(), self.layout.spans, strict=True)
+        sources = {n: s.assign({INFLATION: ("point", inflation[span])}) for (n, s), span in pairs}
+        data = replace(self, sources=sources, options=replace(self.options, errors="normal"))
+        vars(data)["solver"] = self.solver
+        return data
 
     @property
     def length_units(self) -> str:
@@ -131,13 +152,24 @@ class MultiSourceData:
         trend = 0.0 if offset is None else _by_source(offset, source)
         return trend if ramp is None else trend + (ramp[source] * (x - self.layout.centre)).sum(-1)
 
-    def covariance(self, noise_sd: Tensor, *processes: Tensor | None) -> Covariance:
-        """``processes`` are `Covariance`'s other fields. An absent process has None."""
-        sources, ones = self.sources.values(), np.ones(len(self.sources))
+    def white_noise(self, noise_sd: Tensor) -> Tensor:
+        """The variances of the independent errors, estimated and known."""
+        sources = self.sources.values()
+        known = column((s.drop_vars("sd") if "covariance" in s else s for s in sources), "sd", 0.0)
         estimated = _by_source(noise_sd**2, self.layout.source_index)
-        noise = estimated / column(sources, "weight", 1.0) + column(sources, "sd", 0.0) ** 2
-        pairs = zip(processes, (ones, ones[:, None], np.array(1.0), np.ones(1)), strict=True)
-        return Covariance(noise, *(unused if given is None else given for given, unused in pairs))
+        return estimated / column(sources, "weight", 1.0) + known**2
+
+    def covariance(self, given: Mapping[str, Tensor]) -> Covariance:
+        """From ``noise_sd`` and `Covariance`'s other fields, of which the model may lack some."""
+        sources, ones = self.sources.values(), np.ones(len(self.sources))
+        student = self.options.errors == "student"
+        inflation = given[INFLATION] if student else column(sources, INFLATION, 1.0)
+        correlated = np.repeat(["covariance" in s for s in sources], self.layout.sizes)
+        noise = self.white_noise(given["noise_sd"]) * inflation
+        noise += correlated * column(sources, "sd", 0.0) ** 2
+        power = np.array(float(self.options.power))
+        absent = ones, ones[:, None], power * ones, np.array(1.0), np.ones(1), power
+        return Covariance(noise, *map(given.get, Covariance._fields[1:], absent))
 
     def _shares(self) -> np.ndarray:
         """Whether each source sees the discrepancy."""
@@ -247,9 +279,12 @@ def _check_units(sources: Sources) -> None:
 
 def _check_options(asked: Options) -> None:
     require_choice("discrepancy", asked.discrepancy, ("sgasp", "gasp", "none"))
+    require_choice("errors", asked.errors, ERRORS)
     for name in ("bias", "offset", "ramp"):
         if getattr(asked, name) not in (True, False):
             raise ValueError(f"{name} is {getattr(asked, name)!r}. Give True or False.")
+    if not 0 < asked.power <= 2:
+        raise ValueError(f"power is {asked.power}, but a power exponential needs 0 < power ≤ 2.")
     if asked.lambda_z is not None and not 0 <= asked.lambda_z < np.inf:
         raise ValueError(f"lambda_z is {asked.lambda_z}, but must be zero or positive, and finite.")
     if asked.lambda_z is not None and asked.discrepancy != "sgasp":
@@ -260,18 +295,25 @@ def _check_options(asked: Options) -> None:
 
 def _settled(asked: Options, sources: Sources, layout: Layout) -> Options:
     solver, neighbours = choice.choose(layout, asked.solver, asked.neighbours)
-    # Distance has a meaning only if the axes share a unit.
-    rough = "isotropic_matern12" if any(map(_length_units, sources.values())) else "matern12"
-    kernel = _SMOOTH if layout.sizes.max() <= _DENSE else rough
+    own = _KERNEL if asked.bias_kernel is None else asked.bias_kernel
+    shared = _KERNEL if Kernel.named(own).stable else _fixed_kernel(sources, layout)
     sharing = _sharing_sources(sources, asked.discrepancy_sources)
     return replace(
         asked,
-        discrepancy_kernel=kernel if asked.discrepancy_kernel is None else asked.discrepancy_kernel,
-        bias_kernel=kernel if asked.bias_kernel is None else asked.bias_kernel,
+        discrepancy_kernel=shared if asked.discrepancy_kernel is None else asked.discrepancy_kernel,
+        bias_kernel=own,
         solver=solver,
         neighbours=neighbours,
         discrepancy_sources=sharing if len(sharing) < len(sources) else None,
     )
+
+
+def _fixed_kernel(sources: Sources, layout: Layout) -> str:
+    """For the discrepancy, beside a bias whose roughness the user has fixed."""
+    if layout.sizes.max() <= _DENSE:
+        return "matern52"
+    # Distance has a meaning only if the axes share a unit.
+    return "isotropic_matern12" if any(map(_length_units, sources.values())) else "matern12"
 
 
 def _sharing_sources(sources: Sources, given: Sequence[str] | None) -> list[str]:
@@ -298,16 +340,12 @@ def _sharing_sources(sources: Sources, given: Sequence[str] | None) -> list[str]
 
 
 def _announce(asked: Options, settled: Options, layout: Layout) -> None:
-    """Say what was chosen, where it is not the paper's model solved exactly and quickly."""
+    """Say what was chosen, where it is not the exact solver, or not the same δ for all."""
     size = f"{len(layout.index):,} observations at {len(layout.points):,} points"
     if asked.solver is None and settled.solver == "vecchia":
         _log.info("Using solver='vecchia' (%d neighbours) for %s.", settled.neighbours, size)
     elif asked.solver is None and choice.exact_seconds(layout) > _SLOW_GRADIENT:
         _log.info("Using solver='exact' for %s. solver='vecchia' is far quicker.", size)
-    used = {"bias_kernel": asked.bias, "discrepancy_kernel": asked.discrepancy != "none"}
-    chosen = {k: getattr(settled, k) for k in used if used[k] and getattr(asked, k) is None}
-    if rough := [f"{name}={kernel!r}" for name, kernel in chosen.items() if kernel != _SMOOTH]:
-        _log.info("Using %s, since the points are many.", " and ".join(rough))
     some = asked.discrepancy_sources is None and settled.discrepancy_sources
     if some and asked.discrepancy != "none":
         _log.info("Using discrepancy_sources=%r: the others measure something else.", some)

@@ -16,7 +16,9 @@ and the δₗ integrated out. Equation 27, with the jointly robust π_JR, is ``p
     τ   discrepancy_sd    γ   discrepancy_range    λ_z  lambda_z
     σₗ  bias_sd           γₗ  bias_range           σ₀ₗ  noise_sd
 
-Beyond the paper, sources may differ in their points, have known errors or weights, or not see δ.
+Beyond the paper, the correlations are exp(−d^α) by default, with α (``discrepancy_power`` and
+``bias_power``) estimated. Sources may differ in their points, have known errors or
+weights, have noise with heavy tails, or not see δ.
 """
 
 from collections.abc import Sequence
@@ -29,7 +31,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 from pytensor.tensor import TensorVariable
 
-from ..core.likelihood import OBSERVED, Factorised, MarginalNormal, MarginalNormalRV
+from ..core.likelihood import OBSERVATION, OBSERVED, Factorised, MarginalNormal, MarginalNormalRV
 from ..core.model import CalibrationModel
 from ..core.parameters import Parameters
 from ..forward.half_space import Forward
@@ -37,6 +39,7 @@ from ..forward.magma import mogi
 from ..prepare.origins import origin_of
 from ..priors.multi_source import JOINT
 from ..priors.parameters import PriorChoice, as_layers
+from ..priors.student import INFLATION, inflation_variable
 from .data import GivenSources, MultiSourceData, MultiSourceStorage, Options, check_forward, prepare
 from .forward_model import forward_names
 from .parameters import MultiSourceSearch, declare, range_dim, resolve_joint
@@ -47,38 +50,37 @@ from .solvers.base import Covariance, Solver
 
 def build(data: MultiSourceData, parameters: Parameters) -> None:
     """The hierarchy, from the priors down to the observations."""
-    options, layout = data.options, data.layout
+    layout = data.layout
+
+    def create(*names: str) -> dict[str, TensorVariable]:
+        """Those of them that the model's options call for."""
+        return {name: parameters.create(name) for name in names if name in parameters}
 
     # f(x, θ): the forward model, as each source sees it.
-    theta = {name: parameters.create(name) for name in forward_names(parameters)}
+    theta = create(*forward_names(parameters))
     check_forward(data, parameters)
     f = data.forward_at_data.symbolic(theta)
 
     # μₗ: each source's constant and plane.
-    offset = parameters.create("offset") if options.offset else None
-    ramp = parameters.create("ramp") if options.ramp else None
+    offset, ramp = map(create("offset", "ramp").get, ("offset", "ramp"))
     mu = data.trend(offset, ramp, layout.source_index, layout.points[layout.index])
 
-    # δ: τ and γ of the discrepancy. The solver holds its kernel, and S-GaSP's λ_z.
-    discrepancy_sd = discrepancy_range = None
-    if options.discrepancy != "none":
-        discrepancy_sd = parameters.create("discrepancy_sd")
-        discrepancy_range = parameters.create("discrepancy_range")
+    # δ: τ, γ and α of the discrepancy. The solver holds its kernel, and S-GaSP's λ_z.
+    errors = create("discrepancy_sd", "discrepancy_range", "discrepancy_power")
 
-    # δₗ and εₗ: σₗ and γₗ of each source's bias, and σ₀ₗ of its noise.
-    bias_sd = parameters.create("bias_sd") if options.bias else None
+    # δₗ and εₗ: σₗ, γₗ and αₗ of each source's bias, and σ₀ₗ of its noise.
+    errors |= create("bias_sd", "bias_range", "bias_power", "noise_sd")
     if JOINT in parameters:  # equation 27: one prior for γₗ and 1/ηₗ
         joint, dims = parameters.create(JOINT), ("source", range_dim(data.solver.structure.bias))
         unknown = np.array(["sd" not in source for source in data.sources.values()])
-        noise = unknown * bias_sd / pt.sqrt(joint[:, -1])  # known errors are the whole noise
-        bias_range = pm.Deterministic("bias_range", joint[:, :-1], dims=dims)
-        noise_sd = pm.Deterministic("noise_sd", noise, dims=("source",))
-    else:
-        bias_range = parameters.create("bias_range") if options.bias else None
-        noise_sd = parameters.create("noise_sd")
+        noise = unknown * errors["bias_sd"] / pt.sqrt(joint[:, -1])  # known errors are all of it
+        errors["bias_range"] = pm.Deterministic("bias_range", joint[:, :-1], dims=dims)
+        errors["noise_sd"] = pm.Deterministic("noise_sd", noise, dims=("source",))
+    if data.options.errors == "student":
+        errors[INFLATION] = inflation_variable(OBSERVATION, len(data.values))
 
     # y: equation 7.
-    covariance = data.covariance(noise_sd, bias_sd, bias_range, discrepancy_sd, discrepancy_range)
+    covariance = data.covariance(errors)
     MultiSourceNormal(OBSERVED, data.solver, f + mu, *covariance, observed=data.values)
 
 
@@ -110,6 +112,7 @@ def multi_source_model(
     bias: bool = True,
     offset: bool = True,
     ramp: bool = False,
+    errors: Literal["normal", "student"] = "normal",
     discrepancy_kernel: str | None = None,
     bias_kernel: str | None = None,
     power: float = 1.9,
@@ -137,10 +140,14 @@ def multi_source_model(
         explains what it can.
     bias, offset, ramp : bool
         Whether each source has a Gaussian process, a constant, and a plane of its own.
+    errors : {"normal", "student"}
+        The white noise's distribution. Student's t, with four degrees of freedom, discounts bad
+        points; ``tc.fit`` approximates it, by one weight for each observation.
     discrepancy_kernel, bias_kernel : str, optional
-        ``"matern52"``, ``"matern32"``, ``"matern12"`` or ``"power_exponential"``: a product over
-        the axes, with a range for each. With the prefix ``"isotropic_"``, a function of distance.
-        The default is ``"matern52"``, or a rougher one if a source has over 1,000 points.
+        The default, ``"stable"``, estimates how rough the errors are. ``"matern52"`` (the paper's),
+        ``"matern32"``, ``"matern12"`` and ``"power_exponential"`` fix that. Each has a range for
+        each axis, or with the prefix ``"isotropic_"`` one range. Beside a bias of fixed roughness,
+        the discrepancy's default is ``"matern52"``, or Matérn 1/2 beyond 1,000 points a source.
     power : float
         The power exponential's roughness, in (0, 2].
     lambda_z : float, optional
@@ -163,7 +170,7 @@ def multi_source_model(
     """
     options = Options(
         discrepancy, bias, offset, ramp, discrepancy_kernel, bias_kernel, power, lambda_z,
-        solver, neighbours, discrepancy_sources,
+        solver, neighbours, discrepancy_sources, errors,
     )  # fmt: skip
     return MultiSourceModel(prepare(sources, forward, options), priors)
 

@@ -21,12 +21,13 @@ from ..priors.parameters import Layer, Parameter
 from ..priors.specs import Spec
 from .data import MultiSourceData, column, is_sparse, places_in
 from .forward_model import AMPLITUDES, MEANINGS, name_of, theta_draws
-from .solvers.base import Layout
+from .solvers.base import Covariance, Layout
 
 type Misfit = Callable[[np.ndarray], np.ndarray]
 
 _FROM_JOINT = ("bias_range", "noise_sd")
-NAMES = ("offset", "ramp", "discrepancy_sd", "discrepancy_range", "bias_sd", *_FROM_JOINT, JOINT)
+NAMES = ("offset", "ramp", *Covariance._fields[1:], "noise_sd", JOINT)
+_ROUGHNESS = "from 0 (rough) to 2 (smooth)"
 
 _SIMPLE = 5  # free parameters, up to which random starts do well
 _OBSERVATIONS = 200  # of each source
@@ -56,8 +57,12 @@ def declare(data: MultiSourceData, layers: list[Layer], joint: bool) -> Declarat
     if structure.discrepancy:
         add("discrepancy_sd", "scale τ of the model's error", value)
         add("discrepancy_range", "range of the model's error", length, shared)
+    if structure.discrepancy and structure.discrepancy.stable:
+        add("discrepancy_power", f"power of the model's error, {_ROUGHNESS}", "")
     if structure.bias:
         add("bias_sd", "scale of a source's correlated error", each, "source")
+    if structure.bias and structure.bias.stable:
+        add("bias_power", f"power of that error, {_ROUGHNESS}", "", "source")
     if joint:
         add(JOINT, "bias ranges, and bias variance over noise variance", "", "source", "term")
     else:
@@ -198,7 +203,8 @@ def _fixed(data: MultiSourceData, source: xr.Dataset) -> dict[str, Spec]:
             fixed["ramp"] = 0.0
     if is_sparse(source):
         unused = data.layout.extent.max()
-        fixed |= {"offset": 0.0, "ramp": 0.0, "bias_sd": 0.0, "bias_range": unused, JOINT: unused}
+        fixed |= {"offset": 0.0, "ramp": 0.0, "bias_sd": 0.0, "bias_power": 1.0}
+        fixed |= {"bias_range": unused, JOINT: unused}
     return fixed
 
 
@@ -213,6 +219,7 @@ def _scales(data: MultiSourceData, sources: list[xr.Dataset]) -> Scales:
         extent=data.layout.extent,
         bias_spacing=_spacing(data.layout, structure.bias),
         discrepancy_spacing=_spacing(data.layout, structure.discrepancy),
+        stable_bias=bool(structure.bias and structure.bias.stable),
     )
 
 

@@ -34,6 +34,7 @@ _FEW = 30
 
 class MultiSourceReporting(Reporting[MultiSourceData]):
     title = "Multi-source calibration"
+    outlier_remedy = "Use errors='student', or correct or drop any that are wrong."
 
     def settings(self) -> Mapping[str, object]:
         sources, origin = self.data.sources, origin_of(self.data.sources)

@@ -10,13 +10,14 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from ..core.interfaces import Observations
-from ..core.likelihood import ObservationNormal
+from ..core.likelihood import ObservationNormal, left_out_densities
 from ..core.parallel import parallel_map
 from ..core.parameters import Parameters
 from ..core.types import Draw
-from ..prepare.observations import DIRECTIONS, as_points
+from ..prepare.observations import DIRECTIONS, as_points, is_scene
 from ..prepare.origins import move_origin, origin_of
 from ..priors.parameters import unknown_name
+from ..priors.student import INFLATION, VARIANCE, LeftOut
 from .data import MultiSourceData, Sources, column
 from .forward_model import AtDraw, Projected, forward_names
 from .solvers.base import Covariance, Layout, Means, Targets
@@ -24,6 +25,8 @@ from .solvers.base import Covariance, Layout, Means, Targets
 type Points = Mapping[str, ArrayLike | xr.Dataset]  # by source: coordinates, or observations
 
 _PARTS = ("forward", "discrepancy", "bias", "offset", "reality", "mean")
+# Standard deviations. Real atmosphere has a point nearly this far out in a third of all fits.
+_ORDINARY_IN_IMAGES = 8.0
 _JOB = 80_000  # points
 # A variance given the parameters costs O(n²) a point, and changes little from draw to draw. It is
 # averaged over as many draws as this number of points allows, or taken at the posterior median.
@@ -42,17 +45,40 @@ class MultiSourceObservations(Observations[MultiSourceData]):
         axes = dict(zip(layout.axes, layout.points[layout.index].T, strict=True))
         return pd.DataFrame({"value": self.data.values, "source": names, **axes})
 
+    def ordinary_errors(self) -> np.ndarray:
+        scenes = [is_scene(s) and "look" in s for s in self.data.sources.values()]
+        return np.repeat(scenes, self.data.layout.sizes) * _ORDINARY_IN_IMAGES
+
+    def describe(self, row: int) -> str:
+        layout = self.data.layout
+        number = layout.source_index[row]
+        (name, source), own = list(self.data.sources.items())[number], row - layout.starts[number]
+        if "station" in source.coords:
+            return f"station {str(source['station'].values[own])!r} of {name!r}"
+        place = ", ".join(f"{x:.6g}" for x in layout.points[layout.index[row]])
+        return f"point {own} of {name!r} at ({place})"
+
     def normal(self, draw: Draw) -> ObservationNormal:
         return self.data.solver.condition(self.residual(draw), self.covariance(draw))
 
+    def heavy_noise(self, draw: Draw) -> np.ndarray:
+        return self.data.white_noise(draw["noise_sd"])
+
+    def inflated(self, inflation: np.ndarray) -> MultiSourceData:
+        return self.data.inflated(inflation)
+
     def pointwise_log_likelihood(self, draws: list[Draw]) -> np.ndarray:
         """Draws in a row that have one covariance share its factors."""
-        names = [name for name in ("noise_sd", *Covariance._fields[1:]) if name in self.parameters]
+        names = [name for name in ("noise_sd", INFLATION, *Covariance._fields) if name in draws[0]]
         runs = groupby(draws, lambda draw: [draw[name].tobytes() for name in names])
 
         def densities(run: list[Draw]) -> np.ndarray:
             residuals = np.array([self.residual(draw) for draw in run])
-            return self.data.solver.leave_one_out(residuals, self.covariance(run[0]))
+            scores, diagonal = self.data.solver.scores(residuals, self.covariance(run[0]))
+            if self.data.options.errors == "normal":
+                return left_out_densities(scores, diagonal)
+            rest = 1 / diagonal, self.heavy_noise(run[0]), run[0][INFLATION]
+            return np.array([LeftOut.of(s / diagonal, *rest).log_density() for s in scores])
 
         return np.vstack(parallel_map(densities, [list(run) for _, run in runs]))
 
@@ -74,7 +100,7 @@ class MultiSourceObservations(Observations[MultiSourceData]):
         return self.data.values - self.forward(draw) - trend
 
     def covariance(self, draw: Draw) -> Covariance:
-        return self.data.covariance(draw["noise_sd"], *map(draw.get, Covariance._fields[1:]))
+        return self.data.covariance(draw)
 
 
 def predict(
@@ -213,4 +239,6 @@ def _noise(data: MultiSourceData, draws: list[Draw], name: str, place: xr.Datase
     estimated = np.mean([draw["noise_sd"][position] ** 2 for draw in draws])
     typical = np.mean(column([fitted], "sd", 0.0) ** 2)
     known = place["sd"].values ** 2 if "sd" in place else typical
-    return known + estimated / (place["weight"].values if "weight" in place else 1.0)
+    estimated /= np.ones(place.sizes["point"]) * place.get("weight", xr.DataArray(1.0)).values
+    tails = VARIANCE if data.options.errors == "student" else 1.0
+    return tails * estimated + (1.0 if "covariance" in fitted else tails) * known

@@ -31,7 +31,7 @@ def simulate(side: int = 13, images: int = 4, seed: int = 0) -> Example:
     x += rng.uniform(-0.45, 0.45, x.shape) * (line[1] - line[0])
 
     def field(sd: float, length: float) -> np.ndarray:
-        correlation = Kernel.named("matern52", 1).correlation(x, x, np.array([length]))
+        correlation = Kernel.named("matern52").at(length, 1.0, 2)(x, x)
         root = np.linalg.cholesky(correlation + 1e-9 * np.eye(len(x)))
         return sd * root @ rng.normal(size=len(x))
 

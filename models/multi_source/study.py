@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 import pandas as pd
 import xarray as xr
@@ -44,6 +44,7 @@ class TiltTable(Table):
 
 
 class Tables(Table):
+    prior_set: Literal["default", "paper", "wide", "jointly_robust"] = "default"
     forward: Body | dict[str, Body] | None = None
     insar: dict[str, InsarTable] = Field(default_factory=dict)
     stations: dict[str, StationsTable] = Field(default_factory=dict)

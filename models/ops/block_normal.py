@@ -1,6 +1,6 @@
 """The density of k sources that share one Gaussian process, without their joint covariance.
 
-Source l has the covariance Σₗ of its own (a Gaussian process plus white noise), and all share K.
+Source l has the covariance Σₗ of its own (a Gaussian process plus noise), and all share K.
 With Sₗ = Σₗ⁻¹, P = Σ Sₗ and ȳ = P⁻¹ Σ Sₗrₗ, only the Σₗ, P and M = K + P⁻¹ are factorised. K, often
 numerically singular, is never inverted. The shared process has the posterior mean δ = K·M⁻¹ȳ and
 covariance Z = P⁻¹ − P⁻¹M⁻¹P⁻¹, and source l's block of the joint precision is Sₗ − SₗZSₗ.
@@ -32,7 +32,9 @@ _HEAD = 2
 class Plan(NamedTuple):
     """The stages' last arguments, which depend on no parameter.
 
-    A process whose ``shape`` is empty is absent.
+    A process whose ``shape`` is empty is absent. The noise of two observations i and j of one
+    source has the covariance ``known[known_at[0, i] + known_at[1, j]]``, beyond its variance; or
+    none, if ``known`` is empty or ``known_at[0, i]`` is negative.
     """
 
     points: np.ndarray  # (p, n)
@@ -42,22 +44,21 @@ class Plan(NamedTuple):
     offsets: np.ndarray  # where the factors hold each Sₗ, each block of P⁻¹, M and K + vI
     own_shape: np.ndarray
     shared_shape: np.ndarray
+    known: np.ndarray
+    known_at: np.ndarray  # (2, N)
 
 
-def make_plan(
-    points: np.ndarray, index: np.ndarray, starts: np.ndarray, own: np.ndarray, shared: np.ndarray
-) -> Plan:
-    """For points (n, p)."""
-    n = len(points)
+def make_plan(points: np.ndarray, index: np.ndarray, starts: np.ndarray, *last: np.ndarray) -> Plan:
+    """For points (n, p), and a plan's last four fields."""
+    n, (own, shared, known, _) = len(points), last
     is_edge = np.ones(n + 1, bool)
     for where in np.split(index, starts[1:-1]):
         is_edge[where.min() + 1 : where.max() + 1] = False
     edges = np.flatnonzero(is_edge)
-    # Without a process of its own, a source's Sₗ is kept as its diagonal.
-    of_sources = np.diff(starts) ** (2 if len(own) else 1)
+    of_sources = np.diff(starts) ** (2 if len(own) or len(known) else 1)
     of_shared = np.r_[np.diff(edges), n, n] ** 2 * bool(len(shared))
     offsets = np.cumsum(np.r_[_HEAD, of_sources, of_shared])
-    return Plan(points.T.copy(), index, starts, edges, offsets, own, shared)
+    return Plan(points.T.copy(), index, starts, edges, offsets, *last)
 
 
 @_kernel
@@ -104,6 +105,19 @@ def _add_upper(target: np.ndarray, source: np.ndarray, first: int, scale: float)
         lapack.add(target[first + i, first + i : first + len(source)], source[i, i:], scale)
 
 
+@_kernel
+def _add_known(own: np.ndarray, known: np.ndarray, known_at: np.ndarray, first: int) -> None:
+    for i in range(len(own)):
+        for j in range(i + 1, len(own)):
+            own[i, j] += known[known_at[0, first + i] + known_at[1, first + j]]
+
+
+@glue
+def _is_dense(plan: Plan) -> bool:
+    """Otherwise each Sₗ is diagonal, and only that is kept."""
+    return len(plan.own_shape) + len(plan.known) > 0
+
+
 @glue
 def _square(factors: np.ndarray, offsets: np.ndarray, number: int) -> np.ndarray:
     flat = factors[offsets[number] : offsets[number + 1]]
@@ -125,7 +139,7 @@ def _add_to_diagonal(matrix: np.ndarray, values: np.ndarray | float) -> None:
 @glue
 def _own_product(factors: np.ndarray, plan: Plan, vector: np.ndarray) -> np.ndarray:
     """Each source's Sₗ times its part of a vector (N,)."""
-    if not len(plan.own_shape):
+    if not _is_dense(plan):
         return factors[_HEAD : _HEAD + len(vector)] * vector
     out = np.empty(len(vector))
     for source in range(len(plan.starts) - 1):
@@ -153,8 +167,8 @@ def _sources_in(plan: Plan, group: int) -> np.ndarray:
 
 @glue
 def factorise(
-    noise: np.ndarray, own_variance: np.ndarray, own_inverse_range: np.ndarray,
-    shared_variance: float, shared_inverse_range: np.ndarray, pseudo_noise: float,
+    noise: np.ndarray, own_variance: np.ndarray, own_falloff: np.ndarray,
+    shared_variance: float, shared_falloff: np.ndarray, pseudo_noise: float,
     *fixed: np.ndarray,
 ) -> tuple[np.ndarray]:  # fmt: skip
     """The Sₗ, P⁻¹, and Cholesky's factors of M and K + vI, in one array, for a `Plan`.
@@ -165,24 +179,27 @@ def factorise(
     plan = Plan(*fixed)
     k, n, count = len(plan.starts) - 1, plan.points.shape[1], len(plan.edges) - 1
     factors, deviance = np.empty(plan.offsets[-1]), len(noise) * np.log(2 * np.pi)
-    has_own, diagonal = len(plan.own_shape) > 0, np.zeros(n)
-    if not has_own:
+    dense, diagonal = _is_dense(plan), np.zeros(n)
+    if not dense:
         lapack.copy(factors[_HEAD : _HEAD + len(noise)], 1 / noise)
         _scatter(diagonal, plan.where, 1 / noise)
         deviance += np.log(noise).sum()
-    for source in range(k * has_own):
+    for source in range(k * dense):
         span = slice(plan.starts[source], plan.starts[source + 1])
         own, x = _square(factors, plan.offsets, source), _gather(plan.points, plan.where[span])
-        fill_covariance(x, own_variance[source], own_inverse_range[source], plan.own_shape, own)
+        if len(plan.own_shape):
+            fill_covariance(x, own_variance[source], own_falloff[source], plan.own_shape, own)
+        else:
+            own.fill(0.0)
+        if len(plan.known) and plan.known_at[0, plan.starts[source]] >= 0:
+            _add_known(own, plan.known, plan.known_at, plan.starts[source])
         _add_to_diagonal(own, noise[span])
         deviance += lapack.invert(own)
 
     if len(plan.shared_shape) and np.isfinite(deviance):
         marginal = _square(factors, plan.offsets, k + count)
         prior = _square(factors, plan.offsets, k + count + 1)
-        fill_covariance(
-            plan.points, shared_variance, shared_inverse_range, plan.shared_shape, prior
-        )
+        fill_covariance(plan.points, shared_variance, shared_falloff, plan.shared_shape, prior)
         lapack.copy(marginal.ravel(), prior.ravel())
         if pseudo_noise:
             diagonal += 1 / pseudo_noise
@@ -192,7 +209,7 @@ def factorise(
             pooled, first = _square(factors, plan.offsets, k + group), plan.edges[group]
             pooled.fill(0.0)
             _add_to_diagonal(pooled, diagonal[first : first + len(pooled)])
-            for source in _sources_in(plan, group)[: k * has_own]:
+            for source in _sources_in(plan, group)[: k * dense]:
                 own = _square(factors, plan.offsets, source)
                 lapack.mirror(own)
                 _pool(
@@ -242,7 +259,7 @@ def _subtract_shared(factors: np.ndarray, plan: Plan) -> tuple[np.ndarray, np.nd
     Returns the diagonals of the joint precision (N,) and of Z (n,).
     """
     k, n = len(plan.starts) - 1, plan.points.shape[1]
-    has_own, spread = len(plan.own_shape) > 0, np.zeros(n)
+    dense, spread = _is_dense(plan), np.zeros(n)
     marginal = _square(factors, plan.offsets, len(plan.offsets) - 3)
     if len(marginal):
         lapack.invert_triangle(marginal)
@@ -256,7 +273,7 @@ def _subtract_shared(factors: np.ndarray, plan: Plan) -> tuple[np.ndarray, np.nd
         if len(beyond):
             lapack.add_gram(pooled, beyond, -1.0)
         lapack.copy(spread[first:last], _diagonal(pooled).copy())
-        if has_own:
+        if dense:
             position, rank = lapack.pivoted_cholesky(pooled)
             for source in _sources_in(plan, group):
                 own = _square(factors, plan.offsets, source)
@@ -265,7 +282,7 @@ def _subtract_shared(factors: np.ndarray, plan: Plan) -> tuple[np.ndarray, np.nd
                 _spread_rows(rows, own, position[where])
                 lapack.multiply_by_triangle(pooled, rows, 1.0, True, False)
                 lapack.add_gram(own, rows[:rank], -1.0)
-    if not has_own:
+    if not dense:
         white = factors[_HEAD : _HEAD + len(plan.where)]
         return white - white * spread[plan.where] * white, spread
     diagonal = np.empty(len(plan.where))
@@ -283,25 +300,25 @@ def precision_diagonal(factors: np.ndarray, plan: Plan) -> np.ndarray:
 @glue
 def block_normal(
     residual: np.ndarray, noise: np.ndarray, own_variance: np.ndarray,
-    own_inverse_range: np.ndarray, shared_variance: float, shared_inverse_range: np.ndarray,
+    own_falloff: np.ndarray, shared_variance: float, shared_falloff: np.ndarray,
     pseudo_noise: float, *fixed: np.ndarray,
 ) -> Results:  # fmt: skip
     """The log-density, and its gradient in the residual and in the parameters of `factorise`."""
     plan, v = Plan(*fixed), pseudo_noise
-    shared = shared_variance, shared_inverse_range
-    (factors,) = factorise(noise, own_variance, own_inverse_range, *shared, v, *fixed)
+    shared = shared_variance, shared_falloff
+    (factors,) = factorise(noise, own_variance, own_falloff, *shared, v, *fixed)
     k, nothing = len(plan.starts) - 1, np.zeros(len(residual))
-    d_own_variance, d_own_range = np.zeros(k), np.zeros(own_inverse_range.shape)
-    d_shared_variance, d_shared_range, d_pseudo_noise = 0.0, np.zeros(len(plan.points)), 0.0
+    d_own_variance, d_own_falloff = np.zeros(k), np.zeros(own_falloff.shape)
+    d_shared_variance, d_shared_falloff, d_pseudo_noise = 0.0, np.zeros(len(shared_falloff)), 0.0
     if np.isnan(factors[0]):
         return (
             -np.inf,
             nothing,
             nothing.copy(),
             d_own_variance,
-            d_own_range,
+            d_own_falloff,
             0.0,
-            d_shared_range,
+            d_shared_falloff,
             0.0,
         )
 
@@ -310,9 +327,9 @@ def block_normal(
     for source in range(k if len(plan.own_shape) else 0):
         span = slice(plan.starts[source], plan.starts[source + 1])
         d_own_variance[source] = covariance_gradient(
-            _gather(plan.points, plan.where[span]), own_variance[source], own_inverse_range[source],
+            _gather(plan.points, plan.where[span]), own_variance[source], own_falloff[source],
             plan.own_shape, score[span], _square(factors, plan.offsets, source),
-            d_own_range[source],
+            d_own_falloff[source],
         )  # fmt: skip
     if len(plan.shared_shape):
         marginal = _square(factors, plan.offsets, len(plan.offsets) - 3)
@@ -324,11 +341,11 @@ def block_normal(
             _add_upper(marginal, prior, 0, -1.0)
             d_pseudo_noise = (((mean * mean + spread) / v - 1) / v + _diagonal(prior)).sum() / 2
         d_shared_variance = covariance_gradient(
-            plan.points, *shared, plan.shared_shape, weights, marginal, d_shared_range
+            plan.points, *shared, plan.shared_shape, weights, marginal, d_shared_falloff
         )
     return (
-        logp, -score, (score * score - diagonal) / 2, d_own_variance, d_own_range,
-        d_shared_variance, d_shared_range, d_pseudo_noise,
+        logp, -score, (score * score - diagonal) / 2, d_own_variance, d_own_falloff,
+        d_shared_variance, d_shared_falloff, d_pseudo_noise,
     )  # fmt: skip
 
 

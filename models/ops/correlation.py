@@ -8,6 +8,7 @@ Numba and PyMC are imported where they are used, since `model_error` starts with
 """
 
 from dataclasses import astuple, dataclass
+from typing import Any
 
 import numpy as np
 
@@ -30,37 +31,63 @@ FAMILIES = {
     "matern12": Family(0.0, 0.0, 1.0),
     "power_exponential": Family(0.0, 0.0, 1.0),
 }
-_ISOTROPIC = "isotropic_"
-NAMES = [*FAMILIES, *(_ISOTROPIC + family for family in FAMILIES)]
+_STABLE, _ISOTROPIC = "stable", "isotropic_"
+NAMES = [prefix + family for prefix in ("", _ISOTROPIC) for family in (*FAMILIES, _STABLE)]
+
+
+@dataclass(frozen=True)
+class Correlation:
+    """A `Kernel` at given ranges and power, in the terms of `linalg.covariance`."""
+
+    falloff: np.ndarray
+    shape: np.ndarray
+
+    def __call__(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """The correlations (m, n) between points (m, p) and (n, p)."""
+        from .linalg.covariance import cross_correlation
+
+        return cross_correlation(rows.T.copy(), columns.T.copy(), self.falloff, self.shape)
+
+    @property
+    def is_product(self) -> bool:
+        return not self.shape[3]
+
+    def along(self, axis: int) -> "Correlation":
+        """One factor of a product."""
+        return Correlation(self.falloff[[axis, -1]], self.shape)
 
 
 @dataclass(frozen=True)
 class Kernel:
-    """A product over the axes, each with a range, or a function of distance with one range."""
+    """A product over the axes, each with a range, or a function of distance with one range.
 
-    shape: np.ndarray  # c₁, c₂, power, isotropic
+    The stable kernel is the power exponential of distance, whose power is left to be estimated.
+    Unless it is isotropic, it measures the distance along each axis by a range of its own.
+    """
+
+    shape: np.ndarray
     rate: float
+    isotropic: bool
+    stable: bool
 
     @classmethod
-    def named(cls, name: str, power: float) -> "Kernel":
+    def named(cls, name: str) -> "Kernel":
         from ..priors.parameters import unknown_name
 
         if name not in NAMES:
             raise ValueError(unknown_name("kernel", name, NAMES))
-        if not 0 < power <= 2:
-            raise ValueError(f"power is {power}, but a power exponential needs 0 < power ≤ 2.")
         family = name.removeprefix(_ISOTROPIC)
-        linear, quadratic, rate = astuple(FAMILIES[family])
-        exponent = power if family == "power_exponential" else 1.0
-        return cls(np.array([linear, quadratic, exponent, family != name], float), rate)
+        isotropic, stable = family != name, family == _STABLE
+        powered = stable or family == "power_exponential"
+        linear, quadratic, rate = astuple(FAMILIES["power_exponential" if stable else family])
+        shape = np.array([linear, quadratic, powered, isotropic or stable], float)
+        return cls(shape, rate, isotropic, stable)
 
-    @property
-    def isotropic(self) -> bool:
-        return bool(self.shape[3])
+    def falloff[T: Any](self, ranges: T, power: T, axes: int) -> T:
+        """For ranges (..., 1 or axes) and powers (...), as numbers or in PyTensor."""
+        places = np.eye(axes + 1)
+        inverse = np.full(axes, self.rate) / ranges
+        return inverse @ places[:-1] + power[..., None] * places[-1]
 
-    def correlation(self, rows: np.ndarray, columns: np.ndarray, ranges: np.ndarray) -> np.ndarray:
-        """The correlations (m, n) between points (m, p) and (n, p)."""
-        from .linalg.covariance import cross_correlation
-
-        inverse = np.full(rows.shape[1], self.rate) / ranges
-        return cross_correlation(rows.T.copy(), columns.T.copy(), inverse, self.shape)
+    def at(self, ranges: np.ndarray | float, power: np.ndarray | float, axes: int) -> Correlation:
+        return Correlation(self.falloff(np.asarray(ranges), np.asarray(power), axes), self.shape)

@@ -18,7 +18,7 @@ from numba import njit
 
 from .density import DensityOp, FactorOp, Results, glue
 from .linalg import simd
-from .linalg.covariance import batch_gradient, fill_batch
+from .linalg.covariance import WORK_ROWS, batch_gradient, fill_batch
 from .linalg.simd import WIDTH, Vector, Vectors, kernel, splat, view
 
 # Patches are packed alike for every processor, since a model may be sent to another machine.
@@ -58,26 +58,44 @@ class _Slots(NamedTuple):
 
 
 class _Work(NamedTuple):
-    gradient: Vectors  # (p + 1,)
-    rows: Vectors  # (3, n)
+    gradient: Vectors  # (p + 2,)
+    rows: Vectors  # (WORK_ROWS, n)
     square: Vectors  # (n, n)
     small: Vectors  # (2, m, m)
 
 
 @kernel
+def _gather_known(
+    rows: np.ndarray, m: int, known: np.ndarray, known_at: np.ndarray, out: np.ndarray
+) -> None:
+    """The lower triangle of the known covariances between observations (m, WIDTH)."""
+    for a in range(m):
+        for b in range(a + 1):
+            for j in range(WIDTH):
+                one, other = rows[a, j], rows[b, j]
+                has = one >= 0 and other >= 0 and known_at[0, one] >= 0
+                out[a, b, j] = known[known_at[0, one] + known_at[1, other]] if has else 0.0
+
+
+@kernel
 def _pool_source(
-    source: int, f: int, variance: float, inverse_range: np.ndarray, shape: np.ndarray,
+    source: int, f: int, variance: float, falloff: np.ndarray, shape: np.ndarray, known: bool,
     sources: _Sources, families: _Families, work: _Work,
 ) -> Vector:  # fmt: skip
-    """Find Sₗ, and add it to P and Sₗrₗ to the information. Return log |Σₗ|."""
+    """Find Sₗ, and add it to P and Sₗrₗ to the information. Return log |Σₗ|.
+
+    Any ``known`` covariances are in ``work.small[1]``.
+    """
     m = families.edges[f + 1] - families.edges[f]
     present, correlation = sources.present[source], sources.correlation[source]
     precision, pooled = sources.precision[source], families.pooled[f]
     if len(shape):
-        fill_batch(families.x[f], present, m, inverse_range, shape, correlation, work.rows)
+        fill_batch(families.x[f], present, m, falloff, shape, correlation, work.rows)
     for i in range(m):
         for j in range(i + 1):
             precision[i, j] = variance * correlation[i, j]
+        for j in range(i if known else 0):
+            precision[i, j] += work.small[1, i, j]
         precision[i, i] += sources.noise[source, i]
     log_determinant = simd.cholesky(precision, m)
     simd.invert_factorised(precision, m, work.small[0])
@@ -92,14 +110,14 @@ def _pool_source(
 
 @kernel
 def _factorise_shared(
-    variance: float, inverse_range: np.ndarray, pseudo_noise: float, shape: np.ndarray,
+    variance: float, falloff: np.ndarray, pseudo_noise: float, shape: np.ndarray,
     families: _Families, slots: _Slots, work: _Work,
 ) -> Vector:  # fmt: skip
     """Find P⁻¹, and the factors of M and K + vI. Return their part of the log-determinant."""
     edges, present = families.edges, slots.present
     n, deviance, loose = edges[-1], splat(0.0), slots.vectors[2]
     correlation, marginal, prior = slots.matrices[0], slots.matrices[1], slots.matrices[2]
-    fill_batch(slots.x, present, n, inverse_range, shape, correlation, work.rows)
+    fill_batch(slots.x, present, n, falloff, shape, correlation, work.rows)
     for i in range(n):
         loose[i] = pseudo_noise * present[i] / slots.weight[i] + (1.0 - present[i])
         for j in range(i + 1):
@@ -124,7 +142,7 @@ def _factorise_shared(
 
 @kernel
 def _condition_shared(
-    variance: float, inverse_range: np.ndarray, pseudo_noise: float, shape: np.ndarray,
+    variance: float, falloff: np.ndarray, pseudo_noise: float, shape: np.ndarray,
     families: _Families, slots: _Slots, work: _Work,
 ) -> tuple[Vector, Vector]:  # fmt: skip
     """Find δ and Z, and the shared process's gradient. Return its other deviance, and d/dv."""
@@ -166,7 +184,7 @@ def _condition_shared(
             for j in range(i + 1):
                 marginal[i, j] -= prior[i, j]
     batch_gradient(
-        slots.x, n, variance, inverse_range, shape, correlation, score, marginal, work.gradient,
+        slots.x, n, variance, falloff, shape, correlation, score, marginal, work.gradient,
         work.rows,
     )  # fmt: skip
     return deviance, 0.5 * d_pseudo_noise
@@ -174,7 +192,7 @@ def _condition_shared(
 
 @kernel
 def _finish_source(
-    source: int, f: int, variance: float, inverse_range: np.ndarray, shape: np.ndarray,
+    source: int, f: int, variance: float, falloff: np.ndarray, shape: np.ndarray,
     shared: bool, sources: _Sources, families: _Families, work: _Work,
 ) -> Vector:  # fmt: skip
     """Find a source's score and gradient, and put d/d noise in ``noise``. Return its deviance."""
@@ -192,7 +210,7 @@ def _finish_source(
         sources.noise[source, i] = 0.5 * (score[i] * score[i] - precision[i, i])
     if len(shape):
         batch_gradient(
-            families.x[f], m, variance, inverse_range, shape, sources.correlation[source], score,
+            families.x[f], m, variance, falloff, shape, sources.correlation[source], score,
             precision, work.gradient, work.rows,
         )  # fmt: skip
     return deviance
@@ -233,17 +251,18 @@ def _cube(a: int, b: int, c: int) -> np.ndarray:
 @_allocating
 def _walk(
     residual: np.ndarray, noise: np.ndarray, own_variance: np.ndarray,
-    own_inverse_range: np.ndarray, shared_variance: float, shared_inverse_range: np.ndarray,
+    own_falloff: np.ndarray, shared_variance: float, shared_falloff: np.ndarray,
     pseudo_noise: float, sites: np.ndarray, weight: np.ndarray, observation: np.ndarray,
     family: np.ndarray, members: np.ndarray, edges: np.ndarray, signs: np.ndarray,
-    own_shape: np.ndarray, shared_shape: np.ndarray, factors: np.ndarray,
+    own_shape: np.ndarray, shared_shape: np.ndarray, known: np.ndarray, known_at: np.ndarray,
+    factors: np.ndarray,
 ) -> Results:  # fmt: skip
     """`vecchia_normal`; or, given room (·, WIDTH) for the ``factors``, those and no gradient."""
     k, p, count, shared = len(family), sites.shape[1], edges.shape[1] - 1, len(shared_shape) > 0
     d_residual, d_noise = np.zeros(len(residual)), np.zeros(len(residual))
-    d_own_variance, d_own_range = np.zeros(k), np.zeros(own_inverse_range.shape)
-    d_shared_variance, d_shared_range, d_pseudo_noise = 0.0, np.zeros(p), 0.0
-    n = m = p + 1
+    d_own_variance, d_own_falloff = np.zeros(k), np.zeros(own_falloff.shape)
+    d_shared_variance, d_shared_falloff, d_pseudo_noise = 0.0, np.zeros(p + 1), 0.0
+    n = m = p + 2
     for batch in range(len(edges)):
         n = max(n, edges[batch, count] - edges[batch, 0])
         for f in range(count):
@@ -251,7 +270,7 @@ def _walk(
     n, m = n + 1, m + 1  # rows of an odd length spread over the cache's sets
 
     by_source, by_slot, by_family = _cube(4, k, m), _cube(1, p + 2, n), _cube(count, p, m)
-    vectors, places, spare = view(by_source), view(by_slot)[0], view(_cube(3, 3, n))
+    vectors, places, spare = view(by_source), view(by_slot)[0], view(_cube(3, WORK_ROWS, n))
     sources = _Sources(
         vectors[0], vectors[1], vectors[2], vectors[3], view(_cube(k, m, m)), view(_cube(k, m, m))
     )
@@ -260,10 +279,11 @@ def _walk(
         view(_cube(count, m, m)),
     )  # fmt: skip
     slots = _Slots(places[:p], places[p], places[p + 1], spare[0], view(_cube(3, n, n)))
-    work = _Work(spare[1, 0], spare[2], view(_cube(1, n, n))[0], view(_cube(2, m, m)))
+    small, rows = _cube(2, m, m), np.empty((k, m, WIDTH), np.int64)
+    work = _Work(spare[1, 0], spare[2], view(_cube(1, n, n))[0], view(small))
 
     deviance, kept, at = len(residual) * np.log(2 * np.pi), view(factors), 0
-    process = shared_variance, shared_inverse_range, pseudo_noise, shared_shape
+    process = shared_variance, shared_falloff, pseudo_noise, shared_shape
     for patch in range(0, signs.size, WIDTH):
         batch, column = divmod(patch, BATCH)
         sign, sites_of = signs[batch, column : column + WIDTH], members[:, column:]
@@ -288,13 +308,16 @@ def _walk(
             for i in range(edges[batch, f + 1] - edges[batch, f]):
                 for j in range(WIDTH):
                     site = sites_of[edges[batch, f] + i, j]
-                    row = observation[site, source] if site >= 0 else -1
+                    row = rows[source, i, j] = observation[site, source] if site >= 0 else -1
                     by_source[0, source, i, j] = row >= 0
                     by_source[1, source, i, j] = residual[row] if row >= 0 else 0.0
                     by_source[2, source, i, j] = noise[row] if row >= 0 else 1.0
+            if len(known):
+                side = edges[batch, f + 1] - edges[batch, f]
+                _gather_known(rows[source], side, known, known_at, small[1])
             part += _pool_source(
-                source, f, own_variance[source], own_inverse_range[source], own_shape, sources,
-                families, work,
+                source, f, own_variance[source], own_falloff[source], own_shape, len(known) > 0,
+                sources, families, work,
             )  # fmt: skip
         if shared:
             part += _factorise_shared(*process, families, slots, work)
@@ -306,34 +329,34 @@ def _walk(
             own_part, by_pseudo_noise = _condition_shared(*process, families, slots, work)
             part += own_part
             d_pseudo_noise += _total(by_pseudo_noise, sign)
-            d_shared_variance += _total(work.gradient[p], sign)
-            for axis in range(p):
-                d_shared_range[axis] += _total(work.gradient[axis], sign)
+            d_shared_variance += _total(work.gradient[p + 1], sign)
+            for entry in range(p + 1):
+                d_shared_falloff[entry] += _total(work.gradient[entry], sign)
         for source in range(k):
             f = family[source]
             part += _finish_source(
-                source, f, own_variance[source], own_inverse_range[source], own_shape, shared,
+                source, f, own_variance[source], own_falloff[source], own_shape, shared,
                 sources, families, work,
             )  # fmt: skip
             if len(own_shape):
-                d_own_variance[source] += _total(work.gradient[p], sign)
-                for axis in range(p):
-                    d_own_range[source, axis] += _total(work.gradient[axis], sign)
+                d_own_variance[source] += _total(work.gradient[p + 1], sign)
+                for entry in range(p + 1):
+                    d_own_falloff[source, entry] += _total(work.gradient[entry], sign)
             for i in range(edges[batch, f + 1] - edges[batch, f]):
                 for j in range(WIDTH):
-                    if by_source[0, source, i, j]:
-                        row = observation[sites_of[edges[batch, f] + i, j], source]
+                    row = rows[source, i, j]
+                    if row >= 0:
                         d_residual[row] -= sign[j] * by_source[3, source, i, j]
                         d_noise[row] += sign[j] * by_source[2, source, i, j]
         deviance += _total(part, sign)
         if not np.isfinite(deviance):
             return (
                 -np.inf, np.zeros(len(noise)), np.zeros(len(noise)), np.zeros(k),
-                np.zeros(own_inverse_range.shape), 0.0, np.zeros(p), 0.0,
+                np.zeros(own_falloff.shape), 0.0, np.zeros(p + 1), 0.0,
             )  # fmt: skip
     return (
-        -deviance / 2, d_residual, d_noise, d_own_variance, d_own_range,
-        d_shared_variance, d_shared_range, d_pseudo_noise,
+        -deviance / 2, d_residual, d_noise, d_own_variance, d_own_falloff,
+        d_shared_variance, d_shared_falloff, d_pseudo_noise,
     )  # fmt: skip
 
 
@@ -341,7 +364,9 @@ def _walk(
 def vecchia_normal(*arguments: np.ndarray | float) -> Results:
     """The log-density and its gradients, for `block_normal`'s first seven arguments and a plan.
 
-    The plan is ``sites, weight, observation, family, members, edges, signs`` and the two shapes.
+    The plan is ``sites, weight, observation, family, members, edges, signs``, and then the last
+    four fields of `block_normal`'s.
+
     Site s is at ``sites[s]`` (p,), and is source l's ``observation[s, l]``, or −1. Its
     pseudo-observation has the variance ``pseudo_noise / weight[s]``. Source l is of ``family[l]``.
     Batch b is eight patches with ``signs[b]``, whose sites of family f are
@@ -399,7 +424,8 @@ def _subtract_shared(
 def solve(
     residual: np.ndarray, factors: np.ndarray, sites: np.ndarray, weight: np.ndarray,
     observation: np.ndarray, family: np.ndarray, members: np.ndarray, edges: np.ndarray,
-    signs: np.ndarray, own_shape: np.ndarray, shared_shape: np.ndarray,
+    signs: np.ndarray, own_shape: np.ndarray, shared_shape: np.ndarray, known: np.ndarray,
+    known_at: np.ndarray,
 ) -> Results:  # fmt: skip
     """The log-density and its gradient in the residual (N,), from `factorise`'s result."""
     deviance, d_residual, k, n = factors[0], np.zeros(len(residual)), len(family), 0

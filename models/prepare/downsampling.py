@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from ..core.messages import require_choice, warn
+from .covariances import covariance_of, with_covariance
 from .observations import is_scene
 from .origins import Source
 from .pixels import at_points, bounds, like, prepared, shared_pixels
@@ -132,6 +133,12 @@ def _average_in_boxes(
             box_south=("point", offset[:, 1]),
             box_size=("point", boxes.size),
         )
+        if (covariance := covariance_of(source)) is not None:
+            averaging = np.zeros((len(total), len(covariance)))
+            shares = (1 if weights is None else weights) / total[boxes.label]
+            np.add.at(averaging, (boxes.label, indices[name]), shares)
+            averaged = averaging @ covariance @ averaging.T
+            result[name] = with_covariance(result[name], averaged, f"Source {name!r}")
     return result
 
 

@@ -5,6 +5,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from ..core.messages import as_floats, warn
+from .covariances import checked_covariance, with_covariance
 from .units import warn_if_units_differ
 
 COMPONENTS = ["east", "north", "up"]
@@ -21,6 +22,7 @@ def observations(
     look: ArrayLike | None = None,
     tilt: ArrayLike | None = None,
     sd: ArrayLike | None = None,
+    covariance: ArrayLike | None = None,
     weight: ArrayLike | None = None,
     units: str | None = None,
 ) -> xr.Dataset:
@@ -41,6 +43,9 @@ def observations(
         the ground rises in that direction.
     sd : float or (n,) array, optional
         Known standard errors. A model estimates the noise of a source that has none.
+    covariance : (n, n) array, optional
+        In place of ``sd``, the known covariance of errors that are correlated, in the square of
+        ``value``'s units. It follows any selection of the points.
     weight : float or (n,) array, optional
         The estimated noise variance is divided by it: the pixels in a quadtree cell, say.
     units : str, optional
@@ -50,7 +55,7 @@ def observations(
     -------
     xarray.Dataset
         ``value`` and whichever of ``look``, ``tilt``, ``sd`` and ``weight`` were given, along
-        ``point``, with the coordinate ``x`` (point, axis).
+        ``point``, with the coordinate ``x`` (point, axis). A ``covariance`` brings its ``sd``.
     """
     points, values = as_points(x), as_floats(value, "value must hold numbers.")
     if values.shape != (len(points),):
@@ -80,6 +85,13 @@ def observations(
                 )
             source[name] = ("point", dim)[-vectors.ndim :], vectors
             source.coords[dim] = axes
+    if covariance is not None:
+        if sd is not None:
+            raise ValueError(
+                "Give sd or covariance, not both. Add sd² to the covariance's diagonal."
+            )
+        matrix = as_floats(covariance, "covariance must hold numbers.")
+        source = with_covariance(source, matrix, "The source")
     return checked(source, "The source")
 
 
@@ -117,6 +129,7 @@ def checked(source: object, label: str) -> xr.Dataset:
 
     refuse("value", np.isfinite(values), "Mark missing values with NaN.")
     refuse("x", np.isfinite(source["x"].values).all(1), "Coordinates must be finite, not NaN.")
+    complete = checked_covariance(source, present, label)
     for name in ("sd", "weight"):
         if name in source:
             numbers = source[name].values
@@ -128,6 +141,6 @@ def checked(source: object, label: str) -> xr.Dataset:
             error = abs(np.linalg.norm(source[name].values, axis=-1) - 1)
             refuse(name, error <= _LOOK_TOLERANCE, f"It must be a unit vector ({', '.join(axes)}).")
     if present.all():
-        return source
+        return complete
     warn(f"{label} has {(~present).sum()} missing values of {len(values)}; they are dropped.")
-    return source.isel(point=present)
+    return complete.isel(point=present)

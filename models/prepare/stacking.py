@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
+from .covariances import covariance_of, with_covariance
 from .pixels import like, prepared, shared_pixels
 
 _MAX_ANGLE = 1.0  # degrees; neighbouring tracks differ by several
@@ -25,7 +26,7 @@ def stack(images: Sequence[xr.Dataset] | Mapping[str, xr.Dataset]) -> xr.Dataset
     xarray.Dataset
         One source. Its noise variance is the sum of the images' over k² (Gu and
         Anderson 2018, Lemmas 3 and 4). So ``weight`` is k, and a model's estimate of the noise
-        is that of one image; and ``sd`` is given if every image has one.
+        is that of one image; and ``sd`` or ``covariance`` is given if every image has one.
         ``attrs["scatter_sd"]`` is the stack's error, noise and bias together, as estimated from
         the images' scatter about it once their offsets are removed.
     """
@@ -39,7 +40,7 @@ def stack(images: Sequence[xr.Dataset] | Mapping[str, xr.Dataset]) -> xr.Dataset
     units = {name: source["value"].attrs.get("units") for name, source in sources.items()}
     if len(set(units.values()) - {None}) > 1:
         raise ValueError(f"The images have different units, {units}. Convert them to one.")
-    for variable in ("look", "sd"):
+    for variable in ("look", "sd", "covariance"):
         lacking = [name for name, source in sources.items() if variable not in source]
         if 0 < len(lacking) < len(sources):
             raise ValueError(f"{lacking} have no {variable}, unlike the rest. Give it to all.")
@@ -67,6 +68,9 @@ def stack(images: Sequence[xr.Dataset] | Mapping[str, xr.Dataset]) -> xr.Dataset
     result = like(sources[first], x, **variables)
     if "look" in result and "look" not in variables:
         result["look"] = result["look"].copy(data=look)
+    if "covariance" in sources[first]:
+        each = [covariance_of(source.isel(point=indices[name])) for name, source in sources.items()]
+        result = with_covariance(result, np.mean(np.array(each), axis=0) / k, "The stack")
     if k > 1 and len(x) > 1:
         scatter = sum(np.var(on_shared(name, "value") - mean, ddof=1) for name in sources)
         result.attrs["scatter_sd"] = float(np.sqrt(scatter / (k * (k - 1))))

@@ -13,8 +13,8 @@ from toy_models import X, Y, curve, line
 
 import terracal as tc
 from terracal.core.model import internals
-from terracal.diagnostics.marginals import to_precision
 from terracal.diagnostics.report import page as reporting
+from terracal.inference.checks.marginals import to_precision
 
 pytestmark = pytest.mark.filterwarnings("ignore::terracal.FitWarning")
 

@@ -239,7 +239,7 @@ def test_a_table_is_read_as_what_it_describes(full_model, fit_of):
 def test_a_planted_outlier_heads_the_list(example, fit_of):
     stations = pd.concat([example.stations, example.stations[:2]])  # same places, same names
     stations.iloc[91, stations.columns.get_loc("rate")] += 15
-    model = tc.gia_model(stations, example.prior_mean, resolution=8)
+    model = tc.gia_model(stations, example.prior_mean, resolution=8, merge_repeats=False)
     outliers = model.outliers(fit_of(**example.truth))
     assert (outliers.index[0], outliers["name"].iloc[0]) == (91, "S001")
     assert len(outliers) < 5

@@ -79,7 +79,7 @@ def test_a_cheap_step_is_the_full_density(options):
     moved = point + 0.1 * density.cheap
     before, after = density.constrain(point), density.constrain(moved)
     still = {name for name in before if np.array_equal(before[name], after[name])}
-    assert still == {name for name in before if name.endswith(("_sd", "_range"))}
+    assert still == {name for name in before if name.endswith(("_sd", "_range", "_power"))}
     logp, gradient = density(moved)
     np.testing.assert_allclose(
         np.hstack(given(moved[density.cheap])), np.r_[logp, gradient[density.cheap]]

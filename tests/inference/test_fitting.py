@@ -10,7 +10,7 @@ from toy_models import CurveObservations, curve, line, line_posterior
 
 import terracal as tc
 from terracal.inference import log_density
-from terracal.inference.convergence import Mixing, judge_mixing
+from terracal.inference.checks.convergence import Mixing, judge_mixing
 from terracal.inference.execution.jobs import Jobs
 from terracal.inference.log_density import LogDensity, Unsplit
 from terracal.inference.modes import Mode

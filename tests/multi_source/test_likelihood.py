@@ -7,7 +7,7 @@ from dense_normal import DenseNormal
 from hypothesis import given
 from hypothesis import strategies as st
 from multi_source_reference import (
-    MATERN,
+    KERNELS,
     PRIORS,
     as_fit,
     case,
@@ -29,7 +29,6 @@ from terracal.ops.block_normal import block_normal, factorise, solve
 from terracal.ops.correlation import Kernel
 from terracal.priors.specs import INTERPRETED
 
-KERNELS = [*MATERN, *(f"isotropic_{name}" for name in MATERN)]
 OPTIONS = st.fixed_dictionaries(
     {
         "discrepancy": st.sampled_from(["sgasp", "gasp", "none"]),
@@ -45,6 +44,7 @@ SHAPES = st.fixed_dictionaries(
         "p": st.integers(1, 3),
         "ragged": st.booleans(),
         "apart": st.booleans(),
+        "correlated": st.booleans(),
     }
 )
 
@@ -110,10 +110,11 @@ def test_the_scaled_process_is_the_papers_equation_25():
 
 
 def test_a_singular_discrepancy_is_exact_and_a_singular_total_is_impossible():
-    sources, model, draw = case(shape={"n": 90, "p": 1}, discrepancy="gasp")
+    options = {"discrepancy": "gasp", "discrepancy_kernel": "matern52"}
+    sources, model, draw = case(shape={"n": 90, "p": 1}, **options)
     draw["discrepancy_range"] = np.array([300.0])
     left = residual(sources, draw)
-    shared, *rest = covariances(sources, draw, discrepancy="gasp")
+    shared, *rest = covariances(sources, draw, **options)
     assert np.linalg.matrix_rank(shared) < 10
     parameters, fixed = kernel_arguments(model, draw, left)
     logp, gradient, d_noise, *_ = block_normal(*parameters, *fixed)
@@ -130,7 +131,7 @@ def test_a_singular_discrepancy_is_exact_and_a_singular_total_is_impossible():
 
 @pytest.mark.filterwarnings("error:.*object mode")
 def test_the_compiled_model_agrees_with_the_dense_normal_and_finite_differences():
-    sources, model, draw = case(shape={"ragged": True}, ramp=True)
+    sources, model, draw = case(shape={"ragged": True, "correlated": True}, ramp=True)
     interpreted, compiled = LogDensity(model), wholly_compiled(model)
     point = interpreted.unconstrain(draw)
     logp, gradient = compiled(point)
@@ -169,6 +170,7 @@ def test_random_draws_have_the_models_covariance():
 
 @given(st.integers(0, 10**6), SHAPES, OPTIONS)
 def test_predictions_equal_dense_conditioning(seed, shape, options):
+    shape = shape | {"correlated": shape["correlated"] and shape["k"] == 2}  # not the last source
     sources, model, draw = case(seed, shape, **options)
     name = list(sources)[-1]
     x = np.random.default_rng(seed + 1).uniform(0, 2, (5, shape["p"]))
@@ -226,9 +228,9 @@ def test_a_grid_with_gaps_gives_the_plain_sum(name):
     )
     ranges = np.array([0.7] if "isotropic" in name else [0.4, 1.1])
     assert targets.grid
-    got = targets.weighted_sum(Kernel.named(name, 1.9), points, ranges, weights)
+    got = targets.weighted_sum(Kernel.named(name).at(ranges, 1.9, 2), points, weights)
     np.testing.assert_allclose(
-        got.T, correlation(name, targets.x, points, ranges) @ weights, atol=1e-14
+        got.T, correlation(name, targets.x, points, ranges, 1.9) @ weights, atol=1e-14
     )
 
 
@@ -245,7 +247,7 @@ def test_order_units_and_origin_do_not_matter(seed, log_length, log_value):
     )
     rescaled = {
         name: (x[order] if "source" in internals(model).parameters.declared[name].dims else x)
-        * (1 if name == "amplitude" else length if "range" in name else value)
+        * (1 if name.endswith(("amplitude", "power")) else length if "range" in name else value)
         for name, x in draw.items()
         if name != "frequency"
     }

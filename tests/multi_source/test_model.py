@@ -193,7 +193,7 @@ def test_bad_points_to_predict_at_are_named(at, message):
 def kilauea(real_data):
     import kilauea_data
 
-    model = tc.multi_source_model(kilauea_data.pixels(), priors=kilauea_data.PRIORS)
+    model = tc.multi_source_model(kilauea_data.pixels(), **kilauea_data.PAPER)
     return model, tc.fit(model, method="laplace", starts=4, seed=1), kilauea_data
 
 
@@ -233,7 +233,8 @@ def test_kilaueas_density_is_the_dense_normals(kilauea):
             for i, s in enumerate(sources.values())
         ]
     )
-    root = np.linalg.cholesky(sum(covariances(sources, draw)))
+    kernels = dict.fromkeys(["bias_kernel", "discrepancy_kernel"], "matern52")
+    root = np.linalg.cholesky(sum(covariances(sources, draw, **kernels)))
     dense = stats.multivariate_normal.logpdf(left, cov=stats.Covariance.from_cholesky(root))
     fast = pm.logp(model["observed"], observed_values(model)).eval(
         {rv: draw[rv.name] for rv in model.free_RVs}, mode=INTERPRETED

@@ -7,7 +7,7 @@ from dense_normal import DenseNormal
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from multi_source_reference import (
-    MATERN,
+    KERNELS,
     PRIORS,
     as_fit,
     case,
@@ -25,18 +25,17 @@ from terracal.inference.log_density import LogDensity
 from terracal.ops.vecchia_normal import factorise, solve, vecchia_normal
 from terracal.priors.specs import INTERPRETED
 
-KERNELS = st.sampled_from([*MATERN, *(f"isotropic_{name}" for name in MATERN)])
 OPTIONS = st.fixed_dictionaries(
     {
         "discrepancy": st.sampled_from(["sgasp", "gasp", "none"]),
         "bias": st.booleans(),
-        "discrepancy_kernel": KERNELS,
-        "bias_kernel": KERNELS,
+        "discrepancy_kernel": st.sampled_from(KERNELS),
+        "bias_kernel": st.sampled_from(KERNELS),
     }
 )
 SHAPES = st.fixed_dictionaries(
     {"k": st.integers(1, 3), "p": st.integers(1, 3)}
-    | dict.fromkeys(["ragged", "apart"], st.booleans())
+    | dict.fromkeys(["ragged", "apart", "correlated"], st.booleans())
 )
 SEEDS = st.integers(0, 10**6)
 PARTS = ["discrepancy", "bias", "mean", "discrepancy_sd", "bias_sd", "sd"]
@@ -108,7 +107,7 @@ def test_the_approximation_is_a_product_of_dense_conditionals_with_true_gradient
         dense = DenseNormal(left, np.linalg.inv(precision))
         assert_same_normal(observations.normal(draw), dense, len(left))
 
-    rng, fixed = np.random.default_rng(seed), [*solver.plan, *solver.structure.op_shapes]
+    rng, fixed = np.random.default_rng(seed), solver.plan
     inputs = [left, *solver.structure.op_parameters(covariance)]
     inputs = [x if np.ndim(x) else float(x) for x in inputs]
     (factors,) = factorise(*inputs[1:], *fixed)
@@ -190,7 +189,8 @@ class OneNormal:
 )
 def test_approximate_draws_have_the_models_covariance(n, sharing, tolerance):
     options = {"lambda_z": 3.0, "discrepancy_sources": sharing}
-    sources, model, draw = case(shape={"n": n, "k": 2, "ragged": True}, neighbours=16, **options)
+    shape = {"n": n, "k": 2, "ragged": True, "correlated": True}
+    sources, model, draw = case(shape=shape, neighbours=16, **options)
     covariance, expected = (
         internals(model).observations.covariance(draw),
         sum(covariances(sources, draw, **options)),
@@ -206,7 +206,9 @@ def test_approximate_draws_have_the_models_covariance(n, sharing, tolerance):
 @given(SEEDS, st.sampled_from([["s0"], ["s1", "s2"], ["s0", "s2"]]), st.sampled_from([None, 32]))
 def test_sources_that_do_not_share_the_discrepancy_are_independent_of_it(seed, sharing, neighbours):
     options = {"discrepancy_sources": sharing, "neighbours": neighbours}
-    sources, model, draw = case(seed, {"ragged": True, "apart": True}, **options)
+    sources, model, draw = case(
+        seed, dict.fromkeys(["ragged", "apart", "correlated"], True), **options
+    )
     shared, *rest = covariances(sources, draw, **options)
     left, covariance = residual(sources, draw), shared + sum(rest)
     values = {rv: draw[rv.name] for rv in model.free_RVs}
@@ -243,7 +245,7 @@ def test_a_large_model_says_its_choices_keeps_them_in_a_file_and_has_a_coarser_o
         _, model, draw = case(shape={"n": 7000, "k": 2})
     assert (model.solver, case()[1].solver) == ("vecchia", "exact")
     assert "solver='vecchia'" in caplog.text
-    assert "bias_kernel='matern12'" in caplog.text
+    assert list(model.priors.index) == list(case(shape={"k": 2})[1].priors.index)
     coarser = coarser_model(model)
     assert (
         len(internals(coarser).data.layout.points),

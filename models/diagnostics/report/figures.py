@@ -20,8 +20,8 @@ from ...core.likelihood import OBSERVATION, OBSERVED, observed_values
 from ...core.model import CalibrationModel, internals
 from ...core.parameters import Parameters
 from ...core.plotting import new_figure, with_units
+from ...inference.checks.marginals import scalars
 from ...priors.specs import INTERPRETED
-from ..marginals import scalars
 
 type _Plot = Callable[..., arviz_plots.PlotCollection]
 type _Groups = dict[str, xr.Dataset]

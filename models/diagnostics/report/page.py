@@ -9,14 +9,12 @@ import jinja2
 import xarray as xr
 from arviz_stats.base import array_stats
 
-from ...core.messages import Finding
 from ...core.model import CalibrationModel, added_names, internals
 from ...core.parameters import Parameters
 from ...core.types import FilePath
-from ...inference.convergence import fit_findings
+from ...inference.checks.findings import check
+from ...inference.checks.marginals import scalars
 from ...io.files import atomic
-from ..marginals import prior_findings, prior_sample, scalars
-from ..residuals import residual_findings, residuals
 from .figures import report_figures
 
 _VERDICTS = {
@@ -61,15 +59,7 @@ def report(model: CalibrationModel, fit: xr.DataTree, path: FilePath | None = No
         raise ValueError("Give the model first, then its fit: tc.report(model, fit, path).")
     parameters, reporting = internals(model).parameters, internals(model).reporting
     posterior = parameters.posterior(fit)
-    prior = prior_sample(parameters, posterior)
-    findings = fit_findings(model, fit) + prior_findings(parameters, posterior, prior)
-    try:
-        table = residuals(model, fit)
-        findings += residual_findings(table)
-    except ValueError as error:
-        table = None
-        findings.append(Finding("problem", f"The residuals could not be computed: {error}"))
-    findings.sort(key=lambda finding: list(_VERDICTS).index(finding.level))
+    findings, prior, table = check(model, fit)
     verdict, headline = _VERDICTS[findings[0].level if findings else "note"]
 
     main = parameters.main_names

@@ -8,7 +8,7 @@ import numpy as np
 from tqdm import tqdm
 
 from ...core.messages import progress_bar
-from ..convergence import Mixing
+from ..checks.convergence import Mixing
 from ..execution.jobs import Jobs
 from ..modes import Mode, laplace_weights, missed_modes
 from .chains import STATISTICS, TARGET_ACCEPTANCE, Segment, Tuning, segment
@@ -126,11 +126,13 @@ class _Chains:
         most, window = length or _LONGEST_WARM_UP, _FIRST_WINDOW
         while (left := most - max(_SETTLING, most // 10) - self._tuned) > 0:
             points = self.extend(left if left < 2 * window else window).points
-            needed, change = points.shape[1] * judge(points).shortfall, self._refit()
-            if length is None and (change < _SETTLED or self._tuned > _SPENT_SHARE * needed):
+            change, window = self._refit(), 2 * window
+            if length is None and (
+                change < _SETTLED
+                or self._tuned + window > _SPENT_SHARE * points.shape[1] * judge(points).shortfall
+            ):
                 most = self._tuned + max(_SETTLING, self._tuned // 10)
                 break
-            window *= 2
         self._settle(most - self._tuned)
 
     def retune(self, sample: Sample) -> None:

@@ -7,18 +7,20 @@ from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 import pandas as pd
+import pytensor
 from pytensor.tensor import TensorVariable
 from scipy.spatial import KDTree
 
 from ...core.likelihood import Factorised, ObservationNormal
 from ...core.types import Tensor
-from ...ops.correlation import Kernel
+from ...ops.correlation import Correlation, Kernel
 
 # Coordinates count as rounded copies within this part of the extent, and a tenth of the spacing.
 _ROUNDING = 2e-4
 # A grid cell costs a small fraction of a kernel evaluation, so even a sparse grid is worth using.
 _LEAST_FILL = 1 / 16
 _CHUNK = 1024
+_LARGEST_CONSTANT = 4
 
 
 @dataclass(frozen=True)
@@ -111,19 +113,19 @@ class Targets:
                 self.grid, self.cells = [east, north], rows * len(east) + columns
 
     def weighted_sum(
-        self, kernel: Kernel | None, points: np.ndarray, ranges: np.ndarray, weights: np.ndarray
+        self, correlation: Correlation | None, points: np.ndarray, weights: np.ndarray
     ) -> np.ndarray:
         """Σᵢ weightᵢ · correlation(x, pointᵢ) at each target, (d, m), for weights (n, d)."""
-        if kernel is None:
+        if correlation is None:
             return np.zeros((weights.shape[1], len(self.x)))
-        if not kernel.isotropic and weights.shape[1] == 1 and self.grid:
+        if correlation.is_product and weights.shape[1] == 1 and self.grid:
             east, north = (
-                kernel.correlation(line[:, None], points[:, [axis]], ranges[axis])
+                correlation.along(axis)(line[:, None], points[:, [axis]])
                 for axis, line in enumerate(self.grid)
             )
             return ((north * weights.T) @ east.T).reshape(1, -1)[:, self.cells]
         chunks = np.split(self.x, range(_CHUNK, len(self.x), _CHUNK))
-        return np.vstack([kernel.correlation(x, points, ranges) @ weights for x in chunks]).T
+        return np.vstack([correlation(x, points) @ weights for x in chunks]).T
 
 
 type BySource[Where] = Callable[[int, Where], np.ndarray]
@@ -132,6 +134,9 @@ type Means = BySource[Targets]
 # For a source and points (m, p): those of the discrepancy, its bias and their sum, (3, m).
 type Variances = BySource[np.ndarray]
 
+# The precision times each of d residuals (d, N), and its diagonal (N,).
+type Scores = tuple[np.ndarray, np.ndarray]
+
 
 class Covariance(NamedTuple):
     """Symbolic or numeric. Ranges have one entry if their kernel is isotropic."""
@@ -139,13 +144,46 @@ class Covariance(NamedTuple):
     noise: Tensor  # (N,) variances
     bias_sd: Tensor  # (k,)
     bias_range: Tensor  # (k, p)
+    bias_power: Tensor  # (k,)
     discrepancy_sd: Tensor  # ()
     discrepancy_range: Tensor  # (p,)
+    discrepancy_power: Tensor  # ()
 
     def of(self, rows: np.ndarray, sources: np.ndarray | slice = slice(None)) -> Self:
         """That of some observations, and of some sources."""
-        sd, ranges = self.bias_sd[sources], self.bias_range[sources]
-        return self._replace(noise=self.noise[rows], bias_sd=sd, bias_range=ranges)
+        return self._make([self.noise[rows], *(own[sources] for own in self[1:4]), *self[4:]])
+
+
+class KnownCovariances(NamedTuple):
+    """Those between the errors of one source's observations. The variances are part of the noise.
+
+    That of observations i and j is ``entries[at[0, i] + at[1, j]]``. A source that has none has
+    −1 for ``at``, and if no source has any there are no ``entries``.
+    """
+
+    entries: np.ndarray = np.empty(0)
+    at: np.ndarray = np.empty((2, 0), np.int64)
+
+    @classmethod
+    def from_matrices(cls, matrices: Sequence[np.ndarray | None], sizes: np.ndarray) -> Self:
+        if all(matrix is None for matrix in matrices):
+            return cls()
+        entries, at = np.empty(0), []
+        for matrix, n in zip(matrices, sizes, strict=True):
+            if matrix is None:
+                at.append(np.full((2, n), -1))
+            else:
+                at.append(np.array([len(entries) + n * np.arange(n), np.arange(n)]))
+                entries = np.append(entries, matrix - np.diag(np.diag(matrix)))
+        return cls(entries, np.hstack(at))
+
+    def of(self, rows: np.ndarray) -> Self:
+        return self._replace(at=self.at[:, rows].copy()) if self.entries.size else self
+
+    def matrix(self, span: slice) -> np.ndarray | None:
+        """Those of one source."""
+        starts, columns = self.at[:, span]
+        return self.entries[starts[:, None] + columns] if (starts >= 0).any() else None
 
 
 @dataclass(frozen=True)
@@ -163,19 +201,35 @@ class Structure:
     discrepancy: Kernel | None
     pseudo_variance: float
     pseudo_weight: np.ndarray | float = 1.0
+    known: KnownCovariances = KnownCovariances()  # noqa: RUF009 (it is a tuple)
+
+    def bias_at(self, covariance: Covariance, source: int) -> Correlation | None:
+        own = covariance.bias_range[source], covariance.bias_power[source]
+        return self.bias.at(*own, len(self.layout.axes)) if self.bias else None
+
+    def discrepancy_at(self, covariance: Covariance) -> Correlation | None:
+        shared = covariance.discrepancy_range, covariance.discrepancy_power
+        return self.discrepancy.at(*shared, len(self.layout.axes)) if self.discrepancy else None
 
     def op_parameters(self, covariance: Covariance) -> tuple[Tensor, ...]:
         """The ops' differentiable arguments after the residual."""
-        axes = np.ones(self.layout.points.shape[1])
-        own, shared = (axes * (k.rate if k else 1) for k in (self.bias, self.discrepancy))
-        variance = covariance.discrepancy_sd**2
-        bias = covariance.bias_sd**2, own / covariance.bias_range
-        discrepancy = variance, shared / covariance.discrepancy_range
-        return covariance.noise, *bias, *discrepancy, variance * self.pseudo_variance
+        noise, bias_sd, bias_range, bias_power, sd, ranges, power = covariance
+        own, shared = (k or Kernel.named("matern12") for k in (self.bias, self.discrepancy))
+        axes = len(self.layout.axes)
+        bias = bias_sd**2, own.falloff(bias_range, bias_power, axes)
+        discrepancy = sd**2, shared.falloff(ranges, power, axes)
+        return noise, *bias, *discrepancy, sd**2 * self.pseudo_variance
 
     @property
-    def op_shapes(self) -> list[np.ndarray]:
-        return [k.shape if k else np.empty(0) for k in (self.bias, self.discrepancy)]
+    def op_constants(self) -> list[np.ndarray]:
+        """The ops' last four arguments."""
+        shapes = [k.shape if k else np.empty(0) for k in (self.bias, self.discrepancy)]
+        return [*shapes, *self.known]
+
+
+def in_graph(constants: Sequence[np.ndarray]) -> list[Tensor]:
+    """Numba cannot cache a graph that holds a large constant."""
+    return [pytensor.shared(x, borrow=True) if x.size > _LARGEST_CONSTANT else x for x in constants]
 
 
 class Solver(Protocol):
@@ -190,8 +244,8 @@ class Solver(Protocol):
     def factorised(self, residual: Tensor, covariance: Covariance) -> Factorised | None:
         """The same by way of the covariance's factors, unless those take too much memory."""
 
-    def leave_one_out(self, residuals: np.ndarray, covariance: Covariance) -> np.ndarray:
-        """Each observation's log-density given the others, for each of d residuals (d, N)."""
+    def scores(self, residuals: np.ndarray, covariance: Covariance) -> Scores:
+        """Those of each of d residuals (d, N)."""
 
     def draw(self, rng: np.random.Generator, covariance: Covariance) -> np.ndarray:
         """A residual: discrepancy, bias and noise, from their priors."""

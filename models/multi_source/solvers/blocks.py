@@ -50,8 +50,9 @@ class Sites:
         source, index = np.nonzero(self.observation[chosen].T >= 0)
         starts = np.searchsorted(source, np.arange(len(self.family) + 1))
         layout = replace(structure.layout, points=self.x[chosen], index=index, starts=starts)
-        local = replace(structure, layout=layout, pseudo_weight=self.weight[chosen] * stands_for)
-        return local, self.observation[chosen[index], source]
+        rows, weight = self.observation[chosen[index], source], self.weight[chosen] * stands_for
+        known = structure.known.of(rows)
+        return replace(structure, layout=layout, pseudo_weight=weight, known=known), rows
 
 
 def find_sites(structure: Structure) -> Sites:

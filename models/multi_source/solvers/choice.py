@@ -11,7 +11,7 @@ from pytensor.tensor import TensorVariable
 from ...core.likelihood import Factorised, IndependentNormals
 from ...core.messages import require_choice, require_count
 from ...core.types import Tensor
-from .base import BySource, Covariance, Layout, Means, Solver, Structure, Variances
+from .base import BySource, Covariance, Layout, Means, Scores, Solver, Structure, Variances
 from .exact import ExactSolver
 from .vecchia import VecchiaSolver
 
@@ -112,7 +112,8 @@ class _Separated:
             rows = np.flatnonzero(chosen[layout.source_index])
             kept, index = np.unique(layout.index[rows], return_inverse=True)
             own = Layout(layout.points[kept], index, np.cumsum([0, *layout.sizes[chosen]]))
-            part = replace(whole, layout=own, has_length_unit=whole.has_length_unit[chosen])
+            units, known = whole.has_length_unit[chosen], whole.known.of(rows)
+            part = replace(whole, layout=own, has_length_unit=units, known=known)
             solver = make_solver(part, shares[chosen], neighbours)
             self._parts.append(_Part(solver, np.flatnonzero(chosen), rows))
         self.pools_draws = solver.pools_draws
@@ -126,11 +127,12 @@ class _Separated:
             return None
         return Factorised(one.log_density + other.log_density, one.factors + other.factors)
 
-    def leave_one_out(self, residuals: np.ndarray, covariance: Covariance) -> np.ndarray:
-        densities = np.empty_like(residuals)
+    def scores(self, residuals: np.ndarray, covariance: Covariance) -> Scores:
+        scores, diagonal = np.empty_like(residuals), np.empty(residuals.shape[1])
         for p in self._parts:
-            densities[:, p.rows] = p.solver.leave_one_out(residuals[:, p.rows], p.own(covariance))
-        return densities
+            own = p.solver.scores(residuals[:, p.rows], p.own(covariance))
+            scores[:, p.rows], diagonal[p.rows] = own
+        return scores, diagonal
 
     def draw(self, rng: np.random.Generator, covariance: Covariance) -> np.ndarray:
         values = np.empty(len(covariance.noise))

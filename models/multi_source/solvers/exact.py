@@ -9,11 +9,11 @@ import numpy as np
 from pytensor.tensor import TensorVariable
 from scipy import linalg
 
-from ...core.likelihood import Factorised, left_out_densities
+from ...core.likelihood import Factorised
 from ...core.types import Tensor
 from ...ops.block_normal import BlockFactors, BlockNormal, BlockSolve, make_plan, precision_diagonal
 from ...ops.linalg import lapack
-from .base import Covariance, Means, Structure, Targets, Variances
+from .base import Covariance, Means, Scores, Structure, Targets, Variances, in_graph
 
 SINGULAR = "The covariance is singular at this draw. Allow more noise (noise_sd)."
 _CHUNK = 2048  # points whose correlations with the data are held at once
@@ -24,21 +24,23 @@ class ExactSolver:
 
     def __init__(self, structure: Structure) -> None:
         self.structure, layout = structure, structure.layout
-        self.plan = make_plan(layout.points, layout.index, layout.starts, *structure.op_shapes)
+        self.plan = make_plan(layout.points, layout.index, layout.starts, *structure.op_constants)
 
     def log_density(self, residual: Tensor, covariance: Covariance) -> TensorVariable:
-        return BlockNormal()(residual, *self.structure.op_parameters(covariance), *self.plan)
+        parameters = self.structure.op_parameters(covariance)
+        return BlockNormal()(residual, *parameters, *in_graph(self.plan))
 
     def factorised(self, residual: Tensor, covariance: Covariance) -> Factorised:
-        factors = BlockFactors()(*self.structure.op_parameters(covariance), *self.plan)
-        return Factorised(BlockSolve()(residual, factors, *self.plan), [factors])
+        plan = in_graph(self.plan)
+        factors = BlockFactors()(*self.structure.op_parameters(covariance), *plan)
+        return Factorised(BlockSolve()(residual, factors, *plan), [factors])
 
-    def leave_one_out(self, residuals: np.ndarray, covariance: Covariance) -> np.ndarray:
+    def scores(self, residuals: np.ndarray, covariance: Covariance) -> Scores:
         (factors,) = BlockFactors.evaluate(*self.structure.op_parameters(covariance), *self.plan)
         if np.isnan(factors[0]):
             raise ValueError(SINGULAR)
         scores = np.array([BlockSolve.evaluate(r, factors, *self.plan)[1] for r in residuals])
-        return left_out_densities(scores, precision_diagonal(factors, self.plan))
+        return -scores, precision_diagonal(factors, self.plan)
 
     def draw(self, rng: np.random.Generator, covariance: Covariance) -> np.ndarray:
         layout = self.structure.layout
@@ -98,12 +100,11 @@ class Conditioned:
 
         def at(source: int, targets: Targets) -> np.ndarray:
             span = layout.spans[source]
-            discrepancy = targets.weighted_sum(
-                structure.discrepancy, layout.points, covariance.discrepancy_range, shared
-            )
+            correlation = structure.discrepancy_at(covariance)
+            discrepancy = targets.weighted_sum(correlation, layout.points, shared)
             own = covariance.bias_sd[source] ** 2 * score[span]
             x = layout.points[layout.index[span]]
-            bias = targets.weighted_sum(structure.bias, x, covariance.bias_range[source], own)
+            bias = targets.weighted_sum(structure.bias_at(covariance, source), x, own)
             return np.stack([discrepancy, bias], axis=1)
 
         return at
@@ -112,8 +113,12 @@ class Conditioned:
         """The variances (3, m) of the discrepancy, a source's bias, and their sum, at (m, p)."""
         structure, covariance, points = self._structure, self._covariance, self._layout.points
         own, _, where = self._sources[source]
-        tau2 = covariance.discrepancy_sd**2 if structure.discrepancy else 0.0
-        sigma2 = covariance.bias_sd[source] ** 2 if structure.bias else 0.0
+        discrepancy, bias = (
+            structure.discrepancy_at(covariance),
+            structure.bias_at(covariance, source),
+        )
+        tau2 = covariance.discrepancy_sd**2 if discrepancy else 0.0
+        sigma2 = covariance.bias_sd[source] ** 2 if bias else 0.0
         # What the data explain is a sum of squares: ‖Uk‖² of δ, ‖Fb‖² + ‖Hb‖² of the bias, and
         # ‖Uk + Fb‖² + ‖Hb‖² of their sum, for the covariances k and b with the data.
         if tau2:
@@ -125,12 +130,11 @@ class Conditioned:
         explained = np.zeros((3, len(x)))
         for start in range(0, len(x), _CHUNK):
             chunk, out = x[start : start + _CHUNK], explained[:, start : start + _CHUNK]
-            if structure.discrepancy and tau2:
-                k = structure.discrepancy.correlation(chunk, points, covariance.discrepancy_range)
-                k = k @ (tau2 * shared_root.T)
+            if discrepancy and tau2:
+                k = discrepancy(chunk, points) @ (tau2 * shared_root.T)
                 out[[0, 2]] += _squared_norms(k)
-            if structure.bias and sigma2:
-                b = structure.bias.correlation(chunk, points[where], covariance.bias_range[source])
+            if bias and sigma2:
+                b = bias(chunk, points[where])
                 out[1:] += _squared_norms(b @ (sigma2 * own_root.T))
                 if tau2:
                     b = b @ (sigma2 * coupling.T)
@@ -183,10 +187,9 @@ class Conditioned:
 
 def _gasp(structure: Structure, covariance: Covariance) -> np.ndarray:
     points = structure.layout.points
-    if not structure.discrepancy:
+    if not (correlation := structure.discrepancy_at(covariance)):
         return np.zeros((len(points), len(points)))
-    correlation = structure.discrepancy.correlation(points, points, covariance.discrepancy_range)
-    return covariance.discrepancy_sd**2 * correlation
+    return covariance.discrepancy_sd**2 * correlation(points, points)
 
 
 def _discrepancy_covariance(structure: Structure, covariance: Covariance) -> np.ndarray:
@@ -202,11 +205,13 @@ def _own_covariances(structure: Structure, covariance: Covariance) -> list[np.nd
     layout, matrices = structure.layout, []
     for source, span in enumerate(layout.spans):
         points = layout.points[layout.index[span]]
-        if structure.bias:
-            matrix = structure.bias.correlation(points, points, covariance.bias_range[source])
+        if correlation := structure.bias_at(covariance, source):
+            matrix = correlation(points, points)
             matrix *= covariance.bias_sd[source] ** 2
         else:
             matrix = np.zeros((len(points), len(points)))
+        if (known := structure.known.matrix(span)) is not None:
+            matrix += known
         matrix[np.diag_indices(len(points))] += covariance.noise[span]
         matrices.append(matrix)
     return matrices

@@ -5,17 +5,25 @@ from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
-import pytensor
 from pytensor.tensor import TensorVariable
 from scipy import linalg
 from scipy.spatial import KDTree
 
-from ...core.likelihood import Factorised, left_out_densities
+from ...core.likelihood import Factorised
 from ...core.types import Tensor
 from ...geo.blocks import bisect
-from ...ops.correlation import Kernel
+from ...ops.correlation import Correlation
 from ...ops.vecchia_normal import VecchiaFactors, VecchiaNormal, VecchiaSolve, factors_size
-from .base import Covariance, Means, Structure, Targets, Variances
+from .base import (
+    Covariance,
+    KnownCovariances,
+    Means,
+    Scores,
+    Structure,
+    Targets,
+    Variances,
+    in_graph,
+)
 from .blocks import Sites, choose_blocks, find_sites, nearest, pack, signed_patches
 from .exact import SINGULAR, Conditioned
 
@@ -37,36 +45,43 @@ class VecchiaSolver:
         self.blocks = choose_blocks(sites, neighbours)
         self.patches = signed_patches(self.blocks)
         self.plan = [sites.x, sites.weight, sites.observation, sites.family]
-        self.plan += pack(sites, self.patches)
+        self.plan += [*pack(sites, self.patches), *structure.op_constants]
 
     def log_density(self, residual: Tensor, covariance: Covariance) -> TensorVariable:
-        return VecchiaNormal()(residual, *self.structure.op_parameters(covariance), *self._fixed)
+        parameters = self.structure.op_parameters(covariance)
+        return VecchiaNormal()(residual, *parameters, *in_graph(self.plan))
 
     def factorised(self, residual: Tensor, covariance: Covariance) -> Factorised | None:
         if not self._keeps_factors:
             return None
-        factors = VecchiaFactors()(*self.structure.op_parameters(covariance), *self._fixed)
-        return Factorised(VecchiaSolve()(residual, factors, *self._fixed), [factors])
+        plan = in_graph(self.plan)
+        factors = VecchiaFactors()(*self.structure.op_parameters(covariance), *plan)
+        return Factorised(VecchiaSolve()(residual, factors, *plan), [factors])
 
     def evaluate(self, residual: np.ndarray, covariance: Covariance) -> tuple[np.ndarray, ...]:
         """The op's outputs, for numbers."""
         parameters = self.structure.op_parameters(covariance)
-        return VecchiaNormal.evaluate(residual, *parameters, *self.plan, *self.structure.op_shapes)
+        return VecchiaNormal.evaluate(residual, *parameters, *self.plan)
 
-    def leave_one_out(self, residuals: np.ndarray, covariance: Covariance) -> np.ndarray:
+    def scores(self, residuals: np.ndarray, covariance: Covariance) -> Scores:
         normals = [self.condition(residual, covariance) for residual in residuals]
         scores = np.array([normal.score() for normal in normals])
-        return left_out_densities(scores, normals[0].precision_diagonal())
+        return scores, normals[0].precision_diagonal()
 
     def draw(self, rng: np.random.Generator, covariance: Covariance) -> np.ndarray:
         structure, sites = self.structure, self.sites
         values = rng.normal(0, np.sqrt(covariance.noise))
+        for span in structure.layout.spans:
+            if (known := structure.known.matrix(span)) is not None:
+                noise = covariance.noise[span]
+                root = np.linalg.cholesky(known + np.diag(noise))
+                values[span] = root @ (values[span] / np.sqrt(noise))
         shared = self._draw_discrepancy(rng, covariance)
         for source, rows in enumerate(sites.observation.T):
             seen = rows >= 0
             values[rows[seen]] += shared[seen]
-            if structure.bias:
-                bias = self._draw_field(rng, structure.bias, covariance.bias_range[source], seen)
+            if correlation := structure.bias_at(covariance, source):
+                bias = self._draw_field(rng, correlation, seen)
                 values[rows[seen]] += covariance.bias_sd[source] * bias[seen]
         return values
 
@@ -80,12 +95,8 @@ class VecchiaSolver:
         return partial(self._tiles.variances, covariance)
 
     @property
-    def _fixed(self) -> list[Tensor]:
-        return [pytensor.shared(x, borrow=True) for x in self.plan] + self.structure.op_shapes
-
-    @property
     def _keeps_factors(self) -> bool:
-        edges, shared = self.plan[-2], bool(self.structure.discrepancy)
+        edges, shared = self.plan[5], bool(self.structure.discrepancy)
         return 8 * factors_size(self.sites.family, edges, shared) <= _MOST_FACTOR_BYTES
 
     @cached_property
@@ -93,14 +104,14 @@ class VecchiaSolver:
         return _Tiles(self.structure, self.sites)
 
     def _draw_field(
-        self, rng: np.random.Generator, kernel: Kernel, ranges: np.ndarray, wanted: np.ndarray
+        self, rng: np.random.Generator, correlation: Correlation, wanted: np.ndarray
     ) -> np.ndarray:
         """A process of unit variance at some of the sites, block after block."""
         field = np.zeros(len(wanted))
         for block in self.blocks:
             own, given = (each[wanted[each]] for each in block)
             x, m = self.sites.x[np.r_[given, own]], len(given)
-            root = np.linalg.cholesky(kernel.correlation(x, x, ranges) + _JITTER * np.eye(len(x)))
+            root = np.linalg.cholesky(correlation(x, x) + _JITTER * np.eye(len(x)))
             white = linalg.solve_triangular(root[:m, :m], field[given], lower=True)
             field[own] = root[m:] @ np.r_[white, rng.normal(size=len(own))]
         return field
@@ -108,10 +119,9 @@ class VecchiaSolver:
     def _draw_discrepancy(self, rng: np.random.Generator, covariance: Covariance) -> np.ndarray:
         """An S-GaSP is a GaSP g less its kriging from g + e, which leaves V(R + V)⁻¹(g + e) − e."""
         structure, sites = self.structure, self.sites
-        if not structure.discrepancy:
+        if not (correlation := structure.discrepancy_at(covariance)):
             return np.zeros(len(sites.x))
-        ranges, everywhere = covariance.discrepancy_range, np.ones(len(sites.x), bool)
-        field = self._draw_field(rng, structure.discrepancy, ranges, everywhere)
+        field = self._draw_field(rng, correlation, np.ones(len(sites.x), bool))
         if structure.pseudo_variance:
             # A site's pseudo-observation is spread over its observations, as noise on a GaSP.
             site, source = np.nonzero(sites.observation >= 0)
@@ -119,7 +129,8 @@ class VecchiaSolver:
             counts = np.bincount(site)
             variance = (structure.pseudo_variance * counts / sites.weight)[site]
             error = rng.normal(0, np.sqrt(variance))
-            gasp = VecchiaSolver(replace(structure, bias=None, pseudo_variance=0), self.neighbours)
+            plain = replace(structure, bias=None, pseudo_variance=0, known=KnownCovariances())
+            gasp = VecchiaSolver(plain, self.neighbours)
             unit = covariance._replace(noise=variance, discrepancy_sd=np.array(1.0))
             score = gasp.condition(field[site] + error, unit).score()
             field = np.bincount(site, variance * score - error) / counts

@@ -29,6 +29,7 @@ FAR = 100.0
 
 _DOUBLES = ir.VectorType(ir.DoubleType(), WIDTH)
 _TAYLOR = tuple(1 / math.factorial(order) for order in range(13, -1, -1))
+_ATANH = tuple(2 / order for order in range(21, 0, -2))
 _LN2_HEAD, _LN2_TAIL = 0.693147180369123816490, 1.90821492927058770002e-10
 
 # Without reference counts, which would cost more than a tile's arithmetic.
@@ -139,7 +140,6 @@ _binary("fadd", operator.add, operator.iadd)
 _binary("fsub", operator.sub, operator.isub)
 _binary("fmul", operator.mul, operator.imul)
 _binary("fdiv", operator.truediv)
-_binary("pow", operator.pow)
 
 
 @intrinsic
@@ -163,11 +163,41 @@ def _emit_decay(builder: ir.IRBuilder, distance: ir.Value) -> ir.Value:
     halvings = builder.fsub(shift, shifted)
     rest = _emit(builder, "fmuladd", halvings, real(_LN2_HEAD), builder.fneg(d))
     rest = _emit(builder, "fmuladd", halvings, real(_LN2_TAIL), rest)
-    series = real(_TAYLOR[0])
-    for term in _TAYLOR[1:]:
-        series = _emit(builder, "fmuladd", series, rest, real(term))
+    series = _emit_polynomial(builder, _TAYLOR, rest)
     power = builder.bitcast(builder.shl(builder.bitcast(shifted, whole), whole(52)), real)
     return builder.select(near, builder.fmul(series, power), real(0.0))
+
+
+@intrinsic
+def logarithm(_: Context, x: types.Float | Vector) -> tuple[Signature, Emit]:
+    """As `decay`, for log x. That of zero is −1e100, so that zero times it is still zero."""
+    return x(x), lambda _, builder, __, values: _emit_logarithm(builder, *values)
+
+
+def _emit_logarithm(builder: ir.IRBuilder, x: ir.Value) -> ir.Value:
+    """For x = 2^doublings·m with √½ ≤ m < √2, log m is 2·atanh((m − 1)/(m + 1))."""
+    real = x.type
+    whole = ir.VectorType(ir.IntType(64), WIDTH) if real == _DOUBLES else ir.IntType(64)
+    one, root_half, large = (int(np.float64(v).view(np.int64)) for v in (1, 0.5**0.5, 2**52))
+    bits = builder.bitcast(x, whole)
+    exponent = builder.lshr(builder.add(bits, whole(one - root_half)), whole(52))
+    scaled = builder.sub(builder.add(bits, whole(one)), builder.shl(exponent, whole(52)))
+    m = builder.bitcast(scaled, real)
+    # AVX2 cannot convert whole numbers of 64 bits, so they are read off as the lowest ones of 2⁵².
+    shifted = builder.bitcast(builder.or_(exponent, whole(large)), real)
+    doublings = builder.fsub(shifted, real(2.0**52 + 1023))
+    s = builder.fdiv(builder.fsub(m, real(1.0)), builder.fadd(m, real(1.0)))
+    rest = builder.fmul(s, _emit_polynomial(builder, _ATANH, builder.fmul(s, s)))
+    result = _emit(builder, "fmuladd", doublings, real(math.log(2)), rest)
+    return builder.select(builder.fcmp_ordered("==", x, real(0.0)), real(-1e100), result)
+
+
+def _emit_polynomial(builder: ir.IRBuilder, terms: tuple[float, ...], x: ir.Value) -> ir.Value:
+    """From the highest power down."""
+    series = x.type(terms[0])
+    for term in terms[1:]:
+        series = _emit(builder, "fmuladd", series, x, x.type(term))
+    return series
 
 
 @inlined

@@ -3,13 +3,16 @@
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy import stats
 from scipy.spatial import KDTree
 
-from ..core.messages import Finding
-from ..core.model import CalibrationModel, internals
+from ...core.messages import Finding
+from ...core.model import CalibrationModel, internals
 
 # A departure is reported only if it is both large, and this many standard errors from chance.
 _SIGNIFICANT = 4.0
+_OUTLIERS_BY_CHANCE = 1e-4  # in a fit, if the errors are normal
+_NAMED = 5
 _ADVICE = "Allow for what is missing: a discrepancy, a bias or more noise, or a richer model."
 
 
@@ -38,9 +41,6 @@ def residual_findings(table: pd.DataFrame) -> list[Finding]:
     if size > 1.2 and (size - 1) * np.sqrt(2 * len(white)) > _SIGNIFICANT:
         summary = f"The residuals are {size:.1f} times as large as the model allows."
         findings.append(Finding("problem" if size > 1.5 else "caution", summary, _ADVICE))
-    elif (wild := int((abs(white) > 4).sum())) > max(2, 0.005 * len(white)):
-        summary = f"{wild} of {len(white)} residuals are beyond four standard deviations."
-        findings.append(Finding("caution", summary, "Find them with tc.residuals, and check them."))
     correlation, pairs = _neighbour_correlation(table)
     if correlation > 0.2 and correlation * np.sqrt(pairs) > _SIGNIFICANT:
         summary = (
@@ -49,6 +49,26 @@ def residual_findings(table: pd.DataFrame) -> list[Finding]:
         )
         findings.append(Finding("problem" if correlation > 0.4 else "caution", summary, _ADVICE))
     return findings
+
+
+def outlier_findings(model: CalibrationModel, table: pd.DataFrame) -> list[Finding]:
+    observations, errors = internals(model).observations, abs(table["left_out"].to_numpy())
+    by_chance = stats.norm.isf(_OUTLIERS_BY_CHANCE / 2 / len(errors))
+    rows = np.flatnonzero(errors > np.maximum(by_chance, observations.ordinary_errors()))
+    if not rows.size:
+        return []
+    worst = rows[np.argsort(-errors[rows])[:_NAMED]]
+    listing = "; ".join(f"{observations.describe(row)}, by {errors[row]:.1f}" for row in worst)
+    summary = (
+        f"{rows.size:,} of the {errors.size:,} observations {'is' if rows.size == 1 else 'are'} "
+        f"many standard deviations from what the others predict: {listing}"
+        f"{'; and more' if rows.size > _NAMED else ''}."
+    )
+    advice = (
+        f"Such errors pull the fit toward them. {internals(model).reporting.outlier_remedy} "
+        "tc.residuals(model, fit) has them all, as left_out."
+    )
+    return [Finding("caution", summary, advice)]
 
 
 def _neighbour_correlation(table: pd.DataFrame) -> tuple[float, int]:

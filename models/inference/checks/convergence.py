@@ -8,9 +8,9 @@ import xarray as xr
 from arviz_stats.base import array_stats
 from scipy.sparse.csgraph import connected_components
 
-from ..core.messages import Finding
-from ..core.model import CalibrationModel, internals
-from ..core.parameters import Parameters
+from ...core.messages import Finding
+from ...core.model import CalibrationModel, internals
+from ...core.parameters import Parameters
 
 GOOD_RHAT, GOOD_ESS = 1.01, 400
 BAD_DIVERGENCES = 0.01
@@ -52,16 +52,16 @@ def judge_mixing(draws: Mapping[str, np.ndarray], main: Sequence[str]) -> Mixing
     return Mixing(not findings, shortfall)
 
 
-def fit_findings(model: CalibrationModel, fit: xr.DataTree) -> list[Finding]:
-    """The doubts that every fit raises: of its computation, of its modes, then its paper's own."""
-    parameters, reporting = internals(model).parameters, internals(model).reporting
+def computation_findings(model: CalibrationModel, fit: xr.DataTree) -> list[Finding]:
+    """Doubts about the method, and rival modes."""
+    parameters = internals(model).parameters
     findings, method = [], fit.attrs.get("method", "nuts")
     if fit.attrs.get("interrupted"):
         kept = "the draws so far" if method == "nuts" else "the Laplace approximation only"
         findings.append(Finding("caution", f"The fit was interrupted, and holds {kept}."))
     if method == "nuts":
         posterior = parameters.posterior(fit).transpose("chain", "draw", ...)
-        names = [*parameters.main_names, *(rv.name for rv in model.free_RVs)]
+        names = [*parameters.main_names, *parameters.free_names]
         draws = {name: posterior[name].values for name in names}
         findings += _mixing(draws, parameters.main_names)[0] + _divergence_findings(fit)
     elif method == "laplace":
@@ -74,7 +74,16 @@ def fit_findings(model: CalibrationModel, fit: xr.DataTree) -> list[Finding]:
     elif not fit.attrs.get("integration_converged", 1):
         summary = "The integration over the parameters did not settle."
         findings.append(Finding("problem", summary, "Fit with method='nuts'."))
-    return findings + _mode_findings(parameters, fit) + reporting.findings(fit)
+    if (settled := fit.attrs.get("inflation_settled")) is not None:
+        summary = (
+            "Student's errors are approximated: each observation has one weight, so intervals "
+            "that rest on the noise alone are somewhat too narrow."
+            if settled
+            else "The weights of Student's errors did not settle, so some may be wrong."
+        )
+        advice = "pm.sample(model=model) is exact, but slow beyond a hundred observations."
+        findings.append(Finding("note" if settled else "caution", summary, advice))
+    return findings + _mode_findings(parameters, fit)
 
 
 def _mixing(draws: Mapping[str, np.ndarray], main: Sequence[str]) -> tuple[list[Finding], float]:
@@ -150,7 +159,7 @@ def _heaviest_joined(parameters: Parameters, fit: xr.DataTree, weights: np.ndarr
     """
     if "sample_stats" not in fit.children:
         return np.arange(len(weights))
-    names = [rv.name for rv in parameters.model.free_RVs]
+    names = parameters.free_names
     draws = fit["posterior"].dataset[names].assign_coords(mode=fit["sample_stats"].dataset["mode"])
     intervals = draws.groupby("mode").quantile([0.025, 0.975]).reindex(mode=range(len(weights)))
     low, high = intervals.to_stacked_array("all", ["quantile", "mode"]).transpose("quantile", ...)

@@ -6,11 +6,13 @@ from typing import NamedTuple
 import numpy as np
 import pymc as pm
 import xarray as xr
+from pymc.distributions.shape_utils import change_dist_size
 from pymc.logprob.transforms import IntervalTransform, LogOddsTransform
+from pytensor.graph.traversal import ancestors
 
-from ..core.messages import Finding
-from ..core.parameters import Parameters
-from ..priors.specs import INTERPRETED, prior_draws
+from ...core.messages import Finding
+from ...core.parameters import Parameters
+from ...priors.specs import INTERPRETED, is_distribution, prior_draws
 
 _UNINFORMED = 0.8  # the posterior's interquartile range, over the prior's
 # The gap between a bound and the nearer end of the 95% interval, in standard deviations. A normal
@@ -61,7 +63,13 @@ def prior_sample(parameters: Parameters, posterior: xr.Dataset, count: int = 200
     """Draws of the main parameters from their priors, where those are proper."""
     variables, rng = {}, np.random.default_rng(0)
     for name in parameters.main_names:
-        if draws := prior_draws([parameters.model[name]], count, rng):
+        variable = parameters.model[name]
+        # All at once is far quicker, but they would then share one draw of any parent.
+        plain = is_distribution(variable) and not any(
+            map(is_distribution, ancestors(variable.owner.inputs))
+        )
+        wanted = change_dist_size(variable, count, expand=True) if plain else variable
+        if (draws := prior_draws([wanted], 1 if plain else count, rng)) is not None:
             variables[name] = posterior[name].dims, np.array(draws)
     coords = {k: v for k, v in posterior.coords.items() if k not in ("chain", "draw")}
     return xr.Dataset(variables, coords | {"chain": [0], "draw": np.arange(count)})

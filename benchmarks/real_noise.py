@@ -1,0 +1,114 @@
+"""Do the intervals hold a known source that is put under real InSAR noise?
+
+    python benchmarks/real_noise.py [MODEL ...] [--replicates N] [--points N] [--sill] [--laplace]
+
+Each replicate has three different windows of noise, each turned and signed at random, stretched to
+14 km, and scaled to 1 cm at the sampled points. Every model is fitted to the same replicates.
+"""
+
+import argparse
+import time
+import warnings
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+from kilauea_data import LOOKS
+from replicates import add_scheduler, each_replicate
+
+import terracal as tc
+
+MODELS = {
+    "default": {},
+    "paper": {"bias_kernel": "matern52", "priors": "jointly_robust"},
+    "isotropic": {"bias_kernel": "isotropic_stable", "discrepancy_kernel": "isotropic_stable"},
+    "free_discrepancy": {"priors": {"discrepancy_power": pm.Uniform.dist(0, 2)}},
+    "smooth_discrepancy": {"discrepancy_kernel": "matern52"},
+    "no_discrepancy": {"discrepancy": "none"},
+}
+WIDTH, VOLUME, SILL_SIDE = 14_000.0, 2e6, 2000.0
+
+
+def noise(rng, points):
+    """The points (n, 2), and three windows' values there."""
+    with np.load(tc.example_file("insar_noise/windows.npz")) as windows:
+        chosen = [windows[name] for name in rng.choice(sorted(windows), 3, replace=False)]
+    places = rng.uniform(size=(20 * points, 2))
+    turned = (rng.choice([-1, 1]) * np.rot90(window, rng.integers(4)) for window in chosen)
+    values = np.array([each[*(places * each.shape).astype(int).T] for each in turned], float)
+    kept = np.flatnonzero(np.isfinite(values).all(0))[:points]
+    values = values[:, kept] - values[:, kept].mean(1, keepdims=True)
+    return (places[kept] - 0.5) * WIDTH, 0.01 * values / values.std(1, keepdims=True)
+
+
+def problem(seed, points, sill):
+    """The sources, and the truth that a Mogi source should find."""
+    rng = np.random.default_rng(seed)
+    x, errors = noise(rng, points)
+    east, north, depth = *rng.uniform(-4000, 4000, 2), rng.uniform(1200, 3000)
+    truth = {"east": east, "north": north}
+    if sill:
+        square = {"length": SILL_SIDE, "width": SILL_SIDE, "strike": rng.uniform(0, 90), "dip": 0}
+        motion = tc.okada(x, east, north, depth, **square, opening=VOLUME / SILL_SIDE**2)
+    else:
+        truth |= {"depth": depth, "volume_change": VOLUME}
+        motion = tc.mogi(x, **truth)
+    looks = [LOOKS[track] for track in ("ascending", "descending", "ascending")]
+    return {
+        f"image_{i}": tc.observations(x, motion @ look + error, look=look, units="m")
+        for i, (look, error) in enumerate(zip(looks, errors, strict=True))
+    }, truth
+
+
+def replicate(options, seed):
+    sources, truth = problem(seed, options.points, options.sill)
+    rows, method = [], "laplace" if options.laplace else "nuts"
+    for name in options.models:
+        began = time.perf_counter()
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", tc.FitWarning)
+            model = tc.multi_source_model(sources, **MODELS[name])
+            fit = tc.fit(model, method=method, seed=seed, progressbar=False, log_likelihood=False)
+        said = [str(each.message) for each in caught if each.category is tc.FitWarning]
+        row = {"model": name, "seed": seed, "seconds": time.perf_counter() - began}
+        row |= {"warned": bool(said), "warnings": " | ".join(said)}
+        for key, value in truth.items():
+            low, middle, high = np.quantile(fit.posterior[key], [0.05, 0.5, 0.95])
+            row |= {f"{key} held": low < value < high, f"{key} error": middle - value}
+        rows.append(row)
+    return rows
+
+
+def summary(table):
+    """The share of 90% intervals that held, and the root mean square errors."""
+    by_model = table.groupby("model", sort=False)
+    held, errors = (table.filter(like=word).columns for word in ("held", "error"))
+    means = by_model[[*held, "warned", "seconds"]].mean()
+    return pd.concat([means, by_model[errors].agg(lambda x: np.mean(x**2) ** 0.5)], axis=1).T
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("models", nargs="*", metavar="MODEL", help=", ".join(MODELS))
+    parser.add_argument("--replicates", type=int, default=200)
+    parser.add_argument("--first", type=int, default=0, help="the first replicate's seed")
+    parser.add_argument("--points", type=int, default=200)
+    parser.add_argument("--sill", action="store_true", help="a source that is not a Mogi")
+    parser.add_argument("--laplace", action="store_true", help="in place of NUTS")
+    parser.add_argument("--out", metavar="CSV", help="keep a row for each fit")
+    add_scheduler(parser)
+    options = parser.parse_args()
+    options.models = options.models or ["default", "paper"]
+    if unknown := set(options.models) - set(MODELS):
+        parser.error(f"there is no model {unknown.pop()!r}")
+    rows, seeds = [], range(options.first, options.first + options.replicates)
+    for own in each_replicate(partial(replicate, options), seeds, options.scheduler):
+        rows += own
+        if options.out:
+            pd.DataFrame(rows).to_csv(options.out, index=False)
+    print(summary(pd.DataFrame(rows)).to_string(float_format="{:.3g}".format))
+
+
+if __name__ == "__main__":
+    main()

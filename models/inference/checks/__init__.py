@@ -1,0 +1,1 @@
+"""Whether to trust a fit: one list of checks, for the warnings of `tc.fit` and for the report."""

@@ -1,0 +1,86 @@
+"""Student's t errors, as normal ones whose variances are each inflated by an unknown factor.
+
+If λ ~ InverseGamma(ν/2, ν/2) and ε ~ N(0, λs²), then ε/s has Student's t distribution with ν
+degrees of freedom. Given all the others, an observation is a normal part plus that ε, so its own λ
+can be integrated out on a grid.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import pymc as pm
+from pytensor.tensor import TensorVariable
+from scipy import special
+
+INFLATION = "noise_inflation"
+DEGREES = 4.0
+VARIANCE = DEGREES / (DEGREES - 2)  # of ε/s
+ERRORS = ("normal", "student")
+
+_GRID = np.exp(np.arange(-3.0, 30.0, 0.5))
+_LOG_PRIOR = special.log_softmax(-DEGREES / 2 * (np.log(_GRID) + 1 / _GRID))
+# Neighbours that disagree would otherwise be doubted and forgiven together, in turn.
+_DAMPING = 0.75
+_SETTLED = 0.03  # the greatest change in a left-out error's log-variance
+
+
+def inflation_variable(dim: str, size: int) -> TensorVariable:
+    """The λ of each observation, in the model that is being built."""
+    pm.modelcontext(None).add_coord(dim, range(size))
+    return pm.InverseGamma(INFLATION, DEGREES / 2, DEGREES / 2, dims=(dim,))
+
+
+class LeftOut(NamedTuple):
+    """Each observation's error, when it is predicted from all the others."""
+
+    error: np.ndarray
+    normal: np.ndarray  # the variance of its normal part
+    noise: np.ndarray  # s²
+
+    @classmethod
+    def of(
+        cls, error: np.ndarray, variance: np.ndarray, noise: np.ndarray, inflation: np.ndarray
+    ) -> "LeftOut":
+        """From the error's variance at a given ``inflation``."""
+        return cls(error, np.maximum(variance - noise * inflation, 0), noise)
+
+    @property
+    def variance(self) -> np.ndarray:
+        return self.normal + VARIANCE * self.noise
+
+    def log_density(self) -> np.ndarray:
+        return special.logsumexp(self._log_joint(), axis=-1)
+
+    def normal_score(self) -> np.ndarray:
+        """The standard normal number that is as rare as the error."""
+        tails = special.log_ndtr(-abs(self.error[..., None]) / np.sqrt(self._variances()))
+        tail = special.logsumexp(tails + _LOG_PRIOR, axis=-1)
+        return -np.sign(self.error) * special.ndtri_exp(tail)
+
+    def inflation(self) -> np.ndarray:
+        """The one λ at which normal noise would take the same share of the error, on average."""
+        weights = special.softmax(self._log_joint(), axis=-1) / self._variances()
+        return weights @ _GRID / weights.sum(-1)
+
+    def _variances(self) -> np.ndarray:
+        return self.normal[..., None] + self.noise[..., None] * _GRID
+
+    def _log_joint(self) -> np.ndarray:
+        variances = self._variances()
+        deviances = self.error[..., None] ** 2 / variances + np.log(2 * np.pi * variances)
+        return _LOG_PRIOR - deviances / 2
+
+
+def settled_inflation(
+    left_out: Callable[[np.ndarray], LeftOut], inflation: np.ndarray, most: int
+) -> tuple[np.ndarray, bool]:
+    """Revise every λ given the others', at ``most`` so often. Also says whether they settled."""
+    for _ in range(most):
+        each = left_out(inflation)
+        wanted = each.inflation()
+        before, after = (each.normal + each.noise * factor for factor in (inflation, wanted))
+        inflation = inflation * (wanted / inflation) ** _DAMPING
+        if abs(np.log(after / before)).max() < _SETTLED:
+            return inflation, True
+    return inflation, False
