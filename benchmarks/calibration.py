@@ -129,6 +129,7 @@ def plot(ranks_by_name, summary):
         worst = p_values(parameters).idxmin()
         panels = {"all parameters": parameters.to_numpy().ravel(), f"worst: {worst}": ranks[worst]}
         panels |= {LIKELIHOOD: ranks[LIKELIHOOD]} if LIKELIHOOD in ranks else {}
+        axes[-1].set_visible(LIKELIHOOD in ranks)
         colour = "C0" if summary["uniform"][name] else "C3"
         for ax, (title, values) in zip(axes, panels.items(), strict=False):
             ax.hist(values, np.linspace(0, DRAWS + 1, 11), color=colour, rwidth=0.9)

@@ -17,8 +17,8 @@ and the δₗ integrated out. Equation 27, with the jointly robust π_JR, is ``p
     σₗ  bias_sd           γₗ  bias_range           σ₀ₗ  noise_sd
 
 Beyond the paper, the correlations are exp(−d^α) by default, with α (``discrepancy_power`` and
-``bias_power``) estimated. Sources may differ in their points, have known errors or
-weights, have noise with heavy tails, or not see δ.
+``bias_power``) estimated. Sources may differ in their points, have known errors or weights, have
+noise with heavy tails, or not see δ.
 """
 
 from collections.abc import Sequence

@@ -25,8 +25,8 @@ from .solvers.base import Covariance, Layout, Means, Targets
 type Points = Mapping[str, ArrayLike | xr.Dataset]  # by source: coordinates, or observations
 
 _PARTS = ("forward", "discrepancy", "bias", "offset", "reality", "mean")
-# Standard deviations. Real atmosphere has a point nearly this far out in a third of all fits.
-_ORDINARY_IN_IMAGES = 8.0
+# Real atmosphere has heavy tails: of n points, the worst is up to this many times n^¼ sd out.
+_ORDINARY_IN_IMAGES = 2.1
 _JOB = 80_000  # points
 # A variance given the parameters costs O(n²) a point, and changes little from draw to draw. It is
 # averaged over as many draws as this number of points allows, or taken at the posterior median.
@@ -47,7 +47,8 @@ class MultiSourceObservations(Observations[MultiSourceData]):
 
     def ordinary_errors(self) -> np.ndarray:
         scenes = [is_scene(s) and "look" in s for s in self.data.sources.values()]
-        return np.repeat(scenes, self.data.layout.sizes) * _ORDINARY_IN_IMAGES
+        sizes = self.data.layout.sizes
+        return np.repeat(scenes * sizes**0.25 * _ORDINARY_IN_IMAGES, sizes)
 
     def describe(self, row: int) -> str:
         layout = self.data.layout
@@ -114,7 +115,10 @@ def predict(
     """The paper's Theorem 1 over ``count`` draws, in memory that does not grow with them."""
     places = target_sources(data, points)
     draws, observed = parameters.draws(fit, count), MultiSourceObservations(data, parameters)
-    means = _conditional_means(observed, draws)
+    affordable = _VARIANCE_BUDGET // sum(place.sizes["point"] for place in places.values())
+    few = affordable >= min(count, _FEWEST_VARIANCE_DRAWS)
+    pooled = data.solver.pools_draws or not (few or data.solver.structure.separates)
+    means = _conditional_means(observed, [draws] if pooled else [[draw] for draw in draws])
     position = {name: i for i, name in enumerate(data.sources)}
     jobs = [
         (name, place.isel(point=slice(start, start + _JOB)))
@@ -145,8 +149,7 @@ def predict(
 
     results = parallel_map(moments, jobs)
     if sd:
-        affordable = _VARIANCE_BUDGET // sum(place.sizes["point"] for place in places.values())
-        many = affordable >= min(count, _FEWEST_VARIANCE_DRAWS) and not data.solver.pools_draws
+        many = few and not data.solver.pools_draws
         chosen = parameters.draws(fit, min(count, affordable)) if many else [_median(draws)]
         for draw in chosen:
             variances = _variances(observed, draw, [(position[n], p["x"].values) for n, p in jobs])
@@ -209,8 +212,8 @@ def _completed(name: str, place: xr.Dataset, fitted: xr.Dataset) -> xr.Dataset:
     return place
 
 
-def _conditional_means(observed: MultiSourceObservations, draws: list[Draw]) -> list[Means]:
-    """One for each draw, or one for them all at the median of the covariance's parameters."""
+def _conditional_means(observed: MultiSourceObservations, groups: list[list[Draw]]) -> list[Means]:
+    """One for each group of draws, at the median of its covariance's parameters."""
     solver = observed.data.solver
 
     def given(group: list[Draw]) -> Means:
@@ -219,7 +222,7 @@ def _conditional_means(observed: MultiSourceObservations, draws: list[Draw]) -> 
             row[:] = observed.residual(draw)
         return solver.means(residuals, observed.covariance(_median(group)))
 
-    return parallel_map(given, [draws] if solver.pools_draws else [[d] for d in draws])
+    return parallel_map(given, groups)
 
 
 def _variances(

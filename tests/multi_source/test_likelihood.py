@@ -217,6 +217,16 @@ def test_predictions_mix_the_draws_by_the_law_of_total_variance():
     )
 
 
+def test_many_points_are_predicted_at_one_covariance_for_all_the_draws():
+    _, model, first = case()
+    second = first | {"amplitude": first["amplitude"] + 1, "bias_sd": 2 * first["bias_sd"]}
+    middle = {"bias_sd": 1.5 * first["bias_sd"]}
+    x = np.random.default_rng(0).uniform(0, 2, (20_001, 2))
+    pooled = model.predict(as_fit(model, first, second), {"s1": x})["s1"]
+    plain = model.predict(as_fit(model, first | middle, second | middle), {"s1": x[:9]})["s1"]
+    xr.testing.assert_allclose(pooled.isel(point=slice(9)), plain)
+
+
 @pytest.mark.parametrize("name", KERNELS)
 def test_a_grid_with_gaps_gives_the_plain_sum(name):
     rng = np.random.default_rng(0)

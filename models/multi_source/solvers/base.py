@@ -203,6 +203,11 @@ class Structure:
     pseudo_weight: np.ndarray | float = 1.0
     known: KnownCovariances = KnownCovariances()  # noqa: RUF009 (it is a tuple)
 
+    @property
+    def separates(self) -> bool:
+        """Whether its kernels are products over the axes, and so are quick on a grid."""
+        return not any(k.isotropic or k.stable for k in (self.bias, self.discrepancy) if k)
+
     def bias_at(self, covariance: Covariance, source: int) -> Correlation | None:
         own = covariance.bias_range[source], covariance.bias_power[source]
         return self.bias.at(*own, len(self.layout.axes)) if self.bias else None
