@@ -151,7 +151,10 @@ class Covariance(NamedTuple):
 
     def of(self, rows: np.ndarray, sources: np.ndarray | slice = slice(None)) -> Self:
         """That of some observations, and of some sources."""
-        return self._make([self.noise[rows], *(own[sources] for own in self[1:4]), *self[4:]])
+        sd, ranges, power = (own[sources] for own in self[1:4])
+        return self._replace(
+            noise=self.noise[rows], bias_sd=sd, bias_range=ranges, bias_power=power
+        )
 
 
 class KnownCovariances(NamedTuple):
