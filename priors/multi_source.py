@@ -45,9 +45,8 @@ def default_priors(scales: Scales, width: float = 1.0) -> dict[str, Spec]:
         "ramp": pm.Normal.dist(0, 3 * width**3 * scales.spread / scales.extent),
         "discrepancy_sd": scale_prior(scales.spread),
         "discrepancy_range": range_prior(scales.discrepancy_spacing, 1 / 4, 0.6),
-        "discrepancy_power": 1.0
-        if scales.stable_bias
-        else power,  # beside one, it is ill determined
+        # Beside a stable bias, this one is ill determined.
+        "discrepancy_power": 1.0 if scales.stable_bias else power,
         "bias_sd": scale_prior(scales.spread),
         "bias_range": bias_range,
         "bias_power": power,

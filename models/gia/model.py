@@ -48,6 +48,7 @@ from .predict import (
     fitted,
     mesh_findings,
     predict_field,
+    residual_sizes,
     residual_table,
 )
 from .tables import Table
@@ -248,7 +249,7 @@ class GIAModel(CalibrationModel[GIAData]):
     def outliers(self, fit: xr.DataTree, *, threshold: float = OUTLYING) -> pd.DataFrame:
         """The rows of `leave_one_out` beyond ``threshold`` standard deviations, worst first."""
         table = self.leave_one_out(fit)
-        size = (table["residual"] / table["residual_sd"]).abs().sort_values(ascending=False)
+        size = residual_sizes(table).sort_values(ascending=False)
         return table.loc[size.index[size > threshold]]
 
     def plot(self, fit: xr.DataTree, *, bounds: Sequence[float] | None = None) -> Figure:

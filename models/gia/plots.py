@@ -14,7 +14,14 @@ from ..core.messages import Finding
 from ..core.plotting import literal, new_figure
 from ..geo.sphere import wrap
 from .data import GIAData
-from .predict import coarse_findings, fitted, mesh_findings, predict_field, residual_table
+from .predict import (
+    coarse_findings,
+    fitted,
+    mesh_findings,
+    predict_field,
+    residual_sizes,
+    residual_table,
+)
 from .views import View
 
 OUTLYING = 4.0  # standard deviations: one station in 16,000 is this far out by chance
@@ -66,7 +73,7 @@ def _residual_findings(data: GIAData, hypers: np.ndarray) -> Iterator[Finding]:
             if data.settings.site_noise
             else "Use site_noise=True: stations differ by more than their stated errors.",
         )
-    if count := np.count_nonzero(abs(table["residual"]) > OUTLYING * table["residual_sd"]):
+    if count := np.count_nonzero(residual_sizes(table) > OUTLYING):
         yield Finding(
             "note",
             f"{count} of {z.size:,} measurements are more than {OUTLYING:g} standard "
@@ -113,7 +120,7 @@ def _plot_residuals(view: View, table: pd.DataFrame) -> Figure:
     figure = new_figure(12, max(7 * view.height_to_width + 0.5, 3.6))
     where, histogram = figure.subplots(1, 2, width_ratios=[2.2, 1])
     table = table.sort_values("z", key=abs)
-    outlying = table["residual"].abs() > OUTLYING * table["residual_sd"]
+    outlying = residual_sizes(table) > OUTLYING
     dots = where.scatter(
         *view.place(table["lon"].to_numpy(), table["lat"].to_numpy()),
         c=table["z"],

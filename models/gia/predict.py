@@ -255,6 +255,11 @@ def residual_table(data: GIAData, hypers: np.ndarray) -> pd.DataFrame:
     return table.assign(residual=residual, residual_sd=sd, **last)
 
 
+def residual_sizes(table: pd.DataFrame) -> pd.Series:
+    """Those of a `residual_table`, in standard deviations. Under Student's errors, ``z`` is not."""
+    return (table["residual"] / table["residual_sd"]).abs()
+
+
 class GIAObservations(Observations[GIAData]):
     affordable_draws = 20
 

@@ -242,6 +242,6 @@ def _noise(data: MultiSourceData, draws: list[Draw], name: str, place: xr.Datase
     estimated = np.mean([draw["noise_sd"][position] ** 2 for draw in draws])
     typical = np.mean(column([fitted], "sd", 0.0) ** 2)
     known = place["sd"].values ** 2 if "sd" in place else typical
-    estimated /= np.ones(place.sizes["point"]) * place.get("weight", xr.DataArray(1.0)).values
+    estimated = estimated / (place["weight"].values if "weight" in place else 1.0)
     tails = VARIANCE if data.options.errors == "student" else 1.0
     return tails * estimated + (1.0 if "covariance" in fitted else tails) * known

@@ -28,7 +28,8 @@ def residuals(model: CalibrationModel, fit: xr.DataTree) -> pd.DataFrame:
     """
     observations = internals(model).observations
     draws = internals(model).parameters.draws(fit, 200)
-    flat = np.array([np.concatenate([value.ravel() for value in draw.values()]) for draw in draws])
+    varying = [name for name in draws[0] if name in fit["posterior"]]
+    flat = np.array([np.concatenate([draw[name].ravel() for name in varying]) for draw in draws])
     ranks = pd.DataFrame(flat).rank(pct=True).to_numpy()
     normal = observations.normal(draws[np.argmin(((ranks - 0.5) ** 2).sum(1))])
     left_out = normal.score() / np.sqrt(normal.precision_diagonal())
