@@ -23,7 +23,7 @@ from .io.downloads import example_file as example_file
 from .io.ensembles import read_ensemble as read_ensemble
 from .io.grids import read_grid as read_grid
 from .io.insar.reader import read_insar as read_insar
-from .io.stations import read_stations as read_stations
+from .io.stations.reader import read_stations as read_stations
 from .model_error.covariance import error_covariance as error_covariance
 from .model_error.model import chi_square_test as chi_square_test
 from .model_error.model import linear_covariance as linear_covariance

@@ -1,4 +1,4 @@
-"""What each command of the command line does: ``terracal NAME`` calls ``run_NAME``."""
+"""What each command that needs PyMC does: ``terracal NAME`` calls ``run_NAME``."""
 
 import inspect
 import shutil

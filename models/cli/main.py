@@ -4,6 +4,7 @@ import argparse
 import sys
 import warnings
 from collections.abc import Sequence
+from importlib import import_module
 from importlib.metadata import version
 from pathlib import Path
 from typing import NoReturn
@@ -25,13 +26,13 @@ def main(argv: Sequence[str] | None = None) -> int:
         parser.print_help()
         return MISUSED
     try:
-        from . import commands  # only now, as it loads PyMC
-
+        # Only now, as the commands load PyMC.
+        module = import_module(".inspection" if command == "inspect" else ".commands", __package__)
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
             for meant_for_programmers in (DeprecationWarning, FutureWarning):
                 warnings.simplefilter("ignore", meant_for_programmers)
-            getattr(commands, f"run_{command}")(**options)
+            getattr(module, f"run_{command}")(**options)
     except KeyboardInterrupt as interruption:
         _say("interrupted", " ".join(getattr(interruption, "__notes__", ["Nothing was saved."])))
         return INTERRUPTED
@@ -70,7 +71,11 @@ def _parser() -> argparse.ArgumentParser:
     compare.add_argument("saved", type=_path, nargs="+", metavar="fit.nc", help="two or more fits")
     folds, meaning = ["point", "block", "source"], "what to predict from the rest (default: point)"
     compare.add_argument("--leave-out", choices=folds, default="point", help=meaning)
+    inspect = add("inspect", "Say what a data file holds and lacks, and the call that reads it.")
+    inspect.add_argument("file", type=_path, metavar="FILE", help="InSAR, stations or a grid")
+    inspect.add_argument("--variable", help="the band, variable, date or column, of several")
     for each, metavar, text in [
+        (inspect, "PICTURE", "draw it in this file, such as look.png"),
         (demo, "DIR", "the folder to write (default: %(default)s)"),
         (fit, "DIR", "the folder to write (default: STUDY-results)"),
         (report, "FILE", "default: the fit's name, ending in .html"),
@@ -81,9 +86,9 @@ def _parser() -> argparse.ArgumentParser:
         each.add_argument(
             "--scheduler", metavar="ADDRESS", help="fit on the workers of this Dask scheduler"
         )
-    for each in (demo, fit, report):
+    for each in (demo, fit, report, inspect):
         each.add_argument("--overwrite", action="store_true", help="replace earlier results")
-    for each in (demo, fit, report, compare):
+    for each in (demo, fit, report, compare, inspect):
         each.add_argument("--traceback", action="store_true", help="show where an error arose")
     return parser
 

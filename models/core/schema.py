@@ -36,7 +36,7 @@ def _as_written(number: float, check: pydantic.ValidatorFunctionWrapHandler) -> 
 
 def _existing(name: str, info: pydantic.ValidationInfo) -> Path:
     path = Path(info.context or "", Path(name).expanduser())
-    if not path.is_file():
+    if not (path.is_file() or Path(str(path).rpartition(":")[0]).is_file()):  # FILE:NAME, a layer
         raise ValueError(f"There is no file {path}. Paths start at the study file.")
     return path
 

@@ -5,10 +5,11 @@ so it needs no optional package and takes a second for ten million pixels.
 """
 
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 
-from ..core.messages import optional
+from ..core.messages import optional, warn
 from .sphere import wrap
 
 type Origin = tuple[float, float]
@@ -108,6 +109,79 @@ def inside(
             f"north). It spans ({lon.min():g}, {lon.max():g}, {lat.min():g}, {lat.max():g})."
         )
     return within
+
+
+def is_geographic(crs: str) -> bool:
+    return crs == LONLAT or _system(crs).is_geographic
+
+
+def system_name(crs: str) -> str:
+    name = _system(crs).name
+    return crs[:80] if name == "unknown" else name
+
+
+def coordinate_scale(x: np.ndarray, y: np.ndarray, crs: str, file: str, in_km: bool) -> float:
+    """The factor that brings a file's coordinates to the units of the system that the user names.
+
+    Those that lie where the system is used only as kilometres are taken to be kilometres.
+    """
+    if crs in (LOCAL, LONLAT):
+        return 1e3 if in_km and crs == LOCAL else 1.0
+    system = _system(crs)
+    if system.is_geographic:
+        return 1.0
+    per_km = 1e3 / system.axis_info[0].unit_conversion_factor
+    area = system.area_of_use or (_system(code).area_of_use if (code := system.to_epsg()) else None)
+    if in_km or area is None:
+        return per_km if in_km else 1.0
+
+    def is_within(scale: float, margin: float) -> bool:
+        lon, lat = transform(scale * np.median(x), scale * np.median(y), crs, LONLAT)
+        width = (area.east - area.west) % 360 or 360
+        return bool(
+            area.south - margin <= lat <= area.north + margin
+            and (lon - area.west + margin) % 360 <= width + 2 * margin
+        )
+
+    is_small = max(np.abs(x).max(), np.abs(y).max()) <= 20_000
+    if is_small and not is_within(1, 0) and is_within(per_km, 1):
+        warn(
+            f"{file}: coordinates such as ({x[0]:g}, {y[0]:g}) lie where {system.name} is used "
+            "only if they are kilometres, and were taken so. To say it, put (km) in their headers."
+        )
+        return per_km
+    if not is_within(1, 0 if is_small else 10):
+        warn(
+            f"{file}: coordinates such as ({x[0]:g}, {y[0]:g}) lie outside the area where "
+            f"{system.name} is used. Check crs=, and that east comes first."
+        )
+    return 1.0
+
+
+def degrees_of(x: np.ndarray, y: np.ndarray, crs: str, file: str) -> tuple[np.ndarray, np.ndarray]:
+    """The longitudes and latitudes of a file's coordinates."""
+    lon, lat = transform(x, y, crs, LONLAT)
+    if not (np.abs(lon).max() <= 540 and np.abs(lat).max() <= 90):
+        raise ValueError(
+            f"{file}: its coordinates, such as ({x[0]:g}, {y[0]:g}), are not on Earth in its "
+            "coordinate system. Pass the right crs=."
+        )
+    return lon, lat
+
+
+def as_crs(crs: object) -> str:
+    return LONLAT if str(crs).upper() in (LONLAT, "4326") else str(crs)
+
+
+def _system(crs: str | int) -> Any:
+    pyproj = optional("pyproj", "geo", "Reading projected coordinates")
+    try:
+        return pyproj.CRS(crs)
+    except pyproj.exceptions.CRSError:
+        raise ValueError(
+            f"crs={str(crs)[:60]!r} is not known. Pass a code such as 'EPSG:32605', or for a scene "
+            "'local', for metres east and north."
+        ) from None
 
 
 def transform(

@@ -23,7 +23,7 @@ from ..priors.student import ERRORS
 from .mesh.footprints import Averages, Footprints
 from .mesh.triangulation import refine_around, uniform_mesh
 from .repeats import merge_repeats
-from .tables import Measurements, Table, check_magnitudes, read_measurements
+from .tables import Measurements, Table, check_magnitudes, read_measurements, with_verticals
 
 _FINEST, _COARSEST = 0.1, 45.0  # degrees: two million nodes, and the bare icosahedron
 _DEGREES = np.arange(100.0)  # spherical harmonics that are summed; an integral gives the rest
@@ -210,7 +210,7 @@ def prepare(
         coords = {"lat": np.arange(-89.5, 90), "lon": np.arange(-179.5, 180)}
         prior_mean = xr.DataArray(np.full((180, 360), float(prior_mean)), coords)
     grid = LonLatGrid(prior_mean, "prior_mean")
-    table, units = Table(stations, "stations"), grid.array.attrs.get("units")
+    table, units = Table(with_verticals(stations), "stations"), grid.array.attrs.get("units")
     measurements = read_measurements(table, areas, units)
     return GIAData(
         merge_repeats(measurements, "name" in table.columns)

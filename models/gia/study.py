@@ -6,7 +6,7 @@ from typing import Annotated, Literal
 from ..core.parallel import Executor
 from ..core.schema import Number, Table, arguments_of
 from ..io.grids import read_grid
-from ..io.stations import read_stations
+from ..io.stations.reader import read_stations
 from ..io.values import read_areas
 from ..priors.parameters import Layer
 from .model import GIAModel, gia_model

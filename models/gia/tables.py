@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ..core.messages import warn
 from ..core.types import Columns
 from ..geo.axes import LATITUDE, LONGITUDE
 from ..geo.grids import LonLatGrid
@@ -147,6 +148,16 @@ class Table:
             value = "NaN" if np.isnan(values[bad[0]]) else f"{values[bad[0]]:g}"
             others = f" ({bad.size} rows are like it)" if bad.size > 1 else ""
             raise ValueError(f"{self.describe(bad[0])} has {key} = {value}{others}. {remedy}")
+
+
+def with_verticals(stations: Columns) -> Columns:
+    """Without the stations that measure only horizontally."""
+    if not isinstance(stations, pd.DataFrame) or not {"rate", "east"} <= set(stations):
+        return stations
+    lacking = stations["rate"].isna() & stations["east"].notna()
+    if lacking.any():
+        warn(f"{lacking.sum():,} stations have no vertical rate, and were left out.")
+    return stations[~lacking]
 
 
 def read_measurements(stations: Table, areas: Columns | None, units: str | None) -> Measurements:

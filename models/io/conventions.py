@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Callable
+from statistics import NormalDist
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from ..prepare.units import CHOICES, PATTERN, Units, parse_units
 
 SD_WORDS = frozenset(
     {"sd", "std", "stdev", "stddev", "stderr", "sigma", "sig", "σ", "err", "error", "errors"}
-    | {"unc", "uncert", "uncertainty", "deviation", "se", "±"}
+    | {"unc", "uncert", "uncertainty", "deviation", "se", "±", "ci"}
 )
 _DEGREES = r"(?:°|º|deg(?:rees?)?|dd)[ _]?(?:[nesw]|east|north|west|south)?"
 _SENTINELS = (-999, -999.9, -999.99, 999.9, 999.99, -9999, 9999, -9999.9, -99999, 99999, -32768)
@@ -76,25 +77,48 @@ def settle_units(file: str, stated: str | None, given: str | None) -> Units | No
     return from_user
 
 
+def sigmas_in(name: str) -> float:
+    """How many standard deviations a column of errors says it holds: 2 for "2σ", 1.96 for "95%"."""
+    name = unicodedata.normalize("NFKC", name).casefold().replace("two", "2").replace("three", "3")
+    if multiple := re.search(r"(?<![\d.])([1-3](?:\.\d+)?)[-_ *x×]?(?:σ|sig|sd|std)", name):
+        return float(multiple[1])
+    level = re.search(r"(?<![\d.])(90|95|99)\s*%|(?:ci|conf|err|unc)\D{0,8}(90|95|99)(?!\d)", name)
+    return NormalDist().inv_cdf(0.5 + int(level[1] or level[2]) / 200) if level else 1.0
+
+
 def blank(
-    values: np.ndarray, nodata: float | None, where: str | Callable[[int], str]
+    values: np.ndarray,
+    nodata: float | None,
+    where: str | Callable[[int], str],
+    stored: np.ndarray | None = None,
 ) -> np.ndarray:
     """Put NaN for the no-data value, and stop at a usual one that nobody declared.
 
-    `where` is the file's name, or describes a place in it from a flat index.
+    `where` is the file's name, or describes a place in it from a flat index. If the file scales
+    its numbers, the mark is looked for first among those `stored`.
     """
+    forms = [values] if stored is None else [stored, values]
     if nodata is not None:
         if isinstance(nodata, bool) or not isinstance(nodata, int | float | np.number):
             raise ValueError(f"nodata={nodata!r} must be one number.")
-        return np.where(np.isclose(values, nodata, rtol=1e-7, atol=0), np.nan, values)
+        for form in forms if not np.isnan(nodata) else ():
+            if (marked := np.isclose(form, nodata, rtol=1e-7, atol=0)).any():
+                return np.where(marked, np.nan, values)
+        return values
+    for form in forms:
+        if (marks := usual_marks(form)).size:
+            value = form.flat[marks[0]]
+            raise ValueError(
+                f"{where if isinstance(where, str) else where(int(marks[0]))}: {value:g} looks "
+                f"like a mark for no data. If it is, pass nodata={value!s}; if it is a true "
+                "value, pass nodata=float('nan')."
+            )
+    return values
+
+
+def usual_marks(values: np.ndarray) -> np.ndarray:
+    """The flat indices of −9999 and its like. Among many large values, it is just one of them."""
     large = np.flatnonzero(np.abs(values) >= 999)
     outliers = values.flat[large]
     marks = np.isin(outliers, np.array(_SENTINELS, values.dtype)) | (np.abs(outliers) > 1e19)
-    if marks.any() and marks.sum() > len(marks) / 2:  # among many large values it is just one
-        value = outliers[marks][0]
-        place = where if isinstance(where, str) else where(int(large[marks][0]))
-        raise ValueError(
-            f"{place}: {value:g} looks like a mark for no data. If it is, "
-            f"pass nodata={value!s}; if it is a true value, pass nodata=float('nan')."
-        )
-    return values
+    return large[marks] if marks.sum() > len(marks) / 2 else large[:0]

@@ -10,9 +10,8 @@ import xarray as xr
 
 from ..core.messages import warn
 from ..core.types import FilePath
-from .conventions import blank
 from .files import NETCDF_KINDS, check_shape, existing, kind_of
-from .netcdf import open_netcdf
+from .netcdf import loaded, open_netcdf
 from .tables.reader import read_table
 from .tables.table import Table, count_numbers, is_missing, is_number, warn_at_lines
 
@@ -90,9 +89,7 @@ def read_ensemble(
     if second in tables:
         runs = _table_outputs(tables[second], label_in[second], outputs, [] if apart else used)
     else:
-        runs = _netcdf_outputs(second, outputs, design)
-        if nodata is not None:
-            runs = runs.copy(data=blank(runs.to_numpy(), nodata, second.name))
+        runs = _netcdf_outputs(second, outputs, design, nodata)
     if len(design) != runs.sizes["run"]:
         raise ValueError(
             f"{first.name} has {len(design)} runs, but {second.name} has {runs.sizes['run']}. "
@@ -245,7 +242,9 @@ def _netcdf_inputs(path: Path, inputs: Names, outputs: Names) -> pd.DataFrame:
     return design
 
 
-def _netcdf_outputs(path: Path, outputs: Names, design: pd.DataFrame) -> xr.DataArray:
+def _netcdf_outputs(
+    path: Path, outputs: Names, design: pd.DataFrame, nodata: float | None
+) -> xr.DataArray:
     with open_netcdf(path) as dataset:
         run = _run_dimension(path, dataset, list(design.columns))
         inputs = (*design.columns, *_DESIGN_MATRICES)
@@ -260,6 +259,8 @@ def _netcdf_outputs(path: Path, outputs: Names, design: pd.DataFrame) -> xr.Data
         runs = dataset[chosen[0]]
         runs = runs.drop_vars(set(runs.coords) - set(runs.dims))
         check_shape(path, runs.shape)
+        if nodata is not None:
+            runs = runs.copy(data=loaded(runs, nodata, path.name))
         runs = runs.transpose(run, ...).load().astype(float).drop_encoding()
     for dim in set(runs.dims) & set(runs.coords):  # now that their size is known to be modest
         runs = runs.set_xindex(str(dim))

@@ -2,10 +2,13 @@
 
 import math
 import os
+import re
 import uuid
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+
+import numpy as np
 
 from ..core.types import FilePath
 
@@ -20,7 +23,9 @@ _SIGNATURES = {
     "matlab": (b"MATLAB 5.0 MAT",),
     "matlab-hdf5": (b"MATLAB 7.3 MAT",),
     "workbook": (b"PK\x03\x04",),
+    "vrt": (b"<VRTDataset",),
 }
+_HEADERS = {".xml": "isce", ".rsc": "roi_pac", ".hdr": "envi"}  # beside a raw raster
 _UNREADABLE = {
     b"CDF\x05": "a CDF-5 file: convert it with `nccopy -k nc4`",
     b"\xd0\xcf\x11\xe0": "an old or encrypted Excel workbook: save it as .xlsx or .csv",
@@ -41,15 +46,67 @@ def existing(path: FilePath) -> Path:
 
 
 def kind_of(path: Path) -> str:
-    """The format, by the first bytes: extensions such as .grd and .csv promise little."""
+    """The format, by its first bytes or its header file. Extensions such as .grd promise little."""
     with path.open("rb") as file:
-        start = file.read(32)
+        start = file.read(1 << 16)
     if not start:
         raise ValueError(f"{path.name} is empty.")
     for signature, remedy in _UNREADABLE.items():
         if start.startswith(signature):
             raise ValueError(f"{path.name} is {remedy}.")
-    return next((kind for kind, marks in _SIGNATURES.items() if start.startswith(marks)), "text")
+    if start.startswith(b"PK") and start[30:].startswith(b"arr_0.npy"):
+        return "kite"
+    bare = re.sub(rb"^(?:\xef\xbb\xbf)?(?:\s*<\?xml[^>]*>)?\s*(?=<VRT)", b"", start)
+    for kind, marks in _SIGNATURES.items():
+        if bare.startswith(marks):
+            return kind
+    return "text" if _is_text(start) else _raw_kind(path)
+
+
+def _is_text(start: bytes) -> bool:
+    """Whether it is plainly a table or markup, in any encoding. Raw numbers hold control codes."""
+    counts = np.bincount(np.frombuffer(start, np.uint8), minlength=256)
+    shares = counts / (counts[1:].sum() or 1)
+    is_legible = shares[9:127].sum() > 0.8 or shares[48:58].sum() > 0.2
+    control = shares[1:9].sum() + shares[14:26].sum()
+    return bool(is_legible and control < 0.01 and len(set(start)) > 5)  # or it is one number
+
+
+def _raw_kind(path: Path) -> str:
+    for suffix, kind in _HEADERS.items():
+        if path.with_name(path.name + suffix).is_file():
+            return kind
+    if path.with_suffix(".hdr").is_file() and path.suffix != ".hdr":
+        return "envi"
+    return "gamma" if gamma_parameters(path, "DEM_projection") else "text"
+
+
+def data_of(path: Path) -> Path:
+    """The file that this one describes, if it is a header. Otherwise itself."""
+    if path.name.endswith((".par", "_par")):
+        raise ValueError(f"{path.name} is GAMMA's header. Pass the raster that it describes.")
+    beside = {".hdr": ("", ".img", ".dat", ".bin"), ".yml": (".npz",), ".xml": ("",), ".rsc": ("",)}
+    candidates = (path.with_name(path.stem + end) for end in beside.get(path.suffix, ()))
+    return next((file for file in candidates if file.is_file()), path)
+
+
+def gamma_parameters(path: Path, key: str) -> dict[Path, dict[str, str]]:
+    """GAMMA's parameter files in this file's folder, if they have this key."""
+    found = {}
+    for file in sorted(path.parent.glob("*[._]par")):
+        if file.is_file() and file != path and file.stat().st_size < 1 << 20:
+            entries = dict(re.findall(r"(?m)^(\w+):[ \t]*(.*\S)", file.read_text("latin-1")))
+            if key in entries:
+                found[file] = entries
+    return found
+
+
+def split_layer(name: FilePath) -> tuple[Path, str | None]:
+    """The file, and the band or variable, of ``FILE`` or ``FILE:NAME``."""
+    file, _, variable = str(name).rpartition(":")
+    if not Path(name).expanduser().is_file() and Path(file).expanduser().is_file():
+        return data_of(existing(file)), variable
+    return data_of(existing(name)), None
 
 
 def check_shape(path: Path, shape: Sequence[int]) -> None:
@@ -58,6 +115,16 @@ def check_shape(path: Path, shape: Sequence[int]) -> None:
         raise ValueError(
             f"{path.name} is too large: it declares {' × '.join(f'{s:,}' for s in shape)} values, "
             f"and the limit is {MAX_VALUES:,}. Crop or coarsen it first."
+        )
+
+
+def check_length(path: Path, expected: int) -> None:
+    """Refuse a raw raster that is not as long as its header says."""
+    if (size := path.stat().st_size) != expected:
+        cause = "cut short" if size < expected else "another raster than the header's"
+        raise ValueError(
+            f"{path.name} has {size:,} bytes, where its header describes {expected:,}. It may be "
+            f"{cause}."
         )
 
 

@@ -8,10 +8,12 @@ import xarray as xr
 
 from ..core.messages import warn
 from ..core.types import FilePath
+from ..geo.projection import is_geographic
 from ..geo.sphere import wrap
 from ..prepare.units import parse_units
-from .conventions import blank, position_role, settle_units, split_name, units_in_notes
-from .files import NETCDF_KINDS, check_shape, existing, kind_of
+from .conventions import position_role, settle_units, split_name, units_in_notes
+from .files import NETCDF_KINDS, check_shape, data_of, existing, kind_of
+from .gdal import GDAL_KINDS, band_number, describe, read_band
 from .netcdf import find_map, open_netcdf
 from .tables.reader import read_table
 from .tables.table import ColumnRoles, Table
@@ -22,7 +24,7 @@ _ROLES = ("lon", "lat", "value")
 def read_grid(
     path: FilePath,
     *,
-    variable: str | None = None,
+    variable: str | int | None = None,
     units: str | None = None,
     columns: ColumnRoles | None = None,
     nodata: float | None = None,
@@ -34,10 +36,10 @@ def read_grid(
     Parameters
     ----------
     path
-        NetCDF, with any usual names and order of its coordinates; or a table of longitude,
-        latitude and value, with its rows in any order.
+        NetCDF, with any usual names and order of its coordinates; a GeoTIFF; or a table of
+        longitude, latitude and value, with its rows in any order.
     variable
-        The variable or column, if there are several besides standard deviations.
+        The variable, band or column, if there are several besides standard deviations.
     units
         The file's units, if it does not state them, such as "m/yr".
     columns
@@ -54,9 +56,11 @@ def read_grid(
         On (lat, lon), both ascending, with NaN for no data. A yearly rate is converted to mm/yr,
         like the rates of `read_stations`. Anything else is returned as written.
     """
-    path = existing(path)
+    path = data_of(existing(path))
     if kind_of(path) in NETCDF_KINDS:
-        grid = _from_netcdf(path, variable, nodata)
+        grid = _from_netcdf(path, None if variable is None else str(variable), nodata)
+    elif kind_of(path) in GDAL_KINDS:
+        grid = _from_band(path, variable, nodata)
     else:
         table = read_table(path, recognise=_role_of, nodata=nodata, sheet=sheet, encoding=encoding)
         grid = _from_table(table, _find(table, columns, variable))
@@ -87,21 +91,40 @@ def _unbroken(lon: np.ndarray) -> np.ndarray:
 
 def _from_netcdf(path: Path, variable: str | None, nodata: float | None) -> xr.DataArray:
     with open_netcdf(path) as dataset:
-        field = find_map(path, dataset, variable)
+        field = find_map(path, dataset, variable, nodata)
     lon, lat = field["x"].to_numpy(), field["y"].to_numpy()
     axis_units = str(field["x"].attrs.get("units", "")).casefold()
-    in_range = (np.abs(lon) <= 720).all() and (np.abs(lat) <= 90.001).all()
-    if axis_units.startswith(("m", "k", "rad")) or not in_range:
-        raise ValueError(
-            f"{path.name} is not on longitude and latitude in degrees: its axes span "
-            f"{lon.min():g} to {lon.max():g} and {lat.min():g} to {lat.max():g} {axis_units}. "
-            "Reproject it first."
-        )
+    _require_degrees(path, lon, lat, not axis_units.startswith(("m", "k", "rad")))
     if len(set(lon)) < len(lon) or len(set(lat)) < len(lat):
         raise ValueError(f"{path.name} repeats a longitude or a latitude. Correct its axes.")
-    values = blank(field.to_numpy(), nodata, path.name).astype(float)
     attrs = {key: field.attrs[key] for key in ("units", "long_name") if key in field.attrs}
+    values = field.to_numpy().astype(float)
     return xr.DataArray(values, [("lat", lat), ("lon", lon)], name=field.name, attrs=attrs)
+
+
+def _from_band(path: Path, variable: str | int | None, nodata: float | None) -> xr.DataArray:
+    names, _ = describe(path)
+    number = band_number(names, variable or int(len(names) == 1))
+    if number is None:
+        raise ValueError(f"{path.name} has the bands {names}. Choose one with variable=.")
+    band = read_band(path, number, nodata)
+    (x_step, turn, west), (other_turn, y_step, north) = band.affine
+    lat, lon = (np.arange(size) + 0.5 for size in band.values.shape)
+    lon, lat = west + x_step * lon, north + y_step * lat
+    along_axes = turn == other_turn == 0 and (band.crs is None or is_geographic(band.crs))
+    _require_degrees(path, lon, lat, along_axes)
+    attrs = {"units": band.units} if band.units else {}
+    axes = [("lat", lat), ("lon", lon)]
+    return xr.DataArray(band.values.astype(float), axes, name="value", attrs=attrs)
+
+
+def _require_degrees(path: Path, lon: np.ndarray, lat: np.ndarray, could_be: bool) -> None:
+    if not (could_be and (np.abs(lon) <= 720).all() and (np.abs(lat) <= 90.001).all()):
+        raise ValueError(
+            f"{path.name} is not on longitude and latitude in degrees: its axes span "
+            f"{lon.min():g} to {lon.max():g} and {lat.min():g} to {lat.max():g}. Reproject it "
+            "first, as with `gdalwarp -t_srs EPSG:4326`."
+        )
 
 
 def _role_of(name: str) -> str | None:
@@ -109,7 +132,7 @@ def _role_of(name: str) -> str | None:
     return position_role(words) or {"x": "lon", "y": "lat"}.get("".join(words))
 
 
-def _find(table: Table, columns: ColumnRoles | None, variable: str | None) -> dict[str, int]:
+def _find(table: Table, columns: ColumnRoles | None, variable: str | int | None) -> dict[str, int]:
     found = table.find(columns, _role_of, _ROLES)
     if variable is not None:
         found["value"] = table.column(variable)

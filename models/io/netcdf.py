@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from ..geo.axes import EASTING, NORTHING
-from .conventions import SD_WORDS, position_role, split_name
+from .conventions import SD_WORDS, blank, position_role, split_name
 from .files import check_shape, kind_of, parsing
 
 _PLANE = dict.fromkeys(EASTING, "x") | dict.fromkeys(NORTHING, "y")
@@ -18,28 +18,42 @@ _CF_NAMES = {"longitude": "lon", "latitude": "lat"}
 
 
 @contextmanager
-def open_netcdf(path: Path) -> Iterator[xr.Dataset]:
+def open_netcdf(path: Path, group: str | None = None) -> Iterator[xr.Dataset]:
     """The file with nothing loaded yet, so that sizes can be checked first."""
     engine = "scipy" if kind_of(path) == "netcdf3" else "h5netcdf"
-    options: dict[str, Any] = {"phony_dims": "sort"} if engine == "h5netcdf" else {}
+    options: dict[str, Any] = {"phony_dims": "sort", "group": group} if engine == "h5netcdf" else {}
     options |= {"decode_times": False, "decode_timedelta": False, "create_default_indexes": False}
     with parsing(path, "NetCDF"), xr.open_dataset(path, engine=engine, **options) as dataset:
         yield dataset
 
 
-def find_map(path: Path, dataset: xr.Dataset, variable: str | None) -> xr.DataArray:
+def loaded(values: xr.DataArray, nodata: float | None, file: str) -> np.ndarray:
+    """A variable's numbers, with NaN for the user's mark, which may be one of those stored."""
+    numbers = np.array(values.to_numpy(), dtype=np.result_type(values.dtype, np.float32))
+    scale, offset = values.encoding.get("scale_factor", 1), values.encoding.get("add_offset", 0)
+    if (scale, offset) == (1, 0):
+        return blank(numbers, nodata, file)
+    stored = (numbers.astype(float) - offset) / scale
+    is_whole = np.dtype(values.encoding["dtype"]).kind in "iu"
+    return blank(numbers, nodata, file, np.rint(stored) if is_whole else stored.astype("f4"))
+
+
+def map_names(path: Path, dataset: xr.Dataset) -> list[str]:
+    if _is_old_gmt(dataset):
+        return ["z"]
+    dims = {axis.dims[0] for axis in _axes(path, dataset)}
+    variables = dataset.data_vars.items()
+    return [str(name) for name, v in variables if dims <= set(v.dims) and not _axis_role(v)]
+
+
+def find_map(
+    path: Path, dataset: xr.Dataset, variable: str | None, nodata: float | None
+) -> xr.DataArray:
     """One variable, loaded, on dimensions (y, x). x.attrs["is_degrees"] is true if it says so."""
-    if {"x_range", "y_range", "dimension", "z"} <= set(dataset.variables):
-        return _old_gmt_grid(path, dataset)
-    x, y = (_find_axis(path, dataset, *roles) for roles in (("lon", "x"), ("lat", "y")))
+    if _is_old_gmt(dataset):
+        return _old_gmt_grid(path, dataset, nodata)
+    (x, y), maps = _axes(path, dataset), map_names(path, dataset)
     dims = (*y.dims, *x.dims)
-    if dims[0] == dims[1]:
-        raise ValueError(f"{path.name} lists points, not a grid. Save them as a text table.")
-    maps = [
-        str(name)
-        for name, values in dataset.data_vars.items()
-        if set(dims) <= set(values.dims) and not _axis_role(values)
-    ]
     if variable is None:
         main = [name for name in maps if not SD_WORDS.intersection(split_name(name)[0])] or maps
         variable = main[0] if len(main) == 1 else None
@@ -53,11 +67,17 @@ def find_map(path: Path, dataset: xr.Dataset, variable: str | None) -> xr.DataAr
             "and save that."
         )
     check_shape(path, field.shape)
-    values = field.isel(dict.fromkeys(layers, 0)).transpose(*dims).to_numpy()
-    values = np.array(values, dtype=np.result_type(values.dtype, np.float32))
+    values = loaded(field.isel(dict.fromkeys(layers, 0)).transpose(*dims), nodata, path.name)
     x_attrs = x.attrs | {"is_degrees": _axis_role(x) == "lon"}
     coords = {"x": ("x", _decimals(x), x_attrs), "y": ("y", _decimals(y), y.attrs)}
     return xr.DataArray(values, dims=("y", "x"), coords=coords, name=variable, attrs=field.attrs)
+
+
+def _axes(path: Path, dataset: xr.Dataset) -> tuple[xr.DataArray, xr.DataArray]:
+    x, y = (_find_axis(path, dataset, *roles) for roles in (("lon", "x"), ("lat", "y")))
+    if x.dims == y.dims:
+        raise ValueError(f"{path.name} lists points, not a grid. Save them as a text table.")
+    return x, y
 
 
 def _decimals(axis: xr.DataArray) -> np.ndarray:
@@ -97,7 +117,11 @@ def _find_axis(path: Path, dataset: xr.Dataset, *roles: str) -> xr.DataArray:
     )
 
 
-def _old_gmt_grid(path: Path, dataset: xr.Dataset) -> xr.DataArray:
+def _is_old_gmt(dataset: xr.Dataset) -> bool:
+    return {"x_range", "y_range", "dimension", "z"} <= set(dataset.variables)
+
+
+def _old_gmt_grid(path: Path, dataset: xr.Dataset, nodata: float | None) -> xr.DataArray:
     """GMT 3's layout, which GDAL still writes: one long vector, from the north-west corner."""
     width, height = (int(size) for size in dataset["dimension"].to_numpy())
     check_shape(path, (height, width))
@@ -107,5 +131,5 @@ def _old_gmt_grid(path: Path, dataset: xr.Dataset) -> xr.DataArray:
     for axis, size in (("x", width), ("y", height)):
         low, high = dataset[f"{axis}_range"].to_numpy()
         coords[axis] = low + (np.arange(size) + half) * (high - low) / (size - 1 + 2 * half)
-    values = dataset["z"].to_numpy().astype(float).reshape(height, width)[::-1]
+    values = loaded(dataset["z"], nodata, path.name).astype(float).reshape(height, width)[::-1]
     return xr.DataArray(values, dims=("y", "x"), coords=coords, name="z")

@@ -7,9 +7,8 @@ import pandas as pd
 import xarray as xr
 
 from ..core.types import FilePath
-from .conventions import blank
 from .files import NETCDF_KINDS, check_shape, existing, kind_of
-from .netcdf import open_netcdf
+from .netcdf import loaded, open_netcdf
 from .tables.reader import read_table
 from .tables.table import ColumnRoles, Table
 
@@ -66,7 +65,7 @@ def _frame(
     frame = pd.DataFrame()
     for role, column in found.items():
         if role in (measured, "sd"):
-            frame[role] = table.measurements(column)
+            frame[role] = table.errors(column) if role == "sd" else table.measurements(column)
         else:
             frame[role] = table.text(column) if role in text else table.numbers(column)
     units = {table.units(found[role]) for role in (measured, "sd") if role in found}
@@ -104,6 +103,8 @@ def _from_netcdf(
         kept = dataset[[name for name in (variable, "sd") if name in dataset]]
         for values in kept.variables.values():
             check_shape(path, values.shape)
+        numbers = loaded(kept[variable], nodata, path.name).astype(float)
+        kept[variable] = kept[variable].copy(data=numbers)
         kept = kept.load().drop_encoding().rename({variable: "value"})
     for dim in set(like.dims) & set(kept.coords):
         units = [holder[dim].attrs.get("units") for holder in (kept, like)]
@@ -112,7 +113,5 @@ def _from_netcdf(
                 f"{path.name} gives {dim} in {units[0]!r}, and the runs in {units[1]!r}. "
                 "Convert one of them."
             )
-    value = kept["value"]
-    kept["value"] = value.copy(data=blank(value.to_numpy().astype(float), nodata, path.name))
     axes = [dim for dim in kept.dims if dim in kept.coords]
     return kept.assign_coords({dim: kept[dim].variable.to_base_variable() for dim in axes})

@@ -13,7 +13,7 @@ from ..core.schema import Number, Table, arguments_of, one_of
 from ..emulation.emulator import emulate
 from ..emulation.study_tables import EmulatorTable, RunsTable, read_runs
 from ..io.insar.reader import read_insar
-from ..io.stations import read_stations
+from ..io.stations.reader import read_stations
 from ..ops import correlation
 from ..prepare.downsampling import downsample
 from ..prepare.observations import observations

@@ -6,6 +6,7 @@ from numpy.typing import ArrayLike
 
 from ..core.messages import as_floats, warn
 from .covariances import checked_covariance, with_covariance
+from .plausibility import warn_if_implausible
 from .units import warn_if_units_differ
 
 COMPONENTS = ["east", "north", "up"]
@@ -92,7 +93,9 @@ def observations(
             )
         matrix = as_floats(covariance, "covariance must hold numbers.")
         source = with_covariance(source, matrix, "The source")
-    return checked(source, "The source")
+    source = checked(source, "The source")
+    warn_if_implausible(source)
+    return source
 
 
 def is_scene(source: xr.Dataset) -> bool:

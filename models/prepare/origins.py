@@ -9,8 +9,8 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from ..geo.projection import Origin, as_origin, centre_of, project, unproject
-from ..geo.sphere import wrap
 from .observations import COMPONENTS, observations
+from .stations import ERRORS_OF, warn_of_repeats
 from .units import CHOICES, parse_units
 
 type Source = xr.Dataset | pd.DataFrame  # observations, or a table of stations
@@ -30,11 +30,15 @@ def to_lonlat(east: Any, north: Any, origin: object) -> tuple[Any, Any]:
     Returns
     -------
     lon, lat
-        In degrees, of the same kind and shape as `east` and `north`.
+        In degrees, of the same kind and shape as `east` and `north`. Longitudes on both sides of
+        the 180th meridian run on past it, so that their mean and quantiles are right.
     """
     east, north = (np.asarray(v) if isinstance(v, list | tuple) else v for v in (east, north))
     lon, lat = unproject(east, north, _required_origin(origin))
-    lon = wrap(lon) + 360 * (lon == 180)  # 180° stays east
+    known = np.ravel(lon)[~np.isnan(np.ravel(lon))]
+    for side in (1, -1):
+        if (side * known >= 180).all() and (side * known > 180).any():
+            lon = lon - side * 360
     if not (isinstance(lon, xr.DataArray) and isinstance(lat, xr.DataArray)):
         return lon, lat
     return (
@@ -144,20 +148,20 @@ def placed(source: xr.Dataset, lon: np.ndarray, lat: np.ndarray, origin: Origin)
 def _components(name: str, stations: pd.DataFrame, origin: Origin) -> dict[str, xr.Dataset]:
     """Apart, since each component has its own offset from the reference frame."""
     units = parse_units(stations.attrs.get("units"))
-    if units is None or units.length == "rad" or "rate" not in stations:
+    if units is None or units.length == "rad" or not set(ERRORS_OF) & set(stations):
         raise ValueError(
-            f"The stations {name!r} need a column rate, and units. Read them with "
+            f"The stations {name!r} need a column rate, east or north, and units. Read them with "
             f"tc.read_stations(path, units=...), with one of {CHOICES}."
         )
+    warn_of_repeats(name, stations)
     lon, lat = stations["lon"].to_numpy(float), stations["lat"].to_numpy(float)
     x = project(lon, lat, origin)
     parts = {}
-    for look, component in zip(np.eye(3), COMPONENTS, strict=True):
-        column = "rate" if component == "up" else component
-        if column not in stations:
+    for look, component, column in zip(np.eye(3), COMPONENTS, ERRORS_OF, strict=True):
+        if column not in stations or stations[column].isna().all():
             continue
         values = stations[column].to_numpy(float) * units.metres
-        sd = stations.get("sd" if column == "rate" else f"{column}_sd")
+        sd = stations.get(ERRORS_OF[column])
         has = ~np.isnan(values)
         errors = None if sd is None else sd.to_numpy(float)[has] * units.metres
         source = observations(x[has], values[has], look=look, sd=errors, units=units.called("m"))

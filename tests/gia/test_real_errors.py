@@ -104,3 +104,9 @@ def test_maps_near_a_pole_keep_areas_true(full_model, bounds, pole):
     areas = ((x_lon * y_lat - x_lat * y_lon) / np.cos(np.radians(lat)))[1:-1, 1:-1]
     assert (areas > 0).all()  # not a mirror image
     assert (np.ptp(areas) < 0.01 * areas.mean()) == (bool(pole) or bounds is None)
+
+
+def test_stations_without_a_vertical_are_left_out(network):
+    stations = network.assign(east=1.0, north=2.0, rate=network.rate.where(network.index > 4))
+    with pytest.warns(UserWarning, match="5 stations have no vertical"):
+        assert len(model_of(stations, priors=FIXED).leave_one_out(None)) == 55

@@ -2,6 +2,7 @@ import h5netcdf
 import numpy as np
 import pytest
 import xarray as xr
+from scene_files import geotiff
 
 import terracal as tc
 
@@ -120,3 +121,15 @@ def test_text_with_gaps_or_clashes(tmp_path):
         tc.read_grid(table(tmp_path, "", [*ROWS, (100, 10, 5)]))
     with pytest.raises(ValueError, match="not a grid"):
         tc.read_grid(table(tmp_path, "lon lat z\n", np.random.default_rng(0).random((30, 3))))
+
+
+def test_geotiff(tmp_path):
+    values = np.arange(12.0).reshape(3, 4)
+    for crs in ("EPSG:4326", "EPSG:4258", None):
+        path = geotiff(tmp_path / "a.tif", [-values, values], (10, 66), 1, crs, {"units": "cm/yr"})
+        grid = tc.read_grid(path, variable=2)
+        assert (grid.sel(lon=11.5, lat=64.5), grid.units) == (50, "mm/yr")
+    with pytest.raises(ValueError, match=r"bands.*variable="):
+        tc.read_grid(path)
+    with pytest.raises(ValueError, match="Reproject"):
+        tc.read_grid(geotiff(path, values, (10, 66), 1, "EPSG:32633"))

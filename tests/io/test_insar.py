@@ -58,6 +58,8 @@ def test_every_way_to_give_the_geometry(scene, tmp_path):
     for geometry in (
         {"heading": 0, "incidence": 30},
         {"heading": 0, "incidence": raster("incidence", 30)},
+        {"azimuth": -270, "incidence": 30},
+        {"azimuth": f"{raster('los', [30, 90])}:2", "incidence": f"{tmp_path / 'los.tif'}:1"},
         {"lv_theta": raster("theta", np.pi / 3), "lv_phi": raster("phi", np.pi)},
         {"look": [raster(name, part) for name, part in zip("ENU", WEST, strict=True)]},
         {"look": raster("bands", WEST)},
@@ -71,9 +73,9 @@ def test_every_way_to_give_the_geometry(scene, tmp_path):
         {"heading": 90, "incidence": 30},
         {"lv_theta": np.pi / 3, "lv_phi": np.pi / 2},
     ):
-        check(
-            tc.read_insar(scene, units="m", positive="toward", **geometry), look=(0, 0.5, WEST[2])
-        )
+        with pytest.warns(UserWarning, match="north or south.*azimuth="):
+            source = tc.read_insar(scene, units="m", positive="toward", **geometry)
+        check(source, look=(0, 0.5, WEST[2]))
 
 
 @pytest.mark.parametrize(

@@ -5,6 +5,7 @@ import numpy as np
 import pyproj
 import pytest
 import rasterio
+import xarray as xr
 from scene_files import LOOK
 from scipy.io import netcdf_file
 
@@ -156,3 +157,105 @@ def test_ensembles(real_data):
     inputs, outputs = read_ensemble(*paths)
     np.testing.assert_array_equal(inputs, np.loadtxt(paths[0], skiprows=1))
     np.testing.assert_array_equal(outputs, np.loadtxt(paths[1], skiprows=1, delimiter=","))
+
+
+@pytest.mark.parametrize("end", ["", ".vrt", ".xml"])
+def test_isce(real_data, end):
+    names = ("filt_topophase.unw", "los.rdr")
+    paths = [real_data / f"formats/isce/{name}.8alks_8rlks.geo" for name in names]
+    (_, phase), (incidence, azimuth) = (
+        np.fromfile(path, "<f4").reshape(420, 2, 636).transpose(1, 0, 2) for path in paths
+    )
+    with pytest.warns(UserWarning, match="pixels have no look"):
+        source = tc.read_insar(
+            f"{paths[0]}{end}", wavelength=0.0555, positive="away", look=f"{paths[1]}{end}"
+        )
+    assert np.ptp(source["look"].values, axis=0).max() < 0.15
+    assert 0.98 < source.sizes["point"] / np.count_nonzero(phase) < 0.99
+    column = np.rint((source["lon"] + 73.83736111111112) * 450 - 0.5).astype(int)
+    row = np.rint((-40.85763888888889 - source["lat"]) * 450 - 0.5).astype(int)
+    np.testing.assert_allclose(source["value"], phase[row, column] * -0.0555 / 4 / np.pi, 1e-6)
+    expected = look_of(90 - azimuth.astype(float), incidence)[row, column]
+    np.testing.assert_allclose(source["look"], expected, atol=1e-6)
+
+
+def test_gamma_and_roi_pac_give_one_interferogram(real_data):
+    path = real_data / "formats/gamma/20060619-20061002_utm.unw"
+    gamma = tc.read_insar(path, positive="away", wavelength=0.0562356424)
+    roi_pac = tc.read_insar(real_data / "formats/roi_pac/geo_060619-061002.unw", look=gamma["look"])
+    xr.testing.assert_allclose(gamma, roi_pac, rtol=1e-12)
+    phase = np.fromfile(path, ">f4")
+    expected = phase[phase != 0] * -299_792_458 / 5.334694994e9 / 4 / np.pi
+    np.testing.assert_allclose(tc.read_insar(path, positive="away")["value"], expected, 1e-6)
+    np.testing.assert_allclose(gamma["look"], look_of(193.1522256, 22.9671))
+
+
+@pytest.mark.parametrize("track", ["asc", "dsc"])
+def test_okinv(real_data, track):
+    raw = np.loadtxt(path := real_data / f"earthquakes/pishan_{track}_cropped.okinv")
+    check_pixels(
+        tc.read_insar(path, crs="EPSG:32643"),
+        np.isfinite(raw[:, 2]),
+        lambda row: pyproj.Proj(32643)(*raw[row, :2] * 1e3, inverse=True),
+        value=-raw[:, 2],
+        look=-raw[:, 3:6],
+    )
+
+
+@pytest.mark.parametrize("track", ["ascending", "descending"])
+def test_laquila(real_data, track):
+    path, matrix = (
+        real_data / f"earthquakes/laquila_{track}{e}" for e in (".csv", "_covariance.npy")
+    )
+    raw, sd = np.loadtxt(path, delimiter=",", skiprows=1), np.load(matrix).diagonal() ** 0.5
+    source = tc.read_insar(path, units="m", positive="toward", covariance=matrix)
+    expected = {"value": raw[:, 2], "look": look_of(raw[:, 3], raw[:, 4]), "sd": sd}
+    check_pixels(source, np.isfinite(sd), lambda row: raw[row, :2], **expected)
+
+
+@pytest.mark.parametrize("name", ["obs_sar1.csv", "obs_sar2.csv"])
+def test_campi_flegrei_insar(real_data, name):
+    raw = np.loadtxt(path := real_data / "campi_flegrei" / name, delimiter=",", skiprows=1)
+    check_pixels(
+        tc.read_insar(path, units="m", positive="toward", crs="EPSG:32633"),
+        np.isfinite(raw[:, 2]),
+        lambda row: pyproj.Proj(32633)(*raw[row, :2], inverse=True),
+        **{"value": raw[:, 2], "sd": raw[:, 3], "look": raw[:, 4:]},
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "unsaid", "skipped", "size", "columns"),
+    [
+        ("formats/gnss/Supp_Table_S1.psvelo", {"units": "mm/yr"}, 0, 1,
+         "lon lat east north east_sd north_sd"),
+        ("formats/gnss/bahrouni_2020_aege.vel", {}, 4, 1,
+         "lon lat east north - - east_sd north_sd - rate - sd"),
+        ("formats/gnss/cwu.final_nam14.vel", {"merge_repeats": False}, 36, 1e3,
+         "- " * 7 + "lat lon " + "- " * 10 + "north east rate north_sd east_sd sd"),
+        ("earthquakes/Houlie_et_al_2014.txt", {}, 1, 10, "- - lon lat east north rate"),
+        ("campi_flegrei/GPS_data.txt", {"units": "m", "crs": "EPSG:32633"}, 1, 1e3,
+         "- - east north rate east_sd north_sd sd"),
+        ("gia/vertical_velocities_table_ulr6a_20171024.txt", {}, 13, 1, "- - lon lat - - rate sd"),
+    ],
+)  # fmt: skip
+def test_networks(real_data, name, unsaid, skipped, size, columns):
+    stations = tc.read_stations(real_data / name, **unsaid)
+    raw = np.loadtxt(real_data / name, str, comments=None, skiprows=skipped)
+    assert set(stations) | {"-"} == {"-", "name", "lon", "lat", *columns.split()}
+    assert stations.attrs["units"].startswith("mm")
+    for column, role in zip(raw.T, columns.split(), strict=False):
+        if role != "-":
+            factor = 1 if role in ("lon", "lat") else size
+            np.testing.assert_allclose(stations[role], factor * column.astype(float))
+
+
+def test_earthscopes_rows_are_of_fewer_stations(real_data):
+    with pytest.warns(UserWarning, match="6,495 were merged into 2,194"):
+        assert len(tc.read_stations(real_data / "formats/gnss/cwu.final_nam14.vel")) == 2194
+
+
+def test_gia_geotiff(real_data):
+    grid = tc.read_grid(path := real_data / "gia/NKG2016_lev.tif")
+    with rasterio.open(path) as file:
+        assert grid.sel(lon=20.5, lat=64, method="nearest") == next(file.sample([(20.5, 64)]))[0]

@@ -76,3 +76,8 @@ def test_a_saved_scene_keeps_its_place(read, tmp_path):
     read((10, 50), origin=(10.5, 50)).to_netcdf(tmp_path / "scene.nc")
     scenes = {"a": read((10.1, 50)), "b": xr.load_dataset(tmp_path / "scene.nc")}
     assert share_origin(scenes)["a"].attrs["origin"] == (10.5, 50)
+
+
+@pytest.mark.parametrize("lon", [-180, 180, 179.999, -179.999])
+def test_draws_across_the_180th_meridian_have_their_mean(lon):
+    assert to_lonlat([-300, 300], [0, 0], (lon, -17))[0].mean() == pytest.approx(lon)

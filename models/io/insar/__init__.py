@@ -1,6 +1,6 @@
 """InSAR scenes, in each processor's format.
 
-A format is a function that returns a `Scene`, with whatever the file states. For a raster, call it
-from `rasters.read_raster`, and it serves for masks and geometry too; for a list of points, from
-`read_insar`. Its first bytes go in `files.kind_of`. `reader` applies units, sign and masks.
+`formats` is the table of their conventions. `rasters` opens any file of maps, with the help of
+`hdf5` and `binary`, and `points` any list of points. Each gives a `Scene`, with whatever the file
+states. `reader` applies units, sign, and the masks and geometry that `layers` lays on it.
 """

@@ -1,5 +1,7 @@
 """InSAR as lists of points: GBIS's .mat files, and tables."""
 
+import re
+from collections.abc import Mapping
 from pathlib import Path
 
 import h5py
@@ -8,14 +10,20 @@ import scipy.io
 
 from ...geo.projection import LONLAT
 from ...prepare.units import parse_units
-from ..conventions import SD_WORDS, position_role, split_name, units_in_notes
+from ..conventions import SD_WORDS, blank, position_role, split_name, units_in_notes
 from ..files import check_shape, kind_of, parsing
 from ..tables.table import ColumnRoles, Table, warn_at_lines
-from .scenes import Scene, from_components, from_heading
+from . import formats
+from .geometry import COMPONENTS
+from .scenes import Scene
 
-_GBIS = ("Phase", "Lon", "Lat", "Heading", "Inc")
-_VMOD = {"lon": 0, "lat": 1, "heading": 2, "incidence": 3, "value": 4}
-_LOOK = ("look_east", "look_north", "look_up")
+_GBIS = {
+    "value": ("Phase",),
+    "lon": ("Lon",),
+    "lat": ("Lat",),
+    "heading": ("Heading",),
+    "incidence": ("Inc", "Incidence"),  # the second is GBIS 3's
+}
 _SPELLINGS = {
     "x": "x easting",
     "y": "y northing",
@@ -24,53 +32,74 @@ _SPELLINGS = {
     "cell_size": "cellsize",
     "coherence": "coherence coh corr correlation cc temporalcoherence",
     "heading": "heading head headingangle trackangle",
+    "azimuth": "",  # headers mean the heading by it just as often
     "incidence": "incidence inc incidenceangle incangle",
-    "look_east": "lookeast looke lose loseast e ue east",
-    "look_north": "looknorth lookn losn losnorth n un north",
-    "look_up": "lookup looku losu losup u uu up",
+    "look_east": "lookeast looke lose loseast e ue east lx",
+    "look_north": "looknorth lookn losn losnorth n un north ly",
+    "look_up": "lookup looku losu losup u uu up lz",
 }
 _ROLES = ("lon", "lat", "value", *_SPELLINGS)
+_ANGLES = ("heading", "azimuth", "incidence")
 _VALUE_WORDS = {"value", "los", "dlos", "vlos", "disp", "displacement", "deformation", "rate"}
 _VALUE_WORDS |= {"vel", "velocity", "phase", "unw", "sight", "range"}
+# What else a table of points gives the error of.
+_OTHER_WORDS = {
+    "height",
+    "h",
+    "dem",
+    "elevation",
+    "acceleration",
+    "acc",
+    "seasonality",
+    "amplitude",
+}
+_OTHER_WORDS |= {"lon", "lat", "longitude", "latitude", "easting", "northing", "position", "topo"}
+_EGMS = {"lon": "longitude", "lat": "latitude", "value": "mean_velocity"}
+_EGMS |= dict(zip(COMPONENTS, ("los_east", "los_north", "los_up"), strict=True))
 
 
-def read_gbis(path: Path) -> Scene:
-    wavelength = None
+def read_gbis(path: Path, nodata: float | None) -> Scene:
     with parsing(path, "a MATLAB file"):
         if kind_of(path) == "matlab-hdf5":
             with h5py.File(path) as file:
-                _check_gbis(path, {name: getattr(item, "shape", ()) for name, item in file.items()})
-                arrays = {name: file[name][:] for name in _GBIS}
+                names = _gbis_names(path, {k: getattr(v, "shape", ()) for k, v in file.items()})
+                arrays = {name: file[name][:] for name in names.values()}
         else:
-            _check_gbis(path, {name: shape for name, shape, _ in scipy.io.whosmat(path)})
-            wanted = [*_GBIS, "Metadata"]
+            names = _gbis_names(path, {name: shape for name, shape, _ in scipy.io.whosmat(path)})
+            wanted = [*names.values(), "Metadata"]
             arrays = scipy.io.loadmat(path, variable_names=wanted, simplify_cells=True)
-            if isinstance(metadata := arrays.get("Metadata"), dict) and "WAVELENGTH" in metadata:
-                wavelength = float(metadata["WAVELENGTH"])  # MintPy's save_gbis.py adds it
         if np.iscomplexobj(arrays["Phase"]):
             raise ValueError(f"{path.name} holds wrapped, complex phase. Unwrap it first.")
-        phase, lon, lat, heading, incidence = (np.ravel(arrays[n]).astype(float) for n in _GBIS)
-    if not len(lon) == len(lat) == len(phase) or {len(heading), len(incidence)} - {1, len(phase)}:
-        raise ValueError(f"{path.name}: {', '.join(_GBIS)} must have one value for each pixel.")
+        phase, lon, lat, *angles = (np.ravel(arrays[n]).astype(float) for n in names.values())
+    if not len(lon) == len(lat) == len(phase) or set(map(len, angles)) - {1, len(phase)}:
+        raise ValueError(f"{path.name}: {list(names.values())} must have a value for each pixel.")
     phase[np.isnan(lon + lat)] = np.nan
-    scene = Scene(path.name, phase, lon, lat, LONLAT, units="rad", positive="away")
-    scene.wavelength, scene.look = wavelength, from_heading(heading.squeeze(), incidence.squeeze())
+    phase = blank(phase, nodata, path.name)
+    scene = Scene(path, formats.GBIS, phase, lon, lat, LONLAT, variable="Phase", units="rad")
+    scene.layers = {"heading": angles[0].squeeze(), "incidence": angles[1].squeeze()}
+    scene.contents = {name: role for role, name in names.items()}
+    if isinstance(metadata := arrays.get("Metadata"), dict):  # MintPy's save_gbis.py adds it
+        scene.note_radar(metadata)
     return scene
 
 
-def _check_gbis(path: Path, shapes: dict[str, tuple[int, ...]]) -> None:
-    if missing := [name for name in _GBIS if name not in shapes]:
-        raise ValueError(f"{path.name} lacks GBIS's variables {missing}. It has {list(shapes)}.")
-    for name in _GBIS:
+def _gbis_names(path: Path, shapes: dict[str, tuple[int, ...]]) -> dict[str, str]:
+    names = {role: next((n for n in own if n in shapes), own[0]) for role, own in _GBIS.items()}
+    if missing := [name for name in names.values() if name not in shapes]:
+        raise ValueError(
+            f"{path.name} lacks GBIS's variables {missing}, or is cut short. It has {list(shapes)}."
+        )
+    for name in names.values():
         check_shape(path, shapes[name])
+    return names
 
 
-def role_of(name: str) -> str | None:
+def role_of(name: str, any_error: bool = False) -> str | None:
     words, units = split_name(name)
     if position := position_role(words):
         return position
     if SD_WORDS.intersection(words):
-        return None if {"height", "h", "dem"} & set(words) else "sd"
+        return "sd" if any_error or not _OTHER_WORDS.intersection(words) else None
     if words in (["east"], ["north"]) and units:
         return "x" if words == ["east"] else "y"
     for role, spellings in _SPELLINGS.items():
@@ -79,73 +108,106 @@ def role_of(name: str) -> str | None:
     return "value" if _VALUE_WORDS.intersection(words) else None
 
 
-def from_table(table: Table, columns: ColumnRoles | None, variable: str | None) -> Scene:
-    is_vmod = len(table.columns) >= 6 and any("Reference (Lon,Lat)" in n for n in table.notes)
-    if is_vmod:
-        table.names = None
-    found = dict(_VMOD) if is_vmod and columns is None else _find(table, columns, variable)
-    if "lon" in found:
-        x, y = table.degrees(found["lon"], "lon"), table.degrees(found["lat"], "lat")
+def from_table(
+    path: Path, table: Table, columns: ColumnRoles | None, variable: str | None
+) -> Scene:
+    own, layout = _recognised(table)
+    if layout and (columns is None or isinstance(columns, Mapping)):
+        found = table.amended(layout, columns, _ROLES)
+        found |= {"value": table.column(variable)} if variable else {}
     else:
-        x, y = (_metres(table, found[role]) for role in "xy")
+        found = _find(table, columns, variable)
+    table.require_columns(found, (*(("lon", "lat") if "x" not in found else "xy"), "value"))
+    if "lon" in found and "lat" in found:
+        x, y = table.degrees(found["lon"], "lon"), table.degrees(found["lat"], "lat")
+        crs, in_km = LONLAT, False
+    else:
+        (x, y, in_km), crs = table.coordinates(found["x"], found["y"]), None
     values = table.measurements(found["value"])
-    units = table.units(found["value"]) or units_in_notes(table.notes)
+    if table.nodata is None and not np.isnan(values).all():
+        warn_at_lines(
+            table.file, table.lines[np.isnan(values)], "rows without a value were left out"
+        )
 
-    present = [role for role in ("sd", "weight", "cell_size", "coherence") if role in found]
-    layers: dict[str, np.ndarray] = {role: table.measurements(found[role]) for role in present}
-    for role in layers.keys() - {"coherence"}:
-        good = np.isnan(values) | (layers[role] > 0) | ((layers[role] == 0) & (role == "sd"))
-        table.require(good, found[role], f"must be positive, as a {role}")
-    if "cell_size" in layers:
-        layers["weight"] = layers.pop("cell_size") ** 2
-    if "sd" in layers:
-        own, main = parse_units(table.units(found["sd"])), parse_units(units)
-        if own and own != main:
-            if not main or "rad" in (own.length, main.length):
-                raise ValueError(f"{table.file}: its values and their sd need units of one kind.")
-            layers["sd"] *= own.metres / main.metres
-
-    empty = np.isnan(values)
-    if table.nodata is None and not empty.all():
-        warn_at_lines(table.file, table.lines[empty], "rows without a value were left out")
-    scene = Scene(table.file, values, x, y, LONLAT if "lon" in found else None, layers=layers)
-    scene.units, scene.look = units, _look(table, found, is_vmod)
-    scene.positive = "toward" if is_vmod else None
+    scene = Scene(path, own, values, x, y, crs, in_km=in_km or own is formats.OKINV)
+    scene.units = table.units(found["value"]) or units_in_notes(table.notes)
+    if own is formats.EGMS:  # its other columns of motion are dates
+        scene.units = "mm/yr" if [found["value"]] == table.called("mean_velocity") else "mm"
+    scene.variable, scene.contents = table.heading(found["value"]), table.roles(found)
+    scene.layers |= _measures(table, found, scene)
+    scene.layers |= _geometry(table, found, own)
     return scene
 
 
-def _metres(table: Table, column: int) -> np.ndarray:
-    values = table.numbers(column)
-    table.require(~np.isnan(values), column, "is not a coordinate. Fill it in, or remove the row")
-    return values * (1e3 if str(table.units(column)).lower() == "km" else 1)
+def _recognised(table: Table) -> tuple[formats.Format, dict[str, int]]:
+    """The program that wrote the table, and the column of each role, if its layout is fixed."""
+
+    def in_order(*roles: str) -> dict[str, int]:
+        return {role: column for column, role in enumerate(roles)}
+
+    width, header = len(table.columns), " ".join(table.names or ()).casefold()
+    if width >= 6 and any("Reference (Lon,Lat)" in note for note in table.notes):
+        table.names = None
+        return formats.VMOD, in_order("lon", "lat", "heading", "incidence", "value")
+    if re.fullmatch("xx? yy? dd? ee? lx ly lz", header):
+        return formats.VSM, in_order("x", "y", "value", "sd", *COMPONENTS)
+    if all(table.called(name) for name in ("pid", *_EGMS.values())):
+        names = _EGMS | {"coherence": "temporal_coherence"}
+        return formats.EGMS, {role: table.column(n) for role, n in names.items() if table.called(n)}
+    if not header and width in (6, 7) and all(map(table.is_numeric, range(6))):
+        look = np.column_stack([table.numbers(column) for column in (3, 4, 5)])
+        points_down = np.isclose(np.linalg.norm(look, axis=1), 1, atol=0.02) & (look[:, 2] < 0)
+        if points_down.mean() > 0.9 and np.nanmax(np.abs(table.numbers(0))) < 1000:
+            return formats.OKINV, in_order("x", "y", "value", *COMPONENTS)
+    return formats.TABLE, {}
 
 
-def _look(table: Table, found: dict[str, int], is_vmod: bool) -> np.ndarray | None:
-    if all(role in found for role in _LOOK):
-        return from_components(*(table.numbers(found[role]) for role in _LOOK))
-    if "heading" not in found or "incidence" not in found:
-        return None
-    angles = {role: table.numbers(found[role]) for role in ("heading", "incidence")}
-    vmod_radians = is_vmod and (angles["incidence"] < np.pi / 2).all()  # it writes either
+def _measures(table: Table, found: dict[str, int], scene: Scene) -> dict[str, np.ndarray]:
+    """Each point's sd, weight and coherence, where the table has them."""
+    present = [role for role in ("weight", "cell_size", "coherence") if role in found]
+    layers: dict[str, np.ndarray] = {role: table.measurements(found[role]) for role in present}
+    for role in layers.keys() - {"coherence"}:
+        good = np.isnan(scene.values) | (layers[role] > 0)
+        table.require(good, found[role], f"must be positive, as a {role}")
+    if "cell_size" in layers:
+        layers["weight"] = layers.pop("cell_size") ** 2
+    if "sd" in found:
+        layers["sd"] = table.errors(found["sd"], np.isnan(scene.values))
+        own, main = parse_units(table.units(found["sd"])), parse_units(scene.units)
+        if own and own != main:
+            if not main or "rad" in (own.length, main.length) or own.per_year > main.per_year:
+                raise ValueError(
+                    f"{table.file}: its values and {table.label(found['sd'])} need units of one "
+                    "kind. To leave the errors out, pass columns={'sd': None}."
+                )
+            layers["sd"] *= own.metres / main.metres
+    return layers
+
+
+def _geometry(table: Table, found: dict[str, int], own: formats.Format) -> dict[str, np.ndarray]:
+    if all(role in found for role in COMPONENTS):
+        sign = -1 if own is formats.OKINV else 1
+        return {role: sign * table.numbers(found[role]) for role in COMPONENTS}
+    angles = {role: table.numbers(found[role]) for role in _ANGLES if role in found}
+    # VMOD writes either radians or degrees.
+    in_radians = own is formats.VMOD and np.all(angles.get("incidence", 90) < np.pi / 2)
     for role, values in angles.items():
-        if vmod_radians or str(parse_units(table.units(found[role]))) == "rad":
+        if in_radians or str(parse_units(table.units(found[role]))) == "rad":
             angles[role] = np.degrees(values)
-    return from_heading(angles["heading"], angles["incidence"])
+    return angles
 
 
 def _find(table: Table, columns: ColumnRoles | None, variable: str | None) -> dict[str, int]:
     chosen = {"value": table.column(variable)} if variable else {}
-    if chosen and columns is None:
-        columns = {"value": chosen["value"] + 1}
+    if chosen and (columns is None or isinstance(columns, Mapping)):
+        columns = {**(columns or {}), "value": chosen["value"] + 1}
     found = table.find(columns, role_of, _ROLES) | chosen
     width = len(table.columns)
     if table.names is None and columns is None and (width == 3 or _ends_with_counts(table)):
         found = table.unnamed_positions(0) | {"value": 2}
     if table.names and width == 3 and len(found) == 2 and "value" not in found:
         found["value"] = ({0, 1, 2} - set(found.values())).pop()
-    position = ("x", "y") if "x" in found and "lon" not in found else ("lon", "lat")
-    table.require_columns(found, (*position, "value"))
-    return found
+    return {role: j for role, j in found.items() if role not in "xy" or "lon" not in found}
 
 
 def _ends_with_counts(table: Table) -> bool:

@@ -1,72 +1,162 @@
-"""InSAR as rasters: GeoTIFFs, GMT's and other NetCDF grids, and MintPy's geocoded HDF5 files."""
+"""Opening any file of maps, and choosing the map that serves for a scene or for a layer."""
 
-import warnings
+from functools import partial
 from pathlib import Path
 
-import h5py
 import numpy as np
 
-from ...core.messages import optional
 from ...geo.projection import LONLAT
+from ...geo.sphere import wrap
 from ...prepare.units import parse_units
+from .. import gdal
 from ..conventions import split_name
-from ..files import NETCDF_KINDS, check_shape, kind_of, parsing
-from ..netcdf import find_map, open_netcdf
-from .scenes import Scene, from_heading
+from ..files import NETCDF_KINDS, kind_of
+from ..netcdf import find_map, map_names, open_netcdf
+from . import formats
+from .binary import open_gamma, open_kite
+from .hdf5 import crs_by_attributes, open_product
+from .points import role_of
+from .scenes import Raster, Scene, as_number
 
-RASTER_KINDS = ("tiff", *NETCDF_KINDS)
-_MINTPY_MOTIONS = ("velocity", "timeseries", "displacement", "step")
-
-
-def read_raster(path: Path, variable: str | int | None) -> Scene:
-    if kind_of(path) == "tiff":
-        return _read_geotiff(path, variable)
-    name = None if variable is None else str(variable)
-    return _read_mintpy(path, name) if mintpy_maps(path) is not None else _read_gmt(path, name)
+RASTER_KINDS = (*gdal.GDAL_KINDS, *NETCDF_KINDS, "gamma", "kite")
+_NAMED_ROLES = ("mask", "coherence", "incidence", "azimuth", "heading")
+_PLAIN = {"tiff": formats.GEOTIFF, "vrt": formats.VRT, "envi": formats.ENVI}
 
 
-def _read_geotiff(path: Path, band: str | int | None) -> Scene:
-    rasterio = optional("rasterio", "geo", "Reading a GeoTIFF")
-    with parsing(path, "a GeoTIFF"), warnings.catch_warnings():
-        warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
-        with rasterio.open(path, driver="GTiff") as file:
-            check_shape(path, file.shape)
-            if file.transform.is_identity or file.transform.is_degenerate:
-                raise ValueError(f"{path.name} is not georeferenced. Pass the geocoded product.")
-            k = _band_number(path, list(file.descriptions), band)
-            if "complex" in file.dtypes[k - 1]:
-                raise ValueError(f"{path.name} holds wrapped, complex phase. Unwrap it first.")
-            dtype = np.result_type(file.dtypes[k - 1], np.float32)
-            values = file.read(k, masked=True).astype(dtype, copy=False).filled(np.nan)
-            if (file.scales[k - 1], file.offsets[k - 1]) != (1, 0):
-                values = values.astype(float) * file.scales[k - 1] + file.offsets[k - 1]
-            tags = {key.casefold(): tag for key, tag in (file.tags() | file.tags(k)).items()}
-            x, y = np.arange(file.width) + 0.5, np.arange(file.height) + 0.5
-            scene = Scene(path.name, values, x, y, affine=np.reshape(file.transform[:6], (2, 3)))
-            if file.crs:
-                scene.crs = LONLAT if file.crs.to_epsg() == 4326 else file.crs.to_wkt()
-            units = tags.get("units") or tags.get("unit") or tags.get("data_units")
-            scene.units, scene.positive = file.units[k - 1] or units, tags.get("positive")
-            scene.wavelength = _number(tags.get("wavelength") or tags.get("wavelength_metres"))
-            scene.declares_nodata = file.nodata is not None
-            return scene
-
-
-def _band_number(path: Path, names: list[str | None], band: str | int | None) -> int:
-    if band is None and len(names) == 1:
-        return 1
-    if band is not None and band in names:
-        return names.index(str(band)) + 1
-    if str(band).isdecimal() and 1 <= int(str(band)) <= len(names):
-        return int(str(band))
-    listed = [name or number for number, name in enumerate(names, 1)]
-    raise ValueError(f"{path.name} has the bands {listed}. Choose one with variable=.")
-
-
-def _read_gmt(path: Path, variable: str | None) -> Scene:
+def open_raster(path: Path) -> Raster:
+    kind = kind_of(path)
+    if kind in ("gamma", "kite"):
+        return open_gamma(path) if kind == "gamma" else open_kite(path)
+    if kind in gdal.GDAL_KINDS:
+        names, tags = gdal.describe(path)
+        own = _format_of_bands(path, kind, len(names), tags.get("image_type"))
+        return Raster(path, own, names, partial(_read_band, path, own, names), numbered=True)
+    if kind == "hdf5" and (product := open_product(path)):
+        return product
     with open_netcdf(path) as dataset:
-        field = find_map(path, dataset, variable)
-        mapping = dataset.variables.get(field.attrs.get("grid_mapping"))
+        names, title = map_names(path, dataset), str(dataset.attrs.get("title"))
+    own = formats.OPERA if title.startswith("OPERA_L3_DISP") else formats.NETCDF
+    return Raster(path, own, names, partial(_read_netcdf, path, own))
+
+
+def roles_in(raster: Raster) -> dict[str, str]:
+    """What each map holds, by its format or else by its name. Empty where neither says."""
+    by_format = {name: role for role, name in raster.format.maps.items()}
+    return {name: by_format.get(name) or _role_by_name(name) for name in raster.names}
+
+
+def choose(raster: Raster, role: str, asked: str | int | None, beside: str = "") -> str:
+    """The map that the user names, or the only one that can serve. `beside` is the scene's own."""
+    names, file = raster.names, raster.path.name
+    if asked is None:
+        candidates = _candidates(raster, role, beside)
+    elif raster.numbered and (number := gdal.band_number(names, asked)):
+        candidates = [names[number - 1]]
+    else:
+        candidates = [name for name in names if name == str(asked)]
+    if len(candidates) == 1:
+        return candidates[0]
+    if role == "heading" and "azimuth" in roles_in(raster).values():
+        raise ValueError(f"{file} holds the azimuth, which is not the heading. Pass it as look=.")
+    listed = names if len(names) <= 16 else [*names[:12], "…", *names[-2:]]
+    if role != "value":
+        remedy = f"Name the one that is the {role}: {role}='{file}:NAME'"
+    elif names and names[-1].isdecimal() and not raster.numbered:
+        remedy = f"Choose a map or a date, as in variable={names[-1]!r}"
+    else:
+        remedy = "Choose one with variable="
+    raise ValueError(
+        f"{file} holds the {'bands' if raster.numbered else 'maps'} {listed}. {remedy}."
+    )
+
+
+def read_map(raster: Raster, name: str, nodata: float | None) -> Scene:
+    """The map, with the file's own geometry and coherence as its layers."""
+    scene = raster.load(name, nodata)
+    scene.variable, scene.contents = name, roles_in(raster)
+    if raster.format.zero_is_empty:
+        scene.values[scene.values == 0] = np.nan
+    for role, own in raster.format.maps.items():
+        if role not in ("value", "sd", "mask") and own in raster.names:
+            scene.layers[role] = f"{raster.path}:{own}"
+    return scene
+
+
+def _candidates(raster: Raster, role: str, beside: str) -> list[str]:
+    names, roles = raster.names, roles_in(raster)
+    errors = [beside + end for end in ("Std", "_std", "_sd", "_sigma")] if role == "sd" else []
+    usual = [*errors, raster.format.maps.get(role, "")]
+    if (own := next((name for name in usual if name in names), None)) or len(names) == 1:
+        return [own or names[0]]
+    values = [name for name in names if roles[name] not in ("sd", *_NAMED_ROLES)]
+    if role == "value":
+        return values
+    if role == "sd" and len(values) > 1:  # it may be the error of another map
+        return []
+    return [name for name in names if roles[name] == role]
+
+
+def _role_by_name(name: str) -> str:
+    words, _ = split_name(name)
+    named = next((role for role in _NAMED_ROLES if role in words), "")
+    return named or role_of(name, any_error=True) or ""
+
+
+def _format_of_bands(path: Path, kind: str, count: int, image_type: str | None) -> formats.Format:
+    """ISCE and ROI_PAC tell their products apart by extension, and so must their readers."""
+    ends = {image_type, *(suffix[1:] for suffix in path.suffixes)}
+    if kind == "roi_pac":
+        return formats.ROI_PAC_PHASE if "unw" in ends else formats.ROI_PAC
+    is_isces_vrt = kind == "vrt" and count == 2 and ends & {"unw", "cor", "rdr"}
+    if kind != "isce" and not is_isces_vrt:
+        return _PLAIN[kind]
+    if "unw" in ends and "conncomp" not in ends:
+        return formats.ISCE_PHASE
+    if count != 2:
+        return formats.ISCE
+    return formats.ISCE_COHERENCE if "cor" in ends else formats.ISCE_GEOMETRY
+
+
+def _read_band(
+    path: Path, own: formats.Format, names: list[str], name: str, nodata: float | None
+) -> Scene:
+    band = gdal.read_band(path, names.index(name) + 1, nodata)
+    y, x = (np.arange(size) + 0.5 for size in band.values.shape)
+    scene = Scene(path, own, band.values, x, y, band.crs, band.affine, units=band.units)
+    scene.positive = band.tags.get("positive")
+    scene.declares_nodata = band.declares_nodata or own.zero_is_empty
+    scene.note_radar(band.tags)
+    if own in (formats.ROI_PAC, formats.ROI_PAC_PHASE):
+        scene.crs = scene.crs or crs_by_attributes(band.tags)
+    if own is formats.ROI_PAC_PHASE:
+        scene.positive = _sign_by_dates(band.tags.get("date12", ""))
+    if own is formats.ISCE_GEOMETRY:
+        scene.values[_blended(gdal.read_band(path, 2, nodata).values)] = np.nan
+    return scene
+
+
+def _sign_by_dates(pair: str) -> str | None:
+    """Phase is the second date's range less the first's. Two-digit years turn at ERS's launch."""
+    dates = pair.split("-")
+    if len(dates) != 2 or not all(date.isdecimal() for date in dates):
+        return None
+    first, second = (d if len(d) == 8 else ("19" if d >= "90" else "20") + d for d in dates)
+    return "away" if first < second else "toward"
+
+
+def _blended(azimuth: np.ndarray) -> np.ndarray:
+    """The swath's edge, whose angles were averaged with the zeros beyond it. The rest agree."""
+    inside = np.isfinite(azimuth) & (azimuth != 0)
+    if inside.all() or not inside.any():
+        return np.zeros_like(inside)
+    turn = np.abs(wrap(azimuth - np.quantile(azimuth[inside], 0.5, method="lower")))
+    return turn > max(1.0, 20 * np.median(turn[inside]))
+
+
+def _read_netcdf(path: Path, own: formats.Format, name: str, nodata: float | None) -> Scene:
+    with open_netcdf(path) as dataset:
+        field = find_map(path, dataset, name, nodata)
+        mapping = dataset.variables.get(field.attrs.get("grid_mapping", "spatial_ref"))
         described = dict(mapping.attrs) if mapping is not None else {}
         attrs = dataset.attrs | field.attrs
     x, y = field["x"].to_numpy(), field["y"].to_numpy()
@@ -74,9 +164,9 @@ def _read_gmt(path: Path, variable: str | None) -> Scene:
     crs = described.get("crs_wkt") or described.get("spatial_ref")
     if field["x"].attrs.get("is_degrees") or (not crs and _are_degrees(x, y, axis_units)):
         crs = LONLAT
-    scene = Scene(path.name, field.to_numpy(), x, y, crs)
+    scene = Scene(path, own, field.to_numpy(), x, y, crs)
     scene.affine *= 1e3 if axis_units.startswith("k") else 1
-    scene.wavelength = _number(attrs.get("wavelength"))
+    scene.wavelength = as_number(attrs.get("wavelength"))
     # GMTSAR writes the units as the values' name, and the sign as a remark.
     name = str(attrs.get("long_name", ""))
     scene.units = field.attrs.get("units") or (name if parse_units(name) else split_name(name)[1])
@@ -93,87 +183,3 @@ def _are_degrees(x: np.ndarray, y: np.ndarray, units: str) -> bool:
     around_zero = x.min() <= 0 <= x.max() and y.min() <= 0 <= y.max()
     fine = np.ptp(x) < min(10, 0.05 * len(x))
     return bool(in_range and fine and not around_zero)
-
-
-def mintpy_maps(path: Path) -> list[str] | None:
-    """The names of a MintPy file's maps. None for any other file."""
-    if kind_of(path) != "hdf5":
-        return None
-    with parsing(path, "HDF5"), h5py.File(path) as file:
-        return _maps(file) if "FILE_TYPE" in file.attrs or "X_FIRST" in file.attrs else None
-
-
-def _read_mintpy(path: Path, variable: str | None) -> Scene:
-    with parsing(path, "a MintPy file"), h5py.File(path) as file:
-        attrs = {key: _text(value) for key, value in file.attrs.items()}
-        if "X_FIRST" not in attrs:
-            raise ValueError(f"{path.name} is in radar coordinates. Run MintPy's geocode.py first.")
-        name, values = _mintpy_values(path, file, variable)
-        own_units = _text(file[name].attrs.get("UNIT", ""))
-    if (nodata := attrs.get("NO_DATA_VALUE", "none").lower()) != "none":
-        values[values == float(nodata)] = np.nan
-    is_motion = name.startswith(_MINTPY_MOTIONS)
-    if is_motion:  # masked pixels are left at zero; the reference pixel is no measurement either
-        values[values == 0] = np.nan
-    x, y = (
-        float(attrs[f"{axis}_FIRST"]) + (np.arange(size) + 0.5) * float(attrs[f"{axis}_STEP"])
-        for axis, size in zip("XY", values.shape[::-1], strict=True)
-    )
-    scene = Scene(path.name, values, x, y, _mintpy_crs(attrs), look=_mintpy_look(attrs))
-    # A velocity file's UNIT is not that of the steps and amplitudes that it also holds.
-    described = name.startswith(attrs.get("FILE_TYPE", name)) or "velocity" not in attrs.values()
-    scene.units = own_units or (attrs.get("UNIT") if described else None)
-    scene.positive = "toward" if is_motion else None
-    scene.wavelength = float(attrs["WAVELENGTH"]) if "WAVELENGTH" in attrs else None
-    return scene
-
-
-def _mintpy_values(path: Path, file: h5py.File, variable: str | None) -> tuple[str, np.ndarray]:
-    maps = _maps(file)
-    if "timeseries" in maps:
-        check_shape(path, file["timeseries"].shape[1:])
-        check_shape(path, file["date"].shape)
-        dates = [_text(date) for date in file["date"][:]]
-        if variable not in dates:
-            raise ValueError(
-                f"{path.name} is a time series from {dates[0]} to {dates[-1]}. Choose one of its "
-                f"dates, as in variable={dates[-1]!r}."
-            )
-        return "timeseries", file["timeseries"][dates.index(variable)].astype(np.float32)
-    name = variable or ("velocity" if "velocity" in maps else maps[0] if len(maps) == 1 else "")
-    if name not in maps or file[name].ndim != 2:
-        raise ValueError(f"{path.name} holds {maps}. Choose a single map with variable=.")
-    check_shape(path, file[name].shape)
-    return name, file[name][:].astype(np.result_type(file[name].dtype, np.float32))
-
-
-def _mintpy_crs(attrs: dict[str, str]) -> str | None:
-    if attrs.get("EPSG", "").isdecimal():
-        return f"EPSG:{attrs['EPSG']}"
-    if (zone := attrs.get("UTM_ZONE", "").upper())[:-1].isdecimal():
-        return f"EPSG:{(32700 if zone.endswith('S') else 32600) + int(zone[:-1])}"
-    return LONLAT if attrs.get("X_UNIT", "degrees").lower().startswith("deg") else None
-
-
-def _mintpy_look(attrs: dict[str, str]) -> np.ndarray | None:
-    incidence = attrs.get("CENTER_INCIDENCE_ANGLE") or attrs.get("incidenceAngle")
-    try:
-        looks_left = float(attrs.get("ANTENNA_SIDE", -1)) > 0
-        return from_heading(float(attrs["HEADING"]), float(str(incidence)), looks_left=looks_left)
-    except (KeyError, ValueError):
-        return None  # the user is then asked for it
-
-
-def _maps(file: h5py.File) -> list[str]:
-    return [name for name, item in file.items() if getattr(item, "ndim", 0) >= 2]
-
-
-def _text(value: object) -> str:
-    return value.decode() if isinstance(value, bytes) else str(value)
-
-
-def _number(text: object) -> float | None:
-    try:
-        return float(str(text))
-    except ValueError:
-        return None

@@ -1,35 +1,62 @@
-"""What an InSAR file holds before any convention is applied, and its look vectors.
+"""What an InSAR file holds before any convention is applied: its maps, and one of them read."""
 
-A look vector is (east, north, up) from the ground to the satellite. Processors give it by angles.
-"""
-
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from pathlib import Path
 
 import numpy as np
 
+from ...core.types import FilePath
 from ...geo.projection import LONLAT, transform
 from ...geo.sphere import wrap
+from .formats import Format
+from .geometry import is_incidence
 
-type Values = float | np.ndarray  # one for the scene, or one for each pixel
+type Layer = float | FilePath | np.ndarray
 
 
 @dataclass
 class Scene:
     """A raster (rows, columns) with its axes x and y, or points (n,) with their coordinates."""
 
-    file: str
+    path: Path
+    format: Format
     values: np.ndarray  # NaN for no data
     x: np.ndarray
     y: np.ndarray
     crs: str | None = None
     # A raster's axes, times this (2, 3) affine matrix, are its pixels' centres.
     affine: np.ndarray = field(default_factory=lambda: np.eye(2, 3))
+    in_km: bool = False
+    variable: str = ""
     units: str | None = None
     positive: str | None = None
     wavelength: float | None = None
-    look: np.ndarray | None = None  # (3,) or one per point
+    looks_left: bool = False
+    flight: float | None = None  # the true heading, if the file states it
     declares_nodata: bool = True
-    layers: dict[str, np.ndarray] = field(default_factory=dict)  # sd, weight or coherence
+    # The file's own geometry, sd, weight and coherence.
+    layers: dict[str, Layer] = field(default_factory=dict)
+    contents: dict[str, str] = field(default_factory=dict)  # each map's or column's role, or ""
+
+    @property
+    def file(self) -> str:
+        return self.path.name
+
+    def note_radar(self, attrs: Mapping[str, object]) -> None:
+        """Take what ROI_PAC's attributes say of the radar. MintPy and its exports use them too."""
+        numbers = {key.casefold(): as_number(value) for key, value in attrs.items()}
+
+        def first(*keys: str) -> float | None:
+            return next((numbers[key] for key in keys if numbers.get(key) is not None), None)
+
+        self.wavelength = first("wavelength", "wavelength_metres")
+        self.flight, self.looks_left = first("heading", "heading_deg"), first("antenna_side") == 1
+        if self.flight is not None:
+            self.layers.setdefault("heading", self.flight)
+        incidence = first("center_incidence_angle", "incidenceangle")
+        if incidence is not None and is_incidence(incidence):
+            self.layers.setdefault("incidence", incidence)
 
     def centres(self, index: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The coordinates of the values at these flat indices."""
@@ -73,52 +100,19 @@ def _nearest(axis: np.ndarray, at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return order[index], (at >= ordered[0] - 1.01 * half[0]) & (at <= ordered[-1] + 1.01 * half[1])
 
 
-def from_components(east: Values, north: Values, up: Values) -> np.ndarray:
-    look = _vector(east, north, up)
-    # Processors fill the look rasters with zeros outside the swath.
-    return np.where(look.any(axis=-1, keepdims=True), look, np.nan) if look.ndim > 1 else look
+@dataclass(frozen=True)
+class Raster:
+    """A file of maps. ``load`` reads one by its name, with the user's mark for no data."""
+
+    path: Path
+    format: Format
+    names: list[str]
+    load: Callable[[str, float | None], Scene]
+    numbered: bool = False  # bands go by their numbers too
 
 
-def from_azimuth(azimuth: Values, incidence: Values) -> np.ndarray:
-    """From degrees: the satellite's direction anticlockwise from north, and from the vertical."""
-    if np.ndim(incidence):
-        incidence = np.where(incidence == 0, np.nan, incidence)
-    angles = np.atleast_1d(incidence)
-    bad = (angles < np.pi / 2) | (angles >= 90)
-    if bad.any():
-        raise ValueError(
-            f"An incidence of {angles[bad][0]:g} is not a radar's. Give it in degrees from the "
-            "vertical; for HyP3's angles in radians, pass lv_theta= and lv_phi=."
-        )
-    a, i = np.radians(azimuth), np.radians(incidence)
-    return _vector(-np.sin(a) * np.sin(i), np.cos(a) * np.sin(i), np.cos(i))
-
-
-def from_heading(heading: Values, incidence: Values, *, looks_left: bool = False) -> np.ndarray:
-    """From degrees: the direction of flight clockwise from north, and the incidence."""
-    return from_azimuth((-90 if looks_left else 90) - heading, incidence)
-
-
-def from_elevation(theta: Values, phi: Values) -> np.ndarray:
-    """From HyP3's and GAMMA's radians: above the horizontal, and anticlockwise from east."""
-    if np.ndim(theta):
-        theta = np.where(theta == 0, np.nan, theta)
-    if np.any(np.abs(theta) > np.pi / 2 + 1e-6) or np.any(np.abs(phi) > 2 * np.pi):
-        raise ValueError("lv_theta= and lv_phi= must be in radians, as HyP3 writes them.")
-    return _vector(np.cos(theta) * np.cos(phi), np.cos(theta) * np.sin(phi), np.sin(theta))
-
-
-def check_look(file: str, look: np.ndarray) -> None:
-    vectors = look.reshape(-1, 3)
-    lengths = np.sqrt(np.einsum("ij,ij->i", vectors, vectors))
-    for good, complaint in (
-        (np.abs(lengths - 1) <= 0.02, "is not a unit vector. Give (east, north, up)"),
-        (vectors[:, 2] >= 0, "points down. It must point from the ground to the satellite"),
-    ):
-        if not good.all():
-            shown = tuple(vectors[np.argmin(good)].round(3).tolist())
-            raise ValueError(f"{file}: the look vector {shown} {complaint}.")
-
-
-def _vector(east: Values, north: Values, up: Values) -> np.ndarray:
-    return np.stack(np.broadcast_arrays(east, north, up), axis=-1).astype(float, copy=False)
+def as_number(text: object) -> float | None:
+    try:
+        return float(str(text))
+    except ValueError:
+        return None

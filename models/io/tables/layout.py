@@ -9,7 +9,9 @@ from ...prepare.units import parse_units
 from .table import RoleOf, count_numbers, is_missing, is_number
 
 # Not a spreadsheet's errors, such as #N/A and #DIV/0!, nor a name in **bold**.
-_COMMENT = re.compile(r'[\s"]*(?:#(?!N/A|[A-Z/0]+[!?])|%|//|!|[>*]+(?=[\s-]|$)|HDR\s)+\s*')
+_MARKS = r"(?:#(?!N/A|[A-Z/0]+[!?])|%|//|!|[>*]+(?=[\s-]|$)|HDR\s)+\s*"
+_LABEL = r"(?i:(?:column names|columns?|cols|fields?|format|header|variables) ?[:=] *)"
+_COMMENT = re.compile(rf'[\s"]*(?:{_MARKS}{_LABEL}?|{_LABEL})')
 _RULE = re.compile(r"[\s|+,;:]*[-=_]{3}[-=_\s|+,;:]*")
 _DEGREES = re.compile(r"(?i)(?:°|º|(?:decimal )?deg(?:rees?)?|dd)[ _]?(?:[nesw]|east|north|west)?")
 _WORD = re.compile(r'"((?:[^"]|"")*)"(?!\S)|(\S+)')
@@ -58,10 +60,10 @@ def text_rows(lines: list[str], separator: str) -> list[Row]:
         if comment and not text.lstrip().startswith('"') and text[comment.end() - 1] != "\t":
             cells = split(text[comment.end() :], separator)
         elif comment:
-            cells = split(re.sub(r"[#%]+", "", text, count=1), separator)
+            cells = split(re.sub(rf"[#%]+(?: *{_LABEL})?", "", text, count=1), separator)
         else:
             cells = split(text, separator)
-        if any(cells) and not _RULE.fullmatch(text):
+        if any(cells) and not _RULE.fullmatch(text, comment.end() if comment else 0):
             rows.append(Row(number, cells, text, bool(comment)))
     return rows
 
@@ -183,9 +185,10 @@ def _as_names(row: Row, width: int, full_width: int) -> list[str] | None:
     """The row as one name per column, if it can be read so."""
     if 1 + (width > 1) <= sum(map(bool, row.cells)) and width <= filled(row.cells) <= full_width:
         return row.cells[: filled(row.cells)]
-    if not row.cells:
+    if not row.cells or "&" in row.cells:  # as in GLOBK's "E & N Rate", over two columns
         return None
     text = _COMMENT.sub("", row.text, count=1) if row.is_comment else row.text
+    text = re.sub(r"^\s*[-=]{2,}\s|\s[-=]{2,}\s*$", "", text)  # a rule on each side of the names
     # A header may be spaced otherwise than the rows, with units or several words in a name.
     for names in (
         re.findall(r"[^\s(\[]+(?:\s*[(\[][^)\]]*[)\]]|\s+[cm]?m/\w+)?", text),

@@ -4,7 +4,9 @@ import codecs
 import re
 import warnings
 import zipfile
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -58,8 +60,9 @@ def _read_text(path: Path, encoding: str | None, recognise: RoleOf | None) -> Ta
         text = re.sub(r'(?<=[^\0\n])\0{1,64}(?=[\s,;"])', "", text)
     if "\0" in text:
         raise ValueError(
-            f"{path.name} is a binary file of a kind that is not known. Save it as GeoTIFF, "
-            "NetCDF or a text table."
+            f"{path.name} is a binary file of a kind that is not known. A raw raster needs its "
+            "header beside it: ISCE's .xml, ROI_PAC's .rsc, ENVI's .hdr or GAMMA's DEM .par. "
+            "Otherwise save a map as GeoTIFF or NetCDF, and points as a text table."
         )
     if "\r" in text:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
@@ -139,7 +142,7 @@ def _read_sheet(path: Path, sheet: str | None) -> list[list[str]]:
 def _read_plain_numbers(
     file: str, lines: list[str], separator: str, recognise: RoleOf | None
 ) -> Table | None:
-    """A long table that holds nothing but numbers, read by NumPy. None for any other."""
+    """A long table of plain numbers, and perhaps of codes, read by NumPy. None for any other."""
     has_names = recognise and recognise("name")  # a station called 0042 must keep its zeros
     if has_names or len(lines) <= 5 * OPENING_LINES:
         return None
@@ -149,9 +152,17 @@ def _read_plain_numbers(
     names, start, width = find_header(file, rows, recognise)
     first = rows[start].line
     body = lines[first - 1 :]
+    # Columns of codes, such as the one that names each of EGMS's points.
+    codes: dict[int, list[str]] = {
+        j: [] for j, name in enumerate(names or ()) if name.casefold() in ("pid", "id", "code")
+    }
+    keep: Any = {j: partial(_set_aside, kept) for j, kept in codes.items()}
     try:
-        values = np.loadtxt(body, delimiter=separator.strip(" ") or None, comments=None, ndmin=2)
+        delimiter = separator.strip(" ") or None
+        values = np.loadtxt(body, delimiter=delimiter, comments=None, ndmin=2, converters=keep)
     except ValueError:
+        return None
+    if any(not c.isalnum() or _SUMMARY.fullmatch(c) for kept in codes.values() for c in kept):
         return None
     numbers = np.arange(first, len(lines) + 1)
     if len(values) < len(numbers):  # blank lines, as GMT leaves between a grid's rows
@@ -159,7 +170,14 @@ def _read_plain_numbers(
     if values.shape != (len(numbers), width):
         return None
     notes = [row.text for row in rows[:start]]
-    return Table(file, names, list(values.T), numbers, notes, separator)
+    return Table(
+        file, names, [codes.get(j, c) for j, c in enumerate(values.T)], numbers, notes, separator
+    )
+
+
+def _set_aside(kept: list[str], cell: str) -> float:
+    kept.append(cell.strip())
+    return 0.0
 
 
 def _assemble(file: str, rows: list[Row], recognise: RoleOf | None, separator: str) -> Table:

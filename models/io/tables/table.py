@@ -11,10 +11,11 @@ from functools import cached_property
 import numpy as np
 
 from ...core.messages import warn
-from ..conventions import blank, split_name
+from ...prepare.units import PATTERN, parse_units
+from ..conventions import blank, sigmas_in, split_name
 
 # A reader's columns=: the header or number of each role's column, or the roles in the file's order.
-type ColumnRoles = Mapping[str, str | int] | Sequence[str | None]
+type ColumnRoles = Mapping[str, str | int | None] | Sequence[str | None]
 type RoleOf = Callable[[str], str | None]  # what a reader takes a column's name to mean
 
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "-nan", "+nan", "null", "none", "-", "--", ".", "\\n"}
@@ -33,6 +34,7 @@ _FORMS = {
 _DECLARED_NODATA = re.compile(
     r"(?i)(?:_FillValue|no_?data(?:_value)?|missing_value)\s*[=:]\s*(-?\d+(\.\d*)?(e.?\d+)?)"
 )
+_OF_ERRORS = re.compile(r"(?i)uncertaint|error|sigma|σ|confidence")
 _SPACED = re.compile(r"[+-]?[1-9][0-9]{0,2}(?: [0-9]{3})+(?:[.,][0-9]+)?")
 
 
@@ -52,6 +54,14 @@ class Table:
     def label(self, column: int) -> str:
         named = self.names and self.names[column]
         return f"column {named!r}" if named else f"column {column + 1}"
+
+    def heading(self, column: int) -> str:
+        return (self.names and self.names[column]) or str(column + 1)
+
+    def roles(self, found: Mapping[str, int]) -> dict[str, str]:
+        """Each column's role, or "", by its heading."""
+        role_of = {column: role for role, column in found.items()}
+        return {self.heading(j): role_of.get(j, "") for j in range(len(self.columns))}
 
     def where(self, row: int, column: int) -> str:
         return f"{self.file}, line {self.lines[row]}, {self.label(column)}"
@@ -83,10 +93,11 @@ class Table:
         found = {} if columns is None else self._chosen(columns, roles)
         if self.names is None or (columns is not None and not isinstance(columns, Mapping)):
             return found
+        refused = {role for role, column in (columns or {}).items() if column in (None, "")}
         matches: dict[str, list[int]] = {}
         for column, name in enumerate(self.names):
             role = role_of(name)
-            if role and role not in found and column not in found.values():
+            if role and role not in {*found, *refused} and column not in found.values():
                 matches.setdefault(role, []).append(column)
         for role, candidates in matches.items():
             names = [self.names[column] for column in candidates]
@@ -97,6 +108,13 @@ class Table:
                 )
             found[role] = next((j for j in candidates if not self.is_numeric(j)), candidates[0])
         return found
+
+    def amended(
+        self, layout: Mapping[str, int], columns: ColumnRoles | None, roles: Collection[str]
+    ) -> dict[str, int]:
+        """A format's own columns, but for those that the user names."""
+        chosen = {} if columns is None else self._chosen(columns, roles)
+        return {role: j for role, j in layout.items() if role not in (columns or ())} | chosen
 
     def _chosen(self, columns: ColumnRoles, roles: Collection[str]) -> dict[str, int]:
         width = len(self.columns)
@@ -112,7 +130,8 @@ class Table:
         for role, column in columns.items():
             if role not in roles:
                 raise ValueError(f"columns= names {role!r}, which is not one of {list(roles)}.")
-            found[role] = self.column(column, f" Or give its number, from 1 to {width}.")
+            if column not in (None, ""):
+                found[role] = self.column(column, f" Or give its number, from 1 to {width}.")
         return found
 
     def require_columns(self, found: Mapping[str, int], needed: Sequence[str]) -> None:
@@ -141,8 +160,16 @@ class Table:
         return {"lon": first, "lat": first + 1}
 
     def units(self, column: int) -> str | None:
-        """The units that the column's name states."""
-        return split_name(self.names[column])[1] if self.names else None
+        """The units that the column's name states, or else a note that begins with that name."""
+        if not self.names or not (name := self.names[column]):
+            return None
+        describes = rf"""(?i:\W*(?:column\s+)?)["']?{re.escape(name)}["']?[\s:,=]+(.*)"""
+        for note in () if split_name(name)[1] else self.notes:
+            if (rest := re.fullmatch(describes, note)) and not all(n in note for n in self.names):
+                spelt = re.findall(rf"(?i)(?:^|[,(\[]\s*|\bin )({PATTERN})(?![\w/])", rest[1])
+                if len(spelt) == 1 and parse_units(spelt[0]):
+                    return spelt[0]
+        return split_name(name)[1]
 
     def text(self, column: int) -> list[str]:
         cells = [str(cell) for cell in self.columns[column]]
@@ -174,6 +201,20 @@ class Table:
                 nodata = float(declared[1])
         return blank(self.numbers(column), nodata, lambda row: self.where(row, column))
 
+    def errors(self, column: int, unused: np.ndarray | bool = False) -> np.ndarray:
+        """A column of errors as one standard deviation, though its name says "2σ" or "95%"."""
+        name, values = self.names[column] if self.names else "", self.measurements(column)
+        self.require(~(values < 0) | unused, column, "is negative, so it is no standard error")
+        remarks = [note for note in self.notes if _OF_ERRORS.search(note) and name not in note]
+        doubts = [note.strip() for note in remarks if sigmas_in(note) != 1]
+        doubts += [name] * bool(re.search(r"(?i)(?:σ|sigma|sig|sd|std)[\s^*_]*[2²](?!\d)", name))
+        if doubts and sigmas_in(name) == 1:
+            warn(
+                f"{self.file} says {doubts[0]!r}, and {self.label(column)} was taken as one "
+                "standard deviation. If it is two, add (2σ) to its name, or rescale the result."
+            )
+        return values / sigmas_in(name)
+
     def degrees(self, column: int, role: str) -> np.ndarray:
         """Longitudes east or latitudes north, also from '155.3°W' or a column of degrees west."""
         forward, backward = ("E", "W") if role == "lon" else ("N", "S")
@@ -194,6 +235,17 @@ class Table:
         complaint = f"is not a {what} in degrees. Check it, or pass columns="
         self.require(np.abs(values) <= limit, column, complaint)
         return values
+
+    def coordinates(self, east: int, north: int) -> tuple[np.ndarray, np.ndarray, bool]:
+        """Two columns of projected coordinates, and whether their names say km."""
+        x, y = self.numbers(east), self.numbers(north)
+        for values, column in ((x, east), (y, north)):
+            complaint = "is not a coordinate. Fill it in, or remove the row"
+            self.require(~np.isnan(values), column, complaint)
+        in_km = [str(self.units(column)).lower() == "km" for column in (east, north)]
+        if all(in_km):
+            return x, y, True
+        return x * 1e3 ** in_km[0], y * 1e3 ** in_km[1], False
 
     def require(self, good: np.ndarray, column: int, complaint: str) -> None:
         """Stop at the first row that is not good."""

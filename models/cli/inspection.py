@@ -1,0 +1,249 @@
+"""``terracal inspect``: what a file is, what it leaves unsaid, and the call that reads it."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import h5py
+import numpy as np
+import xarray as xr
+
+from ..geo.projection import LONLAT, system_name
+from ..io.conventions import usual_marks
+from ..io.files import atomic, data_of, existing, kind_of, parsing
+from ..io.grids import read_grid
+from ..io.insar import formats
+from ..io.insar import reader as insar
+from ..io.insar.geometry import way_of
+from ..io.insar.layers import Pixels
+from ..io.insar.rasters import RASTER_KINDS, choose, open_raster, roles_in
+from ..io.insar.scenes import Scene
+from ..io.stations import reader as stations
+from ..io.stations.columns import MEASURED
+from ..io.stations.columns import role_of as station_role
+from ..io.tables.reader import read_table
+from ..io.tables.table import Table
+from ..prepare.stations import ERRORS_OF, stations_of
+from ..prepare.units import CHOICES
+from . import one_line
+from .quick_look import Picture, draw
+
+_ANY_MAP = (formats.GEOTIFF, formats.VRT, formats.ENVI, formats.NETCDF, formats.TABLE)
+_MOST_LISTED = 24
+_WIDEST_SCENE = 20  # degrees
+
+
+@dataclass
+class Inspection:
+    kind: str
+    reader: str
+    understood: dict[str, str] = field(default_factory=dict)
+    missing: dict[str, str] = field(default_factory=dict)  # by the argument that supplies it
+    given: dict[str, object] = field(default_factory=dict)
+    argument: str = ""  # the one that takes the file, if it is not the first
+    advice: str = ""
+    picture: Picture | None = None
+
+
+def run_inspect(file: Path, variable: str | None, out: Path | None, overwrite: bool) -> None:
+    path = data_of(existing(file))
+    if out and out.exists() and (not overwrite or out.samefile(path)):
+        raise ValueError(f"{out} exists. Choose another --out, or pass --overwrite.")
+    found = inspect(path, variable)
+    print(one_line(f"{path.name}: {found.kind}"))
+    for label, text in found.understood.items():
+        print(f"  {label:<12}", one_line(text))
+    if found.missing:
+        print("\nIt does not state:")
+        for text in found.missing.values():
+            print(" ", one_line(text))
+    arguments = ["...", f"{found.argument}={str(path)!r}"] if found.argument else [repr(str(path))]
+    arguments += [f"{name}={value!r}" for name, value in found.given.items()]
+    arguments += [f"{name}=..." for name in found.missing]
+    print(f"\nRead it with:\n  tc.{found.reader}({', '.join(arguments)})")
+    if found.advice:
+        print(f"\n{one_line(found.advice)}")
+    if out:
+        if found.picture is None:
+            raise ValueError(f"{path.name} holds no map to draw. Leave out --out.")
+        with atomic(out) as temporary:
+            draw(found.picture).savefig(temporary, format=out.suffix[1:] or "png", dpi=130)
+        print(f"\nWrote {out}")
+
+
+def inspect(path: Path, variable: str | None = None) -> Inspection:
+    kind = kind_of(path)
+    if kind == "hdf5":
+        with parsing(path, "HDF5"), h5py.File(path) as file:
+            if "terracal" in file:
+                return Inspection("saved by terracal", "load")
+    if kind in RASTER_KINDS:
+        return _of_raster(path, variable)
+    if kind.startswith("matlab"):
+        return _of_scene(insar.open_scene(path, nodata=np.nan), variable)
+    return _of_table(path, variable)
+
+
+def _of_raster(path: Path, variable: str | None) -> Inspection:
+    raster = open_raster(path)
+    try:
+        choose(raster, "value", variable)
+    except ValueError as choice:
+        if variable is not None:
+            raise
+        found = Inspection(raster.format.name, "read_insar")
+        found.understood["holds"] = _listed(roles_in(raster))
+        if way_of((), list(roles_in(raster).values())):
+            found.advice = "It is a geometry, for the scene's own file to be read with."
+            found.argument = "look"
+        else:
+            found.missing["variable"] = f"which map to read. {choice} --variable inspects one."
+        return found
+    return _of_scene(insar.open_scene(path, variable, np.nan), variable)
+
+
+def _of_table(path: Path, variable: str | None) -> Inspection:
+    with warnings.catch_warnings():  # those of the reader that fits come again below
+        warnings.simplefilter("ignore")
+        is_scene = _holds_a_scene(path, variable)
+    if is_scene:
+        return _of_scene(insar.open_scene(path, variable, np.nan), variable)
+    table = read_table(path, recognise=station_role)
+    try:
+        return _of_stations(path, table)
+    except ValueError as doubt:
+        holds = {"rows": f"{len(table.lines):,}", "holds": _listed(table.roles({}))}
+        found = Inspection("table", "read_stations", holds, {"columns": str(doubt)})
+        found.advice = "tc.read_insar, tc.read_grid and tc.read_ensemble read tables too."
+        return found
+
+
+def _holds_a_scene(path: Path, variable: str | None) -> bool:
+    """Or a grid. Stations have names, components or errors, and no radar's geometry."""
+    try:
+        scene = insar.open_scene(path, variable, np.nan)
+    except ValueError:
+        return False
+    if scene.format is not formats.TABLE or "incidence" in scene.layers:
+        return True
+    if any(word in name.casefold() for name in scene.contents for word in ("los", "look")):
+        return True
+    try:
+        stations.identify(read_table(path, recognise=station_role), None)
+    except ValueError:
+        return True
+    return not set(map(station_role, scene.contents)) & {"name", *MEASURED[1:]}
+
+
+def _of_scene(scene: Scene, variable: str | None) -> Inspection:
+    try:
+        units, written = insar.units_of(scene, None), None
+    except ValueError:
+        units, written = None, f"{scene.units!r}, which are not known"
+    found = Inspection(scene.format.name, "read_insar")
+    found.missing = insar.unstated(scene, units, None, ())
+    found.advice = insar.hint_for(scene, found.missing).strip()
+    found.given = {"variable": variable} if variable else {}
+    index = np.flatnonzero(np.isfinite(scene.values))
+    if not len(index):
+        raise ValueError(f"{scene.file} has no valid pixels.")
+    x, y = scene.centres(index)
+    values, sign = scene.values.ravel()[index], insar.sign_of(scene)
+    size = " × ".join(f"{n:,}" for n in scene.values.shape)
+    understood = {
+        "values": f"{size}, of which {len(index):,} are valid: {_span(values)}",
+        "units": written or (units and str(units)),
+        "wavelength": scene.wavelength and f"{scene.wavelength:.6g} m",
+        "sign": sign and f"positive {sign}{' from' * (sign == 'away')} the satellite",
+        "geometry": _geometry(Pixels(scene, index, x, y)),
+        "extent": _extent(x, y, scene.crs, scene.in_km),
+        "holds": _listed(scene.contents | {scene.variable: "value"}),
+    }
+    found.understood = {label: text for label, text in understood.items() if text}
+    if (marks := usual_marks(values)).size:
+        found.missing["nodata"] = f"its mark for no data (perhaps nodata={values[marks[0]]!s})"
+    label = f"{units or 'units not stated'}{f', positive {sign}' if sign else ''}"
+    found.picture = Picture(scene.file, x, y, values, label, scene.crs == LONLAT)
+    if scene.values.ndim == 2:
+        found.picture.image = scene.values, scene.centres
+    is_any_map = scene.format in _ANY_MAP and not (scene.layers or sign or found.advice)
+    if is_any_map and (grid := _as_grid(scene.path, variable)) is not None:
+        if np.ptp(grid["lon"].values) > _WIDEST_SCENE:
+            found.reader = "read_grid"
+            found.missing = {k: text for k, text in found.missing.items() if k == "nodata"}
+        else:
+            found.advice = "If it is not InSAR but a field such as uplift, tc.read_grid reads it."
+    return found
+
+
+def _of_stations(path: Path, table: Table) -> Inspection:
+    own, columns = stations.identify(table, None)
+    found = Inspection(own.name if own else "table of stations", "read_stations")
+    try:
+        units = stations.units_of(table, columns, own, None)
+    except ValueError:
+        units = {}
+    if not units:
+        found.missing["units"] = f"its units (pass units={CHOICES})"
+    if "x" in columns:
+        found.missing["crs"] = "its coordinate system (pass crs= with a code such as 'EPSG:32633')"
+        (x, y, in_km), crs = table.coordinates(columns["x"], columns["y"]), None
+    else:
+        x, y = (table.degrees(columns[role], role) for role in ("lon", "lat"))
+        crs, in_km = LONLAT, False
+    motion = {role: table.numbers(columns[role]) for role in ERRORS_OF if role in columns}
+    count = len(x)
+    if crs and "name" in columns:
+        count = stations_of(x, y, np.array(table.columns[columns["name"]])).max() + 1
+    stated = ", ".join(dict.fromkeys(map(str, units.values())))
+    words = {"rate": "up"}
+    understood = {
+        "stations": f"{count:,}" + f", in {len(x):,} rows" * int(count < len(x)),
+        "motion": "; ".join(f"{words.get(r, r)} {_span(v)}" for r, v in motion.items()),
+        "errors": "stated" if set(ERRORS_OF.values()) & set(columns) else "none",
+        "units": stated,
+        "extent": _extent(x, y, crs, in_km),
+        "holds": _listed(table.roles(columns)),
+    }
+    found.understood = {label: text for label, text in understood.items() if text}
+    up, label = motion.get("rate"), stated or "units not stated"
+    found.picture = Picture(path.name, x, y, up, label, crs == LONLAT)
+    if "east" in motion and "north" in motion:
+        found.picture.arrows = motion["east"], motion["north"]
+    return found
+
+
+def _as_grid(path: Path, variable: str | None) -> xr.DataArray | None:
+    try:
+        return read_grid(path, variable=variable, nodata=np.nan)
+    except ValueError:
+        return None
+
+
+def _geometry(pixels: Pixels) -> str:
+    scene = pixels.scene
+    if (way := way_of((), scene.layers)) is None:
+        return ", ".join(role for role in ("heading", "incidence") if role in scene.layers)
+    look = np.nanmedian(pixels.look({}).reshape(-1, 3), axis=0)
+    shown = ", ".join(f"{part:.3f}" for part in look)
+    side = ", of a radar that looks left" * scene.looks_left
+    return f"look vector about ({shown}), from its {', '.join(way)}{side}"
+
+
+def _extent(x: np.ndarray, y: np.ndarray, crs: str | None, in_km: bool) -> str:
+    if crs == LONLAT:
+        return f"longitude {_span(x, 7)}, latitude {_span(y, 7)}"
+    system = f" in {system_name(crs)}" if crs else " km" * in_km
+    return f"x {_span(x, 7)}, y {_span(y, 7)}{system}"
+
+
+def _span(values: np.ndarray, digits: int = 4) -> str:
+    return f"{np.nanmin(values):.{digits}g} to {np.nanmax(values):.{digits}g}"
+
+
+def _listed(roles: Mapping[str, str]) -> str:
+    """With the role of each that has one, and those first if there are too many."""
+    names = sorted(roles, key=lambda name: len(roles) > _MOST_LISTED and not roles[name])
+    shown = [f"{n} ({roles[n]})" if roles[n] not in ("", n) else n for n in names[:_MOST_LISTED]]
+    return ", ".join(shown) + f" and {len(names) - len(shown):,} more" * (len(names) > len(shown))

@@ -1,0 +1,152 @@
+"""The rasters that GDAL reads: GeoTIFF, VRT, and ISCE's, ROI_PAC's and ENVI's raw files.
+
+Each is opened by its own driver alone, since others would fetch what a file names.
+"""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+from xml.etree import ElementTree
+
+import numpy as np
+
+from ..core.messages import optional
+from ..geo.projection import LONLAT
+from .conventions import blank
+from .files import check_length, check_shape, check_table_size, kind_of, parsing
+
+# For each of `files.kind_of`'s kinds, the driver, and what messages call the file.
+GDAL_KINDS = {
+    "tiff": ("GTiff", "a GeoTIFF"),
+    "vrt": ("VRT", "a VRT"),
+    "isce": ("ISCE", "an ISCE raster"),
+    "roi_pac": ("ROI_PAC", "a ROI_PAC raster"),
+    "envi": ("ENVI", "an ENVI raster"),
+}
+_SETTINGS = {
+    "CPL_VSIL_CURL_ALLOWED_EXTENSIONS": ".none",  # even a sidecar file can name an address
+    "GDAL_VRT_ENABLE_PYTHON": "NO",
+    "GDAL_VRT_RAWRASTERBAND_ALLOWED_SOURCE": "ALL",  # as `_local_vrt` has made the paths absolute
+}
+_VRT_CLASSES = ("vrtsourcedrasterband", "vrtrawrasterband")
+_MOST_NESTED = 4
+
+
+@dataclass
+class Band:
+    values: np.ndarray  # NaN for no data
+    affine: np.ndarray  # (2, 3), from the column and row of a pixel's corner
+    crs: str | None
+    units: str | None
+    tags: dict[str, str]
+    declares_nodata: bool
+
+
+def describe(path: Path) -> tuple[list[str], dict[str, str]]:
+    """The bands' names, or else their numbers; and the file's tags, with keys in lower case."""
+    with _opened(path) as file:
+        return [name or str(k) for k, name in enumerate(file.descriptions, 1)], _tags(file)
+
+
+def band_number(names: list[str], band: str | int) -> int | None:
+    """Counted from 1, of a band that is given by its name or by that number."""
+    if str(band) in names:
+        return names.index(str(band)) + 1
+    return int(band) if str(band).isdecimal() and 1 <= int(band) <= len(names) else None
+
+
+def read_band(path: Path, number: int, nodata: float | None) -> Band:
+    with _opened(path) as file:
+        if file.transform.is_identity or file.transform.is_degenerate:
+            raise ValueError(f"{path.name} is not georeferenced. Pass the geocoded product.")
+        if "complex" in (dtype := file.dtypes[number - 1]):
+            raise ValueError(f"{path.name} holds wrapped, complex phase. Unwrap it first.")
+        stored = file.read(number, masked=True).astype(np.result_type(dtype, "f4"), copy=False)
+        stored = stored.filled(np.nan)
+        scale, offset = file.scales[number - 1], file.offsets[number - 1]
+        tags = _tags(file) | {key.casefold(): tag for key, tag in file.tags(number).items()}
+        stated = (file.units[number - 1], *map(tags.get, ("units", "unit", "data_units")))
+        crs = (LONLAT if file.crs.to_epsg() == 4326 else file.crs.to_wkt()) if file.crs else None
+        affine, declares_nodata = np.reshape(file.transform[:6], (2, 3)), file.nodata is not None
+    if (scale, offset) == (1, 0):
+        values = blank(stored, nodata, path.name)
+    else:
+        values = blank(stored.astype(float) * scale + offset, nodata, path.name, stored)
+    return Band(values, affine, crs, next(filter(None, stated), None), tags, declares_nodata)
+
+
+def _tags(file: Any) -> dict[str, str]:
+    tags = file.tags(ns=file.driver) | file.tags()
+    return {key.casefold(): tag for key, tag in tags.items()}
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[Any]:
+    kind = kind_of(path)
+    driver, called = GDAL_KINDS[kind]
+    rasterio = optional("rasterio", "geo", f"Reading {called}")
+    with parsing(path, called), rasterio.Env(**_SETTINGS), warnings.catch_warnings():
+        warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
+        source = _local_vrt(path) if kind == "vrt" else path.absolute()
+        with rasterio.open(source, driver=driver) as file:
+            check_shape(path, file.shape)
+            if kind not in ("tiff", "vrt"):  # GDAL would fill what is missing with zeros
+                pixel = sum(np.dtype(dtype).itemsize for dtype in file.dtypes)
+                skipped = int(_tags(file).get("header_offset", 0))
+                check_length(path, skipped + pixel * file.width * file.height)
+            yield file
+
+
+def _local_vrt(path: Path, depth: int = 0) -> str:
+    """The VRT's text, once it is known to draw on this computer's files alone."""
+    check_table_size(path, path.stat().st_size)
+    root = ElementTree.parse(path).getroot()
+    for element in root.iter():
+        # To GDAL, an attribute is as good as an element, and letter case is nothing.
+        settings = {key.casefold(): text for key, text in element.attrib.items()}
+        settings |= {child.tag.casefold(): child.text or "" for child in element}
+        kind = settings.get("subclass", _VRT_CLASSES[0])
+        sources = [child for child in element if child.tag.casefold() == "sourcefilename"]
+        hidden = any(key.casefold().startswith("source") for key in element.attrib)
+        if kind.casefold() not in _VRT_CLASSES or hidden or "sourcedataset" in settings:
+            raise ValueError(
+                f"{path.name} does more than lay out local files ({kind}). Convert it to a "
+                "GeoTIFF with gdal_translate."
+            )
+        for source in sources:
+            file = _local_file(path, (source.text or "").strip())
+            source.attrib, source.text = {"relativeToVRT": "0"}, str(file)
+            if kind.casefold() == "vrtrawrasterband":
+                size = {key.casefold(): int(n) for key, n in root.items() if n.isdecimal()}
+                _check_raw_length(file, settings, size["rasterxsize"], size["rasterysize"])
+            elif kind_of(file) == "vrt" and depth < _MOST_NESTED:
+                source.text = _local_vrt(file, depth + 1)
+            elif kind_of(file) in GDAL_KINDS.keys() - {"vrt"}:
+                describe(file)  # which checks its length
+            else:
+                raise ValueError(
+                    f"{path.name} draws on {file.name}, which is no raster that a VRT may name. "
+                    "Pass that file itself, or convert the VRT to a GeoTIFF with gdal_translate."
+                )
+    return ElementTree.tostring(root, encoding="unicode")
+
+
+def _local_file(vrt: Path, name: str) -> Path:
+    is_remote = name.replace("\\", "/").startswith(("/vsi", "//"))
+    if is_remote or not (file := vrt.absolute().parent / name).is_file():
+        raise ValueError(
+            f"{vrt.name} points at {name[:200]!r}, which is not a file on this computer. A VRT "
+            "may name only local files: put that one beside it, or convert it to a GeoTIFF."
+        )
+    return file
+
+
+def _check_raw_length(file: Path, band: dict[str, str], width: int, height: int) -> None:
+    pixel = int(band.get("pixeloffset", 1))
+    steps = (width - 1) * pixel, (height - 1) * int(band.get("lineoffset", pixel * width))
+    bits = "".join(filter(str.isdecimal, band.get("datatype", ""))) or "8"
+    last = int(band.get("imageoffset", 0)) + sum(max(step, 0) for step in steps)
+    check_length(file, max(last + int(bits) // 8, file.stat().st_size))

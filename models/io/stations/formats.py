@@ -1,0 +1,79 @@
+"""The velocity files whose columns are fixed. The manual's "File formats" gives the sources."""
+
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...core.messages import warn
+from ..tables.table import Table
+
+
+@dataclass(frozen=True)
+class Format:
+    name: str
+    describes: Callable[[Table], bool]
+    columns: Mapping[str, int | str]  # by number from 1, or by header
+    units: str | None = None
+    code_length: int | None = None  # of the part of a name that tells stations apart
+
+
+def _is_midas(table: Table) -> bool:
+    if len(table.columns) < 20 or not str(table.columns[1][0]).upper().startswith("MIDAS"):
+        return False
+    if len(table.columns) < 27:
+        raise ValueError(
+            f"{table.file} is a MIDAS file without coordinates, which are its columns 25 and 26. "
+            "Download the laboratory's current file, or add each station's latitude, longitude "
+            "and height."
+        )
+    return True
+
+
+def _is_globk(table: Table) -> bool:
+    if len(table.columns) != 13:
+        return False
+    has_header = any(re.search(r"(?i)E\s*&\s*N Rate", note) for note in table.notes)
+    named_so = all(re.fullmatch(r"\w{4}_\w{3}\*?", str(name)) for name in table.columns[12])
+    return has_header or (named_so and table.names is None and _is_correlation(table, 8))
+
+
+def _is_psvelo(table: Table) -> bool:
+    width = len(table.columns)
+    if table.names or width not in (7, 8) or not all(map(table.is_numeric, range(7))):
+        return False
+    if not _is_correlation(table, 6) or any((table.numbers(j) < 0).any() for j in (4, 5)):
+        return False
+    if table.file.endswith(".psvelo") or (width == 8 and not table.is_numeric(7)):
+        return True
+    if width == 7:
+        warn(
+            f"{table.file} has no header, and was taken as GMT's psvelo: lon, lat, east, north, "
+            "their errors and a correlation. Pass columns= to say what it holds."
+        )
+    return width == 7
+
+
+def _is_correlation(table: Table, column: int) -> bool:
+    return table.is_numeric(column) and not (np.abs(table.numbers(column)) > 1).any()
+
+
+def _at(*columns: int | str) -> dict[str, int | str]:
+    roles = ("name", "lon", "lat", "east", "north", "east_sd", "north_sd", "rate", "sd")
+    return dict(zip(roles, columns, strict=False))
+
+
+MIDAS = Format("MIDAS velocities", _is_midas, _at(1, 26, 25, 9, 10, 12, 13, 11, 14), "m/yr")
+FORMATS = (
+    MIDAS,
+    Format(
+        "EarthScope velocities",
+        lambda table: all(map(table.called, ("Ref_Elong", "dU/dt", "SUd"))),
+        _at(1, "Ref_Elong", "Ref_Nlat", "dE/dt", "dN/dt", "SEd", "SNd", "dU/dt", "SUd"),
+        "m/yr",
+    ),
+    # A site's name changes after an earthquake, from KIT3_GPS to KIT3_GAB, and its rate does not.
+    Format("GLOBK velocities", _is_globk, _at(13, 1, 2, 3, 4, 7, 8, 10, 12), "mm/yr", 4),
+    Format("GMT psvelo table", _is_psvelo, _at(8, 1, 2, 3, 4, 5, 6)),
+)

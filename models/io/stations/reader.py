@@ -1,0 +1,177 @@
+"""GNSS stations, from a table to a DataFrame in millimetres."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from ...core.messages import warn
+from ...core.types import FilePath
+from ...geo.projection import LOCAL, as_crs, coordinate_scale, degrees_of, inside
+from ...geo.sphere import wrap
+from ...prepare.stations import ERRORS_OF, announce_merged, pooled, stations_of
+from ...prepare.units import CHOICES, Units, parse_units
+from ..conventions import settle_units, units_in_notes
+from ..tables.reader import read_table
+from ..tables.table import ColumnRoles, Table, warn_at_lines
+from .columns import MEASURED, ROLES, find_columns, role_of
+from .formats import FORMATS, MIDAS, Format
+
+
+def read_stations(
+    path: FilePath,
+    *,
+    units: str | None = None,
+    columns: ColumnRoles | None = None,
+    nodata: float | None = None,
+    crs: str | None = None,
+    region: Sequence[float] | None = None,
+    merge_repeats: bool = True,
+    sheet: str | None = None,
+    encoding: str | None = None,
+) -> pd.DataFrame:
+    """Read stations' rates or offsets from a table: vertical, horizontal or both.
+
+    Parameters
+    ----------
+    path
+        A text table or an Excel workbook; a velocity file of EarthScope, GLOBK or MIDAS; or a
+        table for GMT's psvelo.
+    units
+        The file's units, if it does not state them: "m", "cm" or "mm", with "/yr" for rates.
+        Required for horizontal motion. Vertical rates without units are returned as written.
+    columns
+        What the columns hold, where the header does not say: a list in the file's order, such
+        as ``["name", "lat", "lon", "", "rate", "sd"]``, or a mapping to headers or to column
+        numbers counted from 1, such as ``{"rate": "trend_2"}``; None leaves one out. The keys are
+        the result's columns, with "x" and "y" for projected coordinates.
+    nodata
+        The number that marks a missing value. Stations with no other are left out, with a warning.
+    crs
+        The system of projected coordinates, such as "EPSG:32633".
+    region
+        Keep only the stations within (west, east, south, north), in degrees.
+    merge_repeats
+        Whether rows of one name and site become one, with their mean and no smaller an error.
+    sheet, encoding
+        The worksheet, if there are several; the code page, if the text is not Unicode.
+
+    Returns
+    -------
+    pandas.DataFrame
+        ``name``, ``lon`` and ``lat``; and whichever the file has of the vertical ``rate``, its
+        ``sd``, ``east``, ``north``, ``east_sd`` and ``north_sd``, with NaN where a station lacks
+        a component. In mm/yr, or mm for displacements, as ``attrs["units"]`` says. `gia_model`
+        takes it, and so does `multi_source_model` as a source.
+    """
+    table = read_table(path, recognise=role_of, nodata=nodata, sheet=sheet, encoding=encoding)
+    own, found = identify(table, columns)
+    written_in = units_of(table, found, own, units)
+    names = table.text(found["name"]) if "name" in found else [f"line {n}" for n in table.lines]
+    lon, lat = _places(table, found, crs)
+    if own is MIDAS:  # its longitudes run from -360 to 0
+        lon = np.where(lon < -180, wrap(lon), lon)
+    measured = _measurements(table, found, written_in)
+
+    wanted = inside(lon, lat, region, table.file)
+    present = measured.filter(ERRORS_OF).notna().to_numpy()
+    if not present[wanted].any():
+        raise ValueError(
+            f"{table.file}: no station has values for {list(measured)}. Check columns=."
+        )
+    lacking = wanted & ~present.any(axis=1)
+    warn_at_lines(table.file, table.lines[lacking], "stations that lack a value were left out")
+    stations = pd.DataFrame({"name": names, "lon": lon, "lat": lat}).join(measured)
+    stations = stations[wanted & ~lacking].dropna(axis=1, how="all").reset_index(drop=True)
+    if merge_repeats:
+        stations = _merged(stations, own.code_length if own else None)
+    if written_in:
+        component = next(role for role in ERRORS_OF if role in written_in)
+        stations.attrs["units"] = written_in[component].called("mm")
+    elif np.abs(stations["rate"]).max() < 0.1:
+        warn(f"{table.file} states no units, and its rates are too small for mm/yr. Pass units=.")
+    return stations
+
+
+def identify(table: Table, columns: ColumnRoles | None) -> tuple[Format | None, dict[str, int]]:
+    """The program that wrote the table, if it is known, and the column of each role."""
+    is_listed = columns is not None and not isinstance(columns, Mapping)
+    candidates = [own for own in FORMATS if own.units or not is_listed]  # its units still hold
+    own = next((own for own in candidates if own.describes(table)), None)
+    if own is None or is_listed:
+        return own, find_columns(table, columns)
+    within = {r: c for r, c in own.columns.items() if isinstance(c, str) or c <= len(table.columns)}
+    layout = {role: table.column(column) for role, column in within.items()}
+    return own, table.amended(layout, columns, ROLES)
+
+
+def units_of(
+    table: Table, found: dict[str, int], own: Format | None, given: str | None
+) -> dict[str, Units]:
+    """Each measured column's units; empty if nobody states any for vertical rates."""
+    stated = {role: table.units(found[role]) for role in MEASURED if role in found}
+    in_header = {parse_units(text) or text for text in stated.values() if text}
+    common = str(in_header.pop()) if len(in_header) == 1 else units_in_notes(table.notes)
+    units = {}
+    for role, text in stated.items():
+        settled = settle_units(table.file, text or (own and own.units) or common, given)
+        if settled and settled.length != "rad":
+            units[role] = settled
+        elif settled or {"east", "north"} & set(found) or any(stated.values()):
+            raise ValueError(
+                f"{table.file} does not state the units of {table.label(found[role])} as a "
+                f"length or a rate. Pass units= with one of {CHOICES}."
+            )
+    if len({each.per_year for role, each in units.items() if role in ERRORS_OF}) > 1:
+        raise ValueError(f"{table.file} mixes rates and displacements. Correct its header.")
+    return units
+
+
+def _places(table: Table, found: dict[str, int], crs: str | None) -> tuple[np.ndarray, np.ndarray]:
+    if "x" not in found:
+        return table.degrees(found["lon"], "lon"), table.degrees(found["lat"], "lat")
+    if crs is None or crs == LOCAL:
+        raise ValueError(
+            f"{table.file} places its stations by {table.label(found['x'])} and "
+            f"{table.label(found['y'])}. Pass crs= with their system's code, such as 'EPSG:32633' "
+            "for UTM 33N, or 'EPSG:4326' for degrees."
+        )
+    x, y, in_km = table.coordinates(found["x"], found["y"])
+    scale = coordinate_scale(x, y, as_crs(crs), table.file, in_km)
+    return degrees_of(scale * x, scale * y, as_crs(crs), table.file)
+
+
+def _measurements(table: Table, found: dict[str, int], units: dict[str, Units]) -> pd.DataFrame:
+    """In mm. A value without an error, where others have one, counts as missing."""
+    measured = {}
+    for role in filter(found.__contains__, MEASURED):
+        read = table.measurements if role in ERRORS_OF else table.errors
+        measured[role] = read(found[role]) * (units[role].metres * 1e3 if units else 1)
+    for role, error in ERRORS_OF.items():
+        if error in measured and (role not in measured or not (measured[error] > 0).any()):
+            del measured[error]  # zeros stand in for errors that are not known
+        elif error in measured:
+            has_value, has_error = ~np.isnan(measured[role]), ~np.isnan(measured[error])
+            if "east" in measured:  # otherwise the station goes, and that is announced
+                what = f"values of {role} that lack an error were left out"
+                warn_at_lines(table.file, table.lines[has_value & ~has_error], what)
+            for each in (role, error):
+                measured[each][~(has_value & has_error)] = np.nan
+    return pd.DataFrame(measured)
+
+
+def _merged(stations: pd.DataFrame, code_length: int | None) -> pd.DataFrame:
+    names = stations["name"].to_numpy(str)
+    codes = np.array([name[:code_length] or f"row {k}" for k, name in enumerate(names)])
+    labels = stations_of(stations["lon"].to_numpy(), stations["lat"].to_numpy(), codes)
+    first = np.unique(labels, return_index=True)[1]
+    if len(first) == len(labels):
+        return stations
+    announce_merged(labels, names)
+    merged = stations.iloc[first].reset_index(drop=True)
+    for role in filter(stations.__contains__, ERRORS_OF):
+        sd = stations.get(ERRORS_OF[role], pd.Series(1.0, stations.index))
+        merged[role], error = pooled(labels, stations[role].to_numpy(), sd.to_numpy())
+        if ERRORS_OF[role] in stations:
+            merged[ERRORS_OF[role]] = error
+    return merged
