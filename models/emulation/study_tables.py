@@ -10,6 +10,7 @@ import xarray as xr
 from ..core.schema import Table, arguments_of
 from ..core.types import FilePath
 from ..io.ensembles import read_ensemble
+from ..io.netcdf import write_netcdf
 from ..io.values import read_values
 from ..priors.parameters import Layer, unknown_name
 from .emulator import emulate
@@ -42,4 +43,4 @@ def write_runs(runs: Ensemble, path: Path) -> None:
     """One NetCDF file, with a variable for each input and one for the output."""
     inputs = {name: ("run", column.to_numpy()) for name, column in runs.inputs.items()}
     dataset = xr.Dataset(inputs | {runs.outputs.name or "output": runs.outputs})
-    dataset.to_netcdf(path, engine="h5netcdf")
+    write_netcdf(dataset, path)

@@ -6,6 +6,7 @@ from typing import Annotated, Literal
 from ..core.parallel import Executor
 from ..core.schema import Number, Table, arguments_of
 from ..io.grids import read_grid
+from ..io.netcdf import write_netcdf
 from ..io.stations.reader import read_stations
 from ..io.values import read_areas
 from ..priors.parameters import Layer
@@ -43,5 +44,5 @@ def write_demo(folder: Path) -> dict[str, float]:
     example = simulate()
     stations = example.stations.rename(columns={"rate": "rate (mm/yr)", "sd": "sd (mm/yr)"})
     stations.to_csv(folder / "stations.csv", index=False, float_format="%.7f")
-    example.prior_mean.to_netcdf(folder / "uplift.nc", engine="h5netcdf")
+    write_netcdf(example.prior_mean, folder / "uplift.nc")
     return example.truth

@@ -164,5 +164,9 @@ def atomic(path: FilePath) -> Iterator[Path]:
         with temporary.open("rb+") as written:
             os.fsync(written.fileno())
         temporary.replace(target)
+    except OSError as error:
+        refusal = OSError(error.errno, error.strerror or str(error), str(path))
+        refusal.add_note("Nothing was written there, and any earlier file is as it was.")
+        raise refusal from None
     finally:
         temporary.unlink(missing_ok=True)

@@ -1,5 +1,6 @@
-"""Opening NetCDF files, GMT's grids among them, and finding their maps."""
+"""NetCDF files, GMT's grids among them: opening and writing them, and finding their maps."""
 
+import io
 from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import product
@@ -9,9 +10,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ..core.types import FilePath
 from ..geo.axes import EASTING, NORTHING
 from .conventions import SD_WORDS, blank, position_role, split_name
-from .files import check_shape, kind_of, parsing
+from .files import atomic, check_shape, kind_of, parsing
 
 _PLANE = dict.fromkeys(EASTING, "x") | dict.fromkeys(NORTHING, "y")
 _CF_NAMES = {"longitude": "lon", "latitude": "lat"}
@@ -25,6 +27,14 @@ def open_netcdf(path: Path, group: str | None = None) -> Iterator[xr.Dataset]:
     options |= {"decode_times": False, "decode_timedelta": False, "create_default_indexes": False}
     with parsing(path, "NetCDF"), xr.open_dataset(path, engine=engine, **options) as dataset:
         yield dataset
+
+
+def write_netcdf(data: xr.Dataset | xr.DataArray | xr.DataTree, path: FilePath) -> None:
+    """By way of memory, since HDF5 crashes Python if its own write to a full disk fails."""
+    buffer = io.BytesIO()  # xarray's own gives a view of itself, which crashes Python 3.12 too
+    data.to_netcdf(buffer, engine="h5netcdf")
+    with atomic(path) as temporary:
+        temporary.write_bytes(buffer.getvalue())
 
 
 def loaded(values: xr.DataArray, nodata: float | None, file: str) -> np.ndarray:

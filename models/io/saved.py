@@ -19,7 +19,7 @@ from ..core.types import FilePath
 from ..priors.encoding import Encoded, NotEncodableError, decode, encode
 from ..priors.parameters import USER, Choice, Layer, describe
 from ..priors.specs import Spec
-from .files import atomic
+from .netcdf import write_netcdf
 
 FORMAT_VERSION = 2  # the options that format 1 lacks have defaults that give its models
 _GROUP = "terracal"
@@ -55,8 +55,7 @@ def write(saved: Saved, path: FilePath) -> None:
     header = json.dumps(saved.header)
     attrs = {"format_version": FORMAT_VERSION, "kind": saved.kind, "header": header}
     tree[_GROUP] = xr.DataTree(xr.Dataset(attrs=attrs), {"content": saved.content})
-    with atomic(path) as temporary:
-        tree.to_netcdf(temporary, engine="h5netcdf")
+    write_netcdf(tree, path)
     if lost := _unsaved(saved.header):
         warn(f"The prior of {', '.join(lost)} is code, which is not saved: pass it to tc.load.")
     warn_of_added_terms(saved.header)

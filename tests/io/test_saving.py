@@ -1,3 +1,5 @@
+import gc
+
 import h5py
 import numpy as np
 import pymc as pm
@@ -61,21 +63,25 @@ def test_damaged_newer_and_foreign_files_are_told_apart(path, tmp_path):
         tc.load(path)
 
 
-def test_a_failed_write_leaves_the_earlier_file_alone(path, monkeypatch):
-    def half_written(self, target, **_):
-        target.write_bytes(b"half")
-        raise OSError("disk full")
-
-    before = path.read_bytes()
-    monkeypatch.setattr(xr.DataTree, "to_netcdf", half_written)
-    with pytest.raises(OSError, match="disk full"):
-        tc.save(*own(), path)
-    assert path.read_bytes() == before
-    assert list(path.parent.iterdir()) == [path]
-
-
 def test_a_fit_of_another_model_is_not_saved(tmp_path):
     model, fit = own()
     fit["posterior"] = fit["posterior"].to_dataset().drop_vars("amplitude")
     with pytest.raises(ValueError, match="another model"):
         tc.save(model, fit, tmp_path / "fit.nc")
+
+
+def test_a_full_disk_loses_neither_the_fit_nor_the_earlier_file(tmp_path):
+    resource = pytest.importorskip("resource")
+    (model, fit), limits = own(), resource.getrlimit(resource.RLIMIT_FSIZE)
+    (full := tmp_path / "full").mkdir()
+    (full / "fit.nc").write_text("earlier")
+    resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, limits[1]))
+    try:
+        with pytest.raises(OSError, match=r"too large.*fit\.nc"):
+            tc.save(model, fit, full / "fit.nc")
+        gc.collect()  # which is when a file that HDF5 had failed to close would crash Python
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert {file.name: file.read_text() for file in full.iterdir()} == {"fit.nc": "earlier"}
+    tc.save(model, fit, tmp_path / "fit.nc")
+    assert tc.load(tmp_path / "fit.nc", forward=wave)[1].posterior.equals(fit.posterior)
