@@ -22,7 +22,8 @@ import terracal as tc
 MODELS = {
     "default": {},
     "paper": {"bias_kernel": "matern52", "priors": "jointly_robust"},
-    "isotropic": {"bias_kernel": "isotropic_stable", "discrepancy_kernel": "isotropic_stable"},
+    "stable": {"bias_kernel": "stable"},
+    "isotropic": {"bias_kernel": "isotropic_cauchy", "discrepancy_kernel": "isotropic_stable"},
     "free_discrepancy": {"priors": {"discrepancy_power": pm.Uniform.dist(0, 2)}},
     "smooth_discrepancy": {"discrepancy_kernel": "matern52"},
     "no_discrepancy": {"discrepancy": "none"},

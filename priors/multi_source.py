@@ -23,7 +23,7 @@ class Scales(NamedTuple):
     extent: np.ndarray  # of the points, along each axis
     bias_spacing: np.ndarray  # the jointly robust prior's C, for each range
     discrepancy_spacing: np.ndarray
-    stable_bias: bool
+    free_bias_power: bool
 
 
 def default_priors(scales: Scales, width: float = 1.0) -> dict[str, Spec]:
@@ -37,7 +37,7 @@ def default_priors(scales: Scales, width: float = 1.0) -> dict[str, Spec]:
     # Far beyond the points' extent, a range makes a process one more offset. The data cannot rule
     # that out for a discrepancy, nor for a bias whose power is free, so the priors do.
     bias_range = JointlyRobust.dist(scales.bias_spacing, b=width**-2)
-    if scales.stable_bias:
+    if scales.free_bias_power:
         bias_range = range_prior(scales.bias_spacing, 1 / 3, 1.0)
     power = pm.TruncatedNormal.dist(1, 0.5 * width, lower=0, upper=2)
     return {
@@ -45,8 +45,8 @@ def default_priors(scales: Scales, width: float = 1.0) -> dict[str, Spec]:
         "ramp": pm.Normal.dist(0, 3 * width**3 * scales.spread / scales.extent),
         "discrepancy_sd": scale_prior(scales.spread),
         "discrepancy_range": range_prior(scales.discrepancy_spacing, 1 / 4, 0.6),
-        # Beside a stable bias, this one is ill determined.
-        "discrepancy_power": 1.0 if scales.stable_bias else power,
+        # Beside the bias's own, this one is ill determined.
+        "discrepancy_power": 1.0 if scales.free_bias_power else power,
         "bias_sd": scale_prior(scales.spread),
         "bias_range": bias_range,
         "bias_power": power,

@@ -14,7 +14,7 @@ MATERN = {
     "matern12": lambda d: np.exp(-d),
     "power_exponential": lambda d: np.exp(-(d**1.9)),
 }
-KERNELS = [prefix + name for prefix in ("", "isotropic_") for name in (*MATERN, "stable")]
+KERNELS = [prefix + name for prefix in ("", "isotropic_") for name in (*MATERN, "stable", "cauchy")]
 PRIORS = {"amplitude": pm.Normal.dist(0, 2), "noise_sd": pm.HalfNormal.dist(1)}
 
 
@@ -22,6 +22,8 @@ def correlation(kernel, a, b, ranges, power=None):
     scaled = abs(a[:, None] - b[None]) / ranges
     if kernel.endswith("stable"):
         return np.exp(-(np.linalg.norm(scaled, axis=-1) ** power))
+    if kernel.endswith("cauchy"):
+        return (1 + 4 * np.linalg.norm(scaled, axis=-1) ** power) ** -0.25
     function = MATERN[kernel.removeprefix("isotropic_")]
     if kernel.startswith("isotropic_"):
         return function(np.linalg.norm(scaled, axis=-1))
@@ -29,7 +31,7 @@ def correlation(kernel, a, b, ranges, power=None):
 
 
 def covariances(sources, draw, discrepancy="sgasp", bias=True, discrepancy_kernel="stable",
-                bias_kernel="stable", lambda_z=None, pseudo_points=None,
+                bias_kernel="cauchy", lambda_z=None, pseudo_points=None,
                 discrepancy_sources=None, **_):  # fmt: skip
     """The discrepancy's, the biases' and the noise's, over all observations."""
     x = np.concatenate([source["x"].values for source in sources.values()])

@@ -17,7 +17,7 @@ import pymc as pm
 import terracal as tc
 
 SAVED = Path(__file__).parent / "saved" / "format_1"
-COMMANDS = ("demo", "fit", "report", "compare")
+COMMANDS = ("demo", "fit", "report", "compare", "inspect")
 
 
 def arguments(function):

@@ -44,7 +44,7 @@ type GivenSources = Mapping[str, xr.Dataset | pd.DataFrame]  # a table is of sta
 _FEWEST_OBSERVATIONS = 3
 _STEEPEST = 0.1  # rad: far beyond what rock bears elastically
 _LEAST_COSINE = 0.3  # between the directions of sources that share the discrepancy
-_KERNEL = "stable"
+_BIAS_KERNEL, _DISCREPANCY_KERNEL = "cauchy", "stable"
 # From this many points in a source, a smooth kernel is fitted to the texture between neighbours.
 _DENSE = 1000
 _SLOW_GRADIENT = 0.3  # seconds
@@ -295,8 +295,8 @@ def _check_options(asked: Options) -> None:
 
 def _settled(asked: Options, sources: Sources, layout: Layout) -> Options:
     solver, neighbours = choice.choose(layout, asked.solver, asked.neighbours)
-    own = _KERNEL if asked.bias_kernel is None else asked.bias_kernel
-    shared = _KERNEL if Kernel.named(own).stable else _fixed_kernel(sources, layout)
+    own = _BIAS_KERNEL if asked.bias_kernel is None else asked.bias_kernel
+    shared = _DISCREPANCY_KERNEL if Kernel.named(own).free_power else _fixed_kernel(sources, layout)
     sharing = _sharing_sources(sources, asked.discrepancy_sources)
     return replace(
         asked,

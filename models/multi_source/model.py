@@ -16,8 +16,8 @@ and the δₗ integrated out. Equation 27, with the jointly robust π_JR, is ``p
     τ   discrepancy_sd    γ   discrepancy_range    λ_z  lambda_z
     σₗ  bias_sd           γₗ  bias_range           σ₀ₗ  noise_sd
 
-Beyond the paper, the correlations are exp(−d^α) by default, with α (``discrepancy_power`` and
-``bias_power``) estimated. Sources may differ in their points, have known errors or weights, have
+Beyond the paper, Rₗ is (1 + 4d^α)^−¼ by default, with α (``bias_power``) estimated, and R is
+exp(−d). Sources may differ in their points, have known errors or weights, have
 noise with heavy tails, or not see δ.
 """
 
@@ -144,7 +144,8 @@ def multi_source_model(
         The white noise's distribution. Student's t, with four degrees of freedom, discounts bad
         points; ``tc.fit`` approximates it, by one weight for each observation.
     discrepancy_kernel, bias_kernel : str, optional
-        The default, ``"stable"``, estimates how rough the errors are. ``"matern52"`` (the paper's),
+        ``"cauchy"`` (the bias's default) and ``"stable"`` (the discrepancy's) can estimate how
+        rough the errors are; the first has long waves too. ``"matern52"`` (the paper's),
         ``"matern32"``, ``"matern12"`` and ``"power_exponential"`` fix that. Each has a range for
         each axis, or with the prefix ``"isotropic_"`` one range. Beside a bias of fixed roughness,
         the discrepancy's default is ``"matern52"``, or Matérn 1/2 beyond 1,000 points a source.

@@ -57,11 +57,11 @@ def declare(data: MultiSourceData, layers: list[Layer], joint: bool) -> Declarat
     if structure.discrepancy:
         add("discrepancy_sd", "scale τ of the model's error", value)
         add("discrepancy_range", "range of the model's error", length, shared)
-    if structure.discrepancy and structure.discrepancy.stable:
+    if structure.discrepancy and structure.discrepancy.free_power:
         add("discrepancy_power", f"power of the model's error, {_ROUGHNESS}", "")
     if structure.bias:
         add("bias_sd", "scale of a source's correlated error", each, "source")
-    if structure.bias and structure.bias.stable:
+    if structure.bias and structure.bias.free_power:
         add("bias_power", f"power of that error, {_ROUGHNESS}", "", "source")
     if joint:
         add(JOINT, "bias ranges, and bias variance over noise variance", "", "source", "term")
@@ -219,7 +219,7 @@ def _scales(data: MultiSourceData, sources: list[xr.Dataset]) -> Scales:
         extent=data.layout.extent,
         bias_spacing=_spacing(data.layout, structure.bias),
         discrepancy_spacing=_spacing(data.layout, structure.discrepancy),
-        stable_bias=bool(structure.bias and structure.bias.stable),
+        free_bias_power=bool(structure.bias and structure.bias.free_power),
     )
 
 

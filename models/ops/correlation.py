@@ -1,8 +1,9 @@
 """The families of correlation functions, and their names in every model.
 
 Each is (1 + c₁d + c₂d²)·exp(−d) with d = rate·(distance/range)^power, which covers the
-half-integer Matérn functions and the power exponential. `linalg.covariance` fills matrices from
-these numbers. Only an emulator's Matérn, whose smoothness may be 2, needs `separable_matern`.
+half-integer Matérn functions and the power exponential; Cauchy's alone is (1 + 4d)^−¼.
+`linalg.covariance` fills matrices from these numbers.
+Only an emulator's Matérn, whose smoothness may be 2, needs `separable_matern`.
 
 Numba and PyMC are imported where they are used, since `model_error` starts without either.
 """
@@ -31,8 +32,10 @@ FAMILIES = {
     "matern12": Family(0.0, 0.0, 1.0),
     "power_exponential": Family(0.0, 0.0, 1.0),
 }
-_STABLE, _ISOTROPIC = "stable", "isotropic_"
-NAMES = [prefix + family for prefix in ("", _ISOTROPIC) for family in (*FAMILIES, _STABLE)]
+_OF_ANY_ROUGHNESS, _ISOTROPIC = ("stable", "cauchy"), "isotropic_"
+NAMES = [
+    prefix + family for prefix in ("", _ISOTROPIC) for family in (*FAMILIES, *_OF_ANY_ROUGHNESS)
+]
 
 
 @dataclass(frozen=True)
@@ -61,14 +64,14 @@ class Correlation:
 class Kernel:
     """A product over the axes, each with a range, or a function of distance with one range.
 
-    The stable kernel is the power exponential of distance, whose power is left to be estimated.
-    Unless it is isotropic, it measures the distance along each axis by a range of its own.
+    The stable and Cauchy kernels are functions of distance whose power is left to be estimated.
+    Unless they are isotropic, they measure the distance along each axis by a range of its own.
     """
 
     shape: np.ndarray
     rate: float
     isotropic: bool
-    stable: bool
+    free_power: bool
 
     @classmethod
     def named(cls, name: str) -> "Kernel":
@@ -77,11 +80,11 @@ class Kernel:
         if name not in NAMES:
             raise ValueError(unknown_name("kernel", name, NAMES))
         family = name.removeprefix(_ISOTROPIC)
-        isotropic, stable = family != name, family == _STABLE
-        powered = stable or family == "power_exponential"
-        linear, quadratic, rate = astuple(FAMILIES["power_exponential" if stable else family])
-        shape = np.array([linear, quadratic, powered, isotropic or stable], float)
-        return cls(shape, rate, isotropic, stable)
+        isotropic, free = family != name, family in _OF_ANY_ROUGHNESS
+        powered = free or family == "power_exponential"
+        linear, quadratic, rate = astuple(FAMILIES["power_exponential" if free else family])
+        shape = np.array([linear, quadratic, powered, isotropic or free, family == "cauchy"], float)
+        return cls(shape, rate, isotropic, free)
 
     def falloff[T: Any](self, ranges: T, power: T, axes: int) -> T:
         """For ranges (..., 1 or axes) and powers (...), as numbers or in PyTensor."""

@@ -187,7 +187,7 @@ def test_a_layer_is_any_band_or_variable_and_the_advice_works(tmp_path, monkeypa
     said = {"units": "m", "positive": "toward"}
     with pytest.raises(ValueError, match=r"incidence='los\.tif:NAME'"):
         tc.read_insar("a.tif", heading=-12, incidence="los.tif", **said)
-    with pytest.raises(ValueError, match=r"incidence='los\.tif:1'"):
+    with pytest.raises(ValueError, match=r"incidence='los\.tif:NAME'"):
         tc.read_insar("a.tif", look="los.tif", **said)
     check(tc.read_insar("a.tif", heading=-12, incidence="los.tif:1", **said))
 

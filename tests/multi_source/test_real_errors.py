@@ -14,17 +14,19 @@ pytestmark = pytest.mark.filterwarnings("ignore:This is the Laplace")
 LOOK, TRUTH = (-0.6, 0, 0.8), {"east": 500, "north": -300, "depth": 2000, "volume_change": 2e6}
 
 
-def image(rng, n=150, power=1.0):
+def image(rng, n=150, power=1.0, kernel="stable"):
     x = rng.uniform(-6000, 6000, (n, 2))
-    bias = rng.multivariate_normal(np.zeros(n), correlation("stable", x, x, 3000, power))
+    bias = rng.multivariate_normal(np.zeros(n), correlation(kernel, x, x, 3000, power))
     value = tc.mogi(x, **TRUTH) @ LOOK + 0.005 * bias + rng.normal(0, 2e-4, n)
     return tc.observations(x, value, look=LOOK, units="m")
 
 
-def test_each_images_roughness_is_estimated():
+@pytest.mark.parametrize("kernel", ["cauchy", "stable"])
+def test_each_images_roughness_is_estimated(kernel):
     rng = np.random.default_rng(0)
-    sources = {"rough": image(rng, power=0.5), "smooth": image(rng, power=1.7)}
-    model = tc.multi_source_model(sources, discrepancy="none", priors={"noise_sd": 2e-4})
+    sources = {"rough": image(rng, 150, 0.5, kernel), "smooth": image(rng, 150, 1.7, kernel)}
+    options = {"bias_kernel": kernel, "discrepancy": "none", "priors": {"noise_sd": 2e-4}}
+    model = tc.multi_source_model(sources, **options)
     fit = tc.fit(model, method="laplace", seed=1)
     powers = fit.posterior["bias_power"]
     assert (

@@ -150,10 +150,10 @@ class Pixels:
             if (way := way_of((), maps)) is None and raster.numbered and len(raster.names) == 3:
                 way, maps = COMPONENTS, dict(zip(COMPONENTS, raster.names, strict=True))
             if way is None:
-                file = raster.path.name
+                file, part = raster.path.name, maps.get("incidence", "NAME")
                 raise ValueError(
                     f"look={file!r} holds {raster.names}, which is not plainly a whole geometry. "
-                    f"Name each part, as in incidence='{file}:{raster.names[0]}', with heading= "
+                    f"Name each part, as in incidence='{file}:{part}', with heading= "
                     "or azimuth=."
                 )
             return {role: f"{raster.path}:{maps[role]}" for role in way}

@@ -56,12 +56,14 @@ def choose(raster: Raster, role: str, asked: str | int | None, beside: str = "")
         candidates = [name for name in names if name == str(asked)]
     if len(candidates) == 1:
         return candidates[0]
+    if not names:
+        raise ValueError(f"{file} holds no single map. Export one from it, as a GeoTIFF.")
     if role == "heading" and "azimuth" in roles_in(raster).values():
         raise ValueError(f"{file} holds the azimuth, which is not the heading. Pass it as look=.")
     listed = names if len(names) <= 16 else [*names[:12], "…", *names[-2:]]
     if role != "value":
         remedy = f"Name the one that is the {role}: {role}='{file}:NAME'"
-    elif names and names[-1].isdecimal() and not raster.numbered:
+    elif names[-1].isdecimal() and not raster.numbered:
         remedy = f"Choose a map or a date, as in variable={names[-1]!r}"
     else:
         remedy = "Choose one with variable="

@@ -209,7 +209,7 @@ class Structure:
     @property
     def separates(self) -> bool:
         """Whether its kernels are products over the axes, and so are quick on a grid."""
-        return not any(k.isotropic or k.stable for k in (self.bias, self.discrepancy) if k)
+        return not any(k.isotropic or k.free_power for k in (self.bias, self.discrepancy) if k)
 
     def bias_at(self, covariance: Covariance, source: int) -> Correlation | None:
         own = covariance.bias_range[source], covariance.bias_power[source]

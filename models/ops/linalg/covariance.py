@@ -3,12 +3,13 @@
 With uₜ the difference along axis t times its inverse range, a correlation is a product of factors
 (1 + c₁d + c₂d²)·exp(−d): one per axis with d = |uₜ|^power, or one in all with d = ‖u‖^power.
 As `ops.correlation` makes them, a ``shape`` is the array (c₁, c₂, whether there is a power, whether
-there is one factor in all), and a ``falloff`` holds the p inverse ranges and then the power. Points
-are (p, n), so that every loop is over contiguous memory.
+there is one factor in all, whether Cauchy's (1 + 4d)^−¼ replaces exp(−d)), and a ``falloff`` holds
+the p inverse ranges and then the power. Points are (p, n), so that every loop is over contiguous
+memory.
 
 One large matrix is written as an upper triangle, for `lapack`, and a SIMD batch of small ones as a
-lower triangle, for `simd`. Both are built a row at a time, by the first three functions: those are
-compiled for floats and for vectors, the last two each time with their caller's ``fastmath``.
+lower triangle, for `simd`. Both are built a row at a time, by the first four functions: those are
+compiled for floats and for vectors, the last three each time with their caller's ``fastmath``.
 """
 
 import math
@@ -77,6 +78,11 @@ def _multiply_by_polynomials(
             total[j] += d[j]
 
 
+@inlined
+def _cauchy(d: float) -> float:
+    return 1.0 / math.sqrt(math.sqrt(1.0 + 4.0 * d))
+
+
 @_exact
 def scale_by_decay(values: np.ndarray, distance: np.ndarray) -> None:
     """Multiply ``values`` by exp(−distance). Far away, even an infinite one becomes zero."""
@@ -95,7 +101,11 @@ def _row(
     for j in range(len(out)):
         out[j], total[j] = variance, 0.0
     _multiply_by_polynomials(origin, points, first, len(out), falloff, shape, out, work)
-    scale_by_decay(out, total)
+    if shape[4]:
+        for j in range(len(out)):
+            out[j] *= _cauchy(total[j])
+    else:
+        scale_by_decay(out, total)
 
 
 @_fast
@@ -130,7 +140,7 @@ def covariance_gradient(
     Each derivative is ½·tr((score·scoreᵀ − precision)·dK). Those for the ``falloff`` are added to
     ``falloff_gradient``, and the one for the variance is returned.
     """
-    n, linear, quadratic = len(score), shape[0], shape[1]
+    n, linear, quadratic, tail = len(score), shape[0], shape[1], 4 * shape[4]
     work, products, power = np.empty((WORK_ROWS, n)), np.empty(n), falloff[-1] if shape[2] else 1.0
     d, pull, squares, logs, variance_gradient = work[0], work[1], work[2], work[3], 0.0
     for i in range(n):
@@ -147,9 +157,8 @@ def covariance_gradient(
             if t == 0 or not shape[3]:
                 for j in range(n - i):
                     polynomial = 1.0 + d[j] * (linear + quadratic * d[j])
-                    pull[j] = (
-                        weighted[j] * d[j] * ((linear + 2 * quadratic * d[j]) / polynomial - 1)
-                    )
+                    change = weighted[j] * d[j] * (linear + 2 * quadratic * d[j] - polynomial)
+                    pull[j] = change / (polynomial + tail * d[j])
                 total = 0.0
                 for j in range(n - i if shape[2] else 0):
                     total += pull[j] * logs[j]
@@ -177,8 +186,12 @@ def fill_batch(
         for j in range(i + 1):
             row[j], total[j] = present[i] * present[j], splat(0.0)
         _multiply_by_polynomials(x[:, i], x, 0, i + 1, falloff, shape, row, work)
-        for j in range(i + 1):
-            row[j] *= decay(total[j])
+        if shape[4]:
+            for j in range(i + 1):
+                row[j] *= _cauchy(total[j])
+        else:
+            for j in range(i + 1):
+                row[j] *= decay(total[j])
 
 
 @kernel
@@ -205,6 +218,8 @@ def batch_gradient(
                 _distances(x[:, i], x, 0, i, falloff, shape, axis, work)
                 if shape[2]:  # such a kernel has no polynomial
                     total = splat(0.0)
+                    for j in range(i if shape[4] else 0):
+                        weighted[j] = weighted[j] / (1.0 + 4.0 * d[j])
                     for j in range(i):
                         total += weighted[j] * d[j] * logs[j]
                     gradient[p] -= total * variance
