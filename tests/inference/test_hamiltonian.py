@@ -3,9 +3,12 @@
 import numpy as np
 import pytest
 from scipy import stats
+from tqdm import tqdm
 
+from terracal.inference.execution.jobs import Jobs
 from terracal.inference.modes import Mode
 from terracal.inference.sampling.hamiltonian import State, nuts, one_path
+from terracal.inference.sampling.nuts import NutsOptions, _Chains
 from terracal.inference.sampling.shapes import by_block, refitted
 
 
@@ -80,3 +83,28 @@ def test_the_shapes_of_a_normal_are_each_blocks_given_the_other(monkeypatch):
     found = refitted(Mode(centre + 0.3, 0.0, np.eye(5)), cheap, probes)
     np.testing.assert_allclose(found.root @ found.root.T @ precision, np.eye(5), atol=1e-8)
     np.testing.assert_allclose(found.point, centre, atol=1e-8)
+
+
+class LongTail:
+    """A cheap standard normal, and a costly normal that is four times as wide as its mode says."""
+
+    cheap = np.array([True, False])
+
+    def __call__(self, point):
+        return -(point**2 / [2, 32]).sum(), -point / [1, 16]
+
+    def given(self, point, compiled=False):
+        return lambda z: (self(np.append(z, point[1]))[0], -z)
+
+
+def test_paths_lengthen_for_a_slow_costly_coordinate_and_stay_exact():
+    options = NutsOptions(None, None, 4, np.random.default_rng(0), None, False)
+    chains = _Chains(
+        Jobs(LongTail()), [Mode(np.zeros(2), 0.0, np.eye(2))], options, tqdm(total=0, disable=True)
+    )
+    before = chains.extend(2000)
+    chains.lengthen_paths(before)
+    after = chains.extend(4000).points[:, 2000::4, 1]
+    memory = [np.mean(x[:, 1:] * x[:, :-1]) / x.var() for x in (before.points[:, ::4, 1], after)]
+    assert memory[0] > 0.85 and memory[1] < 0.7
+    assert stats.kstest(after[:, ::5].ravel() / 4, "norm").pvalue > 0.01

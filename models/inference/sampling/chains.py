@@ -49,6 +49,7 @@ class Tuning:
     modes: Sequence[Mode]
     adapts: bool
     compiled: bool
+    reach: float = 1.0  # how many times further than usual a path may go
 
 
 class Segment(NamedTuple):
@@ -151,7 +152,7 @@ class _Chain:
             place = self._place(_replaced(self.at.point, costly, centre + root @ z))
             return place.log_density, place
 
-        angle = self._rng.uniform(*_ANGLES)
+        angle = self._rng.uniform(*np.multiply(_ANGLES, self._tuning.reach ** np.array([0.5, 1])))
         steps = int(np.clip(angle / step + self._rng.random(), 1, _MOST_PATH_STEPS))
         start = State(z, z, self.at.log_density, None)
         move = one_path(gradient, arrive, start, angle, steps, self._rng)

@@ -11,7 +11,7 @@ from ...core.messages import progress_bar
 from ..checks.convergence import Mixing
 from ..execution.jobs import Jobs
 from ..modes import Mode, laplace_weights, missed_modes
-from .chains import STATISTICS, TARGET_ACCEPTANCE, Segment, Tuning, segment
+from .chains import CHEAP_DRAWS, STATISTICS, TARGET_ACCEPTANCE, Segment, Tuning, segment
 from .shapes import by_block, log_change, refitted
 
 # In draws of all the chains. Fewer than the first could pass the test of R-hat only by luck.
@@ -23,6 +23,7 @@ _SPENT_SHARE, _MOST_SPENT = 1 / 5, 2400
 _FIRST_WINDOW, _SETTLING, _LONGEST_WARM_UP = 24, 12, 600
 _LONGEST_SEGMENT = 24  # what Ctrl-C costs a chain at most. Each segment adds one factorisation.
 _SETTLED = 1.5  # the most that a refit may stretch or shrink a shape, for the warm-up to end
+_ENOUGH_TURN, _FURTHEST_REACH = 1.2, 3.0  # a turn of θ radians leaves a correlation of cos θ
 # Compiling a graph takes about as long as interpreting it this often.
 _WORTH_COMPILING = 20_000
 
@@ -68,6 +69,7 @@ def _converge(chains: "_Chains", options: NutsOptions) -> Sample:
         sample = chains.extend(int(np.ceil(total / options.chains)))
         if (mixing := options.judge(sample.points)).converged:
             return sample
+        chains.lengthen_paths(sample)
         needed = total * mixing.shortfall
         stalled = total < _SPENT_SHARE * needed and options.tune is None
         if stalled and (chains.add_missed_modes(sample, options.smooth) or total <= _MOST_SPENT):
@@ -107,7 +109,7 @@ class _Chain:
 
 
 class _Chains:
-    """They share one tuning, which is fixed while they make the draws that are kept."""
+    """They share one tuning, whose shapes and steps are fixed for the draws that are kept."""
 
     def __init__(self, jobs: Jobs, modes: Sequence[Mode], options: NutsOptions, bar: tqdm) -> None:
         self._jobs, self._count, self._bar = jobs, options.chains, bar
@@ -140,6 +142,26 @@ class _Chains:
         self._spent, self._tuning = sample, replace(self._tuning, adapts=True)
         self._refit()
         self._settle(2 * _LONGEST_SEGMENT)
+
+    def lengthen_paths(self, sample: Sample) -> None:
+        """If a costly coordinate mixes slowest, cross it in one path and not by a random walk.
+
+        A weakly determined scale has a long tail, which is wider than the shape that suits its
+        peak. Paths of any length are exact, and these only grow, so the draws so far are kept.
+        """
+        points, labels = (
+            sample.points[:, ::CHEAP_DRAWS],
+            sample.statistics["mode"][:, ::CHEAP_DRAWS],
+        )
+        errors = np.empty_like(points)
+        for label in np.unique(labels):
+            errors[labels == label] = points[labels == label] - points[labels == label].mean(0)
+        squares = np.maximum((errors**2).mean((0, 1)), 1e-300)
+        correlations = (errors[:, 1:] * errors[:, :-1]).mean((0, 1)) / squares
+        if not self._jobs.cheap[correlations.argmax()]:
+            turn = np.arccos(np.clip(correlations.max(), -1, 0.99))
+            reach = np.clip(_ENOUGH_TURN / turn, self._tuning.reach, _FURTHEST_REACH)
+            self._tuning = replace(self._tuning, reach=float(reach))
 
     def add_missed_modes(self, sample: Sample, smooth: bool) -> bool:
         """Whether a chain had strayed into a missed mode. If so, all draw anew, for `retune`."""
