@@ -16,6 +16,7 @@ import sys
 import tempfile
 import time
 import warnings
+from importlib.metadata import entry_points
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -74,8 +75,8 @@ def summarise(draws):
 
 
 def demo():
-    from terracal.cli.main import main
-
+    (script,) = entry_points(group="console_scripts", name="terracal")  # its module has moved
+    main = script.load()
     began, cpu = time.perf_counter(), time.process_time()
     with tempfile.TemporaryDirectory() as folder:
         main(["demo", "--out", folder])
