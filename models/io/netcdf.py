@@ -31,7 +31,7 @@ def open_netcdf(path: Path, group: str | None = None) -> Iterator[xr.Dataset]:
 
 def write_netcdf(data: xr.Dataset | xr.DataArray | xr.DataTree, path: FilePath) -> None:
     """By way of memory, since HDF5 crashes Python if its own write to a full disk fails."""
-    buffer = io.BytesIO()  # xarray's own gives a view of itself, which crashes Python 3.12 too
+    buffer: Any = io.BytesIO()  # xarray's own returns a view, which crashes Python 3.12 too
     data.to_netcdf(buffer, engine="h5netcdf")
     with atomic(path) as temporary:
         temporary.write_bytes(buffer.getvalue())
