@@ -48,13 +48,16 @@ class Band:
 def describe(path: Path) -> tuple[list[str], dict[str, str]]:
     """The bands' names, or else their numbers; and the file's tags, with keys in lower case."""
     with _opened(path) as file:
-        return [name or str(k) for k, name in enumerate(file.descriptions, 1)], _tags(file)
+        names: list[str] = []
+        for number, name in enumerate(file.descriptions, 1):
+            names.append(name if name and name not in names else str(number))
+        return names, _tags(file)
 
 
 def band_number(names: list[str], band: str | int) -> int | None:
     """Counted from 1, of a band that is given by its name or by that number."""
-    if str(band) in names:
-        return names.index(str(band)) + 1
+    if isinstance(band, str) and band in names:
+        return names.index(band) + 1
     return int(band) if str(band).isdecimal() and 1 <= int(band) <= len(names) else None
 
 
@@ -106,8 +109,8 @@ def _local_vrt(path: Path, depth: int = 0) -> str:
     root = ElementTree.parse(path).getroot()
     for element in root.iter():
         # To GDAL, an attribute is as good as an element, and letter case is nothing.
-        settings = {key.casefold(): text for key, text in element.attrib.items()}
-        settings |= {child.tag.casefold(): child.text or "" for child in element}
+        settings = {child.tag.casefold(): child.text or "" for child in element}
+        settings |= {key.casefold(): text for key, text in element.attrib.items()}
         kind = settings.get("subclass", _VRT_CLASSES[0])
         sources = [child for child in element if child.tag.casefold() == "sourcefilename"]
         hidden = any(key.casefold().startswith("source") for key in element.attrib)

@@ -175,6 +175,7 @@ def test_a_vrt_may_name_only_local_rasters(tmp_path):
         (sourced("outer.vrt"), "no raster that a VRT may name"),
         ('<VRTRasterBand><SimpleSource SourceFilename="a.tif"/></VRTRasterBand>', "does more"),
         ('<VRTRasterBand subClass="VRTDerivedRasterBand"/>', "does more"),
+        ('<Band subClass="Other"><subClass>VRTRawRasterBand</subClass></Band>', "does more"),
     ]:
         files.vrt(inner, GRID, bands)
         with pytest.raises(ValueError, match=message):
@@ -198,6 +199,13 @@ def test_a_layer_is_any_band_or_variable_and_the_advice_works(tmp_path, monkeypa
     assert_allclose(source["sd"], np.full(10, 0.02))
     with pytest.raises(ValueError, match="the scene itself"):
         tc.read_insar("a.tif", sd="a.tif", **STATED)
+
+
+@pytest.mark.parametrize("descriptions", [("los", "los"), ("2", "1")])
+def test_a_bands_number_holds_whatever_the_bands_are_called(tmp_path, descriptions):
+    with rasterio.open(path := geotiff(tmp_path / "a.tif", [ONES, 2 * ONES]), "r+") as file:
+        file.descriptions = descriptions
+    assert_allclose(tc.read_insar(path, variable=2, **STATED)["value"], 2)
 
 
 def test_a_step_has_its_own_error(tmp_path):
