@@ -17,7 +17,7 @@ from ..io.insar import formats
 from ..io.insar import reader as insar
 from ..io.insar.geometry import way_of
 from ..io.insar.layers import Pixels
-from ..io.insar.rasters import RASTER_KINDS, choose, open_raster, roles_in
+from ..io.insar.rasters import RASTER_KINDS, choose, open_raster, read_map, roles_in
 from ..io.insar.scenes import Scene
 from ..io.stations import reader as stations
 from ..io.stations.columns import MEASURED
@@ -88,19 +88,19 @@ def inspect(path: Path, variable: str | None = None) -> Inspection:
 def _of_raster(path: Path, variable: str | None) -> Inspection:
     raster = open_raster(path)
     try:
-        choose(raster, "value", variable)
+        name = choose(raster, "value", variable)
     except ValueError as choice:
         if variable is not None:
             raise
         found = Inspection(raster.format.name, "read_insar")
-        found.understood["holds"] = _listed(roles_in(raster))
-        if way_of((), list(roles_in(raster).values())):
+        found.understood["holds"] = _listed(roles := roles_in(raster))
+        if way_of((), roles.values()):
             found.advice = "It is a geometry, for the scene's own file to be read with."
             found.argument = "look"
         else:
             found.missing["variable"] = f"which map to read. {choice} --variable inspects one."
         return found
-    return _of_scene(insar.open_scene(path, variable, np.nan), variable)
+    return _of_scene(read_map(raster, name, np.nan), variable)
 
 
 def _of_table(path: Path, variable: str | None) -> Inspection:
@@ -145,18 +145,16 @@ def _of_scene(scene: Scene, variable: str | None) -> Inspection:
     found.missing = insar.unstated(scene, units, None, ())
     found.advice = insar.hint_for(scene, found.missing).strip()
     found.given = {"variable": variable} if variable else {}
-    index = np.flatnonzero(np.isfinite(scene.values))
-    if not len(index):
-        raise ValueError(f"{scene.file} has no valid pixels.")
-    x, y = scene.centres(index)
-    values, sign = scene.values.ravel()[index], insar.sign_of(scene)
+    pixels = insar.valid_pixels(scene, np.nan)
+    x, y = pixels.x, pixels.y
+    values, sign = scene.values.ravel()[pixels.index], insar.sign_of(scene)
     size = " × ".join(f"{n:,}" for n in scene.values.shape)
     understood = {
-        "values": f"{size}, of which {len(index):,} are valid: {_span(values)}",
+        "values": f"{size}, of which {len(values):,} are valid: {_span(values)}",
         "units": written or (units and str(units)),
         "wavelength": scene.wavelength and f"{scene.wavelength:.6g} m",
         "sign": sign and f"positive {sign}{' from' * (sign == 'away')} the satellite",
-        "geometry": _geometry(Pixels(scene, index, x, y)),
+        "geometry": _geometry(pixels),
         "extent": _extent(x, y, scene.crs, scene.in_km),
         "holds": _listed(scene.contents | {scene.variable: "value"}),
     }

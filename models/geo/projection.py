@@ -169,6 +169,10 @@ def degrees_of(x: np.ndarray, y: np.ndarray, crs: str, file: str) -> tuple[np.nd
     return lon, lat
 
 
+def utm_crs(zone: int, south: bool) -> str:
+    return f"EPSG:{(32700 if south else 32600) + zone}"
+
+
 def as_crs(crs: object) -> str:
     return LONLAT if str(crs).upper() in (LONLAT, "4326") else str(crs)
 

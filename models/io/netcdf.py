@@ -49,9 +49,11 @@ def loaded(values: xr.DataArray, nodata: float | None, file: str) -> np.ndarray:
 
 
 def map_names(path: Path, dataset: xr.Dataset) -> list[str]:
-    if _is_old_gmt(dataset):
-        return ["z"]
-    dims = {axis.dims[0] for axis in _axes(path, dataset)}
+    return ["z"] if _is_old_gmt(dataset) else _maps_on(dataset, *_axes(path, dataset))
+
+
+def _maps_on(dataset: xr.Dataset, x: xr.DataArray, y: xr.DataArray) -> list[str]:
+    dims = {*x.dims, *y.dims}
     variables = dataset.data_vars.items()
     return [str(name) for name, v in variables if dims <= set(v.dims) and not _axis_role(v)]
 
@@ -62,8 +64,8 @@ def find_map(
     """One variable, loaded, on dimensions (y, x). x.attrs["is_degrees"] is true if it says so."""
     if _is_old_gmt(dataset):
         return _old_gmt_grid(path, dataset, nodata)
-    (x, y), maps = _axes(path, dataset), map_names(path, dataset)
-    dims = (*y.dims, *x.dims)
+    x, y = _axes(path, dataset)
+    dims, maps = (*y.dims, *x.dims), _maps_on(dataset, x, y)
     if variable is None:
         main = [name for name in maps if not SD_WORDS.intersection(split_name(name)[0])] or maps
         variable = main[0] if len(main) == 1 else None

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.constants import speed_of_light
 
 from ...core.messages import optional, warn
-from ...geo.projection import LONLAT
+from ...geo.projection import LONLAT, utm_crs
 from ..conventions import blank
 from ..files import check_length, check_shape, check_table_size, gamma_parameters, parsing
 from . import formats
@@ -60,7 +60,7 @@ def _gamma_crs(grid: dict[str, str]) -> str | None:
     if grid["DEM_projection"] != "UTM":
         return LONLAT if grid["DEM_projection"] == "EQA" else None
     south = _first(grid.get("false_northing", "0")) > 0
-    return f"EPSG:{(32700 if south else 32600) + int(grid['projection_zone'])}"
+    return utm_crs(int(grid["projection_zone"]), south)
 
 
 def _gamma_radar(path: Path) -> dict[str, float]:

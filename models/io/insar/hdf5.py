@@ -7,7 +7,7 @@ import h5py
 import numpy as np
 from scipy.interpolate import RegularGridInterpolator
 
-from ...geo.projection import LONLAT
+from ...geo.projection import LONLAT, utm_crs
 from ...geo.sphere import wrap
 from ..conventions import blank
 from ..files import check_shape, parsing
@@ -42,7 +42,7 @@ def crs_by_attributes(attrs: dict[str, str]) -> str | None:
     if upper.get("EPSG", "").isdecimal():
         return f"EPSG:{upper['EPSG']}"
     if (zone := upper.get("UTM_ZONE", "").upper())[:-1].isdecimal():
-        return f"EPSG:{(32700 if zone.endswith('S') else 32600) + int(zone[:-1])}"
+        return utm_crs(int(zone[:-1]), zone.endswith("S"))
     return LONLAT if upper.get("X_UNIT", "degrees").lower().startswith("deg") else None
 
 

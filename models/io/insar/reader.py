@@ -131,7 +131,7 @@ def read_insar(
         raise ValueError(f"{scene.file} does not state {unsaid}.{hint_for(scene, missing)}")
     metres = _metres_per_unit(written_in, scene.wavelength) * _sign(scene, positive)
 
-    pixels = _valid_pixels(scene, nodata)
+    pixels = valid_pixels(scene, nodata)
     if crs is not None:
         pixels.scale = coordinate_scale(pixels.x, pixels.y, as_crs(crs), scene.file, scene.in_km)
     chosen = None if origin is None else as_origin(origin)
@@ -235,7 +235,7 @@ def hint_for(scene: Scene, missing: Collection[str]) -> str:
     return "".join(f" {text}." for text in hints)
 
 
-def _valid_pixels(scene: Scene, nodata: float | None) -> Pixels:
+def valid_pixels(scene: Scene, nodata: float | None) -> Pixels:
     index = np.flatnonzero(np.isfinite(scene.values))
     if not len(index):
         raise ValueError(f"{scene.file} has no valid pixels. Check variable= and nodata=.")

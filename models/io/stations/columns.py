@@ -217,7 +217,6 @@ def _check_vertical(table: Table, found: dict[str, int]) -> None:
         if not has_horizontals:
             raise ValueError(f"{doubt}, as it has a direction. If it is vertical, {remedy}.")
         warn(f"{doubt}, and was left out. If it is vertical, {remedy}.")
-        found.pop("sd", None)
     elif has_horizontals and name != "rate":  # which is what `read_stations` itself calls it
         warn(
             f"{table.file}: {name!r} was taken as vertical. To say so, {remedy}; if it is the "
