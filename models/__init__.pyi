@@ -11,6 +11,7 @@ from .diagnostics.report.page import report as report
 from .diagnostics.sensitivity import sensitivity as sensitivity
 from .emulation.emulator import emulate as emulate
 from .emulation.ensembles import ensemble as ensemble
+from .forward.black_box import black_box as black_box
 from .forward.dislocation import okada as okada
 from .forward.lorenz96 import lorenz96 as lorenz96
 from .forward.magma import mctigue as mctigue

@@ -4,14 +4,16 @@ import os
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import pymc as pm
 import xarray as xr
 
-from .core.model import CalibrationModel, internals, restored
+from .core.model import CalibrationModel, calibration_model, internals, restored
 from .core.types import FilePath
 from .deformation.model import DeformationModel
 from .deformation.registration.warp import Warp, warp_from_tree, warp_to_tree
 from .emulation.emulator import Emulator, Surrogate, surrogate_of
 from .gia.model import GIAModel
+from .inference.result import Fit
 from .io.saved import Saved, decode_priors, header_of, read, warn_of_added_terms, write
 from .multi_fidelity.model import MultiFidelityModel
 from .multi_source.model import MultiSourceModel
@@ -39,6 +41,8 @@ def save(
         fit, path = None, fit
     if path is None:
         raise ValueError("Give a path: tc.save(model, fit, 'fit.nc').")
+    if isinstance(model, pm.Model):
+        model = calibration_model(model)
     if isinstance(model, Emulator):
         saved = Saved("emulator", surrogate_of(model).to_tree())
     elif isinstance(model, Warp):
@@ -77,4 +81,4 @@ def load(
     layers = decode_priors(saved.header, priors or {})
     model = restored(MODELS[saved.kind], saved.content, layers, forward)
     warn_of_added_terms(saved.header)
-    return model, saved.fit
+    return model, Fit.of(saved.fit)

@@ -154,6 +154,9 @@ class LogUniform(BoundedContinuous):
         inside = (value >= lower) & (value <= upper)
         return pt.switch(inside, -pt.log(value) - pt.log(pt.log(upper / lower)), -np.inf)
 
+    def icdf(value: TensorVariable, lower: TensorVariable, upper: TensorVariable) -> TensorVariable:
+        return lower * (upper / lower) ** value
+
 
 @_default_transform.register(LogUniformRV)
 def _interval(op: LogUniformRV, rv: TensorVariable) -> Transform:

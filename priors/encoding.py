@@ -7,6 +7,7 @@ import numpy as np
 import pymc as pm
 from pytensor.graph.traversal import ancestors
 
+from .links import parents_of
 from .specs import INTERPRETED, Spec, is_distribution, is_fixed, operands
 
 # A value, a distribution with its operands, or one of these for each label.
@@ -22,6 +23,8 @@ def encode(spec: Spec) -> Encoded:
         return {"by_label": [[label, encode(piece)] for label, piece in spec.items()]}
     if is_fixed(spec):
         return {"value": spec.tolist()}
+    if parents_of(spec):
+        raise NotEncodableError
     if not is_distribution(spec):
         if not hasattr(spec, "eval") or any(map(is_distribution, ancestors([spec]))):
             raise NotEncodableError

@@ -21,6 +21,7 @@ class Scales(NamedTuple):
     size: float  # the root mean square, offsets included
     noise: float  # `spread`, for an observation of unit weight
     extent: np.ndarray  # of the points, along each axis
+    covariate_ranges: np.ndarray
     bias_spacing: np.ndarray  # the jointly robust prior's C, for each range
     discrepancy_spacing: np.ndarray
     free_bias_power: bool
@@ -40,9 +41,13 @@ def default_priors(scales: Scales, width: float = 1.0) -> dict[str, Spec]:
     if scales.free_bias_power:
         bias_range = range_prior(scales.bias_spacing, 1 / 3, 1.0)
     power = pm.TruncatedNormal.dist(1, 0.5 * width, lower=0, upper=2)
+    trend = 3 * width**3 * scales.spread  # across the points
+    products = np.outer(scales.extent / 2, scales.extent / 2)[np.triu_indices(len(scales.extent))]
     return {
         "offset": pm.Normal.dist(0, 3 * width**3 * scales.size),
-        "ramp": pm.Normal.dist(0, 3 * width**3 * scales.spread / scales.extent),
+        "ramp": pm.Normal.dist(0, trend / scales.extent),
+        "quadratic_ramp": pm.Normal.dist(0, trend / products),
+        "covariate_slope": pm.Normal.dist(0, trend / scales.covariate_ranges),
         "discrepancy_sd": scale_prior(scales.spread),
         "discrepancy_range": range_prior(scales.discrepancy_spacing, 1 / 4, 0.6),
         # Beside the bias's own, this one is ill determined.

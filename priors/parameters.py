@@ -1,12 +1,13 @@
-"""A model's parameters, the choice of a prior for each, and their table for people."""
+"""A model's parameters, the choice of a prior for each, and its description in words."""
 
 import difflib
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
+from pytensor.tensor import TensorVariable
 
+from .links import nearest_variables
 from .specs import INTERPRETED, Spec, is_distribution, is_fixed, normalise, operands
 
 # A named set, priors by parameter, or a list of these in which later ones win.
@@ -16,7 +17,7 @@ type Layer = str | dict[str, Spec]
 DEFAULT, USER = "default", "yours"
 
 # PyTensor holds these by scale, where PyMC's users give a rate or omit the location.
-_AS_TYPED: dict[str, Callable[..., tuple[np.ndarray, ...]]] = {
+_AS_TYPED: dict[str, Callable[..., tuple[TensorVariable, ...]]] = {
     "gamma": lambda shape, scale: (shape, 1 / scale),
     "exponential": lambda scale: (1 / scale,),
     "halfnormal": lambda location, scale: (scale,),
@@ -137,33 +138,12 @@ def _overlay(
 
 
 def _checked(parameter: Parameter, spec: Spec, coords: Mapping[str, Sequence[Hashable]]) -> Spec:
+    if isinstance(spec, TensorVariable) and not nearest_variables([spec]):
+        spec = spec.eval(mode=INTERPRETED)
     spec = normalise(parameter.name, spec, coords)
     if parameter.positive and is_fixed(spec) and (spec < 0).any():
         raise ValueError(f"{parameter.name!r} is fixed at {spec}, but it cannot be negative.")
     return spec
-
-
-def prior_table(parameters: Sequence[Parameter], chosen: Mapping[str, Choice]) -> pd.DataFrame:
-    rows = {
-        p.name: {
-            "meaning": p.meaning,
-            "units": p.units,
-            "distribution": describe(chosen[p.name].spec),
-            "default": chosen[p.name].origin == DEFAULT,
-        }
-        for p in parameters
-    }
-    return _WholeText.from_dict(rows, orient="index").rename_axis("name")
-
-
-class _WholeText(pd.DataFrame):
-    """A table whose cells are not cut short when it is shown."""
-
-    def __repr__(self) -> str:
-        return self.to_string()
-
-    def _repr_html_(self) -> str:
-        return self.to_html()
 
 
 def describe(spec: Spec) -> str:
@@ -171,20 +151,28 @@ def describe(spec: Spec) -> str:
     if isinstance(spec, Mapping):
         return "; ".join(f"{label}: {describe(piece)}" for label, piece in spec.items())
     if is_fixed(spec):
-        return f"fixed at {_numbers(spec)}"
+        return f"fixed at {listed(spec)}"
+    if isinstance(spec, TensorVariable) and not is_distribution(spec):
+        return _operand(spec)
     if not is_distribution(spec):
         return str(spec)
-    op = spec.owner.op
-    arguments = [x if is_distribution(x) else x.eval(mode=INTERPRETED) for x in operands(spec)]
+    op, arguments = spec.owner.op, operands(spec)
     if op.name in _AS_TYPED:
         arguments = list(_AS_TYPED[op.name](*arguments))
-    words = [describe(x) if is_distribution(x) else _numbers(x) for x in arguments]
     family = "Truncated" if hasattr(op, "base_rv_op") else op._print_name[0]  # noqa: SLF001
-    return f"{family}({', '.join(words)})"
+    return f"{family}({', '.join(map(_operand, arguments))})"
 
 
-def _numbers(value: np.ndarray) -> str:
-    flat = np.ravel(value).astype(float)
-    if (flat == flat[0]).all():
-        return f"{flat[0]:.4g}"
-    return f"[{', '.join(f'{x:.4g}' for x in flat[:6])}{', …' * (len(flat) > 6)}]"
+def _operand(x: TensorVariable) -> str:
+    if not (parents := nearest_variables([x])):
+        return listed(x.eval(mode=INTERPRETED))
+    names = ", ".join(parent.name or describe(parent) for parent in parents)
+    return names if parents[0] is x else f"a function of {names}"
+
+
+def listed(value: np.ndarray, digits: int = 4) -> str:
+    """An array's first numbers, or just one if they are all alike."""
+    texts = [f"{float(f'{x:.{digits}g}'):.{max(digits, 4)}g}" for x in np.ravel(value)]
+    if len(set(texts)) == 1:
+        return texts[0]
+    return f"[{', '.join(texts[:6])}{', …' * (len(texts) > 6)}]"

@@ -16,7 +16,8 @@ from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
 
-# A fixed value, a distribution, an object with `create_variable`, or one of these per label.
+# A fixed value, a distribution, a formula in other parameters, an object with `create_variable`, or
+# one of these per label.
 type Spec = Any
 
 
@@ -53,10 +54,12 @@ def operands(distribution: TensorVariable) -> list[TensorVariable]:
 
 
 def normalise(name: str, spec: Spec, coords: Mapping[str, Sequence[Hashable]]) -> Spec:
-    """Reduce a prior to an array (fixed), a PyMC distribution, or a hierarchical ``Prior``."""
+    """Reduce a prior to an array (fixed), a distribution, a formula or a hierarchical ``Prior``."""
     if is_distribution(spec):
         if not spec.dtype.startswith("float"):
             raise ValueError(f"The prior of {name!r} is discrete. Give a continuous one.")
+        return spec
+    if isinstance(spec, TensorVariable):
         return spec
     if hasattr(spec, "to_pymc") or hasattr(spec, "create_variable"):
         make = spec.to_pymc if hasattr(spec, "to_pymc") else spec.create_variable
@@ -91,6 +94,9 @@ def create_variable(
     if is_fixed(spec):
         _check_shape(name, spec.shape, shape, dims)
         return pt.constant(np.broadcast_to(spec, shape).copy())
+    if isinstance(spec, TensorVariable) and not is_distribution(spec):
+        _check_shape(name, tuple(length or 1 for length in spec.type.shape), shape, dims)
+        return pm.Deterministic(name, spec * np.ones(shape), model=model, dims=dims or None)
     if not is_distribution(spec):
         variable = spec.create_variable(name)
         if static_shape(variable) != shape:

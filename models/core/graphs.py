@@ -10,20 +10,21 @@ A graph is either compiled whole, or run step by step in NumPy by `interpreter`.
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
 from pymc.pytensorf import rewrite_pregrad
 from pytensor.compile import SharedVariable, get_mode
-from pytensor.graph import Constant, FunctionGraph, Op, Variable
+from pytensor.graph import Constant, FunctionGraph, Variable
 from pytensor.graph.fg import FrozenFunctionGraph
 from pytensor.graph.replace import clone_replace
-from pytensor.graph.traversal import applys_between, graph_inputs
+from pytensor.graph.traversal import graph_inputs
 from pytensor.link.numba.dispatch.basic import numba_funcify_ensure_cache, numba_njit
 
 from .interpreter import GradientProgram, Program, pytensor_turn
+from .user_code import BlackBoxOp, is_foreign, ops_behind, user_turn
 
 type Variables = Sequence[Variable]
 type ArrayFunction = Callable[..., Sequence[np.ndarray]]
@@ -37,6 +38,11 @@ _REMEMBERED = 32
 class GraphFunction:
     _prepared: ArrayFunction
     _data: list[object]
+    _remake: Callable[[], "GraphFunction"]
+
+    def __reduce__(self) -> tuple[Callable, tuple]:
+        """As its graph, since what is prepared may hold locks and machine code."""
+        return self._remake, ()
 
     def __call__(self, *arguments: object) -> Sequence[np.ndarray]:
         return self._prepared(*arguments, *self._data)
@@ -55,24 +61,29 @@ def graph_function(
 
     With ``compiled``, the whole graph is one Numba function that releases the GIL. Without, only
     the ops' kernels are compiled, which is quicker for up to a few thousand calls. ``gradient``
-    adds that of the first output in the first input. Shared variables are read now.
+    adds that of the first output in the first input. Shared variables are read now. A graph that
+    holds the user's own code is never compiled.
     """
     data = [x for x in graph_inputs(outputs, blockers=inputs) if x not in inputs and _is_data(x)]
     values = [_value(x) for x in data]
     roots = [*inputs, *data]
-    if all(_is_comparable(node.op) for node in applys_between(roots, outputs)):
-        function = _remembered(FrozenFunctionGraph.from_io(roots, outputs), compiled, gradient)
-    else:
-        slots = [x.type() for x in roots]
-        outputs = clone_replace(list(outputs), dict(zip(roots, slots, strict=True)))
-        function = _prepare(slots, outputs, compiled, gradient)
-    return GraphFunction(function, values)
+    remake = partial(graph_function, inputs, outputs, compiled=compiled, gradient=gradient)
+    ops = ops_behind(outputs, roots)
+    if not any(is_foreign(op) or isinstance(op, BlackBoxOp) for op in ops):
+        graph = FrozenFunctionGraph.from_io(roots, outputs)
+        return GraphFunction(_remembered(graph, compiled, gradient), values, remake)
+    # Two of a user's ops may claim to be equal, and yet hold different data.
+    slots = [x.type() for x in roots]
+    outputs = clone_replace(list(outputs), dict(zip(roots, slots, strict=True)))
+    function = _prepare(slots, outputs, False, gradient)
+    guarded = partial(_in_turn, function) if any(map(is_foreign, ops)) else function
+    return GraphFunction(guarded, values, remake)
 
 
-def _is_comparable(op: Op) -> bool:
-    """Two of a user's ops may claim to be equal, and yet hold different data."""
-    inner = getattr(op, "core_op", getattr(op, "scalar_op", op))
-    return type(inner).__module__.partition(".")[0] in ("pytensor", "pymc", "terracal")
+def _in_turn(function: ArrayFunction, *arguments: object) -> Sequence[np.ndarray]:
+    """For the whole graph, since a user's op may leave state for that of its gradient."""
+    with user_turn:
+        return [np.array(result) for result in function(*arguments)]
 
 
 def _is_data(x: Variable) -> bool:

@@ -7,12 +7,14 @@ from typing import Any, ClassVar, Self, cast
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor
 import xarray as xr
 from pytensor.graph.replace import graph_replace
 
-from ..priors.parameters import PriorChoice, as_layers, prior_table
+from ..priors.parameters import PriorChoice, as_layers
+from ..priors.table import prior_table
 from .interfaces import Observations, Reporting, Search, Storage
-from .likelihood import OBSERVED
+from .likelihood import OBSERVED, observed_values
 from .parameters import Declaration, Parameters
 
 # How the class of a paper's model is called: with its data, and the priors.
@@ -29,7 +31,6 @@ class Internals[Data]:
     observations: Observations[Data]
     storage: Storage[Data]
     reporting: Reporting[Data]
-    own_names: frozenset[str] = frozenset()  # the variables that the user did not add
 
 
 class CalibrationModel[Data](pm.Model):
@@ -51,13 +52,19 @@ class CalibrationModel[Data](pm.Model):
     def __exit__(self, *exception: object) -> None:
         super().__exit__(*exception)
         # PyMC runs __init__ inside `with self`: what comes after the first exit is the user's.
-        if hasattr(self, "_internals") and not self._internals.own_names:
-            self._internals.own_names = frozenset(self.named_vars)
+        if OBSERVED in getattr(self, "named_vars", ()) and not self._parameters.own_names:
+            self._parameters.own_names = frozenset(self.named_vars)
+            self[OBSERVED].tag.calibration_model = self  # PyMC's copies keep a variable's tags
 
     @property
     def priors(self) -> pd.DataFrame:
-        """Every prior: its meaning, units and distribution, and whether it is the default."""
-        return prior_table(list(self._parameters.declared.values()), self._parameters.chosen)
+        """Every prior: its meaning, units, distribution, median and range, and if it is default."""
+        own = self._parameters
+        return prior_table(list(own.declared.values()), own.chosen, own.variables)
+
+    def copy(self) -> Self:
+        """A model of the same kind, data, priors and added terms, that can be changed apart."""
+        return _rebuilt(self, self._data, None)
 
     def with_priors(self, priors: PriorChoice) -> Self:
         """A copy of this model with some priors swapped.
@@ -66,14 +73,52 @@ class CalibrationModel[Data](pm.Model):
         ----------
         priors : dict, str or list
             Priors by name: each a number (fixed), a ``pm.*.dist()``, a PreliZ distribution, a
-            pymc-extras ``Prior``, or a dict of these by source. Or a named set: ``"default"``,
-            ``"paper"`` or ``"wide"``. Or a list of such, in which later ones win.
+            pymc-extras ``Prior``, a function of other parameters that returns a distribution or
+            a formula, or a dict of these by source. Or a named set: ``"default"``, ``"paper"`` or
+            ``"wide"``. Or a list of such, in which later ones win.
         """
         return _rebuilt(self, self._data, priors)
 
 
 def internals[Data](model: CalibrationModel[Data]) -> Internals[Data]:
     return model._internals  # noqa: SLF001
+
+
+def calibration_model(model: object) -> CalibrationModel:
+    """The model itself, or the like of a plain one from ``pm.do`` or ``pm.observe``."""
+    if isinstance(model, CalibrationModel):
+        return model
+    observed = getattr(model, "named_vars", {}).get(OBSERVED)
+    original = getattr(getattr(observed, "tag", None), "calibration_model", None)
+    if original is None:
+        raise ValueError(f"model is a {type(model).__name__}. Make it with a terracal factory.")
+    plain, own = cast(pm.Model, model), internals(original).parameters
+    changes = {}
+    for name in own.own_names - {OBSERVED}:
+        if (value := _intervention(original, plain, name)) is not None:
+            if name not in own:
+                raise ValueError(f"{name!r} is only part of a prior. Set it by model.with_priors.")
+            changes[name] = value
+    if observed not in plain.observed_RVs or not np.array_equal(
+        plain.rvs_to_values[observed].eval(), observed_values(original)
+    ):
+        raise ValueError(
+            "The observations were replaced. Pass the new ones to the factory instead."
+        )
+    other = cast(Maker, type(original))(internals(original).data, [*own.layers, changes])
+    return _with_added_terms(other, plain, own.own_names)
+
+
+def _intervention(original: pm.Model, plain: pm.Model, name: str) -> object:
+    """The value or formula that has replaced a variable, if any has."""
+    variable = plain.named_vars.get(name)
+    if variable in plain.data_vars and original[name] not in original.data_vars:
+        return variable.eval()
+    if variable in plain.observed_RVs and original[name] not in original.observed_RVs:
+        return plain.rvs_to_values[variable].eval()
+    if variable in plain.deterministics and original[name] in original.free_RVs:
+        return variable.owner.inputs[0] + 0
+    return None
 
 
 def restored(
@@ -85,7 +130,7 @@ def restored(
 
 def added_names(model: CalibrationModel) -> list[str]:
     """The terms that the user added inside ``with model:``."""
-    return [name for name in model.named_vars if name not in internals(model).own_names]
+    return [name for name in model.named_vars if name not in internals(model).parameters.own_names]
 
 
 def coarser_model[M: CalibrationModel](model: M) -> M | None:
@@ -103,16 +148,22 @@ def _rebuilt[M: CalibrationModel](model: M, data: object, priors: PriorChoice) -
     """A model of ``data`` with the priors of ``model``, then these, and with its added terms."""
     layers = internals(model).parameters.layers + as_layers(priors)
     other = cast(Maker, type(model))(data, layers)
+    return _with_added_terms(other, model, internals(model).parameters.own_names)
+
+
+def _with_added_terms[M: CalibrationModel](other: M, model: pm.Model, own: frozenset[str]) -> M:
+    """``other``, after adding those variables of ``model`` that are not among its ``own``."""
     counterparts = other.named_vars | internals(other).parameters.variables
+    shared = [name for name in model.named_vars if name in counterparts]
     swaps = {
         model[name]: counterparts[name]
-        for name in internals(model).own_names & set(counterparts)
+        for name in shared
         if name != OBSERVED or model[name].type == other[name].type  # not in a coarser model
     }
     for dim, labels in model.coords.items():
         if dim not in other.coords:
             other.add_coord(dim, labels, length=model.dim_lengths[dim])
-    for name in added_names(model):
+    for name in [name for name in model.named_vars if name not in own and name not in shared]:
         term, dims = model[name], model.named_vars_to_dims.get(name)
         pairs = {old: old.type.filter_variable(new) for old, new in swaps.items()}
         copy = swaps[term] = graph_replace(term, pairs, strict=False)
@@ -121,10 +172,12 @@ def _rebuilt[M: CalibrationModel](model: M, data: object, priors: PriorChoice) -
         elif term in model.deterministics:
             swaps[term] = pm.Deterministic(name, copy, model=other, dims=dims)
         elif term in model.data_vars:
-            other.register_data_var(copy, dims=dims)
+            swaps[term] = pytensor.shared(term.eval(), name, shape=term.type.shape)
+            other.register_data_var(swaps[term], dims=dims)
         elif term in model.observed_RVs:
-            other.register_rv(copy, name, observed=model.rvs_to_values[term], dims=dims)
+            values = swaps.get(model.rvs_to_values[term], model.rvs_to_values[term])
+            other.register_rv(copy, name, observed=values, dims=dims)
         else:
-            transform = model.rvs_to_transforms[term]
-            other.register_rv(copy, name, dims=dims, default_transform=transform)
+            transform, start = model.rvs_to_transforms[term], model.rvs_to_initial_values[term]
+            other.register_rv(copy, name, dims=dims, default_transform=transform, initval=start)
     return other

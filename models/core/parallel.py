@@ -82,6 +82,7 @@ MOST_AT_ONCE = 512  # jobs handed to the scheduler, each awaited by a thread
 # build graphs in two threads at once.
 _built: dict[str, object] = {}
 _pytensor_turn = threading.RLock()
+_PROCESS = uuid.uuid4().hex  # several workers may share one
 
 
 def check_executor(executor: Executor) -> None:
@@ -146,6 +147,12 @@ class Workers(AbstractContextManager["Workers"]):
         finally:
             self._running.discard(future)
 
+    def gather[B](self, job: Callable[[Any], B]) -> list[B]:
+        """``job(built)`` in each process that has built, and still answers."""
+        ask = partial(_if_built, self._name, _pack(job))
+        answers = self._client.run(ask, on_error="ignore", callback_timeout=5).values()
+        return list(dict(answer for answer in answers if answer).values())
+
     def __exit__(self, *_: object) -> None:
         self._closed = True
         with suppress(Exception):  # a cluster that has gone must not cost the result
@@ -180,6 +187,10 @@ def _work(name: str, task: bytes, parcel: tuple[str, bytes]) -> Any:
     job, arguments = pickle.loads(task)
     with one_blas_thread():
         return job(_built[name], *arguments)
+
+
+def _if_built(name: str, job: bytes) -> tuple[str, Any] | None:
+    return (_PROCESS, pickle.loads(job)(_built[name])) if name in _built else None
 
 
 def _forget(name: str) -> None:

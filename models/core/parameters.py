@@ -1,18 +1,34 @@
 """One model's parameters: the prior chosen for each, its variable, and its draws in a fit."""
 
 from collections.abc import Hashable, Mapping, Sequence
+from functools import partial
 from typing import NamedTuple
 
+import arviz_base
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 import xarray as xr
+from pymc.distributions.shape_utils import change_dist_size
+from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
-from ..priors.parameters import Parameter, PriorChoice, as_layers, choose_priors
-from ..priors.specs import INTERPRETED, Spec, create_variable, is_fixed
+from ..priors.links import linked, traced
+from ..priors.parameters import Parameter, PriorChoice, as_layers, choose_priors, unknown_name
+from ..priors.specs import (
+    INTERPRETED,
+    Spec,
+    create_variable,
+    is_distribution,
+    is_fixed,
+    static_shape,
+)
 from ..priors.student import INFLATION
+from .graphs import graph_function
 from .likelihood import OBSERVATION, OBSERVED, observed_values
 from .types import Draw
+
+_LARGEST_DERIVED = 50  # numbers; a larger deterministic is a map, not a parameter
 
 
 class Declaration(NamedTuple):
@@ -35,22 +51,64 @@ class Parameters:
 
     def __init__(self, model: pm.Model, declaration: Declaration, priors: PriorChoice) -> None:
         parameters, named_sets, coords = declaration
-        self.model, self.layers = model, as_layers(priors)
+        self.model = model
         self.declared = {parameter.name: parameter for parameter in parameters}
         for name in self.declared:
             if name in (OBSERVED, OBSERVATION, INFLATION, "chain", "draw", *coords):
                 raise ValueError(f"The name {name!r} is taken. Rename that parameter.")
+        self.layers = [traced(layer, self._placeholder) for layer in as_layers(priors)]
         self.chosen = choose_priors(parameters, self.layers, named_sets, coords)
         self.variables: dict[str, TensorVariable] = {}
+        self.own_names: frozenset[str] = frozenset()  # the variables that the user did not add
+        self._waiting: list[str] = []  # for their parents
+        self._parents: dict[object, TensorVariable] = {}
 
     def __contains__(self, name: str) -> bool:
         return name in self.declared
 
     def create(self, name: str) -> TensorVariable:
         """Add a parameter to the model, with its prior. One that is fixed is a constant."""
-        spec, dims = self.chosen[name].spec, self.declared[name].dims
-        self.variables[name] = create_variable(self.model, name, spec, dims)
+        if name in self._waiting:
+            circle = " on ".join(map(repr, [*self._waiting[self._waiting.index(name) :], name]))
+            raise ValueError(f"The priors depend on one another in a circle: {circle}.")
+        if name not in self.variables:
+            self._waiting.append(name)
+            spec = linked(self.chosen[name].spec, partial(self._counterpart, name))
+            self.variables[name] = create_variable(self.model, name, spec, self.declared[name].dims)
+            self._waiting.pop()
         return self.variables[name]
+
+    def shape(self, name: str) -> tuple[int, ...]:
+        return tuple(len(self.model.coords[dim]) for dim in self.declared[name].dims)
+
+    def _placeholder(self, name: str) -> TensorVariable:
+        if name not in self:
+            raise ValueError(unknown_name("parameter", name, list(self.declared)))
+        return pt.tensor(name, dtype="float64", shape=self.shape(name))
+
+    def _counterpart(self, child: str, parent: TensorVariable) -> TensorVariable:
+        """This model's variable of the parent's name. One that is no parameter is added."""
+        if parent.name in self:
+            return self.create(parent.name)
+        if (whole := self.whole_of(str(parent.name))) and whole not in self._waiting:
+            self.create(whole)
+        if parent.name in self.model.named_vars:
+            return self.model[parent.name]
+        if parent.owner is None:
+            raise ValueError(unknown_name("parameter", parent.name, list(self.declared)))
+        if not is_distribution(parent):
+            return linked(parent.owner.inputs[0], partial(self._counterpart, child))
+        if parent not in self._parents:
+            own = linked(parent, partial(self._counterpart, child))
+            size = static_shape(own)[: own.ndim - own.owner.op.ndim_supp]
+            name = parent.name or f"{child}_parent_{len(self._parents)}"
+            self._parents[parent] = self.model.register_rv(change_dist_size(own, size), name)
+        return self._parents[parent]
+
+    def whole_of(self, part: str) -> str | None:
+        """The parameter whose priors are by label, and of which this variable is one label's."""
+        by_label = (name for name, each in self.chosen.items() if isinstance(each.spec, Mapping))
+        return next((name for name in by_label if part.startswith(f"{name}_")), None)
 
     def fixed(self, name: str) -> float | None:
         """The value of a scalar parameter, or None if it has a prior."""
@@ -79,9 +137,22 @@ class Parameters:
         ]
 
     @property
+    def derived_names(self) -> list[str]:
+        """The deterministics that the user added, which count as calibration parameters."""
+        free = self.model.free_RVs
+        return [
+            variable.name
+            for variable in self.model.deterministics
+            if variable.name not in self.own_names
+            and self.model[OBSERVED] not in ancestors([variable], free)
+            and any(x in free for x in ancestors([variable], free))
+            and np.prod(static_shape(variable)) <= _LARGEST_DERIVED
+        ]
+
+    @property
     def main_names(self) -> list[str]:
-        """The same, or all free variables if there are none."""
-        return self.calibration_names or self.free_names
+        """The calibration parameters (or failing any, all free variables), and those derived."""
+        return (self.calibration_names or self.free_names) + self.derived_names
 
     def posterior(self, fit: xr.DataTree) -> xr.Dataset:
         """The posterior of ``fit``, after checking that it can be this model's."""
@@ -95,7 +166,32 @@ class Parameters:
             fitted, own = fit["observed_data"].dataset[OBSERVED].values, observed_values(self.model)
             if fitted.shape != own.shape or not np.allclose(fitted, own, rtol=1e-9, atol=0):
                 raise ValueError("The fit is of other data than this model's.")
-        return posterior
+        return self._with_derived(posterior, held_values(fit))
+
+    def _with_derived(self, posterior: xr.Dataset, held: Draw) -> xr.Dataset:
+        """With any deterministics that were added after the fit."""
+        if not (names := [name for name in self.derived_names if name not in posterior]):
+            return posterior
+        free, draws = self.model.free_RVs, posterior.transpose("chain", "draw", ...)
+        function = graph_function(free, [self.model[name] for name in names])
+        columns = {rv.name: draws[rv.name].values for rv in free if rv.name not in held}
+        shape = draws.sizes["chain"], draws.sizes["draw"]
+        rows = [
+            function(
+                *(
+                    np.asarray(columns[x.name][i]) if x.name in columns else held[x.name]
+                    for x in free
+                )
+            )
+            for i in np.ndindex(shape)
+        ]
+        values = {
+            name: np.reshape(column, shape + column[0].shape)
+            for name, column in zip(names, zip(*rows, strict=True), strict=True)
+        }
+        coords, dims = pm.backends.arviz.coords_and_dims_for_inferencedata(self.model)
+        coords |= {dim: posterior[dim].values for dim in ("chain", "draw")}
+        return posterior.assign(arviz_base.dict_to_dataset(values, coords=coords, dims=dims))
 
     def draws(self, fit: xr.DataTree, most: int | None = None) -> list[Draw]:
         """The posterior's draws, chain after chain, or ``most`` of them evenly spaced."""

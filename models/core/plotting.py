@@ -12,8 +12,18 @@ def with_units(name: object, units: str | None) -> str:
     return literal(f"{name} ({units})" if units else name)
 
 
+class _ShownOnce(Figure):
+    def _repr_mimebundle_(self, **_: object) -> dict[str, object]:
+        """A cell's value is displayed, and so must not be again with the cell's open figures."""
+        import matplotlib.pyplot as plt
+
+        if "inline" in plt.get_backend():
+            plt.close(self)
+        return {}
+
+
 def new_figure(width: float, height: float) -> Figure:
     """A figure of a size in inches. It is pyplot's, so a notebook or ``plt.show`` displays it."""
     import matplotlib.pyplot as plt
 
-    return plt.figure(figsize=(width, height), layout="constrained")
+    return plt.figure(figsize=(width, height), layout="constrained", FigureClass=_ShownOnce)

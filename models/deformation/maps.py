@@ -10,7 +10,7 @@ from ..core.types import Tensor
 from ..emulation.emulator import Surrogate
 from ..emulation.projection import likelihood_variances
 from ..geo.grids import Frame, Grid, nearest_known
-from ..ops.bilinear import interpolate
+from ..ops.linalg.bilinear import interpolate
 from ..ops.warped_normal import read_maps
 from .registration.inputs import Outside, Plane, ascending
 

@@ -6,18 +6,32 @@ from collections.abc import Mapping
 import arviz_stats
 import numpy as np
 import pandas as pd
+import pymc as pm
 import xarray as xr
 
 from ..core.likelihood import OBSERVED, observed_values
 from ..core.messages import FitWarning, warn
-from ..core.model import CalibrationModel, internals
-from ..inference.pointwise import FEWEST_DRAWS, Fold, fold_codes, pointwise_log_likelihood, thinned
+from ..core.model import CalibrationModel, calibration_model, internals
+from ..inference.pointwise import (
+    FEWEST_DRAWS,
+    Fold,
+    fold_codes,
+    left_out_replicates,
+    pointwise_log_likelihood,
+    thinned,
+)
+from ..inference.result import Fit
 
 type Fits = Mapping[str, tuple[CalibrationModel, xr.DataTree]]
 
 
 def log_likelihood(
-    model: CalibrationModel, fit: xr.DataTree, *, leave_out: Fold = "point", blocks: int = 25
+    model: CalibrationModel,
+    fit: xr.DataTree,
+    *,
+    leave_out: Fold = "point",
+    blocks: int = 25,
+    predictive: bool = False,
 ) -> xr.DataTree:
     """A copy of ``fit`` with the ``log_likelihood`` group that ``az.loo`` needs.
 
@@ -32,12 +46,20 @@ def log_likelihood(
         to a few hundred, or fewer if costly.
     blocks : int
         The number of blocks.
+    predictive : bool
+        Also add a ``posterior_predictive`` group in which each value is drawn given all the other
+        observations. ``az.loo_pit``, ``az.loo_metrics`` and their like need that.
     """
+    model = calibration_model(model)
+    if predictive and leave_out != "point":
+        raise ValueError("predictive=True needs leave_out='point': ArviZ predicts single values.")
     internals(model).parameters.posterior(fit)
     most = max(internals(model).observations.affordable_draws, FEWEST_DRAWS)
     cheap = leave_out == "point" and internals(model).search.coarser is None
-    result = fit.copy() if cheap else thinned(fit, most)
+    result = Fit.of(fit if cheap else thinned(fit, most))
     result["log_likelihood"] = pointwise_log_likelihood(model, result, leave_out, blocks)
+    if predictive:
+        result["posterior_predictive"] = left_out_replicates(model, result)
     return result
 
 
@@ -58,11 +80,12 @@ def compare(fits: Fits, *, leave_out: Fold = "point", blocks: int = 25) -> pd.Da
         ``az.compare``'s table, best first.
     """
     pairs = isinstance(fits, Mapping) and all(
-        isinstance(pair, tuple | list) and len(pair) == 2 and isinstance(pair[0], CalibrationModel)
+        isinstance(pair, tuple | list) and len(pair) == 2 and isinstance(pair[0], pm.Model)
         for pair in fits.values()
     )
     if not pairs or len(fits) < 2:
         raise ValueError("Give two or more fits by name: {'a': (model, fit), 'b': (model2, fit2)}.")
+    fits = {name: (calibration_model(model), fit) for name, (model, fit) in fits.items()}
     _require_same_data(fits, leave_out, blocks)
 
     scores = {}

@@ -13,10 +13,11 @@ import pytensor.tensor as pt
 import xarray as xr
 from matplotlib.figure import Figure
 from pymc.distributions.shape_utils import change_dist_size
+from pymc.model.fgraph import clone_model
 from pytensor.graph.replace import vectorize_graph
 
 from ..core.graphs import graph_function
-from ..core.model import CalibrationModel, internals
+from ..core.model import CalibrationModel, calibration_model, internals
 from ..core.parallel import Executor, check_executor, map_fits, parallel_map
 from ..core.plotting import literal, new_figure
 from ..inference import fit as fitting
@@ -24,6 +25,7 @@ from ..inference.checks.marginals import pressed_bounds, scalars
 from ..inference.laplace import pareto_smooth
 from ..inference.pointwise import FEWEST_DRAWS, thinned
 from ..priors.encoding import NotEncodableError, encode
+from ..priors.links import parents_of
 from ..priors.parameters import PriorChoice
 from ..priors.specs import INTERPRETED, Spec, is_distribution, prior_draws, static_shape
 
@@ -65,6 +67,7 @@ def sensitivity(
         ``"reweighted"`` or ``"refitted"``, with ``pareto_k`` and the ``reason`` for a refit.
         Its ``plot()`` draws the shifts.
     """
+    model = calibration_model(model)
     parameters = internals(model).parameters
     posterior, names = parameters.posterior(fit), parameters.main_names
     if not scenarios:
@@ -100,8 +103,8 @@ def sensitivity(
             rows[scenario, original.label] = {
                 "mean": mean,
                 "sd": sd,
-                "shift": (mean - original.draws.mean()) / original.draws.std(),
-                "sd_ratio": sd / original.draws.std(),
+                "shift": (mean - original.draws.mean()) / (original.sd or np.nan),
+                "sd_ratio": sd / (original.sd or np.nan),
                 "method": method,
                 "pareto_k": pareto_k,
                 "reason": "asked for" if refit else reason,
@@ -147,7 +150,7 @@ def _power_scaling(model: CalibrationModel, fit: xr.DataTree) -> pd.DataFrame:
     fewest = 200 if own.search.coarser is None else FEWEST_DRAWS
     fit = thinned(fit, max(own.observations.affordable_draws, fewest))
     posterior, draws = own.parameters.posterior(fit), own.parameters.draws(fit)
-    plain = model.copy()
+    plain = clone_model(model)
     for variable in plain.free_RVs:  # so that the densities take the draws as they are
         plain.rvs_to_transforms[variable] = None
     densities = [plain.logp(plain.free_RVs), plain.datalogp]
@@ -157,7 +160,7 @@ def _power_scaling(model: CalibrationModel, fit: xr.DataTree) -> pd.DataFrame:
     # ArviZ cannot smooth weights that tie, as those of uniform priors do.
     untied = np.transpose(values) + 1e-6 * np.random.default_rng(0).random(len(values))
     prior, likelihood = untied.reshape(2, posterior.sizes["chain"], -1)
-    groups = {"posterior": posterior[own.parameters.main_names]}
+    groups = {"posterior": posterior[own.parameters.main_names].astype(float)}
     for group, density in [("log_prior", prior), ("log_likelihood", likelihood)]:
         groups[group] = posterior[["chain", "draw"]].assign(total=(("chain", "draw"), density))
     with warnings.catch_warnings():
@@ -185,7 +188,7 @@ def _reweight(model: pm.Model, other: pm.Model, posterior: xr.Dataset) -> _Rewei
         values = posterior[name].transpose("chain", "draw", ...).values
         values = values.reshape(-1, *values.shape[2:])
         for old_piece, new_piece, draws in _pieces(before, after, values):
-            if not (is_distribution(old_piece) and is_distribution(new_piece)):
+            if not all(is_distribution(x) and not parents_of(x) for x in (old_piece, new_piece)):
                 return _Reweighting(log_ratios, np.nan, f"{name} is fixed, or hierarchical")
             if _reaches_outside(model, name, old_piece, new_piece, draws):
                 return _Reweighting(log_ratios, np.nan, f"{name} reaches outside its old support")

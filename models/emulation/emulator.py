@@ -84,7 +84,8 @@ class Surrogate:
 
     def findings(self, parameters: Parameters, fit: xr.DataTree) -> list[Finding]:
         """A caution for each input whose posterior reaches outside the design."""
-        draws = dict(zip(self.names, self.inputs_of(parameters.draws(fit, 400)).T, strict=True))
+        rows = parameters.draws(fit, 400)
+        draws = {name: np.array([row[name] for row in rows]) for name in self.names}
         summaries = self._extrapolations("posterior", draws)
         return [Finding("caution", summary, "Run the simulator there.") for summary in summaries]
 

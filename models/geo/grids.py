@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 from scipy import ndimage
 
-from ..ops.bilinear import interpolate, locate_all
+from ..ops.linalg.bilinear import interpolate, locate_all
 from .axes import LATITUDE, LONGITUDE
 from .sphere import wrap
 

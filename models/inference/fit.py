@@ -4,6 +4,7 @@ import time
 from dataclasses import replace
 from functools import cache
 from importlib.metadata import version
+from operator import attrgetter
 from typing import Literal
 
 import arviz_base
@@ -13,9 +14,10 @@ import xarray as xr
 
 from ..core.likelihood import OBSERVATION, observed_values
 from ..core.messages import FitWarning, progress_bar, require_choice, require_count, warn
-from ..core.model import CalibrationModel, inflated_model, internals
+from ..core.model import CalibrationModel, calibration_model, inflated_model, internals
 from ..core.parallel import Executor, check_executor, one_blas_thread
 from ..core.types import FilePath
+from ..core.user_code import Runs, forecast, runs_behind
 from ..priors.student import INFLATION
 from .checks.convergence import Mixing, judge_mixing
 from .checks.findings import check
@@ -27,6 +29,7 @@ from .log_density import Density, LogDensity
 from .modes import Mode, as_arrays
 from .pointwise import pointwise_log_likelihood
 from .quadrature import integrate
+from .result import Fit
 from .sampling.nuts import NutsOptions, Sample, sample_nuts
 from .search import ModeSearch
 
@@ -91,12 +94,12 @@ def fit(
     xarray.DataTree
         ArviZ's groups, and ``modes``: each mode's position and ``mode_weight``.
     """
-    if not isinstance(model, CalibrationModel):
-        raise ValueError(f"model is a {type(model).__name__}. Make it with a terracal factory.")
+    model = calibration_model(model)
     chosen = method or internals(model).search.default_method
     check_options(chosen, draws=draws, tune=tune, chains=chains, starts=starts, seed=seed)
     check_executor(executor)
     began = time.perf_counter()
+    forecast(runs_behind(model.basic_RVs + model.potentials), chosen)
     options = {"method": method, "draws": draws, "tune": tune, "chains": chains, "starts": starts}
     kept = None
     if checkpoint is not None:
@@ -121,6 +124,7 @@ def fit(
 
     costly, constrain = internals(model).search.coarser is not None, _Constrainer(density)
     with one_blas_thread(), open_jobs(density, executor, kept) as jobs:
+        earlier_runs = jobs.black_box_runs(density)
         with progress_bar("Compiling", 1, progressbar) as bar:
             probe = jobs.run_afresh(_probe, density.unconstrain({}))
             bar.update()
@@ -142,9 +146,10 @@ def fit(
             sample = check_laplace(jobs, modes, sample, points, progressbar)
         else:
             sample = _integrate(jobs, modes, shape, rng)
+        runs = _run_counts(earlier_runs, jobs.black_box_runs(density))
 
     result = _assemble(constrain, [*modes, *sample.modes], sample)
-    result.attrs |= {"method": chosen, "seed": seed, "interrupted": int(sample.interrupted)}
+    result.attrs |= {"method": chosen, "seed": seed, "interrupted": int(sample.interrupted)} | runs
     if student:
         result["constant_data"] = xr.Dataset({INFLATION: (OBSERVATION, student[0])})
         result.attrs["inflation_settled"] = int(student[1])
@@ -164,6 +169,18 @@ def check_options(method: str, **counts: object) -> None:
     for name, count in counts.items():
         if count is not None:
             require_count(name, count, least=0 if name == "seed" else 1)
+
+
+def _run_counts(before: list[Runs], after: list[Runs]) -> dict[str, int | str]:
+    """The attributes that say how often the black boxes ran and failed, if there are any."""
+    count, failures = (
+        sum(map(field, after)) - sum(map(field, before))
+        for field in (attrgetter("count"), attrgetter("failures"))
+    )
+    counts: dict[str, int | str] = {"runs": count, "failed_runs": failures} if after else {}
+    if failures:
+        counts["failure"] = next(runs.last_failure for runs in after[::-1] if runs.failures)
+    return counts
 
 
 def _probe(density: Density, centre: np.ndarray) -> np.ndarray:
@@ -237,7 +254,7 @@ def _assemble(constrain: _Constrainer, modes: list[Mode], sample: Sample) -> xr.
     }
     statistics = labelled(sample.statistics, "chain", "draw")
     groups = {"posterior": posterior, "sample_stats": statistics}
-    result = xr.DataTree.from_dict(groups | {"observed_data": labelled(observed), "modes": table})
+    result = Fit.from_dict(groups | {"observed_data": labelled(observed), "modes": table})
     result.attrs = sample.attrs | {"versions": _versions()}
     return result
 

@@ -14,6 +14,7 @@ from typing import Protocol
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.gradient import NullTypeGradError
 from pytensor.graph.replace import clone_replace, vectorize_graph
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
@@ -22,6 +23,7 @@ from ..core.graphs import GraphFunction, graph_function
 from ..core.interpreter import pytensor_turn
 from ..core.likelihood import OBSERVED, Factorised, MarginalNormalRV
 from ..core.types import Draw
+from ..core.user_code import runs_behind
 from ..priors.specs import prior_draws
 
 # A log-density and its gradient. Outside the support it is −∞, with a zero gradient.
@@ -89,7 +91,14 @@ class LogDensity:
         costly = set(ancestors(factorised.factors)) if factorised else set()
         is_cheap = np.array([value not in costly for value in values])
         whole = clone_replace(logp, pieces)
-        self._function = graph_function([point], [whole], gradient=True).holding()
+        self.black_boxes = runs_behind([whole])
+        try:
+            self._function = graph_function([point], [whole], gradient=True).holding()
+        except (NotImplementedError, NullTypeGradError) as error:
+            raise ValueError(
+                f"The model has no gradient ({error!r}). Give your own NumPy code as "
+                "tc.black_box(f), in place of an op that has none."
+            ) from error
         self._factorise: GraphFunction | None = None
         if factorised and is_cheap.any():
             self.cheap = np.repeat(is_cheap, [np.prod(shape, dtype=int) for shape in shapes])

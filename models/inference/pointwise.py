@@ -6,12 +6,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..core.likelihood import OBSERVATION, OBSERVED, leave_groups_out
+from ..core.likelihood import OBSERVATION, OBSERVED, leave_groups_out, observed_values
 from ..core.messages import FitWarning, require_choice, warn
 from ..core.model import CalibrationModel, internals
 from ..core.parallel import parallel_map
 from ..core.parameters import held_values
+from ..core.types import Draw
 from ..geo.blocks import bisect
+from ..priors.student import DEGREES, INFLATION, LeftOut
+from .result import LEFT_OUT
 
 type Fold = Literal["point", "block", "source"]
 
@@ -40,6 +43,36 @@ def pointwise_log_likelihood(
             parallel_map(lambda d: leave_groups_out(observations.normal(d), groups), draws)
         )
         dim = leave_out
+    return _group(values, posterior, dim, labels)
+
+
+def left_out_replicates(model: CalibrationModel, fit: xr.DataTree) -> xr.Dataset:
+    """A ``posterior_predictive`` group in which each value is drawn given all the others."""
+    parameters, observations = internals(model).parameters, internals(model).observations
+    posterior, draws, values = (
+        parameters.posterior(fit),
+        parameters.draws(fit),
+        observed_values(model),
+    )
+
+    def replicate(task: tuple[Draw, np.random.Generator]) -> np.ndarray:
+        draw, rng = task
+        normal = observations.normal(draw)
+        variance = 1 / normal.precision_diagonal()
+        mean = values - normal.score() * variance
+        if INFLATION in draw:  # each has a new weight of its own
+            fresh = DEGREES / rng.chisquare(DEGREES, len(values))
+            own = LeftOut.of(mean, variance, observations.heavy_noise(draw), draw[INFLATION])
+            variance = own.normal + own.noise * fresh
+        return rng.normal(mean, np.sqrt(variance))
+
+    tasks = zip(draws, np.random.default_rng(0).spawn(len(draws)), strict=True)
+    labels = np.arange(len(values))
+    group = _group(np.array(parallel_map(replicate, tasks)), posterior, OBSERVATION, labels)
+    return group.assign_attrs({LEFT_OUT: "point"})
+
+
+def _group(values: np.ndarray, posterior: xr.Dataset, dim: str, labels: np.ndarray) -> xr.Dataset:
     shape = (posterior.sizes["chain"], posterior.sizes["draw"], -1)
     coords = {"chain": posterior["chain"].values, "draw": posterior["draw"].values, dim: labels}
     return xr.Dataset({OBSERVED: (("chain", "draw", dim), values.reshape(shape))}, coords)

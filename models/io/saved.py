@@ -8,9 +8,11 @@ import json
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
+from itertools import zip_longest
 from pathlib import Path
 from typing import NotRequired, TypedDict
 
+import numpy as np
 import xarray as xr
 
 from ..core.messages import warn
@@ -49,9 +51,10 @@ class Saved:
 def write(saved: Saved, path: FilePath) -> None:
     tree = saved.fit.copy()
     for node in tree.subtree:
-        node.attrs = {
-            k: int(v) if isinstance(v, bool) else v for k, v in node.attrs.items() if v is not None
-        }
+        node.attrs = {k: _attribute(v) for k, v in node.attrs.items() if v is not None}
+        for name, variable in node.data_vars.items():
+            if variable.dtype == object:
+                node[name] = _unboxed(variable)
     header = json.dumps(saved.header)
     attrs = {"format_version": FORMAT_VERSION, "kind": saved.kind, "header": header}
     tree[_GROUP] = xr.DataTree(xr.Dataset(attrs=attrs), {"content": saved.content})
@@ -59,6 +62,29 @@ def write(saved: Saved, path: FilePath) -> None:
     if lost := _unsaved(saved.header):
         warn(f"The prior of {', '.join(lost)} is code, which is not saved: pass it to tc.load.")
     warn_of_added_terms(saved.header)
+
+
+def _attribute(value: object) -> object:
+    """NetCDF has no truth values, and nothing nested."""
+    if isinstance(value, bool | np.bool_):
+        return int(value)
+    try:
+        is_plain = np.ndim(value) < 2 and np.asarray(value).dtype.kind in "iufUS"
+    except ValueError:  # a ragged list
+        is_plain = False
+    return value if is_plain else json.dumps(value, default=str)
+
+
+def _unboxed(variable: xr.DataArray) -> xr.DataArray:
+    """Numbers that are held as objects, as by ``pm.sample_smc``. NaN pads lists to one length."""
+    cells = list(variable.values.flat)
+    if any(isinstance(cell, str) for cell in cells):
+        return variable
+    if not any(map(np.ndim, cells)):
+        return variable.astype(float)
+    padded = np.array(list(zip_longest(*map(np.ravel, cells), fillvalue=np.nan)), float).T
+    dims = (*variable.dims, f"{variable.name}_entry")
+    return xr.DataArray(padded.reshape(*variable.shape, -1), dims=dims, attrs=variable.attrs)
 
 
 def read(path: FilePath) -> Saved:

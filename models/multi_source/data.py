@@ -1,31 +1,33 @@
 """The factory's arguments, checked and prepared, and their form in a saved file."""
 
 import json
-import logging
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from ..core.interfaces import Storage
-from ..core.messages import require_choice
+from ..core.messages import log, require_choice
 from ..core.parameters import Parameters
 from ..core.types import Tensor
-from ..emulation.emulator import Emulator, Surrogate, surrogate_of
-from ..forward.half_space import Forward
-from ..forward.sums import label_of
+from ..emulation.emulator import Emulator, surrogate_of
+from ..forward.black_box import shown
 from ..ops.correlation import Kernel
 from ..prepare.covariances import covariance_of
 from ..prepare.observations import checked
 from ..prepare.origins import share_origin
 from ..prepare.units import parse_units
-from ..priors.parameters import unknown_name
+from ..priors.parameters import Layer, unknown_name
 from ..priors.student import ERRORS, INFLATION
-from .forward_model import Projected, from_name, name_of, working_trial
+from .mean import forward_models
+from .mean.forward_models import ForwardModels, GivenForward, is_saved_whole, settled_dims
+from .mean.projection import Projected
+from .mean.trends import Bases, Trends, of_source
+from .mean.trials import check_own_code, working_trial
 from .solvers import choice
 from .solvers.base import (
     Covariance,
@@ -51,11 +53,6 @@ _SLOW_GRADIENT = 0.3  # seconds
 # Beyond this many observations, the search for modes begins on a part of them.
 _MOST_SEARCHED, _THINNING = 12_000, 8
 
-_log = logging.getLogger("terracal")
-if not logging.root.handlers and not _log.handlers:  # as PyMC does, so that a notebook shows it
-    _log.setLevel(logging.INFO)
-    _log.addHandler(logging.StreamHandler())
-
 
 @dataclass(frozen=True)
 class Options:
@@ -64,7 +61,7 @@ class Options:
     discrepancy: str
     bias: bool
     offset: bool
-    ramp: bool
+    ramp: bool | str
     discrepancy_kernel: str | None
     bias_kernel: str | None
     power: float
@@ -73,6 +70,10 @@ class Options:
     neighbours: int | None = None
     discrepancy_sources: Sequence[str] | None = None  # all of them
     errors: str = "normal"
+    covariates: Sequence[str] | None = None
+    by_source: Sequence[str] | None = None
+    dims: Mapping[str, str | Sequence[str]] | None = None
+    coords: Mapping[str, Any] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +82,7 @@ class MultiSourceData:
 
     sources: Sources
     layout: Layout
-    forward: Forward
+    forward: GivenForward
     options: Options
     saved_output: xr.DataArray | None = None  # of the user's forward model, if loaded from a file
 
@@ -91,7 +92,33 @@ class MultiSourceData:
 
     @cached_property
     def forward_at_data(self) -> Projected:
-        return Projected(self.forward, self.sources, self.layout)
+        return Projected(self.models, self.sources, self.places)
+
+    @cached_property
+    def models(self) -> ForwardModels:
+        return ForwardModels(self.forward, list(self.sources), self.options.by_source or ())
+
+    @property
+    def emulators(self) -> list[Emulator]:
+        return [function for function in self.models.functions if isinstance(function, Emulator)]
+
+    @property
+    def places(self) -> dict[str, np.ndarray]:
+        """Each source's points, as matched with the others'."""
+        points = self.layout.points[self.layout.index]
+        return dict(zip(self.sources, (points[span] for span in self.layout.spans), strict=True))
+
+    @cached_property
+    def trends(self) -> Trends:
+        options = self.options
+        return Trends(
+            self.sources, self.layout, options.offset, options.ramp, options.covariates or ()
+        )
+
+    @cached_property
+    def _bases(self) -> Bases:
+        each = [self.trends.bases(name, self.sources[name], x) for name, x in self.places.items()]
+        return {term: np.concatenate([bases[term] for bases in each]) for term in each[0]}
 
     @cached_property
     def solver(self) -> Solver:
@@ -145,18 +172,15 @@ class MultiSourceData:
         """The units of one source's values."""
         return "rad" + self.units[1:] if "tilt" in self.sources[name] else self.units
 
-    def trend(
-        self, offset: Tensor | None, ramp: Tensor | None, source: np.ndarray | int, x: np.ndarray
-    ) -> Tensor | float:
-        """μₗ at points x of one source, or of one source each."""
-        trend = 0.0 if offset is None else _by_source(offset, source)
-        return trend if ramp is None else trend + (ramp[source] * (x - self.layout.centre)).sum(-1)
+    def trend(self, given: Mapping[str, Tensor]) -> Tensor | float:
+        """μₗ at every observation."""
+        return self.trends.at(given, self.layout.source_index, self._bases)
 
     def white_noise(self, noise_sd: Tensor) -> Tensor:
         """The variances of the independent errors, estimated and known."""
         sources = self.sources.values()
         known = column((s.drop_vars("sd") if "covariance" in s else s for s in sources), "sd", 0.0)
-        estimated = _by_source(noise_sd**2, self.layout.source_index)
+        estimated = of_source(noise_sd**2, self.layout.source_index)
         return estimated / column(sources, "weight", 1.0) + known**2
 
     def covariance(self, given: Mapping[str, Tensor]) -> Covariance:
@@ -181,12 +205,18 @@ class MultiSourceData:
         return n, 100 * n**0.5 if self.options.lambda_z is None else self.options.lambda_z
 
 
-def prepare(given: GivenSources, forward: Forward, asked: Options) -> MultiSourceData:
+def prepare(
+    given: GivenSources, forward: GivenForward, asked: Options, layers: list[Layer]
+) -> MultiSourceData:
     """Check the sources, match their points, and choose the options that the user left open."""
     sources = _checked_sources(share_origin(given) if isinstance(given, Mapping) else given)
     layout = layout_of(sources)
     _check_options(asked)
+    forward = {str(k): v for k, v in forward.items()} if isinstance(forward, Mapping) else forward
     options = _settled(asked, sources, layout)
+    models = ForwardModels(forward, list(sources), options.by_source or ())
+    dims, coords = settled_dims(models, layers, asked.dims or {}, asked.coords or {})
+    options = replace(options, dims=dims or None, coords=coords or None)
     _announce(asked, options, layout)
     return MultiSourceData(sources, layout, forward, options)
 
@@ -225,11 +255,6 @@ def _forward_units(source: xr.Dataset) -> str:
 def _length_units(source: xr.Dataset) -> str:
     """Observations with a direction are on the ground, in metres unless they say otherwise."""
     return source["x"].attrs.get("units", "m" * ("look" in source or "tilt" in source))
-
-
-def _by_source(values: Tensor, source: np.ndarray | int) -> Tensor:
-    """``values[source]``. With a flat index, PyTensor would unroll stacked priors into N nodes."""
-    return values[np.asarray(source)[..., None]][..., 0]
 
 
 def _checked_sources(sources: object) -> Sources:
@@ -280,9 +305,14 @@ def _check_units(sources: Sources) -> None:
 def _check_options(asked: Options) -> None:
     require_choice("discrepancy", asked.discrepancy, ("sgasp", "gasp", "none"))
     require_choice("errors", asked.errors, ERRORS)
-    for name in ("bias", "offset", "ramp"):
+    for name in ("bias", "offset"):
         if getattr(asked, name) not in (True, False):
             raise ValueError(f"{name} is {getattr(asked, name)!r}. Give True or False.")
+    if asked.ramp not in (True, False, "quadratic"):
+        raise ValueError(f"ramp is {asked.ramp!r}. Give True or False, or 'quadratic'.")
+    for name in ("dims", "coords"):
+        if not isinstance(getattr(asked, name), Mapping | None):
+            raise ValueError("Give dicts: dims={'c': 'layer'}, coords={'layer': ['top', 'base']}.")
     if not 0 < asked.power <= 2:
         raise ValueError(f"power is {asked.power}, but a power exponential needs 0 < power ≤ 2.")
     if asked.lambda_z is not None and not 0 <= asked.lambda_z < np.inf:
@@ -305,7 +335,14 @@ def _settled(asked: Options, sources: Sources, layout: Layout) -> Options:
         solver=solver,
         neighbours=neighbours,
         discrepancy_sources=sharing if len(sharing) < len(sources) else None,
+        covariates=_names(asked.covariates),
+        by_source=_names(asked.by_source),
     )
+
+
+def _names(given: Sequence[str] | None) -> list[str] | None:
+    names = [given] if isinstance(given, str) else [] if given is None else given
+    return list(dict.fromkeys(names)) or None
 
 
 def _fixed_kernel(sources: Sources, layout: Layout) -> str:
@@ -343,69 +380,54 @@ def _announce(asked: Options, settled: Options, layout: Layout) -> None:
     """Say what was chosen, where it is not the exact solver, or not the same δ for all."""
     size = f"{len(layout.index):,} observations at {len(layout.points):,} points"
     if asked.solver is None and settled.solver == "vecchia":
-        _log.info("Using solver='vecchia' (%d neighbours) for %s.", settled.neighbours, size)
+        log.info("Using solver='vecchia' (%d neighbours) for %s.", settled.neighbours, size)
     elif asked.solver is None and choice.exact_seconds(layout) > _SLOW_GRADIENT:
-        _log.info("Using solver='exact' for %s. solver='vecchia' is far quicker.", size)
+        log.info("Using solver='exact' for %s. solver='vecchia' is far quicker.", size)
     some = asked.discrepancy_sources is None and settled.discrepancy_sources
     if some and asked.discrepancy != "none":
-        _log.info("Using discrepancy_sources=%r: the others measure something else.", some)
+        log.info("Using discrepancy_sources=%r: the others measure something else.", some)
 
 
 def check_forward(data: MultiSourceData, parameters: Parameters) -> None:
     """Try the forward model on its priors, and against a saved fit. θ's variables must exist."""
-    if isinstance(data.forward, Emulator):
-        surrogate_of(data.forward).warn_of_priors(parameters)
-    working_trial(data.forward, data.layout.points, parameters)
-    if (saved := data.saved_output) is not None:
-        theta = json.loads(saved.attrs["parameters"])
-        difference = abs(data.forward_at_data.numeric(list(theta))(theta) - saved.values).max()
-        if not difference <= 1e-6 * abs(saved.values).max():
-            raise ValueError(
-                f"This is not the forward model that was fitted: at {theta} its output differs "
-                f"by up to {difference:.3g}. Pass the function as it was then."
-            )
+    for emulator in data.emulators:
+        surrogate_of(emulator).warn_of_priors(parameters)
+    trial, _ = working_trial(data.models, data.forward_at_data, parameters)
+    if (saved := data.saved_output) is None:
+        check_own_code(data.models, data.forward_at_data, parameters, trial)
+        return
+    theta = {name: np.array(value) for name, value in json.loads(saved.attrs["parameters"]).items()}
+    output = data.forward_at_data.numeric({name: x.shape for name, x in theta.items()})(theta)
+    if not (difference := abs(output - saved.values).max()) <= 1e-6 * abs(saved.values).max():
+        raise ValueError(
+            f"This is not the forward model that was fitted: at {shown(theta)} its output differs "
+            f"by up to {difference:.3g}. Pass the function as it was then."
+        )
 
 
 class MultiSourceStorage(Storage[MultiSourceData]):
     """Code is never saved, nor run from a file. The user's own is known again by its output."""
 
     def to_tree(self) -> xr.DataTree:
-        data, forward = self.data, self.data.forward
-        sources = {f"source_{i}": _storable(s) for i, s in enumerate(data.sources.values())}
-        tree = xr.DataTree.from_dict(sources)
+        data, tree = self.data, forward_models.to_tree(self.data.models)
+        for i, source in enumerate(data.sources.values()):
+            tree[f"source_{i}"] = _storable(source)
         tree.attrs["sources"] = json.dumps(list(data.sources))
-        if isinstance(forward, Emulator):
-            tree["emulator"] = surrogate_of(forward).to_tree()
-        elif isinstance(named := name_of(forward), str):
-            tree.attrs["forward"] = named
-        elif named:
-            tree.attrs["forward_parts"] = json.dumps(named)
-        else:
-            tree.attrs["user_forward"] = label_of(forward)
-            theta = working_trial(forward, data.layout.points, self.parameters)
-            output = data.forward_at_data.numeric(list(theta))(theta)
-            attrs = {"parameters": json.dumps({k: float(v) for k, v in theta.items()})}
+        if not all(map(is_saved_whole, data.models.functions)):
+            theta, output = working_trial(data.models, data.forward_at_data, self.parameters)
+            attrs = {"parameters": json.dumps(theta, default=_plain)}
             tree["forward_check"] = xr.DataArray(output, dims="checked", attrs=attrs)
-        tree.attrs["options"] = json.dumps(asdict(data.options), default=lambda x: x.item())
+        tree.attrs["options"] = json.dumps(asdict(data.options), default=_plain)
         return tree
 
     @staticmethod
-    def from_tree(tree: xr.DataTree, forward: Forward | None) -> MultiSourceData:
-        attrs = tree.attrs
-        if forward is None and "user_forward" in attrs:
-            raise ValueError(
-                f"This fit used your own forward model, {attrs['user_forward']!r}, and files "
-                "hold no code. Pass it again: tc.load(path, forward=...)."
-            )
-        if forward is None and "emulator" in tree:
-            forward = Emulator(Surrogate.from_tree(tree.children["emulator"]))
-        elif forward is None:
-            forward = from_name(attrs.get("forward") or json.loads(attrs["forward_parts"]))
-        sources = {}
-        for i, name in enumerate(json.loads(attrs["sources"])):
+    def from_tree(tree: xr.DataTree, forward: GivenForward | None) -> MultiSourceData:
+        forward, sources = forward_models.from_tree(tree, forward), {}
+        for i, name in enumerate(json.loads(tree.attrs["sources"])):
             source = sources[name] = tree.children[f"source_{i}"].to_dataset()
             source.attrs = json.loads(source.attrs["json"])
-        options, output = Options(**json.loads(attrs["options"])), tree.dataset.get("forward_check")
+        options = Options(**json.loads(tree.attrs["options"]))
+        output = tree.dataset.get("forward_check")
         return MultiSourceData(sources, layout_of(sources), forward, options, output)
 
 

@@ -12,7 +12,7 @@ mean and noise of its own. With the paper's numbers for its equations:
 R and Rₗ are correlations between the n points, with the ranges γ and γₗ (16, 17). Equation 7 has δ
 and the δₗ integrated out. Equation 27, with the jointly robust π_JR, is ``priors="paper"``.
 
-    f   forward           θ   its arguments        μₗ   offset, and any ramp
+    f   forward           θ   its arguments        μₗ   offset, and any ramp or slope
     τ   discrepancy_sd    γ   discrepancy_range    λ_z  lambda_z
     σₗ  bias_sd           γₗ  bias_range           σ₀ₗ  noise_sd
 
@@ -21,7 +21,7 @@ exp(−d). Sources may differ in their points, have known errors or weights, hav
 noise with heavy tails, or not see δ.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Literal
 
 import numpy as np
@@ -29,19 +29,20 @@ import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
 from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
 from pytensor.tensor import TensorVariable
 
 from ..core.likelihood import OBSERVATION, OBSERVED, Factorised, MarginalNormal, MarginalNormalRV
 from ..core.model import CalibrationModel
 from ..core.parameters import Parameters
-from ..forward.half_space import Forward
 from ..forward.magma import mogi
 from ..prepare.origins import origin_of
 from ..priors.multi_source import JOINT
 from ..priors.parameters import PriorChoice, as_layers
 from ..priors.student import INFLATION, inflation_variable
 from .data import GivenSources, MultiSourceData, MultiSourceStorage, Options, check_forward, prepare
-from .forward_model import forward_names
+from .mean.forward_models import GivenForward
+from .mean.trials import theta_shapes
 from .parameters import MultiSourceSearch, declare, range_dim, resolve_joint
 from .plots import MultiSourceReporting, plot_parts
 from .predict import MultiSourceObservations, Points, predict
@@ -50,20 +51,17 @@ from .solvers.base import Covariance, Solver
 
 def build(data: MultiSourceData, parameters: Parameters) -> None:
     """The hierarchy, from the priors down to the observations."""
-    layout = data.layout
 
     def create(*names: str) -> dict[str, TensorVariable]:
         """Those of them that the model's options call for."""
         return {name: parameters.create(name) for name in names if name in parameters}
 
     # f(x, θ): the forward model, as each source sees it.
-    theta = create(*forward_names(parameters))
+    f = data.forward_at_data.symbolic(create(*theta_shapes(parameters)))
     check_forward(data, parameters)
-    f = data.forward_at_data.symbolic(theta)
 
-    # μₗ: each source's constant and plane.
-    offset, ramp = map(create("offset", "ramp").get, ("offset", "ramp"))
-    mu = data.trend(offset, ramp, layout.source_index, layout.points[layout.index])
+    # μₗ: each source's constant, ramp and slopes.
+    mu = data.trend(create(*data.trends.terms))
 
     # δ: τ, γ and α of the discrepancy. The solver holds its kernel, and S-GaSP's λ_z.
     errors = create("discrepancy_sd", "discrepancy_range", "discrepancy_power")
@@ -106,12 +104,16 @@ class MultiSourceNormal(MarginalNormal):
 
 def multi_source_model(
     sources: GivenSources,
-    forward: Forward = mogi,
+    forward: GivenForward = mogi,
     *,
     discrepancy: Literal["sgasp", "gasp", "none"] = "sgasp",
     bias: bool = True,
     offset: bool = True,
-    ramp: bool = False,
+    ramp: bool | Literal["quadratic"] = False,
+    covariates: Sequence[str] | None = None,
+    by_source: Sequence[str] | None = None,
+    dims: Mapping[str, str | Sequence[str]] | None = None,
+    coords: Mapping[str, ArrayLike] | None = None,
     errors: Literal["normal", "student"] = "normal",
     discrepancy_kernel: str | None = None,
     bias_kernel: str | None = None,
@@ -131,15 +133,26 @@ def multi_source_model(
     ----------
     sources : dict
         Observations by name, from ``tc.observations`` or the readers.
-    forward : callable
-        ``f(x, **parameters)`` in PyTensor, for x (n, p). It returns (n,) values, or (n, 3)
-        displacements that each source's ``look`` projects. Its parameters need priors, except
-        those of terracal's own models and of an emulator.
+    forward : callable or dict
+        ``f(x, **parameters)`` in PyTensor or as a ``tc.black_box``, for x (n, p). It returns (n,)
+        values, or (n, 3) displacements that each source's ``look`` projects. Its parameters need
+        priors, except those of terracal's own models and of an emulator. A dict gives each source
+        its own, and parameters of one name are shared.
     discrepancy : {"sgasp", "gasp", "none"}
         The scaled Gaussian process prefers a small discrepancy, so that the model itself
         explains what it can.
     bias, offset, ramp : bool
         Whether each source has a Gaussian process, a constant, and a plane of its own.
+        ``ramp="quadratic"`` adds the plane's squares and products.
+    covariates : list of str, optional
+        Variables of the sources, such as ``"elevation"``. Each source that has one gets a slope
+        in it, ``covariate_slope``.
+    by_source : list of str, optional
+        The forward model's parameters that take a value of their own in each source.
+    dims, coords : dict, optional
+        As in PyMC, names for the dimensions of your vector parameters, and their labels:
+        ``dims={"c": "layer"}, coords={"layer": ["top", "base"]}``. Without them, a parameter has
+        its prior's shape.
     errors : {"normal", "student"}
         The white noise's distribution. Student's t, with four degrees of freedom, discounts bad
         points; ``tc.fit`` approximates it, by one weight for each observation.
@@ -171,9 +184,9 @@ def multi_source_model(
     """
     options = Options(
         discrepancy, bias, offset, ramp, discrepancy_kernel, bias_kernel, power, lambda_z,
-        solver, neighbours, discrepancy_sources, errors,
+        solver, neighbours, discrepancy_sources, errors, covariates, by_source, dims, coords,
     )  # fmt: skip
-    return MultiSourceModel(prepare(sources, forward, options), priors)
+    return MultiSourceModel(prepare(sources, forward, options, as_layers(priors)), priors)
 
 
 class MultiSourceModel(CalibrationModel[MultiSourceData]):
@@ -214,9 +227,9 @@ class MultiSourceModel(CalibrationModel[MultiSourceData]):
         -------
         dict of xarray.Dataset
             By source, along ``point``: ``mean``, the sum of ``forward``, ``discrepancy``,
-            ``bias`` and ``offset`` (with any ramp); and ``reality``, the first two alone.
-            ``sd`` is that of a new observation, noise included, and each part has its own,
-            such as ``bias_sd``.
+            ``bias`` and ``offset`` (with any ramp and covariates); and ``reality``, the first two
+            alone. ``sd`` is that of a new observation, noise included, and each part has its
+            own, such as ``bias_sd``.
         """
         return predict(self._data, self._parameters, fit, points, draws, sd)
 

@@ -1,6 +1,5 @@
 """The parameters' meanings, units and default priors, and where to search for their modes."""
 
-import inspect
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -11,22 +10,25 @@ from scipy import optimize
 from ..core.interfaces import Search
 from ..core.parameters import Declaration
 from ..core.types import Draw
-from ..emulation.emulator import Emulator, surrogate_of
+from ..emulation.emulator import surrogate_of
 from ..forward.half_space import Forward
 from ..forward.sums import in_order, parts_of
 from ..ops.correlation import Kernel
 from ..priors.multi_fidelity import input_priors
 from ..priors.multi_source import BODY_PRIORS, JOINT, NAMED_SETS, Scales
-from ..priors.parameters import Layer, Parameter
+from ..priors.parameters import Layer, Parameter, unknown_name
 from ..priors.specs import Spec
 from .data import MultiSourceData, column, is_sparse, places_in
-from .forward_model import AMPLITUDES, MEANINGS, name_of, theta_draws
+from .mean.bodies import AMPLITUDES, MEANINGS, name_of
+from .mean.projection import AtDraw
+from .mean.trends import OFFSET, QUADRATIC, RAMP, SLOPE, TERMS
+from .mean.trials import theta_draws, theta_shapes
 from .solvers.base import Covariance, Layout
 
 type Misfit = Callable[[np.ndarray], np.ndarray]
 
 _FROM_JOINT = ("bias_range", "noise_sd")
-NAMES = ("offset", "ramp", *Covariance._fields[1:], "noise_sd", JOINT)
+NAMES = (*TERMS, *Covariance._fields[1:], "noise_sd", JOINT)
 _ROUGHNESS = "from 0 (rough) to 2 (smooth)"
 
 _SIMPLE = 5  # free parameters, up to which random starts do well
@@ -43,7 +45,7 @@ def declare(data: MultiSourceData, layers: list[Layer], joint: bool) -> Declarat
     defaults = named_sets.pop("default") | {JOINT: named_sets["paper"][JOINT]}
 
     def add(name: str, meaning: str, units: str, *dims: str) -> None:
-        positive = name not in ("offset", "ramp")
+        positive = name not in TERMS
         declared.append(Parameter(name, meaning, units, defaults[name], dims, positive=positive))
 
     value, length = data.units, data.length_units
@@ -51,9 +53,14 @@ def declare(data: MultiSourceData, layers: list[Layer], joint: bool) -> Declarat
     each = ", ".join(dict.fromkeys(map(data.units_of, data.sources))) if value else ""
     shared, own = range_dim(structure.discrepancy), range_dim(structure.bias)
     if options.offset:
-        add("offset", "constant added to a source", each, "source")
+        add(OFFSET, "constant added to a source", each, "source")
     if options.ramp:
-        add("ramp", "slope of a plane added to a source", slope, "source", "axis")
+        add(RAMP, "slope of a plane added to a source", slope, "source", "axis")
+    if options.ramp == "quadratic":
+        add(QUADRATIC, "quadratic added to a source", slope and f"{slope}²", "source", "product")
+    if options.covariates:
+        per_unit = value and f"{value} per unit"
+        add(SLOPE, "a source's slope in a covariate", per_unit, "source", "covariate")
     if structure.discrepancy:
         add("discrepancy_sd", "scale τ of the model's error", value)
         add("discrepancy_range", "range of the model's error", length, shared)
@@ -72,6 +79,12 @@ def declare(data: MultiSourceData, layers: list[Layer], joint: bool) -> Declarat
 
     coords = {"source": list(data.sources), "axis": data.layout.axes, "distance": ["isotropic"]}
     coords["term"] = [*coords[own], "ratio"]
+    if options.ramp == "quadratic":
+        coords["product"] = list(data.trends.products)
+    if options.covariates:
+        coords["covariate"] = list(options.covariates)
+    coords |= {_source_dim(data, name): data.models.users(name) for name in data.models.by_source}
+    coords |= options.coords or {}
     return Declaration(declared, named_sets, coords)
 
 
@@ -104,31 +117,34 @@ def _forward_parameters(data: MultiSourceData, layers: list[Layer]) -> list[Para
 
     For ``f(x, **parameters)``, they are whatever the priors name that is not in `NAMES`.
     """
-    if not callable(forward := data.forward):
-        raise ValueError(f"forward is {forward!r}. Give tc.mogi, or a function f(x, a, b, ...).")
-    known = _built_in_parameters(forward, data)
+    models, known = data.models, dict[str, Parameter]()
+    for function in models.functions[::-1]:
+        known |= _built_in_parameters(function, data)
     if any("tilt" in source for source in data.sources.values()):
         _require_metres(data, "Tilt")
-    defaults: dict[str, Spec] = {}
-    for argument in list(inspect.signature(forward).parameters.values())[1:]:
-        if argument.kind is argument.VAR_KEYWORD:
-            named = (name for layer in layers if not isinstance(layer, str) for name in layer)
-            defaults = dict.fromkeys(name for name in named if name not in NAMES) | defaults
-        elif argument.default is argument.empty and argument.kind is not argument.VAR_POSITIONAL:
-            defaults[argument.name] = None
-        elif isinstance(argument.default, int | float) and not isinstance(argument.default, bool):
-            defaults[argument.name] = argument.default
+    named = [name for layer in layers if not isinstance(layer, str) for name in layer]
+    defaults: dict[str, Spec] = {**models.defaults([name for name in named if name not in NAMES])}
     if clashes := [name for name in defaults if name in NAMES]:
         raise ValueError(
             f"The forward model's parameter {clashes[0]!r} has the name of one of the "
             f"statistical model's ({', '.join(NAMES)}). Rename it."
         )
-    if isinstance(forward, Emulator):
-        defaults |= input_priors(surrogate_of(forward).names, surrogate_of(forward).bounds)
-    return [
-        known.get(name) or Parameter(name, "parameter of the forward model", "", prior, (), True)
-        for name, prior in defaults.items()
-    ]
+    if unknown := [name for name in models.by_source if name not in defaults]:
+        raise ValueError(f"In by_source: {unknown_name('parameter', unknown[0], list(defaults))}")
+    for surrogate in map(surrogate_of, data.emulators):
+        defaults |= input_priors(surrogate.names, surrogate.bounds)
+    parameters = []
+    for name, prior in defaults.items():
+        plain = Parameter(name, "parameter of the forward model", "", prior, calibration=True)
+        dims = [_source_dim(data, name)] * (name in models.by_source)
+        dims += (data.options.dims or {}).get(name, [])
+        parameters.append(replace(known.get(name, plain), dims=tuple(dims)))
+    return parameters
+
+
+def _source_dim(data: MultiSourceData, name: str) -> str:
+    """For a parameter that is by source: only some sources' models may take it."""
+    return "source" if len(data.models.users(name)) == len(data.sources) else f"{name}_source"
 
 
 def _built_in_parameters(forward: Forward, data: MultiSourceData) -> dict[str, Parameter]:
@@ -183,7 +199,7 @@ def _prior_set(data: MultiSourceData, make: Callable[[Scales], dict[str, Spec]])
         if (alike := [source for source in sources.values() if ("tilt" in source) == tilt])
     }
     common = next(iter(kinds.values()))
-    own = {name: kinds["tilt" in s] | _fixed(data, s) for name, s in sources.items()}
+    own = {name: kinds["tilt" in s] | _fixed(data, name) for name, s in sources.items()}
     return {
         key: prior
         if key.startswith("discrepancy") or all(each[key] is prior for each in own.values())
@@ -192,18 +208,22 @@ def _prior_set(data: MultiSourceData, make: Callable[[Scales], dict[str, Spec]])
     }
 
 
-def _fixed(data: MultiSourceData, source: xr.Dataset) -> dict[str, Spec]:
+def _fixed(data: MultiSourceData, name: str) -> dict[str, Spec]:
     """What a source cannot determine, or has no need of. Left free, it would take up the signal."""
-    fixed: dict[str, Spec] = {}
+    source, fixed = data.sources[name], dict[str, Spec]()
+    if not data.trends.varying(name):
+        fixed[SLOPE] = 0.0
     if "tilt" in source:  # it has no reference frame, nor an orbit
-        fixed |= {"offset": 0.0, "ramp": 0.0}
+        fixed |= dict.fromkeys(TERMS, 0.0)
     if "sd" in source:
         fixed["noise_sd"] = 0.0
         if places_in(source) <= source.sizes["axis"] + 1:
-            fixed["ramp"] = 0.0
+            fixed[RAMP] = 0.0
+        if places_in(source) <= source.sizes["axis"] + 1 + len(data.trends.products):
+            fixed[QUADRATIC] = 0.0
     if is_sparse(source):
         unused = data.layout.extent.max()
-        fixed |= {"offset": 0.0, "ramp": 0.0, "bias_sd": 0.0, "bias_power": 1.0}
+        fixed |= dict.fromkeys(TERMS, 0.0) | {"bias_sd": 0.0, "bias_power": 1.0}
         fixed |= {"bias_range": unused, JOINT: unused}
     return fixed
 
@@ -217,6 +237,7 @@ def _scales(data: MultiSourceData, sources: list[xr.Dataset]) -> Scales:
         size=float(np.sqrt(np.mean(values**2))) or spread,
         noise=spread * float(np.sqrt(np.median(column(sources, "weight", 1.0)))),
         extent=data.layout.extent,
+        covariate_ranges=data.trends.ranges,
         bias_spacing=_spacing(data.layout, structure.bias),
         discrepancy_spacing=_spacing(data.layout, structure.discrepancy),
         free_bias_power=bool(structure.bias and structure.bias.free_power),
@@ -235,7 +256,9 @@ class MultiSourceSearch(Search[MultiSourceData]):
         return self.data.coarser
 
     def relabelled(self, draw: Draw) -> Draw:
-        return in_order(self.data.forward, draw)
+        forward, *others = self.data.models.functions
+        is_plain = not others and not any(theta_shapes(self.parameters).values())
+        return in_order(forward, draw) if is_plain else draw
 
     def covariance_starts(self) -> list[Draw]:
         """A small discrepancy of short range, and a large one of long. Each may be a mode."""
@@ -264,18 +287,28 @@ class MultiSourceSearch(Search[MultiSourceData]):
         far less.
         """
         free = self.parameters.calibration_names
-        if not name_of(self.data.forward) or len(free) <= _SIMPLE:
+        shapes = {name: self.parameters.shape(name) for name in free}
+        owners = [name for name, shape in shapes.items() for _ in np.ndindex(shape)]
+        if not all(map(name_of, self.data.models.functions)) or len(owners) <= _SIMPLE:
             return []
         if (draws := theta_draws(self.parameters, _CANDIDATES)) is None:
             return []
-        misfit = _misfit(self.data, free, {name: each[0] for name, each in draws.items()})
+
+        def as_draw(at: np.ndarray) -> Draw:
+            return {name: at[np.equal(owners, name)].reshape(s) for name, s in shapes.items()}
+
+        of_draw = _misfit(self.data, {name: each[0] for name, each in draws.items()})
+
+        def misfit(at: np.ndarray) -> np.ndarray:
+            return of_draw(as_draw(at))
+
         candidates = np.column_stack([draws[name] for name in free])
         candidates = candidates[[np.isfinite(misfit(each)).all() for each in candidates]]
         if len(candidates) < _POLISHED:
             return []
         # Between buried bodies, all are buried.
         low, high = candidates.min(0), candidates.max(0)
-        linear = np.flatnonzero([name.endswith(AMPLITUDES) for name in free])
+        linear = np.flatnonzero([name.endswith(AMPLITUDES) for name in owners])
         scaled = [_rescaled(misfit, at, linear, high - low).clip(low, high) for at in candidates]
         scaled.sort(key=lambda at: np.square(misfit(at)).sum())
         fits = [
@@ -284,23 +317,23 @@ class MultiSourceSearch(Search[MultiSourceData]):
         ]
         fits.sort(key=lambda fit: fit.cost)
         distinct = [f for i, f in enumerate(fits) if not i or f.cost > 1.01 * fits[i - 1].cost]
-        return [dict(zip(free, map(np.asarray, fit.x), strict=True)) for fit in distinct[:_KEPT]]
+        return [as_draw(fit.x) for fit in distinct[:_KEPT]]
 
 
-def _misfit(data: MultiSourceData, free: list[str], fixed: Draw) -> Misfit:
+def _misfit(data: MultiSourceData, fixed: Draw) -> AtDraw:
     """The residuals of a part of each source, about its offset and over its spread."""
     rng = np.random.default_rng(0)
     data = data.subset(rng.permutation(size)[:_OBSERVATIONS] for size in data.layout.sizes)
     sources, values = data.sources.values(), data.values
-    forward = data.forward_at_data.numeric(list(fixed))
+    forward = data.forward_at_data.numeric({name: np.shape(x) for name, x in fixed.items()})
     which, counts = data.layout.source_index, data.layout.sizes
     centred = [data.options.offset and not is_sparse(s) and "tilt" not in s for s in sources]
     spread = np.array([values[span].std() for span in data.layout.spans])
     scale = np.hypot(spread[which], column(sources, "sd", 0.0))
     scale[scale == 0] = np.inf
 
-    def misfit(parameters: np.ndarray) -> np.ndarray:
-        left = values - forward(fixed | dict(zip(free, parameters, strict=True)))
+    def misfit(draw: Draw) -> np.ndarray:
+        left = values - forward(fixed | draw)
         return (left - (centred * np.bincount(which, left) / counts)[which]) / scale
 
     return misfit

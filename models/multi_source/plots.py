@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
-from itertools import groupby
+from itertools import compress, groupby
 from typing import Any
 
 import numpy as np
@@ -16,8 +16,7 @@ from ..core.interfaces import CaptionedFigures, Reporting
 from ..core.messages import Finding
 from ..core.parameters import Parameters
 from ..core.plotting import literal, new_figure, with_units
-from ..emulation.emulator import Emulator, surrogate_of
-from ..forward.sums import label_of
+from ..emulation.emulator import surrogate_of
 from ..prepare.origins import origin_of
 from .data import MultiSourceData
 from .predict import Points, predict, target_sources
@@ -25,7 +24,8 @@ from .solvers.base import Targets
 
 _CAPTION = (
     "Each source's data, and the posterior mean of the parts that add up to it. The offset is "
-    "taken from the data. Structure that is left in the residual is unexplained."
+    "taken from the data, and each error has a scale of its own. Structure that is left in the "
+    "residual is unexplained."
 )
 _COLUMNS = ("data − offset", "model", "discrepancy", "bias", "residual")
 _DRAWS = 40
@@ -41,7 +41,7 @@ class MultiSourceReporting(Reporting[MultiSourceData]):
         sizes = (f"{name} ({source.sizes['point']})" for name, source in sources.items())
         return {
             "sources (observations)": ", ".join(sizes),
-            "forward": label_of(self.data.forward),
+            "forward": self.data.models.label,
             **{k: v for k, v in asdict(self.data.options).items() if v is not None},
             **({"origin (longitude, latitude)": origin} if origin else {}),
         }
@@ -50,9 +50,8 @@ class MultiSourceReporting(Reporting[MultiSourceData]):
         yield _CAPTION, plot_parts(self.data, self.parameters, fit, None)
 
     def findings(self, fit: xr.DataTree) -> list[Finding]:
-        if isinstance(self.data.forward, Emulator):
-            return surrogate_of(self.data.forward).findings(self.parameters, fit)
-        return []
+        surrogates = map(surrogate_of, self.data.emulators)
+        return [finding for each in surrogates for finding in each.findings(self.parameters, fit)]
 
 
 def plot_parts(
@@ -63,19 +62,21 @@ def plot_parts(
     if lacking := [name for name, source in sources.items() if "value" not in source]:
         raise ValueError(f"Plotting {lacking[0]!r} needs observations: tc.observations(x, value).")
     panels, predictions = {}, predict(data, parameters, fit, points, _DRAWS, sd=False)
+    present = [True, True, data.options.discrepancy != "none", data.options.bias, True]
+    titles = list(compress(_COLUMNS, present))
     for name, source in sources.items():
         y, p = source["value"], predictions[name]
         parts = [y - p["offset"], p["forward"], p["discrepancy"], p["bias"], y - p["mean"]]
-        panels[name] = np.array([part.values for part in parts])
+        panels[name] = np.array([part.values for part in compress(parts, present)])
 
     planar = data.layout.points.shape[1] == 2
     bars = len({"tilt" in source for source in sources.values()}) if planar else 0
     places = [source["x"].values for source in sources.values()]
     extent = np.ptp(np.concatenate(places), axis=0)
     aspect = np.clip(extent[1] / extent[0], 0.55, 1) if planar and extent[0] else 1
-    figure = new_figure(12, 2.15 * aspect * len(panels) + 0.7 * bars + 0.6)
-    axes = figure.subplots(len(panels), 5, sharex=True, sharey=True, squeeze=False)
-    for title, axis in zip(_COLUMNS, axes[0], strict=True):
+    figure = new_figure(2.4 * len(titles), 2.15 * aspect * len(panels) + 0.7 * bars + 0.6)
+    axes = figure.subplots(len(panels), len(titles), sharex=True, sharey=planar, squeeze=False)
+    for title, axis in zip(titles, axes[0], strict=True):
         axis.set_title(title)
     for name, row in zip(panels, axes, strict=True):
         row[0].set_ylabel(literal(name), fontweight="bold")
@@ -102,8 +103,8 @@ def _draw_maps(
     rows: Sequence[np.ndarray], units: str,
 ) -> None:  # fmt: skip
     """Rows of one kind of data, above their colour bars."""
-    # The residual has a scale of its own: on the data's it would always look empty.
-    for columns in (slice(0, 4), slice(4, 5)):
+    # Each error has a scale of its own: on the data's it would look empty.
+    for columns in (slice(0, 2), *(slice(i, i + 1) for i in range(2, len(rows[0])))):
         values = np.concatenate([abs(parts[columns.start]) for parts in panels])
         limit = np.nanquantile(values, 0.998) or np.nanmax(np.abs(np.hstack(panels))) or 1.0
         for x, parts, row in zip(places, panels, rows, strict=True):
@@ -139,9 +140,10 @@ def _draw_curves(
     """Against the first coordinate. The parts are curves only if that is the only one."""
     for x, parts, row in zip(places, panels, axes, strict=True):
         order = np.argsort(x[:, 0])
+        row[1].sharey(row[0])
         for column, (part, axis) in enumerate(zip(parts, row, strict=True)):
             axis.axhline(0, color="0.8", linewidth=0.8)
-            joined = x.shape[1] == 1 and column in (1, 2, 3)
+            joined = x.shape[1] == 1 and 0 < column < len(row) - 1
             axis.plot(x[order, 0], part[order], "-" if joined else ".", markersize=3)
     figure.supxlabel(with_units("x", length))
     figure.supylabel(literal(units))

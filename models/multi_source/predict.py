@@ -14,13 +14,15 @@ from ..core.likelihood import ObservationNormal, left_out_densities
 from ..core.parallel import parallel_map
 from ..core.parameters import Parameters
 from ..core.types import Draw
+from ..forward.black_box import BlackBox
 from ..prepare.observations import DIRECTIONS, as_points, is_scene
 from ..prepare.origins import move_origin, origin_of
 from ..priors.parameters import unknown_name
 from ..priors.student import INFLATION, VARIANCE, LeftOut
 from .data import MultiSourceData, Sources, column
-from .forward_model import AtDraw, Projected, forward_names
-from .solvers.base import Covariance, Layout, Means, Targets
+from .mean.projection import AtDraw, Projected
+from .mean.trials import theta_shapes
+from .solvers.base import Covariance, Means, Targets
 
 type Points = Mapping[str, ArrayLike | xr.Dataset]  # by source: coordinates, or observations
 
@@ -85,20 +87,10 @@ class MultiSourceObservations(Observations[MultiSourceData]):
 
     @cached_property
     def forward(self) -> AtDraw:
-        return self.data.forward_at_data.numeric(forward_names(self.parameters))
-
-    def __getstate__(self) -> dict[str, object]:
-        """A PyTensor function holds a lock, and cannot be sent to a worker."""
-        return {name: value for name, value in vars(self).items() if name != "forward"}
-
-    def trend(self, draw: Draw, source: np.ndarray | int, x: np.ndarray) -> np.ndarray | float:
-        offset, ramp = (draw[n] if n in self.parameters else None for n in ("offset", "ramp"))
-        return self.data.trend(offset, ramp, source, x)
+        return self.data.forward_at_data.numeric(theta_shapes(self.parameters))
 
     def residual(self, draw: Draw) -> np.ndarray:
-        layout = self.data.layout
-        trend = self.trend(draw, layout.source_index, layout.points[layout.index])
-        return self.data.values - self.forward(draw) - trend
+        return self.data.values - self.forward(draw) - self.data.trend(draw)
 
     def covariance(self, draw: Draw) -> Covariance:
         return self.data.covariance(draw)
@@ -115,6 +107,8 @@ def predict(
     """The paper's Theorem 1 over ``count`` draws, in memory that does not grow with them."""
     places = target_sources(data, points)
     draws, observed = parameters.draws(fit, count), MultiSourceObservations(data, parameters)
+    if fit.attrs.get("method") == "laplace":  # its tails may reach where the model is not defined
+        draws = [draw for draw in draws if np.isfinite(observed.forward(draw)).all()] or draws
     affordable = _VARIANCE_BUDGET // sum(place.sizes["point"] for place in places.values())
     few = affordable >= min(count, _FEWEST_VARIANCE_DRAWS)
     pooled = data.solver.pools_draws or not (few or data.solver.structure.separates)
@@ -130,14 +124,14 @@ def predict(
         """The mean and the variance between draws of each part, (2, parts, points)."""
         name, place = job
         x = place["x"].values
-        targets, layout = Targets(x), Layout(x, np.arange(len(x)), np.array([0, len(x)]))
-        forward = Projected(data.forward, {name: place}, layout).numeric(forward_names(parameters))
+        targets, bases = Targets(x), data.trends.bases(name, place, x)
+        forward = Projected(data.models, {name: place}, {name: x}).numeric(theta_shapes(parameters))
         parts, sums = np.empty((len(_PARTS), len(x))), np.zeros((2, len(_PARTS), len(x)))
         first = None
         processes = chain.from_iterable(each(position[name], targets) for each in means)
         for draw, both in zip(draws, processes, strict=True):
             parts[0], parts[1:3] = forward(draw), both
-            parts[3] = observed.trend(draw, position[name], x)
+            parts[3] = data.trends.at(draw, position[name], bases)
             parts[4] = parts[0] + parts[1]
             parts[5] = parts[4] + parts[2] + parts[3]
             first = parts.copy() if first is None else first
@@ -160,6 +154,8 @@ def predict(
     for name, place in places.items():
         own = [result for job, result in zip(jobs, results, strict=True) if job[0] == name]
         mean, variance = np.concatenate(own, axis=-1)
+        if isinstance(box := data.models.of(name), BlackBox) and np.isnan(mean[0]).all():
+            raise ValueError(f"{box} failed for the points of {name!r}: {box.runs.last_failure}.")
         variance[-1] += _noise(data, draws, name, place)
         fields = dict(zip(_PARTS, mean, strict=True))
         if sd:

@@ -18,7 +18,7 @@ from ..ops import correlation
 from ..prepare.downsampling import downsample
 from ..prepare.observations import observations
 from ..priors.parameters import Layer
-from .forward_model import BUILT_IN, from_name
+from .mean.bodies import BUILT_IN, from_name
 from .model import MultiSourceModel, multi_source_model
 from .parameters import NAMES
 from .simulation import simulate
@@ -29,7 +29,10 @@ type InsarTable = Annotated[Table, arguments_of(read_insar)]
 type StationsTable = Annotated[Table, arguments_of(read_stations)]
 type DownsampleTable = Annotated[Table, arguments_of(downsample, n=int)]
 _OPTIONS = arguments_of(
-    multi_source_model, without=["priors"], discrepancy_kernel=Kernel, bias_kernel=Kernel
+    multi_source_model,
+    without=["priors", "dims", "coords"],
+    discrepancy_kernel=Kernel,
+    bias_kernel=Kernel,
 )
 
 

@@ -16,11 +16,15 @@ from numba.core.base import BaseContext
 from numba.core.dispatcher import Dispatcher
 from numba.core.typing import Context, Signature
 from numba.extending import intrinsic, register_jitable
-from pytensor.gradient import DisconnectedType, grad_not_implemented
-from pytensor.graph import Apply, Op
+from pytensor.compile import optdb
+from pytensor.gradient import DisconnectedType
+from pytensor.graph import Apply, FunctionGraph, Op
+from pytensor.graph.rewriting.basic import GraphRewriter
 from pytensor.link.numba.cache import compile_numba_function_src
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 from pytensor.tensor import TensorLike, TensorVariable
+
+from ..core.user_code import BlackBoxOp
 
 type Tensors = Sequence[TensorVariable]
 # What a kernel returns.
@@ -28,6 +32,7 @@ type Results = tuple[float | np.ndarray, ...]
 # Where an op's ``perform`` leaves its outputs: a cell for each.
 type Cells = Sequence[list[np.ndarray | None]]
 
+_STEP = 1e-4
 
 # For a function that only strings kernels together, in the Python that Numba understands. It runs
 # as it stands, and is compiled only with a graph that is. Numba optimises every kernel again in
@@ -44,12 +49,27 @@ class KernelOp(Op):
 
     @property
     def varying(self) -> Sequence[int]:
-        """The inputs in which the value is differentiable, once."""
+        """The inputs in which the value is differentiable."""
         return [0]
 
     @abstractmethod
     def gradients(self, inputs: Tensors, outputs: Tensors, by_value: TensorVariable) -> Tensors:
         """Those in the `varying` inputs, given that in the value."""
+
+    def curvatures(self, inputs: Tensors, by_slopes: Tensors) -> Tensors:
+        """The same given those in the other outputs, by differences: for a user's Hessian.
+
+        This is for one vector that varies, and one other output.
+        """
+        theta, *rest = inputs
+        if list(self.varying) != [0] or theta.type.shape[0] is None:
+            raise NotImplementedError(f"{self} has first derivatives only.")
+
+        def weighted(moved: Tensors) -> Tensors:
+            return [(by_slopes[0] * self.make_node(*moved, *rest).outputs[1]).sum()]
+
+        axes = np.eye(theta.type.shape[0])
+        return [pt.stack([_derivative_along(weighted, [theta], [axis])[0] for axis in axes])]
 
     def perform(self, node: Apply, inputs: Sequence[np.ndarray], storage: Cells) -> None:
         for cell, result in zip(storage, self.evaluate(*inputs), strict=True):
@@ -65,11 +85,16 @@ class KernelOp(Op):
         return [[i in self.varying] * len(node.outputs) for i in range(len(node.inputs))]
 
     def pullback(self, inputs: Tensors, outputs: Tensors, cotangents: Tensors) -> Tensors:
-        if all(isinstance(c.type, DisconnectedType) for c in cotangents[1:]):
-            gradients = self.gradients(inputs, outputs, cotangents[0])
-        else:
-            cause = "It has first derivatives only."
-            gradients = [grad_not_implemented(self, i, inputs[i], cause) for i in self.varying]
+        by_value, *by_slopes = (
+            pt.zeros_like(x) if isinstance(c.type, DisconnectedType) else c
+            for x, c in zip(outputs, cotangents, strict=True)
+        )
+        gradients = self.gradients(inputs, outputs, by_value)
+        if not all(isinstance(c.type, DisconnectedType) for c in cotangents[1:]):
+            curvatures = self.curvatures(inputs, by_slopes)
+            gradients = [
+                second + first for first, second in zip(gradients, curvatures, strict=True)
+            ]
         known = dict(zip(self.varying, gradients, strict=True))
         return [known.get(i, DisconnectedType()()) for i in range(len(inputs))]
 
@@ -104,6 +129,13 @@ class DensityOp(KernelOp):
     def gradients(self, inputs: Tensors, outputs: Tensors, by_value: TensorVariable) -> Tensors:
         return [by_value * gradient for gradient in outputs[1:]]
 
+    def curvatures(self, inputs: Tensors, by_slopes: Tensors) -> Tensors:
+        """A Hessian is symmetric, so times a vector it is the gradient's change along that."""
+        varying, rest = inputs[: self.differentiable], inputs[self.differentiable :]
+        return _derivative_along(
+            lambda moved: self.make_node(*moved, *rest).outputs[1:], varying, by_slopes
+        )
+
 
 class FactorOp(KernelOp):
     """A covariance's factors in one vector, from six parameters and then what is fixed."""
@@ -115,6 +147,17 @@ class FactorOp(KernelOp):
 
     def gradients(self, inputs: Tensors, outputs: Tensors, by_value: TensorVariable) -> Tensors:
         return []
+
+
+def _derivative_along(
+    function: Callable[[Tensors], Tensors], at: Tensors, direction: Sequence[TensorLike]
+) -> Tensors:
+    """By a central difference, in which no number moves by more than a small share of itself."""
+    pairs = list(zip(at, direction, strict=True))
+    pace = pt.max([pt.max(abs(way) / pt.where(pt.eq(x, 0), 1, abs(x))) for x, way in pairs])
+    step = _STEP / pt.where(pace > 0, pace, 1)
+    ahead, behind = (function([x + sign * step * way for x, way in pairs]) for sign in (1, -1))
+    return [(a - b) / (2 * step) for a, b in zip(ahead, behind, strict=True)]
 
 
 def _as_tensors(inputs: Sequence[TensorLike], floats: int) -> list[TensorVariable]:
@@ -162,6 +205,18 @@ def _compile_kernel(op: KernelOp, node: Apply, **_: object) -> tuple[Dispatcher,
     key = f"{type(op).__name__}{source}{source_fingerprint(op.kernel)}"
     function = numba_njit(compile_numba_function_src(source, "density", scope))
     return function, hashlib.sha256(key.encode()).hexdigest()
+
+
+class _JaxDispatch(GraphRewriter):
+    """Runs only when a graph is bound for JAX, so that JAX is imported only then."""
+
+    def apply(self, graph: FunctionGraph) -> None:
+        from .jax_dispatch import register_callbacks
+
+        register_callbacks(KernelOp, BlackBoxOp)
+
+
+optdb.register("terracal_jax_dispatch", _JaxDispatch(), "jax", use_db_name_as_tag=False, position=0)
 
 
 @cache

@@ -10,8 +10,8 @@ from pytensor.graph import Apply, Op
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 from pytensor.tensor import TensorLike, TensorVariable
 
-from .bilinear import interpolate, spread
 from .density import Cells, KernelOp, Tensors, source_fingerprint
+from .linalg.bilinear import interpolate, spread
 
 
 def bilinear(

@@ -154,6 +154,11 @@ class Kriging(KernelOp):
         tensors = [pt.as_tensor_variable(value) for value in inputs]
         return Apply(self, tensors, [pt.dtensor3(), pt.dtensor4()])
 
+    def infer_shape(self, *context: Sequence[Tensors]) -> list[Tensors]:
+        shapes = context[-1]
+        moments = (2, *shapes[-1])  # the last input is the floor, (k, T)
+        return [moments, (*moments, *shapes[0])]
+
     def gradients(self, inputs: Tensors, outputs: Tensors, by_value: TensorVariable) -> Tensors:
         return [(by_value[..., None] * outputs[1]).sum(axis=(0, 1, 2))]
 

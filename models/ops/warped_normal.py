@@ -20,8 +20,8 @@ Shapes: n observations sorted by time, T times, K patterns, m terms of the warp.
 import numpy as np
 from numba import njit
 
-from .bilinear import locate
 from .density import DensityOp
+from .linalg.bilinear import locate
 from .linalg.lapack import add, dot
 from .reduced_normal import woodbury
 

@@ -10,7 +10,7 @@ import xarray as xr
 
 from ..core.messages import require_choice, warn
 from .covariances import covariance_of, with_covariance
-from .observations import is_scene
+from .observations import covariates_of, is_scene
 from .origins import Source
 from .pixels import at_points, bounds, like, prepared, shared_pixels
 
@@ -119,6 +119,8 @@ def _average_in_boxes(
         values, weights = images[name]
         total = np.bincount(boxes.label, weights).astype(float)
         variables = {"value": boxes.mean(values, weights), "weight": total}
+        for other in covariates_of(source):
+            variables[other] = boxes.mean(source[other].to_numpy()[indices[name]], weights)
         if "sd" in source:
             errors = source["sd"].to_numpy()[indices[name]] * (1 if weights is None else weights)
             variables["sd"] = np.sqrt(np.bincount(boxes.label, errors**2)) / total

@@ -1,5 +1,7 @@
 """One source's observations, checked and in one layout."""
 
+from collections.abc import Mapping
+
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
@@ -14,6 +16,7 @@ COMPONENTS = ["east", "north", "up"]
 DIRECTIONS = {"look": ("component", COMPONENTS), "tilt": ("horizontal", COMPONENTS[:2])}
 # Look vectors are often published to two decimals.
 _LOOK_TOLERANCE = 0.02
+_OWN_NAMES = {"x", "value", "sd", "weight", "covariance", "point", "axis", "station", *DIRECTIONS}
 
 
 def observations(
@@ -26,6 +29,7 @@ def observations(
     covariance: ArrayLike | None = None,
     weight: ArrayLike | None = None,
     units: str | None = None,
+    covariates: Mapping[str, ArrayLike] | None = None,
 ) -> xr.Dataset:
     """Gather one source's observations. Missing values are dropped, and counted in a warning.
 
@@ -51,6 +55,8 @@ def observations(
         The estimated noise variance is divided by it: the pixels in a quadtree cell, say.
     units : str, optional
         The units of ``value``, for labels.
+    covariates : dict, optional
+        Other quantities at each point, (n,) by name, in which a model may estimate a slope.
 
     Returns
     -------
@@ -70,7 +76,9 @@ def observations(
         coords={"x": (("point", "axis"), points)},
     )
     warn_if_units_differ(sd=sd, value=source["value"])
-    for name, given in (("sd", sd), ("weight", weight)):
+    if taken := _OWN_NAMES.intersection(covariates or {}):
+        raise ValueError(f"A covariate cannot be called {min(taken)!r}. Rename it.")
+    for name, given in ({"sd": sd, "weight": weight} | dict(covariates or {})).items():
         if given is not None:
             numbers = as_floats(given, f"{name} must hold numbers.")
             if numbers.shape not in ((), values.shape):
@@ -101,6 +109,12 @@ def observations(
 def is_scene(source: xr.Dataset) -> bool:
     """Whether it is an image, as against GNSS stations or tiltmeters."""
     return "station" not in source.coords and "tilt" not in source
+
+
+def covariates_of(source: xr.Dataset) -> list[str]:
+    """Its other numbers at each point, which an average of points averages too."""
+    numbers = (k for k, v in source.items() if v.dims == ("point",) and v.dtype.kind in "biuf")
+    return [str(name) for name in numbers if name not in _OWN_NAMES]
 
 
 def as_points(x: ArrayLike) -> np.ndarray:

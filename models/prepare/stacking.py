@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from .covariances import covariance_of, with_covariance
+from .observations import covariates_of
 from .pixels import like, prepared, shared_pixels
 
 _MAX_ANGLE = 1.0  # degrees; neighbouring tracks differ by several
@@ -54,6 +55,9 @@ def stack(images: Sequence[xr.Dataset] | Mapping[str, xr.Dataset]) -> xr.Dataset
     mean = np.asarray(sum(on_shared(name, "value") for name in sources)) / k
     variance = np.asarray(sum(1 / on_shared(name, "weight") for name in sources)) / k**2
     variables = {"value": mean, "weight": np.full(len(x), 1 / variance)}
+    for extra in covariates_of(sources[first]):
+        having = [on_shared(name, extra) for name in sources if extra in sources[name]]
+        variables[extra] = np.mean(having, axis=0)
     if "sd" in sources[first]:
         variables["sd"] = np.sqrt(sum(on_shared(name, "sd") ** 2 for name in sources)) / k
     if "look" in sources[first]:

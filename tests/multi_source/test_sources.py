@@ -11,7 +11,8 @@ from terracal.cli.study_file import read_study
 from terracal.core.likelihood import observed_values
 from terracal.core.model import internals
 from terracal.forward.sums import in_order
-from terracal.multi_source.forward_model import BUILT_IN, theta_draws
+from terracal.multi_source.mean.bodies import BUILT_IN
+from terracal.multi_source.mean.trials import theta_draws
 
 X = np.random.default_rng(0).uniform(-8000, 8000, (60, 2))
 LOOKS = {"asc": (-0.616, -0.114, 0.779), "desc": (0.650, -0.119, 0.750)}

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from pytensor.gradient import verify_grad
 from scipy.interpolate import RegularGridInterpolator
 
-from terracal.ops.bilinear import interpolate, spread
 from terracal.ops.interpolation import bilinear
+from terracal.ops.linalg.bilinear import interpolate, spread
 from terracal.priors.specs import INTERPRETED
 
 RNG = np.random.default_rng(0)

@@ -4,6 +4,7 @@ import base64
 import io
 import warnings
 from collections.abc import Callable, Iterable, Iterator
+from itertools import zip_longest
 from typing import NamedTuple
 
 import arviz_plots
@@ -12,6 +13,7 @@ import numpy as np
 import pandas as pd
 import pytensor
 import xarray as xr
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy import stats
 
@@ -29,6 +31,7 @@ type _Groups = dict[str, xr.Dataset]
 _MOST_PANELS, _MOST_PAIRED = 12, 6
 _REPLICATES = 20
 _MOST_POINTS = 5000
+_PRIOR_COLOUR = "C1"
 
 
 class Picture(NamedTuple):
@@ -94,25 +97,74 @@ def _arviz(plot: _Plot, groups: _Groups, size: tuple[float, float], **options: o
     return plot(tree, backend="matplotlib", figure_kwargs=layout, **options).viz["figure"].item()
 
 
+def _columns(panels: int) -> int:
+    return 2 if panels in (1, 2, 4) else 3
+
+
 def _grid(plot: _Plot, groups: _Groups) -> Figure:
     count = len(groups["posterior"])
-    columns = 2 if count in (1, 2, 4) else 3
+    columns = _columns(count)
     size = (10, 2.4 * -(-count // columns) + 0.2)
     return _arviz(plot, groups, size, col_wrap=columns)
 
 
 def _prior_and_posterior(posterior: xr.Dataset, prior: xr.Dataset) -> CaptionedFigures:
-    if prior:
-        # ArviZ pairs the two groups draw for draw.
-        shape = (posterior.sizes["chain"], posterior.sizes["draw"])
-        paired = {name: (each.dims, np.resize(each, shape)) for name, each in prior.items()}
-        prior = xr.Dataset(paired, posterior.coords)
-        groups = {"posterior": posterior[list(prior)], "prior": prior}
-        caption = "A posterior that looks like its prior has learnt nothing from the data."
-        figure = _grid(arviz_plots.plot_prior_posterior, groups)
-        for axis in figure.axes:  # or a flat density's wiggles fill the panel
-            axis.set_ylim(0, 1.05 * axis.get_ylim()[1])
-        yield caption, figure
+    if not prior:
+        return
+    columns = _columns(len(prior))
+    rows = -(-len(prior) // columns)
+    figure = new_figure(10, 2.6 * rows + 0.3)
+    axes = figure.subplots(2 * rows, columns, height_ratios=[1, 12] * rows, squeeze=False)
+    panels = zip(axes[::2].flat, axes[1::2].flat, strict=True)
+    for name, (strip, axis) in zip_longest(prior, panels):
+        if name is None:
+            strip.set_axis_off()
+            axis.set_axis_off()
+            continue
+        before, after = (x[np.isfinite(x)] for x in (prior[name].values, posterior[name].values))
+        _draw_overview(strip, before, after)
+        _draw_densities(axis, before, after)
+        strip.set_title(str(name))
+    figure.legend(
+        *axes[1, 0].get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False
+    )
+    caption = (
+        "Each posterior on its own range, with the prior's density there. The strip above shows "
+        "where that is within the prior's 99% range. A posterior that looks like its prior has "
+        "learnt nothing from the data."
+    )
+    yield caption, figure
+
+
+def _draw_overview(strip: Axes, prior: np.ndarray, posterior: np.ndarray) -> None:
+    wide, narrow = (np.quantile(draws, [0.005, 0.995]) for draws in (prior, posterior))
+    strip.axvspan(*wide, color=_PRIOR_COLOUR, alpha=0.35, linewidth=0)
+    strip.axvspan(*narrow, color="C0", linewidth=1.5)
+    strip.spines[:].set_visible(False)
+    strip.set_xticks(wide, [f"{float(f'{x:.3g}'):g}".replace("-", "−") for x in wide], fontsize=8)
+    strip.tick_params(length=0, colors="0.4")
+    strip.set_yticks([])
+
+
+def _draw_densities(axis: Axes, prior: np.ndarray, posterior: np.ndarray) -> None:
+    edges = np.histogram_bin_edges(posterior, 35, np.quantile(posterior, [0.001, 0.999]))
+    axis.hist(posterior, edges, density=True, color="C0", label="posterior")
+    # The slope of the distribution function, which needs no bandwidth, and respects bounds.
+    levels = np.linspace(0, 1, 21)
+    steps = np.diff(np.interp(edges, np.quantile(prior, levels), levels)) / np.diff(edges)
+    axis.stairs(
+        steps,
+        edges,
+        baseline=None,
+        color=_PRIOR_COLOUR,
+        linewidth=2,
+        label="prior",
+        zorder=3,
+        clip_on=False,
+    )
+    axis.spines[["left", "top", "right"]].set_visible(False)
+    axis.locator_params("x", nbins=5)
+    axis.set_yticks([])
 
 
 def _traces(posterior: xr.Dataset) -> CaptionedFigures:

@@ -6,10 +6,11 @@ from importlib.resources import files
 from pathlib import Path
 
 import jinja2
+import pymc as pm
 import xarray as xr
 from arviz_stats.base import array_stats
 
-from ...core.model import CalibrationModel, added_names, internals
+from ...core.model import CalibrationModel, added_names, calibration_model, internals
 from ...core.parameters import Parameters
 from ...core.types import FilePath
 from ...inference.checks.findings import check
@@ -22,7 +23,9 @@ _VERDICTS = {
     "caution": ("doubtful", "Read this fit with care"),
     "note": ("good", "No check found fault with this fit"),
 }
-_RUN_KEYS = "method seed call tune target_accept seconds inference_library versions"
+_RUN_KEYS = (
+    "method seed call tune target_accept seconds runs failed_runs inference_library versions"
+)
 _MOST_ROWS = 80
 
 
@@ -55,15 +58,18 @@ def report(model: CalibrationModel, fit: xr.DataTree, path: FilePath | None = No
     The page opens with a verdict and what to do about it. Estimates, diagnostics, the model's
     own maps, predictive checks, and what is needed to repeat the fit follow.
     """
-    if not isinstance(model, CalibrationModel):
+    if not isinstance(model, pm.Model):
         raise ValueError("Give the model first, then its fit: tc.report(model, fit, path).")
+    model = calibration_model(model)
     parameters, reporting = internals(model).parameters, internals(model).reporting
     posterior = parameters.posterior(fit)
     findings, prior, table = check(model, fit)
     verdict, headline = _VERDICTS[findings[0].level if findings else "note"]
 
     main = parameters.main_names
-    others = [name for name in parameters.declared if name in posterior and name not in main]
+    added = [name for name in parameters.free_names if not parameters.whole_of(name)]
+    listed = dict.fromkeys([*parameters.declared, *added])
+    others = [name for name in listed if name in posterior and name not in main]
     chained = fit.attrs.get("method", "nuts") == "nuts"
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
     page = environment.from_string(files(__package__).joinpath("report.html").read_text("utf-8"))

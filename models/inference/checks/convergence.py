@@ -29,7 +29,7 @@ def worst_mixing(draws: Mapping[str, np.ndarray]) -> tuple[tuple[float, str], tu
     """The highest R-hat and the lowest bulk effective sample size, each with its variable."""
     rhats, sizes = [(1.0, "")], [(np.inf, "")]
     for name, values in draws.items():
-        columns = np.moveaxis(values.reshape(*values.shape[:2], -1), -1, 0)
+        columns = np.moveaxis(values.reshape(*values.shape[:2], -1).astype(float), -1, 0)
         for column in columns[np.ptp(columns, axis=(1, 2)) > 0]:
             halves = column if len(column) > 1 else column[:, : column.size // 2 * 2].reshape(2, -1)
             with np.errstate(all="ignore"):
@@ -83,6 +83,13 @@ def computation_findings(model: CalibrationModel, fit: xr.DataTree) -> list[Find
         )
         advice = "pm.sample(model=model) is exact, but slow beyond a hundred observations."
         findings.append(Finding("note" if settled else "caution", summary, advice))
+    if failures := fit.attrs.get("failed_runs"):
+        summary = (
+            f"{failures:,} of the forward model's {fit.attrs['runs']:,} runs failed, and those "
+            f"steps were rejected. For example, {fit.attrs['failure']}."
+        )
+        advice = "The posterior leaves out wherever it fails. If that is wrong, mend the function."
+        findings.append(Finding("caution", summary, advice))
     return findings + _mode_findings(parameters, fit)
 
 
@@ -90,7 +97,7 @@ def _mixing(draws: Mapping[str, np.ndarray], main: Sequence[str]) -> tuple[list[
     """What is wrong with the chains, and `Mixing.shortfall`, which is 0 if it is too soon."""
     if (length := next(iter(draws.values())).shape[1]) < 10:
         return [Finding("problem", f"There are only {length} draws a chain.", _LONGER)], 0.0
-    if not any(np.ptp(values, axis=(0, 1)).any() for values in draws.values()):
+    if not any((values != values[0, 0]).any() for values in draws.values()):
         return [Finding("problem", "The chains never moved.", "Check the priors' scales.")], np.inf
     main_rhat, main_size = worst_mixing({name: draws[name] for name in main})
     other_rhat, other_size = worst_mixing({k: v for k, v in draws.items() if k not in main})
@@ -133,15 +140,16 @@ def _mode_findings(parameters: Parameters, fit: xr.DataTree) -> list[Finding]:
     weights = np.bincount(_heaviest_joined(parameters, fit, weights), weights)
     if len(relevant := np.flatnonzero(weights >= _RELEVANT_WEIGHT)) < 2:
         return []
+    names = parameters.calibration_names or parameters.free_names
     gaps = [
         np.ptp(modes[n].values[relevant], axis=0) / posterior[n].std(("chain", "draw")).values
-        for n in parameters.main_names
+        for n in names
     ]
     counted = f"The posterior has {len(relevant)} modes"
     if all((gap < _DISTINCT).all() for gap in gaps):
         summary = f"{counted}, which agree on the calibration parameters."
         return [Finding("note", summary, "The draws cover each with its weight.")]
-    scalars = [name for name in parameters.main_names if modes[name].ndim == 1][:4]
+    scalars = [name for name in names if modes[name].ndim == 1][:4]
     places = [", ".join(f"{n} = {modes[n].values[i]:.4g}" for n in scalars) for i in relevant]
     listing = "; ".join(f"{weights[i]:.0%} at {at}" for i, at in zip(relevant, places, strict=True))
     advice = (

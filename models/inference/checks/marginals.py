@@ -8,10 +8,10 @@ import pymc as pm
 import xarray as xr
 from pymc.distributions.shape_utils import change_dist_size
 from pymc.logprob.transforms import IntervalTransform, LogOddsTransform
-from pytensor.graph.traversal import ancestors
 
 from ...core.messages import Finding
 from ...core.parameters import Parameters
+from ...priors.links import parents_of
 from ...priors.specs import INTERPRETED, is_distribution, prior_draws
 
 _UNINFORMED = 0.8  # the posterior's interquartile range, over the prior's
@@ -56,7 +56,7 @@ def scalars(posterior: xr.Dataset, names: list[str]) -> Iterator[Scalar]:
         for index in np.ndindex(variable.shape[2:]):
             where = [variable[d].values[i] for d, i in zip(variable.dims[2:], index, strict=True)]
             label = f"{name}[{', '.join(map(str, where))}]" if index else name
-            yield Scalar(name, label, variable.values[:, :, *index].ravel())
+            yield Scalar(name, label, variable.values[:, :, *index].ravel().astype(float))
 
 
 def prior_sample(parameters: Parameters, posterior: xr.Dataset, count: int = 2000) -> xr.Dataset:
@@ -65,9 +65,7 @@ def prior_sample(parameters: Parameters, posterior: xr.Dataset, count: int = 200
     for name in parameters.main_names:
         variable = parameters.model[name]
         # All at once is far quicker, but they would then share one draw of any parent.
-        plain = is_distribution(variable) and not any(
-            map(is_distribution, ancestors(variable.owner.inputs))
-        )
+        plain = is_distribution(variable) and not parents_of(variable)
         wanted = change_dist_size(variable, count, expand=True) if plain else variable
         if (draws := prior_draws([wanted], 1 if plain else count, rng)) is not None:
             variables[name] = posterior[name].dims, np.array(draws)
@@ -82,6 +80,8 @@ def pressed_bounds(model: pm.Model, name: str, draws: np.ndarray) -> list[float]
     if not isinstance(transform, IntervalTransform | LogOddsTransform) or variable.ndim:
         return []
     far = transform.backward(np.array([-50.0, 50.0]), *variable.owner.inputs)
+    if parents_of(far):  # the bound moves with another parameter
+        return []
     ends = np.sort(far.eval(mode=INTERPRETED))
     gaps = abs(ends - np.quantile(draws, [0.025, 0.975]))
     return ends[gaps < _PRESSED * draws.std()].tolist()

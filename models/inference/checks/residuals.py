@@ -7,7 +7,7 @@ from scipy import stats
 from scipy.spatial import KDTree
 
 from ...core.messages import Finding
-from ...core.model import CalibrationModel, internals
+from ...core.model import CalibrationModel, calibration_model, internals
 
 # A departure is reported only if it is both large, and this many standard errors from chance.
 _SIGNIFICANT = 4.0
@@ -26,6 +26,7 @@ def residuals(model: CalibrationModel, fit: xr.DataTree) -> pd.DataFrame:
         normals. ``left_out`` is the error of predicting that observation from all the others,
         in standard deviations, and points to outliers.
     """
+    model = calibration_model(model)
     observations = internals(model).observations
     draws = internals(model).parameters.draws(fit, 200)
     varying = [name for name in draws[0] if name in fit["posterior"]]

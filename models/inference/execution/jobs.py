@@ -13,15 +13,18 @@ import hashlib
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
-from dataclasses import astuple, dataclass, field, is_dataclass
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import astuple, dataclass, field, is_dataclass, replace
 from functools import partial
+from itertools import chain
+from operator import attrgetter
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ...core.likelihood import observed_values
 from ...core.parallel import MOST_AT_ONCE, Executor, Workers, parallel_map
+from ...core.user_code import Runs
 from ..log_density import Density, LogDensity, Posterior
 from .checkpoints import Arrays, Checkpoint
 
@@ -87,6 +90,14 @@ class Jobs:
     def map[A, B](self, task: Callable[[A], B], items: Iterable[A]) -> list[B]:
         """``map`` for tasks that run jobs: as many at once as there is room for."""
         return parallel_map(task, items, MOST_AT_ONCE if self.workers else None)
+
+    def black_box_runs(self, density: LogDensity) -> list[Runs]:
+        """The runs of its black boxes so far, here and on the workers."""
+        runs = [replace(each) for each in density.black_boxes]
+        if runs and self.workers:
+            with suppress(Exception):  # a cluster that has gone must not cost the result
+                runs += chain(*self.workers.gather(attrgetter("black_boxes")))
+        return runs
 
     def stop(self) -> None:
         """End the jobs that other threads are still running, as after Ctrl-C."""

@@ -1,0 +1,78 @@
+"""The user's own code inside a graph. It may have global state, be slow, or fail."""
+
+import logging
+import threading
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from pytensor.compile.ops import FromFunctionOp
+from pytensor.graph import Op, Variable
+from pytensor.graph.op import HasInnerGraph
+from pytensor.graph.traversal import applys_between
+
+from .messages import log, warn
+
+# One for all, since two functions may share a library's state or a scratch file.
+user_turn = threading.RLock()
+
+# Of a fit with a handful of parameters, by method.
+_GRADIENTS = {"nuts": 5000, "laplace": 600, "quadrature": 600}
+_LONG = 3600.0  # seconds
+
+
+@dataclass
+class Runs:
+    """What has become of the calls of one black box, in this process."""
+
+    name: str
+    count: int = 0
+    failures: int = 0
+    last_failure: str = ""
+    seconds: float = 0.0  # of a gradient
+
+
+class BlackBoxOp(Op):
+    """An op that calls the user's function, takes its own turn to do so, and counts the calls."""
+
+    runs: Runs
+
+
+def is_foreign(op: Op) -> bool:
+    """Whether it is the user's own op, or holds one."""
+    inner = getattr(op, "core_op", getattr(op, "scalar_op", op))
+    if isinstance(inner, HasInnerGraph) and any(map(is_foreign, ops_behind(inner.inner_outputs))):
+        return True
+    package = type(inner).__module__.partition(".")[0]
+    return isinstance(inner, FromFunctionOp) or package not in ("pytensor", "pymc", "terracal")
+
+
+def ops_behind(outputs: Iterable[Variable], inputs: Iterable[Variable] = ()) -> list[Op]:
+    return [node.op for node in applys_between(list(inputs), list(outputs))]
+
+
+def runs_behind(outputs: Iterable[Variable]) -> list[Runs]:
+    boxes = (op.runs for op in ops_behind(outputs) if isinstance(op, BlackBoxOp))
+    return list({id(runs): runs for runs in boxes}.values())
+
+
+def forecast(boxes: list[Runs], method: str = "nuts", level: int = logging.INFO) -> None:
+    """Say how long a fit will take, and warn if that is hours."""
+    seconds = sum(runs.seconds for runs in boxes)
+    message = (
+        f"A gradient of {' and '.join(repr(runs.name) for runs in boxes)} takes "
+        f"{_duration(seconds)}, and a fit needs {_GRADIENTS[method]:,} or more: expect at least "
+        f"{_duration(seconds * _GRADIENTS[method])}."
+    )
+    if seconds * _GRADIENTS[method] > _LONG:
+        warn(
+            f"{message} An emulator needs only some ten runs for each parameter: fit "
+            "tc.emulate(tc.ensemble(inputs, outputs)) in its place."
+        )
+    elif boxes:
+        log.log(level, message)
+
+
+def _duration(seconds: float) -> str:
+    units = [("days", 86_400), ("hours", 3600), ("minutes", 60), ("s", 1), ("ms", 1e-3)]
+    name, size = next((unit for unit in units if seconds >= 2 * unit[1]), units[-1])
+    return f"{float(f'{seconds / size:.2g}'):g} {name}"

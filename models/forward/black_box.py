@@ -1,0 +1,355 @@
+"""Any Python function as a forward model, with gradients by finite differences."""
+
+import inspect
+import logging
+import time
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import nullcontext
+from dataclasses import replace
+from functools import lru_cache
+from threading import Lock
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from numpy.typing import ArrayLike
+from pytensor.gradient import grad_not_implemented
+from pytensor.graph import Apply, Constant, Variable
+from pytensor.graph.traversal import explicit_graph_inputs
+from pytensor.tensor import TensorVariable
+
+from ..core.messages import warn
+from ..core.types import Tensor
+from ..core.user_code import BlackBoxOp, Runs, forecast, user_turn
+from ..ops.density import Cells, Tensors
+from ..priors.specs import prior_draws
+from .half_space import Forward
+
+_TRIALS, _PRIOR_DRAWS = 30, 100
+_REMEMBERED = 16
+# As shares of a parameter's size. An adaptive solver's rare jumps rule out smaller steps.
+_LEAST_STEP, _PROBING_STEP, _GREATEST_STEP = 1e-5, 2e-3, 3e-2
+_counting = Lock()
+
+warnings.filterwarnings("ignore", message="Numba will use object mode to run BlackBox")
+
+
+def black_box(
+    function: Callable[..., ArrayLike],
+    jacobian: Callable[..., Mapping[str, ArrayLike] | ArrayLike] | None = None,
+    *,
+    step: float | None = None,
+    thread_safe: bool = False,
+) -> Forward:
+    """Make a forward model of any function: NumPy, SciPy, Fortran, or one that runs a program.
+
+    A run that raises an error or returns NaN is a rejected step, and ``tc.fit`` reports how many
+    there were. The same parameters must always give the same output.
+
+    Parameters
+    ----------
+    function : callable
+        ``f(x, a, b, ...)``, for points x (n, p) and parameters that are floats or arrays. It
+        returns (n,) values, or (n, 3) displacements.
+    jacobian : callable, optional
+        With the same arguments, it returns the output's derivatives: a dict by parameter, each of
+        shape (*output, *parameter); or one array, whose last axis runs through the parameters in
+        order. Without it, a gradient costs one more run for each number that is estimated.
+    step : float, optional
+        The finite differences' step, as a share of each parameter's size or of its prior's width,
+        whichever is less. By default it suits the rounding that is seen in the output.
+    thread_safe : bool
+        Whether several runs may go on at once. By default they take turns, so that global
+        variables and a fixed scratch file are safe.
+
+    Returns
+    -------
+    callable
+        A ``forward`` for ``tc.multi_source_model``, or a part for ``tc.sum_of``.
+
+    Examples
+    --------
+    >>> forward = tc.black_box(lambda x, a, rate: a * np.exp(-rate * x[:, 0]))
+    """
+    if not callable(function) or not (jacobian is None or callable(jacobian)):
+        raise ValueError("Give tc.black_box functions: f(x, a, b, ...), and any jacobian likewise.")
+    if step is not None and not 0 < step < 1:
+        raise ValueError(f"step is {step!r}. Give a share between 0 and 1, such as 1e-4.")
+    return BlackBox(function, jacobian, step, thread_safe)
+
+
+class BlackBox:
+    """See `black_box`. Given numbers it is the function itself, and given variables a graph."""
+
+    def __init__(
+        self, function: Callable, jacobian: Callable | None, step: float | None, thread_safe: bool
+    ) -> None:
+        self._function, self._jacobian, self._thread_safe = function, jacobian, thread_safe
+        self.step, self.has_jacobian = step, jacobian is not None
+        self.__signature__ = inspect.signature(function)
+        self.__name__ = getattr(function, "__name__", type(function).__name__)
+        self.runs = Runs(self.__name__)
+        self.components: tuple[int, ...] = ()  # the output's shape at one point, as last seen
+
+    def __repr__(self) -> str:
+        return f"black_box({self.__name__})"
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A worker counts its own runs."""
+        return vars(self) | {"runs": replace(self.runs, count=0, failures=0)}
+
+    def __call__(self, x: ArrayLike, *ordered: Any, **named: Any) -> Tensor:
+        given = dict(zip(list(self.__signature__.parameters)[1:], ordered, strict=False)) | named
+        given = {k: v.data if isinstance(v, Constant) else v for k, v in given.items()}
+        free = {k: v.astype("float64") for k, v in given.items() if isinstance(v, Variable)}
+        if not free:
+            return np.asarray(self.call(np.asarray(x), given), float)
+        fixed = {name: value for name, value in given.items() if name not in free}
+        theta = pt.concatenate([variable.ravel() for variable in free.values()])
+        shapes = {name: variable.type.shape for name, variable in free.items()}
+        if unknown := [name for name, shape in shapes.items() if None in shape]:
+            raise ValueError(f"{self} needs the shape of {unknown[0]!r}: use pt.specify_shape.")
+        return _Value(_Differenced(self, np.asarray(x, float), fixed, shapes, theta))(theta)
+
+    def call(self, x: np.ndarray, theta: Mapping[str, Any], jacobian: bool = False) -> Any:
+        """The function or its Jacobian, in its turn, on copies that it may change."""
+        plain = {name: _plain(value) for name, value in theta.items()}
+        function = self._jacobian if jacobian and self._jacobian else self._function
+        with nullcontext() if self._thread_safe else user_turn, np.errstate(all="ignore"):
+            return function(x.copy(), **plain)
+
+    def attempt(self, x: np.ndarray, theta: Mapping[str, Any], jacobian: bool = False) -> Any:
+        """`call`, counted. If it fails, the result is None."""
+        try:
+            result = self.call(x, theta, jacobian)
+            parts = result.values() if jacobian and isinstance(result, Mapping) else [result]
+            finite = all(np.isfinite(np.asarray(part, float)).all() for part in parts)
+            cause = "" if finite else "it returned NaN, infinity or nothing"
+        except Exception as error:
+            cause = f"it raised {error!r}"
+        with _counting:
+            self.runs.count += 1
+            if cause:
+                self.fail(theta, cause)
+        return None if cause else result
+
+    def fail(self, theta: Mapping[str, Any], cause: str) -> None:
+        self.runs.failures += 1
+        self.runs.last_failure = f"at {shown(theta)} {cause}"
+
+    def output(self, x: np.ndarray, theta: Mapping[str, Any]) -> np.ndarray:
+        """NaN throughout, if the run fails, or stops short as a solver may."""
+        shape = (len(x), *self.components)
+        if (result := self.attempt(x, theta)) is not None:
+            if np.shape(result) == shape:
+                return np.array(result, float)
+            self.fail(theta, f"it returned the shape {np.shape(result)}, not {shape}")
+        return np.full(shape, np.nan)
+
+
+def shown(theta: Mapping[str, Any]) -> str:
+    digits: Any = {"all": "{:.4g}".format}
+    texts = {k: np.array2string(np.asarray(v), formatter=digits) for k, v in theta.items()}
+    return ", ".join(f"{name} = {text}" for name, text in texts.items())
+
+
+def _plain(value: Any) -> Any:
+    if not isinstance(value, np.ndarray | np.generic):
+        return value
+    return np.array(value, float) if value.ndim else float(value)
+
+
+class _Differenced:
+    """A black box at fixed points, as a function of one vector, and its derivatives."""
+
+    def __init__(
+        self,
+        box: BlackBox,
+        x: np.ndarray,
+        fixed: Mapping[str, Any],
+        shapes: Mapping[str, tuple[int, ...]],
+        theta: TensorVariable,
+    ) -> None:
+        self.box, self._x, self._fixed, self._shapes = box, x, fixed, shapes
+        self._edges = np.cumsum([0, *(np.prod(shape, dtype=int) for shape in shapes.values())])
+        self.size, self._share = int(self._edges[-1]), box.step or _LEAST_STEP
+        self.__setstate__({})
+        is_random = not list(explicit_graph_inputs([theta]))
+        drawn = prior_draws([theta], _PRIOR_DRAWS) if is_random else None
+        guesses = np.random.default_rng(0).uniform(0.1, 2, (_PRIOR_DRAWS, self.size))
+        draws = guesses if drawn is None else drawn[0]
+        low, self._middle, high = np.quantile(draws, [0.16, 0.5, 0.84], axis=0)
+        self._width = np.where((high > low) & (drawn is not None), high - low, np.inf)
+        self._least = np.quantile(abs(draws), 0.05, axis=0) + 1e-300
+        if is_random:
+            self._try_out([self._middle, *draws[:_TRIALS]])
+        self.shape = (len(x), *box.components)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {k: v for k, v in vars(self).items() if k not in ("value", "slopes")}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """While only the errors' parameters move, the same θ is asked for again and again."""
+        vars(self).update(state)
+        self.value, self.slopes = map(_remembering, (self._value, self._slopes))
+
+    def _named(self, theta: np.ndarray) -> dict[str, Any]:
+        parts = zip(self._shapes.items(), np.split(theta, self._edges[1:-1]), strict=True)
+        return {name: part.reshape(shape) for (name, shape), part in parts} | dict(self._fixed)
+
+    def _value(self, theta: np.ndarray) -> np.ndarray:
+        if not np.isfinite(theta).all():
+            return np.full((len(self._x), *self.box.components), np.nan)
+        return self.box.output(self._x, self._named(theta))
+
+    def _slopes(self, theta: np.ndarray) -> np.ndarray:
+        if np.isnan(here := self.value(theta)).any():
+            return np.full((*here.shape, self.size), np.nan)
+        return self._given(theta) if self.box.has_jacobian else self._differences(theta)
+
+    def _differences(self, theta: np.ndarray) -> np.ndarray:
+        here, columns = self.value(theta), []
+        for index, step in enumerate(self._share * self._inward(theta)):
+            for signed in (step, -step):  # the other way, at the edge of where it runs
+                moved = theta + signed * (np.arange(self.size) == index)
+                if np.isfinite(slope := (self._value(moved) - here) / signed).all():
+                    break
+            columns.append(slope)
+        return np.stack(columns, axis=-1)
+
+    def _inward(self, theta: np.ndarray) -> np.ndarray:
+        """Each parameter's size, signed toward its prior's middle, so as not to cross a bound."""
+        size = np.minimum(np.maximum(abs(theta), self._least), self._width)
+        return np.where(theta > self._middle, -size, size)
+
+    def _given(self, theta: np.ndarray) -> np.ndarray:
+        named, shape = self._named(theta), self.value(theta).shape
+        if (given := self.box.attempt(self._x, named, jacobian=True)) is None:
+            return np.full((*shape, self.size), np.nan)
+        if not isinstance(given, Mapping):
+            given = self._by_name(np.asarray(given, float), named, shape)
+        for name, own in self._shapes.items():
+            if name not in given or np.shape(given[name]) != shape + own:
+                raise ValueError(f"The jacobian of {self.box} needs {name!r} as {shape + own}.")
+        return np.concatenate([np.reshape(given[n], (*shape, -1)) for n in self._shapes], axis=-1)
+
+    def _by_name(
+        self, columns: np.ndarray, named: Mapping[str, Any], shape: tuple[int, ...]
+    ) -> dict[str, np.ndarray]:
+        """Its columns are for all the parameters, or for those that are not fixed."""
+        listed = [name for name in self.box.__signature__.parameters if name in named]
+        everything = list(dict.fromkeys([*listed, *named]))
+        for names in (everything, [name for name in everything if name in self._shapes]):
+            edges = np.cumsum([np.size(named[name]) for name in names])
+            if columns.shape == (*shape, edges[-1]):
+                parts = zip(names, np.split(columns, edges[:-1], axis=-1), strict=True)
+                return {name: part.reshape(shape + np.shape(named[name])) for name, part in parts}
+        raise ValueError(
+            f"The jacobian of {self.box} has the shape {columns.shape}, not "
+            f"{(*shape, self.size)}: the output's, and then one column for each number."
+        )
+
+    def _try_out(self, trials: Sequence[np.ndarray]) -> None:
+        """Learn the output's shape, the time of a run, and a step. Check any Jacobian."""
+        box, n = self.box, len(self._x)
+        for theta in trials:
+            if (output := box.attempt(self._x, self._named(theta))) is None:
+                continue
+            if np.shape(output)[:1] == (n,):
+                break
+            box.fail(self._named(theta), f"it returned the shape {np.shape(output)} for {n} points")
+        else:
+            raise ValueError(
+                f"{box} failed for all {len(trials)} draws from the priors: "
+                f"{box.runs.last_failure}. Check the function, for x of shape {self._x.shape}, "
+                "and the priors."
+            )
+        box.components, is_first = np.shape(output)[1:], not box.runs.seconds
+        began = time.perf_counter()  # the first run may have had things to load
+        if not np.allclose(self.value(theta), output, rtol=1e-9, atol=1e-9 * np.ptp(output)):
+            warn(
+                f"{box} gave two different outputs at {shown(self._named(theta))}, so its fit "
+                "will be wrong. Fix its random seed, and reset any state that it keeps."
+            )
+        if box.has_jacobian:
+            self.slopes(theta)
+        runs = 1 if box.has_jacobian else 1 + self.size
+        box.runs.seconds = runs * (time.perf_counter() - began)
+        if is_first:
+            forecast([box.runs], level=logging.DEBUG)
+        if box.step is None:
+            self._share = self._best_share(theta)
+        if box.has_jacobian:
+            self._check_jacobian(theta)
+
+    def _best_share(self, theta: np.ndarray) -> float:
+        """The root of the output's rounding, which its fourth differences along a line show.
+
+        See Moré and Wild (2012), "Estimating derivatives of noisy simulations".
+        """
+        stride = _PROBING_STEP * self._inward(theta)
+        line = np.array([self.value(theta + i * stride) for i in range(7)])
+        noise = np.sqrt(np.mean(np.diff(line, 4, axis=0) ** 2) / 70)
+        slope = np.sqrt(np.mean((line[-1] - line[0]) ** 2)) / (6 * _PROBING_STEP)
+        if np.isnan(slope):
+            return _PROBING_STEP
+        share = 2 * np.sqrt(noise / slope) if slope else _GREATEST_STEP
+        return float(np.clip(share, _LEAST_STEP, _GREATEST_STEP))
+
+    def _check_jacobian(self, theta: np.ndarray) -> None:
+        if np.isnan(given := self.slopes(theta)).any():
+            raise ValueError(f"The jacobian of {self.box} failed: {self.box.runs.last_failure}.")
+        given, found = (
+            (slopes * self._inward(theta)).reshape(-1, self.size)
+            for slopes in (given, self._differences(theta))
+        )
+        sizes = np.linalg.norm(found, axis=0)
+        allowed = 0.1 * sizes + 3 * self._share * sizes.max()
+        if (wrong := np.flatnonzero(np.linalg.norm(given - found, axis=0) > allowed)).size:
+            name = list(self._shapes)[np.searchsorted(self._edges, wrong[0], side="right") - 1]
+            warn(
+                f"The jacobian of {self.box} disagrees with finite differences for {name!r}, at "
+                f"{shown(self._named(theta))}. Correct it, or leave it out."
+            )
+
+
+def _remembering(
+    function: Callable[[np.ndarray], np.ndarray],
+) -> Callable[[np.ndarray], np.ndarray]:
+    recalled = lru_cache(_REMEMBERED)(lambda key: function(np.frombuffer(key)))
+    return lambda theta: recalled(np.asarray(theta, float).tobytes()).copy()
+
+
+class _Value(BlackBoxOp):
+    def __init__(self, function: _Differenced) -> None:
+        self._function = function
+
+    def __str__(self) -> str:
+        return "BlackBox"
+
+    @property
+    def runs(self) -> Runs:
+        return self._function.box.runs
+
+    def make_node(self, theta: TensorVariable) -> Apply:
+        return Apply(self, [theta], [pt.tensor(dtype="float64", shape=self._function.shape)])
+
+    def perform(self, node: Apply, inputs: Sequence[np.ndarray], storage: Cells) -> None:
+        storage[0][0] = self._function.value(inputs[0])
+
+    def pullback(self, inputs: Tensors, outputs: Tensors, cotangents: Tensors) -> Tensors:
+        slopes = _Slopes(self._function)(inputs[0])
+        return [cotangents[0].ravel() @ slopes.reshape((-1, self._function.size))]
+
+
+class _Slopes(_Value):
+    def make_node(self, theta: TensorVariable) -> Apply:
+        shape = (*self._function.shape, self._function.size)
+        return Apply(self, [theta], [pt.tensor(dtype="float64", shape=shape)])
+
+    def perform(self, node: Apply, inputs: Sequence[np.ndarray], storage: Cells) -> None:
+        storage[0][0] = self._function.slopes(inputs[0])
+
+    def pullback(self, inputs: Tensors, outputs: Tensors, cotangents: Tensors) -> Tensors:
+        return [grad_not_implemented(self, 0, inputs[0], "It has first derivatives only.")]

@@ -1,0 +1,222 @@
+"""Which forward model each source has, which parameters they take, and their saved form."""
+
+import inspect
+import json
+from collections.abc import Collection, Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ...core.types import Tensor
+from ...emulation.emulator import Emulator, Surrogate, surrogate_of
+from ...forward.half_space import Forward
+from ...forward.sums import label_of
+from ...priors.parameters import Layer, unknown_name
+from ...priors.specs import Spec, is_distribution, is_fixed, normalise, static_shape
+from .bodies import from_name, name_of
+
+type GivenForward = Forward | Mapping[str, Forward]
+type Dims = dict[str, list[str]]
+type Coords = dict[str, list[Any]]
+
+_OWN_DIMS = ("source", "axis", "distance", "term", "product", "covariate", "observation")
+
+
+@dataclass(frozen=True)
+class ForwardModels:
+    """Parameters of one name are shared, unless they are ``by_source``."""
+
+    given: GivenForward
+    sources: Sequence[str]
+    by_source: Sequence[str] = ()
+
+    def __post_init__(self) -> None:
+        for name in self.given if isinstance(self.given, Mapping) else ():
+            if name not in self.sources:
+                raise ValueError(f"In forward: {unknown_name('source', name, self.sources)}")
+        for name in self.sources:
+            if isinstance(self.given, Mapping) and name not in self.given:
+                raise ValueError(f"forward has no model for the source {name!r}. Give each one.")
+            if not callable(self.of(name)):
+                raise ValueError(
+                    f"forward is {self.of(name)!r}. Give tc.mogi, or a function f(x, a, b, ...)."
+                )
+
+    def of(self, source: str) -> Forward:
+        return self.given[source] if isinstance(self.given, Mapping) else self.given
+
+    @cached_property
+    def functions(self) -> list[Forward]:
+        """Each once."""
+        return list({id(self.of(name)): self.of(name) for name in self.sources}.values())
+
+    @property
+    def label(self) -> str:
+        if not isinstance(self.given, Mapping):
+            return label_of(self.given)
+        return ", ".join(f"{name}: {label_of(self.of(name))}" for name in self.sources)
+
+    def users(self, parameter: str) -> list[str]:
+        return [name for name in self.sources if taken(self.of(name), [parameter])]
+
+    def groups(self, sources: Collection[str]) -> list[list[str]]:
+        """Those that one run of a forward model serves together."""
+        groups: dict[Hashable, list[str]] = {}
+        for name in sources:
+            apart = taken(self.of(name), self.by_source)
+            groups.setdefault(name if apart else id(self.of(name)), []).append(name)
+        return list(groups.values())
+
+    def selection(self, source: str, names: Collection[str]) -> dict[str, int | None]:
+        """The parameters that a source's model takes, and its place in any that is by source."""
+        return {
+            name: self.users(name).index(source) if name in self.by_source else None
+            for name in taken(self.of(source), names)
+        }
+
+    def defaults(self, named: Collection[str]) -> dict[str, float | None]:
+        """Each argument after ``x``, and the number that it is fixed at unless given a prior.
+
+        ``f(x, **parameters)`` takes those that are ``named``.
+        """
+        merged: dict[str, float | None] = {}
+        for function in self.functions:
+            for name, default in _defaults(function, named).items():
+                merged[name] = default if merged.get(name, default) == default else None
+        return merged
+
+
+def taken(function: Forward, names: Collection[str]) -> list[str]:
+    arguments = list(inspect.signature(function).parameters.values())[1:]
+    is_open = any(argument.kind is argument.VAR_KEYWORD for argument in arguments)
+    return [name for name in names if is_open or any(name == each.name for each in arguments)]
+
+
+def selected(theta: Mapping[str, Tensor], selection: Mapping[str, int | None]) -> dict[str, Tensor]:
+    return {name: theta[name] if i is None else theta[name][i] for name, i in selection.items()}
+
+
+def _defaults(function: Forward, named: Collection[str]) -> dict[str, float | None]:
+    defaults: dict[str, float | None] = {}
+    for argument in list(inspect.signature(function).parameters.values())[1:]:
+        if argument.kind is argument.VAR_KEYWORD:
+            defaults = dict.fromkeys(named) | defaults
+        elif argument.default is argument.empty and argument.kind is not argument.VAR_POSITIONAL:
+            defaults[argument.name] = None
+        elif isinstance(argument.default, int | float) and not isinstance(argument.default, bool):
+            defaults[argument.name] = argument.default
+    return defaults
+
+
+def settled_dims(
+    models: ForwardModels,
+    layers: Sequence[Layer],
+    dims: Mapping[str, str | Sequence[str]],
+    coords: Mapping[str, Any],
+) -> tuple[Dims, Coords]:
+    """The dimensions of the user's vector parameters, as given or as their priors imply."""
+    labels = {dim: _labels(dim, given) for dim, given in coords.items()}
+    priors = {k: v for layer in layers if not isinstance(layer, str) for k, v in layer.items()}
+    own = [f for f in models.functions if not name_of(f) and not isinstance(f, Emulator)]
+    vectors = [name for function in own for name in _defaults(function, priors)]
+    for name in dims:
+        if name not in vectors:
+            raise ValueError(f"In dims: {unknown_name('parameter of your own', name, vectors)}")
+    settled: Dims = {}
+    for name in dict.fromkeys(vectors):
+        spec = priors.get(name)
+        shape = _shape(spec, name, labels, models.users(name) if name in models.by_source else None)
+        given = dims.get(name, getattr(spec, "dims", None) if not is_distribution(spec) else None)
+        names = [given] if isinstance(given, str) else list(given or ())
+        names = names or [f"{name}_dim_{i}" for i in range(len(shape))]
+        names = names[1:] if name in models.by_source and names[:1] == ["source"] else names
+        for dim, length in zip(names[::-1], [*shape[::-1], *[0] * len(names)], strict=False):
+            if dim not in labels and not length:
+                raise ValueError(f"{name!r} has the dimension {dim!r}. Give its labels in coords.")
+            labels.setdefault(dim, _labels(dim, range(length)))
+        if names:
+            settled[name] = names
+    return settled, labels
+
+
+def _labels(dim: str, given: Any) -> list[Any]:
+    """As numbers or text, which a file can hold."""
+    if dim in (*_OWN_DIMS, "chain", "draw", "mode"):
+        raise ValueError(f"The dimension's name {dim!r} is taken. Choose another.")
+    labels = np.asarray(given)
+    if labels.ndim != 1 or len(set(labels.tolist())) < labels.size:
+        raise ValueError(f"The coords of {dim!r} are {given!r}. Give a list of distinct labels.")
+    return (labels if labels.dtype.kind in "iuf" else labels.astype(str)).tolist()
+
+
+def _shape(spec: Spec, name: str, coords: Coords, users: list[str] | None) -> tuple[int, ...]:
+    """That of one source's value, as far as the prior tells."""
+    if isinstance(spec, Mapping):
+        pieces = spec.values() if users else ()
+        return max((_shape(piece, name, coords, None) for piece in pieces), key=len, default=())
+    if spec is None or inspect.isfunction(spec) or hasattr(spec, "create_variable"):
+        return ()
+    spec = normalise(name, spec, coords)
+    shape = spec.shape if is_fixed(spec) else static_shape(spec) if is_distribution(spec) else ()
+    return shape[1:] if users and shape[:1] == (len(users),) else shape
+
+
+def to_tree(models: ForwardModels) -> xr.DataTree:
+    """Code is never saved: of the user's own function, only its name."""
+    if not isinstance(models.given, Mapping):
+        return _node(models.given)
+    nodes = {f"forward_{i}": _node(function) for i, function in enumerate(models.functions)}
+    tree, identities = xr.DataTree(children=nodes), list(map(id, models.functions))
+    places = {name: identities.index(id(models.of(name))) for name in models.sources}
+    tree.attrs["forward_of"] = json.dumps(places)
+    return tree
+
+
+def from_tree(tree: xr.DataTree, given: GivenForward | None) -> GivenForward:
+    """``given`` is the user's own: by source, or one function for all that lack theirs."""
+    if "forward_of" not in tree.attrs:
+        return _restored(tree, None) if given is None else given
+    places, functions = json.loads(tree.attrs["forward_of"]), {}
+    for place in places.values():
+        if place not in functions:
+            alike = [other for other in places if places[other] == place]
+            own = (
+                next((given[s] for s in alike if s in given), None)
+                if isinstance(given, Mapping)
+                else given
+            )
+            functions[place] = _restored(tree.children[f"forward_{place}"], own)
+    return {name: functions[place] for name, place in places.items()}
+
+
+def is_saved_whole(forward: Forward) -> bool:
+    return isinstance(forward, Emulator) or bool(name_of(forward))
+
+
+def _node(forward: Forward) -> xr.DataTree:
+    node = xr.DataTree()
+    if isinstance(forward, Emulator):
+        node["emulator"] = surrogate_of(forward).to_tree()
+    elif isinstance(named := name_of(forward), str):
+        node.attrs["forward"] = named
+    elif named:
+        node.attrs["forward_parts"] = json.dumps(named)
+    else:
+        node.attrs["user_forward"] = label_of(forward)
+    return node
+
+
+def _restored(node: xr.DataTree, own: Forward | None) -> Forward:
+    if "emulator" in node.children:
+        return Emulator(Surrogate.from_tree(node.children["emulator"]))
+    if "user_forward" not in node.attrs:
+        return from_name(node.attrs.get("forward") or json.loads(node.attrs["forward_parts"]))
+    if own is None:
+        raise ValueError(
+            f"This fit used your own forward model, {node.attrs['user_forward']!r}, and files "
+            "hold no code. Pass it again: tc.load(path, forward=...)."
+        )
+    return own

@@ -1,0 +1,203 @@
+"""The forward models at every observation, along its look vector or its tiltmeter's axis."""
+
+from collections.abc import Callable, Mapping
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+import pytensor.tensor as pt
+import xarray as xr
+from pytensor.tensor import TensorVariable
+
+from ...core.graphs import graph_function
+from ...core.interpreter import pytensor_turn
+from ...core.types import Draw, Tensor
+from ...core.user_code import user_turn
+from ...forward.black_box import BlackBox
+from ...forward.half_space import Forward, ImpossibleBodyError
+from ..solvers.base import distinct_rows
+from .bodies import in_graphs, name_of
+from .forward_models import ForwardModels, selected
+
+type AtDraw = Callable[[Draw], np.ndarray]
+type Shapes = Mapping[str, tuple[int, ...]]
+
+# Tilt is the difference in uplift over this many metres. Its relative error is about the square of
+# this over the body's depth.
+_TILT_BASE = 1.0
+BLACK_BOX_REMEDY = (
+    "Give a NumPy or SciPy function, or one that runs a program, as tc.black_box(f). Or write it "
+    "with pytensor.tensor (pt.exp, pt.where, pt.stack)."
+)
+
+
+class Projected:
+    """``places`` has each source's points (n, p), where a rounded copy has become the original."""
+
+    def __init__(
+        self,
+        models: ForwardModels,
+        sources: Mapping[str, xr.Dataset],
+        places: Mapping[str, np.ndarray],
+    ) -> None:
+        self._models, groups = models, models.groups(sources)
+        self.runs = {
+            group[0]: Run(models.of(group[0]), {name: sources[name] for name in group}, places)
+            for group in groups
+        }
+        position = {name: i for i, name in enumerate(sources)}
+        owners = [np.full(len(places[name]), position[name]) for group in groups for name in group]
+        self._order = np.argsort(np.concatenate(owners), kind="stable")
+
+    def symbolic(self, theta: Mapping[str, Tensor]) -> TensorVariable:
+        parts = [
+            run.observed(run.symbolic(selected(theta, self._models.selection(source, theta))))
+            for source, run in self.runs.items()
+        ]
+        return parts[0] if len(parts) == 1 else pt.concatenate(parts)[self._order]
+
+    def numeric(self, shapes: Shapes) -> AtDraw:
+        """As a function of a draw, whose entries for θ have these ``shapes``."""
+        prepared = []
+        for source, run in self.runs.items():
+            selection = self._models.selection(source, shapes)
+            own = {name: shapes[name][i is not None :] for name, i in selection.items()}
+            prepared.append((run, run.numeric(own), selection))
+
+        def function(draw: Draw) -> np.ndarray:
+            parts = [run.observed(output(selected(draw, own))) for run, output, own in prepared]
+            return parts[0] if len(parts) == 1 else np.concatenate(parts)[self._order]
+
+        return function
+
+
+class _Stencil(NamedTuple):
+    """Observations as weighted sums of the forward model at some places."""
+
+    places: np.ndarray  # (m, p)
+    rows: np.ndarray  # (m,) the observation to which each belongs
+    weights: np.ndarray  # (m,)
+
+
+class Run:
+    """One call of a forward model, at the distinct places that some sources need."""
+
+    def __init__(
+        self, forward: Forward, sources: Mapping[str, xr.Dataset], places: Mapping[str, np.ndarray]
+    ) -> None:
+        self.forward, self._sources = forward, sources
+        stencils = [_stencil(source, places[name]) for name, source in sources.items()]
+        *starts, self._size = np.cumsum([0, *(len(places[name]) for name in sources)])
+        self._rows = np.concatenate([s.rows + at for s, at in zip(stencils, starts, strict=True)])
+        self._weights = np.concatenate([stencil.weights for stencil in stencils])
+        self.points, self._index = distinct_rows(np.concatenate([s.places for s in stencils]))
+        # Several sources' times are in no order together, and a solver needs them to ascend.
+        if isinstance(forward, BlackBox) and self._index[: len(stencils[0].rows)].max() + 1 < len(
+            self.points
+        ):
+            order = np.lexsort(self.points.T[::-1])
+            self.points, self._index = self.points[order], np.argsort(order)[self._index]
+
+    def symbolic(self, theta: Mapping[str, Tensor]) -> TensorVariable:
+        """The forward model's own output."""
+        try:
+            output = pt.as_tensor(in_graphs(self.forward)(self.points.copy(), **theta))
+        except Exception as error:
+            if _is_refusal(error):
+                raise
+            raise ValueError(
+                f"The forward model failed on x of shape {self.points.shape} and symbolic "
+                f"parameters ({error}). {BLACK_BOX_REMEDY} A vector parameter needs a prior of its "
+                "shape, or dims."
+            ) from error
+        return self._checked(output.astype("float64"), output.type.shape)
+
+    def numeric(self, shapes: Shapes) -> AtDraw:
+        """The same as a function of the arguments' values. It is NaN where it is not defined."""
+        if isinstance(self.forward, BlackBox):
+            output: AtDraw = partial(self.forward.output, self.points)
+        elif name_of(self.forward):
+            output = self._of_body
+        else:
+            symbols = [pt.tensor(name, dtype="float64", shape=s) for name, s in shapes.items()]
+            with pytensor_turn, user_turn:
+                graph = self.symbolic(dict(zip(shapes, symbols, strict=True)))
+                function = graph_function(symbols, [graph])
+
+            def output(theta: Draw) -> np.ndarray:
+                return function(*(np.asarray(theta[name], float) for name in shapes))[0]
+
+        return lambda theta: self._checked(values := output(theta), values.shape)
+
+    def observed(self, output: Tensor) -> Tensor:
+        """What the sources see of the forward model's output."""
+        if output.ndim == 2:
+            seen = (output[self._index] * self._looks).sum(1)
+        elif tilts := [name for name, source in self._sources.items() if "tilt" in source]:
+            raise ValueError(
+                f"Source {tilts[0]!r} is tilt, so the forward model must return (n, 3) "
+                "displacements east, north and up, not (n,) values."
+            )
+        else:
+            seen = output[self._index]
+        if len(self._rows) == self._size:
+            return seen
+        if isinstance(seen, np.ndarray):
+            return np.bincount(self._rows, seen * self._weights)
+        return pt.zeros(self._size)[self._rows].inc(seen * self._weights)
+
+    def _of_body(self, theta: Draw) -> np.ndarray:
+        try:
+            return self.forward(self.points, **theta)
+        except ImpossibleBodyError:
+            return np.full((len(self.points), 3), np.nan)
+
+    def _checked(self, output: Tensor, shape: tuple[int | None, ...]) -> Tensor:
+        """A column (n, 1) counts as (n,)."""
+        n = len(self.points)
+        if shape[:1] not in ((n,), (None,)) or shape[1:] not in ((), (1,), (3,), (None,)):
+            raise ValueError(
+                f"The forward model returned shape {shape} for x of shape {self.points.shape}. "
+                f"It must return ({n},) values, or ({n}, 3) displacements."
+            )
+        return output[:, 0] if shape[1:] == (1,) else output
+
+    @cached_property
+    def _looks(self) -> np.ndarray:
+        return np.concatenate([_look(*item) for item in self._sources.items()])[self._rows]
+
+
+def _is_refusal(error: Exception) -> bool:
+    """Whether terracal raised it, with a remedy of its own."""
+    trace = error.__traceback__
+    while trace and trace.tb_next:
+        trace = trace.tb_next
+    module = trace.tb_frame.f_globals.get("__name__", "") if trace else ""
+    return isinstance(error, ValueError | Warning) and module.startswith("terracal.")
+
+
+def _stencil(source: xr.Dataset, x: np.ndarray) -> _Stencil:
+    rows = np.arange(len(x))
+    if "tilt" not in source:
+        return _Stencil(x, rows, np.ones(len(x)))
+    axes = _directions(source, "tilt")
+    step = axes / np.linalg.norm(axes, axis=1, keepdims=True) * _TILT_BASE / 2
+    weights = np.repeat([1 / _TILT_BASE, -1 / _TILT_BASE], len(x))
+    return _Stencil(np.concatenate([x + step, x - step]), np.tile(rows, 2), weights)
+
+
+def _look(name: str, source: xr.Dataset) -> np.ndarray:
+    """What each of a source's observations takes of a displacement, (n, 3)."""
+    if "tilt" in source:
+        return np.tile([0.0, 0.0, 1.0], (source.sizes["point"], 1))
+    if "look" not in source:
+        raise ValueError(
+            f"The forward model returns displacements, but source {name!r} has no look vector. "
+            "Pass look=(east, north, up) to tc.observations; (0, 0, 1) for uplift."
+        )
+    return _directions(source, "look")
+
+
+def _directions(source: xr.Dataset, kind: str) -> np.ndarray:
+    vectors = source[kind].values
+    return np.broadcast_to(vectors, (source.sizes["point"], vectors.shape[-1]))

@@ -1,0 +1,106 @@
+"""μₗ: the terms of a source's own that are linear in their parameters."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import combinations_with_replacement
+
+import numpy as np
+import xarray as xr
+
+from ...core.types import Tensor
+from ..solvers.base import Layout
+
+OFFSET, RAMP, QUADRATIC, SLOPE = TERMS = "offset", "ramp", "quadratic_ramp", "covariate_slope"
+
+type Bases = dict[str, np.ndarray]  # by term, (points, its coefficients)
+
+
+@dataclass(frozen=True)
+class Trends:
+    """A constant, a plane, a quadratic and covariates, each if asked for, and about its middle."""
+
+    sources: Mapping[str, xr.Dataset]
+    layout: Layout
+    offset: bool
+    ramp: bool | str
+    covariates: Sequence[str]
+
+    def __post_init__(self) -> None:
+        for name in self.covariates:
+            if not any(name in source.variables for source in self.sources.values()):
+                raise ValueError(
+                    f"No source has the covariate {name!r}. Give it as "
+                    f"tc.observations(x, value, covariates={{{name!r}: values}})."
+                )
+
+    @property
+    def terms(self) -> list[str]:
+        asked = self.offset, self.ramp, self.ramp == "quadratic", self.covariates
+        return [term for term, wanted in zip(TERMS, asked, strict=True) if wanted]
+
+    @property
+    def products(self) -> dict[str, tuple[int, int]]:
+        """The pairs of axes in a quadratic, by label."""
+        axes, pairs = (
+            self.layout.axes,
+            combinations_with_replacement(range(len(self.layout.axes)), 2),
+        )
+        return {axes[i] + axes[j]: (i, j) for i, j in pairs}
+
+    @property
+    def ranges(self) -> np.ndarray:
+        """Each covariate's greatest within a source; 1 if it varies in none."""
+        ranges = np.zeros(len(self.covariates))
+        for name, source in self.sources.items():
+            slopes = self.bases(name, source, source["x"].values).get(SLOPE, ranges[None])
+            ranges = np.maximum(ranges, np.ptp(slopes, axis=0))
+        return np.where(ranges > 0, ranges, 1.0)
+
+    def varying(self, source: str) -> list[str]:
+        """The covariates that a source can tell from its offset."""
+        own = self.sources[source]
+        return [
+            name
+            for name in self.covariates
+            if name in own.variables and np.ptp(_values(source, own, name))
+        ]
+
+    def bases(self, source: str, place: xr.Dataset, x: np.ndarray) -> Bases:
+        """At the points ``x`` of ``place``, which holds their covariates."""
+        centred, slopes = x - self.layout.centre, np.zeros((len(x), len(self.covariates)))
+        for name in self.varying(source):
+            mean = _values(source, self.sources[source], name).mean()
+            slopes[:, self.covariates.index(name)] = _values(source, place, name) - mean
+        bases = {RAMP: centred, SLOPE: slopes}
+        if QUADRATIC in self.terms:
+            bases[QUADRATIC] = centred[:, list(self.products.values())].prod(-1)
+        return {term: bases[term] for term in self.terms if term != OFFSET}
+
+    def at(
+        self, given: Mapping[str, Tensor], source: np.ndarray | int, bases: Bases
+    ) -> Tensor | float:
+        """μₗ at the points of ``bases``: of one source, or of one source each."""
+        constant = of_source(given[OFFSET], source) if self.offset else 0.0
+        return sum(
+            ((given[term][source] * basis).sum(-1) for term, basis in bases.items()), constant
+        )
+
+
+def of_source(values: Tensor, source: np.ndarray | int) -> Tensor:
+    """``values[source]``. With a flat index, PyTensor would unroll stacked priors into N nodes."""
+    return values[np.asarray(source)[..., None]][..., 0]
+
+
+def _values(source: str, place: xr.Dataset, name: str) -> np.ndarray:
+    variable = place.variables.get(name)
+    if variable is None or variable.dims != ("point",) or variable.dtype.kind not in "biuf":
+        raise ValueError(
+            f"The points of {source!r} need a number each for the covariate {name!r}: "
+            f"tc.observations(x, value, covariates={{{name!r}: values}})."
+        )
+    if (bad := np.flatnonzero(~np.isfinite(variable.values))).size:
+        raise ValueError(
+            f"Source {source!r} has {name} = {variable.values[bad[0]]} at row {bad[0]} "
+            f"({bad.size} in all). Fill those in, or drop the points."
+        )
+    return variable.values.astype(float)
