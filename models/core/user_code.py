@@ -16,7 +16,7 @@ from .messages import log, warn
 user_turn = threading.RLock()
 
 # Of a fit with a handful of parameters, by method.
-_GRADIENTS = {"nuts": 5000, "laplace": 600, "quadrature": 600}
+_GRADIENTS = {"nuts": 4000, "laplace": 600, "quadrature": 600}
 _LONG = 3600.0  # seconds
 
 

@@ -31,7 +31,7 @@ from .pointwise import pointwise_log_likelihood
 from .quadrature import integrate
 from .result import Fit
 from .sampling.nuts import NutsOptions, Sample, sample_nuts
-from .search import ModeSearch
+from .search import ModeSearch, is_smooth
 
 _METHODS = ("nuts", "laplace", "quadrature")
 _INDEPENDENT_DRAWS = 1000
@@ -134,8 +134,10 @@ def fit(
         modes = [Mode(*row) for row in zip(*found, strict=True)]
         shape = (chains or 1, draws or _INDEPENDENT_DRAWS)
         if chosen == "nuts":
-            judge, smooth = constrain.mixing, internals(model).search.smooth_gradient
+            judge, smooth = constrain.mixing, is_smooth(density)
             nuts = NutsOptions(draws, tune, chains or 4, rng, judge, progressbar, smooth)
+            if density.black_boxes:  # its parameters leave the covariance alone, but are not cheap
+                nuts = replace(nuts, cheap_draws=1)
             if (sample := sample_nuts(jobs, modes, nuts)) is None:
                 chosen = "laplace"
                 sample = replace(sample_laplace(modes, (1, shape[1]), rng), interrupted=True)

@@ -42,7 +42,7 @@ class ModeSearch:
         candidates = np.array([density.unconstrain(draw) for draw in draws])
         lower, upper = np.quantile(candidates, [0.16, 0.84], axis=0)
         scale = np.where(upper > lower, (upper - lower) / 2, 1.0)
-        climber = Climber(jobs, scale, hints.smooth_gradient)
+        climber = Climber(jobs, scale, is_smooth(density))
         if (coarser := coarser_model(model)) is not None:
             starts = self._coarse_modes(density, coarser)
             stage = f"Refining on {observed_values(model).size:,}"
@@ -92,6 +92,11 @@ class ModeSearch:
         with open_jobs(rough, self.executor, self.checkpoint) as jobs:
             modes = self.modes(rough, jobs)
         return [_carried_over(mode, rough, density) for mode in modes]
+
+
+def is_smooth(density: LogDensity) -> bool:
+    """Whether the gradient is free of small jumps. A black box's has them from its rounding."""
+    return internals(density.model).search.smooth_gradient and not density.black_boxes
 
 
 def _guesses(density: LogDensity, draws: np.ndarray, count: int) -> list[np.ndarray]:

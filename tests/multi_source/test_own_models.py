@@ -187,10 +187,10 @@ def test_a_slow_function_is_timed_and_pointed_to_an_emulator(monkeypatch, caplog
 
     with monkeypatch.context() as patch:
         patch.setattr("terracal.forward.black_box.time.perf_counter", lambda: clock[0])
-        with pytest.warns(UserWarning, match=r"takes 12 s.* 17 hours.*tc\.emulate"):
+        with pytest.warns(UserWarning, match=r"takes 12 s.* 13 hours.*tc\.emulate"):
             decay_model(tc.black_box(slow))
     with caplog.at_level("INFO", "terracal"), warnings.catch_warnings(action="error"):
-        user_code.forecast([user_code.Runs("f", seconds=0.03)])
+        user_code.forecast([user_code.Runs("f", seconds=0.0375)])
     assert "2.5 minutes" in caplog.text
 
 

@@ -50,6 +50,7 @@ class Tuning:
     adapts: bool
     compiled: bool
     reach: float = 1.0  # how many times further than usual a path may go
+    cheap_draws: int = CHEAP_DRAWS
 
 
 class Segment(NamedTuple):
@@ -74,7 +75,7 @@ def segment(
     steps, points, rows = np.array(steps), [], []
     for draw in range(length):
         moves: list[Move | None] = [None, None]
-        if draw % CHEAP_DRAWS == 0 or posterior.cheap.all():
+        if draw % tuning.cheap_draws == 0 or posterior.cheap.all():
             chain.jump()
             moves[1] = chain.move_costly(steps[1])
         moves[0] = move = chain.move_cheap(steps[0])

@@ -48,6 +48,7 @@ class NutsOptions:
     judge: Callable[[np.ndarray], Mixing]  # is given the points
     show: bool | None
     smooth: bool = True  # whether the gradient is free of jumps
+    cheap_draws: int = CHEAP_DRAWS
 
 
 def sample_nuts(jobs: Jobs, modes: Sequence[Mode], options: NutsOptions) -> Sample | None:
@@ -114,7 +115,12 @@ class _Chains:
     def __init__(self, jobs: Jobs, modes: Sequence[Mode], options: NutsOptions, bar: tqdm) -> None:
         self._jobs, self._count, self._bar = jobs, options.chains, bar
         self._chains = [_Chain(modes, rng) for rng in options.rng.spawn(options.chains)]
-        self._tuning = Tuning([by_block(mode, jobs.cheap) for mode in modes], True, False)
+        self._tuning = Tuning(
+            [by_block(mode, jobs.cheap) for mode in modes],
+            True,
+            False,
+            cheap_draws=options.cheap_draws,
+        )
         self._tuned, self._evaluations, self._pace = 0, 0.0, 0.0
         self._spent: Sample | None = None
         self._searched, self._missed = modes, list[Mode]()
@@ -149,10 +155,8 @@ class _Chains:
         A weakly determined scale has a long tail, which is wider than the shape that suits its
         peak. Paths of any length are exact, and these only grow, so the draws so far are kept.
         """
-        points, labels = (
-            sample.points[:, ::CHEAP_DRAWS],
-            sample.statistics["mode"][:, ::CHEAP_DRAWS],
-        )
+        moved = slice(None, None, self._tuning.cheap_draws)
+        points, labels = sample.points[:, moved], sample.statistics["mode"][:, moved]
         errors = np.empty_like(points)
         for label in np.unique(labels):
             errors[labels == label] = points[labels == label] - points[labels == label].mean(0)
