@@ -11,18 +11,25 @@ from types import ModuleType
 from typing import Any
 
 import numpy as np
-import pytensor.tensor as pt
 from numba import njit
 from numpy.typing import ArrayLike
-from pytensor.graph import Apply
 from pytensor.tensor import TensorVariable
 
 from ..core.types import Tensor
-from ..ops.density import KernelOp, Tensors
 from ..ops.linalg import dual
-from .half_space import Scalar, library_of, offsets, one_if
+from .half_space import (
+    RADIANS,
+    BodyOp,
+    Scalar,
+    elevations,
+    library_of,
+    lowest_point,
+    offsets,
+    one_if,
+    points,
+)
 
-_RADIANS, _TURN = np.float64(np.pi / 180), np.float64(2 * np.pi)
+_TURN = np.float64(2 * np.pi)
 # The corners, from the centre in lengths and widths, and their signs in Chinnery's sum.
 _ALONG = np.array([[0.5], [0.5], [-0.5], [-0.5]])
 _UP_DIP = np.array([[0.5], [-0.5], [0.5], [-0.5]])
@@ -47,12 +54,12 @@ def okada(
 
     Parameters
     ----------
-    x : (n, 2) array
-        Metres east and north.
+    x : (n, 2) or (n, 3) array
+        Metres east and north, and perhaps elevation, which adds to the depth at that point.
     east, north : float
         The rectangle's centre, in metres.
     top_depth : float
-        The depth of its upper edge, in metres. It is positive, so the rectangle is buried.
+        The depth of its upper edge, in metres. It must be buried: on flat ground, positive.
     length, width : float
         Its size along the strike and down the dip, in metres.
     strike : float
@@ -76,15 +83,15 @@ def okada(
     """
     rectangle = east, north, top_depth, length, width, strike, dip
     library = library_of(x, *rectangle, opening, strike_slip, dip_slip, poisson_ratio)
-    dx, dy = offsets("okada", x, east, north)
+    dx, dy, elevation, lowest = offsets("okada", x, east, north)
     buried = one_if(
-        [top_depth > 0, length > 0, width > 0],
+        [top_depth + lowest > 0, length > 0, width > 0],
         "tc.okada needs a buried rectangle: top_depth, length and width must be positive. They "
-        f"are {top_depth}, {length} and {width}.",
+        f"are {top_depth}, {length} and {width}." + lowest_point(lowest),
     )
     slips = strike_slip, dip_slip, opening
     plane = _plane(library, top_depth, length, width, strike, dip, slips, poisson_ratio)
-    corners = _from_corner(library, dx, dy, _ALONG, _UP_DIP, plane)
+    corners = _from_corner(library, dx, dy, elevation, _ALONG, _UP_DIP, plane)
     return library.stack([(_SIGNS * each).sum(0) * buried for each in corners], axis=1)
 
 
@@ -94,33 +101,23 @@ def _differentiated(theta: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.nd
     of = dual.parameter
     size, slips = (of(theta, 3), of(theta, 4)), (of(theta, 8), of(theta, 9), of(theta, 7))
     plane = _plane(dual, of(theta, 2), *size, of(theta, 5), of(theta, 6), slips, of(theta, 10))
-    buried = 1.0 if min(theta[2], theta[3], theta[4]) > 0 else np.nan
-    values, slopes = np.empty((len(x), 3)), np.empty((len(x), 3, len(theta)))
+    elevation, lowest = elevations(x)
+    if not (theta[2] + lowest > 0 and theta[3] > 0 and theta[4] > 0):
+        return dual.undefined(len(x), len(theta))
+    totals = dual.zeros(len(x))
     for i in range(len(x)):
         dx, dy = x[i, 0] - of(theta, 0), x[i, 1] - of(theta, 1)
         east = north = up = 0 * dx
         for c in range(4):
-            parts, sign = (
-                _from_corner(dual, dx, dy, _ALONG[c, 0], _UP_DIP[c, 0], plane),
-                _SIGNS[c, 0],
-            )
+            parts = _from_corner(dual, dx, dy, elevation[i], _ALONG[c, 0], _UP_DIP[c, 0], plane)
+            sign = _SIGNS[c, 0]
             east, north, up = east + sign * parts[0], north + sign * parts[1], up + sign * parts[2]
-        for axis, total in enumerate((east, north, up)):
-            values[i, axis] = buried * dual.lane(total, 0)
-            for j in range(len(theta)):
-                slopes[i, axis, j] = dual.lane(total, j + 1)
-    return values, slopes
+        dual.add_to(totals, i, (east, north, up))
+    return dual.split(totals, len(theta))
 
 
-class _Okada(KernelOp):
+class _Okada(BodyOp):
     kernel = staticmethod(_differentiated)
-
-    def make_node(self, theta: TensorVariable, x: TensorVariable) -> Apply:
-        values = pt.matrix(shape=(x.type.shape[0], 3))
-        return Apply(self, [theta, x], [values, pt.tensor3(shape=(*values.type.shape, 11))])
-
-    def gradients(self, inputs: Tensors, outputs: Tensors, by_value: TensorVariable) -> Tensors:
-        return [by_value.ravel() @ outputs[1].reshape((-1, 11))]
 
 
 @partial(update_wrapper, wrapped=okada, assigned=())  # for its signature
@@ -128,8 +125,22 @@ def okada_in_one_op(x: np.ndarray, **parameters: Scalar) -> TensorVariable:
     """`okada` for a graph that needs only first derivatives, and those at fixed points."""
     given = inspect.signature(okada).bind(x, **parameters)
     given.apply_defaults()
-    theta = [pt.as_tensor(value).astype("float64") for value in given.args[1:]]
-    return _Okada()(pt.stack(theta), pt.as_tensor(np.asarray(x, float)))
+    return _Okada().symbolic(points("okada", x), given.args[1:])
+
+
+def okada_outline(
+    *, east: float, north: float, length: float, width: float, strike: float, dip: float, **_: float
+) -> np.ndarray:
+    """From `okada`'s parameters: the rectangle from above, (5, 2) metres east and north.
+
+    It starts with the two ends of the upper edge, in the direction of the strike.
+    """
+    sin, cos = np.sin(strike * RADIANS), np.cos(strike * RADIANS)
+    side = -1 if np.sin(dip * RADIANS) < 0 else 1
+    along = length / 2 * np.array([sin, cos])
+    up_dip = side * width / 2 * np.cos(dip * RADIANS) * np.array([-cos, sin])
+    corners = np.array([[-1, 1], [1, 1], [1, -1], [-1, -1], [-1, 1]])
+    return np.array([east, north]) + corners @ np.array([along, up_dip])
 
 
 @dual.formula
@@ -144,8 +155,8 @@ def _plane(
     poisson_ratio: Scalar,
 ) -> tuple[Any, ...]:
     """What is the same at every point, for `_from_corner`."""
-    to_east, to_north = library.sin(strike * _RADIANS), library.cos(strike * _RADIANS)
-    sin, cos = library.sin(dip * _RADIANS), library.cos(dip * _RADIANS)
+    to_east, to_north = library.sin(strike * RADIANS), library.cos(strike * RADIANS)
+    sin, cos = library.sin(dip * RADIANS), library.cos(dip * RADIANS)
     depth = top_depth + abs(sin) * width / 2
     # A negative dip is the plane of dip + 180°, with its two walls exchanged.
     side = library.where(sin < 0, -1.0, 1.0)
@@ -155,11 +166,18 @@ def _plane(
 
 @dual.formula
 def _from_corner(
-    library: ModuleType, dx: Tensor, dy: Tensor, end: Scalar, edge: Scalar, plane: tuple[Any, ...]
+    library: ModuleType,
+    dx: Tensor,
+    dy: Tensor,
+    elevation: Scalar,
+    end: Scalar,
+    edge: Scalar,
+    plane: tuple[Any, ...],
 ) -> tuple[Tensor, ...]:
     """A corner's term east, north and up. It is ``end`` lengths and ``edge`` widths off centre."""
     to_east, to_north, sin, cos, depth, length, width, slips, poisson_ratio = plane
     along, left = dx * to_east + dy * to_north, dy * to_east - dx * to_north
+    depth = depth + elevation
     xi = along + end * length
     eta = left * cos + depth * sin + edge * width
     q = left * sin - depth * cos
@@ -182,15 +200,16 @@ def _corners(
     u1, u2, u3 = slips
     y, d = eta * cos + q * sin, eta * sin - q * cos
     r = library.sqrt(xi * xi + eta * eta + q * q)
-    over_eta, over_xi = q / (r * (r + eta)), q / (r * (r + xi))
+    r_eta, r_xi = _r_plus(library, r, eta, xi, q), _r_plus(library, r, xi, eta, q)
+    over_eta, over_xi = q / (r * r_eta), q / (r * r_xi)
     # For arctan(ξη/qR). Its cut, at q = 0 and η < 0, is below the ground.
-    angle = 2 * library.arctan2(q, r + xi + eta)
+    angle = 2 * library.arctan2(q, r_xi + eta)
 
     # Equation 28 over μ/(λ + μ), with cos(dip) divided out of each numerator.
     half = cos / (1 + sin)
     g = (q + eta * half) / (r + d)  # (R + η)/(R + d) = 1 + g·cos
     w = xi / (r * (1 + sin) + eta + d)  # I₅ = −2·arctan(w·cos)/cos
-    log = library.log(r + eta)
+    log = library.log(r_eta)
     log_rest = g * g * _log_remainder(library, g * cos)
     arctan_rest = 2 * cos * w * w * w * _arctan_remainder(library, w * cos)
     i1 = -w * (half * (r + 2 * d) / (r + d) + g) - sin * arctan_rest
@@ -211,6 +230,12 @@ def _corners(
         - vertical * angle
         + elastic * (across * i5 - u1 * i4),
     )
+
+
+@dual.formula
+def _r_plus(library: ModuleType, r: Tensor, a: Tensor, b: Tensor, c: Tensor) -> Tensor:
+    """R + a, for R² = a² + b² + c². The plain sum loses every digit along a shallow edge."""
+    return library.where(r + a < 1e-6 * r, (b * b + c * c) / (r + abs(a)), r + a)
 
 
 @dual.formula

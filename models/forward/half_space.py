@@ -1,19 +1,32 @@
-"""What the bodies in an elastic half-space share: each runs in NumPy or in PyTensor."""
+"""What the bodies in an elastic half-space share: each runs in NumPy or in PyTensor.
 
-from collections.abc import Callable
+A short formula is written for either library. A long one is a Numba kernel, in a `BodyOp`.
+
+Points may have an elevation, above the level that depths are measured from. Each then sees a flat
+half-space in which the same body is that much deeper: Williams and Wadge (1998), Geophys. Res.
+Lett. 25, 1549–1552.
+"""
+
+from collections.abc import Callable, Sequence
 from functools import reduce
 from types import ModuleType
 
 import numpy as np
 import pytensor.tensor as pt
+from numba import njit
 from numpy.typing import ArrayLike
-from pytensor.graph import Variable
+from pytensor.graph import Apply, Variable
+from pytensor.tensor import TensorVariable
 
 from ..core.types import Tensor
+from ..ops.density import KernelOp, Tensors
 
 type Scalar = Tensor | float
 # f(x, **parameters): (n,) values or (n, 3) displacements, at points x (n, p).
 type Forward = Callable[..., Tensor]
+
+RADIANS = np.float64(np.pi / 180)
+_BATCH = 10_000  # points at a time, so that the unwanted derivatives of a large map take no room
 
 
 class ImpossibleBodyError(ValueError):
@@ -24,13 +37,41 @@ def library_of(*arguments: object) -> ModuleType:
     return pt if any(isinstance(each, Variable) for each in arguments) else np
 
 
-def offsets(name: str, x: ArrayLike, east: Scalar, north: Scalar) -> tuple[Tensor, Tensor]:
-    """How far east and north of a body the points ``x`` are."""
-    if not isinstance(x, Variable):
-        x = np.asarray(x, float)
-        if x.ndim != 2 or x.shape[1] != 2:
-            raise ValueError(f"tc.{name} needs x as (n, 2), metres east and north, not {x.shape}.")
-    return x[:, 0] - east, x[:, 1] - north
+def doubles(*arguments: Scalar) -> list[Scalar]:
+    """All as tensors if any is one, and in 64 bits: PyTensor would take 0.25 for 32."""
+    if library_of(*arguments) is np:
+        return [np.asarray(each, float)[()] for each in arguments]
+    return [pt.as_tensor(each).astype("float64") for each in arguments]
+
+
+def points(name: str, x: ArrayLike) -> np.ndarray:
+    x = np.asarray(x, float)
+    if x.ndim != 2 or x.shape[1] not in (2, 3):
+        raise ValueError(
+            f"tc.{name} needs x as (n, 2), metres east and north, or as (n, 3) with elevations, "
+            f"not {x.shape}."
+        )
+    return x
+
+
+def offsets(
+    name: str, x: ArrayLike, east: Scalar, north: Scalar
+) -> tuple[Tensor, Tensor, Scalar, Scalar]:
+    """How far east and north of a body the points ``x`` are, their elevations, and the lowest."""
+    at: Tensor = x if isinstance(x, Variable) else points(name, x)
+    dx, dy = at[:, 0] - east, at[:, 1] - north
+    shape = x.type.shape if isinstance(x, Variable) else at.shape
+    if shape[1] == 2 or shape[0] == 0:
+        return dx, dy, 0, 0
+    elevation = at[:, 2:3].sum(1)  # zero if a symbolic x turns out to have two columns
+    return dx, dy, elevation, elevation.min()
+
+
+def lowest_point(lowest: Scalar) -> str:
+    """The end of a complaint that a body is not buried."""
+    if isinstance(lowest, Variable) or lowest == 0:
+        return ""
+    return f" Depths count from elevation 0, and the lowest point is at {lowest} m."
 
 
 def one_if(conditions: list[Tensor | bool], complaint: str) -> Scalar:
@@ -41,3 +82,51 @@ def one_if(conditions: list[Tensor | bool], complaint: str) -> Scalar:
     if not all(map(np.all, conditions)):
         raise ImpossibleBodyError(complaint)
     return 1.0
+
+
+@njit(cache=True, nogil=True)
+def elevations(x: np.ndarray) -> tuple[np.ndarray, float]:
+    """For a kernel: each point's elevation, and the lowest."""
+    if x.shape[1] == 2 or len(x) == 0:
+        return np.zeros(len(x)), 0.0
+    return x[:, 2].copy(), x[:, 2].min()
+
+
+class BodyOp(KernelOp):
+    """A body's displacements at fixed points, with first derivatives in its parameters.
+
+    A subclass sets ``kernel``. From k parameters and the points, it returns the displacements
+    (n, 3) and their derivatives (n, 3, k). An impossible body's displacements are all NaN.
+    """
+
+    def make_node(self, theta: TensorVariable, x: TensorVariable) -> Apply:
+        values = pt.matrix(shape=(x.type.shape[0], 3))
+        slopes = pt.tensor3(shape=(*values.type.shape, *theta.type.shape))
+        return Apply(self, [theta, x], [values, slopes])
+
+    def gradients(self, inputs: Tensors, outputs: Tensors, by_value: TensorVariable) -> Tensors:
+        return [by_value.ravel() @ outputs[1].reshape((-1, *inputs[0].type.shape))]
+
+    def symbolic(self, x: np.ndarray, theta: Sequence[Scalar]) -> TensorVariable:
+        vector = pt.stack([pt.as_tensor(each).astype("float64") for each in theta])
+        return self(vector, pt.as_tensor(x))
+
+    def displacements(self, x: np.ndarray, theta: Sequence[Scalar], complaint: str) -> Tensor:
+        """A graph if any parameter is symbolic. Otherwise an array, or else the complaint."""
+        if library_of(*theta) is pt:
+            return self.symbolic(x, theta)
+        values = np.empty((len(x), 3))
+        for start in range(0, len(x), _BATCH):
+            batch = slice(start, start + _BATCH)
+            values[batch] = self.evaluate(np.array(theta, float), x[batch])[0]
+        if np.isnan(values[np.isfinite(x[:, :2]).all(1)]).any():
+            raise ImpossibleBodyError(complaint + lowest_point(x[:, 2:3].sum(1).min()))
+        return values
+
+
+def ellipse(east: float, north: float, along: float, across: float, trend: float = 0) -> np.ndarray:
+    """A closed outline (m, 2), from its semi-axes along and across a bearing in degrees."""
+    turn = np.radians(np.arange(0, 361, 5) % 360)
+    sin, cos = np.sin(trend * RADIANS), np.cos(trend * RADIANS)
+    local = np.column_stack([along * np.cos(turn), across * np.sin(turn)])
+    return np.array([east, north]) + local @ np.array([[sin, cos], [cos, -sin]])

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..core.types import Tensor
-from .half_space import Scalar, library_of, offsets, one_if
+from .half_space import Scalar, doubles, ellipse, library_of, lowest_point, offsets, one_if
 
 
 def mogi(
@@ -20,12 +20,12 @@ def mogi(
     """Surface displacement above a small sphere that swells in an elastic half-space.
 
     With r = (x − east, y − north, depth), it is (1 − ν)·ΔV/π · r/‖r‖³. It holds where the
-    sphere's radius is well below its depth, and the ground is flat.
+    sphere's radius is well below its depth, and the ground is flat or slopes gently.
 
     Parameters
     ----------
-    x : (n, 2) array
-        Metres east and north.
+    x : (n, 2) or (n, 3) array
+        Metres east and north, and perhaps elevation, which adds to the depth at that point.
     east, north, depth : float
         The centre, in metres; ``depth`` is positive downward.
     volume_change : float
@@ -39,11 +39,14 @@ def mogi(
         East, north and up, in metres. A PyTensor variable if any argument is one.
     """
     library = library_of(x, east, north, depth, volume_change, poisson_ratio)
-    dx, dy = offsets("mogi", x, east, north)
+    dx, dy, elevation, lowest = offsets("mogi", x, east, north)
     buried = one_if(
-        [depth > 0], f"tc.mogi needs a buried source: depth is positive downward, but is {depth}."
+        [depth + lowest > 0],
+        f"tc.mogi needs a buried source: depth is positive downward, but is {depth}."
+        + lowest_point(lowest),
     )
-    return _point_source(library, dx, dy, depth, buried * (1 - poisson_ratio) * volume_change)
+    volume = buried * (1 - poisson_ratio) * volume_change
+    return _point_source(library, dx, dy, depth + elevation, volume)
 
 
 def _point_source(
@@ -70,15 +73,15 @@ def mctigue(
 
     Parameters
     ----------
-    x : (n, 2) array
-        Metres east and north.
+    x : (n, 2) or (n, 3) array
+        Metres east and north, and perhaps elevation, which adds to the depth at that point.
     east, north, depth : float
         The centre, in metres; ``depth`` is positive downward.
     volume_change : float
         π·radius³·ΔP/G for a pressure change ΔP and shear modulus G: the volume change of the
         same sphere at great depth. In m³, or m³/yr for a velocity in m/yr.
     radius_ratio : float
-        The radius over the depth, from 0 to below 1, so that the sphere is buried.
+        The radius over ``depth``, from 0. The sphere must be buried: on flat ground, below 1.
     poisson_ratio : float
         The rock's ν.
 
@@ -92,14 +95,37 @@ def mctigue(
     McTigue (1987), J. Geophys. Res. 92, 12931–12940, equations 52 and 53.
     """
     library = library_of(x, east, north, depth, volume_change, radius_ratio, poisson_ratio)
-    dx, dy = offsets("mctigue", x, east, north)
+    dx, dy, elevation, lowest = offsets("mctigue", x, east, north)
     buried = one_if(
-        [depth > 0, radius_ratio >= 0, radius_ratio < 1],
+        [depth > 0, radius_ratio >= 0, radius_ratio * depth < depth + lowest],
         "tc.mctigue needs a buried sphere: depth > 0, and a radius_ratio (the radius over the "
-        f"depth) from 0 to below 1. They are {depth} and {radius_ratio}.",
+        f"depth) from 0 to below 1. They are {depth} and {radius_ratio}." + lowest_point(lowest),
     )
+    radius_ratio, depth = radius_ratio * (depth / (depth + elevation)), depth + elevation
     nearness = depth * depth / (dx * dx + dy * dy + depth * depth)
     shape = 15 / 4 * (2 - poisson_ratio) * nearness - (1 + poisson_ratio) / 2
     factor = buried + radius_ratio**3 / (7 - 5 * poisson_ratio) * shape
     point = _point_source(library, dx, dy, depth, (1 - poisson_ratio) * volume_change)
     return library.expand_dims(factor, 1) * point
+
+
+def mctigue_derived(
+    *, depth: Scalar, volume_change: Scalar, radius_ratio: Scalar, **_: Scalar
+) -> dict[str, Scalar]:
+    """From `mctigue`'s parameters: its size in m and m³, and ΔP over the shear modulus."""
+    depth, volume_change, radius_ratio = doubles(depth, volume_change, radius_ratio)
+    radius = radius_ratio * depth
+    return {
+        "top_depth": depth - radius,
+        "bottom_depth": depth + radius,
+        "radius": radius,
+        "volume": 4 / 3 * np.pi * radius**3,
+        "pressure_ratio": volume_change / (np.pi * radius**3),
+    }
+
+
+def mctigue_outline(
+    *, east: float, north: float, depth: float, radius_ratio: float, **_: float
+) -> np.ndarray:
+    """From `mctigue`'s parameters: the sphere from above, (m, 2) metres east and north."""
+    return ellipse(east, north, radius_ratio * depth, radius_ratio * depth)

@@ -7,12 +7,12 @@ gradient, and takes a tenth as long to compile.
 
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import types
+from numba import njit, types
 from numba.core.base import BaseContext
 from numba.core.datamodel import DataModelManager, models
 from numba.core.typeconv import Conversion
@@ -30,6 +30,7 @@ from .simd import Emit
 
 _LANES = 12  # the value, and then its derivatives: a whole number of vector registers
 _DOUBLES, _INDEX = ir.VectorType(ir.DoubleType(), _LANES), ir.IntType(32)
+_PAIR = ir.ArrayType(_DOUBLES, 2)
 _FUSED = {"flags": ("contract",)}
 formula = register_jitable(error_model="numpy", forceinline=True)
 
@@ -41,13 +42,21 @@ class Dual(types.Type):
         return Conversion.safe if isinstance(other, types.Float | types.Integer) else None
 
 
-_dual = Dual("Dual")
+class ComplexDual(types.Type):
+    """Made by `complex_of`. It has +, −, × and ÷, with its own kind and with real ones."""
+
+    def can_convert_from(self, context: Context, other: types.Type) -> Conversion | None:
+        return Conversion.safe if other == _dual else _dual.can_convert_from(context, other)
+
+
+_dual, _complex = Dual("Dual"), ComplexDual("ComplexDual")
 
 
 @register_model(Dual)
+@register_model(ComplexDual)
 class _Model(models.PrimitiveModel):
-    def __init__(self, manager: DataModelManager, kind: Dual) -> None:
-        super().__init__(manager, kind, _DOUBLES)
+    def __init__(self, manager: DataModelManager, kind: types.Type) -> None:
+        super().__init__(manager, kind, _DOUBLES if kind == _dual else _PAIR)
 
 
 @lower_cast(types.Float, Dual)
@@ -57,6 +66,30 @@ def _constant(
 ) -> ir.Value:
     number = context.cast(builder, value, given, types.float64)
     return builder.insert_element(_DOUBLES(0.0), number, _INDEX(0))
+
+
+@lower_cast(types.Float, ComplexDual)
+@lower_cast(types.Integer, ComplexDual)
+@lower_cast(Dual, ComplexDual)
+def _real(
+    context: BaseContext, builder: ir.IRBuilder, given: types.Type, _: ComplexDual, value: ir.Value
+) -> ir.Value:
+    return _pair(builder, context.cast(builder, value, given, _dual), _DOUBLES(0.0))
+
+
+def _pair(builder: ir.IRBuilder, real: ir.Value, imaginary: ir.Value) -> ir.Value:
+    return builder.insert_value(builder.insert_value(_PAIR(None), real, 0), imaginary, 1)
+
+
+@intrinsic
+def complex_of(_: Context, real: Dual, imaginary: Dual) -> tuple[Signature, Emit]:
+    return _complex(_dual, _dual), lambda _, builder, __, x: _pair(builder, *x)
+
+
+@intrinsic
+def parts(_: Context, z: ComplexDual) -> tuple[Signature, Emit]:
+    """The real and the imaginary."""
+    return types.UniTuple(_dual, 2)(_complex), lambda _, __, ___, x: x[0]
 
 
 @intrinsic
@@ -105,7 +138,9 @@ def _binary(function: Callable[..., Any], emit: Emit, result: types.Type = _dual
 
     @type_callable(function)
     def typed(_: Context) -> Callable[..., Signature | None]:
-        return lambda x, y: result(_dual, _dual) if _dual in (x, y) else None
+        return lambda x, y: (
+            result(_dual, _dual) if _dual in (x, y) and _complex not in (x, y) else None
+        )
 
     lower_builtin(function, Dual, Dual)(lambda _, builder, __, x: emit(builder, *x))
 
@@ -115,6 +150,42 @@ _binary(operator.sub, lambda builder, x, y: builder.fsub(x, y, **_FUSED))
 _binary(operator.mul, _product)
 _binary(operator.truediv, _quotient)
 _binary(operator.lt, lambda b, x, y: b.fcmp_ordered("<", _value(b, x), _value(b, y)), types.boolean)
+
+
+def _complex_binary(function: Callable[..., Any], emit: Callable[..., Sequence[ir.Value]]) -> None:
+    """``emit`` gives the two parts of the result from those of the operands, a + ib and c + id."""
+
+    @type_callable(function)
+    def typed(_: Context) -> Callable[..., Signature | None]:
+        return lambda x, y: _complex(_complex, _complex) if _complex in (x, y) else None
+
+    @lower_builtin(function, ComplexDual, ComplexDual)
+    def lowered(
+        _: BaseContext, builder: ir.IRBuilder, __: Signature, x: list[ir.Value]
+    ) -> ir.Value:
+        four = (builder.extract_value(z, i) for z in x for i in range(2))
+        return _pair(builder, *emit(builder, *four))
+
+
+def _complex_product(builder: ir.IRBuilder, *four: ir.Value) -> Sequence[ir.Value]:
+    a, b, c, d = four
+    return (
+        builder.fsub(_product(builder, a, c), _product(builder, b, d), **_FUSED),
+        builder.fadd(_product(builder, a, d), _product(builder, b, c), **_FUSED),
+    )
+
+
+def _complex_quotient(builder: ir.IRBuilder, *four: ir.Value) -> Sequence[ir.Value]:
+    a, b, c, d = four
+    norm = builder.fadd(_product(builder, c, c), _product(builder, d, d), **_FUSED)
+    above = _complex_product(builder, a, b, c, builder.fneg(d))
+    return [_quotient(builder, part, norm) for part in above]
+
+
+_complex_binary(operator.add, lambda builder, a, b, c, d: (builder.fadd(a, c), builder.fadd(b, d)))
+_complex_binary(operator.sub, lambda builder, a, b, c, d: (builder.fsub(a, c), builder.fsub(b, d)))
+_complex_binary(operator.mul, _complex_product)
+_complex_binary(operator.truediv, _complex_quotient)
 
 
 def _unary(function: Callable[..., Any], emit: Emit) -> None:
@@ -146,6 +217,12 @@ def parameter(values: np.ndarray, index: int) -> Any:
 @formula
 def _chained(x: Any, value: float, slope: float) -> Any:
     return _with_lane(_scaled(x, slope), value, 0)
+
+
+@formula
+def of_two(x: Any, y: Any, value: float, by_x: float, by_y: float) -> Any:
+    """A function of ``x`` and ``y`` whose value and two slopes have been worked out by hand."""
+    return _with_lane(_scaled(x, by_x) + _scaled(y, by_y), value, 0)
 
 
 @formula
@@ -189,3 +266,28 @@ def arctan2(y: Any, x: Any) -> Any:
     rise, run = lane(y, 0), lane(x, 0)
     turn = _scaled(y, run) - _scaled(x, rise)
     return _chained(turn, math.atan2(rise, run), 1 / (rise * rise + run * run))
+
+
+@njit(cache=True, nogil=True)
+def zeros(count: int) -> np.ndarray:
+    """Room for ``count`` vectors of three dual numbers, for `add_to` and then `split`."""
+    return np.zeros((count, 3, _LANES))
+
+
+@formula
+def add_to(totals: np.ndarray, row: int, vector: tuple[Any, Any, Any]) -> None:
+    for axis, x in enumerate(vector):
+        for j in range(_LANES):
+            totals[row, axis, j] += lane(x, j)
+
+
+@njit(cache=True, nogil=True)
+def split(totals: np.ndarray, parameters: int) -> tuple[np.ndarray, np.ndarray]:
+    """The values (count, 3), and their derivatives (count, 3, parameters)."""
+    return totals[:, :, 0].copy(), totals[:, :, 1 : parameters + 1].copy()
+
+
+@njit(cache=True, nogil=True)
+def undefined(count: int, parameters: int) -> tuple[np.ndarray, np.ndarray]:
+    """What `split` gives, for values that are all NaN."""
+    return np.full((count, 3), np.nan), np.zeros((count, 3, parameters))
