@@ -6,9 +6,9 @@ k these motions have the Hankel transforms W and S. The ground then moves by
     up:       e⁻ᵏʰ·((1 + kh)·W − kh·S)
     outward:  e⁻ᵏʰ·(kh·W + (1 − kh)·S).
 
-As in the paper, kW = ∫f(t)·eⁱᵏᵗ dt and kS = ∫g(t)·eⁱᵏᵗ dt over t from −1 to 1, so the integrals over
-k have closed forms. The densities f and g depend on h alone, and not on Poisson's ratio. So they
-are solved for once, as Chebyshev series, and each point can have a depth of its own.
+As in the paper, kW = ∫f(t)·eⁱᵏᵗ dt and kS = ∫g(t)·eⁱᵏᵗ dt over t from −1 to 1, so the integrals
+over k have closed forms. The densities f and g depend on h alone, and not on Poisson's ratio. So
+they are solved for once, as Chebyshev series, and each point can have a depth of its own.
 """
 
 import numpy as np

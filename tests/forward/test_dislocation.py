@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import terracal as tc
-from terracal.forward.dislocation import okada_in_one_op
+from terracal.forward.dislocation import okada_in_one_op, okada_outline
 from terracal.priors.specs import INTERPRETED
 
 SLIPS = ("strike_slip", "dip_slip", "opening")
@@ -144,3 +144,44 @@ def test_the_single_op_has_the_formulas_values_and_gradient(value_and_gradient, 
         np.testing.assert_allclose(own, expected, rtol=1e-9, atol=1e-12)
     theta[list(RECTANGLE).index("top_depth")] = -1
     assert np.isnan(ours(theta)[0]).all()
+
+
+# cutde 26.3.6: halfspace.disp_matrix(points, two triangles, 0.25) @ [1, 2, 3], by dip.
+SHALLOW = {
+    90: [[2.1307029138, 0.47467851846, 1.6924709036],
+         [0.037120345533, -0.051617624421, 0.096827529415]],
+    60: [[1.6568522958, 0.6400932857, 2.8327098761],
+         [0.02479289249, -0.019143220781, 0.054361010615]],
+    10: [[-1.2467370945, 0.93755408151, 3.2997229481],
+         [0.011354005622, 0.0069564910228, -0.0068179012928]],
+}  # fmt: skip
+
+
+def in_one_op(x, *theta):
+    symbols = pt.dvector()
+    u = okada_in_one_op(x, **{name: symbols[i] for i, name in enumerate(RECTANGLE)})
+    outputs = [u, pytensor.grad(u.sum(), symbols)]
+    return pytensor.function([symbols], outputs, mode=INTERPRETED)(np.array(theta, float))
+
+
+@pytest.mark.parametrize("dip", SHALLOW)
+def test_a_fault_that_all_but_breaks_the_ground_agrees_with_cutde(dip):
+    x = np.array([[300, 200], [0, 15000]]) - [2500 * np.cos(np.radians(dip)), 0]
+    u, _ = in_one_op(x, 0, 0, 1e-3, 2e4, 5000, 0, dip, 3, 1, 2, 0.25)
+    np.testing.assert_allclose(u, SHALLOW[dip], rtol=1e-9)
+
+
+def test_no_digits_are_lost_above_a_shallow_edge():
+    across = np.array([0, 1e-4, -1e-3, 0.01, -1])
+    u, gradient = in_one_op(
+        np.c_[across, np.full(5, 4e4)], 0, 0, 1e-3, 1e6, 5000, 0, 90, 0, 1, 0, 0.25
+    )
+    screw = (np.arctan(across / 1e-3) - np.arctan(across / 5000.001)) / np.pi
+    np.testing.assert_allclose(u[:, 1], screw, atol=1e-7)
+    assert np.isfinite(gradient).all()
+
+
+@pytest.mark.parametrize(("dip", "upper"), [(60, 0.5), (120, -0.5), (-60, -0.5), (0, 1)])
+def test_the_outline_starts_with_the_upper_edge(dip, upper):
+    corners = [[-1.5, upper], [1.5, upper], [1.5, -upper], [-1.5, -upper], [-1.5, upper]]
+    np.testing.assert_allclose(okada_outline(**RECTANGLE | {"dip": dip}), corners)

@@ -4,6 +4,7 @@ import pytensor.tensor as pt
 import pytest
 
 import terracal as tc
+from terracal.forward.magma import mctigue_derived
 from terracal.priors.specs import INTERPRETED
 
 X = np.r_[[[100.0, -50.0]], np.random.default_rng(0).normal(0, 2500, (12, 2))]
@@ -49,3 +50,9 @@ def test_a_sphere_that_is_not_buried_is_impossible(depth, ratio):
     assert np.isnan(
         tc.mctigue(X, 0, 0, depth, 1e6, pt.constant(ratio)).eval(mode=INTERPRETED)
     ).all()
+
+
+def test_the_spheres_size_and_pressure():
+    found = mctigue_derived(depth=2000, volume_change=np.pi * 1e6, radius_ratio=0.25)
+    size = {"top_depth": 1500, "bottom_depth": 2500, "radius": 500, "volume": np.pi / 6 * 1e9}
+    assert found == pytest.approx(size | {"pressure_ratio": 0.008})
