@@ -12,10 +12,14 @@ from .diagnostics.sensitivity import sensitivity as sensitivity
 from .emulation.emulator import emulate as emulate
 from .emulation.ensembles import ensemble as ensemble
 from .forward.black_box import black_box as black_box
+from .forward.compound import cdm as cdm
+from .forward.crack import penny as penny
 from .forward.dislocation import okada as okada
+from .forward.fault import fault as fault
 from .forward.lorenz96 import lorenz96 as lorenz96
 from .forward.magma import mctigue as mctigue
 from .forward.magma import mogi as mogi
+from .forward.spheroid import yang as yang
 from .forward.sums import sum_of as sum_of
 from .gia.model import gia_model as gia_model
 from .inference.checks.residuals import residuals as residuals

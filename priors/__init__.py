@@ -1,5 +1,5 @@
 """Priors: distributions, each paper's named sets, and how a spec becomes a variable."""
 
-from .distributions import JointlyRobust
+from .distributions import JointlyRobust, UniformAngle
 
-__all__ = ["JointlyRobust"]
+__all__ = ["JointlyRobust", "UniformAngle"]

@@ -1,5 +1,7 @@
 """The distributions that the papers use and PyMC lacks."""
 
+from typing import Any
+
 import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.continuous import BoundedContinuous, bounded_cont_transform
@@ -11,6 +13,7 @@ from pymc.logprob.transforms import LogTransform, Transform
 from pymc.pytensorf import normalize_rng_param
 from pytensor.graph import Variable
 from pytensor.tensor import TensorLike, TensorVariable
+from pytensor.tensor.random.basic import UniformRV
 from pytensor.tensor.random.utils import normalize_size_param
 
 
@@ -161,3 +164,72 @@ class LogUniform(BoundedContinuous):
 @_default_transform.register(LogUniformRV)
 def _interval(op: LogUniformRV, rv: TensorVariable) -> Transform:
     return bounded_cont_transform(op, rv, LogUniform.bound_args_indices)
+
+
+class UniformAngleRV(UniformRV):
+    name = "uniform_angle"
+    _print_name = ("UniformAngle", "\\operatorname{UniformAngle}")
+
+    @classmethod
+    def rng_fn(cls, rng: np.random.Generator, *arguments: Any) -> np.ndarray:
+        return rng.uniform(*arguments)
+
+
+class UniformAngle(Continuous):
+    """Any direction, as likely as any other. Its ends are joined, so it has no bounds.
+
+    ``tc.fit`` keeps the draws together: about north they run from −5° to 5°, and not from 355° to
+    360° and then from 0°. So their mean, quantiles and R-hat are right.
+
+    Parameters
+    ----------
+    lower, upper : float
+        One whole turn, in which the draws' middle is given.
+    """
+
+    rv_op = UniformAngleRV()
+
+    @classmethod
+    def dist(cls, lower: float = 0.0, upper: float = 360.0, **kwargs: object) -> TensorVariable:
+        return super().dist([np.float64(lower), np.float64(upper)], **kwargs)
+
+    def support_point(
+        rv: TensorVariable, size: TensorVariable, lower: TensorVariable, upper: TensorVariable
+    ) -> TensorVariable:
+        return pt.full_like(rv, (lower + upper) / 2)
+
+    def logp(value: TensorVariable, lower: TensorVariable, upper: TensorVariable) -> TensorVariable:
+        return pt.zeros_like(value) - pt.log(upper - lower)
+
+    def icdf(value: TensorVariable, lower: TensorVariable, upper: TensorVariable) -> TensorVariable:
+        return lower + (upper - lower) * value
+
+
+class Turns(Transform):
+    """An angle as radians from its lower end, of any number of turns."""
+
+    name = "radians"
+
+    def forward(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
+        lower, upper = inputs[-2:]
+        return (value - lower) / (upper - lower) * np.float64(2 * np.pi)
+
+    def backward(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
+        (lower, upper), turns = inputs[-2:], value / np.float64(2 * np.pi)
+        return lower + (upper - lower) * (turns - pt.floor(turns))
+
+    def log_jac_det(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
+        lower, upper = inputs[-2:]
+        return pt.zeros_like(value) + pt.log((upper - lower) / np.float64(2 * np.pi))
+
+
+@_default_transform.register(UniformAngleRV)
+def _turns(op: UniformAngleRV, rv: TensorVariable) -> Transform:
+    return Turns()
+
+
+def opposite_widest_gap(angles: np.ndarray, turn: float) -> np.ndarray:
+    """The centre of the turn in which some angles (n, ...) lie closest together."""
+    ordered = np.sort(angles % turn, axis=0)
+    gaps = np.diff(ordered, axis=0, append=ordered[:1] + turn)
+    return np.take_along_axis(ordered + (gaps - turn) / 2, gaps.argmax(0)[None], 0)[0]

@@ -11,7 +11,6 @@ from .distributions import JointlyRobust, LogUniform
 from .specs import Spec
 
 JOINT = "bias_range_and_ratio"
-_POISSON_RATIO = 0.25
 
 
 class Scales(NamedTuple):
@@ -80,57 +79,9 @@ def paper_priors(scales: Scales) -> dict[str, Spec]:
     }
 
 
-def mogi_priors(points: np.ndarray, relief: float) -> dict[str, Spec]:
-    """A body under the points, no deeper than they are wide. ``relief`` is the data's range."""
-    position, width = _under(points)
-    # This gives the data's range from the greatest depth. Bounds also give PyMC's optimiser a
-    # variable of order one: on a normal prior of millions, it never leaves zero.
-    volume = relief * np.pi * width**2 / 0.75
-    return position | {
-        "depth": pm.Uniform.dist(width / 100, width),
-        "volume_change": pm.Uniform.dist(-volume, volume),
-        "poisson_ratio": _POISSON_RATIO,
-    }
-
-
-def mctigue_priors(points: np.ndarray, relief: float) -> dict[str, Spec]:
-    """Mogi's, and the radii for which McTigue's series holds."""
-    return mogi_priors(points, relief) | {"radius_ratio": pm.Uniform.dist(0, 0.5)}
-
-
-def okada_priors(points: np.ndarray, relief: float) -> dict[str, Spec]:
-    """A rectangle under the points and no larger, of any orientation and kind of slip."""
-    position, width = _under(points)
-    # A wide, shallow rectangle moves the ground by about its slip; a small, deep one by far less.
-    slip = pm.Uniform.dist(-50 * relief, 50 * relief)
-    size = LogUniform.dist(width / 100, width)
-    return position | {
-        "top_depth": pm.Uniform.dist(width / 1000, width / 2),
-        "length": size,
-        "width": size,
-        "strike": pm.Uniform.dist(0, 360),
-        "dip": pm.Uniform.dist(0, 90),
-        "opening": slip,
-        "strike_slip": slip,
-        "dip_slip": slip,
-        "poisson_ratio": _POISSON_RATIO,
-    }
-
-
 NAMED_SETS: dict[str, Callable[[Scales], dict[str, Spec]]] = {
     "default": default_priors,
     "paper": paper_priors,
     "wide": partial(default_priors, width=2.0),
     "jointly_robust": jointly_robust_priors,
 }
-BODY_PRIORS = {"mogi": mogi_priors, "mctigue": mctigue_priors, "okada": okada_priors}
-
-
-def _under(points: np.ndarray) -> tuple[dict[str, Spec], float]:
-    """Uniform positions in the square around the points, and its width."""
-    low, high = points.min(0), points.max(0)
-    width = (high - low).max()
-    lower = np.minimum(low, (low + high - width) / 2)
-    upper = np.maximum(high, (low + high + width) / 2)
-    east, north = map(pm.Uniform.dist, lower, upper)
-    return {"east": east, "north": north}, width

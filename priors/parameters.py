@@ -30,7 +30,7 @@ class Parameter:
 
     ``default`` is None where the user must give one. ``calibration`` marks the parameters of
     scientific interest, which diagnostics and reports put first. ``positive`` refuses a
-    negative fixed value.
+    negative fixed value. ``limits`` are physical bounds, against which a posterior may rest.
     """
 
     name: str
@@ -40,6 +40,7 @@ class Parameter:
     dims: tuple[str, ...] = ()
     calibration: bool = False
     positive: bool = False
+    limits: tuple[float, ...] = ()
 
 
 @dataclass(frozen=True)

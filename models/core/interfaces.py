@@ -45,6 +45,14 @@ class Search[Data](_Interface[Data]):
         """The draw with its interchangeable parts in a set order, or itself if they are."""
         return draw
 
+    def mirrors(self, draw: Draw) -> list[Draw]:
+        """Other draws that are the same answer."""
+        return []
+
+    def rivals(self, draw: Draw) -> list[Draw]:
+        """Starts for other answers that data often cannot tell from this one."""
+        return []
+
     @property
     def coarser(self) -> Data | None:
         """If the data are costly, several times fewer of them, on which to search first."""
@@ -118,6 +126,10 @@ class Reporting[Data](_Interface[Data]):
     @abstractmethod
     def figures(self, fit: xr.DataTree) -> CaptionedFigures:
         """The maps of a fit."""
+
+    def groups(self, fit: xr.DataTree) -> dict[str, xr.Dataset]:
+        """Any summaries of its own, which ``tc.fit`` adds to its result."""
+        return {}
 
     def findings(self, fit: xr.DataTree) -> list[Finding]:
         """Doubts about a fit. Quick, since every fit asks."""

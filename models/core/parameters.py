@@ -1,7 +1,7 @@
 """One model's parameters: the prior chosen for each, its variable, and its draws in a fit."""
 
-from collections.abc import Hashable, Mapping, Sequence
-from functools import partial
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import arviz_base
@@ -13,6 +13,7 @@ from pymc.distributions.shape_utils import change_dist_size
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
+from ..priors.distributions import UniformAngleRV, opposite_widest_gap
 from ..priors.links import linked, traced
 from ..priors.parameters import Parameter, PriorChoice, as_layers, choose_priors, unknown_name
 from ..priors.specs import (
@@ -37,6 +38,9 @@ class Declaration(NamedTuple):
     parameters: Sequence[Parameter]
     named_sets: Mapping[str, Mapping[str, Spec]]
     coords: Mapping[str, Sequence[Hashable]] = {}
+    # From draws of all the parameters, other quantities. They are no variables of the model, so
+    # that its user may give a deterministic any name.
+    derive: Callable[[xr.Dataset], xr.Dataset] | None = None
 
 
 def held_values(fit: xr.DataTree) -> Draw:
@@ -46,11 +50,20 @@ def held_values(fit: xr.DataTree) -> Draw:
     return {INFLATION: fit["constant_data"].dataset[INFLATION].values}
 
 
+def _together(angles: np.ndarray, rv: TensorVariable) -> np.ndarray:
+    """Cut where there are fewest, and with their median in the prior's own turn."""
+    lower, upper = (np.ravel(x.eval(mode=INTERPRETED))[0] for x in rv.owner.inputs[-2:])
+    flat, turn = angles.reshape(-1, *angles.shape[2:]), upper - lower
+    turns = -np.round((flat - opposite_widest_gap(flat, turn)) / turn)
+    turns -= (np.median(flat + turn * turns, axis=0) - lower) // turn
+    return (flat + turn * turns).reshape(angles.shape)
+
+
 class Parameters:
     """The declared parameters of ``model``, with the user's ``priors`` laid over the defaults."""
 
     def __init__(self, model: pm.Model, declaration: Declaration, priors: PriorChoice) -> None:
-        parameters, named_sets, coords = declaration
+        parameters, named_sets, coords, self._derive = declaration
         self.model = model
         self.declared = {parameter.name: parameter for parameter in parameters}
         for name in self.declared:
@@ -116,6 +129,10 @@ class Parameters:
         return float(spec) if is_fixed(spec) else None
 
     def fixed_values(self) -> Draw:
+        return dict(self._fixed)
+
+    @cached_property
+    def _fixed(self) -> Draw:
         return {
             name: np.asarray(self.variables[name].eval(mode=INTERPRETED))
             for name, choice in self.chosen.items()
@@ -154,6 +171,12 @@ class Parameters:
         """The calibration parameters (or failing any, all free variables), and those derived."""
         return (self.calibration_names or self.free_names) + self.derived_names
 
+    @property
+    def reported_names(self) -> list[str]:
+        """The main ones, and then the model's own derived quantities."""
+        own = [name for name in self._own_derived if name not in self.model.named_vars]
+        return self.main_names + own
+
     def posterior(self, fit: xr.DataTree) -> xr.Dataset:
         """The posterior of ``fit``, after checking that it can be this model's."""
         if not isinstance(fit, xr.DataTree) or "posterior" not in fit.children:
@@ -166,9 +189,50 @@ class Parameters:
             fitted, own = fit["observed_data"].dataset[OBSERVED].values, observed_values(self.model)
             if fitted.shape != own.shape or not np.allclose(fitted, own, rtol=1e-9, atol=0):
                 raise ValueError("The fit is of other data than this model's.")
-        return self._with_derived(posterior, held_values(fit))
+        return self.completed(self._with_deterministics(posterior, held_values(fit)))
 
-    def _with_derived(self, posterior: xr.Dataset, held: Draw) -> xr.Dataset:
+    def together(self, draws: Draw) -> Draw:
+        """Arrays (chain, draw, ...), with those of each angle that wraps in one piece."""
+        angles = [rv for rv in self.model.free_RVs if isinstance(rv.owner.op, UniformAngleRV)]
+        return draws | {rv.name: _together(draws[rv.name], rv) for rv in angles}
+
+    def completed(self, draws: xr.Dataset) -> xr.Dataset:
+        """With the model's own derived quantities, and the angles `together` if it has chains."""
+        along = [dim for dim in ("chain", "draw", "mode") if dim in draws.dims]
+        if "chain" in along:
+            draws = draws.transpose(*along, ...)
+            arrays = {str(name): variable.values for name, variable in draws.items()}
+            draws = draws.copy(data=self.together(arrays))
+        if not (names := [name for name in self._own_derived if name not in draws]):
+            return draws
+        return draws.assign(self.everything(draws)[names].transpose(*along, ...))
+
+    def everything(self, draws: xr.Dataset) -> xr.Dataset:
+        """With what is constant too, at every draw: fixed parameters, and all that is derived."""
+        along = {dim: draws.sizes[dim] for dim in ("chain", "draw", "mode") if dim in draws.dims}
+        fixed = {
+            name: (
+                (*along, *self.declared[name].dims),
+                np.broadcast_to(x, (*along.values(), *x.shape)),
+            )
+            for name, x in self.fixed_values().items()
+        }
+        with np.errstate(all="ignore"):
+            derived = self._derive(draws.assign(fixed)) if self._derive else xr.Dataset()
+        return derived.assign(draws.assign(fixed))
+
+    @cached_property
+    def _own_derived(self) -> list[str]:
+        """Those that are not constant, as two arbitrary draws show."""
+        rng, declared = np.random.default_rng(0), self.declared
+        trial = {
+            n: (("draw", *p.dims), rng.uniform(0.2, 0.8, (2, *self.shape(n))))
+            for n, p in declared.items()
+        }
+        derived = self.everything(xr.Dataset(trial)).items()
+        return [str(k) for k, v in derived if k not in declared and v.diff("draw").any()]
+
+    def _with_deterministics(self, posterior: xr.Dataset, held: Draw) -> xr.Dataset:
         """With any deterministics that were added after the fit."""
         if not (names := [name for name in self.derived_names if name not in posterior]):
             return posterior

@@ -24,6 +24,7 @@ from ..inference import fit as fitting
 from ..inference.checks.marginals import pressed_bounds, scalars
 from ..inference.laplace import pareto_smooth
 from ..inference.pointwise import FEWEST_DRAWS, thinned
+from ..priors.distributions import UniformAngleRV
 from ..priors.encoding import NotEncodableError, encode
 from ..priors.links import parents_of
 from ..priors.parameters import PriorChoice
@@ -69,7 +70,7 @@ def sensitivity(
     """
     model = calibration_model(model)
     parameters = internals(model).parameters
-    posterior, names = parameters.posterior(fit), parameters.main_names
+    posterior, names = parameters.posterior(fit), parameters.reported_names
     if not scenarios:
         return _power_scaling(model, fit)
     if not isinstance(scenarios, Mapping) or not all(
@@ -97,6 +98,10 @@ def sensitivity(
             weights, method = np.full(len(values), 1 / len(values)), "refitted"
         else:
             values, method = np.array([each.draws for each in originals]).T, "reweighted"
+        for column, original in zip(values.T, originals, strict=True):
+            if _is_angle(variable := model.named_vars.get(original.name)):  # on the same turn
+                turn = np.ptp([x.eval(mode=INTERPRETED) for x in variable.owner.inputs[-2:]])
+                column -= turn * np.round((np.median(column) - np.median(original.draws)) / turn)
         means = weights @ values
         sds = np.sqrt(weights @ (values - means) ** 2)
         for original, mean, sd in zip(originals, means, sds, strict=True):
@@ -115,8 +120,9 @@ def sensitivity(
 
 def _refit(names: list[str], options: dict[str, Any], model: CalibrationModel) -> np.ndarray:
     """The draws of these variables, (draws, scalars)."""
-    draws = internals(model).parameters.draws(fitting.fit(model, **options))
-    return np.array([np.concatenate([draw[name].ravel() for name in names]) for draw in draws])
+    parameters = internals(model).parameters
+    posterior = parameters.posterior(fitting.fit(model, **options))
+    return np.transpose([each.draws for each in scalars(parameters.everything(posterior), names)])
 
 
 class _Shifts(pd.DataFrame):
@@ -160,7 +166,7 @@ def _power_scaling(model: CalibrationModel, fit: xr.DataTree) -> pd.DataFrame:
     # ArviZ cannot smooth weights that tie, as those of uniform priors do.
     untied = np.transpose(values) + 1e-6 * np.random.default_rng(0).random(len(values))
     prior, likelihood = untied.reshape(2, posterior.sizes["chain"], -1)
-    groups = {"posterior": posterior[own.parameters.main_names].astype(float)}
+    groups = {"posterior": posterior[own.parameters.reported_names].astype(float)}
     for group, density in [("log_prior", prior), ("log_likelihood", likelihood)]:
         groups[group] = posterior[["chain", "draw"]].assign(total=(("chain", "draw"), density))
     with warnings.catch_warnings():
@@ -179,10 +185,16 @@ def _reweight(model: pm.Model, other: pm.Model, posterior: xr.Dataset) -> _Rewei
     log_ratios = np.zeros(posterior.sizes["chain"] * posterior.sizes["draw"])
     if old.keys() != new.keys():
         return _Reweighting(log_ratios, np.nan, "the parameters differ")
+    wraps = any(map(_is_angle, model.free_RVs))
     for name in old:
         before, after = old[name].spec, new[name].spec
         if _same(before, after):
             continue
+        # The draws stand for those a turn away too, and for their mirror images.
+        if (wraps and internals(model).parameters.declared[name].units == "degrees") or _is_angle(
+            before
+        ):
+            return _Reweighting(log_ratios, np.nan, f"{name} is an angle that wraps")
         if name not in posterior:
             return _Reweighting(log_ratios, np.nan, f"{name} was fixed")
         values = posterior[name].transpose("chain", "draw", ...).values
@@ -201,6 +213,10 @@ def _reweight(model: pm.Model, other: pm.Model, posterior: xr.Dataset) -> _Rewei
     elif (effective := 1 / (weights @ weights)) < min(_FEWEST_EFFECTIVE, len(weights) / 2):
         refusal = f"only {effective:.0f} draws would count"
     return _Reweighting(weights, shape, refusal)
+
+
+def _is_angle(spec: Spec) -> bool:
+    return is_distribution(spec) and isinstance(spec.owner.op, UniformAngleRV)
 
 
 def _log_prior(distribution: Spec, draws: np.ndarray) -> np.ndarray:

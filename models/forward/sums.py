@@ -23,7 +23,7 @@ def sum_of(**parts: Forward) -> Forward:
     Parameters
     ----------
     **parts : callable
-        Each is ``tc.mogi``, ``tc.mctigue``, ``tc.okada``, or your own ``f(x, a, b, ...)``.
+        Each is one of terracal's bodies, such as ``tc.mogi`` or ``tc.fault``, or your own ``f(x, a, b, ...)``.
 
     Returns
     -------

@@ -26,12 +26,13 @@ from .execution.jobs import Jobs, open_jobs
 from .heavy_tails import estimate_inflation
 from .laplace import check_laplace, sample_laplace
 from .log_density import Density, LogDensity
-from .modes import Mode, as_arrays
+from .modes import Mode, as_arrays, heavy_modes, laplace_weights
 from .pointwise import pointwise_log_likelihood
 from .quadrature import integrate
 from .result import Fit
 from .sampling.nuts import NutsOptions, Sample, sample_nuts
 from .search import ModeSearch, is_smooth
+from .symmetries import in_one_turn
 
 _METHODS = ("nuts", "laplace", "quadrature")
 _INDEPENDENT_DRAWS = 1000
@@ -131,7 +132,9 @@ def fit(
         if kept:
             kept.begin(seed, probe)
         found = jobs.kept("modes", lambda: as_arrays(search.modes(density, jobs)))
-        modes = [Mode(*row) for row in zip(*found, strict=True)]
+        every = [Mode(*row) for row in zip(*found, strict=True)]
+        count = len(heavy_modes(every))
+        jobs, modes = in_one_turn(jobs, every[:count], density.wraps)
         shape = (chains or 1, draws or _INDEPENDENT_DRAWS)
         if chosen == "nuts":
             judge, smooth = constrain.mixing, is_smooth(density)
@@ -150,7 +153,9 @@ def fit(
             sample = _integrate(jobs, modes, shape, rng)
         runs = _run_counts(earlier_runs, jobs.black_box_runs(density))
 
-    result = _assemble(constrain, [*modes, *sample.modes], sample)
+    result = _assemble(
+        constrain, [*modes, *sample.modes, *every[count:]], sample, laplace_weights(every)[count:]
+    )
     result.attrs |= {"method": chosen, "seed": seed, "interrupted": int(sample.interrupted)} | runs
     if student:
         result["constant_data"] = xr.Dataset({INFLATION: (OBSERVATION, student[0])})
@@ -216,7 +221,8 @@ class _Constrainer:
         return values
 
     def mixing(self, points: np.ndarray) -> Mixing:
-        return judge_mixing(self(points), internals(self.density.model).parameters.main_names)
+        parameters = internals(self.density.model).parameters
+        return judge_mixing(parameters.together(self(points)), parameters.main_names)
 
 
 def _integrate(
@@ -233,8 +239,12 @@ def _integrate(
     return Sample(integral.draws.reshape(*shape, -1), {"mode": labels.reshape(shape)}, attrs)
 
 
-def _assemble(constrain: _Constrainer, modes: list[Mode], sample: Sample) -> xr.DataTree:
+def _assemble(
+    constrain: _Constrainer, modes: list[Mode], sample: Sample, slight: np.ndarray
+) -> xr.DataTree:
+    """``slight`` has the weights of the last modes, which were too light to sample."""
     model = constrain.density.model
+    parameters = internals(model).parameters
     coords, dims = pm.backends.arviz.coords_and_dims_for_inferencedata(model)
 
     def labelled(values: dict[str, np.ndarray], *leading: str) -> xr.Dataset:
@@ -242,13 +252,15 @@ def _assemble(constrain: _Constrainer, modes: list[Mode], sample: Sample) -> xr.
             values, coords=coords, dims=dims, sample_dims=leading, check_conventions=False
         )
 
-    posterior = labelled(constrain(sample.points), "chain", "draw")
-    for name, parameter in internals(model).parameters.declared.items():
+    posterior = parameters.completed(labelled(constrain(sample.points), "chain", "draw"))
+    for name, parameter in parameters.declared.items():
         if name in posterior:
             posterior[name].attrs |= {"long_name": parameter.meaning, "units": parameter.units}
     labels = sample.statistics["mode"]
     table = labelled(constrain.density.constrain(np.array([mode.point for mode in modes])), "mode")
-    table["mode_weight"] = "mode", np.bincount(labels.ravel(), minlength=len(modes)) / labels.size
+    table = parameters.completed(table)
+    shares = np.bincount(labels.ravel(), minlength=len(modes) - len(slight)) / labels.size
+    table["mode_weight"] = "mode", np.append(shares * (1 - slight.sum()), slight)
     table["mode_log_density"] = "mode", [float(mode.log_density) for mode in modes]
     observed = {
         rv.name: value.data if hasattr(value := model.rvs_to_values[rv], "data") else value.eval()
@@ -270,6 +282,8 @@ def _finish(model: CalibrationModel, result: xr.DataTree, log_likelihood: bool) 
     """Add what follows from the draws. Whatever goes wrong here, the draws are returned."""
     messages = []
     try:
+        for name, group in internals(model).reporting.groups(result).items():
+            result[name] = group
         findings = check(model, result).findings
         messages += [str(finding) for finding in findings if finding.level != "note"]
         if log_likelihood:

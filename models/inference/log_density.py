@@ -18,17 +18,21 @@ from pytensor.gradient import NullTypeGradError
 from pytensor.graph.replace import clone_replace, vectorize_graph
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
+from scipy import special
 
 from ..core.graphs import GraphFunction, graph_function
 from ..core.interpreter import pytensor_turn
 from ..core.likelihood import OBSERVED, Factorised, MarginalNormalRV
 from ..core.types import Draw
 from ..core.user_code import runs_behind
+from ..priors.distributions import Turns
 from ..priors.specs import prior_draws
 
 # A log-density and its gradient. Outside the support it is −∞, with a zero gradient.
 type Density = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
+TURN = 2 * np.pi
+_EDGE = TURN / 30
 _OUTSIDE = (pm.logprob.utils.ParameterValueError, ZeroDivisionError)
 
 
@@ -60,6 +64,47 @@ class Unsplit:
 
     def given(self, point: np.ndarray, compiled: bool = False) -> Density:
         return self.density
+
+
+@dataclass(frozen=True)
+class Window:
+    """Keeps the coordinates that wrap to about one turn around a centre.
+
+    Its edges are soft, and add up to one with those of the next turn. So the angles' distribution
+    stays exactly as it was.
+    """
+
+    wraps: np.ndarray
+    centre: np.ndarray
+
+    def weighted(
+        self, density: Density, block: np.ndarray, point: np.ndarray
+    ) -> tuple[float, np.ndarray]:
+        """A density of the coordinates in ``block``, times the window in those."""
+        (logp, gradient), wraps = density(point), self.wraps[block]
+        offset = point[wraps] - self.centre[block][wraps]
+        inside = (TURN / 2 + np.array([offset, -offset])) / _EDGE
+        gradient = gradient.copy()
+        gradient[wraps] += np.subtract(*special.expit(-inside)) / _EDGE
+        return logp + special.log_expit(inside).sum(), gradient
+
+
+@dataclass(frozen=True)
+class Windowed:
+    """A `Posterior` within a window. Only cheap coordinates wrap."""
+
+    posterior: Posterior
+    window: Window
+
+    @property
+    def cheap(self) -> np.ndarray:
+        return self.posterior.cheap
+
+    def __call__(self, point: np.ndarray) -> tuple[float, np.ndarray]:
+        return self.window.weighted(self.posterior, np.ones_like(self.cheap), point)
+
+    def given(self, point: np.ndarray, compiled: bool = False) -> Density:
+        return partial(self.window.weighted, self.posterior.given(point, compiled), self.cheap)
 
 
 class LogDensity:
@@ -113,6 +158,8 @@ class LogDensity:
         else:
             self.cheap = np.ones(self.size, bool)
             self._prepare = partial(graph_function, [point], [whole], gradient=True)
+        turns = [isinstance(model.rvs_to_transforms[rv], Turns) for rv in variables]
+        self.wraps = np.repeat(turns, [np.prod(shape, dtype=int) for shape in shapes]) & self.cheap
         self._given = {False: self._prepare()} if self._factorise else {}
 
     def __call__(self, point: np.ndarray) -> tuple[float, np.ndarray]:

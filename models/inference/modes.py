@@ -48,6 +48,12 @@ def laplace_weights(modes: Sequence[Mode]) -> np.ndarray:
     return special.softmax([mode.log_density + mode.log_volume for mode in modes])
 
 
+def heavy_modes(modes: Sequence[Mode], least: float = _NEGLIGIBLE_WEIGHT) -> list[Mode]:
+    """Those that carry weight, heaviest first."""
+    weights = laplace_weights(modes)
+    return [modes[i] for i in np.argsort(-weights)[:_MOST_MODES] if weights[i] >= least]
+
+
 def missed_modes(jobs: Jobs, known: Sequence[Mode], points: np.ndarray, smooth: bool) -> list[Mode]:
     """Those not yet ``known``, from the stretches of the chains that lie furthest from any that is.
 
@@ -76,6 +82,7 @@ class Climber:
     scale: np.ndarray  # each coordinate's prior width
     smooth: bool  # whether the gradient is free of jumps
     least_weight: float = _NEGLIGIBLE_WEIGHT
+    hopeless: float = _HOPELESS
 
     def climb_all(self, starts: Sequence[Start], advance: Callable[[], object]) -> list[Optimum]:
         def ascend(start: Start) -> Optimum:
@@ -93,17 +100,13 @@ class Climber:
         modes = list(known)
         best = max((height for _, height in optima), default=-np.inf)
         for point, height in sorted(optima, key=lambda optimum: -optimum[1]):
-            if height <= best - _HOPELESS or len(modes) == 2 * _MOST_MODES:
+            if height <= best - self.hopeless or len(modes) == 2 * _MOST_MODES:
                 break
             if not any(_same_mode(self.jobs, mode, point, height) for mode in modes):
                 found = self._polish(point)
                 if not any(_same_mode(self.jobs, m, found.point, found.log_density) for m in modes):
                     modes.append(found)
-        if not modes:
-            return []
-        weights = laplace_weights(modes)
-        heaviest = np.argsort(-weights)[:_MOST_MODES]
-        return [modes[i] for i in heaviest if weights[i] > self.least_weight]
+        return heavy_modes(modes, self.least_weight) if modes else []
 
     def _polish(self, point: np.ndarray) -> Mode:
         """Finish a search in whitened coordinates, where badly scaled problems converge too."""

@@ -1,10 +1,9 @@
 """Where the search for modes starts, and when it stops."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..core.interfaces import Search
 from ..core.likelihood import observed_values
 from ..core.messages import progress_bar
 from ..core.model import CalibrationModel, coarser_model, internals
@@ -12,8 +11,9 @@ from ..core.parallel import Executor
 from .execution.checkpoints import Checkpoint
 from .execution.jobs import Jobs, open_jobs
 from .log_density import LogDensity, Posterior, Unsplit
-from .modes import Climber, Mode, Optimum, Start, as_arrays
+from .modes import Climber, Mode, Optimum, Start, as_arrays, heavy_modes
 from .sampling.shapes import by_block
+from .symmetries import Symmetries, carried_over, turned_toward
 
 _CANDIDATES_PER_START = 4
 _MOST_ROUNDS = 4
@@ -34,7 +34,10 @@ class ModeSearch:
     show: bool | None
 
     def modes(self, density: LogDensity, jobs: Jobs) -> list[Mode]:
-        """Climb from the modes of a coarser model, or failing that from the prior."""
+        """Climb from the modes of a coarser model, or failing that from the prior.
+
+        They are heaviest first. The last may be a rival that is too light to sample.
+        """
         model, hints = density.model, internals(density.model).search
         count = hints.random_starts if self.starts is None else self.starts
         needed = count * _CANDIDATES_PER_START * _MOST_ROUNDS
@@ -60,6 +63,7 @@ class ModeSearch:
         hints, jobs, scale = internals(density.model).search, climber.jobs, climber.scale
         own = np.reshape([density.unconstrain(start) for start in hints.starts()], (-1, len(scale)))
         shape, split = (count, _CANDIDATES_PER_START, len(scale)), not density.cheap.all()
+        symmetries = Symmetries(density, jobs, scale)
         optima: list[Optimum] = []
         modes: list[Mode] = []
         with progress_bar("Searching for modes", 0, self.show) as bar:
@@ -67,14 +71,14 @@ class ModeSearch:
                 groups = batch[: count * _CANDIDATES_PER_START].reshape(shape)
                 if split:
                     starts = _surveyed_starts(
-                        climber, own, groups, modes, _guesses(density, batch, count)
+                        climber, symmetries, own, groups, modes, _guesses(density, batch, count)
                     )
                 else:
                     best = jobs.map(lambda group: max(group, key=jobs.height), groups)
                     starts, own = [(point, np.diag(scale)) for point in [*own, *best]], own[:0]
                 bar.total += len(starts)
                 reached = climber.climb_all(starts, bar.update)
-                optima += [_relabelled(hints, density, jobs, optimum) for optimum in reached]
+                optima += symmetries.gathered(reached, [point for point, _ in optima])
                 known, modes = modes, climber.distinct_modes(optima, modes)
                 # A survey at a guess of the covariance settles nothing.
                 if not count or ((known or not split) and _is_settled(modes, known, optima)):
@@ -84,14 +88,19 @@ class ModeSearch:
                 f"The log-density is not finite at any of {len(optima)} starting points. Check "
                 "that the priors allow only values at which the model is defined."
             )
-        return modes
+        return list(map(symmetries.usual, _rivals(climber, symmetries, modes)))
 
     def _coarse_modes(self, density: LogDensity, coarser: CalibrationModel) -> list[Start]:
         """The point and root of each mode of ``coarser``, in the coordinates of ``density``."""
         rough = LogDensity(coarser)
         with open_jobs(rough, self.executor, self.checkpoint) as jobs:
             modes = self.modes(rough, jobs)
-        return [_carried_over(mode, rough, density) for mode in modes]
+
+        def refined(point: np.ndarray) -> np.ndarray:
+            """Through the parameters' values, since priors that follow the data differ in bounds."""
+            return turned_toward(density.unconstrain(rough.constrain(point)), point, density.wraps)
+
+        return [carried_over(mode, refined) for mode in modes]
 
 
 def is_smooth(density: LogDensity) -> bool:
@@ -109,6 +118,7 @@ def _guesses(density: LogDensity, draws: np.ndarray, count: int) -> list[np.ndar
 
 def _surveyed_starts(
     climber: Climber,
+    symmetries: Symmetries,
     own: np.ndarray,
     groups: np.ndarray,
     modes: list[Mode],
@@ -129,14 +139,12 @@ def _surveyed_starts(
         found = jobs.run(
             _survey, bases[turn], own, share, climber.scale, climber.smooth, sliced=False
         )
-        starts = []
+        starts: list[Start] = []
+        known = [mode.point for mode in modes]
         for values, _, own_root in list(zip(*found, strict=True))[: None if modes else 1]:
             point, whole = bases[turn].copy(), root.copy()
             point[cheap], whole[np.ix_(cheap, cheap)] = values, own_root
-            if all(
-                np.linalg.norm(np.linalg.solve(own_root, m.point[cheap] - values)) > 1
-                for m in modes
-            ):
+            if _is_new(symmetries, point, own_root, [*known, *(each for each, _ in starts)]):
                 starts.append((point, whole))
         return starts
 
@@ -160,29 +168,37 @@ def _survey(
     return as_arrays(climber.distinct_modes(climber.climb_all(starts, lambda: None), []))
 
 
-def _relabelled(hints: Search, density: LogDensity, jobs: Jobs, optimum: Optimum) -> Optimum:
-    """So that mirror images count as one mode, if the priors too make them equally high."""
-    point, height = optimum
-    draw = density.constrain(point)
-    if (ordered := hints.relabelled(draw)) is not draw:
-        mirrored = density.unconstrain(ordered)
-        if np.isclose(jobs.height(mirrored), height, rtol=1e-9, atol=1e-3):
-            return mirrored, height
-    return point, height
+def _rivals(climber: Climber, symmetries: Symmetries, modes: list[Mode]) -> list[Mode]:
+    """With the tops reached from the model's rivals to the best mode: one of them, however light."""
+    density, jobs, best = symmetries.density, climber.jobs, modes[0]
+    draws = internals(density.model).search.rivals(symmetries.draw(best.point))
+    if not draws:
+        return modes
+    cheap, anchors = jobs.cheap, [mode.point for mode in modes]
+    starts: list[Start] = []
+    for own in map(density.unconstrain, draws):
+        groups = np.empty((0, 1, len(own)))
+        found = jobs.run(
+            _survey, best.point, own[None], groups, climber.scale, climber.smooth, sliced=False
+        )
+        for values, _, own_root in zip(*found, strict=True):
+            point, root = best.point.copy(), by_block(best, cheap).root
+            point[cheap], root[np.ix_(cheap, cheap)] = values, own_root
+            if _is_new(symmetries, point, own_root, [*anchors, *(each for each, _ in starts)]):
+                starts.append((point, root))
+    optima = symmetries.gathered(climber.climb_all(starts, lambda: None), anchors)
+    every = replace(climber, least_weight=0.0, hopeless=np.inf).distinct_modes(optima, modes)
+    heavy = heavy_modes(every)
+    return [*heavy, *[mode for mode in every if mode not in heavy and mode not in modes][:1]]
 
 
-def _carried_over(mode: Mode, source: LogDensity, target: LogDensity) -> Start:
-    """Through the parameters' own values, since priors that follow the data differ in bounds."""
-    step = 1e-3
-    point, *moved = (
-        target.unconstrain(source.constrain(x))
-        for x in [mode.point, *(mode.point + step * mode.root.T)]
-    )
-    root = (moved - point).T / step
-    # A value outside the target's bounds is centred, and would have no room to move.
-    lost = ~root.any(axis=1)
-    root[lost] = mode.root[lost]
-    return point, root
+def _is_new(
+    symmetries: Symmetries, point: np.ndarray, root: np.ndarray, known: list[np.ndarray]
+) -> bool:
+    """Whether it is over a standard deviation from each, in the cheap coordinates of ``root``."""
+    cheap = symmetries.jobs.cheap
+    gaps = (symmetries.nearest(each, [point]) - point for each in known)
+    return all(np.linalg.norm(np.linalg.solve(root, gap[cheap])) > 1 for gap in gaps)
 
 
 def _is_settled(modes: list[Mode], known: list[Mode], optima: list[Optimum]) -> bool:

@@ -24,6 +24,7 @@ from ..prepare.units import parse_units
 from ..priors.parameters import Layer, unknown_name
 from ..priors.student import ERRORS, INFLATION
 from .mean import forward_models
+from .mean.bodies import Placed, bodies_in, name_of
 from .mean.forward_models import ForwardModels, GivenForward, is_saved_whole, settled_dims
 from .mean.projection import Projected
 from .mean.trends import Bases, Trends, of_source
@@ -74,6 +75,7 @@ class Options:
     by_source: Sequence[str] | None = None
     dims: Mapping[str, str | Sequence[str]] | None = None
     coords: Mapping[str, Any] | None = None
+    box_means: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,11 +94,16 @@ class MultiSourceData:
 
     @cached_property
     def forward_at_data(self) -> Projected:
-        return Projected(self.models, self.sources, self.places)
+        return Projected(self.models, self.sources, self.places, self.options.box_means)
 
     @cached_property
     def models(self) -> ForwardModels:
         return ForwardModels(self.forward, list(self.sources), self.options.by_source or ())
+
+    @cached_property
+    def bodies(self) -> list[Placed]:
+        """terracal's own, among the forward models and their parts."""
+        return list(dict.fromkeys(each for f in self.models.functions for each in bodies_in(f)))
 
     @property
     def emulators(self) -> list[Emulator]:
@@ -215,6 +222,7 @@ def prepare(
     forward = {str(k): v for k, v in forward.items()} if isinstance(forward, Mapping) else forward
     options = _settled(asked, sources, layout)
     models = ForwardModels(forward, list(sources), options.by_source or ())
+    _check_elevations(sources, models)
     dims, coords = settled_dims(models, layers, asked.dims or {}, asked.coords or {})
     options = replace(options, dims=dims or None, coords=coords or None)
     _announce(asked, options, layout)
@@ -282,6 +290,17 @@ def _checked_sources(sources: object) -> Sources:
     return clean
 
 
+def _check_elevations(sources: Sources, models: ForwardModels) -> None:
+    """A source without would be taken to lie at 0, perhaps kilometres below its neighbours."""
+    of_bodies = [name for name in sources if name_of(models.of(name))]
+    lacking = [name for name in of_bodies if "elevation" not in sources[name]]
+    if 0 < len(lacking) < len(of_bodies):
+        raise ValueError(
+            f"Source {lacking[0]!r} has no elevation, unlike others. Give it one, as in "
+            "source.assign(elevation=('point', metres)), or drop the others'."
+        )
+
+
 def _check_units(sources: Sources) -> None:
     stated = {n: units for n, s in sources.items() if (units := s["value"].attrs.get("units"))}
     for name in (name for name in sources if "tilt" in sources[name]):
@@ -305,7 +324,7 @@ def _check_units(sources: Sources) -> None:
 def _check_options(asked: Options) -> None:
     require_choice("discrepancy", asked.discrepancy, ("sgasp", "gasp", "none"))
     require_choice("errors", asked.errors, ERRORS)
-    for name in ("bias", "offset"):
+    for name in ("bias", "offset", "box_means"):
         if getattr(asked, name) not in (True, False):
             raise ValueError(f"{name} is {getattr(asked, name)!r}. Give True or False.")
     if asked.ramp not in (True, False, "quadratic"):

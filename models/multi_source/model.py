@@ -43,9 +43,10 @@ from ..priors.student import INFLATION, inflation_variable
 from .data import GivenSources, MultiSourceData, MultiSourceStorage, Options, check_forward, prepare
 from .mean.forward_models import GivenForward
 from .mean.trials import theta_shapes
-from .parameters import MultiSourceSearch, declare, range_dim, resolve_joint
+from .parameters import declare, range_dim, resolve_joint
 from .plots import MultiSourceReporting, plot_parts
 from .predict import MultiSourceObservations, Points, predict
+from .search import MultiSourceSearch
 from .solvers.base import Covariance, Solver
 
 
@@ -115,6 +116,7 @@ def multi_source_model(
     dims: Mapping[str, str | Sequence[str]] | None = None,
     coords: Mapping[str, ArrayLike] | None = None,
     errors: Literal["normal", "student"] = "normal",
+    box_means: bool = True,
     discrepancy_kernel: str | None = None,
     bias_kernel: str | None = None,
     power: float = 1.9,
@@ -156,6 +158,8 @@ def multi_source_model(
     errors : {"normal", "student"}
         The white noise's distribution. Student's t, with four degrees of freedom, discounts bad
         points; ``tc.fit`` approximates it, by one weight for each observation.
+    box_means : bool
+        Whether the forward model is averaged over each box of a quadtree, as its data were.
     discrepancy_kernel, bias_kernel : str, optional
         ``"cauchy"`` (the bias's default) and ``"stable"`` (the discrepancy's) can estimate how
         rough the errors are; the first has long waves too. ``"matern52"`` (the paper's),
@@ -185,6 +189,7 @@ def multi_source_model(
     options = Options(
         discrepancy, bias, offset, ramp, discrepancy_kernel, bias_kernel, power, lambda_z,
         solver, neighbours, discrepancy_sources, errors, covariates, by_source, dims, coords,
+        box_means,
     )  # fmt: skip
     return MultiSourceModel(prepare(sources, forward, options, as_layers(priors)), priors)
 

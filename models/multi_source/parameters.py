@@ -1,40 +1,32 @@
-"""The parameters' meanings, units and default priors, and where to search for their modes."""
+"""The parameters' meanings, units and default priors, and what is derived from them."""
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
+import pytensor.tensor as pt
 import xarray as xr
-from scipy import optimize
+from pytensor.tensor import TensorVariable
 
-from ..core.interfaces import Search
 from ..core.parameters import Declaration
-from ..core.types import Draw
 from ..emulation.emulator import surrogate_of
-from ..forward.half_space import Forward
-from ..forward.sums import in_order, parts_of
 from ..ops.correlation import Kernel
+from ..prepare.origins import origin_of, to_lonlat
+from ..priors.bodies import Ground
+from ..priors.links import traced
 from ..priors.multi_fidelity import input_priors
-from ..priors.multi_source import BODY_PRIORS, JOINT, NAMED_SETS, Scales
+from ..priors.multi_source import JOINT, NAMED_SETS, Scales
 from ..priors.parameters import Layer, Parameter, unknown_name
 from ..priors.specs import Spec
 from .data import MultiSourceData, column, is_sparse, places_in
-from .mean.bodies import AMPLITUDES, MEANINGS, name_of
-from .mean.projection import AtDraw
+from .mean.bodies import LIMITS, Placed
 from .mean.trends import OFFSET, QUADRATIC, RAMP, SLOPE, TERMS
-from .mean.trials import theta_draws, theta_shapes
 from .solvers.base import Covariance, Layout
-
-type Misfit = Callable[[np.ndarray], np.ndarray]
 
 _FROM_JOINT = ("bias_range", "noise_sd")
 NAMES = (*TERMS, *Covariance._fields[1:], "noise_sd", JOINT)
 _ROUGHNESS = "from 0 (rough) to 2 (smooth)"
-
-_SIMPLE = 5  # free parameters, up to which random starts do well
-_OBSERVATIONS = 200  # of each source
-_CANDIDATES, _POLISHED, _KEPT = 200, 8, 2
-_STEPS = 30
 
 
 def declare(data: MultiSourceData, layers: list[Layer], joint: bool) -> Declaration:
@@ -85,7 +77,7 @@ def declare(data: MultiSourceData, layers: list[Layer], joint: bool) -> Declarat
         coords["covariate"] = list(options.covariates)
     coords |= {_source_dim(data, name): data.models.users(name) for name in data.models.by_source}
     coords |= options.coords or {}
-    return Declaration(declared, named_sets, coords)
+    return Declaration(declared, named_sets, coords, partial(_derived, data))
 
 
 def range_dim(kernel: Kernel | None) -> str:
@@ -118,8 +110,8 @@ def _forward_parameters(data: MultiSourceData, layers: list[Layer]) -> list[Para
     For ``f(x, **parameters)``, they are whatever the priors name that is not in `NAMES`.
     """
     models, known = data.models, dict[str, Parameter]()
-    for function in models.functions[::-1]:
-        known |= _built_in_parameters(function, data)
+    for placed in data.bodies[::-1]:
+        known |= _body_parameters(placed, data)
     if any("tilt" in source for source in data.sources.values()):
         _require_metres(data, "Tilt")
     named = [name for layer in layers if not isinstance(layer, str) for name in layer]
@@ -147,20 +139,49 @@ def _source_dim(data: MultiSourceData, name: str) -> str:
     return "source" if len(data.models.users(name)) == len(data.sources) else f"{name}_source"
 
 
-def _built_in_parameters(forward: Forward, data: MultiSourceData) -> dict[str, Parameter]:
-    """Those of one of terracal's own bodies, or of such parts of a sum."""
-    parameters = {}
-    for label, part in parts_of(forward).items():
-        for own, each in _built_in_parameters(part.function, data).items():
-            name = part.names[own]
-            meaning = each.meaning if name == own else f"{label}: {each.meaning}"
-            parameters[name] = replace(each, name=name, meaning=meaning)
-    if isinstance(kind := name_of(forward), str):
-        _require_metres(data, f"tc.{kind}")
-        for name, prior in BODY_PRIORS[kind](data.layout.points, _relief(data)).items():
-            meaning, units = MEANINGS[name][0], MEANINGS[name][1].format(data.units[1:])
-            parameters[name] = Parameter(name, meaning, units, prior, calibration=True)
-    return parameters
+def _body_parameters(placed: Placed, data: MultiSourceData) -> dict[str, Parameter]:
+    _require_metres(data, f"tc.{placed.kind}")
+
+    def placeholder(own: str) -> TensorVariable:
+        name = placed.name(own)
+        if name not in data.models.by_source:
+            return pt.dscalar(name)
+        return pt.vector(name, shape=(len(data.models.users(name)),)).max()
+
+    lowest = column(data.sources.values(), "elevation", 0.0).min()
+    ground = Ground(data.layout.points, _relief(data), lowest, is_rate="/" in data.units)
+    return {
+        placed.name(own): Parameter(
+            placed.name(own), *placed.meaning(own, data.units[1:]), traced(prior, placeholder),
+            calibration=True, limits=tuple(np.subtract(LIMITS.get(own, ()), lowest * (own == "top_depth"))),
+        )
+        for own, prior in placed.body.priors(ground).items()
+    }  # fmt: skip
+
+
+def _derived(data: MultiSourceData, draws: xr.Dataset) -> xr.Dataset:
+    """What follows from each body's parameters, and its place on the Earth."""
+    derived, origin = xr.Dataset(), origin_of(data.sources)
+    for placed in data.bodies:
+        given = placed.own(draws)
+        arrays = xr.broadcast(*given.values())
+        quantities = placed.body.derived(
+            **dict(zip(given, (x.values for x in arrays), strict=True))
+        )
+        found = {own: arrays[0].copy(data=values) for own, values in quantities.items()}
+        if origin:
+            found["lon"], found["lat"] = to_lonlat(
+                *xr.broadcast(given["east"], given["north"]), origin
+            )
+        for own, values in found.items():
+            for dim in set(values.dims) & {
+                _source_dim(data, name) for name in data.models.by_source
+            }:
+                if (values == values.isel({dim: 0})).all():  # it follows from shared ones alone
+                    values = values.isel({dim: 0}, drop=True)
+            meaning, units = placed.meaning(own, data.units[1:])
+            derived[placed.name(own)] = values.assign_attrs(long_name=meaning, units=units)
+    return derived
 
 
 def _require_metres(data: MultiSourceData, user: str) -> None:
@@ -194,7 +215,7 @@ def _prior_set(data: MultiSourceData, make: Callable[[Scales], dict[str, Spec]])
     """One set of priors. Tilt has scales of its own, and some sources have parameters fixed."""
     sources = data.sources
     kinds = {
-        tilt: make(_scales(data, alike))
+        tilt: make(scales_of(data, alike))
         for tilt in (False, True)
         if (alike := [source for source in sources.values() if ("tilt" in source) == tilt])
     }
@@ -228,7 +249,7 @@ def _fixed(data: MultiSourceData, name: str) -> dict[str, Spec]:
     return fixed
 
 
-def _scales(data: MultiSourceData, sources: list[xr.Dataset]) -> Scales:
+def scales_of(data: MultiSourceData, sources: list[xr.Dataset]) -> Scales:
     structure, values = data.solver.structure, column(sources, "value")
     variances = [s["value"].values.var(dtype=float) for s in sources if not is_sparse(s)]
     spread = float(np.sqrt(np.mean(variances or values**2 + column(sources, "sd", 0.0) ** 2)))
@@ -248,99 +269,3 @@ def _spacing(layout: Layout, kernel: Kernel | None) -> np.ndarray:
     n, p = layout.points.shape
     spacing = layout.extent * n ** (-1 / p)
     return np.exp(np.log(spacing).mean(keepdims=True)) if kernel and kernel.isotropic else spacing
-
-
-class MultiSourceSearch(Search[MultiSourceData]):
-    @property
-    def coarser(self) -> MultiSourceData | None:
-        return self.data.coarser
-
-    def relabelled(self, draw: Draw) -> Draw:
-        forward, *others = self.data.models.functions
-        is_plain = not others and not any(theta_shapes(self.parameters).values())
-        return in_order(forward, draw) if is_plain else draw
-
-    def covariance_starts(self) -> list[Draw]:
-        """A small discrepancy of short range, and a large one of long. Each may be a mode."""
-        structure = self.data.solver.structure
-        sources = list(self.data.sources.values())
-        spread = _scales(self.data, [s for s in sources if "tilt" not in s] or sources).spread
-
-        def ranges(kernel: Kernel | None, share: float) -> np.ndarray:
-            extent = share * self.data.layout.extent
-            return extent.max() if kernel and kernel.isotropic else extent
-
-        return [
-            {
-                "discrepancy_sd": np.array(size * spread),
-                "discrepancy_range": ranges(structure.discrepancy, reach),
-                "bias_range": ranges(structure.bias, own),
-            }
-            for size, reach, own in [(0.3, 0.1, 0.3), (3.0, 1.0, 0.1)]
-        ]
-
-    def starts(self) -> list[Draw]:
-        """The best least-squares fits of a built-in forward model with many parameters.
-
-        From a random start, one part of a sum tends to settle on nothing, while the Gaussian
-        processes take up the signal that it missed. Least squares has no such way out, and costs
-        far less.
-        """
-        free = self.parameters.calibration_names
-        shapes = {name: self.parameters.shape(name) for name in free}
-        owners = [name for name, shape in shapes.items() for _ in np.ndindex(shape)]
-        if not all(map(name_of, self.data.models.functions)) or len(owners) <= _SIMPLE:
-            return []
-        if (draws := theta_draws(self.parameters, _CANDIDATES)) is None:
-            return []
-
-        def as_draw(at: np.ndarray) -> Draw:
-            return {name: at[np.equal(owners, name)].reshape(s) for name, s in shapes.items()}
-
-        of_draw = _misfit(self.data, {name: each[0] for name, each in draws.items()})
-
-        def misfit(at: np.ndarray) -> np.ndarray:
-            return of_draw(as_draw(at))
-
-        candidates = np.column_stack([draws[name] for name in free])
-        candidates = candidates[[np.isfinite(misfit(each)).all() for each in candidates]]
-        if len(candidates) < _POLISHED:
-            return []
-        # Between buried bodies, all are buried.
-        low, high = candidates.min(0), candidates.max(0)
-        linear = np.flatnonzero([name.endswith(AMPLITUDES) for name in owners])
-        scaled = [_rescaled(misfit, at, linear, high - low).clip(low, high) for at in candidates]
-        scaled.sort(key=lambda at: np.square(misfit(at)).sum())
-        fits = [
-            optimize.least_squares(misfit, at, bounds=(low, high), x_scale="jac", max_nfev=_STEPS)
-            for at in scaled[:_POLISHED]
-        ]
-        fits.sort(key=lambda fit: fit.cost)
-        distinct = [f for i, f in enumerate(fits) if not i or f.cost > 1.01 * fits[i - 1].cost]
-        return [as_draw(fit.x) for fit in distinct[:_KEPT]]
-
-
-def _misfit(data: MultiSourceData, fixed: Draw) -> AtDraw:
-    """The residuals of a part of each source, about its offset and over its spread."""
-    rng = np.random.default_rng(0)
-    data = data.subset(rng.permutation(size)[:_OBSERVATIONS] for size in data.layout.sizes)
-    sources, values = data.sources.values(), data.values
-    forward = data.forward_at_data.numeric({name: np.shape(x) for name, x in fixed.items()})
-    which, counts = data.layout.source_index, data.layout.sizes
-    centred = [data.options.offset and not is_sparse(s) and "tilt" not in s for s in sources]
-    spread = np.array([values[span].std() for span in data.layout.spans])
-    scale = np.hypot(spread[which], column(sources, "sd", 0.0))
-    scale[scale == 0] = np.inf
-
-    def misfit(draw: Draw) -> np.ndarray:
-        left = values - forward(fixed | draw)
-        return (left - (centred * np.bincount(which, left) / counts)[which]) / scale
-
-    return misfit
-
-
-def _rescaled(misfit: Misfit, at: np.ndarray, linear: np.ndarray, width: np.ndarray) -> np.ndarray:
-    """``at`` with the best values of the parameters in which the misfit is linear."""
-    steps, left = np.diag(width)[linear], misfit(at)
-    design = np.reshape([left - misfit(at + step) for step in steps], (len(steps), len(left)))
-    return at + np.linalg.lstsq(design.T, left)[0] @ steps

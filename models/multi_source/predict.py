@@ -20,6 +20,7 @@ from ..prepare.origins import move_origin, origin_of
 from ..priors.parameters import unknown_name
 from ..priors.student import INFLATION, VARIANCE, LeftOut
 from .data import MultiSourceData, Sources, column
+from .mean.bodies import name_of
 from .mean.projection import AtDraw, Projected
 from .mean.trials import theta_shapes
 from .solvers.base import Covariance, Means, Targets
@@ -125,7 +126,9 @@ def predict(
         name, place = job
         x = place["x"].values
         targets, bases = Targets(x), data.trends.bases(name, place, x)
-        forward = Projected(data.models, {name: place}, {name: x}).numeric(theta_shapes(parameters))
+        forward = Projected(data.models, {name: place}, {name: x}, data.options.box_means).numeric(
+            theta_shapes(parameters)
+        )
         parts, sums = np.empty((len(_PARTS), len(x))), np.zeros((2, len(_PARTS), len(x)))
         first = None
         processes = chain.from_iterable(each(position[name], targets) for each in means)
@@ -188,12 +191,19 @@ def target_sources(data: MultiSourceData, points: Points | None) -> Sources:
             raise ValueError(f"The points for {name!r} have shape {x.shape}, not (m, {p}).")
         if (bad := np.flatnonzero(~np.isfinite(x).all(1))).size:
             raise ValueError(f"The points for {name!r} have {x[bad[0]]} at row {bad[0]}.")
-        places[name] = _completed(name, place, fitted[name])
+        places[name] = _completed(name, place, fitted[name], bool(name_of(data.models.of(name))))
     return places
 
 
-def _completed(name: str, place: xr.Dataset, fitted: xr.Dataset) -> xr.Dataset:
+def _completed(name: str, place: xr.Dataset, fitted: xr.Dataset, has_bodies: bool) -> xr.Dataset:
     """``place``, with the fitted source's look vector or tilt direction if it has none."""
+    if "elevation" not in fitted:
+        place = place.drop_vars("elevation", errors="ignore")
+    elif "elevation" not in place and has_bodies:
+        raise ValueError(
+            f"Source {name!r} has elevations, so new points need theirs. Pass "
+            "tc.observations(x, value, elevation=...)."
+        )
     for kind, (dim, _) in DIRECTIONS.items():
         if kind in place and kind not in fitted and set(DIRECTIONS) & set(fitted):
             raise ValueError(f"The points for {name!r} have a {kind} vector, unlike that source.")

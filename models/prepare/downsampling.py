@@ -6,6 +6,7 @@ from functools import partial
 from typing import Literal, NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from ..core.messages import require_choice, warn
@@ -16,6 +17,10 @@ from .pixels import at_points, bounds, like, prepared, shared_pixels
 
 _CANDIDATES = 200  # pixels looked at for each one kept
 _DEPTH = 16  # of the quadtree
+_MOMENTS = "box_xx", "box_xy", "box_yy"  # the covariance of a box's pixels' positions
+# A signal is a patch that stands out by so many robust standard deviations. It is unresolved if
+# few of the points that are kept reach half of its height.
+_PATCHES, _STANDS_OUT, _FEWEST_ON_A_PEAK = 16, 8.0, 3
 
 
 def downsample(
@@ -73,7 +78,45 @@ def downsample(
                 result[name] = at_points(source.isel(point=indices[name][picks]), x[picks])
         else:
             result |= _average_in_boxes(group, x, indices, int(n))
+        for name, source in group.items():
+            _warn_if_unresolved(name, source, result[name], int(n))
     return result
+
+
+def box_places(source: xr.Dataset) -> np.ndarray | None:
+    """Four offsets (4, n, 2) from each quadtree box's centre, or None if it has no boxes.
+
+    They have the pixels' mean and covariance, so they average a quadratic exactly, whatever the
+    box's gaps. For a whole square they are Gauss's points.
+    """
+    if not all(key in source.coords for key in _MOMENTS):
+        return None
+    xx, xy, yy = (source[key].to_numpy() for key in _MOMENTS)
+    variances, axes = np.linalg.eigh(np.moveaxis([[xx, xy], [xy, yy]], -1, 0))
+    roots = (axes * np.sqrt(variances.clip(0))[:, None]) @ axes.mT
+    return np.einsum("nab,cb->cna", roots, [[1, 1], [1, -1], [-1, 1], [-1, -1]])
+
+
+def _warn_if_unresolved(name: str, scene: xr.Dataset, kept: xr.Dataset, n: int) -> None:
+    """Against the medians of patches far smaller than the kept points' spacing."""
+    step = max(1, scene.sizes["point"] // (_CANDIDATES * n))
+    x, values = scene["x"].to_numpy()[::step], scene["value"].to_numpy()[::step]
+    side = np.sqrt(np.ptp(x, axis=0).prod() / min(_PATCHES * n, len(x) / 6))
+    if len(x) <= n or not side:
+        return
+    patches = pd.Series(values).groupby(list((x // side).T))
+    heights = patches.median()[patches.size() >= 4].to_numpy() - np.median(values)
+    if not heights.size:
+        return
+    peak = heights[abs(heights).argmax()]
+    if abs(peak) > _STANDS_OUT * 1.48 * np.median(abs(heights)):
+        count = ((kept["value"].to_numpy() - np.median(values)) / peak > 0.5).sum()
+        if count < _FEWEST_ON_A_PEAK:
+            warn(
+                f"The points kept of {name!r} are too sparse to resolve its signal: it peaks at "
+                f"{peak:.3g}, and only {count} of them reach half of that. Raise n, crop the scene "
+                "or use method='quadtree'."
+            )
 
 
 def _spread_evenly(x: np.ndarray, n: int, seed: int | None) -> np.ndarray:
@@ -114,6 +157,11 @@ def _average_in_boxes(
     boxes = quadtree(x, list(images.values()), n)
     position_weights = next(iter(images.values()))[1]
     centres = np.column_stack([boxes.mean(x[:, k], position_weights) for k in (0, 1)])
+    east, north = (x[:, k] - centres[boxes.label, k] for k in (0, 1))
+    moments = [
+        boxes.mean(a * b, position_weights)
+        for a, b in [(east, east), (east, north), (north, north)]
+    ]
     result = {}
     for name, source in sources.items():
         values, weights = images[name]
@@ -134,6 +182,7 @@ def _average_in_boxes(
             box_west=("point", offset[:, 0]),
             box_south=("point", offset[:, 1]),
             box_size=("point", boxes.size),
+            **{key: ("point", each) for key, each in zip(_MOMENTS, moments, strict=True)},
         )
         if (covariance := covariance_of(source)) is not None:
             averaging = np.zeros((len(total), len(covariance)))

@@ -29,6 +29,7 @@ def observations(
     covariance: ArrayLike | None = None,
     weight: ArrayLike | None = None,
     units: str | None = None,
+    elevation: ArrayLike | None = None,
     covariates: Mapping[str, ArrayLike] | None = None,
 ) -> xr.Dataset:
     """Gather one source's observations. Missing values are dropped, and counted in a warning.
@@ -55,6 +56,9 @@ def observations(
         The estimated noise variance is divided by it: the pixels in a quadtree cell, say.
     units : str, optional
         The units of ``value``, for labels.
+    elevation : float or (n,) array, optional
+        Metres above the level from which depths are to be measured, such as the sea. terracal's
+        own bodies are then that much deeper below each point.
     covariates : dict, optional
         Other quantities at each point, (n,) by name, in which a model may estimate a slope.
 
@@ -78,7 +82,9 @@ def observations(
     warn_if_units_differ(sd=sd, value=source["value"])
     if taken := _OWN_NAMES.intersection(covariates or {}):
         raise ValueError(f"A covariate cannot be called {min(taken)!r}. Rename it.")
-    for name, given in ({"sd": sd, "weight": weight} | dict(covariates or {})).items():
+    for name, given in (
+        {"sd": sd, "weight": weight, "elevation": elevation} | dict(covariates or {})
+    ).items():
         if given is not None:
             numbers = as_floats(given, f"{name} must hold numbers.")
             if numbers.shape not in ((), values.shape):
@@ -151,6 +157,9 @@ def checked(source: object, label: str) -> xr.Dataset:
         if name in source:
             numbers = source[name].values
             refuse(name, np.isfinite(numbers) & (numbers > 0), "It must be positive and finite.")
+    if "elevation" in source:
+        heights = source["elevation"].values
+        refuse("elevation", abs(heights) < 12_000, "It must be in metres, with no gaps.")
     if "look" in source and "tilt" in source:
         raise ValueError(f"{label} has both look and tilt. Make a source of each.")
     for name, (_, axes) in DIRECTIONS.items():

@@ -164,7 +164,10 @@ def _components(name: str, stations: pd.DataFrame, origin: Origin) -> dict[str, 
         sd = stations.get(ERRORS_OF[column])
         has = ~np.isnan(values)
         errors = None if sd is None else sd.to_numpy(float)[has] * units.metres
-        source = observations(x[has], values[has], look=look, sd=errors, units=units.called("m"))
+        heights = stations["elevation"].to_numpy(float)[has] if "elevation" in stations else None
+        source = observations(
+            x[has], values[has], look=look, sd=errors, units=units.called("m"), elevation=heights
+        )
         names = np.array(stations.get("name", stations.index), dtype=str)[has]
         source = source.assign_coords(station=("point", names))
         parts[f"{name}_{component}"] = placed(source, lon[has], lat[has], origin)

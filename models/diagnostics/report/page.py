@@ -66,7 +66,7 @@ def report(model: CalibrationModel, fit: xr.DataTree, path: FilePath | None = No
     findings, prior, table = check(model, fit)
     verdict, headline = _VERDICTS[findings[0].level if findings else "note"]
 
-    main = parameters.main_names
+    main = parameters.reported_names
     added = [name for name in parameters.free_names if not parameters.whole_of(name)]
     listed = dict.fromkeys([*parameters.declared, *added])
     others = [name for name in listed if name in posterior and name not in main]
@@ -96,7 +96,11 @@ def _estimates(
 ) -> list[dict[str, str]]:
     rows = []
     for scalar in list(scalars(posterior, names))[:_MOST_ROWS]:
-        units = parameters.declared[scalar.name].units if scalar.name in parameters else ""
+        units = (
+            parameters.declared[scalar.name].units
+            if scalar.name in parameters
+            else posterior[scalar.name].attrs.get("units", "")
+        )
         row = scalar.summary() | {"label": scalar.label, "units": units}
         if chained and scalar.sd > 0:
             chains = scalar.draws.reshape(posterior.sizes["chain"], -1)

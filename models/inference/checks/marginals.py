@@ -107,5 +107,8 @@ def prior_findings(
             bound = f"its prior's bound, {round(bounds[0], 15):.4g}"
             summary = f"The posterior of {after.label} is pressed against {bound}."
             advice = "Widen the prior, unless that bound is a physical limit."
-            findings.append(Finding("caution", summary, advice))
+            if np.isclose(bounds[0], parameters.declared[after.name].limits, atol=1e-6).any():
+                findings.append(Finding("note", summary, "That is a physical limit."))
+            else:
+                findings.append(Finding("caution", summary, advice))
     return findings

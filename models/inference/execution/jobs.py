@@ -25,7 +25,7 @@ from numpy.typing import ArrayLike
 from ...core.likelihood import observed_values
 from ...core.parallel import MOST_AT_ONCE, Executor, Workers, parallel_map
 from ...core.user_code import Runs
-from ..log_density import Density, LogDensity, Posterior
+from ..log_density import Density, LogDensity, Posterior, Window, Windowed
 from .checkpoints import Arrays, Checkpoint
 
 type Result = Sequence[ArrayLike]
@@ -43,6 +43,7 @@ class Jobs:
     checkpoint: Checkpoint | None = None
     label: str = ""  # tells apart the densities that share a checkpoint
     stopped: threading.Event = field(default_factory=threading.Event)
+    window: Window | None = None
 
     def __call__(self, point: np.ndarray) -> tuple[float, np.ndarray]:
         logp, gradient = self.run(_evaluate, point)
@@ -59,8 +60,10 @@ class Jobs:
     def run(self, job: Job, *arguments: object, sliced: bool = True) -> Arrays:
         """Wait for a job's result. It may be called from several threads."""
         if self.workers is None and self.checkpoint is None:
-            return _as_arrays(job(self._stoppable, *arguments))
-        key = f"{job.__name__}-{_digest((self.label, arguments)).hex()}"
+            return _as_arrays(self.run_afresh(job, *arguments))
+        key = (
+            f"{job.__name__}-{_digest((self.label, arguments, *filter(None, [self.window]))).hex()}"
+        )
         kept, record_key = self.checkpoint, f"{key}-tape"  # as files have it
         if kept and (result := kept.get(key)):
             return result
@@ -75,6 +78,8 @@ class Jobs:
 
     def run_afresh[B](self, job: Callable[..., B], *arguments: object) -> B:
         """Run a job in one piece, whatever the checkpoint holds."""
+        if self.window:
+            job, arguments = _within, (self.window, job, *arguments)
         if self.workers is None:
             return job(self._stoppable, *arguments)
         return self.workers.run(job, *arguments)
@@ -182,6 +187,12 @@ def _slice(
         return True, _as_arrays(job(density if seconds is None else recorded, *arguments))
     except _PauseError:
         return False, recorded.record
+
+
+def _within[B](
+    posterior: Posterior, window: Window, job: Callable[..., B], *arguments: object
+) -> B:
+    return job(Windowed(posterior, window), *arguments)
 
 
 def _height(posterior: Posterior, point: np.ndarray) -> tuple[float]:

@@ -1,34 +1,204 @@
-"""terracal's own forward models, by name."""
+"""terracal's own bodies under the ground, by name: all that the model knows of each."""
 
-from ...forward.dislocation import okada, okada_in_one_op
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...core.types import Draw
+from ...forward.compound import cdm, cdm_derived, cdm_outline
+from ...forward.crack import penny, penny_derived, penny_outline
+from ...forward.dislocation import okada, okada_in_one_op, okada_outline
+from ...forward.fault import auxiliary_plane, fault, moment_of
 from ...forward.half_space import Forward
-from ...forward.magma import mctigue, mogi
+from ...forward.magma import mctigue, mctigue_derived, mctigue_outline, mogi
+from ...forward.spheroid import yang, yang_derived, yang_outline
 from ...forward.sums import Sum, parts_of
+from ...priors import bodies as defaults
 from ...priors.parameters import unknown_name
+from ...priors.specs import Spec
 
 # One body's name, or those of a sum's parts: how study files and saved files say it.
 type Named = str | dict[str, str]
 
-BUILT_IN: dict[str, Forward] = {"mogi": mogi, "mctigue": mctigue, "okada": okada}
+
+def _nothing(**_: Any) -> Draw:
+    return {}
+
+
+class Body(NamedTuple):
+    """The functions after ``priors`` take the body's parameters by name."""
+
+    function: Forward
+    priors: Callable[[defaults.Ground], dict[str, Spec]]
+    derived: Callable[..., Mapping[str, Any]] = _nothing
+    outline: Callable[..., np.ndarray] | None = None
+    # The changes that describe the same body otherwise, and whether they make it the usual way.
+    mirror: Callable[..., Draw] = _nothing
+    is_unusual: Callable[..., Any] = lambda **_: False
+
+
+def _rectangle(top_depth: Any, width: Any, dip: Any) -> Draw:
+    height = width * abs(np.sin(np.radians(dip)))
+    return {"depth": top_depth + height / 2, "bottom_depth": top_depth + height}
+
+
+def _okada_derived(
+    *, top_depth: Any, length: Any, width: Any, dip: Any, opening: Any, **_: Any
+) -> Draw:
+    return _rectangle(top_depth, width, dip) | {"volume_change": opening * length * width}
+
+
+def _fault_derived(
+    *, length: Any, width: Any, magnitude: Any, shear_modulus: Any, **own: Any
+) -> Draw:
+    moment = moment_of(magnitude)
+    sizes = {"moment": moment, "slip": moment / (shear_modulus * length * width)}
+    return sizes | _rectangle(own["top_depth"], width, own["dip"])
+
+
+def _overturned(*, strike: Any, dip: Any, **own: Any) -> Draw:
+    """The walls change names, so slip up the dip becomes slip down it."""
+    slips = {name: -own[name] for name in ("rake", "dip_slip") if name in own}
+    return {"strike": strike + 180, "dip": 180 - dip} | slips
+
+
+def _is_overturned(*, dip: Any, **_: Any) -> Any:
+    return np.mean(dip) > 90
+
+
+def _other_end(*, trend: Any, plunge: Any, **_: Any) -> Draw:
+    return {"trend": trend + 180, "plunge": -plunge}
+
+
+def _half_turn(*, rotation_x: Any, rotation_y: Any, rotation_z: Any, **_: Any) -> Draw:
+    return {"rotation_x": -rotation_x, "rotation_y": -rotation_y, "rotation_z": rotation_z + 180}
+
+
+def other_planes(
+    *, strike: Any, dip: Any, rake: Any, top_depth: Any, width: Any, **_: Any
+) -> list[Draw]:
+    """A fault's auxiliary plane about the same centre: as wide, and half as wide."""
+    depth = _rectangle(top_depth, width, dip)["depth"]
+    strike, dip, rake = auxiliary_plane(strike, dip, rake)
+    sin = np.maximum(np.sin(np.radians(dip)), 0.01)
+    widest = np.minimum(width, 1.6 * abs(depth) / sin)
+    angles = {"strike": strike, "dip": dip, "rake": rake}
+    return [angles | {"width": w, "top_depth": depth - w * sin / 2} for w in (widest, widest / 2)]
+
+
+BUILT_IN = {
+    "mogi": Body(mogi, defaults.mogi_priors),
+    "mctigue": Body(mctigue, defaults.mctigue_priors, mctigue_derived, mctigue_outline),
+    "yang": Body(
+        yang,
+        defaults.yang_priors,
+        yang_derived,
+        yang_outline,
+        _other_end,
+        lambda plunge, **_: np.mean(plunge) < 0,
+    ),
+    "penny": Body(penny, defaults.penny_priors, penny_derived, penny_outline),
+    "cdm": Body(
+        cdm,
+        defaults.cdm_priors,
+        cdm_derived,
+        cdm_outline,
+        _half_turn,
+        lambda rotation_z, **_: np.mean(rotation_z % 360) > 180,
+    ),
+    "okada": Body(
+        okada, defaults.okada_priors, _okada_derived, okada_outline, _overturned, _is_overturned
+    ),
+    "fault": Body(
+        fault, defaults.fault_priors, _fault_derived, okada_outline, _overturned, _is_overturned
+    ),
+}
 # The parameters in which the displacement is linear.
 AMPLITUDES = ("volume_change", "opening", "strike_slip", "dip_slip")
-# Each parameter's meaning and units. "{}" is "/yr" where the data are rates.
+# The meaning and units of each parameter and derived quantity. "{}" is "/yr" for data that are rates.
 MEANINGS = {
     "east": ("position of the source, east", "m"),
     "north": ("position of the source, north", "m"),
+    "lon": ("longitude of the source", "degrees east"),
+    "lat": ("latitude of the source", "degrees north"),
     "depth": ("depth of the source", "m"),
-    "volume_change": ("volume change of the source", "m³{}"),
-    "radius_ratio": ("radius of the sphere over its depth", ""),
     "top_depth": ("depth of the upper edge", "m"),
+    "bottom_depth": ("depth of the lower edge", "m"),
+    "volume_change": ("volume change of the source", "m³{}"),
+    "volume": ("volume of the chamber", "m³"),
+    "pressure_ratio": ("pressure change over the shear modulus", "{}"),
+    "radius": ("radius", "m"),
+    "radius_ratio": ("radius of the sphere over its depth", ""),
+    "semi_major": ("half of the long axis", "m"),
+    "semi_minor": ("half of the short axis", "m"),
+    "aspect_ratio": ("short axis over the long one", ""),
+    "trend": ("bearing toward which the long axis plunges", "degrees"),
+    "plunge": ("plunge of the long axis", "degrees"),
+    **{f"semi_{axis}": (f"half of the {axis} axis", "m") for axis in "xyz"},
+    **{f"rotation_{axis}": (f"rotation about {axis}", "degrees") for axis in "xyz"},
     "length": ("length along the strike", "m"),
     "width": ("width down the dip", "m"),
     "strike": ("strike, clockwise from north", "degrees"),
     "dip": ("dip, to the right of the strike", "degrees"),
+    "rake": ("rake: 0 is left-lateral, and 90 reverse", "degrees"),
+    "magnitude": ("moment magnitude", ""),
+    "moment": ("seismic moment", "N·m{}"),
+    "slip": ("slip", "m{}"),
     "opening": ("opening", "m{}"),
     "strike_slip": ("left-lateral slip", "m{}"),
     "dip_slip": ("reverse slip", "m{}"),
+    "shear_modulus": ("shear modulus of the rock", "Pa"),
     "poisson_ratio": ("Poisson's ratio of the rock", ""),
 }
+_OWN_MEANINGS = {
+    ("yang", "radius_ratio"): "half of the long axis, over the depth",
+    ("penny", "radius_ratio"): "radius of the crack over its depth",
+    ("cdm", "volume_change"): "potency: the opening times the rectangles' area",
+}
+# Bounds that are the body's own, so that a posterior may rest against them.
+LIMITS = {
+    "top_depth": (0.0,),
+    "radius_ratio": (0.0,),
+    "aspect_ratio": (0.0, 1.0),
+    "plunge": (-90.0, 90.0),
+}
+
+
+class Placed(NamedTuple):
+    """A body in a forward model: the whole of it, or a part of a sum, which has a ``label``."""
+
+    kind: str
+    label: str
+
+    @property
+    def body(self) -> Body:
+        return BUILT_IN[self.kind]
+
+    def name(self, own: str) -> str:
+        """The model's for one of the body's parameters."""
+        return f"{self.label}_{own}" if self.label and own != "poisson_ratio" else own
+
+    def own[T](self, values: Mapping[Any, T]) -> dict[str, T]:
+        """The body's parameters among the model's."""
+        arguments = list(inspect.signature(self.body.function).parameters)[1:]
+        return {k: values[self.name(k)] for k in arguments}
+
+    def renamed[T](self, values: Mapping[str, T]) -> dict[str, T]:
+        return {self.name(own): value for own, value in values.items()}
+
+    def meaning(self, own: str, rate: str) -> tuple[str, str]:
+        """And the units, for data in metres followed by ``rate``."""
+        meaning = _OWN_MEANINGS.get((self.kind, own), MEANINGS[own][0])
+        return f"{self.label}: " * (self.name(own) != own) + meaning, MEANINGS[own][1].format(rate)
+
+
+def bodies_in(forward: Forward) -> list[Placed]:
+    functions = {label: part.function for label, part in parts_of(forward).items()} or {"": forward}
+    return [
+        Placed(kind, label) for label, f in functions.items() if isinstance(kind := name_of(f), str)
+    ]
 
 
 def name_of(forward: Forward) -> Named | None:
@@ -36,7 +206,7 @@ def name_of(forward: Forward) -> Named | None:
     if parts := parts_of(forward):
         names = {label: str(name) for label, p in parts.items() if (name := name_of(p.function))}
         return names if len(names) == len(parts) else None
-    return next((name for name, each in BUILT_IN.items() if each is forward), None)
+    return next((name for name, body in BUILT_IN.items() if body.function is forward), None)
 
 
 def from_name(named: Named) -> Forward:
@@ -44,7 +214,7 @@ def from_name(named: Named) -> Forward:
         return Sum({part: from_name(name) for part, name in named.items()})
     if named not in BUILT_IN:
         raise ValueError(unknown_name("forward model", named, list(BUILT_IN)))
-    return BUILT_IN[named]
+    return BUILT_IN[named].function
 
 
 def in_graphs(forward: Forward) -> Forward:

@@ -15,6 +15,7 @@ from ...core.types import Draw, Tensor
 from ...core.user_code import user_turn
 from ...forward.black_box import BlackBox
 from ...forward.half_space import Forward, ImpossibleBodyError
+from ...prepare.downsampling import box_places
 from ..solvers.base import distinct_rows
 from .bodies import in_graphs, name_of
 from .forward_models import ForwardModels, selected
@@ -39,10 +40,19 @@ class Projected:
         models: ForwardModels,
         sources: Mapping[str, xr.Dataset],
         places: Mapping[str, np.ndarray],
+        box_means: bool,
     ) -> None:
         self._models, groups = models, models.groups(sources)
+        stencils = {
+            name: _stencil(source, places[name], box_means, bool(name_of(models.of(name))))
+            for name, source in sources.items()
+        }
         self.runs = {
-            group[0]: Run(models.of(group[0]), {name: sources[name] for name in group}, places)
+            group[0]: Run(
+                models.of(group[0]),
+                {name: sources[name] for name in group},
+                [stencils[name] for name in group],
+            )
             for group in groups
         }
         position = {name: i for i, name in enumerate(sources)}
@@ -83,11 +93,10 @@ class Run:
     """One call of a forward model, at the distinct places that some sources need."""
 
     def __init__(
-        self, forward: Forward, sources: Mapping[str, xr.Dataset], places: Mapping[str, np.ndarray]
+        self, forward: Forward, sources: Mapping[str, xr.Dataset], stencils: list[_Stencil]
     ) -> None:
         self.forward, self._sources = forward, sources
-        stencils = [_stencil(source, places[name]) for name, source in sources.items()]
-        *starts, self._size = np.cumsum([0, *(len(places[name]) for name in sources)])
+        *starts, self._size = np.cumsum([0, *(each.sizes["point"] for each in sources.values())])
         self._rows = np.concatenate([s.rows + at for s, at in zip(stencils, starts, strict=True)])
         self._weights = np.concatenate([stencil.weights for stencil in stencils])
         self.points, self._index = distinct_rows(np.concatenate([s.places for s in stencils]))
@@ -176,14 +185,20 @@ def _is_refusal(error: Exception) -> bool:
     return isinstance(error, ValueError | Warning) and module.startswith("terracal.")
 
 
-def _stencil(source: xr.Dataset, x: np.ndarray) -> _Stencil:
-    rows = np.arange(len(x))
-    if "tilt" not in source:
-        return _Stencil(x, rows, np.ones(len(x)))
-    axes = _directions(source, "tilt")
-    step = axes / np.linalg.norm(axes, axis=1, keepdims=True) * _TILT_BASE / 2
-    weights = np.repeat([1 / _TILT_BASE, -1 / _TILT_BASE], len(x))
-    return _Stencil(np.concatenate([x + step, x - step]), np.tile(rows, 2), weights)
+def _stencil(source: xr.Dataset, x: np.ndarray, box_means: bool, is_body: bool) -> _Stencil:
+    """terracal's own bodies take any elevation as a third column."""
+    if "tilt" in source:
+        axes = _directions(source, "tilt")
+        step = axes / np.linalg.norm(axes, axis=1, keepdims=True) * _TILT_BASE / 2
+        steps, weights = np.array([step, -step]), np.array([1, -1]) / _TILT_BASE
+    elif box_means and (within := box_places(source)) is not None:
+        steps, weights = within, np.full(len(within), 1 / len(within))
+    else:
+        steps, weights = np.zeros((1, *x.shape)), np.ones(1)
+    places, rows = np.concatenate(x + steps), np.tile(np.arange(len(x)), len(steps))
+    if is_body and "elevation" in source:
+        places = np.column_stack([places, source["elevation"].values[rows]])
+    return _Stencil(places, rows, np.repeat(weights, len(x)))
 
 
 def _look(name: str, source: xr.Dataset) -> np.ndarray:

@@ -1,0 +1,95 @@
+"""Points that are one answer: angles a turn apart, and mirror images that the model names.
+
+The search counts them once. Sampling then keeps each angle to one turn about the modes.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..core.model import internals
+from ..core.types import Draw
+from ..priors.distributions import opposite_widest_gap
+from .execution.jobs import Jobs
+from .log_density import TURN, LogDensity, Window
+from .modes import Mode, Optimum
+
+
+@dataclass(frozen=True)
+class Symmetries:
+    density: LogDensity
+    jobs: Jobs
+    scale: np.ndarray  # each coordinate's prior width
+
+    def nearest(self, point: np.ndarray, anchors: Sequence[np.ndarray]) -> np.ndarray:
+        """The image of ``point`` that is nearest to any of the ``anchors``."""
+        hints = internals(self.density.model).search
+        if not len(anchors):
+            return point
+        images = [point, *map(self.density.unconstrain, hints.mirrors(self.draw(point)))]
+        pairs = [(self._toward(image, anchor), anchor) for image in images for anchor in anchors]
+        distances = [np.linalg.norm((image - anchor) / self.scale) for image, anchor in pairs]
+        for i in np.argsort(distances):
+            if i < len(anchors) or self._are_equally_high(pairs[i][0], point):
+                break
+        return pairs[i][0]
+
+    def gathered(self, optima: Sequence[Optimum], known: Sequence[np.ndarray]) -> list[Optimum]:
+        """Each as its image nearest to those before it, so that one mode is not found twice."""
+        moved: list[Optimum] = []
+        for point, height in optima:
+            anchors = [*known, *(each for each, _ in moved)]
+            moved.append((self.nearest(point, anchors) if np.isfinite(height) else point, height))
+        return moved
+
+    def usual(self, mode: Mode) -> Mode:
+        """Its image that is described the usual way, if the priors too make that equally high."""
+        hints = internals(self.density.model).search
+        draw = self.draw(mode.point)
+        if (usual := hints.relabelled(draw)) is draw:
+            return mode
+        point = self.density.unconstrain(usual)
+        if not self._are_equally_high(point, mode.point):
+            return mode
+        moved = carried_over(
+            mode,
+            lambda x: self._toward(self.density.unconstrain(hints.relabelled(self.draw(x))), point),
+        )
+        return replace(mode, point=moved[0], root=moved[1])
+
+    def draw(self, point: np.ndarray) -> Draw:
+        fixed = internals(self.density.model).parameters.fixed_values()
+        return self.density.constrain(point) | fixed
+
+    def _toward(self, point: np.ndarray, anchor: np.ndarray) -> np.ndarray:
+        return turned_toward(point, anchor, self.density.wraps)
+
+    def _are_equally_high(self, one: np.ndarray, other: np.ndarray) -> bool:
+        return bool(np.isclose(*map(self.jobs.height, (one, other)), rtol=1e-9, atol=1e-3))
+
+
+def turned_toward(point: np.ndarray, anchor: np.ndarray, wraps: np.ndarray) -> np.ndarray:
+    return point - wraps * TURN * np.round((point - anchor) / TURN)
+
+
+def carried_over(
+    mode: Mode, mapping: Callable[[np.ndarray], np.ndarray]
+) -> tuple[np.ndarray, np.ndarray]:
+    """A mode's point and root, in other coordinates."""
+    step = 1e-3
+    point, *moved = map(mapping, [mode.point, *(mode.point + step * mode.root.T)])
+    root = (moved - point).T / step
+    # A value outside the target's bounds is centred, and would have no room to move.
+    lost = ~root.any(axis=1)
+    root[lost] = mode.root[lost]
+    return point, root
+
+
+def in_one_turn(jobs: Jobs, modes: list[Mode], wraps: np.ndarray) -> tuple[Jobs, list[Mode]]:
+    """With each angle's ends as far from the modes as can be."""
+    if not wraps.any():
+        return jobs, modes
+    centre = opposite_widest_gap(np.array([mode.point for mode in modes]), TURN)
+    moved = [replace(mode, point=turned_toward(mode.point, centre, wraps)) for mode in modes]
+    return replace(jobs, window=Window(wraps, centre)), moved

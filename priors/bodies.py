@@ -1,0 +1,126 @@
+"""The default priors of the bodies under the ground. None needs a guess of the answer."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pymc as pm
+
+from .distributions import LogUniform, UniformAngle
+from .specs import Spec
+
+_ROCK = {"poisson_ratio": 0.25}
+_SHEAR_MODULUS = 3e10
+# log₁₀ of a rupture's size in km is a + b·magnitude: Wells and Coppersmith (1994), table 2A, for
+# all kinds of slip. The spread is twice theirs.
+_LENGTH, _WIDTH, _LOG_SPREAD = (-2.44, 0.59), (-1.01, 0.32), 0.32
+
+
+class Ground(NamedTuple):
+    """What the priors take from the data."""
+
+    points: np.ndarray  # (n, 2)
+    relief: float  # the greatest displacement that the data suggest
+    lowest: float  # elevation
+    is_rate: bool
+
+    @property
+    def width(self) -> float:
+        """That of the square around the points."""
+        return float(np.ptp(self.points, axis=0).max())
+
+    def position(self) -> dict[str, Spec]:
+        """Uniform in that square."""
+        low, high = self.points.min(0), self.points.max(0)
+        lower = np.minimum(low, (low + high - self.width) / 2)
+        upper = np.maximum(high, (low + high + self.width) / 2)
+        return dict(zip(("east", "north"), map(pm.Uniform.dist, lower, upper), strict=True))
+
+    def depth(self, least: float, greatest: float) -> Spec:
+        """Uniform between two shares of the width, below the lowest point."""
+        return pm.Uniform.dist(
+            least * self.width - self.lowest, greatest * self.width - self.lowest
+        )
+
+
+def mogi_priors(ground: Ground) -> dict[str, Spec]:
+    """A body under the points, no deeper than they are wide."""
+    # This gives the data's range from the greatest depth. Bounds also give PyMC's optimiser a
+    # variable of order one: on a normal prior of millions, it never leaves zero.
+    volume = ground.relief * np.pi * ground.width**2 / 0.75
+    sizes = {"depth": ground.depth(0.01, 1), "volume_change": pm.Uniform.dist(-volume, volume)}
+    return ground.position() | sizes | _ROCK
+
+
+def mctigue_priors(ground: Ground) -> dict[str, Spec]:
+    """The radii for which McTigue's series holds."""
+    return _chamber(ground, 0.5)
+
+
+def yang_priors(ground: Ground) -> dict[str, Spec]:
+    """Each direction of the axis comes twice, so that no bound cuts through a level one."""
+    angles = {"trend": UniformAngle.dist(0, 360), "plunge": pm.Uniform.dist(-90, 90)}
+    return _chamber(ground, 0.8) | {"aspect_ratio": pm.Uniform.dist(0, 1)} | angles
+
+
+def penny_priors(ground: Ground) -> dict[str, Spec]:
+    return _chamber(ground, 3)
+
+
+def cdm_priors(ground: Ground) -> dict[str, Spec]:
+    """One of any three axes is within 55° of upright. That is z, and x is the longer other."""
+    least, most, tilt = ground.width / 500, ground.width / 2, pm.Uniform.dist(-55, 55)
+    return mogi_priors(ground) | {
+        "semi_x": LogUniform.dist(2 * least, most),
+        "semi_y": lambda semi_x: LogUniform.dist(least, semi_x),
+        "semi_z": LogUniform.dist(least, most),
+        "rotation_x": tilt,
+        "rotation_y": tilt,
+        "rotation_z": UniformAngle.dist(0, 360),
+    }
+
+
+def okada_priors(ground: Ground) -> dict[str, Spec]:
+    """A rectangle under the points and no larger, of any orientation and kind of slip."""
+    # A wide, shallow rectangle moves the ground by about its slip; a small, deep one by far less.
+    slip = pm.Uniform.dist(-50 * ground.relief, 50 * ground.relief)
+    size = LogUniform.dist(ground.width / 100, ground.width)
+    return ground.position() | _ROCK | {
+        "top_depth": ground.depth(0.001, 0.5),
+        "length": size,
+        "width": size,
+        "strike": pm.Uniform.dist(0, 360),
+        "dip": pm.Uniform.dist(0, 90),
+        "opening": slip,
+        "strike_slip": slip,
+        "dip_slip": slip,
+    }  # fmt: skip
+
+
+def fault_priors(ground: Ground) -> dict[str, Spec]:
+    """Each plane comes twice, so that no bound cuts through an upright one."""
+    moments = _SHEAR_MODULUS * ground.relief * ground.width**2 * np.array([1e-5, 50])
+    # Creep has no earthquake's proportions.
+    creep = LogUniform.dist(ground.width / 100, ground.width) if ground.is_rate else None
+    return ground.position() | _ROCK | {
+        "top_depth": ground.depth(0, 0.5),
+        "length": _scaled(*_LENGTH) if creep is None else creep,
+        "width": _scaled(*_WIDTH) if creep is None else creep,
+        "strike": UniformAngle.dist(0, 360),
+        "dip": pm.Uniform.dist(0, 180),
+        "rake": UniformAngle.dist(-180, 180),
+        "magnitude": pm.Uniform.dist(*(np.log10(moments) - 9.1) / 1.5),
+        "shear_modulus": _SHEAR_MODULUS,
+    }  # fmt: skip
+
+
+def _chamber(ground: Ground, widest: float) -> dict[str, Spec]:
+    """Its radius is a share of its depth, so it lies below the level of elevation 0 too."""
+    below = ground._replace(lowest=min(ground.lowest, 0))
+    return mogi_priors(below) | {"radius_ratio": pm.Uniform.dist(0, widest)}
+
+
+def _scaled(a: float, b: float) -> Spec:
+    decade = np.log(10)
+    return lambda magnitude: pm.LogNormal.dist(
+        decade * (3 + a + b * magnitude), decade * _LOG_SPREAD
+    )
