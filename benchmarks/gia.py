@@ -60,7 +60,7 @@ def factorisation(resolution):
     matrix = sparse.csc_matrix(
         matrix + design.T @ sparse.diags_array(1 / data.noise(hyper)) @ design
     )
-    structure = SparseCholesky(matrix)
+    structure = SparseCholesky(matrix, mesh.nodes)
     values = structure.values_of(matrix)
     factor = structure.factorise(values)
     symmetric = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}

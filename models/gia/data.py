@@ -118,7 +118,7 @@ class GIAData:
         self.zero_residual = -zero_prior
         self.zero_noise = np.full(zero_prior.size, settings.zero_sd**2)
         rows = sparse.vstack([design, zero_design], format="csr")
-        self.system = FieldSystem(self.mesh.mass, self.mesh.stiffness, rows)
+        self.system = FieldSystem(self.mesh.mass, self.mesh.stiffness, rows, self.mesh.nodes)
         self.system_before_data = self.system.observing(zero_design)
         self.handles = handle_for(self.system), handle_for(self.system_before_data)
         # Below this κ² the field is all but constant, and its precision is lost in rounding.

@@ -44,13 +44,22 @@ _RESULTS = numba.types.Tuple([_SCALAR, _VECTOR, _VECTOR, _SCALAR, _SCALAR])
 
 
 class FieldSystem:
-    """What stays fixed while the hyperparameters vary: M (nodes,), G, and A (rows, nodes)."""
+    """What stays fixed while the hyperparameters vary: M (nodes,), G, and A (rows, nodes).
 
-    def __init__(self, mass: np.ndarray, stiffness: sparse.sparray, design: sparse.sparray) -> None:
-        self.mass, self.stiffness = mass, sparse.csr_array(stiffness)
+    The nodes' ``positions`` (nodes, 3) serve only to order them.
+    """
+
+    def __init__(
+        self,
+        mass: np.ndarray,
+        stiffness: sparse.sparray,
+        design: sparse.sparray,
+        positions: np.ndarray,
+    ) -> None:
+        self.mass, self.stiffness, self.positions = mass, sparse.csr_array(stiffness), positions
         self.rows = Rows(design)
         neighbours = pattern_of(self.stiffness)
-        self.root = SparseCholesky(neighbours)
+        self.root = SparseCholesky(neighbours, positions)
         self.root_terms = [self.root.values_of(m) for m in (sparse.diags_array(mass), stiffness)]
         self.posterior, self.terms = self._analyse(neighbours @ neighbours + self.rows.pairs())
 
@@ -71,7 +80,7 @@ class FieldSystem:
         return wider
 
     def _analyse(self, pattern: sparse.sparray) -> tuple[SparseCholesky, list[np.ndarray]]:
-        posterior = SparseCholesky(pattern)
+        posterior = SparseCholesky(pattern, self.positions)
         squared = self.stiffness @ sparse.diags_array(1 / self.mass) @ self.stiffness
         terms = sparse.diags_array(self.mass), self.stiffness, squared
         return posterior, [posterior.values_of(term) for term in terms]

@@ -19,6 +19,11 @@ def squared_laplacian(side):
     return sparse.csr_array(laplacian @ laplacian)
 
 
+def on_a_grid(matrix):
+    side = round(np.sqrt(matrix.shape[0]))
+    return SparseCholesky(matrix, np.indices((side, side, 1), float).reshape(3, -1).T)
+
+
 def assert_matches_dense(matrix, structure):
     factor = structure.factorise(structure.values_of(matrix))
     inverse = np.linalg.inv(matrix.toarray())
@@ -34,24 +39,32 @@ def assert_matches_dense(matrix, structure):
 @given(st.integers(1, 150), st.sampled_from([0, 0.005, 0.02, 0.1, 1]), st.integers(0, 1000))
 def test_any_pattern_matches_dense(size, density, seed):
     matrix = random_matrix(size, density, seed)
-    assert_matches_dense(matrix, SparseCholesky(matrix))
+    positions = np.random.default_rng(seed).normal(size=(size, 3))
+    assert_matches_dense(matrix, SparseCholesky(matrix, positions))
+
+
+@pytest.mark.parametrize("places", [1, 2, 600])
+def test_positions_that_mislead_or_coincide_still_give_the_right_factor(places):
+    matrix, rng = random_matrix(600, 0.003, 0), np.random.default_rng(0)
+    positions = rng.choice(rng.normal(size=(places, 3)), 600)
+    assert_matches_dense(matrix, SparseCholesky(matrix, positions))
 
 
 def test_one_analysis_serves_every_matrix_within_its_pattern():
     matrix = squared_laplacian(28)
-    structure = SparseCholesky(matrix)
+    structure = on_a_grid(matrix)
     for other in matrix, 3 * matrix + sparse.eye_array(784), 2 * sparse.eye_array(784):
         assert_matches_dense(other, structure)
 
 
 def test_the_factor_grows_as_nested_dissection_promises():
-    small, large = (SparseCholesky(squared_laplacian(n)).fronts.panel_start[-1] for n in (50, 100))
+    small, large = (on_a_grid(squared_laplacian(n)).fronts.panel_start[-1] for n in (50, 100))
     assert large / small < 6  # n log n gives about 5, and a band 8
 
 
 def test_trace_weights_give_the_trace_of_a_product():
-    matrix = random_matrix(30, 0.1, 1)
-    structure = SparseCholesky(matrix)
+    matrix = random_matrix(36, 0.1, 1)
+    structure = on_a_grid(matrix)
     values = structure.values_of(matrix)
     assert_allclose(structure.trace_weights(values) @ values, (matrix @ matrix).trace())
 
@@ -59,7 +72,7 @@ def test_trace_weights_give_the_trace_of_a_product():
 @pytest.mark.parametrize("bad", [-50.0, np.nan, np.inf])
 def test_an_invalid_matrix_is_refused(bad):
     matrix = squared_laplacian(8)
-    structure = SparseCholesky(matrix)
+    structure = on_a_grid(matrix)
     values = structure.values_of(matrix)
     values[-1] = bad
     with pytest.raises(np.linalg.LinAlgError):
@@ -68,7 +81,7 @@ def test_an_invalid_matrix_is_refused(bad):
 
 def test_wrong_sizes_never_reach_the_kernels():
     matrix = squared_laplacian(4)
-    structure = SparseCholesky(matrix)
+    structure = on_a_grid(matrix)
     with pytest.raises(ValueError, match="one per entry"):
         structure.factorise(np.ones(3))
     with pytest.raises(ValueError, match="16 rows"):

@@ -38,7 +38,8 @@ def problem(request):
     design = random_rows(request.param, rng)
     root = SHIFT * np.diag(mass) + stiffness.toarray()
     prior = np.linalg.inv(SCALE * root / mass @ root)
-    system = FieldSystem(mass, stiffness, sparse.csr_array(design))
+    positions = np.indices((8, 8, 1), float).reshape(3, -1).T
+    system = FieldSystem(mass, stiffness, sparse.csr_array(design), positions)
     return system, design, prior, rng.normal(size=len(design)), rng.uniform(0.1, 1, len(design))
 
 

@@ -20,15 +20,16 @@ class SparseCholesky:
 
     A matrix is then a vector of values, one for each entry (``row``, ``column``) of the pattern's
     lower triangle. Nothing changes after construction, so threads may share an instance.
+    The unknowns' ``positions`` (n, 3) guide the ordering: they affect the speed, not the results.
     """
 
-    def __init__(self, pattern: sparse.sparray) -> None:
+    def __init__(self, pattern: sparse.sparray, positions: np.ndarray) -> None:
         self.lower = sparse.csr_array(sparse.tril(pattern, format="csr").astype(bool))
         self.lower.sum_duplicates()
         self.row = np.repeat(np.arange(pattern.shape[0]), np.diff(self.lower.indptr))
         self.lower.indptr = self.lower.indptr.astype(np.int64)
         self.column = self.lower.indices = self.lower.indices.astype(np.int64)
-        self.order, self.fronts = analyse(self.lower)
+        self.order, self.fronts = analyse(self.lower, positions)
 
     def values_of(self, matrix: sparse.sparray) -> np.ndarray:
         """The values of a symmetric matrix whose nonzeros lie within the pattern."""

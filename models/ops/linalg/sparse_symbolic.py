@@ -1,16 +1,17 @@
 """The part of a sparse Cholesky factorisation that depends only on where the nonzeros are.
 
-Columns are ordered by nested dissection (METIS) and grouped into supernodes: runs of columns with
-one pattern below the diagonal block, which dense BLAS can work on. See Liu (1992), "The
-multifrontal method for sparse matrix solution", SIAM Review 34(1).
+Columns are ordered by nested dissection and grouped into supernodes: runs of columns with one
+pattern below the diagonal block, which dense BLAS can work on. See Liu (1992), "The multifrontal
+method for sparse matrix solution", SIAM Review 34(1).
 """
 
 from typing import NamedTuple
 
 import numpy as np
-import pymetis
 from numba import njit
 from scipy import sparse
+
+from .sparse_ordering import dissect
 
 type Triangle = tuple[np.ndarray, np.ndarray]  # where each row starts, and the entries' columns
 
@@ -36,7 +37,7 @@ class Fronts(NamedTuple):
     scratch_size: int
 
 
-def analyse(lower: sparse.csr_array) -> tuple[np.ndarray, Fronts]:
+def analyse(lower: sparse.csr_array, positions: np.ndarray) -> tuple[np.ndarray, Fronts]:
     """Order a symmetric pattern, given by its lower triangle, and lay out its factor.
 
     Returns the original index of each column of the factor, and the supernodes.
@@ -45,7 +46,7 @@ def analyse(lower: sparse.csr_array) -> tuple[np.ndarray, Fronts]:
     row = np.repeat(np.arange(n), np.diff(lower.indptr))
     column = lower.indices.astype(np.int64)
 
-    order = _dissect(row, column, n)
+    order = dissect(lower + lower.T + sparse.eye_array(n, dtype=bool), positions)
     *_, triangle = _permute(row, column, order)
     order = order[_postorder(_elimination_tree(*triangle))]
     row, column, triangle = _permute(row, column, order)
@@ -90,17 +91,6 @@ def analyse(lower: sparse.csr_array) -> tuple[np.ndarray, Fronts]:
 
 def _starts(sizes: np.ndarray) -> np.ndarray:
     return np.concatenate([[0], np.cumsum(sizes)]).astype(np.int64)
-
-
-def _dissect(row: np.ndarray, column: np.ndarray, n: int) -> np.ndarray:
-    apart = row != column
-    if not apart.any():
-        return np.arange(n)
-    half = sparse.csr_array((np.ones(apart.sum(), bool), (row[apart], column[apart])), (n, n))
-    graph = (half + half.T).tocsr()
-    index = pymetis.zero_copy_dtype()
-    adjacency = pymetis.CSRAdjacency(graph.indptr.astype(index), graph.indices.astype(index))
-    return np.asarray(pymetis.nested_dissection(adjacency)[0], dtype=np.int64)
 
 
 def _permute(
