@@ -2,14 +2,16 @@
 
 import argparse
 import sys
+import traceback
 import warnings
 from collections.abc import Sequence
+from contextlib import redirect_stderr, redirect_stdout
 from importlib import import_module
 from importlib.metadata import version
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn, TextIO
 
-from . import MODELS, one_line
+from . import MODELS, escaped, one_line
 
 FAILED, MISUSED, INTERRUPTED = 1, 2, 130
 
@@ -21,27 +23,51 @@ def main(argv: Sequence[str] | None = None) -> int:
             stream.reconfigure(errors="replace", line_buffering=True)
     parser = _parser()
     options = vars(parser.parse_args(argv))
-    command, traceback = options.pop("command"), options.pop("traceback", False)
+    command, shows_where = options.pop("command"), options.pop("traceback", False)
     if command is None:
         parser.print_help()
         return MISUSED
     try:
-        # Only now, as the commands load PyMC.
-        module = import_module(".inspection" if command == "inspect" else ".commands", __package__)
-        with warnings.catch_warnings():
-            warnings.showwarning = _show_warning
-            for meant_for_programmers in (DeprecationWarning, FutureWarning):
-                warnings.simplefilter("ignore", meant_for_programmers)
-            getattr(module, f"run_{command}")(**options)
+        with redirect_stdout(_Escaping(sys.stdout)), redirect_stderr(_Escaping(sys.stderr, "\r")):
+            _run(command, options)
     except KeyboardInterrupt as interruption:
         _say("interrupted", " ".join(getattr(interruption, "__notes__", ["Nothing was saved."])))
         return INTERRUPTED
     except Exception as error:
-        if traceback:
+        if shows_where:
+            sys.excepthook = _show_traceback
             raise
         _say("error", _explain(error))
         return FAILED
     return 0
+
+
+def _run(command: str, options: dict[str, Any]) -> None:
+    # Only now, as the commands load PyMC.
+    module = import_module(".inspection" if command == "inspect" else ".commands", __package__)
+    with warnings.catch_warnings():
+        warnings.showwarning = _show_warning
+        for meant_for_programmers in (DeprecationWarning, FutureWarning):
+            warnings.simplefilter("ignore", meant_for_programmers)
+        getattr(module, f"run_{command}")(**options)
+
+
+class _Escaping:
+    """A stream that escapes all that is written to it, by terracal or by any library.
+
+    A write may start with ``allowed``: a progress bar is redrawn after a carriage return.
+    """
+
+    def __init__(self, stream: TextIO, allowed: str = "") -> None:
+        self._stream, self._allowed = stream, allowed
+
+    def write(self, text: str) -> int:
+        start = self._allowed if text.startswith(self._allowed) else ""
+        self._stream.write(start + escaped(text.removeprefix(start)))
+        return len(text)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -109,6 +135,10 @@ def _explain(error: Exception) -> str:
     else:
         message = f"{type(error).__name__}: {error} (--traceback shows where)."
     return " ".join([message, *getattr(error, "__notes__", [])])
+
+
+def _show_traceback(_: object, error: BaseException, __: object) -> None:
+    sys.stderr.write(escaped("".join(traceback.format_exception(error))))
 
 
 def _show_warning(message: Warning | str, *_: object, **__: object) -> None:

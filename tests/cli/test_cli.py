@@ -3,12 +3,14 @@ import shutil
 import subprocess
 import sys
 import tempfile
+import warnings
 
 import pytest
 
 import terracal as tc
 from terracal.cli import commands
 from terracal.cli.main import main
+from terracal.core.messages import progress_bar
 from terracal.gia import simulation
 from terracal.inference.log_density import LogDensity
 
@@ -156,6 +158,39 @@ def test_the_fit_outlives_a_failed_report(work, instant, monkeypatch, capsys, er
     assert line.isprintable()
     assert tc.load("fit.nc")[1]["posterior"].equals(instant["posterior"])
     assert not (work / "report.html").exists()
+
+
+NAME, SPELT = "é\x1b[2J\x07\r\x9b\u202e", r"é\x1b[2J\x07\r\x9b\u202e"
+
+
+def test_control_characters_are_spelt_out_wherever_they_are_printed(
+    work, instant, monkeypatch, capsys
+):
+    def fit(*_, **__):
+        warnings.warn(NAME, stacklevel=1)
+        print("a library's log:", NAME, file=sys.stderr)
+        progress_bar(NAME, 1, show=True).close()
+        return instant
+
+    instant["posterior"]["sigma"].attrs["units"] = NAME
+    monkeypatch.setattr(commands, "fit", fit)
+    monkeypatch.setattr(commands, "report", raising(ValueError(NAME)))
+    assert main(["fit", "study.toml", "--out", NAME]) == 1
+    out, err = capsys.readouterr()
+    assert f"Saved {SPELT}" in out
+    assert re.search(f"sigma .* {re.escape(SPELT)}\n", out)
+    for before in "warning: ", "log: ", "\r", "error: ":
+        assert before + SPELT in err
+    assert (out + err.replace(f"\r{SPELT}", "")).replace("\n", "").isprintable()
+
+
+def test_a_traceback_spells_them_out_too(monkeypatch, capsys):
+    monkeypatch.setattr(sys, "excepthook", sys.__excepthook__)
+    monkeypatch.setattr(commands, "read_study", raising(ValueError(NAME)))
+    with pytest.raises(ValueError) as raised:
+        main(["fit", "study.toml", "--traceback"])
+    sys.excepthook(raised.type, raised.value, raised.tb)
+    assert re.search(f"(?s)in run_fit.*ValueError: {re.escape(SPELT)}", capsys.readouterr().err)
 
 
 def test_an_interrupted_fit_is_saved_and_can_be_reported(work, instant, capsys):

@@ -47,7 +47,9 @@ def test_stations_and_grids(tmp_path, capsys):
 
 def test_it_replaces_nothing_and_prints_no_control_character(tmp_path, capsys):
     (path := tmp_path / "t.txt").write_text("site lon lat vu a\x1b[2J\nA 20 10 6 x\n")
-    assert "\x1b" not in inspect(capsys, path)
+    shown = inspect(capsys, path)
+    assert "\x1b" not in shown
+    assert r"a\x1b[2J" in shown
     assert main(["inspect", str(path), "--out", str(path), "--overwrite"]) == 1
     assert path.read_text().startswith("site")
 
