@@ -21,7 +21,8 @@ from ..geo.sphere import EARTH_RADIUS_KM, lon_lat, unit_vectors
 from ..ops.field_normal import FieldPosterior, FieldSystem, handle_for
 from ..priors.student import ERRORS
 from .mesh.footprints import Averages, Footprints
-from .mesh.triangulation import refine_around, uniform_mesh
+from .mesh.memory import require_memory
+from .mesh.triangulation import FINEST_REFINEMENT, refine_around, uniform_mesh
 from .repeats import merge_repeats
 from .tables import Measurements, Table, check_magnitudes, read_measurements, with_verticals
 
@@ -57,7 +58,7 @@ class Settings:
         remedy = f"degrees from {_FINEST} to {_COARSEST}; for more detail, set station_resolution"
         self._require("resolution", _FINEST, _COARSEST, remedy)
         if self.station_resolution is not None:
-            finest = self.resolution / 64
+            finest = self.resolution / FINEST_REFINEMENT
             remedy = f"degrees from {finest:.3g} to the resolution, {self.resolution:g}"
             self._require("station_resolution", finest, self.resolution, remedy)
         self._require("zero_sd", 1e-40, 1e40, "a positive number")
@@ -212,6 +213,10 @@ def prepare(
     grid = LonLatGrid(prior_mean, "prior_mean")
     table, units = Table(with_verticals(stations), "stations"), grid.array.attrs.get("units")
     measurements = read_measurements(table, areas, units)
+    # Not asked of a saved fit, which takes less memory to load than it took to make.
+    at = measurements.footprints
+    places = unit_vectors(at.lon, at.lat)[measurements.is_station]
+    require_memory(settings.resolution, settings.station_resolution, places)
     return GIAData(
         merge_repeats(measurements, "name" in table.columns)
         if settings.merge_repeats

@@ -10,7 +10,9 @@ from scipy.spatial import ConvexHull, KDTree
 from ...geo.sphere import EARTH_RADIUS_KM, normalised
 
 SQUARE_DEGREES = 4 * np.pi * np.degrees(1.0) ** 2
+FINEST_REFINEMENT = 64  # times finer than the uniform mesh
 _REFINED_WITHIN = 2.0  # edge lengths of a station, so that sizes change gradually
+_SAMPLES = 20_000
 
 
 class Mesh:
@@ -80,7 +82,7 @@ class Mesh:
 
 def uniform_mesh(resolution: float) -> Mesh:
     """A subdivided icosahedron whose triangles' mean area is nearest ``resolution``² degrees²."""
-    divisions = max(1, round(np.sqrt(SQUARE_DEGREES / 20) / resolution))
+    divisions = _divisions(resolution)
     golden = (1 + np.sqrt(5)) / 2
     choices = product(range(3), (1, -1), (golden, -golden))
     corners = normalised(np.array([np.roll([0, a, b], turn) for turn, a, b in choices]))
@@ -102,11 +104,8 @@ def uniform_mesh(resolution: float) -> Mesh:
 def refine_around(mesh: Mesh, points: np.ndarray, resolution: float) -> Mesh:
     """Halve the edges near unit vectors (n, 3) until the resolution there is as fine as asked."""
     near = KDTree(points)
-    current = np.sqrt(SQUARE_DEGREES / len(mesh.triangles))
-    # The margin forgives the rounding of a uniform mesh to a whole number of divisions.
-    halvings = int(np.ceil(np.log2(current / resolution) - 0.1))
     length = _edge_of(mesh.areas.mean())
-    for _ in range(halvings):
+    for _ in range(_halvings(len(mesh.triangles), resolution)):
         pairs = np.sort(mesh.triangles[:, [[0, 1], [1, 2], [2, 0]]].reshape(-1, 2), axis=1)
         a, b = mesh.nodes[np.unique(pairs, axis=0).T]
         middles = normalised(a + b)
@@ -114,6 +113,37 @@ def refine_around(mesh: Mesh, points: np.ndarray, resolution: float) -> Mesh:
         mesh = Mesh(np.concatenate([mesh.nodes, middles[close]]))
         length /= 2
     return mesh
+
+
+def count_nodes(resolution: float, finer: float | None, points: np.ndarray) -> np.ndarray:
+    """The nodes of a uniform mesh, then about those of each halving around ``points``."""
+    triangles = 20 * _divisions(resolution) ** 2
+    nodes = [triangles / 2 + 2]
+    for _ in range(0 if finer is None else _halvings(triangles, finer)):
+        radius = _REFINED_WITHIN * _edge_of(np.array(4 * np.pi / triangles))
+        nodes.append(1.5 * triangles * _share_near(points, min(radius.item(), 2)))  # one an edge
+        triangles *= 4
+    return np.array(nodes)
+
+
+def _share_near(points: np.ndarray, chord: float) -> float:
+    """The share of the sphere within a chord of any point, from a sample of each point's cap."""
+    rng = np.random.default_rng(0)
+    owner = np.repeat(np.arange(len(points)), _SAMPLES // len(points) + 1)
+    sideways = normalised(np.cross(points[owner], rng.normal(size=(owner.size, 3))))
+    up = 1 - rng.random((owner.size, 1)) * chord**2 / 2
+    sample = up * points[owner] + np.sqrt(1 - up**2) * sideways
+    # Where caps overlap, only the nearest point's counts.
+    return len(points) * chord**2 / 4 * np.mean(KDTree(points).query(sample)[1] == owner)
+
+
+def _divisions(resolution: float) -> int:
+    return max(1, round(np.sqrt(SQUARE_DEGREES / 20) / resolution))
+
+
+def _halvings(triangles: int, resolution: float) -> int:
+    # The margin forgives the rounding of a uniform mesh to a whole number of divisions.
+    return int(np.ceil(np.log2(np.sqrt(SQUARE_DEGREES / triangles) / resolution) - 0.1))
 
 
 def _edge_of(area: np.ndarray) -> np.ndarray:
