@@ -5,6 +5,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import sparse
 
+from terracal.ops.linalg import sparse_ordering
 from terracal.ops.linalg.sparse_cholesky import SparseCholesky
 
 
@@ -60,6 +61,23 @@ def test_one_analysis_serves_every_matrix_within_its_pattern():
 def test_the_factor_grows_as_nested_dissection_promises():
     small, large = (on_a_grid(squared_laplacian(n)).fronts.panel_start[-1] for n in (50, 100))
     assert large / small < 6  # n log n gives about 5, and a band 8
+
+
+def test_cuts_that_bend_round_wide_footprints_save_work(monkeypatch):
+    points = np.indices((90, 90)).reshape(2, -1).T
+    rng = np.random.default_rng(0)
+    centres = rng.normal(np.repeat(rng.uniform(0, 90, (20, 1, 2)), 20, axis=0), 4)
+    discs = sparse.csr_array(1.0 * (np.linalg.norm(points - centres, axis=2) < 5))
+    matrix = squared_laplacian(90) + discs.T @ discs
+
+    def flops():
+        fronts = on_a_grid(matrix).fronts
+        k, m = np.diff(fronts.column_start), np.diff(fronts.row_start)
+        return np.sum(k**3 / 3 + k * m * (k + m))
+
+    bent = flops()
+    monkeypatch.setattr(sparse_ordering, "_BENT_FROM", np.inf)
+    assert bent < 0.95 * flops()
 
 
 def test_trace_weights_give_the_trace_of_a_product():
