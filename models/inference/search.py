@@ -88,7 +88,7 @@ class ModeSearch:
                 f"The log-density is not finite at any of {len(optima)} starting points. Check "
                 "that the priors allow only values at which the model is defined."
             )
-        return list(map(symmetries.usual, _rivals(climber, symmetries, modes)))
+        return symmetries.described(_rivals(climber, symmetries, modes))
 
     def _coarse_modes(self, density: LogDensity, coarser: CalibrationModel) -> list[Start]:
         """The point and root of each mode of ``coarser``, in the coordinates of ``density``."""

@@ -5,15 +5,20 @@ The search counts them once. Sampling then keeps each angle to one turn about th
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
+from itertools import product
 
 import numpy as np
 
+from ..core.interfaces import Search
 from ..core.model import internals
 from ..core.types import Draw
 from ..priors.distributions import opposite_widest_gap
 from .execution.jobs import Jobs
 from .log_density import TURN, LogDensity, Window
 from .modes import Mode, Optimum
+
+_ALIKE = TURN / 8
 
 
 @dataclass(frozen=True)
@@ -27,7 +32,11 @@ class Symmetries:
         hints = internals(self.density.model).search
         if not len(anchors):
             return point
-        images = [point, *map(self.density.unconstrain, hints.mirrors(self.draw(point)))]
+        draw = self.draw(point)
+        others = [
+            each for each in [*hints.mirrors(draw), hints.relabelled(draw)] if each is not draw
+        ]
+        images = [point, *map(self.density.unconstrain, others)]
         pairs = [(self._toward(image, anchor), anchor) for image in images for anchor in anchors]
         distances = [np.linalg.norm((image - anchor) / self.scale) for image, anchor in pairs]
         for i in np.argsort(distances):
@@ -43,20 +52,38 @@ class Symmetries:
             moved.append((self.nearest(point, anchors) if np.isfinite(height) else point, height))
         return moved
 
-    def usual(self, mode: Mode) -> Mode:
-        """Its image that is described the usual way, if the priors too make that equally high."""
-        hints = internals(self.density.model).search
+    def described(self, modes: Sequence[Mode]) -> list[Mode]:
+        """Each the usual way; or like a heavier one, if it then has much the same angles."""
+        hints, wraps = internals(self.density.model).search, self.density.wraps
+        done: list[Mode] = []
+        for mode in modes:
+            ways = [
+                lambda draw: draw,
+                *(
+                    partial(_mirror, hints, i)
+                    for i in range(len(hints.mirrors(self.draw(mode.point))))
+                ),
+            ]
+            images = (self._image(mode, way) for way in ways if done and wraps.any())
+            alike = (
+                image
+                for image, other in product(images, done)
+                if (abs(self._toward(image.point, other.point) - other.point)[wraps] < _ALIKE).all()
+            )
+            done.append(next(alike, None) or self._image(mode, hints.relabelled))
+        return done
+
+    def _image(self, mode: Mode, way: Callable[[Draw], Draw]) -> Mode:
+        """The mode itself, unless the priors too make its image equally high."""
         draw = self.draw(mode.point)
-        if (usual := hints.relabelled(draw)) is draw:
+        if (changed := way(draw)) is draw:
             return mode
-        point = self.density.unconstrain(usual)
-        if not self._are_equally_high(point, mode.point):
+        if not self._are_equally_high(centre := self.density.unconstrain(changed), mode.point):
             return mode
-        moved = carried_over(
-            mode,
-            lambda x: self._toward(self.density.unconstrain(hints.relabelled(self.draw(x))), point),
+        point, root = carried_over(
+            mode, lambda x: self._toward(self.density.unconstrain(way(self.draw(x))), centre)
         )
-        return replace(mode, point=moved[0], root=moved[1])
+        return replace(mode, point=point, root=root)
 
     def draw(self, point: np.ndarray) -> Draw:
         fixed = internals(self.density.model).parameters.fixed_values()
@@ -67,6 +94,10 @@ class Symmetries:
 
     def _are_equally_high(self, one: np.ndarray, other: np.ndarray) -> bool:
         return bool(np.isclose(*map(self.jobs.height, (one, other)), rtol=1e-9, atol=1e-3))
+
+
+def _mirror(hints: Search, index: int, draw: Draw) -> Draw:
+    return hints.mirrors(draw)[index]
 
 
 def turned_toward(point: np.ndarray, anchor: np.ndarray, wraps: np.ndarray) -> np.ndarray:

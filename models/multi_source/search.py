@@ -44,8 +44,7 @@ class MultiSourceSearch(Search[MultiSourceData]):
     def mirrors(self, draw: Draw) -> list[Draw]:
         changes = [each.renamed(each.body.mirror(**each.own(draw))) for each in self.data.bodies]
         choices = product(*(({}, change) for change in changes if change))
-        images = [draw | dict(ChainMap(*choice)) for choice in choices][1:]
-        return images + [each for each in [self.relabelled(draw)] if each is not draw]
+        return [draw | dict(ChainMap(*choice)) for choice in choices][1:]
 
     def rivals(self, draw: Draw) -> list[Draw]:
         faults = [placed for placed in self.data.bodies if placed.kind == "fault"]
