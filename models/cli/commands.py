@@ -153,11 +153,12 @@ def _load(path: Path) -> tuple[CalibrationModel, xr.DataTree]:
 def _estimates(model: CalibrationModel, result: xr.DataTree, truth: Truth) -> pd.DataFrame:
     """The calibration parameters as text, each to the digits that its uncertainty supports."""
     rows, parameters = {}, internals(model).parameters
-    for scalar in scalars(parameters.posterior(result), parameters.main_names):
+    posterior = parameters.posterior(result)
+    for scalar in scalars(posterior, parameters.reported_names):
         row = scalar.summary()
         if truth and scalar.name in truth:
             row = {"truth": to_precision(truth[scalar.name], scalar.sd)} | row
-        units = result["posterior"][scalar.name].attrs.get("units", "")
+        units = posterior[scalar.name].attrs.get("units", "")
         rows[scalar.label] = row | {"units": units}
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("parameter")
 

@@ -25,10 +25,10 @@ from pymc.logprob.utils import ParameterValueError
 
 from ..core.model import CalibrationModel
 from ..core.parallel import Executor
-from ..core.schema import Keys, Number, Problems, Table, arguments_of, dotted, explain
 from ..deformation import study as deformation
 from ..gia import study as gia
 from ..inference.fit import check_options, fit
+from ..io.schema import Keys, Number, Problems, Table, arguments_of, dotted, explain
 from ..multi_fidelity import study as multi_fidelity
 from ..multi_source import study as multi_source
 from ..priors.parameters import Layer, unknown_name

@@ -22,8 +22,8 @@ class _ShownOnce(Figure):
         return {}
 
 
-def new_figure(width: float, height: float) -> Figure:
+def new_figure(width: float, height: float, layout: str = "constrained") -> Figure:
     """A figure of a size in inches. It is pyplot's, so a notebook or ``plt.show`` displays it."""
     import matplotlib.pyplot as plt
 
-    return plt.figure(figsize=(width, height), layout="constrained", FigureClass=_ShownOnce)
+    return plt.figure(figsize=(width, height), layout=layout, FigureClass=_ShownOnce)

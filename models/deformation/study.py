@@ -4,9 +4,9 @@ from pathlib import Path
 from typing import Annotated
 
 from ..core.parallel import Executor
-from ..core.schema import Table, arguments_of
 from ..emulation import study_tables as shared
 from ..emulation.emulator import emulate
+from ..io.schema import Table, arguments_of
 from ..priors.parameters import Layer
 from .model import DeformationModel, deformation_model
 from .parameters import WARP_SCALES

@@ -7,10 +7,10 @@ from typing import Annotated
 import pandas as pd
 import xarray as xr
 
-from ..core.schema import Table, arguments_of
 from ..core.types import FilePath
 from ..io.ensembles import read_ensemble
 from ..io.netcdf import write_netcdf
+from ..io.schema import Table, arguments_of
 from ..io.values import read_values
 from ..priors.parameters import Layer, unknown_name
 from .emulator import emulate

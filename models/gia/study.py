@@ -4,9 +4,9 @@ from pathlib import Path
 from typing import Annotated, Literal
 
 from ..core.parallel import Executor
-from ..core.schema import Number, Table, arguments_of
 from ..io.grids import read_grid
 from ..io.netcdf import write_netcdf
+from ..io.schema import Number, Table, arguments_of
 from ..io.stations.reader import read_stations
 from ..io.values import read_areas
 from ..priors.parameters import Layer

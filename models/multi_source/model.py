@@ -44,10 +44,12 @@ from .data import GivenSources, MultiSourceData, MultiSourceStorage, Options, ch
 from .mean.forward_models import GivenForward
 from .mean.trials import theta_shapes
 from .parameters import declare, range_dim, resolve_joint
-from .plots import MultiSourceReporting, plot_parts
+from .plots import MultiSourceReporting
 from .predict import MultiSourceObservations, Points, predict
 from .search import MultiSourceSearch
 from .solvers.base import Covariance, Solver
+from .views.maps import plot_maps
+from .views.parts import plot_parts
 
 
 def build(data: MultiSourceData, parameters: Parameters) -> None:
@@ -184,7 +186,7 @@ def multi_source_model(
     Returns
     -------
     pymc.Model
-        With ``priors``, ``with_priors``, ``predict``, ``plot`` and ``solver``.
+        With ``priors``, ``with_priors``, ``predict``, ``plot``, ``plot_maps`` and ``solver``.
     """
     options = Options(
         discrepancy, bias, offset, ramp, discrepancy_kernel, bias_kernel, power, lambda_z,
@@ -244,3 +246,29 @@ class MultiSourceModel(CalibrationModel[MultiSourceData]):
         ``points`` gives other observations than the fitted ones by source, such as whole images.
         """
         return plot_parts(self._data, self._parameters, fit, points)
+
+    def plot_maps(
+        self,
+        fit: xr.DataTree,
+        points: Points | None = None,
+        *,
+        coordinates: Literal["lonlat", "km"] | None = None,
+        fringe: float | None = None,
+    ) -> Figure:
+        """Maps for a paper: each source's data, model and residual, all on one scale.
+
+        The bodies are outlined from above, with a rectangle's upper edge in bold. Stations have
+        arrows, with the 95% ellipses of their white noise. Offsets and ramps are taken from the
+        data, and the residual is what the forward model leaves. Tilt is left out.
+
+        Parameters
+        ----------
+        points : dict, optional
+            Other observations than the fitted ones by source, such as whole images.
+        coordinates : {"lonlat", "km"}, optional
+            Longitude and latitude by default, if the sources say where they are.
+        fringe : float, optional
+            Wrap the images, with one cycle of colour for so much displacement: half the radar's
+            wavelength, such as 0.028 m for C band.
+        """
+        return plot_maps(self._data, self._parameters, fit, points, coordinates, fringe)

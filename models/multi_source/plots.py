@@ -1,35 +1,34 @@
-"""Each source's data beside the parts that explain it, and what the report says of the model."""
+"""What the report and the warnings say of this model. Its figures are in `views`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import asdict
-from itertools import compress, groupby
-from typing import Any
 
 import numpy as np
 import xarray as xr
-from matplotlib.axes import Axes
-from matplotlib.collections import Collection
-from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 
 from ..core.interfaces import CaptionedFigures, Reporting
 from ..core.messages import Finding
-from ..core.parameters import Parameters
-from ..core.plotting import literal, new_figure, with_units
 from ..emulation.emulator import surrogate_of
+from ..prepare.observations import is_scene
 from ..prepare.origins import origin_of
 from .data import MultiSourceData
-from .predict import Points, predict, target_sources
-from .solvers.base import Targets
+from .mean.bodies import Placed, name_of
+from .mean.trials import theta_shapes
+from .views.maps import plot_maps
+from .views.nodal_planes import nodal_planes, plane_finding
+from .views.parts import plot_parts
 
 _CAPTION = (
     "Each source's data, and the posterior mean of the parts that add up to it. The offset is "
     "taken from the data, and each error has a scale of its own. Structure that is left in the "
     "residual is unexplained."
 )
-_COLUMNS = ("data − offset", "model", "discrepancy", "bias", "residual")
-_DRAWS = 40
-_FEW = 30
+_MAPS = (
+    "The data, the source's part of them, and what is left, on one scale. Offsets and ramps are "
+    "taken from the data. A rectangle's upper edge is bold."
+)
+# A Mogi source has this many points on it when they are a little more than its depth apart.
+_FEWEST_ON_A_SOURCE, _IMAGE, _DRAWS = 3, 30, 9
 
 
 class MultiSourceReporting(Reporting[MultiSourceData]):
@@ -47,103 +46,42 @@ class MultiSourceReporting(Reporting[MultiSourceData]):
         }
 
     def figures(self, fit: xr.DataTree) -> CaptionedFigures:
+        if self.data.bodies and any("tilt" not in each for each in self.data.sources.values()):
+            yield _MAPS, plot_maps(self.data, self.parameters, fit, None, None, None)
         yield _CAPTION, plot_parts(self.data, self.parameters, fit, None)
+
+    def groups(self, fit: xr.DataTree) -> dict[str, xr.Dataset]:
+        return {placed.name("nodal_planes"): each for placed, each in self._planes(fit).items()}
 
     def findings(self, fit: xr.DataTree) -> list[Finding]:
         surrogates = map(surrogate_of, self.data.emulators)
-        return [finding for each in surrogates for finding in each.findings(self.parameters, fit)]
+        findings = [found for each in surrogates for found in each.findings(self.parameters, fit)]
+        findings += [plane_finding(*each) for each in self._planes(fit).items()]
+        return findings + self._sparseness(fit)
 
+    def _planes(self, fit: xr.DataTree) -> dict[Placed, xr.Dataset]:
+        faults = [placed for placed in self.data.bodies if placed.kind == "fault"]
+        found = {placed: nodal_planes(placed, self.parameters, fit) for placed in faults}
+        return {placed: planes for placed, planes in found.items() if planes is not None}
 
-def plot_parts(
-    data: MultiSourceData, parameters: Parameters, fit: xr.DataTree, points: Points | None
-) -> Figure:
-    # Tilt comes last, since it has colour bars of its own.
-    sources = dict(sorted(target_sources(data, points).items(), key=lambda s: "tilt" in s[1]))
-    if lacking := [name for name, source in sources.items() if "value" not in source]:
-        raise ValueError(f"Plotting {lacking[0]!r} needs observations: tc.observations(x, value).")
-    panels, predictions = {}, predict(data, parameters, fit, points, _DRAWS, sd=False)
-    present = [True, True, data.options.discrepancy != "none", data.options.bias, True]
-    titles = list(compress(_COLUMNS, present))
-    for name, source in sources.items():
-        y, p = source["value"], predictions[name]
-        parts = [y - p["offset"], p["forward"], p["discrepancy"], p["bias"], y - p["mean"]]
-        panels[name] = np.array([part.values for part in compress(parts, present)])
-
-    planar = data.layout.points.shape[1] == 2
-    bars = len({"tilt" in source for source in sources.values()}) if planar else 0
-    places = [source["x"].values for source in sources.values()]
-    extent = np.ptp(np.concatenate(places), axis=0)
-    aspect = np.clip(extent[1] / extent[0], 0.55, 1) if planar and extent[0] else 1
-    figure = new_figure(2.4 * len(titles), 2.15 * aspect * len(panels) + 0.7 * bars + 0.6)
-    axes = figure.subplots(len(panels), len(titles), sharex=True, sharey=planar, squeeze=False)
-    for title, axis in zip(titles, axes[0], strict=True):
-        axis.set_title(title)
-    for name, row in zip(panels, axes, strict=True):
-        row[0].set_ylabel(literal(name), fontweight="bold")
-    length = data.length_units
-    if not planar:
-        _draw_curves(figure, axes, places, list(panels.values()), data.units, length)
-        return figure
-    if length == "m" and extent.max() > 2000:
-        places, length = [x / 1000 for x in places], "km"
-    rows = list(zip(sources, places, panels.values(), axes, strict=True))
-    for _, alike in groupby(rows, lambda row: "tilt" in sources[row[0]]):
-        names, xs, values, own_axes = zip(*alike, strict=True)
-        _draw_maps(figure, xs, values, own_axes, data.units_of(names[0]))
-    for axis in axes[-1]:
-        axis.set_xlabel(with_units("x", length))
-    for axis in axes[:, -1]:
-        axis.yaxis.set_label_position("right")
-        axis.set_ylabel(with_units("y", length))
-    return figure
-
-
-def _draw_maps(
-    figure: Figure, places: Sequence[np.ndarray], panels: Sequence[np.ndarray],
-    rows: Sequence[np.ndarray], units: str,
-) -> None:  # fmt: skip
-    """Rows of one kind of data, above their colour bars."""
-    # Each error has a scale of its own: on the data's it would look empty.
-    for columns in (slice(0, 2), *(slice(i, i + 1) for i in range(2, len(rows[0])))):
-        values = np.concatenate([abs(parts[columns.start]) for parts in panels])
-        limit = np.nanquantile(values, 0.998) or np.nanmax(np.abs(np.hstack(panels))) or 1.0
-        for x, parts, row in zip(places, panels, rows, strict=True):
-            targets = Targets(x)
-            for part, axis in zip(parts[columns], row[columns], strict=True):
-                image = _draw_map(axis, targets, part, limit)
-        bar = figure.colorbar(
-            image, ax=np.array(rows)[:, columns], location="bottom", label=literal(units),
-            pad=0.02, aspect=12 * (columns.stop - columns.start),
-        )  # fmt: skip
-        bar.locator = MaxNLocator(2 * (columns.stop - columns.start) + 1, symmetric=True)
-
-
-def _draw_map(axis: Axes, targets: Targets, values: np.ndarray, limit: float) -> Collection:
-    style: dict[str, Any] = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit, "rasterized": True}
-    axis.set(aspect="equal", facecolor="0.85")
-    if len(values) <= _FEW:  # stations: an outline shows those whose value is near zero
-        east, north = targets.x.T
-        return axis.scatter(east, north, c=values, s=45, edgecolors="0.3", linewidths=0.5, **style)
-    if targets.grid and len(values) > len(targets.grid[0]) * len(targets.grid[1]) / 3:
-        east, north = targets.grid
-        image = np.full(len(east) * len(north), np.nan)
-        image[targets.cells] = values
-        return axis.pcolormesh(east, north, image.reshape(len(north), -1), **style)
-    size = np.clip(9000 / len(values), 0.3, 50)
-    return axis.scatter(targets.x[:, 0], targets.x[:, 1], c=values, s=size, linewidths=0, **style)
-
-
-def _draw_curves(
-    figure: Figure, axes: np.ndarray, places: list[np.ndarray], panels: list[np.ndarray],
-    units: str, length: str,
-) -> None:  # fmt: skip
-    """Against the first coordinate. The parts are curves only if that is the only one."""
-    for x, parts, row in zip(places, panels, axes, strict=True):
-        order = np.argsort(x[:, 0])
-        row[1].sharey(row[0])
-        for column, (part, axis) in enumerate(zip(parts, row, strict=True)):
-            axis.axhline(0, color="0.8", linewidth=0.8)
-            joined = x.shape[1] == 1 and 0 < column < len(row) - 1
-            axis.plot(x[order, 0], part[order], "-" if joined else ".", markersize=3)
-    figure.supxlabel(with_units("x", length))
-    figure.supylabel(literal(units))
+    def _sparseness(self, fit: xr.DataTree) -> list[Finding]:
+        """Whether a body's signal rests on very few of an image's points."""
+        data, layout = self.data, self.data.layout
+        images = np.array(
+            [is_scene(s) and s.sizes["point"] > _IMAGE for s in data.sources.values()]
+        )
+        if not (images.any() and all(map(name_of, data.models.functions))):
+            return []
+        forward, counts = data.forward_at_data.numeric(theta_shapes(self.parameters)), []
+        rows = np.repeat(["tilt" not in source for source in data.sources.values()], layout.sizes)
+        for draw in self.parameters.draws(fit, _DRAWS):
+            power = np.bincount(layout.index[rows], forward(draw)[rows] ** 2)
+            counts.append(power.sum() ** 2 / (power @ power) if power.any() else np.inf)
+        if not (count := np.median(counts)) < _FEWEST_ON_A_SOURCE:
+            return []
+        summary = (
+            f"The points are too sparse to resolve the source: its signal rests on about "
+            f"{count:.1f} of them."
+        )
+        advice = "Keep more points near it, as tc.downsample(..., method='quadtree') does."
+        return [Finding("caution", summary, advice)]

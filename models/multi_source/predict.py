@@ -195,6 +195,14 @@ def target_sources(data: MultiSourceData, points: Points | None) -> Sources:
     return places
 
 
+def observed_sources(data: MultiSourceData, points: Points | None) -> Sources:
+    """The same, for a plot, which needs values too."""
+    sources = target_sources(data, points)
+    if lacking := [name for name, source in sources.items() if "value" not in source]:
+        raise ValueError(f"Plotting {lacking[0]!r} needs observations: tc.observations(x, value).")
+    return sources
+
+
 def _completed(name: str, place: xr.Dataset, fitted: xr.Dataset, has_bodies: bool) -> xr.Dataset:
     """``place``, with the fitted source's look vector or tilt direction if it has none."""
     if "elevation" not in fitted:

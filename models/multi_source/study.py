@@ -9,10 +9,10 @@ import xarray as xr
 from pydantic import Field, ValidationInfo, field_validator
 
 from ..core.parallel import Executor
-from ..core.schema import Number, Table, arguments_of, one_of
 from ..emulation.emulator import emulate
 from ..emulation.study_tables import EmulatorTable, RunsTable, read_runs
 from ..io.insar.reader import read_insar
+from ..io.schema import Number, Table, arguments_of, one_of
 from ..io.stations.reader import read_stations
 from ..ops import correlation
 from ..prepare.downsampling import downsample

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 
-import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
@@ -10,6 +9,7 @@ from matplotlib.collections import Collection, PolyCollection
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
+from ..core.plotting import new_figure
 from .observations import is_scene
 from .origins import Source, move_origin, origin_of
 from .pixels import bounds, pixel_size, prepared
@@ -32,7 +32,7 @@ def plot_downsampling(scenes: Mapping[str, Source], kept: Mapping[str, xr.Datase
     if not names:
         raise ValueError(f"No scene is in both {list(full)} and {list(kept)}. Use the same names.")
     origin = origin_of(kept)
-    figure = plt.figure(figsize=(9.5, 3.7 * len(names)), layout="compressed")
+    figure = new_figure(9.5, 3.7 * len(names), "compressed")
     panels = figure.subplots(len(names), 2, sharex=True, sharey=True, squeeze=False)
     in_km = all(kept[name]["x"].attrs.get("units") == "m" for name in names)
     scale = 1e-3 if in_km else 1.0

@@ -17,10 +17,10 @@ from terracal.cli import MODELS
 from terracal.cli.study_file import DISTRIBUTIONS, STUDIES, read_prior, read_study
 from terracal.core.likelihood import observed_values
 from terracal.core.model import internals
-from terracal.core.schema import arguments_of, explain
 from terracal.core.types import Columns
 from terracal.deformation.simulation import simulated_storm
 from terracal.gia import simulation as gia
+from terracal.io.schema import arguments_of, explain
 from terracal.multi_fidelity import simulation as multi_fidelity
 from terracal.multi_source import simulation as multi_source
 from terracal.priors.specs import INTERPRETED

@@ -1,0 +1,1 @@
+"""What is shown of a fit: its parts, its maps, and a fault's nodal planes."""

@@ -1,0 +1,325 @@
+"""Maps for a paper: data, model and residual on one scale, with the bodies' outlines."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.collections import EllipseCollection, LineCollection
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import FuncFormatter, MaxNLocator
+from scipy.spatial import KDTree
+
+from ...core.messages import require_choice
+from ...core.parameters import Parameters
+from ...core.plotting import literal, new_figure, with_units
+from ...core.types import Draw
+from ...geo.projection import Origin, unproject
+from ...prepare.observations import COMPONENTS
+from ...prepare.origins import origin_of
+from ..data import MultiSourceData, Sources
+from ..mean.forward_models import selected
+from ..mean.trials import theta_shapes
+from ..predict import Points, observed_sources, predict
+
+_DRAWS, _OUTLINES = 20, 40
+_FEW, _PIXELS = 30, 450
+_ELLIPSE = 2.448  # standard deviations that hold 95% in a plane
+_OBSERVED, _MODELLED = "0.1", "#d62728"
+
+
+@dataclass(frozen=True)
+class _Frame:
+    """From metres to the maps' coordinates: longitude and latitude, or without an origin, km."""
+
+    origin: Origin | None
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        return np.column_stack(unproject(*x.T, self.origin)) if self.origin else x / 1000
+
+    @property
+    def aspect(self) -> float:
+        return 1 / np.cos(np.radians(self.origin[1])) if self.origin else 1.0
+
+
+class _Layer(NamedTuple):
+    """One source, less its offset and trends."""
+
+    source: xr.Dataset
+    at: np.ndarray  # in the maps' coordinates
+    values: np.ndarray  # (3, n): data, model and residual
+    sd: np.ndarray
+
+
+def plot_maps(
+    data: MultiSourceData,
+    parameters: Parameters,
+    fit: xr.DataTree,
+    points: Points | None,
+    coordinates: str | None,
+    fringe: float | None,
+) -> Figure:
+    frame, sources = _frame(data, coordinates), observed_sources(data, points)
+    if fringe is not None and not 0 < fringe < np.inf:
+        raise ValueError(f"fringe is {fringe!r}. Give half the radar's wavelength, such as 0.028.")
+    predictions, draws = (
+        predict(data, parameters, fit, points, _DRAWS, False),
+        parameters.draws(fit, _OUTLINES),
+    )
+    layers = {}
+    for name, source in sources.items():
+        seen, model = (
+            (source["value"] - predictions[name]["offset"]).values,
+            predictions[name]["forward"].values,
+        )
+        noise = np.mean([draw["noise_sd"][list(data.sources).index(name)] for draw in draws])
+        sd = np.hypot(source["sd"].values if "sd" in source else 0 * seen, noise)
+        layers[name] = _Layer(
+            source, frame(source["x"].values), np.array([seen, model, seen - model]), sd
+        )
+    networks, scenes = _networks(sources), [n for n, s in sources.items() if "tilt" not in s]
+    scenes = [
+        name for name in scenes if not any(name in each.values() for each in networks.values())
+    ]
+    if not (rows := [*scenes, *networks]):
+        raise ValueError("Tilt is not mapped. Use model.plot(fit).")
+
+    outlines = _outlines(data, parameters, draws)
+    box = _limits(
+        [layer.at for layer in layers.values()],
+        [frame(each[0]) for each in outlines],
+        bool(networks),
+    )
+    shape = np.clip(np.ptp(box[1]) * frame.aspect / np.ptp(box[0]), 0.35, 1.5)
+    figure = new_figure(10.5, 2.9 * shape * len(rows) + 0.25 * len(networks) + 1.1)
+    axes = figure.subplots(len(rows), 3, sharex=True, sharey=True, squeeze=False)
+    for axis in axes.flat:
+        axis.set(xlim=box[0], ylim=box[1], aspect=frame.aspect)
+    if scenes:
+        _draw_scenes(figure, axes[: len(scenes)], [layers[n] for n in scenes], fringe, data.units)
+    for row, components in zip(axes[len(scenes) :], networks.values(), strict=True):
+        _draw_network(row, {axis: layers[name] for axis, name in components.items()}, data.units)
+    for name, row in zip(rows, axes, strict=True):
+        titles = (
+            ("data", "model", "residual")
+            if name in scenes
+            else ("horizontal", "vertical", "residual, horizontal")
+        )
+        for column, (title, axis) in enumerate(zip(titles, row, strict=True)):
+            axis.set_title(literal(f"{name}: {title}"), fontsize=10)
+            for each in outlines:
+                _draw_outlines(axis, list(map(frame, each)), with_draws=column == 1)
+    _label(figure, axes, frame, bool(outlines), bool(networks))
+    return figure
+
+
+def _frame(data: MultiSourceData, coordinates: str | None) -> _Frame:
+    require_choice("coordinates", coordinates, (None, "lonlat", "km"))
+    if data.layout.points.shape[1] != 2 or data.length_units != "m":
+        raise ValueError("Maps need x as metres east and north. Use model.plot(fit).")
+    origin = origin_of(data.sources)
+    if coordinates == "lonlat" and origin is None:
+        raise ValueError("The sources do not say where on Earth they are. Use coordinates='km'.")
+    return _Frame(None if coordinates == "km" else origin)
+
+
+def _networks(sources: Sources) -> dict[str, dict[int, str]]:
+    """The sources that are components of one network of stations, by axis."""
+    networks: dict[str, dict[int, str]] = {}
+    for name, source in sources.items():
+        look = source["look"].values if "look" in source else np.zeros(0)
+        is_few = "station" in source.coords or source.sizes["point"] <= _FEW
+        if is_few and look.shape == (3,) and look.max() == 1:
+            axis = int(look.argmax())
+            network = name.removesuffix(f"_{COMPONENTS[axis]}") if "_" in name else "stations"
+            taken = axis in networks.get(network, {})
+            networks.setdefault(name if taken else network, {})[axis] = name
+    return networks
+
+
+def _outlines(
+    data: MultiSourceData, parameters: Parameters, draws: list[Draw]
+) -> list[list[np.ndarray]]:
+    """For each body, its outline at each draw, the most central first. A point is its own."""
+    outlines = []
+    for placed in data.bodies:
+        source = data.models.users(placed.name("east"))[0]
+        selection = data.models.selection(source, theta_shapes(parameters))
+        own = [placed.own(selected(draw, selection)) for draw in draws]
+        outline = placed.body.outline or (lambda east, north, **_: np.array([[east, north]]))
+        shapes = [outline(**each) for each in own]
+        corners = np.array([[shape[0], shape.min(0), shape.max(0)] for shape in shapes])
+        distances = abs(corners[:, None] - corners).sum((1, 2, 3))
+        outlines.append([shapes[i] for i in np.argsort(distances)])
+    return outlines
+
+
+def _limits(places: list[np.ndarray], outlines: list[np.ndarray], has_arrows: bool) -> np.ndarray:
+    everything = np.concatenate([*places, *outlines])
+    low, high = everything.min(0), everything.max(0)
+    margin = (0.1 if has_arrows else 0.03) * ((high - low).max() or 1.0)
+    return np.array([low - margin, high + margin]).T
+
+
+def _draw_scenes(
+    figure: Figure, axes: np.ndarray, layers: list[_Layer], fringe: float | None, units: str
+) -> None:
+    limit = np.nanquantile(abs(np.hstack([layer.values[:2] for layer in layers])), 0.9995) or 1.0
+    limit = fringe / 2 if fringe else limit
+    style: dict[str, Any] = {
+        "cmap": "twilight" if fringe else "RdBu_r",
+        "vmin": -limit,
+        "vmax": limit,
+    }
+    for layer, row in zip(layers, axes, strict=True):
+        nearest = _nearest(layer.at, row[0]) if len(layer.at) > _FEW else None
+        for values, axis in zip(layer.values, row, strict=True):
+            shown = (values + limit) % fringe - limit if fringe else values
+            axis.set_facecolor("white" if fringe else "0.85")
+            if nearest is None:
+                drawn = axis.scatter(*layer.at.T, c=shown, s=45, ec="0.3", lw=0.5, **style)
+            else:
+                extent, image = (
+                    (*axis.get_xlim(), *axis.get_ylim()),
+                    np.append(shown, np.nan)[nearest],
+                )
+                drawn = axis.imshow(
+                    image,
+                    origin="lower",
+                    extent=extent,
+                    aspect=axis.get_aspect(),
+                    interpolation="nearest",
+                    **style,
+                )
+    has_look = all("look" in layer.source for layer in layers)
+    label = with_units("toward the satellite" if has_look else "value", units) + ", wrapped" * bool(
+        fringe
+    )
+    figure.colorbar(drawn, ax=axes, label=label, aspect=18 * len(layers), pad=0.015)
+
+
+def _nearest(at: np.ndarray, axis: Axes) -> np.ndarray:
+    """The point that colours each pixel of a panel, or -1 if none is within its own spacing."""
+    stretch = np.array([1, axis.get_aspect()])
+    east, north = (
+        np.linspace(*ends, 2 * _PIXELS + 1)[1::2] for ends in (axis.get_xlim(), axis.get_ylim())
+    )
+    tree = KDTree(at * stretch)
+    distance, index = tree.query(np.stack(np.meshgrid(east, north), -1) * stretch)
+    used, inverse = np.unique(index, return_inverse=True)
+    spacing = tree.query(tree.data[used], k=[4])[0][:, 0]
+    return np.where(distance < 0.75 * spacing[inverse], index, -1)
+
+
+def _draw_network(row: np.ndarray, components: Mapping[int, _Layer], units: str) -> None:
+    """Horizontal arrows, vertical ones, and the horizontal residuals, all on one scale."""
+    at = np.unique(np.concatenate([layer.at for layer in components.values()]), axis=0)
+    values, sd = np.full((3, len(at), 3), np.nan), np.zeros((len(at), 3))
+    for axis, layer in components.items():
+        index = KDTree(at).query(layer.at)[1]
+        values[:, index, axis], sd[index, axis] = layer.values, layer.sd
+    longest = np.linalg.norm(np.nan_to_num(values[:2]), axis=-1).max() or 1.0
+    # In the maps' own units, so that the ellipses, which are drawn in those, sit on the tips.
+    stretch = 0.22 * np.ptp(row[0].get_xlim()) / longest * np.array([1, 1 / row[0].get_aspect()])
+    upright = np.stack([0 * values[..., 2], values[..., 2]], -1)
+    level = np.where(
+        np.isnan(values[..., :2]).all(-1, keepdims=True), np.nan, np.nan_to_num(values[..., :2])
+    )
+    panels = [(level[:2], sd[:, :2]), (upright[:2], None), (level[2:], sd[:, :2])]
+    for axis, (arrows, errors) in zip(row, panels, strict=True):
+        tips = at + arrows[0] * stretch
+        if errors is None:
+            axis.errorbar(
+                *tips.T,
+                yerr=1.96 * sd[:, 2] * stretch[1],
+                fmt="none",
+                ecolor="0.5",
+                lw=0.6,
+                capsize=2,
+            )
+        else:
+            sizes = (2 * _ELLIPSE * errors * stretch).T
+            ellipses = EllipseCollection(
+                *sizes,
+                0,
+                units="xy",
+                offsets=tips,
+                offset_transform=axis.transData,
+                fc="none",
+                ec="0.5",
+                lw=0.6,
+            )
+            axis.add_collection(ellipses)
+        for each, colour, width in zip(
+            arrows, (_OBSERVED, _MODELLED), (0.008, 0.005), strict=False
+        ):
+            axis.quiver(
+                *at.T,
+                *(each * stretch).T,
+                color=colour,
+                width=width,
+                angles="xy",
+                scale_units="xy",
+                scale=1,
+                zorder=4,
+                minlength=0.5,
+            )
+        axis.plot(*at.T, "^", color="0.3", markersize=3)
+    size = MaxNLocator(2, steps=[1, 2, 5, 10]).tick_values(0, longest)[1]
+    start = np.array(row[0].transLimits.inverted().transform((0.05, 0.04)))
+    row[0].quiver(*start, size * stretch[0], 0, width=0.008, angles="xy", scale_units="xy", scale=1)
+    row[0].annotate(
+        literal(f"{size:g} {units}"), start, (0, 4), textcoords="offset points", fontsize=8
+    )
+
+
+def _draw_outlines(axis: Axes, shapes: list[np.ndarray], with_draws: bool) -> None:
+    central = shapes[0]
+    if len(central) == 1:
+        if with_draws:
+            axis.plot(*np.concatenate(shapes).T, ".", color="0.15", markersize=1.5, alpha=0.5)
+        axis.plot(*central.T, "+", color="k", markersize=9)
+        return
+    if with_draws:
+        axis.add_collection(LineCollection(shapes, color="0.15", lw=0.4, alpha=0.25), autolim=False)
+    axis.plot(*central.T, color="k", lw=0.9)
+    if len(central) == 5:  # a rectangle's upper edge
+        axis.plot(*central[:2].T, color="k", lw=2.2, solid_capstyle="butt")
+
+
+def _label(
+    figure: Figure, axes: np.ndarray, frame: _Frame, has_bodies: bool, has_arrows: bool
+) -> None:
+    first = axes[0, 0]
+    first.locator_params(nbins=4)
+    if frame.origin:
+        first.xaxis.set_major_formatter(
+            FuncFormatter(lambda x, _: _degrees((x + 180) % 360 - 180, "WE"))
+        )
+        first.yaxis.set_major_formatter(FuncFormatter(lambda y, _: _degrees(y, "SN")))
+    else:
+        for axis in axes[-1]:
+            axis.set_xlabel("east (km)")
+        for axis in axes[:, 0]:
+            axis.set_ylabel("north (km)")
+    for axis in axes.flat:
+        axis.tick_params(labelsize=8)
+    keys: dict[str, dict[str, Any]] = {}
+    if has_bodies:
+        keys["the source, from above"] = {"color": "k", "lw": 0.9}
+        keys[f"{_OUTLINES} posterior draws"] = {"color": "0.6", "lw": 0.5}
+    if has_arrows:
+        keys["observed, with 95% errors"] = {"color": _OBSERVED, "lw": 2, "marker": ">"}
+        keys["modelled"] = {"color": _MODELLED, "lw": 1.2, "marker": ">"}
+    if keys:
+        lines = [Line2D([], [], **style) for style in keys.values()]
+        figure.legend(
+            lines, list(keys), loc="outside lower center", ncols=4, frameon=False, fontsize=9
+        )
+
+
+def _degrees(value: float, sides: str) -> str:
+    return f"{round(abs(value), 6):g}°{sides[int(value >= 0)]}"

@@ -1,0 +1,78 @@
+"""A fault's two nodal planes, and the weight that a fit gives to each."""
+
+import numpy as np
+import xarray as xr
+
+from ...core.messages import Finding
+from ...core.parameters import Parameters
+from ...forward.fault import auxiliary_plane, plane_vectors
+from ..mean.bodies import Placed
+
+_ANGLES = ("strike", "dip", "rake")
+_UNDECIDED = 0.05
+
+
+def nodal_planes(placed: Placed, parameters: Parameters, fit: xr.DataTree) -> xr.Dataset | None:
+    """Each plane's weight and median angles, heavier first. None if the priors fix the plane.
+
+    A draw belongs to the plane whose normal is nearer its own. For a plane with no draws, the
+    weight is that of its modes by Laplace's approximation.
+    """
+    names = [placed.name(angle) for angle in _ANGLES]
+    is_free = set(names[:2]) <= set(parameters.calibration_names)
+    if not is_free or any(map(parameters.shape, names)) or "modes" not in fit.children:
+        return None
+    modes = parameters.everything(fit["modes"].to_dataset())
+    posterior = parameters.everything(parameters.posterior(fit))
+    tops, draws = (
+        np.array([each[name].values.ravel() for name in names]) for each in (modes, posterior)
+    )
+    weights = modes["mode_weight"].values
+    best = tops[:, weights.argmax()]
+
+    def plane_of(angles: np.ndarray) -> np.ndarray:
+        return abs(plane_vectors(*angles)[0] @ plane_vectors(*best).T).argmax(1)
+
+    rows, of_tops, of_draws = [], plane_of(tops), plane_of(draws)
+    for plane in range(2):
+        if (own := of_draws == plane).any():
+            rows.append([own.mean(), *np.median(draws[:, own], axis=1)])
+        elif (own := of_tops == plane).any():
+            rows.append([weights[own].sum(), *tops[:, own][:, weights[own].argmax()]])
+        else:  # the climbs from it led away
+            rows.append([0.0, *auxiliary_plane(*best)])
+    order = np.argsort([-row[0] for row in rows])
+    weight, strike, dip, rake = np.array(rows)[order].T
+    angles = {"strike": strike % 360, "dip": dip, "rake": (rake + 180) % 360 - 180}
+    planes = xr.Dataset({k: ("plane", v, {"units": "degrees"}) for k, v in angles.items()})
+    labels = np.argsort(order)[of_draws].reshape(posterior.sizes["chain"], -1)
+    planes["weight"], planes["plane_of_draw"] = (
+        ("plane", weight / weight.sum()),
+        (("chain", "draw"), labels),
+    )
+    return planes.assign_coords(chain=posterior["chain"], draw=posterior["draw"], plane=[0, 1])
+
+
+def plane_finding(placed: Placed, planes: xr.Dataset) -> Finding:
+    first, second = (
+        f"{_percent(row.weight)} on strike {row.strike:.0f}°, dip {row.dip:.0f}°, rake {row.rake:.0f}°"
+        for row in planes.drop_dims(["chain", "draw"]).to_dataframe().itertuples()
+    )
+    whose = f"{placed.label}'s" if placed.label else "the fault's"
+    if planes["weight"].min() < _UNDECIDED:
+        advice = "That assumes uniform slip on one rectangle, so weigh the geology too."
+        return Finding(
+            "note", f"Of {whose} nodal planes, the weight is {first}, and {second}.", advice
+        )
+    summary = f"The data cannot choose between {whose} nodal planes: {first}, and {second}."
+    advice = (
+        f"Report both: fit[{placed.name('nodal_planes')!r}] says which each draw is on. To choose "
+        "one from the geology or aftershocks, give the strike and dip priors."
+    )
+    return Finding("caution", summary, advice)
+
+
+def _percent(share: float) -> str:
+    if 0.01 <= share <= 0.99:
+        return f"{share:.0%}"
+    return "under 0.1%" if share < 0.001 else "over 99.9%" if share > 0.999 else f"{share:.1%}"
