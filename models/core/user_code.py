@@ -16,7 +16,7 @@ from .messages import log, warn
 user_turn = threading.RLock()
 
 # Of a fit with a handful of parameters, by method.
-_GRADIENTS = {"nuts": 4000, "laplace": 600, "quadrature": 600}
+_GRADIENTS = {"nuts": 7000, "laplace": 600, "quadrature": 600}
 _LONG = 3600.0  # seconds
 
 
@@ -60,7 +60,7 @@ def forecast(boxes: list[Runs], method: str = "nuts", level: int = logging.INFO)
     seconds = sum(runs.seconds for runs in boxes)
     message = (
         f"A gradient of {' and '.join(repr(runs.name) for runs in boxes)} takes "
-        f"{_duration(seconds)}, and a fit needs {_GRADIENTS[method]:,} or more: expect at least "
+        f"{_duration(seconds)}, and a fit needs some {_GRADIENTS[method]:,}: expect at least "
         f"{_duration(seconds * _GRADIENTS[method])}."
     )
     if seconds * _GRADIENTS[method] > _LONG:
@@ -73,6 +73,6 @@ def forecast(boxes: list[Runs], method: str = "nuts", level: int = logging.INFO)
 
 
 def _duration(seconds: float) -> str:
-    units = [("days", 86_400), ("hours", 3600), ("minutes", 60), ("s", 1), ("ms", 1e-3)]
-    name, size = next((unit for unit in units if seconds >= 2 * unit[1]), units[-1])
+    units = [("d", 86_400), ("h", 3600), ("min", 60), ("s", 1), ("ms", 1e-3)]
+    name, size = next((unit for unit in units if seconds >= unit[1]), units[-1])
     return f"{float(f'{seconds / size:.2g}'):g} {name}"

@@ -30,6 +30,7 @@ from .modes import Mode, as_arrays, heavy_modes, laplace_weights
 from .pointwise import pointwise_log_likelihood
 from .quadrature import integrate
 from .result import Fit
+from .sampling.chains import BLACK_BOX_TURNS
 from .sampling.nuts import NutsOptions, Sample, sample_nuts
 from .search import ModeSearch, is_smooth
 from .symmetries import in_one_turn
@@ -139,8 +140,8 @@ def fit(
         if chosen == "nuts":
             judge, smooth = constrain.mixing, is_smooth(density)
             nuts = NutsOptions(draws, tune, chains or 4, rng, judge, progressbar, smooth)
-            if density.black_boxes:  # its parameters leave the covariance alone, but are not cheap
-                nuts = replace(nuts, cheap_draws=1)
+            if density.black_boxes:
+                nuts = replace(nuts, turns=BLACK_BOX_TURNS)
             if (sample := sample_nuts(jobs, modes, nuts)) is None:
                 chosen = "laplace"
                 sample = replace(sample_laplace(modes, (1, shape[1]), rng), interrupted=True)

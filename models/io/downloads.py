@@ -13,6 +13,7 @@ _FOLDERS = {
     "a32984eccd26432a939d083160fef471234238f3/real_example/real_data",
     "unimak/unimak_gnss": "uafgeotools/vmod/ce3d9f679d02b2b2dd08dfd0d866095e797eaa0f/examples/gps",
     "unimak/": "uafgeotools/vmod/ce3d9f679d02b2b2dd08dfd0d866095e797eaa0f/examples/insar",
+    "campi_flegrei/": "EliTras/VSM_test/3d5a710d10c991170a014382ac89cf45f4317412/USECASE/DATA",
     "gia/Schumacher": "fesmc/FesmData/"
     "75c00f9168f78fe306ed0c04e79f0df749cea40b/Schumacher2018_GIA_GrIS/data",
     "gia/GIA_n100": "fengweiigg/GRACE_Matlab_Toolbox/"

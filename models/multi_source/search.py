@@ -24,6 +24,7 @@ _SIMPLE = 5  # free parameters, up to which random starts do well
 _OBSERVATIONS = 200  # of each source
 _CANDIDATES, _POLISHED, _KEPT = 200, 8, 2
 _STEPS = 30
+_WALL = 1e3  # standard deviations
 
 
 class MultiSourceSearch(Search[MultiSourceData]):
@@ -106,18 +107,21 @@ class MultiSourceSearch(Search[MultiSourceData]):
         def misfit(at: np.ndarray) -> np.ndarray:
             return of_draw(as_draw(at))
 
+        def walled(at: np.ndarray) -> np.ndarray:
+            """Between two buried bodies may be one that is not, and SciPy refuses NaN."""
+            return np.nan_to_num(misfit(at), nan=_WALL)
+
         candidates = candidates[[np.isfinite(misfit(each)).all() for each in candidates]]
         if len(candidates) < _POLISHED:
             return []
-        # Between buried bodies, all are buried.
         low, high = candidates.min(0), candidates.max(0)
         linear = np.flatnonzero(
             [name.endswith(AMPLITUDES) or any(name in pair for pair in pairs) for name in owners]
         )
         scaled = [_rescaled(misfit, at, linear, high - low).clip(low, high) for at in candidates]
-        scaled.sort(key=lambda at: np.square(misfit(at)).sum())
+        scaled.sort(key=lambda at: np.square(walled(at)).sum())
         fits = [
-            optimize.least_squares(misfit, at, bounds=(low, high), x_scale="jac", max_nfev=_STEPS)
+            optimize.least_squares(walled, at, bounds=(low, high), x_scale="jac", max_nfev=_STEPS)
             for at in scaled[:_POLISHED]
         ]
         fits.sort(key=lambda fit: fit.cost)

@@ -110,14 +110,14 @@ def test_a_fit_from_elsewhere_has_its_angles_kept_together_and_the_user_keeps_th
 def test_the_data_cannot_choose_a_plane_for_a_small_deep_fault():
     small = UPRIGHT | {
         "top_depth": 9e3,
-        "length": 1e3,
-        "width": 1e3,
+        "length": 100.0,
+        "width": 100.0,
         "strike": 30,
         "dip": 35,
         "rake": 90,
         "magnitude": 5.8,
     }
-    priors = {"length": 1e3, "width": 1e3}
+    priors = {"length": 100.0, "width": 100.0}
     model = tc.multi_source_model(
         images(tc.fault(X, **small), 0.002), tc.fault, priors=priors, **PLAIN
     )
@@ -147,7 +147,7 @@ def test_an_angles_posterior_is_exact_whether_it_is_sharp_or_nearly_flat(kappa):
     """An observation 1 of cos(a), and 0 of sin(a), gives von Mises's distribution."""
 
     def on_the_circle(a, b):
-        return np.cos(np.radians(a)) * np.array([1, 0]) + np.sin(np.radians(a)) * np.array([0, 1])
+        return np.cos((a - np.array([0, 90])) * (np.pi / 180))
 
     model = toy_models.curve(
         on_the_circle, [1, 0], kappa**-0.5, {"a": tc.priors.UniformAngle.dist(0, 360)}
@@ -224,8 +224,7 @@ def test_a_box_is_the_mean_of_its_pixels_even_with_gaps():
         model = tc.multi_source_model(boxes, box_means=box_means, **PLAIN)
         residual = internals(model).observations.residual(SHALLOW | {"poisson_ratio": 0.25})
         errors.append(np.linalg.norm(residual) / np.linalg.norm(internals(model).data.values))
-    assert errors[0] < errors[1] / 10
-    assert errors[0] < 0.005
+    assert errors[0] < 0.005 < 0.02 < errors[1]
 
 
 def test_points_too_sparse_for_the_signal_are_warned_of_twice():

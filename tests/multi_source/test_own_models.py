@@ -187,11 +187,11 @@ def test_a_slow_function_is_timed_and_pointed_to_an_emulator(monkeypatch, caplog
 
     with monkeypatch.context() as patch:
         patch.setattr("terracal.forward.black_box.time.perf_counter", lambda: clock[0])
-        with pytest.warns(UserWarning, match=r"takes 12 s.* 13 hours.*tc\.emulate"):
+        with pytest.warns(UserWarning, match=r"takes 12 s.* 23 h.*tc\.emulate"):
             decay_model(tc.black_box(slow))
     with caplog.at_level("INFO", "terracal"), warnings.catch_warnings(action="error"):
-        user_code.forecast([user_code.Runs("f", seconds=0.0375)])
-    assert "2.5 minutes" in caplog.text
+        user_code.forecast([user_code.Runs("f", seconds=0.03)])
+    assert "3.5 min" in caplog.text
 
 
 def test_a_black_box_may_be_part_of_a_sum_or_of_pytensor_code():

@@ -31,7 +31,9 @@ STATISTICS = {
     "step_size": float,
     "mode": int,
 }
-CHEAP_DRAWS = 4  # for each move of the costly coordinates
+# Moves of the costly coordinates, and then draws of the cheap ones. A black box's parameters leave
+# the covariance alone, but each step in them costs several runs.
+TURNS, BLACK_BOX_TURNS = (1, 4), (3, 1)
 TARGET_ACCEPTANCE = 0.8
 # In radians of the normal's dynamics, of which a quarter turn forgets where it began. NUTS then
 # moves by two of its longest steps on average. A path goes further, since some are refused.
@@ -50,7 +52,7 @@ class Tuning:
     adapts: bool
     compiled: bool
     reach: float = 1.0  # how many times further than usual a path may go
-    cheap_draws: int = CHEAP_DRAWS
+    turns: tuple[int, int] = TURNS
 
 
 class Segment(NamedTuple):
@@ -75,9 +77,10 @@ def segment(
     steps, points, rows = np.array(steps), [], []
     for draw in range(length):
         moves: list[Move | None] = [None, None]
-        if draw % tuning.cheap_draws == 0 or posterior.cheap.all():
+        if draw % tuning.turns[1] == 0 or posterior.cheap.all():
             chain.jump()
-            moves[1] = chain.move_costly(steps[1])
+            for _ in range(tuning.turns[0]):
+                moves[1] = chain.move_costly(steps[1])
         moves[0] = move = chain.move_cheap(steps[0])
         points.append(chain.at.point)
         diverging = any(each.diverging for each in moves if each)

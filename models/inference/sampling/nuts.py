@@ -11,7 +11,7 @@ from ...core.messages import progress_bar
 from ..checks.convergence import Mixing
 from ..execution.jobs import Jobs
 from ..modes import Mode, laplace_weights, missed_modes
-from .chains import CHEAP_DRAWS, STATISTICS, TARGET_ACCEPTANCE, Segment, Tuning, segment
+from .chains import STATISTICS, TARGET_ACCEPTANCE, TURNS, Segment, Tuning, segment
 from .shapes import by_block, log_change, refitted
 
 # In draws of all the chains. Fewer than the first could pass the test of R-hat only by luck.
@@ -48,7 +48,7 @@ class NutsOptions:
     judge: Callable[[np.ndarray], Mixing]  # is given the points
     show: bool | None
     smooth: bool = True  # whether the gradient is free of jumps
-    cheap_draws: int = CHEAP_DRAWS
+    turns: tuple[int, int] = TURNS
 
 
 def sample_nuts(jobs: Jobs, modes: Sequence[Mode], options: NutsOptions) -> Sample | None:
@@ -119,7 +119,7 @@ class _Chains:
             [by_block(mode, jobs.cheap) for mode in modes],
             True,
             False,
-            cheap_draws=options.cheap_draws,
+            turns=options.turns,
         )
         self._tuned, self._evaluations, self._pace = 0, 0.0, 0.0
         self._spent: Sample | None = None
@@ -155,7 +155,7 @@ class _Chains:
         A weakly determined scale has a long tail, which is wider than the shape that suits its
         peak. Paths of any length are exact, and these only grow, so the draws so far are kept.
         """
-        moved = slice(None, None, self._tuning.cheap_draws)
+        moved = slice(None, None, self._tuning.turns[1])
         points, labels = sample.points[:, moved], sample.statistics["mode"][:, moved]
         errors = np.empty_like(points)
         for label in np.unique(labels):

@@ -94,7 +94,7 @@ def plot_maps(
         bool(networks),
     )
     shape = np.clip(np.ptp(box[1]) * frame.aspect / np.ptp(box[0]), 0.35, 1.5)
-    figure = new_figure(10.5, 2.9 * shape * len(rows) + 0.25 * len(networks) + 1.1)
+    figure = new_figure(10.5, 2.9 * shape * len(rows) + 0.25 * len(networks) + 1.1, "compressed")
     axes = figure.subplots(len(rows), 3, sharex=True, sharey=True, squeeze=False)
     for axis in axes.flat:
         axis.set(xlim=box[0], ylim=box[1], aspect=frame.aspect)
@@ -160,7 +160,7 @@ def _outlines(
 def _limits(places: list[np.ndarray], outlines: list[np.ndarray], has_arrows: bool) -> np.ndarray:
     everything = np.concatenate([*places, *outlines])
     low, high = everything.min(0), everything.max(0)
-    margin = (0.1 if has_arrows else 0.03) * ((high - low).max() or 1.0)
+    margin = (0.16 if has_arrows else 0.03) * ((high - low).max() or 1.0)
     return np.array([low - margin, high + margin]).T
 
 
@@ -223,7 +223,7 @@ def _draw_network(row: np.ndarray, components: Mapping[int, _Layer], units: str)
         values[:, index, axis], sd[index, axis] = layer.values, layer.sd
     longest = np.linalg.norm(np.nan_to_num(values[:2]), axis=-1).max() or 1.0
     # In the maps' own units, so that the ellipses, which are drawn in those, sit on the tips.
-    stretch = 0.22 * np.ptp(row[0].get_xlim()) / longest * np.array([1, 1 / row[0].get_aspect()])
+    stretch = 0.16 * np.ptp(row[0].get_xlim()) / longest * np.array([1, 1 / row[0].get_aspect()])
     upright = np.stack([0 * values[..., 2], values[..., 2]], -1)
     level = np.where(
         np.isnan(values[..., :2]).all(-1, keepdims=True), np.nan, np.nan_to_num(values[..., :2])

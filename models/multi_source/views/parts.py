@@ -40,7 +40,7 @@ def plot_parts(
     places = [source["x"].values for source in sources.values()]
     extent = np.ptp(np.concatenate(places), axis=0)
     aspect = np.clip(extent[1] / extent[0], 0.55, 1) if planar and extent[0] else 1
-    figure = new_figure(2.4 * len(titles), 2.15 * aspect * len(panels) + 0.7 * bars + 0.6)
+    figure = new_figure(2.4 * len(titles), 2.15 * aspect * len(panels) + 0.7 * bars + 0.9)
     axes = figure.subplots(len(panels), len(titles), sharex=True, sharey=planar, squeeze=False)
     for title, axis in zip(titles, axes[0], strict=True):
         axis.set_title(title)
