@@ -26,9 +26,11 @@ MODELS = {
     "isotropic": {"bias_kernel": "isotropic_cauchy", "discrepancy_kernel": "isotropic_stable"},
     "free_discrepancy": {"priors": {"discrepancy_power": pm.Uniform.dist(0, 2)}},
     "smooth_discrepancy": {"discrepancy_kernel": "matern52"},
+    "box_centres": {"box_means": False},
     "no_discrepancy": {"discrepancy": "none"},
 }
 WIDTH, VOLUME, SILL_SIDE = 14_000.0, 2e6, 2000.0
+PIXELS = 20_000  # that a quadtree averages
 
 
 def noise(rng, points):
@@ -43,10 +45,10 @@ def noise(rng, points):
     return (places[kept] - 0.5) * WIDTH, 0.01 * values / values.std(1, keepdims=True)
 
 
-def problem(seed, points, sill):
+def problem(seed, points, sill, quadtree=False):
     """The sources, and the truth that a Mogi source should find."""
     rng = np.random.default_rng(seed)
-    x, errors = noise(rng, points)
+    x, errors = noise(rng, PIXELS if quadtree else points)
     east, north, depth = *rng.uniform(-4000, 4000, 2), rng.uniform(1200, 3000)
     truth = {"east": east, "north": north}
     if sill:
@@ -56,14 +58,15 @@ def problem(seed, points, sill):
         truth |= {"depth": depth, "volume_change": VOLUME}
         motion = tc.mogi(x, **truth)
     looks = [LOOKS[track] for track in ("ascending", "descending", "ascending")]
-    return {
+    sources = {
         f"image_{i}": tc.observations(x, motion @ look + error, look=look, units="m")
         for i, (look, error) in enumerate(zip(looks, errors, strict=True))
-    }, truth
+    }
+    return tc.downsample(sources, points, method="quadtree") if quadtree else sources, truth
 
 
 def replicate(options, seed):
-    sources, truth = problem(seed, options.points, options.sill)
+    sources, truth = problem(seed, options.points, options.sill, options.quadtree)
     rows, method = [], "laplace" if options.laplace else "nuts"
     for name in options.models:
         began = time.perf_counter()
@@ -96,6 +99,7 @@ def main():
     parser.add_argument("--first", type=int, default=0, help="the first replicate's seed")
     parser.add_argument("--points", type=int, default=200)
     parser.add_argument("--sill", action="store_true", help="a source that is not a Mogi")
+    parser.add_argument("--quadtree", action="store_true", help="boxes in place of pixels")
     parser.add_argument("--laplace", action="store_true", help="in place of NUTS")
     parser.add_argument("--out", metavar="CSV", help="keep a row for each fit")
     add_scheduler(parser)

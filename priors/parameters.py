@@ -150,7 +150,7 @@ def _checked(parameter: Parameter, spec: Spec, coords: Mapping[str, Sequence[Has
 def describe(spec: Spec) -> str:
     """A normalised prior in a few words, with its arguments in PyMC's order."""
     if isinstance(spec, Mapping):
-        return "; ".join(f"{label}: {describe(piece)}" for label, piece in spec.items())
+        return "; ".join(f"{label_text(label)}: {describe(piece)}" for label, piece in spec.items())
     if is_fixed(spec):
         return f"fixed at {listed(spec)}"
     if isinstance(spec, TensorVariable) and not is_distribution(spec):
@@ -164,6 +164,10 @@ def describe(spec: Spec) -> str:
     return f"{family}({', '.join(map(_operand, arguments))})"
 
 
+def label_text(label: Hashable) -> str:
+    return str(label) if str(label).isprintable() else repr(label)
+
+
 def _operand(x: TensorVariable) -> str:
     if not (parents := nearest_variables([x])):
         return listed(x.eval(mode=INTERPRETED))
@@ -173,7 +177,7 @@ def _operand(x: TensorVariable) -> str:
 
 def listed(value: np.ndarray, digits: int = 4) -> str:
     """An array's first numbers, or just one if they are all alike."""
-    texts = [f"{float(f'{x:.{digits}g}'):.{max(digits, 4)}g}" for x in np.ravel(value)]
+    texts = [f"{float(f'{x:.{digits}g}'):.{max(digits, 6)}g}" for x in np.ravel(value)]
     if len(set(texts)) == 1:
         return texts[0]
     return f"[{', '.join(texts[:6])}{', …' * (len(texts) > 6)}]"

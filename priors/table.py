@@ -10,7 +10,7 @@ from pymc.distributions.shape_utils import change_dist_size
 from pytensor.tensor import TensorVariable
 
 from .links import parents_of
-from .parameters import DEFAULT, Choice, Parameter, describe, listed
+from .parameters import DEFAULT, Choice, Parameter, describe, label_text, listed
 from .specs import INTERPRETED, Spec, is_distribution, is_fixed, prior_draws
 
 _LEVELS = 0.025, 0.5, 0.975
@@ -34,7 +34,7 @@ def prior_table(
             "median": median,
             "95% range": interval,
         }
-    return _WholeText.from_dict(rows, orient="index").rename_axis("name")
+    return _WholeText(pd.DataFrame.from_dict(rows, orient="index").rename_axis("name"))
 
 
 class _WholeText(pd.DataFrame):
@@ -52,7 +52,9 @@ def _summary(spec: Spec, variable: TensorVariable | None) -> tuple[str, str]:
     if isinstance(spec, Mapping) and variable is not None:
         pieces = {k: _summary(piece, variable[i]) for i, (k, piece) in enumerate(spec.items())}
         median, interval = (
-            "; ".join(f"{label}: {texts[i]}" for label, texts in pieces.items() if texts[i])
+            "; ".join(
+                f"{label_text(label)}: {texts[i]}" for label, texts in pieces.items() if texts[i]
+            )
             for i in range(2)
         )
         return median, interval

@@ -7,6 +7,7 @@ import warnings
 from pathlib import Path
 
 import arviz as az
+import matplotlib.pyplot as plt
 import numpy as np
 import pymc as pm
 import pytensor
@@ -281,3 +282,29 @@ def test_the_table_of_priors_has_medians_and_ranges():
     row = decay_model(bias=True, priors=PRIORS | priors).priors.loc["bias_range"]
     assert float(row["median"]) == pytest.approx(100 / np.log(2), rel=0.05)
     assert decay_model(priors=PRIORS | {"a": pm.Flat.dist()}).priors.loc["a", "median"] == ""
+
+
+def test_a_name_cannot_drive_the_terminal_from_a_warning_or_a_report():
+    source = tc.observations(np.arange(5.0), [1.0, 2, 3, 2, 1])
+    model = tc.multi_source_model(
+        {"\x1b[2J": source},
+        lambda x, a: a + 0 * x[:, 0],
+        by_source=["a"],
+        priors={"a": PRIORS["a"]},
+    )
+    with pytest.warns(tc.FitWarning) as caught:
+        fit = tc.fit(model, draws=5, tune=5, seed=1)
+    said = repr(tc.report(model, fit)) + "".join(str(each.message) for each in caught)
+    said += repr(model.with_priors({"a": {"\x1b[2J": 1.0}}).priors)
+    assert "\x1b" not in said
+    assert r"\x1b[2J" in said
+
+
+def test_a_notebook_shows_a_figure_once_and_a_table_whole(monkeypatch):
+    model = decay_model(bias=True)
+    assert "from 0 (rough) to 2 (smooth)" in model.priors._repr_html_()
+    figure = model.plot(quick(model))
+    assert plt.fignum_exists(figure.number)  # to be shown at the end of the cell
+    monkeypatch.setattr(plt, "get_backend", lambda: "inline")
+    figure._repr_mimebundle_()  # as for the cell's value
+    assert not plt.fignum_exists(figure.number)

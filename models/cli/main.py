@@ -11,7 +11,8 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NoReturn, TextIO
 
-from . import MODELS, escaped, one_line
+from ..core import escaped
+from . import MODELS, one_line
 
 FAILED, MISUSED, INTERRUPTED = 1, 2, 130
 

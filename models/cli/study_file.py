@@ -31,6 +31,7 @@ from ..inference.fit import check_options, fit
 from ..io.schema import Keys, Number, Problems, Table, arguments_of, dotted, explain
 from ..multi_fidelity import study as multi_fidelity
 from ..multi_source import study as multi_source
+from ..priors.distributions import UniformAngle
 from ..priors.parameters import Layer, unknown_name
 from ..priors.specs import INTERPRETED, Spec
 
@@ -62,6 +63,7 @@ DISTRIBUTIONS: dict[str, list[tuple[str, ...]]] = {
         ("mu", "sigma", "upper"),
     ],
     "Uniform": [("lower", "upper")],
+    "UniformAngle": [("lower", "upper")],
     "Weibull": [("alpha", "beta")],
 }
 _ARGUMENTS = {name for forms in DISTRIBUTIONS.values() for form in forms for name in form}
@@ -188,7 +190,8 @@ def _distribution(arguments: dict[str, object], where: Keys, problems: Problems)
     if set(arguments) not in map(set, forms):
         raise ValueError(f"{name} takes {'; or '.join(map(', '.join, forms))}.")
     with suppress(ValueError, ParameterValueError):
-        prior = getattr(pm, name).dist(**{k: np.array(v, float) for k, v in arguments.items()})
+        family: Any = UniformAngle if name == "UniformAngle" else getattr(pm, name)
+        prior = family.dist(**{k: np.array(v, float) for k, v in arguments.items()})
         with np.errstate(all="ignore"):
             if np.isfinite(pm.logp(prior, support_point(prior)).eval(mode=INTERPRETED)).all():
                 return prior

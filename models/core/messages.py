@@ -17,6 +17,8 @@ import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
+from . import escaped
+
 log = logging.getLogger("terracal")
 if not logging.root.handlers and not log.handlers:  # as PyMC does, so that a notebook shows it
     log.setLevel(logging.INFO)
@@ -40,7 +42,7 @@ class Finding:
     advice: str = ""
 
     def __str__(self) -> str:
-        return f"{self.summary} {self.advice}".strip()
+        return escaped(f"{self.summary} {self.advice}".strip())
 
 
 def optional(module: str, extra: str, purpose: str) -> ModuleType:
@@ -58,7 +60,7 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     packages = [sys.modules[name] for name in names if name in sys.modules]
     folders = tuple(package.__path__[0] + os.sep for package in packages)
     skipped = (*folders, functools.__file__.removesuffix(".py"))  # PyMC dispatches through it
-    warnings.warn(message, category, stacklevel=2, skip_file_prefixes=skipped)
+    warnings.warn(escaped(message), category, stacklevel=2, skip_file_prefixes=skipped)
 
 
 def callers(package: str) -> Iterator[FrameType]:

@@ -30,6 +30,10 @@ class Runs:
     last_failure: str = ""
     seconds: float = 0.0  # of a gradient
 
+    def __reduce__(self) -> tuple[type, tuple]:
+        """A worker counts its own."""
+        return Runs, (self.name, 0, 0, "", self.seconds)
+
 
 class BlackBoxOp(Op):
     """An op that calls the user's function, takes its own turn to do so, and counts the calls."""

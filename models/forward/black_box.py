@@ -6,7 +6,6 @@ import time
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
-from dataclasses import replace
 from functools import lru_cache
 from threading import Lock
 from typing import Any
@@ -94,10 +93,6 @@ class BlackBox:
 
     def __repr__(self) -> str:
         return f"black_box({self.__name__})"
-
-    def __getstate__(self) -> dict[str, Any]:
-        """A worker counts its own runs."""
-        return vars(self) | {"runs": replace(self.runs, count=0, failures=0)}
 
     def __call__(self, x: ArrayLike, *ordered: Any, **named: Any) -> Tensor:
         given = dict(zip(list(self.__signature__.parameters)[1:], ordered, strict=False)) | named
@@ -323,14 +318,10 @@ def _remembering(
 
 class _Value(BlackBoxOp):
     def __init__(self, function: _Differenced) -> None:
-        self._function = function
+        self._function, self.runs = function, function.box.runs
 
     def __str__(self) -> str:
         return "BlackBox"
-
-    @property
-    def runs(self) -> Runs:
-        return self._function.box.runs
 
     def make_node(self, theta: TensorVariable) -> Apply:
         return Apply(self, [theta], [pt.tensor(dtype="float64", shape=self._function.shape)])

@@ -23,7 +23,7 @@ def sum_of(**parts: Forward) -> Forward:
     Parameters
     ----------
     **parts : callable
-        Each is one of terracal's bodies, such as ``tc.mogi`` or ``tc.fault``, or your own ``f(x, a, b, ...)``.
+        Each is one of terracal's bodies, such as ``tc.mogi``, or your own ``f(x, a, b, ...)``.
 
     Returns
     -------
@@ -124,6 +124,6 @@ def _arguments(part: str, function: Forward) -> list[inspect.Parameter]:
         if not any(each.kind in (each.VAR_KEYWORD, each.VAR_POSITIONAL) for each in arguments):
             return arguments
     raise ValueError(
-        f"The part {part!r} is {function!r}. Give tc.mogi, tc.mctigue, tc.okada, or a "
+        f"The part {part!r} is {function!r}. Give a body such as tc.mogi, or a "
         "function f(x, a, b, ...) that names each of its parameters."
     )

@@ -40,6 +40,7 @@ _INDEPENDENT_DRAWS = 1000
 _MOST_INTEGRATED = 6
 _CHECKED_DRAWS, _CHECKED_COSTLY_DRAWS = 200, 80  # of a Laplace approximation
 _MOST_POINTWISE_VALUES = 5e7
+_UNSEEN_WEIGHT = 0.01  # the most for a mode without draws, whose weight is Laplace's
 _PACKAGES = ("terracal", "pymc", "pytensor", "arviz", "numba", "numpy", "scipy")
 
 
@@ -134,7 +135,7 @@ def fit(
             kept.begin(seed, probe)
         found = jobs.kept("modes", lambda: as_arrays(search.modes(density, jobs)))
         every = [Mode(*row) for row in zip(*found, strict=True)]
-        count = len(heavy_modes(every))
+        count = len(heavy_modes(every))  # a rival may be too light to sample
         jobs, modes = in_one_turn(jobs, every[:count], density.wraps)
         shape = (chains or 1, draws or _INDEPENDENT_DRAWS)
         if chosen == "nuts":
@@ -154,9 +155,7 @@ def fit(
             sample = _integrate(jobs, modes, shape, rng)
         runs = _run_counts(earlier_runs, jobs.black_box_runs(density))
 
-    result = _assemble(
-        constrain, [*modes, *sample.modes, *every[count:]], sample, laplace_weights(every)[count:]
-    )
+    result = _assemble(constrain, [*modes, *sample.modes, *every[count:]], sample)
     result.attrs |= {"method": chosen, "seed": seed, "interrupted": int(sample.interrupted)} | runs
     if student:
         result["constant_data"] = xr.Dataset({INFLATION: (OBSERVATION, student[0])})
@@ -240,10 +239,7 @@ def _integrate(
     return Sample(integral.draws.reshape(*shape, -1), {"mode": labels.reshape(shape)}, attrs)
 
 
-def _assemble(
-    constrain: _Constrainer, modes: list[Mode], sample: Sample, slight: np.ndarray
-) -> xr.DataTree:
-    """``slight`` has the weights of the last modes, which were too light to sample."""
+def _assemble(constrain: _Constrainer, modes: list[Mode], sample: Sample) -> xr.DataTree:
     model = constrain.density.model
     parameters = internals(model).parameters
     coords, dims = pm.backends.arviz.coords_and_dims_for_inferencedata(model)
@@ -260,8 +256,9 @@ def _assemble(
     labels = sample.statistics["mode"]
     table = labelled(constrain.density.constrain(np.array([mode.point for mode in modes])), "mode")
     table = parameters.completed(table)
-    shares = np.bincount(labels.ravel(), minlength=len(modes) - len(slight)) / labels.size
-    table["mode_weight"] = "mode", np.append(shares * (1 - slight.sum()), slight)
+    shares = np.bincount(labels.ravel(), minlength=len(modes)) / labels.size
+    weights = np.where(shares > 0, shares, np.minimum(laplace_weights(modes), _UNSEEN_WEIGHT))
+    table["mode_weight"] = "mode", weights / weights.sum()
     table["mode_log_density"] = "mode", [float(mode.log_density) for mode in modes]
     observed = {
         rv.name: value.data if hasattr(value := model.rvs_to_values[rv], "data") else value.eval()

@@ -97,7 +97,7 @@ class ModeSearch:
             modes = self.modes(rough, jobs)
 
         def refined(point: np.ndarray) -> np.ndarray:
-            """Through the parameters' values, since priors that follow the data differ in bounds."""
+            """By the parameters' values, since priors that follow the data differ in bounds."""
             return turned_toward(density.unconstrain(rough.constrain(point)), point, density.wraps)
 
         return [carried_over(mode, refined) for mode in modes]
@@ -169,7 +169,7 @@ def _survey(
 
 
 def _rivals(climber: Climber, symmetries: Symmetries, modes: list[Mode]) -> list[Mode]:
-    """With the tops reached from the model's rivals to the best mode: one of them, however light."""
+    """With the tops reached from the model's rivals to the best: one of them, however light."""
     density, jobs, best = symmetries.density, climber.jobs, modes[0]
     draws = internals(density.model).search.rivals(symmetries.draw(best.point))
     if not draws:

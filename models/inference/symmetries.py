@@ -57,13 +57,8 @@ class Symmetries:
         hints, wraps = internals(self.density.model).search, self.density.wraps
         done: list[Mode] = []
         for mode in modes:
-            ways = [
-                lambda draw: draw,
-                *(
-                    partial(_mirror, hints, i)
-                    for i in range(len(hints.mirrors(self.draw(mode.point))))
-                ),
-            ]
+            count = len(hints.mirrors(self.draw(mode.point)))
+            ways = [partial(_mirror, hints, i) for i in range(count + 1)]
             images = (self._image(mode, way) for way in ways if done and wraps.any())
             alike = (
                 image
@@ -93,11 +88,13 @@ class Symmetries:
         return turned_toward(point, anchor, self.density.wraps)
 
     def _are_equally_high(self, one: np.ndarray, other: np.ndarray) -> bool:
-        return bool(np.isclose(*map(self.jobs.height, (one, other)), rtol=1e-9, atol=1e-3))
+        return bool(
+            np.isclose(self.jobs.height(one), self.jobs.height(other), rtol=1e-9, atol=1e-3)
+        )
 
 
 def _mirror(hints: Search, index: int, draw: Draw) -> Draw:
-    return hints.mirrors(draw)[index]
+    return [draw, *hints.mirrors(draw)][index]
 
 
 def turned_toward(point: np.ndarray, anchor: np.ndarray, wraps: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import zip_longest
 from pathlib import Path
-from typing import NotRequired, TypedDict
+from typing import Any, NotRequired, TypedDict
 
 import numpy as np
 import xarray as xr
@@ -54,7 +54,7 @@ def write(saved: Saved, path: FilePath) -> None:
         node.attrs = {k: _attribute(v) for k, v in node.attrs.items() if v is not None}
         for name, variable in node.data_vars.items():
             if variable.dtype == object:
-                node[name] = _unboxed(variable)
+                node[str(name)] = _unboxed(variable)
     header = json.dumps(saved.header)
     attrs = {"format_version": FORMAT_VERSION, "kind": saved.kind, "header": header}
     tree[_GROUP] = xr.DataTree(xr.Dataset(attrs=attrs), {"content": saved.content})
@@ -64,7 +64,7 @@ def write(saved: Saved, path: FilePath) -> None:
     warn_of_added_terms(saved.header)
 
 
-def _attribute(value: object) -> object:
+def _attribute(value: Any) -> object:
     """NetCDF has no truth values, and nothing nested."""
     if isinstance(value, bool | np.bool_):
         return int(value)

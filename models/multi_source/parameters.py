@@ -150,13 +150,13 @@ def _body_parameters(placed: Placed, data: MultiSourceData) -> dict[str, Paramet
 
     lowest = column(data.sources.values(), "elevation", 0.0).min()
     ground = Ground(data.layout.points, _relief(data), lowest, is_rate="/" in data.units)
-    return {
-        placed.name(own): Parameter(
-            placed.name(own), *placed.meaning(own, data.units[1:]), traced(prior, placeholder),
-            calibration=True, limits=tuple(np.subtract(LIMITS.get(own, ()), lowest * (own == "top_depth"))),
-        )
-        for own, prior in placed.body.priors(ground).items()
-    }  # fmt: skip
+    parameters = {}
+    for own, prior in placed.body.priors(ground).items():
+        name, (meaning, units) = placed.name(own), placed.meaning(own, data.units[1:])
+        limits = (-lowest,) if own == "top_depth" else LIMITS.get(own, ())
+        default = traced(prior, placeholder)
+        parameters[name] = Parameter(name, meaning, units, default, calibration=True, limits=limits)
+    return parameters
 
 
 def _derived(data: MultiSourceData, draws: xr.Dataset) -> xr.Dataset:

@@ -92,7 +92,7 @@ def box_places(source: xr.Dataset) -> np.ndarray | None:
     if not all(key in source.coords for key in _MOMENTS):
         return None
     xx, xy, yy = (source[key].to_numpy() for key in _MOMENTS)
-    variances, axes = np.linalg.eigh(np.moveaxis([[xx, xy], [xy, yy]], -1, 0))
+    variances, axes = np.linalg.eigh(np.array([[xx, xy], [xy, yy]]).T)
     roots = (axes * np.sqrt(variances.clip(0))[:, None]) @ axes.mT
     return np.einsum("nab,cb->cna", roots, [[1, 1], [1, -1], [-1, 1], [-1, -1]])
 
@@ -178,11 +178,14 @@ def _average_in_boxes(
             variables["look"] = look / np.linalg.norm(look, axis=1, keepdims=True)
         # Relative to each point, so that a box follows it to another origin.
         offset = boxes.corner - centres
-        result[name] = like(source, centres, **variables).assign_coords(
-            box_west=("point", offset[:, 0]),
-            box_south=("point", offset[:, 1]),
-            box_size=("point", boxes.size),
-            **{key: ("point", each) for key, each in zip(_MOMENTS, moments, strict=True)},
+        result[name] = (
+            like(source, centres, **variables)
+            .assign_coords(
+                box_west=("point", offset[:, 0]),
+                box_south=("point", offset[:, 1]),
+                box_size=("point", boxes.size),
+            )
+            .assign_coords({key: ("point", m) for key, m in zip(_MOMENTS, moments, strict=True)})
         )
         if (covariance := covariance_of(source)) is not None:
             averaging = np.zeros((len(total), len(covariance)))

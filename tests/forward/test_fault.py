@@ -3,7 +3,6 @@
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
-import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 

@@ -81,7 +81,9 @@ def test_every_part_has_default_priors_and_units():
         assert np.isfinite(internals(model).observations.forward(trial)).all()
 
 
-@pytest.mark.parametrize("forward", [*BUILT_IN.values(), tc.sum_of(z=tc.okada, a=tc.mogi)])
+@pytest.mark.parametrize(
+    "forward", [*(body.function for body in BUILT_IN.values()), tc.sum_of(z=tc.okada, a=tc.mogi)]
+)
 def test_built_in_bodies_load_without_being_passed_again(forward, tmp_path):
     model = tc.multi_source_model(SOURCES, forward, **PLAIN)
     draw = make_draw(model, np.random.default_rng(0)) | {"radius_ratio": np.array(0.3)}

@@ -161,4 +161,4 @@ def test_insar_gnss_and_tilt_are_fitted_saved_predicted_and_plotted_together(tmp
 
     figure = model.plot(fit)
     figure.canvas.draw()
-    assert [axis.get_xlabel() for axis in figure.axes[30:]] == ["m/yr"] * 2 + ["rad/yr"] * 2
+    assert [axis.get_xlabel() for axis in figure.axes[30:]] == ["m/yr"] * 4 + ["rad/yr"] * 4

@@ -207,6 +207,7 @@ def test_unlike_images_are_not_stacked(other, message):
         stack([tc.observations(x, bump(x), **options) for options in (usual, usual | other)])
 
 
+@pytest.mark.filterwarnings("ignore:The points kept")
 @pytest.mark.parametrize("method", METHODS)
 def test_plot(method):
     scenes = {"$x^$": tc.observations(x := lattice(), bump(x), units="$m^$")}

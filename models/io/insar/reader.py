@@ -158,7 +158,7 @@ def read_insar(
     else:
         centre = chosen or centre_of(*degrees)
         x = project(*degrees, centre)
-    source = observations(x, values, units=written_in.called("m"), **extras)
+    source = observations(x, values, units=written_in.called("m"), covariates=None, **extras)
     source["x"].attrs["units"] = "m"
     if degrees is None or centre is None:
         return source

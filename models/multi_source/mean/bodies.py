@@ -117,7 +117,7 @@ BUILT_IN = {
 }
 # The parameters in which the displacement is linear.
 AMPLITUDES = ("volume_change", "opening", "strike_slip", "dip_slip")
-# The meaning and units of each parameter and derived quantity. "{}" is "/yr" for data that are rates.
+# The meaning and units of each parameter and derived quantity. "{}" is "/yr" for rates.
 MEANINGS = {
     "east": ("position of the source, east", "m"),
     "north": ("position of the source, north", "m"),
@@ -159,7 +159,6 @@ _OWN_MEANINGS = {
 }
 # Bounds that are the body's own, so that a posterior may rest against them.
 LIMITS = {
-    "top_depth": (0.0,),
     "radius_ratio": (0.0,),
     "aspect_ratio": (0.0, 1.0),
     "plunge": (-90.0, 90.0),

@@ -38,7 +38,9 @@ class _Frame:
     origin: Origin | None
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
-        return np.column_stack(unproject(*x.T, self.origin)) if self.origin else x / 1000
+        return (
+            np.column_stack(unproject(x[:, 0], x[:, 1], self.origin)) if self.origin else x / 1000
+        )
 
     @property
     def aspect(self) -> float:
@@ -241,9 +243,10 @@ def _draw_network(row: np.ndarray, components: Mapping[int, _Layer], units: str)
                 capsize=2,
             )
         else:
-            sizes = (2 * _ELLIPSE * errors * stretch).T
+            widths, heights = (2 * _ELLIPSE * errors * stretch).T
             ellipses = EllipseCollection(
-                *sizes,
+                widths,
+                heights,
                 0,
                 units="xy",
                 offsets=tips,

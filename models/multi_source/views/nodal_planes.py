@@ -55,7 +55,8 @@ def nodal_planes(placed: Placed, parameters: Parameters, fit: xr.DataTree) -> xr
 
 def plane_finding(placed: Placed, planes: xr.Dataset) -> Finding:
     first, second = (
-        f"{_percent(row.weight)} on strike {row.strike:.0f}°, dip {row.dip:.0f}°, rake {row.rake:.0f}°"
+        f"{_percent(row.weight)} on strike {row.strike:.0f}°, dip {row.dip:.0f}°, "
+        f"rake {row.rake:.0f}°"
         for row in planes.drop_dims(["chain", "draw"]).to_dataframe().itertuples()
     )
     whose = f"{placed.label}'s" if placed.label else "the fault's"
