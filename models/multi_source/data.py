@@ -18,6 +18,7 @@ from ..emulation.emulator import Emulator, surrogate_of
 from ..forward.black_box import shown
 from ..ops.correlation import Kernel
 from ..prepare.covariances import covariance_of
+from ..prepare.downsampling import box_places
 from ..prepare.observations import checked
 from ..prepare.origins import share_origin
 from ..prepare.units import parse_units
@@ -138,6 +139,8 @@ class MultiSourceData:
         matrices = [covariance_of(source) for source in self.sources.values()]
         known = KnownCovariances.from_matrices(matrices, self.layout.sizes)
         structure = Structure(self.layout, has_length_unit, *kernels, pseudo_variance, known=known)
+        if any(self.spread_of(source) is not None for source in self.sources.values()):
+            structure = replace(structure, spread=self._spread())
         return choice.make_solver(structure, self._shares(), options.neighbours)
 
     @cached_property
@@ -201,6 +204,19 @@ class MultiSourceData:
         power = np.array(float(self.options.power))
         absent = ones, ones[:, None], power * ones, np.array(1.0), np.ones(1), power
         return Covariance(noise, *map(given.get, Covariance._fields[1:], absent))
+
+    def spread_of(self, source: xr.Dataset) -> np.ndarray | None:
+        """The variance of position (n, 2) in each of its boxes, if the solver is to average them."""
+        is_averaged = self.options.box_means and self.options.solver == "exact"
+        within = box_places(source) if is_averaged else None
+        return None if within is None else within.var(0)
+
+    def _spread(self) -> np.ndarray:
+        spread = np.zeros_like(self.layout.points)
+        for source, span in zip(self.sources.values(), self.layout.spans, strict=True):
+            if (own := self.spread_of(source)) is not None:
+                spread[self.layout.index[span]] = own
+        return spread
 
     def _shares(self) -> np.ndarray:
         """Whether each source sees the discrepancy."""

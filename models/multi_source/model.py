@@ -161,7 +161,8 @@ def multi_source_model(
         The white noise's distribution. Student's t, with four degrees of freedom, discounts bad
         points; ``tc.fit`` approximates it, by one weight for each observation.
     box_means : bool
-        Whether the forward model is averaged over each box of a quadtree, as its data were.
+        Whether the forward model, and with the exact solver the Gaussian processes, are averaged
+        over each box of a quadtree, as its data were.
     discrepancy_kernel, bias_kernel : str, optional
         ``"cauchy"`` (the bias's default) and ``"stable"`` (the discrepancy's) can estimate how
         rough the errors are; the first has long waves too. ``"matern52"`` (the paper's),

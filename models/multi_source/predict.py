@@ -121,11 +121,15 @@ def predict(
         for start in range(0, place.sizes["point"], _JOB)
     ]
 
+    def supports(place: xr.Dataset) -> np.ndarray:
+        spread = data.spread_of(place)
+        return place["x"].values if spread is None else np.hstack([place["x"].values, spread])
+
     def moments(job: tuple[str, xr.Dataset]) -> np.ndarray:
         """The mean and the variance between draws of each part, (2, parts, points)."""
         name, place = job
         x = place["x"].values
-        targets, bases = Targets(x), data.trends.bases(name, place, x)
+        targets, bases = Targets(supports(place)), data.trends.bases(name, place, x)
         forward = Projected(data.models, {name: place}, {name: x}, data.options.box_means).numeric(
             theta_shapes(parameters)
         )
@@ -149,7 +153,7 @@ def predict(
         many = few and not data.solver.pools_draws
         chosen = parameters.draws(fit, min(count, affordable)) if many else [_median(draws)]
         for draw in chosen:
-            variances = _variances(observed, draw, [(position[n], p["x"].values) for n, p in jobs])
+            variances = _variances(observed, draw, [(position[n], supports(p)) for n, p in jobs])
             for result, (shared, own, both) in zip(results, variances, strict=True):
                 result[1, [1, 2, 4, 5]] += np.array([shared, own, shared, both]) / len(chosen)
 

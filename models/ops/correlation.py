@@ -46,10 +46,23 @@ class Correlation:
     shape: np.ndarray
 
     def __call__(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        """The correlations (m, n) between points (m, p) and (n, p)."""
+        """The correlations (m, n) between points (m, p) and (n, p), or boxes (·, 2p)."""
         from .linalg.covariance import cross_correlation
 
-        return cross_correlation(rows.T.copy(), columns.T.copy(), self.falloff, self.shape)
+        width = max(rows.shape[1], columns.shape[1])
+        rows, columns = (
+            np.vstack([x.T, np.zeros((width - x.shape[1], len(x)))]) for x in (rows, columns)
+        )
+        return cross_correlation(
+            np.ascontiguousarray(rows), np.ascontiguousarray(columns), self.falloff, self.shape
+        )
+
+    def diagonal(self, points: np.ndarray) -> np.ndarray | float:
+        """Each one's correlation with itself, which for a box is below one."""
+        if points.shape[1] < len(self.falloff):
+            return 1.0
+        parts = np.split(points, range(256, len(points), 256))
+        return np.concatenate([np.diag(self(part, part)) for part in parts])
 
     @property
     def is_product(self) -> bool:

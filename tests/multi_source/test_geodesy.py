@@ -9,11 +9,11 @@ import pymc as pm
 import pytest
 import toy_models
 from own_models import PLAIN, assert_recovered, quick
-from scipy import stats
+from scipy import linalg, stats
 
 import terracal as tc
 from terracal.core.model import internals
-from terracal.inference.log_density import TURN, Window
+from terracal.inference.log_density import TURN, LogDensity, Window
 from terracal.prepare.origins import placed
 
 pytestmark = pytest.mark.filterwarnings("ignore::terracal.FitWarning")
@@ -293,3 +293,51 @@ def test_real_earthquakes_need_no_guess(real_data):
     )
     assert np.hypot(observed.U, observed.V).size == 14
     plt.close("all")
+
+
+@pytest.mark.parametrize(
+    "kernel", ["cauchy", "matern52", "isotropic_matern12", "power_exponential"]
+)
+def test_the_covariance_of_boxes_equals_a_dense_one_and_has_the_right_gradient(kernel):
+    pixels = GRID[::7]
+    boxes = tc.downsample(images(tc.mogi(pixels, **SHALLOW), 0.02, pixels), 25, method="quadtree")
+    model = tc.multi_source_model(
+        boxes, bias_kernel=kernel, discrepancy="gasp", discrepancy_kernel="stable", offset=False
+    )
+    density, own = LogDensity(model), internals(model)
+    point = density.unconstrain(SHALLOW) + np.random.default_rng(0).normal(0, 0.01, density.size)
+    steps = 1e-6 * np.eye(density.size)
+    differences = [(density(point + h)[0] - density(point - h)[0]) / 2e-6 for h in steps]
+    np.testing.assert_allclose(density(point)[1], differences, rtol=1e-4, atol=1e-4)
+
+    draw, box = density.constrain(point) | own.parameters.fixed_values(), boxes["asc"]
+    x, spread = box["x"].values, np.column_stack([box["box_xx"], box["box_yy"]])
+    apart = np.sqrt((x[:, None] - x) ** 2 + spread[:, None] + spread)
+
+    def bias(i):
+        u = apart / draw["bias_range"][i]
+        if kernel == "cauchy":
+            return (1 + 4 * np.linalg.norm(u, axis=-1) ** draw["bias_power"][i]) ** -0.25
+        return {
+            "matern52": ((1 + 5**0.5 * u + 5 * u**2 / 3) * np.exp(-(5**0.5) * u)).prod(-1),
+            "isotropic_matern12": np.exp(-np.linalg.norm(u, axis=-1)),
+            "power_exponential": np.exp(-(u**1.9).sum(-1)),
+        }[kernel]
+
+    d = np.linalg.norm(apart / draw["discrepancy_range"], axis=-1) ** draw["discrepancy_power"]
+    processes = np.kron(np.ones((2, 2)), draw["discrepancy_sd"] ** 2 * np.exp(-d))
+    processes += linalg.block_diag(*(draw["bias_sd"][i] ** 2 * bias(i) for i in range(2)))
+    noise = np.tile(box["sd"].values ** 2, 2)
+    dense, residual = processes + np.diag(noise), own.observations.residual(draw)
+    score = np.linalg.solve(dense, residual)
+    np.testing.assert_allclose(own.observations.normal(draw).score(), score, rtol=1e-6)
+    np.testing.assert_allclose(
+        own.data.solver.scores(residual[None], own.data.covariance(draw))[0][0], score, rtol=1e-6
+    )
+    fit = az.from_dict(
+        {"posterior": {k: v[None, None] for k, v in density.constrain(point).items()}}
+    )
+    predicted, n = model.predict(fit)["asc"], len(x)
+    np.testing.assert_allclose(predicted["mean"], box["value"] - (noise * score)[:n], atol=1e-9)
+    variance = np.diag(processes - processes @ np.linalg.solve(dense, processes)) + noise
+    np.testing.assert_allclose(predicted["sd"] ** 2, variance[:n], rtol=1e-6)

@@ -102,7 +102,7 @@ def _tree(points: np.ndarray) -> KDTree:
 
 
 class Targets:
-    """Points (m, p). If they lie on a grid in the plane, product kernels separate on it."""
+    """Points (m, p), or boxes. If they lie on a grid in the plane, product kernels separate on it."""
 
     def __init__(self, x: np.ndarray) -> None:
         self.x = x
@@ -120,7 +120,7 @@ class Targets:
             return np.zeros((weights.shape[1], len(self.x)))
         if correlation.is_product and weights.shape[1] == 1 and self.grid:
             east, north = (
-                correlation.along(axis)(line[:, None], points[:, [axis]])
+                correlation.along(axis)(line[:, None], points[:, axis::2])
                 for axis, line in enumerate(self.grid)
             )
             return ((north * weights.T) @ east.T).reshape(1, -1)[:, self.cells]
@@ -205,6 +205,13 @@ class Structure:
     pseudo_variance: float
     pseudo_weight: np.ndarray | float = 1.0
     known: KnownCovariances = KnownCovariances()  # noqa: RUF009 (it is a tuple)
+    spread: np.ndarray | None = None  # (n, p) the variance of position, if the points are boxes
+
+    @property
+    def supports(self) -> np.ndarray:
+        """The points, as a `Correlation` takes them."""
+        points = self.layout.points
+        return points if self.spread is None else np.hstack([points, self.spread])
 
     @property
     def separates(self) -> bool:

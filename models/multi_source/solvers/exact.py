@@ -24,7 +24,9 @@ class ExactSolver:
 
     def __init__(self, structure: Structure) -> None:
         self.structure, layout = structure, structure.layout
-        self.plan = make_plan(layout.points, layout.index, layout.starts, *structure.op_constants)
+        self.plan = make_plan(
+            structure.supports, layout.index, layout.starts, *structure.op_constants
+        )
 
     def log_density(self, residual: Tensor, covariance: Covariance) -> TensorVariable:
         parameters = self.structure.op_parameters(covariance)
@@ -101,9 +103,9 @@ class Conditioned:
         def at(source: int, targets: Targets) -> np.ndarray:
             span = layout.spans[source]
             correlation = structure.discrepancy_at(covariance)
-            discrepancy = targets.weighted_sum(correlation, layout.points, shared)
+            discrepancy = targets.weighted_sum(correlation, structure.supports, shared)
             own = covariance.bias_sd[source] ** 2 * score[span]
-            x = layout.points[layout.index[span]]
+            x = structure.supports[layout.index[span]]
             bias = targets.weighted_sum(structure.bias_at(covariance, source), x, own)
             return np.stack([discrepancy, bias], axis=1)
 
@@ -111,7 +113,7 @@ class Conditioned:
 
     def variances(self, source: int, x: np.ndarray) -> np.ndarray:
         """The variances (3, m) of the discrepancy, a source's bias, and their sum, at (m, p)."""
-        structure, covariance, points = self._structure, self._covariance, self._layout.points
+        structure, covariance, points = self._structure, self._covariance, self._structure.supports
         own, _, where = self._sources[source]
         discrepancy, bias = (
             structure.discrepancy_at(covariance),
@@ -140,7 +142,10 @@ class Conditioned:
                     b = b @ (sigma2 * coupling.T)
                     out[1:] += _squared_norms(b)
                     out[2] += 2 * np.einsum("ij,ij->i", k, b)
-        return np.maximum(np.array([[tau2], [sigma2], [tau2 + sigma2]]) - explained, 0)
+        prior = np.zeros((3, len(x)))
+        prior[[0, 2]] += tau2 * discrepancy.diagonal(x) if discrepancy else 0.0
+        prior[1:] += sigma2 * bias.diagonal(x) if bias else 0.0
+        return np.maximum(prior - explained, 0)
 
     def score(self) -> np.ndarray:
         return self._score
@@ -186,7 +191,7 @@ class Conditioned:
 
 
 def _gasp(structure: Structure, covariance: Covariance) -> np.ndarray:
-    points = structure.layout.points
+    points = structure.supports
     if not (correlation := structure.discrepancy_at(covariance)):
         return np.zeros((len(points), len(points)))
     return covariance.discrepancy_sd**2 * correlation(points, points)
@@ -204,7 +209,7 @@ def _discrepancy_covariance(structure: Structure, covariance: Covariance) -> np.
 def _own_covariances(structure: Structure, covariance: Covariance) -> list[np.ndarray]:
     layout, matrices = structure.layout, []
     for source, span in enumerate(layout.spans):
-        points = layout.points[layout.index[span]]
+        points = structure.supports[layout.index[span]]
         if correlation := structure.bias_at(covariance, source):
             matrix = correlation(points, points)
             matrix *= covariance.bias_sd[source] ** 2

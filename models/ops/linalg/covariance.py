@@ -7,6 +7,10 @@ there is one factor in all, whether Cauchy's (1 + 4d)^−¼ replaces exp(−d)),
 the p inverse ranges and then the power. Points are (p, n), so that every loop is over contiguous
 memory.
 
+A point of a large matrix may be the mean over a box. Then p more rows hold the variance of position
+within each box, and a difference is the root mean square one between places in two boxes. That keeps
+the matrix positive definite, since each kernel is a mixture of Gaussian ones.
+
 One large matrix is written as an upper triangle, for `lapack`, and a SIMD batch of small ones as a
 lower triangle, for `simd`. Both are built a row at a time, by the first four functions: those are
 compiled for floats and for vectors, the last three each time with their caller's ``fastmath``.
@@ -44,19 +48,23 @@ def _distances(
     shape: np.ndarray, factor: int, work: np.ndarray,
 ) -> None:  # fmt: skip
     """Put one factor's d in ``work[0]``, from ``origin`` to ``count`` points from ``first`` on."""
-    d, squares = work[0], work[2]
-    if not (shape[2] or shape[3]):
+    d, squares, p = work[0], work[2], len(falloff) - 1
+    if not (shape[2] or shape[3] or len(points) > p):
         row, start, scale = points[factor, first:], origin[factor], falloff[factor]
         for j in range(count):
             d[j] = abs(row[j] - start) * scale
         return
     for j in range(count):
         squares[j] = 0.0
-    for t in range(factor, len(points) if shape[3] else factor + 1):
+    for t in range(factor, p if shape[3] else factor + 1):
         row, start, scale = points[t, first:], origin[t], falloff[t]
         for j in range(count):
             step = (row[j] - start) * scale
             squares[j] += step * step
+        if len(points) > p:
+            row, start = points[p + t, first:], origin[p + t]
+            for j in range(count):
+                squares[j] += (row[j] + start) * (scale * scale)
     if shape[2]:
         _raise(count, falloff[-1], work)
     else:
@@ -71,7 +79,7 @@ def _multiply_by_polynomials(
 ) -> None:  # fmt: skip
     """Add each factor's d to ``work[1]``, so that one exponential serves them all."""
     linear, quadratic, d, total = shape[0], shape[1], work[0], work[1]
-    for factor in range(1 if shape[3] else len(points)):
+    for factor in range(1 if shape[3] else len(falloff) - 1):
         _distances(origin, points, first, count, falloff, shape, factor, work)
         for j in range(count):
             out[j] *= 1.0 + d[j] * (linear + quadratic * d[j])
@@ -140,6 +148,7 @@ def covariance_gradient(
     Each derivative is ½·tr((score·scoreᵀ − precision)·dK). Those for the ``falloff`` are added to
     ``falloff_gradient``, and the one for the variance is returned.
     """
+    p = len(falloff) - 1
     n, linear, quadratic, tail = len(score), shape[0], shape[1], 4 * shape[4]
     work, products, power = np.empty((WORK_ROWS, n)), np.empty(n), falloff[-1] if shape[2] else 1.0
     d, pull, squares, logs, variance_gradient = work[0], work[1], work[2], work[3], 0.0
@@ -151,7 +160,7 @@ def covariance_gradient(
         for j in range(n - i):
             weighted[j] *= own * later[j] - entries[j]
             variance_gradient += weighted[j]
-        for t in range(len(points)):
+        for t in range(p):
             if not shape[3]:
                 _distances(points[:, i], points, i, n - i, falloff, shape, t, work)
             if t == 0 or not shape[3]:
@@ -167,6 +176,10 @@ def covariance_gradient(
             if shape[3]:
                 for j in range(n - i):
                     total += pull[j] * ((row[j] - start) * scale) ** 2 / (squares[j] + 1e-300)
+                if len(points) > p:
+                    row, start = points[p + t, i:], points[p + t, i]
+                    for j in range(n - i):
+                        total += pull[j] * (row[j] + start) * scale**2 / (squares[j] + 1e-300)
             else:
                 for j in range(n - i):
                     total += pull[j]
