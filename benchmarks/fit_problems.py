@@ -3,6 +3,7 @@
 Each function returns a model, and the arguments of ``tc.fit``.
 """
 
+import earthquakes
 import kilauea_data
 import numpy as np
 import pandas as pd
@@ -66,12 +67,7 @@ def independent():
 
 def laquila():
     """A rectangular fault under the 419 points of L'Aquila, with no guess of its mechanism."""
-    sources = {
-        track: tc.read_insar(
-            tc.example_file(f"earthquakes/laquila_{track}.csv"), units="m", positive="toward"
-        )
-        for track in ("ascending", "descending")
-    }
+    sources = earthquakes.laquila()
     return tc.multi_source_model(sources, tc.okada, priors={"opening": 0.0}, **SMOOTH), {}
 
 

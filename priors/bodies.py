@@ -57,9 +57,16 @@ def mctigue_priors(ground: Ground) -> dict[str, Spec]:
 
 
 def yang_priors(ground: Ground) -> dict[str, Spec]:
-    """Each direction of the axis comes twice, so that no bound cuts through a level one."""
+    """Each direction of the axis comes twice, so that no bound cuts through a level one.
+
+    Yang's solution holds while the top is deeper than the wall's radius of curvature there.
+    """
     angles = {"trend": UniformAngle.dist(0, 360), "plunge": pm.Uniform.dist(-90, 90)}
-    return _chamber(ground, 0.8) | {"aspect_ratio": pm.Uniform.dist(0, 1)} | angles
+    shape = {
+        "aspect_ratio": pm.Uniform.dist(0, 1),
+        "radius_ratio": lambda aspect_ratio: pm.Uniform.dist(0, 1 / (1 + aspect_ratio**2)),
+    }
+    return mctigue_priors(ground) | shape | angles
 
 
 def penny_priors(ground: Ground) -> dict[str, Spec]:

@@ -1,7 +1,5 @@
 """The distributions that the papers use and PyMC lacks."""
 
-from typing import Any
-
 import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.continuous import BoundedContinuous, bounded_cont_transform
@@ -167,12 +165,7 @@ def _interval(op: LogUniformRV, rv: TensorVariable) -> Transform:
 
 
 class UniformAngleRV(UniformRV):
-    name = "uniform_angle"
     _print_name = ("UniformAngle", "\\operatorname{UniformAngle}")
-
-    @classmethod
-    def rng_fn(cls, rng: np.random.Generator, *arguments: Any) -> np.ndarray:
-        return rng.uniform(*arguments)
 
 
 class UniformAngle(Continuous):

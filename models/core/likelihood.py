@@ -25,7 +25,7 @@ OBSERVED, OBSERVATION = "observed", "observation"
 _LOG_LIKELIHOODS = ("compute_log_likelihood", "_get_log_likelihood")  # the second is for JAX
 
 # Random draws are made in NumPy on purpose, and are never on the sampler's path.
-warnings.filterwarnings("ignore", message="Numba will use object mode to run marginal_normal_rv")
+warnings.filterwarnings("ignore", message="Numba will use object mode to run .*marginal_normal")
 
 
 @dataclass(frozen=True, eq=False)

@@ -32,11 +32,7 @@ class Symmetries:
         hints = internals(self.density.model).search
         if not len(anchors):
             return point
-        draw = self.draw(point)
-        others = [
-            each for each in [*hints.mirrors(draw), hints.relabelled(draw)] if each is not draw
-        ]
-        images = [point, *map(self.density.unconstrain, others)]
+        images = [point, *map(self.density.unconstrain, hints.mirrors(self.draw(point)))]
         pairs = [(self._toward(image, anchor), anchor) for image in images for anchor in anchors]
         distances = [np.linalg.norm((image - anchor) / self.scale) for image, anchor in pairs]
         for i in np.argsort(distances):
@@ -49,7 +45,10 @@ class Symmetries:
         moved: list[Optimum] = []
         for point, height in optima:
             anchors = [*known, *(each for each, _ in moved)]
-            moved.append((self.nearest(point, anchors) if np.isfinite(height) else point, height))
+            if np.isfinite(height):
+                usual = self._changed(point, internals(self.density.model).search.relabelled)
+                point = self.nearest(point if usual is None else usual, anchors)
+            moved.append((point, height))
         return moved
 
     def described(self, modes: Sequence[Mode]) -> list[Mode]:
@@ -68,12 +67,15 @@ class Symmetries:
             done.append(next(alike, None) or self._image(mode, hints.relabelled))
         return done
 
+    def _changed(self, point: np.ndarray, way: Callable[[Draw], Draw]) -> np.ndarray | None:
+        """The point described another way, if it is another, and the priors too make it as high."""
+        if (changed := way(draw := self.draw(point))) is draw:
+            return None
+        image = self.density.unconstrain(changed)
+        return image if self._are_equally_high(image, point) else None
+
     def _image(self, mode: Mode, way: Callable[[Draw], Draw]) -> Mode:
-        """The mode itself, unless the priors too make its image equally high."""
-        draw = self.draw(mode.point)
-        if (changed := way(draw)) is draw:
-            return mode
-        if not self._are_equally_high(centre := self.density.unconstrain(changed), mode.point):
+        if (centre := self._changed(mode.point, way)) is None:
             return mode
         point, root = carried_over(
             mode, lambda x: self._toward(self.density.unconstrain(way(self.draw(x))), centre)

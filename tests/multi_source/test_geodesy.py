@@ -3,6 +3,7 @@
 import warnings
 
 import arviz as az
+import earthquakes
 import matplotlib.pyplot as plt
 import numpy as np
 import pymc as pm
@@ -208,6 +209,8 @@ def test_a_fault_in_a_sum_and_by_source_keeps_its_scaling_priors():
         model.priors.loc["main_length", "distribution"]
         == "LogNormal(a function of main_magnitude, 0.7368)"
     )
+    strikes = pm.draw(model["main_strike"], 400, random_seed=1)  # compiled, as PyMC's tools do it
+    assert stats.kstest(strikes, stats.uniform(0, 360).cdf).pvalue > 0.001
     fixed = model.with_priors({"main_magnitude": 6.0})
     assert float(fixed.priors.loc["main_length", "median"]) == pytest.approx(12_600, rel=0.1)
 
@@ -258,30 +261,19 @@ def test_the_maps_share_one_scale_and_wrap_if_asked(upright):
 
 
 def test_real_earthquakes_need_no_guess(real_data):
-    folder = real_data / "earthquakes"
-    laquila = {
-        t: tc.read_insar(folder / f"laquila_{t}.csv", units="m", positive="toward")
-        for t in ("ascending", "descending")
-    }
-    fit = quick(tc.multi_source_model(laquila, tc.fault), starts=None)
+    fit = quick(tc.multi_source_model(earthquakes.laquila(), tc.fault), starts=None)
     top = fit["modes"].isel(mode=0)
     assert abs(top["strike"] - 144.5) < 10
     assert abs(top["dip"] - 54.8) < 15
     assert abs(top["rake"] + 115) < 25
     assert 6.1 < top["magnitude"] < 6.35
 
-    pishan = {
-        t: tc.read_insar(folder / f"pishan_{t}_cropped.okinv", crs="EPSG:32643")
-        for t in ("asc", "dsc")
-    }
-    fit = quick(tc.multi_source_model(pishan, tc.fault), starts=None)
+    fit = quick(tc.multi_source_model(earthquakes.pishan(), tc.fault), starts=None)
     planes = fit["nodal_planes"].to_dataset().sortby("dip")
     np.testing.assert_allclose([planes["strike"], planes["dip"]], [[114, 297], [24, 64]], atol=5)
     assert (planes["weight"] > 0).all()
 
-    model = tc.multi_source_model(
-        {"gnss": tc.read_stations(folder / "Houlie_et_al_2014.txt")}, tc.fault
-    )
+    model = tc.multi_source_model(earthquakes.parkfield(), tc.fault)
     fit = quick(model, starts=None)
     top = fit["modes"].isel(mode=0)
     assert abs(turned(2 * top["strike"], 280)) < 20

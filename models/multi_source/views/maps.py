@@ -96,7 +96,7 @@ def plot_maps(
         bool(networks),
     )
     shape = np.clip(np.ptp(box[1]) * frame.aspect / np.ptp(box[0]), 0.35, 1.5)
-    figure = new_figure(10.5, 2.9 * shape * len(rows) + 0.25 * len(networks) + 1.1, "compressed")
+    figure = new_figure(10.5, 2.9 * shape * len(rows) + 0.25 * len(rows) + 1.1, "compressed")
     axes = figure.subplots(len(rows), 3, sharex=True, sharey=True, squeeze=False)
     for axis in axes.flat:
         axis.set(xlim=box[0], ylim=box[1], aspect=frame.aspect)
@@ -111,7 +111,7 @@ def plot_maps(
             else ("horizontal", "vertical", "residual, horizontal")
         )
         for column, (title, axis) in enumerate(zip(titles, row, strict=True)):
-            axis.set_title(literal(f"{name}: {title}"), fontsize=10)
+            axis.set_title(literal(f"{name}: {title}"), fontsize=10, pad=3)
             for each in outlines:
                 _draw_outlines(axis, list(map(frame, each)), with_draws=column == 1)
     _label(figure, axes, frame, bool(outlines), bool(networks))
@@ -172,7 +172,7 @@ def _draw_scenes(
     limit = np.nanquantile(abs(np.hstack([layer.values[:2] for layer in layers])), 0.9995) or 1.0
     limit = fringe / 2 if fringe else limit
     style: dict[str, Any] = {
-        "cmap": "twilight" if fringe else "RdBu_r",
+        "cmap": "twilight_shifted" if fringe else "RdBu_r",
         "vmin": -limit,
         "vmax": limit,
     }
@@ -180,7 +180,7 @@ def _draw_scenes(
         nearest = _nearest(layer.at, row[0]) if len(layer.at) > _FEW else None
         for values, axis in zip(layer.values, row, strict=True):
             shown = (values + limit) % fringe - limit if fringe else values
-            axis.set_facecolor("white" if fringe else "0.85")
+            axis.set_facecolor("0.6" if fringe else "0.85")
             if nearest is None:
                 drawn = axis.scatter(*layer.at.T, c=shown, s=45, ec="0.3", lw=0.5, **style)
             else:
