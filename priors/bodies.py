@@ -63,7 +63,9 @@ def yang_priors(ground: Ground) -> dict[str, Spec]:
     """
     angles = {"trend": UniformAngle.dist(0, 360), "plunge": pm.Uniform.dist(-90, 90)}
     shape = {
-        "aspect_ratio": pm.Uniform.dist(0, 1),
+        # A sphere is the same in all directions, so a uniform prior would count it for each. The
+        # factor (1 − a)² undoes that. A needle would need an infinite pressure.
+        "aspect_ratio": pm.Beta.dist(2, 3),
         "radius_ratio": lambda aspect_ratio: pm.Uniform.dist(0, 1 / (1 + aspect_ratio**2)),
     }
     return mctigue_priors(ground) | shape | angles

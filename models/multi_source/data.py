@@ -206,7 +206,7 @@ class MultiSourceData:
         return Covariance(noise, *map(given.get, Covariance._fields[1:], absent))
 
     def spread_of(self, source: xr.Dataset) -> np.ndarray | None:
-        """The variance of position (n, 2) in each of its boxes, if the solver is to average them."""
+        """The variance of position (n, 2) in each of its boxes, if the solver averages them."""
         is_averaged = self.options.box_means and self.options.solver == "exact"
         within = box_places(source) if is_averaged else None
         return None if within is None else within.var(0)

@@ -102,7 +102,7 @@ def _tree(points: np.ndarray) -> KDTree:
 
 
 class Targets:
-    """Points (m, p), or boxes. If they lie on a grid in the plane, product kernels separate on it."""
+    """Points (m, p), or boxes. On a grid in the plane, product kernels separate."""
 
     def __init__(self, x: np.ndarray) -> None:
         self.x = x

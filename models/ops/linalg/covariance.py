@@ -8,8 +8,8 @@ the p inverse ranges and then the power. Points are (p, n), so that every loop i
 memory.
 
 A point of a large matrix may be the mean over a box. Then p more rows hold the variance of position
-within each box, and a difference is the root mean square one between places in two boxes. That keeps
-the matrix positive definite, since each kernel is a mixture of Gaussian ones.
+within each box, and a difference is the root mean square one between places in two boxes. That
+keeps the matrix positive definite, since each kernel is a mixture of Gaussian ones.
 
 One large matrix is written as an upper triangle, for `lapack`, and a SIMD batch of small ones as a
 lower triangle, for `simd`. Both are built a row at a time, by the first four functions: those are
