@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 
 from .distributions import LogUniform, UniformAngle
 from .specs import Spec
@@ -28,12 +29,15 @@ class Ground(NamedTuple):
         """That of the square around the points."""
         return float(np.ptp(self.points, axis=0).max())
 
-    def position(self) -> dict[str, Spec]:
-        """Uniform in that square."""
+    @property
+    def square(self) -> np.ndarray:
+        """Its lower and upper bounds east, and then north."""
         low, high = self.points.min(0), self.points.max(0)
         lower = np.minimum(low, (low + high - self.width) / 2)
-        upper = np.maximum(high, (low + high + self.width) / 2)
-        return dict(zip(("east", "north"), map(pm.Uniform.dist, lower, upper), strict=True))
+        return np.column_stack([lower, np.maximum(high, (low + high + self.width) / 2)])
+
+    def position(self) -> dict[str, Spec]:
+        return {"east": pm.Uniform.dist(*self.square[0]), "north": pm.Uniform.dist(*self.square[1])}
 
     def depth(self, least: float, greatest: float) -> Spec:
         """Uniform between two shares of the width, below the lowest point."""
@@ -110,7 +114,9 @@ def fault_priors(ground: Ground) -> dict[str, Spec]:
     moments = _SHEAR_MODULUS * ground.relief * ground.width**2 * np.array([1e-5, 50])
     # Creep has no earthquake's proportions.
     creep = LogUniform.dist(ground.width / 100, ground.width) if ground.is_rate else None
-    return ground.position() | _ROCK | {
+    return _ROCK | {
+        "east": _below_edge(ground.square[0], bearing=90),
+        "north": _below_edge(ground.square[1], bearing=0),
         "top_depth": ground.depth(0, 0.5),
         "length": _scaled(*_LENGTH) if creep is None else creep,
         "width": _scaled(*_WIDTH) if creep is None else creep,
@@ -126,6 +132,20 @@ def _chamber(ground: Ground, widest: float) -> dict[str, Spec]:
     """Its radius is a share of its depth, so it lies below the level of elevation 0 too."""
     below = ground._replace(lowest=min(ground.lowest, 0))
     return mogi_priors(below) | {"radius_ratio": pm.Uniform.dist(0, widest)}
+
+
+def _below_edge(bounds: np.ndarray, bearing: float) -> Spec:
+    """A coordinate of a fault's centre, given that the middle of its upper edge is uniform.
+
+    The sampler then moves that edge, which the data see far better than a wide fault's centre.
+    """
+
+    def prior(width: Spec, dip: Spec, strike: Spec) -> Spec:
+        degree = np.float64(np.pi / 180)
+        shift = width / 2 * pt.cos(dip * degree) * pt.sin((bearing - strike) * degree)
+        return pm.Uniform.dist(bounds[0] + shift, bounds[1] + shift)
+
+    return prior
 
 
 def _scaled(a: float, b: float) -> Spec:

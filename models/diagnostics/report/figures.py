@@ -148,7 +148,7 @@ def _draw_overview(strip: Axes, prior: np.ndarray, posterior: np.ndarray) -> Non
 
 def _draw_densities(axis: Axes, prior: np.ndarray, posterior: np.ndarray) -> None:
     edges = np.histogram_bin_edges(posterior.clip(*np.quantile(posterior, [0.001, 0.999])), 35)
-    axis.hist(posterior, edges, density=True, color="C0", label="posterior")
+    axis.hist(posterior, edges.tolist(), density=True, color="C0", label="posterior")
     # The slope of the distribution function, which needs no bandwidth, and respects bounds.
     levels = np.linspace(0, 1, 21)
     steps = np.diff(np.interp(edges, np.quantile(prior, levels), levels)) / np.diff(edges)

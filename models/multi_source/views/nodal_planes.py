@@ -30,14 +30,15 @@ def nodal_planes(placed: Placed, parameters: Parameters, fit: xr.DataTree) -> xr
     weights = modes["mode_weight"].values
     best = tops[:, weights.argmax()]
 
-    def plane_of(angles: np.ndarray) -> np.ndarray:
-        return abs(plane_vectors(*angles)[0] @ plane_vectors(*best).T).argmax(1)
+    def cosines(angles: np.ndarray) -> np.ndarray:
+        """Between each normal and those of the best mode's two planes, (n, 2)."""
+        return abs(plane_vectors(*angles)[0] @ plane_vectors(*best).T)
 
-    rows, of_tops, of_draws = [], plane_of(tops), plane_of(draws)
+    rows, of_draws = [], cosines(draws).argmax(1)
     for plane in range(2):
         if (own := of_draws == plane).any():
             rows.append([own.mean(), *np.median(draws[:, own], axis=1)])
-        elif (own := of_tops == plane).any():
+        elif (own := cosines(tops)[:, plane] > 0.5**0.5).any():
             rows.append([weights[own].sum(), *tops[:, own][:, weights[own].argmax()]])
         else:  # the climbs from it led away
             rows.append([0.0, *auxiliary_plane(*best)])
