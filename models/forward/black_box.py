@@ -52,9 +52,9 @@ def black_box(
         ``f(x, a, b, ...)``, for points x (n, p) and parameters that are floats or arrays. It
         returns (n,) values, or (n, 3) displacements.
     jacobian : callable, optional
-        With the same arguments, it returns the output's derivatives: a dict by parameter, each of
-        shape (*output, *parameter); or one array, whose last axis runs through the parameters in
-        order. Without it, a gradient costs one more run for each number that is estimated.
+        With the same arguments, it returns the output's derivatives: a dict by parameter, each with
+        the output's shape and then its own; or one array, whose last axis runs through the
+        parameters in order. Without it, a gradient costs one more run for each estimated number.
     step : float, optional
         The finite differences' step, as a share of each parameter's size or of its prior's width,
         whichever is less. By default it suits the rounding that is seen in the output.
