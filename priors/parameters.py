@@ -175,9 +175,9 @@ def _operand(x: TensorVariable) -> str:
     return names if parents[0] is x else f"a function of {names}"
 
 
-def listed(value: np.ndarray, digits: int = 4) -> str:
-    """An array's first numbers, or just one if they are all alike."""
-    texts = [f"{float(f'{x:.{digits}g}'):.{max(digits, 6)}g}" for x in np.ravel(value)]
+def listed(value: np.ndarray, digits: int = 4, plain: int = 4) -> str:
+    """An array's first numbers, or one if all are alike. Below 10^plain, with no exponent."""
+    texts = [f"{float(f'{x:.{digits}g}'):.{max(digits, plain)}g}" for x in np.ravel(value)]
     if len(set(texts)) == 1:
         return texts[0]
     return f"[{', '.join(texts[:6])}{', …' * (len(texts) > 6)}]"

@@ -66,7 +66,7 @@ def _summary(spec: Spec, variable: TensorVariable | None) -> tuple[str, str]:
     with np.errstate(all="ignore"):  # a narrow prior far from zero needs more digits
         digits += int(np.nan_to_num(np.log10(np.max(abs(middle) / (high - low))).clip(0, 6)))
     middle = np.where(abs(middle) < 1e-12 * np.minimum(abs(low), abs(high)), 0, middle)
-    return listed(middle, digits), f"{listed(low, digits)} to {listed(high, digits)}"
+    return listed(middle, digits, 6), f"{listed(low, digits, 6)} to {listed(high, digits, 6)}"
 
 
 def _quantiles(spec: Spec, variable: TensorVariable | None) -> tuple[np.ndarray, int] | None:

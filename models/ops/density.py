@@ -234,7 +234,8 @@ def source_fingerprint(kernel: Dispatcher) -> str:
         used += [vars(m).get(name) for m in used if inspect.ismodule(m) for name in names]
         waiting += [each for each in used if isinstance(each, compiled) or _is_own(each)]
     files = sorted({function.__code__.co_filename for function in seen})
-    return hashlib.sha256(b"".join(Path(file).read_bytes() for file in files)).hexdigest()
+    homes = str(sorted({function.__module__ for function in seen})).encode()  # a cache imports them
+    return hashlib.sha256(homes + b"".join(Path(file).read_bytes() for file in files)).hexdigest()
 
 
 def _is_own(value: object) -> bool:

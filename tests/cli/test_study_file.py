@@ -151,7 +151,7 @@ def test_each_distribution_is_pymcs(name):
         problems = []
         prior = read_prior({"distribution": name.lower(), **arguments}, ("p",), problems)
         assert problems == []
-        both = prior, getattr(pm, name).dist(**arguments)
+        both = prior, getattr(tc.priors if name == "UniformAngle" else pm, name).dist(**arguments)
         found, expected = (pm.logp(each, 0.35).eval(mode=INTERPRETED) for each in both)
         assert found == pytest.approx(expected, rel=1e-6)
 

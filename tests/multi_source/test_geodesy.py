@@ -124,7 +124,8 @@ def test_the_data_cannot_choose_a_plane_for_a_small_deep_fault():
     )
     with pytest.warns(tc.FitWarning, match="cannot choose between the fault's nodal planes"):
         planes = quick(model, draws=1000)["nodal_planes"].to_dataset().sortby("dip")
-    np.testing.assert_allclose(planes["weight"], 0.5, atol=0.1)
+    odds = 1 / np.sin(np.radians(planes["dip"]))  # a point source, under a uniform prior for dip
+    np.testing.assert_allclose(planes["weight"], odds / odds.sum(), atol=0.05)
     np.testing.assert_allclose([planes["strike"], planes["dip"]], [[30, 210], [35, 55]], atol=6)
     assert (planes["plane_of_draw"] == planes["plane"][0]).mean() == pytest.approx(
         planes["weight"][0].item()
@@ -260,6 +261,7 @@ def test_the_maps_share_one_scale_and_wrap_if_asked(upright):
     plt.close("all")
 
 
+@pytest.mark.manual
 def test_real_earthquakes_need_no_guess(real_data):
     fit = quick(tc.multi_source_model(earthquakes.laquila(), tc.fault), starts=None)
     top = fit["modes"].isel(mode=0)

@@ -207,11 +207,10 @@ def test_unlike_images_are_not_stacked(other, message):
         stack([tc.observations(x, bump(x), **options) for options in (usual, usual | other)])
 
 
-@pytest.mark.filterwarnings("ignore:The points kept")
 @pytest.mark.parametrize("method", METHODS)
 def test_plot(method):
     scenes = {"$x^$": tc.observations(x := lattice(), bump(x), units="$m^$")}
-    kept = tc.downsample(scenes, n=40, method=method)
+    kept = tc.downsample(scenes, n=400, method=method)
     figure = plot_downsampling(scenes, kept)
     figure.canvas.draw()
     assert figure.axes[0].get_title() == "$x^$: 4,096 pixels"

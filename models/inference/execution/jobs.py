@@ -17,7 +17,6 @@ from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import astuple, dataclass, field, is_dataclass, replace
 from functools import partial
 from itertools import chain
-from operator import attrgetter
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -101,7 +100,7 @@ class Jobs:
         runs = [replace(each) for each in density.black_boxes]
         if runs and self.workers:
             with suppress(Exception):  # a cluster that has gone must not cost the result
-                runs += chain(*self.workers.gather(attrgetter("black_boxes")))
+                runs += (Runs(*row) for row in chain(*self.workers.gather(_runs_so_far)))
         return runs
 
     def stop(self) -> None:
@@ -193,6 +192,11 @@ def _within[B](
     posterior: Posterior, window: Window, job: Callable[..., B], *arguments: object
 ) -> B:
     return job(Windowed(posterior, window), *arguments)
+
+
+def _runs_so_far(density: LogDensity) -> list[tuple]:
+    """As tuples, since `Runs` leave their counts behind when they travel."""
+    return [astuple(runs) for runs in density.black_boxes]
 
 
 def _height(posterior: Posterior, point: np.ndarray) -> tuple[float]:
