@@ -16,6 +16,8 @@ from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
 
+from .distributions import UniformAngleRV
+
 # A fixed value, a distribution, a formula in other parameters, an object with `create_variable`, or
 # one of these per label.
 type Spec = Any
@@ -35,6 +37,16 @@ INTERPRETED = Mode(linker="py", optimizer="fast_compile").register((INLINING, 97
 def is_distribution(spec: Spec) -> bool:
     op = getattr(getattr(spec, "owner", None), "op", None)
     return isinstance(op, RandomVariable | SymbolicRandomVariable)
+
+
+def is_angle(spec: Spec) -> bool:
+    return is_distribution(spec) and isinstance(spec.owner.op, UniformAngleRV)
+
+
+def turn_of(angle: TensorVariable) -> tuple[float, float]:
+    """Where an angle's turn begins, and how long it is."""
+    lower, upper = (np.ravel(x.eval(mode=INTERPRETED))[0] for x in angle.owner.inputs[-2:])
+    return lower, upper - lower
 
 
 def is_fixed(spec: Spec) -> bool:

@@ -13,16 +13,18 @@ from pymc.distributions.shape_utils import change_dist_size
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
-from ..priors.distributions import UniformAngleRV, opposite_widest_gap
+from ..priors.distributions import opposite_widest_gap
 from ..priors.links import linked, traced
 from ..priors.parameters import Parameter, PriorChoice, as_layers, choose_priors, unknown_name
 from ..priors.specs import (
     INTERPRETED,
     Spec,
     create_variable,
+    is_angle,
     is_distribution,
     is_fixed,
     static_shape,
+    turn_of,
 )
 from ..priors.student import INFLATION
 from .graphs import graph_function
@@ -52,8 +54,7 @@ def held_values(fit: xr.DataTree) -> Draw:
 
 def _together(angles: np.ndarray, rv: TensorVariable) -> np.ndarray:
     """Cut where there are fewest, and with their median in the prior's own turn."""
-    lower, upper = (np.ravel(x.eval(mode=INTERPRETED))[0] for x in rv.owner.inputs[-2:])
-    flat, turn = angles.reshape(-1, *angles.shape[2:]), upper - lower
+    flat, (lower, turn) = angles.reshape(-1, *angles.shape[2:]), turn_of(rv)
     turns = -np.round((flat - opposite_widest_gap(flat, turn)) / turn)
     turns -= (np.median(flat + turn * turns, axis=0) - lower) // turn
     return (flat + turn * turns).reshape(angles.shape)
@@ -193,7 +194,7 @@ class Parameters:
 
     def together(self, draws: Draw) -> Draw:
         """Arrays (chain, draw, ...), with those of each angle that wraps in one piece."""
-        angles = [rv for rv in self.model.free_RVs if isinstance(rv.owner.op, UniformAngleRV)]
+        angles = filter(is_angle, self.model.free_RVs)
         return draws | {rv.name: _together(draws[rv.name], rv) for rv in angles}
 
     def completed(self, draws: xr.Dataset) -> xr.Dataset:

@@ -24,11 +24,18 @@ from ..inference import fit as fitting
 from ..inference.checks.marginals import pressed_bounds, scalars
 from ..inference.laplace import pareto_smooth
 from ..inference.pointwise import FEWEST_DRAWS, thinned
-from ..priors.distributions import UniformAngleRV
 from ..priors.encoding import NotEncodableError, encode
 from ..priors.links import parents_of
 from ..priors.parameters import PriorChoice
-from ..priors.specs import INTERPRETED, Spec, is_distribution, prior_draws, static_shape
+from ..priors.specs import (
+    INTERPRETED,
+    Spec,
+    is_angle,
+    is_distribution,
+    prior_draws,
+    static_shape,
+    turn_of,
+)
 
 _PROBES = 20_000
 _FEWEST_EFFECTIVE = 100
@@ -99,8 +106,8 @@ def sensitivity(
         else:
             values, method = np.array([each.draws for each in originals]).T, "reweighted"
         for column, original in zip(values.T, originals, strict=True):
-            if _is_angle(variable := model.named_vars.get(original.name)):  # on the same turn
-                turn = np.ptp([x.eval(mode=INTERPRETED) for x in variable.owner.inputs[-2:]])
+            if is_angle(variable := model.named_vars.get(original.name)):  # on the same turn
+                turn = turn_of(variable)[1]
                 column -= turn * np.round((np.median(column) - np.median(original.draws)) / turn)
         means = weights @ values
         sds = np.sqrt(weights @ (values - means) ** 2)
@@ -185,15 +192,14 @@ def _reweight(model: pm.Model, other: pm.Model, posterior: xr.Dataset) -> _Rewei
     log_ratios = np.zeros(posterior.sizes["chain"] * posterior.sizes["draw"])
     if old.keys() != new.keys():
         return _Reweighting(log_ratios, np.nan, "the parameters differ")
-    wraps = any(map(_is_angle, model.free_RVs))
+    wraps = any(map(is_angle, model.free_RVs))
     for name in old:
         before, after = old[name].spec, new[name].spec
         if _same(before, after):
             continue
         # The draws stand for those a turn away too, and for their mirror images.
-        if (wraps and internals(model).parameters.declared[name].units == "degrees") or _is_angle(
-            before
-        ):
+        in_degrees = internals(model).parameters.declared[name].units == "degrees"
+        if (wraps and in_degrees) or is_angle(before):
             return _Reweighting(log_ratios, np.nan, f"{name} is an angle that wraps")
         if name not in posterior:
             return _Reweighting(log_ratios, np.nan, f"{name} was fixed")
@@ -213,10 +219,6 @@ def _reweight(model: pm.Model, other: pm.Model, posterior: xr.Dataset) -> _Rewei
     elif (effective := 1 / (weights @ weights)) < min(_FEWEST_EFFECTIVE, len(weights) / 2):
         refusal = f"only {effective:.0f} draws would count"
     return _Reweighting(weights, shape, refusal)
-
-
-def _is_angle(spec: Spec) -> bool:
-    return is_distribution(spec) and isinstance(spec.owner.op, UniformAngleRV)
 
 
 def _log_prior(distribution: Spec, draws: np.ndarray) -> np.ndarray:

@@ -107,6 +107,10 @@ class MultiSourceData:
         return list(dict.fromkeys(each for f in self.models.functions for each in bodies_in(f)))
 
     @property
+    def faults(self) -> list[Placed]:
+        return [placed for placed in self.bodies if placed.kind == "fault"]
+
+    @property
     def emulators(self) -> list[Emulator]:
         return [function for function in self.models.functions if isinstance(function, Emulator)]
 

@@ -60,8 +60,7 @@ class MultiSourceReporting(Reporting[MultiSourceData]):
         return findings + self._sparseness(fit)
 
     def _planes(self, fit: xr.DataTree) -> dict[Placed, xr.Dataset]:
-        faults = [placed for placed in self.data.bodies if placed.kind == "fault"]
-        found = {placed: nodal_planes(placed, self.parameters, fit) for placed in faults}
+        found = {placed: nodal_planes(placed, self.parameters, fit) for placed in self.data.faults}
         return {placed: planes for placed, planes in found.items() if planes is not None}
 
     def _sparseness(self, fit: xr.DataTree) -> list[Finding]:

@@ -48,11 +48,10 @@ class MultiSourceSearch(Search[MultiSourceData]):
         return [draw | dict(ChainMap(*choice)) for choice in choices][1:]
 
     def rivals(self, draw: Draw) -> list[Draw]:
-        faults = [placed for placed in self.data.bodies if placed.kind == "fault"]
         free = set(self.parameters.calibration_names)
         return [
             draw | placed.renamed(plane)
-            for placed in faults
+            for placed in self.data.faults
             if free >= set(map(placed.name, ("strike", "dip")))
             for plane in other_planes(**placed.own(draw))
         ]
@@ -91,11 +90,7 @@ class MultiSourceSearch(Search[MultiSourceData]):
         if (draws := theta_draws(self.parameters, _CANDIDATES)) is None:
             return []
         # A fault's displacement is linear in its moment's two parts, which stand in for these.
-        pairs = [
-            (each.name("rake"), each.name("magnitude"))
-            for each in self.data.bodies
-            if each.kind == "fault"
-        ]
+        pairs = [(each.name("rake"), each.name("magnitude")) for each in self.data.faults]
         pairs = [(a, b) for a, b in pairs if shapes.get(a, "fixed") == shapes.get(b)]
         candidates = np.column_stack([_in_moments(draws, pairs)[name] for name in free])
         of_draw = _misfit(self.data, {name: each[0] for name, each in draws.items()})

@@ -60,6 +60,8 @@ def check_own_code(
     models: ForwardModels, projected: Projected, parameters: Parameters, trial: Draw
 ) -> None:
     """Refuse a function whose graph is not what it computes, or that ignores a parameter."""
+    if all(map(is_saved_whole, models.functions)):
+        return
     for source, run in projected.runs.items():
         if is_saved_whole(run.forward) or isinstance(run.forward, BlackBox):
             continue
