@@ -11,7 +11,7 @@ from .core.model import CalibrationModel, calibration_model, internals, restored
 from .core.types import FilePath
 from .deformation.model import DeformationModel
 from .deformation.registration.warp import Warp, warp_from_tree, warp_to_tree
-from .emulation.emulator import Emulator, Surrogate, surrogate_of
+from .emulation.emulator import Emulator, emulator_from_tree, emulator_to_tree
 from .gia.model import GIAModel
 from .inference.result import Fit
 from .io.saved import Saved, decode_priors, header_of, read, warn_of_added_terms, write
@@ -44,7 +44,7 @@ def save(
     if isinstance(model, pm.Model):
         model = calibration_model(model)
     if isinstance(model, Emulator):
-        saved = Saved("emulator", surrogate_of(model).to_tree())
+        saved = Saved("emulator", emulator_to_tree(model))
     elif isinstance(model, Warp):
         saved = Saved("warp", warp_to_tree(model))
     elif kind := next((name for name, each in MODELS.items() if isinstance(model, each)), None):
@@ -71,7 +71,7 @@ def load(
     """
     saved = read(path)
     if saved.kind == "emulator":
-        return Emulator(Surrogate.from_tree(saved.content))
+        return emulator_from_tree(saved.content)
     if saved.kind == "warp":
         return warp_from_tree(saved.content)
     if saved.kind not in MODELS:

@@ -3,136 +3,54 @@
 import inspect
 import json
 import keyword
-from collections.abc import Iterator, Sequence
-from typing import Any, Literal, Self
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal
 
 import numpy as np
-import pandas as pd
-import pytensor.tensor as pt
 import xarray as xr
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 from pytensor.tensor import TensorVariable
 
-from ..core.messages import Finding, require_choice, warn
-from ..core.parameters import Parameters
-from ..core.types import Draw, Tensor
+from ..core.messages import require_choice, warn
+from ..core.types import Tensor
 from ..ops.separable_matern import SMOOTHNESSES
-from ..priors.parameters import USER
-from ..priors.specs import prior_draws
-from .ensembles import Ensemble, Inputs, beyond, distinct_runs, from_node, input_rows, to_node
-from .levels import Level, fit_levels, predict_levels
+from .ensembles import Ensemble, distinct_runs, variables_of
+from .inputs import Inputs, InputSpace
+from .levels import fit_levels, predict_levels
 from .loadings import Sample
-from .outputs import OutputLayout, Points, regrid
-from .projection import Projection, forward_points
+from .outputs import OutputLayout
+from .projection import forward_points
+from .surrogate import Surrogate, on_grid
+from .transforms import Transform, TransformSpec
 from .trends import Terms, as_trend
-from .validation import leave_one_run_out, plot_validation
+from .views.validation import labelled, leave_one_run_out, plot_validation
 
 _MOST_TIMES = 40  # A longer time axis goes into the EOFs, which keeps the likelihood small.
-_TOLERATED = 0.01  # The part of a prior or posterior that may lie outside without a warning.
-
-
-class Surrogate:
-    """What is behind the user's `Emulator`, and what the models build on.
-
-    It has an ensemble and a level for each fidelity, lowest first. ``bounds`` (2, d) is the
-    design's range of the inputs ``names``, and ``grid`` the highest fidelity's.
-    """
-
-    def __init__(
-        self, ensembles: list[Ensemble], levels: list[Level], link: str, time: str | None
-    ) -> None:
-        self.ensembles, self.levels, self.link = ensembles, levels, link
-        self.grid = OutputLayout(ensembles[-1].outputs.isel(run=0, drop=True), time)
-        self.names: list[str] = list(ensembles[0].inputs)
-        self.bounds = levels[0].loadings.sample.bounds
-
-    def at(self, points: Points, count: int) -> Projection:
-        """The highest fidelity at ``count`` points."""
-        return Projection(self.levels, self.grid, points, count)
-
-    def inputs_of(self, draws: Sequence[Draw]) -> np.ndarray:
-        """The inputs (m, d) at m draws."""
-        return np.array([[draw[name] for name in self.names] for draw in draws], float)
-
-    def prior_draws(self, parameters: Parameters) -> dict[str, np.ndarray]:
-        """Enough draws to show the extent of each prior that the user gave an input."""
-        draws = {}
-        for name in (name for name in self.names if parameters.chosen[name].origin == USER):
-            drawn = prior_draws([parameters.variables[name]], 1000)  # None if it is improper
-            draws[name] = drawn[0] if drawn else np.array([-np.inf, np.inf])
-        return draws
-
-    def warn_of_inputs(self, inputs: pd.DataFrame) -> None:
-        """Warn of inputs outside the design's range."""
-        outside = beyond(inputs.to_numpy(), self.bounds)
-        cases = "; ".join(
-            f"{name} = {inputs[name].to_numpy()[rows][0]:g} (the runs span {low:g} to {high:g})"
-            for name, rows, low, high in zip(inputs, outside.T, *self.bounds, strict=True)
-            if rows.any()
-        )
-        if cases:
-            warn(
-                f"{outside.any(axis=1).sum()} of {len(inputs)} inputs lie outside the design's "
-                f"range: {cases}. The emulator extrapolates there; add runs to be sure of it."
-            )
-
-    def warn_of_priors(self, parameters: Parameters) -> None:
-        """Warn if a model's priors reach outside the design. Its variables must exist by now."""
-        for summary in self._extrapolations("prior", self.prior_draws(parameters)):
-            warn(f"{summary} Narrow the prior, or add runs there.")
-
-    def findings(self, parameters: Parameters, fit: xr.DataTree) -> list[Finding]:
-        """A caution for each input whose posterior reaches outside the design."""
-        rows = parameters.draws(fit, 400)
-        draws = {name: np.array([row[name] for row in rows]) for name in self.names}
-        summaries = self._extrapolations("posterior", draws)
-        return [Finding("caution", summary, "Run the simulator there.") for summary in summaries]
-
-    def _extrapolations(self, kind: str, draws: dict[str, np.ndarray]) -> Iterator[str]:
-        for name, values in draws.items():
-            ends = self.bounds[:, self.names.index(name)]
-            if (share := beyond(values, ends).mean()) > _TOLERATED:
-                yield (
-                    f"{share:.0%} of the {kind} of {name!r} lies outside the design's range, "
-                    f"{ends[0]:g} to {ends[1]:g}, where the emulator extrapolates."
-                )
-
-    def to_tree(self) -> xr.DataTree:
-        settings = {"link": self.link, "time": self.grid.time, "fidelities": len(self.levels)}
-        nodes = {"/": xr.Dataset(attrs={"emulator": json.dumps(settings)})}
-        for index, (runs, level) in enumerate(zip(self.ensembles, self.levels, strict=True)):
-            inputs = xr.Dataset({"values": (("row", "column"), runs.inputs.to_numpy())})
-            nodes[f"ensemble_{index}/inputs"] = inputs.assign_attrs(names=json.dumps(self.names))
-            nodes[f"ensemble_{index}/outputs"] = to_node(runs.outputs)
-            nodes[f"level_{index}"] = level.to_dataset()
-        return xr.DataTree.from_dict(nodes)
-
-    @classmethod
-    def from_tree(cls, tree: xr.DataTree) -> Self:
-        settings, ensembles, levels = json.loads(tree.attrs["emulator"]), [], []
-        for index in range(settings["fidelities"]):
-            runs = tree.children[f"ensemble_{index}"]
-            inputs, outputs = runs["inputs"], from_node(runs["outputs"].to_dataset())
-            labels, names = outputs.get_index("run").rename(None), json.loads(inputs.attrs["names"])
-            table = pd.DataFrame(inputs["values"].values, labels, names)
-            ensembles.append(Ensemble(table, outputs))
-            levels.append(Level.from_dataset(tree.children[f"level_{index}"].to_dataset()))
-        return cls(ensembles, levels, settings["link"], settings["time"])
+_SUFFIXES = ("sd", "lower", "upper", "simulated", "rmse", "coverage", "log_score")
 
 
 class Emulator:
     """A fitted emulator, made by `emulate`."""
 
-    def __init__(self, surrogate: Surrogate) -> None:
-        self._surrogate = surrogate
+    def __init__(self, surrogates: Surrogate | Mapping[str | None, Surrogate]) -> None:
+        self._surrogates: dict[str | None, Surrogate] = (
+            dict(surrogates) if isinstance(surrogates, Mapping) else {None: surrogates}
+        )
+        self._first = next(iter(self._surrogates.values()))  # All have the same inputs.
 
     def __repr__(self) -> str:
-        own = self._surrogate
-        link = f", {own.link} link" if len(own.levels) > 1 else ""
-        lines = [f"Emulator of {dict(own.grid.template.sizes)} over {own.names}{link}"]
-        for index, (runs, level) in enumerate(zip(own.ensembles, own.levels, strict=True)):
-            lines.append(f"  fidelity {index}: {len(runs)} runs, {len(level.patterns)} EOFs")
+        space, lines = self._first.inputs, []
+        link = f", {self._first.link} link" if len(self._first.levels) > 1 else ""
+        for name, own in self._surrogates.items():
+            output = f"{'' if name is None else f'{name} '}{dict(own.grid.template.sizes)}"
+            scale = f" ({own.transform})" if own.transform else ""
+            lines.append(f"Emulator of {output}{scale} over {own.names}{link}")
+            for index, (runs, level) in enumerate(zip(own.ensembles, own.levels, strict=True)):
+                lines.append(f"  fidelity {index}: {len(runs)} runs, {len(level.patterns)} EOFs")
+        if space.logarithmic:
+            lines.append(f"On a log scale: {[n for n in space.names if n in space.logarithmic]}")
+        lines += [f"Labels of {name}: {list(each)}" for name, each in space.categories.items()]
         return "\n".join(lines)
 
     def predict(self, inputs: Inputs, *, fidelity: int = -1) -> xr.Dataset:
@@ -148,14 +66,17 @@ class Emulator:
         -------
         xarray.Dataset
             ``mean`` and ``sd`` (run, ...), on the highest fidelity's grid and in its units.
-            mean ± 1.96 sd is a 95% interval.
+            mean ± 1.96 sd is a 95% interval; with a transform, ``lower`` to ``upper`` is.
+            Several variables give ``NAME`` for each one's mean, ``NAME_sd``, and so on.
         """
-        own = self._surrogate
-        levels, table = own.levels[: self._fidelity(fidelity) + 1], input_rows(inputs, own.names)
-        own.warn_of_inputs(table)
-        mean, variance = predict_levels(levels, table.to_numpy())
-        fields = {"mean": own.grid.label(mean, "run"), "sd": own.grid.label(variance**0.5, "run")}
-        return xr.Dataset(fields, coords={"run": table.index.to_numpy()})
+        count, table = self._fidelity(fidelity) + 1, self._first.inputs.table(inputs)
+        self._first.warn_of_inputs(table)
+        rows = self._first.inputs.encode(table)
+        predictions = {
+            name: labelled(predict_levels(own.levels[:count], rows), own.grid, own.transform)
+            for name, own in self._surrogates.items()
+        }
+        return joined(predictions).assign_coords(run=table.index.to_numpy())
 
     def validate(self, *, fidelity: int = -1) -> xr.Dataset:
         """Predict each run from the others, in closed form.
@@ -173,50 +94,113 @@ class Emulator:
         xarray.Dataset
             ``simulated``, ``mean`` and ``sd`` (run, ...); and for each run, ``rmse``, the
             ``coverage`` of the 95% intervals, and the mean log density, ``log_score``.
+            The names are extended as in `predict`.
         """
-        count, grid = self._fidelity(fidelity) + 1, self._surrogate.grid
-        ensembles, levels = self._surrogate.ensembles[:count], self._surrogate.levels[:count]
-        scores = leave_one_run_out(levels, [regrid(runs.outputs, grid) for runs in ensembles], grid)
-        return scores.assign_coords(run=ensembles[-1].inputs.index.to_numpy())
+        index = self._fidelity(fidelity)
+        return joined({name: _validation(own, index)[0] for name, own in self._surrogates.items()})
 
     def plot(self) -> Figure:
         """Plot `validate` for each fidelity: predictions, standardised errors, each run's error."""
-        fidelities = range(len(self._surrogate.levels))
-        return plot_validation([self.validate(fidelity=index) for index in fidelities])
+        return plot_validation({title: _validation(*each) for title, each in self._rows().items()})
 
     def __call__(self, x: ArrayLike, /, **parameters: Tensor | float) -> TensorVariable:
         """The mean output at points, in PyTensor: the emulator as a forward model.
 
         ``x`` (n, p) has a column for each of the output's dimensions, in their order, except
         that east comes before north. A dimension ``component`` of east, north and up gets no
-        column, and makes the result (n, 3) displacements instead of (n,) values.
+        column, and makes the result (n, 3) displacements instead of (n,) values. With a transform
+        this is the median.
         """
-        names = self._surrogate.names
-        if set(parameters) != set(names):
-            raise ValueError(f"The emulator takes {names}, not {list(parameters)}.")
-        points, shape = forward_points(self._surrogate.grid, x)
-        projection = self._surrogate.at(points, int(np.prod(shape)))
-        theta = pt.stack([pt.as_tensor(parameters[name]).astype("float64") for name in names])
-        return projection.symbolic_mean(theta).reshape(shape)
+        own = self._as_forward()
+        if set(parameters) != set(own.names):
+            raise ValueError(f"The emulator takes {own.names}, not {list(parameters)}.")
+        points, shape = forward_points(own.grid, x)
+        mean = own.at(points, int(np.prod(shape))).symbolic_mean(own.inputs.symbolic(parameters))
+        return own.transform.inverse(mean).reshape(shape)
 
     @property
     def __signature__(self) -> inspect.Signature:
-        kind, names = inspect.Parameter, self._surrogate.names
+        kind, names = inspect.Parameter, self._as_forward().names
         points = kind("_x" if "x" in names else "x", kind.POSITIONAL_ONLY)
         for name in names:
             if not name.isidentifier() or keyword.iskeyword(name):
                 raise ValueError(f"A forward model cannot have an input {name!r}. Rename it.")
         return inspect.Signature([points, *(kind(name, kind.KEYWORD_ONLY) for name in names)])
 
+    def _as_forward(self) -> Surrogate:
+        own = surrogate_of(self)
+        if labelled := list(own.inputs.categories):
+            raise ValueError(
+                f"A forward model's inputs must be numbers, and {labelled} are categorical. "
+                "Emulate the runs of one label without that column, or use tc.multi_fidelity_model."
+            )
+        return own
+
+    def _rows(self) -> dict[str, tuple[Surrogate, int]]:
+        """Each variable at each fidelity, by the start of a title."""
+        count, rows = len(self._first.levels), {}
+        for name, own in self._surrogates.items():
+            for index in range(count):
+                parts = [name] * (name is not None) + [f"Fidelity {index}"] * (count > 1)
+                rows["".join(f"{part}: " for part in parts)] = own, index
+        return rows
+
     def _fidelity(self, fidelity: int) -> int:
-        count = len(self._surrogate.levels)
+        count = len(self._first.levels)
         if fidelity not in range(-count, count):
             raise ValueError(f"fidelity is {fidelity!r}. Choose from 0 (cheapest) to {count - 1}.")
         return fidelity % count
 
 
+def surrogates_of(emulator: Emulator) -> dict[str | None, Surrogate]:
+    """Each output variable's emulator. A single output's is under None."""
+    return emulator._surrogates  # noqa: SLF001
+
+
 def surrogate_of(emulator: Emulator) -> Surrogate:
-    return emulator._surrogate  # noqa: SLF001
+    first, *others = surrogates_of(emulator).values()
+    if others:
+        names = list(surrogates_of(emulator))
+        raise ValueError(
+            f"The emulator has the variables {names}, and only one can be used here. Emulate it "
+            f"alone, from tc.ensemble(inputs, outputs[{names[0]!r}])."
+        )
+    return first
+
+
+def emulator_to_tree(emulator: Emulator) -> xr.DataTree:
+    """The variables are numbered, since a user's name may be none that NetCDF allows."""
+    surrogates = surrogates_of(emulator)
+    if None in surrogates:
+        return surrogates[None].to_tree()
+    children = {f"variable_{i}": own.to_tree() for i, own in enumerate(surrogates.values())}
+    return xr.DataTree(xr.Dataset(attrs={"variables": json.dumps(list(surrogates))}), children)
+
+
+def emulator_from_tree(tree: xr.DataTree) -> Emulator:
+    if "variables" not in tree.attrs:
+        return Emulator(Surrogate.from_tree(tree))
+    names = enumerate(json.loads(tree.attrs["variables"]))
+    return Emulator({n: Surrogate.from_tree(tree.children[f"variable_{i}"]) for i, n in names})
+
+
+def joined(results: Mapping[str | None, xr.Dataset]) -> xr.Dataset:
+    """Each variable's results together: its ``mean`` as NAME, its ``sd`` as NAME_sd, and so on."""
+    if None in results:
+        return results[None]
+    fields = {
+        name if key == "mean" else f"{name}_{key}": field
+        for name, result in results.items()
+        for key, field in result.data_vars.items()
+    }
+    return xr.Dataset(fields)
+
+
+def _validation(own: Surrogate, fidelity: int) -> tuple[xr.Dataset, xr.DataArray]:
+    ensembles, levels = own.ensembles[: fidelity + 1], own.levels[: fidelity + 1]
+    outputs = [on_grid(runs, own.grid, own.transform) for runs in ensembles]
+    scores, z = leave_one_run_out(levels, outputs, own.grid, own.transform)
+    return scores.assign_coords(run=ensembles[-1].inputs.index.to_numpy()), z
 
 
 def emulate(
@@ -227,13 +211,16 @@ def emulate(
     mean: Terms | Sequence[Terms] = None,
     smoothness: float = 2.0,
     time: str | bool = True,
+    transform: TransformSpec | Mapping[str, TransformSpec] = None,
+    log_inputs: bool | Sequence[str] = False,
 ) -> Emulator:
     """Fit an emulator: EOFs of the output, with Gaussian-process loadings over inputs and time.
 
     Parameters
     ----------
     ensembles : Ensemble, or a list of them, lowest fidelity first
-        Their grids may differ, and their designs need not be nested.
+        Their grids may differ, and their designs need not be nested. Each of several output
+        variables is emulated by itself.
     link : {"additive", "scaled"}
         Each fidelity is the one below plus δ, or ρ(s) times the one below plus δ.
     eofs : int, or a list with one for each fidelity, optional
@@ -247,6 +234,12 @@ def emulate(
         The output's dimension that the loadings vary over; the EOFs span all the others. True
         takes a dimension named ``time`` if it has at most 40 steps and is not the only one.
         False puts time into the EOFs.
+    transform : "log", (low, high), or a dict of these by variable, optional
+        Emulate the logarithm of a positive output, or the logit of one between two bounds.
+        Predictions are in the output's own units.
+    log_inputs : bool or list of str
+        The inputs to emulate on a log scale, whose default priors are then log-uniform. True
+        takes those that span a decade or more and are spread evenly in their logarithm.
 
     Returns
     -------
@@ -262,64 +255,97 @@ def emulate(
     require_choice("link", link, ("additive", "scaled"))
     require_choice("smoothness", smoothness, SMOOTHNESSES)
     ensembles = _matching(ensembles)
-    names = list(ensembles[0].inputs)
+    space = InputSpace.of([runs.inputs for runs in ensembles], log_inputs)
     counts = _for_each(eofs, np.ndim(eofs) > 0, len(ensembles), "eofs")  # type: ignore[arg-type]
     if not all(n is None or (isinstance(n, int | np.integer) and n > 0) for n in counts):
         raise ValueError(f"eofs is {eofs!r}. Give whole numbers from 1, or None to choose them.")
     several = isinstance(mean, list | tuple) and not all(isinstance(term, str) for term in mean)
-    trends = [as_trend(each, names) for each in _for_each(mean, several, len(ensembles), "mean")]
-    template = ensembles[-1].outputs.isel(run=0, drop=True)
-    grid = OutputLayout(template, _time_dimension(template, time))
-    bounds = _design_bounds(np.vstack([runs.inputs for runs in ensembles]))
+    trends = [as_trend(each, space) for each in _for_each(mean, several, len(ensembles), "mean")]
+    tables = [space.table(runs.inputs) for runs in ensembles]
+    fields = [variables_of(runs.outputs) for runs in ensembles]
+    transforms, times = _transforms(transform, fields), _time_dimensions(fields[-1], time)
+    logs = tuple(i for i, (name, _) in enumerate(space.columns) if name in space.logarithmic)
 
-    samples, outputs = [], []
-    for index, (runs, trend) in enumerate(zip(ensembles, trends, strict=True)):
-        sample = Sample(runs.inputs.to_numpy(), grid.times, bounds, trend, float(smoothness))
-        values = regrid(runs.outputs, grid)
-        kept = distinct_runs(sample.design(), values)
-        samples.append(sample._replace(inputs=sample.inputs[kept]))
-        outputs.append(values[kept])
-        coefficients = samples[-1].regressors(sample.inputs).shape[1]
-        if len(kept) <= coefficients:
-            raise ValueError(
-                f"Fidelity {index} has {len(kept)} distinct runs, and needs {coefficients + 1}: "
-                "one more than its mean has coefficients. Add runs, or give its mean fewer terms."
-            )
-        ensembles[index] = Ensemble(runs.inputs.iloc[kept], runs.outputs.isel(run=kept))
+    surrogates = {}
+    for name, own in transforms.items():
+        grid = OutputLayout(fields[-1][name].isel(run=0, drop=True), times[name])
+        distinct, samples, outputs = [], [], []
+        for index, (table, field, trend) in enumerate(zip(tables, fields, trends, strict=True)):
+            rows, bounds = space.encode(table), space.column_bounds()
+            sample = Sample(rows, grid.times, bounds, trend, float(smoothness), logs)
+            values = on_grid(Ensemble(table, field[name]), grid, own)
+            kept = distinct_runs(sample.design(), values)
+            samples.append(sample._replace(inputs=rows[kept]))
+            _require_enough_runs(samples[-1], index)
+            outputs.append(values[kept])
+            distinct.append(Ensemble(table.iloc[kept], field[name].isel(run=kept)))
+        levels = fit_levels(samples, outputs, counts, link == "scaled")
+        surrogates[name] = Surrogate(distinct, levels, link, grid.time, own)
+    return Emulator(surrogates)
 
-    levels = fit_levels(samples, outputs, counts, link == "scaled")
-    return Emulator(Surrogate(ensembles, levels, link, grid.time))
+
+def _require_enough_runs(sample: Sample, fidelity: int) -> None:
+    runs, coefficients = sample.regressors(sample.inputs).shape
+    if runs <= coefficients:
+        raise ValueError(
+            f"Fidelity {fidelity} has {runs} distinct runs, and needs {coefficients + 1}: "
+            "one more than its mean has coefficients. Add runs, or give its mean fewer terms."
+        )
 
 
 def _matching(ensembles: Ensemble | Sequence[Ensemble]) -> list[Ensemble]:
-    """The ensembles, with their inputs in the first one's order."""
+    """The ensembles, once they are known to have the same inputs, variables and units."""
     given = ensembles if isinstance(ensembles, list | tuple) else [ensembles]
     listed = [runs for runs in given if isinstance(runs, Ensemble)]
     if not listed or len(listed) < len(given):
         raise ValueError("Give a list of tc.ensemble(inputs, outputs), cheapest first.")
-    names = list(listed[0].inputs)
+    names, fields = list(listed[0].inputs), [variables_of(runs.outputs) for runs in listed]
     for index, runs in enumerate(listed):
         if set(runs.inputs) != set(names):
             raise ValueError(
                 f"Fidelity {index} has the inputs {list(runs.inputs)}, and fidelity 0 has {names}. "
                 "Give every fidelity the same inputs, in any order."
             )
-    units = sorted({runs.outputs.attrs.get("units") for runs in listed} - {None}, key=str)
-    if len(units) > 1:
-        raise ValueError(f"The fidelities' outputs are in {units}. Convert them to one unit.")
+        if set(fields[index]) != set(fields[0]):
+            own, first = ("one" if None in x else list(x) for x in (fields[index], fields[0]))
+            raise ValueError(
+                f"The output variables are {own} at fidelity {index}, and {first} at fidelity 0. "
+                "Give every fidelity the same ones."
+            )
+    for name in fields[0]:
+        units = sorted({each[name].attrs.get("units") for each in fields} - {None}, key=str)
+        if len(units) > 1:
+            outputs = "outputs" if name is None else f"outputs {name!r}"
+            raise ValueError(f"The fidelities' {outputs} are in {units}. Convert them to one unit.")
+        taken = {*fields[-1], *listed[-1].outputs.coords, *listed[-1].outputs.dims}
+        if name is not None and (clashes := [x for x in _SUFFIXES if f"{name}_{x}" in taken]):
+            raise ValueError(
+                f"The outputs have both {name!r} and '{name}_{clashes[0]}', which is the name of "
+                f"a result for {name!r}. Rename one of them."
+            )
     if len(listed[-1]) > len(listed[0]):
         warn(f"The fidelities have {list(map(len, listed))} runs. List them cheapest first.")
-    return [Ensemble(runs.inputs[names], runs.outputs) for runs in listed]
+    return listed
 
 
-def _design_bounds(rows: np.ndarray) -> np.ndarray:
-    """The least and greatest value (2, d) of each input; equal if it varies only by rounding."""
-    bounds = np.array([rows.min(axis=0), rows.max(axis=0)])
-    constant = bounds[1] - bounds[0] <= 1e-14 * np.abs(bounds[1])
-    bounds[1, constant] = bounds[0, constant]
-    if constant.all():
-        raise ValueError("Every run has the same inputs. Vary at least one input between runs.")
-    return bounds
+def _transforms(
+    setting: object, fidelities: list[dict[str | None, xr.DataArray]]
+) -> dict[str | None, Transform]:
+    """Each variable's transform, checked against its runs."""
+    called = {name: name or field.name for name, field in fidelities[-1].items()}
+    by_name = setting if isinstance(setting, Mapping) else dict.fromkeys(called.values(), setting)
+    if unknown := [name for name in by_name if name not in called.values()]:
+        raise ValueError(
+            f"transform names {unknown}, and the outputs' variables are "
+            f"{[name for name in called.values() if name]}. Name those, or give one for all."
+        )
+    transforms = {name: Transform.of(by_name.get(called[name])) for name in called}
+    for index, fields in enumerate(fidelities):
+        for name, field in fields.items():
+            owner = "The output" if name is None else f"The output {name!r}"
+            where = f" of fidelity {index}" if len(fidelities) > 1 else ""
+            transforms[name].check(field.values[np.isfinite(field.values)], owner + where)
+    return transforms
 
 
 def _for_each(setting: Any, several: bool, count: int, name: str) -> list[Any]:
@@ -327,6 +353,18 @@ def _for_each(setting: Any, several: bool, count: int, name: str) -> list[Any]:
     if len(each) != count:
         raise ValueError(f"{name} has {len(each)} entries. Give one, or one per fidelity: {count}.")
     return each
+
+
+def _time_dimensions(
+    fields: dict[str | None, xr.DataArray], time: str | bool
+) -> dict[str | None, str | None]:
+    """A named dimension need not be in every variable."""
+    lacking = [n for n, x in fields.items() if isinstance(time, str) and time not in x.dims]
+    lacking = lacking if len(lacking) < len(fields) else []
+    return {
+        name: None if name in lacking else _time_dimension(field.isel(run=0, drop=True), time)
+        for name, field in fields.items()
+    }
 
 
 def _time_dimension(template: xr.DataArray, time: str | bool) -> str | None:

@@ -10,25 +10,24 @@ from numpy.typing import ArrayLike
 from scipy import spatial
 
 from ..core.messages import warn
-
-# A row for each run and a column for each input.
-type Inputs = pd.DataFrame | Mapping[str, ArrayLike] | ArrayLike
+from .inputs import Inputs, input_table, is_categorical, require_complete
 
 SAME = 1e-5  # Inputs closer than this part of their range are taken as one.
+_MOST_LONE_LABELS = 8  # A few costly runs may each have their own label. More are names of runs.
 
 
-class Ensemble:
+class Ensemble[Outputs: xr.DataArray | xr.Dataset]:
     """Runs of a simulator at one fidelity, made by `ensemble`.
 
     Attributes
     ----------
     inputs : pandas.DataFrame
-        A row for each run.
-    outputs : xarray.DataArray
+        A row for each run. Each column holds floats, or is a categorical of text.
+    outputs : xarray.DataArray, or a Dataset of several variables
         (run, ...), with the rows' labels as the coordinate ``run``.
     """
 
-    def __init__(self, inputs: pd.DataFrame, outputs: xr.DataArray) -> None:
+    def __init__(self, inputs: pd.DataFrame, outputs: Outputs) -> None:
         self.inputs = inputs
         self.outputs = outputs
 
@@ -37,7 +36,15 @@ class Ensemble:
 
     def __repr__(self) -> str:
         sizes = ", ".join(f"{dim}: {size}" for dim, size in self.outputs.sizes.items())
-        return f"<Ensemble of inputs {list(self.inputs)} and outputs ({sizes})>"
+        names = f"{list(self.outputs)} " if isinstance(self.outputs, xr.Dataset) else ""
+        return f"<Ensemble of inputs {list(self.inputs)} and outputs {names}({sizes})>"
+
+
+def variables_of(outputs: xr.DataArray | xr.Dataset) -> dict[str | None, xr.DataArray]:
+    """An ensemble's outputs by name. A single one is under None."""
+    if isinstance(outputs, xr.DataArray):
+        return {None: outputs}
+    return {str(name): field for name, field in outputs.data_vars.items()}
 
 
 def ensemble(inputs: Inputs, outputs: xr.Dataset | ArrayLike) -> Ensemble:
@@ -46,23 +53,25 @@ def ensemble(inputs: Inputs, outputs: xr.Dataset | ArrayLike) -> Ensemble:
     Parameters
     ----------
     inputs : pandas.DataFrame, dict of columns, or array (run, input)
-        A row for each run, in any units. An array's columns are named x0, x1, ...
-    outputs : xarray.DataArray, pandas.DataFrame or array, (run, ...)
+        A row for each run, in any units. An array's columns are named x0, x1, ... A column of
+        words, of booleans or of pandas's type ``category`` is a categorical input.
+    outputs : xarray.DataArray or Dataset, pandas.DataFrame or array, (run, ...)
         A number, curve, map or space-time field for each run. Runs lie along the dimension
         ``run``, or else the first, in the rows' order unless they carry the rows' labels.
         Coordinates and attributes are kept. Cells that are NaN in every run are a mask. A run
-        with any other NaN or infinity has failed, and is dropped with a warning.
+        with any other NaN or infinity has failed, and is dropped with a warning. A Dataset's
+        variables may differ in units and dimensions, and a run that failed in one leaves all.
 
     Returns
     -------
     Ensemble
         With the attributes ``inputs`` and ``outputs``.
     """
-    table, field = _input_table(inputs), _output_field(outputs)
+    table, field = input_table(inputs), _output_fields(outputs)
     if len(table) != field.sizes["run"]:
         raise ValueError(
-            f"inputs has {len(table)} rows but outputs has {field.sizes['run']} runs, with shape "
-            f"{field.shape}. Give one row for each run, and put the runs on the first axis."
+            f"inputs has {len(table)} rows but outputs has {field.sizes['run']} runs, with sizes "
+            f"{dict(field.sizes)}. Give one row for each run, and put the runs on the first axis."
         )
     if "run" in field.indexes:
         labels = field.get_index("run")
@@ -77,8 +86,12 @@ def ensemble(inputs: Inputs, outputs: xr.Dataset | ArrayLike) -> Ensemble:
         table = table.reset_index(drop=True)
     field = field.assign_coords(run=table.index.to_numpy())
 
-    finite = np.isfinite(field.values).reshape(len(table), -1)
-    failed = ~finite.any(axis=1) | (finite != finite.any(axis=0)).any(axis=1)
+    failed = np.zeros(len(table), bool)
+    for name, variable in variables_of(field).items():
+        finite = np.isfinite(variable.values).reshape(len(table), -1)
+        if name is not None and not finite.any():
+            raise ValueError(f"The output {name!r} has no finite value in any run. Drop it.")
+        failed |= ~finite.any(axis=1) | (finite != finite.any(axis=0)).any(axis=1)
     lost = ", ".join(map(str, table.index[failed][:10]))
     lost += f" and {failed.sum() - 10} more" if failed.sum() > 10 else ""
     if np.sum(~failed) < 2:
@@ -93,87 +106,47 @@ def ensemble(inputs: Inputs, outputs: xr.Dataset | ArrayLike) -> Ensemble:
             f"infinite values: {lost}."
         )
         table, field = table[~failed], field.isel(run=~failed)
-    _require_finite(table)
+    require_complete(table)
+    _require_repeated_labels(table)
+    labelled = [name for name in table if is_categorical(table[name])]
+    table = table.assign(**{name: table[name].cat.remove_unused_categories() for name in labelled})
     return Ensemble(table, field)
 
 
-def input_rows(inputs: Inputs, names: list[str]) -> pd.DataFrame:
-    """New inputs as a table with these columns, from a table, a mapping, rows, or one flat row."""
-    if isinstance(inputs, pd.Series) and set(map(str, inputs.index)) >= set(names):
-        inputs = inputs.to_dict()
-    if isinstance(inputs, list) and inputs and isinstance(inputs[0], Mapping):
-        inputs = pd.DataFrame(inputs)
-    if isinstance(inputs, pd.DataFrame | Mapping):
-        table = _named(inputs)
-        if missing := [name for name in names if name not in table]:
-            raise ValueError(f"The inputs lack {missing}. Give a column for each of {names}.")
-        table = table[names]
-    else:
-        rows = np.asarray(inputs)
-        if rows.ndim < 2:
-            rows = rows.reshape((-1, 1) if len(names) == 1 else (1, -1))
-        if rows.ndim != 2 or rows.shape[1] != len(names):
+def _require_repeated_labels(table: pd.DataFrame) -> None:
+    for name, column in table.items():
+        if is_categorical(column) and column.is_unique and len(column) > _MOST_LONE_LABELS:
             raise ValueError(
-                f"The inputs have shape {np.shape(inputs)}. Give {len(names)} values for each run, "
-                f"in the order {names}."
+                f"Input {name!r} has another label in every run, such as {column.iloc[0]!r}. If "
+                "it names the runs, make it the table's index. If it holds numbers, convert them."
             )
-        table = pd.DataFrame(rows, columns=names)
-    table = _numeric(table)
-    _require_finite(table)
-    return table
 
 
-def _named(inputs: pd.DataFrame | Mapping[str, ArrayLike]) -> pd.DataFrame:
-    if isinstance(inputs, Mapping):
-        columns = np.broadcast_arrays(*map(np.atleast_1d, inputs.values()))
-        inputs = pd.DataFrame(dict(zip(inputs, columns, strict=True)))
-    table = inputs.rename(columns=lambda name: f"x{name}" if isinstance(name, int) else str(name))
-    if twice := list(table.columns[table.columns.duplicated()]):
-        raise ValueError(f"The inputs have more than one column named {twice}. Rename them.")
-    return table
-
-
-def _input_table(inputs: Inputs) -> pd.DataFrame:
-    if isinstance(inputs, xr.DataArray) and inputs.ndim <= 2:
-        inputs = inputs.to_pandas()
-    if not isinstance(inputs, pd.DataFrame | Mapping):
-        if np.ndim(inputs) not in (1, 2):
-            raise ValueError(f"inputs has shape {np.shape(inputs)}. Give a table (run, input).")
-        inputs = pd.DataFrame(inputs)
-    table = _numeric(_named(inputs))
-    if table.empty:
-        raise ValueError("inputs is empty. Give a row for each run and a column for each input.")
-    return table
-
-
-def _numeric(table: pd.DataFrame) -> pd.DataFrame:
-    for name in table:
-        bad = pd.to_numeric(table[name], errors="coerce").isna() & table[name].notna()
-        if bad.any() or table[name].dtype.kind in "mM":
-            row = np.argmax(bad)
-            raise ValueError(
-                f"Input {name!r} is {table[name].iloc[row]!r} in run {table.index[row]}. "
-                "Inputs must be numbers: drop this column, or make it the table's index."
-            )
-    return table.astype(float)
-
-
-def _require_finite(table: pd.DataFrame) -> None:
-    for row, column in np.argwhere(~np.isfinite(table.to_numpy()))[:1]:
-        raise ValueError(
-            f"Input {table.columns[column]!r} is {table.iloc[row, column]} in run "
-            f"{table.index[row]}. Give its value, or drop the run."
+def _output_fields(outputs: xr.Dataset | ArrayLike) -> xr.DataArray | xr.Dataset:
+    """Each variable as (run, ...). A lone one is an array."""
+    if isinstance(outputs, list | tuple) and outputs and isinstance(outputs[0], xr.Dataset):
+        outputs = xr.concat(
+            outputs, "run", data_vars="all", join="exact", coords="different", compat="equals"
         )
-
-
-def _output_field(outputs: xr.Dataset | ArrayLike) -> xr.DataArray:
-    if isinstance(outputs, xr.Dataset):
-        if len(outputs.data_vars) != 1:
+    if not isinstance(outputs, xr.Dataset):
+        return _output_field(outputs)
+    leading = {each.dims[0] for each in outputs.data_vars.values() if each.ndim}
+    if "run" not in outputs.dims:
+        if len(leading) != 1:
             raise ValueError(
-                f"outputs has the variables {list(outputs.data_vars)}. Choose one, or stack "
-                "them with outputs.to_dataarray()."
+                f"outputs has the variables {list(outputs.data_vars)} and the dimensions "
+                f"{list(outputs.dims)}. Give each variable a dimension 'run'."
             )
-        (outputs,) = outputs.data_vars.values()
+        outputs = outputs.rename({leading.pop(): "run"})
+    fields = {str(n): _output_field(x) for n, x in outputs.data_vars.items() if "run" in x.dims}
+    if not fields:
+        raise ValueError("outputs has no variable along 'run'. Give at least one.")
+    if others := [name for name in map(str, outputs.data_vars) if name not in fields]:
+        warn(f"The outputs {others} have no dimension of runs, and are left out.")
+    return xr.Dataset(fields) if len(fields) > 1 else next(iter(fields.values()))
+
+
+def _output_field(outputs: ArrayLike) -> xr.DataArray:
     if isinstance(outputs, list | tuple) and outputs and isinstance(outputs[0], xr.DataArray):
         outputs = xr.concat(outputs, "run", join="exact", coords="different", compat="equals")
     try:

@@ -33,6 +33,7 @@ type _Runs = slice | np.ndarray  # an index into the runs
 type _Loss = tuple[float, np.ndarray]  # a value, and its gradient in the parameters
 type _Parts = tuple[float, np.ndarray, np.ndarray, float]
 
+_FAR_BELOW = 1e-30
 _FEW_RUNS = 100  # With more, the ranges are as good as known.
 _RANGE_BOUNDS = (np.log(1e-4), np.log(1e4))
 _NUGGET_BOUNDS = (np.log(1e-10), np.log(1e4))
@@ -47,15 +48,37 @@ _NUGGET_PENALTY = 0.1
 class Sample(NamedTuple):
     """Where processes are known, and the form that they take."""
 
-    inputs: np.ndarray  # (n, d), in the user's units
+    inputs: np.ndarray  # (n, d), in the user's units, from `InputSpace.encode`
     times: np.ndarray  # (T,)
     bounds: np.ndarray  # (2, d); ranges are fractions of these intervals
     trend: Trend = Trend()
     smoothness: float = 2.0
+    logarithmic: tuple[int, ...] = ()  # the columns whose logarithms the processes run over
+
+    def scaled(self, inputs: np.ndarray) -> np.ndarray:
+        """Inputs (..., d) with the logarithms taken. What has none lies far below the design."""
+        logs, inputs = list(self.logarithmic), np.array(inputs, float)
+        inputs[..., logs] = np.log(np.maximum(inputs[..., logs], _FAR_BELOW * self.bounds[0, logs]))
+        return inputs
 
     def unit(self, inputs: np.ndarray) -> np.ndarray:
         """Inputs scaled to the unit cube."""
-        return (inputs - self.bounds[0]) * self.stretch()
+        return (self.scaled(inputs) - self.scaled(self.bounds[0])) * self.stretch()
+
+    def from_unit(self, points: np.ndarray) -> np.ndarray:
+        """Undo `unit`."""
+        (low, high), logs = self.scaled(self.bounds), list(self.logarithmic)
+        inputs = low + (high - low) * points
+        inputs[..., logs] = np.exp(inputs[..., logs])
+        return inputs
+
+    def symbolic_unit(self, theta: TensorVariable) -> TensorVariable:
+        """`unit` of a PyTensor vector (d,)."""
+        if self.logarithmic:
+            logs = np.isin(np.arange(self.bounds.shape[1]), self.logarithmic)
+            floor = as_data(np.where(logs, _FAR_BELOW * self.bounds[0], 1.0))
+            theta = pt.where(logs, pt.log(pt.maximum(theta, floor)), theta)
+        return (theta - as_data(self.scaled(self.bounds[0]))) * as_data(self.stretch())
 
     def design(self) -> np.ndarray:
         """The runs' own inputs in the unit cube."""
@@ -70,7 +93,7 @@ class Sample(NamedTuple):
 
     def stretch(self) -> np.ndarray:
         """1/span of each input, or 0, so that one that never varies has no effect."""
-        span = self.bounds[1] - self.bounds[0]
+        span = np.ptp(self.scaled(self.bounds), axis=0)
         return (span > 0) / np.where(span > 0, span, 1.0)
 
     def unit_times(self) -> np.ndarray:
@@ -367,11 +390,10 @@ class Loadings:
 
         With ``variances``, only that many processes' are computed, and the others' are meaningless.
         """
-        low, stretch = self.sample.bounds[0], self.sample.stretch()
-        parts = [(theta - as_data(low)) * as_data(stretch), np.ones(1)]
+        parts, width = [self.sample.symbolic_unit(theta), np.ones(1)], self.sample.bounds.shape[1]
         centre, basis = self.sample.trend_basis()
         if basis.size:
-            terms = pt.stack(self.sample.trend([theta[i] for i in range(len(low))], pt))
+            terms = pt.stack(self.sample.trend([theta[i] for i in range(width)], pt))
             parts.append(((terms - as_data(centre))[:, None] * as_data(basis)).sum(axis=0))
         arrays = [
             np.ascontiguousarray(self.sample.design()),
@@ -405,13 +427,15 @@ class Loadings:
             "inflation": ("process", self.inflation),
         }
         trend = json.dumps([sample.trend.names, sample.trend.terms])
-        return xr.Dataset(arrays, attrs={"smoothness": sample.smoothness, "trend": trend})
+        attrs = {"smoothness": sample.smoothness, "trend": trend}
+        return xr.Dataset(arrays, attrs=attrs | {"logarithmic": json.dumps(sample.logarithmic)})
 
     @classmethod
     def from_dataset(cls, saved: xr.Dataset) -> Self:
         inputs, times, bounds = (saved[name].values for name in ("inputs", "times", "bounds"))
         trend = Trend(*map(tuple, json.loads(saved.attrs["trend"])))
-        sample = Sample(inputs, times, bounds, trend, float(saved.attrs["smoothness"]))
+        logarithmic = tuple(json.loads(saved.attrs.get("logarithmic", "[]")))
+        sample = Sample(inputs, times, bounds, trend, float(saved.attrs["smoothness"]), logarithmic)
         names = ("loadings", "log_parameters", "variances", "inflation")
         return cls(sample, *(saved[name].values for name in names))
 
@@ -439,8 +463,7 @@ def _cost_of_ranges(likelihood: Likelihood, best: np.ndarray) -> float:
     """How far plausible ranges move predictions, in units of the predictive variance."""
     # The trend is the same whatever the ranges, and may be undefined between the runs.
     sample, series = likelihood.sample._replace(trend=Trend()), likelihood.residuals
-    low, high = sample.bounds
-    probes = low + (high - low) * np.random.default_rng(0).random((len(low), 32)).T
+    probes = sample.from_unit(np.random.default_rng(0).random((sample.bounds.shape[1], 32)).T)
     fitted = _process(sample, series, best)
     mean, variance = fitted.mode_moments(probes)
     others = [_process(sample, series, draw) for draw in likelihood.plausible(best, 8)]

@@ -11,6 +11,7 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from ..core.types import Tensor
+from .inputs import InputSpace
 
 # Formulas, or a function of the inputs that returns the terms.
 type Terms = str | Sequence[str] | Callable[..., Tensor | Sequence[Tensor]] | None
@@ -85,23 +86,32 @@ class Trend:
             raise ValueError(message) from None
 
 
-def as_trend(mean: Terms, names: Sequence[str]) -> Trend:
+def as_trend(mean: Terms, space: InputSpace) -> Trend:
+    """A categorical input's name stands for a constant for each of its labels."""
     if callable(mean):
-        mean = _trace(mean, names)
-    terms = [mean] if isinstance(mean, str) else list(mean or ())
-    if not all(isinstance(term, str) for term in terms):
+        mean = _trace(mean, space)
+    given = [mean] if isinstance(mean, str) else list(mean or ())
+    if not all(isinstance(term, str) for term in given):
         raise ValueError(f"mean must be formulas such as ['a', 'b * sqrt(a)'], not {mean!r}.")
-    return Trend(tuple(names), tuple(terms))
+    terms = []
+    for term in given:
+        marks = [f"_{index}" for index, (name, _) in enumerate(space.columns) if name == term]
+        terms += marks if term in space.categories else [term]
+    return Trend(tuple(space.column_names()), tuple(terms))
 
 
-def _trace(function: Callable[..., object], names: Sequence[str]) -> list[str]:
-    """Write down what the function does to symbolic inputs."""
-    labels = {name: name if name.isidentifier() else f"_{i}" for i, name in enumerate(names)}
+def _trace(function: Callable[..., object], space: InputSpace) -> list[str]:
+    """Write down what the function does to symbolic numeric inputs."""
+    labels = {
+        name: name if name.isidentifier() else f"_{index}"
+        for index, (name, label) in enumerate(space.columns)
+        if label is None
+    }
     try:
         terms = function(**{name: pt.dscalar(label) for name, label in labels.items()})
     except TypeError as error:
         raise ValueError(
-            f"The mean function failed on symbolic inputs ({error}). It must take {list(names)} "
+            f"The mean function failed on symbolic inputs ({error}). It must take {list(labels)} "
             "by name, and use arithmetic and the functions of pytensor.tensor."
         ) from error
     terms = terms if isinstance(terms, list | tuple) else [terms]

@@ -15,7 +15,6 @@ from ..ops.correlation import Kernel
 from ..prepare.origins import origin_of, to_lonlat
 from ..priors.bodies import Ground
 from ..priors.links import traced
-from ..priors.multi_fidelity import input_priors
 from ..priors.multi_source import JOINT, NAMED_SETS, Scales
 from ..priors.parameters import Layer, Parameter, unknown_name
 from ..priors.specs import Spec
@@ -124,7 +123,7 @@ def _forward_parameters(data: MultiSourceData, layers: list[Layer]) -> list[Para
     if unknown := [name for name in models.by_source if name not in defaults]:
         raise ValueError(f"In by_source: {unknown_name('parameter', unknown[0], list(defaults))}")
     for surrogate in map(surrogate_of, data.emulators):
-        defaults |= input_priors(surrogate.names, surrogate.bounds)
+        defaults |= surrogate.inputs.priors()
     parameters = []
     for name, prior in defaults.items():
         plain = Parameter(name, "parameter of the forward model", "", prior, calibration=True)

@@ -7,7 +7,7 @@ import pytest
 from scipy import special
 
 from terracal.emulation.loadings import Likelihood, Loadings, Sample
-from terracal.emulation.trends import as_trend
+from terracal.emulation.trends import Trend
 from terracal.priors.specs import INTERPRETED
 
 BOUNDS = np.array([[0.0, 1.0], [2.0, 4.0]])
@@ -41,7 +41,7 @@ def dense_kriging(sample, values, new):
 @pytest.fixture(params=[1, 4], ids=["one time", "four times"])
 def process(request):
     rng, times = np.random.default_rng(0), request.param
-    trend = as_trend(["a", "b * sqrt(a)"], ["a", "b"])
+    trend = Trend(("a", "b"), ("a", "b * sqrt(a)"))
     sample = Sample(rng.uniform(*BOUNDS, (9, 2)), rng.random(times), BOUNDS, trend)
     values = rng.normal(size=(9, times, 1))
     return Loadings(sample, values, PARAMETERS[None], np.full((1, times), 3.0), np.ones(1))

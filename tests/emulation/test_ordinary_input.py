@@ -151,7 +151,9 @@ def test_predicting_outside_the_design_warns(plain, recwarn):
     ("inputs", "outputs", "message"),
     [
         (DESIGN[:5], curve(DESIGN), "5 rows but outputs has 14 runs"),
-        (DESIGN.assign(name="first"), curve(DESIGN), "'name' is 'first' in run 0"),
+        (DESIGN.assign(name=list("abcdefghijklmn")), curve(DESIGN), "another label in every run"),
+        (DESIGN.assign(c=[*range(13), "1O"]), curve(DESIGN), "'c' is '1O' in run 13"),
+        (DESIGN.assign(c=[None, *"ab" * 6, "a"]), curve(DESIGN), "'c' is nan in run 0"),
         (DESIGN.mask(DESIGN > 0.9), curve(DESIGN), "is nan in run"),
         (DESIGN[["a", "a"]], curve(DESIGN), "more than one column"),
         (DESIGN[:1], curve(DESIGN[:1]), "at least 2 complete runs"),

@@ -6,31 +6,45 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-from ..core.plotting import literal, new_figure, with_units
-from .levels import Level, assemble, outputs_at
-from .loadings import Moments
-from .outputs import OutputLayout
+from ...core.plotting import literal, new_figure, with_units
+from ..levels import Level, assemble, outputs_at
+from ..loadings import Moments
+from ..outputs import OutputLayout
+from ..transforms import Transform
 
 _MOST_POINTS = 3000
 
 
+def labelled(moments: Moments, grid: OutputLayout, transform: Transform) -> xr.Dataset:
+    """Predictions in the user's units, from the levels' moments (run, time, place)."""
+    mean, sd = moments[0], np.sqrt(moments[1])
+    fields = dict(zip(("mean", "sd"), transform.moments(mean, sd), strict=True))
+    if transform:
+        fields["lower"], fields["upper"] = (transform.inverse(mean + z * sd) for z in (-1.96, 1.96))
+    return xr.Dataset({name: grid.label(values, "run") for name, values in fields.items()})
+
+
 def leave_one_run_out(
-    levels: list[Level], outputs: list[np.ndarray], grid: OutputLayout
-) -> xr.Dataset:
-    """Predictions and scores for the last level's runs. ``outputs`` are (run, time, place)."""
+    levels: list[Level], outputs: list[np.ndarray], grid: OutputLayout, transform: Transform
+) -> tuple[xr.Dataset, xr.DataArray]:
+    """Predictions and scores for the last level's runs, and their errors in units of their sd.
+
+    ``outputs`` (run, time, place) are transformed.
+    """
     mean, variance = _left_out(levels, outputs)
-    simulated, sd = grid.label(outputs[-1], "run"), grid.label(np.sqrt(variance), "run")
-    predicted = grid.label(mean, "run")
+    predicted, values = labelled((mean, variance), grid, transform), transform.inverse(outputs[-1])
+    simulated = grid.label(values, "run")
     cells = [dim for dim in simulated.dims if dim != "run"]
-    # Cells that never vary have no error to score.
-    z = ((predicted - simulated) / sd.where(sd > 0)).drop_attrs()
-    log_density = -(z**2) / 2 - np.log(sd.where(sd > 0) * np.sqrt(2 * np.pi))
+    sd = np.sqrt(np.where(variance > 0, variance, np.nan))  # What never varies has no score.
+    z = grid.label((mean - outputs[-1]) / sd, "run").drop_attrs(deep=False)
+    width = grid.label(sd * np.sqrt(2 * np.pi) / transform.slope(values), "run")
+    squares = (predicted["mean"] - simulated) ** 2
     scores = {
-        "rmse": (((predicted - simulated) ** 2).mean(cells) ** 0.5).assign_attrs(sd.attrs),
+        "rmse": (squares.mean(cells) ** 0.5).assign_attrs(simulated.attrs),
         "coverage": (abs(z) < 1.96).where(z.notnull()).mean(cells),
-        "log_score": log_density.drop_attrs().mean(cells),
+        "log_score": (-(z**2) / 2 - np.log(width)).drop_attrs().mean(cells),
     }
-    return xr.Dataset({"simulated": simulated, "mean": predicted, "sd": sd} | scores)
+    return xr.Dataset({"simulated": simulated, **predicted.data_vars, **scores}), z
 
 
 def _left_out(levels: list[Level], outputs: list[np.ndarray]) -> Moments:
@@ -56,16 +70,15 @@ def _left_out(levels: list[Level], outputs: list[np.ndarray]) -> Moments:
     return mean - residual, variance
 
 
-def plot_validation(fidelities: list[xr.Dataset]) -> Figure:
-    """A row of three panels for each fidelity's validation."""
-    figure = new_figure(11, 3.3 * len(fidelities))
-    rows = figure.subplots(len(fidelities), 3, squeeze=False)
-    for index, (scores, (left, middle, right)) in enumerate(zip(fidelities, rows, strict=True)):
+def plot_validation(validations: dict[str, tuple[xr.Dataset, xr.DataArray]]) -> Figure:
+    """A row of three panels for each result of `leave_one_run_out`, by the start of its title."""
+    figure = new_figure(11, 3.3 * len(validations))
+    rows = figure.subplots(len(validations), 3, squeeze=False)
+    for (name, (scores, z)), (left, middle, right) in zip(validations.items(), rows, strict=True):
         units = scores["mean"].attrs.get("units")
-        name = f"Fidelity {index}: " if len(fidelities) > 1 else ""
         _against_simulated(left, scores, units)
-        left.set_title(f"{name}{scores.sizes['run']} runs, each left out")
-        _standardised_errors(middle, scores)
+        left.set_title(literal(f"{name}{scores.sizes['run']} runs, each left out"))
+        _standardised_errors(middle, z.values)
         _by_run(right, scores, units)
     return figure
 
@@ -81,8 +94,7 @@ def _against_simulated(axes: Axes, scores: xr.Dataset, units: str | None) -> Non
     axes.set_ylabel(with_units("predicted − mean of the runs", units))
 
 
-def _standardised_errors(axes: Axes, scores: xr.Dataset) -> None:
-    z = ((scores["mean"] - scores["simulated"]) / scores["sd"].where(scores["sd"] > 0)).values
+def _standardised_errors(axes: Axes, z: np.ndarray) -> None:
     z = z[np.isfinite(z)]
     grid = np.linspace(-5, 5, 201)
     if z.size:

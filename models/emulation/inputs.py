@@ -1,0 +1,249 @@
+"""A simulator's inputs, numeric or categorical: reading them, and the columns that they become."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+import xarray as xr
+from numpy.typing import ArrayLike
+from pytensor.tensor import TensorVariable
+
+from ..priors.distributions import LogUniform
+from ..priors.specs import Spec
+
+# A row for each run and a column for each input.
+type Inputs = pd.DataFrame | Mapping[str, ArrayLike] | ArrayLike
+
+_LOG_SPAN = 10.0  # Over a smaller ratio, an input and its logarithm are much alike.
+_LOG_ODDS = 20.0  # A uniform design reaches these odds less than once in as many times.
+
+
+@dataclass(frozen=True)
+class InputSpace:
+    """The user's inputs, and the d columns that the Gaussian processes have for them.
+
+    A numeric input is one column, in the user's units: `Sample.unit` takes any logarithm. A
+    categorical one has a column of 0 or 1 for each label, and so a range for each. Two labels
+    share one column.
+    """
+
+    names: list[str]
+    categories: dict[str, tuple[str, ...]]
+    logarithmic: frozenset[str]
+    bounds: dict[str, tuple[float, float]]
+
+    @classmethod
+    def of(cls, tables: Sequence[pd.DataFrame], log_inputs: bool | Sequence[str]) -> Self:
+        """From each fidelity's `input_table`."""
+        names, categories, bounds = list(tables[0]), {}, {}
+        for name in names:
+            columns = [table[name] for table in tables]
+            if all(map(is_categorical, columns)):
+                labels = (label for column in columns for label in column.cat.categories)
+                categories[name] = tuple(dict.fromkeys(labels))
+            elif any(map(is_categorical, columns)):
+                raise ValueError(
+                    f"Input {name!r} has labels at one fidelity and numbers at another. Give it "
+                    "the same type in all."
+                )
+            else:
+                low, high = (float(end(np.concatenate(columns))) for end in (np.min, np.max))
+                bounds[name] = (low, low if high - low <= 1e-14 * abs(high) else high)
+        if all(len(set(each)) == 1 for each in (categories | bounds).values()):
+            raise ValueError("Every run has the same inputs. Vary at least one input between runs.")
+        if isinstance(log_inputs, bool | np.bool_ | None):
+            design = max(tables, key=len)
+            logs = [n for n in bounds if log_inputs and bounds[n][0] > 0 and _is_log(design[n])]
+        else:
+            logs = [log_inputs] if isinstance(log_inputs, str) else list(np.ravel(log_inputs))
+        for name in map(str, logs):
+            if name not in bounds:
+                raise ValueError(f"log_inputs has {name!r}. Choose among {list(bounds)}.")
+            if bounds[name][0] <= 0:
+                raise ValueError(
+                    f"Input {name!r} goes down to {bounds[name][0]:g}, which has no logarithm. "
+                    "Leave it out of log_inputs."
+                )
+        return cls(names, categories, frozenset(map(str, logs)), bounds)
+
+    @property
+    def columns(self) -> list[tuple[str, str | None]]:
+        """Each column's input, and the label that it marks, if any."""
+        marked = {n: each[-1:] if len(each) == 2 else each for n, each in self.categories.items()}
+        return [(name, label) for name in self.names for label in marked.get(name, [None])]
+
+    def column_names(self) -> list[str]:
+        return [name if label is None else f"{name} = {label}" for name, label in self.columns]
+
+    def column_bounds(self) -> np.ndarray:
+        """The least and greatest value (2, d) of each column."""
+        marks = {name: (float(len(each) == 1), 1.0) for name, each in self.categories.items()}
+        return np.array([(self.bounds | marks)[name] for name, _ in self.columns]).T.copy()
+
+    def priors(self) -> dict[str, Spec]:
+        """Even over the design, on each numeric input's scale. One that never varies is fixed."""
+        families = dict.fromkeys(self.logarithmic, LogUniform)
+        return {
+            name: families.get(name, pm.Uniform).dist(*np.array([low, high])) if high > low else low
+            for name, (low, high) in self.bounds.items()
+        }
+
+    def encode(self, values: Mapping[str, ArrayLike] | pd.DataFrame) -> np.ndarray:
+        """The rows (m, d) that `Loadings.mode_moments` takes, from numbers and labels by name."""
+        self._require_all(values)
+        labels = {name: self.labels(name, values[name]) for name in self.categories}
+        columns = [
+            np.ravel(values[name]) if label is None else labels[name] == label
+            for name, label in self.columns
+        ]
+        return np.column_stack(np.broadcast_arrays(*columns)).astype(float)
+
+    def symbolic(self, values: Mapping[str, TensorVariable | str]) -> TensorVariable:
+        """The same as a PyTensor vector (d,), from scalars and labels."""
+        self._require_all(values)
+        labels = {name: self.labels(name, values[name]).item() for name in self.categories}
+        entries = [
+            values[name] if label is None else float(labels[name] == label)
+            for name, label in self.columns
+        ]
+        # PyTensor would keep a Python number in a narrower type.
+        scalars = [x if isinstance(x, TensorVariable) else np.float64(x) for x in entries]
+        return pt.stack(scalars).astype("float64")
+
+    def labels(self, name: str, values: ArrayLike) -> np.ndarray:
+        """A categorical input's values (m,) as its labels: 2.0 finds "2", and 1 finds "True"."""
+        known = self.categories[name]
+        given, places = np.unique(np.ravel(values).astype(str), return_inverse=True)
+        by_number = {_number(label): label for label in known if _number(label) is not None}
+        found = [text if text in known else by_number.get(_number(text)) for text in given.tolist()]
+        if None in found:
+            raise ValueError(
+                f"Input {name!r} is {str(given[found.index(None)])!r}, which no run has. Choose "
+                f"among {list(known)}."
+            )
+        return np.array(found, str)[places]
+
+    def table(self, inputs: Inputs) -> pd.DataFrame:
+        """New inputs as a checked table, from a table, a mapping, rows, or one flat row."""
+        names = self.names
+        if isinstance(inputs, pd.Series) and set(map(str, inputs.index)) >= set(names):
+            inputs = inputs.to_dict()
+        if isinstance(inputs, list) and inputs and isinstance(inputs[0], Mapping):
+            inputs = pd.DataFrame(inputs)
+        if isinstance(inputs, pd.DataFrame | Mapping):
+            table = _named(inputs)
+            self._require_all(table)
+        else:
+            rows = np.asarray(inputs, dtype=object if self.categories else None)
+            if rows.ndim < 2:
+                rows = rows.reshape((-1, 1) if len(names) == 1 else (1, -1))
+            if rows.ndim != 2 or rows.shape[1] != len(names):
+                raise ValueError(
+                    f"The inputs have shape {np.shape(inputs)}. Give {len(names)} values for each "
+                    f"run, in the order {names}."
+                )
+            table = pd.DataFrame(rows, columns=names)
+        columns = {name: _numeric(table[name]).to_numpy() for name in self.bounds}
+        for name, known in self.categories.items():
+            columns[name] = pd.Categorical(self.labels(name, table[name].to_numpy()), known)
+        table = pd.DataFrame({name: columns[name] for name in names}, table.index)
+        require_complete(table)
+        return table
+
+    def _require_all(self, values: Mapping[str, object] | pd.DataFrame) -> None:
+        if missing := [name for name in self.names if name not in values]:
+            raise ValueError(f"The inputs lack {missing}. Give a column for each of {self.names}.")
+
+
+def _number(label: str) -> float | None:
+    try:
+        return float({"False": "0", "True": "1"}.get(label, label))
+    except ValueError:
+        return None
+
+
+def _is_log(column: pd.Series) -> bool:
+    """Whether the positive values between its ends are far likelier log-uniform than uniform."""
+    low, high = column.min(), column.max()
+    if high < _LOG_SPAN * low:
+        return False
+    inner = column[(column > low) & (column < high)]
+    return bool(np.log((high - low) / inner / np.log(high / low)).sum() > np.log(_LOG_ODDS))
+
+
+def is_categorical(column: pd.Series) -> bool:
+    return isinstance(column.dtype, pd.CategoricalDtype)
+
+
+def input_table(inputs: Inputs) -> pd.DataFrame:
+    """A design as a table whose columns are floats, or categoricals of text."""
+    if isinstance(inputs, xr.DataArray) and inputs.ndim <= 2:
+        inputs = inputs.to_pandas()
+    if not isinstance(inputs, pd.DataFrame | Mapping):
+        if np.ndim(inputs) not in (1, 2):
+            raise ValueError(f"inputs has shape {np.shape(inputs)}. Give a table (run, input).")
+        inputs = pd.DataFrame(inputs)
+    table = _named(inputs)
+    if table.empty:
+        raise ValueError("inputs is empty. Give a row for each run and a column for each input.")
+    return pd.DataFrame({name: _typed(table[name]).array for name in table}, table.index)
+
+
+def require_complete(table: pd.DataFrame) -> None:
+    for name, column in table.items():
+        missing = column.isna() if is_categorical(column) else ~np.isfinite(column)
+        for row in np.flatnonzero(missing)[:1]:
+            raise ValueError(
+                f"Input {name!r} is {column.iloc[row]} in run {table.index[row]}. Give its value, "
+                "or drop the run."
+            )
+
+
+def _named(inputs: pd.DataFrame | Mapping[str, ArrayLike]) -> pd.DataFrame:
+    if isinstance(inputs, Mapping):
+        # NumPy would turn a categorical's numbers into plain ones, and a gap among labels to text.
+        given = [
+            np.array(each, object if np.asarray(each).dtype.kind == "U" else None, ndmin=1)
+            for each in inputs.values()
+        ]
+        if len({len(each) for each in given} - {1}) > 1:
+            lengths = dict(zip(inputs, map(len, given), strict=True))
+            raise ValueError(f"The inputs have the lengths {lengths}. Give each a value a run.")
+        types = {n: x.dtype for n, x in inputs.items() if isinstance(x, pd.Series | pd.Categorical)}
+        columns = dict(zip(inputs, np.broadcast_arrays(*given), strict=True))
+        inputs = pd.DataFrame(columns).astype(types)
+    table = inputs.rename(columns=lambda name: f"x{name}" if isinstance(name, int) else str(name))
+    if twice := list(table.columns[table.columns.duplicated()]):
+        raise ValueError(f"The inputs have more than one column named {twice}. Rename them.")
+    return table
+
+
+def _typed(column: pd.Series) -> pd.Series:
+    if is_categorical(column):
+        return column.cat.rename_categories(list(map(str, column.cat.categories)))
+    kind = pd.api.types.infer_dtype(column)
+    if kind in ("string", "mixed", "mixed-integer"):
+        # Among mostly numbers, a word is a slip and not a label.
+        distinct = column.dropna().astype(str).drop_duplicates()
+        is_text = all(np.isscalar(each) for each in column.dropna())
+        if is_text and pd.to_numeric(distinct, errors="coerce").notna().mean() <= 0.5:
+            kind = "labels"
+    if kind in ("labels", "boolean"):
+        return column.astype(object).map(str, na_action="ignore").astype("category")
+    return _numeric(column)
+
+
+def _numeric(column: pd.Series) -> pd.Series:
+    bad = pd.to_numeric(column, errors="coerce").isna() & column.notna()
+    if bad.any() or column.dtype.kind in "mM":
+        row = np.argmax(bad)
+        raise ValueError(
+            f"Input {column.name!r} is {column.iloc[row]!r} in run {column.index[row]}, where a "
+            "number belongs. Correct it, or drop the column. If the simulator takes labels there, "
+            "give tc.ensemble the column as .astype('category')."
+        )
+    return column.astype(float)

@@ -1,0 +1,1 @@
+"""What a user sees of an emulator: its validation, and its EOFs and ranges."""
