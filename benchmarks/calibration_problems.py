@@ -106,30 +106,33 @@ def gia_student() -> Problem:
 
 
 def multi_fidelity() -> Problem:
-    """Three inputs and the noise, from 16 cheap and 6 costly runs seen at 20 points."""
+    """Three inputs, the noise and a discrepancy, from 16 and 6 runs and 20 correlated values."""
     example = multi_fidelity_examples.simulate(runs=(16, 6), shape=(5, 6), times=2, places=10)
     emulator, places = tc.emulate([example.low, example.high]), example.observed.drop(columns="sd")
     bounds = multi_fidelity_examples.BOUNDS
     priors = {name: pm.Uniform.dist(*bounds[name]) for name in bounds} | {"noise_sd": _around(0.05)}
+    known = 0.02**2 * np.exp(-abs(np.subtract.outer(range(20), range(20))) / 3)
 
     def model(values: np.ndarray) -> pm.Model:
-        return tc.multi_fidelity_model(emulator, places.assign(value=values), priors=priors)
+        observed = places.assign(value=values)
+        return tc.multi_fidelity_model(emulator, observed, covariance=known, priors=priors)
 
     return Problem(model, model(places["value"].to_numpy()))
 
 
 def deformation() -> Problem:
-    """Three inputs, the noise and a warp of four landmarks, from 12 runs and about 60 points."""
-    storm = tc.simulated_storm(runs=12, times=1, shape=(14, 16), points=60)
+    """Three inputs, the noise, a discrepancy, a delay and a warp, from 12 runs and 60 points."""
+    storm = tc.simulated_storm(runs=12, times=4, shape=(14, 16), points=15)
     emulator, inputs = tc.emulate(storm.runs), storm.runs.inputs
     landmarks = [(-16.0, -8.0), (0.0, -18.0), (16.0, -8.0), (0.0, 16.0)]
     priors = {name: pm.Uniform.dist(inputs[name].min(), inputs[name].max()) for name in inputs}
     priors |= {"noise_sd": _around(1.5), "shift_scale": 0.03, "strain_scale": 0.08}
-    priors |= {"bend_scale": 0.1}
+    priors |= {"bend_scale": 0.1, "delay_scale": 0.05, "discrepancy_sd": _around(0.5)}
+    options = {"landmarks": landmarks, "time_terms": 1, "time_warp": True}
 
     def model(values: np.ndarray) -> pm.Model:
         observed: pd.DataFrame = storm.observed.assign(value=values)
-        return tc.deformation_model(emulator, observed, landmarks=landmarks, priors=priors)
+        return tc.deformation_model(emulator, observed, **options, priors=priors)
 
     return Problem(model, model(storm.observed["value"].to_numpy()))
 

@@ -9,25 +9,21 @@ import pymc as pm
 
 from .specs import Spec
 
+# The paper's affine part has no prior at all. That is `form="paper"`, not a choice of scales.
+_SCALES = ("shift_scale", "strain_scale", "bend_scale", "drift_scale", "delay_scale")
+WARP_SETS = {
+    "default": dict(zip(_SCALES, (0.2, 0.25, 0.5, 0.25, 0.1), strict=True)),
+    "wide": dict(zip(_SCALES, (0.5, 0.5, 1.5, 0.5, 0.25), strict=True)),
+}
+
 
 def named_sets(spread: float) -> dict[str, dict[str, Spec]]:
     """The sets "default", "paper" and "wide", for observations with standard deviation `spread`."""
     unbiased = {"beta0": 0.0, "beta1": 1.0}
-    default = unbiased | {
-        "noise_sd": pm.HalfNormal.dist(spread),
-        "shift_scale": 0.2,
-        "strain_scale": 0.25,
-        "bend_scale": 0.5,
-        "drift_scale": 0.25,
-    }
     wide = {
         "beta0": pm.Normal.dist(0.0, spread),
         "beta1": pm.LogNormal.dist(0.0, 0.5),
         "noise_sd": pm.HalfNormal.dist(10 * spread),
-        "shift_scale": 0.5,
-        "strain_scale": 0.5,
-        "bend_scale": 1.5,
-        "drift_scale": 0.5,
     }
-    # The paper's affine part has no prior at all. That is `form="paper"`, not a choice of scales.
+    default = unbiased | {"noise_sd": pm.HalfNormal.dist(spread)}
     return {"default": default, "paper": dict(unbiased), "wide": wide}

@@ -1,27 +1,12 @@
-"""Priors for a simulator's inputs, and for the noise of `multi_fidelity_model`."""
+"""Priors for the noise of `multi_fidelity_model`."""
 
-from collections.abc import Sequence
-
-import numpy as np
 import pymc as pm
 
 from .specs import Spec
 
 
-def input_priors(names: Sequence[str], bounds: np.ndarray) -> dict[str, Spec]:
-    """Uniform over the design's range (2, d). An input that never varies is fixed."""
-    return {
-        name: pm.Uniform.dist(low, high) if high > low else float(low)
-        for name, low, high in zip(names, *bounds, strict=True)
-    }
-
-
-def named_sets(
-    names: Sequence[str], bounds: np.ndarray, misfit: float, spread: float, errors_known: bool
-) -> dict[str, dict[str, Spec]]:
+def named_sets(misfit: float, spread: float, errors_known: bool) -> dict[str, dict[str, Spec]]:
     """The sets "default", "paper" and "wide".
-
-    All keep the inputs within the design, since an emulator knows nothing beyond it.
 
     Parameters
     ----------
@@ -32,9 +17,8 @@ def named_sets(
     errors_known : bool
         Whether the observations have standard errors, to which only "wide" adds noise.
     """
-    inputs = input_priors(names, bounds)
     return {
-        "default": inputs | {"noise_sd": 0.0 if errors_known else pm.HalfNormal.dist(misfit)},
-        "paper": inputs | {"noise_sd": 0.0 if errors_known else 0.05 * (spread or misfit)},
-        "wide": inputs | {"noise_sd": pm.HalfNormal.dist(10 * misfit)},
+        "default": {"noise_sd": 0.0 if errors_known else pm.HalfNormal.dist(misfit)},
+        "paper": {"noise_sd": 0.0 if errors_known else 0.05 * (spread or misfit)},
+        "wide": {"noise_sd": pm.HalfNormal.dist(10 * misfit)},
     }

@@ -3,12 +3,23 @@
 import difflib
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
+from numbers import Real
 
 import numpy as np
+import pymc as pm
 from pytensor.tensor import TensorVariable
 
 from .links import nearest_variables
-from .specs import INTERPRETED, Spec, is_distribution, is_fixed, normalise, operands
+from .specs import (
+    INTERPRETED,
+    Spec,
+    is_categorical,
+    is_distribution,
+    is_fixed,
+    normalise,
+    operands,
+    static_shape,
+)
 
 # A named set, priors by parameter, or a list of these in which later ones win.
 type PriorChoice = str | Mapping[str, Spec] | Sequence[str | Mapping[str, Spec]] | None
@@ -30,7 +41,8 @@ class Parameter:
 
     ``default`` is None where the user must give one. ``calibration`` marks the parameters of
     scientific interest, which diagnostics and reports put first. ``positive`` refuses a
-    negative fixed value. ``limits`` are physical bounds, against which a posterior may rest.
+    negative fixed value. ``limits`` are physical bounds, against which a posterior may rest. One
+    with ``labels`` is categorical, and its variable is the number of its label.
     """
 
     name: str
@@ -41,6 +53,7 @@ class Parameter:
     calibration: bool = False
     positive: bool = False
     limits: tuple[float, ...] = ()
+    labels: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -115,6 +128,8 @@ def _overlay(
     parameter: Parameter, earlier: Spec, spec: Spec, coords: Mapping[str, Sequence[Hashable]]
 ) -> Spec:
     """Normalise ``spec``. Where it is by label, the labels that it omits keep ``earlier``."""
+    if parameter.labels:
+        return _categorical(parameter, spec)
     if not isinstance(spec, Mapping):
         return _checked(parameter, spec, coords)
     if not parameter.dims:
@@ -136,6 +151,30 @@ def _overlay(
         else:
             raise ValueError(f"The prior of {parameter.name!r} needs an entry for {label!r} too.")
     return merged
+
+
+def _categorical(parameter: Parameter, spec: Spec) -> Spec:
+    """From a label, or odds by label. A label's number comes as an array, as in a saved fit."""
+    labels, owner = parameter.labels, f"label of {parameter.name!r}"
+    if is_categorical(spec) and static_shape(operands(spec)[0]) == (len(labels),):
+        return spec
+    if isinstance(spec, np.ndarray) and spec.shape == () and spec.item() in range(len(labels)):
+        return spec.astype(float)
+    if not isinstance(spec, Mapping | str | Real):
+        raise ValueError(
+            f"{parameter.name!r} is categorical. Give one of {list(labels)} to fix it, or odds by "
+            f"label, as in {dict.fromkeys(labels[:2], 1)}."
+        )
+    odds = np.zeros(len(labels))
+    for label, weight in (spec if isinstance(spec, Mapping) else {spec: 1}).items():
+        if str(label) not in labels:
+            raise ValueError(unknown_name(owner, label, labels))
+        odds[labels.index(str(label))] = weight if isinstance(weight, Real | np.ndarray) else np.nan
+    if not (np.isfinite(odds).all() and odds.min() >= 0 and odds.any()):
+        raise ValueError(f"The odds of {parameter.name!r} are {spec}. Give positive numbers.")
+    if np.count_nonzero(odds) == 1:
+        return np.array(float(odds.argmax()))
+    return pm.Categorical.dist(odds / odds.sum())
 
 
 def _checked(parameter: Parameter, spec: Spec, coords: Mapping[str, Sequence[Hashable]]) -> Spec:

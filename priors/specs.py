@@ -43,6 +43,10 @@ def is_angle(spec: Spec) -> bool:
     return is_distribution(spec) and isinstance(spec.owner.op, UniformAngleRV)
 
 
+def is_categorical(spec: Spec) -> bool:
+    return is_distribution(spec) and isinstance(spec.owner.op, pm.Categorical.rv_type)
+
+
 def turn_of(angle: TensorVariable) -> tuple[float, float]:
     """Where an angle's turn begins, and how long it is."""
     lower, upper = (np.ravel(x.eval(mode=INTERPRETED))[0] for x in angle.owner.inputs[-2:])
@@ -98,7 +102,7 @@ def create_variable(
     shape = tuple(len(model.coords[dim]) for dim in dims)
     if isinstance(spec, Mapping):
         pieces = [
-            create_variable(model, _piece_name(name, list(spec), label), piece, dims[1:])
+            create_variable(model, piece_name(name, list(spec), label), piece, dims[1:])
             for label, piece in spec.items()
         ]
         whole = pt.stack(pieces)
@@ -153,7 +157,7 @@ def _check_shape(
         raise ValueError(f"The prior of {name!r} has shape {given}, but {name!r} {need}.")
 
 
-def _piece_name(name: str, labels: list[Hashable], label: Hashable) -> str:
+def piece_name(name: str, labels: list[Hashable], label: Hashable) -> str:
     """Labels are the user's text: they name a variable only if PyMC and NetCDF allow them all."""
     plain = all(f"_{each}".isidentifier() and str(each).isascii() for each in labels)
     return f"{name}_{label if plain else labels.index(label)}"

@@ -11,7 +11,7 @@ from pytensor.tensor import TensorVariable
 
 from .links import parents_of
 from .parameters import DEFAULT, Choice, Parameter, describe, label_text, listed
-from .specs import INTERPRETED, Spec, is_distribution, is_fixed, prior_draws
+from .specs import INTERPRETED, Spec, is_distribution, is_fixed, operands, prior_draws
 
 _LEVELS = 0.025, 0.5, 0.975
 _DRAWS, _JOINT_DRAWS = 40_000, 1000
@@ -26,15 +26,25 @@ def prior_table(
     for parameter in parameters:
         spec, origin = chosen[parameter.name].spec, chosen[parameter.name].origin
         median, interval = _summary(spec, variables.get(parameter.name))
+        text = describe(spec)
+        if parameter.labels:
+            text, median, interval = _by_label(spec, parameter.labels), "", ""
         rows[parameter.name] = {
             "meaning": parameter.meaning,
             "units": parameter.units,
-            "distribution": describe(spec),
+            "distribution": text,
             "default": origin == DEFAULT,
             "median": median,
             "95% range": interval,
         }
     return _WholeText(pd.DataFrame.from_dict(rows, orient="index").rename_axis("name"))
+
+
+def _by_label(spec: Spec, labels: Sequence[str]) -> str:
+    if is_fixed(spec):
+        return f"fixed at {label_text(labels[int(spec)])}"
+    pairs = zip(labels, operands(spec)[0].eval(mode=INTERPRETED), strict=True)
+    return ", ".join(f"{label_text(label)} {share:.0%}" for label, share in pairs if share)
 
 
 class _WholeText(pd.DataFrame):

@@ -23,6 +23,7 @@ from ..priors.specs import (
     is_angle,
     is_distribution,
     is_fixed,
+    piece_name,
     static_shape,
     turn_of,
 )
@@ -123,6 +124,12 @@ class Parameters:
         """The parameter whose priors are by label, and of which this variable is one label's."""
         by_label = (name for name, each in self.chosen.items() if isinstance(each.spec, Mapping))
         return next((name for name in by_label if part.startswith(f"{name}_")), None)
+
+    def in_pieces(self, name: str, value: np.ndarray) -> Draw:
+        """A parameter's value under the names of its variables, if its priors are by label."""
+        if not isinstance(spec := self.chosen[name].spec, Mapping):
+            return {name: value}
+        return {piece_name(name, list(spec), x): own for x, own in zip(spec, value, strict=True)}
 
     def fixed(self, name: str) -> float | None:
         """The value of a scalar parameter, or None if it has a prior."""

@@ -1,9 +1,10 @@
-"""The runs and observations of a calibration, with all that is costly to prepare from them."""
+"""The factory's arguments as records that are read through warps, and those in a saved file."""
 
 import json
-from dataclasses import dataclass, field
-from functools import cached_property
+from collections.abc import Mapping
+from dataclasses import dataclass
 from numbers import Integral
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,259 +14,235 @@ from numpy.typing import ArrayLike
 
 from ..core.interfaces import Storage
 from ..core.messages import require_choice
-from ..core.parallel import Executor, map_jobs, parallel_map
-from ..emulation.emulator import Emulator, Surrogate, emulate, surrogate_of
-from ..emulation.ensembles import Ensemble
-from ..emulation.loadings import Loadings, Sample
-from ..geo.grids import Grid
+from ..emulation.emulator import Emulator, emulate
+from ..emulation.ensembles import Ensemble, variables_of
+from ..emulation.loadings import Loadings
+from ..emulation.surrogate import Surrogate
 from ..prepare.units import warn_if_units_differ
-from .maps import Locations, MapEmulator, layout, time_steps
+from ..simulator.likelihood import SimulatorData, records_tree, saved_records
+from ..simulator.observed import Observed, correlated
+from ..simulator.parts import EVENT, Key, Part, naming, split
+from ..simulator.records import DISCREPANCIES, Record
+from .maps import MapEmulator, WarpedReading, layout, time_steps
 from .registration import inputs
-from .registration.descent import Settings, Solution
 from .registration.search import WarpSearch
 from .registration.spline import ThinPlate, check_landmarks
+from .scenes import Scene, pooled_field, samples_of
 
-type Biases = tuple[float | None, float | None]  # β₀ and β₁; None where it is to be fitted
+type Runs = Ensemble | Emulator
 
-WARP = "warp"
+WARP, TIME_WARP = "warp", "time_warp"
 WARP_DIMS = ("warp_time_term", "warp_term", "warp_axis")
-# The warp is sampled in per cent of the grid, so that pm.sample's jitter of ±1 is a small move.
+# Warps are sampled in per cent of the grid, so that pm.sample's jitter of ±1 is a small move.
 PERCENT = 0.01
 
-_INITIAL_FIT = Settings(penalty=0.1, beta0=None, beta1=None)
 
-
-@dataclass
-class DeformationData:
-    """What models that differ only in their priors share.
-
-    ``observed`` is sorted by ``step``, the index of each observation's time.
-    """
-
-    emulator: MapEmulator
-    observed: xr.Dataset
-    spline: ThinPlate
+class Options(NamedTuple):
     form: str
     time_terms: int
     penalty: float
-    known_run_warps: dict[Biases, Loadings] = field(default_factory=dict)
+    time_warp: bool = False
+
+
+class WarpedRecord(Record):
+    reading: WarpedReading
+
+    def __init__(self, key: Key, scene: Scene, discrepancy: str) -> None:
+        self.scene, self.emulator, table = scene, scene.emulator, scene.observed
+        reading = WarpedReading(
+            self.emulator, scene.spline, scene.samples.points, table["step"].values
+        )
+        super().__init__(key, self.emulator.surrogate, _as_observed(table), reading, discrepancy)
+
+
+@dataclass
+class DeformationData(SimulatorData):
+    records: list[WarpedRecord]  # type: ignore[assignment]
+    options: Options
 
     @property
-    def warp_shape(self) -> tuple[int, int, int]:
-        """That of the spline's coefficients: (time, landmark, axis)."""
-        return len(self.emulator.times), len(self.spline), 2
+    def leaders(self) -> list[WarpedRecord]:
+        """Each event's first record, whose grid, times and landmarks its others share."""
+        return [next(x for x in self.records if x.key.event == event) for event in self.events]
 
-    @cached_property
-    def samples(self) -> inputs.Samples:
-        return inputs.to_samples(self.observed).in_frame(self.emulator.frame)
-
-    @cached_property
-    def locations(self) -> Locations:
-        return self.locate(self.samples.points, self.observed["step"].values)
-
-    def locate(self, points: np.ndarray, steps: np.ndarray) -> Locations:
-        """Points (n, 2) in the unit square, at the ascending time `steps`."""
-        starts = np.searchsorted(steps, np.arange(len(self.emulator.times) + 1))
-        basis = self.spline.basis(points)
-        return Locations(starts, points.T.copy(), basis.T.copy(), steps.astype(np.int64))
-
-    @cached_property
-    def noise_parts(self) -> np.ndarray:
-        """Each observation's variance is the first row, plus noise_sd² times the second."""
-        weight = self.observed["weight"].values
-        known = self.observed["sd"].values ** 2 if "sd" in self.observed else np.zeros(len(weight))
-        return np.array([known, 1 / weight])
-
-    def noise_variance(self, noise_sd: float) -> np.ndarray:
-        return np.array([1, noise_sd**2]) @ self.noise_parts
-
-    @cached_property
-    def unit_times(self) -> np.ndarray:
-        """The times as numbers from 0 to 1. Labels count as evenly spaced."""
-        times = self.emulator.times
-        if times.dtype.kind not in "iufmM":
-            times = np.arange(len(times))
-        return (times - times.min()) / np.ptp(times) if len(times) > 1 else np.zeros(1)
-
-    @cached_property
-    def time_basis(self) -> np.ndarray:
+    def time_basis(self, record: WarpedRecord) -> np.ndarray:
         """Legendre polynomials (time, term), so that the first term is the average warp."""
-        return np.ascontiguousarray(legvander(2 * self.unit_times - 1, self.time_terms - 1))
+        return legvander(2 * record.emulator.unit_times - 1, self.options.time_terms - 1).copy()
 
-    @cached_property
-    def pooled_warp(self) -> np.ndarray:
-        """One warp (landmark, 2) for all times: of the runs' average onto all the observations."""
-        search = WarpSearch(_pooled_field(self.emulator), self.samples, self.spline)
-        return search.best(_INITIAL_FIT).coefficients
-
-    @cached_property
-    def warps_by_time(self) -> list[Solution]:
-        """The warp of the average run at each time, with its size and level left free."""
-        start, average = self.pooled_warp, self.emulator.runs.mean(axis=0)
-        steps = range(len(average))
-        return parallel_map(lambda t: self._refine(average[t], t, start, _INITIAL_FIT), steps)
-
-    @cached_property
-    def noise_guess(self) -> float:
-        """τ of the paper's objective: what is left after `warps_by_time`."""
-        average, squares = self.emulator.runs.mean(axis=0), []
-        for step, found in enumerate(self.warps_by_time):
-            own = self._samples_at(step)
-            mapped = self.spline.warp(found.coefficients, own.points)
-            warped = np.nan_to_num(self.emulator.grid(average[step]).sample(mapped)[0])
-            squares.append((own.values - found.beta0 - found.beta1 * warped) ** 2)
-        variance = np.mean(np.concatenate(squares) / self.noise_parts[1])
-        return float(max(np.sqrt(variance), 1e-3 * self.samples.values.std()))
-
-    def run_warps(self, biases: Biases, executor: Executor = None) -> Loadings:
-        """Gaussian processes through the warps that minimise G for each run and time.
-
-        Their values have shape (run, time, 2 × landmark).
-        """
-        if biases in self.known_run_warps:
-            return self.known_run_warps[biases]
-        runs, starts = self.emulator.runs, self.warps_by_time
-        weight = self.penalty * self.noise_guess**2 * self.noise_parts[1].mean()
-        design, bounds = self.emulator.loadings.sample.inputs, self.emulator.surrogate.bounds
-        sample = Sample(design, self.unit_times, bounds)
-
-        def fit_warp(index: tuple[int, ...]) -> np.ndarray:
-            own = self._samples_at(index[1])
-            # G divides the misfit by τ², and `Settings` by the observations' variance.
-            settings = Settings(weight / ((len(own) and own.variance) or 1.0), *biases)
-            start = starts[index[1]].coefficients
-            return self._refine(runs[index], index[1], start, settings).coefficients
-
-        warps = map_jobs(fit_warp, np.ndindex(runs.shape[:2]), executor)
-        values = np.reshape(warps, (*runs.shape[:2], -1))
-        terms = range(values.shape[2])
-        processes = map_jobs(lambda i: Loadings.fit(sample, values[..., [i]]), terms, executor)
-        self.known_run_warps[biases] = Loadings.join(processes)
-        return self.known_run_warps[biases]
-
-    def _samples_at(self, step: int) -> inputs.Samples:
-        return self.samples[np.arange(*self.locations.starts[step : step + 2])]
-
-    def _refine(
-        self, layer: np.ndarray, step: int, start: np.ndarray, settings: Settings
-    ) -> Solution:
-        """The warp near `start` of one map onto one time's observations, if they allow one."""
-        grid, own = self.emulator.grid(layer), self._samples_at(step)
-        seen = own.values[grid.knows(own.points)]
-        if len(seen) < inputs.FEWEST_OBSERVATIONS or np.ptp(seen) == 0:
-            return Solution(start)
-        return WarpSearch(grid, own, self.spline).refine(start, settings)
+    def require_the_papers_data(self, purpose: str) -> None:
+        (record, *others), first = self.records, self.records[0].surrogate
+        if others or str(record.key) or len(first.levels) > 1 or first.inputs.categories:
+            raise ValueError(
+                f"{purpose} takes one variable of one event, at one fidelity, with numeric inputs. "
+                "Select those, or use form='bayesian' and emulator.validate()."
+            )
 
 
 def prepare(
-    runs: Ensemble | Emulator,
+    runs: Runs | Mapping[str, Runs],
     observed: object,
-    form: str,
-    landmarks: int | ArrayLike,
-    time_terms: int,
-    penalty: float,
-    outside: inputs.Outside,
+    options: Options,
+    landmarks: int | ArrayLike | Mapping[str, int | ArrayLike],
+    outside: inputs.Outside | Mapping[str, inputs.Outside],
+    covariance: object,
+    discrepancy: str,
 ) -> DeformationData:
-    """Check the arguments of `deformation_model`, and only then fit the emulator."""
+    """Check the arguments of `deformation_model`."""
+    form, time_terms, penalty, time_warp = options
     require_choice("form", form, ("bayesian", "paper", "unwarped"))
+    require_choice("discrepancy", discrepancy, DISCREPANCIES)
+    require_choice("time_warp", time_warp, (False, True))
     if not isinstance(time_terms, Integral) or isinstance(time_terms, bool) or int(time_terms) < 1:
         raise ValueError(f"time_terms is {time_terms!r}. Give a whole number, 1 for a steady warp.")
     if not inputs.is_number(penalty) or penalty < 0:
         raise ValueError(f"penalty is {penalty!r}. Give a finite number, 0 or more.")
-    outside = inputs.check_outside(outside)
-    outputs = _ensemble_of(runs).outputs
-    first = outputs.isel(run=0, drop=True)
-    plane, time = layout(first)
+    if (time_warp and form != "bayesian") or (covariance is not None and form == "paper"):
+        given = "time_warp" if time_warp else "covariance"
+        raise ValueError(f"form={form!r} takes no {given}. Use form='bayesian'.")
+    by_event = runs if isinstance(runs, Mapping) and runs else {None: runs}
+    emulators = {None if k is None else str(k): _emulated(v) for k, v in by_event.items()}
+    discrepancy = "none" if form == "paper" else discrepancy
+
+    scenes: dict[Key, Scene] = {}
+    records = []
+    for part in split(
+        emulators, observed, landmarks=landmarks, outside=outside, covariance=covariance
+    ):
+        leader = next((x for key, x in scenes.items() if key.event == part.key.event), None)
+        with naming(part.key):
+            scenes[part.key] = _scene(part, options, leader)
+            records.append(WarpedRecord(part.key, scenes[part.key], discrepancy))
+    if len(counts := {len(scene.spline) for scene in scenes.values()}) > 1:
+        raise ValueError(f"The events have {sorted(counts)} landmarks. Give each the same number.")
+    steps = [
+        np.hstack([x.observed["step"] for k, x in scenes.items() if k.event == key.event])
+        for key in scenes
+    ]
+    terms = min(int(time_terms), *(len(np.unique(each)) for each in steps))
+    data = DeformationData(
+        records, discrepancy, Options(form, terms, float(penalty), bool(time_warp))
+    )
+    if form == "paper":
+        data.require_the_papers_data("The paper's form")
+    return data
+
+
+def _emulated(runs: object) -> Emulator:
+    if isinstance(runs, Emulator):
+        return runs
+    if not isinstance(runs, Ensemble):
+        raise ValueError(
+            f"runs is a {type(runs).__name__}. Make it with tc.ensemble(inputs, outputs), or give "
+            "an emulator from tc.emulate."
+        )
+    outputs = max(variables_of(runs.outputs).values(), key=np.ndim)
+    time = layout(outputs.isel({"run": 0, EVENT: 0}, drop=True, missing_dims="ignore"))[1]
     inputs.check_has_features(outputs.values, "The runs' output")
-    grid = inputs.to_grid(first.isel({time: 0}) if time else first, plane, "The runs")
-    table = inputs.read_observed(observed, first, plane, time)
+    if time in (None, "time"):
+        return emulate(runs, time=time is not None)
+    steps = outputs[time]
+    return emulate(runs, time=time if steps.dtype.kind in "iufmM" and len(steps) <= 40 else False)
+
+
+def _scene(part: Part, options: Options, leader: Scene | None) -> Scene:
+    surrogate, given = part.surrogate, part.options
+    outside = inputs.check_outside(0.0 if given["outside"] is None else given["outside"])
+    if surrogate.transform and outside != "edge":
+        surrogate.transform.check(outside, "outside, unless it is 'edge',")
+    emulator = MapEmulator(surrogate, outside, options.form == "paper", options.time_warp)
+    inputs.check_has_features(emulator.runs, "The runs' output")
+    if options.time_warp and (len(emulator.times) < 3 or emulator.times.dtype.kind not in "iufmM"):
+        raise ValueError("time_warp needs runs with at least three times, as numbers or dates.")
+    table = _read(part.observed, emulator, given["covariance"])
+    if leader:
+        pairs = zip(
+            (*emulator.axes, emulator.times),
+            (*leader.emulator.axes, leader.emulator.times),
+            strict=True,
+        )
+        if not all(np.array_equal(*pair) for pair in pairs):
+            raise ValueError("Variables under one warp need the same grid and times. Regrid one.")
+        return Scene(emulator, table, leader.spline, options.penalty)
+    spline = check_landmarks(given["landmarks"], emulator.plane, emulator.frame)
+    if isinstance(spline, int):
+        spline = WarpSearch(pooled_field(emulator), samples_of(emulator, table), spline).spline
+    return Scene(emulator, table, spline, float(options.penalty))
+
+
+def _read(observed: object, emulator: MapEmulator, covariance: ArrayLike | None) -> xr.Dataset:
+    """The checked observations, sorted by ``step``, with any ``covariance``."""
+    template, plane, time = emulator.template, emulator.plane, emulator.time
+    table, count = inputs.read_numbered(observed, template, plane, time)
     steps = np.zeros(table.sizes["point"], int)
     if time:
-        steps = time_steps(table["time"].values, first[time].values, "observed", time)
+        steps = time_steps(table["time"].values, emulator.times, "observed", time)
     table = table.drop_vars("time", errors="ignore").assign(step=("point", steps)).sortby("step")
-    samples = inputs.to_samples(table)
-    inputs.check_observed(samples, grid, plane)
-    simulated, measured = outputs.attrs.get("units"), table["value"].attrs.get("units")
+    grid = inputs.to_grid(template.isel({time: 0}) if time else template, plane, "The runs")
+    inputs.check_observed(inputs.to_samples(table), grid, plane)
+    emulator.surrogate.transform.check(table["value"].values, "The observations")
+    simulated, measured = template.attrs.get("units"), table["value"].attrs.get("units")
     if simulated and measured and simulated != measured:
         raise ValueError(
             f"The runs are in {simulated!r} and the observations in {measured!r}. Convert one, or "
             "give both the same attrs['units'] if they agree."
         )
     if isinstance(observed, pd.DataFrame):
-        warn_if_units_differ(observed=observed, runs=outputs)
-    spline = check_landmarks(landmarks, plane, grid.frame)
-
-    emulator = MapEmulator(surrogate_of(_emulated(runs, time)), outside)
-    if isinstance(spline, int):
-        spline = WarpSearch(_pooled_field(emulator), samples.in_frame(grid.frame), spline).spline
-    terms = min(int(time_terms), len(np.unique(steps)))
-    return DeformationData(emulator, table, spline, form, terms, float(penalty))
-
-
-def _ensemble_of(runs: object) -> Ensemble:
-    """The runs behind an ensemble or an emulator."""
-    if isinstance(runs, Ensemble):
-        return runs
-    if not isinstance(runs, Emulator):
-        raise ValueError(
-            f"runs is a {type(runs).__name__}. Make it with tc.ensemble(inputs, outputs), or give "
-            "an emulator from tc.emulate."
+        warn_if_units_differ(observed=observed, runs=template)
+    read = correlated(_as_observed(table), covariance, observed, table["row"].values, count)
+    if read.covariance is not None:
+        table = table.assign(
+            sd=("point", read.sd), covariance=(("point", "other"), read.covariance)
         )
-    ensembles = surrogate_of(runs).ensembles
-    if len(ensembles) > 1:
-        raise ValueError(
-            f"The emulator has {len(ensembles)} fidelities, and a deformation model takes "
-            "one. Emulate one ensemble."
-        )
-    return ensembles[0]
+    return table.drop_vars("row")
 
 
-def _emulated(runs: Ensemble | Emulator, time: str | None) -> Emulator:
-    if isinstance(runs, Emulator):
-        return runs
-    if time in (None, "time"):
-        return emulate(runs, time=time is not None)
-    steps = runs.outputs[time]
-    return emulate(runs, time=time if steps.dtype.kind in "iufmM" and len(steps) <= 40 else False)
-
-
-def _pooled_field(emulator: MapEmulator) -> Grid:
-    """The average over runs and times, in the unit square."""
-    return emulator.grid(np.ma.masked_invalid(emulator.runs).mean(axis=(0, 1)).filled(np.nan))
+def _as_observed(table: xr.Dataset) -> Observed:
+    sd = table["sd"].values if "sd" in table else np.zeros(table.sizes["point"])
+    covariance = table["covariance"].values if "covariance" in table else None
+    return Observed({}, table["value"].values, sd, table["weight"].values, covariance)
 
 
 class DeformationStorage(Storage[DeformationData]):
     """The runs' warps are saved too, since they are slow to find."""
 
     def to_tree(self) -> xr.DataTree:
-        data = self.data
-        settings = {
-            "form": data.form,
-            "time_terms": data.time_terms,
-            "penalty": data.penalty,
-            "outside": data.emulator.outside,
-            "noise_guess": data.noise_guess if data.known_run_warps else None,
-            "biases": list(data.known_run_warps),
+        return records_tree(self.data, [self._node(record.scene) for record in self.data.records])
+
+    def _node(self, scene: Scene) -> xr.DataTree:
+        settings = self.data.options._asdict() | {
+            "outside": scene.emulator.outside,
+            "noise_guess": scene.noise_guess if scene.known_run_warps else None,
+            "biases": list(scene.known_run_warps),
         }
-        landmarks = xr.Dataset({"position": (("landmark", "axis"), data.spline.landmarks)})
+        landmarks = xr.Dataset({"position": (("landmark", "axis"), scene.spline.landmarks)})
         tree = xr.DataTree(xr.Dataset(attrs={"settings": json.dumps(settings)}))
-        tree["emulator"] = data.emulator.surrogate.to_tree()
-        tree["observed"], tree["landmarks"] = xr.DataTree(data.observed), xr.DataTree(landmarks)
-        for index, processes in enumerate(data.known_run_warps.values()):
+        tree["emulator"] = scene.emulator.surrogate.to_tree()
+        tree["observed"], tree["landmarks"] = xr.DataTree(scene.observed), xr.DataTree(landmarks)
+        for index, processes in enumerate(scene.known_run_warps.values()):
             tree[f"run_warps_{index}"] = xr.DataTree(processes.to_dataset())
         return tree
 
     @staticmethod
     def from_tree(tree: xr.DataTree, forward: object) -> DeformationData:
-        settings = json.loads(tree.attrs["settings"])
-        data = DeformationData(
-            MapEmulator(Surrogate.from_tree(tree.children["emulator"]), settings["outside"]),
-            tree.children["observed"].to_dataset(inherit=False).load(),
-            ThinPlate(tree.children["landmarks"].to_dataset()["position"].values),
-            *(settings[name] for name in ("form", "time_terms", "penalty")),
-        )
-        for index, (beta0, beta1) in enumerate(settings["biases"]):
-            saved = tree.children[f"run_warps_{index}"].to_dataset(inherit=False)
-            data.known_run_warps[beta0, beta1] = Loadings.from_dataset(saved)
-            data.noise_guess = settings["noise_guess"]
-        return data
+        records = []
+        for key, node, discrepancy in saved_records(tree):
+            settings = json.loads(node.attrs["settings"])
+            options = Options(
+                **{name: settings[name] for name in Options._fields if name in settings}
+            )
+            surrogate, exact = (
+                Surrogate.from_tree(node.children["emulator"]),
+                options.form == "paper",
+            )
+            scene = Scene(
+                MapEmulator(surrogate, settings["outside"], exact, options.time_warp),
+                node.children["observed"].to_dataset(inherit=False).load(),
+                ThinPlate(node.children["landmarks"].to_dataset()["position"].values),
+                options.penalty,
+            )
+            for index, (beta0, beta1) in enumerate(settings["biases"]):
+                saved = node.children[f"run_warps_{index}"].to_dataset(inherit=False)
+                scene.known_run_warps[beta0, beta1] = Loadings.from_dataset(saved)
+                scene.noise_guess = settings["noise_guess"]
+            records.append(WarpedRecord(key, scene, discrepancy))
+        return DeformationData(records, discrepancy, options)

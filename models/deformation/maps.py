@@ -4,80 +4,77 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import pytensor
 import xarray as xr
+from pytensor.tensor import TensorVariable
 
 from ..core.types import Tensor
-from ..emulation.emulator import Surrogate
-from ..emulation.projection import likelihood_variances
+from ..emulation.projection import Stack
+from ..emulation.surrogate import Surrogate
 from ..geo.grids import Frame, Grid, nearest_known
 from ..ops.linalg.bilinear import interpolate
-from ..ops.warped_normal import read_maps
+from ..ops.warped_normal import WarpedNormal, read_maps, time_weights
+from ..simulator.discrepancy import Places
+from ..simulator.readings import Others, Reading, Seen, State, as_numbers
 from .registration.inputs import Outside, Plane, ascending
+from .registration.spline import ThinPlate
+
+# A cubic's coefficients on [0, 1], from its values and then its slopes at the two ends.
+_HERMITE = np.array([[1, 0, 0, 0], [0, 0, 1, 0], [-3, 3, -2, -1], [2, -2, 1, 1]], float)
 
 
-class Locations(NamedTuple):
-    """Places in the unit square, sorted by time, as `ops.warped_normal` takes them."""
+class Cubics(NamedTuple):
+    """Interpolation in time, as `ops.warped_normal` takes it."""
 
-    starts: np.ndarray  # (time + 1,): where each time's places begin
-    points: np.ndarray  # (2, n)
-    basis: np.ndarray  # (landmark, n): the spline's
-    steps: np.ndarray  # (n,): the index of each place's time
+    knots: np.ndarray
+    pieces: np.ndarray
 
 
 class MapEmulator:
     """An emulator of maps, with its EOFs as arrays (time, y, x) on ascending axes.
 
-    ``x``, ``y``, ``maps`` and ``mean`` are those of `ops.warped_normal`.
+    ``x``, ``y``, ``maps`` and ``mean`` are those of `ops.warped_normal`. All values are on the
+    emulator's scale but ``outside``. ``exact`` leaves out the white error, as the paper does.
     """
 
-    def __init__(self, surrogate: Surrogate, outside: Outside) -> None:
+    def __init__(self, surrogate: Surrogate, outside: Outside, exact: bool, moving: bool) -> None:
         self.surrogate, self.outside = surrogate, outside
-        outputs, level = surrogate.ensembles[0].outputs, surrogate.levels[0]
-        self.loadings, self.template = level.loadings, surrogate.grid.template
+        self.stack = stack = Stack(surrogate.levels)
+        self.template, transform = surrogate.grid.template, surrogate.transform
         self.plane, self.time = layout(self.template)
         self.ordered = ascending(self.template, self.plane, "The runs")
         self.axes = self.ordered[self.plane.x].values, self.ordered[self.plane.y].values
         self.frame = Frame.around(*self.axes)
         self.times = self.template[self.time].values if self.time else np.zeros(1)
-        self.runs = self._stacked(outputs, "run")
+        self.runs = transform.forward(self._stacked(surrogate.ensembles[-1].outputs, "run"))
+        self.beyond = 0.0 if outside == "edge" else float(transform.forward(outside))
 
-        self._factor, self._addend, white = likelihood_variances([level], level.patterns)
-        per_place = np.vstack([level.patterns, level.left_out + white])
-        places = np.broadcast_to(per_place[:, None], (len(per_place), *level.mean.shape))
+        # Labels count as evenly spaced. The loadings have one time if time went into the EOFs.
+        numeric = self.times.dtype.kind in "iufmM"
+        self.clock = as_numbers(self.times if numeric else np.arange(len(self.times)))
+        self.unit_times = (self.clock - self.clock.min()) / (np.ptp(self.clock) or 1.0)
+        self.cubics = _cubics(self.unit_times, moving)
+        self.modes = stack.courses[np.arange(len(self.times)) % len(stack.courses)]
+
+        per_place = np.vstack([stack.patterns, stack.missed * (not exact)])
+        places = np.broadcast_to(per_place[:, None], (len(per_place), *stack.mean.shape))
         maps = self._stacked(surrogate.grid.label(places, "_map"), "_map")
         # Spatial EOFs are the same at every time, unless a changing mask sets them apart.
         if np.array_equal(maps, np.broadcast_to(maps[:, :1], maps.shape), equal_nan=True):
             maps = maps[:, :1]
         self.maps = np.ascontiguousarray(np.moveaxis(self._extended(maps, 0.0), 0, -1))
-        self.mean = self._extended(self._stacked(surrogate.grid.label(level.mean)), outside)
+        self.mean = self._extended(self._stacked(surrogate.grid.label(stack.mean)), self.beyond)
         self.unit_grid = unit = self.grid(self.runs[0, 0])
         self.x, self.y = self._extended_axis(unit.x), self._extended_axis(unit.y)
-
-    def likelihood_variance(self, variance: Tensor) -> Tensor:
-        """The modes' variance (K, G) for a likelihood, which must not be drawn to the runs."""
-        return variance * self._factor + self._addend
 
     def grid(self, values: np.ndarray) -> Grid:
         """A map (y, x), in the unit square."""
         return Grid(*self.axes, values).in_frame(self.frame)
 
-    def read(self, at: Locations, coefficients: np.ndarray) -> np.ndarray:
-        """The patterns, the variance they miss and the mean at the warped places: (K + 2, n)."""
-        warp = np.array(coefficients, order="C"), at.starts, at.points, at.basis
-        return read_maps(*warp, self.x, self.y, self.maps, self.mean)[0]
-
     def sample(self, run: np.ndarray, points: np.ndarray, steps: np.ndarray) -> np.ndarray:
         """A run (time, y, x) at points (n, 2) and times (n,), without a warp."""
-        layers = self._extended(run, self.outside)
+        layers = self._extended(run, self.beyond)
         return interpolate(layers, self.x, self.y, np.array(points, order="C"), steps)[0]
-
-    def groups(self, steps: np.ndarray) -> np.ndarray:
-        """The row of the loadings for each time. They have one if time went into the EOFs."""
-        return np.minimum(steps, self.loadings.values.shape[1] - 1)
-
-    def field(self, rows: np.ndarray, at: Locations, loadings: np.ndarray) -> np.ndarray:
-        """The simulated values, from the rows that `read` gives and loadings (time, K)."""
-        return rows[-1] + np.einsum("kn,nk->n", rows[:-2], loadings[self.groups(at.steps)])
 
     def label(self, values: np.ndarray) -> xr.DataArray:
         """Values (time, y, x) laid out like a run, with its mask."""
@@ -94,7 +91,7 @@ class MapEmulator:
         field = field if self.time else field.expand_dims("_time")
         return field.transpose(*leading, self.time or "_time", ...).values
 
-    def _extended(self, maps: np.ndarray, beyond: Outside) -> np.ndarray:
+    def _extended(self, maps: np.ndarray, beyond: float) -> np.ndarray:
         """Maps (..., y, x) with their gaps filled, and a border that leads to the outside."""
         filled = np.zeros(maps.shape)
         for index in np.ndindex(maps.shape[:-2]):
@@ -104,7 +101,7 @@ class MapEmulator:
         if self.outside == "edge":
             return filled
         border = [(0, 0)] * (maps.ndim - 2) + [(1, 1), (1, 1)]
-        return np.pad(np.pad(filled, border, mode="edge"), border, constant_values=float(beyond))
+        return np.pad(np.pad(filled, border, mode="edge"), border, constant_values=beyond)
 
     def _extended_axis(self, axis: np.ndarray) -> np.ndarray:
         """The edge's value holds for half a cell, then fades: a jump would stop the sampler."""
@@ -112,6 +109,81 @@ class MapEmulator:
             return axis
         before, after = axis[1] - axis[0], axis[-1] - axis[-2]
         return np.r_[-2 * before, -before / 2, axis, 1 + after / 2, 1 + 2 * after]
+
+
+class WarpedReading(Reading):
+    """An emulator at ``points`` (n, 2) in the unit square, each at one of its times, ``steps``."""
+
+    def __init__(
+        self, emulator: MapEmulator, spline: ThinPlate, points: np.ndarray, steps: np.ndarray
+    ) -> None:
+        self.emulator, self.stack, self.spline = emulator, emulator.stack, spline
+        self.order, count = np.argsort(steps, kind="stable"), len(emulator.times)
+        self.points, self.steps = points[self.order], steps[self.order].astype(np.int64)
+        self.starts = np.searchsorted(self.steps, np.arange(count + 1))
+        self.shares, self.times = np.ones((1, len(steps))), np.eye(count)[:, None]
+        self.basis = spline.basis(self.points).T.copy()
+        self._where = self.starts, self.points.T.copy(), self.basis
+
+        x, y = emulator.frame.from_unit(self.points).T
+        coordinates = {emulator.plane.x: x, emulator.plane.y: y}
+        self.time = (emulator.time, emulator.clock) if emulator.time else None
+        if emulator.time:
+            coordinates = {emulator.time: emulator.clock[self.steps]} | coordinates
+        # The runs vary where their features are, which is not where the observed ones are.
+        spread = np.sqrt(np.mean(self.stack.spread[emulator.surrogate.grid.valid] ** 2)) or 1.0
+        self.places = Places(coordinates, np.zeros(len(x)), np.full(len(x), spread))
+
+    def seen(self, state: State) -> Seen:
+        return self.through(state.coefficients, state.when)
+
+    def through(self, coefficients: Tensor | None = None, when: Tensor | None = None) -> Seen:
+        """Under a warp (time, landmark, 2), at the simulator's times ``when``; by default none."""
+        own = self.emulator
+        if coefficients is None:
+            coefficients = np.zeros((len(own.times), len(self.spline), 2))
+        weights = time_weights(np.array(own.unit_times if when is None else when), *own.cubics)[0]
+        warp = np.array(coefficients, order="C"), weights
+        rows = read_maps(*warp, *self._where, own.x, own.y, own.maps, own.mean)[0]
+        return Seen(rows[:-2], rows[-2], rows[-1], (weights @ own.modes)[:, None])
+
+    def fields(self, seen: Seen, modes: np.ndarray) -> np.ndarray:
+        """The simulator's values (..., n), from its loadings' modes (..., k, mode)."""
+        courses = seen.courses.reshape(len(seen.courses), *modes.shape[-2:])
+        loadings = np.einsum("tkm,...km->...tk", courses, modes)
+        spans = enumerate(map(slice, self.starts, self.starts[1:]))
+        return seen.level + np.hstack([loadings[..., t, :] @ seen.patterns[:, s] for t, s in spans])
+
+    def log_density(self, state: State, others: Others, *terms: Tensor) -> TensorVariable:
+        own, (starts, *where) = self.emulator, self._where
+        layout = shared(others.courses[:, 0], starts, others.edges, *where)
+        emulator = shared(*own.cubics, own.modes, own.x, own.y, own.maps, own.mean)
+        warp = state.beta1, state.coefficients, state.when
+        return WarpedNormal()(
+            *terms, *warp, *shared(others.columns), others.scaled, *layout, *emulator
+        )
+
+    def table(self) -> pd.DataFrame:
+        own, as_given = self.emulator, np.argsort(self.order)
+        names = [f"{own.time} {each}" for each in own.times] if own.time else ["observed"]
+        x, y = own.frame.from_unit(self.points[as_given]).T
+        return pd.DataFrame({"source": np.array(names)[self.steps[as_given]], "x": x, "y": y})
+
+
+def shared(*arrays: np.ndarray) -> list[TensorVariable]:
+    return [pytensor.shared(np.ascontiguousarray(a), borrow=True, shape=a.shape) for a in arrays]
+
+
+def _cubics(times: np.ndarray, moving: bool) -> Cubics:
+    """With a continuous slope, from the neighbouring times. If time stands still, it is 0."""
+    if len(times) == 1:
+        return Cubics(np.array([0.0, 1.0]), np.eye(4, 1)[None])
+    order = np.argsort(times)
+    knots, weights = times[order], np.eye(len(times))[order]
+    widths = np.diff(knots)[:, None, None]
+    slopes = np.gradient(weights, knots, axis=0) * moving
+    ends = np.stack([weights[:-1], weights[1:], slopes[:-1], slopes[1:]], axis=1)
+    return Cubics(knots, _HERMITE @ (ends * np.where(np.arange(4)[:, None] < 2, 1.0, widths)))
 
 
 def layout(run: xr.DataArray) -> tuple[Plane, str | None]:

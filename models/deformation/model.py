@@ -2,17 +2,21 @@
 
 The observation at place s and time t is the simulator M, seen through a warp W:
 
-    Y(s, t) = β₀ + β₁·M(W(s, t), t, θ) + ε,    ε ~ N(0, τ²)            (3.4)
-    M(s, t, θ) = mean(s, t) + Σₖ vₖ(t, θ)·Uₖ(s)                        (4.1)
-    W(s, t) = s + Σᵢ aᵢ(t)·Nᵢ(s) + Σᵢ bᵢ(t)·R(s, s₀ᵢ)                  (3.9)
+    Y(s, t) = β₀ + β₁·M(W(s, t), t − d(t), θ) + Δ(s, t) + ε,    ε ~ N(0, τ²)      (3.4)
+    M(s, t, θ) = mean(s, t) + Σₖ vₖ(t, θ)·Uₖ(s)                                   (4.1)
+    W(s, t) = s + Σᵢ aᵢ(t)·Nᵢ(s) + Σᵢ bᵢ(t)·R(s, s₀ᵢ)                             (3.9)
 
     θ       ``theta``, the simulator's inputs, each under its own name
     β₀, β₁  ``beta0`` and ``beta1``, the additive and multiplicative bias
     τ       ``noise_sd``
     Uₖ, vₖ  the EOFs, and their Gaussian-process loadings: ``centre`` and ``variance`` at θ
     a, b    ``coefficients`` of a thin-plate spline: its affine part, and its bends at landmarks s₀
+    d       the delay, ``time_warp``, which the paper takes as 0
+    Δ       the simulator's other errors, which it does too: see `simulator.discrepancy`
 
-In the Bayesian form, a and b are polynomials in time with normal coefficients, ``warp``, and the
+Each event has its own W and d, and each variable its own biases, Δ and τ. All share θ.
+
+In the Bayesian form, a, b and d are polynomials in time with normal coefficients, and the
 loadings are integrated out. The paper's form samples exp(−G), with λ the ``penalty``:
 
     G(θ) = Σ (Y − β₀ − β₁·M(W))² / (n·τ²) + λ·⟨W, W⟩                   (3.5)
@@ -22,157 +26,145 @@ Gaussian processes in θ and t through the warps that minimise G for each run.
 """
 
 from collections.abc import Mapping, Sequence
-from typing import Literal
+from typing import Literal, cast
 
 import numpy as np
 import pandas as pd
 import pymc as pm
-import pytensor
 import pytensor.tensor as pt
 import xarray as xr
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 from pytensor.tensor import TensorVariable
 
-from ..core.likelihood import OBSERVED, MarginalNormal, MarginalNormalRV
+from ..core.likelihood import OBSERVED, MarginalNormal
 from ..core.model import CalibrationModel
 from ..core.parallel import Executor, check_executor
 from ..core.parameters import Parameters
 from ..emulation.emulator import Emulator
 from ..emulation.ensembles import Ensemble
 from ..ops.interpolation import bilinear
-from ..ops.warped_normal import WarpedNormal
 from ..priors.parameters import PriorChoice
+from ..simulator.likelihood import SimulatorNormalRV, SimulatorObservations, flat
+from ..simulator.parameters import create_errors, create_inputs, create_own
+from ..simulator.readings import State
 from . import predict
-from .data import PERCENT, WARP, WARP_DIMS, DeformationData, DeformationStorage, prepare
-from .parameters import WARP_SCALES, DeformationSearch, check_priors, declare, fixed_biases
+from .data import DeformationData, DeformationStorage, Options, prepare
+from .maps import shared
+from .parameters import DeformationSearch, check_priors, create_warp, declare, fixed_biases
 from .plots import DeformationReporting, plot_calibration
-from .registration.spline import N_AFFINE, bending_energy
+from .registration.spline import bending_energy
 
 
 def build(data: DeformationData, parameters: Parameters, executor: Executor = None) -> None:
     """The hierarchy. ``executor`` finds the runs' warps, if ``data`` does not hold them yet."""
-    emulator = data.emulator
-    theta = pt.stack([parameters.create(name) for name in emulator.surrogate.names])
-    beta0, beta1 = parameters.create("beta0"), parameters.create("beta1")
-    noise_sd = parameters.create("noise_sd")
-    scales = {name: parameters.create(name) for name in WARP_SCALES if name in parameters}
-    check_priors(data, parameters)
+    form, states = data.options.form, []
+    for record in data.records:  # one for each variable of each event
+        theta = create_inputs(record, parameters)
+        biases = [create_own(data, record, parameters, name) for name in ("beta0", "beta1")]
+        errors = create_errors(data, record, parameters)  # τ, and the size and shape of Δ
 
-    # M: the loadings of the EOFs at θ, as independent modes in time.
-    centre, variance = emulator.loadings.symbolic_mode_moments(theta)
-    variance = emulator.likelihood_variance(variance)
+        # M: the loadings of the EOFs at θ, as independent modes in time.
+        centre, variance = record.reading.stack.symbolic_mode_moments(theta)
 
-    # W: the spline's coefficients at each time.
-    if data.form == "bayesian":
-        warp = pm.Normal(WARP, 0.0, _warp_sd(data, scales), dims=WARP_DIMS)
-        coefficients = (PERCENT * data.time_basis[..., None, None] * warp).sum(axis=1)
-    elif data.form == "paper":
-        warps = data.run_warps(fixed_biases(parameters), executor)
-        coefficients = warps.symbolic(theta)[0].reshape(data.warp_shape)
-        variance = pt.zeros(emulator.loadings.modes.shape[:2])
-        pm.Potential("bending", -data.penalty * bending_energy(coefficients).mean())
-    else:
-        coefficients = pt.zeros(data.warp_shape)
+        # W, as the spline's coefficients at each time; and t − d.
+        coefficients, when = create_warp(data, record, parameters)
+        if form == "paper":
+            warps = record.scene.run_warps(fixed_biases(parameters), executor)
+            coefficients = warps.symbolic(theta)[0].reshape(coefficients.shape)
+            variance = pt.zeros_like(variance)
+            pm.Potential("bending", -data.options.penalty * bending_energy(coefficients).mean())
+        states.append(State(centre, variance, *errors, *biases, coefficients, when))
 
-    # Y, about β₀ + β₁·M(W(s), θ).
-    normal = TemperedNormal if data.form == "paper" else DeformationNormal
-    state = centre, variance, coefficients, beta0, beta1, noise_sd
-    normal(OBSERVED, data, *state, observed=data.samples.values)
+    # Y, about β₀ + β₁·M(W(s), t − d, θ).
+    normal = TemperedNormal if form == "paper" else DeformationNormal
+    normal(OBSERVED, data, *flat(states), observed=data.values)
 
 
-def _warp_sd(data: DeformationData, scales: Mapping[str, TensorVariable]) -> TensorVariable:
-    """The prior sd of the sampled warp, with shape (time term, term, 1)."""
-    kinds = np.eye(3)[[0, 1, 1] + [2] * (len(data.spline) - N_AFFINE)].T
-    in_space = sum(scales[name] * kind for name, kind in zip(WARP_SCALES, kinds, strict=False))
-    order = np.arange(data.time_terms)
-    in_time = (order == 0) + scales.get("drift_scale", 0.0) * (order > 0) / np.maximum(order, 1)
-    return pt.as_tensor(in_time)[:, None, None] * pt.as_tensor(in_space)[:, None] / PERCENT
-
-
-class DeformationNormalRV(MarginalNormalRV[DeformationData]):
-    """Equation 3.4, with the emulator's error integrated out. Its inputs are those of a `State`."""
-
-    def log_density(self, value: TensorVariable, /, *state: TensorVariable) -> TensorVariable:
-        data, emulator, at = self.structure, self.structure.emulator, self.structure.locations
-        arrays = _shared(
-            *(data.noise_parts, at.starts, at.points, at.basis),
-            *(emulator.x, emulator.y, emulator.maps, emulator.mean, emulator.loadings.modes),
-        )
-        return WarpedNormal()(*state, pt.specify_shape(value, self.length), *arrays)
-
-    def draw(self, rng: np.random.Generator, /, *state: np.ndarray) -> np.ndarray:
-        return predict.draw_observations(self.structure, predict.State._make(state), rng)
+class DeformationNormalRV(SimulatorNormalRV):
+    pass
 
 
 class DeformationNormal(MarginalNormal):
+    """Equation 3.4, with the emulator's error and the discrepancy integrated out."""
+
     rv_type = DeformationNormalRV
 
 
-class TemperedNormalRV(DeformationNormalRV):
+class TemperedNormalRV(SimulatorNormalRV):
     """The misfit term of −G: the normal likelihood to the power 2/n, about the emulator's mean."""
 
-    def log_density(self, value: TensorVariable, /, *state: TensorVariable) -> TensorVariable:
-        centre, _, coefficients, beta0, beta1, noise_sd = state
-        data, emulator, at = self.structure, self.structure.emulator, self.structure.locations
+    def log_density(self, value: TensorVariable, /, *inputs: TensorVariable) -> TensorVariable:
+        state, (record,) = State(*inputs), cast(DeformationData, self.structure).records
+        emulator, at = record.emulator, record.reading
         eofs = np.moveaxis(emulator.maps[..., :-1], -1, 1)
         eofs = eofs.reshape(*eofs.shape[:2], -1)
-        eofs, mean, modes = _shared(eofs, emulator.mean, emulator.loadings.modes)
-        points, basis, steps, noise = _shared(at.points.T, at.basis.T, at.steps, data.noise_parts)
+        eofs, mean, modes = shared(eofs, emulator.mean, emulator.stack.modes)
+        points, basis, steps = shared(at.points, at.basis.T, at.steps)
 
-        loadings = (modes * centre[:, None]).sum(axis=-1).T
+        loadings = (modes * state.centre[:, None]).sum(axis=-1).T
         fields = mean + (loadings[..., None] * eofs).sum(axis=1).reshape(emulator.mean.shape)
-        mapped = points + (basis[..., None] * coefficients[steps]).sum(axis=1)
+        mapped = points + (basis[..., None] * state.coefficients[steps]).sum(axis=1)
         # The maps' border already leads to the outside value.
         warped = bilinear(fields, emulator.x, emulator.y, mapped, outside="edge", layer=steps)
-        variance = noise[0] + noise_sd**2 * noise[1]
-        return -pt.mean((value - beta0 - beta1 * warped) ** 2 / variance + pt.log(variance))
+        variance = record.noise_variance(state.noise_sd)
+        misfit = value - state.beta0 - state.beta1 * warped
+        return -pt.mean(misfit**2 / variance + pt.log(variance))
 
 
 class TemperedNormal(MarginalNormal):
     rv_type = TemperedNormalRV
 
 
-def _shared(*arrays: np.ndarray) -> list[TensorVariable]:
-    return [pytensor.shared(np.ascontiguousarray(a), borrow=True, shape=a.shape) for a in arrays]
-
-
 def deformation_model(
-    runs: Ensemble | Emulator,
-    observed: xr.DataArray | xr.Dataset | pd.DataFrame,
+    runs: Ensemble | Emulator | Mapping[str, Ensemble | Emulator],
+    observed: xr.DataArray | xr.Dataset | pd.DataFrame | Mapping[str, object],
     *,
     form: Literal["bayesian", "paper", "unwarped"] = "bayesian",
-    landmarks: int | ArrayLike = 5,
+    landmarks: int | ArrayLike | Mapping[str, ArrayLike] = 5,
     time_terms: int = 3,
+    time_warp: bool = False,
     penalty: float = 1.0,
-    outside: float | Literal["edge"] = 0.0,
+    outside: float | Literal["edge"] | Mapping[str, float | Literal["edge"]] = 0.0,
+    covariance: ArrayLike | Mapping[str, ArrayLike] | None = None,
+    discrepancy: Literal["gasp", "sgasp", "none"] = "gasp",
     priors: PriorChoice = None,
     executor: Executor = None,
 ) -> "DeformationModel":
-    """Calibrate a simulator M through a warp W: ``Y = β₀ + β₁·M(W(s), θ) + ε``.
+    """Calibrate a simulator M through a warp W: ``Y = β₀ + β₁·M(W(s), θ) + Δ + ε``.
 
     Parameters
     ----------
-    runs : Ensemble or Emulator
-        Runs whose output is a map (y, x) or (time, y, x). Pass `emulate`'s result to choose the
-        emulator's options, or to share it between models.
+    runs : Ensemble or Emulator, or a dict of them by event
+        Runs whose output is a map (y, x) or (time, y, x), of one or several variables. Pass
+        `emulate`'s result for several fidelities, to choose its options, or to share it between
+        models. Events share the inputs, and each has its own warp. They may also lie along a
+        dimension ``event`` of the output.
     observed : DataArray, DataFrame or Dataset
         Maps like a run's, on any grid and with NaN gaps; or scattered values, as a table with the
         coordinates, the time and ``value``, or from `observations` with a ``time`` coordinate.
-        Each time must be one of the runs', and may have any number of points.
+        Each time must be one of the runs', and may have any number of points. Variables and events
+        are named as for `multi_fidelity_model`.
     form : {"bayesian", "paper", "unwarped"}
         "bayesian" samples the warp with θ under a proper prior, estimates the noise, and counts
         the emulator's variance. "paper" samples exp(−G(θ)), in which the warp is interpolated from
-        those of the runs; it is a tempered posterior, much wider than the data warrant.
+        those of the runs; it is a tempered posterior, much wider than the data warrant, and has
+        no discrepancy.
         "unwarped" is the Bayesian form with W(s) = s, for comparison.
-    landmarks : int or array (n, 2)
+    landmarks : int or array (n, 2), or a dict of these by event
         How many landmarks to place on the observed features, or their (x, y) positions.
     time_terms : int
         In the Bayesian form, the warp is a polynomial in time with this many terms. 1 is steady.
+    time_warp : bool
+        Whether the features may also come early or late. The posterior then has ``delay``.
     penalty : float
         λ, the weight of the bending energy in G: for the paper's form and `leave_one_run_out`.
-    outside : float or "edge"
+    outside : float or "edge", or a dict of these by variable
         The simulated value beyond its grid; "edge" extends the outermost cells.
+    covariance : array (n, n), or a dict of them by variable or event, optional
+        That of the observations' errors, in the order in which they are given.
+    discrepancy : {"gasp", "sgasp", "none"}
+        Δ, the simulator's error that no warp mends, as for `multi_fidelity_model`.
     priors : dict, str or list, optional
         As for ``with_priors``. Each input is uniform over the runs' range by default, ``beta0`` is
         fixed at 0 and ``beta1`` at 1. ``model.priors`` lists them all.
@@ -190,14 +182,15 @@ def deformation_model(
     Uncertainty Quantification 2, doi:10.1137/130935367.
     """
     check_executor(executor)
-    data = prepare(runs, observed, form, landmarks, time_terms, penalty, outside)
+    options = Options(form, time_terms, penalty, time_warp)
+    data = prepare(runs, observed, options, landmarks, outside, covariance, discrepancy)
     return DeformationModel(data, priors, executor)
 
 
 class DeformationModel(CalibrationModel[DeformationData]):
     """A simulator calibrated through a warp. `deformation_model` makes one."""
 
-    _search, _observations = DeformationSearch, predict.DeformationObservations
+    _search, _observations = DeformationSearch, SimulatorObservations
     _storage, _reporting = DeformationStorage, DeformationReporting
 
     def __init__(
@@ -205,10 +198,11 @@ class DeformationModel(CalibrationModel[DeformationData]):
     ) -> None:
         super().__init__(data, declare(data), priors)
         build(data, self._parameters, executor)
+        check_priors(data, self._parameters)
 
     def predict(
         self, fit: xr.DataTree, points: pd.DataFrame | xr.Dataset | None = None, *, draws: int = 200
-    ) -> xr.Dataset:
+    ) -> xr.Dataset | dict[str, xr.Dataset]:
         """The warped field, with its uncertainty.
 
         Parameters
@@ -222,17 +216,20 @@ class DeformationModel(CalibrationModel[DeformationData]):
 
         Returns
         -------
-        xarray.Dataset
-            ``mean`` and ``sd`` of β₀ + β₁·M(W(s), θ), without the noise; ``simulated``, the mean of
-            M(s, θ); and ``move_x`` and ``move_y``, how far the mean warp moves the simulated
-            features. The paper's form leaves the emulator's error out of ``sd``.
+        xarray.Dataset, or a dict of them by event
+            ``mean`` and ``sd`` of β₀ + β₁·M(W(s), θ) + Δ, without the noise; ``discrepancy`` and
+            ``discrepancy_sd`` of Δ alone; ``simulated``, the mean of M(s, θ); and ``move_x`` and
+            ``move_y``, how far the mean warp moves the simulated features, with their ``delay``
+            under a warp in time. Several variables are NAME, NAME_sd and so on. The paper's form
+            leaves the emulator's error out of ``sd``.
         """
         return predict.predict_field(self._data, self._parameters, fit, points, draws)
 
     def plot(self, fit: xr.DataTree, *, times: Sequence[object] | None = None) -> Figure:
-        """Draw the simulated, warped and observed fields and the deformed grid, a row per time.
+        """Draw the simulated, warped and observed fields, the warp and any discrepancy.
 
-        By default at up to three of the times that were observed.
+        A row for each time, variable and event. By default at up to three of the observed times,
+        or at one if there are several variables or events.
         """
         return plot_calibration(self._data, self._parameters, fit, times)
 

@@ -107,13 +107,18 @@ def simulated_storm(
 
 
 def _energy(grid: xr.DataArray, alpha: float, beta: float, r: float) -> xr.DataArray:
-    alpha, beta, r = np.array([alpha, beta, r]) / list(_RANGES.values())
     x, y, phase = grid["x"].values, grid["y"].values[:, None], grid["time"].values / 120
     phase = phase[:, None, None] if len(phase) > 1 else np.full((1, 1, 1), 0.5)
+    return grid.copy(data=energy_at(x, y, phase, alpha, beta, r))
+
+
+def energy_at(x: np.ndarray, y: np.ndarray, phase: np.ndarray, *inputs: float) -> np.ndarray:
+    """The storm's formula. ``phase`` runs from 0 to 1."""
+    alpha, beta, r = np.array(inputs) / list(_RANGES.values())
     radius, bearing = np.hypot(x, y), np.arctan2(x, -y)  # 0 at midnight, toward −y
     oval = np.exp(-0.5 * ((radius - 16 - 2 * phase) / (3.2 + 1.2 * beta)) ** 2)
     arc = np.exp((np.cos(bearing - 0.3 * phase) - 1) * (2.0 - 1.2 * beta))
     spot = np.exp(-((x + 12) ** 2 + (y + 11) ** 2) / 50)
     surge = 1 - (0.2 + 0.5 * r) * np.cos(np.pi * phase) ** 2
     strength = (10 + 14 * alpha) * surge
-    return grid.copy(data=strength * (oval * arc + 0.7 * r * np.sqrt(0.2 + alpha) * spot))
+    return strength * (oval * arc + 0.7 * r * np.sqrt(0.2 + alpha) * spot)

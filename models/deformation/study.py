@@ -8,12 +8,16 @@ from ..emulation import study_tables as shared
 from ..emulation.emulator import emulate
 from ..io.schema import Table, arguments_of
 from ..priors.parameters import Layer
+from ..simulator.parameters import NAMES
 from .model import DeformationModel, deformation_model
 from .parameters import WARP_SCALES
 from .simulation import simulated_storm
 
 _OPTIONS = arguments_of(
-    deformation_model, without=["priors", "executor"], landmarks=int | list[list[float]]
+    deformation_model,
+    without=["priors", "executor"],
+    landmarks=int | list[list[float]],
+    covariance=list[list[float]],
 )
 
 
@@ -25,7 +29,7 @@ class Tables(Table):
 
 
 def build(tables: Tables, priors: list[Layer], executor: Executor) -> DeformationModel:
-    (runs,) = shared.read_runs([tables.runs], priors, ["beta0", "beta1", "noise_sd", *WARP_SCALES])
+    (runs,) = shared.read_runs([tables.runs], priors, ["beta0", "beta1", *NAMES, *WARP_SCALES])
     observed = shared.read_observed(tables.observed, runs)
     simulator = emulate(runs, **tables.emulator.given()) if tables.emulator.given() else runs
     options = tables.options.given()

@@ -1,4 +1,4 @@
-"""An emulator's highest fidelity at given points: a linear map from all its levels' loadings."""
+"""An emulator's highest fidelity, on its grid or at points, as a linear map from all loadings."""
 
 from functools import cached_property
 
@@ -6,7 +6,7 @@ import numpy as np
 import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 from pytensor.tensor import TensorVariable
-from scipy import linalg, sparse
+from scipy import sparse
 
 from ..ops.kriging import as_data
 from .levels import Level
@@ -17,87 +17,60 @@ from .outputs import OutputLayout, Points
 _MOST_CORRELATED = 256
 # A loading's variance costs runs² a mode. Beyond this in all, the later ones' stay typical.
 _MOST_VARIANCE_WORK = 2_000_000
+_CHUNK = 4096  # points that get a dense row of modes at once
 
 
-class Projection:
-    """Point i is offset[i] + rows[i]·(the k loadings at its time) + a white error.
+class Stack:
+    """The highest fidelity as one sum: mean + Σₖ patterns[k]·loadingₖ + a white error.
 
-    Its time lies ``fraction[i]`` of the way from the grid's time ``step[i]`` to the next. The white
-    error's variance is ``left_out``. Variances are those that a likelihood should use.
+    ``mean`` is (time, place), and the white error's variance ``missed`` (place,). Variances are
+    those that a likelihood should use.
     """
 
-    def __init__(self, levels: list[Level], grid: OutputLayout, points: Points, count: int) -> None:
-        weights, outside = grid.locate_places(points, count)
-        times = grid.locate_times(points, count)
-        # The grid's times may be in any order, and here they ascend.
-        self.order = np.argsort(grid.times)
-        position = np.sum(np.argsort(self.order)[times.cells] * times.weights, axis=1)
-        self.step = np.floor(position + 1e-9).astype(np.int64)
-        self.fraction = (position - self.step).clip(0)
-
-        mean, gain = np.zeros_like(levels[0].mean), np.ones(levels[0].mean.shape[1])
+    def __init__(self, levels: list[Level]) -> None:
+        self.mean, gain = np.zeros_like(levels[0].mean), np.ones(levels[0].mean.shape[1])
         patterns: list[np.ndarray] = []
-        left_out = np.zeros_like(gain)
+        self.missed = np.zeros_like(gain)
         for level in reversed(levels):
-            mean += gain * level.mean
+            self.mean += gain * level.mean
             patterns.insert(0, gain * level.patterns)
-            left_out += gain**2 * level.left_out
+            self.missed += gain**2 * level.left_out
             gain = gain * level.scale
-        stacked = np.vstack(patterns)
-        self.rows = np.ascontiguousarray(weights @ stacked.T)
+        self.patterns = np.vstack(patterns)
         self.loadings = [level.loadings for level in levels]
-        self._varying, self._steady, white = likelihood_variances(levels, stacked)
-        self.left_out = weights @ (left_out + white)
-
-        # From the (time, place) cells of the grid to the points.
-        entries, places = weights.tocoo(), weights.shape[1]
-        cells = times.cells[entries.row] * places + entries.col[:, None]
-        shares = times.weights[entries.row] * entries.data[:, None]
-        self.interpolation = sparse.csr_array(
-            (shares.ravel(), (np.repeat(entries.row, cells.shape[1]), cells.ravel())),
-            shape=(count, mean.size),
-        )
-        self.offset = self.interpolation @ mean.ravel()
-        masked = self.interpolation @ ~grid.valid.ravel() > 0
-        if (outside := outside | times.outside | masked).any():
-            _refuse_outside(outside, grid, points)
+        self._varying, self._steady, white = _likelihood_variances(levels, self.patterns)
+        self.missed += white
 
     @property
     def modes(self) -> np.ndarray:
-        """Every loading's modes (k, time, mode), with time ascending."""
-        modes = np.concatenate([each.modes for each in self.loadings])
-        return np.ascontiguousarray(modes[:, self.order])
+        """Every loading's modes (k, time, mode)."""
+        return np.concatenate([each.modes for each in self.loadings])
 
     @cached_property
-    def matrix(self) -> sparse.csr_array:
-        """The map (point, k·time) from the loadings."""
-        (count, k), times = self.rows.shape, len(self.order)
-        steps = np.column_stack([self.step, np.minimum(self.step + 1, times - 1)])
-        columns = np.arange(k)[:, None] * times + steps[:, None]
-        values = self.rows[..., None] * np.column_stack([1 - self.fraction, self.fraction])[:, None]
-        starts = np.arange(count + 1) * 2 * k
-        return sparse.csr_array((values.ravel(), columns.ravel(), starts), shape=(count, k * times))
+    def courses(self) -> np.ndarray:
+        """The same as (time, k·mode)."""
+        return np.ascontiguousarray(np.hstack(list(self.modes)))
+
+    @cached_property
+    def run_variance(self) -> np.ndarray:
+        """How the modes (k, mode) vary among the cheapest runs; 0 where their error is white."""
+        first, variance = self.loadings[0], np.zeros(self._steady.shape)
+        variance[: len(first.modes)] = (first.values.transpose(2, 0, 1) @ first.modes).var(axis=1)
+        return variance * (self._varying + self._steady).any(axis=1, keepdims=True)
+
+    @cached_property
+    def spread(self) -> np.ndarray:
+        """The output's standard deviation (time, place) among those runs."""
+        values = self.loadings[0].values - self.loadings[0].values.mean(axis=0)
+        patterns = self.patterns[: values.shape[-1]]
+        among = [np.sum(own.T @ own @ patterns * patterns, axis=0) for own in values.swapaxes(0, 1)]
+        return np.sqrt(np.clip(among, 0, None) / len(values) + self.missed)
 
     def mode_moments(self, inputs: np.ndarray) -> Moments:
         """Mean and variance (m, k, mode) at the inputs (m, d)."""
         means, variances = zip(*(each.mode_moments(inputs) for each in self.loadings), strict=True)
         variance = self._varying * np.concatenate(variances, axis=1) + self._steady
         return np.concatenate(means, axis=1), variance
-
-    def predict(self, inputs: np.ndarray) -> Moments:
-        """Mean and variance (m, point) at the inputs (m, d)."""
-        mean, variance = (each.reshape(len(inputs), -1) for each in self.mode_moments(inputs))
-        centre, spread = np.empty((2, len(inputs), len(self.rows)))
-        modes = linalg.block_diag(*self.modes)
-        for chunk in self.chunks():
-            basis = self.matrix[chunk] @ modes
-            centre[:, chunk] = self.offset[chunk] + mean @ basis.T
-            spread[:, chunk] = self.left_out[chunk] + variance @ basis.T**2
-        return centre, spread
-
-    def chunks(self) -> list[slice]:
-        """Groups of points few enough for a dense row of `matrix` each."""
-        return [slice(start, start + 4096) for start in range(0, len(self.rows), 4096)]
 
     def symbolic_mode_moments(self, theta: TensorVariable) -> SymbolicMoments:
         """Mean and variance (k, mode) at a PyTensor vector (d,)."""
@@ -106,11 +79,53 @@ class Projection:
         variance = as_data(self._varying) * pt.concatenate(variances) + as_data(self._steady)
         return pt.concatenate(means), variance
 
+
+class Projection(Stack):
+    """Point i is offset[i] + rows[i]·(the k loadings at its time) + a white error.
+
+    ``times`` says among which of the grid's its time lies. The error's variance is ``left_out``.
+    """
+
+    def __init__(self, levels: list[Level], grid: OutputLayout, points: Points, count: int) -> None:
+        super().__init__(levels)
+        weights, outside = grid.locate_places(points, count)
+        self.times = times = grid.locate_times(points, count)
+        self.rows = np.ascontiguousarray(weights @ self.patterns.T)
+        self.left_out = weights @ self.missed
+
+        # From the (time, place) cells of the grid to the points.
+        entries, places = weights.tocoo(), weights.shape[1]
+        cells = times.cells[entries.row] * places + entries.col[:, None]
+        shares = times.weights[entries.row] * entries.data[:, None]
+        self.interpolation = sparse.csr_array(
+            (shares.ravel(), (np.repeat(entries.row, cells.shape[1]), cells.ravel())),
+            shape=(count, self.mean.size),
+        )
+        self.offset = self.interpolation @ self.mean.ravel()
+        masked = self.interpolation @ ~grid.valid.ravel() > 0
+        if (outside := outside | times.outside | masked).any():
+            _refuse_outside(outside, grid, points)
+
+    def basis(self, points: slice = slice(None)) -> np.ndarray:
+        """The map (point, k·mode) from the modes."""
+        cells, weights = self.times.cells[points], self.times.weights[points]
+        in_time = np.einsum("nh,nhp->np", weights, self.courses[cells])
+        return np.repeat(self.rows[points], len(self.courses), axis=1) * in_time
+
+    def predict(self, inputs: np.ndarray) -> Moments:
+        """Mean and variance (m, point) at the inputs (m, d)."""
+        mean, variance = (each.reshape(len(inputs), -1) for each in self.mode_moments(inputs))
+        centre, spread = np.empty((2, len(inputs), len(self.rows)))
+        for chunk in (slice(start, start + _CHUNK) for start in range(0, len(self.rows), _CHUNK)):
+            basis = self.basis(chunk)
+            centre[:, chunk] = self.offset[chunk] + mean @ basis.T
+            spread[:, chunk] = self.left_out[chunk] + variance @ basis.T**2
+        return centre, spread
+
     def symbolic_mean(self, theta: TensorVariable) -> TensorVariable:
         """The mean (point,) at a PyTensor vector (d,)."""
         mean = pt.concatenate([each.symbolic_mode_moments(theta, 0)[0] for each in self.loadings])
-        basis = self.matrix @ linalg.block_diag(*self.modes)
-        return as_data(self.offset) + as_data(basis) @ mean.ravel()
+        return as_data(self.offset) + as_data(self.basis()) @ mean.ravel()
 
 
 def _followed(loadings: Loadings) -> int:
@@ -119,7 +134,7 @@ def _followed(loadings: Loadings) -> int:
     return max(_MOST_VARIANCE_WORK // (runs**2 * times), 1)
 
 
-def likelihood_variances(
+def _likelihood_variances(
     levels: list[Level], patterns: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """A factor and an addend (k, mode) for the loadings' variance, and a white variance (place,).

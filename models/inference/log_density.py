@@ -2,6 +2,8 @@
 
 If the likelihood is `Factorised`, the coordinates on which its factors depend are *costly*, and the
 others are *cheap*. Otherwise all count as cheap, and cost a full evaluation.
+
+Categorical variables are no coordinates. They are summed out, and drawn afterwards given the rest.
 """
 
 import math
@@ -15,7 +17,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.gradient import NullTypeGradError
-from pytensor.graph.replace import clone_replace, vectorize_graph
+from pytensor.graph.replace import clone_replace, graph_replace, vectorize_graph
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 from scipy import special
@@ -26,13 +28,15 @@ from ..core.likelihood import OBSERVED, Factorised, MarginalNormalRV
 from ..core.types import Draw
 from ..core.user_code import runs_behind
 from ..priors.distributions import Turns
-from ..priors.specs import prior_draws
+from ..priors.links import parents_of
+from ..priors.specs import INTERPRETED, is_categorical, operands, prior_draws
 
 # A log-density and its gradient. Outside the support it is −∞, with a zero gradient.
 type Density = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
 TURN = 2 * np.pi
 _EDGE = TURN / 30
+_MOST_CASES = 64
 _OUTSIDE = (pm.logprob.utils.ParameterValueError, ZeroDivisionError)
 
 
@@ -111,15 +115,14 @@ class LogDensity:
     """A model's `Posterior`, and the way from its variables to points and back."""
 
     def __init__(self, model: pm.Model) -> None:
-        if model.discrete_value_vars:
-            raise ValueError("The model has discrete variables. Fit it with pm.sample.")
-        if not model.free_RVs:
+        self.model, self._cases = model, _cases(model)
+        self._variables = variables = [x for x in model.free_RVs if x.name not in self._cases]
+        if not variables:
             raise ValueError(
-                "Every parameter is fixed, so there is nothing to fit. Give one a prior."
+                "Every numeric parameter is fixed, so there is nothing to fit. Give one a prior."
             )
-        self.model = model
-        variables, values = model.free_RVs, model.value_vars
-        self._initial: Draw = _support_point(model)
+        values, centres = [model.rvs_to_values[rv] for rv in variables], _support_point(model)
+        self._initial: Draw = {rv.name: centres[rv.name] for rv in variables}
         self._unconstrain = graph_function(variables, [self._forward(rv) for rv in variables])
         shapes = [x.shape for x in self._unconstrain(*self._initial.values())]
         self._centre = self._flatten({})
@@ -130,9 +133,13 @@ class LogDensity:
         constrained = clone_replace(model.replace_rvs_by_values(variables), pieces)
         self._constrain = graph_function([points], vectorize_graph(constrained, {point: points}))
         # These may hold any op of the user's, which need not vectorise.
-        self._derive = graph_function(variables, model.deterministics)
+        self._derive = graph_function(model.free_RVs, model.deterministics)
 
         logp, factorised = _log_posterior(model)
+        if self._cases:
+            each = _in_each_case(model, logp, self._cases)
+            self._log_odds = graph_function([point], [clone_replace(each, pieces)])
+            logp, factorised = pt.logsumexp(each), None
         costly = set(ancestors(factorised.factors)) if factorised else set()
         is_cheap = np.array([value not in costly for value in values])
         whole = clone_replace(logp, pieces)
@@ -182,8 +189,13 @@ class LogDensity:
     def constrain(self, points: np.ndarray) -> dict[str, np.ndarray]:
         """The model's variables at ``points`` (..., size), each with those leading dimensions."""
         variables = self.model.free_RVs + self.model.deterministics
+        flat = np.array(points, float).reshape(-1, self.size)
         with np.errstate(all="ignore"):
-            columns = list(self._constrain(np.array(points, float).reshape(-1, self.size)))
+            known = dict(zip(self._initial, self._constrain(flat), strict=True))
+            if self._cases:
+                drawn = [self._drawn_case(point) for point in flat]
+                known |= {name: codes[drawn] for name, codes in self._cases.items()}
+            columns = [known[rv.name] for rv in self.model.free_RVs]
             if self.model.deterministics:
                 rows = [self._derive(*map(np.asarray, row)) for row in zip(*columns, strict=True)]
                 columns += map(np.array, zip(*rows, strict=True))
@@ -199,8 +211,14 @@ class LogDensity:
 
     def prior_draws(self, count: int, rng: np.random.Generator) -> list[Draw]:
         """Draws of the free variables, leaving out those whose prior is improper."""
-        columns = _draw(self.model.free_RVs, count + 1, rng)
+        columns = _draw(self._variables, count + 1, rng)
         return [{name: column[i] for name, column in columns.items()} for i in range(count)]
+
+    def _drawn_case(self, point: np.ndarray) -> int:
+        """The point's own digits are the seed, so that no job or check changes the draw."""
+        (log_odds,) = self._log_odds(point.copy())
+        noise = np.random.default_rng(point.view(np.uint64)).gumbel(size=len(log_odds))
+        return int(np.argmax(log_odds + noise))
 
     def _flatten(self, draw: Draw) -> np.ndarray:
         given = [
@@ -224,6 +242,28 @@ def _pieces(
         value: value.type.filter_variable(point[a:b].reshape(shape) if shape else point[a])
         for value, shape, a, b in zip(values, shapes, edges, edges[1:], strict=False)
     }
+
+
+def _cases(model: pm.Model) -> Draw:
+    """Each categorical variable's value, in every combination that their priors allow."""
+    allowed = {}
+    for rv in (rv for rv in model.free_RVs if model.rvs_to_values[rv] in model.discrete_value_vars):
+        if not is_categorical(rv) or rv.ndim or parents_of(rv):
+            raise ValueError("The model has discrete variables. Fit it with pm.sample.")
+        allowed[rv.name] = np.flatnonzero(operands(rv)[0].eval(mode=INTERPRETED))
+    if (count := math.prod(map(len, allowed.values()))) > _MOST_CASES:
+        raise ValueError(
+            f"The labels of {', '.join(allowed)} make {count} combinations, and up to "
+            f"{_MOST_CASES} can be summed over. Fix some by their priors, or use pm.sample."
+        )
+    grids = np.meshgrid(*allowed.values(), indexing="ij")
+    return {name: grid.ravel() for name, grid in zip(allowed, grids, strict=True)}
+
+
+def _in_each_case(model: pm.Model, logp: TensorVariable, cases: Draw) -> TensorVariable:
+    values = [model.rvs_to_values[model[name]] for name in cases]
+    fixed = (map(pt.constant, codes) for codes in zip(*cases.values(), strict=True))
+    return pt.stack([graph_replace(logp, list(zip(values, own, strict=True))) for own in fixed])
 
 
 def _log_posterior(model: pm.Model) -> tuple[TensorVariable, Factorised | None]:

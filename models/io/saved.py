@@ -23,7 +23,7 @@ from ..priors.parameters import USER, Choice, Layer, describe
 from ..priors.specs import Spec
 from .netcdf import write_netcdf
 
-FORMAT_VERSION = 2  # the options that format 1 lacks have defaults that give its models
+FORMAT_VERSION = 3  # each model's `Storage` reads what the earlier ones held
 _GROUP = "terracal"
 
 

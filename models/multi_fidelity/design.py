@@ -11,10 +11,18 @@ from scipy.stats import qmc
 from ..core.messages import require_count
 from ..core.model import internals
 from ..core.parameters import Parameters
-from ..emulation.emulator import Surrogate
+from ..emulation.inputs import InputSpace
+from ..emulation.surrogate import Surrogate, on_grid
+from ..simulator.likelihood import SimulatorObservations
+from ..simulator.parameters import input_space, labelled_inputs
+from ..simulator.predict import moments
+from ..simulator.readings import State
+from ..simulator.records import Record
 from .model import MultiFidelityModel
+from .predict import projection_of
 
 _CANDIDATES = 512  # From the posterior, and as many again spread over the prior.
+_TYPICAL = 40  # draws, for the noise and the discrepancy
 _REFINEMENTS = (0.1, 0.03, 0.01, 0.003)  # Radii of the local search, as parts of the range.
 # A noisy simulator's improvement never falls to zero, so it would be run at one spot for ever.
 _LEAST_SPACING = 0.01
@@ -26,8 +34,9 @@ def suggest_runs(
     """The inputs at which to run every fidelity next.
 
     Each maximises the expected improvement: how much closer than any run so far the highest
-    fidelity is expected to come, summed over the observations. Within a batch, each choice takes
-    the earlier ones to have returned what the emulator predicts, and keeps its distance from them.
+    fidelity is expected to come to the observations, less any discrepancy. Within a batch, each
+    choice takes the earlier ones to have returned what the emulator predicts, and keeps its
+    distance from them.
 
     Parameters
     ----------
@@ -51,49 +60,95 @@ def suggest_runs(
     data, parameters = internals(model).data, internals(model).parameters
     if not parameters.calibration_names:
         raise ValueError("Every input is fixed, so there is no run to choose. Give one a prior.")
-    rng, surrogate, observed = np.random.default_rng(seed), data.surrogate, data.observed
-    draws = parameters.draws(fit, _CANDIDATES)
-    posterior = surrogate.inputs_of(draws)
-    low, high = _search_box(surrogate, parameters, posterior)
-    span = np.where(high > low, high - low, np.inf)
-    spread = low + (high - low) * qmc.Sobol(len(low), rng=rng).random(_CANDIDATES)
-    candidates = np.vstack([posterior, spread])
-    weights = 1 / observed.noise_variance(*draws)
+    rng, space = np.random.default_rng(seed), input_space(data)
+    draws = labelled_inputs(parameters, parameters.draws(fit, _CANDIDATES))
+    histories = SimulatorObservations(data, parameters).histories(fit, _TYPICAL)
+    targets = [_Target(*pair) for pair in zip(data.records, histories, strict=True)]
 
-    at, runs = copy.copy(data.projection), surrogate.ensembles[-1]
-    outputs = np.nan_to_num(surrogate.grid.flatten(runs.outputs)).reshape(len(runs), -1)
-    closest = np.abs(at.interpolation @ outputs.T - observed.values[:, None]).min(axis=1)
-    done = runs.inputs.to_numpy()
+    # A trial has a column for each input: a label's number, a logarithm, or the value itself.
+    posterior = _as_trials(space, pd.DataFrame(draws, columns=space.names))
+    numeric = np.array([name in space.bounds for name in space.names])
+    low, high = _search_box(data.records[0].surrogate, space, parameters, posterior)
+    span = np.where(high > low, np.where(numeric, high - low, 1.0), np.inf)
+    spread = low + (high - low) * qmc.Sobol(len(low), rng=rng).random(_CANDIDATES)
+    spread[:, ~numeric] = rng.choice(posterior[:, ~numeric], _CANDIDATES)
+    candidates = np.vstack([posterior, spread])
+    done = _as_trials(space, data.records[0].surrogate.ensembles[-1].inputs)
     # A run that only measures noise leaves the improvement as it was. So each run of a batch keeps
     # the others out of a ball around it, and all the balls hold about half of the posterior.
     apart = np.quantile(np.append(spatial.distance.pdist(posterior / span), 0.0), 1 / (2 * n))
+    runs = len(done)
 
-    def improvement(inputs: np.ndarray) -> np.ndarray:
-        gains = []
-        for batch in np.array_split(inputs, 1 + len(inputs) * len(weights) // 2_000_000):
-            mean, variance = at.predict(batch)
-            gains.append(expected_improvement(observed.values - mean, variance, closest) @ weights)
-        room = spatial.distance.cdist(inputs / span, done / span) - _LEAST_SPACING
-        room[:, len(runs) :] -= max(apart - _LEAST_SPACING, 0.0)
-        return np.where(room.min(axis=1) > 0, np.concatenate(gains), room.min(axis=1))
+    def improvement(trials: np.ndarray) -> np.ndarray:
+        gains = sum(target.improvement(_as_inputs(space, trials)) for target in targets)
+        room = spatial.distance.cdist(trials / span, done / span) - _LEAST_SPACING
+        room[:, runs:] -= max(apart - _LEAST_SPACING, 0.0)
+        return np.where(room.min(axis=1) > 0, gains, room.min(axis=1))
 
     gains = []
     for _ in range(n):
         trials = candidates
         for radius in _REFINEMENTS:
             best = trials[np.argsort(-improvement(trials))[:4]]
-            steps = radius * (high - low) * rng.normal(size=(16, *best.shape))
+            steps = radius * numeric * (high - low) * rng.normal(size=(16, *best.shape))
             trials = np.vstack([best, *(best + steps).clip(low, high)])
         scores = improvement(trials)
         chosen = trials[[scores.argmax()]]
         gains.append(max(float(scores.max()), 0.0))
         done = np.vstack([done, chosen])
-        closest = np.minimum(closest, np.abs(at.predict(chosen)[0][0] - observed.values))
-        if len(gains) < n:
-            at.loadings = [each.believing(chosen) for each in at.loadings]
-    table = pd.DataFrame(done[len(runs) :], columns=surrogate.names)
+        for target in targets if len(gains) < n else ():
+            target.believe(_as_inputs(space, chosen))
+    table = _as_inputs(space, done[runs:])
     table.attrs["expected_improvement"] = gains
     return table
+
+
+class _Target:
+    """What a run should come close to: one record's observations, less any discrepancy."""
+
+    def __init__(self, record: Record, states: list[State]) -> None:
+        self._at, self._space = copy.copy(projection_of(record)), record.surrogate.inputs
+        self._values = record.values - moments(record, states, record.reading).get("discrepancy", 0)
+        self._weights = 1 / record.noise_variance(np.median([state.noise_sd for state in states]))
+        surrogate = record.surrogate
+        outputs = on_grid(surrogate.ensembles[-1], surrogate.grid, surrogate.transform)
+        simulated = self._at.interpolation @ outputs.reshape(len(outputs), -1).T
+        self._closest = np.abs(simulated - self._values[:, None]).min(axis=1)
+
+    def improvement(self, inputs: pd.DataFrame) -> np.ndarray:
+        rows, gains = self._space.encode(inputs), []
+        for batch in np.array_split(rows, 1 + len(rows) * len(self._values) // 2_000_000):
+            mean, variance = self._at.predict(batch)
+            each = expected_improvement(self._values - mean, variance, self._closest)
+            gains.append(each @ self._weights)
+        return np.concatenate(gains)
+
+    def believe(self, inputs: pd.DataFrame) -> None:
+        """Take it that a run at these inputs has returned what is predicted."""
+        row, at = self._space.encode(inputs), self._at
+        self._closest = np.minimum(self._closest, np.abs(at.predict(row)[0][0] - self._values))
+        at.loadings = [each.believing(row) for each in at.loadings]
+
+
+def _as_trials(space: InputSpace, inputs: pd.DataFrame) -> np.ndarray:
+    columns = []
+    for name in space.names:
+        if name in space.categories:
+            columns.append(list(map(space.categories[name].index, inputs[name])))
+        else:
+            columns.append(_scaled(space, name, inputs[name].to_numpy(float)))
+    return np.column_stack(columns).astype(float)
+
+
+def _scaled(space: InputSpace, name: str, values: np.ndarray) -> np.ndarray:
+    return np.log(values.clip(1e-300)) if name in space.logarithmic else values
+
+
+def _as_inputs(space: InputSpace, trials: np.ndarray) -> pd.DataFrame:
+    table = pd.DataFrame(trials, columns=space.names)
+    for name, labels in space.categories.items():
+        table[name] = np.array(labels)[table[name].astype(int)]
+    return table.assign(**{name: np.exp(table[name]) for name in space.logarithmic})
 
 
 def expected_improvement(miss: np.ndarray, variance: np.ndarray, closest: np.ndarray) -> np.ndarray:
@@ -107,10 +162,15 @@ def expected_improvement(miss: np.ndarray, variance: np.ndarray, closest: np.nda
     return np.where(closest < 1e-3 * sd, flat, inside + sd * edges / np.sqrt(2 * np.pi)).clip(0)
 
 
-def _search_box(surrogate: Surrogate, parameters: Parameters, posterior: np.ndarray) -> np.ndarray:
+def _search_box(
+    surrogate: Surrogate, space: InputSpace, parameters: Parameters, posterior: np.ndarray
+) -> np.ndarray:
     """The design's range (2, d), cut to the priors, and widened to where the posterior went."""
-    box = surrogate.bounds.copy()
-    for name, prior in surrogate.prior_draws(parameters).items():
-        index = surrogate.names.index(name)
-        box[:, index] = box[:, index].clip(prior.min(), prior.max())
-    return np.array([np.minimum(box[0], posterior.min(0)), np.maximum(box[1], posterior.max(0))])
+    box, priors = np.array([posterior.min(0), posterior.max(0)]), surrogate.prior_draws(parameters)
+    for name, bounds in space.bounds.items():
+        ends, index = np.array(bounds), space.names.index(name)
+        if name in priors:
+            ends = ends.clip(priors[name].min(), priors[name].max())
+        low, high = _scaled(space, name, ends)
+        box[:, index] = min(low, box[0, index]), max(high, box[1, index])
+    return box

@@ -1,32 +1,34 @@
-"""The simulator's inputs and the noise: their priors, and how to search for them."""
+"""The simulator's inputs and the errors: their priors, and how to search for them."""
+
+import numpy as np
 
 from ..core.interfaces import Search
-from ..core.parameters import Declaration, Parameters
+from ..core.parameters import Declaration
 from ..priors.multi_fidelity import named_sets
-from ..priors.parameters import Parameter
-from .data import MultiFidelityData
+from ..simulator import parameters as shared
+from ..simulator.likelihood import SimulatorData
+from ..simulator.parts import pooled
+from ..simulator.records import Record
+from .predict import projection_of
 
 
-def declare(data: MultiFidelityData) -> Declaration:
-    names, bounds, known = data.surrogate.names, data.surrogate.bounds, bool(data.observed.sd.any())
-    sets = named_sets(names, bounds, data.misfit or 1.0, data.observed.values.std(), known)
-    default = sets["default"]
-    inputs = [
-        Parameter(name, "input of the simulator", default=default[name], calibration=True)
-        for name in names
-    ]
-    meaning = "noise beyond the known errors" if known else "noise of the observations"
-    units = data.surrogate.grid.attrs.get("units", "")
-    noise = Parameter("noise_sd", meaning, units, default["noise_sd"], positive=True)
-    return Declaration([*inputs, noise], sets)
+def declare(data: SimulatorData) -> Declaration:
+    misfits, by_variable = pooled([(x.key.variable, _misfit(x)) for x in data.records]), {}
+    for variable, misfit in misfits.items():
+        own = [record for record in data.records if record.key.variable == variable]
+        spread = np.concatenate([record.values for record in own]).std()
+        by_variable[variable] = named_sets(misfit or 1.0, spread, all(x.sd.any() for x in own))
+    # Every set keeps the inputs within the design, since an emulator knows nothing beyond it.
+    inputs = dict.fromkeys(("paper", "wide"), shared.input_space(data).priors())
+    return shared.declare(data, by_variable, common=inputs)
 
 
-def check_priors(data: MultiFidelityData, parameters: Parameters) -> None:
-    """Refuse observations without any noise, and warn of priors that leave the design."""
-    if parameters.fixed("noise_sd") == 0 and not data.observed.sd.any():
-        raise ValueError("noise_sd is fixed at 0. Give it a positive value, or give sd.")
-    data.surrogate.warn_of_priors(parameters)
+def _misfit(record: Record) -> float:
+    """The typical difference between the observations and a run."""
+    runs = record.surrogate.levels[-1].loadings.sample.inputs[:50]
+    simulated = projection_of(record).predict(runs)[0]
+    return np.sqrt(np.mean(record.observed.weight * (simulated - record.values) ** 2))
 
 
-class MultiFidelitySearch(Search[MultiFidelityData]):
+class MultiFidelitySearch(Search[SimulatorData]):
     random_starts = 16  # The emulator's variance dips at each run, which makes for several modes.

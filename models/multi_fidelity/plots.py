@@ -6,115 +6,147 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
+from matplotlib.colors import CenteredNorm
+from matplotlib.figure import Figure, FigureBase
 
-from ..core.interfaces import CaptionedFigures, Reporting
+from ..core.interfaces import CaptionedFigures
 from ..core.messages import Finding
 from ..core.parameters import Parameters
 from ..core.plotting import literal, new_figure, with_units
 from ..emulation.emulator import Emulator
 from ..emulation.outputs import Points
-from .data import MultiFidelityData
-from .predict import posterior_moments, predict_output
+from ..simulator.likelihood import SimulatorData, SimulatorObservations
+from ..simulator.predict import in_units, moments
+from ..simulator.readings import State
+from ..simulator.records import Record
+from ..simulator.reporting import SimulatorReporting, time_label
+from .predict import on_grid, projection_of
 
-_DRAWS = 100
+_DRAWS = 60
 _MOST_INPUTS = 4
 
 
-class MultiFidelityReporting(Reporting[MultiFidelityData]):
+class MultiFidelityReporting(SimulatorReporting[SimulatorData]):
     title = "Calibration of an emulated simulator"
 
     def settings(self) -> dict[str, object]:
-        surrogate = self.data.surrogate
-        samples = [level.loadings.sample for level in surrogate.levels]
-        return {
-            "runs at each fidelity": [len(runs) for runs in surrogate.ensembles],
-            "EOFs at each fidelity": [len(level.patterns) for level in surrogate.levels],
-            "link": surrogate.link,
-            "smoothness": samples[0].smoothness,
-            "mean": [list(sample.trend.terms) for sample in samples],
-            "output": dict(surrogate.grid.template.sizes),
-            "observations": len(self.data.observed.values),
-        }
+        settings = {}
+        for record in self.data.records:
+            surrogate, of = record.surrogate, f" ({record.key})" if str(record.key) else ""
+            samples = [level.loadings.sample for level in surrogate.levels]
+            settings |= {
+                f"runs at each fidelity{of}": [len(runs) for runs in surrogate.ensembles],
+                f"EOFs at each fidelity{of}": [len(level.patterns) for level in surrogate.levels],
+                "link": surrogate.link,
+                "smoothness": samples[0].smoothness,
+                "mean": [list(sample.trend.terms) for sample in samples],
+                f"output{of}": dict(surrogate.grid.template.sizes),
+            }
+        return settings | super().settings()
 
     def figures(self, fit: xr.DataTree) -> CaptionedFigures:
         data, parameters = self.data, self.parameters
-        emulator, output = Emulator(data.surrogate), plot_output(data, parameters, fit)
+        output = plot_output(data, parameters, fit)
         yield "The calibrated simulator beside the observations.", output
         if parameters.calibration_names:
             yield "Posterior draws among the simulator's runs.", plot_inputs(data, parameters, fit)
-        yield "The emulator's prediction of each run from the others.", emulator.plot()
+        for record in {id(record.surrogate): record for record in data.records}.values():
+            of = f" of {record.key}" if str(record.key) else ""
+            caption = f"The emulator's prediction of each run{of} from the others."
+            yield caption, Emulator(record.surrogate).plot()
 
     def findings(self, fit: xr.DataTree) -> list[Finding]:
-        surrogate, draws = self.data.surrogate, self.parameters.draws(fit, 20)
-        findings = surrogate.findings(self.parameters, fit)
-        variance = self.data.projection.predict(surrogate.inputs_of(draws))[1].mean(axis=0)
-        share = np.mean(variance / (variance + self.data.observed.noise_variance(*draws)))
-        if share > 0.5:
-            text = f"The emulator, not the noise, makes {share:.0%} of the likelihood's variance."
+        findings, shares = super().findings(fit), []
+        for record, states in zip(self.data.records, self.histories(fit), strict=True):
+            _, variance, noise_sd, *_ = _typical(states)
+            at, noise = projection_of(record), record.noise_variance(noise_sd)
+            own = at.left_out + variance.ravel() @ at.basis().T ** 2
+            shares += list(own / (own + noise))
+        if (share := np.mean(shares)) > 0.5:
+            text = f"The emulator, not the noise, makes {share:.0%} of the observations' scatter."
             advice = "More runs may narrow the posterior; tc.suggest_runs says where."
             findings.append(Finding("note", text, advice))
         return findings
 
 
-def plot_output(data: MultiFidelityData, parameters: Parameters, fit: xr.DataTree) -> Figure:
+def _typical(states: list[State]) -> State:
+    return State(*(np.median(each, axis=0) for each in zip(*states, strict=True)))
+
+
+def plot_output(data: SimulatorData, parameters: Parameters, fit: xr.DataTree) -> Figure:
+    """A row for each record."""
+    histories = SimulatorObservations(data, parameters).histories(fit, _DRAWS)
+    figure = new_figure(13 if data.discrepancy == "none" else 16, 3.8 * len(data.records))
+    rows = figure.subfigures(len(data.records), squeeze=False).flat
+    for row, record, states in zip(rows, data.records, histories, strict=True):
+        _record(figure if len(data.records) == 1 else row, record, states)
+        if str(record.key):
+            row.suptitle(literal(record.key), fontweight="bold")
+    return figure
+
+
+def _record(row: FigureBase, record: Record, states: list[State]) -> None:
     """A curve or maps, at the time with most observations, and then all the residuals."""
-    grid, observed, draws = data.surrogate.grid, data.observed, parameters.draws(fit, _DRAWS)
-    mean, sd = posterior_moments(data, draws, data.projection)
-    noise = np.sqrt(observed.noise_variance(*draws))
-    field, shown, title = predict_output(data, draws), np.ones(len(mean), bool), ""
+    grid, observed, transform = record.surrogate.grid, record.observed, record.surrogate.transform
+    fitted = in_units(record, moments(record, states, record.reading))
+    noise = np.sqrt(record.noise_variance(_typical(states).noise_sd))
+    noise /= transform.slope(observed.values)
+    field, shown, title = on_grid(record, states), np.ones(len(noise), bool), ""
     axes = grid.axes()
     time = grid.time or "time"
     if time in field.dims and len(axes) > 1 and field[time].dtype.kind in "iufmM":
-        moments, counts = np.unique(observed.points[time], return_counts=True)
-        fullest = moments[counts == counts.max()]
+        times, counts = np.unique(observed.points[time], return_counts=True)
+        fullest = times[counts == counts.max()]
         moment = fullest[len(fullest) // 2]
         shown = observed.points[time] == moment
         steps = field[time].values
         field = field.isel({time: np.abs(steps - np.array(moment, steps.dtype)).argmin()})
-        title = literal(f", {time} {str(field[time].values)[:19]}")
+        title = f", {time_label(field[time])}"
         axes.remove(time)
-    units = grid.attrs.get("units")
+    units, wrong = grid.attrs.get("units"), record.discrepancy is not None
     drawable = all(name in observed.points and field[name].dtype.kind in "iufM" for name in axes)
     where = {name: observed.points[name][shown] for name in axes if drawable}
     values = observed.values[shown]
 
+    count = {2: 3, 1: 2}.get(len(where), 1) + wrong
+    *panels, last = row.subplots(1, count, squeeze=False).flat
     if len(where) == 2:
-        figure = new_figure(13, 3.8)
-        *maps, last = figure.subplots(1, 3)
-        _maps(maps, field, where, values)
-        maps[0].set_title(f"Output and observations{title}")
+        _maps(panels, field, where, values)
+        panels[0].set_title(f"Output and observations{title}", fontsize="medium")
     elif len(where) == 1:
-        figure = new_figure(11, 3.8)
-        first, last = figure.subplots(1, 2)
-        _curve(first, field, axes[0], units, title)
-        x, bars = where[axes[0]], 1.96 * noise[shown]
-        first.errorbar(x, values, bars, fmt="k.", lw=0.7, label="observed")
-        first.legend(frameon=False)
-    else:
-        figure = new_figure(6.5, 3.8)
-        last = figure.subplots()
-    _residuals(last, observed.values, mean, np.hypot(sd, noise), units)
-    return figure
+        _curves(panels, field, axes[0], where[axes[0]], title)
+        bars = 1.96 * noise[shown]
+        panels[0].errorbar(where[axes[0]], values, bars, fmt="k.", lw=0.7, label="observed")
+        panels[0].legend(frameon=False)
+    elif wrong:
+        _listed(panels[0], record, fitted)
+    _residuals(last, observed.values, fitted["mean"], np.hypot(fitted["sd"], noise), units)
 
 
-def plot_inputs(data: MultiFidelityData, parameters: Parameters, fit: xr.DataTree) -> Figure:
+def plot_inputs(data: SimulatorData, parameters: Parameters, fit: xr.DataTree) -> Figure:
     """Each pair of the best determined inputs: posterior draws, and the runs."""
-    surrogate, free = data.surrogate, parameters.calibration_names
+    surrogate, free = data.records[0].surrogate, parameters.calibration_names
     if not free:
-        raise ValueError("Every input is fixed, so there are no draws of them to plot.")
-    inputs, ensembles = surrogate.inputs_of(parameters.draws(fit, 2000)), surrogate.ensembles
-    draws = dict(zip(surrogate.names, inputs.T, strict=True))
-    spans = dict(zip(surrogate.names, np.ptp(surrogate.bounds, axis=0), strict=True))
-    sharpest = sorted(free, key=lambda name: -spans[name] / (draws[name].std() or np.inf))
+        raise ValueError("Every numeric input is fixed, so there are no draws of them to plot.")
+    rows, ensembles = parameters.draws(fit, 2000), surrogate.ensembles
+    draws = {name: np.array([row[name] for row in rows]) for name in free}
+    logarithmic = surrogate.inputs.logarithmic
+
+    def breadth(name: str) -> float:
+        scale = np.log if name in logarithmic else np.asarray
+        return scale(draws[name]).std() / (np.ptp(scale(surrogate.inputs.bounds[name])) or np.inf)
+
+    sharpest = sorted(free, key=breadth)
     names = [name for name in free if name in sharpest[:_MOST_INPUTS]]
     pairs: list[tuple[str, ...]] = [*combinations(names, 2)] or [(names[0],)]
     columns = min(len(pairs), 3)
-    rows = len(pairs) // columns
-    figure = new_figure(max(4 * columns, 5.5), 3.6 * rows + 0.6)
-    for axes, pair in zip(figure.subplots(rows, columns, squeeze=False).flat, pairs, strict=True):
+    lines = len(pairs) // columns
+    figure = new_figure(max(4 * columns, 5.5), 3.6 * lines + 0.6)
+    for axes, pair in zip(figure.subplots(lines, columns, squeeze=False).flat, pairs, strict=True):
         if len(pair) == 1:
-            axes.hist(draws[pair[0]], bins=60, density=True, label="posterior")
+            spacing = np.geomspace if pair[0] in logarithmic else np.linspace
+            bins = spacing(draws[pair[0]].min(), draws[pair[0]].max(), 61).tolist()
+            axes.hist(draws[pair[0]], bins, density=True, label="posterior")
         else:
             axes.plot(*(draws[n] for n in pair), ".", ms=2, alpha=0.4, zorder=3, label="posterior")
         for index, runs in enumerate(ensembles):
@@ -126,6 +158,9 @@ def plot_inputs(data: MultiFidelityData, parameters: Parameters, fit: xr.DataTre
             label = f"runs at fidelity {index}" if len(ensembles) > 1 else "runs"
             axes.plot(x, y, "o", clip_on=False, label=label, **style)
         axes.set(xlabel=literal(pair[0]), ylabel=literal(pair[1]) if pair[1:] else "density")
+        axes.set(
+            **{f"{xy}scale": "log" for xy, n in zip("xy", pair, strict=False) if n in logarithmic}
+        )
     handles, labels = axes.get_legend_handles_labels()
     legend = figure.legend(handles, labels, loc="outside upper center", ncols=3, frameon=False)
     for marker in legend.get_lines():
@@ -137,30 +172,70 @@ def _label(field: xr.Dataset, name: str) -> str:
     return with_units(name, field[name].attrs.get("units"))
 
 
-def _curve(axes: Axes, field: xr.Dataset, name: str, units: str | None, title: str) -> None:
-    order = np.argsort(field[name].values)
-    x, mean, sd = (field[each].values[order] for each in (name, "mean", "sd"))
-    axes.fill_between(x, mean - 1.96 * sd, mean + 1.96 * sd, alpha=0.3, lw=0, label="95% interval")
-    axes.plot(x, mean, label="simulator")
-    axes.set(xlabel=_label(field, name), ylabel=with_units("output", units))
-    axes.set_title(f"Calibrated output{title}")
+def _curves(panels: list[Axes], field: xr.Dataset, name: str, seen: np.ndarray, title: str) -> None:
+    """The output; and any discrepancy, where it was observed."""
+    field, units = field.sortby(name), field["mean"].attrs.get("units")
+    x, mean, sd = (field[each].values for each in (name, "mean", "sd"))
+    ends = (
+        (field["lower"], field["upper"])
+        if "lower" in field
+        else (mean - 1.96 * sd, mean + 1.96 * sd)
+    )
+    first, *others = panels
+    first.fill_between(x, *ends, alpha=0.3, lw=0, label="95% interval")
+    first.plot(x, mean, label="simulator + discrepancy" if others else "simulator")
+    first.set(xlabel=_label(field, name), ylabel=with_units("output", units))
+    first.set_title(f"Calibrated output{title}")
+    for axes in others:
+        first.plot(x, field["simulated"], "--", label="simulator")
+        lo, hi = np.searchsorted(x, [seen.min(), seen.max()])
+        near = slice(max(lo - 1, 0), hi + 1)
+        own, own_sd = (field[each].values[near] for each in ("discrepancy", "discrepancy_sd"))
+        axes.axhline(0, color="0.6", lw=1)
+        axes.fill_between(
+            x[near], own - 1.96 * own_sd, own + 1.96 * own_sd, color="C2", alpha=0.3, lw=0
+        )
+        axes.plot(x[near], own, color="C2")
+        axes.set(xlabel=_label(field, name), ylabel=with_units("reality − simulator", units))
+        axes.set_title("Discrepancy, with its 95% interval")
 
 
 def _maps(panels: list[Axes], field: xr.Dataset, where: Points, values: np.ndarray) -> None:
     names, units = list(where), field["mean"].attrs.get("units")
-    for axes, name, cmap in zip(panels, ("mean", "sd"), ("viridis", "magma"), strict=True):
+    styles = {"mean": "viridis", "sd": "magma", "discrepancy": "RdBu_r"}
+    for axes, (name, cmap) in zip(panels, styles.items(), strict=False):
         x, y, z = (each.values for each in xr.broadcast(*(field[n] for n in (*names, name))))
+        style: dict[str, Any] = {
+            "cmap": cmap,
+            "norm": CenteredNorm() if name == "discrepancy" else None,
+        }
         if z.ndim == 2:
-            image: Any = axes.pcolormesh(x, y, z, shading="nearest", rasterized=True, cmap=cmap)
+            image: Any = axes.pcolormesh(x, y, z, shading="nearest", rasterized=True, **style)
         else:
-            image = axes.scatter(x, y, c=z, s=np.clip(4e4 / z.size, 4, 80), marker="s", cmap=cmap)
+            image = axes.scatter(x, y, c=z, s=np.clip(4e4 / z.size, 4, 80), marker="s", **style)
         if name == "mean" and len(values) <= 1000:
             size = np.clip(3e3 / len(values), 6, 30)
             x, y = where.values()
             axes.scatter(x, y, c=values, s=size, norm=image.norm, edgecolors="w", lw=0.5)
         axes.figure.colorbar(image, ax=axes, label=with_units(name, units))
         axes.set(xlabel=_label(field, names[0]), ylabel=_label(field, names[1]))
-    panels[1].set_title("Its standard deviation")
+        axes.set_title(
+            "Its standard deviation" if name == "sd" else "Discrepancy", fontsize="medium"
+        )
+
+
+def _listed(axes: Axes, record: Record, fitted: dict[str, np.ndarray]) -> None:
+    """The discrepancy at each observation, whose units may differ."""
+    spread = record.places(record.reading).spread[np.argsort(record.reading.order)]
+    spread = spread / record.surrogate.transform.slope(fitted["mean"])
+    index, points = np.arange(len(spread)), list(record.observed.points.values())
+    bars = 1.96 * fitted["discrepancy_sd"] / spread
+    axes.axhline(0, color="0.6", lw=1)
+    axes.errorbar(index, fitted["discrepancy"] / spread, bars, fmt=".", color="C2", lw=0.7)
+    if len(points) == 1 and len(index) <= 30:
+        axes.set_xticks(index, list(map(literal, points[0])), rotation=45, ha="right")
+    axes.set(xlabel="observation", ylabel="(reality − simulator) / spread of the runs")
+    axes.set_title("Discrepancy, with its 95% interval")
 
 
 def _residuals(

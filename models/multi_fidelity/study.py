@@ -8,10 +8,13 @@ from ..emulation import study_tables as shared
 from ..emulation.emulator import emulate
 from ..io.schema import Table, arguments_of
 from ..priors.parameters import Layer
+from ..simulator.parameters import NAMES
 from .model import MultiFidelityModel, multi_fidelity_model
 from .simulation import simulate
 
-_OPTIONS = arguments_of(multi_fidelity_model, without=["priors"], sd=float | list[float])
+_SD = float | list[float] | dict[str, float | list[float]]
+_COVARIANCE = list[list[float]]
+_OPTIONS = arguments_of(multi_fidelity_model, without=["priors"], sd=_SD, covariance=_COVARIANCE)
 
 
 class Tables(Table):
@@ -22,7 +25,7 @@ class Tables(Table):
 
 
 def build(tables: Tables, priors: list[Layer], executor: Executor) -> MultiFidelityModel:
-    ensembles = shared.read_runs(tables.runs, priors, ["noise_sd"])
+    ensembles = shared.read_runs(tables.runs, priors, NAMES)
     observed = shared.read_observed(tables.observed, ensembles[-1])
     emulator = emulate(ensembles, **tables.emulator.given())
     return multi_fidelity_model(emulator, observed, **tables.options.given(), priors=priors)

@@ -11,7 +11,6 @@ from dense_normal import DenseNormal
 import terracal as tc
 from terracal.core.likelihood import observed_values
 from terracal.core.model import internals
-from terracal.deformation.predict import draw_observations, state_at
 from terracal.deformation.registration.spline import bending_energy
 from terracal.emulation.emulator import surrogate_of
 from terracal.inference.log_density import LogDensity
@@ -38,7 +37,7 @@ def summaries(model, fit):
 
 
 def state_of(model, draw):
-    return state_at(internals(model).data, internals(model).parameters, draw)
+    return internals(model).observations.states(draw)[0]
 
 
 def settings_of(model):
@@ -85,7 +84,9 @@ def test_recovers_the_inputs_and_the_noise(fit):
 
 
 def test_without_a_warp_the_misplacement_becomes_noise(emulator, fit):
-    unwarped = quick_fit(tc.deformation_model(emulator, STORM.observed, form="unwarped"))
+    unwarped = quick_fit(
+        tc.deformation_model(emulator, STORM.observed, form="unwarped", discrepancy="none")
+    )
     assert "warp" not in unwarped["posterior"]
     noise = fit["posterior"]["noise_sd"]
     assert unwarped["posterior"]["noise_sd"].mean() > noise.mean() + 3 * noise.std()
@@ -121,17 +122,23 @@ def test_the_observations_normal_matches_a_dense_one(emulator, draw, time_in_eof
     emulator = tc.emulate(STORM.runs, time=False, eofs=4) if time_in_eofs else emulator
     priors = {"beta0": 0.3, "beta1": 1.2}
     model = tc.deformation_model(
-        emulator, table, landmarks=4, time_terms=2, outside="edge", priors=priors
+        emulator,
+        table,
+        landmarks=4,
+        time_terms=2,
+        outside="edge",
+        discrepancy="none",
+        priors=priors,
     )
     draw = draw | priors | {"noise_sd": 0.1}  # so little that the emulator's error matters
-    data, state = internals(model).data, state_of(model, draw)
+    (record,), state = internals(model).data.records, state_of(model, draw)
     table = table.sort_values("time", kind="stable")
 
     def warped(values):
         """A field of the emulator at the warped places, by xarray's interpolation."""
-        frame, steps = data.emulator.frame, data.locations.steps
+        frame, steps = record.emulator.frame, record.reading.steps
         unit = frame.to_unit(table[["x", "y"]].to_numpy())
-        moves = np.einsum("nm,nma->na", data.spline.basis(unit), state.coefficients[steps])
+        moves = np.einsum("nm,nma->na", record.scene.spline.basis(unit), state.coefficients[steps])
         x, y = frame.from_unit((unit + moves).clip(0, 1)).T
         field = surrogate_of(emulator).grid.label(
             np.broadcast_to(values, surrogate_of(emulator).grid.valid.shape)
@@ -145,7 +152,7 @@ def test_the_observations_normal_matches_a_dense_one(emulator, draw, time_in_eof
         level.patterns, level.loadings.modes, state.variance, strict=True
     ):
         root = (
-            warped(pattern)[:, None] * modes[data.locations.steps % len(modes)] * np.sqrt(variance)
+            warped(pattern)[:, None] * modes[record.reading.steps % len(modes)] * np.sqrt(variance)
         )
         covariance = covariance + root @ root.T
     covariance = 1.2**2 * covariance + np.diag(table["sd"] ** 2 + 0.1**2 / table["weight"])
@@ -165,7 +172,7 @@ def test_the_observations_normal_matches_a_dense_one(emulator, draw, time_in_eof
     assert log_likelihood(model, draw) == pytest.approx(expected)
     np.testing.assert_array_equal(internals(model).observations.table()["value"], table["value"])
 
-    draws = np.array([draw_observations(data, state, rng) for _ in range(500)]) - 0.3 - 1.2 * mean
+    draws = np.array([record.draw(state, rng) for _ in range(500)]) - 0.3 - 1.2 * mean
     assert np.mean(draws * np.linalg.solve(covariance, draws.T).T) == pytest.approx(1, abs=0.03)
 
 
@@ -194,7 +201,10 @@ def test_the_warps_prior_is_the_bending_energy(model, draw):
 
 
 def test_the_papers_form_is_exp_of_minus_g(paper, emulator):
-    data, tau = internals(paper).data, internals(paper).parameters.fixed("noise_sd")
+    data, tau = (
+        internals(paper).data.records[0].scene,
+        internals(paper).parameters.fixed("noise_sd"),
+    )
     assert tau == pytest.approx(2, rel=0.15)
     graph = paper.logp([paper["observed"], paper["bending"]], jacobian=False)
 
@@ -259,8 +269,14 @@ def test_layout_changes_nothing(model, fit, draw, layout):
     outputs, observed = layout(STORM.runs.outputs, STORM.observed)
     runs = tc.ensemble(STORM.runs.inputs, outputs)
     other = tc.deformation_model(runs, observed, landmarks=4, time_terms=2)
-    assert log_likelihood(other, draw) == pytest.approx(log_likelihood(model, draw), abs=1e-3)
-    posterior = xr.DataTree.from_dict({"posterior": fit["posterior"]})
+    units = np.array(
+        [1 / 1440 if outputs["time"].dtype.kind == "M" else 1, 1, 1]
+    )  # dates are in days
+    converted = draw | {"discrepancy_range": units * draw["discrepancy_range"]}
+    assert log_likelihood(other, converted) == pytest.approx(log_likelihood(model, draw), abs=1e-3)
+    draws = fit["posterior"].to_dataset()
+    draws["discrepancy_range"] = units * draws["discrepancy_range"]
+    posterior = xr.DataTree.from_dict({"posterior": draws})
     expected = layout(model.predict(fit, draws=2)["mean"].expand_dims("run"), STORM.observed)[0]
     xr.testing.assert_allclose(
         other.predict(posterior, draws=2)["mean"], expected.squeeze(), atol=1e-3
@@ -305,7 +321,7 @@ def test_an_input_that_only_moves_the_feature_is_reported():
 
 @pytest.mark.parametrize(("outside", "doubted"), [(0.0, True), (50.0, False), ("edge", False)])
 def test_a_jump_at_the_edge_is_reported(outside, doubted):
-    model = tc.deformation_model(*bump_runs(50.0), landmarks=3, outside=outside)
+    model = tc.deformation_model(*bump_runs(50.0), landmarks=3, outside=outside, discrepancy="none")
     start = {name: [[value]] for name, value in internals(model).search.starts()[1].items()}
     posterior = {n: (("chain", "draw", *"abc")[: np.ndim(v)], v) for n, v in start.items()}
     fit = xr.DataTree.from_dict({"posterior": xr.Dataset(posterior)})
@@ -330,7 +346,7 @@ def test_a_fold_is_reported(model, fit):
 def test_plots_a_row_for_each_time(model, fit):
     for times, rows in ((None, 3), ([60], 1)):
         figure = model.plot(fit, times=times)
-        assert len(figure.axes) == 4 * rows + 1
+        assert len(figure.axes) == 5 * rows + 2
         plt.close(figure)
 
 

@@ -10,6 +10,7 @@ import terracal as tc
 from terracal.core.model import internals
 from terracal.emulation.emulator import surrogate_of
 from terracal.multi_fidelity.design import expected_improvement
+from terracal.multi_fidelity.predict import projection_of
 from terracal.multi_fidelity.simulation import aurora
 
 pytestmark = pytest.mark.filterwarnings("ignore:This is the Laplace approximation")
@@ -36,13 +37,15 @@ def test_without_uncertainty_it_is_the_plain_improvement():
     np.testing.assert_allclose(found, [0.75, 0, 0], atol=1e-12)
 
 
-def test_the_first_suggestion_has_the_greatest_improvement(example, emulator, model, fit):
+def test_the_first_suggestion_has_the_greatest_improvement(example, emulator):
+    model = tc.multi_fidelity_model(emulator, example.observed, discrepancy="none")
+    fit = tc.fit(model, method="laplace", starts=3, draws=300, seed=0)
     rows = example.observed
     where = {name: rows[name].to_xarray() for name in ("time", "y", "x")}
     closest = abs(example.high.outputs.sel(where).values - rows["value"].values).min(axis=0)
 
     def improvement(inputs):
-        mean, variance = internals(model).data.projection.predict(inputs)
+        mean, variance = projection_of(*internals(model).data.records).predict(inputs)
         gains = expected_improvement(rows["value"].values - mean, variance, closest)
         return gains @ rows["sd"].values ** -2
 

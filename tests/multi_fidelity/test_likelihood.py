@@ -15,8 +15,9 @@ from terracal.core.model import internals
 from terracal.emulation import projection
 from terracal.emulation.emulator import Emulator, Surrogate, surrogate_of
 from terracal.inference.log_density import LogDensity
-from terracal.multi_fidelity.predict import posterior_moments
+from terracal.multi_fidelity.predict import projection_of
 from terracal.priors.specs import INTERPRETED
+from terracal.simulator.predict import moments
 
 THETA = {"strength": 1.1, "radius": 0.6, "drift": 0.3}
 
@@ -92,7 +93,7 @@ def test_equals_the_papers_joint_normal(example, scattered):
         return stats.norm.logpdf(left).sum() - volume
 
     expected = log_density(slice(None)) - log_density(slice(20, None))
-    found = log_likelihood(tc.multi_fidelity_model(emulator, scattered), THETA)
+    found = log_likelihood(tc.multi_fidelity_model(emulator, scattered, discrepancy="none"), THETA)
     assert found == pytest.approx(expected, abs=1e-6)
 
 
@@ -102,8 +103,10 @@ def dense(request, emulator, scattered):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(projection, "_MOST_CORRELATED", request.param)
         patch.setattr(projection, "_MOST_VARIANCE_WORK", request.param**3)
-        model = tc.multi_fidelity_model(emulator, scattered, priors=THETA | {"noise_sd": 0.05})
-    at = internals(model).data.projection
+        model = tc.multi_fidelity_model(
+            emulator, scattered, discrepancy="none", priors=THETA | {"noise_sd": 0.05}
+        )
+    at = projection_of(*internals(model).data.records)
     variance = at.mode_moments(np.array([list(THETA.values())]))[1][0]
     assert (variance == 0).any() == (request.param == 3)
     seen, (low, high) = interpolation(emulator, scattered), surrogate_of(emulator).levels
@@ -139,10 +142,11 @@ def test_conditionals_equal_the_dense_ones(dense):
 
 def test_prediction_conditions_on_the_observations(dense, scattered):
     model, mean, covariance = dense
-    at, noise = internals(model).data.projection, scattered["sd"].to_numpy() ** 2 + 0.05**2
+    (record,), states = internals(model).data.records, internals(model).observations.states({})
+    at, noise = projection_of(record), scattered["sd"].to_numpy() ** 2 + 0.05**2
     signal = covariance - np.diag(noise + at.left_out)
     gain = np.linalg.solve(covariance, signal).T
-    found = posterior_moments(internals(model).data, [THETA | {"noise_sd": 0.05}], at)
+    found = list(moments(record, states, record.reading).values())
     np.testing.assert_allclose(found[0], mean + gain @ (observed_values(model) - mean), atol=1e-8)
     np.testing.assert_allclose(
         found[1] ** 2, np.diag(signal - gain @ signal) + at.left_out, rtol=1e-6
@@ -153,6 +157,8 @@ def test_prediction_conditions_on_the_observations(dense, scattered):
 def test_gradient_matches_differences(emulator, scattered, monkeypatch, work):
     monkeypatch.setattr(projection, "_MOST_VARIANCE_WORK", work)
     density = LogDensity(tc.multi_fidelity_model(emulator, scattered.drop(columns="sd")))
-    point = np.array([0.3, -0.5, 0.8, -1.0])
-    differences = [(density(point + h)[0] - density(point - h)[0]) / 2e-4 for h in 1e-4 * np.eye(4)]
+    point = np.array([0.3, -0.5, 0.8, -1.0, -1.5, 0.2, -0.3, -0.6, 0.5, -1.0, 0.7])
+    differences = [
+        (density(point + h)[0] - density(point - h)[0]) / 2e-4 for h in 1e-4 * np.eye(11)
+    ]
     np.testing.assert_allclose(density(point)[1], differences, rtol=1e-5)

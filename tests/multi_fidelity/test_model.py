@@ -6,13 +6,12 @@ import xarray as xr
 from scipy import optimize, stats
 
 import terracal as tc
-from terracal.core.likelihood import observed_values
 from terracal.core.messages import FitWarning
 from terracal.core.model import internals
 from terracal.emulation.emulator import surrogate_of
 from terracal.multi_fidelity.simulation import BOUNDS, aurora
-from terracal.ops.reduced_normal import reduced_normal
 from terracal.priors.specs import INTERPRETED
+from terracal.simulator.readings import State
 
 pytestmark = pytest.mark.filterwarnings("ignore:This is the Laplace approximation")
 GRID = {"shape": (7, 8), "times": 3}
@@ -33,7 +32,7 @@ def test_recovers_the_inputs_and_the_field(example, model, fit):
 @pytest.mark.filterwarnings("ignore::FutureWarning")
 def test_pymcs_optimiser_finds_the_same_inputs(model, fit):
     found = pm.find_MAP(model=model, progressbar=False, compile_kwargs={"mode": INTERPRETED})
-    for name, draws in fit.posterior.items():
+    for name, draws in fit.posterior.dataset[list(BOUNDS)].items():
         assert abs(found[name] - draws.mean()) < draws.std() / 2
 
 
@@ -43,13 +42,16 @@ def test_posteriors_cover_the_truth_and_are_not_drawn_to_the_runs(emulator):
     runs = surrogate_of(emulator).ensembles[-1].inputs.to_numpy()
     for truth in rng.uniform(low, high, (20, 3)):
         real = aurora(pd.DataFrame([truth], columns=list(BOUNDS)), high=True, **GRID)[0]
-        model = tc.multi_fidelity_model(emulator, real + rng.normal(0, 0.02, real.shape), sd=0.02)
+        model = tc.multi_fidelity_model(
+            emulator, real + rng.normal(0, 0.02, real.shape), sd=0.02, discrepancy="none"
+        )
         trials = np.vstack([truth, runs, truth + (high - low) * rng.normal(0, 0.05, (100, 3))])
-        at = internals(model).data.projection
-        centred, white = observed_values(model) - at.offset, at.left_out + 0.02**2
+        (record,) = internals(model).data.records
         densities = [
-            reduced_normal(centred, *moments, white, at.modes, at.rows, at.step, at.fraction)[0]
-            for moments in zip(*at.mode_moments(trials.clip(low, high)), strict=True)
+            record.at(State(*moments, *np.zeros(4)))._given.log_density
+            for moments in zip(
+                *record.reading.stack.mode_moments(trials.clip(low, high)), strict=True
+            )
         ]
         ratios.append(2 * (max(densities) - densities[0]))
     assert np.mean(np.less(ratios, stats.chi2.ppf(0.9, 3))) >= 0.75
@@ -64,7 +66,9 @@ def test_each_mode_gets_its_known_weight():
     a = np.linspace(-3, 2, 40)
     emulator = tc.emulate(tc.ensemble({"a": a}, np.outer(simulator(a), [1, 2])))
     with pytest.warns(FitWarning, match="2 modes"):
-        fit = tc.fit(tc.multi_fidelity_model(emulator, [3.0, 6.0], sd=0.05), seed=0)
+        fit = tc.fit(
+            tc.multi_fidelity_model(emulator, [3.0, 6.0], sd=0.05, discrepancy="none"), seed=0
+        )
     roots = [optimize.brentq(lambda a: simulator(a) - 3, *ends) for ends in ((-3, 0), (0, 2))]
     fine = np.linspace(-3, 2, 20001)
     density = np.exp(-5 * (simulator(fine) - 3) ** 2 / (2 * 0.05**2))
@@ -91,7 +95,9 @@ def test_named_sets(example, emulator):
 
 def test_an_input_that_never_varies_is_fixed():
     inputs = pd.DataFrame({"a": np.linspace(0, 1, 6), "g": 9.81})
-    model = tc.multi_fidelity_model(tc.emulate(tc.ensemble(inputs, inputs.a)), 0.4, sd=0.01)
+    model = tc.multi_fidelity_model(
+        tc.emulate(tc.ensemble(inputs, inputs.a)), 0.4, sd=0.01, discrepancy="none"
+    )
     fit = tc.fit(model, method="laplace", starts=2, seed=0)
     assert list(fit.posterior) == ["a"]
     assert float(model.predict(fit)["mean"]) == pytest.approx(0.4, abs=0.005)
@@ -109,7 +115,7 @@ def test_calibrating_outside_the_design_warns(model):
 def test_figures_draw(model, fit):
     for _, figure in internals(model).reporting.figures(fit):
         figure.canvas.draw()
-    assert "keV" in model.plot(fit).axes[2].get_xlabel()
+    assert "keV" in model.plot(fit).axes[3].get_xlabel()
 
 
 def test_an_emulator_is_the_forward_of_several_sources():

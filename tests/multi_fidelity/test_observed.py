@@ -9,7 +9,8 @@ import terracal as tc
 from terracal.core.model import internals
 from terracal.emulation.emulator import surrogate_of
 from terracal.emulation.outputs import OutputLayout
-from terracal.multi_fidelity.data import read_observed
+from terracal.multi_fidelity.predict import projection_of
+from terracal.simulator.observed import read_observed
 
 
 @pytest.fixture(scope="module")
@@ -61,7 +62,7 @@ def test_named_outputs_are_matched_by_name():
 def test_times_may_descend_and_be_dates(example):
     def prediction(convert, observed):
         emulator = tc.emulate(tc.ensemble(example.low.inputs, convert(example.low.outputs)), eofs=2)
-        at = internals(tc.multi_fidelity_model(emulator, observed)).data.projection
+        at = projection_of(*internals(tc.multi_fidelity_model(emulator, observed)).data.records)
         return at.predict(np.array([list(example.truth.values())]))
 
     def dated(outputs):

@@ -7,120 +7,137 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import linalg, stats
 
-from terracal.ops.reduced_normal import LowRankNormal, fixed_basis, reduced_normal, woodbury
+from terracal.ops.reduced_normal import LowRankNormal, combined, reduced_normal
+from terracal.ops.woodbury import Basis, woodbury
+
+SIZES = [4, 4, 1, 2]  # the terms of each column
 
 
-def problem(seed, n=17, k=3, times=4):
-    rng = np.random.default_rng(seed)
-    step = rng.integers(times, size=n)
-    fraction = rng.random(n) * (rng.random(n) < 0.5) * (step < times - 1)
-    modes = np.ascontiguousarray(np.linalg.qr(rng.normal(size=(k, times, times)))[0])
-    moments = [rng.normal(size=(k, times)), rng.lognormal(size=(k, times)), rng.lognormal(size=n)]
-    return [rng.normal(size=n), *moments, modes, rng.normal(size=(n, k)), step, fraction]
+def problem(seed, counts=(4, 0, 5, 8), sizes=SIZES, halves=2):
+    """Values, mean, variance, noise and basis, with ``counts`` observations in the groups."""
+    rng, n, r = np.random.default_rng(seed), sum(counts), sum(sizes)
+    arrays = map(rng.standard_normal, [(len(sizes), n), (len(counts), halves, r), (halves, n)])
+    basis = Basis(*arrays, np.cumsum([0, *counts]), np.cumsum([0, *sizes]))
+    return [
+        rng.normal(size=n),
+        rng.normal(size=r),
+        *map(np.exp, map(rng.standard_normal, (r, n))),
+        basis,
+    ]
 
 
-def from_loadings(rows, step, fraction, times):
-    in_time = np.maximum(1 - abs(np.arange(times) - (step + fraction)[:, None]), 0)
-    return (rows[:, :, None] * in_time[:, None]).reshape(len(rows), -1)
+def make_certain(variance, columns):
+    variance[np.isin(np.repeat(np.arange(len(SIZES)), SIZES), columns)] = 0.0
 
 
-def dense(values, mean, variance, noise, modes, rows, step, fraction):
-    basis = from_loadings(rows, step, fraction, mean.shape[1]) @ linalg.block_diag(*modes)
-    covariance = np.diag(noise) + (basis * variance.ravel()) @ basis.T
-    return stats.multivariate_normal.logpdf(values, basis @ mean.ravel(), covariance)
+def design(basis):
+    groups = np.repeat(np.arange(len(basis.courses)), np.diff(basis.starts))
+    in_time = np.einsum("hi,ihp->ip", basis.shares, basis.courses[groups])
+    return np.repeat(basis.columns, np.diff(basis.edges), axis=0).T * in_time
 
 
-def numpy_form(values, mean, variance, noise, modes, *where):
-    return LowRankNormal(values, mean, variance, noise, modes, fixed_basis(*where, mean.shape[1]))
+def dense(values, mean, variance, noise, basis):
+    matrix = design(basis)
+    covariance = np.diag(noise) + (matrix * variance) @ matrix.T
+    return stats.multivariate_normal.logpdf(values, matrix @ mean, covariance)
 
 
-@given(st.integers(0, 999), st.integers(1, 30), st.integers(1, 4), st.integers(1, 5))
-def test_equals_the_dense_normal(seed, n, k, times):
-    arguments = problem(seed, n, k, times)
-    assert reduced_normal(*arguments)[0] == pytest.approx(dense(*arguments), abs=1e-9)
-
-
-@pytest.mark.parametrize("certain", [[1], [0, 2], [0, 1, 2]])
-def test_loadings_without_variance_only_shift_the_mean(certain):
-    arguments = problem(0)
-    arguments[2][certain] = 0.0
-    assert reduced_normal(*arguments)[0] == pytest.approx(dense(*arguments), abs=1e-10)
-
-
-@pytest.mark.parametrize("which", range(4), ids=["values", "mean", "variance", "noise"])
-@pytest.mark.parametrize("certain", [[], [1]])
-def test_gradients_match_differences(which, certain):
-    arguments = problem(1)
-    arguments[2][certain] = 0.0
-    gradient, array = reduced_normal(*arguments)[1 + which], arguments[which]
+def assert_gradient(gradient, array, function):
     for index in zip(*np.nonzero(array), strict=True):
         value, sides = array[index], []
         for step in (1e-6, -1e-6):
             array[index] = value + step
-            sides.append(dense(*arguments))
+            sides.append(function())
         array[index] = value
         assert gradient[index] == pytest.approx((sides[0] - sides[1]) / 2e-6, abs=1e-6)
+
+
+@given(
+    st.integers(0, 999),
+    st.lists(st.integers(0, 8), min_size=1, max_size=5).filter(any),
+    st.lists(st.integers(1, 5), min_size=1, max_size=4),
+    st.integers(1, 2),
+)
+def test_equals_the_dense_normal(seed, counts, sizes, halves):
+    arguments = problem(seed, counts, sizes, halves)
+    assert woodbury(*arguments, 0).log_density == pytest.approx(dense(*arguments), abs=1e-9)
+
+
+@pytest.mark.parametrize("certain", [[1], [0, 2], [0, 1, 2, 3]])
+def test_columns_without_variance_only_shift_the_mean(certain):
+    arguments = problem(0)
+    make_certain(arguments[2], certain)
+    assert woodbury(*arguments, 0).log_density == pytest.approx(dense(*arguments), abs=1e-10)
+
+
+@pytest.mark.parametrize("certain", [[], [1]])
+def test_gradients_match_differences(certain):
+    *arrays, basis = arguments = problem(1)
+    make_certain(arguments[2], certain)
+    found = woodbury(*arguments, len(SIZES))
+    gradients = -found.score, *found[2:7]
+    for gradient, array in zip(gradients, [*arrays, basis.columns, basis.courses], strict=True):
+        assert_gradient(gradient, array, lambda: dense(*arguments))
+
+
+def in_a_graph(values, mean, variance, noise, basis, amplitude):
+    """One pattern of the emulator's, two columns of a discrepancy, and one of known errors."""
+    columns = basis.columns[:1], basis.columns[1:], 2
+    return reduced_normal(values, mean, variance, noise, amplitude, *columns, *basis[1:])
+
+
+def test_the_amplitude_scales_the_discrepancys_columns_alone():
+    *arrays, basis = problem(4)
+    amplitude = np.random.default_rng(0).uniform(0.5, 2, 17)
+
+    def expected():
+        scales = np.where(np.isin(np.arange(4), [1, 2])[:, None], amplitude, 1)
+        return dense(*arrays, basis._replace(columns=scales * basis.columns))
+
+    value, *gradients = in_a_graph(*arrays, basis, amplitude)
+    assert value == pytest.approx(expected(), abs=1e-10)
+    for gradient, array in zip(gradients, [*arrays, amplitude], strict=True):
+        assert_gradient(gradient, array, expected)
 
 
 @pytest.mark.parametrize(("which", "bad"), [(2, np.nan), (2, -1.0), (3, 0.0), (3, -1.0)])
 def test_an_impossible_variance_gives_minus_infinity(which, bad):
     arguments = problem(2)
     arguments[which].flat[0] = bad
-    value, *gradients = reduced_normal(*arguments)
+    value, *gradients = in_a_graph(*arguments, np.ones(17))
     assert value == -np.inf
     assert all(np.isfinite(gradient).all() for gradient in gradients)
-
-
-def test_rounding_beyond_the_last_time_changes_nothing():
-    *others, step, fraction = problem(6)
-    assert (step == 3).any()
-    exact, beyond = ((*others, step, fraction + error * (step == 3)) for error in (0, 1e-15))
-    assert reduced_normal(*beyond)[0] == pytest.approx(dense(*exact), abs=1e-10)
-    np.testing.assert_allclose(numpy_form(*beyond).whitened(), numpy_form(*exact).whitened())
 
 
 @pytest.mark.parametrize("unit", [1e-30, 1e30])
 def test_units_only_shift_the_log_density(unit):
     arguments = problem(3)
     powers = zip(arguments, (1, 1, 2, 2), strict=False)
-    scaled = reduced_normal(*(x * unit**power for x, power in powers), *arguments[4:])[0]
+    scaled = woodbury(*(x * unit**power for x, power in powers), arguments[4], 0).log_density
     assert scaled + len(arguments[0]) * np.log(unit) == pytest.approx(dense(*arguments), abs=1e-9)
 
 
-@pytest.mark.parametrize("certain", [[], [1]])
-def test_the_gradient_in_the_columns_matches_differences(certain):
-    moments = problem(4)[:5]
-    moments[2][certain] = 0.0
-    columns, gradient = np.random.default_rng(4).normal(size=(6, 17)), np.zeros((6, 17))
-    groups = np.array([[0, 3, 0, 4], [0, 6, 4, 9], [1, 6, 9, 12], [2, 3, 12, 12], [3, 3, 12, 17]])
-    woodbury(*moments, columns, groups, gradient)
-    for index, step in zip(np.ndindex(6, 17), 1e-6 * np.eye(6 * 17), strict=True):
-        up, down = (
-            woodbury(*moments, columns + sign * step.reshape(6, 17), groups, None).log_density
-            for sign in (1, -1)
-        )
-        assert gradient[index] == pytest.approx((up - down) / 2e-6, abs=1e-6)
-
-
-@pytest.mark.parametrize("times", [1, 4])
-@pytest.mark.parametrize("certain", [[], [0], [0, 1, 2]])
-def test_the_numpy_form_equals_the_dense_normal(times, certain):
-    values, mean, variance, noise, modes, *where = arguments = problem(5, times=times)
-    variance[certain] = variance[2, 0] = 0.0
-    normal, close = numpy_form(*arguments), partial(np.testing.assert_allclose, atol=1e-10)
-    matrix, modes = from_loadings(*where, times), linalg.block_diag(*modes)
-    centre, prior = modes @ mean.ravel(), modes * variance.ravel() @ modes.T
-    residual, covariance = values - matrix @ centre, np.diag(noise) + matrix @ prior @ matrix.T
-    plain, index = DenseNormal(residual, covariance), np.array([9, 2, 3, 16])
+@pytest.mark.parametrize("halves", [1, 2])
+@pytest.mark.parametrize("certain", [[], [0], [0, 1, 2, 3]])
+def test_the_numpy_form_equals_the_dense_normal(halves, certain):
+    values, mean, variance, noise, basis = arguments = problem(5, halves=halves)
+    make_certain(variance, certain)
+    variance[5] = 0.0
+    normal, close = LowRankNormal(*arguments), partial(np.testing.assert_allclose, atol=1e-10)
+    matrix = design(basis)
+    residual, covariance = values - matrix @ mean, np.diag(noise) + matrix * variance @ matrix.T
+    plain, index = DenseNormal(residual, covariance), np.array([9, 2, 3, 16, 4])
     close(normal.score(), plain.score())
     close(normal.precision_diagonal(), plain.precision_diagonal())
     close(normal.precision_block(index), plain.precision_block(index))
     root = linalg.sqrtm(covariance / np.sqrt(np.outer(noise, noise)))
     close(root @ normal.whitened(), residual / np.sqrt(noise))
 
-    gain = prior @ matrix.T @ np.linalg.inv(covariance)
-    expected, spread = centre + gain @ residual, prior - gain @ matrix @ prior
-    close(normal.updated_loadings()[0], expected)
-    close(normal.updated_loadings()[1], spread)
-    close(normal.loadings_by_time()[0], expected.reshape(3, times).T)
-    close(normal.loadings_by_time()[1], [spread[t::times, t::times] for t in range(times)])
+    gain = variance[:, None] * matrix.T @ np.linalg.inv(covariance)
+    close(normal.terms, mean + gain @ residual)
+    elsewhere = problem(6, (3, 6), halves=3 - halves)[4]
+    close(combined(elsewhere, mean), design(elsewhere) @ mean)
+    weights, extra = np.r_[np.linspace(0.1, 1, 9), 0, 0], 0.3 * variance * (np.arange(11) < 4)
+    spread = (np.diag(variance) - gain @ matrix * variance) * np.outer(weights, weights)
+    expected = design(elsewhere) @ (spread + np.diag(extra)) @ design(elsewhere).T
+    close(normal.variance(elsewhere, weights, extra), np.diag(expected))

@@ -133,6 +133,13 @@ def read_observed(
 
     `simulated` is the field as the user gave it, which lends its coordinates to a bare array.
     """
+    return read_numbered(observed, simulated, plane, time)[0].drop_vars("row")
+
+
+def read_numbered(
+    observed: object, simulated: xr.DataArray, plane: Plane, time: str | None
+) -> tuple[xr.Dataset, int]:
+    """`read_observed`, with each one's `row` among those that were given; and how many were."""
     if isinstance(observed, pd.DataFrame):
         observed = columns = observed.reset_index(drop=not any(observed.index.names)).to_xarray()
         if "value" not in columns:
@@ -146,6 +153,7 @@ def read_observed(
         table = _scattered(observed, plane, time)
     else:
         table = _gridded(observed, simulated, plane, time)
+    count = table.sizes["point"]
     table = table.isel(point=table["value"].notnull().values & (table["weight"].values != 0))
     check_has_features(table["value"].values, "observed")
     for name in {"sd", "weight"} & set(table):
@@ -156,7 +164,7 @@ def read_observed(
                 "It must be positive and finite: correct or remove that point."
             )
     read_points(table["x"].values, plane, "observed's positions")
-    return table
+    return table, count
 
 
 def to_samples(table: xr.Dataset) -> Samples:
@@ -218,6 +226,10 @@ def check_outside(outside: object) -> Outside:
 def _table(points: np.ndarray, values: np.ndarray, given: xr.DataArray) -> xr.Dataset:
     attrs = {"units": str(given.attrs["units"])} if given.attrs.get("units") else {}
     columns = {"value": ("point", values, attrs), "weight": ("point", np.ones(len(values)))}
+    columns["row"] = (
+        "point",
+        given["_row"].values.ravel() if "_row" in given.coords else np.arange(len(values)),
+    )
     return xr.Dataset(columns, {"x": (("point", "axis"), points)})
 
 
@@ -247,6 +259,7 @@ def _gridded(observed: object, like: xr.DataArray, plane: Plane, time: str | Non
             )
         observed = like.copy(data=_as_numbers(observed, "observed"))
     field = as_field(observed, "observed", stacked=time is not None)
+    field = field.assign_coords(_row=(field.dims, np.arange(field.size).reshape(field.shape)))
     own = Plane.of(field, like=plane)
     for dim, partner in ((own.x, plane.x), (own.y, plane.y)):
         if dim not in field.coords and field.sizes[dim] == like.sizes[partner]:

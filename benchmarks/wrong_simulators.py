@@ -1,0 +1,137 @@
+"""Whether intervals hold the true inputs when the simulator is wrong, and when it is right.
+
+    python benchmarks/wrong_simulators.py [CASE ...] [--discrepancy KIND ...] [--replicates N]
+
+A width is that of a 90% interval, over the prior's. Every fit is by NUTS, with the defaults.
+"""
+
+import argparse
+import time
+import warnings
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import two_storms
+import xarray as xr
+from fit_problems import aluminium_data
+
+import terracal as tc
+from terracal.multi_fidelity import simulation
+from terracal.priors.specs import INTERPRETED
+
+pd.set_option("display.width", 140, "display.max_columns", 20)
+
+
+def matter(rng, folder="matter_power"):
+    """The cheap runs alone are emulated, and each held-out costly run is reality."""
+
+    def read(name):
+        return np.loadtxt(tc.example_file(f"{folder}/{name}.txt"))
+
+    names, k = ["omega0", "omegab", "hubble", "scalar_amp", "ns"], read("kf")
+    outputs = xr.DataArray(read("train_output_fidelity_0"), {"k": k}, ("run", "k"))
+    inputs = pd.DataFrame(read("train_input_fidelity_0"), columns=names)
+    emulator = tc.emulate(tc.ensemble(inputs, outputs))
+    for truth, real in zip(read("test_input"), read("test_output"), strict=True):
+        yield emulator, rng.normal(real, 0.004), 0.004, dict(zip(names, truth, strict=True))
+
+
+def matter_box100(rng):
+    """The same, where the cheap runs are in a smaller box."""
+    return matter(rng, "matter_power_box100")
+
+
+def lorenz_right(rng, fidelities=2):
+    """Lorenz-96 from 20 cheap and 5 costly runs. Reality is the costly simulator."""
+    design = simulation.nested_design({"a": (0, 2), "b": (0, 5)}, 20, rng)
+    ensembles = [
+        tc.ensemble(rows, tc.lorenz96(rows.a, rows.b, fidelity=fidelity, seed=rng))
+        for rows, fidelity in [(design, "low"), (design[:5], "high")][:fidelities]
+    ]
+    emulator = tc.emulate(ensembles)
+    for a, b in rng.uniform([0, 0], [2, 5], (10, 2)):
+        real = tc.lorenz96(a, b, seed=rng)
+        sd = 0.05 * float(real.std())
+        yield emulator, real + rng.normal(0, sd, real.shape), sd, {"a": a, "b": b}
+
+
+def lorenz_wrong(rng):
+    """The same from the cheap runs alone."""
+    return lorenz_right(rng, 1)
+
+
+def aurora(rng):
+    """A simulated ring, from cheap runs that blur it and underrate strong storms."""
+    emulator = tc.emulate(simulation.simulate().low)
+    truths = pd.DataFrame({name: rng.uniform(*x, 10) for name, x in simulation.BOUNDS.items()})
+    for (_, truth), real in zip(
+        truths.iterrows(), simulation.aurora(truths, high=True), strict=True
+    ):
+        noisy = real + rng.normal(0, 0.03, real.shape)
+        yield emulator, noisy.where(rng.random(real.shape) < 0.3), 0.03, dict(truth)
+
+
+def aluminium(rng):
+    """Twelve named velocities, by a simulator that lacks the last 6 of reality's 11 inputs."""
+    inputs, simulated, _ = aluminium_data()
+    names = [f"velocity {index}" for index in range(simulated.shape[1])]
+    whole = tc.emulate(tc.ensemble(inputs[:200], pd.DataFrame(simulated[:200], columns=names)))
+    design = inputs[:60].assign(**inputs.iloc[:, 5:].median())
+    emulator = tc.emulate(tc.ensemble(design.iloc[:, :5], whole.predict(design)["mean"]))
+    for run in range(200, 210):
+        sd = np.sqrt(0.01 * simulated[run])
+        yield emulator, rng.normal(simulated[run], sd), sd, dict(inputs.iloc[run, :5])
+
+
+def scores(model, truth, seed):
+    began = time.process_time()
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", tc.FitWarning)
+        fit = tc.fit(model, seed=seed, progressbar=False, log_likelihood=False)
+    shared = {"CPU s": time.process_time() - began, "warned": bool(caught)}
+    for warning in caught:
+        print(f"    {seed}: {warning.message}"[:170], flush=True)
+    for name, value in truth.items():
+        low, high = np.quantile(fit.posterior[name], [0.05, 0.95], axis=(0, 1))
+        prior = np.ptp(np.quantile(pm.draw(model[name], 4000, 0, mode=INTERPRETED), [0.05, 0.95]))
+        for held, width in np.broadcast((low < value) & (value < high), (high - low) / prior):
+            yield {"input": name, "held": held, "width": width} | shared
+
+
+def show(title, rows):
+    table = pd.DataFrame(rows)
+    print(f"{title}: {table['held'].sum()} of {len(table)} held", flush=True)
+    by_input = table.groupby("input", sort=False).mean().T
+    print(by_input.assign(all=table.drop(columns="input").mean()).round(2), flush=True)
+
+
+def storms(kind, replicates):
+    """Two variables, two events, two fidelities and a delay, through warps."""
+    emulator = tc.emulate(two_storms.simulate().ensembles)
+    for seed in range(replicates or 20):
+        example = two_storms.simulate(seed)
+        model = tc.deformation_model(emulator, example.observed, time_warp=True, discrepancy=kind)
+        yield from scores(model, example.truth, seed)
+
+
+def fixed(case, kind, replicates):
+    problems = list(case(np.random.default_rng(0)))[:replicates]
+    for seed, (emulator, observed, sd, truth) in enumerate(problems):
+        model = tc.multi_fidelity_model(emulator, observed, sd=sd, discrepancy=kind)
+        yield from scores(model, truth, seed)
+
+
+if __name__ == "__main__":
+    every = matter, matter_box100, lorenz_right, lorenz_wrong, aurora, aluminium, storms
+    cases = {case.__name__: case for case in every}
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("names", nargs="*", metavar="CASE", help=", ".join(cases))
+    parser.add_argument("--discrepancy", nargs="+", default=["gasp", "none"])
+    parser.add_argument("--replicates", type=int, help="fewer than all")
+    options = parser.parse_args()
+    for name in options.names or cases:
+        for kind in options.discrepancy:
+            run = storms if name == "storms" else partial(fixed, cases[name])
+            show(f"\n{name}, {kind}", list(run(kind, options.replicates)))

@@ -1,0 +1,194 @@
+"""The parameters that both models have: the inputs, the noise and the discrepancy."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
+
+from ..core.parameters import Declaration, Parameters
+from ..core.types import Draw
+from ..emulation.inputs import InputSpace
+from ..priors.parameters import Parameter
+from ..priors.simulator import discrepancy_sets, even_odds
+from ..priors.specs import Spec
+from .likelihood import SimulatorData
+from .parts import EVENT, pooled
+from .records import Record
+
+AXIS = "discrepancy_axis"
+_VARIABLE = "output_variable"  # ArviZ has a dimension "variable" of its own.
+NAMES = ("noise_sd", "discrepancy_sd", "discrepancy_range", "discrepancy_tilt")
+
+# Priors by the name of their set, and then of their parameter.
+type Sets = Mapping[str, Mapping[str, Spec]]
+
+
+def input_space(data: SimulatorData) -> InputSpace:
+    """The inputs, within the range that all the events' runs have."""
+    first, *others = (record.surrogate.inputs for record in data.records)
+    bounds = dict(first.bounds)
+    for other in others:
+        labels = [{n: set(each) for n, each in x.categories.items()} for x in (first, other)]
+        if set(other.names) != set(first.names) or labels[0] != labels[1]:
+            raise ValueError(
+                f"One event's runs have the inputs {first.column_names()}, and another's "
+                f"{other.column_names()}. Give every event the same inputs."
+            )
+        for name, (low, high) in other.bounds.items():
+            bounds[name] = max(bounds[name][0], low), min(bounds[name][1], high)
+            if bounds[name][0] > bounds[name][1]:
+                raise ValueError(f"The events' runs share no value of {name!r}. Add some that do.")
+    return replace(first, bounds=bounds)
+
+
+def declare(
+    data: SimulatorData,
+    by_variable: Mapping[str | None, Sets],
+    own: Sequence[Parameter] = (),
+    common: Sets | None = None,
+    coords: Mapping[str, Sequence[Hashable]] | None = None,
+    taken: Sequence[str] = (),
+) -> Declaration:
+    """With a model's ``own`` parameters, whose priors are ``by_variable`` or ``common``.
+
+    The priors of ``noise_sd`` must be among the first. No input may have a name that is ``taken``.
+    """
+    space, axes = input_space(data), discrepancy_axes(data)
+    coords, units = dict(coords or {}), units_of(data)
+    known = any(record.sd.any() for record in data.records)
+    meaning = "noise beyond the known errors" if known else "noise of the observations"
+    declared = [*own, Parameter("noise_sd", meaning, units, positive=True)]
+    tables, shared = dict(by_variable), [common or {}]
+    if data.discrepancy != "none":
+        each = [(x.key.variable, x.discrepancy) for x in data.records if x.discrepancy]
+        spreads = pooled([(variable, own.spread) for variable, own in each])
+        extents = pooled(
+            [pair for _, own in each for pair in zip(own.axes, own.extent, strict=True)]
+        )
+        for variable, spread in spreads.items():
+            sizes, shapes = discrepancy_sets(spread, np.array([extents[axis] for axis in axes]))
+            tables[variable] = _merged([tables[variable], sizes])
+        shared.append(shapes)
+        declared.append(Parameter(NAMES[1], "size of the simulator's error", units, positive=True))
+    if axes:
+        coords[AXIS] = axes
+        declared += [
+            Parameter(
+                NAMES[2],
+                f"range of that error along {', '.join(axes)}",
+                dims=(AXIS,),
+                positive=True,
+            ),
+            Parameter(NAMES[3], "its log growth across the observations", dims=(AXIS,)),
+        ]
+    sets = _merged([*shared, tables.get(None) or _by_label(tables)])
+    if None not in tables:
+        coords[_VARIABLE], each_own = data.variables, next(iter(tables.values()))["default"]
+        declared = [replace(x, dims=(_VARIABLE,)) if x.name in each_own else x for x in declared]
+    if None not in data.events:
+        coords[EVENT] = data.events
+
+    priors, inputs = space.priors(), []
+    for name in space.names:
+        if name in (*taken, *(x.name for x in declared), *coords) or not _is_plain(name):
+            raise ValueError(f"The input's name {name!r} is taken or unusable. Rename that column.")
+        if labels := space.categories.get(name):
+            listing = ", ".join(f"{code} for {label}" for code, label in enumerate(labels))
+            text, prior = f"input of the simulator: {listing}", even_odds(len(labels))
+            inputs.append(Parameter(name, text, default=prior, labels=labels))
+        else:
+            inputs.append(Parameter(name, "input of the simulator", "", priors[name], (), True))
+    defaults = sets.pop("default")
+    return Declaration(
+        [*inputs, *(replace(x, default=defaults[x.name]) for x in declared)], sets, coords
+    )
+
+
+def units_of(data: SimulatorData) -> str:
+    return ", ".join(dict.fromkeys(filter(None, (record.units for record in data.records))))
+
+
+def discrepancy_axes(data: SimulatorData) -> list[str]:
+    each = (record.discrepancy.axes for record in data.records if record.discrepancy)
+    return list(dict.fromkeys(axis for axes in each for axis in axes))
+
+
+def create_inputs(record: Record, parameters: Parameters) -> TensorVariable:
+    """θ, in the columns of this record's emulator."""
+    columns = []
+    for name, label in record.surrogate.inputs.columns:
+        value = parameters.create(name)
+        code = None if label is None else parameters.declared[name].labels.index(label)
+        columns.append((value if code is None else pt.eq(value, code)).astype("float64"))
+    return pt.stack(columns)
+
+
+def labelled_inputs(parameters: Parameters, draws: list[Draw]) -> list[dict[str, object]]:
+    """The draws, with a label in place of each categorical input's number."""
+    known = {name: x.labels for name, x in parameters.declared.items() if x.labels}
+    return [{**draw, **{n: own[int(draw[n])] for n, own in known.items()}} for draw in draws]
+
+
+def create_own(
+    data: SimulatorData, record: Record, parameters: Parameters, name: str
+) -> TensorVariable:
+    """This record's value of a parameter that each variable has."""
+    whole, variable = parameters.create(name), record.key.variable
+    return whole if variable is None else whole[data.variables.index(variable)]
+
+
+def create_errors(
+    data: SimulatorData, record: Record, parameters: Parameters
+) -> list[TensorVariable]:
+    """A record's `NAMES`. Those of a discrepancy that it lacks are never read."""
+    errors = [create_own(data, record, parameters, n) for n in NAMES[:2] if n in parameters]
+    if record.discrepancy and record.discrepancy.axes:
+        axes = discrepancy_axes(data)
+        own = (
+            slice(None)
+            if axes == record.discrepancy.axes
+            else [*map(axes.index, record.discrepancy.axes)]
+        )
+        errors += [parameters.create(name)[own] for name in NAMES[2:]]
+    return errors + [pt.zeros(()), pt.ones(0), pt.ones(0)][len(errors) - 1 :]
+
+
+def fixed_at_zero(data: SimulatorData, record: Record, parameters: Parameters, name: str) -> bool:
+    spec = parameters.chosen[name].spec
+    if isinstance(spec, Mapping):
+        spec = spec[record.key.variable]
+    elif isinstance(spec, np.ndarray) and spec.size > 1:
+        spec = spec[data.variables.index(record.key.variable), ...]
+    return isinstance(spec, np.ndarray) and not spec.any()
+
+
+def check_priors(data: SimulatorData, parameters: Parameters) -> None:
+    """Refuse observations without any noise, and warn of priors that leave the design."""
+    for record in data.records:
+        if fixed_at_zero(data, record, parameters, "noise_sd") and not record.sd.any():
+            raise ValueError(
+                "noise_sd is fixed at 0. Give it a positive value, or give the observations an sd."
+            )
+    if NAMES[2] in parameters and not np.all(parameters.fixed_values().get(NAMES[2], 1)):
+        raise ValueError("discrepancy_range is fixed at 0. Give it a positive value.")
+    for record in {record.key.event: record for record in data.records}.values():
+        record.surrogate.warn_of_priors(parameters)
+
+
+def _is_plain(name: str) -> bool:
+    return bool(name.strip()) and "/" not in name and "::" not in name
+
+
+def _merged(tables: Sequence[Sets]) -> dict[str, dict[str, Spec]]:
+    names = dict.fromkeys(name for table in tables for name in table)
+    return {n: {k: v for table in tables for k, v in table.get(n, {}).items()} for n in names}
+
+
+def _by_label(tables: Mapping[str | None, Sets]) -> Sets:
+    """Each variable's priors as one prior by label."""
+    return {
+        name: {key: {label: own[name][key] for label, own in tables.items()} for key in priors}
+        for name, priors in next(iter(tables.values())).items()
+    }

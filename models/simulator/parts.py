@@ -1,0 +1,175 @@
+"""Pair emulators with observations: one part for each variable of each event."""
+
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ..emulation.emulator import Emulator, surrogates_of
+from ..emulation.ensembles import Ensemble
+from ..emulation.surrogate import Surrogate
+from ..priors.parameters import unknown_name
+
+EVENT, VARIABLE = "event", "variable"
+
+
+class Key(NamedTuple):
+    """Either is None if the user has named none."""
+
+    event: str | None = None
+    variable: str | None = None
+
+    def __str__(self) -> str:
+        return ", ".join(name for name in self if name is not None)
+
+
+class Part(NamedTuple):
+    key: Key
+    surrogate: Surrogate
+    observed: object
+    options: dict[str, Any]
+
+
+def split(
+    emulators: Mapping[str | None, Emulator], observed: object, **options: object
+) -> list[Part]:
+    """``emulators`` are by event, or under None if one serves all. An option may be a dict too."""
+    first = surrogates_of(next(iter(emulators.values())))
+    own_axis = EVENT in next(iter(first.values())).grid.template.coords
+    events = by_event(observed, first)
+    if None in events and (own_axis or None not in emulators):
+        raise ValueError(
+            "The runs are of several events. Give observed as a dict by event, or as a table "
+            f"with the column {EVENT!r}."
+        )
+    parts = []
+    for event, record in events.items():
+        if event not in emulators and None not in emulators:
+            raise ValueError(f"In observed: {unknown_name(EVENT, event, list(emulators))}")
+        surrogates = surrogates_of(emulators.get(event) or emulators[None])
+        for variable, values in _by_variable(record, surrogates).items():
+            key, surrogate = Key(event, variable), surrogates[variable]
+            own = {
+                name: _pick(name, _pick(name, x, event, events, surrogates), variable, surrogates)
+                for name, x in options.items()
+            }
+            parts.append(
+                Part(key, _of_event(surrogate, event) if own_axis else surrogate, values, own)
+            )
+    return parts
+
+
+def by_event(table: object, variables: Collection[str | None] = ()) -> dict[str | None, object]:
+    """A dict by event, or what has an ``event`` column or coordinate. All else is under None."""
+    if isinstance(table, Mapping) and table and not {"value", *variables} & set(table):
+        whole = pd.DataFrame | xr.Dataset | Mapping
+        if all(isinstance(x, whole) or getattr(x, "dims", ()) for x in table.values()):
+            return {str(event): each for event, each in table.items()}
+    return _by_label(table, EVENT) or {None: table}
+
+
+@contextmanager
+def naming(key: Key) -> Iterator[None]:
+    """Say in a refusal which part it is about."""
+    try:
+        yield
+    except ValueError as error:
+        if str(key):
+            raise ValueError(f"For {key}: {error}") from None
+        raise
+
+
+def _by_label(table: object, name: str) -> dict[str | None, object]:
+    if isinstance(table, pd.DataFrame) and name in table.index.names:
+        table = table.reset_index(name)
+    if isinstance(table, pd.DataFrame) and name in table:
+        if table[name].isna().any():
+            raise ValueError(f"Some observations have no {name}. Give each one, or drop them.")
+        groups = table.groupby(name, sort=False, observed=True)
+        return {str(label): rows.drop(columns=name) for label, rows in groups}
+    names = table.variables if isinstance(table, xr.Dataset) else getattr(table, "coords", ())
+    if not isinstance(table, xr.Dataset | xr.DataArray) or name not in names:
+        return {}
+    labels = table[name].values
+    if name in table.dims:
+        return {str(label): table.isel({name: i}, drop=True) for i, label in enumerate(labels)}
+    dims, rest = table[name].dims, table.drop_vars(name)
+    return {str(x): rest.isel(dict.fromkeys(dims, labels == x)) for x in pd.unique(labels.ravel())}
+
+
+def _by_variable(observed: object, names: Collection[str | None]) -> dict[str | None, object]:
+    """In the emulator's order. A variable that was not observed is left out."""
+    if None in names:
+        return {None: observed}
+    found = _by_label(observed, VARIABLE)
+    if isinstance(observed, Mapping) and not isinstance(observed, xr.Dataset):
+        found = dict(observed)
+    elif not found and isinstance(observed, pd.DataFrame | xr.Dataset):
+        present = [name for name in names if name in observed]
+        found = {name: _column(observed, str(name), present) for name in present}
+    for name in set(found) - set(names):
+        raise ValueError(f"In observed: {unknown_name(VARIABLE, name, list(names))}")
+    if not found:
+        raise ValueError(
+            f"The emulator has the variables {list(names)}. Give observed as a dict or a Dataset "
+            f"with those names, or as a table with a column for each, or a column {VARIABLE!r}."
+        )
+    return {name: found[name] for name in names if name in found}
+
+
+def _column(table: pd.DataFrame | xr.Dataset, name: str, present: list[str | None]) -> object:
+    """One variable as ``value``, and any NAME_sd as ``sd``."""
+    if "sd" in table and len(present) > 1:
+        raise ValueError(f"The variables cannot share one sd. Name each one's like '{name}_sd'.")
+    roles = {old: new for old, new in {name: "value", f"{name}_sd": "sd"}.items() if old in table}
+    if isinstance(table, pd.DataFrame):
+        return table.rename(columns=roles)
+    return table.drop_vars([other for other in present if other != name]).rename(roles)
+
+
+def _pick(
+    option: str,
+    given: object,
+    label: str | None,
+    labels: Collection[str | None],
+    inner: Collection[str | None] = (),
+) -> object:
+    """This label's entry of a dict. Anything else is for all, as is a dict by ``inner`` labels."""
+    if label is None or not isinstance(given, Mapping) or set(given) <= set(inner):
+        return given
+    for name in set(map(str, given)) - set(labels):
+        raise ValueError(f"In {option}: {unknown_name('entry', name, list(labels))}")
+    return {str(name): each for name, each in given.items()}.get(label)
+
+
+def _of_event(surrogate: Surrogate, event: str | None) -> Surrogate:
+    """The part of an emulator whose output has the dimension ``event``."""
+    grid = surrogate.grid
+    labels = grid.template[EVENT].values.astype(str).ravel().tolist()
+    if event not in labels:
+        raise ValueError(f"In observed: {unknown_name(EVENT, event, labels)}")
+    if EVENT not in grid.template.dims:
+        return surrogate
+    label = grid.template[EVENT].values[labels.index(event)]
+    own = grid.columns()[EVENT][: grid.valid.shape[1]] == label
+    by_place = ("scale", "mean", "patterns", "left_out", "left_out_in_runs")
+    levels = [
+        replace(level, **{name: getattr(level, name)[..., own] for name in by_place})
+        for level in surrogate.levels
+    ]
+    runs = [
+        Ensemble(x.inputs, x.outputs.sel({EVENT: label}, drop=True)) for x in surrogate.ensembles
+    ]
+    return Surrogate(runs, levels, surrogate.link, grid.time, surrogate.transform)
+
+
+def pooled(values: list[tuple[object, float]]) -> dict[Any, float]:
+    """The root mean square of the values that share a label."""
+    return {
+        label: float(np.sqrt(np.mean([value**2 for own, value in values if own == label])))
+        for label, _ in values
+    }

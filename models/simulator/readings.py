@@ -1,0 +1,159 @@
+"""An emulator read at some points. Here they stay put; the deformation model's are warped."""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from pytensor.tensor import TensorVariable
+
+from ..core.types import Tensor
+from ..emulation.outputs import OutputLayout, Points
+from ..emulation.projection import Stack
+from ..emulation.surrogate import Surrogate
+from ..ops.kriging import as_data
+from ..ops.reduced_normal import ReducedNormal
+from .discrepancy import Places, Shape
+
+
+class State(NamedTuple):
+    """What one record's likelihood needs of a draw. Only a warped reading uses the last four."""
+
+    centre: Tensor  # of the loadings (k, mode)
+    variance: Tensor
+    noise_sd: Tensor
+    discrepancy_sd: Tensor
+    discrepancy_range: Tensor
+    discrepancy_tilt: Tensor
+    beta0: Tensor = np.array(0.0)
+    beta1: Tensor = np.array(1.0)
+    coefficients: Tensor = np.array(0.0)  # of the spline (time, landmark, 2)
+    when: Tensor = np.array(0.0)  # the simulator's time that belongs at each of the runs', 0 to 1
+
+    @property
+    def discrepancy(self) -> Shape:
+        return Shape(self.discrepancy_sd, self.discrepancy_range, self.discrepancy_tilt)
+
+
+class Seen(NamedTuple):
+    """The emulator at n points: level + Σₖ patterns[k]·loadingₖ + white error."""
+
+    patterns: np.ndarray  # (k, n)
+    missed: np.ndarray  # the white error's variance
+    level: np.ndarray
+    courses: np.ndarray  # of the loadings' modes, as in `ops.woodbury`
+
+
+class Others(NamedTuple):
+    """The columns that follow the emulator's in `ops.reduced_normal`."""
+
+    columns: np.ndarray
+    scaled: int
+    courses: np.ndarray  # (G, H, ·)
+    edges: np.ndarray  # of all the columns
+
+
+class Reading(ABC):
+    """``order`` sorts the points into groups by time, and all else is in that order.
+
+    ``starts`` and ``shares`` are those of `ops.woodbury`. ``times`` (G, H, T) has the weights of
+    the runs' times, and ``time`` their axis's name and its values, as numbers.
+    """
+
+    stack: Stack
+    order: np.ndarray
+    starts: np.ndarray
+    shares: np.ndarray
+    times: np.ndarray
+    time: tuple[str, np.ndarray] | None
+    places: Places
+
+    @abstractmethod
+    def seen(self, state: State) -> Seen: ...
+
+    @abstractmethod
+    def log_density(self, state: State, others: Others, *terms: Tensor) -> TensorVariable:
+        """``terms`` are the op's first five inputs, without the emulator's level or white error."""
+
+    @abstractmethod
+    def table(self) -> pd.DataFrame:
+        """The source and the coordinates for `Observations.table`, in the points' own order."""
+
+
+class FixedReading(Reading):
+    def __init__(self, surrogate: Surrogate, points: Points, count: int) -> None:
+        self._grid, self._points = surrogate.grid, points
+        self.stack = self.projection = at = surrogate.at(points, count)
+        cells, weights, _ = at.times
+        identity = np.eye(len(at.mean))
+        moments, group = np.unique(np.c_[cells, weights], axis=0, return_inverse=True)
+        if len(moments) <= 2 * len(identity):
+            own_cells, own_weights = np.hsplit(moments, 2)
+            self.times = own_weights[:, None] @ identity[own_cells.astype(int)]
+            weights = np.ones((count, 1))
+        else:  # A group for each gap between the runs' times costs less than one for each time.
+            gaps, group = np.unique(cells, axis=0, return_inverse=True)
+            self.times = identity[gaps]
+        self.order = order = np.argsort(group, kind="stable")
+        self.starts = np.searchsorted(group[order], np.arange(len(self.times) + 1))
+        self.shares = weights[order].T.copy()
+        courses = self.times @ at.courses
+        self._seen = Seen(at.rows[order].T.copy(), at.left_out[order], at.offset[order], courses)
+
+        grid, interpolation = self._grid, at.interpolation[order]
+        columns = dict(zip(grid.axes(), map(grid.columns().__getitem__, grid.axes()), strict=True))
+        numbers = {n: as_numbers(x) for n, x in columns.items() if x.dtype.kind in "iufmM"}
+        labels = np.zeros(grid.valid.size, int)
+        for name in columns.keys() - numbers.keys():
+            labels = labels * len(labels) + pd.factorize(columns[name])[0]
+            labels = pd.factorize(labels)[0]
+        spread = interpolation @ at.spread.ravel()
+        typical = np.sqrt(np.mean(at.spread[grid.valid] ** 2)) or 1.0
+        spread = np.maximum(spread, 1e-12 * typical) if at.spread.any() else spread + 1
+        coordinates = {name: interpolation @ np.nan_to_num(x) for name, x in numbers.items()}
+        self.places = Places(coordinates, (interpolation @ labels).round(), spread)
+        self.time = (grid.time, as_numbers(grid.template[grid.time].values)) if grid.time else None
+
+    def seen(self, state: State) -> Seen:
+        return self._seen
+
+    def log_density(self, state: State, others: Others, *terms: Tensor) -> TensorVariable:
+        (values, mean, variance, noise, amplitude), seen = terms, self._seen
+        values, noise = values - as_data(seen.level), noise + as_data(seen.missed)
+        courses = np.concatenate([seen.courses, others.courses], axis=-1)
+        columns = map(as_data, (seen.patterns, others.columns))
+        layout = map(as_data, (courses, self.shares, self.starts, others.edges))
+        return ReducedNormal()(
+            values, mean, variance, noise, amplitude, *columns, others.scaled, *layout
+        )
+
+    def table(self) -> pd.DataFrame:
+        grid, points = self._grid, self._points
+        time = grid.time or "time"
+        timed = time in points and len(points) > 1
+        source = [f"{time} {each}" for each in points[time]] if timed else "observations"
+        table = pd.DataFrame({"source": source}, range(len(self.order)))
+        located = [name for name in grid.axes() if name in points] or list(points)
+        for name in located:
+            if not (timed and name == time):
+                column = points[name]
+                numeric = column.dtype.kind in "iufmM"
+                heading = f"{name}_" if name in ("value", "source") else name
+                table[heading] = column.astype(float) if numeric else pd.factorize(column)[0]
+        return table if table.shape[1] > 1 else table.assign(index=np.arange(len(table)))
+
+
+def is_one_field(grid: OutputLayout) -> bool:
+    """Whether the output is one quantity over coordinates, and not a list of several."""
+    axes = [grid.template[name] for name in grid.axes()]
+    return all(
+        axis.name in grid.template.coords and axis.name != "output" and axis.dtype.kind in "iufmM"
+        for axis in axes
+    )
+
+
+def as_numbers(coordinate: np.ndarray) -> np.ndarray:
+    """Dates and durations become days."""
+    if coordinate.dtype.kind in "mM":
+        return (coordinate - coordinate.min()) / np.timedelta64(1, "D")
+    return coordinate.astype(float)
