@@ -21,6 +21,8 @@ _FOLDERS = {
     "gia/dsea": "maeveupton/reslr/9522cbf570/inst/extdata",
     "matter_power/": "jibanCat/matter_multi_fidelity_emu/"
     "efb67b05defde890718b020ca368699f68b613c7/data/50_LR_3_HR",
+    "matter_power_box100/": "jibanCat/matter_multi_fidelity_emu/e4f8d3119e/data/50_LR_3_HR_box100",
+    "antarctica/": "Jonniebarnsley/calibrate-bisicles/7da2ddbaf3fd9ff2750050f7263784592ef307e0",
     "al_5083/": "lanl/SEPIA/309890423a121919dc09a678c65a21748bbefb4b/examples/Al_5083/data",
 }
 

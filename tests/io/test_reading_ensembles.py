@@ -124,7 +124,7 @@ def test_netcdf(tmp_path, saved):
     paths = saved("design.csv", INPUTS.to_csv()), tmp_path / "fields.nc"
     check(read_ensemble(*paths, outputs="uplift"))
     with pytest.raises(ValueError, match="outputs="):
-        read_ensemble(*paths)
+        read_ensemble(*paths, outputs=["uplift", "strain"])
     field.assign_coords(member=[7, 8, 9])[:, ::-1].to_netcdf(tmp_path / "reversed.nc")
     design = saved("design.csv", INPUTS.assign(run=[7, 8, 9]).to_csv(index=False))
     check(read_ensemble(design, tmp_path / "reversed.nc"))
@@ -136,3 +136,50 @@ def test_a_mark_for_no_data_is_found_at_netcdfs_own_precision(tmp_path, dtype):
     xr.Dataset({"a": ("run", [1.0, 2]), "y": (("run", "t"), outputs)}).to_netcdf(tmp_path / "r.nc")
     runs = read_ensemble(tmp_path / "r.nc", nodata=-999.9)[1]
     np.testing.assert_array_equal(runs, [[1, np.nan], [2, 3]])
+
+
+YEARS = "law,q,note,2007,2008,2010\nnone,10,1,1,2,3\nBudd,20,1,4,5,6\n"
+
+
+def test_labels_and_years(saved):
+    path = saved("runs.csv", YEARS)
+    inputs, runs = read_ensemble(path, inputs=["law", "q"], dimension="year")
+    assert inputs.to_dict("list") == {"law": ["none", "Budd"], "q": [10, 20]}
+    assert runs.sel(year=2010).values.tolist() == [3, 6]
+    inputs, runs = read_ensemble(path)
+    assert list(inputs) == ["law", "q", "note"]
+    assert runs["output"].values.tolist() == [2007, 2008, 2010]
+    with pytest.warns(UserWarning, match=r"\['note'\] are left out"):
+        assert read_ensemble(path, inputs=["law", "q"])[1].shape == (2, 3)
+
+
+def test_any_numbers_head_a_named_dimension(saved):
+    path = saved("runs.csv", "q;0,5;-1,25\n1,5;1;2\n2,5;3;4\n")
+    assert read_ensemble(path, dimension="depth")[1]["depth"].values.tolist() == [0.5, -1.25]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (YEARS.replace("none", ""), "line 2, column 'law'.*missing"),
+        (YEARS.replace("none", "5 km").replace("Budd", "7 km"), "line 2, column 'law'"),
+        (YEARS.replace("2008", "2007"), "a number of its own"),
+    ],
+)
+def test_bad_labels_and_years(saved, text, message):
+    with pytest.raises(ValueError, match=message):
+        read_ensemble(saved("runs.csv", text), dimension="year")
+
+
+def test_netcdf_with_labels_and_several_outputs(tmp_path):
+    outputs = xr.Dataset(
+        {"uplift": (("run", "x"), OUTPUTS, {"units": "m"}), "tilt": (("t", "run"), OUTPUTS.T)},
+        {"x": [0.5, 1.5]},
+    )
+    law = ["Budd", "µ", "Budd"]
+    outputs.assign(q=("run", INPUTS.q), law=("run", law)).to_netcdf(tmp_path / "runs.nc")
+    inputs, runs = read_ensemble(tmp_path / "runs.nc", inputs=["law", "q"])
+    assert inputs.to_dict("list") == {"law": law, "q": [10, 20, 30]}
+    xr.testing.assert_identical(runs, outputs.transpose("run", ...))
+    with pytest.warns(UserWarning, match=r"\['law'\] hold labels"):
+        assert list(read_ensemble(tmp_path / "runs.nc")[0]) == ["q"]
