@@ -1,6 +1,7 @@
 """Accuracy, time and memory of the emulator and its calibration, beside SMT and surmise.
 
     python benchmarks/multi_fidelity.py [--quick] [matter] [aluminium] [size] [lorenz] [coverage]
+        [box100] [antarctica]
 
 Without a name it runs the first three. The peers are ``pip install smt surmise``.
 """
@@ -45,9 +46,17 @@ def installed(package):
 
 def matter(quick):
     """The 10 held-out runs, from 50 cheap and 3 costly ones."""
+    matter_power("matter_power", quick)
 
+
+def box100(quick):
+    """The same with cheap runs in a smaller box. Its authors' best emulator has 1.90%."""
+    matter_power("matter_power_box100", quick)
+
+
+def matter_power(folder, quick):
     def read(name):
-        return np.loadtxt(tc.example_file(f"matter_power/{name}.txt"))
+        return np.loadtxt(tc.example_file(f"{folder}/{name}.txt"))
 
     inputs = [read(f"train_input_fidelity_{i}") for i in (0, 1)]
     outputs = [read(f"train_output_fidelity_{i}") for i in (0, 1)]
@@ -95,6 +104,34 @@ def matter(quick):
             "seconds": seconds,
         }
     print(pd.DataFrame(rows).T.round(3))
+
+
+def antarctica(quick):
+    """Error over the runs' sd, by year. Each quarter of the 128 ice sheets is held out in turn."""
+    names = ["model", "aPhi", "n", "m", "uf", "gamma", "UMV", "scenario"]
+    path = tc.example_file("antarctica/ANT_2007-2300_sle.csv")
+    warnings.filterwarnings("ignore", ".*(missing outputs|failed runs|outside the design)")
+    runs = tc.ensemble(*tc.read_ensemble(path, inputs=names, dimension="year"))
+    inputs, outputs = runs.inputs[:: 8 if quick else 1], runs.outputs[:: 8 if quick else 1]
+    folds = inputs["aPhi"].rank(method="dense").to_numpy() % 4
+    years, rows = [2010, 2015, 2021, 2050, 2100, 2300], {}
+    for name, options in {
+        "default": {},
+        "rescale=False": {"rescale": False},
+        "and log_inputs=False": {"rescale": False, "log_inputs": False},
+    }.items():
+        errors, covered = [], []
+        for fold in range(1 if quick else 4):
+            held = folds == fold
+            emulator = tc.emulate(tc.ensemble(inputs[~held], outputs[~held]), **options)
+            predicted = emulator.predict(inputs[held]).sel(year=years)
+            errors += list((predicted["mean"] - outputs[held]).values)
+            covered += list(
+                (abs(predicted["mean"] - outputs[held]) < 1.96 * predicted["sd"]).values
+            )
+        relative = np.mean(np.square(errors), axis=0) ** 0.5 / outputs.sel(year=years).std("run")
+        rows[name] = dict(zip(years, relative.values, strict=True)) | {"coverage": np.mean(covered)}
+    print(pd.DataFrame(rows).T.round(2))
 
 
 def aluminium(quick):
@@ -264,7 +301,10 @@ def coverage(quick):
 
 
 if __name__ == "__main__":
-    cases = {case.__name__: case for case in (matter, aluminium, size, lorenz, coverage)}
+    cases = {
+        case.__name__: case
+        for case in (matter, aluminium, size, lorenz, coverage, box100, antarctica)
+    }
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("names", nargs="*", metavar="|".join(cases))
     parser.add_argument("--quick", action="store_true", help="small sizes, to see that it runs")

@@ -16,14 +16,17 @@ from ..core.messages import require_choice, warn
 from ..core.types import Tensor
 from ..ops.separable_matern import SMOOTHNESSES
 from .ensembles import Ensemble, distinct_runs, variables_of
+from .fitting.fit import fit_levels
+from .fitting.sizes import fit_at_all_sizes
 from .inputs import Inputs, InputSpace
-from .levels import fit_levels, predict_levels
+from .levels import predict_levels
 from .loadings import Sample
 from .outputs import OutputLayout
 from .projection import forward_points
 from .surrogate import Surrogate, on_grid
 from .transforms import Transform, TransformSpec
 from .trends import Terms, as_trend
+from .views.structure import plot_patterns, plot_ranges, structure
 from .views.validation import labelled, leave_one_run_out, plot_validation
 
 _MOST_TIMES = 40  # A longer time axis goes into the EOFs, which keeps the likelihood small.
@@ -99,9 +102,42 @@ class Emulator:
         index = self._fidelity(fidelity)
         return joined({name: _validation(own, index)[0] for name, own in self._surrogates.items()})
 
-    def plot(self) -> Figure:
-        """Plot `validate` for each fidelity: predictions, standardised errors, each run's error."""
-        return plot_validation({title: _validation(*each) for title, each in self._rows().items()})
+    def eofs(self, *, fidelity: int = 0, variable: str | None = None) -> xr.Dataset:
+        """The EOFs, their shares of the variance, and each input's range.
+
+        Parameters
+        ----------
+        fidelity : int
+            0 for the lowest fidelity's. A higher one's are those of its difference δ.
+        variable : str, optional
+            Which output's, if there are several.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``pattern`` (eof, ...), what one sd of the loading adds to the (transformed) output;
+            ``share`` (eof,) of the variance between runs, largest first; and ``range``
+            (eof, input), the correlation length as a part of the design's span.
+        """
+        named = {n or own.ensembles[-1].outputs.name: own for n, own in self._surrogates.items()}
+        if variable not in (known := named | self._surrogates):
+            raise ValueError(f"variable is {variable!r}. Choose among {list(named)}.")
+        return structure(known[variable], self._fidelity(fidelity))
+
+    def plot(self, kind: Literal["validation", "eofs", "ranges"] = "validation") -> Figure:
+        """Plot each variable at each fidelity.
+
+        Parameters
+        ----------
+        kind : {"validation", "eofs", "ranges"}
+            `validate`'s predictions and errors; the leading patterns of `eofs`; or its ranges.
+        """
+        require_choice("kind", kind, ("validation", "eofs", "ranges"))
+        rows = self._rows().items()
+        if kind == "validation":
+            return plot_validation({title: _validation(*each) for title, each in rows})
+        structures = {title: structure(*each) for title, each in rows}
+        return plot_patterns(structures) if kind == "eofs" else plot_ranges(structures)
 
     def __call__(self, x: ArrayLike, /, **parameters: Tensor | float) -> TensorVariable:
         """The mean output at points, in PyTensor: the emulator as a forward model.
@@ -212,7 +248,8 @@ def emulate(
     smoothness: float = 2.0,
     time: str | bool = True,
     transform: TransformSpec | Mapping[str, TransformSpec] = None,
-    log_inputs: bool | Sequence[str] = False,
+    log_inputs: bool | Sequence[str] = True,
+    rescale: bool = True,
 ) -> Emulator:
     """Fit an emulator: EOFs of the output, with Gaussian-process loadings over inputs and time.
 
@@ -240,12 +277,15 @@ def emulate(
     log_inputs : bool or list of str
         The inputs to emulate on a log scale, whose default priors are then log-uniform. True
         takes those that span a decade or more and are spread evenly in their logarithm.
+    rescale : bool
+        Emulate outputs that vary far less than the rest at their own scale, where that predicts
+        them better. False counts every output in its own units, as the paper does.
 
     Returns
     -------
     Emulator
-        With the methods ``predict``, ``validate`` and ``plot``. It can be the ``forward`` of
-        `multi_source_model`.
+        With the methods ``predict``, ``validate``, ``eofs`` and ``plot``. It can be the
+        ``forward`` of `multi_source_model`.
 
     References
     ----------
@@ -279,7 +319,9 @@ def emulate(
             _require_enough_runs(samples[-1], index)
             outputs.append(values[kept])
             distinct.append(Ensemble(table.iloc[kept], field[name].isel(run=kept)))
-        levels = fit_levels(samples, outputs, counts, link == "scaled")
+        levels = (fit_at_all_sizes if rescale else fit_levels)(
+            samples, outputs, counts, link == "scaled"
+        )
         surrogates[name] = Surrogate(distinct, levels, link, grid.time, own)
     return Emulator(surrogates)
 

@@ -161,7 +161,7 @@ class InputSpace:
 
 def _number(label: str) -> float | None:
     try:
-        return float({"False": "0", "True": "1"}.get(label, label))
+        return float({"false": "0", "true": "1"}.get(label.lower(), label))
     except ValueError:
         return None
 

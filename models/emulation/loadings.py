@@ -43,6 +43,9 @@ _SEARCH_RUNS = 200  # The search uses at most this many runs; the others join fo
 # the design's size, and on a simulator without noise; a few dozen runs overrule them.
 _LOG_RANGE_SD = 1.5
 _NUGGET_PENALTY = 0.1
+# Noise that is known from elsewhere raises the nugget by these steps, at this cost in likelihood.
+_RAISED_NUGGETS = np.log(2.0) * np.arange(-13, 3)
+_UNLIKELY = 2.0
 
 
 class Sample(NamedTuple):
@@ -165,6 +168,22 @@ class Likelihood:
         starts = [np.append(ranges - 1, np.log(1e-6)), np.append(ranges + 1, np.log(1e-2))]
         best = min((self._descend(start, some, 100) for start in starts), key=lambda end: end.fun)
         return best.x if len(some) == runs else self._descend(best.x, slice(None), 12).x
+
+    def with_noise(self, best: np.ndarray, noise: float) -> np.ndarray:
+        """The parameters with the nugget raised to a variance of ``noise``, as far as is likely.
+
+        A few runs cannot tell noise from a signal, and would spread it over their surroundings.
+        """
+        if self.is_flat or not noise:
+            return best
+        limit = self.unpenalised(best)[0] + _UNLIKELY
+        for log_nugget in _RAISED_NUGGETS[best[-1] < _RAISED_NUGGETS]:
+            trial = np.append(best[:-1], log_nugget)
+            variance = _variance_estimates(_process(self.sample, self.residuals, trial))[0]
+            if variance * np.exp(log_nugget) > noise or self.unpenalised(trial)[0] > limit:
+                break
+            best = trial
+        return best
 
     def plausible(self, best: np.ndarray, count: int) -> np.ndarray:
         """Draws (2·count, d + 2) of the ranges from the normal that fits the likelihood's peak."""
@@ -291,7 +310,7 @@ class Loadings:
 
     ``parameters`` (k, d + 2) are the logarithms of the ranges and the nugget. ``variances``
     (k, mode) are the σ² used to predict, which include a factor ``inflation`` (k,) for having
-    estimated all these.
+    estimated all these. Each is a stationary process times its ``sizes`` (T, k), if there are any.
     """
 
     sample: Sample
@@ -299,14 +318,21 @@ class Loadings:
     parameters: np.ndarray
     variances: np.ndarray
     inflation: np.ndarray
+    sizes: np.ndarray | None = None
 
     @staticmethod
-    def fit(sample: Sample, values: np.ndarray) -> "Loadings":
-        """Estimate each process's parameters. The runs must outnumber the trend's coefficients."""
+    def fit(sample: Sample, values: np.ndarray, noise: np.ndarray | float = 0.0) -> "Loadings":
+        """Estimate each process's parameters. The runs must outnumber the trend's coefficients.
+
+        ``noise`` (k,) is the variance of any error that the values are known to have.
+        """
         parts = []
-        for series in np.moveaxis(values, -1, 0):
+        for series, known in zip(
+            values.transpose(2, 0, 1), noise * np.ones(values.shape[-1]), strict=True
+        ):
             likelihood = Likelihood(sample, series)
-            best, freedom = likelihood.maximise(), len(series) - likelihood.trend.shape[1]
+            best = likelihood.with_noise(likelihood.maximise(), known)
+            freedom = len(series) - likelihood.trend.shape[1]
             process = _process(sample, series, best)
             pooled, by_mode = _variance_estimates(process)
             # A simulator is seldom stationary in time, so each mode has a say in its own variance.
@@ -321,6 +347,18 @@ class Loadings:
     def inflated(self, factor: float) -> Self:
         return replace(self, variances=factor * self.variances, inflation=factor * self.inflation)
 
+    def resized(self, by_time: np.ndarray) -> Self:
+        """These processes times a factor (T,)."""
+        factor = by_time[:, None]
+        return replace(self, values=self.values * factor, sizes=self.envelope * factor)
+
+    @property
+    def envelope(self) -> np.ndarray:
+        return np.ones(self.values.shape[1:]) if self.sizes is None else self.sizes
+
+    def _stationary(self) -> np.ndarray:
+        return self.values / np.where(self.envelope > 0, self.envelope, 1.0)
+
     @classmethod
     def join(cls, parts: Sequence[Self]) -> Self:
         """The processes of several fits to one sample."""
@@ -330,20 +368,22 @@ class Loadings:
             np.concatenate([part.parameters for part in parts]),
             np.concatenate([part.variances for part in parts]),
             np.concatenate([part.inflation for part in parts]),
+            np.hstack([part.envelope for part in parts]),
         )
 
     @cached_property
     def factors(self) -> Factors:
+        values = self._stationary()
         each = [
-            factorise(self.sample, self.values[..., e], self.parameters[e], variance)
+            factorise(self.sample, values[..., e], self.parameters[e], variance)
             for e, variance in enumerate(self.variances)
         ]
         return Factors(*(np.array(arrays, order="C") for arrays in zip(*each, strict=True)))
 
     @property
     def modes(self) -> np.ndarray:
-        """Each process's orthonormal modes in time, (k, time, mode)."""
-        return self.factors.modes
+        """Each process's modes in time, (k, time, mode): orthonormal ones times its sizes."""
+        return self.envelope.T[..., None] * self.factors.modes
 
     def mode_moments(self, inputs: np.ndarray) -> Moments:
         """Mean and variance (m, k, mode) at the inputs (m, d)."""
@@ -366,7 +406,7 @@ class Loadings:
 
     def left_out_mode_moments(self) -> Moments:
         """Mean and variance (n, k, mode) of each run given the others, at fixed parameters."""
-        rotated = (self.values.transpose(2, 0, 1) @ self.modes).transpose(1, 0, 2)
+        rotated = (self._stationary().transpose(2, 0, 1) @ self.factors.modes).transpose(1, 0, 2)
         error, variance = self.factors.left_out_error, self.factors.left_out_variance
         return rotated - error.transpose(2, 0, 1), variance.transpose(2, 0, 1)
 
@@ -425,6 +465,7 @@ class Loadings:
             "log_parameters": (("process", "parameter"), self.parameters),
             "variances": (("process", "mode"), self.variances),
             "inflation": ("process", self.inflation),
+            "sizes": (("time", "process"), self.envelope),
         }
         trend = json.dumps([sample.trend.names, sample.trend.terms])
         attrs = {"smoothness": sample.smoothness, "trend": trend}
@@ -436,8 +477,8 @@ class Loadings:
         trend = Trend(*map(tuple, json.loads(saved.attrs["trend"])))
         logarithmic = tuple(json.loads(saved.attrs.get("logarithmic", "[]")))
         sample = Sample(inputs, times, bounds, trend, float(saved.attrs["smoothness"]), logarithmic)
-        names = ("loadings", "log_parameters", "variances", "inflation")
-        return cls(sample, *(saved[name].values for name in names))
+        names = ("loadings", "log_parameters", "variances", "inflation", "sizes")
+        return cls(sample, *(saved[name].values for name in names if name in saved))
 
 
 def _process(sample: Sample, series: np.ndarray, parameters: np.ndarray) -> Loadings:

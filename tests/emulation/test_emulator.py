@@ -171,9 +171,21 @@ def test_as_a_forward_model_it_interpolates_the_mean(scaled):
         scaled(np.array([[1.5]]), a=0.3, b=0.6)
 
 
-def test_matter_power(real_data):
+def test_noise_that_the_cheap_runs_show_is_not_spread_as_a_difference():
+    """The costly runs have none of the cheap ones' noise, so δ holds it and nothing else."""
+    noisy = curve(DESIGN) + np.random.default_rng(0).normal(0, 0.1, (20, 1))
+    emulator = tc.emulate([tc.ensemble(DESIGN, noisy), runs(DESIGN[:3])])
+    difference = emulator.predict(NEW)["mean"] - emulator.predict(NEW, fidelity=0)["mean"]
+    in_runs = (noisy - curve(DESIGN))[:3].std("run").mean()
+    assert difference.std("run").mean() < 0.3 * in_runs
+
+
+@pytest.mark.parametrize(
+    ("folder", "error"), [("matter_power", 0.005), ("matter_power_box100", 0.019)]
+)
+def test_matter_power(real_data, folder, error):
     def read(name):
-        return np.loadtxt(real_data / "matter_power" / f"{name}.txt")
+        return np.loadtxt(real_data / folder / f"{name}.txt")
 
     ensembles = [
         tc.ensemble(read(f"train_input_fidelity_{i}"), read(f"train_output_fidelity_{i}"))
@@ -183,6 +195,7 @@ def test_matter_power(real_data):
         tc.emulate(ensembles, link="scaled").predict(read("test_input")),
         read("test_output"),
     )
-    assert np.mean(abs(10 ** (predicted["mean"].values - truth) - 1)) <= 0.005
+    assert np.mean(abs(10 ** (predicted["mean"].values - truth) - 1)) <= error
     assert coverage(predicted, truth) >= 0.9
-    assert float((predicted["sd"] ** 2).mean()) ** 0.5 < 3 * rmse(predicted, truth)
+    if folder == "matter_power":
+        assert float((predicted["sd"] ** 2).mean()) ** 0.5 < 3 * rmse(predicted, truth)

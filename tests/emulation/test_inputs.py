@@ -138,3 +138,27 @@ def test_each_label_has_its_own_row(labels):
 def test_bad_log_inputs_are_refused(inputs, names, message):
     with pytest.raises(ValueError, match=message):
         tc.emulate(tc.ensemble(inputs, simulator(DESIGN)), log_inputs=names)
+
+
+@settings(max_examples=40, derandomize=True, deadline=None)
+@given(st.integers(8, 200), st.floats(3, 9), st.floats(-20, 20), st.integers(0, 99))
+def test_the_design_says_which_inputs_are_logarithmic(runs, decades, start, seed):
+    unit = design(runs, seed).a
+    low, high = 10**start, 10 ** (start + decades)
+    even, spread = low + (high - low) * unit, low * (high / low) ** unit
+    table = input_table({"even": even, "spread": spread, "narrow": 2**unit, "below": -spread})
+    assert InputSpace.of([table], log_inputs=True).logarithmic == {"spread"}
+    assert not InputSpace.of([table], log_inputs=False).logarithmic
+
+
+def test_a_forward_model_has_its_inputs_scales_and_its_transform(emulator):
+    inputs, x = DESIGN[["a", "b"]][:14], GRID[::4, None]
+    runs = tc.ensemble(inputs, np.exp(curve(design(36)[:14])))
+    forward = tc.emulate(runs, transform="log")
+    predicted = forward.predict([1e20, 0.5]).isel(run=0, s=slice(None, None, 4))
+    median = np.sqrt(predicted["lower"] * predicted["upper"])
+    np.testing.assert_allclose(forward(x, a=1e20, b=0.5).eval(mode=INTERPRETED), median, rtol=1e-6)
+    sources = {"survey": tc.observations(x, median.values)}
+    assert "LogUniform" in str(tc.multi_source_model(sources, forward=forward).priors.loc["a"])
+    with pytest.raises(ValueError, match=r"\['law', 'melt'\] are categorical"):
+        tc.multi_source_model(sources, forward=emulator)

@@ -116,3 +116,34 @@ def test_a_transform_agrees_with_itself(spec, mean, sd):
     values, weights = transform.inverse(mean + sd * z), special.softmax(-(z**2) / 2)
     expected = weights @ values, np.sqrt(weights @ (values - weights @ values) ** 2)
     np.testing.assert_allclose(transform.moments(mean, sd), expected, rtol=1e-6, atol=1e-9)
+
+
+def test_several_variables_are_no_forward_model(emulator):
+    sources = {"survey": tc.observations(np.linspace(0, 1, 9)[:, None], np.arange(9.0))}
+    with pytest.raises(ValueError, match="only one can be used here"):
+        tc.multi_source_model(sources, forward=emulator)
+
+
+def test_eofs_are_those_of_the_runs(emulator):
+    found = emulator.eofs(variable="height")
+    anomalies = (curve(DESIGN) - curve(DESIGN).mean("run")).values
+    _, singular, patterns = np.linalg.svd(anomalies)
+    np.testing.assert_allclose(found["share"], singular[:2] ** 2 / np.sum(singular**2))
+    expected = singular[0] * patterns[0] / np.sqrt(len(DESIGN) - 1)
+    np.testing.assert_allclose(abs(found["pattern"].sel(eof=1)), abs(expected), atol=1e-10)
+    # The curve is a sine of a, and a straight line in b.
+    assert (found["range"].sel(input="a") < found["range"].sel(input="b")).all()
+    with pytest.raises(ValueError, match=r"Choose among \['height'"):
+        emulator.eofs()
+
+
+@pytest.mark.parametrize("kind", ["eofs", "ranges"])
+def test_plots_of_the_structure(kind):
+    weights = xr.DataArray([1.0, 2], {"$x^$": [3.0, 1]})
+    outputs = simulator(DESIGN[:6])[["cover"]].assign(
+        map=curve(DESIGN[:6]) * weights,
+        named=curve(DESIGN[:6])[:, :2].rename(s="n").assign_coords(n=["$^$", "b"]),
+    )
+    figure = tc.emulate(tc.ensemble(DESIGN[:6].assign(c=1), outputs)).plot(kind=kind)
+    figure.canvas.draw()
+    assert {axes.get_title().split(":")[0] for axes in figure.axes} - {""} == set(outputs)
