@@ -107,15 +107,19 @@ def ensemble(inputs: Inputs, outputs: xr.Dataset | ArrayLike) -> Ensemble:
         )
         table, field = table[~failed], field.isel(run=~failed)
     require_complete(table)
-    _require_repeated_labels(table)
+    _check_labels(table)
     labelled = [name for name in table if is_categorical(table[name])]
     table = table.assign(**{name: table[name].cat.remove_unused_categories() for name in labelled})
     return Ensemble(table, field)
 
 
-def _require_repeated_labels(table: pd.DataFrame) -> None:
-    for name, column in table.items():
-        if is_categorical(column) and column.is_unique and len(column) > _MOST_LONE_LABELS:
+def _check_labels(table: pd.DataFrame) -> None:
+    for name in (name for name in table if is_categorical(table[name])):
+        column, labels = table[name], pd.Series(table[name].unique(), dtype=str)
+        plain = labels.str.normalize("NFKC").str.casefold().str.strip().str.rstrip(".")
+        if alike := list(labels[plain.duplicated(keep=False)]):
+            warn(f"Input {name!r} has the labels {alike}. If they mean the same, spell them alike.")
+        if column.is_unique and len(column) > _MOST_LONE_LABELS:
             raise ValueError(
                 f"Input {name!r} has another label in every run, such as {column.iloc[0]!r}. If "
                 "it names the runs, make it the table's index. If it holds numbers, convert them."

@@ -74,6 +74,11 @@ def test_an_unknown_label_is_refused_and_a_lower_decade_warns(emulator):
     assert surrogate_of(emulator).levels[0].loadings.sample.unit(-np.ones(6))[3] < -1
 
 
+def test_labels_that_are_spelt_almost_alike_warn():
+    with pytest.warns(UserWarning, match=r"'law' has the labels \['Budd', 'budd '\]"):
+        tc.ensemble({"law": ["Budd", "Coulomb", "budd "]}, [1.0, 2, 3])
+
+
 def test_symbolic_moments_and_their_gradient(emulator):
     own, theta = surrogate_of(emulator), pt.dvector()
     loadings, labels = own.levels[0].loadings, {"law": "µ/2", "melt": "True"}
