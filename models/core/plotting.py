@@ -1,6 +1,6 @@
 """What every plot shares."""
 
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, FigureBase
 
 
 def literal(text: object) -> str:
@@ -27,3 +27,10 @@ def new_figure(width: float, height: float, layout: str = "constrained") -> Figu
     import matplotlib.pyplot as plt
 
     return plt.figure(figsize=(width, height), layout=layout, FigureClass=_ShownOnce)
+
+
+def stacked_parts(figure: Figure, heights: list[float]) -> list[FigureBase]:
+    """Parts of these relative heights, one above another. A single one is the figure itself."""
+    if len(heights) == 1:
+        return [figure]
+    return list(figure.subfigures(len(heights), squeeze=False, height_ratios=heights).flat)

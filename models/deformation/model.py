@@ -61,7 +61,7 @@ def build(data: DeformationData, parameters: Parameters, executor: Executor = No
     form, states = data.options.form, []
     for record in data.records:  # one for each variable of each event
         theta = create_inputs(record, parameters)
-        biases = [create_own(data, record, parameters, name) for name in ("beta0", "beta1")]
+        beta0, beta1 = (create_own(data, record, parameters, name) for name in ("beta0", "beta1"))
         errors = create_errors(data, record, parameters)  # τ, and the size and shape of Δ
 
         # M: the loadings of the EOFs at θ, as independent modes in time.
@@ -74,7 +74,7 @@ def build(data: DeformationData, parameters: Parameters, executor: Executor = No
             coefficients = warps.symbolic(theta)[0].reshape(coefficients.shape)
             variance = pt.zeros_like(variance)
             pm.Potential("bending", -data.options.penalty * bending_energy(coefficients).mean())
-        states.append(State(centre, variance, *errors, *biases, coefficients, when))
+        states.append(State(centre, variance, *errors, beta0, beta1, coefficients, when))
 
     # Y, about β₀ + β₁·M(W(s), t − d, θ).
     normal = TemperedNormal if form == "paper" else DeformationNormal

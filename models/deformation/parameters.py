@@ -143,7 +143,10 @@ class DeformationSearch(Search[DeformationData]):
     def _best_runs(self, warps: np.ndarray, count: int) -> list[Draw]:
         """Each with the delay that suits it best, for each event."""
         data, first = self.data, self.data.records[0].surrogate
-        design, delays = first.ensembles[0].inputs, _TRIAL_DELAYS if data.options.time_warp else [0]
+        design, delays = (
+            first.ensembles[0].inputs,
+            _TRIAL_DELAYS if data.options.time_warp else np.zeros(1),
+        )
         events = np.array([data.events.index(record.key.event) for record in data.records])
         pairs = zip(data.records, warps[events], strict=True)
         errors = np.array([self._errors(x, warp, design, delays) for x, warp in pairs])
@@ -168,7 +171,7 @@ class DeformationSearch(Search[DeformationData]):
         return starts
 
     def _errors(
-        self, record: WarpedRecord, warp: np.ndarray, design: pd.DataFrame, delays: Sequence[float]
+        self, record: WarpedRecord, warp: np.ndarray, design: pd.DataFrame, delays: np.ndarray
     ) -> np.ndarray:
         """The root-mean-square misfit (delay, run)."""
         fixed, at, errors = self.parameters.fixed_values(), record.reading, []

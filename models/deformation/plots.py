@@ -85,7 +85,7 @@ class DeformationReporting(SimulatorReporting[DeformationData]):
         yield caption, plot_calibration(self.data, self.parameters, fit, None)
 
     def findings(self, fit: xr.DataTree) -> list[Finding]:
-        data, findings = self.data, []
+        data, findings = self.data, list[Finding]()
         for record, states in zip(data.records, self.histories(fit), strict=True):
             noise_sd = float(np.mean([state.noise_sd for state in states]))
             findings += _edge(record, mean_warp(states), noise_sd)

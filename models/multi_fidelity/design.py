@@ -5,6 +5,7 @@ import copy
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 from scipy import spatial, special
 from scipy.stats import qmc
 
@@ -131,7 +132,7 @@ class _Target:
 
 
 def _as_trials(space: InputSpace, inputs: pd.DataFrame) -> np.ndarray:
-    columns = []
+    columns: list[ArrayLike] = []
     for name in space.names:
         if name in space.categories:
             columns.append(list(map(space.categories[name].index, inputs[name])))

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure, FigureBase
 from ..core.interfaces import CaptionedFigures
 from ..core.messages import Finding
 from ..core.parameters import Parameters
-from ..core.plotting import literal, new_figure, with_units
+from ..core.plotting import literal, new_figure, stacked_parts, with_units
 from ..emulation.emulator import Emulator
 from ..emulation.outputs import Points
 from ..simulator.likelihood import SimulatorData, SimulatorObservations
@@ -30,7 +30,7 @@ class MultiFidelityReporting(SimulatorReporting[SimulatorData]):
     title = "Calibration of an emulated simulator"
 
     def settings(self) -> dict[str, object]:
-        settings = {}
+        settings: dict[str, object] = {}
         for record in self.data.records:
             surrogate, of = record.surrogate, f" ({record.key})" if str(record.key) else ""
             samples = [level.loadings.sample for level in surrogate.levels]
@@ -77,9 +77,9 @@ def plot_output(data: SimulatorData, parameters: Parameters, fit: xr.DataTree) -
     """A row for each record."""
     histories = SimulatorObservations(data, parameters).histories(fit, _DRAWS)
     figure = new_figure(13 if data.discrepancy == "none" else 16, 3.8 * len(data.records))
-    rows = figure.subfigures(len(data.records), squeeze=False).flat
+    rows = stacked_parts(figure, [1.0] * len(data.records))
     for row, record, states in zip(rows, data.records, histories, strict=True):
-        _record(figure if len(data.records) == 1 else row, record, states)
+        _record(row, record, states)
         if str(record.key):
             row.suptitle(literal(record.key), fontweight="bold")
     return figure

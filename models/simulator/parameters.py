@@ -71,17 +71,19 @@ def declare(
             sizes, shapes = discrepancy_sets(spread, np.array([extents[axis] for axis in axes]))
             tables[variable] = _merged([tables[variable], sizes])
         shared.append(shapes)
-        declared.append(Parameter(NAMES[1], "size of the simulator's error", units, positive=True))
+        declared.append(
+            Parameter("discrepancy_sd", "size of the simulator's error", units, positive=True)
+        )
     if axes:
         coords[AXIS] = axes
         declared += [
             Parameter(
-                NAMES[2],
+                "discrepancy_range",
                 f"range of that error along {', '.join(axes)}",
                 dims=(AXIS,),
                 positive=True,
             ),
-            Parameter(NAMES[3], "its log growth across the observations", dims=(AXIS,)),
+            Parameter("discrepancy_tilt", "its log growth across the observations", dims=(AXIS,)),
         ]
     sets = _merged([*shared, tables.get(None) or _by_label(tables)])
     if None not in tables:
@@ -141,18 +143,17 @@ def create_own(
 
 def create_errors(
     data: SimulatorData, record: Record, parameters: Parameters
-) -> list[TensorVariable]:
+) -> tuple[TensorVariable, TensorVariable, TensorVariable, TensorVariable]:
     """A record's `NAMES`. Those of a discrepancy that it lacks are never read."""
-    errors = [create_own(data, record, parameters, n) for n in NAMES[:2] if n in parameters]
-    if record.discrepancy and record.discrepancy.axes:
-        axes = discrepancy_axes(data)
-        own = (
-            slice(None)
-            if axes == record.discrepancy.axes
-            else [*map(axes.index, record.discrepancy.axes)]
-        )
-        errors += [parameters.create(name)[own] for name in NAMES[2:]]
-    return errors + [pt.zeros(()), pt.ones(0), pt.ones(0)][len(errors) - 1 :]
+    noise_sd = create_own(data, record, parameters, "noise_sd")
+    sd, ranges, tilts = pt.zeros(()), pt.ones(0), pt.ones(0)
+    if record.discrepancy:
+        sd = create_own(data, record, parameters, "discrepancy_sd")
+    if record.discrepancy and (own := record.discrepancy.axes):
+        ranges, tilts = map(parameters.create, ("discrepancy_range", "discrepancy_tilt"))
+        if own != (axes := discrepancy_axes(data)):
+            ranges, tilts = (each[list(map(axes.index, own))] for each in (ranges, tilts))
+    return noise_sd, sd, ranges, tilts
 
 
 def fixed_at_zero(data: SimulatorData, record: Record, parameters: Parameters, name: str) -> bool:
@@ -171,7 +172,9 @@ def check_priors(data: SimulatorData, parameters: Parameters) -> None:
             raise ValueError(
                 "noise_sd is fixed at 0. Give it a positive value, or give the observations an sd."
             )
-    if NAMES[2] in parameters and not np.all(parameters.fixed_values().get(NAMES[2], 1)):
+    if "discrepancy_range" in parameters and not np.all(
+        parameters.fixed_values().get("discrepancy_range", 1)
+    ):
         raise ValueError("discrepancy_range is fixed at 0. Give it a positive value.")
     for record in {record.key.event: record for record in data.records}.values():
         record.surrogate.warn_of_priors(parameters)

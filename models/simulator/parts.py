@@ -1,6 +1,6 @@
 """Pair emulators with observations: one part for each variable of each event."""
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -167,7 +167,7 @@ def _of_event(surrogate: Surrogate, event: str | None) -> Surrogate:
     return Surrogate(runs, levels, surrogate.link, grid.time, surrogate.transform)
 
 
-def pooled(values: list[tuple[object, float]]) -> dict[Any, float]:
+def pooled(values: Sequence[tuple[object, float]]) -> dict[Any, float]:
     """The root mean square of the values that share a label."""
     return {
         label: float(np.sqrt(np.mean([value**2 for own, value in values if own == label])))

@@ -56,7 +56,7 @@ def points_of[R: Record](
 ) -> Iterator[tuple[R, list[State], object]]:
     """Each record with its points. Those that name their events are for those events alone."""
     known = list(dict.fromkeys(record.key.event for record in records))
-    events = {None: points} if None in known else by_event(points)
+    events: dict[str | None, object] = {None: points} if None in known else by_event(points)
     for event in set(events) - {None, *known}:
         raise ValueError(f"In points: {unknown_name(EVENT, event, known)}")
     for record, states in zip(records, histories, strict=True):

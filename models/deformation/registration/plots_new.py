@@ -10,7 +10,7 @@ from matplotlib.collections import LineCollection, QuadMesh
 from matplotlib.colors import CenteredNorm, Normalize, PowerNorm
 from matplotlib.figure import Figure, FigureBase
 
-from ...core.plotting import literal, new_figure, with_units
+from ...core.plotting import literal, new_figure, stacked_parts, with_units
 from ...geo.grids import Frame, Grid, lattice
 from .spline import ThinPlate
 
@@ -51,8 +51,7 @@ def plot_blocks(blocks: list[Block]) -> Figure:
         len(x.rows) * (2.7 * x.aspect + 0.15) + (1.05 if x.heading else 0.75) for x in blocks
     ]
     figure = new_figure(12.5 if blocks[0].columns == 4 else 16.5, sum(heights))
-    parts = figure.subfigures(len(blocks), height_ratios=heights) if blocks[1:] else [figure]
-    for part, block in zip(np.ravel(parts), blocks, strict=True):
+    for part, block in zip(stacked_parts(figure, heights), blocks, strict=True):
         _draw(part, block)
     return figure
 
