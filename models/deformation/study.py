@@ -22,16 +22,17 @@ _OPTIONS = arguments_of(
 
 
 class Tables(Table):
-    runs: shared.RunsTable
-    observed: shared.ObservedTable
+    runs: shared.RunsTable | list[shared.RunsTable]
+    observed: shared.ObservedTable | list[shared.ObservedTable]
     emulator: shared.EmulatorTable = Table()
     options: Annotated[Table, _OPTIONS] = Table()
 
 
 def build(tables: Tables, priors: list[Layer], executor: Executor) -> DeformationModel:
-    (runs,) = shared.read_runs([tables.runs], priors, ["beta0", "beta1", *NAMES, *WARP_SCALES])
-    observed = shared.read_observed(tables.observed, runs)
-    simulator = emulate(runs, **tables.emulator.given()) if tables.emulator.given() else runs
+    fidelities = tables.runs if isinstance(tables.runs, list) else [tables.runs]
+    runs = shared.read_runs(fidelities, priors, ["beta0", "beta1", *NAMES, *WARP_SCALES])
+    observed = shared.read_observed(tables.observed, runs[-1])
+    simulator = emulate(runs, **own) if (own := tables.emulator.given()) or runs[1:] else runs[0]
     options = tables.options.given()
     return deformation_model(simulator, observed, **options, priors=priors, executor=executor)
 

@@ -4,7 +4,6 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Annotated
 
-import pandas as pd
 import xarray as xr
 
 from ..core.types import FilePath
@@ -14,7 +13,7 @@ from ..io.schema import Table, arguments_of
 from ..io.values import read_values
 from ..priors.parameters import Layer, unknown_name
 from .emulator import emulate
-from .ensembles import Ensemble, ensemble
+from .ensembles import Ensemble, ensemble, variables_of
 
 type RunsTable = Annotated[Table, arguments_of(read_ensemble, outputs_path=FilePath)]
 type EmulatorTable = Annotated[Table, arguments_of(emulate, mean=list[str | list[str]])]
@@ -35,8 +34,18 @@ def read_runs(
     return ensembles
 
 
-def read_observed(table: ObservedTable, runs: Ensemble) -> xr.Dataset | pd.DataFrame:
-    return read_values(like=runs.outputs.isel(run=0, drop=True), **table.given())
+def read_observed(tables: ObservedTable | list[ObservedTable], runs: Ensemble) -> object:
+    """One table; or for several variables, a table for each that was observed."""
+    outputs, observed = variables_of(runs.outputs), {}
+    for table in tables if isinstance(tables, list) else [tables]:
+        name = None if None in outputs else table.given().get("variable")
+        if name not in outputs or name in observed:
+            raise ValueError(
+                "Give one [observed] table; or if the runs have several variables, an [[observed]] "
+                "table for each, with its name in the runs as variable."
+            )
+        observed[name] = read_values(like=outputs[name].isel(run=0, drop=True), **table.given())
+    return observed.get(None, observed)
 
 
 def write_runs(runs: Ensemble, path: Path) -> None:

@@ -19,7 +19,7 @@ _OPTIONS = arguments_of(multi_fidelity_model, without=["priors"], sd=_SD, covari
 
 class Tables(Table):
     runs: list[shared.RunsTable]
-    observed: shared.ObservedTable
+    observed: shared.ObservedTable | list[shared.ObservedTable]
     emulator: shared.EmulatorTable = Table()
     options: Annotated[Table, _OPTIONS] = Table()
 

@@ -1,6 +1,6 @@
 """The calibration parameters one number at a time, posterior beside prior."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -8,13 +8,16 @@ import pymc as pm
 import xarray as xr
 from pymc.distributions.shape_utils import change_dist_size
 from pymc.logprob.transforms import IntervalTransform, LogOddsTransform
+from pytensor.tensor import TensorVariable
 
 from ...core.messages import Finding
 from ...core.parameters import Parameters
+from ...priors.distributions import LogUniformRV
 from ...priors.links import parents_of
 from ...priors.specs import INTERPRETED, is_distribution, prior_draws
 
 _UNINFORMED = 0.8  # the posterior's interquartile range, over the prior's
+_PILED = 0.5  # the same. A wider posterior only leans on a bound, which it could hardly avoid.
 # The gap between a bound and the nearer end of the 95% interval, in standard deviations. A normal
 # distribution cut 1.4 of them from its peak has this one.
 _PRESSED = 0.15
@@ -83,8 +86,14 @@ def pressed_bounds(model: pm.Model, name: str, draws: np.ndarray) -> list[float]
     if parents_of(far):  # the bound moves with another parameter
         return []
     ends = np.sort(far.eval(mode=INTERPRETED))
-    gaps = abs(ends - np.quantile(draws, [0.025, 0.975]))
-    return ends[gaps < _PRESSED * draws.std()].tolist()
+    scale = _own_scale(variable)
+    gaps = abs(scale(ends) - np.quantile(scale(draws), [0.025, 0.975]))
+    return ends[gaps < _PRESSED * scale(draws).std()].tolist()
+
+
+def _own_scale(variable: TensorVariable) -> Callable[[np.ndarray], np.ndarray]:
+    """Draws that are even in their logarithm would all seem to lie at the lower bound."""
+    return np.log if isinstance(variable.owner.op, LogUniformRV) else np.asarray
 
 
 def prior_findings(
@@ -98,8 +107,9 @@ def prior_findings(
     names = [name for name in parameters.calibration_names if name in prior]
     findings = []
     for after, before in zip(scalars(posterior, names), scalars(prior, names), strict=True):
-        moved = abs(np.median(after.draws) - np.median(before.draws)) > width(before.draws) / 2
-        if width(after.draws) > _UNINFORMED * width(before.draws) and not moved:
+        later, earlier = map(_own_scale(parameters.model[after.name]), (after.draws, before.draws))
+        moved = abs(np.median(later) - np.median(earlier)) > width(earlier) / 2
+        if width(later) > _UNINFORMED * width(earlier) and not moved:
             summary = f"The data do not inform {after.label}: its posterior is much like its prior."
             advice = "Do not quote it as a result; you could fix it."
             findings.append(Finding("note", summary, advice))
@@ -110,5 +120,6 @@ def prior_findings(
             if np.isclose(bounds[0], parameters.declared[after.name].limits, atol=1e-6).any():
                 findings.append(Finding("note", summary, "That is a physical limit."))
             else:
-                findings.append(Finding("caution", summary, advice))
+                piled = width(later) < _PILED * width(earlier)
+                findings.append(Finding("caution" if piled else "note", summary, advice))
     return findings
