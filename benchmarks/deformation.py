@@ -1,36 +1,25 @@
-"""Accuracy and speed of `fit_warp` and `deformation_model`.
+"""Accuracy and speed of `deformation_model`.
 
-    python benchmarks/deformation.py                  # rain fields, the likelihood, one storm
-    python benchmarks/deformation.py --replicates 20  # coverage of the storm's intervals only
-
-The rain fields need TERRACAL_DATA, and the comparison with optical flow needs scikit-image.
+python benchmarks/deformation.py                  # the likelihood, and one storm
+python benchmarks/deformation.py --replicates 20  # coverage of the storm's intervals only
 """
 
 import argparse
-import os
 import time
 import warnings
 from functools import partial
-from pathlib import Path
 
 import arviz as az
 import numpy as np
 import pandas as pd
-import xarray as xr
 from replicates import add_scheduler, each_replicate
-from scipy import linalg, ndimage
+from scipy import linalg
 
 import terracal as tc
 from terracal.core.model import internals
 from terracal.deformation.predict import state_at
 from terracal.inference.log_density import LogDensity
 
-KNOWN_MOVES = {
-    "pert001": ("pert000", (3, -5)),
-    "pert003": ("pert000", (12, -20)),
-    "pert006": ("pert000", (12, -20)),
-    "geom001": ("geom000", (50, 0)),
-}
 # Short chains are enough to place a 90% interval. Without a warp, four parameters need none.
 REPLICATE_FITS = {
     "bayesian": {"chains": 2, "draws": 200, "tune": 80},
@@ -42,58 +31,6 @@ SMALL_STORM = {"runs": 12, "times": 3, "shape": (18, 22), "points": 150}
 def timed(job, *args, **kwargs):
     began = time.perf_counter()
     return job(*args, **kwargs), time.perf_counter() - began
-
-
-def known_moves(rain, names):
-    print("Known moves, default settings (the first time includes any compilation)")
-    for name in names:
-        source, move = KNOWN_MOVES[name]
-        warp, seconds = timed(tc.fit_warp, rain[source], rain[name])
-        wet = np.argwhere(rain[source].values > 0)[:, ::-1]
-        worst = np.hypot(*(warp.displacement(wet) - move).T).max()
-        print(f"  {name}: worst error {worst:.3f} cells, beta1 {warp.beta1:.3f}, {seconds:.1f} s")
-
-
-def optical_flows(simulated, seen):
-    """Each flow's warped field and folded share. They cannot skip cells, so gaps are filled."""
-    try:
-        from skimage.registration import optical_flow_ilk, optical_flow_tvl1
-    except ImportError:
-        print("  (install scikit-image to compare with optical flow)")
-        return
-    nearest = ndimage.distance_transform_edt(np.isnan(seen), return_indices=True)[1]
-    scale = np.quantile(simulated, 0.999)  # their defaults expect values of about 0 to 1
-    for name, method in (("TV-L1 flow", optical_flow_tvl1), ("iLK flow", optical_flow_ilk)):
-        flow, seconds = timed(method, seen[tuple(nearest)] / scale, simulated / scale)
-        mapped = np.indices(seen.shape) + flow
-        (a, b), (c, d) = (np.gradient(part) for part in mapped)
-        warped = ndimage.map_coordinates(simulated, mapped, order=1)
-        yield name, warped, np.mean(a * d - b * c <= 0), seconds
-
-
-def real_pair(rain, holdouts):
-    simulated, observed = rain["wrf4ncar0531"], rain["obs0601"]
-    row, column = np.indices(observed.shape)
-    for label, side in holdouts.items():
-        held = np.random.default_rng(0).random(observed.shape)[row // side, column // side] < 0.25
-        seen, truth = observed.where(~held), observed.values
-        print(f"The real pair, with a quarter held out as {label}")
-        fields = [("no warp", simulated.values, 0.0, 0.0)]
-        for name, options in (("fit_warp", {}), ("fit_warp, beta1=1", {"beta1": 1})):
-            warp, seconds = timed(tc.fit_warp, simulated, seen, **options)
-            fields.append((name, warp.apply(simulated, bias=False).values, warp.folded, seconds))
-        for name, field, folded, seconds in [
-            *fields,
-            *optical_flows(simulated.values, seen.values),
-        ]:
-            beta1 = field[~held] @ truth[~held] / (field[~held] @ field[~held])
-            plain, scaled = (np.sqrt(np.mean((b * field - truth)[held] ** 2)) for b in (1, beta1))
-            print(
-                f"  {name:18} RMSE {plain:.3f} mm/h, {scaled:.3f} with beta1 = {beta1:.2f}; "
-                f"folded {folded:.1%}; {seconds:.1f} s"
-            )
-        flat = np.sqrt(np.mean((truth[held] - seen.mean().item()) ** 2))
-        print(f"  {'the mean':18} RMSE {flat:.3f}")
 
 
 def likelihood_against_dense(model):
@@ -171,13 +108,6 @@ def main():
     if arguments.replicates:
         coverage(arguments.replicates, size, arguments.scheduler)
         return
-    if folder := os.environ.get("TERRACAL_DATA"):
-        rain = xr.load_dataset(Path(folder) / "precipitation/icp.nc").astype(float)
-        known_moves(rain, ["pert006"] if arguments.quick else KNOWN_MOVES)
-        if arguments.quick:
-            real_pair(rain.coarsen(x=4, y=4, boundary="trim").mean(), {"blocks": 8})
-        else:
-            real_pair(rain, {"single cells": 1, "blocks of 32 × 32 cells": 32})
     one_storm(size)
 
 

@@ -1,3 +1,5 @@
+import warnings
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -243,6 +245,76 @@ def test_unrelated_fields_are_reported():
             tc.fit_warp(SIMULATED, observed)
 
 
+def showers(rng, shape=(192, 224)):
+    smooth = ndimage.gaussian_filter(rng.normal(size=shape), 6)
+    return np.maximum(smooth / smooth.std() - 1.5, 0)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_unrelated_showers_predict_no_worse_than_a_rescaling(seed):
+    rng = np.random.default_rng(seed)
+    simulated, observed = showers(rng), showers(rng)
+    row, column = np.indices(observed.shape)
+    held = rng.random(row.shape)[row // 32, column // 32] < 0.25
+    with pytest.warns(UserWarning, match="support no warp"):
+        warp = tc.fit_warp(simulated, np.where(held, np.nan, observed))
+    beta1 = simulated[~held] @ observed[~held] / (simulated[~held] @ simulated[~held])
+    np.testing.assert_allclose(warp.apply(simulated), beta1 * simulated, atol=1e-9)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_gauges_tell_moved_showers_from_unrelated_ones(seed):
+    rng = np.random.default_rng(seed)
+    simulated, other = showers(rng, (96, 112)), showers(rng, (96, 112))
+    row, column = rng.integers(8, 96, (2, 600))
+    points = np.column_stack([column, row])
+    with pytest.warns(UserWarning, match="support no warp"):
+        tc.fit_warp(simulated, tc.observations(points, other[row, column]))
+    warp = tc.fit_warp(simulated, tc.observations(points, simulated[row - 5, column - 8]))
+    assert abs(warp.displacement(warp.landmarks) - [8, 5]).max() < 0.5
+    assert warp.beta1 == pytest.approx(1, abs=0.05)
+
+
+def test_no_warp_shows_on_the_result_and_the_best_fit_is_one_argument_away():
+    simulated, observed = (showers(np.random.default_rng(seed), (96, 112)) for seed in (0, 1))
+    with pytest.warns(UserWarning, match="support no warp"):
+        warp = tc.fit_warp(simulated, observed)
+    assert warp.support == warp_from_tree(warp_to_tree(warp)).support == "none"
+    assert "nothing moves" in repr(warp)
+    figure = warp.plot()
+    assert "support no warp" in figure.get_suptitle()
+    plt.close(figure)
+    best = tc.fit_warp(simulated, observed, landmarks=3, shrink=False)
+    assert (best.support, best.damping) == ("untested", 1)
+    assert (best.apply(simulated) - observed).std() < (warp.apply(simulated) - observed).std()
+
+
+def test_a_small_feature_on_a_large_noisy_grid_is_still_moved():
+    axis = np.arange(200.0)
+    simulated, observed = (field(SHAPES["blob"], START + k * MOVE, axis, axis) for k in (0, 4))
+    noise = np.random.default_rng(0).normal(0, 0.05, observed.shape)
+    warp = tc.fit_warp(simulated, observed + noise, landmarks=3)
+    assert abs(warp.displacement(START) - 4 * MOVE).max() < 0.5
+    assert warp.beta1 == pytest.approx(1, abs=0.1)
+
+
+def test_bands_of_unrelated_showers_are_aligned_and_only_a_fitted_beta1_is_damped():
+    rng = np.random.default_rng(0)
+    x = np.arange(112)
+    simulated, observed = (
+        np.exp(5 * ndimage.gaussian_filter(rng.normal(size=(96, 112)), 2) - (x - at) ** 2 / 100)
+        for at in (35, 70)
+    )
+    warp = tc.fit_warp(simulated, observed)
+    assert abs(warp.displacement([[35, 48]])[0, 0] - 35) < 7
+    assert 0.5 < warp.damping < 0.99
+    moved = warp.apply(simulated, bias=False).values
+    least_squares = (moved * observed).sum() / (moved**2).sum()
+    assert warp.beta1 == pytest.approx(warp.damping * least_squares, rel=0.01)
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        assert tc.fit_warp(simulated, observed, beta1=0.5).beta1 == 0.5
+
+
 @pytest.mark.filterwarnings("error::RuntimeWarning")
 def test_a_grid_of_two_rows():
     profiles = (np.tile(np.exp(-((np.arange(300) - c) ** 2) / 50), (2, 1)) for c in (60, 200))
@@ -316,6 +388,7 @@ def test_survives_netcdf(tmp_path, outside):
         ({"penalty": "auto"}, "or 'cv'"),
         ({"beta1": True}, "or 'fit'"),
         ({"beta1": 0}, "beta1 is 0"),
+        ({"shrink": "no"}, "shrink is 'no'"),
         ({"outside": "wrap"}, "outside is 'wrap'"),
     ],
 )

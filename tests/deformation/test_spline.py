@@ -70,6 +70,17 @@ def test_bending_energy_is_the_integral_of_squared_curvature():
     assert bending_energy(coefficients) == pytest.approx(integral, rel=0.01)
 
 
+def test_bending_energy_is_16_pi_times_the_papers_algebraic_form():
+    spline, moves, _ = example(0, 6)
+    squared = ((spline.landmarks[:, None] - spline.landmarks) ** 2).sum(axis=-1)
+    radial = squared * np.log(squared + np.eye(6))
+    affine = np.column_stack([np.ones(6), spline.landmarks])
+    corner = np.linalg.inv(np.block([[radial, affine], [affine.T, np.zeros((3, 3))]]))[:6, :6]
+    warped = spline.landmarks + moves
+    algebraic = np.trace(warped.T @ corner @ radial @ corner @ warped)
+    assert bending_energy(spline.through(moves)) == pytest.approx(16 * np.pi * algebraic)
+
+
 def test_finds_a_fold_smaller_than_the_lattice():
     close = [[0.5, 0.5], [0.5003, 0.5], [0.5, 0.5004], [0.4997, 0.4997], [0.5006, 0.5003]]
     spline = ThinPlate(np.array([[0, 0], [1, 0], [0, 1], *close]))

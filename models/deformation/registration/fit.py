@@ -9,18 +9,13 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
-from ...core.messages import warn
-from ...core.parallel import parallel_map
-from ...geo.grids import Grid
+from ...core.messages import require_choice, warn
 from . import inputs
 from .descent import Settings
+from .evidence import Verdict, choose_penalty, supported_warp
 from .search import WarpSearch
-from .spline import ThinPlate, check_landmarks
+from .spline import check_landmarks
 from .warp import Registration, Warp
-
-_PENALTIES = (1.0, 1e-1, 1e-2, 1e-3, 1e-4)  # what cross-validation chooses among
-_FOLDS = 4
-_BLOCKS = 16  # along each side of the observed area
 
 
 def fit_warp(
@@ -32,12 +27,14 @@ def fit_warp(
     beta0: float | Literal["fit"] = 0.0,
     beta1: float | Literal["fit"] = "fit",
     outside: float | Literal["edge"] = 0.0,
+    shrink: bool = True,
 ) -> Warp:
     """Find the smooth warp W that makes ``observed(s) ≈ β₀ + β₁·simulated(W(s))``.
 
     W is a thin-plate spline that minimises the share of the observed variance left unexplained,
     plus `penalty` times its bending energy. The search goes from coarse to fine and from several
-    starts, so the features need not overlap.
+    starts, so the features need not overlap. It is then repeated with blocks of observations held
+    out, and only as much of the warp is kept as clearly predicts them better, down to none.
 
     Parameters
     ----------
@@ -52,11 +49,17 @@ def fit_warp(
     penalty : float or "cv"
         The weight of the bending energy, which is measured with the grid scaled to a unit square,
         so it has no units. "cv" chooses it by the error on held-out blocks of observations.
+        The energy is the integral, which is 16π times the paper's algebraic form W'L₀KL₀W, so
+        divide a λ that weighs that form by 16π. The paper also divides the misfit by τ², and
+        not by the observed variance, so multiply by τ² / variance too.
     beta0, beta1 : float or "fit"
         The additive and multiplicative bias: a fixed value, or "fit" to estimate it.
     outside : float or "edge"
         The simulated value beyond its grid, for `Warp.apply`; "edge" extends the outermost cells.
         Observations that the warp draws from there, or from a gap, have no say in the fit.
+    shrink : bool
+        Whether held-out blocks decide how much of the warp, and of a fitted β₁, to keep. False
+        gives the best fit to all the observations, which pairs even unrelated features.
 
     Returns
     -------
@@ -65,7 +68,7 @@ def fit_warp(
     Warns
     -----
     UserWarning
-        If the warp folds, or matches next to nothing.
+        If the data support no warp, or the warp folds, or it matches next to nothing.
 
     References
     ----------
@@ -74,6 +77,7 @@ def fit_warp(
     """
     settings = _settings(penalty, beta0, beta1)
     outside = inputs.check_outside(outside)
+    require_choice("shrink", shrink, (True, False))
     given = inputs.as_field(simulated, "simulated")
     plane = inputs.Plane.of(given)
     grid = inputs.to_grid(given, plane, "simulated")
@@ -86,28 +90,46 @@ def fit_warp(
     grid, samples = grid.in_frame(grid.frame), samples.in_frame(grid.frame)
     with threadpool_limits(1):  # the products are too slim to gain from BLAS's threads
         search = WarpSearch(grid, samples, spline)
-        spline, scores = search.spline, None
+        scores = None
         if penalty == "cv":
-            scores = _cross_validate(grid, samples, spline, settings)
-            # A penalty that folds is taken only if all do.
-            errors = scores["rmse"].where(~scores["folded"] | scores["folded"].all())
-            settings = replace(settings, penalty=_PENALTIES[np.nanargmin(errors.values)])
-        solution = search.best(settings)
+            chosen, scores = choose_penalty(search, settings)
+            settings = replace(settings, penalty=chosen)
+        solution, support, damping = (
+            supported_warp(search, settings)
+            if shrink
+            else Verdict(search.best(settings), "untested")
+        )
 
-    registration = Registration(given.copy(), plane, table, spline, solution.coefficients, outside)
-    folded_share, correlation = registration.folded_share, solution.correlation * settings.sign
-    if folded_share > 0:
+    own = Registration(given.copy(), plane, table, search.spline, solution.coefficients, outside)
+    warp = Warp(own, solution.beta0, solution.beta1, settings.penalty, scores, support, damping)
+    if warp.folded:
         warn(
-            f"The warp folds over itself on {100 * folded_share:.2g}% of the grid, so it "
+            f"The warp folds over itself on {100 * own.folded_share:.2g}% of the grid, so it "
             "shows some features twice or mirrored. Raise penalty, or use fewer landmarks."
         )
-    if correlation < 0.2:
-        warn(
-            "Even warped, the simulated field hardly resembles the observations (correlation "
-            f"{correlation:.2f}), so the warp may mean nothing. Look at warp.plot(). If "
-            "their backgrounds differ, pass beta0='fit'."
+    _warn_of_weak_match(support == "none", solution.correlation * settings.sign)
+    return warp
+
+
+def _warn_of_weak_match(unmoved: bool, correlation: float) -> None:
+    unlike = f"hardly resembles the observations (correlation {correlation:.2f})"
+    advice = "If their backgrounds differ, pass beta0='fit'."
+    if unmoved:
+        reason = (
+            f"The simulated field {unlike}. {advice}"
+            if correlation < 0.2
+            else "The features may be in place already, or too unlike or too sparsely observed."
         )
-    return Warp(registration, solution.beta0, solution.beta1, settings.penalty, scores)
+        warn(
+            "The data support no warp: none clearly predicted held-out blocks of observations "
+            f"better than the unmoved field, so nothing is moved. {reason} shrink=False gives the "
+            "best fit regardless."
+        )
+    elif correlation < 0.2:
+        warn(
+            f"Even warped, the simulated field {unlike}, so the warp may mean nothing. Look at "
+            f"warp.plot(). {advice}"
+        )
 
 
 def _settings(penalty: float | str, beta0: float | str, beta1: float | str) -> Settings:
@@ -125,39 +147,3 @@ def _settings(penalty: float | str, beta0: float | str, beta1: float | str) -> S
     if beta1 == 0:
         raise ValueError("beta1 is 0, which erases the simulated field. Give 1, or 'fit'.")
     return Settings(weight, *biases)
-
-
-def _cross_validate(
-    simulated: Grid, observed: inputs.Samples, spline: ThinPlate, settings: Settings
-) -> xr.Dataset:
-    """The error on held-out blocks of observations at each penalty, and whether a warp folded.
-
-    Blocks, because neighbouring cells share their errors, and would favour too supple a warp.
-    """
-    low, span = observed.points.min(axis=0), np.ptp(observed.points, axis=0)
-    block = np.floor((observed.points - low) / np.where(span > 0, span, 1) * (_BLOCKS - 1e-6))
-    fold = (block @ [1, 2]).astype(int) % _FOLDS
-
-    def held_out(k: int) -> np.ndarray:
-        kept, left = observed[fold != k], observed[fold == k]
-        outcome = np.zeros((len(_PENALTIES), 3))
-        if not (len(left) and simulated.contains(kept.points).any() and np.ptp(kept.values) > 0):
-            return outcome
-        search = WarpSearch(simulated, kept, spline)
-        basis = spline.basis(left.points)
-        for row, penalty in zip(outcome, _PENALTIES, strict=True):
-            found = search.best(replace(settings, penalty=penalty))
-            warped = simulated.sample(left.points + basis @ found.coefficients)[0]
-            errors = left.values - found.beta0 - found.beta1 * warped
-            folded = spline.folded_share(found.coefficients)
-            row[:] = left.weights @ errors**2, left.weights.sum(), folded
-        return outcome
-
-    squares, weight, folded = np.sum(parallel_map(held_out, range(_FOLDS)), axis=0).T
-    if not weight.all():
-        raise ValueError(
-            f"The {len(observed)} observations are too few or too close to cross-validate. "
-            "Give penalty as a number."
-        )
-    scores = {"rmse": ("penalty", np.sqrt(squares / weight)), "folded": ("penalty", folded > 0)}
-    return xr.Dataset(scores, {"penalty": list(_PENALTIES)})

@@ -27,12 +27,16 @@ class Row(NamedTuple):
     label: str = ""
 
 
-def plot_rows(rows: list[Row], field: xr.DataArray, spline: ThinPlate) -> Figure:
+def plot_rows(
+    rows: list[Row], field: xr.DataArray, spline: ThinPlate, heading: str | None = None
+) -> Figure:
     """Four panels to a row. The ascending `field` (..., y, x) lends its axes and labels."""
     y, x = (field[dim] for dim in field.dims[-2:])
     frame = Frame.around(x.values, y.values)
     aspect = np.clip(frame.extent[1] / frame.extent[0], 0.4, 2.5)
-    figure = new_figure(12.5, len(rows) * (2.7 * aspect + 0.15) + 0.75)
+    figure = new_figure(12.5, len(rows) * (2.7 * aspect + 0.15) + (1.05 if heading else 0.75))
+    if heading:
+        figure.suptitle(heading, fontweight="bold")
     axes = figure.subplots(len(rows), 4, sharex=True, sharey=True, squeeze=False)
     norm = _colour_scale([np.append(row.observed["value"], row.warped) for row in rows])
     own_norm = _colour_scale([row.simulated.ravel() for row in rows])

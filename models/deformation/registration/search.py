@@ -19,10 +19,10 @@ from .spline import N_AFFINE, ThinPlate, bending_energy, feature_strength, place
 
 type Affine = tuple[np.ndarray, np.ndarray]  # W(s) = matrix @ s + shift
 
-_POOR_MATCH = 0.5  # the share of variance left unexplained
 _MOST_BASIS_VALUES = 20_000_000  # 160 MB
 _COARSEST = 7  # fewest nodes along the longer side of a level
 _FINEST = 320  # most nodes along it; the fields as given come next
+_BLURRED = (80, 40, 20)  # most nodes along it, of the copies that give smoother warps
 _ANGLES = np.radians([0, -15, 15, -30, 30, -45, 45, -60, 60, -75, 75, -90, 90])
 _ZOOMS = (1.0, 0.7, 1.4)
 
@@ -42,56 +42,66 @@ class WarpSearch:
     def __init__(self, simulated: Grid, observed: Samples, spline: ThinPlate | int) -> None:
         """In place of a spline, give the number of landmarks to place on the observed features."""
         self.levels = _pyramid(simulated, observed)
+        middle = _finest_within(self.levels, 160)
+        self.features = self.levels[middle].observed  # blurred, so that noise hides them less
         if isinstance(spline, int):
-            features = self.levels[_finest_within(self.levels, 160)].observed
-            spline = ThinPlate(place_landmarks(features, spline))
+            spline = ThinPlate(place_landmarks(self.features, spline))
         self.spline = spline
         most = _MOST_BASIS_VALUES // len(spline)
         if len(observed) > most:
             chosen = np.random.default_rng(0).choice(len(observed), most, replace=False)
             observed = observed[np.sort(chosen)]
         self.stages = [Alignment(level.simulated, level.samples, spline) for level in self.levels]
-        self.stages.append(Alignment(simulated, observed, spline))
+        self.given = Alignment(simulated, observed, spline)  # the fields as they are, not blurred
+        self.stages.append(self.given)
+        self.scattered = len(observed) < 0.3 * self.features.values.size
+        # Where the starts are compared. Scattered points blur badly, and are cheap as they are.
+        self._judged = len(self.levels) if self.scattered else middle
 
     def best(self, settings: Settings) -> Solution:
-        """The best of the minima that the starts lead to."""
-        given = len(self.levels)  # the last stage: the fields as they are, not blurred
-        judged = _finest_within(self.levels, 160)  # the stage at which the starts are compared
-        scattered = len(self.stages[given].samples) < 0.3 * self.levels[judged].coverage.size
-        if scattered:
-            judged = given  # scattered points blur badly, and are cheap to fit as they are
+        """The best of the minima that the starts lead to, whether or not it is by chance."""
+        return self.finish(self.rough(settings), settings)
+
+    def rough(self, settings: Settings) -> Solution | None:
+        """The best warp short of the finest, costly stages; None if no start led to a likeness."""
+        judged = self._judged
         candidates = [
             self._descend(self._start(affine), settings, range(first, judged + 1))
             for first, affine in _affine_starts(self.levels, settings.sign)
         ]
         similarity = partial(self._similarity, settings=settings, stage=self.stages[judged])
         best = max(candidates, key=similarity)
-        if similarity(best) <= 0:  # nothing resembles anything, so move nothing
-            return self.stages[-1].descend(np.zeros((len(self.spline), 2)), settings, steps=0)
+        if similarity(best) <= 0:
+            return None
         # A bend made to suit a blurred stage can be a trap, so remove it and try again.
         unbent = self._descend(best, replace(settings, penalty=1e4), [judged])
-        best = max(best, self._descend(unbent, settings, [judged]), key=similarity)
+        return max(best, self._descend(unbent, settings, [judged]), key=similarity)
+
+    def finish(self, rough: Solution | None, settings: Settings) -> Solution:
+        """Carry a rough warp on to the fields as they are."""
+        if rough is None:
+            return self.given.descend(np.zeros((len(self.spline), 2)), settings, steps=0)
+        given = len(self.levels)
         # The last stage comes twice, as a descent may change which observations are on the grid.
-        for stage in [*range(judged + 1, given + 1), given]:
-            solution = self._descend(best, settings, [stage])
+        for stage in [*range(self._judged + 1, given + 1), given]:
+            solution = self._descend(rough, settings, [stage])
             # The finer stages' misfit is mostly noise, which says nothing of the match.
-            best = replace(best, coefficients=solution.coefficients)
-        if solution.misfit <= _POOR_MATCH or scattered:
-            return solution
-        return self._without_detail(solution, settings)
-
-    def _without_detail(self, solution: Solution, settings: Settings) -> Solution:
-        """The warp at the finest level on which the fields do match, or else `solution`.
-
-        Where their details are unrelated, a warp fitted to them pairs showers by chance and hides
-        others in the observations' gaps, and then predicts worse than no warp.
-        """
-        coarser = solution
-        for stage in range(len(self.levels) - 1, _finest_within(self.levels, 12), -1):
-            coarser = self._descend(coarser, settings, [stage])
-            if coarser.misfit <= _POOR_MATCH:
-                return self.stages[-1].descend(coarser.coefficients, settings, steps=0)
+            rough = replace(rough, coefficients=solution.coefficients)
         return solution
+
+    def ladder(self, rough: Solution | None, settings: Settings) -> list[Solution]:
+        """No warp; `rough` refitted to ever less blurred copies; and `rough` nearly finished.
+
+        The biases of each are those of the fields as they are.
+        """
+        unmoved = self.finish(None, settings)
+        if rough is None:
+            return [unmoved] * (len(_BLURRED) + 2)
+        rungs, blurred = [self._descend(rough, settings, [len(self.levels)], steps=4)], rough
+        for size in _BLURRED:
+            blurred = self._descend(blurred, settings, [_finest_within(self.levels, size)])
+            rungs.append(self.given.descend(blurred.coefficients, settings, steps=0))
+        return [unmoved, *reversed(rungs)]
 
     def refine(self, start: np.ndarray, settings: Settings) -> Solution:
         """The minimum near the coefficients `start`, such as the warp of a similar field."""
@@ -100,12 +110,14 @@ class WarpSearch:
             solution = stage.descend(solution.coefficients, settings)
         return solution
 
-    def _descend(self, solution: Solution, settings: Settings, stages: Iterable[int]) -> Solution:
+    def _descend(
+        self, solution: Solution, settings: Settings, stages: Iterable[int], steps: int = 25
+    ) -> Solution:
         for stage in stages:
             # The worse the match, the less reason there is to believe a large turn or stretch.
             weight = settings.strain_penalty + 0.5 * min(solution.misfit, 1.0)
             stiffer = replace(settings, strain_penalty=weight)
-            solution = self.stages[stage].descend(solution.coefficients, stiffer)
+            solution = self.stages[stage].descend(solution.coefficients, stiffer, steps)
         return solution
 
     def _start(self, affine: Affine) -> Solution:

@@ -11,12 +11,18 @@ from numpy.typing import ArrayLike
 from ...emulation.ensembles import from_node, to_node
 from ...geo.grids import Frame, Grid, lattice
 from . import inputs
+from .evidence import Support
 from .spline import ThinPlate, bending_energy
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 type Points = ArrayLike | xr.Dataset
+
+_HEADINGS = {
+    "none": "The data support no warp, so nothing is moved",
+    "coarse": "The data support only a coarse warp, fitted to blurred fields",
+}
 
 
 @dataclass(frozen=True)
@@ -61,6 +67,11 @@ class Warp:
     ----------
     beta0, beta1 : float
         The additive and multiplicative bias.
+    support : str
+        How much of the best fit held-out blocks supported: "full"; "coarse", for a warp fitted
+        to blurred fields; or "none", and then nothing moves. "untested" with ``shrink=False``.
+    damping : float
+        The factor by which they scaled the least-squares β₁ down to `beta1`.
     penalty : float
         The weight that the bending energy had in the fit.
     bending_energy : float
@@ -79,6 +90,8 @@ class Warp:
     beta1: float
     penalty: float
     cross_validation: xr.Dataset | None
+    support: Support = "untested"
+    damping: float = 1.0
 
     def __post_init__(self) -> None:
         self.bending_energy = float(bending_energy(self._registration.coefficients))
@@ -86,10 +99,13 @@ class Warp:
         self.landmarks = self._registration.frame.from_unit(self._registration.spline.landmarks)
 
     def __repr__(self) -> str:
+        biases = f"beta0={self.beta0:.3g}, beta1={self.beta1:.3g}"
+        if self.support == "none":
+            return f"Warp(nothing moves, support='none', {biases})"
         x, y = -self._registration.coefficients[0] * self._registration.frame.extent
         return (
             f"Warp({len(self.landmarks)} landmarks, mean move ({x:.3g}, {y:.3g}), "
-            f"beta0={self.beta0:.3g}, beta1={self.beta1:.3g}, "
+            f"support={self.support!r}, {biases}, damping={self.damping:.2f}, "
             f"bending_energy={self.bending_energy:.3g}, penalty={self.penalty:g}, "
             f"folded={self.folded})"
         )
@@ -162,7 +178,7 @@ class Warp:
         own = self._registration
         field = inputs.ascending(own.simulated, own.plane, "simulated")
         row = Row(field.values, self.apply(field).values, own.observed, own.coefficients)
-        return plot_rows([row], field, own.spline)
+        return plot_rows([row], field, own.spline, _HEADINGS.get(self.support))
 
 
 def _laid_out_like(simulated: xr.DataArray, bare: xr.DataArray) -> xr.DataArray:
@@ -183,6 +199,7 @@ def warp_to_tree(warp: Warp) -> xr.DataTree:
     spline = xr.Dataset({"position": (dims, own.spline.landmarks), "move": (dims, moves)})
     spline.attrs |= {"x": own.plane.x, "y": own.plane.y, "outside": own.outside}
     spline.attrs |= {"beta0": warp.beta0, "beta1": warp.beta1, "penalty": warp.penalty}
+    spline.attrs |= {"support": warp.support, "damping": warp.damping}
     groups = {"spline": spline, "simulated": to_node(own.simulated), "observed": own.observed}
     if warp.cross_validation is not None:
         groups["cross_validation"] = warp.cross_validation
@@ -198,4 +215,7 @@ def warp_from_tree(tree: xr.DataTree) -> Warp:
     outside = inputs.check_outside(saved.attrs["outside"])
     registration = Registration(simulated, plane, groups["observed"], spline, coefficients, outside)
     beta0, beta1, penalty = (float(saved.attrs[name]) for name in ("beta0", "beta1", "penalty"))
-    return Warp(registration, beta0, beta1, penalty, groups.get("cross_validation"))
+    # Older files hold the best fit, and have neither of these.
+    support, damping = saved.attrs.get("support", "untested"), float(saved.attrs.get("damping", 1))
+    scores = groups.get("cross_validation")
+    return Warp(registration, beta0, beta1, penalty, scores, support, damping)
