@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -51,14 +53,14 @@ def test_a_real_forecast_improves_on_held_out_blocks(rain):
     assert moved.mean() < plain.mean()
 
 
-@pytest.mark.filterwarnings("ignore:The data support no warp", "ignore:Even warped")
 @pytest.mark.parametrize("day", ["0426", "0513", "0518", "0519"])
 def test_other_days_predict_held_out_blocks_about_as_well_as_a_rescaling_or_better(real_data, day):
     days = xr.load_dataset(real_data / "precipitation/forecast_days.nc")
     forecast, observed = days[f"forecast_{day}"], days[f"observed_{day}"]
     row, column = np.indices(observed.shape)
     held = np.random.default_rng(0).random(row.shape)[row // 32, column // 32] < 0.25
-    warp = tc.fit_warp(forecast, observed.where(~held))
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # some support no warp
+        warp = tc.fit_warp(forecast, observed.where(~held))
     beta1 = (forecast * observed).where(~held).sum() / (forecast**2).where(~held).sum()
     warped, rescaled = (
         np.linalg.norm((field - observed).values[held])
