@@ -17,7 +17,6 @@ from scipy import linalg
 
 import terracal as tc
 from terracal.core.model import internals
-from terracal.deformation.predict import state_at
 from terracal.inference.log_density import LogDensity
 
 # Short chains are enough to place a 90% interval. Without a warp, four parameters need none.
@@ -35,19 +34,17 @@ def timed(job, *args, **kwargs):
 
 def likelihood_against_dense(model):
     inner = internals(model)
-    start = inner.search.starts()[1] | {"beta0": 0.0, "beta1": 1.0}
     density = LogDensity(model)
-    point = density.unconstrain(start)
+    point = density.unconstrain(inner.search.starts()[1])
     density(point)
     fused = min(timed(density, point)[1] for _ in range(200))
+    (record,), (state,) = inner.data.records, inner.observations.states(density.constrain(point))
 
     def dense():
-        data, state = inner.data, state_at(inner.data, inner.parameters, start)
-        rows, steps = data.emulator.read(data.locations, state.coefficients), data.locations.steps
-        roots = data.emulator.loadings.modes * np.sqrt(state.variance)[:, None]
-        factor = np.hstack(rows[:-2, :, None] * roots[:, steps])
-        covariance = factor @ factor.T + np.diag(state.noise_sd**2 + rows[-2])
-        return linalg.cholesky(covariance, overwrite_a=True)
+        _, _, variance, noise, basis = record.normal(state)
+        columns = np.repeat(basis.columns, np.diff(basis.edges), axis=0).T
+        factor = columns * basis.courses[record.reading.steps, 0] * np.sqrt(variance)
+        return linalg.cholesky(factor @ factor.T + np.diag(noise), overwrite_a=True)
 
     plain = timed(dense)[1]
     print(
@@ -71,7 +68,7 @@ def replicate(emulator, size, seed):
     """For each form and input: whether its interval holds the truth, its width, and the error."""
     storm, rows = tc.simulated_storm(**size, seed=seed), []
     for form, options in REPLICATE_FITS.items():
-        model = tc.deformation_model(emulator, storm.observed, form=form)
+        model = tc.deformation_model(emulator, storm.observed, form=form, discrepancy="none")
         with warnings.catch_warnings(action="ignore", category=tc.FitWarning):
             fit = tc.fit(model, seed=seed, progressbar=False, log_likelihood=False, **options)
         for name, truth in storm.truth.items():

@@ -3,6 +3,8 @@
 Each function returns a model, and the arguments of ``tc.fit``.
 """
 
+from inspect import signature
+
 import earthquakes
 import kilauea_data
 import numpy as np
@@ -98,4 +100,10 @@ def aluminium():
     """Al-5083: 11 inputs, emulated and then calibrated."""
     inputs, simulated, observed = aluminium_data()
     emulator = tc.emulate(tc.ensemble(inputs, simulated))
-    return tc.multi_fidelity_model(emulator, observed, sd=np.sqrt(0.01 * observed)), {}
+    # Release 947e957 has no discrepancy, nor the argument.
+    plain = (
+        {"discrepancy": "none"}
+        if "discrepancy" in signature(tc.multi_fidelity_model).parameters
+        else {}
+    )
+    return tc.multi_fidelity_model(emulator, observed, sd=np.sqrt(0.01 * observed), **plain), {}

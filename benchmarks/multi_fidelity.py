@@ -140,7 +140,9 @@ def aluminium(quick):
     if quick:
         inputs, simulated = inputs[:60], simulated[:60]
     emulator, emulating = timed(lambda: tc.emulate(tc.ensemble(inputs, simulated)))
-    model = tc.multi_fidelity_model(emulator, observed, sd=np.sqrt(0.01 * observed))
+    model = tc.multi_fidelity_model(
+        emulator, observed, sd=np.sqrt(0.01 * observed), discrepancy="none"
+    )
     fit, sampling = timed(lambda: tc.fit(model, seed=1, draws=50 if quick else None))
     draws = np.stack([fit.posterior[name] for name in inputs], axis=-1)
     results = {"terracal": (emulating, sampling, draws)}
@@ -246,7 +248,9 @@ def lorenz_study(seed, years):
         priors = {"a": pm.Uniform.dist(0, 2), "b": pm.Uniform.dist(0, 5)}
         with warnings.catch_warnings(action="ignore"):  # Five runs do not span the priors.
             emulator = tc.emulate(ensembles, **form)
-            model = tc.multi_fidelity_model(emulator, observed, sd=sd, priors=priors)
+            model = tc.multi_fidelity_model(
+                emulator, observed, sd=sd, discrepancy="none", priors=priors
+            )
         return model, tc.fit(model, seed=seed, log_likelihood=False, **options)
 
     design = nested_design({"a": (0, 2), "b": (0, 5)}, 40, rng)
@@ -293,7 +297,7 @@ def coverage(quick):
         truths = pd.DataFrame({name: rng.uniform(*ends, 4) for name, ends in BOUNDS.items()})
         for truth, real in zip(truths.to_numpy(), aurora(truths, high=True, **grid), strict=True):
             observed = (real + rng.normal(0, 0.03, real.shape)).where(rng.random(real.shape) < 0.3)
-            model = tc.multi_fidelity_model(emulator, observed, sd=0.03)
+            model = tc.multi_fidelity_model(emulator, observed, sd=0.03, discrepancy="none")
             fit = tc.fit(model, draws=100, starts=4, seed=seed, log_likelihood=False)
             low, high = np.quantile([fit.posterior[name] for name in BOUNDS], [0.05, 0.95], (1, 2))
             covered.append((low < truth) & (truth < high))

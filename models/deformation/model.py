@@ -159,6 +159,8 @@ def deformation_model(
         Whether the features may also come early or late. The posterior then has ``delay``.
     penalty : float
         λ, the weight of the bending energy in G: for the paper's form and `leave_one_run_out`.
+        The energy is the integral over the grid as a unit square, which is 16π times the paper's
+        algebraic form W'L₀KL₀W. So divide a λ that weighs that form by 16π.
     outside : float or "edge", or a dict of these by variable
         The simulated value beyond its grid; "edge" extends the outermost cells.
     covariance : array (n, n), or a dict of them by variable or event, optional

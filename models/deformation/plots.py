@@ -16,7 +16,7 @@ from ..simulator.reporting import SimulatorReporting, time_label
 from .data import TIME_WARP, WARP, DeformationData, WarpedRecord
 from .maps import time_steps
 from .predict import field_moments, grid_reading, mean_warp
-from .registration.plots_new import Block, Row, plot_blocks
+from .registration.plots import Block, Row, plot_blocks
 
 _DRAWS = 30  # enough for a mean
 _TEMPERED = Finding(

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from functools import cached_property
 from types import ModuleType
+from typing import NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
@@ -19,6 +20,16 @@ from .parts import Key
 from .readings import Others, Reading, State, is_one_field
 
 DISCREPANCIES = ("gasp", "sgasp", "none")
+
+
+class Normal(NamedTuple):
+    """A record's values are level + basis·terms + noise, in the reading's order."""
+
+    level: np.ndarray
+    mean: np.ndarray  # of the terms
+    variance: np.ndarray
+    noise: np.ndarray  # its variance
+    basis: Basis
 
 
 class Record:
@@ -93,12 +104,17 @@ class Record:
         variance = [state.beta1**2 * loadings.ravel(), own, np.ones(len(self._known))]
         return library.concatenate(mean), library.concatenate(variance), noise, amplitude
 
+    def normal(self, state: State) -> Normal:
+        mean, variance, noise, amplitude = self.terms(state)
+        level, missed, basis = _basis(self.reading, state, self._others, amplitude)
+        return Normal(level, mean, variance, noise + missed, basis)
+
     def at(self, state: State) -> "Conditional":
-        return Conditional(self, state, self._others)
+        return Conditional(self, state)
 
     def draw(self, state: State, rng: np.random.Generator) -> np.ndarray:
         """New values at the same points, with new errors of every kind."""
-        level, mean, variance, noise, basis = _normal(self, state, self._others)
+        level, mean, variance, noise, basis = self.normal(state)
         field = level + combined(basis, rng.normal(mean, np.sqrt(variance)))
         return rng.normal(field, np.sqrt(noise))[np.argsort(self.reading.order)]
 
@@ -113,7 +129,9 @@ def _split_errors(observed: Observed) -> tuple[float, np.ndarray]:
     return white, (axes[:, kept] * np.sqrt(strength[kept] - white)).T
 
 
-def _basis(reading: Reading, state: State, others: Others, amplitude: np.ndarray) -> tuple:
+def _basis(
+    reading: Reading, state: State, others: Others, amplitude: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, Basis]:
     """The mean field and the white variance that the emulator gives, and the terms' basis."""
     seen = reading.seen(state)
     columns = all_columns(seen.patterns, others.columns, amplitude, others.scaled)
@@ -122,17 +140,11 @@ def _basis(reading: Reading, state: State, others: Others, amplitude: np.ndarray
     return state.beta0 + state.beta1 * seen.level, state.beta1**2 * seen.missed, basis
 
 
-def _normal(record: Record, state: State, others: Others) -> tuple:
-    mean, variance, noise, amplitude = record.terms(state)
-    level, missed, basis = _basis(record.reading, state, others, amplitude)
-    return level, mean, variance, noise + missed, basis
-
-
 class Conditional(LowRankNormal):
     """A record's distribution at one draw, in the reading's order; and what its values imply."""
 
-    def __init__(self, record: Record, state: State, others: Others) -> None:
-        level, self._mean, variance, noise, basis = _normal(record, state, others)
+    def __init__(self, record: Record, state: State) -> None:
+        level, self._mean, variance, noise, basis = record.normal(state)
         super().__init__(
             record.values[record.reading.order] - level, self._mean, variance, noise, basis
         )

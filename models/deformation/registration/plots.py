@@ -7,14 +7,14 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection, QuadMesh
-from matplotlib.colors import Normalize, PowerNorm
-from matplotlib.figure import Figure
+from matplotlib.colors import CenteredNorm, Normalize, PowerNorm
+from matplotlib.figure import Figure, FigureBase
 
-from ...core.plotting import literal, new_figure, with_units
+from ...core.plotting import literal, new_figure, stacked_parts, with_units
 from ...geo.grids import Frame, Grid, lattice
 from .spline import ThinPlate
 
-_TITLES = ("Simulated", "Warped", "Observed", "Deformed grid")
+_TITLES = ("Simulated", "Warped", "Observed", "Deformed grid", "Discrepancy")
 
 
 class Row(NamedTuple):
@@ -25,24 +25,49 @@ class Row(NamedTuple):
     observed: xr.Dataset  # from `inputs.read_observed`
     coefficients: np.ndarray
     label: str = ""
+    discrepancy: np.ndarray | None = None
 
 
-def plot_rows(
-    rows: list[Row], field: xr.DataArray, spline: ThinPlate, heading: str | None = None
-) -> Figure:
-    """Four panels to a row. The ascending `field` (..., y, x) lends its axes and labels."""
+class Block(NamedTuple):
+    """Rows on one colour scale. The ascending `field` (..., y, x) lends its axes and labels."""
+
+    rows: list[Row]
+    field: xr.DataArray
+    spline: ThinPlate
+    heading: str | None = None
+
+    @property
+    def aspect(self) -> float:
+        y, x = (self.field[dim].values for dim in self.field.dims[-2:])
+        return np.clip(np.ptp(y) / np.ptp(x), 0.4, 2.5)
+
+    @property
+    def columns(self) -> int:
+        return len(_TITLES) - (self.rows[0].discrepancy is None)
+
+
+def plot_blocks(blocks: list[Block]) -> Figure:
+    heights = [
+        len(x.rows) * (2.7 * x.aspect + 0.15) + (1.05 if x.heading else 0.75) for x in blocks
+    ]
+    figure = new_figure(12.5 if blocks[0].columns == 4 else 16.5, sum(heights))
+    for part, block in zip(stacked_parts(figure, heights), blocks, strict=True):
+        _draw(part, block)
+    return figure
+
+
+def _draw(figure: FigureBase, block: Block) -> None:
+    (rows, field, spline, heading), aspect = block, block.aspect
     y, x = (field[dim] for dim in field.dims[-2:])
     frame = Frame.around(x.values, y.values)
-    aspect = np.clip(frame.extent[1] / frame.extent[0], 0.4, 2.5)
-    figure = new_figure(12.5, len(rows) * (2.7 * aspect + 0.15) + (1.05 if heading else 0.75))
     if heading:
         figure.suptitle(heading, fontweight="bold")
-    axes = figure.subplots(len(rows), 4, sharex=True, sharey=True, squeeze=False)
+    axes = figure.subplots(len(rows), block.columns, sharex=True, sharey=True, squeeze=False)
     norm = _colour_scale([np.append(row.observed["value"], row.warped) for row in rows])
     own_norm = _colour_scale([row.simulated.ravel() for row in rows])
     # One scale serves all three maps, unless the simulation is in other units.
     separate = not 0.2 < np.ptp([own_norm.vmin, own_norm.vmax]) / np.ptp([norm.vmin, norm.vmax]) < 5
-    for row, (first, second, third, fourth) in zip(rows, axes, strict=True):
+    for row, (first, second, third, fourth, *_) in zip(rows, axes, strict=True):
         own = _map(first, Grid(x.values, y.values, row.simulated), own_norm if separate else norm)
         shared = _map(second, Grid(x.values, y.values, row.warped), norm)
         _observations(third, row.observed["x"].values, row.observed["value"].values, norm)
@@ -51,7 +76,7 @@ def plot_rows(
     for panel in axes.flat:
         panel.set(xlim=x.values[[0, -1]], ylim=y.values[[0, -1]])
         panel.set_box_aspect(aspect)
-    for top, bottom, title in zip(axes[0], axes[-1], _TITLES, strict=True):
+    for top, bottom, title in zip(axes[0], axes[-1], _TITLES, strict=False):
         top.set_title(title)
         bottom.set_xlabel(with_units(x.name, _units(x)))
     shrink = min(1, 1.6 / len(rows)) * 0.85
@@ -60,7 +85,11 @@ def plot_rows(
     colour_bar(shared, ax=axes[:, 2], label=with_units(field.name or "value", units))
     if separate:
         colour_bar(own, ax=axes[:, 0], label=literal(_units(field) or ""))
-    return figure
+    if left := [row.discrepancy for row in rows if row.discrepancy is not None]:
+        style = {"norm": CenteredNorm(halfrange=np.nanmax(np.abs(left)) or 1), "cmap": "RdBu_r"}
+        for panel, values in zip(axes[:, 4], left, strict=True):
+            image = panel.pcolormesh(x.values, y.values, values, rasterized=True, **style)
+        colour_bar(image, ax=axes[:, 4], extend="neither", label=literal(units or ""))
 
 
 def _units(array: xr.DataArray) -> str | None:

@@ -173,12 +173,12 @@ class Warp:
 
     def plot(self) -> "Figure":
         """Draw the simulated, warped and observed fields, and the deformed grid."""
-        from .plots import Row, plot_rows  # Matplotlib is slow to import
+        from .plots import Block, Row, plot_blocks  # Matplotlib is slow to import
 
         own = self._registration
         field = inputs.ascending(own.simulated, own.plane, "simulated")
         row = Row(field.values, self.apply(field).values, own.observed, own.coefficients)
-        return plot_rows([row], field, own.spline, _HEADINGS.get(self.support))
+        return plot_blocks([Block([row], field, own.spline, _HEADINGS.get(self.support))])
 
 
 def _laid_out_like(simulated: xr.DataArray, bare: xr.DataArray) -> xr.DataArray:
