@@ -142,6 +142,12 @@ def test_any_other_rotation_matters_less_as_the_mesh_is_refined():
 AURORA = multi_fidelity.simulate(runs=(12, 5), shape=(5, 6), times=2, places=10)
 
 
+def in_units(length, value):
+    """The discrepancy's axes are time, x and y."""
+    sizes = dict.fromkeys(["noise_sd", "discrepancy_sd"], times(value))
+    return sizes | {"discrepancy_range": times(np.array([1, length, length]))}
+
+
 def aurora_model(low, high, observed):
     return tc.multi_fidelity_model(tc.emulate([low, high]), observed.drop(columns="sd"))
 
@@ -174,7 +180,7 @@ def test_an_emulated_simulator_in_another_order_other_units_and_elsewhere(
     runs = AURORA.low, AURORA.high
     other = aurora_model(*converted(runs, AURORA.observed, seed, length, value, shift))
     # The emulator's ranges come from an optimiser, which stops short of rounding.
-    assert_same_posterior(aurora, other, seed, {"noise_sd": times(value)}, rtol=1e-3, atol=1e-3)
+    assert_same_posterior(aurora, other, seed, in_units(length, value), rtol=1e-3, atol=1e-3)
 
 
 STORM = tc.simulated_storm(runs=10, times=2, shape=(10, 12), points=40)
@@ -192,4 +198,4 @@ def test_a_warped_storm_in_another_order_other_units_and_elsewhere(
 ):
     inputs = converted([STORM.runs], STORM.observed, seed, length, value, shift)
     other = tc.deformation_model(*inputs, landmarks=4)
-    assert_same_posterior(storm, other, seed, {"noise_sd": times(value)}, rtol=1e-3, atol=1e-3)
+    assert_same_posterior(storm, other, seed, in_units(length, value), rtol=1e-3, atol=1e-3)

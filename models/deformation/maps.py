@@ -56,10 +56,9 @@ class MapEmulator:
         self.cubics = _cubics(self.unit_times, moving)
         self.modes = stack.courses[np.arange(len(self.times)) % len(stack.courses)]
 
-        per_place = np.vstack([stack.patterns, stack.missed * (not exact)])
-        places = np.broadcast_to(per_place[:, None], (len(per_place), *stack.mean.shape))
+        places = np.array(np.broadcast_arrays(*stack.patterns, stack.missed * (not exact)))
         maps = self._stacked(surrogate.grid.label(places, "_map"), "_map")
-        # Spatial EOFs are the same at every time, unless a changing mask sets them apart.
+        # The maps are the same at every time, unless a changing mask or error sets them apart.
         if np.array_equal(maps, np.broadcast_to(maps[:, :1], maps.shape), equal_nan=True):
             maps = maps[:, :1]
         self.maps = np.ascontiguousarray(np.moveaxis(self._extended(maps, 0.0), 0, -1))

@@ -23,23 +23,24 @@ _CHUNK = 4096  # points that get a dense row of modes at once
 class Stack:
     """The highest fidelity as one sum: mean + Σₖ patterns[k]·loadingₖ + a white error.
 
-    ``mean`` is (time, place), and the white error's variance ``missed`` (place,). Variances are
+    ``mean`` and the white error's variance, ``missed``, are (time, place). Variances are
     those that a likelihood should use.
     """
 
     def __init__(self, levels: list[Level]) -> None:
         self.mean, gain = np.zeros_like(levels[0].mean), np.ones(levels[0].mean.shape[1])
         patterns: list[np.ndarray] = []
-        self.missed = np.zeros_like(gain)
+        self.missed = np.zeros_like(self.mean)
         for level in reversed(levels):
             self.mean += gain * level.mean
             patterns.insert(0, gain * level.patterns)
-            self.missed += gain**2 * level.left_out
+            self.missed += gain**2 * level.left_out * level.left_out_by_time
             gain = gain * level.scale
         self.patterns = np.vstack(patterns)
         self.loadings = [level.loadings for level in levels]
         self._varying, self._steady, white = _likelihood_variances(levels, self.patterns)
-        self.missed += white
+        by_time = levels[0].left_out_by_time
+        self.missed += white * by_time / by_time.mean(axis=0)
 
     @property
     def modes(self) -> np.ndarray:
@@ -91,7 +92,6 @@ class Projection(Stack):
         weights, outside = grid.locate_places(points, count)
         self.times = times = grid.locate_times(points, count)
         self.rows = np.ascontiguousarray(weights @ self.patterns.T)
-        self.left_out = weights @ self.missed
 
         # From the (time, place) cells of the grid to the points.
         entries, places = weights.tocoo(), weights.shape[1]
@@ -102,6 +102,7 @@ class Projection(Stack):
             shape=(count, self.mean.size),
         )
         self.offset = self.interpolation @ self.mean.ravel()
+        self.left_out = self.interpolation @ self.missed.ravel()
         masked = self.interpolation @ ~grid.valid.ravel() > 0
         if (outside := outside | times.outside | masked).any():
             _refuse_outside(outside, grid, points)

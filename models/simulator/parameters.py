@@ -60,6 +60,7 @@ def declare(
     known = any(record.sd.any() for record in data.records)
     meaning = "noise beyond the known errors" if known else "noise of the observations"
     declared = [*own, Parameter("noise_sd", meaning, units, positive=True)]
+    declared.sort(key=lambda x: x.name not in next(iter(by_variable.values()))["default"])
     tables, shared = dict(by_variable), [common or {}]
     if data.discrepancy != "none":
         each = [(x.key.variable, x.discrepancy) for x in data.records if x.discrepancy]

@@ -156,7 +156,7 @@ def _of_event(surrogate: Surrogate, event: str | None) -> Surrogate:
         return surrogate
     label = grid.template[EVENT].values[labels.index(event)]
     own = grid.columns()[EVENT][: grid.valid.shape[1]] == label
-    by_place = ("scale", "mean", "patterns", "left_out", "left_out_in_runs")
+    by_place = ("scale", "mean", "patterns", "left_out", "left_out_in_runs", "left_out_by_time")
     levels = [
         replace(level, **{name: getattr(level, name)[..., own] for name in by_place})
         for level in surrogate.levels
