@@ -1,8 +1,10 @@
 """Whether intervals hold the true inputs when the simulator is wrong, and when it is right.
 
     python benchmarks/wrong_simulators.py [CASE ...] [--discrepancy KIND ...] [--replicates N]
+                                          [--short]
 
-A width is that of a 90% interval, over the prior's. Every fit is by NUTS, with the defaults.
+A width is that of a 90% interval, over the prior's. Every fit is by NUTS, with the defaults; or
+with --short, by two chains of 120 draws, which are enough to place an interval.
 """
 
 import argparse
@@ -22,6 +24,7 @@ from terracal.multi_fidelity import simulation
 from terracal.priors.specs import INTERPRETED
 
 pd.set_option("display.width", 140, "display.max_columns", 20)
+SHORT = {"chains": 2, "draws": 120, "tune": 50}
 
 
 def matter(rng, folder="matter_power"):
@@ -85,14 +88,15 @@ def aluminium(rng):
         yield emulator, rng.normal(simulated[run], sd), sd, dict(inputs.iloc[run, :5])
 
 
-def scores(model, truth, seed):
+def scores(model, truth, seed, short):
     began = time.process_time()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", tc.FitWarning)
-        fit = tc.fit(model, seed=seed, progressbar=False, log_likelihood=False)
+        fit = tc.fit(
+            model, seed=seed, progressbar=False, log_likelihood=False, **SHORT if short else {}
+        )
     shared = {"CPU s": time.process_time() - began, "warned": bool(caught)}
-    for warning in caught:
-        print(f"    {seed}: {warning.message}"[:170], flush=True)
+    print(f"    fit {seed}", *(f"{each.message}"[:100] for each in caught), sep="; ", flush=True)
     for name, value in truth.items():
         low, high = np.quantile(fit.posterior[name], [0.05, 0.95], axis=(0, 1))
         prior = np.ptp(np.quantile(pm.draw(model[name], 4000, 0, mode=INTERPRETED), [0.05, 0.95]))
@@ -107,20 +111,20 @@ def show(title, rows):
     print(by_input.assign(all=table.drop(columns="input").mean()).round(2), flush=True)
 
 
-def storms(kind, replicates):
+def storms(kind, replicates, short):
     """Two variables, two events, two fidelities and a delay, through warps."""
     emulator = tc.emulate(two_storms.simulate().ensembles)
     for seed in range(replicates or 20):
         example = two_storms.simulate(seed)
         model = tc.deformation_model(emulator, example.observed, time_warp=True, discrepancy=kind)
-        yield from scores(model, example.truth, seed)
+        yield from scores(model, example.truth, seed, short)
 
 
-def fixed(case, kind, replicates):
+def fixed(case, kind, replicates, short):
     problems = list(case(np.random.default_rng(0)))[:replicates]
     for seed, (emulator, observed, sd, truth) in enumerate(problems):
         model = tc.multi_fidelity_model(emulator, observed, sd=sd, discrepancy=kind)
-        yield from scores(model, truth, seed)
+        yield from scores(model, truth, seed, short)
 
 
 if __name__ == "__main__":
@@ -130,8 +134,9 @@ if __name__ == "__main__":
     parser.add_argument("names", nargs="*", metavar="CASE", help=", ".join(cases))
     parser.add_argument("--discrepancy", nargs="+", default=["gasp", "none"])
     parser.add_argument("--replicates", type=int, help="fewer than all")
+    parser.add_argument("--short", action="store_true", help="short chains")
     options = parser.parse_args()
     for name in options.names or cases:
         for kind in options.discrepancy:
             run = storms if name == "storms" else partial(fixed, cases[name])
-            show(f"\n{name}, {kind}", list(run(kind, options.replicates)))
+            show(f"\n{name}, {kind}", list(run(kind, options.replicates, options.short)))

@@ -180,7 +180,7 @@ def _follow(annotation: object, location: Keys) -> tuple[Keys, list[object]]:
             break
         where.append(key)
         for each in members:
-            if _is_table(each):
+            if _is_table(each) and isinstance(key, str):
                 members = _keys(each)[str(key)]
             elif get_origin(each) is (list if isinstance(key, int) else dict):
                 members = _members(get_args(each)[-1])

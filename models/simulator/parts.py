@@ -69,6 +69,11 @@ def by_event(table: object, variables: Collection[str | None] = ()) -> dict[str 
         whole = pd.DataFrame | xr.Dataset | Mapping
         if all(isinstance(x, whole) or getattr(x, "dims", ()) for x in table.values()):
             return {str(event): each for event, each in table.items()}
+    elif isinstance(table, dict) and table and set(table) <= set(variables):
+        inner = {name: by_event(each) for name, each in table.items()}
+        if not any(None in each for each in inner.values()):
+            events = dict.fromkeys(event for each in inner.values() for event in each)
+            return {x: {name: own[x] for name, own in inner.items() if x in own} for x in events}
     return _by_label(table, EVENT) or {None: table}
 
 

@@ -7,6 +7,8 @@ import two_storms
 import xarray as xr
 
 import terracal as tc
+from terracal.cli.study_file import read_study
+from terracal.core.likelihood import observed_values
 from terracal.core.model import internals
 from terracal.inference.log_density import LogDensity
 from terracal.priors.specs import INTERPRETED
@@ -91,6 +93,7 @@ FORMS = {
     "a column of variables": long,
     "a dict of tables": lambda table: dict(list(table.groupby("event"))),
     "dicts in a dict": lambda table: {k: by_variable(v) for k, v in table.groupby("event")},
+    "a dict by variable": by_variable,
     "a dataset": lambda table: table.to_xarray().set_coords("event"),
 }
 
@@ -179,3 +182,20 @@ def test_a_covariance_follows_gridded_observations_under_a_warp():
 def test_bad_input(emulator, change, message):
     with pytest.raises(ValueError, match=message):
         tc.deformation_model(**{"runs": emulator, "observed": TABLE} | WARPS | change)
+
+
+def test_a_study_file_takes_fidelities_variables_and_events(tmp_path):
+    tables = []
+    for index, runs in enumerate(STORMS.ensembles):
+        inputs = {name: ("run", column.to_numpy()) for name, column in runs.inputs.items()}
+        runs.outputs.assign(inputs).to_netcdf(tmp_path / f"{index}.nc", engine="h5netcdf")
+        tables.append(f'[[runs]]\npath = "{index}.nc"')
+    TABLE.to_csv(tmp_path / "seen.csv", index=False)
+    tables += [f'[[observed]]\npath = "seen.csv"\nvariable = "{name}"' for name in NAMES]
+    tables += ["[emulator]\neofs = 2", "[options]\ntime_warp = true\nlandmarks = 3"]
+    tables += ["[priors]\nnoise_sd = { energy = 1.5 }"]
+    (tmp_path / "study.toml").write_text("\n".join(['model = "deformation"', *tables]))
+    model = read_study(tmp_path / "study.toml").build()
+    assert model.priors.loc["noise_sd", "distribution"].startswith("energy: fixed at 1.5; flux: H")
+    assert model.named_vars_to_dims["delay"] == ("event",)
+    np.testing.assert_allclose(np.sort(observed_values(model)), np.sort(TABLE[NAMES], axis=None))

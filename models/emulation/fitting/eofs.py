@@ -51,8 +51,8 @@ class Decomposition:
         spanned = np.empty_like(self.loadings)
         for fold, (held, axes) in enumerate(self._folds):
             unspanned = held - held @ axes[:count].T @ axes[:count]
-            runs = self.loadings[fold::_FOLDS]
-            spanned[fold::_FOLDS] = runs - unspanned.reshape(runs.shape)
+            runs = self.loadings[own := self._fold_of == fold]
+            spanned[own] = runs - unspanned.reshape(runs.shape)
         return self.anomalies - spanned @ self.patterns
 
     def stands_out(self, index: int) -> bool:
@@ -74,12 +74,17 @@ class Decomposition:
         return np.einsum("rtp,rtp->p", residuals, residuals)
 
     @cached_property
+    def _fold_of(self) -> np.ndarray:
+        """Runs are dealt by the size of their anomalies, so that their order does not matter."""
+        return np.argsort(np.argsort(np.linalg.norm(self.loadings, axis=(1, 2)))) % _FOLDS
+
+    @cached_property
     def _folds(self) -> list[tuple[np.ndarray, np.ndarray]]:
         """For each fold, its loadings about the other runs' mean, and those runs' own EOFs."""
         runs, _, rank = self.loadings.shape
         folds = []
         for fold in range(min(_FOLDS, runs)):
-            held = np.arange(runs) % _FOLDS == fold
+            held = self._fold_of == fold
             centred = self.loadings - self.loadings[~held].mean(axis=0)
             _, singular, axes = np.linalg.svd(centred[~held].reshape(-1, rank), full_matrices=False)
             folds.append((centred[held].reshape(-1, rank), axes[singular > 1e-13 * singular[0]]))
