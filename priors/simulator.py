@@ -7,29 +7,28 @@ from .specs import Spec
 
 type Sets = dict[str, dict[str, Spec]]
 
+_WIDTHS = {"default": 1.0, "wide": 2.0}
+
 
 def even_odds(labels: int) -> Spec:
     """For a categorical input. One that has a single label is fixed."""
     return pm.Categorical.dist(np.full(labels, 1 / labels)) if labels > 1 else np.array(0.0)
 
 
-def discrepancy_sets(spread: float, extent: np.ndarray) -> tuple[Sets, Sets]:
-    """The priors of its size, and those of its shape, in each named set. The papers have none.
-
-    ``spread`` is that of the runs at the observations, and ``extent`` theirs along each axis.
-    """
-    widths = {"default": 1.0, "wide": 2.0}
-    sizes = {
+def discrepancy_sizes(spread: float) -> Sets:
+    """``spread`` is that of the runs at the observations. The papers have no discrepancy."""
+    return {"paper": {"discrepancy_sd": 0.0}} | {
         name: {"discrepancy_sd": pm.LogNormal.dist(np.log(0.2 * spread), 1.5 * width)}
-        for name, width in widths.items()
+        for name, width in _WIDTHS.items()
     }
-    shapes = {
+
+
+def discrepancy_shapes(extent: np.ndarray) -> Sets:
+    """``extent`` is that of the observations along each axis."""
+    return {"paper": {"discrepancy_range": extent, "discrepancy_tilt": 0.0}} | {
         name: {
             "discrepancy_range": pm.LogNormal.dist(np.log(0.3 * extent), 0.75 * width),
             "discrepancy_tilt": pm.Normal.dist(0.0, 2.0 * width),
         }
-        for name, width in widths.items()
+        for name, width in _WIDTHS.items()
     }
-    sizes["paper"] = {"discrepancy_sd": 0.0}
-    shapes["paper"] = {"discrepancy_range": extent, "discrepancy_tilt": 0.0}
-    return sizes, shapes

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from ..core.interfaces import Storage
 from ..core.messages import require_choice
-from ..emulation.emulator import Emulator, emulate
+from ..emulation.emulator import Emulator, emulate, surrogates_of
 from ..emulation.ensembles import Ensemble, variables_of
 from ..emulation.loadings import Loadings
 from ..emulation.surrogate import Surrogate
@@ -101,12 +101,14 @@ def prepare(
         raise ValueError(f"form={form!r} takes no {given}. Use form='bayesian'.")
     by_event = runs if isinstance(runs, Mapping) and runs else {None: runs}
     emulators = {None if k is None else str(k): _emulated(v) for k, v in by_event.items()}
+    outputs = (x.grid.template for each in emulators.values() for x in surrogates_of(each).values())
+    several = any(map(_has_events, outputs))
     discrepancy = "none" if form == "paper" else discrepancy
 
     scenes: dict[Key, Scene] = {}
     records = []
     for part in split(
-        emulators, observed, landmarks=landmarks, outside=outside, covariance=covariance
+        emulators, observed, several, landmarks=landmarks, outside=outside, covariance=covariance
     ):
         leader = next((x for key, x in scenes.items() if key.event == part.key.event), None)
         with naming(part.key):
@@ -127,6 +129,11 @@ def prepare(
     return data
 
 
+def _has_events(run: xr.DataArray) -> bool:
+    """A map's only other dimension is its time, whatever its name."""
+    return EVENT in run.dims and run.ndim == 4
+
+
 def _emulated(runs: object) -> Emulator:
     if isinstance(runs, Emulator):
         return runs
@@ -136,7 +143,8 @@ def _emulated(runs: object) -> Emulator:
             "an emulator from tc.emulate."
         )
     outputs = max(variables_of(runs.outputs).values(), key=np.ndim)
-    time = layout(outputs.isel({"run": 0, EVENT: 0}, drop=True, missing_dims="ignore"))[1]
+    first = outputs.isel(run=0, drop=True)
+    time = layout(first.isel({EVENT: 0}) if _has_events(first) else first)[1]
     inputs.check_has_features(outputs.values, "The runs' output")
     if time in (None, "time"):
         return emulate(runs, time=time is not None)

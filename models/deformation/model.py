@@ -139,7 +139,7 @@ def deformation_model(
         Runs whose output is a map (y, x) or (time, y, x), of one or several variables. Pass
         `emulate`'s result for several fidelities, to choose its options, or to share it between
         models. Events share the inputs, and each has its own warp. They may also lie along a
-        dimension ``event`` of the output.
+        dimension of the output: (event, time, y, x).
     observed : DataArray, DataFrame or Dataset
         Maps like a run's, on any grid and with NaN gaps; or scattered values, as a table with the
         coordinates, the time and ``value``, or from `observations` with a ``time`` coordinate.

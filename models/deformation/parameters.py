@@ -97,7 +97,7 @@ def _create_warps(data: DeformationData, parameters: Parameters) -> None:
         pm.Deterministic(DELAY, PERCENT * spans * terms[..., 0], dims=dims or None)
 
 
-def _by_event(data: DeformationData, each: Sequence[object]) -> np.ndarray:
+def _by_event(data: DeformationData, each: Sequence[float] | np.ndarray) -> np.ndarray:
     return np.array(each[0] if None in data.events else each)
 
 

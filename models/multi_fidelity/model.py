@@ -91,8 +91,9 @@ def multi_fidelity_model(
         A DataArray with the output's coordinates, at any values within its grid. Or a table or
         Dataset with those coordinates, ``value`` and optionally ``sd``; or what `observations`
         returns; or an array of one run's shape. NaN marks a gap. For several variables or events,
-        a dict of these by name; or a table with a column ``variable`` or ``event``; or a table or
-        Dataset with each variable under its name, and its errors under NAME_sd.
+        a dict of these by name; or a table with a column ``variable`` or, for a dict of
+        emulators, ``event``; or a table or Dataset with each variable under its name, and its
+        errors under NAME_sd.
     sd : float or array, or a dict of them by variable or event, optional
         Known standard errors, in the output's units. Without any, ``noise_sd`` is estimated.
     covariance : array (n, n), or a dict of them likewise, optional

@@ -11,7 +11,7 @@ from ..core.parameters import Declaration, Parameters
 from ..core.types import Draw
 from ..emulation.inputs import InputSpace
 from ..priors.parameters import Parameter
-from ..priors.simulator import discrepancy_sets, even_odds
+from ..priors.simulator import discrepancy_shapes, discrepancy_sizes, even_odds
 from ..priors.specs import Spec
 from .likelihood import SimulatorData
 from .parts import EVENT, pooled
@@ -55,58 +55,58 @@ def declare(
 
     The priors of ``noise_sd`` must be among the first. No input may have a name that is ``taken``.
     """
-    space, axes = input_space(data), discrepancy_axes(data)
-    coords, units = dict(coords or {}), units_of(data)
     known = any(record.sd.any() for record in data.records)
     meaning = "noise beyond the known errors" if known else "noise of the observations"
-    declared = [*own, Parameter("noise_sd", meaning, units, positive=True)]
+    declared = [*own, Parameter("noise_sd", meaning, units_of(data), positive=True)]
     declared.sort(key=lambda x: x.name not in next(iter(by_variable.values()))["default"])
-    tables, shared = dict(by_variable), [common or {}]
-    if data.discrepancy != "none":
-        each = [(x.key.variable, x.discrepancy) for x in data.records if x.discrepancy]
-        spreads = pooled([(variable, own.spread) for variable, own in each])
-        extents = pooled(
-            [pair for _, own in each for pair in zip(own.axes, own.extent, strict=True)]
-        )
-        for variable, spread in spreads.items():
-            sizes, shapes = discrepancy_sets(spread, np.array([extents[axis] for axis in axes]))
-            tables[variable] = _merged([tables[variable], sizes])
-        shared.append(shapes)
-        declared.append(
-            Parameter("discrepancy_sd", "size of the simulator's error", units, positive=True)
-        )
-    if axes:
-        coords[AXIS] = axes
+    wrongs, sizes, shapes = _discrepancy(data)
+    declared += wrongs
+    tables = {name: _merged([sets, sizes.get(name, {})]) for name, sets in by_variable.items()}
+    sets = _merged([common or {}, shapes, tables.get(None) or _by_label(tables)])
+
+    labels = {AXIS: discrepancy_axes(data), _VARIABLE: data.variables, EVENT: data.events}
+    coords = {**(coords or {}), **{dim: x for dim, x in labels.items() if x and None not in x}}
+    each_own = next(iter(tables.values()))["default"] if _VARIABLE in coords else {}
+    defaults = sets.pop("default")
+    declared = [
+        replace(x, default=defaults[x.name], dims=(_VARIABLE,) if x.name in each_own else x.dims)
+        for x in declared
+    ]
+    inputs = _inputs(input_space(data), [*taken, *(x.name for x in declared), *coords])
+    return Declaration([*inputs, *declared], sets, coords)
+
+
+def _discrepancy(data: SimulatorData) -> tuple[list[Parameter], dict[str | None, Sets], Sets]:
+    """Its parameters; the priors of its size, by variable; and those of its shape."""
+    each = [(x.key.variable, x.discrepancy) for x in data.records if x.discrepancy]
+    if not each:
+        return [], {}, {}
+    spreads = pooled([(variable, own.spread) for variable, own in each])
+    extents = pooled([pair for _, own in each for pair in zip(own.axes, own.extent, strict=True)])
+    size = "size of the simulator's error"
+    declared = [Parameter("discrepancy_sd", size, units_of(data), positive=True)]
+    if extents:
+        reach = f"range of that error along {', '.join(extents)}"
         declared += [
-            Parameter(
-                "discrepancy_range",
-                f"range of that error along {', '.join(axes)}",
-                dims=(AXIS,),
-                positive=True,
-            ),
+            Parameter("discrepancy_range", reach, dims=(AXIS,), positive=True),
             Parameter("discrepancy_tilt", "its log growth across the observations", dims=(AXIS,)),
         ]
-    sets = _merged([*shared, tables.get(None) or _by_label(tables)])
-    if None not in tables:
-        coords[_VARIABLE], each_own = data.variables, next(iter(tables.values()))["default"]
-        declared = [replace(x, dims=(_VARIABLE,)) if x.name in each_own else x for x in declared]
-    if None not in data.events:
-        coords[EVENT] = data.events
+    sizes = {variable: discrepancy_sizes(spread) for variable, spread in spreads.items()}
+    return declared, sizes, discrepancy_shapes(np.array([*extents.values()]))
 
-    priors, inputs = space.priors(), []
+
+def _inputs(space: InputSpace, taken: Sequence[str]) -> list[Parameter]:
+    priors, inputs, meaning = space.priors(), [], "input of the simulator"
     for name in space.names:
-        if name in (*taken, *(x.name for x in declared), *coords) or not _is_plain(name):
+        if name in taken or not name.strip() or "/" in name or "::" in name:
             raise ValueError(f"The input's name {name!r} is taken or unusable. Rename that column.")
         if labels := space.categories.get(name):
             listing = ", ".join(f"{code} for {label}" for code, label in enumerate(labels))
-            text, prior = f"input of the simulator: {listing}", even_odds(len(labels))
-            inputs.append(Parameter(name, text, default=prior, labels=labels))
+            prior = even_odds(len(labels))
+            inputs.append(Parameter(name, f"{meaning}: {listing}", default=prior, labels=labels))
         else:
-            inputs.append(Parameter(name, "input of the simulator", "", priors[name], (), True))
-    defaults = sets.pop("default")
-    return Declaration(
-        [*inputs, *(replace(x, default=defaults[x.name]) for x in declared)], sets, coords
-    )
+            inputs.append(Parameter(name, meaning, default=priors[name], calibration=True))
+    return inputs
 
 
 def units_of(data: SimulatorData) -> str:
@@ -179,10 +179,6 @@ def check_priors(data: SimulatorData, parameters: Parameters) -> None:
         raise ValueError("discrepancy_range is fixed at 0. Give it a positive value.")
     for record in {record.key.event: record for record in data.records}.values():
         record.surrogate.warn_of_priors(parameters)
-
-
-def _is_plain(name: str) -> bool:
-    return bool(name.strip()) and "/" not in name and "::" not in name
 
 
 def _merged(tables: Sequence[Sets]) -> dict[str, dict[str, Spec]]:

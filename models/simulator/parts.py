@@ -3,7 +3,7 @@
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeGuard
 
 import numpy as np
 import pandas as pd
@@ -35,13 +35,21 @@ class Part(NamedTuple):
 
 
 def split(
-    emulators: Mapping[str | None, Emulator], observed: object, **options: object
+    emulators: Mapping[str | None, Emulator],
+    observed: object,
+    several: bool = False,
+    **options: object,
 ) -> list[Part]:
-    """``emulators`` are by event, or under None if one serves all. An option may be a dict too."""
+    """``emulators`` are by event, or under None if one serves all. An option may be a dict too.
+
+    A column ``event`` is like any other, unless a dict or ``several`` says that there are events.
+    """
     first = surrogates_of(next(iter(emulators.values())))
-    own_axis = EVENT in next(iter(first.values())).grid.template.coords
-    events = by_event(observed, first)
-    if None in events and (own_axis or None not in emulators):
+    several = several or None not in emulators
+    events = (
+        by_event(observed, first) if several or _is_by_event(observed, first) else {None: observed}
+    )
+    if several and None in events:
         raise ValueError(
             "The runs are of several events. Give observed as a dict by event, or as a table "
             f"with the column {EVENT!r}."
@@ -57,24 +65,29 @@ def split(
                 name: _pick(name, _pick(name, x, event, events, surrogates), variable, surrogates)
                 for name, x in options.items()
             }
-            parts.append(
-                Part(key, _of_event(surrogate, event) if own_axis else surrogate, values, own)
-            )
+            parts.append(Part(key, _of_event(surrogate, event), values, own))
     return parts
 
 
 def by_event(table: object, variables: Collection[str | None] = ()) -> dict[str | None, object]:
     """A dict by event, or what has an ``event`` column or coordinate. All else is under None."""
-    if isinstance(table, Mapping) and table and not {"value", *variables} & set(table):
-        whole = pd.DataFrame | xr.Dataset | Mapping
-        if all(isinstance(x, whole) or getattr(x, "dims", ()) for x in table.values()):
-            return {str(event): each for event, each in table.items()}
-    elif isinstance(table, dict) and table and set(table) <= set(variables):
+    if _is_by_event(table, variables):
+        return {str(event): each for event, each in table.items()}
+    if isinstance(table, dict) and table and set(table) <= set(variables):
         inner = {name: by_event(each) for name, each in table.items()}
         if not any(None in each for each in inner.values()):
             events = dict.fromkeys(event for each in inner.values() for event in each)
             return {x: {name: own[x] for name, own in inner.items() if x in own} for x in events}
     return _by_label(table, EVENT) or {None: table}
+
+
+def _is_by_event(table: object, variables: Collection[str | None]) -> TypeGuard[dict]:
+    """Whether it is a dict of whole records, and not of one's columns, variables or outputs."""
+    if not isinstance(table, dict) or not table or {"value", *variables} & set(table):
+        return False
+    return all(
+        isinstance(x, pd.DataFrame | Mapping) or getattr(x, "dims", ()) for x in table.values()
+    )
 
 
 @contextmanager
@@ -152,13 +165,13 @@ def _pick(
 
 
 def _of_event(surrogate: Surrogate, event: str | None) -> Surrogate:
-    """The part of an emulator whose output has the dimension ``event``."""
+    """The part of an emulator whose output has the dimension ``event``; or all of any other."""
     grid = surrogate.grid
-    labels = grid.template[EVENT].values.astype(str).ravel().tolist()
+    if event is None or EVENT not in grid.template.dims:
+        return surrogate
+    labels = grid.template[EVENT].values.astype(str).tolist()
     if event not in labels:
         raise ValueError(f"In observed: {unknown_name(EVENT, event, labels)}")
-    if EVENT not in grid.template.dims:
-        return surrogate
     label = grid.template[EVENT].values[labels.index(event)]
     own = grid.columns()[EVENT][: grid.valid.shape[1]] == label
     by_place = ("scale", "mean", "patterns", "left_out", "left_out_in_runs", "left_out_by_time")

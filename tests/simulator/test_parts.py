@@ -125,6 +125,16 @@ def test_without_a_warp_records_add_their_log_likelihoods():
     assert log_likelihood(emulators, stated) == pytest.approx(sum(apart))
 
 
+def test_a_column_or_dimension_called_event_is_like_any_other_unless_there_are_events(emulator):
+    one = tc.emulate(of_event("may", "energy"), eofs=2)
+    table = by_variable(TABLE)["energy"]
+    pooled = [tc.deformation_model(one, table, landmarks=3), tc.multi_fidelity_model(one, table)]
+    for model in [*pooled, tc.multi_fidelity_model(emulator, TABLE)]:
+        assert internals(model).data.events == [None]
+    apart = tc.deformation_model(one, dict(list(table.groupby("event"))), landmarks=3)
+    assert internals(apart).data.events == list(two_storms.EVENTS)
+
+
 def test_variables_may_differ_in_shape_and_in_what_is_known_of_their_errors():
     design = pd.DataFrame(np.random.default_rng(0).random((15, 2)), columns=["a", "b"])
     z = xr.DataArray(np.linspace(0, 1, 12), dims="z")
