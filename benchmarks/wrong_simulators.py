@@ -9,6 +9,7 @@ with --short, by two chains of 120 draws, which are enough to place an interval.
 
 import argparse
 import time
+import timeit
 import warnings
 from functools import partial
 
@@ -20,6 +21,7 @@ import xarray as xr
 from fit_problems import aluminium_data
 
 import terracal as tc
+from terracal.inference.log_density import LogDensity
 from terracal.multi_fidelity import simulation
 from terracal.priors.specs import INTERPRETED
 
@@ -79,6 +81,8 @@ def aurora(rng):
 def aluminium(rng):
     """Twelve named velocities, by a simulator that lacks the last 6 of reality's 11 inputs."""
     inputs, simulated, _ = aluminium_data()
+    order = rng.permutation(len(inputs))  # The file's first runs are all near the centre.
+    inputs, simulated = inputs.iloc[order].reset_index(drop=True), simulated[order]
     names = [f"velocity {index}" for index in range(simulated.shape[1])]
     whole = tc.emulate(tc.ensemble(inputs[:200], pd.DataFrame(simulated[:200], columns=names)))
     design = inputs[:60].assign(**inputs.iloc[:, 5:].median())
@@ -112,11 +116,12 @@ def show(title, rows):
 
 
 def storms(kind, replicates, short):
-    """Two variables, two events, two fidelities and a delay, through warps."""
+    """Two variables, two events, two fidelities and a delay. If short, the warps are steady."""
+    options = {"time_warp": True, "discrepancy": kind} | ({"time_terms": 1} if short else {})
     emulator = tc.emulate(two_storms.simulate().ensembles)
     for seed in range(replicates or 20):
         example = two_storms.simulate(seed)
-        model = tc.deformation_model(emulator, example.observed, time_warp=True, discrepancy=kind)
+        model = tc.deformation_model(emulator, example.observed, **options)
         yield from scores(model, example.truth, seed, short)
 
 
@@ -127,16 +132,34 @@ def fixed(case, kind, replicates, short):
         yield from scores(model, truth, seed, short)
 
 
+def cost():
+    """Milliseconds for one log-density and gradient, on a field of the paper's size."""
+    rows = {}
+    for places in (170, 1656):
+        example = simulation.simulate(shape=(36, 46), times=18, places=places)
+        emulator = tc.emulate([example.low, example.high])
+        for kind in ("none", "gasp"):
+            density = LogDensity(
+                tc.multi_fidelity_model(emulator, example.observed, discrepancy=kind)
+            )
+            call = partial(density, density.unconstrain({}))
+            seconds = min(timeit.repeat(call, timer=time.thread_time, number=1, repeat=30))
+            rows[len(example.observed), kind] = 1e3 * seconds
+    print(pd.Series(rows).unstack().round(1))
+
+
 if __name__ == "__main__":
     every = matter, matter_box100, lorenz_right, lorenz_wrong, aurora, aluminium, storms
     cases = {case.__name__: case for case in every}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("names", nargs="*", metavar="CASE", help=", ".join(cases))
+    parser.add_argument("names", nargs="*", metavar="CASE", help=", ".join([*cases, "cost"]))
     parser.add_argument("--discrepancy", nargs="+", default=["gasp", "none"])
     parser.add_argument("--replicates", type=int, help="fewer than all")
     parser.add_argument("--short", action="store_true", help="short chains")
     options = parser.parse_args()
     for name in options.names or cases:
-        for kind in options.discrepancy:
+        if name == "cost":
+            cost()
+        for kind in options.discrepancy if name != "cost" else ():
             run = storms if name == "storms" else partial(fixed, cases[name])
             show(f"\n{name}, {kind}", list(run(kind, options.replicates, options.short)))

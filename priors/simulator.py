@@ -24,11 +24,15 @@ def discrepancy_sizes(spread: float) -> Sets:
 
 
 def discrepancy_shapes(extent: np.ndarray) -> Sets:
-    """``extent`` is that of the observations along each axis."""
+    """``extent`` is that of the observations along each axis.
+
+    A tilt lets the inputs take up the error at the other end, so it needs strong evidence. Given
+    that, as where a simulator fails at its smallest scales, it may be steep.
+    """
     return {"paper": {"discrepancy_range": extent, "discrepancy_tilt": 0.0}} | {
         name: {
             "discrepancy_range": pm.LogNormal.dist(np.log(0.3 * extent), 0.75 * width),
-            "discrepancy_tilt": pm.Normal.dist(0.0, 2.0 * width),
+            "discrepancy_tilt": pm.StudentT.dist(3, mu=0.0, sigma=0.5 * width),
         }
         for name, width in _WIDTHS.items()
     }

@@ -172,10 +172,14 @@ def test_the_papers_model_warns_of_a_bias(curves, biased):
     assert any("residuals" in str(each.message) for each in caught)
 
 
-def test_observations_that_no_run_comes_near_are_reported(curves):
+@pytest.mark.parametrize(
+    ("real", "message"),
+    [(3 * curve(0.6, 0.35), "times the spread of its runs"), (curve(1.4, 0.35), "a is pressed")],
+)
+def test_observations_that_no_run_comes_near_are_reported(curves, real, message):
     with pytest.warns(tc.FitWarning) as caught:
-        laplace(tc.multi_fidelity_model(curves, 3 * curve(0.6, 0.35), sd=0.02))
-    assert any("times the spread of its runs" in str(each.message) for each in caught)
+        laplace(tc.multi_fidelity_model(curves, real, sd=0.02))
+    assert any(message in str(each.message) for each in caught)
 
 
 @pytest.mark.filterwarnings("ignore::terracal.FitWarning")
