@@ -1,7 +1,7 @@
 """Whether intervals hold the true inputs when the simulator is wrong, and when it is right.
 
     python benchmarks/wrong_simulators.py [CASE ...] [--discrepancy KIND ...] [--replicates N]
-                                          [--short]
+                                          [--short] [--side CELLS]
 
 A width is that of a 90% interval, over the prior's. Every fit is by NUTS, with the defaults; or
 with --short, by two chains of 120 draws, which are enough to place an interval.
@@ -115,12 +115,12 @@ def show(title, rows):
     print(by_input.assign(all=table.drop(columns="input").mean()).round(2), flush=True)
 
 
-def storms(kind, replicates, short):
+def storms(side, kind, replicates, short):
     """Two variables, two events, two fidelities and a delay. If short, the warps are steady."""
     options = {"time_warp": True, "discrepancy": kind} | ({"time_terms": 1} if short else {})
-    emulator = tc.emulate(two_storms.simulate().ensembles)
+    emulator = tc.emulate(two_storms.simulate(side=side).ensembles)
     for seed in range(replicates or 20):
-        example = two_storms.simulate(seed)
+        example = two_storms.simulate(seed, runs=(2, 2), side=2)  # only for its observations
         model = tc.deformation_model(emulator, example.observed, **options)
         yield from scores(model, example.truth, seed, short)
 
@@ -156,10 +156,11 @@ if __name__ == "__main__":
     parser.add_argument("--discrepancy", nargs="+", default=["gasp", "none"])
     parser.add_argument("--replicates", type=int, help="fewer than all")
     parser.add_argument("--short", action="store_true", help="short chains")
+    parser.add_argument("--side", type=int, default=75, help="of the storms' grid")
     options = parser.parse_args()
     for name in options.names or cases:
         if name == "cost":
             cost()
         for kind in options.discrepancy if name != "cost" else ():
-            run = storms if name == "storms" else partial(fixed, cases[name])
+            run = partial(storms, options.side) if name == "storms" else partial(fixed, cases[name])
             show(f"\n{name}, {kind}", list(run(kind, options.replicates, options.short)))

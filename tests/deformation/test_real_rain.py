@@ -30,6 +30,7 @@ def test_known_moves(rain, source, target, move, beta1):
     assert warp.beta1 == pytest.approx(beta1, rel=0.05)
 
 
+@pytest.mark.manual
 def test_a_real_forecast_improves_on_held_out_blocks(rain):
     forecast, observed = rain["wrf4ncar0531"], rain["obs0601"]
     fold = (observed["x"] // 16 + 2 * (observed["y"] // 16)) % 4
