@@ -56,7 +56,8 @@ def likelihood_against_dense(model):
 def one_storm(size):
     storm = tc.simulated_storm(**size)
     for form in ("bayesian", "unwarped", "paper"):
-        model, building = timed(tc.deformation_model, storm.runs, storm.observed, form=form)
+        options = {"form": form, "discrepancy": "none"}
+        model, building = timed(tc.deformation_model, storm.runs, storm.observed, **options)
         fit, fitting = timed(tc.fit, model, seed=0, progressbar=False)
         least = az.ess(fit, var_names=list(storm.truth)).to_dataset().to_dataarray().min().item()
         print(f"Storm, {form}: {building + fitting:.0f} s in all, least ESS {least:.0f}")

@@ -206,7 +206,9 @@ def one_size(shape, places):
     example = simulate(shape=shape, times=18, places=places)
     emulator, emulating = timed(lambda: tc.emulate([example.low, example.high]))
     fit, fitting = timed(
-        lambda: tc.fit(tc.multi_fidelity_model(emulator, example.observed), seed=1)
+        lambda: tc.fit(
+            tc.multi_fidelity_model(emulator, example.observed, discrepancy="none"), seed=1
+        )
     )
     posterior = fit.posterior
     return {
