@@ -64,6 +64,7 @@ def declare(
     tables = {name: _merged([sets, sizes.get(name, {})]) for name, sets in by_variable.items()}
     sets = _merged([common or {}, shapes, tables.get(None) or _by_label(tables)])
 
+    labels: dict[str, Sequence[Hashable]]
     labels = {AXIS: discrepancy_axes(data), _VARIABLE: data.variables, EVENT: data.events}
     coords = {**(coords or {}), **{dim: x for dim, x in labels.items() if x and None not in x}}
     each_own = next(iter(tables.values()))["default"] if _VARIABLE in coords else {}
@@ -91,6 +92,7 @@ def _discrepancy(data: SimulatorData) -> tuple[list[Parameter], dict[str | None,
             Parameter("discrepancy_range", reach, dims=(AXIS,), positive=True),
             Parameter("discrepancy_tilt", "its log growth across the observations", dims=(AXIS,)),
         ]
+    sizes: dict[str | None, Sets]
     sizes = {variable: discrepancy_sizes(spread) for variable, spread in spreads.items()}
     return declared, sizes, discrepancy_shapes(np.array([*extents.values()]))
 
