@@ -1,9 +1,9 @@
 """The emulator of one output variable, as the models use it and as it is saved."""
 
 import json
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -55,10 +55,6 @@ class Surrogate:
     def at(self, points: Points, count: int) -> Projection:
         """The highest fidelity at ``count`` points."""
         return Projection(self.levels, self.grid, points, count)
-
-    def inputs_of(self, draws: Sequence[Mapping[str, Any]]) -> np.ndarray:
-        """The encoded inputs (m, d) at m draws, which hold a label for any categorical input."""
-        return self.inputs.encode({name: [draw[name] for draw in draws] for name in self.names})
 
     def prior_draws(self, parameters: Parameters) -> dict[str, np.ndarray]:
         """Enough draws to show the extent of each prior that the user gave an input."""

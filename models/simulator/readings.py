@@ -83,7 +83,7 @@ class Reading(ABC):
 class FixedReading(Reading):
     def __init__(self, surrogate: Surrogate, points: Points, count: int) -> None:
         self._grid, self._points = surrogate.grid, points
-        self.stack = self.projection = at = surrogate.at(points, count)
+        self.stack = at = surrogate.at(points, count)
         cells, weights, _ = at.times
         identity = np.eye(len(at.mean))
         moments, group = np.unique(np.c_[cells, weights], axis=0, return_inverse=True)
