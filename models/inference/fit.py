@@ -159,6 +159,7 @@ def fit(
             nuts = NutsOptions(
                 draws, tune, chains or 4, rng, judge, progressbar, smooth, density.groups
             )
+            nuts = replace(nuts, observations=observed_values(model).size)
             if density.black_boxes:
                 nuts = replace(nuts, turns=BLACK_BOX_TURNS)
             if (sample := sample_nuts(jobs, modes, nuts)) is None:

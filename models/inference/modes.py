@@ -124,14 +124,14 @@ class Climber:
 
     def _covariance_root(self, point: np.ndarray) -> np.ndarray:
         """The symmetric root of the inverse Hessian, by differences of the gradient."""
-        gradients = partial(self._gradients, np.nan)
+        gradients = partial(self.jobs.gradients, outside=np.nan)
         curvature, axes = principal_curvatures(gradients, point, np.diag(self.scale), 1e-5)
         widths = np.maximum(abs(curvature), _WIDEST**-2) ** -0.5
         return self.scale[:, None] * (axes * widths) @ axes.T
 
     def _secant_root(self, point: np.ndarray) -> np.ndarray:
         """The same for a gradient with small jumps, by differences over one sd each way."""
-        root, gradients = np.diag(0.02 * self.scale), partial(self._gradients, 0.0)
+        root, gradients = np.diag(0.02 * self.scale), partial(self.jobs.gradients, outside=0.0)
         for _ in range(8):
             curvature, axes = principal_curvatures(gradients, point, root, 1.0, central=True)
             root = root @ axes / np.sqrt(np.maximum(abs(curvature), 0.04))
@@ -139,11 +139,6 @@ class Climber:
                 break
         axes, widths, _ = np.linalg.svd(root / self.scale[:, None])
         return self.scale[:, None] * (axes * np.minimum(widths, _WIDEST)) @ axes.T
-
-    def _gradients(self, outside: float, points: np.ndarray) -> np.ndarray:
-        """At each of the points, with ``outside`` where the density is zero."""
-        heights, gradients = zip(*self.jobs.map(self.jobs, points), strict=True)
-        return np.where(np.isfinite(heights)[:, None], gradients, outside)
 
 
 def climb(

@@ -56,6 +56,11 @@ class Jobs:
         """The log-density alone, which may cost a third as much."""
         return float(self.run(_height, point)[0])
 
+    def gradients(self, points: np.ndarray, outside: float) -> np.ndarray:
+        """At each of the points, with ``outside`` where the density is zero."""
+        heights, gradients = zip(*self.map(self, points), strict=True)
+        return np.where(np.isfinite(heights)[:, None], gradients, outside)
+
     def run(self, job: Job, *arguments: object, sliced: bool = True) -> Arrays:
         """Wait for a job's result. It may be called from several threads."""
         if self.workers is None and self.checkpoint is None:

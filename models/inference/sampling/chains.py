@@ -3,7 +3,8 @@
 It takes turns among three moves, each of which leaves the posterior as it is:
 
 - a move of the costly coordinates, which ends in a new factorisation. It follows their true
-  gradient, or more often that of a `Polynomial`, which costs next to nothing;
+  gradient, or more often that of a `Polynomial`, which costs next to nothing. A `Drag` takes the
+  cheap coordinates along;
 - several draws of NUTS in the cheap coordinates, on those factors;
 - if there are several modes, a jump to the like place in another.
 
@@ -21,6 +22,7 @@ import numpy as np
 
 from ..log_density import Density, Posterior
 from ..modes import Mode, laplace_weights
+from .drag import Drag
 from .hamiltonian import Gradient, Move, State, nuts, one_path
 from .polynomial import Polynomial
 
@@ -51,9 +53,14 @@ _DEGREES = 8.0
 
 @dataclass(frozen=True)
 class Tuning:
-    """The modes' roots are zero between the two blocks. ``compiled`` is for `Posterior.given`."""
+    """``compiled`` is for `Posterior.given`.
+
+    The modes, their polynomials and the probes are in the undragged coordinates of each mode. The
+    modes' roots are zero between the two blocks.
+    """
 
     modes: Sequence[Mode]
+    drags: Sequence[Drag]
     adapts: bool
     compiled: bool
     turns: tuple[int, int] = TURNS
@@ -130,8 +137,10 @@ class _Chain:
         self._is_probed = False
 
     def move_cheap(self, step: float) -> Move:
-        at, cheap = self.at, self._posterior.cheap
-        centre, root, z = self._frame(cheap)
+        at, cheap, jacobian = self.at, self._posterior.cheap, self._drag.jacobian(self.at.point)
+        _, root, z = self._frame(cheap)
+        root = jacobian @ root
+        centre = at.point[cheap] - root @ z
 
         def whitened(z: np.ndarray) -> tuple[float, np.ndarray]:
             log_density, gradient = at.given(centre + root @ z)
@@ -143,7 +152,7 @@ class _Chain:
         point = _replaced(at.point, cheap, centre + root @ move.end.z)
         if move.end.z is not z:
             self._settle(_Place(point, at.given, move.end.log_density, gradient))
-        self._probe(cheap, self.at.point, self.at.gradient)
+        self._probe(cheap, self._undragged, self.at.gradient @ jacobian)
         return move
 
     def move_costly(self, step: float) -> Move | None:
@@ -152,7 +161,7 @@ class _Chain:
         polynomial = self._tuning.polynomials.get(self.label)
         if polynomial is None or self._rng.random() > self._tuning.trust:
             return self._follow_gradient(step)
-        gradient = polynomial.given(self.at.point)
+        gradient = polynomial.given(self._undragged)
         for _ in range(_TRIES):
             self._follow_polynomial(gradient, step)
         return None
@@ -165,25 +174,28 @@ class _Chain:
         self.chances.append(move.acceptance)
         # Where the polynomial is too low the chain sticks, so that is where it should learn.
         if move.acceptance < _STUCK and self.at.point is point and not self._is_probed:
-            self._probe(costly, point, self._posterior(point)[1][costly])
+            slope = self._drag.costly_gradient(self._undragged, self._posterior(point)[1])
+            self._probe(costly, self._undragged, slope)
             self._is_probed = True
 
     def _follow_gradient(self, step: float) -> Move:
-        costly = ~self._posterior.cheap
+        costly, drag, undragged = ~self._posterior.cheap, self._drag, self._undragged
         # Three standard deviations of the change in a normal's log-density, and a little more.
         lowest = self.at.log_density - 3 * (1 + np.sqrt(costly.sum()))
 
         def gradient(values: np.ndarray) -> np.ndarray | None:
-            log_density, slope = self._posterior(point := _replaced(self.at.point, costly, values))
+            point = _replaced(undragged, costly, values)
+            log_density, whole = self._posterior(drag.applied(point))
+            slope = drag.costly_gradient(point, whole)
             if log_density > lowest:
-                self._probe(costly, point, slope[costly])
-            return slope[costly] if log_density > -np.inf else None
+                self._probe(costly, point, slope)
+            return slope if log_density > -np.inf else None
 
         return self._path(gradient, self._rng.uniform(*_ANGLES), step, refined=True)
 
     def _path(self, gradient: Gradient, angle: float, step: float, refined: bool) -> Move:
         """Whichever gradient it follows, the true density at its end decides."""
-        costly = ~self._posterior.cheap
+        costly, drag, undragged = ~self._posterior.cheap, self._drag, self._undragged
         centre, root, z = self._frame(costly)
 
         def whitened(z: np.ndarray) -> np.ndarray | None:
@@ -191,11 +203,11 @@ class _Chain:
             return None if slope is None else slope @ root
 
         def arrive(z: np.ndarray) -> tuple[float, _Place]:
-            place = self._place(_replaced(self.at.point, costly, centre + root @ z))
-            return place.log_density, place
+            place = self._place(drag.applied(_replaced(undragged, costly, centre + root @ z)))
+            return place.log_density + drag.log_volume(place.point), place
 
         steps = int(np.clip(angle / step + self._rng.random(), 1, _MOST_PATH_STEPS))
-        start = State(z, z, self.at.log_density, None)
+        start = State(z, z, self.at.log_density + drag.log_volume(undragged), None)
         move = one_path(whitened, arrive, start, angle, steps, refined, self._rng)
         if move.end.known is not None:
             self._settle(move.end.known)
@@ -213,11 +225,16 @@ class _Chain:
         odds = np.sqrt(self._weights) / np.sqrt(self._weights).sum()
         if (other := int(rng.choice(len(odds), p=odds))) == own:
             return
-        z = self._inverse_roots[own] @ (self.at.point - self._centres[own])
-        place = self._place(self._centres[other] + self._roots[other] @ z)
-        biases = self._log_volumes - np.log(odds)
-        there = place.log_density + self._log_shares(place.point)[other] + biases[other]
-        if np.log1p(-rng.random()) < there - (self.at.log_density + shares[own] + biases[own]):
+        z = self._inverse_roots[own] @ (self._undragged - self._centres[own])
+        drags = self._tuning.drags
+        place = self._place(drags[other].applied(self._centres[other] + self._roots[other] @ z))
+
+        def height(place: _Place, label: int) -> float:
+            log_volume = self._log_volumes[label] + drags[label].log_volume(place.point)
+            share = self._log_shares(place.point)[label]
+            return place.log_density + share + log_volume - np.log(odds[label])
+
+        if np.log1p(-rng.random()) < height(place, other) - height(self.at, own):
             self.at, self.label = place, other
 
     def _settle(self, place: _Place) -> None:
@@ -228,6 +245,14 @@ class _Chain:
                 return
         self.at = place
 
+    @property
+    def _drag(self) -> Drag:
+        return self._tuning.drags[self.label]
+
+    @property
+    def _undragged(self) -> np.ndarray:
+        return self._drag.undone(self.at.point)
+
     def _place(self, point: np.ndarray) -> _Place:
         given = self._posterior.given(point, self._tuning.compiled)
         return _Place(point, given, *given(point[self._posterior.cheap]))
@@ -235,13 +260,15 @@ class _Chain:
     def _frame(self, block: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """A block's centre and root in the chain's mode, and the chain's z."""
         centre = self._centres[self.label]
-        z = self._inverse_roots[self.label] @ (self.at.point - centre)
+        z = self._inverse_roots[self.label] @ (self._undragged - centre)
         return centre[block], self._roots[self.label][block][:, block], z[block]
 
     def _log_shares(self, point: np.ndarray) -> np.ndarray:
-        white = np.einsum("kab,kb->ka", self._inverse_roots, point - self._centres)
+        undragged = np.array([drag.undone(point) for drag in self._tuning.drags])
+        white = np.einsum("kab,kb->ka", self._inverse_roots, undragged - self._centres)
         falls = (_DEGREES + len(point)) / 2 * np.log(_DEGREES + (white**2).sum(1))
-        shares = np.log(self._weights) - self._log_volumes - falls
+        stretches = [drag.log_volume(point) for drag in self._tuning.drags]
+        shares = np.log(self._weights) - self._log_volumes - stretches - falls
         return shares - np.logaddexp.reduce(shares)
 
     def _probe(self, block: np.ndarray, point: np.ndarray, gradient: np.ndarray) -> None:

@@ -12,8 +12,9 @@ from ..checks.convergence import Mixing
 from ..execution.jobs import Jobs
 from ..modes import Mode, laplace_weights, missed_modes
 from .chains import STATISTICS, TARGET_ACCEPTANCE, TURNS, Segment, Tuning, segment
+from .drag import find_drag, no_drag
 from .learning import Learner
-from .shapes import by_block, log_change, refitted
+from .shapes import log_change, refitted
 
 # In draws of all the chains. Fewer than the first could pass the test of R-hat only by luck.
 _FIRST_CHECK, _MOST_DRAWS = 600, 21_000
@@ -25,8 +26,9 @@ _SMALL_SHARE = 1 / 5
 _FIRST_WINDOW, _SETTLING, _LONGEST_WARM_UP = 24, 12, 600
 _LONGEST_SEGMENT = 24  # what Ctrl-C costs a chain at most. Each segment adds one factorisation.
 _SETTLED = 1.5  # the most that a refit may stretch or shrink a shape, for the warm-up to end
-# Compiling a graph takes about as long as interpreting it this often.
-_WORTH_COMPILING = 20_000
+# Compiling a graph takes about as long as interpreting it this often, and each so many observations
+# add as much again to a turn of the interpreter.
+_WORTH_COMPILING, _MANY_OBSERVATIONS = 20_000, 2500
 _STEPS = list(STATISTICS).index("n_steps")
 
 
@@ -52,6 +54,7 @@ class NutsOptions:
     smooth: bool = True  # whether the gradient is free of jumps
     groups: np.ndarray | int = 0  # see `LogDensity`
     turns: tuple[int, int] = TURNS
+    observations: int = 0
 
 
 def sample_nuts(jobs: Jobs, modes: Sequence[Mode], options: NutsOptions) -> Sample | None:
@@ -76,7 +79,7 @@ def _converge(chains: "_Chains", options: NutsOptions) -> Sample:
         needed = total * mixing.shortfall
         if options.tune is None and 2 * searched_at <= total < _SMALL_SHARE * needed:
             searched_at = total
-            if chains.add_missed_modes(sample, options.smooth):
+            if chains.add_missed_modes(sample):
                 total = min(total, _FEWEST_TO_GIVE_UP)
                 continue
         # A short chain's effective size is a rough figure, and a rough answer is worth having.
@@ -118,8 +121,9 @@ class _Chains:
     def __init__(self, jobs: Jobs, modes: Sequence[Mode], options: NutsOptions, bar: tqdm) -> None:
         self._jobs, self._count, self._bar = jobs, options.chains, bar
         self._chains = [_Chain(modes, rng) for rng in options.rng.spawn(options.chains)]
-        shapes = [by_block(mode, jobs.cheap) for mode in modes]
-        self._tuning = Tuning(shapes, adapts=True, compiled=False, turns=options.turns)
+        self._tuning = Tuning([], [], adapts=True, compiled=False, turns=options.turns)
+        self._smooth = options.smooth
+        self._worth_compiling = _WORTH_COMPILING / (1 + options.observations / _MANY_OBSERVATIONS)
         self._tuned, self._evaluations, self._pace = 0, 0.0, 0.0
         self._spent: Sample | None = None
         self._learner = Learner(jobs.cheap, np.broadcast_to(options.groups, jobs.cheap.shape))
@@ -131,6 +135,7 @@ class _Chains:
         Without a ``length``, it ends as soon as a refit changes little, or the chains mix so well
         that more tuning could not repay its cost.
         """
+        self._tuning = self._with_modes(self._searched)
         most, window = length or _LONGEST_WARM_UP, _FIRST_WINDOW
         while (left := most - max(_SETTLING, most // 10) - self._tuned) > 0:
             points = self.extend(left if left < 2 * window else window).points
@@ -143,16 +148,15 @@ class _Chains:
                 break
         self._settle(most - self._tuned)
 
-    def add_missed_modes(self, sample: Sample, smooth: bool) -> bool:
+    def add_missed_modes(self, sample: Sample) -> bool:
         """Whether a chain had strayed into a missed mode. If so, all warm up and draw anew.
 
         Ctrl-C can still return ``sample``.
         """
-        found = missed_modes(self._jobs, [*self._searched, *self._missed], sample.points, smooth)
-        if found:
+        known = [*self._searched, *self._missed]
+        if found := missed_modes(self._jobs, known, sample.points, self._smooth):
             self._spent, self._missed = sample, [*self._missed, *found]
-            shapes = [*self._tuning.modes, *(by_block(mode, self._jobs.cheap) for mode in found)]
-            self._start_afresh(replace(self._tuning, modes=shapes, adapts=True))
+            self._start_afresh(self._with_modes(found))
             self.extend(4 * _FIRST_WINDOW)
             self._refit()
             self._settle(_LONGEST_SEGMENT)
@@ -162,7 +166,7 @@ class _Chains:
         """In stretches that grow, with something learnt from each."""
         wanted = max(length - self._chains[0].length, 0) * self._count
         self._bar.total += wanted
-        if self._evaluations + self._pace * max(wanted, _FIRST_CHECK) > _WORTH_COMPILING:
+        if self._evaluations + self._pace * max(wanted, _FIRST_CHECK) > self._worth_compiling:
             self._tuning = replace(self._tuning, compiled=True)
         while (done := self._chains[0].length) < length:
             stretch = _LONGEST_SEGMENT * max(1, done // (4 * _LONGEST_SEGMENT))
@@ -180,6 +184,13 @@ class _Chains:
         if self._spent and self._spent.points.shape[1] > length:
             return self._spent
         return self._collect(length) if length else None
+
+    def _with_modes(self, modes: Sequence[Mode]) -> Tuning:
+        """A drag needs second differences of the gradient, and would cost a black box runs."""
+        jobs, old = self._jobs, self._tuning
+        drags = [find_drag(jobs, m) if self._smooth else no_drag(m, jobs.cheap) for m in modes]
+        shapes = [drag.shape(mode) for drag, mode in zip(drags, modes, strict=True)]
+        return replace(old, modes=[*old.modes, *shapes], drags=[*old.drags, *drags], adapts=True)
 
     def _run(self, length: int) -> list[Segment]:
         """The chains take turns, so that Ctrl-C finds them at about the same length."""
