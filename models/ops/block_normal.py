@@ -106,6 +106,17 @@ def _add_upper(target: np.ndarray, source: np.ndarray, first: int, scale: float)
 
 
 @_kernel
+def _subtract_squares(target: np.ndarray, rows: np.ndarray) -> None:
+    """Subtract the diagonal of rowsᵀ·rows from ``target``'s."""
+    sums = np.zeros(len(target))
+    for i in range(len(rows)):
+        for j in range(len(sums)):
+            sums[j] += rows[i, j] ** 2
+    for j in range(len(sums)):
+        target[j, j] -= sums[j]
+
+
+@_kernel
 def _add_known(own: np.ndarray, known: np.ndarray, known_at: np.ndarray, first: int) -> None:
     for i in range(len(own)):
         for j in range(i + 1, len(own)):
@@ -253,8 +264,8 @@ def solve(residual: np.ndarray, factors: np.ndarray, *fixed: np.ndarray) -> Resu
 
 
 @glue
-def _subtract_shared(factors: np.ndarray, plan: Plan) -> tuple[np.ndarray, np.ndarray]:
-    """Replace each Sₗ by Sₗ − SₗZSₗ, and M's factor by its inverse.
+def _subtract_shared(factors: np.ndarray, plan: Plan, whole: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Replace each Sₗ by Sₗ − SₗZSₗ, ``whole`` or on its diagonal, and M's factor by its inverse.
 
     Returns the diagonals of the joint precision (N,) and of Z (n,).
     """
@@ -281,7 +292,10 @@ def _subtract_shared(factors: np.ndarray, plan: Plan) -> tuple[np.ndarray, np.nd
                 rows = work if len(own) == len(work) else np.empty((len(work), len(own)))
                 _spread_rows(rows, own, position[where])
                 lapack.multiply_by_triangle(pooled, rows, 1.0, True, False)
-                lapack.add_gram(own, rows[:rank], -1.0)
+                if whole:
+                    lapack.add_gram(own, rows[:rank], -1.0)
+                else:
+                    _subtract_squares(own, rows[:rank])
     if not dense:
         white = factors[_HEAD : _HEAD + len(plan.where)]
         return white - white * spread[plan.where] * white, spread
@@ -294,7 +308,7 @@ def _subtract_shared(factors: np.ndarray, plan: Plan) -> tuple[np.ndarray, np.nd
 
 def precision_diagonal(factors: np.ndarray, plan: Plan) -> np.ndarray:
     """That of the joint precision. It uses up the ``factors``."""
-    return _subtract_shared(factors, plan)[0]
+    return _subtract_shared(factors, plan, False)[0]
 
 
 @glue
@@ -323,7 +337,7 @@ def block_normal(
         )
 
     logp, score, mean, weights = _condition(residual, factors, plan)
-    diagonal, spread = _subtract_shared(factors, plan)
+    diagonal, spread = _subtract_shared(factors, plan, True)
     for source in range(k if len(plan.own_shape) else 0):
         span = slice(plan.starts[source], plan.starts[source + 1])
         d_own_variance[source] = covariance_gradient(

@@ -64,9 +64,17 @@ class VecchiaSolver:
         return VecchiaNormal.evaluate(residual, *parameters, *self.plan)
 
     def scores(self, residuals: np.ndarray, covariance: Covariance) -> Scores:
-        normals = [self.condition(residual, covariance) for residual in residuals]
-        scores = np.array([normal.score() for normal in normals])
-        return scores, normals[0].precision_diagonal()
+        # With no residual, the derivative for each noise variance is minus half of the diagonal.
+        logp, _, by_noise, *_ = self.evaluate(np.zeros(residuals.shape[1]), covariance)
+        if not np.isfinite(logp):
+            raise ValueError(SINGULAR)
+        if self._keeps_factors and len(residuals):
+            parameters = self.structure.op_parameters(covariance)
+            (factors,) = VecchiaFactors.evaluate(*parameters, *self.plan)
+            slopes = [VecchiaSolve.evaluate(each, factors, *self.plan)[1] for each in residuals]
+        else:
+            slopes = [self.evaluate(each, covariance)[1] for each in residuals]
+        return -np.array(slopes), -2 * by_noise
 
     def draw(self, rng: np.random.Generator, covariance: Covariance) -> np.ndarray:
         structure, sites = self.structure, self.sites
@@ -153,8 +161,7 @@ class Approximated:
         return self._score
 
     def precision_diagonal(self) -> np.ndarray:
-        # With no residual, the derivative for each noise variance is minus half of it.
-        return -2 * self._solver.evaluate(np.zeros_like(self._score), self._covariance)[2]
+        return self._solver.scores(np.empty((0, len(self._score))), self._covariance)[1]
 
     def precision_block(self, index: np.ndarray) -> np.ndarray:
         if len(index) > _LARGEST_BLOCK:
