@@ -28,6 +28,7 @@ MODELS = {
     "smooth_discrepancy": {"discrepancy_kernel": "matern52"},
     "box_centres": {"box_means": False},
     "no_discrepancy": {"discrepancy": "none"},
+    "penny": {"forward": tc.penny},
 }
 WIDTH, VOLUME, SILL_SIDE = 14_000.0, 2e6, 2000.0
 PIXELS = 20_000  # that a quadtree averages
@@ -46,7 +47,7 @@ def noise(rng, points):
 
 
 def problem(seed, points, sill, quadtree=False):
-    """The sources, and the truth that a Mogi source should find."""
+    """The sources, and the truth that a fit should find."""
     rng = np.random.default_rng(seed)
     x, errors = noise(rng, PIXELS if quadtree else points)
     east, north, depth = *rng.uniform(-4000, 4000, 2), rng.uniform(1200, 3000)
@@ -76,6 +77,7 @@ def replicate(options, seed):
             fit = tc.fit(model, method=method, seed=seed, progressbar=False, log_likelihood=False)
         said = [str(each.message) for each in caught if each.category is tc.FitWarning]
         row = {"model": name, "seed": seed, "seconds": time.perf_counter() - began}
+        said = [each for each in said if not each.startswith("This is the Laplace")]
         row |= {"warned": bool(said), "warnings": " | ".join(said)}
         for key, value in truth.items():
             low, middle, high = np.quantile(fit.posterior[key], [0.05, 0.5, 0.95])
@@ -112,7 +114,12 @@ def main():
         rows += own
         if options.out:
             pd.DataFrame(rows).to_csv(options.out, index=False)
-    print(summary(pd.DataFrame(rows)).to_string(float_format="{:.3g}".format))
+    table = pd.DataFrame(rows)
+    for label, fits in {
+        "All fits": table,
+        "Those with no warning": table[~table["warned"]],
+    }.items():
+        print(label, summary(fits).to_string(float_format="{:.3g}".format), sep="\n")
 
 
 if __name__ == "__main__":

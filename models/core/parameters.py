@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import arviz_base
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
@@ -276,3 +277,11 @@ class Parameters:
         count = min(total, most or total)
         picks = ((np.arange(count) + 0.5) * total / count).astype(int)
         return [{k: np.asarray(v[i]) for k, v in flat.items()} | fixed for i in picks]
+
+    def typical_draw(self, fit: xr.DataTree) -> Draw:
+        """One that is near every parameter's median. The medians together might fit nothing."""
+        draws = self.draws(fit, 200)
+        varying = [name for name in draws[0] if name in fit["posterior"]]
+        flat = [np.concatenate([draw[name].ravel() for name in varying]) for draw in draws]
+        ranks = pd.DataFrame(flat).rank(pct=True).to_numpy()
+        return draws[np.argmin(((ranks - 0.5) ** 2).sum(1))]

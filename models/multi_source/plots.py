@@ -3,17 +3,15 @@
 from collections.abc import Mapping
 from dataclasses import asdict
 
-import numpy as np
 import xarray as xr
 
 from ..core.interfaces import CaptionedFigures, Reporting
 from ..core.messages import Finding
 from ..emulation.emulator import surrogate_of
-from ..prepare.observations import is_scene
 from ..prepare.origins import origin_of
+from .body_checks import body_findings
 from .data import MultiSourceData
-from .mean.bodies import Placed, name_of
-from .mean.trials import theta_shapes
+from .mean.bodies import Placed
 from .views.maps import plot_maps
 from .views.nodal_planes import nodal_planes, plane_finding
 from .views.parts import plot_parts
@@ -27,8 +25,6 @@ _MAPS = (
     "The data, the source's part of them, and what is left, on one scale. Offsets and ramps are "
     "taken from the data. A rectangle's upper edge is bold."
 )
-# A Mogi source has this many points on it when they are a little more than its depth apart.
-_FEWEST_ON_A_SOURCE, _IMAGE, _DRAWS = 3, 30, 9
 
 
 class MultiSourceReporting(Reporting[MultiSourceData]):
@@ -57,30 +53,8 @@ class MultiSourceReporting(Reporting[MultiSourceData]):
         surrogates = map(surrogate_of, self.data.emulators)
         findings = [found for each in surrogates for found in each.findings(self.parameters, fit)]
         findings += [plane_finding(*each) for each in self._planes(fit).items()]
-        return findings + self._sparseness(fit)
+        return findings + body_findings(self.data, self.parameters, fit)
 
     def _planes(self, fit: xr.DataTree) -> dict[Placed, xr.Dataset]:
         found = {placed: nodal_planes(placed, self.parameters, fit) for placed in self.data.faults}
         return {placed: planes for placed, planes in found.items() if planes is not None}
-
-    def _sparseness(self, fit: xr.DataTree) -> list[Finding]:
-        """Whether a body's signal rests on very few of an image's points."""
-        data, layout = self.data, self.data.layout
-        images = np.array(
-            [is_scene(s) and s.sizes["point"] > _IMAGE for s in data.sources.values()]
-        )
-        if not (images.any() and all(map(name_of, data.models.functions))):
-            return []
-        forward, counts = data.forward_at_data.numeric(theta_shapes(self.parameters)), []
-        rows = np.repeat(["tilt" not in source for source in data.sources.values()], layout.sizes)
-        for draw in self.parameters.draws(fit, _DRAWS):
-            power = np.bincount(layout.index[rows], forward(draw)[rows] ** 2)
-            counts.append(power.sum() ** 2 / (power @ power) if power.any() else np.inf)
-        if not (count := np.median(counts)) < _FEWEST_ON_A_SOURCE:
-            return []
-        summary = (
-            f"The points are too sparse to resolve the source: its signal rests on about "
-            f"{count:.1f} of them."
-        )
-        advice = "Keep more points near it, as tc.downsample(..., method='quadtree') does."
-        return [Finding("caution", summary, advice)]

@@ -43,11 +43,7 @@ def residuals(model: CalibrationModel, fit: xr.DataTree) -> pd.DataFrame:
     """
     model = calibration_model(model)
     observations = internals(model).observations
-    draws = internals(model).parameters.draws(fit, 200)
-    varying = [name for name in draws[0] if name in fit["posterior"]]
-    flat = np.array([np.concatenate([draw[name].ravel() for name in varying]) for draw in draws])
-    ranks = pd.DataFrame(flat).rank(pct=True).to_numpy()
-    normal = observations.normal(draws[np.argmin(((ranks - 0.5) ** 2).sum(1))])
+    normal = observations.normal(internals(model).parameters.typical_draw(fit))
     left_out = normal.score() / np.sqrt(normal.precision_diagonal())
     return observations.table().assign(whitened=normal.whitened(), left_out=left_out)
 

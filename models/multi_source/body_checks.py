@@ -1,0 +1,131 @@
+"""Doubts about a fitted body: whether the points resolve it, and whether it is a sphere."""
+
+import numpy as np
+import xarray as xr
+from scipy import linalg, stats
+
+from ..core.messages import Finding
+from ..core.parameters import Parameters
+from ..core.types import Draw
+from ..forward.dislocation import okada
+from ..prepare.observations import is_scene
+from ..priors.student import INFLATION
+from .data import MultiSourceData
+from .mean.bodies import Placed, name_of
+from .mean.forward_models import ForwardModels
+from .mean.projection import Projected
+from .mean.trials import theta_shapes
+from .predict import MultiSourceObservations
+
+# A Mogi source has this many points on it when they are a little more than its depth apart.
+_FEWEST_ON_A_SOURCE, _IMAGE, _DRAWS = 3, 30, 9
+_SPHERES, _CENTRE = ("mogi", "mctigue"), ("east", "north", "depth")
+# Strikes and dips. With a sphere, small cracks like these add up to any small body.
+_CRACKS = (0, 0), (0, 90), (45, 90), (0, 45), (90, 45)
+_BY_CHANCE = 0.01
+_SMALL = 0.01  # a crack's side over its depth, and a step over a parameter's standard deviation
+
+
+def body_findings(data: MultiSourceData, parameters: Parameters, fit: xr.DataTree) -> list[Finding]:
+    """There are none beside the user's own code, whose runs may be dear."""
+    if not all(map(name_of, data.models.functions)):
+        return []
+    return _sparseness(data, parameters, fit) or _shape(data, parameters, fit)
+
+
+def _sparseness(data: MultiSourceData, parameters: Parameters, fit: xr.DataTree) -> list[Finding]:
+    """Whether a body's signal rests on very few of an image's points."""
+    sources, layout = data.sources.values(), data.layout
+    if not any(is_scene(source) and source.sizes["point"] > _IMAGE for source in sources):
+        return []
+    forward, counts = data.forward_at_data.numeric(theta_shapes(parameters)), []
+    rows = np.repeat(["tilt" not in source for source in sources], layout.sizes)
+    for draw in parameters.draws(fit, _DRAWS):
+        power = np.bincount(layout.index[rows], forward(draw)[rows] ** 2)
+        counts.append(power.sum() ** 2 / (power @ power) if power.any() else np.inf)
+    if not (count := np.median(counts)) < _FEWEST_ON_A_SOURCE:
+        return []
+    summary = (
+        f"The points are too sparse to resolve the source: its signal rests on about "
+        f"{count:.1f} of them."
+    )
+    advice = "Keep more points near it, as tc.downsample(..., method='quadtree') does."
+    return [Finding("caution", summary, advice)]
+
+
+def _shape(data: MultiSourceData, parameters: Parameters, fit: xr.DataTree) -> list[Finding]:
+    """The discrepancy is spread over the scene, and cannot take up a misfit at the body alone."""
+    findings = []
+    for placed in (each for each in data.bodies if each.kind in _SPHERES):
+        if (p := sphere_p_value(data, parameters, fit, placed)) < _BY_CHANCE:
+            which = f" for {placed.label!r}" if placed.label else ""
+            summary = (
+                f"The data ask for another shape than a sphere{which} (p = {p:.1g}), so its "
+                "position and volume may be further off than their intervals say."
+            )
+            advice = "Fit tc.penny, tc.yang or tc.cdm too, and rank them with tc.compare."
+            findings.append(Finding("caution", summary, advice))
+    return findings
+
+
+def sphere_p_value(
+    data: MultiSourceData, parameters: Parameters, fit: xr.DataTree, sphere: Placed
+) -> float:
+    """A score test: how much better would the data be fitted with cracks at the sphere's centre?
+
+    It is a regression under the errors' covariance, in which the mean's parameters may move too.
+    NaN if the sources do not all see the sphere at one place.
+    """
+    draw = parameters.typical_draw(fit)
+    if len(data.models.functions) > 1 or any(np.ndim(draw[sphere.name(x)]) for x in _CENTRE):
+        return np.nan
+    if data.options.errors == "student":
+        data = data.inflated(draw[INFLATION])
+    while data.coarser:
+        data = data.coarser
+    observed = MultiSourceObservations(data, parameters)
+    free, cracks = _slopes(observed, fit, draw), _cracks(data, sphere.own(draw))
+    basis, residual = np.array([*free, *cracks]), observed.residual(draw)
+    if not (np.isfinite(basis).all() and np.isfinite(residual).all()):
+        return np.nan
+    scores, _ = data.solver.scores(basis, observed.covariance(draw))
+    information, pull = scores @ basis.T, scores @ residual
+    (before, known), (after, rank) = (
+        _explained(information[:n, :n], pull[:n]) for n in (len(free), len(basis))
+    )
+    return float(stats.chi2.sf(after - before, rank - known))
+
+
+def _slopes(observed: MultiSourceObservations, fit: xr.DataTree, draw: Draw) -> list[np.ndarray]:
+    """How the residual changes with each free parameter of the mean."""
+    names = [*observed.parameters.calibration_names, *observed.data.trends.terms]
+    posterior, residual, slopes = observed.parameters.posterior(fit), observed.residual(draw), []
+    for name in (name for name in names if name in posterior):
+        spread = posterior[name].std(("chain", "draw")).values
+        for step in np.diag(_SMALL * spread.ravel())[spread.ravel() > 0]:
+            moved = draw | {name: draw[name] + step.reshape(spread.shape)}
+            slopes.append(observed.residual(moved) - residual)
+    return slopes
+
+
+def _cracks(data: MultiSourceData, sphere: Draw) -> list[np.ndarray]:
+    """What the sources would see of each crack, if it swelled as the sphere does."""
+    side = _SMALL * sphere["depth"]
+    crack = {name: sphere[name] for name in ("east", "north", "poisson_ratio")}
+    crack |= {"top_depth": sphere["depth"], "length": side, "width": side, "opening": np.ones(())}
+    cracks = [crack | {"strike": np.array(strike), "dip": np.array(dip)} for strike, dip in _CRACKS]
+    models = ForwardModels(okada, list(data.sources))
+    projected = Projected(models, data.sources, data.places, data.options.box_means)
+    seen = projected.numeric(dict.fromkeys(cracks[0], ()))
+    volumes = np.broadcast_to(sphere["volume_change"], len(data.sources))
+    return [seen(each) * volumes[data.layout.source_index] for each in cracks]
+
+
+def _explained(information: np.ndarray, pull: np.ndarray) -> tuple[float, int]:
+    """The fall in χ² that a regression brings, and how many of its terms the data tell apart."""
+    if not (seen := np.diag(information) > 0).any():
+        return 0.0, 0
+    scale = np.diag(information)[seen] ** -0.5
+    scaled = information[seen][:, seen] * np.outer(scale, scale)
+    inverse, rank = linalg.pinvh(scaled, rtol=1e-5, return_rank=True)
+    return (pull := scale * pull[seen]) @ inverse @ pull, rank
