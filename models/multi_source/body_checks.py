@@ -59,8 +59,9 @@ def _shape(data: MultiSourceData, parameters: Parameters, fit: xr.DataTree) -> l
     for placed in (each for each in data.bodies if each.kind in _SPHERES):
         if (p := sphere_p_value(data, parameters, fit, placed)) < _BY_CHANCE:
             which = f" for {placed.label!r}" if placed.label else ""
+            chance = f"p = {p:.1g}" if p > 1e-4 else "p < 0.0001"
             summary = (
-                f"The data ask for another shape than a sphere{which} (p = {p:.1g}), so its "
+                f"The data ask for another shape than a sphere{which} ({chance}), so its "
                 "position and volume may be further off than their intervals say."
             )
             advice = "Fit tc.penny, tc.yang or tc.cdm too, and rank them with tc.compare."

@@ -73,6 +73,14 @@ def test_a_funnel_becomes_a_standard_normal():
     np.testing.assert_allclose(drag.shape(mode).root, np.eye(2), atol=1e-9)
 
 
+@pytest.mark.filterwarnings("error")
+def test_a_point_far_away_does_not_overflow():
+    funnel = Funnels((1, 3, 5, 0.6))
+    drag = find_drag(Jobs(funnel), *funnel.modes())
+    for point in np.array([[0, 1e4], [0, -1e4]]):
+        assert np.isfinite([drag.applied(point), drag.undone(point)]).all()
+
+
 def test_blocks_that_depend_on_each_other_mix_as_if_they_did_not():
     funnel = Funnels((1, 3, 5, 0.6))
     dragged, plain = (funnel.sample(400, smooth)[..., 1] for smooth in (True, False))

@@ -36,7 +36,7 @@ def p_value(model, fit):
     "options", [{}, WHITE | {"errors": "student"}, WHITE | {"solver": "vecchia", "ramp": True}]
 )
 def test_a_sill_that_is_fitted_as_a_sphere_is_warned_of(options):
-    with pytest.warns(tc.FitWarning, match=r"another shape than a sphere \(p = .*tc\.penny"):
+    with pytest.warns(tc.FitWarning, match=r"another shape than a sphere \(p .*tc\.penny"):
         quick(tc.multi_source_model(images(SILL), **options))
 
 

@@ -16,6 +16,7 @@ from .shapes import by_block
 
 _STEP = 0.1  # standard deviations
 _STEEPEST = 1.0  # the most that a width's logarithm may change in a costly standard deviation
+_MOST_STRETCH = 15.0  # of that logarithm, so that a far mode or a diverging path does not overflow
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +66,8 @@ class Drag:
     def _parts(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         away = point - self.centre
         costly = away[~self.cheap]
-        return self.shear @ costly, self.stretch @ costly, self.inverse_axes @ away[self.cheap]
+        log_widths = (self.stretch @ costly).clip(-_MOST_STRETCH, _MOST_STRETCH)
+        return self.shear @ costly, log_widths, self.inverse_axes @ away[self.cheap]
 
     def _moved(self, point: np.ndarray, change: np.ndarray) -> np.ndarray:
         point = point.copy()
