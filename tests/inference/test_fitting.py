@@ -33,7 +33,10 @@ def test_each_method_finds_the_conjugate_posterior(method):
     assert ("diverging" in fit.sample_stats) == (method == "nuts")
 
 
-@pytest.mark.parametrize(("efficiency", "last"), [(0.5, 800), (0.1, 4000), (0.002, 4800)])
+@pytest.mark.parametrize(
+    ("efficiency", "last"),
+    [(0.5, 800), (0.1, 4000), (0.002, 4800), pytest.param(0.016, 25_000, marks=pytest.mark.manual)],
+)
 def test_chains_grow_until_they_converge_and_give_up_only_if_far_too_slow(efficiency, last):
     seen = []
 

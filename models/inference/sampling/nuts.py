@@ -17,7 +17,7 @@ from .learning import Learner
 from .shapes import log_change, refitted
 
 # In draws of all the chains. Fewer than the first could pass the test of R-hat only by luck.
-_FIRST_CHECK, _MOST_DRAWS = 600, 21_000
+_FIRST_CHECK, _MOST_DRAWS = 600, 42_000
 _GROWTH = 1.2  # from one check to the next
 _FEWEST_TO_GIVE_UP = 4800
 # Of the draws that will be needed: what a warm-up may take, and too few to be on course.
@@ -83,7 +83,7 @@ def _converge(chains: "_Chains", options: NutsOptions) -> Sample:
                 total = min(total, _FEWEST_TO_GIVE_UP)
                 continue
         # A short chain's effective size is a rough figure, and a rough answer is worth having.
-        hopeless = needed > 2 * (2 - total / _MOST_DRAWS) * _MOST_DRAWS
+        hopeless = needed > max(2 * (_MOST_DRAWS - total), _MOST_DRAWS)
         if total == _MOST_DRAWS or (hopeless and total >= _FEWEST_TO_GIVE_UP):
             return sample
         total = min(total * _GROWTH, _MOST_DRAWS)
