@@ -30,7 +30,7 @@ from .modes import Mode, as_arrays, heavy_modes, laplace_weights
 from .pointwise import pointwise_log_likelihood
 from .quadrature import integrate
 from .result import Fit
-from .sampling.chains import BLACK_BOX_TURNS
+from .sampling.chains import BLACK_BOX_TURNS, TURNS
 from .sampling.nuts import NutsOptions, Sample, sample_nuts
 from .search import ModeSearch, is_smooth
 from .symmetries import in_one_turn
@@ -155,13 +155,18 @@ def fit(
         jobs, modes = in_one_turn(jobs, every[:count], density.wraps)
         shape = (chains or 1, draws or _INDEPENDENT_DRAWS)
         if chosen == "nuts":
-            judge, smooth = constrain.mixing, is_smooth(density)
             nuts = NutsOptions(
-                draws, tune, chains or 4, rng, judge, progressbar, smooth, density.groups
+                draws,
+                tune,
+                chains or 4,
+                rng,
+                judge=constrain.mixing,
+                show=progressbar,
+                smooth=is_smooth(density),
+                groups=density.groups,
+                turns=BLACK_BOX_TURNS if density.black_boxes else TURNS,
+                compiles=not costly,
             )
-            nuts = replace(nuts, observations=observed_values(model).size)
-            if density.black_boxes:
-                nuts = replace(nuts, turns=BLACK_BOX_TURNS)
             if (sample := sample_nuts(jobs, modes, nuts)) is None:
                 chosen = "laplace"
                 sample = replace(sample_laplace(modes, (1, shape[1]), rng), interrupted=True)
@@ -185,7 +190,8 @@ def fit(
         values = sample.points[..., 0].size * observed_values(model).size
         affordable = chosen != "laplace" and not costly and values <= _MOST_POINTWISE_VALUES
         log_likelihood = affordable and not sample.interrupted
-    _finish(model, result, log_likelihood)
+    with one_blas_thread():
+        _finish(model, result, log_likelihood)
     result.attrs["seconds"] = round(time.perf_counter() - began, 1)
     return result
 

@@ -6,6 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from pytensor.compile.builders import OpFromGraph
+from pytensor.raise_op import Assert
 from pytensor.tensor.sort import SortOp
 from scipy import stats
 
@@ -30,6 +31,32 @@ def test_values_and_types_are_pytensors_own(first, second, scalar, stable):
     expected = pytensor.function([a, b], outputs, mode=INTERPRETED)(*values)
     for ours, theirs in zip(Program([a, b], outputs, stable)(*values), expected, strict=True):
         np.testing.assert_array_equal(ours, theirs, strict=True)
+
+
+@given(st.lists(st.integers(-4, 3), max_size=6), st.sampled_from([0, 1, 3, 12]), st.booleans())
+def test_indexing_and_its_gradient_are_pytensors_own(rows, width, transposed):
+    a, index = pt.dmatrix(), pt.lvector()
+    x = a.T if transposed else a
+    parts = [x[index], x[index[:, None]], x[1], x[1:, ::2], x.sum(1)[index], x[index].inc(2.0)]
+    parts += [x[index].set(x[index]), x[0].set(1.0), pt.concatenate([x, 2 * x], axis=-1)]
+    outputs = [*parts, *(pytensor.grad((part**2).sum(), a) for part in parts)]
+    values = np.arange(4.0 * width).reshape((width, 4) if transposed else (4, width))
+    arguments = values, np.array(rows, "int64")
+    expected = pytensor.function([a, index], outputs, mode=INTERPRETED)(*arguments)
+    for ours, theirs in zip(Program([a, index], outputs, False)(*arguments), expected, strict=True):
+        np.testing.assert_array_equal(ours, theirs, strict=True)
+    np.testing.assert_array_equal(values.ravel(), np.arange(values.size))
+
+
+def test_failed_checks_and_wrong_splits_are_refused():
+    a, sizes = pt.dvector(), pt.lvector()
+    program = Program([a, sizes], pt.split(Assert("too low")(a, a[0] > 0), sizes, n_splits=2))
+    assert [x.tolist() for x in program(np.ones(3), np.array([1, 2]))] == [[1], [1, 1]]
+    with pytest.raises(AssertionError, match="too low"):
+        program(np.zeros(3), np.array([1, 2]))
+    for wrong in ([1, 1], [4, -1]):
+        with pytest.raises(ValueError, match="Split sizes"):
+            program(np.ones(3), np.array(wrong))
 
 
 def test_a_long_sum_counts_its_booleans():

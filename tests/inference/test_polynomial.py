@@ -10,7 +10,7 @@ from terracal.inference.execution.jobs import Jobs
 from terracal.inference.log_density import LogDensity
 from terracal.inference.modes import Mode
 from terracal.inference.sampling.nuts import NutsOptions, sample_nuts
-from terracal.inference.sampling.polynomial import fit_polynomial
+from terracal.inference.sampling.polynomial import _features, fit_polynomial
 
 MODE = Mode(np.zeros(5), 0.0, np.diag([1, 1, 0.3, 1, 0.3]))
 GROUPS = np.array([0, 1, 1, 2, 2])
@@ -62,17 +62,35 @@ def test_it_learns_curved_ridges_and_their_shift(most_others, monkeypatch):
     monkeypatch.setattr("terracal.inference.sampling.polynomial._MOST_OTHERS", most_others)
     polynomial = fit_polynomial(MODE, Bananas.cheap, GROUPS, probes(400, 0))
     fresh = probes(200, 1)
-    errors = [polynomial.given(x)(x[1:]) - slope[1:] for x, slope in fresh]
+    errors = [polynomial.given(x, np.zeros(4), np.eye(4))(x[1:]) - slope[1:] for x, slope in fresh]
     assert (np.median(np.abs(errors), axis=0) < 0.1 * fresh[:, 1, 1:].std(0)).all()
 
 
 def test_it_is_a_gradient_and_pulls_inward_from_far_away():
-    gradient = fit_polynomial(MODE, Bananas.cheap, GROUPS, probes(400, 0)).given(np.ones(5))
+    polynomial = fit_polynomial(MODE, Bananas.cheap, GROUPS, probes(400, 0))
+    gradient = polynomial.given(np.ones(5), np.zeros(4), np.eye(4))
     at, steps = np.array([0.5, -0.2, 1.5, 0.9]), 1e-5 * np.eye(4)
     hessian = np.array([gradient(at + step) - gradient(at - step) for step in steps]) / 2e-5
     np.testing.assert_allclose(hessian, hessian.T, atol=1e-6)
     far = 1e3 * np.random.default_rng(0).normal(size=(50, 4))
     assert all(gradient(x) @ x < 0 for x in far)
+
+
+def test_its_gradient_is_that_of_its_terms_in_any_frame():
+    polynomial = fit_polynomial(MODE, Bananas.cheap, GROUPS, probes(400, 0))
+    rng = np.random.default_rng(0)
+    centre, root, w = rng.normal(size=4), rng.normal(size=(4, 4)), rng.normal(size=4)
+
+    def log_density(w):
+        z = (np.append(0.7, centre + root @ w) - polynomial.centre) @ polynomial.whitening
+        features = _features(z, Bananas.cheap)
+        u, halves = features[:4], np.where(np.arange(len(features)) < 4, 0.5, 1)
+        quartic = polynomial.coefficients @ np.append(u, 1)[polynomial.terms].prod(1)
+        return quartic + u @ polynomial.between @ (halves * features) - z[1:] @ z[1:] / 2
+
+    slopes = [(log_density(w + step) - log_density(w - step)) / 2e-5 for step in 1e-5 * np.eye(4)]
+    gradient = polynomial.given(np.full(5, 0.7), centre, root)
+    np.testing.assert_allclose(gradient(w), slopes, rtol=1e-6)
 
 
 def test_it_waits_for_enough_costly_probes():

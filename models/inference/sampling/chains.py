@@ -161,7 +161,7 @@ class _Chain:
         polynomial = self._tuning.polynomials.get(self.label)
         if polynomial is None or self._rng.random() > self._tuning.trust:
             return self._follow_gradient(step)
-        gradient = polynomial.given(self._undragged)
+        gradient = polynomial.given(self._undragged, *self._frame(~self._posterior.cheap)[:2])
         for _ in range(_TRIES):
             self._follow_polynomial(gradient, step)
         return None
@@ -182,25 +182,22 @@ class _Chain:
         costly, drag, undragged = ~self._posterior.cheap, self._drag, self._undragged
         # Three standard deviations of the change in a normal's log-density, and a little more.
         lowest = self.at.log_density - 3 * (1 + np.sqrt(costly.sum()))
+        centre, root, _ = self._frame(costly)
 
-        def gradient(values: np.ndarray) -> np.ndarray | None:
-            point = _replaced(undragged, costly, values)
+        def gradient(z: np.ndarray) -> np.ndarray | None:
+            point = _replaced(undragged, costly, centre + root @ z)
             log_density, whole = self._posterior(drag.applied(point))
             slope = drag.costly_gradient(point, whole)
             if log_density > lowest:
                 self._probe(costly, point, slope)
-            return slope if log_density > -np.inf else None
+            return slope @ root if log_density > -np.inf else None
 
         return self._path(gradient, self._rng.uniform(*_ANGLES), step, refined=True)
 
     def _path(self, gradient: Gradient, angle: float, step: float, refined: bool) -> Move:
-        """Whichever gradient it follows, the true density at its end decides."""
+        """Whichever gradient in z it follows, the true density at its end decides."""
         costly, drag, undragged = ~self._posterior.cheap, self._drag, self._undragged
         centre, root, z = self._frame(costly)
-
-        def whitened(z: np.ndarray) -> np.ndarray | None:
-            slope = gradient(centre + root @ z)
-            return None if slope is None else slope @ root
 
         def arrive(z: np.ndarray) -> tuple[float, _Place]:
             place = self._place(drag.applied(_replaced(undragged, costly, centre + root @ z)))
@@ -208,7 +205,7 @@ class _Chain:
 
         steps = int(np.clip(angle / step + self._rng.random(), 1, _MOST_PATH_STEPS))
         start = State(z, z, self.at.log_density + drag.log_volume(undragged), None)
-        move = one_path(whitened, arrive, start, angle, steps, refined, self._rng)
+        move = one_path(gradient, arrive, start, angle, steps, refined, self._rng)
         if move.end.known is not None:
             self._settle(move.end.known)
             self._is_probed = False

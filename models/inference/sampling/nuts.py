@@ -26,9 +26,8 @@ _SMALL_SHARE = 1 / 5
 _FIRST_WINDOW, _SETTLING, _LONGEST_WARM_UP = 24, 12, 600
 _LONGEST_SEGMENT = 24  # what Ctrl-C costs a chain at most. Each segment adds one factorisation.
 _SETTLED = 1.5  # the most that a refit may stretch or shrink a shape, for the warm-up to end
-# Compiling a graph takes about as long as interpreting it this often, and each so many observations
-# add as much again to a turn of the interpreter.
-_WORTH_COMPILING, _MANY_OBSERVATIONS = 20_000, 2500
+# Evaluations. Compiling saves its own time over some 100,000, and loading it again over 10,000.
+_WORTH_COMPILING = 20_000
 _STEPS = list(STATISTICS).index("n_steps")
 
 
@@ -54,7 +53,7 @@ class NutsOptions:
     smooth: bool = True  # whether the gradient is free of jumps
     groups: np.ndarray | int = 0  # see `LogDensity`
     turns: tuple[int, int] = TURNS
-    observations: int = 0
+    compiles: bool = True  # not where the kernels take nearly all the time anyway
 
 
 def sample_nuts(jobs: Jobs, modes: Sequence[Mode], options: NutsOptions) -> Sample | None:
@@ -123,7 +122,7 @@ class _Chains:
         self._chains = [_Chain(modes, rng) for rng in options.rng.spawn(options.chains)]
         self._tuning = Tuning([], [], adapts=True, compiled=False, turns=options.turns)
         self._smooth = options.smooth
-        self._worth_compiling = _WORTH_COMPILING / (1 + options.observations / _MANY_OBSERVATIONS)
+        self._worth_compiling = _WORTH_COMPILING if options.compiles else np.inf
         self._tuned, self._evaluations, self._pace = 0, 0.0, 0.0
         self._spent: Sample | None = None
         self._learner = Learner(jobs.cheap, np.broadcast_to(options.groups, jobs.cheap.shape))

@@ -8,11 +8,14 @@ The ridges lie within small groups of coordinates, such as those of one source. 
 is taken as a normal's, plus a quartic in each group, plus products of pairs from different groups.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import combinations_with_replacement
 
 import numpy as np
+from numba import njit
 from scipy import linalg
 
 from ..modes import Mode
@@ -39,23 +42,48 @@ class Polynomial:
     coefficients: np.ndarray
     between: np.ndarray  # (costly, ·) the slopes that `_features` add
 
-    def given(self, point: np.ndarray) -> Gradient:
-        """Its gradient in the costly coordinates, with the cheap ones as in ``point``."""
+    def given(self, point: np.ndarray, centre: np.ndarray, root: np.ndarray) -> Gradient:
+        """Its gradient in w, where the costly coordinates are ``centre + root @ w``.
+
+        The cheap ones are as in ``point``.
+        """
         costly, count = ~self.cheap, len(self.between)
-        centre, whitening = self.centre[costly], self.whitening[costly][:, costly]
+        whitening = self.whitening[costly][:, costly]
+        origin, axes = (centre - self.centre[costly]) @ whitening, whitening.T @ root
         features = _features((point - self.centre) @ self.whitening, self.cheap)
         tilt, between = self.between[:, count:] @ features[count:], self.between[:, :count].copy()
-        factors, partners = _by_factor(self.terms)
-        weights, extended = np.tile(self.coefficients, _DEGREE), np.ones(count + 1)
+        return partial(_gradient, origin, axes, self.terms, self.coefficients, tilt, between)
 
-        def gradient(values: np.ndarray) -> np.ndarray:
-            z = (values - centre) @ whitening
-            u, rate = _levelled(z)
-            extended[:-1] = u
-            slope = np.bincount(factors, weights * extended[partners].prod(0))
-            return whitening @ (rate * (slope[:-1] + tilt + between @ u) - z)
 
-        return gradient
+# It keeps the GIL, which would take longer to hand to another chain and back than this takes.
+@njit(cache=True, error_model="numpy")
+def _gradient(
+    origin: np.ndarray, axes: np.ndarray, terms: np.ndarray, coefficients: np.ndarray,
+    tilt: np.ndarray, between: np.ndarray, w: np.ndarray,
+) -> np.ndarray:  # fmt: skip
+    """For z = origin + axes @ w, and u as in `_levelled`."""
+    count = len(w)
+    z, u, by_u, by_w = np.zeros(count), np.zeros(count + 1), np.zeros(count + 1), np.zeros(count)
+    for i in range(count):
+        z[i] = origin[i]
+        for j in range(count):
+            z[i] += axes[i, j] * w[j]
+        u[i] = _REACH * math.tanh(z[i] / _REACH)
+    u[count] = 1.0
+    for t in range(len(terms)):
+        a, b, c, d = terms[t, 0], terms[t, 1], terms[t, 2], terms[t, 3]
+        first, second = coefficients[t] * u[a] * u[b], coefficients[t] * u[c] * u[d]
+        by_u[a] += u[b] * second
+        by_u[b] += u[a] * second
+        by_u[c] += u[d] * first
+        by_u[d] += u[c] * first
+    for i in range(count):
+        for j in range(count):
+            by_u[i] += between[i, j] * u[j]
+        by_z = (1 - (u[i] / _REACH) ** 2) * (by_u[i] + tilt[i]) - z[i]
+        for j in range(count):
+            by_w[j] += by_z * axes[i, j]
+    return by_w
 
 
 def fit_polynomial(

@@ -1,0 +1,230 @@
+"""One node of a PyTensor graph as a plain function, in which a scalar is NumPy's, not an array."""
+
+import math
+import operator
+from collections.abc import Callable, Sequence
+from functools import partial, reduce
+from itertools import accumulate, pairwise
+from threading import Lock
+from typing import Any
+
+import numpy as np
+import pytensor
+import pytensor.scalar as ps
+import pytensor.tensor as pt
+from pytensor.conditional.op import IfElse
+from pytensor.graph import Apply, Constant, Variable
+from pytensor.graph.op import HasInnerGraph
+from pytensor.raise_op import CheckAndRaise
+from pytensor.tensor.basic import Split
+from pytensor.tensor.blockwise import Blockwise
+from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
+from pytensor.tensor.subtensor import (
+    AdvancedIncSubtensor,
+    AdvancedSubtensor,
+    IncSubtensor,
+    Subtensor,
+    unflatten_index_variables,
+)
+from scipy import special
+
+from ..priors.specs import INTERPRETED
+
+type Call = Callable[..., Any]
+type Index = tuple[int | slice, ...]
+
+_FEW_COLUMNS = 8
+# On NumPy's scalars, an operator takes a twentieth of the time of its function.
+_OPERATORS: dict[np.ufunc, Call] = {
+    np.add: operator.add,
+    np.subtract: operator.sub,
+    np.multiply: operator.mul,
+    np.true_divide: operator.truediv,
+    np.negative: operator.neg,
+    np.less: operator.lt,
+    np.less_equal: operator.le,
+    np.greater: operator.gt,
+    np.greater_equal: operator.ge,
+    np.equal: operator.eq,
+    np.bitwise_and: operator.and_,
+    np.bitwise_or: operator.or_,
+}
+
+
+def numpy_call(node: Apply) -> Call:
+    """From the node's inputs to its output, or to a list if it has several."""
+    return _shortcut(node) or _performer(node)
+
+
+def unwrapped(value: Any) -> Any:
+    return value[()] if isinstance(value, np.ndarray) and not value.ndim else value
+
+
+def _performer(node: Apply) -> Call:
+    """Any node, by its op's own code."""
+    if isinstance(node.op, HasInnerGraph | Blockwise | IfElse):
+        return _in_turn(node)
+    node.op.prepare_node(node, None, None, "py")
+    perform, count = node.op.perform, len(node.outputs)
+    tensors = [isinstance(x.type, pt.TensorType) for x in node.inputs]
+
+    def call(*values: Any) -> Any:
+        cells: list[list[Any]] = [[None] for _ in range(count)]
+        arrays = [np.asarray(x) if tensor else x for x, tensor in zip(values, tensors, strict=True)]
+        perform(node, arrays, cells)
+        return unwrapped(cells[0][0]) if count == 1 else [unwrapped(cell[0]) for cell in cells]
+
+    return call
+
+
+def _in_turn(node: Apply) -> Call:
+    """These ops need PyTensor's interpreter, and keep values in it while they run."""
+    inputs, turn = [x if isinstance(x, Constant) else x.type() for x in node.inputs], Lock()
+    free = [i for i, x in enumerate(inputs) if not isinstance(x, Constant)]
+    outputs = node.clone_with_new_inputs(inputs).outputs
+    function = pytensor.function(
+        [inputs[i] for i in free],
+        outputs if len(outputs) > 1 else outputs[0],
+        mode=INTERPRETED,
+        on_unused_input="ignore",
+    )
+
+    def call(*values: Any) -> Any:
+        with turn:
+            return function(*(values[i] for i in free))
+
+    return call
+
+
+def _shortcut(node: Apply) -> Call | None:
+    """The commonest ops as bare NumPy calls, where those give the same values and type."""
+    op, result = node.op, node.outputs[0]
+    if isinstance(op, DimShuffle) and list(op.shuffle) == sorted(op.shuffle):
+        if op.drop:
+            return partial(np.squeeze, axis=tuple(op.drop)) if not op.augment else None
+        return operator.itemgetter(tuple(None if x == "x" else slice(None) for x in op.new_order))
+    if isinstance(op, CAReduce) and node.inputs[0].dtype == result.dtype in ("float64", "bool"):
+        return partial(op.ufunc.reduce, axis=op.axis)
+    if isinstance(op, Elemwise) and len(node.outputs) == 1:
+        call = _elementwise(op, [np.dtype(x.dtype) for x in node.inputs], result)
+        doubtful = _doubtful_lengths(node.inputs)
+        return partial(_unstretched, call, doubtful, node) if call and doubtful else call
+    if isinstance(op, CheckAndRaise):
+        return partial(_checked, op)
+    if isinstance(op, Split) and len(node.outputs) > 1:
+        return partial(_split, op.axis, _performer(node))
+    return _indexing(node)
+
+
+def _indexing(node: Apply) -> Call | None:
+    """By constant numbers and slices, or by one array of rows."""
+    op = node.op
+    if isinstance(op, Subtensor | IncSubtensor):
+        places = node.inputs[1 + isinstance(op, IncSubtensor) :]
+        if not all(isinstance(x, Constant) for x in places):
+            return None
+        index = tuple(unflatten_index_variables([int(x.data) for x in places], op.idx_list))
+        if isinstance(op, Subtensor):
+            return partial(_indexed, index)
+        return None if op.set_instead_of_inc else partial(_incremented, index)
+    if not isinstance(op, AdvancedSubtensor | AdvancedIncSubtensor):
+        return None
+    if tuple(op.idx_list) != (0,) or node.inputs[-1].dtype == "bool" or not node.inputs[-1].ndim:
+        return None
+    if isinstance(op, AdvancedSubtensor):
+        return partial(np.ndarray.take, axis=0)
+    adds = not (op.set_instead_of_inc or op.ignore_duplicates)
+    return partial(_scattered, _performer(node)) if adds else None
+
+
+def _elementwise(op: Elemwise, types: list[np.dtype], result: Variable) -> Call | None:
+    scalar, kind = op.scalar_op, np.dtype(result.dtype)
+    if isinstance(scalar, ps.Switch):
+        if not result.ndim:
+            return lambda test, yes, no: kind.type(yes if test else no)
+        return np.where if np.result_type(*types[1:]) == kind else None
+    if isinstance(scalar, ps.Second):
+        return (lambda _, value: value) if not result.ndim else _filled
+    if isinstance(scalar, ps.Cast):
+        return kind.type  # of an array, this makes an array
+    if isinstance(scalar, ps.Softplus) and kind == types[0]:
+        return partial(np.logaddexp, kind.type(0))
+    name, count, _ = op.nfunc_spec or ("", 0, 0)
+    function = special.expit if isinstance(scalar, ps.Sigmoid) else getattr(np, name, None)
+    if not isinstance(function, np.ufunc):
+        return None
+    if len(types) > count:  # a long sum or product, which must not begin in a narrower type
+        call = _OPERATORS.get(function, function)
+        return partial(_folded, call) if types[0] == kind else _widened(call, kind)
+    try:
+        natural = function.resolve_dtypes((*types, None))[-1]
+    except TypeError:
+        return None
+    return _OPERATORS.get(function, function) if natural == kind else None
+
+
+def _indexed(index: Index, array: np.ndarray, *_: object) -> Any:
+    return array[index]
+
+
+def _incremented(index: Index, array: np.ndarray, more: Any, *_: object) -> Any:
+    array = np.array(array)
+    array[index] += more
+    return unwrapped(array)
+
+
+def _scattered(otherwise: Call, array: np.ndarray, more: np.ndarray, rows: np.ndarray) -> Any:
+    """Column by column, since ``add.at`` is ten times as quick for vectors."""
+    width = math.prod(array.shape[1:])
+    if width > _FEW_COLUMNS or more.shape != rows.shape + array.shape[1:]:
+        return otherwise(array, more, rows)
+    array = array.copy()
+    columns = array.reshape(len(array), width).T, more.reshape(rows.size, width).T
+    for column, addends in zip(*columns, strict=True):
+        np.add.at(column, rows.ravel(), addends)
+    return array
+
+
+def _split(axis: int, otherwise: Call, array: np.ndarray, sizes: np.ndarray) -> list[np.ndarray]:
+    edges = [0, *accumulate(sizes.tolist())]
+    if edges[-1] != array.shape[axis] or edges != sorted(edges):
+        return otherwise(array, sizes)
+    before = (slice(None),) * (axis % array.ndim)
+    return [array[*before, a:b] for a, b in pairwise(edges)]
+
+
+def _checked(op: CheckAndRaise, value: Any, *conditions: Any) -> Any:
+    if not all(conditions):
+        raise op.exc_type(op.msg)
+    return value
+
+
+def _filled(model: np.ndarray, value: np.ndarray) -> np.ndarray:
+    filled = np.empty(np.broadcast(model, value).shape, value.dtype)
+    filled[...] = value
+    return filled
+
+
+def _folded(call: Call, *values: Any) -> Any:
+    return reduce(call, values)
+
+
+def _widened(call: Call, kind: np.dtype) -> Call:
+    return lambda first, *rest: reduce(call, rest, kind.type(first))
+
+
+def _doubtful_lengths(inputs: Sequence[Variable]) -> list[tuple[int, int]]:
+    """The inputs and axes whose length could be 1, which NumPy would stretch and gradients miss."""
+    axes = enumerate(zip(*(x.type.shape for x in inputs), strict=True))
+    shared = [(axis, lengths) for axis, lengths in axes if len(lengths) - lengths.count(1) > 1]
+    return [(i, axis) for axis, lengths in shared for i, n in enumerate(lengths) if n is None]
+
+
+def _unstretched(call: Call, doubtful: list[tuple[int, int]], node: Apply, *values: Any) -> Any:
+    result = call(*values)
+    for i, axis in doubtful:
+        if values[i].shape[axis] != result.shape[axis]:
+            raise ValueError(
+                f"An input of {node} has length 1, but is not for broadcasting."
+            )
+    return result
