@@ -224,7 +224,5 @@ def _unstretched(call: Call, doubtful: list[tuple[int, int]], node: Apply, *valu
     result = call(*values)
     for i, axis in doubtful:
         if values[i].shape[axis] != result.shape[axis]:
-            raise ValueError(
-                f"An input of {node} has length 1, but is not for broadcasting."
-            )
+            raise ValueError(f"An input of {node} has length 1, but is not for broadcasting.")
     return result
