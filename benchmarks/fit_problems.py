@@ -23,6 +23,13 @@ SOURCE = {
 }
 
 
+def as_released(sources, forward=tc.mogi, priors=None, **kernels):
+    """The model of release 947e957, whose priors for the ranges have since become a named set."""
+    if "box_means" in signature(tc.multi_source_model).parameters:
+        priors = ["jointly_robust", priors or {}]
+    return tc.multi_source_model(sources, forward, priors=priors, **kernels)
+
+
 def simulated_images(points, count=3, seed=0, shared=False):
     """A Mogi source under images 12 km wide, each with an atmosphere, an offset and noise."""
     rng, looks, sources = np.random.default_rng(seed), list(kilauea_data.LOOKS.values()), {}
@@ -39,7 +46,7 @@ def simulated_images(points, count=3, seed=0, shared=False):
 
 def kilauea():
     """The paper's 400 pixels of five images, with its kernels."""
-    return tc.multi_source_model(kilauea_data.pixels(), priors=kilauea_data.PRIORS, **SMOOTH), {}
+    return as_released(kilauea_data.pixels(), priors=kilauea_data.PRIORS, **SMOOTH), {}
 
 
 def kilauea_defaults():
@@ -49,7 +56,7 @@ def kilauea_defaults():
 
 def laplace():
     """The Laplace approximation, for three simulated images of 200 different points each."""
-    return tc.multi_source_model(simulated_images(200), **SMOOTH), {"method": "laplace"}
+    return as_released(simulated_images(200), **SMOOTH), {"method": "laplace"}
 
 
 def healthy():
@@ -75,7 +82,7 @@ def independent():
 def laquila():
     """A rectangular fault under the 419 points of L'Aquila, with no guess of its mechanism."""
     sources = earthquakes.laquila()
-    return tc.multi_source_model(sources, tc.okada, priors={"opening": 0.0}, **SMOOTH), {}
+    return as_released(sources, tc.okada, priors={"opening": 0.0}, **SMOOTH), {}
 
 
 def laquila_fault():
@@ -86,13 +93,13 @@ def laquila_fault():
 def shared_pixels():
     """Kīlauea at 10,000 pixels an image, mostly the same ones."""
     sources = kilauea_data.shared_pixels(kilauea_data.images(), 10_000)
-    return tc.multi_source_model(sources, priors=kilauea_data.PRIORS, **ROUGH), {}
+    return as_released(sources, priors=kilauea_data.PRIORS, **ROUGH), {}
 
 
 def separate_pixels():
     """Kīlauea at 10,000 pixels an image, drawn for each image apart."""
     sources = tc.downsample(kilauea_data.images(), 10_000, shared=False, seed=0)
-    return tc.multi_source_model(sources, priors=kilauea_data.PRIORS, **ROUGH), {}
+    return as_released(sources, priors=kilauea_data.PRIORS, **ROUGH), {}
 
 
 def aluminium_data():

@@ -30,7 +30,7 @@ from .modes import Mode, as_arrays, heavy_modes, laplace_weights
 from .pointwise import pointwise_log_likelihood
 from .quadrature import integrate
 from .result import Fit
-from .sampling.chains import BLACK_BOX_TURNS, MANY_POINTS_TURNS, TURNS
+from .sampling.chains import BLACK_BOX_TURNS, TURNS
 from .sampling.nuts import NutsOptions, Sample, sample_nuts
 from .search import ModeSearch, is_smooth
 from .symmetries import in_one_turn
@@ -155,7 +155,6 @@ def fit(
         jobs, modes = in_one_turn(jobs, every[:count], density.wraps)
         shape = (chains or 1, draws or _INDEPENDENT_DRAWS)
         if chosen == "nuts":
-            turns = MANY_POINTS_TURNS if costly else TURNS
             nuts = NutsOptions(
                 draws,
                 tune,
@@ -165,7 +164,7 @@ def fit(
                 show=progressbar,
                 smooth=is_smooth(density),
                 groups=density.groups,
-                turns=BLACK_BOX_TURNS if density.black_boxes else turns,
+                turns=BLACK_BOX_TURNS if density.black_boxes else TURNS,
                 compiles=not costly,
             )
             if (sample := sample_nuts(jobs, modes, nuts)) is None:

@@ -81,6 +81,20 @@ def test_a_point_far_away_does_not_overflow():
         assert np.isfinite([drag.applied(point), drag.undone(point)]).all()
 
 
+def test_a_width_that_its_prior_bounds_is_followed_far_from_the_mode():
+    def density(x):
+        """An offset, whose variance is a bias's e^2x₁ combined with a prior's 7²."""
+        of_bias, precision = np.exp(-2 * x[1]), np.exp(-2 * x[1]) + 7.0**-2
+        logp = (np.log(precision) - precision * x[0] ** 2 - x[1] ** 2) / 2
+        return logp, np.array([-precision * x[0], of_bias * (x[0] ** 2 - 1 / precision) - x[1]])
+
+    density.cheap = Funnels.cheap
+    drag = find_drag(Jobs(density), Mode(np.zeros(2), 0.0, np.eye(2)))
+    for costly in range(-1, 7):
+        width = (np.exp(-2 * costly) + 7.0**-2) ** -0.5
+        assert drag.jacobian(np.array([0, costly])).item() == pytest.approx(width, rel=0.2)
+
+
 def test_blocks_that_depend_on_each_other_mix_as_if_they_did_not():
     funnel = Funnels((1, 3, 5, 0.6))
     dragged, plain = (funnel.sample(400, smooth)[..., 1] for smooth in (True, False))

@@ -35,9 +35,9 @@ STATISTICS = {
     "step_size": float,
     "mode": int,
 }
-# Moves of the costly coordinates, and then draws of the cheap ones. Those are less of a bargain
-# with many points, where a step costs a fifth of a factorisation, or where it runs a black box.
-TURNS, MANY_POINTS_TURNS, BLACK_BOX_TURNS = (1, 4), (1, 2), (3, 1)
+# Moves of the costly coordinates, and then draws of the cheap ones. A black box's parameters leave
+# the covariance alone, but each step in them costs several runs.
+TURNS, BLACK_BOX_TURNS = (1, 4), (3, 1)
 TARGET_ACCEPTANCE = 0.8
 # In radians of the normal's dynamics, of which a quarter turn forgets where it began. NUTS then
 # moves by two of its longest steps on average. A path goes further, since some are refused.

@@ -16,14 +16,15 @@ from .shapes import by_block
 
 _STEP = 0.1  # standard deviations
 _STEEPEST = 1.0  # the most that a width's logarithm may change in a costly standard deviation
-_MOST_STRETCH = 15.0  # of that logarithm, so that a far mode or a diverging path does not overflow
+_MOST_STRETCH = 2.0  # where that logarithm levels off, as a true width does at its prior's
 
 
 @dataclass(frozen=True, eq=False)
 class Drag:
-    """The cheap coordinates centre + axes·z go to centre + axes·(shear·d + exp(stretch·d)·z).
+    """The cheap coordinates centre + axes·z go to centre + axes·(shear·d + exp(w)·z).
 
-    d is the costly ones' distance from the centre. They stay as they are.
+    d is the costly ones' distance from the centre, and w is stretch·d until it levels off. The
+    costly ones stay as they are.
     """
 
     cheap: np.ndarray
@@ -54,7 +55,7 @@ class Drag:
         """That of the undragged point's log-density, from the whole gradient at the dragged one."""
         _, log_widths, z = self._parts(undragged)
         by_z = gradient[self.cheap] @ self.axes
-        by_width = by_z * np.exp(log_widths) * z + 1
+        by_width = (by_z * np.exp(log_widths) * z + 1) * (1 - (log_widths / _MOST_STRETCH) ** 2)
         return gradient[~self.cheap] + by_z @ self.shear + by_width @ self.stretch
 
     def shape(self, mode: Mode) -> Mode:
@@ -66,7 +67,7 @@ class Drag:
     def _parts(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         away = point - self.centre
         costly = away[~self.cheap]
-        log_widths = (self.stretch @ costly).clip(-_MOST_STRETCH, _MOST_STRETCH)
+        log_widths = _MOST_STRETCH * np.tanh(self.stretch @ costly / _MOST_STRETCH)
         return self.shear @ costly, log_widths, self.inverse_axes @ away[self.cheap]
 
     def _moved(self, point: np.ndarray, change: np.ndarray) -> np.ndarray:
