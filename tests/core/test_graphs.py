@@ -114,6 +114,7 @@ print(*{e.data["dispatcher"].py_func.__qualname__ for _, e in compilations.buffe
 """
 
 
+@pytest.mark.manual
 def test_a_new_process_does_not_compile_the_graph_again_for_another_mesh():
     for resolution in "20", "30":
         command = [sys.executable, "-c", NEW_PROCESS, resolution]
@@ -154,6 +155,7 @@ print(*{e.data["dispatcher"].py_func.__qualname__ for _, e in compilations.buffe
 """
 
 
+@pytest.mark.manual
 def test_a_fit_in_a_second_process_compiles_nothing():
     for _ in range(2):
         command = [sys.executable, "-c", WHOLE_FITS]

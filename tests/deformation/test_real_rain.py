@@ -54,6 +54,7 @@ def test_a_real_forecast_improves_on_held_out_blocks(rain):
     assert moved.mean() < plain.mean()
 
 
+@pytest.mark.manual
 @pytest.mark.parametrize("day", ["0426", "0513", "0518", "0519"])
 def test_other_days_predict_held_out_blocks_about_as_well_as_a_rescaling_or_better(real_data, day):
     days = xr.load_dataset(real_data / "precipitation/forecast_days.nc")

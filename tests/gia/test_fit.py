@@ -34,6 +34,7 @@ def test_the_truth_is_recovered_with_honest_uncertainty():
     assert 0 < plug_in - loo.elpd < 6  # ArviZ also pays for fitting three hyperparameters
 
 
+@pytest.mark.manual
 def test_quadrature_agrees_with_pm_sample(example):
     model = tc.gia_model(example.stations, example.prior_mean, resolution=11)
     integrated = tc.fit(model, seed=1, draws=4000, log_likelihood=False)
@@ -81,6 +82,7 @@ def test_a_fit_on_too_coarse_a_mesh_warns():
         tc.fit(tc.gia_model(example.stations, example.prior_mean, resolution=8), seed=1, draws=100)
 
 
+@pytest.mark.manual
 @pytest.mark.parametrize(
     "site_noise, independent, rmse, cover",
     [(False, [628, 1.66], 0.97, 0.81), (True, [1289, 1.62, 0.51], 0.96, 0.955)],

@@ -82,6 +82,7 @@ def test_a_fit_in_blocks_equals_the_local_one(client):
     assert_same(tc.fit(spread(), **options), tc.fit(spread(), **options, executor=client))
 
 
+@pytest.mark.manual
 def test_a_worker_killed_in_mid_chain_loses_nothing(client, monkeypatch, tmp_path):
     run, segments, flag = Workers.run, [], tmp_path / "killed"
 

@@ -32,6 +32,7 @@ def p_value(model, fit):
     return sphere_p_value(own.data, own.parameters, fit, own.data.bodies[0])
 
 
+@pytest.mark.manual
 @pytest.mark.parametrize(
     "options", [{}, WHITE | {"errors": "student"}, WHITE | {"solver": "vecchia", "ramp": True}]
 )

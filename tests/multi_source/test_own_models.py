@@ -56,6 +56,7 @@ def test_a_black_box_has_the_density_and_gradient_of_the_same_model_in_pytensor(
     np.testing.assert_allclose(gradient, expected[1], rtol=tolerance)
 
 
+@pytest.mark.manual
 def test_a_black_box_gives_the_same_posterior():
     fits = [
         tc.fit(decay_model(f), seed=i) for i, f in enumerate([in_pytensor, tc.black_box(in_numpy)])

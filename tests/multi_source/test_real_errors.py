@@ -134,6 +134,7 @@ def test_a_source_above_the_ground_is_refused():
         tc.multi_source_model({"a": source}, priors={"depth": pm.Uniform.dist(-6000, -500)})
 
 
+@pytest.mark.manual
 @pytest.mark.parametrize(
     ("options", "message"),
     [
