@@ -23,7 +23,11 @@ def pm_sample(case, seed):
 
 
 def vmod(case, seed):
-    """VMOD's inversion by emcee, from its least-squares answer: ``pip install vmod-geodesy``."""
+    """VMOD's inversion by emcee, from its least-squares answer.
+
+    Install ``vmod-geodesy``, ``emcee``, ``hankel``, ``mpmath`` and ``utm`` with ``--no-deps``,
+    since its own list would downgrade pandas.
+    """
     from vmod.data import Insar
     from vmod.inverse import Inverse
     from vmod.source import Mogi
@@ -32,7 +36,7 @@ def vmod(case, seed):
     data = Insar()
     data.add_xs(x[:, 0])
     data.add_ys(x[:, 1])
-    data.add_vecs(0.0, 0.0)
+    data.add_vecs(*np.zeros((2, len(x))))
     data.add_los(value)
     data.add_err(np.full(len(value), value.std() / 10))  # it estimates a factor on these
     source = Mogi(data)
