@@ -14,12 +14,15 @@ import pymc as pm
 
 
 def pm_sample(case, seed):
-    """PyMC's own choice of sampler and settings, on the same model."""
+    """PyMC's own choice of sampler and warm-up, on the same model."""
     model, _ = getattr(fit_problems, case)()
-    began = time.perf_counter()
-    result = pm.sample(model=model, chains=2, random_seed=seed, progressbar=False)
+    options = {"chains": 2, "draws": 300, "discard_tuned_samples": False, "progressbar": False}
+    result = pm.sample(model=model, random_seed=seed, **options)
+    drawing, warming = (
+        int(result[group]["n_steps"].sum()) for group in ("sample_stats", "warmup_sample_stats")
+    )
     draws = {name: result.posterior[name].values for name in fit_problems.SOURCE}
-    return draws, (time.perf_counter() - began) / 2  # half of its steps are warm-up
+    return draws, result.posterior.attrs["sampling_time"] * drawing / (drawing + warming)
 
 
 def vmod(case, seed):
