@@ -85,8 +85,13 @@ def laquila():
     return as_released(sources, tc.okada, priors={"opening": 0.0}, **SMOOTH), {}
 
 
+def laquila_defaults():
+    """The same with the default kernels and priors."""
+    return tc.multi_source_model(earthquakes.laquila(), tc.okada, priors={"opening": 0.0}), {}
+
+
 def laquila_fault():
-    """The same with `tc.fault` and all the defaults. Release 947e957 lacks it."""
+    """The same with `tc.fault`, which release 947e957 lacks."""
     return tc.multi_source_model(earthquakes.laquila(), tc.fault), {}
 
 

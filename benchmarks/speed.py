@@ -21,7 +21,8 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
 WARM = ("kilauea", "laplace", "healthy", "independent", "laquila", "aluminium")
-NEW = ("kilauea_defaults", "laquila_fault")  # warm, and of models that the release lacks
+# Warm, and of models that the release lacks.
+NEW = ("kilauea_defaults", "laquila_defaults", "laquila_fault")
 WARM += NEW
 COLD = ("demo", "shared_pixels", "separate_pixels")
 PEERS = {"kilauea": ["pm_sample"], "independent": ["pm_sample", "vmod"]}
