@@ -9,43 +9,71 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from ..core.messages import warn
+from ..core.messages import as_floats, warn
 from ..geo.sphere import EARTH_RADIUS_KM, unit_vectors
 
 ERRORS_OF = {"east": "east_sd", "north": "north_sd", "rate": "sd"}  # rate is the vertical
 _SAME_SITE_KM, _SAME_MARK_KM = 1.0, 0.01
 
 
+def merged_repeats(stations: pd.DataFrame) -> pd.DataFrame:
+    """Return a table of stations with one row for each, unless its attrs say not to merge.
+
+    Rows are of one station if they have its name and site, or repeat its numbers.
+    """
+    if stations.attrs.get("merge_repeats") is False or stations.empty:
+        return stations
+    numbers = stations.filter([*ERRORS_OF, *ERRORS_OF.values()])
+    if numbers.shape[1] < 4:  # so few may agree by chance, unless the place does too
+        numbers = numbers.assign(lon=stations["lon"].to_numpy(), lat=stations["lat"].to_numpy())
+    lon, lat = _floats(stations[["lon", "lat"]]).T
+    return merged(stations, stations_of(lon, lat, stations.get("name"), _floats(numbers)))
+
+
 def stations_of(
     lon: np.ndarray,
     lat: np.ndarray,
-    names: np.ndarray | None,
+    names: np.ndarray | pd.Series | None,
     values: np.ndarray | None = None,
     kinds: np.ndarray | None = None,
 ) -> np.ndarray:
-    """Each row's station, numbered in the order of their first rows.
+    """Return each row's station, numbered in the order of their first rows.
 
     Rows of one site and kind are of one station if they have one name, or the same `values`
-    (n, k). Without names, so are those on one mark.
+    (n, k). Rows without names are if they lie on one mark.
     """
-    x = EARTH_RADIUS_KM * unit_vectors(lon, lat)
-    i, j = KDTree(x).query_pairs(_SAME_SITE_KM, output_type="ndarray").T
-    one_mark = np.linalg.norm(x[i] - x[j], axis=1) < _SAME_MARK_KM
-    same = one_mark if names is None else names[i] == names[j]
+    x, rows = EARTH_RADIUS_KM * unit_vectors(lon, lat), np.arange(len(lon))
+    name = pd.Series(None if names is None else np.asarray(names), rows, "string").fillna("")
+    radius = np.where(name == "", _SAME_MARK_KM, _SAME_SITE_KM)[:, None]
+    kind = np.zeros(len(x)) if kinds is None else kinds
+    links = [_first_nearby(x / radius, name, kind)]
     if values is not None:
-        same |= np.isclose(values[i], values[j], rtol=0, atol=0, equal_nan=True).all(axis=1)
-    if kinds is not None:
-        same &= kinds[i] == kinds[j]
-    links = sparse.coo_array((same[same], (i[same], j[same])), shape=(len(x), len(x)))
-    return connected_components(links, directed=False)[1]
+        links.append(_first_nearby(x / _SAME_SITE_KM, *values.T, kind))
+    return _components(np.tile(rows, len(links)), np.concatenate(links), len(x))
+
+
+def merged(stations: pd.DataFrame, labels: np.ndarray) -> pd.DataFrame:
+    """Return a row for each label, with its rows' weighted mean and no smaller an error."""
+    first = np.unique(labels, return_index=True)[1]
+    if len(first) == len(labels):
+        return stations
+    announce_merged(labels, np.array(stations.get("name", stations.index), dtype=str))
+    result = stations.iloc[first].copy()
+    for role in filter(stations.__contains__, ERRORS_OF):
+        error = ERRORS_OF[role]
+        sd = _floats(stations[error]) if error in stations else np.ones(len(labels))
+        result[role], sd = pooled(labels, _floats(stations[role]), sd)
+        if error in stations:
+            result[error] = sd
+    return result
 
 
 def pooled(labels: np.ndarray, value: np.ndarray, sd: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each station's weighted means of both. Its errors are shared, so they do not shrink."""
-    weights = np.where(np.isnan(value), 0, np.maximum(sd, 1e-100) ** -2)
+    """Return each station's weighted means of both. Its errors are shared, so do not shrink."""
+    weights = np.where(np.isnan(value), 0, np.nan_to_num(sd, nan=1e100).clip(1e-100, 1e100) ** -2)
     total = np.bincount(labels, weights)
     weights = weights / np.where(total > 0, total, np.nan)[labels]
-    value, sd = (np.bincount(labels, weights * np.nan_to_num(each)) for each in (value, sd))
+    value, sd = (np.bincount(labels, weights * np.where(weights, v, 0)) for v in (value, sd))
     return value, sd
 
 
@@ -79,3 +107,28 @@ def _repeated(labels: np.ndarray, names: np.ndarray) -> str:
     first = np.unique(labels, return_index=True)[1]
     repeated = names[first[np.bincount(labels) > 1]].tolist()
     return ", ".join(map(repr, repeated[:5])) + " and more" * (len(repeated) > 5)
+
+
+def _first_nearby(x: np.ndarray, *keys: np.ndarray | pd.Series) -> np.ndarray:
+    """Return the first row of each row's single-linkage cluster, among rows with equal keys.
+
+    Rows are linked within a distance of about 1. They are binned first, so that the number of
+    pairs grows only as that of the rows.
+    """
+    alone = np.where(np.isfinite(x).all(axis=1), -1, np.arange(len(x)))
+    table = pd.DataFrame(dict(enumerate([*keys, alone])))
+    group = table.groupby(list(table), dropna=False).ngroup().to_numpy()
+    binned = np.column_stack([np.round(np.nan_to_num(x), 1), 2 * group])
+    bins, bin_of = np.unique(binned, axis=0, return_inverse=True)
+    i, j = KDTree(bins).query_pairs(1, output_type="ndarray").T
+    cluster = _components(i, j, len(bins))[bin_of]
+    return np.unique(cluster, return_index=True)[1][cluster]
+
+
+def _components(i: np.ndarray, j: np.ndarray, size: int) -> np.ndarray:
+    links = sparse.coo_array((np.ones(len(i)), (i, j)), shape=(size, size))
+    return connected_components(links, directed=False)[1]
+
+
+def _floats(columns: pd.DataFrame | pd.Series) -> np.ndarray:
+    return as_floats(columns, "The stations' places, values and errors must be numbers.")
