@@ -1,8 +1,12 @@
-"""Units of displacement and of rate, as people spell them."""
+"""Units as people spell them, and the factors between them."""
 
 import re
 import unicodedata
-from typing import NamedTuple
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
 
 from ..core.messages import warn
 
@@ -43,6 +47,59 @@ def parse_units(text: object) -> Units | None:
         if match and spelt not in ("ma", "my", "man", "mpa"):
             return Units(length, match[1] is not None)
     return None
+
+
+def units_of(holder: object) -> str | None:
+    """Return the ``attrs["units"]`` of an xarray or pandas object, if it has any."""
+    return str(getattr(holder, "attrs", {}).get("units") or "").strip() or None
+
+
+def squared(units: str | None) -> str:
+    return f"({units})²" if units else ""
+
+
+def factor(given: str | None, wanted: str | None, what: str) -> float:
+    """Return what numbers in ``given`` units are multiplied by. Unmarked ones are left alone.
+
+    Scales with different zeros are refused: 1 °C is 1 K as an anomaly, and otherwise 274.15 K.
+    """
+    if not given or not wanted or given == wanted:
+        return 1.0
+    own, other = parse_units(given), parse_units(wanted)
+    if own and own == other:
+        return 1.0
+    if (ratio := _ratio(str(own or given), str(other or wanted))) is None:
+        raise ValueError(
+            f"{what} is in {given!r}, and cannot be converted to {wanted!r}. Convert one of them, "
+            "or give both the same attrs['units'] if they agree."
+        )
+    return ratio
+
+
+def converted(values: ArrayLike, given: str | None, wanted: str | None, what: str) -> np.ndarray:
+    scale = factor(given, wanted, what)
+    return np.asarray(values) if scale == 1 else np.asarray(values, float) * scale
+
+
+@cache
+def _ratio(given: str, wanted: str) -> float | None:
+    registry = _registry()
+    try:
+        one, other = registry(given), registry(wanted)
+        ratio = 1.0 if one == other else registry.Quantity(one / other).m_as("")
+    except Exception:  # Pint's parser raises errors of many kinds
+        return None
+    return float(f"{ratio:.14g}")
+
+
+@cache
+def _registry() -> Any:
+    import pint  # slow, and needed only where two spellings differ
+
+    def with_powers(text: str) -> str:  # the CF conventions write m s-1
+        return re.sub(r"(?<=[A-Za-z])(?<![\d.][eE])(-?\d)", r"**\1", text)
+
+    return pint.UnitRegistry(preprocessors=[with_powers])
 
 
 def warn_if_units_differ(**holders: object) -> None:

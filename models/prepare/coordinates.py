@@ -1,0 +1,132 @@
+"""One object's coordinates in the terms of another's: names, units, epochs and calendars."""
+
+import os
+import re
+from collections.abc import Collection, Hashable, Sequence
+
+import cftime
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ..geo.axes import EASTING, EASTWARD, NORTHING, NORTHWARD, geographic_axis
+from ..geo.sphere import wrap
+from .units import converted, units_of
+
+_COMPASS = ({*EASTWARD, "e"}, {*NORTHWARD, "n"} - {"row"}, {"up", "u", "z", "vertical", "rate"})
+
+
+def synonyms(names: Collection[Hashable], wanted: Collection[Hashable]) -> dict[Hashable, Hashable]:
+    """Map each name that is only another spelling of a wanted one, as Longitude is of lon."""
+
+    def meaning(name: Hashable) -> str:
+        word = str(name).strip().lower()
+        planar = "x" if word in EASTING else "y" if word in NORTHING else word
+        return geographic_axis(word) or planar
+
+    spare, found = [name for name in names if name not in wanted], {}
+    for name in (name for name in wanted if name not in names):
+        alike = [each for each in spare if meaning(each) == meaning(name)]
+        if len(alike) == 1:
+            found[alike[0]] = name
+    return found
+
+
+def compass_order(labels: Sequence[Hashable]) -> list[int] | None:
+    """Find east, north and perhaps up among two or three labels, such as look_n and look_e."""
+    words = [str(label).lower() for label in labels]
+    start = len(os.path.commonprefix(words))  # noqa: RUF071
+    end = len(os.path.commonprefix([word[::-1] for word in words]))  # noqa: RUF071
+    for stems in words, [word[start : len(word) - end] for word in words]:
+        order = [i for axis in _COMPASS[: len(words)] for i, x in enumerate(stems) if x in axis]
+        if len(order) == len(words) > 1:
+            return order
+    return None
+
+
+def is_longitude(coordinate: xr.DataArray) -> bool:
+    units = (units_of(coordinate) or "degrees").lower()
+    named = geographic_axis(coordinate.name) == "lon" and units.startswith(("deg", "°"))
+    is_east = named or bool(re.fullmatch(r"degrees?_?e(ast)?", units))
+    return is_east and coordinate.dtype.kind in "iuf" and not (abs(coordinate.values) > 720).any()
+
+
+def in_terms_of(coordinate: xr.DataArray, reference: xr.DataArray) -> np.ndarray:
+    """Return a coordinate's values in the reference's units, epoch, calendar and type.
+
+    Longitudes are turned to within 180° of the middle of the reference's. Bare numbers are taken
+    to be in its terms already, and labels are left as they are.
+    """
+    values, what = coordinate.values, f"The coordinate {coordinate.name or reference.name!r}"
+    own, wanted = units_of(coordinate), units_of(reference)
+    are_numbers = values.dtype.kind in "iuf" and reference.dtype.kind in "iuf"
+    if calendar := _calendar(reference):
+        is_same = (own, _calendar(coordinate)) == (wanted, calendar)
+        if not are_numbers or (_calendar(coordinate) and not is_same):
+            return _in_calendar(coordinate, reference, calendar, what)
+    if values.dtype.kind == "m" and reference.dtype.kind in "iuf" and wanted:
+        return converted(values / np.timedelta64(1, "s"), "s", wanted, what)
+    if values.dtype.kind in "iuf" and reference.dtype.kind == "m" and own:
+        return (1e9 * converted(values, own, "s", what)).round().astype("m8[ns]")
+    if not are_numbers:
+        return values
+    values = converted(values, _step(coordinate), _step(reference), what)
+    if is_longitude(reference):
+        middle = (np.nanmin(reference.values) + np.nanmax(reference.values)) / 2
+        values = wrap(values, middle - 180)
+    return values
+
+
+def _step(coordinate: xr.DataArray) -> str | None:
+    """Return its units without an epoch or a direction: days, or degrees."""
+    units = units_of(coordinate) or ("degrees" if geographic_axis(coordinate.name) else "")
+    return re.sub(r"^(degrees?|deg|°)_?(east|north|[en])?$", "degrees", units.split(" since ")[0])
+
+
+def _calendar(coordinate: xr.DataArray) -> str | None:
+    """Return the CF calendar of dates, or of numbers that count from one, and otherwise None."""
+    first = coordinate.values.flat[0] if coordinate.size else None
+    if isinstance(first, cftime.datetime):
+        return first.calendar
+    if coordinate.dtype.kind == "M":
+        return "proleptic_gregorian"
+    is_counted = coordinate.dtype.kind in "iuf" and " since " in (units_of(coordinate) or "")
+    return str(coordinate.attrs.get("calendar", "standard")).lower() if is_counted else None
+
+
+def _in_calendar(
+    coordinate: xr.DataArray, reference: xr.DataArray, calendar: str, what: str
+) -> np.ndarray:
+    """Keep each date's name. A day that the calendar lacks becomes its month's last."""
+    rows, distinct = pd.factorize(coordinate.values.ravel())
+    try:
+        if (rows < 0).any():
+            raise ValueError("a time is missing")
+        if distinct.dtype.kind in "iuf":
+            if not (own := _calendar(coordinate)):
+                raise ValueError("numbers need attrs['units'], such as 'days since 2000-01-01'")
+            distinct = cftime.num2date(distinct, units_of(coordinate), own)
+        elif not isinstance(distinct[0], cftime.datetime):
+            distinct = pd.to_datetime(distinct, format="ISO8601", utc=True).tz_localize(None)
+        dates = []
+        for x in distinct:
+            day = min(x.day, cftime.datetime(x.year, x.month, 1, calendar=calendar).daysinmonth)
+            fields = x.year, x.month, day, x.hour, x.minute, x.second, x.microsecond
+            dates.append(cftime.datetime(*fields, calendar=calendar))
+        if reference.dtype.kind in "iuf":
+            times = np.asarray(cftime.date2num(dates, units_of(reference), calendar), float)
+        elif reference.dtype.kind == "M":
+            times = np.array([date.isoformat() for date in dates], "M8[us]")
+        else:
+            times = np.array(dates)
+    except (TypeError, ValueError, OverflowError) as error:
+        raise ValueError(
+            f"{what} has times like {_shown(coordinate)}, which cannot be compared with "
+            f"{_shown(reference)} ({str(error).splitlines()[0]}). Give both as dates, like "
+            "2020-12-31, or as numbers with the same units."
+        ) from None
+    return times[rows].reshape(coordinate.shape)
+
+
+def _shown(times: xr.DataArray) -> str:
+    return f"{times.values.flat[0]} {units_of(times) or ''}".strip()
