@@ -13,7 +13,7 @@ from scipy import ndimage
 
 from ..ops.linalg.bilinear import interpolate, locate_all
 from .axes import LATITUDE, LONGITUDE
-from .sphere import wrap
+from .sphere import circles_globe, eastward, wrap
 
 
 @dataclass(frozen=True)
@@ -142,12 +142,12 @@ class LonLatGrid:
     def __init__(self, array: xr.DataArray | xr.Dataset, label: str) -> None:
         self.array = _checked_map(array, label)
         lat, lon = (np.asarray(self.array[dim].values, float) for dim in self.array.dims)
-        (lat, rows), (lon, columns) = np.unique(lat, return_index=True), _eastward(lon)
+        (lat, rows), (lon, columns) = np.unique(lat, return_index=True), eastward(lon)
         if min(lat.size, lon.size) < 2:
             raise ValueError(f"{label} needs at least two different latitudes and longitudes.")
         self.lat, self.lon, self.values = lat, lon, self.array.values[np.ix_(rows, columns)]
         self.step = float(min(np.median(np.diff(lat)), np.median(np.diff(lon))))
-        self.is_periodic = bool(lon[0] + 360 - lon[-1] < 1.5 * np.diff(lon).max())
+        self.is_periodic = circles_globe(lon)
 
     def at(self, lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
         """The values at points, in degrees and either longitude convention."""
@@ -229,14 +229,6 @@ def _checked_map(array: xr.DataArray | xr.Dataset, label: str) -> xr.DataArray:
     units = {"units": str(array.attrs["units"])} if array.attrs.get("units") else {}
     coords = {name: np.asarray(array[name].values) for name in names}
     return xr.DataArray(values, coords, names, attrs=units)
-
-
-def _eastward(lon: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Distinct meridians in ascending order from the widest gap, and their original indices."""
-    wrapped, index = np.unique(wrap(np.round(lon, 9), 0), return_index=True)
-    first = np.argmax(np.diff(wrapped, prepend=wrapped[-1] - 360))
-    wrapped[:first] += 360
-    return np.roll(wrapped, -first), np.roll(index, -first)
 
 
 def _edges(centres: np.ndarray) -> np.ndarray:

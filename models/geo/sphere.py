@@ -28,5 +28,27 @@ def wrap[T: (np.ndarray, float)](lon: T, west: float = -180.0) -> T:
     return lon - 360 * (turns - overshot)
 
 
+def eastward(lon: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the distinct meridians in ascending order from the widest gap, and their indices."""
+    wrapped, index = np.unique(wrap(np.round(lon, 9), 0), return_index=True)
+    first = np.argmax(np.diff(wrapped, prepend=wrapped[-1] - 360))
+    wrapped[:first] += 360
+    return np.roll(wrapped, -first), np.roll(index, -first)
+
+
+def circles_globe(meridians: np.ndarray) -> bool:
+    """Tell whether the gap between the ends of `eastward`'s meridians is only one more step."""
+    return bool(360 - np.ptp(meridians) < 1.5 * np.diff(meridians).max(initial=0))
+
+
+def unbroken(lon: np.ndarray) -> np.ndarray:
+    """Rejoin a region that the ends of its range of longitude cut in two, and leave any other."""
+    meridians = eastward(lon)[0]
+    gap = 360 - np.ptp(meridians)
+    if circles_globe(meridians) or gap < 1.5 * (360 - np.ptp(lon)):
+        return lon
+    return wrap(lon, meridians[0] - gap / 2 - 360 * (lon.min() >= 0))
+
+
 def normalised(vectors: np.ndarray) -> np.ndarray:
     return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)

@@ -1,7 +1,7 @@
 """A simulator's runs, from tables or NetCDF."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -9,20 +9,21 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..core.messages import warn
 from ..core.types import FilePath
 from .files import NETCDF_KINDS, check_shape, existing, kind_of
-from .netcdf import loaded, open_netcdf
+from .netcdf import axis_role, loaded, open_netcdf
 from .tables.reader import read_table
-from .tables.table import Table, count_numbers, is_missing, is_number, warn_at_lines
+from .tables.table import Table, count_numbers, is_missing, is_number
 
 type Names = Sequence[str] | None
+type Labels = pd.Index | None  # of a file's runs, as text; named unless they are a bare index
 
 _RUN_LABEL = re.compile(r"(?i)(run|member|sim(ulation)?|case|sample|realization)?[ _]?(id|no|#)?")
 # These name quantities too: nitric oxide, or a simulated value.
 _LABEL_OR_QUANTITY = ("id", "no", "sample", "sim", "simulation")
 # A number with a sign or units beside it, which must not pass for a label.
 _QUANTITY = re.compile(r"\W*\d[\d\W]*(?:\s\S+)?|\W*\d+[.,]\d+[a-z]{1,2}")
+_FRACTION = r"(\.|,(?!\d{3}$))\d*[1-9]|[eE]-"
 _DESIGN_MATRICES = ("inputs", "parameters", "design")
 
 
@@ -44,8 +45,8 @@ def read_ensemble(
     path
         A table with a row for each run, or a NetCDF file with a dimension of runs.
     outputs_path
-        The outputs, if they are in a file of their own. Runs are matched by a column or coordinate
-        called "run" if both files have one, else by their order.
+        The outputs, if they are in a file of their own. Runs are paired by their labels, such as
+        a column or coordinate called "run", if both files have them, else by their order.
     inputs
         The columns or variables that are inputs. A single table needs them, unless its outputs
         are headed by numbers. For a table without a header, the names to give its first columns.
@@ -92,98 +93,113 @@ def read_ensemble(
             "give a table and a name such as 'year'."
         )
     series = _series(tables[second], dimension) if second in tables else {}
+    labels, free = {}, {}  # each table's labels of runs, and its other columns
     for file, table in tables.items():
-        header = table.names or []
-        # A row of whole numbers alone may well be a run, unless the user says what they are.
-        headed = bool(file == second and series and (dimension or len(series) < len(header)))
-        counts_columns = headed or ("0" in header[:2] and "1" in header[:3])
-        if 2 * count_numbers(header) > len(header) and not counts_columns and not outputs:
-            warn(f"{table.file}: the row {header[:5]} was taken as the header, not as a run.")
-    named = [*(inputs or ()), *(outputs or ())]
-    if len(tables) == 2:  # a column that both files have may be what matches them
-        named = [n for n in named if not all(t.called(str(n)) for t in tables.values())]
-    label_in = {file: _label_column(table, named) for file, table in tables.items()}
-    if series and not outputs and not apart and inputs is None:
-        outputs = [tables[first].heading(column) for column in series]
-    if first in tables:
-        if not apart and inputs is None and (outputs is None or not tables[first].names):
-            raise ValueError(
-                f"{first.name} has the columns {tables[first].names or 'without names'}. Say "
-                "which are the simulator's inputs with inputs=[...]."
-            )
-        design, used = _table_inputs(tables[first], label_in[first], inputs, outputs, apart)
+        others = [other for other in tables.values() if other is not table]
+        unlisted = (file == first and not inputs, file == second and not outputs and not series)
+        named = [*(inputs or ()), *(outputs or ())]
+        labels[file], free[file] = _label_columns(table, others, named, *unlisted)
+    chosen = [tables[second].column(str(n)) for n in outputs or ()] if second in tables else []
+    chosen = chosen or list(series)
+    if first not in tables:
+        design, labels[first] = _netcdf_inputs(first, inputs, outputs)
+    elif not apart and not inputs and not (chosen and tables[first].names):
+        raise ValueError(
+            f"{first.name} has the columns {tables[first].names or 'without names'}. Say "
+            "which are the simulator's inputs with inputs=[...]."
+        )
     else:
-        design, used = _netcdf_inputs(first, inputs, outputs), []
+        rest = free[first] if apart else sorted(set(free[first]) - set(chosen))
+        design, used = _table_inputs(tables[first], rest, inputs, apart)
+        free[first] = sorted(set(free[first]) - set(used))
     runs: xr.DataArray | xr.Dataset
     if second in tables:
-        table, label, used = tables[second], label_in[second], [] if apart else used
-        columns = _select(table, outputs) or _other_columns(
-            table, [*used, label], series, dimension
-        )
-        runs = _table_outputs(table, label, columns, outputs, series, dimension)
+        table, columns = tables[second], chosen if outputs else free[second]
+        if not outputs:
+            columns = [j for j in columns if (j in series if series else _has_numbers(table, j))]
+        runs = _table_outputs(table, columns, outputs, series, dimension)
     else:
-        runs = _netcdf_outputs(second, outputs, design, nodata)
+        runs, labels[second] = _netcdf_outputs(second, outputs, design, nodata)
+    files = first.name, second.name
+    if apart and (rows := _pairing(labels[first], labels[second], *files)) is not None:
+        runs = runs.isel(run=rows).where(xr.DataArray(rows >= 0, dims="run"))
     if len(design) != runs.sizes["run"]:
         raise ValueError(
             f"{first.name} has {len(design)} runs, but {second.name} has {runs.sizes['run']}. "
-            "Each needs one row for each run."
+            "Each needs one row for each run, or labels in a column called 'run'."
         )
-    if apart and design.index.name == "run" and "run" in runs.coords:
-        labels = pd.Index(runs["run"].to_numpy().astype(str))
-        if not labels.is_unique or set(labels) != set(design.index):
-            raise ValueError(
-                f"{first.name} and {second.name} label their runs differently, or repeat a label: "
-                f"{sorted(set(labels) ^ set(design.index))[:5]}. Make the labels agree."
-            )
-        runs = runs.isel(run=labels.get_indexer(design.index))
-    return design.reset_index(drop=True), runs.drop_vars("run", errors="ignore")
+    return design, runs
 
 
-def _label_column(table: Table, named: Sequence[str]) -> int | None:
-    asked_for = {column for name in named for column in table.called(str(name))}
-    for column, name in enumerate(table.names or []):
-        if name.casefold() in _LABEL_OR_QUANTITY:
-            if column not in asked_for and _reads_as_labels(table, column):
-                return column
-        elif _RUN_LABEL.fullmatch(name):
-            return column
-    return None
-
-
-def _reads_as_labels(table: Table, column: int) -> bool:
-    """Whether it holds words or whole numbers. Those that do not count the runs are doubtful."""
-    if not table.is_numeric(column):
-        return True
-    cells = [cell if is_number(cell) else "" for cell in map(str, table.columns[column])]
-    try:
-        values = table.numbers(column, cells)
-    except ValueError:  # "1,000" has two readings, and a label needs neither
-        consecutive = False
-    else:
-        values = np.sort(values[~np.isnan(values)])
-        if (values % 1).any():
-            return False
-        consecutive = bool((np.diff(values) == 1).all())
-    if not consecutive:
-        warn(
-            f"{table.file}: {table.label(column)} was taken as the runs' labels. If it is a "
-            "quantity, name it in inputs= or outputs=; if not, call it 'run'."
-        )
-    return True
-
-
-def _labels(table: Table, column: int | None) -> list[str] | None:
-    if column is None or not (table.names or [])[column]:  # an unnamed index only counts rows
+def _pairing(design: Labels, runs: Labels, first: str, second: str) -> np.ndarray | None:
+    """Find each row of inputs among the outputs, or −1 if it has none. None pairs them in order."""
+    design = pd.Index([], name="") if design is None else design
+    if runs is None or design.equals(runs):
         return None
-    return [re.sub(r"^(\d+)\.0$", r"\1", label) for label in table.text(column)]
+    same, named = set(design) == set(runs), design.name and runs.name
+    found = design.is_unique and runs.is_unique and set(runs) <= set(design)
+    # Outputs that are merely counted may have been counted after any sorting or failures.
+    if found and (not _counts(runs) or (same and named)):
+        return runs.get_indexer(design)
+    unlabelled = not design.name and _counts(design) and not _counts(_by_number(runs))
+    if unlabelled or (_counts(runs) and not same and not named):
+        return None
+    raise ValueError(
+        f"{first} and {second} label their runs differently, or repeat a label: {list(design[:5])} "
+        f"and {list(runs[:5])}, with {sorted({*design} ^ {*runs})[:5]} in only one. To pair by label, "
+        "give both the same in a column 'run'. To pair them in order, save neither's labels."
+    )
 
 
-def _select(table: Table, wanted: Names) -> list[int]:
-    return [table.column(str(name)) for name in wanted or ()]
+def _counts(labels: Iterable[str]) -> bool:
+    """Tell whether labels are consecutive whole numbers, in rising order."""
+    numbers = np.array([float(label) if label.isdecimal() else np.nan for label in labels])
+    return bool((np.diff(numbers) == 1).all())
+
+
+def _by_number(labels: Iterable[str]) -> list[str]:
+    return sorted(labels, key=lambda label: (len(label), label))
+
+
+def _as_labels(written: Iterable[str], name: str) -> pd.Index:
+    """Spell labels so that 7, 7.0 and 007 are one."""
+    return pd.Index([re.sub(r"^0*(\d+)(\.0*)?$", r"\1", x.strip()) for x in written], name=name)
+
+
+def _label_columns(
+    table: Table, others: list[Table], named: list[str], any_input: bool, any_output: bool
+) -> tuple[Labels, list[int]]:
+    """Return the runs' labels, and the columns that are left.
+
+    ``any_input`` and ``any_output`` say whether a column that is left would be read as one.
+    """
+    names = table.names or []
+    found = [j for j, name in enumerate(names) if name and _RUN_LABEL.fullmatch(name)]
+    shared = [j for j in found if any(other.called(names[j]) for other in others)]
+    taken = [0] if names[:1] == [""] else []  # the index that pandas and R write
+    for column in dict.fromkeys(shared + found):
+        name, cells = names[column].casefold(), table.text(column)
+        may_be_number = name in _LABEL_OR_QUANTITY and table.is_numeric(column)
+        if may_be_number and any(re.search(_FRACTION, x) for x in cells):
+            continue
+        if column not in shared and name != "run":
+            if name in (str(each).casefold() for each in named):
+                continue
+            counted = _counts(_by_number(_as_labels(cells, name)))
+            quantity = may_be_number and name != "id" and not counted and (any_input or any_output)
+            if quantity or (any_input and len(set(cells)) < len(cells)):
+                raise ValueError(
+                    f"{table.file}: {table.label(column)}, which holds {cells[:3]}, may label the "
+                    "runs or be a quantity. List the inputs= and outputs=, with or without it."
+                )
+        taken.append(column)
+        break
+    labels = _as_labels(table.text(taken[-1]), names[taken[-1]]) if taken else None
+    return labels, [j for j in range(len(table.columns)) if j not in taken]
 
 
 def _table_inputs(
-    table: Table, label: int | None, inputs: Names, outputs: Names, whole: bool
+    table: Table, columns: list[int], inputs: Names, whole: bool
 ) -> tuple[pd.DataFrame, list[int]]:
     width = len(table.columns)
     if table.names is None:
@@ -192,15 +208,17 @@ def _table_inputs(
             raise ValueError(f"{table.file} has {width} columns, for the {len(names)} inputs=.")
         columns = list(range(len(names)))
     else:
-        taken = [label, *([] if whole or inputs else _select(table, outputs))]
-        columns = _select(table, inputs) if inputs else [j for j in range(width) if j not in taken]
+        columns = [table.column(str(name)) for name in inputs] if inputs else columns
         names = list(inputs or (table.names[j] for j in columns))
+        if not inputs and 2 * count_numbers(names) > len(names) and not _counts(names):
+            raise ValueError(
+                f"{table.file}: the row {names[:5]} may be the header or a run. If it is the "
+                "header, name the inputs in inputs=. If it is a run, add a header above it."
+            )
     if len(set(names)) < len(names):
         raise ValueError(f"{table.file}: the inputs {names} repeat a name. Give each its own.")
     design = {name: _input(table, column) for name, column in zip(names, columns, strict=True)}
-    labels = _labels(table, label)
-    index = None if labels is None else pd.Index(labels, name="run")
-    return pd.DataFrame(design, index=index), columns
+    return pd.DataFrame(design), columns
 
 
 def _input(table: Table, column: int) -> np.ndarray | pd.Categorical:
@@ -235,34 +253,19 @@ def _series(table: Table, dimension: str | None) -> dict[int, float]:
             f"{table.file} has the header {names[:8]}. With dimension={dimension!r}, each output's "
             "column must be headed by a number of its own."
         )
-    return dict(
-        zip(
-            columns, (numbers if (numbers % 1).any() else numbers.astype(int)).tolist(), strict=True
-        )
+    numbers = numbers if (numbers % 1).any() else numbers.astype(int)
+    return dict(zip(columns, numbers.tolist(), strict=True))
+
+
+def _has_numbers(table: Table, column: int) -> bool:
+    """Tell an output from remarks. Without a header, an empty column keeps its place."""
+    return any(is_number(str(cell)) for cell in table.columns[column]) or (
+        table.names is None and table.is_numeric(column)
     )
-
-
-def _other_columns(
-    table: Table, taken: list[int | None], series: dict[int, float], dimension: str | None
-) -> list[int]:
-    """The outputs' columns, if the user names none."""
-    columns = [j for j in range(len(table.columns)) if j not in taken]
-    if series:
-        if dimension is None and (others := [table.heading(j) for j in columns if j not in series]):
-            warn(
-                f"{table.file}: the outputs are the columns headed by numbers, and {others} are "
-                "left out. Confirm that with dimension=, or choose with outputs=."
-            )
-        return [j for j in columns if j in series]
-    words = [j for j in columns if not table.is_numeric(j) or _is_empty(table, j)]
-    if words:
-        warn(f"{table.file}: {table.label(words[0])} holds no numbers, and is not an output.")
-    return [j for j in columns if j not in words]
 
 
 def _table_outputs(
     table: Table,
-    label: int | None,
     columns: list[int],
     outputs: Names,
     series: dict[int, float],
@@ -271,19 +274,13 @@ def _table_outputs(
     if not columns:
         raise ValueError(f"{table.file} has no columns left for outputs. Pass outputs_path too.")
     values = np.column_stack([table.measurements(j) for j in columns])
-    warn_at_lines(table.file, table.lines[np.isnan(values).any(axis=1)], "missing outputs are NaN")
     dim = dimension or "output"
     runs = xr.DataArray(values, dims=("run", dim))
     if set(columns) <= set(series):
         runs.coords[dim] = [series[j] for j in columns]
     elif table.names:
         runs.coords[dim] = list(outputs or (table.names[j] for j in columns))
-    labels = _labels(table, label)
-    return runs if labels is None else runs.assign_coords(run=labels)
-
-
-def _is_empty(table: Table, column: int) -> bool:
-    return all(is_missing(str(cell)) for cell in table.columns[column])
+    return runs
 
 
 def _run_dimension(path: Path, dataset: xr.Dataset, inputs: Names) -> str:
@@ -302,51 +299,61 @@ def _run_dimension(path: Path, dataset: xr.Dataset, inputs: Names) -> str:
     return str(dims.pop())
 
 
-def _netcdf_inputs(path: Path, inputs: Names, outputs: Names) -> pd.DataFrame:
+def _netcdf_labels(dataset: xr.Dataset, run: str) -> Labels:
+    along = [str(name) for name, values in dataset.variables.items() if values.dims == (run,)]
+    plain = [n for n in along if _RUN_LABEL.fullmatch(n) and n.lower() not in _LABEL_OR_QUANTITY]
+    for name in [run] if run in along else plain:
+        labels = _as_labels(dataset[name].to_numpy().astype(str), name)
+        if name == run or labels.is_unique:
+            return labels
+    return None
+
+
+def _netcdf_inputs(path: Path, inputs: Names, outputs: Names) -> tuple[pd.DataFrame, Labels]:
     with open_netcdf(path) as dataset:
         run = _run_dimension(path, dataset, inputs)
         check_shape(path, (dataset.sizes[run],))
+        labels = _netcdf_labels(dataset, run)
         columns = {
-            str(name): values
+            str(name): _netcdf_input(path, dataset[name])
             for name, values in dataset.variables.items()
             if values.dims == (run,) and name != run and values.dtype.kind in "fiubOUS"
         }
-        words = [name for name, values in columns.items() if values.dtype.kind not in "fiu"]
         for name in _DESIGN_MATRICES:  # or all together, as (run, parameter)
             if name in dataset and dataset[name].ndim == 2 and run in dataset[name].dims:
                 check_shape(path, dataset[name].shape)
                 matrix = dataset[name].transpose(..., run)
-                labels = matrix[matrix.dims[0]].to_numpy().astype(str).tolist()
-                columns |= dict(zip(labels, matrix.variable, strict=True))
-        names = list(inputs or (name for name in columns if name not in [*(outputs or ()), *words]))
-        varied = [n for n in words if 1 < len(set(_netcdf_input(columns[n]))) < dataset.sizes[run]]
-        if varied and not inputs:
-            warn(f"{path.name}: {varied} hold labels. If they are inputs, list all in inputs=.")
-        if not names or not set(names) <= set(columns):
-            raise ValueError(
-                f"{path.name} has one value for each run of {list(columns)}. Choose the inputs "
-                "among them with inputs=, or pass a table of inputs first."
-            )
-        design = pd.DataFrame({name: _netcdf_input(columns[name]) for name in names})
-        if run in dataset.variables:
-            design.index = pd.Index(dataset[run].to_numpy().astype(str), name="run")
-    return design
+                names = matrix[matrix.dims[0]].to_numpy().astype(str).tolist()
+                columns |= {n: _netcdf_input(path, matrix[j]) for j, n in enumerate(names)}
+    # Words that are the same in every run, or differ in every run, are remarks or names.
+    words = {name: len(set(x)) for name, x in columns.items() if isinstance(x, pd.Categorical)}
+    skipped = {name for name, count in words.items() if count in (1, len(columns[name]))}
+    skipped |= {*(outputs or ()), getattr(labels, "name", "")}
+    names = list(inputs or (name for name in columns if name not in skipped))
+    if not names or not set(names) <= set(columns):
+        raise ValueError(
+            f"{path.name} has one value for each run of {list(columns)}. Choose the inputs "
+            "among them with inputs=, or pass a table of inputs first."
+        )
+    return pd.DataFrame({name: columns[name] for name in names}), labels
 
 
-def _netcdf_input(variable: xr.Variable) -> np.ndarray | pd.Categorical:
+def _netcdf_input(path: Path, variable: xr.DataArray) -> np.ndarray | pd.Categorical:
+    if variable.dtype.kind in "fiu":
+        return loaded(variable, np.nan, path.name).astype(float)
     values = variable.to_numpy()
-    if values.dtype.kind in "fiu":
-        return values.astype(float)
     labels = [x.decode(errors="replace") if isinstance(x, bytes) else str(x) for x in values]
     return pd.Categorical([label.strip() or None for label in labels])
 
 
 def _netcdf_outputs(
     path: Path, outputs: Names, design: pd.DataFrame, nodata: float | None
-) -> xr.DataArray | xr.Dataset:
+) -> tuple[xr.DataArray | xr.Dataset, Labels]:
     with open_netcdf(path) as dataset:
         run = _run_dimension(path, dataset, list(design.columns))
-        inputs = (*design.columns, *_DESIGN_MATRICES)
+        check_shape(path, (dataset.sizes[run],))
+        labels = _netcdf_labels(dataset, run)
+        inputs = (*design.columns, *_DESIGN_MATRICES, getattr(labels, "name", ""))
         fields = [
             str(name)
             for name, values in dataset.data_vars.items()
@@ -356,15 +363,22 @@ def _netcdf_outputs(
         if not chosen or not set(chosen) <= set(fields):
             raise ValueError(f"{path.name} holds the outputs {fields}. Choose some with outputs=.")
         read = {name: _netcdf_output(path, dataset[name], run, nodata) for name in chosen}
-    return xr.Dataset(read) if len(read) > 1 else read[chosen[0]]
+    return (xr.Dataset(read) if len(read) > 1 else read[chosen[0]]), labels
 
 
 def _netcdf_output(path: Path, runs: xr.DataArray, run: str, nodata: float | None) -> xr.DataArray:
-    runs = runs.drop_vars(set(runs.coords) - set(runs.dims))
+    """Load a variable, with its dimensions' coordinates and any longitudes and latitudes."""
     check_shape(path, runs.shape)
-    if nodata is not None:
-        runs = runs.copy(data=loaded(runs, nodata, path.name))
-    runs = runs.transpose(run, ...).load().astype(float).drop_encoding()
+    located = [
+        name for name in runs.coords if name in runs.dims or axis_role(runs[name]) in ("lon", "lat")
+    ]
+    kept = [name for name in located if runs[name].ndim and run not in runs[name].dims]
+    runs = runs.drop_vars(set(runs.coords) - set(kept))
+    # Many different huge numbers, such as heat in joules, are no marks for missing data.
+    if nodata is None and len(np.unique(runs.values[np.abs(runs.load().values) > 1e19])) > 2:
+        nodata = np.nan
+    runs = runs.copy(data=loaded(runs, nodata, path.name).astype(float))
+    runs = runs.transpose(run, ...).load().drop_encoding()
     for dim in set(runs.dims) & set(runs.coords):  # now that their size is known to be modest
         runs = runs.set_xindex(str(dim))
     return runs if run == "run" else runs.rename({run: "run"})

@@ -9,7 +9,7 @@ import xarray as xr
 from ..core.messages import warn
 from ..core.types import FilePath
 from ..geo.projection import is_geographic
-from ..geo.sphere import wrap
+from ..geo.sphere import unbroken
 from ..prepare.units import parse_units
 from .conventions import position_role, settle_units, split_name, units_in_notes
 from .files import NETCDF_KINDS, check_shape, data_of, existing, kind_of
@@ -86,27 +86,18 @@ def read_grid(
     elif settled:
         grid.attrs["units"] = str(settled)
 
-    grid = grid.assign_coords(lon=_unbroken(grid["lon"].to_numpy())).sortby(["lat", "lon"])
+    grid = grid.assign_coords(lon=unbroken(grid["lon"].to_numpy()))
+    grid = grid.drop_duplicates("lon").sortby(["lat", "lon"])  # -180 and 180, once rejoined
     grid["lon"].attrs, grid["lat"].attrs = {"units": "degrees_east"}, {"units": "degrees_north"}
     return grid
-
-
-def _unbroken(lon: np.ndarray) -> np.ndarray:
-    """Rejoin a regional grid that the ends of the file's range of longitude cut in two."""
-    ordered = np.sort(lon)
-    gaps = np.diff(ordered)
-    if len(gaps) < 2 or np.ptp(lon) >= 360 or gaps.max() <= 2 * max(360 - np.ptp(lon), gaps.min()):
-        return lon
-    cut = ordered[np.argmax(gaps)] + gaps.max() / 2
-    return wrap(lon, cut - 360 if lon.min() >= 0 else cut)
 
 
 def _from_netcdf(path: Path, variable: str | None, nodata: float | None) -> xr.DataArray:
     with open_netcdf(path) as dataset:
         field = find_map(path, dataset, variable, nodata)
     lon, lat = field["x"].to_numpy(), field["y"].to_numpy()
-    axis_units = str(field["x"].attrs.get("units", "")).casefold()
-    _require_degrees(path, lon, lat, not axis_units.startswith(("m", "k", "rad")))
+    projected = field["x"].attrs.get("is_projected") or _is_length(field["x"].attrs.get("units"))
+    _require_degrees(path, lon, lat, not projected)
     if len(set(lon)) < len(lon) or len(set(lat)) < len(lat):
         raise ValueError(f"{path.name} repeats a longitude or a latitude. Correct its axes.")
     attrs = {key: field.attrs[key] for key in ("units", "long_name") if key in field.attrs}
@@ -128,6 +119,10 @@ def _from_band(path: Path, variable: str | int | None, nodata: float | None) -> 
     attrs = {"units": band.units} if band.units else {}
     axes = [("lat", lat), ("lon", lon)]
     return xr.DataArray(band.values.astype(float), axes, name="value", attrs=attrs)
+
+
+def _is_length(units: object) -> bool:
+    return str(units).casefold().startswith(("m", "k", "f", "us", "rad"))
 
 
 def _require_degrees(path: Path, lon: np.ndarray, lat: np.ndarray, could_be: bool) -> None:
@@ -165,6 +160,7 @@ def _find(table: Table, columns: ColumnRoles | None, variable: str | int | None)
 def _from_table(table: Table, found: dict[str, int]) -> xr.DataArray:
     lon, column = np.unique(table.degrees(found["lon"], "lon"), return_inverse=True)
     lat, row = np.unique(table.degrees(found["lat"], "lat"), return_inverse=True)
+    _require_degrees(Path(table.file), lon, lat, not _is_length(table.units(found["lon"])))
     values = table.measurements(found["value"])
     nodes = len(lat) * len(lon)
     if nodes > 10 * len(values) or len(values) == len(lat) == len(lon) > 1:

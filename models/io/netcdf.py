@@ -1,6 +1,7 @@
 """NetCDF files, GMT's grids among them: opening and writing them, and finding their maps."""
 
 import io
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import product
@@ -17,6 +18,12 @@ from .files import atomic, check_shape, kind_of, parsing
 
 _PLANE = dict.fromkeys(EASTING, "x") | dict.fromkeys(NORTHING, "y")
 _CF_NAMES = {"longitude": "lon", "latitude": "lat"}
+_ROTATED = re.compile(r"(?i)rotated|grid_longitude|\brlon\b")
+_PROJECTED = re.compile(r"(?i)projection_x|\beasting|\bPROJCR?S")
+# What NetCDF leaves in cells that were never written, from netcdf.h. Bytes use their whole range.
+_FLOAT_FILL = 9.969209968386869e36
+_INTEGER_FILLS = {"i2": -32767, "u2": 65535, "i4": -2147483647, "u4": 4294967295}
+_INTEGER_FILLS |= {"i8": -9223372036854775806, "u8": 18446744073709551614}
 
 
 @contextmanager
@@ -38,14 +45,31 @@ def write_netcdf(data: xr.Dataset | xr.DataArray | xr.DataTree, path: FilePath) 
 
 
 def loaded(values: xr.DataArray, nodata: float | None, file: str) -> np.ndarray:
-    """A variable's numbers, with NaN for the user's mark, which may be one of those stored."""
+    """Return a variable's numbers, with NaN where the file or the user marks no data.
+
+    xarray unpacks them and masks the declared fill values, but not the default ones, nor those
+    outside the valid range. The user's mark may be a packed number.
+    """
     numbers = np.array(values.to_numpy(), dtype=np.result_type(values.dtype, np.float32))
-    scale, offset = values.encoding.get("scale_factor", 1), values.encoding.get("add_offset", 0)
-    if (scale, offset) == (1, 0):
-        return blank(numbers, nodata, file)
-    stored = (numbers.astype(float) - offset) / scale
-    is_whole = np.dtype(values.encoding["dtype"]).kind in "iu"
-    return blank(numbers, nodata, file, np.rint(stored) if is_whole else stored.astype("f4"))
+    encoding, attrs = values.encoding, values.attrs
+    scale, offset = encoding.get("scale_factor", 1), encoding.get("add_offset", 0)
+    dtype, stored = np.dtype(encoding.get("dtype", values.dtype)), numbers
+    if (scale, offset) != (1, 0):
+        stored = (numbers.astype(float) - offset) / scale
+        stored = np.rint(stored) if dtype.kind in "iu" else stored.astype("f4")
+    fill = (
+        None if {"_FillValue", "_Unsigned"} & set(encoding) else _INTEGER_FILLS.get(dtype.str[1:])
+    )
+    empty = stored == (fill or _FLOAT_FILL)
+    ends = attrs.get("valid_range", [attrs.get("valid_min"), attrs.get("valid_max")])
+    for end, exceeds in zip(np.ravel(ends), (np.less, np.greater), strict=False):
+        if isinstance(end, np.integer | int):
+            unsigned = encoding.get("_Unsigned") == "true"
+            empty |= exceeds(stored, int(end) % 256**dtype.itemsize if unsigned else int(end))
+        elif isinstance(end, np.floating | float):  # as netCDF-Java reads it: unpacked, if wider
+            empty |= exceeds(numbers if dtype.kind in "iu" else stored, float(end))
+    numbers[empty] = stored[empty] = np.nan
+    return blank(numbers, nodata, file, None if stored is numbers else stored)
 
 
 def map_names(path: Path, dataset: xr.Dataset) -> list[str]:
@@ -55,13 +79,16 @@ def map_names(path: Path, dataset: xr.Dataset) -> list[str]:
 def _maps_on(dataset: xr.Dataset, x: xr.DataArray, y: xr.DataArray) -> list[str]:
     dims = {*x.dims, *y.dims}
     variables = dataset.data_vars.items()
-    return [str(name) for name, v in variables if dims <= set(v.dims) and not _axis_role(v)]
+    return [str(name) for name, v in variables if dims <= set(v.dims) and not axis_role(v)]
 
 
 def find_map(
     path: Path, dataset: xr.Dataset, variable: str | None, nodata: float | None
 ) -> xr.DataArray:
-    """One variable, loaded, on dimensions (y, x). x.attrs["is_degrees"] is true if it says so."""
+    """Load one variable, on the dimensions (y, x).
+
+    ``x.attrs["is_degrees"]`` and ``x.attrs["is_projected"]`` are true if the file says so.
+    """
     if _is_old_gmt(dataset):
         return _old_gmt_grid(path, dataset, nodata)
     x, y = _axes(path, dataset)
@@ -80,7 +107,21 @@ def find_map(
         )
     check_shape(path, field.shape)
     values = loaded(field.isel(dict.fromkeys(layers, 0)).transpose(*dims), nodata, path.name)
-    x_attrs = x.attrs | {"is_degrees": _axis_role(x) == "lon"}
+    mapping = dataset.variables.get(str(field.attrs.get("grid_mapping", "spatial_ref")))
+    system = {} if mapping is None else mapping.attrs
+    kind, is_degrees = system.get("grid_mapping_name", "latitude_longitude"), axis_role(x) == "lon"
+    if _ROTATED.search(
+        f"{x.name} {x.attrs.get('standard_name')} {x.attrs.get('long_name')} {kind}"
+    ):
+        raise ValueError(
+            f"{path.name} is on a grid with a rotated pole, so {x.name!r} and {y.name!r} are not "
+            "longitude and latitude. Regrid it first, as with `cdo remapbil`."
+        )
+    # True longitudes and latitudes that are not the axes show that the axes are something else.
+    curvilinear = {"lon", "lat"} <= {axis_role(dataset[name]) for name in dataset.variables}
+    stated = kind != "latitude_longitude" or _PROJECTED.search(f"{x.name} {x.attrs} {system}")
+    is_projected = bool(curvilinear or stated) and not is_degrees
+    x_attrs = x.attrs | {"is_degrees": is_degrees, "is_projected": is_projected}
     coords = {"x": ("x", _decimals(x), x_attrs), "y": ("y", _decimals(y), y.attrs)}
     return xr.DataArray(values, dims=("y", "x"), coords=coords, name=variable, attrs=field.attrs)
 
@@ -98,7 +139,8 @@ def _decimals(axis: xr.DataArray) -> np.ndarray:
     return (values.astype(str) if values.dtype.itemsize == 4 else values).astype(float)
 
 
-def _axis_role(values: xr.DataArray) -> str | None:
+def axis_role(values: xr.DataArray) -> str | None:
+    """Tell from its CF attributes or its name whether a coordinate is "lon", "lat", "x" or "y"."""
     units = str(values.attrs.get("units", "")).casefold().replace("degrees", "degree")
     by_units = {"degree_e": "lon", "degree_n": "lat"}.get(units[:8])
     words = split_name(str(values.name))[0]
@@ -114,8 +156,8 @@ def _axis_role(values: xr.DataArray) -> str | None:
 
 def _find_axis(path: Path, dataset: xr.Dataset, *roles: str) -> xr.DataArray:
     variables = [dataset[name] for name in dataset.variables]
-    for ndim, role, values in product((1, 2), roles, variables):
-        if values.ndim == ndim and _axis_role(values) == role:
+    for role, ndim, values in product(roles, (1, 2), variables):
+        if values.ndim == ndim and axis_role(values) == role:
             check_shape(path, values.shape)
             if ndim == 1:
                 return values

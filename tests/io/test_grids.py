@@ -11,6 +11,7 @@ LON, LAT = np.array([100.0, 110, 120]), np.array([-10.0, 10])
 VALUES = LON + LAT[:, None] / 100
 GRID = xr.DataArray(VALUES, {"lat": LAT, "lon": LON}, ("lat", "lon"), "uplift")
 ROWS = [(x, y, x + y / 100) for x in LON for y in LAT[::-1]]
+CURVED = xr.Variable(("y", "x"), VALUES)
 LAYOUTS = {
     "plain": GRID,
     "transposed and descending": GRID.T[::-1, ::-1].rename(lon="Longitude", lat="LATITUDE"),
@@ -32,6 +33,10 @@ LAYOUTS = {
             )
         }
     ),
+    "meshgrid on numbered cells": xr.Dataset(
+        {"uplift": (("y", "x"), VALUES)},
+        {"x": [1, 2, 3], "y": [1, 2], "lon": (("y", "x"), [LON] * 2), "lat": ("y", LAT)},
+    ),
     "GMT 3": xr.Dataset(
         {
             "x_range": ("side", [95.0, 125]),
@@ -41,6 +46,11 @@ LAYOUTS = {
         }
     ),
 }
+
+
+def mapped(kind):
+    mapping = xr.DataArray(0, attrs={"grid_mapping_name": kind})
+    return xr.Dataset({"uplift": GRID.assign_attrs(grid_mapping="crs"), "crs": mapping})
 
 
 def table(tmp_path, header, rows):
@@ -80,6 +90,12 @@ def test_a_region_is_not_cut_by_the_range_of_longitude(tmp_path, lon, joined):
         (xr.Dataset({"uplift": GRID, "geoid": GRID}), "variable="),
         (GRID.expand_dims(time=[0.0, 1.0]), "several layers"),
         (GRID.assign_coords(lat=[1e5, 2e5]), "not on longitude and latitude"),
+        (GRID.rename(lon="x", lat="y").assign_coords(x=("x", LON, {"units": "ft"})), "Reproject"),
+        (GRID.rename(lon="easting", lat="northing"), "Reproject"),
+        (mapped("polar_stereographic").rename(lon="x", lat="y"), "Reproject"),
+        (GRID.rename(lon="x", lat="y").assign_coords(lon=CURVED, lat=CURVED / 9), "Reproject"),
+        (mapped("rotated_latitude_longitude"), "rotated pole"),
+        (GRID.assign_coords(lon=("lon", LON, {"standard_name": "grid_longitude"})), "rotated"),
         (GRID.rename(lon="a"), "no axis called lon"),
         (GRID.where(GRID.lon > 100, -9999), "nodata=-9999"),
     ],
@@ -88,6 +104,35 @@ def test_doubtful_netcdf(tmp_path, layout, message):
     layout.to_netcdf(tmp_path / "grid.nc")
     with pytest.raises(ValueError, match=message):
         tc.read_grid(tmp_path / "grid.nc")
+
+
+PACKED = {"scale_factor": 0.5, "add_offset": 10.0}
+
+
+@pytest.mark.parametrize("engine", ["scipy", "h5netcdf"])
+@pytest.mark.parametrize(
+    ("dtype", "stored", "attrs", "expected"),
+    [
+        ("f4", [9.969209968386869e36, 1, 2], {}, [np.nan, 1, 2]),
+        ("i2", [-32767, 2, 4], PACKED, [np.nan, 11, 12]),
+        ("i2", [-32767, 2, 4], {"_FillValue": np.int16(4)}, [-32767, 2, np.nan]),
+        ("i1", [-127, 2, 4], {}, [-127, 2, 4]),
+        ("f4", [-0.2, 0.1, 0.2], {"valid_min": 0, "valid_max": 0.1}, [np.nan, 0.1, np.nan]),
+        ("i2", [0, 2, 6], PACKED | {"valid_range": np.int16([2, 4])}, [np.nan, 11, np.nan]),
+        ("i2", [0, 2, 6], PACKED | {"valid_range": [10.5, 12.0]}, [np.nan, 11, np.nan]),
+        ("i1", [1, -6, -5], {"_Unsigned": "true", "valid_max": np.int8(-6)}, [1, 250, np.nan]),
+    ],
+)
+def test_cells_that_netcdf_marks_as_empty(tmp_path, engine, dtype, stored, attrs, expected):
+    grid = GRID.copy(data=np.array([stored] * 2, dtype)).assign_attrs(attrs)
+    grid.to_netcdf(tmp_path / "grid.nc", engine=engine)
+    np.testing.assert_allclose(tc.read_grid(tmp_path / "grid.nc")[0], expected)
+
+
+def test_a_region_with_both_ends_of_the_range_is_rejoined(tmp_path):
+    rows = [(x, y, x % 360) for x in (-180, -170, 170, 180) for y in LAT]
+    grid = tc.read_grid(table(tmp_path, "lon lat z\n", rows))
+    assert grid["lon"].values.tolist() == grid[0].values.tolist() == [170, 180, 190]
 
 
 def test_a_huge_grid_is_refused_from_its_header(tmp_path):
@@ -107,8 +152,9 @@ def test_text_in_either_order(tmp_path):
 
 def test_text_whose_order_cannot_be_told(tmp_path):
     rows = np.subtract(ROWS, [90, 0, 0])
-    with pytest.warns(UserWarning, match="longitude or latitude.*columns="):
-        assert tc.read_grid(table(tmp_path, "", rows)).shape == (2, 3)
+    with pytest.raises(ValueError, match="columns="):
+        tc.read_grid(table(tmp_path, "", rows))
+    assert tc.read_grid(table(tmp_path, "", rows), columns=["lon", "lat", "value"]).shape == (2, 3)
     declared = "HDR Column_1=Latitude\nHDR Column_2=Longitude\nHDR _FillValue=100.1\n"
     grid = tc.read_grid(table(tmp_path, declared, rows))
     assert grid.shape == (3, 2) and np.isnan(grid.sel(lat=10, lon=10))
@@ -119,6 +165,8 @@ def test_text_with_gaps_or_clashes(tmp_path):
         assert tc.read_grid(table(tmp_path, "", ROWS[1:])).isnull().sum() == 1
     with pytest.raises(ValueError, match=r"line 1.*two different values"):
         tc.read_grid(table(tmp_path, "", [*ROWS, (100, 10, 5)]))
+    with pytest.raises(ValueError, match="not on longitude and latitude"):
+        tc.read_grid(table(tmp_path, "x(km) y(km) z\n", ROWS))
     with pytest.raises(ValueError, match="not a grid"):
         tc.read_grid(table(tmp_path, "lon lat z\n", np.random.default_rng(0).random((30, 3))))
 

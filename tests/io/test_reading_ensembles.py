@@ -81,17 +81,95 @@ def test_labels_match_runs(saved, name, a, b):
     np.testing.assert_array_equal(runs, [[2], [4]])
 
 
-def test_whole_numbers_that_may_be_a_quantity_warn(saved):
-    path = saved("runs.csv", "q,NO,v\n1,40,2\n2,15,4\n")
-    with pytest.warns(UserWarning, match="column 'NO' was taken as the runs' labels"):
-        assert read_ensemble(path, inputs="q")[1]["output"].values.tolist() == ["v"]
-    np.testing.assert_array_equal(read_ensemble(path, inputs="q", outputs="no")[1], [[40], [15]])
+@pytest.mark.parametrize("column", [("NO", 40, 15), ("case", "low", "low")])
+def test_a_column_that_may_be_a_quantity_is_settled_by_the_user(saved, column):
+    path = saved("runs.csv", "q,{},v\n1,{},2\n2,{},4\n".format(*column))
+    with pytest.raises(ValueError, match=f"column '{column[0]}'.*inputs="):
+        read_ensemble(path, outputs="v")
+    assert read_ensemble(path, inputs=["q", column[0]])[0][column[0]].tolist() == [*column[1:]]
+    assert list(read_ensemble(path, inputs="q", outputs="v")[0]) == ["q"]
 
 
-def test_labels_with_grouped_digits_are_read(saved):
-    path = saved("runs.csv", 'id,q,v\n"1,000",1.5,2\n"1,001",2.5,4\n')
-    with pytest.warns(UserWarning, match="column 'id' was taken as the runs' labels"):
-        np.testing.assert_array_equal(read_ensemble(path, inputs="q")[1], [[2], [4]])
+@pytest.mark.parametrize(("name", "a", "b"), [("id", '"1,000"', '"1,007"'), ("sample", 12, 11)])
+def test_plain_labels_are_no_outputs(saved, name, a, b):
+    path = saved("runs.csv", f"{name},q,v\n{a},1.5,2\n{b},2.5,4\n")
+    np.testing.assert_array_equal(read_ensemble(path, inputs="q")[1], [[2], [4]])
+
+
+def two_files(saved, design, runs, order):
+    """Each has a header for its labels, and the labels. The outputs are written in this order."""
+    tables = INPUTS, pd.DataFrame(OUTPUTS[order], columns=["u", "v"])
+    return [
+        saved(file, table.set_axis(labels).to_csv(index=name is not None, index_label=name))
+        for file, table, (name, labels) in zip("ab", tables, (design, runs), strict=True)
+    ]
+
+
+@pytest.mark.parametrize(
+    ("design", "runs", "order"),
+    [
+        (("", list("abc")), ("", list("cab")), [2, 0, 1]),
+        (("", [0, 1, 2]), ("run", [2, 0, 1]), [2, 0, 1]),
+        (("run", [2, 0, 1]), ("member", [0, 1, 2]), [1, 2, 0]),
+        (("run", ["007", "008", "010"]), ("run", [10.0, 7.0, 8.0]), [2, 0, 1]),
+        (("run", [7, 5, 6]), ("", [0, 1, 2]), [0, 1, 2]),
+        (("", [0, 2, 5]), ("run", [0, 1, 2]), [0, 1, 2]),
+        ((None, [0, 1, 2]), ("run", [1, 2, 3]), [0, 1, 2]),
+        ((None, [0, 1, 2]), ("run", list("cab")), [0, 1, 2]),
+    ],
+)
+def test_two_tables_are_paired_by_any_labels(saved, design, runs, order):
+    check(read_ensemble(*two_files(saved, design, runs, order)))
+
+
+@pytest.mark.parametrize(
+    ("design", "runs"),
+    [
+        (("", [2, 0, 1]), ("", [0, 1, 2])),  # sorted before it was run, or after?
+        ((None, [0, 1, 2]), ("run", [3, 1, 2])),
+        (("run", [0, 1, 2]), ("run", [1, 2, 3])),
+    ],
+)
+def test_labels_that_leave_the_pairing_in_doubt_are_refused(saved, design, runs):
+    with pytest.raises(ValueError, match="label their runs differently"):
+        read_ensemble(*two_files(saved, design, runs, [0, 1, 2]))
+
+
+def test_a_labelled_run_without_outputs_has_failed(saved):
+    runs = read_ensemble(*two_files(saved, ("id", [0, 1, 2]), ("id", [2, 0]), [2, 0]))[1]
+    np.testing.assert_array_equal(runs, [[1, 2], [np.nan, np.nan], [5, 6]])
+
+
+def test_an_index_is_neither_input_nor_output(saved):
+    design = saved("design.csv", INPUTS.assign(run=list("abc")).to_csv())
+    losses = pd.DataFrame({"loss": [2.5, 3.625, 4.75]})
+    inputs, runs = read_ensemble(design, saved("loss.csv", losses.to_csv()))
+    assert list(inputs) == ["depth", "q"]
+    np.testing.assert_array_equal(runs, losses)
+
+
+def test_a_header_that_may_be_a_run_is_refused(saved):
+    paths = (saved(name, "Budd,1.5,2.5\n4,2.5,3\n5,3.5,4\n") for name in "ab")
+    with pytest.raises(ValueError, match="may be the header or a run"):
+        read_ensemble(*paths)
+
+
+def test_netcdf_outputs_are_masked_and_keep_their_coordinates(tmp_path):
+    heat = 1e21 * OUTPUTS[..., None] * [1, 2]
+    heat[1, 1] = 9.969209968386869e36  # never written
+    clock = {"units": "days since 2000-01-01", "calendar": "360_day"}
+    coords = {"time": ("time", [0, 30], clock), "lon": ("cell", [5.0, 6]), "area": ("cell", [1, 2])}
+    fields = {"run_id": ("run", [4, 9, 7]), "heat": (("run", "time", "cell"), heat)}
+    dataset = xr.Dataset(fields | {"q": ("run", INPUTS.q)}, coords)
+    dataset.to_netcdf(tmp_path / "runs.nc")
+    inputs, runs = read_ensemble(tmp_path / "runs.nc")
+    assert list(inputs) == ["q"]
+    xr.testing.assert_identical(runs, dataset["heat"].where(heat < 1e30).drop_vars("area"))
+    dataset.assign(heat=dataset["heat"].copy(data=np.where(heat < 1e30, 1, -9999))).to_netcdf(
+        tmp_path / "runs.nc"
+    )
+    with pytest.raises(ValueError, match="nodata=-9999"):
+        read_ensemble(tmp_path / "runs.nc")
 
 
 def test_a_column_asked_for_by_name_does_not_label_runs(saved):
@@ -149,8 +227,7 @@ def test_labels_and_years(saved):
     inputs, runs = read_ensemble(path)
     assert list(inputs) == ["law", "q", "note"]
     assert runs["output"].values.tolist() == [2007, 2008, 2010]
-    with pytest.warns(UserWarning, match=r"\['note'\] are left out"):
-        assert read_ensemble(path, inputs=["law", "q"])[1].shape == (2, 3)
+    assert read_ensemble(path, inputs=["law", "q"])[1].shape == (2, 3)
 
 
 def test_any_numbers_head_a_named_dimension(saved):
@@ -181,5 +258,4 @@ def test_netcdf_with_labels_and_several_outputs(tmp_path):
     inputs, runs = read_ensemble(tmp_path / "runs.nc", inputs=["law", "q"])
     assert inputs.to_dict("list") == {"law": law, "q": [10, 20, 30]}
     xr.testing.assert_identical(runs, outputs.transpose("run", ...))
-    with pytest.warns(UserWarning, match=r"\['law'\] hold labels"):
-        assert list(read_ensemble(tmp_path / "runs.nc")[0]) == ["q"]
+    assert list(read_ensemble(tmp_path / "runs.nc")[0]) == ["q", "law"]
