@@ -1,8 +1,9 @@
 """Rows that repeat one station, as velocity files do at each change of its equipment."""
 
 import numpy as np
+import pandas as pd
 
-from ..prepare.stations import announce_merged, pooled, stations_of
+from ..prepare.stations import merged, stations_of
 from .mesh.footprints import Footprints
 from .tables import Measurements
 
@@ -13,12 +14,10 @@ def merge_repeats(measured: Measurements, named: bool) -> Measurements:
     values = np.column_stack([measured.rate, measured.sd])[rows]
     names = measured.name[rows] if named else None
     labels = stations_of(at.lon[rows], at.lat[rows], names, values, at.width_km[rows])
-    if labels.max() + 1 == len(labels):
-        return measured
-    announce_merged(labels, measured.name[rows])
     labels = np.append(labels, labels.max() + 1 + np.arange((~rows).sum()))
-    first = np.unique(labels, return_index=True)[1]
-    rate, sd = pooled(labels, measured.rate, measured.sd)
+    table = pd.DataFrame({"name": measured.name, "rate": measured.rate, "sd": measured.sd})
+    table = merged(table, labels)
+    first, rate, sd = table.index.to_numpy(), table["rate"].to_numpy(), table["sd"].to_numpy()
     regions = {int(labels[row]): region for row, region in at.regions.items()}
     footprints = Footprints(at.lon[first], at.lat[first], at.width_km[first], regions)
     return Measurements(footprints, measured.name[first], rate, sd, len(first) - len(regions))

@@ -1,5 +1,6 @@
 """Observed values that are neither InSAR nor stations: named columns, or a NetCDF variable."""
 
+import re
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -7,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from ..core.types import FilePath
+from ..prepare.units import parse_units
 from .files import NETCDF_KINDS, check_shape, existing, kind_of
 from .netcdf import loaded, open_netcdf
 from .tables.reader import read_table
@@ -37,7 +39,9 @@ def read_values(
     if dims == ["output"] and not columns and not table.called("value"):
         return _from_rows_of_outputs(table, like)
     chosen = dict(columns or {}) | ({"value": variable} if variable else {})
-    return _frame(table, [*dims, "value"], labelled, chosen)
+    frame, units = _frame(table, [*dims, "value"], labelled, chosen)
+    _require_same_axes(table.file, units, like)
+    return frame
 
 
 def read_areas(
@@ -50,13 +54,13 @@ def read_areas(
 ) -> pd.DataFrame:
     """Average rates over boxes: west, east, south, north, rate, sd and perhaps name."""
     table = read_table(path, nodata=nodata, sheet=sheet, encoding=encoding)
-    return _frame(table, ["west", "east", "south", "north", "rate"], ["name"], columns)
+    return _frame(table, ["west", "east", "south", "north", "rate"], ["name"], columns)[0]
 
 
 def _frame(
     table: Table, required: list[str], text: list[str], columns: ColumnRoles | None
-) -> pd.DataFrame:
-    """These columns, and any sd. The last required one holds the measurements."""
+) -> tuple[pd.DataFrame, dict[str, str | None]]:
+    """These columns, any sd, and their units. The last required one holds the measurements."""
     roles, measured = list(dict.fromkeys([*required, "sd", *text])), required[-1]
     headers = table.names or []
     role_of = {headers[j]: role for role in roles for j in table.called(role)}
@@ -68,11 +72,25 @@ def _frame(
             frame[role] = table.errors(column) if role == "sd" else table.measurements(column)
         else:
             frame[role] = table.text(column) if role in text else table.numbers(column)
-    units = {table.units(found[role]) for role in (measured, "sd") if role in found}
-    if len(units := units - {None}) > 1:
+    units = {role: table.units(column) for role, column in found.items()}
+    if _differ(units[measured], units.get("sd")):
         raise ValueError(f"{table.file}: {measured} and sd are in different units. Convert one.")
-    frame.attrs = {"units": units.pop()} if units else {}
-    return frame
+    frame.attrs = {"units": stated} if (stated := units[measured] or units.get("sd")) else {}
+    return frame, units
+
+
+def _differ(*units: str | None) -> bool:
+    """Tell whether the stated units differ by more than their spelling."""
+    stated = ("°" if re.match("(?i)°|deg", each) else each for each in units if each)
+    return len({parse_units(each) or each for each in stated}) > 1
+
+
+def _require_same_axes(file: str, units: Mapping[str, str | None], like: xr.DataArray) -> None:
+    for dim in map(str, like.dims):
+        if _differ(own := units.get(dim), wanted := like[dim].attrs.get("units")):
+            raise ValueError(
+                f"{file} gives {dim} in {own!r}, and the runs in {wanted!r}. Convert one of them."
+            )
 
 
 def _from_rows_of_outputs(table: Table, like: xr.DataArray) -> pd.DataFrame:
@@ -106,12 +124,7 @@ def _from_netcdf(
         numbers = loaded(kept[variable], nodata, path.name).astype(float)
         kept[variable] = kept[variable].copy(data=numbers)
         kept = kept.load().drop_encoding().rename({variable: "value"})
-    for dim in set(like.dims) & set(kept.coords):
-        units = [holder[dim].attrs.get("units") for holder in (kept, like)]
-        if all(units) and units[0] != units[1]:
-            raise ValueError(
-                f"{path.name} gives {dim} in {units[0]!r}, and the runs in {units[1]!r}. "
-                "Convert one of them."
-            )
+    units = {str(dim): axis.attrs.get("units") for dim, axis in kept.coords.items()}
+    _require_same_axes(path.name, units, like)
     axes = [dim for dim in kept.dims if dim in kept.coords]
     return kept.assign_coords({dim: kept[dim].variable.to_base_variable() for dim in axes})

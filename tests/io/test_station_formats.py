@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose
 
 import terracal as tc
 from terracal.prepare.origins import share_origin
+from terracal.prepare.stations import merged_repeats
 
 pytestmark = pytest.mark.filterwarnings("error")
 MOTION = ["east", "north", "rate", "east_sd", "north_sd", "sd"]
@@ -103,6 +104,10 @@ ECEF = "5903029.5 2148527.0 1100248.5"
         ("Vu 1-sigma", "1.5 1.2", {"rate": 1.5, "sd": 1.2}),
         ("Vu CI95", "1.5 1.959964", {"rate": 1.5, "sd": 1}),
         ("Vu err_95%", "1.5 1.959964", {"rate": 1.5, "sd": 1}),
+        ("Vu sigma^2", "1 4", {"rate": 1, "sd": 2}),
+        ("Vu σ²", "1 4", {"rate": 1, "sd": 2}),
+        ("Ve Vn Vu Su", "6 8 1 2", LEVEL | {"rate": 1, "sd": 2}),
+        ("Ve Vn Vel", "6 8 -2", LEVEL | {"rate": -2}),
     ],
 )
 def test_what_is_plain_is_read(read, header, row, expected):
@@ -112,26 +117,49 @@ def test_what_is_plain_is_read(read, header, row, expected):
 @pytest.mark.parametrize(
     ("header", "row", "message", "expected"),
     [
-        ("Ve Vn Rate Sigma", "6 8 10 .3", "horizontal speed", LEVEL),
-        ("Ve Vn Vel Azimuth", "6 8 25 37", "horizontal speed", LEVEL),
-        ("Ve Vn Vel", "6 8 25", "taken as vertical", LEVEL | {"rate": 25}),
+        ("Ve Vn Rate Sigma", "6 8 10 .3", r"\['Rate', 'Sigma'\]", LEVEL),
+        ("Ve Vn Vel Azimuth", "6 8 25 37", r"\['Vel'\]", LEVEL),
         ("Ve Vn Vh", "6 8 1", r"the rate.*\['Vh'\]", LEVEL),
         ("Vu Pm", "1 2", r"the sd.*\['Pm'\]", {"rate": 1}),
         ("Ve_foo Vn_foo Vu Su", "6 8 1 2", "Ve_foo.*left out", {"rate": 1, "sd": 2}),
-        ("A B Vu Se Sn", "6 8 1 .2 .3", "'Se', 'Sn'|the sd", {"rate": 1}),
-        ("Ve Vn Vu Su", "6 8 1 2", "the east_sd", LEVEL | {"rate": 1, "sd": 2}),
-        ("VX VY VZ", "6 8 1", "Earth-centred", LEVEL | {"rate": 1}),
-        ("Vu sigma^2", "1 4", "one standard deviation", {"rate": 1, "sd": 4}),
+        ("Ve_foo Vn_foo Vu Se", "6 8 1 2", "Ve_foo.*'Se'", {"rate": 1}),
+        ("A B Vu Se Sn", "6 8 1 .2 .3", "'Se', 'Sn'", {"rate": 1}),
     ],
 )
-def test_a_doubt_is_named(read, header, row, message, expected):
+def test_columns_that_are_left_out_are_named(read, header, row, message, expected):
     with pytest.warns(UserWarning, match=message):
         assert first(read(header, row)) == pytest.approx(expected)
 
 
-def test_errors_that_a_note_calls_two_sigma_are_a_doubt(read):
-    with pytest.warns(UserWarning, match="95% confidence"):
-        read("vu su", "1 2", above="# Uncertainties are at 95% confidence\n")
+@pytest.mark.parametrize(
+    ("note", "name", "sd"),
+    [
+        ("Uncertainties are at 95% confidence", "su", 4 / 1.959964),
+        ("Frame: ITRF2014. All errors are 2-sigma.", "error", 2),
+        ("Errors are two standard deviations", "sd", 2),
+        ("rate errors are 2σ", "sd", 2),
+        ("Errors are variances", "su", 2),
+        ("su: 2σ uncertainty (mm/yr)", "su", 2),
+        ("Errors are 2σ", "su(1σ)", 4),
+        ("Outliers beyond 3 sigma were removed", "su", 4),
+        ("Errors are 1 sigma; ellipses are drawn at 95% confidence", "su", 4),
+        ("Errors come from the full variance-covariance matrix", "su", 4),
+        ("vu: significant at 95% confidence", "su", 4),
+    ],
+)
+def test_errors_are_what_a_note_says(read, note, name, sd):
+    assert read(f"vu {name}", "1 4", above=f"# {note}\n")["sd"][0] == pytest.approx(sd)
+    assert read(f"vu {name}", f"1 4\n# {note}")["sd"][0] == pytest.approx(sd)
+
+
+@pytest.mark.parametrize(
+    ("note", "name"),
+    [("Horizontal errors are 2σ", "su"), ("Errors are 1σ; errors are 2σ", "su"), ("", "sigma2")],
+)
+def test_errors_in_doubt_need_sigmas(read, note, name):
+    with pytest.raises(ValueError, match="sigmas="):
+        read(f"vu {name}", "1 4", above=f"# {note}\n")
+    assert read(f"vu {name}", "1 4", above=f"# {note}\n", sigmas=2)["sd"][0] == 2
 
 
 @pytest.mark.parametrize(
@@ -139,6 +167,9 @@ def test_errors_that_a_note_calls_two_sigma_are_a_doubt(read):
     [
         ("X Y Z VX VY VZ SX SY SZ", f"{ECEF} 6 8 1 .4 .3 .2", "Earth-centred"),
         ("X(km) Y(km) Z(km) ux uy uz", "5903.0 2148.5 1100.2 6 8 1", "Earth-centred"),
+        ("VX VY VZ", "6 8 1", "Earth-centred"),
+        ("Ve Vn Vel", "6 8 1", "horizontal speed"),
+        ("Ve Vn Vu Sigma", "6 8 1 .3", "error of any component"),
         ("Rate Sigma Azimuth", "1 .3 37", "horizontal speed"),
     ],
 )
@@ -195,8 +226,7 @@ def test_rows_that_repeat_a_station_count_once(tmp_path):
         stations = tc.read_stations(path, units="mm/yr")
     assert_allclose(stations[MOTION].iloc[0], [1.6, 2, 3, 1.2, 1, 2])
     apart = tc.read_stations(path, units="mm/yr", merge_repeats=False)
-    with pytest.warns(UserWarning, match="4 rows of 'g' seem to be of 3 stations"):
-        share_origin({"g": apart})
+    assert len(merged_repeats(apart)) == 4
 
 
 def test_globk_renames_a_site_after_an_earthquake(tmp_path):

@@ -1,8 +1,12 @@
+import tracemalloc
+
 import numpy as np
+import pandas as pd
 import pytest
 
 import terracal as tc
 from terracal.prepare.origins import share_origin
+from terracal.prepare.stations import merged_repeats, stations_of
 
 pytestmark = pytest.mark.filterwarnings("error")
 MOTION = ["east", "north", "rate", "east_sd", "north_sd", "sd"]
@@ -62,17 +66,69 @@ def test_rates_without_units_stay_as_written(read):
     assert stations["rate"][0] == 4.5 and not stations.attrs
     with pytest.raises(ValueError, match="units="):
         share_origin({"gnss": stations})
-    with pytest.warns(UserWarning, match="too small for mm/yr"):
+    with pytest.raises(ValueError, match=r"as if in m/yr.*units="):
         read("lon lat rate sd\n10 60 0.0045 0.0005\n")
 
 
 def test_without_a_header(read):
     text = "AB06 54.9 -163.4 1.5 0.1\n"
-    with pytest.warns(UserWarning, match="no header"):
-        assert read(text).iloc[0].tolist() == ["AB06", -163.4, 54.9, 1.5, 0.1]
+    with pytest.raises(ValueError, match=r"no header.*columns="):  # or east and north?
+        read(text)
     assert read(text, columns=["name", "lat", "lon", "sd", "rate"])["rate"][0] == 0.1
     with pytest.raises(ValueError, match=r"line 1.*columns="):
         read("AB06 54.9 -163.4 500 1.5 0.1\n")
+
+
+def test_seven_numbers_are_psvelo_only_if_the_file_shows_it(read, tmp_path):
+    with pytest.raises(ValueError, match="columns="):  # a value, a direction and an error
+        read("237.5 38.2 -0.014 1 0 0 0.006\n237.5 38.2 0.011 0 1 0 0.007\n", units="m")
+    (path := tmp_path / "a.psvelo").write_text("20 10 6 8 .2 .3 .1\n")
+    for stations in (tc.read_stations(path, units="mm"), read("20 10 6 8 .2 .3 0\n", units="mm")):
+        assert stations.iloc[0, 1:].tolist() == [20, 10, 6, 8, 0.2, 0.3]
+
+
+def test_a_velocity_may_state_only_its_length(read):
+    stations = read("lon lat VE(cm) VN(cm) SE(cm) SN(cm)\n20 10 6 8 .2 .3\n", units="cm/yr")
+    assert stations.iloc[0, 3:].tolist() == [60, 80, 2, 3] and stations.attrs["units"] == "mm/yr"
+    for header in ("VE(m) VN(m)", "dE(cm) dN(cm)"):
+        with pytest.raises(ValueError, match="states that it is in"):
+            read(f"lon lat {header}\n20 10 6 8\n", units="cm/yr")
+
+
+def test_a_placeholder_is_no_measurement(read):
+    def network(up, **options):
+        rows = [f"20.{k} 10 {k} {2 * k} {up} 1 1 1" for k in range(3)]
+        return read("\n".join(["lon lat ve vn vu se sn su", *rows]), units="mm/yr", **options)
+
+    with pytest.warns(UserWarning, match="'vu' is zero in every row"):
+        assert list(network(0))[3:] == ["east", "north", "east_sd", "north_sd"]
+    with pytest.raises(ValueError, match=r"'vu' is the same in every row.*\{'rate': 5\}"):
+        network(99)
+    assert network(0, columns={"rate": 5})["rate"].tolist() == [0, 0, 0]
+    assert "sd" not in network(99, columns={"rate": None})
+
+
+@pytest.mark.parametrize("names", [list("ABCABC"), list("ABCDEF"), [None] * 6])
+def test_a_table_in_memory_counts_each_station_once(names):
+    once = pd.DataFrame({"lon": [-20, -20.005, -21], "lat": 10, "rate": [1.0, 2, 3], "sd": 0.5})
+    twice = pd.concat([once, once.assign(lon=once["lon"] + 360 * (names[3] != "D"))])
+    twice = twice.assign(name=names, elevation=range(6))
+    twice.attrs["units"] = "mm"
+    with pytest.warns(UserWarning, match="6 were merged into 3"):
+        merged = merged_repeats(twice)
+    pd.testing.assert_frame_equal(merged[list(once)], once)
+    assert merged["elevation"].tolist() == [0, 1, 2] and merged.attrs == {"units": "mm"}
+    twice.attrs["merge_repeats"] = False
+    assert len(merged_repeats(twice)) == 6
+
+
+def test_daily_rows_of_a_station_take_linear_memory():
+    lon, lat = np.random.default_rng(0).normal(40, 1e-4, (2, 5000))
+    tracemalloc.start()
+    labels = stations_of(lon, lat, np.tile(["A", "B"], 2500))
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert labels.tolist() == [0, 1] * 2500 and peak < 5e6
 
 
 def test_chosen_columns_and_nodata(read):

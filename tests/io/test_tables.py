@@ -31,7 +31,6 @@ SAME = {
     "clean": CLEAN,
     "byte-order mark": CLEAN.encode("utf-8-sig"),
     "UTF-16": CLEAN.replace(",", "\t").encode("utf-16"),
-    "UTF-16 without a mark": CLEAN.encode("utf-16-be"),
     "UTF-32": CLEAN.encode("utf-32"),
     "code page": CLEAN.replace("lon", "lon (°E)").encode("cp1252"),
     "Windows line ends": CLEAN.replace("\n", "\r\n"),
@@ -50,6 +49,8 @@ SAME = {
     "padded title": "Rates,,,,\n,,,,\n" + CLEAN + ",,,,\n",
     "comments": "# made today\n" + CLEAN.replace("1E10", "% a new network\n\n1E10") + "# end\n",
     "remark after a row": CLEAN.replace("0.308", "0.308  # moved in 2009"),
+    "a quote in a comment": '# the "new network\n' + CLEAN,
+    "line break in a name": CLEAN.replace("rate (mm/yr)", '"vertical\nrate mm/yr"'),
     "commented header": "# a note of five words\n#" + CLEAN,
     "PANGAEA's block": "/* DATA DESCRIPTION:\n1,2,3,4,5\n*/\n" + CLEAN,
     "capitals": HEADER.upper() + ROWS,
@@ -84,6 +85,8 @@ REFUSED = {
     "header alone": (HEADER, "no rows of numbers"),
     "empty": ("", "is empty"),
     "binary": (bytes(range(256)), "binary file"),
+    "open quote": ('lon,lat,rate,name\n1,2,3,"A\n4,5,6,B\n', "line 2: a quote is not closed"),
+    "words among the rows": (CLEAN.replace("1E10", "new network\n1E10"), "line 3: 1 columns"),
     "gzip": (b"\x1f\x8b\x08", "unpack"),
 }
 
@@ -126,11 +129,19 @@ def test_keeps_any_name(saved, name):
     assert tc.read_stations(saved(CLEAN + f'"{name}",1,2,3,4'))["name"].iloc[-1] == name
 
 
-def test_an_assumed_code_page_is_announced(saved):
-    path = saved(CLEAN.replace("0042", "Ключи").encode("cp1251"))
-    with pytest.warns(UserWarning, match="line 4.*encoding="):
+@pytest.mark.parametrize(
+    ("name", "encoding"),
+    [("Ключи", "cp1251"), ("Umeå", "cp1252"), ("富士", "cp932"), ("Umeå", "utf-16-be")],
+)
+def test_a_name_is_never_read_in_a_guessed_encoding(saved, name, encoding):
+    path = saved(CLEAN.replace("0042", name).encode(encoding))
+    with pytest.raises(ValueError, match="encoding="):
         tc.read_stations(path)
-    assert tc.read_stations(path, encoding="cp1251")["name"][2] == "Ключи"
+    assert tc.read_stations(path, encoding=encoding)["name"][2] == name
+    path = saved(f"{name},b\n1,2\n".encode(encoding))
+    with pytest.raises(ValueError, match="encoding="):
+        tables.read_table(path)
+    assert tables.read_table(path, encoding=encoding).names == [name, "b"]
 
 
 @pytest.mark.parametrize(
@@ -171,17 +182,26 @@ def test_numbers_survive_any_style(tmp_path_factory, rows, style, encoding):
     assert list(zip(*(table.numbers(j) for j in range(3)), strict=True)) == rows
 
 
-def test_long_tables_read_as_short_ones_do(saved, monkeypatch):
-    values = np.random.default_rng(0).normal(size=(60, 3))
-    lines = [" ".join(map(str, row)) + "\n" * (k % 7 == 0) for k, row in enumerate(values)]
-    path = saved("\n".join(["Title", "a b c", *lines]))
-    plain = tables.read_table(path)
-    monkeypatch.setattr(tables, "OPENING_LINES", 10)
-    fast = tables.read_table(path)
-    assert isinstance(fast.columns[0], np.ndarray) and fast.names == plain.names
-    np.testing.assert_array_equal(fast.lines, plain.lines)
-    for j in range(3):
-        np.testing.assert_array_equal(fast.numbers(j), plain.numbers(j))
+def test_a_long_table_keeps_its_values_lines_and_closing_notes(saved):
+    values = np.random.default_rng(0).normal(size=(2500, 3))
+    rows = [" ".join(map(str, row)) + "\n# next" for row in values]
+    table = tables.read_table(saved("\n".join(["Title", "a b c", *rows, *["# end"] * 900])))
+    np.testing.assert_array_equal(np.transpose([table.numbers(j) for j in range(3)]), values)
+    np.testing.assert_array_equal(table.lines, 3 + 2 * np.arange(2500))
+    assert table.notes == ["Title", "a b c", "# next", *["# end"] * 900]
+
+
+@pytest.mark.parametrize("name", ["loss", 0])
+def test_one_column_beside_the_index_of_pandas(saved, name):
+    table = tables.read_table(saved(pd.DataFrame({name: [2.5, 3.625]}).to_csv()))
+    assert table.names == ["", str(name)] and table.numbers(1).tolist() == [2.5, 3.625]
+
+
+def test_unnamed_positions_need_a_longitude_beyond_90(saved):
+    assert tables.read_table(saved("35 139 1\n")).unnamed_positions(0) == {"lat": 0, "lon": 1}
+    assert tables.read_table(saved("139 35 1\n")).unnamed_positions(0) == {"lon": 0, "lat": 1}
+    with pytest.raises(ValueError, match=r"longitude or latitude comes first.*columns="):
+        tables.read_table(saved("40.8 14.1 1\n")).unnamed_positions(0)
 
 
 def test_refuses_a_huge_table_unread(saved, monkeypatch):

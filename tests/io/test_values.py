@@ -40,3 +40,7 @@ def test_coordinates_in_other_units_are_refused(tmp_path):
     in_units("km").to_netcdf(tmp_path / "m.nc")
     with pytest.raises(ValueError, match="gives x in 'km', and the runs in 'm'"):
         read_values(tmp_path / "m.nc", in_units("m"))
+    (tmp_path / "t.csv").write_text("y,x (km),value (mm/a),sd (mm/yr)\n1,2,7,0.5\n")
+    with pytest.raises(ValueError, match="gives x in 'km', and the runs in 'm'"):
+        read_values(tmp_path / "t.csv", in_units("m"))
+    assert read_values(tmp_path / "t.csv", in_units("km"))["x"].tolist() == [2]

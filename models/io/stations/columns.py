@@ -1,7 +1,7 @@
 """Which column of a table of stations holds what, from its header.
 
-A column is taken only if its meaning is plain. Any doubt is named, with the ``columns=`` that
-settles it.
+A column is taken only if its meaning is plain. A doubt that could give a wrong number is refused,
+with the ``columns=`` that settles it.
 """
 
 import re
@@ -53,12 +53,6 @@ def find_columns(table: Table, columns: ColumnRoles | None) -> dict[str, int]:
     meanings = _meanings(table)
     found = table.find(columns, {name: m.role for name, m in meanings.items()}.get, ROLES)
     chosen, width = set(filter(None, columns or ())), len(table.columns)
-    if table.names is None and columns is None and width == 4 + (not table.is_numeric(0)):
-        found = table.unnamed_positions(width - 4) | {"rate": width - 2, "sd": width - 1}
-        warn(
-            f"{table.file}, line {table.lines[0]}: there is no header, and the last two columns "
-            "were taken as the vertical rate and its sd. Pass columns= to say what they hold."
-        )
     if "lon" in found and not chosen & {"x", "y"}:
         found = {role: j for role, j in found.items() if role not in ("x", "y")}
     guessed = {
@@ -69,11 +63,22 @@ def find_columns(table: Table, columns: ColumnRoles | None) -> dict[str, int]:
     _check_axes(table, found, guessed)
     if not ("east" in found and "north" in found) and not chosen & {"east", "north"}:
         _drop_lone_horizontals(table, found)
-    if "rate" in guessed and guessed["rate"].axis == "none":
+    vague = {r for r, m in guessed.items() if m.axis == "none"}
+    if "rate" in vague:
         _check_vertical(table, found)
-    found = {
-        r: j for r, j in found.items() if r not in ERRORS_OF.values() or _component(r) in found
-    }
+    for role, error in ERRORS_OF.items():
+        if role not in found:
+            found.pop(error, None)
+    is_only_error = {"sd", "east", "east_sd"} & {*found, *chosen} == {"sd", "east"}
+    if (
+        is_only_error
+        and "sd" in vague & set(found)
+        and (name := table.heading(found["sd"])) != "sd"
+    ):
+        raise ValueError(
+            f"{table.file}: {name!r} may be the error of any component. Say of which, as in "
+            f"columns={dict.fromkeys(ERRORS_OF.values(), name)} for all three."
+        )
     if "name" not in found and "name" not in chosen:
         unused = (j for j in range(width) if j not in found.values() and not table.is_numeric(j))
         if (column := next(unused, None)) is not None:
@@ -81,7 +86,7 @@ def find_columns(table: Table, columns: ColumnRoles | None) -> dict[str, int]:
     place = ("x", "y") if "x" in found else ("lon", "lat")
     table.require_columns(found, (*place, *(() if {"east", "north"} & set(found) else ["rate"])))
     if table.names and not isinstance(columns, list | tuple):
-        _name_what_may_be_missed(table, found, chosen)
+        _name_what_was_left_out(table, found, chosen)
     return found
 
 
@@ -151,19 +156,13 @@ def _check_axes(table: Table, found: dict[str, int], guessed: dict[str, _Meaning
     if not all(role in guessed and guessed[role].axis == "xyz" for role in ERRORS_OF):
         return
     names = {role: table.heading(found[role]) for role in MEASURED if role in found}
-    listed = ", ".join(names[role] for role in ERRORS_OF)
-    if _has_earth_centred_places(table) or re.search(
-        r"(?i)ecef|geocentric|earth.cent", " ".join(table.notes)
-    ):
+    is_modellers = "lon" not in found or names["east"].casefold().startswith("u")
+    is_said = re.search(r"(?i)ecef|geocentric|earth.cent", " ".join(table.notes))
+    if is_said or not is_modellers or _has_earth_centred_places(table):
         raise ValueError(
-            f"{table.file}: {listed} seem to be Earth-centred, and their errors cannot be turned "
-            "without their correlations. Export east, north and up from the solution. If they "
-            f"are those already, pass columns={names}."
-        )
-    if "lon" in found and not names["east"].casefold().startswith("u"):
-        warn(
-            f"{table.file}: {listed} were taken as east, north and up, which is wrong if they are "
-            f"Earth-centred. To say that they are local, pass columns={names}."
+            f"{table.file}: {', '.join(names[role] for role in ERRORS_OF)} may be Earth-centred, "
+            "and such errors cannot be rotated without their correlations. Export east, north and "
+            f"up from the solution. If they are those already, pass columns={names}."
         )
 
 
@@ -183,65 +182,51 @@ def _has_earth_centred_places(table: Table) -> bool:
 
 def _drop_lone_horizontals(table: Table, found: dict[str, int]) -> None:
     """Alone, n is a count and se a standard error."""
-    if "east_sd" in found and not {"east", "north_sd"} & set(found):
+    has_others = any(_may_be_horizontal(name) for name in table.names or () if not _meaning(name))
+    if "east_sd" in found and not {"east", "north_sd"} & set(found) and not has_others:
         found.setdefault("sd", found["east_sd"])
-    lone = [found.pop(role) for role in MEASURED[2:] if role in found]
-    headings = [table.heading(j) for j in lone if j not in found.values()]
-    for name in table.names or ():
-        words = split_name(name)[0]
-        in_part = {role_of(word) for word in words if len(word) > 1 or word == "e"}
-        if not _meaning(name) and in_part & {"east", "north"}:
-            headings.append(name)
-    if doubtful := [name for name in headings if len(name) > 1]:
-        warn(
-            f"{table.file}: {doubtful} may be of horizontal motion, and were left out. To read "
-            "that, name its columns: columns={'east': ..., 'north': ...}."
-        )
+    for role in MEASURED[2:]:
+        found.pop(role, None)
+
+
+def _may_be_horizontal(name: str) -> bool:
+    words = [word for word in split_name(name)[0] if len(word) > 1 or word == "e"]
+    return bool({"east", "north"} & set(map(role_of, [name, *words])))
 
 
 def _check_vertical(table: Table, found: dict[str, int]) -> None:
-    """A bare "rate" is the horizontal speed if it has that size, or a direction beside it."""
+    """Beside east and north, or a direction, a bare "rate" may be the horizontal speed."""
     name, rate = table.heading(found["rate"]), table.measurements(found["rate"])
     if (rate < 0).any():
         return
-    has_horizontals = "east" in found and "north" in found
-    is_speed = any(_DIRECTION_WORDS & set(split_name(n)[0]) for n in table.names or ())
-    if has_horizontals:
+    has_direction = any(_DIRECTION_WORDS & set(split_name(n)[0]) for n in table.names or ())
+    if has_horizontals := "east" in found and "north" in found:
         speed = np.hypot(*(table.measurements(found[role]) for role in ("east", "north")))
         known = ~np.isnan(speed + rate)
-        is_speed |= known.any() and np.allclose(rate[known], speed[known], rtol=0.05)
-    remedy = f"pass columns={{'rate': {name!r}}}"
-    if is_speed:
-        del found["rate"]
-        doubt = f"{table.file}: {name!r} seems to be the horizontal speed"
-        if not has_horizontals:
-            raise ValueError(f"{doubt}, as it has a direction. If it is vertical, {remedy}.")
-        warn(f"{doubt}, and was left out. If it is vertical, {remedy}.")
-    elif has_horizontals and name != "rate":  # which is what `read_stations` itself calls it
-        warn(
-            f"{table.file}: {name!r} was taken as vertical. To say so, {remedy}; if it is the "
-            "horizontal speed, pass columns={'rate': None}."
+        if has_direction or (known.any() and np.allclose(rate[known], speed[known], rtol=0.05)):
+            del found["rate"]
+            return
+    if has_direction or (has_horizontals and name != "rate"):  # `read_stations` calls it that
+        raise ValueError(
+            f"{table.file}: {name!r} may be the horizontal speed. If it is vertical, pass "
+            f"columns={{'rate': {name!r}}}; if not, None in its place."
         )
 
 
-def _name_what_may_be_missed(table: Table, found: dict[str, int], chosen: Collection[str]) -> None:
-    """A table need not have a vertical, or errors. But it may have them under other names."""
-    errors = [ERRORS_OF[role] for role in ERRORS_OF if role in found]
-    lacking = [role for role in ("rate", *errors) if role not in found and role not in chosen]
-    unknown = [
+def _name_what_was_left_out(table: Table, found: dict[str, int], chosen: Collection[str]) -> None:
+    """A table need not have every component, or errors. But it may have them under other names."""
+    measures = {name for name, meaning in _meanings(table).items() if meaning.role in MEASURED}
+    unused = [
         name
         for j, name in enumerate(table.names or ())
-        if name and not _meaning(name) and j not in found.values() and table.is_numeric(j)
-        if not _UNRELATED.issuperset(split_name(name)[0])
+        if j not in found.values() and (name in measures or not _meaning(name))
+        if table.is_numeric(j) and not _UNRELATED.issuperset(split_name(name)[0])
     ]
-    has_some = 0 < len(set(errors) & set(lacking)) < len(errors)
-    if lacking and (unknown or has_some):
-        among = f"If it is among {unknown}, name it" if unknown else "If there is one, name it"
+    wanted = ["east", "north"] * any(map(_may_be_horizontal, unused))
+    wanted += ["rate", *(error for role, error in ERRORS_OF.items() if role in found)]
+    lacking = [role for role in wanted if role not in found and role not in chosen]
+    if lacking and unused:
         warn(
-            f"{table.file}: no column is known as the {' or the '.join(lacking)}. {among}: "
-            f"columns={{{lacking[0]!r}: 'its header'}}. If not, pass {lacking[0]!r}: None there."
+            f"{table.file}: no column is known as the {' or the '.join(lacking)}, and {unused} "
+            f"were left out. To read one, name it: columns={{{lacking[0]!r}: 'its header'}}."
         )
-
-
-def _component(error: str) -> str:
-    return next(role for role, own in ERRORS_OF.items() if own == error)

@@ -1,4 +1,4 @@
-"""The velocity files whose columns are fixed. The manual's "File formats" gives the sources."""
+"""The velocity files whose columns are fixed. docs/table_formats.md gives the sources."""
 
 import re
 from collections.abc import Callable, Mapping
@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...core.messages import warn
 from ..tables.table import Table
 
 
@@ -20,7 +19,7 @@ class Format:
 
 
 def _is_midas(table: Table) -> bool:
-    if len(table.columns) < 20 or not str(table.columns[1][0]).upper().startswith("MIDAS"):
+    if len(table.columns) < 20 or not table.columns[1][0].upper().startswith("MIDAS"):
         return False
     if len(table.columns) < 27:
         raise ValueError(
@@ -35,7 +34,7 @@ def _is_globk(table: Table) -> bool:
     if len(table.columns) != 13:
         return False
     has_header = any(re.search(r"(?i)E\s*&\s*N Rate", note) for note in table.notes)
-    named_so = all(re.fullmatch(r"\w{4}_\w{3}\*?", str(name)) for name in table.columns[12])
+    named_so = all(re.fullmatch(r"\w{4}_\w{3}\*?", name) for name in table.columns[12])
     return has_header or (named_so and table.names is None and _is_correlation(table, 8))
 
 
@@ -45,14 +44,9 @@ def _is_psvelo(table: Table) -> bool:
         return False
     if not _is_correlation(table, 6) or any((table.numbers(j) < 0).any() for j in (4, 5)):
         return False
-    if table.file.endswith(".psvelo") or (width == 8 and not table.is_numeric(7)):
-        return True
-    if width == 7:
-        warn(
-            f"{table.file} has no header, and was taken as GMT's psvelo: lon, lat, east, north, "
-            "their errors and a correlation. Pass columns= to say what it holds."
-        )
-    return width == 7
+    # Seven numbers may be anything, unless the last is only there to fill the correlation's place.
+    is_plain = not table.is_numeric(7) if width == 8 else not table.numbers(6).any()
+    return is_plain or table.file.lower().endswith(".psvelo")
 
 
 def _is_correlation(table: Table, column: int) -> bool:

@@ -1,5 +1,6 @@
 """GNSS stations, from a table to a DataFrame in millimetres."""
 
+import re
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -9,13 +10,15 @@ from ...core.messages import warn
 from ...core.types import FilePath
 from ...geo.projection import LOCAL, as_crs, coordinate_scale, degrees_of, inside
 from ...geo.sphere import wrap
-from ...prepare.stations import ERRORS_OF, announce_merged, pooled, stations_of
+from ...prepare.stations import ERRORS_OF, merged, stations_of
 from ...prepare.units import CHOICES, Units, parse_units
 from ..conventions import settle_units, units_in_notes
 from ..tables.reader import read_table
 from ..tables.table import ColumnRoles, Table, warn_at_lines
 from .columns import MEASURED, ROLES, find_columns, role_of
 from .formats import FORMATS, MIDAS, Format
+
+_OFFSET = re.compile(r"(?i)^d[ _]?[enuxyz](?!.*/dt)|disp|offset|coseis|spost")
 
 
 def read_stations(
@@ -29,6 +32,7 @@ def read_stations(
     merge_repeats: bool = True,
     sheet: str | None = None,
     encoding: str | None = None,
+    sigmas: float | None = None,
 ) -> pd.DataFrame:
     r"""Read stations' rates or offsets from a table: vertical, horizontal or both.
 
@@ -53,8 +57,11 @@ def read_stations(
         Keep only the stations within (west, east, south, north), in degrees.
     merge_repeats
         Whether rows of one name and site become one, with their mean and no smaller an error.
+        False also keeps `multi_source_model` from merging them.
     sheet, encoding
         The worksheet, if there are several; the code page, if the text is not Unicode.
+    sigmas
+        How many standard deviations the file's errors are, if it does not say so plainly.
 
     Returns
     -------
@@ -77,6 +84,8 @@ def read_stations(
     0  AAAA  19.5  63.6  10.2  0.3
     1  BBBB  11.9  57.4   2.9  0.2
     """
+    if sigmas is not None and not (isinstance(sigmas, int | float) and 0 < sigmas < np.inf):
+        raise ValueError(f"sigmas={sigmas!r} must be a positive number, such as 2.")
     table = read_table(path, recognise=role_of, nodata=nodata, sheet=sheet, encoding=encoding)
     own, found = identify(table, columns)
     written_in = units_of(table, found, own, units)
@@ -84,7 +93,8 @@ def read_stations(
     lon, lat = _places(table, found, crs)
     if own is MIDAS:  # its longitudes run from -360 to 0
         lon = np.where(lon < -180, wrap(lon), lon)
-    measured = _measurements(table, found, written_in)
+    measured = _measurements(table, found, written_in, sigmas)
+    measured = _without_placeholders(table, found, measured, columns)
 
     wanted = inside(lon, lat, region, table.file)
     present = measured.filter(ERRORS_OF).notna().to_numpy()
@@ -97,12 +107,21 @@ def read_stations(
     stations = pd.DataFrame({"name": names, "lon": lon, "lat": lat}).join(measured)
     stations = stations[wanted & ~lacking].dropna(axis=1, how="all").reset_index(drop=True)
     if merge_repeats:
-        stations = _merged(stations, own.code_length if own else None)
+        codes = (
+            stations["name"].str[: own.code_length if own else None] if "name" in found else None
+        )
+        labels = stations_of(stations["lon"].to_numpy(), stations["lat"].to_numpy(), codes)
+        stations = merged(stations, labels).reset_index(drop=True)
+    else:
+        stations.attrs["merge_repeats"] = False
     if written_in:
         component = next(role for role in ERRORS_OF if role in written_in)
         stations.attrs["units"] = written_in[component].called("mm")
-    elif np.abs(stations["rate"]).max() < 0.1:
-        warn(f"{table.file} states no units, and its rates are too small for mm/yr. Pass units=.")
+    elif measured["rate"].abs().max() < 0.1:
+        raise ValueError(
+            f"{table.file} states no units, and its rates are all under 0.1, as if in m/yr. Pass "
+            f"units= with one of {CHOICES}."
+        )
     return stations
 
 
@@ -125,9 +144,15 @@ def units_of(
     stated = {role: table.units(found[role]) for role in MEASURED if role in found}
     in_header = {parse_units(text) or text for text in stated.values() if text}
     common = str(in_header.pop()) if len(in_header) == 1 else units_in_notes(table.notes)
-    units = {}
+    units, meant = {}, parse_units(given)
+    is_offset = any(
+        _OFFSET.search(table.heading(found[role])) for role in ERRORS_OF if role in found
+    )
     for role, text in stated.items():
-        settled = settle_units(table.file, text or (own and own.units) or common, given)
+        text = text or (own and own.units) or common
+        if meant and not is_offset and parse_units(text) == Units(meant.length, per_year=False):
+            text = None  # "VE (mm)" gives a velocity's length, and leaves out its time
+        settled = settle_units(table.file, text, given)
         if settled and settled.length != "rad":
             units[role] = settled
         elif settled or {"east", "north"} & set(found) or any(stated.values()):
@@ -154,12 +179,15 @@ def _places(table: Table, found: dict[str, int], crs: str | None) -> tuple[np.nd
     return degrees_of(scale * x, scale * y, as_crs(crs), table.file)
 
 
-def _measurements(table: Table, found: dict[str, int], units: dict[str, Units]) -> pd.DataFrame:
+def _measurements(
+    table: Table, found: dict[str, int], units: dict[str, Units], sigmas: float | None
+) -> pd.DataFrame:
     """In mm. A value without an error, where others have one, counts as missing."""
     measured = {}
     for role in filter(found.__contains__, MEASURED):
-        read = table.measurements if role in ERRORS_OF else table.errors
-        measured[role] = read(found[role]) * (units[role].metres * 1e3 if units else 1)
+        j = found[role]
+        values = table.measurements(j) if role in ERRORS_OF else table.errors(j, sigmas=sigmas)
+        measured[role] = values * (units[role].metres * 1e3 if units else 1)
     for role, error in ERRORS_OF.items():
         if error in measured and (role not in measured or not (measured[error] > 0).any()):
             del measured[error]  # zeros stand in for errors that are not known
@@ -173,18 +201,23 @@ def _measurements(table: Table, found: dict[str, int], units: dict[str, Units]) 
     return pd.DataFrame(measured)
 
 
-def _merged(stations: pd.DataFrame, code_length: int | None) -> pd.DataFrame:
-    names = stations["name"].to_numpy(str)
-    codes = np.array([name[:code_length] or f"row {k}" for k, name in enumerate(names)])
-    labels = stations_of(stations["lon"].to_numpy(), stations["lat"].to_numpy(), codes)
-    first = np.unique(labels, return_index=True)[1]
-    if len(first) == len(labels):
-        return stations
-    announce_merged(labels, names)
-    merged = stations.iloc[first].reset_index(drop=True)
-    for role in filter(stations.__contains__, ERRORS_OF):
-        sd = stations.get(ERRORS_OF[role], pd.Series(1.0, stations.index))
-        merged[role], error = pooled(labels, stations[role].to_numpy(), sd.to_numpy())
-        if ERRORS_OF[role] in stations:
-            merged[ERRORS_OF[role]] = error
-    return merged
+def _without_placeholders(
+    table: Table, found: dict[str, int], measured: pd.DataFrame, columns: ColumnRoles | None
+) -> pd.DataFrame:
+    """Drop a component that is zero in every row, and refuse any other that alone never varies."""
+    distinct = measured.filter(ERRORS_OF).nunique()
+    named = columns if isinstance(columns, Mapping) else {}
+    for role in ERRORS_OF:
+        if distinct.get(role) != 1 or measured[role].count() < 3 or role in named:
+            continue
+        where, j = f"{table.file}: {table.label(found[role])}", found[role]
+        remedy = f"If it was measured, pass columns={{{role!r}: {j + 1}}}"
+        if measured[role].max() == 0 and len(distinct) > 1:
+            warn(f"{where} is zero in every row, and was left out as a placeholder. {remedy}.")
+            measured = measured.drop(columns=[role, ERRORS_OF[role]], errors="ignore")
+        elif measured[role].max() == 0 or distinct.max() > 2:
+            raise ValueError(
+                f"{where} is the same in every row, like a placeholder. {remedy}; if not, None in "
+                "place of that number."
+            )
+    return measured

@@ -3,7 +3,9 @@
 import csv
 import re
 from collections import Counter
-from typing import NamedTuple
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any
 
 from ...prepare.units import parse_units
 from .table import RoleOf, count_numbers, is_missing, is_number
@@ -14,68 +16,74 @@ _LABEL = r"(?i:(?:column names|columns?|cols|fields?|format|header|variables) ?[
 _COMMENT = re.compile(rf'[\s"]*(?:{_MARKS}{_LABEL}?|{_LABEL})')
 _RULE = re.compile(r"[\s|+,;:]*[-=_]{3}[-=_\s|+,;:]*")
 _DEGREES = re.compile(r"(?i)(?:°|º|(?:decimal )?deg(?:rees?)?|dd)[ _]?(?:[nesw]|east|north|west)?")
-_WORD = re.compile(r'"((?:[^"]|"")*)"(?!\S)|(\S+)')
+_REMARK = re.compile(r"([\s,;|][-+.,\deE]*\d)\s+#(?!\d|N/A|[A-Z/0]+[!?]).*")  # after a number
+_SUMMARY = re.compile(r"(?:(?i:(?:grand )?totals?|average)|[Ss]um|[Mm]ean):?")  # MEAN is a station
 _SEPARATORS = ("\t", ";", "|", " ", ",")  # in order of trust: a comma may be a decimal mark
 
 
-class Row(NamedTuple):
+@dataclass(slots=True)
+class Row:
     line: int
     cells: list[str]
     text: str
     is_comment: bool
 
 
-def split(text: str, separator: str) -> list[str]:
-    if separator == " ":
-        if '"' not in text:
-            return text.split()
-        return [word or quoted.replace('""', '"') for quoted, word in _WORD.findall(text)]
-    if '"' not in text:
-        return [cell.strip() for cell in text.split(separator)]
+def text_rows(file: str, lines: list[str], separator: str) -> Iterator[Row]:
+    """Yield the lines that hold something, split into cells."""
+    comments: set[int] = set()
+    reader = _reader(_without_marks(lines, comments), separator)
+    start = 0
     try:
-        cells = next(csv.reader([text], delimiter=separator, skipinitialspace=True))
+        for cells in reader:
+            if reader.line_num > start + 1 and "".join(cells).count(separator) >= len(cells) - 1:
+                raise csv.Error  # a cell may hold a line break, but this one holds a whole row
+            if any(cells := list(map(str.strip, cells))):
+                yield Row(start + 1, cells, lines[start], start in comments)
+            start = reader.line_num
     except csv.Error:
-        return [text]
-    return [cell.strip() for cell in cells]
+        raise ValueError(
+            f"{file}, line {start + 1}: a quote is not closed, or a cell is far too long: "
+            f"{lines[start][:80]!r}. Correct it, or start the line with # to leave it out."
+        ) from None
 
 
-def text_rows(lines: list[str], separator: str) -> list[Row]:
-    """The lines that hold something, split into cells."""
-    rows, in_block, resume = [], False, 0
-    for number, text in enumerate(lines, 1):
-        if number <= resume:
-            continue
+def _reader(lines: Iterable[str], separator: str) -> Any:
+    if separator == " ":
+        lines = (line.replace("\t", " ").strip() for line in lines)
+    else:  # a line break within quotes becomes this space
+        lines = (line + " " for line in lines)
+    return csv.reader(lines, delimiter=separator, skipinitialspace=True)
+
+
+def _without_marks(lines: list[str], comments: set[int]) -> Iterator[str]:
+    """Yield each line without a comment's marks, a rule or a remark, and note the comments."""
+    in_block = False
+    for k, text in enumerate(lines):
         if in_block or text.startswith("/*"):  # PANGAEA's description of a data set
-            in_block = "*/" not in text
-            rows.append(Row(number, [], text, True))
+            in_block, text = "*/" not in text, "note"
+            comments.add(k)
+        elif text.lstrip(" \t-")[:1].isdigit() and "#" not in text:  # most lines, and quick to tell
+            yield text
             continue
-        comment = _COMMENT.match(text)
-        opens_quote = text.count('"') % 2 == 1 and f'{separator}"' in separator + text
-        if opens_quote and not comment and separator != " ":
-            closing = (k for k, after in enumerate(lines[number : number + 20]) if '"' in after)
-            extra = next(closing, None)
-            if extra is not None and lines[number + extra].count('"') % 2:
-                resume = number + extra + 1  # a quoted cell with a line break in it
-                text = " ".join(lines[number - 1 : resume])
-        if comment and not text.lstrip().startswith('"') and text[comment.end() - 1] != "\t":
-            cells = split(text[comment.end() :], separator)
-        elif comment:
-            cells = split(re.sub(rf"[#%]+(?: *{_LABEL})?", "", text, count=1), separator)
-        else:
-            cells = split(text, separator)
-        if any(cells) and not _RULE.fullmatch(text, comment.end() if comment else 0):
-            rows.append(Row(number, cells, text, bool(comment)))
-    return rows
+        elif comment := _COMMENT.match(text):
+            if text.lstrip().startswith('"') or comment[0].endswith("\t"):  # marks in a cell
+                text = re.sub(rf"[#%]+(?: *{_LABEL})?", "", text, count=1)
+            else:
+                text = text[comment.end() :]
+            text = text.replace('"', "") if text.count('"') % 2 else text
+            comments.add(k)
+        elif "#" in text:
+            text = _REMARK.sub(r"\1", text)
+        yield "" if _RULE.fullmatch(text) else text
 
 
-def sheet_rows(cells: list[list[str]]) -> list[Row]:
-    rows = []
+def sheet_rows(cells: list[list[str]]) -> Iterator[Row]:
     for number, row in enumerate(cells, 1):
         if row:
             comment = _COMMENT.match(row[0])
             first = row[0][comment.end() :] if comment else row[0]
-            rows.append(Row(number, [first, *row[1:]], " ".join(row).strip(), bool(comment)))
-    return rows
+            yield Row(number, [first, *row[1:]], " ".join(row).strip(), bool(comment))
 
 
 def find_separator(lines: list[str]) -> str:
@@ -87,7 +95,7 @@ def find_separator(lines: list[str]) -> str:
     def numbers(separator: str) -> int:
         by_width: Counter[int] = Counter()
         for line in sample:
-            cells = split(line, separator)
+            cells = [cell.strip() for cell in next(_reader([line], separator))]
             if len(cells) > 1 or separator == " ":
                 by_width[len(cells)] += count_numbers(cells)
         return max(by_width.values(), default=0)
@@ -101,6 +109,13 @@ def filled(cells: list[str]) -> int:
     while width and not cells[width - 1]:
         width -= 1
     return width
+
+
+def is_note(row: Row, width: int) -> bool:
+    """Return whether a row at the end of a table is a comment, a remark or a total."""
+    words = [cell for cell in row.cells if not is_number(cell) and not is_missing(cell)]
+    is_prose = len(words) > 2 * count_numbers(row.cells) and filled(row.cells) != width > 1
+    return row.is_comment or is_prose or bool(_SUMMARY.fullmatch(row.cells[0]))
 
 
 def _is_units(cell: str) -> bool:
@@ -178,12 +193,13 @@ def find_header(
 def _counts_columns(row: Row) -> bool:
     """Whether it is the header that pandas gives to columns without names."""
     cells = row.cells[not row.cells[0] :]
-    return row.line == 1 and len(cells) > 1 and cells == [str(k) for k in range(len(cells))]
+    return row.line == 1 and len(row.cells) > 1 and cells == [str(k) for k in range(len(cells))]
 
 
 def _as_names(row: Row, width: int, full_width: int) -> list[str] | None:
     """The row as one name per column, if it can be read so."""
-    if 1 + (width > 1) <= sum(map(bool, row.cells)) and width <= filled(row.cells) <= full_width:
+    named = sum(map(bool, row.cells[1:] if width == 2 else row.cells))  # an index has no name
+    if named > (width > 2) and width <= filled(row.cells) <= full_width:
         return row.cells[: filled(row.cells)]
     if not row.cells or "&" in row.cells:  # as in GLOBK's "E & N Rate", over two columns
         return None
@@ -193,7 +209,7 @@ def _as_names(row: Row, width: int, full_width: int) -> list[str] | None:
     for names in (
         re.findall(r"[^\s(\[]+(?:\s*[(\[][^)\]]*[)\]]|\s+[cm]?m/\w+)?", text),
         re.split(r"\s{2,}|\t", text.strip()),
-        split(text, ","),
+        [name.strip('" ') for name in text.split(",")],
     ):
         if len(names) == width and all(names):
             return [name.strip(",;") for name in names]

@@ -5,6 +5,7 @@ Numbers may have decimal commas, grouped digits, Unicode minus signs or a hemisp
 
 import re
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -12,12 +13,14 @@ import numpy as np
 
 from ...core.messages import warn
 from ...prepare.units import PATTERN, parse_units
-from ..conventions import blank, sigmas_in, split_name
+from ..conventions import blank, split_name
+from .errors import as_sd
 
 # A reader's columns=: the header or number of each role's column, or the roles in the file's order.
 type ColumnRoles = Mapping[str, str | int | None] | Sequence[str | None]
 type RoleOf = Callable[[str], str | None]  # what a reader takes a column's name to mean
 
+TEXT = np.dtypes.StringDType()  # 16 bytes for a short cell
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "-nan", "+nan", "null", "none", "-", "--", ".", "\\n"}
 _PLAIN = str.maketrans(
     dict.fromkeys("−–—‐‑‒﹣－", "-")
@@ -34,7 +37,6 @@ _FORMS = {
 _DECLARED_NODATA = re.compile(
     r"(?i)(?:_FillValue|no_?data(?:_value)?|missing_value)\s*[=:]\s*(-?\d+(\.\d*)?(e.?\d+)?)"
 )
-_OF_ERRORS = re.compile(r"(?i)uncertaint|error|sigma|σ|confidence")
 _SPACED = re.compile(r"[+-]?[1-9][0-9]{0,2}(?: [0-9]{3})+(?:[.,][0-9]+)?")
 
 
@@ -46,7 +48,7 @@ class Table:
     names: list[str] | None
     columns: Sequence[Sequence[str] | np.ndarray]
     lines: np.ndarray  # each row's line in the file
-    notes: list[str]  # the lines above the data
+    notes: list[str]  # the lines above and below the data
     separator: str = ""
     code_page_assumed: bool = False
     nodata: float | None = None  # the user's
@@ -68,14 +70,8 @@ class Table:
 
     def called(self, wanted: str) -> list[int]:
         """The columns with this name; failing that, in another case; failing that, with units."""
-        names = self.names or []
-        folded = [name.casefold() for name in names]
-        bare = [re.sub(r"\s*[(\[].*", "", name) for name in folded]
-        lower = wanted.casefold()
-        for spellings, key in ((names, wanted), (folded, lower), (bare, lower)):
-            if key in spellings:
-                return [column for column, name in enumerate(spellings) if name == key]
-        return []
+        keys = enumerate((wanted, wanted.casefold(), wanted.casefold()))
+        return next(filter(None, map(self._spellings.get, keys)), []) if self.names else []
 
     def column(self, chosen: str | int, hint: str = "") -> int:
         """The one column that the user means, by its name or by its number counted from 1."""
@@ -150,83 +146,73 @@ class Table:
     def unnamed_positions(self, first: int) -> dict[str, int]:
         """Longitude and latitude in two columns without names: latitude cannot exceed 90."""
         beyond = [bool((np.abs(self.numbers(j)) > 90).any()) for j in (first, first + 1)]
-        if beyond == [False, True]:
-            return {"lat": first, "lon": first + 1}
         if not any(beyond):
-            warn(
-                f"{self.file}, line {self.lines[0]}: no header says whether longitude or "
-                "latitude comes first, and longitude was taken to. Pass columns= to say which."
+            raise ValueError(
+                f"{self.file}, line {self.lines[0]}: no header says whether longitude or latitude "
+                "comes first. Pass columns=['lon', 'lat', 'value'] or ['lat', 'lon', 'value']."
             )
-        return {"lon": first, "lat": first + 1}
+        return {"lon": first + (not beyond[0]), "lat": first + beyond[0]}
 
     def units(self, column: int) -> str | None:
         """The units that the column's name states, or else a note that begins with that name."""
         if not self.names or not (name := self.names[column]):
             return None
-        describes = rf"""(?i:\W*(?:column\s+)?)["']?{re.escape(name)}["']?[\s:,=]+(.*)"""
-        for note in () if split_name(name)[1] else self.notes:
-            if (rest := re.fullmatch(describes, note)) and not all(n in note for n in self.names):
-                spelt = re.findall(rf"(?i)(?:^|[,(\[]\s*|\bin )({PATTERN})(?![\w/])", rest[1])
-                if len(spelt) == 1 and parse_units(spelt[0]):
-                    return spelt[0]
+        for said in () if split_name(name)[1] else self._described(name):
+            spelt = re.findall(rf"(?i)(?:^|[,(\[]\s*|\bin )({PATTERN})(?![\w/])", said)
+            if len(spelt) == 1 and parse_units(spelt[0]):
+                return spelt[0]
         return split_name(name)[1]
 
     def text(self, column: int) -> list[str]:
-        cells = [str(cell) for cell in self.columns[column]]
-        row = next((k for k, cell in enumerate(cells) if not cell.isascii()), None)
-        if self.code_page_assumed and row is not None:
-            warn(
-                f"{self.where(row, column)}: the file is not UTF-8, and was read as Windows-1252, "
-                f"which gives {cells[row]!r}. If that is wrong, pass encoding=."
-            )
+        cells = list(self.columns[column])
+        self.require_encoding(cells, lambda row: self.where(row, column))
         return cells
+
+    def require_encoding(self, names: Iterable[str], where: Callable[[int], str]) -> None:
+        """Refuse names that depend on an assumed code page. Numbers, ° and ± do not."""
+        for k, name in enumerate(names if self.code_page_assumed else ()):
+            if not re.sub("[°±]", "", name).isascii():
+                raise ValueError(
+                    f"{where(k)}: the file is not in UTF-8, or the encoding= given. If {name!r} is "
+                    "spelt right, pass encoding='cp1252'; if not, the file's own code page."
+                )
 
     def is_numeric(self, column: int) -> bool:
         """Whether most of the column's cells are numbers."""
-        cells = [cell for cell in map(str, self.columns[column][:200]) if not is_missing(cell)]
+        cells = [cell for cell in self.columns[column][:200] if not is_missing(cell)]
         return count_numbers(cells) >= len(cells) / 2
 
     def numbers(self, column: int, cells: Sequence[str] | None = None) -> np.ndarray:
         """The column (or `cells` in its place) as floats, with NaN where a cell is empty."""
         written = self.columns[column] if cells is None else cells
-        values = written.copy() if isinstance(written, np.ndarray) else self._parse(column, written)
+        values = self._parse(column, np.asarray(written, TEXT))
         self.require(~np.isinf(values), column, "is not a finite number. Correct or empty it")
         return values
 
     def measurements(self, column: int) -> np.ndarray:
         """A column of values, with NaN where the user or the file's notes mark no data."""
-        nodata = self.nodata
-        for note in self.notes:
-            if nodata is None and (declared := _DECLARED_NODATA.search(note)):
-                nodata = float(declared[1])
+        nodata = self._declared_nodata if self.nodata is None else self.nodata
         return blank(self.numbers(column), nodata, lambda row: self.where(row, column))
 
-    def errors(self, column: int, unused: np.ndarray | bool = False) -> np.ndarray:
-        """A column of errors as one standard deviation, though its name says "2σ" or "95%"."""
+    def errors(
+        self, column: int, unused: np.ndarray | bool = False, sigmas: float | None = None
+    ) -> np.ndarray:
+        """A column of errors as one standard deviation, whatever its name or a note says it is."""
         name, values = self.names[column] if self.names else "", self.measurements(column)
         self.require(~(values < 0) | unused, column, "is negative, so it is no standard error")
-        remarks = [note for note in self.notes if _OF_ERRORS.search(note) and name not in note]
-        doubts = [note.strip() for note in remarks if sigmas_in(note) != 1]
-        doubts += [name] * bool(re.search(r"(?i)(?:σ|sigma|sig|sd|std)[\s^*_]*[2²](?!\d)", name))
-        if doubts and sigmas_in(name) == 1:
-            warn(
-                f"{self.file} says {doubts[0]!r}, and {self.label(column)} was taken as one "
-                "standard deviation. If it is two, add (2σ) to its name, or rescale the result."
-            )
-        return values / sigmas_in(name)
+        if sigmas is not None:
+            return values / sigmas
+        own = [f"errors: {said}" for said in self._described(name)]
+        return as_sd(values, name, own, self._remarks, f"{self.file}, {self.label(column)}")
 
     def degrees(self, column: int, role: str) -> np.ndarray:
         """Longitudes east or latitudes north, also from '155.3°W' or a column of degrees west."""
         forward, backward = ("E", "W") if role == "lon" else ("N", "S")
-        cells = self.columns[column]
-        if isinstance(cells, np.ndarray):
-            values = self.numbers(column)
-        else:
-            endings = f" °º{forward}{backward}"
-            values = self.numbers(column, [cell.rstrip(endings) for cell in cells])
-            reverse = np.array([cell.endswith(backward) for cell in cells])
-            self.require(~(reverse & (values < 0)), column, "has both a sign and a hemisphere")
-            values[reverse] *= -1
+        cells, endings = np.asarray(self.columns[column]).tolist(), f" °º{forward}{backward}"
+        values = self.numbers(column, [cell.rstrip(endings) for cell in cells])
+        reverse = np.array([cell.endswith(backward) for cell in cells])
+        self.require(~(reverse & (values < 0)), column, "has both a sign and a hemisphere")
+        values[reverse] *= -1
         name = self.names[column] if self.names else ""
         if re.search(rf"(?i)(?:[\W_]|deg)(?:{backward}|west|south)\W*$", name) and "/" not in name:
             self.require(~(values < 0), column, f"is negative, under a header that says {backward}")
@@ -255,15 +241,41 @@ class Table:
             raise ValueError(f"{self.where(row, column)}: {cell!r} {complaint}.")
 
     @cached_property
-    def _marks(self) -> set[str]:
-        return _proved_marks(_readings(str(c)) for column in self.columns for c in column[:300])
+    def _spellings(self) -> dict[tuple[int, str], list[int]]:
+        """The columns of each name, as it is (0), in lower case (1), and without units (2)."""
+        columns: dict[tuple[int, str], list[int]] = {}
+        for column, name in enumerate(self.names or ()):
+            bare = re.sub(r"\s*[(\[].*", "", name.casefold())
+            for key in enumerate((name, name.casefold(), bare)):
+                columns.setdefault(key, []).append(column)
+        return columns
 
-    def _parse(self, column: int, cells: Sequence[str]) -> np.ndarray:
-        if "," not in self._marks and "_" not in "".join(cells):
-            try:
-                return np.array(cells, dtype=float)
-            except ValueError:
-                pass
+    @cached_property
+    def _remarks(self) -> list[str]:
+        """The notes other than the header."""
+        names = [name.partition(" (")[0] for name in (self.names or ())[:20]]
+        return [note for note in self.notes if not (names and all(n in note for n in names))]
+
+    def _described(self, name: str) -> list[str]:
+        """Return what is said by the notes that begin with a column's name."""
+        pattern = rf"""(?i:\W*(?:column\s+)?)["']?{re.escape(name)}["']?[\s:,=]+(.*)"""
+        matches = (re.fullmatch(pattern, note) for note in self._remarks if name and name in note)
+        return [match[1] for match in matches if match]
+
+    @cached_property
+    def _declared_nodata(self) -> float | None:
+        declared = _DECLARED_NODATA.search("\n".join(self.notes))
+        return float(declared[1]) if declared else None
+
+    @cached_property
+    def _marks(self) -> set[str]:
+        cells = [cell for column in self.columns for cell in column[:300]]
+        return _proved_marks(map(_readings, cells)) if "," in "".join(cells) else {"."}
+
+    def _parse(self, column: int, cells: np.ndarray) -> np.ndarray:
+        if "," not in self._marks and (np.strings.find(cells, "_") < 0).all():
+            with suppress(ValueError):
+                return cells.astype(float)
         options = [_readings(cell) for cell in cells]
         marks = _proved_marks(options)
         # "1,234" is taken as grouped digits only where its column plainly groups them.

@@ -1,0 +1,54 @@
+"""What a table's errors are, by its own account: standard deviations, multiples or variances."""
+
+import re
+
+import numpy as np
+
+from ..conventions import sigmas_in
+
+_SQUARED = re.compile(
+    r"(?i)(?:σ|sigma|sig|sd|std)\w*\s*(?:\^2|\*\*2|²)|(?<![a-z])var(?:iance)?s?(?![a-z])"
+)
+_ONE_SIGMA = re.compile(r"(?i)(?<![\d.])(?:1|one)[-_ ]?(?:σ|sig|sd|std)|68(?:\.\d+)? ?%")
+_OF_ERRORS = re.compile(r"(?i)uncertaint|error|σ|sigma|\bsd|confidence")
+_OF_OTHER_THINGS = re.compile(
+    r"(?i)outlier|ellipse|reject|remov|exclu|discard|clip|threshold|factor|covarian|signific"
+)
+# A clause of these words alone can only be about all the table's errors.
+_PLAIN = re.compile(
+    r"(?i)(?:[\W\d_]|\b(?:all|the|notes?|are|is|at|as|in|of|and|to|given|quoted|reported|listed|"
+    r"formal|estimates|represent|correspond|rates?|velocity|velocities|uncertainty|uncertainties|errors?|"
+    r"bars|one|two|three|sd|variances?|confidence|ci|levels?|intervals?|limits|[cm]?m|yr)\b|σ|sigmas?)*+"
+)
+
+
+def as_sd(
+    errors: np.ndarray, name: str, own: list[str], notes: list[str], where: str
+) -> np.ndarray:
+    """Convert errors to one sd, by their column's name, its `own` notes, or else any notes."""
+    clauses = _clauses(own) or _clauses(notes)
+    kinds = {_kind(name)} if _kind(name) else set(map(_kind, clauses))
+    doubts = [
+        c for c in clauses if _kind(c) != (1, 1) and (len(kinds) > 1 or not _PLAIN.fullmatch(c))
+    ]
+    doubts += re.findall(r"(?i).*(?:σ|sigma|sig|sd|std)[\s_]*2(?!\d).*", name)  # 2σ, or σ²?
+    if doubts and not _kind(name):
+        raise ValueError(
+            f"{where}: {doubts[0]!r} leaves in doubt how many standard deviations it holds. Add "
+            "(1σ), (2σ) or (variance) to its name, or pass sigmas= to tc.read_stations."
+        )
+    multiple, power = next(filter(None, kinds), (1, 1))
+    return (np.sqrt(np.abs(errors)) if power == 2 else errors) / multiple
+
+
+def _clauses(notes: list[str]) -> list[str]:
+    """Return the parts of the notes that say what kind some errors are of."""
+    text = re.sub(r"(?i)standard (?:deviation|error)s?", "sd", "\n".join(notes))
+    clauses = [c for c in re.split(r"[;\n]|\. ", text) if _OF_ERRORS.search(c) and _kind(c)]
+    return [clause.strip() for clause in clauses if not _OF_OTHER_THINGS.search(clause)]
+
+
+def _kind(text: str) -> tuple[float, int] | None:
+    """Return the multiple and the power of the standard deviation that a text speaks of."""
+    kind = sigmas_in(text), 2 if _SQUARED.search(text) else 1
+    return kind if kind != (1, 1) or _ONE_SIGMA.search(text) else None
