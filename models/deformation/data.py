@@ -7,7 +7,6 @@ from numbers import Integral
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 from numpy.polynomial.legendre import legvander
 from numpy.typing import ArrayLike
@@ -18,9 +17,9 @@ from ..emulation.emulator import Emulator, emulate, surrogates_of
 from ..emulation.ensembles import Ensemble, variables_of
 from ..emulation.loadings import Loadings
 from ..emulation.surrogate import Surrogate
-from ..prepare.units import warn_if_units_differ
+from ..prepare.units import units_of
 from ..simulator.likelihood import SimulatorData, records_tree, saved_records
-from ..simulator.observed import Observed, correlated
+from ..simulator.observed import Observed
 from ..simulator.parts import EVENT, Key, Part, naming, split
 from ..simulator.records import DISCREPANCIES, Record
 from .maps import MapEmulator, WarpedReading, layout, time_steps
@@ -52,7 +51,7 @@ class WarpedRecord(Record):
         reading = WarpedReading(
             self.emulator, scene.spline, scene.samples.points, table["step"].values
         )
-        super().__init__(key, self.emulator.surrogate, _as_observed(table), reading, discrepancy)
+        super().__init__(key, self.emulator.surrogate, Observed.of(table, {}), reading, discrepancy)
 
 
 @dataclass
@@ -171,7 +170,7 @@ def _scene(part: Part, options: Options, leader: Scene | None) -> Scene:
         if not all(np.array_equal(*pair) for pair in pairs):
             raise ValueError("Variables under one warp need the same grid and times. Regrid one.")
         return Scene(emulator, table, leader.spline, options.penalty)
-    spline = check_landmarks(given["landmarks"], emulator.plane, emulator.frame)
+    spline = check_landmarks(given["landmarks"], emulator.template, emulator.plane, emulator.frame)
     if isinstance(spline, int):
         spline = WarpSearch(pooled_field(emulator), samples_of(emulator, table), spline).spline
     return Scene(emulator, table, spline, float(options.penalty))
@@ -180,34 +179,13 @@ def _scene(part: Part, options: Options, leader: Scene | None) -> Scene:
 def _read(observed: object, emulator: MapEmulator, covariance: ArrayLike | None) -> xr.Dataset:
     """The checked observations, sorted by ``step``, with any ``covariance``."""
     template, plane, time = emulator.template, emulator.plane, emulator.time
-    table, count = inputs.read_numbered(observed, template, plane, time)
-    steps = np.zeros(table.sizes["point"], int)
-    if time:
-        steps = time_steps(table["time"].values, emulator.times, "observed", time)
+    table = inputs.read_observed(observed, template, plane, time, covariance, units_of(template))
+    steps = time_steps(table, emulator, "observed")
     table = table.drop_vars("time", errors="ignore").assign(step=("point", steps)).sortby("step")
     grid = inputs.to_grid(template.isel({time: 0}) if time else template, plane, "The runs")
     inputs.check_observed(inputs.to_samples(table), grid, plane)
     emulator.surrogate.transform.check(table["value"].values, "The observations")
-    simulated, measured = template.attrs.get("units"), table["value"].attrs.get("units")
-    if simulated and measured and simulated != measured:
-        raise ValueError(
-            f"The runs are in {simulated!r} and the observations in {measured!r}. Convert one, or "
-            "give both the same attrs['units'] if they agree."
-        )
-    if isinstance(observed, pd.DataFrame):
-        warn_if_units_differ(observed=observed, runs=template)
-    read = correlated(_as_observed(table), covariance, observed, table["row"].values, count)
-    if read.covariance is not None:
-        table = table.assign(
-            sd=("point", read.sd), covariance=(("point", "other"), read.covariance)
-        )
-    return table.drop_vars("row")
-
-
-def _as_observed(table: xr.Dataset) -> Observed:
-    sd = table["sd"].values if "sd" in table else np.zeros(table.sizes["point"])
-    covariance = table["covariance"].values if "covariance" in table else None
-    return Observed({}, table["value"].values, sd, table["weight"].values, covariance)
+    return table
 
 
 class DeformationStorage(Storage[DeformationData]):

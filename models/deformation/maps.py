@@ -17,7 +17,7 @@ from ..ops.linalg.bilinear import interpolate
 from ..ops.warped_normal import WarpedNormal, read_maps, time_weights
 from ..simulator.discrepancy import Places
 from ..simulator.readings import Others, Reading, Seen, State
-from .registration.inputs import Outside, Plane, ascending
+from .registration.inputs import Outside, Plane, ascending, rejoined
 from .registration.spline import ThinPlate
 
 # A cubic's coefficients on [0, 1], from its values and then its slopes at the two ends.
@@ -80,7 +80,8 @@ class MapEmulator:
         """Values (time, y, x) laid out like a run, with its mask."""
         dims = [self.time or "_time", self.plane.y, self.plane.x]
         field = xr.DataArray(values.reshape(self.runs.shape[1:]), dims=dims)
-        ranks = {d: np.argsort(np.argsort(self.template[d].values)) for d in dims[1:]}
+        axes = rejoined(self.template, self.plane)
+        ranks = {d: np.argsort(np.argsort(axes[d].values)) for d in dims[1:]}
         field = field.isel(ranks) if self.time else field.isel(ranks).squeeze("_time")
         ordered = field.transpose(*self.template.dims).values
         labelled = self.template.copy(data=np.where(self.template.isnull(), np.nan, ordered))
@@ -197,9 +198,11 @@ def layout(run: xr.DataArray) -> tuple[Plane, str | None]:
     return plane, next((str(d) for d in run.dims if d not in (plane.x, plane.y)), None)
 
 
-def time_steps(wanted: np.ndarray, times: np.ndarray, owner: str, dim: str | None) -> np.ndarray:
-    """The index of each of `wanted` among the runs' `times`, allowing for rounding."""
-    own = pd.Index(times)
+def time_steps(points: xr.Dataset, emulator: MapEmulator, owner: str) -> np.ndarray:
+    """The index of each point's `time` among the runs', allowing for rounding."""
+    if (dim := emulator.time) is None:
+        return np.zeros(points.sizes["point"], int)
+    wanted, own = points["time"].values, pd.Index(emulator.times)
     try:
         asked = pd.Index(wanted)
         if own.dtype.kind in "mM" and asked.dtype.kind not in "iuf":

@@ -10,7 +10,7 @@ from ..simulator.likelihood import SimulatorObservations
 from ..simulator.predict import gathered, in_units, moments, points_of
 from ..simulator.readings import State
 from .data import DeformationData, WarpedRecord
-from .maps import MapEmulator, WarpedReading, time_steps
+from .maps import WarpedReading, time_steps
 from .parameters import DELAY, fixed_biases
 from .registration.inputs import read_points
 
@@ -59,8 +59,8 @@ def _reading(record: WarpedRecord, points: object) -> tuple[WarpedReading, np.nd
     emulator = record.emulator
     if points is None:
         return grid_reading(record, np.arange(len(emulator.times))), None
-    places = read_points(points, emulator.plane, "points")
-    steps = _steps_of(points, len(places), emulator)
+    table = read_points(points, emulator.template, emulator.plane, "points", emulator.time)
+    places, steps = table["x"].values, time_steps(table, emulator, "points")
     return WarpedReading(
         emulator, record.scene.spline, emulator.frame.to_unit(places), steps
     ), places
@@ -122,16 +122,3 @@ def leave_one_run_out(
         row["observed - warped emulator"] = misfit(at.fields(at.through(warp), predicted))
         rows.append(row)
     return pd.DataFrame(rows, index=emulator.surrogate.ensembles[0].inputs.index.rename("run"))
-
-
-def _steps_of(points: object, count: int, emulator: MapEmulator) -> np.ndarray:
-    if emulator.time is None:
-        return np.zeros(count, int)
-    for name in (emulator.time, "time"):
-        if isinstance(points, pd.DataFrame | xr.Dataset) and name in points:
-            times = np.broadcast_to(points[name].to_numpy(), count)
-            return time_steps(times, emulator.times, "points", emulator.time)
-    raise ValueError(
-        f"The runs vary with {emulator.time!r}. Give points as a table with the columns "
-        f"{emulator.plane.x!r}, {emulator.plane.y!r} and {emulator.time!r}."
-    )

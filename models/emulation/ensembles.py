@@ -1,7 +1,8 @@
 """A simulator's runs: reading them, where they lie among the inputs, and saving them."""
 
 import json
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ from numpy.typing import ArrayLike
 from scipy import spatial
 
 from ..core.messages import warn
+from ..prepare.labels import as_array, cells_of, is_unnamed, labelled, matched
 from .inputs import Inputs, input_table, is_categorical, require_complete
 
 SAME = 1e-5  # Inputs closer than this part of their range are taken as one.
@@ -57,9 +59,9 @@ def ensemble(inputs: Inputs, outputs: xr.Dataset | ArrayLike) -> Ensemble:
         words, of booleans or of pandas's type ``category`` is a categorical input.
     outputs : xarray.DataArray or Dataset, pandas.DataFrame or array, (run, ...)
         A number, curve, map or space-time field for each run, in any units. Runs lie along the
-        dimension ``run``, or else the first, in the rows' order unless they carry the rows' labels.
-        Coordinates and attributes are kept. Cells that are NaN in every run are a mask. A run
-        with any other NaN or infinity has failed, and is dropped with a warning. A Dataset's
+        dimension ``run``, or else the first. They pair with the rows by label, or without labels
+        in order. Coordinates and attributes are kept. Cells that are NaN in every run are a mask.
+        A run with any other NaN or infinity has failed, and is dropped with a warning. A Dataset's
         variables may differ in units and dimensions, and a run that failed in one leaves all.
 
     Returns
@@ -80,15 +82,8 @@ def ensemble(inputs: Inputs, outputs: xr.Dataset | ArrayLike) -> Ensemble:
             f"inputs has {len(table)} rows but outputs has {field.sizes['run']} runs, with sizes "
             f"{dict(field.sizes)}. Give one row for each run, and put the runs on the first axis."
         )
-    if "run" in field.indexes:
-        labels = field.get_index("run")
-        if labels.is_unique and table.index.is_unique and labels.isin(table.index).all():
-            if not labels.equals(table.index) and labels.equals(pd.RangeIndex(len(labels))):
-                warn(
-                    "The inputs' index is in another order than the outputs' runs 0, 1, 2, ... "
-                    "They are matched by label. To match by position, reset the inputs' index."
-                )
-            field = field.sel(run=table.index.to_numpy())
+    numbers = xr.DataArray(np.arange(len(table)), field["run"].coords, "run")
+    field = field.isel(run=cells_of(numbers, labelled(pd.Series(0.0, table.index)), "outputs"))
     if isinstance(table.index, pd.MultiIndex) or not table.index.is_unique:
         table = table.reset_index(drop=True)
     field = field.assign_coords(run=table.index.to_numpy())
@@ -115,8 +110,8 @@ def ensemble(inputs: Inputs, outputs: xr.Dataset | ArrayLike) -> Ensemble:
         table, field = table[~failed], field.isel(run=~failed)
     require_complete(table)
     _check_labels(table)
-    labelled = [name for name in table if is_categorical(table[name])]
-    table = table.assign(**{name: table[name].cat.remove_unused_categories() for name in labelled})
+    words = [name for name in table if is_categorical(table[name])]
+    table = table.assign(**{name: table[name].cat.remove_unused_categories() for name in words})
     return Ensemble(table, field)
 
 
@@ -125,7 +120,10 @@ def _check_labels(table: pd.DataFrame) -> None:
         column, labels = table[name], pd.Series(table[name].unique(), dtype=str)
         plain = labels.str.normalize("NFKC").str.casefold().str.strip().str.rstrip(".")
         if alike := list(labels[plain.duplicated(keep=False)]):
-            warn(f"Input {name!r} has the labels {alike}. If they mean the same, spell them alike.")
+            raise ValueError(
+                f"Input {name!r} has the labels {alike}. If they mean the same, spell them alike; "
+                "if not, tell them apart by more than capitals, spaces or a full stop."
+            )
         if column.is_unique and len(column) > _MOST_LONE_LABELS:
             raise ValueError(
                 f"Input {name!r} has another label in every run, such as {column.iloc[0]!r}. If "
@@ -135,10 +133,8 @@ def _check_labels(table: pd.DataFrame) -> None:
 
 def _output_fields(outputs: xr.Dataset | ArrayLike) -> xr.DataArray | xr.Dataset:
     """Each variable as (run, ...). A lone one is an array."""
-    if isinstance(outputs, list | tuple) and outputs and isinstance(outputs[0], xr.Dataset):
-        outputs = xr.concat(
-            outputs, "run", data_vars="all", join="exact", coords="different", compat="equals"
-        )
+    if isinstance(outputs, list | tuple) and outputs:
+        outputs = _joined(outputs)
     if not isinstance(outputs, xr.Dataset):
         return _output_field(outputs)
     leading = {each.dims[0] for each in outputs.data_vars.values() if each.ndim}
@@ -157,27 +153,40 @@ def _output_fields(outputs: xr.Dataset | ArrayLike) -> xr.DataArray | xr.Dataset
     return xr.Dataset(fields) if len(fields) > 1 else next(iter(fields.values()))
 
 
+def _joined(runs: Sequence[Any]) -> Any:
+    """Stack separate runs along ``run``, each in the layout and the units of the first."""
+    first = runs[0]
+    if isinstance(first, xr.Dataset):
+        return xr.Dataset({name: _joined([run[name] for run in runs]) for name in first.data_vars})
+    if not isinstance(first, xr.DataArray | pd.Series):
+        return runs
+    arrays = [as_array(run, f"Run {i}") for i, run in enumerate(runs)]
+    like = xr.zeros_like(arrays[0]).drop_vars(
+        [k for k, x in arrays[0].coords.items() if not x.ndim]
+    )
+    for i, run in enumerate(arrays):
+        if run.size != like.size:
+            raise ValueError(
+                f"Run {i} has {dict(run.sizes)}, and run 0 {dict(like.sizes)}. Give every run the "
+                "same shape, with NaN where one stopped early."
+            )
+        own = {key: x.variable for key, x in run.coords.items() if not x.ndim}
+        arrays[i] = like.copy(data=matched(run, like, f"Run {i}").values).assign_coords(own)
+    joined = xr.concat(arrays, "run", join="exact", coords="different", compat="equals")
+    return joined.to_pandas() if isinstance(first, pd.Series) else joined
+
+
 def _output_field(outputs: ArrayLike) -> xr.DataArray:
-    if isinstance(outputs, list | tuple) and outputs and isinstance(outputs[0], xr.DataArray):
-        outputs = xr.concat(outputs, "run", join="exact", coords="different", compat="equals")
-    try:
-        if isinstance(outputs, pd.DataFrame):
-            columns = outputs.columns.to_numpy()
-            dim = str(outputs.columns.name or "output")
-            outputs = xr.DataArray(outputs.to_numpy(float), {dim: columns}, ("run", dim))
-        elif not isinstance(outputs, xr.DataArray):
-            values = np.ma.filled(np.ma.asarray(outputs, dtype=float), np.nan)
-            dims = ["output"] if values.ndim == 2 else [f"dim_{i}" for i in range(values.ndim - 1)]
-            outputs = xr.DataArray(values, dims=["run", *dims])
-        if "run" not in outputs.dims:
-            outputs = outputs.rename({outputs.dims[0]: "run"})
-        outputs = outputs.transpose("run", ...).astype(float, order="C").compute()
-    except (TypeError, ValueError, IndexError) as error:
-        raise ValueError(
-            f"outputs must be numbers, of the same shape for every run ({error})."
-        ) from error
-    stacked = [dim for dim in outputs.dims if isinstance(outputs.get_index(dim), pd.MultiIndex)]
-    return outputs.reset_index(stacked) if stacked else outputs
+    field = as_array(outputs, "outputs")
+    if not field.ndim:
+        raise ValueError("outputs is one number. Give one or more for each run.")
+    if "run" not in field.dims:
+        field = field.rename({field.dims[0]: "run"})
+    if not isinstance(outputs, xr.DataArray):
+        others = [dim for dim in field.dims if is_unnamed(dim)]
+        names = ["output"] if field.ndim == 2 else [f"dim_{i}" for i in range(len(others))]
+        field = field.rename(dict(zip(others, names, strict=False)))
+    return field.transpose("run", ...).astype(float, order="C")
 
 
 def distinct_runs(design: np.ndarray, outputs: np.ndarray) -> np.ndarray:

@@ -19,12 +19,13 @@ from ..geo.grids import LonLatGrid
 from ..geo.regions import Region, read_mask
 from ..geo.sphere import EARTH_RADIUS_KM, lon_lat, unit_vectors
 from ..ops.field_normal import FieldPosterior, FieldSystem, handle_for
+from ..prepare.units import units_of
 from ..priors.student import ERRORS
 from .mesh.footprints import Averages, Footprints
 from .mesh.memory import require_memory
 from .mesh.triangulation import FINEST_REFINEMENT, refine_around, uniform_mesh
 from .repeats import merge_repeats
-from .tables import Measurements, Table, check_magnitudes, read_measurements, with_verticals
+from .tables import Measurements, Table, check_magnitudes, rate_factor, read_measurements
 
 _FINEST, _COARSEST = 0.1, 45.0  # degrees: two million nodes, and the bare icosahedron
 _DEGREES = np.arange(100.0)  # spherical harmonics that are summed; an integral gives the rest
@@ -211,17 +212,22 @@ def prepare(
         coords = {"lat": np.arange(-89.5, 90), "lon": np.arange(-179.5, 180)}
         prior_mean = xr.DataArray(np.full((180, 360), float(prior_mean)), coords)
     grid = LonLatGrid(prior_mean, "prior_mean")
-    table, units = Table(with_verticals(stations), "stations"), grid.array.attrs.get("units")
+    table = Table(stations, "stations")
+    units = units_of(grid.array) or table.units
     measurements = read_measurements(table, areas, units)
     # Not asked of a saved fit, which takes less memory to load than it took to make.
     at = measurements.footprints
     places = unit_vectors(at.lon, at.lat)[measurements.is_station]
     require_memory(settings.resolution, settings.station_resolution, places)
+    if sigma_map is not None:
+        sigma_map = LonLatGrid(sigma_map, "sigma_map").array
+        if (scale := rate_factor(units_of(sigma_map), units, "sigma_map")) != 1:
+            sigma_map = (scale * sigma_map).assign_attrs(units=units)
     return GIAData(
         merge_repeats(measurements, "name" in table.columns)
         if settings.merge_repeats
         else measurements,
-        replace(settings, units=units or table.units or settings.units),
+        replace(settings, units=units or settings.units),
         grid,
         None if sigma_map is None else LonLatGrid(sigma_map, "sigma_map"),
         None if zero_mask is None else read_mask(zero_mask, "zero_mask"),

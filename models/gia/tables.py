@@ -2,8 +2,8 @@
 
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,10 @@ from ..core.types import Columns
 from ..geo.axes import LATITUDE, LONGITUDE
 from ..geo.grids import LonLatGrid
 from ..geo.regions import as_region
-from ..prepare.units import warn_if_units_differ
+from ..prepare.coordinates import in_terms_of
+from ..prepare.labels import as_table, is_unnamed
+from ..prepare.measurements import flattened
+from ..prepare.units import factor, units_of
 from .mesh.footprints import Footprints
 
 _BOUNDS = ("west", "east", "south", "north")
@@ -48,56 +51,76 @@ class Measurements:
 class Table:
     """A DataFrame, Dataset or dict of columns. ``label`` is what messages call it."""
 
-    def __init__(self, table: object, label: str) -> None:
-        self.label, self.units = label, getattr(table, "attrs", {}).get("units")
-        if isinstance(table, xr.DataArray):
-            table = table.coords.to_dataset().variables
-        elif isinstance(table, xr.Dataset):
-            if "rate" in table and "units" in table["rate"].attrs:
-                self.units = str(table["rate"].attrs["units"])
-            table = table.variables
-        if not isinstance(table, Mapping | pd.DataFrame):
+    def __init__(self, given: object, label: str) -> None:
+        given = given.coords.to_dataset() if isinstance(given, xr.DataArray) else given
+        if not isinstance(given, Mapping | pd.DataFrame):
             raise ValueError(
                 f"{label} must be a table (a DataFrame, a Dataset or a dict of columns), not a "
-                f"{type(table).__name__}. tc.read_stations makes one from a file."
+                f"{type(given).__name__}. tc.read_stations makes one from a file."
             )
-        self.columns = {str(key).strip().lower(): column for key, column in table.items()}
+        table = as_table(given, f"the {label}", measured=("rate", "sd"))
+        if "covariance" in table:
+            raise ValueError(f"The {label} have a covariance, but this model takes only their sd.")
+        keys = {str(key).strip().lower(): key for key in table.variables}
         for name, spellings in _SPELLINGS.items():
-            if found := [spelling for spelling in spellings if spelling in self.columns]:
-                self.columns[name] = self.columns.pop(found[0])
-
-        used = [self.columns[key] for key in _SIZED_BY if key in self.columns]
-        self.size = max((1 if x is None or _is_scalar(x) else len(x) for x in used), default=1)
+            if found := [spelling for spelling in spellings if spelling in keys]:
+                keys[name] = keys.pop(found[0])
+        sized = [table[keys[name]].variable for name in _SIZED_BY if name in keys]
+        widest = max(sized, key=np.size, default=xr.Variable((), 0))
+        rows = flattened(table.assign(_rows=widest), "_rows")
+        self.label, self.size = label, rows.sizes["point"]
         if self.size == 0:
             raise ValueError(f"The table of {label} has no rows.")
-        default = table.index if isinstance(table, pd.DataFrame) and used else range(self.size)
-        self.names = np.array([str(name) for name in self._column("name", default)])
+        self.columns = {name: rows[key] for name, key in keys.items() if not is_unnamed(key)}
+        self.units = units_of(self.columns.get("rate")) or units_of(given)
+        is_indexed = widest.ndim == 1 and widest.dims[0] in table.indexes
+        index = rows[widest.dims[0]] if is_indexed else np.arange(self.size)
+        self.names = np.array(list(map(str, np.asarray(self.columns.get("name", index)))))
+        self._rows = np.arange(self.size)  # among those that were given
+
+    def drop_gaps(self) -> None:
+        """Leave out the rows that have no rate, such as stations that measure only horizontally."""
+        present = ~np.isnan(self._floats("rate"))
+        if not present.any():
+            raise ValueError(f"None of the {self.label} has a vertical rate.")
+        if not present.all():
+            warn(f"{(~present).sum():,} {self.label} have no vertical rate, and were left out.")
+            self.columns = {
+                k: x.isel(point=present, missing_dims="ignore") for k, x in self.columns.items()
+            }
+            self.size, self.names, self._rows = (
+                present.sum(),
+                self.names[present],
+                self._rows[present],
+            )
 
     def describe(self, row: int) -> str:
-        return _row_label(self.label, row, self.names[row])
+        return _row_label(self.label, self._rows[row], self.names[row])
 
     def footprints(self) -> Footprints:
         """Regions if the table has them, and otherwise points."""
         has_regions = set(_BOUNDS) <= set(self.columns)
         if not has_regions and "region" in self.columns:
             # Beside lon and lat, a column of this name may just say where a station is.
-            has_regions = not (_is_scalar(self._column("region")[0]) and "lon" in self.columns)
+            has_regions = not (np.isscalar(self._column("region")[0]) and "lon" in self.columns)
         return self.regions() if has_regions else self.points()
 
     def points(self) -> Footprints:
-        lon, lat = self.numbers("lon"), self.numbers("lat")
+        lon, lat = self.degrees("lon"), self.degrees("lat")
         swapped = "Latitudes lie within ±90: are the lon and lat columns swapped?"
         self._require(np.abs(lat) <= 90, "lat", lat, swapped)
         self._require(np.abs(lon) <= 360, "lon", lon, "Give degrees, from -180 or from 0.")
-        width = np.nan_to_num(self._floats("footprint_km", 0.0), posinf=-1)
+        width = np.zeros(self.size)
+        if "footprint_km" in self.columns:
+            width = np.nan_to_num(self._floats("footprint_km"), posinf=-1)
         self._require(width >= 0, "footprint_km", width, "Give a width in km, or 0 for a point.")
         return Footprints(lon, lat, width)
 
     def regions(self) -> Footprints:
         if set(_BOUNDS) <= set(self.columns):
-            specs = list(np.column_stack([self.numbers(key) for key in _BOUNDS]))
+            specs = list(np.column_stack([self.degrees(key) for key in _BOUNDS]))
         elif "region" in self.columns:
-            specs = self._column("region")
+            specs = list(self._column("region"))
         else:
             raise ValueError(
                 f"The table of {self.label} needs the columns west, east, south and north, or a "
@@ -110,32 +133,33 @@ class Table:
         self._require(np.isfinite(values), key, values, "Drop such rows, or fill them in.")
         return values
 
-    def errors(self) -> np.ndarray:
-        sd = self.numbers("sd")
-        warn_if_units_differ(sd=self.columns["sd"], rate=self.columns["rate"])
-        self._require(sd > 0, "sd", sd, "A standard error must be positive: correct or drop it.")
-        return sd
+    def degrees(self, key: str) -> np.ndarray:
+        values = self.numbers(key)
+        return in_terms_of(self.columns[key].copy(data=values), xr.DataArray(np.nan, name="lat"))
 
-    def _column(self, key: str, default: object = None) -> list[Any]:
-        if key not in self.columns and default is None:
+    def rates(self, units: str | None) -> tuple[np.ndarray, np.ndarray]:
+        """The rates and their errors, in ``units``."""
+        rate, sd, scale = (
+            self.numbers("rate"),
+            self.numbers("sd"),
+            rate_factor(self.units, units, f"The rate of the {self.label}"),
+        )
+        self._require(sd > 0, "sd", sd, "A standard error must be positive: correct or drop it.")
+        return scale * rate, scale * sd * rate_factor(
+            units_of(self.columns["sd"]), self.units or units, "sd"
+        )
+
+    def _column(self, key: str) -> np.ndarray:
+        if key not in self.columns:
             raise ValueError(
                 f"The table of {self.label} has no column {key!r}; it has {list(self.columns)}. "
                 "Rename the right one."
             )
-        column = self.columns.get(key, default)
-        column = column.values if isinstance(column, xr.Variable | xr.DataArray) else column
-        if _is_scalar(column):
-            return [column] * self.size
-        if len(column) != self.size:
-            raise ValueError(
-                f"Column {key!r} of the {self.label} has {len(column)} values, but another has "
-                f"{self.size}. Give one for each row."
-            )
-        return list(column)
+        return self.columns[key].values
 
-    def _floats(self, key: str, default: float | None = None) -> np.ndarray:
+    def _floats(self, key: str) -> np.ndarray:
         values = np.empty(self.size)
-        for row, value in enumerate(self._column(key, default)):
+        for row, value in enumerate(self._column(key).tolist()):
             try:
                 values[row] = np.nan if value is None or value is pd.NA else float(value)
             except (TypeError, ValueError):
@@ -150,31 +174,22 @@ class Table:
             raise ValueError(f"{self.describe(bad[0])} has {key} = {value}{others}. {remedy}")
 
 
-def with_verticals(stations: Columns) -> Columns:
-    """Without the stations that measure only horizontally."""
-    if not isinstance(stations, pd.DataFrame) or not {"rate", "east"} <= set(stations):
-        return stations
-    lacking = stations["rate"].isna() & stations["east"].notna()
-    if lacking.any():
-        warn(f"{lacking.sum():,} stations have no vertical rate, and were left out.")
-    return stations[~lacking]
-
-
 def read_measurements(stations: Table, areas: Columns | None, units: str | None) -> Measurements:
-    """``units`` are the prior mean's, if it states them."""
-    tables, footprints = [stations], stations.points()
-    if areas is not None:
-        tables.append(Table(areas, "areas"))
-        footprints += tables[-1].regions()
+    """Gather the rates in ``units``, which are the prior mean's or else the stations'."""
+    tables = [stations, *([] if areas is None else [Table(areas, "areas")])]
     for table in tables:
-        if len({length_unit(table.units), length_unit(units)} - {None}) > 1:
-            raise ValueError(
-                f"The rates of the {table.label} are in {table.units}, but the prior mean is in "
-                f"{units}. Convert one of them, and its 'units' attribute."
-            )
-    columns = [(table.names, table.numbers("rate"), table.errors()) for table in tables]
+        table.drop_gaps()
+    footprints = sum((table.regions() for table in tables[1:]), stations.points())
+    columns = [(table.names, *table.rates(units)) for table in tables]
     name, rate, sd = map(np.concatenate, zip(*columns, strict=True))
     return Measurements(footprints, name, rate, sd, stations.size)
+
+
+def rate_factor(given: str | None, wanted: str | None, what: str) -> float:
+    """Convert a rate. Grids often describe theirs loosely, as "mm" or "mm of uplift a year"."""
+    with suppress(ValueError):
+        return factor(given, wanted, what)
+    return factor(length_unit(given), length_unit(wanted), what)
 
 
 def check_magnitudes(data: Measurements, prior: np.ndarray, grid: LonLatGrid, units: str) -> None:
@@ -192,6 +207,11 @@ def check_magnitudes(data: Measurements, prior: np.ndarray, grid: LonLatGrid, un
                 f"The rates of the {kind} look like m/yr against a prior mean in mm/yr: they are "
                 f"typically {rate:.2g}, where it is {expected:.2g}. Multiply rate and sd by 1000."
             )
+        if rate > max(100 * largest, 100) and in_mm:
+            raise ValueError(
+                f"The rates of the {kind} are typically {rate:.3g} mm/yr, which no uplift is. If "
+                "they were converted already, correct their table's attrs['units']."
+            )
         # A regional grid, far from any former ice, can truly be this flat.
         if 0 < largest < min(0.05, rate / 20) and (grid.is_periodic or not said_in_mm):
             raise ValueError(
@@ -206,10 +226,6 @@ def root_mean_square(values: np.ndarray) -> float:
 
 def _row_label(table: str, row: int, name: str) -> str:
     return f"Row {row} of the {table}" + ("" if name == str(row) else f" ({str(name)!r})")
-
-
-def _is_scalar(column: object) -> bool:
-    return isinstance(column, str) or getattr(column, "ndim", None) == 0 or np.isscalar(column)
 
 
 def length_unit(units: str | None) -> str | None:

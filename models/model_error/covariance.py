@@ -13,6 +13,8 @@ from ..core.messages import require_choice, require_count, warn
 from ..core.types import Columns
 from ..emulation.ensembles import Ensemble
 from ..geo.sphere import EARTH_RADIUS_KM
+from ..prepare.coordinates import synonyms
+from ..prepare.units import converted, squared
 from . import data, functions
 from .data import DIMS, Forward, Points, Positions, Runs, as_points, labelled
 from .functions import KERNELS, Coregionalisation, Empirical
@@ -158,7 +160,10 @@ class ErrorCovariance:
     def mean(self) -> xr.DataArray:
         """The ensemble's mean at its own points: (point, component)."""
         mean = self._runs.values.mean(axis=0)
-        return labelled(mean, ("point", "component"), self._runs.components, None, self._runs.units)
+        runs = self._runs
+        return labelled(
+            mean, ("point", "component"), runs.components, None, runs.units, runs.points.labels
+        )
 
     def matrix(self, x: Positions | None = None) -> xr.DataArray:
         """C_mod from the fitted function, at any points; by default the ensemble's own.
@@ -169,7 +174,8 @@ class ErrorCovariance:
         points = self._runs.points if x is None else self._like_own_points(x)
         data.check_size(len(points.x) * self._runs.values.shape[2])
         self._warn_if_poor()
-        return self._covariance(self._fitted(points.distances()).transpose(0, 2, 1, 3), *DIMS)
+        values = self._fitted(points.distances()).transpose(0, 2, 1, 3)
+        return self._covariance(values, *DIMS, points=points.labels)
 
     def sample_matrix(self) -> xr.DataArray:
         """C_mod as the runs' sample covariance, at their own points.
@@ -179,7 +185,7 @@ class ErrorCovariance:
         count, *shape = self._runs.values.shape
         data.check_size(shape[0] * shape[1])
         values = np.cov(self._runs.values.reshape(count, -1), rowvar=False).reshape(shape * 2)
-        return self._covariance(values, *DIMS)
+        return self._covariance(values, *DIMS, points=self._runs.points.labels)
 
     def correlation_length(self, *, level: float = 0.5) -> xr.DataArray:
         """The distance at which each component's fitted correlation first falls to `level`.
@@ -234,8 +240,9 @@ class ErrorCovariance:
 
     def _like_own_points(self, x: Positions) -> Points:
         own = self._runs.points
-        if isinstance(x, pd.DataFrame) and own.axes and set(own.axes) <= set(x.columns):
-            x = x[list(own.axes)]
+        if isinstance(x, pd.DataFrame) and own.axes:
+            x = x.rename(columns=synonyms(x.columns, own.axes))
+            x = x[list(own.axes)] if set(own.axes) <= set(x.columns) else x
         points = as_points(x, own.sphere or None)
         if points.sphere != own.sphere and points.axes != own.axes:
             raise ValueError("The runs lie on a plane: give x on that plane, not as lon and lat.")
@@ -243,13 +250,14 @@ class ErrorCovariance:
             raise ValueError(
                 f"x has shape {points.x.shape}, but the runs' points have {own.x.shape[1]} axes."
             )
-        if points.units and own.units and points.units != own.units and points.sphere == own.sphere:
-            raise ValueError(f"x is in {points.units}: convert it to the runs' {own.units}.")
-        return Points(points.x, own.sphere)
+        units = points.units if points.sphere == own.sphere else None
+        return Points(converted(points.x, units, own.units, "x"), own.sphere, labels=points.labels)
 
     def _lengths(self, values: ArrayLike, dim: str) -> xr.Variable:
         return xr.Variable(dim, values, {"units": self._runs.points.units})
 
-    def _covariance(self, values: np.ndarray, *dims: str) -> xr.DataArray:
-        units = data.squared(self._runs.units)
-        return labelled(values, dims, self._runs.components, "covariance", units)
+    def _covariance(
+        self, values: np.ndarray, *dims: str, points: xr.Dataset | None = None
+    ) -> xr.DataArray:
+        units = squared(self._runs.units)
+        return labelled(values, dims, self._runs.components, "covariance", units, points)

@@ -2,12 +2,13 @@
 
 import inspect
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
+from scipy import sparse
 from scipy.spatial.distance import cdist
 
 from ..core.messages import warn
@@ -15,7 +16,11 @@ from ..core.types import Columns, Tensor
 from ..emulation.ensembles import Ensemble
 from ..geo.axes import geographic_axis
 from ..geo.sphere import EARTH_RADIUS_KM, unit_vectors
-from ..prepare.units import warn_if_units_differ
+from ..prepare.coordinates import compass_order, synonyms
+from ..prepare.covariances import covariance_of, matched_covariance, without_covariance
+from ..prepare.labels import as_array, cells_of, is_numbering, is_unnamed, unstacked
+from ..prepare.measurements import flattened, measurements, positions
+from ..prepare.units import converted, factor, units_of
 
 DIMS = ("point", "component", "other_point", "other_component")
 MOST_VALUES = 15_000
@@ -35,6 +40,7 @@ class Points:
     sphere: bool
     units: str = ""
     axes: tuple[str, ...] = ()
+    labels: xr.Dataset = field(default_factory=xr.Dataset)  # along ``point``, to pair results by
 
     def distances(self) -> np.ndarray:
         """Between all pairs: straight on the plane, and great-circle kilometres on the sphere."""
@@ -46,38 +52,43 @@ class Points:
 
 def as_points(x: Positions, sphere: bool | None = None) -> Points:
     """Check positions given as an array, a table, or the result of `observations`."""
-    axes: tuple[str, ...] = ()
-    if isinstance(x, xr.Dataset) and "x" in x.variables:
-        x = x["x"]
-    units = str(x.attrs.get("units", "")) if isinstance(x, xr.DataArray | pd.DataFrame) else ""
-    if isinstance(x, pd.DataFrame):
-        named = {geographic_axis(column): column for column in x.columns}
-        if "lon" in named and "lat" in named:
-            x = x[[named["lon"], named["lat"]]]
-            sphere = sphere is not False
-        axes = tuple(map(str, x.columns))
-    try:
-        positions = np.array(x, dtype=float)
-    except (TypeError, ValueError):
-        raise ValueError(
-            "x must hold numbers only: pass an array (point, axis), or a table with lon and lat."
-        ) from None
-    if positions.ndim == 1:
-        positions = positions[:, None]
-    if positions.ndim != 2 or not positions.size:
-        raise ValueError(f"x has shape {positions.shape}; it must be (point, axis).")
-    if (bad := np.flatnonzero(~np.isfinite(positions).all(axis=1))).size:
-        raise ValueError(f"x is {positions[bad[0]]} in row {bad[0]}: remove that point.")
+    if (
+        isinstance(x, pd.DataFrame)
+        and len(named := synonyms(x.columns, ["lon", "lat"])) + len({"lon", "lat"} & set(x)) == 2
+    ):
+        x = x.rename(columns=named)[["lon", "lat"]]
+    points = positions(x)
+    names = points["axis"].values
+    axes = tuple(map(str, names)) if names.dtype.kind in "OU" else ()
+    if sorted(map(str, map(geographic_axis, axes))) == ["lat", "lon"]:
+        points, axes, sphere = (
+            points.isel(axis=compass_order(axes)),
+            ("lon", "lat"),
+            sphere is not False,
+        )
+    values, labels = points.values, labels_along(points, points.dims[0])
+    if (bad := np.flatnonzero(~np.isfinite(values).all(axis=1))).size:
+        raise ValueError(f"x is {values[bad[0]]} in row {bad[0]}: remove that point.")
     if not sphere:
-        return Points(positions, False, units, axes)
-    if positions.shape[1] != 2:
-        raise ValueError(f"x has shape {positions.shape}; on the sphere, give rows of (lon, lat).")
-    if (bad := np.flatnonzero(np.abs(positions[:, 1]) > 90)).size:
+        return Points(values, False, units_of(points) or "", axes, labels)
+    if values.shape[1] != 2:
+        raise ValueError(f"x has shape {values.shape}; on the sphere, give rows of (lon, lat).")
+    if (bad := np.flatnonzero(np.abs(values[:, 1]) > 90)).size:
         raise ValueError(
-            f"The latitude in row {bad[0]} is {positions[bad[0], 1]:g}, beyond ±90: "
+            f"The latitude in row {bad[0]} is {values[bad[0], 1]:g}, beyond ±90: "
             "give longitude first, then latitude, in degrees."
         )
-    return Points(positions, True, "km", axes)
+    return Points(values, True, "km", axes, labels)
+
+
+def labels_along(array: xr.DataArray, dim: Hashable) -> xr.Dataset:
+    """The coordinates along one dimension, as those of ``point``."""
+    along = {k: x for k, x in array.coords.items() if x.dims == (dim,) and not is_numbering(x)}
+    return xr.Dataset(
+        coords={
+            "point" if is_unnamed(k) else k: ("point", x.values, x.attrs) for k, x in along.items()
+        }
+    )
 
 
 @dataclass(frozen=True)
@@ -90,51 +101,60 @@ class Runs:
     units: str = ""
 
 
-def stored_runs(runs: ArrayLike | Ensemble, x: Positions | None, sphere: bool | None) -> Runs:
+def stored_runs(given: ArrayLike | Ensemble, x: Positions | None, sphere: bool | None) -> Runs:
     """Runs given as an array with positions `x`, or as a DataArray with its own coordinates."""
-    components, units = None, ""
-    runs = runs.outputs if isinstance(runs, Ensemble) else runs
-    if isinstance(runs, xr.Dataset):
-        raise ValueError(f"Pass one variable of the Dataset, as in runs[{next(iter(runs), '')!r}].")
-    if isinstance(runs, xr.DataArray):
-        units = str(runs.attrs.get("units", ""))
-        if "run" in runs.dims:
-            runs = runs.transpose("run", ...)
-        if "component" in runs.dims:
-            components = runs["component"].values.tolist()
-            runs = runs.transpose(..., "component")
-        if x is None:
-            runs, x = _flatten(runs)
+    runs = as_array(given.outputs if isinstance(given, Ensemble) else given, "The runs")
+    if "run" in runs.dims:
+        runs = runs.transpose("run", ...)
+    if x is not None and runs.ndim == 3 and "component" not in runs.dims:
+        runs = runs.rename({runs.dims[2]: "component"})
+    components = runs["component"].values.tolist() if "component" in runs.dims else None
+    runs = runs.transpose(..., "component") if components else runs.expand_dims("component", -1)
     if x is None:
-        raise ValueError("Pass x, the runs' positions (point, axis).")
-    points, values = as_points(x, sphere), np.asarray(runs, dtype=float)
-    if values.ndim not in (2, 3) or values.shape[1] != len(points.x):
-        raise ValueError(
-            f"The runs have shape {values.shape}, but x has {len(points.x)} points: they must be "
-            f"(run, {len(points.x)}) or (run, {len(points.x)}, component)."
-        )
-    if values.ndim == 3 and components is None:
-        components = list(range(values.shape[2]))
-    return _without_gaps(Runs(np.atleast_3d(values), points, components, units))
+        values, points = _flatten(runs, sphere)
+    else:
+        points, count = as_points(x, sphere), runs.shape[1]
+        if runs.ndim != 3 or count != len(points.x):
+            raise ValueError(
+                f"The runs have shape {np.shape(given)}, but x has {len(points.x)} points: they "
+                f"must be (run, {len(points.x)}) or (run, {len(points.x)}, component)."
+            )
+        rows, own = positions(x)[:, 0], runs[0, :, 0]
+        values = runs.values[:, cells_of(own, rows, "The runs")]
+        if not points.labels.coords and not rows.coords:
+            points = replace(points, labels=labels_along(own, own.dims[0]))
+    return _without_gaps(Runs(values, points, components, units_of(runs) or ""))
 
 
-def _flatten(runs: xr.DataArray) -> tuple[np.ndarray, pd.DataFrame]:
-    space = [dim for dim in runs.dims[1:] if dim != "component"]
-    if space == ["y", "x"]:
-        space = ["x", "y"]
+def _flatten(runs: xr.DataArray, sphere: bool | None) -> tuple[np.ndarray, Points]:
+    space = list(runs.dims[1:-1])
     names = [name for name in runs.coords if runs[name].ndim and set(runs[name].dims) <= set(space)]
     geographic = [name for name in names if geographic_axis(name)]
-    names = geographic if len(geographic) == 2 else space if set(space) <= set(names) else []
-    if not names or (names == space == ["point"]):
-        raise ValueError(f"The runs have no positions along {space}: add coordinates, or pass x.")
+    if len(geographic) == 2:
+        names = geographic
+    elif set(space) <= set(names) and space != ["point"] and not any(map(is_unnamed, space)):
+        names = [space[i] for i in compass_order(space) or range(len(space))]
+    else:
+        raise ValueError(f"The runs have no positions along {space}. Pass x, as (point, axis).")
     if len(space) > 2 and len(geographic) == 2:
         raise ValueError(
             f"The runs vary along {space}: select one map, or rename a dimension to 'component'."
         )
-    grid = runs.isel({dim: 0 for dim in runs.dims if dim not in space})
-    table = pd.DataFrame({name: runs[name].broadcast_like(grid).values.ravel() for name in names})
-    table.attrs["units"] = runs[names[0]].attrs.get("units", "")
-    return runs.values.reshape(len(runs), len(table), *runs.shape[1 + len(space) :]), table
+    cells = flattened(
+        runs.isel({runs.dims[0]: 0, "component": 0}, drop=True).to_dataset(name="value")
+    )
+    units = units_of(cells[names[0]])
+    columns = [
+        cells[name]
+        if geographic
+        else converted(cells[name], units_of(cells[name]), units, str(name))
+        for name in names
+    ]
+    x = xr.DataArray(
+        np.column_stack(columns), cells.coords, ("point", "axis"), attrs={"units": units}
+    )
+    values = runs.values.reshape(len(runs), len(x), -1)
+    return values, as_points(x.assign_coords(axis=list(map(str, names))), sphere)
 
 
 def _without_gaps(runs: Runs) -> Runs:
@@ -154,7 +174,9 @@ def _without_gaps(runs: Runs) -> Runs:
             f"Dropped {masked.sum()} points that no run covers, and {failed.sum()} runs with "
             "missing values elsewhere."
         )
-    return replace(runs, values=values, points=replace(runs.points, x=runs.points.x[~masked]))
+    labels = runs.points.labels.isel(point=~masked, missing_dims="ignore")
+    points = replace(runs.points, x=runs.points.x[~masked], labels=labels)
+    return replace(runs, values=values, points=points)
 
 
 def parameter_table(draws: Columns | xr.DataTree, forward: Forward) -> pd.DataFrame:
@@ -218,50 +240,54 @@ def _evaluate_graph(forward: Forward, x: np.ndarray, table: pd.DataFrame) -> np.
 
 def linear_terms(
     model: ArrayLike | Forward, covariance: ArrayLike, x: Positions | None, parameters: Named | None
-) -> tuple[np.ndarray, np.ndarray]:
-    """A and C_par, with their parameters in the same order."""
-    if isinstance(covariance, pd.DataFrame):
-        if set(covariance.index) != set(covariance.columns):
-            raise ValueError("covariance must have the same names on its rows and its columns.")
-        covariance = covariance.loc[covariance.columns]
+) -> tuple[xr.DataArray, np.ndarray]:
+    """A, as (point, parameter) or (point, component, parameter), and C_par in the same order."""
     if callable(model):
         if x is None or parameters is None:
             raise ValueError("With a forward model, pass x= and parameters= to linearise about.")
-        jacobian, matrix = _linearise(model, as_points(x).x, dict(parameters), covariance)
+        jacobian, matrix = _linearise(model, as_points(x), dict(parameters), covariance)
     else:
         if x is not None or parameters is not None:
             raise ValueError("x= and parameters= go with a forward model; a matrix needs neither.")
-        if isinstance(model, pd.DataFrame) and isinstance(covariance, pd.DataFrame):
-            if set(model) != set(covariance):
-                raise ValueError(f"A has columns {list(model)}, but C has {list(covariance)}.")
-            model = model[covariance.columns]
-        jacobian = np.asarray(model, dtype=float)
+        jacobian = as_array(model, "A")
         if jacobian.ndim not in (2, 3):
             raise ValueError(
                 f"A has shape {jacobian.shape}; it must be (point, parameter) or "
                 "(point, component, parameter)."
             )
-        matrix = checked_covariance(covariance, jacobian.shape[-1:], "covariance")
+        own = {*getattr(covariance, "dims", ()), "parameter"} - {"point"}
+        last = [dim for dim in jacobian.dims if dim in own and not is_unnamed(dim)]
+        jacobian = jacobian.transpose(..., *(last or jacobian.dims[-1:]))
+        if "component" in jacobian.dims:
+            jacobian = jacobian.transpose(..., "component", jacobian.dims[-1])
+        names = jacobian[jacobian.dims[-1]].reset_coords(drop=True)
+        each = xr.DataArray(np.zeros(names.size), names.coords, names.dims)
+        matrix = matched_covariance(covariance, each, "covariance", definite=False)
     if not np.isfinite(jacobian).all():
-        row = np.argwhere(~np.isfinite(jacobian))[0, 0]
+        row = np.argwhere(~np.isfinite(jacobian.values))[0, 0]
         raise ValueError(f"The model's derivatives are not finite at point {row}: remove it.")
     return jacobian, matrix
 
 
 def _linearise(
-    forward: Forward, x: np.ndarray, parameters: dict[str, float], covariance: ArrayLike
-) -> tuple[np.ndarray, np.ndarray]:
-    names = list(covariance if isinstance(covariance, pd.DataFrame) else parameters)
+    forward: Forward, points: Points, parameters: dict[str, float], covariance: ArrayLike
+) -> tuple[xr.DataArray, np.ndarray]:
+    array = as_array(covariance, "covariance")
+    is_named = array.ndim and array[array.dims[0]].dtype.kind in "OU"
+    names = list(map(str, array[array.dims[0]].values if is_named else parameters))
     if missing := [name for name in names if name not in parameters]:
         raise ValueError(f"covariance names {missing}: give their values in parameters=.")
-    matrix = checked_covariance(covariance, (len(names),), "covariance")
+    each = xr.DataArray(np.zeros(len(names)), {"parameter": names})
+    matrix = matched_covariance(covariance, each, "covariance", definite=False)
     table = parameter_table(pd.DataFrame([parameters] * (2 * len(names))), forward)
     centre = table[names].to_numpy()[0]
     # Large enough to survive rounding, for a parameter that is known very well.
     steps = np.maximum(_STEP_IN_SD * np.sqrt(np.diagonal(matrix)), 1e-9 * np.abs(centre))
     table[names] += np.vstack([np.diag(steps), -np.diag(steps)])
-    above, below = np.split(evaluate(forward, x, table), 2)
-    return np.moveaxis(above - below, 0, -1) / np.where(steps > 0, 2 * steps, 1), matrix
+    above, below = np.split(evaluate(forward, points.x, table), 2)
+    slopes = np.moveaxis(above - below, 0, -1) / np.where(steps > 0, 2 * steps, 1)
+    dims = ("point", "component")[: slopes.ndim - 1]
+    return xr.DataArray(slopes, points.labels.coords, (*dims, "parameter")), matrix
 
 
 def residual_and_errors(
@@ -271,92 +297,58 @@ def residual_and_errors(
     sd: ArrayLike | None,
     covariance: ArrayLike | None,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """x_obs − x_mod, C_obs and C_mod, over the values that were observed."""
-    look = None
-    if isinstance(observed, xr.Dataset):
-        look = observed.get("look")
-        if sd is None and covariance is None:
-            sd = observed.get("sd")
-        observed = observed["value"]
-    warn_if_units_differ(sd=sd, observed=observed)
-    units = [getattr(each, "attrs", {}).get("units") for each in (observed, predicted)]
-    if all(units) and units[0] != units[1]:
-        raise ValueError(f"observed is in {units[0]} and predicted in {units[1]}: convert one.")
-    observed, predicted = _values(observed, "observed"), _values(predicted, "predicted")
-    check_size(predicted.size)
-    if not np.isfinite(predicted).all():
-        raise ValueError("predicted holds NaN or infinity: remove those points.")
-    model = checked_covariance(model_covariance, predicted.shape, "model_covariance")
-    if look is not None and predicted.shape == (len(observed), 3):
-        unit = np.broadcast_to(look.transpose(..., "component"), predicted.shape)
-        model = np.einsum("ia,iajb,jb->ij", unit, model.reshape(unit.shape * 2), unit)
-        predicted = (unit * predicted).sum(axis=1)
-    if observed.shape != predicted.shape:
-        raise ValueError(
-            f"observed has shape {observed.shape} and predicted {predicted.shape}: evaluate the "
-            "model at the observed points."
-        )
-
-    present = ~np.isnan(observed).ravel()
-    if not present.any() or np.isinf(observed).any():
-        raise ValueError("observed must hold finite values, with NaN for any that are missing.")
-    noise = _observation_covariance(sd, covariance, observed.shape, present)
-    if not present.all():
-        warn(f"Left out {np.sum(~present)} missing observations.")
-    return (observed - predicted).ravel()[present], noise, model[np.ix_(present, present)]
-
-
-def _values(values: object, name: str) -> np.ndarray:
-    if isinstance(values, xr.DataArray) and "component" in values.dims:
-        values = values.transpose(..., "component")
-    try:
-        return np.atleast_1d(np.asarray(values, dtype=float))
-    except (TypeError, ValueError):
-        raise ValueError(f"{name} must hold numbers only: select the columns of values.") from None
-
-
-def _observation_covariance(
-    sd: ArrayLike | None, covariance: ArrayLike | None, shape: tuple[int, ...], present: np.ndarray
-) -> np.ndarray:
-    if (sd is None) == (covariance is None):
+    """x_obs − x_mod, C_obs and C_mod, over the values that were observed and in their units."""
+    if isinstance(observed, xr.Dataset) and "value" in observed:
+        table = unstacked(observed)
+        if sd is not None or covariance is not None:
+            table = without_covariance(table).drop_vars("sd", errors="ignore")
+    else:
+        table = _components_last(observed, "observed").to_dataset(name="value")
+    if (sd is not None) + (covariance is not None) + bool({"sd", "covariance"} & set(table)) != 1:
         raise ValueError("Give the observations' errors as either sd= or covariance=.")
-    if covariance is not None:
-        return checked_covariance(covariance, shape, "covariance")[np.ix_(present, present)]
-    sd = _values(sd, "sd")
-    if sd.size > 1 and sd.shape != shape:
-        raise ValueError(f"sd has shape {sd.shape}: give one number, or the shape {shape}.")
-    sd = np.broadcast_to(sd, shape)
-    if (bad := np.argwhere(~(np.isfinite(sd) & (sd > 0)) & present.reshape(shape))).size:
-        raise ValueError(f"sd is {sd[tuple(bad[0])]} at point {bad[0, 0]}: it must be positive.")
-    return np.diag(sd.ravel()[present] ** 2)
+    model, value = _components_last(predicted, "predicted"), table["value"]
+    check_size(model.size)
 
-
-def checked_covariance(covariance: ArrayLike, shape: tuple[int, ...], name: str) -> np.ndarray:
-    """The covariance of an array of this shape, as a symmetric matrix over its flat values."""
-    if isinstance(covariance, xr.DataArray) and set(covariance.dims) == set(DIMS):
-        covariance = covariance.transpose(*DIMS)
-    matrix, size = np.asarray(covariance, dtype=float), int(np.prod(shape))
-    if matrix.shape not in (shape * 2, (size, size)):
-        raise ValueError(f"{name} has shape {matrix.shape}; it must be {(size, size)}.")
-    matrix = matrix.reshape(size, size)
-    if not np.isfinite(matrix).all():
-        raise ValueError(f"{name} holds NaN or infinity: give a finite covariance.")
-    variance = np.diagonal(matrix)
-    if (variance < 0).any():
-        raise ValueError(f"{name} has a negative variance in row {variance.argmin()}.")
-    # As correlations, so that values in very different units are checked alike.
-    sd = np.sqrt(np.where(variance > 0, variance, 1))
-    correlation = matrix / np.outer(sd, sd)
-    if not np.allclose(correlation, correlation.T, atol=1e-6):
-        raise ValueError(f"{name} is not symmetric: pass a covariance, not its factor.")
-    correlation[np.diag_indices(size)] += 1e-6 * size
-    try:
-        np.linalg.cholesky(correlation)
-    except np.linalg.LinAlgError:
+    # Each observation is a weighted sum of cells of the model: one cell, or a look's three.
+    seen, weights = value, xr.Variable((), 1.0)
+    if "look" in table and model.ndim == value.ndim + 1 and model.shape[-1] == 3:
+        order = compass_order(model[model.dims[-1]].values) or [0, 1, 2]
+        names = {"component": model[model.dims[-1]].values[order]}
+        seen, weights = value.expand_dims(names, -1), table["look"].variable
+    if (model.ndim < seen.ndim and model.size != seen.size) or model.size < seen.count():
         raise ValueError(
-            f"{name} is not positive semi-definite, so it is no covariance: check its correlations."
-        ) from None
-    return matrix
+            f"observed has shape {value.shape} and predicted {model.shape}: evaluate the model at "
+            "the observed points."
+        )
+    cells = cells_of(model, seen, "predicted").reshape(*value.shape, -1)
+    weights = weights.set_dims(dict(seen.sizes)).values.reshape(cells.shape)
+    table = table.assign(
+        _cell=((*value.dims, "_term"), cells), _weight=((*value.dims, "_term"), weights)
+    )
+    rows = measurements(table, "observed", sd=sd, covariance=covariance)
+    if missing := int(value.isnull().sum()):
+        warn(f"Left out {missing} missing observations.")
+
+    used, cells = np.unique(rows["_cell"].values, return_inverse=True)
+    if not np.isfinite(model.values.ravel()[used]).all():
+        raise ValueError(
+            "predicted holds NaN or infinity where there are observations. Mask those."
+        )
+    is_used = np.isin(np.arange(model.size), used).reshape(model.shape)
+    c_mod = matched_covariance(
+        model_covariance, model.where(is_used), "model_covariance", definite=False
+    )
+    scale = factor(units_of(model), units_of(value), "predicted")
+    starts = np.arange(0, cells.size + 1, cells.shape[1])
+    sees = sparse.csr_array((scale * rows["_weight"].values.ravel(), cells.ravel(), starts))
+    c_obs = covariance_of(rows) if "covariance" in rows else np.diag(rows["sd"].values ** 2)
+    return rows["value"].values - sees @ model.values.ravel()[used], c_obs, sees @ c_mod @ sees.T
+
+
+def _components_last(values: object, name: str) -> xr.DataArray:
+    array = as_array(values, name)
+    array = array if array.ndim else array.expand_dims("dim_0")
+    return array.transpose(..., "component", missing_dims="ignore")
 
 
 def check_size(values: int) -> None:
@@ -368,15 +360,20 @@ def check_size(values: int) -> None:
 
 
 def labelled(
-    values: ArrayLike, dims: Sequence[str], components: Components, name: str | None, units: str
+    values: ArrayLike,
+    dims: Sequence[str],
+    components: Components,
+    name: str | None,
+    units: str,
+    points: xr.Dataset | None = None,
 ) -> xr.DataArray:
-    """Label the dimensions over components, or drop them for a scalar field."""
-    array = xr.DataArray(values, dims=dims, name=name, attrs={"units": units})
+    """Label the dimensions over points and components. A scalar field has no components."""
+    array = xr.DataArray(
+        values, None if points is None else points.coords, dims, name, {"units": units}
+    )
+    if "point" in array.coords and "other_point" in dims:
+        array = array.assign_coords(other_point=array["point"].values)
     over_components = [dim for dim in dims if dim.endswith("component")]
     if components is None:
         return array.squeeze(over_components)
     return array.assign_coords(dict.fromkeys(over_components, components))
-
-
-def squared(units: str) -> str:
-    return f"({units})²" if units else ""

@@ -43,22 +43,22 @@ def chi_square_test(
 ) -> pd.DataFrame:
     """Test whether observations agree with a model: χ² = rᵀ(C_obs + C_mod)⁻¹r.
 
-    The model must not have been fitted to these observations. Values are matched by position,
-    and all must be in the same units.
+    The model must not have been fitted to these observations. Arguments from pandas or xarray are
+    paired by their labels, and their units are converted. Others are paired by position.
 
     Parameters
     ----------
     observed : array (point,) or (point, component), or observations
-        Missing values are left out. The result of `observations` brings its ``sd``, and its
+        Missing values are left out. The result of `observations` brings its errors, and its
         ``look`` projects a three-component model onto the line of sight.
     predicted : array (point,) or (point, component)
     model_covariance : array
         C_mod, from `error_covariance` or `linear_covariance`, or a square matrix in the order
-        of ``predicted.ravel()``.
+        of ``predicted.ravel()``, and in the square of its units.
     sd : float or array, optional
         The standard errors of independent observations.
     covariance : array, optional
-        C_obs, in place of `sd`. Both covariances are in the square of the values' units.
+        C_obs, in place of `sd`, in the square of the observations' units.
 
     Returns
     -------
@@ -151,8 +151,9 @@ def linear_covariance(
     0.012 m
     """
     a, c_par = data.linear_terms(model, covariance, x, parameters)
-    flat = a.reshape(-1, len(c_par))
+    flat = a.values.reshape(-1, len(c_par))
     data.check_size(len(flat))
     c_mod = (flat @ c_par @ flat.T).reshape((len(a), len(flat) // len(a)) * 2)
-    components = list(range(a.shape[1])) if a.ndim == 3 else None
-    return data.labelled(c_mod, data.DIMS, components, "covariance", units="")
+    components = a[a.dims[1]].values.tolist() if a.ndim == 3 else None
+    points = data.labels_along(a, a.dims[0])
+    return data.labelled(c_mod, data.DIMS, components, "covariance", "", points)

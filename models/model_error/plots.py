@@ -4,7 +4,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ..core.plotting import literal, new_figure, with_units
-from .data import Runs, squared
+from ..prepare.units import squared
+from .data import Runs
 from .functions import Coregionalisation, Empirical
 
 

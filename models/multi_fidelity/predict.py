@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from ..core.parameters import Parameters
 from ..emulation.projection import Projection
+from ..prepare.measurements import as_places, columns_of
 from ..simulator.likelihood import SimulatorData, SimulatorObservations
 from ..simulator.predict import gathered, in_units, moments, points_of
 from ..simulator.readings import FixedReading, State
@@ -51,13 +52,8 @@ def on_grid(record: Record, states: list[State]) -> xr.Dataset:
 
 def _at_points(record: Record, states: list[State], points: object) -> xr.Dataset:
     grid = record.surrogate.grid
-    if not isinstance(points, pd.DataFrame | dict):
-        raise ValueError(f"points must be a table with the columns {grid.axes()}.")
-    given = {str(name): np.atleast_1d(points[name]) for name in points}
-    columns = dict(zip(given, np.broadcast_arrays(*given.values()), strict=True))
-    count = max(map(len, columns.values()), default=0)
-    if not count:
-        raise ValueError(f"points is empty. Give a table with the columns {grid.axes()}.")
+    places = as_places(points, "points", grid.template, grid.axes())
+    columns, count = columns_of(places, grid.template), places.sizes["point"]
     fields = moments(record, states, FixedReading(record.surrogate, columns, count))
     return xr.Dataset(
         {name: ("point", values, grid.attrs) for name, values in in_units(record, fields).items()},

@@ -7,7 +7,6 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from ..core.interfaces import Storage
@@ -19,13 +18,11 @@ from ..forward.black_box import shown
 from ..ops.correlation import Kernel
 from ..prepare.covariances import covariance_of
 from ..prepare.downsampling import box_places
-from ..prepare.observations import checked
-from ..prepare.origins import share_origin
 from ..prepare.units import parse_units
 from ..priors.parameters import Layer, unknown_name
 from ..priors.student import ERRORS, INFLATION
 from .mean import forward_models
-from .mean.bodies import Placed, bodies_in, name_of
+from .mean.bodies import Placed, bodies_in
 from .mean.forward_models import ForwardModels, GivenForward, is_saved_whole, settled_dims
 from .mean.projection import Projected
 from .mean.trends import Bases, Trends, of_source
@@ -41,12 +38,16 @@ from .solvers.base import (
     lay_out,
 )
 from .solvers.blocks import thinned_rows
+from .sources import (
+    FEWEST_OBSERVATIONS,
+    GivenSources,
+    Sources,
+    check_elevations,
+    checked_sources,
+    in_model_units,
+    is_constant,
+)
 
-type Sources = dict[str, xr.Dataset]
-type GivenSources = Mapping[str, xr.Dataset | pd.DataFrame]  # a table is of stations
-
-_FEWEST_OBSERVATIONS = 3
-_STEEPEST = 0.1  # rad: far beyond what rock bears elastically
 _LEAST_COSINE = 0.3  # between the directions of sources that share the discrepancy
 _BIAS_KERNEL, _DISCREPANCY_KERNEL = "cauchy", "stable"
 # From this many points in a source, a smooth kernel is fitted to the texture between neighbours.
@@ -236,13 +237,14 @@ def prepare(
     given: GivenSources, forward: GivenForward, asked: Options, layers: list[Layer]
 ) -> MultiSourceData:
     """Check the sources, match their points, and choose the options that the user left open."""
-    sources = _checked_sources(share_origin(given) if isinstance(given, Mapping) else given)
-    layout = layout_of(sources)
+    sources = checked_sources(given)
     _check_options(asked)
     forward = {str(k): v for k, v in forward.items()} if isinstance(forward, Mapping) else forward
+    models = ForwardModels(forward, list(sources), _names(asked.by_source) or ())
+    sources = in_model_units(sources, models)
+    layout = layout_of(sources)
     options = _settled(asked, sources, layout)
-    models = ForwardModels(forward, list(sources), options.by_source or ())
-    _check_elevations(sources, models)
+    check_elevations(sources, models)
     dims, coords = settled_dims(models, layers, asked.dims or {}, asked.coords or {})
     options = replace(options, dims=dims or None, coords=coords or None)
     _announce(asked, options, layout)
@@ -262,15 +264,11 @@ def column(sources: Iterable[xr.Dataset], name: str, absent: float = np.nan) -> 
 def is_sparse(source: xr.Dataset) -> bool:
     """Whether it has known errors, and too little variety to tell errors of its own from signal."""
     values = source["value"].values
-    return "sd" in source and (places_in(source) < _FEWEST_OBSERVATIONS or _is_constant(values))
+    return "sd" in source and (places_in(source) < FEWEST_OBSERVATIONS or is_constant(values))
 
 
 def places_in(source: xr.Dataset) -> int:
     return len(distinct_rows(source["x"].values)[0])
-
-
-def _is_constant(values: np.ndarray) -> bool:
-    return bool(np.ptp(values) <= 1e-12 * abs(values).max())
 
 
 def _forward_units(source: xr.Dataset) -> str:
@@ -283,62 +281,6 @@ def _forward_units(source: xr.Dataset) -> str:
 def _length_units(source: xr.Dataset) -> str:
     """Observations with a direction are on the ground, in metres unless they say otherwise."""
     return source["x"].attrs.get("units", "m" * ("look" in source or "tilt" in source))
-
-
-def _checked_sources(sources: object) -> Sources:
-    if isinstance(sources, xr.Dataset):
-        sources = {"source": sources}
-    if not isinstance(sources, Mapping) or not sources:
-        raise ValueError("Give the sources as a dict by name: {'asc': tc.observations(x, value)}.")
-    clean = {str(name): checked(source, f"Source {name!r}") for name, source in sources.items()}
-    without_errors = {name: s["value"].values for name, s in clean.items() if "sd" not in s}
-    for name, values in without_errors.items():
-        if len(values) < _FEWEST_OBSERVATIONS:
-            raise ValueError(
-                f"Source {name!r} has only {len(values)} values; it needs 3 or more, or known "
-                "errors (sd=)."
-            )
-        if _is_constant(values):
-            raise ValueError(
-                f"Source {name!r} is constant: every value is {values[0]:g}. Check that the right "
-                "column was read, and that no-data values are NaN."
-            )
-    dimensions = {name: source.sizes["axis"] for name, source in clean.items()}
-    if len(set(dimensions.values())) > 1:
-        raise ValueError(f"The sources' x differ in their number of columns: {dimensions}.")
-    _check_units(clean)
-    return clean
-
-
-def _check_elevations(sources: Sources, models: ForwardModels) -> None:
-    """A source without would be taken to lie at 0, perhaps kilometres below its neighbours."""
-    of_bodies = [name for name in sources if name_of(models.of(name))]
-    lacking = [name for name in of_bodies if "elevation" not in sources[name]]
-    if 0 < len(lacking) < len(of_bodies):
-        raise ValueError(
-            f"Source {lacking[0]!r} has no elevation, unlike others. Give it one, as in "
-            "source.assign(elevation=('point', metres)), or drop the others'."
-        )
-
-
-def _check_units(sources: Sources) -> None:
-    stated = {n: units for n, s in sources.items() if (units := s["value"].attrs.get("units"))}
-    for name in (name for name in sources if "tilt" in sources[name]):
-        parsed = parse_units(stated.get(name, "rad"))
-        if parsed is None or parsed.length != "rad":
-            raise ValueError(
-                f"The tilt {name!r} is in {stated[name]}, not rad or rad/yr. Convert its values "
-                "and sd: a microradian is 1e-6 rad."
-            )
-        if (steepest := abs(sources[name]["value"].values).max()) > _STEEPEST:
-            raise ValueError(
-                f"The tilt {name!r} reaches {steepest:g} rad. If it is in microradians, multiply "
-                "its values and sd by 1e-6."
-            )
-    if len({_forward_units(sources[name]) for name in stated}) > 1:
-        tilt = any("tilt" in sources[name] for name in stated)
-        remedy = "Use m with rad, or m/yr with rad/yr." if tilt else "Convert them to one."
-        raise ValueError(f"The sources differ in units: {stated}. {remedy}")
 
 
 def _check_options(asked: Options) -> None:

@@ -15,7 +15,7 @@ from ..core.parallel import parallel_map
 from ..core.parameters import Parameters
 from ..core.types import Draw
 from ..forward.black_box import BlackBox
-from ..prepare.observations import DIRECTIONS, as_points, is_scene
+from ..prepare.observations import DIRECTIONS, is_scene
 from ..prepare.origins import move_origin, origin_of
 from ..priors.parameters import unknown_name
 from ..priors.student import INFLATION, VARIANCE, LeftOut
@@ -24,6 +24,7 @@ from .mean.bodies import name_of
 from .mean.projection import AtDraw, Projected
 from .mean.trials import theta_shapes
 from .solvers.base import Covariance, Means, Targets
+from .sources import as_place
 
 type Points = Mapping[str, ArrayLike | xr.Dataset]  # by source: coordinates, or observations
 
@@ -186,15 +187,8 @@ def target_sources(data: MultiSourceData, points: Points | None) -> Sources:
     for key, given in points.items():
         if (name := str(key)) not in fitted:
             raise ValueError(unknown_name("source", key, list(fitted)))
-        if isinstance(given, xr.Dataset):
-            place = move_origin(given, origin_of(fitted)).transpose("point", ...)
-        else:
-            place = xr.Dataset(coords={"x": (("point", "axis"), as_points(given))})
-        x, p = place["x"].values, fitted[name].sizes["axis"]
-        if x.shape[1] != p:
-            raise ValueError(f"The points for {name!r} have shape {x.shape}, not (m, {p}).")
-        if (bad := np.flatnonzero(~np.isfinite(x).all(1))).size:
-            raise ValueError(f"The points for {name!r} have {x[bad[0]]} at row {bad[0]}.")
+        given = move_origin(given, origin_of(fitted)) if isinstance(given, xr.Dataset) else given
+        place = as_place(given, fitted[name], data.models.of(name), f"The points for {name!r}")
         places[name] = _completed(name, place, fitted[name], bool(name_of(data.models.of(name))))
     return places
 

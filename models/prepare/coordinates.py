@@ -1,6 +1,6 @@
 """One object's coordinates in the terms of another's: names, units, epochs and calendars."""
 
-import os
+import os.path
 import re
 from collections.abc import Collection, Hashable, Sequence
 
@@ -13,6 +13,7 @@ from ..geo.axes import EASTING, EASTWARD, NORTHING, NORTHWARD, geographic_axis
 from ..geo.sphere import wrap
 from .units import converted, units_of
 
+_DEGREES = r"(?i)(?:decimal[ _])?(?:degrees?|deg|°)[ _]?(?=(?:east|north|e|n)?$)"
 _COMPASS = ({*EASTWARD, "e"}, {*NORTHWARD, "n"} - {"row"}, {"up", "u", "z", "vertical", "rate"})
 
 
@@ -45,9 +46,8 @@ def compass_order(labels: Sequence[Hashable]) -> list[int] | None:
 
 
 def is_longitude(coordinate: xr.DataArray) -> bool:
-    units = (units_of(coordinate) or "degrees").lower()
-    named = geographic_axis(coordinate.name) == "lon" and units.startswith(("deg", "°"))
-    is_east = named or bool(re.fullmatch(r"degrees?_?e(ast)?", units))
+    named = geographic_axis(coordinate.name) == "lon" and _step(coordinate) == "degrees"
+    is_east = named or bool(re.match(_DEGREES + "e", units_of(coordinate) or ""))
     return is_east and coordinate.dtype.kind in "iuf" and not (abs(coordinate.values) > 720).any()
 
 
@@ -80,7 +80,7 @@ def in_terms_of(coordinate: xr.DataArray, reference: xr.DataArray) -> np.ndarray
 def _step(coordinate: xr.DataArray) -> str | None:
     """Return its units without an epoch or a direction: days, or degrees."""
     units = units_of(coordinate) or ("degrees" if geographic_axis(coordinate.name) else "")
-    return re.sub(r"^(degrees?|deg|°)_?(east|north|[en])?$", "degrees", units.split(" since ")[0])
+    return "degrees" if re.match(_DEGREES, units) else units.split(" since ")[0]
 
 
 def _calendar(coordinate: xr.DataArray) -> str | None:

@@ -1,74 +1,120 @@
-"""A source's known covariance of errors, in a form that survives taking some of its points.
+"""A known covariance of errors: paired with its values, checked, and kept through a selection.
 
-``covariance`` has the dimensions (point, other_point). Selecting points drops only its rows, so the
-coordinate ``covariance_column`` gives each point's own label along ``other_point``. ``sd`` is kept
-beside it, for all that needs only the diagonal.
+In a source, ``covariance`` has the dimensions (point, other_point). Selecting points drops only its
+rows, so the coordinate ``covariance_column`` gives each point's own label along ``other_point``.
+``sd`` is kept beside it, for all that needs only the diagonal.
 """
+
+from contextlib import suppress
 
 import numpy as np
 import xarray as xr
+
+from .labels import as_array, cells_of, is_count
+from .units import factor, squared, units_of
 
 _OTHER, _OWN = "other_point", "covariance_column"
 _ROUNDING = 1e-4  # relative, as in a text file of five digits
 
 
-def with_covariance(source: xr.Dataset, matrix: np.ndarray, label: str) -> xr.Dataset:
-    """In place of any errors that it had. ``label`` begins a refusal."""
-    n = source.sizes["point"]
-    if matrix.shape != (n, n):
-        raise ValueError(
-            f"{label} has a covariance of shape {matrix.shape}, but {n} points. Give one of shape "
-            f"({n}, {n}), in the points' order; for independent errors, give sd."
-        )
-    attrs = {"units": units} if (units := source["value"].attrs.get("units")) else {}
-    sd = ("point", np.sqrt(abs(np.diag(matrix))), attrs)
-    source = source.drop_vars(["covariance", _OTHER], errors="ignore")
-    source = source.assign(sd=sd, covariance=(("point", _OTHER), matrix))
-    return source.assign_coords({_OTHER: np.arange(n), _OWN: ("point", np.arange(n))})
+def with_covariance(source: xr.Dataset, matrix: np.ndarray, label: str = "") -> xr.Dataset:
+    """Return the source with this covariance between its points, in place of any other errors."""
+    numbers = np.arange(source.sizes["point"])
+    attrs = {"units": units} if (units := units_of(source["value"])) else {}
+    sd = ("point", np.sqrt(np.diag(matrix)), attrs)
+    source = without_covariance(source).assign(sd=sd, covariance=(("point", _OTHER), matrix))
+    return source.assign_coords({_OTHER: numbers, _OWN: ("point", numbers)})
+
+
+def without_covariance(source: xr.Dataset) -> xr.Dataset:
+    columns = set(source["covariance"].dims if "covariance" in source else ())
+    spare = columns - set(source["value"].dims)
+    return source.drop_vars(["covariance", _OWN, _OTHER, *spare], errors="ignore")
 
 
 def covariance_of(source: xr.Dataset) -> np.ndarray | None:
-    """That between the points that it now has."""
-    if "covariance" not in source:
-        return None
-    if _OWN not in source.coords:
-        return source["covariance"].values
-    return source["covariance"].sel({_OTHER: source[_OWN].values}).values
+    """Return a source's covariance between the points that it now has."""
+    matrix = carried_covariance(source)
+    return None if matrix is None else matrix.values
 
 
-def checked_covariance(source: xr.Dataset, present: np.ndarray, label: str) -> xr.Dataset:
-    """``source`` with a covariance that is valid between the points that are ``present``."""
-    if (given := covariance_of(source)) is None:
-        return source
-    clean, rows = with_covariance(source, np.asarray(given, float), label), np.flatnonzero(present)
-    matrix, sd = given[np.ix_(rows, rows)], clean["sd"].values[rows]
+def carried_covariance(source: xr.Dataset) -> xr.DataArray | None:
+    """Return the same with its labels and units."""
+    if "covariance" not in source or _OWN not in source.coords:
+        return source.get("covariance")
+    return source["covariance"].sel({_OTHER: source[_OWN].values}).drop_vars([_OTHER, _OWN])
+
+
+def matched_covariance(
+    given: object, like: xr.DataArray, name: str, *, definite: bool = True
+) -> np.ndarray:
+    """Return the covariance between the cells of ``like`` that are not NaN, in its units.
+
+    Labelled rows are paired by label. Others follow the cells, with or without the gaps.
+    """
+    array, present = as_array(given, name), like.notnull().values.ravel()
+    array = array.expand_dims(["dim_0", "dim_1"]) if not array.ndim else array
+    dims = sorted(array.dims, key=lambda dim: str(dim).startswith("other_"))
+    rows, columns = dims[: len(dims) // 2], dims[len(dims) // 2 :]
+    if all(f"other_{dim}" in columns for dim in rows):
+        columns = [f"other_{dim}" for dim in rows]
+    array = array.transpose(*rows, *columns)
+    side = round(array.size**0.5)
+    wrong_shape = ValueError(
+        f"{name} has shape {array.shape}, but {like.size} points. It must be "
+        f"{(like.size, like.size)}; for independent errors, give sd."
+    )
+    if array.shape[: len(rows)] != array.shape[len(rows) :]:
+        raise wrong_shape
+    for row, column in zip(rows, columns, strict=True):
+        if {row, column} <= set(array.coords) and set(array[row].values) == set(
+            array[column].values
+        ):
+            order = cells_of(array[column].rename({column: row}), array[row], name)
+            array = array.isel({column: order})
+    labels = array.isel(dict.fromkeys(columns, 0), drop=True)
+    is_labelled = not all(map(is_count, labels.coords.values()))
+    can_pair = like.coords if labels.ndim >= like.ndim else set(labels.coords) & set(like.coords)
+    if (labels.coords and labels.shape == like.shape) or (is_labelled and can_pair):
+        cells = cells_of(labels, like, name)[present]
+    elif side in (like.size, present.sum()):
+        cells = np.flatnonzero(present) if side == like.size else np.arange(side)
+    else:
+        raise wrong_shape
+    matrix = array.values.reshape(side, side)[np.ix_(cells, cells)]
+    _check(matrix, name, cells, definite)
+    return (matrix + matrix.T) * (_factor(units_of(array), units_of(like), name) / 2)
+
+
+def _factor(given: str | None, root: str | None, name: str) -> float:
+    with suppress(ValueError):  # arithmetic leaves a covariance marked with its values' units
+        return factor(given, root, name) ** 2
+    return factor(given, squared(root), name)
+
+
+def _check(matrix: np.ndarray, name: str, rows: np.ndarray, definite: bool) -> None:
+    """Judge it as a correlation matrix, so that values of very different sizes count alike."""
 
     def refuse(bad: np.ndarray, remedy: str) -> None:
-        if bad.any():
-            i, j = rows[np.argwhere(bad)[0]]
-            raise ValueError(f"{label} has covariance[{i}, {j}] = {given[i, j]:g}. {remedy}")
+        for i, j in np.argwhere(bad)[:1]:
+            raise ValueError(f"{name}[{rows[i]}, {rows[j]}] = {matrix[i, j]:g}. {remedy}")
 
+    variance = np.diag(matrix)
     refuse(~np.isfinite(matrix), "It must be finite.")
-    refuse(
-        np.diag(np.diag(matrix) <= 0), "To be positive definite, its variances must be positive."
-    )
-    correlation = matrix / np.outer(sd, sd)
+    refuse(np.diag(variance <= 0 if definite else variance < 0), "Its variances must be positive.")
+    sd = np.sqrt(np.where(variance > 0, variance, 1))
+    correlation = matrix / sd / sd[:, None]
     refuse(
         abs(correlation - correlation.T) > _ROUNDING,
-        "That is not so across the diagonal, but a covariance must be symmetric. If this is one "
-        "triangle, fill in the other; if it is a Cholesky factor L, give L @ L.T.",
+        "So it is not symmetric. If this is one triangle, fill in the other; if it is a Cholesky "
+        "factor L, give L @ L.T.",
     )
+    correlation[np.diag_indices(len(sd))] += 0 if definite else 1e-6 * len(sd)
     try:
         np.linalg.cholesky(correlation)
     except np.linalg.LinAlgError:
         raise ValueError(
-            f"{label} has a covariance that is not positive definite: as a correlation matrix, its "
-            f"least eigenvalue is {np.linalg.eigvalsh(correlation)[0]:.2g}. Drop repeated points, "
-            "or add the white noise's variance to the diagonal."
+            f"{name} is not positive {'' if definite else 'semi-'}definite: as a correlation "
+            f"matrix, its least eigenvalue is {np.linalg.eigvalsh(correlation)[0]:.2g}. Drop "
+            "repeated points, or add the white noise's variance to the diagonal."
         ) from None
-    if "sd" in source and not np.allclose(source["sd"].values[rows], sd, rtol=_ROUNDING, atol=0):
-        raise ValueError(
-            f"{label} has an sd that is not the square root of its covariance's diagonal. Drop "
-            "one of them, with .drop_vars('sd') or .drop_vars('covariance')."
-        )
-    return with_covariance(source, (given + given.T) / 2, label)

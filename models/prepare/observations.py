@@ -1,15 +1,19 @@
 """One source's observations, checked and in one layout."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from ..core.messages import as_floats, warn
-from .covariances import checked_covariance, with_covariance
-from .plausibility import warn_if_implausible
-from .units import warn_if_units_differ
+from ..core.messages import warn
+from ..geo.axes import geographic_axis
+from .coordinates import compass_order
+from .covariances import matched_covariance
+from .labels import as_array, cells_of, matched, paired
+from .measurements import in_units, measurements, positions, require
+from .units import converted, factor, units_of
 
 COMPONENTS = ["east", "north", "up"]
 # The unit vectors that say what a source measures, each with its dimension and that one's labels.
@@ -31,19 +35,23 @@ def observations(
     units: str | None = None,
     elevation: ArrayLike | None = None,
     covariates: Mapping[str, ArrayLike] | None = None,
+    merge_repeats: bool = True,
 ) -> xr.Dataset:
     """Gather one source's observations. Missing values are dropped, and counted in a warning.
+
+    Arguments from pandas or xarray are paired by their labels, and their units are converted.
 
     Parameters
     ----------
     x : (n, p) or (n,) array
         Where each was made. For ``tc.mogi``, metres east and north.
     value : (n,) array
-        What was observed; NaN or masked where nothing was. It is in the forward model's units: for
-        ``tc.mogi``, m or m/yr.
+        What was observed; NaN or masked where nothing was. Unless it has ``units``, it is in the
+        forward model's: for ``tc.mogi``, m or m/yr.
     look : (3,) or (n, 3) array, optional
         The unit vector (east, north, up) from the ground to the satellite, onto which a
-        forward model's displacements are projected.
+        forward model's displacements are projected. One that points north or south, unlike a
+        satellite's, must name its parts: ``{"east": ..., "north": ..., "up": ...}``.
     tilt : (2,) or (n, 2) array, optional
         In place of ``look``, for a tiltmeter: the unit vector (east, north) of its axis. ``value``
         is then the change in the ground's slope along it, in rad or rad/yr, and is positive where
@@ -57,12 +65,14 @@ def observations(
     weight : float or (n,) array, optional
         The estimated noise variance is divided by it: the pixels in a quadtree cell, say.
     units : str, optional
-        The units of ``value``, for labels.
+        The units that ``value`` is in. By default, its ``attrs["units"]``.
     elevation : float or (n,) array, optional
         Metres above the level from which depths are to be measured, such as the sea. terracal's
         own bodies are then that much deeper below each point.
     covariates : dict, optional
         Other quantities at each point, (n,) by name, in which a model may estimate a slope.
+    merge_repeats : bool
+        Whether rows that are equal in everything count once. False suits replicates that may tie.
 
     Returns
     -------
@@ -80,48 +90,87 @@ def observations(
     >>> source["x"].shape, source["sd"].values.tolist()
     ((3, 2), [0.002, 0.002, 0.002])
     """
-    points, values = as_points(x), as_floats(value, "value must hold numbers.")
-    if values.shape != (len(points),):
+    values = as_array(value, "value")
+    points = positions(x, along=values.dims[0] if values.ndim else "point")
+    if values.shape != points.shape[:1]:
         raise ValueError(
             f"value has shape {values.shape}, but x has {len(points)} points. Give one value "
             "per row of x; flatten an image with .ravel()."
         )
-    units = units or getattr(value, "attrs", {}).get("units")
-    source = xr.Dataset(
-        {"value": ("point", values, {"units": units} if units else {})},
-        coords={"x": (("point", "axis"), points)},
-    )
-    warn_if_units_differ(sd=sd, value=source["value"])
+    # pandas hands a table's units on through arithmetic, so there `units` has the last word.
+    stated = units_of(values) or units
+    if isinstance(value, xr.DataArray) and factor(stated, units, "value") != 1:
+        raise ValueError(
+            f"value is marked as in {stated!r}, but units is {units!r}. Leave out units, or if "
+            "the mark is wrong, pass value.values."
+        )
+    if points.dims[0] in points.coords:
+        rows = xr.zeros_like(points.isel(axis=0, drop=True)).drop_attrs(deep=False)
+        values = rows.copy(data=paired(values, rows, "value").values)
+    else:
+        points = _by_row(points, values, "x")
+    source = at_places(points, on_the_ground=look is not None or tilt is not None)
+    source["value"] = "point", values.values
     if taken := _OWN_NAMES.intersection(covariates or {}):
         raise ValueError(f"A covariate cannot be called {min(taken)!r}. Rename it.")
-    for name, given in (
-        {"sd": sd, "weight": weight, "elevation": elevation} | dict(covariates or {})
-    ).items():
+    columns = {"sd": sd, "weight": weight, "elevation": elevation} | dict(covariates or {})
+    rows = values.drop_attrs(deep=False)
+    for name, given in columns.items():
         if given is not None:
-            numbers = as_floats(given, f"{name} must hold numbers.")
-            if numbers.shape not in ((), values.shape):
-                raise ValueError(f"{name} has shape {numbers.shape}, but value has {values.shape}.")
-            source[name] = "point", np.broadcast_to(numbers, values.shape).copy()
+            wanted = {"sd": stated, "elevation": "m" * isinstance(given, xr.DataArray)}.get(name)
+            source[name] = "point", matched(given, rows.assign_attrs(units=wanted), name).values
     for name, given in (("look", look), ("tilt", tilt)):
         if given is not None:
-            vectors, (dim, axes) = as_floats(given, f"{name} must hold numbers."), DIRECTIONS[name]
-            if vectors.shape not in ((len(axes),), (len(points), len(axes))):
-                raise ValueError(
-                    f"{name} has shape {vectors.shape}. Give ({', '.join(axes)}), once or for "
-                    f"each of the {len(points)} points."
-                )
-            source[name] = ("point", dim)[-vectors.ndim :], vectors
-            source.coords[dim] = axes
+            source[name] = _direction(given, rows, name)
+            source.coords[DIRECTIONS[name][0]] = DIRECTIONS[name][1]
     if covariance is not None:
         if sd is not None:
             raise ValueError(
                 "Give sd or covariance, not both. Add sd² to the covariance's diagonal."
             )
-        matrix = as_floats(covariance, "covariance must hold numbers.")
-        source = with_covariance(source, matrix, "The source")
-    source = checked(source, "The source")
-    warn_if_implausible(source)
-    return source
+        covariance = matched_covariance(covariance, rows.assign_attrs(units=stated), "covariance")
+    source["value"].attrs = {"units": units or stated} if stated else {}
+    source.attrs = {} if merge_repeats else {"merge_repeats": 0}
+    return checked(source, "The source", covariance)
+
+
+def at_places(points: xr.DataArray, on_the_ground: bool) -> xr.Dataset:
+    """Begin a source with ``x``. It keeps its units, and its columns' names."""
+    labels = points["axis"].values
+    if on_the_ground and (order := compass_order(labels)):
+        points, labels = points.isel(axis=order), labels[order]
+    attrs = {key: points.attrs[key] for key in ("units", "calendar") if key in points.attrs}
+    names = {"axis": labels.astype(str)} if labels.dtype.kind in "OU" else {}
+    return xr.Dataset(coords={"x": (("point", "axis"), points.values, attrs), **names})
+
+
+def _by_row(array: xr.DataArray, rows: xr.DataArray, name: str) -> xr.DataArray:
+    return array.isel({array.dims[0]: cells_of(array[:, 0], rows, name)})
+
+
+def _direction(given: object, rows: xr.DataArray, name: str) -> xr.Variable:
+    """Return one unit vector, or one for each row, with its components in the usual order."""
+    vectors, (dim, axes) = as_array(given, name), DIRECTIONS[name]
+    if vectors.ndim == 2 and (vectors.dims[0] == dim or vectors.dims[1] == rows.dims[0]):
+        vectors = vectors.T
+    if vectors.shape not in ((len(axes),), (len(rows), len(axes))):
+        raise ValueError(
+            f"{name} has shape {vectors.shape}. Give ({', '.join(axes)}), once or for each of the "
+            f"{len(rows)} points."
+        )
+    vectors = _by_row(vectors, rows, name) if vectors.ndim == 2 else vectors
+    order = compass_order(vectors[vectors.dims[-1]].values)
+    values = vectors.values[..., order or slice(None)]
+    if name == "look" and not order:
+        east, north, up = values.reshape(-1, 3).T
+        # GNSS components and along-track offsets are level or upright, and may point anywhere.
+        if np.mean((abs(north) > abs(east)) & (up > 0.1) & (up < 0.99)) > 0.25:
+            raise ValueError(
+                "look points north or south, where a satellite's points east or west, except "
+                "near a pole. Its order must be (east, north, up). If it is, say so by name: "
+                "look={'east': ..., 'north': ..., 'up': ...}."
+            )
+    return xr.Variable(("point", dim)[-values.ndim :], values)
 
 
 def is_scene(source: xr.Dataset) -> bool:
@@ -135,50 +184,62 @@ def covariates_of(source: xr.Dataset) -> list[str]:
     return [str(name) for name in numbers if name not in _OWN_NAMES]
 
 
-def as_points(x: ArrayLike) -> np.ndarray:
-    points = as_floats(x, "x must hold numbers.")
-    if points.ndim not in (1, 2) or not points.size:
-        raise ValueError(f"x has shape {points.shape}. Give a row per point: (n, p), or (n,).")
-    return points.reshape(len(points), -1)
+def east_first(source: xr.Dataset) -> xr.Dataset:
+    """Put the labelled axes and components of a source on the ground in the usual order."""
+    for dim in {"component", "horizontal", "axis"} & set(source.indexes):
+        if set(DIRECTIONS) & set(source) and (order := compass_order(source[dim].values)):
+            source = source.isel({dim: order})
+    return source
 
 
-def checked(source: object, label: str) -> xr.Dataset:
-    """``source`` without its missing values, or an error that begins with ``label``."""
+def checked(source: object, label: str, covariance: np.ndarray | None = None) -> xr.Dataset:
+    """Return a source without its gaps and repeats. ``label`` begins any refusal."""
     if not isinstance(source, xr.Dataset) or not {"x", "value"} <= set(source.variables):
         raise ValueError(
             f"{label} is a {type(source).__name__} without x and value. Make it with "
             "tc.observations(x, value)."
         )
-    source = source.transpose("point", ...)
-    values = source["value"].values
-    present = ~np.isnan(values)
-    if not present.any():
-        raise ValueError(f"{label} has no values: all {len(values)} are missing.")
-
-    def refuse(name: str, good: np.ndarray, remedy: str) -> None:
-        if (bad := np.flatnonzero(present & ~good)).size:
-            column = source[name]
-            shown = column.values[bad[0]] if "point" in column.dims else column.values
-            where = f" at row {bad[0]} ({bad.size} in all)" if "point" in column.dims else ""
-            raise ValueError(f"{label} has {name} = {shown}{where}. {remedy}")
-
-    refuse("value", np.isfinite(values), "Mark missing values with NaN.")
-    refuse("x", np.isfinite(source["x"].values).all(1), "Coordinates must be finite, not NaN.")
-    complete = checked_covariance(source, present, label)
-    for name in ("sd", "weight"):
-        if name in source:
-            numbers = source[name].values
-            refuse(name, np.isfinite(numbers) & (numbers > 0), "It must be positive and finite.")
+    source = east_first(source.transpose("point", ...))
+    is_placed = np.isfinite(source["x"].values).all(1)
+    require(source, "x", is_placed, label, "Coordinates must be finite, not NaN.")
     if "elevation" in source:
-        heights = source["elevation"].values
-        refuse("elevation", abs(heights) < 12_000, "It must be in metres, with no gaps.")
+        heights = source["elevation"]
+        heights = converted(heights, units_of(heights), "m", f"{label}: elevation")
+        source = source.assign(elevation=("point", heights))
+        require(
+            source, "elevation", abs(heights) < 12_000, label, "It must be in metres, with no gaps."
+        )
     if "look" in source and "tilt" in source:
         raise ValueError(f"{label} has both look and tilt. Make a source of each.")
     for name, (_, axes) in DIRECTIONS.items():
         if name in source:
             error = abs(np.linalg.norm(source[name].values, axis=-1) - 1)
-            refuse(name, error <= _LOOK_TOLERANCE, f"It must be a unit vector ({', '.join(axes)}).")
-    if present.all():
-        return complete
-    warn(f"{label} has {(~present).sum()} missing values of {len(values)}; they are dropped.")
-    return complete.isel(point=present)
+            remedy = f"It must be a unit vector ({', '.join(axes)})."
+            require(source, name, error <= _LOOK_TOLERANCE, label, remedy)
+    if "look" in source:
+        up = source["look"].values[..., 2]
+        remedy = (
+            "That points down, and look is from the ground to the satellite: negate it. If the "
+            "values are positive away from the satellite, negate them too."
+        )
+        require(source, "look", (up > -0.1) | (up < -0.999), label, remedy)
+    complete = measurements(source, label, covariance=covariance)
+    if missing := int(source["value"].isnull().sum()):
+        warn(f"{label} has {missing} missing values of {source.sizes['point']}; they are dropped.")
+    return complete
+
+
+def in_metres(source: xr.Dataset, label: str) -> xr.Dataset:
+    """Convert ``x`` to metres, and the values to m or m/yr; or for tilt, to rad or rad/yr."""
+    x, units, base = source["x"], units_of(source.get("value")), "rad" if "tilt" in source else "m"
+    if any(map(geographic_axis, source["axis"].values)):
+        raise ValueError(f"{label} has x in degrees, not metres. Convert it with tc.to_local.")
+    if (length := units_of(x)) not in (None, "m"):
+        metres = converted(x, length, "m", f"{label}: x")
+        source = source.assign_coords(x=(x.dims, metres, {"units": "m"}))
+    if units is None or units.split("/")[0].strip() == base:
+        return source
+    for wanted in base, f"{base}/yr":
+        with suppress(ValueError):
+            return in_units(source, wanted, label)
+    raise ValueError(f"{label} is in {units!r}, which cannot be converted to {base} or {base}/yr.")

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from ..geo.projection import Origin, as_origin, centre_of, project, unproject
 from .observations import COMPONENTS, observations
-from .stations import ERRORS_OF, warn_of_repeats
+from .stations import ERRORS_OF, merged_repeats
 from .units import CHOICES, parse_units
 
 type Source = xr.Dataset | pd.DataFrame  # observations, or a table of stations
@@ -175,7 +175,7 @@ def _components(name: str, stations: pd.DataFrame, origin: Origin) -> dict[str, 
             f"The stations {name!r} need a column rate, east or north, and units. Read them with "
             f"tc.read_stations(path, units=...), with one of {CHOICES}."
         )
-    warn_of_repeats(name, stations)
+    stations = merged_repeats(stations)
     lon, lat = stations["lon"].to_numpy(float), stations["lat"].to_numpy(float)
     x = project(lon, lat, origin)
     parts = {}
@@ -188,7 +188,13 @@ def _components(name: str, stations: pd.DataFrame, origin: Origin) -> dict[str, 
         errors = None if sd is None else sd.to_numpy(float)[has] * units.metres
         heights = stations["elevation"].to_numpy(float)[has] if "elevation" in stations else None
         source = observations(
-            x[has], values[has], look=look, sd=errors, units=units.called("m"), elevation=heights
+            x[has],
+            values[has],
+            look=look,
+            sd=errors,
+            units=units.called("m"),
+            elevation=heights,
+            merge_repeats=False,
         )
         names = np.array(stations.get("name", stations.index), dtype=str)[has]
         source = source.assign_coords(station=("point", names))

@@ -8,8 +8,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..core.messages import warn
-
 _LENGTHS = {
     "mm": r"mm|millimet(?:er|re)s?",
     "cm": r"cm|centimet(?:er|re)s?",
@@ -100,15 +98,3 @@ def _registry() -> Any:
         return re.sub(r"(?<=[A-Za-z])(?<![\d.][eE])(-?\d)", r"**\1", text)
 
     return pint.UnitRegistry(preprocessors=[with_powers])
-
-
-def warn_if_units_differ(**holders: object) -> None:
-    """Compare two objects' ``attrs["units"]``. Only a warning, as arithmetic leaves them stale."""
-    (name, units), (other, other_units) = (
-        (name, getattr(holder, "attrs", {}).get("units")) for name, holder in holders.items()
-    )
-    if units and other_units and len({parse_units(u) or u for u in (units, other_units)}) > 1:
-        warn(
-            f"{name} is marked as in {units!r} and {other} in {other_units!r}, but their numbers "
-            "are used as they are. Convert one, or correct its attrs['units']."
-        )

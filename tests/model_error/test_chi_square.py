@@ -82,16 +82,16 @@ def test_a_forward_model_is_linearised_and_matched_by_name():
     ("arguments", "message"),
     [
         ({"sd": None}, "either sd= or covariance="),
-        ({"observed": in_units("mm/yr"), "predicted": in_units("m/yr")}, "convert one"),
+        ({"observed": in_units("mm/yr"), "predicted": in_units("m")}, "Convert one"),
         ({"sd": 0}, "must be positive"),
         ({"sd": [1, 2, 3]}, "sd has shape"),
         ({"observed": [1, 2, 3]}, "at the observed points"),
-        ({"observed": [np.nan, np.nan]}, "finite values"),
+        ({"observed": [np.nan, np.nan]}, "all 2 are missing"),
         ({"predicted": [0, np.nan]}, "predicted holds NaN"),
         ({"model_covariance": np.eye(3)}, r"must be \(2, 2\)"),
         ({"model_covariance": [[1, 0], [1, 1]]}, "not symmetric"),
         ({"model_covariance": [[1, 2], [2, 1]]}, "not positive semi-definite"),
-        ({"sd": None, "covariance": np.zeros((2, 2))}, "singular"),
+        ({"sd": None, "covariance": np.zeros((2, 2))}, "variances must be positive"),
     ],
 )
 def test_bad_input(arguments, message):

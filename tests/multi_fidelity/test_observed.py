@@ -82,7 +82,7 @@ def test_times_may_descend_and_be_dates(example):
         (lambda f: f.fillna(np.inf), None, "value = inf"),
         (lambda f: f, -1.0, "sd = -1.0"),
         (lambda f: f, [1, 2], "sd has shape"),
-        (lambda f: f, xr.DataArray([0.1], {"time": [0.0]}), "sd = nan"),
+        (lambda f: f, xr.DataArray([0.1], {"time": [0.0]}), "sd has no single entry for time = 1"),
         (lambda f: table(f).assign(sd=1), 1.0, "only once"),
         (lambda f: table(f).drop(columns="time"), None, "dimension 'time'"),
         (lambda f: table(f).rename(columns={"value": "energy"}), None, "'value'"),
@@ -92,7 +92,7 @@ def test_times_may_descend_and_be_dates(example):
             None,
             "outside the simulator's grid.*time = 3",
         ),
-        (lambda f: f.assign_attrs(units="eV"), None, "in 'eV'"),
+        (lambda f: f.assign_attrs(units="mm"), None, "in 'mm'"),
     ],
 )
 def test_bad_observations_are_refused(emulator, field, change, sd, message):

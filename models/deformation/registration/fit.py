@@ -99,7 +99,7 @@ def fit_warp(
     table = inputs.read_observed(observed, given, plane)
     samples = inputs.to_samples(table)
     inputs.check_observed(samples, grid, plane)
-    spline = check_landmarks(landmarks, plane, grid.frame)
+    spline = check_landmarks(landmarks, given, plane, grid.frame)
 
     grid, samples = grid.in_frame(grid.frame), samples.in_frame(grid.frame)
     with threadpool_limits(1):  # the products are too slim to gain from BLAS's threads

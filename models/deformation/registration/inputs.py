@@ -1,4 +1,4 @@
-"""Read and check the user's fields, observations and points, in whatever layout they come."""
+"""Fields, observations and points on the plane that a warp acts on."""
 
 import math
 from collections.abc import Collection, Hashable
@@ -11,8 +11,13 @@ import pandas as pd
 import xarray as xr
 
 from ...geo.axes import EASTWARD, NORTHWARD
-from ...geo.grids import Frame, Grid, lattice
-from ...prepare.units import warn_if_units_differ
+from ...geo.grids import Frame, Grid
+from ...geo.sphere import unbroken
+from ...prepare.coordinates import is_longitude
+from ...prepare.covariances import covariance_of, with_covariance
+from ...prepare.labels import as_array, as_table
+from ...prepare.measurements import as_places, observed_on
+from ...prepare.units import units_of
 
 type Outside = float | Literal["edge"]  # a field's value beyond its grid, or that of its last cell
 
@@ -76,30 +81,39 @@ class Samples:
 
 def as_field(field: object, name: str, *, stacked: bool = False) -> xr.DataArray:
     """A DataArray of floats with two dimensions, or more if it may be `stacked`."""
-    if isinstance(field, xr.Dataset):
-        if len(field.data_vars) != 1:
-            raise ValueError(
-                f"{name} is a Dataset with the variables {list(field.data_vars)}. Select one."
-            )
-        field = next(iter(field.data_vars.values()))
-    if not isinstance(field, xr.DataArray):
-        values = _as_numbers(field, name)
-        dims = [f"dim_{i}" for i in range(values.ndim - 2)] + ["y", "x"]
-        field = xr.DataArray(values, dims=dims if values.ndim > 1 else None)
-    if field.ndim > 2 and not stacked:
-        field = field.squeeze()
-    if field.ndim < 2 or (field.ndim > 2 and not stacked):
+    is_bare = not isinstance(field, xr.DataArray | xr.Dataset)
+    array = as_array(np.ma.asarray(field) if is_bare else field, name)
+    if is_bare and array.ndim > 1:
+        array = array.rename(dict(zip(array.dims[-2:], "yx", strict=True)))
+    if array.ndim > 2 and not stacked:
+        array = array.squeeze()
+    if array.ndim < 2 or (array.ndim > 2 and not stacked):
         raise ValueError(
-            f"{name} must be a field with dimensions (y, x), but has {dict(field.sizes)}. "
+            f"{name} must be a field with dimensions (y, x), but has {dict(array.sizes)}. "
             "Select one time or level, or put the values on a grid."
         )
-    return field.copy(deep=False, data=_as_values(field.values, name))
+    for where in np.argwhere(np.isinf(array.values))[:1]:
+        raise ValueError(
+            f"{name} is infinite at index {tuple(where.tolist())}. Mark gaps with NaN."
+        )
+    return array
+
+
+def rejoined(field: xr.DataArray, plane: Plane) -> xr.DataArray:
+    """The field with longitudes that run on across 0° or 180°, where that lies within it."""
+    x = field[plane.x]
+    return (
+        field.assign_coords({plane.x: x.copy(data=unbroken(x.values))})
+        if is_longitude(x)
+        else field
+    )
 
 
 def ascending(field: xr.DataArray, plane: Plane, name: str) -> xr.DataArray:
     """The field with dimensions (..., y, x), and float coordinates that increase."""
+    field = rejoined(field, plane)
     for dim in (plane.x, plane.y):
-        axis = _as_numbers(field[dim].values, f"{name}'s coordinate {dim!r}")
+        axis = as_array(field[dim], f"{name}'s coordinate {dim!r}").values
         if len(axis) < 2:
             raise ValueError(f"{name} has {len(axis)} cell along {dim!r}. It needs at least two.")
         if not np.isfinite(axis).all() or len(np.unique(axis)) < len(axis):
@@ -117,54 +131,100 @@ def to_grid(field: xr.DataArray, plane: Plane, name: str) -> Grid:
     return Grid(field[plane.x].values, field[plane.y].values, field.values)
 
 
-def read_points(points: object, plane: Plane, name: str) -> np.ndarray:
-    """Finite positions (n, 2), from an array, a table, or observations."""
-    positions = _as_positions(points, plane, name)
-    bad = np.flatnonzero(~np.isfinite(positions).all(axis=1))
-    if len(bad):
-        raise ValueError(f"Row {bad[0]} of {name} is {positions[bad[0]].tolist()}. Remove it.")
-    return positions
+def read_points(
+    points: object, field: xr.DataArray, plane: Plane, name: str, time: str | None = None
+) -> xr.Dataset:
+    """Places along `point`, in the terms of `field`: finite `x` (point, axis), and any `time`."""
+    places = as_places(
+        _renamed(points, plane, time), name, rejoined(field, plane), (plane.x, plane.y)
+    )
+    return _packed(places, plane, time, name)
 
 
 def read_observed(
-    observed: object, simulated: xr.DataArray, plane: Plane, time: str | None = None
+    observed: object,
+    field: xr.DataArray,
+    plane: Plane,
+    time: str | None = None,
+    covariance: object = None,
+    units: str | None = None,
 ) -> xr.Dataset:
-    """Observations without their gaps: `value`, `weight`, `x`; perhaps `sd`; `time` if asked.
-
-    `simulated` is the field as the user gave it, which lends its coordinates to a bare array.
-    """
-    return read_numbered(observed, simulated, plane, time)[0].drop_vars("row")
-
-
-def read_numbered(
-    observed: object, simulated: xr.DataArray, plane: Plane, time: str | None
-) -> tuple[xr.Dataset, int]:
-    """`read_observed`, with each one's `row` among those that were given; and how many were."""
-    if isinstance(observed, pd.DataFrame):
-        observed = columns = observed.reset_index(drop=not any(observed.index.names)).to_xarray()
-        if "value" not in columns:
+    """Observations of `field` without their gaps: `value`, `weight`, `x`; perhaps `sd`, `time`."""
+    if (
+        is_map := isinstance(observed, xr.DataArray | xr.Dataset)
+        and len(_value_of(observed).dims) > 1
+    ):
+        own = Plane.of(_value_of(observed), like=plane)
+        observed = observed.rename(
+            {a: b for a, b in [(own.x, plane.x), (own.y, plane.y)] if a != b}
+        )
+        bare = [dim for dim in (plane.x, plane.y) if observed.sizes[dim] != field.sizes[dim]]
+        observed = observed.assign_coords({dim: observed[dim] for dim in bare})
+        others = [dim for dim in _value_of(observed).dims if dim not in (plane.x, plane.y, time)]
+        if time and time not in observed.coords and len(others) == 1:
+            observed = observed.rename({others.pop(): time})
+        if any(observed.sizes[dim] > 1 for dim in others):
             raise ValueError(
-                f"observed has the columns {list(columns.data_vars)}, but none named 'value'. "
-                f"A table needs {plane.x!r}, {plane.y!r} and 'value'."
+                f"observed has {dict(observed.sizes)}, but the simulation only {field.dims}. "
+                "Select one time or level."
             )
-    if isinstance(observed, xr.DataArray) and observed.ndim == 1:
-        observed = observed.to_dataset(name="value")
-    if isinstance(observed, xr.Dataset) and "value" in observed and observed["value"].ndim == 1:
-        table = _scattered(observed, plane, time)
-    else:
-        table = _gridded(observed, simulated, plane, time)
-    count = table.sizes["point"]
-    table = table.isel(point=table["value"].notnull().values & (table["weight"].values != 0))
-    check_has_features(table["value"].values, "observed")
-    for name in {"sd", "weight"} & set(table):
-        numbers = table[name].values
-        if (bad := ~(np.isfinite(numbers) & (numbers > 0))).any():
-            raise ValueError(
-                f"observed has {name} = {numbers[bad][0]} at {table['x'].values[bad][0].tolist()}. "
-                "It must be positive and finite: correct or remove that point."
-            )
-    read_points(table["x"].values, plane, "observed's positions")
-    return table, count
+    observed = _renamed(observed, plane, time)
+    if isinstance(observed, xr.Dataset) and "weight" in observed and "value" in observed:
+        observed = observed.assign(value=observed["value"].where(observed["weight"] != 0))
+    axes = [plane.x, plane.y]
+    rows = observed_on(rejoined(field, plane), axes, observed, None, covariance, units)
+    if time is None and "time" in rows.variables and len(np.unique(rows["time"])) > 1:
+        raise ValueError("observed holds several times, but the simulation only one. Select it.")
+    check_has_features(rows["value"].values, "observed")
+    table = _packed(rows, plane, time, "observed")
+    table["value"] = (
+        "point",
+        rows["value"].values,
+        {"units": u} if (u := units_of(rows["value"])) else {},
+    )
+    table["weight"] = (
+        "point",
+        rows["weight"].values if "weight" in rows else np.ones(len(table["x"])),
+    )
+    if "sd" in rows:
+        table["sd"] = "point", rows["sd"].values
+    if (matrix := covariance_of(rows)) is not None:
+        table = with_covariance(table, matrix)
+    # So that a map's layout has no say in which points a search samples.
+    is_map = is_map or isinstance(observed, np.ndarray)
+    return table.isel(point=np.lexsort(table["x"].values.T)) if is_map else table
+
+
+def _value_of(observed: xr.DataArray | xr.Dataset) -> xr.DataArray:
+    has_value = isinstance(observed, xr.Dataset) and "value" in observed
+    return observed["value"] if has_value else as_array(observed, "observed")
+
+
+def _renamed(table: object, plane: Plane, time: str | None) -> object:
+    """A table with its columns of place and time called as the field calls them."""
+    if not isinstance(table, dict | pd.DataFrame | xr.Dataset | xr.DataArray):
+        return table
+    table = table if isinstance(table, xr.DataArray) else as_table(table, "The table")
+    names = [*table.coords] if isinstance(table, xr.DataArray) else [*table.variables]
+    pairs = [("time", time)] if time and time not in names and "time" in names else []
+    if "axis" not in table.dims and (found := plane.among(names)):
+        pairs += zip(found, (plane.x, plane.y), strict=True)
+    return table.rename({old: new for old, new in pairs if old != new})
+
+
+def _packed(rows: xr.Dataset, plane: Plane, time: str | None, name: str) -> xr.Dataset:
+    wanted = [plane.x, plane.y, *filter(None, [time])]
+    if not set(wanted) <= set(rows.coords):
+        raise ValueError(
+            f"{name} has the columns {list(map(str, rows.variables))}. Give each point its "
+            f"{', '.join(map(repr, wanted))}."
+        )
+    x, y, *times = (np.broadcast_to(rows[key], rows.sizes["point"]) for key in wanted)
+    places = as_array(np.column_stack([x, y]), f"{name}'s positions").values
+    for row in np.flatnonzero(~np.isfinite(places).all(axis=1))[:1]:
+        raise ValueError(f"Row {row} of {name} is at {places[row].tolist()}. Remove it.")
+    table = xr.Dataset(coords={"x": (("point", "axis"), places)})
+    return table.assign_coords(time=("point", times[0])) if times else table
 
 
 def to_samples(table: xr.Dataset) -> Samples:
@@ -221,100 +281,3 @@ def check_outside(outside: object) -> Outside:
         f"outside is {outside!r}. Give the field's value beyond its grid, or 'edge' to extend "
         "the outermost cells."
     )
-
-
-def _table(points: np.ndarray, values: np.ndarray, given: xr.DataArray) -> xr.Dataset:
-    attrs = {"units": str(given.attrs["units"])} if given.attrs.get("units") else {}
-    columns = {"value": ("point", values, attrs), "weight": ("point", np.ones(len(values)))}
-    columns["row"] = (
-        "point",
-        given["_row"].values.ravel() if "_row" in given.coords else np.arange(len(values)),
-    )
-    return xr.Dataset(columns, {"x": (("point", "axis"), points)})
-
-
-def _scattered(observed: xr.Dataset, plane: Plane, time: str | None) -> xr.Dataset:
-    values = _as_values(observed["value"].values, "observed")
-    warn_if_units_differ(sd=observed.get("sd"), value=observed["value"])
-    table = _table(_as_positions(observed, plane, "observed"), values, observed["value"])
-    for column in {"sd", "weight"} & set(observed):
-        numbers = _as_numbers(observed[column].values, f"observed's {column}")
-        table[column] = "point", np.broadcast_to(numbers, len(values))
-    if time is None and "time" in observed and len(np.unique(observed["time"])) > 1:
-        raise ValueError("observed holds several times, but the simulation only one. Select it.")
-    if time is None:
-        return table
-    name = time if time in observed else "time"
-    if name not in observed:
-        raise ValueError(f"The runs vary with {time!r}. Give observed a {time!r} for each point.")
-    return table.assign_coords(time=("point", np.broadcast_to(observed[name].values, len(values))))
-
-
-def _gridded(observed: object, like: xr.DataArray, plane: Plane, time: str | None) -> xr.Dataset:
-    if isinstance(observed, np.ndarray):
-        if observed.shape != like.shape:
-            raise ValueError(
-                f"observed is a bare array with shape {observed.shape}, but the simulated field "
-                f"has {like.shape}. Give a DataArray with coordinates, or tc.observations."
-            )
-        observed = like.copy(data=_as_numbers(observed, "observed"))
-    field = as_field(observed, "observed", stacked=time is not None)
-    field = field.assign_coords(_row=(field.dims, np.arange(field.size).reshape(field.shape)))
-    own = Plane.of(field, like=plane)
-    for dim, partner in ((own.x, plane.x), (own.y, plane.y)):
-        if dim not in field.coords and field.sizes[dim] == like.sizes[partner]:
-            field = field.assign_coords({dim: like[partner].values})
-    field = ascending(field, own, "observed")
-    if time is not None and field.ndim == 2 and time in field.coords:
-        field = field.expand_dims(time)
-    if time is not None and field.ndim != 3:
-        raise ValueError(
-            f"The runs vary with {time!r}, so observed needs the dimensions ({time}, {plane.y}, "
-            f"{plane.x}). It has {dict(field.sizes)}."
-        )
-    nodes = lattice(field[own.x].values, field[own.y].values)
-    points = np.tile(nodes, (field.size // len(nodes), 1))
-    table = _table(points, field.values.ravel(), field)
-    if time is None:
-        return table
-    return table.assign_coords(time=("point", np.repeat(field[field.dims[0]].values, len(nodes))))
-
-
-def _as_numbers(values: object, name: str) -> np.ndarray:
-    try:
-        array = np.ma.asarray(values)
-        if array.dtype.kind not in "cmM":
-            return np.asarray(np.ma.filled(array.astype(float), np.nan))
-    except (TypeError, ValueError):
-        pass
-    raise ValueError(f"{name} must hold real numbers. Convert it first.")
-
-
-def _as_values(values: object, name: str) -> np.ndarray:
-    values = _as_numbers(values, name)
-    if np.isinf(values).any():
-        where = tuple(np.argwhere(np.isinf(values))[0].tolist())
-        raise ValueError(f"{name} is infinite at index {where}. Mark gaps with NaN.")
-    return values
-
-
-def _as_positions(points: object, plane: Plane, name: str) -> np.ndarray:
-    if isinstance(points, xr.Dataset) and "x" in points and points["x"].ndim == 2:
-        points = points["x"].transpose(..., "axis", missing_dims="ignore")
-        if "axis" in points.coords:
-            points = points.to_pandas()
-            points = points if plane.among(points.columns) else points.to_numpy()
-    if isinstance(points, pd.DataFrame | xr.Dataset):
-        names = list(points.variables if isinstance(points, xr.Dataset) else points.columns)
-        columns = plane.among(names)
-        if columns is None:
-            raise ValueError(
-                f"{name} has the columns {names}. Name its positions {plane.x!r} and {plane.y!r}."
-            )
-        points = np.column_stack([points[column].values for column in columns])
-    positions = np.atleast_2d(_as_numbers(points, name))
-    if positions.ndim != 2 or positions.shape[1] != 2:
-        raise ValueError(
-            f"{name} has shape {positions.shape}. Give (x, y) rows, with shape (n, 2)."
-        )
-    return positions

@@ -3,6 +3,7 @@
 from numbers import Integral
 
 import numpy as np
+import xarray as xr
 from numpy.typing import ArrayLike
 from scipy.linalg import null_space
 from scipy.spatial.distance import cdist
@@ -123,7 +124,9 @@ def _safe_log(squared: np.ndarray) -> np.ndarray:
     return np.log(np.maximum(squared, 1e-300))
 
 
-def check_landmarks(landmarks: int | ArrayLike, plane: Plane, frame: Frame) -> int | ThinPlate:
+def check_landmarks(
+    landmarks: int | ArrayLike, field: xr.DataArray, plane: Plane, frame: Frame
+) -> int | ThinPlate:
     """A number of landmarks to place, or the spline on those given, in the unit square."""
     if isinstance(landmarks, Integral) and not isinstance(landmarks, bool):
         _check_count(int(landmarks))
@@ -133,7 +136,7 @@ def check_landmarks(landmarks: int | ArrayLike, plane: Plane, frame: Frame) -> i
             f"landmarks is {landmarks!r}. Give a whole number, or (x, y) positions with shape "
             "(n, 2)."
         )
-    given = read_points(landmarks, plane, "landmarks")
+    given = read_points(landmarks, field, plane, "landmarks")["x"].values
     _check_count(len(given))
     points = frame.to_unit(given)
     distances = cdist(points, points) + np.diag(np.full(len(points), np.inf))

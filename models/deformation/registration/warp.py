@@ -10,6 +10,8 @@ from numpy.typing import ArrayLike
 
 from ...emulation.ensembles import from_node, to_node
 from ...geo.grids import Frame, Grid, lattice
+from ...prepare.coordinates import in_terms_of
+from ...prepare.units import converted, units_of
 from . import inputs
 from .evidence import Support
 from .spline import ThinPlate, bending_energy
@@ -134,13 +136,20 @@ class Warp:
         if not isinstance(field, xr.DataArray | xr.Dataset):
             given = _laid_out_like(own.simulated, given)
         plane = inputs.Plane.of(given, like=own.plane)
-        ordered = inputs.ascending(given, plane, "field")
+        axes = inputs.rejoined(own.simulated, own.plane)
+        x, y = (
+            in_terms_of(given[plane.x], axes[own.plane.x]),
+            in_terms_of(given[plane.y], axes[own.plane.y]),
+        )
+        ordered = inputs.ascending(given.assign_coords({plane.x: x, plane.y: y}), plane, "field")
         if points is None:
-            places = lattice(given[plane.x].values, given[plane.y].values)
+            places = lattice(x, y)
         else:
-            places = inputs.read_points(points, plane, "points")
+            renamed = axes.rename({own.plane.x: plane.x, own.plane.y: plane.y})
+            places = inputs.read_points(points, renamed, plane, "points")["x"].values
         values = own.sample(ordered, places)
         if bias:
+            values = converted(values, units_of(given), units_of(own.simulated), "field")
             values = self.beta0 + self.beta1 * values
         if points is None:
             layout = given.transpose(*ordered.dims)
@@ -168,7 +177,8 @@ class Warp:
             that folds may leave some points without an answer, and they get NaN.
         """
         own = self._registration
-        start = own.frame.to_unit(inputs.read_points(points, own.plane, "points"))
+        places = inputs.read_points(points, own.simulated, own.plane, "points")
+        start = own.frame.to_unit(places["x"].values)
         return (own.spline.unwarp(own.coefficients, start) - start) * own.frame.extent
 
     def plot(self) -> "Figure":
