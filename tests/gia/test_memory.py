@@ -1,5 +1,4 @@
 import re
-import sys
 from types import SimpleNamespace
 
 import numpy as np
@@ -9,7 +8,6 @@ import pytest
 import terracal as tc
 from terracal.geo.sphere import unit_vectors
 from terracal.gia import data
-from terracal.gia.mesh import memory
 from terracal.gia.mesh.triangulation import count_nodes, refine_around, uniform_mesh
 
 
@@ -18,8 +16,8 @@ class MeshMade(Exception):
 
 
 @pytest.fixture
-def machine(monkeypatch, tmp_path):
-    """Set the gigabytes of a machine whose root is ``tmp_path``, and on which no mesh is made."""
+def machine(monkeypatch):
+    """Set the gigabytes of a machine on which no mesh is made."""
 
     def stop(_):
         raise MeshMade
@@ -29,7 +27,6 @@ def machine(monkeypatch, tmp_path):
         monkeypatch.setattr(psutil, "virtual_memory", lambda: total)
 
     monkeypatch.setattr(data, "uniform_mesh", stop)
-    monkeypatch.setattr(memory, "_ROOT", tmp_path)
     return give
 
 
@@ -46,7 +43,7 @@ def test_a_mesh_too_fine_is_refused_with_one_that_fits(
     example, machine, gigabytes, asked, keeps_refinement
 ):
     machine(gigabytes)
-    with pytest.raises(ValueError, match=f"there is {gigabytes:.1f} GB") as refusal:
+    with pytest.raises(ValueError, match=f"the machine has {gigabytes:.1f} GB") as refusal:
         tc.gia_model(example.stations, 0.0, **asked)
     remedy = re.findall(r"(\w+)=([\d.]*\d)", str(refusal.value).split("Use")[1])
     remedy = {name: float(value) for name, value in remedy}
@@ -72,28 +69,3 @@ def test_the_nodes_are_counted_without_the_mesh(spread):
     assert count_nodes(6, None, stations).tolist() == [coarse.size]
     added = refine_around(coarse, stations, 0.4).size - coarse.size
     assert count_nodes(6, 0.4, stations)[1:].sum() == pytest.approx(added, rel=0.15)
-
-
-@pytest.mark.parametrize(
-    ("line", "file"),
-    [("0::/job/step", "job/memory.max"), ("4:memory:/job/step", "memory/memory.limit_in_bytes")],
-)
-def test_a_control_group_or_its_ancestor_limits_the_memory(machine, tmp_path, line, file):
-    machine(64)
-    assert memory.memory_limit() == 64e9
-    for path, text in {
-        "proc/self/cgroup": f"7:cpu:/\n{line}\n",
-        "sys/fs/cgroup/job/step/memory.max": "max\n",
-        f"sys/fs/cgroup/{file}": "3000000000\n",
-    }.items():
-        (tmp_path / path).parent.mkdir(parents=True, exist_ok=True)
-        (tmp_path / path).write_text(text)
-    assert memory.memory_limit() == 3e9
-
-
-@pytest.mark.skipif(sys.platform == "win32", reason="Windows has no such limit")
-def test_a_limit_on_addresses_limits_the_memory(machine, monkeypatch):
-    machine(64)
-    monkeypatch.setattr("resource.getrlimit", lambda _: (5e9, 5e9))
-    monkeypatch.setattr(psutil.Process, "memory_info", lambda _: SimpleNamespace(vms=2e9, rss=1e9))
-    assert memory.memory_limit() == 4e9

@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import cloudpickle
 import numpy as np
 import pymc as pm
@@ -75,11 +77,21 @@ def test_bad_input_names_its_cause(arguments, message):
 
 def test_too_many_points_are_refused_with_the_memory_they_need():
     x = np.random.default_rng(0).uniform(0, 1e4, (20_000, 2))
-    with pytest.raises(ValueError, match=r"16\.0 GB.*downsample"):
+    with pytest.raises(ValueError, match=r"at most 6,000 points, not 20,000.*downsample"):
         build(x=x, value=x[:, 0], solver="exact")
     many = np.random.default_rng(0).uniform(0, 1e4, (200_000, 2))
-    with pytest.raises(ValueError, match=r"need about [\d,]+ GB.*fewer neighbours"):
+    with pytest.raises(ValueError, match=r"needs about [\d,.]+ GB.*fewer neighbours"):
         build(x=many, value=many[:, 0], neighbours=10**6)
+
+
+def test_many_sources_that_the_exact_solver_cannot_hold_are_refused_or_approximated(monkeypatch):
+    x = np.random.default_rng(0).uniform(0, 1e4, (900, 2))
+    sources = {f"image_{i}": tc.observations(x, x[:, 0] + i, look=UP) for i in range(20)}
+    assert tc.multi_source_model(sources).solver == "exact"
+    monkeypatch.setattr("psutil.virtual_memory", lambda: SimpleNamespace(total=2e8))
+    with pytest.raises(ValueError, match=r"exact solver.* needs about 0.3 GB.*'vecchia'"):
+        tc.multi_source_model(sources, solver="exact")
+    assert tc.multi_source_model(sources).solver == "vecchia"
 
 
 def test_missing_values_are_counted_and_cost_the_other_sources_nothing():

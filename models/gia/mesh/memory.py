@@ -1,30 +1,24 @@
 """Whether a mesh will fit in memory, told before it is made."""
 
-import sys
-from collections.abc import Iterator
-from contextlib import suppress
-from pathlib import Path, PurePosixPath
-
 import numpy as np
-import psutil
 
+from ...core import memory
 from .triangulation import FINEST_REFINEMENT, count_nodes
 
 # From the peaks of a fit and its map, on two cores: 0.8 GB at 26,012 nodes, and 2.7 GB at 259,212.
 # The factor of a mesh of n nodes grows as n log n.
 _BASE, _PER_N_LOG_N = 0.6e9, 650
 _NEGLIGIBLE = 0.05e9  # a mesh this small is not what exhausts a machine
-_ROOT = Path("/")
 
 
 def require_memory(
     resolution: float, station_resolution: float | None, stations: np.ndarray
 ) -> None:
     """Refuse a mesh that is too fine for this machine. ``stations`` are unit vectors (n, 3)."""
-    memory = memory_limit()
 
     def fits(coarse: float, fine: float | None) -> bool:
-        return _bytes_for(count_nodes(coarse, fine, stations)) <= max(memory - _BASE, _NEGLIGIBLE)
+        size = _bytes_for(count_nodes(coarse, fine, stations))
+        return size <= _NEGLIGIBLE or memory.fits_in_memory(_BASE + size)
 
     if fits(resolution, station_resolution):
         return
@@ -37,38 +31,9 @@ def require_memory(
     remedy = _arguments(coarse, fine)
     if station_resolution is not None and fine is None:
         remedy += " without station_resolution"
-    raise ValueError(
-        f"{_arguments(resolution, station_resolution)} makes a mesh of about {nodes.sum():,.0f} "
-        f"nodes, which needs about {(_BASE + _bytes_for(nodes)) / 1e9:.1f} GB of memory, and "
-        f"there is {memory / 1e9:.1f} GB. Use {remedy}, which fits."
-    )
-
-
-def memory_limit() -> int:
-    """The bytes that this process may hold: the machine's, or less in a container or a job."""
-    limits = [psutil.virtual_memory().total, *_cgroup_limits()]
-    if sys.platform != "win32":
-        import resource
-
-        if (addresses := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
-            used = psutil.Process().memory_info()
-            # Libraries and threads take addresses that they never fill.
-            limits.append(max(addresses - (used.vms - used.rss), 0))
-    return min(limits)
-
-
-def _cgroup_limits() -> Iterator[int]:
-    """Those of this process's control groups and of their ancestors, in versions 2 and 1."""
-    files = {"": "memory.max", "memory": "memory.limit_in_bytes"}
-    with suppress(OSError, ValueError):
-        for line in (_ROOT / "proc/self/cgroup").read_text().splitlines():
-            _, controller, path = line.split(":", 2)
-            if controller in files:
-                own = PurePosixPath(path.lstrip("/"))
-                for group in own, *own.parents:
-                    file = _ROOT / "sys/fs/cgroup" / controller / group / files[controller]
-                    with suppress(OSError, ValueError):  # no limit is written "max"
-                        yield int(file.read_text())
+    mesh = f"a mesh of about {nodes.sum():,.0f} nodes"
+    work = f"With {_arguments(resolution, station_resolution)}, {mesh}"
+    memory.require_memory(_BASE + _bytes_for(nodes), work, f"Use {remedy}, which fits.")
 
 
 def _bytes_for(nodes: np.ndarray) -> float:

@@ -1,6 +1,5 @@
 """Which solver suits a problem, whether that fits in memory, and its independent parts."""
 
-import os
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -9,6 +8,7 @@ import numpy as np
 from pytensor.tensor import TensorVariable
 
 from ...core.likelihood import Factorised, IndependentNormals
+from ...core.memory import fits_in_memory, require_memory
 from ...core.messages import require_choice, require_count
 from ...core.types import Tensor
 from .base import BySource, Covariance, Layout, Means, Scores, Solver, Structure, Variances
@@ -27,7 +27,8 @@ def choose(layout: Layout, solver: str | None, neighbours: int | None) -> tuple[
     """Check the user's solver and neighbours, and fill in what they left open."""
     if solver is None:
         few = len(layout.index) <= _FEW_OBSERVATIONS or _side(layout) <= _FEW_POINTS
-        solver = "exact" if few and neighbours is None else "vecchia"
+        is_exact = few and neighbours is None and fits_in_memory(_exact_bytes(layout))
+        solver = "exact" if is_exact else "vecchia"
     require_choice("solver", solver, ("exact", "vecchia"))
     if neighbours is not None:
         require_count("neighbours", neighbours, _FEWEST_NEIGHBOURS)
@@ -43,11 +44,21 @@ def make_solver(structure: Structure, shares: np.ndarray, neighbours: int | None
     """Exact if ``neighbours`` is None. ``shares`` (k,) says which sources see the discrepancy."""
     if structure.discrepancy and not shares.all():
         return _Separated(structure, shares, neighbours)
-    if neighbours is None:
-        _refuse_if_too_large_for_exact(structure.layout)
-        return ExactSolver(structure)
-    _refuse_if_too_large_for_vecchia(structure.layout, neighbours)
-    return VecchiaSolver(structure, neighbours)
+    layout = structure.layout
+    size = f"{len(layout.index):,} observations at {len(layout.points):,} distinct points"
+    if neighbours is not None:
+        remedy = "Use fewer neighbours, or fewer points: see tc.downsample."
+        work = f"With neighbours={neighbours:,}, a fit of {size}"
+        require_memory(_vecchia_bytes(layout, neighbours), work, remedy)
+        return VecchiaSolver(structure, neighbours)
+    remedy = "Use solver='vecchia', or fewer points: see tc.downsample."
+    if (side := _side(layout)) > _MOST_EXACT_POINTS:
+        raise ValueError(
+            f"The exact solver takes at most {_MOST_EXACT_POINTS:,} points, not {side:,}. {remedy}"
+        )
+    needed = _exact_bytes(layout) + structure.known.entries.nbytes
+    require_memory(needed, f"The exact solver, for {size},", remedy)
+    return ExactSolver(structure)
 
 
 def exact_seconds(layout: Layout) -> float:
@@ -66,31 +77,16 @@ def _side(layout: Layout) -> int:
     return max(len(layout.points), layout.sizes.max())
 
 
-def _refuse_if_too_large_for_exact(layout: Layout) -> None:
-    if _side(layout) > _MOST_EXACT_POINTS:
-        n, sizes = len(layout.points), layout.sizes
-        gigabytes = 8e-9 * (4.0 * n**2 + (sizes.astype(float) ** 2).sum())
-        raise ValueError(
-            f"The exact solver would need {gigabytes:,.1f} GB a chain for {len(layout.index):,} "
-            f"observations at {n:,} distinct points. Use solver='vecchia', or at most "
-            f"{_MOST_EXACT_POINTS:,} points: see tc.downsample."
-        )
+def _exact_bytes(layout: Layout) -> float:
+    """Estimate one chain's memory: the factors at the current point, and at a proposed one."""
+    return 2 * 8 * (4.0 * len(layout.points) ** 2 + (layout.sizes.astype(float) ** 2).sum())
 
 
-def _refuse_if_too_large_for_vecchia(layout: Layout, neighbours: int) -> None:
-    if not hasattr(os, "sysconf"):  # Windows
-        return
-    memory = 1e-9 * os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+def _vecchia_bytes(layout: Layout, neighbours: int) -> float:
     k, count, n = len(layout.spans), len(layout.index), len(layout.points)
     side, crowd = min(1.5 * neighbours, _side(layout)), _crowd(layout)
     # The graph's vectors and the sites' tables, then a SIMD batch of up to eight patches' matrices.
-    gigabytes = 1e-9 * (600.0 * count + 16.0 * k * n + 64 * (3 * k + 4 * crowd**2) * side**2)
-    if gigabytes > memory:
-        raise ValueError(
-            f"With neighbours={neighbours:,}, {count:,} observations would need about "
-            f"{gigabytes:,.0f} GB, and this machine has {memory:,.0f} GB. Use fewer neighbours, "
-            "or fewer points: see tc.downsample."
-        )
+    return 600.0 * count + 16.0 * k * n + 64 * (3 * k + 4 * crowd**2) * side**2
 
 
 class _Part(NamedTuple):
@@ -113,7 +109,8 @@ class _Separated:
             kept, index = np.unique(layout.index[rows], return_inverse=True)
             own = Layout(layout.points[kept], index, np.cumsum([0, *layout.sizes[chosen]]))
             units, known = whole.has_length_unit[chosen], whole.known.of(rows)
-            part = replace(whole, layout=own, has_length_unit=units, known=known)
+            spread = None if whole.spread is None else whole.spread[kept]
+            part = replace(whole, layout=own, has_length_unit=units, known=known, spread=spread)
             solver = make_solver(part, shares[chosen], neighbours)
             self._parts.append(_Part(solver, np.flatnonzero(chosen), rows))
         self.pools_draws = solver.pools_draws
