@@ -4,9 +4,10 @@ import inspect
 import logging
 import time
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import nullcontext
-from functools import lru_cache
+from functools import lru_cache, partial
+from itertools import islice
 from threading import Lock
 from typing import Any
 
@@ -27,6 +28,10 @@ from .half_space import Forward
 
 _TRIALS, _PRIOR_DRAWS = 30, 100
 _REMEMBERED = 16
+_CHECKS = 3  # trials at which a black box is checked: at the priors' middle, a term may vanish
+# Two runs may differ by these shares of the output's range and of its size, as single precision
+# on threads or a solver that starts from its last answer makes them.
+_JITTER, _ROUNDING = 1e-4, 1e-6
 # As shares of a parameter's size. An adaptive solver's rare jumps rule out smaller steps.
 _LEAST_STEP, _PROBING_STEP, _GREATEST_STEP = 1e-5, 2e-3, 3e-2
 _counting = Lock()
@@ -44,7 +49,8 @@ def black_box(
     """Make a forward model of any function: NumPy, SciPy, Fortran, or one that runs a program.
 
     A run that raises an error or returns NaN is a rejected step, and ``tc.fit`` reports how many
-    there were. The same parameters must always give the same output.
+    there were. The same parameters must always give the same output, but for rounding: a function
+    that is found to be random is refused.
 
     Parameters
     ----------
@@ -55,6 +61,7 @@ def black_box(
         With the same arguments, it returns the output's derivatives: a dict by parameter, each with
         the output's shape and then its own; or one array, whose last axis runs through the
         parameters in order. Without it, a gradient costs one more run for each estimated number.
+        If it disagrees with finite differences, those are used.
     step : float, optional
         The finite differences' step, as a share of each parameter's size or of its prior's width,
         whichever is less. By default it suits the rounding that is seen in the output.
@@ -213,9 +220,9 @@ class _Differenced:
             return np.full((*here.shape, self.size), np.nan)
         return self._given(theta) if self.box.has_jacobian else self._differences(theta)
 
-    def _differences(self, theta: np.ndarray) -> np.ndarray:
+    def _differences(self, theta: np.ndarray, steps: int = 1) -> np.ndarray:
         here, columns = self.value(theta), []
-        for index, step in enumerate(self._share * self._inward(theta)):
+        for index, step in enumerate(steps * self._share * self._inward(theta)):
             for signed in (step, -step):  # the other way, at the edge of where it runs
                 moved = theta + signed * (np.arange(self.size) == index)
                 if np.isfinite(slope := (self._value(moved) - here) / signed).all():
@@ -256,37 +263,50 @@ class _Differenced:
         )
 
     def _try_out(self, trials: Sequence[np.ndarray]) -> None:
-        """Learn the output's shape, the time of a run, and a step. Check any Jacobian."""
-        box, n = self.box, len(self._x)
-        for theta in trials:
-            if (output := box.attempt(self._x, self._named(theta))) is None:
-                continue
-            if np.shape(output)[:1] == (n,):
-                break
-            box.fail(self._named(theta), f"it returned the shape {np.shape(output)} for {n} points")
-        else:
+        """Learn the output's shape, the time of a run, and a step. Check the function."""
+        box, working = self.box, self._working(trials)
+        if (first := next(working, None)) is None:
             raise ValueError(
                 f"{box} failed for all {len(trials)} draws from the priors: "
                 f"{box.runs.last_failure}. Check the function, for x of shape {self._x.shape}, "
                 "and the priors."
             )
-        box.components, is_first = np.shape(output)[1:], not box.runs.seconds
+        theta, output = first
+        box.components, is_first = output.shape[1:], not box.runs.seconds
         began = time.perf_counter()  # the first run may have had things to load
-        if not np.allclose(self.value(theta), output, rtol=1e-9, atol=1e-9 * np.ptp(output)):
-            warn(
-                f"{box} gave two different outputs at {shown(self._named(theta))}, so its fit "
-                "will be wrong. Fix its random seed, and reset any state that it keeps."
-            )
-        if box.has_jacobian:
-            self.slopes(theta)
-        runs = 1 if box.has_jacobian else 1 + self.size
-        box.runs.seconds = runs * (time.perf_counter() - began)
-        if is_first:
-            forecast([box.runs], level=logging.DEBUG)
+        self.value(theta)
+        if box.has_jacobian and np.isnan(self.slopes(theta)).any():
+            raise ValueError(f"The jacobian of {box} failed: {box.runs.last_failure}.")
+        seconds = time.perf_counter() - began
+        checks = [first, *islice(working, _CHECKS - 1)]
+        for check in checks:
+            self._require_repeatable(*check)
         if box.step is None:
             self._share = self._best_share(theta)
         if box.has_jacobian:
-            self._check_jacobian(theta)
+            self._check_jacobian([each for each, _ in checks])
+        box.runs.seconds = seconds * (1 if box.has_jacobian else 1 + self.size)
+        if is_first:
+            forecast([box.runs], level=logging.DEBUG)
+
+    def _working(self, trials: Sequence[np.ndarray]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Yield the trials for which the function runs, each with its output."""
+        for theta in trials:
+            output, n = self.box.attempt(self._x, named := self._named(theta)), len(self._x)
+            if np.shape(output)[:1] == (n,):
+                yield theta, np.array(output, float)
+            elif output is not None:
+                self.box.fail(named, f"it returned the shape {np.shape(output)} for {n} points")
+
+    def _require_repeatable(self, theta: np.ndarray, output: np.ndarray) -> None:
+        again = self._value(theta)
+        change = abs(again - output).max() if again.shape == output.shape else np.nan
+        if change > _JITTER * np.ptp(output) + _ROUNDING * abs(output).max():
+            raise ValueError(
+                f"{self.box} is random: at {shown(self._named(theta))}, two runs gave outputs that "
+                f"differ by {change:.3g}. Seed its random numbers in each call, and reset any "
+                "state that it keeps. Or fit an emulator of its runs: see tc.emulate."
+            )
 
     def _best_share(self, theta: np.ndarray) -> float:
         """The root of the output's rounding, which its fourth differences along a line show.
@@ -302,21 +322,28 @@ class _Differenced:
         share = 2 * np.sqrt(noise / slope) if slope else _GREATEST_STEP
         return float(np.clip(share, _LEAST_STEP, _GREATEST_STEP))
 
-    def _check_jacobian(self, theta: np.ndarray) -> None:
-        if np.isnan(given := self.slopes(theta)).any():
-            raise ValueError(f"The jacobian of {self.box} failed: {self.box.runs.last_failure}.")
-        given, found = (
-            (slopes * self._inward(theta)).reshape(-1, self.size)
-            for slopes in (given, self._differences(theta))
-        )
-        sizes = np.linalg.norm(found, axis=0)
-        allowed = 0.1 * sizes + 3 * self._share * sizes.max()
-        if (wrong := np.flatnonzero(np.linalg.norm(given - found, axis=0) > allowed)).size:
+    def _check_jacobian(self, trials: list[np.ndarray]) -> None:
+        """Give it up if it is further from finite differences than their own error explains."""
+
+        def stacked(slopes: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+            return np.vstack([(slopes(t) * self._inward(t)).reshape(-1, self.size) for t in trials])
+
+        def norms(columns: np.ndarray) -> np.ndarray:
+            return np.sqrt(np.nansum(columns**2, axis=0))
+
+        found = stacked(self._differences)
+        error, sizes = norms(stacked(self.slopes) - found), norms(found)
+        allowed = 0.01 * sizes + 0.1 * self._share * sizes.max()
+        if (error > allowed).any():
+            allowed += 3 * norms(stacked(partial(self._differences, steps=3)) - found)
+        if (wrong := np.flatnonzero(error > allowed)).size:
             name = list(self._shapes)[np.searchsorted(self._edges, wrong[0], side="right") - 1]
             warn(
-                f"The jacobian of {self.box} disagrees with finite differences for {name!r}, at "
-                f"{shown(self._named(theta))}. Correct it, or leave it out."
+                f"The jacobian of {self.box} disagrees with finite differences for {name!r}, so "
+                "those are used in its place. Correct it, or leave it out."
             )
+            self.box.has_jacobian = False
+            self.__setstate__({})  # forget its slopes
 
 
 def _remembering(

@@ -169,12 +169,40 @@ def test_a_function_that_always_fails_says_why():
         decay_model(tc.black_box(lambda x, a, b: {}["solver"]))
 
 
-def test_a_random_function_and_a_wrong_jacobian_are_warned_of():
+@pytest.mark.parametrize("size", [1, 1e-3])
+def test_a_random_function_is_refused(size):
     rng = np.random.default_rng(0)
-    with pytest.warns(UserWarning, match="two different outputs"):
-        decay_model(tc.black_box(lambda x, a, b: in_numpy(x, a, b) + rng.random()))
-    with pytest.warns(UserWarning, match="disagrees with finite differences for 'b'"):
-        decay_model(tc.black_box(in_numpy, lambda x, a, b: abs(columns(x, a, b))))
+    with pytest.raises(ValueError, match=r"is random.*Seed its random numbers"):
+        decay_model(tc.black_box(lambda x, a, b: in_numpy(x, a, b) + size * rng.normal(size=25)))
+
+
+@pytest.mark.parametrize("wrong", [abs, lambda right: right * [1, 1.05], lambda right: 0 * right])
+def test_a_wrong_jacobian_gives_way_to_finite_differences(wrong):
+    with pytest.warns(UserWarning, match="disagrees with finite differences"):
+        model = decay_model(tc.black_box(in_numpy, lambda x, a, b: wrong(columns(x, a, b))))
+    expected = LogDensity(decay_model())(POINT)[1]
+    np.testing.assert_allclose(LogDensity(model)(POINT)[1], expected, rtol=1e-4)
+
+
+def solved(x, a, b):
+    return integrate.solve_ivp(lambda _, y: -b * y, (0, x.max()), [a], t_eval=x[:, 0]).y[0]
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        solved,
+        lambda x, a, b: in_numpy(x, a, b).round(3),
+        lambda x, a, b: (300 + in_numpy(x, a, b)).astype("float32"),
+        lambda x, a, b, rng=np.random.default_rng(0): in_numpy(x, a, b) + rng.normal(0, 1e-6, 25),  # noqa: B008
+    ],
+)
+def test_a_solvers_rounding_is_not_held_against_it_nor_its_jacobian(function):
+    with warnings.catch_warnings(action="error"):
+        decay_model(tc.black_box(function, columns))
+
+
+def test_a_jacobian_of_the_wrong_shape_is_refused():
     with pytest.raises(ValueError, match=r"jacobian .* shape \(2, 25\), not \(25, 2\)"):
         decay_model(tc.black_box(in_numpy, lambda x, a, b: columns(x, a, b).T))
 
