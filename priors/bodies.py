@@ -20,6 +20,7 @@ class Ground(NamedTuple):
     """What the priors take from the data."""
 
     points: np.ndarray  # (n, 2)
+    spacing: float  # of the points, where they are closest
     relief: float  # the greatest displacement that the data suggest
     lowest: float  # elevation
     is_rate: bool
@@ -28,6 +29,11 @@ class Ground(NamedTuple):
     def width(self) -> float:
         """That of the square around the points."""
         return float(np.ptp(self.points, axis=0).max())
+
+    @property
+    def finest(self) -> float:
+        """The least size and depth allowed: well below what the closest points can resolve."""
+        return min(self.width / 100, self.spacing / 5)
 
     @property
     def square(self) -> np.ndarray:
@@ -40,10 +46,8 @@ class Ground(NamedTuple):
         return {"east": pm.Uniform.dist(*self.square[0]), "north": pm.Uniform.dist(*self.square[1])}
 
     def depth(self, least: float, greatest: float) -> Spec:
-        """Uniform between two shares of the width, below the lowest point."""
-        return pm.Uniform.dist(
-            least * self.width - self.lowest, greatest * self.width - self.lowest
-        )
+        """Return a uniform prior between two depths below the lowest point."""
+        return pm.Uniform.dist(least - self.lowest, greatest - self.lowest)
 
 
 def mogi_priors(ground: Ground) -> dict[str, Spec]:
@@ -51,13 +55,14 @@ def mogi_priors(ground: Ground) -> dict[str, Spec]:
     # This gives the data's range from the greatest depth. Bounds also give PyMC's optimiser a
     # variable of order one: on a normal prior of millions, it never leaves zero.
     volume = ground.relief * np.pi * ground.width**2 / 0.75
-    sizes = {"depth": ground.depth(0.01, 1), "volume_change": pm.Uniform.dist(-volume, volume)}
+    depth = ground.depth(ground.finest, ground.width)
+    sizes = {"depth": depth, "volume_change": pm.Uniform.dist(-volume, volume)}
     return ground.position() | sizes | _ROCK
 
 
 def mctigue_priors(ground: Ground) -> dict[str, Spec]:
     """The radii for which McTigue's series holds."""
-    return _chamber(ground, 0.5)
+    return mogi_priors(ground) | {"radius_ratio": pm.Uniform.dist(0, 0.5)}
 
 
 def yang_priors(ground: Ground) -> dict[str, Spec]:
@@ -76,12 +81,12 @@ def yang_priors(ground: Ground) -> dict[str, Spec]:
 
 
 def penny_priors(ground: Ground) -> dict[str, Spec]:
-    return _chamber(ground, 3)
+    return mogi_priors(ground) | {"radius_ratio": pm.Uniform.dist(0, 3)}
 
 
 def cdm_priors(ground: Ground) -> dict[str, Spec]:
     """One of any three axes is within 55° of upright. That is z, and x is the longer other."""
-    least, most, tilt = ground.width / 500, ground.width / 2, pm.Uniform.dist(-55, 55)
+    least, most, tilt = ground.finest / 5, ground.width / 2, pm.Uniform.dist(-55, 55)
     return mogi_priors(ground) | {
         "semi_x": LogUniform.dist(2 * least, most),
         "semi_y": lambda semi_x: LogUniform.dist(least, semi_x),
@@ -96,9 +101,9 @@ def okada_priors(ground: Ground) -> dict[str, Spec]:
     """A rectangle under the points and no larger, of any orientation and kind of slip."""
     # A wide, shallow rectangle moves the ground by about its slip; a small, deep one by far less.
     slip = pm.Uniform.dist(-50 * ground.relief, 50 * ground.relief)
-    size = LogUniform.dist(ground.width / 100, ground.width)
+    size = LogUniform.dist(ground.finest, ground.width)
     return ground.position() | _ROCK | {
-        "top_depth": ground.depth(0.001, 0.5),
+        "top_depth": ground.depth(ground.finest / 10, ground.width / 2),
         "length": size,
         "width": size,
         "strike": pm.Uniform.dist(0, 360),
@@ -111,13 +116,15 @@ def okada_priors(ground: Ground) -> dict[str, Spec]:
 
 def fault_priors(ground: Ground) -> dict[str, Spec]:
     """Each plane comes twice, so that no bound cuts through an upright one."""
-    moments = _SHEAR_MODULUS * ground.relief * ground.width**2 * np.array([1e-5, 50])
+    moments = (
+        _SHEAR_MODULUS * ground.relief * np.array([ground.finest**2 / 10, 50 * ground.width**2])
+    )
     # Creep has no earthquake's proportions.
-    creep = LogUniform.dist(ground.width / 100, ground.width) if ground.is_rate else None
+    creep = LogUniform.dist(ground.finest, ground.width) if ground.is_rate else None
     return _ROCK | {
         "east": _below_edge(ground.square[0], bearing=90),
         "north": _below_edge(ground.square[1], bearing=0),
-        "top_depth": ground.depth(0, 0.5),
+        "top_depth": ground.depth(0, ground.width / 2),
         "length": _scaled(*_LENGTH) if creep is None else creep,
         "width": _scaled(*_WIDTH) if creep is None else creep,
         "strike": UniformAngle.dist(0, 360),
@@ -126,12 +133,6 @@ def fault_priors(ground: Ground) -> dict[str, Spec]:
         "magnitude": pm.Uniform.dist(*(np.log10(moments) - 9.1) / 1.5),
         "shear_modulus": _SHEAR_MODULUS,
     }  # fmt: skip
-
-
-def _chamber(ground: Ground, widest: float) -> dict[str, Spec]:
-    """Its radius is a share of its depth, so it lies below the level of elevation 0 too."""
-    below = ground._replace(lowest=min(ground.lowest, 0))
-    return mogi_priors(below) | {"radius_ratio": pm.Uniform.dist(0, widest)}
 
 
 def _below_edge(bounds: np.ndarray, bearing: float) -> Spec:

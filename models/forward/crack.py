@@ -18,7 +18,16 @@ from numpy.typing import ArrayLike
 
 from ..core.types import Tensor
 from ..ops.linalg import dual
-from .half_space import BodyOp, Scalar, doubles, elevations, ellipse, library_of, points
+from .half_space import (
+    BodyOp,
+    Scalar,
+    doubles,
+    elevations,
+    library_of,
+    lowest_of,
+    points,
+    radius_of,
+)
 
 _WIDEST = 10  # the greatest radius, in depths, that the sizes below can resolve
 _NODES, _DEGREES, _TERMS = 40, 40, 40  # for t > 0, of the densities in t, and of the series in h
@@ -34,6 +43,8 @@ def penny(
     volume_change: Scalar,
     radius_ratio: Scalar,
     poisson_ratio: Scalar = 0.25,
+    *,
+    ground_elevation: Scalar | None = None,
 ) -> Tensor:
     """Surface displacement above a flat, round sill under pressure in an elastic half-space.
 
@@ -48,9 +59,12 @@ def penny(
     volume_change : float
         The crack's own, in the half-space. In m³, or m³/yr for a velocity in m/yr.
     radius_ratio : float
-        The radius over ``depth``. The radius may be up to 10 times the depth below any point.
+        The radius over the depth below the ground, above 0 and up to 10.
     poisson_ratio : float
         The rock's ν. It changes the pressure for a given volume change, but not the displacement.
+    ground_elevation : float, optional
+        That of the ground in ``radius_ratio``. By default it is the lowest point's, so give it
+        to evaluate one body at several sets of points. ``model.priors`` has a fitted body's.
 
     Returns
     -------
@@ -71,9 +85,11 @@ def penny(
     >>> print(f"{sill[0, 2]:.2f} m against {point[0, 2]:.2f} m")
     0.12 m against 0.06 m
     """
+    x = points("penny", x)
+    radius = radius_of(radius_ratio, depth, ground_elevation, lowest_of(x))
     return _Penny().displacements(
-        points("penny", x),
-        (east, north, depth, volume_change, radius_ratio, poisson_ratio),
+        x,
+        (east, north, depth, volume_change, radius, poisson_ratio),
         "tc.penny needs a buried crack: depth > 0, and a radius_ratio (the radius over the depth) "
         f"above 0 and up to {_WIDEST}. They are {depth} and {radius_ratio}.",
     )
@@ -85,12 +101,19 @@ def penny_derived(
     volume_change: Scalar,
     radius_ratio: Scalar,
     poisson_ratio: Scalar = 0.25,
+    ground_elevation: Scalar = 0.0,
+    elevation_above: Scalar | None = None,
     **_: Scalar,
 ) -> dict[str, Scalar]:
-    """From `penny`'s parameters: its radius and mean opening in m, and ΔP over shear modulus."""
+    """From `penny`'s parameters: its radius and mean opening in m, and ΔP over shear modulus.
+
+    The pressure depends on the roof's thickness, up to the ground at ``elevation_above``.
+    """
     given = doubles(depth, volume_change, radius_ratio, poisson_ratio)
     depth, volume_change, radius_ratio, poisson_ratio = given
-    library, radius = library_of(*given), radius_ratio * depth
+    library, radius = library_of(*given), radius_of(radius_ratio, depth, ground_elevation)
+    if elevation_above is not None:
+        radius_ratio = radius / (depth + elevation_above)
     angle = library.arccos(library.minimum(_SPAN * radius_ratio / (1 + radius_ratio) - 1, 1))
     terms = library.cos(angle[..., None] * np.arange(_TERMS))
     stiffness = library.where(radius_ratio <= _WIDEST, (terms * _STIFFNESS).sum(-1), np.nan)
@@ -99,13 +122,6 @@ def penny_derived(
         "opening": volume_change / (np.pi * radius**2),
         "pressure_ratio": 3 * stiffness * volume_change / (8 * (1 - poisson_ratio) * radius**3),
     }
-
-
-def penny_outline(
-    *, east: float, north: float, depth: float, radius_ratio: float, **_: float
-) -> np.ndarray:
-    """From `penny`'s parameters: the crack's rim, (m, 2) metres east and north."""
-    return ellipse(east, north, radius_ratio * depth, radius_ratio * depth)
 
 
 def _solved(h: float) -> tuple[np.ndarray, float]:
@@ -143,12 +159,12 @@ _DENSITY, _STIFFNESS = _series()
 
 @njit(cache=True, nogil=True, error_model="numpy")
 def _differentiated(theta: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """`penny` (n, 3) for a vector of its parameters, and its derivatives in them (n, 3, 6)."""
+    """`penny` (n, 3) and its derivatives (n, 3, 6), with the radius in place of its ratio."""
     of = dual.parameter
     elevation, lowest = elevations(x)
-    if not (theta[2] > 0 and 0 < theta[4] * theta[2] <= _WIDEST * (theta[2] + lowest)):
+    if not 0 < theta[4] <= _WIDEST * (theta[2] + lowest):
         return dual.undefined(len(x), len(theta))
-    radius = of(theta, 4) * of(theta, 2)
+    radius = of(theta, 4)
     scale = of(theta, 3) / (radius * radius)
     totals, density = dual.zeros(len(x)), np.empty((2, 2 * _NODES))
     for i in range(len(x)):

@@ -67,6 +67,21 @@ def offsets(
     return dx, dy, elevation, elevation.min()
 
 
+def radius_of(
+    radius_ratio: Scalar, depth: Scalar, ground_elevation: Scalar | None, lowest: Scalar = 0.0
+) -> Scalar:
+    """Return a body's radius, from its share of the depth below the ground.
+
+    The ground is at the ``lowest`` point, unless its elevation is given.
+    """
+    return radius_ratio * (depth + (lowest if ground_elevation is None else ground_elevation))
+
+
+def lowest_of(x: np.ndarray) -> float:
+    """Return the least elevation of points (n, 3), or 0 for points (n, 2)."""
+    return float(x[:, 2].min()) if x[:, 2:].size else 0.0
+
+
 def lowest_point(lowest: Scalar) -> str:
     """The end of a complaint that a body is not buried."""
     if isinstance(lowest, Variable) or lowest == 0:
@@ -120,13 +135,5 @@ class BodyOp(KernelOp):
             batch = slice(start, start + _BATCH)
             values[batch] = self.evaluate(np.array(theta, float), x[batch])[0]
         if np.isnan(values[np.isfinite(x[:, :2]).all(1)]).any():
-            raise ImpossibleBodyError(complaint + lowest_point(x[:, 2:3].sum(1).min()))
+            raise ImpossibleBodyError(complaint + lowest_point(lowest_of(x)))
         return values
-
-
-def ellipse(east: float, north: float, along: float, across: float, trend: float = 0) -> np.ndarray:
-    """A closed outline (m, 2), from its semi-axes along and across a bearing in degrees."""
-    turn = np.radians(np.arange(0, 361, 5) % 360)
-    sin, cos = np.sin(trend * RADIANS), np.cos(trend * RADIANS)
-    local = np.column_stack([along * np.cos(turn), across * np.sin(turn)])
-    return np.array([east, north]) + local @ np.array([[sin, cos], [cos, -sin]])

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..core.types import Tensor
-from .half_space import Scalar, doubles, ellipse, library_of, lowest_point, offsets, one_if
+from .half_space import Scalar, doubles, library_of, lowest_point, offsets, one_if, radius_of
 
 
 def mogi(
@@ -78,6 +78,8 @@ def mctigue(
     volume_change: Scalar,
     radius_ratio: Scalar,
     poisson_ratio: Scalar = 0.25,
+    *,
+    ground_elevation: Scalar | None = None,
 ) -> Tensor:
     """Surface displacement above a sphere of finite size that swells in an elastic half-space.
 
@@ -94,9 +96,12 @@ def mctigue(
         π·radius³·ΔP/G for a pressure change ΔP and shear modulus G: the volume change of the
         same sphere at great depth. In m³, or m³/yr for a velocity in m/yr.
     radius_ratio : float
-        The radius over ``depth``, from 0. The sphere must be buried: on flat ground, below 1.
+        The radius over the centre's depth below the ground, from 0 to below 1.
     poisson_ratio : float
         The rock's ν.
+    ground_elevation : float, optional
+        That of the ground in ``radius_ratio``. By default it is the lowest point's, so give it
+        to evaluate one body at several sets of points. ``model.priors`` has a fitted body's.
 
     Returns
     -------
@@ -117,14 +122,15 @@ def mctigue(
     >>> print(f"{sphere[0, 2]:.3f} m against {point[0, 2]:.3f} m")
     0.067 m against 0.060 m
     """
-    library = library_of(x, east, north, depth, volume_change, radius_ratio, poisson_ratio)
     dx, dy, elevation, lowest = offsets("mctigue", x, east, north)
+    radius = radius_of(radius_ratio, depth, ground_elevation, lowest)
+    library = library_of(x, east, north, radius, volume_change, poisson_ratio)
     buried = one_if(
-        [depth > 0, radius_ratio >= 0, radius_ratio * depth < depth + lowest],
+        [radius >= 0, radius < depth + lowest],
         "tc.mctigue needs a buried sphere: depth > 0, and a radius_ratio (the radius over the "
         f"depth) from 0 to below 1. They are {depth} and {radius_ratio}." + lowest_point(lowest),
     )
-    radius_ratio, depth = radius_ratio * (depth / (depth + elevation)), depth + elevation
+    radius_ratio, depth = radius / (depth + elevation), depth + elevation
     nearness = depth * depth / (dx * dx + dy * dy + depth * depth)
     shape = 15 / 4 * (2 - poisson_ratio) * nearness - (1 + poisson_ratio) / 2
     factor = buried + radius_ratio**3 / (7 - 5 * poisson_ratio) * shape
@@ -133,11 +139,16 @@ def mctigue(
 
 
 def mctigue_derived(
-    *, depth: Scalar, volume_change: Scalar, radius_ratio: Scalar, **_: Scalar
+    *,
+    depth: Scalar,
+    volume_change: Scalar,
+    radius_ratio: Scalar,
+    ground_elevation: Scalar = 0.0,
+    **_: Scalar,
 ) -> dict[str, Scalar]:
     """From `mctigue`'s parameters: its size in m and m³, and ΔP over the shear modulus."""
     depth, volume_change, radius_ratio = doubles(depth, volume_change, radius_ratio)
-    radius = radius_ratio * depth
+    radius = radius_of(radius_ratio, depth, ground_elevation)
     return {
         "top_depth": depth - radius,
         "bottom_depth": depth + radius,
@@ -145,10 +156,3 @@ def mctigue_derived(
         "volume": 4 / 3 * np.pi * radius**3,
         "pressure_ratio": volume_change / (np.pi * radius**3),
     }
-
-
-def mctigue_outline(
-    *, east: float, north: float, depth: float, radius_ratio: float, **_: float
-) -> np.ndarray:
-    """From `mctigue`'s parameters: the sphere from above, (m, 2) metres east and north."""
-    return ellipse(east, north, radius_ratio * depth, radius_ratio * depth)

@@ -16,7 +16,17 @@ from numpy.typing import ArrayLike
 
 from ..core.types import Tensor
 from ..ops.linalg import dual
-from .half_space import RADIANS, BodyOp, Scalar, doubles, elevations, ellipse, library_of, points
+from .half_space import (
+    RADIANS,
+    BodyOp,
+    Scalar,
+    doubles,
+    elevations,
+    library_of,
+    lowest_of,
+    points,
+    radius_of,
+)
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 # Added to the squared eccentricity, whose root would have no slope for a sphere.
@@ -34,6 +44,8 @@ def yang(
     trend: Scalar,
     plunge: Scalar,
     poisson_ratio: Scalar = 0.25,
+    *,
+    ground_elevation: Scalar | None = None,
 ) -> Tensor:
     """Surface displacement above a cigar-shaped chamber that swells in an elastic half-space.
 
@@ -50,7 +62,7 @@ def yang(
         That of the same cavity under the same pressure at great depth, by Eshelby's exact
         solution. In m³, or m³/yr for a velocity in m/yr.
     radius_ratio : float
-        The semi-major axis over ``depth``. The spheroid must be buried.
+        The semi-major axis over the centre's depth below the ground. The spheroid must be buried.
     aspect_ratio : float
         The minor axis over the major, above 0 and up to 1.
     trend : float
@@ -59,6 +71,9 @@ def yang(
         Degrees down from the horizontal: 90 for an upright pipe.
     poisson_ratio : float
         The rock's ν.
+    ground_elevation : float, optional
+        That of the ground in ``radius_ratio``. By default it is the lowest point's, so give it
+        to evaluate one body at several sets of points. ``model.priors`` has a fitted body's.
 
     Returns
     -------
@@ -81,9 +96,11 @@ def yang(
     >>> tc.yang(x, east=0, north=0, depth=2000, volume_change=1e6, **pipe)[:, 2].round(3)
     array([0.015, 0.019, 0.009])
     """
-    shape = radius_ratio, aspect_ratio, trend, plunge
+    x = points("yang", x)
+    semi_major = radius_of(radius_ratio, depth, ground_elevation, lowest_of(x))
+    shape = semi_major, aspect_ratio, trend, plunge
     return _Yang().displacements(
-        points("yang", x),
+        x,
         (east, north, depth, volume_change, *shape, poisson_ratio),
         "tc.yang needs a buried spheroid: depth > 0, a radius_ratio (the semi-major axis over the "
         "depth) from 0 to where the top meets the ground, and 0 < aspect_ratio ≤ 1. They are "
@@ -99,12 +116,13 @@ def yang_derived(
     aspect_ratio: Scalar,
     plunge: Scalar,
     poisson_ratio: Scalar = 0.25,
+    ground_elevation: Scalar = 0.0,
     **_: Scalar,
 ) -> dict[str, Scalar]:
     """From `yang`'s parameters: its size in m and m³, and ΔP over the shear modulus."""
     given = doubles(depth, volume_change, radius_ratio, aspect_ratio, plunge, poisson_ratio)
     depth, volume_change, radius_ratio, aspect_ratio, plunge, poisson_ratio = given
-    library, semi_major = library_of(*given), radius_ratio * depth
+    library, semi_major = library_of(*given), radius_of(radius_ratio, depth, ground_elevation)
     height = semi_major * _reach(library, aspect_ratio, plunge)
     volume = 4 / 3 * np.pi * semi_major**3 * aspect_ratio**2
     pressure = _eshelby(library, aspect_ratio, poisson_ratio)[2]
@@ -119,31 +137,27 @@ def yang_derived(
 
 
 def yang_outline(
-    *,
-    east: float,
-    north: float,
-    depth: float,
-    radius_ratio: float,
-    aspect_ratio: float,
-    trend: float,
-    plunge: float,
-    **_: float,
-) -> np.ndarray:
-    """From `yang`'s parameters: the spheroid from above, (m, 2) metres east and north."""
-    semi_major = radius_ratio * depth
-    along = semi_major * _reach(np, aspect_ratio, 90 - plunge)
-    return ellipse(east, north, along, semi_major * aspect_ratio, trend)
+    *, east: float, north: float, depth: float, radius_ratio: float, ground_elevation: float = 0,
+    aspect_ratio: float = 1, trend: float = 0, plunge: float = 0, **_: float,
+) -> np.ndarray:  # fmt: skip
+    """Return a spheroid's outline from above, (m, 2), or by default a sphere's or a sill's."""
+    turn = np.radians(np.arange(0, 361, 5) % 360)
+    sin, cos = np.sin(trend * RADIANS), np.cos(trend * RADIANS)
+    axes = np.array([_reach(np, aspect_ratio, 90 - plunge), aspect_ratio])
+    axes *= radius_of(radius_ratio, depth, ground_elevation)
+    local = axes * np.column_stack([np.cos(turn), np.sin(turn)])
+    return np.array([east, north]) + local @ np.array([[sin, cos], [cos, -sin]])
 
 
 @njit(cache=True, nogil=True, error_model="numpy")
 def _differentiated(theta: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """`yang` (n, 3) for a vector of its parameters, and its derivatives in them (n, 3, 9)."""
+    """`yang` (n, 3) and its derivatives (n, 3, 9), with the semi-major axis for its ratio."""
     of = dual.parameter
     depth, aspect, plunge, poisson_ratio = of(theta, 2), of(theta, 5), of(theta, 7), of(theta, 8)
-    semi_major = of(theta, 4) * depth
+    semi_major = of(theta, 4)
     elevation, lowest = elevations(x)
     top_depth = dual.lane(depth - semi_major * _reach(dual, aspect, plunge), 0)
-    if not (theta[2] > 0 and theta[4] >= 0 and 0 < theta[5] <= 1 and top_depth + lowest > 0):
+    if not (theta[4] >= 0 and 0 < theta[5] <= 1 and top_depth + lowest > 0):
         return dual.undefined(len(x), len(theta))
 
     # The strengths along the line, at t from −1 to 1. They go as 1 − t², but for a term that

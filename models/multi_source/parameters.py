@@ -8,6 +8,7 @@ import numpy as np
 import pytensor.tensor as pt
 import xarray as xr
 from pytensor.tensor import TensorVariable
+from scipy.spatial import KDTree
 
 from ..core.parameters import Declaration
 from ..emulation.emulator import surrogate_of
@@ -16,12 +17,12 @@ from ..prepare.origins import origin_of, to_lonlat
 from ..priors.bodies import Ground
 from ..priors.links import traced
 from ..priors.multi_source import JOINT, NAMED_SETS, Scales
-from ..priors.parameters import Layer, Parameter, unknown_name
+from ..priors.parameters import Choice, Layer, Parameter, unknown_name
 from ..priors.specs import Spec
 from .data import MultiSourceData, column, is_sparse, places_in
-from .mean.bodies import LIMITS, Placed
+from .mean.bodies import GROUND, LIMITS, Placed, bodies_in, takes_elevations
 from .mean.trends import OFFSET, QUADRATIC, RAMP, SLOPE, TERMS
-from .solvers.base import Covariance, Layout
+from .solvers.base import Covariance, Layout, distinct_rows
 
 _FROM_JOINT = ("bias_range", "noise_sd")
 NAMES = (*TERMS, *Covariance._fields[1:], "noise_sd", JOINT)
@@ -109,12 +110,13 @@ def _forward_parameters(data: MultiSourceData, layers: list[Layer]) -> list[Para
     For ``f(x, **parameters)``, they are whatever the priors name that is not in `NAMES`.
     """
     models, known = data.models, dict[str, Parameter]()
+    entries = {k: v for layer in layers if not isinstance(layer, str) for k, v in layer.items()}
     for placed in data.bodies[::-1]:
-        known |= _body_parameters(placed, data)
+        known |= _body_parameters(placed, data, entries)
     if any("tilt" in source for source in data.sources.values()):
         _require_metres(data, "Tilt")
-    named = [name for layer in layers if not isinstance(layer, str) for name in layer]
-    defaults: dict[str, Spec] = {**models.defaults([name for name in named if name not in NAMES])}
+    defaults: dict[str, Spec] = {**models.defaults([name for name in entries if name not in NAMES])}
+    defaults |= dict.fromkeys(known)
     if clashes := [name for name in defaults if name in NAMES]:
         raise ValueError(
             f"The forward model's parameter {clashes[0]!r} has the name of one of the "
@@ -138,7 +140,9 @@ def _source_dim(data: MultiSourceData, name: str) -> str:
     return "source" if len(data.models.users(name)) == len(data.sources) else f"{name}_source"
 
 
-def _body_parameters(placed: Placed, data: MultiSourceData) -> dict[str, Parameter]:
+def _body_parameters(
+    placed: Placed, data: MultiSourceData, entries: dict[str, Spec]
+) -> dict[str, Parameter]:
     _require_metres(data, f"tc.{placed.kind}")
 
     def placeholder(own: str) -> TensorVariable:
@@ -147,15 +151,40 @@ def _body_parameters(placed: Placed, data: MultiSourceData) -> dict[str, Paramet
             return pt.dscalar(name)
         return pt.vector(name, shape=(len(data.models.users(name)),)).max()
 
-    lowest = column(data.sources.values(), "elevation", 0.0).min()
-    ground = Ground(data.layout.points, _relief(data), lowest, is_rate="/" in data.units)
-    parameters = {}
-    for own, prior in placed.body.priors(ground).items():
+    lowest, points = lowest_over(data, placed), data.layout.points
+    ground = Ground(points, _least_spacing(data), _relief(data), lowest, is_rate="/" in data.units)
+    priors, parameters = placed.body.priors(ground), {}
+    if "radius_ratio" in priors and _with_elevations(data, placed):
+        # A saved fit that has no such entry measured its ratio from elevation 0.
+        is_saved = any(isinstance(entry, Choice) for entry in entries.values())
+        priors[GROUND] = 0.0 if is_saved and placed.name(GROUND) not in entries else lowest
+    for own, prior in priors.items():
         name, (meaning, units) = placed.name(own), placed.meaning(own, data.units[1:])
         limits = (-lowest,) if own == "top_depth" else LIMITS.get(own, ())
         default = traced(prior, placeholder)
         parameters[name] = Parameter(name, meaning, units, default, calibration=True, limits=limits)
     return parameters
+
+
+def _with_elevations(data: MultiSourceData, placed: Placed) -> list[xr.Dataset]:
+    """Return the sources that see a body from their points' own elevations."""
+    return [
+        source
+        for name, source in data.sources.items()
+        if "elevation" in source and takes_elevations(f := data.models.of(name))
+        if placed in bodies_in(f)
+    ]
+
+
+def lowest_over(data: MultiSourceData, placed: Placed) -> float:
+    """Return the least elevation from which a body is seen. It must lie below that."""
+    return min((float(s["elevation"].min()) for s in _with_elevations(data, placed)), default=0.0)
+
+
+def _least_spacing(data: MultiSourceData) -> float:
+    """Return the least distance within which a point has two others of its source."""
+    distinct = (distinct_rows(x)[0] for x in data.places.values())
+    return min(KDTree(x).query(x, [3])[0].min() for x in distinct)
 
 
 def _derived(data: MultiSourceData, draws: xr.Dataset) -> xr.Dataset:
@@ -164,9 +193,13 @@ def _derived(data: MultiSourceData, draws: xr.Dataset) -> xr.Dataset:
     for placed in data.bodies:
         given = placed.own(draws)
         arrays = xr.broadcast(*given.values())
-        quantities = placed.body.derived(
-            **dict(zip(given, (x.values for x in arrays), strict=True))
-        )
+        theta = dict(zip(given, (x.values for x in arrays), strict=True))
+        if placed.kind == "penny" and (sources := _with_elevations(data, placed)):
+            nearest = KDTree(column(sources, "x")).query(
+                np.stack([theta["east"], theta["north"]], -1)
+            )
+            theta["elevation_above"] = column(sources, "elevation")[nearest[1]]
+        quantities = placed.body.derived(**theta)
         found = {own: arrays[0].copy(data=values) for own, values in quantities.items()}
         if origin:
             found["lon"], found["lat"] = to_lonlat(

@@ -16,7 +16,7 @@ from .data import MultiSourceData, column, is_sparse
 from .mean.bodies import AMPLITUDES, name_of, other_planes
 from .mean.projection import AtDraw
 from .mean.trials import theta_draws, theta_shapes
-from .parameters import scales_of
+from .parameters import lowest_over, scales_of
 
 type Misfit = Callable[[np.ndarray], np.ndarray]
 
@@ -53,7 +53,7 @@ class MultiSourceSearch(Search[MultiSourceData]):
             draw | placed.renamed(plane)
             for placed in self.data.faults
             if free >= set(map(placed.name, ("strike", "dip")))
-            for plane in other_planes(**placed.own(draw))
+            for plane in other_planes(lowest_over(self.data, placed), **placed.own(draw))
         ]
 
     def covariance_starts(self) -> list[Draw]:

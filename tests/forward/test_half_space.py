@@ -7,6 +7,7 @@ import pytest
 
 from terracal.forward import compound, crack, dislocation, magma, spheroid
 from terracal.forward.half_space import ImpossibleBodyError
+from terracal.multi_source.mean.bodies import BUILT_IN
 from terracal.priors.specs import INTERPRETED
 
 CENTRE = {"east": 100.0, "north": -50.0, "poisson_ratio": 0.3}
@@ -90,7 +91,7 @@ def test_elevation_is_the_same_body_that_much_deeper(name):
     for point, u in zip(X, function(X, **at), strict=True):
         deeper = at | {depth: at[depth] + point[2]}
         if "radius_ratio" in at:
-            deeper["radius_ratio"] *= at["depth"] / deeper["depth"]
+            deeper["radius_ratio"] *= (at["depth"] + X[:, 2].min()) / deeper["depth"]
         np.testing.assert_allclose(u, function([point[:2]], **deeper)[0], rtol=1e-10, atol=1e-14)
 
 
@@ -103,7 +104,7 @@ def test_symbolic_points_may_have_elevations_or_not(name):
     assert np.isnan(graph(X - [0, 0, 1800])).all()
 
 
-@pytest.mark.parametrize("name", ["mogi", "okada", "cdm"])
+@pytest.mark.parametrize("name", BODIES)
 def test_a_body_may_be_above_the_level_that_depths_count_from(name):
     function, at = body(name)
     depth = "top_depth" if name == "okada" else "depth"
@@ -114,6 +115,8 @@ def test_a_body_may_be_above_the_level_that_depths_count_from(name):
 @pytest.mark.parametrize("name", BODIES)
 def test_a_body_must_be_buried_beneath_the_lowest_point(name):
     function, at = body(name)
+    if "radius_ratio" in at:
+        at["ground_elevation"] = 0.0
     if name in ("mctigue", "yang", "cdm"):
         top = derived(name, at)["top_depth"]
     else:
@@ -170,7 +173,6 @@ def test_derived_quantities_are_the_same_in_a_graph_and_for_many_draws(name):
 
 @pytest.mark.parametrize("name", ["mctigue", "okada", "yang", "penny", "cdm"])
 def test_outlines_are_closed_and_centred(name):
-    module, at = BODIES[name]
-    outline = getattr(module, f"{name}_outline")(**at)
+    outline = BUILT_IN[name].outline(**BODIES[name][1])
     np.testing.assert_array_equal(outline[0], outline[-1])
     np.testing.assert_allclose(outline[1:].mean(0), [100, -50])

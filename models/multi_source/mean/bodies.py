@@ -2,17 +2,18 @@
 
 import inspect
 from collections.abc import Callable, Mapping
+from functools import wraps
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...core.types import Draw
 from ...forward.compound import cdm, cdm_derived, cdm_outline
-from ...forward.crack import penny, penny_derived, penny_outline
+from ...forward.crack import penny, penny_derived
 from ...forward.dislocation import okada, okada_in_one_op, okada_outline
 from ...forward.fault import auxiliary_plane, fault, moment_of
 from ...forward.half_space import Forward
-from ...forward.magma import mctigue, mctigue_derived, mctigue_outline, mogi
+from ...forward.magma import mctigue, mctigue_derived, mogi
 from ...forward.spheroid import yang, yang_derived, yang_outline
 from ...forward.sums import Sum, parts_of
 from ...priors import bodies as defaults
@@ -21,6 +22,8 @@ from ...priors.specs import Spec
 
 # One body's name, or those of a sum's parts: how study files and saved files say it.
 type Named = str | dict[str, str]
+
+GROUND = "ground_elevation"
 
 
 def _nothing(**_: Any) -> Draw:
@@ -77,20 +80,23 @@ def _half_turn(*, rotation_x: Any, rotation_y: Any, rotation_z: Any, **_: Any) -
 
 
 def other_planes(
-    *, strike: Any, dip: Any, rake: Any, top_depth: Any, width: Any, **_: Any
+    lowest: float, *, strike: Any, dip: Any, rake: Any, top_depth: Any, width: Any, **_: Any
 ) -> list[Draw]:
-    """A fault's auxiliary plane about the same centre: as wide, and half as wide."""
+    """A fault's auxiliary plane about the same centre: as wide, and half as wide.
+
+    Both stay below the ground, whose least elevation is ``lowest``.
+    """
     depth = _rectangle(top_depth, width, dip)["depth"]
     strike, dip, rake = auxiliary_plane(strike, dip, rake)
     sin = np.maximum(np.sin(np.radians(dip)), 0.01)
-    widest = np.minimum(width, 1.6 * abs(depth) / sin)
+    widest = np.minimum(width, 1.6 * (depth + lowest) / sin)
     angles = {"strike": strike, "dip": dip, "rake": rake}
     return [angles | {"width": w, "top_depth": depth - w * sin / 2} for w in (widest, widest / 2)]
 
 
 BUILT_IN = {
     "mogi": Body(mogi, defaults.mogi_priors),
-    "mctigue": Body(mctigue, defaults.mctigue_priors, mctigue_derived, mctigue_outline),
+    "mctigue": Body(mctigue, defaults.mctigue_priors, mctigue_derived, yang_outline),
     "yang": Body(
         yang,
         defaults.yang_priors,
@@ -99,7 +105,7 @@ BUILT_IN = {
         _other_end,
         lambda plunge, **_: np.mean(plunge) < 0,
     ),
-    "penny": Body(penny, defaults.penny_priors, penny_derived, penny_outline),
+    "penny": Body(penny, defaults.penny_priors, penny_derived, yang_outline),
     "cdm": Body(
         cdm,
         defaults.cdm_priors,
@@ -130,7 +136,8 @@ MEANINGS = {
     "volume": ("volume of the chamber", "m³"),
     "pressure_ratio": ("pressure change over the shear modulus", "{}"),
     "radius": ("radius", "m"),
-    "radius_ratio": ("radius of the sphere over its depth", ""),
+    "radius_ratio": ("radius over the depth below the ground", ""),
+    GROUND: ("elevation of the ground in radius_ratio", "m"),
     "semi_major": ("half of the long axis", "m"),
     "semi_minor": ("half of the short axis", "m"),
     "aspect_ratio": ("short axis over the long one", ""),
@@ -153,8 +160,7 @@ MEANINGS = {
     "poisson_ratio": ("Poisson's ratio of the rock", ""),
 }
 _OWN_MEANINGS = {
-    ("yang", "radius_ratio"): "half of the long axis, over the depth",
-    ("penny", "radius_ratio"): "radius of the crack over its depth",
+    ("yang", "radius_ratio"): "half of the long axis, over the depth below the ground",
     ("cdm", "volume_change"): "potency: the opening times the rectangles' area",
 }
 # Bounds that are the body's own, so that a posterior may rest against them.
@@ -163,6 +169,10 @@ LIMITS = {
     "aspect_ratio": (0.0, 1.0),
     "plunge": (-90.0, 90.0),
 }
+
+
+class FlatSum(Sum):
+    """A sum with a part of the user's own, from a file whose fit left out the elevations."""
 
 
 class Placed(NamedTuple):
@@ -182,7 +192,7 @@ class Placed(NamedTuple):
     def own[T](self, values: Mapping[Any, T]) -> dict[str, T]:
         """The body's parameters among the model's."""
         arguments = list(inspect.signature(self.body.function).parameters)[1:]
-        return {k: values[self.name(k)] for k in arguments}
+        return {k: values[self.name(k)] for k in arguments if self.name(k) in values}
 
     def renamed[T](self, values: Mapping[str, T]) -> dict[str, T]:
         return {self.name(own): value for own, value in values.items()}
@@ -198,6 +208,11 @@ def bodies_in(forward: Forward) -> list[Placed]:
     return [
         Placed(kind, label) for label, f in functions.items() if isinstance(kind := name_of(f), str)
     ]
+
+
+def takes_elevations(forward: Forward) -> bool:
+    """Tell whether the points' elevations are given to a forward model, as a third column."""
+    return bool(bodies_in(forward)) and not isinstance(forward, FlatSum)
 
 
 def name_of(forward: Forward) -> Named | None:
@@ -221,3 +236,15 @@ def in_graphs(forward: Forward) -> Forward:
     if parts := parts_of(forward):
         return Sum({label: in_graphs(part.function) for label, part in parts.items()})
     return okada_in_one_op if forward is okada else forward
+
+
+def with_elevations(forward: Forward) -> Forward:
+    """Return the same for x with elevations, which a sum's parts of the user's own do not get."""
+
+    def on_the_map(function: Forward) -> Forward:
+        return wraps(function, updated=())(lambda x, **theta: function(x[:, :2], **theta))
+
+    if name_of(forward):
+        return forward
+    parts = {label: part.function for label, part in parts_of(forward).items()}
+    return Sum({label: f if name_of(f) else on_the_map(f) for label, f in parts.items()})

@@ -13,10 +13,10 @@ import xarray as xr
 from ...core.types import Tensor
 from ...emulation.emulator import Emulator, Surrogate, surrogate_of
 from ...forward.half_space import Forward
-from ...forward.sums import label_of
+from ...forward.sums import label_of, parts_of
 from ...priors.parameters import Layer, unknown_name
 from ...priors.specs import Spec, is_distribution, is_fixed, normalise, static_shape
-from .bodies import from_name, name_of
+from .bodies import FlatSum, from_name, name_of, takes_elevations
 
 type GivenForward = Forward | Mapping[str, Forward]
 type Dims = dict[str, list[str]]
@@ -178,7 +178,7 @@ def to_tree(models: ForwardModels) -> xr.DataTree:
 def from_tree(tree: xr.DataTree, given: GivenForward | None) -> GivenForward:
     """``given`` is the user's own: by source, or one function for all that lack theirs."""
     if "forward_of" not in tree.attrs:
-        return _restored(tree, None) if given is None else given
+        return _restored(tree, None) if given is None else _as_fitted(tree, given)
     places, functions = json.loads(tree.attrs["forward_of"]), {}
     for place in places.values():
         if place not in functions:
@@ -206,6 +206,7 @@ def _node(forward: Forward) -> xr.DataTree:
         node.attrs["forward_parts"] = json.dumps(named)
     else:
         node.attrs["user_forward"] = label_of(forward)
+        node.attrs["takes_elevations"] = int(takes_elevations(forward))
     return node
 
 
@@ -219,4 +220,11 @@ def _restored(node: xr.DataTree, own: Forward | None) -> Forward:
             f"This fit used your own forward model, {node.attrs['user_forward']!r}, and files "
             "hold no code. Pass it again: tc.load(path, forward=...)."
         )
+    return _as_fitted(node, own)
+
+
+def _as_fitted(node: xr.DataTree, own: Any) -> Any:
+    """Up to format 3, a sum with a part of the user's own was not given the elevations."""
+    if "user_forward" in node.attrs and parts_of(own) and not node.attrs.get("takes_elevations"):
+        return FlatSum({label: part.function for label, part in parts_of(own).items()})
     return own

@@ -17,7 +17,7 @@ from ...forward.black_box import BlackBox
 from ...forward.half_space import Forward, ImpossibleBodyError
 from ...prepare.downsampling import box_places
 from ..solvers.base import distinct_rows
-from .bodies import in_graphs, name_of
+from .bodies import in_graphs, name_of, takes_elevations, with_elevations
 from .forward_models import ForwardModels, selected
 
 type AtDraw = Callable[[Draw], np.ndarray]
@@ -44,7 +44,7 @@ class Projected:
     ) -> None:
         self._models, groups = models, models.groups(sources)
         stencils = {
-            name: _stencil(source, places[name], box_means, bool(name_of(models.of(name))))
+            name: _stencil(source, places[name], box_means, takes_elevations(models.of(name)))
             for name, source in sources.items()
         }
         self.runs = {
@@ -100,6 +100,8 @@ class Run:
         self._rows = np.concatenate([s.rows + at for s, at in zip(stencils, starts, strict=True)])
         self._weights = np.concatenate([stencil.weights for stencil in stencils])
         self.points, self._index = distinct_rows(np.concatenate([s.places for s in stencils]))
+        if takes_elevations(forward) and self.points.shape[1] == 3:
+            self.forward = with_elevations(forward)
         # Several sources' times are in no order together, and a solver needs them to ascend.
         if isinstance(forward, BlackBox) and self._index[: len(stencils[0].rows)].max() + 1 < len(
             self.points
