@@ -13,8 +13,8 @@ from .deformation.model import DeformationModel
 from .deformation.registration.warp import Warp, warp_from_tree, warp_to_tree
 from .emulation.emulator import Emulator, emulator_from_tree, emulator_to_tree
 from .gia.model import GIAModel
-from .inference.result import Fit
-from .io.saved import Saved, decode_priors, header_of, read, warn_of_added_terms, write
+from .inference.pointwise import relabel_log_likelihood
+from .io.saved import Saved, decode_priors, header_of, read, write
 from .multi_fidelity.model import MultiFidelityModel
 from .multi_source.model import MultiSourceModel
 from .priors.specs import Spec
@@ -69,6 +69,7 @@ def save(
         if not isinstance(fit, xr.DataTree):
             raise ValueError("A model is saved with its fit: tc.save(model, fit, 'fit.nc').")
         internals(model).parameters.posterior(fit)
+        internals(model).parameters.fingerprint.stamp(fit := fit.copy())
         saved = Saved(kind, internals(model).storage.to_tree(), header_of(model), fit)
     else:
         raise ValueError(f"A {type(model).__name__} is not a model, an emulator or a warp.")
@@ -109,5 +110,13 @@ def load(
         )
     layers = decode_priors(saved.header, priors or {})
     model = restored(MODELS[saved.kind], saved.content, layers, forward)
-    warn_of_added_terms(saved.header)
-    return model, Fit.of(saved.fit)
+    parameters, fit = internals(model).parameters, saved.fit
+    # What has draws, such as a deterministic, does not change the other variables' posterior.
+    added = saved.header.get("added_terms", [])
+    parameters.fingerprint.unsaved_terms = [name for name in added if name not in fit["posterior"]]
+    if priors:
+        parameters.posterior(fit)
+    parameters.fingerprint.stamp(fit)  # the two belong together, whatever this machine computes
+    if saved.version < 4:
+        relabel_log_likelihood(model, fit)
+    return model, fit

@@ -95,6 +95,10 @@ class Observations[Data](_Interface[Data]):
         """For how many draws a check may call `normal`."""
         return 200
 
+    def typical_draws(self, fit: xr.DataTree) -> list[Draw]:
+        """The draws for a check that every fit makes, and which must therefore be quick."""
+        return self.parameters.typical_draws(fit, max(self.affordable_draws // 5, 3))
+
     def pointwise_log_likelihood(self, draws: list[Draw]) -> np.ndarray:
         """log p(yᵢ | the other observations, draw), shape (draws, N)."""
         return np.array(parallel_map(lambda draw: leave_one_out(self.normal(draw)), draws))

@@ -18,11 +18,9 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
 from scipy import linalg
 
-from .messages import FitWarning, callers, warn
 from .types import Tensor
 
 OBSERVED, OBSERVATION = "observed", "observation"
-_LOG_LIKELIHOODS = ("compute_log_likelihood", "_get_log_likelihood")  # the second is for JAX
 
 # Random draws are made in NumPy on purpose, and are never on the sampler's path.
 warnings.filterwarnings("ignore", message="Numba will use object mode to run .*marginal_normal")
@@ -117,13 +115,6 @@ class MarginalNormal(pm.Continuous):
 def _log_density(
     op: MarginalNormalRV, values: Sequence[TensorVariable], *inputs: TensorVariable, **_: object
 ) -> TensorVariable:
-    if any(frame.f_code.co_name in _LOG_LIKELIHOODS for frame in callers("pymc")):
-        warn(
-            "PyMC's log-likelihood of this model is one number for all the observations, since "
-            "they are correlated, so az.loo and az.compare will be wrong. For those, use "
-            "tc.log_likelihood(model, fit) or tc.compare.",
-            FitWarning,
-        )
     return op.log_density(values[0], *inputs[2:])  # after the generator and the size
 
 

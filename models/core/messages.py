@@ -2,15 +2,14 @@
 
 import functools
 import importlib
-import inspect
 import logging
 import os
 import sys
 import warnings
-from collections.abc import Collection, Iterator
+from collections.abc import Collection
 from dataclasses import dataclass
 from numbers import Integral
-from types import FrameType, ModuleType
+from types import ModuleType
 from typing import Literal
 
 import numpy as np
@@ -69,20 +68,11 @@ def optional(module: str, extra: str, purpose: str) -> ModuleType:
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
-    """Warn at the user's own line. PyMC's code, or ArviZ's, may stand between that and this."""
-    names = ("terracal", "pymc", "arviz_stats", "arviz_plots")
-    packages = [sys.modules[name] for name in names if name in sys.modules]
+    """Warn at the user's own line. PyMC's code may stand between that and this."""
+    packages = [sys.modules[name] for name in ("terracal", "pymc") if name in sys.modules]
     folders = tuple(package.__path__[0] + os.sep for package in packages)
     skipped = (*folders, functools.__file__.removesuffix(".py"))  # PyMC dispatches through it
     warnings.warn(escaped(message), category, stacklevel=2, skip_file_prefixes=skipped)
-
-
-def callers(package: str) -> Iterator[FrameType]:
-    """The calls in progress of a package's functions, for warning of one that has no hook."""
-    frame = inspect.currentframe()
-    while frame := frame and frame.f_back:
-        if str(frame.f_globals.get("__name__")).partition(".")[0] == package:
-            yield frame
 
 
 def progress_bar(stage: str, total: int, show: bool | None) -> tqdm:

@@ -48,6 +48,7 @@ class CalibrationModel[Data](pm.Model):
         sides = self._search, self._observations, self._storage, self._reporting
         made: list[Any] = [side(data, self._parameters) for side in sides]
         self._internals = Internals(data, self._parameters, *made)
+        self._parameters.fingerprint.settings = self._internals.reporting.settings
 
     def __exit__(self, *exception: object) -> None:
         super().__exit__(*exception)
@@ -55,6 +56,11 @@ class CalibrationModel[Data](pm.Model):
         if OBSERVED in getattr(self, "named_vars", ()) and not self._parameters.own_names:
             self._parameters.own_names = frozenset(self.named_vars)
             self[OBSERVED].tag.calibration_model = self  # PyMC's copies keep a variable's tags
+
+    def logp(self, *arguments: Any, **options: Any) -> Any:
+        """PyMC's log-density, on which every fit rests. It is refused while a term is missing."""
+        require_whole(self)
+        return super().logp(*arguments, **options)
 
     @property
     def priors(self) -> pd.DataFrame:
@@ -116,7 +122,7 @@ def calibration_model(model: object) -> CalibrationModel:
             "The observations were replaced. Pass the new ones to the factory instead."
         )
     other = cast(Maker, type(original))(internals(original).data, [*own.layers, changes])
-    return _with_added_terms(other, plain, own.own_names)
+    return _with_added_terms(other, plain, own)
 
 
 def _intervention(original: pm.Model, plain: pm.Model, name: str) -> object:
@@ -139,8 +145,21 @@ def restored(
 
 
 def added_names(model: CalibrationModel) -> list[str]:
-    """The terms that the user added inside ``with model:``."""
-    return [name for name in model.named_vars if name not in internals(model).parameters.own_names]
+    """The terms of the density that the user added inside ``with model:``, saved or not."""
+    own = internals(model).parameters
+    names = [term.name for term in model.basic_RVs + model.potentials]
+    return [
+        x for x in dict.fromkeys(names + own.fingerprint.unsaved_terms) if x not in own.own_names
+    ]
+
+
+def require_whole(model: CalibrationModel) -> None:
+    """Refuse a loaded model whose posterior is not the one that was fitted."""
+    if lost := [name for name in added_names(model) if name not in model.named_vars]:
+        raise ValueError(
+            f"This model was saved with {', '.join(lost)}, added inside `with model:`, and files "
+            "hold no code. Add that again under the same name, before any new fit."
+        )
 
 
 def coarser_model[M: CalibrationModel](model: M) -> M | None:
@@ -158,11 +177,12 @@ def _rebuilt[M: CalibrationModel](model: M, data: object, priors: PriorChoice) -
     """A model of ``data`` with the priors of ``model``, then these, and with its added terms."""
     layers = internals(model).parameters.layers + as_layers(priors)
     other = cast(Maker, type(model))(data, layers)
-    return _with_added_terms(other, model, internals(model).parameters.own_names)
+    return _with_added_terms(other, model, internals(model).parameters)
 
 
-def _with_added_terms[M: CalibrationModel](other: M, model: pm.Model, own: frozenset[str]) -> M:
+def _with_added_terms[M: CalibrationModel](other: M, model: pm.Model, own: Parameters) -> M:
     """``other``, after adding those variables of ``model`` that are not among its ``own``."""
+    internals(other).parameters.fingerprint.unsaved_terms = own.fingerprint.unsaved_terms
     counterparts = other.named_vars | internals(other).parameters.variables
     shared = [name for name in model.named_vars if name in counterparts]
     swaps = {
@@ -173,7 +193,7 @@ def _with_added_terms[M: CalibrationModel](other: M, model: pm.Model, own: froze
     for dim, labels in model.coords.items():
         if dim not in other.coords:
             other.add_coord(dim, labels, length=model.dim_lengths[dim])
-    for name in [name for name in model.named_vars if name not in own and name not in shared]:
+    for name in [x for x in model.named_vars if x not in own.own_names and x not in shared]:
         term, dims = model[name], model.named_vars_to_dims.get(name)
         pairs = {old: old.type.filter_variable(new) for old, new in swaps.items()}
         copy = swaps[term] = graph_replace(term, pairs, strict=False)

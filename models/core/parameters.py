@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import arviz_base
 import numpy as np
-import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
@@ -29,8 +28,9 @@ from ..priors.specs import (
     turn_of,
 )
 from ..priors.student import INFLATION
+from .fingerprint import Fingerprint
 from .graphs import graph_function
-from .likelihood import OBSERVATION, OBSERVED, observed_values
+from .likelihood import OBSERVATION, OBSERVED
 from .types import Draw
 
 _LARGEST_DERIVED = 50  # numbers; a larger deterministic is a map, not a parameter
@@ -74,6 +74,7 @@ class Parameters:
                 raise ValueError(f"The name {name!r} is taken. Rename that parameter.")
         self.layers = [traced(layer, self._placeholder) for layer in as_layers(priors)]
         self.chosen = choose_priors(parameters, self.layers, named_sets, coords)
+        self.fingerprint = Fingerprint(model, self.chosen)
         self.variables: dict[str, TensorVariable] = {}
         self.own_names: frozenset[str] = frozenset()  # the variables that the user did not add
         self._waiting: list[str] = []  # for their parents
@@ -187,17 +188,12 @@ class Parameters:
         return self.main_names + own
 
     def posterior(self, fit: xr.DataTree) -> xr.Dataset:
-        """The posterior of ``fit``, after checking that it can be this model's."""
+        """The posterior of ``fit``, after checking that it is this model's."""
         if not isinstance(fit, xr.DataTree) or "posterior" not in fit.children:
             raise ValueError("The fit has no posterior. Pass what tc.fit or pm.sample returned.")
         posterior = fit["posterior"].to_dataset()
-        known = {*posterior, *held_values(fit)}
-        if missing := [rv.name for rv in self.model.free_RVs if rv.name not in known]:
-            raise ValueError(f"The fit is of another model: it has no {', '.join(missing)}.")
-        if "observed_data" in fit.children and OBSERVED in fit["observed_data"]:
-            fitted, own = fit["observed_data"].dataset[OBSERVED].values, observed_values(self.model)
-            if fitted.shape != own.shape or not np.allclose(fitted, own, rtol=1e-9, atol=0):
-                raise ValueError("The fit is of other data than this model's.")
+        posterior = posterior.expand_dims([d for d in ("chain", "draw") if d not in posterior.dims])
+        self.fingerprint.require(fit, posterior, self.fixed_values() | held_values(fit))
         return self.completed(self._with_deterministics(posterior, held_values(fit)))
 
     def together(self, draws: Draw) -> Draw:
@@ -278,10 +274,12 @@ class Parameters:
         picks = ((np.arange(count) + 0.5) * total / count).astype(int)
         return [{k: np.asarray(v[i]) for k, v in flat.items()} | fixed for i in picks]
 
-    def typical_draw(self, fit: xr.DataTree) -> Draw:
-        """One that is near every parameter's median. The medians together might fit nothing."""
-        draws = self.draws(fit, 200)
-        varying = [name for name in draws[0] if name in fit["posterior"]]
-        flat = [np.concatenate([draw[name].ravel() for name in varying]) for draw in draws]
-        ranks = pd.DataFrame(flat).rank(pct=True).to_numpy()
-        return draws[np.argmin(((ranks - 0.5) ** 2).sum(1))]
+    def typical_draws(self, fit: xr.DataTree, most: int) -> list[Draw]:
+        """The draws over which a check takes its median, so that none of them decides it.
+
+        For a Laplace approximation that is its mode: its draws stray where the posterior does not.
+        """
+        draws = self.draws(fit, most)
+        if fit.attrs.get("method") != "laplace" or "modes" not in fit.children:
+            return draws
+        return [draws[0] | {str(k): v.values for k, v in fit["modes"].dataset.isel(mode=0).items()}]

@@ -9,18 +9,18 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
+from ..core.fingerprint import difference_in_values
 from ..core.likelihood import OBSERVED, observed_values
 from ..core.messages import FitWarning, warn
 from ..core.model import CalibrationModel, calibration_model, internals
 from ..inference.pointwise import (
     FEWEST_DRAWS,
     Fold,
+    add_left_out_replicates,
     fold_codes,
-    left_out_replicates,
     pointwise_log_likelihood,
     thinned,
 )
-from ..inference.result import Fit
 
 type Fits = Mapping[str, tuple[CalibrationModel, xr.DataTree]]
 
@@ -65,7 +65,8 @@ def log_likelihood(
     >>> import terracal as tc
     >>> model = tc.multi_source_model(tc.simulated_images(side=8, images=2).sources)
     >>> fit = tc.fit(model, method="laplace", draws=100, seed=1)
-    >>> dict(tc.log_likelihood(model, fit, leave_out="block", blocks=8).log_likelihood.sizes)
+    >>> blocks = tc.log_likelihood(model, fit, leave_out="block", blocks=8)
+    >>> dict(blocks.log_likelihood["observed"].sizes)
     {'chain': 1, 'draw': 100, 'block': 8}
     """
     model = calibration_model(model)
@@ -74,10 +75,12 @@ def log_likelihood(
     internals(model).parameters.posterior(fit)
     most = max(internals(model).observations.affordable_draws, FEWEST_DRAWS)
     cheap = leave_out == "point" and internals(model).search.coarser is None
-    result = Fit.of(fit if cheap else thinned(fit, most))
+    result = fit.copy() if cheap else thinned(fit, most)
     result["log_likelihood"] = pointwise_log_likelihood(model, result, leave_out, blocks)
     if predictive:
-        result["posterior_predictive"] = left_out_replicates(model, result)
+        add_left_out_replicates(model, result)
+    elif leave_out != "point":  # ArviZ would weight each replicate by every fold
+        result = result.drop_nodes("posterior_predictive", errors="ignore")
     return result
 
 
@@ -124,12 +127,14 @@ def compare(fits: Fits, *, leave_out: Fold = "point", blocks: int = 25) -> pd.Da
     if not pairs or len(fits) < 2:
         raise ValueError("Give two or more fits by name: {'a': (model, fit), 'b': (model2, fit2)}.")
     fits = {name: (calibration_model(model), fit) for name, (model, fit) in fits.items()}
+    posteriors = {name: internals(m).parameters.posterior(fit) for name, (m, fit) in fits.items()}
     _require_same_data(fits, leave_out, blocks)
 
     scores = {}
     for name, (model, fit) in fits.items():
-        count = fit["posterior"].sizes["chain"] * fit["posterior"].sizes["draw"]
-        if count < FEWEST_DRAWS:
+        if (
+            count := posteriors[name].sizes["chain"] * posteriors[name].sizes["draw"]
+        ) < FEWEST_DRAWS:
             raise ValueError(f"{name!r} has {count} draws. A comparison needs {FEWEST_DRAWS}.")
         if leave_out != "point" or not _has_pointwise(model, fit):
             fit = log_likelihood(model, fit, leave_out=leave_out, blocks=blocks)
@@ -154,23 +159,15 @@ def _has_pointwise(model: CalibrationModel, fit: xr.DataTree) -> bool:
 
 
 def _require_same_data(fits: Fits, leave_out: Fold, blocks: int) -> None:
-    for model, fit in fits.values():
-        internals(model).parameters.posterior(fit)
     tables = {name: internals(model).observations.table() for name, (model, _) in fits.items()}
     (first, reference), *others = tables.items()
     for name, table in others:
-        values, expected = table["value"].to_numpy(), reference["value"].to_numpy()
-        if len(values) != len(expected):
-            cause = f"{len(values)} observations against {len(expected)}"
-        elif (rows := np.flatnonzero(~np.isclose(values, expected, rtol=1e-9, atol=0))).size:
-            cause = f"observation {rows[0]} is {values[rows[0]]:g} against {expected[rows[0]]:g}"
-        elif leave_out != "point" and not np.array_equal(
-            fold_codes(table, leave_out, blocks)[0], fold_codes(reference, leave_out, blocks)[0]
-        ):
-            cause = f"their {leave_out}s differ"
-        else:
-            continue
-        raise ValueError(
-            f"{name!r} and {first!r} are fits of different data ({cause}), so their scores cannot "
-            "be compared. Fit both to the same observations, in the same order and units."
-        )
+        cause = difference_in_values(table["value"].to_numpy(), reference["value"].to_numpy())
+        if not cause and leave_out != "point":
+            codes = [fold_codes(each, leave_out, blocks)[0] for each in (table, reference)]
+            cause = "" if np.array_equal(*codes) else f"their {leave_out}s differ"
+        if cause:
+            raise ValueError(
+                f"{name!r} and {first!r} are fits of different data ({cause}), so their scores "
+                "cannot be compared. Fit both to the same observations, in one order and unit."
+            )

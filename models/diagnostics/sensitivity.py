@@ -13,12 +13,11 @@ import pytensor.tensor as pt
 import xarray as xr
 from matplotlib.figure import Figure
 from pymc.distributions.shape_utils import change_dist_size
-from pymc.model.fgraph import clone_model
 from pytensor.graph.replace import vectorize_graph
 
-from ..core.graphs import graph_function
-from ..core.model import CalibrationModel, calibration_model, internals
-from ..core.parallel import Executor, check_executor, map_fits, parallel_map
+from ..core.fingerprint import log_densities
+from ..core.model import CalibrationModel, calibration_model, internals, require_whole
+from ..core.parallel import Executor, check_executor, map_fits
 from ..core.plotting import literal, new_figure
 from ..inference import fit as fitting
 from ..inference.checks.marginals import pressed_bounds, scalars
@@ -177,19 +176,15 @@ def _power_scaling(model: CalibrationModel, fit: xr.DataTree) -> pd.DataFrame:
 
     It scales the joint likelihood: the conditional ones of ``az.loo`` do not add up to it.
     """
+    require_whole(model)
     own = internals(model)
     fewest = 200 if own.search.coarser is None else FEWEST_DRAWS
     fit = thinned(fit, max(own.observations.affordable_draws, fewest))
     posterior, draws = own.parameters.posterior(fit), own.parameters.draws(fit)
-    plain = clone_model(model)
-    for variable in plain.free_RVs:  # so that the densities take the draws as they are
-        plain.rvs_to_transforms[variable] = None
-    densities = [plain.logp(plain.free_RVs), plain.datalogp]
-    function = graph_function(plain.value_vars, densities)
-    names = [variable.name for variable in plain.free_RVs]
-    values = parallel_map(lambda draw: function(*(draw[name] for name in names)), draws)
+    terms = log_densities(model, draws)
+    values = np.array([sum(terms.pop(rv.name) for rv in model.free_RVs), sum(terms.values())])
     # ArviZ cannot smooth weights that tie, as those of uniform priors do.
-    untied = np.transpose(values) + 1e-6 * np.random.default_rng(0).random(len(values))
+    untied = values + 1e-6 * np.random.default_rng(0).random(len(draws))
     prior, likelihood = untied.reshape(2, posterior.sizes["chain"], -1)
     groups = {"posterior": posterior[own.parameters.reported_names].astype(float)}
     for group, density in [("log_prior", prior), ("log_likelihood", likelihood)]:

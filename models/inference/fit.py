@@ -29,7 +29,6 @@ from .log_density import Density, LogDensity
 from .modes import Mode, as_arrays, heavy_modes, laplace_weights
 from .pointwise import pointwise_log_likelihood
 from .quadrature import integrate
-from .result import Fit
 from .sampling.chains import BLACK_BOX_TURNS, TURNS
 from .sampling.nuts import NutsOptions, Sample, sample_nuts
 from .search import ModeSearch, is_smooth
@@ -291,7 +290,7 @@ def _assemble(constrain: _Constrainer, modes: list[Mode], sample: Sample) -> xr.
     }
     statistics = labelled(sample.statistics, "chain", "draw")
     groups = {"posterior": posterior, "sample_stats": statistics}
-    result = Fit.from_dict(groups | {"observed_data": labelled(observed), "modes": table})
+    result = xr.DataTree.from_dict(groups | {"observed_data": labelled(observed), "modes": table})
     result.attrs = sample.attrs | {"versions": _versions()}
     return result
 
@@ -305,6 +304,7 @@ def _finish(model: CalibrationModel, result: xr.DataTree, log_likelihood: bool) 
     """Add what follows from the draws. Whatever goes wrong here, the draws are returned."""
     messages = []
     try:
+        internals(model).parameters.fingerprint.stamp(result)
         for name, group in internals(model).reporting.groups(result).items():
             result[name] = group
         findings = check(model, result).findings

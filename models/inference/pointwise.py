@@ -1,4 +1,13 @@
-"""Log-likelihoods of left-out data, conditional on the rest, for cross-validation."""
+"""Log-likelihoods of left-out data, conditional on the rest, for cross-validation.
+
+ArviZ takes observations to be independent given the parameters, and cannot be told otherwise. So
+the coordinates of the ``log_likelihood`` group are chosen to make xarray refuse its two misuses:
+
+- Pairing it with PyMC's replicates, which ignore the neighbours. Its entries are labelled by their
+  sources, and repeated labels align with no others.
+- Adding it up to the joint likelihood, for power-scaling. It has a dimension called ``variable``,
+  the name that ``Dataset.to_stacked_array`` needs for itself.
+"""
 
 from typing import Literal
 
@@ -7,18 +16,18 @@ import pandas as pd
 import xarray as xr
 
 from ..core.likelihood import OBSERVATION, OBSERVED, leave_groups_out, observed_values
-from ..core.messages import FitWarning, require_choice, warn
+from ..core.messages import require_choice
 from ..core.model import CalibrationModel, internals
 from ..core.parallel import parallel_map
 from ..core.parameters import held_values
 from ..core.types import Draw
 from ..geo.blocks import bisect
 from ..priors.student import DEGREES, INFLATION, LeftOut
-from .result import LEFT_OUT
 
 type Fold = Literal["point", "block", "source"]
 
 FEWEST_DRAWS = 50  # from which importance weights can be smoothed
+_LEFT_OUT = "left_out"  # marks replicates that are each drawn given all the other observations
 
 
 def pointwise_log_likelihood(
@@ -29,31 +38,48 @@ def pointwise_log_likelihood(
     posterior, draws = parameters.posterior(fit), parameters.draws(fit)
     if leave_out == "point":
         values = observations.pointwise_log_likelihood(draws)
-        dim, labels = OBSERVATION, np.arange(values.shape[1])
-    else:
-        codes, labels = fold_codes(observations.table(), leave_out, blocks)
-        if held_values(fit):
-            warn(
-                f"The weights of Student's errors were fitted to each left-out {leave_out} too, so "
-                "its score is optimistic. Beside normal errors, use leave_out='point'.",
-                FitWarning,
-            )
-        groups = [np.flatnonzero(codes == code) for code in range(len(labels))]
-        values = np.array(
-            parallel_map(lambda d: leave_groups_out(observations.normal(d), groups), draws)
+        return _guarded(model, _group(values, posterior, OBSERVATION, np.arange(values.shape[1])))
+    codes, labels = fold_codes(observations.table(), leave_out, blocks)
+    if held_values(fit):
+        raise ValueError(
+            f"The weights of Student's errors were fitted to each {leave_out}, which therefore "
+            "cannot be left out. Use leave_out='point'."
         )
-        dim = leave_out
-    return _group(values, posterior, dim, labels)
-
-
-def left_out_replicates(model: CalibrationModel, fit: xr.DataTree) -> xr.Dataset:
-    """A ``posterior_predictive`` group in which each value is drawn given all the others."""
-    parameters, observations = internals(model).parameters, internals(model).observations
-    posterior, draws, values = (
-        parameters.posterior(fit),
-        parameters.draws(fit),
-        observed_values(model),
+    groups = [np.flatnonzero(codes == code) for code in range(len(labels))]
+    values = np.array(
+        parallel_map(lambda d: leave_groups_out(observations.normal(d), groups), draws)
     )
+    return _guarded(model, _group(values, posterior, leave_out, labels))
+
+
+def _guarded(model: CalibrationModel, group: xr.Dataset) -> xr.Dataset:
+    if OBSERVATION in group.dims:
+        rows = group[OBSERVATION].values
+        sources = internals(model).observations.table()["source"].to_numpy(str)[rows]
+        group = group.assign_coords({OBSERVATION: sources, "row": (OBSERVATION, rows)})
+    return group.assign_coords(variable=[OBSERVED])
+
+
+def relabel_log_likelihood(model: CalibrationModel, fit: xr.DataTree) -> None:
+    """Give the group of a fit that was saved before format 4 the present coordinates."""
+    group = fit.children.get("log_likelihood")
+    if group and OBSERVED in group and group[OBSERVED].ndim > 2:
+        fit["log_likelihood"] = _guarded(model, group.to_dataset())
+        if _LEFT_OUT in getattr(fit.children.get("posterior_predictive"), "attrs", ()):
+            _pair(fit)
+
+
+def _pair(fit: xr.DataTree) -> None:
+    """Label the log-likelihood as the replicates are, so that ArviZ pairs the two."""
+    group = fit["log_likelihood"].to_dataset()
+    fit["log_likelihood"] = group.assign_coords({OBSERVATION: group["row"].values})
+
+
+def add_left_out_replicates(model: CalibrationModel, fit: xr.DataTree) -> None:
+    """Add a ``posterior_predictive`` group in which each value is drawn given all the others."""
+    parameters, observations = internals(model).parameters, internals(model).observations
+    posterior, draws = parameters.posterior(fit), parameters.draws(fit)
+    values = observed_values(model)
 
     def replicate(task: tuple[Draw, np.random.Generator]) -> np.ndarray:
         draw, rng = task
@@ -69,7 +95,8 @@ def left_out_replicates(model: CalibrationModel, fit: xr.DataTree) -> xr.Dataset
     tasks = zip(draws, np.random.default_rng(0).spawn(len(draws)), strict=True)
     labels = np.arange(len(values))
     group = _group(np.array(parallel_map(replicate, tasks)), posterior, OBSERVATION, labels)
-    return group.assign_attrs({LEFT_OUT: "point"})
+    fit["posterior_predictive"] = group.assign_attrs({_LEFT_OUT: "point"})
+    _pair(fit)
 
 
 def _group(values: np.ndarray, posterior: xr.Dataset, dim: str, labels: np.ndarray) -> xr.Dataset:
@@ -97,5 +124,5 @@ def fold_codes(table: pd.DataFrame, leave_out: str, blocks: int) -> tuple[np.nda
 def thinned(fit: xr.DataTree, most: int) -> xr.DataTree:
     """A copy with every chain thinned evenly, to no fewer than ``most`` draws in all."""
     sizes = fit["posterior"].sizes
-    step = max(1, sizes["chain"] * sizes["draw"] // most)
+    step = max(1, sizes.get("chain", 1) * sizes["draw"] // most)
     return fit.isel(draw=slice(None, None, step)).copy()

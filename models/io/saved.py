@@ -6,37 +6,29 @@ of model and a `Header` as attributes, and the model's own data in its child ``c
 
 import json
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import zip_longest
 from pathlib import Path
-from typing import Any, NotRequired, TypedDict
+from typing import Any, TypedDict
 
 import numpy as np
 import xarray as xr
 
-from ..core.messages import warn
 from ..core.model import CalibrationModel, added_names, internals
 from ..core.types import FilePath
-from ..priors.encoding import Encoded, NotEncodableError, decode, encode
-from ..priors.parameters import USER, Choice, Layer, describe
+from ..priors.encoding import decode
+from ..priors.parameters import USER, Choice, Layer
 from ..priors.specs import Spec
 from .netcdf import write_netcdf
 
-FORMAT_VERSION = 3  # each model's `Storage` reads what the earlier ones held
+FORMAT_VERSION = 4  # each model's `Storage` reads what the earlier ones held
 _GROUP = "terracal"
-
-
-class _Prior(TypedDict):
-    origin: str
-    text: str
-    prior: NotRequired[Encoded]  # absent if it is code
 
 
 class Header(TypedDict, total=False):
     """Empty for an emulator or a warp."""
 
-    priors: dict[str, _Prior]
+    priors: dict[str, dict[str, Any]]  # as `Fingerprint.priors`
     added_terms: list[str]
 
 
@@ -46,6 +38,7 @@ class Saved:
     content: xr.DataTree
     header: Header = field(default_factory=lambda: Header())
     fit: xr.DataTree = field(default_factory=xr.DataTree)
+    version: int = FORMAT_VERSION
 
 
 def write(saved: Saved, path: FilePath) -> None:
@@ -59,9 +52,6 @@ def write(saved: Saved, path: FilePath) -> None:
     attrs = {"format_version": FORMAT_VERSION, "kind": saved.kind, "header": header}
     tree[_GROUP] = xr.DataTree(xr.Dataset(attrs=attrs), {"content": saved.content})
     write_netcdf(tree, path)
-    if lost := _unsaved(saved.header):
-        warn(f"The prior of {', '.join(lost)} is code, which is not saved: pass it to tc.load.")
-    warn_of_added_terms(saved.header)
 
 
 def _attribute(value: Any) -> object:
@@ -112,26 +102,18 @@ def read(path: FilePath) -> Saved:
             variable.encoding = {}  # it describes this file, and would be forced on the next
     group = tree.children[_GROUP]
     header, content = json.loads(group.attrs["header"]), group.children["content"].copy()
-    return Saved(group.attrs["kind"], content, header, tree.drop_nodes(_GROUP))
+    return Saved(group.attrs["kind"], content, header, tree.drop_nodes(_GROUP), version)
 
 
 def header_of(model: CalibrationModel) -> Header:
     """With the default priors too, so that a saved fit keeps them whatever later defaults are."""
-    entries: dict[str, _Prior] = {}
-    for name, choice in internals(model).parameters.chosen.items():
-        entries[name] = {"origin": choice.origin, "text": describe(choice.spec)}
-        with suppress(NotEncodableError):
-            entries[name]["prior"] = encode(choice.spec)
-    return {"priors": entries, "added_terms": added_names(model)}
-
-
-def _unsaved(header: Header) -> dict[str, str]:
-    entries = header.get("priors", {}).items()
-    return {name: e["text"] for name, e in entries if "prior" not in e and e["origin"] == USER}
+    priors = internals(model).parameters.fingerprint.priors
+    return {"priors": priors, "added_terms": added_names(model)}
 
 
 def decode_priors(header: Header, given: Mapping[str, Spec]) -> list[Layer]:
-    lost = _unsaved(header)
+    entries = header["priors"]
+    lost = {n: e["text"] for n, e in entries.items() if "prior" not in e and e["origin"] == USER}
     if missing := {name: text for name, text in lost.items() if name not in given}:
         raise ValueError(
             f"These priors were code, which files do not hold: {missing}. Pass them again: "
@@ -139,15 +121,6 @@ def decode_priors(header: Header, given: Mapping[str, Spec]) -> list[Layer]:
         )
     if extra := sorted(set(given) - set(lost)):
         raise ValueError(f"The file holds the prior of {extra[0]!r}. Swap it by with_priors.")
-    entries = header["priors"]
     sets = [e["origin"] for name, e in entries.items() if "prior" not in e and name not in lost]
     saved = {n: Choice(decode(e["prior"]), e["origin"]) for n, e in entries.items() if "prior" in e}
     return [*sets, saved | dict(given)]
-
-
-def warn_of_added_terms(header: Header) -> None:
-    if added := header.get("added_terms"):
-        warn(
-            f"The draws include the terms {', '.join(added)} that were added inside `with model:`, "
-            "but a saved model does not. Add them again after loading, before any new fit."
-        )

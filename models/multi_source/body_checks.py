@@ -1,10 +1,14 @@
 """Doubts about a fitted body: whether the points resolve it, and whether it is a sphere."""
 
+from collections.abc import Callable
+
 import numpy as np
+import pandas as pd
 import xarray as xr
 from scipy import linalg, stats
 
 from ..core.messages import Finding
+from ..core.parallel import parallel_map
 from ..core.parameters import Parameters
 from ..core.types import Draw
 from ..forward.dislocation import okada
@@ -18,7 +22,7 @@ from .mean.trials import theta_shapes
 from .predict import MultiSourceObservations
 
 # A Mogi source has this many points on it when they are a little more than its depth apart.
-_FEWEST_ON_A_SOURCE, _IMAGE, _DRAWS = 3, 30, 9
+_FEWEST_ON_A_SOURCE, _IMAGE = 3, 30
 _SPHERES, _CENTRE = ("mogi", "mctigue"), ("east", "north", "depth")
 # Strikes and dips. With a sphere, small cracks like these add up to any small body.
 _CRACKS = (0, 0), (0, 90), (45, 90), (0, 45), (90, 45)
@@ -40,7 +44,7 @@ def _sparseness(data: MultiSourceData, parameters: Parameters, fit: xr.DataTree)
         return []
     forward, counts = data.forward_at_data.numeric(theta_shapes(parameters)), []
     rows = np.repeat(["tilt" not in source for source in sources], layout.sizes)
-    for draw in parameters.draws(fit, _DRAWS):
+    for draw in MultiSourceObservations(data, parameters).typical_draws(fit):
         power = np.bincount(layout.index[rows], forward(draw)[rows] ** 2)
         counts.append(power.sum() ** 2 / (power @ power) if power.any() else np.inf)
     if not (count := np.median(counts)) < _FEWEST_ON_A_SOURCE:
@@ -75,51 +79,61 @@ def sphere_p_value(
     """A score test: how much better would the data be fitted with cracks at the sphere's centre?
 
     It is a regression under the errors' covariance, in which the mean's parameters may move too.
-    NaN if the sources do not all see the sphere at one place.
+    The median over the posterior is returned; NaN if the sources see the sphere at several places.
     """
-    draw = parameters.typical_draw(fit)
-    if len(data.models.functions) > 1 or any(np.ndim(draw[sphere.name(x)]) for x in _CENTRE):
+    draws = MultiSourceObservations(data, parameters).typical_draws(fit)
+    if len(data.models.functions) > 1 or any(np.ndim(draws[0][sphere.name(x)]) for x in _CENTRE):
         return np.nan
     if data.options.errors == "student":
-        data = data.inflated(draw[INFLATION])
+        data = data.inflated(np.median([draw[INFLATION] for draw in draws], axis=0))
     while data.coarser:
         data = data.coarser
-    observed = MultiSourceObservations(data, parameters)
-    free, cracks = _slopes(observed, fit, draw), _cracks(data, sphere.own(draw))
-    basis, residual = np.array([*free, *cracks]), observed.residual(draw)
-    if not (np.isfinite(basis).all() and np.isfinite(residual).all()):
-        return np.nan
-    scores, _ = data.solver.scores(basis, observed.covariance(draw))
-    information, pull = scores @ basis.T, scores @ residual
-    (before, known), (after, rank) = (
-        _explained(information[:n, :n], pull[:n]) for n in (len(free), len(basis))
-    )
-    return float(stats.chi2.sf(after - before, rank - known))
+    observed, cracks_at = MultiSourceObservations(data, parameters), _cracks(data)
+    spreads = parameters.posterior(fit).std(("chain", "draw"))
+
+    def p_value(draw: Draw) -> float:
+        free, residual = _slopes(observed, spreads, draw), observed.residual(draw)
+        basis = np.array([*free, *cracks_at(sphere.own(draw))])
+        if not (np.isfinite(basis).all() and np.isfinite(residual).all()):
+            return np.nan
+        scores, _ = data.solver.scores(basis, observed.covariance(draw))
+        information, pull = scores @ basis.T, scores @ residual
+        (before, known), (after, rank) = (
+            _explained(information[:n, :n], pull[:n]) for n in (len(free), len(basis))
+        )
+        return stats.chi2.sf(after - before, rank - known)
+
+    return float(pd.Series(parallel_map(p_value, draws)).median())
 
 
-def _slopes(observed: MultiSourceObservations, fit: xr.DataTree, draw: Draw) -> list[np.ndarray]:
+def _slopes(observed: MultiSourceObservations, spreads: xr.Dataset, draw: Draw) -> list[np.ndarray]:
     """How the residual changes with each free parameter of the mean."""
     names = [*observed.parameters.calibration_names, *observed.data.trends.terms]
-    posterior, residual, slopes = observed.parameters.posterior(fit), observed.residual(draw), []
-    for name in (name for name in names if name in posterior):
-        spread = posterior[name].std(("chain", "draw")).values
+    residual, slopes = observed.residual(draw), []
+    for name in (name for name in names if name in spreads):
+        spread = spreads[name].values
         for step in np.diag(_SMALL * spread.ravel())[spread.ravel() > 0]:
             moved = draw | {name: draw[name] + step.reshape(spread.shape)}
             slopes.append(observed.residual(moved) - residual)
     return slopes
 
 
-def _cracks(data: MultiSourceData, sphere: Draw) -> list[np.ndarray]:
-    """What the sources would see of each crack, if it swelled as the sphere does."""
-    side = _SMALL * sphere["depth"]
-    crack = {name: sphere[name] for name in ("east", "north", "poisson_ratio")}
-    crack |= {"top_depth": sphere["depth"], "length": side, "width": side, "opening": np.ones(())}
-    cracks = [crack | {"strike": np.array(strike), "dip": np.array(dip)} for strike, dip in _CRACKS]
+def _cracks(data: MultiSourceData) -> Callable[[Draw], list[np.ndarray]]:
+    """What the sources would see of each crack, if it swelled as a sphere does."""
     models = ForwardModels(okada, list(data.sources))
     projected = Projected(models, data.sources, data.places, data.options.box_means)
-    seen = projected.numeric(dict.fromkeys(cracks[0], ()))
-    volumes = np.broadcast_to(sphere["volume_change"], len(data.sources))
-    return [seen(each) * volumes[data.layout.source_index] for each in cracks]
+    shared, own = ("east", "north", "poisson_ratio"), ("top_depth", "length", "width", "opening")
+    seen = projected.numeric(dict.fromkeys((*shared, *own, "strike", "dip"), ()))
+
+    def at(sphere: Draw) -> list[np.ndarray]:
+        side = _SMALL * sphere["depth"]
+        crack = {name: sphere[name] for name in shared}
+        crack |= zip(own, (sphere["depth"], side, side, np.ones(())), strict=True)
+        volumes = np.broadcast_to(sphere["volume_change"], len(data.sources))
+        cracks = (crack | {"strike": np.array(s), "dip": np.array(d)} for s, d in _CRACKS)
+        return [seen(each) * volumes[data.layout.source_index] for each in cracks]
+
+    return at
 
 
 def _explained(information: np.ndarray, pull: np.ndarray) -> tuple[float, int]:

@@ -97,22 +97,16 @@ def _arviz(plot: _Plot, groups: _Groups, size: tuple[float, float], **options: o
     return plot(tree, backend="matplotlib", figure_kwargs=layout, **options).viz["figure"].item()
 
 
-def _columns(panels: int) -> int:
-    return 2 if panels in (1, 2, 4) else 3
-
-
-def _grid(plot: _Plot, groups: _Groups) -> Figure:
-    count = len(groups["posterior"])
-    columns = _columns(count)
-    size = (10, 2.4 * -(-count // columns) + 0.2)
-    return _arviz(plot, groups, size, col_wrap=columns)
+def _grid(panels: int) -> tuple[int, int]:
+    """The rows and the columns."""
+    columns = 2 if panels in (1, 2, 4) else 3
+    return -(-panels // columns), columns
 
 
 def _prior_and_posterior(posterior: xr.Dataset, prior: xr.Dataset) -> CaptionedFigures:
     if not prior:
         return
-    columns = _columns(len(prior))
-    rows = -(-len(prior) // columns)
+    rows, columns = _grid(len(prior))
     figure = new_figure(10, 2.6 * rows + 0.3)
     axes = figure.subplots(2 * rows, columns, height_ratios=[1, 12] * rows, squeeze=False)
     panels = zip(axes[::2].flat, axes[1::2].flat, strict=True)
@@ -169,13 +163,24 @@ def _draw_densities(axis: Axes, prior: np.ndarray, posterior: np.ndarray) -> Non
 
 def _traces(posterior: xr.Dataset) -> CaptionedFigures:
     caption = "Traces, a colour a chain. They should overlap, and show no drift."
-    yield caption, _grid(arviz_plots.plot_trace, {"posterior": posterior})
+    rows, columns = _grid(len(posterior))
+    size = (10, 2.4 * rows + 0.2)
+    yield caption, _arviz(arviz_plots.plot_trace, {"posterior": posterior}, size, col_wrap=columns)
 
 
 def _ranks(posterior: xr.Dataset) -> CaptionedFigures:
-    if posterior.sizes["chain"] > 1:
-        caption = "Ranks: how far each chain departs from the others. They should stay near zero."
-        yield caption, _grid(arviz_plots.plot_rank, {"posterior": posterior})
+    """Not ArviZ's plot, whose test is for independent draws, and so fails sound chains."""
+    if posterior.sizes["chain"] < 2:
+        return
+    (rows, columns), edges = _grid(len(posterior)), np.linspace(0, 1, 11)
+    figure = new_figure(10, 2.2 * rows + 0.2)
+    for i, (name, draws) in enumerate(posterior.items()):
+        axis = figure.add_subplot(rows, columns, i + 1, title=name, xlabel="rank among all draws")
+        order = np.lexsort((np.random.default_rng(0).random(draws.size), draws.values.ravel()))
+        for ranks in (order.argsort().reshape(draws.shape) + 0.5) / draws.size:  # ties by lot
+            axis.stairs(*np.histogram(ranks, edges, density=True), baseline=None, linewidth=1.5)
+        axis.set_ylim(0, max(2, axis.get_ylim()[1]))
+    yield "Ranks, a colour a chain. If the chains agree, each is about level at 1.", figure
 
 
 def _pairs(posterior: xr.Dataset) -> CaptionedFigures:

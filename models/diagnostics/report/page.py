@@ -127,7 +127,7 @@ def _estimates(
 
 
 def _run_settings(model: CalibrationModel, fit: xr.DataTree) -> dict[str, object]:
-    sizes, attrs = fit["posterior"].sizes, fit["posterior"].attrs | fit.attrs
+    sizes, attrs = {"chain": 1, **fit["posterior"].sizes}, fit["posterior"].attrs | fit.attrs
     settings: dict[str, object] = {"draws": f"{sizes['chain']} × {sizes['draw']}"}
     settings |= {key.replace("_", " "): attrs[key] for key in _RUN_KEYS.split() if key in attrs}
     return settings | ({"added terms": ", ".join(added_names(model))} if added_names(model) else {})

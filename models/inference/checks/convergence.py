@@ -14,9 +14,9 @@ from ...core.parameters import Parameters
 
 GOOD_RHAT, GOOD_ESS = 1.01, 400
 BAD_DIVERGENCES = 0.01
+_RARE_DIVERGENCES, _FEW_DIVERGENCES = 0.001, 2  # a share and a count, which another seed may lack
 _BAD_RHAT, _BAD_ESS = 1.05, 100
 _QUICKLY_JUDGED = 100  # draws a chain
-_BAD_PARETO_K = 0.7
 _RELEVANT_WEIGHT = 0.02
 _DISTINCT = 0.5  # standard deviations between modes
 _LONGER = (
@@ -65,12 +65,8 @@ def computation_findings(model: CalibrationModel, fit: xr.DataTree) -> list[Find
         draws = {name: posterior[name].values for name in names}
         findings += _mixing(draws, parameters.main_names)[0] + _divergence_findings(fit)
     elif method == "laplace":
-        shape = fit.attrs.get("pareto_k", 0.0)
-        poor = shape > _BAD_PARETO_K
-        verdict = f", and the posterior is far from normal (k̂ = {shape:.2f})" if poor else ""
-        summary = f"This is the Laplace approximation{verdict}."
-        advice = "Fit without method='laplace' before quoting its intervals."
-        findings.append(Finding("caution" if poor else "note", summary, advice))
+        summary = "This is the Laplace approximation, whose intervals may be far too narrow."
+        findings.append(Finding("caution", summary, "Fit without method='laplace' to quote them."))
     elif not fit.attrs.get("integration_converged", 1):
         summary = "The integration over the parameters did not settle."
         findings.append(Finding("problem", summary, "Fit with method='nuts'."))
@@ -125,6 +121,8 @@ def _divergence_findings(fit: xr.DataTree) -> list[Finding]:
         "of the posterior may be missed."
     )
     advice = "Tighten the priors of poorly determined scales, or fix them."
+    if diverging.sum() <= max(_FEW_DIVERGENCES, _RARE_DIVERGENCES * diverging.size):
+        return [Finding("note", summary, advice)]
     bad = diverging.mean() > BAD_DIVERGENCES
     return [Finding("problem" if bad else "caution", summary, advice)]
 

@@ -8,6 +8,8 @@ from scipy.spatial import KDTree
 
 from ...core.messages import Finding
 from ...core.model import CalibrationModel, calibration_model, internals
+from ...core.parallel import parallel_map
+from ...core.types import Draw
 
 # A departure is reported only if it is both large, and this many standard errors from chance.
 _SIGNIFICANT = 4.0
@@ -17,7 +19,7 @@ _ADVICE = "Allow for what is missing: a discrepancy, a bias or more noise, or a 
 
 
 def residuals(model: CalibrationModel, fit: xr.DataTree) -> pd.DataFrame:
-    """The observations with their residuals, at the posterior draw nearest the median.
+    """The observations with their residuals, each a median over the posterior.
 
     Returns
     -------
@@ -43,9 +45,13 @@ def residuals(model: CalibrationModel, fit: xr.DataTree) -> pd.DataFrame:
     """
     model = calibration_model(model)
     observations = internals(model).observations
-    normal = observations.normal(internals(model).parameters.typical_draw(fit))
-    left_out = normal.score() / np.sqrt(normal.precision_diagonal())
-    return observations.table().assign(whitened=normal.whitened(), left_out=left_out)
+
+    def at(draw: Draw) -> tuple[np.ndarray, np.ndarray]:
+        normal = observations.normal(draw)
+        return normal.whitened(), normal.score() / np.sqrt(normal.precision_diagonal())
+
+    whitened, left_out = np.median(parallel_map(at, observations.typical_draws(fit)), axis=0)
+    return observations.table().assign(whitened=whitened, left_out=left_out)
 
 
 def residual_findings(table: pd.DataFrame) -> list[Finding]:
