@@ -98,7 +98,7 @@ def _isce(path, grid, kind, *bands):
     height, width = grid.metres.shape
     text = properties(width=width, length=height, number_bands=2, scheme="BIL", byte_order="l")
     text += properties(data_type="FLOAT", image_type=kind)
-    for k, (start, step) in enumerate(zip(grid.corner, (grid.step, -grid.step), strict=True), 1):
+    for k, start, step in ((1, grid.lon[0], grid.step), (2, grid.lat[0], -grid.step)):
         text += f'<component name="coordinate{k}">'
         text += f"{properties(startingvalue=start, delta=step)}</component>"
     path.with_name(f"{path.name}.xml").write_text(f"<imageFile>{text}</imageFile>")
@@ -112,8 +112,8 @@ def as_isce(folder, grid):
     return path, {"wavelength": WAVELENGTH, "positive": "away", "look": look}
 
 
-def vrt(path, grid, bands):
-    (west, north), (height, width) = grid.corner, grid.metres.shape
+def vrt(path, grid, bands, start=None):
+    (west, north), (height, width) = start or grid.corner, grid.metres.shape
     path.write_text(
         f'<VRTDataset rasterXSize="{width}" rasterYSize="{height}"><SRS>EPSG:4326</SRS>'
         f"<GeoTransform>{west}, {grid.step}, 0, {north}, 0, {-grid.step}</GeoTransform>"
@@ -132,7 +132,8 @@ def as_isce_vrt(folder, grid):
         f"<LineOffset>{2 * line}</LineOffset></VRTRasterBand>"
         for k in (0, 1)
     )
-    return vrt(folder / f"{path.name}.vrt", grid, bands), unsaid
+    start = grid.lon[0], grid.lat[0]  # ISCE copies its first pixel's centre, as if it were a corner
+    return vrt(folder / f"{path.name}.vrt", grid, bands, start), unsaid
 
 
 def as_roi_pac(folder, grid, dates="991231-000204"):
@@ -146,7 +147,7 @@ def as_roi_pac(folder, grid, dates="991231-000204"):
 
 
 def as_gamma(folder, grid, order=">", side=90):
-    (west, north), (height, width) = grid.corner, grid.metres.shape
+    west, north, (height, width) = grid.lon[0], grid.lat[0], grid.metres.shape
     (folder / "EQA.dem_par").write_text(
         f"Gamma DIFF&GEO DEM/MAP parameter file\nDEM_projection: EQA\nwidth: {width}\n"
         f"nlines: {height}\ncorner_lat: {north} decimal degrees\ncorner_lon: {west} decimal "
@@ -202,7 +203,10 @@ def as_gunw(folder, grid):
     nodes = {"heightsMeta": [-1500.0, 0, 3000], "latitudeMeta": grid.lat[0] - np.arange(-1, 3)}
     nodes["longitudeMeta"] = grid.lon[0] + np.arange(-1, 4)
     cube = np.ones((3, 4, 5)) + np.reshape([0.1, 0, -0.1], (3, 1, 1))
-    angles = {"incidenceAngle": grid.incidence, "azimuthAngle": 180 - grid.heading}
+    lon, lat = np.meshgrid(nodes["longitudeMeta"], nodes["latitudeMeta"])
+    utm = pyproj.Proj(proj="utm", zone=int((lon.mean() + 180) % 360 // 6) + 1, ellps="WGS84")
+    turn = utm.get_factors(lon, lat).meridian_convergence
+    angles = {"incidenceAngle": grid.incidence, "azimuthAngle": 180 - grid.heading + turn}
     groups = {
         "grids/data": xr.Dataset(maps, {"longitude": grid.lon, "latitude": grid.lat}),
         "grids/imagingGeometry": xr.Dataset(
@@ -213,6 +217,30 @@ def as_gunw(folder, grid):
     tree = xr.DataTree.from_dict({f"science/{name}": group for name, group in groups.items()})
     tree.to_netcdf(folder / "S1-GUNW.nc", engine="h5netcdf")
     return folder / "S1-GUNW.nc", {}
+
+
+def as_nisar(folder, grid, mask=11, dates=("2025-11-01", "2025-11-13"), epsg=4326):
+    """Its real grids are in UTM, which `projection` states in the same way."""
+    with h5py.File(path := folder / "NISAR_L2_PR_GUNW.h5", "w") as file:
+        band = file.create_group("science/LSAR")
+        for role, date in zip(("reference", "secondary"), dates, strict=True):
+            band[f"identification/{role}ZeroDopplerStartTime"] = np.bytes_(f"{date}T06:09:11")
+        frequency = band.create_group("GUNW/grids/frequencyA")
+        frequency["centerFrequency"] = 299_792_458 / WAVELENGTH
+        frequency["unwrappedInterferogram/mask"] = np.broadcast_to(
+            np.uint32(mask), grid.phase.shape
+        )
+        maps = frequency.create_group("unwrappedInterferogram/HH")
+        maps.update(xCoordinates=grid.lon, yCoordinates=grid.lat, projection=np.uint32(epsg))
+        maps.update(unwrappedPhase=grid.phase, coherenceMagnitude=grid.everywhere(0.6))
+        maps["connectedComponents"] = np.where(grid.metres > 0.0025, 1, 65535).astype("u2")
+        maps["connectedComponents"].attrs["_FillValue"] = np.uint16(65535)
+        cubes = band.create_group("GUNW/metadata/radarGrid")
+        cubes["heightAboveEllipsoid"] = [-500.0, 0, 500]
+        cubes.update(xCoordinates=grid.lon[[0, -1]], yCoordinates=grid.lat[[0, -1]])
+        cube = np.ones((3, 2, 2)) + np.reshape([0.1, 0, -0.1], (3, 1, 1))
+        cubes.update(losUnitVectorX=grid.look[0] * cube, losUnitVectorY=grid.look[1] * cube)
+    return path, {}
 
 
 def as_opera(folder, grid):
@@ -234,8 +262,8 @@ def as_kite(folder, grid, more=""):
     np.savez(folder / "scene.npz", grid.metres[::-1], grid.everywhere(theta), phi)
     (folder / "scene.yml").write_text(
         "%YAML 1.1\n--- !kite.scene.SceneConfig\nframe: !kite.scene.FrameConfig\n"
-        f"  llLat: {grid.lat[-1]}\n  llLon: {grid.lon[0]}\n  dN: {grid.step}\n  dE: {grid.step}\n"
-        f"  spacing: degree\n{more}"
+        f"  llLat: {grid.lat[-1] - grid.step / 2}\n  llLon: {grid.corner[0]}\n"
+        f"  dN: {grid.step}\n  dE: {grid.step}\n  spacing: degree\n{more}"
     )
     return folder / "scene.yml", {}
 

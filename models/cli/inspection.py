@@ -17,7 +17,8 @@ from ..io.insar import formats
 from ..io.insar import reader as insar
 from ..io.insar.geometry import way_of
 from ..io.insar.layers import Pixels
-from ..io.insar.rasters import RASTER_KINDS, choose, open_raster, read_map, roles_in
+from ..io.insar.looks import look_at
+from ..io.insar.rasters import RASTER_KINDS, choose, open_raster, roles_in
 from ..io.insar.scenes import Scene
 from ..io.stations import reader as stations
 from ..io.stations.columns import MEASURED
@@ -100,7 +101,7 @@ def _of_raster(path: Path, variable: str | None) -> Inspection:
         else:
             found.missing["variable"] = f"which map to read. {choice} --variable inspects one."
         return found
-    return _of_scene(read_map(raster, name, np.nan), variable)
+    return _of_scene(insar.open_scene(path, name, np.nan), variable)
 
 
 def _of_table(path: Path, variable: str | None) -> Inspection:
@@ -145,16 +146,21 @@ def _of_scene(scene: Scene, variable: str | None) -> Inspection:
     found.missing = insar.unstated(scene, units, None, ())
     found.advice = insar.hint_for(scene, found.missing).strip()
     found.given = {"variable": variable} if variable else {}
-    pixels = insar.valid_pixels(scene, np.nan)
-    x, y = pixels.x, pixels.y
-    values, sign = scene.values.ravel()[pixels.index], insar.sign_of(scene)
-    size = " × ".join(f"{n:,}" for n in scene.values.shape)
+    pixels = Pixels(scene)
+    try:
+        pixels.load(None)
+    except ValueError as doubt:
+        pixels.load(np.nan)
+        found.missing["nodata"] = f"what its zeros are ({doubt})"
+    x, y = scene.centres(pixels.index)
+    values, sign = pixels.known["value"], insar.sign_of(scene)
+    size = " × ".join(f"{n:,}" for n in scene.shape)
     understood = {
         "values": f"{size}, of which {len(values):,} are valid: {_span(values)}",
         "units": written or (units and str(units)),
         "wavelength": scene.wavelength and f"{scene.wavelength:.6g} m",
         "sign": sign and f"positive {sign}{' from' * (sign == 'away')} the satellite",
-        "geometry": _geometry(pixels),
+        "geometry": _geometry(pixels, found),
         "extent": _extent(x, y, scene.crs, scene.in_km),
         "holds": _listed(scene.contents | {scene.variable: "value"}),
     }
@@ -163,8 +169,9 @@ def _of_scene(scene: Scene, variable: str | None) -> Inspection:
         found.missing["nodata"] = f"its mark for no data (perhaps nodata={values[marks[0]]!s})"
     label = f"{units or 'units not stated'}{f', positive {sign}' if sign else ''}"
     found.picture = Picture(scene.file, x, y, values, label, scene.crs == LONLAT)
-    if scene.values.ndim == 2:
-        found.picture.image = scene.values, scene.centres
+    if not scene.is_list:
+        found.picture.image = np.full(scene.shape, np.nan, values.dtype), scene.centres
+        found.picture.image[0].flat[pixels.index] = values
     is_any_map = scene.format in _ANY_MAP and not (scene.layers or sign or found.advice)
     if is_any_map and (grid := _as_grid(scene.path, variable)) is not None:
         if np.ptp(grid["lon"].values) > _WIDEST_SCENE:
@@ -219,11 +226,15 @@ def _as_grid(path: Path, variable: str | None) -> xr.DataArray | None:
         return None
 
 
-def _geometry(pixels: Pixels) -> str:
+def _geometry(pixels: Pixels, found: Inspection) -> str:
     scene = pixels.scene
     if (way := way_of((), scene.layers)) is None:
         return ", ".join(role for role in ("heading", "incidence") if role in scene.layers)
-    look = np.nanmedian(pixels.look({}).reshape(-1, 3), axis=0)
+    try:
+        look = np.nanmedian(look_at(pixels, {}).reshape(-1, 3), axis=0)
+    except ValueError as doubt:
+        found.missing["look"] = f"a geometry that serves ({doubt})"
+        return ""
     shown = ", ".join(f"{part:.3f}" for part in look)
     side = ", of a radar that looks left" * scene.looks_left
     return f"look vector about ({shown}), from its {', '.join(way)}{side}"

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core.messages import optional, warn
+from ..core.messages import optional
 from .sphere import wrap
 
 type Origin = tuple[float, float]
@@ -90,9 +90,13 @@ def as_origin(origin: Iterable[float]) -> Origin:
 
 
 def inside(
-    lon: np.ndarray, lat: np.ndarray, region: Sequence[float] | None, file: str
+    lon: np.ndarray,
+    lat: np.ndarray,
+    region: Sequence[float] | None,
+    file: str,
+    margin: Sequence[float] = (0, 0),
 ) -> np.ndarray:
-    """Which points lie within (west, east, south, north)."""
+    """Mark the points within (west, east, south, north), widened in longitude and in latitude."""
     if region is None:
         return np.ones(len(lon), dtype=bool)
     try:
@@ -102,7 +106,8 @@ def inside(
     if not (-90 <= south < north <= 90 and np.isfinite(east - west)):
         raise ValueError(f"region={region!r} must be (west, east, south, north), in degrees.")
     limit = east if east >= west else wrap(np.array(east), west)
-    within = (wrap(lon, west) <= limit) & (lat >= south) & (lat <= north)
+    within = wrap(lon, west - margin[0]) <= limit + margin[0]
+    within &= (lat >= south - margin[1]) & (lat <= north + margin[1])
     if not within.any():
         raise ValueError(
             f"{file} has no data within region={tuple(region)}, which is (west, east, south, "
@@ -123,7 +128,7 @@ def system_name(crs: str) -> str:
 def coordinate_scale(x: np.ndarray, y: np.ndarray, crs: str, file: str, in_km: bool) -> float:
     """The factor that brings a file's coordinates to the units of the system that the user names.
 
-    Those that lie where the system is used only as kilometres are taken to be kilometres.
+    They are kilometres if they lie where the system is used only as such, and cannot be degrees.
     """
     if crs in (LOCAL, LONLAT):
         return 1e3 if in_km and crs == LOCAL else 1.0
@@ -138,24 +143,23 @@ def coordinate_scale(x: np.ndarray, y: np.ndarray, crs: str, file: str, in_km: b
     def is_within(scale: float, margin: float) -> bool:
         lon, lat = transform(scale * np.median(x), scale * np.median(y), crs, LONLAT)
         width = (area.east - area.west) % 360 or 360
+        # A northern UTM zone serves south of the equator too, with negative northings.
+        south = -80 if system.utm_zone and np.median(y) < 0 else area.south
         return bool(
-            area.south - margin <= lat <= area.north + margin
+            south - margin <= lat <= area.north + margin
             and (lon - area.west + margin) % 360 <= width + 2 * margin
         )
 
     is_small = max(np.abs(x).max(), np.abs(y).max()) <= 20_000
-    if is_small and not is_within(1, 0) and is_within(per_km, 1):
-        warn(
-            f"{file}: coordinates such as ({x[0]:g}, {y[0]:g}) lie where {system.name} is used "
-            "only if they are kilometres, and were taken so. To say it, put (km) in their headers."
-        )
+    if is_within(1, 0 if is_small else 10):
+        return 1.0
+    if is_small and is_within(per_km, 1) and (np.abs(x).max() > 360 or np.abs(y).max() > 90):
         return per_km
-    if not is_within(1, 0 if is_small else 10):
-        warn(
-            f"{file}: coordinates such as ({x[0]:g}, {y[0]:g}) lie outside the area where "
-            f"{system.name} is used. Check crs=, and that east comes first."
-        )
-    return 1.0
+    raise ValueError(
+        f"{file}: coordinates such as ({x[0]:.8g}, {y[0]:.8g}) lie outside the area where "
+        f"{system.name} is used. Check crs=. If north comes first, say so with columns=; if they "
+        "are kilometres, put (km) in their headers."
+    )
 
 
 def degrees_of(x: np.ndarray, y: np.ndarray, crs: str, file: str) -> tuple[np.ndarray, np.ndarray]:

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ..core.memory import require_memory
 from ..core.types import FilePath
 
 MAX_VALUES = 250_000_000  # a Sentinel-1 frame at 40 m has about 45 million pixels
@@ -75,7 +76,10 @@ def _is_text(start: bytes) -> bool:
 def _raw_kind(path: Path) -> str:
     for suffix, kind in _HEADERS.items():
         if path.with_name(path.name + suffix).is_file():
-            return kind
+            is_mintpys = kind == "roi_pac" and re.search(  # it leaves one beside GAMMA's rasters
+                rb"(?im)^PROCESSOR\s+gamma", path.with_name(path.name + suffix).read_bytes()
+            )
+            return "gamma" if is_mintpys and gamma_parameters(path, "DEM_projection") else kind
     if path.with_suffix(".hdr").is_file() and path.suffix != ".hdr":
         return "envi"
     return "gamma" if gamma_parameters(path, "DEM_projection") else "text"
@@ -109,13 +113,17 @@ def split_layer(name: FilePath) -> tuple[Path, str | None]:
     return data_of(existing(name)), None
 
 
-def check_shape(path: Path, shape: Sequence[int]) -> None:
-    """Refuse an array by the shape that its header declares."""
-    if math.prod(int(size) for size in shape) > MAX_VALUES:
+def check_shape(
+    path: Path, shape: Sequence[int], remedy: str = "Crop or coarsen it first."
+) -> None:
+    """Refuse an array by its shape, before it is read."""
+    count, spelt = math.prod(int(size) for size in shape), " × ".join(f"{s:,}" for s in shape)
+    if count > MAX_VALUES:
         raise ValueError(
-            f"{path.name} is too large: it declares {' × '.join(f'{s:,}' for s in shape)} values, "
-            f"and the limit is {MAX_VALUES:,}. Crop or coarsen it first."
+            f"{path.name} is too large: it has {spelt} values to read, and the limit is "
+            f"{MAX_VALUES:,}. {remedy}"
         )
+    require_memory(16 * count, f"{path.name}, with {spelt} values to read,", remedy)
 
 
 def check_length(path: Path, expected: int) -> None:

@@ -43,6 +43,7 @@ class Band:
     units: str | None
     tags: dict[str, str]
     declares_nodata: bool
+    shape: tuple[int, int]  # of the whole band, of which the values may be a window
 
 
 def describe(path: Path) -> tuple[list[str], dict[str, str]]:
@@ -61,24 +62,41 @@ def band_number(names: list[str], band: str | int) -> int | None:
     return int(band) if str(band).isdecimal() and 1 <= int(band) <= len(names) else None
 
 
-def read_band(path: Path, number: int, nodata: float | None) -> Band:
+def read_band(
+    path: Path, number: int, nodata: float | None, window: tuple[slice, ...] = (slice(None),) * 2
+) -> Band:
+    """Read these rows and columns of a band, with its unpacking and its marks for no data."""
     with _opened(path) as file:
         if file.transform.is_identity or file.transform.is_degenerate:
             raise ValueError(f"{path.name} is not georeferenced. Pass the geocoded product.")
         if "complex" in (dtype := file.dtypes[number - 1]):
             raise ValueError(f"{path.name} holds wrapped, complex phase. Unwrap it first.")
-        stored = file.read(number, masked=True).astype(np.result_type(dtype, "f4"), copy=False)
-        stored = stored.filled(np.nan)
+        shape = file.shape
+        limits = [part.indices(size)[:2] for part, size in zip(window, shape, strict=True)]
+        check_shape(path, [stop - start for start, stop in limits])
+        stored = file.read(number, window=tuple(limits), masked=True)
+        stored = stored.astype(np.result_type(dtype, "f4"), copy=False).filled(np.nan)
         scale, offset = file.scales[number - 1], file.offsets[number - 1]
         tags = _tags(file) | {key.casefold(): tag for key, tag in file.tags(number).items()}
         stated = (file.units[number - 1], *map(tags.get, ("units", "unit", "data_units")))
-        crs = (LONLAT if file.crs.to_epsg() == 4326 else file.crs.to_wkt()) if file.crs else None
-        affine, declares_nodata = np.reshape(file.transform[:6], (2, 3)), file.nodata is not None
+        is_placed = file.crs and (file.crs.is_geographic or file.crs.is_projected)
+        crs = (LONLAT if file.crs.to_epsg() == 4326 else file.crs.to_wkt()) if is_placed else None
+        affine, declared = np.reshape(file.transform[:6], (2, 3)), file.nodata is not None
+        if is_isces(path, file.count):  # GDAL takes its first pixel's centre for the outer corner
+            affine[:, 2] -= affine[:, :2].sum(axis=1) / 2
     if (scale, offset) == (1, 0):
         values = blank(stored, nodata, path.name)
     else:
         values = blank(stored.astype(float) * scale + offset, nodata, path.name, stored)
-    return Band(values, affine, crs, next(filter(None, stated), None), tags, declares_nodata)
+    return Band(values, affine, crs, next(filter(None, stated), None), tags, declared, shape)
+
+
+def is_isces(path: Path, bands: int) -> bool:
+    """Tell whether it is ISCE's raw raster, or the VRT that ISCE writes beside one."""
+    if (kind := kind_of(path)) != "vrt":
+        return kind == "isce"
+    by_name = bands == 2 and not {".unw", ".cor", ".rdr"}.isdisjoint(path.suffixes)
+    return by_name or path.with_suffix(".xml").is_file()
 
 
 def _tags(file: Any) -> dict[str, str]:
@@ -95,7 +113,6 @@ def _opened(path: Path) -> Iterator[Any]:
         warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
         source = _local_vrt(path) if kind == "vrt" else path.absolute()
         with rasterio.open(source, driver=driver) as file:
-            check_shape(path, file.shape)
             if kind not in ("tiff", "vrt"):  # GDAL would fill what is missing with zeros
                 pixel = sum(np.dtype(dtype).itemsize for dtype in file.dtypes)
                 skipped = int(_tags(file).get("header_offset", 0))

@@ -11,6 +11,7 @@ import xarray as xr
 from scene_files import LOOK, STATED, geotiff, mintpy
 
 import terracal as tc
+from terracal.core import memory
 from terracal.io import files
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -69,13 +70,22 @@ def test_every_way_to_give_the_geometry(scene, tmp_path):
     ):
         check(tc.read_insar(scene, units="m", positive="toward", **geometry), look=WEST)
     # Flying east, it looks south, so it is to the north.
-    for geometry in (
-        {"heading": 90, "incidence": 30},
-        {"lv_theta": np.pi / 3, "lv_phi": np.pi / 2},
-    ):
-        with pytest.warns(UserWarning, match="north or south.*azimuth="):
-            source = tc.read_insar(scene, units="m", positive="toward", **geometry)
-        check(source, look=(0, 0.5, WEST[2]))
+    source = tc.read_insar(scene, **STATED | {"look": None}, lv_theta=np.pi / 3, lv_phi=np.pi / 2)
+    check(source, look=(0, 0.5, WEST[2]))
+
+
+def test_a_heading_must_be_one_that_a_satellite_flies_at_that_latitude(tmp_path, scene):
+    said = {"units": "m", "positive": "toward", "incidence": 30}
+    swapped = {"look": (0, 0.6, 0.8), "incidence": None}
+    for mistaken in ({"heading": 102}, {"heading": -102 * ONES}, {"azimuth": -12}, swapped):
+        with pytest.raises(ValueError, match=r"no satellite.*azimuth=.*look="):
+            tc.read_insar(scene, **said | mistaken)
+    by_name = {"up": 0.8, "north": 0.6, "east": 0}
+    check(tc.read_insar(scene, **STATED | {"look": by_name}), look=(0, 0.6, 0.8))
+    # At 80°N, Sentinel-1 flies 55° from the meridian: sin(55°) = cos(98.18°) / cos(80°).
+    svalbard = geotiff(tmp_path / "north.tif", VALUES, (20, 80))
+    east, north, _ = tc.read_insar(svalbard, heading=-55, **said)["look"].values
+    np.testing.assert_allclose(np.degrees(np.arctan2(north, -east)), -55)
 
 
 @pytest.mark.parametrize(
@@ -114,8 +124,12 @@ def test_what_a_geotiff_states(tmp_path):
     check(tc.read_insar(path, look=LOOK), -VALUES / 1000)
     with pytest.raises(ValueError, match="states that it is in mm"):
         tc.read_insar(path, look=LOOK, units="m")
-    with pytest.warns(UserWarning, match="positive away"):
-        check(tc.read_insar(path, look=LOOK, positive="toward"), VALUES / 1000)
+    with pytest.raises(ValueError, match="is positive away, but positive='toward'"):
+        tc.read_insar(path, look=LOOK, positive="toward")
+    check(tc.read_insar(path, look=LOOK, crs="+proj=longlat +datum=WGS84"), -VALUES / 1000)
+    for other in ("EPSG:32605", "local"):
+        with pytest.raises(ValueError, match="states another coordinate system"):
+            tc.read_insar(path, look=LOOK, crs=other)
 
 
 def test_no_data(tmp_path):
@@ -124,10 +138,69 @@ def test_no_data(tmp_path):
         return tc.read_insar(path, **STATED | options)["value"].values.tolist()
 
     assert read(np.nan) == read(-1, declared=-1) == read(0, nodata=0) == list(range(3, 13))
-    with pytest.warns(UserWarning, match="nodata=0"):
-        read(0)
+    assert read(0) == read(0, declared=np.nan) == list(range(3, 13))
+    assert read(0, nodata=np.nan) == [0, 0, *range(3, 13)]
     with pytest.raises(ValueError, match="nodata=-9999"):
         read(-9999)
+
+
+def test_zeros_that_are_measurements_are_kept(tmp_path):
+    rounded = np.random.default_rng(0).normal(0, 2, (20, 20)).round()
+    for stored in (rounded, rounded.astype("i2")):
+        source = tc.read_insar(geotiff(tmp_path / "a.tif", stored), **STATED)
+        np.testing.assert_array_equal(source["value"], rounded.ravel())
+    with pytest.raises(ValueError, match=r"rounded to 1.*nodata=0.*nodata=float"):
+        tc.read_insar(geotiff(tmp_path / "a.tif", np.pad(rounded, 10)), **STATED)
+    referenced = geotiff(tmp_path / "a.tif", VALUES - 1, nodata=np.nan)
+    check(tc.read_insar(referenced, **STATED), VALUES - 1)
+
+
+def test_elevations_from_a_dem_a_layer_or_an_array(tmp_path, scene):
+    heights = 500 * (VALUES - 1)
+    finer = np.kron(np.pad(heights, 1), np.ones((3, 3))).astype("i2")
+    dem = geotiff(tmp_path / "dem.tif", finer, (-155.31, 19.51), 0.01 / 3)
+    feet = geotiff(tmp_path / "feet.tif", heights / 0.3048, tags={"units": "ft"})
+    geometry = mintpy(tmp_path / "geometry.h5", {"height": heights, "incidenceAngle": ONES})
+    for given in (dem, str(dem), feet, geometry, heights):
+        source = tc.read_insar(scene, elevation=given, **STATED)
+        np.testing.assert_allclose(source["elevation"], heights.ravel())
+    maps = {"los": (("lat", "lon"), VALUES), "topo": (("lat", "lon"), heights)}
+    xr.Dataset(maps, {"lon": LON[0], "lat": LAT[:, 0]}).to_netcdf(both := tmp_path / "a.nc")
+    source = tc.read_insar(both, variable="los", elevation="topo", **STATED)
+    np.testing.assert_allclose(source["elevation"], heights.ravel())
+    with pytest.raises(ValueError, match=r"absent\.tif does not exist"):
+        tc.read_insar(scene, elevation="absent.tif", **STATED)
+    void = geotiff(tmp_path / "void.tif", np.where(VALUES == 4, -9999, heights))
+    with pytest.warns(UserWarning, match="1 pixels have no elevation"):
+        assert 4 not in tc.read_insar(scene, elevation=void, **STATED)["value"]
+
+
+def test_a_column_of_elevations_is_used_on_request_and_otherwise_kept(tmp_path):
+    path = tmp_path / "a.csv"
+    path.write_text("lon,lat,los,height_std,elevation (km)\n20,10,1,9,1.5\n20.1,10,2,9,2\n")
+    for asked in ({"elevation": "elevation"}, {"columns": {"elevation": 5}}):
+        source = tc.read_insar(path, **asked, **STATED)
+        assert source["elevation"].values.tolist() == [1500, 2000]
+        assert "unused_elevation" not in source
+    source = tc.read_insar(path, **STATED)
+    assert source["unused_elevation"].values.tolist() == [1500, 2000] and "elevation" not in source
+
+
+def test_a_velocitys_header_may_leave_the_year_unsaid(tmp_path):
+    (path := tmp_path / "a.csv").write_text("lon,lat,velocity (mm),disp (mm)\n20,10,4,8\n")
+    said = STATED | {"units": "mm/yr"}
+    value = tc.read_insar(path, variable="velocity", **said)["value"]
+    assert (value.item(), value.units) == (0.004, "m/yr")
+    with pytest.raises(ValueError, match="states that it is in mm"):
+        tc.read_insar(path, variable="disp", **said)
+
+
+def test_a_repeated_row_counts_once(tmp_path):
+    path = tmp_path / "a.csv"
+    path.write_text("lon,lat,los\n120,10,1\n120.1,10,2\n120,10,1\n120.1,10,3\n")
+    source = tc.read_insar(path, covariance=np.diag([1.0, 4, 1, 9]), **STATED)
+    assert source["value"].values.tolist() == source["sd"].values.tolist() == [1, 2, 3]
+    assert source["lon"].values.tolist() == [120, 120.1, 120.1]
 
 
 def test_masks_are_laid_on_by_position(scene, tmp_path):
@@ -201,6 +274,47 @@ def test_mintpy(tmp_path):
     np.testing.assert_allclose([source["lon"][0], source["lat"][0]], [-153, 0], atol=1e-9)
 
 
+def test_mintpys_dates_count_from_the_first_whatever_its_reference(tmp_path):
+    dates, risen = ["20190101", "20190704", "20200101"], np.multiply.outer([0, 1, 3], VALUES)
+    for k, reference in enumerate(dates):
+        series = {"timeseries": risen - risen[k], "date": np.array(dates, "S8")}
+        path = mintpy(tmp_path / "timeseries.h5", series, UNIT="m", REF_DATE=reference)
+        check(tc.read_insar(path, variable=dates[1], look=LOOK))
+        check(tc.read_insar(path, variable=dates[2], look=LOOK), 3 * VALUES)
+        check(tc.read_insar(path, variable=f"{dates[1]}_{dates[2]}", look=LOOK), 2 * VALUES)
+    stack = {"unwrapPhase": risen, "date": np.array([dates[:2]] * 3, "S8")}
+    with pytest.raises(ValueError, match=r"stack of interferograms.*save_gdal"):
+        tc.read_insar(mintpy(path, stack, FILE_TYPE="ifgramStack"))
+
+
+def test_mintpys_components_are_no_line_of_sight(tmp_path):
+    def write(name, *maps):
+        attrs = {"UNIT": "m/year", "HEADING": 0, "CENTER_INCIDENCE_ANGLE": 30}
+        return mintpy(tmp_path / name, dict.fromkeys(maps, VALUES), FILE_TYPE="velocity", **attrs)
+
+    both = write("all.h5", "horizontal", "vertical", "SenAT64")
+    check(tc.read_insar(write("up.h5", "velocity")), look=(0, 0, 1))
+    check(tc.read_insar(both, variable="vertical"), look=(0, 0, 1))
+    check(tc.read_insar(write("east_rift.h5", "velocity")), look=WEST)
+    for path, more in (
+        (write("hz.h5", "velocity"), {}),
+        (write("velocity_up.h5", "velocity"), {"heading": 0, "incidence": 30}),
+        (both, {"variable": "horizontal"}),
+    ):
+        with pytest.raises(ValueError, match=r"no line of sight.*\(1, 0, 0\)"):
+            tc.read_insar(path, **more)
+    with pytest.raises(ValueError, match="its geometry"):  # the file has only one track's
+        tc.read_insar(both, variable="SenAT64", units="m/yr")
+    check(tc.read_insar(tmp_path / "hz.h5", look=(1, 0, 0)), look=(1, 0, 0))
+
+
+def test_every_map_of_mintpys_velocity_file_is_zero_where_it_is_masked(tmp_path):
+    maps = {"velocity": VALUES, "log20190706Tau60D": VALUES - 1}
+    path = mintpy(tmp_path / "velocity.h5", maps, UNIT="m/year")
+    source = tc.read_insar(path, variable="log20190706Tau60D", units="m", look=LOOK)
+    assert source["value"].values.tolist() == list(range(1, 12))
+
+
 def test_gbis(tmp_path):
     arrays = {"Phase": VALUES, "Lon": LON, "Lat": LAT, "Heading": 0 * ONES, "Inc": 30 * ONES}
     arrays = {name: values.reshape(-1, 1) for name, values in arrays.items()}
@@ -240,6 +354,7 @@ def test_tables(tmp_path):
 
 def test_huge_files_are_refused_from_their_headers(tmp_path, scene, monkeypatch):
     layout = {"count": 1, "dtype": "float64", "transform": rasterio.Affine.scale(2), "tiled": True}
+    layout["crs"] = "EPSG:3857"
     blocks = {"blockxsize": 8192, "blockysize": 8192, "sparse_ok": True, "bigtiff": "yes"}
     rasterio.open(tmp_path / "huge.tif", "w", "GTiff", 10**6, 10**6, **layout | blocks).close()
     with h5py.File(mintpy(tmp_path / "huge.h5", {"mask": ONES}), "a") as file:
@@ -247,14 +362,25 @@ def test_huge_files_are_refused_from_their_headers(tmp_path, scene, monkeypatch)
     for name in ("huge.tif", "huge.h5"):
         with pytest.raises(ValueError, match="1,000,000 × 1,000,000"):
             tc.read_insar(tmp_path / name, **STATED)
-        with pytest.raises(ValueError, match="too large"):
-            tc.read_insar(scene, mask=tmp_path / name, **STATED)
     scipy.io.savemat(
         tmp_path / "a.mat", dict.fromkeys(["Phase", "Lon", "Lat", "Heading", "Inc"], ONES)
     )
     monkeypatch.setattr(files, "MAX_VALUES", 10)
     with pytest.raises(ValueError, match="too large"):
         tc.read_insar(tmp_path / "a.mat")
+
+
+def test_a_region_of_a_huge_scene_is_read_and_what_cannot_fit_is_refused(tmp_path, monkeypatch):
+    with h5py.File(
+        path := mintpy(tmp_path / "a.h5", {"mask": ONES}, X_STEP=1e-4, Y_STEP=-1e-4), "a"
+    ) as file:
+        file.create_dataset("velocity", (30_000, 30_000), "f4", chunks=(100, 100))
+        file["velocity"][20_000:20_003, 10_000:10_004] = VALUES
+    said = {"units": "m", "look": LOOK, "region": (-154.31, -154.29, 17.49, 17.51)}
+    assert tc.read_insar(path, **said)["value"].values.tolist() == VALUES.ravel().tolist()
+    monkeypatch.setattr(memory, "fits_in_memory", lambda size: size < 1e6)
+    with pytest.raises(ValueError, match=r"GB of memory.*region="):
+        tc.read_insar(path, **said)
 
 
 def test_damaged_files_are_named(tmp_path, scene):

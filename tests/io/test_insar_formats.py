@@ -1,5 +1,7 @@
 """Every format gives the same scene, and none is misread."""
 
+import tracemalloc
+
 import numpy as np
 import pyproj
 import pytest
@@ -72,6 +74,126 @@ def test_a_file_that_is_cut_short_or_huge_is_refused(tmp_path, name, monkeypatch
         tc.read_insar(path, **unsaid)
 
 
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=[pytest.mark.manual] * (name not in ("geotiff", "kite", "nisar")))
+        for name in RASTERS
+        if name != "gbis"
+    ],
+)
+def test_a_region_costs_less_memory_than_the_scenes_values(tmp_path, name):
+    metres = np.random.default_rng(0).uniform(0.01, 0.02, (1000, 1000))
+    path, unsaid = WRITERS[name](tmp_path, Grid(metres, (179.9, 19.5), 2e-4))
+    part = Grid(metres[100:110, 490:510], (179.998, 19.48), 2e-4)
+    unsaid["region"] = (179.998, -179.998, 19.478, 19.48)
+    check(tc.read_insar(path, **unsaid), part)  # which also imports what it needs
+    tracemalloc.start()
+    try:
+        tc.read_insar(path, **unsaid)
+        assert tracemalloc.get_traced_memory()[1] < 4 * metres.size
+    finally:
+        tracemalloc.stop()
+
+
+@pytest.mark.parametrize(
+    ("name", "contrary"),
+    [("isce", {"units": "m"}), ("gunw", {"positive": "away"}), ("mintpy", {"positive": "away"})],
+)
+def test_an_argument_that_contradicts_the_format_is_refused(tmp_path, name, contrary):
+    path, unsaid = WRITERS[name](tmp_path, GRID)
+    with pytest.raises(ValueError, match=f"but {min(contrary)}=.*leave it out"):
+        tc.read_insar(path, **unsaid | contrary)
+
+
+def test_nisars_mask_sign_and_side(tmp_path):
+    codes = np.full((4, 5), 12)
+    codes[0] = [111, 10, 1, 255, 11 + 2**24]  # water, two gaps, the fill value, and a high flag
+    kept = np.where(np.arange(20).reshape(4, 5) < 4, np.nan, GRID.metres)
+    left = Grid(GRID.metres, heading=168)  # it flies at -12°, and is east of what it sees
+    path, _ = files.as_nisar(tmp_path, left, codes)
+    check(source := tc.read_insar(path, min_coherence=0.5), Grid(kept, heading=168))
+    assert (source["look"][:, 0] > 0.6).all()
+    other = geotiff(tmp_path / "a.tif", GRID.metres)
+    assert tc.read_insar(other, mask=f"{path}:mask", **STATED).sizes["point"] == 16
+    path, _ = files.as_nisar(tmp_path, GRID, dates=("2025-11-13", "2025-11-01"))
+    check(
+        tc.read_insar(path, mask=path), Grid(np.where(GRID.metres > 0.0025, -GRID.metres, np.nan))
+    )
+    path, _ = files.as_nisar(tmp_path, Grid(GRID.metres, (499_960, 40), 80), epsg=32605)
+    assert_allclose([tc.read_insar(path)[axis][0] for axis in ("lon", "lat")], [-153, 0], atol=1e-9)
+
+
+def test_a_products_geometry_is_found_beside_it(tmp_path):
+    def rasters(folder, layers, **place):
+        (tmp_path / folder).mkdir(parents=True, exist_ok=True)
+        for name, values in layers.items():
+            geotiff(tmp_path / folder / name, values * ONES, **place)
+        return tmp_path / folder / next(iter(layers))
+
+    said = {"units": "m", "positive": "toward"}
+    theta, phi = np.radians([90 - GRID.incidence, 180 - GRID.heading])
+    layers = {"A_los_disp_clip.tif": GRID.metres, "A_lv_theta_clip.tif": theta}
+    layers |= {"A_lv_phi_clip.tif": phi, "B_lv_theta_clip.tif": 1, "B_lv_phi_clip.tif": 0}
+    check(tc.read_insar(rasters("hyp3", layers), **said))
+    licsar = rasters("GEOC/pair", {"pair.geo.unw.tif": GRID.metres})
+    rasters("GEOC", {f"other.geo.{c}.tif": 0.5 for c in "ENU"}, corner=(-155.31, 19.5))
+    with pytest.raises(ValueError, match="its geometry"):
+        tc.read_insar(licsar, **said)
+    rasters("GEOC", {f"frame.geo.{c}.tif": part for c, part in zip("ENU", GRID.look, strict=True)})
+    check(tc.read_insar(licsar, **said))
+
+    path, _ = files.as_mintpy(tmp_path, Grid(GRID.metres, incidence=33))
+    angles = {"incidenceAngle": 39 * ONES, "azimuthAngle": 102 * ONES}
+    mintpy(tmp_path / "geometryGeo.h5", angles, HEADING=348)
+    check(tc.read_insar(path))
+    mintpy(tmp_path / "geometryGeo.h5", angles, HEADING=-168)  # another track's
+    check(tc.read_insar(path), Grid(GRID.metres, incidence=33))
+
+
+def test_one_incidence_does_not_serve_a_wide_scene(tmp_path):
+    wide = Grid(np.full((4, 250), 0.01), heading=0)
+    tif, said = geotiff(tmp_path / "a.tif", wide.metres), {"units": "m", "positive": "toward"}
+    own, near_range = files.as_mintpy(tmp_path, wide)[0], (-155.3, -155, 19, 20)
+    for path, more in (
+        (tif, said | {"heading": 0, "incidence": 39}),
+        (own, {}),
+        (own, {"region": near_range}),
+    ):
+        with pytest.raises(ValueError, match=r"26\d km across the track.*incidence=.*look="):
+            tc.read_insar(path, **more)
+    check(tc.read_insar(tif, look=wide.look, **said), wide)
+    part = Grid(wide.metres[:, :30], heading=0, incidence=31)
+    check(tc.read_insar(own, region=near_range, incidence=31), part)
+    long = Grid(wide.metres.T, heading=0)
+    check(tc.read_insar(files.as_mintpy(tmp_path, long)[0]), long)
+
+
+def test_gammas_incidence_is_spread_across_the_swath(tmp_path):
+    grid, earth, orbit = Grid(np.full((1, 225), 0.01), (10, 0.005), heading=0), 6378e3, 7071e3
+    path, unsaid = files.as_gamma(tmp_path, grid)
+    with (tmp_path / "2020.mli.par").open("a") as file:
+        file.write("center_latitude: 0.0 degrees\ncenter_longitude: 11.125 degrees\n")
+        file.write(f"sar_to_earth_center: {orbit} m\nearth_radius_below_sensor: {earth} m\n")
+    # In the equator's plane, from the slant range that gives 39° at the centre.
+    sine, cosine = np.sin(np.radians(39)), np.cos(np.radians(39))
+    slant = np.sqrt(orbit**2 - (earth * sine) ** 2) - earth * cosine
+    up = np.exp(1j * np.radians(grid.lon - 11.125))
+    expected = -np.angle((earth + slant * (cosine - 1j * sine) - earth * up) / up, deg=True)
+    assert np.ptp(expected) > 15
+    incidence = np.degrees(np.arccos(tc.read_insar(path, **unsaid)["look"][:, 2]))
+    assert_allclose(incidence, expected, atol=0.05)
+
+
+def test_gammas_map_stays_in_place_by_way_of_mintpy(tmp_path):
+    path, unsaid = files.as_gamma(tmp_path, GRID)
+    path.with_name(f"{path.name}.rsc").write_text("WIDTH 5\nFILE_LENGTH 4\nPROCESSOR  gamma\n")
+    check(tc.read_insar(path, **unsaid))
+    copied = {"X_FIRST": GRID.lon[0], "corner_lon": GRID.lon[0], "Y_FIRST": GRID.lat[0]}
+    path = mintpy(tmp_path / "a.h5", {"displacement": GRID.metres}, UNIT="m", **copied)
+    check(tc.read_insar(path, look=GRID.look))
+
+
 @pytest.mark.parametrize("name", ["licsbas", "egms"])
 def test_a_time_series_gives_its_rate_by_default(tmp_path, name):
     source = tc.read_insar(WRITERS[name](tmp_path, GRID)[0], min_coherence=0.5)
@@ -105,7 +227,7 @@ def test_gamma_in_either_byte_order_and_among_several_grids(tmp_path):
     path, unsaid = files.as_gamma(tmp_path, GRID, order="<")
     check(tc.read_insar(path, **unsaid))
     header = (tmp_path / "EQA.dem_par").read_text()
-    (tmp_path / "other.dem_par").write_text(header.replace("19.5", "30"))
+    (tmp_path / "other.dem_par").write_text(header.replace("19.4", "30.4"))
     with pytest.raises(ValueError, match=f"Copy the right one to {path.name}.par"):
         tc.read_insar(path, **unsaid)
     path.with_name(f"{path.name}.par").write_text(header)
@@ -131,9 +253,23 @@ def test_a_table_beside_a_rasters_header_is_still_a_table(tmp_path):
 def test_kite_in_metres_and_with_steps_that_it_would_apply(tmp_path):
     path, _ = files.as_kite(tmp_path, GRID, "deramp: !kite.DerampConfig\n  applied: true\n")
     path.write_text(path.read_text().replace("degree", "meter").replace(": 0.01", ": 100"))
-    with pytest.warns(UserWarning, match="deramp"):
-        source = tc.read_insar(path, origin=(GRID.lon[0], GRID.lat[-1]))
-    assert_allclose(source["x"][[0, -1]], [[0, 0], [400, 300]], rtol=0.005, atol=1e-6)
+    with pytest.raises(ValueError, match=r"deramp.*variable='uncorrected'"):
+        tc.read_insar(path)
+    source = tc.read_insar(path, variable="uncorrected", origin=(-155.3, 19.46))
+    assert_allclose(source["x"][[0, -1]], [[50, 50], [450, 350]], rtol=0.005)
+
+
+def test_kites_polygons_mask_their_pixels(tmp_path):
+    polygon = "[[0.5, -1], [2.5, -1], [2.5, 0.5], [0.5, 0.5]]"
+    path, _ = files.as_kite(tmp_path, GRID, f"polygon_mask:\n  polygons: {{0: {polygon}}}\n")
+    masked = GRID.metres.copy()
+    masked[-1, 1:3] = np.nan  # its rows run from the south
+    check(tc.read_insar(path), Grid(masked))
+    arrays = dict(np.load(data := path.with_suffix(".npz")))
+    np.savez_compressed(data, np.asfortranarray(arrays["arr_0"]), arrays["arr_1"], arrays["arr_2"])
+    check(tc.read_insar(path), Grid(masked))
+    path.write_text(path.read_text() + "  applied: false\n")
+    check(tc.read_insar(path))
 
 
 def test_no_reader_unpickles(tmp_path):
@@ -299,11 +435,11 @@ def test_kilometres_are_not_taken_for_metres(tmp_path):
         source = tc.read_insar(path, crs=crs, **STATED)
         return source["lon"].item(), source["lat"].item()
 
-    with pytest.warns(UserWarning, match="only if they are kilometres"):
-        assert_allclose(place("x y", "EPSG:32633"), expected)
+    assert_allclose(place("x y", "EPSG:32633"), expected)
     for header in ("x y", "x(km) y(km)"):
         assert_allclose(place(header, "+proj=utm +zone=33 +datum=WGS84 +units=km"), expected)
     assert_allclose(place("x(km) y(km)", "EPSG:32633"), expected)
-    for degrees_or_swapped in ("15 45", "4990000 485000"):
-        with pytest.warns(UserWarning, match="outside the area"):
+    assert_allclose(place("x y", "EPSG:32633", "485000 -4990000"), np.multiply(expected, [1, -1]))
+    for degrees_or_swapped in ("15 45", "300 45", "4990000 485000"):
+        with pytest.raises(ValueError, match=r"outside the area.*crs=.*columns="):
             place("x y", "EPSG:32633", degrees_or_swapped)

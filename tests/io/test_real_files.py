@@ -5,7 +5,6 @@ import numpy as np
 import pyproj
 import pytest
 import rasterio
-import xarray as xr
 from scene_files import LOOK
 from scipy.io import netcdf_file
 
@@ -111,6 +110,23 @@ def test_unimak_insar(real_data, track):
     check_pixels(source, np.isfinite(raw[:, 4]), lambda row: raw[row, :2], **expected)
 
 
+def test_domuyo(real_data):
+    stem = real_data / "domuyo/domuyo_018A_12668_131313"
+    raw = np.loadtxt(path := f"{stem}_disp_raw.csv", delimiter=",", skiprows=1)
+    said, heights = {"positive": "toward", "heading": -12, "incidence": 39}, raw[:, 4]
+    with pytest.warns(UserWarning, match="without a value"):
+        plain, by_column, by_dem = (
+            tc.read_insar(path, elevation=given, **said)
+            for given in (None, "elevation", f"{stem}_SRTM1_resize_dem.tif")
+        )
+    valid = np.isfinite(raw[:, 2])
+    check_pixels(plain, valid, lambda row: raw[row, 1::-1], value=raw[:, 2] / 1e3)
+    np.testing.assert_array_equal(
+        [plain["unused_elevation"], by_column["elevation"]], [heights[valid]] * 2
+    )
+    assert np.median(abs(by_dem["elevation"] - heights[valid])) < 50
+
+
 def test_unimak_gnss(real_data):
     raw = np.loadtxt(path := real_data / "unimak/unimak_gnss_NOAM.txt", str, comments="%")
     stations = tc.read_stations(path, units="m/yr")
@@ -172,8 +188,9 @@ def test_isce(real_data, end):
         )
     assert np.ptp(source["look"].values, axis=0).max() < 0.15
     assert 0.98 < source.sizes["point"] / np.count_nonzero(phase) < 0.99
-    column = np.rint((source["lon"] + 73.83736111111112) * 450 - 0.5).astype(int)
-    row = np.rint((-40.85763888888889 - source["lat"]) * 450 - 0.5).astype(int)
+    column = np.rint((source["lon"] + 73.83736111111112) * 450).astype(int)
+    row = np.rint((-40.85763888888889 - source["lat"]) * 450).astype(int)
+    np.testing.assert_allclose(source["lon"], -73.83736111111112 + column / 450, atol=1e-9, rtol=0)
     np.testing.assert_allclose(source["value"], phase[row, column] * -0.0555 / 4 / np.pi, 1e-6)
     expected = look_of(90 - azimuth.astype(float), incidence)[row, column]
     np.testing.assert_allclose(source["look"], expected, atol=1e-6)
@@ -183,7 +200,9 @@ def test_gamma_and_roi_pac_give_one_interferogram(real_data):
     path = real_data / "formats/gamma/20060619-20061002_utm.unw"
     gamma = tc.read_insar(path, positive="away", wavelength=0.0562356424)
     roi_pac = tc.read_insar(real_data / "formats/roi_pac/geo_060619-061002.unw", look=gamma["look"])
-    xr.testing.assert_allclose(gamma, roi_pac, rtol=1e-12)
+    np.testing.assert_allclose(gamma["value"], roi_pac["value"], rtol=1e-12)
+    # Its GAMMA header is a copy of the .rsc, whose corner is no centre.
+    np.testing.assert_allclose(roi_pac["lon"] - gamma["lon"], 0.000833333 / 2)
     phase = np.fromfile(path, ">f4")
     expected = phase[phase != 0] * -299_792_458 / 5.334694994e9 / 4 / np.pi
     np.testing.assert_allclose(tc.read_insar(path, positive="away")["value"], expected, 1e-6)

@@ -3,18 +3,18 @@
 import zipfile
 from functools import partial
 from pathlib import Path
+from typing import IO
 
 import numpy as np
-from scipy.constants import speed_of_light
 
-from ...core.messages import optional, warn
+from ...core.messages import optional
 from ...geo.projection import LONLAT, utm_crs
 from ..conventions import blank
 from ..files import check_length, check_shape, check_table_size, gamma_parameters, parsing
 from . import formats
-from .scenes import Raster, Scene
+from .scenes import Raster, Scene, Window
 
-_KITE_ARRAYS = ["displacement", "theta", "phi"]
+_KITE_ARRAYS = {"displacement": 0, "uncorrected": 0, "theta": 1, "phi": 2}
 
 
 def open_gamma(path: Path) -> Raster:
@@ -26,15 +26,13 @@ def _read_gamma(path: Path, kind: formats.Format, _: str, nodata: float | None) 
     with parsing(path, "a GAMMA raster"):
         grid = _gamma_grid(path)
         shape = int(grid["nlines"]), int(grid["width"])
-        check_shape(path, shape)
         check_length(path, 4 * shape[0] * shape[1])
         axes = ("lon", "lat") if "corner_lon" in grid else ("east", "north")
-        x, y = (
-            _first(grid[f"corner_{axis}"]) + (np.arange(size) + 0.5) * _first(grid[f"post_{axis}"])
+        x, y = (  # its corner is the first pixel's centre
+            _first(grid[f"corner_{axis}"]) + np.arange(size) * _first(grid[f"post_{axis}"])
             for axis, size in zip(axes, shape[::-1], strict=True)
         )
-        values = blank(_floats(path).reshape(shape), nodata, path.name)
-        scene = Scene(path, kind, values, x, y, _gamma_crs(grid))
+        scene = Scene(path, kind, partial(_floats, path, shape, nodata), x, y, _gamma_crs(grid))
         scene.note_radar(_gamma_radar(path))
     return scene
 
@@ -63,17 +61,12 @@ def _gamma_crs(grid: dict[str, str]) -> str | None:
     return utm_crs(int(grid["projection_zone"]), south)
 
 
-def _gamma_radar(path: Path) -> dict[str, float]:
+def _gamma_radar(path: Path) -> dict[str, str]:
     """From the parameter file of an image whose date is in this file's name, or the only one."""
     images = list(gamma_parameters(path, "radar_frequency").values())
     dated = [image for image in images if _date(image) in path.name]
-    if not dated and len(images) != 1:
-        return {}
-    image = (dated or images)[0]
-    radar = {"wavelength": speed_of_light / _first(image["radar_frequency"])}
-    for key, ours in (("heading", "heading"), ("incidence_angle", "center_incidence_angle")):
-        radar |= {ours: _first(image[key])} if key in image else {}
-    return radar | {"antenna_side": -np.sign(_first(image.get("azimuth_angle", "90")))}
+    image = (dated or images)[0] if dated or len(images) == 1 else {}
+    return {key: entry.split()[0] for key, entry in image.items()}
 
 
 def _date(image: dict[str, str]) -> str:
@@ -85,13 +78,15 @@ def _first(entry: str) -> float:
     return float(entry.split()[0])
 
 
-def _floats(path: Path) -> np.ndarray:
+def _floats(path: Path, shape: tuple[int, int], nodata: float | None, window: Window) -> np.ndarray:
     """GAMMA's are big-endian, and LiCSBAS's, with the same header, little-endian.
 
     In the wrong order their sizes range over 70 decades, or vanish.
     """
-    raw = np.fromfile(path, ">f4")
-    sample = raw[raw.view("u4") != 0]
+    whole = np.memmap(path, ">f4", "r", shape=shape)
+    raw = np.array(whole[window])
+    sample = np.concatenate([raw.view("u4"), whole[:: 1 + shape[0] // 8].view("u4")], axis=None)
+    sample = sample[sample != 0]
     sample = sample[:: max(1, len(sample) // 10_000)]
 
     def absurd(order: str) -> int:
@@ -102,14 +97,16 @@ def _floats(path: Path) -> np.ndarray:
     if absurd(order) > len(sample) / 2:
         raise ValueError(f"{path.name} does not hold 4-byte floats. Convert it to a GeoTIFF.")
     with np.errstate(invalid="ignore"):
-        return raw.view(order).astype("f4")
+        return blank(raw.view(order).astype("f4"), nodata, path.name)
 
 
 def open_kite(path: Path) -> Raster:
-    return Raster(path, formats.KITE, _KITE_ARRAYS, partial(_read_kite, path))
+    return Raster(path, formats.KITE, list(_KITE_ARRAYS), partial(_read_kite, path))
 
 
 def _read_kite(path: Path, name: str, nodata: float | None) -> Scene:
+    from matplotlib.path import Path as Polygon  # slow to import
+
     yaml = optional("yaml", "geo", "Reading a kite scene")
     if not (header := path.with_suffix(".yml")).is_file():
         raise ValueError(f"{path.name} needs kite's {header.name} beside it, which places it.")
@@ -117,35 +114,58 @@ def _read_kite(path: Path, name: str, nodata: float | None) -> Scene:
     with parsing(path, "a kite scene"), zipfile.ZipFile(path) as archive:
         # This loader makes only text, lists and dicts, whatever classes the file names.
         config = yaml.load(header.read_text("utf-8"), yaml.BaseLoader)
-        shape = _array_shape(path, archive, 0)
-        _array_shape(path, archive, number := _KITE_ARRAYS.index(name))
-        with archive.open(f"arr_{number}.npy") as member:
-            values = np.broadcast_to(np.load(member, allow_pickle=False), shape).astype(float)
+        with archive.open("arr_0.npy") as member:
+            height, width = _npy_header(path, member)[0]
+        check_shape(path, (height + width,))
         frame = config["frame"]
-        lon, lat = float(frame["llLon"]), float(frame["llLat"])
-        x = np.arange(shape[1]) * float(frame.get("dLon") or frame["dE"])
-        y = np.arange(shape[0]) * float(frame.get("dLat") or frame["dN"])
+        lon, lat = float(frame["llLon"]), float(frame["llLat"])  # the outer corner
+        x = (np.arange(width) + 0.5) * float(frame.get("dLon") or frame["dE"])
+        y = (np.arange(height) + 0.5) * float(frame.get("dLat") or frame["dN"])
         steps = {step: config.get(step) or {} for step in ("deramp", "aps", "gacos")}
-        skipped = [step for step, settings in steps.items() if settings.get("applied") == "true"]
+        applied = [step for step, settings in steps.items() if settings.get("applied") == "true"]
         masking = config.get("polygon_mask") or {}
-        skipped += ["polygon_mask"] * bool(masking.get("polygons") and masking["applied"] == "true")
-    if skipped and name == "displacement":
-        warn(f"{header.name} has kite apply {skipped} as it loads. The scene is read without them.")
-    values = blank(values, nodata, path.name)
-    if frame.get("spacing") == "degree" or "dLon" in frame:
-        return Scene(path, formats.KITE, values, lon + x, lat + y, LONLAT)
-    about_corner = f"+proj=aeqd +lon_0={lon} +lat_0={lat} +R=6371000"  # as Pyrocko places metres
-    return Scene(path, formats.KITE, values, x, y, about_corner)
-
-
-def _array_shape(path: Path, archive: zipfile.ZipFile, number: int) -> tuple[int, ...]:
-    with archive.open(f"arr_{number}.npy") as member:
-        npy = np.lib.format
-        is_first = npy.read_magic(member) == (1, 0)
-        shape, _, dtype = (npy.read_array_header_1_0 if is_first else npy.read_array_header_2_0)(
-            member
+        is_masked = _KITE_ARRAYS[name] == 0 and masking.get("applied", "true") == "true"
+        polygons = [np.array(p, float) for p in (masking.get("polygons") or {}).values()]
+    if applied and name == "displacement":
+        raise ValueError(
+            f"{header.name} has kite apply {applied} as it loads, and {path.name} lacks those "
+            "corrections. Save the corrected displacement as a new scene in kite, or pass "
+            "variable='uncorrected' and let the model estimate a ramp."
         )
-    check_shape(path, shape)
-    if dtype.kind not in "fiu":
-        raise ValueError(f"{path.name} holds {dtype} values, where kite writes plain numbers.")
-    return shape
+
+    def read(window: Window) -> np.ndarray:
+        rows, columns = np.arange(height)[window[0]], np.arange(width)[window[1]]
+        values = _npz_part(path, f"arr_{_KITE_ARRAYS[name]}.npy", rows, columns)
+        for polygon in polygons if is_masked else ():  # its vertices are (column, row)
+            pixels = np.stack(np.meshgrid(columns, rows), axis=-1).reshape(-1, 2)
+            values.flat[Polygon(polygon).contains_points(pixels)] = np.nan
+        return blank(values, nodata, path.name)
+
+    if frame.get("spacing") == "degree" or "dLon" in frame:
+        return Scene(path, formats.KITE, read, lon + x, lat + y, LONLAT)
+    about_corner = f"+proj=aeqd +lon_0={lon} +lat_0={lat} +R=6371000"  # as Pyrocko places metres
+    return Scene(path, formats.KITE, read, x, y, about_corner)
+
+
+def _npz_part(path: Path, name: str, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """Read a block of an archive's array line by line, since NumPy would load it all."""
+    values = np.empty((len(rows), len(columns)))
+    with parsing(path, "a kite scene"), zipfile.ZipFile(path) as file, file.open(name) as member:
+        shape, by_column, dtype = _npy_header(path, member)
+        if not shape:
+            return np.full_like(values, np.frombuffer(member.read(), dtype)[0])
+        lines, places, out = (columns, rows, values.T) if by_column else (rows, columns, values)
+        length = shape[not by_column] * dtype.itemsize
+        member.seek(int(lines[0]) * length, 1)
+        for line in out:
+            line[:] = np.frombuffer(member.read(length), dtype)[places]
+    return values
+
+
+def _npy_header(path: Path, member: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
+    npy = np.lib.format
+    is_first = npy.read_magic(member) == (1, 0)
+    header = (npy.read_array_header_1_0 if is_first else npy.read_array_header_2_0)(member)
+    if header[2].kind not in "fiu":
+        raise ValueError(f"{path.name} holds {header[2]} values, where kite writes plain numbers.")
+    return header

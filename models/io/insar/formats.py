@@ -1,7 +1,7 @@
 """Each format's conventions. The manual's "File formats" says where each was learnt."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,14 @@ MINTPY = Format(
         "mask": "waterMask",
         "incidence": "incidenceAngle",
         "azimuth": "azimuthAngle",
+        "elevation": "height",
     },
+)
+MINTPY_MOTION = replace(MINTPY, positive="toward", zero_is_empty=True)
+MINTPY_COMPONENT = replace(
+    MINTPY_MOTION,
+    name="MintPy component",
+    hints={"look": "By its name it is no line of sight: up is look=(0, 0, 1), and east (1, 0, 0)"},
 )
 LICSBAS = Format(
     "LiCSBAS time series",
@@ -55,6 +62,7 @@ LICSBAS = Format(
         "value": "vel",
         "sd": "vstd",
         "coherence": "coh_avg",
+        "elevation": "hgt",
         "look_east": "E.geo",
         "look_north": "N.geo",
         "look_up": "U.geo",
@@ -72,6 +80,13 @@ GUNW = Format(
         "incidence": "incidenceAngle",
         "azimuth": "azimuthAngle",
     },
+)
+NISAR = Format(
+    "NISAR GUNW",
+    units="rad",
+    maps={"value": "unwrappedPhase", "mask": "connectedComponents"}
+    | {"coherence": "coherenceMagnitude", "look_east": "losUnitVectorX"}
+    | {"look_north": "losUnitVectorY", "look_up": "losUnitVectorZ"},
 )
 OPERA = Format(
     "OPERA DISP",
@@ -101,7 +116,23 @@ EGMS = Format("EGMS table", positive="toward")
 # A name proves nothing about a file, so these too are only suggested.
 HINTS_BY_NAME = {
     "vel.geo.tif": "LiCSBAS writes velocities with units='mm/yr', positive='toward'",
-    ".geo.unw.tif": "LiCSAR writes phase with units='rad', positive='away', nodata=0",
+    ".geo.unw.tif": "LiCSAR writes phase with units='rad', positive='away'",
     "unw_phase": "HyP3 writes phase with units='rad', positive='away'",
     "los_disp": "HyP3 writes displacement with units='m', positive='toward'",
+}
+
+# The geometry that comes with a product: a pattern of the scene's name, and the files beside it.
+GEOMETRY_BESIDE = {
+    r"(.+)_(?:unw_phase|los_disp)(.*\.tif)": {
+        "lv_theta": [r"\1_lv_theta\2"],
+        "lv_phi": [r"\1_lv_phi\2"],
+    },
+    r"(?:.+\.geo\.unw|vel.*\.geo)\.tif": {
+        role: [f"{c}.geo.tif", f"*.geo.{c}.tif", f"../*.geo.{c}.tif", f"../../metadata/*.{c}.tif"]
+        for role, c in {"look_east": "E", "look_north": "N", "look_up": "U"}.items()
+    },
+    r".+\.h5": {
+        role: ["geometryGeo.h5", "inputs/geometryGeo.h5", "geo_geometryRadar.h5"]
+        for role in ("incidence", "azimuth")
+    },
 }

@@ -7,6 +7,8 @@ from collections.abc import Callable, Collection
 
 import numpy as np
 
+from ...geo.sphere import EARTH_RADIUS_KM
+
 type Values = float | np.ndarray  # one for the scene, or one for each pixel
 type Way = tuple[str, ...]
 
@@ -73,6 +75,32 @@ WAYS: dict[Way, Callable[..., np.ndarray]] = {
 def way_of(given: Collection[str], stated: Collection[str]) -> Way | None:
     """The first way that uses all that the user has given, and what it needs of the file's."""
     return next((way for way in WAYS if set(given) <= set(way) <= {*given, *stated}), None)
+
+
+def across_swath(look: np.ndarray, x: np.ndarray, radius_ratio: float) -> np.ndarray:
+    """Return the look vectors at ``x``, in metres from the place where ``look`` holds.
+
+    The Earth is a sphere, and ``radius_ratio`` is its radius over the orbit's.
+    """
+    sine = np.hypot(*look[:2])
+    toward = look[:2] / sine
+    from_nadir = np.arcsin(sine) - np.arcsin(radius_ratio * sine)  # at the Earth's centre
+    from_nadir = from_nadir - x @ toward / (1e3 * EARTH_RADIUS_KM)
+    incidence = np.arctan2(np.sin(from_nadir), np.cos(from_nadir) - radius_ratio)
+    return np.column_stack([np.outer(np.sin(incidence), toward), np.cos(incidence)])
+
+
+def is_from_orbit(look: np.ndarray, latitude: float) -> bool:
+    """Tell whether a satellite in a near-polar orbit could look this way, at this latitude.
+
+    Its track leaves the meridian by asin(cos(inclination) / cos(latitude)), with an inclination
+    of up to 100°. The margins are for its distance from the scene, and for the Earth's spin.
+    """
+    cosine = np.cos(np.radians(min(abs(latitude) + 5, 80)))
+    most = max(45, 15 + np.degrees(np.arcsin(min(np.sin(np.radians(10)) / cosine, 1))))
+    east, north, up = np.abs(look.T)
+    slants = (up > 0.1) & (up < 0.99)  # components and along-track offsets may point anywhere
+    return bool((slants & (np.degrees(np.arctan2(north, east)) > most)).mean() <= _MOST_SPOILT)
 
 
 def is_incidence(angle: Values) -> np.ndarray:

@@ -1,31 +1,67 @@
-"""Laying masks, coherence, errors and geometry on a scene's pixels."""
+"""Choosing a scene's pixels, and laying numbers, arrays and other rasters on them."""
 
+import math
 import os
-from collections.abc import Collection, Mapping
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 
+from ...core.memory import require_memory
 from ...core.messages import as_floats, warn
-from ...geo.projection import LOCAL, Origin, degrees_of, unproject
+from ...geo.projection import LOCAL, Origin, degrees_of, inside, unproject
+from ...geo.sphere import wrap
 from ..conventions import usual_marks
 from ..files import check_shape, existing, kind_of, parsing, split_layer
-from .geometry import COMPONENTS, WAYS, Values, way_of
-from .rasters import RASTER_KINDS, choose, open_raster, read_map, roles_in
-from .scenes import Raster, Scene
+from .geometry import COMPONENTS, Values
+from .rasters import RASTER_KINDS, choose, open_raster, read_map
+from .scenes import CROP, Raster, Scene, Window, box_around
+
+_BYTES_A_PIXEL = 130  # at the peak of reading, as measured
 
 
 @dataclass
 class Pixels:
-    """Some of a scene's pixels: their flat indices, and their coordinates as the file has them."""
+    """Some of a scene's pixels: their flat indices, and what is known at each."""
 
     scene: Scene
-    index: np.ndarray
-    x: np.ndarray
-    y: np.ndarray
-    scale: float = 1.0  # from those coordinates to the units of the scene's system
+    scale: float = 1.0  # from the file's coordinates to the units of the scene's system
+    origin: Origin | None = None  # of local metres
+    index: np.ndarray = field(init=False)
+    known: dict[str, np.ndarray] = field(default_factory=dict)
     units: dict[str, str | None] = field(default_factory=dict)  # as each layer's file states them
+
+    def load(self, nodata: float | None, region: Sequence[float] | None = None) -> None:
+        """Read the valid pixels, and no more of the file than the region needs."""
+        scene = self.scene
+        window = self._window(region)
+        values = scene.load(window)
+        valid = np.isfinite(values)
+        if scene.format.zero_is_empty or _zeros_are_empty(scene, values, valid, nodata):
+            valid &= values != 0
+        if not (count := np.count_nonzero(valid)):
+            where = f" within region={tuple(region)}" if region is not None else ""
+            raise ValueError(
+                f"{scene.file} has no data{where}. Check variable= and nodata=; if its zeros are "
+                "measurements, pass nodata=float('nan')."
+            )
+        require_memory(_BYTES_A_PIXEL * count, f"{scene.file}, with {count:,} valid pixels,", CROP)
+        places = (at + part.start for at, part in zip(np.nonzero(valid), window, strict=True))
+        self.index = np.ravel_multi_index(tuple(places), scene.shape)
+        self.known["value"] = values[valid]
+
+    def _window(self, region: Sequence[float] | None) -> Window:
+        """Find the rows and columns around a region, from a coarse lattice of pixels."""
+        if region is None or self.scene.is_list:
+            return tuple(slice(0, size) for size in self.scene.shape)
+        rows, columns = (np.linspace(0, n - 1, min(n, 200), dtype=int) for n in self.scene.shape)
+        lon, lat = self.lonlat(rows[:, None] * self.scene.shape[1] + columns)
+        cell = [
+            sum(abs(wrap(np.diff(a, axis=k))).max(initial=0) for k in (0, 1)) for a in (lon, lat)
+        ]
+        near = np.nonzero(inside(lon, lat, region, self.scene.file, cell))
+        return box_around(rows[near[0]], columns[near[1]])
 
     def keep(self, wanted: np.ndarray) -> None:
         if not wanted.any():
@@ -33,16 +69,33 @@ class Pixels:
                 f"{self.scene.file} has no pixels left. Check its masks, geometry and sd."
             )
         if not wanted.all():
-            self.index, self.x, self.y = self.index[wanted], self.x[wanted], self.y[wanted]
+            self.index = self.index[wanted]
+            self.known = {name: values[wanted] for name, values in self.known.items()}
 
-    def position(self) -> tuple[np.ndarray, np.ndarray]:
-        return (self.x, self.y) if self.scale == 1 else (self.scale * self.x, self.scale * self.y)
+    def add(self, name: str, values: Values) -> None:
+        """Record a quantity at each pixel, and leave out those that lack it."""
+        self.known[name] = values if np.ndim(values) else np.full(len(self.index), values)
+        lacking = np.isnan(self.known[name]).reshape(len(self.index), -1).any(axis=1)
+        self.keep(~lacking)
+        if lacking.any():
+            warn(
+                f"{self.scene.file}: {lacking.sum():,} pixels have no {name}"
+                f"{', or one that cannot be right' * (name == 'look')}, and were left out."
+            )
 
-    def lonlat(self, origin: Origin | None) -> tuple[np.ndarray, np.ndarray] | None:
-        """Their longitudes and latitudes, which local metres have only with an origin."""
-        if self.scene.crs == LOCAL:
-            return unproject(*self.position(), origin) if origin else None
-        return degrees_of(*self.position(), str(self.scene.crs), self.scene.file)
+    def position(self, index: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        x, y = self.scene.centres(index)
+        return self.scale * x, self.scale * y
+
+    @property
+    def is_placed(self) -> bool:
+        """Whether the pixels have a place on Earth. Local metres need an origin for that."""
+        return self.scene.crs != LOCAL or self.origin is not None
+
+    def lonlat(self, index: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if self.scene.crs == LOCAL and self.origin:
+            return unproject(*self.position(index), self.origin)
+        return degrees_of(*self.position(index), str(self.scene.crs), self.scene.file)
 
     def layer(self, role: str, given: object) -> Values:
         """One number, or one for each pixel, from a number, an array, or a raster's map."""
@@ -55,27 +108,27 @@ class Pixels:
             raise ValueError(f"{argument}= must be a number, an array or a file's path.") from None
         if values.ndim == 0:
             return float(values)
-        if values.shape != self.scene.values.shape:
+        if values.shape != self.scene.shape:
             raise ValueError(
                 f"{argument}= has shape {values.shape}, but {self.scene.file} has "
-                f"{self.scene.values.shape}. Pass a georeferenced file if their grids differ."
+                f"{self.scene.shape}. Pass a georeferenced file if their grids differ."
             )
-        return values.ravel()[self.index]
+        return values.flat[self.index]
 
     def _from_file(self, role: str, argument: str, path: Path, asked: str | None) -> np.ndarray:
-        scene, raster = self.scene, _raster(argument, path)
+        scene, raster = self.scene, open_layer(argument, path)
         name = choose(raster, role, asked, scene.variable)
         if role != "mask" and name == scene.variable and path.samefile(scene.path):
             raise ValueError(f"{argument}={path.name!r} is the scene itself. Pass its {role}.")
         layer = read_map(raster, name, np.nan)
-        layer.values.flat[usual_marks(layer.values)] = np.nan
         self.units[role] = layer.units
         if role in ("heading", "incidence") and layer.looks_left:
             scene.looks_left = True
         if layer.has_grid_of(scene):
-            return layer.values.ravel()[self.index].astype(float)
-        at = self.position() if layer.crs else (self.x, self.y)
-        values, covered = layer.sample(*at, str(scene.crs))
+            values, covered = layer.take(*np.divmod(self.index, len(scene.x))), np.array(True)
+        else:
+            at = self.position(self.index) if layer.crs else scene.centres(self.index)
+            values, covered = layer.sample(*at, str(scene.crs))
         if not covered.any():
             raise ValueError(
                 f"{argument}={path.name!r} does not overlap {scene.file}. Check that they belong "
@@ -86,7 +139,10 @@ class Pixels:
                 f"{argument}={path.name!r} does not cover {(~covered).sum():,} of the "
                 f"{len(covered):,} pixels of {scene.file}. They were left out."
             )
-        return values.astype(float)
+        values[usual_marks(values)] = np.nan
+        if layer.format.zero_is_empty and role != "elevation":
+            values[values == 0] = np.nan
+        return values
 
     def covariance(self, given: object) -> np.ndarray:
         """The part of the whole scene's covariance that is between these pixels."""
@@ -94,7 +150,7 @@ class Pixels:
             with parsing(path := existing(given), "a NumPy array (.npy)"):
                 given = np.lib.format.open_memmap(path, "r")  # which refuses pickles
                 check_shape(path, given.shape)
-        matrix, n = as_floats(given, "covariance= must hold numbers."), self.scene.values.size
+        matrix, n = as_floats(given, "covariance= must hold numbers."), math.prod(self.scene.shape)
         if matrix.shape != (n, n):
             raise ValueError(
                 f"covariance= has shape {matrix.shape}, but {self.scene.file} has {n:,} points. "
@@ -122,57 +178,36 @@ class Pixels:
         least = min_coherence - 1e-7  # float32's 0.7 is just under 0.7
         self.keep(np.broadcast_to(values >= least, self.index.shape))
 
-    def look(self, given: Mapping[str, object]) -> np.ndarray:
-        """The look vector, (3,) or one for each pixel: by the arguments given, and the file."""
-        named, scene = "=, ".join(given), self.scene
-        if list(given) == ["look"]:
-            given = self._parts_of(given["look"])
-        if (way := way_of(given, scene.layers)) is None:
-            raise ValueError(
-                "Give the geometry one way: look=, or both incidence= and heading= or azimuth=, "
-                f"or both lv_theta= and lv_phi=. It was given as {named}=."
-            )
-        parts = [self.layer(role, given.get(role, scene.layers.get(role))) for role in way]
-        if way[0] == "heading" and scene.looks_left and not _is_reversed(parts[0], scene.flight):
-            parts[0] = parts[0] + 180
-        try:
-            look = WAYS[way](*parts)
-        except ValueError as error:
-            raise ValueError(f"{scene.file}: {error}.") from None
-        if look.ndim == 1 and np.isnan(look).any():
-            raise ValueError(f"{scene.file}: its geometry is NaN. Give numbers for {named}=.")
-        return look
 
-    def _parts_of(self, look: object) -> dict[str, object]:
-        if isinstance(look, str | os.PathLike):
-            raster = _raster("look", split_layer(look)[0])
-            maps = {role: name for name, role in roles_in(raster).items()}
-            if (way := way_of((), maps)) is None and raster.numbered and len(raster.names) == 3:
-                way, maps = COMPONENTS, dict(zip(COMPONENTS, raster.names, strict=True))
-            if way is None:
-                file, part = raster.path.name, maps.get("incidence", "NAME")
-                raise ValueError(
-                    f"look={file!r} holds {raster.names}, which is not plainly a whole geometry. "
-                    f"Name each part, as in incidence='{file}:{part}', with heading= "
-                    "or azimuth=."
-                )
-            return {role: f"{raster.path}:{maps[role]}" for role in way}
-        if isinstance(look, np.ndarray) and look.shape == (*self.scene.values.shape, 3):
-            look = np.moveaxis(look, -1, 0)
-        if not isinstance(look, Collection) or len(look) != 3:
-            raise ValueError("look= must be (east, north, up): three numbers, arrays or files.")
-        return dict(zip(COMPONENTS, look, strict=True))
+def _zeros_are_empty(
+    scene: Scene, values: np.ndarray, valid: np.ndarray, nodata: float | None
+) -> bool:
+    """Tell whether exact zeros fill the gaps, as they do in LiCSAR's and GAMMA's GeoTIFFs.
+
+    They are data if they are few and the file has another mark for a gap, or if the numbers are
+    rounded and zero is about as common as the next on each side.
+    """
+    zeros = np.count_nonzero(values == 0)
+    few = max(10 if scene.is_list else 1, np.count_nonzero(valid) / 100)
+    is_marked = scene.declares_nodata or nodata is not None
+    if (nodata is not None and np.isnan(nodata)) or zeros <= few * is_marked:
+        return False
+    least = np.abs(values).min(where=valid & (values != 0), initial=np.inf)
+    above, below = (np.count_nonzero(values == side) for side in (least, -least))
+    if zeros <= 4 * min(above, below):
+        return False
+    if min(above + below, np.count_nonzero(np.abs(values) == 2 * least)) < 5:
+        return True
+    raise ValueError(
+        f"{scene.file} has {zeros:,} zeros among numbers rounded to {least:g}. If they mark no "
+        "data, pass nodata=0; if they are measurements, pass nodata=float('nan')."
+    )
 
 
-def _raster(argument: str, path: Path) -> Raster:
+def open_layer(argument: str, path: Path) -> Raster:
     if kind_of(path) not in RASTER_KINDS:
         raise ValueError(
             f"{argument}={path.name!r} must be a raster, such as a GeoTIFF, or a raw file with its "
             "header beside it. A table's own column is named by columns=."
         )
     return open_raster(path)
-
-
-def _is_reversed(heading: Values, flight: float | None) -> bool:
-    """Whether 180° have been added already, as is the habit for a radar that looks left."""
-    return flight is not None and bool(np.nanmean(np.cos(np.radians(heading - flight))) < 0)

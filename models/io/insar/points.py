@@ -38,22 +38,15 @@ _SPELLINGS = {
     "look_north": "looknorth lookn losn losnorth n un north ly",
     "look_up": "lookup looku losu losup u uu up lz",
 }
-_ROLES = ("lon", "lat", "value", *_SPELLINGS)
+_ROLES = ("lon", "lat", "value", "elevation", *_SPELLINGS)
 _ANGLES = ("heading", "azimuth", "incidence")
 _VALUE_WORDS = {"value", "los", "dlos", "vlos", "disp", "displacement", "deformation", "rate"}
 _VALUE_WORDS |= {"vel", "velocity", "phase", "unw", "sight", "range"}
+_HEIGHTS = {"elevation", "elev", "height", "hgt", "altitude", "dem"}
 # What else a table of points gives the error of.
-_OTHER_WORDS = {
-    "height",
-    "h",
-    "dem",
-    "elevation",
-    "acceleration",
-    "acc",
-    "seasonality",
-    "amplitude",
-}
+_OTHER_WORDS = _HEIGHTS | {"h", "acceleration", "acc", "seasonality", "amplitude"}
 _OTHER_WORDS |= {"lon", "lat", "longitude", "latitude", "easting", "northing", "position", "topo"}
+METRES_IN: dict[str | None, float] = {"km": 1e3, "ft": 0.3048, "feet": 0.3048, "foot": 0.3048}
 _EGMS = {"lon": "longitude", "lat": "latitude", "value": "mean_velocity"}
 _EGMS |= dict(zip(COMPONENTS, ("los_east", "los_north", "los_up"), strict=True))
 
@@ -75,7 +68,8 @@ def read_gbis(path: Path, nodata: float | None) -> Scene:
         raise ValueError(f"{path.name}: {list(names.values())} must have a value for each pixel.")
     phase[np.isnan(lon + lat)] = np.nan
     phase = blank(phase, nodata, path.name)
-    scene = Scene(path, formats.GBIS, phase, lon, lat, LONLAT, variable="Phase", units="rad")
+    scene = Scene(path, formats.GBIS, phase.__getitem__, lon, lat, LONLAT, is_list=True)
+    scene.variable, scene.units = "Phase", "rad"
     scene.layers = {"heading": angles[0].squeeze(), "incidence": angles[1].squeeze()}
     scene.contents = {name: role for role, name in names.items()}
     if isinstance(metadata := arrays.get("Metadata"), dict):  # MintPy's save_gbis.py adds it
@@ -109,7 +103,11 @@ def role_of(name: str, any_error: bool = False) -> str | None:
 
 
 def from_table(
-    path: Path, table: Table, columns: ColumnRoles | None, variable: str | None
+    path: Path,
+    table: Table,
+    columns: ColumnRoles | None,
+    variable: str | None,
+    elevation: str | None,
 ) -> Scene:
     own, layout = _recognised(table)
     if layout and (columns is None or isinstance(columns, Mapping)):
@@ -117,6 +115,8 @@ def from_table(
         found |= {"value": table.column(variable)} if variable else {}
     else:
         found = _find(table, columns, variable)
+    if elevation is not None:
+        found["elevation"] = table.column(elevation, " Nor is elevation= the name of a file.")
     table.require_columns(found, (*(("lon", "lat") if "x" not in found else "xy"), "value"))
     if "lon" in found and "lat" in found:
         x, y = table.degrees(found["lon"], "lon"), table.degrees(found["lat"], "lat")
@@ -129,12 +129,14 @@ def from_table(
             table.file, table.lines[np.isnan(values)], "rows without a value were left out"
         )
 
-    scene = Scene(path, own, values, x, y, crs, in_km=in_km or own is formats.OKINV)
+    scene = Scene(path, own, values.__getitem__, x, y, crs, is_list=True)
+    scene.crs_assumed = table.names is None and columns is None and not layout
+    scene.in_km = in_km or own is formats.OKINV
     scene.units = table.units(found["value"]) or units_in_notes(table.notes)
     if own is formats.EGMS:  # its other columns of motion are dates
         scene.units = "mm/yr" if [found["value"]] == table.called("mean_velocity") else "mm"
     scene.variable, scene.contents = table.heading(found["value"]), table.roles(found)
-    scene.layers |= _measures(table, found, scene)
+    scene.layers |= _measures(table, found, np.isnan(values), scene.units) | _heights(table, found)
     scene.layers |= _geometry(table, found, own)
     return scene
 
@@ -162,18 +164,20 @@ def _recognised(table: Table) -> tuple[formats.Format, dict[str, int]]:
     return formats.TABLE, {}
 
 
-def _measures(table: Table, found: dict[str, int], scene: Scene) -> dict[str, np.ndarray]:
+def _measures(
+    table: Table, found: dict[str, int], empty: np.ndarray, units: str | None
+) -> dict[str, np.ndarray]:
     """Each point's sd, weight and coherence, where the table has them."""
     present = [role for role in ("weight", "cell_size", "coherence") if role in found]
     layers: dict[str, np.ndarray] = {role: table.measurements(found[role]) for role in present}
     for role in layers.keys() - {"coherence"}:
-        good = np.isnan(scene.values) | (layers[role] > 0)
+        good = empty | (layers[role] > 0)
         table.require(good, found[role], f"must be positive, as a {role}")
     if "cell_size" in layers:
         layers["weight"] = layers.pop("cell_size") ** 2
     if "sd" in found:
-        layers["sd"] = table.errors(found["sd"], np.isnan(scene.values))
-        own, main = parse_units(table.units(found["sd"])), parse_units(scene.units)
+        layers["sd"] = table.errors(found["sd"], empty)
+        own, main = parse_units(table.units(found["sd"])), parse_units(units)
         if own and own != main:
             if not main or "rad" in (own.length, main.length) or own.per_year > main.per_year:
                 raise ValueError(
@@ -182,6 +186,20 @@ def _measures(table: Table, found: dict[str, int], scene: Scene) -> dict[str, np
                 )
             layers["sd"] *= own.metres / main.metres
     return layers
+
+
+def _heights(table: Table, found: dict[str, int]) -> dict[str, np.ndarray]:
+    """Return the elevations that were asked for, or else any that the header names, as unused."""
+    words = [set(split_name(name)[0]) for name in table.names or ()]
+    named = [
+        j for j, own in enumerate(words) if own & _HEIGHTS and own <= _HEIGHTS | set(METRES_IN)
+    ]
+    spare = next((j for j in named if j not in found.values() and table.is_numeric(j)), None)
+    if (column := found.get("elevation", spare)) is None:
+        return {}
+    spelt = [table.units(column), *(words[column] if words else ())]
+    heights = table.numbers(column) * next((METRES_IN[u] for u in spelt if u in METRES_IN), 1)
+    return {"elevation" if "elevation" in found else "unused_elevation": heights}
 
 
 def _geometry(table: Table, found: dict[str, int], own: formats.Format) -> dict[str, np.ndarray]:

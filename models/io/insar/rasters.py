@@ -1,25 +1,26 @@
 """Opening any file of maps, and choosing the map that serves for a scene or for a layer."""
 
+import glob
+import re
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 
-from ...geo.projection import LONLAT
 from ...geo.sphere import wrap
-from ...prepare.units import parse_units
 from .. import gdal
 from ..conventions import split_name
-from ..files import NETCDF_KINDS, kind_of
-from ..netcdf import find_map, map_names, open_netcdf
+from ..files import NETCDF_KINDS, check_shape, kind_of
+from ..netcdf import map_names, open_netcdf
 from . import formats
 from .binary import open_gamma, open_kite
 from .hdf5 import crs_by_attributes, open_product
+from .netcdf import read_netcdf
 from .points import role_of
-from .scenes import Raster, Scene, as_number
+from .scenes import Raster, Scene, Window
 
 RASTER_KINDS = (*gdal.GDAL_KINDS, *NETCDF_KINDS, "gamma", "kite")
-_NAMED_ROLES = ("mask", "coherence", "incidence", "azimuth", "heading")
+_NAMED_ROLES = ("mask", "coherence", "incidence", "azimuth", "heading", "elevation")
 _PLAIN = {"tiff": formats.GEOTIFF, "vrt": formats.VRT, "envi": formats.ENVI}
 
 
@@ -36,7 +37,7 @@ def open_raster(path: Path) -> Raster:
     with open_netcdf(path) as dataset:
         names, title = map_names(path, dataset), str(dataset.attrs.get("title"))
     own = formats.OPERA if title.startswith("OPERA_L3_DISP") else formats.NETCDF
-    return Raster(path, own, names, partial(_read_netcdf, path, own))
+    return Raster(path, own, names, partial(read_netcdf, path, own))
 
 
 def roles_in(raster: Raster) -> dict[str, str]:
@@ -52,8 +53,9 @@ def choose(raster: Raster, role: str, asked: str | int | None, beside: str = "")
         candidates = _candidates(raster, role, beside)
     elif raster.numbered and (number := gdal.band_number(names, asked)):
         candidates = [names[number - 1]]
-    else:
-        candidates = [name for name in names if name == str(asked)]
+    else:  # a map, or the span between two dates
+        is_span = re.fullmatch(r"\d{8}_\d{8}", str(asked)) and {*str(asked).split("_")} <= {*names}
+        candidates = [str(asked)] if str(asked) in names or is_span else []
     if len(candidates) == 1:
         return candidates[0]
     if not names:
@@ -73,15 +75,35 @@ def choose(raster: Raster, role: str, asked: str | int | None, beside: str = "")
 
 
 def read_map(raster: Raster, name: str, nodata: float | None) -> Scene:
-    """The map, with the file's own geometry and coherence as its layers."""
-    scene = raster.load(name, nodata)
+    """Open the map, with the file's own geometry and coherence as its layers."""
+    scene = raster.open(name, nodata)
     scene.variable, scene.contents = name, roles_in(raster)
-    if raster.format.zero_is_empty:
-        scene.values[scene.values == 0] = np.nan
     for role, own in raster.format.maps.items():
-        if role not in ("value", "sd", "mask") and own in raster.names:
+        if role not in ("value", "sd", "mask", "elevation") and own in raster.names:
             scene.layers[role] = f"{raster.path}:{own}"
     return scene
+
+
+def geometry_beside(scene: Scene) -> dict[str, str]:
+    """Find the rasters of geometry that came with a product, on its own grid and of its track."""
+    found = {}
+    for pattern, roles in formats.GEOMETRY_BESIDE.items():
+        match = re.fullmatch(pattern, glob.escape(scene.file))
+        for role, names in roles.items() if match else ():
+            files = [file for name in names for file in scene.path.parent.glob(match.expand(name))]
+            if len(fitting := [file for file in files if _belongs(file, role, scene)]) == 1:
+                found[role] = str(fitting[0])
+    return found
+
+
+def _belongs(path: Path, role: str, scene: Scene) -> bool:
+    try:
+        raster = open_raster(path)
+        layer = raster.open(raster.format.maps.get(role) or choose(raster, role, None), np.nan)
+    except ValueError:
+        return False
+    turn = 0 if layer.flight is None or scene.flight is None else wrap(layer.flight - scene.flight)
+    return layer.has_grid_of(scene) and abs(turn) < 10
 
 
 def _candidates(raster: Raster, role: str, beside: str) -> list[str]:
@@ -109,8 +131,7 @@ def _format_of_bands(path: Path, kind: str, count: int, image_type: str | None) 
     ends = {image_type, *(suffix[1:] for suffix in path.suffixes)}
     if kind == "roi_pac":
         return formats.ROI_PAC_PHASE if "unw" in ends else formats.ROI_PAC
-    is_isces_vrt = kind == "vrt" and count == 2 and ends & {"unw", "cor", "rdr"}
-    if kind != "isce" and not is_isces_vrt:
+    if not gdal.is_isces(path, count):
         return _PLAIN[kind]
     if "unw" in ends and "conncomp" not in ends:
         return formats.ISCE_PHASE
@@ -122,18 +143,25 @@ def _format_of_bands(path: Path, kind: str, count: int, image_type: str | None) 
 def _read_band(
     path: Path, own: formats.Format, names: list[str], name: str, nodata: float | None
 ) -> Scene:
-    band = gdal.read_band(path, names.index(name) + 1, nodata)
-    y, x = (np.arange(size) + 0.5 for size in band.values.shape)
-    scene = Scene(path, own, band.values, x, y, band.crs, band.affine, units=band.units)
+    def read(window: Window) -> np.ndarray:
+        values = gdal.read_band(path, names.index(name) + 1, nodata, window).values
+        if own is formats.ISCE_GEOMETRY:
+            middle = np.s_[len(y) // 2 : len(y) // 2 + 1, :]
+            azimuths = (gdal.read_band(path, 2, nodata, part).values for part in (window, middle))
+            values[_blended(*azimuths)] = np.nan
+        return values
+
+    band = gdal.read_band(path, names.index(name) + 1, np.nan, np.s_[:1, :1])
+    check_shape(path, (sum(band.shape),))
+    y, x = (np.arange(size) + 0.5 for size in band.shape)
+    scene = Scene(path, own, read, x, y, band.crs, band.affine, units=band.units)
     scene.positive = band.tags.get("positive")
-    scene.declares_nodata = band.declares_nodata or own.zero_is_empty
+    scene.declares_nodata = band.declares_nodata
     scene.note_radar(band.tags)
     if own in (formats.ROI_PAC, formats.ROI_PAC_PHASE):
-        scene.crs = scene.crs or crs_by_attributes(band.tags)
+        scene.crs, scene.crs_assumed = scene.crs or crs_by_attributes(band.tags), not scene.crs
     if own is formats.ROI_PAC_PHASE:
         scene.positive = _sign_by_dates(band.tags.get("date12", ""))
-    if own is formats.ISCE_GEOMETRY:
-        scene.values[_blended(gdal.read_band(path, 2, nodata).values)] = np.nan
     return scene
 
 
@@ -146,42 +174,14 @@ def _sign_by_dates(pair: str) -> str | None:
     return "away" if first < second else "toward"
 
 
-def _blended(azimuth: np.ndarray) -> np.ndarray:
-    """The swath's edge, whose angles were averaged with the zeros beyond it. The rest agree."""
-    inside = np.isfinite(azimuth) & (azimuth != 0)
-    if inside.all() or not inside.any():
-        return np.zeros_like(inside)
-    turn = np.abs(wrap(azimuth - np.quantile(azimuth[inside], 0.5, method="lower")))
-    return turn > max(1.0, 20 * np.median(turn[inside]))
+def _blended(azimuth: np.ndarray, line: np.ndarray) -> np.ndarray:
+    """Mark the swath's edge, whose angles were averaged with the zeros beyond it.
 
-
-def _read_netcdf(path: Path, own: formats.Format, name: str, nodata: float | None) -> Scene:
-    with open_netcdf(path) as dataset:
-        field = find_map(path, dataset, name, nodata)
-        mapping = dataset.variables.get(field.attrs.get("grid_mapping", "spatial_ref"))
-        described = dict(mapping.attrs) if mapping is not None else {}
-        attrs = dataset.attrs | field.attrs
-    x, y = field["x"].to_numpy(), field["y"].to_numpy()
-    axis_units = str(field["x"].attrs.get("units", "")).casefold()
-    crs = described.get("crs_wkt") or described.get("spatial_ref")
-    if field["x"].attrs.get("is_degrees") or (not crs and _are_degrees(x, y, axis_units)):
-        crs = LONLAT
-    scene = Scene(path, own, field.to_numpy(), x, y, crs)
-    scene.affine *= 1e3 if axis_units.startswith("k") else 1
-    scene.wavelength = as_number(attrs.get("wavelength"))
-    # GMTSAR writes the units as the values' name, and the sign as a remark.
-    name = str(attrs.get("long_name", ""))
-    scene.units = field.attrs.get("units") or (name if parse_units(name) else split_name(name)[1])
-    negative_range = "equals negative range" in str(attrs.get("description"))
-    scene.positive = attrs.get("positive") or ("toward" if negative_range else None)
-    return scene
-
-
-def _are_degrees(x: np.ndarray, y: np.ndarray, units: str) -> bool:
-    """Unlabelled axes are degrees only if they cannot be local metres or kilometres."""
-    if units:
-        return units.startswith("deg")
-    in_range = np.abs(x).max() <= 360 and np.abs(y).max() <= 90
-    around_zero = x.min() <= 0 <= x.max() and y.min() <= 0 <= y.max()
-    fine = np.ptp(x) < min(10, 0.05 * len(x))
-    return bool(in_range and fine and not around_zero)
+    The others agree with one another, and with a ``line`` across the whole raster.
+    """
+    angles = np.concatenate([azimuth, line], axis=None)
+    inside = angles[np.isfinite(angles) & (angles != 0)]
+    if len(inside) in (0, len(angles)):
+        return np.zeros(azimuth.shape, bool)
+    usual = np.quantile(inside, 0.5, method="lower")
+    return np.abs(wrap(azimuth - usual)) > max(1.0, 20 * np.median(np.abs(wrap(inside - usual))))

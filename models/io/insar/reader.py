@@ -1,27 +1,37 @@
 """InSAR scenes, from each processor's files to observations in metres toward the satellite."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
-from ...core.messages import warn
 from ...core.types import FilePath
-from ...geo.projection import LOCAL, as_crs, as_origin, centre_of, coordinate_scale, inside, project
+from ...geo.projection import (
+    LOCAL,
+    as_crs,
+    as_origin,
+    centre_of,
+    coordinate_scale,
+    inside,
+    project,
+    transform,
+)
 from ...prepare.observations import observations
 from ...prepare.origins import placed
 from ...prepare.units import CHOICES, Units, parse_units
-from ..conventions import settle_units
+from ..conventions import settle_units, split_name
 from ..files import data_of, existing, kind_of
 from ..tables.reader import read_table
 from ..tables.table import ColumnRoles
-from .formats import HINTS_BY_NAME
+from .formats import HINTS_BY_NAME, MINTPY_COMPONENT
 from .geometry import way_of
 from .layers import Pixels
-from .points import from_table, read_gbis, role_of
-from .rasters import RASTER_KINDS, choose, open_raster, read_map
+from .looks import AXES, look_at
+from .points import METRES_IN, from_table, read_gbis, role_of
+from .rasters import RASTER_KINDS, choose, geometry_beside, open_raster, read_map
 from .scenes import Layer, Scene
 
 _GEOMETRY = ("look", "heading", "azimuth", "incidence", "lv_theta", "lv_phi")
@@ -34,7 +44,7 @@ def read_insar(
     units: str | None = None,
     positive: Literal["toward", "away"] | None = None,
     wavelength: float | None = None,
-    look: Sequence[Layer] | FilePath | np.ndarray | None = None,
+    look: Sequence[Layer] | Mapping[str, Layer] | FilePath | np.ndarray | None = None,
     heading: Layer | None = None,
     azimuth: Layer | None = None,
     incidence: Layer | None = None,
@@ -53,18 +63,19 @@ def read_insar(
     columns: ColumnRoles | None = None,
     sheet: str | None = None,
     encoding: str | None = None,
+    elevation: Layer | str | None = None,
 ) -> xr.Dataset:
     r"""Read an unwrapped interferogram or a map of line-of-sight velocity.
 
     Units, sign and geometry come from the file where it states them, and are required where it
-    does not. Geometry, `sd`, `mask` and `coherence` may each be a number, an array of the scene's
-    shape, or a raster file on any grid. ``"FILE:NAME"`` picks a band or variable of a file.
+    does not. Geometry, `sd`, `mask`, `coherence` and `elevation` may each be a number, an array of
+    the scene's shape, or a raster on any grid. ``"FILE:NAME"`` picks a band or variable of a file.
 
     Parameters
     ----------
     path
         A GeoTIFF, VRT or NetCDF grid; a product of ISCE, ROI_PAC, GAMMA, ENVI, MintPy, LiCSBAS,
-        ARIA, OPERA, kite or GBIS; or a text table or Excel workbook, such as EGMS's or okinv's.
+        ARIA, NISAR, OPERA, kite or GBIS; or a text table or workbook, such as EGMS's or okinv's.
     units
         The file's units: "m", "cm", "mm" or "rad", with "/yr" for a rate.
     positive
@@ -72,12 +83,12 @@ def read_insar(
     wavelength
         The radar's, in metres, for phase. Sentinel-1's is 0.05546576.
     look
-        The unit vector (east, north, up) from the ground to the satellite; or a GeoTIFF with
-        those three bands; or ISCE's or MintPy's geometry file.
+        The unit vector (east, north, up) from the ground to the satellite, in that order or by
+        those names; or a GeoTIFF with those three bands; or ISCE's or MintPy's geometry file.
     heading, incidence
         Instead of `look`, in degrees: the direction of flight, clockwise from north, and the
         angle from the vertical. For a radar that looks left, add 180 to the heading, unless
-        the file says that it does.
+        the file says that it does. One incidence serves for at most 100 km across the track.
     azimuth
         Instead of `heading`, as in ISCE and MintPy: the direction from the ground to the
         satellite, in degrees anticlockwise from north.
@@ -93,7 +104,8 @@ def read_insar(
     coherence, min_coherence
         Keep the pixels whose coherence is at least this, between 0 and 1.
     nodata
-        The number that marks no data, if the file does not declare it.
+        The number that marks no data, if the file does not declare it. Exact zeros that fill a
+        map's gaps are no data already; NaN keeps them.
     crs
         The coordinates' system, if the file does not state it: such as "EPSG:32605", or "local"
         for metres east and north of `origin`.
@@ -103,11 +115,16 @@ def read_insar(
     region
         Keep only the pixels within (west, east, south, north), in degrees.
     variable
-        The band, variable, date or column to read, if there are several.
+        The band, variable or column to read, if there are several. A time series' date gives the
+        motion since its first, and "20190704_20200101" that between two dates.
     columns, sheet, encoding
         For tables, as in `read_stations`. Columns may hold "lon", "lat" (or "x", "y"), "value",
         "sd", "weight", "cell_size", "coherence", "heading", "azimuth", "incidence",
-        "look_east", "look_north" and "look_up".
+        "look_east", "look_north", "look_up" and "elevation".
+    elevation
+        Metres above the level from which depths are to be measured: a DEM, or the name of the
+        file's own column or map. Without it, depths are below the ground, and a table's column of
+        elevations is kept as ``unused_elevation``.
 
     Returns
     -------
@@ -128,13 +145,14 @@ def read_insar(
     >>> scene["value"].values.tolist(), scene["look"].values.round(2).tolist()
     ([0.03, 0.01, -0.02], [-0.62, -0.13, 0.78])
     """
-    scene = open_scene(data_of(existing(path)), variable, nodata, columns, sheet, encoding)
+    own_heights = elevation if isinstance(elevation, str) and not _is_file(elevation) else None
+    file = data_of(existing(path))
+    scene = open_scene(file, variable, nodata, columns, sheet, encoding, own_heights)
     ways = zip(_GEOMETRY, (look, heading, azimuth, incidence, lv_theta, lv_phi), strict=True)
     geometry = {name: given for name, given in ways if given is not None}
+    pixels = Pixels(scene, origin=None if origin is None else as_origin(origin))
     if crs is not None:
-        if scene.crs not in (None, as_crs(crs)):
-            warn(f"{scene.file} states its own coordinate system, and crs={crs!r} replaces it.")
-        scene.crs = as_crs(crs)
+        pixels.scale = _apply_crs(scene, as_crs(crs))
     scene.wavelength = scene.wavelength if wavelength is None else wavelength
     written_in = units_of(scene, units)
     missing = unstated(scene, written_in, positive, geometry)
@@ -143,39 +161,52 @@ def read_insar(
         raise ValueError(f"{scene.file} does not state {unsaid}.{hint_for(scene, missing)}")
     metres = _metres_per_unit(written_in, scene.wavelength) * _sign(scene, positive)
 
-    pixels = valid_pixels(scene, nodata)
-    if crs is not None:
-        pixels.scale = coordinate_scale(pixels.x, pixels.y, as_crs(crs), scene.file, scene.in_km)
-    chosen = None if origin is None else as_origin(origin)
+    if region is not None and not pixels.is_placed:
+        raise ValueError("region= is in degrees, so crs='local' needs origin= with it.")
+    pixels.load(nodata, region)
     if region is not None:
-        if (degrees := pixels.lonlat(chosen)) is None:
-            raise ValueError("region= is in degrees, so crs='local' needs origin= with it.")
-        pixels.keep(inside(*degrees, region, scene.file))
+        pixels.keep(inside(*pixels.lonlat(pixels.index), region, scene.file))
     pixels.apply_masks(mask, coherence, min_coherence)
 
-    extras = {"look": pixels.look(geometry)}
+    if (direction := look_at(pixels, geometry)).ndim == 2:
+        pixels.add("look", direction)
     if "weight" in scene.layers:
-        extras["weight"] = np.asarray(pixels.layer("weight", scene.layers["weight"]))
+        pixels.add("weight", pixels.layer("weight", scene.layers["weight"]))
     errors = scene.layers.get("sd") if sd is None and covariance is None else sd
     if errors is not None:
-        extras["sd"] = _errors(pixels, errors, written_in)
-    extras = _where_known(pixels, extras)
-    if covariance is not None:
-        extras["covariance"] = pixels.covariance(covariance) * metres**2
+        pixels.add("sd", _errors(pixels, errors, written_in))
+    heights = scene.layers.get("elevation") if elevation is None or own_heights else elevation
+    if heights is not None:
+        pixels.add("elevation", _elevations(pixels, heights))
+    if scene.is_list:  # files that were joined twice, or tiles that overlap
+        rows = [*scene.centres(pixels.index), pixels.known["value"], pixels.known.get("look")]
+        rows = np.column_stack([column for column in rows if column is not None])
+        pixels.keep(~pd.DataFrame(rows).duplicated().to_numpy())
 
-    values = scene.values.ravel()[pixels.index].astype(float) * metres
-    degrees, centre = pixels.lonlat(chosen), chosen
-    if degrees is None or scene.crs == LOCAL:
-        x = np.column_stack(pixels.position())
-    else:
-        centre = chosen or centre_of(*degrees)
-        x = project(*degrees, centre)
-    source = observations(x, values, units=written_in.called("m"), covariates=None, **extras)
-    source["x"].attrs["units"] = "m"
-    if degrees is None or centre is None:
+    known: dict[str, Any] = {"look": direction} | pixels.known
+    dims = ("point", "component")[-direction.ndim :]
+    known["look"] = xr.DataArray(known["look"], {"component": AXES}, dims)
+    known["value"] = known["value"].astype(float) * metres
+    if covariance is not None:
+        known["covariance"] = pixels.covariance(covariance) * metres**2
+    source = _observed(pixels, known, written_in.called("m"))
+    if "unused_elevation" in scene.layers and heights is None:
+        source["unused_elevation"] = "point", _elevations(pixels, scene.layers["unused_elevation"])
+    return source
+
+
+def _observed(pixels: Pixels, known: dict[str, Any], units: str) -> xr.Dataset:
+    """Make the observations, in metres from the user's origin or from the pixels' middle."""
+    if not pixels.is_placed:
+        source = observations(np.column_stack(pixels.position(pixels.index)), units=units, **known)
+        source["x"].attrs["units"] = "m"
         return source
-    source = placed(source, *degrees, centre)
-    return source.assign_attrs(origin_chosen=1) if chosen else source
+    degrees = pixels.lonlat(pixels.index)
+    centre = pixels.origin or centre_of(*degrees)
+    is_local = pixels.scene.crs == LOCAL
+    x = np.column_stack(pixels.position(pixels.index)) if is_local else project(*degrees, centre)
+    source = placed(observations(x, units=units, **known), *degrees, centre)
+    return source.assign_attrs(origin_chosen=1) if pixels.origin else source
 
 
 def open_scene(
@@ -185,22 +216,54 @@ def open_scene(
     columns: ColumnRoles | None = None,
     sheet: str | None = None,
     encoding: str | None = None,
+    elevation: str | None = None,
 ) -> Scene:
     kind = kind_of(file)
     if kind in RASTER_KINDS:
         raster = open_raster(file)
-        return read_map(raster, choose(raster, "value", variable), nodata)
+        scene = read_map(raster, choose(raster, "value", variable), nodata)
+        if scene.format is not MINTPY_COMPONENT and "vertical" not in raster.names:
+            scene.layers |= geometry_beside(scene)
+        if elevation is not None:
+            name = elevation if elevation in raster.names else existing(elevation)
+            scene.layers["elevation"] = f"{file}:{name}"
+        return scene
     if kind.startswith("matlab"):
+        if elevation is not None:
+            existing(elevation)
         return read_gbis(file, nodata)
     table = read_table(file, recognise=role_of, nodata=nodata, sheet=sheet, encoding=encoding)
-    return from_table(file, table, columns, None if variable is None else str(variable))
+    return from_table(file, table, columns, None if variable is None else str(variable), elevation)
+
+
+def _is_file(name: str) -> bool:
+    return any(Path(each).expanduser().is_file() for each in (name, name.rpartition(":")[0]))
+
+
+def _apply_crs(scene: Scene, crs: str) -> float:
+    """Give the scene the user's system, and return the factor from its coordinates to that's."""
+    x, y = scene.centres(np.linspace(0, np.prod(scene.shape) - 1, 101, dtype=int))
+    x, y = x[np.isfinite(x + y)], y[np.isfinite(x + y)]
+    if scene.crs is None or scene.crs_assumed:
+        scene.crs = crs
+        return coordinate_scale(x, y, crs, scene.file, scene.in_km)
+    if crs == LOCAL or not np.allclose(transform(x, y, scene.crs, crs), (x, y), 1e-5, 1e-3):
+        raise ValueError(
+            f"{scene.file} states another coordinate system than crs={crs[:60]!r}. crs= describes "
+            "the file, not the result: leave it out, or correct the file."
+        )
+    return 1.0
 
 
 def units_of(scene: Scene, given: str | None) -> Units | None:
     """The file's own, or else the user's, or else those of its format."""
-    units, usual = settle_units(scene.file, scene.units, given), parse_units(scene.format.units)
+    stated, meant, usual = scene.units, parse_units(given), parse_units(scene.format.units)
+    is_rate = {"vel", "velocity", "vlos", "rate"}.intersection(split_name(scene.variable)[0])
+    if is_rate and meant and parse_units(stated) == Units(meant.length, per_year=False):
+        stated = given  # a header such as "velocity (mm)" leaves the year unsaid
+    units = settle_units(scene.file, stated, given)
     if units and usual and not scene.units and units.length != usual.length:
-        warn(f"{scene.file}'s format is in {usual}; units={given!r} wins.")
+        raise _contradiction(scene, f"in {usual}", f"units={given!r}")
     return units or usual
 
 
@@ -247,35 +310,6 @@ def hint_for(scene: Scene, missing: Collection[str]) -> str:
     return "".join(f" {text}." for text in hints)
 
 
-def valid_pixels(scene: Scene, nodata: float | None) -> Pixels:
-    index = np.flatnonzero(np.isfinite(scene.values))
-    if not len(index):
-        raise ValueError(f"{scene.file} has no valid pixels. Check variable= and nodata=.")
-    zeros = np.count_nonzero(scene.values == 0) / len(index)
-    if nodata is None and not scene.declares_nodata and zeros > 0.01:
-        warn(
-            f"{scene.file} declares no no-data value, and {zeros:.0%} of its pixels are exactly 0. "
-            "If they are empty, as from LiCSAR and GAMMA, pass nodata=0."
-        )
-    return Pixels(scene, index, *scene.centres(index))
-
-
-def _where_known(pixels: Pixels, extras: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """Leave out the pixels that lack one of these."""
-    per_pixel = [name for name in extras if name != "look" or extras[name].ndim == 2]
-    keep = np.ones(len(pixels.index), dtype=bool)
-    for name in per_pixel:
-        lacking = keep & np.isnan(extras[name]).reshape(len(keep), -1).any(axis=1)
-        if lacking.any():
-            warn(
-                f"{pixels.scene.file}: {lacking.sum():,} pixels have no {name}"
-                f"{', or one that cannot be right' * (name == 'look')}, and were left out."
-            )
-            keep &= ~lacking
-    pixels.keep(keep)
-    return extras if keep.all() else extras | {name: extras[name][keep] for name in per_pixel}
-
-
 def _metres_per_unit(units: Units, wavelength: float | None) -> float:
     if units.length != "rad":
         return units.metres
@@ -292,8 +326,21 @@ def _sign(scene: Scene, positive: str | None) -> int:
     if sign is None:
         raise ValueError(f"positive={positive!r} must be 'toward' or 'away' (from the satellite).")
     if own not in (None, sign):
-        warn(f"{scene.file}'s format is positive {sign_of(scene)}; positive={positive!r} wins.")
+        raise _contradiction(scene, f"positive {sign_of(scene)}", f"positive={positive!r}")
     return sign
+
+
+def _contradiction(scene: Scene, stated: str, given: str) -> ValueError:
+    return ValueError(
+        f"{scene.file} ({scene.format.name}) is {stated}, but {given}. That describes the file, "
+        "not the result: leave it out. If the file was converted, rescale the result's value."
+    )
+
+
+def _elevations(pixels: Pixels, given: Layer) -> np.ndarray:
+    heights = np.asarray(pixels.layer("elevation", given))
+    in_metres = heights * METRES_IN.get(pixels.units.get("elevation"), 1)
+    return np.where(heights > -999, in_metres, np.nan)  # a DEM's voids, as no land is so low
 
 
 def _errors(pixels: Pixels, given: Layer, written_in: Units) -> np.ndarray:
