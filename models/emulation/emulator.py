@@ -12,9 +12,11 @@ from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 from pytensor.tensor import TensorVariable
 
-from ..core.messages import require_choice, warn
+from ..core.memory import require_memory
+from ..core.messages import require_choice
 from ..core.types import Tensor
 from ..ops.separable_matern import SMOOTHNESSES
+from ..prepare.units import factor, units_of
 from .ensembles import Ensemble, distinct_runs, variables_of
 from .fitting.fit import fit_levels
 from .fitting.sizes import fit_at_all_sizes
@@ -23,11 +25,14 @@ from .levels import predict_levels
 from .loadings import Sample
 from .outputs import OutputLayout
 from .projection import forward_points
+from .stencils import is_continuous
 from .surrogate import Surrogate, on_grid
 from .transforms import Transform, TransformSpec
 from .trends import Terms, as_trend
 from .views.structure import plot_patterns, plot_ranges, structure
 from .views.validation import labelled, leave_one_run_out, plot_validation
+
+type Fields = dict[str | None, xr.DataArray]  # one fidelity's outputs, by variable
 
 _MOST_TIMES = 40  # A longer time axis goes into the EOFs, which keeps the likelihood small.
 _SUFFIXES = ("sd", "lower", "upper", "simulated", "rmse", "coverage", "log_score")
@@ -56,8 +61,10 @@ class Emulator:
         lines += [f"Labels of {name}: {list(each)}" for name, each in space.categories.items()]
         return "\n".join(lines)
 
-    def predict(self, inputs: Inputs, *, fidelity: int = -1) -> xr.Dataset:
-        """The simulator's output at new inputs. Warns if they are outside the design's range.
+    def predict(
+        self, inputs: Inputs, *, fidelity: int = -1, extrapolate: bool = False
+    ) -> xr.Dataset:
+        """Predict the simulator's output at new inputs.
 
         Parameters
         ----------
@@ -65,6 +72,8 @@ class Emulator:
             In the units of the ensemble's inputs.
         fidelity : int
             Which fidelity to predict, from 0 for the lowest. The highest by default.
+        extrapolate : bool
+            Accept inputs far outside the design, where the error may be many times ``sd``.
 
         Returns
         -------
@@ -83,12 +92,16 @@ class Emulator:
         array([2.56, 4.41])
         """
         count, table = self._fidelity(fidelity) + 1, self._first.inputs.table(inputs)
-        self._first.warn_of_inputs(table)
-        rows = self._first.inputs.encode(table)
-        predictions = {
-            name: labelled(predict_levels(own.levels[:count], rows), own.grid, own.transform)
-            for name, own in self._surrogates.items()
-        }
+        if not extrapolate:
+            self._first.require_near(table)
+        cells = sum(own.grid.valid.size for own in self._surrogates.values())
+        runs = max(map(len, self._first.ensembles))
+        work = f"Predicting {len(table):,} runs of {cells:,} cells"
+        require_memory(8 * len(table) * (10 * cells + 4 * runs), work, "Predict fewer at a time.")
+        rows, predictions = self._first.inputs.encode(table), {}
+        for name, own in self._surrogates.items():
+            moments = predict_levels(own.levels[:count], rows)
+            predictions[name] = labelled(moments, own.grid_of(count - 1), own.transform)
         return joined(predictions).assign_coords(run=table.index.to_numpy())
 
     def validate(self, *, fidelity: int = -1) -> xr.Dataset:
@@ -160,6 +173,7 @@ class Emulator:
         own = self._as_forward()
         if set(parameters) != set(own.names):
             raise ValueError(f"The emulator takes {own.names}, not {list(parameters)}.")
+        own.require_near({n: x for n, x in parameters.items() if isinstance(x, int | float)})
         points, shape = forward_points(own.grid, x)
         mean = own.at(points, int(np.prod(shape))).symbolic_mean(own.inputs.symbolic(parameters))
         return own.transform.inverse(mean).reshape(shape)
@@ -244,8 +258,10 @@ def joined(results: Mapping[str | None, xr.Dataset]) -> xr.Dataset:
 
 def _validation(own: Surrogate, fidelity: int) -> tuple[xr.Dataset, xr.DataArray]:
     ensembles, levels = own.ensembles[: fidelity + 1], own.levels[: fidelity + 1]
+    size = 8 * (14 * len(ensembles[-1]) + sum(map(len, ensembles))) * own.grid.valid.size
+    require_memory(size, "Predicting each run from the others", "Coarsen or crop the outputs.")
     outputs = [on_grid(runs, own.grid, own.transform) for runs in ensembles]
-    scores, z = leave_one_run_out(levels, outputs, own.grid, own.transform)
+    scores, z = leave_one_run_out(levels, outputs, own.grid_of(fidelity), own.transform)
     return scores.assign_coords(run=ensembles[-1].inputs.index.to_numpy()), z
 
 
@@ -260,14 +276,16 @@ def emulate(
     transform: TransformSpec | Mapping[str, TransformSpec] = None,
     log_inputs: bool | Sequence[str] = True,
     rescale: bool = True,
+    cheapest_first: bool = False,
+    extrapolate: bool = False,
 ) -> Emulator:
     """Fit an emulator: EOFs of the output, with Gaussian-process loadings over inputs and time.
 
     Parameters
     ----------
     ensembles : Ensemble, or a list of them, lowest fidelity first
-        Their grids may differ, and their designs need not be nested. Each of several output
-        variables is emulated by itself.
+        Their grids and units may differ, and their designs need not be nested. Each of several
+        output variables is emulated by itself.
     link : {"additive", "scaled"}
         Each fidelity is the one below plus δ, or ρ(s) times the one below plus δ.
     eofs : int, or a list with one for each fidelity, optional
@@ -290,6 +308,10 @@ def emulate(
     rescale : bool
         Emulate outputs that vary far less than the rest at their own scale, where that predicts
         them better. False counts every output in its own units, as the paper does.
+    cheapest_first : bool
+        Confirm the order of ``ensembles``, which is doubted if a later one has more runs.
+    extrapolate : bool
+        Accept predictions, and priors in a model, that reach far outside the design.
 
     Returns
     -------
@@ -314,7 +336,7 @@ def emulate(
     """
     require_choice("link", link, ("additive", "scaled"))
     require_choice("smoothness", smoothness, SMOOTHNESSES)
-    ensembles = _matching(ensembles)
+    ensembles = _matching(ensembles, cheapest_first)
     space = InputSpace.of([runs.inputs for runs in ensembles], log_inputs)
     counts = _for_each(eofs, np.ndim(eofs) > 0, len(ensembles), "eofs")  # type: ignore[arg-type]
     if not all(n is None or (isinstance(n, int | np.integer) and n > 0) for n in counts):
@@ -322,18 +344,19 @@ def emulate(
     several = isinstance(mean, list | tuple) and not all(isinstance(term, str) for term in mean)
     trends = [as_trend(each, space) for each in _for_each(mean, several, len(ensembles), "mean")]
     tables = [space.table(runs.inputs) for runs in ensembles]
-    fields = [variables_of(runs.outputs) for runs in ensembles]
+    fields = _in_common_units([variables_of(runs.outputs) for runs in ensembles])
     transforms, times = _transforms(transform, fields), _time_dimensions(fields[-1], time)
     logs = tuple(i for i, (name, _) in enumerate(space.columns) if name in space.logarithmic)
 
     surrogates = {}
     for name, own in transforms.items():
         grid = OutputLayout(fields[-1][name].isel(run=0, drop=True), times[name])
+        _require_memory(list(map(len, ensembles)), grid)
         distinct, samples, outputs = [], [], []
         for index, (table, field, trend) in enumerate(zip(tables, fields, trends, strict=True)):
             rows, bounds = space.encode(table), space.column_bounds()
             sample = Sample(rows, grid.times, bounds, trend, float(smoothness), logs)
-            values = on_grid(Ensemble(table, field[name]), grid, own)
+            values = on_grid(Ensemble(table, field[name]), grid, own, strict=True)
             kept = distinct_runs(sample.design(), values)
             samples.append(sample._replace(inputs=rows[kept]))
             _require_enough_runs(samples[-1], index)
@@ -342,8 +365,18 @@ def emulate(
         levels = (fit_at_all_sizes if rescale else fit_levels)(
             samples, outputs, counts, link == "scaled"
         )
-        surrogates[name] = Surrogate(distinct, levels, link, grid.time, own)
+        surrogates[name] = Surrogate(distinct, levels, link, grid.time, own, bool(extrapolate))
     return Emulator(surrogates)
+
+
+def _require_memory(counts: list[int], grid: OutputLayout) -> None:
+    """Refuse at once what cannot be fitted even with one EOF."""
+    runs, times, cells = max(counts), len(grid.times), grid.valid.size
+    require_memory(
+        8 * (6 * runs**2 + 6 * times**2 + (7 * runs + 2 * sum(counts)) * cells),
+        f"An emulator of {runs:,} runs of {cells:,} cells",
+        "Use fewer runs (a few hundred mostly suffice), or coarsen or crop the outputs.",
+    )
 
 
 def _require_enough_runs(sample: Sample, fidelity: int) -> None:
@@ -355,8 +388,8 @@ def _require_enough_runs(sample: Sample, fidelity: int) -> None:
         )
 
 
-def _matching(ensembles: Ensemble | Sequence[Ensemble]) -> list[Ensemble]:
-    """The ensembles, once they are known to have the same inputs, variables and units."""
+def _matching(ensembles: Ensemble | Sequence[Ensemble], cheapest_first: bool) -> list[Ensemble]:
+    """List the ensembles, once they are known to have the same inputs and variables."""
     given = ensembles if isinstance(ensembles, list | tuple) else [ensembles]
     listed = [runs for runs in given if isinstance(runs, Ensemble)]
     if not listed or len(listed) < len(given):
@@ -375,24 +408,32 @@ def _matching(ensembles: Ensemble | Sequence[Ensemble]) -> list[Ensemble]:
                 "Give every fidelity the same ones."
             )
     for name in fields[0]:
-        units = sorted({each[name].attrs.get("units") for each in fields} - {None}, key=str)
-        if len(units) > 1:
-            outputs = "outputs" if name is None else f"outputs {name!r}"
-            raise ValueError(f"The fidelities' {outputs} are in {units}. Convert them to one unit.")
         taken = {*fields[-1], *listed[-1].outputs.coords, *listed[-1].outputs.dims}
         if name is not None and (clashes := [x for x in _SUFFIXES if f"{name}_{x}" in taken]):
             raise ValueError(
                 f"The outputs have both {name!r} and '{name}_{clashes[0]}', which is the name of "
                 f"a result for {name!r}. Rename one of them."
             )
-    if len(listed[-1]) > len(listed[0]):
-        warn(f"The fidelities have {list(map(len, listed))} runs. List them cheapest first.")
+    if not cheapest_first and (np.diff(counts := list(map(len, listed))) > 0).any():
+        raise ValueError(
+            f"The fidelities have {counts} runs, but cheap runs are usually the more numerous. "
+            "List them cheapest first. If they are, pass cheapest_first=True."
+        )
     return listed
 
 
-def _transforms(
-    setting: object, fidelities: list[dict[str | None, xr.DataArray]]
-) -> dict[str | None, Transform]:
+def _in_common_units(fidelities: list[Fields]) -> list[Fields]:
+    """Convert each variable to its units at the highest fidelity that states any."""
+    wanted = {n: units_of(x) for fields in fidelities for n, x in fields.items() if units_of(x)}
+    for index, fields in enumerate(fidelities):
+        for name, x in fields.items():
+            what = f"The output {'' if name is None else f'{name!r} '}of fidelity {index}"
+            if (scale := factor(units_of(x), wanted.get(name), what)) != 1:
+                fields[name] = x.copy(data=scale * x.values).assign_attrs(units=wanted[name])
+    return fidelities
+
+
+def _transforms(setting: object, fidelities: list[Fields]) -> dict[str | None, Transform]:
     """Each variable's transform, checked against its runs."""
     called = {name: name or field.name for name, field in fidelities[-1].items()}
     by_name = setting if isinstance(setting, Mapping) else dict.fromkeys(called.values(), setting)
@@ -417,9 +458,7 @@ def _for_each(setting: Any, several: bool, count: int, name: str) -> list[Any]:
     return each
 
 
-def _time_dimensions(
-    fields: dict[str | None, xr.DataArray], time: str | bool
-) -> dict[str | None, str | None]:
+def _time_dimensions(fields: Fields, time: str | bool) -> dict[str | None, str | None]:
     """A named dimension need not be in every variable."""
     lacking = [n for n, x in fields.items() if isinstance(time, str) and time not in x.dims]
     lacking = lacking if len(lacking) < len(fields) else []
@@ -432,8 +471,8 @@ def _time_dimensions(
 def _time_dimension(template: xr.DataArray, time: str | bool) -> str | None:
     if not isinstance(time, str):
         usable = template.ndim > 1 and 1 < template.sizes.get("time", 0) <= _MOST_TIMES
-        return "time" if time and usable and template["time"].dtype.kind in "iufmM" else None
-    if time not in template.dims or template[time].dtype.kind not in "iufmM":
+        return "time" if time and usable and is_continuous(template["time"].values) else None
+    if time not in template.dims or not is_continuous(template[time].values):
         raise ValueError(
             f"time is {time!r}. Name one of the outputs' dimensions {template.dims} whose "
             "coordinate holds numbers or dates, or pass time=False."

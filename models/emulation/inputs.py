@@ -12,6 +12,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from pytensor.tensor import TensorVariable
 
+from ..prepare.labels import labelled, paired
 from ..priors.distributions import LogUniform
 from ..priors.specs import Spec
 
@@ -130,15 +131,18 @@ class InputSpace:
     def table(self, inputs: Inputs) -> pd.DataFrame:
         """New inputs as a checked table, from a table, a mapping, rows, or one flat row."""
         names = self.names
-        if isinstance(inputs, pd.Series) and set(map(str, inputs.index)) >= set(names):
-            inputs = inputs.to_dict()
+        inputs = _as_pandas(inputs, names)
+        if isinstance(inputs, pd.Series):
+            labels = set(map(str, inputs.index))
+            if labels >= set(names) or (len(names) > 1 and inputs.index.dtype.kind not in "iu"):
+                inputs = inputs.to_dict()
         if isinstance(inputs, list) and inputs and isinstance(inputs[0], Mapping):
             inputs = pd.DataFrame(inputs)
         if isinstance(inputs, pd.DataFrame | Mapping):
             table = _named(inputs)
             self._require_all(table)
         else:
-            rows = np.asarray(inputs, dtype=object if self.categories else None)
+            rows = np.ma.asarray(inputs, dtype=object if self.categories else None)
             if rows.ndim < 2:
                 rows = rows.reshape((-1, 1) if len(names) == 1 else (1, -1))
             if rows.ndim != 2 or rows.shape[1] != len(names):
@@ -181,8 +185,7 @@ def is_categorical(column: pd.Series) -> bool:
 
 def input_table(inputs: Inputs) -> pd.DataFrame:
     """A design as a table whose columns are floats, or categoricals of text."""
-    if isinstance(inputs, xr.DataArray) and inputs.ndim <= 2:
-        inputs = inputs.to_pandas()
+    inputs = _as_pandas(inputs, [])
     if not isinstance(inputs, pd.DataFrame | Mapping):
         if np.ndim(inputs) not in (1, 2):
             raise ValueError(f"inputs has shape {np.shape(inputs)}. Give a table (run, input).")
@@ -203,19 +206,33 @@ def require_complete(table: pd.DataFrame) -> None:
             )
 
 
+def _as_pandas(inputs: Inputs, names: list[str]) -> Inputs:
+    """Turn an array whose columns have names into a table, with the runs down its rows."""
+    if isinstance(inputs, np.ndarray) and inputs.dtype.names:
+        return pd.DataFrame(np.atleast_1d(inputs))
+    if not isinstance(inputs, xr.DataArray) or inputs.ndim not in (1, 2):
+        return inputs
+    if inputs.dims[-1] == "run" or set(inputs.get_index(inputs.dims[0])) >= set(names or [None]):
+        inputs = inputs.T
+    is_bare = names and inputs.get_index(inputs.dims[-1]).dtype.kind in "iuf"
+    return inputs.values if is_bare else inputs.to_pandas()
+
+
 def _named(inputs: pd.DataFrame | Mapping[str, ArrayLike]) -> pd.DataFrame:
     if isinstance(inputs, Mapping):
         # NumPy would turn a categorical's numbers into plain ones, and a gap among labels to text.
-        given = [
-            np.array(each, object if np.asarray(each).dtype.kind == "U" else None, ndmin=1)
-            for each in inputs.values()
-        ]
-        if len({len(each) for each in given} - {1}) > 1:
-            lengths = dict(zip(inputs, map(len, given), strict=True))
+        columns = {
+            name: labelled(np.array(x, object) if isinstance(x, list | tuple) else x)
+            for name, x in inputs.items()
+        }
+        lengths = {name: x.size for name, x in columns.items()}
+        if len(set(lengths.values()) - {1}) > 1:
             raise ValueError(f"The inputs have the lengths {lengths}. Give each a value a run.")
+        rows = max(columns.values(), key=lambda x: (x.size, len(x.indexes)), default=labelled([]))
+        rows = xr.zeros_like(rows, float) if rows.ndim else labelled([0.0])
         types = {n: x.dtype for n, x in inputs.items() if isinstance(x, pd.Series | pd.Categorical)}
-        columns = dict(zip(inputs, np.broadcast_arrays(*given), strict=True))
-        inputs = pd.DataFrame(columns).astype(types)
+        values = {name: paired(x, rows, f"Input {name!r}").values for name, x in columns.items()}
+        inputs = pd.DataFrame(values, rows.get_index(rows.dims[0]).rename(None)).astype(types)
     table = inputs.rename(columns=lambda name: f"x{name}" if isinstance(name, int) else str(name))
     if twice := list(table.columns[table.columns.duplicated()]):
         raise ValueError(f"The inputs have more than one column named {twice}. Rename them.")

@@ -20,6 +20,7 @@ import xarray as xr
 from pytensor.tensor import TensorVariable
 from scipy import linalg, optimize, special
 
+from ..core.memory import require_memory
 from ..ops.kriging import as_data, kriging
 from ..ops.linalg.curvature import principal_curvatures
 from ..ops.separable_matern import correlation, cross_correlation, log_range_gradient, matern_table
@@ -373,7 +374,9 @@ class Loadings:
 
     @cached_property
     def factors(self) -> Factors:
-        values = self._stationary()
+        values, (runs, _, count) = self._stationary(), self.values.shape
+        work = f"An emulator of {runs:,} runs with {count} EOFs"
+        require_memory(16 * count * runs**2, work, "Use fewer runs, or keep fewer EOFs with eofs=.")
         each = [
             factorise(self.sample, values[..., e], self.parameters[e], variance)
             for e, variance in enumerate(self.variances)

@@ -1,28 +1,22 @@
 """The coordinates of a simulator's output, and linear interpolation from them to other points."""
 
 from collections.abc import Mapping
-from typing import Literal, NamedTuple
+from functools import cached_property
 
 import numpy as np
-import pandas as pd
 import xarray as xr
-from scipy import sparse, spatial
+from scipy import sparse
 
 from ..geo.axes import EASTWARD, NORTHWARD
-from ..geo.grids import bracket
+from ..geo.sphere import circles_globe, eastward, unbroken
+from ..io.netcdf import axis_role, is_planar
+from ..prepare.coordinates import in_terms_of, synonyms
+from ..prepare.labels import at_cells
+from ..prepare.units import units_of
+from .stencils import Stencil, along, as_numbers, on_sphere, scattered, single
 
 # The coordinates of some points, each (n,), by name.
 type Points = Mapping[str, np.ndarray]
-
-_ROUNDING = 1e-6  # Coordinates are often stored in single precision.
-
-
-class Stencil(NamedTuple):
-    """For n points: the cells (n, c) that they draw on, the weights, and which are outside."""
-
-    cells: np.ndarray
-    weights: np.ndarray
-    outside: np.ndarray
 
 
 class OutputLayout:
@@ -74,29 +68,42 @@ class OutputLayout:
             names[north[0]], names[east[0]] = names[east[0]], names[north[0]]
         return names
 
+    @cached_property
+    def geographic(self) -> dict[str, str]:
+        """Whether a coordinate is "lon" or "lat", by name, for those that are either in degrees."""
+        return {
+            str(name): role
+            for name, x in self.template.coords.items()
+            if x.ndim and x.dtype.kind in "iuf" and (role := axis_role(x)) in ("lon", "lat")
+            if not (abs(x.values) > 720).any() and not is_planar(units_of(x))
+        }
+
+    def rejoined(self) -> xr.DataArray:
+        """Return the template with longitudes that have no jump within a region."""
+        cut = [self.template[name] for name, role in self.geographic.items() if role == "lon"]
+        return self.template.assign_coords({x.name: x.copy(data=unbroken(x.values)) for x in cut})
+
     def columns(self) -> dict[str, np.ndarray]:
         """Every dimension and coordinate at each cell, in the order (time, place)."""
-        return cell_columns(self.template.transpose(*self.order))
+        return cell_columns(self.rejoined().transpose(*self.order))
 
-    def locate_times(self, points: Points, count: int) -> Stencil:
+    def locate_times(self, points: Points, count: int, reach: bool = False) -> Stencil:
         if self.time is None:
-            return _single(np.zeros(count, int))
-        return self._locate_along(self.time, points)
+            return single(np.zeros(count, int))
+        return self._locate_along(self.time, points, reach)
 
-    def locate_places(self, points: Points, count: int) -> tuple[sparse.csr_array, np.ndarray]:
-        """Weights (n, place), and which points are masked or outside (those take the edge)."""
-        sizes = [self.template.sizes[dim] for dim in self.space]
-        strides = {dim: int(np.prod(sizes[i + 1 :])) for i, dim in enumerate(self.space)}
-        cells, weights, outside = _single(np.zeros(count, int))
-        remaining = list(self.space)
-        while remaining:
-            dims, part = self._locate(remaining[0], points)
-            indices = np.unravel_index(part.cells, [self.template.sizes[dim] for dim in dims])
-            offsets = sum(index * strides[dim] for index, dim in zip(indices, dims, strict=True))
-            cells = (cells[:, :, None] + np.asarray(offsets)[:, None]).reshape(count, -1)
-            weights = (weights[:, :, None] * part.weights[:, None]).reshape(count, -1)
-            outside = outside | part.outside
-            remaining = [dim for dim in remaining if dim not in dims]
+    def locate_places(
+        self, points: Points, count: int, reach: bool = False
+    ) -> tuple[sparse.csr_array, np.ndarray]:
+        """Weights (n, place), and which points are outside (those take the edge).
+
+        A masked point has no weights, and without ``reach`` it counts as outside too.
+        """
+        spelt = synonyms(list(points), list(self.template.coords))
+        points = {str(spelt.get(name, name)): column for name, column in points.items()}
+        sides = [(self._places(p, count, reach), share) for p, share in self._over_poles(points)]
+        cells = np.hstack([side.cells for side, _ in sides])
+        weights = np.hstack([side.weights * share for side, share in sides])
         weights = weights * self.valid.any(axis=0)[cells]
         total = weights.sum(axis=1)
         weights /= np.where(total > 0, total, 1.0)[:, None]
@@ -104,18 +111,60 @@ class OutputLayout:
         shape = (count, self.valid.shape[1])
         matrix = sparse.csr_array((weights.ravel(), (rows, cells.ravel())), shape=shape)
         matrix.eliminate_zeros()
-        return matrix, outside | (total <= 0)
+        return matrix, sides[0][0].outside | ((total <= 0) & (not reach))
 
-    def _locate(self, dim: str, points: Points) -> tuple[list[str], Stencil]:
+    def _over_poles(self, points: Points) -> list[tuple[Points, np.ndarray | float]]:
+        """Share a point beyond a global grid's last row between its meridian and the opposite."""
+        axes = {role: n for n, role in self.geographic.items() if self.template[n].ndim == 1}
+        axes = {role: self.template[name] for role, name in axes.items() if name in points}
+        is_regular = len({x.dims for x in axes.values()}) == 2
+        if not is_regular or not circles_globe(eastward(axes["lon"].values)[0]):
+            return [(points, 1.0)]
+        lon, lat, rows = str(axes["lon"].name), str(axes["lat"].name), np.sort(axes["lat"].values)
+        wanted = points[lat].astype(float)
+        edge = wanted.clip(rows[0], rows[-1])
+        gap = 90 - np.sign(wanted - edge) * edge
+        polar = (abs(wanted) <= 90) & (gap <= 1.01 * np.diff(rows).max(initial=0)) & (gap > 0)
+        share = np.divide(abs(wanted - edge), 2 * gap, np.zeros(len(gap)), where=polar)[:, None]
+        near = {**points, lat: np.where(polar, edge, wanted)}
+        return [(near, 1 - share), (near | {lon: points[lon].astype(float) + 180}, share)]
+
+    def _places(self, points: Points, count: int, reach: bool) -> Stencil:
+        sizes = [self.template.sizes[dim] for dim in self.space]
+        strides = {dim: int(np.prod(sizes[i + 1 :])) for i, dim in enumerate(self.space)}
+        cells, weights, outside = single(np.zeros(count, int))
+        remaining = list(self.space)
+        while remaining:
+            dims, part = self._locate(remaining[0], points, reach)
+            indices = np.unravel_index(part.cells, [self.template.sizes[dim] for dim in dims])
+            offsets = sum(index * strides[dim] for index, dim in zip(indices, dims, strict=True))
+            cells = (cells[:, :, None] + np.asarray(offsets)[:, None]).reshape(count, -1)
+            weights = (weights[:, :, None] * part.weights[:, None]).reshape(count, -1)
+            outside = outside | part.outside
+            remaining = [dim for dim in remaining if dim not in dims]
+        return Stencil(cells, weights, outside)
+
+    def _locate(self, dim: str, points: Points, reach: bool) -> tuple[list[str], Stencil]:
         names = [name for name in self.auxiliary(dim) if name in points]
-        # Stations are often just numbered, and then their positions say more than their numbers.
-        numbered = len(names) > 1 and self.template[dim].dtype.kind in "iu"
+        pair = [n for role in ("lon", "lat") for n in names if self.geographic.get(n) == role]
+        is_map = [self.geographic[name] for name in pair] == ["lon", "lat"]
+        # Positions say more than stations' numbers, or than another grid's projected axes.
+        numbered = len(names) > 1 and self.template[dim].dtype.kind in "iu" + "f" * (
+            is_map and reach
+        )
         if not names or (dim in points and dim in self.template.indexes and not numbered):
-            return [dim], self._locate_along(dim, points)
+            return [dim], self._locate_along(dim, points, reach)
+        if is_map:
+            # The cells of a map need no third coordinate, such as their area.
+            alone = reach or self.template[pair[0]].ndim > 1
+            names = pair + [name for name in names if name not in pair and not alone]
         coordinates = xr.broadcast(*(self.template[name] for name in names))
-        nodes = np.column_stack([coordinate.values.ravel() for coordinate in coordinates])
+        dims = list(map(str, coordinates[0].dims))
+        if len(names) == 1:
+            return dims, self._locate_along(names[0], points, reach)
+        nodes = np.stack([x.values for x in coordinates], axis=-1).astype(float)
         wanted = np.column_stack([points[name] for name in names]).astype(float)
-        return list(map(str, coordinates[0].dims)), _scattered(names, nodes.astype(float), wanted)
+        return dims, (on_sphere if is_map else scattered)(nodes, wanted, reach)
 
     def auxiliary(self, dim: str) -> list[str]:
         """The numeric coordinates that lie along a dimension in space, besides its own."""
@@ -126,18 +175,27 @@ class OutputLayout:
             if dim in coordinate.dims and self.time not in coordinate.dims
         ]
 
-    def _locate_along(self, dim: str, points: Points) -> Stencil:
+    def place(self, points: Points, index: int | np.integer) -> str:
+        """Say where one of the points lies, for a message."""
+        return ", ".join(f"{name} = {points[name][index]}" for name in self._among(points))
+
+    def extent(self, points: Points) -> str:
+        """Say how far the grid reaches in the points' coordinates, for a message."""
+        nodes = {n: np.sort(self.rejoined()[n].values, axis=None) for n in self._among(points)}
+        return ", ".join(f"{name} from {each[0]} to {each[-1]}" for name, each in nodes.items())
+
+    def _among(self, points: Points) -> list[str]:
+        return [name for name in dict.fromkeys([*self.axes(), *self.order]) if name in points]
+
+    def _locate_along(self, dim: str, points: Points, reach: bool) -> Stencil:
         if dim not in points:
             raise ValueError(
                 f"The points have the coordinates {list(points)}, which do not say where they lie "
                 f"along the simulator's dimension {dim!r}. Give each of {self.axes()}."
             )
-        return _along(dim, self.template[dim].values, points[dim])
-
-
-def at_cells(array: xr.DataArray, field: xr.DataArray) -> np.ndarray:
-    """An array with some of a field's dimensions, at each of the field's cells."""
-    return array.variable.set_dims(dict(field.sizes)).values.ravel()
+        nodes = self.template[dim]
+        nodes = xr.DataArray(nodes.values.ravel(), name=dim, attrs=nodes.attrs)
+        return along(nodes, points[dim], reach, self.geographic.get(dim) == "lon")
 
 
 def cell_columns(field: xr.DataArray) -> dict[str, np.ndarray]:
@@ -146,111 +204,57 @@ def cell_columns(field: xr.DataArray) -> dict[str, np.ndarray]:
     return {str(name): at_cells(field[name], field) for name in names}
 
 
-def regrid(outputs: xr.DataArray, grid: OutputLayout) -> np.ndarray:
-    """Runs on another grid, as (run, time, place) on this one, with zeros where it is masked.
+def regrid(outputs: xr.DataArray, grid: OutputLayout, strict: bool = False) -> np.ndarray:
+    """Return runs on another grid as (run, time, place) on this one, with NaN under their mask.
 
-    Beyond its edge, and under its mask, the other grid gives its edge values and zeros. The
-    difference between the fidelities takes up what that misses.
+    Beyond its edge the other grid gives its edge values, and the difference between the fidelities
+    takes up what that misses. If ``strict``, more than a cell beyond it is refused.
     """
-    template = outputs.isel(run=0, drop=True)
-    if set(template.dims) != set(grid.template.dims):
+    target, own = grid.template, OutputLayout(outputs.isel(run=0, drop=True), None)
+    by_role = {role: name for name, role in grid.geographic.items()}
+    spelt = {
+        n: by_role.get(role, n) for n, role in own.geographic.items() if n not in target.coords
+    }
+    outputs = outputs.rename(synonyms(outputs.dims, target.dims) | spelt)
+    if set(outputs.dims) != {"run", *target.dims}:
         raise ValueError(
-            f"The fidelities' outputs have the dimensions {template.dims} and "
-            f"{grid.template.dims}. Give them the same names; their coordinates may differ."
+            f"The fidelities' outputs have the dimensions {own.template.dims} and {target.dims}. "
+            "Give them the same names; their coordinates may differ."
         )
-    source = OutputLayout(template.transpose(*grid.template.dims), grid.time)
-    values = np.where(source.valid, source.flatten(outputs), 0.0)
-    same_shape = source.template.shape == grid.template.shape
-    shared = [name for name in source.template.coords if name in grid.template.coords]
-    if same_shape and all(np.array_equal(template[name], grid.template[name]) for name in shared):
-        return values * grid.valid
-    for dim in map(str, template.dims):
-        located = all(dim in g.template.indexes or g.auxiliary(dim) for g in (source, grid))
-        if not located and template.sizes[dim] != grid.template.sizes[dim]:
-            raise ValueError(
-                f"The fidelities have {template.sizes[dim]} and {grid.template.sizes[dim]} "
-                f"values along {dim!r}. Give both as DataArrays with coordinates, to be matched by."
-            )
+    source = OutputLayout(outputs.isel(run=0, drop=True).transpose(*target.dims), grid.time)
+    values, template = source.flatten(outputs), source.template
+    shared = [name for name, x in template.coords.items() if x.ndim and name in target.coords]
+    wanted = {name: in_terms_of(target[name], template[name]) for name in shared}
+    if template.shape == target.shape and all(
+        np.array_equal(in_terms_of(template[name], template[name]), x) for name, x in wanted.items()
+    ):
+        return values
     times, places = grid.valid.shape
-    columns = grid.columns()
-    matrix, outside = source.locate_places({k: v[:places] for k, v in columns.items()}, places)
-    steps = source.locate_times({k: v[::places] for k, v in columns.items()}, times)
-    if outside.all() or steps.outside.all():
-        raise ValueError(f"The fidelities' grids do not overlap. Check the units of {grid.axes()}.")
-    moved = np.empty((len(values), times, places))
-    for run, field in enumerate(values):
-        moved[run] = (matrix @ np.sum(field[steps.cells] * steps.weights[..., None], axis=1).T).T
-    return moved * grid.valid
-
-
-def as_numbers(
-    values: np.ndarray, unit: Literal["s", "D"], origin: np.ndarray | None = None
-) -> np.ndarray:
-    """Coordinates as floats. Dates and durations are counted from the origin, or the earliest."""
-    if values.dtype.kind in "mM":
-        return (values - (values.min() if origin is None else origin)) / np.timedelta64(1, unit)
-    return values.astype(float)
-
-
-def _single(cells: np.ndarray) -> Stencil:
-    """One cell for each point, or −1 if it is outside."""
-    return Stencil(cells.clip(0)[:, None], np.ones((len(cells), 1)), cells < 0)
-
-
-def _along(name: str, nodes: np.ndarray, points: np.ndarray) -> Stencil:
-    """Linear interpolation along one axis in any order, or a look-up if it holds labels."""
-    if nodes.shape == points.shape and nodes.dtype == points.dtype and (nodes == points).all():
-        return _single(np.arange(len(nodes)))
-    if not pd.Index(nodes).is_unique:
-        raise ValueError(f"The simulator's coordinate {name!r} repeats values. Make them distinct.")
-    if nodes.dtype.kind not in "iufmM":
-        return _single(pd.Index(nodes.astype(str)).get_indexer(pd.Index(points.astype(str))))
-    try:
-        if nodes.dtype.kind in "mM" and points.dtype.kind not in "mM":
-            points = points.astype(str).astype(f"{nodes.dtype.kind}8[ns]")
-        if (nodes.dtype.kind in "mM") != (points.dtype.kind in "mM"):
-            raise TypeError
-        axis, wanted = (as_numbers(x, "s", nodes[0]) for x in (nodes, points))
-    except (TypeError, ValueError):
-        raise ValueError(
-            f"The points' {name!r} has values like {points[0]!r}, and the simulator's like "
-            f"{nodes[0]!r}. Give them the same type."
-        ) from None
-    order = np.argsort(axis)
-    axis = axis[order]
-    position = np.zeros(len(wanted))
-    if axis[-1] > axis[0]:  # Not if there is one node, or one is NaN.
-        position = np.add(*bracket(np.nan_to_num(axis), np.nan_to_num(wanted)))
-    position = np.where(np.abs(position - position.round()) < _ROUNDING, position.round(), position)
-    before = position.astype(int)
-    after = np.minimum(before + 1, len(axis) - 1)
-    slack = _ROUNDING * np.ptp(axis) + 1e-7 * np.abs(axis).max()
-    return Stencil(
-        order[np.column_stack([before, after])],
-        np.column_stack([1 - (position - before), position - before]),
-        ~((wanted >= axis[0] - slack) & (wanted <= axis[-1] + slack)),
+    cells = target.transpose(*grid.order)
+    columns = {str(n): at_cells(xr.Variable(target[n].dims, x), cells) for n, x in wanted.items()}
+    for dim in set(map(str, target.dims)) - {dim for name in shared for dim in target[name].dims}:
+        if template.sizes[dim] != target.sizes[dim]:
+            raise ValueError(
+                f"The fidelities have {template.sizes[dim]} and {target.sizes[dim]} values along "
+                f"{dim!r}. Give both as DataArrays with coordinates, to be matched by."
+            )
+        columns[dim] = at_cells(template[dim], cells)
+    matrix, outside = source.locate_places(
+        {k: v[:places] for k, v in columns.items()}, places, True
     )
+    steps = source.locate_times({k: v[::places] for k, v in columns.items()}, times, True)
+    if strict and (bare := (outside | steps.outside[:, None]) & grid.valid).any():
+        raise ValueError(
+            f"The cheaper fidelity's grid lacks {bare.sum():,} of the costliest one's "
+            f"{grid.valid.sum():,} cells, such as {grid.place(grid.columns(), bare.argmax())}. It "
+            f"has {source.extent(columns)}. Check the coordinates' attrs['units'], or cut the "
+            "costly outputs to it with .sel or .where, and emulate the rest from those runs alone."
+        )
 
+    def moved(field: np.ndarray) -> np.ndarray:
+        return (matrix @ np.sum(field[steps.cells] * steps.weights[..., None], axis=1).T).T
 
-def _scattered(names: list[str], nodes: np.ndarray, points: np.ndarray) -> Stencil:
-    """Linear interpolation on the nodes' Delaunay triangles."""
-    if nodes.shape[1] == 1:
-        return _along(names[0], nodes[:, 0], points[:, 0])
-    origin, size = nodes.min(axis=0), np.ptp(nodes, axis=0)
-    size[size == 0] = 1.0
-    lost = ~np.isfinite(points).all(axis=1)
-    nodes, points = (nodes - origin) / size, np.nan_to_num((points - origin) / size)
-    distance, nearest = spatial.KDTree(nodes).query(points)
-    outside = distance > _ROUNDING
-    cells = np.tile(nearest[:, None], nodes.shape[1] + 1)
-    weights = np.full(cells.shape, 1 / cells.shape[1])
-    if outside.any() and np.linalg.matrix_rank(nodes - nodes[0]) == nodes.shape[1]:
-        mesh = spatial.Delaunay(nodes)
-        simplex = mesh.find_simplex(points, tol=_ROUNDING)
-        between = outside & (simplex >= 0)
-        maps = mesh.transform[simplex[between]]
-        leading = np.einsum("nij,nj->ni", maps[:, :-1], points[between] - maps[:, -1])
-        cells[between] = mesh.simplices[simplex[between]]
-        weights[between] = np.column_stack([leading, 1 - leading.sum(axis=1)])
-        outside &= ~between
-    return Stencil(cells, weights, outside | lost)
+    cover, result = moved(source.valid), np.full((len(values), times, places), np.nan)
+    for run, field in zip(result, values, strict=True):
+        np.divide(moved(np.where(source.valid, field, 0.0)), cover, run, where=cover > 0)
+    return result

@@ -4,11 +4,15 @@ from functools import cached_property
 
 import numpy as np
 import pytensor.tensor as pt
+import xarray as xr
 from numpy.typing import ArrayLike
 from pytensor.tensor import TensorVariable
 from scipy import sparse
 
 from ..ops.kriging import as_data
+from ..prepare.coordinates import in_terms_of, synonyms
+from ..prepare.labels import as_array
+from ..prepare.units import units_of
 from .levels import Level
 from .loadings import Loadings, Moments, SymbolicMoments
 from .outputs import OutputLayout, Points
@@ -105,7 +109,11 @@ class Projection(Stack):
         self.left_out = self.interpolation @ self.missed.ravel()
         masked = self.interpolation @ ~grid.valid.ravel() > 0
         if (outside := outside | times.outside | masked).any():
-            _refuse_outside(outside, grid, points)
+            raise ValueError(
+                f"{outside.sum()} of {len(outside)} points lie outside the simulator's grid or "
+                f"under its mask, the first at {grid.place(points, outside.argmax())}. The grid "
+                f"has {grid.extent(points)}. Drop them, or check their units."
+            )
 
     def basis(self, points: slice = slice(None)) -> np.ndarray:
         """The map (point, k·mode) from the modes."""
@@ -161,9 +169,8 @@ def _likelihood_variances(
 
 def forward_points(grid: OutputLayout, x: ArrayLike) -> tuple[Points, tuple[int, ...]]:
     """The grid's coordinates at a forward model's points (n, p), and the shape of its result."""
-    x = np.asarray(x, dtype=float)
-    x = x.reshape(len(x), -1)
-    axes = grid.axes()
+    given, axes = as_array(x, "x"), grid.axes()
+    x = given.values.reshape(len(given), -1)
     vector = grid.template.sizes.get("component") == 3 and x.shape[1] == len(axes) - 1
     if vector:
         axes.remove("component")
@@ -172,22 +179,19 @@ def forward_points(grid: OutputLayout, x: ArrayLike) -> tuple[Points, tuple[int,
             f"x has {x.shape[1]} columns, but the emulator's output has the coordinates {axes}. "
             "Give a column for each, in that order."
         )
+    headers = list(given[given.dims[-1]].values) if given.ndim == 2 else []
+    headers = [synonyms(headers, axes).get(name, name) for name in headers]
+    axes = headers if set(headers) == set(axes) else axes
+    points = {
+        name: in_terms_of(xr.DataArray(column, attrs=given.attrs), grid.template[name])
+        if units_of(given)
+        else column
+        for name, column in zip(axes, x.T, strict=True)
+    }
     if not vector:
-        return dict(zip(axes, x.T, strict=True)), (len(x),)
+        return points, (len(x),)
     labels = grid.template["component"].values
     if set(labels) == {"east", "north", "up"}:
         labels = np.array(["east", "north", "up"])
-    points = dict(zip(axes, np.repeat(x, 3, axis=0).T, strict=True))
+    points = {name: np.repeat(column, 3) for name, column in points.items()}
     return points | {"component": np.tile(labels, len(x))}, (len(x), 3)
-
-
-def _refuse_outside(outside: np.ndarray, grid: OutputLayout, points: Points) -> None:
-    first = np.argmax(outside)
-    names = [name for name in dict.fromkeys([*grid.axes(), *grid.order]) if name in points]
-    where = ", ".join(f"{name} = {points[name][first]}" for name in names)
-    nodes = {name: np.sort(grid.template[name].values, axis=None) for name in names}
-    extent = ", ".join(f"{name} from {each[0]} to {each[-1]}" for name, each in nodes.items())
-    raise ValueError(
-        f"{outside.sum()} of {len(outside)} points lie outside the simulator's grid or under its "
-        f"mask, the first at {where}. The grid has {extent}. Drop them, or check their units."
-    )

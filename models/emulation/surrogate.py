@@ -1,26 +1,32 @@
 """The emulator of one output variable, as the models use it and as it is saved."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import Self
+from typing import Literal, Self
 
+import cftime
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
-from ..core.messages import Finding, warn
+from ..core.messages import Finding
 from ..core.parameters import Parameters
 from ..priors.parameters import USER
 from ..priors.specs import prior_draws
-from .ensembles import Ensemble, beyond, from_node, to_node
+from .ensembles import Ensemble, from_node, to_node
 from .inputs import InputSpace
 from .levels import Level
 from .outputs import OutputLayout, Points, regrid
 from .projection import Projection
+from .stencils import is_time
 from .transforms import Transform
 
-_TOLERATED = 0.01  # The part of a prior or posterior that may lie outside without a warning.
+# The emulator reaches beyond its runs by twice their widest gap, within these parts of their range.
+_REACH = (0.15, 0.5)
+_OF_PRIOR, _OF_POSTERIOR = 0.05, 0.01  # The parts of these that may lie further out.
+_EPOCH = "microseconds since 2000-01-01"
 
 
 class Surrogate:
@@ -29,6 +35,7 @@ class Surrogate:
     It has an ensemble and a level for each fidelity, lowest first. The ensembles are in the user's
     units, and the levels model their ``transform``. ``grid`` is the highest fidelity's. ``bounds``
     (2, d) is the design's range of the columns that ``inputs`` makes of the inputs ``names``.
+    ``extrapolate`` is the user's choice, or None in a file from before there was one.
     """
 
     def __init__(
@@ -38,9 +45,10 @@ class Surrogate:
         link: str,
         time: str | None,
         transform: Transform | None = None,
+        extrapolate: bool | None = False,
     ) -> None:
         self.ensembles, self.levels, self.link = ensembles, levels, link
-        self.transform = transform or Transform()
+        self.transform, self.extrapolate = transform or Transform(), extrapolate
         self.grid = OutputLayout(ensembles[-1].outputs.isel(run=0, drop=True), time)
         sample = levels[0].loadings.sample
         space = InputSpace.of([runs.inputs for runs in ensembles], log_inputs=False)
@@ -56,6 +64,11 @@ class Surrogate:
         """The highest fidelity at ``count`` points."""
         return Projection(self.levels, self.grid, points, count)
 
+    def grid_of(self, fidelity: int) -> OutputLayout:
+        """Return the grid with a mask wherever this fidelity has no output."""
+        run = regrid(self.ensembles[fidelity].outputs[:1], self.grid)[0]
+        return OutputLayout(self.grid.label(run), self.grid.time)
+
     def prior_draws(self, parameters: Parameters) -> dict[str, np.ndarray]:
         """Enough draws to show the extent of each prior that the user gave an input."""
         draws = {}
@@ -64,46 +77,50 @@ class Surrogate:
             draws[name] = drawn[0] if drawn else np.array([-np.inf, np.inf])
         return draws
 
-    def warn_of_inputs(self, inputs: pd.DataFrame) -> None:
-        """Warn of inputs outside the design's range."""
-        cases, outside = [], np.zeros(len(inputs), bool)
-        for name, (low, high) in self.inputs.bounds.items():
-            values = inputs[name].to_numpy()
-            if (rows := self._beyond(name, values)).any():
-                cases.append(f"{name} = {values[rows][0]:g} (the runs span {low:g} to {high:g})")
-                outside |= rows
-        if cases:
-            warn(
-                f"{outside.sum()} of {len(inputs)} inputs lie outside the design's range: "
-                f"{'; '.join(cases)}. The emulator extrapolates there; add runs to be sure of it."
-            )
+    def require_near(self, inputs: Mapping[str, ArrayLike] | pd.DataFrame) -> None:
+        """Refuse inputs far outside the design, unless the user has asked to extrapolate."""
+        for name in (n for n in self.inputs.bounds if n in inputs and not self.extrapolate):
+            values = np.ravel(inputs[name])
+            far, limits = self._far(name, values)
+            if far.any():
+                raise ValueError(
+                    f"{name} = {values[far][0]:g} lies far {limits} Run the simulator there, or "
+                    "for a guess, pass extrapolate=True to predict or to tc.emulate."
+                )
 
     def warn_of_priors(self, parameters: Parameters) -> None:
-        """Warn if a model's priors reach outside the design. Its variables must exist by now."""
-        for summary in self._extrapolations("prior", self.prior_draws(parameters)):
-            warn(f"{summary} Narrow the prior, or add runs there.")
+        """Refuse priors that reach far outside the design. Their variables must exist by now."""
+        for name, draws in self.prior_draws(parameters).items():
+            far, limits = self._far(name, draws)
+            if far.mean() > _OF_PRIOR and self.extrapolate is False:  # older models must still load
+                raise ValueError(
+                    f"{far.mean():.0%} of the prior of {name!r} lies far {limits} Narrow it, as "
+                    "with pm.Truncated; add runs there; or pass extrapolate=True to tc.emulate."
+                )
 
     def findings(self, parameters: Parameters, fit: xr.DataTree) -> list[Finding]:
-        """A caution for each input whose posterior reaches outside the design."""
-        rows = parameters.draws(fit, 400)
-        draws = {name: np.array([row[name] for row in rows]) for name in self.inputs.bounds}
-        summaries = self._extrapolations("posterior", draws)
-        return [Finding("caution", summary, "Run the simulator there.") for summary in summaries]
+        """Report each input whose posterior reaches far outside the design."""
+        rows, found = parameters.draws(fit, 400), []
+        for name in self.inputs.bounds:
+            far, limits = self._far(name, np.array([row[name] for row in rows]))
+            if far.mean() > _OF_POSTERIOR:
+                summary = f"{far.mean():.0%} of the posterior of {name!r} lies far {limits}"
+                level: Literal["caution", "problem"] = "caution" if self.extrapolate else "problem"
+                found.append(Finding(level, summary, "Run the simulator there."))
+        return found
 
-    def _beyond(self, name: str, values: np.ndarray) -> np.ndarray:
-        ends = np.array(self.inputs.bounds[name])
-        if name in self.inputs.logarithmic:
-            return beyond(np.log(values.clip(ends[0] / 2)), np.log(ends))
-        return beyond(values, ends)
-
-    def _extrapolations(self, kind: str, draws: dict[str, np.ndarray]) -> Iterator[str]:
-        for name, values in draws.items():
-            ends = self.inputs.bounds[name]
-            if (share := self._beyond(name, values).mean()) > _TOLERATED:
-                yield (
-                    f"{share:.0%} of the {kind} of {name!r} lies outside the design's range, "
-                    f"{ends[0]:g} to {ends[1]:g}, where the emulator extrapolates."
-                )
+    def _far(self, name: str, values: np.ndarray) -> tuple[np.ndarray, str]:
+        """Mark an input's values that are beyond the emulator's reach, and word the limits."""
+        runs = np.unique(np.concatenate([each.inputs[name] for each in self.ensembles]))
+        is_log = name in self.inputs.logarithmic
+        scaled = np.log(runs) if is_log else runs
+        reach = np.clip(2 * np.diff(scaled).max(initial=0), *np.multiply(_REACH, np.ptp(scaled)))
+        ends = scaled[[0, -1]] + np.array([-1, 1]) * (reach + 1e-7 * abs(scaled).max())
+        low, high = np.exp(ends) if is_log else ends
+        return (values < low) | (values > high), (
+            f"outside the design's range: the runs span {runs[0]:g} to {runs[-1]:g}, and the "
+            f"emulator reaches from {low:g} to {high:g}."
+        )
 
     def to_tree(self) -> xr.DataTree:
         settings = {
@@ -112,6 +129,7 @@ class Surrogate:
             "fidelities": len(self.levels),
             "transform": self.transform.spec,
             "categories": self.inputs.categories,
+            "extrapolate": self.extrapolate,
         }
         nodes = {"/": xr.Dataset(attrs={"emulator": json.dumps(settings)})}
         for index, (runs, level) in enumerate(zip(self.ensembles, self.levels, strict=True)):
@@ -119,7 +137,7 @@ class Surrogate:
             values = runs.inputs.assign(**codes).to_numpy(float)
             inputs = xr.Dataset({"values": (("row", "column"), values)})
             nodes[f"ensemble_{index}/inputs"] = inputs.assign_attrs(names=json.dumps(self.names))
-            nodes[f"ensemble_{index}/outputs"] = to_node(runs.outputs)
+            nodes[f"ensemble_{index}/outputs"] = to_node(_dates_counted(runs.outputs))
             nodes[f"level_{index}"] = level.to_dataset()
         return xr.DataTree.from_dict(nodes)
 
@@ -128,17 +146,44 @@ class Surrogate:
         settings, ensembles, levels = json.loads(tree.attrs["emulator"]), [], []
         for index in range(settings["fidelities"]):
             runs = tree.children[f"ensemble_{index}"]
-            inputs, outputs = runs["inputs"], from_node(runs["outputs"].to_dataset())
+            inputs, outputs = (
+                runs["inputs"],
+                _dates_restored(from_node(runs["outputs"].to_dataset())),
+            )
             labels, names = outputs.get_index("run").rename(None), json.loads(inputs.attrs["names"])
             table = pd.DataFrame(inputs["values"].values, labels, names)
             for name, known in settings.get("categories", {}).items():
                 table[name] = pd.Categorical.from_codes(table[name].astype(int), known)
             ensembles.append(Ensemble(table, outputs))
             levels.append(Level.from_dataset(tree.children[f"level_{index}"].to_dataset()))
-        transform = Transform.of(settings.get("transform"))
-        return cls(ensembles, levels, settings["link"], settings["time"], transform)
+        transform, extrapolate = (
+            Transform.of(settings.get("transform")),
+            settings.get("extrapolate"),
+        )
+        return cls(ensembles, levels, settings["link"], settings["time"], transform, extrapolate)
 
 
-def on_grid(runs: Ensemble, grid: OutputLayout, transform: Transform) -> np.ndarray:
-    """One variable's runs (run, time, place) as the levels see them."""
-    return regrid(runs.outputs.copy(data=transform.forward(runs.outputs)), grid)
+def _dates_counted(outputs: xr.DataArray) -> xr.DataArray:
+    """Write cftime's dates as numbers, which a file can hold."""
+    for name, x in outputs.coords.items():
+        if x.dtype == object and is_time(x.values):
+            calendar = x.values.flat[0].calendar
+            counts = cftime.date2num(x.values, _EPOCH, calendar)
+            outputs = outputs.assign_coords({name: (x.dims, counts, x.attrs | {_EPOCH: calendar})})
+    return outputs
+
+
+def _dates_restored(outputs: xr.DataArray) -> xr.DataArray:
+    for name, x in outputs.coords.items():
+        if calendar := x.attrs.pop(_EPOCH, None):
+            dates = cftime.num2date(x.values, _EPOCH, calendar)
+            outputs = outputs.assign_coords({name: (x.dims, dates, x.attrs)})
+    return outputs
+
+
+def on_grid(
+    runs: Ensemble, grid: OutputLayout, transform: Transform, strict: bool = False
+) -> np.ndarray:
+    """One variable's runs (run, time, place) as the levels see them, with zeros under a mask."""
+    values = regrid(runs.outputs.copy(data=transform.forward(runs.outputs)), grid, strict)
+    return np.where(grid.valid & np.isfinite(values), values, 0.0)

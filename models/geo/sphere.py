@@ -30,7 +30,7 @@ def wrap[T: (np.ndarray, float)](lon: T, west: float = -180.0) -> T:
 
 def eastward(lon: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the distinct meridians in ascending order from the widest gap, and their indices."""
-    wrapped, index = np.unique(wrap(np.round(lon, 9), 0), return_index=True)
+    wrapped, index = np.unique(wrap(np.round(lon.astype(float), 9), 0), return_index=True)
     first = np.argmax(np.diff(wrapped, prepend=wrapped[-1] - 360))
     wrapped[:first] += 360
     return np.roll(wrapped, -first), np.roll(index, -first)
@@ -43,11 +43,12 @@ def circles_globe(meridians: np.ndarray) -> bool:
 
 def unbroken(lon: np.ndarray) -> np.ndarray:
     """Rejoin a region that the ends of its range of longitude cut in two, and leave any other."""
-    meridians = eastward(lon)[0]
+    known = lon[np.isfinite(lon)]
+    meridians = eastward(known)[0]
     gap = 360 - np.ptp(meridians)
-    if circles_globe(meridians) or gap < 1.5 * (360 - np.ptp(lon)):
+    if circles_globe(meridians) or gap < 1.5 * (360 - np.ptp(known)):
         return lon
-    return wrap(lon, meridians[0] - gap / 2 - 360 * (lon.min() >= 0))
+    return wrap(lon, meridians[0] - gap / 2 - 360 * (known.min() >= 0))
 
 
 def normalised(vectors: np.ndarray) -> np.ndarray:

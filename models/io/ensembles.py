@@ -146,8 +146,8 @@ def _pairing(design: Labels, runs: Labels, first: str, second: str) -> np.ndarra
         return None
     raise ValueError(
         f"{first} and {second} label their runs differently, or repeat a label: {list(design[:5])} "
-        f"and {list(runs[:5])}, with {sorted({*design} ^ {*runs})[:5]} in only one. To pair by label, "
-        "give both the same in a column 'run'. To pair them in order, save neither's labels."
+        f"and {list(runs[:5])}, with {sorted({*design} ^ {*runs})[:5]} in only one. To pair by "
+        "label, give both the same in a column 'run'. To pair them in order, save neither's labels."
     )
 
 

@@ -14,7 +14,7 @@ from ..prepare.units import parse_units
 from .conventions import position_role, settle_units, split_name, units_in_notes
 from .files import NETCDF_KINDS, check_shape, data_of, existing, kind_of
 from .gdal import GDAL_KINDS, band_number, describe, read_band
-from .netcdf import find_map, open_netcdf
+from .netcdf import find_map, is_planar, open_netcdf
 from .tables.reader import read_table
 from .tables.table import ColumnRoles, Table
 
@@ -96,7 +96,7 @@ def _from_netcdf(path: Path, variable: str | None, nodata: float | None) -> xr.D
     with open_netcdf(path) as dataset:
         field = find_map(path, dataset, variable, nodata)
     lon, lat = field["x"].to_numpy(), field["y"].to_numpy()
-    projected = field["x"].attrs.get("is_projected") or _is_length(field["x"].attrs.get("units"))
+    projected = field["x"].attrs.get("is_projected") or is_planar(field["x"].attrs.get("units"))
     _require_degrees(path, lon, lat, not projected)
     if len(set(lon)) < len(lon) or len(set(lat)) < len(lat):
         raise ValueError(f"{path.name} repeats a longitude or a latitude. Correct its axes.")
@@ -119,10 +119,6 @@ def _from_band(path: Path, variable: str | int | None, nodata: float | None) -> 
     attrs = {"units": band.units} if band.units else {}
     axes = [("lat", lat), ("lon", lon)]
     return xr.DataArray(band.values.astype(float), axes, name="value", attrs=attrs)
-
-
-def _is_length(units: object) -> bool:
-    return str(units).casefold().startswith(("m", "k", "f", "us", "rad"))
 
 
 def _require_degrees(path: Path, lon: np.ndarray, lat: np.ndarray, could_be: bool) -> None:
@@ -160,7 +156,7 @@ def _find(table: Table, columns: ColumnRoles | None, variable: str | int | None)
 def _from_table(table: Table, found: dict[str, int]) -> xr.DataArray:
     lon, column = np.unique(table.degrees(found["lon"], "lon"), return_inverse=True)
     lat, row = np.unique(table.degrees(found["lat"], "lat"), return_inverse=True)
-    _require_degrees(Path(table.file), lon, lat, not _is_length(table.units(found["lon"])))
+    _require_degrees(Path(table.file), lon, lat, not is_planar(table.units(found["lon"])))
     values = table.measurements(found["value"])
     nodes = len(lat) * len(lon)
     if nodes > 10 * len(values) or len(values) == len(lat) == len(lon) > 1:

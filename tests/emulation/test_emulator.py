@@ -24,8 +24,7 @@ def scaled():
 def test_cheap_runs_and_the_scaled_link_each_help(scaled):
     truth = curve(NEW, 1)
     additive = tc.emulate([runs(DESIGN), runs(DESIGN[:5], 1)]).predict(NEW)
-    with pytest.warns(UserWarning, match="outside the design"):
-        alone = tc.emulate(runs(DESIGN[:5], 1)).predict(NEW)
+    alone = tc.emulate(runs(DESIGN[:5], 1)).predict(NEW)
     assert 3 * rmse(scaled.predict(NEW), truth) < rmse(additive, truth) < rmse(alone, truth) / 2
     np.testing.assert_allclose(surrogate_of(scaled).levels[1].scale, 1.2 + 0.5 * GRID, atol=0.03)
     assert min(coverage(each, truth) for each in (scaled.predict(NEW), additive)) > 0.9

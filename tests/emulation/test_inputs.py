@@ -65,17 +65,17 @@ def test_one_run_with_labels(emulator, row):
     xr.testing.assert_identical(emulator.predict(row), emulator.predict(table))
 
 
-def test_an_unknown_label_is_refused_and_a_lower_decade_warns(emulator):
+def test_an_unknown_label_is_refused_and_a_lower_decade_too(emulator):
     with pytest.raises(ValueError, match=r"'law' is 'Budd', which no run has.*Coulomb"):
         emulator.predict(NEW.assign(law="Budd"))
-    with pytest.warns(UserWarning, match="outside the design's range: a = 1e"):
+    with pytest.raises(ValueError, match=r"a = 1e\+17 lies far outside"):
         emulator.predict(NEW.assign(a=1e17))
     # A user's prior may reach below zero.
     assert surrogate_of(emulator).levels[0].loadings.sample.unit(-np.ones(6))[3] < -1
 
 
 def test_labels_that_are_spelt_almost_alike_warn():
-    with pytest.warns(UserWarning, match=r"'law' has the labels \['Budd', 'budd '\]"):
+    with pytest.raises(ValueError, match=r"'law' has the labels \['Budd', 'budd '\]"):
         tc.ensemble({"law": ["Budd", "Coulomb", "budd "]}, [1.0, 2, 3])
 
 

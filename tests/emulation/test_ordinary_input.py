@@ -2,11 +2,14 @@
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytest
 import xarray as xr
-from emulation.curves import curve, design, inside, rmse, runs
+from emulation.curves import GRID, coverage, curve, design, inside, rmse, runs
 
 import terracal as tc
+from terracal.emulation.emulator import surrogate_of
+from terracal.emulation.projection import forward_points
 
 DESIGN, NEW = design(14), inside(10)
 
@@ -74,7 +77,7 @@ def test_fidelities_that_differ_by_a_constant(link):
 def test_an_input_that_never_varies(plain):
     emulator = two_fidelities(DESIGN.assign(c=9.81), DESIGN[:4].assign(c=9.81))
     assert_same(emulator.predict(NEW.assign(c=9.81)), plain.predict(NEW))
-    with pytest.warns(UserWarning, match="c = 10 "):
+    with pytest.raises(ValueError, match="c = 10 "):
         emulator.predict(NEW.assign(c=10))
 
 
@@ -108,7 +111,7 @@ def test_columns_and_runs_in_another_order(plain):
 def test_a_shuffled_table_is_paired_by_label_only_if_the_runs_have_labels():
     shuffled = DESIGN.sample(frac=1, random_state=0)
     outputs = curve(shuffled).assign_coords(run=range(len(shuffled)))
-    with pytest.warns(UserWarning, match="matched by label"):
+    with pytest.raises(ValueError, match="by label or by position"):
         tc.ensemble(shuffled, outputs)
     np.testing.assert_array_equal(tc.ensemble(shuffled, curve(shuffled)).outputs, curve(shuffled))
 
@@ -139,12 +142,79 @@ def test_failed_runs_are_dropped_by_name():
     assert tc.emulate(low).predict([0.5, 0.5])["mean"].isnull().values.nonzero()[1].tolist() == [0]
 
 
-def test_predicting_outside_the_design_warns(plain, recwarn):
-    plain.predict(DESIGN)
-    assert not recwarn
-    with pytest.warns(UserWarning, match=r"outside the design's range: b = 1\.5 "):
-        far = plain.predict([0.5, 1.5])
+def test_predicting_far_outside_the_design_must_be_asked_for(plain, recwarn):
+    near = pd.DataFrame({"a": [0.5, -0.1], "b": [1.1, 0.5]})
+    assert rmse(plain.predict(near), curve(near, 1)) < 0.1
+    with pytest.raises(ValueError, match=r"b = 1\.5 lies far outside.*extrapolate=True"):
+        plain.predict([0.5, 1.5])
+    with pytest.raises(ValueError, match=r"b = 1\.5 lies far outside"):
+        plain(np.array([0.5]), a=0.5, b=1.5)
+    far = plain.predict([0.5, 1.5], extrapolate=True)
     assert far["sd"].mean() > 3 * plain.predict(NEW)["sd"].mean()
+    assert not recwarn
+
+
+def test_priors_far_outside_the_design_must_be_asked_for(tmp_path):
+    def calibrate(emulator, prior):
+        return tc.multi_fidelity_model(emulator, curve(NEW)[0], sd=0.1, priors={"a": prior})
+
+    emulator = tc.emulate(runs(DESIGN), eofs=1)
+    calibrate(emulator, pm.Normal.dist(0.5, 0.25))
+    for prior in pm.Normal.dist(0.5, 1), 2.0:
+        with pytest.raises(ValueError, match="prior of 'a' lies far outside"):
+            calibrate(emulator, prior)
+    source = tc.observations(GRID, curve(NEW)[0].values)
+    with pytest.raises(ValueError, match="prior of 'a' lies far outside"):
+        tc.multi_source_model({"s": source}, forward=emulator, priors={"a": pm.Normal.dist(0, 9)})
+    tc.save(tc.emulate(runs(DESIGN), eofs=1, extrapolate=True), tmp_path / "emulator.nc")
+    calibrate(loaded := tc.load(tmp_path / "emulator.nc"), 2.0)
+    assert loaded.predict([2.0, 0.5])["mean"].notnull().all()
+
+
+def test_fidelities_in_other_units_are_converted(plain):
+    cheap = (1e3 * curve(DESIGN)).assign_attrs(units="mm")
+    cheap = cheap.assign_coords(s=("s", 1e3 * GRID, {"units": "m"}))
+    costly = curve(DESIGN[:4], 1).assign_coords(s=("s", GRID, {"units": "km"}))
+    emulator = two_fidelities(DESIGN, DESIGN[:4], cheap, costly)
+    assert_same(emulator.predict(NEW), plain.predict(NEW))
+    metres = xr.DataArray([250.0], attrs={"units": "m"})
+    assert forward_points(surrogate_of(emulator).grid, metres)[0]["s"] == pytest.approx([0.25])
+
+
+def test_a_fidelity_predicts_nothing_under_its_own_mask():
+    cheap = curve(DESIGN).where(lambda x: x["s"] < 0.5)
+    emulator = two_fidelities(DESIGN, DESIGN[:4], cheap, link="additive")
+    low = emulator.predict(NEW, fidelity=0)["mean"]
+    np.testing.assert_allclose(low, curve(NEW).where(cheap[0].notnull()), atol=0.05)
+    assert coverage(emulator.predict(NEW).sel(s=slice(0.5, 1)), curve(NEW, 1)[:, 12:]) > 0.85
+
+
+def test_what_memory_cannot_hold_is_refused_at_once(plain, monkeypatch):
+    monkeypatch.setattr("terracal.core.memory.fits_in_memory", lambda size: size < 1e7)
+    many, fine = design(2000), np.linspace(0, 1, 20_000)
+    for ensembles in runs(many), [runs(DESIGN), runs(DESIGN[:2], 1, fine)]:
+        with pytest.raises(ValueError, match=r"An emulator of .* runs of .* cells needs"):
+            tc.emulate(ensembles)
+    with pytest.raises(ValueError, match="Predicting 20,000 runs of 25 cells needs"):
+        plain.predict(design(20_000))
+
+
+@pytest.mark.parametrize(
+    "inputs",
+    [
+        xr.DataArray(NEW[["b", "a"]], dims=("run", "input")),
+        xr.DataArray(NEW[["b", "a"]].T),
+        xr.DataArray(NEW.values),
+        NEW[["b", "a"]].to_records(index=False),
+        NEW[["b", "a"]].to_xarray(),
+        {
+            "a": NEW["a"].set_axis(list("abcdefghij")),
+            "b": NEW["b"].set_axis(list("abcdefghij"))[::-1],
+        },
+    ],
+)
+def test_new_inputs_are_read_by_their_labels(plain, inputs):
+    np.testing.assert_allclose(plain.predict(inputs)["mean"], plain.predict(NEW)["mean"])
 
 
 @pytest.mark.parametrize(
@@ -158,7 +228,7 @@ def test_predicting_outside_the_design_warns(plain, recwarn):
         (DESIGN[["a", "a"]], curve(DESIGN), "more than one column"),
         (DESIGN[:1], curve(DESIGN[:1]), "at least 2 complete runs"),
         (DESIGN, curve(DESIGN) * np.nan, "at least 2 complete runs"),
-        (DESIGN[:2], [[1, 2], [3]], "same shape"),
+        (DESIGN[:2], [[1, 2], [3]], "one length"),
     ],
 )
 def test_bad_ensembles_are_refused(inputs, outputs, message):
@@ -178,8 +248,9 @@ def test_bad_ensembles_are_refused(inputs, outputs, message):
         (runs(DESIGN[:4]), {"mean": ["log(a - 0.5)"]}, "not finite"),
         (runs(DESIGN[:4]), {"mean": ["a", "b", "a * b"]}, "Fidelity 1 has 4 distinct runs"),
         (runs(DESIGN[:4].assign(c=1)), {}, "same inputs"),
-        (runs(DESIGN[:4], 0, np.linspace(5, 6, 9)), {}, "do not overlap"),
-        (tc.ensemble(DESIGN, curve(DESIGN).assign_attrs(units="mm")), {}, "one unit"),
+        (runs(DESIGN[:4], 0, np.linspace(5, 6, 9)), {}, "lacks 9 of the costliest"),
+        (runs(DESIGN[:4], 0, np.linspace(0, 1.2, 7)), {}, r"lacks 1 .* s = 1\.2"),
+        (tc.ensemble(DESIGN, curve(DESIGN).assign_attrs(units="kg")), {}, "cannot be converted"),
         (tc.ensemble(DESIGN, xr.DataArray(np.eye(14), dims=["run", "s"])), {}, "with coordinates"),
         ((DESIGN, curve(DESIGN)), {}, "tc.ensemble"),
     ],
@@ -189,14 +260,22 @@ def test_bad_emulators_are_refused(high, options, message):
         tc.emulate([runs(DESIGN), high], **options)
 
 
-def test_fidelities_in_the_wrong_order_warn():
-    with pytest.warns(UserWarning, match="cheapest first"):
-        tc.emulate([runs(DESIGN[:4], 1), runs(DESIGN)])
+def test_an_order_of_fidelities_that_is_in_doubt_must_be_confirmed():
+    few_cheap = [runs(DESIGN[:8]), runs(DESIGN, 1)]
+    with pytest.raises(ValueError, match=r"\[8, 14\] runs.*cheapest_first=True"):
+        tc.emulate(few_cheap)
+    assert rmse(tc.emulate(few_cheap, cheapest_first=True).predict(NEW), curve(NEW, 1)) < 0.05
 
 
 @pytest.mark.parametrize(
     ("inputs", "message"),
-    [([0.5], "Give 2 values"), ({"a": 0.5}, r"lack \['b'\]"), ([0.5, np.nan], "'b' is nan")],
+    [
+        ([0.5], "Give 2 values"),
+        ({"a": 0.5}, r"lack \['b'\]"),
+        (pd.Series({"B": 0.5, "a": 0.3}), r"lack \['b'\]"),
+        ([0.5, np.nan], "'b' is nan"),
+        (np.ma.array([0.5, 0.5], mask=[0, 1]), "'b' is nan"),
+    ],
 )
 def test_bad_new_inputs_are_refused(plain, inputs, message):
     with pytest.raises(ValueError, match=message):

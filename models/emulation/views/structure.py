@@ -63,6 +63,7 @@ def _pattern(axes: Axes, field: xr.DataArray) -> None:
     if field.ndim == len(numeric) == 2:
         names = OutputLayout(field.reset_coords(drop=True), None).axes()
         x, y = names if names != list(field.dims) else names[::-1]
+        field = OutputLayout(field, None).rejoined()
         field = field.sortby([dim for dim in (x, y) if dim in field.indexes]).transpose(y, x)
         mesh = axes.pcolormesh(field[x], field[y], field, cmap="RdBu_r", norm=CenteredNorm())
         axes.figure.colorbar(mesh, ax=axes, label=label)
