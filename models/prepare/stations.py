@@ -21,7 +21,7 @@ def merged_repeats(stations: pd.DataFrame) -> pd.DataFrame:
 
     Rows are of one station if they have its name and site, or repeat its numbers.
     """
-    if stations.attrs.get("merge_repeats") is False or stations.empty:
+    if not stations.attrs.get("merge_repeats", True) or stations.empty:
         return stations
     numbers = stations.filter([*ERRORS_OF, *ERRORS_OF.values()])
     if numbers.shape[1] < 4:  # so few may agree by chance, unless the place does too
@@ -57,56 +57,30 @@ def merged(stations: pd.DataFrame, labels: np.ndarray) -> pd.DataFrame:
     first = np.unique(labels, return_index=True)[1]
     if len(first) == len(labels):
         return stations
-    announce_merged(labels, np.array(stations.get("name", stations.index), dtype=str))
+    names = np.array(stations.get("name", stations.index), dtype=str)
+    repeated = names[first[np.bincount(labels) > 1]].tolist()
+    warn(
+        f"Rows that repeat a station are not independent, so {len(labels):,} were merged into "
+        f"{len(first):,}. They are of {repeated[:5]}{' and more' * (len(repeated) > 5)}. If they "
+        "are separate measurements, pass merge_repeats=False."
+    )
     result = stations.iloc[first].copy()
     for role in filter(stations.__contains__, ERRORS_OF):
         error = ERRORS_OF[role]
         sd = _floats(stations[error]) if error in stations else np.ones(len(labels))
-        result[role], sd = pooled(labels, _floats(stations[role]), sd)
+        result[role], sd = _pooled(labels, _floats(stations[role]), sd)
         if error in stations:
             result[error] = sd
     return result
 
 
-def pooled(labels: np.ndarray, value: np.ndarray, sd: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _pooled(labels: np.ndarray, value: np.ndarray, sd: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return each station's weighted means of both. Its errors are shared, so do not shrink."""
     weights = np.where(np.isnan(value), 0, np.nan_to_num(sd, nan=1e100).clip(1e-100, 1e100) ** -2)
     total = np.bincount(labels, weights)
     weights = weights / np.where(total > 0, total, np.nan)[labels]
     value, sd = (np.bincount(labels, weights * np.where(weights, v, 0)) for v in (value, sd))
     return value, sd
-
-
-def announce_merged(labels: np.ndarray, names: np.ndarray) -> None:
-    warn(
-        f"Rows that repeat a station are not independent, so {len(labels):,} were merged into "
-        f"{labels.max() + 1:,}. They are of {_repeated(labels, names)}. If they are separate "
-        "measurements, pass merge_repeats=False."
-    )
-
-
-def warn_of_repeats(source: str, stations: pd.DataFrame) -> None:
-    measured = stations.filter([*ERRORS_OF, *ERRORS_OF.values()])
-    are_many = measured.shape[1] >= 4  # fewer numbers may agree by chance
-    names = np.array(stations.get("name", stations.index), dtype=str)
-    labels = stations_of(
-        stations["lon"].to_numpy(float),
-        stations["lat"].to_numpy(float),
-        names if "name" in stations else None,
-        measured.to_numpy(float) if are_many else None,
-    )
-    if labels.max() + 1 < len(labels):
-        warn(
-            f"The {len(labels):,} rows of {source!r} seem to be of {labels.max() + 1:,} stations: "
-            f"{_repeated(labels, names)} came again, by name or with the same numbers. Each row "
-            "counts as independent, so intervals will be too narrow. Keep one row of each."
-        )
-
-
-def _repeated(labels: np.ndarray, names: np.ndarray) -> str:
-    first = np.unique(labels, return_index=True)[1]
-    repeated = names[first[np.bincount(labels) > 1]].tolist()
-    return ", ".join(map(repr, repeated[:5])) + " and more" * (len(repeated) > 5)
 
 
 def _first_nearby(x: np.ndarray, *keys: np.ndarray | pd.Series) -> np.ndarray:

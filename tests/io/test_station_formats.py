@@ -154,7 +154,12 @@ def test_errors_are_what_a_note_says(read, note, name, sd):
 
 @pytest.mark.parametrize(
     ("note", "name"),
-    [("Horizontal errors are 2σ", "su"), ("Errors are 1σ; errors are 2σ", "su"), ("", "sigma2")],
+    [
+        ("Horizontal errors are 2σ", "su"),
+        ("Errors are 2σ, and outliers were removed", "su"),
+        ("Errors are 1σ; errors are 2σ", "su"),
+        ("", "sigma2"),
+    ],
 )
 def test_errors_in_doubt_need_sigmas(read, note, name):
     with pytest.raises(ValueError, match="sigmas="):
@@ -213,6 +218,9 @@ def test_projected_stations_need_their_system_and_old_midas_its_places(tmp_path)
     (path := tmp_path / "t.txt").write_text("x y vu\n485000 4990000 1\n")
     with pytest.raises(ValueError, match="crs="):
         tc.read_stations(path)
+    path.write_text("X Y Z vu\n4075580.3 931854.1 4801568.3 1\n")
+    with pytest.raises(ValueError, match="Earth-centred"):
+        tc.read_stations(path, crs="EPSG:4978")
     path.write_text("ST00 MIDAS4 " + "0.1 " * 22)
     with pytest.raises(ValueError, match="without coordinates"):
         tc.read_stations(path)

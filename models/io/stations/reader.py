@@ -176,7 +176,10 @@ def _places(table: Table, found: dict[str, int], crs: str | None) -> tuple[np.nd
         )
     x, y, in_km = table.coordinates(found["x"], found["y"])
     scale = coordinate_scale(x, y, as_crs(crs), table.file, in_km)
-    return degrees_of(scale * x, scale * y, as_crs(crs), table.file)
+    lon, lat = degrees_of(scale * x, scale * y, as_crs(crs), table.file)
+    if y.all() and not lat.any():  # without Z, they all fall on the equator
+        raise ValueError(f"{table.file}: crs={crs!r} is Earth-centred. Add longitude and latitude.")
+    return lon, lat
 
 
 def _measurements(

@@ -7,18 +7,17 @@ import numpy as np
 from ..conventions import sigmas_in
 
 _SQUARED = re.compile(
-    r"(?i)(?:σ|sigma|sig|sd|std)\w*\s*(?:\^2|\*\*2|²)|(?<![a-z])var(?:iance)?s?(?![a-z])"
+    r"(?i)(?:σ|sig|sd|std)\w*\s*(?:\^2|\*\*2|²)|(?<![a-z])var(?:iance)?s?(?![a-z]|.(?:cov|fac))"
 )
 _ONE_SIGMA = re.compile(r"(?i)(?<![\d.])(?:1|one)[-_ ]?(?:σ|sig|sd|std)|68(?:\.\d+)? ?%")
 _OF_ERRORS = re.compile(r"(?i)uncertaint|error|σ|sigma|\bsd|confidence")
-_OF_OTHER_THINGS = re.compile(
-    r"(?i)outlier|ellipse|reject|remov|exclu|discard|clip|threshold|factor|covarian|signific"
-)
+_OF_OTHER_THINGS = re.compile(r"(?i)outlier|ellipse|reject|remov|exclu|discard|clip|signific|% of")
 # A clause of these words alone can only be about all the table's errors.
 _PLAIN = re.compile(
     r"(?i)(?:[\W\d_]|\b(?:all|the|notes?|are|is|at|as|in|of|and|to|given|quoted|reported|listed|"
-    r"formal|estimates|represent|correspond|rates?|velocity|velocities|uncertainty|uncertainties|errors?|"
-    r"bars|one|two|three|sd|variances?|confidence|ci|levels?|intervals?|limits|[cm]?m|yr)\b|σ|sigmas?)*+"
+    r"formal|estimates|represent|correspond|rates?|velocit(?:y|ies)|uncertaint(?:y|ies)|errors?|"
+    r"bars|one|two|three|sd|variances?|confidence|ci|levels?|intervals?|limits|[cm]?m|yr)\b"
+    r"|σ|sigmas?)*+"
 )
 
 
@@ -44,8 +43,12 @@ def as_sd(
 def _clauses(notes: list[str]) -> list[str]:
     """Return the parts of the notes that say what kind some errors are of."""
     text = re.sub(r"(?i)standard (?:deviation|error)s?", "sd", "\n".join(notes))
-    clauses = [c for c in re.split(r"[;\n]|\. ", text) if _OF_ERRORS.search(c) and _kind(c)]
-    return [clause.strip() for clause in clauses if not _OF_OTHER_THINGS.search(clause)]
+    return [
+        clause.strip()
+        for clause in re.split(r"[;\n]|\. ", text)
+        if _OF_ERRORS.search(clause)
+        if any(_kind(p) and not _OF_OTHER_THINGS.search(p) for p in re.split(",| and ", clause))
+    ]
 
 
 def _kind(text: str) -> tuple[float, int] | None:

@@ -121,38 +121,32 @@ def _assemble(file: str, rows: Iterator[Row], most_rows: int, recognise: RoleOf 
     require_memory(most_rows * width * TEXT.itemsize, f"Reading {file}", "Crop the table first.")
     notes, headers = opening[:start], [row.cells for row in opening[:start]]
     body, lines = np.empty(most_rows * width, TEXT), list[int]()
-    held: list[Row] = []  # what would be closing notes, if no more data followed
-    comments = [row for row in notes if row.is_comment]
+    closing: list[Row] = []  # notes, unless more data follow
+    unused = [row.line for row in notes if _is_commented_row(row, opening[start])]
     for batch in batched(chain(opening[start:], rows), 1 + 1000 // width):
-        comments += [row for row in batch if row.is_comment]
+        unused += [r.line for r in batch if r.is_comment and _is_commented_row(r, opening[start])]
         # Joined files repeat their header.
-        fresh = [row for row in batch if row.cells not in headers]
-        end = len(fresh)
-        while end and fresh[end - 1] is not opening[start] and is_note(fresh[end - 1], width):
-            end -= 1
-        kept, held = (held + fresh[:end], []) if end else ([], held)
-        held += fresh[end:]
+        kept, closing = closing + [row for row in batch if row.cells not in headers], []
+        while kept and kept[-1] is not opening[start] and is_note(kept[-1], width):
+            closing.insert(0, kept.pop())
         kept = [row for row in kept if not row.is_comment]
         cells = [cell for row in kept for cell in _fitted(file, row, width)]
         body[len(lines) * width :][: len(cells)] = cells
         lines += [row.line for row in kept]
     if not lines:
         raise ValueError(f"{file} holds no rows of numbers.")
-    usual = count_numbers(opening[start].cells)
-    unused = [
-        row
-        for row in comments
-        if filled(row.cells) == width and count_numbers(row.cells) >= usual > 0
-    ]
-    unused += [row for row in held if not row.is_comment]
-    warn_at_lines(
-        file, [row.line for row in unused], "commented rows, totals or closing notes were left out"
-    )
+    unused += [row.line for row in closing if not row.is_comment]
+    warn_at_lines(file, unused, "commented rows, totals or closing notes were left out")
     columns = body[: len(lines) * width].reshape(-1, width).T
     used = [j for j, column in enumerate(columns) if (names and names[j]) or any(column)]
     names = [names[j] for j in used] if names else None
-    said = [row.text for row in notes + held]
+    said = [row.text for row in notes + closing]
     return Table(file, names, [columns[j] for j in used], np.array(lines), said)
+
+
+def _is_commented_row(row: Row, first: Row) -> bool:
+    is_as_wide = row.is_comment and filled(row.cells) == filled(first.cells)
+    return is_as_wide and count_numbers(row.cells) >= count_numbers(first.cells) > 0
 
 
 def _fitted(file: str, row: Row, width: int) -> list[str]:

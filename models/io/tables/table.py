@@ -140,7 +140,8 @@ class Table:
         if missing:
             raise ValueError(
                 f"{self.file}, line {self.lines[0]}: no header says what the {len(self.columns)} "
-                f"columns hold. List them in order, as columns={list(needed)}, with '' to skip one."
+                f"columns hold. List them all in order, as in columns={list(needed)}, with '' to "
+                "skip one."
             )
 
     def unnamed_positions(self, first: int) -> dict[str, int]:
