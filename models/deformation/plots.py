@@ -10,6 +10,7 @@ from ..core.interfaces import CaptionedFigures
 from ..core.messages import Finding
 from ..core.parameters import Parameters
 from ..core.plotting import literal
+from ..prepare.coordinates import in_terms_of
 from ..simulator.likelihood import SimulatorObservations
 from ..simulator.readings import State
 from ..simulator.reporting import SimulatorReporting, time_label
@@ -43,7 +44,8 @@ def _block(
     if times is None or emulator.time is None:
         steps = np.unique(steps[[len(steps) // 2] if few else [0, len(steps) // 2, -1]])
     else:
-        steps = np.unique(time_steps(np.atleast_1d(times), emulator.times, "times", emulator.time))
+        wanted = in_terms_of(xr.DataArray(np.atleast_1d(times)), emulator.template[emulator.time])
+        steps = np.unique(time_steps(xr.Dataset({"time": ("point", wanted)}), emulator, "times"))
     moments = field_moments(record, states, grid_reading(record, steps))
     coefficients, rows = mean_warp(states), []
     for index, step in enumerate(steps):

@@ -18,8 +18,9 @@ from ..geo.axes import geographic_axis
 from ..geo.sphere import EARTH_RADIUS_KM, unit_vectors
 from ..prepare.coordinates import compass_order, synonyms
 from ..prepare.covariances import covariance_of, matched_covariance, without_covariance
-from ..prepare.labels import as_array, cells_of, is_numbering, is_unnamed, unstacked
-from ..prepare.measurements import flattened, measurements, positions
+from ..prepare.labels import TEXT, as_array, cells_of, is_numbering, is_unnamed, unstacked
+from ..prepare.measurements import flattened, measurements
+from ..prepare.places import positions
 from ..prepare.units import converted, factor, units_of
 
 DIMS = ("point", "component", "other_point", "other_component")
@@ -59,7 +60,7 @@ def as_points(x: Positions, sphere: bool | None = None) -> Points:
         x = x.rename(columns=named)[["lon", "lat"]]
     points = positions(x)
     names = points["axis"].values
-    axes = tuple(map(str, names)) if names.dtype.kind in "OU" else ()
+    axes = tuple(map(str, names)) if names.dtype.kind in TEXT else ()
     if sorted(map(str, map(geographic_axis, axes))) == ["lat", "lon"]:
         points, axes, sphere = (
             points.isel(axis=compass_order(axes)),
@@ -273,7 +274,7 @@ def _linearise(
     forward: Forward, points: Points, parameters: dict[str, float], covariance: ArrayLike
 ) -> tuple[xr.DataArray, np.ndarray]:
     array = as_array(covariance, "covariance")
-    is_named = array.ndim and array[array.dims[0]].dtype.kind in "OU"
+    is_named = array.ndim and array[array.dims[0]].dtype.kind in TEXT
     names = list(map(str, array[array.dims[0]].values if is_named else parameters))
     if missing := [name for name in names if name not in parameters]:
         raise ValueError(f"covariance names {missing}: give their values in parameters=.")

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from ..core.parameters import Parameters
 from ..emulation.projection import Projection
-from ..prepare.measurements import as_places, columns_of
+from ..prepare.places import as_places, columns_of
 from ..simulator.likelihood import SimulatorData, SimulatorObservations
 from ..simulator.predict import gathered, in_units, moments, points_of
 from ..simulator.readings import FixedReading, State

@@ -8,9 +8,10 @@ import xarray as xr
 
 from ..emulation.emulator import Emulator, surrogate_of
 from ..prepare.coordinates import in_terms_of, synonyms
-from ..prepare.measurements import in_units, located, positions
+from ..prepare.measurements import in_units
 from ..prepare.observations import at_places, checked, east_first, in_metres
 from ..prepare.origins import share_origin
+from ..prepare.places import located, positions
 from ..prepare.units import factor, units_of
 from .mean.bodies import name_of
 from .mean.forward_models import ForwardModels
@@ -125,9 +126,8 @@ def _in_terms_of_emulator(source: xr.Dataset, emulator: Emulator) -> xr.Dataset:
         grid.template[a].dtype.kind not in "iuf" for a in axes
     ):
         return source
-    places = located(
-        source[["x"]].drop_vars(set(source.coords) - {"x", "axis"}), grid.template, axes
-    )
+    only_x = source.drop_vars(set(source.variables) - {"x", "axis"})
+    places = located(only_x, grid.template, axes)
     units = {units_of(grid.template[axis]) or units_of(source["x"]) for axis in axes}
     attrs = {"units": units.pop()} if len(units) == 1 and None not in units else {}
     x = ("point", "axis"), np.column_stack([places[axis] for axis in axes]), attrs

@@ -16,6 +16,9 @@ from ..geo.axes import geographic_axis
 from .coordinates import in_terms_of, synonyms
 from .units import converted, units_of
 
+TEXT = "OSTU"  # the kinds of dtype that hold labels
+ROW_NUMBERS = {"dim_row", "index"}  # the unnamed rows of a table, here and in pandas
+
 
 def labelled(given: object) -> xr.DataArray:
     """Return any array with its labels as coordinates, its attributes, and NaN where masked."""
@@ -81,6 +84,7 @@ def as_table(given: object, name: str, measured: tuple[str, ...] = ("value", "sd
     longest = max(columns.values(), key=lambda x: (x.size * x.ndim, len(x.coords)), default=None)
     rows = longest if longest is not None and longest.ndim else xr.DataArray([0])
     rows = xr.DataArray(np.zeros(rows.shape), rows.coords, rows.dims)
+    rows = rows.rename(dim_0="dim_row") if rows.dims == ("dim_0",) else rows
     variables = {key: paired(x, rows, f"Column {key!r} of {name}") for key, x in columns.items()}
     coords = {key: x.variable for key, x in rows.coords.items() if key not in variables}
     return xr.Dataset(variables, coords, getattr(given, "attrs", {}))
@@ -160,7 +164,7 @@ def _shared(array: xr.DataArray, like: xr.DataArray) -> list[Hashable]:
         key
         for key, both in pairs.items()
         if all(x.ndim for x in both)
-        and not (any(map(is_count, both)) and any(x.dtype.kind in "OSU" for x in both))
+        and not (any(map(is_count, both)) and any(x.dtype.kind in TEXT for x in both))
     ]
 
 
@@ -234,8 +238,8 @@ def _codes(labels: xr.DataArray, wanted: xr.DataArray) -> tuple[xr.Variable, xr.
     """Number both by the distinct ``wanted`` labels, allowing for rounding. Others get −1."""
     both = [in_terms_of(x, wanted).ravel() for x in (labels, wanted)]
     kinds, options = {x.dtype.kind for x in both}, {}
-    if kinds & set("OSU") or (len(kinds) > 1 and kinds & set("mM")):
-        both = [x.astype(str) for x in both]
+    if kinds & set(TEXT) or (len(kinds) > 1 and kinds & set("mM")):
+        both = [x.astype(object).astype(str) for x in both]
     distinct = pd.Index(np.unique(both[1])).dropna()
     if "f" in kinds and kinds <= set("iuf") and len(distinct):
         steps, largest = np.diff(distinct), np.abs(distinct).max()
@@ -255,7 +259,7 @@ def _looked_up(array: xr.DataArray, like: xr.DataArray, keys: list[Hashable]) ->
     def rank(key: Hashable) -> int:
         if key in array.dims and key in like.dims:
             return 3 if is_count(array[key]) and (is_unnamed(key) or key == "point") else 0
-        return 0 if like[key].dtype.kind in "OSU" else 1 if geographic_axis(key) else 2
+        return 0 if like[key].dtype.kind in TEXT else 1 if geographic_axis(key) else 2
 
     tiers = [[_codes(array[k], like[k]) for k in keys if rank(k) == i] for i in range(4)]
     in_both = [dim for dim in array.dims if array.sizes[dim] == like.sizes.get(dim)]

@@ -1,27 +1,17 @@
-"""Values with their errors and places, from any layout to one checked row each.
+"""Values with their errors, from any layout to one checked row each.
 
 Every function that takes observations gets them through `measurements`.
 """
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from ..core.messages import warn
-from .coordinates import in_terms_of, synonyms
 from .covariances import carried_covariance, matched_covariance, with_covariance, without_covariance
-from .labels import (
-    as_array,
-    as_table,
-    is_numbering,
-    is_unnamed,
-    labelled,
-    matched,
-    paired,
-    unstacked,
-)
+from .labels import ROW_NUMBERS, TEXT, as_array, matched, unstacked
 from .units import converted, units_of
 
 
@@ -109,8 +99,8 @@ def require(rows: xr.Dataset, name: str, good: object, label: str, remedy: str) 
     if "point" not in column.dims:
         raise ValueError(f"{label} has {name} = {column.values}. {remedy}")
     row = rows.isel(point=bad[0])
-    place = [f"{k} = {row[k].values}" for k, x in rows.coords.items() if x.dims == ("point",)]
-    details = "; ".join([*(x for x in place if not is_unnamed(x)), f"{bad.size} in all"])
+    keys = [k for k, x in rows.coords.items() if x.dims == ("point",) and k not in ROW_NUMBERS]
+    details = "; ".join([*(f"{k} = {row[k].values}" for k in keys), f"{bad.size} in all"])
     raise ValueError(
         f"{label} has {name} = {row[name].values} at row {bad[0]} ({details}). {remedy}"
     )
@@ -119,13 +109,14 @@ def require(rows: xr.Dataset, name: str, good: object, label: str, remedy: str) 
 def _repeated(rows: xr.Dataset, present: np.ndarray, label: str) -> np.ndarray:
     """Mark the rows that equal an earlier one in everything but their row number."""
     along = {key: x for key, x in rows.variables.items() if "point" in x.dims}
-    if any(key in along and not is_unnamed(key) for key in rows.coords):
-        along = {key: x for key, x in along.items() if not is_unnamed(key)}
+    if (along.keys() & set(rows.coords)) - ROW_NUMBERS:
+        along = {key: x for key, x in along.items() if key not in ROW_NUMBERS}
     hashes = np.zeros(len(present), np.uint64)
     for variable in along.values():
         for column in variable.values.reshape(len(present), -1).T:
-            column = column.astype(str) if column.dtype.kind in "OSU" else column
-            column = column.astype(object) if column.dtype.kind == "U" else column
+            column = (
+                np.array(list(map(str, column)), object) if column.dtype.kind in TEXT else column
+            )
             hashes = hashes * np.uint64(1_000_003) ^ pd.util.hash_array(column)
     again = pd.Index(hashes).duplicated() & present
     if again.any():
@@ -135,139 +126,3 @@ def _repeated(rows: xr.Dataset, present: np.ndarray, label: str) -> np.ndarray:
             "table's attrs."
         )
     return again
-
-
-def positions(x: object, name: str = "x", along: Hashable = "point") -> xr.DataArray:
-    """Return coordinates as (row, axis), with their labels and units. Dates become days."""
-    if isinstance(x, xr.Dataset) and "x" in x.variables and "axis" in x["x"].dims:
-        x = x["x"]
-    elif isinstance(x, xr.Dataset):
-        x = x.to_dataarray("axis") if x.data_vars else x.coords.to_dataset().to_dataarray("axis")
-    # A table's units are mostly those of its values, which are never kilometres.
-    is_foreign = isinstance(x, pd.Series | pd.DataFrame) and units_of(x) != "km"
-    if np.ndim(x) == 1 and (dates := labelled(x)).dtype.kind == "M":
-        days = xr.DataArray(0.0, attrs={"units": "days since 1970-01-01"})
-        x, is_foreign = dates.copy(data=in_terms_of(dates, days)).assign_attrs(days.attrs), False
-    points = as_array(x, name)
-    if points.ndim not in (1, 2) or not points.size:
-        raise ValueError(f"{name} has shape {points.shape}. Give a row per point: (n, p), or (n,).")
-    points = points.expand_dims("axis", 1) if points.ndim == 1 else points
-    if points.dims[0] == "axis" or points.dims[1] == along:
-        points = points.T
-    points.attrs = {} if is_foreign else points.attrs
-    return points.rename({points.dims[1]: "axis"})
-
-
-def located(table: xr.Dataset, template: xr.DataArray, axes: Sequence[str]) -> xr.Dataset:
-    """Give a table's places the names, units, epochs and longitudes of a template's coordinates.
-
-    The columns of ``x`` (point, axis) are found by name, and otherwise are the missing ``axes``.
-    """
-    known, packed = list(dict.fromkeys([*template.dims, *template.coords])), None
-    if "x" in table.variables and "axis" in table["x"].dims:
-        packed = table["x"]
-        table = table.drop_dims("axis")
-    table = table.rename(synonyms({*table.variables, *table.dims}, known))
-    if packed is not None and (missing := [axis for axis in axes if axis not in table.variables]):
-        labels = packed["axis"].values.tolist()
-        spelt = synonyms(labels, missing) | {label: label for label in labels if label in missing}
-        if len(spelt) < len(missing) != len(labels):
-            raise ValueError(
-                f"x has {len(labels)} columns, but the output has the coordinates {missing}. Give "
-                "a column for each, in that order."
-            )
-        rest = (axis for axis in missing if axis not in spelt.values())
-        for i, label in enumerate(labels):
-            if axis := spelt.get(label) or next(rest, None):
-                table = table.assign_coords({axis: packed.variable.isel(axis=i)})
-    for key in (key for key in known if key in table.variables and key in template.coords):
-        values = in_terms_of(table[key], template[key])
-        table = table.assign_coords({key: (table[key].dims, values, template[key].attrs)})
-    return table.set_coords([key for key in known if key in table.variables])
-
-
-def as_places(points: object, name: str, template: xr.DataArray, axes: Sequence[str]) -> xr.Dataset:
-    """Return a table or an array of places along ``point``, in the terms of a template."""
-    if not isinstance(points, dict | pd.DataFrame | xr.Dataset):
-        points = xr.Dataset(
-            coords={"x": positions(np.atleast_2d(points) if np.ndim(points) < 2 else points, name)}
-        )
-    table = located(as_table(points, name), template, axes)
-    columns = xr.broadcast(*(table[axis] for axis in axes if axis in table.variables))
-    if not columns or not columns[0].size:
-        raise ValueError(
-            f"{name} is empty or lacks the columns {list(axes)}. Give a table of them."
-        )
-    return flattened(table.assign(_place=columns[0].variable), "_place").drop_vars("_place")
-
-
-def columns_of(rows: xr.Dataset, template: xr.DataArray) -> dict[str, np.ndarray]:
-    """Return those of a template's coordinates that flat rows have."""
-    names = [key for key in dict.fromkeys([*template.dims, *template.coords]) if key in rows.coords]
-    return {str(key): np.broadcast_to(rows[key], rows.sizes["point"]).copy() for key in names}
-
-
-def observed_on(
-    template: xr.DataArray,
-    axes: Sequence[str],
-    observed: object,
-    sd: object = None,
-    covariance: object = None,
-    units: str | None = None,
-) -> xr.Dataset:
-    """Return the `measurements` of a field that is laid out like ``template``, in its terms."""
-    table = located(_as_dataset(observed, template, axes), template, axes)
-    known = [table[key] for key in {*template.dims, *template.coords} & set(table.coords)]
-    for dim, size in table["value"].sizes.items():
-        # A dimension without coordinates is the template's own, if it is as long.
-        if not any(dim in x.dims for x in known) and size == template.sizes.get(dim):
-            along = {key: x.variable for key, x in template.coords.items() if dim in x.dims}
-            own = {key: x for key, x in along.items() if x.ndim == 1}
-            table = table.assign_coords({dim: template[dim].variable} | own)
-    if "tilt" in table or ("look" in table and (table["look"].values[..., 2] < 0.999).any()):
-        raise ValueError(
-            "The observations have a look vector or a tilt, but this model compares the output "
-            "with their values as they are. If the runs are already projected that way, pass "
-            "observed.drop_vars('look'); otherwise give the emulator to tc.multi_source_model."
-        )
-    return measurements(table, "observed", sd=sd, covariance=covariance, units=units)
-
-
-def _as_dataset(observed: object, template: xr.DataArray, axes: Sequence[str]) -> xr.Dataset:
-    if isinstance(observed, dict | pd.DataFrame | xr.Dataset) and "value" in observed:
-        return as_table(observed, "observed")
-    if isinstance(observed, pd.DataFrame) and len(observed) == 1 and template.ndim == 1:
-        observed = observed.iloc[0]
-    if isinstance(observed, pd.DataFrame) and observed.shape not in (
-        template.shape,
-        template.T.shape,
-    ):
-        raise ValueError(
-            f"observed has the columns {list(observed)}, but none named 'value'. Give "
-            f"{list(axes)}, 'value' and optionally 'sd'."
-        )
-    field = as_array(observed, "observed")
-    names = {*template.dims, *template.coords}
-    field = field.rename(synonyms({*field.dims, *field.coords}, names))
-    labels = [key for key, x in field.coords.items() if x.ndim and not is_numbering(x)]
-    if names & {*field.dims, *field.coords}:
-        return field.to_dataset(name="value")
-    if labels and template.indexes and field.ndim == template.ndim == 1:
-        renamed = field.rename({field.dims[0]: template.dims[0]})
-        return (renamed if isinstance(observed, pd.Series | dict) else field).to_dataset(
-            name="value"
-        )
-    field = field.drop_vars([key for key in field.coords if key not in labels]).squeeze()
-    if (field.shape != template.squeeze().shape and not labels) or field.size != template.size:
-        raise ValueError(
-            f"observed has shape {np.shape(observed)}, and the simulator's output "
-            f"{dict(template.sizes)}. Match it, with NaN for gaps, or give a DataArray or a table "
-            "whose coordinates say where the observations are."
-        )
-    values = paired(field, template.squeeze(), "observed").values.reshape(template.shape)
-    return (
-        template.copy(data=values)
-        .drop_attrs(deep=False)
-        .assign_attrs(field.attrs)
-        .to_dataset(name="value")
-    )

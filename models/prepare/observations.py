@@ -11,8 +11,9 @@ from ..core.messages import warn
 from ..geo.axes import geographic_axis
 from .coordinates import compass_order
 from .covariances import matched_covariance
-from .labels import as_array, cells_of, matched, paired
-from .measurements import in_units, measurements, positions, require
+from .labels import TEXT, as_array, cells_of, matched, paired
+from .measurements import in_units, measurements, require
+from .places import positions
 from .units import converted, factor, units_of
 
 COMPONENTS = ["east", "north", "up"]
@@ -140,7 +141,7 @@ def at_places(points: xr.DataArray, on_the_ground: bool) -> xr.Dataset:
     if on_the_ground and (order := compass_order(labels)):
         points, labels = points.isel(axis=order), labels[order]
     attrs = {key: points.attrs[key] for key in ("units", "calendar") if key in points.attrs}
-    names = {"axis": labels.astype(str)} if labels.dtype.kind in "OU" else {}
+    names = {"axis": list(map(str, labels))} if labels.dtype.kind in TEXT else {}
     return xr.Dataset(coords={"x": (("point", "axis"), points.values, attrs), **names})
 
 

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from ..emulation.ensembles import from_node, to_node
 from ..emulation.outputs import OutputLayout
 from ..prepare.covariances import covariance_of
-from ..prepare.measurements import columns_of, observed_on
+from ..prepare.places import columns_of, observed_on
 from ..prepare.units import units_of
 
 _POINT = "terracal_point"  # Unlike any coordinate of a user's.

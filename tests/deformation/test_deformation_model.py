@@ -274,7 +274,7 @@ def test_layout_changes_nothing(model, fit, draw, layout):
     )  # dates are in days
     converted = draw | {"discrepancy_range": units * draw["discrepancy_range"]}
     assert log_likelihood(other, converted) == pytest.approx(log_likelihood(model, draw), abs=1e-3)
-    draws = fit["posterior"].to_dataset()
+    draws = fit["posterior"].to_dataset().drop_attrs()
     draws["discrepancy_range"] = units * draws["discrepancy_range"]
     posterior = xr.DataTree.from_dict({"posterior": draws})
     expected = layout(model.predict(fit, draws=2)["mean"].expand_dims("run"), STORM.observed)[0]
@@ -353,6 +353,7 @@ def test_plots_a_row_for_each_time(model, fit):
 @pytest.mark.parametrize("which", ["model", "paper"])
 def test_saves_and_loads(request, fit, tmp_path, which):
     model = request.getfixturevalue(which).with_priors({"alpha": pm.Uniform.dist(0.1, 0.45)})
+    fit = xr.DataTree.from_dict({"posterior": fit["posterior"].to_dataset().drop_attrs()})
     tc.save(model, fit, tmp_path / "fit.nc")
     loaded, again = tc.load(tmp_path / "fit.nc")
     xr.testing.assert_allclose(loaded.predict(again, draws=3), model.predict(fit, draws=3))
@@ -373,11 +374,11 @@ def renamed(**names):
         ({"runs": renamed(beta="beta1")}, "'beta1' is taken"),
         ({"observed": STORM.observed.assign(value=0.0)}, "all zero"),
         ({"observed": STORM.observed.assign(x=STORM.observed["x"] + 500)}, "outside the simulated"),
-        ({"observed": STORM.observed.drop(columns="time")}, "Give observed a 'time'"),
+        ({"observed": STORM.observed.drop(columns="time")}, "lacks .*'time'"),
         ({"observed": STORM.observed.assign(time=30.0)}, "time = 30.0, which is not one"),
         ({"observed": STORM.observed.assign(time="noon")}, "time = noon, which is not one"),
-        ({"observed": STORM.field.isel(time=0, drop=True)}, "needs the dimensions"),
-        ({"observed": STORM.field.assign_attrs(units="eV")}, "in 'keV' and the observations in"),
+        ({"observed": STORM.field.isel(time=0, drop=True)}, "lacks .*'time'"),
+        ({"observed": STORM.field.assign_attrs(units="mm")}, "in 'mm', .* to 'keV'"),
         ({"landmarks": 2}, "at least three"),
         ({"landmarks": [[0, 0], [1, 1], [5, 5]]}, "collinear"),
         ({"landmarks": [[0, 0], [9, 1], [0, 0]]}, "repeated"),
@@ -397,5 +398,5 @@ def test_bad_input(emulator, change, message):
 
 
 def test_prediction_at_points_needs_their_times(model, fit):
-    with pytest.raises(ValueError, match="Give points as a table"):
+    with pytest.raises(ValueError, match="lacks .*'time'"):
         model.predict(fit, [[0, 0]], draws=1)

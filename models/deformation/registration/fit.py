@@ -96,6 +96,8 @@ def fit_warp(
     plane = inputs.Plane.of(given)
     grid = inputs.to_grid(given, plane, "simulated")
     inputs.check_has_features(grid.values, "simulated")
+    if isinstance(observed, xr.Dataset):  # β₁ takes up a projection
+        observed = observed.drop_vars("look", errors="ignore")
     table = inputs.read_observed(observed, given, plane)
     samples = inputs.to_samples(table)
     inputs.check_observed(samples, grid, plane)

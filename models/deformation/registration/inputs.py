@@ -4,7 +4,7 @@ import math
 from collections.abc import Collection, Hashable
 from dataclasses import dataclass
 from numbers import Real
-from typing import Literal, TypeGuard
+from typing import Any, Literal, TypeGuard
 
 import numpy as np
 import pandas as pd
@@ -16,12 +16,13 @@ from ...geo.sphere import unbroken
 from ...prepare.coordinates import is_longitude
 from ...prepare.covariances import covariance_of, with_covariance
 from ...prepare.labels import as_array, as_table
-from ...prepare.measurements import as_places, observed_on
+from ...prepare.places import as_places, observed_on
 from ...prepare.units import units_of
 
 type Outside = float | Literal["edge"]  # a field's value beyond its grid, or that of its last cell
 
 FEWEST_OBSERVATIONS = 8
+_MEASURED = ("value", "weight", "sd")
 
 
 @dataclass(frozen=True)
@@ -135,10 +136,8 @@ def read_points(
     points: object, field: xr.DataArray, plane: Plane, name: str, time: str | None = None
 ) -> xr.Dataset:
     """Places along `point`, in the terms of `field`: finite `x` (point, axis), and any `time`."""
-    places = as_places(
-        _renamed(points, plane, time), name, rejoined(field, plane), (plane.x, plane.y)
-    )
-    return _packed(places, plane, time, name)
+    points, field = _renamed(points, plane, time), rejoined(field, plane)
+    return _packed(as_places(points, name, field, (plane.x, plane.y)), plane, time, name)
 
 
 def read_observed(
@@ -150,54 +149,52 @@ def read_observed(
     units: str | None = None,
 ) -> xr.Dataset:
     """Observations of `field` without their gaps: `value`, `weight`, `x`; perhaps `sd`, `time`."""
-    if (
-        is_map := isinstance(observed, xr.DataArray | xr.Dataset)
-        and len(_value_of(observed).dims) > 1
-    ):
-        own = Plane.of(_value_of(observed), like=plane)
-        observed = observed.rename(
-            {a: b for a, b in [(own.x, plane.x), (own.y, plane.y)] if a != b}
-        )
-        bare = [dim for dim in (plane.x, plane.y) if observed.sizes[dim] != field.sizes[dim]]
-        observed = observed.assign_coords({dim: observed[dim] for dim in bare})
-        others = [dim for dim in _value_of(observed).dims if dim not in (plane.x, plane.y, time)]
-        if time and time not in observed.coords and len(others) == 1:
-            observed = observed.rename({others.pop(): time})
-        if any(observed.sizes[dim] > 1 for dim in others):
-            raise ValueError(
-                f"observed has {dict(observed.sizes)}, but the simulation only {field.dims}. "
-                "Select one time or level."
-            )
-    observed = _renamed(observed, plane, time)
-    if isinstance(observed, xr.Dataset) and "weight" in observed and "value" in observed:
+    is_table = isinstance(observed, dict | pd.DataFrame) or np.ndim(_value_of(observed)) < 2
+    if isinstance(observed, xr.DataArray | xr.Dataset) and not is_table:
+        observed = _with_dimensions_of(observed, field, plane, time)
+    elif "value" in getattr(observed, "columns", ["value"]):
+        observed = _renamed(observed, plane, time)
+    if isinstance(observed, xr.Dataset) and {"value", "weight"} <= set(observed):
         observed = observed.assign(value=observed["value"].where(observed["weight"] != 0))
-    axes = [plane.x, plane.y]
+    axes = plane.x, plane.y
     rows = observed_on(rejoined(field, plane), axes, observed, None, covariance, units)
     if time is None and "time" in rows.variables and len(np.unique(rows["time"])) > 1:
         raise ValueError("observed holds several times, but the simulation only one. Select it.")
     check_has_features(rows["value"].values, "observed")
+
     table = _packed(rows, plane, time, "observed")
-    table["value"] = (
-        "point",
-        rows["value"].values,
-        {"units": u} if (u := units_of(rows["value"])) else {},
-    )
-    table["weight"] = (
-        "point",
-        rows["weight"].values if "weight" in rows else np.ones(len(table["x"])),
-    )
-    if "sd" in rows:
-        table["sd"] = "point", rows["sd"].values
+    table["weight"] = "point", np.ones(rows.sizes["point"])
+    table = table.assign({k: ("point", rows[k].values) for k in _MEASURED if k in rows})
+    table["value"].attrs = {"units": own} if (own := units_of(rows["value"])) else {}
     if (matrix := covariance_of(rows)) is not None:
         table = with_covariance(table, matrix)
-    # So that a map's layout has no say in which points a search samples.
-    is_map = is_map or isinstance(observed, np.ndarray)
-    return table.isel(point=np.lexsort(table["x"].values.T)) if is_map else table
+    # Sorted, so that a map's layout has no say in which points a search samples.
+    return table if is_table else table.isel(point=np.lexsort(table["x"].values.T))
 
 
-def _value_of(observed: xr.DataArray | xr.Dataset) -> xr.DataArray:
-    has_value = isinstance(observed, xr.Dataset) and "value" in observed
-    return observed["value"] if has_value else as_array(observed, "observed")
+def _value_of(observed: Any) -> Any:
+    if not isinstance(observed, xr.Dataset):
+        return observed
+    return observed["value"] if "value" in observed else as_array(observed, "observed")
+
+
+def _with_dimensions_of[T: (xr.DataArray, xr.Dataset)](
+    maps: T, field: xr.DataArray, plane: Plane, time: str | None
+) -> T:
+    """Call the maps' dimensions as the field does. Bare ones of another size count cells."""
+    own = Plane.of(_value_of(maps), like=plane)
+    names = {own.x: plane.x, own.y: plane.y}
+    others = [dim for dim in _value_of(maps).dims if dim not in (*names, time)]
+    if time and time not in maps.coords and len(others) == 1:
+        names[others.pop()] = time
+    if any(maps.sizes[dim] > 1 for dim in others):
+        raise ValueError(
+            f"observed has {dict(maps.sizes)}, but the simulation only {field.dims}. Select one "
+            "time or level."
+        )
+    maps = maps.rename({old: new for old, new in names.items() if old != new})
+    unlike = [dim for dim in (plane.x, plane.y) if maps.sizes[dim] != field.sizes[dim]]
+    return maps.assign_coords({dim: maps[dim] for dim in unlike})
 
 
 def _renamed(table: object, plane: Plane, time: str | None) -> object:
@@ -214,11 +211,8 @@ def _renamed(table: object, plane: Plane, time: str | None) -> object:
 
 def _packed(rows: xr.Dataset, plane: Plane, time: str | None, name: str) -> xr.Dataset:
     wanted = [plane.x, plane.y, *filter(None, [time])]
-    if not set(wanted) <= set(rows.coords):
-        raise ValueError(
-            f"{name} has the columns {list(map(str, rows.variables))}. Give each point its "
-            f"{', '.join(map(repr, wanted))}."
-        )
+    if lacking := [key for key in wanted if key not in rows.coords]:
+        raise ValueError(f"{name} lacks {lacking}. Give a table with the columns {wanted}.")
     x, y, *times = (np.broadcast_to(rows[key], rows.sizes["point"]) for key in wanted)
     places = as_array(np.column_stack([x, y]), f"{name}'s positions").values
     for row in np.flatnonzero(~np.isfinite(places).all(axis=1))[:1]:
