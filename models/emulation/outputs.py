@@ -8,8 +8,8 @@ import xarray as xr
 from scipy import sparse
 
 from ..geo.axes import EASTWARD, NORTHWARD
-from ..geo.sphere import circles_globe, eastward, unbroken
-from ..io.netcdf import axis_role, is_planar
+from ..geo.sphere import circles_globe, eastward, may_be_degrees, unbroken
+from ..io.netcdf import axis_role
 from ..prepare.coordinates import in_terms_of, synonyms
 from ..prepare.labels import at_cells
 from ..prepare.units import units_of
@@ -75,7 +75,7 @@ class OutputLayout:
             str(name): role
             for name, x in self.template.coords.items()
             if x.ndim and x.dtype.kind in "iuf" and (role := axis_role(x)) in ("lon", "lat")
-            if not (abs(x.values) > 720).any() and not is_planar(units_of(x))
+            if not (abs(x.values) > 720).any() and may_be_degrees(units_of(x))
         }
 
     def rejoined(self) -> xr.DataArray:
@@ -85,7 +85,8 @@ class OutputLayout:
 
     def columns(self) -> dict[str, np.ndarray]:
         """Every dimension and coordinate at each cell, in the order (time, place)."""
-        return cell_columns(self.rejoined().transpose(*self.order))
+        field = self.rejoined().transpose(*self.order)
+        return {str(name): at_cells(field[name], field) for name in [*field.dims, *field.coords]}
 
     def locate_times(self, points: Points, count: int, reach: bool = False) -> Stencil:
         if self.time is None:
@@ -101,6 +102,12 @@ class OutputLayout:
         """
         spelt = synonyms(list(points), list(self.template.coords))
         points = {str(spelt.get(name, name)): column for name, column in points.items()}
+        for name, x in self.template.coords.items():
+            if name in points and axis_role(x) in ("lon", "lat") and "rad" in str(units_of(x)):
+                x = x.copy(data=np.degrees(x.values)).assign_attrs(units="degrees")
+                layout = OutputLayout(self.template.assign_coords({name: x.variable}), self.time)
+                points[str(name)] = np.degrees(points[str(name)])
+                return layout.locate_places(points, count, reach)
         sides = [(self._places(p, count, reach), share) for p, share in self._over_poles(points)]
         cells = np.hstack([side.cells for side, _ in sides])
         weights = np.hstack([side.weights * share for side, share in sides])
@@ -149,9 +156,8 @@ class OutputLayout:
         pair = [n for role in ("lon", "lat") for n in names if self.geographic.get(n) == role]
         is_map = [self.geographic[name] for name in pair] == ["lon", "lat"]
         # Positions say more than stations' numbers, or than another grid's projected axes.
-        numbered = len(names) > 1 and self.template[dim].dtype.kind in "iu" + "f" * (
-            is_map and reach
-        )
+        kinds = "iuf" if is_map and reach else "iu"
+        numbered = len(names) > 1 and self.template[dim].dtype.kind in kinds
         if not names or (dim in points and dim in self.template.indexes and not numbered):
             return [dim], self._locate_along(dim, points, reach)
         if is_map:
@@ -198,12 +204,6 @@ class OutputLayout:
         return along(nodes, points[dim], reach, self.geographic.get(dim) == "lon")
 
 
-def cell_columns(field: xr.DataArray) -> dict[str, np.ndarray]:
-    """Every dimension and coordinate of a field, at each of its cells."""
-    names = dict.fromkeys([*field.dims, *field.coords])
-    return {str(name): at_cells(field[name], field) for name in names}
-
-
 def regrid(outputs: xr.DataArray, grid: OutputLayout, strict: bool = False) -> np.ndarray:
     """Return runs on another grid as (run, time, place) on this one, with NaN under their mask.
 
@@ -239,9 +239,8 @@ def regrid(outputs: xr.DataArray, grid: OutputLayout, strict: bool = False) -> n
                 f"{dim!r}. Give both as DataArrays with coordinates, to be matched by."
             )
         columns[dim] = at_cells(template[dim], cells)
-    matrix, outside = source.locate_places(
-        {k: v[:places] for k, v in columns.items()}, places, True
-    )
+    at_places = {name: column[:places] for name, column in columns.items()}
+    matrix, outside = source.locate_places(at_places, places, True)
     steps = source.locate_times({k: v[::places] for k, v in columns.items()}, times, True)
     if strict and (bare := (outside | steps.outside[:, None]) & grid.valid).any():
         raise ValueError(

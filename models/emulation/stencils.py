@@ -117,7 +117,7 @@ def scattered(nodes: np.ndarray, points: np.ndarray, reach: bool) -> Stencil:
         leading = np.einsum("nij,nj->ni", maps[:, :-1], points - maps[:, -1])
         shares = np.column_stack([leading, 1 - leading.sum(axis=1)])
         between = outside & (simplex >= 0)
-        if nodes.ndim > 2 and len(known) * flat.shape[1] == nodes.size:
+        if nodes.ndim > 2 and _is_ordered(nodes):
             # A triangle much larger than the grid's cells spans a bay or a hole in it.
             cell = ndimage.morphological_gradient(nodes / size, [3] * (nodes.ndim - 1) + [1])
             spread = np.sum(shares * np.linalg.norm(flat[corners] - points[:, None], axis=-1), 1)
@@ -127,6 +127,12 @@ def scattered(nodes: np.ndarray, points: np.ndarray, reach: bool) -> Stencil:
     if reach:
         outside &= distance > tree.query(flat[nearest], [min(len(flat), 9)])[0][:, 0]
     return Stencil(known[cells], weights, outside | lost)
+
+
+def _is_ordered(nodes: np.ndarray) -> bool:
+    """Tell whether no row or column of a grid doubles back, so that neighbours are close."""
+    steps = (np.diff(np.moveaxis(nodes, axis, 0), axis=0) for axis in range(nodes.ndim - 1))
+    return all((np.sum(step[1:] * step[:-1], axis=-1) >= 0).all() for step in steps)
 
 
 def on_sphere(nodes: np.ndarray, points: np.ndarray, reach: bool) -> Stencil:

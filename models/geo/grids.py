@@ -13,7 +13,7 @@ from scipy import ndimage
 
 from ..ops.linalg.bilinear import interpolate, locate_all
 from .axes import LATITUDE, LONGITUDE
-from .sphere import circles_globe, eastward, wrap
+from .sphere import circles_globe, eastward, may_be_degrees, wrap
 
 
 @dataclass(frozen=True)
@@ -123,7 +123,8 @@ def axis_names(grid: xr.DataArray | xr.Dataset, label: str) -> tuple[str, str]:
             )
         found.append(names[0])
     lat, lon = (np.asarray(grid[name].values, float) for name in found)
-    if not (np.all(np.abs(lat) <= 90 + 1e-4) and np.all(np.abs(lon) <= 360 + 1e-4)):
+    in_range = np.all(np.abs(lat) <= 90 + 1e-4) and np.all(np.abs(lon) <= 360 + 1e-4)
+    if not (in_range and may_be_degrees(grid[found[1]].attrs.get("units"))):
         raise ValueError(
             f"{label} has latitudes from {lat.min():g} to {lat.max():g} and longitudes from "
             f"{lon.min():g} to {lon.max():g}. They must be degrees, within ±90 and ±360: are the "

@@ -28,6 +28,11 @@ def wrap[T: (np.ndarray, float)](lon: T, west: float = -180.0) -> T:
     return lon - 360 * (turns - overshot)
 
 
+def may_be_degrees(units: object) -> bool:
+    """Tell whether an axis's units, if it has any, are neither lengths nor radians."""
+    return not str(units).casefold().startswith(("m", "k", "cm", "um", "nm", "f", "us", "rad"))
+
+
 def eastward(lon: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the distinct meridians in ascending order from the widest gap, and their indices."""
     wrapped, index = np.unique(wrap(np.round(lon.astype(float), 9), 0), return_index=True)

@@ -210,7 +210,7 @@ def _table_inputs(
     else:
         columns = [table.column(str(name)) for name in inputs] if inputs else columns
         names = list(inputs or (table.names[j] for j in columns))
-        if not inputs and 2 * count_numbers(names) > len(names) and not _counts(names):
+        if whole and not inputs and 2 * count_numbers(names) > len(names) and not _counts(names):
             raise ValueError(
                 f"{table.file}: the row {names[:5]} may be the header or a run. If it is the "
                 "header, name the inputs in inputs=. If it is a run, add a header above it."
@@ -273,6 +273,9 @@ def _table_outputs(
 ) -> xr.DataArray:
     if not columns:
         raise ValueError(f"{table.file} has no columns left for outputs. Pass outputs_path too.")
+    # An output that overflowed belongs to a failed run, as an empty one does.
+    cells = [np.where(np.isin(np.strings.lower(x), ("inf", "-inf")), "", x) for x in table.columns]
+    table = replace(table, columns=cells)
     values = np.column_stack([table.measurements(j) for j in columns])
     dim = dimension or "output"
     runs = xr.DataArray(values, dims=("run", dim))

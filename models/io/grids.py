@@ -9,12 +9,12 @@ import xarray as xr
 from ..core.messages import warn
 from ..core.types import FilePath
 from ..geo.projection import is_geographic
-from ..geo.sphere import unbroken
+from ..geo.sphere import may_be_degrees, unbroken
 from ..prepare.units import parse_units
 from .conventions import position_role, settle_units, split_name, units_in_notes
 from .files import NETCDF_KINDS, check_shape, data_of, existing, kind_of
 from .gdal import GDAL_KINDS, band_number, describe, read_band
-from .netcdf import find_map, is_planar, open_netcdf
+from .netcdf import find_map, open_netcdf
 from .tables.reader import read_table
 from .tables.table import ColumnRoles, Table
 
@@ -96,8 +96,10 @@ def _from_netcdf(path: Path, variable: str | None, nodata: float | None) -> xr.D
     with open_netcdf(path) as dataset:
         field = find_map(path, dataset, variable, nodata)
     lon, lat = field["x"].to_numpy(), field["y"].to_numpy()
-    projected = field["x"].attrs.get("is_projected") or is_planar(field["x"].attrs.get("units"))
-    _require_degrees(path, lon, lat, not projected)
+    said = field["x"].attrs
+    _require_degrees(
+        path, lon, lat, may_be_degrees(said.get("units")) and not said.get("is_projected")
+    )
     if len(set(lon)) < len(lon) or len(set(lat)) < len(lat):
         raise ValueError(f"{path.name} repeats a longitude or a latitude. Correct its axes.")
     attrs = {key: field.attrs[key] for key in ("units", "long_name") if key in field.attrs}
@@ -156,7 +158,7 @@ def _find(table: Table, columns: ColumnRoles | None, variable: str | int | None)
 def _from_table(table: Table, found: dict[str, int]) -> xr.DataArray:
     lon, column = np.unique(table.degrees(found["lon"], "lon"), return_inverse=True)
     lat, row = np.unique(table.degrees(found["lat"], "lat"), return_inverse=True)
-    _require_degrees(Path(table.file), lon, lat, not is_planar(table.units(found["lon"])))
+    _require_degrees(Path(table.file), lon, lat, may_be_degrees(table.units(found["lon"])))
     values = table.measurements(found["value"])
     nodes = len(lat) * len(lon)
     if nodes > 10 * len(values) or len(values) == len(lat) == len(lon) > 1:

@@ -154,11 +154,6 @@ def axis_role(values: xr.DataArray) -> str | None:
     )
 
 
-def is_planar(units: object) -> bool:
-    """Tell whether an axis's units are lengths or radians, and so not degrees."""
-    return str(units).casefold().startswith(("m", "k", "f", "us", "rad"))
-
-
 def _find_axis(path: Path, dataset: xr.Dataset, *roles: str) -> xr.DataArray:
     variables = [dataset[name] for name in dataset.variables]
     for role, ndim, values in product(roles, (1, 2), variables):

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 import terracal as tc
@@ -28,6 +28,7 @@ def interpolate(field, **points):
 
 
 @given(st.integers(0, 999), st.sampled_from(["axes", "stations", "curvilinear"]))
+@example(439, "curvilinear")
 def test_a_plane_is_reproduced(seed, layout):
     rng = np.random.default_rng(seed)
     x, y = (axis(name, rng.permutation([0, 1, *rng.random(4)])) for name in "xy")
@@ -152,6 +153,15 @@ def test_fidelities_with_other_conventions_and_spellings(layout):
     regional = on_globe(np.arange(-60, 60, 6), np.arange(-57, 60, 6), layout).expand_dims(run=1)
     with pytest.raises(ValueError, match="cheaper fidelity's grid lacks"):
         regrid(regional, grid, strict=True)
+
+
+def test_longitudes_in_radians_are_a_circle_too():
+    field = on_globe(np.arange(171, 190, 2), np.arange(40, 50), "scattered")
+    radians = {n: ("cell", np.radians(field[n].values), {"units": "radian"}) for n in field.coords}
+    lon, lat = np.radians([[180, 0], [45, 45]])
+    found, outside = interpolate(field.assign_coords(radians), lon=lon, lat=lat)
+    assert outside.tolist() == [False, True]
+    assert found[0] == pytest.approx(smooth(180, 45), abs=1e-3)
 
 
 def test_times_are_regridded_as_times():

@@ -140,6 +140,11 @@ def test_a_labelled_run_without_outputs_has_failed(saved):
     np.testing.assert_array_equal(runs, [[1, 2], [np.nan, np.nan], [5, 6]])
 
 
+def test_an_infinite_output_is_missing(saved):
+    runs = read_ensemble(saved("runs.csv", "q,v\n1,2\n2,Inf\n3,-inf\n4,5\n"), inputs="q")[1]
+    np.testing.assert_array_equal(runs[:, 0], [2, np.nan, np.nan, 5])
+
+
 def test_an_index_is_neither_input_nor_output(saved):
     design = saved("design.csv", INPUTS.assign(run=list("abc")).to_csv())
     losses = pd.DataFrame({"loss": [2.5, 3.625, 4.75]})

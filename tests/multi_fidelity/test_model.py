@@ -105,10 +105,12 @@ def test_an_input_that_never_varies_is_fixed():
     assert len(list(internals(model).reporting.figures(fit))) == 3
 
 
-def test_calibrating_outside_the_design_warns(model):
-    with pytest.warns(UserWarning, match="prior of 'drift' lies outside the design's range"):
-        other = model.with_priors({"drift": pm.Uniform.dist(1.1, 1.2)})
-    with pytest.warns(FitWarning, match="100% of the posterior of 'drift' lies outside"):
+def test_calibrating_far_outside_the_design_must_be_asked_for(emulator, model, monkeypatch):
+    with pytest.raises(ValueError, match="prior of 'drift' lies far outside the design's range"):
+        model.with_priors({"drift": pm.Uniform.dist(2.1, 2.2)})
+    monkeypatch.setattr(surrogate_of(emulator), "extrapolate", True)
+    other = model.with_priors({"drift": pm.Uniform.dist(2.1, 2.2)})
+    with pytest.warns(FitWarning, match="100% of the posterior of 'drift' lies far outside"):
         tc.fit(other, method="laplace", starts=1, seed=0)
 
 
