@@ -8,8 +8,10 @@ Anticlockwise rings add area, and clockwise ones (holes) take it away.
 from collections.abc import Mapping
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
+from .axes import geographic_axis
 from .grids import LonLatGrid
 from .sphere import wrap
 
@@ -38,6 +40,8 @@ def as_region(spec: object, label: str) -> Region:
         if sum(map(_signed_area, rings)) <= 0:
             raise ValueError(f"{label} encloses no area. Check its coordinates.")
         return rings
+    if isinstance(spec, pd.DataFrame) and {"lon", "lat"} <= set(map(geographic_axis, spec)):
+        spec = spec.rename(columns=geographic_axis)[["lon", "lat"]]
     numbers = _numbers(spec, label)
     return [box(*numbers, label=label) if numbers.shape == (4,) else _ring(numbers, label)]
 
@@ -62,7 +66,7 @@ def region_quadrature(region: Region, step: float) -> tuple[np.ndarray, ...]:
 
 def _numbers(spec: object, label: str) -> np.ndarray:
     try:
-        numbers = np.array(spec, float)
+        numbers = np.ma.array(spec, float).filled(np.nan)
     except (TypeError, ValueError):
         numbers = np.array(np.nan)
     if not np.isfinite(numbers).all() or numbers.ndim == 0:

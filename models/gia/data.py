@@ -225,7 +225,7 @@ def prepare(
             sigma_map = (scale * sigma_map).assign_attrs(units=units)
     return GIAData(
         merge_repeats(measurements, "name" in table.columns)
-        if settings.merge_repeats
+        if settings.merge_repeats and getattr(stations, "attrs", {}).get("merge_repeats", True)
         else measurements,
         replace(settings, units=units or settings.units),
         grid,

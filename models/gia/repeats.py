@@ -14,7 +14,11 @@ def merge_repeats(measured: Measurements, named: bool) -> Measurements:
     values = np.column_stack([measured.rate, measured.sd])[rows]
     names = measured.name[rows] if named else None
     labels = stations_of(at.lon[rows], at.lat[rows], names, values, at.width_km[rows])
-    labels = np.append(labels, labels.max() + 1 + np.arange((~rows).sum()))
+    areas = [
+        np.append(np.vstack(rings), [measured.rate[row], measured.sd[row]]).tobytes()
+        for row, rings in at.regions.items()
+    ]
+    labels = np.append(labels, labels.max() + 1 + pd.factorize(np.array(areas, object))[0])
     table = pd.DataFrame({"name": measured.name, "rate": measured.rate, "sd": measured.sd})
     table = merged(table, labels)
     first, rate, sd = table.index.to_numpy(), table["rate"].to_numpy(), table["sd"].to_numpy()

@@ -4,15 +4,17 @@ import re
 from collections.abc import Mapping
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
 from ..core.types import FilePath
-from ..prepare.units import parse_units
 from .files import NETCDF_KINDS, check_shape, existing, kind_of
 from .netcdf import loaded, open_netcdf
 from .tables.reader import read_table
 from .tables.table import ColumnRoles, Table
+
+_DATE = re.compile(r"\d{4}-\d\d")
 
 
 def read_values(
@@ -35,13 +37,11 @@ def read_values(
         return _from_netcdf(file, like, variable, nodata)
     table = read_table(file, nodata=nodata, sheet=sheet, encoding=encoding)
     dims = list(map(str, like.dims))
-    labelled = [dim for dim in dims if like[dim].dtype.kind in "OUS"]
+    labelled = [dim for dim in dims if like[dim].dtype.kind not in "iuf"]
     if dims == ["output"] and not columns and not table.called("value"):
         return _from_rows_of_outputs(table, like)
     chosen = dict(columns or {}) | ({"value": variable} if variable else {})
-    frame, units = _frame(table, [*dims, "value"], labelled, chosen)
-    _require_same_axes(table.file, units, like)
-    return frame
+    return _columns(table, [*dims, "value"], labelled, chosen)
 
 
 def read_areas(
@@ -51,46 +51,34 @@ def read_areas(
     nodata: float | None = None,
     sheet: str | None = None,
     encoding: str | None = None,
-) -> pd.DataFrame:
+) -> xr.Dataset:
     """Average rates over boxes: west, east, south, north, rate, sd and perhaps name."""
     table = read_table(path, nodata=nodata, sheet=sheet, encoding=encoding)
-    return _frame(table, ["west", "east", "south", "north", "rate"], ["name"], columns)[0]
+    return _columns(table, ["west", "east", "south", "north", "rate"], ["name"], columns)
 
 
-def _frame(
+def _columns(
     table: Table, required: list[str], text: list[str], columns: ColumnRoles | None
-) -> tuple[pd.DataFrame, dict[str, str | None]]:
-    """These columns, any sd, and their units. The last required one holds the measurements."""
+) -> xr.Dataset:
+    """These columns and any sd, with their units. The last required one holds the measurements."""
     roles, measured = list(dict.fromkeys([*required, "sd", *text])), required[-1]
     headers = table.names or []
     role_of = {headers[j]: role for role in roles for j in table.called(role)}
     found = table.find(columns, role_of.get, roles)
     table.require_columns(found, required)
-    frame = pd.DataFrame()
-    for role, column in found.items():
-        if role in (measured, "sd"):
-            frame[role] = table.errors(column) if role == "sd" else table.measurements(column)
-        else:
-            frame[role] = table.text(column) if role in text else table.numbers(column)
     units = {role: table.units(column) for role, column in found.items()}
-    if _differ(units[measured], units.get("sd")):
-        raise ValueError(f"{table.file}: {measured} and sd are in different units. Convert one.")
-    frame.attrs = {"units": stated} if (stated := units[measured] or units.get("sd")) else {}
-    return frame, units
-
-
-def _differ(*units: str | None) -> bool:
-    """Tell whether the stated units differ by more than their spelling."""
-    stated = ("°" if re.match("(?i)°|deg", each) else each for each in units if each)
-    return len({parse_units(each) or each for each in stated}) > 1
-
-
-def _require_same_axes(file: str, units: Mapping[str, str | None], like: xr.DataArray) -> None:
-    for dim in map(str, like.dims):
-        if _differ(own := units.get(dim), wanted := like[dim].attrs.get("units")):
-            raise ValueError(
-                f"{file} gives {dim} in {own!r}, and the runs in {wanted!r}. Convert one of them."
-            )
+    units[measured] = units[measured] or units.get("sd")
+    dataset = xr.Dataset()
+    for role, column in found.items():
+        cells: np.ndarray | list[str]
+        if role in (measured, "sd"):
+            cells = table.errors(column) if role == "sd" else table.measurements(column)
+        elif role in text or all(map(_DATE.match, table.columns[column])):
+            cells = table.text(column)
+        else:
+            cells = table.numbers(column)
+        dataset[role] = "index", cells, {"units": units[role]} if units[role] else {}
+    return dataset
 
 
 def _from_rows_of_outputs(table: Table, like: xr.DataArray) -> pd.DataFrame:
@@ -124,7 +112,5 @@ def _from_netcdf(
         numbers = loaded(kept[variable], nodata, path.name).astype(float)
         kept[variable] = kept[variable].copy(data=numbers)
         kept = kept.load().drop_encoding().rename({variable: "value"})
-    units = {str(dim): axis.attrs.get("units") for dim, axis in kept.coords.items()}
-    _require_same_axes(path.name, units, like)
     axes = [dim for dim in kept.dims if dim in kept.coords]
     return kept.assign_coords({dim: kept[dim].variable.to_base_variable() for dim in axes})

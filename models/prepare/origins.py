@@ -9,9 +9,10 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from ..geo.projection import Origin, as_origin, centre_of, project, unproject
+from .labels import as_array, is_unnamed, paired
 from .observations import COMPONENTS, observations
 from .stations import ERRORS_OF, merged_repeats
-from .units import CHOICES, parse_units
+from .units import CHOICES, factor, parse_units, units_of
 
 type Source = xr.Dataset | pd.DataFrame  # observations, or a table of stations
 
@@ -41,6 +42,8 @@ def to_lonlat(east: Any, north: Any, origin: object) -> tuple[Any, Any]:
     -155.2705, 19.3819
     """
     east, north = (np.asarray(v) if isinstance(v, list | tuple) else v for v in (east, north))
+    if isinstance(east, xr.DataArray) and isinstance(north, xr.DataArray):
+        east, north = (x * factor(units_of(x), "m", "A position") for x in (east, north))
     lon, lat = unproject(east, north, _required_origin(origin))
     known = np.ravel(lon)[~np.isnan(np.ravel(lon))]
     for side in (1, -1):
@@ -77,11 +80,20 @@ def to_local(lon: ArrayLike, lat: ArrayLike, origin: object) -> tuple[np.ndarray
     >>> print(f"{east:.0f} m east, {north:.0f} m north")
     1050 m east, 1107 m north
     """
-    lon, lat = np.broadcast_arrays(np.asarray(lon, dtype=float), np.asarray(lat, dtype=float))
+    lon, lat = _together(as_array(lon, "lon"), as_array(lat, "lat"), "lat")
     if (np.abs(lat) > 90).any():
         raise ValueError("A latitude is beyond ±90°. Pass longitude first, then latitude.")
     x = project(lon.ravel(), lat.ravel(), _required_origin(origin))
     return x[:, 0].reshape(lon.shape)[()], x[:, 1].reshape(lon.shape)[()]
+
+
+def _together(first: xr.DataArray, second: xr.DataArray, name: str) -> tuple[np.ndarray, ...]:
+    """Broadcast two arrays: by label and by dimension name if both have those."""
+    if first.coords and second.coords:
+        new = [dim for dim in second.dims if dim not in first.dims and not is_unnamed(dim)]
+        first = first.broadcast_like(second, exclude=set(second.dims) - set(new))
+        return first.values, paired(second, first, name).values
+    return np.broadcast_arrays(first.values, second.values)
 
 
 def _required_origin(holder: object) -> Origin:

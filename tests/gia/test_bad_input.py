@@ -110,3 +110,15 @@ def test_bad_requests_for_predictions(example, fit_of):
     ]:
         with pytest.raises(ValueError, match=message):
             request()
+
+
+def test_an_area_that_comes_twice_counts_once(example):
+    areas = {
+        "region": [(0, 20, 50, 60), (30, 40, 0, 9), (0, 20, 50, 60)],
+        "rate": [1, 2, 1],
+        "sd": 1,
+    }
+    with pytest.warns(UserWarning, match="repeat"):
+        model = tc.gia_model(example.stations, example.prior_mean, areas=areas, resolution=15)
+    measured = internals(model).data.measurements
+    assert measured.rate[~measured.is_station].tolist() == [1, 2]
