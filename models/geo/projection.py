@@ -130,6 +130,13 @@ def coordinate_scale(x: np.ndarray, y: np.ndarray, crs: str, file: str, in_km: b
 
     They are kilometres if they lie where the system is used only as such, and cannot be degrees.
     """
+    may_be_degrees = np.abs(x).max() <= 360 and np.abs(y).max() <= 90
+    extent, distance = max(np.ptp(x), np.ptp(y)), max(np.abs(x).max(), np.abs(y).max())
+    if crs == LOCAL and may_be_degrees and not in_km and 0 < extent < min(10, distance / 5):
+        raise ValueError(
+            f"{file}: coordinates such as ({x[0]:g}, {y[0]:g}) span under 10 m, so they are hardly "
+            "local metres. If they are degrees, pass crs='EPSG:4326'."
+        )
     if crs in (LOCAL, LONLAT):
         return 1e3 if in_km and crs == LOCAL else 1.0
     system = _system(crs)
@@ -150,10 +157,10 @@ def coordinate_scale(x: np.ndarray, y: np.ndarray, crs: str, file: str, in_km: b
             and (lon - area.west + margin) % 360 <= width + 2 * margin
         )
 
-    is_small = max(np.abs(x).max(), np.abs(y).max()) <= 20_000
+    is_small = distance <= 20_000
     if is_within(1, 0 if is_small else 10):
         return 1.0
-    if is_small and is_within(per_km, 1) and (np.abs(x).max() > 360 or np.abs(y).max() > 90):
+    if is_small and is_within(per_km, 1) and not may_be_degrees:
         return per_km
     raise ValueError(
         f"{file}: coordinates such as ({x[0]:.8g}, {y[0]:.8g}) lie outside the area where "

@@ -246,6 +246,8 @@ def test_gmt(tmp_path):
     )
     source = tc.read_insar(gmtsar, look=LOOK)
     check(source.assign_coords(lon=source["lon"] - 360), VALUES / 1000)
+    with pytest.raises(ValueError, match=r"hardly local metres.*EPSG:4326"):
+        tc.read_insar(gmtsar, crs="local", look=LOOK)
     local = write([-30.0, 0, 30, 60], [30.0, 0, -30], {})
     with pytest.raises(ValueError, match="crs="):
         tc.read_insar(local, **STATED)

@@ -18,7 +18,7 @@ from .geometry import COMPONENTS, Values
 from .rasters import RASTER_KINDS, choose, open_raster, read_map
 from .scenes import CROP, Raster, Scene, Window, box_around
 
-_BYTES_A_PIXEL = 130  # at the peak of reading, as measured
+_BYTES_A_PIXEL = 130  # measured at the peak of reading; twice that with rasters of geometry
 
 
 @dataclass
@@ -40,7 +40,7 @@ class Pixels:
         valid = np.isfinite(values)
         if scene.format.zero_is_empty or _zeros_are_empty(scene, values, valid, nodata):
             valid &= values != 0
-        if not (count := np.count_nonzero(valid)):
+        if not (count := int(valid.sum())):
             where = f" within region={tuple(region)}" if region is not None else ""
             raise ValueError(
                 f"{scene.file} has no data{where}. Check variable= and nodata=; if its zeros are "
@@ -57,16 +57,15 @@ class Pixels:
             return tuple(slice(0, size) for size in self.scene.shape)
         rows, columns = (np.linspace(0, n - 1, min(n, 200), dtype=int) for n in self.scene.shape)
         lon, lat = self.lonlat(rows[:, None] * self.scene.shape[1] + columns)
-        cell = [
-            sum(abs(wrap(np.diff(a, axis=k))).max(initial=0) for k in (0, 1)) for a in (lon, lat)
-        ]
+        steps = [[abs(wrap(np.diff(a, axis=k))).max(initial=0) for k in (0, 1)] for a in (lon, lat)]
+        cell = np.sum(steps, axis=1).tolist()
         near = np.nonzero(inside(lon, lat, region, self.scene.file, cell))
         return box_around(rows[near[0]], columns[near[1]])
 
     def keep(self, wanted: np.ndarray) -> None:
         if not wanted.any():
             raise ValueError(
-                f"{self.scene.file} has no pixels left. Check its masks, geometry and sd."
+                f"{self.scene.file} has no pixels left. Check its masks, look, sd and elevation."
             )
         if not wanted.all():
             self.index = self.index[wanted]
@@ -74,7 +73,9 @@ class Pixels:
 
     def add(self, name: str, values: Values) -> None:
         """Record a quantity at each pixel, and leave out those that lack it."""
-        self.known[name] = values if np.ndim(values) else np.full(len(self.index), values)
+        self.known[name] = (
+            np.asarray(values) if np.ndim(values) else np.full(len(self.index), values)
+        )
         lacking = np.isnan(self.known[name]).reshape(len(self.index), -1).any(axis=1)
         self.keep(~lacking)
         if lacking.any():
@@ -117,6 +118,9 @@ class Pixels:
 
     def _from_file(self, role: str, argument: str, path: Path, asked: str | None) -> np.ndarray:
         scene, raster = self.scene, open_layer(argument, path)
+        if role not in ("mask", "coherence"):
+            size, work = 2 * _BYTES_A_PIXEL * len(self.index), f"{scene.file}, with its {argument},"
+            require_memory(size, work, CROP)
         name = choose(raster, role, asked, scene.variable)
         if role != "mask" and name == scene.variable and path.samefile(scene.path):
             raise ValueError(f"{argument}={path.name!r} is the scene itself. Pass its {role}.")

@@ -88,8 +88,9 @@ def geometry_beside(scene: Scene) -> dict[str, str]:
     """Find the rasters of geometry that came with a product, on its own grid and of its track."""
     found = {}
     for pattern, roles in formats.GEOMETRY_BESIDE.items():
-        match = re.fullmatch(pattern, glob.escape(scene.file))
-        for role, names in roles.items() if match else ():
+        if not (match := re.fullmatch(pattern, glob.escape(scene.file))):
+            continue
+        for role, names in roles.items():
             files = [file for name in names for file in scene.path.parent.glob(match.expand(name))]
             if len(fitting := [file for file in files if _belongs(file, role, scene)]) == 1:
                 found[role] = str(fitting[0])

@@ -179,8 +179,8 @@ def read_insar(
     if heights is not None:
         pixels.add("elevation", _elevations(pixels, heights))
     if scene.is_list:  # files that were joined twice, or tiles that overlap
-        rows = [*scene.centres(pixels.index), pixels.known["value"], pixels.known.get("look")]
-        rows = np.column_stack([column for column in rows if column is not None])
+        parts = [*scene.centres(pixels.index), pixels.known["value"], pixels.known.get("look")]
+        rows = np.column_stack([part for part in parts if part is not None])
         pixels.keep(~pd.DataFrame(rows).duplicated().to_numpy())
 
     known: dict[str, Any] = {"look": direction} | pixels.known
@@ -197,16 +197,16 @@ def read_insar(
 
 def _observed(pixels: Pixels, known: dict[str, Any], units: str) -> xr.Dataset:
     """Make the observations, in metres from the user's origin or from the pixels' middle."""
-    if not pixels.is_placed:
-        source = observations(np.column_stack(pixels.position(pixels.index)), units=units, **known)
-        source["x"].attrs["units"] = "m"
-        return source
-    degrees = pixels.lonlat(pixels.index)
-    centre = pixels.origin or centre_of(*degrees)
-    is_local = pixels.scene.crs == LOCAL
-    x = np.column_stack(pixels.position(pixels.index)) if is_local else project(*degrees, centre)
-    source = placed(observations(x, units=units, **known), *degrees, centre)
-    return source.assign_attrs(origin_chosen=1) if pixels.origin else source
+    degrees = pixels.lonlat(pixels.index) if pixels.is_placed else None
+    centre = pixels.origin or (degrees and centre_of(*degrees))
+    if degrees and centre and pixels.scene.crs != LOCAL:
+        x = project(*degrees, centre)
+    else:
+        x = np.column_stack(pixels.position(pixels.index))
+    # No pixel comes twice by now, and the search would double the memory.
+    source = observations(x, units=units, merge_repeats=False, **known)
+    source.attrs, source["x"].attrs["units"] = {"origin_chosen": 1} if pixels.origin else {}, "m"
+    return placed(source, *degrees, centre) if degrees and centre else source
 
 
 def open_scene(
