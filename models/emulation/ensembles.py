@@ -76,14 +76,22 @@ def ensemble(inputs: Inputs, outputs: xr.Dataset | ArrayLike) -> Ensemble:
     >>> tc.ensemble(inputs, [[3.1, 2.0], [4.4, 3.2], [1.9, 1.5]])
     <Ensemble of inputs ['viscosity', 'ice'] and outputs (run: 3, output: 2)>
     """
-    table, field = input_table(inputs), _output_fields(outputs)
+    table = input_table(inputs)
+    rows = labelled(pd.Series(0.0, table.index))
+    given: Any = outputs
+    is_pandas, name = isinstance(given, pd.Series | pd.DataFrame), table.index.name
+    dims = given.index.names if is_pandas else getattr(given, "dims", ())
+    if name in rows.dims and name in dims and "run" not in dims:  # both call the runs otherwise
+        rows = rows.rename({name: "run"})
+        given = given if is_pandas else given.rename({name: "run"})
+    field = _output_fields(given)
     if len(table) != field.sizes["run"]:
         raise ValueError(
             f"inputs has {len(table)} rows but outputs has {field.sizes['run']} runs, with sizes "
             f"{dict(field.sizes)}. Give one row for each run, and put the runs on the first axis."
         )
     numbers = xr.DataArray(np.arange(len(table)), field["run"].coords, "run")
-    field = field.isel(run=cells_of(numbers, labelled(pd.Series(0.0, table.index)), "outputs"))
+    field = field.isel(run=cells_of(numbers, rows, "outputs"))
     if isinstance(table.index, pd.MultiIndex) or not table.index.is_unique:
         table = table.reset_index(drop=True)
     field = field.assign_coords(run=table.index.to_numpy())

@@ -18,7 +18,15 @@ from ..geo.axes import geographic_axis
 from ..geo.sphere import EARTH_RADIUS_KM, unit_vectors
 from ..prepare.coordinates import compass_order, synonyms
 from ..prepare.covariances import covariance_of, matched_covariance, without_covariance
-from ..prepare.labels import TEXT, as_array, cells_of, is_numbering, is_unnamed, unstacked
+from ..prepare.labels import (
+    TEXT,
+    as_array,
+    as_table,
+    at_cells,
+    cells_of,
+    is_numbering,
+    is_unnamed,
+)
 from ..prepare.measurements import flattened, measurements
 from ..prepare.places import positions
 from ..prepare.units import converted, factor, units_of
@@ -299,8 +307,8 @@ def residual_and_errors(
     covariance: ArrayLike | None,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """x_obs − x_mod, C_obs and C_mod, over the values that were observed and in their units."""
-    if isinstance(observed, xr.Dataset) and "value" in observed:
-        table = unstacked(observed)
+    if isinstance(observed, xr.Dataset | pd.DataFrame) and "value" in observed:
+        table = as_table(observed, "observed")
         if sd is not None or covariance is not None:
             table = without_covariance(table).drop_vars("sd", errors="ignore")
     else:
@@ -311,26 +319,25 @@ def residual_and_errors(
     check_size(model.size)
 
     # Each observation is a weighted sum of cells of the model: one cell, or a look's three.
-    seen, weights = value, xr.Variable((), 1.0)
+    seen, looks = value, xr.Variable((), 1.0)
     if "look" in table and model.ndim == value.ndim + 1 and model.shape[-1] == 3:
         order = compass_order(model[model.dims[-1]].values) or [0, 1, 2]
         names = {"component": model[model.dims[-1]].values[order]}
-        seen, weights = value.expand_dims(names, -1), table["look"].variable
-    if (model.ndim < seen.ndim and model.size != seen.size) or model.size < seen.count():
+        seen, looks = value.expand_dims(names, -1), table["look"].variable
+    if model.size != seen.size and (model.ndim < seen.ndim or model.size == 1):
         raise ValueError(
             f"observed has shape {value.shape} and predicted {model.shape}: evaluate the model at "
             "the observed points."
         )
-    cells = cells_of(model, seen, "predicted").reshape(*value.shape, -1)
-    weights = weights.set_dims(dict(seen.sizes)).values.reshape(cells.shape)
-    table = table.assign(
-        _cell=((*value.dims, "_term"), cells), _weight=((*value.dims, "_term"), weights)
-    )
+    numbers = np.arange(value.size).reshape(value.shape)
+    table = table.assign(dim_cell=(value.dims, numbers))
     rows = measurements(table, "observed", sd=sd, covariance=covariance)
+    cells = cells_of(model, seen, "predicted").reshape(value.size, -1)[rows["dim_cell"].values]
+    weights = at_cells(looks, seen).reshape(value.size, -1)[rows["dim_cell"].values]
     if missing := int(value.isnull().sum()):
         warn(f"Left out {missing} missing observations.")
 
-    used, cells = np.unique(rows["_cell"].values, return_inverse=True)
+    used, cells = np.unique(cells, return_inverse=True)
     if not np.isfinite(model.values.ravel()[used]).all():
         raise ValueError(
             "predicted holds NaN or infinity where there are observations. Mask those."
@@ -341,7 +348,7 @@ def residual_and_errors(
     )
     scale = factor(units_of(model), units_of(value), "predicted")
     starts = np.arange(0, cells.size + 1, cells.shape[1])
-    sees = sparse.csr_array((scale * rows["_weight"].values.ravel(), cells.ravel(), starts))
+    sees = sparse.csr_array((scale * weights.ravel(), cells.ravel(), starts))
     c_obs = covariance_of(rows) if "covariance" in rows else np.diag(rows["sd"].values ** 2)
     return rows["value"].values - sees @ model.values.ravel()[used], c_obs, sees @ c_mod @ sees.T
 

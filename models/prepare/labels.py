@@ -17,7 +17,7 @@ from .coordinates import in_terms_of, synonyms
 from .units import converted, units_of
 
 TEXT = "OSTU"  # the kinds of dtype that hold labels
-ROW_NUMBERS = {"dim_row", "index"}  # the unnamed rows of a table, here and in pandas
+ROW_NUMBERS = {"dim_row", "dim_cell", "index"}  # which count rows, and say nothing of a place
 
 
 def labelled(given: object) -> xr.DataArray:
@@ -138,6 +138,10 @@ def at_cells(array: xr.DataArray | xr.Variable, field: xr.DataArray) -> np.ndarr
     return xr.as_variable(array).set_dims(dict(field.sizes)).values.ravel()
 
 
+def as_text(labels: np.ndarray) -> np.ndarray:
+    return np.array(list(map(str, labels)), object)
+
+
 def is_unnamed(dim: Hashable) -> bool:
     return str(dim).startswith("dim_") or dim == "index"
 
@@ -239,7 +243,7 @@ def _codes(labels: xr.DataArray, wanted: xr.DataArray) -> tuple[xr.Variable, xr.
     both = [in_terms_of(x, wanted).ravel() for x in (labels, wanted)]
     kinds, options = {x.dtype.kind for x in both}, {}
     if kinds & set(TEXT) or (len(kinds) > 1 and kinds & set("mM")):
-        both = [x.astype(object).astype(str) for x in both]
+        both = [as_text(x) for x in both]
     distinct = pd.Index(np.unique(both[1])).dropna()
     if "f" in kinds and kinds <= set("iuf") and len(distinct):
         steps, largest = np.diff(distinct), np.abs(distinct).max()

@@ -11,7 +11,7 @@ import xarray as xr
 
 from ..core.messages import warn
 from .covariances import carried_covariance, matched_covariance, with_covariance, without_covariance
-from .labels import ROW_NUMBERS, TEXT, as_array, matched, unstacked
+from .labels import ROW_NUMBERS, TEXT, as_array, as_text, matched, unstacked
 from .units import converted, units_of
 
 
@@ -114,9 +114,7 @@ def _repeated(rows: xr.Dataset, present: np.ndarray, label: str) -> np.ndarray:
     hashes = np.zeros(len(present), np.uint64)
     for variable in along.values():
         for column in variable.values.reshape(len(present), -1).T:
-            column = (
-                np.array(list(map(str, column)), object) if column.dtype.kind in TEXT else column
-            )
+            column = as_text(column) if column.dtype.kind in TEXT else column
             hashes = hashes * np.uint64(1_000_003) ^ pd.util.hash_array(column)
     again = pd.Index(hashes).duplicated() & present
     if again.any():

@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from .coordinates import in_terms_of, synonyms
-from .labels import as_array, as_table, is_numbering, labelled, paired
+from .labels import TEXT, as_array, as_table, is_numbering, labelled, paired
 from .measurements import flattened, measurements
 from .units import units_of
 
@@ -119,11 +119,14 @@ def _as_dataset(observed: object, template: xr.DataArray, axes: Sequence[str]) -
     field = field.drop_vars([key for key, x in field.coords.items() if is_numbering(x)])
     field = field.rename(synonyms({*field.dims, *field.coords}, names))
     if isinstance(observed, xr.DataArray | xr.Dataset):
-        if names & {*field.dims, *field.coords} or (field.coords and template.indexes):
+        is_named = field.ndim == 1 and field[field.dims[0]].dtype.kind in TEXT
+        if names & {*field.dims, *field.coords} or (
+            field.coords and template.indexes and not is_named
+        ):
             return field.to_dataset(name="value")
-    elif field.ndim == 1 and names & set(field.coords):
+    if field.ndim == 1 and names & set(field.coords):
         return field.to_dataset(name="value")
-    elif field.indexes and template.indexes and field.ndim == template.ndim == 1:
+    if field.indexes and template.indexes and field.ndim == template.ndim == 1:
         return field.rename({field.dims[0]: template.dims[0]}).to_dataset(name="value")
     field, like = field.squeeze(), template.squeeze()
     if field.size != like.size or (field.shape != like.shape and not field.coords):

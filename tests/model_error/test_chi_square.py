@@ -85,7 +85,7 @@ def test_a_forward_model_is_linearised_and_matched_by_name():
         ({"observed": in_units("mm/yr"), "predicted": in_units("m")}, "Convert one"),
         ({"sd": 0}, "must be positive"),
         ({"sd": [1, 2, 3]}, "sd has shape"),
-        ({"observed": [1, 2, 3]}, "at the observed points"),
+        ({"observed": [1, 2, 3]}, "predicted has shape"),
         ({"observed": [np.nan, np.nan]}, "all 2 are missing"),
         ({"predicted": [0, np.nan]}, "predicted holds NaN"),
         ({"model_covariance": np.eye(3)}, r"must be \(2, 2\)"),
@@ -98,3 +98,10 @@ def test_bad_input(arguments, message):
     good = {"observed": [1, 2], "predicted": [0, 0], "model_covariance": C, "sd": 1}
     with pytest.raises(ValueError, match=message):
         tc.chi_square_test(**good | arguments)
+
+
+def test_a_station_that_comes_twice_counts_once_and_a_tie_does_not():
+    observed, predicted = pd.Series([1, 1, 1.0], list("aab")), pd.Series(0.0, list("ba"))
+    with pytest.warns(UserWarning, match="repeat"):
+        result = tc.chi_square_test(observed, predicted, np.zeros((2, 2)), sd=1)
+    assert result.iloc[1][["chi_square", "dof"]].tolist() == [2, 2]

@@ -14,6 +14,7 @@ from terracal.prepare.units import factor
 
 DESIGN = pd.DataFrame({"a": [0.9, 0.1, 0.5, 0.3]})
 SORTED = DESIGN.sort_values("a")
+PAIRS = pd.MultiIndex.from_product([[0, 1], ["x", "y"]])
 
 
 @pytest.mark.parametrize(
@@ -95,6 +96,8 @@ def test_default_numbers_beside_a_sorted_table_are_refused(outputs):
         (SORTED.reset_index(drop=True), pd.Series(10 * SORTED["a"].values)),
         (SORTED.sort_index(), 10 * DESIGN["a"]),
         (DESIGN, 10 * SORTED["a"]),
+        (SORTED.rename_axis("id"), 10 * DESIGN["a"].rename_axis("id")),
+        (DESIGN.set_axis(PAIRS), 10 * DESIGN["a"].set_axis(PAIRS).iloc[::-1]),
         (SORTED, 10 * SORTED["a"].values),
         (DESIGN.set_axis([3, 5, 8, 13]), 10 * DESIGN["a"]),
         (

@@ -62,7 +62,7 @@ def test_a_tables_units_are_those_of_its_values_alone():
     for source in modelled(a=as_it_is, b=converted).values():
         assert_allclose(source["x"], X)
         assert_allclose(
-            source[["value", "sd", "elevation"]].isel(point=1).to_array(), [2e-3, 5e-4, 900]
+            source[["value", "sd", "elevation"]].isel(point=1).to_dataarray(), [2e-3, 5e-4, 900]
         )
 
 
