@@ -146,6 +146,8 @@ def at_places(points: xr.DataArray, on_the_ground: bool) -> xr.Dataset:
 
 
 def _by_row(array: xr.DataArray, rows: xr.DataArray, name: str) -> xr.DataArray:
+    if not rows.coords:
+        return array
     return array.isel({array.dims[0]: cells_of(array[:, 0], rows, name)})
 
 
