@@ -1,9 +1,8 @@
-"""What users of PyMC and ArviZ do out of habit gives right answers, or says that it does not."""
+"""What users of PyMC and ArviZ do out of habit gives right answers, or raises."""
 
 import copy
 import subprocess
 import sys
-import warnings
 from pathlib import Path
 
 import arviz as az
@@ -78,8 +77,10 @@ def test_dependent_priors_are_refitted_for_sensitivity_and_passed_again_on_loadi
     assert table.loc["b", "method"] == "refitted"
     assert table.loc["b", "mean"] == pytest.approx(table.loc["a", "mean"] / 4, rel=0.1)
     other = model.with_priors(tight)
-    with pytest.warns(UserWarning, match="prior of b is code"):
-        tc.save(other, quick(other), tmp_path / "fit.nc")
+    tc.save(other, quick(other), tmp_path / "fit.nc")
+    looser = {"b": lambda a: pm.Normal.dist(a / 4, 0.006)}
+    with pytest.raises(ValueError, match="prior of b differs"):
+        tc.load(tmp_path / "fit.nc", forward=internals(model).data.forward, priors=looser)
     loaded, _ = tc.load(tmp_path / "fit.nc", forward=internals(model).data.forward, priors=tight)
     assert log_prior(loaded, a=2.0, b=0.5) == log_prior(other, a=2.0, b=0.5)
 
@@ -115,8 +116,9 @@ def test_an_intervention_fits_reports_and_saves_as_a_fixed_parameter(intervene, 
     assert "fixed at 2" in tc.report(done, fit).html
     assert tc.residuals(done, fit).equals(tc.residuals(fixed, fit))
     assert list(tc.sensitivity(done, fit).index) == ["b", "area"]
-    with pytest.warns(UserWarning, match="area"):
-        tc.save(done, fit, tmp_path / "fit.nc")
+    tc.save(done, fit, tmp_path / "fit.nc")
+    loaded, _ = tc.load(tmp_path / "fit.nc", forward=internals(model).data.forward)
+    assert LogDensity(loaded).size == 2  # a deterministic that is not saved stops no fit
 
 
 def test_an_intervention_may_be_a_formula_but_not_new_observations():
@@ -180,23 +182,38 @@ MISREADING = {
 }
 
 
-def terracal_warnings(call, fit):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        call(fit)
-    return [each for each in caught if each.category is tc.FitWarning]
-
-
-def test_arvizs_leave_one_out_predictions_warn_unless_the_replicates_are_left_out(correlated):
+def test_arvizs_leave_one_out_predictions_raise_unless_the_replicates_are_left_out(
+    correlated, tmp_path
+):
     model, fit = correlated
-    right = tc.log_likelihood(model, fit, predictive=True)
+    tc.save(model, fit.isel(draw=slice(None, None, 2)), tmp_path / "fit.nc")
+    reopened = az.from_netcdf(tmp_path / "fit.nc")
+    right = tc.log_likelihood(model, reopened, predictive=True)
     for call in MISREADING.values():
-        first = terracal_warnings(call, fit.isel(draw=slice(None, None, 2)))[0]
-        assert "predictive=True" in str(first.message)
-        assert first.filename == __file__
-        assert not terracal_warnings(call, right)
-    for call in (az.loo, lambda f: az.loo_expectations(f, "depth", group="posterior")):
-        assert not terracal_warnings(call, fit)
+        for wrong in (fit, reopened):
+            with pytest.raises(ValueError, match=r"align.*'observation'"):
+                call(wrong)
+        call(right)
+    plain = reopened.copy()
+    own = plain["log_likelihood"].to_dataset().reset_coords(drop=True)
+    plain["log_likelihood"] = own.assign_coords(observation=range(49))
+    for call in (
+        lambda f: az.loo(f).elpd,
+        lambda f: az.loo_subsample(f, 20).elpd,
+        lambda f: az.compare({"a": f, "b": right})["elpd"],
+        lambda f: az.loo_expectations(f, "depth", group="posterior")[0],
+    ):
+        np.testing.assert_allclose(call(reopened), call(plain))
+
+
+def test_blocks_are_refused_for_held_weights_and_else_come_without_replicates(correlated):
+    model, fit = correlated
+    fit = fit.isel(draw=[0])
+    if "noise_inflation" in model.named_vars:
+        with pytest.raises(ValueError, match=r"Student's.*leave_out='point'"):
+            tc.log_likelihood(model, fit, leave_out="block")
+    else:
+        assert "posterior_predictive" not in tc.log_likelihood(model, fit, leave_out="block")
 
 
 def test_left_out_replicates_have_the_left_out_distribution(correlated):
@@ -214,19 +231,21 @@ def test_left_out_replicates_have_the_left_out_distribution(correlated):
     np.testing.assert_allclose(below, expected, atol=tolerance)
 
 
-def test_power_scaling_and_pymcs_log_likelihood_name_terracals_calls(tmp_path):
+def test_arvizs_power_scaling_raises_unless_the_log_likelihood_is_the_joint_one(tmp_path):
     model = decay_model()
     tc.save(model, quick(model, log_likelihood=True), tmp_path / "fit.nc")
-    fit = tc.load(tmp_path / "fit.nc", forward=internals(model).data.forward)[1]
+    fit = az.from_netcdf(tmp_path / "fit.nc")
     options = {"model": model, "progressbar": False, "compile_kwargs": {"mode": "FAST_COMPILE"}}
-    assert not terracal_warnings(lambda f: pm.stats.compute_log_prior(f, **options), fit)
-    for call in (az.psense_summary, lambda f: az.plot_psense_dist(f, backend="none")):
-        assert "tc.sensitivity" in str(terracal_warnings(call, fit)[0].message)
-    assert not terracal_warnings(lambda f: az.psense(f, group="prior"), fit)
-    (caught,) = terracal_warnings(lambda f: pm.compute_log_likelihood(f, **options), fit)
-    assert "tc.log_likelihood" in str(caught.message)
-    assert caught.filename == __file__
-    assert not terracal_warnings(az.psense_summary, fit)  # the group is now the joint density
+    pm.stats.compute_log_prior(fit, **options)
+    others = [
+        tc.log_likelihood(model, fit, **x) for x in ({"predictive": True}, {"leave_out": "block"})
+    ]
+    for wrong in (fit, *others):
+        with pytest.raises(ValueError, match="component"):
+            az.psense_summary(wrong)
+    pm.compute_log_likelihood(fit, **options)
+    theirs, ours = az.psense_summary(fit, var_names=["a", "b"]), tc.sensitivity(model, fit)
+    np.testing.assert_allclose(theirs.iloc[:, :2], ours.iloc[:, :2], atol=0.0011)  # to 3 places
 
 
 def test_a_fit_by_smc_is_saved_and_reported(tmp_path):

@@ -7,7 +7,9 @@ import sys
 import tomllib
 from pathlib import Path
 
+import arviz as az
 import numpy as np
+import pymc as pm
 import pytest
 import xarray as xr
 from public_surface import surface
@@ -108,6 +110,21 @@ def test_files_of_every_format_version_still_give_their_results(path):
         got = predicted_mean(*loaded)
         assert list(loaded[0].priors["distribution"]) == expected["priors"]
     np.testing.assert_allclose(np.ravel(got)[:8], expected["values"], rtol=1e-6, atol=1e-9)
+
+
+def test_a_fit_of_format_3_gains_the_present_refusals():
+    model, fit = tc.load(SAVED / "format_3_terms" / "multi_source.nc")
+    expected = json.loads((SAVED / "format_3_terms" / "expected.json").read_text("utf-8"))
+    assert az.loo(fit).elpd == pytest.approx(expected["multi_source"]["elpd"])
+    with pytest.raises(ValueError, match="align"):
+        az.loo_metrics(fit)
+    with pytest.raises(ValueError, match="prior of poisson_ratio"):
+        model.with_priors({"poisson_ratio": 0.3}).predict(fit)
+    with pytest.raises(ValueError, match="saved with seismic_depth, added"):
+        tc.fit(model)
+    with model:
+        pm.Normal("seismic_depth", model["depth"], 50, observed=3000)
+    assert "depth" in tc.sensitivity(model, fit).index
 
 
 def test_a_fresh_process_needs_only_the_file():

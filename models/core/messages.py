@@ -33,10 +33,9 @@ class FitWarning(UserWarning):
 
     >>> import warnings
     >>> import terracal as tc
-    >>> sources = tc.simulated_images(side=8, images=2).sources
-    >>> model = tc.multi_source_model(sources, discrepancy="none", bias=False)  # too simple
+    >>> model = tc.multi_source_model(tc.simulated_images(side=8, images=2).sources)
     >>> with warnings.catch_warnings(action="error", category=tc.FitWarning):
-    ...     tc.fit(model, method="laplace", seed=1)
+    ...     tc.fit(model, method="laplace", seed=1)  # only an approximation
     Traceback (most recent call last):
     terracal.core.messages.FitWarning: ...
     """

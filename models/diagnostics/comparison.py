@@ -65,8 +65,7 @@ def log_likelihood(
     >>> import terracal as tc
     >>> model = tc.multi_source_model(tc.simulated_images(side=8, images=2).sources)
     >>> fit = tc.fit(model, method="laplace", draws=100, seed=1)
-    >>> blocks = tc.log_likelihood(model, fit, leave_out="block", blocks=8)
-    >>> dict(blocks.log_likelihood["observed"].sizes)
+    >>> dict(tc.log_likelihood(model, fit, leave_out="block", blocks=8).log_likelihood.sizes)
     {'chain': 1, 'draw': 100, 'block': 8}
     """
     model = calibration_model(model)

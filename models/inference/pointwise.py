@@ -5,8 +5,8 @@ the coordinates of the ``log_likelihood`` group are chosen to make xarray refuse
 
 - Pairing it with PyMC's replicates, which ignore the neighbours. Its entries are labelled by their
   sources, and repeated labels align with no others.
-- Adding it up to the joint likelihood, for power-scaling. It has a dimension called ``variable``,
-  the name that ``Dataset.to_stacked_array`` needs for itself.
+- Adding it up, as if to the joint likelihood. It has a scalar coordinate ``component``, the name of
+  the dimension along which ``az.psense_summary`` joins its results.
 """
 
 from typing import Literal
@@ -57,7 +57,7 @@ def _guarded(model: CalibrationModel, group: xr.Dataset) -> xr.Dataset:
         rows = group[OBSERVATION].values
         sources = internals(model).observations.table()["source"].to_numpy(str)[rows]
         group = group.assign_coords({OBSERVATION: sources, "row": (OBSERVATION, rows)})
-    return group.assign_coords(variable=[OBSERVED])
+    return group.assign_coords(component="given the other observations")
 
 
 def relabel_log_likelihood(model: CalibrationModel, fit: xr.DataTree) -> None:

@@ -40,8 +40,7 @@ def test_a_prior_that_is_code_is_asked_for(tmp_path):
     prior = pm.CustomDist.dist(
         1.0, dist=lambda mu, size: pm.math.exp(pm.Normal.dist(mu, size=size))
     )
-    with pytest.warns(UserWarning, match="amplitude is code"):
-        tc.save(*own(amplitude=prior), tmp_path / "fit.nc")
+    tc.save(*own(amplitude=prior), tmp_path / "fit.nc")
     with pytest.raises(ValueError, match=r"amplitude.*priors="):
         tc.load(tmp_path / "fit.nc", forward=wave)
     model, _ = tc.load(tmp_path / "fit.nc", forward=wave, priors={"amplitude": prior})

@@ -62,6 +62,7 @@ def test_for_a_true_sphere_its_p_values_are_uniform():
         tc.multi_source_model(images(SPHERE, seed, (1, 0.5)), **options) for seed in range(40)
     ]
     fit = quick(models[0]).drop_nodes("observed_data")
+    fit["posterior"].attrs = {}  # so that the other models take it
     assert stats.kstest([p_value(model, fit) for model in models], "uniform").pvalue > 0.01
 
 
