@@ -1,20 +1,82 @@
-"""What downsampling kept."""
+"""Maps of the ground that has data, and of what downsampling kept."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.collections import Collection, PolyCollection
-from matplotlib.colors import Normalize
+from matplotlib.cm import ScalarMappable
+from matplotlib.collections import PolyCollection
+from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure
+from matplotlib.patches import Rectangle
+from scipy.spatial import KDTree
 
 from ..core.plotting import new_figure
 from .observations import is_scene
 from .origins import Source, move_origin, origin_of
 from .pixels import bounds, pixel_size, prepared
 
-_IMAGE_SIDE = 500
+FEW = 30  # points, up to which each is drawn as a station
+_IMAGE_SIDE = 450
+_DOTS = 2.5, 5.5  # their least and greatest radius, in cells of the image
+_GROUND = "0.8"
+
+
+class Footprint:
+    """The ground that points (n, 2) stand for: a grid's pixels, or a dot at each scattered one.
+
+    Nothing between them is painted. A unit of y is ``aspect`` times as long as one of x.
+    """
+
+    def __init__(self, x: np.ndarray, aspect: float = 1.0) -> None:
+        self._x, self._aspect, at = x, aspect, x * (1, aspect)
+        low, high = bounds(at)
+        cell, size = (high - low).max() / _IMAGE_SIDE or 1.0, pixel_size(at)
+        # One point of each cell is enough, and a tree of ten million would take long.
+        column, row = ((at[:, k] - low[k]) / cell + 0.5 for k in (0, 1))
+        chosen = np.full((_IMAGE_SIDE + 1,) * 2, -1)
+        chosen[row.astype(int), column.astype(int)] = np.arange(len(x))
+        chosen = chosen[chosen >= 0]
+        if is_grid := size.all():  # a little over half a pixel closes the seams of a turned grid
+            reach = np.maximum(0.58 * size, cell / 2)
+        else:
+            spacing = np.median(KDTree(at[chosen]).query(at[chosen], [2])[0])
+            reach = np.full(2, np.clip(0.6 * spacing / cell, *_DOTS) * cell)
+        margin = np.ceil(reach / cell) * cell
+        east, north = map(np.arange, low - margin, high + margin + cell / 2, (cell, cell))
+        centres = np.stack(np.meshgrid(east, north), -1)
+        nearest = KDTree(at[chosen] / reach).query(
+            centres / reach, p=np.inf if is_grid else 2, distance_upper_bound=1 + 1e-9
+        )[1]
+        self._index = np.append(chosen, -1)[nearest]
+        edges = np.array([-cell, cell]) / 2
+        self._extent = *(east[[0, -1]] + edges), *(north[[0, -1]] + edges) / aspect
+
+    def draw(self, axes: Axes, values: np.ndarray, **style: Any) -> ScalarMappable:
+        """Colour the points by their values. Set the axes' limits first, or afterwards."""
+        if len(values) <= FEW:  # an outline shows those whose value is near zero
+            return axes.scatter(*self._x.T, c=values, s=45, ec="0.3", lw=0.5, **style)
+        return self._show(axes, np.where(self._index < 0, np.nan, values[self._index]), **style)
+
+    def cover_gaps(self, axes: Axes) -> Rectangle:
+        """Hide the ground that has no data. Return the frame of the cover, to clip the rest."""
+        gaps = np.where(self._index < 0, 0, np.nan)
+        self._show(axes, gaps, cmap=ListedColormap([_GROUND]), zorder=1.5)
+        west, east, south, north = self._extent
+        return Rectangle((west, south), east - west, north - south, transform=axes.transData)
+
+    def _show(self, axes: Axes, image: np.ndarray, **style: Any) -> ScalarMappable:
+        style |= {"origin": "lower", "interpolation": "nearest", "aspect": self._aspect}
+        return axes.imshow(image, extent=self._extent, **style)
+
+
+def limits_of(places: Sequence[np.ndarray], margin: float = 0.03) -> np.ndarray:
+    """Return the limits of x and of y that hold all the points, with a share to spare."""
+    low, high = bounds(*places)
+    spare = margin * ((high - low).max() or 1.0)
+    return np.array([low - spare, high + spare]).T
 
 
 def plot_downsampling(scenes: Mapping[str, Source], kept: Mapping[str, xr.Dataset]) -> Figure:
@@ -49,57 +111,41 @@ def plot_downsampling(scenes: Mapping[str, Source], kept: Mapping[str, xr.Datase
     panels = figure.subplots(len(names), 2, sharex=True, sharey=True, squeeze=False)
     in_km = all(kept[name]["x"].attrs.get("units") == "m" for name in names)
     scale = 1e-3 if in_km else 1.0
+    places = {name: move_origin(full[name], origin)["x"].to_numpy() * scale for name in names}
     for name, (left, right) in zip(names, panels, strict=True):
-        scene, points = move_origin(full[name], origin), kept[name]
+        scene, points = full[name], kept[name]
         values = scene["value"].to_numpy()
         limit = np.quantile(np.abs(values[:: max(1, len(values) // 100_000)]), 0.999) or 1.0
-        _draw_scene(left, scene["x"].to_numpy() * scale, values)
-        drawn, what = _draw_kept(right, points, scale)
-        norm = Normalize(-limit, limit)
-        for artist in (*left.images, *left.collections, drawn):
-            artist.set(cmap="RdBu_r", norm=norm)
+        style = {"cmap": "RdBu_r", "norm": Normalize(-limit, limit)}
+        footprint = Footprint(places[name])
+        drawn = footprint.draw(left, values, **style)
+        what = _draw_kept(right, points, scale, footprint, style)
         left.set_title(f"{name}: {len(values):,} pixels", parse_math=False)
         right.set_title(f"{points.sizes['point']:,} {what} kept")
         left.set_ylabel("north (km)" if in_km else "north")
         bar = figure.colorbar(drawn, ax=[left, right], extend="both")
         bar.set_label(scene["value"].attrs.get("units", "value"), parse_math=False)
-    low, high = bounds(*(move_origin(full[name], origin)["x"].to_numpy() for name in names))
-    margin = 0.02 * (high - low).max() or 1.0
-    limits = np.array([low - margin, high + margin]).T * scale
+    limits = limits_of(list(places.values()))
     for axes in panels.flat:
-        axes.set(aspect="equal", facecolor="0.8", xlim=limits[0], ylim=limits[1])
+        axes.set(aspect="equal", facecolor=_GROUND, xlim=limits[0], ylim=limits[1])
     for axes in panels[-1]:
         axes.set_xlabel("east (km)" if in_km else "east")
     return figure
 
 
-def _draw_scene(axes: Axes, x: np.ndarray, values: np.ndarray) -> None:
-    size = pixel_size(x)
-    if not size.all():
-        axes.scatter(x[:, 0], x[:, 1], c=values, s=8, linewidths=0, rasterized=True)
-        return
-    # Binned, since a marker for each of ten million pixels would take minutes.
-    low, high = bounds(x)
-    cell = np.maximum(1.25 * size, (high - low).max() / _IMAGE_SIDE)
-    column, row = (((x[:, k] - low[k]) / cell[k]).astype(int) for k in (0, 1))
-    shape = row.max() + 1, column.max() + 1
-    flat = row * shape[1] + column
-    count, total = (np.bincount(flat, w, shape[0] * shape[1]) for w in (None, values))
-    image = np.where(count > 0, total / np.maximum(count, 1), np.nan).reshape(shape)
-    extent = low[0], low[0] + shape[1] * cell[0], low[1], low[1] + shape[0] * cell[1]
-    axes.imshow(image, origin="lower", extent=extent, interpolation="nearest")
-
-
-def _draw_kept(axes: Axes, points: xr.Dataset, scale: float) -> tuple[Collection, str]:
+def _draw_kept(
+    axes: Axes, points: xr.Dataset, scale: float, footprint: Footprint, style: dict[str, Any]
+) -> str:
     x, values = points["x"].to_numpy() * scale, points["value"].to_numpy()
     if "box_size" not in points.coords:
         area = np.clip(12_000 / len(x), 2, 40)
-        dots = axes.scatter(x[:, 0], x[:, 1], c=values, s=area, ec="0.3", lw=0.3)
-        return dots, "pixels"
+        axes.scatter(x[:, 0], x[:, 1], c=values, s=area, ec="0.3", lw=0.3, **style)
+        return "pixels"
     corner = x + np.column_stack([points["box_west"], points["box_south"]]) * scale
     square = np.array([[0, 0], [1, 0], [1, 1], [0, 1]])
     outlines = corner[:, None] + square * points["box_size"].to_numpy()[:, None, None] * scale
-    boxes = PolyCollection(list(outlines), array=values, ec="0.3", lw=0.3)
-    axes.add_collection(boxes)
+    filled = axes.add_collection(PolyCollection(list(outlines), array=values, lw=0, **style))
+    filled.set_clip_path(footprint.cover_gaps(axes))
+    axes.add_collection(PolyCollection(list(outlines), fc="none", ec="0.3", lw=0.3, zorder=2))
     axes.plot(*x.T, ".", color="0.1", markersize=1)
-    return boxes, "boxes"
+    return "boxes"

@@ -1,7 +1,5 @@
 """Faults and magma bodies in a fit: angles, nodal planes, topography, boxes, and maps."""
 
-import warnings
-
 import arviz as az
 import earthquakes
 import matplotlib.pyplot as plt
@@ -16,6 +14,7 @@ import terracal as tc
 from terracal.core.model import internals
 from terracal.inference.log_density import TURN, LogDensity, Window
 from terracal.prepare.origins import placed
+from terracal.priors.specs import INTERPRETED
 
 pytestmark = pytest.mark.filterwarnings("ignore::terracal.FitWarning")
 X = np.random.default_rng(0).uniform(-2e4, 2e4, (70, 2))
@@ -233,17 +232,57 @@ def test_a_box_is_the_mean_of_its_pixels_even_with_gaps():
     assert errors[0] < 0.005 < 0.02 < errors[1]
 
 
-def test_points_too_sparse_for_the_signal_are_warned_of_twice():
+def test_points_too_sparse_for_a_body_are_warned_of_but_downsampling_keeps_enough():
     scenes = images(tc.mogi(GRID, **SHALLOW), 1e-3, GRID)
-    with pytest.warns(UserWarning, match="'asc' are too sparse to resolve its signal"):
-        few = tc.downsample(scenes, 100)
+    on_a_coarse_grid = np.arange(len(GRID)).reshape(160, 160)[8::16, 8::16].ravel()
+    few = {name: scene.isel(point=on_a_coarse_grid) for name, scene in scenes.items()}
     with pytest.warns(tc.FitWarning, match="too sparse to resolve the source"):
         quick(tc.multi_source_model(few, **PLAIN), starts=8)
-    with warnings.catch_warnings(action="error"):
-        enough = tc.downsample(scenes, 100, method="quadtree")
-        tc.downsample(images(0 * tc.mogi(GRID, **SHALLOW), 1e-3, GRID), 100)
-    model = tc.multi_source_model(enough, **PLAIN)
-    assert not internals(model).reporting.findings(quick(model, starts=8))
+    model = tc.multi_source_model(tc.downsample(scenes, 100), **PLAIN)
+    fit = quick(model, starts=8)
+    assert not internals(model).reporting.findings(fit)
+    assert_recovered(fit, SHALLOW)
+
+
+@pytest.mark.parametrize("kind", ["grid", "scattered"])
+def test_no_plot_paints_ground_that_has_no_data(kind):
+    line = np.arange(-20, 21) * 500.0
+    everywhere = np.stack(np.meshgrid(line, line), -1).reshape(-1, 2)
+    if kind == "scattered":
+        everywhere += np.random.default_rng(0).uniform(-80, 80, everywhere.shape)
+    distance = np.hypot(*everywhere.T)
+    keep = ((distance > 4000) | (distance == distance.min())) & (abs(everywhere[:, 1] - 7e3) > 900)
+    x, body = everywhere[keep], SHALLOW | {"depth": 6e3}
+    scenes = {"asc": images(tc.mogi(x, **body), 1e-3, x)["asc"]}
+    boxes = tc.downsample(scenes, 40, method="quadtree")
+    model = tc.multi_source_model(boxes, **PLAIN)
+    fit = az.from_dict({"posterior": {k: np.full((1, 1), v) for k, v in body.items()}})
+    figures = [model.plot_maps(fit, scenes, coordinates="km"), model.plot(fit, scenes)]
+    for figure in *figures, tc.plot_downsampling(scenes, boxes):
+        figure.canvas.draw()
+        picture = np.asarray(figure.canvas.buffer_rgba())[::-1, :, :3].astype(int)
+        for axis in (axis for axis in figure.axes if axis.images):
+            scale = 1e3 if axis.get_xlim()[1] < 100 else 1
+            column, row = axis.transData.transform(everywhere / scale).astype(int).T
+            is_coloured = np.ptp(picture[row, column], axis=1) > 20
+            assert not is_coloured[~keep].any()
+            assert is_coloured[keep].any() or "residual" in axis.get_title()
+    plt.close("all")
+
+
+@pytest.mark.parametrize(
+    ("forward", "sizes"),
+    [
+        (tc.okada, {"width": 300, "length": 300, "top_depth": 50}),
+        (tc.mogi, {"depth": 300}),
+        (tc.cdm, {"depth": 300, "semi_x": 150, "semi_z": 50}),
+    ],
+)
+def test_default_priors_hold_what_the_closest_points_resolve(forward, sizes):
+    x = np.vstack([X / 5, 5 * X])  # 1 km apart in a scene of 200 km
+    model = tc.multi_source_model(images(tc.mogi(x, **SHALLOW), 1e-3, x), forward, **PLAIN)
+    for name, size in sizes.items():
+        assert np.isfinite(pm.logp(model[name], size).eval(mode=INTERPRETED)), name
 
 
 def test_the_maps_share_one_scale_and_wrap_if_asked(upright):

@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.collections import EllipseCollection, LineCollection
+from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import FuncFormatter, MaxNLocator
+from matplotlib.patches import Ellipse
+from matplotlib.ticker import MaxNLocator
 from scipy.spatial import KDTree
 
 from ...core.messages import require_choice
@@ -20,15 +21,18 @@ from ...core.types import Draw
 from ...geo.projection import Origin, unproject
 from ...prepare.observations import COMPONENTS
 from ...prepare.origins import origin_of
-from ..data import MultiSourceData, Sources
+from ...prepare.plots import FEW, Footprint, limits_of
+from ..data import MultiSourceData, Sources, column
 from ..mean.forward_models import selected
 from ..mean.trials import theta_shapes
 from ..predict import Points, observed_sources, predict
 
 _DRAWS, _OUTLINES = 20, 40
-_FEW, _PIXELS = 30, 450
 _ELLIPSE = 2.448  # standard deviations that hold 95% in a plane
 _OBSERVED, _MODELLED = "0.1", "#d62728"
+_SCENE_TITLES = "data", "model", "residual"
+_NETWORK_TITLES = "horizontal", "vertical", "residual, horizontal"
+_ARROWS: dict[str, Any] = {"angles": "xy", "scale_units": "xy", "scale": 1, "minlength": 0.5}
 
 
 @dataclass(frozen=True)
@@ -67,34 +71,24 @@ def plot_maps(
     frame, sources = _frame(data, coordinates), observed_sources(data, points)
     if fringe is not None and not 0 < fringe < np.inf:
         raise ValueError(f"fringe is {fringe!r}. Give half the radar's wavelength, such as 0.028.")
-    predictions, draws = (
-        predict(data, parameters, fit, points, _DRAWS, False),
-        parameters.draws(fit, _OUTLINES),
-    )
-    layers = {}
+    predictions = predict(data, parameters, fit, points, _DRAWS, False)
+    draws, layers = parameters.draws(fit, _OUTLINES), {}
     for name, source in sources.items():
-        seen, model = (
-            (source["value"] - predictions[name]["offset"]).values,
-            predictions[name]["forward"].values,
-        )
+        seen = (source["value"] - predictions[name]["offset"]).values
+        model = predictions[name]["forward"].values
         noise = np.mean([draw["noise_sd"][list(data.sources).index(name)] for draw in draws])
-        sd = np.hypot(source["sd"].values if "sd" in source else 0 * seen, noise)
-        layers[name] = _Layer(
-            source, frame(source["x"].values), np.array([seen, model, seen - model]), sd
-        )
-    networks, scenes = _networks(sources), [n for n, s in sources.items() if "tilt" not in s]
-    scenes = [
-        name for name in scenes if not any(name in each.values() for each in networks.values())
-    ]
+        sd = np.hypot(column([source], "sd", 0.0), noise)
+        values = np.array([seen, model, seen - model])
+        layers[name] = _Layer(source, frame(source["x"].values), values, sd)
+    networks = _networks(sources)
+    stations = {name for network in networks.values() for name in network.values()}
+    scenes = [n for n, source in sources.items() if "tilt" not in source and n not in stations]
     if not (rows := [*scenes, *networks]):
         raise ValueError("Tilt is not mapped. Use model.plot(fit).")
 
     outlines = _outlines(data, parameters, draws)
-    box = _limits(
-        [layer.at for layer in layers.values()],
-        [frame(each[0]) for each in outlines],
-        bool(networks),
-    )
+    places = [layer.at for layer in layers.values()] + [frame(each[0]) for each in outlines]
+    box = limits_of(places, 0.16 if networks else 0.03)  # arrows need room
     shape = np.clip(np.ptp(box[1]) * frame.aspect / np.ptp(box[0]), 0.35, 1.5)
     figure = new_figure(10.5, 2.9 * shape * len(rows) + 0.25 * len(rows) + 1.1, "compressed")
     axes = figure.subplots(len(rows), 3, sharex=True, sharey=True, squeeze=False)
@@ -105,15 +99,11 @@ def plot_maps(
     for row, components in zip(axes[len(scenes) :], networks.values(), strict=True):
         _draw_network(row, {axis: layers[name] for axis, name in components.items()}, data.units)
     for name, row in zip(rows, axes, strict=True):
-        titles = (
-            ("data", "model", "residual")
-            if name in scenes
-            else ("horizontal", "vertical", "residual, horizontal")
-        )
-        for column, (title, axis) in enumerate(zip(titles, row, strict=True)):
+        titles = _SCENE_TITLES if name in scenes else _NETWORK_TITLES
+        for title, axis in zip(titles, row, strict=True):
             axis.set_title(literal(f"{name}: {title}"), fontsize=10, pad=3)
             for each in outlines:
-                _draw_outlines(axis, list(map(frame, each)), with_draws=column == 1)
+                _draw_outlines(axis, list(map(frame, each)), with_draws=axis is row[1])
     _label(figure, axes, frame, bool(outlines), bool(networks))
     return figure
 
@@ -133,7 +123,7 @@ def _networks(sources: Sources) -> dict[str, dict[int, str]]:
     networks: dict[str, dict[int, str]] = {}
     for name, source in sources.items():
         look = source["look"].values if "look" in source else np.zeros(0)
-        is_few = "station" in source.coords or source.sizes["point"] <= _FEW
+        is_few = "station" in source.coords or source.sizes["point"] <= FEW
         if is_few and look.shape == (3,) and look.max() == 1:
             axis = int(look.argmax())
             network = name.removesuffix(f"_{COMPONENTS[axis]}") if "_" in name else "stations"
@@ -159,61 +149,22 @@ def _outlines(
     return outlines
 
 
-def _limits(places: list[np.ndarray], outlines: list[np.ndarray], has_arrows: bool) -> np.ndarray:
-    everything = np.concatenate([*places, *outlines])
-    low, high = everything.min(0), everything.max(0)
-    margin = (0.16 if has_arrows else 0.03) * ((high - low).max() or 1.0)
-    return np.array([low - margin, high + margin]).T
-
-
 def _draw_scenes(
     figure: Figure, axes: np.ndarray, layers: list[_Layer], fringe: float | None, units: str
 ) -> None:
     limit = np.nanquantile(abs(np.hstack([layer.values[:2] for layer in layers])), 0.9995) or 1.0
     limit = fringe / 2 if fringe else limit
-    style: dict[str, Any] = {
-        "cmap": "twilight_shifted" if fringe else "RdBu_r",
-        "vmin": -limit,
-        "vmax": limit,
-    }
+    cmap = "twilight_shifted" if fringe else "RdBu_r"
     for layer, row in zip(layers, axes, strict=True):
-        nearest = _nearest(layer.at, row[0]) if len(layer.at) > _FEW else None
+        footprint = Footprint(layer.at, row[0].get_aspect())
         for values, axis in zip(layer.values, row, strict=True):
             shown = (values + limit) % fringe - limit if fringe else values
             axis.set_facecolor("0.6" if fringe else "0.85")
-            if nearest is None:
-                drawn = axis.scatter(*layer.at.T, c=shown, s=45, ec="0.3", lw=0.5, **style)
-            else:
-                extent, image = (
-                    (*axis.get_xlim(), *axis.get_ylim()),
-                    np.append(shown, np.nan)[nearest],
-                )
-                drawn = axis.imshow(
-                    image,
-                    origin="lower",
-                    extent=extent,
-                    aspect=axis.get_aspect(),
-                    interpolation="nearest",
-                    **style,
-                )
+            drawn = footprint.draw(axis, shown, cmap=cmap, vmin=-limit, vmax=limit)
     has_look = all("look" in layer.source for layer in layers)
-    label = with_units("toward the satellite" if has_look else "value", units) + ", wrapped" * bool(
-        fringe
-    )
+    label = with_units("toward the satellite" if has_look else "value", units)
+    label += ", wrapped" * bool(fringe)
     figure.colorbar(drawn, ax=axes, label=label, aspect=18 * len(layers), pad=0.015)
-
-
-def _nearest(at: np.ndarray, axis: Axes) -> np.ndarray:
-    """The point that colours each pixel of a panel, or -1 if none is within its own spacing."""
-    stretch = np.array([1, axis.get_aspect()])
-    east, north = (
-        np.linspace(*ends, 2 * _PIXELS + 1)[1::2] for ends in (axis.get_xlim(), axis.get_ylim())
-    )
-    tree = KDTree(at * stretch)
-    distance, index = tree.query(np.stack(np.meshgrid(east, north), -1) * stretch)
-    used, inverse = np.unique(index, return_inverse=True)
-    spacing = tree.query(tree.data[used], k=[4])[0][:, 0]
-    return np.where(distance < 0.75 * spacing[inverse], index, -1)
 
 
 def _draw_network(row: np.ndarray, components: Mapping[int, _Layer], units: str) -> None:
@@ -227,53 +178,24 @@ def _draw_network(row: np.ndarray, components: Mapping[int, _Layer], units: str)
     # In the maps' own units, so that the ellipses, which are drawn in those, sit on the tips.
     stretch = 0.16 * np.ptp(row[0].get_xlim()) / longest * np.array([1, 1 / row[0].get_aspect()])
     upright = np.stack([0 * values[..., 2], values[..., 2]], -1)
-    level = np.where(
-        np.isnan(values[..., :2]).all(-1, keepdims=True), np.nan, np.nan_to_num(values[..., :2])
-    )
+    level = values[..., :2]
+    level = np.where(np.isnan(level).all(-1, keepdims=True), np.nan, np.nan_to_num(level))
     panels = [(level[:2], sd[:, :2]), (upright[:2], None), (level[2:], sd[:, :2])]
     for axis, (arrows, errors) in zip(row, panels, strict=True):
         tips = at + arrows[0] * stretch
         if errors is None:
-            axis.errorbar(
-                *tips.T,
-                yerr=1.96 * sd[:, 2] * stretch[1],
-                fmt="none",
-                ecolor="0.5",
-                lw=0.6,
-                capsize=2,
-            )
+            bars = 1.96 * sd[:, 2] * stretch[1]
+            axis.errorbar(*tips.T, yerr=bars, fmt="none", ecolor="0.5", lw=0.6, capsize=2)
         else:
-            widths, heights = (2 * _ELLIPSE * errors * stretch).T
-            ellipses = EllipseCollection(
-                widths,
-                heights,
-                0,
-                units="xy",
-                offsets=tips,
-                offset_transform=axis.transData,
-                fc="none",
-                ec="0.5",
-                lw=0.6,
-            )
-            axis.add_collection(ellipses)
-        for each, colour, width in zip(
-            arrows, (_OBSERVED, _MODELLED), (0.008, 0.005), strict=False
-        ):
-            axis.quiver(
-                *at.T,
-                *(each * stretch).T,
-                color=colour,
-                width=width,
-                angles="xy",
-                scale_units="xy",
-                scale=1,
-                zorder=4,
-                minlength=0.5,
-            )
+            for tip, size in zip(tips, 2 * _ELLIPSE * errors * stretch, strict=True):
+                axis.add_patch(Ellipse(tip, *size, fc="none", ec="0.5", lw=0.6))
+        styles = (_OBSERVED, 0.008), (_MODELLED, 0.005)
+        for each, (colour, width) in zip(arrows, styles, strict=False):
+            axis.quiver(*at.T, *(each * stretch).T, color=colour, width=width, zorder=4, **_ARROWS)
         axis.plot(*at.T, "^", color="0.3", markersize=3)
     size = MaxNLocator(2, steps=[1, 2, 5, 10]).tick_values(0, longest)[1]
     start = np.array(row[0].transLimits.inverted().transform((0.05, 0.04)))
-    row[0].quiver(*start, size * stretch[0], 0, width=0.008, angles="xy", scale_units="xy", scale=1)
+    row[0].quiver(*start, size * stretch[0], 0, width=0.008, **_ARROWS)
     row[0].annotate(
         literal(f"{size:g} {units}"), start, (0, 4), textcoords="offset points", fontsize=8
     )
@@ -299,10 +221,8 @@ def _label(
     first = axes[0, 0]
     first.locator_params(nbins=4)
     if frame.origin:
-        first.xaxis.set_major_formatter(
-            FuncFormatter(lambda x, _: _degrees((x + 180) % 360 - 180, "WE"))
-        )
-        first.yaxis.set_major_formatter(FuncFormatter(lambda y, _: _degrees(y, "SN")))
+        first.xaxis.set_major_formatter(lambda x, _: _degrees((x + 180) % 360 - 180, "WE"))
+        first.yaxis.set_major_formatter(lambda y, _: _degrees(y, "SN"))
     else:
         for axis in axes[-1]:
             axis.set_xlabel("east (km)")

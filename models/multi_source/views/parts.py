@@ -2,23 +2,19 @@
 
 from collections.abc import Sequence
 from itertools import compress, groupby
-from typing import Any
 
 import numpy as np
 import xarray as xr
-from matplotlib.axes import Axes
-from matplotlib.collections import Collection
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from ...core.parameters import Parameters
 from ...core.plotting import literal, new_figure, with_units
+from ...prepare.plots import Footprint, limits_of
 from ..data import MultiSourceData
 from ..predict import Points, observed_sources, predict
-from ..solvers.base import Targets
 
 _DRAWS = 40
-_FEW = 30
 
 
 def plot_parts(
@@ -52,10 +48,13 @@ def plot_parts(
         return figure
     if length == "m" and extent.max() > 2000:
         places, length = [x / 1000 for x in places], "km"
-    rows = list(zip(sources, places, panels.values(), axes, strict=True))
+    east, north = limits_of(places, 0.04)
+    for axis in axes.flat:
+        axis.set(aspect="equal", facecolor="0.85", xlim=east, ylim=north)
+    rows = list(zip(sources, map(Footprint, places), panels.values(), axes, strict=True))
     for _, alike in groupby(rows, lambda row: "tilt" in sources[row[0]]):
-        names, xs, values, own_axes = zip(*alike, strict=True)
-        _draw_maps(figure, xs, values, own_axes, data.units_of(names[0]))
+        names, footprints, values, own_axes = zip(*alike, strict=True)
+        _draw_maps(figure, footprints, values, own_axes, data.units_of(names[0]))
     for axis in axes[-1]:
         axis.set_xlabel(with_units("x", length))
     for axis in axes[:, -1]:
@@ -65,7 +64,7 @@ def plot_parts(
 
 
 def _draw_maps(
-    figure: Figure, places: Sequence[np.ndarray], panels: Sequence[np.ndarray],
+    figure: Figure, footprints: Sequence[Footprint], panels: Sequence[np.ndarray],
     rows: Sequence[np.ndarray], units: str,
 ) -> None:  # fmt: skip
     """Rows of one kind of data, above their colour bars."""
@@ -73,30 +72,14 @@ def _draw_maps(
     for columns in (slice(0, 2), *(slice(i, i + 1) for i in range(2, len(rows[0])))):
         values = np.concatenate([abs(parts[columns.start]) for parts in panels])
         limit = np.nanquantile(values, 0.998) or np.nanmax(np.abs(np.hstack(panels))) or 1.0
-        for x, parts, row in zip(places, panels, rows, strict=True):
-            targets = Targets(x)
+        for footprint, parts, row in zip(footprints, panels, rows, strict=True):
             for part, axis in zip(parts[columns], row[columns], strict=True):
-                image = _draw_map(axis, targets, part, limit)
+                image = footprint.draw(axis, part, cmap="RdBu_r", vmin=-limit, vmax=limit)
         bar = figure.colorbar(
             image, ax=np.array(rows)[:, columns], location="bottom", label=literal(units),
             pad=0.02, aspect=12 * (columns.stop - columns.start),
         )  # fmt: skip
         bar.locator = MaxNLocator(2 * (columns.stop - columns.start) + 1, symmetric=True)
-
-
-def _draw_map(axis: Axes, targets: Targets, values: np.ndarray, limit: float) -> Collection:
-    style: dict[str, Any] = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit, "rasterized": True}
-    axis.set(aspect="equal", facecolor="0.85")
-    if len(values) <= _FEW:  # stations: an outline shows those whose value is near zero
-        east, north = targets.x.T
-        return axis.scatter(east, north, c=values, s=45, edgecolors="0.3", linewidths=0.5, **style)
-    if targets.grid and len(values) > len(targets.grid[0]) * len(targets.grid[1]) / 3:
-        east, north = targets.grid
-        image = np.full(len(east) * len(north), np.nan)
-        image[targets.cells] = values
-        return axis.pcolormesh(east, north, image.reshape(len(north), -1), **style)
-    size = np.clip(9000 / len(values), 0.3, 50)
-    return axis.scatter(targets.x[:, 0], targets.x[:, 1], c=values, s=size, linewidths=0, **style)
 
 
 def _draw_curves(
