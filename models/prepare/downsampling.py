@@ -8,8 +8,9 @@ from typing import Literal, NamedTuple
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.spatial import KDTree
 
-from ..core.messages import require_choice, warn
+from ..core.messages import log, require_choice
 from .covariances import covariance_of, with_covariance
 from .observations import covariates_of, is_scene
 from .origins import Source
@@ -18,8 +19,8 @@ from .pixels import at_points, bounds, like, prepared, shared_pixels
 _CANDIDATES = 200  # pixels looked at for each one kept
 _DEPTH = 16  # of the quadtree
 _MOMENTS = "box_xx", "box_xy", "box_yy"  # the covariance of a box's pixels' positions
-# A signal is a patch that stands out by so many robust standard deviations. It is unresolved if
-# few of the points that are kept reach half of its height.
+# A peak is a patch that stands out by so many robust standard deviations. It is unresolved if
+# few of the points that are kept lie above half of its height.
 _PATCHES, _STANDS_OUT, _FEWEST_ON_A_PEAK = 16, 8.0, 3
 
 
@@ -41,12 +42,13 @@ def downsample(
     n
         How many points to keep of each scene.
     method
-        "uniform" keeps single pixels, evenly spread. "quadtree" averages square boxes, smaller
-        where the scenes vary, and weights each by its number of pixels (Gu and Anderson 2018,
-        section 4.1).
+        "uniform" keeps single pixels, evenly spread; if those would miss a compact signal, a
+        quarter of them are put around it. "quadtree" averages square boxes, smaller where the
+        scenes vary, and weights each by its number of pixels (Gu and Anderson 2018, section 4.1).
     shared
         Whether all scenes get the same points, from the pixels that all of them cover. That makes
-        a fit much faster. Otherwise each is sampled on its own, over its whole extent.
+        a fit much faster. Otherwise each is sampled on its own, over its whole extent, as it is
+        too if the common pixels are under a quarter of every scene's, or miss a scene's signal.
     seed
         For "uniform": draw each pixel at random from its patch, instead of taking the central
         one. Refitting with another seed shows whether `n` is enough.
@@ -74,25 +76,15 @@ def downsample(
         raise ValueError(f"n={n!r} must be a positive whole number of points, such as 400.")
     result = prepared(sources)
     scenes = {name: source for name, source in result.items() if is_scene(source)}
-    groups = [scenes] if shared and scenes else [{name: each} for name, each in scenes.items()]
-    for group in groups:
-        x, indices = shared_pixels(group)
-        if len(x) < min(source.sizes["point"] for source in group.values()) / 4:
-            message = (
-                f"The sources share only {len(x):,} pixels, under a quarter of any one's. Pass "
-                "shared=False to use the whole of each."
-            )
-            if len(x) < n:
-                raise ValueError(message)
-            warn(message)
+    peaks = {name: _peak_of(scene, int(n)) for name, scene in scenes.items()}
+    for x, indices in _groups(scenes, peaks, shared):
+        group = {name: scenes[name] for name in indices}
         if method == "uniform":
-            picks = _spread_evenly(x, int(n), seed)
+            picks = _pick(x, [peak for name in group if (peak := peaks[name])], int(n), seed)
             for name, source in group.items():
                 result[name] = at_points(source.isel(point=indices[name][picks]), x[picks])
         else:
             result |= _average_in_boxes(group, x, indices, int(n))
-        for name, source in group.items():
-            _warn_if_unresolved(name, source, result[name], int(n))
     return result
 
 
@@ -110,26 +102,57 @@ def box_places(source: xr.Dataset) -> np.ndarray | None:
     return np.einsum("nab,cb->cna", roots, [[1, 1], [1, -1], [-1, 1], [-1, -1]])
 
 
-def _warn_if_unresolved(name: str, scene: xr.Dataset, kept: xr.Dataset, n: int) -> None:
-    """Against the medians of patches far smaller than the kept points' spacing."""
+class _Peak(NamedTuple):
+    """The square patches in which a scene's signal is above half of its height."""
+
+    centres: np.ndarray  # (m, 2)
+    side: float
+
+    def covers(self, x: np.ndarray, widths: float = 0) -> np.ndarray:
+        """Return a mask of the points on it, or within so many times its width of it."""
+        reach = self.side * (0.5 + widths * np.sqrt(len(self.centres)))
+        low, high = bounds(self.centres)
+        mask = ((x > low - reach) & (x < high + reach)).all(1)
+        mask[mask] = KDTree(self.centres).query(x[mask], p=np.inf)[0] <= reach
+        return mask
+
+
+def _peak_of(scene: xr.Dataset, n: int) -> _Peak | None:
+    """Look for one in the medians of patches far smaller than the spacing of n points."""
     step = max(1, scene.sizes["point"] // (_CANDIDATES * n))
     x, values = scene["x"].to_numpy()[::step], scene["value"].to_numpy()[::step]
     side = np.sqrt(np.ptp(x, axis=0).prod() / min(_PATCHES * n, len(x) / 6))
-    if len(x) <= n or not side:
-        return
+    if not side:
+        return None
     patches = pd.Series(values).groupby(list((x // side).T))
-    heights = patches.median()[patches.size() >= 4].to_numpy() - np.median(values)
-    if not heights.size:
-        return
-    peak = heights[abs(heights).argmax()]
-    if abs(peak) > _STANDS_OUT * 1.48 * np.median(abs(heights)):
-        count = ((kept["value"].to_numpy() - np.median(values)) / peak > 0.5).sum()
-        if count < _FEWEST_ON_A_PEAK:
-            warn(
-                f"The points kept of {name!r} are too sparse to resolve its signal: it peaks at "
-                f"{peak:.3g}, and only {count} of them reach half of that. Raise n, crop the scene "
-                "or use method='quadtree'."
-            )
+    heights = patches.median()[patches.size() >= 4] - np.median(values)
+    if not (highest := heights.abs().max()) > _STANDS_OUT * 1.48 * heights.abs().median():
+        return None
+    return _Peak((np.array(list(heights.index[heights.abs() > highest / 2])) + 0.5) * side, side)
+
+
+def _groups(
+    scenes: Mapping[str, xr.Dataset], peaks: Mapping[str, _Peak | None], shared: bool
+) -> list[tuple[np.ndarray, dict[str, np.ndarray]]]:
+    """Return the `shared_pixels` of all the scenes, or those of each if sharing loses too much."""
+    if shared and len(scenes) > 1:
+        x, indices = shared_pixels(scenes)
+        is_enough = len(x) >= min(scene.sizes["point"] for scene in scenes.values()) / 4
+        if is_enough and all(p.covers(x).sum() >= _FEWEST_ON_A_PEAK for p in peaks.values() if p):
+            return [(x, indices)]
+        log.info("The scenes overlap too little to share points, so each keeps its own.")
+    return [shared_pixels({name: scene}) for name, scene in scenes.items()]
+
+
+def _pick(x: np.ndarray, peaks: list[_Peak], n: int, seed: int | None) -> np.ndarray:
+    """Choose n pixels evenly, but with a quarter around any peaks that those would miss."""
+    picks = _spread_evenly(x, n, seed)
+    missed = [peak for peak in peaks if peak.covers(x[picks]).sum() < _FEWEST_ON_A_PEAK]
+    is_near = np.any([peak.covers(x, widths=1) for peak in missed], axis=0)
+    if not (count := min(n // 4, is_near.sum())) or is_near[picks].sum() >= count:
+        return picks
+    parts = (np.flatnonzero(is_near), count), (np.flatnonzero(~is_near), n - count)
+    return np.sort(np.concatenate([own[_spread_evenly(x[own], m, seed)] for own, m in parts]))
 
 
 def _spread_evenly(x: np.ndarray, n: int, seed: int | None) -> np.ndarray:

@@ -76,11 +76,6 @@ def shared_pixels(sources: Mapping[str, xr.Dataset]) -> tuple[np.ndarray, dict[s
         size = sizes[name] if sizes[name].all() else np.full(2, 2e-5 * (high - low).max() or 1e-9)
         match = _nearest(x, points[name], low, high, size)
         has = match >= 0
-        if not has.any():
-            raise ValueError(
-                f"Source {name!r} shares no pixels with {list(found)}. Downsample each on its own "
-                "with shared=False, or pass sparse sources to the model as they are."
-            )
         x, found = x[has], {other: k[has] for other, k in found.items()} | {name: match[has]}
     return x, {name: found[name] for name in sources}
 

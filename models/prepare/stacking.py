@@ -7,8 +7,10 @@ import numpy as np
 import xarray as xr
 
 from .covariances import covariance_of, with_covariance
+from .measurements import in_units
 from .observations import covariates_of
 from .pixels import like, prepared, shared_pixels
+from .units import units_of
 
 _MAX_ANGLE = 1.0  # degrees; neighbouring tracks differ by several
 
@@ -19,13 +21,12 @@ def stack(images: Sequence[xr.Dataset] | Mapping[str, xr.Dataset]) -> xr.Dataset
     Parameters
     ----------
     images
-        A list or dict of k scenes in the same units. Interferograms that span different times
-        must be rates.
+        A list or dict of k scenes. Interferograms that span different times must be rates.
 
     Returns
     -------
     xarray.Dataset
-        One source, in the images' units. Its noise variance is the sum of the images' over k²
+        One source, in the first one's units. Its noise variance is the sum of the images' over k²
         (the paper's Lemmas 3 and 4). So ``weight`` is k, and a model's estimate of the noise
         is that of one image; and ``sd`` or ``covariance`` is given if every image has one.
         ``attrs["scatter_sd"]`` is the stack's error, noise and bias together, as estimated from
@@ -51,14 +52,15 @@ def stack(images: Sequence[xr.Dataset] | Mapping[str, xr.Dataset]) -> xr.Dataset
     sources = prepared(images)
     if tilts := [name for name, source in sources.items() if "tilt" in source]:
         raise ValueError(f"{tilts[0]!r} is tilt, not an image. Give it to the model as it is.")
-    units = {name: source["value"].attrs.get("units") for name, source in sources.items()}
-    if len(set(units.values()) - {None}) > 1:
-        raise ValueError(f"The images have different units, {units}. Convert them to one.")
+    units = next(filter(None, (units_of(source["value"]) for source in sources.values())), None)
+    sources = {name: in_units(source, units, f"{name!r}") for name, source in sources.items()}
     for variable in ("look", "sd", "covariance"):
         lacking = [name for name, source in sources.items() if variable not in source]
         if 0 < len(lacking) < len(sources):
             raise ValueError(f"{lacking} have no {variable}, unlike the rest. Give it to all.")
     x, indices = shared_pixels(sources)
+    if not len(x):
+        raise ValueError(f"No pixel is in all of {list(sources)}. Give the model each as a source.")
 
     def on_shared(name: str, variable: str) -> np.ndarray:
         values = sources[name].get(variable, xr.DataArray(1.0))
@@ -83,6 +85,8 @@ def stack(images: Sequence[xr.Dataset] | Mapping[str, xr.Dataset]) -> xr.Dataset
         if look.ndim == 2:
             variables["look"] = look
     result = like(sources[first], x, **variables)
+    if units:
+        result["value"].attrs = result["value"].attrs | {"units": units}
     if "look" in result and "look" not in variables:
         result["look"] = result["look"].copy(data=look)
     if "covariance" in sources[first]:

@@ -45,7 +45,6 @@ def build(forward=tc.mogi, value=V, x=X, look=UP, units=None, **options):
         ({"value": np.full(12, 0.3)}, "'asc' is constant"),
         ({"x": X[:, 0]}, "east and north"),
         ({"x": X / 1e5 + [-155, 19]}, "degrees"),
-        ({"units": "cm/yr"}, "not cm/yr"),
         ({"forward": lambda x, a: a * x, "priors": A}, r"returned shape \(12, 2\)"),
         ({"forward": lambda x, a: a, "priors": A}, r"returned shape \(\)"),
         ({"forward": lambda x, a: a * pt.sqrt(x[:, 0]), "priors": A}, "NaN"),

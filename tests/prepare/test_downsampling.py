@@ -152,7 +152,8 @@ def test_one_tree_serves_every_source():
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("x", [[[1, 2]], [[1, 2]] * 9, lattice(30, 1), lattice(9, 9)])
 def test_degenerate_scenes(method, x):
-    kept = tc.downsample({"a": tc.observations(x, np.ones(len(x)))}, n=5, method=method)["a"]
+    scene = tc.observations(x, np.ones(len(x)), weight=1 + np.arange(len(x)))  # no row repeats
+    kept = tc.downsample({"a": scene}, n=5, method=method)["a"]
     assert 1 <= kept.sizes["point"] <= 5 and (kept["value"] == 1).all()
 
 
@@ -160,7 +161,6 @@ def test_bad_input():
     rng = np.random.default_rng(0)
     scattered = {name: tc.observations(rng.random((99, 2)), rng.random(99)) for name in "ab"}
     for sources, options, message in (
-        (scattered, {}, "shared=False"),
         (scattered, {"n": 0}, "positive whole number"),
         (scattered, {"method": "random"}, "method is 'random'.*'uniform', 'quadtree'"),
         (scattered["a"], {}, "dict of sources"),
@@ -168,7 +168,38 @@ def test_bad_input():
     ):
         with pytest.raises(ValueError, match=message):
             tc.downsample(sources, **options)
-    assert tc.downsample(scattered, n=20, shared=False)["b"].sizes["point"] == 20
+    assert tc.downsample(scattered, n=20)["b"].sizes["point"] == 20
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("shift", [1000, 1700, 5000])
+def test_scenes_keep_their_own_points_if_the_common_ones_are_few_or_miss_the_signal(method, shift):
+    places = {"a": lattice(), "b": lattice(start=(shift, 0))}
+    scenes = {name: tc.observations(x, bump(x)) for name, x in places.items()}
+    kept, apart = (tc.downsample(scenes, 100, method=method, shared=s) for s in (True, False))
+    assert all(kept[name].identical(apart[name]) for name in scenes)
+    assert kept["a"]["value"].max() > 0.8
+
+
+@pytest.mark.parametrize("seed", [None, 1])
+def test_uniform_resolves_compact_signals_and_still_covers_the_scene(seed):
+    x, rng = lattice(300, 300, (40, 40)), np.random.default_rng(0)
+    values = bump(x - 3000) - bump(x - (8000, 2000)) + rng.normal(0, 0.01, len(x))
+    kept = tc.downsample({"a": tc.observations(x, values)}, 400, seed=seed)["a"]
+    assert len(np.unique(kept["x"], axis=0)) == 400
+    assert (kept["value"] > 0.5).sum() >= 3 <= (kept["value"] < -0.5).sum()
+    assert KDTree(kept["x"]).query(x)[0].max() < 1200  # twice the spacing of 400
+
+
+def test_a_stack_converts_its_images_to_the_first_ones_units():
+    x = lattice(5, 5)
+    in_mm = tc.observations(x, 3e3 * bump(x), sd=4.0, units="mm/yr")
+    stacked = stack([tc.observations(x, bump(x), sd=0.003, units="m/yr"), in_mm])
+    np.testing.assert_allclose(stacked["value"], 2 * bump(x))
+    np.testing.assert_allclose(stacked["sd"], 0.0025)
+    assert stacked["value"].units == "m/yr"
+    with pytest.raises(ValueError, match="No pixel is in all"):
+        stack([in_mm, tc.observations(x + 1e4, bump(x), sd=4.0, units="mm/yr")])
 
 
 def test_a_stacks_noise_is_that_of_the_lemmas():
