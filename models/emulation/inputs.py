@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from pytensor.tensor import TensorVariable
 
 from ..prepare.labels import labelled, paired
+from ..prepare.units import factor, units_of
 from ..priors.distributions import LogUniform
 from ..priors.specs import Spec
 
@@ -36,11 +37,14 @@ class InputSpace:
     categories: dict[str, tuple[str, ...]]
     logarithmic: frozenset[str]
     bounds: dict[str, tuple[float, float]]
+    units: dict[str, str]  # of the inputs that state any, as in a table's attrs["input_units"]
 
     @classmethod
     def of(cls, tables: Sequence[pd.DataFrame], log_inputs: bool | Sequence[str]) -> Self:
         """From each fidelity's `input_table`."""
         names, categories, bounds = list(tables[0]), {}, {}
+        units = {n: u for table in tables for n, u in table.attrs.get("input_units", {}).items()}
+        tables = [_converted(table, units) for table in tables]
         for name in names:
             columns = [table[name] for table in tables]
             if all(map(is_categorical, columns)):
@@ -69,7 +73,7 @@ class InputSpace:
                     f"Input {name!r} goes down to {bounds[name][0]:g}, which has no logarithm. "
                     "Leave it out of log_inputs."
                 )
-        return cls(names, categories, frozenset(map(str, logs)), bounds)
+        return cls(names, categories, frozenset(map(str, logs)), bounds, units)
 
     @property
     def columns(self) -> list[tuple[str, str | None]]:
@@ -154,13 +158,23 @@ class InputSpace:
         columns = {name: _numeric(table[name]).to_numpy() for name in self.bounds}
         for name, known in self.categories.items():
             columns[name] = pd.Categorical(self.labels(name, table[name].to_numpy()), known)
-        table = pd.DataFrame({name: columns[name] for name in names}, table.index)
-        require_complete(table)
-        return table
+        checked = pd.DataFrame({name: columns[name] for name in names}, table.index)
+        checked.attrs = table.attrs
+        require_complete(checked)
+        return _converted(checked, self.units)
 
     def _require_all(self, values: Mapping[str, object] | pd.DataFrame) -> None:
         if missing := [name for name in self.names if name not in values]:
             raise ValueError(f"The inputs lack {missing}. Give a column for each of {self.names}.")
+
+
+def _converted(table: pd.DataFrame, units: dict[str, str]) -> pd.DataFrame:
+    """Return the inputs in these units. Those that state none are taken to be in them."""
+    own, table = table.attrs.get("input_units", {}), table.copy()
+    for name in (name for name in own if name in table and not is_categorical(table[name])):
+        table[name] *= factor(own[name], units.get(name), f"Input {name!r}")
+    table.attrs = {"input_units": units} if units else {}
+    return table
 
 
 def _number(label: str) -> float | None:
@@ -193,7 +207,9 @@ def input_table(inputs: Inputs) -> pd.DataFrame:
     table = _named(inputs)
     if table.empty:
         raise ValueError("inputs is empty. Give a row for each run and a column for each input.")
-    return pd.DataFrame({name: _typed(table[name]).array for name in table}, table.index)
+    typed = pd.DataFrame({name: _typed(table[name]).array for name in table}, table.index)
+    typed.attrs = {key: value for key, value in table.attrs.items() if key == "input_units"}
+    return typed
 
 
 def require_complete(table: pd.DataFrame) -> None:
@@ -212,7 +228,7 @@ def _as_pandas(inputs: Inputs, names: list[str]) -> Inputs:
         return pd.DataFrame(np.atleast_1d(inputs))
     if not isinstance(inputs, xr.DataArray) or inputs.ndim not in (1, 2):
         return inputs
-    if inputs.dims[-1] == "run" or set(inputs.get_index(inputs.dims[0])) >= set(names or [None]):
+    if inputs.dims[-1] == "run" or (names and set(inputs.get_index(inputs.dims[0])) >= set(names)):
         inputs = inputs.T
     is_bare = names and inputs.get_index(inputs.dims[-1]).dtype.kind in "iuf"
     return inputs.values if is_bare else inputs.to_pandas()
@@ -232,7 +248,9 @@ def _named(inputs: pd.DataFrame | Mapping[str, ArrayLike]) -> pd.DataFrame:
         rows = xr.zeros_like(rows, float) if rows.ndim else labelled([0.0])
         types = {n: x.dtype for n, x in inputs.items() if isinstance(x, pd.Series | pd.Categorical)}
         values = {name: paired(x, rows, f"Input {name!r}").values for name, x in columns.items()}
+        units = {n: units_of(x) for n, x in inputs.items() if isinstance(x, xr.DataArray)}
         inputs = pd.DataFrame(values, rows.get_index(rows.dims[0]).rename(None)).astype(types)
+        inputs.attrs = {"input_units": {str(name): each for name, each in units.items() if each}}
     table = inputs.rename(columns=lambda name: f"x{name}" if isinstance(name, int) else str(name))
     if twice := list(table.columns[table.columns.duplicated()]):
         raise ValueError(f"The inputs have more than one column named {twice}. Rename them.")

@@ -122,8 +122,8 @@ class OutputLayout:
 
     def _over_poles(self, points: Points) -> list[tuple[Points, np.ndarray | float]]:
         """Share a point beyond a global grid's last row between its meridian and the opposite."""
-        axes = {role: n for n, role in self.geographic.items() if self.template[n].ndim == 1}
-        axes = {role: self.template[name] for role, name in axes.items() if name in points}
+        given = {role: self.template[n] for n, role in self.geographic.items() if n in points}
+        axes = {role: x for role, x in given.items() if x.ndim == 1}
         is_regular = len({x.dims for x in axes.values()}) == 2
         if not is_regular or not circles_globe(eastward(axes["lon"].values)[0]):
             return [(points, 1.0)]

@@ -129,6 +129,7 @@ class Surrogate:
             "fidelities": len(self.levels),
             "transform": self.transform.spec,
             "categories": self.inputs.categories,
+            "input_units": self.inputs.units,
             "extrapolate": self.extrapolate,
         }
         nodes = {"/": xr.Dataset(attrs={"emulator": json.dumps(settings)})}
@@ -154,6 +155,7 @@ class Surrogate:
             table = pd.DataFrame(inputs["values"].values, labels, names)
             for name, known in settings.get("categories", {}).items():
                 table[name] = pd.Categorical.from_codes(table[name].astype(int), known)
+            table.attrs = {"input_units": settings.get("input_units", {})}
             ensembles.append(Ensemble(table, outputs))
             levels.append(Level.from_dataset(tree.children[f"level_{index}"].to_dataset()))
         transform, extrapolate = (

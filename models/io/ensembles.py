@@ -1,7 +1,7 @@
 """A simulator's runs, from tables or NetCDF."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from ..core.types import FilePath
+from ..prepare.units import units_of
 from .files import NETCDF_KINDS, check_shape, existing, kind_of
 from .netcdf import axis_role, loaded, open_netcdf
 from .tables.reader import read_table
@@ -65,7 +66,7 @@ def read_ensemble(
     -------
     inputs : pandas.DataFrame
         A row for each run. A column of words is categorical. No units are converted, here or in
-        the outputs.
+        the outputs, but ``attrs`` keeps those that the file states.
     outputs : xarray.DataArray, or a Dataset of several NetCDF variables
         With "run" as its first dimension. A table's second is ``dimension``, or else "output".
 
@@ -218,7 +219,15 @@ def _table_inputs(
     if len(set(names)) < len(names):
         raise ValueError(f"{table.file}: the inputs {names} repeat a name. Give each its own.")
     design = {name: _input(table, column) for name, column in zip(names, columns, strict=True)}
-    return pd.DataFrame(design), columns
+    brackets = (re.search(r"[(\[](.+)[)\]]$", table.heading(column)) for column in columns)
+    units = {name: found[1] for name, found in zip(names, brackets, strict=True) if found}
+    return _with_units(pd.DataFrame(design), units), columns
+
+
+def _with_units(design: pd.DataFrame, units: Mapping[str, str | None]) -> pd.DataFrame:
+    if stated := {name: units[name] for name in design if units.get(name)}:
+        design.attrs["input_units"] = stated
+    return design
 
 
 def _input(table: Table, column: int) -> np.ndarray | pd.Categorical:
@@ -279,6 +288,10 @@ def _table_outputs(
     values = np.column_stack([table.measurements(j) for j in columns])
     dim = dimension or "output"
     runs = xr.DataArray(values, dims=("run", dim))
+    # Only brackets count: the m of a name such as x_m may be no unit.
+    units = {table.units(j) if table.heading(j).endswith((")", "]")) else None for j in columns}
+    if len(units) == 1 and None not in units:
+        runs.attrs["units"] = units.pop()
     if set(columns) <= set(series):
         runs.coords[dim] = [series[j] for j in columns]
     elif table.names:
@@ -328,6 +341,7 @@ def _netcdf_inputs(path: Path, inputs: Names, outputs: Names) -> tuple[pd.DataFr
                 matrix = dataset[name].transpose(..., run)
                 names = matrix[matrix.dims[0]].to_numpy().astype(str).tolist()
                 columns |= {n: _netcdf_input(path, matrix[j]) for j, n in enumerate(names)}
+        units = {str(name): units_of(values) for name, values in dataset.variables.items()}
     # Words that are the same in every run, or differ in every run, are remarks or names.
     words = {name: len(set(x)) for name, x in columns.items() if isinstance(x, pd.Categorical)}
     skipped = {name for name, count in words.items() if count in (1, len(columns[name]))}
@@ -338,7 +352,7 @@ def _netcdf_inputs(path: Path, inputs: Names, outputs: Names) -> tuple[pd.DataFr
             f"{path.name} has one value for each run of {list(columns)}. Choose the inputs "
             "among them with inputs=, or pass a table of inputs first."
         )
-    return pd.DataFrame({name: columns[name] for name in names}), labels
+    return _with_units(pd.DataFrame({name: columns[name] for name in names}), units), labels
 
 
 def _netcdf_input(path: Path, variable: xr.DataArray) -> np.ndarray | pd.Categorical:

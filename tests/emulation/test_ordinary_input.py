@@ -181,6 +181,20 @@ def test_fidelities_in_other_units_are_converted(plain):
     assert forward_points(surrogate_of(emulator).grid, metres)[0]["s"] == pytest.approx([0.25])
 
 
+def test_files_in_other_units_are_converted(tmp_path):
+    def read(depths, units, scale):
+        table = pd.DataFrame({f"depth ({units})": depths, f"uplift ({units})": 2 * depths})
+        (scale * table).to_csv(tmp_path / "runs.csv", index=False)
+        return tc.read_ensemble(tmp_path / "runs.csv", inputs="depth", outputs="uplift")
+
+    files = read(np.linspace(1, 2, 9), "m", 1e3), read(np.linspace(1, 2, 3), "km", 1)
+    tc.save(tc.emulate([tc.ensemble(*each) for each in files]), tmp_path / "emulator.nc")
+    emulator, metres = tc.load(tmp_path / "emulator.nc"), xr.DataArray(1300, attrs={"units": "m"})
+    for new in [1.3], {"depth": metres}, read(np.array([1.3, 1.3]), "m", 1e3)[0]:
+        mean = emulator.predict(new)["mean"]
+        assert (mean.values.flat[0], mean.units) == (pytest.approx(2.6, rel=1e-3), "km")
+
+
 def test_a_fidelity_predicts_nothing_under_its_own_mask():
     cheap = curve(DESIGN).where(lambda x: x["s"] < 0.5)
     emulator = two_fidelities(DESIGN, DESIGN[:4], cheap, link="additive")
