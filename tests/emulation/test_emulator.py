@@ -62,7 +62,6 @@ def test_three_fidelities():
     assert emulator.validate()["coverage"].mean() > 0.9
 
 
-@pytest.mark.filterwarnings("ignore:.*outside the design")
 @pytest.mark.parametrize("link", ["additive", "scaled"])
 @pytest.mark.parametrize("count", [2, 3])
 def test_intervals_stay_honest_with_few_high_fidelity_runs(link, count):

@@ -75,7 +75,7 @@ def test_early_times_at_two_fidelities_and_after_saving(tmp_path):
 
 
 @pytest.mark.manual
-@pytest.mark.filterwarnings("ignore:.*(missing outputs|failed runs|outside the design)")
+@pytest.mark.filterwarnings("ignore:.*failed runs")
 @pytest.mark.parametrize("time", [False, "year"])
 def test_antarcticas_early_years(real_data, time):
     names = ["model", "aPhi", "n", "m", "uf", "gamma", "UMV", "scenario"]
