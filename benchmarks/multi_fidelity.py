@@ -110,7 +110,7 @@ def antarctica(quick):
     """Error over the runs' sd, by year. Each quarter of the 128 ice sheets is held out in turn."""
     names = ["model", "aPhi", "n", "m", "uf", "gamma", "UMV", "scenario"]
     path = tc.example_file("antarctica/ANT_2007-2300_sle.csv")
-    warnings.filterwarnings("ignore", ".*(missing outputs|failed runs|outside the design)")
+    warnings.filterwarnings("ignore", ".*failed runs")
     runs = tc.ensemble(*tc.read_ensemble(path, inputs=names, dimension="year"))
     inputs, outputs = runs.inputs[:: 8 if quick else 1], runs.outputs[:: 8 if quick else 1]
     folds = inputs["aPhi"].rank(method="dense").to_numpy() % 4
@@ -249,7 +249,7 @@ def lorenz_study(seed, years):
         form = {"eofs": [2, 1][: len(outputs)], "mean": ["a", "b * sqrt(a)"]} if paper else {}
         priors = {"a": pm.Uniform.dist(0, 2), "b": pm.Uniform.dist(0, 5)}
         with warnings.catch_warnings(action="ignore"):  # Five runs do not span the priors.
-            emulator = tc.emulate(ensembles, **form)
+            emulator = tc.emulate(ensembles, **form, extrapolate=True)
             model = tc.multi_fidelity_model(
                 emulator, observed, sd=sd, discrepancy="none", priors=priors
             )

@@ -276,3 +276,24 @@ def test_masked_cells_have_no_say_in_a_covariance_function():
     with warnings.catch_warnings(action="ignore"):
         found = tc.error_covariance(masked, x, kernel="gaussian")
     assert_allclose(found.empirical, tc.error_covariance(runs[:, :20], x[:20]).empirical)
+
+
+def test_a_model_in_a_calendar_of_360_days_is_saved_whole(tmp_path):
+    dates = cftime.num2date([0, 59, 400], "days since 2000-01-01", "360_day")  # with 30 February
+    emulator = tc.emulate(tc.ensemble(DESIGN, RUNS[:, :, 3].assign_coords(time=dates)), eofs=1)
+    observed = FIELD[:, 3].assign_coords(time=dates)
+    model = tc.multi_fidelity_model(emulator, observed, sd=0.1, discrepancy="none")
+    draws = xr.Dataset({"width": (("chain", "draw"), [[8.0, 9]])})
+    fit = xr.DataTree.from_dict({"posterior": draws})
+    tc.save(model, fit, tmp_path / "fit.nc")
+    loaded, _ = tc.load(tmp_path / "fit.nc")
+    xr.testing.assert_allclose(loaded.predict(fit), model.predict(fit))
+
+
+def test_a_point_in_a_global_grids_seam_keeps_its_place():
+    lon = np.arange(0, 360, 30.0)
+    runs = xr.DataArray(np.outer(DESIGN, 2 + np.sin(lon)), {"lon": lon}, ("run", "lon"))
+    observed = pd.DataFrame({"lon": [-15, 15, 200], "value": [18, 19, 17]})
+    model = tc.multi_fidelity_model(tc.emulate(tc.ensemble(DESIGN, runs)), observed)
+    (record,) = internals(model).data.records
+    assert_allclose(record.reading.places.coordinates["lon"], [345, 15, 200])

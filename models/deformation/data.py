@@ -16,6 +16,7 @@ from ..core.messages import require_choice
 from ..emulation.emulator import Emulator, emulate, surrogates_of
 from ..emulation.ensembles import Ensemble, variables_of
 from ..emulation.loadings import Loadings
+from ..emulation.stencils import is_continuous
 from ..emulation.surrogate import Surrogate
 from ..prepare.units import units_of
 from ..simulator.likelihood import SimulatorData, records_tree, saved_records
@@ -148,7 +149,7 @@ def _emulated(runs: object) -> Emulator:
     if time in (None, "time"):
         return emulate(runs, time=time is not None)
     steps = outputs[time]
-    return emulate(runs, time=time if steps.dtype.kind in "iufmM" and len(steps) <= 40 else False)
+    return emulate(runs, time=time if is_continuous(steps.values) and len(steps) <= 40 else False)
 
 
 def _scene(part: Part, options: Options, leader: Scene | None) -> Scene:
@@ -158,7 +159,7 @@ def _scene(part: Part, options: Options, leader: Scene | None) -> Scene:
         surrogate.transform.check(outside, "outside, unless it is 'edge',")
     emulator = MapEmulator(surrogate, outside, options.form == "paper", options.time_warp)
     inputs.check_has_features(emulator.runs, "The runs' output")
-    if options.time_warp and (len(emulator.times) < 3 or emulator.times.dtype.kind not in "iufmM"):
+    if options.time_warp and (len(emulator.times) < 3 or not is_continuous(emulator.times)):
         raise ValueError("time_warp needs runs with at least three times, as numbers or dates.")
     table = _read(part.observed, emulator, given["covariance"])
     if leader:

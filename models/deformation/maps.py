@@ -11,6 +11,7 @@ from pytensor.tensor import TensorVariable
 from ..core.types import Tensor
 from ..emulation.outputs import as_numbers
 from ..emulation.projection import Stack
+from ..emulation.stencils import is_continuous
 from ..emulation.surrogate import Surrogate
 from ..geo.grids import Frame, Grid, nearest_known
 from ..ops.linalg.bilinear import interpolate
@@ -51,7 +52,7 @@ class MapEmulator:
         self.beyond = 0.0 if outside == "edge" else float(transform.forward(outside))
 
         # Labels count as evenly spaced. The loadings have one time if time went into the EOFs.
-        numeric = self.times.dtype.kind in "iufmM"
+        numeric = is_continuous(self.times)
         self.clock = as_numbers(self.times if numeric else np.arange(len(self.times)), "D")
         self.unit_times = (self.clock - self.clock.min()) / (np.ptp(self.clock) or 1.0)
         self.cubics = _cubics(self.unit_times, moving)

@@ -6,6 +6,7 @@ import xarray as xr
 
 from ..core.parallel import Executor
 from ..core.parameters import Parameters
+from ..emulation.stencils import is_time
 from ..simulator.likelihood import SimulatorObservations
 from ..simulator.predict import gathered, in_units, moments, points_of
 from ..simulator.readings import State
@@ -93,7 +94,7 @@ def _labelled(
     described = {"move_x": plane.x, "move_y": plane.y, DELAY: emulator.time}
     for name in columns:
         owner = template[described[name]] if name in described else template
-        units = "days" if owner.dtype.kind in "mM" else owner.attrs.get("units")
+        units = "days" if is_time(owner.values) else owner.attrs.get("units")
         result[name].attrs = {"units": units} if units else {}
     return result
 

@@ -4,6 +4,7 @@ import json
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
+import cftime
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -15,6 +16,7 @@ from ..prepare.labels import as_array, cells_of, is_unnamed, labelled, matched
 from .inputs import Inputs, input_table, is_categorical, require_complete
 
 SAME = 1e-5  # Inputs closer than this part of their range are taken as one.
+_EPOCH = "seconds since 2000-01-01"
 _MOST_LONE_LABELS = 8  # A few costly runs may each have their own label. More are names of runs.
 
 
@@ -212,12 +214,6 @@ def distinct_runs(design: np.ndarray, outputs: np.ndarray) -> np.ndarray:
     return np.flatnonzero(keep)
 
 
-def beyond(values: np.ndarray, bounds: np.ndarray) -> np.ndarray:
-    """Which values (..., d) lie outside the bounds (2, d) by more than rounding."""
-    slack = SAME * (bounds[1] - bounds[0]) + 1e-12 * np.abs(bounds).max(axis=0)
-    return (values < bounds[0] - slack) | (values > bounds[1] + slack)
-
-
 def to_node(array: xr.DataArray) -> xr.Dataset:
     """A user's labelled array as a dataset that NetCDF holds, whatever its names and attributes.
 
@@ -229,12 +225,16 @@ def to_node(array: xr.DataArray) -> xr.Dataset:
     for index, (name, coordinate) in enumerate(array.coords.items()):
         values = coordinate.to_numpy()
         dtype = values.dtype.str if values.dtype.kind in "mMb" else None
+        calendar = getattr(next(values.flat, None), "calendar", None)  # of cftime's dates
         if dtype:
             values = values.astype(np.int64)
+        elif calendar:
+            values = np.asarray(cftime.date2num(values, _EPOCH, calendar))
         elif values.dtype.kind not in "iuf":
-            values = values.astype(str)
+            values = values.astype(object).astype(str)
         variables[f"coordinate_{index}"] = ([axes[dim] for dim in coordinate.dims], values)
-        described.append({"name": str(name), "dtype": dtype, "attrs": _plain(coordinate.attrs)})
+        kind = {"dtype": dtype, "calendar": calendar}
+        described.append({"name": str(name), **kind, "attrs": _plain(coordinate.attrs)})
     layout = {
         "name": None if array.name is None else str(array.name),
         "dims": list(map(str, array.dims)),
@@ -252,6 +252,8 @@ def from_node(node: xr.Dataset) -> xr.DataArray:
     for index, described in enumerate(layout["coordinates"]):
         saved = node[f"coordinate_{index}"]
         values = saved.values.astype(described["dtype"] or saved.values.dtype)
+        if calendar := described.get("calendar"):
+            values = cftime.num2date(values, _EPOCH, calendar)
         coordinates[described["name"]] = ([dims[d] for d in saved.dims], values, described["attrs"])
     return xr.DataArray(
         node["values"].values, coordinates, layout["dims"], layout["name"], layout["attrs"]

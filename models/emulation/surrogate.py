@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Literal, Self
 
-import cftime
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -20,13 +19,11 @@ from .inputs import InputSpace
 from .levels import Level
 from .outputs import OutputLayout, Points, regrid
 from .projection import Projection
-from .stencils import is_time
 from .transforms import Transform
 
 # The emulator reaches beyond its runs by twice their widest gap, within these parts of their range.
 _REACH = (0.15, 0.5)
 _OF_PRIOR, _OF_POSTERIOR = 0.05, 0.01  # The parts of these that may lie further out.
-_EPOCH = "microseconds since 2000-01-01"
 
 
 class Surrogate:
@@ -88,7 +85,7 @@ class Surrogate:
                     "for a guess, pass extrapolate=True to predict or to tc.emulate."
                 )
 
-    def warn_of_priors(self, parameters: Parameters) -> None:
+    def require_near_priors(self, parameters: Parameters) -> None:
         """Refuse priors that reach far outside the design. Their variables must exist by now."""
         for name, draws in self.prior_draws(parameters).items():
             far, limits = self._far(name, draws)
@@ -138,7 +135,7 @@ class Surrogate:
             values = runs.inputs.assign(**codes).to_numpy(float)
             inputs = xr.Dataset({"values": (("row", "column"), values)})
             nodes[f"ensemble_{index}/inputs"] = inputs.assign_attrs(names=json.dumps(self.names))
-            nodes[f"ensemble_{index}/outputs"] = to_node(_dates_counted(runs.outputs))
+            nodes[f"ensemble_{index}/outputs"] = to_node(runs.outputs)
             nodes[f"level_{index}"] = level.to_dataset()
         return xr.DataTree.from_dict(nodes)
 
@@ -149,7 +146,7 @@ class Surrogate:
             runs = tree.children[f"ensemble_{index}"]
             inputs, outputs = (
                 runs["inputs"],
-                _dates_restored(from_node(runs["outputs"].to_dataset())),
+                from_node(runs["outputs"].to_dataset()),
             )
             labels, names = outputs.get_index("run").rename(None), json.loads(inputs.attrs["names"])
             table = pd.DataFrame(inputs["values"].values, labels, names)
@@ -163,24 +160,6 @@ class Surrogate:
             settings.get("extrapolate"),
         )
         return cls(ensembles, levels, settings["link"], settings["time"], transform, extrapolate)
-
-
-def _dates_counted(outputs: xr.DataArray) -> xr.DataArray:
-    """Write cftime's dates as numbers, which a file can hold."""
-    for name, x in outputs.coords.items():
-        if x.dtype == object and is_time(x.values):
-            calendar = x.values.flat[0].calendar
-            counts = cftime.date2num(x.values, _EPOCH, calendar)
-            outputs = outputs.assign_coords({name: (x.dims, counts, x.attrs | {_EPOCH: calendar})})
-    return outputs
-
-
-def _dates_restored(outputs: xr.DataArray) -> xr.DataArray:
-    for name, x in outputs.coords.items():
-        if calendar := x.attrs.pop(_EPOCH, None):
-            dates = cftime.num2date(x.values, _EPOCH, calendar)
-            outputs = outputs.assign_coords({name: (x.dims, dates, x.attrs)})
-    return outputs
 
 
 def on_grid(

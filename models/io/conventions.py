@@ -120,5 +120,7 @@ def usual_marks(values: np.ndarray) -> np.ndarray:
     """The flat indices of −9999 and its like. Among many large values, it is just one of them."""
     large = np.flatnonzero(np.abs(values) >= 999)
     outliers = values.flat[large]
-    marks = np.isin(outliers, np.array(_SENTINELS, values.dtype)) | (np.abs(outliers) > 1e19)
+    huge = np.abs(outliers) > 1e19
+    huge &= len(np.unique(outliers[huge])) <= 2  # many different ones are data, such as joules
+    marks = np.isin(outliers, np.array(_SENTINELS, values.dtype)) | huge
     return large[marks] if marks.sum() > len(marks) / 2 else large[:0]

@@ -391,9 +391,6 @@ def _netcdf_output(path: Path, runs: xr.DataArray, run: str, nodata: float | Non
     ]
     kept = [name for name in located if runs[name].ndim and run not in runs[name].dims]
     runs = runs.drop_vars(set(runs.coords) - set(kept))
-    # Many different huge numbers, such as heat in joules, are no marks for missing data.
-    if nodata is None and len(np.unique(runs.values[np.abs(runs.load().values) > 1e19])) > 2:
-        nodata = np.nan
     runs = runs.copy(data=loaded(runs, nodata, path.name).astype(float))
     runs = runs.transpose(run, ...).load().drop_encoding()
     for dim in set(runs.dims) & set(runs.coords):  # now that their size is known to be modest

@@ -372,7 +372,7 @@ def _announce(asked: Options, settled: Options, layout: Layout) -> None:
 def check_forward(data: MultiSourceData, parameters: Parameters) -> None:
     """Try the forward model on its priors, and against a saved fit. θ's variables must exist."""
     for emulator in data.emulators:
-        surrogate_of(emulator).warn_of_priors(parameters)
+        surrogate_of(emulator).require_near_priors(parameters)
     trial, _ = working_trial(data.models, data.forward_at_data, parameters)
     if (saved := data.saved_output) is None:
         check_own_code(data.models, data.forward_at_data, parameters, trial)

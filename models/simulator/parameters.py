@@ -180,7 +180,7 @@ def check_priors(data: SimulatorData, parameters: Parameters) -> None:
     ):
         raise ValueError("discrepancy_range is fixed at 0. Give it a positive value.")
     for record in {record.key.event: record for record in data.records}.values():
-        record.surrogate.warn_of_priors(parameters)
+        record.surrogate.require_near_priors(parameters)
 
 
 def _merged(tables: Sequence[Sets]) -> dict[str, dict[str, Spec]]:

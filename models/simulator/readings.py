@@ -10,7 +10,9 @@ from pytensor.tensor import TensorVariable
 from ..core.types import Tensor
 from ..emulation.outputs import OutputLayout, Points, as_numbers
 from ..emulation.projection import Stack
+from ..emulation.stencils import is_continuous
 from ..emulation.surrogate import Surrogate
+from ..geo.sphere import wrap
 from ..ops.kriging import as_data
 from ..ops.reduced_normal import ReducedNormal
 from .discrepancy import Places, Shape
@@ -102,7 +104,7 @@ class FixedReading(Reading):
 
         grid, interpolation = self._grid, at.interpolation[order]
         columns = dict(zip(grid.axes(), map(grid.columns().__getitem__, grid.axes()), strict=True))
-        numbers = {n: as_numbers(x, "D") for n, x in columns.items() if x.dtype.kind in "iufmM"}
+        numbers = {n: as_numbers(x, "D") for n, x in columns.items() if is_continuous(x)}
         labels = np.zeros(grid.valid.size, int)
         for name in columns.keys() - numbers.keys():
             labels = labels * len(labels) + pd.factorize(columns[name])[0]
@@ -111,6 +113,9 @@ class FixedReading(Reading):
         typical = np.sqrt(np.mean(at.spread[grid.valid] ** 2)) or 1.0
         spread = np.maximum(spread, 1e-12 * typical) if at.spread.any() else spread + 1
         coordinates = {name: interpolation @ np.nan_to_num(x) for name, x in numbers.items()}
+        for name in (n for n in numbers if n in points and grid.geographic.get(n) == "lon"):
+            if np.ptp(numbers[name]) > 180:  # the mean of 359° and 0° is no place between them
+                coordinates[name] = wrap(points[name][order], numbers[name].min() - 1e-4)
         self.places = Places(coordinates, (interpolation @ labels).round(), spread)
         time = grid.time
         self.time = (time, as_numbers(grid.template[time].values, "D")) if time else None
@@ -148,6 +153,6 @@ def is_one_field(grid: OutputLayout) -> bool:
     """Whether the output is one quantity over coordinates, and not a list of several."""
     axes = [grid.template[name] for name in grid.axes()]
     return all(
-        axis.name in grid.template.coords and axis.name != "output" and axis.dtype.kind in "iufmM"
+        axis.name in grid.template.coords and axis.name != "output" and is_continuous(axis.values)
         for axis in axes
     )
