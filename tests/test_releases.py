@@ -5,6 +5,7 @@ import shutil
 import subprocess
 import sys
 import tomllib
+from functools import cache
 from pathlib import Path
 
 import arviz as az
@@ -22,6 +23,7 @@ from terracal.cli.study_file import read_study
 
 pytestmark = pytest.mark.filterwarnings("ignore::terracal.FitWarning")
 SAVED, RELEASED = (Path(__file__).parent / name for name in ("saved", "released"))
+todays_surface = cache(surface)
 
 
 def each(pattern, folder=RELEASED):
@@ -58,7 +60,7 @@ def test_a_signature_may_only_grow(now, same):
 
 @each("*/surface.json")
 def test_every_public_name_argument_and_flag_remains(path):
-    released, today = json.loads(path.read_text("utf-8")), surface()
+    released, today = json.loads(path.read_text("utf-8")), todays_surface()
     for command, flags in released.pop("command line").items():
         assert set(flags) <= set(today["command line"][command]), command
     for owner, members in released.items():
