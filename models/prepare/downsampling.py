@@ -149,7 +149,7 @@ def _pick(x: np.ndarray, peaks: list[_Peak], n: int, seed: int | None) -> np.nda
     picks = _spread_evenly(x, n, seed)
     missed = [peak for peak in peaks if peak.covers(x[picks]).sum() < _FEWEST_ON_A_PEAK]
     is_near = np.any([peak.covers(x, widths=1) for peak in missed], axis=0)
-    if not (count := min(n // 4, is_near.sum())) or is_near[picks].sum() >= count:
+    if not (count := min(n // 4, int(is_near.sum()))) or is_near[picks].sum() >= count:
         return picks
     parts = (np.flatnonzero(is_near), count), (np.flatnonzero(~is_near), n - count)
     return np.sort(np.concatenate([own[_spread_evenly(x[own], m, seed)] for own, m in parts]))

@@ -57,7 +57,9 @@ class Footprint:
     def draw(self, axes: Axes, values: np.ndarray, **style: Any) -> ScalarMappable:
         """Colour the points by their values. Set the axes' limits first, or afterwards."""
         if len(values) <= FEW:  # an outline shows those whose value is near zero
-            return axes.scatter(*self._x.T, c=values, s=45, ec="0.3", lw=0.5, **style)
+            return axes.scatter(
+                self._x[:, 0], self._x[:, 1], c=values, s=45, ec="0.3", lw=0.5, **style
+            )
         return self._show(axes, np.where(self._index < 0, np.nan, values[self._index]), **style)
 
     def cover_gaps(self, axes: Axes) -> Rectangle:
