@@ -139,7 +139,7 @@ class Fingerprint:
 
     def _in_sampler_density(self, fit: xr.DataTree, posterior: xr.Dataset) -> str | None:
         """PyMC's samplers make no record, but most keep the log-posterior at each draw."""
-        statistics = fit.children.get("sample_stats", {})
+        statistics = fit.children.get("sample_stats", xr.DataTree()).dataset
         kept = next((statistics[name] for name in ("lp", "logp") if name in statistics), None)
         # A discrete variable moves in a step of its own, after that number is taken.
         if kept is None or self._model.discrete_value_vars:

@@ -163,8 +163,8 @@ def _require_same_data(fits: Fits, leave_out: Fold, blocks: int) -> None:
     for name, table in others:
         cause = difference_in_values(table["value"].to_numpy(), reference["value"].to_numpy())
         if not cause and leave_out != "point":
-            codes = [fold_codes(each, leave_out, blocks)[0] for each in (table, reference)]
-            cause = "" if np.array_equal(*codes) else f"their {leave_out}s differ"
+            own, theirs = (fold_codes(each, leave_out, blocks)[0] for each in (table, reference))
+            cause = "" if np.array_equal(own, theirs) else f"their {leave_out}s differ"
         if cause:
             raise ValueError(
                 f"{name!r} and {first!r} are fits of different data ({cause}), so their scores "
