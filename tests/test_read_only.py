@@ -20,7 +20,8 @@ print(tc.__file__)
 
 
 @pytest.mark.manual
-def test_the_manuals_settings_serve_a_read_only_installation_and_home(tmp_path):
+@pytest.mark.parametrize("is_named", [False, True])
+def test_a_read_only_installation_and_home_with_or_without_a_named_folder(tmp_path, is_named):
     package, cache = tmp_path / "terracal", tmp_path / "cache"
     for module, copy in (terracal, package), (terracal.priors, package / "priors"):
         shutil.copytree(module.__path__[0], copy, ignore=shutil.ignore_patterns("__pycache__"))
@@ -30,9 +31,11 @@ def test_the_manuals_settings_serve_a_read_only_installation_and_home(tmp_path):
     settings = "NUMBA_CACHE", "PYTENSOR", "MPL", "XDG_"
     env = {name: value for name, value in os.environ.items() if not name.startswith(settings)}
     env |= dict.fromkeys(["HOME", "USERPROFILE", "LOCALAPPDATA"], str(tmp_path / "file" / "home"))
-    env["NUMBA_CACHE_DIR"] = str(cache / "numba")
-    env["PYTENSOR_FLAGS"] = f"base_compiledir={(cache / 'pytensor').as_posix()}"
+    if is_named:
+        env["NUMBA_CACHE_DIR"] = str(cache / "numba")
+        env["PYTENSOR_FLAGS"] = f"base_compiledir={(cache / 'pytensor').as_posix()}"
     command = [sys.executable, "-c", FIT]
     done = subprocess.run(command, cwd=tmp_path, env=env, capture_output=True, text=True)
     assert done.stdout.startswith(str(package)), done.stderr
-    assert list(cache.rglob("block_normal*.nbi"))
+    assert bool(list(cache.rglob("block_normal*.nbi"))) == is_named
+    assert (cache / "pytensor").exists() == is_named

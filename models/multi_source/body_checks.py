@@ -19,6 +19,7 @@ from .mean.bodies import Placed, name_of
 from .mean.forward_models import ForwardModels
 from .mean.projection import Projected
 from .mean.trials import theta_shapes
+from .parameters import lowest_over
 from .predict import MultiSourceObservations
 
 # A Mogi source has this many points on it when they are a little more than its depth apart.
@@ -125,8 +126,10 @@ def _cracks(data: MultiSourceData) -> Callable[[Draw], list[np.ndarray]]:
     shared, own = ("east", "north", "poisson_ratio"), ("top_depth", "length", "width", "opening")
     seen = projected.numeric(dict.fromkeys((*shared, *own, "strike", "dip"), ()))
 
+    lowest = lowest_over(data, data.bodies[0])
+
     def at(sphere: Draw) -> list[np.ndarray]:
-        side = _SMALL * sphere["depth"]
+        side = _SMALL * (sphere["depth"] + lowest)
         crack = {name: sphere[name] for name in shared}
         crack |= zip(own, (sphere["depth"], side, side, np.ones(())), strict=True)
         volumes = np.broadcast_to(sphere["volume_change"], len(data.sources))

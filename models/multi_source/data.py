@@ -8,6 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 import xarray as xr
+from scipy.spatial import KDTree
 
 from ..core.interfaces import Storage
 from ..core.messages import log, require_choice
@@ -78,6 +79,7 @@ class Options:
     dims: Mapping[str, str | Sequence[str]] | None = None
     coords: Mapping[str, Any] | None = None
     box_means: bool = False
+    spacing: float | None = None  # of the closest points; older files have none
 
 
 @dataclass(frozen=True, eq=False)
@@ -318,7 +320,14 @@ def _settled(asked: Options, sources: Sources, layout: Layout) -> Options:
         discrepancy_sources=sharing if len(sharing) < len(sources) else None,
         covariates=_names(asked.covariates),
         by_source=_names(asked.by_source),
+        spacing=min(_least_spacing(source["x"].values) for source in sources.values()),
     )
+
+
+def _least_spacing(x: np.ndarray) -> float:
+    """Return the least distance within which a point has two others."""
+    distinct = distinct_rows(x)[0]
+    return float(KDTree(distinct).query(distinct, [3])[0].min())
 
 
 def _names(given: Sequence[str] | None) -> list[str] | None:

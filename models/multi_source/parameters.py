@@ -17,12 +17,12 @@ from ..prepare.origins import origin_of, to_lonlat
 from ..priors.bodies import Ground
 from ..priors.links import traced
 from ..priors.multi_source import JOINT, NAMED_SETS, Scales
-from ..priors.parameters import Choice, Layer, Parameter, unknown_name
+from ..priors.parameters import Layer, Parameter, unknown_name
 from ..priors.specs import Spec
 from .data import MultiSourceData, column, is_sparse, places_in
 from .mean.bodies import GROUND, LIMITS, Placed, bodies_in, takes_elevations
 from .mean.trends import OFFSET, QUADRATIC, RAMP, SLOPE, TERMS
-from .solvers.base import Covariance, Layout, distinct_rows
+from .solvers.base import Covariance, Layout
 
 _FROM_JOINT = ("bias_range", "noise_sd")
 NAMES = (*TERMS, *Covariance._fields[1:], "noise_sd", JOINT)
@@ -112,7 +112,7 @@ def _forward_parameters(data: MultiSourceData, layers: list[Layer]) -> list[Para
     models, known = data.models, dict[str, Parameter]()
     entries = {k: v for layer in layers if not isinstance(layer, str) for k, v in layer.items()}
     for placed in data.bodies[::-1]:
-        known |= _body_parameters(placed, data, entries)
+        known |= _body_parameters(placed, data)
     if any("tilt" in source for source in data.sources.values()):
         _require_metres(data, "Tilt")
     defaults: dict[str, Spec] = {**models.defaults([name for name in entries if name not in NAMES])}
@@ -140,9 +140,7 @@ def _source_dim(data: MultiSourceData, name: str) -> str:
     return "source" if len(data.models.users(name)) == len(data.sources) else f"{name}_source"
 
 
-def _body_parameters(
-    placed: Placed, data: MultiSourceData, entries: dict[str, Spec]
-) -> dict[str, Parameter]:
+def _body_parameters(placed: Placed, data: MultiSourceData) -> dict[str, Parameter]:
     _require_metres(data, f"tc.{placed.kind}")
 
     def placeholder(own: str) -> TensorVariable:
@@ -151,13 +149,11 @@ def _body_parameters(
             return pt.dscalar(name)
         return pt.vector(name, shape=(len(data.models.users(name)),)).max()
 
-    lowest, points = lowest_over(data, placed), data.layout.points
-    ground = Ground(points, _least_spacing(data), _relief(data), lowest, is_rate="/" in data.units)
+    lowest, points, spacing = lowest_over(data, placed), data.layout.points, data.options.spacing
+    ground = Ground(points, spacing or np.inf, _relief(data), lowest, is_rate="/" in data.units)
     priors, parameters = placed.body.priors(ground), {}
     if "radius_ratio" in priors and _with_elevations(data, placed):
-        # A saved fit that has no such entry measured its ratio from elevation 0.
-        is_saved = any(isinstance(entry, Choice) for entry in entries.values())
-        priors[GROUND] = 0.0 if is_saved and placed.name(GROUND) not in entries else lowest
+        priors[GROUND] = lowest if spacing else 0.0  # older files measured from elevation 0
     for own, prior in priors.items():
         name, (meaning, units) = placed.name(own), placed.meaning(own, data.units[1:])
         limits = (-lowest,) if own == "top_depth" else LIMITS.get(own, ())
@@ -179,12 +175,6 @@ def _with_elevations(data: MultiSourceData, placed: Placed) -> list[xr.Dataset]:
 def lowest_over(data: MultiSourceData, placed: Placed) -> float:
     """Return the least elevation from which a body is seen. It must lie below that."""
     return min((float(s["elevation"].min()) for s in _with_elevations(data, placed)), default=0.0)
-
-
-def _least_spacing(data: MultiSourceData) -> float:
-    """Return the least distance within which a point has two others of its source."""
-    distinct = (distinct_rows(x)[0] for x in data.places.values())
-    return min(KDTree(x).query(x, [3])[0].min() for x in distinct)
 
 
 def _derived(data: MultiSourceData, draws: xr.Dataset) -> xr.Dataset:

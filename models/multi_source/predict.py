@@ -20,7 +20,7 @@ from ..prepare.origins import move_origin, origin_of
 from ..priors.parameters import unknown_name
 from ..priors.student import INFLATION, VARIANCE, LeftOut
 from .data import MultiSourceData, Sources, column
-from .mean.bodies import name_of
+from .mean.bodies import takes_elevations
 from .mean.projection import AtDraw, Projected
 from .mean.trials import theta_shapes
 from .solvers.base import Covariance, Means, Targets
@@ -189,7 +189,7 @@ def target_sources(data: MultiSourceData, points: Points | None) -> Sources:
             raise ValueError(unknown_name("source", key, list(fitted)))
         given = move_origin(given, origin_of(fitted)) if isinstance(given, xr.Dataset) else given
         place = as_place(given, fitted[name], data.models.of(name), f"The points for {name!r}")
-        places[name] = _completed(name, place, fitted[name], bool(name_of(data.models.of(name))))
+        places[name] = _completed(name, place, fitted[name], takes_elevations(data.models.of(name)))
     return places
 
 

@@ -9,11 +9,11 @@ import xarray as xr
 from ..emulation.emulator import Emulator, surrogate_of
 from ..prepare.coordinates import in_terms_of, synonyms
 from ..prepare.measurements import in_units
-from ..prepare.observations import at_places, checked, east_first, in_metres
+from ..prepare.observations import at_places, checked, east_first, in_lengths, in_metres
 from ..prepare.origins import share_origin
 from ..prepare.places import located, positions
 from ..prepare.units import factor, units_of
-from .mean.bodies import name_of
+from .mean.bodies import bodies_in, takes_elevations
 from .mean.forward_models import ForwardModels
 
 type Sources = dict[str, xr.Dataset]
@@ -51,12 +51,12 @@ def checked_sources(sources: object) -> Sources:
 
 def check_elevations(sources: Sources, models: ForwardModels) -> None:
     """Refuse a source without elevations, which would lie at 0, perhaps far below the others."""
-    of_bodies = [name for name in sources if name_of(models.of(name))]
+    of_bodies = [name for name in sources if takes_elevations(models.of(name))]
     lacking = [name for name in of_bodies if "elevation" not in sources[name]]
     if 0 < len(lacking) < len(of_bodies):
         raise ValueError(
-            f"Source {lacking[0]!r} has no elevation, unlike others. Give it one, as in "
-            "source.assign(elevation=('point', metres)), or drop the others'."
+            f"Source {lacking[0]!r} has no elevation, unlike others. Give it one, by elevation= in "
+            "tc.read_insar or tc.observations, or drop the others'."
         )
 
 
@@ -73,9 +73,9 @@ def in_model_units(sources: Sources, models: ForwardModels) -> Sources:
     converted = {}
     for name, source in sources.items():
         forward, label = models.of(name), f"Source {name!r}"
-        if has_tilt or name_of(forward):
+        if has_tilt or bodies_in(forward):
             source = in_metres(source, label)
-            _check_size(source, label, is_elastic=bool(name_of(forward)))
+            _check_size(source, label, is_elastic=bool(bodies_in(forward)))
         elif isinstance(forward, Emulator):
             source = _in_terms_of_emulator(source, forward)
             source = in_units(source, units_of(surrogate_of(forward).grid.template), label)
@@ -104,7 +104,8 @@ def as_place(given: object, fitted: xr.Dataset, forward: object, label: str) -> 
         raise ValueError(f"{label} have {place['x'].values[bad[0]]} at row {bad[0]}.")
     if isinstance(forward, Emulator):
         place = _in_terms_of_emulator(place, forward)
-    place = in_metres(place, label) if name_of(forward) else _with_axes_of(place, fitted)
+    place = in_metres(place, label) if bodies_in(forward) else _with_axes_of(place, fitted)
+    place = in_lengths(place, units_of(fitted["x"]), label) if "box_size" in place.coords else place
     x = place["x"].dims, in_terms_of(place["x"], fitted["x"]), fitted["x"].attrs
     place = place.assign_coords(x=x)
     return in_units(place, units_of(fitted["value"]), label) if "value" in place else place
@@ -126,6 +127,8 @@ def _in_terms_of_emulator(source: xr.Dataset, emulator: Emulator) -> xr.Dataset:
         grid.template[a].dtype.kind not in "iuf" for a in axes
     ):
         return source
+    if "box_size" in source.coords:
+        source = in_lengths(source, units_of(grid.template[axes[0]]), "The boxes")
     only_x = source.drop_vars(set(source.variables) - {"x", "axis"})
     places = located(only_x, grid.template, axes)
     units = {units_of(grid.template[axis]) or units_of(source["x"]) for axis in axes}

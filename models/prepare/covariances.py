@@ -17,7 +17,7 @@ _OTHER, _OWN = "other_point", "covariance_column"
 _ROUNDING = 1e-4  # relative, as in a text file of five digits
 
 
-def with_covariance(source: xr.Dataset, matrix: np.ndarray, label: str = "") -> xr.Dataset:
+def with_covariance(source: xr.Dataset, matrix: np.ndarray) -> xr.Dataset:
     """Return the source with this covariance between its points, in place of any other errors."""
     numbers = np.arange(source.sizes["point"])
     attrs = {"units": units} if (units := units_of(source["value"])) else {}

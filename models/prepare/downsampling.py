@@ -12,13 +12,12 @@ from scipy.spatial import KDTree
 
 from ..core.messages import log, require_choice
 from .covariances import covariance_of, with_covariance
-from .observations import covariates_of, is_scene
+from .observations import BOX_MOMENTS, covariates_of, is_scene
 from .origins import Source
 from .pixels import at_points, bounds, like, prepared, shared_pixels
 
 _CANDIDATES = 200  # pixels looked at for each one kept
 _DEPTH = 16  # of the quadtree
-_MOMENTS = "box_xx", "box_xy", "box_yy"  # the covariance of a box's pixels' positions
 # A peak is a patch that stands out by so many robust standard deviations. It is unresolved if
 # few of the points that are kept lie above half of its height.
 _PATCHES, _STANDS_OUT, _FEWEST_ON_A_PEAK = 16, 8.0, 3
@@ -94,9 +93,9 @@ def box_places(source: xr.Dataset) -> np.ndarray | None:
     They have the pixels' mean and covariance, so they average a quadratic exactly, whatever the
     box's gaps. For a whole square they are Gauss's points.
     """
-    if not all(key in source.coords for key in _MOMENTS):
+    if not all(key in source.coords for key in BOX_MOMENTS):
         return None
-    xx, xy, yy = (source[key].to_numpy() for key in _MOMENTS)
+    xx, xy, yy = (source[key].to_numpy() for key in BOX_MOMENTS)
     variances, axes = np.linalg.eigh(np.array([[xx, xy], [xy, yy]]).T)
     roots = (axes * np.sqrt(variances.clip(0))[:, None]) @ axes.mT
     return np.einsum("nab,cb->cna", roots, [[1, 1], [1, -1], [-1, 1], [-1, -1]])
@@ -221,14 +220,14 @@ def _average_in_boxes(
                 box_south=("point", offset[:, 1]),
                 box_size=("point", boxes.size),
             )
-            .assign_coords({key: ("point", m) for key, m in zip(_MOMENTS, moments, strict=True)})
+            .assign_coords({key: ("point", m) for key, m in zip(BOX_MOMENTS, moments, strict=True)})
         )
         if (covariance := covariance_of(source)) is not None:
             averaging = np.zeros((len(total), len(covariance)))
             shares = (1 if weights is None else weights) / total[boxes.label]
             np.add.at(averaging, (boxes.label, indices[name]), shares)
             averaged = averaging @ covariance @ averaging.T
-            result[name] = with_covariance(result[name], averaged, f"Source {name!r}")
+            result[name] = with_covariance(result[name], averaged)
     return result
 
 

@@ -19,6 +19,8 @@ from .units import converted, factor, units_of
 COMPONENTS = ["east", "north", "up"]
 # The unit vectors that say what a source measures, each with its dimension and that one's labels.
 DIRECTIONS = {"look": ("component", COMPONENTS), "tilt": ("horizontal", COMPONENTS[:2])}
+BOX_MOMENTS = "box_xx", "box_xy", "box_yy"  # the covariance of a box's pixels' positions
+_LENGTHS = {"x", "box_west", "box_south", "box_size", *BOX_MOMENTS}
 # Look vectors are often published to two decimals.
 _LOOK_TOLERANCE = 0.02
 _OWN_NAMES = {"x", "value", "sd", "weight", "covariance", "point", "axis", "station", *DIRECTIONS}
@@ -232,14 +234,22 @@ def checked(source: object, label: str, covariance: np.ndarray | None = None) ->
     return complete
 
 
+def in_lengths(source: xr.Dataset, units: str | None, label: str) -> xr.Dataset:
+    """Convert ``x``, and the sizes of any boxes of pixels."""
+    if (scale := factor(units_of(source["x"]), units, f"{label}: x")) == 1:
+        return source
+    powers = {name: 1 + (name in BOX_MOMENTS) for name in source.coords if name in _LENGTHS}
+    source = source.assign_coords({k: source[k].variable * scale**n for k, n in powers.items()})
+    source["x"].attrs = {"units": units}
+    return source
+
+
 def in_metres(source: xr.Dataset, label: str) -> xr.Dataset:
     """Convert ``x`` to metres, and the values to m or m/yr; or for tilt, to rad or rad/yr."""
-    x, units, base = source["x"], units_of(source.get("value")), "rad" if "tilt" in source else "m"
     if any(map(geographic_axis, source["axis"].values)):
         raise ValueError(f"{label} has x in degrees, not metres. Convert it with tc.to_local.")
-    if (length := units_of(x)) not in (None, "m"):
-        metres = converted(x, length, "m", f"{label}: x")
-        source = source.assign_coords(x=(x.dims, metres, {"units": "m"}))
+    source, units = in_lengths(source, "m", label), units_of(source.get("value"))
+    base = "rad" if "tilt" in source else "m"
     if units is None or units.split("/")[0].strip() == base:
         return source
     for wanted in base, f"{base}/yr":

@@ -8,8 +8,9 @@ import xarray as xr
 from scipy.spatial import KDTree
 
 from ..geo.projection import unproject
-from .observations import checked
+from .observations import checked, in_lengths
 from .origins import Source, placed, share_origin
+from .units import units_of
 
 # In pixels. A point inside a pixel is at most 0.71 from its centre; the next centre is at 1.
 _REACH = 0.75
@@ -25,7 +26,9 @@ def prepared(sources: Mapping[str, Source]) -> dict[str, xr.Dataset]:
     for name, source in maps.items():
         if (shape := source["x"].shape)[1] != 2:
             raise ValueError(f"Source {name!r} is not a map: x has shape {shape}, not (n, 2).")
-    return maps
+    lengths = {units_of(source["x"]) for source in maps.values()}
+    units = lengths.pop() if len(lengths) == 1 else "m"
+    return {name: in_lengths(source, units, f"Source {name!r}") for name, source in maps.items()}
 
 
 def bounds(*points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -91,7 +91,7 @@ def stack(images: Sequence[xr.Dataset] | Mapping[str, xr.Dataset]) -> xr.Dataset
         result["look"] = result["look"].copy(data=look)
     if "covariance" in sources[first]:
         each = [covariance_of(source.isel(point=indices[name])) for name, source in sources.items()]
-        result = with_covariance(result, np.mean(np.array(each), axis=0) / k, "The stack")
+        result = with_covariance(result, np.mean(np.array(each), axis=0) / k)
     if k > 1 and len(x) > 1:
         scatter = sum(np.var(on_shared(name, "value") - mean, ddof=1) for name in sources)
         result.attrs["scatter_sd"] = float(np.sqrt(scatter / (k * (k - 1))))

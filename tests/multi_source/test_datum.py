@@ -92,6 +92,8 @@ def test_a_ratio_in_an_older_file_is_still_over_the_depth_below_elevation_0(tmp_
     del header["priors"]["ground_elevation"]
     tree["terracal"].attrs |= {"header": json.dumps(header), "format_version": 3}
     tree["posterior"].attrs = {}
+    options = json.loads(tree["terracal/content"].attrs["options"]) | {"spacing": None}
+    tree["terracal/content"].attrs["options"] = json.dumps(options)
     tree.to_netcdf(path)
     loaded, fit = tc.load(path)
     expected = tc.penny(np.c_[X, HILL + 1000], **SILL | {"radius_ratio": 4000 / 3000}) @ LOOK

@@ -110,3 +110,13 @@ def test_a_simulators_output_is_not_compared_with_a_line_of_sight(emulator):
     with pytest.raises(ValueError, match="look vector"):
         tc.multi_fidelity_model(emulator, seen)
     tc.multi_fidelity_model(emulator, seen.drop_vars("look"))
+
+
+def test_scenes_in_kilometres_are_thinned_and_stacked_as_in_metres():
+    first, second = tc.simulated_images(side=12, images=2).sources.values()
+    in_km = first.assign_coords(x=(first["x"] / 1e3).assign_attrs(units="km"))
+    for scenes in [{"a": first}, {"a": first, "b": second}]:
+        right = modelled(**tc.downsample(scenes, 20, method="quadtree"))["a"]
+        found = modelled(**tc.downsample(scenes | {"a": in_km}, 20, method="quadtree"))["a"]
+        xr.testing.assert_allclose(found, right, atol=1e-6)
+    assert_allclose(tc.stack([in_km, first])["value"], first["value"])
