@@ -14,8 +14,6 @@ SOURCES = {
 FIRST_CELLS = re.findall(r'^\| (".*?") \|', (ROOT / "docs/warnings.md").read_text("utf-8"), re.M)
 QUOTES = [quote for cell in FIRST_CELLS for quote in re.findall(r'"(.*?)"', cell)]
 
-# Put together from parts that lie in another order in the code.
-ASSEMBLED = {"This is the Laplace approximation, and the posterior is far from normal"}
 # The place of the message among each call's arguments.
 MESSAGE_AT = {"warn": 0, "warnings.warn": 0, "Finding": 1, "warn_at_lines": 2}
 # What only passes on a message that was worded elsewhere, and a note that is a plain result.
@@ -48,7 +46,7 @@ def _messages(tree: ast.Module) -> Iterator[tuple[ast.expr, str]]:
 def test_every_quote_is_in_the_code():
     texts = [_text(tree) for tree in SOURCES.values()]
     gone = {quote for quote in QUOTES if not any(_is_in(quote, text) for text in texts)}
-    assert gone <= ASSEMBLED
+    assert gone == set()
 
 
 def test_every_warning_is_quoted():
