@@ -3,10 +3,12 @@
 import difflib
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from numbers import Real
+from numbers import Integral, Real
 
 import numpy as np
+import pandas as pd
 import pymc as pm
+import xarray as xr
 from pytensor.tensor import TensorVariable
 
 from .links import nearest_variables
@@ -128,6 +130,10 @@ def _overlay(
     parameter: Parameter, earlier: Spec, spec: Spec, coords: Mapping[str, Sequence[Hashable]]
 ) -> Spec:
     """Normalise ``spec``. Where it is by label, the labels that it omits keep ``earlier``."""
+    if isinstance(spec, pd.Series | xr.DataArray) and spec.ndim:
+        labels = list(spec.index if isinstance(spec, pd.Series) else spec[spec.dims[0]].values)
+        if not all(isinstance(label, Integral) for label in labels):
+            spec = dict(zip(labels, spec.values, strict=True))
     if parameter.labels:
         return _categorical(parameter, spec)
     if not isinstance(spec, Mapping):

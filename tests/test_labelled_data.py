@@ -297,3 +297,20 @@ def test_a_point_in_a_global_grids_seam_keeps_its_place():
     model = tc.multi_fidelity_model(tc.emulate(tc.ensemble(DESIGN, runs)), observed)
     (record,) = internals(model).data.records
     assert_allclose(record.reading.places.coordinates["lon"], [345, 15, 200])
+
+
+def test_values_that_fix_a_parameter_are_paired_with_its_sources():
+    sources = tc.simulated_images(side=4, images=2).sources
+    offsets = pd.Series([2.0, 1.0], list(sources)[::-1])
+    for given_offsets in offsets, xr.DataArray(offsets.rename_axis("source")):
+        model = tc.multi_source_model(sources, priors={"offset": given_offsets})
+        assert internals(model).parameters.fixed_values()["offset"].tolist() == [1, 2]
+
+
+def test_a_body_takes_labelled_points_in_any_order_and_units():
+    body = {"east": 300, "north": -200, "depth": 2500, "volume_change": 3e6}
+    in_km = by_station(X.values[:, ::-1] / 1e3, axis=["north", "east"]).assign_attrs(units="km")
+    assert_allclose(tc.mogi(in_km.T, **body), tc.mogi(X.values, **body))
+    spread = pd.DataFrame({"depth": {"depth": 1e4}})
+    found, right = (tc.linear_covariance(tc.mogi, spread, x=x, parameters=body) for x in (in_km, X))
+    assert_allclose(found, right, rtol=1e-6, atol=1e-15)

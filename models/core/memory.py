@@ -23,6 +23,6 @@ def require_memory(size: float, work: str, remedy: str) -> None:
             "the machine has" if size > total else "this process may not use all of the machine's"
         )
         raise ValueError(
-            f"{work} needs about {size / 1e9:,.1f} GB of memory, and {limit} {total / 1e9:,.1f} GB. "
-            f"{remedy}"
+            f"{work} needs about {size / 1e9:,.1f} GB of memory, and {limit} "
+            f"{total / 1e9:,.1f} GB. {remedy}"
         )

@@ -20,6 +20,7 @@ from pytensor.tensor import TensorVariable
 
 from ..core.types import Tensor
 from ..ops.density import KernelOp, Tensors
+from ..prepare.places import ground_positions
 
 type Scalar = Tensor | float
 # f(x, **parameters): (n,) values or (n, 3) displacements, at points x (n, p).
@@ -45,7 +46,7 @@ def doubles(*arguments: Scalar) -> list[Scalar]:
 
 
 def points(name: str, x: ArrayLike) -> np.ndarray:
-    x = np.asarray(x, float)
+    x = ground_positions(x)
     if x.ndim != 2 or x.shape[1] not in (2, 3):
         raise ValueError(
             f"tc.{name} needs x as (n, 2), metres east and north, or as (n, 3) with elevations, "

@@ -88,7 +88,7 @@ def error_covariance(
     if callable(model):
         if x is None or draws is None:
             raise ValueError("With a forward model, pass x and draws= of its parameters.")
-        model = data.evaluate(model, as_points(x, sphere).x, data.parameter_table(draws, model))
+        model = data.evaluate(model, as_points(x, sphere), data.parameter_table(draws, model))
     elif draws is not None:
         raise ValueError("draws= goes with a forward model; stored runs need none.")
     runs = data.stored_runs(model, x, sphere)

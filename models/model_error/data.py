@@ -16,7 +16,7 @@ from ..core.types import Columns, Tensor
 from ..emulation.ensembles import Ensemble
 from ..geo.axes import geographic_axis
 from ..geo.sphere import EARTH_RADIUS_KM, unit_vectors
-from ..prepare.coordinates import compass_order, synonyms
+from ..prepare.coordinates import compass_order
 from ..prepare.covariances import covariance_of, matched_covariance, without_covariance
 from ..prepare.labels import (
     TEXT,
@@ -28,7 +28,7 @@ from ..prepare.labels import (
     is_unnamed,
 )
 from ..prepare.measurements import flattened, measurements
-from ..prepare.places import positions
+from ..prepare.places import ground_positions, positions
 from ..prepare.units import converted, factor, units_of
 
 DIMS = ("point", "component", "other_point", "other_component")
@@ -61,20 +61,15 @@ class Points:
 
 def as_points(x: Positions, sphere: bool | None = None) -> Points:
     """Check positions given as an array, a table, or the result of `observations`."""
-    if (
-        isinstance(x, pd.DataFrame)
-        and len(named := synonyms(x.columns, ["lon", "lat"])) + len({"lon", "lat"} & set(x)) == 2
-    ):
-        x = x.rename(columns=named)[["lon", "lat"]]
+    named = {geographic_axis(name): name for name in getattr(x, "columns", ())}
+    if isinstance(x, pd.DataFrame) and {"lon", "lat"} <= set(named):
+        x = x[[named["lon"], named["lat"]]]
     points = positions(x)
     names = points["axis"].values
     axes = tuple(map(str, names)) if names.dtype.kind in TEXT else ()
-    if sorted(map(str, map(geographic_axis, axes))) == ["lat", "lon"]:
-        points, axes, sphere = (
-            points.isel(axis=compass_order(axes)),
-            ("lon", "lat"),
-            sphere is not False,
-        )
+    if list(map(geographic_axis, axes)) in (["lon", "lat"], ["lat", "lon"]):
+        points = points.isel(axis=compass_order(axes))
+        axes, sphere = ("lon", "lat"), sphere is not False
     values, labels = points.values, labels_along(points, points.dims[0])
     if (bad := np.flatnonzero(~np.isfinite(values).all(axis=1))).size:
         raise ValueError(f"x is {values[bad[0]]} in row {bad[0]}: remove that point.")
@@ -208,9 +203,14 @@ def parameter_table(draws: Columns | xr.DataTree, forward: Forward) -> pd.DataFr
     return table
 
 
-def evaluate(forward: Forward, x: np.ndarray, table: pd.DataFrame) -> np.ndarray:
+def evaluate(forward: Forward, points: Points, table: pd.DataFrame) -> np.ndarray:
     """Run f(x, **parameters), written in NumPy or PyTensor, at each row of the table."""
-    rows = table.to_dict("records")
+    rows, x = table.to_dict("records"), points.x
+    if inspect.isfunction(forward) and forward.__module__.startswith("terracal.forward."):
+        named = {"axis": list(points.axes)} if points.axes else {}
+        x = ground_positions(
+            xr.DataArray(x, named, ("point", "axis"), attrs={"units": points.units})
+        )
     try:
         inspect.signature(forward).bind(x, **rows[0])
     except TypeError as error:
@@ -293,7 +293,7 @@ def _linearise(
     # Large enough to survive rounding, for a parameter that is known very well.
     steps = np.maximum(_STEP_IN_SD * np.sqrt(np.diagonal(matrix)), 1e-9 * np.abs(centre))
     table[names] += np.vstack([np.diag(steps), -np.diag(steps)])
-    above, below = np.split(evaluate(forward, points.x, table), 2)
+    above, below = np.split(evaluate(forward, points, table), 2)
     slopes = np.moveaxis(above - below, 0, -1) / np.where(steps > 0, 2 * steps, 1)
     dims = ("point", "component")[: slopes.ndim - 1]
     return xr.DataArray(slopes, points.labels.coords, (*dims, "parameter")), matrix

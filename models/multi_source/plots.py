@@ -34,10 +34,11 @@ class MultiSourceReporting(Reporting[MultiSourceData]):
     def settings(self) -> Mapping[str, object]:
         sources, origin = self.data.sources, origin_of(self.data.sources)
         sizes = (f"{name} ({source.sizes['point']})" for name, source in sources.items())
+        options = asdict(self.data.options) | {"spacing": None}  # which is no choice of the user's
         return {
             "sources (observations)": ", ".join(sizes),
             "forward": self.data.models.label,
-            **{k: v for k, v in asdict(self.data.options).items() if v is not None},
+            **{k: v for k, v in options.items() if v is not None},
             **({"origin (longitude, latitude)": origin} if origin else {}),
         }
 

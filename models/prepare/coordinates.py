@@ -14,7 +14,8 @@ from ..geo.sphere import wrap
 from .units import converted, units_of
 
 _DEGREES = r"(?i)(?:decimal[ _])?(?:degrees?|deg|°)[ _]?(?=(?:east|north|e|n)?$)"
-_COMPASS = ({*EASTWARD, "e"}, {*NORTHWARD, "n"} - {"row"}, {"up", "u", "z", "vertical", "rate"})
+_UPWARD = {"up", "u", "z", "vertical", "elevation", "height"}
+_COMPASS = ({*EASTWARD, "e"}, {*NORTHWARD, "n"} - {"row"}, _UPWARD)
 
 
 def synonyms(names: Collection[Hashable], wanted: Collection[Hashable]) -> dict[Hashable, Hashable]:

@@ -58,6 +58,8 @@ def matched_covariance(
     rows, columns = dims[: len(dims) // 2], dims[len(dims) // 2 :]
     if all(f"other_{dim}" in columns for dim in rows):
         columns = [f"other_{dim}" for dim in rows]
+    if array.ndim == 2 and is_count(array[rows[0]]) and not is_count(array[columns[0]]):
+        rows, columns = columns, rows  # as in a file with only a header
     array = array.transpose(*rows, *columns)
     side = round(array.size**0.5)
     wrong_shape = ValueError(
@@ -67,9 +69,8 @@ def matched_covariance(
     if array.shape[: len(rows)] != array.shape[len(rows) :]:
         raise wrong_shape
     for row, column in zip(rows, columns, strict=True):
-        if {row, column} <= set(array.coords) and set(array[row].values) == set(
-            array[column].values
-        ):
+        is_paired = row in array.coords and column in array.coords
+        if is_paired and set(array[row].values) == set(array[column].values):
             order = cells_of(array[column].rename({column: row}), array[row], name)
             array = array.isel({column: order})
     labels = array.isel(dict.fromkeys(columns, 0), drop=True)

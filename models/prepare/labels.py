@@ -31,9 +31,11 @@ def labelled(given: object) -> xr.DataArray:
         return xr.DataArray(np.ma.asanyarray(given) if isinstance(given, list | tuple) else given)
     dims, coords = [], {}
     for i, axis in enumerate(given.axes):
-        dims.append(axis.name if isinstance(axis.name, str) else f"dim_{i}")
+        dim = axis.name if isinstance(axis.name, str) else f"dim_{i}"
+        dims.append(f"other_{dim}" if dim in dims else dim)  # as in a covariance
         if axis.nlevels > 1 and all(axis.names):
-            coords |= {n: (dims[i], axis.get_level_values(n).to_numpy()) for n in axis.names}
+            levels = {n: (dims[i], axis.get_level_values(n).to_numpy()) for n in axis.names}
+            coords = levels | coords
         else:
             coords[dims[i]] = dims[i], axis.to_flat_index().to_numpy()
     return xr.DataArray(given.to_numpy(), coords, dims, attrs=given.attrs)
@@ -112,7 +114,7 @@ def cells_of(array: xr.DataArray, like: xr.DataArray, name: str) -> np.ndarray:
     """
     shape, array = array.shape, _renamed(array, like, name)
     keys = _shared(array, like)
-    if all(array[key].variable.equals(like[key].variable) for key in keys):
+    if all(array[key].variable.identical(like[key].variable) for key in keys):
         keys = []
     for dim in set(array.dims) - {dim for key in keys for dim in array[key].dims}:
         if array.sizes[dim] not in (like.sizes.get(dim), 1):
@@ -162,14 +164,16 @@ def _called(key: Hashable) -> str:
 
 
 def _shared(array: xr.DataArray, like: xr.DataArray) -> list[Hashable]:
-    """List the coordinates that both have, unless one is text and the other a mere count."""
-    pairs = {key: (x, like[key]) for key, x in array.coords.items() if key in like.coords}
-    return [
-        key
-        for key, both in pairs.items()
-        if all(x.ndim for x in both)
-        and not (any(map(is_count, both)) and any(x.dtype.kind in TEXT for x in both))
-    ]
+    """List the coordinates that both have, but not a mere count beside names or other numbers."""
+
+    def is_comparable(own: xr.DataArray, other: xr.DataArray) -> bool:
+        if not (is_count(own) or is_count(other)):
+            return bool(own.ndim and other.ndim)
+        if own.dtype.kind in TEXT or other.dtype.kind in TEXT or not (own.ndim and other.ndim):
+            return False
+        return own.name != "point" or own.size != other.size or bool(own.isin(other).all())
+
+    return [k for k in array.coords if k in like.coords and is_comparable(array[k], like[k])]
 
 
 def _renamed(array: xr.DataArray, like: xr.DataArray, name: str) -> xr.DataArray:

@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from .coordinates import in_terms_of, synonyms
+from ..geo.axes import geographic_axis
+from .coordinates import compass_order, in_terms_of, synonyms
 from .labels import TEXT, as_array, as_table, is_numbering, labelled, paired
 from .measurements import flattened, measurements
-from .units import units_of
+from .units import converted, units_of
 
 
 def positions(x: object, name: str = "x", along: Hashable = "point") -> xr.DataArray:
@@ -31,6 +32,17 @@ def positions(x: object, name: str = "x", along: Hashable = "point") -> xr.DataA
         points = points.T
     points.attrs = {} if is_foreign else points.attrs
     return points.rename({points.dims[1]: "axis"})
+
+
+def ground_positions(x: object) -> np.ndarray:
+    """Return metres east, north and perhaps up, from columns in any named order and any units."""
+    if not isinstance(x, pd.DataFrame | xr.DataArray) or x.ndim != 2:
+        return np.ma.filled(np.ma.asarray(x, float), np.nan)
+    points = positions(x)
+    if any(map(geographic_axis, points["axis"].values)):
+        raise ValueError("x is in degrees, not metres. Convert it with tc.to_local.")
+    order = compass_order(points["axis"].values) or slice(None)
+    return converted(points.values[:, order], units_of(points), "m", "x")
 
 
 def located(table: xr.Dataset, template: xr.DataArray, axes: Sequence[str]) -> xr.Dataset:

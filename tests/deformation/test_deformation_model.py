@@ -274,7 +274,7 @@ def test_layout_changes_nothing(model, fit, draw, layout):
     )  # dates are in days
     converted = draw | {"discrepancy_range": units * draw["discrepancy_range"]}
     assert log_likelihood(other, converted) == pytest.approx(log_likelihood(model, draw), abs=1e-3)
-    draws = fit["posterior"].to_dataset().drop_attrs()
+    draws = fit["posterior"].to_dataset().drop_attrs().drop_vars("discrepancy_axis")
     draws["discrepancy_range"] = units * draws["discrepancy_range"]
     posterior = xr.DataTree.from_dict({"posterior": draws})
     expected = layout(model.predict(fit, draws=2)["mean"].expand_dims("run"), STORM.observed)[0]
@@ -353,7 +353,8 @@ def test_plots_a_row_for_each_time(model, fit):
 @pytest.mark.parametrize("which", ["model", "paper"])
 def test_saves_and_loads(request, fit, tmp_path, which):
     model = request.getfixturevalue(which).with_priors({"alpha": pm.Uniform.dist(0.1, 0.45)})
-    fit = xr.DataTree.from_dict({"posterior": fit["posterior"].to_dataset().drop_attrs()})
+    draws = fit["posterior"].to_dataset()[[rv.name for rv in model.free_RVs]]
+    fit = xr.DataTree.from_dict({"posterior": draws.drop_attrs()})
     tc.save(model, fit, tmp_path / "fit.nc")
     loaded, again = tc.load(tmp_path / "fit.nc")
     xr.testing.assert_allclose(loaded.predict(again, draws=3), model.predict(fit, draws=3))
@@ -398,5 +399,5 @@ def test_bad_input(emulator, change, message):
 
 
 def test_prediction_at_points_needs_their_times(model, fit):
-    with pytest.raises(ValueError, match="lacks .*'time'"):
+    with pytest.raises(ValueError, match=r"lacks .*'time'"):
         model.predict(fit, [[0, 0]], draws=1)

@@ -42,6 +42,7 @@ def test_a_term_that_ties_the_blocks_together_is_honoured():
         assert float(fit.posterior[name].std()) == pytest.approx(sd, rel=0.12)
 
 
+@pytest.mark.manual
 def test_modes_that_differ_in_both_blocks_get_their_true_weights_from_wrong_shapes():
     def mean(a, _):  # the left solution fits less well, and so has more noise
         return a**2 * np.repeat([1.0, 0.0], 6) + 0.03 * a

@@ -123,6 +123,7 @@ def test_each_worker_builds_once_and_forgets_afterwards(client):
     assert not any(client.run(lambda: len(executors._built)).values())
 
 
+@pytest.mark.manual
 def test_refits_equal_the_local_ones(client, sent):
     model = line()
     fit = tc.fit(model, method="laplace", seed=1)

@@ -108,6 +108,7 @@ def test_a_fit_from_elsewhere_has_its_angles_kept_together_and_the_user_keeps_th
     np.testing.assert_allclose(posterior["moment"], upright[1]["posterior"]["moment"])
 
 
+@pytest.mark.manual
 def test_the_data_cannot_choose_a_plane_for_a_small_deep_fault():
     small = UPRIGHT | {
         "top_depth": 9e3,

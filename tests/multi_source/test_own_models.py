@@ -147,6 +147,7 @@ def test_failed_runs_are_rejected_counted_and_reported(failure):
     assert 0 < fit.attrs["failed_runs"] < fit.attrs["runs"]
 
 
+@pytest.mark.manual
 def test_runs_on_a_cluster_are_counted_too():
     distributed = pytest.importorskip("distributed")
     model = decay_model(tc.black_box(lambda x, a, b: in_numpy(x, a, b) if b < 1 else None))

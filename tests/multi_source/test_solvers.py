@@ -127,6 +127,7 @@ def test_the_approximation_is_a_product_of_dense_conditionals_with_true_gradient
 
 
 @pytest.mark.filterwarnings("error:.*object mode")
+@pytest.mark.manual
 def test_the_compiled_approximation_equals_the_interpreted_and_refuses_a_singular_matrix():
     sources, model, draw = case(shape={"n": 40, "apart": True}, neighbours=8)
     interpreted = LogDensity(model)

@@ -62,7 +62,7 @@ def test_a_sum_adds_its_parts_in_one_rock():
         (lambda: tc.sum_of(a=uplift, b=lambda x: x[:, 0])(X, a_rate=1), "must all return"),
         (lambda: tc.multi_source_model(SOURCES, tc.sum_of(bias=lambda x, sd: sd)), "'bias_sd'"),
         (lambda: tc.multi_source_model(SOURCES, tc.sum_of(a=uplift)), "No prior for 'a_rate'"),
-        (lambda: tc.multi_source_model(images(PAIR(X, **TWO), "cm"), tc.okada), "okada.*not cm"),
+        (lambda: tc.multi_source_model(images(PAIR(X, **TWO), "K"), tc.okada), "converted to m"),
         (lambda: tc.multi_source_model(SOURCES, tc.okada, priors={"top_depth": -5}), "buried"),
     ],
 )

@@ -100,15 +100,13 @@ def test_known_errors_admit_constant_values():
         (lambda: tilt(axis=(1, 1)), r"unit vector \(east, north\)"),
         (lambda: tc.observations(SITES, [0, 0], tilt=UP), "tilt has shape"),
         (lambda: tc.observations(SITES, [0, 0], tilt=(1, 0), look=UP), "both look and tilt"),
-        (lambda: tc.multi_source_model({"t": tilt(units="µrad")}), "not rad or rad/yr"),
-        (lambda: tc.multi_source_model({"t": tilt(units="m/yr")}), "not rad or rad/yr"),
+        (lambda: tc.multi_source_model({"t": tilt(units="m/yr")}), "converted to rad or rad/yr"),
         (
             lambda: tc.multi_source_model({"t": tilt().assign(value=("point", [3, 8]))}),
             "microradians",
         ),
         (lambda: tc.multi_source_model({"t": tilt(sd=None)}), "known errors"),
         (lambda: tc.multi_source_model({"t": tilt(), "i": image("m")}), "m/yr with rad/yr"),
-        (lambda: tc.multi_source_model({"t": tilt(), "i": image("cm/yr")}), "m/yr with rad/yr"),
         (lambda: tc.multi_source_model({"t": tilt(SITES / 1e3)}, lambda x: x), "Tilt needs x in m"),
         (lambda: tc.multi_source_model({"t": tilt()}, lambda x: x[:, 0]), r"must return \(n, 3\)"),
         (lambda: tc.stack([tilt(), tilt()]), "is tilt"),
@@ -117,6 +115,12 @@ def test_known_errors_admit_constant_values():
 def test_bad_tilt_names_its_cause(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_microradians_and_centimetres_are_converted():
+    model = tc.multi_source_model({"t": tilt(units="µrad/yr"), "i": image("cm/yr")})
+    right = np.r_[1e-6 * tilt()["value"], 1e-2 * image()["value"]]
+    np.testing.assert_allclose(internals(model).data.values, right)
 
 
 def test_downsampling_keeps_tilt_whole():

@@ -9,7 +9,8 @@ from numpy.testing import assert_allclose
 
 import terracal as tc
 from terracal.prepare.coordinates import in_terms_of
-from terracal.prepare.labels import matched
+from terracal.prepare.covariances import matched_covariance
+from terracal.prepare.labels import labelled, matched
 from terracal.prepare.units import factor
 
 DESIGN = pd.DataFrame({"a": [0.9, 0.1, 0.5, 0.3]})
@@ -110,6 +111,22 @@ def test_default_numbers_beside_a_sorted_table_are_refused(outputs):
 def test_runs_pair_where_there_is_one_way(inputs, outputs):
     runs = tc.ensemble(inputs, outputs)
     assert_allclose(runs.outputs, 10 * runs.inputs["a"])
+
+
+def test_equal_numbers_in_another_epoch_are_other_times():
+    def dated(values, day):
+        time = "time", [0, 1, 2], {"units": f"days since 2000-01-{day}"}
+        return xr.DataArray(values, {"time": time}, "time")
+
+    sd = matched(dated([1, 2, 3], "01"), dated([0, 0, np.nan], "02"), "sd")
+    assert sd.values[:2].tolist() == [2, 3]
+
+
+def test_a_covariance_is_paired_by_whichever_labels_it_has():
+    names, like = pd.Index(["b", "a"], name="station"), labelled(pd.Series(0.0, ["a", "b"]))
+    for rows in names, None:
+        matrix = pd.DataFrame([[4, 1], [1, 9]], rows, names)
+        assert matched_covariance(matrix, like, "It").tolist() == [[9, 1], [1, 4]]
 
 
 def test_labels_that_disagree_are_refused():
