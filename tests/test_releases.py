@@ -110,7 +110,10 @@ def test_files_of_every_format_version_still_give_their_results(path):
         got = loaded.displacement(expected["points"])
     else:
         got = predicted_mean(*loaded)
-        assert list(loaded[0].priors["distribution"]) == expected["priors"]
+        priors = loaded[0].priors["distribution"]
+        if path.parent.name < "format_4" and "ground_elevation" in priors:
+            assert priors.pop("ground_elevation") == "fixed at 0"  # which those formats implied
+        assert list(priors) == expected["priors"]
     np.testing.assert_allclose(np.ravel(got)[:8], expected["values"], rtol=1e-6, atol=1e-9)
 
 

@@ -118,7 +118,10 @@ class Fingerprint:
             if name in posterior and not np.isin(posterior[name], value).all():
                 yield f"it has draws of {name}, which this model fixes"
         for dim, labels in self._model.coords.items():
-            if labels and dim in posterior.dims and list(posterior[dim].values) != list(labels):
+            if not labels or dim not in posterior.dims:
+                continue
+            is_labelled = dim in posterior.coords or posterior.sizes[dim] != len(labels)
+            if is_labelled and list(posterior[dim].values) != list(labels):
                 yield f"its {dim} is {posterior[dim].values}, and this model's {np.array(labels)}"
 
     def _in_densities(

@@ -108,8 +108,7 @@ class Runs:
 def stored_runs(given: ArrayLike | Ensemble, x: Positions | None, sphere: bool | None) -> Runs:
     """Runs given as an array with positions `x`, or as a DataArray with its own coordinates."""
     runs = as_array(given.outputs if isinstance(given, Ensemble) else given, "The runs")
-    if "run" in runs.dims:
-        runs = runs.transpose("run", ...)
+    shape, runs = runs.shape, runs.transpose("run", ..., missing_dims="ignore")
     if x is not None and runs.ndim == 3 and "component" not in runs.dims:
         runs = runs.rename({runs.dims[2]: "component"})
     components = runs["component"].values.tolist() if "component" in runs.dims else None
@@ -120,7 +119,7 @@ def stored_runs(given: ArrayLike | Ensemble, x: Positions | None, sphere: bool |
         points, count = as_points(x, sphere), runs.shape[1]
         if runs.ndim != 3 or count != len(points.x):
             raise ValueError(
-                f"The runs have shape {np.shape(given)}, but x has {len(points.x)} points: they "
+                f"The runs have shape {shape}, but x has {len(points.x)} points: they "
                 f"must be (run, {len(points.x)}) or (run, {len(points.x)}, component)."
             )
         rows, own = positions(x)[:, 0], runs[0, :, 0]
@@ -349,7 +348,8 @@ def residual_and_errors(
     scale = factor(units_of(model), units_of(value), "predicted")
     starts = np.arange(0, cells.size + 1, cells.shape[1])
     sees = sparse.csr_array((scale * weights.ravel(), cells.ravel(), starts))
-    c_obs = covariance_of(rows) if "covariance" in rows else np.diag(rows["sd"].values ** 2)
+    if (c_obs := covariance_of(rows)) is None:
+        c_obs = np.diag(rows["sd"].values ** 2)
     return rows["value"].values - sees @ model.values.ravel()[used], c_obs, sees @ c_mod @ sees.T
 
 

@@ -13,7 +13,7 @@ from ..prepare.observations import at_places, checked, east_first, in_lengths, i
 from ..prepare.origins import share_origin
 from ..prepare.places import located, positions
 from ..prepare.units import factor, units_of
-from .mean.bodies import bodies_in, takes_elevations
+from .mean.bodies import Forward, bodies_in, takes_elevations
 from .mean.forward_models import ForwardModels
 
 type Sources = dict[str, xr.Dataset]
@@ -92,7 +92,7 @@ def in_model_units(sources: Sources, models: ForwardModels) -> Sources:
     return converted
 
 
-def as_place(given: object, fitted: xr.Dataset, forward: object, label: str) -> xr.Dataset:
+def as_place(given: object, fitted: xr.Dataset, forward: Forward, label: str) -> xr.Dataset:
     """Return new points, or observations, in the axes and the units of a fitted source."""
     if isinstance(given, xr.Dataset):
         place = east_first(given.transpose("point", ...))

@@ -2,7 +2,7 @@
 
 import os.path
 import re
-from collections.abc import Collection, Hashable, Sequence
+from collections.abc import Collection, Hashable, Iterable
 
 import cftime
 import numpy as np
@@ -34,7 +34,7 @@ def synonyms(names: Collection[Hashable], wanted: Collection[Hashable]) -> dict[
     return found
 
 
-def compass_order(labels: Sequence[Hashable]) -> list[int] | None:
+def compass_order(labels: Iterable[Hashable]) -> list[int] | None:
     """Find east, north and perhaps up among two or three labels, such as look_n and look_e."""
     words = [str(label).lower() for label in labels]
     start = len(os.path.commonprefix(words))  # noqa: RUF071
@@ -106,7 +106,7 @@ def _in_calendar(
         if distinct.dtype.kind in "iuf":
             if not (own := _calendar(coordinate)):
                 raise ValueError("numbers need attrs['units'], such as 'days since 2000-01-01'")
-            distinct = cftime.num2date(distinct, units_of(coordinate), own)
+            distinct = cftime.num2date(distinct, coordinate.attrs["units"], own)
         elif not isinstance(distinct[0], cftime.datetime):
             distinct = pd.to_datetime(distinct, format="ISO8601", utc=True).tz_localize(None)
         dates = []
@@ -115,7 +115,7 @@ def _in_calendar(
             fields = x.year, x.month, day, x.hour, x.minute, x.second, x.microsecond
             dates.append(cftime.datetime(*fields, calendar=calendar))
         if reference.dtype.kind in "iuf":
-            times = np.asarray(cftime.date2num(dates, units_of(reference), calendar), float)
+            times = np.array(cftime.date2num(dates, reference.attrs["units"], calendar), np.float64)
         elif reference.dtype.kind == "M":
             times = np.array([date.isoformat() for date in dates], "M8[us]")
         else:

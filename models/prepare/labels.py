@@ -29,7 +29,8 @@ def labelled(given: object) -> xr.DataArray:
         given = pd.DataFrame(given) if are_columns else pd.Series(given)
     if not isinstance(given, pd.Series | pd.DataFrame):
         return xr.DataArray(np.ma.asanyarray(given) if isinstance(given, list | tuple) else given)
-    dims, coords = [], {}
+    dims: list[str] = []
+    coords: dict[Hashable, tuple[str, np.ndarray]] = {}
     for i, axis in enumerate(given.axes):
         dim = axis.name if isinstance(axis.name, str) else f"dim_{i}"
         dims.append(f"other_{dim}" if dim in dims else dim)  # as in a covariance
@@ -156,7 +157,7 @@ def is_count(labels: xr.DataArray) -> bool:
 
 def is_numbering(labels: xr.DataArray) -> bool:
     """Tell whether labels are only the 0, 1, 2, ... that pandas gives by default."""
-    return is_unnamed(labels.name) and is_count(labels) and labels[0] == 0
+    return is_unnamed(labels.name) and is_count(labels) and labels.values[0] == 0
 
 
 def _called(key: Hashable) -> str:
@@ -239,7 +240,7 @@ def _covers(labels: xr.DataArray, wanted: xr.DataArray) -> bool:
         own, others = _codes(labels, wanted)
     except ValueError:  # times or units that cannot be compared
         return False
-    return bool(np.isin(others.values, own.values).all()) and others.max() + 1 == wanted.size
+    return np.isin(others.values, own.values).all().item() and int(others.max()) + 1 == wanted.size
 
 
 def _codes(labels: xr.DataArray, wanted: xr.DataArray) -> tuple[xr.Variable, xr.Variable]:
@@ -271,7 +272,7 @@ def _looked_up(array: xr.DataArray, like: xr.DataArray, keys: list[Hashable]) ->
 
     tiers = [[_codes(array[k], like[k]) for k in keys if rank(k) == i] for i in range(4)]
     in_both = [dim for dim in array.dims if array.sizes[dim] == like.sizes.get(dim)]
-    positions = {dim: (xr.Variable(dim, np.arange(array.sizes[dim])),) * 2 for dim in in_both}
+    positions = {dim: (xr.Variable([dim], np.arange(array.sizes[dim])),) * 2 for dim in in_both}
     labelled_dims = {dim for key in keys for dim in array[key].dims}
     used = [pair for dim, pair in positions.items() if dim not in labelled_dims]
     for tier in filter(None, [*tiers, list(positions.values())]):

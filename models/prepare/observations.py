@@ -208,8 +208,8 @@ def checked(source: object, label: str, covariance: np.ndarray | None = None) ->
     is_placed = np.isfinite(source["x"].values).all(1)
     require(source, "x", is_placed, label, "Coordinates must be finite, not NaN.")
     if "elevation" in source:
-        heights = source["elevation"]
-        heights = converted(heights, units_of(heights), "m", f"{label}: elevation")
+        given = source["elevation"]
+        heights = converted(given, units_of(given), "m", f"{label}: elevation")
         source = source.assign(elevation=("point", heights))
         require(
             source, "elevation", abs(heights) < 12_000, label, "It must be in metres, with no gaps."

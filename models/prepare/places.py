@@ -4,6 +4,7 @@ A template is one run of a simulator, and ``axes`` are those of its coordinates 
 """
 
 from collections.abc import Hashable, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,7 +17,7 @@ from .measurements import flattened, measurements
 from .units import converted, units_of
 
 
-def positions(x: object, name: str = "x", along: Hashable = "point") -> xr.DataArray:
+def positions(x: Any, name: str = "x", along: Hashable = "point") -> xr.DataArray:
     """Return coordinates as (row, axis), with their labels and units. Dates become days."""
     x = x["x"] if isinstance(x, xr.Dataset) and "x" in x.variables else x
     # A table's units are mostly those of its values, which are never kilometres.
@@ -73,7 +74,7 @@ def located(table: xr.Dataset, template: xr.DataArray, axes: Sequence[str]) -> x
     return table.set_coords([key for key in known if key in table.variables])
 
 
-def as_places(points: object, name: str, template: xr.DataArray, axes: Sequence[str]) -> xr.Dataset:
+def as_places(points: Any, name: str, template: xr.DataArray, axes: Sequence[str]) -> xr.Dataset:
     """Return a table or an array of places along ``point``, in the terms of a template."""
     if not isinstance(points, dict | pd.DataFrame | xr.Dataset):
         is_one = np.ndim(points) < 2 and len(axes) > 1
@@ -117,7 +118,7 @@ def observed_on(
     return measurements(table, "observed", sd=sd, covariance=covariance, units=units)
 
 
-def _as_dataset(observed: object, template: xr.DataArray, axes: Sequence[str]) -> xr.Dataset:
+def _as_dataset(observed: Any, template: xr.DataArray, axes: Sequence[str]) -> xr.Dataset:
     if isinstance(observed, dict | pd.DataFrame | xr.Dataset) and "value" in observed:
         return as_table(observed, "observed")
     if isinstance(observed, pd.DataFrame) and len(observed) == 1 and template.ndim == 1:

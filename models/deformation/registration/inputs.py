@@ -178,12 +178,12 @@ def _value_of(observed: Any) -> Any:
     return observed["value"] if "value" in observed else as_array(observed, "observed")
 
 
-def _with_dimensions_of[T: (xr.DataArray, xr.Dataset)](
-    maps: T, field: xr.DataArray, plane: Plane, time: str | None
-) -> T:
+def _with_dimensions_of(
+    maps: xr.DataArray | xr.Dataset, field: xr.DataArray, plane: Plane, time: str | None
+) -> xr.DataArray | xr.Dataset:
     """Call the maps' dimensions as the field does. Bare ones of another size count cells."""
     own = Plane.of(_value_of(maps), like=plane)
-    names = {own.x: plane.x, own.y: plane.y}
+    names: dict[Hashable, str] = {own.x: plane.x, own.y: plane.y}
     others = [dim for dim in _value_of(maps).dims if dim not in (*names, time)]
     if time and time not in maps.coords and len(others) == 1:
         names[others.pop()] = time
@@ -203,7 +203,9 @@ def _renamed(table: object, plane: Plane, time: str | None) -> object:
         return table
     table = table if isinstance(table, xr.DataArray) else as_table(table, "The table")
     names = [*table.coords] if isinstance(table, xr.DataArray) else [*table.variables]
-    pairs = [("time", time)] if time and time not in names and "time" in names else []
+    pairs: list[tuple[Hashable, str]] = []
+    if time and time not in names and "time" in names:
+        pairs.append(("time", time))
     if "axis" not in table.dims and (found := plane.among(names)):
         pairs += zip(found, (plane.x, plane.y), strict=True)
     return table.rename({old: new for old, new in pairs if old != new})
