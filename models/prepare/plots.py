@@ -27,10 +27,11 @@ _GROUND = "0.8"
 class Footprint:
     """The ground that points (n, 2) stand for: a grid's pixels, or a dot at each scattered one.
 
-    Nothing between them is painted. A unit of y is ``aspect`` times as long as one of x.
+    Nothing between them is painted. A unit of y is ``aspect`` times as long as one of x. In a
+    small panel, ``dots`` lets sparse points be that many times as large.
     """
 
-    def __init__(self, x: np.ndarray, aspect: float = 1.0) -> None:
+    def __init__(self, x: np.ndarray, aspect: float = 1.0, dots: float = 1.0) -> None:
         self._x, self._aspect, at = x, aspect, x * (1, aspect)
         low, high = bounds(at)
         cell, size = (high - low).max() / _IMAGE_SIDE or 1.0, pixel_size(at)
@@ -43,7 +44,7 @@ class Footprint:
             reach = np.maximum(0.58 * size, cell / 2)
         else:
             spacing = np.median(KDTree(at[chosen]).query(at[chosen], [2])[0])
-            reach = np.full(2, np.clip(0.6 * spacing / cell, *_DOTS) * cell)
+            reach = np.full(2, np.clip(0.6 * spacing / cell, _DOTS[0], dots * _DOTS[1]) * cell)
         margin = np.ceil(reach / cell) * cell
         east, north = map(np.arange, low - margin, high + margin + cell / 2, (cell, cell))
         centres = np.stack(np.meshgrid(east, north), -1)

@@ -51,7 +51,8 @@ def plot_parts(
     east, north = limits_of(places, 0.04)
     for axis in axes.flat:
         axis.set(aspect="equal", facecolor="0.85", xlim=east, ylim=north)
-    rows = list(zip(sources, map(Footprint, places), panels.values(), axes, strict=True))
+    footprints = [Footprint(x, dots=2.2) for x in places]
+    rows = list(zip(sources, footprints, panels.values(), axes, strict=True))
     for _, alike in groupby(rows, lambda row: "tilt" in sources[row[0]]):
         names, footprints, values, own_axes = zip(*alike, strict=True)
         _draw_maps(figure, footprints, values, own_axes, data.units_of(names[0]))
