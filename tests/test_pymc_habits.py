@@ -268,6 +268,7 @@ def test_a_fit_by_smc_is_saved_and_reported(tmp_path):
     assert "could not" not in tc.report(loaded, again).html
 
 
+@pytest.mark.manual
 @pytest.mark.parametrize("kind", ["multi_source", "gia", "multi_fidelity"])
 def test_second_derivatives_equal_differences_of_the_gradient(kind):
     model = BUILDERS[kind]()

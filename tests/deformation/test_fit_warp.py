@@ -265,6 +265,7 @@ def test_unrelated_showers_predict_no_worse_than_a_rescaling(seed):
 
 @pytest.mark.manual
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.filterwarnings("ignore:.*rows that repeat")  # some gauges fall in one cell
 def test_gauges_tell_moved_showers_from_unrelated_ones(seed):
     rng = np.random.default_rng(seed)
     simulated, other = showers(rng, (96, 112)), showers(rng, (96, 112))

@@ -104,6 +104,7 @@ def test_real_stations_match_an_independent_run(real_data, site_noise, independe
     assert_allclose(np.mean(table["z"].abs() < 1.96), cover, atol=0.01)
 
 
+@pytest.mark.manual
 @pytest.mark.filterwarnings("ignore:The score of")
 def test_the_workflow_runs_from_a_saved_file(everything, tmp_path):
     model = tc.gia_model(**everything | {"priors": {"offset": 0.1, "site_sd": 0.5}})

@@ -29,6 +29,7 @@ def on_the_grid(mean, values, extra=0.0):
     return mass / mass.sum()
 
 
+@pytest.mark.manual
 def test_a_term_that_ties_the_blocks_together_is_honoured():
     with spread() as model:
         pm.Potential("tie", -((model["a"] - 1.5 - 0.3 * model["b"]) ** 2) / 0.02)

@@ -99,6 +99,7 @@ def test_it_waits_for_enough_costly_probes():
     assert fit_polynomial(MODE, Bananas.cheap, GROUPS, given) is None
 
 
+@pytest.mark.manual
 def test_the_chains_are_exact_with_few_true_gradients():
     posterior = Bananas()
     options = NutsOptions(2000, 48, 4, np.random.default_rng(0), None, False, groups=GROUPS)

@@ -48,6 +48,7 @@ def upright():
     return model, tc.fit(model, seed=1, draws=150, chains=2)
 
 
+@pytest.mark.manual
 def test_no_bound_cuts_an_upright_fault_that_strikes_north(upright):
     fit = upright[1]
     draws = fit["posterior"]

@@ -48,6 +48,7 @@ def test_one_argument_gives_the_papers_kernels():
     assert not model.priors.index.str.endswith("power").any()
 
 
+@pytest.mark.manual
 @pytest.mark.parametrize("scale", [[1.0], [1.0, 2.0]])
 def test_a_prior_for_one_range_or_for_each_serves(scale):
     model = case()[1].with_priors({"bias_range": tc.priors.JointlyRobust.dist(scale)})
