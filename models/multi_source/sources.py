@@ -104,11 +104,16 @@ def as_place(given: object, fitted: xr.Dataset, forward: Forward, label: str) ->
         raise ValueError(f"{label} have {place['x'].values[bad[0]]} at row {bad[0]}.")
     if isinstance(forward, Emulator):
         place = _in_terms_of_emulator(place, forward)
-    place = in_metres(place, label) if bodies_in(forward) else _with_axes_of(place, fitted)
+    if bodies_in(forward):
+        values = {"value": place["value"].variable} if "value" in place else {}
+        place = in_metres(place.drop_vars(values), label).assign(values)
+    else:
+        place = _with_axes_of(place, fitted)
     place = in_lengths(place, units_of(fitted["x"]), label) if "box_size" in place.coords else place
     x = place["x"].dims, in_terms_of(place["x"], fitted["x"]), fitted["x"].attrs
     place = place.assign_coords(x=x)
-    return in_units(place, units_of(fitted["value"]), label) if "value" in place else place
+    is_alike = "value" in place and ("tilt" in fitted or "tilt" not in place)
+    return in_units(place, units_of(fitted["value"]), label) if is_alike else place
 
 
 def _with_axes_of(source: xr.Dataset, other: xr.Dataset) -> xr.Dataset:

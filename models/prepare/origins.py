@@ -91,7 +91,7 @@ def _together(first: xr.DataArray, second: xr.DataArray, name: str) -> tuple[np.
     """Broadcast two arrays: by label and by dimension name if both have those."""
     if first.coords and second.coords:
         new = [dim for dim in second.dims if dim not in first.dims and not is_unnamed(dim)]
-        first = first.broadcast_like(second, exclude=set(second.dims) - set(new))
+        first = first.expand_dims({dim: second[dim].values for dim in new}).transpose(..., *new)
         return first.values, paired(second, first, name).values
     return np.broadcast_arrays(first.values, second.values)
 

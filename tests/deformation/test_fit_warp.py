@@ -1,4 +1,5 @@
 import warnings
+from functools import partial
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -265,15 +266,14 @@ def test_unrelated_showers_predict_no_worse_than_a_rescaling(seed):
 
 @pytest.mark.manual
 @pytest.mark.parametrize("seed", range(3))
-@pytest.mark.filterwarnings("ignore:.*rows that repeat")  # some gauges fall in one cell
 def test_gauges_tell_moved_showers_from_unrelated_ones(seed):
     rng = np.random.default_rng(seed)
     simulated, other = showers(rng, (96, 112)), showers(rng, (96, 112))
     row, column = rng.integers(8, 96, (2, 600))
-    points = np.column_stack([column, row])
+    gauges = partial(tc.observations, np.column_stack([column, row]), merge_repeats=False)
     with pytest.warns(UserWarning, match="support no warp"):
-        tc.fit_warp(simulated, tc.observations(points, other[row, column]))
-    warp = tc.fit_warp(simulated, tc.observations(points, simulated[row - 5, column - 8]))
+        tc.fit_warp(simulated, gauges(other[row, column]))
+    warp = tc.fit_warp(simulated, gauges(simulated[row - 5, column - 8]))
     assert abs(warp.displacement(warp.landmarks) - [8, 5]).max() < 0.5
     assert warp.beta1 == pytest.approx(1, abs=0.05)
 

@@ -120,7 +120,6 @@ def test_the_page_stands_alone_and_fits_a_desktop_and_a_phone(tmp_path):
     assert not events
 
 
-@pytest.mark.manual
 def test_a_notebook_shows_the_report_and_still_shows_later_plots(monkeypatch):
     monkeypatch.delenv("MPLBACKEND", raising=False)
     cells = [

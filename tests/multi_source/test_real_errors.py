@@ -69,7 +69,7 @@ def test_a_bad_point_is_named_and_students_errors_discount_it(tmp_path):
 
     with pytest.warns(tc.FitWarning, match="point 5 of 'a' at .*errors='student'"):
         fitted(clean.assign(value=clean["value"] + 0.1 * (np.arange(150) == 5)), "normal")
-    with pytest.warns(tc.FitWarning, match="pressed"):  # over the source, it is taken for one
+    with pytest.warns(tc.FitWarning, match="too sparse"):  # over the source, it is taken for one
         pulled = fitted(bad, "normal")[1].posterior["depth"]
     reference, (model, fit) = fitted(clean, "normal")[1].posterior["depth"], fitted(bad, "student")
     shift = abs(fit.posterior["depth"].mean() - reference.mean())

@@ -137,5 +137,8 @@ def test_labels_that_disagree_are_refused():
 def test_places_and_regions_are_read_by_label():
     lon, lat = pd.Series([14.0, 14.1], ["a", "b"]), pd.Series([41.2, 41.0], ["b", "a"])
     assert_allclose(tc.to_local(lon, lat, (14, 41)), tc.to_local([14, 14.1], [41, 41.2], (14, 41)))
+    draws = xr.DataArray([[14, 14.1, 14.2]] * 2, {"chain": [0, 1], "draw": [0, 1, 2]})
+    right = tc.to_local(draws.values, draws.values + 27, (14, 41))
+    assert_allclose(tc.to_local(draws, draws.T + 27, (14, 41)), right)
     in_km = xr.DataArray([1.0], attrs={"units": "km"})
     assert_allclose(tc.to_lonlat(in_km, in_km, (14, 41)), tc.to_lonlat([1e3], [1e3], (14, 41)))
