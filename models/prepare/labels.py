@@ -4,6 +4,7 @@ What has no labels is paired by position. A dimension that the user did not name
 ``dim_1`` and so on, as in xarray.
 """
 
+import re
 from collections.abc import Hashable, Mapping
 from itertools import product
 
@@ -222,6 +223,9 @@ def _partner(
     if dim not in array.coords or partner not in like.coords or is_count(like[partner]):
         return partner, {}
     labels, wanted = array[dim], like[partner]
+    are_headers = dim == "dim_1" and {labels.dtype.kind, wanted.dtype.kind} <= set(TEXT)
+    if are_headers and size == wanted.size and not set(labels.values) & set(wanted.values):
+        return partner, {partner: xr.Variable([dim], _namesakes(labels.values, wanted.values))}
     if is_count(labels) and size == wanted.size:
         if not _covers(labels, wanted):
             return partner, {}
@@ -233,6 +237,13 @@ def _partner(
                 ".reset_index(drop=True) by position."
             )
     return partner, {partner: labels.variable}
+
+
+def _namesakes(columns: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """Rename a table's columns, such as east_sd, for those that they name, or else in order."""
+    found = [[x for x in wanted if str(x) in re.split(r"[\W_]", str(own))] for own in columns]
+    rest = iter([x for x in wanted if [x] not in found])
+    return np.array([x[0] if len(x) == 1 else next(rest) for x in found], wanted.dtype)
 
 
 def _covers(labels: xr.DataArray, wanted: xr.DataArray) -> bool:
