@@ -112,7 +112,7 @@ def load(
     model = restored(MODELS[saved.kind], saved.content, layers, forward)
     parameters, fit = internals(model).parameters, saved.fit
     # What has draws, such as a deterministic, does not change the other variables' posterior.
-    added = saved.header.get("added_terms", [])
+    added = saved.header["added_terms"]
     parameters.fingerprint.unsaved_terms = [name for name in added if name not in fit["posterior"]]
     if priors:
         parameters.posterior(fit)

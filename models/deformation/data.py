@@ -41,7 +41,7 @@ class Options(NamedTuple):
     form: str
     time_terms: int
     penalty: float
-    time_warp: bool = False
+    time_warp: bool
 
 
 class WarpedRecord(Record):
@@ -214,9 +214,7 @@ class DeformationStorage(Storage[DeformationData]):
         records = []
         for key, node, discrepancy in saved_records(tree):
             settings = json.loads(node.attrs["settings"])
-            options = Options(
-                **{name: settings[name] for name in Options._fields if name in settings}
-            )
+            options = Options(*(settings[name] for name in Options._fields))
             surrogate, exact = (
                 Surrogate.from_tree(node.children["emulator"]),
                 options.form == "paper",

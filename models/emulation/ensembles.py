@@ -252,7 +252,7 @@ def from_node(node: xr.Dataset) -> xr.DataArray:
     for index, described in enumerate(layout["coordinates"]):
         saved = node[f"coordinate_{index}"]
         values = saved.values.astype(described["dtype"] or saved.values.dtype)
-        if calendar := described.get("calendar"):
+        if calendar := described["calendar"]:
             values = cftime.num2date(values, _EPOCH, calendar)
         coordinates[described["name"]] = ([dims[d] for d in saved.dims], values, described["attrs"])
     return xr.DataArray(

@@ -87,8 +87,7 @@ class Level:
 
     @classmethod
     def from_dataset(cls, saved: xr.Dataset) -> Self:
-        arrays = {name: saved[name].values for name in _ARRAYS if name in saved}
-        arrays.setdefault("left_out_by_time", np.ones_like(arrays["mean"]))
+        arrays = {name: saved[name].values for name in _ARRAYS}
         return cls(**arrays, loadings=Loadings.from_dataset(saved))
 
 

@@ -478,10 +478,10 @@ class Loadings:
     def from_dataset(cls, saved: xr.Dataset) -> Self:
         inputs, times, bounds = (saved[name].values for name in ("inputs", "times", "bounds"))
         trend = Trend(*map(tuple, json.loads(saved.attrs["trend"])))
-        logarithmic = tuple(json.loads(saved.attrs.get("logarithmic", "[]")))
+        logarithmic = tuple(json.loads(saved.attrs["logarithmic"]))
         sample = Sample(inputs, times, bounds, trend, float(saved.attrs["smoothness"]), logarithmic)
         names = ("loadings", "log_parameters", "variances", "inflation", "sizes")
-        return cls(sample, *(saved[name].values for name in names if name in saved))
+        return cls(sample, *(saved[name].values for name in names))
 
 
 def _process(sample: Sample, series: np.ndarray, parameters: np.ndarray) -> Loadings:

@@ -150,15 +150,12 @@ class Surrogate:
             )
             labels, names = outputs.get_index("run").rename(None), json.loads(inputs.attrs["names"])
             table = pd.DataFrame(inputs["values"].values, labels, names)
-            for name, known in settings.get("categories", {}).items():
+            for name, known in settings["categories"].items():
                 table[name] = pd.Categorical.from_codes(table[name].astype(int), known)
-            table.attrs = {"input_units": settings.get("input_units", {})}
+            table.attrs = {"input_units": settings["input_units"]}
             ensembles.append(Ensemble(table, outputs))
             levels.append(Level.from_dataset(tree.children[f"level_{index}"].to_dataset()))
-        transform, extrapolate = (
-            Transform.of(settings.get("transform")),
-            settings.get("extrapolate"),
-        )
+        transform, extrapolate = Transform.of(settings["transform"]), settings["extrapolate"]
         return cls(ensembles, levels, settings["link"], settings["time"], transform, extrapolate)
 
 

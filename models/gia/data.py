@@ -3,7 +3,7 @@
 import copy
 import json
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, replace
+from dataclasses import KW_ONLY, asdict, dataclass, replace
 from numbers import Real
 from types import ModuleType
 from typing import NamedTuple, Self
@@ -51,9 +51,10 @@ class Settings:
     site_noise: bool
     offset: bool
     zero_sd: float
+    _: KW_ONLY
     units: str = "mm/yr"  # unless the prior mean or the stations state theirs
-    errors: str = "normal"
-    merge_repeats: bool = False
+    errors: str
+    merge_repeats: bool
 
     def __post_init__(self) -> None:
         remedy = f"degrees from {_FINEST} to {_COARSEST}; for more detail, set station_resolution"

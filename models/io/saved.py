@@ -19,9 +19,9 @@ from ..core.types import FilePath
 from ..priors.encoding import decode
 from ..priors.parameters import USER, Choice, Layer
 from ..priors.specs import Spec
+from .migrations import FORMAT_VERSION, migrate
 from .netcdf import write_netcdf
 
-FORMAT_VERSION = 4  # each model's `Storage` reads what the earlier ones held
 _GROUP = "terracal"
 
 
@@ -38,7 +38,7 @@ class Saved:
     content: xr.DataTree
     header: Header = field(default_factory=lambda: Header())
     fit: xr.DataTree = field(default_factory=xr.DataTree)
-    version: int = FORMAT_VERSION
+    version: int = FORMAT_VERSION  # the file's; the content and header are in the present format
 
 
 def write(saved: Saved, path: FilePath) -> None:
@@ -100,7 +100,7 @@ def read(path: FilePath) -> Saved:
     for node in tree.subtree:
         for variable in node.variables.values():
             variable.encoding = {}  # it describes this file, and would be forced on the next
-    group = tree.children[_GROUP]
+    migrate(group := tree.children[_GROUP])
     header, content = json.loads(group.attrs["header"]), group.children["content"].copy()
     return Saved(group.attrs["kind"], content, header, tree.drop_nodes(_GROUP), version)
 

@@ -60,7 +60,7 @@ _MOST_SEARCHED, _THINNING = 12_000, 8
 
 @dataclass(frozen=True)
 class Options:
-    """They are saved with a fit, so a new one needs the default that older files imply."""
+    """They are saved with a fit, so a new one needs a step in ``io/migrations.py``."""
 
     discrepancy: str
     bias: bool
@@ -70,16 +70,16 @@ class Options:
     bias_kernel: str | None
     power: float
     lambda_z: float | None
-    solver: str | None = "exact"
-    neighbours: int | None = None
-    discrepancy_sources: Sequence[str] | None = None  # all of them
-    errors: str = "normal"
-    covariates: Sequence[str] | None = None
-    by_source: Sequence[str] | None = None
-    dims: Mapping[str, str | Sequence[str]] | None = None
-    coords: Mapping[str, Any] | None = None
-    box_means: bool = False
-    spacing: float | None = None  # of the closest points; older files have none
+    solver: str | None
+    neighbours: int | None
+    discrepancy_sources: Sequence[str] | None  # None for all of them
+    errors: str
+    covariates: Sequence[str] | None
+    by_source: Sequence[str] | None
+    dims: Mapping[str, str | Sequence[str]] | None
+    coords: Mapping[str, Any] | None
+    box_means: bool
+    spacing: float | None  # of the closest points; older files have none
 
 
 @dataclass(frozen=True, eq=False)
@@ -416,11 +416,7 @@ class MultiSourceStorage(Storage[MultiSourceData]):
         for i, name in enumerate(json.loads(tree.attrs["sources"])):
             source = sources[name] = tree.children[f"source_{i}"].to_dataset()
             source.attrs = json.loads(source.attrs["json"])
-        if "covariates" not in (saved := json.loads(tree.attrs["options"])):
-            # In format 1 a variable of this name had no meaning, so it must gain none.
-            for name in [name for name, source in sources.items() if "elevation" in source]:
-                sources[name] = sources[name].rename(elevation="unused_elevation")
-        options = Options(**saved)
+        options = Options(**json.loads(tree.attrs["options"]))
         output = tree.dataset.get("forward_check")
         return MultiSourceData(sources, layout_of(sources), forward, options, output)
 

@@ -107,8 +107,6 @@ def records_tree(data: SimulatorData, nodes: list[xr.DataTree]) -> xr.DataTree:
 
 
 def saved_records(tree: xr.DataTree) -> Iterator[tuple[Key, xr.DataTree, str]]:
-    """Undo `records_tree`, with the discrepancy. Up to format 2 the tree is one record's node."""
-    if "records" not in tree.attrs:
-        yield Key(), tree, "none"
-    for index, key in enumerate(json.loads(tree.attrs.get("records", "[]"))):
+    """Undo `records_tree`, with the discrepancy."""
+    for index, key in enumerate(json.loads(tree.attrs["records"])):
         yield Key(*key), tree.children[f"record_{index}"], tree.attrs["discrepancy"]

@@ -92,8 +92,8 @@ class Warp:
     beta1: float
     penalty: float
     cross_validation: xr.Dataset | None
-    support: Support = "untested"
-    damping: float = 1.0
+    support: Support
+    damping: float
 
     def __post_init__(self) -> None:
         self.bending_energy = float(bending_energy(self._registration.coefficients))
@@ -225,7 +225,6 @@ def warp_from_tree(tree: xr.DataTree) -> Warp:
     outside = inputs.check_outside(saved.attrs["outside"])
     registration = Registration(simulated, plane, groups["observed"], spline, coefficients, outside)
     beta0, beta1, penalty = (float(saved.attrs[name]) for name in ("beta0", "beta1", "penalty"))
-    # Older files hold the best fit, and have neither of these.
-    support, damping = saved.attrs.get("support", "untested"), float(saved.attrs.get("damping", 1))
+    support, damping = saved.attrs["support"], float(saved.attrs["damping"])
     scores = groups.get("cross_validation")
     return Warp(registration, beta0, beta1, penalty, scores, support, damping)

@@ -224,7 +224,7 @@ def _restored(node: xr.DataTree, own: Forward | None) -> Forward:
 
 
 def _as_fitted(node: xr.DataTree, own: Any) -> Any:
-    """Up to format 3, a sum with a part of the user's own was not given the elevations."""
-    if "user_forward" in node.attrs and parts_of(own) and not node.attrs.get("takes_elevations"):
+    """A sum with a part of the user's own gets the elevations only if it did in the fit."""
+    if "user_forward" in node.attrs and parts_of(own) and not node.attrs["takes_elevations"]:
         return FlatSum({label: part.function for label, part in parts_of(own).items()})
     return own
