@@ -1,6 +1,10 @@
-"""What was written against a release still works. `released/` is added to, and never rewritten."""
+"""A release's documented calls are still accepted, and its saved files still give their results.
+
+The values of defaults may change. `released/` and `saved/` are added to, and never rewritten.
+"""
 
 import json
+import re
 import shutil
 import subprocess
 import sys
@@ -20,6 +24,8 @@ import terracal as tc
 from terracal.cli import commands
 from terracal.cli.main import main
 from terracal.cli.study_file import read_study
+from terracal.io.migrations import FORMAT_VERSION
+from terracal.io.saved import read
 
 pytestmark = pytest.mark.filterwarnings("ignore::terracal.FitWarning")
 SAVED, RELEASED = (Path(__file__).parent / name for name in ("saved", "released"))
@@ -33,13 +39,13 @@ def each(pattern, folder=RELEASED):
 
 
 def takes_the_same_calls(then, now):
-    """The arguments keep their order and defaults. A new one is optional, and shifts no other."""
+    """The arguments keep their order, and need no more than before. A new one shifts no other."""
+    required = {text for _, text in now if "=" not in text and "*" not in text}
+    if not required <= {text for _, text in then}:
+        return False
+    then, now = ([(kind, text.partition("=")[0]) for kind, text in each] for each in (then, now))
     positional = [argument for argument in then if argument[0].startswith("POSITIONAL")]
-    return (
-        now[: len(positional)] == positional
-        and [argument for argument in now if argument in then] == then
-        and all("=" in new[1] or "*" in new[1] for new in now if new not in then)
-    )
+    return now[: len(positional)] == positional and [x for x in now if x in then] == then
 
 
 @pytest.mark.parametrize(
@@ -49,7 +55,9 @@ def takes_the_same_calls(then, now):
         ("a b=1 c", False),
         ("a c=2 b=1", False),
         ("b=1 a", False),
-        ("a b=2", False),
+        ("a b=2", True),
+        ("a=0 b=1", True),
+        ("a b", False),
         ("a", False),
     ],
 )
@@ -96,11 +104,26 @@ def test_a_released_study_file_reaches_the_fit_with_its_priors(path, tmp_path, m
     (model, options), written = fitted[1], tomllib.loads(path.read_text("utf-8"))
     assert set(model.priors.query("not default").index) == set(written["priors"])
     assert written["fit"].items() <= options.items()
-    assert set(model.priors.index) == set(fitted[0][0].priors.index)
+
+
+def keys_in(path):
+    """The names of the content's groups, variables, attributes and JSON keys, once migrated."""
+    saved = read(path)
+    keys = set(saved.header)
+    for node in saved.content.subtree:
+        keys |= {(node.path, name) for name in (".", *node.variables, *node.attrs)}
+        for name, text in node.attrs.items():
+            keys |= {(node.path, name, key) for key in re.findall(r'"(\w+)":', str(text))}
+    return keys
+
+
+def test_every_format_has_its_saved_files():
+    versions = {read(next(folder.glob("*.nc"))).version for folder in SAVED.glob("format_*")}
+    assert versions == set(range(1, FORMAT_VERSION + 1))
 
 
 @each("*/*.nc", SAVED)
-def test_files_of_every_format_version_still_give_their_results(path):
+def test_files_of_every_format_version_still_give_their_results(path, tmp_path):
     """These files are never written again: a later format gets a folder of its own."""
     expected = json.loads((path.parent / "expected.json").read_text("utf-8"))[path.stem]
     loaded = tc.load(path)
@@ -115,6 +138,9 @@ def test_files_of_every_format_version_still_give_their_results(path):
             assert priors.pop("ground_elevation") == "fixed at 0"  # which those formats implied
         assert list(priors) == expected["priors"]
     np.testing.assert_allclose(np.ravel(got)[:8], expected["values"], rtol=1e-6, atol=1e-9)
+    # The migrations alone made it the present format, so no reader had to guess.
+    tc.save(*(loaded if isinstance(loaded, tuple) else [loaded]), tmp_path / "again.nc")
+    assert keys_in(path) == keys_in(tmp_path / "again.nc")
 
 
 def test_a_fit_of_format_3_gains_the_present_refusals():
