@@ -64,7 +64,7 @@ def main() -> None:
         two = one | {"b": read(paths[1])}
     values = one["a"]["value"].to_numpy()
     unit = seconds(lambda: np.argsort(values))
-    for method in ("uniform", "quadtree"):
+    for method in ("adaptive", "uniform", "quadtree"):
         for label, scenes in (("one scene", one), ("two scenes on different grids", two)):
             times[f"{method}, {label}"] = seconds(
                 lambda scenes=scenes, method=method: tc.downsample(scenes, method=method)

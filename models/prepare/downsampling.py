@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy.spatial import KDTree
+from scipy import ndimage
 
 from ..core.messages import log, require_choice
 from .covariances import covariance_of, with_covariance
@@ -18,16 +18,16 @@ from .pixels import at_points, bounds, like, prepared, shared_pixels
 
 _CANDIDATES = 200  # pixels looked at for each one kept
 _DEPTH = 16  # of the quadtree
-# A peak is a patch that stands out by so many robust standard deviations. It is unresolved if
-# few of the points that are kept lie above half of its height.
-_PATCHES, _STANDS_OUT, _FEWEST_ON_A_PEAK = 16, 8.0, 3
+_PATCHES = 16  # for each point kept, in the map of a scene's signal
+_NOISE = 4.0  # robust standard deviations that atmosphere often reaches; a signal passes twice that
+_FEWEST_ON_A_PEAK = 3  # shared pixels above half of its height
 
 
 def downsample(
     sources: Mapping[str, Source],
     n: int = 400,
     *,
-    method: Literal["uniform", "quadtree"] = "uniform",
+    method: Literal["adaptive", "uniform", "quadtree"] = "adaptive",
     shared: bool = True,
     seed: int | None = None,
 ) -> dict[str, xr.Dataset]:
@@ -41,16 +41,17 @@ def downsample(
     n
         How many points to keep of each scene.
     method
-        "uniform" keeps single pixels, evenly spread; if those would miss a compact signal, a
-        quarter of them are put around it. "quadtree" averages square boxes, smaller where the
-        scenes vary, and weights each by its number of pixels (Gu and Anderson 2018, section 4.1).
+        "adaptive" keeps single pixels: up to half follow any signal that stands out from a scene's
+        noise, and the rest are evenly spread. "uniform" spreads all of them evenly. "quadtree"
+        averages square boxes, smaller where the scenes vary, and weights each by its number of
+        pixels (Gu and Anderson 2018, section 4.1).
     shared
         Whether all scenes get the same points, from the pixels that all of them cover. That makes
         a fit much faster. Otherwise each is sampled on its own, over its whole extent, as it is
         too if the common pixels are under a quarter of every scene's, or miss a scene's signal.
     seed
-        For "uniform": draw each pixel at random from its patch, instead of taking the central
-        one. Refitting with another seed shows whether `n` is enough.
+        Draw each single pixel at random from its patch, instead of taking the central one.
+        Refitting with another seed shows whether `n` is enough.
 
     Returns
     -------
@@ -70,20 +71,21 @@ def downsample(
     >>> {name: source.sizes["point"] for name, source in kept.items()}
     {'ascending_1': 200, 'descending_1': 200}
     """
-    require_choice("method", method, ("uniform", "quadtree"))
+    require_choice("method", method, ("adaptive", "uniform", "quadtree"))
     if isinstance(n, bool) or not isinstance(n, int | np.integer) or n < 1:
         raise ValueError(f"n={n!r} must be a positive whole number of points, such as 400.")
     result = prepared(sources)
     scenes = {name: source for name, source in result.items() if is_scene(source)}
-    peaks = {name: _peak_of(scene, int(n)) for name, scene in scenes.items()}
-    for x, indices in _groups(scenes, peaks, shared):
+    signals = {name: found for name in scenes if (found := _signal_of(scenes[name], int(n)))}
+    for x, indices in _groups(scenes, signals, shared):
         group = {name: scenes[name] for name in indices}
-        if method == "uniform":
-            picks = _pick(x, [peak for name in group if (peak := peaks[name])], int(n), seed)
-            for name, source in group.items():
-                result[name] = at_points(source.isel(point=indices[name][picks]), x[picks])
-        else:
+        if method == "quadtree":
             result |= _average_in_boxes(group, x, indices, int(n))
+            continue
+        followed = [signals[name] for name in group if name in signals and method == "adaptive"]
+        picks = _spread(x, _density(x, followed) if followed else None, int(n), seed)
+        for name, source in group.items():
+            result[name] = at_points(source.isel(point=indices[name][picks]), x[picks])
     return result
 
 
@@ -101,65 +103,84 @@ def box_places(source: xr.Dataset) -> np.ndarray | None:
     return np.einsum("nab,cb->cna", roots, [[1, 1], [1, -1], [-1, 1], [-1, -1]])
 
 
-class _Peak(NamedTuple):
-    """The square patches in which a scene's signal is above half of its height."""
+class _Signal(NamedTuple):
+    """How far a scene stands out from its noise, on a grid of square patches."""
 
-    centres: np.ndarray  # (m, 2)
+    height: np.ndarray  # (columns, rows) in robust standard deviations
+    corner: np.ndarray  # (2,) south-west
     side: float
 
-    def covers(self, x: np.ndarray, widths: float = 0) -> np.ndarray:
-        """Return a mask of the points on it, or within so many times its width of it."""
-        reach = self.side * (0.5 + widths * np.sqrt(len(self.centres)))
-        low, high = bounds(self.centres)
-        mask = ((x > low - reach) & (x < high + reach)).all(1)
-        mask[mask] = KDTree(self.centres).query(x[mask], p=np.inf)[0] <= reach
-        return mask
+    def sample(self, grid: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """Return the values at x of an array shaped like `height`, and zero beyond it."""
+        column, row = (
+            ((x[:, k] - self.corner[k]) / self.side + 1).clip(0, size + 1).astype(np.int32)
+            for k, size in enumerate(grid.shape)
+        )
+        return np.pad(grid, 1)[column, row]
 
 
-def _peak_of(scene: xr.Dataset, n: int) -> _Peak | None:
+def _signal_of(scene: xr.Dataset, n: int) -> _Signal | None:
     """Look for one in the medians of patches far smaller than the spacing of n points."""
-    step = max(1, scene.sizes["point"] // (_CANDIDATES * n))
-    x, values = scene["x"].to_numpy()[::step], scene["value"].to_numpy()[::step]
-    side = np.sqrt(np.ptp(x, axis=0).prod() / min(_PATCHES * n, len(x) / 6))
-    if not side:
-        return None
-    patches = pd.Series(values).groupby(list((x // side).T))
-    heights = patches.median()[patches.size() >= 4] - np.median(values)
-    if not (highest := heights.abs().max()) > _STANDS_OUT * 1.48 * heights.abs().median():
-        return None
-    return _Peak((np.array(list(heights.index[heights.abs() > highest / 2])) + 0.5) * side, side)
+    size = scene.sizes["point"]
+    some = np.random.default_rng(0).choice(size, min(size, _CANDIDATES * n), replace=False)
+    x, values = scene["x"].to_numpy()[some], scene["value"].to_numpy()[some]
+    low, high = bounds(x)
+    count = min(_PATCHES * n, len(x) / 6)
+    side = max(np.sqrt((high - low).prod() / count), (high - low).max() / count) or 1.0
+    cells = ((x - low) / side).astype(int)
+    patches = pd.Series(values, dtype=float).groupby(list(cells.T))
+    if len(medians := patches.median()[patches.size() >= 4]) < 2 * _PATCHES:
+        return None  # too few to tell the noise level
+    places, z = np.array(list(medians.index)), medians.to_numpy()
+    # A ramp is no signal. Refitting to the closer half keeps a signal from tilting the plane.
+    plane, is_close = np.column_stack([np.ones(len(z)), places]), np.ones(len(z), bool)
+    for _ in range(5):
+        misfit = np.abs(z - plane @ np.linalg.lstsq(plane[is_close], z[is_close])[0])
+        is_close = misfit <= np.median(misfit)
+    noise = max(1.48 * np.median(misfit), 1e-6 * np.abs(z).max())  # no less than rounding
+    height = np.zeros(cells.max(axis=0) + 1, np.float32)
+    height[*places.T] = misfit / (noise or 1)
+    return _Signal(height, low, side) if height.max() > 2 * _NOISE else None
 
 
 def _groups(
-    scenes: Mapping[str, xr.Dataset], peaks: Mapping[str, _Peak | None], shared: bool
+    scenes: Mapping[str, xr.Dataset], signals: Mapping[str, _Signal], shared: bool
 ) -> list[tuple[np.ndarray, dict[str, np.ndarray]]]:
     """Return the `shared_pixels` of all the scenes, or those of each if sharing loses too much."""
     if shared and len(scenes) > 1:
         x, indices = shared_pixels(scenes)
         is_enough = len(x) >= min(scene.sizes["point"] for scene in scenes.values()) / 4
-        if is_enough and all(p.covers(x).sum() >= _FEWEST_ON_A_PEAK for p in peaks.values() if p):
+        on_peaks = (s.sample(s.height > s.height.max() / 2, x).sum() for s in signals.values())
+        if is_enough and all(count >= _FEWEST_ON_A_PEAK for count in on_peaks):
             return [(x, indices)]
         log.info("The scenes overlap too little to share points, so each keeps its own.")
     return [shared_pixels({name: scene}) for name, scene in scenes.items()]
 
 
-def _pick(x: np.ndarray, peaks: list[_Peak], n: int, seed: int | None) -> np.ndarray:
-    """Choose n pixels evenly, but with a quarter around any peaks that those would miss."""
-    picks = _spread_evenly(x, n, seed)
-    missed = [peak for peak in peaks if peak.covers(x[picks]).sum() < _FEWEST_ON_A_PEAK]
-    is_near = np.any([peak.covers(x, widths=1) for peak in missed], axis=0)
-    if not (count := min(n // 4, int(is_near.sum()))) or is_near[picks].sum() >= count:
-        return picks
-    parts = (np.flatnonzero(is_near), count), (np.flatnonzero(~is_near), n - count)
-    return np.sort(np.concatenate([own[_spread_evenly(x[own], m, seed)] for own, m in parts]))
+def _density(x: np.ndarray, signals: Sequence[_Signal]) -> np.ndarray:
+    """Weigh the pixels: half of the total or more evenly, and the rest by the signals."""
+    # A signal that barely stands out may be atmosphere, so its share grows from nothing.
+    shares = np.array([min(1, signal.height.max() / _NOISE - 2) for signal in signals])
+    density = np.ones(len(x), np.float32)
+    for signal, share in zip(signals, shares / max(1, shares.sum()), strict=True):
+        # Squared, as information is. Smoothed, to reach the flanks and mute a patch's own noise.
+        power = ndimage.gaussian_filter((signal.height - _NOISE).clip(0) ** 2, 1.0)
+        power = signal.sample(power, x)
+        density += power * np.float32(share / (power.mean() or 1))
+    return density
 
 
-def _spread_evenly(x: np.ndarray, n: int, seed: int | None) -> np.ndarray:
-    """Cut the pixels into n compact patches of equal count, and take one from each."""
+def _spread(x: np.ndarray, density: np.ndarray | None, n: int, seed: int | None) -> np.ndarray:
+    """Cut the pixels into n compact patches of equal count or weight, and take one from each."""
     if len(x) <= n:
         return np.arange(len(x))
     rng = np.random.default_rng(seed or 0)
-    candidates = rng.choice(len(x), min(len(x), _CANDIDATES * n), replace=False, shuffle=False)
+    if density is None:
+        candidates = rng.choice(len(x), min(len(x), _CANDIDATES * n), replace=False, shuffle=False)
+    else:
+        # Candidates follow the density too, or a compact signal in a huge scene would have few.
+        least = density.sum() / (_CANDIDATES * n)
+        candidates = np.flatnonzero(rng.random(len(x), np.float32) * least < density)
     patches, picks = [(candidates, n)], []
     while patches:
         patch, count = patches.pop()
@@ -173,8 +194,15 @@ def _spread_evenly(x: np.ndarray, n: int, seed: int | None) -> np.ndarray:
         aspect = extent.max() / extent.min() if extent.min() else count
         strips = int(np.clip(round(np.sqrt(count * aspect)), 2, count))
         first = round(count * (strips // 2) / strips)
-        cut = len(patch) * first // count
-        patch = patch[np.argpartition(points[:, np.argmax(extent)], cut)]
+        along = points[:, np.argmax(extent)]
+        if density is None:
+            cut = len(patch) * first // count
+            patch = patch[np.argpartition(along, cut)]
+        else:
+            patch = patch[np.argsort(along, kind="stable")]
+            total = np.maximum(density[patch], least).cumsum(dtype=float)
+            cut = np.searchsorted(total, total[-1] * first / count)
+            cut = np.clip(cut, first, len(patch) - (count - first))  # a pixel for every point
         patches += [(patch[:cut], first), (patch[cut:], count - first)]
     return np.sort(picks)
 

@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scene_files import LOOK, STATED, geotiff
+from scipy import ndimage
 from scipy.spatial import KDTree
 
 import terracal as tc
@@ -15,7 +16,7 @@ from terracal.prepare.plots import plot_downsampling
 from terracal.prepare.stacking import stack
 
 pytestmark = pytest.mark.filterwarnings("error")
-METHODS = ["uniform", "quadtree"]
+METHODS = ["adaptive", "uniform", "quadtree"]
 
 
 def lattice(columns=64, rows=64, step=(30, 30), start=(0, 0)):
@@ -30,10 +31,11 @@ def with_gaps(x, seed):
     return x[np.random.default_rng(seed).random(len(x)) > 0.2]
 
 
-def test_uniform_takes_true_pixels_that_all_share():
+@pytest.mark.parametrize("method", ["adaptive", "uniform"])
+def test_single_pixels_are_true_ones_that_all_share(method):
     points = {name: with_gaps(lattice(step=(15, 40)), k) for k, name in enumerate("abc")}
     sources = {name: tc.observations(x, bump(x), look=LOOK) for name, x in points.items()}
-    kept = tc.downsample(sources, n=101)
+    kept = tc.downsample(sources, n=101, method=method)
     common = set.intersection(*(set(map(tuple, x)) for x in points.values()))
     assert len(shared_pixels(sources)[0]) == len(common)
     assert len(set(map(tuple, kept["a"]["x"].values)) & common) == 101
@@ -43,8 +45,10 @@ def test_uniform_takes_true_pixels_that_all_share():
 
 
 def test_uniform_is_even_and_repeatable():
-    sources = {"a": tc.observations(x := lattice(100, 100, (1, 1)), bump(x))}
-    first, again, seeded = (tc.downsample(sources, 100, seed=s)["a"] for s in (None, None, 1))
+    sources = {"a": tc.observations(x := lattice(100, 100, (1, 1)), bump(30 * x))}
+    first, again, seeded = (
+        tc.downsample(sources, 100, method="uniform", seed=s)["a"] for s in (None, None, 1)
+    )
     # A square lattice of 100 points leaves no pixel farther than 7.1 from one.
     assert KDTree(first["x"]).query(x)[0].max() < 9
     assert first.identical(again) and not first.identical(seeded)
@@ -182,13 +186,67 @@ def test_scenes_keep_their_own_points_if_the_common_ones_are_few_or_miss_the_sig
 
 
 @pytest.mark.parametrize("seed", [None, 1])
-def test_uniform_resolves_compact_signals_and_still_covers_the_scene(seed):
+def test_adaptive_resolves_compact_signals_and_still_covers_the_scene(seed):
     x, rng = lattice(300, 300, (40, 40)), np.random.default_rng(0)
     values = bump(x - 3000) - bump(x - (8000, 2000)) + rng.normal(0, 0.01, len(x))
     kept = tc.downsample({"a": tc.observations(x, values)}, 400, seed=seed)["a"]
     assert len(np.unique(kept["x"], axis=0)) == 400
-    assert (kept["value"] > 0.5).sum() >= 3 <= (kept["value"] < -0.5).sum()
+    assert (kept["value"] > 0.5).sum() >= 15 <= (kept["value"] < -0.5).sum()
     assert KDTree(kept["x"]).query(x)[0].max() < 1200  # twice the spacing of 400
+
+
+def points_of(x, values, n=200, **options):
+    return tc.downsample({"a": tc.observations(x, values)}, n, **options)["a"]["x"].to_numpy()
+
+
+@pytest.mark.parametrize("ramp", [0, 0.01])
+def test_adaptive_follows_a_long_rupture_on_both_sides(ramp):
+    x = lattice(131, 131, (2, 2), (-130, -130))  # km
+    x = x[(np.abs(x[:, 1]) > 3) | (np.abs(x[:, 0]) > 80)]
+    fault = {"top_depth": 1, "length": 160e3, "width": 12e3, "strike": 90, "dip": 90}
+    values = tc.okada(1e3 * x, 0, 0, **fault, strike_slip=2.5) @ LOOK + ramp * x.sum(axis=1)
+    values += np.random.default_rng(0).normal(0, 0.005, len(x))
+    kept = points_of(x, values)
+    near = np.histogram2d(*kept.T, [np.linspace(-80, 80, 5), [-20, 0, 20]])[0]
+    assert near.sum() > 200 / 3 and near.min() >= 5  # even points put 2 in each
+    assert KDTree(kept).query(x)[0].max() < 30  # 100 even points are 26 apart
+    np.testing.assert_array_equal(kept, points_of(x, values))
+    assert not np.array_equal(kept, points_of(x, values, seed=1))
+
+
+def test_atmosphere_a_ramp_and_bad_pixels_attract_no_points():
+    x, rng = lattice(128, 128), np.random.default_rng(0)
+    air = ndimage.gaussian_filter(rng.normal(size=(128, 128)), 5, mode="wrap").ravel()
+    values = air / air.std() + x[:, 0] / 50
+    values[rng.choice(len(x), 30)] = 1e4
+    np.testing.assert_array_equal(points_of(x, values), points_of(x, values, method="uniform"))
+
+
+def test_a_pixels_own_noise_does_not_get_it_picked():
+    x, errors = lattice(100, 100), []
+    for seed in range(10):
+        noise = np.random.default_rng(seed).normal(size=len(x))
+        scene = tc.observations(x, 15 * bump(x / 2) + noise)
+        kept = tc.downsample({"a": scene}, 200)["a"]
+        signal = 15 * bump(kept["x"].to_numpy() / 2)
+        errors.extend((kept["value"].to_numpy() - signal)[signal > 4])
+    assert len(errors) > 800 and abs(np.mean(errors)) < 3 / np.sqrt(len(errors))
+
+
+@pytest.mark.parametrize("seed", [None, 1])
+@pytest.mark.parametrize("n", [3, 500, 4095])
+def test_points_are_distinct_when_a_signal_has_fewer_pixels_than_its_share(n, seed):
+    x = lattice(step=(150, 150))
+    assert len(np.unique(points_of(x, bump(x), n, seed=seed), axis=0)) == n
+
+
+def test_shared_points_follow_the_signal_of_each_scene_whatever_its_units():
+    x = lattice(100, 100, (60, 60))
+    scenes = {"m": tc.observations(x, bump(x)), "mm": tc.observations(x, 1e3 * bump(x - 4000))}
+    kept = tc.downsample(scenes, 200)
+    np.testing.assert_array_equal(kept["m"]["x"], kept["mm"]["x"])
+    for centre in (600, 4600):  # a quarter of the points, and a few of the even ones
+        assert 45 <= (np.hypot(*(kept["m"]["x"].values - centre).T) < 500).sum() <= 60
 
 
 def test_a_stack_converts_its_images_to_the_first_ones_units():
