@@ -1,9 +1,10 @@
 """Do the intervals hold a known source that is put under real InSAR noise?
 
-    python benchmarks/real_noise.py [MODEL ...] [--replicates N] [--points N] [--sill] [--laplace]
+    python benchmarks/real_noise.py [MODEL ...] [--replicates N] [--points N] [--body B] [--laplace]
 
 Each replicate has three different windows of noise, each turned and signed at random, stretched to
 14 km, and scaled to 1 cm at the sampled points. Every model is fitted to the same replicates.
+The defaults' constants were chosen on half of the windows (--tuning), and are judged on the others.
 """
 
 import argparse
@@ -34,10 +35,11 @@ WIDTH, VOLUME, SILL_SIDE = 14_000.0, 2e6, 2000.0
 PIXELS = 20_000  # that a quadtree averages
 
 
-def noise(rng, points):
+def noise(rng, points, tuning):
     """The points (n, 2), and three windows' values there."""
     with np.load(tc.example_file("insar_noise/windows.npz")) as windows:
-        chosen = [windows[name] for name in rng.choice(sorted(windows), 3, replace=False)]
+        half = sorted(windows)[not tuning :: 2]
+        chosen = [windows[name] for name in rng.choice(half, 3, replace=False)]
     places = rng.uniform(size=(20 * points, 2))
     turned = (rng.choice([-1, 1]) * np.rot90(window, rng.integers(4)) for window in chosen)
     values = np.array([each[*(places * each.shape).astype(int).T] for each in turned], float)
@@ -46,15 +48,18 @@ def noise(rng, points):
     return (places[kept] - 0.5) * WIDTH, 0.01 * values / values.std(1, keepdims=True)
 
 
-def problem(seed, points, sill, quadtree=False):
+def problem(seed, points, body="sphere", quadtree=False, tuning=False):
     """The sources, and the truth that a fit should find."""
     rng = np.random.default_rng(seed)
-    x, errors = noise(rng, PIXELS if quadtree else points)
+    x, errors = noise(rng, PIXELS if quadtree else points, tuning)
     east, north, depth = *rng.uniform(-4000, 4000, 2), rng.uniform(1200, 3000)
     truth = {"east": east, "north": north}
-    if sill:
+    if body == "sill":
         square = {"length": SILL_SIDE, "width": SILL_SIDE, "strike": rng.uniform(0, 90), "dip": 0}
         motion = tc.okada(x, east, north, depth, **square, opening=VOLUME / SILL_SIDE**2)
+    elif body == "spheroid":
+        axis = {"trend": rng.uniform(0, 360), "plunge": 60, "radius_ratio": 0.3, "aspect_ratio": 0.4}
+        motion = tc.yang(x, east, north, depth, volume_change=VOLUME, **axis)
     else:
         truth |= {"depth": depth, "volume_change": VOLUME}
         motion = tc.mogi(x, **truth)
@@ -67,7 +72,7 @@ def problem(seed, points, sill, quadtree=False):
 
 
 def replicate(options, seed):
-    sources, truth = problem(seed, options.points, options.sill, options.quadtree)
+    sources, truth = problem(seed, options.points, options.body, options.quadtree, options.tuning)
     rows, method = [], "laplace" if options.laplace else "nuts"
     for name in options.models:
         began = time.perf_counter()
@@ -82,15 +87,16 @@ def replicate(options, seed):
         for key, value in truth.items():
             low, middle, high = np.quantile(fit.posterior[key], [0.05, 0.5, 0.95])
             row |= {f"{key} held": low < value < high, f"{key} error": middle - value}
+            row[f"{key} width"] = high - low
         rows.append(row)
     return rows
 
 
 def summary(table):
-    """The share of 90% intervals that held, and the root mean square errors."""
+    """The share of 90% intervals that held, their mean widths, and the root mean square errors."""
     by_model = table.groupby("model", sort=False)
-    held, errors = (table.filter(like=word).columns for word in ("held", "error"))
-    means = by_model[[*held, "warned", "seconds"]].mean()
+    held, widths, errors = (table.filter(like=w).columns for w in ("held", "width", "error"))
+    means = by_model[[*held, *widths, "warned", "seconds"]].mean()
     return pd.concat([means, by_model[errors].agg(lambda x: np.mean(x**2) ** 0.5)], axis=1).T
 
 
@@ -100,7 +106,8 @@ def main():
     parser.add_argument("--replicates", type=int, default=200)
     parser.add_argument("--first", type=int, default=0, help="the first replicate's seed")
     parser.add_argument("--points", type=int, default=200)
-    parser.add_argument("--sill", action="store_true", help="a source that is not a Mogi")
+    parser.add_argument("--body", choices=["sphere", "sill", "spheroid"], default="sphere")
+    parser.add_argument("--tuning", action="store_true", help="the other half of the windows")
     parser.add_argument("--quadtree", action="store_true", help="boxes in place of pixels")
     parser.add_argument("--laplace", action="store_true", help="in place of NUTS")
     parser.add_argument("--out", metavar="CSV", help="keep a row for each fit")

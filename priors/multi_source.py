@@ -6,11 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
 
 from .distributions import JointlyRobust, LogUniform
 from .specs import Spec
 
-JOINT = "bias_range_and_ratio"
+JOINT, SPECTRUM, SCATTER = "bias_range_and_ratio", "bias_spectrum", "bias_scatter"
 
 
 class Scales(NamedTuple):
@@ -24,38 +26,64 @@ class Scales(NamedTuple):
     bias_spacing: np.ndarray  # the jointly robust prior's C, for each range
     discrepancy_spacing: np.ndarray
     free_bias_power: bool
+    bias_extent: np.ndarray  # what its ranges are measured against
+    signal: tuple[float, float] | None  # the peak and width of a first fit, for a displacement
 
 
 def default_priors(scales: Scales, width: float = 1.0) -> dict[str, Spec]:
     def scale_prior(typical: float) -> Spec:
         return pm.LogNormal.dist(np.log(typical), 1.5 * width)
 
-    def range_prior(spacing: np.ndarray, share: float, log_sd: float) -> Spec:
-        extent = scales.extent if len(spacing) > 1 else scales.extent.max(keepdims=True)
-        return pm.LogNormal.dist(np.log(share * extent), log_sd * width)
+    def range_prior(spacing: np.ndarray, typical: np.ndarray, log_sd: float) -> Spec:
+        typical = typical if len(spacing) > 1 else typical.max(keepdims=True)
+        return pm.LogNormal.dist(np.log(typical), log_sd * width)
 
     # Far beyond the points' extent, a range makes a process one more offset. The data cannot rule
     # that out for a discrepancy, nor for a bias whose power is free, so the priors do.
     bias_range = JointlyRobust.dist(scales.bias_spacing, b=width**-2)
     if scales.free_bias_power:
-        bias_range = range_prior(scales.bias_spacing, 1 / 3, 1.0)
+        bias_range = range_prior(scales.bias_spacing, scales.bias_extent / 3, 1.0)
     power = pm.TruncatedNormal.dist(1, 0.5 * width, lower=0, upper=2)
     trend = 3 * width**3 * scales.spread  # across the points
     products = np.outer(scales.extent / 2, scales.extent / 2)[np.triu_indices(len(scales.extent))]
-    return {
+    priors = {
         "offset": pm.Normal.dist(0, 3 * width**3 * scales.size),
         "ramp": pm.Normal.dist(0, trend / scales.extent),
         "quadratic_ramp": pm.Normal.dist(0, trend / products),
         "covariate_slope": pm.Normal.dist(0, trend / scales.covariate_ranges),
         "discrepancy_sd": scale_prior(scales.spread),
-        "discrepancy_range": range_prior(scales.discrepancy_spacing, 1 / 4, 0.6),
+        "discrepancy_range": range_prior(scales.discrepancy_spacing, scales.extent / 4, 0.6),
         # Beside the bias's own, this one is ill determined.
         "discrepancy_power": 1.0 if scales.free_bias_power else power,
         "bias_sd": scale_prior(scales.spread),
         "bias_range": bias_range,
         "bias_power": power,
+        SCATTER: 0.5 * width,
         "noise_sd": scale_prior(scales.noise / 4),
     }
+    if scales.signal:
+        peak, reach = scales.signal
+        priors |= {
+            "discrepancy_sd": pm.LogNormal.dist(np.log(0.06 * peak), 1.2 * width),
+            "discrepancy_range": range_prior(scales.discrepancy_spacing, np.full(2, reach), 0.4),
+            "discrepancy_power": 1.5,
+        }
+    return priors
+
+
+def spectrum_prior(
+    lengths: np.ndarray, sd: TensorVariable, ranges: TensorVariable, power: TensorVariable,
+    scatter: TensorVariable,
+) -> Spec:  # fmt: skip
+    """Return the prior of a bias's standard deviation at each of some scales, for a source or all.
+
+    It scatters about a spectrum of total variance sd², which grows as the scale to that power, and
+    levels off at the range.
+    """
+    beyond = pt.log(ranges).mean(-1, keepdims=True) - np.log(lengths)
+    shares = pt.sigmoid(-power[..., None] * beyond)
+    typical = pt.log(sd)[..., None] + pt.log(shares / shares.sum(-1, keepdims=True)) / 2
+    return pm.LogNormal.dist(typical, scatter)
 
 
 def jointly_robust_priors(scales: Scales) -> dict[str, Spec]:

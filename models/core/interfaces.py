@@ -91,6 +91,15 @@ class Observations[Data](_Interface[Data]):
         raise NotImplementedError
 
     @property
+    def discounts_outliers(self) -> bool:
+        """Whether ``tc.fit`` looks for gross ones. A draw may then have ``outlier_sd``."""
+        return False
+
+    def widened(self, outlier_sd: np.ndarray) -> Data:
+        """Return the data with that added to each one's white noise."""
+        raise NotImplementedError
+
+    @property
     def affordable_draws(self) -> int:
         """For how many draws a check may call `normal`."""
         return 200

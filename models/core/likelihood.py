@@ -21,6 +21,8 @@ from scipy import linalg
 from .types import Tensor
 
 OBSERVED, OBSERVATION = "observed", "observation"
+# The standard deviation that ``tc.fit`` adds to each observation: zero but for gross outliers.
+OUTLIER_SD = "outlier_sd"
 
 # Random draws are made in NumPy on purpose, and are never on the sampler's path.
 warnings.filterwarnings("ignore", message="Numba will use object mode to run .*marginal_normal")

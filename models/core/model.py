@@ -173,6 +173,11 @@ def inflated_model[M: CalibrationModel](model: M, inflation: np.ndarray) -> M:
     return _rebuilt(model, internals(model).observations.inflated(inflation), None)
 
 
+def widened_model[M: CalibrationModel](model: M, outlier_sd: np.ndarray) -> M:
+    """The same model with its gross outliers discounted, by so much more noise on each."""
+    return _rebuilt(model, internals(model).observations.widened(outlier_sd), None)
+
+
 def _rebuilt[M: CalibrationModel](model: M, data: object, priors: PriorChoice) -> M:
     """A model of ``data`` with the priors of ``model``, then these, and with its added terms."""
     layers = internals(model).parameters.layers + as_layers(priors)

@@ -30,7 +30,7 @@ from ..priors.specs import (
 from ..priors.student import INFLATION
 from .fingerprint import Fingerprint
 from .graphs import graph_function
-from .likelihood import OBSERVATION, OBSERVED
+from .likelihood import OBSERVATION, OBSERVED, OUTLIER_SD
 from .types import Draw
 
 _LARGEST_DERIVED = 50  # numbers; a larger deterministic is a map, not a parameter
@@ -48,10 +48,9 @@ class Declaration(NamedTuple):
 
 
 def held_values(fit: xr.DataTree) -> Draw:
-    """What ``tc.fit`` estimated once, and then held: the inflation of Student's errors."""
-    if "constant_data" not in fit.children or INFLATION not in fit["constant_data"]:
-        return {}
-    return {INFLATION: fit["constant_data"].dataset[INFLATION].values}
+    """Return what ``tc.fit`` estimated once and then held, for Student's errors or for outliers."""
+    constants = fit.children.get("constant_data", xr.DataTree()).dataset
+    return {name: constants[name].values for name in (INFLATION, OUTLIER_SD) if name in constants}
 
 
 def _together(angles: np.ndarray, rv: TensorVariable) -> np.ndarray:
@@ -70,7 +69,7 @@ class Parameters:
         self.model = model
         self.declared = {parameter.name: parameter for parameter in parameters}
         for name in self.declared:
-            if name in (OBSERVED, OBSERVATION, INFLATION, "chain", "draw", *coords):
+            if name in (OBSERVED, OBSERVATION, INFLATION, OUTLIER_SD, "chain", "draw", *coords):
                 raise ValueError(f"The name {name!r} is taken. Rename that parameter.")
         self.layers = [traced(layer, self._placeholder) for layer in as_layers(priors)]
         self.chosen = choose_priors(parameters, self.layers, named_sets, coords)

@@ -1,6 +1,7 @@
 """``tc.fit``: search for the modes, weigh them, sample, and say what is doubtful."""
 
 import time
+from contextlib import ExitStack
 from dataclasses import replace
 from functools import cache
 from importlib.metadata import version
@@ -12,7 +13,7 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from ..core.likelihood import OBSERVATION, observed_values
+from ..core.likelihood import OBSERVATION, OUTLIER_SD, observed_values
 from ..core.messages import FitWarning, progress_bar, require_choice, require_count, warn
 from ..core.model import CalibrationModel, calibration_model, inflated_model, internals
 from ..core.parallel import Executor, check_executor, one_blas_thread
@@ -27,6 +28,7 @@ from .heavy_tails import estimate_inflation
 from .laplace import check_laplace, sample_laplace
 from .log_density import Density, LogDensity
 from .modes import Mode, as_arrays, heavy_modes, laplace_weights
+from .outliers import Searched, discount_outliers
 from .pointwise import pointwise_log_likelihood
 from .quadrature import integrate
 from .sampling.chains import BLACK_BOX_TURNS, TURNS
@@ -140,8 +142,9 @@ def fit(
             )
         chosen = "nuts"
 
-    costly, constrain = internals(model).search.coarser is not None, _Constrainer(density)
-    with one_blas_thread(), open_jobs(density, executor, kept) as jobs:
+    costly = internals(model).search.coarser is not None
+    with one_blas_thread(), ExitStack() as stack:
+        jobs = stack.enter_context(open_jobs(density, executor, kept))
         earlier_runs = jobs.black_box_runs(density)
         with progress_bar("Compiling", 1, progressbar) as bar:
             probe = jobs.run_afresh(_probe, density.unconstrain({}))
@@ -149,7 +152,9 @@ def fit(
         if kept:
             kept.begin(seed, probe)
         found = jobs.kept("modes", lambda: as_arrays(search.modes(density, jobs)))
-        every = [Mode(*row) for row in zip(*found, strict=True)]
+        searched = Searched(density, jobs, [Mode(*row) for row in zip(*found, strict=True)])
+        (density, jobs, every), outlier_sd = discount_outliers(searched, search, stack)
+        constrain = _Constrainer(density)
         count = len(heavy_modes(every))  # a rival may be too light to sample
         jobs, modes = in_one_turn(jobs, every[:count], density.wraps)
         shape = (chains or 1, draws or _INDEPENDENT_DRAWS)
@@ -183,6 +188,8 @@ def fit(
     if student:
         result["constant_data"] = xr.Dataset({INFLATION: (OBSERVATION, student[0])})
         result.attrs["inflation_settled"] = int(student[1])
+    if outlier_sd.any():
+        result["constant_data"] = xr.Dataset({OUTLIER_SD: (OBSERVATION, outlier_sd)})
     given = "".join(f"{key}={value!r}, " for key, value in options.items() if value is not None)
     result.attrs["call"] = f"tc.fit(model, {given}seed={seed})"
     if log_likelihood is None:

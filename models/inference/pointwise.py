@@ -40,7 +40,7 @@ def pointwise_log_likelihood(
         values = observations.pointwise_log_likelihood(draws)
         return _guarded(model, _group(values, posterior, OBSERVATION, np.arange(values.shape[1])))
     codes, labels = fold_codes(observations.table(), leave_out, blocks)
-    if held_values(fit):
+    if INFLATION in held_values(fit):
         raise ValueError(
             f"The weights of Student's errors were fitted to each {leave_out}, which therefore "
             "cannot be left out. Use leave_out='point'."

@@ -7,6 +7,7 @@ import pandas as pd
 import xarray as xr
 from scipy import linalg, stats
 
+from ..core.likelihood import OUTLIER_SD
 from ..core.messages import Finding
 from ..core.parallel import parallel_map
 from ..core.parameters import Parameters
@@ -59,18 +60,19 @@ def _sparseness(data: MultiSourceData, parameters: Parameters, fit: xr.DataTree)
 
 
 def _shape(data: MultiSourceData, parameters: Parameters, fit: xr.DataTree) -> list[Finding]:
-    """The discrepancy is spread over the scene, and cannot take up a misfit at the body alone."""
+    """Only a discrepancy that is a displacement can take up a misfit at the body alone."""
     findings = []
     for placed in (each for each in data.bodies if each.kind in _SPHERES):
         if (p := sphere_p_value(data, parameters, fit, placed)) < _BY_CHANCE:
             which = f" for {placed.label!r}" if placed.label else ""
             chance = f"p = {p:.1g}" if p > 1e-4 else "p < 0.0001"
-            summary = (
-                f"The data ask for another shape than a sphere{which} ({chance}), so its "
-                "position and volume may be further off than their intervals say."
+            summary = f"The data ask for another shape than a sphere{which} ({chance})" + (
+                ". The discrepancy allows for that, but another body's depth and volume may differ."
+                if data.displacement
+                else ", so its position and volume may be further off than their intervals say."
             )
             advice = "Fit tc.penny, tc.yang or tc.cdm too, and rank them with tc.compare."
-            findings.append(Finding("caution", summary, advice))
+            findings.append(Finding("note" if data.displacement else "caution", summary, advice))
     return findings
 
 
@@ -86,13 +88,18 @@ def sphere_p_value(
     if len(data.models.functions) > 1 or any(np.ndim(draws[0][sphere.name(x)]) for x in _CENTRE):
         return np.nan
     if data.options.errors == "student":
-        data = data.inflated(np.median([draw[INFLATION] for draw in draws], axis=0))
+        data = data.holding(INFLATION, np.median([draw[INFLATION] for draw in draws], axis=0))
+    elif OUTLIER_SD in draws[0]:
+        data = data.holding(OUTLIER_SD, draws[0][OUTLIER_SD])
     while data.coarser:
         data = data.coarser
     observed, cracks_at = MultiSourceObservations(data, parameters), _cracks(data)
     spreads = parameters.posterior(fit).std(("chain", "draw"))
 
     def p_value(draw: Draw) -> float:
+        draw = {name: value for name, value in draw.items() if name != OUTLIER_SD}
+        if data.displacement:  # which would take up the very misfit that is sought
+            draw["discrepancy_sd"] = np.zeros(())
         free, residual = _slopes(observed, spreads, draw), observed.residual(draw)
         basis = np.array([*free, *cracks_at(sphere.own(draw))])
         if not (np.isfinite(basis).all() and np.isfinite(residual).all()):

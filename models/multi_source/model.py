@@ -37,17 +37,22 @@ from ..core.model import CalibrationModel
 from ..core.parameters import Parameters
 from ..forward.magma import mogi
 from ..prepare.origins import origin_of
-from ..priors.multi_source import JOINT
+from ..priors.multi_source import JOINT, SPECTRUM
 from ..priors.parameters import PriorChoice, as_layers
 from ..priors.student import INFLATION, inflation_variable
-from .data import GivenSources, MultiSourceData, MultiSourceStorage, Options, check_forward, prepare
+from .data import MultiSourceData, check_forward, prepare
+from .errors import BIAS, DISCREPANCY
+from .least_squares import with_displacement
 from .mean.forward_models import GivenForward
 from .mean.trials import theta_shapes
-from .parameters import declare, range_dim, resolve_joint
+from .options import DISPLACEMENT, Options
+from .parameters import declare, fix_unused_spectra, range_dim, resolve_joint
 from .plots import MultiSourceReporting
 from .predict import MultiSourceObservations, Points, predict
 from .search import MultiSourceSearch
-from .solvers.base import Covariance, Solver
+from .solvers.base import Solver
+from .sources import GivenSources
+from .storage import MultiSourceStorage
 from .views.maps import plot_maps
 from .views.parts import plot_parts
 
@@ -66,41 +71,42 @@ def build(data: MultiSourceData, parameters: Parameters) -> None:
     # μₗ: each source's constant, ramp and slopes.
     mu = data.trend(create(*data.trends.terms))
 
-    # δ: τ, γ and α of the discrepancy. The solver holds its kernel, and S-GaSP's λ_z.
-    errors = create("discrepancy_sd", "discrepancy_range", "discrepancy_power")
+    # δ: τ, γ and α of the discrepancy.
+    errors = create(*DISCREPANCY)
 
     # δₗ and εₗ: σₗ, γₗ and αₗ of each source's bias, and σ₀ₗ of its noise.
-    errors |= create("bias_sd", "bias_range", "bias_power", "noise_sd")
+    errors |= create(*BIAS, "noise_sd")
     if JOINT in parameters:  # equation 27: one prior for γₗ and 1/ηₗ
-        joint, dims = parameters.create(JOINT), ("source", range_dim(data.solver.structure.bias))
+        joint, dims = parameters.create(JOINT), ("source", range_dim(data.errors.bias))
         unknown = np.array(["sd" not in source for source in data.sources.values()])
         noise = unknown * errors["bias_sd"] / pt.sqrt(joint[:, -1])  # known errors are all of it
         errors["bias_range"] = pm.Deterministic("bias_range", joint[:, :-1], dims=dims)
         errors["noise_sd"] = pm.Deterministic("noise_sd", noise, dims=("source",))
+    errors |= create(SPECTRUM)  # a multiscale bias's size at each scale, given σₗ, γₗ and αₗ
     if data.options.errors == "student":
         errors[INFLATION] = inflation_variable(OBSERVATION, len(data.values))
 
     # y: equation 7.
-    covariance = data.covariance(errors)
-    MultiSourceNormal(OBSERVED, data.solver, f + mu, *covariance, observed=data.values)
+    covariance = data.errors.covariance(errors)
+    MultiSourceNormal(OBSERVED, data.solver, f + mu, *covariance.parameters, observed=data.values)
 
 
 class MultiSourceNormalRV(MarginalNormalRV[Solver]):
     def log_density(self, value: TensorVariable, /, *inputs: TensorVariable) -> TensorVariable:
         mean, *covariance = inputs
-        return self.structure.log_density(value - mean, Covariance(*covariance))
+        return self.structure.log_density(value - mean, self.structure.covariance.at(*covariance))
 
     def factorised(self, value: TensorVariable, /, *inputs: TensorVariable) -> Factorised | None:
         mean, *covariance = inputs
-        return self.structure.factorised(value - mean, Covariance(*covariance))
+        return self.structure.factorised(value - mean, self.structure.covariance.at(*covariance))
 
     def draw(self, rng: np.random.Generator, /, *inputs: np.ndarray) -> np.ndarray:
         mean, *covariance = inputs
-        return mean + self.structure.draw(rng, Covariance(*covariance))
+        return mean + self.structure.draw(rng, self.structure.covariance.at(*covariance))
 
 
 class MultiSourceNormal(MarginalNormal):
-    """All the observations, source after source, given a `Solver`, a mean and a `Covariance`."""
+    """All the observations, given a `Solver`, a mean, and its covariance's parameters."""
 
     rv_type = MultiSourceNormalRV
 
@@ -109,7 +115,7 @@ def multi_source_model(
     sources: GivenSources,
     forward: GivenForward = mogi,
     *,
-    discrepancy: Literal["sgasp", "gasp", "none"] = "sgasp",
+    discrepancy: Literal["displacement", "sgasp", "gasp", "none"] | None = None,
     bias: bool = True,
     offset: bool = True,
     ramp: bool | Literal["quadratic"] = False,
@@ -117,7 +123,7 @@ def multi_source_model(
     by_source: Sequence[str] | None = None,
     dims: Mapping[str, str | Sequence[str]] | None = None,
     coords: Mapping[str, ArrayLike] | None = None,
-    errors: Literal["normal", "student"] = "normal",
+    errors: Literal["robust", "normal", "student"] = "robust",
     box_means: bool = True,
     discrepancy_kernel: str | None = None,
     bias_kernel: str | None = None,
@@ -209,7 +215,10 @@ def multi_source_model(
         solver, neighbours, discrepancy_sources, errors, covariates, by_source, dims, coords,
         box_means, spacing=None,
     )  # fmt: skip
-    return MultiSourceModel(prepare(sources, forward, options, as_layers(priors)), priors)
+    data = prepare(sources, forward, options, as_layers(priors))
+    if data.options.discrepancy == DISPLACEMENT:
+        data = with_displacement(data)
+    return MultiSourceModel(data, priors)
 
 
 class MultiSourceModel(CalibrationModel[MultiSourceData]):
@@ -222,6 +231,7 @@ class MultiSourceModel(CalibrationModel[MultiSourceData]):
         joint, layers = resolve_joint(as_layers(priors), data.options.bias)
         super().__init__(data, declare(data, layers, joint), layers)
         self.origin = origin_of(data.sources)
+        fix_unused_spectra(data, self._parameters)
         build(data, self._parameters)
 
     @property

@@ -1,6 +1,6 @@
 """The parameters' meanings, units and default priors, and what is derived from them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 
@@ -10,29 +10,33 @@ import xarray as xr
 from pytensor.tensor import TensorVariable
 from scipy.spatial import KDTree
 
-from ..core.parameters import Declaration
+from ..core.parameters import Declaration, Parameters
 from ..emulation.emulator import surrogate_of
 from ..ops.correlation import Kernel
+from ..ops.linalg.multiscale import RATIO
 from ..prepare.origins import origin_of, to_lonlat
 from ..priors.bodies import Ground
 from ..priors.links import traced
-from ..priors.multi_source import JOINT, NAMED_SETS, Scales
-from ..priors.parameters import Layer, Parameter, unknown_name
-from ..priors.specs import Spec
-from .data import MultiSourceData, column, is_sparse, places_in
+from ..priors.multi_source import JOINT, NAMED_SETS, SCATTER, SPECTRUM, Scales, spectrum_prior
+from ..priors.parameters import USER, Choice, Layer, Parameter, unknown_name
+from ..priors.specs import Spec, is_fixed
+from . import errors
+from .data import MultiSourceData
+from .layout import Layout
 from .mean.bodies import GROUND, LIMITS, Placed, bodies_in, takes_elevations
 from .mean.trends import OFFSET, QUADRATIC, RAMP, SLOPE, TERMS
-from .solvers.base import Covariance, Layout
+from .sources import column, is_sparse, places_in
 
 _FROM_JOINT = ("bias_range", "noise_sd")
-NAMES = (*TERMS, *Covariance._fields[1:], "noise_sd", JOINT)
+NAMES = (*TERMS, *errors.NAMES, SCATTER, JOINT)
 _ROUGHNESS = "from 0 (rough) to 2 (smooth)"
 
 
 def declare(data: MultiSourceData, layers: list[Layer], joint: bool) -> Declaration:
     """θ, then the statistical parameters. ``layers`` and ``joint`` are from `resolve_joint`."""
-    options, structure = data.options, data.solver.structure
-    declared = _forward_parameters(data, layers)
+    options, bias, discrepancy = data.options, data.errors.bias, data.errors.discrepancy
+    declared, _, coords, _ = declare_forward(data, layers)
+    declared, coords = list(declared), dict(coords)
     named_sets = {name: _prior_set(data, make) for name, make in NAMED_SETS.items()}
     defaults = named_sets.pop("default") | {JOINT: named_sets["paper"][JOINT]}
 
@@ -43,7 +47,7 @@ def declare(data: MultiSourceData, layers: list[Layer], joint: bool) -> Declarat
     value, length = data.units, data.length_units
     slope = f"{value} per {length}" if value and length else ""
     each = ", ".join(dict.fromkeys(map(data.units_of, data.sources))) if value else ""
-    shared, own = range_dim(structure.discrepancy), range_dim(structure.bias)
+    shared, own = range_dim(discrepancy), range_dim(bias)
     if options.offset:
         add(OFFSET, "constant added to a source", each, "source")
     if options.ramp:
@@ -53,31 +57,67 @@ def declare(data: MultiSourceData, layers: list[Layer], joint: bool) -> Declarat
     if options.covariates:
         per_unit = value and f"{value} per unit"
         add(SLOPE, "a source's slope in a covariate", per_unit, "source", "covariate")
-    if structure.discrepancy:
-        add("discrepancy_sd", "scale τ of the model's error", value)
+    if discrepancy:
+        at_peak = ", where the signal peaks" * bool(data.displacement)
+        add("discrepancy_sd", f"scale τ of the model's error{at_peak}", value)
         add("discrepancy_range", "range of the model's error", length, shared)
-    if structure.discrepancy and structure.discrepancy.free_power:
+    if discrepancy and discrepancy.free_power:
         add("discrepancy_power", f"power of the model's error, {_ROUGHNESS}", "")
-    if structure.bias:
+    if bias:
         add("bias_sd", "scale of a source's correlated error", each, "source")
-    if structure.bias and structure.bias.free_power:
+    if bias and bias.free_power:
         add("bias_power", f"power of that error, {_ROUGHNESS}", "", "source")
     if joint:
         add(JOINT, "bias ranges, and bias variance over noise variance", "", "source", "term")
     else:
-        if structure.bias:
+        if bias:
             add("bias_range", "range of that error", length, "source", own)
         add("noise_sd", "white noise, beyond any known errors", each, "source")
+    if bias and bias.scales:
+        add(SCATTER, "log-sd of each scale about the spectrum that those three give", "")
+        defaults[SPECTRUM] = _spectrum_prior(data, bias, slice(None))
+        add(SPECTRUM, "size of a source's correlated error at each scale", each, "source", "scale")
+        coords["scale"] = ["1", *(f"1/{RATIO**level:.0f}" for level in range(1, bias.scales))]
 
-    coords = {"source": list(data.sources), "axis": data.layout.axes, "distance": ["isotropic"]}
+    coords |= {"axis": data.layout.axes, "distance": ["isotropic"]}
     coords["term"] = [*coords[own], "ratio"]
     if options.ramp == "quadratic":
         coords["product"] = list(data.trends.products)
     if options.covariates:
         coords["covariate"] = list(options.covariates)
-    coords |= {_source_dim(data, name): data.models.users(name) for name in data.models.by_source}
-    coords |= options.coords or {}
     return Declaration(declared, named_sets, coords, partial(_derived, data))
+
+
+def declare_forward(data: MultiSourceData, layers: list[Layer]) -> Declaration:
+    """Declare θ alone."""
+    coords = {_source_dim(data, name): data.models.users(name) for name in data.models.by_source}
+    coords |= {"source": list(data.sources), **(data.options.coords or {})}
+    return Declaration(_forward_parameters(data, layers), {}, coords)
+
+
+def fix_unused_spectra(data: MultiSourceData, parameters: Parameters) -> None:
+    """Give a spectrum of zeros to each source whose ``bias_sd`` is fixed at zero."""
+    kernel, chosen = data.errors.bias, parameters.chosen
+    if not kernel or SPECTRUM not in parameters or chosen[SPECTRUM].origin == USER:
+        return
+    spec, k = chosen["bias_sd"].spec, len(data.sources)
+    if isinstance(spec, Mapping):
+        unused = np.array([is_fixed(each) and not each for each in spec.values()])
+    else:
+        unused = np.broadcast_to(spec == 0 if is_fixed(spec) else False, k)
+    prior: Spec = np.zeros(()) if unused.all() else _spectrum_prior(data, kernel, slice(None))
+    if unused.any() and not unused.all():
+        each = (np.zeros(()) if unused[i] else _spectrum_prior(data, kernel, i) for i in range(k))
+        prior = dict(zip(data.sources, each, strict=True))
+    chosen[SPECTRUM] = Choice(prior, chosen[SPECTRUM].origin)
+
+
+def _spectrum_prior(data: MultiSourceData, kernel: Kernel, sources: int | slice) -> Spec:
+    k, axes = len(data.sources), 1 if kernel.isotropic else len(data.layout.axes)
+    shapes = zip(errors.BIAS, [(k,), (k, axes), (k,)], strict=True)
+    sd, ranges, power = (pt.tensor(name, shape=shape)[sources] for name, shape in shapes)
+    lengths = errors.longest_scale(data.layout, kernel) / RATIO ** np.arange(kernel.scales)
+    return spectrum_prior(lengths, sd, ranges, power, pt.dscalar(SCATTER))
 
 
 def range_dim(kernel: Kernel | None) -> str:
@@ -245,7 +285,9 @@ def _prior_set(data: MultiSourceData, make: Callable[[Scales], dict[str, Spec]])
     own = {name: kinds["tilt" in s] | _fixed(data, name) for name, s in sources.items()}
     return {
         key: prior
-        if key.startswith("discrepancy") or all(each[key] is prior for each in own.values())
+        if key.startswith("discrepancy")
+        or key == SCATTER
+        or all(each[key] is prior for each in own.values())
         else {name: each[key] for name, each in own.items()}
         for key, prior in common.items()
     }
@@ -272,7 +314,8 @@ def _fixed(data: MultiSourceData, name: str) -> dict[str, Spec]:
 
 
 def scales_of(data: MultiSourceData, sources: list[xr.Dataset]) -> Scales:
-    structure, values = data.solver.structure, column(sources, "value")
+    bias, discrepancy, values = data.errors.bias, data.errors.discrepancy, column(sources, "value")
+    first_fit = data.displacement
     variances = [s["value"].values.var(dtype=float) for s in sources if not is_sparse(s)]
     spread = float(np.sqrt(np.mean(variances or values**2 + column(sources, "sd", 0.0) ** 2)))
     return Scales(
@@ -281,9 +324,11 @@ def scales_of(data: MultiSourceData, sources: list[xr.Dataset]) -> Scales:
         noise=spread * float(np.sqrt(np.median(column(sources, "weight", 1.0)))),
         extent=data.layout.extent,
         covariate_ranges=data.trends.ranges,
-        bias_spacing=_spacing(data.layout, structure.bias),
-        discrepancy_spacing=_spacing(data.layout, structure.discrepancy),
-        free_bias_power=bool(structure.bias and structure.bias.free_power),
+        bias_spacing=_spacing(data.layout, bias),
+        discrepancy_spacing=_spacing(data.layout, discrepancy),
+        free_bias_power=bool(bias and bias.free_power),
+        bias_extent=data.layout.reach if bias and bias.scales else data.layout.extent,
+        signal=(first_fit.peak, first_fit.width) if first_fit else None,
     )
 
 

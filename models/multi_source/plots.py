@@ -12,6 +12,7 @@ from ..prepare.origins import origin_of
 from .body_checks import body_findings
 from .data import MultiSourceData
 from .mean.bodies import Placed
+from .options import DERIVED
 from .views.maps import plot_maps
 from .views.nodal_planes import nodal_planes, plane_finding
 from .views.parts import plot_parts
@@ -34,7 +35,7 @@ class MultiSourceReporting(Reporting[MultiSourceData]):
     def settings(self) -> Mapping[str, object]:
         sources, origin = self.data.sources, origin_of(self.data.sources)
         sizes = (f"{name} ({source.sizes['point']})" for name, source in sources.items())
-        options = asdict(self.data.options) | {"spacing": None}  # which is no choice of the user's
+        options = asdict(self.data.options) | dict.fromkeys(DERIVED)
         return {
             "sources (observations)": ", ".join(sizes),
             "forward": self.data.models.label,

@@ -10,7 +10,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from ..core.interfaces import Observations
-from ..core.likelihood import ObservationNormal, left_out_densities
+from ..core.likelihood import OUTLIER_SD, ObservationNormal, left_out_densities
 from ..core.parallel import parallel_map
 from ..core.parameters import Parameters
 from ..core.types import Draw
@@ -19,12 +19,14 @@ from ..prepare.observations import DIRECTIONS, is_scene
 from ..prepare.origins import move_origin, origin_of
 from ..priors.parameters import unknown_name
 from ..priors.student import INFLATION, VARIANCE, LeftOut
-from .data import MultiSourceData, Sources, column
+from . import errors
+from .covariance import Covariance
+from .data import MultiSourceData
 from .mean.bodies import takes_elevations
 from .mean.projection import AtDraw, Projected
 from .mean.trials import theta_shapes
-from .solvers.base import Covariance, Means, Targets
-from .sources import as_place
+from .solvers.base import Conditioned, Means
+from .sources import Sources, as_place, column
 
 type Points = Mapping[str, ArrayLike | xr.Dataset]  # by source: coordinates, or observations
 
@@ -64,23 +66,30 @@ class MultiSourceObservations(Observations[MultiSourceData]):
         return f"point {own} of {name!r} at ({place})"
 
     def normal(self, draw: Draw) -> ObservationNormal:
-        return self.data.solver.condition(self.residual(draw), self.covariance(draw))
+        return Conditioned(self.data.solver.invert(self.covariance(draw)), self.residual(draw))
 
     def heavy_noise(self, draw: Draw) -> np.ndarray:
-        return self.data.white_noise(draw["noise_sd"])
+        return self.data.errors.white_noise(draw["noise_sd"])
 
     def inflated(self, inflation: np.ndarray) -> MultiSourceData:
-        return self.data.inflated(inflation)
+        return self.data.holding(INFLATION, inflation)
+
+    @property
+    def discounts_outliers(self) -> bool:
+        return self.data.options.errors == "robust"
+
+    def widened(self, outlier_sd: np.ndarray) -> MultiSourceData:
+        return self.data.holding(OUTLIER_SD, outlier_sd)
 
     def pointwise_log_likelihood(self, draws: list[Draw]) -> np.ndarray:
         """Draws in a row that have one covariance share its factors."""
-        names = [name for name in ("noise_sd", INFLATION, *Covariance._fields) if name in draws[0]]
+        names = [name for name in (*errors.NAMES, INFLATION) if name in draws[0]]
         runs = groupby(draws, lambda draw: [draw[name].tobytes() for name in names])
 
         def densities(run: list[Draw]) -> np.ndarray:
             residuals = np.array([self.residual(draw) for draw in run])
             scores, diagonal = self.data.solver.scores(residuals, self.covariance(run[0]))
-            if self.data.options.errors == "normal":
+            if self.data.options.errors != "student":
                 return left_out_densities(scores, diagonal)
             rest = 1 / diagonal, self.heavy_noise(run[0]), run[0][INFLATION]
             return np.array([LeftOut.of(s / diagonal, *rest).log_density() for s in scores])
@@ -95,7 +104,7 @@ class MultiSourceObservations(Observations[MultiSourceData]):
         return self.data.values - self.forward(draw) - self.data.trend(draw)
 
     def covariance(self, draw: Draw) -> Covariance:
-        return self.data.covariance(draw)
+        return self.data.errors.covariance(draw)
 
 
 def predict(
@@ -113,7 +122,7 @@ def predict(
         draws = [draw for draw in draws if np.isfinite(observed.forward(draw)).all()] or draws
     affordable = _VARIANCE_BUDGET // sum(place.sizes["point"] for place in places.values())
     few = affordable >= min(count, _FEWEST_VARIANCE_DRAWS)
-    pooled = data.solver.pools_draws or not (few or data.solver.structure.separates)
+    pooled = data.solver.pools_draws or not (few or data.errors.separates)
     means = _conditional_means(observed, [draws] if pooled else [[draw] for draw in draws])
     position = {name: i for i, name in enumerate(data.sources)}
     jobs = [
@@ -122,15 +131,11 @@ def predict(
         for start in range(0, place.sizes["point"], _JOB)
     ]
 
-    def supports(place: xr.Dataset) -> np.ndarray:
-        spread = data.spread_of(place)
-        return place["x"].values if spread is None else np.hstack([place["x"].values, spread])
-
     def moments(job: tuple[str, xr.Dataset]) -> np.ndarray:
         """The mean and the variance between draws of each part, (2, parts, points)."""
         name, place = job
         x = place["x"].values
-        targets, bases = Targets(supports(place)), data.trends.bases(name, place, x)
+        targets, bases = data.errors.targets(name, place)[0], data.trends.bases(name, place, x)
         forward = Projected(data.models, {name: place}, {name: x}, data.options.box_means).numeric(
             theta_shapes(parameters)
         )
@@ -154,7 +159,7 @@ def predict(
         many = few and not data.solver.pools_draws
         chosen = parameters.draws(fit, min(count, affordable)) if many else [_median(draws)]
         for draw in chosen:
-            variances = _variances(observed, draw, [(position[n], supports(p)) for n, p in jobs])
+            variances = _variances(observed, draw, jobs)
             for result, (shared, own, both) in zip(results, variances, strict=True):
                 result[1, [1, 2, 4, 5]] += np.array([shared, own, shared, both]) / len(chosen)
 
@@ -232,16 +237,24 @@ def _conditional_means(observed: MultiSourceObservations, groups: list[list[Draw
         residuals = np.empty((len(group), len(observed.data.values)))
         for row, draw in zip(residuals, group, strict=True):
             row[:] = observed.residual(draw)
-        return solver.means(residuals, observed.covariance(_median(group)))
+        return solver.invert(observed.covariance(_median(group))).means(residuals)
 
     return parallel_map(given, groups)
 
 
 def _variances(
-    observed: MultiSourceObservations, draw: Draw, jobs: list[tuple[int, np.ndarray]]
+    observed: MultiSourceObservations, draw: Draw, jobs: list[tuple[str, xr.Dataset]]
 ) -> list[np.ndarray]:
-    variances = observed.data.solver.variances(observed.covariance(draw))
-    return parallel_map(lambda job: variances(*job), jobs)
+    data = observed.data
+    inverse = data.solver.invert(observed.covariance(draw))
+
+    def variances(job: tuple[str, xr.Dataset]) -> np.ndarray:
+        targets, left_out = data.errors.targets(*job)
+        found = inverse.variances(list(data.sources).index(job[0]), targets)
+        found[[0, 2]] += draw.get("discrepancy_sd", 0.0) ** 2 * left_out
+        return found
+
+    return parallel_map(variances, jobs)
 
 
 def _median(draws: list[Draw]) -> Draw:

@@ -1,6 +1,6 @@
 """The user's sources, checked together and put into the units of their forward models."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ from ..prepare.observations import at_places, checked, east_first, in_lengths, i
 from ..prepare.origins import share_origin
 from ..prepare.places import located, positions
 from ..prepare.units import factor, units_of
+from .layout import distinct_rows
 from .mean.bodies import Forward, bodies_in, takes_elevations
 from .mean.forward_models import ForwardModels
 
@@ -163,3 +164,24 @@ def _check_size(source: xr.Dataset, label: str, is_elastic: bool) -> None:
             "units=, and that the right column or band was read. If it is true, give the source "
             "without units, as tc.observations(x, value) in metres."
         )
+
+
+def column(sources: Iterable[xr.Dataset], name: str, absent: float = np.nan) -> np.ndarray:
+    """A variable at every observation, with ``absent`` for the sources that lack it."""
+    parts = [s[name].values if name in s else np.full(s.sizes["point"], absent) for s in sources]
+    return np.concatenate(parts).astype(float)
+
+
+def is_sparse(source: xr.Dataset) -> bool:
+    """Whether it has known errors, and too little variety to tell errors of its own from signal."""
+    values = source["value"].values
+    return "sd" in source and (places_in(source) < FEWEST_OBSERVATIONS or is_constant(values))
+
+
+def places_in(source: xr.Dataset) -> int:
+    return len(distinct_rows(source["x"].values)[0])
+
+
+def length_units(source: xr.Dataset) -> str:
+    """Observations with a direction are on the ground, in metres unless they say otherwise."""
+    return source["x"].attrs.get("units", "m" * ("look" in source or "tilt" in source))

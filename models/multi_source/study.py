@@ -32,7 +32,7 @@ _OPTIONS = arguments_of(
     multi_source_model,
     without=["priors", "dims", "coords"],
     discrepancy_kernel=Kernel,
-    bias_kernel=Kernel,
+    bias_kernel=Annotated[str, one_of(correlation.MULTISCALE + correlation.NAMES)],
 )
 
 

@@ -8,8 +8,9 @@ covariance Z = P⁻¹ − P⁻¹M⁻¹P⁻¹, and source l's block of the joint 
 S-GaSP conditions the shared process on a pseudo-observation of zero at every point, whose variance
 v is ``pseudo_noise``. They enter as one more source, and their density N(0; K + vI) is divided out.
 
-A source may skip or repeat points: ``index`` gives each observation's point. Sources that have no
-point in common fall into separate *groups* of points, and P has a block for each.
+A source may skip or repeat points: ``where`` gives each observation's point. Sources that have no
+point in common fall into separate *groups* of points, and P has a block for each. A source may also
+not see the shared process at all. Any term of low rank is added as in `low_rank`.
 
 The work is in three stages: `factorise` the covariance; `solve` for a residual, which costs a
 hundredth as much; and differentiate, in `block_normal`.
@@ -20,6 +21,7 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
+from . import low_rank
 from .density import DensityOp, FactorOp, Results, glue
 from .linalg import lapack
 from .linalg.covariance import covariance_gradient, fill_covariance
@@ -37,43 +39,53 @@ class Plan(NamedTuple):
     none, if ``known`` is empty or ``known_at[0, i]`` is negative.
     """
 
-    points: np.ndarray  # (p, n)
-    where: np.ndarray  # (N,) each observation's point, source after source
+    places: np.ndarray  # (p, N) of the observations
+    points: np.ndarray  # (p, n) of the shared process
+    where: np.ndarray  # (N,) each observation's point, or −1 if it does not see that process
     starts: np.ndarray  # (k + 1,) where each source begins
     edges: np.ndarray  # (G + 1,) where each group of points begins
     offsets: np.ndarray  # where the factors hold each Sₗ, each block of P⁻¹, M and K + vI
+    basis: np.ndarray  # (r, N) of the low-rank term
     own_shape: np.ndarray
     shared_shape: np.ndarray
     known: np.ndarray
     known_at: np.ndarray  # (2, N)
 
 
-def make_plan(points: np.ndarray, index: np.ndarray, starts: np.ndarray, *last: np.ndarray) -> Plan:
-    """For points (n, p), and a plan's last four fields."""
-    n, (own, shared, known, _) = len(points), last
+def make_plan(
+    places: np.ndarray, points: np.ndarray, where: np.ndarray, starts: np.ndarray, *last: np.ndarray
+) -> Plan:
+    """Return the plan for places (N, p), points (n, p), and its last five fields."""
+    n, (_, own, _, known, _) = len(points), last
     is_edge = np.ones(n + 1, bool)
-    for where in np.split(index, starts[1:-1]):
-        is_edge[where.min() + 1 : where.max() + 1] = False
+    for each in np.split(where, starts[1:-1]):
+        is_edge[each.min() + 1 : each.max() + 1] = False
     edges = np.flatnonzero(is_edge)
     of_sources = np.diff(starts) ** (2 if len(own) or len(known) else 1)
-    of_shared = np.r_[np.diff(edges), n, n] ** 2 * bool(len(shared))
-    offsets = np.cumsum(np.r_[_HEAD, of_sources, of_shared])
-    return Plan(points.T.copy(), index, starts, edges, offsets, *last)
+    offsets = np.cumsum(np.r_[_HEAD, of_sources, np.r_[np.diff(edges), n, n] ** 2])
+    return Plan(places.T.copy(), points.T.copy(), where, starts, edges, offsets, *last)
 
 
 @_kernel
-def _gather(points: np.ndarray, index: np.ndarray) -> np.ndarray:
-    out = np.empty((len(points), len(index)))
-    for t in range(len(points)):
-        for i in range(len(index)):
-            out[t, i] = points[t, index[i]]
+def _gather(rows: np.ndarray, where: np.ndarray) -> np.ndarray:
+    """Return each row's values at the observations, and zero for those that have no point."""
+    out = np.zeros((len(rows), len(where)))
+    for t in range(len(rows)):
+        for i in range(len(where)):
+            if where[i] >= 0:
+                out[t, i] = rows[t, where[i]]
     return out
 
 
 @_kernel
-def _scatter(out: np.ndarray, index: np.ndarray, values: np.ndarray) -> None:
-    for i in range(len(index)):
-        out[index[i]] += values[i]
+def _scatter(rows: np.ndarray, where: np.ndarray, n: int) -> np.ndarray:
+    """Return each row's sums over the observations of each of the n points."""
+    out = np.zeros((len(rows), n))
+    for t in range(len(rows)):
+        for i in range(len(where)):
+            if where[i] >= 0:
+                out[t, where[i]] += rows[t, i]
+    return out
 
 
 @_kernel
@@ -148,25 +160,26 @@ def _add_to_diagonal(matrix: np.ndarray, values: np.ndarray | float) -> None:
 
 
 @glue
-def _own_product(factors: np.ndarray, plan: Plan, vector: np.ndarray) -> np.ndarray:
-    """Each source's Sₗ times its part of a vector (N,)."""
+def _own_product(factors: np.ndarray, plan: Plan, rows: np.ndarray) -> np.ndarray:
+    """Multiply each source's part of some rows (d, N) by its Sₗ."""
     if not _is_dense(plan):
-        return factors[_HEAD : _HEAD + len(vector)] * vector
-    out = np.empty(len(vector))
+        return factors[_HEAD : _HEAD + rows.shape[1]] * rows
+    out = np.empty(rows.shape)
     for source in range(len(plan.starts) - 1):
+        own = _square(factors, plan.offsets, source)
         span = slice(plan.starts[source], plan.starts[source + 1])
-        lapack.multiply_symmetric(_square(factors, plan.offsets, source), vector[span], out[span])
+        lapack.multiply_symmetric(own, rows[:, span], out[:, span])
     return out
 
 
 @glue
-def _pooled_product(factors: np.ndarray, plan: Plan, vector: np.ndarray) -> np.ndarray:
-    """P⁻¹ times a vector (n,)."""
-    out = np.empty(len(vector))
+def _pooled_product(factors: np.ndarray, plan: Plan, rows: np.ndarray) -> np.ndarray:
+    """Multiply some rows (d, n) by P⁻¹."""
+    out = np.empty(rows.shape)
     for group in range(len(plan.edges) - 1):
         span = slice(plan.edges[group], plan.edges[group + 1])
         block = _square(factors, plan.offsets, len(plan.starts) - 1 + group)
-        lapack.multiply_symmetric(block, vector[span], out[span])
+        lapack.multiply_symmetric(block, rows[:, span], out[:, span])
     return out
 
 
@@ -177,27 +190,21 @@ def _sources_in(plan: Plan, group: int) -> np.ndarray:
 
 
 @glue
-def factorise(
+def _factorise(
     noise: np.ndarray, own_variance: np.ndarray, own_falloff: np.ndarray,
-    shared_variance: float, shared_falloff: np.ndarray, pseudo_noise: float,
-    *fixed: np.ndarray,
-) -> tuple[np.ndarray]:  # fmt: skip
-    """The Sₗ, P⁻¹, and Cholesky's factors of M and K + vI, in one array, for a `Plan`.
-
-    ``noise`` (N,) holds variances. There are no pseudo-observations if ``pseudo_noise`` is zero.
-    The first entry is NaN if the covariance is not positive definite.
-    """
-    plan = Plan(*fixed)
+    shared_variance: float, shared_falloff: np.ndarray, pseudo_noise: float, plan: Plan,
+) -> np.ndarray:  # fmt: skip
+    """Return the Sₗ, P⁻¹, and Cholesky's factors of M and K + vI, in one array."""
     k, n, count = len(plan.starts) - 1, plan.points.shape[1], len(plan.edges) - 1
     factors, deviance = np.empty(plan.offsets[-1]), len(noise) * np.log(2 * np.pi)
     dense, diagonal = _is_dense(plan), np.zeros(n)
     if not dense:
         lapack.copy(factors[_HEAD : _HEAD + len(noise)], 1 / noise)
-        _scatter(diagonal, plan.where, 1 / noise)
+        diagonal += _scatter((1 / noise).reshape(1, -1), plan.where, n)[0]
         deviance += np.log(noise).sum()
     for source in range(k * dense):
         span = slice(plan.starts[source], plan.starts[source + 1])
-        own, x = _square(factors, plan.offsets, source), _gather(plan.points, plan.where[span])
+        own, x = _square(factors, plan.offsets, source), plan.places[:, span].copy()
         if len(plan.own_shape):
             fill_covariance(x, own_variance[source], own_falloff[source], plan.own_shape, own)
         else:
@@ -230,37 +237,62 @@ def factorise(
             _add_upper(marginal, pooled, first, 1.0)
         deviance += lapack.cholesky(marginal)
     factors[0], factors[1] = deviance if np.isfinite(deviance) else np.nan, pseudo_noise
-    return (factors,)
+    return factors
 
 
 @glue
 def _condition(
-    residual: np.ndarray, factors: np.ndarray, plan: Plan
+    rows: np.ndarray, factors: np.ndarray, plan: Plan
 ) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
-    """The log-density, the joint precision times the residual, δ, and M⁻¹ȳ."""
+    """Return the log-density, and for each residual (d, N) its score, δ, and M⁻¹ȳ.
+
+    The log-density has each residual's quadratic form, and the determinant once.
+    """
     n, deviance, pseudo_noise = plan.points.shape[1], factors[0], factors[1]
-    mean, weights, left = np.zeros(n), np.zeros(n), residual
+    mean, weights, left = np.zeros((len(rows), n)), np.zeros((len(rows), n)), rows
     if len(plan.shared_shape):
-        _scatter(mean, plan.where, _own_product(factors, plan, residual))
-        average = _pooled_product(factors, plan, mean)
-        weights = average.copy()
-        lapack.solve_factorised(_square(factors, plan.offsets, len(plan.offsets) - 3), weights)
+        information = _scatter(_own_product(factors, plan, rows), plan.where, n)
+        average = _pooled_product(factors, plan, information)
+        weights, marginal = average.copy(), _square(factors, plan.offsets, len(plan.offsets) - 3)
+        for row in range(len(rows)):
+            lapack.solve_factorised(marginal, weights[row])
         mean = average - _pooled_product(factors, plan, weights)
-        left = residual - mean[plan.where]
-        deviance += lapack.dot(weights, mean)
+        left = rows - _gather(mean, plan.where)
+        deviance += lapack.dot(weights.ravel(), mean.ravel())
         if pseudo_noise:
-            deviance += lapack.dot(mean, mean) / pseudo_noise
-    score = _own_product(factors, plan, left)
-    return -(deviance + lapack.dot(score, left)) / 2, score, mean, weights
+            deviance += lapack.dot(mean.ravel(), mean.ravel()) / pseudo_noise
+    scores = _own_product(factors, plan, left)
+    return -(deviance + lapack.dot(scores.ravel(), left.ravel())) / 2, scores, mean, weights
 
 
 @glue
-def solve(residual: np.ndarray, factors: np.ndarray, *fixed: np.ndarray) -> Results:
-    """The log-density and its gradient in the residual (N,), from `factorise`'s result."""
+def factorise(
+    prior: np.ndarray, noise: np.ndarray, own_variance: np.ndarray, own_falloff: np.ndarray,
+    shared_variance: float, shared_falloff: np.ndarray, pseudo_noise: float, *fixed: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:  # fmt: skip
+    """Return the factors in one vector, and the V of `low_rank`, for a `Plan`.
+
+    ``prior`` is that term's W, and ``noise`` (N,) holds variances. There are no pseudo-observations
+    if ``pseudo_noise`` is zero. The first factor is NaN if the covariance is not positive definite.
+    """
+    plan, shared = Plan(*fixed), (shared_variance, shared_falloff, pseudo_noise)
+    factors = _factorise(noise, own_variance, own_falloff, *shared, plan)
+    if np.isnan(factors[0]) or not len(plan.basis):
+        return factors, np.zeros(plan.basis.shape)
+    known = low_rank.update(plan.basis, _condition(plan.basis, factors, plan)[1], prior)
+    factors[0] += known.log_determinant
+    return factors, known.reduction
+
+
+@glue
+def solve(
+    residual: np.ndarray, factors: np.ndarray, reduction: np.ndarray, *fixed: np.ndarray
+) -> Results:
+    """Return the log-density and its gradient in the residual (N,), from `factorise`'s results."""
     if np.isnan(factors[0]):
         return -np.inf, np.zeros(len(residual))
-    logp, score, _, _ = _condition(residual, factors, Plan(*fixed))
-    return logp, -score
+    logp, scores, _, _ = _condition(residual.reshape(1, -1), factors, Plan(*fixed))
+    return low_rank.reduced(logp, -scores[0], residual, reduction)
 
 
 @glue
@@ -298,7 +330,7 @@ def _subtract_shared(factors: np.ndarray, plan: Plan, whole: bool) -> tuple[np.n
                     _subtract_squares(own, rows[:rank])
     if not dense:
         white = factors[_HEAD : _HEAD + len(plan.where)]
-        return white - white * spread[plan.where] * white, spread
+        return white - white * _gather(spread.reshape(1, -1), plan.where)[0] * white, spread
     diagonal = np.empty(len(plan.where))
     for source in range(k):
         own = _diagonal(_square(factors, plan.offsets, source)).copy()
@@ -306,60 +338,62 @@ def _subtract_shared(factors: np.ndarray, plan: Plan, whole: bool) -> tuple[np.n
     return diagonal, spread
 
 
-def precision_diagonal(factors: np.ndarray, plan: Plan) -> np.ndarray:
-    """That of the joint precision. It uses up the ``factors``."""
-    return _subtract_shared(factors, plan, False)[0]
+def precision_diagonal(factors: np.ndarray, reduction: np.ndarray, plan: Plan) -> np.ndarray:
+    """Return the diagonal of the joint precision. This uses up the ``factors``."""
+    return _subtract_shared(factors, plan, False)[0] - np.square(reduction).sum(0)
 
 
 @glue
 def block_normal(
-    residual: np.ndarray, noise: np.ndarray, own_variance: np.ndarray,
+    residual: np.ndarray, prior: np.ndarray, noise: np.ndarray, own_variance: np.ndarray,
     own_falloff: np.ndarray, shared_variance: float, shared_falloff: np.ndarray,
     pseudo_noise: float, *fixed: np.ndarray,
 ) -> Results:  # fmt: skip
-    """The log-density, and its gradient in the residual and in the parameters of `factorise`."""
-    plan, v = Plan(*fixed), pseudo_noise
-    shared = shared_variance, shared_falloff
-    (factors,) = factorise(noise, own_variance, own_falloff, *shared, v, *fixed)
-    k, nothing = len(plan.starts) - 1, np.zeros(len(residual))
-    d_own_variance, d_own_falloff = np.zeros(k), np.zeros(own_falloff.shape)
-    d_shared_variance, d_shared_falloff, d_pseudo_noise = 0.0, np.zeros(len(shared_falloff)), 0.0
-    if np.isnan(factors[0]):
+    """Return the log-density, and its gradient in the residual and `factorise`'s parameters."""
+    plan, v, shared = Plan(*fixed), pseudo_noise, (shared_variance, shared_falloff)
+    factors = _factorise(noise, own_variance, own_falloff, *shared, v, plan)
+    k, rows, known = len(plan.starts) - 1, residual.reshape(1, -1), low_rank.absent()
+    if len(plan.basis) and not np.isnan(factors[0]):
+        known = low_rank.update(plan.basis, _condition(plan.basis, factors, plan)[1], prior)
+        rows = low_rank.posterior_rows(residual, plan.basis, known)
+    d_prior, d_own_variance = np.zeros(prior.shape), np.zeros(k)
+    d_own_falloff, d_shared_falloff = np.zeros(own_falloff.shape), np.zeros(len(shared_falloff))
+    d_shared_variance = d_pseudo_noise = 0.0
+    if np.isnan(factors[0] + known.log_determinant):
         return (
-            -np.inf,
-            nothing,
-            nothing.copy(),
-            d_own_variance,
-            d_own_falloff,
-            0.0,
-            d_shared_falloff,
-            0.0,
-        )
+            -np.inf, np.zeros(len(noise)), d_prior, np.zeros(len(noise)), d_own_variance,
+            d_own_falloff, d_shared_variance, d_shared_falloff, d_pseudo_noise,
+        )  # fmt: skip
 
-    logp, score, mean, weights = _condition(residual, factors, plan)
+    logp, scores, mean, weights = _condition(rows, factors, plan)
+    if len(plan.basis):
+        logp, d_prior = low_rank.completed(logp, scores[0], residual, plan.basis, known)
     diagonal, spread = _subtract_shared(factors, plan, True)
     for source in range(k if len(plan.own_shape) else 0):
+        own = _square(factors, plan.offsets, source)
         span = slice(plan.starts[source], plan.starts[source + 1])
+        lapack.add_gram(own, scores[1:, span], -1.0)
         d_own_variance[source] = covariance_gradient(
-            _gather(plan.points, plan.where[span]), own_variance[source], own_falloff[source],
-            plan.own_shape, score[span], _square(factors, plan.offsets, source),
-            d_own_falloff[source],
+            plan.places[:, span].copy(), own_variance[source], own_falloff[source],
+            plan.own_shape, scores[0][span], own, d_own_falloff[source],
         )  # fmt: skip
     if len(plan.shared_shape):
         marginal = _square(factors, plan.offsets, len(plan.offsets) - 3)
         lapack.triangle_times_transpose(marginal)
+        lapack.add_gram(marginal, weights[1:], -1.0)
         if v:
-            prior = _square(factors, plan.offsets, len(plan.offsets) - 2)
-            lapack.invert_triangle(prior)
-            lapack.triangle_times_transpose(prior)
-            _add_upper(marginal, prior, 0, -1.0)
-            d_pseudo_noise = (((mean * mean + spread) / v - 1) / v + _diagonal(prior)).sum() / 2
+            pseudo = _square(factors, plan.offsets, len(plan.offsets) - 2)
+            lapack.invert_triangle(pseudo)
+            lapack.triangle_times_transpose(pseudo)
+            _add_upper(marginal, pseudo, 0, -1.0)
+            squares = (mean * mean).sum(0) + spread
+            d_pseudo_noise = ((squares / v - 1) / v + _diagonal(pseudo)).sum() / 2
         d_shared_variance = covariance_gradient(
-            plan.points, *shared, plan.shared_shape, weights, marginal, d_shared_falloff
+            plan.points, *shared, plan.shared_shape, weights[0], marginal, d_shared_falloff
         )
     return (
-        logp, -score, (score * score - diagonal) / 2, d_own_variance, d_own_falloff,
-        d_shared_variance, d_shared_falloff, d_pseudo_noise,
+        logp, -scores[0], d_prior, ((scores * scores).sum(0) - diagonal) / 2, d_own_variance,
+        d_own_falloff, d_shared_variance, d_shared_falloff, d_pseudo_noise,
     )  # fmt: skip
 
 
@@ -367,7 +401,7 @@ class BlockNormal(DensityOp):
     """See `block_normal`."""
 
     kernel = staticmethod(block_normal)
-    differentiable = 7
+    differentiable = 8
 
 
 class BlockFactors(FactorOp):

@@ -2,13 +2,17 @@
 
 Each is (1 + c₁d + c₂d²)·exp(−d) with d = rate·(distance/range)^power, which covers the
 half-integer Matérn functions and the power exponential; Cauchy's alone is (1 + 4d)^−¼.
-`linalg.covariance` fills matrices from these numbers.
+`linalg.covariance` fills matrices from these numbers. The multiscale kernel is a sum of Matérn 3/2
+functions, in `linalg.multiscale`.
 Only an emulator's Matérn, whose smoothness may be 2, needs `separable_matern`.
 
 Numba and PyMC are imported where they are used, since `model_error` starts without either.
 """
 
+from collections.abc import Callable
 from dataclasses import astuple, dataclass
+from functools import reduce
+from operator import mul
 from typing import Any
 
 import numpy as np
@@ -36,6 +40,7 @@ _OF_ANY_ROUGHNESS, _ISOTROPIC = ("stable", "cauchy"), "isotropic_"
 NAMES = [
     prefix + family for prefix in ("", _ISOTROPIC) for family in (*FAMILIES, *_OF_ANY_ROUGHNESS)
 ]
+MULTISCALE = ["multiscale", _ISOTROPIC + "multiscale"]
 
 
 @dataclass(frozen=True)
@@ -58,9 +63,9 @@ class Correlation:
         )
 
     def diagonal(self, points: np.ndarray) -> np.ndarray | float:
-        """Each one's correlation with itself, which for a box is below one."""
-        if points.shape[1] < len(self.falloff):
-            return 1.0
+        """Return each point's or box's correlation with itself. A box's is the lower."""
+        if points.shape[1] == len(self.falloff) - max(scales := int(self.shape[5]), 1):
+            return float(self.falloff[-scales:].sum()) if scales else 1.0
         parts = np.split(points, range(256, len(points), 256))
         return np.concatenate([np.diag(self(part, part)) for part in parts])
 
@@ -79,31 +84,57 @@ class Kernel:
 
     The stable and Cauchy kernels are functions of distance whose power is left to be estimated.
     Unless they are isotropic, they measure the distance along each axis by a range of its own.
+
+    The multiscale kernel has a variance for each of its ``scales`` in place of a power, and its
+    range is that of the longest.
     """
 
     shape: np.ndarray
     rate: float
     isotropic: bool
     free_power: bool
+    scales: int = 0
 
     @classmethod
-    def named(cls, name: str) -> "Kernel":
+    def named(cls, name: str, scales: int = 0) -> "Kernel":
+        """Return a kernel by name. A multiscale one is on offer if given a number of scales."""
         from ..priors.parameters import unknown_name
 
-        if name not in NAMES:
-            raise ValueError(unknown_name("kernel", name, NAMES))
+        if name not in (names := MULTISCALE * bool(scales) + NAMES):
+            raise ValueError(unknown_name("kernel", name, names))
         family = name.removeprefix(_ISOTROPIC)
+        if name in MULTISCALE:
+            shape = np.array([0, 0, 0, 1, 0, scales], float)
+            return cls(shape, FAMILIES["matern32"].rate, family != name, True, scales)
         isotropic, free = family != name, family in _OF_ANY_ROUGHNESS
         powered = free or family == "power_exponential"
         linear, quadratic, rate = astuple(FAMILIES["power_exponential" if free else family])
-        shape = np.array([linear, quadratic, powered, isotropic or free, family == "cauchy"], float)
-        return cls(shape, rate, isotropic, free)
+        shape = [linear, quadratic, powered, isotropic or free, family == "cauchy", 0]
+        return cls(np.array(shape, float), rate, isotropic, free)
 
     def falloff[T: Any](self, ranges: T, power: T, axes: int) -> T:
-        """For ranges (..., 1 or axes) and powers (...), as numbers or in PyTensor."""
-        places = np.eye(axes + 1)
-        inverse = np.full(axes, self.rate) / ranges
-        return inverse @ places[:-1] + power[..., None] * places[-1]
+        """Join ranges (..., 1 or axes) and powers (...) or variances (..., scales).
+
+        They may be numbers or PyTensor's.
+        """
+        places, rest = (
+            np.eye(axes + max(self.scales, 1)),
+            power if self.scales else power[..., None],
+        )
+        return (np.full(axes, self.rate) / ranges) @ places[:axes] + rest @ places[axes:]
+
+    def matrix[T: Any](self, points: np.ndarray, ranges: T, power: T, exp: Callable[[T], T]) -> T:
+        """Return a few points' correlations, in the library of ``exp``. It has a single scale."""
+        linear, quadratic, powered, is_radial, is_cauchy, _ = self.shape
+        apart, steps = 1 - np.eye(len(points)), points[:, None] - points
+        # Zero has no derivative under a root.
+        squares = (steps * self.rate / ranges) ** 2 + 1e-60 * (steps == 0)
+        d = (squares.sum(-1, keepdims=True) if is_radial else squares) ** (
+            power / 2 if powered else 0.5
+        )
+        each = (1 + 4 * d) ** -0.25 if is_cauchy else (1 + d * (linear + quadratic * d)) * exp(-d)
+        factors = (each[..., t] for t in range(1 if is_radial else points.shape[1]))
+        return 1 - apart + apart * reduce(mul, factors)
 
     def at(self, ranges: np.ndarray | float, power: np.ndarray | float, axes: int) -> Correlation:
         return Correlation(self.falloff(np.asarray(ranges), np.asarray(power), axes), self.shape)

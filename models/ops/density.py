@@ -44,7 +44,7 @@ class KernelOp(Op):
     """One call of a Numba kernel, which returns a value and then what its gradients need."""
 
     __props__ = ()
-    default_output = 0
+    default_output: int | None = 0
     kernel: ClassVar[Callable[..., Results]]
 
     @property
@@ -138,12 +138,13 @@ class DensityOp(KernelOp):
 
 
 class FactorOp(KernelOp):
-    """A covariance's factors in one vector, from six parameters and then what is fixed."""
+    """A covariance's factors in a vector and a matrix, from seven parameters and what is fixed."""
 
     varying = ()
+    default_output = None
 
     def make_node(self, *inputs: TensorLike) -> Apply:
-        return Apply(self, _as_tensors(inputs, 6), [pt.dvector()])
+        return Apply(self, _as_tensors(inputs, 7), [pt.dvector(), pt.dmatrix()])
 
     def gradients(self, inputs: Tensors, outputs: Tensors, by_value: TensorVariable) -> Tensors:
         return []

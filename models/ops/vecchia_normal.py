@@ -6,8 +6,11 @@ notation this follows, and a SIMD batch of them at a time (`linalg.simd`).
 
 Each site, and each source, belongs to one *family*. A source observes only its family's sites, at
 most once each, so P has a block for each family, and only M and K + vI are as large as the patch.
+The families that see the shared process come first.
 
 `factorise` keeps each patch's Sₗ, P⁻¹ and factor of M, from which `solve` takes any residual.
+A term of low rank is not approximated: it is added as in `low_rank`, for which the patches are
+solved for d residuals at once.
 """
 
 import math
@@ -16,6 +19,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import njit
 
+from . import low_rank
 from .density import DensityOp, FactorOp, Results, glue
 from .linalg import simd
 from .linalg.covariance import WORK_ROWS, batch_gradient, fill_batch
@@ -27,13 +31,35 @@ _HEAD = 8  # the factors begin with −2·log-density of a zero residual, and v
 _allocating = njit(cache=True, nogil=True, error_model="numpy")
 
 
+class Plan(NamedTuple):
+    """The stages' last arguments. The last five are as in `block_normal`'s.
+
+    Batch b is eight patches with ``signs[b]``, whose sites of family f are
+    ``members[edges[b, f]:edges[b, f + 1]]`` (·, 8), padded with −1 to a multiple of four rows.
+    """
+
+    sites: np.ndarray  # (s, p)
+    weight: np.ndarray  # (s,) a site's pseudo-observation has the variance v over this
+    observation: np.ndarray  # (s, k) each source's observation there, or −1
+    family: np.ndarray  # (k,) each source's
+    sharing: np.ndarray  # (1,) how many families see the shared process
+    members: np.ndarray
+    edges: np.ndarray
+    signs: np.ndarray
+    basis: np.ndarray
+    own_shape: np.ndarray
+    shared_shape: np.ndarray
+    known: np.ndarray
+    known_at: np.ndarray
+
+
 class _Sources(NamedTuple):
     """Each source in each patch, on its family's slots. An absent observation has unit noise."""
 
     present: Vectors  # (k, m)
-    residual: Vectors  # (k, m)
     noise: Vectors  # (k, m)
-    score: Vectors  # (k, m)
+    residual: Vectors  # (k, d, m)
+    score: Vectors  # (k, d, m)
     correlation: Vectors  # (k, m, m)
     precision: Vectors  # (k, m, m)
 
@@ -43,7 +69,8 @@ class _Families(NamedTuple):
 
     edges: np.ndarray  # (F + 1,)
     x: Vectors  # (F, p, m)
-    mean: Vectors  # (F, m): Σ Sₗrₗ, then δ
+    sharing: int
+    mean: Vectors  # (F, d, m): Σ Sₗrₗ, then δ
     pooled: Vectors  # (F, m, m): P, then P⁻¹, then Z
 
 
@@ -53,14 +80,15 @@ class _Slots(NamedTuple):
     x: Vectors  # (p, n)
     present: Vectors  # (n,)
     weight: Vectors  # (n,)
-    vectors: Vectors  # (3, n)
+    vectors: Vectors  # (2, n)
+    score: Vectors  # (d, n)
     matrices: Vectors  # (3, n, n)
 
 
 class _Work(NamedTuple):
-    gradient: Vectors  # (p + 2,)
+    gradient: Vectors  # for each entry of a falloff, and then a variance
     rows: Vectors  # (WORK_ROWS, n)
-    square: Vectors  # (n, n)
+    square: Vectors  # (n, n or d)
     small: Vectors  # (2, m, m)
 
 
@@ -99,12 +127,16 @@ def _pool_source(
         precision[i, i] += sources.noise[source, i]
     log_determinant = simd.cholesky(precision, m)
     simd.invert_factorised(precision, m, work.small[0])
-    simd.multiply(precision, sources.residual[source], m, sources.score[source])
     for i in range(m):
         precision[i, i] *= present[i]
-        families.mean[f, i] += sources.score[source, i]
-        for j in range(i + 1):
-            pooled[i, j] += precision[i, j]
+    if f < families.sharing:
+        scores = sources.score[source]
+        simd.multiply_rows(precision, sources.residual[source], len(scores), m, scores)
+        for i in range(m):
+            for row in range(len(scores)):
+                families.mean[f, row, i] += scores[row, i]
+            for j in range(i + 1):
+                pooled[i, j] += precision[i, j]
     return log_determinant
 
 
@@ -114,8 +146,8 @@ def _factorise_shared(
     families: _Families, slots: _Slots, work: _Work,
 ) -> Vector:  # fmt: skip
     """Find P⁻¹, and the factors of M and K + vI. Return their part of the log-determinant."""
-    edges, present = families.edges, slots.present
-    n, deviance, loose = edges[-1], splat(0.0), slots.vectors[2]
+    edges, present = families.edges[: families.sharing + 1], slots.present
+    n, deviance, loose = edges[-1], splat(0.0), slots.vectors[1]
     correlation, marginal, prior = slots.matrices[0], slots.matrices[1], slots.matrices[2]
     fill_batch(slots.x, present, n, falloff, shape, correlation, work.rows)
     for i in range(n):
@@ -142,27 +174,42 @@ def _factorise_shared(
 
 @kernel
 def _condition_shared(
+    pseudo_noise: float, families: _Families, slots: _Slots, work: _Work
+) -> Vector:
+    """Invert M, and find δ and M⁻¹ȳ for each residual. Return the shared process's deviance."""
+    edges, marginal = families.edges[: families.sharing + 1], slots.matrices[1]
+    n, deviance, average, loose = edges[-1], splat(0.0), slots.vectors[0], slots.vectors[1]
+    simd.invert_factorised(marginal, n, work.square)
+    for row in range(len(slots.score)):
+        score = slots.score[row]
+        for f in range(len(edges) - 1):
+            first, m = edges[f], edges[f + 1] - edges[f]
+            simd.multiply(families.pooled[f], families.mean[f, row], m, average[first:])
+        simd.multiply(marginal, average, n, score)
+        for f in range(len(edges) - 1):
+            first, m, mean = edges[f], edges[f + 1] - edges[f], families.mean[f, row]
+            simd.multiply(families.pooled[f], score[first:], m, mean)
+            for i in range(m):
+                mean[i] = average[first + i] - mean[i]
+                deviance += score[first + i] * mean[i]
+                if pseudo_noise:
+                    deviance += mean[i] * mean[i] / loose[first + i]
+    return deviance
+
+
+@kernel
+def _differentiate_shared(
     variance: float, falloff: np.ndarray, pseudo_noise: float, shape: np.ndarray,
     families: _Families, slots: _Slots, work: _Work,
-) -> tuple[Vector, Vector]:  # fmt: skip
-    """Find δ and Z, and the shared process's gradient. Return its other deviance, and d/dv."""
-    edges, present = families.edges, slots.present
-    n, deviance, d_pseudo_noise = edges[-1], splat(0.0), splat(0.0)
+) -> Vector:  # fmt: skip
+    """Find Z, and the shared process's gradient. Return the derivative in v."""
+    edges, present = families.edges[: families.sharing + 1], slots.present
+    n, d_pseudo_noise, loose = edges[-1], splat(0.0), slots.vectors[1]
     correlation, marginal, prior = slots.matrices[0], slots.matrices[1], slots.matrices[2]
-    average, score, loose = slots.vectors[0], slots.vectors[1], slots.vectors[2]
     for f in range(len(edges) - 1):
         first, m = edges[f], edges[f + 1] - edges[f]
-        simd.multiply(families.pooled[f], families.mean[f], m, average[first:])
-    simd.invert_factorised(marginal, n, work.square)
-    simd.multiply(marginal, average, n, score)
-
-    for f in range(len(edges) - 1):
-        first, m = edges[f], edges[f + 1] - edges[f]
-        pooled, mean, block = families.pooled[f], families.mean[f], work.small[1]
-        simd.multiply(pooled, score[first:], m, mean)
+        pooled, means, block = families.pooled[f], families.mean[f], work.small[1]
         for i in range(m):
-            mean[i] = average[first + i] - mean[i]
-            deviance += score[first + i] * mean[i]
             row = marginal[first + i][first:]
             for j in range(m):
                 block[i, j] = row[j]
@@ -171,65 +218,73 @@ def _condition_shared(
             for j in range(i + 1):
                 pooled[i, j] = block[i, j]
         simd.mirror(pooled, m)
-        if pseudo_noise:
-            for i in range(m):
-                v, square = loose[first + i], mean[i] * mean[i]
-                deviance += square / v
-                share = present[first + i] / slots.weight[first + i]
-                d_pseudo_noise += share * ((square + pooled[i, i]) / v - 1.0) / v
+        for i in range(m if pseudo_noise else 0):
+            v, square = loose[first + i], pooled[i, i]
+            for t in range(len(means)):
+                square += means[t, i] * means[t, i]
+            d_pseudo_noise += present[first + i] / slots.weight[first + i] * (square / v - 1.0) / v
     if pseudo_noise:
         simd.invert_factorised(prior, n, work.square)
         for i in range(n):
             d_pseudo_noise += present[i] / slots.weight[i] * prior[i, i]
             for j in range(i + 1):
                 marginal[i, j] -= prior[i, j]
+    simd.subtract_gram(marginal, slots.score[1:], n, work.square)
     batch_gradient(
-        slots.x, n, variance, falloff, shape, correlation, score, marginal, work.gradient,
+        slots.x, n, variance, falloff, shape, correlation, slots.score[0], marginal, work.gradient,
         work.rows,
     )  # fmt: skip
-    return deviance, 0.5 * d_pseudo_noise
+    return 0.5 * d_pseudo_noise
 
 
 @kernel
-def _finish_source(
-    source: int, f: int, variance: float, falloff: np.ndarray, shape: np.ndarray,
-    shared: bool, sources: _Sources, families: _Families, work: _Work,
-) -> Vector:  # fmt: skip
-    """Find a source's score and gradient, and put d/d noise in ``noise``. Return its deviance."""
+def _condition_source(source: int, f: int, sources: _Sources, families: _Families) -> Vector:
+    """Find a source's score for each residual. Return its deviance."""
     m, deviance = families.edges[f + 1] - families.edges[f], splat(0.0)
-    left, score = sources.residual[source], sources.score[source]
-    precision = sources.precision[source]
-    if shared:
+    left, scores = sources.residual[source], sources.score[source]
+    for row in range(len(left) if f < families.sharing else 0):
         for i in range(m):
-            left[i] -= families.mean[f, i]
-        simd.multiply(precision, left, m, score)
+            left[row, i] -= families.mean[f, row, i]
+    simd.multiply_rows(sources.precision[source], left, len(left), m, scores)
+    for row in range(len(left)):
+        for i in range(m):
+            deviance += scores[row, i] * left[row, i]
+    return deviance
+
+
+@kernel
+def _differentiate_source(
+    source: int, f: int, variance: float, falloff: np.ndarray, shape: np.ndarray,
+    sources: _Sources, families: _Families, work: _Work,
+) -> None:  # fmt: skip
+    """Find a source's gradient, and put that in its noise in ``sources.noise``."""
+    m, scores = families.edges[f + 1] - families.edges[f], sources.score[source]
+    precision, score = sources.precision[source], scores[0]
+    if f < families.sharing:
         simd.subtract_sandwich(precision, families.pooled[f], m, work.small[0], work.small[1])
         precision = work.small[1]
+    simd.subtract_gram(precision, scores[1:], m, work.square)
     for i in range(m):
-        deviance += score[i] * left[i]
         sources.noise[source, i] = 0.5 * (score[i] * score[i] - precision[i, i])
     if len(shape):
         batch_gradient(
             families.x[f], m, variance, falloff, shape, sources.correlation[source], score,
             precision, work.gradient, work.rows,
         )  # fmt: skip
-    return deviance
 
 
 @kernel
 def _keep(
-    family: np.ndarray, shared: bool, sources: _Sources, families: _Families, slots: _Slots,
-    kept: Vectors, at: int,
+    family: np.ndarray, sources: _Sources, families: _Families, slots: _Slots, kept: Vectors,
+    at: int,
 ) -> int:  # fmt: skip
     """Pack a batch's Sₗ, P⁻¹ and factor of M, from ``at`` on. Return where they end."""
     edges = families.edges
     for source, f in enumerate(family):
         at = simd.pack(sources.precision[source], edges[f + 1] - edges[f], kept, at)
-    if shared:
-        for f in range(len(edges) - 1):
-            at = simd.pack(families.pooled[f], edges[f + 1] - edges[f], kept, at)
-        at = simd.pack(slots.matrices[1], edges[-1], kept, at)
-    return at
+    for f in range(families.sharing):
+        at = simd.pack(families.pooled[f], edges[f + 1] - edges[f], kept, at)
+    return simd.pack(slots.matrices[1], edges[families.sharing], kept, at)
 
 
 @kernel
@@ -250,43 +305,50 @@ def _cube(a: int, b: int, c: int) -> np.ndarray:
 
 @_allocating
 def _walk(
-    residual: np.ndarray, noise: np.ndarray, own_variance: np.ndarray,
+    residuals: np.ndarray, noise: np.ndarray, own_variance: np.ndarray,
     own_falloff: np.ndarray, shared_variance: float, shared_falloff: np.ndarray,
-    pseudo_noise: float, sites: np.ndarray, weight: np.ndarray, observation: np.ndarray,
-    family: np.ndarray, members: np.ndarray, edges: np.ndarray, signs: np.ndarray,
-    own_shape: np.ndarray, shared_shape: np.ndarray, known: np.ndarray, known_at: np.ndarray,
-    factors: np.ndarray,
+    pseudo_noise: float, plan: Plan, factors: np.ndarray, differentiate: bool,
 ) -> Results:  # fmt: skip
-    """`vecchia_normal`; or, given room (·, WIDTH) for the ``factors``, those and no gradient."""
-    k, p, count, shared = len(family), sites.shape[1], edges.shape[1] - 1, len(shared_shape) > 0
-    d_residual, d_noise = np.zeros(len(residual)), np.zeros(len(residual))
+    """Return the log-density of some residuals (N, d), their scores, and any gradients.
+
+    The log-density has each one's quadratic form, and the determinant once. If it is to
+    ``differentiate``, only the first has a score. The ``factors`` (·, WIDTH) are kept, given room.
+    """
+    sites, family, edges, known = plan.sites, plan.family, plan.edges, plan.known
+    k, p, count, d = len(family), sites.shape[1], edges.shape[1] - 1, residuals.shape[1]
+    scores, d_noise = np.zeros((len(noise), 1 if differentiate else d)), np.zeros(len(noise))
     d_own_variance, d_own_falloff = np.zeros(k), np.zeros(own_falloff.shape)
-    d_shared_variance, d_shared_falloff, d_pseudo_noise = 0.0, np.zeros(p + 1), 0.0
-    n = m = p + 2
+    d_shared_variance, d_shared_falloff, d_pseudo_noise = 0.0, np.zeros(len(shared_falloff)), 0.0
+    n = m = max(own_falloff.shape[1], len(shared_falloff)) + 1
     for batch in range(len(edges)):
         n = max(n, edges[batch, count] - edges[batch, 0])
         for f in range(count):
             m = max(m, edges[batch, f + 1] - edges[batch, f])
     n, m = n + 1, m + 1  # rows of an odd length spread over the cache's sets
+    whole = n if plan.sharing[0] else m  # the side of the largest matrix
 
-    by_source, by_slot, by_family = _cube(4, k, m), _cube(1, p + 2, n), _cube(count, p, m)
+    by_source, by_slot, by_family = _cube(2, k, m), _cube(1, p + 2, n), _cube(count, p, m)
+    given, found = _cube(k, d, m), _cube(k, d, m)
     vectors, places, spare = view(by_source), view(by_slot)[0], view(_cube(3, WORK_ROWS, n))
     sources = _Sources(
-        vectors[0], vectors[1], vectors[2], vectors[3], view(_cube(k, m, m)), view(_cube(k, m, m))
+        vectors[0], vectors[1], view(given), view(found), view(_cube(k, m, m)), view(_cube(k, m, m))
     )
     families = _Families(
-        np.zeros(count + 1, np.int64), view(by_family), view(_cube(1, count, m))[0],
+        np.zeros(count + 1, np.int64), view(by_family), plan.sharing[0], view(_cube(count, d, m)),
         view(_cube(count, m, m)),
     )  # fmt: skip
-    slots = _Slots(places[:p], places[p], places[p + 1], spare[0], view(_cube(3, n, n)))
+    slots = _Slots(
+        places[:p], places[p], places[p + 1], spare[0], view(_cube(1, d, n))[0],
+        view(_cube(3, whole, whole)),
+    )  # fmt: skip
     small, rows = _cube(2, m, m), np.empty((k, m, WIDTH), np.int64)
-    work = _Work(spare[1, 0], spare[2], view(_cube(1, n, n))[0], view(small))
+    work = _Work(spare[1, 0], spare[2], view(_cube(1, whole, max(whole, d | 1)))[0], view(small))
 
-    deviance, kept, at = len(residual) * np.log(2 * np.pi), view(factors), 0
-    process = shared_variance, shared_falloff, pseudo_noise, shared_shape
-    for patch in range(0, signs.size, WIDTH):
+    deviance, kept, at = len(noise) * np.log(2 * np.pi), view(factors), 0
+    process = shared_variance, shared_falloff, pseudo_noise, plan.shared_shape
+    for patch in range(0, plan.signs.size, WIDTH):
         batch, column = divmod(patch, BATCH)
-        sign, sites_of = signs[batch, column : column + WIDTH], members[:, column:]
+        sign, sites_of = plan.signs[batch, column : column + WIDTH], plan.members[:, column:]
         if not sign.any():
             continue
         part, start = splat(0.0), edges[batch, 0]
@@ -294,104 +356,122 @@ def _walk(
             first, last = edges[batch, f], edges[batch, f + 1]
             families.edges[f + 1] = last - start
             for i in range(last - first):
-                families.mean[f, i], slot = splat(0.0), first - start + i
-                for j in range(i + 1):
+                slot = first - start + i
+                for t in range(d if f < families.sharing else 0):
+                    families.mean[f, t, i] = splat(0.0)
+                for j in range(i + 1 if f < families.sharing else 0):
                     families.pooled[f, i, j] = splat(0.0)
                 for j in range(WIDTH):
                     site = sites_of[first + i, j]
                     for axis in range(p):
                         by_slot[0, axis, slot, j] = by_family[f, axis, i, j] = sites[site, axis]
                     by_slot[0, p, slot, j] = site >= 0
-                    by_slot[0, p + 1, slot, j] = weight[site]
-        for source in range(k):
-            f = family[source]
-            for i in range(edges[batch, f + 1] - edges[batch, f]):
+                    by_slot[0, p + 1, slot, j] = plan.weight[site]
+        for source, f in enumerate(family):
+            side = edges[batch, f + 1] - edges[batch, f]
+            for i in range(side):
                 for j in range(WIDTH):
                     site = sites_of[edges[batch, f] + i, j]
-                    row = rows[source, i, j] = observation[site, source] if site >= 0 else -1
+                    row = rows[source, i, j] = plan.observation[site, source] if site >= 0 else -1
                     by_source[0, source, i, j] = row >= 0
-                    by_source[1, source, i, j] = residual[row] if row >= 0 else 0.0
-                    by_source[2, source, i, j] = noise[row] if row >= 0 else 1.0
+                    by_source[1, source, i, j] = noise[row] if row >= 0 else 1.0
+                    for t in range(d):
+                        given[source, t, i, j] = residuals[row, t] if row >= 0 else 0.0
             if len(known):
-                side = edges[batch, f + 1] - edges[batch, f]
-                _gather_known(rows[source], side, known, known_at, small[1])
+                _gather_known(rows[source], side, known, plan.known_at, small[1])
             part += _pool_source(
-                source, f, own_variance[source], own_falloff[source], own_shape, len(known) > 0,
-                sources, families, work,
+                source, f, own_variance[source], own_falloff[source], plan.own_shape,
+                len(known) > 0, sources, families, work,
             )  # fmt: skip
-        if shared:
+        if families.sharing:
             part += _factorise_shared(*process, families, slots, work)
         if len(kept):
-            at = _keep(family, shared, sources, families, slots, kept, at)
-            deviance += _total(part, sign)
-            continue
-        if shared:
-            own_part, by_pseudo_noise = _condition_shared(*process, families, slots, work)
-            part += own_part
-            d_pseudo_noise += _total(by_pseudo_noise, sign)
-            d_shared_variance += _total(work.gradient[p + 1], sign)
-            for entry in range(p + 1):
+            at = _keep(family, sources, families, slots, kept, at)
+        if families.sharing and d:
+            part += _condition_shared(pseudo_noise, families, slots, work)
+        if families.sharing and differentiate:
+            d_pseudo_noise += _total(_differentiate_shared(*process, families, slots, work), sign)
+            d_shared_variance += _total(work.gradient[len(shared_falloff)], sign)
+            for entry in range(len(shared_falloff)):
                 d_shared_falloff[entry] += _total(work.gradient[entry], sign)
-        for source in range(k):
-            f = family[source]
-            part += _finish_source(
-                source, f, own_variance[source], own_falloff[source], own_shape, shared,
-                sources, families, work,
-            )  # fmt: skip
-            if len(own_shape):
-                d_own_variance[source] += _total(work.gradient[p + 1], sign)
-                for entry in range(p + 1):
+        for source, f in enumerate(family):
+            part += _condition_source(source, f, sources, families)
+            if differentiate:
+                own = own_variance[source], own_falloff[source], plan.own_shape
+                _differentiate_source(source, f, *own, sources, families, work)
+            if differentiate and len(plan.own_shape):
+                d_own_variance[source] += _total(work.gradient[own_falloff.shape[1]], sign)
+                for entry in range(own_falloff.shape[1]):
                     d_own_falloff[source, entry] += _total(work.gradient[entry], sign)
             for i in range(edges[batch, f + 1] - edges[batch, f]):
                 for j in range(WIDTH):
-                    row = rows[source, i, j]
-                    if row >= 0:
-                        d_residual[row] -= sign[j] * by_source[3, source, i, j]
-                        d_noise[row] += sign[j] * by_source[2, source, i, j]
+                    if (row := rows[source, i, j]) >= 0:
+                        d_noise[row] += differentiate * sign[j] * by_source[1, source, i, j]
+                        for t in range(scores.shape[1]):
+                            scores[row, t] += sign[j] * found[source, t, i, j]
         deviance += _total(part, sign)
         if not np.isfinite(deviance):
-            return (
-                -np.inf, np.zeros(len(noise)), np.zeros(len(noise)), np.zeros(k),
-                np.zeros(own_falloff.shape), 0.0, np.zeros(p + 1), 0.0,
-            )  # fmt: skip
+            deviance = np.nan
+            break
     return (
-        -deviance / 2, d_residual, d_noise, d_own_variance, d_own_falloff,
+        -deviance / 2, scores, d_noise, d_own_variance, d_own_falloff,
         d_shared_variance, d_shared_falloff, d_pseudo_noise,
     )  # fmt: skip
 
 
 @glue
-def vecchia_normal(*arguments: np.ndarray | float) -> Results:
-    """The log-density and its gradients, for `block_normal`'s first seven arguments and a plan.
+def scores_of(rows: np.ndarray, parameters: Any, plan: Plan, factors: np.ndarray) -> Results:
+    """Return some residuals' (d, N) log-density and scores, leaving out the low-rank term.
 
-    The plan is ``sites, weight, observation, family, members, edges, signs``, and then the last
-    four fields of `block_normal`'s.
-
-    Site s is at ``sites[s]`` (p,), and is source l's ``observation[s, l]``, or −1. Its
-    pseudo-observation has the variance ``pseudo_noise / weight[s]``. Source l is of ``family[l]``.
-    Batch b is eight patches with ``signs[b]``, whose sites of family f are
-    ``members[edges[b, f]:edges[b, f + 1]]`` (·, 8), padded with −1 to a multiple of four rows.
+    The ``parameters`` are `factorise`'s after the first, and the ``factors`` may be empty.
     """
-    return _walk(*(*arguments, np.empty((0, WIDTH))))
+    found = _walk(rows.T.copy(), *parameters, plan, factors.reshape(-1, WIDTH), False)
+    return found[0], found[1].T.copy()
 
 
 @glue
-def factors_size(family: np.ndarray, edges: np.ndarray, shared: bool) -> int:
-    """How many numbers `factorise` returns."""
-    sides, whole = edges[:, 1:] - edges[:, :-1], edges[:, -1] - edges[:, 0]
+def vecchia_normal(residual: np.ndarray, prior: np.ndarray, *rest: Any) -> Results:
+    """Return the log-density and its gradients, for `block_normal`'s arguments and a `Plan`."""
+    parameters, plan = rest[:6], Plan(*rest[6:])
+    rows, known, d_prior = residual.reshape(1, -1), low_rank.absent(), np.zeros(prior.shape)
+    if len(plan.basis):
+        solved = scores_of(plan.basis, parameters, plan, np.empty(0))[1]
+        known = low_rank.update(plan.basis, solved, prior)
+        rows = low_rank.posterior_rows(residual, plan.basis, known)
+    found = _walk(rows.T.copy(), *parameters, plan, np.empty((0, WIDTH)), True)
+    logp, score = found[0], found[1].ravel()
+    if len(plan.basis):
+        logp, d_prior = low_rank.completed(logp, score, residual, plan.basis, known)
+    if np.isfinite(logp):
+        return (logp, -score, d_prior, *found[2:])
+    return (
+        -np.inf, np.zeros(len(score)), np.zeros(prior.shape), np.zeros(len(score)),
+        np.zeros(found[3].shape), np.zeros(found[4].shape), 0.0, np.zeros(found[6].shape), 0.0,
+    )  # fmt: skip
+
+
+@glue
+def factors_size(plan: Plan) -> int:
+    """Return how many numbers the vector of `factorise` has."""
+    edges, sharing = plan.edges, plan.sharing[0]
+    sides, whole = edges[:, 1:] - edges[:, :-1], edges[:, sharing] - edges[:, 0]
     triangles = (sides * (sides + 1) // 2).sum(0)
-    of_shared = triangles.sum() + (whole * (whole + 1) // 2).sum()
-    return _HEAD + BATCH * (triangles[family].sum() + shared * of_shared)
+    of_shared = triangles[:sharing].sum() + (whole * (whole + 1) // 2).sum()
+    return _HEAD + BATCH * (triangles[plan.family].sum() + of_shared)
 
 
 @glue
-def factorise(noise: np.ndarray, *rest: Any) -> tuple[np.ndarray]:
-    """For `vecchia_normal`'s arguments after the residual. A NaN first entry means failure."""
-    pseudo_noise, family, edges, shared_shape = rest[4], rest[8], rest[10], rest[13]
-    factors = np.empty(factors_size(family, edges, len(shared_shape) > 0))
-    logp = _walk(*(np.zeros(len(noise)), noise, *rest, factors[_HEAD:].reshape(-1, WIDTH)))[0]
-    factors[0], factors[1] = -2 * logp if np.isfinite(logp) else np.nan, pseudo_noise
-    return (factors,)
+def factorise(prior: np.ndarray, *rest: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Return what `block_normal`'s does, for the arguments of `vecchia_normal` but the first."""
+    parameters, plan = rest[:6], Plan(*rest[6:])
+    factors, reduction = np.empty(factors_size(plan)), np.zeros(plan.basis.shape)
+    logp, solved = scores_of(plan.basis, parameters, plan, factors[_HEAD:])
+    factors[0], factors[1] = -2 * logp, parameters[5]
+    if len(plan.basis):
+        known = low_rank.update(plan.basis, solved, prior)
+        factors[0] += known.log_determinant - np.diag(known.gram).sum()
+        reduction = known.reduction
+    return factors, reduction
 
 
 @kernel
@@ -421,16 +501,9 @@ def _subtract_shared(
 
 
 @_allocating
-def solve(
-    residual: np.ndarray, factors: np.ndarray, sites: np.ndarray, weight: np.ndarray,
-    observation: np.ndarray, family: np.ndarray, members: np.ndarray, edges: np.ndarray,
-    signs: np.ndarray, own_shape: np.ndarray, shared_shape: np.ndarray, known: np.ndarray,
-    known_at: np.ndarray,
-) -> Results:  # fmt: skip
-    """The log-density and its gradient in the residual (N,), from `factorise`'s result."""
+def _solve(residual: np.ndarray, factors: np.ndarray, plan: Plan) -> tuple[float, np.ndarray]:
+    _, weight, observation, family, (sharing,), members, edges, signs = plan[:8]
     deviance, d_residual, k, n = factors[0], np.zeros(len(residual)), len(family), 0
-    if np.isnan(deviance):
-        return -np.inf, d_residual
     for batch in range(len(edges)):
         n = max(n, edges[batch, -1] - edges[batch, 0])
     by_source, by_slot = _cube(1, k + 1, n)[0], _cube(1, 4, n)[0]
@@ -448,7 +521,7 @@ def solve(
             vectors[0, i] = splat(0.0)
             for j in range(WIDTH):
                 by_slot[3, i, j] = weight[sites_of[i, j]]
-        part, own = splat(0.0), at
+        own = at
         for source, f in enumerate(family):
             first, m = cuts[f], cuts[f + 1] - cuts[f]
             for i in range(m):
@@ -456,13 +529,12 @@ def solve(
                     site = sites_of[first + i, j]
                     row = rows[source, i, j] = observation[site, source] if site >= 0 else -1
                     by_source[source, i, j] = residual[row] if row >= 0 else 0.0
-            if len(shared_shape):
+            if f < sharing:
                 simd.multiply_packed(kept[at:], left[source], m, score)
                 for i in range(m):
                     vectors[0, first + i] += score[i]
             at += m * (m + 1) // 2
-        if len(shared_shape):
-            part, at = _subtract_shared(kept, at, factors[1], cuts, vectors)
+        part, at = _subtract_shared(kept, at, factors[1], cuts[: sharing + 1], vectors)
         for source, f in enumerate(family):
             first, m = cuts[f], cuts[f + 1] - cuts[f]
             for i in range(m):
@@ -478,11 +550,22 @@ def solve(
     return -deviance / 2, d_residual
 
 
+@glue
+def solve(
+    residual: np.ndarray, factors: np.ndarray, reduction: np.ndarray, *fixed: np.ndarray
+) -> Results:
+    """Return the log-density and its gradient in the residual (N,), from `factorise`'s results."""
+    if np.isnan(factors[0]):
+        return -np.inf, np.zeros(len(residual))
+    logp, gradient = _solve(residual, factors, Plan(*fixed))
+    return low_rank.reduced(logp, gradient, residual, reduction)
+
+
 class VecchiaNormal(DensityOp):
     """See `vecchia_normal`."""
 
     kernel = staticmethod(vecchia_normal)
-    differentiable = 7
+    differentiable = 8
 
 
 class VecchiaFactors(FactorOp):

@@ -31,7 +31,7 @@ def check(model: CalibrationModel, fit: xr.DataTree) -> Checked:
     findings += prior_findings(own.parameters, posterior, prior)
     try:
         table = residuals(model, fit)
-        findings += residual_findings(table) + outlier_findings(model, table)
+        findings += residual_findings(table) + outlier_findings(model, fit, table)
     except ValueError as error:
         table = None
         findings.append(Finding("problem", f"The residuals could not be computed: {error}"))

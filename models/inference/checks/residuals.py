@@ -6,9 +6,12 @@ import xarray as xr
 from scipy import stats
 from scipy.spatial import KDTree
 
+from ...core.interfaces import Observations
+from ...core.likelihood import OUTLIER_SD, ObservationNormal
 from ...core.messages import Finding
 from ...core.model import CalibrationModel, calibration_model, internals
 from ...core.parallel import parallel_map
+from ...core.parameters import held_values
 from ...core.types import Draw
 
 # A departure is reported only if it is both large, and this many standard errors from chance.
@@ -26,7 +29,7 @@ def residuals(model: CalibrationModel, fit: xr.DataTree) -> pd.DataFrame:
     pandas.DataFrame
         A row per observation. If the model is right, ``whitened`` holds independent standard
         normals. ``left_out`` is the error of predicting that observation from all the others,
-        in standard deviations, and points to outliers. ``value`` is in the data's own units.
+        in standard deviations, and points to outliers, discounted or not. ``value`` is in the data's own units.
 
     References
     ----------
@@ -48,7 +51,7 @@ def residuals(model: CalibrationModel, fit: xr.DataTree) -> pd.DataFrame:
 
     def at(draw: Draw) -> tuple[np.ndarray, np.ndarray]:
         normal = observations.normal(draw)
-        return normal.whitened(), normal.score() / np.sqrt(normal.precision_diagonal())
+        return normal.whitened(), np.divide(*left_out_errors(normal, draw.get(OUTLIER_SD, 0.0)))
 
     whitened, left_out = np.median(parallel_map(at, observations.typical_draws(fit)), axis=0)
     return observations.table().assign(whitened=whitened, left_out=left_out)
@@ -70,24 +73,50 @@ def residual_findings(table: pd.DataFrame) -> list[Finding]:
     return findings
 
 
-def outlier_findings(model: CalibrationModel, table: pd.DataFrame) -> list[Finding]:
+def left_out_errors(
+    normal: ObservationNormal, outlier_sd: np.ndarray | float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return each one's error when the others predict it, and its sd if it were no outlier."""
+    variance = 1 / normal.precision_diagonal()
+    return normal.score() * variance, np.sqrt(
+        np.maximum(variance - outlier_sd**2, 1e-14 * variance)
+    )
+
+
+def outlier_limits(observations: Observations, count: int) -> np.ndarray:
+    """Return how many standard deviations off each of ``count`` observations may be."""
+    by_chance = stats.norm.isf(_OUTLIERS_BY_CHANCE / 2 / count)
+    return np.maximum(np.full(count, by_chance), observations.ordinary_errors())
+
+
+def outlier_findings(
+    model: CalibrationModel, fit: xr.DataTree, table: pd.DataFrame
+) -> list[Finding]:
     observations, errors = internals(model).observations, abs(table["left_out"].to_numpy())
-    by_chance = stats.norm.isf(_OUTLIERS_BY_CHANCE / 2 / len(errors))
-    rows = np.flatnonzero(errors > np.maximum(by_chance, observations.ordinary_errors()))
-    if not rows.size:
-        return []
-    worst = rows[np.argsort(-errors[rows])[:_NAMED]]
-    listing = "; ".join(f"{observations.describe(row)}, by {errors[row]:.1f}" for row in worst)
-    summary = (
-        f"{rows.size:,} of the {errors.size:,} observations {'is' if rows.size == 1 else 'are'} "
-        f"many standard deviations from what the others predict: {listing}"
-        f"{'; and more' if rows.size > _NAMED else ''}."
-    )
-    advice = (
-        f"Such errors pull the fit toward them. {internals(model).reporting.outlier_remedy} "
-        "tc.residuals(model, fit) has them all, as left_out."
-    )
-    return [Finding("caution", summary, advice)]
+
+    def finding(mask: np.ndarray, advice: str) -> Finding:
+        rows = np.flatnonzero(mask)
+        worst = rows[np.argsort(-errors[rows])[:_NAMED]]
+        listing = "; ".join(f"{observations.describe(row)}, by {errors[row]:.1f}" for row in worst)
+        summary = (
+            f"{rows.size:,} of the {errors.size:,} observations {'is' if rows.size == 1 else 'are'} "
+            f"many standard deviations from what the others predict: {listing}"
+            f"{'; and more' if rows.size > _NAMED else ''}."
+        )
+        return Finding(
+            "caution", summary, f"{advice} tc.residuals(model, fit) has them all, as left_out."
+        )
+
+    is_discounted = held_values(fit).get(OUTLIER_SD, np.zeros(len(errors))) > 0
+    pulls = (errors > outlier_limits(observations, len(errors))) & ~is_discounted
+    kinds = [
+        (is_discounted, "The fit has discounted such errors; errors='normal' would not."),
+        (
+            pulls,
+            f"Such errors pull the fit toward them. {internals(model).reporting.outlier_remedy}",
+        ),
+    ]
+    return [finding(mask, advice) for mask, advice in kinds if mask.any()]
 
 
 def _neighbour_correlation(table: pd.DataFrame) -> tuple[float, int]:

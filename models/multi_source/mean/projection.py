@@ -16,7 +16,7 @@ from ...core.user_code import user_turn
 from ...forward.black_box import BlackBox
 from ...forward.half_space import Forward, ImpossibleBodyError
 from ...prepare.downsampling import box_places
-from ..solvers.base import distinct_rows
+from ..layout import distinct_rows
 from .bodies import in_graphs, name_of, takes_elevations, with_elevations
 from .forward_models import ForwardModels, selected
 
@@ -44,7 +44,7 @@ class Projected:
     ) -> None:
         self._models, groups = models, models.groups(sources)
         stencils = {
-            name: _stencil(source, places[name], box_means, takes_elevations(models.of(name)))
+            name: stencil_of(source, places[name], box_means, takes_elevations(models.of(name)))
             for name, source in sources.items()
         }
         self.runs = {
@@ -81,7 +81,7 @@ class Projected:
         return function
 
 
-class _Stencil(NamedTuple):
+class Stencil(NamedTuple):
     """Observations as weighted sums of the forward model at some places."""
 
     places: np.ndarray  # (m, p)
@@ -93,7 +93,7 @@ class Run:
     """One call of a forward model, at the distinct places that some sources need."""
 
     def __init__(
-        self, forward: Forward, sources: Mapping[str, xr.Dataset], stencils: list[_Stencil]
+        self, forward: Forward, sources: Mapping[str, xr.Dataset], stencils: list[Stencil]
     ) -> None:
         self.forward, self._sources = forward, sources
         *starts, self._size = np.cumsum([0, *(each.sizes["point"] for each in sources.values())])
@@ -175,7 +175,7 @@ class Run:
 
     @cached_property
     def _looks(self) -> np.ndarray:
-        return np.concatenate([_look(*item) for item in self._sources.items()])[self._rows]
+        return np.concatenate([look_of(*item) for item in self._sources.items()])[self._rows]
 
 
 def _is_refusal(error: Exception) -> bool:
@@ -187,7 +187,7 @@ def _is_refusal(error: Exception) -> bool:
     return isinstance(error, ValueError | Warning) and module.startswith("terracal.")
 
 
-def _stencil(source: xr.Dataset, x: np.ndarray, box_means: bool, is_body: bool) -> _Stencil:
+def stencil_of(source: xr.Dataset, x: np.ndarray, box_means: bool, is_body: bool) -> Stencil:
     """terracal's own bodies take any elevation as a third column."""
     if "tilt" in source:
         axes = _directions(source, "tilt")
@@ -200,10 +200,10 @@ def _stencil(source: xr.Dataset, x: np.ndarray, box_means: bool, is_body: bool) 
     places, rows = np.concatenate(x + steps), np.tile(np.arange(len(x)), len(steps))
     if is_body and "elevation" in source:
         places = np.column_stack([places, source["elevation"].values[rows]])
-    return _Stencil(places, rows, np.repeat(weights, len(x)))
+    return Stencil(places, rows, np.repeat(weights, len(x)))
 
 
-def _look(name: str, source: xr.Dataset) -> np.ndarray:
+def look_of(name: str, source: xr.Dataset) -> np.ndarray:
     """What each of a source's observations takes of a displacement, (n, 3)."""
     if "tilt" in source:
         return np.tile([0.0, 0.0, 1.0], (source.sizes["point"], 1))

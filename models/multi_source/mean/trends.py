@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from ...core.types import Tensor
-from ..solvers.base import Layout
+from ..layout import Layout
 
 OFFSET, RAMP, QUADRATIC, SLOPE = TERMS = "offset", "ramp", "quadratic_ramp", "covariate_slope"
 
@@ -24,6 +24,7 @@ class Trends:
     offset: bool
     ramp: bool | str
     covariates: Sequence[str]
+    sloping: Sequence[str]  # the sources that may have slopes in those
 
     def __post_init__(self) -> None:
         for name in self.covariates:
@@ -62,7 +63,9 @@ class Trends:
         return [
             name
             for name in self.covariates
-            if name in own.variables and np.ptp(_values(source, own, name))
+            if source in self.sloping
+            and name in own.variables
+            and np.ptp(_values(source, own, name))
         ]
 
     def bases(self, source: str, place: xr.Dataset, x: np.ndarray) -> Bases:

@@ -1,111 +1,37 @@
-"""What a solver is given: the points of observations and predictions, and their covariance."""
+"""What every solver offers for a `Covariance`, and that covariance as the ops' arguments."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cache
-from typing import NamedTuple, Protocol, Self
+from typing import ClassVar, Protocol
 
 import numpy as np
-import pandas as pd
 import pytensor
 from pytensor.tensor import TensorVariable
-from scipy.spatial import KDTree
 
-from ...core.likelihood import Factorised, ObservationNormal
+from ...core.likelihood import Factorised
 from ...core.types import Tensor
-from ...ops.correlation import Correlation, Kernel
+from ...ops import low_rank
+from ...ops.correlation import Correlation
+from ...ops.density import DensityOp, FactorOp
+from ...ops.linalg import lapack
+from ..covariance import Covariance, LowRank
 
-# Coordinates count as rounded copies within this part of the extent, and a tenth of the spacing.
-_ROUNDING = 2e-4
+SINGULAR = "The covariance is singular at this draw. Allow more noise (noise_sd)."
 # A grid cell costs a small fraction of a kernel evaluation, so even a sparse grid is worth using.
 _LEAST_FILL = 1 / 16
 _CHUNK = 1024
 _LARGEST_CONSTANT = 4
 
 
-@dataclass(frozen=True)
-class Layout:
-    """N observations, source after source, at n distinct points in p dimensions."""
-
-    points: np.ndarray  # (n, p)
-    index: np.ndarray  # (N,) each observation's point
-    starts: np.ndarray  # (k + 1,) where each source begins
-
-    @property
-    def sizes(self) -> np.ndarray:
-        return np.diff(self.starts)
-
-    @property
-    def spans(self) -> list[slice]:
-        return [slice(a, b) for a, b in zip(self.starts, self.starts[1:], strict=False)]
-
-    @property
-    def source_index(self) -> np.ndarray:
-        return np.repeat(np.arange(len(self.sizes)), self.sizes)
-
-    @property
-    def axes(self) -> list[str]:
-        p = self.points.shape[1]
-        return list("xyz"[:p]) if p <= 3 else [f"x{i + 1}" for i in range(p)]
-
-    @property
-    def centre(self) -> np.ndarray:
-        return (self.points.min(0) + self.points.max(0)) / 2
-
-    @property
-    def extent(self) -> np.ndarray:
-        return _extent(self.points)
-
-
-def lay_out(coordinates: Sequence[np.ndarray]) -> Layout:
-    """Match the sources' points. A shared point has the coordinates of the first source with it."""
-    coordinates = [x.astype(float) for x in coordinates]
-    everything = np.concatenate(coordinates)
-    if (everything == everything[0]).all():
-        raise ValueError(f"Every observation is at the same point, {everything[0]}.")
-    extent = _extent(everything)
-    distinct = [distinct_rows(x) for x in coordinates]
-    # Only points that come near an earlier source's need the spacing, which is costly to find.
-    tolerance = cache(lambda: min(_least_spacing(x / extent) for x, _ in distinct) / 10)
-    points, indices = everything[:0], []
-    for x, inverse in distinct:
-        distance, index = _tree(points / extent).query(x / extent, distance_upper_bound=_ROUNDING)
-        new = np.isinf(distance)
-        if distance[~new].any():
-            new = distance > tolerance()
-        index[new] = len(points) + np.arange(new.sum())
-        points = np.concatenate([points, x[new]])
-        indices.append(index[inverse])
-    starts = np.cumsum([0, *map(len, coordinates)])
-    return Layout(points, np.concatenate(indices).astype(np.int64), starts)
-
-
-def _extent(points: np.ndarray) -> np.ndarray:
-    """The width along each axis. An axis without any borrows the widest; a lone point has 1."""
-    extent = np.ptp(points, axis=0)
-    return np.where(extent > 0, extent, extent.max() or 1.0)
-
-
-def distinct_rows(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct points in the order that they occur, and each row's position among those."""
-    label = pd.DataFrame(x).groupby(list(range(x.shape[1])), sort=False).ngroup().to_numpy()
-    return x[np.unique(label, return_index=True)[1]], label
-
-
-def _least_spacing(distinct: np.ndarray) -> float:
-    return float(_tree(distinct).query(distinct, k=2)[0][:, 1].min())
-
-
-def _tree(points: np.ndarray) -> KDTree:
-    # Several times quicker to build, and each is asked only once.
-    return KDTree(points, balanced_tree=False, compact_nodes=False)
-
-
 class Targets:
-    """Points (m, p), or boxes. On a grid in the plane, product kernels separate."""
+    """Points (m, p), or boxes, and the low-rank term's ``basis`` (r, m) there if there is one.
 
-    def __init__(self, x: np.ndarray) -> None:
-        self.x = x
+    On a grid in the plane, product kernels separate.
+    """
+
+    def __init__(self, x: np.ndarray, basis: np.ndarray | None = None) -> None:
+        self.x, self.basis = x, np.empty((0, len(x))) if basis is None else basis
         self.grid: list[np.ndarray] | None = None
         if x.shape[1] == 2:
             (east, columns), (north, rows) = (np.unique(v, return_inverse=True) for v in x.T)
@@ -113,11 +39,9 @@ class Targets:
                 self.grid, self.cells = [east, north], rows * len(east) + columns
 
     def weighted_sum(
-        self, correlation: Correlation | None, points: np.ndarray, weights: np.ndarray
+        self, correlation: Correlation, points: np.ndarray, weights: np.ndarray
     ) -> np.ndarray:
         """Σᵢ weightᵢ · correlation(x, pointᵢ) at each target, (d, m), for weights (n, d)."""
-        if correlation is None:
-            return np.zeros((weights.shape[1], len(self.x)))
         if correlation.is_product and weights.shape[1] == 1 and self.grid:
             east, north = (
                 correlation.along(axis)(line[:, None], points[:, axis::2])
@@ -128,146 +52,176 @@ class Targets:
         return np.vstack([correlation(x, points) @ weights for x in chunks]).T
 
 
-type BySource[Where] = Callable[[int, Where], np.ndarray]
 # For a source and m targets: the discrepancy and its bias, given each of d residuals, (d, 2, m).
-type Means = BySource[Targets]
-# For a source and points (m, p): those of the discrepancy, its bias and their sum, (3, m).
-type Variances = BySource[np.ndarray]
-
-# The precision times each of d residuals (d, N), and its diagonal (N,).
-type Scores = tuple[np.ndarray, np.ndarray]
+type Means = Callable[[int, Targets], np.ndarray]
 
 
-class Covariance(NamedTuple):
-    """Symbolic or numeric. Ranges have one entry if their kernel is isotropic."""
+class Inverse(Protocol):
+    """The precision C⁻¹ of a covariance whose parameters are numbers, and kriging by it.
 
-    noise: Tensor  # (N,) variances
-    bias_sd: Tensor  # (k,)
-    bias_range: Tensor  # (k, p)
-    bias_power: Tensor  # (k,)
-    discrepancy_sd: Tensor  # ()
-    discrepancy_range: Tensor  # (p,)
-    discrepancy_power: Tensor  # ()
-
-    def of(self, rows: np.ndarray, sources: np.ndarray | slice = slice(None)) -> Self:
-        """That of some observations, and of some sources."""
-        sd, ranges, power = (own[sources] for own in self[1:4])
-        return self._replace(
-            noise=self.noise[rows], bias_sd=sd, bias_range=ranges, bias_power=power
-        )
-
-
-class KnownCovariances(NamedTuple):
-    """Those between the errors of one source's observations. The variances are part of the noise.
-
-    That of observations i and j is ``entries[at[0, i] + at[1, j]]``. A source that has none has
-    −1 for ``at``, and if no source has any there are no ``entries``.
+    The discrepancy is the sum of the shared process and the low-rank term.
     """
 
-    entries: np.ndarray = np.empty(0)
-    at: np.ndarray = np.empty((2, 0), np.int64)
+    def times(self, residuals: np.ndarray) -> np.ndarray:
+        """Multiply each of d residuals (d, N)."""
 
-    @classmethod
-    def from_matrices(cls, matrices: Sequence[np.ndarray | None], sizes: np.ndarray) -> Self:
-        if all(matrix is None for matrix in matrices):
-            return cls()
-        entries, at = np.empty(0), []
-        for matrix, n in zip(matrices, sizes, strict=True):
-            if matrix is None:
-                at.append(np.full((2, n), -1))
-            else:
-                at.append(np.array([len(entries) + n * np.arange(n), np.arange(n)]))
-                entries = np.append(entries, matrix - np.diag(np.diag(matrix)))
-        return cls(entries, np.hstack(at))
+    def diagonal(self) -> np.ndarray: ...
 
-    def of(self, rows: np.ndarray) -> Self:
-        return self._replace(at=self.at[:, rows].copy()) if self.entries.size else self
+    def block(self, index: np.ndarray) -> np.ndarray:
+        """Return the rows and columns ``index``."""
 
-    def matrix(self, span: slice) -> np.ndarray | None:
-        """Those of one source."""
-        starts, columns = self.at[:, span]
-        return self.entries[starts[:, None] + columns] if (starts >= 0).any() else None
+    def whiten(self, residual: np.ndarray) -> np.ndarray:
+        """Multiply a residual (N,) by a square root of the precision."""
+
+    def means(self, residuals: np.ndarray) -> Means:
+        """Return the processes' posterior means, given each of d residuals (d, N)."""
+
+    def variances(self, source: int, targets: Targets) -> np.ndarray:
+        """Return those (3, m) of the discrepancy, a source's bias, and their sum."""
 
 
 @dataclass(frozen=True)
-class Structure:
-    """Where the observations are, and which processes there are (None for an absent one).
+class Conditioned:
+    """The `ObservationNormal` of one residual."""
 
-    S-GaSP is a GaSP with a pseudo-observation of zero at each of the n points, of the variance
-    τ²·n/λ_z. ``pseudo_variance`` is that n/λ_z, and zero for a GaSP. In a part of a larger model,
-    a point's pseudo-observation may count ``pseudo_weight`` times.
+    inverse: Inverse
+    residual: np.ndarray
+
+    def score(self) -> np.ndarray:
+        return self.inverse.times(self.residual[None])[0]
+
+    def precision_diagonal(self) -> np.ndarray:
+        return self.inverse.diagonal()
+
+    def precision_block(self, index: np.ndarray) -> np.ndarray:
+        return self.inverse.block(index)
+
+    def whitened(self) -> np.ndarray:
+        return self.inverse.whiten(self.residual)
+
+
+class WithLowRank:
+    """An `Inverse` with a low-rank term added, in the notation of `ops.low_rank`."""
+
+    def __init__(self, rest: Inverse, term: LowRank) -> None:
+        self._rest, self._basis = rest, term.basis
+        update = low_rank.update(term.basis, rest.times(term.basis), np.asarray(term.prior, float))
+        if np.isnan(update.log_determinant):
+            raise ValueError(SINGULAR)
+        self._gram, self._root, self._reduction, _ = update
+
+    def times(self, residuals: np.ndarray) -> np.ndarray:
+        return self._rest.times(residuals) - residuals @ self._reduction.T @ self._reduction
+
+    def diagonal(self) -> np.ndarray:
+        return self._rest.diagonal() - np.square(self._reduction).sum(0)
+
+    def block(self, index: np.ndarray) -> np.ndarray:
+        return self._rest.block(index) - self._reduction[:, index].T @ self._reduction[:, index]
+
+    def whiten(self, residual: np.ndarray) -> np.ndarray:
+        """Whiten by the rest, and then by the symmetric root of what the term leaves of that."""
+        explained, axes = np.linalg.eigh(self._root @ self._gram @ self._root.T)
+        along = self._reduction @ residual @ axes / (1 + np.sqrt(np.maximum(1 - explained, 0)))
+        return self._rest.whiten(residual - axes @ along @ self._root @ self._basis)
+
+    def means(self, residuals: np.ndarray) -> Means:
+        coefficients = residuals @ self._reduction.T @ self._root
+        of_rest = self._rest.means(residuals - coefficients @ self._basis)
+
+        def at(source: int, targets: Targets) -> np.ndarray:
+            means = of_rest(source, targets)
+            means[:, 0] += coefficients @ targets.basis
+            return means
+
+        return at
+
+    def variances(self, source: int, targets: Targets) -> np.ndarray:
+        """Add the means' variance over the coefficients to the variance given those."""
+        changes = -self._rest.means(self._root @ self._basis)(source, targets)
+        changes[:, 0] += self._root @ targets.basis
+        added = np.vstack([np.square(changes).sum(0), np.square(changes.sum(1)).sum(0)])
+        return self._rest.variances(source, targets) + added
+
+
+class Solver(ABC):
+    """It serves every covariance that differs from ``covariance`` in its parameters alone.
+
+    Residuals are the observations less their mean, (N,).
     """
 
-    layout: Layout
-    has_length_unit: np.ndarray  # (k,) whether all the axes of a source's x have one
-    bias: Kernel | None
-    discrepancy: Kernel | None
-    pseudo_variance: float
-    pseudo_weight: np.ndarray | float = 1.0
-    known: KnownCovariances = KnownCovariances()  # noqa: RUF009 (it is a tuple)
-    spread: np.ndarray | None = None  # (n, p) the variance of position, if the points are boxes
-
-    @property
-    def supports(self) -> np.ndarray:
-        """The points, as a `Correlation` takes them."""
-        points = self.layout.points
-        return points if self.spread is None else np.hstack([points, self.spread])
-
-    @property
-    def separates(self) -> bool:
-        """Whether its kernels are products over the axes, and so are quick on a grid."""
-        return not any(k.isotropic or k.free_power for k in (self.bias, self.discrepancy) if k)
-
-    def bias_at(self, covariance: Covariance, source: int) -> Correlation | None:
-        own = covariance.bias_range[source], covariance.bias_power[source]
-        return self.bias.at(*own, len(self.layout.axes)) if self.bias else None
-
-    def discrepancy_at(self, covariance: Covariance) -> Correlation | None:
-        shared = covariance.discrepancy_range, covariance.discrepancy_power
-        return self.discrepancy.at(*shared, len(self.layout.axes)) if self.discrepancy else None
-
-    def op_parameters(self, covariance: Covariance) -> tuple[Tensor, ...]:
-        """The ops' differentiable arguments after the residual."""
-        noise, bias_sd, bias_range, bias_power, sd, ranges, power = covariance
-        own, shared = (k or Kernel.named("matern12") for k in (self.bias, self.discrepancy))
-        axes = len(self.layout.axes)
-        bias = bias_sd**2, own.falloff(bias_range, bias_power, axes)
-        discrepancy = sd**2, shared.falloff(ranges, power, axes)
-        return noise, *bias, *discrepancy, sd**2 * self.pseudo_variance
-
-    @property
-    def op_constants(self) -> list[np.ndarray]:
-        """The ops' last four arguments."""
-        shapes = [k.shape if k else np.empty(0) for k in (self.bias, self.discrepancy)]
-        return [*shapes, *self.known]
-
-
-def in_graph(constants: Sequence[np.ndarray]) -> list[Tensor]:
-    """Numba cannot cache a graph that holds a large constant."""
-    return [pytensor.shared(x, borrow=True) if x.size > _LARGEST_CONSTANT else x for x in constants]
-
-
-class Solver(Protocol):
-    """Residuals are the observations less their mean, (N,)."""
-
-    structure: Structure
     # Whether conditioning costs so much that a prediction uses one covariance for all its draws.
-    pools_draws: bool
+    pools_draws: ClassVar[bool]
+    ops: ClassVar[tuple[type[DensityOp], type[FactorOp], type[DensityOp]]]  # whole, and in stages
+    plan: Sequence[np.ndarray]  # their last arguments
 
-    def log_density(self, residual: Tensor, covariance: Covariance) -> TensorVariable: ...
+    def __init__(self, covariance: Covariance) -> None:
+        self.covariance = covariance
+
+    def log_density(self, residual: Tensor, covariance: Covariance) -> TensorVariable:
+        return self.ops[0]()(residual, *op_parameters(covariance), *_in_graph(self.plan))
 
     def factorised(self, residual: Tensor, covariance: Covariance) -> Factorised | None:
-        """The same by way of the covariance's factors, unless those take too much memory."""
+        """Return the same by way of the covariance's factors, unless those are too large."""
+        plan = _in_graph(self.plan)
+        factors = self.ops[1]()(*op_parameters(covariance), *plan)
+        return Factorised(self.ops[2]()(residual, *factors, *plan), factors)
 
-    def scores(self, residuals: np.ndarray, covariance: Covariance) -> Scores:
-        """Those of each of d residuals (d, N)."""
+    def invert(self, covariance: Covariance) -> Inverse:
+        rest = self._invert(covariance.without(LowRank))
+        return WithLowRank(rest, term) if (term := covariance.low_rank) else rest
+
+    def scores(
+        self, residuals: np.ndarray, covariance: Covariance
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the precision times each of d residuals (d, N), and its diagonal (N,)."""
+        inverse = self.invert(covariance)
+        return inverse.times(residuals), inverse.diagonal()
 
     def draw(self, rng: np.random.Generator, covariance: Covariance) -> np.ndarray:
-        """A residual: discrepancy, bias and noise, from their priors."""
+        """Draw a residual from its prior."""
+        values = self._draw(rng, covariance.without(LowRank))
+        if term := covariance.low_rank:
+            values += draw_normal(rng, term.prior) @ term.basis
+        return values
 
-    def condition(self, residual: np.ndarray, covariance: Covariance) -> ObservationNormal: ...
+    @abstractmethod
+    def _invert(self, covariance: Covariance) -> Inverse:
+        """Invert a covariance that has no low-rank term."""
 
-    def means(self, residuals: np.ndarray, covariance: Covariance) -> Means:
-        """The processes' means, given each of d residuals (d, N)."""
+    @abstractmethod
+    def _draw(self, rng: np.random.Generator, covariance: Covariance) -> np.ndarray:
+        """Draw from a covariance that has no low-rank term."""
 
-    def variances(self, covariance: Covariance) -> Variances: ...
+
+def op_parameters(covariance: Covariance) -> tuple[Tensor, ...]:
+    """Return the ops' differentiable arguments after the residual, with ones for absent terms."""
+    own, shared, term = covariance.own, covariance.shared, covariance.low_rank
+    k, one = len(covariance.layout.sizes), np.array(1.0)
+    return (
+        term.prior if term else np.ones((1, 1)),
+        covariance.noise,
+        *((own.variance, own.falloff) if own else (np.ones(k), np.ones((k, 1)))),
+        *((shared.variance, shared.falloff) if shared else (one, np.ones(1))),
+        shared.variance * shared.pseudo_variance if shared else 0 * one,
+    )
+
+
+def op_constants(covariance: Covariance) -> list[np.ndarray]:
+    """Return the ops' last five arguments, which are empty for absent terms."""
+    term, known = covariance.low_rank, covariance.known
+    return [
+        np.ascontiguousarray(term.basis) if term else np.empty((0, len(covariance.layout.index))),
+        *(t.kernel.shape if t else np.empty(0) for t in (covariance.own, covariance.shared)),
+        *((known.entries, known.at) if known else (np.empty(0), np.empty((2, 0), np.int64))),
+    ]
+
+
+def draw_normal(rng: np.random.Generator, covariance: np.ndarray) -> np.ndarray:
+    """Draw from a covariance that may be singular."""
+    return rng.normal(size=len(covariance)) @ lapack.semidefinite_root(covariance)
+
+
+def _in_graph(constants: Sequence[np.ndarray]) -> list[Tensor]:
+    """Numba cannot cache a graph that holds a large constant."""
+    return [pytensor.shared(x, borrow=True) if x.size > _LARGEST_CONSTANT else x for x in constants]

@@ -1,7 +1,7 @@
 """The geometry of Vecchia's approximation: sites, their order, and their blocks and neighbours.
 
 Sources that observe much the same points form a family, whose sites are ordered from coarse to
-fine and cut into blocks. A patch is a block with its neighbours, or its neighbours alone.
+fine and cut into blocks. All of a family see the shared process, or none do. A patch is a block with its neighbours, or its neighbours alone.
 """
 
 from dataclasses import dataclass, replace
@@ -15,7 +15,8 @@ from scipy.spatial.distance import cdist
 from ...geo.blocks import bisect
 from ...ops.linalg.simd import TILE
 from ...ops.vecchia_normal import BATCH
-from .base import Structure
+from ..covariance import Covariance, SharedProcess
+from ..layout import Layout
 
 _LEAST_OVERLAP = 0.6
 _FEWEST_KEPT = 100
@@ -33,38 +34,48 @@ class Sites:
     """
 
     x: np.ndarray  # (s, p)
+    spread: np.ndarray | None  # (s, p) as a `Layout`'s
     scale: np.ndarray  # (p,) the lengths that count as equally far
     weight: np.ndarray  # (s,) its part of the point's S-GaSP pseudo-observation
     observation: np.ndarray  # (s, k) each source's observation there, or −1
     starts: np.ndarray  # (F + 1,) where each family's sites begin
     family: np.ndarray  # (k,) each source's
+    sharing: int  # how many families, from the first on, see the shared process
+
+    @property
+    def supports(self) -> np.ndarray:
+        return self.x if self.spread is None else np.hstack([self.x, self.spread])
 
     @property
     def families(self) -> list[np.ndarray]:
         return np.split(np.arange(len(self.x)), self.starts[1:-1])
 
     def restrict(
-        self, structure: Structure, chosen: np.ndarray, stands_for: np.ndarray | float = 1.0
-    ) -> tuple[Structure, np.ndarray]:
-        """The exact model of some sites alone, and its observations' places among them all."""
+        self, covariance: Covariance, chosen: np.ndarray, stands_for: np.ndarray | float = 1.0
+    ) -> tuple[Covariance, np.ndarray]:
+        """Return the covariance of some sites alone, and its observations' places among all."""
         source, index = np.nonzero(self.observation[chosen].T >= 0)
         starts = np.searchsorted(source, np.arange(len(self.family) + 1))
-        layout = replace(structure.layout, points=self.x[chosen], index=index, starts=starts)
-        rows, weight = self.observation[chosen[index], source], self.weight[chosen] * stands_for
-        known = structure.known.of(rows)
-        return replace(structure, layout=layout, pseudo_weight=weight, known=known), rows
+        spread = None if self.spread is None else self.spread[chosen]
+        layout = Layout(self.x[chosen], index, starts, spread)
+        rows = self.observation[chosen[index], source]
+        part = covariance.subset(layout, rows)
+        if shared := part.shared:
+            weight = (self.weight[chosen] * stands_for)[chosen < self.starts[self.sharing]]
+            part = part.without(SharedProcess) + replace(shared, pseudo_weight=weight)
+        return part, rows
 
 
-def find_sites(structure: Structure) -> Sites:
-    layout, kernels = structure.layout, (structure.bias, structure.discrepancy)
+def find_sites(covariance: Covariance) -> Sites:
+    layout, sees = covariance.layout, covariance.sharing
     # Axes count alike on the ground or under an isotropic kernel, else by their extent.
-    alike = structure.has_length_unit.any() or any(k and k.isotropic for k in kernels)
-    scale = np.ones_like(layout.extent) if alike else layout.extent
+    isotropic = any(term and term.kernel.isotropic for term in (covariance.own, covariance.shared))
+    scale = np.ones_like(layout.extent) if layout.has_one_unit or isotropic else layout.extent
     n, k = len(layout.points), len(layout.spans)
     indices = [pd.Series(layout.index[span]) for span in layout.spans]
     # Each repetition of a point within a source has a key of its own.
     keys = [(index + n * index.groupby(index).cumcount()).to_numpy() for index in indices]
-    family, points, tables = _families(keys), [], []
+    family, points, tables = _families(keys, sees), [], []
     for each in range(family.max() + 1):
         sources = np.flatnonzero(family == each)
         union = np.unique(np.concatenate([keys[source] for source in sources]))
@@ -75,15 +86,17 @@ def find_sites(structure: Structure) -> Sites:
         points.append(union[order] % n)
         tables.append(table[order])
     point, starts = np.concatenate(points), np.cumsum([0, *map(len, points)])
-    weight = 1 / np.bincount(point)[point]
-    return Sites(layout.points[point], scale, weight, np.concatenate(tables), starts, family)
+    sharing = len(np.unique(family[sees]))
+    weight = 1 / np.bincount(point[: starts[sharing]], minlength=n).clip(1)[point]
+    places = layout.points[point], None if layout.spread is None else layout.spread[point]
+    return Sites(*places, scale, weight, np.concatenate(tables), starts, family, sharing)
 
 
-def thinned_rows(structure: Structure, factor: int) -> list[np.ndarray]:
+def thinned_rows(covariance: Covariance, factor: int) -> list[np.ndarray]:
     """A well-spread part of each source, at points that sources share if they did before."""
-    sites = find_sites(structure)
+    sites = find_sites(covariance)
     kept = np.concatenate([f[: max(len(f) // factor, _FEWEST_KEPT)] for f in sites.families])
-    by_source = zip(sites.observation[kept].T, structure.layout.starts, strict=False)
+    by_source = zip(sites.observation[kept].T, covariance.layout.starts, strict=False)
     return [np.sort(rows[rows >= 0]) - start for rows, start in by_source]
 
 
@@ -104,15 +117,19 @@ def _coarse_to_fine(x: np.ndarray) -> np.ndarray:
     return order
 
 
-def _families(keys: list[np.ndarray]) -> np.ndarray:
+def _families(keys: list[np.ndarray], sees: np.ndarray) -> np.ndarray:
     """Each source, from the largest down, joins the first founder that it mostly coincides with."""
     family = np.zeros(len(keys), np.int64)
-    founders: list[np.ndarray] = []
-    for source in np.argsort([-len(each) for each in keys], kind="stable"):
-        overlaps = [np.isin(founder, keys[source]).mean() >= _LEAST_OVERLAP for founder in founders]
+    founders: list[int] = []
+    for source in np.lexsort([[-len(each) for each in keys], ~sees]):
+        overlaps = [
+            sees[each] == sees[source]
+            and np.isin(keys[each], keys[source]).mean() >= _LEAST_OVERLAP
+            for each in founders
+        ]
         family[source] = [*overlaps, True].index(True)
         if family[source] == len(founders):
-            founders.append(keys[source])
+            founders.append(source)
     return family
 
 

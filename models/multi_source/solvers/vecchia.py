@@ -5,27 +5,19 @@ from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
-from pytensor.tensor import TensorVariable
 from scipy import linalg
 from scipy.spatial import KDTree
 
 from ...core.likelihood import Factorised
 from ...core.types import Tensor
 from ...geo.blocks import bisect
+from ...ops import vecchia_normal
 from ...ops.correlation import Correlation
-from ...ops.vecchia_normal import VecchiaFactors, VecchiaNormal, VecchiaSolve, factors_size
-from .base import (
-    Covariance,
-    KnownCovariances,
-    Means,
-    Scores,
-    Structure,
-    Targets,
-    Variances,
-    in_graph,
-)
+from ...ops.vecchia_normal import Plan, VecchiaFactors, VecchiaNormal, VecchiaSolve
+from ..covariance import Covariance, SharedProcess, WhiteNoise
+from .base import SINGULAR, Means, Solver, Targets, op_constants, op_parameters
 from .blocks import Sites, choose_blocks, find_sites, nearest, pack, signed_patches
-from .exact import SINGULAR, Conditioned
+from .exact import ExactInverse
 
 _LARGEST_BLOCK = 6000
 _MOST_KEPT_BYTES = 2e8
@@ -34,143 +26,127 @@ _JITTER = 1e-10
 _TILE, _NEAR, _FAR, _COARSENING = 24, 72, 12, 6
 
 
-class VecchiaSolver:
+class VecchiaSolver(Solver):
     """Each block of sites is conditioned on its ``neighbours``, not on all before it."""
 
-    pools_draws = True
+    pools_draws, ops = True, (VecchiaNormal, VecchiaFactors, VecchiaSolve)
+    plan: Plan
 
-    def __init__(self, structure: Structure, neighbours: int) -> None:
-        self.structure, self.neighbours = structure, neighbours
-        sites = self.sites = find_sites(structure)
-        self.blocks = choose_blocks(sites, neighbours)
+    def __init__(self, covariance: Covariance, neighbours: int) -> None:
+        super().__init__(covariance)
+        sites = self.sites = find_sites(covariance)
+        self.neighbours, self.blocks = neighbours, choose_blocks(sites, neighbours)
         self.patches = signed_patches(self.blocks)
-        self.plan = [sites.x, sites.weight, sites.observation, sites.family]
-        self.plan += [*pack(sites, self.patches), *structure.op_constants]
-
-    def log_density(self, residual: Tensor, covariance: Covariance) -> TensorVariable:
-        parameters = self.structure.op_parameters(covariance)
-        return VecchiaNormal()(residual, *parameters, *in_graph(self.plan))
+        of_sites = sites.supports, sites.weight, sites.observation, sites.family
+        of_patches = np.array([sites.sharing]), *pack(sites, self.patches)
+        self.plan = Plan(*of_sites, *of_patches, *op_constants(covariance))
 
     def factorised(self, residual: Tensor, covariance: Covariance) -> Factorised | None:
-        if not self._keeps_factors:
+        if 8 * (vecchia_normal.factors_size(self.plan) + self.plan.basis.size) > _MOST_FACTOR_BYTES:
             return None
-        plan = in_graph(self.plan)
-        factors = VecchiaFactors()(*self.structure.op_parameters(covariance), *plan)
-        return Factorised(VecchiaSolve()(residual, factors, *plan), [factors])
-
-    def evaluate(self, residual: np.ndarray, covariance: Covariance) -> tuple[np.ndarray, ...]:
-        """The op's outputs, for numbers."""
-        parameters = self.structure.op_parameters(covariance)
-        return VecchiaNormal.evaluate(residual, *parameters, *self.plan)
-
-    def scores(self, residuals: np.ndarray, covariance: Covariance) -> Scores:
-        # With no residual, the derivative for each noise variance is minus half of the diagonal.
-        logp, _, by_noise, *_ = self.evaluate(np.zeros(residuals.shape[1]), covariance)
-        if not np.isfinite(logp):
-            raise ValueError(SINGULAR)
-        if self._keeps_factors and len(residuals):
-            parameters = self.structure.op_parameters(covariance)
-            (factors,) = VecchiaFactors.evaluate(*parameters, *self.plan)
-            slopes = [VecchiaSolve.evaluate(each, factors, *self.plan)[1] for each in residuals]
-        else:
-            slopes = [self.evaluate(each, covariance)[1] for each in residuals]
-        return -np.array(slopes), -2 * by_noise
-
-    def draw(self, rng: np.random.Generator, covariance: Covariance) -> np.ndarray:
-        structure, sites = self.structure, self.sites
-        values = rng.normal(0, np.sqrt(covariance.noise))
-        for span in structure.layout.spans:
-            if (known := structure.known.matrix(span)) is not None:
-                noise = covariance.noise[span]
-                root = np.linalg.cholesky(known + np.diag(noise))
-                values[span] = root @ (values[span] / np.sqrt(noise))
-        shared = self._draw_discrepancy(rng, covariance)
-        for source, rows in enumerate(sites.observation.T):
-            seen = rows >= 0
-            values[rows[seen]] += shared[seen]
-            if correlation := structure.bias_at(covariance, source):
-                bias = self._draw_field(rng, correlation, seen)
-                values[rows[seen]] += covariance.bias_sd[source] * bias[seen]
-        return values
-
-    def condition(self, residual: np.ndarray, covariance: Covariance) -> "Approximated":
-        return Approximated(self, residual, covariance)
-
-    def means(self, residuals: np.ndarray, covariance: Covariance) -> Means:
-        return partial(self._tiles.means, residuals, covariance)
-
-    def variances(self, covariance: Covariance) -> Variances:
-        return partial(self._tiles.variances, covariance)
-
-    @property
-    def _keeps_factors(self) -> bool:
-        edges, shared = self.plan[5], bool(self.structure.discrepancy)
-        return 8 * factors_size(self.sites.family, edges, shared) <= _MOST_FACTOR_BYTES
+        return super().factorised(residual, covariance)
 
     @cached_property
-    def _tiles(self) -> "_Tiles":
-        return _Tiles(self.structure, self.sites)
+    def tiles(self) -> "_Tiles":
+        return _Tiles(self.sites)
+
+    def _invert(self, covariance: Covariance) -> "VecchiaInverse":
+        return VecchiaInverse(self, covariance)
+
+    def _draw(self, rng: np.random.Generator, covariance: Covariance) -> np.ndarray:
+        noise, own = covariance.noise, covariance.own
+        values = rng.normal(0, np.sqrt(noise))
+        for span in covariance.layout.spans:
+            if covariance.known and (known := covariance.known.matrix(span)) is not None:
+                root = np.linalg.cholesky(known + np.diag(noise[span]))
+                values[span] = root @ (values[span] / np.sqrt(noise[span]))
+        shared = self._draw_shared(rng, covariance)
+        for source, rows in enumerate(self.sites.observation.T):
+            seen = rows >= 0
+            values[rows[seen]] += shared[seen]
+            if own:
+                bias = self._draw_field(rng, own.correlation(source), seen)
+                values[rows[seen]] += np.sqrt(own.variance[source]) * bias[seen]
+        return values
 
     def _draw_field(
         self, rng: np.random.Generator, correlation: Correlation, wanted: np.ndarray
     ) -> np.ndarray:
-        """A process of unit variance at some of the sites, block after block."""
-        field = np.zeros(len(wanted))
+        """Draw a process at some of the sites, block after block."""
+        field, supports = np.zeros(len(wanted)), self.sites.supports
         for block in self.blocks:
             own, given = (each[wanted[each]] for each in block)
-            x, m = self.sites.x[np.r_[given, own]], len(given)
-            root = np.linalg.cholesky(correlation(x, x) + _JITTER * np.eye(len(x)))
+            x, m = supports[np.r_[given, own]], len(given)
+            matrix = correlation(x, x)
+            if not matrix.any():
+                continue
+            root = np.linalg.cholesky(matrix + _JITTER * np.diag(np.diag(matrix)))
             white = linalg.solve_triangular(root[:m, :m], field[given], lower=True)
             field[own] = root[m:] @ np.r_[white, rng.normal(size=len(own))]
         return field
 
-    def _draw_discrepancy(self, rng: np.random.Generator, covariance: Covariance) -> np.ndarray:
+    def _draw_shared(self, rng: np.random.Generator, covariance: Covariance) -> np.ndarray:
         """An S-GaSP is a GaSP g less its kriging from g + e, which leaves V(R + V)⁻¹(g + e) − e."""
-        structure, sites = self.structure, self.sites
-        if not (correlation := structure.discrepancy_at(covariance)):
-            return np.zeros(len(sites.x))
-        field = self._draw_field(rng, correlation, np.ones(len(sites.x), bool))
-        if structure.pseudo_variance:
+        sites, shared = self.sites, covariance.shared
+        sees = np.arange(len(sites.x)) < sites.starts[sites.sharing]
+        if not shared:
+            return np.zeros(len(sees))
+        field = self._draw_field(rng, shared.correlation, sees)
+        if shared.pseudo_variance:
             # A site's pseudo-observation is spread over its observations, as noise on a GaSP.
             site, source = np.nonzero(sites.observation >= 0)
             site = site[np.argsort(sites.observation[site, source])]
             counts = np.bincount(site)
-            variance = (structure.pseudo_variance * counts / sites.weight)[site]
+            variance = (shared.pseudo_variance * counts / sites.weight)[site]
             error = rng.normal(0, np.sqrt(variance))
-            plain = replace(structure, bias=None, pseudo_variance=0, known=KnownCovariances())
-            gasp = VecchiaSolver(plain, self.neighbours)
-            unit = covariance._replace(noise=variance, discrepancy_sd=np.array(1.0))
-            score = gasp.condition(field[site] + error, unit).score()
-            field = np.bincount(site, variance * score - error) / counts
-        return covariance.discrepancy_sd * field
+            unit: SharedProcess = replace(shared, variance=np.array(1.0), pseudo_variance=0.0)
+            gasp = Covariance(covariance.layout, (WhiteNoise(variance), unit))
+            inverse = VecchiaSolver(gasp, self.neighbours).invert(gasp)
+            score = inverse.times((field[site] + error)[None])[0]
+            field = sees * np.bincount(site, variance * score - error) / counts
+        return np.sqrt(shared.variance) * field
 
 
-class Approximated:
-    """The observations' normal distribution under the approximation."""
+class VecchiaInverse:
+    """The approximate `Inverse` of a covariance with no low-rank term."""
 
-    def __init__(self, solver: VecchiaSolver, residual: np.ndarray, covariance: Covariance) -> None:
-        self._solver, self._residual, self._covariance = solver, residual, covariance
-        logp, by_residual, *_ = solver.evaluate(residual, covariance)
-        if not np.isfinite(logp):
-            raise ValueError(SINGULAR)
-        self._score = -by_residual
+    def __init__(self, solver: VecchiaSolver, covariance: Covariance) -> None:
+        self._solver, self._covariance = solver, covariance
+        self._plan = solver.plan._replace(basis=solver.plan.basis[:0])
+        self._parameters = [x if x.ndim else float(x) for x in op_parameters(covariance)]
         self._kept: dict[int, tuple[np.ndarray, np.ndarray]] = {}
         self._kept_bytes = 0
 
-    def score(self) -> np.ndarray:
-        return self._score
+    def times(self, residuals: np.ndarray) -> np.ndarray:
+        parameters = tuple(self._parameters[1:])
+        logp, scores = vecchia_normal.scores_of(residuals, parameters, self._plan, np.empty(0))
+        if not np.isfinite(logp):
+            raise ValueError(SINGULAR)
+        return scores
 
-    def precision_diagonal(self) -> np.ndarray:
-        return self._solver.scores(np.empty((0, len(self._score))), self._covariance)[1]
+    def diagonal(self) -> np.ndarray:
+        # With no residual, the derivative for each noise variance is minus half of the diagonal.
+        nothing = np.zeros(len(self._covariance.layout.index))
+        logp, _, _, by_noise, *_ = VecchiaNormal.evaluate(nothing, *self._parameters, *self._plan)
+        if not np.isfinite(logp):
+            raise ValueError(SINGULAR)
+        return -2 * by_noise
 
-    def precision_block(self, index: np.ndarray) -> np.ndarray:
+    def means(self, residuals: np.ndarray) -> Means:
+        return partial(self._solver.tiles.means, residuals, self._covariance)
+
+    def variances(self, source: int, targets: Targets) -> np.ndarray:
+        return self._solver.tiles.variances(self._covariance, source, targets.x)
+
+    def block(self, index: np.ndarray) -> np.ndarray:
         if len(index) > _LARGEST_BLOCK:
             raise ValueError(
                 f"Leaving out {len(index):,} observations at once would need "
                 f"{16e-9 * len(index) ** 2:,.1f} GB. Leave out at most {_LARGEST_BLOCK:,}: use "
                 "leave_out='block' with more blocks, or leave_out='point'."
             )
-        position = np.full(len(self._score) + 1, -1)  # the last is that of no observation
+        # The last entry is that of no observation.
+        position = np.full(len(self._covariance.layout.index) + 1, -1)
         position[index] = np.arange(len(index))
         touched = (position[self._solver.sites.observation] >= 0).any(1)
         precision = np.zeros((len(index), len(index)))
@@ -182,14 +158,15 @@ class Approximated:
                 precision[places[:, None], places] += sign * local[wanted[:, None], wanted]
         return precision
 
-    def whitened(self) -> np.ndarray:
+    def whiten(self, residual: np.ndarray) -> np.ndarray:
         """Each block's innovations. S-GaSP's, lacking far pseudo-observations, are a bit small."""
-        white = np.empty(len(self._score))
+        white = np.empty(len(residual))
         for block in self._solver.blocks:
             local, rows = self._exact(np.r_[block.given, block.own])
             own = np.flatnonzero(np.isin(rows, self._solver.sites.observation[block.own]))
-            root = linalg.cholesky(local.precision_block(own), lower=True)
-            white[rows[own]] = linalg.solve_triangular(root, local.score()[own], lower=True)
+            root = linalg.cholesky(local.block(own), lower=True)
+            score = local.times(residual[None, rows])[0, own]
+            white[rows[own]] = linalg.solve_triangular(root, score, lower=True)
         return white
 
     def _local_precision(self, number: int, patch: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -197,15 +174,15 @@ class Approximated:
         if number in self._kept:
             return self._kept[number]
         local, rows = self._exact(patch)
-        precision = local.precision_block(np.arange(len(rows)))
+        precision = local.block(np.arange(len(rows)))
         if self._kept_bytes < _MOST_KEPT_BYTES:
             self._kept[number] = precision, rows
             self._kept_bytes += precision.nbytes
         return precision, rows
 
-    def _exact(self, patch: np.ndarray) -> tuple[Conditioned, np.ndarray]:
-        structure, rows = self._solver.sites.restrict(self._solver.structure, patch)
-        return Conditioned(structure, self._residual[rows], self._covariance.of(rows)), rows
+    def _exact(self, patch: np.ndarray) -> tuple[ExactInverse, np.ndarray]:
+        local, rows = self._solver.sites.restrict(self._covariance, patch)
+        return ExactInverse(local), rows
 
 
 class _Tiles:
@@ -214,8 +191,8 @@ class _Tiles:
     The near ones fix the sum of discrepancy and bias. The far ones tell the two apart.
     """
 
-    def __init__(self, structure: Structure, sites: Sites) -> None:
-        self.structure, self._sites = structure, sites
+    def __init__(self, sites: Sites) -> None:
+        self._sites = sites
         x = sites.x / sites.scale
         self._tile = bisect(x, -(-np.diff(sites.starts).max() // _TILE))
         self._tree, counts = KDTree(x), np.bincount(self._tile)
@@ -231,28 +208,29 @@ class _Tiles:
                 count = _FAR
                 sample = sample[: max(len(sample) // _COARSENING, count)]
 
-    def _around(self, x: np.ndarray) -> Iterator[tuple[np.ndarray, Structure, np.ndarray]]:
+    def _around(
+        self, covariance: Covariance, x: np.ndarray
+    ) -> Iterator[tuple[np.ndarray, ExactInverse, np.ndarray]]:
         """For each tile that holds some of x: which, the model around it, and that model's data."""
-        tile = self._tile[self._tree.query(x / self._sites.scale)[1]]
+        scale = self._sites.scale
+        tile = self._tile[self._tree.query(x[:, : len(scale)] / scale)[1]]
         order = np.argsort(tile, kind="stable")
         for inside in np.split(order, np.flatnonzero(np.diff(tile[order])) + 1):
             near = np.concatenate([each[tile[inside[0]]] for each in self._near])
             chosen, first = np.unique(near, return_index=True)
-            stands_for = np.take(self._stands_for, first)
-            yield inside, *self._sites.restrict(self.structure, chosen, stands_for)
+            local, rows = self._sites.restrict(covariance, chosen, np.take(self._stands_for, first))
+            yield inside, ExactInverse(local), rows
 
     def means(
         self, residuals: np.ndarray, covariance: Covariance, source: int, targets: Targets
     ) -> np.ndarray:
         means = np.empty((len(residuals), 2, len(targets.x)))
-        for inside, structure, rows in self._around(targets.x):
-            local = Conditioned(structure, residuals[:, rows].T, covariance.of(rows))
-            means[..., inside] = local.means()(source, Targets(targets.x[inside]))
+        for inside, local, rows in self._around(covariance, targets.x):
+            means[..., inside] = local.means(residuals[:, rows])(source, Targets(targets.x[inside]))
         return means
 
     def variances(self, covariance: Covariance, source: int, x: np.ndarray) -> np.ndarray:
         variances = np.empty((3, len(x)))
-        for inside, structure, rows in self._around(x):
-            local = Conditioned(structure, np.zeros(len(rows)), covariance.of(rows))
-            variances[:, inside] = local.variances(source, x[inside])
+        for inside, local, _ in self._around(covariance, x):
+            variances[:, inside] = local.variances(source, Targets(x[inside]))
         return variances

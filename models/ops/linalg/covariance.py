@@ -3,12 +3,12 @@
 With uₜ the difference along axis t times its inverse range, a correlation is a product of factors
 (1 + c₁d + c₂d²)·exp(−d): one per axis with d = |uₜ|^power, or one in all with d = ‖u‖^power.
 As `ops.correlation` makes them, a ``shape`` is the array (c₁, c₂, whether there is a power, whether
-there is one factor in all, whether Cauchy's (1 + 4d)^−¼ replaces exp(−d)), and a ``falloff`` holds
-the p inverse ranges and then the power. Points are (p, n), so that every loop is over contiguous
-memory.
+there is one factor in all, whether Cauchy's (1 + 4d)^−¼ replaces exp(−d), 0), and a ``falloff``
+holds the p inverse ranges and then the power. A last entry other than 0 counts the scales of a
+`multiscale` kernel. Points are (p, n), so that every loop is over contiguous memory.
 
-A point of a large matrix may be the mean over a box. Then p more rows hold the variance of position
-within each box, and a difference is the root mean square one between places in two boxes. That
+A point may be the mean over a box. Then p more rows hold the variance of position within each
+box, and a difference is the root mean square one between places in two boxes. That
 keeps the matrix positive definite, since each kernel is a mixture of Gaussian ones.
 
 One large matrix is written as an upper triangle, for `lapack`, and a SIMD batch of small ones as a
@@ -21,11 +21,9 @@ import math
 import numpy as np
 from numba import njit
 
+from . import multiscale
+from .multiscale import WORK_ROWS
 from .simd import FAR, Vectors, decay, inlined, kernel, logarithm, splat
-
-WORK_ROWS = (
-    4  # d, its sum over the factors, the square of what it is a power of, and that one's log
-)
 
 # Reordering sums lets the loops vectorise. NaN and infinity keep their meaning.
 _fast = njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract", "nsz"})
@@ -108,6 +106,10 @@ def _row(
     total = work[1]
     for j in range(len(out)):
         out[j], total[j] = variance, 0.0
+    if shape[5]:
+        p = len(falloff) - int(shape[5])
+        multiscale.multiply_row(origin, points, first, len(out), falloff, p, out, work)
+        return
     _multiply_by_polynomials(origin, points, first, len(out), falloff, shape, out, work)
     if shape[4]:
         for j in range(len(out)):
@@ -139,6 +141,25 @@ def cross_correlation(
 
 
 @_fast
+def _multiscale_gradient(
+    points: np.ndarray, variance: float, falloff: np.ndarray, p: int, score: np.ndarray,
+    precision: np.ndarray, falloff_gradient: np.ndarray,
+) -> float:  # fmt: skip
+    n, variance_gradient = len(score), 0.0
+    work, gradient = np.empty((WORK_ROWS, n)), np.zeros(len(falloff))
+    for i in range(n):
+        weights, later, entries, own = work[7], score[i:], precision[i, i:], score[i]
+        for j in range(n - i):
+            weights[j] = own * later[j] - entries[j]
+        weights[0] /= 2
+        multiscale.add_row_gradient(points[:, i], points, i, n - i, falloff, p, gradient, work)
+    for entry in range(len(falloff)):
+        falloff_gradient[entry] += variance * gradient[entry]
+        variance_gradient += (entry >= p) * falloff[entry] * gradient[entry]
+    return variance_gradient
+
+
+@_fast
 def covariance_gradient(
     points: np.ndarray, variance: float, falloff: np.ndarray, shape: np.ndarray,
     score: np.ndarray, precision: np.ndarray, falloff_gradient: np.ndarray,
@@ -148,7 +169,11 @@ def covariance_gradient(
     Each derivative is ½·tr((score·scoreᵀ − precision)·dK). Those for the ``falloff`` are added to
     ``falloff_gradient``, and the one for the variance is returned.
     """
-    p = len(falloff) - 1
+    p = len(falloff) - max(int(shape[5]), 1)
+    if shape[5]:
+        return _multiscale_gradient(
+            points, variance, falloff, p, score, precision, falloff_gradient
+        )
     n, linear, quadratic, tail = len(score), shape[0], shape[1], 4 * shape[4]
     work, products, power = np.empty((WORK_ROWS, n)), np.empty(n), falloff[-1] if shape[2] else 1.0
     d, pull, squares, logs, variance_gradient = work[0], work[1], work[2], work[3], 0.0
@@ -198,6 +223,10 @@ def fill_batch(
         row = out[i]
         for j in range(i + 1):
             row[j], total[j] = present[i] * present[j], splat(0.0)
+        if shape[5]:
+            p = len(falloff) - int(shape[5])
+            multiscale.multiply_row(x[:, i], x, 0, i + 1, falloff, p, row, work)
+            continue
         _multiply_by_polynomials(x[:, i], x, 0, i + 1, falloff, shape, row, work)
         if shape[4]:
             for j in range(i + 1):
@@ -216,32 +245,43 @@ def batch_gradient(
 
     Small matrices are worth keeping, so this reads the ``correlation`` where that recomputes it.
     """
-    linear, quadratic, p, power = shape[0], shape[1], len(x), falloff[-1] if shape[2] else 1.0
-    d, weighted, pull, logs = work[0], work[1], work[2], work[3]
-    for entry in range(p + 2):
+    last, p = len(falloff), len(falloff) - max(int(shape[5]), 1)
+    linear, quadratic, power = shape[0], shape[1], falloff[-1] if shape[2] else 1.0
+    d, pull, logs, weighted = work[0], work[2], work[3], work[7]
+    for entry in range(last + 1):
         gradient[entry] = splat(0.0)
     for i in range(n):
-        row, entries, total = correlation[i], precision[i], splat(0.0)
-        for j in range(i + 1):
-            weighted[j] = row[j] * (score[i] * score[j] - entries[j])
+        row, entries, count = correlation[i], precision[i], i + 1
+        for j in range(count):
+            weighted[j] = score[i] * score[j] - entries[j]
+        weighted[i] *= 0.5
+        if shape[5]:
+            multiscale.add_row_gradient(x[:, i], x, 0, count, falloff, p, gradient, work)
+        total = splat(0.0)
+        for j in range(count):
+            weighted[j] *= row[j]
             total += weighted[j]
-        gradient[p + 1] += total - 0.5 * weighted[i]
-        for axis in range(p):
+        gradient[last] += total
+        for axis in range(0 if shape[5] else p):
             if axis == 0 or not shape[3]:
-                _distances(x[:, i], x, 0, i, falloff, shape, axis, work)
+                _distances(x[:, i], x, 0, count, falloff, shape, axis, work)
                 if shape[2]:  # such a kernel has no polynomial
                     total = splat(0.0)
-                    for j in range(i if shape[4] else 0):
+                    for j in range(count if shape[4] else 0):
                         weighted[j] = weighted[j] / (1.0 + 4.0 * d[j])
-                    for j in range(i):
+                    for j in range(count):
                         total += weighted[j] * d[j] * logs[j]
-                    gradient[p] -= total * variance
-                for j in range(i):
+                    gradient[p] -= total
+                for j in range(count):
                     polynomial = 1.0 + d[j] * (linear + quadratic * d[j])
                     change = weighted[j] * d[j] * (linear + 2 * quadratic * d[j] - polynomial)
                     pull[j] = change / (polynomial * (pull[j] + 1e-200) if shape[3] else polynomial)
             line, scale, total = x[axis], falloff[axis], splat(0.0)
-            for j in range(i):
+            for j in range(count):
                 step = (line[j] - line[i]) * scale
                 total += pull[j] * step * step if shape[3] else pull[j]
-            gradient[axis] += total * (power * variance / scale)
+            for j in range(count if shape[3] and len(x) > p else 0):
+                total += pull[j] * (x[p + axis, j] + x[p + axis, i]) * (scale * scale)
+            gradient[axis] += total * (power / scale)
+    for entry in range(last):
+        gradient[entry] *= variance

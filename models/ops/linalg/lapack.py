@@ -96,6 +96,18 @@ def pivoted_cholesky(a: np.ndarray) -> tuple[np.ndarray, int]:
 
 
 @_kernel
+def semidefinite_root(a: np.ndarray) -> np.ndarray:
+    """Return a square V with VᵀV = A, whose rows beyond the rank of A are zero."""
+    factor, root = a.copy(), np.zeros(a.shape)
+    position, rank = pivoted_cholesky(factor)
+    for i in range(rank):
+        for j in range(len(a)):
+            if position[j] >= i:
+                root[i, j] = factor[i, position[j]]
+    return root
+
+
+@_kernel
 def multiply_by_triangle(
     u: np.ndarray, b: np.ndarray, scale: float, from_left: bool, transposed: bool
 ) -> None:
@@ -107,13 +119,18 @@ def multiply_by_triangle(
 @_kernel
 def add_gram(c: np.ndarray, b: np.ndarray, scale: float) -> None:
     """Add scale·BᵀB to C."""
-    syrk((LOWER, PLAIN, len(c), len(b), scale, b, _stride(b), 1.0, c, _stride(c)))
+    if len(b):
+        syrk((LOWER, PLAIN, len(c), len(b), scale, b, _stride(b), 1.0, c, _stride(c)))
 
 
 @_kernel
-def multiply_symmetric(a: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
-    """Write A·x to ``out``. Both vectors are contiguous."""
-    symv((LOWER, len(a), 1.0, a, _stride(a), x, 1, 0.0, out, 1))
+def multiply_symmetric(a: np.ndarray, rows: np.ndarray, out: np.ndarray) -> None:
+    """Write ``rows``·A to ``out``."""
+    n, width = len(a), _stride(rows)
+    if len(rows) == 1:
+        symv((LOWER, n, 1.0, a, _stride(a), rows, 1, 0.0, out, 1))
+    else:
+        symm((LEFT, LOWER, n, len(rows), 1.0, a, _stride(a), rows, width, 0.0, out, _stride(out)))
 
 
 @_kernel

@@ -317,6 +317,31 @@ def multiply(a: Vectors, x: Vectors, n: int, out: Vectors) -> None:
 
 
 @kernel
+def multiply_rows(a: Vectors, rows: Vectors, count: int, n: int, out: Vectors) -> None:
+    """Multiply each of the first ``count`` rows by a symmetric A."""
+    tiled = count - count % TILE
+    for i in range(0, tiled, TILE):
+        for t in range(TILE):
+            for j in range(n):
+                out[i + t, j] = splat(0.0)
+        for j in range(0, n, TILE):
+            _tile(out, rows, a, i, j, 0, n, 1.0)
+    for i in range(tiled, count):
+        multiply(a, rows[i], n, out[i])
+
+
+@kernel
+def subtract_gram(a: Vectors, rows: Vectors, n: int, work: Vectors) -> None:
+    """Subtract rowsᵀ·rows from A's lower triangle. ``work`` takes their transpose."""
+    for t in range(len(rows)):
+        for i in range(n):
+            work[i, t] = rows[t, i]
+    for i in range(0, n if len(rows) else 0, TILE):
+        for j in range(0, i + TILE, TILE):
+            _tile(a, work, work, i, j, 0, len(rows), -1.0)
+
+
+@kernel
 def pack(a: Vectors, n: int, out: Vectors, at: int) -> int:
     """Write a lower triangle row after row from ``out[at]`` on. Return where it ends."""
     for i in range(n):
