@@ -78,7 +78,7 @@ def spectrum_prior(
     """Return the prior of a bias's standard deviation at each of some scales, for a source or all.
 
     It scatters about a spectrum of total variance sd², which grows as the scale to that power, and
-    levels off at the range.
+    levels off at the ranges' geometric mean.
     """
     beyond = pt.log(ranges).mean(-1, keepdims=True) - np.log(lengths)
     shares = pt.sigmoid(-power[..., None] * beyond)

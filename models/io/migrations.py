@@ -86,7 +86,18 @@ def _from_3_to_4(group: xr.DataTree) -> None:
         _add(content, "options", spacing=None)
 
 
-STEPS = (_from_1_to_2, _from_2_to_3, _from_3_to_4)
+def _from_4_to_5(group: xr.DataTree) -> None:
+    """The multi-source model gained a multiscale bias, a displacement, and slopes for images alone.
+
+    Vecchia's solver began to average the Gaussian processes over boxes, as the exact one did.
+    """
+    if group.attrs["kind"] == "multi_source":
+        with _edited(group.children["content"], "options") as options:
+            averaged = options["box_means"] and options["solver"] == "exact"
+            options |= {"scales": 0, "covariate_sources": None, "box_covariance": averaged}
+
+
+STEPS = (_from_1_to_2, _from_2_to_3, _from_3_to_4, _from_4_to_5)
 FORMAT_VERSION = len(STEPS) + 1
 
 

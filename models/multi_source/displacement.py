@@ -75,7 +75,7 @@ class Displacement:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return a source's patterns (rank, n) at ``x``, and the variance (n,) left out, for τ = 1.
 
-        Each observation sees the displacement as it does a body's: by its look, its box or its tilt.
+        Each observation sees it as it does a body: by its look, its box or its tilt.
         """
         stencil, look = stencil_of(source, x, box_means, False), look_of(name, source)
         weights = stencil.weights * _interpolated(self.axes, self.envelopes[number], stencil.places)

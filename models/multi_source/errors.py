@@ -134,9 +134,9 @@ class Errors:
             return SourceProcesses(
                 kernel, given["bias_sd"] ** 2, kernel.falloff(ranges, power, axes)
             )
-        longest = longest_scale(layout, kernel) * ones[:, None]
-        if not kernel.isotropic:  # the ranges' proportions stretch every scale
-            logs = library_of(ranges).log(ranges)
+        longest = layout.reach * ones[:, None]
+        if self.options.bias_kernel == "anisotropic_multiscale":  # the ranges stretch every scale
+            logs = library_of(ranges).log(ranges / layout.reach)
             longest = longest * library_of(ranges).exp(logs - logs.mean(-1, keepdims=True))
         return SourceProcesses(kernel, ones, kernel.falloff(longest, given[SPECTRUM] ** 2, axes))
 
@@ -187,8 +187,3 @@ class Errors:
     @cached_property
     def _shared_count(self) -> int:
         return shared_count(self.options, self.sources, self.layout)
-
-
-def longest_scale(layout: Layout, kernel: Kernel) -> float:
-    """Return the range of a multiscale kernel's first term, before any stretching."""
-    return float(layout.reach.max() if kernel.isotropic else np.exp(np.log(layout.reach).mean()))

@@ -213,7 +213,7 @@ def multi_source_model(
     options = Options(
         discrepancy, bias, offset, ramp, discrepancy_kernel, bias_kernel, power, lambda_z,
         solver, neighbours, discrepancy_sources, errors, covariates, by_source, dims, coords,
-        box_means, spacing=None,
+        box_means,
     )  # fmt: skip
     data = prepare(sources, forward, options, as_layers(priors))
     if data.options.discrepancy == DISPLACEMENT:

@@ -9,7 +9,7 @@ import xarray as xr
 from scipy.spatial import KDTree
 
 from ..core.messages import log, require_choice
-from ..ops.correlation import Kernel
+from ..ops.correlation import MULTISCALE, Kernel
 from ..ops.linalg.multiscale import RATIO
 from ..prepare.observations import is_scene
 from ..priors.parameters import unknown_name
@@ -81,7 +81,9 @@ def check_options(asked: Options) -> None:
 
 def settled(asked: Options, sources: Sources, layout: Layout, models: ForwardModels) -> Options:
     discrepancy = _discrepancy(asked, models)
-    own = "multiscale" if asked.bias_kernel is None else asked.bias_kernel
+    # Without a unit in common, nothing says how the ranges along the axes compare.
+    own = MULTISCALE[len(layout.axes) > 1 and not layout.has_one_unit]
+    own = own if asked.bias_kernel is None else asked.bias_kernel
     bias = Kernel.named(own, _scales(sources, layout))
     kernel = "stable" if bias.free_power or discrepancy == DISPLACEMENT else _PAPERS_KERNEL
     sharing = _named(sources, asked.discrepancy_sources)

@@ -113,11 +113,11 @@ def fix_unused_spectra(data: MultiSourceData, parameters: Parameters) -> None:
 
 
 def _spectrum_prior(data: MultiSourceData, kernel: Kernel, sources: int | slice) -> Spec:
-    k, axes = len(data.sources), 1 if kernel.isotropic else len(data.layout.axes)
-    shapes = zip(errors.BIAS, [(k,), (k, axes), (k,)], strict=True)
+    k, reach = len(data.sources), data.layout.reach
+    shapes = zip(errors.BIAS, [(k,), (k, len(reach)), (k,)], strict=True)
     sd, ranges, power = (pt.tensor(name, shape=shape)[sources] for name, shape in shapes)
-    lengths = errors.longest_scale(data.layout, kernel) / RATIO ** np.arange(kernel.scales)
-    return spectrum_prior(lengths, sd, ranges, power, pt.dscalar(SCATTER))
+    lengths = RATIO ** -np.arange(kernel.scales)
+    return spectrum_prior(lengths, sd, ranges / reach, power, pt.dscalar(SCATTER))
 
 
 def range_dim(kernel: Kernel | None) -> str:

@@ -40,7 +40,7 @@ _OF_ANY_ROUGHNESS, _ISOTROPIC = ("stable", "cauchy"), "isotropic_"
 NAMES = [
     prefix + family for prefix in ("", _ISOTROPIC) for family in (*FAMILIES, *_OF_ANY_ROUGHNESS)
 ]
-MULTISCALE = ["multiscale", _ISOTROPIC + "multiscale"]
+MULTISCALE = ["multiscale", "anisotropic_multiscale"]
 
 
 @dataclass(frozen=True)
@@ -105,7 +105,7 @@ class Kernel:
         family = name.removeprefix(_ISOTROPIC)
         if name in MULTISCALE:
             shape = np.array([0, 0, 0, 1, 0, scales], float)
-            return cls(shape, FAMILIES["matern32"].rate, family != name, True, scales)
+            return cls(shape, FAMILIES["matern32"].rate, False, True, scales)
         isotropic, free = family != name, family in _OF_ANY_ROUGHNESS
         powered = free or family == "power_exponential"
         linear, quadratic, rate = astuple(FAMILIES["power_exponential" if free else family])

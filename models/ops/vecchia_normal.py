@@ -397,15 +397,18 @@ def _walk(
         for source, f in enumerate(family):
             part += _condition_source(source, f, sources, families)
             if differentiate:
-                own = own_variance[source], own_falloff[source], plan.own_shape
-                _differentiate_source(source, f, *own, sources, families, work)
+                _differentiate_source(
+                    source, f, own_variance[source], own_falloff[source], plan.own_shape, sources,
+                    families, work,
+                )  # fmt: skip
             if differentiate and len(plan.own_shape):
                 d_own_variance[source] += _total(work.gradient[own_falloff.shape[1]], sign)
                 for entry in range(own_falloff.shape[1]):
                     d_own_falloff[source, entry] += _total(work.gradient[entry], sign)
             for i in range(edges[batch, f + 1] - edges[batch, f]):
                 for j in range(WIDTH):
-                    if (row := rows[source, i, j]) >= 0:
+                    row = rows[source, i, j]
+                    if row >= 0:
                         d_noise[row] += differentiate * sign[j] * by_source[1, source, i, j]
                         for t in range(scores.shape[1]):
                             scores[row, t] += sign[j] * found[source, t, i, j]

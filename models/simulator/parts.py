@@ -182,7 +182,8 @@ def _of_event(surrogate: Surrogate, event: str | None) -> Surrogate:
     runs = [
         Ensemble(x.inputs, x.outputs.sel({EVENT: label}, drop=True)) for x in surrogate.ensembles
     ]
-    return Surrogate(runs, levels, surrogate.link, grid.time, surrogate.transform)
+    settings = grid.time, surrogate.transform, surrogate.extrapolate
+    return Surrogate(runs, levels, surrogate.link, *settings)
 
 
 def pooled(values: Sequence[tuple[object, float]]) -> dict[Any, float]:

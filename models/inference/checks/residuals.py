@@ -29,7 +29,8 @@ def residuals(model: CalibrationModel, fit: xr.DataTree) -> pd.DataFrame:
     pandas.DataFrame
         A row per observation. If the model is right, ``whitened`` holds independent standard
         normals. ``left_out`` is the error of predicting that observation from all the others,
-        in standard deviations, and points to outliers, discounted or not. ``value`` is in the data's own units.
+        in standard deviations, and points to outliers, discounted or not.
+        ``value`` is in the data's own units.
 
     References
     ----------
@@ -99,9 +100,9 @@ def outlier_findings(
         worst = rows[np.argsort(-errors[rows])[:_NAMED]]
         listing = "; ".join(f"{observations.describe(row)}, by {errors[row]:.1f}" for row in worst)
         summary = (
-            f"{rows.size:,} of the {errors.size:,} observations {'is' if rows.size == 1 else 'are'} "
-            f"many standard deviations from what the others predict: {listing}"
-            f"{'; and more' if rows.size > _NAMED else ''}."
+            f"{rows.size:,} of the {errors.size:,} observations "
+            f"{'is' if rows.size == 1 else 'are'} many standard deviations from what the others "
+            f"predict: {listing}{'; and more' if rows.size > _NAMED else ''}."
         )
         return Finding(
             "caution", summary, f"{advice} tc.residuals(model, fit) has them all, as left_out."

@@ -1,7 +1,8 @@
 """The geometry of Vecchia's approximation: sites, their order, and their blocks and neighbours.
 
 Sources that observe much the same points form a family, whose sites are ordered from coarse to
-fine and cut into blocks. All of a family see the shared process, or none do. A patch is a block with its neighbours, or its neighbours alone.
+fine and cut into blocks. All of a family see the shared process, or none do.
+A patch is a block with its neighbours, or its neighbours alone.
 """
 
 from dataclasses import dataclass, replace
