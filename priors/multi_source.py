@@ -64,7 +64,7 @@ def default_priors(scales: Scales, width: float = 1.0) -> dict[str, Spec]:
     if scales.signal:
         peak, reach = scales.signal
         priors |= {
-            "discrepancy_sd": pm.LogNormal.dist(np.log(0.06 * peak), 1.2 * width),
+            "discrepancy_sd": pm.LogNormal.dist(np.log(0.03 * peak), 1.5 * width),
             "discrepancy_range": range_prior(scales.discrepancy_spacing, np.full(2, reach), 0.4),
             "discrepancy_power": 1.5,
         }

@@ -1,7 +1,5 @@
 """Doubts about a fitted body: whether the points resolve it, and whether it is a sphere."""
 
-from collections.abc import Callable
-
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -12,24 +10,18 @@ from ..core.messages import Finding
 from ..core.parallel import parallel_map
 from ..core.parameters import Parameters
 from ..core.types import Draw
-from ..forward.dislocation import okada
 from ..prepare.observations import is_scene
 from ..priors.student import INFLATION
 from .data import MultiSourceData
 from .mean.bodies import Placed, name_of
-from .mean.forward_models import ForwardModels
-from .mean.projection import Projected
+from .mean.cracks import SPHERES, shape_changes
 from .mean.trials import theta_shapes
-from .parameters import lowest_over
 from .predict import MultiSourceObservations
 
 # A Mogi source has this many points on it when they are a little more than its depth apart.
 _FEWEST_ON_A_SOURCE, _IMAGE = 3, 30
-_SPHERES, _CENTRE = ("mogi", "mctigue"), ("east", "north", "depth")
-# Strikes and dips. With a sphere, small cracks like these add up to any small body.
-_CRACKS = (0, 0), (0, 90), (45, 90), (0, 45), (90, 45)
 _BY_CHANCE = 0.01
-_SMALL = 0.01  # a crack's side over its depth, and a step over a parameter's standard deviation
+_SMALL = 0.01  # a step, over a parameter's standard deviation
 
 
 def body_findings(data: MultiSourceData, parameters: Parameters, fit: xr.DataTree) -> list[Finding]:
@@ -62,7 +54,7 @@ def _sparseness(data: MultiSourceData, parameters: Parameters, fit: xr.DataTree)
 def _shape(data: MultiSourceData, parameters: Parameters, fit: xr.DataTree) -> list[Finding]:
     """Only a discrepancy that is a displacement can take up a misfit at the body alone."""
     findings = []
-    for placed in (each for each in data.bodies if each.kind in _SPHERES):
+    for placed in (each for each in data.bodies if each.kind in SPHERES):
         if (p := sphere_p_value(data, parameters, fit, placed)) < _BY_CHANCE:
             which = f" for {placed.label!r}" if placed.label else ""
             chance = f"p = {p:.1g}" if p > 1e-4 else "p < 0.0001"
@@ -82,18 +74,20 @@ def sphere_p_value(
     """A score test: how much better would the data be fitted with cracks at the sphere's centre?
 
     It is a regression under the errors' covariance, in which the mean's parameters may move too.
-    The median over the posterior is returned; NaN if the sources see the sphere at several places.
+    The median over the posterior is returned.
     """
     draws = MultiSourceObservations(data, parameters).typical_draws(fit)
-    if len(data.models.functions) > 1 or any(np.ndim(draws[0][sphere.name(x)]) for x in _CENTRE):
-        return np.nan
     if data.options.errors == "student":
         data = data.holding(INFLATION, np.median([draw[INFLATION] for draw in draws], axis=0))
     elif OUTLIER_SD in draws[0]:
         data = data.holding(OUTLIER_SD, draws[0][OUTLIER_SD])
     while data.coarser:
         data = data.coarser
-    observed, cracks_at = MultiSourceObservations(data, parameters), _cracks(data)
+    observed, box_means = MultiSourceObservations(data, parameters), data.options.box_means
+    changes = [
+        shape_changes(data.models, name, data.sources[name], x, box_means)
+        for name, x in data.places.items()
+    ]
     spreads = parameters.posterior(fit).std(("chain", "draw"))
 
     def p_value(draw: Draw) -> float:
@@ -101,7 +95,7 @@ def sphere_p_value(
         if data.displacement:  # which would take up the very misfit that is sought
             draw["discrepancy_sd"] = np.zeros(())
         free, residual = _slopes(observed, spreads, draw), observed.residual(draw)
-        basis = np.array([*free, *cracks_at(sphere.own(draw))])
+        basis = np.array([*free, *np.hstack([each(sphere, draw) for each in changes])])
         if not (np.isfinite(basis).all() and np.isfinite(residual).all()):
             return np.nan
         scores, _ = data.solver.scores(basis, observed.covariance(draw))
@@ -124,26 +118,6 @@ def _slopes(observed: MultiSourceObservations, spreads: xr.Dataset, draw: Draw) 
             moved = draw | {name: draw[name] + step.reshape(spread.shape)}
             slopes.append(observed.residual(moved) - residual)
     return slopes
-
-
-def _cracks(data: MultiSourceData) -> Callable[[Draw], list[np.ndarray]]:
-    """What the sources would see of each crack, if it swelled as a sphere does."""
-    models = ForwardModels(okada, list(data.sources))
-    projected = Projected(models, data.sources, data.places, data.options.box_means)
-    shared, own = ("east", "north", "poisson_ratio"), ("top_depth", "length", "width", "opening")
-    seen = projected.numeric(dict.fromkeys((*shared, *own, "strike", "dip"), ()))
-
-    lowest = lowest_over(data, data.bodies[0])
-
-    def at(sphere: Draw) -> list[np.ndarray]:
-        side = _SMALL * (sphere["depth"] + lowest)
-        crack = {name: sphere[name] for name in shared}
-        crack |= zip(own, (sphere["depth"], side, side, np.ones(())), strict=True)
-        volumes = np.broadcast_to(sphere["volume_change"], len(data.sources))
-        cracks = (crack | {"strike": np.array(s), "dip": np.array(d)} for s, d in _CRACKS)
-        return [seen(each) * volumes[data.layout.source_index] for each in cracks]
-
-    return at
 
 
 def _explained(information: np.ndarray, pull: np.ndarray) -> tuple[float, int]:

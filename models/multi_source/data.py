@@ -18,7 +18,7 @@ from ..priors.parameters import Layer
 from .displacement import Displacement
 from .errors import Errors
 from .layout import Layout, lay_out
-from .mean.bodies import Placed, bodies_in
+from .mean.bodies import Placed
 from .mean.forward_models import ForwardModels, GivenForward, settled_dims
 from .mean.projection import Projected
 from .mean.trends import Bases, Trends
@@ -64,10 +64,9 @@ class MultiSourceData:
     def models(self) -> ForwardModels:
         return ForwardModels(self.forward, list(self.sources), self.options.by_source or ())
 
-    @cached_property
+    @property
     def bodies(self) -> list[Placed]:
-        """terracal's own, among the forward models and their parts."""
-        return list(dict.fromkeys(each for f in self.models.functions for each in bodies_in(f)))
+        return self.models.bodies
 
     @property
     def faults(self) -> list[Placed]:
@@ -96,7 +95,7 @@ class MultiSourceData:
 
     @cached_property
     def errors(self) -> Errors:
-        return Errors(self.sources, self.layout, self.options, self.displacement)
+        return Errors(self.sources, self.layout, self.options, self.models, self.displacement)
 
     @cached_property
     def solver(self) -> Solver:

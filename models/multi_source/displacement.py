@@ -6,9 +6,14 @@ e is the size of a first fit's displacement, smoothed, and 1 at the point where 
 It is local, so its values at a few dozen knots hold most of it, and the rest is kriged from those:
 a predictive process (Banerjee and others 2008). The variance that this leaves out is put back as
 white noise (Finley and others 2009).
+
+A wrong body also errs in ways that look like a change of its parameters. No fit can show those, so
+they are taken to be as large as the errors that it does show: for each parameter, one more pattern
+is the first fit's change with it, scaled to τ/peak of the signal.
 """
 
-from collections.abc import Callable, Sequence
+import json
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
@@ -17,16 +22,19 @@ import numpy as np
 import xarray as xr
 from scipy import interpolate, linalg, ndimage
 
+from ..core.types import Draw
 from ..ops.correlation import Correlation, Kernel
-from .mean.projection import look_of, stencil_of
+from .mean.projection import AtDraw, look_of, stencil_of
 
-# From points (n, 2) to a source's displacements there (n, 3).
-type Field = Callable[[np.ndarray], np.ndarray]
+# From points (n, 2) and θ to each source's displacements there, (k, n, 3).
+type Fields = Callable[[np.ndarray, Draw], np.ndarray]
 
 _GRID, _MARGIN = 81, 1.2  # the envelope's nodes along a side, and that side over the points' extent
-_SMOOTHING = 0.25  # of the signal's width. Over a strike-slip fault the ground does not move.
-_MOST_KNOTS, _LEFT_OUT = 32, 0.01  # knots are added until so much of the variance is left
+_SMOOTHING = 0.1  # of the signal's width. Over a strike-slip fault the ground does not move.
+# Knots are added until little of the variance is left, but only so many for each of θ's entries.
+_LEFT_OUT, _KNOTS_EACH, _MOST_KNOTS = 1e-3, 8, 64
 _MOST_CANDIDATES = 20_000
+_KAPPA = 1.0
 _FAINTEST = 1e-6  # of the envelope
 
 
@@ -40,15 +48,22 @@ class Displacement:
     directions: np.ndarray  # (q, 3) orthonormal, and spanning those that the sources see
     peak: float  # the first fit's displacement where the envelope is 1
     width: float  # of the signal: a Mogi source's is its depth
+    theta: Draw  # the first fit
+    steps: Mapping[
+        str, tuple[float, float]
+    ]  # a small one in each of θ, and its pattern's scale
 
     @classmethod
-    def around(cls, fields: Sequence[Field], points: np.ndarray, looks: np.ndarray) -> Self:
-        """Place it by each source's first fit, for observations at these points and looks."""
+    def around(
+        cls, fields: Fields, theta: Draw, steps: Mapping[str, float], points: np.ndarray,
+        looks: np.ndarray,
+    ) -> Self:  # fmt: skip
+        """Place it by a first fit, for observations at these points and with these looks."""
         side, centre = _MARGIN * np.ptp(points, axis=0).max(), (points.min(0) + points.max(0)) / 2
         axes, cell = centre[:, None] + side * np.linspace(-0.5, 0.5, _GRID), side / (_GRID - 1)
         nodes = np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, 2)
-        distinct = {field: np.nan_to_num(field(nodes)) for field in dict.fromkeys(fields)}
-        motions = np.array([distinct[field] for field in fields]).reshape(-1, _GRID, _GRID, 3)
+        flat = fields(nodes, theta)
+        motions = np.nan_to_num(flat).reshape(-1, _GRID, _GRID, 3)
         power = np.square(motions).sum(-1)
         power += _FAINTEST**2 * (power.max() or 1.0)
         # A Mogi source's effective area, (∫|u|²)²/∫|u|⁴, is 3π times its depth squared.
@@ -60,20 +75,33 @@ class Displacement:
         # In a set order, so that the order of the rows does not change the knots.
         candidates = np.unique(points, axis=0)[:: len(points) // _MOST_CANDIDATES + 1]
         heights = _interpolated(axes, sizes.max(0), candidates)
-        knots = _pivots(candidates, heights / heights.max(), _kriging_kernel(width))
+        most = min(_KNOTS_EACH * len(steps), _MOST_KNOTS)
+        knots = _pivots(candidates, heights / heights.max(), _kriging_kernel(width), most)
         strengths, directions = np.linalg.eigh(looks.T @ looks)
         seen = directions.T[strengths > 1e-4 * strengths.max()]
-        peak = float(heights.max())
-        return cls(axes, signs * sizes / peak, knots, seen, peak, float(width))
+        peak, scaled = float(heights.max()), {}
+        for name, step in steps.items():
+            if change := np.nansum((fields(nodes, theta | {name: theta[name] + step}) - flat) ** 2):
+                scaled[name] = step, _KAPPA * float(np.sqrt(power.sum() / change)) / peak
+        return cls(axes, signs * sizes / peak, knots, seen, peak, float(width), theta, scaled)
 
     @property
     def rank(self) -> int:
-        return len(self.knots) * len(self.directions)
+        return len(self.knots) * len(self.directions) + len(self.steps)
+
+    def tangents(self, forward: AtDraw) -> np.ndarray:
+        """Return the patterns that look like changes of θ, as ``forward`` sees them, for τ = 1."""
+        first, theta = forward(self.theta), self.theta
+        patterns = [
+            scale * (forward(theta | {name: theta[name] + step}) - first)
+            for name, (step, scale) in self.steps.items()
+        ]
+        return np.nan_to_num(np.reshape(patterns, (-1, len(first))))
 
     def seen_by(
         self, number: int, name: str, source: xr.Dataset, x: np.ndarray, box_means: bool
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Return a source's patterns (rank, n) at ``x``, and the variance (n,) left out, for τ = 1.
+        """Return the knots' patterns at a source's ``x``, and the variance left out, for τ = 1.
 
         Each observation sees it as it does a body: by its look, its box or its tilt.
         """
@@ -96,11 +124,15 @@ class Displacement:
             "knots": (("knot", "axis"), self.knots),
             "directions": (("direction", "component"), self.directions),
         }
-        return xr.Dataset(arrays, attrs={"peak": self.peak, "width": self.width})
+        theta = {name: value.tolist() for name, value in self.theta.items()}
+        rest = {"peak": self.peak, "width": self.width, "theta": theta, "steps": self.steps}
+        return xr.Dataset(arrays, attrs={"first_fit": json.dumps(rest)})
 
     @classmethod
     def from_dataset(cls, saved: xr.Dataset) -> Self:
-        return cls(**{str(name): x.values for name, x in saved.items()}, **saved.attrs)
+        fields = json.loads(saved.attrs["first_fit"])
+        fields["theta"] = {name: np.array(value) for name, value in fields["theta"].items()}
+        return cls(**{str(name): x.values for name, x in saved.items()}, **fields)
 
     @cached_property
     def _knots_root(self) -> tuple[np.ndarray, bool]:
@@ -118,10 +150,10 @@ def _interpolated(axes: np.ndarray, envelope: np.ndarray, x: np.ndarray) -> np.n
     return np.sign(envelope.flat[0]) * np.exp(spline.ev(*x.T))
 
 
-def _pivots(x: np.ndarray, envelope: np.ndarray, kernel: Correlation) -> np.ndarray:
+def _pivots(x: np.ndarray, envelope: np.ndarray, kernel: Correlation, most: int) -> np.ndarray:
     """Choose knots by a pivoted Cholesky factorisation: each where most variance is left."""
     left, rows, chosen = envelope**2, np.empty((0, len(x))), list[int]()
-    while len(chosen) < _MOST_KNOTS and left.sum() > _LEFT_OUT * envelope @ envelope:
+    while len(chosen) < most and left.sum() > _LEFT_OUT * envelope @ envelope:
         chosen.append(i := int(left.argmax()))
         row = envelope[i] * envelope * kernel(x[[i]], x)[0] - rows[:, i] @ rows
         rows = np.vstack([rows, row / np.sqrt(left[i])])

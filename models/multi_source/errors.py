@@ -21,10 +21,13 @@ from .covariance import (
     LowRank,
     SharedProcess,
     SourceProcesses,
+    Term,
     WhiteNoise,
 )
 from .displacement import Displacement
 from .layout import Layout
+from .mean.forward_models import ForwardModels
+from .mean.projection import Projected
 from .mean.trends import of_source
 from .options import Options, shared_count, sharing_mask
 from .solvers.base import Targets
@@ -42,6 +45,7 @@ class Errors:
     sources: Sources
     layout: Layout
     options: Options
+    models: ForwardModels
     displacement: Displacement | None
 
     @cached_property
@@ -70,8 +74,7 @@ class Errors:
         if self.bias:
             total += self._bias(self.bias, given)
         if self.displacement and self.discrepancy:
-            total += self._low_rank(self.displacement, self.discrepancy, given)
-            total += WhiteNoise(given["discrepancy_sd"] ** 2 * self._patterns[1])
+            total = sum(self._displaced(self.displacement, self.discrepancy, given), total)
         elif self.discrepancy:
             total += self._shared(self.discrepancy, given)
         return total
@@ -149,12 +152,17 @@ class Errors:
             kernel, given["discrepancy_sd"] ** 2, falloff, seen_by, pseudo_variance
         )
 
-    def _low_rank(self, displacement: Displacement, kernel: Kernel, given: Given) -> LowRank:
-        falloff, rank = self._range_and_power(given), displacement.rank
-        at_knots = kernel.matrix(displacement.knots, *falloff, library_of(*falloff).exp)
-        components = np.eye(len(displacement.directions))[:, None, :, None]
-        prior = (given["discrepancy_sd"] ** 2 * at_knots)[None, :, None, :] * components
-        return LowRank(self._patterns[0], prior.reshape((rank, rank)))
+    def _displaced(self, displacement: Displacement, kernel: Kernel, given: Given) -> list[Term]:
+        """Return the terms of the knots, of changes of θ, and of what is left."""
+        (basis, left_out), variance = self._patterns, given["discrepancy_sd"] ** 2
+        falloff, count = self._range_and_power(given), displacement.rank - len(displacement.steps)
+        at_knots = variance * kernel.matrix(displacement.knots, *falloff, library_of(*falloff).exp)
+        prior = np.eye(len(displacement.directions))[:, None, :, None] * at_knots[None, :, None, :]
+        return [
+            LowRank(basis[:count], prior.reshape((count, count))),
+            LowRank(basis[count:], variance * np.eye(len(displacement.steps))),
+            WhiteNoise(variance * left_out),
+        ]
 
     def _range_and_power(self, given: Given) -> tuple[Tensor, Tensor]:
         power = given.get("discrepancy_power", np.array(float(self.options.power)))
@@ -176,6 +184,9 @@ class Errors:
     ) -> tuple[np.ndarray, np.ndarray]:
         number = list(self.sources).index(name)
         basis, left_out = displacement.seen_by(number, name, place, x, self.options.box_means)
+        forward = Projected(self.models, {name: place}, {name: x}, self.options.box_means)
+        shapes = {name: value.shape for name, value in displacement.theta.items()}
+        basis = np.vstack([basis, displacement.tangents(forward.numeric(shapes))])
         sees = sharing_mask(self.options, self.sources)[number]
         return sees * basis, sees * left_out
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 import pymc as pm
@@ -14,7 +13,7 @@ from ..core.parameters import Parameters
 from ..core.types import Draw
 from ..forward.fault import magnitude_of, moment_of
 from .data import MultiSourceData
-from .displacement import Displacement, Field
+from .displacement import Displacement
 from .mean.bodies import AMPLITUDES
 from .mean.forward_models import selected
 from .mean.projection import AtDraw, look_of
@@ -26,10 +25,11 @@ from .sources import column, is_sparse
 type Misfit = Callable[[np.ndarray], np.ndarray]
 
 _OBSERVATIONS = 200  # of each source
-_CANDIDATES, _POLISHED, _KEPT = 200, 8, 2
+CANDIDATES, _POLISHED, _KEPT = 200, 8, 2
 _STEPS = 30
 _WALL = 1e3  # standard deviations
 _NEIGHBOURS = 4
+_STEP = 1e-4  # of a prior's width
 
 
 def with_displacement(data: MultiSourceData) -> MultiSourceData:
@@ -42,30 +42,34 @@ def with_displacement(data: MultiSourceData) -> MultiSourceData:
         for name in parameters.declared:
             parameters.create(name)
     despiked = replace(data, sources={name: _despiked(s) for name, s in data.sources.items()})
-    theta = parameters.fixed_values() | best_fits(despiked, parameters)[0]
+    draws = theta_draws(parameters, CANDIDATES) or {}
+    theta = parameters.fixed_values() | best_fits(despiked, parameters, draws)[0]
     heights = [s["elevation"].values for s in data.sources.values() if "elevation" in s]
     ground = np.median(np.concatenate(heights)) if heights else 0.0
     ground = max(ground, 0.0) if len(heights) < len(data.sources) else ground
 
-    def field(name: str, x: np.ndarray) -> np.ndarray:
-        own = selected(theta, data.models.selection(name, theta))
-        return data.models.of(name)(np.column_stack([x, np.full(len(x), ground)]), **own)
+    def fields(x: np.ndarray, theta: Draw) -> np.ndarray:
+        x, motions = np.column_stack([x, np.full(len(x), ground)]), {}
+        for first, *others in data.models.groups(data.sources):
+            own = selected(theta, data.models.selection(first, theta))
+            motions |= dict.fromkeys([first, *others], data.models.of(first)(x, **own))
+        return np.array([motions[name] for name in data.sources])
 
-    fields: dict[str, Field] = {}
-    for group in data.models.groups(data.sources):
-        fields |= dict.fromkeys(group, partial(field, group[0]))
+    # Toward the middle of the prior, so as to stay inside it.
+    steps = {
+        name: float(np.copysign(_STEP * draws[name].std(), np.median(draws[name] - theta[name])))
+        for name in parameters.calibration_names
+    }
     looks = np.concatenate([look_of(name, source) for name, source in data.sources.items()])
-    displacement = Displacement.around([fields[s] for s in data.sources], data.layout.points, looks)
+    displacement = Displacement.around(fields, theta, steps, data.layout.points, looks)
     return replace(data, displacement=displacement)
 
 
-def best_fits(data: MultiSourceData, parameters: Parameters) -> list[Draw]:
-    """Return the best few that are distinct, or none if a prior is improper."""
+def best_fits(data: MultiSourceData, parameters: Parameters, draws: Draw) -> list[Draw]:
+    """Return the best few that are distinct, starting from some ``draws`` of θ's prior."""
     free = parameters.calibration_names
     shapes = {name: parameters.shape(name) for name in free}
     owners = [name for name, shape in shapes.items() for _ in np.ndindex(shape)]
-    if (draws := theta_draws(parameters, _CANDIDATES)) is None:
-        return []
     # A fault's displacement is linear in its moment's two parts, which stand in for these.
     pairs = [(each.name("rake"), each.name("magnitude")) for each in data.faults]
     pairs = [(a, b) for a, b in pairs if shapes.get(a, "fixed") == shapes.get(b)]

@@ -11,9 +11,9 @@ from ..core.types import Draw
 from ..forward.sums import in_order
 from ..ops.correlation import Kernel
 from .data import MultiSourceData
-from .least_squares import best_fits
+from .least_squares import CANDIDATES, best_fits
 from .mean.bodies import name_of, other_planes
-from .mean.trials import theta_shapes
+from .mean.trials import theta_draws, theta_shapes
 from .parameters import lowest_over, scales_of
 
 _SIMPLE = 5  # free parameters, up to which random starts do well
@@ -77,4 +77,5 @@ class MultiSourceSearch(Search[MultiSourceData]):
         """
         count = sum(math.prod(self.parameters.shape(x)) for x in self.parameters.calibration_names)
         is_own = all(map(name_of, self.data.models.functions))
-        return best_fits(self.data, self.parameters) if is_own and count > _SIMPLE else []
+        draws = theta_draws(self.parameters, CANDIDATES) if is_own and count > _SIMPLE else None
+        return best_fits(self.data, self.parameters, draws) if draws else []

@@ -16,7 +16,7 @@ from ...forward.half_space import Forward
 from ...forward.sums import label_of, parts_of
 from ...priors.parameters import Layer, unknown_name
 from ...priors.specs import Spec, is_distribution, is_fixed, normalise, static_shape
-from .bodies import FlatSum, from_name, name_of, takes_elevations
+from .bodies import FlatSum, Placed, bodies_in, from_name, name_of, takes_elevations
 
 type GivenForward = Forward | Mapping[str, Forward]
 type Dims = dict[str, list[str]]
@@ -52,6 +52,11 @@ class ForwardModels:
     def functions(self) -> list[Forward]:
         """Each once."""
         return list({id(self.of(name)): self.of(name) for name in self.sources}.values())
+
+    @cached_property
+    def bodies(self) -> list[Placed]:
+        """terracal's own, among the forward models and their parts."""
+        return list(dict.fromkeys(each for f in self.functions for each in bodies_in(f)))
 
     @property
     def label(self) -> str:
