@@ -7,9 +7,9 @@ It is local, so its values at a few dozen knots hold most of it, and the rest is
 a predictive process (Banerjee and others 2008). The variance that this leaves out is put back as
 white noise (Finley and others 2009).
 
-A wrong body also errs in ways that look like a change of its parameters. No fit can show those, so
-they are taken to be as large as the errors that it does show: for each parameter, one more pattern
-is the first fit's change with it, scaled to τ/peak of the signal.
+Slip is never uniform, and uneven slip looks largely like another rectangle. No fit can show that
+part of the error, so it is taken to be as large as the rest: for each parameter of a rectangle, one
+more pattern is the first fit's change with it, scaled to τ/peak of the signal.
 """
 
 import json
@@ -31,10 +31,8 @@ type Fields = Callable[[np.ndarray, Draw], np.ndarray]
 
 _GRID, _MARGIN = 81, 1.2  # the envelope's nodes along a side, and that side over the points' extent
 _SMOOTHING = 0.1  # of the signal's width. Over a strike-slip fault the ground does not move.
-# Knots are added until little of the variance is left, but only so many for each of θ's entries.
-_LEFT_OUT, _KNOTS_EACH, _MOST_KNOTS = 1e-3, 8, 64
+_LEFT_OUT = 1e-3  # a share of the variance that needs no further knot
 _MOST_CANDIDATES = 20_000
-_KAPPA = 1.0
 _FAINTEST = 1e-6  # of the envelope
 
 
@@ -49,16 +47,14 @@ class Displacement:
     peak: float  # the first fit's displacement where the envelope is 1
     width: float  # of the signal: a Mogi source's is its depth
     theta: Draw  # the first fit
-    steps: Mapping[
-        str, tuple[float, float]
-    ]  # a small one in each of θ, and its pattern's scale
+    steps: Mapping[str, tuple[float, float]]  # a small one in each of θ, and its pattern's scale
 
     @classmethod
     def around(
-        cls, fields: Fields, theta: Draw, steps: Mapping[str, float], points: np.ndarray,
-        looks: np.ndarray,
+        cls, fields: Fields, theta: Draw, steps: Mapping[str, float], most: int,
+        points: np.ndarray, looks: np.ndarray,
     ) -> Self:  # fmt: skip
-        """Place it by a first fit, for observations at these points and with these looks."""
+        """Place it by a first fit, with at ``most`` so many knots among the observed ``points``."""
         side, centre = _MARGIN * np.ptp(points, axis=0).max(), (points.min(0) + points.max(0)) / 2
         axes, cell = centre[:, None] + side * np.linspace(-0.5, 0.5, _GRID), side / (_GRID - 1)
         nodes = np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, 2)
@@ -75,14 +71,13 @@ class Displacement:
         # In a set order, so that the order of the rows does not change the knots.
         candidates = np.unique(points, axis=0)[:: len(points) // _MOST_CANDIDATES + 1]
         heights = _interpolated(axes, sizes.max(0), candidates)
-        most = min(_KNOTS_EACH * len(steps), _MOST_KNOTS)
         knots = _pivots(candidates, heights / heights.max(), _kriging_kernel(width), most)
         strengths, directions = np.linalg.eigh(looks.T @ looks)
         seen = directions.T[strengths > 1e-4 * strengths.max()]
         peak, scaled = float(heights.max()), {}
         for name, step in steps.items():
             if change := np.nansum((fields(nodes, theta | {name: theta[name] + step}) - flat) ** 2):
-                scaled[name] = step, _KAPPA * float(np.sqrt(power.sum() / change)) / peak
+                scaled[name] = step, float(np.sqrt(power.sum() / change)) / peak
         return cls(axes, signs * sizes / peak, knots, seen, peak, float(width), theta, scaled)
 
     @property

@@ -153,16 +153,17 @@ class Errors:
         )
 
     def _displaced(self, displacement: Displacement, kernel: Kernel, given: Given) -> list[Term]:
-        """Return the terms of the knots, of changes of θ, and of what is left."""
+        """Return the terms of the knots, of what those leave out, and of any changes of θ."""
         (basis, left_out), variance = self._patterns, given["discrepancy_sd"] ** 2
         falloff, count = self._range_and_power(given), displacement.rank - len(displacement.steps)
         at_knots = variance * kernel.matrix(displacement.knots, *falloff, library_of(*falloff).exp)
         prior = np.eye(len(displacement.directions))[:, None, :, None] * at_knots[None, :, None, :]
-        return [
+        terms = [
             LowRank(basis[:count], prior.reshape((count, count))),
-            LowRank(basis[count:], variance * np.eye(len(displacement.steps))),
             WhiteNoise(variance * left_out),
         ]
+        tangents = LowRank(basis[count:], variance * np.eye(len(displacement.steps)))
+        return [*terms, tangents] if displacement.steps else terms
 
     def _range_and_power(self, given: Given) -> tuple[Tensor, Tensor]:
         power = given.get("discrepancy_power", np.array(float(self.options.power)))

@@ -1,4 +1,4 @@
-"""Least-squares fits of terracal's own bodies, with no model of the errors."""
+"""Generalised least-squares fits of terracal's own bodies, under a rough guess at the errors."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -6,12 +6,14 @@ from dataclasses import replace
 import numpy as np
 import pymc as pm
 import xarray as xr
-from scipy import optimize
+from scipy import linalg, optimize
 from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
 
 from ..core.parameters import Parameters
 from ..core.types import Draw
 from ..forward.fault import magnitude_of, moment_of
+from ..prepare.observations import is_scene
 from .data import MultiSourceData
 from .displacement import Displacement
 from .mean.bodies import AMPLITUDES
@@ -26,9 +28,12 @@ type Misfit = Callable[[np.ndarray], np.ndarray]
 
 _OBSERVATIONS = 200  # of each source
 CANDIDATES, _POLISHED, _KEPT = 200, 8, 2
-_STEPS = 30
+_STEPS, _GAIN = 30, 1e-4
 _WALL = 1e3  # standard deviations
 _NEIGHBOURS = 4
+# An image's errors have an exponential covariance, with this share of the extent for its range.
+_RANGE, _NUGGET = 1 / 3, 0.03
+_KNOTS_EACH, _MOST_KNOTS = 8, 64  # for each parameter, since a richer body has more ways to err
 _STEP = 1e-4  # of a prior's width
 
 
@@ -56,12 +61,16 @@ def with_displacement(data: MultiSourceData) -> MultiSourceData:
         return np.array([motions[name] for name in data.sources])
 
     # Toward the middle of the prior, so as to stay inside it.
+    rectangles = [each for each in data.bodies if each.kind in ("okada", "fault")]
+    of_rectangles = {each.name(own) for each in rectangles for own in each.own(theta)}
     steps = {
         name: float(np.copysign(_STEP * draws[name].std(), np.median(draws[name] - theta[name])))
         for name in parameters.calibration_names
+        if name in of_rectangles
     }
+    knots = min(_KNOTS_EACH * len(parameters.calibration_names), _MOST_KNOTS)
     looks = np.concatenate([look_of(name, source) for name, source in data.sources.items()])
-    displacement = Displacement.around(fields, theta, steps, data.layout.points, looks)
+    displacement = Displacement.around(fields, theta, steps, knots, data.layout.points, looks)
     return replace(data, displacement=displacement)
 
 
@@ -97,7 +106,9 @@ def best_fits(data: MultiSourceData, parameters: Parameters, draws: Draw) -> lis
     scaled = [_rescaled(misfit, at, linear, high - low).clip(low, high) for at in candidates]
     scaled.sort(key=lambda at: np.square(walled(at)).sum())
     fits = [
-        optimize.least_squares(walled, at, bounds=(low, high), x_scale="jac", max_nfev=_STEPS)
+        optimize.least_squares(
+            walled, at, bounds=(low, high), x_scale="jac", ftol=_GAIN, max_nfev=_STEPS
+        )
         for at in scaled[:_POLISHED]
     ]
     fits.sort(key=lambda fit: fit.cost)
@@ -141,28 +152,37 @@ def _telling_rows(source: xr.Dataset) -> np.ndarray:
     return order[np.unique(np.searchsorted(weights, marks))]
 
 
+def _whitening(data: MultiSourceData, name: str) -> np.ndarray:
+    """Return the matrix that takes a source's trends from its residual, and whitens the rest."""
+    source = data.sources[name]
+    x, spread = source["x"].values, source["value"].values.std()
+    covariance = np.eye(len(x))
+    if is_scene(source) and not is_sparse(source):  # whose long waves would pass for a deep body
+        covariance = _NUGGET * covariance + np.exp(-cdist(x, x) / (_RANGE * data.layout.reach[0]))
+    covariance = spread**2 * covariance + np.diag(column([source], "sd", 0.0) ** 2)
+    if not np.diag(covariance).all():
+        return np.zeros_like(covariance)
+    whitening = linalg.solve_triangular(np.linalg.cholesky(covariance), np.eye(len(x)), lower=True)
+    if is_sparse(source) or "tilt" in source:
+        return whitening
+    slopes = data.trends.bases(name, source, x).get(SLOPE, x[:, :0])
+    trends = linalg.orth(
+        whitening @ np.column_stack([np.full(len(x), data.options.offset), slopes])
+    )
+    return whitening - trends @ (trends.T @ whitening)
+
+
 def _misfit(data: MultiSourceData, fixed: Draw) -> AtDraw:
-    """The residuals of a part of each source, less its offset and slopes, and over its spread."""
+    """Return the whitened residuals of a part of each source, as a function of θ."""
     data = data.subset(map(_telling_rows, data.sources.values()))
     forward = data.forward_at_data.numeric({name: np.shape(x) for name, x in fixed.items()})
-    values, spans, trends = data.values, data.layout.spans, []
-    for (name, source), span in zip(data.sources.items(), spans, strict=True):
-        if not is_sparse(source) and "tilt" not in source:
-            slopes = data.trends.bases(name, source, source["x"].values).get(
-                SLOPE, values[span, None][:, :0]
-            )
-            own = np.zeros((len(values), 1 + slopes.shape[1]))
-            own[span] = np.column_stack([np.full(len(slopes), data.options.offset), slopes])
-            trends.append(own)
-    design = np.hstack([np.zeros((len(values), 1)), *trends])
-    regression = np.linalg.pinv(design)
-    spread = np.repeat([values[span].std() for span in spans], data.layout.sizes)
-    scale = np.hypot(spread, column(data.sources.values(), "sd", 0.0))
-    scale[scale == 0] = np.inf
+    parts = [
+        (_whitening(data, n), span) for n, span in zip(data.sources, data.layout.spans, strict=True)
+    ]
 
     def misfit(draw: Draw) -> np.ndarray:
-        left = values - forward(fixed | draw)
-        return (left - design @ (regression @ left)) / scale
+        left = data.values - forward(fixed | draw)
+        return np.concatenate([whitening @ left[span] for whitening, span in parts])
 
     return misfit
 

@@ -1,6 +1,5 @@
 """Where to look for the posterior's modes, and which of them are one answer."""
 
-import math
 from collections import ChainMap
 from itertools import product
 
@@ -15,8 +14,6 @@ from .least_squares import CANDIDATES, best_fits
 from .mean.bodies import name_of, other_planes
 from .mean.trials import theta_draws, theta_shapes
 from .parameters import lowest_over, scales_of
-
-_SIMPLE = 5  # free parameters, up to which random starts do well
 
 
 class MultiSourceSearch(Search[MultiSourceData]):
@@ -69,13 +66,11 @@ class MultiSourceSearch(Search[MultiSourceData]):
         ]
 
     def starts(self) -> list[Draw]:
-        """The best least-squares fits of a built-in forward model with many parameters.
+        """Return the best least-squares fits of a built-in forward model.
 
-        From a random start, one part of a sum tends to settle on nothing, while the Gaussian
-        processes take up the signal that it missed. Least squares has no such way out, and costs
-        far less.
+        From a random start, a body tends to settle on nothing, while the Gaussian processes take
+        up the signal that it missed. Least squares has no such way out, and costs far less.
         """
-        count = sum(math.prod(self.parameters.shape(x)) for x in self.parameters.calibration_names)
-        is_own = all(map(name_of, self.data.models.functions))
-        draws = theta_draws(self.parameters, CANDIDATES) if is_own and count > _SIMPLE else None
+        is_own = self.parameters.calibration_names and all(map(name_of, self.data.models.functions))
+        draws = theta_draws(self.parameters, CANDIDATES) if is_own else None
         return best_fits(self.data, self.parameters, draws) if draws else []

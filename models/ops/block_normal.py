@@ -164,11 +164,14 @@ def _own_product(factors: np.ndarray, plan: Plan, rows: np.ndarray) -> np.ndarra
     """Multiply each source's part of some rows (d, N) by its Sₗ."""
     if not _is_dense(plan):
         return factors[_HEAD : _HEAD + rows.shape[1]] * rows
-    out = np.empty(rows.shape)
+    out = rows.copy()
     for source in range(len(plan.starts) - 1):
         own = _square(factors, plan.offsets, source)
         span = slice(plan.starts[source], plan.starts[source + 1])
-        lapack.multiply_symmetric(own, rows[:, span], out[:, span])
+        if len(plan.shared_shape):
+            lapack.multiply_symmetric(own, rows[:, span], out[:, span])
+        else:
+            lapack.solve_factorised(own, out[:, span])
     return out
 
 
@@ -194,7 +197,10 @@ def _factorise(
     noise: np.ndarray, own_variance: np.ndarray, own_falloff: np.ndarray,
     shared_variance: float, shared_falloff: np.ndarray, pseudo_noise: float, plan: Plan,
 ) -> np.ndarray:  # fmt: skip
-    """Return the Sₗ, P⁻¹, and Cholesky's factors of M and K + vI, in one array."""
+    """Return the Sₗ, P⁻¹, and Cholesky's factors of M and K + vI, in one array.
+
+    With no shared process, the factor of Σₗ stands for Sₗ, at a third of its cost.
+    """
     k, n, count = len(plan.starts) - 1, plan.points.shape[1], len(plan.edges) - 1
     factors, deviance = np.empty(plan.offsets[-1]), len(noise) * np.log(2 * np.pi)
     dense, diagonal = _is_dense(plan), np.zeros(n)
@@ -212,7 +218,7 @@ def _factorise(
         if len(plan.known) and plan.known_at[0, plan.starts[source]] >= 0:
             _add_known(own, plan.known, plan.known_at, plan.starts[source])
         _add_to_diagonal(own, noise[span])
-        deviance += lapack.invert(own)
+        deviance += lapack.invert(own) if len(plan.shared_shape) else lapack.cholesky(own)
 
     if len(plan.shared_shape) and np.isfinite(deviance):
         marginal = _square(factors, plan.offsets, k + count)
@@ -254,8 +260,7 @@ def _condition(
         information = _scatter(_own_product(factors, plan, rows), plan.where, n)
         average = _pooled_product(factors, plan, information)
         weights, marginal = average.copy(), _square(factors, plan.offsets, len(plan.offsets) - 3)
-        for row in range(len(rows)):
-            lapack.solve_factorised(marginal, weights[row])
+        lapack.solve_factorised(marginal, weights)
         mean = average - _pooled_product(factors, plan, weights)
         left = rows - _gather(mean, plan.where)
         deviance += lapack.dot(weights.ravel(), mean.ravel())
@@ -306,6 +311,8 @@ def _subtract_shared(factors: np.ndarray, plan: Plan, whole: bool) -> tuple[np.n
     marginal = _square(factors, plan.offsets, len(plan.offsets) - 3)
     if len(marginal):
         lapack.invert_triangle(marginal)
+    for source in range(0 if len(marginal) else k * dense):
+        lapack.invert_factorised(_square(factors, plan.offsets, source))
     for group in range(len(plan.edges) - 1 if len(marginal) else 0):
         first, last = plan.edges[group], plan.edges[group + 1]
         pooled = _square(factors, plan.offsets, k + group)
@@ -383,8 +390,7 @@ def block_normal(
         lapack.add_gram(marginal, weights[1:], -1.0)
         if v:
             pseudo = _square(factors, plan.offsets, len(plan.offsets) - 2)
-            lapack.invert_triangle(pseudo)
-            lapack.triangle_times_transpose(pseudo)
+            lapack.invert_factorised(pseudo)
             _add_upper(marginal, pseudo, 0, -1.0)
             squares = (mean * mean).sum(0) + spread
             d_pseudo_noise = ((squares / v - 1) / v + _diagonal(pseudo)).sum() / 2

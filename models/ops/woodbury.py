@@ -105,7 +105,7 @@ def woodbury(
     white, change, terms = np.empty(size), np.zeros(len(mean)), mean.copy()
     for q, p in enumerate(uncertain.terms):
         white[q] = pull[p] * sd[q]
-    lapack.solve_factorised(inner, white)
+    lapack.solve_factorised(inner, white.reshape(1, -1))
     for q, p in enumerate(uncertain.terms):
         change[p] = white[q] * sd[q]
         terms[p] += change[p]

@@ -134,10 +134,14 @@ def multiply_symmetric(a: np.ndarray, rows: np.ndarray, out: np.ndarray) -> None
 
 
 @_kernel
-def solve_factorised(u: np.ndarray, x: np.ndarray) -> None:
-    """Replace a contiguous x by (UᵀU)⁻¹x."""
-    trsv((LOWER, PLAIN, PLAIN, len(u), u, _stride(u), x, 1))
-    trsv((LOWER, TRANSPOSED, PLAIN, len(u), u, _stride(u), x, 1))
+def solve_factorised(u: np.ndarray, rows: np.ndarray) -> None:
+    """Multiply some ``rows`` by (UᵀU)⁻¹, in place."""
+    n, width = len(u), _stride(rows)
+    for way in (PLAIN, TRANSPOSED):
+        if len(rows) == 1:
+            trsv((LOWER, way, PLAIN, n, u, _stride(u), rows, 1))
+        else:
+            trsm((LEFT, LOWER, way, PLAIN, n, len(rows), 1.0, u, _stride(u), rows, width))
 
 
 @_kernel
@@ -162,12 +166,18 @@ def triangle_times_transpose(u: np.ndarray) -> None:
 
 
 @_kernel
+def invert_factorised(u: np.ndarray) -> None:
+    """Replace U by (UᵀU)⁻¹."""
+    invert_triangle(u)
+    triangle_times_transpose(u)
+
+
+@_kernel
 def invert(a: np.ndarray) -> float:
     """Replace A by A⁻¹. Return log |A|, or NaN if A is not positive definite."""
     log_determinant = cholesky(a)
     if np.isfinite(log_determinant):
-        invert_triangle(a)
-        triangle_times_transpose(a)
+        invert_factorised(a)
     return log_determinant
 
 
