@@ -2,7 +2,7 @@
 
 import numpy as np
 import pymc as pm
-from scipy import linalg
+from scipy import linalg, stats
 
 import terracal as tc
 from terracal.core.graphs import graph_function
@@ -15,6 +15,7 @@ MATERN = {
     "power_exponential": lambda d: np.exp(-(d**1.9)),
 }
 KERNELS = [prefix + name for prefix in ("", "isotropic_") for name in (*MATERN, "stable", "cauchy")]
+BIAS_KERNELS = ["multiscale", "anisotropic_multiscale", *KERNELS]
 PRIORS = {"amplitude": pm.Normal.dist(0, 2), "noise_sd": pm.HalfNormal.dist(1)}
 
 
@@ -30,8 +31,20 @@ def correlation(kernel, a, b, ranges, power=None):
     return function(scaled).prod(-1)
 
 
+def bias_covariance(kernel, at, draw, i, extent):
+    if "multiscale" not in kernel:
+        power = draw["bias_power"][i] if "bias_power" in draw else None
+        return draw["bias_sd"][i] ** 2 * correlation(kernel, at, at, draw["bias_range"][i], power)
+    stretch = draw["bias_range"][i] / extent
+    longest = extent * (stretch / stats.gmean(stretch) if "anisotropic" in kernel else 1)
+    return sum(
+        sd**2 * correlation("isotropic_matern32", at, at, longest / 4**level)
+        for level, sd in enumerate(draw["bias_spectrum"][i])
+    )
+
+
 def covariances(sources, draw, discrepancy="sgasp", bias=True, discrepancy_kernel="stable",
-                bias_kernel="cauchy", lambda_z=None, pseudo_points=None,
+                bias_kernel="anisotropic_multiscale", lambda_z=None, pseudo_points=None,
                 discrepancy_sources=None, **_):  # fmt: skip
     """The discrepancy's, the biases' and the noise's, over all observations."""
     x = np.concatenate([source["x"].values for source in sources.values()])
@@ -51,11 +64,9 @@ def covariances(sources, draw, discrepancy="sgasp", bias=True, discrepancy_kerne
         shared *= draw["discrepancy_sd"] ** 2 * np.outer(sees, sees)
     own, noise = [], []
     for i, source in enumerate(sources.values()):
-        at, power = source["x"].values, draw.get("bias_power", np.ones(len(sources)))[i]
+        at, extent = source["x"].values, np.ptp(x if pseudo_points is None else pseudo_points, 0)
         own.append(
-            draw["bias_sd"][i] ** 2 * correlation(bias_kernel, at, at, draw["bias_range"][i], power)
-            if bias
-            else np.zeros((len(at), len(at)))
+            bias_covariance(bias_kernel, at, draw, i, extent) if bias else np.zeros((len(at),) * 2)
         )
         known = np.eye(len(at)) * np.asarray(source.get("sd", 0.0)) ** 2
         estimated = draw["noise_sd"][i] ** 2 / np.asarray(source.get("weight", 1.0))

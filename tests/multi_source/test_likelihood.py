@@ -7,6 +7,7 @@ from dense_normal import DenseNormal
 from hypothesis import given
 from hypothesis import strategies as st
 from multi_source_reference import (
+    BIAS_KERNELS,
     KERNELS,
     PRIORS,
     as_fit,
@@ -24,9 +25,10 @@ import terracal as tc
 from terracal.core.likelihood import leave_one_out, observed_values
 from terracal.core.model import internals
 from terracal.inference.log_density import LogDensity
-from terracal.multi_source.solvers.base import Targets
+from terracal.multi_source.solvers.base import Targets, op_parameters
 from terracal.ops.block_normal import block_normal, factorise, solve
 from terracal.ops.correlation import Kernel
+from terracal.priors.multi_source import SPECTRUM
 from terracal.priors.specs import INTERPRETED
 
 OPTIONS = st.fixed_dictionaries(
@@ -35,7 +37,7 @@ OPTIONS = st.fixed_dictionaries(
         "bias": st.booleans(),
         "ramp": st.booleans(),
         "discrepancy_kernel": st.sampled_from(KERNELS),
-        "bias_kernel": st.sampled_from(KERNELS),
+        "bias_kernel": st.sampled_from(BIAS_KERNELS),
     }
 )
 SHAPES = st.fixed_dictionaries(
@@ -54,7 +56,7 @@ def kernel_arguments(model, draw, left):
         internals(model).data.solver,
         internals(model).observations.covariance(draw),
     )
-    parameters = [left, *solver.structure.op_parameters(covariance)]
+    parameters = [left, *op_parameters(covariance)]
     return [x if np.ndim(x) else float(x) for x in parameters], solver.plan
 
 
@@ -67,9 +69,9 @@ def test_the_density_gradient_and_conditionals_equal_the_dense_normals(seed, sha
     logp, *gradients = block_normal(*parameters, *fixed)
     assert logp == pytest.approx(stats.multivariate_normal.logpdf(left, cov=covariance), rel=1e-10)
 
-    (factors,) = factorise(*parameters[1:], *fixed)
+    factors = factorise(*parameters[1:], *fixed)
     for other in (left, 1 - left[::-1]):
-        again, gradient = solve(other, factors, *fixed)
+        again, gradient = solve(other, *factors, *fixed)
         expected = stats.multivariate_normal.logpdf(other, cov=covariance)
         assert again == pytest.approx(expected, rel=1e-10)
         np.testing.assert_allclose(gradient, -np.linalg.solve(covariance, other), atol=1e-9)
@@ -117,13 +119,13 @@ def test_a_singular_discrepancy_is_exact_and_a_singular_total_is_impossible():
     shared, *rest = covariances(sources, draw, **options)
     assert np.linalg.matrix_rank(shared) < 10
     parameters, fixed = kernel_arguments(model, draw, left)
-    logp, gradient, d_noise, *_ = block_normal(*parameters, *fixed)
+    logp, gradient, _, d_noise, *_ = block_normal(*parameters, *fixed)
     precision = np.linalg.inv(shared + sum(rest))
     assert logp == pytest.approx(
         stats.multivariate_normal.logpdf(left, cov=shared + sum(rest)), rel=1e-10
     )
     np.testing.assert_allclose(d_noise, (gradient**2 - np.diag(precision)) / 2, atol=1e-8)
-    parameters[1] = -parameters[1]
+    parameters[2] = -parameters[2]
     logp, *gradients = block_normal(*parameters, *fixed)
     assert logp == -np.inf
     assert all(np.isfinite(gradient).all() for gradient in gradients)
@@ -220,8 +222,8 @@ def test_predictions_mix_the_draws_by_the_law_of_total_variance():
 
 def test_many_points_are_predicted_at_one_covariance_for_all_the_draws():
     _, model, first = case()
-    second = first | {"amplitude": first["amplitude"] + 1, "bias_sd": 2 * first["bias_sd"]}
-    middle = {"bias_sd": 1.5 * first["bias_sd"]}
+    second = first | {"amplitude": first["amplitude"] + 1, SPECTRUM: 2 * first[SPECTRUM]}
+    middle = {SPECTRUM: 1.5 * first[SPECTRUM]}
     x = np.random.default_rng(0).uniform(0, 2, (20_001, 2))
     pooled = model.predict(as_fit(model, first, second), {"s1": x})["s1"]
     plain = model.predict(as_fit(model, first | middle, second | middle), {"s1": x[:9]})["s1"]
@@ -258,7 +260,7 @@ def test_order_units_and_origin_do_not_matter(seed, log_length, log_value):
     )
     rescaled = {
         name: (x[order] if "source" in internals(model).parameters.declared[name].dims else x)
-        * (1 if name.endswith(("amplitude", "power")) else length if "range" in name else value)
+        * (1 if name.endswith(("amplitude", "power", "scatter")) else length if "range" in name else value)
         for name, x in draw.items()
         if name != "frequency"
     }

@@ -7,6 +7,7 @@ from dense_normal import DenseNormal
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from multi_source_reference import (
+    BIAS_KERNELS,
     KERNELS,
     PRIORS,
     as_fit,
@@ -22,7 +23,9 @@ import terracal as tc
 from terracal.core.likelihood import observed_values
 from terracal.core.model import coarser_model, internals
 from terracal.inference.log_density import LogDensity
-from terracal.ops.vecchia_normal import factorise, solve, vecchia_normal
+from terracal.multi_source.covariance import WhiteNoise
+from terracal.multi_source.solvers.base import op_parameters
+from terracal.ops.vecchia_normal import VecchiaNormal, factorise, solve, vecchia_normal
 from terracal.priors.specs import INTERPRETED
 
 OPTIONS = st.fixed_dictionaries(
@@ -30,7 +33,7 @@ OPTIONS = st.fixed_dictionaries(
         "discrepancy": st.sampled_from(["sgasp", "gasp", "none"]),
         "bias": st.booleans(),
         "discrepancy_kernel": st.sampled_from(KERNELS),
-        "bias_kernel": st.sampled_from(KERNELS),
+        "bias_kernel": st.sampled_from(BIAS_KERNELS),
     }
 )
 SHAPES = st.fixed_dictionaries(
@@ -39,6 +42,10 @@ SHAPES = st.fixed_dictionaries(
 )
 SEEDS = st.integers(0, 10**6)
 PARTS = ["discrepancy", "bias", "mean", "discrepancy_sd", "bias_sd", "sd"]
+
+
+def evaluate(solver, left, covariance):
+    return VecchiaNormal.evaluate(left, *op_parameters(covariance), *solver.plan)
 
 
 def assert_same_normal(fast, dense, count):
@@ -54,7 +61,8 @@ def assert_same_normal(fast, dense, count):
 def test_with_every_point_a_neighbour_the_approximation_is_the_dense_normal(seed, shape, options):
     sources, model, draw = case(seed, shape, neighbours=32, **options)
     left, covariance = residual(sources, draw), sum(covariances(sources, draw, **options))
-    logp = internals(model).data.solver.evaluate(
+    logp = evaluate(
+        internals(model).data.solver,
         left, internals(model).observations.covariance(draw)
     )[0]
     assert logp == pytest.approx(stats.multivariate_normal.logpdf(left, cov=covariance), rel=1e-10)
@@ -101,18 +109,18 @@ def test_the_approximation_is_a_product_of_dense_conditionals_with_true_gradient
             local = local - cross.T @ np.linalg.solve(gram, cross)
         expected += sign * stats.multivariate_normal.logpdf(left[rows], cov=local)
         precision[np.ix_(rows, rows)] += sign * np.linalg.inv(local)
-    logp, *gradients = solver.evaluate(left, covariance)
+    logp, *gradients = evaluate(solver, left, covariance)
     assert logp == pytest.approx(expected, rel=1e-10)
     if options["discrepancy"] != "sgasp":
         dense = DenseNormal(left, np.linalg.inv(precision))
         assert_same_normal(observations.normal(draw), dense, len(left))
 
     rng, fixed = np.random.default_rng(seed), solver.plan
-    inputs = [left, *solver.structure.op_parameters(covariance)]
+    inputs = [left, *op_parameters(covariance)]
     inputs = [x if np.ndim(x) else float(x) for x in inputs]
-    (factors,) = factorise(*inputs[1:], *fixed)
+    factors = factorise(*inputs[1:], *fixed)
     other = 1 - left[::-1]
-    again, gradient = solve(other, factors, *fixed)
+    again, gradient = solve(other, *factors, *fixed)
     assert again == pytest.approx(
         expected + (left @ precision @ left - other @ precision @ other) / 2
     )
@@ -137,8 +145,9 @@ def test_the_compiled_approximation_equals_the_interpreted_and_refuses_a_singula
     cheap = interpreted.given(point, compiled=True)(point[interpreted.cheap])
     np.testing.assert_allclose(np.hstack(cheap), np.r_[logp, gradient[interpreted.cheap]])
     covariance = internals(model).observations.covariance(draw)
-    logp, *gradients = internals(model).data.solver.evaluate(
-        residual(sources, draw), covariance._replace(noise=-10 * covariance.noise)
+    logp, *gradients = evaluate(
+        internals(model).data.solver,
+        residual(sources, draw), covariance + WhiteNoise(-100 * covariance.noise)
     )
     assert logp == -np.inf
     assert all(np.isfinite(gradient).all() for gradient in gradients)
@@ -165,7 +174,8 @@ def test_the_order_of_points_does_not_change_the_approximation():
     shuffled = {name: source.isel(point=rng.permutation(80)) for name, source in sources.items()}
     other = tc.multi_source_model(shuffled, wave, priors=PRIORS, neighbours=8)
     first, second = (
-        internals(each).data.solver.evaluate(
+        evaluate(
+            internals(each).data.solver,
             internals(each).observations.residual(draw),
             internals(each).observations.covariance(draw),
         )[0]
@@ -228,14 +238,16 @@ def test_sources_that_do_not_share_the_discrepancy_are_independent_of_it(seed, s
     ("looks", "sharing"),
     [
         ({"asc": (-0.6, 0, 0.8), "east": (1, 0, 0), "up": (0, 0, 1)}, ["asc", "up"]),
-        ({"east": (1, 0, 0), "north": (0, 1, 0), "more": (0.8, 0.6, 0)}, ["east", "more"]),
+        ({"east": (1, 0, 0), "north": (0, 1, 0)}, ["east"]),
+        ({"shallow": (-0.98, 0, 0.2), "up": (0, 0, 1)}, None),
         ({"asc": (-0.6, 0, 0.8), "desc": (0.6, 0, 0.8)}, None),
     ],
 )
-def test_only_sources_that_look_alike_share_the_discrepancy_by_default(looks, sharing):
+def test_horizontal_components_do_not_share_a_scalar_discrepancy(looks, sharing):
     rng = np.random.default_rng(0)
     x, value = rng.uniform(0, 1e4, (10, 2)), rng.normal(size=10)
-    model = tc.multi_source_model({k: tc.observations(x, value, look=v) for k, v in looks.items()})
+    sources = {name: tc.observations(x, value, look=look) for name, look in looks.items()}
+    model = tc.multi_source_model(sources, discrepancy="sgasp")
     assert internals(model).data.options.discrepancy_sources == sharing
 
 
