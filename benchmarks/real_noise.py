@@ -58,7 +58,12 @@ def problem(seed, points, body="sphere", quadtree=False, tuning=False):
         square = {"length": SILL_SIDE, "width": SILL_SIDE, "strike": rng.uniform(0, 90), "dip": 0}
         motion = tc.okada(x, east, north, depth, **square, opening=VOLUME / SILL_SIDE**2)
     elif body == "spheroid":
-        axis = {"trend": rng.uniform(0, 360), "plunge": 60, "radius_ratio": 0.3, "aspect_ratio": 0.4}
+        axis = {
+            "trend": rng.uniform(0, 360),
+            "plunge": 60,
+            "radius_ratio": 0.3,
+            "aspect_ratio": 0.4,
+        }
         motion = tc.yang(x, east, north, depth, volume_change=VOLUME, **axis)
     else:
         truth |= {"depth": depth, "volume_change": VOLUME}

@@ -78,7 +78,7 @@ def test_a_volcano_in_another_order_other_units_and_elsewhere(priors, seed, leng
         "discrepancy_sd": times(value),
         "discrepancy_range": times(length),
     }
-    by_source = {"offset": value, "bias_sd": value, "bias_power": 1}
+    by_source = {"offset": value, "bias_sd": value, "bias_power": 1, "bias_spectrum": value}
     if priors == "paper":
         by_source["bias_range_and_ratio"] = np.array([length, length, 1])
     else:

@@ -95,6 +95,10 @@ class Observations[Data](_Interface[Data]):
         """Whether ``tc.fit`` looks for gross ones. A draw may then have ``outlier_sd``."""
         return False
 
+    def without_misfit(self, draw: Draw) -> Draw:
+        """Return the draw without any term that could hide an outlier, or itself if it has none."""
+        return draw
+
     def widened(self, outlier_sd: np.ndarray) -> Data:
         """Return the data with that added to each one's white noise."""
         raise NotImplementedError

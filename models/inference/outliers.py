@@ -7,7 +7,7 @@ allows: a likelihood-ratio test of its deletion (Cook and Weisberg 1982, section
 Where none is found, the model and the random numbers are left as they were.
 """
 
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -17,6 +17,7 @@ import pandas as pd
 
 from ..core.likelihood import OUTLIER_SD, observed_values
 from ..core.model import CalibrationModel, internals, widened_model
+from ..core.types import Draw
 from .checks.residuals import left_out_errors, outlier_limits
 from .execution.jobs import Jobs, open_jobs
 from .log_density import LogDensity
@@ -64,29 +65,38 @@ def _confirmed(model: CalibrationModel, found: Searched, added: np.ndarray) -> t
     """Return ``added``, with the errors of any further outliers."""
     own, mode = internals(model), found.modes[0]
     limits = outlier_limits(own.observations, len(added))
-
-    def left_out(point: np.ndarray, outlier_sd: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        draw = found.density.constrain(point) | own.parameters.fixed_values()
-        normal = own.observations.normal(draw | {OUTLIER_SD: outlier_sd})
-        return left_out_errors(normal, outlier_sd)
-
-    # An outlier makes its neighbours look wrong too, so each source gives up its worst in turn.
     sources, suspected = own.observations.table()["source"], added.copy()
-    for _ in range(_MOST_PASSES):
-        errors, sd = left_out(mode.point, suspected)
+
+    def draw_at(point: np.ndarray) -> Draw:
+        return found.density.constrain(point) | own.parameters.fixed_values()
+
+    def left_out(draw: Draw) -> tuple[np.ndarray, np.ndarray]:
+        return left_out_errors(own.observations.normal(draw | {OUTLIER_SD: suspected}), suspected)
+
+    def suspect_the_worst(draw: Draw) -> bool:
+        """Take one of each source at most, since an outlier makes its neighbours look wrong too."""
+        errors, sd = left_out(draw)
         sizes = pd.Series(abs(errors) / sd * (suspected == 0))
         # It also inflates its source's fitted noise, and so would hide itself.
         typical = (sizes.groupby(sources).transform("median") / _MEDIAN_SIZE).clip(0.01, 1)
         excess = sizes / typical / limits
-        if not len(worst := excess[excess > 1].groupby(sources).idxmax()):
-            break
+        worst = excess[excess > 1].groupby(sources).idxmax().to_numpy(int)
         suspected[worst] = abs(errors[worst])
+        return bool(worst.size)
+
+    draw = draw_at(mode.point)
+    for _ in range(_MOST_PASSES):
+        if not suspect_the_worst(draw):
+            break
+    if (strict := own.observations.without_misfit(draw)) is not draw:
+        with suppress(ValueError):  # the rest of the covariance may be singular
+            suspect_the_worst(strict)
     if not (is_new := suspected > added).any():
         return (added,)
     top, height, _ = climb(
         LogDensity(widened_model(model, suspected)), mode.point, mode.root, _SLOPE
     )
-    errors, sd = left_out(top, suspected)
+    errors, sd = left_out(draw_at(top))
     # Twice the rise, had the suspects been just where the others predict them.
     widths = np.hypot(sd, suspected)[is_new]
     refund = 2 * np.log(widths / sd[is_new]) + (errors[is_new] / widths) ** 2

@@ -92,8 +92,7 @@ def sphere_p_value(
 
     def p_value(draw: Draw) -> float:
         draw = {name: value for name, value in draw.items() if name != OUTLIER_SD}
-        if data.displacement:  # which would take up the very misfit that is sought
-            draw["discrepancy_sd"] = np.zeros(())
+        draw = observed.without_misfit(draw)  # a displacement would take up what is sought
         free, residual = _slopes(observed, spreads, draw), observed.residual(draw)
         basis = np.array([*free, *np.hstack([each(sphere, draw) for each in changes])])
         if not (np.isfinite(basis).all() and np.isfinite(residual).all()):

@@ -23,6 +23,7 @@ from .mean.forward_models import ForwardModels, GivenForward, settled_dims
 from .mean.projection import Projected
 from .mean.trends import Bases, Trends
 from .mean.trials import check_own_code, working_trial
+from .mean.uneven_slip import as_seen
 from .options import Options, check_options, names_in, settled, shared_count
 from .solvers import choice
 from .solvers.base import Solver
@@ -95,7 +96,7 @@ class MultiSourceData:
 
     @cached_property
     def errors(self) -> Errors:
-        return Errors(self.sources, self.layout, self.options, self.models, self.displacement)
+        return Errors(self.sources, self.layout, self.options, self.displacement)
 
     @cached_property
     def solver(self) -> Solver:
@@ -144,6 +145,17 @@ class MultiSourceData:
     def units_of(self, name: str) -> str:
         """The units of one source's values."""
         return "rad" + self.units[1:] if "tilt" in self.sources[name] else self.units
+
+    @property
+    def uneven_faults(self) -> list[Placed]:
+        """Those whose discrepancy may look like another rectangle, to all the sources alike."""
+        return self.faults if self.displacement and not self.options.discrepancy_sources else []
+
+    def seen(self, given: Mapping[str, Tensor]) -> Mapping[str, Tensor]:
+        """Return the parameters at which the forward model has that part of the discrepancy."""
+        if not (self.displacement and self.uneven_faults):
+            return given
+        return as_seen(self.uneven_faults, given, given["discrepancy_sd"] / self.displacement.peak)
 
     def trend(self, given: Mapping[str, Tensor]) -> Tensor | float:
         """μₗ at every observation."""

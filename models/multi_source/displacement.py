@@ -6,14 +6,9 @@ e is the size of a first fit's displacement, smoothed, and 1 at the point where 
 It is local, so its values at a few dozen knots hold most of it, and the rest is kriged from those:
 a predictive process (Banerjee and others 2008). The variance that this leaves out is put back as
 white noise (Finley and others 2009).
-
-Slip is never uniform, and uneven slip looks largely like another rectangle. No fit can show that
-part of the error, so it is taken to be as large as the rest: for each parameter of a rectangle, one
-more pattern is the first fit's change with it, scaled to τ/peak of the signal.
 """
 
-import json
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
@@ -22,12 +17,11 @@ import numpy as np
 import xarray as xr
 from scipy import interpolate, linalg, ndimage
 
-from ..core.types import Draw
 from ..ops.correlation import Correlation, Kernel
-from .mean.projection import AtDraw, look_of, stencil_of
+from .mean.projection import look_of, stencil_of
 
-# From points (n, 2) and θ to each source's displacements there, (k, n, 3).
-type Fields = Callable[[np.ndarray, Draw], np.ndarray]
+# From points (n, 2) to each source's displacements there, (k, n, 3).
+type Fields = Callable[[np.ndarray], np.ndarray]
 
 _GRID, _MARGIN = 81, 1.2  # the envelope's nodes along a side, and that side over the points' extent
 _SMOOTHING = 0.1  # of the signal's width. Over a strike-slip fault the ground does not move.
@@ -46,20 +40,14 @@ class Displacement:
     directions: np.ndarray  # (q, 3) orthonormal, and spanning those that the sources see
     peak: float  # the first fit's displacement where the envelope is 1
     width: float  # of the signal: a Mogi source's is its depth
-    theta: Draw  # the first fit
-    steps: Mapping[str, tuple[float, float]]  # a small one in each of θ, and its pattern's scale
 
     @classmethod
-    def around(
-        cls, fields: Fields, theta: Draw, steps: Mapping[str, float], most: int,
-        points: np.ndarray, looks: np.ndarray,
-    ) -> Self:  # fmt: skip
+    def around(cls, fields: Fields, most: int, points: np.ndarray, looks: np.ndarray) -> Self:
         """Place it by a first fit, with at ``most`` so many knots among the observed ``points``."""
         side, centre = _MARGIN * np.ptp(points, axis=0).max(), (points.min(0) + points.max(0)) / 2
         axes, cell = centre[:, None] + side * np.linspace(-0.5, 0.5, _GRID), side / (_GRID - 1)
         nodes = np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, 2)
-        flat = fields(nodes, theta)
-        motions = np.nan_to_num(flat).reshape(-1, _GRID, _GRID, 3)
+        motions = np.nan_to_num(fields(nodes)).reshape(-1, _GRID, _GRID, 3)
         power = np.square(motions).sum(-1)
         power += _FAINTEST**2 * (power.max() or 1.0)
         # A Mogi source's effective area, (∫|u|²)²/∫|u|⁴, is 3π times its depth squared.
@@ -74,24 +62,12 @@ class Displacement:
         knots = _pivots(candidates, heights / heights.max(), _kriging_kernel(width), most)
         strengths, directions = np.linalg.eigh(looks.T @ looks)
         seen = directions.T[strengths > 1e-4 * strengths.max()]
-        peak, scaled = float(heights.max()), {}
-        for name, step in steps.items():
-            if change := np.nansum((fields(nodes, theta | {name: theta[name] + step}) - flat) ** 2):
-                scaled[name] = step, float(np.sqrt(power.sum() / change)) / peak
-        return cls(axes, signs * sizes / peak, knots, seen, peak, float(width), theta, scaled)
+        peak = float(heights.max())
+        return cls(axes, signs * sizes / peak, knots, seen, peak, float(width))
 
     @property
     def rank(self) -> int:
-        return len(self.knots) * len(self.directions) + len(self.steps)
-
-    def tangents(self, forward: AtDraw) -> np.ndarray:
-        """Return the patterns that look like changes of θ, as ``forward`` sees them, for τ = 1."""
-        first, theta = forward(self.theta), self.theta
-        patterns = [
-            scale * (forward(theta | {name: theta[name] + step}) - first)
-            for name, (step, scale) in self.steps.items()
-        ]
-        return np.nan_to_num(np.reshape(patterns, (-1, len(first))))
+        return len(self.knots) * len(self.directions)
 
     def seen_by(
         self, number: int, name: str, source: xr.Dataset, x: np.ndarray, box_means: bool
@@ -119,15 +95,11 @@ class Displacement:
             "knots": (("knot", "axis"), self.knots),
             "directions": (("direction", "component"), self.directions),
         }
-        theta = {name: value.tolist() for name, value in self.theta.items()}
-        rest = {"peak": self.peak, "width": self.width, "theta": theta, "steps": self.steps}
-        return xr.Dataset(arrays, attrs={"first_fit": json.dumps(rest)})
+        return xr.Dataset(arrays, attrs={"peak": self.peak, "width": self.width})
 
     @classmethod
     def from_dataset(cls, saved: xr.Dataset) -> Self:
-        fields = json.loads(saved.attrs["first_fit"])
-        fields["theta"] = {name: np.array(value) for name, value in fields["theta"].items()}
-        return cls(**{str(name): x.values for name, x in saved.items()}, **fields)
+        return cls(**{str(name): x.values for name, x in saved.items()}, **saved.attrs)
 
     @cached_property
     def _knots_root(self) -> tuple[np.ndarray, bool]:

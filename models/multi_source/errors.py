@@ -21,13 +21,10 @@ from .covariance import (
     LowRank,
     SharedProcess,
     SourceProcesses,
-    Term,
     WhiteNoise,
 )
 from .displacement import Displacement
 from .layout import Layout
-from .mean.forward_models import ForwardModels
-from .mean.projection import Projected
 from .mean.trends import of_source
 from .options import Options, shared_count, sharing_mask
 from .solvers.base import Targets
@@ -45,7 +42,6 @@ class Errors:
     sources: Sources
     layout: Layout
     options: Options
-    models: ForwardModels
     displacement: Displacement | None
 
     @cached_property
@@ -74,7 +70,8 @@ class Errors:
         if self.bias:
             total += self._bias(self.bias, given)
         if self.displacement and self.discrepancy:
-            total = sum(self._displaced(self.displacement, self.discrepancy, given), total)
+            total += self._low_rank(self.displacement, self.discrepancy, given)
+            total += WhiteNoise(given["discrepancy_sd"] ** 2 * self._patterns[1])
         elif self.discrepancy:
             total += self._shared(self.discrepancy, given)
         return total
@@ -152,18 +149,12 @@ class Errors:
             kernel, given["discrepancy_sd"] ** 2, falloff, seen_by, pseudo_variance
         )
 
-    def _displaced(self, displacement: Displacement, kernel: Kernel, given: Given) -> list[Term]:
-        """Return the terms of the knots, of what those leave out, and of any changes of θ."""
-        (basis, left_out), variance = self._patterns, given["discrepancy_sd"] ** 2
-        falloff, count = self._range_and_power(given), displacement.rank - len(displacement.steps)
-        at_knots = variance * kernel.matrix(displacement.knots, *falloff, library_of(*falloff).exp)
+    def _low_rank(self, displacement: Displacement, kernel: Kernel, given: Given) -> LowRank:
+        falloff, rank = self._range_and_power(given), displacement.rank
+        correlation = kernel.matrix(displacement.knots, *falloff, library_of(*falloff).exp)
+        at_knots = given["discrepancy_sd"] ** 2 * correlation
         prior = np.eye(len(displacement.directions))[:, None, :, None] * at_knots[None, :, None, :]
-        terms = [
-            LowRank(basis[:count], prior.reshape((count, count))),
-            WhiteNoise(variance * left_out),
-        ]
-        tangents = LowRank(basis[count:], variance * np.eye(len(displacement.steps)))
-        return [*terms, tangents] if displacement.steps else terms
+        return LowRank(self._patterns[0], prior.reshape((rank, rank)))
 
     def _range_and_power(self, given: Given) -> tuple[Tensor, Tensor]:
         power = given.get("discrepancy_power", np.array(float(self.options.power)))
@@ -185,9 +176,6 @@ class Errors:
     ) -> tuple[np.ndarray, np.ndarray]:
         number = list(self.sources).index(name)
         basis, left_out = displacement.seen_by(number, name, place, x, self.options.box_means)
-        forward = Projected(self.models, {name: place}, {name: x}, self.options.box_means)
-        shapes = {name: value.shape for name, value in displacement.theta.items()}
-        basis = np.vstack([basis, displacement.tangents(forward.numeric(shapes))])
         sees = sharing_mask(self.options, self.sources)[number]
         return sees * basis, sees * left_out
 

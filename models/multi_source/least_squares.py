@@ -34,7 +34,6 @@ _NEIGHBOURS = 4
 # An image's errors have an exponential covariance, with this share of the extent for its range.
 _RANGE, _NUGGET = 1 / 3, 0.03
 _KNOTS_EACH, _MOST_KNOTS = 8, 64  # for each parameter, since a richer body has more ways to err
-_STEP = 1e-4  # of a prior's width
 
 
 def with_displacement(data: MultiSourceData) -> MultiSourceData:
@@ -53,24 +52,16 @@ def with_displacement(data: MultiSourceData) -> MultiSourceData:
     ground = np.median(np.concatenate(heights)) if heights else 0.0
     ground = max(ground, 0.0) if len(heights) < len(data.sources) else ground
 
-    def fields(x: np.ndarray, theta: Draw) -> np.ndarray:
+    def fields(x: np.ndarray) -> np.ndarray:
         x, motions = np.column_stack([x, np.full(len(x), ground)]), {}
         for first, *others in data.models.groups(data.sources):
             own = selected(theta, data.models.selection(first, theta))
             motions |= dict.fromkeys([first, *others], data.models.of(first)(x, **own))
         return np.array([motions[name] for name in data.sources])
 
-    # Toward the middle of the prior, so as to stay inside it.
-    rectangles = [each for each in data.bodies if each.kind in ("okada", "fault")]
-    of_rectangles = {each.name(own) for each in rectangles for own in each.own(theta)}
-    steps = {
-        name: float(np.copysign(_STEP * draws[name].std(), np.median(draws[name] - theta[name])))
-        for name in parameters.calibration_names
-        if name in of_rectangles
-    }
     knots = min(_KNOTS_EACH * len(parameters.calibration_names), _MOST_KNOTS)
     looks = np.concatenate([look_of(name, source) for name, source in data.sources.items()])
-    displacement = Displacement.around(fields, theta, steps, knots, data.layout.points, looks)
+    displacement = Displacement.around(fields, knots, data.layout.points, looks)
     return replace(data, displacement=displacement)
 
 

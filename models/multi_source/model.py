@@ -45,6 +45,7 @@ from .errors import BIAS, DISCREPANCY
 from .least_squares import with_displacement
 from .mean.forward_models import GivenForward
 from .mean.trials import theta_shapes
+from .mean.uneven_slip import UNEVEN
 from .options import DISPLACEMENT, Options
 from .parameters import declare, fix_unused_spectra, range_dim, resolve_joint
 from .plots import MultiSourceReporting
@@ -64,15 +65,16 @@ def build(data: MultiSourceData, parameters: Parameters) -> None:
         """Those of them that the model's options call for."""
         return {name: parameters.create(name) for name in names if name in parameters}
 
-    # f(x, θ): the forward model, as each source sees it.
-    f = data.forward_at_data.symbolic(create(*theta_shapes(parameters)))
+    # θ, and τ, γ and α of the discrepancy δ.
+    theta, errors = create(*theta_shapes(parameters)), create(*DISCREPANCY)
+
+    # f(x, θ) as each source sees it, with any part of δ that looks like another fault.
+    seen = data.seen(theta | errors | create(*(each.name(UNEVEN) for each in data.uneven_faults)))
+    f = data.forward_at_data.symbolic({name: seen[name] for name in theta})
     check_forward(data, parameters)
 
     # μₗ: each source's constant, ramp and slopes.
     mu = data.trend(create(*data.trends.terms))
-
-    # δ: τ, γ and α of the discrepancy.
-    errors = create(*DISCREPANCY)
 
     # δₗ and εₗ: σₗ, γₗ and αₗ of each source's bias, and σ₀ₗ of its noise.
     errors |= create(*BIAS, "noise_sd")

@@ -25,6 +25,7 @@ from .data import MultiSourceData
 from .layout import Layout
 from .mean.bodies import GROUND, LIMITS, Placed, bodies_in, takes_elevations
 from .mean.trends import OFFSET, QUADRATIC, RAMP, SLOPE, TERMS
+from .mean.uneven_slip import ASPECT, ERRORS, UNEVEN, uneven_prior
 from .sources import column, is_sparse, places_in
 
 _FROM_JOINT = ("bias_range", "noise_sd")
@@ -63,6 +64,11 @@ def declare(data: MultiSourceData, layers: list[Layer], joint: bool) -> Declarat
         add("discrepancy_range", "range of the model's error", length, shared)
     if discrepancy and discrepancy.free_power:
         add("discrepancy_power", f"power of the model's error, {_ROUGHNESS}", "")
+    for placed in data.uneven_faults:
+        share = pt.dscalar("discrepancy_sd") / (data.displacement.peak if data.displacement else 1)
+        meaning = "how far uneven slip makes the fault look like another rectangle"
+        declared.append(Parameter(placed.name(UNEVEN), meaning, "", uneven_prior(share), (ASPECT,)))
+        coords[ASPECT] = list(ERRORS)
     if bias:
         add("bias_sd", "scale of a source's correlated error", each, "source")
     if bias and bias.free_power:

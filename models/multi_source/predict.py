@@ -78,6 +78,12 @@ class MultiSourceObservations(Observations[MultiSourceData]):
     def discounts_outliers(self) -> bool:
         return self.data.options.errors == "robust"
 
+    def without_misfit(self, draw: Draw) -> Draw:
+        """A displacement can take up one bad point near the body, by growing."""
+        if not self.data.displacement:
+            return draw
+        return {**self.data.seen(draw), "discrepancy_sd": np.zeros(())}
+
     def widened(self, outlier_sd: np.ndarray) -> MultiSourceData:
         return self.data.holding(OUTLIER_SD, outlier_sd)
 
@@ -101,7 +107,7 @@ class MultiSourceObservations(Observations[MultiSourceData]):
         return self.data.forward_at_data.numeric(theta_shapes(self.parameters))
 
     def residual(self, draw: Draw) -> np.ndarray:
-        return self.data.values - self.forward(draw) - self.data.trend(draw)
+        return self.data.values - self.forward(dict(self.data.seen(draw))) - self.data.trend(draw)
 
     def covariance(self, draw: Draw) -> Covariance:
         return self.data.errors.covariance(draw)
@@ -144,6 +150,8 @@ def predict(
         processes = chain.from_iterable(each(position[name], targets) for each in means)
         for draw, both in zip(draws, processes, strict=True):
             parts[0], parts[1:3] = forward(draw), both
+            if data.uneven_faults:
+                parts[1] += forward(dict(data.seen(draw))) - parts[0]
             parts[3] = data.trends.at(draw, position[name], bases)
             parts[4] = parts[0] + parts[1]
             parts[5] = parts[4] + parts[2] + parts[3]

@@ -11,8 +11,9 @@ from ..forward.sums import in_order
 from ..ops.correlation import Kernel
 from .data import MultiSourceData
 from .least_squares import CANDIDATES, best_fits
-from .mean.bodies import name_of, other_planes
+from .mean.bodies import Placed, name_of, other_planes
 from .mean.trials import theta_draws, theta_shapes
+from .mean.uneven_slip import MIRROR, UNEVEN
 from .parameters import lowest_over, scales_of
 
 
@@ -24,15 +25,21 @@ class MultiSourceSearch(Search[MultiSourceData]):
     def relabelled(self, draw: Draw) -> Draw:
         for placed in self.data.bodies:
             if placed.body.is_unusual(**placed.own(draw)):
-                draw = draw | placed.renamed(placed.body.mirror(**placed.own(draw)))
+                draw = draw | _mirrored(placed, draw)
         forward, *others = self.data.models.functions
         if others or any(theta_shapes(self.parameters).values()):
             return draw
         free = {name: draw[name] for name in self.parameters.calibration_names}
-        return draw if (ordered := in_order(forward, free)) is free else draw | ordered
+        if (ordered := in_order(forward, free)) is free:
+            return draw
+        relabelled, faults = draw | ordered, self.data.uneven_faults
+        for new, old in product(faults, faults):  # each fault's error goes with it
+            if new.own(relabelled) == old.own(draw):
+                relabelled[new.name(UNEVEN)] = draw[old.name(UNEVEN)]
+        return relabelled
 
     def mirrors(self, draw: Draw) -> list[Draw]:
-        changes = [each.renamed(each.body.mirror(**each.own(draw))) for each in self.data.bodies]
+        changes = [_mirrored(each, draw) for each in self.data.bodies]
         choices = product(*(({}, change) for change in changes if change))
         return [draw | dict(ChainMap(*choice)) for choice in choices][1:]
 
@@ -74,3 +81,11 @@ class MultiSourceSearch(Search[MultiSourceData]):
         is_own = self.parameters.calibration_names and all(map(name_of, self.data.models.functions))
         draws = theta_draws(self.parameters, CANDIDATES) if is_own else None
         return best_fits(self.data, self.parameters, draws) if draws else []
+
+
+def _mirrored(placed: Placed, draw: Draw) -> Draw:
+    """Return the changes that describe the same body otherwise."""
+    changes = placed.body.mirror(**placed.own(draw))
+    if placed.kind == "fault" and placed.name(UNEVEN) in draw:
+        changes[UNEVEN] = MIRROR * draw[placed.name(UNEVEN)]
+    return placed.renamed(changes)

@@ -37,7 +37,7 @@ def fit():
         (lambda: decay_model().with_priors({"a": 2}), r"a was Normal\(1, 2\), and is fixed at 2"),
         (lambda: decay_model().with_priors({"b": pm.Uniform.dist(0.1, 3.1)}), "prior of b was"),
         (lambda: decay_model(lambda x, a, b: a * pt.exp(-1.01 * b * x[:, 0])), "forward model"),
-        (lambda: decay_model(errors="student"), 'errors was "normal", and is "student"'),
+        (lambda: decay_model(errors="student"), 'errors was "robust", and is "student"'),
         (lambda: decay_model(offset=True), "it has no offset"),
         (lambda: with_lab(decay_model()), "lab was added after it"),
         (lambda: of(x=1.01 * X), "places or errors"),

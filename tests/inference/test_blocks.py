@@ -81,7 +81,8 @@ def test_a_cheap_step_is_the_full_density(options):
     moved = point + 0.1 * density.cheap
     before, after = density.constrain(point), density.constrain(moved)
     still = {name for name in before if np.array_equal(before[name], after[name])}
-    assert still == {name for name in before if name.endswith(("_sd", "_range", "_power"))}
+    of_errors = {name for name in before if name.endswith(("_sd", "_range", "_power", "spectrum"))}
+    assert still == of_errors - {"bias_sd", "bias_power"}  # which set only the spectrum's prior
     logp, gradient = density(moved)
     np.testing.assert_allclose(
         np.hstack(given(moved[density.cheap])), np.r_[logp, gradient[density.cheap]]
@@ -109,7 +110,7 @@ def test_more_starts_cost_cheap_steps_and_draws_share_their_factors(monkeypatch)
     with pytest.warns(tc.FitWarning):
         fit = tc.fit(model, starts=11, chains=1, tune=8, draws=12, seed=1)
     assert counts["x"] < 250, "eleven climbs in every coordinate would take over 500"
-    assert len(np.unique(fit.posterior["depth"])) > 8 > len(np.unique(fit.posterior["bias_sd"]))
+    assert len(np.unique(fit.posterior["depth"])) > 8 > len(np.unique(fit.posterior["noise_sd"]))
     inner = internals(model)
     each = [leave_one_out(inner.observations.normal(d)) for d in inner.parameters.draws(fit)]
     np.testing.assert_allclose(fit["log_likelihood"]["observed"][0], each, atol=1e-7)

@@ -109,7 +109,9 @@ def test_the_chains_are_exact_with_few_true_gradients():
 
 
 def test_a_sources_parameters_form_a_group():
-    model = tc.multi_source_model(tc.simulated_images(side=4, images=2).sources)
+    model = tc.multi_source_model(
+        tc.simulated_images(side=4, images=2).sources, bias_kernel="cauchy"
+    )
     with model:
         pm.Normal("unlabelled", shape=(2, 2))
     density = LogDensity(model)

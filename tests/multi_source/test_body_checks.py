@@ -66,7 +66,7 @@ def test_for_a_true_sphere_its_p_values_are_uniform():
     assert stats.kstest([p_value(model, fit) for model in models], "uniform").pvalue > 0.01
 
 
-def test_a_sphere_that_each_source_sees_elsewhere_is_not_tested():
+def test_a_sphere_that_each_source_sees_elsewhere_is_tested_too():
     priors = {"depth": pm.Uniform.dist(1000, 4000)}
     model = tc.multi_source_model(images(SILL), by_source=["depth"], priors=priors, **WHITE)
-    assert np.isnan(p_value(model, quick(model)))
+    assert p_value(model, quick(model)) < 1e-4

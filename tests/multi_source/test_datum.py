@@ -28,7 +28,7 @@ def slope(x, gradient=1e-7):
 
 def model_at(datum, forward, **options):
     source = tc.observations(X, VALUES, look=LOOK, sd=0.1, units="m", elevation=HILL + datum)
-    return tc.multi_source_model({"asc": source}, forward, **PLAIN, **options)
+    return tc.multi_source_model({"asc": source}, forward, covariates=[], **PLAIN, **options)
 
 
 def one_draw(draw):

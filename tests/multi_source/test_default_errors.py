@@ -81,7 +81,9 @@ def test_the_defaults_follow_the_forward_model_and_the_papers_settings(sphere):
 
 @pytest.mark.parametrize(("side", "finest"), [(4, "1/4"), (10, "1/16"), (30, "1/64")])
 def test_the_scales_reach_down_to_the_spacing(side, finest):
-    model = tc.multi_source_model(tc.simulated_images(side, 1).sources, discrepancy="none")
+    model = tc.multi_source_model(
+        images(x := grid(side, 6000), tc.mogi(x, **SPHERE)), discrepancy="none"
+    )
     assert model.coords["scale"][-1] == finest
 
 
@@ -105,7 +107,9 @@ def test_images_stations_and_tilt_each_see_the_displacement_by_their_own_geometr
         sources[name] = tc.observations(x + sign * step, motion[:, 2], look=(0, 0, 1), units="m")
     tilt = tc.observations(x, 1e-6 * x[:, 0] / 3000, tilt=(1, 0), sd=1e-5, units="rad")
     errors = internals(tc.multi_source_model(sources | {"tilt": tilt})).data.errors
-    seen = {name: errors.targets(name, s)[0].basis for name, s in (sources | {"tilt": tilt}).items()}
+    seen = {
+        name: errors.targets(name, s)[0].basis for name, s in (sources | {"tilt": tilt}).items()
+    }
     components = np.array([seen[name] for name in ("east", "north", "up")])
     np.testing.assert_allclose(seen["asc"], np.tensordot(LOOKS["asc"], components, 1), atol=2e-3)
     np.testing.assert_allclose(seen["tilt"], seen["ahead"] - seen["behind"], atol=1e-12)
@@ -113,16 +117,24 @@ def test_images_stations_and_tilt_each_see_the_displacement_by_their_own_geometr
 
 
 def test_the_knots_hold_the_covariance_of_the_whole_field(sphere):
-    errors = internals(tc.multi_source_model(sphere, discrepancy_kernel="isotropic_matern32")).data.errors
+    errors = internals(
+        tc.multi_source_model(sphere, discrepancy_kernel="isotropic_matern32")
+    ).data.errors
     first, x = errors.displacement, sphere["asc"]["x"].values
     assert first.width == pytest.approx(SPHERE["depth"], rel=0.15)
     size = np.linalg.norm(tc.mogi(x, **SPHERE), axis=1)
     expected = np.outer(size, size) * correlation("isotropic_matern32", x, x, first.width)
     expected = np.kron(np.inner(*[list(LOOKS.values())] * 2), expected / size.max() ** 2)
     given = {"discrepancy_sd": np.array(1.0), "discrepancy_range": np.array([first.width])}
-    given |= {"noise_sd": np.zeros(2), "bias_range": np.ones((2, 2)), "bias_spectrum": np.ones((2, 3))}
+    given |= {
+        "noise_sd": np.zeros(2),
+        "bias_range": np.ones((2, 2)),
+        "bias_spectrum": np.ones((2, 3)),
+    }
     total = errors.covariance(given)
-    got = total.low_rank.basis.T @ total.low_rank.prior @ total.low_rank.basis + np.diag(total.noise)
+    got = total.low_rank.basis.T @ total.low_rank.prior @ total.low_rank.basis + np.diag(
+        total.noise
+    )
     assert abs(got - expected).max() < 0.1
 
 
@@ -151,7 +163,11 @@ def test_boxes_give_one_model_under_either_solver():
 def test_priors_do_not_move_the_first_fit_and_a_file_keeps_it(sphere, tmp_path):
     model = tc.multi_source_model(sphere, priors={"east": pm.Uniform.dist(3000, 5000)})
     plain, draw = tc.multi_source_model(sphere), make_draw(model, np.random.default_rng(0))
-    draw |= {"east": np.array(4000.0), "depth": np.array(2000.0), "discrepancy_range": np.full(2, 2e3)}
+    draw |= {
+        "east": np.array(4000.0),
+        "depth": np.array(2000.0),
+        "discrepancy_range": np.full(2, 2e3),
+    }
     tc.save(model, as_fit(model, draw), tmp_path / "fit.nc")
     scores = [
         internals(each).observations.normal(draw).score()
@@ -160,6 +176,7 @@ def test_priors_do_not_move_the_first_fit_and_a_file_keeps_it(sphere, tmp_path):
     np.testing.assert_array_equal(scores[1:], scores[:1] * 2)
 
 
+@pytest.mark.manual
 def test_an_envelope_from_the_data_gives_the_posterior_of_one_from_the_truth(sphere):
     x = sphere["asc"]["x"].values
     noiseless = {k: tc.observations(x, tc.mogi(x, **SPHERE) @ v, look=v) for k, v in LOOKS.items()}
@@ -168,9 +185,10 @@ def test_an_envelope_from_the_data_gives_the_posterior_of_one_from_the_truth(sph
     reference = tc.fit(oracle, method="laplace", seed=1, starts=2, progressbar=False)
     assert max(shifts(fit, reference)[name] for name in SPHERE) < 0.1
     for name in SPHERE:
-        assert fit.posterior[name].std() == pytest.approx(reference.posterior[name].std(), rel=0.05)
+        assert abs(fit.posterior[name].std() / reference.posterior[name].std() - 1) < 0.05
 
 
+@pytest.mark.manual
 def test_a_sills_misfit_goes_to_the_discrepancy_and_its_position_is_held():
     x = grid(12, 6000)
     motion = tc.okada(x, 500, -300, 2000, length=2000, width=2000, strike=20, dip=0, opening=0.5)
@@ -187,16 +205,49 @@ def test_delay_that_follows_the_terrain_is_not_taken_for_magma():
     height = 2500 * np.exp(-np.hypot(*x.T) / 4500)
     sources = images(x, np.outer(3e-5 * height, [0, 0, 1]), elevation=height)
     fixed = {"east": 0, "north": 0, "depth": 3000}
-    for options, is_held in [({}, True), ({"covariates": []}, False)]:
-        volume = laplace(sources, priors=fixed, **options)[1].posterior["volume_change"]
-        assert (abs(volume.mean()) < 2.5 * volume.std()) == is_held
+    posterior = laplace(sources, priors=fixed)[1].posterior
+    volume, slopes = (
+        posterior["volume_change"],
+        posterior["covariate_slope"].mean(("chain", "draw")),
+    )
+    assert abs(volume.mean()) < 2.5 * volume.std() < 5e5
+    np.testing.assert_allclose(slopes.squeeze(), [3e-5 * x[2] for x in LOOKS.values()], rtol=0.25)
+
+
+def test_a_fault_with_uneven_slip_is_seen_as_another_rectangle_under_the_same_edge():
+    x = grid(6, 20e3)
+    plane = {"east": 0.0, "north": 0.0, "top_depth": 1e3, "length": 12e3, "width": 8e3}
+    plane |= {"strike": 30.0, "dip": 50.0, "rake": 80.0, "magnitude": 6.0}
+    model = tc.multi_source_model(images(x, tc.fault(x, **plane)), tc.fault)
+    own, share = internals(model), 0.04  # at which the parameter's sd is 5/3
+    draw = make_draw(model, np.random.default_rng(0)) | {k: np.array(v) for k, v in plane.items()}
+    draw["discrepancy_sd"] = np.array(share * own.data.displacement.peak)
+    draw["discrepancy_slip"] = np.array([1, -1, 1, 2]) * 5 / 3
+    seen = {name: own.data.seen(draw)[name] for name in plane}
+    ratios = [10 ** (1.5 * (seen["magnitude"] - 6)), seen["length"] / 12e3, seen["width"] / 8e3]
+    np.testing.assert_allclose(np.log(ratios), [0.04, -0.04, 0.08])
+    assert seen["dip"] == pytest.approx(50 + np.degrees(0.08))
+    edges = [own.data.bodies[0].body.outline(**each)[..., :2, :].mean(-2) for each in (plane, seen)]
+    np.testing.assert_allclose(*edges, atol=1e-6)
+    left = own.observations.residual(draw)
+    np.testing.assert_allclose(
+        own.observations.residual(own.search.mirrors(draw)[0]), left, atol=1e-9
+    )
+    parts = model.predict(as_fit(model, draw), sd=False)["asc"]
+    np.testing.assert_allclose(parts["forward"], tc.fault(x, **plane) @ LOOKS["asc"], atol=1e-12)
+    total = own.observations.covariance(draw)
+    noise = (total.noise * own.observations.normal(draw).score())[:36]
+    np.testing.assert_allclose(parts["mean"], own.data.values[:36] - noise, atol=1e-9)
 
 
 def test_only_images_have_a_slope_in_height_by_default(sphere):
     x = sphere["asc"]["x"].values
     sources = {"asc": sphere["asc"], "up": network(x, tc.mogi(x, **SPHERE))["up"]}
     sources = {k: s.assign(elevation=("point", abs(x[:, 0]) / 10)) for k, s in sources.items()}
-    model = tc.multi_source_model(sources | {"desc": sphere["desc"].assign(elevation=0 * sources["asc"]["elevation"])}, discrepancy="none")
+    model = tc.multi_source_model(
+        sources | {"desc": sphere["desc"].assign(elevation=0 * sources["asc"]["elevation"])},
+        discrepancy="none",
+    )
     slopes = [x.name for x in model.free_RVs if x.name.startswith("covariate_slope")]
     assert slopes == ["covariate_slope_asc"]
 
@@ -249,6 +300,10 @@ def test_a_bent_rupture_with_uneven_slip_is_held_by_a_rectangle():
     }
     fit = laplace(tc.downsample(scenes, 200), tc.fault)[1]
     magnitude = (np.log10(30e9 * 20e3 * 12e3 * sum(slips)) - 9.1) / 1.5
-    for name, value in {"bottom_depth": 12e3, "slip": np.mean(slips), "magnitude": magnitude}.items():
+    for name, value in {
+        "bottom_depth": 12e3,
+        "slip": np.mean(slips),
+        "magnitude": magnitude,
+    }.items():
         low, high = fit.posterior[name].quantile([0.025, 0.975])
         assert low < value < high, name

@@ -369,7 +369,9 @@ def test_the_covariance_of_boxes_equals_a_dense_one_and_has_the_right_gradient(k
     score = np.linalg.solve(dense, residual)
     np.testing.assert_allclose(own.observations.normal(draw).score(), score, rtol=1e-6)
     np.testing.assert_allclose(
-        own.data.solver.scores(residual[None], own.data.covariance(draw))[0][0], score, rtol=1e-6
+        own.data.solver.scores(residual[None], own.data.errors.covariance(draw))[0][0],
+        score,
+        rtol=1e-6,
     )
     fit = az.from_dict(
         {"posterior": {k: v[None, None] for k, v in density.constrain(point).items()}}

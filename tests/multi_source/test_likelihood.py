@@ -260,7 +260,13 @@ def test_order_units_and_origin_do_not_matter(seed, log_length, log_value):
     )
     rescaled = {
         name: (x[order] if "source" in internals(model).parameters.declared[name].dims else x)
-        * (1 if name.endswith(("amplitude", "power", "scatter")) else length if "range" in name else value)
+        * (
+            1
+            if name.endswith(("amplitude", "power", "scatter"))
+            else length
+            if "range" in name
+            else value
+        )
         for name, x in draw.items()
         if name != "frequency"
     }

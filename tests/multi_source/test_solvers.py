@@ -62,8 +62,7 @@ def test_with_every_point_a_neighbour_the_approximation_is_the_dense_normal(seed
     sources, model, draw = case(seed, shape, neighbours=32, **options)
     left, covariance = residual(sources, draw), sum(covariances(sources, draw, **options))
     logp = evaluate(
-        internals(model).data.solver,
-        left, internals(model).observations.covariance(draw)
+        internals(model).data.solver, left, internals(model).observations.covariance(draw)
     )[0]
     assert logp == pytest.approx(stats.multivariate_normal.logpdf(left, cov=covariance), rel=1e-10)
     assert_same_normal(
@@ -147,7 +146,8 @@ def test_the_compiled_approximation_equals_the_interpreted_and_refuses_a_singula
     covariance = internals(model).observations.covariance(draw)
     logp, *gradients = evaluate(
         internals(model).data.solver,
-        residual(sources, draw), covariance + WhiteNoise(-100 * covariance.noise)
+        residual(sources, draw),
+        covariance + WhiteNoise(-100 * covariance.noise),
     )
     assert logp == -np.inf
     assert all(np.isfinite(gradient).all() for gradient in gradients)
@@ -223,7 +223,9 @@ def test_sources_that_do_not_share_the_discrepancy_are_independent_of_it(seed, s
     shared, *rest = covariances(sources, draw, **options)
     left, covariance = residual(sources, draw), shared + sum(rest)
     values = {rv: draw[rv.name] for rv in model.free_RVs}
-    logp = pm.logp(model["observed"], observed_values(model)).eval(values, mode=INTERPRETED)
+    logp = pm.logp(model["observed"], observed_values(model)).eval(
+        values, mode=INTERPRETED, on_unused_input="ignore"
+    )
     assert logp == pytest.approx(stats.multivariate_normal.logpdf(left, cov=covariance), rel=1e-10)
     assert_same_normal(
         internals(model).observations.normal(draw), DenseNormal(left, covariance), len(left)

@@ -58,7 +58,9 @@ def likelihood(model):
     """At the true source, with everything else at its prior's centre."""
     draw = _support_point(model)
     at = {rv: draw[rv.name] for rv in model.free_RVs} | {model[k]: v for k, v in TRUTH.items()}
-    return pm.logp(model["observed"], observed_values(model)).eval(at, mode=INTERPRETED)
+    return pm.logp(model["observed"], observed_values(model)).eval(
+        at, mode=INTERPRETED, on_unused_input="ignore"
+    )
 
 
 @pytest.mark.parametrize(
@@ -67,7 +69,7 @@ def likelihood(model):
 def test_a_station_or_two_count_with_their_known_errors_alone(solver, priors):
     gnss = tc.observations(X[:1], [0.01], look=(1, 0, 0), sd=0.002, units="m/yr")
     meter = tilt(X[:2])
-    options = {"ramp": True, "solver": solver, "priors": priors}
+    options = {"ramp": True, "solver": solver, "priors": priors, "discrepancy": "sgasp"}
     joint = tc.multi_source_model({"image": image(), "tilt": meter, "gnss": gnss}, **options)
     alone = tc.multi_source_model({"image": image()}, **options)
     assert not [rv for rv in joint.free_RVs if rv.name.endswith(("_tilt", "_gnss"))]
@@ -79,8 +81,8 @@ def test_a_station_or_two_count_with_their_known_errors_alone(solver, priors):
 
 def test_tilts_priors_have_its_own_scale_and_leave_the_images_alone():
     many = tilt(X[:8])
-    joint = tc.multi_source_model({"tilt": many, "image": image()})
-    alone = tc.multi_source_model({"image": image()})
+    joint = tc.multi_source_model({"tilt": many, "image": image()}, discrepancy="sgasp")
+    alone = tc.multi_source_model({"image": image()}, discrepancy="sgasp")
     for name in ("volume_change", "discrepancy_sd"):
         assert joint.priors.loc[name].equals(alone.priors.loc[name])
     bias = pm.draw(joint["bias_sd"], 400, random_seed=0, mode=INTERPRETED)

@@ -110,7 +110,9 @@ def test_every_solver_equals_the_dense_normal(case, neighbours):
         means = inverse.means(left[None])(source, targets)[0]
         np.testing.assert_allclose(means, (parts[:2] @ precision @ left)[:, span], atol=1e-8)
         variances = np.diagonal(parts - parts @ precision @ parts, axis1=1, axis2=2)
-        np.testing.assert_allclose(inverse.variances(source, targets), variances[:, span], atol=1e-8)
+        np.testing.assert_allclose(
+            inverse.variances(source, targets), variances[:, span], atol=1e-8
+        )
 
 
 @settings(max_examples=40)

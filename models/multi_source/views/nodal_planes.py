@@ -56,25 +56,27 @@ def nodal_planes(placed: Placed, parameters: Parameters, fit: xr.DataTree) -> xr
 
 def plane_finding(placed: Placed, planes: xr.Dataset) -> Finding:
     first, second = (
-        f"{_percent(row.weight)} on strike {row.strike:.0f}°, dip {row.dip:.0f}°, "
-        f"rake {row.rake:.0f}°"
+        f"strike {row.strike:.0f}°, dip {row.dip:.0f}°, rake {row.rake:.0f}°"
         for row in planes.drop_dims(["chain", "draw"]).to_dataframe().itertuples()
     )
     whose = f"{placed.label}'s" if placed.label else "the fault's"
     if planes["weight"].min() < _UNDECIDED:
-        advice = "That assumes uniform slip on one rectangle, so weigh the geology too."
-        return Finding(
-            "note", f"Of {whose} nodal planes, the weight is {first}, and {second}.", advice
+        summary = f"Of {whose} nodal planes, uniform slip fits better on {first} than on {second}."
+        advice = (
+            "Uneven slip can reverse that for a buried fault, so weigh the geology and the "
+            "aftershocks too."
         )
-    summary = f"The data cannot choose between {whose} nodal planes: {first}, and {second}."
+        return Finding("note", summary, advice)
+    shares = (f"{weight:.0%}" for weight in planes["weight"].values)
+    summary = (
+        f"The data cannot choose between {whose} nodal planes: "
+        + ", and ".join(
+            f"{share} on {plane}" for share, plane in zip(shares, (first, second), strict=True)
+        )
+        + "."
+    )
     advice = (
         f"Report both: fit[{placed.name('nodal_planes')!r}] says which each draw is on. To choose "
         "one from the geology or aftershocks, give the strike and dip priors."
     )
     return Finding("caution", summary, advice)
-
-
-def _percent(share: float) -> str:
-    if 0.01 <= share <= 0.99:
-        return f"{share:.0%}"
-    return "under 0.1%" if share < 0.001 else "over 99.9%" if share > 0.999 else f"{share:.1%}"

@@ -1,0 +1,56 @@
+"""The part of a fault's discrepancy that looks like another rectangle.
+
+Slip is never uniform. The rectangle that fits it best is smaller or larger than the true one, and
+no misfit shows that. So its moment, length, width and dip are each taken to be off by about the
+share of the signal that the visible discrepancy has, τ/peak. Its upper edge stays where it is.
+"""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pymc as pm
+
+from ...core.types import Tensor
+from ...forward.half_space import RADIANS, library_of
+from ...priors.specs import Spec
+from .bodies import Placed
+
+UNEVEN, ASPECT = "discrepancy_slip", "rectangle"
+# The errors in three logarithms and an angle, over τ/peak. The ground says least of the width.
+ERRORS = {"moment": 1.0, "length": 1.0, "width": 2.0, "dip": 1.0}
+MIRROR = np.array([1, 1, 1, -1])  # their signs for the same fault with its dip taken from 180°
+# The parameter is in units of the error's own size up to this one, which data can about resolve,
+# and in units of this beyond. That partial centring spares the sampler both funnels.
+_RESOLVED = 0.03
+
+
+def uneven_prior(share: Tensor) -> Spec:
+    """Return the parameter's prior, for a discrepancy that is this ``share`` of the signal."""
+    return pm.Normal.dist(0, _stretch(share))
+
+
+def as_seen(
+    faults: Sequence[Placed], given: Mapping[str, Tensor], share: Tensor
+) -> dict[str, Tensor]:
+    """Return the parameters with each fault replaced by the rectangle that the ground shows."""
+    seen = dict(given)
+    for placed in faults:
+        errors = given[placed.name(UNEVEN)] * share / _stretch(share) * np.array([*ERRORS.values()])
+        own, xp = placed.own(given), library_of(errors, *placed.own(given).values())
+        width, dip = own["width"] * xp.exp(errors[2]), own["dip"] + errors[3] / RADIANS
+        shift = (width * xp.cos(dip * RADIANS) - own["width"] * xp.cos(own["dip"] * RADIANS)) / 2
+        changed = {
+            "magnitude": own["magnitude"] + errors[0] / (1.5 * np.log(10)),
+            "length": own["length"] * xp.exp(errors[1]),
+            "width": width,
+            "dip": dip,
+        }
+        if not shift.ndim + own["strike"].ndim:  # else one centre serves each source's own plane
+            changed["east"] = own["east"] + shift * xp.cos(own["strike"] * RADIANS)
+            changed["north"] = own["north"] - shift * xp.sin(own["strike"] * RADIANS)
+        seen |= placed.renamed(changed)
+    return seen
+
+
+def _stretch(share: Tensor) -> Tensor:
+    return (1 + (share / _RESOLVED) ** 2) ** 0.5
