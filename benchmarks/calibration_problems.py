@@ -5,6 +5,7 @@ the places, the emulator, the landmarks, and every prior, since the defaults dep
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,8 +13,10 @@ import pandas as pd
 import pymc as pm
 
 import terracal as tc
+from terracal.core.model import internals
 from terracal.gia import simulation as gia_examples
 from terracal.multi_fidelity import simulation as multi_fidelity_examples
+from terracal.multi_source.model import MultiSourceModel
 
 
 class Problem(NamedTuple):
@@ -36,7 +39,7 @@ def _two_images(ascending: np.ndarray, descending: np.ndarray, **options: object
         "depth": pm.Uniform.dist(1500, 3500),
         "volume_change": pm.Normal.dist(2e6, 4e5),
         "offset": pm.Normal.dist(0, 0.01),
-        "discrepancy_sd": _around(0.02),
+        "discrepancy_sd": _around(0.01),
         "discrepancy_range": _around(3000),
         "bias_sd": _around(0.005),
         "bias_range": _around(2000),
@@ -52,14 +55,18 @@ def _two_images(ascending: np.ndarray, descending: np.ndarray, **options: object
                 looks, [ascending, descending], parts, known, strict=True
             )
         }
-        return tc.multi_source_model(sources, tc.mogi, priors=priors, **options | changes)
+        made = tc.multi_source_model(sources, tc.mogi, priors=priors, **options | changes)
+        held.setdefault("displacement", internals(made).data.displacement)
+        return MultiSourceModel(replace(internals(made).data, **held), priors)
 
-    example = np.random.default_rng(0).normal(0, 0.02, len(ascending) + len(descending))
+    # The discrepancy's envelope is that of the first data, since the model may not follow them.
+    held, pairs = {}, zip([ascending, descending], looks.values(), strict=True)
+    example = np.concatenate([tc.mogi(x, 0, 0, 2500, 2e6) @ look for x, look in pairs])
     return Problem(model, model(example, solver="exact", neighbours=None))
 
 
 def multi_source() -> Problem:
-    """Two images of 20 shared pixels, with S-GaSP and the default kernels: 19 parameters."""
+    """Two images of 20 shared pixels, with the default discrepancy and bias."""
     x = np.random.default_rng(0).uniform(-4000, 4000, (20, 2))
     return _two_images(x, x)
 

@@ -27,6 +27,7 @@ def as_released(sources, forward=tc.mogi, priors=None, **kernels):
     """The model of release 947e957, whose priors for the ranges have since become a named set."""
     if "box_means" in signature(tc.multi_source_model).parameters:
         priors = ["jointly_robust", priors or {}]
+    kernels.setdefault("discrepancy", "sgasp")
     return tc.multi_source_model(sources, forward, priors=priors, **kernels)
 
 

@@ -14,7 +14,6 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-import pymc as pm
 from kilauea_data import LOOKS
 from replicates import add_scheduler, each_replicate
 
@@ -23,10 +22,9 @@ import terracal as tc
 MODELS = {
     "default": {},
     "paper": {"bias_kernel": "matern52", "priors": "jointly_robust"},
-    "stable": {"bias_kernel": "stable"},
-    "isotropic": {"bias_kernel": "isotropic_cauchy", "discrepancy_kernel": "isotropic_stable"},
-    "free_discrepancy": {"priors": {"discrepancy_power": pm.Uniform.dist(0, 2)}},
-    "smooth_discrepancy": {"discrepancy_kernel": "matern52"},
+    "cauchy": {"bias_kernel": "cauchy", "discrepancy": "sgasp"},
+    "anisotropic": {"bias_kernel": "anisotropic_multiscale"},
+    "sgasp": {"discrepancy": "sgasp"},
     "box_centres": {"box_means": False},
     "no_discrepancy": {"discrepancy": "none"},
     "penny": {"forward": tc.penny},

@@ -50,16 +50,16 @@ MULTI_SOURCE = {
     "beside": ["nothing", "gnss", "one station", "tilt"],
     "elevation": [False, True],
     "forward": ["penny", "fault", "black box", "sum", "by name"],
-    "discrepancy": ["sgasp", "gasp", "none"],
+    "discrepancy": [None, "sgasp", "gasp", "none"],
     "bias": [True, False],
     "offset": [True, False],
     "ramp": [False, True, "quadratic"],
     "covariates": [None, ("water",)],
     "by_source": [None, ("east",)],
-    "errors": ["normal", "student"],
+    "errors": ["robust", "student"],
     "box_means": [True, False],
     "discrepancy_kernel": [None, "power_exponential", "isotropic_matern32"],
-    "bias_kernel": [None, "matern52", "isotropic_stable"],
+    "bias_kernel": [None, "matern52", "isotropic_stable", "anisotropic_multiscale"],
     "lambda_z": [None, 0.0],
     "discrepancy_sources": [None, ("desc",)],
     "solver": ["exact", "vecchia"],
@@ -70,9 +70,9 @@ CHAMBER = {"east": 1e3, "north": -500.0, "depth": 3e3, "volume_change": 3e6}
 LOOKS = {"asc": (-0.616, -0.114, 0.779), "desc": (0.650, -0.119, 0.750)}
 
 
-def refused_by_multi_source(discrepancy="sgasp", solver=None, **case):
+def refused_by_multi_source(discrepancy=None, solver=None, **case):
     return (
-        (case.get("lambda_z") is not None and discrepancy != "sgasp")
+        (case.get("lambda_z") is not None and discrepancy not in ("sgasp", None))
         or (case.get("discrepancy_sources") and discrepancy == "none")
         or (case.get("neighbours") and solver == "exact")
     )

@@ -92,9 +92,9 @@ def _from_4_to_5(group: xr.DataTree) -> None:
     Vecchia's solver began to average the Gaussian processes over boxes, as the exact one did.
     """
     if group.attrs["kind"] == "multi_source":
-        with _edited(group.children["content"], "options") as options:
-            averaged = options["box_means"] and options["solver"] == "exact"
-            options |= {"scales": 0, "covariate_sources": None, "box_covariance": averaged}
+        options = json.loads((content := group.children["content"]).attrs["options"])
+        averaged = options["box_means"] and options["solver"] == "exact"
+        _add(content, "options", scales=0, covariate_sources=None, box_covariance=averaged)
 
 
 STEPS = (_from_1_to_2, _from_2_to_3, _from_3_to_4, _from_4_to_5)

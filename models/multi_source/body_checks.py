@@ -52,19 +52,18 @@ def _sparseness(data: MultiSourceData, parameters: Parameters, fit: xr.DataTree)
 
 
 def _shape(data: MultiSourceData, parameters: Parameters, fit: xr.DataTree) -> list[Finding]:
-    """Only a discrepancy that is a displacement can take up a misfit at the body alone."""
+    """No discrepancy can show the part of another shape that looks like another sphere."""
     findings = []
     for placed in (each for each in data.bodies if each.kind in SPHERES):
         if (p := sphere_p_value(data, parameters, fit, placed)) < _BY_CHANCE:
             which = f" for {placed.label!r}" if placed.label else ""
             chance = f"p = {p:.1g}" if p > 1e-4 else "p < 0.0001"
-            summary = f"The data ask for another shape than a sphere{which} ({chance})" + (
-                ". The discrepancy allows for that, but another body's depth and volume may differ."
-                if data.displacement
-                else ", so its position and volume may be further off than their intervals say."
+            summary = (
+                f"The data ask for another shape than a sphere{which} ({chance}), so its "
+                "position and volume may be further off than their intervals say."
             )
             advice = "Fit tc.penny, tc.yang or tc.cdm too, and rank them with tc.compare."
-            findings.append(Finding("note" if data.displacement else "caution", summary, advice))
+            findings.append(Finding("caution", summary, advice))
     return findings
 
 

@@ -184,5 +184,6 @@ class Covariance:
         return [term for term in self.terms if isinstance(term, kind)]
 
     def _only[T: Term](self, kind: type[T]) -> T | None:
-        (term,) = self._all(kind) or [None]
-        return term
+        if len(terms := self._all(kind)) > 1:
+            raise ValueError(f"A covariance has at most one {kind.__name__}.")
+        return terms[0] if terms else None

@@ -11,7 +11,7 @@ white noise (Finley and others 2009).
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import xarray as xr
@@ -99,7 +99,8 @@ class Displacement:
 
     @classmethod
     def from_dataset(cls, saved: xr.Dataset) -> Self:
-        return cls(**{str(name): x.values for name, x in saved.items()}, **saved.attrs)
+        arrays: dict[str, Any] = {str(name): x.values for name, x in saved.items()}
+        return cls(**arrays, **saved.attrs)
 
     @cached_property
     def _knots_root(self) -> tuple[np.ndarray, bool]:

@@ -53,7 +53,7 @@ def with_displacement(data: MultiSourceData) -> MultiSourceData:
     ground = max(ground, 0.0) if len(heights) < len(data.sources) else ground
 
     def fields(x: np.ndarray) -> np.ndarray:
-        x, motions = np.column_stack([x, np.full(len(x), ground)]), {}
+        x, motions = np.column_stack([x, np.full(len(x), ground)]), dict[str, np.ndarray]()
         for first, *others in data.models.groups(data.sources):
             own = selected(theta, data.models.selection(first, theta))
             motions |= dict.fromkeys([first, *others], data.models.of(first)(x, **own))

@@ -16,9 +16,13 @@ and the δₗ integrated out. Equation 27, with the jointly robust π_JR, is ``p
     τ   discrepancy_sd    γ   discrepancy_range    λ_z  lambda_z
     σₗ  bias_sd           γₗ  bias_range           σ₀ₗ  noise_sd
 
-Beyond the paper, Rₗ is (1 + 4d^α)^−¼ by default, with α (``bias_power``) estimated, and R is
-exp(−d). Sources may differ in their points, have known errors or weights, have
-noise with heavy tails, or not see δ.
+That is ``discrepancy="sgasp", bias_kernel="matern52"``. The defaults go beyond it:
+
+- δₗ is a sum of Matérn processes at fixed scales, each with a size of its own (``bias_spectrum``).
+  σₗ, γₗ and a power αₗ give the spectrum about which those scatter.
+- For terracal's own bodies, δ is a displacement as large as the signal nearby, which each source
+  sees as it does f: see `displacement`, and `mean.uneven_slip`.
+- Sources may differ in their points, have known errors or weights, have outliers, or not see δ.
 """
 
 from collections.abc import Mapping, Sequence
@@ -151,39 +155,42 @@ def multi_source_model(
         values, or (n, 3) displacements that each source's ``look`` projects. Its parameters need
         priors, except those of terracal's own models and of an emulator. A dict gives each source
         its own, and parameters of one name are shared.
-    discrepancy : {"sgasp", "gasp", "none"}
-        The scaled Gaussian process prefers a small discrepancy, so that the model itself
-        explains what it can.
+    discrepancy : {"displacement", "sgasp", "gasp", "none"}, optional
+        For terracal's own bodies the default is a displacement, as large as a first fit's signal
+        nearby. Otherwise, or with ``lambda_z`` or the paper's ``bias_kernel``, it is the paper's
+        scaled Gaussian process: one field for all the sources, which prefers to be small.
     bias, offset, ramp : bool
         Whether each source has a Gaussian process, a constant, and a plane of its own.
         ``ramp="quadratic"`` adds the plane's squares and products.
     covariates : list of str, optional
-        Variables of the sources, such as ``"elevation"``. Each source that has one gets a slope
-        in it, ``covariate_slope``.
+        Variables of the sources. Each source that has one gets a slope in it, ``covariate_slope``.
+        By default each image with elevations has a slope in those; ``[]`` gives none.
     by_source : list of str, optional
         The forward model's parameters that take a value of their own in each source.
     dims, coords : dict, optional
         As in PyMC, names for the dimensions of your vector parameters, and their labels:
         ``dims={"c": "layer"}, coords={"layer": ["top", "base"]}``. Without them, a parameter has
         its prior's shape.
-    errors : {"normal", "student"}
-        The white noise's distribution. Student's t, with four degrees of freedom, discounts bad
-        points; ``tc.fit`` approximates it, by one weight for each observation.
+    errors : {"robust", "normal", "student"}
+        The white noise's distribution. The default is normal, but ``tc.fit`` discounts and names
+        gross outliers. Student's t, with four degrees of freedom, has heavy tails throughout;
+        ``tc.fit`` approximates it, by one weight for each observation.
     box_means : bool
-        Whether the forward model, and with the exact solver the Gaussian processes, are averaged
-        over each box of a quadtree, as its data were.
+        Whether the model is averaged over each box of a quadtree, as its data were.
     discrepancy_kernel, bias_kernel : str, optional
-        ``"cauchy"`` (the bias's default) and ``"stable"`` (the discrepancy's) can estimate how
-        rough the errors are; the first has long waves too. ``"matern52"`` (the paper's),
-        ``"matern32"``, ``"matern12"`` and ``"power_exponential"`` fix that. Each has a range for
-        each axis, or with the prefix ``"isotropic_"`` one range. Beside a bias of fixed roughness,
-        the discrepancy's default is ``"matern52"``, or Matérn 1/2 beyond 1,000 points a source.
+        The bias's default, ``"multiscale"``, has a variance for each scale, and
+        ``"anisotropic_multiscale"`` stretches those along the axes. ``"cauchy"`` and ``"stable"``
+        (the discrepancy's default) can estimate how rough the errors are. ``"matern52"`` (the
+        paper's), ``"matern32"``, ``"matern12"`` and ``"power_exponential"`` fix that. These have a
+        range for each axis, or with the prefix ``"isotropic_"`` one range. Beside a bias of fixed
+        roughness, a scalar discrepancy's default is ``"matern52"``.
     power : float
         The power exponential's roughness, in (0, 2].
     lambda_z : float, optional
         How strongly S-GaSP shrinks the discrepancy. The default is 100·√n, for n points.
     discrepancy_sources : list of str, optional
-        The sources that see the discrepancy. By default, all but horizontal components and tilt.
+        The sources that see the discrepancy. By default all see a displacement, and all but
+        horizontal components and tilt see a scalar field.
     solver : {"exact", "vecchia"}, optional
         The exact likelihood, or an approximation whose cost is linear in the number of points.
         The default is exact up to 3,000 observations or 1,000 points; ``model.solver`` says which.

@@ -30,7 +30,7 @@ _MAPS = (
 
 class MultiSourceReporting(Reporting[MultiSourceData]):
     title = "Multi-source calibration"
-    outlier_remedy = "Use errors='student', or correct or drop any that are wrong."
+    outlier_remedy = "Correct or drop any that are wrong, or use errors='student'."
 
     def settings(self) -> Mapping[str, object]:
         sources, origin = self.data.sources, origin_of(self.data.sources)

@@ -104,8 +104,8 @@ class Kernel:
             raise ValueError(unknown_name("kernel", name, names))
         family = name.removeprefix(_ISOTROPIC)
         if name in MULTISCALE:
-            shape = np.array([0, 0, 0, 1, 0, scales], float)
-            return cls(shape, FAMILIES["matern32"].rate, False, True, scales)
+            radial = np.array([0, 0, 0, 1, 0, scales], float)
+            return cls(radial, FAMILIES["matern32"].rate, False, True, scales)
         isotropic, free = family != name, family in _OF_ANY_ROUGHNESS
         powered = free or family == "power_exponential"
         linear, quadratic, rate = astuple(FAMILIES["power_exponential" if free else family])

@@ -210,7 +210,9 @@ def test_delay_that_follows_the_terrain_is_not_taken_for_magma():
         posterior["volume_change"],
         posterior["covariate_slope"].mean(("chain", "draw")),
     )
-    assert abs(volume.mean()) < 2.5 * volume.std() < 5e5
+    assert (
+        abs(volume.mean()) < 2.5 * volume.std() < 1e6
+    )  # the delay is as large as 3e6 m³ would give
     np.testing.assert_allclose(slopes.squeeze(), [3e-5 * x[2] for x in LOOKS.values()], rtol=0.25)
 
 

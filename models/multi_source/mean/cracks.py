@@ -36,7 +36,7 @@ def shape_changes(
         own: Draw = sphere.own(selected(theta, models.selection(name, theta)))
         side = _SIDE * abs(own["depth"] + lowest)
         place = own["east"], own["north"], own["poisson_ratio"], own["depth"], side, side
-        each = [(*place, own["volume_change"] / side**2, *angles) for angles in _CRACKS]
+        each = [(*place, own["volume_change"] / side**2, *angles) for angles in np.array(_CRACKS)]
         cracks = np.array([seen(dict(zip(_ARGUMENTS, crack, strict=True))) for crack in each])
         return cracks - cracks.mean(0)
 

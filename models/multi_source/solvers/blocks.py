@@ -122,7 +122,7 @@ def _families(keys: list[np.ndarray], sees: np.ndarray) -> np.ndarray:
     """Each source, from the largest down, joins the first founder that it mostly coincides with."""
     family = np.zeros(len(keys), np.int64)
     founders: list[int] = []
-    for source in np.lexsort([[-len(each) for each in keys], ~sees]):
+    for source in np.lexsort([-np.array([len(each) for each in keys]), ~sees]):
         overlaps = [
             sees[each] == sees[source]
             and np.isin(keys[each], keys[source]).mean() >= _LEAST_OVERLAP

@@ -9,7 +9,14 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
-from ...ops.block_normal import BlockFactors, BlockNormal, BlockSolve, make_plan, precision_diagonal
+from ...ops.block_normal import (
+    BlockFactors,
+    BlockNormal,
+    BlockSolve,
+    Plan,
+    make_plan,
+    precision_diagonal,
+)
 from ...ops.linalg import lapack
 from ..covariance import Covariance
 from .base import SINGULAR, Means, Solver, Targets, draw_normal, op_constants, op_parameters
@@ -19,24 +26,25 @@ _CHUNK = 2048  # points whose correlations with the data are held at once
 
 class ExactSolver(Solver):
     pools_draws, ops = False, (BlockNormal, BlockFactors, BlockSolve)
+    plan: Plan
 
     def __init__(self, covariance: Covariance) -> None:
         super().__init__(covariance)
         layout, shared = covariance.layout, covariance.shared_points()
         places = layout.supports[layout.index]
-        self.plan = self._plan = make_plan(
-            places, *shared, layout.starts, *op_constants(covariance)
-        )
+        self.plan = make_plan(places, *shared, layout.starts, *op_constants(covariance))
 
     def scores(
         self, residuals: np.ndarray, covariance: Covariance
     ) -> tuple[np.ndarray, np.ndarray]:
         """Use the op's factors, which with a shared process take half the time."""
-        factors = BlockFactors.evaluate(*op_parameters(covariance), *self.plan)
-        if np.isnan(factors[0][0]):
+        factors, reduction = BlockFactors.evaluate(*op_parameters(covariance), *self.plan)
+        if np.isnan(factors[0]):
             raise ValueError(SINGULAR)
-        scores = np.array([BlockSolve.evaluate(r, *factors, *self.plan)[1] for r in residuals])
-        return -scores, precision_diagonal(*factors, self._plan)
+        scores = np.array(
+            [BlockSolve.evaluate(r, factors, reduction, *self.plan)[1] for r in residuals]
+        )
+        return -scores, precision_diagonal(factors, reduction, self.plan)
 
     def _invert(self, covariance: Covariance) -> "ExactInverse":
         return ExactInverse(covariance)
