@@ -65,7 +65,10 @@ def default_priors(scales: Scales, width: float = 1.0) -> dict[str, Spec]:
         peak, reach = scales.signal
         priors |= {
             "discrepancy_sd": pm.LogNormal.dist(np.log(0.03 * peak), 1.5 * width),
-            "discrepancy_range": range_prior(scales.discrepancy_spacing, np.full(2, reach), 0.4),
+            # With a range as wide as the signal, it could stand in for the body.
+            "discrepancy_range": range_prior(
+                scales.discrepancy_spacing, np.full(2, reach / 2), 0.2
+            ),
             "discrepancy_power": 1.5,
         }
     return priors

@@ -24,7 +24,8 @@ from .mean.projection import look_of, stencil_of
 type Fields = Callable[[np.ndarray], np.ndarray]
 
 _GRID, _MARGIN = 81, 1.2  # the envelope's nodes along a side, and that side over the points' extent
-_SMOOTHING = 0.1  # of the signal's width. Over a strike-slip fault the ground does not move.
+# Of the signal's width. An envelope with the signal's own shape would let δ stand in for the body.
+_SMOOTHING = 0.5
 _LEFT_OUT = 1e-3  # a share of the variance that needs no further knot
 _MOST_CANDIDATES = 20_000
 _FAINTEST = 1e-6  # of the envelope
