@@ -11,9 +11,13 @@ import terracal
 import terracal.priors
 
 FIT = """
-import terracal as tc
+import pytensor, pytensor.tensor as pt, terracal as tc
+from terracal.inference.log_density import LogDensity
 model = tc.multi_source_model(tc.simulated_images(side=4, images=1).sources)
-model.compile_logp()(model.initial_point())
+density = LogDensity(model)
+density(density.unconstrain({}))
+x = pt.vector()
+pytensor.function([x], tc.penny([[1.0, 2.0]], *(x[i] for i in range(5))))([0, 0, 9, 1, 0.5])
 tc.fit, tc.gia_model
 print(tc.__file__)
 """

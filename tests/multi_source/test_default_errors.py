@@ -122,7 +122,9 @@ def test_the_knots_hold_the_covariance_of_the_whole_field(sphere):
     ).data.errors
     first, x = errors.displacement, sphere["asc"]["x"].values
     assert first.width == pytest.approx(SPHERE["depth"], rel=0.15)
-    size = np.linalg.norm(tc.mogi(x, **SPHERE), axis=1)
+    offsets = np.random.default_rng(0).normal(0, first.width / 2, (2000, 2))
+    nearby = tc.mogi((x[:, None] + offsets).reshape(-1, 2), **SPHERE).reshape(len(x), -1)
+    size = np.linalg.norm(nearby, axis=1)
     expected = np.outer(size, size) * correlation("isotropic_matern32", x, x, first.width)
     expected = np.kron(np.inner(*[list(LOOKS.values())] * 2), expected / size.max() ** 2)
     given = {"discrepancy_sd": np.array(1.0), "discrepancy_range": np.array([first.width])}
