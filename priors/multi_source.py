@@ -28,6 +28,7 @@ class Scales(NamedTuple):
     free_bias_power: bool
     bias_extent: np.ndarray  # what its ranges are measured against
     signal: tuple[float, float] | None  # the peak and width of a first fit, for a displacement
+    has_rectangle: bool  # among the bodies
 
 
 def default_priors(scales: Scales, width: float = 1.0) -> dict[str, Spec]:
@@ -63,12 +64,13 @@ def default_priors(scales: Scales, width: float = 1.0) -> dict[str, Spec]:
     }
     if scales.signal:
         peak, reach = scales.signal
+        # A compact body errs at the scale of its signal. A rectangle's slip varies within it, and
+        # an error as wide as its signal could stand in for it.
+        share, log_sd = (0.5, 0.2) if scales.has_rectangle else (1.0, 0.4)
+        typical = np.full(2, share * reach)
         priors |= {
             "discrepancy_sd": pm.LogNormal.dist(np.log(0.03 * peak), 1.5 * width),
-            # With a range as wide as the signal, it could stand in for the body.
-            "discrepancy_range": range_prior(
-                scales.discrepancy_spacing, np.full(2, reach / 2), 0.2
-            ),
+            "discrepancy_range": range_prior(scales.discrepancy_spacing, typical, log_sd),
             "discrepancy_power": 1.5,
         }
     return priors

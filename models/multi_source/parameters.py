@@ -335,6 +335,7 @@ def scales_of(data: MultiSourceData, sources: list[xr.Dataset]) -> Scales:
         free_bias_power=bool(bias and bias.free_power),
         bias_extent=data.layout.reach if bias and bias.scales else data.layout.extent,
         signal=(first_fit.peak, first_fit.width) if first_fit else None,
+        has_rectangle=any(each.kind in ("okada", "fault") for each in data.bodies),
     )
 
 
