@@ -35,6 +35,7 @@ def timed(label, job):
 
 
 def build(sources, **options):
+    options = {"bias_kernel": "cauchy", "discrepancy": "sgasp"} | options
     return tc.multi_source_model(sources, priors=kilauea_data.PRIORS, **options)
 
 

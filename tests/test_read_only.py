@@ -11,9 +11,10 @@ import terracal
 import terracal.priors
 
 FIT = """
-import pytensor, pytensor.tensor as pt, terracal as tc
-from terracal.inference.log_density import LogDensity
+import terracal as tc
 model = tc.multi_source_model(tc.simulated_images(side=4, images=1).sources)
+import pytensor, pytensor.tensor as pt
+from terracal.inference.log_density import LogDensity
 density = LogDensity(model)
 density(density.unconstrain({}))
 x = pt.vector()
@@ -41,5 +42,5 @@ def test_a_read_only_installation_and_home_with_or_without_a_named_folder(tmp_pa
     command = [sys.executable, "-c", FIT]
     done = subprocess.run(command, cwd=tmp_path, env=env, capture_output=True, text=True)
     assert done.stdout.startswith(str(package)), done.stderr
-    assert bool(list(cache.rglob("block_normal*.nbi"))) == is_named
+    assert bool(list(cache.rglob("lapack*.nbi"))) == is_named
     assert (cache / "pytensor").exists() == is_named

@@ -25,7 +25,7 @@ from ..inference.laplace import pareto_smooth
 from ..inference.pointwise import FEWEST_DRAWS, thinned
 from ..priors.encoding import NotEncodableError, encode
 from ..priors.links import parents_of
-from ..priors.parameters import PriorChoice
+from ..priors.parameters import DEFAULT, PriorChoice
 from ..priors.specs import (
     INTERPRETED,
     Spec,
@@ -208,7 +208,9 @@ def _reweight(model: pm.Model, other: pm.Model, posterior: xr.Dataset) -> _Rewei
     wraps = any(map(is_angle, model.free_RVs))
     for name in old:
         before, after = old[name].spec, new[name].spec
-        if _same(before, after):
+        # A default that depends on other parameters is the same formula in both.
+        is_linked = parents_of(before) and old[name].origin == new[name].origin == DEFAULT
+        if is_linked or _same(before, after):
             continue
         # The draws stand for those a turn away too, and for their mirror images.
         in_degrees = internals(model).parameters.declared[name].units == "degrees"

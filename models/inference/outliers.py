@@ -78,7 +78,9 @@ def _confirmed(model: CalibrationModel, found: Searched, added: np.ndarray) -> t
         errors, sd = left_out(draw)
         sizes = pd.Series(abs(errors) / sd * (suspected == 0))
         # It also inflates its source's fitted noise, and so would hide itself.
-        typical = (sizes.groupby(sources).transform("median") / _MEDIAN_SIZE).clip(0.01, 1)
+        typical = sizes.groupby(sources).transform("median") / _MEDIAN_SIZE
+        # Where most are far off, the model is wrong and they are no outliers.
+        typical = typical.clip(0.01, max(sizes.median() / _MEDIAN_SIZE, 1))
         excess = sizes / typical / limits
         worst = excess[excess > 1].groupby(sources).idxmax().to_numpy(int)
         suspected[worst] = abs(errors[worst])

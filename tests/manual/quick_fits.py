@@ -5,6 +5,7 @@ import functools
 import terracal as tc
 from terracal.core.model import internals
 from terracal.inference import fit as fitting
+from terracal.multi_source import least_squares
 
 _ROUGH = {"draws": 25, "chains": 2, "starts": 2, "tune": None, "progressbar": False}
 
@@ -21,5 +22,8 @@ def install(replace=setattr):
 
     # A mesh of the default resolution would take half a minute a fit.
     replace(tc, "gia_model", functools.partial(tc.gia_model, resolution=8))
+    replace(least_squares, "_POLISHED", 2)
+    replace(least_squares, "_STEPS", 10)
+    replace(fitting, "_CHECKED_DRAWS", 30)
     replace(tc, "fit", quick_fit)
     replace(fitting, "fit", quick_fit)

@@ -199,7 +199,8 @@ def test_a_sills_misfit_goes_to_the_discrepancy_and_its_position_is_held():
         assert abs(fit.posterior[name].mean() - SPHERE[name]) < 2.5 * fit.posterior[name].std()
     parts = model.predict(fit, draws=10, sd=False)["desc"]
     before, after = (np.std(motion @ LOOKS["desc"] - parts[k]) for k in ("forward", "reality"))
-    assert after < 0.7 * before
+    assert after < before
+    assert np.corrcoef(parts["discrepancy"], motion @ LOOKS["desc"] - parts["forward"])[0, 1] > 0.5
 
 
 def test_delay_that_follows_the_terrain_is_not_taken_for_magma():

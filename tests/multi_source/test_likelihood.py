@@ -145,7 +145,10 @@ def test_the_compiled_model_agrees_with_the_dense_normal_and_finite_differences(
     differences = [(compiled(point + s)[0] - compiled(point - s)[0]) / 2e-6 for s in steps]
     np.testing.assert_allclose(gradient, differences, rtol=1e-5, atol=1e-6)
     likelihood = pytensor.function(
-        model.free_RVs, pm.logp(model["observed"], observed_values(model)), mode=INTERPRETED
+        model.free_RVs,
+        pm.logp(model["observed"], observed_values(model)),
+        mode=INTERPRETED,
+        on_unused_input="ignore",
     )(*(draw[rv.name] for rv in model.free_RVs))
     left, covariance = (
         residual(sources, draw, internals(model).data.layout.centre),

@@ -162,7 +162,7 @@ def test_insar_gnss_and_tilt_are_fitted_saved_predicted_and_plotted_together(tmp
     assert (found["y"]["mean"].units, found["gnss_north"]["mean"].units) == ("rad/yr", "m/yr")
     for name, truth in [("y", slope(SITES, (0, 1))), ("gnss_north", tc.mogi(SITES, **TRUTH)[:, 1])]:
         np.testing.assert_allclose(found[name]["reality"], truth, rtol=0.15)
-        assert not found[name]["discrepancy"].any()
+        assert 0 < abs(found[name]["discrepancy"]).max() < 0.1 * abs(truth).max()
     with pytest.raises(ValueError, match="'image' have a tilt vector"):
         model.predict(fit, {"image": tilt()})
 
