@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
-from typing import ClassVar, Literal
+from typing import ClassVar, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,10 +13,18 @@ from .likelihood import ObservationNormal, leave_one_out
 from .messages import Finding
 from .parallel import parallel_map
 from .parameters import Parameters
-from .types import Draw
+from .types import Draw, Tensor
 
 type Method = Literal["nuts", "laplace", "quadrature"]
 type CaptionedFigures = Iterator[tuple[str, Figure]]
+
+
+class HiddenError(NamedTuple):
+    """An error of ``sd * standardised``, which the data cannot tell from a change of a variable."""
+
+    sd: Tensor
+    standardised: Tensor
+    logarithmic: bool  # whether it adds to the variable's logarithm
 
 
 class _Interface[Data](ABC):  # noqa: B024
@@ -52,6 +60,10 @@ class Search[Data](_Interface[Data]):
     def rivals(self, draw: Draw) -> list[Draw]:
         """Starts for other answers that data often cannot tell from this one."""
         return []
+
+    def hidden_errors(self) -> dict[str, HiddenError]:
+        """Return them by the variables' names, so that the sampler can move each sum."""
+        return {}
 
     @property
     def coarser(self) -> Data | None:

@@ -31,6 +31,7 @@ from ..core.user_code import runs_behind
 from ..priors.distributions import Turns
 from ..priors.links import parents_of
 from ..priors.specs import INTERPRETED, is_categorical, operands, prior_draws
+from .reparameterisation import shears, unconstrained
 
 # A log-density and its gradient. Outside the support it is −∞, with a zero gradient.
 type Density = Callable[[np.ndarray], tuple[float, np.ndarray]]
@@ -127,13 +128,20 @@ class LogDensity:
             )
         values, centres = [model.rvs_to_values[rv] for rv in variables], _support_point(model)
         self._initial: Draw = {rv.name: centres[rv.name] for rv in variables}
-        self._unconstrain = graph_function(variables, [self._forward(rv) for rv in variables])
+        added = shears(model)
+        coordinates = [
+            unconstrained(model, rv) + added[rv] if rv in added else unconstrained(model, rv)
+            for rv in variables
+        ]
+        self._unconstrain = graph_function(variables, coordinates)
+        in_values = model.replace_rvs_by_values(list(added.values()))
+        shifts = {model.rvs_to_values[rv]: x for rv, x in zip(added, in_values, strict=True)}
         shapes = [x.shape for x in self._unconstrain(*self._initial.values())]
         self._centre = self._flatten({})
         self.size = len(self._centre)
 
         point, points = pt.vector(shape=(self.size,)), pt.matrix(shape=(None, self.size))
-        pieces = _pieces(point, values, shapes)
+        pieces = _unsheared(_pieces(point, values, shapes), shifts)
         constrained = clone_replace(model.replace_rvs_by_values(variables), pieces)
         self._constrain = graph_function([points], vectorize_graph(constrained, {point: points}))
         # These may hold any op of the user's, which need not vectorise.
@@ -145,6 +153,7 @@ class LogDensity:
             self._log_odds = graph_function([point], [clone_replace(each, pieces)])
             logp, factorised = pt.logsumexp(each), None
         costly = set(ancestors(factorised.factors)) if factorised else set()
+        costly |= set(ancestors([shift for value, shift in shifts.items() if value in costly]))
         is_cheap = np.array([value not in costly for value in values])
         whole = clone_replace(logp, pieces)
         self.black_boxes = runs_behind([whole])
@@ -163,6 +172,7 @@ class LogDensity:
                 own_values, own_shapes = list(compress(values, own)), list(compress(shapes, own))
                 blocks.append(pt.vector(shape=(int(sum(map(np.prod, own_shapes))),)))
                 pieces |= _pieces(blocks[-1], own_values, own_shapes)
+            pieces = _unsheared(pieces, shifts)
             given, *factors = clone_replace([factorised.log_density, *factorised.factors], pieces)
             self._factorise = graph_function(blocks[1:], factors)
             self._prepare = partial(graph_function, [*blocks, *factors], [given], gradient=True)
@@ -233,10 +243,6 @@ class LogDensity:
         with np.errstate(all="ignore"):
             return np.concatenate([x.ravel() for x in self._unconstrain(*given)])
 
-    def _forward(self, rv: TensorVariable) -> TensorVariable:
-        transform = self.model.rvs_to_transforms[rv]
-        return rv if transform is None else transform.forward(rv, *rv.owner.inputs)
-
 
 def _pieces(
     point: TensorVariable, values: Sequence[TensorVariable], shapes: Sequence[tuple[int, ...]]
@@ -247,6 +253,14 @@ def _pieces(
         value: value.type.filter_variable(point[a:b].reshape(shape) if shape else point[a])
         for value, shape, a, b in zip(values, shapes, edges, edges[1:], strict=False)
     }
+
+
+def _unsheared(
+    pieces: dict[TensorVariable, TensorVariable], shifts: dict[TensorVariable, TensorVariable]
+) -> dict[TensorVariable, TensorVariable]:
+    """Return the values again, from coordinates to which some have had a shift added."""
+    pairs = zip(shifts, clone_replace(list(shifts.values()), pieces), strict=True)
+    return pieces | {value: pieces[value] - shift for value, shift in pairs}
 
 
 def _groups(

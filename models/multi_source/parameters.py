@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
 from pytensor.tensor import TensorVariable
@@ -33,7 +34,7 @@ from .data import MultiSourceData
 from .layout import Layout
 from .mean.bodies import GROUND, LIMITS, Placed, bodies_in, takes_elevations
 from .mean.trends import OFFSET, QUADRATIC, RAMP, SLOPE, TERMS
-from .mean.uneven_slip import ASPECT, ERRORS, UNEVEN, uneven_prior
+from .mean.uneven_slip import ASPECT, ERRORS, UNEVEN
 from .sources import column, is_sparse, places_in
 
 _FROM_JOINT = ("bias_range", "noise_sd")
@@ -75,9 +76,8 @@ def declare(data: MultiSourceData, layers: list[Layer], joint: bool) -> Declarat
     if data.displacement:
         add(NUGGET, "white noise in the model's error, over what its knots leave out", "")
     for placed in data.uneven_faults:
-        share = pt.dscalar("discrepancy_sd") / (data.displacement.peak if data.displacement else 1)
-        meaning = "how far uneven slip makes the fault look like another rectangle"
-        declared.append(Parameter(placed.name(UNEVEN), meaning, "", uneven_prior(share), (ASPECT,)))
+        meaning = "standardised error by which uneven slip makes the fault look like another"
+        declared.append(Parameter(placed.name(UNEVEN), meaning, "", pm.Normal.dist(), (ASPECT,)))
         coords[ASPECT] = list(ERRORS)
     if bias:
         add("bias_sd", "scale of a source's correlated error", each, "source")

@@ -5,7 +5,7 @@ from itertools import product
 
 import numpy as np
 
-from ..core.interfaces import Search
+from ..core.interfaces import HiddenError, Search
 from ..core.types import Draw
 from ..forward.sums import in_order
 from ..ops.correlation import Kernel
@@ -13,7 +13,7 @@ from .data import MultiSourceData
 from .least_squares import best_fits
 from .mean.bodies import Placed, name_of, other_planes
 from .mean.trials import theta_shapes
-from .mean.uneven_slip import MIRROR, UNEVEN
+from .mean.uneven_slip import MIRROR, UNEVEN, hidden_errors
 from .parameters import lowest_over, scales_of
 
 
@@ -51,6 +51,19 @@ class MultiSourceSearch(Search[MultiSourceData]):
             if free >= set(map(placed.name, ("strike", "dip")))
             for plane in other_planes(lowest_over(self.data, placed), **placed.own(draw))
         ]
+
+    def hidden_errors(self) -> dict[str, HiddenError]:
+        data, parameters = self.data, self.parameters
+        if not (data.displacement and data.uneven_faults):
+            return {}
+        share = parameters.variables["discrepancy_sd"] / data.displacement.peak
+        return {
+            piece: error
+            for name, error in hidden_errors(
+                data.uneven_faults, parameters.variables, share
+            ).items()
+            for piece in parameters.in_pieces(name, np.zeros(parameters.shape(name)))
+        }
 
     def covariance_starts(self) -> list[Draw]:
         """A small discrepancy of short range, and a large one of long. Each may be a mode."""

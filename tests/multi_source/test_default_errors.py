@@ -273,10 +273,10 @@ def test_a_fault_with_uneven_slip_is_seen_as_another_rectangle_under_the_same_ed
     plane = {"east": 0.0, "north": 0.0, "top_depth": 1e3, "length": 12e3, "width": 8e3}
     plane |= {"strike": 30.0, "dip": 50.0, "rake": 80.0, "magnitude": 6.0}
     model = tc.multi_source_model(images(x, tc.fault(x, **plane)), tc.fault)
-    own, share = internals(model), 0.016  # the moment's error is 0.04, and the parameter's sd 5/3
+    own, share = internals(model), 0.016  # the moment's error is 0.04
     draw = make_draw(model, np.random.default_rng(0)) | {k: np.array(v) for k, v in plane.items()}
     draw["discrepancy_sd"] = np.array(share * own.data.displacement.peak)
-    draw["discrepancy_slip"] = np.array([1, -1, 1, 2]) * 5 / 3
+    draw["discrepancy_slip"] = np.array([1.0, -1, 1, 2])
     seen = {name: own.data.seen(draw)[name] for name in plane}
     ratios = [10 ** (1.5 * (seen["magnitude"] - 6)), seen["length"] / 12e3, seen["width"] / 8e3]
     np.testing.assert_allclose(np.log(ratios), [0.04, -0.08, 0.10])

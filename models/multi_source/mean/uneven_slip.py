@@ -9,11 +9,10 @@ the slip is uneven, but hardly by how much. So the errors grow with that share, 
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-import pymc as pm
 
+from ...core.interfaces import HiddenError
 from ...core.types import Tensor
 from ...forward.half_space import RADIANS, library_of
-from ...priors.specs import Spec
 from .bodies import Placed
 
 UNEVEN, ASPECT = "discrepancy_slip", "rectangle"
@@ -22,42 +21,38 @@ UNEVEN, ASPECT = "discrepancy_slip", "rectangle"
 ERRORS = {"moment": 1.0, "length": 2.0, "width": 2.5, "dip": 1.0}
 _LARGEST, _KNEE = 0.085, 0.03
 MIRROR = np.array([1, 1, 1, -1])  # their signs for the same fault with its dip taken from 180°
-# The parameter is in units of the error's own size up to this one, which data can about resolve,
-# and in units of this beyond. That partial centring spares the sampler both funnels.
-_RESOLVED = 0.03
+_CHANGED, _LOGARITHMIC = ("magnitude", "length", "width", "dip"), ("length", "width")
+_UNITS = np.array([1 / (1.5 * np.log(10)), 1, 1, 1 / RADIANS])
 
 
-def uneven_prior(share: Tensor) -> Spec:
-    """Return the parameter's prior, for a discrepancy that is this ``share`` of the signal."""
-    return pm.Normal.dist(0, _stretch(_size(share)))
+def hidden_errors(
+    faults: Sequence[Placed], given: Mapping[str, Tensor], share: Tensor
+) -> dict[str, HiddenError]:
+    """Return each error by the name of the parameter that it changes, in that one's units."""
+    size = _LARGEST * share / (share**2 + _KNEE**2) ** 0.5
+    sds = size * (np.array([*ERRORS.values()]) * _UNITS)
+    return {
+        placed.name(name): HiddenError(sds[i], given[placed.name(UNEVEN)][i], name in _LOGARITHMIC)
+        for placed in faults
+        for i, name in enumerate(_CHANGED)
+    }
 
 
 def as_seen(
     faults: Sequence[Placed], given: Mapping[str, Tensor], share: Tensor
 ) -> dict[str, Tensor]:
     """Return the parameters with each fault replaced by the rectangle that the ground shows."""
-    seen, size = dict(given), _size(share)
+    seen = dict(given)
+    for name, (sd, standardised, logarithmic) in hidden_errors(faults, given, share).items():
+        error = sd * standardised
+        value = given[name]
+        seen[name] = value * library_of(error).exp(error) if logarithmic else value + error
     for placed in faults:
-        errors = given[placed.name(UNEVEN)] * size / _stretch(size) * np.array([*ERRORS.values()])
-        own, xp = placed.own(given), library_of(errors, *placed.own(given).values())
-        width, dip = own["width"] * xp.exp(errors[2]), own["dip"] + errors[3] / RADIANS
-        shift = (width * xp.cos(dip * RADIANS) - own["width"] * xp.cos(own["dip"] * RADIANS)) / 2
-        changed = {
-            "magnitude": own["magnitude"] + errors[0] / (1.5 * np.log(10)),
-            "length": own["length"] * xp.exp(errors[1]),
-            "width": width,
-            "dip": dip,
-        }
-        if not shift.ndim + own["strike"].ndim:  # else one centre serves each source's own plane
-            changed["east"] = own["east"] + shift * xp.cos(own["strike"] * RADIANS)
-            changed["north"] = own["north"] - shift * xp.sin(own["strike"] * RADIANS)
-        seen |= placed.renamed(changed)
+        true, own = placed.own(given), placed.own(seen)
+        xp = library_of(*own.values())
+        after, before = (each["width"] * xp.cos(each["dip"] * RADIANS) for each in (own, true))
+        shift, strike = (after - before) / 2, own["strike"] * RADIANS
+        if not shift.ndim + strike.ndim:  # else one centre serves each source's own plane
+            seen[placed.name("east")] = own["east"] + shift * xp.cos(strike)
+            seen[placed.name("north")] = own["north"] - shift * xp.sin(strike)
     return seen
-
-
-def _size(share: Tensor) -> Tensor:
-    return _LARGEST * share / (share**2 + _KNEE**2) ** 0.5
-
-
-def _stretch(size: Tensor) -> Tensor:
-    return (1 + (size / _RESOLVED) ** 2) ** 0.5
