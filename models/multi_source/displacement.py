@@ -4,8 +4,8 @@ Its three components are independent, each with the covariance τ²·e(x)·e(x�
 e is the size of a first fit's displacement, smoothed, and 1 at the point where that is greatest.
 It is conditioned to be orthogonal to each compact body's displacement in that fit (after Plumlee
 2017). Otherwise a smooth field could take that body's place, and free it to fit the atmosphere.
-A rectangle's is rough and short instead: there the condition would tie the moment to the near
-field, where uneven slip misleads most.
+A rectangle's is rough and short, and keeps half of its projection on the signal: with none, the
+moment would be tied to the near field, where uneven slip misleads most.
 
 It is local, so its values at a few dozen knots hold most of it, and the rest is kriged from those:
 a predictive process (Banerjee and others 2008). The variance that this leaves out is added to
@@ -30,6 +30,9 @@ type Fields = Callable[[np.ndarray], np.ndarray]
 _GRID, _MARGIN = 81, 1.2  # the envelope's nodes along a side, and that side over the points' extent
 # Of the signal's width. An envelope with the signal's own shape would let δ stand in for the body.
 _SMOOTHING = 0.5
+# Of the projection on a rectangle's signal. With none removed, δ takes all of L'Aquila's signal.
+# With three quarters, a long, bent rupture comes out too shallow.
+_REMOVED = 0.5
 _LEFT_OUT = 1e-3  # a share of the variance that needs no further knot
 _MOST_CANDIDATES = 20_000
 _FAINTEST = 1e-6  # of the envelope
@@ -43,7 +46,8 @@ class Displacement:
     envelopes: np.ndarray  # (k, g, g) each source's; negative if its body moves the other way
     knots: np.ndarray  # (m, 2)
     directions: np.ndarray  # (q, 3) orthonormal, and spanning those that the sources see
-    signals: np.ndarray  # (b, q, m) what it is orthogonal to, for each body, at the knots
+    signals: np.ndarray  # (b, q, m) each body's displacement, weighted by the envelope, at knots
+    removed: np.ndarray  # (b,) the share of its projection on each of those that is taken out
     peak: float  # the first fit's displacement where the envelope is 1
     width: float  # of the signal: a Mogi source's is its depth
 
@@ -79,8 +83,9 @@ class Displacement:
         envelopes = signs * sizes / peak
         at_knots = [_interpolated(axes, envelope, knots) for envelope in envelopes]
         of_bodies = np.nan_to_num(fields(knots))
-        signals = np.einsum("b,bkmc,km,qc->bqm", is_compact, of_bodies, at_knots, seen)
-        return cls(axes, envelopes, knots, seen, signals, peak, float(width))
+        signals = np.einsum("bkmc,km,qc->bqm", of_bodies, at_knots, seen)
+        removed = np.where(is_compact, 1.0, _REMOVED)
+        return cls(axes, envelopes, knots, seen, signals, removed, peak, float(width))
 
     @property
     def rank(self) -> int:
@@ -106,6 +111,7 @@ class Displacement:
         smoothed = self.signals @ kernel(self.knots, self.knots)
         gram = np.einsum("ack,bck->ab", smoothed, self.signals)
         overlaps = np.linalg.pinv(gram) @ (self.signals @ cross * along).sum(1)
+        overlaps *= self.removed[:, None]
         basis = along[:, None] * patterns - np.tensordot(self.signals, overlaps, (0, 0))
         return basis.reshape(-1, len(x)), left_out
 
@@ -116,6 +122,7 @@ class Displacement:
             "knots": (("knot", "axis"), self.knots),
             "directions": (("direction", "component"), self.directions),
             "signals": (("body", "direction", "knot"), self.signals),
+            "removed": (("body",), self.removed),
         }
         return xr.Dataset(arrays, attrs={"peak": self.peak, "width": self.width})
 

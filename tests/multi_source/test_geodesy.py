@@ -12,7 +12,9 @@ from scipy import linalg, stats
 
 import terracal as tc
 from terracal.core.model import internals
+from terracal.inference.execution.jobs import Jobs
 from terracal.inference.log_density import TURN, LogDensity, Window
+from terracal.inference.modes import Climber
 from terracal.prepare.origins import placed
 from terracal.priors.specs import INTERPRETED
 
@@ -302,6 +304,24 @@ def test_the_maps_share_one_scale_and_wrap_if_asked(upright):
     assert abs(wrapped.images[0].get_array()).max() <= 0.014 < abs(data).max()
     assert wrapped.get_xlim() == pytest.approx((-21, 21), abs=1.5)
     plt.close("all")
+
+
+@pytest.mark.manual
+def test_the_discrepancy_cannot_take_laquilas_signal(real_data):
+    """The second start is a small fault that fits a few rough points, and none of the signal."""
+    names = "east", "north", "top_depth", "length", "width", "strike", "dip", "rake", "magnitude"
+    faults = [
+        (-8700, 5300, 2700, 13400, 11300, 149, 57, -108, 6.19),
+        (-8920, 12930, 1050, 19100, 3740, 139.9, 30, 26, 5.77),
+    ]
+    density = LogDensity(tc.multi_source_model(earthquakes.laquila(), tc.fault))
+    errors = {"discrepancy_sd": 0.05, "noise_sd": 1e-3, "bias_sd": 0.01, "bias_spectrum": 4e-3}
+    starts = [density.unconstrain(dict(zip(names, x, strict=True)) | errors) for x in faults]
+    climber = Climber(Jobs(density), np.ones(density.size), smooth=True)
+    root = 0.01 * np.eye(density.size)
+    optima = climber.climb_all([(x, root) for x in starts], lambda: None)
+    (only,) = climber.distinct_modes(optima, [])
+    assert density.constrain(only.point)["magnitude"] == pytest.approx(6.19, abs=0.05)
 
 
 @pytest.mark.manual
