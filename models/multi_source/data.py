@@ -9,6 +9,7 @@ from typing import Self
 import numpy as np
 import xarray as xr
 
+from ..core.interfaces import HiddenError
 from ..core.parameters import Parameters
 from ..core.types import Tensor
 from ..emulation.emulator import Emulator, surrogate_of
@@ -23,7 +24,7 @@ from .mean.forward_models import ForwardModels, GivenForward, settled_dims
 from .mean.projection import Projected
 from .mean.trends import Bases, Trends
 from .mean.trials import check_own_code, working_trial
-from .mean.uneven_slip import as_seen
+from .mean.uneven_slip import as_seen, hidden_errors
 from .options import Options, check_options, names_in, settled, shared_count
 from .solvers import choice
 from .solvers.base import Solver
@@ -151,11 +152,16 @@ class MultiSourceData:
         """Those whose discrepancy may look like another rectangle, to all the sources alike."""
         return self.faults if self.displacement and not self.options.discrepancy_sources else []
 
+    def hidden_errors(self, given: Mapping[str, Tensor]) -> dict[str, HiddenError]:
+        """Return that part of the discrepancy, as errors in those faults' parameters."""
+        if not (self.displacement and self.uneven_faults):
+            return {}
+        share = given["discrepancy_sd"] / self.displacement.peak
+        return hidden_errors(self.uneven_faults, given, share)
+
     def seen(self, given: Mapping[str, Tensor]) -> Mapping[str, Tensor]:
         """Return the parameters at which the forward model has that part of the discrepancy."""
-        if not (self.displacement and self.uneven_faults):
-            return given
-        return as_seen(self.uneven_faults, given, given["discrepancy_sd"] / self.displacement.peak)
+        return as_seen(self.uneven_faults, given, self.hidden_errors(given))
 
     def trend(self, given: Mapping[str, Tensor]) -> Tensor | float:
         """μₗ at every observation."""

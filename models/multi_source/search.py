@@ -13,7 +13,7 @@ from .data import MultiSourceData
 from .least_squares import best_fits
 from .mean.bodies import Placed, name_of, other_planes
 from .mean.trials import theta_shapes
-from .mean.uneven_slip import MIRROR, UNEVEN, hidden_errors
+from .mean.uneven_slip import MIRROR, UNEVEN
 from .parameters import lowest_over, scales_of
 
 
@@ -53,15 +53,10 @@ class MultiSourceSearch(Search[MultiSourceData]):
         ]
 
     def hidden_errors(self) -> dict[str, HiddenError]:
-        data, parameters = self.data, self.parameters
-        if not (data.displacement and data.uneven_faults):
-            return {}
-        share = parameters.variables["discrepancy_sd"] / data.displacement.peak
+        parameters = self.parameters
         return {
             piece: error
-            for name, error in hidden_errors(
-                data.uneven_faults, parameters.variables, share
-            ).items()
+            for name, error in self.data.hidden_errors(parameters.variables).items()
             for piece in parameters.in_pieces(name, np.zeros(parameters.shape(name)))
         }
 

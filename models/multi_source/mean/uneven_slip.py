@@ -39,11 +39,11 @@ def hidden_errors(
 
 
 def as_seen(
-    faults: Sequence[Placed], given: Mapping[str, Tensor], share: Tensor
+    faults: Sequence[Placed], given: Mapping[str, Tensor], errors: Mapping[str, HiddenError]
 ) -> dict[str, Tensor]:
     """Return the parameters with each fault replaced by the rectangle that the ground shows."""
     seen = dict(given)
-    for name, (sd, standardised, logarithmic) in hidden_errors(faults, given, share).items():
+    for name, (sd, standardised, logarithmic) in errors.items():
         error = sd * standardised
         value = given[name]
         seen[name] = value * library_of(error).exp(error) if logarithmic else value + error
