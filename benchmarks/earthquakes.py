@@ -1,4 +1,4 @@
-"""The data of three real earthquakes."""
+"""The data of five real earthquakes."""
 
 import terracal as tc
 
@@ -23,3 +23,15 @@ def pishan():
 
 def parkfield():
     return {"gnss": tc.read_stations(file("Houlie_et_al_2014.txt"))}
+
+
+def illapel():
+    """Ten stations on the coast beside an offshore thrust, from the USGS's neic-finitefault."""
+    return {"gnss": tc.read_stations(tc.example_file("slip/illapel/gnss_data"))}
+
+
+def maule():
+    """Thirteen stations, from the example of Geodetic_Inversion_Package_with_Matlab."""
+    columns = ["lon", "lat", "east", "north", "rate", "east_sd", "north_sd", "sd", ""]
+    path = tc.example_file("slip/maule/gps.lldet")
+    return {"gnss": tc.read_stations(path, columns=columns, units="mm")}

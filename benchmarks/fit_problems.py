@@ -96,6 +96,27 @@ def laquila_fault():
     return tc.multi_source_model(earthquakes.laquila(), tc.fault), {}
 
 
+def parkfield():
+    """`tc.fault` under 14 stations."""
+    return tc.multi_source_model(earthquakes.parkfield(), tc.fault), {}
+
+
+def illapel():
+    """`tc.fault` under 10 stations, all on one side of it."""
+    return tc.multi_source_model(earthquakes.illapel(), tc.fault), {}
+
+
+def maule():
+    """`tc.fault` under 13 stations, all on one side of it."""
+    return tc.multi_source_model(earthquakes.maule(), tc.fault), {}
+
+
+def demo_fit():
+    """The fit of ``terracal demo`` alone: four simulated images of 121 shared points."""
+    priors = {"depth": pm.Uniform.dist(500, 6000), "poisson_ratio": 0.25}
+    return tc.multi_source_model(tc.simulated_images(side=11).sources, priors=priors), {}
+
+
 def shared_pixels():
     """Kīlauea at 10,000 pixels an image, mostly the same ones."""
     sources = kilauea_data.shared_pixels(kilauea_data.images(), 10_000)
