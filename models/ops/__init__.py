@@ -1,1 +1,1 @@
-"""PyTensor ops and their Numba kernels. They know arrays, and no geophysics."""
+"""PyTensor ops and their Numba kernels, which work on arrays and know no geophysics."""

@@ -1,6 +1,6 @@
-"""The density of k sources that share one Gaussian process, without their joint covariance.
+"""The normal log-density of k sources that share a Gaussian process, by block elimination.
 
-Source l has the covariance Σₗ of its own (a Gaussian process plus noise), and all share K.
+Source l has an independent covariance Σₗ (a Gaussian process plus noise), and all share K.
 With Sₗ = Σₗ⁻¹, P = Σ Sₗ and ȳ = P⁻¹ Σ Sₗrₗ, only the Σₗ, P and M = K + P⁻¹ are factorised. K, often
 numerically singular, is never inverted. The shared process has the posterior mean δ = K·M⁻¹ȳ and
 covariance Z = P⁻¹ − P⁻¹M⁻¹P⁻¹, and source l's block of the joint precision is Sₗ − SₗZSₗ.
@@ -22,17 +22,17 @@ import numpy as np
 from numba import njit
 
 from . import low_rank
-from .density import DensityOp, FactorOp, Results, glue
+from .density import DensityOp, FactorOp, Results, jitable
 from .linalg import lapack
 from .linalg.covariance import covariance_gradient, fill_covariance
 
 _kernel = njit(cache=True, nogil=True, error_model="numpy")
 # The factors begin with −2·log-density of a zero residual, and v.
-_HEAD = 2
+_HEADER = 2
 
 
 class Plan(NamedTuple):
-    """The stages' last arguments, which depend on no parameter.
+    """The trailing arguments of each stage, which depend on no parameter.
 
     A process whose ``shape`` is empty is absent. The noise of two observations i and j of one
     source has the covariance ``known[known_at[0, i] + known_at[1, j]]``, beyond its variance; or
@@ -46,24 +46,29 @@ class Plan(NamedTuple):
     edges: np.ndarray  # (G + 1,) where each group of points begins
     offsets: np.ndarray  # where the factors hold each Sₗ, each block of P⁻¹, M and K + vI
     basis: np.ndarray  # (r, N) of the low-rank term
-    own_shape: np.ndarray
+    source_shape: np.ndarray
     shared_shape: np.ndarray
     known: np.ndarray
     known_at: np.ndarray  # (2, N)
 
 
 def make_plan(
-    places: np.ndarray, points: np.ndarray, where: np.ndarray, starts: np.ndarray, *last: np.ndarray
+    places: np.ndarray,
+    points: np.ndarray,
+    where: np.ndarray,
+    starts: np.ndarray,
+    *constants: np.ndarray,
 ) -> Plan:
     """Return the plan for places (N, p), points (n, p), and its last five fields."""
-    n, (_, own, _, known, _) = len(points), last
+    _, source_shape, _, known, _ = constants
+    n = len(points)
     is_edge = np.ones(n + 1, bool)
-    for each in np.split(where, starts[1:-1]):
-        is_edge[each.min() + 1 : each.max() + 1] = False
+    for source_points in np.split(where, starts[1:-1]):
+        is_edge[source_points.min() + 1 : source_points.max() + 1] = False
     edges = np.flatnonzero(is_edge)
-    of_sources = np.diff(starts) ** (2 if len(own) or len(known) else 1)
-    offsets = np.cumsum(np.r_[_HEAD, of_sources, np.r_[np.diff(edges), n, n] ** 2])
-    return Plan(places.T.copy(), points.T.copy(), where, starts, edges, offsets, *last)
+    source_sizes = np.diff(starts) ** (2 if len(source_shape) or len(known) else 1)
+    offsets = np.cumsum(np.r_[_HEADER, source_sizes, np.r_[np.diff(edges), n, n] ** 2])
+    return Plan(places.T.copy(), points.T.copy(), where, starts, edges, offsets, *constants)
 
 
 @_kernel
@@ -89,22 +94,22 @@ def _scatter(rows: np.ndarray, where: np.ndarray, n: int) -> np.ndarray:
 
 
 @_kernel
-def _pool(precision: np.ndarray, own: np.ndarray, index: np.ndarray) -> None:
+def _pool(pooled: np.ndarray, precision: np.ndarray, index: np.ndarray) -> None:
     """Add a source's precision to its group's block of P."""
     aligned = True
     for i in range(len(index)):
         aligned &= index[i] == i
     for i in range(len(index)):
         if aligned:
-            lapack.add(precision[i, i : len(index)], own[i, i:], 1.0)
+            lapack.add(pooled[i, i : len(index)], precision[i, i:], 1.0)
         else:
             for j in range(len(index)):
-                precision[index[i], index[j]] += own[i, j]
+                pooled[index[i], index[j]] += precision[i, j]
 
 
 @_kernel
-def _spread_rows(out: np.ndarray, rows: np.ndarray, places: np.ndarray) -> None:
-    """Put each row at its place in ``out``. Those of one place add up."""
+def _scatter_rows(out: np.ndarray, rows: np.ndarray, places: np.ndarray) -> None:
+    """Write each row to its place in ``out``, summing rows that share a place."""
     out.fill(0.0)
     for i in range(len(rows)):
         lapack.add(out[places[i]], rows[i], 1.0)
@@ -118,7 +123,7 @@ def _add_upper(target: np.ndarray, source: np.ndarray, first: int, scale: float)
 
 
 @_kernel
-def _subtract_squares(target: np.ndarray, rows: np.ndarray) -> None:
+def _subtract_gram_diagonal(target: np.ndarray, rows: np.ndarray) -> None:
     """Subtract the diagonal of rowsᵀ·rows from ``target``'s."""
     sums = np.zeros(len(target))
     for i in range(len(rows)):
@@ -129,150 +134,162 @@ def _subtract_squares(target: np.ndarray, rows: np.ndarray) -> None:
 
 
 @_kernel
-def _add_known(own: np.ndarray, known: np.ndarray, known_at: np.ndarray, first: int) -> None:
-    for i in range(len(own)):
-        for j in range(i + 1, len(own)):
-            own[i, j] += known[known_at[0, first + i] + known_at[1, first + j]]
+def _add_known(covariance: np.ndarray, known: np.ndarray, known_at: np.ndarray, first: int) -> None:
+    """Add the known error covariances to the upper triangle of one source's covariance."""
+    for i in range(len(covariance)):
+        for j in range(i + 1, len(covariance)):
+            covariance[i, j] += known[known_at[0, first + i] + known_at[1, first + j]]
 
 
-@glue
+@jitable
 def _is_dense(plan: Plan) -> bool:
-    """Otherwise each Sₗ is diagonal, and only that is kept."""
-    return len(plan.own_shape) + len(plan.known) > 0
+    """Return whether the Sₗ are dense. If not, only their diagonals are stored."""
+    return len(plan.source_shape) + len(plan.known) > 0
 
 
-@glue
-def _square(factors: np.ndarray, offsets: np.ndarray, number: int) -> np.ndarray:
+@jitable
+def _stored_matrix(factors: np.ndarray, offsets: np.ndarray, number: int) -> np.ndarray:
+    """Return a view of the square matrix with this number in the flat ``factors``."""
     flat = factors[offsets[number] : offsets[number + 1]]
     side = int(len(flat) ** 0.5 + 0.5)
     return flat.reshape(side, side)
 
 
-@glue
+@jitable
 def _diagonal(matrix: np.ndarray) -> np.ndarray:
     return matrix.ravel()[:: len(matrix) + 1]
 
 
-@glue
+@jitable
 def _add_to_diagonal(matrix: np.ndarray, values: np.ndarray | float) -> None:
     diagonal = _diagonal(matrix)
     diagonal += values
 
 
-@glue
-def _own_product(factors: np.ndarray, plan: Plan, rows: np.ndarray) -> np.ndarray:
+@jitable
+def _source_product(factors: np.ndarray, plan: Plan, rows: np.ndarray) -> np.ndarray:
     """Multiply each source's part of some rows (d, N) by its Sₗ."""
     if not _is_dense(plan):
-        return factors[_HEAD : _HEAD + rows.shape[1]] * rows
+        return factors[_HEADER : _HEADER + rows.shape[1]] * rows
     out = rows.copy()
     for source in range(len(plan.starts) - 1):
-        own = _square(factors, plan.offsets, source)
+        stored = _stored_matrix(factors, plan.offsets, source)
         span = slice(plan.starts[source], plan.starts[source + 1])
         if len(plan.shared_shape):
-            lapack.multiply_symmetric(own, rows[:, span], out[:, span])
+            lapack.multiply_symmetric(stored, rows[:, span], out[:, span])
         else:
-            lapack.solve_factorised(own, out[:, span])
+            lapack.solve_factorised(stored, out[:, span])
     return out
 
 
-@glue
+@jitable
 def _pooled_product(factors: np.ndarray, plan: Plan, rows: np.ndarray) -> np.ndarray:
     """Multiply some rows (d, n) by P⁻¹."""
     out = np.empty(rows.shape)
     for group in range(len(plan.edges) - 1):
         span = slice(plan.edges[group], plan.edges[group + 1])
-        block = _square(factors, plan.offsets, len(plan.starts) - 1 + group)
+        block = _stored_matrix(factors, plan.offsets, len(plan.starts) - 1 + group)
         lapack.multiply_symmetric(block, rows[:, span], out[:, span])
     return out
 
 
-@glue
+@jitable
 def _sources_in(plan: Plan, group: int) -> np.ndarray:
+    """Return the indices of the sources that observe a group of points."""
     first = plan.where[plan.starts[:-1]]
     return np.nonzero((first >= plan.edges[group]) & (first < plan.edges[group + 1]))[0]
 
 
-@glue
+@jitable
 def _factorise(
-    noise: np.ndarray, own_variance: np.ndarray, own_falloff: np.ndarray,
+    noise: np.ndarray, source_variance: np.ndarray, source_falloff: np.ndarray,
     shared_variance: float, shared_falloff: np.ndarray, pseudo_noise: float, plan: Plan,
 ) -> np.ndarray:  # fmt: skip
-    """Return the Sₗ, P⁻¹, and Cholesky's factors of M and K + vI, in one array.
+    """Return the Sₗ, P⁻¹, and the Cholesky factors of M and K + vI, in one array.
 
     With no shared process, the factor of Σₗ stands for Sₗ, at a third of its cost.
     """
-    k, n, count = len(plan.starts) - 1, plan.points.shape[1], len(plan.edges) - 1
-    factors, deviance = np.empty(plan.offsets[-1]), len(noise) * np.log(2 * np.pi)
-    dense, diagonal = _is_dense(plan), np.zeros(n)
+    k, n, groups = len(plan.starts) - 1, plan.points.shape[1], len(plan.edges) - 1
+    dense = _is_dense(plan)
+    factors = np.empty(plan.offsets[-1])
+    deviance = len(noise) * np.log(2 * np.pi)
+    diagonal = np.zeros(n)  # the terms of P that are diagonal
     if not dense:
-        lapack.copy(factors[_HEAD : _HEAD + len(noise)], 1 / noise)
+        lapack.copy(factors[_HEADER : _HEADER + len(noise)], 1 / noise)
         diagonal += _scatter((1 / noise).reshape(1, -1), plan.where, n)[0]
         deviance += np.log(noise).sum()
-    for source in range(k * dense):
-        span = slice(plan.starts[source], plan.starts[source + 1])
-        own, x = _square(factors, plan.offsets, source), plan.places[:, span].copy()
-        if len(plan.own_shape):
-            fill_covariance(x, own_variance[source], own_falloff[source], plan.own_shape, own)
-        else:
-            own.fill(0.0)
-        if len(plan.known) and plan.known_at[0, plan.starts[source]] >= 0:
-            _add_known(own, plan.known, plan.known_at, plan.starts[source])
-        _add_to_diagonal(own, noise[span])
-        deviance += lapack.invert(own) if len(plan.shared_shape) else lapack.cholesky(own)
+    else:
+        for source in range(k):
+            span = slice(plan.starts[source], plan.starts[source + 1])
+            matrix = _stored_matrix(factors, plan.offsets, source)
+            if len(plan.source_shape):
+                x = plan.places[:, span].copy()
+                variance, falloff = source_variance[source], source_falloff[source]
+                fill_covariance(x, variance, falloff, plan.source_shape, matrix)
+            else:
+                matrix.fill(0.0)
+            if len(plan.known) and plan.known_at[0, plan.starts[source]] >= 0:
+                _add_known(matrix, plan.known, plan.known_at, plan.starts[source])
+            _add_to_diagonal(matrix, noise[span])
+            deviance += lapack.invert(matrix) if len(plan.shared_shape) else lapack.cholesky(matrix)
 
     if len(plan.shared_shape) and np.isfinite(deviance):
-        marginal = _square(factors, plan.offsets, k + count)
-        prior = _square(factors, plan.offsets, k + count + 1)
+        marginal = _stored_matrix(factors, plan.offsets, k + groups)
+        prior = _stored_matrix(factors, plan.offsets, k + groups + 1)
         fill_covariance(plan.points, shared_variance, shared_falloff, plan.shared_shape, prior)
         lapack.copy(marginal.ravel(), prior.ravel())
         if pseudo_noise:
             diagonal += 1 / pseudo_noise
             _add_to_diagonal(prior, pseudo_noise)
             deviance += n * np.log(pseudo_noise) - lapack.cholesky(prior)
-        for group in range(count):
-            pooled, first = _square(factors, plan.offsets, k + group), plan.edges[group]
+        for group in range(groups):
+            pooled, first = _stored_matrix(factors, plan.offsets, k + group), plan.edges[group]
             pooled.fill(0.0)
             _add_to_diagonal(pooled, diagonal[first : first + len(pooled)])
-            for source in _sources_in(plan, group)[: k * dense]:
-                own = _square(factors, plan.offsets, source)
-                lapack.mirror(own)
-                _pool(
-                    pooled, own, plan.where[plan.starts[source] : plan.starts[source + 1]] - first
-                )
+            if dense:
+                for source in _sources_in(plan, group):
+                    precision = _stored_matrix(factors, plan.offsets, source)
+                    where = plan.where[plan.starts[source] : plan.starts[source + 1]] - first
+                    lapack.mirror(precision)
+                    _pool(pooled, precision, where)
             deviance += lapack.invert(pooled)
             _add_upper(marginal, pooled, first, 1.0)
         deviance += lapack.cholesky(marginal)
-    factors[0], factors[1] = deviance if np.isfinite(deviance) else np.nan, pseudo_noise
+    factors[0] = deviance if np.isfinite(deviance) else np.nan
+    factors[1] = pseudo_noise
     return factors
 
 
-@glue
+@jitable
 def _condition(
-    rows: np.ndarray, factors: np.ndarray, plan: Plan
+    residuals: np.ndarray, factors: np.ndarray, plan: Plan
 ) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
     """Return the log-density, and for each residual (d, N) its score, δ, and M⁻¹ȳ.
 
     The log-density has each residual's quadratic form, and the determinant once.
     """
-    n, deviance, pseudo_noise = plan.points.shape[1], factors[0], factors[1]
-    mean, weights, left = np.zeros((len(rows), n)), np.zeros((len(rows), n)), rows
+    n = plan.points.shape[1]
+    deviance, pseudo_noise = factors[0], factors[1]
+    mean, weights = np.zeros((len(residuals), n)), np.zeros((len(residuals), n))
+    remainder = residuals
     if len(plan.shared_shape):
-        information = _scatter(_own_product(factors, plan, rows), plan.where, n)
+        information = _scatter(_source_product(factors, plan, residuals), plan.where, n)
         average = _pooled_product(factors, plan, information)
-        weights, marginal = average.copy(), _square(factors, plan.offsets, len(plan.offsets) - 3)
+        weights = average.copy()
+        marginal = _stored_matrix(factors, plan.offsets, len(plan.offsets) - 3)
         lapack.solve_factorised(marginal, weights)
         mean = average - _pooled_product(factors, plan, weights)
-        left = rows - _gather(mean, plan.where)
+        remainder = residuals - _gather(mean, plan.where)
         deviance += lapack.dot(weights.ravel(), mean.ravel())
         if pseudo_noise:
             deviance += lapack.dot(mean.ravel(), mean.ravel()) / pseudo_noise
-    scores = _own_product(factors, plan, left)
-    return -(deviance + lapack.dot(scores.ravel(), left.ravel())) / 2, scores, mean, weights
+    scores = _source_product(factors, plan, remainder)
+    return -(deviance + lapack.dot(scores.ravel(), remainder.ravel())) / 2, scores, mean, weights
 
 
-@glue
+@jitable
 def factorise(
-    prior: np.ndarray, noise: np.ndarray, own_variance: np.ndarray, own_falloff: np.ndarray,
+    prior: np.ndarray, noise: np.ndarray, source_variance: np.ndarray, source_falloff: np.ndarray,
     shared_variance: float, shared_falloff: np.ndarray, pseudo_noise: float, *fixed: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:  # fmt: skip
     """Return the factors in one vector, and the V of `low_rank`, for a `Plan`.
@@ -280,144 +297,155 @@ def factorise(
     ``prior`` is that term's W, and ``noise`` (N,) holds variances. There are no pseudo-observations
     if ``pseudo_noise`` is zero. The first factor is NaN if the covariance is not positive definite.
     """
-    plan, shared = Plan(*fixed), (shared_variance, shared_falloff, pseudo_noise)
-    factors = _factorise(noise, own_variance, own_falloff, *shared, plan)
+    plan = Plan(*fixed)
+    shared = shared_variance, shared_falloff, pseudo_noise
+    factors = _factorise(noise, source_variance, source_falloff, *shared, plan)
     if np.isnan(factors[0]) or not len(plan.basis):
         return factors, np.zeros(plan.basis.shape)
-    known = low_rank.update(plan.basis, _condition(plan.basis, factors, plan)[1], prior)
-    factors[0] += known.log_determinant
-    return factors, known.reduction
+    woodbury = low_rank.update(plan.basis, _condition(plan.basis, factors, plan)[1], prior)
+    factors[0] += woodbury.log_determinant
+    return factors, woodbury.downdate
 
 
-@glue
+@jitable
 def solve(
-    residual: np.ndarray, factors: np.ndarray, reduction: np.ndarray, *fixed: np.ndarray
+    residual: np.ndarray, factors: np.ndarray, downdate: np.ndarray, *fixed: np.ndarray
 ) -> Results:
     """Return the log-density and its gradient in the residual (N,), from `factorise`'s results."""
     if np.isnan(factors[0]):
         return -np.inf, np.zeros(len(residual))
     logp, scores, _, _ = _condition(residual.reshape(1, -1), factors, Plan(*fixed))
-    return low_rank.reduced(logp, -scores[0], residual, reduction)
+    return low_rank.apply_downdate(logp, -scores[0], residual, downdate)
 
 
-@glue
-def _subtract_shared(factors: np.ndarray, plan: Plan, whole: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Replace each Sₗ by Sₗ − SₗZSₗ, ``whole`` or on its diagonal, and M's factor by its inverse.
+@jitable
+def _subtract_shared(factors: np.ndarray, plan: Plan, full: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Replace each Sₗ by Sₗ − SₗZSₗ, in ``full`` or on its diagonal, and invert M's factor.
 
     Returns the diagonals of the joint precision (N,) and of Z (n,).
     """
     k, n = len(plan.starts) - 1, plan.points.shape[1]
-    dense, spread = _is_dense(plan), np.zeros(n)
-    marginal = _square(factors, plan.offsets, len(plan.offsets) - 3)
+    dense = _is_dense(plan)
+    posterior_variance = np.zeros(n)
+    marginal = _stored_matrix(factors, plan.offsets, len(plan.offsets) - 3)
     if len(marginal):
         lapack.invert_triangle(marginal)
-    for source in range(0 if len(marginal) else k * dense):
-        lapack.invert_factorised(_square(factors, plan.offsets, source))
-    for group in range(len(plan.edges) - 1 if len(marginal) else 0):
+    elif dense:
+        for source in range(k):
+            lapack.invert_factorised(_stored_matrix(factors, plan.offsets, source))
+    for group in range(len(plan.edges) - 1):  # none without a shared process
         first, last = plan.edges[group], plan.edges[group + 1]
-        pooled = _square(factors, plan.offsets, k + group)
+        pooled = _stored_matrix(factors, plan.offsets, k + group)
         lapack.mirror(pooled)
-        work, beyond = pooled.copy(), marginal[first:last, last:].T.copy() @ pooled
+        work = pooled.copy()
+        off_diagonal = marginal[first:last, last:].T.copy() @ pooled
         lapack.multiply_by_triangle(marginal[first:last, first:last], work, 1.0, True, True)
         lapack.add_gram(pooled, work, -1.0)
-        if len(beyond):
-            lapack.add_gram(pooled, beyond, -1.0)
-        lapack.copy(spread[first:last], _diagonal(pooled).copy())
+        if len(off_diagonal):
+            lapack.add_gram(pooled, off_diagonal, -1.0)
+        lapack.copy(posterior_variance[first:last], _diagonal(pooled).copy())
         if dense:
             position, rank = lapack.pivoted_cholesky(pooled)
             for source in _sources_in(plan, group):
-                own = _square(factors, plan.offsets, source)
+                precision = _stored_matrix(factors, plan.offsets, source)
                 where = plan.where[plan.starts[source] : plan.starts[source + 1]] - first
-                rows = work if len(own) == len(work) else np.empty((len(work), len(own)))
-                _spread_rows(rows, own, position[where])
+                m = len(precision)
+                rows = work if m == len(work) else np.empty((len(work), m))
+                _scatter_rows(rows, precision, position[where])
                 lapack.multiply_by_triangle(pooled, rows, 1.0, True, False)
-                if whole:
-                    lapack.add_gram(own, rows[:rank], -1.0)
+                if full:
+                    lapack.add_gram(precision, rows[:rank], -1.0)
                 else:
-                    _subtract_squares(own, rows[:rank])
+                    _subtract_gram_diagonal(precision, rows[:rank])
     if not dense:
-        white = factors[_HEAD : _HEAD + len(plan.where)]
-        return white - white * _gather(spread.reshape(1, -1), plan.where)[0] * white, spread
+        inverse_noise = factors[_HEADER : _HEADER + len(plan.where)]
+        at_observations = _gather(posterior_variance.reshape(1, -1), plan.where)[0]
+        return inverse_noise - inverse_noise * at_observations * inverse_noise, posterior_variance
     diagonal = np.empty(len(plan.where))
     for source in range(k):
-        own = _diagonal(_square(factors, plan.offsets, source)).copy()
-        lapack.copy(diagonal[plan.starts[source] : plan.starts[source + 1]], own)
-    return diagonal, spread
+        entries = _diagonal(_stored_matrix(factors, plan.offsets, source)).copy()
+        lapack.copy(diagonal[plan.starts[source] : plan.starts[source + 1]], entries)
+    return diagonal, posterior_variance
 
 
-def precision_diagonal(factors: np.ndarray, reduction: np.ndarray, plan: Plan) -> np.ndarray:
-    """Return the diagonal of the joint precision. This uses up the ``factors``."""
-    return _subtract_shared(factors, plan, False)[0] - np.square(reduction).sum(0)
+def precision_diagonal(factors: np.ndarray, downdate: np.ndarray, plan: Plan) -> np.ndarray:
+    """Return the diagonal of the joint precision. This overwrites the ``factors``."""
+    return _subtract_shared(factors, plan, False)[0] - np.square(downdate).sum(0)
 
 
-@glue
+@jitable
 def block_normal(
-    residual: np.ndarray, prior: np.ndarray, noise: np.ndarray, own_variance: np.ndarray,
-    own_falloff: np.ndarray, shared_variance: float, shared_falloff: np.ndarray,
+    residual: np.ndarray, prior: np.ndarray, noise: np.ndarray, source_variance: np.ndarray,
+    source_falloff: np.ndarray, shared_variance: float, shared_falloff: np.ndarray,
     pseudo_noise: float, *fixed: np.ndarray,
 ) -> Results:  # fmt: skip
     """Return the log-density, and its gradient in the residual and `factorise`'s parameters."""
-    plan, v, shared = Plan(*fixed), pseudo_noise, (shared_variance, shared_falloff)
-    factors = _factorise(noise, own_variance, own_falloff, *shared, v, plan)
-    k, rows, known = len(plan.starts) - 1, residual.reshape(1, -1), low_rank.absent()
+    plan = Plan(*fixed)
+    k, v = len(plan.starts) - 1, pseudo_noise
+    shared = shared_variance, shared_falloff
+    factors = _factorise(noise, source_variance, source_falloff, *shared, v, plan)
+    rows = residual.reshape(1, -1)
+    woodbury = low_rank.no_update()
     if len(plan.basis) and not np.isnan(factors[0]):
-        known = low_rank.update(plan.basis, _condition(plan.basis, factors, plan)[1], prior)
-        rows = low_rank.posterior_rows(residual, plan.basis, known)
-    d_prior, d_own_variance = np.zeros(prior.shape), np.zeros(k)
-    d_own_falloff, d_shared_falloff = np.zeros(own_falloff.shape), np.zeros(len(shared_falloff))
+        woodbury = low_rank.update(plan.basis, _condition(plan.basis, factors, plan)[1], prior)
+        rows = low_rank.posterior_residuals(residual, plan.basis, woodbury)
+    d_prior = np.zeros(prior.shape)
+    d_source_variance, d_source_falloff = np.zeros(k), np.zeros(source_falloff.shape)
+    d_shared_falloff = np.zeros(len(shared_falloff))
     d_shared_variance = d_pseudo_noise = 0.0
-    if np.isnan(factors[0] + known.log_determinant):
+    if np.isnan(factors[0] + woodbury.log_determinant):
         return (
-            -np.inf, np.zeros(len(noise)), d_prior, np.zeros(len(noise)), d_own_variance,
-            d_own_falloff, d_shared_variance, d_shared_falloff, d_pseudo_noise,
+            -np.inf, np.zeros(len(noise)), d_prior, np.zeros(len(noise)), d_source_variance,
+            d_source_falloff, d_shared_variance, d_shared_falloff, d_pseudo_noise,
         )  # fmt: skip
 
     logp, scores, mean, weights = _condition(rows, factors, plan)
     if len(plan.basis):
-        logp, d_prior = low_rank.completed(logp, scores[0], residual, plan.basis, known)
-    diagonal, spread = _subtract_shared(factors, plan, True)
-    for source in range(k if len(plan.own_shape) else 0):
-        own = _square(factors, plan.offsets, source)
-        span = slice(plan.starts[source], plan.starts[source + 1])
-        lapack.add_gram(own, scores[1:, span], -1.0)
-        d_own_variance[source] = covariance_gradient(
-            plan.places[:, span].copy(), own_variance[source], own_falloff[source],
-            plan.own_shape, scores[0][span], own, d_own_falloff[source],
-        )  # fmt: skip
+        logp, d_prior = low_rank.logp_and_gradient(logp, scores[0], residual, plan.basis, woodbury)
+    diagonal, posterior_variance = _subtract_shared(factors, plan, True)
+    if len(plan.source_shape):
+        for source in range(k):
+            precision = _stored_matrix(factors, plan.offsets, source)
+            span = slice(plan.starts[source], plan.starts[source + 1])
+            lapack.add_gram(precision, scores[1:, span], -1.0)
+            d_source_variance[source] = covariance_gradient(
+                plan.places[:, span].copy(), source_variance[source], source_falloff[source],
+                plan.source_shape, scores[0][span], precision, d_source_falloff[source],
+            )  # fmt: skip
     if len(plan.shared_shape):
-        marginal = _square(factors, plan.offsets, len(plan.offsets) - 3)
+        marginal = _stored_matrix(factors, plan.offsets, len(plan.offsets) - 3)
         lapack.triangle_times_transpose(marginal)
         lapack.add_gram(marginal, weights[1:], -1.0)
         if v:
-            pseudo = _square(factors, plan.offsets, len(plan.offsets) - 2)
-            lapack.invert_factorised(pseudo)
-            _add_upper(marginal, pseudo, 0, -1.0)
-            squares = (mean * mean).sum(0) + spread
-            d_pseudo_noise = ((squares / v - 1) / v + _diagonal(pseudo)).sum() / 2
+            pseudo_precision = _stored_matrix(factors, plan.offsets, len(plan.offsets) - 2)
+            lapack.invert_factorised(pseudo_precision)
+            _add_upper(marginal, pseudo_precision, 0, -1.0)
+            squares = (mean * mean).sum(0) + posterior_variance
+            d_pseudo_noise = ((squares / v - 1) / v + _diagonal(pseudo_precision)).sum() / 2
         d_shared_variance = covariance_gradient(
             plan.points, *shared, plan.shared_shape, weights[0], marginal, d_shared_falloff
         )
     return (
-        logp, -scores[0], d_prior, ((scores * scores).sum(0) - diagonal) / 2, d_own_variance,
-        d_own_falloff, d_shared_variance, d_shared_falloff, d_pseudo_noise,
+        logp, -scores[0], d_prior, ((scores * scores).sum(0) - diagonal) / 2, d_source_variance,
+        d_source_falloff, d_shared_variance, d_shared_falloff, d_pseudo_noise,
     )  # fmt: skip
 
 
 class BlockNormal(DensityOp):
-    """See `block_normal`."""
+    """The op for `block_normal`: the log-density and all its gradients."""
 
     kernel = staticmethod(block_normal)
     differentiable = 8
 
 
 class BlockFactors(FactorOp):
-    """See `factorise`."""
+    """The op for `factorise`: the covariance's factors."""
 
     kernel = staticmethod(factorise)
 
 
 class BlockSolve(DensityOp):
-    """See `solve`."""
+    """The op for `solve`: the log-density of a residual, given the factors."""
 
     kernel = staticmethod(solve)
     differentiable = 1

@@ -36,10 +36,8 @@ FAMILIES = {
     "matern12": Family(0.0, 0.0, 1.0),
     "power_exponential": Family(0.0, 0.0, 1.0),
 }
-_OF_ANY_ROUGHNESS, _ISOTROPIC = ("stable", "cauchy"), "isotropic_"
-NAMES = [
-    prefix + family for prefix in ("", _ISOTROPIC) for family in (*FAMILIES, *_OF_ANY_ROUGHNESS)
-]
+_FREE_POWER, _ISOTROPIC = ("stable", "cauchy"), "isotropic_"
+NAMES = [prefix + family for prefix in ("", _ISOTROPIC) for family in (*FAMILIES, *_FREE_POWER)]
 ANISOTROPIC_MULTISCALE = "anisotropic_multiscale"
 MULTISCALE = ["multiscale", ANISOTROPIC_MULTISCALE]
 
@@ -52,7 +50,7 @@ class Correlation:
     shape: np.ndarray
 
     def __call__(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        """The correlations (m, n) between points (m, p) and (n, p), or boxes (·, 2p)."""
+        """Return the correlations (m, n) between points (m, p) and (n, p), or boxes (·, 2p)."""
         from .linalg.covariance import cross_correlation
 
         width = max(rows.shape[1], columns.shape[1])
@@ -64,8 +62,9 @@ class Correlation:
         )
 
     def diagonal(self, points: np.ndarray) -> np.ndarray | float:
-        """Return each point's or box's correlation with itself. A box's is the lower."""
-        if points.shape[1] == len(self.falloff) - max(scales := int(self.shape[5]), 1):
+        """Return each point's or box's correlation with itself. A box's is below a point's."""
+        scales = int(self.shape[5])
+        if points.shape[1] == len(self.falloff) - max(scales, 1):
             return float(self.falloff[-scales:].sum()) if scales else 1.0
         parts = np.split(points, range(256, len(points), 256))
         return np.concatenate([np.diag(self(part, part)) for part in parts])
@@ -75,7 +74,7 @@ class Correlation:
         return not self.shape[3]
 
     def along(self, axis: int) -> "Correlation":
-        """One factor of a product."""
+        """Return one axis's factor of a product kernel."""
         return Correlation(self.falloff[[axis, -1]], self.shape)
 
 
@@ -84,7 +83,7 @@ class Kernel:
     """A product over the axes, each with a range, or a function of distance with one range.
 
     The stable and Cauchy kernels are functions of distance whose power is left to be estimated.
-    Unless they are isotropic, they measure the distance along each axis by a range of its own.
+    Unless they are isotropic, they measure the distance along each axis by a separate range.
 
     The multiscale kernel has a variance for each of its ``scales`` in place of a power, and its
     range is that of the longest.
@@ -101,13 +100,14 @@ class Kernel:
         """Return a kernel by name. A multiscale one is on offer if given a number of scales."""
         from ..priors.parameters import unknown_name
 
-        if name not in (names := MULTISCALE * bool(scales) + NAMES):
+        names = MULTISCALE + NAMES if scales else NAMES
+        if name not in names:
             raise ValueError(unknown_name("kernel", name, names))
         family = name.removeprefix(_ISOTROPIC)
         if name in MULTISCALE:
             radial = np.array([0, 0, 0, 1, 0, scales], float)
             return cls(radial, FAMILIES["matern32"].rate, False, True, scales)
-        isotropic, free = family != name, family in _OF_ANY_ROUGHNESS
+        isotropic, free = family != name, family in _FREE_POWER
         powered = free or family == "power_exponential"
         linear, quadratic, rate = astuple(FAMILIES["power_exponential" if free else family])
         shape = [linear, quadratic, powered, isotropic or free, family == "cauchy", 0]
@@ -118,24 +118,24 @@ class Kernel:
 
         They may be numbers or PyTensor's.
         """
-        places, rest = (
-            np.eye(axes + max(self.scales, 1)),
-            power if self.scales else power[..., None],
-        )
-        return (np.full(axes, self.rate) / ranges) @ places[:axes] + rest @ places[axes:]
+        # Products with an identity matrix concatenate in NumPy and PyTensor alike.
+        identity = np.eye(axes + max(self.scales, 1))
+        rest = power if self.scales else power[..., None]
+        return (np.full(axes, self.rate) / ranges) @ identity[:axes] + rest @ identity[axes:]
 
     def matrix[T: Any](self, points: np.ndarray, ranges: T, power: T, exp: Callable[[T], T]) -> T:
-        """Return a few points' correlations, in the library of ``exp``. It has a single scale."""
+        """Return a single-scale kernel's correlations at a few points, in ``exp``'s library."""
         linear, quadratic, powered, is_radial, is_cauchy, _ = self.shape
-        apart, steps = 1 - np.eye(len(points)), points[:, None] - points
-        # Zero has no derivative under a root.
+        off_diagonal = 1 - np.eye(len(points))
+        steps = points[:, None] - points
+        # The square root has no derivative at zero.
         squares = (steps * self.rate / ranges) ** 2 + 1e-60 * (steps == 0)
         d = (squares.sum(-1, keepdims=True) if is_radial else squares) ** (
             power / 2 if powered else 0.5
         )
-        each = (1 + 4 * d) ** -0.25 if is_cauchy else Family(linear, quadratic, 1.0)(d, exp)
-        factors = (each[..., t] for t in range(1 if is_radial else points.shape[1]))
-        return 1 - apart + apart * reduce(mul, factors)
+        by_axis = (1 + 4 * d) ** -0.25 if is_cauchy else Family(linear, quadratic, 1.0)(d, exp)
+        factors = (by_axis[..., t] for t in range(1 if is_radial else points.shape[1]))
+        return 1 - off_diagonal + off_diagonal * reduce(mul, factors)
 
     def at(self, ranges: np.ndarray | float, power: np.ndarray | float, axes: int) -> Correlation:
         return Correlation(self.falloff(np.asarray(ranges), np.asarray(power), axes), self.shape)

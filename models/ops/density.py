@@ -1,4 +1,4 @@
-"""Turn one Numba kernel into a differentiable PyTensor op."""
+"""Wrappers that turn one Numba kernel into a differentiable PyTensor op."""
 
 import hashlib
 import inspect
@@ -34,10 +34,10 @@ type Cells = Sequence[list[np.ndarray | None]]
 
 _STEP = 1e-4
 
-# For a function that only strings kernels together, in the Python that Numba understands. It runs
-# as it stands, and is compiled only with a graph that is. Numba optimises every kernel again in
-# each caller, so compiling it would otherwise take most of a first fit.
-glue = register_jitable(error_model="numpy")
+# Marks a function that only chains kernels, in the subset of Python that Numba supports. It runs
+# as Python, and is compiled only as part of a compiled graph. Numba optimises every kernel again
+# in each caller, so compiling it would otherwise take most of a first fit.
+jitable = register_jitable(error_model="numpy")
 
 
 class KernelOp(Op):
@@ -49,27 +49,28 @@ class KernelOp(Op):
 
     @property
     def varying(self) -> Sequence[int]:
-        """The inputs in which the value is differentiable."""
+        """The indices of the inputs in which the value is differentiable."""
         return [0]
 
     @abstractmethod
     def gradients(self, inputs: Tensors, outputs: Tensors, by_value: TensorVariable) -> Tensors:
-        """Those in the `varying` inputs, given that in the value."""
+        """Return the gradients in the `varying` inputs, given the value's cotangent."""
 
-    def curvatures(self, inputs: Tensors, by_slopes: Tensors) -> Tensors:
-        """The same given those in the other outputs, by differences: for a user's Hessian.
+    def curvatures(self, inputs: Tensors, slope_cotangents: Tensors) -> Tensors:
+        """Return the second-order terms of the gradients, given the other outputs' cotangents.
 
-        This is for one vector that varies, and one other output.
+        They use finite differences, and serve a user's Hessian. This default handles one
+        differentiable vector, and one further output.
         """
         theta, *rest = inputs
         if list(self.varying) != [0] or theta.type.shape[0] is None:
             raise NotImplementedError(f"{self} has first derivatives only.")
 
         def weighted(moved: Tensors) -> Tensors:
-            return [(by_slopes[0] * self.make_node(*moved, *rest).outputs[1]).sum()]
+            return [(slope_cotangents[0] * self.make_node(*moved, *rest).outputs[1]).sum()]
 
         axes = np.eye(theta.type.shape[0])
-        return [pt.stack([_derivative_along(weighted, [theta], [axis])[0] for axis in axes])]
+        return [pt.stack([_directional_derivative(weighted, [theta], [axis])[0] for axis in axes])]
 
     def perform(self, node: Apply, inputs: Sequence[np.ndarray], storage: Cells) -> None:
         for cell, result in zip(storage, self.evaluate(*inputs), strict=True):
@@ -77,32 +78,32 @@ class KernelOp(Op):
 
     @classmethod
     def evaluate(cls, *inputs: np.ndarray | float) -> tuple[np.ndarray, ...]:
-        """The kernel's results, for numbers in any layout."""
+        """Run the kernel on NumPy arrays of any memory layout."""
         with np.errstate(all="ignore"):
-            return tuple(map(np.asarray, cls.kernel(*map(_plain, inputs))))
+            return tuple(map(np.asarray, cls.kernel(*map(_as_kernel_input, inputs))))
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
         return [[i in self.varying] * len(node.outputs) for i in range(len(node.inputs))]
 
     def pullback(self, inputs: Tensors, outputs: Tensors, cotangents: Tensors) -> Tensors:
-        by_value, *by_slopes = (
+        by_value, *slope_cotangents = (
             pt.zeros_like(x) if isinstance(c.type, DisconnectedType) else c
             for x, c in zip(outputs, cotangents, strict=True)
         )
         gradients = self.gradients(inputs, outputs, by_value)
         if not all(isinstance(c.type, DisconnectedType) for c in cotangents[1:]):
-            curvatures = self.curvatures(inputs, by_slopes)
+            curvatures = self.curvatures(inputs, slope_cotangents)
             gradients = [
                 second + first for first, second in zip(gradients, curvatures, strict=True)
             ]
-        known = dict(zip(self.varying, gradients, strict=True))
-        return [known.get(i, DisconnectedType()()) for i in range(len(inputs))]
+        by_input = dict(zip(self.varying, gradients, strict=True))
+        return [by_input.get(i, DisconnectedType()()) for i in range(len(inputs))]
 
 
 class DensityOp(KernelOp):
     """A log-density and its gradients from one call of a Numba kernel.
 
-    A subclass sets ``kernel = staticmethod(...)``, which is `glue` or is compiled with
+    A subclass sets ``kernel = staticmethod(...)``, which is `jitable` or is compiled with
     ``cache=True, nogil=True``, and ``differentiable``. The kernel returns the log-density, then
     its gradient for each of the first ``differentiable`` inputs. It is handed C-contiguous float64
     or int64 arrays, which it must not change, and plain numbers for scalars. Where the density
@@ -129,16 +130,16 @@ class DensityOp(KernelOp):
     def gradients(self, inputs: Tensors, outputs: Tensors, by_value: TensorVariable) -> Tensors:
         return [by_value * gradient for gradient in outputs[1:]]
 
-    def curvatures(self, inputs: Tensors, by_slopes: Tensors) -> Tensors:
-        """A Hessian is symmetric, so times a vector it is the gradient's change along that."""
+    def curvatures(self, inputs: Tensors, slope_cotangents: Tensors) -> Tensors:
+        """Return the Hessian-vector product, as a directional derivative of the gradient."""
         varying, rest = inputs[: self.differentiable], inputs[self.differentiable :]
-        return _derivative_along(
-            lambda moved: self.make_node(*moved, *rest).outputs[1:], varying, by_slopes
+        return _directional_derivative(
+            lambda moved: self.make_node(*moved, *rest).outputs[1:], varying, slope_cotangents
         )
 
 
 class FactorOp(KernelOp):
-    """A covariance's factors in a vector and a matrix, from seven parameters and what is fixed."""
+    """An op that factorises a covariance, from seven parameters, into a vector and a matrix."""
 
     varying = ()
     default_output = None
@@ -150,26 +151,31 @@ class FactorOp(KernelOp):
         return []
 
 
-def _derivative_along(
+def _directional_derivative(
     function: Callable[[Tensors], Tensors], at: Tensors, direction: Sequence[TensorLike]
 ) -> Tensors:
-    """By a central difference, in which no number moves by more than a small share of itself."""
+    """Differentiate by a central difference, whose step is small relative to every input."""
     pairs = list(zip(at, direction, strict=True))
-    pace = pt.max([pt.max(abs(way) / pt.where(pt.eq(x, 0), 1, abs(x))) for x, way in pairs])
-    step = _STEP / pt.where(pace > 0, pace, 1)
-    ahead, behind = (function([x + sign * step * way for x, way in pairs]) for sign in (1, -1))
+    relative_rate = pt.max(
+        [pt.max(abs(tangent) / pt.where(pt.eq(x, 0), 1, abs(x))) for x, tangent in pairs]
+    )
+    step = _STEP / pt.where(relative_rate > 0, relative_rate, 1)
+    ahead, behind = (
+        function([x + sign * step * tangent for x, tangent in pairs]) for sign in (1, -1)
+    )
     return [(a - b) / (2 * step) for a, b in zip(ahead, behind, strict=True)]
 
 
 def _as_tensors(inputs: Sequence[TensorLike], floats: int) -> list[TensorVariable]:
-    """In 64 bits, and the first few as floats."""
+    """Convert the inputs to 64-bit tensors, and the first ``floats`` of them to floats."""
     tensors = enumerate(map(pt.as_tensor, inputs))
     return [
         x.astype("float64" if i < floats or "float" in x.dtype else "int64") for i, x in tensors
     ]
 
 
-def _plain(value: np.ndarray | float) -> np.ndarray | float:
+def _as_kernel_input(value: np.ndarray | float) -> np.ndarray | float:
+    """Return a scalar, or a writeable C-contiguous array."""
     array = np.asarray(value)
     if not array.ndim:
         return array[()]
@@ -209,7 +215,7 @@ def _compile_kernel(op: KernelOp, node: Apply, **_: object) -> tuple[Dispatcher,
 
 
 class _JaxDispatch(GraphRewriter):
-    """Runs only when a graph is bound for JAX, so that JAX is imported only then."""
+    """A rewrite that registers the ops with JAX, so that only a JAX graph imports JAX."""
 
     def apply(self, graph: FunctionGraph) -> None:
         from .jax_dispatch import register_callbacks
@@ -224,20 +230,23 @@ optdb.register("terracal_jax_dispatch", _JaxDispatch(), "jax", use_db_name_as_ta
 def source_fingerprint(kernel: Dispatcher) -> str:
     """Hash the files of a kernel and of all it calls, so that an upgrade expires cached graphs."""
     compiled = Dispatcher, type(_drop_readonly)  # jitted functions, and intrinsics
-    seen, waiting = set(), [kernel]
-    while waiting:
-        function = inspect.unwrap(waiting.pop())
+    seen, pending = set(), [kernel]
+    while pending:
+        function = inspect.unwrap(pending.pop())
         if function in seen:
             continue
         seen.add(function)
         names = function.__code__.co_names
         used = [function.__globals__.get(name) for name in names]
         used += [vars(m).get(name) for m in used if inspect.ismodule(m) for name in names]
-        waiting += [each for each in used if isinstance(each, compiled) or _is_own(each)]
+        pending += [
+            value for value in used if isinstance(value, compiled) or _is_terracal_function(value)
+        ]
     files = sorted({function.__code__.co_filename for function in seen})
-    homes = str(sorted({function.__module__ for function in seen})).encode()  # a cache imports them
-    return hashlib.sha256(homes + b"".join(Path(file).read_bytes() for file in files)).hexdigest()
+    # Cached code imports its modules by name, so the names count too.
+    modules = str(sorted({function.__module__ for function in seen})).encode()
+    return hashlib.sha256(modules + b"".join(Path(file).read_bytes() for file in files)).hexdigest()
 
 
-def _is_own(value: object) -> bool:
+def _is_terracal_function(value: object) -> bool:
     return inspect.isfunction(value) and value.__module__.startswith("terracal.")

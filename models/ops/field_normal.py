@@ -3,8 +3,9 @@
     r = A x + ε,    ε ~ N(0, diag(noise)),    x ~ N(0, Q⁻¹),
     Q = scale · K M⁻¹ K,    K = shift · M + G,
 
-with M diagonal and G sparse. The covariance of r is C = A Q⁻¹ Aᵀ + diag(noise), and is never
-formed: everything comes from sparse factors of K and of Q + Aᵀ diag(noise)⁻¹ A.
+with a diagonal mass matrix M and a sparse stiffness matrix G, so that K is the SPDE's operator.
+The covariance of r is C = A Q⁻¹ Aᵀ + diag(noise), and is never formed:
+everything comes from sparse factors of K and of Q + Aᵀ diag(noise)⁻¹ A.
 
 `FieldSystem` holds what is fixed, `FieldPosterior` solves it at one value of the hyperparameters,
 and `FieldDensity` is the marginal likelihood as a PyTensor op.
@@ -44,7 +45,7 @@ _RESULTS = numba.types.Tuple([_SCALAR, _VECTOR, _VECTOR, _SCALAR, _SCALAR])
 
 
 class FieldSystem:
-    """What stays fixed while the hyperparameters vary: M (nodes,), G, and A (rows, nodes).
+    """The matrices that no hyperparameter changes: M (nodes,), G, and A (rows, nodes).
 
     The nodes' ``positions`` (nodes, 3) serve only to order them.
     """
@@ -59,19 +60,21 @@ class FieldSystem:
         self.mass, self.stiffness, self.positions = mass, sparse.csr_array(stiffness), positions
         self.rows = Rows(design)
         neighbours = pattern_of(self.stiffness)
-        self.root = SparseCholesky(neighbours, positions)
-        self.root_terms = [self.root.values_of(m) for m in (sparse.diags_array(mass), stiffness)]
+        self.operator = SparseCholesky(neighbours, positions)
+        self.operator_terms = [
+            self.operator.values_of(m) for m in (sparse.diags_array(mass), stiffness)
+        ]
         self.posterior, self.terms = self._analyse(neighbours @ neighbours + self.rows.pairs())
 
     def observing(self, design: sparse.sparray) -> "FieldSystem":
-        """The same field under other observations; the analysis is shared if it serves."""
+        """Return the system for other observations, reusing the symbolic analysis if possible."""
         rows = Rows(design)
         other = copy(self.covering(rows))
         other.rows = rows
         return other
 
     def covering(self, rows: Rows) -> "FieldSystem":
-        """The same system, on a pattern wide enough to give the variances of ``rows`` too."""
+        """Return the system on a sparsity pattern that also gives the variances of ``rows``."""
         pattern = self.posterior.lower + sparse.tril(rows.pairs())
         if pattern.nnz == self.posterior.lower.nnz:
             return self
@@ -105,17 +108,20 @@ class FieldPosterior:
             raise np.linalg.LinAlgError("Variances must be positive, and everything finite.")
         self.system, self.residual, self.noise = system, residual, noise
         self.shift, self.scale = shift, scale
-        rows, (mass, stiffness, squared) = system.rows, system.terms
+        rows = system.rows
+        mass, stiffness, squared = system.terms
         values = scale * (shift**2 * mass + 2 * shift * stiffness + squared)
         rows.add_outer(system.posterior.lower, 1 / noise[~rows.is_long], values)
         self._factor = system.posterior.factorise(values)
 
-        # By Woodbury's identity, the long rows take V Vᵀ from the covariance; V is _reduction.
-        self._reduction, self._long_root = np.empty((system.mass.size, 0)), np.empty((0, 0))
+        # By Woodbury's identity, the long rows subtract V Vᵀ from the covariance; V is _downdate.
+        self._downdate, self._long_cholesky = np.empty((system.mass.size, 0)), np.empty((0, 0))
         if rows.is_long.any():
             gain = self._factor.solve(rows.long.T.toarray())
-            self._long_root = np.linalg.cholesky(rows.long @ gain + np.diag(noise[rows.is_long]))
-            self._reduction = linalg.solve_triangular(self._long_root, gain.T, lower=True).T
+            self._long_cholesky = np.linalg.cholesky(
+                rows.long @ gain + np.diag(noise[rows.is_long])
+            )
+            self._downdate = linalg.solve_triangular(self._long_cholesky, gain.T, lower=True).T
 
     @cached_property
     def mean(self) -> np.ndarray:
@@ -124,7 +130,7 @@ class FieldPosterior:
 
     @cached_property
     def weighted_residual(self) -> np.ndarray:
-        """C⁻¹ r."""
+        """The residual times the precision, C⁻¹ r."""
         return (self.residual - self.system.rows.matrix @ self.mean) / self.noise
 
     @cached_property
@@ -133,32 +139,37 @@ class FieldPosterior:
         return (1 - self._leverage) / self.noise
 
     def precision_times(self, right: np.ndarray) -> np.ndarray:
-        """C⁻¹ right, for a vector (rows,) or columns (rows, k)."""
+        """Return C⁻¹ right, for a vector (rows,) or columns (rows, k)."""
         return ((right - self.system.rows.matrix @ self._mean_given(right)).T / self.noise).T
 
     def log_density(self) -> float:
-        """log N(r; 0, C)."""
+        """Return log N(r; 0, C)."""
         mass, noise = self.system.mass, self.noise
-        prior = mass.size * np.log(self.scale) + 2 * self._root.log_determinant - np.log(mass).sum()
-        long = 2 * np.log(self._long_root.diagonal()).sum()
+        prior = (
+            mass.size * np.log(self.scale)
+            + 2 * self._operator_factor.log_determinant
+            - np.log(mass).sum()
+        )
+        long = 2 * np.log(self._long_cholesky.diagonal()).sum()
         short = np.log(noise[~self.system.rows.is_long]).sum()
         log_determinant = self._factor.log_determinant - prior + short + long
-        misfit = self.weighted_residual**2 @ noise + self._roughness
+        misfit = self.weighted_residual**2 @ noise + self._prior_quadratic
         return float(-0.5 * (noise.size * np.log(2 * np.pi) + log_determinant + misfit))
 
     def gradients(self) -> tuple[np.ndarray, np.ndarray, float, float]:
-        """The log-density's derivatives in the residual, noise, shift and scale."""
-        system, (mass, stiffness, _) = self.system, self.system.terms
-        prior_trace = self._root.selected_inverse() @ system.root_terms[0]
+        """Return the log-density's derivatives in the residual, noise, shift and scale."""
+        system = self.system
+        mass, stiffness, _ = system.terms
+        prior_trace = self._operator_factor.selected_inverse() @ system.operator_terms[0]
         trace = self._covariance_weights @ (self.shift * mass + stiffness)
-        trace -= np.sum(self._reduction * self._root_times(self._reduction))
-        by_shift = prior_trace - self.scale * (trace + self.mean @ self._root_times(self.mean))
-        by_scale = (self._leverage.sum() - self._roughness) / (2 * self.scale)
-        by_noise = (self.weighted_residual**2 - self.precision_diagonal) / 2
-        return -self.weighted_residual, by_noise, by_shift, by_scale
+        trace -= np.sum(self._downdate * self._operator_times(self._downdate))
+        d_shift = prior_trace - self.scale * (trace + self.mean @ self._operator_times(self.mean))
+        d_scale = (self._leverage.sum() - self._prior_quadratic) / (2 * self.scale)
+        d_noise = (self.weighted_residual**2 - self.precision_diagonal) / 2
+        return -self.weighted_residual, d_noise, d_shift, d_scale
 
     def variance(self, rows: Rows) -> np.ndarray:
-        """The variance of each functional. The system must be ``covering`` them."""
+        """Return each functional's posterior variance. The system must be ``covering`` them."""
         variance = np.empty(rows.is_long.size)
         lower = self.system.posterior.lower
         if not rows.is_long.all():
@@ -168,13 +179,13 @@ class FieldPosterior:
             chosen = long[start : start + _COLUMNS_AT_ONCE]
             columns = rows.matrix[chosen].T.toarray()
             variance[chosen] = np.sum(columns * self._factor.solve(columns), axis=0)
-        for start in range(0, self._reduction.shape[1], _COLUMNS_AT_ONCE):
-            columns = self._reduction[:, start : start + _COLUMNS_AT_ONCE]
+        for start in range(0, self._downdate.shape[1], _COLUMNS_AT_ONCE):
+            columns = self._downdate[:, start : start + _COLUMNS_AT_ONCE]
             variance -= np.sum((rows.matrix @ columns) ** 2, axis=1)
         return np.maximum(variance, 0)
 
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        """Joint draws of the field, (nodes, count)."""
+        """Return joint draws of the field, (nodes, count)."""
         rows = self.system.rows
         field = self._factor.colour(rng.standard_normal((self.system.mass.size, count)))
         if rows.is_long.any():
@@ -191,21 +202,21 @@ class FieldPosterior:
 
     def _update_by_long_rows(self, field: np.ndarray, observed: np.ndarray) -> np.ndarray:
         misfit = observed - self.system.rows.long @ field
-        whitened = linalg.solve_triangular(self._long_root, misfit, lower=True)
-        return field + self._reduction @ whitened
+        whitened = linalg.solve_triangular(self._long_cholesky, misfit, lower=True)
+        return field + self._downdate @ whitened
 
-    def _root_times(self, field: np.ndarray) -> np.ndarray:
+    def _operator_times(self, field: np.ndarray) -> np.ndarray:
         return self.shift * (self.system.mass * field.T).T + self.system.stiffness @ field
 
     @cached_property
-    def _root(self) -> Factor:
-        mass, stiffness = self.system.root_terms
-        return self.system.root.factorise(self.shift * mass + stiffness)
+    def _operator_factor(self) -> Factor:
+        mass, stiffness = self.system.operator_terms
+        return self.system.operator.factorise(self.shift * mass + stiffness)
 
     @cached_property
-    def _roughness(self) -> float:
-        """meanᵀ Q mean, as a sum of squares."""
-        return self.scale * np.sum(self._root_times(self.mean) ** 2 / self.system.mass)
+    def _prior_quadratic(self) -> float:
+        """The quadratic form meanᵀ Q mean, computed as a sum of squares."""
+        return self.scale * np.sum(self._operator_times(self.mean) ** 2 / self.system.mass)
 
     @cached_property
     def _covariance_weights(self) -> np.ndarray:
@@ -216,32 +227,32 @@ class FieldPosterior:
         return self.variance(self.system.rows) / self.noise
 
 
-class _Claim:
-    """Keeps a handle valid while it lives, also in a process that it is pickled to."""
+class _Registration:
+    """A reference that keeps a handle valid, also in a process that it is pickled to."""
 
     def __init__(self, number: int, system: FieldSystem) -> None:
         self.number, self.system = number, _SYSTEMS.setdefault(number, system)
 
-    def __reduce__(self) -> tuple[type["_Claim"], tuple[int, FieldSystem]]:
-        return _Claim, (self.number, self.system)
+    def __reduce__(self) -> tuple[type["_Registration"], tuple[int, FieldSystem]]:
+        return _Registration, (self.number, self.system)
 
 
 def handle_for(system: FieldSystem) -> TensorVariable:
-    """The last input of `FieldDensity`: a number that stands for the system.
+    """Return the last input of `FieldDensity`: an integer that identifies the system.
 
     As it is data, one compiled graph serves every mesh and is cached on disk. Compiling a system
     into the graph would embed tens of megabytes of indices in machine code.
     """
-    claim = _Claim(secrets.randbits(63), system)
-    handle = pytensor.shared(np.array(claim.number, np.int64))
-    handle.tag.claim = claim
+    registration = _Registration(secrets.randbits(63), system)
+    handle = pytensor.shared(np.array(registration.number, np.int64))
+    handle.tag.registration = registration
     return handle
 
 
 class FieldDensity(DensityOp):
     """``op(residual, noise, shift, scale, handle)`` is log N(residual; 0, C), or −∞ if invalid.
 
-    The system has the ordering and the symbolic factorisation, so each call does numbers only.
+    The system has the ordering and the symbolic factorisation, so a call only refactorises.
     """
 
     differentiable = 4
@@ -266,7 +277,7 @@ def _evaluate(inputs: tuple[np.ndarray, ...]) -> tuple[np.ndarray | None, ...]:
 
 @intrinsic
 def _call_back(_: Context, inputs: numba.types.BaseTuple) -> tuple[Signature, Emit]:
-    """`_evaluate`, from compiled code. An ``objmode`` block would compile again in each process."""
+    """Call `_evaluate` from compiled code. An ``objmode`` block would recompile per process."""
 
     def generate(
         context: BaseContext, builder: ir.IRBuilder, _: Signature, values: list[ir.Value]

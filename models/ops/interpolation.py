@@ -11,7 +11,7 @@ from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_
 from pytensor.tensor import TensorLike, TensorVariable
 
 from .density import Cells, KernelOp, Tensors, source_fingerprint
-from .linalg.bilinear import interpolate, spread
+from .linalg.bilinear import interpolate, scatter
 
 
 def bilinear(
@@ -91,7 +91,7 @@ def _axis(coordinates: ArrayLike, name: str, length: int | None) -> np.ndarray:
 
 
 class Interpolate(KernelOp):
-    """The values that `interpolate` gives; its slopes are a second output, for the gradient."""
+    """The op for `interpolate`, whose second output holds the slopes for the gradient."""
 
     kernel = staticmethod(interpolate)
     varying = (0, 3)  # the fields and the points
@@ -105,11 +105,11 @@ class Interpolate(KernelOp):
 
     def gradients(self, inputs: Tensors, outputs: Tensors, by_value: TensorVariable) -> Tensors:
         fields, *where = inputs
-        return Spread()(by_value, fields.shape[0], *where), by_value[:, None] * outputs[1]
+        return Scatter()(by_value, fields.shape[0], *where), by_value[:, None] * outputs[1]
 
 
-class Spread(Op):
-    """The gradient of `Interpolate` in its fields."""
+class Scatter(Op):
+    """The adjoint of `Interpolate`, which gives the gradient in its fields."""
 
     __props__ = ()
 
@@ -117,7 +117,7 @@ class Spread(Op):
         return Apply(self, [pt.as_tensor(x) for x in inputs], [pt.dtensor3()])
 
     def perform(self, node: Apply, inputs: Sequence[np.ndarray], storage: Cells) -> None:
-        storage[0][0] = spread(
+        storage[0][0] = scatter(
             *(np.require(x, None, ["C", "W"]) if x.ndim else int(x) for x in inputs)
         )
 
@@ -132,10 +132,10 @@ def _compile_interpolate(op: Interpolate, node: Apply, **_: object) -> tuple[Dis
     return call, f"interpolate{source_fingerprint(interpolate)}"
 
 
-@register_funcify_and_cache_key(Spread)
-def _compile_spread(op: Spread, node: Apply, **_: object) -> tuple[Dispatcher, str]:
+@register_funcify_and_cache_key(Scatter)
+def _compile_scatter(op: Scatter, node: Apply, **_: object) -> tuple[Dispatcher, str]:
     @numba_njit
     def call(values: np.ndarray, count: np.ndarray, *where: np.ndarray) -> np.ndarray:
-        return spread(values, count.item(), *where)
+        return scatter(values, count.item(), *where)
 
-    return call, f"spread{source_fingerprint(spread)}"
+    return call, f"scatter{source_fingerprint(scatter)}"

@@ -20,7 +20,7 @@ type Arrays = Sequence[jax.Array]
 
 
 def register_callbacks(*kinds: type[Op]) -> None:
-    """For ops whose first output is differentiable once, in their ``varying`` inputs."""
+    """Register JAX callbacks for ops whose first output is differentiable once in ``varying``."""
     for kind in kinds:
         jax_funcify.register(kind, _as_callback)
 
@@ -41,28 +41,32 @@ def _as_callback(op: Op, node: Apply, **_: object) -> Callable[..., Any]:
 
     @jax.custom_vjp
     def call(*arrays: jax.Array) -> Arrays:
-        return _called_back(values, shapes_of(arrays), arrays)
+        return _pure_callback(values, shapes_of(arrays), arrays)
 
     def forward(*arrays: jax.Array) -> tuple[Arrays, tuple[Arrays, Arrays]]:
         results = call(*arrays)
         return results, (arrays, results)
 
-    def backward(known: tuple[Arrays, Arrays], cotangents: Arrays) -> tuple[jax.Array | None, ...]:
-        arrays, by_value = known[0], outputs[0].type()
+    def backward(saved: tuple[Arrays, Arrays], cotangents: Arrays) -> tuple[jax.Array | None, ...]:
+        arrays, results = saved
+        by_value = outputs[0].type()
         slopes = pytensor.grad(
             None, [inputs[i] for i in varying], known_grads={outputs[0]: by_value}
         )
         # The outputs are given too, so that the kernel is not run again.
-        pulled = graph_function([*inputs, *outputs, by_value], slopes)
+        pullback = graph_function([*inputs, *outputs, by_value], slopes)
         shapes = [jax.ShapeDtypeStruct(np.shape(arrays[i]), inputs[i].dtype) for i in varying]
-        found = _called_back(pulled, shapes, [*arrays, *known[1], cotangents[0]])
-        return tuple(map(dict(zip(varying, found, strict=True)).get, range(len(inputs))))
+        gradients = _pure_callback(pullback, shapes, [*arrays, *results, cotangents[0]])
+        by_input = dict(zip(varying, gradients, strict=True))
+        return tuple(by_input.get(i) for i in range(len(inputs)))
 
     call.defvjp(forward, backward)
     return lambda *arrays: call(*arrays) if len(outputs) > 1 else call(*arrays)[0]
 
 
-def _called_back(function: Callable, shapes: list[jax.ShapeDtypeStruct], arrays: Arrays) -> Arrays:
+def _pure_callback(
+    function: Callable, shapes: list[jax.ShapeDtypeStruct], arrays: Arrays
+) -> Arrays:
     def in_numpy(*given: jax.Array) -> list[np.ndarray]:
         results = function(*map(np.array, given))
         return [np.asarray(x, shape.dtype) for x, shape in zip(results, shapes, strict=True)]

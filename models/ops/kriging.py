@@ -1,6 +1,6 @@
-"""Mean and variance of several fitted Gaussian processes at one input, as a PyTensor op.
+"""Universal kriging: the mean and variance of fitted Gaussian processes at one input, as an op.
 
-The op returns its own Jacobians. Nearly all of its time goes to reading each process's n × n
+The op also returns its Jacobians. Nearly all of its time goes to reading each process's n × n
 whitening matrix, and the variance and its gradient share one pass over it.
 """
 
@@ -14,12 +14,12 @@ from pytensor.graph.basic import Apply
 from pytensor.tensor import TensorLike, TensorVariable
 
 from .density import KernelOp, Tensors
-from .separable_matern import decayed, matern_factor
+from .separable_matern import apply_decay, matern_factor
 
 
 @njit(cache=True, nogil=True, fastmath={"contract"}, error_model="numpy")
 def _correlate(
-    roots: np.ndarray,
+    sqrt_steps: np.ndarray,
     inverse_steps: np.ndarray,
     ranges: np.ndarray,
     table: np.ndarray,
@@ -29,21 +29,21 @@ def _correlate(
     """Fill in r (n,) and the gradient (d, n) of log r, from √|step| and 1/step to each run."""
     distance = np.zeros(len(r))
     r[:] = 1.0
-    for axis in range(len(roots)):
+    for axis in range(len(sqrt_steps)):
         stretch = 1 / np.sqrt(ranges[axis])
-        own_roots, own_steps, own_slopes = roots[axis], inverse_steps[axis], slopes[axis]
+        axis_sqrt, axis_inverse, axis_slopes = sqrt_steps[axis], inverse_steps[axis], slopes[axis]
         for i in range(len(r)):
-            root = own_roots[i] * stretch
-            factor, elasticity = matern_factor(root, table)
+            sqrt_x = axis_sqrt[i] * stretch
+            factor, log_slope = matern_factor(sqrt_x, table)
             r[i] *= factor
-            distance[i] += root * root
-            own_slopes[i] = elasticity * own_steps[i]
+            distance[i] += sqrt_x * sqrt_x
+            axis_slopes[i] = log_slope * axis_inverse[i]
     for i in range(len(r)):
-        r[i] = decayed(r[i], distance[i])
+        r[i] = apply_decay(r[i], distance[i])
 
 
 @njit(cache=True, nogil=True, fastmath={"reassoc", "contract"})
-def _explain(
+def _explained_variance(
     whitening: np.ndarray,
     gains: np.ndarray,
     r: np.ndarray,
@@ -91,7 +91,7 @@ def krige(
     prior: np.ndarray,
     floor: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Moments (2, k, T) of k processes in T modes, and their Jacobian (2, k, T, d + p).
+    """Return the moments (2, k, T) of k processes in T modes, and the Jacobian (2, k, T, d + p).
 
     ``x`` holds the d inputs, then the p terms h of the mean. With r the correlations to the
     design and u = h − trend_weights·r, the mean is coefficients·h + weights·r and the variance
@@ -104,16 +104,17 @@ def krige(
     jacobian = np.zeros((2, k, modes, d + p))
     r, slopes, u = np.empty(n), np.empty((d, n)), np.empty(p)
     explained, half_gradient = np.zeros(modes), np.zeros((modes, n))
-    roots, inverse_steps = np.empty((d, n)), np.empty((d, n))
+    sqrt_steps, inverse_steps = np.empty((d, n)), np.empty((d, n))
     for axis in range(d):
         for i in range(n):
             step = x[axis] - design[i, axis]
-            roots[axis, i], inverse_steps[axis, i] = np.sqrt(abs(step)), 1 / step if step else 0.0
+            sqrt_steps[axis, i] = np.sqrt(abs(step))
+            inverse_steps[axis, i] = 1 / step if step else 0.0
     for e in range(k):
-        _correlate(roots, inverse_steps, ranges[e], table, r, slopes)
-        wanted = e < len(whitening)
-        if wanted:
-            _explain(whitening[e], gains[e], r, explained, half_gradient)
+        _correlate(sqrt_steps, inverse_steps, ranges[e], table, r, slopes)
+        has_variance = e < len(whitening)
+        if has_variance:
+            _explained_variance(whitening[e], gains[e], r, explained, half_gradient)
         for j in range(modes):
             mean, variance = 0.0, prior[e, j] - explained[j]
             for a in range(p):
@@ -123,22 +124,22 @@ def krige(
                 for i in range(n):
                     u[a] -= trend_weights[e, j, a, i] * r[i]
             for a in range(p):
-                spread = 0.0
+                weighted_u = 0.0
                 for b in range(p):
-                    spread += trend_covariance[e, j, a, b] * u[b]
-                variance += u[a] * spread
-                jacobian[1, e, j, d + a] = 2 * spread
+                    weighted_u += trend_covariance[e, j, a, b] * u[b]
+                variance += u[a] * weighted_u
+                jacobian[1, e, j, d + a] = 2 * weighted_u
                 for i in range(n):
-                    half_gradient[j, i] += trend_weights[e, j, a, i] * spread
+                    half_gradient[j, i] += trend_weights[e, j, a, i] * weighted_u
             for i in range(n):
                 mean += weights[e, j, i] * r[i]
             for axis in range(d):
-                of_mean = of_variance = 0.0
+                d_mean = d_variance = 0.0
                 for i in range(n):
-                    of_mean += weights[e, j, i] * r[i] * slopes[axis, i]
-                    of_variance -= 2 * half_gradient[j, i] * r[i] * slopes[axis, i]
-                jacobian[0, e, j, axis], jacobian[1, e, j, axis] = of_mean, of_variance
-            if not wanted or variance < floor[e, j]:
+                    d_mean += weights[e, j, i] * r[i] * slopes[axis, i]
+                    d_variance -= 2 * half_gradient[j, i] * r[i] * slopes[axis, i]
+                jacobian[0, e, j, axis], jacobian[1, e, j, axis] = d_mean, d_variance
+            if not has_variance or variance < floor[e, j]:
                 variance = floor[e, j]
                 jacobian[1, e, j, :] = 0.0
             moments[0, e, j], moments[1, e, j] = mean, variance
@@ -146,7 +147,7 @@ def krige(
 
 
 class Kriging(KernelOp):
-    """`krige` in a graph, differentiable once in its first argument."""
+    """The op for `krige`, differentiable once in its first argument."""
 
     kernel = staticmethod(krige)
 
@@ -166,11 +167,11 @@ class Kriging(KernelOp):
 def kriging(
     x: TensorVariable, arrays: Sequence[np.ndarray]
 ) -> tuple[TensorVariable, TensorVariable]:
-    """Symbolic mean and variance (k, T) at ``x``; ``arrays`` are `krige`'s other arguments."""
+    """Return the symbolic mean and variance (k, T) at ``x``, given `krige`'s other arguments."""
     moments = Kriging()(x, *map(as_data, arrays))
     return moments[0], moments[1]
 
 
 def as_data(array: np.ndarray) -> TensorVariable:
-    """An array for a graph, of open shape, so that the compiled code serves other runs too."""
+    """Wrap an array as a shared variable of unknown shape, so compiled code serves other runs."""
     return pytensor.shared(array, borrow=True)

@@ -1,4 +1,4 @@
-"""Observations of an emulated simulator, by `woodbury`: in a graph, and at one draw.
+"""The low-rank normal likelihood of an emulated simulator, as an op and in NumPy.
 
 The columns are the emulator's patterns, and then others for the errors that are correlated. Of
 those the first ``scaled`` are the discrepancy's, which each observation's ``amplitude`` multiplies.
@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 from numba import njit
 
-from .density import DensityOp, glue
+from .density import DensityOp, jitable
 from .linalg import lapack
 from .woodbury import Basis, group_covariances, woodbury
 
@@ -21,6 +21,7 @@ _kernel = njit(cache=True, nogil=True, fastmath={"reassoc", "contract"}, error_m
 def all_columns(
     patterns: np.ndarray, others: np.ndarray, amplitude: np.ndarray, scaled: int
 ) -> np.ndarray:
+    """Stack the patterns and the other columns, with the first ``scaled`` times the amplitude."""
     columns = np.zeros((len(patterns) + len(others), len(amplitude)))
     for e in range(len(patterns)):
         lapack.copy(columns[e], patterns[e])
@@ -32,16 +33,17 @@ def all_columns(
 
 
 @_kernel
-def pull_to_amplitude(by_columns: np.ndarray, others: np.ndarray, scaled: int) -> np.ndarray:
-    by_amplitude = np.zeros(others.shape[1])
+def amplitude_gradient(d_columns: np.ndarray, others: np.ndarray, scaled: int) -> np.ndarray:
+    """Return the gradient in the amplitude, from the gradient in `all_columns`' result."""
+    d_amplitude = np.zeros(others.shape[1])
     for e in range(scaled):
-        by_column, other = by_columns[len(by_columns) - len(others) + e], others[e]
+        d_column, other = d_columns[len(d_columns) - len(others) + e], others[e]
         for i in range(len(other)):
-            by_amplitude[i] += by_column[i] * other[i]
-    return by_amplitude
+            d_amplitude[i] += d_column[i] * other[i]
+    return d_amplitude
 
 
-@glue
+@jitable
 def reduced_normal(
     values: np.ndarray,
     mean: np.ndarray,
@@ -56,34 +58,40 @@ def reduced_normal(
     starts: np.ndarray,
     edges: np.ndarray,
 ) -> tuple[float, np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """The log-density, and its gradients in the first five arguments."""
+    """Return the log-density, and its gradients in the first five arguments."""
     basis = Basis(all_columns(patterns, others, amplitude, scaled), courses, shares, starts, edges)
-    given = woodbury(values, mean, variance, noise, basis, 0)
-    if given.log_density == -np.inf:
+    posterior = woodbury(values, mean, variance, noise, basis, 0)
+    if posterior.log_density == -np.inf:
         n, r = len(values), len(mean)
         return -np.inf, np.zeros(n), np.zeros(r), np.zeros(r), np.zeros(n), np.zeros(n)
-    gradients = -given.score, given.by_mean, given.by_variance, given.by_noise
-    return (given.log_density, *gradients, pull_to_amplitude(given.by_columns, others, scaled))
+    gradients = -posterior.score, posterior.d_mean, posterior.d_variance, posterior.d_noise
+    return (
+        posterior.log_density,
+        *gradients,
+        amplitude_gradient(posterior.d_columns, others, scaled),
+    )
 
 
 class ReducedNormal(DensityOp):
-    """`reduced_normal` in a graph."""
+    """The op for `reduced_normal`."""
 
     kernel = staticmethod(reduced_normal)
     differentiable = 5
 
 
 def combined(basis: Basis, terms: np.ndarray) -> np.ndarray:
-    """The field (n,) that these terms (r,) make."""
+    """Return the field (n,) that is the basis times the terms (r,)."""
     loadings = np.add.reduceat(basis.courses * terms, basis.edges[:-1], axis=-1)
     field = np.empty(basis.columns.shape[1])
-    for own, lo, hi in zip(loadings, basis.starts, basis.starts[1:], strict=False):
-        field[lo:hi] = np.sum(own @ basis.columns[:, lo:hi] * basis.shares[:, lo:hi], axis=0)
+    for group_loadings, lo, hi in zip(loadings, basis.starts, basis.starts[1:], strict=False):
+        field[lo:hi] = np.sum(
+            group_loadings @ basis.columns[:, lo:hi] * basis.shares[:, lo:hi], axis=0
+        )
     return field
 
 
 class LowRankNormal:
-    """An `ObservationNormal`, and the terms given the values, in O(n) memory."""
+    """A low-rank `ObservationNormal` with the posterior of its terms, in O(n) memory."""
 
     def __init__(
         self,
@@ -95,46 +103,52 @@ class LowRankNormal:
     ) -> None:
         self._given = woodbury(values, mean, variance, noise, basis, 0)
         self._noise, self._basis, self.terms = noise, basis, self._given.terms
-        self._sd = np.sqrt(variance)[self._given.uncertain.terms]
+        self._sd = np.sqrt(variance)[self._given.random.terms]
 
     def score(self) -> np.ndarray:
         return self._given.score
 
     def precision_diagonal(self) -> np.ndarray:
-        return self._given.score**2 - 2 * self._given.by_noise
+        return self._given.score**2 - 2 * self._given.d_noise
 
     def precision_block(self, index: np.ndarray) -> np.ndarray:
-        (columns, courses, shares, starts, _), uncertain = self._basis, self._given.uncertain
+        columns, courses, shares, starts, _ = self._basis
+        random = self._given.random
         groups = np.searchsorted(starts, index, side="right") - 1
-        rows = np.einsum("hi,ihp->ip", shares[:, index], courses[groups][..., uncertain.terms])
-        rows *= columns[:, index][np.repeat(uncertain.columns, np.diff(uncertain.edges))].T
-        roots, axes = self._spectrum
-        part = rows * self._sd @ (axes / roots) / self._noise[index, None]
+        rows = np.einsum("hi,ihp->ip", shares[:, index], courses[groups][..., random.terms])
+        rows *= columns[:, index][np.repeat(random.columns, np.diff(random.edges))].T
+        singular_values, eigenvectors = self._eigendecomposition
+        part = rows * self._sd @ (eigenvectors / singular_values) / self._noise[index, None]
         return np.diag(1 / self._noise[index]) - part @ part.T
 
     def whitened(self) -> np.ndarray:
-        """By the symmetric root, so that each residual stays with its own observation."""
-        (roots, axes), uncertain = self._spectrum, self._given.uncertain.terms
-        white, terms = self._sd * self._given.by_mean[uncertain], np.zeros(len(self.terms))
-        terms[uncertain] = self._sd * (axes @ (white @ axes / (1 + roots)))
+        """Whiten by the symmetric square root, so each residual stays with its observation."""
+        singular_values, eigenvectors = self._eigendecomposition
+        random = self._given.random.terms
+        white = self._sd * self._given.d_mean[random]
+        terms = np.zeros(len(self.terms))
+        terms[random] = self._sd * (eigenvectors @ (white @ eigenvectors / (1 + singular_values)))
         return (self._noise * self.score() + combined(self._basis, terms)) / np.sqrt(self._noise)
 
     def variance(self, basis: Basis, weights: np.ndarray, extra: np.ndarray) -> np.ndarray:
-        """That of ``combined(basis, weights·terms)``, if each term has ``extra`` variance more.
+        """Return the variance of ``combined(basis, weights·terms)``, plus ``extra`` per term.
 
         ``basis`` may lack the last columns, whose weights must be zero.
         """
-        columns, terms, edges = self._given.uncertain
+        columns, terms, edges = self._given.random
         wanted = np.logical_or.reduceat((weights + extra)[terms] != 0, edges[:-1])
         variance = np.zeros(basis.columns.shape[1])
         if not wanted.any():
             return variance
-        own = np.repeat(wanted, np.diff(edges))
-        columns, terms, edges = columns[wanted], terms[own], np.cumsum([0, *np.diff(edges)[wanted]])
-        sd = self._sd[own] * weights[terms]
-        among = self._given.inverse[np.ix_(own, own)] * np.outer(sd, sd) + np.diag(extra[terms])
+        selected = np.repeat(wanted, np.diff(edges))
+        columns, terms = columns[wanted], terms[selected]
+        edges = np.cumsum([0, *np.diff(edges)[wanted]])
+        sd = self._sd[selected] * weights[terms]
+        term_covariance = self._given.inverse[np.ix_(selected, selected)] * np.outer(
+            sd, sd
+        ) + np.diag(extra[terms])
         courses = basis.courses[..., terms].reshape(-1, len(sd)).copy()
-        covariances = group_covariances(courses, among, edges, len(basis.shares))
+        covariances = group_covariances(courses, term_covariance, edges, len(basis.shares))
         for covariance, lo, hi in zip(covariances, basis.starts, basis.starts[1:], strict=False):
             block = basis.shares[:, None, lo:hi] * basis.columns[columns, lo:hi]
             block = block.reshape(len(covariance), hi - lo)
@@ -142,7 +156,7 @@ class LowRankNormal:
         return variance
 
     @cached_property
-    def _spectrum(self) -> tuple[np.ndarray, np.ndarray]:
-        """s and V, with A = V·s²·Vᵀ."""
-        strength, axes = np.linalg.eigh(self._given.information)
-        return np.sqrt(1 + strength.clip(0)), axes
+    def _eigendecomposition(self) -> tuple[np.ndarray, np.ndarray]:
+        """The factors s and V of the capacitance matrix A = V·s²·Vᵀ."""
+        eigenvalues, eigenvectors = np.linalg.eigh(self._given.information)
+        return np.sqrt(1 + eigenvalues.clip(0)), eigenvectors

@@ -1,7 +1,7 @@
 """Separable Matérn correlations of any smoothness, in loops that vectorise.
 
 M(x) = 2^(1−ν)/Γ(ν) · x^ν K_ν(x) needs a Bessel function at ν = 2, which would cost more than the
-factorisations that follow. With u = √x and g = 1 + u/1.25, what is left of M beside g⁶·e^(−x) is
+factorisations that follow. With u = √x and g = 1 + u/1.25, the quotient of M by g⁶·e^(−x) is
 smooth in 1/g for every ν used here. One polynomial gives it to rounding error, and a product over
 the inputs needs only one exponential. Where a closed form serves, `correlation`'s is faster.
 """
@@ -17,9 +17,9 @@ SMOOTHNESSES = (0.5, 1.5, 2.0, 2.5, 3.5)
 
 _TERMS = 24
 _KNEE = 1.25
-_LAST_ROOT = 8.0  # At x = 64, every M is below 1e-23.
-# The polynomial's variable is 1 − _SPAN·(1 − 1/g), which falls from 1 to −1 at the last root.
-_SPAN = 2 * (_LAST_ROOT + _KNEE) / _LAST_ROOT
+_MAX_SQRT_X = 8.0  # At x = 64, every M is below 1e-23.
+# The polynomial's variable is 1 − _SPAN·(1 − 1/g), which falls from 1 to −1 at _MAX_SQRT_X.
+_SPAN = 2 * (_MAX_SQRT_X + _KNEE) / _MAX_SQRT_X
 
 # With inline="always" in its place, the loops that call these do not vectorise.
 _inlined = njit(cache=True, fastmath={"contract"}, error_model="numpy", forceinline=True)
@@ -28,7 +28,7 @@ _kernel = njit(cache=True, nogil=True, fastmath={"contract"}, error_model="numpy
 
 @cache
 def matern_table(smoothness: float) -> np.ndarray:
-    """The polynomial's coefficients, the highest power's first."""
+    """Fit the polynomial as a Chebyshev series. Return its coefficients, highest power first."""
     nodes = chebyshev.chebpts1(20 * _TERMS)  # More than it needs, to average out their rounding.
     g = 1 / (1 - (1 - nodes) / _SPAN)
     x = (_KNEE * (g - 1)) ** 2
@@ -40,28 +40,28 @@ def matern_table(smoothness: float) -> np.ndarray:
 
 
 @_inlined
-def matern_factor(root: float, table: np.ndarray) -> tuple[float, float]:
-    """M(x)·eˣ and d log M / d log x, at x = root²."""
-    u = min(root, _LAST_ROOT)
+def matern_factor(sqrt_x: float, table: np.ndarray) -> tuple[float, float]:
+    """Return M(x)·eˣ and d log M / d log x, given √x."""
+    u = min(sqrt_x, _MAX_SQRT_X)
     g = 1 + u * (1 / _KNEE)
     inverse = 1 / g
     shift = u * inverse * (_SPAN / _KNEE)
     value = slope = 0.0
     for term in range(_TERMS):
         value, slope = value * (1 - shift) + table[term], slope * (1 - shift) + value
-    elasticity = shift * (3 / _SPAN - inverse * slope / value / 2) - u * u
-    return value * (g * g * g) ** 2, elasticity
+    log_slope = shift * (3 / _SPAN - inverse * slope / value / 2) - u * u
+    return value * (g * g * g) ** 2, log_slope
 
 
 @_inlined
-def decayed(factors: float, distance: float) -> float:
-    """A correlation, from the product of its `matern_factor`s and the sum of their x."""
+def apply_decay(factors: float, distance: float) -> float:
+    """Return a correlation, from the product of its `matern_factor`s and the sum of their x."""
     return factors * np.exp(-distance) if distance < 300 else 0.0
 
 
 @_kernel
 def _fill_row(point: np.ndarray, columns: np.ndarray, table: np.ndarray, row: np.ndarray) -> None:
-    """The correlations of a point with the first ``len(row)`` of the ``columns`` (d, n)."""
+    """Write the correlations of a point with the first ``len(row)`` of the ``columns`` (d, n)."""
     distance = np.zeros(len(row))
     row[:] = 1.0
     for axis in range(len(point)):
@@ -71,12 +71,12 @@ def _fill_row(point: np.ndarray, columns: np.ndarray, table: np.ndarray, row: np
             row[j] *= matern_factor(np.sqrt(x), table)[0]
             distance[j] += x
     for j in range(len(row)):
-        row[j] = decayed(row[j], distance[j])
+        row[j] = apply_decay(row[j], distance[j])
 
 
 @_kernel
 def cross_correlation(a: np.ndarray, b: np.ndarray, table: np.ndarray) -> np.ndarray:
-    """Correlations (m, n) of points (m, d) with points (n, d), both divided by the ranges."""
+    """Return the correlations (m, n) of points (m, d) and (n, d), both divided by the ranges."""
     out, columns = np.empty((len(a), len(b))), b.T.copy()
     for i in range(len(a)):
         _fill_row(a[i], columns, table, out[i])
@@ -85,7 +85,7 @@ def cross_correlation(a: np.ndarray, b: np.ndarray, table: np.ndarray) -> np.nda
 
 @_kernel
 def correlation(points: np.ndarray, table: np.ndarray) -> np.ndarray:
-    """Correlations (n, n) among points (n, d) that are divided by the ranges."""
+    """Return the correlations (n, n) among points (n, d) that are divided by the ranges."""
     out, columns = np.empty((len(points), len(points))), points.T.copy()
     for i in range(len(points)):
         _fill_row(points[i], columns, table, out[i, :i])
@@ -97,7 +97,10 @@ def correlation(points: np.ndarray, table: np.ndarray) -> np.ndarray:
 
 @_kernel
 def log_range_gradient(points: np.ndarray, weights: np.ndarray, table: np.ndarray) -> np.ndarray:
-    """Gradient (d,) of Σ S∘R in the log ranges, given the lower triangle of ``weights`` = S∘R."""
+    """Return the gradient (d,) of Σ S∘R in the log ranges.
+
+    ``weights`` is S∘R, of which only the lower triangle is read.
+    """
     columns = points.T.copy()
     sums = np.zeros(columns.shape)
     for i in range(len(points)):

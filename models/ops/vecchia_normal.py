@@ -8,7 +8,7 @@ Each site, and each source, belongs to one *family*. A source observes only its 
 most once each, so P has a block for each family, and only M and K + vI are as large as the patch.
 The families that see the shared process come first.
 
-`factorise` keeps each patch's Sₗ, P⁻¹ and factor of M, from which `solve` takes any residual.
+`factorise` stores each patch's Sₗ, P⁻¹ and factor of M, from which `solve` takes any residual.
 A term of low rank is not approximated: it is added as in `low_rank`, for which the patches are
 solved for d residuals at once.
 """
@@ -20,19 +20,19 @@ import numpy as np
 from numba import njit
 
 from . import low_rank
-from .density import DensityOp, FactorOp, Results, glue
+from .density import DensityOp, FactorOp, Results, jitable
 from .linalg import simd
 from .linalg.covariance import WORK_ROWS, batch_gradient, fill_batch
 from .linalg.simd import WIDTH, Vector, Vectors, kernel, splat, view
 
 # Patches are packed alike for every processor, since a model may be sent to another machine.
 BATCH = 8
-_HEAD = 8  # the factors begin with −2·log-density of a zero residual, and v
+_HEADER = 8  # the factors begin with −2·log-density of a zero residual, and v
 _allocating = njit(cache=True, nogil=True, error_model="numpy")
 
 
 class Plan(NamedTuple):
-    """The stages' last arguments. The last five are as in `block_normal`'s.
+    """The trailing arguments of each stage. The last five are as in `block_normal.Plan`.
 
     Batch b is eight patches with ``signs[b]``, whose sites of family f are
     ``members[edges[b, f]:edges[b, f + 1]]`` (·, 8), padded with −1 to a multiple of four rows.
@@ -47,14 +47,14 @@ class Plan(NamedTuple):
     edges: np.ndarray
     signs: np.ndarray
     basis: np.ndarray
-    own_shape: np.ndarray
+    source_shape: np.ndarray
     shared_shape: np.ndarray
     known: np.ndarray
     known_at: np.ndarray
 
 
 class _Sources(NamedTuple):
-    """Each source in each patch, on its family's slots. An absent observation has unit noise."""
+    """A batch's arrays by source, on its family's slots. An absent observation has unit noise."""
 
     present: Vectors  # (k, m)
     noise: Vectors  # (k, m)
@@ -65,7 +65,7 @@ class _Sources(NamedTuple):
 
 
 class _Families(NamedTuple):
-    """Each family's slots in each patch. Those of f are ``edges[f]:edges[f + 1]`` of them all."""
+    """A batch's arrays by family. Family f has the slots ``edges[f]:edges[f + 1]``."""
 
     edges: np.ndarray  # (F + 1,)
     x: Vectors  # (F, p, m)
@@ -75,7 +75,7 @@ class _Families(NamedTuple):
 
 
 class _Slots(NamedTuple):
-    """All the slots in each patch. A padding slot is not present, and has unit weight."""
+    """A batch's arrays over all its slots. A padding slot is not present, and has unit weight."""
 
     x: Vectors  # (p, n)
     present: Vectors  # (n,)
@@ -86,6 +86,8 @@ class _Slots(NamedTuple):
 
 
 class _Work(NamedTuple):
+    """Scratch arrays for one batch."""
+
     gradient: Vectors  # for each entry of a falloff, and then a variance
     rows: Vectors  # (WORK_ROWS, n)
     square: Vectors  # (n, n or d)
@@ -96,13 +98,13 @@ class _Work(NamedTuple):
 def _gather_known(
     rows: np.ndarray, m: int, known: np.ndarray, known_at: np.ndarray, out: np.ndarray
 ) -> None:
-    """The lower triangle of the known covariances between observations (m, WIDTH)."""
+    """Write the lower triangle of the known covariances between observations (m, WIDTH)."""
     for a in range(m):
         for b in range(a + 1):
             for j in range(WIDTH):
                 one, other = rows[a, j], rows[b, j]
-                has = one >= 0 and other >= 0 and known_at[0, one] >= 0
-                out[a, b, j] = known[known_at[0, one] + known_at[1, other]] if has else 0.0
+                is_known = one >= 0 and other >= 0 and known_at[0, one] >= 0
+                out[a, b, j] = known[known_at[0, one] + known_at[1, other]] if is_known else 0.0
 
 
 @kernel
@@ -122,8 +124,9 @@ def _pool_source(
     for i in range(m):
         for j in range(i + 1):
             precision[i, j] = variance * correlation[i, j]
-        for j in range(i if known else 0):
-            precision[i, j] += work.small[1, i, j]
+        if known:
+            for j in range(i):
+                precision[i, j] += work.small[1, i, j]
         precision[i, i] += sources.noise[source, i]
     log_determinant = simd.cholesky(precision, m)
     simd.invert_factorised(precision, m, work.small[0])
@@ -147,17 +150,20 @@ def _factorise_shared(
 ) -> Vector:  # fmt: skip
     """Find P⁻¹, and the factors of M and K + vI. Return their part of the log-determinant."""
     edges, present = families.edges[: families.sharing + 1], slots.present
-    n, deviance, loose = edges[-1], splat(0.0), slots.vectors[1]
+    n = edges[-1]
+    pseudo_variance = slots.vectors[1]
+    deviance = splat(0.0)
     correlation, marginal, prior = slots.matrices[0], slots.matrices[1], slots.matrices[2]
     fill_batch(slots.x, present, n, falloff, shape, correlation, work.rows)
     for i in range(n):
-        loose[i] = pseudo_noise * present[i] / slots.weight[i] + (1.0 - present[i])
+        pseudo_variance[i] = pseudo_noise * present[i] / slots.weight[i] + (1.0 - present[i])
         for j in range(i + 1):
             marginal[i, j] = prior[i, j] = variance * correlation[i, j]
     for f in range(len(edges) - 1):
         first, m, pooled = edges[f], edges[f + 1] - edges[f], families.pooled[f]
         for i in range(m):
-            pooled[i, i] += 1.0 / loose[first + i] if pseudo_noise else loose[first + i]
+            v = pseudo_variance[first + i]
+            pooled[i, i] += 1.0 / v if pseudo_noise else v
         deviance += simd.cholesky(pooled, m)
         simd.invert_factorised(pooled, m, work.small[0])
         for i in range(m):
@@ -166,8 +172,8 @@ def _factorise_shared(
                 row[j] += pooled[i, j]
     if pseudo_noise:
         for i in range(n):
-            prior[i, i] += loose[i]
-            deviance += math.log(loose[i])
+            prior[i, i] += pseudo_variance[i]
+            deviance += math.log(pseudo_variance[i])
         deviance -= simd.cholesky(prior, n)
     return deviance + simd.cholesky(marginal, n)
 
@@ -178,7 +184,9 @@ def _condition_shared(
 ) -> Vector:
     """Invert M, and find δ and M⁻¹ȳ for each residual. Return the shared process's deviance."""
     edges, marginal = families.edges[: families.sharing + 1], slots.matrices[1]
-    n, deviance, average, loose = edges[-1], splat(0.0), slots.vectors[0], slots.vectors[1]
+    n = edges[-1]
+    average, pseudo_variance = slots.vectors[0], slots.vectors[1]
+    deviance = splat(0.0)
     simd.invert_factorised(marginal, n, work.square)
     for row in range(len(slots.score)):
         score = slots.score[row]
@@ -193,7 +201,7 @@ def _condition_shared(
                 mean[i] = average[first + i] - mean[i]
                 deviance += score[first + i] * mean[i]
                 if pseudo_noise:
-                    deviance += mean[i] * mean[i] / loose[first + i]
+                    deviance += mean[i] * mean[i] / pseudo_variance[first + i]
     return deviance
 
 
@@ -204,7 +212,9 @@ def _differentiate_shared(
 ) -> Vector:  # fmt: skip
     """Find Z, and the shared process's gradient. Return the derivative in v."""
     edges, present = families.edges[: families.sharing + 1], slots.present
-    n, d_pseudo_noise, loose = edges[-1], splat(0.0), slots.vectors[1]
+    n = edges[-1]
+    pseudo_variance = slots.vectors[1]
+    d_pseudo_noise = splat(0.0)
     correlation, marginal, prior = slots.matrices[0], slots.matrices[1], slots.matrices[2]
     for f in range(len(edges) - 1):
         first, m = edges[f], edges[f + 1] - edges[f]
@@ -218,11 +228,13 @@ def _differentiate_shared(
             for j in range(i + 1):
                 pooled[i, j] = block[i, j]
         simd.mirror(pooled, m)
-        for i in range(m if pseudo_noise else 0):
-            v, square = loose[first + i], pooled[i, i]
-            for t in range(len(means)):
-                square += means[t, i] * means[t, i]
-            d_pseudo_noise += present[first + i] / slots.weight[first + i] * (square / v - 1.0) / v
+        if pseudo_noise:
+            for i in range(m):
+                slot = first + i
+                v, square = pseudo_variance[slot], pooled[i, i]
+                for t in range(len(means)):
+                    square += means[t, i] * means[t, i]
+                d_pseudo_noise += present[slot] / slots.weight[slot] * (square / v - 1.0) / v
     if pseudo_noise:
         simd.invert_factorised(prior, n, work.square)
         for i in range(n):
@@ -241,14 +253,15 @@ def _differentiate_shared(
 def _condition_source(source: int, f: int, sources: _Sources, families: _Families) -> Vector:
     """Find a source's score for each residual. Return its deviance."""
     m, deviance = families.edges[f + 1] - families.edges[f], splat(0.0)
-    left, scores = sources.residual[source], sources.score[source]
-    for row in range(len(left) if f < families.sharing else 0):
+    remainder, scores = sources.residual[source], sources.score[source]
+    if f < families.sharing:
+        for row in range(len(remainder)):
+            for i in range(m):
+                remainder[row, i] -= families.mean[f, row, i]
+    simd.multiply_rows(sources.precision[source], remainder, len(remainder), m, scores)
+    for row in range(len(remainder)):
         for i in range(m):
-            left[row, i] -= families.mean[f, row, i]
-    simd.multiply_rows(sources.precision[source], left, len(left), m, scores)
-    for row in range(len(left)):
-        for i in range(m):
-            deviance += scores[row, i] * left[row, i]
+            deviance += scores[row, i] * remainder[row, i]
     return deviance
 
 
@@ -257,7 +270,7 @@ def _differentiate_source(
     source: int, f: int, variance: float, falloff: np.ndarray, shape: np.ndarray,
     sources: _Sources, families: _Families, work: _Work,
 ) -> None:  # fmt: skip
-    """Find a source's gradient, and put that in its noise in ``sources.noise``."""
+    """Find a source's gradient, and overwrite ``sources.noise`` with the gradient in the noise."""
     m, scores = families.edges[f + 1] - families.edges[f], sources.score[source]
     precision, score = sources.precision[source], scores[0]
     if f < families.sharing:
@@ -274,21 +287,22 @@ def _differentiate_source(
 
 
 @kernel
-def _keep(
-    family: np.ndarray, sources: _Sources, families: _Families, slots: _Slots, kept: Vectors,
+def _store_factors(
+    family: np.ndarray, sources: _Sources, families: _Families, slots: _Slots, stored: Vectors,
     at: int,
 ) -> int:  # fmt: skip
     """Pack a batch's Sₗ, P⁻¹ and factor of M, from ``at`` on. Return where they end."""
     edges = families.edges
     for source, f in enumerate(family):
-        at = simd.pack(sources.precision[source], edges[f + 1] - edges[f], kept, at)
+        at = simd.pack(sources.precision[source], edges[f + 1] - edges[f], stored, at)
     for f in range(families.sharing):
-        at = simd.pack(families.pooled[f], edges[f + 1] - edges[f], kept, at)
-    return simd.pack(slots.matrices[1], edges[families.sharing], kept, at)
+        at = simd.pack(families.pooled[f], edges[f + 1] - edges[f], stored, at)
+    return simd.pack(slots.matrices[1], edges[families.sharing], stored, at)
 
 
 @kernel
-def _total(values: Vector, signs: np.ndarray) -> float:
+def _signed_sum(values: Vector, signs: np.ndarray) -> float:
+    """Sum a vector's lanes, each with the sign of its patch."""
     total = 0.0
     for i in range(WIDTH):
         total += signs[i] * simd.element(values, i)
@@ -296,71 +310,91 @@ def _total(values: Vector, signs: np.ndarray) -> float:
 
 
 @_allocating
-def _cube(a: int, b: int, c: int) -> np.ndarray:
-    """Zeros on a cache line's edge, so that no vector straddles two."""
+def _aligned_zeros(a: int, b: int, c: int) -> np.ndarray:
+    """Return zeros aligned to a cache line, so that no vector straddles two."""
     memory = np.zeros(a * b * c * WIDTH + 8)
     skip = np.int64(-memory.ctypes.data % 64) // 8
     return memory[skip : skip + a * b * c * WIDTH].reshape(a, b, c, WIDTH)
 
 
 @_allocating
-def _walk(
-    residuals: np.ndarray, noise: np.ndarray, own_variance: np.ndarray,
-    own_falloff: np.ndarray, shared_variance: float, shared_falloff: np.ndarray,
+def _sum_patches(
+    residuals: np.ndarray, noise: np.ndarray, source_variance: np.ndarray,
+    source_falloff: np.ndarray, shared_variance: float, shared_falloff: np.ndarray,
     pseudo_noise: float, plan: Plan, factors: np.ndarray, differentiate: bool,
 ) -> Results:  # fmt: skip
     """Return the log-density of some residuals (N, d), their scores, and any gradients.
 
     The log-density has each one's quadratic form, and the determinant once. If it is to
-    ``differentiate``, only the first has a score. The ``factors`` (·, WIDTH) are kept, given room.
+    ``differentiate``, only the first has a score. The ``factors`` (·, WIDTH) are filled in,
+    unless they are empty.
     """
     sites, family, edges, known = plan.sites, plan.family, plan.edges, plan.known
-    k, p, count, d = len(family), sites.shape[1], edges.shape[1] - 1, residuals.shape[1]
+    k, p, d = len(family), sites.shape[1], residuals.shape[1]
+    n_families = edges.shape[1] - 1
     scores, d_noise = np.zeros((len(noise), 1 if differentiate else d)), np.zeros(len(noise))
-    d_own_variance, d_own_falloff = np.zeros(k), np.zeros(own_falloff.shape)
+    d_source_variance, d_source_falloff = np.zeros(k), np.zeros(source_falloff.shape)
     d_shared_variance, d_shared_falloff, d_pseudo_noise = 0.0, np.zeros(len(shared_falloff)), 0.0
-    n = m = max(own_falloff.shape[1], len(shared_falloff)) + 1
+    n = m = max(source_falloff.shape[1], len(shared_falloff)) + 1
     for batch in range(len(edges)):
-        n = max(n, edges[batch, count] - edges[batch, 0])
-        for f in range(count):
+        n = max(n, edges[batch, n_families] - edges[batch, 0])
+        for f in range(n_families):
             m = max(m, edges[batch, f + 1] - edges[batch, f])
     n, m = n + 1, m + 1  # rows of an odd length spread over the cache's sets
-    whole = n if plan.sharing[0] else m  # the side of the largest matrix
+    largest = n if plan.sharing[0] else m  # the side of the largest matrix
 
-    by_source, by_slot, by_family = _cube(2, k, m), _cube(1, p + 2, n), _cube(count, p, m)
-    given, found = _cube(k, d, m), _cube(k, d, m)
-    vectors, places, spare = view(by_source), view(by_slot)[0], view(_cube(3, WORK_ROWS, n))
+    by_source, by_slot, by_family = (
+        _aligned_zeros(2, k, m),
+        _aligned_zeros(1, p + 2, n),
+        _aligned_zeros(n_families, p, m),
+    )
+    batch_residuals, batch_scores = _aligned_zeros(k, d, m), _aligned_zeros(k, d, m)
+    vectors, places = view(by_source), view(by_slot)[0]
+    scratch = view(_aligned_zeros(3, WORK_ROWS, n))
     sources = _Sources(
-        vectors[0], vectors[1], view(given), view(found), view(_cube(k, m, m)), view(_cube(k, m, m))
+        vectors[0],
+        vectors[1],
+        view(batch_residuals),
+        view(batch_scores),
+        view(_aligned_zeros(k, m, m)),
+        view(_aligned_zeros(k, m, m)),
     )
     families = _Families(
-        np.zeros(count + 1, np.int64), view(by_family), plan.sharing[0], view(_cube(count, d, m)),
-        view(_cube(count, m, m)),
+        np.zeros(n_families + 1, np.int64), view(by_family), plan.sharing[0],
+        view(_aligned_zeros(n_families, d, m)), view(_aligned_zeros(n_families, m, m)),
     )  # fmt: skip
     slots = _Slots(
-        places[:p], places[p], places[p + 1], spare[0], view(_cube(1, d, n))[0],
-        view(_cube(3, whole, whole)),
+        places[:p], places[p], places[p + 1], scratch[0], view(_aligned_zeros(1, d, n))[0],
+        view(_aligned_zeros(3, largest, largest)),
     )  # fmt: skip
-    small, rows = _cube(2, m, m), np.empty((k, m, WIDTH), np.int64)
-    work = _Work(spare[1, 0], spare[2], view(_cube(1, whole, max(whole, d | 1)))[0], view(small))
+    small = _aligned_zeros(2, m, m)
+    rows = np.empty((k, m, WIDTH), np.int64)
+    work = _Work(
+        scratch[1, 0],
+        scratch[2],
+        view(_aligned_zeros(1, largest, max(largest, d | 1)))[0],
+        view(small),
+    )
 
-    deviance, kept, at = len(noise) * np.log(2 * np.pi), view(factors), 0
+    deviance = len(noise) * np.log(2 * np.pi)
+    stored, at = view(factors), 0
     process = shared_variance, shared_falloff, pseudo_noise, plan.shared_shape
     for patch in range(0, plan.signs.size, WIDTH):
         batch, column = divmod(patch, BATCH)
         sign, sites_of = plan.signs[batch, column : column + WIDTH], plan.members[:, column:]
         if not sign.any():
             continue
-        part, start = splat(0.0), edges[batch, 0]
-        for f in range(count):
+        batch_deviance, start = splat(0.0), edges[batch, 0]
+        for f in range(n_families):
             first, last = edges[batch, f], edges[batch, f + 1]
             families.edges[f + 1] = last - start
             for i in range(last - first):
                 slot = first - start + i
-                for t in range(d if f < families.sharing else 0):
-                    families.mean[f, t, i] = splat(0.0)
-                for j in range(i + 1 if f < families.sharing else 0):
-                    families.pooled[f, i, j] = splat(0.0)
+                if f < families.sharing:
+                    for t in range(d):
+                        families.mean[f, t, i] = splat(0.0)
+                    for j in range(i + 1):
+                        families.pooled[f, i, j] = splat(0.0)
                 for j in range(WIDTH):
                     site = sites_of[first + i, j]
                     for axis in range(p):
@@ -376,143 +410,154 @@ def _walk(
                     by_source[0, source, i, j] = row >= 0
                     by_source[1, source, i, j] = noise[row] if row >= 0 else 1.0
                     for t in range(d):
-                        given[source, t, i, j] = residuals[row, t] if row >= 0 else 0.0
+                        batch_residuals[source, t, i, j] = residuals[row, t] if row >= 0 else 0.0
             if len(known):
                 _gather_known(rows[source], side, known, plan.known_at, small[1])
-            part += _pool_source(
-                source, f, own_variance[source], own_falloff[source], plan.own_shape,
+            batch_deviance += _pool_source(
+                source, f, source_variance[source], source_falloff[source], plan.source_shape,
                 len(known) > 0, sources, families, work,
             )  # fmt: skip
         if families.sharing:
-            part += _factorise_shared(*process, families, slots, work)
-        if len(kept):
-            at = _keep(family, sources, families, slots, kept, at)
+            batch_deviance += _factorise_shared(*process, families, slots, work)
+        if len(stored):
+            at = _store_factors(family, sources, families, slots, stored, at)
         if families.sharing and d:
-            part += _condition_shared(pseudo_noise, families, slots, work)
+            batch_deviance += _condition_shared(pseudo_noise, families, slots, work)
         if families.sharing and differentiate:
-            d_pseudo_noise += _total(_differentiate_shared(*process, families, slots, work), sign)
-            d_shared_variance += _total(work.gradient[len(shared_falloff)], sign)
+            d_pseudo_noise += _signed_sum(
+                _differentiate_shared(*process, families, slots, work), sign
+            )
+            d_shared_variance += _signed_sum(work.gradient[len(shared_falloff)], sign)
             for entry in range(len(shared_falloff)):
-                d_shared_falloff[entry] += _total(work.gradient[entry], sign)
+                d_shared_falloff[entry] += _signed_sum(work.gradient[entry], sign)
         for source, f in enumerate(family):
-            part += _condition_source(source, f, sources, families)
+            batch_deviance += _condition_source(source, f, sources, families)
             if differentiate:
                 _differentiate_source(
-                    source, f, own_variance[source], own_falloff[source], plan.own_shape, sources,
-                    families, work,
+                    source, f, source_variance[source], source_falloff[source], plan.source_shape,
+                    sources, families, work,
                 )  # fmt: skip
-            if differentiate and len(plan.own_shape):
-                d_own_variance[source] += _total(work.gradient[own_falloff.shape[1]], sign)
-                for entry in range(own_falloff.shape[1]):
-                    d_own_falloff[source, entry] += _total(work.gradient[entry], sign)
+            if differentiate and len(plan.source_shape):
+                d_source_variance[source] += _signed_sum(
+                    work.gradient[source_falloff.shape[1]], sign
+                )
+                for entry in range(source_falloff.shape[1]):
+                    d_source_falloff[source, entry] += _signed_sum(work.gradient[entry], sign)
             for i in range(edges[batch, f + 1] - edges[batch, f]):
                 for j in range(WIDTH):
                     row = rows[source, i, j]
                     if row >= 0:
                         d_noise[row] += differentiate * sign[j] * by_source[1, source, i, j]
                         for t in range(scores.shape[1]):
-                            scores[row, t] += sign[j] * found[source, t, i, j]
-        deviance += _total(part, sign)
+                            scores[row, t] += sign[j] * batch_scores[source, t, i, j]
+        deviance += _signed_sum(batch_deviance, sign)
         if not np.isfinite(deviance):
             deviance = np.nan
             break
     return (
-        -deviance / 2, scores, d_noise, d_own_variance, d_own_falloff,
+        -deviance / 2, scores, d_noise, d_source_variance, d_source_falloff,
         d_shared_variance, d_shared_falloff, d_pseudo_noise,
     )  # fmt: skip
 
 
-@glue
-def scores_of(rows: np.ndarray, parameters: Any, plan: Plan, factors: np.ndarray) -> Results:
+@jitable
+def logp_and_scores(rows: np.ndarray, parameters: Any, plan: Plan, factors: np.ndarray) -> Results:
     """Return some residuals' (d, N) log-density and scores, leaving out the low-rank term.
 
     The ``parameters`` are `factorise`'s after the first, and the ``factors`` may be empty.
     """
-    found = _walk(rows.T.copy(), *parameters, plan, factors.reshape(-1, WIDTH), False)
-    return found[0], found[1].T.copy()
+    results = _sum_patches(rows.T.copy(), *parameters, plan, factors.reshape(-1, WIDTH), False)
+    return results[0], results[1].T.copy()
 
 
-@glue
+@jitable
 def vecchia_normal(residual: np.ndarray, prior: np.ndarray, *rest: Any) -> Results:
     """Return the log-density and its gradients, for `block_normal`'s arguments and a `Plan`."""
     parameters, plan = rest[:6], Plan(*rest[6:])
-    rows, known, d_prior = residual.reshape(1, -1), low_rank.absent(), np.zeros(prior.shape)
+    rows = residual.reshape(1, -1)
+    woodbury = low_rank.no_update()
+    d_prior = np.zeros(prior.shape)
     if len(plan.basis):
-        solved = scores_of(plan.basis, parameters, plan, np.empty(0))[1]
-        known = low_rank.update(plan.basis, solved, prior)
-        rows = low_rank.posterior_rows(residual, plan.basis, known)
-    found = _walk(rows.T.copy(), *parameters, plan, np.empty((0, WIDTH)), True)
-    logp, score = found[0], found[1].ravel()
+        solved = logp_and_scores(plan.basis, parameters, plan, np.empty(0))[1]
+        woodbury = low_rank.update(plan.basis, solved, prior)
+        rows = low_rank.posterior_residuals(residual, plan.basis, woodbury)
+    results = _sum_patches(rows.T.copy(), *parameters, plan, np.empty((0, WIDTH)), True)
+    logp, score = results[0], results[1].ravel()
     if len(plan.basis):
-        logp, d_prior = low_rank.completed(logp, score, residual, plan.basis, known)
+        logp, d_prior = low_rank.logp_and_gradient(logp, score, residual, plan.basis, woodbury)
     if np.isfinite(logp):
-        return (logp, -score, d_prior, *found[2:])
+        return (logp, -score, d_prior, *results[2:])
     return (
         -np.inf, np.zeros(len(score)), np.zeros(prior.shape), np.zeros(len(score)),
-        np.zeros(found[3].shape), np.zeros(found[4].shape), 0.0, np.zeros(found[6].shape), 0.0,
+        np.zeros(results[3].shape), np.zeros(results[4].shape),
+        0.0, np.zeros(results[6].shape), 0.0,
     )  # fmt: skip
 
 
-@glue
+@jitable
 def factors_size(plan: Plan) -> int:
-    """Return how many numbers the vector of `factorise` has."""
+    """Return the length of the vector that `factorise` returns."""
     edges, sharing = plan.edges, plan.sharing[0]
-    sides, whole = edges[:, 1:] - edges[:, :-1], edges[:, sharing] - edges[:, 0]
+    sides, shared_sides = edges[:, 1:] - edges[:, :-1], edges[:, sharing] - edges[:, 0]
     triangles = (sides * (sides + 1) // 2).sum(0)
-    of_shared = triangles[:sharing].sum() + (whole * (whole + 1) // 2).sum()
-    return _HEAD + BATCH * (triangles[plan.family].sum() + of_shared)
+    shared_size = triangles[:sharing].sum() + (shared_sides * (shared_sides + 1) // 2).sum()
+    return _HEADER + BATCH * (triangles[plan.family].sum() + shared_size)
 
 
-@glue
+@jitable
 def factorise(prior: np.ndarray, *rest: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Return what `block_normal`'s does, for the arguments of `vecchia_normal` but the first."""
+    """Return the factors and the V of `low_rank`, for `vecchia_normal`'s later arguments."""
     parameters, plan = rest[:6], Plan(*rest[6:])
-    factors, reduction = np.empty(factors_size(plan)), np.zeros(plan.basis.shape)
-    logp, solved = scores_of(plan.basis, parameters, plan, factors[_HEAD:])
+    factors, downdate = np.empty(factors_size(plan)), np.zeros(plan.basis.shape)
+    logp, solved = logp_and_scores(plan.basis, parameters, plan, factors[_HEADER:])
     factors[0], factors[1] = -2 * logp, parameters[5]
     if len(plan.basis):
-        known = low_rank.update(plan.basis, solved, prior)
-        factors[0] += known.log_determinant - np.diag(known.gram).sum()
-        reduction = known.reduction
-    return factors, reduction
+        woodbury = low_rank.update(plan.basis, solved, prior)
+        factors[0] += woodbury.log_determinant - np.diag(woodbury.gram).sum()
+        downdate = woodbury.downdate
+    return factors, downdate
 
 
 @kernel
 def _subtract_shared(
-    kept: Vectors, at: int, pseudo_noise: float, cuts: np.ndarray, vectors: Vectors
+    stored: Vectors, at: int, pseudo_noise: float, cuts: np.ndarray, vectors: Vectors
 ) -> tuple[Vector, int]:
     """Replace Σ Sₗrₗ by δ. Return the shared process's deviance, and where its factors end."""
     mean, average, score, weight = vectors[0], vectors[1], vectors[2], vectors[3]
-    n, deviance, marginal = cuts[-1], splat(0.0), at
+    n = cuts[-1]
+    deviance = splat(0.0)
+    marginal_at = at  # advances past the blocks of P⁻¹, to M's factor
     for f in range(len(cuts) - 1):
         first, m = cuts[f], cuts[f + 1] - cuts[f]
-        simd.multiply_packed(kept[marginal:], mean[first:], m, average[first:])
-        marginal += m * (m + 1) // 2
+        simd.multiply_packed(stored[marginal_at:], mean[first:], m, average[first:])
+        marginal_at += m * (m + 1) // 2
     for i in range(n):
         score[i] = average[i]
-    simd.solve_packed(kept[marginal:], score, n)
+    simd.solve_packed(stored[marginal_at:], score, n)
     for f in range(len(cuts) - 1):
         first, m = cuts[f], cuts[f + 1] - cuts[f]
-        simd.multiply_packed(kept[at:], score[first:], m, mean[first:])
+        simd.multiply_packed(stored[at:], score[first:], m, mean[first:])
         at += m * (m + 1) // 2
     for i in range(n):
         mean[i] = average[i] - mean[i]
         deviance += score[i] * mean[i]
         if pseudo_noise:
             deviance += mean[i] * mean[i] * weight[i] / pseudo_noise
-    return deviance, marginal + n * (n + 1) // 2
+    return deviance, marginal_at + n * (n + 1) // 2
 
 
 @_allocating
 def _solve(residual: np.ndarray, factors: np.ndarray, plan: Plan) -> tuple[float, np.ndarray]:
     _, weight, observation, family, (sharing,), members, edges, signs = plan[:8]
-    deviance, d_residual, k, n = factors[0], np.zeros(len(residual)), len(family), 0
+    deviance = factors[0]
+    d_residual = np.zeros(len(residual))
+    k, n = len(family), 0
     for batch in range(len(edges)):
         n = max(n, edges[batch, -1] - edges[batch, 0])
-    by_source, by_slot = _cube(1, k + 1, n)[0], _cube(1, 4, n)[0]
-    left, vectors, score = view(by_source), view(by_slot), view(by_source)[k]
+    by_source, by_slot = _aligned_zeros(1, k + 1, n)[0], _aligned_zeros(1, 4, n)[0]
+    remainder, vectors, score = view(by_source), view(by_slot), view(by_source)[k]
     rows, cuts = np.empty((k, n, WIDTH), np.int64), np.empty(edges.shape[1], np.int64)
-    kept, at = view(factors[_HEAD:].reshape(-1, WIDTH)), 0
+    stored, at = view(factors[_HEADER:].reshape(-1, WIDTH)), 0
     for patch in range(0, signs.size, WIDTH):
         batch, column = divmod(patch, BATCH)
         sign, sites_of = signs[batch, column : column + WIDTH], members[edges[batch, 0] :, column:]
@@ -524,7 +569,7 @@ def _solve(residual: np.ndarray, factors: np.ndarray, plan: Plan) -> tuple[float
             vectors[0, i] = splat(0.0)
             for j in range(WIDTH):
                 by_slot[3, i, j] = weight[sites_of[i, j]]
-        own = at
+        source_at = at
         for source, f in enumerate(family):
             first, m = cuts[f], cuts[f + 1] - cuts[f]
             for i in range(m):
@@ -533,52 +578,52 @@ def _solve(residual: np.ndarray, factors: np.ndarray, plan: Plan) -> tuple[float
                     row = rows[source, i, j] = observation[site, source] if site >= 0 else -1
                     by_source[source, i, j] = residual[row] if row >= 0 else 0.0
             if f < sharing:
-                simd.multiply_packed(kept[at:], left[source], m, score)
+                simd.multiply_packed(stored[at:], remainder[source], m, score)
                 for i in range(m):
                     vectors[0, first + i] += score[i]
             at += m * (m + 1) // 2
-        part, at = _subtract_shared(kept, at, factors[1], cuts[: sharing + 1], vectors)
+        batch_deviance, at = _subtract_shared(stored, at, factors[1], cuts[: sharing + 1], vectors)
         for source, f in enumerate(family):
             first, m = cuts[f], cuts[f + 1] - cuts[f]
             for i in range(m):
-                left[source, i] -= vectors[0, first + i]
-            simd.multiply_packed(kept[own:], left[source], m, score)
-            own += m * (m + 1) // 2
+                remainder[source, i] -= vectors[0, first + i]
+            simd.multiply_packed(stored[source_at:], remainder[source], m, score)
+            source_at += m * (m + 1) // 2
             for i in range(m):
-                part += score[i] * left[source, i]
+                batch_deviance += score[i] * remainder[source, i]
                 for j in range(WIDTH):
                     if rows[source, i, j] >= 0:
                         d_residual[rows[source, i, j]] -= sign[j] * by_source[k, i, j]
-        deviance += _total(part, sign)
+        deviance += _signed_sum(batch_deviance, sign)
     return -deviance / 2, d_residual
 
 
-@glue
+@jitable
 def solve(
-    residual: np.ndarray, factors: np.ndarray, reduction: np.ndarray, *fixed: np.ndarray
+    residual: np.ndarray, factors: np.ndarray, downdate: np.ndarray, *fixed: np.ndarray
 ) -> Results:
     """Return the log-density and its gradient in the residual (N,), from `factorise`'s results."""
     if np.isnan(factors[0]):
         return -np.inf, np.zeros(len(residual))
     logp, gradient = _solve(residual, factors, Plan(*fixed))
-    return low_rank.reduced(logp, gradient, residual, reduction)
+    return low_rank.apply_downdate(logp, gradient, residual, downdate)
 
 
 class VecchiaNormal(DensityOp):
-    """See `vecchia_normal`."""
+    """The op for `vecchia_normal`: the log-density and all its gradients."""
 
     kernel = staticmethod(vecchia_normal)
     differentiable = 8
 
 
 class VecchiaFactors(FactorOp):
-    """See `factorise`."""
+    """The op for `factorise`: the factors of every patch."""
 
     kernel = staticmethod(factorise)
 
 
 class VecchiaSolve(DensityOp):
-    """See `solve`."""
+    """The op for `solve`: the log-density of a residual, given the factors."""
 
     kernel = staticmethod(solve)
     differentiable = 1

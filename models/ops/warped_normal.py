@@ -4,7 +4,7 @@ Observation i, at place sᵢ in group g, reads the simulator at the place W(sᵢ
 
     yᵢ = β₁·(mean(W(sᵢ)) + Σₖ patternₖ(W(sᵢ))·vₖ) + correlated errors + white error.
 
-The white error is the noise plus β₁ times what the patterns miss.
+The white error is the noise plus β₁ times the truncation error: what the patterns miss.
 
 Shapes: n observations in G groups, T times of the runs, K patterns, m terms of the warp.
 
@@ -20,10 +20,10 @@ Shapes: n observations in G groups, T times of the runs, K patterns, m terms of 
 import numpy as np
 from numba import njit
 
-from .density import DensityOp, glue
+from .density import DensityOp, jitable
 from .linalg.bilinear import locate
 from .linalg.lapack import add, copy, dot
-from .reduced_normal import all_columns, pull_to_amplitude
+from .reduced_normal import all_columns, amplitude_gradient
 from .woodbury import Basis, woodbury
 
 _kernel = njit(cache=True, nogil=True, fastmath={"reassoc", "contract"}, error_model="numpy")
@@ -33,7 +33,10 @@ _kernel = njit(cache=True, nogil=True, fastmath={"reassoc", "contract"}, error_m
 def time_weights(
     when: np.ndarray, knots: np.ndarray, pieces: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Those (G, T) of the runs' times, and their derivatives. The first and last times hold."""
+    """Return the cubic interpolation weights (G, T) of the runs' times, and their derivatives.
+
+    A time beyond the first or the last is clamped to it.
+    """
     weights, slopes = np.zeros((len(when), pieces.shape[2])), np.zeros((len(when), pieces.shape[2]))
     for g in range(len(when)):
         cell, u, rate = locate(knots, when[g])
@@ -56,17 +59,20 @@ def read_maps(
     maps: np.ndarray,
     field: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The maps and then the mean at the warped points, (K + 2, n), and those points, (2, n)."""
-    count, sources = maps.shape[3], points.copy()
+    """Interpolate the maps and then the mean at the warped points.
+
+    Returns the values (K + 2, n), and the warped points (2, n).
+    """
+    count, warped_points = maps.shape[3], points.copy()
     rows = np.zeros((count + 1, points.shape[1]))
     for g in range(len(weights)):
         lo, hi, times = starts[g], starts[g + 1], _nonzero(weights[g], weights[g])
         for term in range(len(basis)):
             for axis in range(2):
-                add(sources[axis, lo:hi], basis[term, lo:hi], coefficients[g, term, axis])
+                add(warped_points[axis, lo:hi], basis[term, lo:hi], coefficients[g, term, axis])
         for n in range(lo, hi):
-            i, u, _ = locate(x, sources[0, n])
-            j, v, _ = locate(y, sources[1, n])
+            i, u, _ = locate(x, warped_points[0, n])
+            j, v, _ = locate(y, warped_points[1, n])
             w00, w01, w10, w11 = (1 - v) * (1 - u), (1 - v) * u, v * (1 - u), v * u
             for t in times:
                 below = w00 * field[t, j, i] + w01 * field[t, j, i + 1]
@@ -78,12 +84,12 @@ def read_maps(
                         below = w00 * maps[layer, j, i, c] + w01 * maps[layer, j, i + 1, c]
                         above = w10 * maps[layer, j + 1, i, c] + w11 * maps[layer, j + 1, i + 1, c]
                         rows[c, n] += weight * (below + above)
-    return rows, sources
+    return rows, warped_points
 
 
 @_kernel
 def all_courses(weights: np.ndarray, modes: np.ndarray, courses: np.ndarray) -> np.ndarray:
-    """`woodbury`'s: the emulator's at the warped times, and then the others."""
+    """Return the courses for `woodbury`: the emulator's at the warped times, then the others."""
     warped = np.dot(weights, modes)
     result = np.empty((len(weights), 1, modes.shape[1] + courses.shape[1]))
     for g in range(len(weights)):
@@ -94,18 +100,19 @@ def all_courses(weights: np.ndarray, modes: np.ndarray, courses: np.ndarray) -> 
 
 @_kernel
 def _nonzero(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    found, count = np.empty(len(a), np.int64), 0
+    """Return the indices at which a or b is nonzero."""
+    indices, count = np.empty(len(a), np.int64), 0
     for t in range(len(a)):
         if a[t] or b[t]:
-            found[count] = t
+            indices[count] = t
             count += 1
-    return found[:count]
+    return indices[:count]
 
 
 @_kernel
-def _pull_to_warp(
-    by_rows: np.ndarray,
-    sources: np.ndarray,
+def _warp_gradient(
+    d_rows: np.ndarray,
+    warped_points: np.ndarray,
     weights: np.ndarray,
     slopes: np.ndarray,
     starts: np.ndarray,
@@ -115,39 +122,44 @@ def _pull_to_warp(
     maps: np.ndarray,
     field: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The gradients in the coefficients and the times, given that in the rows of `read_maps`."""
-    count, by_sources, by_when = maps.shape[3], np.zeros(sources.shape), np.zeros(len(weights))
-    by_coefficients = np.empty((len(weights), len(basis), 2))
+    """Return the gradients in the coefficients and times, from that in `read_maps`' values."""
+    count = maps.shape[3]
+    d_points, d_when = np.zeros(warped_points.shape), np.zeros(len(weights))
+    d_coefficients = np.empty((len(weights), len(basis), 2))
     for g in range(len(weights)):
         lo, hi, times = starts[g], starts[g + 1], _nonzero(weights[g], slopes[g])
         for n in range(lo, hi):
-            i, u, rate_x = locate(x, sources[0, n])
-            j, v, rate_y = locate(y, sources[1, n])
+            i, u, rate_x = locate(x, warped_points[0, n])
+            j, v, rate_y = locate(y, warped_points[1, n])
             m00 = m01 = m10 = m11 = 0.0
             for t in times:
                 if len(maps) > 1 or t == times[0]:
-                    layer, m00, m01, m10, m11 = min(t, len(maps) - 1), 0.0, 0.0, 0.0, 0.0
+                    layer = min(t, len(maps) - 1)
+                    m00 = m01 = m10 = m11 = 0.0
                     for c in range(count):
-                        by = by_rows[c, n]
-                        m00 += by * maps[layer, j, i, c]
-                        m01 += by * maps[layer, j, i + 1, c]
-                        m10 += by * maps[layer, j + 1, i, c]
-                        m11 += by * maps[layer, j + 1, i + 1, c]
-                by = by_rows[count, n]
-                f00, f01 = m00 + by * field[t, j, i], m01 + by * field[t, j, i + 1]
-                f10, f11 = m10 + by * field[t, j + 1, i], m11 + by * field[t, j + 1, i + 1]
+                        cotangent = d_rows[c, n]
+                        m00 += cotangent * maps[layer, j, i, c]
+                        m01 += cotangent * maps[layer, j, i + 1, c]
+                        m10 += cotangent * maps[layer, j + 1, i, c]
+                        m11 += cotangent * maps[layer, j + 1, i + 1, c]
+                cotangent = d_rows[count, n]
+                f00, f01 = m00 + cotangent * field[t, j, i], m01 + cotangent * field[t, j, i + 1]
+                f10, f11 = (
+                    m10 + cotangent * field[t, j + 1, i],
+                    m11 + cotangent * field[t, j + 1, i + 1],
+                )
                 below, above = f00 + u * (f01 - f00), f10 + u * (f11 - f10)
                 along = (1 - v) * (f01 - f00) + v * (f11 - f10)
-                by_sources[0, n] += weights[g, t] * along * rate_x
-                by_sources[1, n] += weights[g, t] * (above - below) * rate_y
-                by_when[g] += slopes[g, t] * (below + v * (above - below))
+                d_points[0, n] += weights[g, t] * along * rate_x
+                d_points[1, n] += weights[g, t] * (above - below) * rate_y
+                d_when[g] += slopes[g, t] * (below + v * (above - below))
         for term in range(len(basis)):
             for axis in range(2):
-                by_coefficients[g, term, axis] = dot(by_sources[axis, lo:hi], basis[term, lo:hi])
-    return by_coefficients, by_when
+                d_coefficients[g, term, axis] = dot(d_points[axis, lo:hi], basis[term, lo:hi])
+    return d_coefficients, d_when
 
 
-@glue
+@jitable
 def warped_normal(
     values: np.ndarray,
     mean: np.ndarray,
@@ -172,39 +184,47 @@ def warped_normal(
     maps: np.ndarray,
     field: np.ndarray,
 ) -> tuple:
-    """The log-density, and its gradients in the first eight arguments.
+    """Return the log-density, and its gradients in the first eight arguments.
 
     The terms' ``mean`` and ``variance`` include β₁, which here scales only the rest.
     """
     n, count = len(values), maps.shape[3] - 1
     weights, slopes = time_weights(when, knots, pieces)
-    rows, sources = read_maps(coefficients, weights, starts, points, basis, x, y, maps, field)
-    missed, level = rows[count], rows[count + 1]
+    rows, warped_points = read_maps(coefficients, weights, starts, points, basis, x, y, maps, field)
+    truncation, mean_field = rows[count], rows[count + 1]
     columns = all_columns(rows[:count], others, amplitude, scaled)
-    seen = Basis(columns, all_courses(weights, modes, courses), np.ones((1, n)), starts, edges)
-    moving = count if slopes.any() else 0
-    given = woodbury(
-        values - beta1 * level, mean, variance, noise + beta1**2 * missed, seen, moving
+    warped_basis = Basis(
+        columns, all_courses(weights, modes, courses), np.ones((1, n)), starts, edges
     )
-    if given.log_density == -np.inf:
-        r, still = len(mean), (0.0, np.zeros(coefficients.shape), np.zeros(len(when)))
-        return (-np.inf, np.zeros(n), np.zeros(r), np.zeros(r), np.zeros(n), np.zeros(n), *still)
+    moving = count if slopes.any() else 0
+    posterior = woodbury(
+        values - beta1 * mean_field,
+        mean,
+        variance,
+        noise + beta1**2 * truncation,
+        warped_basis,
+        moving,
+    )
+    if posterior.log_density == -np.inf:
+        r = len(mean)
+        d_warp = 0.0, np.zeros(coefficients.shape), np.zeros(len(when))
+        return (-np.inf, np.zeros(n), np.zeros(r), np.zeros(r), np.zeros(n), np.zeros(n), *d_warp)
 
-    score, by_noise = given.score, given.by_noise
-    by_beta1 = dot(score, level) + 2 * beta1 * dot(by_noise, missed)
-    by_rows = np.vstack((given.by_columns[:count], beta1**2 * by_noise[None], beta1 * score[None]))
-    by_coefficients, by_when = _pull_to_warp(
-        by_rows, sources, weights, slopes, starts, basis, x, y, maps, field
+    score, d_noise = posterior.score, posterior.d_noise
+    d_beta1 = dot(score, mean_field) + 2 * beta1 * dot(d_noise, truncation)
+    d_rows = np.vstack((posterior.d_columns[:count], beta1**2 * d_noise[None], beta1 * score[None]))
+    d_coefficients, d_when = _warp_gradient(
+        d_rows, warped_points, weights, slopes, starts, basis, x, y, maps, field
     )
     if moving:
-        by_when += (given.by_courses[:, 0, : modes.shape[1]] * np.dot(slopes, modes)).sum(axis=1)
-    by_amplitude = pull_to_amplitude(given.by_columns, others, scaled)
-    gradients = -score, given.by_mean, given.by_variance, by_noise, by_amplitude
-    return (given.log_density, *gradients, by_beta1, by_coefficients, by_when)
+        d_when += (posterior.d_courses[:, 0, : modes.shape[1]] * np.dot(slopes, modes)).sum(axis=1)
+    d_amplitude = amplitude_gradient(posterior.d_columns, others, scaled)
+    gradients = -score, posterior.d_mean, posterior.d_variance, d_noise, d_amplitude
+    return (posterior.log_density, *gradients, d_beta1, d_coefficients, d_when)
 
 
 class WarpedNormal(DensityOp):
-    """`warped_normal` in a graph."""
+    """The op for `warped_normal`."""
 
     kernel = staticmethod(warped_normal)
     differentiable = 8

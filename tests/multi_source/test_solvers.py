@@ -44,8 +44,8 @@ SEEDS = st.integers(0, 10**6)
 PARTS = ["discrepancy", "bias", "mean", "discrepancy_sd", "bias_sd", "sd"]
 
 
-def evaluate(solver, left, covariance):
-    return VecchiaNormal.evaluate(left, *op_parameters(covariance), *solver.plan)
+def evaluate(solver, residuals, covariance):
+    return VecchiaNormal.evaluate(residuals, *op_parameters(covariance), *solver.plan)
 
 
 def assert_same_normal(fast, dense, count):
@@ -60,13 +60,17 @@ def assert_same_normal(fast, dense, count):
 @given(SEEDS, SHAPES, OPTIONS)
 def test_with_every_point_a_neighbour_the_approximation_is_the_dense_normal(seed, shape, options):
     sources, model, draw = case(seed, shape, neighbours=32, **options)
-    left, covariance = residual(sources, draw), sum(covariances(sources, draw, **options))
+    residuals, covariance = residual(sources, draw), sum(covariances(sources, draw, **options))
     logp = evaluate(
-        internals(model).data.solver, left, internals(model).observations.covariance(draw)
+        internals(model).data.solver, residuals, internals(model).observations.covariance(draw)
     )[0]
-    assert logp == pytest.approx(stats.multivariate_normal.logpdf(left, cov=covariance), rel=1e-10)
+    assert logp == pytest.approx(
+        stats.multivariate_normal.logpdf(residuals, cov=covariance), rel=1e-10
+    )
     assert_same_normal(
-        internals(model).observations.normal(draw), DenseNormal(left, covariance), len(left)
+        internals(model).observations.normal(draw),
+        DenseNormal(residuals, covariance),
+        len(residuals),
     )
 
     exact = tc.multi_source_model(sources, wave, priors=PRIORS, **options)
@@ -84,44 +88,48 @@ def test_the_approximation_is_a_product_of_dense_conditionals_with_true_gradient
         options = options | {"lambda_z": 50.0}
     sources, model, draw = case(seed, shape | {"n": 60}, neighbours=8, **options)
     data, observations = internals(model).data, internals(model).observations
-    solver, left, covariance = data.solver, residual(sources, draw), observations.covariance(draw)
+    solver, residuals, covariance = (
+        data.solver,
+        residual(sources, draw),
+        observations.covariance(draw),
+    )
     sites = solver.sites
     earlier = set()
     for block in solver.blocks:
-        assert set(block.given) <= earlier
-        assert not earlier & set(block.own)
-        earlier |= set(block.own)
-    assert len(earlier) == len(sites.x) > len(solver.blocks[0].own)
+        assert set(block.neighbours) <= earlier
+        assert not earlier & set(block.members)
+        earlier |= set(block.members)
+    assert len(earlier) == len(sites.x) > len(solver.blocks[0].members)
 
     # The pseudo-observations are of the discrepancy alone, and are then divided out.
     plain = options | {"discrepancy": options["discrepancy"].replace("sgasp", "gasp")}
-    shared, own, noise = covariances(sources, draw, **plain)
+    shared, bias, noise = covariances(sources, draw, **plain)
     twin, expected = sites.observation.max(1), 0.0
     pseudo = len(data.layout.points) / 50.0 * draw.get("discrepancy_sd", 0) ** 2 / sites.weight
     precision = np.zeros_like(shared)
     for patch, sign in solver.patches:
         rows = sites.observation[patch][sites.observation[patch] >= 0]
-        local = (shared + own + noise)[np.ix_(rows, rows)]
+        local = (shared + bias + noise)[np.ix_(rows, rows)]
         if options["discrepancy"] == "sgasp":
             cross = shared[np.ix_(twin[patch], rows)]
             gram = shared[np.ix_(twin[patch], twin[patch])] + np.diag(pseudo[patch])
             local = local - cross.T @ np.linalg.solve(gram, cross)
-        expected += sign * stats.multivariate_normal.logpdf(left[rows], cov=local)
+        expected += sign * stats.multivariate_normal.logpdf(residuals[rows], cov=local)
         precision[np.ix_(rows, rows)] += sign * np.linalg.inv(local)
-    logp, *gradients = evaluate(solver, left, covariance)
+    logp, *gradients = evaluate(solver, residuals, covariance)
     assert logp == pytest.approx(expected, rel=1e-10)
     if options["discrepancy"] != "sgasp":
-        dense = DenseNormal(left, np.linalg.inv(precision))
-        assert_same_normal(observations.normal(draw), dense, len(left))
+        dense = DenseNormal(residuals, np.linalg.inv(precision))
+        assert_same_normal(observations.normal(draw), dense, len(residuals))
 
     rng, fixed = np.random.default_rng(seed), solver.plan
-    inputs = [left, *op_parameters(covariance)]
+    inputs = [residuals, *op_parameters(covariance)]
     inputs = [x if np.ndim(x) else float(x) for x in inputs]
     factors = factorise(*inputs[1:], *fixed)
-    other = 1 - left[::-1]
+    other = 1 - residuals[::-1]
     again, gradient = solve(other, *factors, *fixed)
     assert again == pytest.approx(
-        expected + (left @ precision @ left - other @ precision @ other) / 2
+        expected + (residuals @ precision @ residuals - other @ precision @ other) / 2
     )
     np.testing.assert_allclose(gradient, -precision @ other, atol=1e-9)
     for i, gradient in enumerate(gradients):
@@ -221,19 +229,23 @@ def test_sources_that_do_not_share_the_discrepancy_are_independent_of_it(seed, s
         seed, dict.fromkeys(["ragged", "apart", "correlated"], True), **options
     )
     shared, *rest = covariances(sources, draw, **options)
-    left, covariance = residual(sources, draw), shared + sum(rest)
+    residuals, covariance = residual(sources, draw), shared + sum(rest)
     values = {rv: draw[rv.name] for rv in model.free_RVs}
     logp = pm.logp(model["observed"], observed_values(model)).eval(
         values, mode=INTERPRETED, on_unused_input="ignore"
     )
-    assert logp == pytest.approx(stats.multivariate_normal.logpdf(left, cov=covariance), rel=1e-10)
+    assert logp == pytest.approx(
+        stats.multivariate_normal.logpdf(residuals, cov=covariance), rel=1e-10
+    )
     assert_same_normal(
-        internals(model).observations.normal(draw), DenseNormal(left, covariance), len(left)
+        internals(model).observations.normal(draw),
+        DenseNormal(residuals, covariance),
+        len(residuals),
     )
     predicted = model.predict(as_fit(model, draw)).values()
     for part, matrix in [("discrepancy", shared), ("bias", rest[0])]:
         got = np.concatenate([each[part] for each in predicted])
-        np.testing.assert_allclose(got, matrix @ np.linalg.solve(covariance, left), atol=1e-8)
+        np.testing.assert_allclose(got, matrix @ np.linalg.solve(covariance, residuals), atol=1e-8)
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ from pytensor.gradient import verify_grad
 from scipy.interpolate import RegularGridInterpolator
 
 from terracal.ops.interpolation import bilinear
-from terracal.ops.linalg.bilinear import interpolate, spread
+from terracal.ops.linalg.bilinear import interpolate, scatter
 from terracal.priors.specs import INTERPRETED
 
 RNG = np.random.default_rng(0)
@@ -64,13 +64,13 @@ def test_numba_agrees_with_python_on_a_stack():
 
 
 @given(st.integers(0, 10**6), st.integers(2, 9), st.integers(2, 9))
-def test_spreading_is_the_transpose_of_interpolating(seed, nx, ny):
+def test_scatter_is_the_adjoint_of_interpolate(seed, nx, ny):
     rng = np.random.default_rng(seed)
     x, y = rng.exponential(size=nx).cumsum(), rng.exponential(size=ny).cumsum()
     fields, weights = rng.normal(size=(2, ny, nx)), rng.normal(size=20)
     where = x, y, rng.uniform(-1, 10, (20, 2)), rng.integers(2, size=20)
-    there = weights @ interpolate(fields, *where)[0]
-    assert there == pytest.approx(np.sum(fields * spread(weights, 2, *where)))
+    product = weights @ interpolate(fields, *where)[0]
+    assert product == pytest.approx(np.sum(fields * scatter(weights, 2, *where)))
 
 
 @pytest.mark.parametrize(

@@ -13,10 +13,10 @@ from terracal.ops.woodbury import Basis, woodbury
 SIZES = [4, 4, 1, 2]  # the terms of each column
 
 
-def problem(seed, counts=(4, 0, 5, 8), sizes=SIZES, halves=2):
-    """Values, mean, variance, noise and basis, with ``counts`` observations in the groups."""
+def problem(seed, counts=(4, 0, 5, 8), sizes=SIZES, n_shares=2):
+    """Return values, mean, variance, noise and basis, with ``counts`` observations per group."""
     rng, n, r = np.random.default_rng(seed), sum(counts), sum(sizes)
-    arrays = map(rng.standard_normal, [(len(sizes), n), (len(counts), halves, r), (halves, n)])
+    arrays = map(rng.standard_normal, [(len(sizes), n), (len(counts), n_shares, r), (n_shares, n)])
     basis = Basis(*arrays, np.cumsum([0, *counts]), np.cumsum([0, *sizes]))
     return [
         rng.normal(size=n),
@@ -58,8 +58,8 @@ def assert_gradient(gradient, array, function):
     st.lists(st.integers(1, 5), min_size=1, max_size=4),
     st.integers(1, 2),
 )
-def test_equals_the_dense_normal(seed, counts, sizes, halves):
-    arguments = problem(seed, counts, sizes, halves)
+def test_equals_the_dense_normal(seed, counts, sizes, n_shares):
+    arguments = problem(seed, counts, sizes, n_shares)
     assert woodbury(*arguments, 0).log_density == pytest.approx(dense(*arguments), abs=1e-9)
 
 
@@ -74,14 +74,14 @@ def test_columns_without_variance_only_shift_the_mean(certain):
 def test_gradients_match_differences(certain):
     *arrays, basis = arguments = problem(1)
     make_certain(arguments[2], certain)
-    found = woodbury(*arguments, len(SIZES))
-    gradients = -found.score, *found[2:7]
+    posterior = woodbury(*arguments, len(SIZES))
+    gradients = -posterior.score, *posterior[2:7]
     for gradient, array in zip(gradients, [*arrays, basis.columns, basis.courses], strict=True):
         assert_gradient(gradient, array, lambda: dense(*arguments))
 
 
-def in_a_graph(values, mean, variance, noise, basis, amplitude):
-    """One pattern of the emulator's, two columns of a discrepancy, and one of known errors."""
+def reduced_density(values, mean, variance, noise, basis, amplitude):
+    """Call `reduced_normal` with one pattern, two discrepancy columns, and one of known errors."""
     columns = basis.columns[:1], basis.columns[1:], 2
     return reduced_normal(values, mean, variance, noise, amplitude, *columns, *basis[1:])
 
@@ -94,7 +94,7 @@ def test_the_amplitude_scales_the_discrepancys_columns_alone():
         scales = np.where(np.isin(np.arange(4), [1, 2])[:, None], amplitude, 1)
         return dense(*arrays, basis._replace(columns=scales * basis.columns))
 
-    value, *gradients = in_a_graph(*arrays, basis, amplitude)
+    value, *gradients = reduced_density(*arrays, basis, amplitude)
     assert value == pytest.approx(expected(), abs=1e-10)
     for gradient, array in zip(gradients, [*arrays, amplitude], strict=True):
         assert_gradient(gradient, array, expected)
@@ -104,7 +104,7 @@ def test_the_amplitude_scales_the_discrepancys_columns_alone():
 def test_an_impossible_variance_gives_minus_infinity(which, bad):
     arguments = problem(2)
     arguments[which].flat[0] = bad
-    value, *gradients = in_a_graph(*arguments, np.ones(17))
+    value, *gradients = reduced_density(*arguments, np.ones(17))
     assert value == -np.inf
     assert all(np.isfinite(gradient).all() for gradient in gradients)
 
@@ -117,10 +117,10 @@ def test_units_only_shift_the_log_density(unit):
     assert scaled + len(arguments[0]) * np.log(unit) == pytest.approx(dense(*arguments), abs=1e-9)
 
 
-@pytest.mark.parametrize("halves", [1, 2])
+@pytest.mark.parametrize("n_shares", [1, 2])
 @pytest.mark.parametrize("certain", [[], [0], [0, 1, 2, 3]])
-def test_the_numpy_form_equals_the_dense_normal(halves, certain):
-    values, mean, variance, noise, basis = arguments = problem(5, halves=halves)
+def test_the_numpy_form_equals_the_dense_normal(n_shares, certain):
+    values, mean, variance, noise, basis = arguments = problem(5, n_shares=n_shares)
     make_certain(variance, certain)
     variance[5] = 0.0
     normal, close = LowRankNormal(*arguments), partial(np.testing.assert_allclose, atol=1e-10)
@@ -130,14 +130,14 @@ def test_the_numpy_form_equals_the_dense_normal(halves, certain):
     close(normal.score(), plain.score())
     close(normal.precision_diagonal(), plain.precision_diagonal())
     close(normal.precision_block(index), plain.precision_block(index))
-    root = linalg.sqrtm(covariance / np.sqrt(np.outer(noise, noise)))
-    close(root @ normal.whitened(), residual / np.sqrt(noise))
+    sqrt_covariance = linalg.sqrtm(covariance / np.sqrt(np.outer(noise, noise)))
+    close(sqrt_covariance @ normal.whitened(), residual / np.sqrt(noise))
 
     gain = variance[:, None] * matrix.T @ np.linalg.inv(covariance)
     close(normal.terms, mean + gain @ residual)
-    elsewhere = problem(6, (3, 6), halves=3 - halves)[4]
+    elsewhere = problem(6, (3, 6), n_shares=3 - n_shares)[4]
     close(combined(elsewhere, mean), design(elsewhere) @ mean)
     weights, extra = np.r_[np.linspace(0.1, 1, 9), 0, 0], 0.3 * variance * (np.arange(11) < 4)
-    spread = (np.diag(variance) - gain @ matrix * variance) * np.outer(weights, weights)
-    expected = design(elsewhere) @ (spread + np.diag(extra)) @ design(elsewhere).T
+    term_covariance = (np.diag(variance) - gain @ matrix * variance) * np.outer(weights, weights)
+    expected = design(elsewhere) @ (term_covariance + np.diag(extra)) @ design(elsewhere).T
     close(normal.variance(elsewhere, weights, extra), np.diag(expected))

@@ -24,18 +24,18 @@ CLOSED_FORMS = {
 @pytest.mark.parametrize("smoothness", SMOOTHNESSES)
 def test_table_gives_the_matern_to_rounding(smoothness):
     x = np.geomspace(1e-12, 300, 5000)
-    found = cross_correlation(x[:, None], np.zeros((1, 1)), matern_table(smoothness))[:, 0]
-    np.testing.assert_allclose(found, CLOSED_FORMS[smoothness](x), rtol=0, atol=1e-13)
+    actual = cross_correlation(x[:, None], np.zeros((1, 1)), matern_table(smoothness))[:, 0]
+    np.testing.assert_allclose(actual, CLOSED_FORMS[smoothness](x), rtol=0, atol=1e-13)
 
 
 @given(st.integers(0, 999), st.sampled_from(SMOOTHNESSES), st.floats(-3, 2))
 def test_correlation_is_a_product_and_positive_semidefinite(seed, smoothness, log_size):
     points = np.random.default_rng(seed).random((15, 3)) * 10**log_size
     table = matern_table(smoothness)
-    whole = correlation(points, table)
+    joint = correlation(points, table)
     factors = [correlation(points[:, [axis]].copy(), table) for axis in range(3)]
-    np.testing.assert_allclose(whole, np.prod(factors, axis=0), atol=1e-15)
-    assert np.linalg.eigvalsh(whole).min() > -1e-12
+    np.testing.assert_allclose(joint, np.prod(factors, axis=0), atol=1e-15)
+    assert np.linalg.eigvalsh(joint).min() > -1e-12
 
 
 @pytest.mark.parametrize("smoothness", SMOOTHNESSES)
@@ -49,5 +49,5 @@ def test_range_gradient_matches_differences(smoothness):
         return np.sum(weights * correlation(points / np.exp(log_ranges), table))
 
     differences = [(total(step) - total(-step)) / 2e-6 for step in 1e-6 * np.eye(2)]
-    found = log_range_gradient(points, weights * correlation(points, table), table)
-    np.testing.assert_allclose(found, differences, rtol=1e-6)
+    actual = log_range_gradient(points, weights * correlation(points, table), table)
+    np.testing.assert_allclose(actual, differences, rtol=1e-6)

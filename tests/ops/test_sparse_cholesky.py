@@ -33,8 +33,8 @@ def assert_matches_dense(matrix, structure):
     assert_allclose(factor.solve(right), inverse @ right, atol=1e-9)
     assert_allclose(factor.solve(right[:, 0]), inverse @ right[:, 0], atol=1e-9)
     assert_allclose(factor.selected_inverse(), inverse[structure.row, structure.column], atol=1e-9)
-    root = factor.colour(np.eye(len(inverse)))
-    assert_allclose(root @ root.T, inverse, atol=1e-9)
+    sqrt_inverse = factor.colour(np.eye(len(inverse)))
+    assert_allclose(sqrt_inverse @ sqrt_inverse.T, inverse, atol=1e-9)
 
 
 @given(st.integers(1, 150), st.sampled_from([0, 0.005, 0.02, 0.1, 1]), st.integers(0, 1000))
@@ -63,7 +63,7 @@ def test_the_factor_grows_as_nested_dissection_promises():
     assert large / small < 6  # n log n gives about 5, and a band 8
 
 
-def test_cuts_that_bend_round_wide_footprints_save_work(monkeypatch):
+def test_max_flow_refinement_saves_work_around_wide_footprints(monkeypatch):
     points = np.indices((90, 90)).reshape(2, -1).T
     rng = np.random.default_rng(0)
     centres = rng.normal(np.repeat(rng.uniform(0, 90, (20, 1, 2)), 20, axis=0), 4)
@@ -75,9 +75,9 @@ def test_cuts_that_bend_round_wide_footprints_save_work(monkeypatch):
         k, m = np.diff(fronts.column_start), np.diff(fronts.row_start)
         return np.sum(k**3 / 3 + k * m * (k + m))
 
-    bent = flops()
-    monkeypatch.setattr(sparse_ordering, "_BENT_FROM", np.inf)
-    assert bent < 0.95 * flops()
+    refined = flops()
+    monkeypatch.setattr(sparse_ordering, "_REFINE_FROM", np.inf)
+    assert refined < 0.95 * flops()
 
 
 def test_trace_weights_give_the_trace_of_a_product():

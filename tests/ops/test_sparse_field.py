@@ -31,13 +31,13 @@ def random_rows(lengths, rng):
 
 @pytest.fixture(params=[[3, 1, 0, 8, 3, 2], [3, 40, 3, 64, 5, 11], [30, 64]], ids=str)
 def problem(request):
-    """Short rows, long ones, and both."""
+    """Return a problem with short rows, long ones, or both."""
     rng = np.random.default_rng(0)
     line = sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(8, 8))
     mass, stiffness = rng.uniform(0.5, 2, NODES), sparse.kronsum(line, line)
     design = random_rows(request.param, rng)
-    root = SHIFT * np.diag(mass) + stiffness.toarray()
-    prior = np.linalg.inv(SCALE * root / mass @ root)
+    operator = SHIFT * np.diag(mass) + stiffness.toarray()
+    prior = np.linalg.inv(SCALE * operator / mass @ operator)
     positions = np.indices((8, 8, 1), float).reshape(3, -1).T
     system = FieldSystem(mass, stiffness, sparse.csr_array(design), positions)
     return system, design, prior, rng.normal(size=len(design)), rng.uniform(0.1, 1, len(design))
@@ -99,7 +99,7 @@ def test_impossible_hyperparameters_give_minus_infinity(problem, shift, scale):
 @pytest.mark.parametrize("problem", [[3, 40, 3]], indirect=True)
 def test_the_op_agrees_across_backends(problem):
     system, _, _, residual, noise = problem
-    # As in pm.sample's processes, only the handle's own copy of the system is left.
+    # As in pm.sample's processes, only the handle's copy of the system is left.
     pickled = pickle.dumps(handle_for(copy(system)))
     gc.collect()
     op, handle = FieldDensity(), pickle.loads(pickled)

@@ -11,7 +11,7 @@ TIMES = np.array([0, 0.6, 0.2, 1])
 
 
 def example(time_in_patterns, moving=True):
-    """Three patterns, then two columns of a discrepancy with three terms, and a known error."""
+    """Use three patterns, two discrepancy columns with three terms, and a known error."""
     rng = np.random.default_rng(1)
     times, n, count, terms = len(COUNTS), sum(COUNTS), 3, 4
     modes, layers = (1, times) if time_in_patterns else (times, 1)

@@ -1,4 +1,4 @@
-"""What every solver offers for a `Covariance`, and that covariance as the ops' arguments."""
+"""The solvers' common interface, and the conversion of a `Covariance` to the ops' arguments."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -25,13 +25,14 @@ _LARGEST_CONSTANT = 4
 
 
 class Targets:
-    """Points (m, p), or boxes, and the low-rank term's ``basis`` (r, m) there if there is one.
+    """Prediction points (m, p) or boxes, with any low-rank term's ``basis`` (r, m) at them.
 
-    On a grid in the plane, product kernels separate.
+    On a grid in the plane, a product kernel is evaluated one axis at a time.
     """
 
     def __init__(self, x: np.ndarray, basis: np.ndarray | None = None) -> None:
-        self.x, self.basis = x, np.empty((0, len(x))) if basis is None else basis
+        self.x = x
+        self.basis = np.empty((0, len(x))) if basis is None else basis
         self.grid: list[np.ndarray] | None = None
         if x.shape[1] == 2:
             (east, columns), (north, rows) = (np.unique(v, return_inverse=True) for v in x.T)
@@ -41,7 +42,7 @@ class Targets:
     def weighted_sum(
         self, correlation: Correlation, points: np.ndarray, weights: np.ndarray
     ) -> np.ndarray:
-        """Σᵢ weightᵢ · correlation(x, pointᵢ) at each target, (d, m), for weights (n, d)."""
+        """Return Σᵢ weightᵢ · correlation(x, pointᵢ) at each target, (d, m), for weights (n, d)."""
         if correlation.is_product and weights.shape[1] == 1 and self.grid:
             east, north = (
                 correlation.along(axis)(line[:, None], points[:, axis::2])
@@ -63,12 +64,12 @@ class Inverse(Protocol):
     """
 
     def times(self, residuals: np.ndarray) -> np.ndarray:
-        """Multiply each of d residuals (d, N)."""
+        """Return C⁻¹r for each of d residuals (d, N)."""
 
     def diagonal(self) -> np.ndarray: ...
 
     def block(self, index: np.ndarray) -> np.ndarray:
-        """Return the rows and columns ``index``."""
+        """Return the submatrix of C⁻¹ with the rows and columns ``index``."""
 
     def whiten(self, residual: np.ndarray) -> np.ndarray:
         """Multiply a residual (N,) by a square root of the precision."""
@@ -77,7 +78,7 @@ class Inverse(Protocol):
         """Return the processes' posterior means, given each of d residuals (d, N)."""
 
     def variances(self, source: int, targets: Targets) -> np.ndarray:
-        """Return those (3, m) of the discrepancy, a source's bias, and their sum."""
+        """Return the posterior variances (3, m) of the discrepancy, a source's bias, and both."""
 
 
 @dataclass(frozen=True)
@@ -101,59 +102,66 @@ class Conditioned:
 
 
 class WithLowRank:
-    """An `Inverse` with a low-rank term added, in the notation of `ops.low_rank`."""
+    """An `Inverse` plus a low-rank term, by the Woodbury identity of `ops.low_rank`."""
 
-    def __init__(self, rest: Inverse, term: LowRank) -> None:
-        self._rest, self._basis = rest, term.basis
-        update = low_rank.update(term.basis, rest.times(term.basis), np.asarray(term.prior, float))
+    def __init__(self, base: Inverse, term: LowRank) -> None:
+        self._base, self._basis = base, term.basis
+        update = low_rank.update(term.basis, base.times(term.basis), np.asarray(term.prior, float))
         if np.isnan(update.log_determinant):
             raise ValueError(SINGULAR)
-        self._gram, self._root, self._reduction, _ = update
+        self._gram, self._posterior_factor, self._downdate, _ = update
 
     def times(self, residuals: np.ndarray) -> np.ndarray:
-        return self._rest.times(residuals) - residuals @ self._reduction.T @ self._reduction
+        return self._base.times(residuals) - residuals @ self._downdate.T @ self._downdate
 
     def diagonal(self) -> np.ndarray:
-        return self._rest.diagonal() - np.square(self._reduction).sum(0)
+        return self._base.diagonal() - np.square(self._downdate).sum(0)
 
     def block(self, index: np.ndarray) -> np.ndarray:
-        return self._rest.block(index) - self._reduction[:, index].T @ self._reduction[:, index]
+        return self._base.block(index) - self._downdate[:, index].T @ self._downdate[:, index]
 
     def whiten(self, residual: np.ndarray) -> np.ndarray:
-        """Whiten by the rest, and then by the symmetric root of what the term leaves of that."""
-        explained, axes = np.linalg.eigh(self._root @ self._gram @ self._root.T)
-        along = self._reduction @ residual @ axes / (1 + np.sqrt(np.maximum(1 - explained, 0)))
-        return self._rest.whiten(residual - axes @ along @ self._root @ self._basis)
+        """Whiten by the base precision, corrected by a symmetric square root for the term."""
+        explained, eigenvectors = np.linalg.eigh(
+            self._posterior_factor @ self._gram @ self._posterior_factor.T
+        )
+        projection = (
+            self._downdate @ residual @ eigenvectors / (1 + np.sqrt(np.maximum(1 - explained, 0)))
+        )
+        return self._base.whiten(
+            residual - eigenvectors @ projection @ self._posterior_factor @ self._basis
+        )
 
     def means(self, residuals: np.ndarray) -> Means:
-        coefficients = residuals @ self._reduction.T @ self._root
-        of_rest = self._rest.means(residuals - coefficients @ self._basis)
+        coefficients = residuals @ self._downdate.T @ self._posterior_factor
+        base_means = self._base.means(residuals - coefficients @ self._basis)
 
         def at(source: int, targets: Targets) -> np.ndarray:
-            means = of_rest(source, targets)
+            means = base_means(source, targets)
             means[:, 0] += coefficients @ targets.basis
             return means
 
         return at
 
     def variances(self, source: int, targets: Targets) -> np.ndarray:
-        """Add the means' variance over the coefficients to the variance given those."""
-        changes = -self._rest.means(self._root @ self._basis)(source, targets)
-        changes[:, 0] += self._root @ targets.basis
+        """Apply the law of total variance over the low-rank term's coefficients."""
+        changes = -self._base.means(self._posterior_factor @ self._basis)(source, targets)
+        changes[:, 0] += self._posterior_factor @ targets.basis
         added = np.vstack([np.square(changes).sum(0), np.square(changes.sum(1)).sum(0)])
-        return self._rest.variances(source, targets) + added
+        return self._base.variances(source, targets) + added
 
 
 class Solver(ABC):
-    """It serves every covariance that differs from ``covariance`` in its parameters alone.
+    """A solver for every covariance that differs from ``covariance`` in its parameters alone.
 
     Residuals are the observations less their mean, (N,).
     """
 
     # Whether conditioning costs so much that a prediction uses one covariance for all its draws.
     pools_draws: ClassVar[bool]
-    ops: ClassVar[tuple[type[DensityOp], type[FactorOp], type[DensityOp]]]  # whole, and in stages
-    plan: Sequence[np.ndarray]  # their last arguments
+    # The log-density as one op, and then as two: the factorisation and the solve.
+    ops: ClassVar[tuple[type[DensityOp], type[FactorOp], type[DensityOp]]]
+    plan: Sequence[np.ndarray]  # the ops' trailing arguments
 
     def __init__(self, covariance: Covariance) -> None:
         self.covariance = covariance
@@ -162,14 +170,14 @@ class Solver(ABC):
         return self.ops[0]()(residual, *op_parameters(covariance), *_in_graph(self.plan))
 
     def factorised(self, residual: Tensor, covariance: Covariance) -> Factorised | None:
-        """Return the same by way of the covariance's factors, unless those are too large."""
+        """Return the log-density by way of the covariance's factors, unless they are too large."""
         plan = _in_graph(self.plan)
         factors = self.ops[1]()(*op_parameters(covariance), *plan)
         return Factorised(self.ops[2]()(residual, *factors, *plan), factors)
 
     def invert(self, covariance: Covariance) -> Inverse:
-        rest = self._invert(covariance.without(LowRank))
-        return WithLowRank(rest, term) if (term := covariance.low_rank) else rest
+        base = self._invert(covariance.without(LowRank))
+        return WithLowRank(base, term) if (term := covariance.low_rank) else base
 
     def scores(
         self, residuals: np.ndarray, covariance: Covariance
@@ -196,12 +204,12 @@ class Solver(ABC):
 
 def op_parameters(covariance: Covariance) -> tuple[Tensor, ...]:
     """Return the ops' differentiable arguments after the residual, with ones for absent terms."""
-    own, shared, term = covariance.own, covariance.shared, covariance.low_rank
+    bias, shared, term = covariance.own, covariance.shared, covariance.low_rank
     k, one = len(covariance.layout.sizes), np.array(1.0)
     return (
         term.prior if term else np.ones((1, 1)),
         covariance.noise,
-        *((own.variance, own.falloff) if own else (np.ones(k), np.ones((k, 1)))),
+        *((bias.variance, bias.falloff) if bias else (np.ones(k), np.ones((k, 1)))),
         *((shared.variance, shared.falloff) if shared else (one, np.ones(1))),
         shared.variance * shared.pseudo_variance if shared else 0 * one,
     )
@@ -219,9 +227,9 @@ def op_constants(covariance: Covariance) -> list[np.ndarray]:
 
 def draw_normal(rng: np.random.Generator, covariance: np.ndarray) -> np.ndarray:
     """Draw from a covariance that may be singular."""
-    return rng.normal(size=len(covariance)) @ lapack.semidefinite_root(covariance)
+    return rng.normal(size=len(covariance)) @ lapack.semidefinite_factor(covariance)
 
 
 def _in_graph(constants: Sequence[np.ndarray]) -> list[Tensor]:
-    """Numba cannot cache a graph that holds a large constant."""
+    """Make large arrays shared variables: Numba cannot cache a graph with a large constant."""
     return [pytensor.shared(x, borrow=True) if x.size > _LARGEST_CONSTANT else x for x in constants]

@@ -23,23 +23,29 @@ _LARGEST_BLOCK = 6000
 _MOST_KEPT_BYTES = 2e8
 _MOST_FACTOR_BYTES = 2.5e8  # each core holds two sets
 _JITTER = 1e-10
-_TILE, _NEAR, _FAR, _COARSENING = 24, 72, 12, 6
+# Local kriging uses these numbers of sites from each family.
+_TILE = 24  # in a tile
+_NEAR = 72  # nearest to the tile
+_FAR = 12  # nearest in each sparser sample
+_COARSENING = 6  # the ratio of one sample's size to the next
 
 
 class VecchiaSolver(Solver):
-    """Each block of sites is conditioned on its ``neighbours``, not on all before it."""
+    """The block Vecchia approximation: each block is conditioned only on its ``neighbours``."""
 
-    pools_draws, ops = True, (VecchiaNormal, VecchiaFactors, VecchiaSolve)
+    pools_draws = True
+    ops = (VecchiaNormal, VecchiaFactors, VecchiaSolve)
     plan: Plan
 
     def __init__(self, covariance: Covariance, neighbours: int) -> None:
         super().__init__(covariance)
         sites = self.sites = find_sites(covariance)
-        self.neighbours, self.blocks = neighbours, choose_blocks(sites, neighbours)
+        self.neighbours = neighbours
+        self.blocks = choose_blocks(sites, neighbours)
         self.patches = signed_patches(self.blocks)
-        of_sites = sites.supports, sites.weight, sites.observation, sites.family
-        of_patches = np.array([sites.sharing]), *pack(sites, self.patches)
-        self.plan = Plan(*of_sites, *of_patches, *op_constants(covariance))
+        site_arrays = sites.supports, sites.weight, sites.observation, sites.family
+        patch_arrays = np.array([sites.sharing]), *pack(sites, self.patches)
+        self.plan = Plan(*site_arrays, *patch_arrays, *op_constants(covariance))
 
     def factorised(self, residual: Tensor, covariance: Covariance) -> Factorised | None:
         if 8 * (vecchia_normal.factors_size(self.plan) + self.plan.basis.size) > _MOST_FACTOR_BYTES:
@@ -47,26 +53,26 @@ class VecchiaSolver(Solver):
         return super().factorised(residual, covariance)
 
     @cached_property
-    def tiles(self) -> "_Tiles":
-        return _Tiles(self.sites)
+    def tiles(self) -> "_LocalKriging":
+        return _LocalKriging(self.sites)
 
     def _invert(self, covariance: Covariance) -> "VecchiaInverse":
         return VecchiaInverse(self, covariance)
 
     def _draw(self, rng: np.random.Generator, covariance: Covariance) -> np.ndarray:
-        noise, own = covariance.noise, covariance.own
+        noise, bias = covariance.noise, covariance.own
         values = rng.normal(0, np.sqrt(noise))
         for span in covariance.layout.spans:
             if covariance.known and (known := covariance.known.matrix(span)) is not None:
-                root = np.linalg.cholesky(known + np.diag(noise[span]))
-                values[span] = root @ (values[span] / np.sqrt(noise[span]))
+                cholesky = np.linalg.cholesky(known + np.diag(noise[span]))
+                values[span] = cholesky @ (values[span] / np.sqrt(noise[span]))
         shared = self._draw_shared(rng, covariance)
         for source, rows in enumerate(self.sites.observation.T):
             seen = rows >= 0
             values[rows[seen]] += shared[seen]
-            if own:
-                bias = self._draw_field(rng, own.correlation(source), seen)
-                values[rows[seen]] += np.sqrt(own.variance[source]) * bias[seen]
+            if bias:
+                bias_field = self._draw_field(rng, bias.correlation(source), seen)
+                values[rows[seen]] += np.sqrt(bias.variance[source]) * bias_field[seen]
         return values
 
     def _draw_field(
@@ -75,18 +81,21 @@ class VecchiaSolver(Solver):
         """Draw a process at some of the sites, block after block."""
         field, supports = np.zeros(len(wanted)), self.sites.supports
         for block in self.blocks:
-            own, given = (each[wanted[each]] for each in block)
-            x, m = supports[np.r_[given, own]], len(given)
+            members, neighbours = (sites[wanted[sites]] for sites in block)
+            x, m = supports[np.r_[neighbours, members]], len(neighbours)
             matrix = correlation(x, x)
             if not matrix.any():
                 continue
-            root = np.linalg.cholesky(matrix + _JITTER * np.diag(np.diag(matrix)))
-            white = linalg.solve_triangular(root[:m, :m], field[given], lower=True)
-            field[own] = root[m:] @ np.r_[white, rng.normal(size=len(own))]
+            cholesky = np.linalg.cholesky(matrix + _JITTER * np.diag(np.diag(matrix)))
+            white = linalg.solve_triangular(cholesky[:m, :m], field[neighbours], lower=True)
+            field[members] = cholesky[m:] @ np.r_[white, rng.normal(size=len(members))]
         return field
 
     def _draw_shared(self, rng: np.random.Generator, covariance: Covariance) -> np.ndarray:
-        """An S-GaSP is a GaSP g less its kriging from g + e, which leaves V(R + V)⁻¹(g + e) − e."""
+        """Draw the shared process at the sites, by Matheron's rule if it is an S-GaSP.
+
+        An S-GaSP is a GaSP g less its kriging from g + e, which leaves V(R + V)⁻¹(g + e) − e.
+        """
         sites, shared = self.sites, covariance.shared
         sees = np.arange(len(sites.x)) < sites.starts[sites.sharing]
         if not shared:
@@ -114,23 +123,27 @@ class VecchiaInverse:
         self._solver, self._covariance = solver, covariance
         self._plan = solver.plan._replace(basis=solver.plan.basis[:0])
         self._parameters = [x if x.ndim else float(x) for x in op_parameters(covariance)]
-        self._kept: dict[int, tuple[np.ndarray, np.ndarray]] = {}
-        self._kept_bytes = 0
+        self._cache: dict[int, tuple[np.ndarray, np.ndarray]] = {}
+        self._cache_bytes = 0
 
     def times(self, residuals: np.ndarray) -> np.ndarray:
         parameters = tuple(self._parameters[1:])
-        logp, scores = vecchia_normal.scores_of(residuals, parameters, self._plan, np.empty(0))
+        logp, scores = vecchia_normal.logp_and_scores(
+            residuals, parameters, self._plan, np.empty(0)
+        )
         if not np.isfinite(logp):
             raise ValueError(SINGULAR)
         return scores
 
     def diagonal(self) -> np.ndarray:
         # With no residual, the derivative for each noise variance is minus half of the diagonal.
-        nothing = np.zeros(len(self._covariance.layout.index))
-        logp, _, _, by_noise, *_ = VecchiaNormal.evaluate(nothing, *self._parameters, *self._plan)
+        zero_residual = np.zeros(len(self._covariance.layout.index))
+        logp, _, _, d_noise, *_ = VecchiaNormal.evaluate(
+            zero_residual, *self._parameters, *self._plan
+        )
         if not np.isfinite(logp):
             raise ValueError(SINGULAR)
-        return -2 * by_noise
+        return -2 * d_noise
 
     def means(self, residuals: np.ndarray) -> Means:
         return partial(self._solver.tiles.means, residuals, self._covariance)
@@ -159,25 +172,31 @@ class VecchiaInverse:
         return precision
 
     def whiten(self, residual: np.ndarray) -> np.ndarray:
-        """Each block's innovations. S-GaSP's, lacking far pseudo-observations, are a bit small."""
+        """Return each block's innovations.
+
+        Those of an S-GaSP are a little too small, since they lack the far pseudo-observations.
+        """
         white = np.empty(len(residual))
         for block in self._solver.blocks:
-            local, rows = self._exact(np.r_[block.given, block.own])
-            own = np.flatnonzero(np.isin(rows, self._solver.sites.observation[block.own]))
-            root = linalg.cholesky(local.block(own), lower=True)
-            score = local.times(residual[None, rows])[0, own]
-            white[rows[own]] = linalg.solve_triangular(root, score, lower=True)
+            local, rows = self._exact(np.r_[block.neighbours, block.members])
+            members = np.flatnonzero(np.isin(rows, self._solver.sites.observation[block.members]))
+            cholesky = linalg.cholesky(local.block(members), lower=True)
+            score = local.times(residual[None, rows])[0, members]
+            white[rows[members]] = linalg.solve_triangular(cholesky, score, lower=True)
         return white
 
     def _local_precision(self, number: int, patch: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Kept while there is room, since a coarse patch reaches into most left-out blocks."""
-        if number in self._kept:
-            return self._kept[number]
+        """Return a patch's precision and its observations' indices.
+
+        They are cached while there is room, since a coarse patch reaches into most left-out blocks.
+        """
+        if number in self._cache:
+            return self._cache[number]
         local, rows = self._exact(patch)
         precision = local.block(np.arange(len(rows)))
-        if self._kept_bytes < _MOST_KEPT_BYTES:
-            self._kept[number] = precision, rows
-            self._kept_bytes += precision.nbytes
+        if self._cache_bytes < _MOST_KEPT_BYTES:
+            self._cache[number] = precision, rows
+            self._cache_bytes += precision.nbytes
         return precision, rows
 
     def _exact(self, patch: np.ndarray) -> tuple[ExactInverse, np.ndarray]:
@@ -185,8 +204,8 @@ class VecchiaInverse:
         return ExactInverse(local), rows
 
 
-class _Tiles:
-    """Each tile of the map is kriged from the nearest sites, and from ever sparser ones beyond.
+class _LocalKriging:
+    """Local kriging: each tile of the map uses the nearest sites, and ever sparser ones beyond.
 
     The near ones fix the sum of discrepancy and bias. The far ones tell the two apart.
     """
@@ -197,40 +216,42 @@ class _Tiles:
         self._tile = bisect(x, -(-np.diff(sites.starts).max() // _TILE))
         self._tree, counts = KDTree(x), np.bincount(self._tile)
         centres = np.stack([np.bincount(self._tile, line) / counts for line in x.T], axis=1)
-        self._near, self._stands_for = [], []
+        self._near, self._multiplicity = [], []
         for family in sites.families:
             sample, count = family, _NEAR
             while True:
                 self._near.append(nearest(x, sample, centres, count))
-                self._stands_for += [len(family) / len(sample)] * self._near[-1].shape[1]
+                self._multiplicity += [len(family) / len(sample)] * self._near[-1].shape[1]
                 if len(sample) <= count:
                     break
                 count = _FAR
                 sample = sample[: max(len(sample) // _COARSENING, count)]
 
-    def _around(
+    def _local_models(
         self, covariance: Covariance, x: np.ndarray
     ) -> Iterator[tuple[np.ndarray, ExactInverse, np.ndarray]]:
-        """For each tile that holds some of x: which, the model around it, and that model's data."""
+        """Yield, for each tile with some of x, their indices, the local model, and its rows."""
         scale = self._sites.scale
         tile = self._tile[self._tree.query(x[:, : len(scale)] / scale)[1]]
         order = np.argsort(tile, kind="stable")
         for inside in np.split(order, np.flatnonzero(np.diff(tile[order])) + 1):
-            near = np.concatenate([each[tile[inside[0]]] for each in self._near])
+            near = np.concatenate([sample[tile[inside[0]]] for sample in self._near])
             chosen, first = np.unique(near, return_index=True)
-            local, rows = self._sites.restrict(covariance, chosen, np.take(self._stands_for, first))
+            local, rows = self._sites.restrict(
+                covariance, chosen, np.take(self._multiplicity, first)
+            )
             yield inside, ExactInverse(local), rows
 
     def means(
         self, residuals: np.ndarray, covariance: Covariance, source: int, targets: Targets
     ) -> np.ndarray:
         means = np.empty((len(residuals), 2, len(targets.x)))
-        for inside, local, rows in self._around(covariance, targets.x):
+        for inside, local, rows in self._local_models(covariance, targets.x):
             means[..., inside] = local.means(residuals[:, rows])(source, Targets(targets.x[inside]))
         return means
 
     def variances(self, covariance: Covariance, source: int, x: np.ndarray) -> np.ndarray:
         variances = np.empty((3, len(x)))
-        for inside, local, _ in self._around(covariance, x):
+        for inside, local, _ in self._local_models(covariance, x):
             variances[:, inside] = local.variances(source, Targets(x[inside]))
         return variances

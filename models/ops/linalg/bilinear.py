@@ -10,7 +10,7 @@ import numpy as np
 
 @numba.njit(cache=True, nogil=True, inline="always", error_model="numpy")
 def locate(axis: np.ndarray, position: float) -> tuple[int, float, float]:
-    """The cell that holds `position`, the fraction across it, and that fraction's derivative."""
+    """Return the cell of `position`, the fraction across it, and that fraction's derivative."""
     last = len(axis) - 1
     if not position >= axis[0]:  # also NaN, which must not become an index
         return 0, 0.0, 0.0
@@ -41,7 +41,7 @@ def locate_all(axis: np.ndarray, positions: np.ndarray) -> tuple[np.ndarray, np.
 def interpolate(
     fields: np.ndarray, x: np.ndarray, y: np.ndarray, points: np.ndarray, layer: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Values (n,) and slopes (n, 2) of ``fields[layer[i]]``, each (y, x), at ``points[i]``."""
+    """Return values (n,) and slopes (n, 2) of ``fields[layer[i]]`` (y, x) at ``points[i]``."""
     values = np.empty(len(points))
     slopes = np.empty((len(points), 2))
     for n in range(len(points)):
@@ -59,7 +59,7 @@ def interpolate(
 
 
 @numba.njit(cache=True, nogil=True, error_model="numpy")
-def spread(
+def scatter(
     values: np.ndarray,
     n_layers: int,
     x: np.ndarray,
@@ -67,7 +67,7 @@ def spread(
     points: np.ndarray,
     layer: np.ndarray,
 ) -> np.ndarray:
-    """The transpose of `interpolate`: share each value among the corners of its cell."""
+    """Apply the adjoint of `interpolate`: share each value among the corners of its cell."""
     fields = np.zeros((n_layers, len(y), len(x)))
     for n in range(len(points)):
         i, u, _ = locate(x, points[n, 0])

@@ -31,8 +31,8 @@ _exact = njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"}
 
 
 @_exact
-def _raise(count: int, power: float, work: np.ndarray) -> None:
-    """In two loops, since one would be too long for the processor to overlap its turns."""
+def _raise_to_power(count: int, power: float, work: np.ndarray) -> None:
+    """Set d = ‖u‖^power, in two loops, since one would be too long to pipeline."""
     d, squares, logs = work[0], work[2], work[3]
     for j in range(count):
         logs[j] = 0.5 * logarithm(squares[j])
@@ -64,7 +64,7 @@ def _distances(
             for j in range(count):
                 squares[j] += (row[j] + start) * (scale * scale)
     if shape[2]:
-        _raise(count, falloff[-1], work)
+        _raise_to_power(count, falloff[-1], work)
     else:
         for j in range(count):
             d[j] = math.sqrt(squares[j])
@@ -102,7 +102,7 @@ def _row(
     origin: np.ndarray, points: np.ndarray, first: int, variance: float, falloff: np.ndarray,
     shape: np.ndarray, out: np.ndarray, work: np.ndarray,
 ) -> None:  # fmt: skip
-    """Covariances from ``origin`` to the points from ``first`` on."""
+    """Write the covariances from ``origin`` to the points from ``first`` on."""
     total = work[1]
     for j in range(len(out)):
         out[j], total[j] = variance, 0.0
@@ -132,7 +132,7 @@ def fill_covariance(
 def cross_correlation(
     rows: np.ndarray, columns: np.ndarray, falloff: np.ndarray, shape: np.ndarray
 ) -> np.ndarray:
-    """The correlations (m, n) between points (p, m) and points (p, n)."""
+    """Return the correlations (m, n) between points (p, m) and points (p, n)."""
     out = np.empty((rows.shape[1], columns.shape[1]))
     work = np.empty((WORK_ROWS, columns.shape[1]))
     for i in range(len(out)):
@@ -148,9 +148,9 @@ def _multiscale_gradient(
     n, variance_gradient = len(score), 0.0
     work, gradient = np.empty((WORK_ROWS, n)), np.zeros(len(falloff))
     for i in range(n):
-        weights, later, entries, own = work[7], score[i:], precision[i, i:], score[i]
+        weights, later, entries, score_i = work[7], score[i:], precision[i, i:], score[i]
         for j in range(n - i):
-            weights[j] = own * later[j] - entries[j]
+            weights[j] = score_i * later[j] - entries[j]
         weights[0] /= 2
         multiscale.add_row_gradient(points[:, i], points, i, n - i, falloff, p, gradient, work)
     for entry in range(len(falloff)):
@@ -174,16 +174,19 @@ def covariance_gradient(
         return _multiscale_gradient(
             points, variance, falloff, p, score, precision, falloff_gradient
         )
-    n, linear, quadratic, tail = len(score), shape[0], shape[1], 4 * shape[4]
-    work, products, power = np.empty((WORK_ROWS, n)), np.empty(n), falloff[-1] if shape[2] else 1.0
-    d, pull, squares, logs, variance_gradient = work[0], work[1], work[2], work[3], 0.0
+    n = len(score)
+    linear, quadratic, tail = shape[0], shape[1], 4 * shape[4]
+    power = falloff[-1] if shape[2] else 1.0
+    work, products = np.empty((WORK_ROWS, n)), np.empty(n)
+    d, d_log_d, squares, logs = work[0], work[1], work[2], work[3]
+    variance_gradient = 0.0
     for i in range(n):
         weighted = products[i:]
         _row(points[:, i], points, i, np.float64(1), falloff, shape, weighted, work)
         weighted[0] /= 2  # the upper triangle stands for both, so the diagonal counts half
-        later, entries, own = score[i:], precision[i, i:], score[i]
+        later, entries, score_i = score[i:], precision[i, i:], score[i]
         for j in range(n - i):
-            weighted[j] *= own * later[j] - entries[j]
+            weighted[j] *= score_i * later[j] - entries[j]
             variance_gradient += weighted[j]
         for t in range(p):
             if not shape[3]:
@@ -192,22 +195,22 @@ def covariance_gradient(
                 for j in range(n - i):
                     polynomial = 1.0 + d[j] * (linear + quadratic * d[j])
                     change = weighted[j] * d[j] * (linear + 2 * quadratic * d[j] - polynomial)
-                    pull[j] = change / (polynomial + tail * d[j])
+                    d_log_d[j] = change / (polynomial + tail * d[j])
                 total = 0.0
                 for j in range(n - i if shape[2] else 0):
-                    total += pull[j] * logs[j]
+                    total += d_log_d[j] * logs[j]
                 falloff_gradient[-1] += total * variance
             row, start, scale, total = points[t, i:], points[t, i], falloff[t], 0.0
             if shape[3]:
                 for j in range(n - i):
-                    total += pull[j] * ((row[j] - start) * scale) ** 2 / (squares[j] + 1e-300)
+                    total += d_log_d[j] * ((row[j] - start) * scale) ** 2 / (squares[j] + 1e-300)
                 if len(points) > p:
                     row, start = points[p + t, i:], points[p + t, i]
                     for j in range(n - i):
-                        total += pull[j] * (row[j] + start) * scale**2 / (squares[j] + 1e-300)
+                        total += d_log_d[j] * (row[j] + start) * scale**2 / (squares[j] + 1e-300)
             else:
                 for j in range(n - i):
-                    total += pull[j]
+                    total += d_log_d[j]
             falloff_gradient[t] += total * power * variance / scale
     return variance_gradient
 
@@ -241,13 +244,13 @@ def batch_gradient(
     x: Vectors, n: int, variance: float, falloff: np.ndarray, shape: np.ndarray,
     correlation: Vectors, score: Vectors, precision: Vectors, gradient: Vectors, work: Vectors,
 ) -> None:  # fmt: skip
-    """As `covariance_gradient`: for each entry of the ``falloff``, and last for the variance.
+    """Write a batch's `covariance_gradient`: for each ``falloff`` entry, then the variance.
 
-    Small matrices are worth keeping, so this reads the ``correlation`` where that recomputes it.
+    Small matrices are worth keeping, so this reads the ``correlation`` and does not recompute it.
     """
     last, p = len(falloff), len(falloff) - max(int(shape[5]), 1)
     linear, quadratic, power = shape[0], shape[1], falloff[-1] if shape[2] else 1.0
-    d, pull, logs, weighted = work[0], work[2], work[3], work[7]
+    d, d_log_d, logs, weighted = work[0], work[2], work[3], work[7]
     for entry in range(last + 1):
         gradient[entry] = splat(0.0)
     for i in range(n):
@@ -275,13 +278,15 @@ def batch_gradient(
                 for j in range(count):
                     polynomial = 1.0 + d[j] * (linear + quadratic * d[j])
                     change = weighted[j] * d[j] * (linear + 2 * quadratic * d[j] - polynomial)
-                    pull[j] = change / (polynomial * (pull[j] + 1e-200) if shape[3] else polynomial)
+                    d_log_d[j] = change / (
+                        polynomial * (d_log_d[j] + 1e-200) if shape[3] else polynomial
+                    )
             line, scale, total = x[axis], falloff[axis], splat(0.0)
             for j in range(count):
                 step = (line[j] - line[i]) * scale
-                total += pull[j] * step * step if shape[3] else pull[j]
+                total += d_log_d[j] * step * step if shape[3] else d_log_d[j]
             for j in range(count if shape[3] and len(x) > p else 0):
-                total += pull[j] * (x[p + axis, j] + x[p + axis, i]) * (scale * scale)
+                total += d_log_d[j] * (x[p + axis, j] + x[p + axis, i]) * (scale * scale)
             gradient[axis] += total * (power / scale)
     for entry in range(last):
         gradient[entry] *= variance

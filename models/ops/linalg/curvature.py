@@ -13,10 +13,10 @@ def principal_curvatures(
     *,
     central: bool = False,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The eigenvalues and eigenvectors of minus the Hessian in z, at ``point + basis @ z``.
+    """Return the eigendecomposition of minus the Hessian in z, at ``point + basis @ z``.
 
     ``gradients`` takes points (m, d) and returns (m, d), and ``basis`` is (d, k). A one-sided
-    difference turns back where the gradient is NaN, and takes a curvature of 1 if that fails too.
+    difference steps backward where the gradient is NaN, and takes a curvature of 1 if both fail.
     """
     moves = step * basis.T
     if central:
@@ -24,8 +24,9 @@ def principal_curvatures(
         hessian = (behind - ahead) @ basis / (2 * step)
     else:
         here, ahead = np.split(gradients(np.vstack([point, point + moves])), [1])
-        falls = here - ahead
-        if (outside := np.isnan(falls).any(axis=1)).any():
-            falls[outside] = gradients(point - moves[outside]) - here
-        hessian = np.where(np.isnan(hessian := falls @ basis / step), np.eye(len(moves)), hessian)
+        differences = here - ahead
+        if (outside := np.isnan(differences).any(axis=1)).any():
+            differences[outside] = gradients(point - moves[outside]) - here
+        hessian = differences @ basis / step
+        hessian = np.where(np.isnan(hessian), np.eye(len(moves)), hessian)
     return np.linalg.eigh((hessian + hessian.T) / 2)

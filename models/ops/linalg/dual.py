@@ -1,6 +1,6 @@
-"""A number with its derivatives in up to eleven parameters, as a Numba type.
+"""Forward-mode differentiation by dual numbers, in up to eleven parameters, as a Numba type.
 
-A formula that is written for a ``library`` such as NumPy gives its own gradient when it is compiled
+A formula that is written for a ``library`` such as NumPy also gives its gradient when compiled
 with this module in that place. For a long formula that is several times quicker than PyTensor's
 gradient, and takes a tenth as long to compile.
 """
@@ -36,14 +36,17 @@ formula = register_jitable(error_model="numpy", forceinline=True)
 
 
 class Dual(types.Type):
-    """It has arithmetic, ``abs``, ``<`` and this module's functions. A number is a constant one."""
+    """A dual number, with arithmetic, ``abs``, ``<`` and this module's functions.
+
+    A plain number converts to a constant.
+    """
 
     def can_convert_from(self, _: Context, other: types.Type) -> Conversion | None:
         return Conversion.safe if isinstance(other, types.Float | types.Integer) else None
 
 
 class ComplexDual(types.Type):
-    """Made by `complex_of`. It has +, −, × and ÷, with its own kind and with real ones."""
+    """A complex dual number from `complex_of`, with +, −, × and ÷, also with real operands."""
 
     def can_convert_from(self, context: Context, other: types.Type) -> Conversion | None:
         return Conversion.safe if other == _dual else _dual.can_convert_from(context, other)
@@ -88,13 +91,13 @@ def complex_of(_: Context, real: Dual, imaginary: Dual) -> tuple[Signature, Emit
 
 @intrinsic
 def parts(_: Context, z: ComplexDual) -> tuple[Signature, Emit]:
-    """The real and the imaginary."""
+    """Return the real and imaginary parts."""
     return types.UniTuple(_dual, 2)(_complex), lambda _, __, ___, x: x[0]
 
 
 @intrinsic
 def lane(_: Context, x: Dual, index: types.Integer) -> tuple[Signature, Emit]:
-    """The value, for index 0, or else the derivative in parameter ``index`` − 1."""
+    """Return the value for index 0, or else the derivative in parameter ``index`` − 1."""
     return types.float64(_dual, index), lambda _, builder, __, x: builder.extract_element(*x)
 
 
@@ -123,18 +126,18 @@ def _derivatives(builder: ir.IRBuilder, x: ir.Value) -> ir.Value:
 
 
 def _product(builder: ir.IRBuilder, x: ir.Value, y: ir.Value) -> ir.Value:
-    by_y = _times(builder, _derivatives(builder, y), _value(builder, x))
-    return builder.fadd(_times(builder, x, _value(builder, y)), by_y, **_FUSED)
+    y_term = _times(builder, _derivatives(builder, y), _value(builder, x))
+    return builder.fadd(_times(builder, x, _value(builder, y)), y_term, **_FUSED)
 
 
 def _quotient(builder: ir.IRBuilder, x: ir.Value, y: ir.Value) -> ir.Value:
     inverse = builder.fdiv(ir.DoubleType()(1), _value(builder, y))
-    by_y = _times(builder, _derivatives(builder, y), builder.fmul(_value(builder, x), inverse))
-    return _times(builder, builder.fsub(x, by_y, **_FUSED), inverse)
+    y_term = _times(builder, _derivatives(builder, y), builder.fmul(_value(builder, x), inverse))
+    return _times(builder, builder.fsub(x, y_term, **_FUSED), inverse)
 
 
 def _binary(function: Callable[..., Any], emit: Emit, result: types.Type = _dual) -> None:
-    """If one operand is a number, Numba casts it to suit the signature."""
+    """Lower a binary operator on dual numbers. Numba casts a plain operand to a dual one."""
 
     @type_callable(function)
     def typed(_: Context) -> Callable[..., Signature | None]:
@@ -153,7 +156,7 @@ _binary(operator.lt, lambda b, x, y: b.fcmp_ordered("<", _value(b, x), _value(b,
 
 
 def _complex_binary(function: Callable[..., Any], emit: Callable[..., Sequence[ir.Value]]) -> None:
-    """``emit`` gives the two parts of the result from those of the operands, a + ib and c + id."""
+    """Lower a complex operator. ``emit`` maps the parts of a + ib and c + id to the result's."""
 
     @type_callable(function)
     def typed(_: Context) -> Callable[..., Signature | None]:
@@ -163,23 +166,23 @@ def _complex_binary(function: Callable[..., Any], emit: Callable[..., Sequence[i
     def lowered(
         _: BaseContext, builder: ir.IRBuilder, __: Signature, x: list[ir.Value]
     ) -> ir.Value:
-        four = (builder.extract_value(z, i) for z in x for i in range(2))
-        return _pair(builder, *emit(builder, *four))
+        components = (builder.extract_value(z, i) for z in x for i in range(2))
+        return _pair(builder, *emit(builder, *components))
 
 
-def _complex_product(builder: ir.IRBuilder, *four: ir.Value) -> Sequence[ir.Value]:
-    a, b, c, d = four
+def _complex_product(builder: ir.IRBuilder, *components: ir.Value) -> Sequence[ir.Value]:
+    a, b, c, d = components
     return (
         builder.fsub(_product(builder, a, c), _product(builder, b, d), **_FUSED),
         builder.fadd(_product(builder, a, d), _product(builder, b, c), **_FUSED),
     )
 
 
-def _complex_quotient(builder: ir.IRBuilder, *four: ir.Value) -> Sequence[ir.Value]:
-    a, b, c, d = four
+def _complex_quotient(builder: ir.IRBuilder, *components: ir.Value) -> Sequence[ir.Value]:
+    a, b, c, d = components
     norm = builder.fadd(_product(builder, c, c), _product(builder, d, d), **_FUSED)
-    above = _complex_product(builder, a, b, c, builder.fneg(d))
-    return [_quotient(builder, part, norm) for part in above]
+    numerator = _complex_product(builder, a, b, c, builder.fneg(d))
+    return [_quotient(builder, part, norm) for part in numerator]
 
 
 _complex_binary(operator.add, lambda builder, a, b, c, d: (builder.fadd(a, c), builder.fadd(b, d)))
@@ -197,7 +200,7 @@ def _unary(function: Callable[..., Any], emit: Emit) -> None:
 
 
 def _absolute(builder: ir.IRBuilder, x: ir.Value) -> ir.Value:
-    """At zero its slope is zero, as in PyTensor: the mean of those on either side."""
+    """Emit the absolute value. Its slope at zero is zero, as in PyTensor."""
     negative, zero = (
         builder.fcmp_ordered(sign, _value(builder, x), ir.DoubleType()(0)) for sign in ("<", "==")
     )
@@ -210,19 +213,19 @@ _unary(abs, _absolute)
 
 @formula
 def parameter(values: np.ndarray, index: int) -> Any:
-    """One of the values in which derivatives are taken."""
+    """Return ``values[index]`` as an independent variable, seeded with a unit derivative."""
     return _with_lane(values[index], 1.0, index + 1)
 
 
 @formula
-def _chained(x: Any, value: float, slope: float) -> Any:
+def _chain_rule(x: Any, value: float, slope: float) -> Any:
     return _with_lane(_scaled(x, slope), value, 0)
 
 
 @formula
-def of_two(x: Any, y: Any, value: float, by_x: float, by_y: float) -> Any:
-    """A function of ``x`` and ``y`` whose value and two slopes have been worked out by hand."""
-    return _with_lane(_scaled(x, by_x) + _scaled(y, by_y), value, 0)
+def of_two(x: Any, y: Any, value: float, slope_x: float, slope_y: float) -> Any:
+    """Apply the chain rule to a function of x and y, given its value and partial derivatives."""
+    return _with_lane(_scaled(x, slope_x) + _scaled(y, slope_y), value, 0)
 
 
 @formula
@@ -233,44 +236,44 @@ def where(condition: bool, yes: Any, no: Any) -> Any:
 @formula
 def sqrt(x: Any) -> Any:
     root = math.sqrt(lane(x, 0))
-    return _chained(x, root, 0.5 / root)
+    return _chain_rule(x, root, 0.5 / root)
 
 
 @formula
 def log(x: Any) -> Any:
-    return _chained(x, math.log(lane(x, 0)), 1 / lane(x, 0))
+    return _chain_rule(x, math.log(lane(x, 0)), 1 / lane(x, 0))
 
 
 @formula
 def log1p(x: Any) -> Any:
-    return _chained(x, math.log1p(lane(x, 0)), 1 / (1 + lane(x, 0)))
+    return _chain_rule(x, math.log1p(lane(x, 0)), 1 / (1 + lane(x, 0)))
 
 
 @formula
 def sin(x: Any) -> Any:
-    return _chained(x, math.sin(lane(x, 0)), math.cos(lane(x, 0)))
+    return _chain_rule(x, math.sin(lane(x, 0)), math.cos(lane(x, 0)))
 
 
 @formula
 def cos(x: Any) -> Any:
-    return _chained(x, math.cos(lane(x, 0)), -math.sin(lane(x, 0)))
+    return _chain_rule(x, math.cos(lane(x, 0)), -math.sin(lane(x, 0)))
 
 
 @formula
 def arctan(x: Any) -> Any:
-    return _chained(x, math.atan(lane(x, 0)), 1 / (1 + lane(x, 0) * lane(x, 0)))
+    return _chain_rule(x, math.atan(lane(x, 0)), 1 / (1 + lane(x, 0) * lane(x, 0)))
 
 
 @formula
 def arctan2(y: Any, x: Any) -> Any:
     rise, run = lane(y, 0), lane(x, 0)
-    turn = _scaled(y, run) - _scaled(x, rise)
-    return _chained(turn, math.atan2(rise, run), 1 / (rise * rise + run * run))
+    numerator = _scaled(y, run) - _scaled(x, rise)
+    return _chain_rule(numerator, math.atan2(rise, run), 1 / (rise * rise + run * run))
 
 
 @njit(cache=True, nogil=True)
 def zeros(count: int) -> np.ndarray:
-    """Room for ``count`` vectors of three dual numbers, for `add_to` and then `split`."""
+    """Allocate ``count`` vectors of three dual numbers, for `add_to` and then `split`."""
     return np.zeros((count, 3, _LANES))
 
 
@@ -283,11 +286,11 @@ def add_to(totals: np.ndarray, row: int, vector: tuple[Any, Any, Any]) -> None:
 
 @njit(cache=True, nogil=True)
 def split(totals: np.ndarray, parameters: int) -> tuple[np.ndarray, np.ndarray]:
-    """The values (count, 3), and their derivatives (count, 3, parameters)."""
+    """Return the values (count, 3), and their derivatives (count, 3, parameters)."""
     return totals[:, :, 0].copy(), totals[:, :, 1 : parameters + 1].copy()
 
 
 @njit(cache=True, nogil=True)
 def undefined(count: int, parameters: int) -> tuple[np.ndarray, np.ndarray]:
-    """What `split` gives, for values that are all NaN."""
+    """Return NaN values and zero derivatives, in the shapes that `split` gives."""
     return np.full((count, 3), np.nan), np.zeros((count, 3, parameters))

@@ -20,7 +20,7 @@ _kernel = njit(cache=True, nogil=True)
 
 
 def _routine(library: str, name: str) -> Callable[[tuple[np.ndarray | float, ...]], int]:
-    """A routine that takes one tuple, of the Fortran arguments in their order.
+    """Bind a routine, which then takes one tuple of the Fortran arguments in their order.
 
     An array stands for the address of its first element, so a slice of a flat buffer is a matrix
     with any leading dimension. The result is the last argument after the call: LAPACK's ``info``.
@@ -66,7 +66,7 @@ pstrf = _routine("lapack", "dpstrf")
 
 @_kernel
 def _stride(a: np.ndarray) -> int:
-    """Fortran's leading dimension."""
+    """Return Fortran's leading dimension."""
     return a.strides[0] // 8
 
 
@@ -96,15 +96,15 @@ def pivoted_cholesky(a: np.ndarray) -> tuple[np.ndarray, int]:
 
 
 @_kernel
-def semidefinite_root(a: np.ndarray) -> np.ndarray:
+def semidefinite_factor(a: np.ndarray) -> np.ndarray:
     """Return a square V with VᵀV = A, whose rows beyond the rank of A are zero."""
-    factor, root = a.copy(), np.zeros(a.shape)
-    position, rank = pivoted_cholesky(factor)
+    triangle, factor = a.copy(), np.zeros(a.shape)
+    position, rank = pivoted_cholesky(triangle)
     for i in range(rank):
         for j in range(len(a)):
             if position[j] >= i:
-                root[i, j] = factor[i, position[j]]
-    return root
+                factor[i, j] = triangle[i, position[j]]
+    return factor
 
 
 @_kernel
@@ -137,11 +137,11 @@ def multiply_symmetric(a: np.ndarray, rows: np.ndarray, out: np.ndarray) -> None
 def solve_factorised(u: np.ndarray, rows: np.ndarray) -> None:
     """Multiply some ``rows`` by (UᵀU)⁻¹, in place."""
     n, width = len(u), _stride(rows)
-    for way in (PLAIN, TRANSPOSED):
+    for transpose in (PLAIN, TRANSPOSED):
         if len(rows) == 1:
-            trsv((LOWER, way, PLAIN, n, u, _stride(u), rows, 1))
+            trsv((LOWER, transpose, PLAIN, n, u, _stride(u), rows, 1))
         else:
-            trsm((LEFT, LOWER, way, PLAIN, n, len(rows), 1.0, u, _stride(u), rows, width))
+            trsm((LEFT, LOWER, transpose, PLAIN, n, len(rows), 1.0, u, _stride(u), rows, width))
 
 
 @_kernel
@@ -208,6 +208,6 @@ def add(target: np.ndarray, source: np.ndarray, scale: float) -> None:
 
 @_kernel
 def copy(target: np.ndarray, source: np.ndarray) -> None:
-    """As a loop, which compiles and runs faster than assigning to a slice."""
+    """Copy by a loop, which compiles and runs faster than assigning to a slice."""
     for j in range(len(target)):
         target[j] = source[j]

@@ -1,4 +1,4 @@
-"""A sum of Matérn 3/2 kernels, each with a variance of its own and a quarter of the last's range.
+"""A sum of Matérn 3/2 kernels, each with a separate variance and a quarter of the last's range.
 
 A ``falloff`` holds √3 over the longest range along each of the p axes, and then the variances. With
 d the distance in those units, scale s has the correlation (1 + 4ˢd)·exp(−4ˢd), so one exponential
@@ -8,7 +8,7 @@ For means over boxes, each Matérn function is written as a mixture of four Gaus
 is within 0.013 of it. Averaging adds the boxes' variance of position v to such a kernel's squared
 range g, and in the plane it gives g/(g + v)·exp(−d²/2(g + v)).
 
-These are rows for `covariance`, whose conventions they follow, for floats or for SIMD vectors.
+The functions fill rows for `covariance`, by its conventions, for floats or for SIMD vectors.
 """
 
 import math
@@ -36,9 +36,9 @@ def _separations(
     work: np.ndarray,
 ) -> None:  # fmt: skip
     """Put d² in ``work[0]``, and v in ``work[1]``."""
-    squares, spread, zero = work[0], work[1], 0.0 * origin[0]
+    squares, box_variance, zero = work[0], work[1], 0.0 * origin[0]
     for j in range(count):
-        squares[j] = spread[j] = zero
+        squares[j] = box_variance[j] = zero
     for t in range(p):
         row, start, scale = points[t, first:], origin[t], falloff[t]
         for j in range(count):
@@ -47,7 +47,7 @@ def _separations(
         if len(points) > p:
             row, start = points[p + t, first:], origin[p + t]
             for j in range(count):
-                spread[j] += (row[j] + start) * (scale * scale / p)
+                box_variance[j] += (row[j] + start) * (scale * scale / p)
 
 
 @_exact
@@ -68,10 +68,10 @@ def _next_matern(level: int, count: int, work: np.ndarray) -> None:
 @_exact
 def _gaussian(node: int, count: int, work: np.ndarray) -> None:
     """Put 1/(g + v) in ``work[2]``, and that kernel's mean over the boxes in ``work[3]``."""
-    squares, spread, inverse, means = work[0], work[1], work[2], work[3]
+    squares, box_variance, inverse, means = work[0], work[1], work[2], work[3]
     g = _NODES[0] / RATIO**node
     for j in range(count):
-        inverse[j] = 1.0 / (g + spread[j])
+        inverse[j] = 1.0 / (g + box_variance[j])
     for j in range(count):
         means[j] = g * inverse[j] * decay(0.5 * squares[j] * inverse[j])
 
@@ -122,14 +122,14 @@ def _differentiate_points(
     count: int, falloff: np.ndarray, p: int, gradient: np.ndarray, work: np.ndarray
 ) -> None:
     """Add the gradient in the variances, and twice that in d² to ``work[5]``."""
-    d, decays, by_square, weights = work[2], work[3], work[5], work[7]
+    d, decays, d_square, weights = work[2], work[3], work[5], work[7]
     for level in range(len(falloff) - p):
         _next_matern(level, count, work)
         steepness, total = falloff[p + level] * RATIO ** (2 * level), 0.0 * d[0]
         for j in range(count):
             weighted = weights[j] * decays[j]
             total += weighted * (1.0 + d[j])
-            by_square[j] -= steepness * weighted
+            d_square[j] -= steepness * weighted
         gradient[p + level] += total
 
 
@@ -139,15 +139,15 @@ def _differentiate_boxes(
 ) -> None:
     """Add the gradient in the variances, and twice those in d² and v to ``work[5:7]``."""
     squares, inverse, means = work[0], work[2], work[3]
-    by_square, by_spread, weights = work[5], work[6], work[7]
+    d_square, d_box_variance, weights = work[5], work[6], work[7]
     for node in range(2 * (len(falloff) - p) + 2):
         _gaussian(node, count, work)
         variance, total = _variance(node, falloff, p), 0.0 * squares[0]
         for j in range(count):
             weighted = weights[j] * means[j]
             total += weighted
-            by_square[j] -= variance * weighted * inverse[j]
-            by_spread[j] += variance * weighted * inverse[j] * (squares[j] * inverse[j] - 2.0)
+            d_square[j] -= variance * weighted * inverse[j]
+            d_box_variance[j] += variance * weighted * inverse[j] * (squares[j] * inverse[j] - 2.0)
         for level in range(len(falloff) - p):
             gradient[p + level] += _weight(node, level) * total
 
@@ -159,9 +159,9 @@ def add_row_gradient(
 ) -> None:  # fmt: skip
     """Add the gradient in the ``falloff`` of a row's covariances, weighted by ``work[7]``."""
     _separations(origin, points, first, count, falloff, p, work)
-    by_square, by_spread, zero = work[5], work[6], 0.0 * origin[0]
+    d_square, d_box_variance, zero = work[5], work[6], 0.0 * origin[0]
     for j in range(count):
-        by_square[j] = by_spread[j] = zero
+        d_square[j] = d_box_variance[j] = zero
     if len(points) > p:
         _differentiate_boxes(count, falloff, p, gradient, work)
     else:
@@ -169,9 +169,9 @@ def add_row_gradient(
     for t in range(p):
         row, start, total = points[t, first:], origin[t], zero
         for j in range(count):
-            total += by_square[j] * (row[j] - start) * (row[j] - start)
+            total += d_square[j] * (row[j] - start) * (row[j] - start)
         if len(points) > p:
             row, start = points[p + t, first:], origin[p + t]
             for j in range(count):
-                total += by_spread[j] * (row[j] + start) / p
+                total += d_box_variance[j] * (row[j] + start) / p
         gradient[t] += total * falloff[t]

@@ -69,7 +69,7 @@ def _broadcast(
 
 @intrinsic
 def splat(_: Context, number: types.Number) -> tuple[Signature, Emit]:
-    """A vector with this number in every element. Numba casts it to suit the signature."""
+    """Broadcast a number to every lane. Numba casts it to suit the signature."""
     return _vector(_vector), lambda context, builder, signature, values: values[0]
 
 
@@ -80,7 +80,7 @@ def element(_: Context, vector: Vector, index: types.Integer) -> tuple[Signature
 
 @intrinsic
 def view(_: Context, array: types.Array) -> tuple[Signature, Emit]:
-    """A contiguous float array (..., WIDTH) as an array (...) of vectors, in the same memory."""
+    """View a contiguous float array (..., WIDTH) as an array (...) of vectors."""
     result = types.Array(_vector, array.ndim - 1, "C", aligned=False)
 
     def generate(
@@ -103,7 +103,7 @@ def view(_: Context, array: types.Array) -> tuple[Signature, Emit]:
 
 
 def _emit(builder: ir.IRBuilder, name: str, *values: ir.Value) -> ir.Value:
-    """One of LLVM's instructions or functions, on floats or on vectors."""
+    """Emit one of LLVM's instructions or intrinsics, on floats or on vectors."""
     if name in ("fadd", "fsub", "fmul", "fdiv"):
         return getattr(builder, name)(*values, flags=("contract",))
     kind = values[0].type
@@ -113,7 +113,7 @@ def _emit(builder: ir.IRBuilder, name: str, *values: ir.Value) -> ir.Value:
 
 
 def _unary(name: str, function: Callable[..., float]) -> None:
-    """Have Python's ``function`` of a vector mean LLVM's ``name``."""
+    """Lower Python's ``function`` of a vector to LLVM's ``name``."""
 
     @type_callable(function)
     def typed(_: Context) -> Callable[..., Vector | None]:
@@ -123,14 +123,14 @@ def _unary(name: str, function: Callable[..., float]) -> None:
 
 
 def _binary(name: str, *operators: Callable[..., float]) -> None:
-    """The same for operators. If one operand is a number, Numba casts it to suit the signature."""
+    """Lower binary operators to LLVM's ``name``. Numba casts a scalar operand to a vector."""
 
     def typed(_: Context) -> Callable[..., Signature | None]:
         return lambda x, y: _vector(_vector, _vector) if _vector in (x, y) else None
 
-    for each in operators:
-        type_callable(each)(typed)
-        lower_builtin(each, Vector, Vector)(lambda _, builder, __, x: _emit(builder, name, *x))
+    for function in operators:
+        type_callable(function)(typed)
+        lower_builtin(function, Vector, Vector)(lambda _, builder, __, x: _emit(builder, name, *x))
 
 
 _unary("fabs", abs)
@@ -144,7 +144,7 @@ _binary("fdiv", operator.truediv)
 
 @intrinsic
 def decay(_: Context, distance: types.Float | Vector) -> tuple[Signature, Emit]:
-    """exp(−distance), to rounding. A loop over floats vectorises, as with libm's call it does not.
+    """Return exp(−distance), to rounding. Unlike libm's exp, it lets a loop vectorise.
 
     The caller must not be compiled with ``reassoc``, which would undo the rounding step.
     """
@@ -152,39 +152,42 @@ def decay(_: Context, distance: types.Float | Vector) -> tuple[Signature, Emit]:
 
 
 def _emit_decay(builder: ir.IRBuilder, distance: ir.Value) -> ir.Value:
-    """2^(−halvings) times a Taylor series in the rest. A constant fills all of a vector."""
+    """Emit exp(−distance) by range reduction: 2^(−halvings) times a Taylor series.
+
+    An LLVM constant fills every lane of a vector.
+    """
     real = distance.type
-    whole = ir.VectorType(ir.IntType(64), WIDTH) if real == _DOUBLES else ir.IntType(64)
+    integer = ir.VectorType(ir.IntType(64), WIDTH) if real == _DOUBLES else ir.IntType(64)
     near = builder.fcmp_ordered("<", distance, real(FAR))
     d = builder.select(near, distance, real(FAR))
-    # Adding 1.5·2⁵² rounds to a whole number, and leaves that in the lowest bits.
+    # Adding 1.5·2⁵² rounds to an integer, and leaves that in the lowest bits.
     shift = real(1.5 * 2**52 + 1023)
     shifted = _emit(builder, "fmuladd", d, real(-1 / math.log(2)), shift)
     halvings = builder.fsub(shift, shifted)
     rest = _emit(builder, "fmuladd", halvings, real(_LN2_HEAD), builder.fneg(d))
     rest = _emit(builder, "fmuladd", halvings, real(_LN2_TAIL), rest)
     series = _emit_polynomial(builder, _TAYLOR, rest)
-    power = builder.bitcast(builder.shl(builder.bitcast(shifted, whole), whole(52)), real)
+    power = builder.bitcast(builder.shl(builder.bitcast(shifted, integer), integer(52)), real)
     return builder.select(near, builder.fmul(series, power), real(0.0))
 
 
 @intrinsic
 def logarithm(_: Context, x: types.Float | Vector) -> tuple[Signature, Emit]:
-    """As `decay`, for log x. That of zero is −1e100, so that zero times it is still zero."""
+    """Return log x, vectorisably. It is −1e100 at zero, so that zero times it is still zero."""
     return x(x), lambda _, builder, __, values: _emit_logarithm(builder, *values)
 
 
 def _emit_logarithm(builder: ir.IRBuilder, x: ir.Value) -> ir.Value:
-    """For x = 2^doublings·m with √½ ≤ m < √2, log m is 2·atanh((m − 1)/(m + 1))."""
+    """Emit log x. For x = 2^doublings·m with √½ ≤ m < √2, log m is 2·atanh((m − 1)/(m + 1))."""
     real = x.type
-    whole = ir.VectorType(ir.IntType(64), WIDTH) if real == _DOUBLES else ir.IntType(64)
-    one, root_half, large = (int(np.float64(v).view(np.int64)) for v in (1, 0.5**0.5, 2**52))
-    bits = builder.bitcast(x, whole)
-    exponent = builder.lshr(builder.add(bits, whole(one - root_half)), whole(52))
-    scaled = builder.sub(builder.add(bits, whole(one)), builder.shl(exponent, whole(52)))
+    integer = ir.VectorType(ir.IntType(64), WIDTH) if real == _DOUBLES else ir.IntType(64)
+    one, sqrt_half, large = (int(np.float64(v).view(np.int64)) for v in (1, 0.5**0.5, 2**52))
+    bits = builder.bitcast(x, integer)
+    exponent = builder.lshr(builder.add(bits, integer(one - sqrt_half)), integer(52))
+    scaled = builder.sub(builder.add(bits, integer(one)), builder.shl(exponent, integer(52)))
     m = builder.bitcast(scaled, real)
-    # AVX2 cannot convert whole numbers of 64 bits, so they are read off as the lowest ones of 2⁵².
-    shifted = builder.bitcast(builder.or_(exponent, whole(large)), real)
+    # AVX2 cannot convert 64-bit integers to floats, so they go into the low bits of 2⁵².
+    shifted = builder.bitcast(builder.or_(exponent, integer(large)), real)
     doublings = builder.fsub(shifted, real(2.0**52 + 1023))
     s = builder.fdiv(builder.fsub(m, real(1.0)), builder.fadd(m, real(1.0)))
     rest = builder.fmul(s, _emit_polynomial(builder, _ATANH, builder.fmul(s, s)))
@@ -193,7 +196,7 @@ def _emit_logarithm(builder: ir.IRBuilder, x: ir.Value) -> ir.Value:
 
 
 def _emit_polynomial(builder: ir.IRBuilder, terms: tuple[float, ...], x: ir.Value) -> ir.Value:
-    """From the highest power down."""
+    """Emit a polynomial by Horner's rule. The ``terms`` run from the highest power down."""
     series = x.type(terms[0])
     for term in terms[1:]:
         series = _emit(builder, "fmuladd", series, x, x.type(term))
@@ -273,7 +276,7 @@ def cholesky(a: Vectors, n: int) -> Vector:
 
 @kernel
 def invert_factorised(a: Vectors, n: int, work: Vectors) -> None:
-    """Replace `cholesky`'s result by all of A⁻¹. L⁻ᵀ grows in ``work``."""
+    """Replace `cholesky`'s result by all of A⁻¹. L⁻ᵀ is built in ``work``."""
     for j in range(0, n, TILE):
         for i in range(j + TILE):
             for t in range(TILE):
@@ -354,13 +357,13 @@ def pack(a: Vectors, n: int, out: Vectors, at: int) -> int:
 
 @kernel
 def multiply_packed(packed: Vectors, x: Vectors, n: int, out: Vectors) -> None:
-    """`multiply`, for a symmetric matrix from `pack`."""
+    """Multiply x by a symmetric matrix in the packed storage of `pack`."""
     for i in range(n):
-        row, own, total = packed[i * (i + 1) // 2 :], x[i], splat(0.0)
+        row, x_i, total = packed[i * (i + 1) // 2 :], x[i], splat(0.0)
         for j in range(i):
             total += row[j] * x[j]
-            out[j] += row[j] * own
-        out[i] = total + row[i] * own
+            out[j] += row[j] * x_i
+        out[i] = total + row[i] * x_i
 
 
 @kernel
@@ -373,6 +376,6 @@ def solve_packed(packed: Vectors, x: Vectors, n: int) -> None:
         x[i] = total * row[i]
     for i in range(n - 1, -1, -1):
         row = packed[i * (i + 1) // 2 :]
-        own = x[i] = x[i] * row[i]
+        x_i = x[i] = x[i] * row[i]
         for j in range(i):
-            x[j] -= row[j] * own
+            x[j] -= row[j] * x_i

@@ -32,15 +32,15 @@ class SparseCholesky:
         self.order, self.fronts = analyse(self.lower, positions)
 
     def values_of(self, matrix: sparse.sparray) -> np.ndarray:
-        """The values of a symmetric matrix whose nonzeros lie within the pattern."""
+        """Return the values of a symmetric matrix whose nonzeros lie within the pattern."""
         return np.asarray(sparse.csr_array(matrix)[self.row, self.column], dtype=float)
 
     def trace_weights(self, values: np.ndarray) -> np.ndarray:
-        """Weights w such that tr(A B) = w · b, where A has these values and B has values b."""
+        """Return w such that tr(A B) = w · b, where A has these values and B has values b."""
         return np.where(self.row == self.column, values, 2 * values)
 
     def factorise(self, values: np.ndarray) -> "Factor":
-        """Factorise; raises ``LinAlgError`` unless the matrix is finite and positive definite."""
+        """Factorise a matrix. Raise ``LinAlgError`` unless it is finite and positive definite."""
         if values.shape != self.row.shape:
             raise ValueError(f"Expected {self.row.size} values, one per entry; got {values.shape}.")
         fronts = self.fronts
@@ -60,7 +60,7 @@ class Factor:
     log_determinant: float
 
     def solve(self, right: np.ndarray) -> np.ndarray:
-        """A⁻¹ right, for a vector (n,) or columns (n, k)."""
+        """Return A⁻¹ right, for a vector (n,) or columns (n, k)."""
         return self._substitute(right, forward=True)
 
     def colour(self, white: np.ndarray) -> np.ndarray:
@@ -68,10 +68,10 @@ class Factor:
         return self._substitute(white, forward=False)
 
     def selected_inverse(self) -> np.ndarray:
-        """The values of A⁻¹ on the pattern of A, by Takahashi's recursion."""
+        """Return the values of A⁻¹ on the pattern of A, by the Takahashi recursion."""
         fronts, values = self.structure.fronts, np.empty(self.structure.row.size)
         work = np.empty((2, np.diff(fronts.panel_start).max()))
-        _invert(fronts, self.panels, values, np.empty(fronts.scratch_size), work)
+        _takahashi(fronts, self.panels, values, np.empty(fronts.scratch_size), work)
         return values
 
     def _substitute(self, right: np.ndarray, forward: bool) -> np.ndarray:
@@ -94,10 +94,10 @@ def _shape(fronts: Fronts, front: int) -> tuple[int, int]:
 
 
 @njit(cache=True, nogil=True)
-def _exchange(
+def _extend_add(
     fronts: Fronts, front: int, scratch: np.ndarray, block: np.ndarray, is_panel: bool, add: bool
 ) -> None:
-    """Add the children's updates to a front's panel or update; or fill them from it."""
+    """Extend-add the children's updates to a front's panel or update, or fill them from it."""
     k, m = _shape(fronts, front)
     for child in fronts.children[fronts.child_start[front] : fronts.child_start[front + 1]]:
         places = fronts.rows_in_parent[fronts.row_start[child] : fronts.row_start[child + 1]]
@@ -123,7 +123,7 @@ def _factorise(
     fronts: Fronts, values: np.ndarray, panels: np.ndarray, scratch: np.ndarray
 ) -> float:
     log_determinant = 0.0
-    yes, no = np.bool_(True), np.bool_(False)  # literals would compile _exchange once for each
+    yes, no = np.bool_(True), np.bool_(False)  # literals would compile _extend_add once for each
     for front in range(fronts.column_start.size - 1):
         k, m = _shape(fronts, front)
         panel = panels[fronts.panel_start[front] : fronts.panel_start[front + 1]]
@@ -131,7 +131,7 @@ def _factorise(
             panel[i] = 0.0
         for i in range(fronts.entry_start[front], fronts.entry_start[front + 1]):
             panel[fronts.entries_in_panel[i]] = values[fronts.entries[i]]
-        _exchange(fronts, front, scratch, panel, yes, yes)
+        _extend_add(fronts, front, scratch, panel, yes, yes)
         if lapack.potrf((UPPER, k, panel, k, 0)) != 0:
             return np.nan
         for i in range(k):
@@ -140,15 +140,18 @@ def _factorise(
             below, update = panel[k * k :], scratch[fronts.update_offset[front] :]
             lapack.trsm((LEFT, UPPER, TRANSPOSED, PLAIN, k, m, 1.0, panel, k, below, k))
             lapack.syrk((UPPER, TRANSPOSED, m, k, -1.0, below, k, 0.0, update, m))
-            _exchange(fronts, front, scratch, update, no, yes)
+            _extend_add(fronts, front, scratch, update, no, yes)
     return log_determinant
 
 
 @njit(cache=True, nogil=True)
-def _invert(
+def _takahashi(
     fronts: Fronts, panels: np.ndarray, values: np.ndarray, scratch: np.ndarray, work: np.ndarray
 ) -> None:
-    """From the root down: Y = L₂₁L₁₁⁻¹, Z₂₁ = −Z₂₂Y and Z₁₁ = (L₁₁L₁₁ᵀ)⁻¹ − YᵀZ₂₁."""
+    """Run the Takahashi recursion from the root of the elimination tree down.
+
+    For each front, Y = L₂₁L₁₁⁻¹, Z₂₁ = −Z₂₂Y and Z₁₁ = (L₁₁L₁₁ᵀ)⁻¹ − YᵀZ₂₁.
+    """
     inverse, ratio = work[0], work[1]
     yes, no = np.bool_(True), np.bool_(False)
     for front in range(fronts.column_start.size - 2, -1, -1):
@@ -167,33 +170,48 @@ def _invert(
             lapack.gemm((PLAIN, TRANSPOSED, k, k, m, -1.0, ratio, k, side, k, 1.0, inverse, k))
         for i in range(fronts.entry_start[front], fronts.entry_start[front + 1]):
             values[fronts.entries[i]] = inverse[fronts.entries_in_panel[i]]
-        _exchange(fronts, front, scratch, inverse, yes, no)
-        _exchange(fronts, front, scratch, corner, no, no)
+        _extend_add(fronts, front, scratch, inverse, yes, no)
+        _extend_add(fronts, front, scratch, corner, no, no)
 
 
 @njit(cache=True, nogil=True)
 def _substitute(
-    fronts: Fronts, panels: np.ndarray, x: np.ndarray, count: int, part: np.ndarray, forward: bool
+    fronts: Fronts,
+    panels: np.ndarray,
+    x: np.ndarray,
+    count: int,
+    gathered: np.ndarray,
+    forward: bool,
 ) -> None:
     """Overwrite x, row-major (n, count), with L⁻ᵀL⁻¹x, or with L⁻ᵀx if not ``forward``."""
     total = fronts.column_start.size - 1
     for front in range(total if forward else 0):
         k, m = _shape(fronts, front)
-        panel, own = panels[fronts.panel_start[front] :], x[fronts.column_start[front] * count :]
-        lapack.trsm((RIGHT, UPPER, PLAIN, PLAIN, count, k, 1.0, panel, k, own, count))
+        panel, x_front = (
+            panels[fronts.panel_start[front] :],
+            x[fronts.column_start[front] * count :],
+        )
+        lapack.trsm((RIGHT, UPPER, PLAIN, PLAIN, count, k, 1.0, panel, k, x_front, count))
         below = panel[k * k :]
-        lapack.gemm((PLAIN, PLAIN, count, m, k, 1.0, own, count, below, k, 0.0, part, count))
+        lapack.gemm(
+            (PLAIN, PLAIN, count, m, k, 1.0, x_front, count, below, k, 0.0, gathered, count)
+        )
         for a in range(m):
             row = fronts.rows[fronts.row_start[front] + a] * count
             for b in range(count):
-                x[row + b] -= part[a * count + b]
+                x[row + b] -= gathered[a * count + b]
     for front in range(total - 1, -1, -1):
         k, m = _shape(fronts, front)
-        panel, own = panels[fronts.panel_start[front] :], x[fronts.column_start[front] * count :]
+        panel, x_front = (
+            panels[fronts.panel_start[front] :],
+            x[fronts.column_start[front] * count :],
+        )
         for a in range(m):
             row = fronts.rows[fronts.row_start[front] + a] * count
             for b in range(count):
-                part[a * count + b] = x[row + b]
+                gathered[a * count + b] = x[row + b]
         below = panel[k * k :]
-        lapack.gemm((PLAIN, TRANSPOSED, count, k, m, -1.0, part, count, below, k, 1.0, own, count))
-        lapack.trsm((RIGHT, UPPER, TRANSPOSED, PLAIN, count, k, 1.0, panel, k, own, count))
+        lapack.gemm(
+            (PLAIN, TRANSPOSED, count, k, m, -1.0, gathered, count, below, k, 1.0, x_front, count)
+        )
+        lapack.trsm((RIGHT, UPPER, TRANSPOSED, PLAIN, count, k, 1.0, panel, k, x_front, count))

@@ -23,7 +23,7 @@ class Rows:
         self._layouts = _arrays(self.short), _arrays(self.short.tocsc())
 
     def pairs(self) -> sparse.csr_array:
-        """Which nodes share a short row."""
+        """Return the pattern of the pairs of nodes that share a short row."""
         return sparse.csr_array(pattern_of(self.short).T @ pattern_of(self.short))
 
     def add_outer(self, lower: sparse.csr_array, weights: np.ndarray, values: np.ndarray) -> None:
@@ -31,14 +31,14 @@ class Rows:
         _sweep(_arrays(lower, values), *self._layouts, weights, True)
 
     def quadratic_forms(self, lower: sparse.csr_array, trace_weights: np.ndarray) -> np.ndarray:
-        """aᵢᵀ Z aᵢ for each short row, from the trace weights of Z on a lower triangle."""
+        """Return aᵢᵀ Z aᵢ for each short row, from the trace weights of Z on a lower triangle."""
         forms = np.zeros(self.short.shape[0])
         _sweep(_arrays(lower, trace_weights), *self._layouts, forms, False)
         return forms
 
 
 def pattern_of(matrix: sparse.csr_array) -> sparse.csr_array:
-    """True at each stored entry, zero or not."""
+    """Return a boolean matrix that is true at each stored entry, zero or not."""
     layout = np.ones(matrix.nnz, bool), matrix.indices, matrix.indptr
     return sparse.csr_array(layout, matrix.shape)
 
@@ -65,9 +65,9 @@ def _sweep(
             continue
         for entry in range(starts[node], starts[node + 1]):
             work[columns[entry]] = values[entry]
-        for touch in range(node_starts[node], node_starts[node + 1]):
-            row, own = rows[touch], node_coefficients[touch]
-            weight, total = per_row[row] * own, 0.0
+        for incidence in range(node_starts[node], node_starts[node + 1]):
+            row, coefficient = rows[incidence], node_coefficients[incidence]
+            weight, total = per_row[row] * coefficient, 0.0
             for other in range(row_starts[row], row_starts[row + 1]):
                 if nodes[other] > node:
                     break
@@ -76,7 +76,7 @@ def _sweep(
                 else:
                     total += work[nodes[other]] * coefficients[other]
             if not adding:
-                per_row[row] += own * total
+                per_row[row] += coefficient * total
         if adding:
             for entry in range(starts[node], starts[node + 1]):
                 values[entry] = work[columns[entry]]

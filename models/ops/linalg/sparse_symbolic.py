@@ -1,4 +1,4 @@
-"""The part of a sparse Cholesky factorisation that depends only on where the nonzeros are.
+"""Symbolic Cholesky factorisation: the part that depends only on the sparsity pattern.
 
 Columns are ordered by nested dissection and grouped into supernodes: runs of columns with one
 pattern below the diagonal block, which dense BLAS can work on. See Liu (1992), "The multifrontal
@@ -96,7 +96,7 @@ def _starts(sizes: np.ndarray) -> np.ndarray:
 def _permute(
     row: np.ndarray, column: np.ndarray, order: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, Triangle]:
-    """Each entry's row and column in the reordered lower triangle, and that triangle by rows."""
+    """Return each entry's row and column in the reordered lower triangle, and that triangle."""
     rank = np.argsort(order)
     row, column = np.maximum(rank[row], rank[column]), np.minimum(rank[row], rank[column])
     by_row = sparse.csr_array((np.ones(row.size, bool), (row, column)), (order.size, order.size))
@@ -104,7 +104,7 @@ def _permute(
 
 
 def _postorder(tree: np.ndarray) -> np.ndarray:
-    """An order in which every subtree is one run of columns that ends with its root."""
+    """Return a postorder: every subtree is one run of columns that ends with its root."""
     parents = [*tree.tolist(), -1]  # the extra item, at index -1, is the parent of all roots
     size = [1] * len(parents)
     for node in range(tree.size):
@@ -156,7 +156,7 @@ def _find_rows(
 
 
 def _group_columns(tree: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """Where supernodes start. Small ones take in some zeros, so that BLAS has blocks to work on."""
+    """Return where the relaxed supernodes start. Small ones take in zeros, to give BLAS blocks."""
     continues = (tree[:-1] == np.arange(1, tree.size)) & (counts[:-1] == counts[1:] + 1)
     ends = [*(np.flatnonzero(~continues) + 1).tolist(), tree.size]
     parents, filled = tree.tolist(), _starts(counts).tolist()
@@ -179,12 +179,12 @@ def _stack_updates(parent: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, i
     side = [0] * (len(parents) + 1)
     for front in reversed(range(len(parents))):
         side[front] = 1 - side[parents[front]]
-    offsets, top, peak, of_children = [], [0, 0], [0, 0], [0] * len(side)
+    offsets, top, peak, children_size = [], [0, 0], [0, 0], [0] * len(side)
     for front, size in enumerate(sizes.tolist()):
-        own = side[front]
-        offsets.append(top[own])
-        top[own] += size
-        peak[own] = max(peak[own], top[own])
-        top[1 - own] -= of_children[front]
-        of_children[parents[front]] += size
+        stack = side[front]
+        offsets.append(top[stack])
+        top[stack] += size
+        peak[stack] = max(peak[stack], top[stack])
+        top[1 - stack] -= children_size[front]
+        children_size[parents[front]] += size
     return np.array(offsets) + peak[0] * np.array(side[:-1]), sum(peak)
