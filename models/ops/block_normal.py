@@ -7,6 +7,7 @@ covariance Z = P⁻¹ − P⁻¹M⁻¹P⁻¹, and source l's block of the joint 
 
 S-GaSP conditions the shared process on a pseudo-observation of zero at every point, whose variance
 v is ``pseudo_noise``. They enter as one more source, and their density N(0; K + vI) is divided out.
+A point's pseudo-observation may have a weight, which divides its v.
 
 A source may skip or repeat points: ``where`` gives each observation's point. Sources that have no
 point in common fall into separate *groups* of points, and P has a block for each. A source may also
@@ -45,6 +46,7 @@ class Plan(NamedTuple):
     starts: np.ndarray  # (k + 1,) where each source begins
     edges: np.ndarray  # (G + 1,) where each group of points begins
     offsets: np.ndarray  # where the factors hold each Sₗ, each block of P⁻¹, M and K + vI
+    pseudo_weight: np.ndarray  # (n,)
     basis: np.ndarray  # (r, N) of the low-rank term
     source_shape: np.ndarray
     shared_shape: np.ndarray
@@ -59,8 +61,8 @@ def make_plan(
     starts: np.ndarray,
     *constants: np.ndarray,
 ) -> Plan:
-    """Return the plan for places (N, p), points (n, p), and its last five fields."""
-    _, source_shape, _, known, _ = constants
+    """Return the plan for places (N, p), points (n, p), and its last six fields."""
+    *_, source_shape, _, known, _ = constants
     n = len(points)
     is_edge = np.ones(n + 1, bool)
     for source_points in np.split(where, starts[1:-1]):
@@ -239,9 +241,10 @@ def _factorise(
         fill_covariance(plan.points, shared_variance, shared_falloff, plan.shared_shape, prior)
         lapack.copy(marginal.ravel(), prior.ravel())
         if pseudo_noise:
-            diagonal += 1 / pseudo_noise
-            _add_to_diagonal(prior, pseudo_noise)
-            deviance += n * np.log(pseudo_noise) - lapack.cholesky(prior)
+            diagonal += plan.pseudo_weight / pseudo_noise
+            _add_to_diagonal(prior, pseudo_noise / plan.pseudo_weight)
+            log_variances = n * np.log(pseudo_noise) - np.log(plan.pseudo_weight).sum()
+            deviance += log_variances - lapack.cholesky(prior)
         for group in range(groups):
             pooled, first = _stored_matrix(factors, plan.offsets, k + group), plan.edges[group]
             pooled.fill(0.0)
@@ -261,7 +264,7 @@ def _factorise(
 
 
 @jitable
-def _condition(
+def condition(
     residuals: np.ndarray, factors: np.ndarray, plan: Plan
 ) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
     """Return the log-density, and for each residual (d, N) its score, δ, and M⁻¹ȳ.
@@ -282,7 +285,7 @@ def _condition(
         remainder = residuals - _gather(mean, plan.where)
         deviance += lapack.dot(weights.ravel(), mean.ravel())
         if pseudo_noise:
-            deviance += lapack.dot(mean.ravel(), mean.ravel()) / pseudo_noise
+            deviance += lapack.dot((plan.pseudo_weight * mean).ravel(), mean.ravel()) / pseudo_noise
     scores = _source_product(factors, plan, remainder)
     return -(deviance + lapack.dot(scores.ravel(), remainder.ravel())) / 2, scores, mean, weights
 
@@ -302,7 +305,7 @@ def factorise(
     factors = _factorise(noise, source_variance, source_falloff, *shared, plan)
     if np.isnan(factors[0]) or not len(plan.basis):
         return factors, np.zeros(plan.basis.shape)
-    woodbury = low_rank.update(plan.basis, _condition(plan.basis, factors, plan)[1], prior)
+    woodbury = low_rank.update(plan.basis, condition(plan.basis, factors, plan)[1], prior)
     factors[0] += woodbury.log_determinant
     return factors, woodbury.downdate
 
@@ -314,7 +317,7 @@ def solve(
     """Return the log-density and its gradient in the residual (N,), from `factorise`'s results."""
     if np.isnan(factors[0]):
         return -np.inf, np.zeros(len(residual))
-    logp, scores, _, _ = _condition(residual.reshape(1, -1), factors, Plan(*fixed))
+    logp, scores, _, _ = condition(residual.reshape(1, -1), factors, Plan(*fixed))
     return low_rank.apply_downdate(logp, -scores[0], residual, downdate)
 
 
@@ -368,9 +371,33 @@ def _subtract_shared(factors: np.ndarray, plan: Plan, full: bool) -> tuple[np.nd
     return diagonal, posterior_variance
 
 
-def precision_diagonal(factors: np.ndarray, downdate: np.ndarray, plan: Plan) -> np.ndarray:
-    """Return the diagonal of the joint precision. This overwrites the ``factors``."""
-    return _subtract_shared(factors, plan, False)[0] - np.square(downdate).sum(0)
+def precision_diagonal(factors: np.ndarray, plan: Plan) -> np.ndarray:
+    """Return the diagonal of the joint precision, leaving out any low-rank term."""
+    return _subtract_shared(factors.copy(), plan, False)[0]
+
+
+def source_precision(factors: np.ndarray, plan: Plan, source: int) -> np.ndarray:
+    """Return Sₗ as a full matrix. It may be a view of the ``factors``, so do not change it."""
+    if not _is_dense(plan):
+        return np.diag(factors[plan.offsets[source] : plan.offsets[source + 1]])
+    precision = _stored_matrix(factors, plan.offsets, source)
+    if not len(plan.shared_shape):
+        precision = precision.copy()
+        lapack.invert_factorised(precision)
+    lapack.mirror(precision)
+    return precision
+
+
+def shared_matrices(factors: np.ndarray, plan: Plan) -> tuple[np.ndarray, np.ndarray]:
+    """Return P⁻¹ as a full matrix, and the lower-triangular U with UᵀU = M⁻¹."""
+    inverse_cholesky = _stored_matrix(factors, plan.offsets, len(plan.offsets) - 3).copy()
+    lapack.invert_triangle(inverse_cholesky)
+    pooled = np.zeros(inverse_cholesky.shape)
+    for group, first in enumerate(plan.edges[:-1]):
+        block = _stored_matrix(factors, plan.offsets, len(plan.starts) - 1 + group)
+        _add_upper(pooled, block, first, 1.0)
+    lapack.mirror(pooled)
+    return pooled, np.triu(inverse_cholesky).T
 
 
 @jitable
@@ -387,7 +414,7 @@ def block_normal(
     rows = residual.reshape(1, -1)
     woodbury = low_rank.no_update()
     if len(plan.basis) and not np.isnan(factors[0]):
-        woodbury = low_rank.update(plan.basis, _condition(plan.basis, factors, plan)[1], prior)
+        woodbury = low_rank.update(plan.basis, condition(plan.basis, factors, plan)[1], prior)
         rows = low_rank.posterior_residuals(residual, plan.basis, woodbury)
     d_prior = np.zeros(prior.shape)
     d_source_variance, d_source_falloff = np.zeros(k), np.zeros(source_falloff.shape)
@@ -399,7 +426,7 @@ def block_normal(
             d_source_falloff, d_shared_variance, d_shared_falloff, d_pseudo_noise,
         )  # fmt: skip
 
-    logp, scores, mean, weights = _condition(rows, factors, plan)
+    logp, scores, mean, weights = condition(rows, factors, plan)
     if len(plan.basis):
         logp, d_prior = low_rank.logp_and_gradient(logp, scores[0], residual, plan.basis, woodbury)
     diagonal, posterior_variance = _subtract_shared(factors, plan, True)
@@ -421,7 +448,9 @@ def block_normal(
             lapack.invert_factorised(pseudo_precision)
             _add_upper(marginal, pseudo_precision, 0, -1.0)
             squares = (mean * mean).sum(0) + posterior_variance
-            d_pseudo_noise = ((squares / v - 1) / v + _diagonal(pseudo_precision)).sum() / 2
+            variances = v / plan.pseudo_weight
+            d_variances = (squares / variances - 1) / variances + _diagonal(pseudo_precision)
+            d_pseudo_noise = (d_variances / plan.pseudo_weight).sum() / 2
         d_shared_variance = covariance_gradient(
             plan.points, *shared, plan.shared_shape, weights[0], marginal, d_shared_falloff
         )

@@ -1,4 +1,5 @@
 import logging
+from dataclasses import replace
 
 import numpy as np
 import pymc as pm
@@ -23,8 +24,10 @@ import terracal as tc
 from terracal.core.likelihood import observed_values
 from terracal.core.model import coarser_model, internals
 from terracal.inference.log_density import LogDensity
-from terracal.multi_source.covariance import WhiteNoise
-from terracal.multi_source.solvers.base import op_parameters
+from terracal.multi_source.covariance import SharedProcess, WhiteNoise
+from terracal.multi_source.solvers.base import Targets, op_parameters
+from terracal.multi_source.solvers.exact import ExactInverse, ExactSolver
+from terracal.ops.block_normal import BlockNormal
 from terracal.ops.vecchia_normal import VecchiaNormal, factorise, solve, vecchia_normal
 from terracal.priors.specs import INTERPRETED
 
@@ -136,6 +139,74 @@ def test_the_approximation_is_a_product_of_dense_conditionals_with_true_gradient
         step = 1e-6 * inputs[i] * rng.normal(size=np.shape(inputs[i]))
         up, down = (
             vecchia_normal(*inputs[:i], inputs[i] + s, *inputs[i + 1 :], *fixed)[0]
+            for s in (step, -step)
+        )
+        assert np.sum(gradient * step) == pytest.approx((up - down) / 2, rel=1e-5, abs=1e-10)
+
+
+def dense_covariances(covariance):
+    """Return the covariances of the discrepancy and of the biases, at the observations."""
+    layout, bias, shared = covariance.layout, covariance.own, covariance.shared
+    x, (points, where) = layout.supports[layout.index], covariance.shared_points()
+    gasp = shared.variance * shared.correlation(points, points)
+    pseudo = shared.variance * shared.pseudo_variance / shared.pseudo_weight
+    scaled = gasp - gasp @ np.linalg.solve(gasp + np.diag(pseudo), gasp)
+    discrepancy, biases = np.zeros((2, len(x), len(x)))
+    sees = where >= 0
+    discrepancy[np.ix_(sees, sees)] = scaled[np.ix_(where[sees], where[sees])]
+    if bias:
+        for source, span in enumerate(layout.spans):
+            biases[span, span] = bias.variance[source] * bias.correlation(source)(x[span], x[span])
+    return discrepancy, biases
+
+
+@pytest.mark.parametrize("bias", [False, True])
+@pytest.mark.parametrize("sources", [[0], [2], [0, 2], [1, 2], [0, 1, 2]])
+def test_a_patch_with_empty_sources_and_weighted_pseudo_observations_is_exact(sources, bias):
+    options = {"discrepancy": "sgasp", "discrepancy_sources": ["s0", "s1"], "lambda_z": 5.0}
+    _, model, draw = case(shape={"k": 3, "apart": True}, neighbours=8, bias=bias, **options)
+    sites, rng = internals(model).data.solver.sites, np.random.default_rng(0)
+    chosen = np.flatnonzero((sites.observation[:, sources] >= 0).any(1))
+    covariance = internals(model).observations.covariance(draw)
+    patch, rows = sites.restrict(covariance, chosen, rng.uniform(1, 6, len(chosen)))
+    discrepancy, biases = dense_covariances(patch)
+    precision = np.linalg.inv(discrepancy + biases + np.diag(patch.noise))
+    inverse, residuals = ExactInverse(patch), rng.normal(size=(3, len(rows)))
+
+    np.testing.assert_allclose(inverse.diagonal(), np.diag(precision), atol=1e-9)
+    np.testing.assert_allclose(inverse.block(np.arange(len(rows))), precision, atol=1e-9)
+    np.testing.assert_allclose(inverse.times(residuals), residuals @ precision, atol=1e-9)
+    parts = np.array([discrepancy, biases, discrepancy + biases])
+    means = (residuals @ precision @ parts[:2]).swapaxes(0, 1)
+    variances = np.diagonal(parts - parts @ precision @ parts, axis1=1, axis2=2)
+    x = patch.layout.supports[patch.layout.index]
+    for source, span in enumerate(patch.layout.spans):
+        if source in sources:
+            targets = Targets(x[span])
+            got = inverse.means(residuals)(source, targets)
+            np.testing.assert_allclose(got, means[..., span], atol=1e-8)
+            got = inverse.variances(source, targets)
+            np.testing.assert_allclose(got, variances[:, span], atol=1e-8)
+        else:
+            assert np.isfinite(inverse.means(residuals)(source, Targets(x))).all()
+            assert np.isfinite(inverse.variances(source, Targets(x))).all()
+
+
+def test_the_exact_density_and_its_gradients_weight_the_pseudo_observations():
+    _, model, draw = case(discrepancy="sgasp", lambda_z=5.0)
+    covariance, rng = internals(model).observations.covariance(draw), np.random.default_rng(0)
+    weight = rng.uniform(0.3, 6, len(covariance.shared_points()[0]))
+    weighted = replace(covariance.shared, pseudo_weight=weight)
+    covariance = covariance.without(SharedProcess) + weighted
+    inputs = [rng.normal(size=len(covariance.noise)), *op_parameters(covariance)]
+    plan = ExactSolver(covariance).plan
+    logp, *gradients = BlockNormal.evaluate(*inputs, *plan)
+    matrix = sum(dense_covariances(covariance)) + np.diag(covariance.noise)
+    assert logp == pytest.approx(stats.multivariate_normal.logpdf(inputs[0], cov=matrix), rel=1e-10)
+    for i, gradient in enumerate(gradients):
+        step = 1e-6 * inputs[i] * rng.normal(size=np.shape(inputs[i]))
+        up, down = (
+            BlockNormal.evaluate(*inputs[:i], inputs[i] + s, *inputs[i + 1 :], *plan)[0]
             for s in (step, -step)
         )
         assert np.sum(gradient * step) == pytest.approx((up - down) / 2, rel=1e-5, abs=1e-10)

@@ -9,16 +9,10 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
-from ...ops.block_normal import (
-    BlockFactors,
-    BlockNormal,
-    BlockSolve,
-    Plan,
-    make_plan,
-    precision_diagonal,
-)
+from ...ops import block_normal
+from ...ops.block_normal import BlockFactors, BlockNormal, BlockSolve, Plan
 from ...ops.linalg import lapack
-from ..covariance import Covariance
+from ..covariance import Covariance, SharedProcess
 from .base import SINGULAR, Means, Solver, Targets, draw_normal, op_constants, op_parameters
 
 _CHUNK = 2048  # points whose correlations with the data are held at once
@@ -31,29 +25,14 @@ class ExactSolver(Solver):
 
     def __init__(self, covariance: Covariance) -> None:
         super().__init__(covariance)
-        layout, shared = covariance.layout, covariance.shared_points()
-        places = layout.supports[layout.index]
-        self.plan = make_plan(places, *shared, layout.starts, *op_constants(covariance))
-
-    def scores(
-        self, residuals: np.ndarray, covariance: Covariance
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Use the op's factors, which with a shared process take half the time."""
-        factors, downdate = BlockFactors.evaluate(*op_parameters(covariance), *self.plan)
-        if np.isnan(factors[0]):
-            raise ValueError(SINGULAR)
-        scores = np.array(
-            [BlockSolve.evaluate(r, factors, downdate, *self.plan)[1] for r in residuals]
-        )
-        return -scores, precision_diagonal(factors, downdate, self.plan)
+        self.plan = _make_plan(covariance)
 
     def _invert(self, covariance: Covariance) -> "ExactInverse":
         return ExactInverse(covariance)
 
     def _draw(self, rng: np.random.Generator, covariance: Covariance) -> np.ndarray:
-        values = np.concatenate(
-            [draw_normal(rng, matrix) for matrix in _source_covariances(covariance)]
-        )
+        matrices = _source_covariances(covariance)
+        values = np.concatenate([draw_normal(rng, matrix) for matrix in matrices])
         if covariance.shared:
             where = covariance.shared_points()[1]
             values += (where >= 0) * draw_normal(rng, _shared_covariance(covariance))[where]
@@ -61,58 +40,38 @@ class ExactSolver(Solver):
 
 
 class ExactInverse:
-    """The `Inverse` of a covariance with no low-rank term. Kriging is the paper's Theorem 1.
+    """The `Inverse` of a covariance with no low-rank term, from `block_normal`'s factors.
 
-    The theorem is conditional on the discrepancy at the data. Here that is integrated out.
+    Kriging is the paper's Theorem 1, which is conditional on the discrepancy at the data. Here that
+    is integrated out.
     """
 
     def __init__(self, covariance: Covariance) -> None:
         self._covariance, self._spans = covariance, covariance.layout.spans
-        self._precisions = [_inverse(each) for each in _source_covariances(covariance)]
-        self._points, where = covariance.shared_points()
-        # For each source that sees the shared process: Sₗ, its observations, and their points.
-        each = zip(self._precisions, self._spans, covariance.sharing, strict=True)
-        self._sharing = [
-            (precision, span, where[span])
-            for precision, span, sees in each
-            if sees and precision.size
-        ]
-        self._where, n = where, len(self._points)
-        pooled = np.zeros((n, n))
-        for precision, _, at in self._sharing:
-            if np.array_equal(at, np.arange(n)):
-                pooled += precision
-            elif len(np.unique(at)) == len(at):
-                pooled[np.ix_(at, at)] += precision
-            else:
-                np.add.at(pooled, np.ix_(at, at), precision)
-        if (shared := covariance.shared) and (pseudo := shared.pseudo_variance * shared.variance):
-            pooled[np.diag_indices(n)] += shared.pseudo_weight / pseudo
-        self._pooled_noise = _inverse(pooled)
-        self._marginal = _inverse(_gasp_covariance(covariance) + self._pooled_noise)
+        self._points, self._where = covariance.shared_points()
+        # The op takes no empty source or process, which a patch of Vecchia's solver may have.
+        self._observed = np.flatnonzero(covariance.layout.sizes)
+        if not len(self._points):
+            covariance = covariance.without(SharedProcess)
+        self._plan = _make_plan(covariance)
+        prior, noise, variance, falloff, *shared = op_parameters(covariance)
+        bias = variance[self._observed], falloff[self._observed]
+        self._factors, _ = BlockFactors.evaluate(prior, noise, *bias, *shared, *self._plan)
+        if np.isnan(self._factors[0]):
+            raise ValueError(SINGULAR)
 
     def times(self, residuals: np.ndarray) -> np.ndarray:
-        return self._solved(residuals)[0].T
+        return self._solve(residuals)[0]
 
-    def _solved(self, residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the scores (N, d), and M⁻¹ȳ (n, d)."""
-        left, information = residuals.T.copy(), np.zeros((len(self._points), len(residuals)))
-        for precision, span, at in self._sharing:
-            np.add.at(information, at, precision @ left[span])
-        average = self._pooled_noise @ information
-        weights = self._marginal @ average
-        mean = average - self._pooled_noise @ weights
-        for _, span, at in self._sharing:
-            left[span] -= mean[at]
-        scores = [
-            precision @ left[span]
-            for precision, span in zip(self._precisions, self._spans, strict=True)
-        ]
-        return np.concatenate(scores), weights
+    def _solve(self, residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the scores (d, N), and M⁻¹ȳ (d, n)."""
+        residuals = np.require(residuals, float, ["C", "W"])
+        _, scores, _, weights = block_normal.condition(residuals, self._factors, self._plan)
+        return scores, weights
 
     def means(self, residuals: np.ndarray) -> Means:
         """Return the kriging means, which keep only vectors alive so that many fit in memory."""
-        scores, weights = self._solved(residuals)
+        scores, weights = self._solve(residuals)
         points, count = self._points, len(residuals)
         layout = self._covariance.layout
         bias, shared = self._covariance.own, self._covariance.shared
@@ -120,11 +79,11 @@ class ExactInverse:
         def at(source: int, targets: Targets) -> np.ndarray:
             means, span = np.zeros((count, 2, len(targets.x))), layout.spans[source]
             if shared and shared.seen_by[source]:
-                scaled = shared.variance * weights
+                scaled = shared.variance * weights.T
                 means[:, 0] = targets.weighted_sum(shared.correlation, points, scaled)
             if bias:
                 x = layout.supports[layout.index[span]]
-                scaled = bias.variance[source] * scores[span]
+                scaled = bias.variance[source] * scores[:, span].T
                 means[:, 1] = targets.weighted_sum(bias.correlation(source), x, scaled)
             return means
 
@@ -133,17 +92,21 @@ class ExactInverse:
     def variances(self, source: int, targets: Targets) -> np.ndarray:
         layout = self._covariance.layout
         bias, shared = self._covariance.own, self._covariance.shared
-        precision, span, x = self._precisions[source], self._spans[source], targets.x
+        span, x = self._spans[source], targets.x
         shared = shared if shared and shared.seen_by[source] else None
         # What the data explain is a sum of squares: ‖Uk‖² of δ, ‖Fb‖² + ‖Hb‖² of the bias, and
         # ‖Uk + Fb‖² + ‖Hb‖² of their sum, for the covariances k and b with the data.
         if shared:
-            shared_factor, where = _factor(self._marginal), self._where[span]
-            if bias:
-                gain = self._pooled_noise[:, where] @ precision
+            pooled_noise, shared_factor = self._shared_matrices
+        if bias:
+            precision = self._source_precision(source)
+            if shared:
+                where = self._where[span]
+                gain = pooled_noise[:, where] @ precision
                 coupling = shared_factor @ gain
                 precision = precision - precision @ gain[where]
-        precision_factor, variances = _factor(precision), np.zeros((3, len(x)))
+            bias_factor = lapack.semidefinite_factor(precision) if precision.size else precision
+        variances = np.zeros((3, len(x)))
         for start in range(0, len(x), _CHUNK):
             chunk, out = x[start : start + _CHUNK], variances[:, start : start + _CHUNK]
             if shared:
@@ -154,7 +117,7 @@ class ExactInverse:
                 correlation, variance = bias.correlation(source), bias.variance[source]
                 b = correlation(chunk, layout.supports[layout.index[span]])
                 out[1:] += variance * correlation.diagonal(chunk)
-                out[1:] -= _squared_norms(b @ (variance * precision_factor.T))
+                out[1:] -= _squared_norms(b @ (variance * bias_factor.T))
                 if shared:
                     b = b @ (variance * coupling.T)
                     out[1:] -= _squared_norms(b)
@@ -162,21 +125,13 @@ class ExactInverse:
         return np.maximum(variances, 0)
 
     def diagonal(self) -> np.ndarray:
-        diagonal = np.concatenate([np.diag(precision) for precision in self._precisions])
-        for precision, span, at in self._sharing:
-            diagonal[span] -= np.einsum(
-                "ij,ij->i", precision @ self._shared_posterior[at][:, at], precision
-            )
-        return diagonal
+        return block_normal.precision_diagonal(self._factors, self._plan)
 
     def block(self, index: np.ndarray) -> np.ndarray:
-        block, coupling = (
-            np.zeros((len(index), len(index))),
-            np.zeros((len(self._points), len(index))),
-        )
-        for precision, span, sees in zip(
-            self._precisions, self._spans, self._covariance.sharing, strict=True
-        ):
+        block = np.zeros((len(index), len(index)))
+        coupling = np.zeros((len(self._points), len(index)))
+        sources = zip(self._source_precisions, self._spans, self._covariance.sharing, strict=True)
+        for precision, span, sees in sources:
             members = np.flatnonzero((index >= span.start) & (index < span.stop))
             rows, where = index[members] - span.start, self._where[span]
             block[np.ix_(members, members)] = precision[np.ix_(rows, rows)]
@@ -206,20 +161,47 @@ class ExactInverse:
                 )
         return white
 
+    def _source_precision(self, source: int) -> np.ndarray:
+        """Return Sₗ."""
+        if source not in self._observed:
+            return np.empty((0, 0))
+        number = int(np.searchsorted(self._observed, source))
+        return block_normal.source_precision(self._factors, self._plan, number)
+
+    @cached_property
+    def _source_precisions(self) -> list[np.ndarray]:
+        return [self._source_precision(source) for source in range(len(self._spans))]
+
+    @cached_property
+    def _shared_matrices(self) -> tuple[np.ndarray, np.ndarray]:
+        """The matrices P⁻¹ and U, where UᵀU = M⁻¹."""
+        return block_normal.shared_matrices(self._factors, self._plan)
+
     @cached_property
     def _shared_posterior(self) -> np.ndarray:
-        return self._pooled_noise - self._pooled_noise @ self._marginal @ self._pooled_noise
+        """The shared process's posterior covariance Z."""
+        pooled_noise, shared_factor = self._shared_matrices
+        whitened = shared_factor @ pooled_noise
+        return pooled_noise - whitened.T @ whitened
 
 
-def _gasp_covariance(covariance: Covariance) -> np.ndarray:
-    points, shared = covariance.shared_points()[0], covariance.shared
-    return shared.variance * shared.correlation(points, points) if shared else np.empty((0, 0))
+def _make_plan(covariance: Covariance) -> Plan:
+    """Return the op's plan, leaving out any source that has no observations."""
+    layout, shared = covariance.layout, covariance.shared
+    points, where = covariance.shared_points()
+    places, starts = layout.supports[layout.index], np.unique(layout.starts)
+    weight = np.full(len(points), shared.pseudo_weight if shared else 1.0, float)
+    return block_normal.make_plan(places, points, where, starts, weight, *op_constants(covariance))
 
 
 def _shared_covariance(covariance: Covariance) -> np.ndarray:
     """Return the shared process's covariance: τ²R for a GaSP, or τ²R_z for an S-GaSP."""
-    gasp, shared = _gasp_covariance(covariance), covariance.shared
-    if shared and (pseudo := shared.pseudo_variance * shared.variance):
+    shared = covariance.shared
+    if not shared:
+        return np.empty((0, 0))
+    points = covariance.shared_points()[0]
+    gasp = shared.variance * shared.correlation(points, points)
+    if pseudo := shared.pseudo_variance * shared.variance:
         scaled = pseudo * _inverse(gasp + pseudo * np.eye(len(gasp))) @ gasp
         return (scaled + scaled.T) / 2
     return gasp
@@ -250,10 +232,6 @@ def _inverse(matrix: np.ndarray) -> np.ndarray:
         raise ValueError(SINGULAR)
     lapack.mirror(matrix)
     return matrix
-
-
-def _factor(matrix: np.ndarray) -> np.ndarray:
-    return lapack.semidefinite_factor(matrix) if matrix.size else matrix
 
 
 def _squared_norms(rows: np.ndarray) -> np.ndarray:
