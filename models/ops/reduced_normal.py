@@ -65,11 +65,8 @@ def reduced_normal(
         n, r = len(values), len(mean)
         return -np.inf, np.zeros(n), np.zeros(r), np.zeros(r), np.zeros(n), np.zeros(n)
     gradients = -posterior.score, posterior.d_mean, posterior.d_variance, posterior.d_noise
-    return (
-        posterior.log_density,
-        *gradients,
-        amplitude_gradient(posterior.d_columns, others, scaled),
-    )
+    d_amplitude = amplitude_gradient(posterior.d_columns, others, scaled)
+    return (posterior.log_density, *gradients, d_amplitude)
 
 
 class ReducedNormal(DensityOp):
@@ -84,9 +81,8 @@ def combined(basis: Basis, terms: np.ndarray) -> np.ndarray:
     loadings = np.add.reduceat(basis.courses * terms, basis.edges[:-1], axis=-1)
     field = np.empty(basis.columns.shape[1])
     for group_loadings, lo, hi in zip(loadings, basis.starts, basis.starts[1:], strict=False):
-        field[lo:hi] = np.sum(
-            group_loadings @ basis.columns[:, lo:hi] * basis.shares[:, lo:hi], axis=0
-        )
+        by_share = group_loadings @ basis.columns[:, lo:hi]
+        field[lo:hi] = np.sum(by_share * basis.shares[:, lo:hi], axis=0)
     return field
 
 
@@ -144,9 +140,8 @@ class LowRankNormal:
         columns, terms = columns[wanted], terms[selected]
         edges = np.cumsum([0, *np.diff(edges)[wanted]])
         sd = self._sd[selected] * weights[terms]
-        term_covariance = self._given.inverse[np.ix_(selected, selected)] * np.outer(
-            sd, sd
-        ) + np.diag(extra[terms])
+        inverse = self._given.inverse[np.ix_(selected, selected)]
+        term_covariance = inverse * np.outer(sd, sd) + np.diag(extra[terms])
         courses = basis.courses[..., terms].reshape(-1, len(sd)).copy()
         covariances = group_covariances(courses, term_covariance, edges, len(basis.shares))
         for covariance, lo, hi in zip(covariances, basis.starts, basis.starts[1:], strict=False):

@@ -143,11 +143,10 @@ def _warp_gradient(
                         m10 += cotangent * maps[layer, j + 1, i, c]
                         m11 += cotangent * maps[layer, j + 1, i + 1, c]
                 cotangent = d_rows[count, n]
-                f00, f01 = m00 + cotangent * field[t, j, i], m01 + cotangent * field[t, j, i + 1]
-                f10, f11 = (
-                    m10 + cotangent * field[t, j + 1, i],
-                    m11 + cotangent * field[t, j + 1, i + 1],
-                )
+                f00 = m00 + cotangent * field[t, j, i]
+                f01 = m01 + cotangent * field[t, j, i + 1]
+                f10 = m10 + cotangent * field[t, j + 1, i]
+                f11 = m11 + cotangent * field[t, j + 1, i + 1]
                 below, above = f00 + u * (f01 - f00), f10 + u * (f11 - f10)
                 along = (1 - v) * (f01 - f00) + v * (f11 - f10)
                 d_points[0, n] += weights[g, t] * along * rate_x
@@ -197,14 +196,9 @@ def warped_normal(
         columns, all_courses(weights, modes, courses), np.ones((1, n)), starts, edges
     )
     moving = count if slopes.any() else 0
-    posterior = woodbury(
-        values - beta1 * mean_field,
-        mean,
-        variance,
-        noise + beta1**2 * truncation,
-        warped_basis,
-        moving,
-    )
+    residual = values - beta1 * mean_field
+    white_variance = noise + beta1**2 * truncation
+    posterior = woodbury(residual, mean, variance, white_variance, warped_basis, moving)
     if posterior.log_density == -np.inf:
         r = len(mean)
         d_warp = 0.0, np.zeros(coefficients.shape), np.zeros(len(when))

@@ -120,20 +120,21 @@ def woodbury(
     # The quadratic form is taken as two sums of squares, since Woodbury's difference cancels.
     deviance += dot(white, white) + dot(residual, score)
 
-    lapack.invert_triangle(capacitance)
-    lapack.triangle_times_transpose(capacitance)
-    lapack.mirror(capacitance)
+    inverse = capacitance  # inverted in place
+    lapack.invert_triangle(inverse)
+    lapack.triangle_times_transpose(inverse)
+    lapack.mirror(inverse)
     d_variance = np.zeros(len(mean))
     for q, p in enumerate(random.terms):
         # The two forms are equal, but the first avoids cancellation where the data dominate.
-        if capacitance[q, q] < 0.5:
-            d_mean[p], explained = white[q] / sd[q], 1 - capacitance[q, q]
+        if inverse[q, q] < 0.5:
+            d_mean[p], explained = white[q] / sd[q], 1 - inverse[q, q]
         else:
-            explained = dot(capacitance[q], information[q])
+            explained = dot(inverse[q], information[q])
         d_variance[p] = (d_mean[p] ** 2 - explained / sd[q] ** 2) / 2
 
     # The other gradients need only the loadings' covariance within each group.
-    covariance = group_covariances(scaled_courses, capacitance, random.edges, n_shares)
+    covariance = group_covariances(scaled_courses, inverse, random.edges, n_shares)
     d_noise, d_columns = np.zeros(n), np.zeros(basis.columns.shape)
     for g, block in enumerate(blocks):
         lo, hi = basis.starts[g], basis.starts[g + 1]
@@ -161,7 +162,7 @@ def woodbury(
         if e < moving:
             lo, hi = random.edges[f], random.edges[f + 1]
             products = np.dot(
-                _gram_times_courses(grams, scaled_courses, random.edges, f, 0), capacitance[lo:hi].T
+                _gram_times_courses(grams, scaled_courses, random.edges, f, 0), inverse[lo:hi].T
             )
             for row in range(len(scaled_courses)):
                 for q in range(lo, hi):
@@ -169,7 +170,7 @@ def woodbury(
                     d_courses[row // n_shares, row % n_shares, p] -= products[row, q - lo] * sd[q]
     gradients = score, d_mean, d_variance, d_noise, d_columns, d_courses
     log_density = -deviance / 2 if np.isfinite(deviance) else -np.inf
-    return Posterior(log_density, *gradients, random, information, capacitance, terms)
+    return Posterior(log_density, *gradients, random, information, inverse, terms)
 
 
 @_kernel
