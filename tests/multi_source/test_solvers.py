@@ -1,4 +1,5 @@
 import logging
+from dataclasses import replace
 
 import numpy as np
 import pymc as pm
@@ -23,8 +24,10 @@ import terracal as tc
 from terracal.core.likelihood import observed_values
 from terracal.core.model import coarser_model, internals
 from terracal.inference.log_density import LogDensity
-from terracal.multi_source.covariance import WhiteNoise
-from terracal.multi_source.solvers.base import op_parameters
+from terracal.multi_source.covariance import SharedProcess, WhiteNoise
+from terracal.multi_source.solvers.base import Targets, op_parameters
+from terracal.multi_source.solvers.exact import ExactInverse, ExactSolver
+from terracal.ops.block_normal import BlockNormal
 from terracal.ops.vecchia_normal import VecchiaNormal, factorise, solve, vecchia_normal
 from terracal.priors.specs import INTERPRETED
 
@@ -44,8 +47,8 @@ SEEDS = st.integers(0, 10**6)
 PARTS = ["discrepancy", "bias", "mean", "discrepancy_sd", "bias_sd", "sd"]
 
 
-def evaluate(solver, left, covariance):
-    return VecchiaNormal.evaluate(left, *op_parameters(covariance), *solver.plan)
+def evaluate(solver, residuals, covariance):
+    return VecchiaNormal.evaluate(residuals, *op_parameters(covariance), *solver.plan)
 
 
 def assert_same_normal(fast, dense, count):
@@ -60,13 +63,17 @@ def assert_same_normal(fast, dense, count):
 @given(SEEDS, SHAPES, OPTIONS)
 def test_with_every_point_a_neighbour_the_approximation_is_the_dense_normal(seed, shape, options):
     sources, model, draw = case(seed, shape, neighbours=32, **options)
-    left, covariance = residual(sources, draw), sum(covariances(sources, draw, **options))
+    residuals, covariance = residual(sources, draw), sum(covariances(sources, draw, **options))
     logp = evaluate(
-        internals(model).data.solver, left, internals(model).observations.covariance(draw)
+        internals(model).data.solver, residuals, internals(model).observations.covariance(draw)
     )[0]
-    assert logp == pytest.approx(stats.multivariate_normal.logpdf(left, cov=covariance), rel=1e-10)
+    assert logp == pytest.approx(
+        stats.multivariate_normal.logpdf(residuals, cov=covariance), rel=1e-10
+    )
     assert_same_normal(
-        internals(model).observations.normal(draw), DenseNormal(left, covariance), len(left)
+        internals(model).observations.normal(draw),
+        DenseNormal(residuals, covariance),
+        len(residuals),
     )
 
     exact = tc.multi_source_model(sources, wave, priors=PRIORS, **options)
@@ -84,50 +91,122 @@ def test_the_approximation_is_a_product_of_dense_conditionals_with_true_gradient
         options = options | {"lambda_z": 50.0}
     sources, model, draw = case(seed, shape | {"n": 60}, neighbours=8, **options)
     data, observations = internals(model).data, internals(model).observations
-    solver, left, covariance = data.solver, residual(sources, draw), observations.covariance(draw)
+    solver, residuals, covariance = (
+        data.solver,
+        residual(sources, draw),
+        observations.covariance(draw),
+    )
     sites = solver.sites
     earlier = set()
     for block in solver.blocks:
-        assert set(block.given) <= earlier
-        assert not earlier & set(block.own)
-        earlier |= set(block.own)
-    assert len(earlier) == len(sites.x) > len(solver.blocks[0].own)
+        assert set(block.neighbours) <= earlier
+        assert not earlier & set(block.members)
+        earlier |= set(block.members)
+    assert len(earlier) == len(sites.x) > len(solver.blocks[0].members)
 
     # The pseudo-observations are of the discrepancy alone, and are then divided out.
     plain = options | {"discrepancy": options["discrepancy"].replace("sgasp", "gasp")}
-    shared, own, noise = covariances(sources, draw, **plain)
+    shared, bias, noise = covariances(sources, draw, **plain)
     twin, expected = sites.observation.max(1), 0.0
     pseudo = len(data.layout.points) / 50.0 * draw.get("discrepancy_sd", 0) ** 2 / sites.weight
     precision = np.zeros_like(shared)
     for patch, sign in solver.patches:
         rows = sites.observation[patch][sites.observation[patch] >= 0]
-        local = (shared + own + noise)[np.ix_(rows, rows)]
+        local = (shared + bias + noise)[np.ix_(rows, rows)]
         if options["discrepancy"] == "sgasp":
             cross = shared[np.ix_(twin[patch], rows)]
             gram = shared[np.ix_(twin[patch], twin[patch])] + np.diag(pseudo[patch])
             local = local - cross.T @ np.linalg.solve(gram, cross)
-        expected += sign * stats.multivariate_normal.logpdf(left[rows], cov=local)
+        expected += sign * stats.multivariate_normal.logpdf(residuals[rows], cov=local)
         precision[np.ix_(rows, rows)] += sign * np.linalg.inv(local)
-    logp, *gradients = evaluate(solver, left, covariance)
+    logp, *gradients = evaluate(solver, residuals, covariance)
     assert logp == pytest.approx(expected, rel=1e-10)
     if options["discrepancy"] != "sgasp":
-        dense = DenseNormal(left, np.linalg.inv(precision))
-        assert_same_normal(observations.normal(draw), dense, len(left))
+        dense = DenseNormal(residuals, np.linalg.inv(precision))
+        assert_same_normal(observations.normal(draw), dense, len(residuals))
 
     rng, fixed = np.random.default_rng(seed), solver.plan
-    inputs = [left, *op_parameters(covariance)]
+    inputs = [residuals, *op_parameters(covariance)]
     inputs = [x if np.ndim(x) else float(x) for x in inputs]
     factors = factorise(*inputs[1:], *fixed)
-    other = 1 - left[::-1]
+    other = 1 - residuals[::-1]
     again, gradient = solve(other, *factors, *fixed)
     assert again == pytest.approx(
-        expected + (left @ precision @ left - other @ precision @ other) / 2
+        expected + (residuals @ precision @ residuals - other @ precision @ other) / 2
     )
     np.testing.assert_allclose(gradient, -precision @ other, atol=1e-9)
     for i, gradient in enumerate(gradients):
         step = 1e-6 * inputs[i] * rng.normal(size=np.shape(inputs[i]))
         up, down = (
             vecchia_normal(*inputs[:i], inputs[i] + s, *inputs[i + 1 :], *fixed)[0]
+            for s in (step, -step)
+        )
+        assert np.sum(gradient * step) == pytest.approx((up - down) / 2, rel=1e-5, abs=1e-10)
+
+
+def dense_covariances(covariance):
+    """Return the covariances of the discrepancy and of the biases, at the observations."""
+    layout, bias, shared = covariance.layout, covariance.own, covariance.shared
+    x, (points, where) = layout.supports[layout.index], covariance.shared_points()
+    gasp = shared.variance * shared.correlation(points, points)
+    pseudo = shared.variance * shared.pseudo_variance / shared.pseudo_weight
+    scaled = gasp - gasp @ np.linalg.solve(gasp + np.diag(pseudo), gasp)
+    discrepancy, biases = np.zeros((2, len(x), len(x)))
+    sees = where >= 0
+    discrepancy[np.ix_(sees, sees)] = scaled[np.ix_(where[sees], where[sees])]
+    if bias:
+        for source, span in enumerate(layout.spans):
+            biases[span, span] = bias.variance[source] * bias.correlation(source)(x[span], x[span])
+    return discrepancy, biases
+
+
+@pytest.mark.parametrize("bias", [False, True])
+@pytest.mark.parametrize("sources", [[0], [2], [0, 2], [1, 2], [0, 1, 2]])
+def test_a_patch_with_empty_sources_and_weighted_pseudo_observations_is_exact(sources, bias):
+    options = {"discrepancy": "sgasp", "discrepancy_sources": ["s0", "s1"], "lambda_z": 5.0}
+    _, model, draw = case(shape={"k": 3, "apart": True}, neighbours=8, bias=bias, **options)
+    sites, rng = internals(model).data.solver.sites, np.random.default_rng(0)
+    chosen = np.flatnonzero((sites.observation[:, sources] >= 0).any(1))
+    covariance = internals(model).observations.covariance(draw)
+    patch, rows = sites.restrict(covariance, chosen, rng.uniform(1, 6, len(chosen)))
+    discrepancy, biases = dense_covariances(patch)
+    precision = np.linalg.inv(discrepancy + biases + np.diag(patch.noise))
+    inverse, residuals = ExactInverse(patch), rng.normal(size=(3, len(rows)))
+
+    np.testing.assert_allclose(inverse.diagonal(), np.diag(precision), atol=1e-9)
+    np.testing.assert_allclose(inverse.block(np.arange(len(rows))), precision, atol=1e-9)
+    np.testing.assert_allclose(inverse.times(residuals), residuals @ precision, atol=1e-9)
+    parts = np.array([discrepancy, biases, discrepancy + biases])
+    means = (residuals @ precision @ parts[:2]).swapaxes(0, 1)
+    variances = np.diagonal(parts - parts @ precision @ parts, axis1=1, axis2=2)
+    x = patch.layout.supports[patch.layout.index]
+    for source, span in enumerate(patch.layout.spans):
+        if source in sources:
+            targets = Targets(x[span])
+            got = inverse.means(residuals)(source, targets)
+            np.testing.assert_allclose(got, means[..., span], atol=1e-8)
+            got = inverse.variances(source, targets)
+            np.testing.assert_allclose(got, variances[:, span], atol=1e-8)
+        else:
+            assert np.isfinite(inverse.means(residuals)(source, Targets(x))).all()
+            assert np.isfinite(inverse.variances(source, Targets(x))).all()
+
+
+def test_the_exact_density_and_its_gradients_weight_the_pseudo_observations():
+    _, model, draw = case(discrepancy="sgasp", lambda_z=5.0)
+    covariance, rng = internals(model).observations.covariance(draw), np.random.default_rng(0)
+    weight = rng.uniform(0.3, 6, len(covariance.shared_points()[0]))
+    weighted = replace(covariance.shared, pseudo_weight=weight)
+    covariance = covariance.without(SharedProcess) + weighted
+    inputs = [rng.normal(size=len(covariance.noise)), *op_parameters(covariance)]
+    plan = ExactSolver(covariance).plan
+    logp, *gradients = BlockNormal.evaluate(*inputs, *plan)
+    matrix = sum(dense_covariances(covariance)) + np.diag(covariance.noise)
+    assert logp == pytest.approx(stats.multivariate_normal.logpdf(inputs[0], cov=matrix), rel=1e-10)
+    for i, gradient in enumerate(gradients):
+        step = 1e-6 * inputs[i] * rng.normal(size=np.shape(inputs[i]))
+        up, down = (
+            BlockNormal.evaluate(*inputs[:i], inputs[i] + s, *inputs[i + 1 :], *plan)[0]
             for s in (step, -step)
         )
         assert np.sum(gradient * step) == pytest.approx((up - down) / 2, rel=1e-5, abs=1e-10)
@@ -221,19 +300,23 @@ def test_sources_that_do_not_share_the_discrepancy_are_independent_of_it(seed, s
         seed, dict.fromkeys(["ragged", "apart", "correlated"], True), **options
     )
     shared, *rest = covariances(sources, draw, **options)
-    left, covariance = residual(sources, draw), shared + sum(rest)
+    residuals, covariance = residual(sources, draw), shared + sum(rest)
     values = {rv: draw[rv.name] for rv in model.free_RVs}
     logp = pm.logp(model["observed"], observed_values(model)).eval(
         values, mode=INTERPRETED, on_unused_input="ignore"
     )
-    assert logp == pytest.approx(stats.multivariate_normal.logpdf(left, cov=covariance), rel=1e-10)
+    assert logp == pytest.approx(
+        stats.multivariate_normal.logpdf(residuals, cov=covariance), rel=1e-10
+    )
     assert_same_normal(
-        internals(model).observations.normal(draw), DenseNormal(left, covariance), len(left)
+        internals(model).observations.normal(draw),
+        DenseNormal(residuals, covariance),
+        len(residuals),
     )
     predicted = model.predict(as_fit(model, draw)).values()
     for part, matrix in [("discrepancy", shared), ("bias", rest[0])]:
         got = np.concatenate([each[part] for each in predicted])
-        np.testing.assert_allclose(got, matrix @ np.linalg.solve(covariance, left), atol=1e-8)
+        np.testing.assert_allclose(got, matrix @ np.linalg.solve(covariance, residuals), atol=1e-8)
 
 
 @pytest.mark.parametrize(
