@@ -1,6 +1,6 @@
 """The observations' covariance, as a sum of terms. It knows nothing of how it is solved.
 
-A term has its kernel, the observations that it touches, how each sees it, and its own subsetting.
+A term has its kernel, the observations that it touches, how each sees it, and a way to subset them.
 Its ``varying`` fields are its parameters, as numbers or in PyTensor, and the rest are fixed.
 """
 
@@ -38,10 +38,10 @@ class WhiteNoise(Term):
 
 @dataclass(frozen=True, eq=False)
 class KnownCovariances(Term):
-    """Given covariances between the errors of one source's observations, without their variances.
+    """Known covariances between the errors of one source's observations, without the variances.
 
-    That of observations i and j is ``entries[at[0, i] + at[1, j]]``. A source that has none has
-    −1 for ``at``.
+    The covariance of observations i and j is ``entries[at[0, i] + at[1, j]]``. A source that has
+    none has −1 for ``at``.
     """
 
     entries: np.ndarray
@@ -62,7 +62,7 @@ class KnownCovariances(Term):
         return replace(self, at=self.at[:, rows].copy())
 
     def matrix(self, span: slice) -> np.ndarray | None:
-        """Return those of one source."""
+        """Return one source's off-diagonal covariances, or None if it has none."""
         starts, columns = self.at[:, span]
         return self.entries[starts[:, None] + columns] if (starts >= 0).any() else None
 
@@ -104,7 +104,7 @@ class SharedProcess(Term):
 
 @dataclass(frozen=True, eq=False)
 class LowRank(Term):
-    """A sum of r fixed patterns, whose coefficients are normal with the covariance ``prior``."""
+    """A sum of r basis functions, whose coefficients are normal with the covariance ``prior``."""
 
     basis: np.ndarray  # (r, N)
     prior: Tensor  # (r, r)
@@ -129,7 +129,7 @@ class Covariance:
         return [getattr(term, name) for term in self.terms for name in term.varying]
 
     def at(self, *parameters: Tensor) -> Self:
-        """Return the same sum with other `parameters`."""
+        """Return this covariance at other values of its `parameters`."""
         given = iter(parameters)
         terms = [replace(t, **{name: next(given) for name in t.varying}) for t in self.terms]
         return replace(self, terms=tuple(terms))
@@ -143,7 +143,7 @@ class Covariance:
 
     @property
     def noise(self) -> Tensor:
-        """The variances (N,) of all the white terms together."""
+        """The summed variances (N,) of the white-noise terms."""
         first, *rest = (term.variance for term in self._all(WhiteNoise))
         return sum(rest, first)
 
@@ -161,7 +161,7 @@ class Covariance:
 
     @property
     def low_rank(self) -> LowRank | None:
-        """All the low-rank terms as one."""
+        """The low-rank terms, merged into one with a block-diagonal prior."""
         if len(terms := self._all(LowRank)) < 2:
             return terms[0] if terms else None
         priors = [term.prior for term in terms]
@@ -174,11 +174,15 @@ class Covariance:
         return self.shared.seen_by if self.shared else np.zeros(len(self.layout.sizes), bool)
 
     def shared_points(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the shared process's points or boxes, and each observation's, or −1 if none."""
+        """Return the shared process's points or boxes, and each observation's index among them.
+
+        The index is −1 for an observation that does not see the process.
+        """
         layout = self.layout
-        sees, where = self.sharing[layout.source_index], np.full(len(layout.index), -1)
-        kept, where[sees] = np.unique(layout.index[sees], return_inverse=True)
-        return layout.supports[kept], where
+        sees = self.sharing[layout.source_index]
+        index = np.full(len(layout.index), -1)
+        kept, index[sees] = np.unique(layout.index[sees], return_inverse=True)
+        return layout.supports[kept], index
 
     def _all[T: Term](self, kind: type[T]) -> list[T]:
         return [term for term in self.terms if isinstance(term, kind)]

@@ -20,12 +20,12 @@ from .displacement import Displacement
 from .errors import Errors
 from .layout import Layout, lay_out
 from .mean.bodies import Placed
-from .mean.forward_models import ForwardModels, GivenForward, settled_dims
+from .mean.forward_models import ForwardModels, GivenForward, resolve_dims
 from .mean.projection import Projected
 from .mean.trends import Bases, Trends
-from .mean.trials import check_own_code, working_trial
-from .mean.uneven_slip import as_seen, hidden_errors
-from .options import Options, check_options, names_in, settled, shared_count
+from .mean.trials import check_user_code, working_trial
+from .mean.uneven_slip import apparent_faults, hidden_errors
+from .options import Options, as_names, check_options, resolve_options, shared_count
 from .solvers import choice
 from .solvers.base import Solver
 from .solvers.blocks import thinned_rows
@@ -40,12 +40,13 @@ from .sources import (
 )
 
 # Beyond this many observations, the search for modes begins on a part of them.
-_MOST_SEARCHED, _THINNING = 12_000, 8
+_MAX_SEARCH_OBSERVATIONS = 12_000
+_THINNING = 8
 
 
 @dataclass(frozen=True, eq=False)
 class MultiSourceData:
-    """All that depends on no prior. What is costly is made when first needed."""
+    """The parts of a model that depend on no prior. Costly ones are computed on first use."""
 
     sources: Sources
     layout: Layout
@@ -80,7 +81,7 @@ class MultiSourceData:
 
     @property
     def places(self) -> dict[str, np.ndarray]:
-        """Each source's points, as matched with the others'."""
+        """Each source's points, after matching them with the other sources'."""
         points = self.layout.points[self.layout.index]
         return dict(zip(self.sources, (points[span] for span in self.layout.spans), strict=True))
 
@@ -92,8 +93,10 @@ class MultiSourceData:
 
     @cached_property
     def _bases(self) -> Bases:
-        each = [self.trends.bases(name, self.sources[name], x) for name, x in self.places.items()]
-        return {term: np.concatenate([bases[term] for bases in each]) for term in each[0]}
+        by_source = [
+            self.trends.bases(name, self.sources[name], x) for name, x in self.places.items()
+        ]
+        return {term: np.concatenate([bases[term] for bases in by_source]) for term in by_source[0]}
 
     @cached_property
     def errors(self) -> Errors:
@@ -104,12 +107,12 @@ class MultiSourceData:
         shared = shared_count(self.options, self.sources, self.layout)
         rank = self.displacement.rank if self.displacement else 0
         choice.require_room(self.layout, shared, rank, self.options.neighbours)
-        return choice.make_solver(self.errors.any_covariance(), self.options.neighbours)
+        return choice.make_solver(self.errors.template_covariance(), self.options.neighbours)
 
     @cached_property
     def coarser(self) -> Self | None:
-        """A well-spread part of many observations, under the same λ_z."""
-        if self.options.solver == "exact" or len(self.values) <= _MOST_SEARCHED:
+        """A well-spread subsample under the same λ_z, or None if the data need no thinning."""
+        if self.options.solver == "exact" or len(self.values) <= _MAX_SEARCH_OBSERVATIONS:
             return None
         kept = thinned_rows(self.solver.covariance, _THINNING)
         if 2 * sum(map(len, kept)) > len(self.values):  # very many small sources
@@ -119,15 +122,19 @@ class MultiSourceData:
         return replace(self.subset(kept), options=options)
 
     def subset(self, rows: Iterable[np.ndarray]) -> Self:
-        """With only some rows of each source."""
+        """Return the data with only the given rows of each source."""
         pairs = zip(self.sources.items(), rows, strict=True)
-        sources = {name: source.isel(point=own) for (name, source), own in pairs}
+        sources = {name: source.isel(point=kept) for (name, source), kept in pairs}
         return type(self)(
             sources, layout_of(sources), self.forward, self.options, self.displacement
         )
 
-    def holding(self, name: str, values: np.ndarray) -> Self:
-        """With normal errors, whose white noise has what ``tc.fit`` estimated for each of them."""
+    def with_fixed_noise(self, name: str, values: np.ndarray) -> Self:
+        """Return the data with normal errors, and one variable of the white noise held fixed.
+
+        ``values`` are what ``tc.fit`` estimated for each observation: an inflation or an outlier
+        sd.
+        """
         pairs = zip(self.sources.items(), self.layout.spans, strict=True)
         sources = {n: s.assign({name: ("point", values[span])}) for (n, s), span in pairs}
         data = replace(self, sources=sources, options=replace(self.options, errors="normal"))
@@ -140,47 +147,47 @@ class MultiSourceData:
 
     @property
     def units(self) -> str:
-        """The forward model's: those of the values, or for tilt alone the matching metres."""
+        """The forward model's units: those of the values, or for tilt alone the matching metres."""
         return max(map(_forward_units, self.sources.values()))
 
     def units_of(self, name: str) -> str:
-        """The units of one source's values."""
+        """Return the units of one source's values."""
         return "rad" + self.units[1:] if "tilt" in self.sources[name] else self.units
 
     @property
     def uneven_faults(self) -> list[Placed]:
-        """Those whose discrepancy may look like another rectangle, to all the sources alike."""
+        """The faults whose discrepancy may look like another rectangle, to all sources alike."""
         return self.faults if self.displacement and not self.options.discrepancy_sources else []
 
     def hidden_errors(self, given: Mapping[str, Tensor]) -> dict[str, HiddenError]:
-        """Return that part of the discrepancy, as errors in those faults' parameters."""
+        """Return the discrepancy from uneven slip, as errors in the faults' parameters."""
         if not (self.displacement and self.uneven_faults):
             return {}
-        share = given["discrepancy_sd"] / self.displacement.peak
-        return hidden_errors(self.uneven_faults, given, share)
+        relative_sd = given["discrepancy_sd"] / self.displacement.peak
+        return hidden_errors(self.uneven_faults, given, relative_sd)
 
     def seen(self, given: Mapping[str, Tensor]) -> Mapping[str, Tensor]:
-        """Return the parameters at which the forward model has that part of the discrepancy."""
-        return as_seen(self.uneven_faults, given, self.hidden_errors(given))
+        """Return the parameters with each fault replaced by its apparent rectangle."""
+        return apparent_faults(self.uneven_faults, given, self.hidden_errors(given))
 
     def trend(self, given: Mapping[str, Tensor]) -> Tensor | float:
-        """μₗ at every observation."""
+        """Return the trend μₗ at every observation."""
         return self.trends.at(given, self.layout.source_index, self._bases)
 
 
 def prepare(
-    given: GivenSources, forward: GivenForward, asked: Options, layers: list[Layer]
+    given: GivenSources, forward: GivenForward, requested: Options, layers: list[Layer]
 ) -> MultiSourceData:
     """Check the sources, match their points, and choose the options that the user left open."""
     sources = checked_sources(given)
-    check_options(asked)
+    check_options(requested)
     forward = {str(k): v for k, v in forward.items()} if isinstance(forward, Mapping) else forward
-    models = ForwardModels(forward, list(sources), names_in(asked.by_source) or ())
+    models = ForwardModels(forward, list(sources), as_names(requested.by_source) or ())
     sources = in_model_units(sources, models)
     layout = layout_of(sources)
     check_elevations(sources, models)
-    options = settled(asked, sources, layout, models)
-    dims, coords = settled_dims(models, layers, asked.dims or {}, asked.coords or {})
+    options = resolve_options(requested, sources, layout, models)
+    dims, coords = resolve_dims(models, layers, requested.dims or {}, requested.coords or {})
     options = replace(options, dims=dims or None, coords=coords or None)
     return MultiSourceData(sources, layout, forward, options)
 
@@ -203,7 +210,7 @@ def check_forward(data: MultiSourceData, parameters: Parameters) -> None:
         surrogate_of(emulator).require_near_priors(parameters)
     trial, _ = working_trial(data.models, data.forward_at_data, parameters)
     if (saved := data.saved_output) is None:
-        check_own_code(data.models, data.forward_at_data, parameters, trial)
+        check_user_code(data.models, data.forward_at_data, parameters, trial)
         return
     theta = {name: np.array(value) for name, value in json.loads(saved.attrs["parameters"]).items()}
     output = data.forward_at_data.numeric({name: x.shape for name, x in theta.items()})(theta)

@@ -56,14 +56,14 @@ class Errors:
 
     @property
     def names(self) -> list[str]:
-        """The parameters that the covariance may read. The others give a spectrum its prior."""
-        is_spectrum = self.bias and self.bias.scales
-        unread = set(BIAS) - ({"bias_range"} if self._is_stretched else set())
-        return [name for name in NAMES if not (is_spectrum and name in unread)]
+        """The parameters that the covariance may read. The others only set a spectrum's prior."""
+        is_multiscale = self.bias and self.bias.scales
+        unread = set(BIAS) - ({"bias_range"} if self._is_anisotropic else set())
+        return [name for name in NAMES if not (is_multiscale and name in unread)]
 
     @property
-    def separates(self) -> bool:
-        """Whether the kernels are products over the axes, and so are quick on a grid."""
+    def is_separable(self) -> bool:
+        """True if the kernels are products over the axes, and so are quick on a grid."""
         return not any(k.isotropic or k.free_power for k in (self.bias, self.discrepancy) if k)
 
     @cached_property
@@ -72,19 +72,20 @@ class Errors:
         return 100 * self._shared_count**0.5 if given is None else given
 
     def covariance(self, given: Given) -> Covariance:
-        """Return the sum of the terms, for numbers or in PyTensor."""
-        total = self._fixed + WhiteNoise(self._noise(given))
+        """Return the covariance at the given parameters, as numbers or in PyTensor."""
+        total = self._fixed_terms + WhiteNoise(self._noise(given))
         if self.bias:
             total += self._bias(self.bias, given)
         if self.displacement and self.discrepancy:
             total += self._low_rank(self.displacement, self.discrepancy, given)
-            total += WhiteNoise(given[NUGGET] * given["discrepancy_sd"] ** 2 * self._patterns[1])
+            _, residual_variance = self._displacement_basis
+            total += WhiteNoise(given[NUGGET] * given["discrepancy_sd"] ** 2 * residual_variance)
         elif self.discrepancy:
             total += self._shared(self.discrepancy, given)
         return total
 
-    def any_covariance(self) -> Covariance:
-        """Return one whose parameters are all 1, from which a solver can plan its work."""
+    def template_covariance(self) -> Covariance:
+        """Return the covariance with every parameter at 1, from which a solver plans its work."""
         k, p = len(self.sources), len(self.layout.axes)
         shapes = [(), (p,), (), (), (k,), (k, p), (k,), (k, self.options.scales), (k,)]
         ones = dict(zip(NAMES, map(np.ones, shapes), strict=True))
@@ -92,64 +93,71 @@ class Errors:
 
     def white_noise(self, noise_sd: Tensor) -> Tensor:
         """Return the variances of the independent errors, estimated and known."""
-        weights, known, _ = self._of_noise
-        return of_source(noise_sd**2, self.layout.source_index) / weights + known
+        weights, known_variance, _ = self._weights_and_known_variances
+        return of_source(noise_sd**2, self.layout.source_index) / weights + known_variance
 
     def targets(self, name: str, place: xr.Dataset) -> tuple[Targets, np.ndarray | float]:
-        """Return a source's points to predict at, and the variance that the knots leave there."""
-        x, spread = place["x"].values, self._spread(place)
+        """Return a source's points to predict at, and the displacement's residual variance."""
+        x, spread = place["x"].values, self._box_variance(place)
         supports = x if spread is None else np.hstack([x, spread])
         if self.displacement is None:
             return Targets(supports), 0.0
-        basis, left_out = self._seen(self.displacement, name, place, x)
-        return Targets(supports, basis), left_out
+        basis, residual_variance = self._basis_at(self.displacement, name, place, x)
+        return Targets(supports, basis), residual_variance
 
     @cached_property
-    def _fixed(self) -> Covariance:
-        """The boxes, and the terms that have no parameter."""
+    def _fixed_terms(self) -> Covariance:
+        """The covariance's terms that have no parameter, on a layout that includes any boxes."""
         layout, sources = self.layout, self.sources.values()
-        spread, spreads = np.zeros_like(layout.points), [self._spread(s) for s in sources]
-        for own, span in zip(spreads, layout.spans, strict=True):
-            if own is not None:
-                spread[layout.index[span]] = own
-        has_boxes = any(own is not None for own in spreads)
+        box_variances = [self._box_variance(source) for source in sources]
+        spread = np.zeros_like(layout.points)
+        for variance, span in zip(box_variances, layout.spans, strict=True):
+            if variance is not None:
+                spread[layout.index[span]] = variance
+        has_boxes = any(variance is not None for variance in box_variances)
         total = Covariance(replace(layout, spread=spread) if has_boxes else layout)
         if any("covariance" in source for source in sources):
             total += KnownCovariances.from_matrices(list(map(covariance_of, sources)), layout.sizes)
         return total
 
     @cached_property
-    def _of_noise(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The weights, and the known variances of independent and of correlated errors."""
+    def _weights_and_known_variances(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The observations' weights, and their known variances: independent, then correlated."""
         sources = self.sources.values()
-        known = column(sources, "sd", 0.0) ** 2
+        variance = column(sources, "sd", 0.0) ** 2
         correlated = np.repeat(["covariance" in source for source in sources], self.layout.sizes)
-        return column(sources, "weight", 1.0), known * ~correlated, known * correlated
+        return column(sources, "weight", 1.0), variance * ~correlated, variance * correlated
 
     def _noise(self, given: Given) -> Tensor:
-        """What ``tc.fit`` holds is in the sources while it samples, and in each draw afterwards."""
-        sources, is_student = self.sources.values(), self.options.errors == "student"
+        """Return the white noise's variances, with any Student's inflation and outlier sd.
+
+        ``tc.fit`` holds those fixed: in the sources while it samples, and in each draw afterwards.
+        """
+        sources = self.sources.values()
+        is_student = self.options.errors == "student"
         inflation = given[INFLATION] if is_student else column(sources, INFLATION, 1.0)
-        outlying = given.get(OUTLIER_SD, column(sources, OUTLIER_SD, 0.0))
-        return self.white_noise(given["noise_sd"]) * inflation + (self._of_noise[2] + outlying**2)
+        outlier_sd = given.get(OUTLIER_SD, column(sources, OUTLIER_SD, 0.0))
+        _, _, correlated = self._weights_and_known_variances
+        return self.white_noise(given["noise_sd"]) * inflation + (correlated + outlier_sd**2)
 
     def _bias(self, kernel: Kernel, given: Given) -> SourceProcesses:
-        layout, ones = self.layout, np.ones(len(self.sources))
-        ranges, axes = given["bias_range"], len(layout.axes)
+        layout, axes = self.layout, len(self.layout.axes)
+        ones = np.ones(len(self.sources))
+        ranges = given["bias_range"]
         if not kernel.scales:
             power = given.get("bias_power", self.options.power * ones)
             return SourceProcesses(
                 kernel, given["bias_sd"] ** 2, kernel.falloff(ranges, power, axes)
             )
         longest = layout.reach * ones[:, None]
-        if self._is_stretched:
+        if self._is_anisotropic:
             logs = library_of(ranges).log(ranges / layout.reach)
             longest = longest * library_of(ranges).exp(logs - logs.mean(-1, keepdims=True))
         return SourceProcesses(kernel, ones, kernel.falloff(longest, given[SPECTRUM] ** 2, axes))
 
     @property
-    def _is_stretched(self) -> bool:
-        """Whether ``bias_range`` stretches every scale of a multiscale bias along the axes."""
+    def _is_anisotropic(self) -> bool:
+        """True if ``bias_range`` stretches every scale of a multiscale bias along the axes."""
         return self.options.bias_kernel == ANISOTROPIC_MULTISCALE
 
     def _shared(self, kernel: Kernel, given: Given) -> SharedProcess:
@@ -162,36 +170,40 @@ class Errors:
         )
 
     def _low_rank(self, displacement: Displacement, kernel: Kernel, given: Given) -> LowRank:
-        falloff, rank = self._range_and_power(given), displacement.rank
-        correlation = kernel.matrix(displacement.knots, *falloff, library_of(*falloff).exp)
+        ranges, power = self._range_and_power(given)
+        correlation = kernel.matrix(
+            displacement.knots, ranges, power, library_of(ranges, power).exp
+        )
         at_knots = given["discrepancy_sd"] ** 2 * correlation
         prior = np.eye(len(displacement.directions))[:, None, :, None] * at_knots[None, :, None, :]
-        return LowRank(self._patterns[0], prior.reshape((rank, rank)))
+        return LowRank(self._displacement_basis[0], prior.reshape((displacement.rank,) * 2))
 
     def _range_and_power(self, given: Given) -> tuple[Tensor, Tensor]:
         power = given.get("discrepancy_power", np.array(float(self.options.power)))
         return given["discrepancy_range"], power
 
     @cached_property
-    def _patterns(self) -> list[np.ndarray]:
-        """The displacement's basis at every observation, and the variance that it leaves out."""
+    def _displacement_basis(self) -> list[np.ndarray]:
+        """The displacement's basis at every observation, and its residual variance."""
         x, spans = self.layout.points[self.layout.index], self.layout.spans
-        each = [
-            self._seen(self.displacement, name, source, x[span])
+        by_source = [
+            self._basis_at(self.displacement, name, source, x[span])
             for (name, source), span in zip(self.sources.items(), spans, strict=True)
             if self.displacement
         ]
-        return [np.concatenate(parts, axis=-1) for parts in zip(*each, strict=True)]
+        return [np.concatenate(parts, axis=-1) for parts in zip(*by_source, strict=True)]
 
-    def _seen(
+    def _basis_at(
         self, displacement: Displacement, name: str, place: xr.Dataset, x: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        number = list(self.sources).index(name)
-        basis, left_out = displacement.seen_by(number, name, place, x, self.options.box_means)
-        sees = sharing_mask(self.options, self.sources)[number]
-        return sees * basis, sees * left_out
+        index = list(self.sources).index(name)
+        basis, residual_variance = displacement.basis_at(
+            index, name, place, x, self.options.box_means
+        )
+        sees = sharing_mask(self.options, self.sources)[index]
+        return sees * basis, sees * residual_variance
 
-    def _spread(self, source: xr.Dataset) -> np.ndarray | None:
+    def _box_variance(self, source: xr.Dataset) -> np.ndarray | None:
         """Return the variance of position (n, 2) in each of its boxes, if those are averaged."""
         within = box_places(source) if self.options.box_covariance else None
         return None if within is None else within.var(0)

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
-# Coordinates count as rounded copies within this part of the extent, and a tenth of the spacing.
-_ROUNDING = 2e-4
+# Coordinates count as rounded copies within this fraction of the extent and 1/10 of the spacing.
+_ROUNDING_TOLERANCE = 2e-4
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,7 @@ class Layout:
 
     @property
     def reach(self) -> np.ndarray:
-        """The lengths along the axes that count as equally far."""
+        """The length along each axis that counts as the same distance, for scaling coordinates."""
         extent = self.extent
         return np.full_like(extent, extent.max()) if self.has_one_unit else extent
 
@@ -62,16 +62,17 @@ class Layout:
 def lay_out(coordinates: Sequence[np.ndarray]) -> Layout:
     """Match the sources' points. A shared point has the coordinates of the first source with it."""
     coordinates = [x.astype(float) for x in coordinates]
-    everything = np.concatenate(coordinates)
-    if (everything == everything[0]).all():
-        raise ValueError(f"Every observation is at the same point, {everything[0]}.")
-    extent = _extent(everything)
+    all_points = np.concatenate(coordinates)
+    if (all_points == all_points[0]).all():
+        raise ValueError(f"Every observation is at the same point, {all_points[0]}.")
+    extent = _extent(all_points)
     distinct = [distinct_rows(x) for x in coordinates]
     # Only points that come near an earlier source's need the spacing, which is costly to find.
-    tolerance = cache(lambda: min(_least_spacing(x / extent) for x, _ in distinct) / 10)
-    points, indices = everything[:0], []
+    tolerance = cache(lambda: min(_min_spacing(x / extent) for x, _ in distinct) / 10)
+    points, indices = all_points[:0], []
     for x, inverse in distinct:
-        distance, index = _tree(points / extent).query(x / extent, distance_upper_bound=_ROUNDING)
+        tree = _tree(points / extent)
+        distance, index = tree.query(x / extent, distance_upper_bound=_ROUNDING_TOLERANCE)
         new = np.isinf(distance)
         if distance[~new].any():
             new = distance > tolerance()
@@ -83,21 +84,21 @@ def lay_out(coordinates: Sequence[np.ndarray]) -> Layout:
 
 
 def _extent(points: np.ndarray) -> np.ndarray:
-    """The width along each axis. An axis without any borrows the widest; a lone point has 1."""
+    """Return the width along each axis. A flat axis takes the widest, and a lone point 1."""
     extent = np.ptp(points, axis=0)
     return np.where(extent > 0, extent, extent.max() or 1.0)
 
 
 def distinct_rows(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct points in the order that they occur, and each row's position among those."""
+    """Return the distinct rows in order of occurrence, and each row's index among them."""
     label = pd.DataFrame(x).groupby(list(range(x.shape[1])), sort=False).ngroup().to_numpy()
     return x[np.unique(label, return_index=True)[1]], label
 
 
-def _least_spacing(distinct: np.ndarray) -> float:
+def _min_spacing(distinct: np.ndarray) -> float:
     return float(_tree(distinct).query(distinct, k=2)[0][:, 1].min())
 
 
 def _tree(points: np.ndarray) -> KDTree:
-    # Several times quicker to build, and each is asked only once.
+    # Several times quicker to build, and each tree is queried only once.
     return KDTree(points, balanced_tree=False, compact_nodes=False)

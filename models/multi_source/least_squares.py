@@ -1,4 +1,4 @@
-"""Generalised least-squares fits of terracal's own bodies, under a rough guess at the errors."""
+"""Generalised least-squares fits of the built-in bodies, under a rough guess at the errors."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -27,13 +27,17 @@ from .sources import column, is_sparse
 type Misfit = Callable[[np.ndarray], np.ndarray]
 
 _OBSERVATIONS = 200  # of each source
-_CANDIDATES, _POLISHED, _KEPT = 200, 8, 2
-_STEPS, _GAIN = 30, 1e-4
-_WALL = 1e3  # standard deviations
+_CANDIDATES = 200  # draws from the prior
+_POLISHED = 8  # of the best candidates, from which the optimiser starts
+_KEPT = 2
+_STEPS = 30
+_COST_TOLERANCE = 1e-4
+_PENALTY = 1e3  # the residuals of an impossible body, in standard deviations
 _NEIGHBOURS = 4
-# An image's errors have an exponential covariance, with this share of the extent for its range.
+# An image's errors have an exponential covariance, with this fraction of the extent for its range.
 _RANGE, _NUGGET = 1 / 3, 0.03
-_KNOTS_EACH, _MOST_KNOTS = 8, 64  # for each parameter, since a richer body has more ways to err
+_KNOTS_PER_PARAMETER = 8  # since a richer body has more ways to err
+_MAX_KNOTS = 64
 
 
 def with_displacement(data: MultiSourceData) -> MultiSourceData:
@@ -41,7 +45,8 @@ def with_displacement(data: MultiSourceData) -> MultiSourceData:
 
     That fit has the default priors, so that swapping a prior leaves the likelihood as it is.
     """
-    with pm.Model(coords=(declared := declare_forward(data, [])).coords, model=None) as model:
+    declared = declare_forward(data, [])
+    with pm.Model(coords=declared.coords, model=None) as model:
         parameters = Parameters(model, declared, None)
         for name in parameters.declared:
             parameters.create(name)
@@ -51,73 +56,80 @@ def with_displacement(data: MultiSourceData) -> MultiSourceData:
             "fit to place the discrepancy. Check the elevations, or use discrepancy='sgasp'."
         )
     theta = parameters.fixed_values() | fits[0]
-    heights = [s["elevation"].values for s in data.sources.values() if "elevation" in s]
-    ground = np.median(np.concatenate(heights)) if heights else 0.0
-    ground = max(ground, 0.0) if len(heights) < len(data.sources) else ground
+    elevations = [s["elevation"].values for s in data.sources.values() if "elevation" in s]
+    ground = np.median(np.concatenate(elevations)) if elevations else 0.0
+    ground = max(ground, 0.0) if len(elevations) < len(data.sources) else ground
 
     def fields(x: np.ndarray) -> np.ndarray:
         x = np.column_stack([x, np.full(len(x), ground)])
         motions = np.zeros((len(data.bodies), len(data.sources), *x.shape))
         for group in data.models.groups(data.sources):
-            own = selected(theta, data.models.selection(group[0], theta))
+            group_theta = selected(theta, data.models.selection(group[0], theta))
             rows = np.isin(list(data.sources), group)
             for placed in bodies_in(data.models.of(group[0])):
-                motion = placed.body.function(x, **placed.own(own))
+                motion = placed.body.function(x, **placed.arguments(group_theta))
                 motions[data.bodies.index(placed), rows] = motion
         return motions
 
-    knots = min(_KNOTS_EACH * len(parameters.calibration_names), _MOST_KNOTS)
+    max_knots = min(_KNOTS_PER_PARAMETER * len(parameters.calibration_names), _MAX_KNOTS)
     looks = np.concatenate([look_of(name, source) for name, source in data.sources.items()])
     is_compact = [placed.is_compact for placed in data.bodies]
-    displacement = Displacement.around(fields, is_compact, knots, data.layout.points, looks)
+    displacement = Displacement.around(fields, is_compact, max_knots, data.layout.points, looks)
     return replace(data, displacement=displacement)
 
 
 def best_fits(data: MultiSourceData, parameters: Parameters) -> list[Draw]:
-    """Return the best few that are distinct, starting from draws of θ's prior."""
+    """Return the best few distinct fits of a multistart optimisation from draws of θ's prior."""
     if not (draws := theta_draws(parameters, _CANDIDATES)):
         return []
     free = parameters.calibration_names
     shapes = {name: parameters.shape(name) for name in free}
-    owners = [name for name, shape in shapes.items() for _ in np.ndindex(shape)]
-    # A fault's displacement is linear in its moment's two parts, which stand in for these.
-    pairs = [(each.name("rake"), each.name("magnitude")) for each in data.faults]
+    entry_names = [name for name, shape in shapes.items() for _ in np.ndindex(shape)]
+    # A fault's displacement is linear in its moment's two components, so those are fitted instead.
+    pairs = [(fault.name("rake"), fault.name("magnitude")) for fault in data.faults]
     pairs = [(a, b) for a, b in pairs if shapes.get(a, "fixed") == shapes.get(b)]
-    candidates = np.column_stack([_in_moments(draws, pairs)[name] for name in free])
-    of_draw = _misfit(data, {name: each[0] for name, each in draws.items()})
+    candidates = np.column_stack([_to_moments(draws, pairs)[name] for name in free])
+    misfit_at_draw = _misfit(data, {name: values[0] for name, values in draws.items()})
 
-    def as_draw(at: np.ndarray) -> Draw:
-        parts = {name: at[np.equal(owners, name)].reshape(s) for name, s in shapes.items()}
+    def as_draw(vector: np.ndarray) -> Draw:
+        parts = {name: vector[np.equal(entry_names, name)].reshape(s) for name, s in shapes.items()}
         return _from_moments(parts, pairs)
 
-    def misfit(at: np.ndarray) -> np.ndarray:
-        return of_draw(as_draw(at))
+    def misfit(vector: np.ndarray) -> np.ndarray:
+        return misfit_at_draw(as_draw(vector))
 
-    def walled(at: np.ndarray) -> np.ndarray:
-        """Between two buried bodies may be one that is not, and SciPy refuses NaN."""
-        return np.nan_to_num(misfit(at), nan=_WALL)
+    def penalised(vector: np.ndarray) -> np.ndarray:
+        """Replace NaN, which SciPy refuses. Between two buried bodies may be one that is not."""
+        return np.nan_to_num(misfit(vector), nan=_PENALTY)
 
-    candidates = candidates[[np.isfinite(misfit(each)).all() for each in candidates]]
+    candidates = candidates[[np.isfinite(misfit(vector)).all() for vector in candidates]]
     if len(candidates) < 2:
         return []
     low, high = candidates.min(0), candidates.max(0)
     linear = np.flatnonzero(
-        [name.endswith(AMPLITUDES) or any(name in pair for pair in pairs) for name in owners]
+        [name.endswith(AMPLITUDES) or any(name in pair for pair in pairs) for name in entry_names]
     )
-    scaled = [_rescaled(misfit, at, linear, high - low).clip(low, high) for at in candidates]
-    scaled.sort(key=lambda at: np.square(walled(at)).sum())
+    scaled = [
+        _fit_amplitudes(misfit, vector, linear, high - low).clip(low, high) for vector in candidates
+    ]
+    scaled.sort(key=lambda vector: np.square(penalised(vector)).sum())
     fits = [
         optimize.least_squares(
-            walled, at, bounds=(low, high), x_scale="jac", ftol=_GAIN, max_nfev=_STEPS
+            penalised,
+            vector,
+            bounds=(low, high),
+            x_scale="jac",
+            ftol=_COST_TOLERANCE,
+            max_nfev=_STEPS,
         )
-        for at in scaled[:_POLISHED]
+        for vector in scaled[:_POLISHED]
     ]
     fits.sort(key=lambda fit: fit.cost)
     distinct = [f for i, f in enumerate(fits) if not i or f.cost > 1.01 * fits[i - 1].cost]
     return [as_draw(fit.x) for fit in distinct[:_KEPT]]
 
 
-def _in_moments(draw: Draw, pairs: list[tuple[str, str]]) -> Draw:
+def _to_moments(draw: Draw, pairs: list[tuple[str, str]]) -> Draw:
     for rake, magnitude in pairs:
         moment = moment_of(draw[magnitude]) * np.exp(1j * np.radians(draw[rake]))
         draw = draw | {rake: moment.real, magnitude: moment.imag}
@@ -131,30 +143,30 @@ def _from_moments(draw: Draw, pairs: list[tuple[str, str]]) -> Draw:
     return draw
 
 
-def _despiked(source: xr.Dataset) -> xr.Dataset:
-    """Return it with no value further beyond its neighbours than they are from one another."""
+def _despike(source: xr.Dataset) -> xr.Dataset:
+    """Clip each value to the range of its neighbours, widened by that range on either side."""
     x, values = source["x"].values, source["value"].values
     if len(x) <= 2 * _NEIGHBOURS:
         return source
-    near = values[KDTree(x).query(x, _NEIGHBOURS + 1)[1][:, 1:]]
-    reach = np.ptp(near, axis=1)
-    clipped = values.clip(near.min(1) - reach, near.max(1) + reach)
+    neighbours = values[KDTree(x).query(x, _NEIGHBOURS + 1)[1][:, 1:]]
+    margin = np.ptp(neighbours, axis=1)
+    clipped = values.clip(neighbours.min(1) - margin, neighbours.max(1) + margin)
     return source.assign(value=source["value"].copy(data=clipped))
 
 
-def _telling_rows(source: xr.Dataset) -> np.ndarray:
-    """Choose some across the map, more of them where the signal is, whatever the rows' order."""
+def _informative_rows(source: xr.Dataset) -> np.ndarray:
+    """Choose rows by systematic sampling, more of them where the signal is, in any row order."""
     order = np.lexsort([source["value"].values, *source["x"].values.T])
     if len(order) <= _OBSERVATIONS:
         return order
     sizes = abs(source["value"].values[order] - np.median(source["value"]))
-    weights = np.cumsum(sizes + (sizes.mean() or 1.0))
-    marks = (np.arange(_OBSERVATIONS) + 0.5) * weights[-1] / _OBSERVATIONS
-    return order[np.unique(np.searchsorted(weights, marks))]
+    cumulative = np.cumsum(sizes + (sizes.mean() or 1.0))
+    thresholds = (np.arange(_OBSERVATIONS) + 0.5) * cumulative[-1] / _OBSERVATIONS
+    return order[np.unique(np.searchsorted(cumulative, thresholds))]
 
 
 def _whitening(data: MultiSourceData, name: str) -> np.ndarray:
-    """Return the matrix that takes a source's trends from its residual, and whitens the rest."""
+    """Return the matrix that whitens a source's residual, and projects out its trends."""
     source = data.sources[name]
     x, spread = source["x"].values, source["value"].values.std()
     covariance = np.eye(len(x))
@@ -175,22 +187,27 @@ def _whitening(data: MultiSourceData, name: str) -> np.ndarray:
 
 def _misfit(data: MultiSourceData, fixed: Draw) -> AtDraw:
     """Return the whitened residuals of a part of each source, as a function of θ."""
-    data = replace(data, sources={name: _despiked(s) for name, s in data.sources.items()})
-    data = data.subset(map(_telling_rows, data.sources.values()))
+    data = replace(data, sources={name: _despike(s) for name, s in data.sources.items()})
+    data = data.subset(map(_informative_rows, data.sources.values()))
     forward = data.forward_at_data.numeric({name: np.shape(x) for name, x in fixed.items()})
     parts = [
         (_whitening(data, n), span) for n, span in zip(data.sources, data.layout.spans, strict=True)
     ]
 
     def misfit(draw: Draw) -> np.ndarray:
-        left = data.values - forward(fixed | draw)
-        return np.concatenate([whitening @ left[span] for whitening, span in parts])
+        residual = data.values - forward(fixed | draw)
+        return np.concatenate([whitening @ residual[span] for whitening, span in parts])
 
     return misfit
 
 
-def _rescaled(misfit: Misfit, at: np.ndarray, linear: np.ndarray, width: np.ndarray) -> np.ndarray:
-    """``at`` with the best values of the parameters in which the misfit is linear."""
-    steps, left = np.diag(width)[linear], misfit(at)
-    design = np.reshape([left - misfit(at + step) for step in steps], (len(steps), len(left)))
-    return at + np.linalg.lstsq(design.T, left)[0] @ steps
+def _fit_amplitudes(
+    misfit: Misfit, vector: np.ndarray, linear: np.ndarray, width: np.ndarray
+) -> np.ndarray:
+    """Return ``vector`` with the parameters in which the misfit is linear at their best values."""
+    steps = np.diag(width)[linear]
+    residual = misfit(vector)
+    design = np.reshape(
+        [residual - misfit(vector + step) for step in steps], (len(steps), len(residual))
+    )
+    return vector + np.linalg.lstsq(design.T, residual)[0] @ steps

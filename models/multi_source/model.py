@@ -18,9 +18,9 @@ and the δₗ integrated out. Equation 27, with the jointly robust π_JR, is ``p
 
 That is ``discrepancy="sgasp", bias_kernel="matern52"``. The defaults go beyond it:
 
-- δₗ is a sum of Matérn processes at fixed scales, each with a size of its own (``bias_spectrum``).
+- δₗ is a sum of Matérn processes at fixed scales, each with a separate size (``bias_spectrum``).
   σₗ, γₗ and a power αₗ give the spectrum about which those scatter.
-- For terracal's own bodies, δ is a displacement as large as the signal nearby, which each source
+- For the built-in bodies, δ is a displacement as large as the signal nearby, which each source
   sees as it does f: see `displacement`, and `mean.uneven_slip`.
 - Sources may differ in their points, have known errors or weights, have outliers, or not see δ.
 """
@@ -49,7 +49,7 @@ from .errors import BIAS, DISCREPANCY
 from .least_squares import with_displacement
 from .mean.forward_models import GivenForward
 from .mean.trials import theta_shapes
-from .mean.uneven_slip import UNEVEN
+from .mean.uneven_slip import SLIP_ERROR
 from .options import DISPLACEMENT, Options
 from .parameters import declare, fix_unused_spectra, range_dim, resolve_joint
 from .plots import MultiSourceReporting
@@ -63,18 +63,20 @@ from .views.parts import plot_parts
 
 
 def build(data: MultiSourceData, parameters: Parameters) -> None:
-    """The hierarchy, from the priors down to the observations."""
+    """Add the hierarchy to the model, from the priors down to the observations."""
 
     def create(*names: str) -> dict[str, TensorVariable]:
-        """Those of them that the model's options call for."""
+        """Create those of the named parameters that the model's options call for."""
         return {name: parameters.create(name) for name in names if name in parameters}
 
     # θ, and τ, γ and α of the discrepancy δ.
-    theta, errors = create(*theta_shapes(parameters)), create(*DISCREPANCY)
+    theta = create(*theta_shapes(parameters))
+    errors = create(*DISCREPANCY)
 
     # f(x, θ) as each source sees it, with any part of δ that looks like another fault.
-    seen = data.seen(theta | errors | create(*(each.name(UNEVEN) for each in data.uneven_faults)))
-    f = data.forward_at_data.symbolic({name: seen[name] for name in theta})
+    slip_errors = create(*(fault.name(SLIP_ERROR) for fault in data.uneven_faults))
+    apparent = data.seen(theta | errors | slip_errors)
+    f = data.forward_at_data.symbolic({name: apparent[name] for name in theta})
     check_forward(data, parameters)
 
     # μₗ: each source's constant, ramp and slopes.
@@ -112,7 +114,7 @@ class MultiSourceNormalRV(MarginalNormalRV[Solver]):
 
 
 class MultiSourceNormal(MarginalNormal):
-    """All the observations, given a `Solver`, a mean, and its covariance's parameters."""
+    """The observations' joint normal, given a `Solver`, a mean and the covariance's parameters."""
 
     rv_type = MultiSourceNormalRV
 

@@ -17,12 +17,12 @@ from .views.maps import plot_maps
 from .views.nodal_planes import nodal_planes, plane_finding
 from .views.parts import plot_parts
 
-_CAPTION = (
+_PARTS_CAPTION = (
     "Each source's data, and the posterior mean of the parts that add up to it. The offset is "
     "taken from the data, and each error has a scale of its own. Structure that is left in the "
     "residual is unexplained."
 )
-_MAPS = (
+_MAPS_CAPTION = (
     "The data, the source's part of them, and what is left, on one scale. Offsets and ramps are "
     "taken from the data. A rectangle's upper edge is bold."
 )
@@ -44,19 +44,25 @@ class MultiSourceReporting(Reporting[MultiSourceData]):
         }
 
     def figures(self, fit: xr.DataTree) -> CaptionedFigures:
-        if self.data.bodies and any("tilt" not in each for each in self.data.sources.values()):
-            yield _MAPS, plot_maps(self.data, self.parameters, fit, None, None, None)
-        yield _CAPTION, plot_parts(self.data, self.parameters, fit, None)
+        if self.data.bodies and any("tilt" not in s for s in self.data.sources.values()):
+            yield _MAPS_CAPTION, plot_maps(self.data, self.parameters, fit, None, None, None)
+        yield _PARTS_CAPTION, plot_parts(self.data, self.parameters, fit, None)
 
     def groups(self, fit: xr.DataTree) -> dict[str, xr.Dataset]:
-        return {placed.name("nodal_planes"): each for placed, each in self._planes(fit).items()}
+        return {placed.name("nodal_planes"): planes for placed, planes in self._planes(fit).items()}
 
     def findings(self, fit: xr.DataTree) -> list[Finding]:
         surrogates = map(surrogate_of, self.data.emulators)
-        findings = [found for each in surrogates for found in each.findings(self.parameters, fit)]
-        findings += [plane_finding(*each) for each in self._planes(fit).items()]
+        findings = [
+            finding
+            for surrogate in surrogates
+            for finding in surrogate.findings(self.parameters, fit)
+        ]
+        findings += [plane_finding(placed, planes) for placed, planes in self._planes(fit).items()]
         return findings + body_findings(self.data, self.parameters, fit)
 
     def _planes(self, fit: xr.DataTree) -> dict[Placed, xr.Dataset]:
-        found = {placed: nodal_planes(placed, self.parameters, fit) for placed in self.data.faults}
-        return {placed: planes for placed, planes in found.items() if planes is not None}
+        by_fault = {
+            placed: nodal_planes(placed, self.parameters, fit) for placed in self.data.faults
+        }
+        return {placed: planes for placed, planes in by_fault.items() if planes is not None}

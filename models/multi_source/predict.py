@@ -31,12 +31,12 @@ type Points = Mapping[str, ArrayLike | xr.Dataset]  # by source: coordinates, or
 
 _PARTS = ("forward", "discrepancy", "bias", "offset", "reality", "mean")
 # Real atmosphere has heavy tails: of n points, the worst is up to this many times n^¼ sd out.
-_ORDINARY_IN_IMAGES = 2.1
-_JOB = 80_000  # points
+_IMAGE_TAIL_FACTOR = 2.1
+_POINTS_PER_JOB = 80_000
 # A variance given the parameters costs O(n²) a point, and changes little from draw to draw. It is
 # averaged over as many draws as this number of points allows, or taken at the posterior median.
 _VARIANCE_BUDGET = 200_000
-_FEWEST_VARIANCE_DRAWS = 10
+_MIN_VARIANCE_DRAWS = 10
 
 
 class MultiSourceObservations(Observations[MultiSourceData]):
@@ -53,16 +53,17 @@ class MultiSourceObservations(Observations[MultiSourceData]):
     def ordinary_errors(self) -> np.ndarray:
         scenes = [is_scene(s) and "look" in s for s in self.data.sources.values()]
         sizes = self.data.layout.sizes
-        return np.repeat(scenes * sizes**0.25 * _ORDINARY_IN_IMAGES, sizes)
+        return np.repeat(scenes * sizes**0.25 * _IMAGE_TAIL_FACTOR, sizes)
 
     def describe(self, row: int) -> str:
         layout = self.data.layout
-        number = layout.source_index[row]
-        (name, source), own = list(self.data.sources.items())[number], row - layout.starts[number]
+        source_index = layout.source_index[row]
+        name, source = list(self.data.sources.items())[source_index]
+        source_row = row - layout.starts[source_index]
         if "station" in source.coords:
-            return f"station {str(source['station'].values[own])!r} of {name!r}"
+            return f"station {str(source['station'].values[source_row])!r} of {name!r}"
         place = ", ".join(f"{x:.6g}" for x in layout.points[layout.index[row]])
-        return f"point {own} of {name!r} at ({place})"
+        return f"point {source_row} of {name!r} at ({place})"
 
     def normal(self, draw: Draw) -> ObservationNormal:
         return Conditioned(self.data.solver.invert(self.covariance(draw)), self.residual(draw))
@@ -71,23 +72,23 @@ class MultiSourceObservations(Observations[MultiSourceData]):
         return self.data.errors.white_noise(draw["noise_sd"])
 
     def inflated(self, inflation: np.ndarray) -> MultiSourceData:
-        return self.data.holding(INFLATION, inflation)
+        return self.data.with_fixed_noise(INFLATION, inflation)
 
     @property
     def discounts_outliers(self) -> bool:
         return self.data.options.errors == "robust"
 
     def without_misfit(self, draw: Draw) -> Draw:
-        """A displacement can take up one bad point near the body, by growing."""
+        """Return the draw without its displacement, which can grow to absorb a nearby outlier."""
         if not self.data.displacement:
             return draw
         return {**self.data.seen(draw), "discrepancy_sd": np.zeros(())}
 
     def widened(self, outlier_sd: np.ndarray) -> MultiSourceData:
-        return self.data.holding(OUTLIER_SD, outlier_sd)
+        return self.data.with_fixed_noise(OUTLIER_SD, outlier_sd)
 
     def pointwise_log_likelihood(self, draws: list[Draw]) -> np.ndarray:
-        """Draws in a row that have one covariance share its factors."""
+        """Return leave-one-out log-densities. Consecutive draws of one covariance share factors."""
         names = [name for name in (*self.data.errors.names, INFLATION) if name in draws[0]]
         runs = groupby(draws, lambda draw: [draw[name].tobytes() for name in names])
 
@@ -96,8 +97,9 @@ class MultiSourceObservations(Observations[MultiSourceData]):
             scores, diagonal = self.data.solver.scores(residuals, self.covariance(run[0]))
             if self.data.options.errors != "student":
                 return left_out_densities(scores, diagonal)
-            rest = 1 / diagonal, self.heavy_noise(run[0]), run[0][INFLATION]
-            return np.array([LeftOut.of(s / diagonal, *rest).log_density() for s in scores])
+            noise, inflation = self.heavy_noise(run[0]), run[0][INFLATION]
+            left_out = (LeftOut.of(s / diagonal, 1 / diagonal, noise, inflation) for s in scores)
+            return np.array([errors.log_density() for errors in left_out])
 
         return np.vstack(parallel_map(densities, [list(run) for _, run in runs]))
 
@@ -120,35 +122,38 @@ def predict(
     count: int,
     sd: bool,
 ) -> dict[str, xr.Dataset]:
-    """The paper's Theorem 1 over ``count`` draws, in memory that does not grow with them."""
+    """Krige by the paper's Theorem 1, averaged over ``count`` draws in constant memory."""
     places = target_sources(data, points)
-    draws, observed = parameters.draws(fit, count), MultiSourceObservations(data, parameters)
+    draws = parameters.draws(fit, count)
+    observed = MultiSourceObservations(data, parameters)
     if fit.attrs.get("method") == "laplace":  # its tails may reach where the model is not defined
         draws = [draw for draw in draws if np.isfinite(observed.forward(draw)).all()] or draws
     affordable = _VARIANCE_BUDGET // sum(place.sizes["point"] for place in places.values())
-    few = affordable >= min(count, _FEWEST_VARIANCE_DRAWS)
-    pooled = data.solver.pools_draws or not (few or data.errors.separates)
+    few_points = affordable >= min(count, _MIN_VARIANCE_DRAWS)
+    pooled = data.solver.pools_draws or not (few_points or data.errors.is_separable)
     means = _conditional_means(observed, [draws] if pooled else [[draw] for draw in draws])
     position = {name: i for i, name in enumerate(data.sources)}
     jobs = [
-        (name, place.isel(point=slice(start, start + _JOB)))
+        (name, place.isel(point=slice(start, start + _POINTS_PER_JOB)))
         for name, place in places.items()
-        for start in range(0, place.sizes["point"], _JOB)
+        for start in range(0, place.sizes["point"], _POINTS_PER_JOB)
     ]
 
     def moments(job: tuple[str, xr.Dataset]) -> np.ndarray:
-        """The mean and the variance between draws of each part, (2, parts, points)."""
+        """Return each part's mean and its variance between draws, (2, parts, points)."""
         name, place = job
         x = place["x"].values
-        targets, bases = data.errors.targets(name, place)[0], data.trends.bases(name, place, x)
-        forward = Projected(data.models, {name: place}, {name: x}, data.options.box_means).numeric(
-            theta_shapes(parameters)
-        )
-        parts, sums = np.empty((len(_PARTS), len(x))), np.zeros((2, len(_PARTS), len(x)))
+        targets, _ = data.errors.targets(name, place)
+        bases = data.trends.bases(name, place, x)
+        projected = Projected(data.models, {name: place}, {name: x}, data.options.box_means)
+        forward = projected.numeric(theta_shapes(parameters))
+        parts = np.empty((len(_PARTS), len(x)))
+        sums = np.zeros((2, len(_PARTS), len(x)))
         first = None
-        processes = chain.from_iterable(each(position[name], targets) for each in means)
-        for draw, both in zip(draws, processes, strict=True):
-            parts[0], parts[1:3] = forward(draw), both
+        processes = chain.from_iterable(krige(position[name], targets) for krige in means)
+        for draw, discrepancy_and_bias in zip(draws, processes, strict=True):
+            parts[0] = forward(draw)
+            parts[1:3] = discrepancy_and_bias
             if data.uneven_faults:
                 parts[1] += forward(dict(data.seen(draw))) - parts[0]
             parts[3] = data.trends.at(draw, position[name], bases)
@@ -163,20 +168,21 @@ def predict(
 
     results = parallel_map(moments, jobs)
     if sd:
-        many = few and not data.solver.pools_draws
-        chosen = parameters.draws(fit, min(count, affordable)) if many else [_median(draws)]
+        per_draw = few_points and not data.solver.pools_draws
+        chosen = parameters.draws(fit, min(count, affordable)) if per_draw else [_median(draws)]
         for draw in chosen:
             variances = _variances(observed, draw, jobs)
-            for result, (shared, own, both) in zip(results, variances, strict=True):
-                result[1, [1, 2, 4, 5]] += np.array([shared, own, shared, both]) / len(chosen)
+            for result, (discrepancy, bias, total) in zip(results, variances, strict=True):
+                added = np.array([discrepancy, bias, discrepancy, total])
+                result[1, [1, 2, 4, 5]] += added / len(chosen)  # the third is reality's
 
     predictions = {}
     for name, place in places.items():
-        own = [result for job, result in zip(jobs, results, strict=True) if job[0] == name]
-        mean, variance = np.concatenate(own, axis=-1)
+        chunks = [result for job, result in zip(jobs, results, strict=True) if job[0] == name]
+        mean, variance = np.concatenate(chunks, axis=-1)
         if isinstance(box := data.models.of(name), BlackBox) and np.isnan(mean[0]).all():
             raise ValueError(f"{box} failed for the points of {name!r}: {box.runs.last_failure}.")
-        variance[-1] += _noise(data, draws, name, place)
+        variance[-1] += _noise_variance(data, draws, name, place)
         fields = dict(zip(_PARTS, mean, strict=True))
         if sd:
             labels = [*(f"{part}_sd" for part in _PARTS[:-1]), "sd"]
@@ -189,7 +195,7 @@ def predict(
 
 
 def target_sources(data: MultiSourceData, points: Points | None) -> Sources:
-    """Where to predict, as a dataset per source with ``x`` and, if the source has one, ``look``."""
+    """Return a dataset per source to predict at, with ``x`` and any ``look`` of the source's."""
     fitted = data.sources
     if points is None:
         return fitted
@@ -201,20 +207,24 @@ def target_sources(data: MultiSourceData, points: Points | None) -> Sources:
             raise ValueError(unknown_name("source", key, list(fitted)))
         given = move_origin(given, origin_of(fitted)) if isinstance(given, xr.Dataset) else given
         place = as_place(given, fitted[name], data.models.of(name), f"The points for {name!r}")
-        places[name] = _completed(name, place, fitted[name], takes_elevations(data.models.of(name)))
+        places[name] = _with_directions(
+            name, place, fitted[name], takes_elevations(data.models.of(name))
+        )
     return places
 
 
 def observed_sources(data: MultiSourceData, points: Points | None) -> Sources:
-    """The same, for a plot, which needs values too."""
+    """Return the `target_sources` for a plot, which must have values too."""
     sources = target_sources(data, points)
     if lacking := [name for name, source in sources.items() if "value" not in source]:
         raise ValueError(f"Plotting {lacking[0]!r} needs observations: tc.observations(x, value).")
     return sources
 
 
-def _completed(name: str, place: xr.Dataset, fitted: xr.Dataset, has_bodies: bool) -> xr.Dataset:
-    """``place``, with the fitted source's look vector or tilt direction if it has none."""
+def _with_directions(
+    name: str, place: xr.Dataset, fitted: xr.Dataset, has_bodies: bool
+) -> xr.Dataset:
+    """Return ``place``, with the fitted source's look vector or tilt direction if it has none."""
     if "elevation" not in fitted:
         place = place.drop_vars("elevation", errors="ignore")
     elif "elevation" not in place and has_bodies:
@@ -237,16 +247,16 @@ def _completed(name: str, place: xr.Dataset, fitted: xr.Dataset, has_bodies: boo
 
 
 def _conditional_means(observed: MultiSourceObservations, groups: list[list[Draw]]) -> list[Means]:
-    """One for each group of draws, at the median of its covariance's parameters."""
+    """Return kriging means for each group of draws, at the group's median covariance parameters."""
     solver = observed.data.solver
 
-    def given(group: list[Draw]) -> Means:
+    def condition(group: list[Draw]) -> Means:
         residuals = np.empty((len(group), len(observed.data.values)))
         for row, draw in zip(residuals, group, strict=True):
             row[:] = observed.residual(draw)
         return solver.invert(observed.covariance(_median(group))).means(residuals)
 
-    return parallel_map(given, groups)
+    return parallel_map(condition, groups)
 
 
 def _variances(
@@ -256,10 +266,10 @@ def _variances(
     inverse = data.solver.invert(observed.covariance(draw))
 
     def variances(job: tuple[str, xr.Dataset]) -> np.ndarray:
-        targets, left_out = data.errors.targets(*job)
-        found = inverse.variances(list(data.sources).index(job[0]), targets)
-        found[[0, 2]] += draw.get("discrepancy_sd", 0.0) ** 2 * left_out
-        return found
+        targets, residual_variance = data.errors.targets(*job)
+        kriging_variances = inverse.variances(list(data.sources).index(job[0]), targets)
+        kriging_variances[[0, 2]] += draw.get("discrepancy_sd", 0.0) ** 2 * residual_variance
+        return kriging_variances
 
     return parallel_map(variances, jobs)
 
@@ -268,12 +278,16 @@ def _median(draws: list[Draw]) -> Draw:
     return {name: np.median([draw[name] for draw in draws], axis=0) for name in draws[0]}
 
 
-def _noise(data: MultiSourceData, draws: list[Draw], name: str, place: xr.Dataset) -> np.ndarray:
-    """A new observation's noise variance. With no errors of its own, it has the typical one."""
+def _noise_variance(
+    data: MultiSourceData, draws: list[Draw], name: str, place: xr.Dataset
+) -> np.ndarray:
+    """Return a new observation's noise variance. A missing ``sd`` is its source's RMS one."""
     fitted, position = data.sources[name], list(data.sources).index(name)
     estimated = np.mean([draw["noise_sd"][position] ** 2 for draw in draws])
     typical = np.mean(column([fitted], "sd", 0.0) ** 2)
-    known = place["sd"].values ** 2 if "sd" in place else typical
+    known_variance = place["sd"].values ** 2 if "sd" in place else typical
     estimated = estimated / (place["weight"].values if "weight" in place else 1.0)
-    tails = VARIANCE if data.options.errors == "student" else 1.0
-    return tails * estimated + (1.0 if "covariance" in fitted else tails) * known
+    tail_factor = VARIANCE if data.options.errors == "student" else 1.0
+    return (
+        tail_factor * estimated + (1.0 if "covariance" in fitted else tail_factor) * known_variance
+    )

@@ -70,8 +70,8 @@ def simulated_images(*, side: int = 13, images: int = 4, seed: int = 0) -> Image
 
     def field(sd: float, length: float) -> np.ndarray:
         correlation = Kernel.named("matern52").at(length, 1.0, 2)(x, x)
-        root = np.linalg.cholesky(correlation + 1e-9 * np.eye(len(x)))
-        return sd * root @ rng.normal(size=len(x))
+        cholesky = np.linalg.cholesky(correlation + 1e-9 * np.eye(len(x)))
+        return sd * cholesky @ rng.normal(size=len(x))
 
     unexplained, sources = field(0.002, 1500), {}
     for image in range(images):

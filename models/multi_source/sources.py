@@ -20,9 +20,9 @@ from .mean.forward_models import ForwardModels
 type Sources = dict[str, xr.Dataset]
 type GivenSources = Mapping[str, xr.Dataset | pd.DataFrame]  # a table is of stations
 
-FEWEST_OBSERVATIONS = 3
-_STEEPEST = 0.1  # rad: far beyond what rock bears elastically
-_MOST_METRES = 20.0  # in all, or in a year: more than most points move in any earthquake
+MIN_OBSERVATIONS = 3
+_MAX_TILT = 0.1  # rad: far beyond what rock bears elastically
+_MAX_METRES = 20.0  # in all, or in a year: more than most points move in any earthquake
 
 
 def checked_sources(sources: object) -> Sources:
@@ -34,7 +34,7 @@ def checked_sources(sources: object) -> Sources:
     clean = {str(n): checked(x, f"Source {n!r}") for n, x in share_origin(sources).items()}
     without_errors = {name: s["value"].values for name, s in clean.items() if "sd" not in s}
     for name, values in without_errors.items():
-        if len(values) < FEWEST_OBSERVATIONS:
+        if len(values) < MIN_OBSERVATIONS:
             raise ValueError(
                 f"Source {name!r} has only {len(values)} values; it needs 3 or more, or known "
                 "errors (sd=)."
@@ -66,9 +66,9 @@ def is_constant(values: np.ndarray) -> bool:
 
 
 def in_model_units(sources: Sources, models: ForwardModels) -> Sources:
-    """Convert to metres for terracal's bodies and for tilt, and to an emulator's own units.
+    """Convert to metres for built-in bodies and for tilt, and to an emulator's units for that.
 
-    The units of the user's own function are unknown, so its sources must agree among themselves.
+    The units of a user's function are unknown, so its sources must agree among themselves.
     """
     has_tilt = any("tilt" in source for source in sources.values())
     converted = {}
@@ -86,7 +86,10 @@ def in_model_units(sources: Sources, models: ForwardModels) -> Sources:
     converted = {name: _with_axes_of(source, first) for name, source in converted.items()}
     for variable in "value", "x":
         stated = {n: units for n, s in converted.items() if (units := units_of(s[variable]))}
-        lengths = [x.replace("rad", "m", "tilt" in converted[n]) for n, x in stated.items()]
+        lengths = [
+            units.replace("rad", "m", 1) if "tilt" in converted[n] else units
+            for n, units in stated.items()
+        ]
         if not all(_are_same(units, lengths[0]) for units in lengths):
             remedy = "Use m with rad, or m/yr with rad/yr." if has_tilt else "Convert them to one."
             raise ValueError(f"The sources differ in units of {variable}: {stated}. {remedy}")
@@ -99,7 +102,8 @@ def as_place(given: object, fitted: xr.Dataset, forward: Forward, label: str) ->
         place = east_first(given.transpose("point", ...))
     else:
         place = at_places(positions(given, label), on_the_ground=bool({"look", "tilt"} & {*fitted}))
-    if (shape := place["x"].shape)[1] != fitted.sizes["axis"]:
+    shape = place["x"].shape
+    if shape[1] != fitted.sizes["axis"]:
         raise ValueError(f"{label} have shape {shape}, not (m, {fitted.sizes['axis']}).")
     if (bad := np.flatnonzero(~np.isfinite(place["x"].values).all(1))).size:
         raise ValueError(f"{label} have {place['x'].values[bad[0]]} at row {bad[0]}.")
@@ -113,25 +117,24 @@ def as_place(given: object, fitted: xr.Dataset, forward: Forward, label: str) ->
     place = in_lengths(place, units_of(fitted["x"]), label) if "box_size" in place.coords else place
     x = place["x"].dims, in_terms_of(place["x"], fitted["x"]), fitted["x"].attrs
     place = place.assign_coords(x=x)
-    is_alike = "value" in place and ("tilt" in fitted or "tilt" not in place)
-    return in_units(place, units_of(fitted["value"]), label) if is_alike else place
+    has_same_quantity = "value" in place and ("tilt" in fitted or "tilt" not in place)
+    return in_units(place, units_of(fitted["value"]), label) if has_same_quantity else place
 
 
 def _with_axes_of(source: xr.Dataset, other: xr.Dataset) -> xr.Dataset:
     """Put the columns of ``x`` in another source's order, if both name them alike."""
-    own, wanted = (list(each["axis"].values) for each in (source, other))
-    own = [synonyms(own, wanted).get(label, label) for label in own]
-    is_permuted = own != wanted and sorted(map(str, own)) == sorted(map(str, wanted))
-    return source.isel(axis=[own.index(label) for label in wanted]) if is_permuted else source
+    labels, wanted = list(source["axis"].values), list(other["axis"].values)
+    labels = [synonyms(labels, wanted).get(label, label) for label in labels]
+    is_permuted = labels != wanted and sorted(map(str, labels)) == sorted(map(str, wanted))
+    return source.isel(axis=[labels.index(label) for label in wanted]) if is_permuted else source
 
 
 def _in_terms_of_emulator(source: xr.Dataset, emulator: Emulator) -> xr.Dataset:
     """Give ``x`` the order, the units and the epochs of an emulator's coordinates."""
     grid = surrogate_of(emulator).grid
     axes = [axis for axis in grid.axes() if axis != "component"]
-    if len(axes) != source.sizes["axis"] or any(
-        grid.template[a].dtype.kind not in "iuf" for a in axes
-    ):
+    is_numeric = all(grid.template[axis].dtype.kind in "iuf" for axis in axes)
+    if len(axes) != source.sizes["axis"] or not is_numeric:
         return source
     if "box_size" in source.coords:
         source = in_lengths(source, units_of(grid.template[axes[0]]), "The boxes")
@@ -153,12 +156,12 @@ def _are_same(units: str, other: str) -> bool:
 def _check_size(source: xr.Dataset, label: str, is_elastic: bool) -> None:
     """Refuse values that can only be in smaller units than they are said to be."""
     sizes, units = abs(source["value"].values), units_of(source["value"])
-    if "tilt" in source and sizes.max() > _STEEPEST:
+    if "tilt" in source and sizes.max() > _MAX_TILT:
         raise ValueError(
             f"{label} reaches a tilt of {sizes.max():g} rad. If it is in microradians, say so with "
             "units='microrad'."
         )
-    if is_elastic and units and (size := np.quantile(sizes, 0.95)) > _MOST_METRES:
+    if is_elastic and units and (size := np.quantile(sizes, 0.95)) > _MAX_METRES:
         raise ValueError(
             f"{label} moves by {size:,.0f} {units}, which is too much for elastic rock. Check "
             "units=, and that the right column or band was read. If it is true, give the source "
@@ -167,21 +170,22 @@ def _check_size(source: xr.Dataset, label: str, is_elastic: bool) -> None:
 
 
 def column(sources: Iterable[xr.Dataset], name: str, absent: float = np.nan) -> np.ndarray:
-    """A variable at every observation, with ``absent`` for the sources that lack it."""
+    """Return a variable at every observation, with ``absent`` for the sources that lack it."""
     parts = [s[name].values if name in s else np.full(s.sizes["point"], absent) for s in sources]
     return np.concatenate(parts).astype(float)
 
 
 def is_sparse(source: xr.Dataset) -> bool:
-    """Whether it has known errors, and too little variety to tell errors of its own from signal."""
+    """Return whether a source has known errors, and too little variety to tell bias from signal."""
     values = source["value"].values
-    return "sd" in source and (places_in(source) < FEWEST_OBSERVATIONS or is_constant(values))
+    return "sd" in source and (count_places(source) < MIN_OBSERVATIONS or is_constant(values))
 
 
-def places_in(source: xr.Dataset) -> int:
+def count_places(source: xr.Dataset) -> int:
     return len(distinct_rows(source["x"].values)[0])
 
 
 def length_units(source: xr.Dataset) -> str:
-    """Observations with a direction are on the ground, in metres unless they say otherwise."""
-    return source["x"].attrs.get("units", "m" * ("look" in source or "tilt" in source))
+    """Return the units of ``x``. Observations with a direction are in metres by default."""
+    has_direction = "look" in source or "tilt" in source
+    return source["x"].attrs.get("units", "m" if has_direction else "")

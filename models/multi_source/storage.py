@@ -10,54 +10,53 @@ from ..core.interfaces import Storage
 from .data import MultiSourceData, layout_of
 from .displacement import Displacement
 from .mean import forward_models
-from .mean.forward_models import GivenForward, is_saved_whole
+from .mean.forward_models import GivenForward, is_serialisable
 from .mean.trials import working_trial
 from .options import Options
 
 
 class MultiSourceStorage(Storage[MultiSourceData]):
-    """Code is never saved, nor run from a file. The user's own is known again by its output."""
+    """Code is never saved, nor run from a file. A user's function is recognised by its output."""
 
     def to_tree(self) -> xr.DataTree:
         data, tree = self.data, forward_models.to_tree(self.data.models)
         for i, source in enumerate(data.sources.values()):
             tree[f"source_{i}"] = _storable(source)
         tree.attrs["sources"] = json.dumps(list(data.sources))
-        if not all(map(is_saved_whole, data.models.functions)):
+        if not all(map(is_serialisable, data.models.functions)):
             theta, output = working_trial(data.models, data.forward_at_data, self.parameters)
-            attrs = {"parameters": json.dumps(theta, default=_plain)}
+            attrs = {"parameters": json.dumps(theta, default=_to_json)}
             tree["forward_check"] = xr.DataArray(output, dims="checked", attrs=attrs)
         if data.displacement:
             tree["displacement"] = data.displacement.to_dataset()
-        tree.attrs["options"] = json.dumps(asdict(data.options), default=_plain)
+        tree.attrs["options"] = json.dumps(asdict(data.options), default=_to_json)
         return tree
 
     @staticmethod
     def from_tree(tree: xr.DataTree, forward: GivenForward | None) -> MultiSourceData:
-        forward, sources = forward_models.from_tree(tree, forward), {}
+        forward = forward_models.from_tree(tree, forward)
+        sources = {}
         for i, name in enumerate(json.loads(tree.attrs["sources"])):
             source = sources[name] = tree.children[f"source_{i}"].to_dataset()
             source.attrs = json.loads(source.attrs["json"])
-        options, output = (
-            Options(**json.loads(tree.attrs["options"])),
-            tree.dataset.get("forward_check"),
-        )
+        options = Options(**json.loads(tree.attrs["options"]))
+        output = tree.dataset.get("forward_check")
         node = tree.children.get("displacement")
         displacement = None if node is None else Displacement.from_dataset(node.to_dataset())
         return MultiSourceData(sources, layout_of(sources), forward, options, displacement, output)
 
 
 def _storable(source: xr.Dataset) -> xr.Dataset:
-    """Without the attributes and objects that a user may have hung on it, and NetCDF refuses."""
+    """Return a source without any attributes and objects of the user's that NetCDF refuses."""
     kept = source.drop_vars([k for k, v in source.variables.items() if v.dtype.kind in "Oc"])
     kept = kept.copy().drop_encoding()
     for variable in kept.variables.values():
         variable.attrs = {k: v for k, v in variable.attrs.items() if isinstance(v, str)}
     attrs = {str(key): value for key, value in source.attrs.items()}
-    kept.attrs = {"json": json.dumps(attrs, default=_plain)}
+    kept.attrs = {"json": json.dumps(attrs, default=_to_json)}
     return kept
 
 
-def _plain(value: object) -> object:
+def _to_json(value: object) -> object:
     array = np.asarray(value)
     return array.tolist() if array.dtype.kind in "biuf" else str(value)

@@ -42,7 +42,7 @@ def test_a_sill_that_is_fitted_as_a_sphere_is_warned_of(options):
 
 
 def test_so_is_a_body_that_leans_and_from_a_part_of_many_points(monkeypatch):
-    monkeypatch.setattr(data, "_MOST_SEARCHED", 100)
+    monkeypatch.setattr(data, "_MAX_SEARCH_OBSERVATIONS", 100)
     monkeypatch.setattr("terracal.multi_source.solvers.blocks._FEWEST_KEPT", 35)
     leaning = SPHERE + tc.okada(X, 500, -300, 1900, 300, 300, 60, 50, opening=8)
     model = tc.multi_source_model(images(leaning), solver="vecchia", **WHITE)

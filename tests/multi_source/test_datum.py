@@ -56,7 +56,7 @@ def test_the_posterior_and_all_that_follows_from_it_move_with_the_datum(forward)
         results |= {k: v + datum for k, v in results.items() if k.endswith("depth")}
         results["density"], results["gradient"] = density(point)
         if placed.body.outline:
-            results["outline"] = placed.body.outline(**placed.own(draw))
+            results["outline"] = placed.body.outline(**placed.arguments(draw))
         assert np.isfinite(results["density"])
         found.append(results)
     for name, value in found[0].items():

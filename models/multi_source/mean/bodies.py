@@ -1,4 +1,4 @@
-"""terracal's own bodies under the ground, by name: all that the model knows of each."""
+"""The built-in bodies under the ground, by name, with all that the model knows of each."""
 
 import inspect
 from collections.abc import Callable, Mapping
@@ -31,18 +31,18 @@ def _nothing(**_: Any) -> Draw:
 
 
 class Body(NamedTuple):
-    """The functions after ``priors`` take the body's parameters by name."""
+    """A kind of body. The functions after ``priors`` take its parameters by name."""
 
     function: Forward
     priors: Callable[[defaults.Ground], dict[str, Spec]]
     derived: Callable[..., Mapping[str, Any]] = _nothing
     outline: Callable[..., np.ndarray] | None = None
-    # The changes that describe the same body otherwise, and whether they make it the usual way.
+    # The changes that give the body's other description, and whether that is the conventional one.
     mirror: Callable[..., Draw] = _nothing
-    is_unusual: Callable[..., Any] = lambda **_: False
+    is_mirrored: Callable[..., Any] = lambda **_: False
 
 
-def _rectangle(top_depth: Any, width: Any, dip: Any) -> Draw:
+def _rectangle_depths(top_depth: Any, width: Any, dip: Any) -> Draw:
     height = width * abs(np.sin(np.radians(dip)))
     return {"depth": top_depth + height / 2, "bottom_depth": top_depth + height}
 
@@ -50,20 +50,20 @@ def _rectangle(top_depth: Any, width: Any, dip: Any) -> Draw:
 def _okada_derived(
     *, top_depth: Any, length: Any, width: Any, dip: Any, opening: Any, **_: Any
 ) -> Draw:
-    return _rectangle(top_depth, width, dip) | {"volume_change": opening * length * width}
+    return _rectangle_depths(top_depth, width, dip) | {"volume_change": opening * length * width}
 
 
 def _fault_derived(
-    *, length: Any, width: Any, magnitude: Any, shear_modulus: Any, **own: Any
+    *, length: Any, width: Any, magnitude: Any, shear_modulus: Any, **others: Any
 ) -> Draw:
     moment = moment_of(magnitude)
     sizes = {"moment": moment, "slip": moment / (shear_modulus * length * width)}
-    return sizes | _rectangle(own["top_depth"], width, own["dip"])
+    return sizes | _rectangle_depths(others["top_depth"], width, others["dip"])
 
 
-def _overturned(*, strike: Any, dip: Any, **own: Any) -> Draw:
-    """The walls change names, so slip up the dip becomes slip down it."""
-    slips = {name: -own[name] for name in ("rake", "dip_slip") if name in own}
+def _overturned(*, strike: Any, dip: Any, **others: Any) -> Draw:
+    """Describe a plane from its other side. The walls swap names, so dip slip changes sign."""
+    slips = {name: -others[name] for name in ("rake", "dip_slip") if name in others}
     return {"strike": strike + 180, "dip": 180 - dip} | slips
 
 
@@ -79,14 +79,14 @@ def _half_turn(*, rotation_x: Any, rotation_y: Any, rotation_z: Any, **_: Any) -
     return {"rotation_x": -rotation_x, "rotation_y": -rotation_y, "rotation_z": rotation_z + 180}
 
 
-def other_planes(
+def auxiliary_planes(
     lowest: float, *, strike: Any, dip: Any, rake: Any, top_depth: Any, width: Any, **_: Any
 ) -> list[Draw]:
-    """A fault's auxiliary plane about the same centre: as wide, and half as wide.
+    """Return a fault's auxiliary plane about the same centre: as wide, and half as wide.
 
     Both stay below the ground, whose least elevation is ``lowest``.
     """
-    depth = _rectangle(top_depth, width, dip)["depth"]
+    depth = _rectangle_depths(top_depth, width, dip)["depth"]
     strike, dip, rake = auxiliary_plane(strike, dip, rake)
     sin = np.maximum(np.sin(np.radians(dip)), 0.01)
     widest = np.minimum(width, 1.6 * (depth + lowest) / sin)
@@ -159,11 +159,11 @@ MEANINGS = {
     "shear_modulus": ("shear modulus of the rock", "Pa"),
     "poisson_ratio": ("Poisson's ratio of the rock", ""),
 }
-_OWN_MEANINGS = {
+_MEANINGS_BY_BODY = {
     ("yang", "radius_ratio"): "half of the long axis, over the depth below the ground",
     ("cdm", "volume_change"): "potency: the opening times the rectangles' area",
 }
-# Bounds that are the body's own, so that a posterior may rest against them.
+# Physical bounds, against which a posterior may rest.
 LIMITS = {
     "radius_ratio": (0.0,),
     "aspect_ratio": (0.0, 1.0),
@@ -172,7 +172,7 @@ LIMITS = {
 
 
 class FlatSum(Sum):
-    """A sum with a part of the user's own, from a file whose fit left out the elevations."""
+    """A sum with a user's function among its parts, from a file whose fit ignored elevations."""
 
 
 class Placed(NamedTuple):
@@ -187,43 +187,50 @@ class Placed(NamedTuple):
 
     @property
     def is_compact(self) -> bool:
-        """Whether it is a chamber or a crack, and not a rectangle whose slip may vary within it."""
+        """True for a chamber or a crack, and False for a rectangle, whose slip may be uneven."""
         return self.kind not in ("okada", "fault")
 
-    def name(self, own: str) -> str:
-        """The model's for one of the body's parameters."""
-        return f"{self.label}_{own}" if self.label and own != "poisson_ratio" else own
+    def name(self, argument: str) -> str:
+        """Return the model's name for one of the body's parameters."""
+        return (
+            f"{self.label}_{argument}" if self.label and argument != "poisson_ratio" else argument
+        )
 
-    def own[T](self, values: Mapping[Any, T]) -> dict[str, T]:
-        """The body's parameters among the model's."""
-        arguments = list(inspect.signature(self.body.function).parameters)[1:]
-        return {k: values[self.name(k)] for k in arguments if self.name(k) in values}
+    def arguments[T](self, values: Mapping[Any, T]) -> dict[str, T]:
+        """Pick the body's arguments out of the model's parameters, without the label's prefix."""
+        names = list(inspect.signature(self.body.function).parameters)[1:]
+        return {k: values[self.name(k)] for k in names if self.name(k) in values}
 
     def renamed[T](self, values: Mapping[str, T]) -> dict[str, T]:
-        return {self.name(own): value for own, value in values.items()}
+        return {self.name(argument): value for argument, value in values.items()}
 
-    def meaning(self, own: str, rate: str) -> tuple[str, str]:
-        """And the units, for data in metres followed by ``rate``."""
-        meaning = _OWN_MEANINGS.get((self.kind, own), MEANINGS[own][0])
-        return f"{self.label}: " * (self.name(own) != own) + meaning, MEANINGS[own][1].format(rate)
+    def meaning(self, argument: str, rate: str) -> tuple[str, str]:
+        """Return a parameter's meaning and units, for data in metres followed by ``rate``."""
+        meaning = _MEANINGS_BY_BODY.get((self.kind, argument), MEANINGS[argument][0])
+        prefix = f"{self.label}: " if self.name(argument) != argument else ""
+        return prefix + meaning, MEANINGS[argument][1].format(rate)
 
 
 def bodies_in(forward: Forward) -> list[Placed]:
     functions = {label: part.function for label, part in parts_of(forward).items()} or {"": forward}
     return [
-        Placed(kind, label) for label, f in functions.items() if isinstance(kind := name_of(f), str)
+        Placed(kind, label)
+        for label, f in functions.items()
+        if isinstance(kind := builtin_name(f), str)
     ]
 
 
 def takes_elevations(forward: Forward) -> bool:
-    """Tell whether the points' elevations are given to a forward model, as a third column."""
+    """Return whether the points' elevations are given to a forward model, as a third column."""
     return bool(bodies_in(forward)) and not isinstance(forward, FlatSum)
 
 
-def name_of(forward: Forward) -> Named | None:
-    """None if any of it is the user's own."""
+def builtin_name(forward: Forward) -> Named | None:
+    """Return a built-in body's name, or those of a sum's parts. None if any is user code."""
     if parts := parts_of(forward):
-        names = {label: str(name) for label, p in parts.items() if (name := name_of(p.function))}
+        names = {
+            label: str(name) for label, p in parts.items() if (name := builtin_name(p.function))
+        }
         return names if len(names) == len(parts) else None
     return next((name for name, body in BUILT_IN.items() if body.function is forward), None)
 
@@ -236,20 +243,22 @@ def from_name(named: Named) -> Forward:
     return BUILT_IN[named].function
 
 
-def in_graphs(forward: Forward) -> Forward:
-    """The same, in the form that is quickest to differentiate."""
+def for_gradients(forward: Forward) -> Forward:
+    """Return a forward model in the form that is quickest to differentiate."""
     if parts := parts_of(forward):
-        return Sum({label: in_graphs(part.function) for label, part in parts.items()})
+        return Sum({label: for_gradients(part.function) for label, part in parts.items()})
     return okada_in_one_op if forward is okada else forward
 
 
 def with_elevations(forward: Forward) -> Forward:
-    """Return the same for x with elevations, which a sum's parts of the user's own do not get."""
+    """Adapt a forward model to x with elevations, which a user's parts of a sum do not get."""
 
-    def on_the_map(function: Forward) -> Forward:
+    def without_elevations(function: Forward) -> Forward:
         return wraps(function, updated=())(lambda x, **theta: function(x[:, :2], **theta))
 
-    if name_of(forward):
+    if builtin_name(forward):
         return forward
     parts = {label: part.function for label, part in parts_of(forward).items()}
-    return Sum({label: f if name_of(f) else on_the_map(f) for label, f in parts.items()})
+    return Sum(
+        {label: f if builtin_name(f) else without_elevations(f) for label, f in parts.items()}
+    )

@@ -16,18 +16,18 @@ from ...forward.half_space import Forward
 from ...forward.sums import label_of, parts_of
 from ...priors.parameters import Layer, unknown_name
 from ...priors.specs import Spec, is_distribution, is_fixed, normalise, static_shape
-from .bodies import FlatSum, Placed, bodies_in, from_name, name_of, takes_elevations
+from .bodies import FlatSum, Placed, bodies_in, builtin_name, from_name, takes_elevations
 
 type GivenForward = Forward | Mapping[str, Forward]
 type Dims = dict[str, list[str]]
 type Coords = dict[str, list[Any]]
 
-_OWN_DIMS = ("source", "axis", "distance", "term", "product", "covariate", "observation")
+_RESERVED_DIMS = ("source", "axis", "distance", "term", "product", "covariate", "observation")
 
 
 @dataclass(frozen=True)
 class ForwardModels:
-    """Parameters of one name are shared, unless they are ``by_source``."""
+    """Each source's forward model. Parameters of one name are shared, unless ``by_source``."""
 
     given: GivenForward
     sources: Sequence[str]
@@ -50,13 +50,13 @@ class ForwardModels:
 
     @cached_property
     def functions(self) -> list[Forward]:
-        """Each once."""
+        """The distinct forward models."""
         return list({id(self.of(name)): self.of(name) for name in self.sources}.values())
 
     @cached_property
     def bodies(self) -> list[Placed]:
-        """terracal's own, among the forward models and their parts."""
-        return list(dict.fromkeys(each for f in self.functions for each in bodies_in(f)))
+        """The built-in bodies among the forward models and their parts."""
+        return list(dict.fromkeys(body for f in self.functions for body in bodies_in(f)))
 
     @property
     def label(self) -> str:
@@ -65,25 +65,25 @@ class ForwardModels:
         return ", ".join(f"{name}: {label_of(self.of(name))}" for name in self.sources)
 
     def users(self, parameter: str) -> list[str]:
-        return [name for name in self.sources if taken(self.of(name), [parameter])]
+        return [name for name in self.sources if accepted_names(self.of(name), [parameter])]
 
     def groups(self, sources: Collection[str]) -> list[list[str]]:
-        """Those that one run of a forward model serves together."""
+        """Group the sources that one run of a forward model can serve together."""
         groups: dict[Hashable, list[str]] = {}
         for name in sources:
-            apart = taken(self.of(name), self.by_source)
-            groups.setdefault(name if apart else id(self.of(name)), []).append(name)
+            varies_by_source = accepted_names(self.of(name), self.by_source)
+            groups.setdefault(name if varies_by_source else id(self.of(name)), []).append(name)
         return list(groups.values())
 
     def selection(self, source: str, names: Collection[str]) -> dict[str, int | None]:
-        """The parameters that a source's model takes, and its place in any that is by source."""
+        """Return the parameters that a source's model takes, with its index in those by source."""
         return {
             name: self.users(name).index(source) if name in self.by_source else None
-            for name in taken(self.of(source), names)
+            for name in accepted_names(self.of(source), names)
         }
 
     def defaults(self, named: Collection[str]) -> dict[str, float | None]:
-        """Each argument after ``x``, and the number that it is fixed at unless given a prior.
+        """Return each argument after ``x``, and the number that fixes it unless it has a prior.
 
         ``f(x, **parameters)`` takes those that are ``named``.
         """
@@ -94,10 +94,10 @@ class ForwardModels:
         return merged
 
 
-def taken(function: Forward, names: Collection[str]) -> list[str]:
+def accepted_names(function: Forward, names: Collection[str]) -> list[str]:
     arguments = list(inspect.signature(function).parameters.values())[1:]
-    is_open = any(argument.kind is argument.VAR_KEYWORD for argument in arguments)
-    return [name for name in names if is_open or any(name == each.name for each in arguments)]
+    takes_any = any(argument.kind is argument.VAR_KEYWORD for argument in arguments)
+    return [name for name in names if takes_any or any(name == arg.name for arg in arguments)]
 
 
 def selected(theta: Mapping[str, Tensor], selection: Mapping[str, int | None]) -> dict[str, Tensor]:
@@ -116,22 +116,26 @@ def _defaults(function: Forward, named: Collection[str]) -> dict[str, float | No
     return defaults
 
 
-def settled_dims(
+def resolve_dims(
     models: ForwardModels,
     layers: Sequence[Layer],
     dims: Mapping[str, str | Sequence[str]],
     coords: Mapping[str, Any],
 ) -> tuple[Dims, Coords]:
-    """The dimensions of the user's vector parameters, as given or as their priors imply."""
+    """Return the dims and coords of the user's vector parameters, as given or as priors imply."""
     labels = {dim: _labels(dim, given) for dim, given in coords.items()}
     priors = {k: v for layer in layers if not isinstance(layer, str) for k, v in layer.items()}
-    own = [f for f in models.functions if not name_of(f) and not isinstance(f, Emulator)]
-    vectors = [name for function in own for name in _defaults(function, priors)]
+    user_functions = [
+        f for f in models.functions if not builtin_name(f) and not isinstance(f, Emulator)
+    ]
+    user_parameters = [name for function in user_functions for name in _defaults(function, priors)]
     for name in dims:
-        if name not in vectors:
-            raise ValueError(f"In dims: {unknown_name('parameter of your own', name, vectors)}")
-    settled: Dims = {}
-    for name in dict.fromkeys(vectors):
+        if name not in user_parameters:
+            raise ValueError(
+                f"In dims: {unknown_name('parameter of your own', name, user_parameters)}"
+            )
+    resolved: Dims = {}
+    for name in dict.fromkeys(user_parameters):
         spec = priors.get(name)
         shape = _shape(spec, name, labels, models.users(name) if name in models.by_source else None)
         given = dims.get(name, getattr(spec, "dims", None) if not is_distribution(spec) else None)
@@ -143,13 +147,13 @@ def settled_dims(
                 raise ValueError(f"{name!r} has the dimension {dim!r}. Give its labels in coords.")
             labels.setdefault(dim, _labels(dim, range(length)))
         if names:
-            settled[name] = names
-    return settled, labels
+            resolved[name] = names
+    return resolved, labels
 
 
 def _labels(dim: str, given: Any) -> list[Any]:
-    """As numbers or text, which a file can hold."""
-    if dim in (*_OWN_DIMS, "chain", "draw", "mode"):
+    """Return a dimension's labels as numbers or text, which a file can hold."""
+    if dim in (*_RESERVED_DIMS, "chain", "draw", "mode"):
         raise ValueError(f"The dimension's name {dim!r} is taken. Choose another.")
     labels = np.asarray(given)
     if labels.ndim != 1 or len(set(labels.tolist())) < labels.size:
@@ -158,7 +162,7 @@ def _labels(dim: str, given: Any) -> list[Any]:
 
 
 def _shape(spec: Spec, name: str, coords: Coords, users: list[str] | None) -> tuple[int, ...]:
-    """That of one source's value, as far as the prior tells."""
+    """Return the shape of one source's value, as far as the prior tells."""
     if isinstance(spec, Mapping):
         pieces = spec.values() if users else ()
         return max((_shape(piece, name, coords, None) for piece in pieces), key=len, default=())
@@ -170,42 +174,44 @@ def _shape(spec: Spec, name: str, coords: Coords, users: list[str] | None) -> tu
 
 
 def to_tree(models: ForwardModels) -> xr.DataTree:
-    """Code is never saved: of the user's own function, only its name."""
+    """Return the forward models' saved form. Of a user's function, only the name is saved."""
     if not isinstance(models.given, Mapping):
-        return _node(models.given)
-    nodes = {f"forward_{i}": _node(function) for i, function in enumerate(models.functions)}
-    tree, identities = xr.DataTree(children=nodes), list(map(id, models.functions))
-    places = {name: identities.index(id(models.of(name))) for name in models.sources}
-    tree.attrs["forward_of"] = json.dumps(places)
+        return _to_node(models.given)
+    nodes = {f"forward_{i}": _to_node(function) for i, function in enumerate(models.functions)}
+    tree = xr.DataTree(children=nodes)
+    identities = list(map(id, models.functions))
+    indices = {name: identities.index(id(models.of(name))) for name in models.sources}
+    tree.attrs["forward_of"] = json.dumps(indices)
     return tree
 
 
 def from_tree(tree: xr.DataTree, given: GivenForward | None) -> GivenForward:
-    """``given`` is the user's own: by source, or one function for all that lack theirs."""
+    """Undo `to_tree`. ``given`` is the user's code: by source, or one function for all."""
     if "forward_of" not in tree.attrs:
-        return _restored(tree, None) if given is None else _as_fitted(tree, given)
-    places, functions = json.loads(tree.attrs["forward_of"]), {}
-    for place in places.values():
-        if place not in functions:
-            alike = [other for other in places if places[other] == place]
-            own = (
-                next((given[s] for s in alike if s in given), None)
+        return _from_node(tree, None) if given is None else _as_fitted(tree, given)
+    indices = json.loads(tree.attrs["forward_of"])
+    functions: dict[int, Forward] = {}
+    for index in indices.values():
+        if index not in functions:
+            sharing = [source for source in indices if indices[source] == index]
+            user_function = (
+                next((given[source] for source in sharing if source in given), None)
                 if isinstance(given, Mapping)
                 else given
             )
-            functions[place] = _restored(tree.children[f"forward_{place}"], own)
-    return {name: functions[place] for name, place in places.items()}
+            functions[index] = _from_node(tree.children[f"forward_{index}"], user_function)
+    return {name: functions[index] for name, index in indices.items()}
 
 
-def is_saved_whole(forward: Forward) -> bool:
-    return isinstance(forward, Emulator) or bool(name_of(forward))
+def is_serialisable(forward: Forward) -> bool:
+    return isinstance(forward, Emulator) or bool(builtin_name(forward))
 
 
-def _node(forward: Forward) -> xr.DataTree:
+def _to_node(forward: Forward) -> xr.DataTree:
     node = xr.DataTree()
     if isinstance(forward, Emulator):
         node["emulator"] = surrogate_of(forward).to_tree()
-    elif isinstance(named := name_of(forward), str):
+    elif isinstance(named := builtin_name(forward), str):
         node.attrs["forward"] = named
     elif named:
         node.attrs["forward_parts"] = json.dumps(named)
@@ -215,21 +221,21 @@ def _node(forward: Forward) -> xr.DataTree:
     return node
 
 
-def _restored(node: xr.DataTree, own: Forward | None) -> Forward:
+def _from_node(node: xr.DataTree, user_function: Forward | None) -> Forward:
     if "emulator" in node.children:
         return Emulator(Surrogate.from_tree(node.children["emulator"]))
     if "user_forward" not in node.attrs:
         return from_name(node.attrs.get("forward") or json.loads(node.attrs["forward_parts"]))
-    if own is None:
+    if user_function is None:
         raise ValueError(
             f"This fit used your own forward model, {node.attrs['user_forward']!r}, and files "
             "hold no code. Pass it again: tc.load(path, forward=...)."
         )
-    return _as_fitted(node, own)
+    return _as_fitted(node, user_function)
 
 
-def _as_fitted(node: xr.DataTree, own: Any) -> Any:
-    """A sum with a part of the user's own gets the elevations only if it did in the fit."""
-    if "user_forward" in node.attrs and parts_of(own) and not node.attrs["takes_elevations"]:
-        return FlatSum({label: part.function for label, part in parts_of(own).items()})
-    return own
+def _as_fitted(node: xr.DataTree, forward: Any) -> Any:
+    """Return a user's forward model as fitted: a sum gets the elevations only if it did then."""
+    if "user_forward" in node.attrs and parts_of(forward) and not node.attrs["takes_elevations"]:
+        return FlatSum({label: part.function for label, part in parts_of(forward).items()})
+    return forward

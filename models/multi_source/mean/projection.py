@@ -17,7 +17,7 @@ from ...forward.black_box import BlackBox
 from ...forward.half_space import Forward, ImpossibleBodyError
 from ...prepare.downsampling import box_places
 from ..layout import distinct_rows
-from .bodies import in_graphs, name_of, takes_elevations, with_elevations
+from .bodies import builtin_name, for_gradients, takes_elevations, with_elevations
 from .forward_models import ForwardModels, selected
 
 type AtDraw = Callable[[Draw], np.ndarray]
@@ -25,7 +25,7 @@ type Shapes = Mapping[str, tuple[int, ...]]
 
 # Tilt is the difference in uplift over this many metres. Its relative error is about the square of
 # this over the body's depth.
-_TILT_BASE = 1.0
+_TILT_BASELINE = 1.0
 BLACK_BOX_REMEDY = (
     "Give a NumPy or SciPy function, or one that runs a program, as tc.black_box(f). Or write it "
     "with pytensor.tensor (pt.exp, pt.where, pt.stack)."
@@ -33,7 +33,10 @@ BLACK_BOX_REMEDY = (
 
 
 class Projected:
-    """``places`` has each source's points (n, p), where a rounded copy has become the original."""
+    """The forward models at the sources' observations, as a graph or as a numeric function.
+
+    ``places`` has each source's points (n, p), where a rounded copy has become the original.
+    """
 
     def __init__(
         self,
@@ -42,7 +45,8 @@ class Projected:
         places: Mapping[str, np.ndarray],
         box_means: bool,
     ) -> None:
-        self._models, groups = models, models.groups(sources)
+        self._models = models
+        groups = models.groups(sources)
         stencils = {
             name: stencil_of(source, places[name], box_means, takes_elevations(models.of(name)))
             for name, source in sources.items()
@@ -67,15 +71,21 @@ class Projected:
         return parts[0] if len(parts) == 1 else pt.concatenate(parts)[self._order]
 
     def numeric(self, shapes: Shapes) -> AtDraw:
-        """As a function of a draw, whose entries for θ have these ``shapes``."""
+        """Return the projection as a function of a draw, whose θ has these ``shapes``."""
         prepared = []
         for source, run in self.runs.items():
             selection = self._models.selection(source, shapes)
-            own = {name: shapes[name][i is not None :] for name, i in selection.items()}
-            prepared.append((run, run.numeric(own), selection))
+            run_shapes = {
+                name: shapes[name] if i is None else shapes[name][1:]
+                for name, i in selection.items()
+            }
+            prepared.append((run, run.numeric(run_shapes), selection))
 
         def function(draw: Draw) -> np.ndarray:
-            parts = [run.observed(output(selected(draw, own))) for run, output, own in prepared]
+            parts = [
+                run.observed(output(selected(draw, selection)))
+                for run, output, selection in prepared
+            ]
             return parts[0] if len(parts) == 1 else np.concatenate(parts)[self._order]
 
         return function
@@ -96,25 +106,24 @@ class Run:
         self, forward: Forward, sources: Mapping[str, xr.Dataset], stencils: list[Stencil]
     ) -> None:
         self.forward, self._sources = forward, sources
-        *starts, self._size = np.cumsum([0, *(each.sizes["point"] for each in sources.values())])
+        *starts, self._size = np.cumsum([0, *(s.sizes["point"] for s in sources.values())])
         self._rows = np.concatenate([s.rows + at for s, at in zip(stencils, starts, strict=True)])
         self._weights = np.concatenate([stencil.weights for stencil in stencils])
         self.points, self._index = distinct_rows(np.concatenate([s.places for s in stencils]))
         if takes_elevations(forward) and self.points.shape[1] == 3:
             self.forward = with_elevations(forward)
-        # Several sources' times are in no order together, and a solver needs them to ascend.
-        if isinstance(forward, BlackBox) and self._index[: len(stencils[0].rows)].max() + 1 < len(
-            self.points
-        ):
+        # Several sources' times are not sorted together, and an ODE solver needs them to ascend.
+        first_source = self._index[: len(stencils[0].rows)]
+        if isinstance(forward, BlackBox) and first_source.max() + 1 < len(self.points):
             order = np.lexsort(self.points.T[::-1])
             self.points, self._index = self.points[order], np.argsort(order)[self._index]
 
     def symbolic(self, theta: Mapping[str, Tensor]) -> TensorVariable:
-        """The forward model's own output."""
+        """Return the graph of the forward model's output, before projection."""
         try:
-            output = pt.as_tensor(in_graphs(self.forward)(self.points.copy(), **theta))
+            output = pt.as_tensor(for_gradients(self.forward)(self.points.copy(), **theta))
         except Exception as error:
-            if _is_refusal(error):
+            if _raised_by_terracal(error):
                 raise
             raise ValueError(
                 f"The forward model failed on x of shape {self.points.shape} and symbolic "
@@ -124,11 +133,11 @@ class Run:
         return self._checked(output.astype("float64"), output.type.shape)
 
     def numeric(self, shapes: Shapes) -> AtDraw:
-        """The same as a function of the arguments' values. It is NaN where it is not defined."""
+        """Return the output as a function of the arguments' values. It is NaN where undefined."""
         if isinstance(self.forward, BlackBox):
             output: AtDraw = partial(self.forward.output, self.points)
-        elif name_of(self.forward):
-            output = self._of_body
+        elif builtin_name(self.forward):
+            output = self._body_output
         else:
             symbols = [pt.tensor(name, dtype="float64", shape=s) for name, s in shapes.items()]
             with pytensor_turn, user_turn:
@@ -141,30 +150,30 @@ class Run:
         return lambda theta: self._checked(values := output(theta), values.shape)
 
     def observed(self, output: Tensor) -> Tensor:
-        """What the sources see of the forward model's output."""
+        """Project the forward model's output on the observations' looks and stencils."""
         if output.ndim == 2:
-            seen = (output[self._index] * self._looks).sum(1)
+            projected = (output[self._index] * self._looks).sum(1)
         elif tilts := [name for name, source in self._sources.items() if "tilt" in source]:
             raise ValueError(
                 f"Source {tilts[0]!r} is tilt, so the forward model must return (n, 3) "
                 "displacements east, north and up, not (n,) values."
             )
         else:
-            seen = output[self._index]
+            projected = output[self._index]
         if len(self._rows) == self._size:
-            return seen
-        if isinstance(seen, np.ndarray):
-            return np.bincount(self._rows, seen * self._weights)
-        return pt.zeros(self._size)[self._rows].inc(seen * self._weights)
+            return projected
+        if isinstance(projected, np.ndarray):
+            return np.bincount(self._rows, projected * self._weights)
+        return pt.zeros(self._size)[self._rows].inc(projected * self._weights)
 
-    def _of_body(self, theta: Draw) -> np.ndarray:
+    def _body_output(self, theta: Draw) -> np.ndarray:
         try:
             return self.forward(self.points, **theta)
         except ImpossibleBodyError:
             return np.full((len(self.points), 3), np.nan)
 
     def _checked(self, output: Tensor, shape: tuple[int | None, ...]) -> Tensor:
-        """A column (n, 1) counts as (n,)."""
+        """Check the output's shape. A column (n, 1) counts as (n,)."""
         n = len(self.points)
         if shape[:1] not in ((n,), (None,)) or shape[1:] not in ((), (1,), (3,), (None,)):
             raise ValueError(
@@ -178,8 +187,8 @@ class Run:
         return np.concatenate([look_of(*item) for item in self._sources.items()])[self._rows]
 
 
-def _is_refusal(error: Exception) -> bool:
-    """Whether terracal raised it, with a remedy of its own."""
+def _raised_by_terracal(error: Exception) -> bool:
+    """Return whether terracal raised the error, which then already names a remedy."""
     trace = error.__traceback__
     while trace and trace.tb_next:
         trace = trace.tb_next
@@ -188,11 +197,14 @@ def _is_refusal(error: Exception) -> bool:
 
 
 def stencil_of(source: xr.Dataset, x: np.ndarray, box_means: bool, is_body: bool) -> Stencil:
-    """terracal's own bodies take any elevation as a third column."""
+    """Return a source's stencil: a central difference for tilt, a mean over a box, or the point.
+
+    A built-in body takes any elevation as a third column.
+    """
     if "tilt" in source:
         axes = _directions(source, "tilt")
-        step = axes / np.linalg.norm(axes, axis=1, keepdims=True) * _TILT_BASE / 2
-        steps, weights = np.array([step, -step]), np.array([1, -1]) / _TILT_BASE
+        step = axes / np.linalg.norm(axes, axis=1, keepdims=True) * _TILT_BASELINE / 2
+        steps, weights = np.array([step, -step]), np.array([1, -1]) / _TILT_BASELINE
     elif box_means and (within := box_places(source)) is not None:
         steps, weights = within, np.full(len(within), 1 / len(within))
     else:
@@ -204,7 +216,7 @@ def stencil_of(source: xr.Dataset, x: np.ndarray, box_means: bool, is_body: bool
 
 
 def look_of(name: str, source: xr.Dataset) -> np.ndarray:
-    """What each of a source's observations takes of a displacement, (n, 3)."""
+    """Return the direction (n, 3) along which each of a source's observations is measured."""
     if "tilt" in source:
         return np.tile([0.0, 0.0, 1.0], (source.sizes["point"], 1))
     if "look" not in source:

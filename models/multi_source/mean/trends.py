@@ -1,4 +1,4 @@
-"""μₗ: the terms of a source's own that are linear in their parameters."""
+"""The trend μₗ: each source's terms that are linear in their parameters."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -17,14 +17,14 @@ type Bases = dict[str, np.ndarray]  # by term, (points, its coefficients)
 
 @dataclass(frozen=True)
 class Trends:
-    """A constant, a plane, a quadratic and covariates, each if asked for, and about its middle."""
+    """A constant, a plane, a quadratic and covariates, each optional and each centred."""
 
     sources: Mapping[str, xr.Dataset]
     layout: Layout
     offset: bool
     ramp: bool | str
     covariates: Sequence[str]
-    sloping: Sequence[str]  # the sources that may have slopes in those
+    sloping: Sequence[str]  # the sources that may have slopes in the covariates
 
     def __post_init__(self) -> None:
         for name in self.covariates:
@@ -36,21 +36,19 @@ class Trends:
 
     @property
     def terms(self) -> list[str]:
-        asked = self.offset, self.ramp, self.ramp == "quadratic", self.covariates
-        return [term for term, wanted in zip(TERMS, asked, strict=True) if wanted]
+        requested = self.offset, self.ramp, self.ramp == "quadratic", self.covariates
+        return [term for term, wanted in zip(TERMS, requested, strict=True) if wanted]
 
     @property
     def products(self) -> dict[str, tuple[int, int]]:
         """The pairs of axes in a quadratic, by label."""
-        axes, pairs = (
-            self.layout.axes,
-            combinations_with_replacement(range(len(self.layout.axes)), 2),
-        )
+        axes = self.layout.axes
+        pairs = combinations_with_replacement(range(len(axes)), 2)
         return {axes[i] + axes[j]: (i, j) for i, j in pairs}
 
     @property
     def ranges(self) -> np.ndarray:
-        """Each covariate's greatest within a source; 1 if it varies in none."""
+        """Each covariate's greatest range within a source, or 1 if it varies in none."""
         ranges = np.zeros(len(self.covariates))
         for name, source in self.sources.items():
             slopes = self.bases(name, source, source["x"].values).get(SLOPE, ranges[None])
@@ -58,19 +56,20 @@ class Trends:
         return np.where(ranges > 0, ranges, 1.0)
 
     def varying(self, source: str) -> list[str]:
-        """The covariates that a source can tell from its offset."""
-        own = self.sources[source]
+        """Return the covariates whose slopes a source can tell from its offset."""
+        dataset = self.sources[source]
         return [
             name
             for name in self.covariates
             if source in self.sloping
-            and name in own.variables
-            and np.ptp(_values(source, own, name))
+            and name in dataset.variables
+            and np.ptp(_values(source, dataset, name))
         ]
 
     def bases(self, source: str, place: xr.Dataset, x: np.ndarray) -> Bases:
-        """At the points ``x`` of ``place``, which holds their covariates."""
-        centred, slopes = x - self.layout.centre, np.zeros((len(x), len(self.covariates)))
+        """Return each term's design matrix at the points ``x``, with covariates from ``place``."""
+        centred = x - self.layout.centre
+        slopes = np.zeros((len(x), len(self.covariates)))
         for name in self.varying(source):
             mean = _values(source, self.sources[source], name).mean()
             slopes[:, self.covariates.index(name)] = _values(source, place, name) - mean
@@ -82,7 +81,7 @@ class Trends:
     def at(
         self, given: Mapping[str, Tensor], source: np.ndarray | int, bases: Bases
     ) -> Tensor | float:
-        """μₗ at the points of ``bases``: of one source, or of one source each."""
+        """Return μₗ at the points of ``bases``. ``source`` is one index, or one for each point."""
         constant = of_source(given[OFFSET], source) if self.offset else 0.0
         return sum(
             ((given[term][source] * basis).sum(-1) for term, basis in bases.items()), constant
@@ -90,7 +89,7 @@ class Trends:
 
 
 def of_source(values: Tensor, source: np.ndarray | int) -> Tensor:
-    """``values[source]``. With a flat index, PyTensor would unroll stacked priors into N nodes."""
+    """Return ``values[source]``. With a flat index, PyTensor unrolls stacked priors N times."""
     return values[np.asarray(source)[..., None]][..., 0]
 
 

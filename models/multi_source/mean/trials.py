@@ -1,4 +1,4 @@
-"""Trying the forward models on draws from the priors, before any time is spent on a fit."""
+"""Trial runs of the forward models on draws from the priors, before time is spent on a fit."""
 
 import warnings
 from contextlib import suppress
@@ -11,21 +11,21 @@ from ...core.types import Draw
 from ...forward.black_box import BlackBox, shown
 from ...priors.links import parents_of
 from ...priors.specs import prior_draws
-from .bodies import name_of
-from .forward_models import ForwardModels, is_saved_whole, selected
+from .bodies import builtin_name
+from .forward_models import ForwardModels, is_serialisable, selected
 from .projection import BLACK_BOX_REMEDY, AtDraw, Projected, Shapes
 
 _TRIALS = 50
 
 
 def theta_shapes(parameters: Parameters) -> Shapes:
-    """The entries of θ, the fixed ones too."""
+    """Return the shape of each entry of θ, the fixed ones too."""
     declared = parameters.declared.items()
-    return {name: parameters.shape(name) for name, each in declared if each.calibration}
+    return {name: parameters.shape(name) for name, entry in declared if entry.calibration}
 
 
 def theta_draws(parameters: Parameters, count: int) -> dict[str, np.ndarray] | None:
-    """The same ``count`` draws of θ at each call. None if a prior is improper."""
+    """Return ``count`` prior draws of θ, the same at each call. None if a prior is improper."""
     names = list(theta_shapes(parameters))
     columns = prior_draws([parameters.variables[name] for name in names], count)
     return None if columns is None else dict(zip(names, map(np.asarray, columns), strict=True))
@@ -34,7 +34,7 @@ def theta_draws(parameters: Parameters, count: int) -> dict[str, np.ndarray] | N
 def working_trial(
     models: ForwardModels, projected: Projected, parameters: Parameters
 ) -> tuple[Draw, np.ndarray]:
-    """The first θ from the priors that gives finite values, and those."""
+    """Return the first prior draw of θ that gives a finite output, and that output."""
     function, trials = projected.numeric(theta_shapes(parameters)), _trials(parameters)
     for trial in trials:
         with np.errstate(all="ignore"):
@@ -42,7 +42,7 @@ def working_trial(
                 return trial, output
     for source, run in projected.runs.items():
         theta = selected(trial, models.selection(source, trial))
-        if name_of(run.forward):
+        if builtin_name(run.forward):
             run.forward(run.points, **theta)  # an impossible body says why
         with np.errstate(all="ignore"):
             output = run.numeric({name: np.shape(value) for name, value in theta.items()})(theta)
@@ -56,14 +56,14 @@ def working_trial(
     )
 
 
-def check_own_code(
+def check_user_code(
     models: ForwardModels, projected: Projected, parameters: Parameters, trial: Draw
 ) -> None:
     """Refuse a function whose graph is not what it computes, or that ignores a parameter."""
-    if all(map(is_saved_whole, models.functions)):
+    if all(map(is_serialisable, models.functions)):
         return
     for source, run in projected.runs.items():
-        if is_saved_whole(run.forward) or isinstance(run.forward, BlackBox):
+        if is_serialisable(run.forward) or isinstance(run.forward, BlackBox):
             continue
         theta, direct = selected(trial, models.selection(source, trial)), None
         # PyTensor code need not take numbers.
@@ -81,11 +81,11 @@ def check_own_code(
                 )
     function, trials = projected.numeric(theta_shapes(parameters)), [trial, *_trials(parameters)]
     parents = {
-        parent.name for each in parameters.chosen.values() for parent in parents_of(each.spec)
+        parent.name for choice in parameters.chosen.values() for parent in parents_of(choice.spec)
     }
     for name in parameters.calibration_names:
-        is_own = not all(is_saved_whole(models.of(source)) for source in models.users(name))
-        if is_own and name not in parents and not _matters(function, name, trials):
+        in_user_code = not all(is_serialisable(models.of(source)) for source in models.users(name))
+        if in_user_code and name not in parents and not _depends_on(function, name, trials):
             raise ValueError(
                 f"The forward model's output does not depend on {name!r}, in {_TRIALS} draws from "
                 f"the priors. Remove it, or fix it at a number. If it should: {BLACK_BOX_REMEDY}"
@@ -102,7 +102,8 @@ def _trials(parameters: Parameters) -> list[Draw]:
     ]
 
 
-def _matters(function: AtDraw, name: str, trials: list[Draw]) -> bool:
+def _depends_on(function: AtDraw, name: str, trials: list[Draw]) -> bool:
+    """Return whether changing one parameter ever changes the function's output."""
     with np.errstate(all="ignore"):
         return any(
             not np.array_equal(function(one), function(one | {name: other[name]}), equal_nan=True)

@@ -28,7 +28,7 @@ from ..mean.trials import theta_shapes
 from ..predict import Points, observed_sources, predict
 
 _DRAWS, _OUTLINES = 20, 40
-_ELLIPSE = 2.448  # standard deviations that hold 95% in a plane
+_ELLIPSE_SDS = 2.448  # standard deviations that hold 95% in a plane
 _OBSERVED, _MODELLED = "0.1", "#d62728"
 _SCENE_TITLES = "data", "model", "residual"
 _NETWORK_TITLES = "horizontal", "vertical", "residual, horizontal"
@@ -37,7 +37,7 @@ _ARROWS: dict[str, Any] = {"angles": "xy", "scale_units": "xy", "scale": 1, "min
 
 @dataclass(frozen=True)
 class _Frame:
-    """From metres to the maps' coordinates: longitude and latitude, or without an origin, km."""
+    """A map from metres to the plots' coordinates: longitude and latitude, or km with no origin."""
 
     origin: Origin | None
 
@@ -72,13 +72,14 @@ def plot_maps(
     if fringe is not None and not 0 < fringe < np.inf:
         raise ValueError(f"fringe is {fringe!r}. Give half the radar's wavelength, such as 0.028.")
     predictions = predict(data, parameters, fit, points, _DRAWS, False)
-    draws, layers = parameters.draws(fit, _OUTLINES), {}
+    draws = parameters.draws(fit, _OUTLINES)
+    layers = {}
     for name, source in sources.items():
-        seen = (source["value"] - predictions[name]["offset"]).values
+        detrended = (source["value"] - predictions[name]["offset"]).values
         model = predictions[name]["forward"].values
         noise = np.mean([draw["noise_sd"][list(data.sources).index(name)] for draw in draws])
         sd = np.hypot(column([source], "sd", 0.0), noise)
-        values = np.array([seen, model, seen - model])
+        values = np.array([detrended, model, detrended - model])
         layers[name] = _Layer(source, frame(source["x"].values), values, sd)
     networks = _networks(sources)
     stations = {name for network in networks.values() for name in network.values()}
@@ -87,10 +88,10 @@ def plot_maps(
         raise ValueError("Tilt is not mapped. Use model.plot(fit).")
 
     outlines = _outlines(data, parameters, draws)
-    places = [layer.at for layer in layers.values()] + [frame(each[0]) for each in outlines]
+    places = [layer.at for layer in layers.values()] + [frame(shapes[0]) for shapes in outlines]
     box = limits_of(places, 0.16 if networks else 0.03)  # arrows need room
-    shape = np.clip(np.ptp(box[1]) * frame.aspect / np.ptp(box[0]), 0.35, 1.5)
-    figure = new_figure(10.5, 2.9 * shape * len(rows) + 0.25 * len(rows) + 1.1, "compressed")
+    panel_aspect = np.clip(np.ptp(box[1]) * frame.aspect / np.ptp(box[0]), 0.35, 1.5)
+    figure = new_figure(10.5, 2.9 * panel_aspect * len(rows) + 0.25 * len(rows) + 1.1, "compressed")
     axes = figure.subplots(len(rows), 3, sharex=True, sharey=True, squeeze=False)
     for axis in axes.flat:
         axis.set(xlim=box[0], ylim=box[1], aspect=frame.aspect)
@@ -102,8 +103,8 @@ def plot_maps(
         titles = _SCENE_TITLES if name in scenes else _NETWORK_TITLES
         for title, axis in zip(titles, row, strict=True):
             axis.set_title(literal(f"{name}: {title}"), fontsize=10, pad=3)
-            for each in outlines:
-                _draw_outlines(axis, list(map(frame, each)), with_draws=axis is row[1])
+            for shapes in outlines:
+                _draw_outlines(axis, list(map(frame, shapes)), with_draws=axis is row[1])
     _label(figure, axes, frame, bool(outlines), bool(networks))
     return figure
 
@@ -119,7 +120,7 @@ def _frame(data: MultiSourceData, coordinates: str | None) -> _Frame:
 
 
 def _networks(sources: Sources) -> dict[str, dict[int, str]]:
-    """The sources that are components of one network of stations, by axis."""
+    """Group the sources that are components of one network of stations, by axis."""
     networks: dict[str, dict[int, str]] = {}
     for name, source in sources.items():
         look = source["look"].values if "look" in source else np.zeros(0)
@@ -135,14 +136,14 @@ def _networks(sources: Sources) -> dict[str, dict[int, str]]:
 def _outlines(
     data: MultiSourceData, parameters: Parameters, draws: list[Draw]
 ) -> list[list[np.ndarray]]:
-    """For each body, its outline at each draw, the most central first. A point is its own."""
+    """Return each body's outline at each draw, the medoid first. A point source's is its point."""
     outlines = []
     for placed in data.bodies:
         source = data.models.users(placed.name("east"))[0]
         selection = data.models.selection(source, theta_shapes(parameters))
-        own = [placed.own(selected(draw, selection)) for draw in draws]
+        bodies = [placed.arguments(selected(draw, selection)) for draw in draws]
         outline = placed.body.outline or (lambda east, north, **_: np.array([[east, north]]))
-        shapes = [outline(**each) for each in own]
+        shapes = [outline(**arguments) for arguments in bodies]
         corners = np.array([[shape[0], shape.min(0), shape.max(0)] for shape in shapes])
         distances = abs(corners[:, None] - corners).sum((1, 2, 3))
         outlines.append([shapes[i] for i in np.argsort(distances)])
@@ -158,40 +159,45 @@ def _draw_scenes(
     for layer, row in zip(layers, axes, strict=True):
         footprint = Footprint(layer.at, row[0].get_aspect())
         for values, axis in zip(layer.values, row, strict=True):
-            shown = (values + limit) % fringe - limit if fringe else values
+            plotted = (values + limit) % fringe - limit if fringe else values
             axis.set_facecolor("0.6" if fringe else "0.85")
-            drawn = footprint.draw(axis, shown, cmap=cmap, vmin=-limit, vmax=limit)
+            drawn = footprint.draw(axis, plotted, cmap=cmap, vmin=-limit, vmax=limit)
     has_look = all("look" in layer.source for layer in layers)
     label = with_units("toward the satellite" if has_look else "value", units)
-    label += ", wrapped" * bool(fringe)
+    if fringe:
+        label += ", wrapped"
     figure.colorbar(drawn, ax=axes, label=label, aspect=18 * len(layers), pad=0.015)
 
 
 def _draw_network(row: np.ndarray, components: Mapping[int, _Layer], units: str) -> None:
-    """Horizontal arrows, vertical ones, and the horizontal residuals, all on one scale."""
+    """Draw horizontal arrows, vertical ones, and the horizontal residuals, all on one scale."""
     at = np.unique(np.concatenate([layer.at for layer in components.values()]), axis=0)
     values, sd = np.full((3, len(at), 3), np.nan), np.zeros((len(at), 3))
     for axis, layer in components.items():
         index = KDTree(at).query(layer.at)[1]
         values[:, index, axis], sd[index, axis] = layer.values, layer.sd
     longest = np.linalg.norm(np.nan_to_num(values[:2]), axis=-1).max() or 1.0
-    # In the maps' own units, so that the ellipses, which are drawn in those, sit on the tips.
+    # In data coordinates, as the ellipses are, so that those sit on the arrows' tips.
     stretch = 0.16 * np.ptp(row[0].get_xlim()) / longest * np.array([1, 1 / row[0].get_aspect()])
-    upright = np.stack([0 * values[..., 2], values[..., 2]], -1)
-    level = values[..., :2]
-    level = np.where(np.isnan(level).all(-1, keepdims=True), np.nan, np.nan_to_num(level))
-    panels = [(level[:2], sd[:, :2]), (upright[:2], None), (level[2:], sd[:, :2])]
+    vertical = np.stack([0 * values[..., 2], values[..., 2]], -1)
+    horizontal = values[..., :2]
+    horizontal = np.where(
+        np.isnan(horizontal).all(-1, keepdims=True), np.nan, np.nan_to_num(horizontal)
+    )
+    panels = [(horizontal[:2], sd[:, :2]), (vertical[:2], None), (horizontal[2:], sd[:, :2])]
     for axis, (arrows, errors) in zip(row, panels, strict=True):
         tips = at + arrows[0] * stretch
         if errors is None:
             bars = 1.96 * sd[:, 2] * stretch[1]
             axis.errorbar(*tips.T, yerr=bars, fmt="none", ecolor="0.5", lw=0.6, capsize=2)
         else:
-            for tip, size in zip(tips, 2 * _ELLIPSE * errors * stretch, strict=True):
+            for tip, size in zip(tips, 2 * _ELLIPSE_SDS * errors * stretch, strict=True):
                 axis.add_patch(Ellipse(tip, *size, fc="none", ec="0.5", lw=0.6))
         styles = (_OBSERVED, 0.008), (_MODELLED, 0.005)
-        for each, (colour, width) in zip(arrows, styles, strict=False):
-            axis.quiver(*at.T, *(each * stretch).T, color=colour, width=width, zorder=4, **_ARROWS)
+        for vectors, (colour, width) in zip(arrows, styles, strict=False):
+            axis.quiver(
+                *at.T, *(vectors * stretch).T, color=colour, width=width, zorder=4, **_ARROWS
+            )
         axis.plot(*at.T, "^", color="0.3", markersize=3)
     size = MaxNLocator(2, steps=[1, 2, 5, 10]).tick_values(0, longest)[1]
     start = np.array(row[0].transLimits.inverted().transform((0.05, 0.04)))

@@ -9,13 +9,13 @@ from ...forward.fault import auxiliary_plane, plane_vectors
 from ..mean.bodies import Placed
 
 _ANGLES = ("strike", "dip", "rake")
-_UNDECIDED = 0.05
+_UNDECIDED = 0.05  # the lighter plane's weight, from which the data cannot choose
 
 
 def nodal_planes(placed: Placed, parameters: Parameters, fit: xr.DataTree) -> xr.Dataset | None:
-    """Each plane's weight and median angles, heavier first. None if the priors fix the plane.
+    """Return each plane's weight and median angles, heavier first, or None for a fixed plane.
 
-    A draw belongs to the plane whose normal is nearer its own. For a plane with no draws, the
+    A draw belongs to the plane whose normal is nearer to the draw's. For a plane with no draws, the
     weight is that of its modes by Laplace's approximation.
     """
     names = [placed.name(angle) for angle in _ANGLES]
@@ -24,33 +24,35 @@ def nodal_planes(placed: Placed, parameters: Parameters, fit: xr.DataTree) -> xr
         return None
     modes = parameters.everything(fit["modes"].to_dataset())
     posterior = parameters.everything(parameters.posterior(fit))
-    tops, draws = (
-        np.array([each[name].values.ravel() for name in names]) for each in (modes, posterior)
+    mode_angles, draw_angles = (
+        np.array([dataset[name].values.ravel() for name in names]) for dataset in (modes, posterior)
     )
     weights = modes["mode_weight"].values
-    best = tops[:, weights.argmax()]
+    best = mode_angles[:, weights.argmax()]
 
     def cosines(angles: np.ndarray) -> np.ndarray:
-        """Between each normal and those of the best mode's two planes, (n, 2)."""
+        """Return |cos| between each normal and those of the best mode's two planes, (n, 2)."""
         return abs(plane_vectors(*angles)[0] @ plane_vectors(*best).T)
 
-    rows, of_draws = [], cosines(draws).argmax(1)
+    plane_of_draw = cosines(draw_angles).argmax(1)
+    rows = []
     for plane in range(2):
-        if (own := of_draws == plane).any():
-            rows.append([own.mean(), *np.median(draws[:, own], axis=1)])
-        elif (own := cosines(tops)[:, plane] > 0.5**0.5).any():
-            rows.append([weights[own].sum(), *tops[:, own][:, weights[own].argmax()]])
-        else:  # the climbs from it led away
+        in_draws = plane_of_draw == plane
+        in_modes = cosines(mode_angles)[:, plane] > 0.5**0.5
+        if in_draws.any():
+            rows.append([in_draws.mean(), *np.median(draw_angles[:, in_draws], axis=1)])
+        elif in_modes.any():
+            heaviest = mode_angles[:, in_modes][:, weights[in_modes].argmax()]
+            rows.append([weights[in_modes].sum(), *heaviest])
+        else:  # the optimisations that started on this plane left it
             rows.append([0.0, *auxiliary_plane(*best)])
     order = np.argsort([-row[0] for row in rows])
     weight, strike, dip, rake = np.array(rows)[order].T
     angles = {"strike": strike % 360, "dip": dip, "rake": (rake + 180) % 360 - 180}
     planes = xr.Dataset({k: ("plane", v, {"units": "degrees"}) for k, v in angles.items()})
-    labels = np.argsort(order)[of_draws].reshape(posterior.sizes["chain"], -1)
-    planes["weight"], planes["plane_of_draw"] = (
-        ("plane", weight / weight.sum()),
-        (("chain", "draw"), labels),
-    )
+    labels = np.argsort(order)[plane_of_draw].reshape(posterior.sizes["chain"], -1)
+    planes["weight"] = "plane", weight / weight.sum()
+    planes["plane_of_draw"] = ("chain", "draw"), labels
     return planes.assign_coords(chain=posterior["chain"], draw=posterior["draw"], plane=[0, 1])
 
 

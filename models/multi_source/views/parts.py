@@ -20,9 +20,10 @@ _DRAWS = 40
 def plot_parts(
     data: MultiSourceData, parameters: Parameters, fit: xr.DataTree, points: Points | None
 ) -> Figure:
-    # Tilt comes last, since it has colour bars of its own.
+    # Tilt comes last, since it has separate colour bars.
     sources = dict(sorted(observed_sources(data, points).items(), key=lambda s: "tilt" in s[1]))
-    panels, predictions = {}, predict(data, parameters, fit, points, _DRAWS, sd=False)
+    predictions = predict(data, parameters, fit, points, _DRAWS, sd=False)
+    panels = {}
     present = [True, True, data.options.discrepancy != "none", data.options.bias, True]
     observed = "data − offset" if data.trends.terms else "data"
     titles = list(compress([observed, "model", "discrepancy", "bias", "residual"], present))
@@ -53,9 +54,9 @@ def plot_parts(
         axis.set(aspect="equal", facecolor="0.85", xlim=east, ylim=north)
     footprints = [Footprint(x, dots=2.2) for x in places]
     rows = list(zip(sources, footprints, panels.values(), axes, strict=True))
-    for _, alike in groupby(rows, lambda row: "tilt" in sources[row[0]]):
-        names, footprints, values, own_axes = zip(*alike, strict=True)
-        _draw_maps(figure, footprints, values, own_axes, data.units_of(names[0]))
+    for _, group in groupby(rows, lambda row: "tilt" in sources[row[0]]):
+        names, footprints, values, group_axes = zip(*group, strict=True)
+        _draw_maps(figure, footprints, values, group_axes, data.units_of(names[0]))
     for axis in axes[-1]:
         axis.set_xlabel(with_units("x", length))
     for axis in axes[:, -1]:
@@ -68,8 +69,8 @@ def _draw_maps(
     figure: Figure, footprints: Sequence[Footprint], panels: Sequence[np.ndarray],
     rows: Sequence[np.ndarray], units: str,
 ) -> None:  # fmt: skip
-    """Rows of one kind of data, above their colour bars."""
-    # Each error has a scale of its own: on the data's it would look empty.
+    """Draw the rows of one kind of data, above their colour bars."""
+    # Each error has a separate colour scale: on the data's it would look empty.
     for columns in (slice(0, 2), *(slice(i, i + 1) for i in range(2, len(rows[0])))):
         values = np.concatenate([abs(parts[columns.start]) for parts in panels])
         limit = np.nanquantile(values, 0.998) or np.nanmax(np.abs(np.hstack(panels))) or 1.0
@@ -88,7 +89,7 @@ def _draw_curves(
     figure: Figure, axes: np.ndarray, places: list[np.ndarray], panels: list[np.ndarray],
     units: str, length: str,
 ) -> None:  # fmt: skip
-    """Against the first coordinate. The parts are curves only if that is the only one."""
+    """Plot against the first coordinate. The parts are curves only if there is no other."""
     for x, parts, row in zip(places, panels, axes, strict=True):
         order = np.argsort(x[:, 0])
         row[1].sharey(row[0])
