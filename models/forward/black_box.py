@@ -27,14 +27,14 @@ from ..priors.specs import prior_draws
 from .half_space import Forward
 
 _TRIALS, _PRIOR_DRAWS = 30, 100
-_REMEMBERED = 16
-_CHECKS = 3  # trials at which a black box is checked: at the priors' middle, a term may vanish
-# Two runs may differ by these shares of the output's range and of its size, as single precision
+_CACHE_SIZE = 16
+_CHECKS = 3  # trials at which a black box is checked: at the priors' median, a term may vanish
+# Two runs may differ by these fractions of the output's range and of its size, as single precision
 # on threads or a solver that starts from its last answer makes them.
 _JITTER, _ROUNDING = 1e-4, 1e-6
-# As shares of a parameter's size. An adaptive solver's rare jumps rule out smaller steps.
-_LEAST_STEP, _PROBING_STEP, _GREATEST_STEP = 1e-5, 2e-3, 3e-2
-_counting = Lock()
+# Steps relative to a parameter's size. An adaptive solver's rare jumps rule out smaller ones.
+_MIN_STEP, _PROBING_STEP, _MAX_STEP = 1e-5, 2e-3, 3e-2
+_count_lock = Lock()
 
 warnings.filterwarnings("ignore", message="Numba will use object mode to run BlackBox")
 
@@ -59,14 +59,14 @@ def black_box(
         returns (n,) values, or (n, 3) displacements, in the observations' units.
     jacobian : callable, optional
         With the same arguments, it returns the output's derivatives: a dict by parameter, each with
-        the output's shape and then its own; or one array, whose last axis runs through the
+        the output's shape and then the parameter's; or one array, whose last axis runs through the
         parameters in order. Without it, a gradient costs one more run for each estimated number.
         If it disagrees with finite differences, those are used.
     step : float, optional
         The finite differences' step, as a share of each parameter's size or of its prior's width,
         whichever is less. By default it suits the rounding that is seen in the output.
     thread_safe : bool
-        Whether several runs may go on at once. By default they take turns, so that global
+        Whether several runs may go on at once. By default a lock prevents it, so that global
         variables and a fixed scratch file are safe.
 
     Returns
@@ -96,7 +96,7 @@ def black_box(
 
 
 class BlackBox:
-    """See `black_box`. Given numbers it is the function itself, and given variables a graph."""
+    """A function wrapped by `black_box`. It runs on numbers, and builds a graph for variables."""
 
     def __init__(
         self, function: Callable, jacobian: Callable | None, step: float | None, thread_safe: bool
@@ -122,17 +122,17 @@ class BlackBox:
         shapes = {name: variable.type.shape for name, variable in free.items()}
         if unknown := [name for name, shape in shapes.items() if None in shape]:
             raise ValueError(f"{self} needs the shape of {unknown[0]!r}: use pt.specify_shape.")
-        return _Value(_Differenced(self, np.asarray(x, float), fixed, shapes, theta))(theta)
+        return _ValueOp(_FiniteDifferences(self, np.asarray(x, float), fixed, shapes, theta))(theta)
 
     def call(self, x: np.ndarray, theta: Mapping[str, Any], jacobian: bool = False) -> Any:
-        """The function or its Jacobian, in its turn, on copies that it may change."""
-        plain = {name: _plain(value) for name, value in theta.items()}
+        """Call the function or its Jacobian, under any lock, on copies that it may change."""
+        plain = {name: _as_float(value) for name, value in theta.items()}
         function = self._jacobian if jacobian and self._jacobian else self._function
         with nullcontext() if self._thread_safe else user_turn, np.errstate(all="ignore"):
             return function(x.copy(), **plain)
 
     def attempt(self, x: np.ndarray, theta: Mapping[str, Any], jacobian: bool = False) -> Any:
-        """`call`, counted. If it fails, the result is None."""
+        """Run `call`, and count the run. Return None if it fails."""
         try:
             result = self.call(x, theta, jacobian)
             parts = result.values() if jacobian and isinstance(result, Mapping) else [result]
@@ -140,7 +140,7 @@ class BlackBox:
             cause = "" if finite else "it returned NaN, infinity or nothing"
         except Exception as error:
             cause = f"it raised {error!r}"
-        with _counting:
+        with _count_lock:
             self.runs.count += 1
             if cause:
                 self.fail(theta, cause)
@@ -148,10 +148,10 @@ class BlackBox:
 
     def fail(self, theta: Mapping[str, Any], cause: str) -> None:
         self.runs.failures += 1
-        self.runs.last_failure = f"at {shown(theta)} {cause}"
+        self.runs.last_failure = f"at {format_parameters(theta)} {cause}"
 
     def output(self, x: np.ndarray, theta: Mapping[str, Any]) -> np.ndarray:
-        """NaN throughout, if the run fails, or stops short as a solver may."""
+        """Return the output, or all NaN if the run fails or stops short, as a solver may."""
         shape = (len(x), *self.components)
         if (result := self.attempt(x, theta)) is not None:
             if np.shape(result) == shape:
@@ -160,20 +160,20 @@ class BlackBox:
         return np.full(shape, np.nan)
 
 
-def shown(theta: Mapping[str, Any]) -> str:
+def format_parameters(theta: Mapping[str, Any]) -> str:
     digits: Any = {"all": "{:.4g}".format}
     texts = {k: np.array2string(np.asarray(v), formatter=digits) for k, v in theta.items()}
     return ", ".join(f"{name} = {text}" for name, text in texts.items())
 
 
-def _plain(value: Any) -> Any:
+def _as_float(value: Any) -> Any:
     if not isinstance(value, np.ndarray | np.generic):
         return value
     return np.array(value, float) if value.ndim else float(value)
 
 
-class _Differenced:
-    """A black box at fixed points, as a function of one vector, and its derivatives."""
+class _FiniteDifferences:
+    """A black box at fixed points, as a function of one vector, with its Jacobian."""
 
     def __init__(
         self,
@@ -185,74 +185,81 @@ class _Differenced:
     ) -> None:
         self.box, self._x, self._fixed, self._shapes = box, x, fixed, shapes
         self._edges = np.cumsum([0, *(np.prod(shape, dtype=int) for shape in shapes.values())])
-        self.size, self._share = int(self._edges[-1]), box.step or _LEAST_STEP
+        self.size = int(self._edges[-1])
+        self._relative_step = box.step or _MIN_STEP
         self.__setstate__({})
         is_random = not list(explicit_graph_inputs([theta]))
         drawn = prior_draws([theta], _PRIOR_DRAWS) if is_random else None
         guesses = np.random.default_rng(0).uniform(0.1, 2, (_PRIOR_DRAWS, self.size))
         draws = guesses if drawn is None else drawn[0]
-        low, self._middle, high = np.quantile(draws, [0.16, 0.5, 0.84], axis=0)
+        low, self._median, high = np.quantile(draws, [0.16, 0.5, 0.84], axis=0)
         self._width = np.where((high > low) & (drawn is not None), high - low, np.inf)
-        self._least = np.quantile(abs(draws), 0.05, axis=0) + 1e-300
+        self._min_size = np.quantile(abs(draws), 0.05, axis=0) + 1e-300
         if is_random:
-            self._try_out([self._middle, *draws[:_TRIALS]])
+            self._probe([self._median, *draws[:_TRIALS]])
         self.shape = (len(x), *box.components)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {k: v for k, v in vars(self).items() if k not in ("value", "slopes")}
+        return {k: v for k, v in vars(self).items() if k not in ("value", "jacobian")}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """While only the errors' parameters move, the same θ is asked for again and again."""
+        """Start empty caches. While only the errors' parameters move, the same θ recurs."""
         vars(self).update(state)
-        self.value, self.slopes = map(_remembering, (self._value, self._slopes))
+        self.value, self.jacobian = map(_memoised, (self._value, self._jacobian))
 
-    def _named(self, theta: np.ndarray) -> dict[str, Any]:
+    def _unpack(self, theta: np.ndarray) -> dict[str, Any]:
         parts = zip(self._shapes.items(), np.split(theta, self._edges[1:-1]), strict=True)
         return {name: part.reshape(shape) for (name, shape), part in parts} | dict(self._fixed)
 
     def _value(self, theta: np.ndarray) -> np.ndarray:
         if not np.isfinite(theta).all():
             return np.full((len(self._x), *self.box.components), np.nan)
-        return self.box.output(self._x, self._named(theta))
+        return self.box.output(self._x, self._unpack(theta))
 
-    def _slopes(self, theta: np.ndarray) -> np.ndarray:
+    def _jacobian(self, theta: np.ndarray) -> np.ndarray:
         if np.isnan(here := self.value(theta)).any():
             return np.full((*here.shape, self.size), np.nan)
-        return self._given(theta) if self.box.has_jacobian else self._differences(theta)
+        return (
+            self._user_jacobian(theta)
+            if self.box.has_jacobian
+            else self._forward_differences(theta)
+        )
 
-    def _differences(self, theta: np.ndarray, steps: int = 1) -> np.ndarray:
-        here, columns = self.value(theta), []
-        for index, step in enumerate(steps * self._share * self._inward(theta)):
-            for signed in (step, -step):  # the other way, at the edge of where it runs
+    def _forward_differences(self, theta: np.ndarray, steps: int = 1) -> np.ndarray:
+        here = self.value(theta)
+        columns = []
+        for index, step in enumerate(steps * self._relative_step * self._signed_sizes(theta)):
+            for signed in (step, -step):  # a backward difference, if the forward run fails
                 moved = theta + signed * (np.arange(self.size) == index)
                 if np.isfinite(slope := (self._value(moved) - here) / signed).all():
                     break
             columns.append(slope)
         return np.stack(columns, axis=-1)
 
-    def _inward(self, theta: np.ndarray) -> np.ndarray:
-        """Each parameter's size, signed toward its prior's middle, so as not to cross a bound."""
-        size = np.minimum(np.maximum(abs(theta), self._least), self._width)
-        return np.where(theta > self._middle, -size, size)
+    def _signed_sizes(self, theta: np.ndarray) -> np.ndarray:
+        """Return each parameter's size, signed toward its prior's median to avoid a bound."""
+        size = np.minimum(np.maximum(abs(theta), self._min_size), self._width)
+        return np.where(theta > self._median, -size, size)
 
-    def _given(self, theta: np.ndarray) -> np.ndarray:
-        named, shape = self._named(theta), self.value(theta).shape
+    def _user_jacobian(self, theta: np.ndarray) -> np.ndarray:
+        named, shape = self._unpack(theta), self.value(theta).shape
         if (given := self.box.attempt(self._x, named, jacobian=True)) is None:
             return np.full((*shape, self.size), np.nan)
         if not isinstance(given, Mapping):
-            given = self._by_name(np.asarray(given, float), named, shape)
-        for name, own in self._shapes.items():
-            if name not in given or np.shape(given[name]) != shape + own:
-                raise ValueError(f"The jacobian of {self.box} needs {name!r} as {shape + own}.")
+            given = self._split_columns(np.asarray(given, float), named, shape)
+        for name, parameter_shape in self._shapes.items():
+            expected = shape + parameter_shape
+            if name not in given or np.shape(given[name]) != expected:
+                raise ValueError(f"The jacobian of {self.box} needs {name!r} as {expected}.")
         return np.concatenate([np.reshape(given[n], (*shape, -1)) for n in self._shapes], axis=-1)
 
-    def _by_name(
+    def _split_columns(
         self, columns: np.ndarray, named: Mapping[str, Any], shape: tuple[int, ...]
     ) -> dict[str, np.ndarray]:
-        """Its columns are for all the parameters, or for those that are not fixed."""
+        """Split a Jacobian by name. Its columns are for all parameters, or only the free ones."""
         listed = [name for name in self.box.__signature__.parameters if name in named]
-        everything = list(dict.fromkeys([*listed, *named]))
-        for names in (everything, [name for name in everything if name in self._shapes]):
+        all_names = list(dict.fromkeys([*listed, *named]))
+        for names in (all_names, [name for name in all_names if name in self._shapes]):
             edges = np.cumsum([np.size(named[name]) for name in names])
             if columns.shape == (*shape, edges[-1]):
                 parts = zip(names, np.split(columns, edges[:-1], axis=-1), strict=True)
@@ -262,37 +269,43 @@ class _Differenced:
             f"{(*shape, self.size)}: the output's, and then one column for each number."
         )
 
-    def _try_out(self, trials: Sequence[np.ndarray]) -> None:
-        """Learn the output's shape, the time of a run, and a step. Check the function."""
-        box, working = self.box, self._working(trials)
-        if (first := next(working, None)) is None:
+    def _probe(self, trials: Sequence[np.ndarray]) -> None:
+        """Check the function, and find its output's shape, the time of a run, and a step."""
+        box = self.box
+        successes = self._successful_runs(trials)
+        if (first := next(successes, None)) is None:
             raise ValueError(
                 f"{box} failed for all {len(trials)} draws from the priors: "
                 f"{box.runs.last_failure}. Check the function, for x of shape {self._x.shape}, "
                 "and the priors."
             )
         theta, output = first
-        box.components, is_first = output.shape[1:], not box.runs.seconds
+        box.components = output.shape[1:]
+        is_first = not box.runs.seconds
         began = time.perf_counter()  # the first run may have had things to load
         self.value(theta)
-        if box.has_jacobian and np.isnan(self.slopes(theta)).any():
+        if box.has_jacobian and np.isnan(self.jacobian(theta)).any():
             raise ValueError(f"The jacobian of {box} failed: {box.runs.last_failure}.")
         seconds = time.perf_counter() - began
-        checks = [first, *islice(working, _CHECKS - 1)]
+        checks = [first, *islice(successes, _CHECKS - 1)]
         for check in checks:
             self._require_repeatable(*check)
         if box.step is None:
-            self._share = self._best_share(theta)
+            self._relative_step = self._optimal_step(theta)
         if box.has_jacobian:
-            self._check_jacobian([each for each, _ in checks])
+            self._check_jacobian([trial for trial, _ in checks])
         box.runs.seconds = seconds * (1 if box.has_jacobian else 1 + self.size)
         if is_first:
             forecast([box.runs], level=logging.DEBUG)
 
-    def _working(self, trials: Sequence[np.ndarray]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    def _successful_runs(
+        self, trials: Sequence[np.ndarray]
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Yield the trials for which the function runs, each with its output."""
+        n = len(self._x)
         for theta in trials:
-            output, n = self.box.attempt(self._x, named := self._named(theta)), len(self._x)
+            named = self._unpack(theta)
+            output = self.box.attempt(self._x, named)
             if np.shape(output)[:1] == (n,):
                 yield theta, np.array(output, float)
             elif output is not None:
@@ -303,39 +316,41 @@ class _Differenced:
         change = abs(again - output).max() if again.shape == output.shape else np.nan
         if change > _JITTER * np.ptp(output) + _ROUNDING * abs(output).max():
             raise ValueError(
-                f"{self.box} is random: at {shown(self._named(theta))}, two runs gave outputs that "
-                f"differ by {change:.3g}. Seed its random numbers in each call, and reset any "
-                "state that it keeps. Or fit an emulator of its runs: see tc.emulate."
+                f"{self.box} is random: at {format_parameters(self._unpack(theta))}, two runs gave "
+                f"outputs that differ by {change:.3g}. Seed its random numbers in each call, and "
+                "reset any state that it keeps. Or fit an emulator of its runs: see tc.emulate."
             )
 
-    def _best_share(self, theta: np.ndarray) -> float:
-        """The root of the output's rounding, which its fourth differences along a line show.
+    def _optimal_step(self, theta: np.ndarray) -> float:
+        """Return a relative step: the square root of the noise, as fourth differences show it.
 
         See Moré and Wild (2012), "Estimating derivatives of noisy simulations".
         """
-        stride = _PROBING_STEP * self._inward(theta)
+        stride = _PROBING_STEP * self._signed_sizes(theta)
         line = np.array([self.value(theta + i * stride) for i in range(7)])
         noise = np.sqrt(np.mean(np.diff(line, 4, axis=0) ** 2) / 70)
         slope = np.sqrt(np.mean((line[-1] - line[0]) ** 2)) / (6 * _PROBING_STEP)
         if np.isnan(slope):
             return _PROBING_STEP
-        share = 2 * np.sqrt(noise / slope) if slope else _GREATEST_STEP
-        return float(np.clip(share, _LEAST_STEP, _GREATEST_STEP))
+        step = 2 * np.sqrt(noise / slope) if slope else _MAX_STEP
+        return float(np.clip(step, _MIN_STEP, _MAX_STEP))
 
     def _check_jacobian(self, trials: list[np.ndarray]) -> None:
-        """Give it up if it is further from finite differences than their own error explains."""
+        """Drop the user's Jacobian if finite differences disagree by more than their error."""
 
-        def stacked(slopes: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-            return np.vstack([(slopes(t) * self._inward(t)).reshape(-1, self.size) for t in trials])
+        def stacked(jacobian: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+            return np.vstack(
+                [(jacobian(t) * self._signed_sizes(t)).reshape(-1, self.size) for t in trials]
+            )
 
         def norms(columns: np.ndarray) -> np.ndarray:
             return np.sqrt(np.nansum(columns**2, axis=0))
 
-        found = stacked(self._differences)
-        error, sizes = norms(stacked(self.slopes) - found), norms(found)
-        allowed = 0.01 * sizes + 0.1 * self._share * sizes.max()
+        differences = stacked(self._forward_differences)
+        error, sizes = norms(stacked(self.jacobian) - differences), norms(differences)
+        allowed = 0.01 * sizes + 0.1 * self._relative_step * sizes.max()
         if (error > allowed).any():
-            allowed += 3 * norms(stacked(partial(self._differences, steps=3)) - found)
+            allowed += 3 * norms(stacked(partial(self._forward_differences, steps=3)) - differences)
         if (wrong := np.flatnonzero(error > allowed)).size:
             name = list(self._shapes)[np.searchsorted(self._edges, wrong[0], side="right") - 1]
             warn(
@@ -343,18 +358,18 @@ class _Differenced:
                 "those are used in its place. Correct it, or leave it out."
             )
             self.box.has_jacobian = False
-            self.__setstate__({})  # forget its slopes
+            self.__setstate__({})  # clear the cached Jacobians
 
 
-def _remembering(
+def _memoised(
     function: Callable[[np.ndarray], np.ndarray],
 ) -> Callable[[np.ndarray], np.ndarray]:
-    recalled = lru_cache(_REMEMBERED)(lambda key: function(np.frombuffer(key)))
-    return lambda theta: recalled(np.asarray(theta, float).tobytes()).copy()
+    cached = lru_cache(_CACHE_SIZE)(lambda key: function(np.frombuffer(key)))
+    return lambda theta: cached(np.asarray(theta, float).tobytes()).copy()
 
 
-class _Value(BlackBoxOp):
-    def __init__(self, function: _Differenced) -> None:
+class _ValueOp(BlackBoxOp):
+    def __init__(self, function: _FiniteDifferences) -> None:
         self._function, self.runs = function, function.box.runs
 
     def __str__(self) -> str:
@@ -367,17 +382,17 @@ class _Value(BlackBoxOp):
         storage[0][0] = self._function.value(inputs[0])
 
     def pullback(self, inputs: Tensors, outputs: Tensors, cotangents: Tensors) -> Tensors:
-        slopes = _Slopes(self._function)(inputs[0])
-        return [cotangents[0].ravel() @ slopes.reshape((-1, self._function.size))]
+        jacobian = _JacobianOp(self._function)(inputs[0])
+        return [cotangents[0].ravel() @ jacobian.reshape((-1, self._function.size))]
 
 
-class _Slopes(_Value):
+class _JacobianOp(_ValueOp):
     def make_node(self, theta: TensorVariable) -> Apply:
         shape = (*self._function.shape, self._function.size)
         return Apply(self, [theta], [pt.tensor(dtype="float64", shape=shape)])
 
     def perform(self, node: Apply, inputs: Sequence[np.ndarray], storage: Cells) -> None:
-        storage[0][0] = self._function.slopes(inputs[0])
+        storage[0][0] = self._function.jacobian(inputs[0])
 
     def pullback(self, inputs: Tensors, outputs: Tensors, cotangents: Tensors) -> Tensors:
         return [grad_not_implemented(self, 0, inputs[0], "It has first derivatives only.")]

@@ -103,9 +103,11 @@ def cdm_derived(
     rotation_y: Scalar,
     **_: Scalar,
 ) -> dict[str, Scalar]:
-    """From `cdm`'s parameters: its corners' least and greatest depths, and its opening, in m."""
+    """Return the least and greatest depths of `cdm`'s corners, and its opening, in m."""
     given = doubles(depth, volume_change, semi_x, semi_y, semi_z, rotation_x, rotation_y, 0.0)
-    library, (depth, volume_change), semi = library_of(*given), given[:2], given[2:5]
+    library = library_of(*given)
+    depth, volume_change = given[:2]
+    semi = given[2:5]
     axes = _axes(library, *given[5:])
     a, b, c = (abs(size * axis[2]) for size, axis in zip(semi, axes, strict=True))
     height = library.maximum(a + b, library.maximum(b + c, c + a))
@@ -128,7 +130,7 @@ def cdm_outline(
     rotation_z: float,
     **_: float,
 ) -> np.ndarray:
-    """From `cdm`'s parameters: its convex hull from above, (m, 2) metres east and north."""
+    """Return the convex hull of `cdm`'s corners from above, (m, 2) metres east and north."""
     axes = np.array(_axes(np, rotation_x, rotation_y, rotation_z))[:, :2]
     pairs = combinations(axes * np.array([[semi_x], [semi_y], [semi_z]]), 2)
     corners = np.array([corner for a, b in pairs for corner in (a + b, a - b, b - a, -a - b)])
@@ -140,12 +142,13 @@ def cdm_outline(
 
 
 @njit(cache=True, nogil=True, error_model="numpy")
-def _differentiated(theta: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """`cdm` (n, 3) for a vector of its parameters, and its derivatives in them (n, 3, 11)."""
+def _value_and_jacobian(theta: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return `cdm` (n, 3) for a vector of its parameters, and its Jacobian (n, 3, 11)."""
     of = dual.parameter
     semi = of(theta, 4), of(theta, 5), of(theta, 6)
     axes = _axes(dual, of(theta, 7), of(theta, 8), of(theta, 9))
-    area, elastic = _area(semi[0], semi[1], semi[2]), 1 - 2 * of(theta, 10)
+    area = _area(semi[0], semi[1], semi[2])
+    elastic = 1 - 2 * of(theta, 10)
     if not (min(theta[4], theta[5], theta[6]) >= 0 and dual.lane(area, 0) > 0):
         return dual.undefined(len(x), len(theta))
     scale = of(theta, 3) / (2 * np.pi * area)
@@ -169,12 +172,12 @@ def _differentiated(theta: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.nd
 
 
 class _Cdm(BodyOp):
-    kernel = staticmethod(_differentiated)
+    kernel = staticmethod(_value_and_jacobian)
 
 
 @dual.formula
 def _axes(library: ModuleType, x: Scalar, y: Scalar, z: Scalar) -> tuple[Vector, Vector, Vector]:
-    """The directions of the body's axes, after its three rotations."""
+    """Return the directions of the body's axes, after its three rotations."""
     sx, sy, sz = library.sin(x * RADIANS), library.sin(y * RADIANS), library.sin(z * RADIANS)
     cx, cy, cz = library.cos(x * RADIANS), library.cos(y * RADIANS), library.cos(z * RADIANS)
     return (
@@ -195,26 +198,35 @@ def _dot(a: Vector, b: Vector) -> Any:
 
 
 @dual.formula
-def _moved(start: Vector, distance: Any, way: Vector) -> Vector:
-    return start[0] + distance * way[0], start[1] + distance * way[1], start[2] + distance * way[2]
+def _moved(start: Vector, distance: Any, direction: Vector) -> Vector:
+    return (
+        start[0] + distance * direction[0],
+        start[1] + distance * direction[1],
+        start[2] + distance * direction[2],
+    )
 
 
 @dual.formula
 def _from_edge(
     middle: Vector, half: Any, along: Vector, outward: Vector, normal: Vector, elastic: Any
 ) -> Vector:
-    """An edge's share of 2π·u. Its rays run from ``middle`` for ``half`` its length either way."""
+    """Return an edge's term of 2π·u. It runs ``half`` either way from the ray ``middle``."""
     first, last = _moved(middle, -half, along), _moved(middle, half, along)
     r1, r2 = dual.sqrt(_dot(first, first)), dual.sqrt(_dot(last, last))
     x1, y1 = first[0] / (r1 + first[2]), first[1] / (r1 + first[2])
     x2, y2 = last[0] / (r2 + last[2]), last[1] / (r2 + last[2])
-    mean, height = (r1 + r2) / 2, _dot(middle, normal)
+    mean = (r1 + r2) / 2
+    height = _dot(middle, normal)
 
     # The first term: a share of the rectangle's solid angle, and the integral of (r·n)/R³.
     angle = 2 * dual.arctan2(x1 * y2 - y1 * x2, 1 + x1 * x2 + y1 * y2)
     near = 2 * half * mean * height / (r1 * r2 * (mean - half) * (mean + half))
-    lift, push = angle + near * _dot(middle, outward), -near * height
-    u = _moved((lift * normal[0], lift * normal[1], lift * normal[2]), push, outward)
+    normal_part, outward_part = angle + near * _dot(middle, outward), -near * height
+    u = _moved(
+        (normal_part * normal[0], normal_part * normal[1], normal_part * normal[2]),
+        outward_part,
+        outward,
+    )
 
     # The second term.
     j0 = dual.log1p(2 * half / (mean - half))
@@ -231,25 +243,26 @@ def _from_edge(
 
 @dual.formula
 def _integrals(first: Any, last: Any, along: Vector, j0: Any) -> tuple[Any, Any]:
-    """Those of ζ/R and ζ²/R along an edge, from ζ at its ends and the integral ``j0`` of 1/R.
+    """Integrate ζ/R and ζ²/R along an edge, given ζ at its ends and the integral ``j0`` of 1/R.
 
     If ε is the ζ of the edge's direction, dl/R = −(1 + |ε|²)·dζ/((ζ − ε)·(1 + ε̄ζ)).
     """
-    # Either direction will do. The one with |ε| ≤ 1 keeps the logarithm off its cut.
+    # Either direction will do. The one with |ε| ≤ 1 keeps the logarithm off its branch cut.
     over = 1 / (along[2] + (-1.0 if along[2] < 0 else 1.0))
     real, imaginary = along[0] * over, along[1] * over
     epsilon, conjugate = dual.complex_of(real, imaginary), dual.complex_of(real, -imaginary)
     step = (last - first) / (1 + conjugate * first)
     z = conjugate * step
-    rest, step = _log_remainder(z), 2 * over * step
-    plain = step * (1 - z * rest)
+    remainder = _log_remainder(z)
+    step = 2 * over * step
+    plain = step * (1 - z * remainder)
     j1 = epsilon * j0 - plain
-    return j1, epsilon * j1 - first * plain - (last - first) * step * rest
+    return j1, epsilon * j1 - first * plain - (last - first) * step * remainder
 
 
 @dual.formula
 def _log_remainder(complex_dual: Any) -> Any:
-    """(z − log(1 + z))/z², for a complex z."""
+    """Return (z − log(1 + z))/z², for a complex z."""
     x, y = dual.parts(complex_dual)
     z = complex(dual.lane(x, 0), dual.lane(y, 0))
     if z.real * z.real + z.imag * z.imag < 0.05**2:

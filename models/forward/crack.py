@@ -8,7 +8,7 @@ k these motions have the Hankel transforms W and S. The ground then moves by
 
 As in the paper, kW = ∫f(t)·eⁱᵏᵗ dt and kS = ∫g(t)·eⁱᵏᵗ dt over t from −1 to 1, so the integrals
 over k have closed forms. The densities f and g depend on h alone, and not on Poisson's ratio. So
-they are solved for once, as Chebyshev series, and each point can have a depth of its own.
+they are solved for once, as Chebyshev series, and each point can have a different depth.
 """
 
 import numpy as np
@@ -29,10 +29,10 @@ from .half_space import (
     radius_of,
 )
 
-_WIDEST = 10  # the greatest radius, in depths, that the sizes below can resolve
+_MAX_RADIUS_RATIO = 10  # the widest crack that the sizes below can resolve
 _NODES, _DEGREES, _TERMS = 40, 40, 40  # for t > 0, of the densities in t, and of the series in h
 _T, _WEIGHTS = legendre.leggauss(2 * _NODES)
-_SPAN = 2 * (1 + 1 / _WIDEST)  # the series are in _SPAN/(1 + h) − 1
+_SPAN = 2 * (1 + 1 / _MAX_RADIUS_RATIO)  # the series are in _SPAN/(1 + h) − 1
 
 
 def penny(
@@ -91,7 +91,7 @@ def penny(
         x,
         (east, north, depth, volume_change, radius, poisson_ratio),
         "tc.penny needs a buried crack: depth > 0, and a radius_ratio (the radius over the depth) "
-        f"above 0 and up to {_WIDEST}. They are {depth} and {radius_ratio}.",
+        f"above 0 and up to {_MAX_RADIUS_RATIO}. They are {depth} and {radius_ratio}.",
     )
 
 
@@ -105,18 +105,21 @@ def penny_derived(
     elevation_above: Scalar | None = None,
     **_: Scalar,
 ) -> dict[str, Scalar]:
-    """From `penny`'s parameters: its radius and mean opening in m, and ΔP over shear modulus.
+    """Return `penny`'s radius and mean opening in m, and ΔP over the shear modulus.
 
     The pressure depends on the roof's thickness, up to the ground at ``elevation_above``.
     """
     given = doubles(depth, volume_change, radius_ratio, poisson_ratio)
     depth, volume_change, radius_ratio, poisson_ratio = given
-    library, radius = library_of(*given), radius_of(radius_ratio, depth, ground_elevation)
+    library = library_of(*given)
+    radius = radius_of(radius_ratio, depth, ground_elevation)
     if elevation_above is not None:
         radius_ratio = radius / (depth + elevation_above)
     angle = library.arccos(library.minimum(_SPAN * radius_ratio / (1 + radius_ratio) - 1, 1))
     terms = library.cos(angle[..., None] * np.arange(_TERMS))
-    stiffness = library.where(radius_ratio <= _WIDEST, (terms * _STIFFNESS).sum(-1), np.nan)
+    stiffness = library.where(
+        radius_ratio <= _MAX_RADIUS_RATIO, (terms * _STIFFNESS).sum(-1), np.nan
+    )
     return {
         "radius": radius,
         "opening": volume_change / (np.pi * radius**2),
@@ -124,11 +127,12 @@ def penny_derived(
     }
 
 
-def _solved(h: float) -> tuple[np.ndarray, float]:
-    """f/i and then g, for a unit volume and weighted at t > 0; and ΔP over a deep crack's.
+def _solve_densities(h: float) -> tuple[np.ndarray, float]:
+    """Solve for the densities by Galerkin's method, for a crack at depth h.
 
-    By Galerkin's method: kW and kS are sums of spherical Bessel functions, of odd and of even
-    degree, whose densities are Legendre's polynomials. In a whole space these are uncoupled.
+    Return f/i and then g, for a unit volume and weighted at t > 0; and ΔP over a deep crack's. kW
+    and kS are sums of spherical Bessel functions, of odd and of even degree, whose densities are
+    Legendre's polynomials. In a whole space these are uncoupled.
     """
     degree = np.arange(1, _DEGREES + 1)
     basis = legendre.legvander(_T, _DEGREES)[:, 1:] * _WEIGHTS[:, None] * (-1j) ** degree / 2
@@ -141,37 +145,41 @@ def _solved(h: float) -> tuple[np.ndarray, float]:
     relief += both.T @ second @ both
     stiffness = np.diag(np.pi / (4 * degree + 2)) - relief.real
     # Only the first degree has a volume, of 2π/3, so a uniform pressure works on it alone.
-    amounts = np.linalg.solve(stiffness, 1.0 * (degree == 1))
-    density = 2 * basis[_NODES:] @ amounts / (2 * np.pi / 3 * amounts[0])  # twice, for t < 0
-    return np.concatenate([density.imag, density.real]), 6 / np.pi / amounts[0]
+    coefficients = np.linalg.solve(stiffness, 1.0 * (degree == 1))
+    density = (
+        2 * basis[_NODES:] @ coefficients / (2 * np.pi / 3 * coefficients[0])
+    )  # twice, for t < 0
+    return np.concatenate([density.imag, density.real]), 6 / np.pi / coefficients[0]
 
 
-def _series() -> tuple[np.ndarray, np.ndarray]:
-    """Chebyshev's coefficients for the two results of `_solved`."""
+def _chebyshev_series() -> tuple[np.ndarray, np.ndarray]:
+    """Return the Chebyshev coefficients of the two results of `_solve_densities`."""
     nodes = chebyshev.chebpts1(_TERMS)
-    densities, pressures = zip(*map(_solved, _SPAN / (1 + nodes) - 1), strict=True)
+    densities, pressures = zip(*map(_solve_densities, _SPAN / (1 + nodes) - 1), strict=True)
     fit = np.linalg.inv(chebyshev.chebvander(nodes, _TERMS - 1))
     return fit @ densities, fit @ pressures
 
 
-_DENSITY, _STIFFNESS = _series()
+_DENSITY, _STIFFNESS = _chebyshev_series()
 
 
 @njit(cache=True, nogil=True, error_model="numpy")
-def _differentiated(theta: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """`penny` (n, 3) and its derivatives (n, 3, 6), with the radius in place of its ratio."""
+def _value_and_jacobian(theta: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return `penny` (n, 3) and its Jacobian (n, 3, 6), with the radius in place of its ratio."""
     of = dual.parameter
     elevation, lowest = elevations(x)
-    if not 0 < theta[4] <= _WIDEST * (theta[2] + lowest):
+    if not 0 < theta[4] <= _MAX_RADIUS_RATIO * (theta[2] + lowest):
         return dual.undefined(len(x), len(theta))
     radius = of(theta, 4)
     scale = of(theta, 3) / (radius * radius)
-    totals, density = dual.zeros(len(x)), np.empty((2, 2 * _NODES))
+    totals = dual.zeros(len(x))
+    density = np.empty((2, 2 * _NODES))
     for i in range(len(x)):
         dx, dy = (x[i, 0] - of(theta, 0)) / radius, (x[i, 1] - of(theta, 1)) / radius
-        squared, h = dx * dx + dy * dy, (of(theta, 2) + elevation[i]) / radius
+        squared = dx * dx + dy * dy
+        h = (of(theta, 2) + elevation[i]) / radius
         if i == 0 or elevation[i] != elevation[i - 1]:
-            _fill(density, dual.lane(h, 0))
+            _evaluate_densities(density, dual.lane(h, 0))
         u = _at_surface(density, dual.lane(squared, 0), dual.lane(h, 0))
         outward = scale * dual.of_two(squared, h, u[0], u[1], u[2])
         up = scale * dual.of_two(squared, h, u[3], u[4], u[5])
@@ -180,11 +188,11 @@ def _differentiated(theta: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.nd
 
 
 class _Penny(BodyOp):
-    kernel = staticmethod(_differentiated)
+    kernel = staticmethod(_value_and_jacobian)
 
 
 @njit(cache=True, nogil=True, error_model="numpy")
-def _fill(density: np.ndarray, h: float) -> None:
+def _evaluate_densities(density: np.ndarray, h: float) -> None:
     """Sum the densities' series into the first row, and their derivatives in h into the second."""
     u, u_by_h = _SPAN / (1 + h) - 1, -_SPAN / (1 + h) ** 2
     density[:] = 0
@@ -199,15 +207,15 @@ def _fill(density: np.ndarray, h: float) -> None:
 
 @njit(cache=True, nogil=True, error_model="numpy")
 def _at_surface(density: np.ndarray, squared: float, h: float) -> np.ndarray:
-    """The outward motion over the distance r, and its slopes in r² and h; then the upward's."""
+    """Return u_r/r and its derivatives in r² and h, and then u_z and its derivatives."""
     terms = np.empty((6, _NODES))  # summed afterwards, so that the loop can use vector registers
     for j in range(_NODES):
         f, f_by_h = 1j * density[0, j], 1j * density[1, j]
         g, g_by_h = density[0, _NODES + j], density[1, _NODES + j]
         both, both_by_h = f - g, f_by_h - g_by_h
         z = complex(h, -_T[_NODES + j])  # each t is a point source at a complex depth
-        r = _root(squared + z * z)
-        over_r, over_s = _inverse(r), _inverse(r + z)
+        r = _complex_sqrt(squared + z * z)
+        over_r, over_s = _reciprocal(r), _reciprocal(r + z)
         cubed = over_r * over_r * over_r
         third, fifth = h * both * cubed, 3 * h * both * cubed * over_r * over_r
         third_by_h = (both + h * both_by_h) * cubed - fifth * z
@@ -220,13 +228,13 @@ def _at_surface(density: np.ndarray, squared: float, h: float) -> np.ndarray:
     return np.array([row.sum() for row in terms])
 
 
-# Numba's complex root and quotient guard against overflow, and take most of the time.
+# Numba's complex square root and division guard against overflow, and take most of the time.
 @dual.formula
-def _root(z: complex) -> complex:
+def _complex_sqrt(z: complex) -> complex:
     real = np.sqrt((np.sqrt(z.real * z.real + z.imag * z.imag) + z.real) / 2)
     return complex(real, z.imag / (2 * real))
 
 
 @dual.formula
-def _inverse(z: complex) -> complex:
+def _reciprocal(z: complex) -> complex:
     return z.conjugate() * (1 / (z.real * z.real + z.imag * z.imag))

@@ -21,15 +21,15 @@ from .half_space import (
     RADIANS,
     BodyOp,
     Scalar,
+    elevation_note,
     elevations,
     library_of,
-    lowest_point,
     offsets,
-    one_if,
     points,
+    validity_factor,
 )
 
-_TURN = np.float64(2 * np.pi)
+_TWO_PI = np.float64(2 * np.pi)
 # The corners, from the centre in lengths and widths, and their signs in Chinnery's sum.
 _ALONG = np.array([[0.5], [0.5], [-0.5], [-0.5]])
 _UP_DIP = np.array([[0.5], [-0.5], [0.5], [-0.5]])
@@ -94,20 +94,20 @@ def okada(
     rectangle = east, north, top_depth, length, width, strike, dip
     library = library_of(x, *rectangle, opening, strike_slip, dip_slip, poisson_ratio)
     dx, dy, elevation, lowest = offsets("okada", x, east, north)
-    buried = one_if(
+    buried = validity_factor(
         [top_depth + lowest > 0, length > 0, width > 0],
         "tc.okada needs a buried rectangle: top_depth, length and width must be positive. They "
-        f"are {top_depth}, {length} and {width}." + lowest_point(lowest),
+        f"are {top_depth}, {length} and {width}." + elevation_note(lowest),
     )
     slips = strike_slip, dip_slip, opening
     plane = _plane(library, top_depth, length, width, strike, dip, slips, poisson_ratio)
     corners = _from_corner(library, dx, dy, elevation, _ALONG, _UP_DIP, plane)
-    return library.stack([(_SIGNS * each).sum(0) * buried for each in corners], axis=1)
+    return library.stack([(_SIGNS * terms).sum(0) * buried for terms in corners], axis=1)
 
 
 @njit(cache=True, nogil=True, error_model="numpy")
-def _differentiated(theta: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """`okada` (n, 3) for a vector of its parameters, and its derivatives in them (n, 3, 11)."""
+def _value_and_jacobian(theta: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return `okada` (n, 3) for a vector of its parameters, and its Jacobian (n, 3, 11)."""
     of = dual.parameter
     size, slips = (of(theta, 3), of(theta, 4)), (of(theta, 8), of(theta, 9), of(theta, 7))
     plane = _plane(dual, of(theta, 2), *size, of(theta, 5), of(theta, 6), slips, of(theta, 10))
@@ -127,12 +127,12 @@ def _differentiated(theta: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.nd
 
 
 class _Okada(BodyOp):
-    kernel = staticmethod(_differentiated)
+    kernel = staticmethod(_value_and_jacobian)
 
 
 @partial(update_wrapper, wrapped=okada, assigned=())  # for its signature
 def okada_in_one_op(x: np.ndarray, **parameters: Scalar) -> TensorVariable:
-    """`okada` for a graph that needs only first derivatives, and those at fixed points."""
+    """Return `okada` as one op, for a graph that needs only first derivatives at fixed points."""
     given = inspect.signature(okada).bind(x, **parameters)
     given.apply_defaults()
     return _Okada().symbolic(points("okada", x), given.args[1:])
@@ -141,7 +141,7 @@ def okada_in_one_op(x: np.ndarray, **parameters: Scalar) -> TensorVariable:
 def okada_outline(
     *, east: float, north: float, length: float, width: float, strike: float, dip: float, **_: float
 ) -> np.ndarray:
-    """From `okada`'s parameters: the rectangle from above, (5, 2) metres east and north.
+    """Return `okada`'s rectangle from above, (5, 2) metres east and north.
 
     It starts with the two ends of the upper edge, in the direction of the strike.
     """
@@ -164,13 +164,13 @@ def _plane(
     slips: tuple[Scalar, ...],
     poisson_ratio: Scalar,
 ) -> tuple[Any, ...]:
-    """What is the same at every point, for `_from_corner`."""
+    """Return the quantities of `_from_corner` that are the same at every point."""
     to_east, to_north = library.sin(strike * RADIANS), library.cos(strike * RADIANS)
     sin, cos = library.sin(dip * RADIANS), library.cos(dip * RADIANS)
     depth = top_depth + abs(sin) * width / 2
     # A negative dip is the plane of dip + 180°, with its two walls exchanged.
     side = library.where(sin < 0, -1.0, 1.0)
-    slips = side * slips[0] / _TURN, slips[1] / _TURN, slips[2] / _TURN
+    slips = side * slips[0] / _TWO_PI, slips[1] / _TWO_PI, slips[2] / _TWO_PI
     return to_east, to_north, side * sin, side * cos, depth, length, width, slips, poisson_ratio
 
 
@@ -184,7 +184,10 @@ def _from_corner(
     edge: Scalar,
     plane: tuple[Any, ...],
 ) -> tuple[Tensor, ...]:
-    """A corner's term east, north and up. It is ``end`` lengths and ``edge`` widths off centre."""
+    """Return a corner's term east, north and up.
+
+    The corner is ``end`` lengths and ``edge`` widths from the centre.
+    """
     to_east, to_north, sin, cos, depth, length, width, slips, poisson_ratio = plane
     along, left = dx * to_east + dy * to_north, dy * to_east - dx * to_north
     depth = depth + elevation
@@ -206,13 +209,13 @@ def _corners(
     slips: tuple[Scalar, ...],
     poisson_ratio: Scalar,
 ) -> tuple[Tensor, ...]:
-    """Equations 25 to 27, times 2π, with like terms of the three slips gathered."""
+    """Evaluate equations 25 to 27, times 2π, with like terms of the three slips gathered."""
     u1, u2, u3 = slips
     y, d = eta * cos + q * sin, eta * sin - q * cos
     r = library.sqrt(xi * xi + eta * eta + q * q)
     r_eta, r_xi = _r_plus(library, r, eta, xi, q), _r_plus(library, r, xi, eta, q)
     over_eta, over_xi = q / (r * r_eta), q / (r * r_xi)
-    # For arctan(ξη/qR). Its cut, at q = 0 and η < 0, is below the ground.
+    # For arctan(ξη/qR). Its branch cut, at q = 0 and η < 0, is below the ground.
     angle = 2 * library.arctan2(q, r_xi + eta)
 
     # Equation 28 over μ/(λ + μ), with cos(dip) divided out of each numerator.
@@ -244,13 +247,13 @@ def _corners(
 
 @dual.formula
 def _r_plus(library: ModuleType, r: Tensor, a: Tensor, b: Tensor, c: Tensor) -> Tensor:
-    """R + a, for R² = a² + b² + c². The plain sum loses every digit along a shallow edge."""
+    """Return R + a, for R² = a² + b² + c². The plain sum loses every digit at a shallow edge."""
     return library.where(r + a < 1e-6 * r, (b * b + c * c) / (r + abs(a)), r + a)
 
 
 @dual.formula
 def _log_remainder(library: ModuleType, z: Tensor) -> Tensor:
-    """(z − log(1 + z))/z². The branch not taken must stay finite, or the gradient is NaN."""
+    """Return (z − log(1 + z))/z². The branch not taken must be finite, or the gradient is NaN."""
     small = abs(z) < 1e-3
     safe = library.where(small, 1.0, z)
     series = 1 / 2 - z * (1 / 3 - z * (1 / 4 - z / 5))
@@ -259,7 +262,7 @@ def _log_remainder(library: ModuleType, z: Tensor) -> Tensor:
 
 @dual.formula
 def _arctan_remainder(library: ModuleType, z: Tensor) -> Tensor:
-    """(z − arctan z)/z³."""
+    """Return (z − arctan z)/z³."""
     small = abs(z) < 1e-2
     safe = library.where(small, 1.0, z)
     series = 1 / 3 - z * z * (1 / 5 - z * z / 7)

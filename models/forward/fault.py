@@ -102,7 +102,7 @@ def magnitude_of(moment: np.ndarray | float) -> np.ndarray:
 
 
 def plane_vectors(strike: np.ndarray, dip: np.ndarray, rake: np.ndarray) -> np.ndarray:
-    """The normal into the hanging wall, and that wall's direction of slip: (2, ..., 3)."""
+    """Return the normal into the hanging wall, and that wall's direction of slip: (2, ..., 3)."""
     strike, dip, rake = (np.radians(a)[..., None] for a in np.broadcast_arrays(strike, dip, rake))
     east, north, up = np.eye(3)
     along = np.sin(strike) * east + np.cos(strike) * north
@@ -112,7 +112,7 @@ def plane_vectors(strike: np.ndarray, dip: np.ndarray, rake: np.ndarray) -> np.n
 
 
 def auxiliary_plane(strike: np.ndarray, dip: np.ndarray, rake: np.ndarray) -> np.ndarray:
-    """The strike, dip and rake of the other plane, which far away moves the ground alike."""
+    """Return the strike, dip and rake of the auxiliary plane, which has the same far field."""
     slip, normal = vectors = plane_vectors(strike, dip, rake)
     slip, normal = vectors * np.where(normal[..., 2:] < 0, -1, 1)
     strike = np.degrees(np.arctan2(-normal[..., 1], normal[..., 0])) % 360

@@ -1,4 +1,4 @@
-"""What the bodies in an elastic half-space share: each runs in NumPy or in PyTensor.
+"""Tools for the bodies in an elastic half-space, each of which runs in NumPy or in PyTensor.
 
 A short formula is written for either library. A long one is a Numba kernel, in a `BodyOp`.
 
@@ -35,14 +35,14 @@ class ImpossibleBodyError(ValueError):
 
 
 def library_of(*arguments: object) -> ModuleType:
-    return pt if any(isinstance(each, Variable) for each in arguments) else np
+    return pt if any(isinstance(argument, Variable) for argument in arguments) else np
 
 
 def doubles(*arguments: Scalar) -> list[Scalar]:
-    """All as tensors if any is one, and in 64 bits: PyTensor would take 0.25 for 32."""
+    """Convert to float64, and all to tensors if any is one. PyTensor takes 0.25 for float32."""
     if library_of(*arguments) is np:
-        return [np.asarray(each, float)[()] for each in arguments]
-    return [pt.as_tensor(each).astype("float64") for each in arguments]
+        return [np.asarray(argument, float)[()] for argument in arguments]
+    return [pt.as_tensor(argument).astype("float64") for argument in arguments]
 
 
 def points(name: str, x: ArrayLike) -> np.ndarray:
@@ -58,7 +58,7 @@ def points(name: str, x: ArrayLike) -> np.ndarray:
 def offsets(
     name: str, x: ArrayLike, east: Scalar, north: Scalar
 ) -> tuple[Tensor, Tensor, Scalar, Scalar]:
-    """How far east and north of a body the points ``x`` are, their elevations, and the lowest."""
+    """Return how far east and north of a body ``x`` is, the points' elevations, and the lowest."""
     at: Tensor = x if isinstance(x, Variable) else points(name, x)
     dx, dy = at[:, 0] - east, at[:, 1] - north
     shape = x.type.shape if isinstance(x, Variable) else at.shape
@@ -71,7 +71,7 @@ def offsets(
 def radius_of(
     radius_ratio: Scalar, depth: Scalar, ground_elevation: Scalar | None, lowest: Scalar = 0.0
 ) -> Scalar:
-    """Return a body's radius, from its share of the depth below the ground.
+    """Return a body's radius, from its ratio to the depth below the ground.
 
     The ground is at the ``lowest`` point, unless its elevation is given.
     """
@@ -83,26 +83,26 @@ def lowest_of(x: np.ndarray) -> float:
     return float(x[:, 2].min()) if x[:, 2:].size else 0.0
 
 
-def lowest_point(lowest: Scalar) -> str:
-    """The end of a complaint that a body is not buried."""
+def elevation_note(lowest: Scalar) -> str:
+    """Return the note on elevations that ends the message for a body that is not buried."""
     if isinstance(lowest, Variable) or lowest == 0:
         return ""
     return f" Depths count from elevation 0, and the lowest point is at {lowest} m."
 
 
-def one_if(conditions: list[Tensor | bool], complaint: str) -> Scalar:
-    """A factor of one. An impossible body is refused, or in a graph is NaN: of no density."""
+def validity_factor(conditions: list[Tensor | bool], message: str) -> Scalar:
+    """Return 1 if all conditions hold. Otherwise raise, or in a graph give NaN: zero density."""
     if library_of(*conditions) is pt:
         tensors = (c if isinstance(c, Variable) else np.array(c) for c in conditions)
         return pt.where(reduce(pt.and_, tensors), np.float64(1), np.nan)
     if not all(map(np.all, conditions)):
-        raise ImpossibleBodyError(complaint)
+        raise ImpossibleBodyError(message)
     return 1.0
 
 
 @njit(cache=True, nogil=True)
 def elevations(x: np.ndarray) -> tuple[np.ndarray, float]:
-    """For a kernel: each point's elevation, and the lowest."""
+    """Return each point's elevation and the lowest, in a Numba kernel."""
     if x.shape[1] == 2 or len(x) == 0:
         return np.zeros(len(x)), 0.0
     return x[:, 2].copy(), x[:, 2].min()
@@ -117,18 +117,21 @@ class BodyOp(KernelOp):
 
     def make_node(self, theta: TensorVariable, x: TensorVariable) -> Apply:
         values = pt.matrix(shape=(x.type.shape[0], 3))
-        slopes = pt.tensor3(shape=(*values.type.shape, *theta.type.shape))
-        return Apply(self, [theta, x], [values, slopes])
+        jacobian = pt.tensor3(shape=(*values.type.shape, *theta.type.shape))
+        return Apply(self, [theta, x], [values, jacobian])
 
     def gradients(self, inputs: Tensors, outputs: Tensors, by_value: TensorVariable) -> Tensors:
         return [by_value.ravel() @ outputs[1].reshape((-1, *inputs[0].type.shape))]
 
     def symbolic(self, x: np.ndarray, theta: Sequence[Scalar]) -> TensorVariable:
-        vector = pt.stack([pt.as_tensor(each).astype("float64") for each in theta])
+        vector = pt.stack([pt.as_tensor(value).astype("float64") for value in theta])
         return self(vector, pt.as_tensor(x))
 
-    def displacements(self, x: np.ndarray, theta: Sequence[Scalar], complaint: str) -> Tensor:
-        """A graph if any parameter is symbolic. Otherwise an array, or else the complaint."""
+    def displacements(self, x: np.ndarray, theta: Sequence[Scalar], message: str) -> Tensor:
+        """Return a graph if any parameter is symbolic, and otherwise an array.
+
+        With numbers, an impossible body raises `ImpossibleBodyError` with ``message``.
+        """
         if library_of(*theta) is pt:
             return self.symbolic(x, theta)
         values = np.empty((len(x), 3))
@@ -136,5 +139,5 @@ class BodyOp(KernelOp):
             batch = slice(start, start + _BATCH)
             values[batch] = self.evaluate(np.array(theta, float), x[batch])[0]
         if np.isnan(values[np.isfinite(x[:, :2]).all(1)]).any():
-            raise ImpossibleBodyError(complaint + lowest_point(lowest_of(x)))
+            raise ImpossibleBodyError(message + elevation_note(lowest_of(x)))
         return values

@@ -90,7 +90,7 @@ def lorenz96(
 
 @njit(cache=True, nogil=True, fastmath={"contract"}, inline="always")
 def _tendency(ring: np.ndarray, forcing: np.ndarray, out: np.ndarray) -> None:
-    """``ring`` holds the state from index 2, and gets copies of its ends around that."""
+    """Write dY/dt into ``out``. ``ring`` holds the state from index 2, and is padded here."""
     ring[0], ring[1], ring[_SITES + 2] = ring[_SITES], ring[_SITES + 1], ring[2]
     for s in range(_SITES):
         out[s] = (ring[s + 3] - ring[s]) * ring[s + 1] - ring[s + 2] + forcing[s]

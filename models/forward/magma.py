@@ -6,7 +6,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..core.types import Tensor
-from .half_space import Scalar, doubles, library_of, lowest_point, offsets, one_if, radius_of
+from .half_space import (
+    Scalar,
+    doubles,
+    elevation_note,
+    library_of,
+    offsets,
+    radius_of,
+    validity_factor,
+)
 
 
 def mogi(
@@ -53,10 +61,10 @@ def mogi(
     """
     library = library_of(x, east, north, depth, volume_change, poisson_ratio)
     dx, dy, elevation, lowest = offsets("mogi", x, east, north)
-    buried = one_if(
+    buried = validity_factor(
         [depth + lowest > 0],
         f"tc.mogi needs a buried source: depth is positive downward, but is {depth}."
-        + lowest_point(lowest),
+        + elevation_note(lowest),
     )
     volume = buried * (1 - poisson_ratio) * volume_change
     return _point_source(library, dx, dy, depth + elevation, volume)
@@ -125,10 +133,10 @@ def mctigue(
     dx, dy, elevation, lowest = offsets("mctigue", x, east, north)
     radius = radius_of(radius_ratio, depth, ground_elevation, lowest)
     library = library_of(x, east, north, radius, volume_change, poisson_ratio)
-    buried = one_if(
+    buried = validity_factor(
         [radius >= 0, radius < depth + lowest],
         "tc.mctigue needs a buried sphere: depth > 0, and a radius_ratio (the radius over the "
-        f"depth) from 0 to below 1. They are {depth} and {radius_ratio}." + lowest_point(lowest),
+        f"depth) from 0 to below 1. They are {depth} and {radius_ratio}." + elevation_note(lowest),
     )
     radius_ratio, depth = radius / (depth + elevation), depth + elevation
     nearness = depth * depth / (dx * dx + dy * dy + depth * depth)
@@ -146,7 +154,7 @@ def mctigue_derived(
     ground_elevation: Scalar = 0.0,
     **_: Scalar,
 ) -> dict[str, Scalar]:
-    """From `mctigue`'s parameters: its size in m and m³, and ΔP over the shear modulus."""
+    """Return `mctigue`'s size in m and m³, and ΔP over the shear modulus."""
     depth, volume_change, radius_ratio = doubles(depth, volume_change, radius_ratio)
     radius = radius_of(radius_ratio, depth, ground_elevation)
     return {

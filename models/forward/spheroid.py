@@ -3,7 +3,7 @@
 The cavity is Eshelby's inclusion, with the uniform strain that it would have at great depth. Seen
 from outside, that is a line of centres of dilatation and double forces between its foci. The paper
 integrates along the line in closed form, which divides by the line's length cubed and is singular
-on its axis. Gauss's rule gives the same integral to ten digits, and has neither fault.
+on its axis. Gauss-Legendre quadrature gives the same to ten digits, and has neither fault.
 """
 
 import math
@@ -29,8 +29,8 @@ from .half_space import (
 )
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
-# Added to the squared eccentricity, whose root would have no slope for a sphere.
-_NEARLY_ROUND = 1e-13
+# Added to the squared eccentricity, whose square root has no derivative for a sphere.
+_ECCENTRICITY_FLOOR = 1e-13
 
 
 def yang(
@@ -119,11 +119,12 @@ def yang_derived(
     ground_elevation: Scalar = 0.0,
     **_: Scalar,
 ) -> dict[str, Scalar]:
-    """From `yang`'s parameters: its size in m and m³, and ΔP over the shear modulus."""
+    """Return `yang`'s size in m and m³, and ΔP over the shear modulus."""
     given = doubles(depth, volume_change, radius_ratio, aspect_ratio, plunge, poisson_ratio)
     depth, volume_change, radius_ratio, aspect_ratio, plunge, poisson_ratio = given
-    library, semi_major = library_of(*given), radius_of(radius_ratio, depth, ground_elevation)
-    height = semi_major * _reach(library, aspect_ratio, plunge)
+    library = library_of(*given)
+    semi_major = radius_of(radius_ratio, depth, ground_elevation)
+    height = semi_major * _support(library, aspect_ratio, plunge)
     volume = 4 / 3 * np.pi * semi_major**3 * aspect_ratio**2
     pressure = _eshelby(library, aspect_ratio, poisson_ratio)[2]
     return {
@@ -141,32 +142,34 @@ def yang_outline(
     aspect_ratio: float = 1, trend: float = 0, plunge: float = 0, **_: float,
 ) -> np.ndarray:  # fmt: skip
     """Return a spheroid's outline from above, (m, 2), or by default a sphere's or a sill's."""
-    turn = np.radians(np.arange(0, 361, 5) % 360)
+    angles = np.radians(np.arange(0, 361, 5) % 360)
     sin, cos = np.sin(trend * RADIANS), np.cos(trend * RADIANS)
-    axes = np.array([_reach(np, aspect_ratio, 90 - plunge), aspect_ratio])
+    axes = np.array([_support(np, aspect_ratio, 90 - plunge), aspect_ratio])
     axes *= radius_of(radius_ratio, depth, ground_elevation)
-    local = axes * np.column_stack([np.cos(turn), np.sin(turn)])
+    local = axes * np.column_stack([np.cos(angles), np.sin(angles)])
     return np.array([east, north]) + local @ np.array([[sin, cos], [cos, -sin]])
 
 
 @njit(cache=True, nogil=True, error_model="numpy")
-def _differentiated(theta: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """`yang` (n, 3) and its derivatives (n, 3, 9), with the semi-major axis for its ratio."""
+def _value_and_jacobian(theta: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return `yang` (n, 3) and its Jacobian (n, 3, 9), with the semi-major axis for its ratio."""
     of = dual.parameter
     depth, aspect, plunge, poisson_ratio = of(theta, 2), of(theta, 5), of(theta, 7), of(theta, 8)
     semi_major = of(theta, 4)
     elevation, lowest = elevations(x)
-    top_depth = dual.lane(depth - semi_major * _reach(dual, aspect, plunge), 0)
+    top_depth = dual.lane(depth - semi_major * _support(dual, aspect, plunge), 0)
     if not (theta[4] >= 0 and 0 < theta[5] <= 1 and top_depth + lowest > 0):
         return dual.undefined(len(x), len(theta))
 
     # The strengths along the line, at t from −1 to 1. They go as 1 − t², but for a term that
-    # stands in for the spheroid's girth, which goes as 1 − 3t².
+    # accounts for the spheroid's girth, which goes as 1 − 3t².
     strain, excess, _ = _eshelby(dual, aspect, poisson_ratio)
-    squared, scale = 1 - aspect * aspect + _NEARLY_ROUND, 3 / (8 * np.pi) * of(theta, 3)
+    squared = 1 - aspect * aspect + _ECCENTRICITY_FLOOR
+    scale = 3 / (8 * np.pi) * of(theta, 3)
     dilatation = 2 * scale * ((1 + poisson_ratio) * strain + poisson_ratio * excess * squared)
     force, girth = scale * excess * squared, scale * excess * aspect * aspect
-    focus, elastic = semi_major * dual.sqrt(squared), 1 - 2 * poisson_ratio
+    focus = semi_major * dual.sqrt(squared)
+    elastic = 1 - 2 * poisson_ratio
     sin, cos = dual.sin(plunge * RADIANS), dual.cos(plunge * RADIANS)
     to_east, to_north = dual.sin(of(theta, 6) * RADIANS), dual.cos(of(theta, 6) * RADIANS)
 
@@ -193,26 +196,31 @@ def _differentiated(theta: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.nd
 
 
 class _Yang(BodyOp):
-    kernel = staticmethod(_differentiated)
+    kernel = staticmethod(_value_and_jacobian)
 
 
 @dual.formula
-def _reach(library: ModuleType, aspect: Scalar, angle: Scalar) -> Any:
-    """How far the spheroid extends, in semi-major axes, from a plane at ``angle`` to its axis."""
+def _support(library: ModuleType, aspect: Scalar, angle: Scalar) -> Any:
+    """Return the support function, in semi-major axes.
+
+    That is how far the spheroid extends from a central plane at ``angle`` to its axis.
+    """
     sin, across = library.sin(angle * RADIANS), aspect * library.cos(angle * RADIANS)
     return library.sqrt(sin * sin + across * across)
 
 
 @dual.formula
 def _eshelby(library: ModuleType, aspect: Scalar, poisson_ratio: Scalar) -> tuple[Any, Any, Any]:
-    """The inclusion that is a cavity under pressure, for each unit of ΔV/V.
+    """Solve for Eshelby's equivalent inclusion of a cavity under pressure, per unit of ΔV/V.
 
-    Returns its free strain across the axis; the excess along it, over the squared eccentricity e²;
+    Return its eigenstrain across the axis; the excess along it, over the squared eccentricity e²;
     and ΔP over the shear modulus.
     """
-    squared, m = 1 - aspect * aspect, 1 - 2 * poisson_ratio
+    squared = 1 - aspect * aspect
+    m = 1 - 2 * poisson_ratio
     # (artanh e − e − e³/3)/e⁵. The branch not taken must stay finite.
-    small, series = squared < 0.1, 0 * squared
+    small = squared < 0.1
+    series = 0 * squared
     for power in range(33, 3, -2):
         series = 1 / power + squared * series
     safe = library.where(small, 0.5, squared)
@@ -234,7 +242,10 @@ def _eshelby(library: ModuleType, aspect: Scalar, poisson_ratio: Scalar) -> tupl
 def _panel_end(
     start: float, along: Any, left: Any, d: Any, focus: Any, sin: Any, cos: Any
 ) -> float:
-    """A panel is at most half as long as it is far from the point, so that Gauss's rule holds."""
+    """Return the end of the quadrature panel that begins at ``start``.
+
+    A panel is at most half as long as it is far from the point, so that Gauss's rule is accurate.
+    """
     run, rise = along - start * focus * cos, d + start * focus * sin
     distance = math.sqrt(dual.lane(run * run + left * left + rise * rise, 0))
     step = distance / (2 * dual.lane(focus, 0))
@@ -245,10 +256,10 @@ def _panel_end(
 def _point_source(
     ray: tuple[Any, Any, Any], sin: Any, cos: Any, swell: Any, force: Any, elastic: Any
 ) -> tuple[Any, Any, Any]:
-    """A centre of dilatation, and a double force along the axis (cos, 0, −sin).
+    """Return the displacement by a centre of dilatation and a double force along (cos, 0, −sin).
 
     The ``ray`` from them to the point, and the result, are along the trend, to its left, and up.
-    The double force is the derivative along the axis of Mindlin's single one, marked by ``_rate``.
+    The double force is the derivative along its axis of Mindlin's single one, marked by ``_rate``.
     """
     x, y, d = ray
     r = dual.sqrt(x * x + y * y + d * d)

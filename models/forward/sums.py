@@ -12,7 +12,7 @@ from ..emulation.emulator import Emulator
 from ..priors.parameters import unknown_name
 from .half_space import Forward, Scalar
 
-# It belongs to the rock, not to a body.
+# Poisson's ratio belongs to the rock, not to a body.
 _SHARED = "poisson_ratio"
 _POSITION = ("east", "north", "depth", "top_depth")
 
@@ -52,7 +52,7 @@ class Part(NamedTuple):
 
 
 class Sum:
-    """See `sum_of`."""
+    """The forward model that `sum_of` returns."""
 
     def __init__(self, parts: Mapping[str, Forward]) -> None:
         if not parts:
@@ -75,13 +75,13 @@ class Sum:
         return self.__name__
 
     def __call__(self, x: ArrayLike, **parameters: Scalar) -> Tensor:
-        known = list(self.__signature__.parameters)[1:]
-        if unknown := [name for name in parameters if name not in known]:
-            raise ValueError(unknown_name("parameter", unknown[0], known))
+        accepted = list(self.__signature__.parameters)[1:]
+        if unknown := [name for name in parameters if name not in accepted]:
+            raise ValueError(unknown_name("parameter", unknown[0], accepted))
         bound = self.__signature__.bind(x, **parameters)
         bound.apply_defaults()
         first, *others = (
-            function(x, **{own: bound.arguments[name] for own, name in names.items()})
+            function(x, **{argument: bound.arguments[name] for argument, name in names.items()})
             for function, names in self._parts.values()
         )
         if any(np.ndim(other) != np.ndim(first) for other in others):
@@ -92,7 +92,7 @@ class Sum:
 
 
 def parts_of(forward: Forward) -> dict[str, Part]:
-    """A sum's parts by name. Any other forward model has none."""
+    """Return a sum's parts by name. Any other forward model has none."""
     return forward._parts if isinstance(forward, Sum) else {}  # noqa: SLF001
 
 
@@ -100,24 +100,24 @@ def label_of(forward: Forward) -> str:
     return getattr(forward, "__name__", type(forward).__name__)
 
 
-def in_order(forward: Forward, draw: Draw) -> Draw:
-    """``draw`` with parts of one kind sorted along the axis on which they are farthest apart.
+def sort_parts(forward: Forward, draw: Draw) -> Draw:
+    """Undo label switching: sort parts of one kind along the axis that best separates them.
 
     Parts with no position are sorted by their first free parameter. If nothing moves, the result
-    is the same object.
+    is ``draw`` itself.
     """
     parts = parts_of(forward).values()
     swaps: Draw = {}
     for function in {id(part.function): part.function for part in parts}.values():
         alike = [part.names for part in parts if part.function is function]
-        free = [own for own in alike[0] if all(names[own] in draw for names in alike)]
-        axes = [own for own in free if own in _POSITION] or free[:1]
+        free = [arg for arg in alike[0] if all(names[arg] in draw for names in alike)]
+        axes = [arg for arg in free if arg in _POSITION] or free[:1]
         if axes:
-            places = [[float(draw[names[own]]) for names in alike] for own in axes]
+            places = [[float(draw[names[arg]]) for names in alike] for arg in axes]
             order = np.argsort(max(places, key=np.ptp), kind="stable")
             for names, i in zip(alike, order, strict=True):
                 if names is not alike[i]:
-                    swaps |= {names[own]: draw[alike[i][own]] for own in free}
+                    swaps |= {names[arg]: draw[alike[i][arg]] for arg in free}
     return draw | swaps if swaps else draw
 
 
@@ -129,7 +129,7 @@ def _arguments(part: str, function: Forward) -> list[inspect.Parameter]:
         )
     if callable(function) and not isinstance(function, Emulator | Sum):
         arguments = list(inspect.signature(function).parameters.values())[1:]
-        if not any(each.kind in (each.VAR_KEYWORD, each.VAR_POSITIONAL) for each in arguments):
+        if not any(arg.kind in (arg.VAR_KEYWORD, arg.VAR_POSITIONAL) for arg in arguments):
             return arguments
     raise ValueError(
         f"The part {part!r} is {function!r}. Give a body such as tc.mogi, or a "

@@ -153,6 +153,7 @@ class Covariance:
 
     @property
     def own(self) -> SourceProcesses | None:
+        """The sources' independent Gaussian processes, which are their biases."""
         return self._only(SourceProcesses)
 
     @property

@@ -13,7 +13,7 @@ from ..core.interfaces import HiddenError
 from ..core.parameters import Parameters
 from ..core.types import Tensor
 from ..emulation.emulator import Emulator, surrogate_of
-from ..forward.black_box import shown
+from ..forward.black_box import format_parameters
 from ..prepare.units import parse_units
 from ..priors.parameters import Layer
 from .displacement import Displacement
@@ -216,6 +216,6 @@ def check_forward(data: MultiSourceData, parameters: Parameters) -> None:
     output = data.forward_at_data.numeric({name: x.shape for name, x in theta.items()})(theta)
     if not (difference := abs(output - saved.values).max()) <= 1e-6 * abs(saved.values).max():
         raise ValueError(
-            f"This is not the forward model that was fitted: at {shown(theta)} its output differs "
-            f"by up to {difference:.3g}. Pass the function as it was then."
+            f"This is not the forward model that was fitted: at {format_parameters(theta)} its "
+            f"output differs by up to {difference:.3g}. Pass the function as it was then."
         )

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..core.interfaces import HiddenError, Search
 from ..core.types import Draw
-from ..forward.sums import in_order
+from ..forward.sums import sort_parts
 from ..ops.correlation import Kernel
 from .data import MultiSourceData
 from .least_squares import best_fits
@@ -30,7 +30,7 @@ class MultiSourceSearch(Search[MultiSourceData]):
         if others or any(theta_shapes(self.parameters).values()):
             return draw
         free = {name: draw[name] for name in self.parameters.calibration_names}
-        if (ordered := in_order(forward, free)) is free:
+        if (ordered := sort_parts(forward, free)) is free:
             return draw
         relabelled, faults = draw | ordered, self.data.uneven_faults
         for new, old in product(faults, faults):  # each fault's error goes with it

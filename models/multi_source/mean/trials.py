@@ -8,7 +8,7 @@ import numpy as np
 
 from ...core.parameters import Parameters
 from ...core.types import Draw
-from ...forward.black_box import BlackBox, shown
+from ...forward.black_box import BlackBox, format_parameters
 from ...priors.links import parents_of
 from ...priors.specs import prior_draws
 from .bodies import builtin_name
@@ -35,7 +35,8 @@ def working_trial(
     models: ForwardModels, projected: Projected, parameters: Parameters
 ) -> tuple[Draw, np.ndarray]:
     """Return the first prior draw of θ that gives a finite output, and that output."""
-    function, trials = projected.numeric(theta_shapes(parameters)), _trials(parameters)
+    function = projected.numeric(theta_shapes(parameters))
+    trials = _trials(parameters)
     for trial in trials:
         with np.errstate(all="ignore"):
             if np.isfinite(output := function(trial)).all():
@@ -51,8 +52,8 @@ def working_trial(
     row = np.argwhere(~np.isfinite(output))[0][0]
     raise ValueError(
         f"The forward model returned NaN or infinity for all {len(trials)} draws from the priors: "
-        f"{output[row]} at x = {run.points[row]} with {shown(theta)}. Check the function and "
-        "priors."
+        f"{output[row]} at x = {run.points[row]} with {format_parameters(theta)}. Check the "
+        "function and priors."
     )
 
 
@@ -65,7 +66,8 @@ def check_user_code(
     for source, run in projected.runs.items():
         if is_serialisable(run.forward) or isinstance(run.forward, BlackBox):
             continue
-        theta, direct = selected(trial, models.selection(source, trial)), None
+        theta = selected(trial, models.selection(source, trial))
+        direct = None
         # PyTensor code need not take numbers.
         with suppress(Exception), warnings.catch_warnings(action="ignore"):
             direct = run.forward(run.points.copy(), **{k: v.copy() for k, v in theta.items()})
@@ -76,10 +78,12 @@ def check_user_code(
             )
             if error > 1e-4 * abs(traced).max():
                 raise ValueError(
-                    f"At {shown(theta)}, the forward model gives other values for symbolic "
-                    f"parameters than for numbers, so it is not PyTensor code. {BLACK_BOX_REMEDY}"
+                    f"At {format_parameters(theta)}, the forward model gives other values for "
+                    "symbolic parameters than for numbers, so it is not PyTensor code. "
+                    f"{BLACK_BOX_REMEDY}"
                 )
-    function, trials = projected.numeric(theta_shapes(parameters)), [trial, *_trials(parameters)]
+    function = projected.numeric(theta_shapes(parameters))
+    trials = [trial, *_trials(parameters)]
     parents = {
         parent.name for choice in parameters.chosen.values() for parent in parents_of(choice.spec)
     }
