@@ -17,7 +17,7 @@ _LENGTH, _WIDTH, _LOG_SPREAD = (-2.44, 0.59), (-1.01, 0.32), 0.32
 
 
 class Ground(NamedTuple):
-    """What the priors take from the data."""
+    """The scales that the bodies' priors take from the data."""
 
     points: np.ndarray  # (n, 2)
     spacing: float  # of the points, where they are closest
@@ -27,7 +27,7 @@ class Ground(NamedTuple):
 
     @property
     def width(self) -> float:
-        """That of the square around the points."""
+        """The side of the square around the points."""
         return float(np.ptp(self.points, axis=0).max())
 
     @property
@@ -37,7 +37,7 @@ class Ground(NamedTuple):
 
     @property
     def square(self) -> np.ndarray:
-        """Its lower and upper bounds east, and then north."""
+        """The lower and upper bounds of the square around the points: east, and then north."""
         low, high = self.points.min(0), self.points.max(0)
         lower = np.minimum(low, (low + high - self.width) / 2)
         return np.column_stack([lower, np.maximum(high, (low + high + self.width) / 2)])
@@ -51,7 +51,7 @@ class Ground(NamedTuple):
 
 
 def mogi_priors(ground: Ground) -> dict[str, Spec]:
-    """A body under the points, no deeper than they are wide."""
+    """Return priors for a body under the points, no deeper than they are wide."""
     # This gives the data's range from the greatest depth. Bounds also give PyMC's optimiser a
     # variable of order one: on a normal prior of millions, it never leaves zero.
     volume = ground.relief * np.pi * ground.width**2 / 0.75
@@ -61,12 +61,12 @@ def mogi_priors(ground: Ground) -> dict[str, Spec]:
 
 
 def mctigue_priors(ground: Ground) -> dict[str, Spec]:
-    """The radii for which McTigue's series holds."""
+    """Return Mogi's priors, with the radii for which McTigue's series holds."""
     return mogi_priors(ground) | {"radius_ratio": pm.Uniform.dist(0, 0.5)}
 
 
 def yang_priors(ground: Ground) -> dict[str, Spec]:
-    """Each direction of the axis comes twice, so that no bound cuts through a level one.
+    """Return priors that cover each direction twice, so that no bound cuts a level axis.
 
     Yang's solution holds while the top is deeper than the wall's radius of curvature there.
     """
@@ -85,8 +85,12 @@ def penny_priors(ground: Ground) -> dict[str, Spec]:
 
 
 def cdm_priors(ground: Ground) -> dict[str, Spec]:
-    """One of any three axes is within 55° of upright. That is z, and x is the longer other."""
-    least, most, tilt = ground.finest / 5, ground.width / 2, pm.Uniform.dist(-55, 55)
+    """Return priors in which z is a steep axis, and x is the longer of the other two.
+
+    One of any three perpendicular axes is within 55° of upright.
+    """
+    least, most = ground.finest / 5, ground.width / 2
+    tilt = pm.Uniform.dist(-55, 55)
     return mogi_priors(ground) | {
         "semi_x": LogUniform.dist(2 * least, most),
         "semi_y": lambda semi_x: LogUniform.dist(least, semi_x),
@@ -98,7 +102,7 @@ def cdm_priors(ground: Ground) -> dict[str, Spec]:
 
 
 def okada_priors(ground: Ground) -> dict[str, Spec]:
-    """A rectangle under the points and no larger, of any orientation and kind of slip."""
+    """Return priors for a rectangle under the points and no larger, of any orientation and slip."""
     # A wide, shallow rectangle moves the ground by about its slip; a small, deep one by far less.
     slip = pm.Uniform.dist(-50 * ground.relief, 50 * ground.relief)
     size = LogUniform.dist(ground.finest, ground.width)
@@ -115,18 +119,18 @@ def okada_priors(ground: Ground) -> dict[str, Spec]:
 
 
 def fault_priors(ground: Ground) -> dict[str, Spec]:
-    """Each plane comes twice, so that no bound cuts through an upright one."""
+    """Return priors that cover each plane twice, so that no bound cuts through an upright one."""
     moments = (
         _SHEAR_MODULUS * ground.relief * np.array([ground.finest**2 / 10, 50 * ground.width**2])
     )
     # Creep has no earthquake's proportions.
     creep = LogUniform.dist(ground.finest, ground.width) if ground.is_rate else None
     return _ROCK | {
-        "east": _below_edge(ground.square[0], bearing=90),
-        "north": _below_edge(ground.square[1], bearing=0),
+        "east": _centre_prior(ground.square[0], bearing=90),
+        "north": _centre_prior(ground.square[1], bearing=0),
         "top_depth": ground.depth(0, ground.width / 2),
-        "length": _scaled(*_LENGTH) if creep is None else creep,
-        "width": _scaled(*_WIDTH) if creep is None else creep,
+        "length": _scaling_law(*_LENGTH) if creep is None else creep,
+        "width": _scaling_law(*_WIDTH) if creep is None else creep,
         "strike": UniformAngle.dist(0, 360),
         "dip": pm.Uniform.dist(0, 180),
         "rake": UniformAngle.dist(-180, 180),
@@ -135,10 +139,11 @@ def fault_priors(ground: Ground) -> dict[str, Spec]:
     }  # fmt: skip
 
 
-def _below_edge(bounds: np.ndarray, bearing: float) -> Spec:
-    """A coordinate of a fault's centre, given that the middle of its upper edge is uniform.
+def _centre_prior(bounds: np.ndarray, bearing: float) -> Spec:
+    """Return the prior of a coordinate of a fault's centre, if its upper edge's is uniform.
 
-    The sampler then moves that edge, which the data see far better than a wide fault's centre.
+    The sampler then moves the middle of that edge, which the data see far better than a wide
+    fault's centre.
     """
 
     def prior(width: Spec, dip: Spec, strike: Spec) -> Spec:
@@ -149,7 +154,8 @@ def _below_edge(bounds: np.ndarray, bearing: float) -> Spec:
     return prior
 
 
-def _scaled(a: float, b: float) -> Spec:
+def _scaling_law(a: float, b: float) -> Spec:
+    """Return a log-normal prior for a rupture's size in m, given its magnitude."""
     decade = np.log(10)
     return lambda magnitude: pm.LogNormal.dist(
         decade * (3 + a + b * magnitude), decade * _LOG_SPREAD

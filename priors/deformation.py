@@ -18,7 +18,7 @@ WARP_SETS = {
 
 
 def named_sets(spread: float) -> dict[str, dict[str, Spec]]:
-    """The sets "default", "paper" and "wide", for observations with standard deviation `spread`."""
+    """Return the sets "default", "paper" and "wide". ``spread`` is the observations' sd."""
     unbiased = {"beta0": 0.0, "beta1": 1.0}
     wide = {
         "beta0": pm.Normal.dist(0.0, spread),

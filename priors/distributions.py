@@ -107,15 +107,15 @@ class JointlyRobust(Continuous):
         total = (scale / value).sum(-1)
         constant = (a + terms) * pt.log(b) - pt.gammaln(a + terms)
         constant += pt.gammaln(pt.cast(terms, "float64"))
-        density = a * pt.log(total) - b * total + (pt.log(scale) - 2 * pt.log(value)).sum(-1)
-        density = pt.switch(pt.all(value > 0, axis=-1), constant + density, -np.inf)
+        log_density = a * pt.log(total) - b * total + (pt.log(scale) - 2 * pt.log(value)).sum(-1)
+        log_density = pt.switch(pt.all(value > 0, axis=-1), constant + log_density, -np.inf)
         return check_parameters(
-            density, scale > 0, a + terms > 0, b > 0, msg="scale > 0, a > -d, b > 0"
+            log_density, scale > 0, a + terms > 0, b > 0, msg="scale > 0, a > -d, b > 0"
         )
 
 
 class _VectorLog(LogTransform):
-    """PyMC wants one Jacobian for a whole vector of a multivariate distribution."""
+    """A log transform with one Jacobian for each vector, as a multivariate distribution needs."""
 
     def log_jac_det(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
         return value.sum(-1)
@@ -221,7 +221,7 @@ class UniformAngle(Continuous):
 
 
 class Turns(Transform):
-    """An angle as radians from its lower end, of any number of turns."""
+    """A periodic transform: an angle as radians from its lower end, of any number of turns."""
 
     name = "radians"
 
@@ -230,7 +230,8 @@ class Turns(Transform):
         return (value - lower) / (upper - lower) * np.float64(2 * np.pi)
 
     def backward(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
-        (lower, upper), turns = inputs[-2:], value / np.float64(2 * np.pi)
+        lower, upper = inputs[-2:]
+        turns = value / np.float64(2 * np.pi)
         return lower + (upper - lower) * (turns - pt.floor(turns))
 
     def log_jac_det(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
@@ -244,7 +245,7 @@ def _turns(op: UniformAngleRV, rv: TensorVariable) -> Transform:
 
 
 def opposite_widest_gap(angles: np.ndarray, turn: float) -> np.ndarray:
-    """The centre of the turn in which some angles (n, ...) lie closest together."""
+    """Return the centre of the period in which some angles (n, ...) lie closest together."""
     ordered = np.sort(angles % turn, axis=0)
     gaps = np.diff(ordered, axis=0, append=ordered[:1] + turn)
     return np.take_along_axis(ordered + (gaps - turn) / 2, gaps.argmax(0)[None], 0)[0]

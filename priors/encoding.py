@@ -1,4 +1,4 @@
-"""Priors as JSON. Decoding builds only PyMC's and terracal's own distributions, from numbers."""
+"""Priors as JSON. Decoding builds only PyMC's and terracal's distributions, from numbers."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -53,7 +53,7 @@ def decode(encoded: Encoded) -> Spec:
         return pm.Mixture.dist(arguments[0], arguments[1:] if len(arguments) > 2 else arguments[1])
     if family not in _families():
         raise ValueError(f"The file names the distribution {family!r}, which is not known.")
-    # The operands are the op's own, which `dist` would reparametrise for some families.
+    # These are the op's operands, which `dist` would reparametrise for some families.
     return pm.Distribution.dist.__func__(_families()[family], arguments)
 
 

@@ -12,7 +12,7 @@ from .specs import Spec
 
 
 def named_sets(misfit: float, sigma: float, extent_km: float) -> dict[str, dict[str, Spec]]:
-    """The sets "default", "wide", "lognormal" and "paper".
+    """Return the sets "default", "wide", "lognormal" and "paper".
 
     Parameters
     ----------
@@ -37,7 +37,7 @@ def named_sets(misfit: float, sigma: float, extent_km: float) -> dict[str, dict[
 
 
 def _penalised_complexity(short_km: float, large_sigma: float, large: float) -> dict[str, Spec]:
-    """Priors that leave 5% below a short range, and 5% beyond each large size."""
+    """Return PC priors that leave 5% below a short range, and 5% beyond each large size."""
     rate = -np.log(0.05)
     return {
         "range_km": pm.InverseGamma.dist(1.0, rate * short_km),

@@ -18,7 +18,7 @@ from .specs import Spec, is_distribution
 
 
 def parents_of(spec: Spec) -> list[TensorVariable]:
-    """The nearest variables on which a prior, or an expression, depends."""
+    """Return the nearest variables on which a prior, or an expression, depends."""
     if isinstance(spec, Mapping):
         return [parent for piece in spec.values() for parent in parents_of(piece)]
     if not isinstance(spec, TensorVariable):
@@ -29,23 +29,23 @@ def parents_of(spec: Spec) -> list[TensorVariable]:
     if parents and isinstance(spec.owner.op, SymbolicRandomVariable):
         # A mixture's components are among its inputs, but only parents remain in its density.
         value = pt.tensor(shape=spec.type.shape, dtype=spec.dtype)
-        density = pm.logp(spec, value, warn_rvs=False)
-        return [parent for parent in nearest_variables([density]) if parent is not value]
+        log_density = pm.logp(spec, value, warn_rvs=False)
+        return [parent for parent in nearest_variables([log_density]) if parent is not value]
     return parents
 
 
 def nearest_variables(expressions: Iterable[Variable]) -> list[TensorVariable]:
-    """Distributions, deterministics and placeholders, without those behind them."""
+    """Return the first distributions, deterministics and placeholders among the ancestors."""
 
-    def behind(x: Variable) -> list[Variable]:
-        ends = _is_variable(x) or x.owner is None or isinstance(x.owner.op, Shape | Shape_i)
-        return [] if ends else x.owner.inputs
+    def expand(x: Variable) -> list[Variable]:
+        is_leaf = _is_variable(x) or x.owner is None or isinstance(x.owner.op, Shape | Shape_i)
+        return [] if is_leaf else x.owner.inputs
 
-    return [x for x in walk(list(expressions), behind) if _is_variable(x)]
+    return [x for x in walk(list(expressions), expand) if _is_variable(x)]
 
 
 def linked(spec: Spec, counterpart: Callable[[TensorVariable], TensorVariable]) -> Spec:
-    """The prior, with each parent replaced by its counterpart."""
+    """Return the prior with each parent replaced by its counterpart."""
     if isinstance(spec, Mapping):
         return {label: linked(piece, counterpart) for label, piece in spec.items()}
     swaps = {old: old.type.filter_variable(counterpart(old)) for old in parents_of(spec)}
@@ -56,7 +56,7 @@ def linked(spec: Spec, counterpart: Callable[[TensorVariable], TensorVariable]) 
 
 
 def traced(spec: Spec, placeholder: Callable[[str], TensorVariable]) -> Spec:
-    """A prior that is a function of other parameters, called on their placeholders."""
+    """Return the prior. If it is a function of other parameters, call it on their placeholders."""
     if isinstance(spec, Mapping):
         return {label: traced(piece, placeholder) for label, piece in spec.items()}
     if not inspect.isfunction(spec):

@@ -6,7 +6,7 @@ from .specs import Spec
 
 
 def named_sets(misfit: float, spread: float, errors_known: bool) -> dict[str, dict[str, Spec]]:
-    """The sets "default", "paper" and "wide".
+    """Return the sets "default", "paper" and "wide".
 
     Parameters
     ----------

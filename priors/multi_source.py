@@ -17,7 +17,7 @@ NUGGET = "discrepancy_nugget"
 
 
 class Scales(NamedTuple):
-    """What the priors take from the data, so that they mean the same in any units."""
+    """The scales that the priors take from the data, so that they mean the same in any units."""
 
     spread: float  # the standard deviation within a source
     size: float  # the root mean square, offsets included
@@ -27,7 +27,7 @@ class Scales(NamedTuple):
     bias_spacing: np.ndarray  # the jointly robust prior's C, for each range
     discrepancy_spacing: np.ndarray
     free_bias_power: bool
-    bias_extent: np.ndarray  # what its ranges are measured against
+    bias_extent: np.ndarray  # what the bias's ranges are measured against
     signal: tuple[float, float] | None  # the peak and width of a first fit, for a displacement
     has_rectangle: bool  # among the bodies
 
@@ -55,7 +55,7 @@ def default_priors(scales: Scales, width: float = 1.0) -> dict[str, Spec]:
         "covariate_slope": pm.Normal.dist(0, trend / scales.covariate_ranges),
         "discrepancy_sd": scale_prior(scales.spread),
         "discrepancy_range": range_prior(scales.discrepancy_spacing, scales.extent / 4, 0.6),
-        # Beside the bias's own, this one is ill determined.
+        # If the bias's power is free too, this one is ill determined.
         "discrepancy_power": 1.0 if scales.free_bias_power else power,
         "bias_sd": scale_prior(scales.spread),
         "bias_range": bias_range,
@@ -64,11 +64,11 @@ def default_priors(scales: Scales, width: float = 1.0) -> dict[str, Spec]:
         "noise_sd": scale_prior(scales.noise / 4),
     }
     if scales.signal:
-        peak, reach = scales.signal
+        peak, signal_width = scales.signal
         # A compact body errs smoothly, at the scale of its signal. A rectangle's slip varies within
-        # it, and an error as wide as its signal could stand in for it.
-        share, log_sd, smoothness = (0.5, 0.2, 1.5) if scales.has_rectangle else (1.0, 0.4, 1.9)
-        typical = np.full(2, share * reach)
+        # it, and an error as wide as its signal could mimic it.
+        fraction, log_sd, smoothness = (0.5, 0.2, 1.5) if scales.has_rectangle else (1.0, 0.4, 1.9)
+        typical = np.full(2, fraction * signal_width)
         priors |= {
             "discrepancy_sd": pm.LogNormal.dist(np.log(0.03 * peak), 1.5 * width),
             "discrepancy_range": range_prior(scales.discrepancy_spacing, typical, log_sd),
@@ -88,14 +88,14 @@ def spectrum_prior(
     It scatters about a spectrum of total variance sd², which grows as the scale to that power, and
     levels off at the ranges' geometric mean.
     """
-    beyond = pt.log(ranges).mean(-1, keepdims=True) - np.log(lengths)
-    shares = pt.sigmoid(-power[..., None] * beyond)
-    typical = pt.log(sd)[..., None] + pt.log(shares / shares.sum(-1, keepdims=True)) / 2
+    log_ratio = pt.log(ranges).mean(-1, keepdims=True) - np.log(lengths)
+    fractions = pt.sigmoid(-power[..., None] * log_ratio)
+    typical = pt.log(sd)[..., None] + pt.log(fractions / fractions.sum(-1, keepdims=True)) / 2
     return pm.LogNormal.dist(typical, scatter)
 
 
 def jointly_robust_priors(scales: Scales) -> dict[str, Spec]:
-    """The paper's prior for the ranges alone."""
+    """Return the paper's jointly robust prior for the ranges alone."""
     return {
         "discrepancy_range": JointlyRobust.dist(scales.discrepancy_spacing),
         "bias_range": JointlyRobust.dist(scales.bias_spacing),
@@ -103,7 +103,7 @@ def jointly_robust_priors(scales: Scales) -> dict[str, Spec]:
 
 
 def paper_priors(scales: Scales) -> dict[str, Spec]:
-    """Gu and Anderson's equation 27. Its 1/σ² gives an improper posterior, so it has bounds."""
+    """Return Gu and Anderson's equation 27, with bounds: its 1/σ² gives an improper posterior."""
     invariant = LogUniform.dist(scales.spread / 1e3, scales.spread * 1e3)
     ranges = len(scales.bias_spacing)
     return {

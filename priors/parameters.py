@@ -74,7 +74,7 @@ def as_layers(priors: PriorChoice) -> list[Layer]:
     if isinstance(priors, Mapping):
         return [dict(priors)]
     if isinstance(priors, list | tuple):
-        return [layer for each in priors for layer in as_layers(each)]
+        return [layer for item in priors for layer in as_layers(item)]
     raise ValueError(
         f"priors is {priors!r}. Give a dict of priors by parameter name, the name of a set "
         "such as 'wide', or a list of these."
@@ -92,7 +92,7 @@ def choose_priors(
     A named set replaces the priors that it names, and ``"default"`` restores every default.
     A set may name parameters that this model lacks.
     """
-    known = {parameter.name: parameter for parameter in parameters}
+    by_name = {parameter.name: parameter for parameter in parameters}
     defaults = {p.name: p.default for p in parameters if p.default is not None}
     sets = {DEFAULT: defaults, **named_sets}
     chosen: dict[str, Choice] = {}
@@ -100,18 +100,18 @@ def choose_priors(
         if not isinstance(layer, str):
             origin, specs = USER, layer
         elif layer in sets:
-            origin, specs = layer, {k: v for k, v in sets[layer].items() if k in known}
+            origin, specs = layer, {k: v for k, v in sets[layer].items() if k in by_name}
         else:
             raise ValueError(unknown_name("set of priors", layer, list(sets)))
         for name, spec in specs.items():
-            if name not in known:
-                raise ValueError(unknown_name("parameter", name, list(known)))
+            if name not in by_name:
+                raise ValueError(unknown_name("parameter", name, list(by_name)))
             choice = spec if isinstance(spec, Choice) else Choice(spec, origin)  # from a file
             earlier = chosen[name].spec if name in chosen else None
             chosen[name] = Choice(
-                _overlay(known[name], earlier, choice.spec, coords), choice.origin
+                _overlay(by_name[name], earlier, choice.spec, coords), choice.origin
             )
-    if missing := [name for name in known if name not in chosen]:
+    if missing := [name for name in by_name if name not in chosen]:
         raise ValueError(
             f"No prior for {', '.join(map(repr, missing))}. Give each one, as in "
             f"priors={{{missing[0]!r}: pm.Uniform.dist(0, 1)}}, or a number to fix it."
@@ -120,8 +120,8 @@ def choose_priors(
 
 
 def unknown_name(kind: str, name: object, names: Sequence[Hashable]) -> str:
-    """The message for a name that is not among ``names``, with the nearest as a suggestion."""
-    close = difflib.get_close_matches(str(name), [str(each) for each in names], n=1)
+    """Return the message for a name that is not among ``names``, and suggest the nearest."""
+    close = difflib.get_close_matches(str(name), [str(choice) for choice in names], n=1)
     hint = f" Did you mean {close[0]!r}?" if close else ""
     return f"There is no {kind} {name!r}.{hint} The choices are {', '.join(map(repr, names))}."
 
@@ -160,8 +160,11 @@ def _overlay(
 
 
 def _categorical(parameter: Parameter, spec: Spec) -> Spec:
-    """From a label, or odds by label. A label's number comes as an array, as in a saved fit."""
-    labels, owner = parameter.labels, f"label of {parameter.name!r}"
+    """Make a categorical prior from a label, or from odds by label.
+
+    A label's index comes as an array, as in a saved fit.
+    """
+    labels = parameter.labels
     if is_categorical(spec) and static_shape(operands(spec)[0]) == (len(labels),):
         return spec
     if isinstance(spec, np.ndarray) and spec.shape == () and spec.item() in range(len(labels)):
@@ -174,7 +177,7 @@ def _categorical(parameter: Parameter, spec: Spec) -> Spec:
     odds = np.zeros(len(labels))
     for label, weight in (spec if isinstance(spec, Mapping) else {spec: 1}).items():
         if str(label) not in labels:
-            raise ValueError(unknown_name(owner, label, labels))
+            raise ValueError(unknown_name(f"label of {parameter.name!r}", label, labels))
         odds[labels.index(str(label))] = weight if isinstance(weight, Real | np.ndarray) else np.nan
     if not (np.isfinite(odds).all() and odds.min() >= 0 and odds.any()):
         raise ValueError(f"The odds of {parameter.name!r} are {spec}. Give positive numbers.")
@@ -193,7 +196,7 @@ def _checked(parameter: Parameter, spec: Spec, coords: Mapping[str, Sequence[Has
 
 
 def describe(spec: Spec) -> str:
-    """A normalised prior in a few words, with its arguments in PyMC's order."""
+    """Describe a normalised prior in a few words, with its arguments in PyMC's order."""
     if isinstance(spec, Mapping):
         return "; ".join(f"{label_text(label)}: {describe(piece)}" for label, piece in spec.items())
     if is_fixed(spec):
@@ -221,8 +224,9 @@ def _operand(x: TensorVariable) -> str:
 
 
 def listed(value: np.ndarray, digits: int = 4, plain: int = 4) -> str:
-    """An array's first numbers, or one if all are alike. Below 10^plain, with no exponent."""
+    """Format an array's first numbers, or one if all are alike, with no exponent below 10^plain."""
     texts = [f"{float(f'{x:.{digits}g}'):.{max(digits, plain)}g}" for x in np.ravel(value)]
     if len(set(texts)) == 1:
         return texts[0]
-    return f"[{', '.join(texts[:6])}{', …' * (len(texts) > 6)}]"
+    ellipsis = ", …" if len(texts) > 6 else ""
+    return f"[{', '.join(texts[:6])}{ellipsis}]"

@@ -25,7 +25,7 @@ type Spec = Any
 
 @node_rewriter([OpFromGraph])
 def _inline(graph: FunctionGraph, node: Apply) -> list[Variable]:
-    """An inner graph would be compiled as C, into one function that all threads share."""
+    """Inline an inner graph, which would be compiled as C into one function for all threads."""
     return inline_ofg_node(node)
 
 
@@ -48,7 +48,7 @@ def is_categorical(spec: Spec) -> bool:
 
 
 def turn_of(angle: TensorVariable) -> tuple[float, float]:
-    """Where an angle's turn begins, and how long it is."""
+    """Return where an angle's period begins, and how long it is."""
     lower, upper = (np.ravel(x.eval(mode=INTERPRETED))[0] for x in angle.owner.inputs[-2:])
     return lower, upper - lower
 
@@ -60,7 +60,7 @@ def is_fixed(spec: Spec) -> bool:
 
 
 def operands(distribution: TensorVariable) -> list[TensorVariable]:
-    """A distribution's parameters, which may be distributions, without its size and seed."""
+    """Return a distribution's parameters, which may be distributions, without its size and RNG."""
     op, inputs = distribution.owner.op, distribution.owner.inputs
     if hasattr(op, "base_rv_op"):  # pm.Truncated
         return [op.base_rv_op.make_node(*inputs[:-2]).default_output(), *inputs[-2:]]
@@ -105,8 +105,8 @@ def create_variable(
             create_variable(model, piece_name(name, list(spec), label), piece, dims[1:])
             for label, piece in spec.items()
         ]
-        whole = pt.stack(pieces)
-        return whole if is_fixed(spec) else pm.Deterministic(name, whole, dims=dims)
+        stacked = pt.stack(pieces)
+        return stacked if is_fixed(spec) else pm.Deterministic(name, stacked, dims=dims)
     if is_fixed(spec):
         _check_shape(name, spec.shape, shape, dims)
         return pt.constant(np.broadcast_to(spec, shape).copy())
@@ -120,14 +120,16 @@ def create_variable(
                 f"The prior of {name!r} must have the shape {shape}: give it dims={dims}."
             )
         return variable
-    own_shape = static_shape(spec)
-    _check_shape(name, own_shape, shape, dims)
+    prior_shape = static_shape(spec)
+    _check_shape(name, prior_shape, shape, dims)
     batch = len(shape) - spec.owner.op.ndim_supp
-    if spec.owner.op.ndim_supp == 1 and own_shape[-1] == 1 < shape[-1]:  # one value serves all
+    if spec.owner.op.ndim_supp == 1 and prior_shape[-1] == 1 < shape[-1]:  # one value serves all
         common = model.register_rv(change_dist_size(spec, shape[:batch]), f"{name}_common")
         return pm.Deterministic(name, common * np.ones(shape), dims=dims)
-    if own_shape[len(own_shape) - spec.owner.op.ndim_supp :] != shape[batch:]:
-        raise ValueError(f"The prior of {name!r} is over {own_shape} values, not {shape[batch:]}.")
+    if prior_shape[len(prior_shape) - spec.owner.op.ndim_supp :] != shape[batch:]:
+        raise ValueError(
+            f"The prior of {name!r} is over {prior_shape} values, not {shape[batch:]}."
+        )
     # Resizing copies, so that one distribution can serve many variables and models.
     return model.register_rv(change_dist_size(spec, shape[:batch]), name, dims=dims or None)
 
@@ -135,7 +137,7 @@ def create_variable(
 def prior_draws(
     variables: Sequence[TensorVariable], count: int, seed: int | np.random.Generator = 0
 ) -> list[np.ndarray] | None:
-    """``count`` joint draws, as an array for each variable. None if a prior is improper."""
+    """Return ``count`` joint draws, as an array for each variable. None if a prior is improper."""
     try:
         return pm.draw(list(variables), count, random_seed=seed, mode=INTERPRETED)
     except NotImplementedError:
@@ -158,6 +160,6 @@ def _check_shape(
 
 
 def piece_name(name: str, labels: list[Hashable], label: Hashable) -> str:
-    """Labels are the user's text: they name a variable only if PyMC and NetCDF allow them all."""
-    plain = all(f"_{each}".isidentifier() and str(each).isascii() for each in labels)
-    return f"{name}_{label if plain else labels.index(label)}"
+    """Name one label's variable: by the label if PyMC and NetCDF allow them all, else by index."""
+    are_valid = all(f"_{text}".isidentifier() and str(text).isascii() for text in labels)
+    return f"{name}_{label if are_valid else labels.index(label)}"

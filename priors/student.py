@@ -1,7 +1,7 @@
-"""Student's t errors, as normal ones whose variances are each inflated by an unknown factor.
+"""Student's t errors as a scale mixture of normals: each variance has an unknown inflation.
 
 If λ ~ InverseGamma(ν/2, ν/2) and ε ~ N(0, λs²), then ε/s has Student's t distribution with ν
-degrees of freedom. Given all the others, an observation is a normal part plus that ε, so its own λ
+degrees of freedom. Given all the others, an observation is a normal part plus that ε, so its λ
 can be integrated out on a grid.
 """
 
@@ -20,19 +20,19 @@ ERRORS = ("normal", "student")
 
 _GRID = np.exp(np.arange(-3.0, 30.0, 0.5))
 _LOG_PRIOR = special.log_softmax(-DEGREES / 2 * (np.log(_GRID) + 1 / _GRID))
-# Neighbours that disagree would otherwise be doubted and forgiven together, in turn.
+# Without damping, the λ of neighbours that disagree would oscillate together.
 _DAMPING = 0.75
-_SETTLED = 0.03  # the greatest change in a left-out error's log-variance
+_TOLERANCE = 0.03  # on the greatest change in a leave-one-out error's log-variance
 
 
 def inflation_variable(dim: str, size: int) -> TensorVariable:
-    """The λ of each observation, in the model that is being built."""
+    """Add each observation's λ to the model that is being built."""
     pm.modelcontext(None).add_coord(dim, range(size))
     return pm.InverseGamma(INFLATION, DEGREES / 2, DEGREES / 2, dims=(dim,))
 
 
 class LeftOut(NamedTuple):
-    """Each observation's error, when it is predicted from all the others."""
+    """The leave-one-out errors: each observation's, when it is predicted from all the others."""
 
     error: np.ndarray
     normal: np.ndarray  # the variance of its normal part
@@ -42,7 +42,7 @@ class LeftOut(NamedTuple):
     def of(
         cls, error: np.ndarray, variance: np.ndarray, noise: np.ndarray, inflation: np.ndarray
     ) -> "LeftOut":
-        """From the error's variance at a given ``inflation``."""
+        """Split off the normal part of each error's ``variance`` at a given ``inflation``."""
         return cls(error, np.maximum(variance - noise * inflation, 0), noise)
 
     @property
@@ -53,13 +53,13 @@ class LeftOut(NamedTuple):
         return special.logsumexp(self._log_joint(), axis=-1)
 
     def normal_score(self) -> np.ndarray:
-        """The standard normal number that is as rare as the error."""
+        """Return the standard normal quantile that has each error's tail probability."""
         tails = special.log_ndtr(-abs(self.error[..., None]) / np.sqrt(self._variances()))
         tail = special.logsumexp(tails + _LOG_PRIOR, axis=-1)
         return -np.sign(self.error) * special.ndtri_exp(tail)
 
     def inflation(self) -> np.ndarray:
-        """The one λ at which normal noise would take the same share of the error, on average."""
+        """Return the one λ at which normal noise has the same expected share of the error."""
         weights = special.softmax(self._log_joint(), axis=-1) / self._variances()
         return weights @ _GRID / weights.sum(-1)
 
@@ -75,12 +75,15 @@ class LeftOut(NamedTuple):
 def settled_inflation(
     left_out: Callable[[np.ndarray], LeftOut], inflation: np.ndarray, most: int
 ) -> tuple[np.ndarray, bool]:
-    """Revise every λ given the others', at ``most`` so often. Also says whether they settled."""
+    """Update every λ by damped fixed-point iteration, at ``most`` so many times.
+
+    Return the λ, and whether they converged.
+    """
     for _ in range(most):
-        each = left_out(inflation)
-        wanted = each.inflation()
-        before, after = (each.normal + each.noise * factor for factor in (inflation, wanted))
-        inflation = inflation * (wanted / inflation) ** _DAMPING
-        if abs(np.log(after / before)).max() < _SETTLED:
+        errors = left_out(inflation)
+        target = errors.inflation()
+        before, after = (errors.normal + errors.noise * factor for factor in (inflation, target))
+        inflation = inflation * (target / inflation) ** _DAMPING
+        if abs(np.log(after / before)).max() < _TOLERANCE:
             return inflation, True
     return inflation, False

@@ -37,17 +37,17 @@ def prior_table(
             "median": median,
             "95% range": interval,
         }
-    return _WholeText(pd.DataFrame.from_dict(rows, orient="index").rename_axis("name"))
+    return _UntruncatedFrame(pd.DataFrame.from_dict(rows, orient="index").rename_axis("name"))
 
 
 def _by_label(spec: Spec, labels: Sequence[str]) -> str:
     if is_fixed(spec):
         return f"fixed at {label_text(labels[int(spec)])}"
     pairs = zip(labels, operands(spec)[0].eval(mode=INTERPRETED), strict=True)
-    return ", ".join(f"{label_text(label)} {share:.0%}" for label, share in pairs if share)
+    return ", ".join(f"{label_text(label)} {p:.0%}" for label, p in pairs if p)
 
 
-class _WholeText(pd.DataFrame):
+class _UntruncatedFrame(pd.DataFrame):
     """A table whose cells are not cut short when it is shown."""
 
     def __repr__(self) -> str:
@@ -58,21 +58,17 @@ class _WholeText(pd.DataFrame):
 
 
 def _summary(spec: Spec, variable: TensorVariable | None) -> tuple[str, str]:
-    """The median and the 95% range. Neither, if the prior is improper."""
+    """Format the median and the 95% range. Both are empty if the prior is improper."""
     if isinstance(spec, Mapping) and variable is not None:
         pieces = {k: _summary(piece, variable[i]) for i, (k, piece) in enumerate(spec.items())}
-        median, interval = (
-            "; ".join(
-                f"{label_text(label)}: {texts[i]}" for label, texts in pieces.items() if texts[i]
-            )
-            for i in range(2)
-        )
-        return median, interval
+        medians = [f"{label_text(k)}: {text}" for k, (text, _) in pieces.items() if text]
+        intervals = [f"{label_text(k)}: {text}" for k, (_, text) in pieces.items() if text]
+        return "; ".join(medians), "; ".join(intervals)
     if is_fixed(spec):
         return listed(spec), ""
-    if (found := _quantiles(spec, variable)) is None:
+    if (quantiles := _quantiles(spec, variable)) is None:
         return "", ""
-    (low, middle, high), digits = found
+    (low, middle, high), digits = quantiles
     with np.errstate(all="ignore"):  # a narrow prior far from zero needs more digits
         digits += int(np.nan_to_num(np.log10(np.max(abs(middle) / (high - low))).clip(0, 6)))
     middle = np.where(abs(middle) < 1e-12 * np.minimum(abs(low), abs(high)), 0, middle)
@@ -80,7 +76,7 @@ def _summary(spec: Spec, variable: TensorVariable | None) -> tuple[str, str]:
 
 
 def _quantiles(spec: Spec, variable: TensorVariable | None) -> tuple[np.ndarray, int] | None:
-    """And the digits that they are good to: they are exact where PyMC has a formula."""
+    """Return the quantiles and their significant digits. They are exact if PyMC has an icdf."""
     if is_distribution(spec) and not parents_of(spec):
         with suppress(NotImplementedError):
             levels = np.reshape(_LEVELS, (3,) + (1,) * spec.ndim)
