@@ -27,7 +27,7 @@ VMOD = {
 def test_it_agrees_with_vmod_at_the_same_pressure(radius):
     body = SOURCE | {"radius_ratio": radius / 2000}
     u = penny(X[:2], **body) * 1e-3 / penny_derived(**body)["pressure_ratio"]
-    accuracy = 1e-7 if radius == 10000 else 1e-10  # vmod's own
+    accuracy = 1e-7 if radius == 10000 else 1e-10  # vmod's accuracy
     np.testing.assert_allclose(u, VMOD[radius], atol=accuracy * abs(u).max(), rtol=0)
 
 
@@ -52,9 +52,9 @@ def test_a_deep_crack_is_suns(ratio):
 
 
 def test_a_deep_cracks_pressure_is_sneddons():
-    found = penny_derived(**SOURCE, radius_ratio=0.005, poisson_ratio=0.3)
-    assert 8 / 3 * 0.7 * 10**3 * found["pressure_ratio"] == pytest.approx(1e6, rel=1e-6)
-    assert (found["radius"], found["opening"]) == pytest.approx((10, 1e4 / np.pi))
+    derived = penny_derived(**SOURCE, radius_ratio=0.005, poisson_ratio=0.3)
+    assert 8 / 3 * 0.7 * 10**3 * derived["pressure_ratio"] == pytest.approx(1e6, rel=1e-6)
+    assert (derived["radius"], derived["opening"]) == pytest.approx((10, 1e4 / np.pi))
 
 
 @given(st.floats(0.01, 10))

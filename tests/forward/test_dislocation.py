@@ -43,8 +43,8 @@ def test_okadas_checklist_to_every_printed_digit(x, y, dip):
     points = np.array([x, y]) + 1e-5 * np.array([[0, 0], [1, 0], [-1, 0], [0, 1], [0, -1]])
     for slip, printed in zip(SLIPS, TABLE_2[x, y, dip], strict=True):
         u = tc.okada(points, 1.5, cos, 4 - sin - abs(sin), 3, 2, 90, dip, **{slip: 1})
-        found = np.r_[u[0], (u[1::2, 2] - u[2::2, 2]) / 2e-5].round(9)
-        assert [float(f"{each:.3e}") for each in found] == printed
+        computed = np.r_[u[0], (u[1::2, 2] - u[2::2, 2]) / 2e-5].round(9)
+        assert [float(f"{value:.3e}") for value in computed] == printed
 
 
 def point_source(x, y, d, dip, u1, u2, u3, nu):
@@ -140,8 +140,8 @@ def test_the_single_op_has_the_formulas_values_and_gradient(value_and_gradient, 
     u = okada_in_one_op(x, **{name: symbols[i] for i, name in enumerate(RECTANGLE)})
     outputs = [u, pytensor.grad((u * weights).sum(), symbols)]
     ours = pytensor.function([symbols], outputs, mode=INTERPRETED)
-    for own, expected in zip(ours(theta), value_and_gradient(x, weights, theta), strict=True):
-        np.testing.assert_allclose(own, expected, rtol=1e-9, atol=1e-12)
+    for actual, expected in zip(ours(theta), value_and_gradient(x, weights, theta), strict=True):
+        np.testing.assert_allclose(actual, expected, rtol=1e-9, atol=1e-12)
     theta[list(RECTANGLE).index("top_depth")] = -1
     assert np.isnan(ours(theta)[0]).all()
 

@@ -72,9 +72,11 @@ def test_each_bodys_mirror_image_is_the_same_body(a, b, c):
         "yang": chamber | {"radius_ratio": 0.4, "aspect_ratio": 0.3, "trend": a, "plunge": b},
         "cdm": chamber | {"semi_x": 900, "semi_y": 400, "semi_z": 100} | rotations,
     }
-    for kind, own in bodies.items():
+    for kind, theta in bodies.items():
         body = BUILT_IN[kind]
-        expected = body.function(X, **own)
+        expected = body.function(X, **theta)
         np.testing.assert_allclose(
-            body.function(X, **own | body.mirror(**own)), expected, atol=1e-8 * abs(expected).max()
+            body.function(X, **theta | body.mirror(**theta)),
+            expected,
+            atol=1e-8 * abs(expected).max(),
         )

@@ -80,8 +80,8 @@ def test_gradients_match_differences(name, changes):
 def test_a_compiled_graph_gives_the_same():
     function, at = body("penny")
     compiled = in_a_graph(function, X, at, mode="NUMBA")
-    for own, expected in zip(compiled, in_a_graph(function, X, at), strict=True):
-        np.testing.assert_allclose(own, expected, rtol=1e-12)
+    for actual, expected in zip(compiled, in_a_graph(function, X, at), strict=True):
+        np.testing.assert_allclose(actual, expected, rtol=1e-12)
 
 
 @pytest.mark.parametrize("name", BODIES)

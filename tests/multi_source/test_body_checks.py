@@ -28,8 +28,8 @@ def images(moved, seed=0, sizes=(1, 1)):
 
 
 def p_value(model, fit):
-    own = internals(model)
-    return sphere_p_value(own.data, own.parameters, fit, own.data.bodies[0])
+    inner = internals(model)
+    return sphere_p_value(inner.data, inner.parameters, fit, inner.data.bodies[0])
 
 
 @pytest.mark.manual
@@ -41,7 +41,7 @@ def test_a_sill_that_is_fitted_as_a_sphere_is_warned_of(options):
         quick(tc.multi_source_model(images(SILL), **options))
 
 
-def test_so_is_a_body_that_leans_and_from_a_part_of_many_points(monkeypatch):
+def test_a_leaning_body_is_rejected_from_a_subsample_of_many_points(monkeypatch):
     monkeypatch.setattr(data, "_MAX_SEARCH_OBSERVATIONS", 100)
     monkeypatch.setattr("terracal.multi_source.solvers.blocks._FEWEST_KEPT", 35)
     leaning = SPHERE + tc.okada(X, 500, -300, 1900, 300, 300, 60, 50, opening=8)
@@ -49,13 +49,13 @@ def test_so_is_a_body_that_leans_and_from_a_part_of_many_points(monkeypatch):
     assert internals(model).data.coarser and p_value(model, quick(model)) < 1e-6
 
 
-def test_the_remedy_raises_no_such_doubt():
+def test_a_sill_that_is_fitted_as_a_crack_is_not_warned_of():
     model = tc.multi_source_model(images(SILL), tc.penny, **WHITE)
     assert not internals(model).reporting.findings(quick(model))
 
 
 @pytest.mark.manual
-def test_for_a_true_sphere_its_p_values_are_uniform():
+def test_a_true_spheres_p_values_are_uniform():
     """One fit serves all the replicates, since the regression lets the parameters move."""
     options = WHITE | {"by_source": ["volume_change"], "priors": {"noise_sd": 0.002}}
     models = [

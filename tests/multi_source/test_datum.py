@@ -39,28 +39,30 @@ def one_draw(draw):
     "forward",
     [
         *(tc.mogi, tc.mctigue, tc.penny, tc.yang, tc.cdm, tc.okada, tc.fault),
-        tc.sum_of(sill=tc.penny, own=slope),
+        tc.sum_of(sill=tc.penny, user=slope),
     ],
     ids=lambda forward: forward.__name__,
 )
 def test_the_posterior_and_all_that_follows_from_it_move_with_the_datum(forward):
-    found = []
+    by_datum = []
     for datum in (0.0, 8000.0):  # under the second, the body is above elevation 0
         model = model_at(datum, forward)
-        density, own = LogDensity(model), internals(model)
+        density, inner = LogDensity(model), internals(model)
         point = np.random.default_rng(0).normal(-2, 0.1, density.size)
-        draw = density.constrain(point) | own.parameters.fixed_values()
-        fit, placed = one_draw(density.constrain(point)), own.data.bodies[0]
-        results = {k: v.item() for k, v in own.parameters.posterior(fit).items()}
-        results |= {f"rival_{k}": v for rival in own.search.rivals(draw) for k, v in rival.items()}
+        draw = density.constrain(point) | inner.parameters.fixed_values()
+        fit, placed = one_draw(density.constrain(point)), inner.data.bodies[0]
+        results = {k: v.item() for k, v in inner.parameters.posterior(fit).items()}
+        results |= {
+            f"rival_{k}": v for rival in inner.search.rivals(draw) for k, v in rival.items()
+        }
         results |= {k: v + datum for k, v in results.items() if k.endswith("depth")}
         results["density"], results["gradient"] = density(point)
         if placed.body.outline:
             results["outline"] = placed.body.outline(**placed.arguments(draw))
         assert np.isfinite(results["density"])
-        found.append(results)
-    for name, value in found[0].items():
-        assert np.linalg.norm(found[1][name] - value) <= 1e-7 * np.linalg.norm(value), name
+        by_datum.append(results)
+    for name, value in by_datum[0].items():
+        assert np.linalg.norm(by_datum[1][name] - value) <= 1e-7 * np.linalg.norm(value), name
 
 
 def test_a_sill_is_the_same_at_other_points_and_its_roof_is_the_ground_above_it():
@@ -76,11 +78,11 @@ def test_a_sill_is_the_same_at_other_points_and_its_roof_is_the_ground_above_it(
         assert hilly[name].item() == pytest.approx(level[name].item())
 
 
-@pytest.mark.parametrize("own", [slope, tc.black_box(slope)])
-def test_in_a_sum_the_bodies_get_the_elevations_and_the_users_part_does_not(own):
-    priors = {"own_gradient": pm.Normal.dist(0, 1e-6)}
-    model = model_at(0.0, tc.sum_of(sill=tc.penny, own=own), priors=priors)
-    fit = one_draw({f"sill_{k}": v for k, v in SILL.items()} | {"own_gradient": 1e-7})
+@pytest.mark.parametrize("function", [slope, tc.black_box(slope)])
+def test_in_a_sum_the_bodies_get_the_elevations_and_the_users_part_does_not(function):
+    priors = {"user_gradient": pm.Normal.dist(0, 1e-6)}
+    model = model_at(0.0, tc.sum_of(sill=tc.penny, user=function), priors=priors)
+    fit = one_draw({f"sill_{k}": v for k, v in SILL.items()} | {"user_gradient": 1e-7})
     np.testing.assert_allclose(model.predict(fit)["asc"]["forward"], VALUES + slope(X) @ LOOK)
 
 

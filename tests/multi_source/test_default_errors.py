@@ -28,9 +28,9 @@ def grid(side, half_width):
 
 def images(x, motion, seed=0, atmosphere=0.004, kernel="isotropic_matern12", noise=0.001, **more):
     rng, sources = np.random.default_rng(seed), {}
-    root = np.linalg.cholesky(correlation(kernel, x, x, 4000))
+    cholesky = np.linalg.cholesky(correlation(kernel, x, x, 4000))
     for name, look in LOOKS.items():
-        error = atmosphere * root @ rng.normal(size=len(x)) + rng.normal(0, noise, len(x))
+        error = atmosphere * cholesky @ rng.normal(size=len(x)) + rng.normal(0, noise, len(x))
         sources[name] = tc.observations(x, motion @ look + error, look=look, units="m", **more)
     return sources
 
@@ -51,7 +51,7 @@ def laplace(sources, *forward, **options):
 
 
 def shifts(fit, reference):
-    """How far each variable's mode has moved, in the reference's standard deviations."""
+    """Return how far each variable's mode has moved, in the reference's standard deviations."""
     modes = [each["modes"].dataset.isel(mode=0) for each in (fit, reference)]
     spreads = reference["posterior"].dataset.std(("chain", "draw"))
     return {str(k): float((abs(modes[0][k] - modes[1][k]) / sd).max()) for k, sd in spreads.items()}
@@ -190,13 +190,13 @@ def test_boxes_give_one_model_under_either_solver():
 )
 def test_draws_with_one_covariance_share_its_factors(sphere, kernel, factorisations, monkeypatch):
     model = tc.multi_source_model(sphere, bias_kernel=kernel, discrepancy="none")
-    own, first = internals(model), make_draw(model, np.random.default_rng(0))
+    inner, first = internals(model), make_draw(model, np.random.default_rng(0))
     first |= {"depth": np.array(2000.0), "bias_range": np.full((2, 2), 3000.0)}
     second = first | {"bias_sd": 2 * first["bias_sd"]}
     draws = [first, second, second | {"bias_range": np.array([[3000.0, 900.0]] * 2)}]
-    each = np.vstack([own.observations.pointwise_log_likelihood([draw]) for draw in draws])
-    monkeypatch.setattr(own.data.solver, "scores", scores := Mock(wraps=own.data.solver.scores))
-    np.testing.assert_allclose(own.observations.pointwise_log_likelihood(draws), each)
+    separately = np.vstack([inner.observations.pointwise_log_likelihood([draw]) for draw in draws])
+    monkeypatch.setattr(inner.data.solver, "scores", scores := Mock(wraps=inner.data.solver.scores))
+    np.testing.assert_allclose(inner.observations.pointwise_log_likelihood(draws), separately)
     assert scores.call_count == factorisations
 
 
@@ -273,25 +273,31 @@ def test_a_fault_with_uneven_slip_is_seen_as_another_rectangle_under_the_same_ed
     plane = {"east": 0.0, "north": 0.0, "top_depth": 1e3, "length": 12e3, "width": 8e3}
     plane |= {"strike": 30.0, "dip": 50.0, "rake": 80.0, "magnitude": 6.0}
     model = tc.multi_source_model(images(x, tc.fault(x, **plane)), tc.fault)
-    own, share = internals(model), 0.016  # the moment's error is 0.04
+    inner, relative_sd = internals(model), 0.016  # the moment's error is 0.04
     draw = make_draw(model, np.random.default_rng(0)) | {k: np.array(v) for k, v in plane.items()}
-    draw["discrepancy_sd"] = np.array(share * own.data.displacement.peak)
+    draw["discrepancy_sd"] = np.array(relative_sd * inner.data.displacement.peak)
     draw["discrepancy_slip"] = np.array([1.0, -1, 1, 2])
-    seen = {name: own.data.seen(draw)[name] for name in plane}
-    ratios = [10 ** (1.5 * (seen["magnitude"] - 6)), seen["length"] / 12e3, seen["width"] / 8e3]
+    apparent = {name: inner.data.seen(draw)[name] for name in plane}
+    ratios = [
+        10 ** (1.5 * (apparent["magnitude"] - 6)),
+        apparent["length"] / 12e3,
+        apparent["width"] / 8e3,
+    ]
     np.testing.assert_allclose(np.log(ratios), [0.04, -0.08, 0.10])
-    assert seen["dip"] == pytest.approx(50 + np.degrees(0.08))
-    edges = [own.data.bodies[0].body.outline(**each)[..., :2, :].mean(-2) for each in (plane, seen)]
+    assert apparent["dip"] == pytest.approx(50 + np.degrees(0.08))
+    edges = [
+        inner.data.bodies[0].body.outline(**each)[..., :2, :].mean(-2) for each in (plane, apparent)
+    ]
     np.testing.assert_allclose(*edges, atol=1e-6)
-    left = own.observations.residual(draw)
+    residual = inner.observations.residual(draw)
     np.testing.assert_allclose(
-        own.observations.residual(own.search.mirrors(draw)[0]), left, atol=1e-9
+        inner.observations.residual(inner.search.mirrors(draw)[0]), residual, atol=1e-9
     )
     parts = model.predict(as_fit(model, draw), sd=False)["asc"]
     np.testing.assert_allclose(parts["forward"], tc.fault(x, **plane) @ LOOKS["asc"], atol=1e-12)
-    total = own.observations.covariance(draw)
-    noise = (total.noise * own.observations.normal(draw).score())[:36]
-    np.testing.assert_allclose(parts["mean"], own.data.values[:36] - noise, atol=1e-9)
+    total = inner.observations.covariance(draw)
+    noise = (total.noise * inner.observations.normal(draw).score())[:36]
+    np.testing.assert_allclose(parts["mean"], inner.data.values[:36] - noise, atol=1e-9)
 
 
 def test_only_images_have_a_slope_in_height_by_default(sphere):
@@ -349,8 +355,8 @@ def test_a_bent_rupture_with_uneven_slip_is_held_by_a_rectangle():
         start = start + along
     noise = np.random.default_rng(0).normal(0, 0.005, (2, far.sum()))
     scenes = {
-        name: tc.observations(x[far], motion[far] @ look + own, look=look, units="m")
-        for (name, look), own in zip(LOOKS.items(), noise, strict=True)
+        name: tc.observations(x[far], motion[far] @ look + errors, look=look, units="m")
+        for (name, look), errors in zip(LOOKS.items(), noise, strict=True)
     }
     fit = laplace(tc.downsample(scenes, 200), tc.fault)[1]
     magnitude = (np.log10(30e9 * 20e3 * 12e3 * sum(slips)) - 9.1) / 1.5

@@ -361,13 +361,13 @@ def test_the_covariance_of_boxes_equals_a_dense_one_and_has_the_right_gradient(k
     model = tc.multi_source_model(
         boxes, bias_kernel=kernel, discrepancy="gasp", discrepancy_kernel="stable", offset=False
     )
-    density, own = LogDensity(model), internals(model)
+    density, inner = LogDensity(model), internals(model)
     point = density.unconstrain(SHALLOW) + np.random.default_rng(0).normal(0, 0.01, density.size)
     steps = 1e-6 * np.eye(density.size)
     differences = [(density(point + h)[0] - density(point - h)[0]) / 2e-6 for h in steps]
     np.testing.assert_allclose(density(point)[1], differences, rtol=1e-4, atol=1e-4)
 
-    draw, box = density.constrain(point) | own.parameters.fixed_values(), boxes["asc"]
+    draw, box = density.constrain(point) | inner.parameters.fixed_values(), boxes["asc"]
     x, spread = box["x"].values, np.column_stack([box["box_xx"], box["box_yy"]])
     apart = np.sqrt((x[:, None] - x) ** 2 + spread[:, None] + spread)
 
@@ -385,11 +385,11 @@ def test_the_covariance_of_boxes_equals_a_dense_one_and_has_the_right_gradient(k
     processes = np.kron(np.ones((2, 2)), draw["discrepancy_sd"] ** 2 * np.exp(-d))
     processes += linalg.block_diag(*(draw["bias_sd"][i] ** 2 * bias(i) for i in range(2)))
     noise = np.tile(box["sd"].values ** 2, 2)
-    dense, residual = processes + np.diag(noise), own.observations.residual(draw)
+    dense, residual = processes + np.diag(noise), inner.observations.residual(draw)
     score = np.linalg.solve(dense, residual)
-    np.testing.assert_allclose(own.observations.normal(draw).score(), score, rtol=1e-6)
+    np.testing.assert_allclose(inner.observations.normal(draw).score(), score, rtol=1e-6)
     np.testing.assert_allclose(
-        own.data.solver.scores(residual[None], own.data.errors.covariance(draw))[0][0],
+        inner.data.solver.scores(residual[None], inner.data.errors.covariance(draw))[0][0],
         score,
         rtol=1e-6,
     )

@@ -165,12 +165,12 @@ def test_random_draws_have_the_models_covariance():
         {k: v for k, v in draw.items() if k != "amplitude"} | {"amplitude": 0}
     )
     draws = pm.draw(fixed["observed"], 3000, random_seed=1, mode=INTERPRETED)
-    root = np.linalg.cholesky(sum(covariances(sources, draw, lambda_z=3.0)))
+    cholesky = np.linalg.cholesky(sum(covariances(sources, draw, lambda_z=3.0)))
     white = np.linalg.solve(
-        root, (draws - draw["offset"][internals(model).data.layout.source_index]).T
+        cholesky, (draws - draw["offset"][internals(model).data.layout.source_index]).T
     )
     np.testing.assert_allclose(
-        white @ white.T / 3000, np.eye(len(root)), atol=4 * np.sqrt(2 / 3000)
+        white @ white.T / 3000, np.eye(len(cholesky)), atol=4 * np.sqrt(2 / 3000)
     )
 
 
@@ -188,16 +188,16 @@ def test_predictions_equal_dense_conditioning(seed, shape, options):
         }
     )
     joined = sources | {name: xr.concat([padded, new], "point")}
-    shared, own, noise = covariances(
+    shared, bias, noise = covariances(
         joined, draw, pseudo_points=internals(model).data.layout.points, **options
     )
-    left, total = residual(joined, draw, internals(model).data.layout.centre), shared + own + noise
+    left, total = residual(joined, draw, internals(model).data.layout.centre), shared + bias + noise
     old, fresh = slice(None, -5), slice(-5, None)
 
     got = model.predict(as_fit(model, draw), {name: new})[name]
     for part, sd, covariance in [
         ("discrepancy", "discrepancy_sd", shared),
-        ("bias", "bias_sd", own),
+        ("bias", "bias_sd", bias),
         ("mean", "sd", total),
     ]:
         gain = np.linalg.solve(total[old, old], covariance[old, fresh]).T

@@ -38,15 +38,17 @@ pytestmark = pytest.mark.filterwarnings("ignore::terracal.FitWarning")
 POINT = np.array([1.7, -0.9, -2.5])
 
 
-def slopes(x, a, b):
+def jacobian_by_name(x, a, b):
     return {"a": np.exp(-b * x[:, 0]), "b": -x[:, 0] * in_numpy(x, a, b)}
 
 
-def columns(x, a, b):
-    return np.column_stack(list(slopes(x, a, b).values()))
+def jacobian_columns(x, a, b):
+    return np.column_stack(list(jacobian_by_name(x, a, b).values()))
 
 
-@pytest.mark.parametrize("jacobian, tolerance", [(None, 1e-4), (slopes, 1e-12), (columns, 1e-12)])
+@pytest.mark.parametrize(
+    "jacobian, tolerance", [(None, 1e-4), (jacobian_by_name, 1e-12), (jacobian_columns, 1e-12)]
+)
 def test_a_black_box_has_the_density_and_gradient_of_the_same_model_in_pytensor(
     jacobian, tolerance
 ):
@@ -180,7 +182,9 @@ def test_a_random_function_is_refused(size):
 @pytest.mark.parametrize("wrong", [abs, lambda right: right * [1, 1.05], lambda right: 0 * right])
 def test_a_wrong_jacobian_gives_way_to_finite_differences(wrong):
     with pytest.warns(UserWarning, match="disagrees with finite differences"):
-        model = decay_model(tc.black_box(in_numpy, lambda x, a, b: wrong(columns(x, a, b))))
+        model = decay_model(
+            tc.black_box(in_numpy, lambda x, a, b: wrong(jacobian_columns(x, a, b)))
+        )
     expected = LogDensity(decay_model())(POINT)[1]
     np.testing.assert_allclose(LogDensity(model)(POINT)[1], expected, rtol=1e-4)
 
@@ -200,12 +204,12 @@ def solved(x, a, b):
 )
 def test_a_solvers_rounding_is_not_held_against_it_nor_its_jacobian(function):
     with warnings.catch_warnings(action="error"):
-        decay_model(tc.black_box(function, columns))
+        decay_model(tc.black_box(function, jacobian_columns))
 
 
 def test_a_jacobian_of_the_wrong_shape_is_refused():
     with pytest.raises(ValueError, match=r"jacobian .* shape \(2, 25\), not \(25, 2\)"):
-        decay_model(tc.black_box(in_numpy, lambda x, a, b: columns(x, a, b).T))
+        decay_model(tc.black_box(in_numpy, lambda x, a, b: jacobian_columns(x, a, b).T))
 
 
 def test_a_slow_function_is_timed_and_pointed_to_an_emulator(monkeypatch, caplog):
@@ -240,7 +244,7 @@ def test_a_black_box_may_be_part_of_a_sum_or_of_pytensor_code():
         )
 
 
-def test_a_users_op_with_global_state_takes_turns():
+def test_a_users_op_with_global_state_runs_under_a_lock():
     state = {}
 
     class Slopes(Op):
@@ -248,7 +252,7 @@ def test_a_users_op_with_global_state_takes_turns():
 
         def perform(self, node, inputs, storage):
             time.sleep(1e-4)
-            storage[0][0] = columns(X[:, None], *state["theta"])  # as left by the run
+            storage[0][0] = jacobian_columns(X[:, None], *state["theta"])  # as left by the run
 
     class Simulator(Op):
         itypes, otypes = [pt.dvector], [pt.dvector]
@@ -302,7 +306,7 @@ def test_a_model_can_be_pickled_after_any_use(forward, tmp_path):
     assert quick(copy)["posterior"].equals(fit["posterior"])
 
 
-def plain_log_density(model, draw, means):
+def assert_independent_normal(model, draw, means):
     """With known errors and no process, the likelihood is that of independent normals."""
     values = [source["value"].values for source in internals(model).data.sources.values()]
     expected = stats.norm.logpdf(np.concatenate(values), np.concatenate(means), 0.05).sum()
@@ -328,7 +332,7 @@ def test_each_source_has_its_own_model_and_values_and_shares_the_rest(tmp_path):
     priors = PRIORS | {"c": pm.Normal.dist(0, 3, shape=2)}
     model = tc.multi_source_model(sources, forward, by_source=["a"], priors=priors, **PLAIN)
     truth = {"a": [2, 3], "b": 0.7, "c": [1, 2]}
-    plain_log_density(model, truth, means)
+    assert_independent_normal(model, truth, means)
     fit = quick(model)
     assert_recovered(fit, {name: np.array(value) for name, value in truth.items()})
     assert list(fit["posterior"]["a"]["a_source"]) == ["early", "late"]
@@ -397,7 +401,9 @@ def test_a_quadratic_ramp_and_a_covariate_are_estimated_and_predicted(tmp_path):
     )  # fmt: skip
     truth = {"a": 2.0, "ramp": np.tile(plane, (2, 1)), "quadratic_ramp": np.tile(quadratic, (2, 1))}
     slope = {"covariate_slope_hilly": np.array([1e-3])}
-    plain_log_density(model, truth | slope | {"covariate_slope": np.array([[1e-3], [0]])}, means)
+    assert_independent_normal(
+        model, truth | slope | {"covariate_slope": np.array([[1e-3], [0]])}, means
+    )
     fit = quick(model)
     assert_recovered(fit, truth | slope)
     higher = sources["hilly"].assign(height=sources["hilly"]["height"] + 1000)

@@ -107,11 +107,11 @@ def test_students_errors_agree_with_an_exact_sampler():
 def test_a_left_out_point_has_students_error(neighbours):
     shape = {"ragged": True, "correlated": True}
     sources, model, draw = case(shape=shape, errors="student", neighbours=neighbours)
-    left, (shared, own, noise) = residual(sources, draw), covariances(sources, draw)
+    left, (shared, bias, noise) = residual(sources, draw), covariances(sources, draw)
     inflation = np.random.default_rng(0).uniform(0.5, 9, len(left))
     known = [np.diag(s.get("covariance", np.diag(0 * s["value"]))) for s in sources.values()]
     white = np.diag(noise) - np.concatenate(known)
-    precision = np.linalg.inv(shared + own + noise + np.diag(white * (inflation - 1)))
+    precision = np.linalg.inv(shared + bias + noise + np.diag(white * (inflation - 1)))
     normal = internals(inflated_model(model, inflation)).observations.normal(draw)
     assert_allclose(normal.score(), precision @ left, atol=1e-9)
 

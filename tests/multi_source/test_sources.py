@@ -10,7 +10,7 @@ import terracal as tc
 from terracal.cli.study_file import read_study
 from terracal.core.likelihood import observed_values
 from terracal.core.model import internals
-from terracal.forward.sums import in_order
+from terracal.forward.sums import sort_parts
 from terracal.multi_source.mean.bodies import BUILT_IN
 from terracal.multi_source.mean.trials import theta_draws
 
@@ -108,10 +108,10 @@ def mirrored(draw):
     return {{"a": "b", "b": "a"}[name[0]] + name[1:]: value for name, value in draw.items()}
 
 
-def test_alike_parts_are_ordered_where_they_differ_most():
-    assert in_order(PAIR, mirrored(TWO)) == TWO
-    assert in_order(PAIR, TWO) is TWO
-    stacked = in_order(PAIR, TWO | {"a_east": 2990.0, "a_north": -1010.0})
+def test_interchangeable_parts_are_ordered_where_they_differ_most():
+    assert sort_parts(PAIR, mirrored(TWO)) == TWO
+    assert sort_parts(PAIR, TWO) is TWO
+    stacked = sort_parts(PAIR, TWO | {"a_east": 2990.0, "a_north": -1010.0})
     assert (stacked["a_depth"], stacked["a_east"], stacked["b_depth"]) == (2000, 3000, 3000)
 
 

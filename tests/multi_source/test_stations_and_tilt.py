@@ -19,7 +19,7 @@ UP = (0, 0, 1)
 
 
 def slope(x, axis):
-    """Of Mogi's uplift, differentiated by hand."""
+    """Return the slope of Mogi's uplift, differentiated by hand."""
     ray = np.c_[x - [200, -300], np.full(len(x), 2000)]
     return -3 * 0.75e6 / np.pi * 2000 * (ray[:, :2] * axis).sum(1) / (ray**2).sum(1) ** 2.5
 
@@ -55,7 +55,7 @@ def test_tilt_is_the_slope_of_the_uplift_along_each_axis(forward):
 
 
 def likelihood(model):
-    """At the true source, with everything else at its prior's centre."""
+    """Return the log-likelihood at the true source, with the rest at their priors' centres."""
     draw = _support_point(model)
     at = {rv: draw[rv.name] for rv in model.free_RVs} | {model[k]: v for k, v in TRUTH.items()}
     return pm.logp(model["observed"], observed_values(model)).eval(

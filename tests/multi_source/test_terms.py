@@ -34,7 +34,7 @@ CASES = st.fixed_dictionaries(
 
 
 def terms(seed, bias, pseudo, seen_by, ranks, boxes, n=9):
-    """Two sources on the same points, and one on others."""
+    """Return a covariance for two sources on the same points and one on others, and the RNG."""
     rng = np.random.default_rng(seed)
     x = rng.uniform(0, 2, (2, n, 2))
     layout = lay_out([x[0], x[0, 2:], x[1]])
@@ -58,13 +58,15 @@ def terms(seed, bias, pseudo, seen_by, ranks, boxes, n=9):
 
 
 def dense(total):
-    """The discrepancy's, the biases' and the whole covariance."""
-    layout, own, shared = total.layout, total.own, total.shared
+    """Return the dense covariances of the discrepancy, the biases, and everything together."""
+    layout, processes, shared = total.layout, total.own, total.shared
     x = layout.supports[layout.index]
     discrepancy, bias = np.zeros((2, len(x), len(x)))
-    if own:
+    if processes:
         each = enumerate(x[span] for span in layout.spans)
-        bias = linalg.block_diag(*(own.variance[i] * own.correlation(i)(a, a) for i, a in each))
+        bias = linalg.block_diag(
+            *(processes.variance[i] * processes.correlation(i)(a, a) for i, a in each)
+        )
     if shared:
         sees = shared.seen_by[layout.source_index]
         points, matrix = np.unique(x[sees], axis=0), shared.correlation(x, x)
@@ -84,31 +86,31 @@ def dense(total):
 def test_every_solver_equals_the_dense_normal(case, neighbours):
     total, rng = terms(**case)
     solver, (discrepancy, bias, matrix) = make_solver(total, neighbours), dense(total)
-    whole, factorise, solve = (op.evaluate for op in solver.ops)
-    left, precision = rng.normal(size=len(matrix)), np.linalg.inv(matrix)
-    expected = stats.multivariate_normal.logpdf(left, cov=matrix)
+    log_density, factorise, solve = (op.evaluate for op in solver.ops)
+    residual, precision = rng.normal(size=len(matrix)), np.linalg.inv(matrix)
+    expected = stats.multivariate_normal.logpdf(residual, cov=matrix)
     factors = factorise(*op_parameters(total), *solver.plan)
     for logp, gradient, *_ in [
-        whole(left, *op_parameters(total), *solver.plan),
-        solve(left, *factors, *solver.plan),
+        log_density(residual, *op_parameters(total), *solver.plan),
+        solve(residual, *factors, *solver.plan),
     ]:
         assert logp == pytest.approx(expected, rel=1e-10)
-        np.testing.assert_allclose(gradient, -precision @ left, atol=1e-9)
+        np.testing.assert_allclose(gradient, -precision @ residual, atol=1e-9)
 
-    inverse, index = solver.invert(total), rng.permutation(len(left))[:8]
-    scores, diagonal = solver.scores(left[None], total)
-    np.testing.assert_allclose(scores[0], precision @ left, atol=1e-9)
+    inverse, index = solver.invert(total), rng.permutation(len(residual))[:8]
+    scores, diagonal = solver.scores(residual[None], total)
+    np.testing.assert_allclose(scores[0], precision @ residual, atol=1e-9)
     np.testing.assert_allclose([diagonal, inverse.diagonal()], [np.diag(precision)] * 2, atol=1e-9)
     np.testing.assert_allclose(inverse.block(index), precision[np.ix_(index, index)], atol=1e-9)
-    root = np.array([inverse.whiten(row) for row in np.eye(len(left))])
+    root = np.array([inverse.whiten(row) for row in np.eye(len(residual))])
     np.testing.assert_allclose(root @ root.T, precision, atol=1e-9)
 
     for source, span in enumerate(total.layout.spans):
         basis = total.low_rank.basis[:, span] if total.low_rank else None
         targets = Targets(total.layout.supports[total.layout.index[span]], basis)
         parts = np.array([discrepancy, bias, discrepancy + bias])
-        means = inverse.means(left[None])(source, targets)[0]
-        np.testing.assert_allclose(means, (parts[:2] @ precision @ left)[:, span], atol=1e-8)
+        means = inverse.means(residual[None])(source, targets)[0]
+        np.testing.assert_allclose(means, (parts[:2] @ precision @ residual)[:, span], atol=1e-8)
         variances = np.diagonal(parts - parts @ precision @ parts, axis1=1, axis2=2)
         np.testing.assert_allclose(
             inverse.variances(source, targets), variances[:, span], atol=1e-8
@@ -134,20 +136,24 @@ def test_every_gradient_equals_finite_differences(case, neighbours):
 @pytest.mark.parametrize("neighbours", [None, 64])
 def test_draws_have_the_dense_covariance(neighbours):
     total, rng = terms(0, "multiscale", 0.7, (0, 1, 1), (2,), boxes=True, n=4)
-    solver, root = make_solver(total, neighbours), np.linalg.cholesky(dense(total)[2])
-    white = np.linalg.solve(root, np.transpose([solver.draw(rng, total) for _ in range(400)]))
-    np.testing.assert_allclose(white @ white.T / 400, np.eye(len(root)), atol=4 * np.sqrt(2 / 400))
+    solver, cholesky = make_solver(total, neighbours), np.linalg.cholesky(dense(total)[2])
+    white = np.linalg.solve(cholesky, np.transpose([solver.draw(rng, total) for _ in range(400)]))
+    np.testing.assert_allclose(
+        white @ white.T / 400, np.eye(len(cholesky)), atol=4 * np.sqrt(2 / 400)
+    )
 
 
 @pytest.mark.parametrize("neighbours", [None, 64])
 def test_a_low_rank_term_of_no_variance_changes_nothing(neighbours):
     total, rng = terms(0, "multiscale", None, None, (), boxes=False)
-    left = rng.normal(size=len(total.noise))
-    heights = []
-    for each in (total, total + LowRank(rng.normal(size=(3, len(left))), np.zeros((3, 3)))):
+    residual = rng.normal(size=len(total.noise))
+    log_densities = []
+    for each in (total, total + LowRank(rng.normal(size=(3, len(residual))), np.zeros((3, 3)))):
         solver = make_solver(each, neighbours)
-        heights.append(solver.ops[0].evaluate(left, *op_parameters(each), *solver.plan)[0])
-    assert heights[0] == pytest.approx(heights[1], rel=1e-12)
+        log_densities.append(
+            solver.ops[0].evaluate(residual, *op_parameters(each), *solver.plan)[0]
+        )
+    assert log_densities[0] == pytest.approx(log_densities[1], rel=1e-12)
 
 
 @pytest.mark.parametrize("side", [0.02, 0.25, 1, 4])
