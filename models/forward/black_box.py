@@ -219,17 +219,15 @@ class _FiniteDifferences:
     def _jacobian(self, theta: np.ndarray) -> np.ndarray:
         if np.isnan(here := self.value(theta)).any():
             return np.full((*here.shape, self.size), np.nan)
-        return (
-            self._user_jacobian(theta)
-            if self.box.has_jacobian
-            else self._forward_differences(theta)
-        )
+        if self.box.has_jacobian:
+            return self._user_jacobian(theta)
+        return self._forward_differences(theta)
 
     def _forward_differences(self, theta: np.ndarray, steps: int = 1) -> np.ndarray:
         here = self.value(theta)
         columns = []
         for index, step in enumerate(steps * self._relative_step * self._signed_sizes(theta)):
-            for signed in (step, -step):  # a backward difference, if the forward run fails
+            for signed in (step, -step):  # step the other way if the run fails
                 moved = theta + signed * (np.arange(self.size) == index)
                 if np.isfinite(slope := (self._value(moved) - here) / signed).all():
                     break

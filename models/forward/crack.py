@@ -117,9 +117,8 @@ def penny_derived(
         radius_ratio = radius / (depth + elevation_above)
     angle = library.arccos(library.minimum(_SPAN * radius_ratio / (1 + radius_ratio) - 1, 1))
     terms = library.cos(angle[..., None] * np.arange(_TERMS))
-    stiffness = library.where(
-        radius_ratio <= _MAX_RADIUS_RATIO, (terms * _STIFFNESS).sum(-1), np.nan
-    )
+    is_resolved = radius_ratio <= _MAX_RADIUS_RATIO
+    stiffness = library.where(is_resolved, (terms * _STIFFNESS).sum(-1), np.nan)
     return {
         "radius": radius,
         "opening": volume_change / (np.pi * radius**2),
@@ -128,11 +127,11 @@ def penny_derived(
 
 
 def _solve_densities(h: float) -> tuple[np.ndarray, float]:
-    """Solve for the densities by Galerkin's method, for a crack at depth h.
+    """Return f/i and g, for a unit volume and weighted at t > 0; and ΔP over a deep crack's.
 
-    Return f/i and then g, for a unit volume and weighted at t > 0; and ΔP over a deep crack's. kW
-    and kS are sums of spherical Bessel functions, of odd and of even degree, whose densities are
-    Legendre's polynomials. In a whole space these are uncoupled.
+    They are found by Galerkin's method: kW and kS are sums of spherical Bessel functions, of odd
+    and of even degree, whose densities are Legendre's polynomials. In a whole space these are
+    uncoupled.
     """
     degree = np.arange(1, _DEGREES + 1)
     basis = legendre.legvander(_T, _DEGREES)[:, 1:] * _WEIGHTS[:, None] * (-1j) ** degree / 2
@@ -146,9 +145,8 @@ def _solve_densities(h: float) -> tuple[np.ndarray, float]:
     stiffness = np.diag(np.pi / (4 * degree + 2)) - relief.real
     # Only the first degree has a volume, of 2π/3, so a uniform pressure works on it alone.
     coefficients = np.linalg.solve(stiffness, 1.0 * (degree == 1))
-    density = (
-        2 * basis[_NODES:] @ coefficients / (2 * np.pi / 3 * coefficients[0])
-    )  # twice, for t < 0
+    # Doubled, to account for t < 0.
+    density = 2 * basis[_NODES:] @ coefficients / (2 * np.pi / 3 * coefficients[0])
     return np.concatenate([density.imag, density.real]), 6 / np.pi / coefficients[0]
 
 

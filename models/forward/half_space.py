@@ -39,7 +39,7 @@ def library_of(*arguments: object) -> ModuleType:
 
 
 def doubles(*arguments: Scalar) -> list[Scalar]:
-    """Convert to float64, and all to tensors if any is one. PyTensor takes 0.25 for float32."""
+    """Convert to float64, all as tensors if any is one. PyTensor would make 0.25 float32."""
     if library_of(*arguments) is np:
         return [np.asarray(argument, float)[()] for argument in arguments]
     return [pt.as_tensor(argument).astype("float64") for argument in arguments]

@@ -86,9 +86,8 @@ def sphere_p_value(
     """
     draws = MultiSourceObservations(data, parameters).typical_draws(fit)
     if data.options.errors == "student":
-        data = data.with_fixed_noise(
-            INFLATION, np.median([draw[INFLATION] for draw in draws], axis=0)
-        )
+        inflation = np.median([draw[INFLATION] for draw in draws], axis=0)
+        data = data.with_fixed_noise(INFLATION, inflation)
     elif OUTLIER_SD in draws[0]:
         data = data.with_fixed_noise(OUTLIER_SD, draws[0][OUTLIER_SD])
     while data.coarser:

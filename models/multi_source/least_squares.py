@@ -155,7 +155,7 @@ def _despike(source: xr.Dataset) -> xr.Dataset:
 
 
 def _informative_rows(source: xr.Dataset) -> np.ndarray:
-    """Choose rows by systematic sampling, more of them where the signal is, in any row order."""
+    """Choose rows by systematic sampling, weighted by the signal, whatever the rows' order."""
     order = np.lexsort([source["value"].values, *source["x"].values.T])
     if len(order) <= _OBSERVATIONS:
         return order

@@ -92,11 +92,12 @@ def resolve_options(
     default_kernel = MULTISCALE[len(layout.axes) > 1 and not layout.has_one_unit]
     bias_kernel = default_kernel if requested.bias_kernel is None else requested.bias_kernel
     bias = Kernel.named(bias_kernel, _count_scales(sources, layout))
-    discrepancy_kernel = (
-        "stable" if bias.free_power or discrepancy == DISPLACEMENT else _PAPERS_KERNEL
-    )
     if requested.discrepancy_kernel is not None:
         discrepancy_kernel = requested.discrepancy_kernel
+    elif bias.free_power or discrepancy == DISPLACEMENT:
+        discrepancy_kernel = "stable"
+    else:
+        discrepancy_kernel = _PAPERS_KERNEL
     sharing = _checked_names(sources, requested.discrepancy_sources)
     sharing = sharing or (
         _scalar_field_sources(sources) if discrepancy in SHARED_FIELDS else list(sources)

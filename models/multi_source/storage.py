@@ -16,7 +16,7 @@ from .options import Options
 
 
 class MultiSourceStorage(Storage[MultiSourceData]):
-    """Code is never saved, nor run from a file. A user's function is recognised by its output."""
+    """The model's saved form, which holds no code. A user's function is checked by its output."""
 
     def to_tree(self) -> xr.DataTree:
         data, tree = self.data, forward_models.to_tree(self.data.models)
