@@ -19,7 +19,7 @@ from ..ops.separable_matern import SMOOTHNESSES
 from ..prepare.units import factor, units_of
 from .ensembles import Ensemble, distinct_runs, variables_of
 from .fitting.fit import fit_levels
-from .fitting.sizes import fit_at_all_sizes
+from .fitting.rescaling import fit_rescaled_levels
 from .inputs import Inputs, InputSpace
 from .levels import predict_levels
 from .loadings import Sample
@@ -29,8 +29,8 @@ from .stencils import is_continuous
 from .surrogate import Surrogate, on_grid
 from .transforms import Transform, TransformSpec
 from .trends import Terms, as_trend
-from .views.structure import plot_patterns, plot_ranges, structure
-from .views.validation import labelled, leave_one_run_out, plot_validation
+from .views.structure import eof_summary, plot_patterns, plot_ranges
+from .views.validation import leave_one_run_out, plot_validation, prediction_dataset
 
 type Fields = dict[str | None, xr.DataArray]  # one fidelity's outputs, by variable
 
@@ -48,17 +48,19 @@ class Emulator:
         self._first = next(iter(self._surrogates.values()))  # All have the same inputs.
 
     def __repr__(self) -> str:
-        space, lines = self._first.inputs, []
+        space = self._first.inputs
+        lines = []
         link = f", {self._first.link} link" if len(self._first.levels) > 1 else ""
-        for name, own in self._surrogates.items():
-            output = f"{'' if name is None else f'{name} '}{dict(own.grid.template.sizes)}"
-            scale = f" ({own.transform})" if own.transform else ""
-            lines.append(f"Emulator of {output}{scale} over {own.names}{link}")
-            for index, (runs, level) in enumerate(zip(own.ensembles, own.levels, strict=True)):
+        for name, surrogate in self._surrogates.items():
+            output = f"{'' if name is None else f'{name} '}{dict(surrogate.grid.template.sizes)}"
+            scale = f" ({surrogate.transform})" if surrogate.transform else ""
+            lines.append(f"Emulator of {output}{scale} over {surrogate.names}{link}")
+            fidelities = zip(surrogate.ensembles, surrogate.levels, strict=True)
+            for index, (runs, level) in enumerate(fidelities):
                 lines.append(f"  fidelity {index}: {len(runs)} runs, {len(level.patterns)} EOFs")
         if space.logarithmic:
             lines.append(f"On a log scale: {[n for n in space.names if n in space.logarithmic]}")
-        lines += [f"Labels of {name}: {list(each)}" for name, each in space.categories.items()]
+        lines += [f"Labels of {name}: {list(labels)}" for name, labels in space.categories.items()]
         return "\n".join(lines)
 
     def predict(
@@ -91,18 +93,21 @@ class Emulator:
         >>> emulator.predict({"speed": [1.6, 2.1]})["mean"].values.round(2)
         array([2.56, 4.41])
         """
-        count, table = self._fidelity(fidelity) + 1, self._first.inputs.table(inputs)
+        count = self._fidelity_index(fidelity) + 1
+        table = self._first.inputs.table(inputs)
         if not extrapolate:
             self._first.require_near(table)
-        cells = sum(own.grid.valid.size for own in self._surrogates.values())
+        cells = sum(surrogate.grid.valid.size for surrogate in self._surrogates.values())
         runs = max(map(len, self._first.ensembles))
         work = f"Predicting {len(table):,} runs of {cells:,} cells"
         require_memory(8 * len(table) * (10 * cells + 4 * runs), work, "Predict fewer at a time.")
-        rows, predictions = self._first.inputs.encode(table), {}
-        for name, own in self._surrogates.items():
-            moments = predict_levels(own.levels[:count], rows)
-            predictions[name] = labelled(moments, own.grid_of(count - 1), own.transform)
-        return joined(predictions).assign_coords(run=table.index.to_numpy())
+        rows = self._first.inputs.encode(table)
+        predictions = {}
+        for name, surrogate in self._surrogates.items():
+            moments = predict_levels(surrogate.levels[:count], rows)
+            grid = surrogate.grid_of(count - 1)
+            predictions[name] = prediction_dataset(moments, grid, surrogate.transform)
+        return merge_variables(predictions).assign_coords(run=table.index.to_numpy())
 
     def validate(self, *, fidelity: int = -1) -> xr.Dataset:
         """Predict each run from the others, in closed form.
@@ -122,11 +127,14 @@ class Emulator:
             ``coverage`` of the 95% intervals, and the mean log density, ``log_score``.
             The names are extended as in `predict`.
         """
-        index = self._fidelity(fidelity)
-        return joined({name: _validation(own, index)[0] for name, own in self._surrogates.items()})
+        index = self._fidelity_index(fidelity)
+        scores = {
+            name: _validation(surrogate, index)[0] for name, surrogate in self._surrogates.items()
+        }
+        return merge_variables(scores)
 
     def eofs(self, *, fidelity: int = 0, variable: str | None = None) -> xr.Dataset:
-        """The EOFs, their shares of the variance, and each input's range.
+        """Return the EOFs, their shares of the variance, and each input's range.
 
         Parameters
         ----------
@@ -142,10 +150,14 @@ class Emulator:
             ``share`` (eof,) of the variance between runs, largest first; and ``range``
             (eof, input), the correlation length as a part of the design's span.
         """
-        named = {n or own.ensembles[-1].outputs.name: own for n, own in self._surrogates.items()}
-        if variable not in (known := named | self._surrogates):
+        named = {
+            name or surrogate.ensembles[-1].outputs.name: surrogate
+            for name, surrogate in self._surrogates.items()
+        }
+        choices = named | self._surrogates
+        if variable not in choices:
             raise ValueError(f"variable is {variable!r}. Choose among {list(named)}.")
-        return structure(known[variable], self._fidelity(fidelity))
+        return eof_summary(choices[variable], self._fidelity_index(fidelity))
 
     def plot(self, kind: Literal["validation", "eofs", "ranges"] = "validation") -> Figure:
         """Plot each variable at each fidelity.
@@ -156,31 +168,33 @@ class Emulator:
             `validate`'s predictions and errors; the leading patterns of `eofs`; or its ranges.
         """
         require_choice("kind", kind, ("validation", "eofs", "ranges"))
-        rows = self._rows().items()
+        rows = self._plot_rows().items()
         if kind == "validation":
-            return plot_validation({title: _validation(*each) for title, each in rows})
-        structures = {title: structure(*each) for title, each in rows}
-        return plot_patterns(structures) if kind == "eofs" else plot_ranges(structures)
+            return plot_validation({title: _validation(*row) for title, row in rows})
+        summaries = {title: eof_summary(*row) for title, row in rows}
+        return plot_patterns(summaries) if kind == "eofs" else plot_ranges(summaries)
 
     def __call__(self, x: ArrayLike, /, **parameters: Tensor | float) -> TensorVariable:
-        """The mean output at points, in PyTensor: the emulator as a forward model.
+        """Return the mean output at points, in PyTensor: the emulator as a forward model.
 
         ``x`` (n, p) has a column for each of the output's dimensions, in their order, except
         that east comes before north. A dimension ``component`` of east, north and up gets no
         column, and makes the result (n, 3) displacements instead of (n,) values. With a transform
         this is the median.
         """
-        own = self._as_forward()
-        if set(parameters) != set(own.names):
-            raise ValueError(f"The emulator takes {own.names}, not {list(parameters)}.")
-        own.require_near({n: x for n, x in parameters.items() if isinstance(x, int | float)})
-        points, shape = forward_points(own.grid, x)
-        mean = own.at(points, int(np.prod(shape))).symbolic_mean(own.inputs.symbolic(parameters))
-        return own.transform.inverse(mean).reshape(shape)
+        surrogate = self._as_forward()
+        if set(parameters) != set(surrogate.names):
+            raise ValueError(f"The emulator takes {surrogate.names}, not {list(parameters)}.")
+        surrogate.require_near({n: x for n, x in parameters.items() if isinstance(x, int | float)})
+        points, shape = forward_points(surrogate.grid, x)
+        projection = surrogate.at(points, int(np.prod(shape)))
+        mean = projection.symbolic_mean(surrogate.inputs.symbolic(parameters))
+        return surrogate.transform.inverse(mean).reshape(shape)
 
     @property
     def __signature__(self) -> inspect.Signature:
-        kind, names = inspect.Parameter, self._as_forward().names
+        names = self._as_forward().names
+        kind = inspect.Parameter
         points = kind("_x" if "x" in names else "x", kind.POSITIONAL_ONLY)
         for name in names:
             if not name.isidentifier() or keyword.iskeyword(name):
@@ -188,24 +202,27 @@ class Emulator:
         return inspect.Signature([points, *(kind(name, kind.KEYWORD_ONLY) for name in names)])
 
     def _as_forward(self) -> Surrogate:
-        own = surrogate_of(self)
-        if labelled := list(own.inputs.categories):
+        surrogate = surrogate_of(self)
+        if categorical := list(surrogate.inputs.categories):
             raise ValueError(
-                f"A forward model's inputs must be numbers, and {labelled} are categorical. "
+                f"A forward model's inputs must be numbers, and {categorical} are categorical. "
                 "Emulate the runs of one label without that column, or use tc.multi_fidelity_model."
             )
-        return own
+        return surrogate
 
-    def _rows(self) -> dict[str, tuple[Surrogate, int]]:
-        """Each variable at each fidelity, by the start of a title."""
-        count, rows = len(self._first.levels), {}
-        for name, own in self._surrogates.items():
+    def _plot_rows(self) -> dict[str, tuple[Surrogate, int]]:
+        """Return each pair of a variable's surrogate and a fidelity, by its title's prefix."""
+        count = len(self._first.levels)
+        rows = {}
+        for name, surrogate in self._surrogates.items():
             for index in range(count):
-                parts = [name] * (name is not None) + [f"Fidelity {index}"] * (count > 1)
-                rows["".join(f"{part}: " for part in parts)] = own, index
+                parts = [] if name is None else [name]
+                if count > 1:
+                    parts.append(f"Fidelity {index}")
+                rows["".join(f"{part}: " for part in parts)] = surrogate, index
         return rows
 
-    def _fidelity(self, fidelity: int) -> int:
+    def _fidelity_index(self, fidelity: int) -> int:
         count = len(self._first.levels)
         if fidelity not in range(-count, count):
             raise ValueError(f"fidelity is {fidelity!r}. Choose from 0 (cheapest) to {count - 1}.")
@@ -213,7 +230,7 @@ class Emulator:
 
 
 def surrogates_of(emulator: Emulator) -> dict[str | None, Surrogate]:
-    """Each output variable's emulator. A single output's is under None."""
+    """Return each output variable's surrogate, by name. A single output's is under None."""
     return emulator._surrogates  # noqa: SLF001
 
 
@@ -229,11 +246,13 @@ def surrogate_of(emulator: Emulator) -> Surrogate:
 
 
 def emulator_to_tree(emulator: Emulator) -> xr.DataTree:
-    """The variables are numbered, since a user's name may be none that NetCDF allows."""
+    """Serialise an emulator, numbering its variables since NetCDF may not allow their names."""
     surrogates = surrogates_of(emulator)
     if None in surrogates:
         return surrogates[None].to_tree()
-    children = {f"variable_{i}": own.to_tree() for i, own in enumerate(surrogates.values())}
+    children = {
+        f"variable_{i}": surrogate.to_tree() for i, surrogate in enumerate(surrogates.values())
+    }
     return xr.DataTree(xr.Dataset(attrs={"variables": json.dumps(list(surrogates))}), children)
 
 
@@ -244,8 +263,8 @@ def emulator_from_tree(tree: xr.DataTree) -> Emulator:
     return Emulator({n: Surrogate.from_tree(tree.children[f"variable_{i}"]) for i, n in names})
 
 
-def joined(results: Mapping[str | None, xr.Dataset]) -> xr.Dataset:
-    """Each variable's results together: its ``mean`` as NAME, its ``sd`` as NAME_sd, and so on."""
+def merge_variables(results: Mapping[str | None, xr.Dataset]) -> xr.Dataset:
+    """Merge the variables' results, naming ``mean`` NAME, ``sd`` NAME_sd, and so on."""
     if None in results:
         return results[None]
     fields = {
@@ -256,12 +275,14 @@ def joined(results: Mapping[str | None, xr.Dataset]) -> xr.Dataset:
     return xr.Dataset(fields)
 
 
-def _validation(own: Surrogate, fidelity: int) -> tuple[xr.Dataset, xr.DataArray]:
-    ensembles, levels = own.ensembles[: fidelity + 1], own.levels[: fidelity + 1]
-    size = 8 * (14 * len(ensembles[-1]) + sum(map(len, ensembles))) * own.grid.valid.size
+def _validation(surrogate: Surrogate, fidelity: int) -> tuple[xr.Dataset, xr.DataArray]:
+    """Return one fidelity's leave-one-out scores and standardised errors."""
+    ensembles = surrogate.ensembles[: fidelity + 1]
+    levels = surrogate.levels[: fidelity + 1]
+    size = 8 * (14 * len(ensembles[-1]) + sum(map(len, ensembles))) * surrogate.grid.valid.size
     require_memory(size, "Predicting each run from the others", "Coarsen or crop the outputs.")
-    outputs = [on_grid(runs, own.grid, own.transform) for runs in ensembles]
-    scores, z = leave_one_run_out(levels, outputs, own.grid_of(fidelity), own.transform)
+    outputs = [on_grid(runs, surrogate.grid, surrogate.transform) for runs in ensembles]
+    scores, z = leave_one_run_out(levels, outputs, surrogate.grid_of(fidelity), surrogate.transform)
     return scores.assign_coords(run=ensembles[-1].inputs.index.to_numpy()), z
 
 
@@ -336,36 +357,40 @@ def emulate(
     """
     require_choice("link", link, ("additive", "scaled"))
     require_choice("smoothness", smoothness, SMOOTHNESSES)
-    ensembles = _matching(ensembles, cheapest_first)
+    ensembles = _checked_ensembles(ensembles, cheapest_first)
     space = InputSpace.of([runs.inputs for runs in ensembles], log_inputs)
-    counts = _for_each(eofs, np.ndim(eofs) > 0, len(ensembles), "eofs")  # type: ignore[arg-type]
+    counts = _per_fidelity(eofs, np.ndim(eofs) > 0, len(ensembles), "eofs")  # type: ignore[arg-type]
     if not all(n is None or (isinstance(n, int | np.integer) and n > 0) for n in counts):
         raise ValueError(f"eofs is {eofs!r}. Give whole numbers from 1, or None to choose them.")
     several = isinstance(mean, list | tuple) and not all(isinstance(term, str) for term in mean)
-    trends = [as_trend(each, space) for each in _for_each(mean, several, len(ensembles), "mean")]
+    trends = [
+        as_trend(terms, space) for terms in _per_fidelity(mean, several, len(ensembles), "mean")
+    ]
     tables = [space.table(runs.inputs) for runs in ensembles]
     fields = _in_common_units([variables_of(runs.outputs) for runs in ensembles])
-    transforms, times = _transforms(transform, fields), _time_dimensions(fields[-1], time)
-    logs = tuple(i for i, (name, _) in enumerate(space.columns) if name in space.logarithmic)
+    transforms = _transforms(transform, fields)
+    times = _time_dimensions(fields[-1], time)
+    log_columns = tuple(i for i, (name, _) in enumerate(space.columns) if name in space.logarithmic)
 
     surrogates = {}
-    for name, own in transforms.items():
+    for name, output_transform in transforms.items():
         grid = OutputLayout(fields[-1][name].isel(run=0, drop=True), times[name])
         _require_memory(list(map(len, ensembles)), grid)
         distinct, samples, outputs = [], [], []
         for index, (table, field, trend) in enumerate(zip(tables, fields, trends, strict=True)):
             rows, bounds = space.encode(table), space.column_bounds()
-            sample = Sample(rows, grid.times, bounds, trend, float(smoothness), logs)
-            values = on_grid(Ensemble(table, field[name]), grid, own, strict=True)
+            sample = Sample(rows, grid.times, bounds, trend, float(smoothness), log_columns)
+            values = on_grid(Ensemble(table, field[name]), grid, output_transform, strict=True)
             kept = distinct_runs(sample.design(), values)
             samples.append(sample._replace(inputs=rows[kept]))
             _require_enough_runs(samples[-1], index)
             outputs.append(values[kept])
             distinct.append(Ensemble(table.iloc[kept], field[name].isel(run=kept)))
-        levels = (fit_at_all_sizes if rescale else fit_levels)(
-            samples, outputs, counts, link == "scaled"
+        fit = fit_rescaled_levels if rescale else fit_levels
+        levels = fit(samples, outputs, counts, link == "scaled")
+        surrogates[name] = Surrogate(
+            distinct, levels, link, grid.time, output_transform, bool(extrapolate)
         )
-        surrogates[name] = Surrogate(distinct, levels, link, grid.time, own, bool(extrapolate))
     return Emulator(surrogates)
 
 
@@ -388,8 +413,10 @@ def _require_enough_runs(sample: Sample, fidelity: int) -> None:
         )
 
 
-def _matching(ensembles: Ensemble | Sequence[Ensemble], cheapest_first: bool) -> list[Ensemble]:
-    """List the ensembles, once they are known to have the same inputs and variables."""
+def _checked_ensembles(
+    ensembles: Ensemble | Sequence[Ensemble], cheapest_first: bool
+) -> list[Ensemble]:
+    """Return the ensembles as a list, having checked their inputs, variables and order."""
     given = ensembles if isinstance(ensembles, list | tuple) else [ensembles]
     listed = [runs for runs in given if isinstance(runs, Ensemble)]
     if not listed or len(listed) < len(given):
@@ -402,19 +429,21 @@ def _matching(ensembles: Ensemble | Sequence[Ensemble], cheapest_first: bool) ->
                 "Give every fidelity the same inputs, in any order."
             )
         if set(fields[index]) != set(fields[0]):
-            own, first = ("one" if None in x else list(x) for x in (fields[index], fields[0]))
+            here, first = ("one" if None in x else list(x) for x in (fields[index], fields[0]))
             raise ValueError(
-                f"The output variables are {own} at fidelity {index}, and {first} at fidelity 0. "
+                f"The output variables are {here} at fidelity {index}, and {first} at fidelity 0. "
                 "Give every fidelity the same ones."
             )
     for name in fields[0]:
         taken = {*fields[-1], *listed[-1].outputs.coords, *listed[-1].outputs.dims}
-        if name is not None and (clashes := [x for x in _SUFFIXES if f"{name}_{x}" in taken]):
+        clashes = [suffix for suffix in _SUFFIXES if f"{name}_{suffix}" in taken]
+        if name is not None and clashes:
             raise ValueError(
                 f"The outputs have both {name!r} and '{name}_{clashes[0]}', which is the name of "
                 f"a result for {name!r}. Rename one of them."
             )
-    if not cheapest_first and (np.diff(counts := list(map(len, listed))) > 0).any():
+    counts = list(map(len, listed))
+    if not cheapest_first and (np.diff(counts) > 0).any():
         raise ValueError(
             f"The fidelities have {counts} runs, but cheap runs are usually the more numerous. "
             "List them cheapest first. If they are, pass cheapest_first=True."
@@ -424,25 +453,29 @@ def _matching(ensembles: Ensemble | Sequence[Ensemble], cheapest_first: bool) ->
 
 def _in_common_units(fidelities: list[Fields]) -> list[Fields]:
     """Convert each variable to its units at the highest fidelity that states any."""
-    wanted = {n: units_of(x) for fields in fidelities for n, x in fields.items() if units_of(x)}
+    target_units = {
+        n: units_of(x) for fields in fidelities for n, x in fields.items() if units_of(x)
+    }
     for index, fields in enumerate(fidelities):
         for name, x in fields.items():
             what = f"The output {'' if name is None else f'{name!r} '}of fidelity {index}"
-            if (scale := factor(units_of(x), wanted.get(name), what)) != 1:
-                fields[name] = x.copy(data=scale * x.values).assign_attrs(units=wanted[name])
+            if (scale := factor(units_of(x), target_units.get(name), what)) != 1:
+                fields[name] = x.copy(data=scale * x.values).assign_attrs(units=target_units[name])
     return fidelities
 
 
 def _transforms(setting: object, fidelities: list[Fields]) -> dict[str | None, Transform]:
-    """Each variable's transform, checked against its runs."""
-    called = {name: name or field.name for name, field in fidelities[-1].items()}
-    by_name = setting if isinstance(setting, Mapping) else dict.fromkeys(called.values(), setting)
-    if unknown := [name for name in by_name if name not in called.values()]:
+    """Return each variable's transform, checked against its runs."""
+    user_names = {name: name or field.name for name, field in fidelities[-1].items()}
+    by_name = (
+        setting if isinstance(setting, Mapping) else dict.fromkeys(user_names.values(), setting)
+    )
+    if unknown := [name for name in by_name if name not in user_names.values()]:
         raise ValueError(
             f"transform names {unknown}, and the outputs' variables are "
-            f"{[name for name in called.values() if name]}. Name those, or give one for all."
+            f"{[name for name in user_names.values() if name]}. Name those, or give one for all."
         )
-    transforms = {name: Transform.of(by_name.get(called[name])) for name in called}
+    transforms = {name: Transform.of(by_name.get(user_names[name])) for name in user_names}
     for index, fields in enumerate(fidelities):
         for name, field in fields.items():
             owner = "The output" if name is None else f"The output {name!r}"
@@ -451,15 +484,17 @@ def _transforms(setting: object, fidelities: list[Fields]) -> dict[str | None, T
     return transforms
 
 
-def _for_each(setting: Any, several: bool, count: int, name: str) -> list[Any]:
-    each = list(setting) if several else [setting] * count
-    if len(each) != count:
-        raise ValueError(f"{name} has {len(each)} entries. Give one, or one per fidelity: {count}.")
-    return each
+def _per_fidelity(setting: Any, several: bool, count: int, name: str) -> list[Any]:
+    entries = list(setting) if several else [setting] * count
+    if len(entries) != count:
+        raise ValueError(
+            f"{name} has {len(entries)} entries. Give one, or one per fidelity: {count}."
+        )
+    return entries
 
 
 def _time_dimensions(fields: Fields, time: str | bool) -> dict[str | None, str | None]:
-    """A named dimension need not be in every variable."""
+    """Return each variable's time dimension, or None. A named one need not be in all of them."""
     lacking = [n for n, x in fields.items() if isinstance(time, str) and time not in x.dims]
     lacking = lacking if len(lacking) < len(fields) else []
     return {

@@ -15,9 +15,9 @@ from ..core.messages import warn
 from ..prepare.labels import as_array, cells_of, is_unnamed, labelled, matched
 from .inputs import Inputs, input_table, is_categorical, require_complete
 
-SAME = 1e-5  # Inputs closer than this part of their range are taken as one.
+INPUT_TOLERANCE = 1e-5  # Inputs closer than this fraction of their range are taken as equal.
 _EPOCH = "seconds since 2000-01-01"
-_MOST_LONE_LABELS = 8  # A few costly runs may each have their own label. More are names of runs.
+_MAX_UNIQUE_LABELS = 8  # A few costly runs may all differ in label. More are names of runs.
 
 
 class Ensemble[Outputs: xr.DataArray | xr.Dataset]:
@@ -45,7 +45,7 @@ class Ensemble[Outputs: xr.DataArray | xr.Dataset]:
 
 
 def variables_of(outputs: xr.DataArray | xr.Dataset) -> dict[str | None, xr.DataArray]:
-    """An ensemble's outputs by name. A single one is under None."""
+    """Return an ensemble's output variables by name. A single one is under None."""
     if isinstance(outputs, xr.DataArray):
         return {None: outputs}
     return {str(name): field for name, field in outputs.data_vars.items()}
@@ -81,9 +81,10 @@ def ensemble(inputs: Inputs, outputs: xr.Dataset | ArrayLike) -> Ensemble:
     table = input_table(inputs)
     rows = labelled(pd.Series(0.0, table.index))
     given: Any = outputs
-    is_pandas, name = isinstance(given, pd.Series | pd.DataFrame), table.index.name
+    is_pandas = isinstance(given, pd.Series | pd.DataFrame)
+    name = table.index.name
     dims = given.index.names if is_pandas else getattr(given, "dims", ())
-    if name in rows.dims and name in dims and "run" not in dims:  # both call the runs otherwise
+    if name in rows.dims and name in dims and "run" not in dims:  # both name the runs otherwise
         rows = rows.rename({name: "run"})
         given = given if is_pandas else given.rename({name: "run"})
     field = _output_fields(given)
@@ -104,10 +105,10 @@ def ensemble(inputs: Inputs, outputs: xr.Dataset | ArrayLike) -> Ensemble:
         if name is not None and not finite.any():
             raise ValueError(f"The output {name!r} has no finite value in any run. Drop it.")
         failed |= ~finite.any(axis=1) | (finite != finite.any(axis=0)).any(axis=1)
-    lost = ", ".join(map(str, table.index[failed][:10]))
-    lost += f" and {failed.sum() - 10} more" if failed.sum() > 10 else ""
+    failed_labels = ", ".join(map(str, table.index[failed][:10]))
+    failed_labels += f" and {failed.sum() - 10} more" if failed.sum() > 10 else ""
     if np.sum(~failed) < 2:
-        gaps = f"; runs {lost} have NaN or infinite outputs" if failed.any() else ""
+        gaps = f"; runs {failed_labels} have NaN or infinite outputs" if failed.any() else ""
         raise ValueError(
             f"An ensemble needs at least 2 complete runs, and this has {np.sum(~failed)}{gaps}. "
             "Add runs, or set cells that some runs lack to NaN in all of them."
@@ -115,13 +116,15 @@ def ensemble(inputs: Inputs, outputs: xr.Dataset | ArrayLike) -> Ensemble:
     if failed.any():
         warn(
             f"Dropped {failed.sum()} failed runs of {len(table)}, whose outputs have NaN or "
-            f"infinite values: {lost}."
+            f"infinite values: {failed_labels}."
         )
         table, field = table[~failed], field.isel(run=~failed)
     require_complete(table)
     _check_labels(table)
-    words = [name for name in table if is_categorical(table[name])]
-    table = table.assign(**{name: table[name].cat.remove_unused_categories() for name in words})
+    categorical = [name for name in table if is_categorical(table[name])]
+    table = table.assign(
+        **{name: table[name].cat.remove_unused_categories() for name in categorical}
+    )
     return Ensemble(table, field)
 
 
@@ -134,7 +137,7 @@ def _check_labels(table: pd.DataFrame) -> None:
                 f"Input {name!r} has the labels {alike}. If they mean the same, spell them alike; "
                 "if not, tell them apart by more than capitals, spaces or a full stop."
             )
-        if column.is_unique and len(column) > _MOST_LONE_LABELS:
+        if column.is_unique and len(column) > _MAX_UNIQUE_LABELS:
             raise ValueError(
                 f"Input {name!r} has another label in every run, such as {column.iloc[0]!r}. If "
                 "it names the runs, make it the table's index. If it holds numbers, convert them."
@@ -142,12 +145,12 @@ def _check_labels(table: pd.DataFrame) -> None:
 
 
 def _output_fields(outputs: xr.Dataset | ArrayLike) -> xr.DataArray | xr.Dataset:
-    """Each variable as (run, ...). A lone one is an array."""
+    """Return each output variable as (run, ...): a DataArray if there is only one."""
     if isinstance(outputs, list | tuple) and outputs:
-        outputs = _joined(outputs)
+        outputs = _stack_runs(outputs)
     if not isinstance(outputs, xr.Dataset):
         return _output_field(outputs)
-    leading = {each.dims[0] for each in outputs.data_vars.values() if each.ndim}
+    leading = {variable.dims[0] for variable in outputs.data_vars.values() if variable.ndim}
     if "run" not in outputs.dims:
         if len(leading) != 1:
             raise ValueError(
@@ -163,25 +166,28 @@ def _output_fields(outputs: xr.Dataset | ArrayLike) -> xr.DataArray | xr.Dataset
     return xr.Dataset(fields) if len(fields) > 1 else next(iter(fields.values()))
 
 
-def _joined(runs: Sequence[Any]) -> Any:
+def _stack_runs(runs: Sequence[Any]) -> Any:
     """Stack separate runs along ``run``, each in the layout and the units of the first."""
     first = runs[0]
     if isinstance(first, xr.Dataset):
-        return xr.Dataset({name: _joined([run[name] for run in runs]) for name in first.data_vars})
+        return xr.Dataset(
+            {name: _stack_runs([run[name] for run in runs]) for name in first.data_vars}
+        )
     if not isinstance(first, xr.DataArray | pd.Series):
         return runs
     arrays = [as_array(run, f"Run {i}") for i, run in enumerate(runs)]
-    like = xr.zeros_like(arrays[0]).drop_vars(
+    template = xr.zeros_like(arrays[0]).drop_vars(
         [k for k, x in arrays[0].coords.items() if not x.ndim]
     )
     for i, run in enumerate(arrays):
-        if run.size != like.size:
+        if run.size != template.size:
             raise ValueError(
-                f"Run {i} has {dict(run.sizes)}, and run 0 {dict(like.sizes)}. Give every run the "
-                "same shape, with NaN where one stopped early."
+                f"Run {i} has {dict(run.sizes)}, and run 0 {dict(template.sizes)}. Give every run "
+                "the same shape, with NaN where one stopped early."
             )
-        own = {key: x.variable for key, x in run.coords.items() if not x.ndim}
-        arrays[i] = like.copy(data=matched(run, like, f"Run {i}").values).assign_coords(own)
+        scalar_coords = {key: x.variable for key, x in run.coords.items() if not x.ndim}
+        values = matched(run, template, f"Run {i}").values
+        arrays[i] = template.copy(data=values).assign_coords(scalar_coords)
     joined = xr.concat(arrays, "run", join="exact", coords="different", compat="equals")
     return joined.to_pandas() if isinstance(first, pd.Series) else joined
 
@@ -200,14 +206,14 @@ def _output_field(outputs: ArrayLike) -> xr.DataArray:
 
 
 def distinct_runs(design: np.ndarray, outputs: np.ndarray) -> np.ndarray:
-    """Indices of the runs that repeat no earlier run in both inputs (in the unit cube) and output.
+    """Return the indices of the runs that repeat no earlier run in both inputs and output.
 
-    A repeat adds nothing, yet would count as evidence. Repeats that differ measure a simulator's
-    noise, and stay.
+    ``design`` is in the unit cube. A repeat adds nothing, yet would count as evidence. Replicates
+    whose outputs differ measure a simulator's noise, and stay.
     """
     keep = np.ones(len(design), bool)
-    pairs = spatial.KDTree(design).query_pairs(SAME, p=np.inf)
-    tolerance = 100 * SAME * np.ptp(outputs, axis=0).max() if pairs else 0.0
+    pairs = spatial.KDTree(design).query_pairs(INPUT_TOLERANCE, p=np.inf)
+    tolerance = 100 * INPUT_TOLERANCE * np.ptp(outputs, axis=0).max() if pairs else 0.0
     for first, second in sorted(pairs):
         if keep[second] and np.abs(outputs[first] - outputs[second]).max() <= tolerance:
             keep[second] = False
@@ -215,7 +221,7 @@ def distinct_runs(design: np.ndarray, outputs: np.ndarray) -> np.ndarray:
 
 
 def to_node(array: xr.DataArray) -> xr.Dataset:
-    """A user's labelled array as a dataset that NetCDF holds, whatever its names and attributes.
+    """Encode a labelled array as a dataset that NetCDF holds, whatever its names and attributes.
 
     The dimensions and coordinates are numbered, and their names and attributes kept as JSON.
     """
@@ -234,11 +240,11 @@ def to_node(array: xr.DataArray) -> xr.Dataset:
             values = values.astype(object).astype(str)
         variables[f"coordinate_{index}"] = ([axes[dim] for dim in coordinate.dims], values)
         kind = {"dtype": dtype, "calendar": calendar}
-        described.append({"name": str(name), **kind, "attrs": _plain(coordinate.attrs)})
+        described.append({"name": str(name), **kind, "attrs": _json_attrs(coordinate.attrs)})
     layout = {
         "name": None if array.name is None else str(array.name),
         "dims": list(map(str, array.dims)),
-        "attrs": _plain(array.attrs),
+        "attrs": _json_attrs(array.attrs),
         "coordinates": described,
     }
     return xr.Dataset(variables, attrs={"layout": json.dumps(layout, default=str)})
@@ -260,7 +266,7 @@ def from_node(node: xr.Dataset) -> xr.DataArray:
     )
 
 
-def _plain(attrs: Mapping[Hashable, object]) -> dict[str, object]:
+def _json_attrs(attrs: Mapping[Hashable, object]) -> dict[str, object]:
     return {
         str(key): value.tolist() if isinstance(value, np.ndarray | np.generic) else value
         for key, value in attrs.items()

@@ -21,16 +21,16 @@ from ..priors.specs import Spec
 type Inputs = pd.DataFrame | Mapping[str, ArrayLike] | ArrayLike
 
 _LOG_SPAN = 10.0  # Over a smaller ratio, an input and its logarithm are much alike.
-_LOG_ODDS = 20.0  # A uniform design reaches these odds less than once in as many times.
+_LOG_ODDS = 20.0  # A uniform design reaches this likelihood ratio less than once in 20 times.
 
 
 @dataclass(frozen=True)
 class InputSpace:
     """The user's inputs, and the d columns that the Gaussian processes have for them.
 
-    A numeric input is one column, in the user's units: `Sample.unit` takes any logarithm. A
-    categorical one has a column of 0 or 1 for each label, and so a range for each. Two labels
-    share one column.
+    A numeric input is one column, in the user's units: `Sample.to_unit` takes any logarithm. A
+    categorical one is one-hot encoded, and so has a range for each label. With only two labels,
+    it has one column.
     """
 
     names: list[str]
@@ -41,8 +41,9 @@ class InputSpace:
 
     @classmethod
     def of(cls, tables: Sequence[pd.DataFrame], log_inputs: bool | Sequence[str]) -> Self:
-        """From each fidelity's `input_table`."""
-        names, categories, bounds = list(tables[0]), {}, {}
+        """Build the space from each fidelity's `input_table`."""
+        names = list(tables[0])
+        categories, bounds = {}, {}
         units = {n: u for table in tables for n, u in table.attrs.get("input_units", {}).items()}
         tables = [_converted(table, units) for table in tables]
         for name in names:
@@ -58,14 +59,18 @@ class InputSpace:
             else:
                 low, high = (float(end(np.concatenate(columns))) for end in (np.min, np.max))
                 bounds[name] = (low, low if high - low <= 1e-14 * abs(high) else high)
-        if all(len(set(each)) == 1 for each in (categories | bounds).values()):
+        if all(len(set(values)) == 1 for values in (categories | bounds).values()):
             raise ValueError("Every run has the same inputs. Vary at least one input between runs.")
         if isinstance(log_inputs, bool | np.bool_ | None):
             design = max(tables, key=len)
-            logs = [n for n in bounds if log_inputs and bounds[n][0] > 0 and _is_log(design[n])]
+            log_names = [
+                n
+                for n in bounds
+                if log_inputs and bounds[n][0] > 0 and _looks_log_uniform(design[n])
+            ]
         else:
-            logs = [log_inputs] if isinstance(log_inputs, str) else list(np.ravel(log_inputs))
-        for name in map(str, logs):
+            log_names = [log_inputs] if isinstance(log_inputs, str) else list(np.ravel(log_inputs))
+        for name in map(str, log_names):
             if name not in bounds:
                 raise ValueError(f"log_inputs has {name!r}. Choose among {list(bounds)}.")
             if bounds[name][0] <= 0:
@@ -73,24 +78,29 @@ class InputSpace:
                     f"Input {name!r} goes down to {bounds[name][0]:g}, which has no logarithm. "
                     "Leave it out of log_inputs."
                 )
-        return cls(names, categories, frozenset(map(str, logs)), bounds, units)
+        return cls(names, categories, frozenset(map(str, log_names)), bounds, units)
 
     @property
     def columns(self) -> list[tuple[str, str | None]]:
-        """Each column's input, and the label that it marks, if any."""
-        marked = {n: each[-1:] if len(each) == 2 else each for n, each in self.categories.items()}
-        return [(name, label) for name in self.names for label in marked.get(name, [None])]
+        """Each column's input, and the label that it indicates, if any."""
+        indicators = {
+            n: labels[-1:] if len(labels) == 2 else labels for n, labels in self.categories.items()
+        }
+        return [(name, label) for name in self.names for label in indicators.get(name, [None])]
 
     def column_names(self) -> list[str]:
         return [name if label is None else f"{name} = {label}" for name, label in self.columns]
 
     def column_bounds(self) -> np.ndarray:
-        """The least and greatest value (2, d) of each column."""
-        marks = {name: (float(len(each) == 1), 1.0) for name, each in self.categories.items()}
-        return np.array([(self.bounds | marks)[name] for name, _ in self.columns]).T.copy()
+        """Return the least and greatest value (2, d) of each column."""
+        indicator_bounds = {
+            name: (float(len(labels) == 1), 1.0) for name, labels in self.categories.items()
+        }
+        bounds = self.bounds | indicator_bounds
+        return np.array([bounds[name] for name, _ in self.columns]).T.copy()
 
     def priors(self) -> dict[str, Spec]:
-        """Even over the design, on each numeric input's scale. One that never varies is fixed."""
+        """Return uniform or log-uniform priors over the design. A constant input is fixed."""
         families = dict.fromkeys(self.logarithmic, LogUniform)
         return {
             name: families.get(name, pm.Uniform).dist(*np.array([low, high])) if high > low else low
@@ -98,7 +108,7 @@ class InputSpace:
         }
 
     def encode(self, values: Mapping[str, ArrayLike] | pd.DataFrame) -> np.ndarray:
-        """The rows (m, d) that `Loadings.mode_moments` takes, from numbers and labels by name."""
+        """Encode numbers and labels, by name, as rows (m, d) for `Loadings.mode_moments`."""
         self._require_all(values)
         labels = {name: self.labels(name, values[name]) for name in self.categories}
         columns = [
@@ -108,7 +118,7 @@ class InputSpace:
         return np.column_stack(np.broadcast_arrays(*columns)).astype(float)
 
     def symbolic(self, values: Mapping[str, TensorVariable | str]) -> TensorVariable:
-        """The same as a PyTensor vector (d,), from scalars and labels."""
+        """Encode scalars and labels, by name, as a PyTensor vector (d,)."""
         self._require_all(values)
         labels = {name: self.labels(name, values[name]).item() for name in self.categories}
         entries = [
@@ -120,20 +130,22 @@ class InputSpace:
         return pt.stack(scalars).astype("float64")
 
     def labels(self, name: str, values: ArrayLike) -> np.ndarray:
-        """A categorical input's values (m,) as its labels: 2.0 finds "2", and 1 finds "True"."""
-        known = self.categories[name]
-        given, places = np.unique(np.ravel(values).astype(str), return_inverse=True)
-        by_number = {_number(label): label for label in known if _number(label) is not None}
-        found = [text if text in known else by_number.get(_number(text)) for text in given.tolist()]
-        if None in found:
+        """Match a categorical input's values (m,) to labels: 2.0 to "2", and 1 to "True"."""
+        categories = self.categories[name]
+        given, inverse = np.unique(np.ravel(values).astype(str), return_inverse=True)
+        by_number = {_number(label): label for label in categories if _number(label) is not None}
+        matches = [
+            text if text in categories else by_number.get(_number(text)) for text in given.tolist()
+        ]
+        if None in matches:
             raise ValueError(
-                f"Input {name!r} is {str(given[found.index(None)])!r}, which no run has. Choose "
-                f"among {list(known)}."
+                f"Input {name!r} is {str(given[matches.index(None)])!r}, which no run has. Choose "
+                f"among {list(categories)}."
             )
-        return np.array(found, str)[places]
+        return np.array(matches, str)[inverse]
 
     def table(self, inputs: Inputs) -> pd.DataFrame:
-        """New inputs as a checked table, from a table, a mapping, rows, or one flat row."""
+        """Return new inputs as a checked table, from a table, a mapping, rows or one flat row."""
         names = self.names
         inputs = _as_pandas(inputs, names)
         if isinstance(inputs, pd.Series):
@@ -143,7 +155,7 @@ class InputSpace:
         if isinstance(inputs, list) and inputs and isinstance(inputs[0], Mapping):
             inputs = pd.DataFrame(inputs)
         if isinstance(inputs, pd.DataFrame | Mapping):
-            table = _named(inputs)
+            table = _named_columns(inputs)
             self._require_all(table)
         else:
             rows = np.ma.asarray(inputs, dtype=object if self.categories else None)
@@ -156,8 +168,8 @@ class InputSpace:
                 )
             table = pd.DataFrame(rows, columns=names)
         columns = {name: _numeric(table[name]).to_numpy() for name in self.bounds}
-        for name, known in self.categories.items():
-            columns[name] = pd.Categorical(self.labels(name, table[name].to_numpy()), known)
+        for name, categories in self.categories.items():
+            columns[name] = pd.Categorical(self.labels(name, table[name].to_numpy()), categories)
         checked = pd.DataFrame({name: columns[name] for name in names}, table.index)
         checked.attrs = table.attrs
         require_complete(checked)
@@ -170,9 +182,11 @@ class InputSpace:
 
 def _converted(table: pd.DataFrame, units: dict[str, str]) -> pd.DataFrame:
     """Return the inputs in these units. Those that state none are taken to be in them."""
-    own, table = table.attrs.get("input_units", {}), table.copy()
-    for name in (name for name in own if name in table and not is_categorical(table[name])):
-        table[name] *= factor(own[name], units.get(name), f"Input {name!r}")
+    stated_units = table.attrs.get("input_units", {})
+    table = table.copy()
+    for name, stated in stated_units.items():
+        if name in table and not is_categorical(table[name]):
+            table[name] *= factor(stated, units.get(name), f"Input {name!r}")
     table.attrs = {"input_units": units} if units else {}
     return table
 
@@ -184,8 +198,8 @@ def _number(label: str) -> float | None:
         return None
 
 
-def _is_log(column: pd.Series) -> bool:
-    """Whether the positive values between its ends are far likelier log-uniform than uniform."""
+def _looks_log_uniform(column: pd.Series) -> bool:
+    """Tell whether a positive column's interior is far likelier log-uniform than uniform."""
     low, high = column.min(), column.max()
     if high < _LOG_SPAN * low:
         return False
@@ -198,16 +212,18 @@ def is_categorical(column: pd.Series) -> bool:
 
 
 def input_table(inputs: Inputs) -> pd.DataFrame:
-    """A design as a table whose columns are floats, or categoricals of text."""
+    """Return a design as a table whose columns are floats, or categoricals of text."""
     inputs = _as_pandas(inputs, [])
     if not isinstance(inputs, pd.DataFrame | Mapping):
         if np.ndim(inputs) not in (1, 2):
             raise ValueError(f"inputs has shape {np.shape(inputs)}. Give a table (run, input).")
         inputs = pd.DataFrame(inputs)
-    table = _named(inputs)
+    table = _named_columns(inputs)
     if table.empty:
         raise ValueError("inputs is empty. Give a row for each run and a column for each input.")
-    typed = pd.DataFrame({name: _typed(table[name]).array for name in table}, table.index)
+    typed = pd.DataFrame(
+        {name: _with_inferred_type(table[name]).array for name in table}, table.index
+    )
     typed.attrs = {key: value for key, value in table.attrs.items() if key == "input_units"}
     return typed
 
@@ -234,7 +250,7 @@ def _as_pandas(inputs: Inputs, names: list[str]) -> Inputs:
     return inputs.values if is_bare else inputs.to_pandas()
 
 
-def _named(inputs: pd.DataFrame | Mapping[str, ArrayLike]) -> pd.DataFrame:
+def _named_columns(inputs: pd.DataFrame | Mapping[str, ArrayLike]) -> pd.DataFrame:
     if isinstance(inputs, Mapping):
         # NumPy would turn a categorical's numbers into plain ones, and a gap among labels to text.
         columns = {
@@ -250,21 +266,21 @@ def _named(inputs: pd.DataFrame | Mapping[str, ArrayLike]) -> pd.DataFrame:
         values = {name: paired(x, rows, f"Input {name!r}").values for name, x in columns.items()}
         units = {n: units_of(x) for n, x in inputs.items() if isinstance(x, xr.DataArray)}
         inputs = pd.DataFrame(values, rows.get_index(rows.dims[0]).rename(None)).astype(types)
-        inputs.attrs = {"input_units": {str(name): each for name, each in units.items() if each}}
+        inputs.attrs = {"input_units": {str(name): unit for name, unit in units.items() if unit}}
     table = inputs.rename(columns=lambda name: f"x{name}" if isinstance(name, int) else str(name))
-    if twice := list(table.columns[table.columns.duplicated()]):
-        raise ValueError(f"The inputs have more than one column named {twice}. Rename them.")
+    if duplicates := list(table.columns[table.columns.duplicated()]):
+        raise ValueError(f"The inputs have more than one column named {duplicates}. Rename them.")
     return table
 
 
-def _typed(column: pd.Series) -> pd.Series:
+def _with_inferred_type(column: pd.Series) -> pd.Series:
     if is_categorical(column):
         return column.cat.rename_categories(list(map(str, column.cat.categories)))
     kind = pd.api.types.infer_dtype(column)
     if kind in ("string", "mixed", "mixed-integer"):
-        # Among mostly numbers, a word is a slip and not a label.
+        # Among mostly numbers, a word is a typing error and not a label.
         distinct = column.dropna().astype(str).drop_duplicates()
-        is_text = all(np.isscalar(each) for each in column.dropna())
+        is_text = all(np.isscalar(value) for value in column.dropna())
         if is_text and pd.to_numeric(distinct, errors="coerce").notna().mean() <= 0.5:
             kind = "labels"
     if kind in ("labels", "boolean"):

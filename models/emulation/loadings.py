@@ -1,4 +1,4 @@
-"""Independent Gaussian processes over a simulator's inputs and time, fitted by maximum likelihood.
+"""Independent Gaussian processes over a simulator's inputs and time, fitted by REML.
 
 Each one's values (run, time) have covariance σ²(R ⊗ R_time + nugget·I) about a linear trend whose
 coefficients are free at each time. Its parameters travel as one vector of logarithms: a range for
@@ -32,9 +32,10 @@ type SymbolicMoments = tuple[TensorVariable, TensorVariable]
 
 type _Runs = slice | np.ndarray  # an index into the runs
 type _Loss = tuple[float, np.ndarray]  # a value, and its gradient in the parameters
-type _Parts = tuple[float, np.ndarray, np.ndarray, float]
+# A loss, and its derivatives in R, R_time and the nugget.
+type _Derivatives = tuple[float, np.ndarray, np.ndarray, float]
 
-_FAR_BELOW = 1e-30
+_LOG_FLOOR = 1e-30  # times an input's lower bound
 _FEW_RUNS = 100  # With more, the ranges are as good as known.
 _RANGE_BOUNDS = (np.log(1e-4), np.log(1e4))
 _NUGGET_BOUNDS = (np.log(1e-10), np.log(1e4))
@@ -44,13 +45,13 @@ _SEARCH_RUNS = 200  # The search uses at most this many runs; the others join fo
 # the design's size, and on a simulator without noise; a few dozen runs overrule them.
 _LOG_RANGE_SD = 1.5
 _NUGGET_PENALTY = 0.1
-# Noise that is known from elsewhere raises the nugget by these steps, at this cost in likelihood.
+# Noise that is known from elsewhere raises the nugget by these steps, while the likelihood allows.
 _RAISED_NUGGETS = np.log(2.0) * np.arange(-13, 3)
-_UNLIKELY = 2.0
+_MAX_LOG_LIKELIHOOD_DROP = 2.0
 
 
 class Sample(NamedTuple):
-    """Where processes are known, and the form that they take."""
+    """The training inputs and times of some Gaussian processes, with their trend and kernel."""
 
     inputs: np.ndarray  # (n, d), in the user's units, from `InputSpace.encode`
     times: np.ndarray  # (T,)
@@ -59,52 +60,53 @@ class Sample(NamedTuple):
     smoothness: float = 2.0
     logarithmic: tuple[int, ...] = ()  # the columns whose logarithms the processes run over
 
-    def scaled(self, inputs: np.ndarray) -> np.ndarray:
-        """Inputs (..., d) with the logarithms taken. What has none lies far below the design."""
+    def log_scaled(self, inputs: np.ndarray) -> np.ndarray:
+        """Take logarithms of the log-scale columns of inputs (..., d), with a tiny floor."""
         logs, inputs = list(self.logarithmic), np.array(inputs, float)
-        inputs[..., logs] = np.log(np.maximum(inputs[..., logs], _FAR_BELOW * self.bounds[0, logs]))
+        inputs[..., logs] = np.log(np.maximum(inputs[..., logs], _LOG_FLOOR * self.bounds[0, logs]))
         return inputs
 
-    def unit(self, inputs: np.ndarray) -> np.ndarray:
-        """Inputs scaled to the unit cube."""
-        return (self.scaled(inputs) - self.scaled(self.bounds[0])) * self.stretch()
+    def to_unit(self, inputs: np.ndarray) -> np.ndarray:
+        """Scale inputs to the unit cube."""
+        return (self.log_scaled(inputs) - self.log_scaled(self.bounds[0])) * self.inverse_span()
 
     def from_unit(self, points: np.ndarray) -> np.ndarray:
-        """Undo `unit`."""
-        (low, high), logs = self.scaled(self.bounds), list(self.logarithmic)
+        """Undo `to_unit`."""
+        low, high = self.log_scaled(self.bounds)
+        logs = list(self.logarithmic)
         inputs = low + (high - low) * points
         inputs[..., logs] = np.exp(inputs[..., logs])
         return inputs
 
     def symbolic_unit(self, theta: TensorVariable) -> TensorVariable:
-        """`unit` of a PyTensor vector (d,)."""
+        """Scale a PyTensor vector (d,) of inputs to the unit cube."""
         if self.logarithmic:
             logs = np.isin(np.arange(self.bounds.shape[1]), self.logarithmic)
-            floor = as_data(np.where(logs, _FAR_BELOW * self.bounds[0], 1.0))
+            floor = as_data(np.where(logs, _LOG_FLOOR * self.bounds[0], 1.0))
             theta = pt.where(logs, pt.log(pt.maximum(theta, floor)), theta)
-        return (theta - as_data(self.scaled(self.bounds[0]))) * as_data(self.stretch())
+        return (theta - as_data(self.log_scaled(self.bounds[0]))) * as_data(self.inverse_span())
 
     def design(self) -> np.ndarray:
-        """The runs' own inputs in the unit cube."""
-        return self.unit(self.inputs)
+        """Return the runs' inputs in the unit cube."""
+        return self.to_unit(self.inputs)
 
     def diagonal(self) -> float:
-        """The length of the unit cube's diagonal, without the inputs that never vary."""
+        """Return the length of the unit cube's diagonal, without the inputs that never vary."""
         return np.sqrt(int(np.count_nonzero(np.ptp(self.design(), axis=0))) or 1)
 
     def table(self) -> np.ndarray:
         return matern_table(self.smoothness)
 
-    def stretch(self) -> np.ndarray:
-        """1/span of each input, or 0, so that one that never varies has no effect."""
-        span = np.ptp(self.scaled(self.bounds), axis=0)
+    def inverse_span(self) -> np.ndarray:
+        """Return 1/span of each input, or 0 for one that never varies, so that it has no effect."""
+        span = np.ptp(self.log_scaled(self.bounds), axis=0)
         return (span > 0) / np.where(span > 0, span, 1.0)
 
     def unit_times(self) -> np.ndarray:
         return (self.times - self.times.min()) / (np.ptp(self.times) or 1.0)
 
     def trend_basis(self) -> tuple[np.ndarray, np.ndarray]:
-        """Centre and matrix that make the terms orthonormal here, without the redundant ones."""
+        """Return the centre and matrix that orthonormalise the trend, without redundant terms."""
         terms = self.trend.matrix(self.inputs)
         centre, size = terms.mean(axis=0), np.abs(terms).max(axis=0).clip(1e-300)
         _, singular, directions = np.linalg.svd((terms - centre) / size, full_matrices=False)
@@ -112,20 +114,21 @@ class Sample(NamedTuple):
         return centre, directions[kept].T / singular[kept] / size[:, None]
 
     def regressors(self, inputs: np.ndarray) -> np.ndarray:
-        """The constant and the orthonormal terms (m, p) at the inputs (m, d)."""
+        """Return the constant and the orthonormal trend terms (m, p) at the inputs (m, d)."""
         centre, basis = self.trend_basis()
         return np.c_[np.ones(len(inputs)), (self.trend.matrix(inputs) - centre) @ basis]
 
 
-class Likelihood:
-    """The restricted likelihood of one process's values (n, T), with σ² profiled out.
+class RestrictedLikelihood:
+    """The restricted likelihood (REML) of one process's values (n, T), with σ² profiled out.
 
     Being restricted, it allows for the trend being estimated.
     """
 
     def __init__(self, sample: Sample, values: np.ndarray) -> None:
         self.sample, self.design, self.times = sample, sample.design(), sample.unit_times()
-        self.trend, inputs = sample.regressors(sample.inputs), self.design.shape[1]
+        self.trend = sample.regressors(sample.inputs)
+        inputs = self.design.shape[1]
         self.typical = np.log([*[0.5 * sample.diagonal()] * inputs, 0.2, 1e-8])
         self.bounds: np.ndarray = np.array([_RANGE_BOUNDS] * (inputs + 1) + [_NUGGET_BOUNDS])
         self.residuals = values - self.trend @ np.linalg.lstsq(self.trend, values)[0]
@@ -133,123 +136,141 @@ class Likelihood:
         self.standardised = self.residuals / (1.0 if self.is_flat else self.residuals.std())
 
     def __call__(self, parameters: np.ndarray, runs: _Runs = slice(None)) -> _Loss:
-        """Minus its logarithm, with the penalties, for some of the runs."""
+        """Return the penalised negative log-likelihood of some runs, and its gradient."""
         value, gradient = self.unpenalised(parameters, runs)
         excess = (parameters - self.typical)[:-1] / _LOG_RANGE_SD
         value += excess @ excess / 2 + _NUGGET_PENALTY * parameters[-1]
         return value, gradient + np.append(excess / _LOG_RANGE_SD, _NUGGET_PENALTY)
 
     def unpenalised(self, parameters: np.ndarray, runs: _Runs = slice(None)) -> _Loss:
-        """The same without the penalties, up to a constant."""
+        """Return the negative log-likelihood, up to a constant, and its gradient."""
         trend, values, table = self.trend[runs], self.standardised[runs], self.sample.table()
         points = self.design[runs] / np.exp(parameters[:-2])
-        instants, nugget = self.times[:, None] / np.exp(parameters[-2]), np.exp(parameters[-1])
+        instants = self.times[:, None] / np.exp(parameters[-2])
+        nugget = np.exp(parameters[-1])
         r_runs, r_time = correlation(points, table), correlation(instants, table)
         if len(instants) == 1:
-            value, by_runs, by_times, by_nugget = _one_time(r_runs, nugget, trend, values[:, 0])
+            value, d_runs, d_times, d_nugget = _reml_cholesky(r_runs, nugget, trend, values[:, 0])
         else:
-            value, by_runs, by_times, by_nugget = _many_times(r_runs, r_time, nugget, trend, values)
-        of_ranges = log_range_gradient(points, np.ascontiguousarray(by_runs * r_runs), table)
-        of_time = log_range_gradient(instants, np.ascontiguousarray(by_times * r_time), table)
-        return value, np.concatenate([of_ranges, of_time, [nugget * by_nugget]])
+            value, d_runs, d_times, d_nugget = _reml_kronecker(
+                r_runs, r_time, nugget, trend, values
+            )
+        d_ranges = log_range_gradient(points, np.ascontiguousarray(d_runs * r_runs), table)
+        d_time_range = log_range_gradient(instants, np.ascontiguousarray(d_times * r_time), table)
+        return value, np.concatenate([d_ranges, d_time_range, [nugget * d_nugget]])
 
     def maximise(self) -> np.ndarray:
-        """The likeliest log parameters, (d + 2,)."""
+        """Return the log parameters (d + 2,) that maximise the penalised likelihood."""
         if self.is_flat:
             return self.typical
         runs, coefficients = self.trend.shape
-        some = np.arange(runs)
+        subset = np.arange(runs)
         if runs > _SEARCH_RUNS:
-            some = np.random.default_rng(0).choice(runs, _SEARCH_RUNS, replace=False)
+            subset = np.random.default_rng(0).choice(runs, _SEARCH_RUNS, replace=False)
             # The runs that pin down the trend must be among them.
             pivots = linalg.qr(self.trend.T, mode="r", pivoting=True)[1]
-            some = np.union1d(some, pivots[:coefficients])
-        # Rough and exact, or smooth and noisy: the likelihood often has a peak for each.
+            subset = np.union1d(subset, pivots[:coefficients])
+        # Rough and exact, or smooth and noisy: the likelihood often has a mode for each.
         ranges = self.typical[:-1]
         starts = [np.append(ranges - 1, np.log(1e-6)), np.append(ranges + 1, np.log(1e-2))]
-        best = min((self._descend(start, some, 100) for start in starts), key=lambda end: end.fun)
-        return best.x if len(some) == runs else self._descend(best.x, slice(None), 12).x
+        best = min(
+            (self._minimise(start, subset, 100) for start in starts), key=lambda result: result.fun
+        )
+        return best.x if len(subset) == runs else self._minimise(best.x, slice(None), 12).x
 
-    def with_noise(self, best: np.ndarray, noise: float) -> np.ndarray:
-        """The parameters with the nugget raised to a variance of ``noise``, as far as is likely.
+    def raise_nugget(self, best: np.ndarray, noise: float) -> np.ndarray:
+        """Raise the nugget towards a known variance ``noise``, as far as the likelihood allows.
 
         A few runs cannot tell noise from a signal, and would spread it over their surroundings.
         """
         if self.is_flat or not noise:
             return best
-        limit = self.unpenalised(best)[0] + _UNLIKELY
+        limit = self.unpenalised(best)[0] + _MAX_LOG_LIKELIHOOD_DROP
         for log_nugget in _RAISED_NUGGETS[best[-1] < _RAISED_NUGGETS]:
             trial = np.append(best[:-1], log_nugget)
-            variance = _variance_estimates(_process(self.sample, self.residuals, trial))[0]
+            variance = _variance_estimates(_single_process(self.sample, self.residuals, trial))[0]
             if variance * np.exp(log_nugget) > noise or self.unpenalised(trial)[0] > limit:
                 break
             best = trial
         return best
 
-    def plausible(self, best: np.ndarray, count: int) -> np.ndarray:
-        """Draws (2·count, d + 2) of the ranges from the normal that fits the likelihood's peak."""
+    def laplace_draws(self, best: np.ndarray, count: int) -> np.ndarray:
+        """Return antithetic draws (2·count, d + 2) of the ranges from a Laplace approximation."""
         inputs = np.flatnonzero(self.design.any(axis=0))
         basis = np.eye(len(best))[:, inputs]
         curvature, axes = principal_curvatures(
             lambda points: -np.array([self(point)[1] for point in points]), best, basis, 1e-2
         )
-        root = (axes / np.sqrt(curvature.clip(_LOG_RANGE_SD**-2))) @ axes.T
-        shifts = np.random.default_rng(0).normal(size=(count, len(inputs))) @ root @ basis.T
+        covariance_sqrt = (axes / np.sqrt(curvature.clip(_LOG_RANGE_SD**-2))) @ axes.T
+        normals = np.random.default_rng(0).normal(size=(count, len(inputs)))
+        shifts = normals @ covariance_sqrt @ basis.T
         return (best + np.vstack([shifts, -shifts])).clip(*self.bounds.T)
 
-    def _descend(self, start: np.ndarray, runs: _Runs, steps: int) -> optimize.OptimizeResult:
+    def _minimise(self, start: np.ndarray, runs: _Runs, steps: int) -> optimize.OptimizeResult:
         options = {"maxiter": steps, "maxfun": 2 * steps, "ftol": 1e-7, "maxcor": 20}
         return optimize.minimize(
             self, start, (runs,), "L-BFGS-B", jac=True, bounds=self.bounds, options=options
         )
 
 
-def _one_time(r_runs: np.ndarray, nugget: float, trend: np.ndarray, values: np.ndarray) -> _Parts:
-    """The value, and its derivatives in R and R_time (lower triangles) and in the nugget."""
+def _reml_cholesky(
+    r_runs: np.ndarray, nugget: float, trend: np.ndarray, values: np.ndarray
+) -> _Derivatives:
+    """Return the REML loss at a single time, by a Cholesky factorisation.
+
+    Its derivatives in R and R_time (lower triangles) and in the nugget follow it.
+    """
     n, p = trend.shape
     covariance = r_runs.copy()
     covariance.flat[:: n + 1] += nugget
     # LAPACK sees the transpose, so its upper triangle is the lower one here.
-    root = linalg.cholesky(covariance.T, overwrite_a=True, check_finite=False)
-    white = linalg.solve_triangular(root, np.c_[trend, values], trans="T", check_finite=False)
-    directions, triangle = np.linalg.qr(white)
+    cholesky = linalg.cholesky(covariance.T, overwrite_a=True, check_finite=False)
+    whitened = linalg.solve_triangular(
+        cholesky, np.c_[trend, values], trans="T", check_finite=False
+    )
+    directions, triangle = np.linalg.qr(whitened)
     scales = np.abs(np.diag(triangle))
-    value = np.log(np.diag(root)).sum() + np.log(scales[:p]).sum() + (n - p) * np.log(scales[p])
+    value = np.log(np.diag(cholesky)).sum() + np.log(scales[:p]).sum() + (n - p) * np.log(scales[p])
     directions[:, p] *= np.sqrt(n - p)
-    removed = linalg.solve_triangular(root, directions, check_finite=False)
-    by_runs = linalg.lapack.dpotri(root, overwrite_c=True)[0].T
-    by_runs -= removed @ removed.T
-    by_runs /= 2
-    return value, by_runs, np.zeros((1, 1)), np.trace(by_runs)
+    correction = linalg.solve_triangular(cholesky, directions, check_finite=False)
+    d_runs = linalg.lapack.dpotri(cholesky, overwrite_c=True)[0].T
+    d_runs -= correction @ correction.T
+    d_runs /= 2
+    return value, d_runs, np.zeros((1, 1)), np.trace(d_runs)
 
 
-def _many_times(
+def _reml_kronecker(
     r_runs: np.ndarray, r_time: np.ndarray, nugget: float, trend: np.ndarray, values: np.ndarray
-) -> _Parts:
-    """As `_one_time`, in both correlations' eigenvectors, where the covariance is diagonal."""
+) -> _Derivatives:
+    """Return the REML loss at several times, by the Kronecker product's eigendecomposition.
+
+    Its derivatives in R, R_time and the nugget follow it. The covariance is diagonal in the two
+    correlations' eigenvectors.
+    """
     contrasts = np.linalg.qr(trend, mode="complete")[0][:, trend.shape[1] :]
-    run_spectrum, run_modes = spectrum(contrasts.T @ r_runs @ contrasts)
+    run_spectrum, run_modes = clipped_eigh(contrasts.T @ r_runs @ contrasts)
     run_modes = contrasts @ run_modes
-    time_spectrum, time_modes = spectrum(r_time)
+    time_spectrum, time_modes = clipped_eigh(r_time)
     variances = np.outer(run_spectrum, time_spectrum) + nugget
     rotated = run_modes.T @ values @ time_modes
     squares = np.sum(rotated**2 / variances)
     value = (rotated.size * np.log(squares) + np.log(variances).sum()) / 2
     solved = rotated / variances * np.sqrt(rotated.size / squares)
-    by_runs = np.diag((1 / variances) @ time_spectrum) - (solved * time_spectrum) @ solved.T
-    by_times = np.diag(run_spectrum @ (1 / variances)) - (solved.T * run_spectrum) @ solved
-    by_runs, by_times = run_modes @ by_runs @ run_modes.T, time_modes @ by_times @ time_modes.T
-    return value, by_runs / 2, by_times / 2, np.sum(1 / variances - solved**2) / 2
+    d_runs = np.diag((1 / variances) @ time_spectrum) - (solved * time_spectrum) @ solved.T
+    d_times = np.diag(run_spectrum @ (1 / variances)) - (solved.T * run_spectrum) @ solved
+    d_runs = run_modes @ d_runs @ run_modes.T
+    d_times = time_modes @ d_times @ time_modes.T
+    return value, d_runs / 2, d_times / 2, np.sum(1 / variances - solved**2) / 2
 
 
-def spectrum(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Eigenvalues, with rounding below zero removed, and eigenvectors of a correlation matrix."""
+def clipped_eigh(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return a correlation matrix's eigenvalues, clipped at 0 for rounding, and eigenvectors."""
     values, vectors = np.linalg.eigh(matrix)
     return values.clip(0), vectors
 
 
-class Factors(NamedTuple):
-    """What prediction needs of a process, or of k stacked; `ops.kriging.krige` has the formulas."""
+class KrigingFactors(NamedTuple):
+    """The precomputed arrays of one process, or k stacked; `ops.kriging.krige` has the formulas."""
 
     whitening: np.ndarray  # (n, n)
     gains: np.ndarray  # (T, n)
@@ -260,26 +281,29 @@ class Factors(NamedTuple):
     prior: np.ndarray  # (T,)
     floor: np.ndarray  # (T,)
     modes: np.ndarray  # (time, T)
-    left_out_error: np.ndarray  # (T, n)
-    left_out_variance: np.ndarray  # (T, n)
+    loo_error: np.ndarray  # (T, n)
+    loo_variance: np.ndarray  # (T, n)
 
 
 def factorise(
     sample: Sample, values: np.ndarray, parameters: np.ndarray, variance: np.ndarray
-) -> Factors:
-    """Universal kriging of values (n, T), mode by mode, with σ² = ``variance`` (T,)."""
+) -> KrigingFactors:
+    """Precompute universal kriging of values (n, T), mode by mode, with σ² = ``variance`` (T,)."""
     table, trend = sample.table(), sample.regressors(sample.inputs)
-    ranges, time_range, nugget = np.exp(parameters[:-2]), *np.exp(parameters[-2:])
+    ranges = np.exp(parameters[:-2])
+    time_range, nugget = np.exp(parameters[-2:])
     r_runs = correlation(np.ascontiguousarray(sample.design() / ranges), table)
-    strength, modes = spectrum(correlation(sample.unit_times()[:, None] / time_range, table))
-    # Mode j has the covariance strength[j]·R + nugget·I, with inverse Wᵀ·diag(precision[j])·W.
-    if len(strength) == 1:
-        root = linalg.cholesky(r_runs + nugget * np.eye(len(values)), lower=True)
-        whitening = linalg.lapack.dtrtri(root, lower=True)[0]
+    r_time = correlation(sample.unit_times()[:, None] / time_range, table)
+    time_spectrum, modes = clipped_eigh(r_time)
+    # Mode j has the covariance time_spectrum[j]·R + nugget·I, with inverse Wᵀ·diag(precision[j])·W.
+    if len(time_spectrum) == 1:
+        cholesky = linalg.cholesky(r_runs + nugget * np.eye(len(values)), lower=True)
+        whitening = linalg.lapack.dtrtri(cholesky, lower=True)[0]
         precision = np.ones((1, len(values)))
     else:
-        run_spectrum, run_modes = spectrum(r_runs)
-        whitening, precision = run_modes.T, 1 / (np.outer(strength, run_spectrum) + nugget)
+        run_spectrum, run_modes = clipped_eigh(r_runs)
+        whitening = run_modes.T
+        precision = 1 / (np.outer(time_spectrum, run_spectrum) + nugget)
     white_trend, white_values = whitening @ trend, (whitening @ values @ modes).T
     weighted_trend = precision[:, None] * white_trend.T
     trend_covariance = np.linalg.inv(weighted_trend @ white_trend)
@@ -290,24 +314,24 @@ def factorise(
     diagonal = precision @ whitening**2
     projected = diagonal - np.sum(solved_trend * (trend_covariance @ solved_trend), axis=1)
     projected = np.maximum(projected, 1e-14 * diagonal)
-    return Factors(
+    return KrigingFactors(
         whitening=whitening,
-        gains=(variance * strength**2)[:, None] * precision,
-        weights=strength[:, None] * solved,
+        gains=(variance * time_spectrum**2)[:, None] * precision,
+        weights=time_spectrum[:, None] * solved,
         coefficients=coefficients,
-        trend_weights=strength[:, None, None] * solved_trend,
+        trend_weights=time_spectrum[:, None, None] * solved_trend,
         trend_covariance=variance[:, None, None] * trend_covariance,
-        prior=variance * (strength + nugget),
+        prior=variance * (time_spectrum + nugget),
         floor=variance * nugget,
         modes=modes,
-        left_out_error=solved / projected,
-        left_out_variance=variance[:, None] / projected,
+        loo_error=solved / projected,
+        loo_variance=variance[:, None] / projected,
     )
 
 
 @dataclass(eq=False)
 class Loadings:
-    """k fitted processes, with ``values`` (n, T, k) at a sample.
+    """A set of k fitted Gaussian processes, with ``values`` (n, T, k) at a sample.
 
     ``parameters`` (k, d + 2) are the logarithms of the ranges and the nugget. ``variances``
     (k, mode) are the σ² used to predict, which include a factor ``inflation`` (k,) for having
@@ -328,28 +352,27 @@ class Loadings:
         ``noise`` (k,) is the variance of any error that the values are known to have.
         """
         parts = []
-        for series, known in zip(
-            values.transpose(2, 0, 1), noise * np.ones(values.shape[-1]), strict=True
-        ):
-            likelihood = Likelihood(sample, series)
-            best = likelihood.with_noise(likelihood.maximise(), known)
-            freedom = len(series) - likelihood.trend.shape[1]
-            process = _process(sample, series, best)
+        noises = noise * np.ones(values.shape[-1])
+        for series, known_noise in zip(values.transpose(2, 0, 1), noises, strict=True):
+            likelihood = RestrictedLikelihood(sample, series)
+            best = likelihood.raise_nugget(likelihood.maximise(), known_noise)
+            dof = len(series) - likelihood.trend.shape[1]
+            process = _single_process(sample, series, best)
             pooled, by_mode = _variance_estimates(process)
-            # A simulator is seldom stationary in time, so each mode has a say in its own variance.
-            variances = (freedom * by_mode + pooled) / (freedom + 1)
+            # A simulator is seldom stationary in time, so the modes' variances are partly pooled.
+            variances = (dof * by_mode + pooled) / (dof + 1)
             # This factor on a variance gives a normal the 95% interval of Student's t.
-            inflation = (special.stdtrit(freedom, 0.975) / special.ndtri(0.975)) ** 2
+            inflation = (special.stdtrit(dof, 0.975) / special.ndtri(0.975)) ** 2
             if len(series) <= _FEW_RUNS and not likelihood.is_flat:
-                inflation += _cost_of_ranges(likelihood, best)
+                inflation += _inflation_for_ranges(likelihood, best)
             parts.append(replace(process, variances=variances[None]).inflated(inflation))
         return Loadings.join(parts)
 
     def inflated(self, factor: float) -> Self:
         return replace(self, variances=factor * self.variances, inflation=factor * self.inflation)
 
-    def resized(self, by_time: np.ndarray) -> Self:
-        """These processes times a factor (T,)."""
+    def rescaled(self, by_time: np.ndarray) -> Self:
+        """Multiply the processes by a factor (T,) in time."""
         factor = by_time[:, None]
         return replace(self, values=self.values * factor, sizes=self.envelope * factor)
 
@@ -362,7 +385,7 @@ class Loadings:
 
     @classmethod
     def join(cls, parts: Sequence[Self]) -> Self:
-        """The processes of several fits to one sample."""
+        """Concatenate the processes of several fits to one sample."""
         return cls(
             parts[0].sample,
             np.concatenate([part.values for part in parts], axis=-1),
@@ -373,15 +396,18 @@ class Loadings:
         )
 
     @cached_property
-    def factors(self) -> Factors:
-        values, (runs, _, count) = self._stationary(), self.values.shape
+    def factors(self) -> KrigingFactors:
+        values = self._stationary()
+        runs, _, count = self.values.shape
         work = f"An emulator of {runs:,} runs with {count} EOFs"
         require_memory(16 * count * runs**2, work, "Use fewer runs, or keep fewer EOFs with eofs=.")
-        each = [
+        by_process = [
             factorise(self.sample, values[..., e], self.parameters[e], variance)
             for e, variance in enumerate(self.variances)
         ]
-        return Factors(*(np.array(arrays, order="C") for arrays in zip(*each, strict=True)))
+        return KrigingFactors(
+            *(np.array(arrays, order="C") for arrays in zip(*by_process, strict=True))
+        )
 
     @property
     def modes(self) -> np.ndarray:
@@ -389,37 +415,38 @@ class Loadings:
         return self.envelope.T[..., None] * self.factors.modes
 
     def mode_moments(self, inputs: np.ndarray) -> Moments:
-        """Mean and variance (m, k, mode) at the inputs (m, d)."""
-        design, points = map(np.ascontiguousarray, (self.sample.design(), self.sample.unit(inputs)))
+        """Return the kriging mean and variance (m, k, mode) at the inputs (m, d)."""
+        design = np.ascontiguousarray(self.sample.design())
+        points = np.ascontiguousarray(self.sample.to_unit(inputs))
         terms = self.sample.regressors(inputs)
         mean, variance = np.empty((2, len(inputs), *self.factors.prior.shape))
         for e, ranges in enumerate(np.exp(self.parameters[:, :-2])):
-            own = Factors(*(array[e] for array in self.factors))
+            factors = KrigingFactors(*(array[e] for array in self.factors))
             r = cross_correlation(points / ranges, design / ranges, self.sample.table())
-            mean[:, e] = terms @ own.coefficients.T + r @ own.weights.T
-            u = terms.T - own.trend_weights @ r.T
-            unexplained = own.prior - (r @ own.whitening.T) ** 2 @ own.gains.T
-            of_trend = np.sum(u * (own.trend_covariance @ u), axis=1).T
-            variance[:, e] = np.maximum(unexplained + of_trend, own.floor)
+            mean[:, e] = terms @ factors.coefficients.T + r @ factors.weights.T
+            u = terms.T - factors.trend_weights @ r.T
+            unexplained = factors.prior - (r @ factors.whitening.T) ** 2 @ factors.gains.T
+            trend_variance = np.sum(u * (factors.trend_covariance @ u), axis=1).T
+            variance[:, e] = np.maximum(unexplained + trend_variance, factors.floor)
         return mean, variance
 
     def predict(self, inputs: np.ndarray) -> Moments:
-        """Mean and variance (m, time, k) at the inputs (m, d)."""
+        """Return the kriging mean and variance (m, time, k) at the inputs (m, d)."""
         return self.in_time(*self.mode_moments(inputs))
 
     def left_out_mode_moments(self) -> Moments:
-        """Mean and variance (n, k, mode) of each run given the others, at fixed parameters."""
+        """Return each run's leave-one-out mean and variance (n, k, mode), at fixed parameters."""
         rotated = (self._stationary().transpose(2, 0, 1) @ self.factors.modes).transpose(1, 0, 2)
-        error, variance = self.factors.left_out_error, self.factors.left_out_variance
+        error, variance = self.factors.loo_error, self.factors.loo_variance
         return rotated - error.transpose(2, 0, 1), variance.transpose(2, 0, 1)
 
     def leave_one_out(self) -> Moments:
-        """The same as (n, time, k)."""
+        """Return each run's leave-one-out mean and variance (n, time, k), at fixed parameters."""
         return self.in_time(*self.left_out_mode_moments())
 
     def typical_variance(self) -> np.ndarray:
-        """The variance (k, mode) at a new input among the runs."""
-        return np.median(self.factors.left_out_variance, axis=-1)
+        """Return the median leave-one-out variance (k, mode), typical of a new input."""
+        return np.median(self.factors.loo_variance, axis=-1)
 
     def in_time(self, mean: np.ndarray, variance: np.ndarray) -> Moments:
         """Turn moments (m, k, mode) into moments (m, time, k)."""
@@ -429,11 +456,12 @@ class Loadings:
     def symbolic_mode_moments(
         self, theta: TensorVariable, variances: int | None = None
     ) -> SymbolicMoments:
-        """Differentiable mean and variance (k, mode) at a PyTensor vector (d,) of inputs.
+        """Return the differentiable mean and variance (k, mode) at a PyTensor vector (d,).
 
         With ``variances``, only that many processes' are computed, and the others' are meaningless.
         """
-        parts, width = [self.sample.symbolic_unit(theta), np.ones(1)], self.sample.bounds.shape[1]
+        parts = [self.sample.symbolic_unit(theta), np.ones(1)]
+        width = self.sample.bounds.shape[1]
         centre, basis = self.sample.trend_basis()
         if basis.size:
             terms = pt.stack(self.sample.trend([theta[i] for i in range(width)], pt))
@@ -448,12 +476,12 @@ class Loadings:
         return kriging(pt.concatenate(parts), arrays)
 
     def symbolic(self, theta: TensorVariable) -> SymbolicMoments:
-        """Differentiable mean and variance (time, k) at a PyTensor vector (d,) of inputs."""
-        mean, variance = (each[:, None] for each in self.symbolic_mode_moments(theta))
+        """Return the differentiable mean and variance (time, k) at a PyTensor vector (d,)."""
+        mean, variance = (moment[:, None] for moment in self.symbolic_mode_moments(theta))
         return (mean * self.modes).sum(axis=-1).T, (variance * self.modes**2).sum(axis=-1).T
 
-    def believing(self, inputs: np.ndarray) -> Self:
-        """The processes once runs at the inputs (m, d) have returned what is predicted."""
+    def kriging_believer(self, inputs: np.ndarray) -> Self:
+        """Add runs at the inputs (m, d) that return the predicted mean (kriging believer)."""
         sample = self.sample._replace(inputs=np.vstack([self.sample.inputs, inputs]))
         values = np.concatenate([self.values, self.predict(inputs)[0]])
         return replace(self, sample=sample, values=values)
@@ -484,32 +512,37 @@ class Loadings:
         return cls(sample, *(saved[name].values for name in names))
 
 
-def _process(sample: Sample, series: np.ndarray, parameters: np.ndarray) -> Loadings:
-    """One process with the values (n, T), at these parameters and σ² = 1."""
+def _single_process(sample: Sample, series: np.ndarray, parameters: np.ndarray) -> Loadings:
+    """Return one process with the values (n, T), at these parameters and σ² = 1."""
     variances = np.ones_like(series[:1])
     return Loadings(sample, series[..., None], parameters[None], variances, np.ones(1))
 
 
 def _variance_estimates(process: Loadings) -> tuple[float, np.ndarray]:
-    """σ² of one process, from all modes and from each (mode,).
+    """Estimate one process's σ², pooled over the modes and for each (mode,).
 
-    It is the likeliest value, unless the errors on runs left out ask for more.
+    It is the REML estimate, or the leave-one-out estimate if that is larger.
     """
-    errors, expected = process.factors.left_out_error[0], process.factors.left_out_variance[0]
+    errors, loo_variances = process.factors.loo_error[0], process.factors.loo_variance[0]
     rotated = (process.values - process.values.mean(axis=0))[..., 0] @ process.modes[0]
-    freedom = len(rotated) - process.factors.coefficients.shape[-1]
-    likeliest = np.sum(rotated.T * errors / expected, axis=1) / freedom
-    validated = np.mean(errors**2 / expected, axis=1)
-    return max(likeliest.mean(), validated.mean()), np.maximum(likeliest, validated)
+    dof = len(rotated) - process.factors.coefficients.shape[-1]
+    reml = np.sum(rotated.T * errors / loo_variances, axis=1) / dof
+    cross_validated = np.mean(errors**2 / loo_variances, axis=1)
+    return max(reml.mean(), cross_validated.mean()), np.maximum(reml, cross_validated)
 
 
-def _cost_of_ranges(likelihood: Likelihood, best: np.ndarray) -> float:
-    """How far plausible ranges move predictions, in units of the predictive variance."""
+def _inflation_for_ranges(likelihood: RestrictedLikelihood, best: np.ndarray) -> float:
+    """Return the variance that uncertain ranges add, as a fraction of the predictive variance."""
     # The trend is the same whatever the ranges, and may be undefined between the runs.
-    sample, series = likelihood.sample._replace(trend=Trend()), likelihood.residuals
-    probes = sample.from_unit(np.random.default_rng(0).random((sample.bounds.shape[1], 32)).T)
-    fitted = _process(sample, series, best)
-    mean, variance = fitted.mode_moments(probes)
-    others = [_process(sample, series, draw) for draw in likelihood.plausible(best, 8)]
-    moved = np.mean([np.sum((other.mode_moments(probes)[0] - mean) ** 2) for other in others])
-    return moved / (variance.sum() * _variance_estimates(fitted)[0])
+    sample = likelihood.sample._replace(trend=Trend())
+    series = likelihood.residuals
+    test_inputs = sample.from_unit(np.random.default_rng(0).random((sample.bounds.shape[1], 32)).T)
+    fitted = _single_process(sample, series, best)
+    mean, variance = fitted.mode_moments(test_inputs)
+    perturbed = [
+        _single_process(sample, series, draw) for draw in likelihood.laplace_draws(best, 8)
+    ]
+    squared_shift = np.mean(
+        [np.sum((process.mode_moments(test_inputs)[0] - mean) ** 2) for process in perturbed]
+    )
+    return squared_shift / (variance.sum() * _variance_estimates(fitted)[0])

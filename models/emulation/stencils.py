@@ -1,6 +1,6 @@
 """Linear interpolation along an axis, among scattered nodes, and on the sphere.
 
-With ``reach``, points up to about a cell beyond the nodes take the edge's values, and do not count
+With ``extend``, points up to about a cell beyond the nodes take the edge's values, and do not count
 as outside.
 """
 
@@ -21,7 +21,7 @@ _POLAR = 60.0  # Nodes all round a pole cover it if they reach this latitude.
 
 
 class Stencil(NamedTuple):
-    """For n points: the cells (n, c) that they draw on, the weights, and which are outside."""
+    """An interpolation stencil for n points: cells (n, c), weights, and a mask of those outside."""
 
     cells: np.ndarray
     weights: np.ndarray
@@ -41,37 +41,36 @@ def is_continuous(values: np.ndarray) -> bool:
 def as_numbers(
     values: np.ndarray, unit: Literal["s", "D"], origin: np.ndarray | None = None
 ) -> np.ndarray:
-    """Coordinates as floats. Dates and durations are counted from the origin, or the earliest."""
+    """Return coordinates as floats. Times are counted from the origin, or else the earliest."""
     if not is_time(values):
         return values.astype(float)
     elapsed = values - (values.min() if origin is None else origin)
-    return np.asarray(elapsed, "m8[us]" if values.dtype == object else None) / np.timedelta64(
-        1, unit
-    )
+    durations = np.asarray(elapsed, "m8[us]" if values.dtype == object else None)
+    return durations / np.timedelta64(1, unit)
 
 
-def single(cells: np.ndarray) -> Stencil:
-    """One cell for each point, or −1 if it is outside."""
+def single_cell(cells: np.ndarray) -> Stencil:
+    """Return the stencil that gives each point one cell, where −1 marks a point outside."""
     return Stencil(cells.clip(0)[:, None], np.ones((len(cells), 1)), cells < 0)
 
 
-def along(
-    coordinate: xr.DataArray, points: np.ndarray, reach: bool, is_longitude: bool = False
+def along_axis(
+    coordinate: xr.DataArray, points: np.ndarray, extend: bool, is_longitude: bool = False
 ) -> Stencil:
     """Interpolate along one axis in any order, or look the points up if it holds labels."""
     name, nodes = coordinate.name, coordinate.values
     if points.dtype.kind not in "iuf":
         points = in_terms_of(xr.DataArray(points), coordinate)
     if nodes.shape == points.shape and nodes.dtype == points.dtype and (nodes == points).all():
-        return single(np.arange(len(nodes)))
+        return single_cell(np.arange(len(nodes)))
     if not pd.Index(nodes).is_unique:
         raise ValueError(f"The simulator's coordinate {name!r} repeats values. Make them distinct.")
     if not is_continuous(nodes):
-        return single(pd.Index(nodes.astype(str)).get_indexer(pd.Index(points.astype(str))))
+        return single_cell(pd.Index(nodes.astype(str)).get_indexer(pd.Index(points.astype(str))))
     try:
         if is_time(nodes) != is_time(points):
             raise TypeError
-        axis, wanted = (as_numbers(x, "s", nodes[0]) for x in (nodes, points))
+        axis, targets = (as_numbers(x, "s", nodes[0]) for x in (nodes, points))
     except (TypeError, ValueError):
         raise ValueError(
             f"The points' {name!r} has values like {points[0]!r}, and the simulator's like "
@@ -81,29 +80,29 @@ def along(
     if is_longitude:
         if circles_globe(axis):
             axis, order = np.append(axis, axis[0] + 360), np.append(order, order[0])
-        wanted = wrap(wanted, (axis[0] + axis[-1]) / 2 - 180)
-    position = np.zeros(len(wanted))
+        targets = wrap(targets, (axis[0] + axis[-1]) / 2 - 180)
+    position = np.zeros(len(targets))
     if axis[-1] > axis[0]:  # Not if there is one node, or one is NaN.
-        position = np.add(*bracket(np.nan_to_num(axis), np.nan_to_num(wanted)))
+        position = np.add(*bracket(np.nan_to_num(axis), np.nan_to_num(targets)))
     position = np.where(np.abs(position - position.round()) < _ROUNDING, position.round(), position)
     before = position.astype(int)
     after = np.minimum(before + 1, len(axis) - 1)
     slack = _ROUNDING * np.ptp(axis) + 1e-7 * np.abs(axis).max()
-    ends = np.pad(axis, int(reach), mode="reflect", reflect_type="odd")
+    ends = np.pad(axis, int(extend), mode="reflect", reflect_type="odd")
     return Stencil(
         order[np.column_stack([before, after])],
         np.column_stack([1 - (position - before), position - before]),
-        ~((wanted >= ends[0] - slack) & (wanted <= ends[-1] + slack)),
+        ~((targets >= ends[0] - slack) & (targets <= ends[-1] + slack)),
     )
 
 
-def scattered(nodes: np.ndarray, points: np.ndarray, reach: bool) -> Stencil:
+def scattered(nodes: np.ndarray, points: np.ndarray, extend: bool) -> Stencil:
     """Interpolate points (n, d) on the Delaunay triangles of a list or a grid of nodes (..., d)."""
-    known = np.flatnonzero(np.isfinite(nodes).all(axis=-1))
-    flat = nodes.reshape(-1, nodes.shape[-1])[known]
+    finite_nodes = np.flatnonzero(np.isfinite(nodes).all(axis=-1))
+    flat = nodes.reshape(-1, nodes.shape[-1])[finite_nodes]
     origin, size = flat.min(axis=0), np.ptp(flat, axis=0)
     size[size == 0] = 1.0
-    lost = ~np.isfinite(points).all(axis=1)
+    undefined = ~np.isfinite(points).all(axis=1)
     flat, points = (flat - origin) / size, np.nan_to_num((points - origin) / size)
     tree = spatial.KDTree(flat)
     distance, nearest = tree.query(points)
@@ -113,20 +112,22 @@ def scattered(nodes: np.ndarray, points: np.ndarray, reach: bool) -> Stencil:
     if outside.any() and np.linalg.matrix_rank(flat - flat[0]) == flat.shape[1]:
         mesh = spatial.Delaunay(flat)
         simplex = mesh.find_simplex(points, tol=_ROUNDING)
-        maps, corners = mesh.transform[simplex], mesh.simplices[simplex]
-        leading = np.einsum("nij,nj->ni", maps[:, :-1], points - maps[:, -1])
-        shares = np.column_stack([leading, 1 - leading.sum(axis=1)])
+        affine, corners = mesh.transform[simplex], mesh.simplices[simplex]
+        leading = np.einsum("nij,nj->ni", affine[:, :-1], points - affine[:, -1])
+        barycentric = np.column_stack([leading, 1 - leading.sum(axis=1)])
         between = outside & (simplex >= 0)
         if nodes.ndim > 2 and _is_ordered(nodes):
             # A triangle much larger than the grid's cells spans a bay or a hole in it.
             cell = ndimage.morphological_gradient(nodes / size, [3] * (nodes.ndim - 1) + [1])
-            spread = np.sum(shares * np.linalg.norm(flat[corners] - points[:, None], axis=-1), 1)
-            between &= spread <= np.linalg.norm(cell, axis=-1).ravel()[nearest]
-        cells[between], weights[between] = corners[between], shares[between]
+            corner_distance = np.sum(
+                barycentric * np.linalg.norm(flat[corners] - points[:, None], axis=-1), 1
+            )
+            between &= corner_distance <= np.linalg.norm(cell, axis=-1).ravel()[nearest]
+        cells[between], weights[between] = corners[between], barycentric[between]
         outside &= ~between
-    if reach:
+    if extend:
         outside &= distance > tree.query(flat[nearest], [min(len(flat), 9)])[0][:, 0]
-    return Stencil(known[cells], weights, outside | lost)
+    return Stencil(finite_nodes[cells], weights, outside | undefined)
 
 
 def _is_ordered(nodes: np.ndarray) -> bool:
@@ -135,29 +136,29 @@ def _is_ordered(nodes: np.ndarray) -> bool:
     return all((np.sum(step[1:] * step[:-1], axis=-1) >= 0).all() for step in steps)
 
 
-def on_sphere(nodes: np.ndarray, points: np.ndarray, reach: bool) -> Stencil:
+def on_sphere(nodes: np.ndarray, points: np.ndarray, extend: bool) -> Stencil:
     """Interpolate as `scattered` does, where the first two coordinates are longitude and latitude.
 
-    A region is triangulated in degrees about its own middle. Nodes that surround the Earth's axis
+    A region is triangulated in degrees about its middle. Nodes that surround the Earth's axis
     are triangulated on an azimuthal equidistant map of each hemisphere.
     """
     meridians = eastward(nodes[..., 0][np.isfinite(nodes[..., 0])])[0]
 
-    def mapped(places: np.ndarray, pole: int = 0) -> np.ndarray:
+    def project(places: np.ndarray, pole: int = 0) -> np.ndarray:
         lon, lat, *others = np.moveaxis(places, -1, 0)
         if not pole:
             return np.stack([wrap(lon, meridians[[0, -1]].mean() - 180), lat, *others], -1)
-        radius, turn = np.where(abs(lat) <= 90.001, 90 - pole * lat, np.nan), np.radians(lon)
-        return np.stack([radius * np.cos(turn), radius * np.sin(turn), *others], -1)
+        radius, angle = np.where(abs(lat) <= 90.001, 90 - pole * lat, np.nan), np.radians(lon)
+        return np.stack([radius * np.cos(angle), radius * np.sin(angle), *others], -1)
 
     if np.ptp(meridians) < 180:
-        return scattered(mapped(nodes), mapped(points), reach)
+        return scattered(project(nodes), project(points), extend)
     north = points[:, 1] >= 0
     parts = []
-    for pole, own in (1, points[north]), (-1, points[~north]):
-        parts.append(scattered(mapped(nodes, pole), mapped(own, pole), reach))
+    for pole, hemisphere in (1, points[north]), (-1, points[~north]):
+        parts.append(scattered(project(nodes, pole), project(hemisphere, pole), extend))
         if (edge := np.nanmax(pole * nodes[..., 1])) < _POLAR:
-            slack = 360 / np.sqrt(nodes.size) if reach else 90 * _ROUNDING
-            parts[-1].outside[pole * own[:, 1] > edge + slack] = True
+            slack = 360 / np.sqrt(nodes.size) if extend else 90 * _ROUNDING
+            parts[-1].outside[pole * hemisphere[:, 1] > edge + slack] = True
     order = np.argsort(np.argsort(~north, kind="stable"))
     return Stencil(*(np.concatenate(halves)[order] for halves in zip(*parts, strict=True)))

@@ -23,20 +23,21 @@ type ObservedTable = Annotated[Table, arguments_of(read_values)]
 def read_runs(
     tables: Sequence[RunsTable], priors: list[Layer], other_parameters: Iterable[str]
 ) -> list[Ensemble]:
-    """The ensembles. A misspelt prior is found here, before an emulator takes its time."""
+    """Read the ensembles, and refuse a misspelt prior before time is spent on an emulator."""
     if not tables:
         raise ValueError("runs is empty. Give a [[runs]] table for each fidelity, cheapest first.")
     ensembles = [ensemble(*read_ensemble(**table.given())) for table in tables]
-    known = [*ensembles[0].inputs, *other_parameters]
+    parameter_names = [*ensembles[0].inputs, *other_parameters]
     for name in (name for layer in priors if isinstance(layer, dict) for name in layer):
-        if name not in known:
-            raise ValueError(unknown_name("parameter", name, known))
+        if name not in parameter_names:
+            raise ValueError(unknown_name("parameter", name, parameter_names))
     return ensembles
 
 
 def read_observed(tables: ObservedTable | list[ObservedTable], runs: Ensemble) -> object:
-    """One table; or for several variables, a table for each that was observed."""
-    outputs, observed = variables_of(runs.outputs), {}
+    """Read one table of observations, or one for each observed variable if there are several."""
+    outputs = variables_of(runs.outputs)
+    observed = {}
     for table in tables if isinstance(tables, list) else [tables]:
         name = None if None in outputs else table.given().get("variable")
         if name not in outputs or name in observed:
@@ -49,7 +50,7 @@ def read_observed(tables: ObservedTable | list[ObservedTable], runs: Ensemble) -
 
 
 def write_runs(runs: Ensemble, path: Path) -> None:
-    """One NetCDF file, with a variable for each input and one for the output."""
+    """Write one NetCDF file, with a variable for each input and one for the output."""
     inputs = {name: ("run", column.to_numpy()) for name, column in runs.inputs.items()}
     dataset = xr.Dataset(inputs | {runs.outputs.name or "output": runs.outputs})
     write_netcdf(dataset, path)

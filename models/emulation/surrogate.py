@@ -21,13 +21,16 @@ from .outputs import OutputLayout, Points, regrid
 from .projection import Projection
 from .transforms import Transform
 
-# The emulator reaches beyond its runs by twice their widest gap, within these parts of their range.
-_REACH = (0.15, 0.5)
-_OF_PRIOR, _OF_POSTERIOR = 0.05, 0.01  # The parts of these that may lie further out.
+# The emulator is trusted beyond its runs by twice their widest gap, clipped to these fractions of
+# their range.
+_MARGIN_LIMITS = (0.15, 0.5)
+# The probability mass that may lie beyond that margin.
+_PRIOR_TOLERANCE = 0.05
+_POSTERIOR_TOLERANCE = 0.01
 
 
 class Surrogate:
-    """What is behind the user's `Emulator`, and what the models build on.
+    """The emulator of one output variable, on which `Emulator` and the models are built.
 
     It has an ensemble and a level for each fidelity, lowest first. The ensembles are in the user's
     units, and the levels model their ``transform``. ``grid`` is the highest fidelity's. ``bounds``
@@ -58,7 +61,7 @@ class Surrogate:
         self.names, self.bounds = space.names, sample.bounds
 
     def at(self, points: Points, count: int) -> Projection:
-        """The highest fidelity at ``count`` points."""
+        """Project the highest fidelity onto ``count`` points."""
         return Projection(self.levels, self.grid, points, count)
 
     def grid_of(self, fidelity: int) -> OutputLayout:
@@ -67,7 +70,7 @@ class Surrogate:
         return OutputLayout(self.grid.label(run), self.grid.time)
 
     def prior_draws(self, parameters: Parameters) -> dict[str, np.ndarray]:
-        """Enough draws to show the extent of each prior that the user gave an input."""
+        """Draw enough from each prior that the user gave an input to show its extent."""
         draws = {}
         for name in (n for n in self.inputs.bounds if parameters.chosen[n].origin == USER):
             drawn = prior_draws([parameters.variables[name]], 1000)  # None if it is improper
@@ -78,7 +81,7 @@ class Surrogate:
         """Refuse inputs far outside the design, unless the user has asked to extrapolate."""
         for name in (n for n in self.inputs.bounds if n in inputs and not self.extrapolate):
             values = np.ravel(inputs[name])
-            far, limits = self._far(name, values)
+            far, limits = self._far_outside(name, values)
             if far.any():
                 raise ValueError(
                     f"{name} = {values[far][0]:g} lies far {limits} Run the simulator there, or "
@@ -88,8 +91,9 @@ class Surrogate:
     def require_near_priors(self, parameters: Parameters) -> None:
         """Refuse priors that reach far outside the design. Their variables must exist by now."""
         for name, draws in self.prior_draws(parameters).items():
-            far, limits = self._far(name, draws)
-            if far.mean() > _OF_PRIOR and self.extrapolate is False:  # older models must still load
+            far, limits = self._far_outside(name, draws)
+            # An older file has None for extrapolate, and its model must still load.
+            if far.mean() > _PRIOR_TOLERANCE and self.extrapolate is False:
                 raise ValueError(
                     f"{far.mean():.0%} of the prior of {name!r} lies far {limits} Narrow it, as "
                     "with pm.Truncated; add runs there; or pass extrapolate=True to tc.emulate."
@@ -97,22 +101,24 @@ class Surrogate:
 
     def findings(self, parameters: Parameters, fit: xr.DataTree) -> list[Finding]:
         """Report each input whose posterior reaches far outside the design."""
-        rows, found = parameters.draws(fit, 400), []
+        draws = parameters.draws(fit, 400)
+        findings = []
         for name in self.inputs.bounds:
-            far, limits = self._far(name, np.array([row[name] for row in rows]))
-            if far.mean() > _OF_POSTERIOR:
+            far, limits = self._far_outside(name, np.array([draw[name] for draw in draws]))
+            if far.mean() > _POSTERIOR_TOLERANCE:
                 summary = f"{far.mean():.0%} of the posterior of {name!r} lies far {limits}"
                 level: Literal["caution", "problem"] = "caution" if self.extrapolate else "problem"
-                found.append(Finding(level, summary, "Run the simulator there."))
-        return found
+                findings.append(Finding(level, summary, "Run the simulator there."))
+        return findings
 
-    def _far(self, name: str, values: np.ndarray) -> tuple[np.ndarray, str]:
-        """Mark an input's values that are beyond the emulator's reach, and word the limits."""
-        runs = np.unique(np.concatenate([each.inputs[name] for each in self.ensembles]))
+    def _far_outside(self, name: str, values: np.ndarray) -> tuple[np.ndarray, str]:
+        """Return a mask of an input's values beyond the margin, and a text of the limits."""
+        runs = np.unique(np.concatenate([ensemble.inputs[name] for ensemble in self.ensembles]))
         is_log = name in self.inputs.logarithmic
         scaled = np.log(runs) if is_log else runs
-        reach = np.clip(2 * np.diff(scaled).max(initial=0), *np.multiply(_REACH, np.ptp(scaled)))
-        ends = scaled[[0, -1]] + np.array([-1, 1]) * (reach + 1e-7 * abs(scaled).max())
+        widest_gap = np.diff(scaled).max(initial=0)
+        margin = np.clip(2 * widest_gap, *np.multiply(_MARGIN_LIMITS, np.ptp(scaled)))
+        ends = scaled[[0, -1]] + np.array([-1, 1]) * (margin + 1e-7 * abs(scaled).max())
         low, high = np.exp(ends) if is_log else ends
         return (values < low) | (values > high), (
             f"outside the design's range: the runs span {runs[0]:g} to {runs[-1]:g}, and the "
@@ -141,17 +147,17 @@ class Surrogate:
 
     @classmethod
     def from_tree(cls, tree: xr.DataTree) -> Self:
-        settings, ensembles, levels = json.loads(tree.attrs["emulator"]), [], []
+        settings = json.loads(tree.attrs["emulator"])
+        ensembles, levels = [], []
         for index in range(settings["fidelities"]):
             runs = tree.children[f"ensemble_{index}"]
-            inputs, outputs = (
-                runs["inputs"],
-                from_node(runs["outputs"].to_dataset()),
-            )
-            labels, names = outputs.get_index("run").rename(None), json.loads(inputs.attrs["names"])
+            inputs = runs["inputs"]
+            outputs = from_node(runs["outputs"].to_dataset())
+            labels = outputs.get_index("run").rename(None)
+            names = json.loads(inputs.attrs["names"])
             table = pd.DataFrame(inputs["values"].values, labels, names)
-            for name, known in settings["categories"].items():
-                table[name] = pd.Categorical.from_codes(table[name].astype(int), known)
+            for name, categories in settings["categories"].items():
+                table[name] = pd.Categorical.from_codes(table[name].astype(int), categories)
             table.attrs = {"input_units": settings["input_units"]}
             ensembles.append(Ensemble(table, outputs))
             levels.append(Level.from_dataset(tree.children[f"level_{index}"].to_dataset()))
@@ -162,6 +168,6 @@ class Surrogate:
 def on_grid(
     runs: Ensemble, grid: OutputLayout, transform: Transform, strict: bool = False
 ) -> np.ndarray:
-    """One variable's runs (run, time, place) as the levels see them, with zeros under a mask."""
+    """Return one variable's transformed runs (run, time, place) on a grid, with 0 if masked."""
     values = regrid(runs.outputs.copy(data=transform.forward(runs.outputs)), grid, strict)
     return np.where(grid.valid & np.isfinite(values), values, 0.0)

@@ -12,14 +12,14 @@ from scipy import special
 # "log", or the two bounds of a logit.
 type TransformSpec = Literal["log"] | tuple[float, float] | None
 
-# The trapezoid rule for a standard normal. Unlike Gauss's, it copes with a logistic that is steep.
+# The trapezoid rule for a standard normal. Unlike Gauss-Hermite, it copes with a steep logistic.
 _NODES = np.linspace(-7, 7, 57)
 _WEIGHTS = special.softmax(-(_NODES**2) / 2)
 
 
 @dataclass(frozen=True)
 class Transform:
-    """A map of the outputs between ``low`` and ``high`` onto all numbers.
+    """A bijection from the outputs between ``low`` and ``high`` to the real line.
 
     It is the identity without bounds, a logarithm with the lower one, and a logit with both.
     """
@@ -29,7 +29,7 @@ class Transform:
 
     @classmethod
     def of(cls, spec: object) -> Self:
-        """From a user's argument, or from `spec`."""
+        """Build the transform from a user's argument, or from `spec`."""
         if spec is None:
             return cls()
         if isinstance(spec, str) and spec == "log":
@@ -66,14 +66,14 @@ class Transform:
         return np.log(values - self.low) - (0 if self.high is None else np.log(self.high - values))
 
     def slope(self, values: ArrayLike) -> np.ndarray:
-        """The derivative of `forward`, at values in the user's units."""
+        """Return the derivative of `forward`, at values in the user's units."""
         values = np.asarray(values, float)
         if self.low is None:
             return np.ones_like(values)
         return 1 / (values - self.low) + (0 if self.high is None else 1 / (self.high - values))
 
     def inverse[T: (np.ndarray, TensorVariable)](self, values: T) -> T:
-        """Back to the user's units, in NumPy or PyTensor."""
+        """Map transformed values back to the user's units, in NumPy or PyTensor."""
         if self.low is None:
             return values
         symbolic = isinstance(values, TensorVariable)
@@ -83,7 +83,7 @@ class Transform:
         return self.low + np.float64(self.high - self.low) * share
 
     def moments(self, mean: ArrayLike, sd: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
-        """Mean and sd in the user's units, of what is normal once transformed."""
+        """Return the mean and sd in the user's units: log-normal or logit-normal moments."""
         mean, sd = np.asarray(mean, float), np.asarray(sd, float)
         if self.low is None:
             return mean, sd
@@ -91,12 +91,13 @@ class Transform:
             with np.errstate(over="ignore"):
                 centre = np.exp(mean + sd**2 / 2)
                 return self.low + centre, centre * np.sqrt(np.expm1(sd**2))
-        # From the nearer bound and about the median, so that a small sd is not lost to rounding.
+        # Integrate from the nearer bound and about the median, lest a small sd be lost to rounding.
         near = -np.abs(mean)
-        median, first, second = special.expit(near), np.zeros(()), np.zeros(())
+        median = special.expit(near)
+        first, second = np.zeros(()), np.zeros(())
         for node, weight in zip(_NODES, _WEIGHTS, strict=True):
-            step = special.expit(near + node * sd) - median
-            first, second = first + weight * step, second + weight * step**2
+            deviation = special.expit(near + node * sd) - median
+            first, second = first + weight * deviation, second + weight * deviation**2
         span = self.high - self.low
         gap = span * (median + first)
         centre = np.where(mean > 0, self.high - gap, self.low + gap)

@@ -37,15 +37,15 @@ class Trend:
     terms: tuple[str, ...] = ()
 
     def __call__(self, columns: Sequence[Tensor], library: ModuleType = np) -> list[Tensor]:
-        """Each term at the inputs' ``columns``, computed with NumPy or ``pytensor.tensor``."""
+        """Evaluate each term at the inputs' ``columns``, with NumPy or ``pytensor.tensor``."""
         # Positions serve for names that cannot be written in a formula.
-        known = {f"_{index}": columns[index] for index in range(len(self.names))}
-        known |= {name: columns[index] for index, name in enumerate(self.names)}
+        namespace = {f"_{index}": columns[index] for index in range(len(self.names))}
+        namespace |= {name: columns[index] for index, name in enumerate(self.names)}
         with np.errstate(all="ignore"):
-            return [self._evaluate(term, known, library) for term in self.terms]
+            return [self._evaluate(term, namespace, library) for term in self.terms]
 
     def matrix(self, inputs: np.ndarray) -> np.ndarray:
-        """The terms (n, len(terms)) at the inputs (n, d)."""
+        """Return the design matrix (n, len(terms)) of the terms at the inputs (n, d)."""
         values = np.empty((len(inputs), len(self.terms)))
         for index, (term, column) in enumerate(zip(self.terms, self(list(inputs.T)), strict=True)):
             values[:, index] = column
@@ -58,13 +58,13 @@ class Trend:
                 )
         return values
 
-    def _evaluate(self, term: str, known: dict[str, Tensor], library: ModuleType) -> Tensor:
+    def _evaluate(self, term: str, namespace: dict[str, Tensor], library: ModuleType) -> Tensor:
         def value(node: ast.expr) -> Tensor:
             match node:
                 case ast.Constant(value=int() | float() as number):
                     return np.float64(number)
-                case ast.Name(id=name) if name in known:
-                    return known[name]
+                case ast.Name(id=name) if name in namespace:
+                    return namespace[name]
                 case ast.Name(id="pi"):
                     return np.float64(np.pi)
                 case ast.BinOp(left=left, op=op, right=right) if type(op) in _OPERATORS:
@@ -87,7 +87,7 @@ class Trend:
 
 
 def as_trend(mean: Terms, space: InputSpace) -> Trend:
-    """A categorical input's name stands for a constant for each of its labels."""
+    """Build the trend. A categorical input's name stands for a constant for each of its labels."""
     if callable(mean):
         mean = _trace(mean, space)
     given = [mean] if isinstance(mean, str) else list(mean or ())
@@ -95,13 +95,13 @@ def as_trend(mean: Terms, space: InputSpace) -> Trend:
         raise ValueError(f"mean must be formulas such as ['a', 'b * sqrt(a)'], not {mean!r}.")
     terms = []
     for term in given:
-        marks = [f"_{index}" for index, (name, _) in enumerate(space.columns) if name == term]
-        terms += marks if term in space.categories else [term]
+        indicators = [f"_{index}" for index, (name, _) in enumerate(space.columns) if name == term]
+        terms += indicators if term in space.categories else [term]
     return Trend(tuple(space.column_names()), tuple(terms))
 
 
 def _trace(function: Callable[..., object], space: InputSpace) -> list[str]:
-    """Write down what the function does to symbolic numeric inputs."""
+    """Trace a function on symbolic numeric inputs, and return its terms as formulas."""
     labels = {
         name: name if name.isidentifier() else f"_{index}"
         for index, (name, label) in enumerate(space.columns)

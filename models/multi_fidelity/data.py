@@ -1,4 +1,4 @@
-"""The factory's arguments as records, and those in a saved file."""
+"""The factory's arguments as records, and their saved form."""
 
 from collections.abc import Callable, Mapping
 
@@ -25,17 +25,17 @@ def prepare(
     """Check the arguments of `multi_fidelity_model`."""
     require_choice("discrepancy", discrepancy, DISCREPANCIES)
     emulators: dict[str | None, Emulator] = {}
-    for event, each in (
+    for event, candidate in (
         emulator.items() if isinstance(emulator, Mapping) and emulator else [(None, emulator)]
     ):
-        if not isinstance(each, Emulator):
-            raise ValueError(f"emulator is a {type(each).__name__}. Make it with tc.emulate.")
-        emulators[None if event is None else str(event)] = each
+        if not isinstance(candidate, Emulator):
+            raise ValueError(f"emulator is a {type(candidate).__name__}. Make it with tc.emulate.")
+        emulators[None if event is None else str(event)] = candidate
     records = []
     for key, surrogate, given, errors in split(emulators, observed, sd=sd, covariance=covariance):
         with naming(key):
-            read = read_observed(given, errors["sd"], surrogate.grid, errors["covariance"])
-            records.append(_record(key, surrogate, read, discrepancy))
+            checked = read_observed(given, errors["sd"], surrogate.grid, errors["covariance"])
+            records.append(_record(key, surrogate, checked, discrepancy))
     return SimulatorData(records, discrepancy)
 
 

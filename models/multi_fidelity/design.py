@@ -23,8 +23,8 @@ from .model import MultiFidelityModel
 from .predict import projection_of
 
 _CANDIDATES = 512  # From the posterior, and as many again spread over the prior.
-_TYPICAL = 40  # draws, for the noise and the discrepancy
-_REFINEMENTS = (0.1, 0.03, 0.01, 0.003)  # Radii of the local search, as parts of the range.
+_SUMMARY_DRAWS = 40  # for the noise and the discrepancy
+_REFINEMENTS = (0.1, 0.03, 0.01, 0.003)  # Radii of the local search, as fractions of the range.
 # A noisy simulator's improvement never falls to zero, so it would be run at one spot for ever.
 _LEAST_SPACING = 0.01
 
@@ -32,7 +32,7 @@ _LEAST_SPACING = 0.01
 def suggest_runs(
     model: MultiFidelityModel, fit: xr.DataTree, n: int = 1, *, seed: int = 0
 ) -> pd.DataFrame:
-    """The inputs at which to run every fidelity next.
+    """Suggest the inputs at which to run every fidelity next.
 
     Each maximises the expected improvement: how much closer than any run so far the highest
     fidelity is expected to come to the observations, less any discrepancy. Within a batch, each
@@ -76,9 +76,10 @@ def suggest_runs(
     data, parameters = internals(model).data, internals(model).parameters
     if not parameters.calibration_names:
         raise ValueError("Every input is fixed, so there is no run to choose. Give one a prior.")
-    rng, space = np.random.default_rng(seed), input_space(data)
+    rng = np.random.default_rng(seed)
+    space = input_space(data)
     draws = labelled_inputs(parameters, parameters.draws(fit, _CANDIDATES))
-    histories = SimulatorObservations(data, parameters).histories(fit, _TYPICAL)
+    histories = SimulatorObservations(data, parameters).histories(fit, _SUMMARY_DRAWS)
     targets = [_Target(*pair) for pair in zip(data.records, histories, strict=True)]
 
     # A trial has a column for each input: a label's number, a logarithm, or the value itself.
@@ -86,20 +87,22 @@ def suggest_runs(
     numeric = np.array([name in space.bounds for name in space.names])
     low, high = _search_box(data.records[0].surrogate, space, parameters, posterior)
     span = np.where(high > low, np.where(numeric, high - low, 1.0), np.inf)
-    spread = low + (high - low) * qmc.Sobol(len(low), rng=rng).random(_CANDIDATES)
-    spread[:, ~numeric] = rng.choice(posterior[:, ~numeric], _CANDIDATES)
-    candidates = np.vstack([posterior, spread])
-    done = _as_trials(space, data.records[0].surrogate.ensembles[-1].inputs)
+    space_filling = low + (high - low) * qmc.Sobol(len(low), rng=rng).random(_CANDIDATES)
+    space_filling[:, ~numeric] = rng.choice(posterior[:, ~numeric], _CANDIDATES)
+    candidates = np.vstack([posterior, space_filling])
+    design = _as_trials(space, data.records[0].surrogate.ensembles[-1].inputs)
     # A run that only measures noise leaves the improvement as it was. So each run of a batch keeps
     # the others out of a ball around it, and all the balls hold about half of the posterior.
-    apart = np.quantile(np.append(spatial.distance.pdist(posterior / span), 0.0), 1 / (2 * n))
-    runs = len(done)
+    batch_spacing = np.quantile(
+        np.append(spatial.distance.pdist(posterior / span), 0.0), 1 / (2 * n)
+    )
+    runs = len(design)
 
     def improvement(trials: np.ndarray) -> np.ndarray:
         gains = sum(target.improvement(_as_inputs(space, trials)) for target in targets)
-        room = spatial.distance.cdist(trials / span, done / span) - _LEAST_SPACING
-        room[:, runs:] -= max(apart - _LEAST_SPACING, 0.0)
-        return np.where(room.min(axis=1) > 0, gains, room.min(axis=1))
+        clearance = spatial.distance.cdist(trials / span, design / span) - _LEAST_SPACING
+        clearance[:, runs:] -= max(batch_spacing - _LEAST_SPACING, 0.0)
+        return np.where(clearance.min(axis=1) > 0, gains, clearance.min(axis=1))
 
     gains = []
     for _ in range(n):
@@ -111,39 +114,45 @@ def suggest_runs(
         scores = improvement(trials)
         chosen = trials[[scores.argmax()]]
         gains.append(max(float(scores.max()), 0.0))
-        done = np.vstack([done, chosen])
-        for target in targets if len(gains) < n else ():
-            target.believe(_as_inputs(space, chosen))
-    table = _as_inputs(space, done[runs:])
+        design = np.vstack([design, chosen])
+        if len(gains) < n:
+            for target in targets:
+                target.add_believed_run(_as_inputs(space, chosen))
+    table = _as_inputs(space, design[runs:])
     table.attrs["expected_improvement"] = gains
     return table
 
 
 class _Target:
-    """What a run should come close to: one record's observations, less any discrepancy."""
+    """The values that a run should approach: one record's observations, less any discrepancy."""
 
     def __init__(self, record: Record, states: list[State]) -> None:
-        self._at, self._space = copy.copy(projection_of(record)), record.surrogate.inputs
+        self._projection = copy.copy(projection_of(record))
+        self._space = record.surrogate.inputs
         self._values = record.values - moments(record, states, record.reading).get("discrepancy", 0)
         self._weights = 1 / record.noise_variance(np.median([state.noise_sd for state in states]))
         surrogate = record.surrogate
         outputs = on_grid(surrogate.ensembles[-1], surrogate.grid, surrogate.transform)
-        simulated = self._at.interpolation @ outputs.reshape(len(outputs), -1).T
+        simulated = self._projection.interpolation @ outputs.reshape(len(outputs), -1).T
         self._closest = np.abs(simulated - self._values[:, None]).min(axis=1)
 
     def improvement(self, inputs: pd.DataFrame) -> np.ndarray:
-        rows, gains = self._space.encode(inputs), []
+        rows = self._space.encode(inputs)
+        gains = []
         for batch in np.array_split(rows, 1 + len(rows) * len(self._values) // 2_000_000):
-            mean, variance = self._at.predict(batch)
-            each = expected_improvement(self._values - mean, variance, self._closest)
-            gains.append(each @ self._weights)
+            mean, variance = self._projection.predict(batch)
+            by_observation = expected_improvement(self._values - mean, variance, self._closest)
+            gains.append(by_observation @ self._weights)
         return np.concatenate(gains)
 
-    def believe(self, inputs: pd.DataFrame) -> None:
-        """Take it that a run at these inputs has returned what is predicted."""
-        row, at = self._space.encode(inputs), self._at
-        self._closest = np.minimum(self._closest, np.abs(at.predict(row)[0][0] - self._values))
-        at.loadings = [each.believing(row) for each in at.loadings]
+    def add_believed_run(self, inputs: pd.DataFrame) -> None:
+        """Assume that a run at these inputs returned the predicted mean (kriging believer)."""
+        row = self._space.encode(inputs)
+        predicted = self._projection.predict(row)[0][0]
+        self._closest = np.minimum(self._closest, np.abs(predicted - self._values))
+        self._projection.loadings = [
+            loadings.kriging_believer(row) for loadings in self._projection.loadings
+        ]
 
 
 def _as_trials(space: InputSpace, inputs: pd.DataFrame) -> np.ndarray:
@@ -167,12 +176,16 @@ def _as_inputs(space: InputSpace, trials: np.ndarray) -> pd.DataFrame:
     return table.assign(**{name: np.exp(table[name]) for name in space.logarithmic})
 
 
-def expected_improvement(miss: np.ndarray, variance: np.ndarray, closest: np.ndarray) -> np.ndarray:
-    """E max(closest² − e², 0), for e ~ N(miss, variance): the paper's equation 13."""
-    miss, sd = np.abs(miss), np.sqrt(variance).clip(1e-150)
-    near, far = ((closest - miss) / sd).clip(-40, 40), ((-closest - miss) / sd).clip(-40, 40)
-    inside = (closest**2 - miss**2 - sd**2) * (special.ndtr(near) - special.ndtr(far))
-    edges = (closest + miss) * np.exp(-(near**2) / 2) + (closest - miss) * np.exp(-(far**2) / 2)
+def expected_improvement(
+    residual: np.ndarray, variance: np.ndarray, closest: np.ndarray
+) -> np.ndarray:
+    """Return E max(closest² − e², 0), for e ~ N(residual, variance): the paper's equation 13."""
+    residual, sd = np.abs(residual), np.sqrt(variance).clip(1e-150)
+    near = ((closest - residual) / sd).clip(-40, 40)
+    far = ((-closest - residual) / sd).clip(-40, 40)
+    inside = (closest**2 - residual**2 - sd**2) * (special.ndtr(near) - special.ndtr(far))
+    at_near, at_far = np.exp(-(near**2) / 2), np.exp(-(far**2) / 2)
+    edges = (closest + residual) * at_near + (closest - residual) * at_far
     # Once a run has come very close, those terms cancel, and the density is flat over what is left.
     flat = 4 / 3 * closest**3 / sd * np.exp(-(near**2 + far**2) / 4) / np.sqrt(2 * np.pi)
     return np.where(closest < 1e-3 * sd, flat, inside + sd * edges / np.sqrt(2 * np.pi)).clip(0)
@@ -181,8 +194,9 @@ def expected_improvement(miss: np.ndarray, variance: np.ndarray, closest: np.nda
 def _search_box(
     surrogate: Surrogate, space: InputSpace, parameters: Parameters, posterior: np.ndarray
 ) -> np.ndarray:
-    """The design's range (2, d), cut to the priors, and widened to where the posterior went."""
-    box, priors = np.array([posterior.min(0), posterior.max(0)]), surrogate.prior_draws(parameters)
+    """Return the design's range (2, d), cut to the priors, and widened to hold the posterior."""
+    box = np.array([posterior.min(0), posterior.max(0)])
+    priors = surrogate.prior_draws(parameters)
     for name, bounds in space.bounds.items():
         ends, index = np.array(bounds), space.names.index(name)
         if name in priors:

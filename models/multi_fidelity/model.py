@@ -64,7 +64,7 @@ class MultiFidelityNormalRV(SimulatorNormalRV):
 
 
 class MultiFidelityNormal(MarginalNormal):
-    """Y, with the loadings and the discrepancy integrated out."""
+    """The distribution of Y, with the loadings and the discrepancy integrated out."""
 
     rv_type = MultiFidelityNormalRV
 
@@ -142,7 +142,7 @@ class MultiFidelityModel(CalibrationModel[SimulatorData]):
     def predict(
         self, fit: xr.DataTree, points: PointTable | None = None, *, draws: int = 200
     ) -> xr.Dataset | dict[str, xr.Dataset]:
-        """Reality as the calibrated simulator and the observations show it.
+        """Predict reality, as the calibrated simulator and the observations show it.
 
         Parameters
         ----------

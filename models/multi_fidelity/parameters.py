@@ -13,18 +13,20 @@ from .predict import projection_of
 
 
 def declare(data: SimulatorData) -> Declaration:
-    misfits, by_variable = pooled([(x.key.variable, _misfit(x)) for x in data.records]), {}
+    misfits = pooled([(record.key.variable, _misfit(record)) for record in data.records])
+    by_variable = {}
     for variable, misfit in misfits.items():
-        own = [record for record in data.records if record.key.variable == variable]
-        spread = np.concatenate([record.values for record in own]).std()
-        by_variable[variable] = named_sets(misfit or 1.0, spread, all(x.sd.any() for x in own))
+        records = [record for record in data.records if record.key.variable == variable]
+        spread = np.concatenate([record.values for record in records]).std()
+        errors_known = all(record.sd.any() for record in records)
+        by_variable[variable] = named_sets(misfit or 1.0, spread, errors_known)
     # Every set keeps the inputs within the design, since an emulator knows nothing beyond it.
     inputs = dict.fromkeys(("paper", "wide"), shared.input_space(data).priors())
     return shared.declare(data, by_variable, common=inputs)
 
 
 def _misfit(record: Record) -> float:
-    """The typical difference between the observations and a run."""
+    """Return the weighted RMS difference between the observations and up to 50 emulated runs."""
     runs = record.surrogate.levels[-1].loadings.sample.inputs[:50]
     simulated = projection_of(record).predict(runs)[0]
     return np.sqrt(np.mean(record.observed.weight * (simulated - record.values) ** 2))

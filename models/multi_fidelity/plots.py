@@ -32,15 +32,18 @@ class MultiFidelityReporting(SimulatorReporting[SimulatorData]):
     def settings(self) -> dict[str, object]:
         settings: dict[str, object] = {}
         for record in self.data.records:
-            surrogate, of = record.surrogate, f" ({record.key})" if str(record.key) else ""
+            surrogate = record.surrogate
+            suffix = f" ({record.key})" if str(record.key) else ""
             samples = [level.loadings.sample for level in surrogate.levels]
             settings |= {
-                f"runs at each fidelity{of}": [len(runs) for runs in surrogate.ensembles],
-                f"EOFs at each fidelity{of}": [len(level.patterns) for level in surrogate.levels],
+                f"runs at each fidelity{suffix}": [len(runs) for runs in surrogate.ensembles],
+                f"EOFs at each fidelity{suffix}": [
+                    len(level.patterns) for level in surrogate.levels
+                ],
                 "link": surrogate.link,
                 "smoothness": samples[0].smoothness,
                 "mean": [list(sample.trend.terms) for sample in samples],
-                f"output{of}": dict(surrogate.grid.template.sizes),
+                f"output{suffix}": dict(surrogate.grid.template.sizes),
             }
         return settings | super().settings()
 
@@ -56,12 +59,14 @@ class MultiFidelityReporting(SimulatorReporting[SimulatorData]):
             yield caption, Emulator(record.surrogate).plot()
 
     def findings(self, fit: xr.DataTree) -> list[Finding]:
-        findings, shares = super().findings(fit), []
+        findings = super().findings(fit)
+        shares = []
         for record, states in zip(self.data.records, self.histories(fit), strict=True):
-            _, variance, noise_sd, *_ = _typical(states)
-            at, noise = projection_of(record), record.noise_variance(noise_sd)
-            own = at.left_out + variance.ravel() @ at.basis().T ** 2
-            shares += list(own / (own + noise))
+            _, variance, noise_sd, *_ = _median_state(states)
+            projection = projection_of(record)
+            noise = record.noise_variance(noise_sd)
+            emulator_variance = projection.left_out + variance.ravel() @ projection.basis().T ** 2
+            shares += list(emulator_variance / (emulator_variance + noise))
         if (share := np.mean(shares)) > 0.5:
             text = f"The emulator, not the noise, makes {share:.0%} of the observations' scatter."
             advice = "More runs may narrow the posterior; tc.suggest_runs says where."
@@ -69,62 +74,65 @@ class MultiFidelityReporting(SimulatorReporting[SimulatorData]):
         return findings
 
 
-def _typical(states: list[State]) -> State:
-    return State(*(np.median(each, axis=0) for each in zip(*states, strict=True)))
+def _median_state(states: list[State]) -> State:
+    return State(*(np.median(draws, axis=0) for draws in zip(*states, strict=True)))
 
 
 def plot_output(data: SimulatorData, parameters: Parameters, fit: xr.DataTree) -> Figure:
-    """A row for each record."""
+    """Plot the calibrated output and the observations, in a row for each record."""
     histories = SimulatorObservations(data, parameters).histories(fit, _DRAWS)
     figure = new_figure(13 if data.discrepancy == "none" else 16, 3.8 * len(data.records))
     rows = stacked_parts(figure, [1.0] * len(data.records))
     for row, record, states in zip(rows, data.records, histories, strict=True):
-        _record(row, record, states)
+        _plot_record(row, record, states)
         if str(record.key):
             row.suptitle(literal(record.key), fontweight="bold")
     return figure
 
 
-def _record(row: FigureBase, record: Record, states: list[State]) -> None:
-    """A curve or maps, at the time with most observations, and then all the residuals."""
+def _plot_record(row: FigureBase, record: Record, states: list[State]) -> None:
+    """Draw a curve or maps at the time with most observations, and then all the residuals."""
     grid, observed, transform = record.surrogate.grid, record.observed, record.surrogate.transform
     fitted = in_units(record, moments(record, states, record.reading))
-    noise = np.sqrt(record.noise_variance(_typical(states).noise_sd))
+    noise = np.sqrt(record.noise_variance(_median_state(states).noise_sd))
     noise /= transform.slope(observed.values)
-    field, shown, title = on_grid(record, states), np.ones(len(noise), bool), ""
+    field = on_grid(record, states)
+    shown = np.ones(len(noise), bool)
+    title = ""
     axes = grid.axes()
     time = grid.time or "time"
     if time in field.dims and len(axes) > 1 and field[time].dtype.kind in "iufmM":
         times, counts = np.unique(observed.points[time], return_counts=True)
-        fullest = times[counts == counts.max()]
-        moment = fullest[len(fullest) // 2]
-        shown = observed.points[time] == moment
+        best_observed = times[counts == counts.max()]
+        shown_time = best_observed[len(best_observed) // 2]
+        shown = observed.points[time] == shown_time
         steps = field[time].values
-        field = field.isel({time: np.abs(steps - np.array(moment, steps.dtype)).argmin()})
+        field = field.isel({time: np.abs(steps - np.array(shown_time, steps.dtype)).argmin()})
         title = f", {time_label(field[time])}"
         axes.remove(time)
-    units, wrong = grid.attrs.get("units"), record.discrepancy is not None
+    units = grid.attrs.get("units")
+    has_discrepancy = record.discrepancy is not None
     drawable = all(name in observed.points and field[name].dtype.kind in "iufM" for name in axes)
     where = {name: observed.points[name][shown] for name in axes if drawable}
     values = observed.values[shown]
 
-    count = {2: 3, 1: 2}.get(len(where), 1) + wrong
+    count = {2: 3, 1: 2}.get(len(where), 1) + has_discrepancy
     *panels, last = row.subplots(1, count, squeeze=False).flat
     if len(where) == 2:
-        _maps(panels, field, where, values)
+        _plot_maps(panels, field, where, values)
         panels[0].set_title(f"Output and observations{title}", fontsize="medium")
     elif len(where) == 1:
-        _curves(panels, field, axes[0], where[axes[0]], title)
+        _plot_curves(panels, field, axes[0], where[axes[0]], title)
         bars = 1.96 * noise[shown]
         panels[0].errorbar(where[axes[0]], values, bars, fmt="k.", lw=0.7, label="observed")
         panels[0].legend(frameon=False)
-    elif wrong:
-        _listed(panels[0], record, fitted)
-    _residuals(last, observed.values, fitted["mean"], np.hypot(fitted["sd"], noise), units)
+    elif has_discrepancy:
+        _plot_listed_discrepancy(panels[0], record, fitted)
+    _plot_residuals(last, observed.values, fitted["mean"], np.hypot(fitted["sd"], noise), units)
 
 
 def plot_inputs(data: SimulatorData, parameters: Parameters, fit: xr.DataTree) -> Figure:
-    """Each pair of the best determined inputs: posterior draws, and the runs."""
+    """Plot the posterior draws and the runs, for each pair of the best determined inputs."""
     surrogate, free = data.records[0].surrogate, parameters.calibration_names
     if not free:
         raise ValueError("Every numeric input is fixed, so there are no draws of them to plot.")
@@ -154,7 +162,8 @@ def plot_inputs(data: SimulatorData, parameters: Parameters, fit: xr.DataTree) -
             style = {"mfc": shade, "mec": "k", "ms": 6, "mew": 0.8}
             if len(runs) > 100:
                 style = {"color": "0.75", "ms": 1.5}
-            x, y = (*(runs.inputs[name] for name in pair), np.zeros(len(runs)))[:2]
+            x = runs.inputs[pair[0]]
+            y = runs.inputs[pair[1]] if len(pair) == 2 else np.zeros(len(runs))
             label = f"runs at fidelity {index}" if len(ensembles) > 1 else "runs"
             axes.plot(x, y, "o", clip_on=False, label=label, **style)
         axes.set(xlabel=literal(pair[0]), ylabel=literal(pair[1]) if pair[1:] else "density")
@@ -172,10 +181,12 @@ def _label(field: xr.Dataset, name: str) -> str:
     return with_units(name, field[name].attrs.get("units"))
 
 
-def _curves(panels: list[Axes], field: xr.Dataset, name: str, seen: np.ndarray, title: str) -> None:
-    """The output; and any discrepancy, where it was observed."""
+def _plot_curves(
+    panels: list[Axes], field: xr.Dataset, name: str, observed_x: np.ndarray, title: str
+) -> None:
+    """Draw the output as a curve, and any discrepancy over the observed range."""
     field, units = field.sortby(name), field["mean"].attrs.get("units")
-    x, mean, sd = (field[each].values for each in (name, "mean", "sd"))
+    x, mean, sd = (field[key].values for key in (name, "mean", "sd"))
     ends = (
         (field["lower"], field["upper"])
         if "lower" in field
@@ -188,23 +199,24 @@ def _curves(panels: list[Axes], field: xr.Dataset, name: str, seen: np.ndarray, 
     first.set_title(f"Calibrated output{title}")
     for axes in others:
         first.plot(x, field["simulated"], "--", label="simulator")
-        lo, hi = np.searchsorted(x, [seen.min(), seen.max()])
+        lo, hi = np.searchsorted(x, [observed_x.min(), observed_x.max()])
         near = slice(max(lo - 1, 0), hi + 1)
-        own, own_sd = (field[each].values[near] for each in ("discrepancy", "discrepancy_sd"))
-        axes.axhline(0, color="0.6", lw=1)
-        axes.fill_between(
-            x[near], own - 1.96 * own_sd, own + 1.96 * own_sd, color="C2", alpha=0.3, lw=0
+        discrepancy, discrepancy_sd = (
+            field[key].values[near] for key in ("discrepancy", "discrepancy_sd")
         )
-        axes.plot(x[near], own, color="C2")
+        axes.axhline(0, color="0.6", lw=1)
+        lower, upper = discrepancy - 1.96 * discrepancy_sd, discrepancy + 1.96 * discrepancy_sd
+        axes.fill_between(x[near], lower, upper, color="C2", alpha=0.3, lw=0)
+        axes.plot(x[near], discrepancy, color="C2")
         axes.set(xlabel=_label(field, name), ylabel=with_units("reality − simulator", units))
         axes.set_title("Discrepancy, with its 95% interval")
 
 
-def _maps(panels: list[Axes], field: xr.Dataset, where: Points, values: np.ndarray) -> None:
+def _plot_maps(panels: list[Axes], field: xr.Dataset, where: Points, values: np.ndarray) -> None:
     names, units = list(where), field["mean"].attrs.get("units")
     styles = {"mean": "viridis", "sd": "magma", "discrepancy": "RdBu_r"}
     for axes, (name, cmap) in zip(panels, styles.items(), strict=False):
-        x, y, z = (each.values for each in xr.broadcast(*(field[n] for n in (*names, name))))
+        x, y, z = (array.values for array in xr.broadcast(*(field[n] for n in (*names, name))))
         style: dict[str, Any] = {
             "cmap": cmap,
             "norm": CenteredNorm() if name == "discrepancy" else None,
@@ -224,8 +236,8 @@ def _maps(panels: list[Axes], field: xr.Dataset, where: Points, values: np.ndarr
         )
 
 
-def _listed(axes: Axes, record: Record, fitted: dict[str, np.ndarray]) -> None:
-    """The discrepancy at each observation, whose units may differ."""
+def _plot_listed_discrepancy(axes: Axes, record: Record, fitted: dict[str, np.ndarray]) -> None:
+    """Draw the discrepancy at each observation, over the runs' spread since units may differ."""
     spread = record.places(record.reading).spread[np.argsort(record.reading.order)]
     spread = spread / record.surrogate.transform.slope(fitted["mean"])
     index, points = np.arange(len(spread)), list(record.observed.points.values())
@@ -238,7 +250,7 @@ def _listed(axes: Axes, record: Record, fitted: dict[str, np.ndarray]) -> None:
     axes.set_title("Discrepancy, with its 95% interval")
 
 
-def _residuals(
+def _plot_residuals(
     axes: Axes, values: np.ndarray, mean: np.ndarray, sd: np.ndarray, units: str | None
 ) -> None:
     few = len(values) <= 100

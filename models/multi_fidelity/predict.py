@@ -19,7 +19,7 @@ type PointTable = pd.DataFrame | dict[str, ArrayLike]
 
 
 def projection_of(record: Record) -> Projection:
-    """The emulator at the observations, in their own order."""
+    """Return the emulator's projection onto the observations, in the order given."""
     return cast(Projection, record.reading.stack)
 
 
@@ -32,15 +32,18 @@ def predict_output(
 ) -> xr.Dataset | dict[str, xr.Dataset]:
     histories = SimulatorObservations(data, parameters).histories(fit, draws)
     results = {}
-    for record, states, own in points_of(data.records, histories, points):
-        at = on_grid(record, states) if own is None else _at_points(record, states, own)
-        results[record.key] = at
+    for record, states, record_points in points_of(data.records, histories, points):
+        if record_points is None:
+            results[record.key] = on_grid(record, states)
+        else:
+            results[record.key] = _at_points(record, states, record_points)
     return gathered(results)
 
 
 def on_grid(record: Record, states: list[State]) -> xr.Dataset:
     grid = record.surrogate.grid
-    valid, result = grid.valid.ravel(), xr.Dataset()
+    valid = grid.valid.ravel()
+    result = xr.Dataset()
     cells = {name: column[valid] for name, column in grid.columns().items()}
     reading = FixedReading(record.surrogate, cells, valid.sum())
     for name, values in in_units(record, moments(record, states, reading)).items():

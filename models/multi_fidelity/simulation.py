@@ -16,7 +16,7 @@ TRUTH = {"strength": 1.3, "radius": 0.52, "drift": 0.6}
 
 
 class Aurora(NamedTuple):
-    """What `simulated_aurora` returns.
+    """The ensembles, observations and true inputs that `simulated_aurora` returns.
 
     Attributes
     ----------
@@ -37,7 +37,7 @@ class Aurora(NamedTuple):
 def nested_design(
     bounds: dict[str, tuple[float, float]], runs: int, rng: np.random.Generator
 ) -> pd.DataFrame:
-    """A Latin hypercube that reaches the bounds, and whose first rows fill the space too."""
+    """Return a Latin hypercube that reaches the bounds, in maximin order so that it nests."""
     sampler = qmc.LatinHypercube(len(bounds), scramble=False, optimization="random-cd", rng=rng)
     unit = sampler.random(runs)
     unit = (unit - unit.min(axis=0)) / np.ptp(unit, axis=0)
@@ -52,13 +52,13 @@ def nested_design(
 def aurora(
     inputs: pd.DataFrame, *, high: bool, shape: tuple[int, int] = (12, 14), times: int = 4
 ) -> xr.DataArray:
-    """A ring that brightens, widens and turns during a storm, (run, time, y, x).
+    """Simulate a ring that brightens, widens and turns during a storm, (run, time, y, x).
 
     The low fidelity blurs it, and underrates strong storms.
     """
     strength, radius, drift = (xr.DataArray(inputs[name].to_numpy(), dims="run") for name in BOUNDS)
     ends = {"time": (0, 2, times), "y": (-1, 1, shape[0]), "x": (-1, 1, shape[1])}
-    axes = {name: np.linspace(*each) for name, each in ends.items()}
+    axes = {name: np.linspace(*span) for name, span in ends.items()}
     time, y, x = (xr.DataArray(values, [(name, values)]) for name, values in axes.items())
     storm = 1 + np.sin(np.pi * time / 2) * (strength if high else strength**0.8)
     distance = (x**2 + y**2) ** 0.5
@@ -76,7 +76,7 @@ def simulated_aurora(
     places: int = 30,
     seed: int = 0,
 ) -> Aurora:
-    """Cheap and costly runs of a simulator, to try `emulate` and `multi_fidelity_model` on.
+    """Simulate cheap and costly runs, to try `emulate` and `multi_fidelity_model` on.
 
     The output is a formula for a ring of energy that brightens, widens and turns during a storm.
     The cheap runs blur it, and underrate strong storms. The observations are a costly run, plus
@@ -121,8 +121,8 @@ def simulated_aurora(
     )
     real = aurora(pd.DataFrame([TRUTH]), high=True, shape=shape, times=times)[0]
     rows, columns = np.unravel_index(rng.choice(real[0].size, places, replace=False), shape)
-    seen = real.isel(y=xr.DataArray(rows, dims="place"), x=xr.DataArray(columns, dims="place"))
-    observed = seen.to_dataframe("value").reset_index()[["time", "x", "y", "value"]]
+    at_places = real.isel(y=xr.DataArray(rows, dims="place"), x=xr.DataArray(columns, dims="place"))
+    observed = at_places.to_dataframe("value").reset_index()[["time", "x", "y", "value"]]
     observed["sd"] = 0.05 * observed["value"].std()
     observed["value"] += rng.normal(0, observed["sd"])
     return Aurora(low, high, observed, dict(TRUTH))

@@ -23,7 +23,7 @@ from .records import Record
 
 @dataclass
 class SimulatorData:
-    """What models that differ only in their priors share."""
+    """The records and the kind of discrepancy, shared by models that differ only in priors."""
 
     records: list[Record]
     discrepancy: str
@@ -34,7 +34,7 @@ class SimulatorData:
 
     @property
     def starts(self) -> np.ndarray:
-        """Where each record begins among the `values`, and where the last ends."""
+        """The offset of each record in `values`, followed by the end of the last."""
         return np.cumsum([0, *(len(record.values) for record in self.records)])
 
     @property
@@ -47,21 +47,23 @@ class SimulatorData:
 
 
 def flat(states: Sequence[State]) -> list[Tensor]:
-    """The observed variable's inputs."""
-    return [each for state in states for each in state]
+    """Flatten the states into the observed variable's inputs."""
+    return [field for state in states for field in state]
 
 
 def _states(inputs: Sequence[Tensor]) -> list[State]:
-    return [State(*own) for own in batched(inputs, len(State._fields))]
+    return [State(*fields) for fields in batched(inputs, len(State._fields))]
 
 
 class SimulatorNormalRV(MarginalNormalRV[SimulatorData]):
-    """Its inputs are a `State` for each record."""
+    """The joint normal of all the records, whose inputs are a flattened `State` for each."""
 
     def log_density(self, value: TensorVariable, /, *inputs: TensorVariable) -> TensorVariable:
         data = self.structure
         pieces = zip(data.records, _states(inputs), data.starts, data.starts[1:], strict=False)
-        return pt.add(*(own.log_density(value[lo:hi], state) for own, state, lo, hi in pieces))
+        return pt.add(
+            *(record.log_density(value[lo:hi], state) for record, state, lo, hi in pieces)
+        )
 
     def draw(self, rng: np.random.Generator, /, *inputs: np.ndarray) -> np.ndarray:
         pieces = zip(self.structure.records, _states(inputs), strict=True)
@@ -80,18 +82,20 @@ class SimulatorObservations[Data: SimulatorData](Observations[Data]):
 
     def normal(self, draw: Draw) -> IndependentNormals:
         pieces = zip(self.data.records, self.states(draw), self.data.starts, strict=False)
-        return IndependentNormals([(x.at(state), lo + x.reading.order) for x, state, lo in pieces])
+        return IndependentNormals(
+            [(record.at(state), lo + record.reading.order) for record, state, lo in pieces]
+        )
 
     def states(self, draw: Draw) -> list[State]:
-        """The inputs that the model gives its observed variable."""
+        """Return each record's state at a draw: the inputs of the model's observed variable."""
         free = self.parameters.model.free_RVs
         values = (np.array(draw[rv.name], rv.dtype) for rv in free)
-        return _states([np.array(each, float, order="C") for each in self._inputs(*values)])
+        return _states([np.array(value, float, order="C") for value in self._inputs(*values)])
 
     def histories(self, fit: xr.DataTree, draws: int) -> list[list[State]]:
-        """Each record's states at some draws."""
-        each = map(self.states, self.parameters.draws(fit, draws))
-        return [list(states) for states in zip(*each, strict=True)]
+        """Return, for each record, its states at some posterior draws."""
+        by_draw = map(self.states, self.parameters.draws(fit, draws))
+        return [list(states) for states in zip(*by_draw, strict=True)]
 
     @cached_property
     def _inputs(self) -> GraphFunction:
@@ -100,13 +104,13 @@ class SimulatorObservations[Data: SimulatorData](Observations[Data]):
 
 
 def records_tree(data: SimulatorData, nodes: list[xr.DataTree]) -> xr.DataTree:
-    """Each record's node under its number, since a user's name may be none that NetCDF allows."""
+    """Store the records' nodes by number, since NetCDF may not allow a user's names."""
     attrs = {"records": json.dumps([x.key for x in data.records]), "discrepancy": data.discrepancy}
     children = {f"record_{index}": node for index, node in enumerate(nodes)}
     return xr.DataTree(xr.Dataset(attrs=attrs), children)
 
 
 def saved_records(tree: xr.DataTree) -> Iterator[tuple[Key, xr.DataTree, str]]:
-    """Undo `records_tree`, with the discrepancy."""
+    """Yield each record's key, node and kind of discrepancy from a `records_tree`."""
     for index, key in enumerate(json.loads(tree.attrs["records"])):
         yield Key(*key), tree.children[f"record_{index}"], tree.attrs["discrepancy"]

@@ -16,9 +16,9 @@ _POINT = "terracal_point"  # Unlike any coordinate of a user's.
 
 
 class Observed(NamedTuple):
-    """n values, where they are, their known errors (zero if none) and their weights.
+    """The n observed values, with their points, known errors (zero if none) and weights.
 
-    With a ``covariance``, ``sd`` is the root of its diagonal.
+    With a ``covariance``, ``sd`` is the square root of its diagonal.
     """
 
     points: dict[str, np.ndarray]
@@ -29,7 +29,7 @@ class Observed(NamedTuple):
 
     @classmethod
     def of(cls, rows: xr.Dataset, points: dict[str, np.ndarray]) -> Self:
-        """Take them from a table of `measurements`."""
+        """Build the observations from a table of `measurements`."""
         values = rows["value"].values
         sd = rows["sd"].values if "sd" in rows else np.zeros(len(values))
         weight = rows["weight"].values if "weight" in rows else np.ones(len(values))

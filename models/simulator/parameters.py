@@ -18,7 +18,7 @@ from .parts import EVENT, pooled
 from .records import Record
 
 AXIS = "discrepancy_axis"
-_VARIABLE = "output_variable"  # ArviZ has a dimension "variable" of its own.
+_VARIABLE = "output_variable"  # ArviZ already has a dimension "variable".
 NAMES = ("noise_sd", "discrepancy_sd", "discrepancy_range", "discrepancy_tilt")
 
 # Priors by the name of their set, and then of their parameter.
@@ -26,11 +26,13 @@ type Sets = Mapping[str, Mapping[str, Spec]]
 
 
 def input_space(data: SimulatorData) -> InputSpace:
-    """The inputs, within the range that all the events' runs have."""
+    """Return the input space, cut to the range that all the events' runs share."""
     first, *others = (record.surrogate.inputs for record in data.records)
     bounds = dict(first.bounds)
     for other in others:
-        labels = [{n: set(each) for n, each in x.categories.items()} for x in (first, other)]
+        labels = [
+            {n: set(categories) for n, categories in x.categories.items()} for x in (first, other)
+        ]
         if set(other.names) != set(first.names) or labels[0] != labels[1]:
             raise ValueError(
                 f"One event's runs have the inputs {first.column_names()}, and another's "
@@ -46,50 +48,58 @@ def input_space(data: SimulatorData) -> InputSpace:
 def declare(
     data: SimulatorData,
     by_variable: Mapping[str | None, Sets],
-    own: Sequence[Parameter] = (),
+    model_parameters: Sequence[Parameter] = (),
     common: Sets | None = None,
     coords: Mapping[str, Sequence[Hashable]] | None = None,
     taken: Sequence[str] = (),
 ) -> Declaration:
-    """With a model's ``own`` parameters, whose priors are ``by_variable`` or ``common``.
+    """Declare the inputs, the noise and the discrepancy, along with ``model_parameters``.
 
-    The priors of ``noise_sd`` must be among the first. No input may have a name that is ``taken``.
+    The priors of those are in ``by_variable`` or ``common``, and the priors of ``noise_sd`` must be
+    in ``by_variable``. No input may have a name that is ``taken``.
     """
-    known = any(record.sd.any() for record in data.records)
-    meaning = "noise beyond the known errors" if known else "noise of the observations"
-    declared = [*own, Parameter("noise_sd", meaning, units_of(data), positive=True)]
+    has_known_errors = any(record.sd.any() for record in data.records)
+    meaning = "noise beyond the known errors" if has_known_errors else "noise of the observations"
+    declared = [*model_parameters, Parameter("noise_sd", meaning, units_of(data), positive=True)]
     declared.sort(key=lambda x: x.name not in next(iter(by_variable.values()))["default"])
-    wrongs, sizes, shapes = _discrepancy(data)
-    declared += wrongs
+    discrepancy_parameters, sizes, shapes = _declare_discrepancy(data)
+    declared += discrepancy_parameters
     tables = {name: _merged([sets, sizes.get(name, {})]) for name, sets in by_variable.items()}
     sets = _merged([common or {}, shapes, tables.get(None) or _by_label(tables)])
 
     labels: dict[str, Sequence[Hashable]]
     labels = {AXIS: discrepancy_axes(data), _VARIABLE: data.variables, EVENT: data.events}
     coords = {**(coords or {}), **{dim: x for dim, x in labels.items() if x and None not in x}}
-    each_own = next(iter(tables.values()))["default"] if _VARIABLE in coords else {}
+    per_variable = next(iter(tables.values()))["default"] if _VARIABLE in coords else {}
     defaults = sets.pop("default")
     declared = [
-        replace(x, default=defaults[x.name], dims=(_VARIABLE,) if x.name in each_own else x.dims)
+        replace(
+            x, default=defaults[x.name], dims=(_VARIABLE,) if x.name in per_variable else x.dims
+        )
         for x in declared
     ]
-    inputs = _inputs(input_space(data), [*taken, *(x.name for x in declared), *coords])
+    inputs = _declare_inputs(input_space(data), [*taken, *(x.name for x in declared), *coords])
     return Declaration([*inputs, *declared], sets, coords)
 
 
-def _discrepancy(data: SimulatorData) -> tuple[list[Parameter], dict[str | None, Sets], Sets]:
-    """Its parameters; the priors of its size, by variable; and those of its shape."""
-    each = [(x.key.variable, x.discrepancy) for x in data.records if x.discrepancy]
-    if not each:
+def _declare_discrepancy(
+    data: SimulatorData,
+) -> tuple[list[Parameter], dict[str | None, Sets], Sets]:
+    """Return the discrepancy's parameters, its sd's priors by variable, and its other priors."""
+    discrepancies = [(x.key.variable, x.discrepancy) for x in data.records if x.discrepancy]
+    if not discrepancies:
         return [], {}, {}
-    spreads = pooled([(variable, own.spread) for variable, own in each])
-    extents = pooled([pair for _, own in each for pair in zip(own.axes, own.extent, strict=True)])
-    size = "size of the simulator's error"
-    declared = [Parameter("discrepancy_sd", size, units_of(data), positive=True)]
+    spreads = pooled([(variable, discrepancy.spread) for variable, discrepancy in discrepancies])
+    by_axis = [
+        zip(discrepancy.axes, discrepancy.extent, strict=True) for _, discrepancy in discrepancies
+    ]
+    extents = pooled([pair for pairs in by_axis for pair in pairs])
+    sd_meaning = "size of the simulator's error"
+    declared = [Parameter("discrepancy_sd", sd_meaning, units_of(data), positive=True)]
     if extents:
-        reach = f"range of that error along {', '.join(extents)}"
+        range_meaning = f"range of that error along {', '.join(extents)}"
         declared += [
-            Parameter("discrepancy_range", reach, dims=(AXIS,), positive=True),
+            Parameter("discrepancy_range", range_meaning, dims=(AXIS,), positive=True),
             Parameter("discrepancy_tilt", "its log growth across the observations", dims=(AXIS,)),
         ]
     sizes: dict[str | None, Sets]
@@ -97,8 +107,10 @@ def _discrepancy(data: SimulatorData) -> tuple[list[Parameter], dict[str | None,
     return declared, sizes, discrepancy_shapes(np.array([*extents.values()]))
 
 
-def _inputs(space: InputSpace, taken: Sequence[str]) -> list[Parameter]:
-    priors, inputs, meaning = space.priors(), [], "input of the simulator"
+def _declare_inputs(space: InputSpace, taken: Sequence[str]) -> list[Parameter]:
+    priors = space.priors()
+    meaning = "input of the simulator"
+    inputs = []
     for name in space.names:
         if name in taken or not name.strip() or "/" in name or "::" in name:
             raise ValueError(f"The input's name {name!r} is taken or unusable. Rename that column.")
@@ -116,12 +128,12 @@ def units_of(data: SimulatorData) -> str:
 
 
 def discrepancy_axes(data: SimulatorData) -> list[str]:
-    each = (record.discrepancy.axes for record in data.records if record.discrepancy)
-    return list(dict.fromkeys(axis for axes in each for axis in axes))
+    by_record = (record.discrepancy.axes for record in data.records if record.discrepancy)
+    return list(dict.fromkeys(axis for axes in by_record for axis in axes))
 
 
 def create_inputs(record: Record, parameters: Parameters) -> TensorVariable:
-    """θ, in the columns of this record's emulator."""
+    """Create the inputs θ, encoded as the columns of this record's emulator."""
     columns = []
     for name, label in record.surrogate.inputs.columns:
         value = parameters.create(name)
@@ -131,31 +143,35 @@ def create_inputs(record: Record, parameters: Parameters) -> TensorVariable:
 
 
 def labelled_inputs(parameters: Parameters, draws: list[Draw]) -> list[dict[str, object]]:
-    """The draws, with a label in place of each categorical input's number."""
-    known = {name: x.labels for name, x in parameters.declared.items() if x.labels}
-    return [{**draw, **{n: own[int(draw[n])] for n, own in known.items()}} for draw in draws]
+    """Return the draws with a label in place of each categorical input's code."""
+    categories = {name: x.labels for name, x in parameters.declared.items() if x.labels}
+    return [
+        {**draw, **{n: labels[int(draw[n])] for n, labels in categories.items()}} for draw in draws
+    ]
 
 
 def create_own(
     data: SimulatorData, record: Record, parameters: Parameters, name: str
 ) -> TensorVariable:
-    """This record's value of a parameter that each variable has."""
-    whole, variable = parameters.create(name), record.key.variable
-    return whole if variable is None else whole[data.variables.index(variable)]
+    """Create a parameter that has a value for each variable, and return this record's."""
+    values, variable = parameters.create(name), record.key.variable
+    return values if variable is None else values[data.variables.index(variable)]
 
 
 def create_errors(
     data: SimulatorData, record: Record, parameters: Parameters
 ) -> tuple[TensorVariable, TensorVariable, TensorVariable, TensorVariable]:
-    """A record's `NAMES`. Those of a discrepancy that it lacks are never read."""
+    """Create a record's parameters in `NAMES`, with unread placeholders for any that it lacks."""
     noise_sd = create_own(data, record, parameters, "noise_sd")
     sd, ranges, tilts = pt.zeros(()), pt.ones(0), pt.ones(0)
     if record.discrepancy:
         sd = create_own(data, record, parameters, "discrepancy_sd")
-    if record.discrepancy and (own := record.discrepancy.axes):
+    if record.discrepancy and record.discrepancy.axes:
         ranges, tilts = map(parameters.create, ("discrepancy_range", "discrepancy_tilt"))
-        if own != (axes := discrepancy_axes(data)):
-            ranges, tilts = (each[list(map(axes.index, own))] for each in (ranges, tilts))
+        all_axes = discrepancy_axes(data)
+        if record.discrepancy.axes != all_axes:
+            indices = [all_axes.index(axis) for axis in record.discrepancy.axes]
+            ranges, tilts = ranges[indices], tilts[indices]
     return noise_sd, sd, ranges, tilts
 
 
@@ -189,8 +205,8 @@ def _merged(tables: Sequence[Sets]) -> dict[str, dict[str, Spec]]:
 
 
 def _by_label(tables: Mapping[str | None, Sets]) -> Sets:
-    """Each variable's priors as one prior by label."""
+    """Combine the variables' priors of each parameter into one prior, keyed by variable."""
     return {
-        name: {key: {label: own[name][key] for label, own in tables.items()} for key in priors}
+        name: {key: {label: sets[name][key] for label, sets in tables.items()} for key in priors}
         for name, priors in next(iter(tables.values())).items()
     }

@@ -18,7 +18,7 @@ EVENT, VARIABLE = "event", "variable"
 
 
 class Key(NamedTuple):
-    """Either is None if the user has named none."""
+    """The event and the variable of a record. Either is None if the user has named none."""
 
     event: str | None = None
     variable: str | None = None
@@ -40,9 +40,10 @@ def split(
     several: bool = False,
     **options: object,
 ) -> list[Part]:
-    """``emulators`` are by event, or under None if one serves all. An option may be a dict too.
+    """Split the observations into a part for each variable of each event.
 
-    A column ``event`` is like any other, unless a dict or ``several`` says that there are events.
+    ``emulators`` are by event, or under None if one serves all. An option may be a dict too. A
+    column ``event`` is like any other, unless a dict or ``several`` says that there are events.
     """
     first = surrogates_of(next(iter(emulators.values())))
     several = several or None not in emulators
@@ -61,28 +62,37 @@ def split(
         surrogates = surrogates_of(emulators.get(event) or emulators[None])
         for variable, values in _by_variable(record, surrogates).items():
             key, surrogate = Key(event, variable), surrogates[variable]
-            own = {
+            part_options = {
                 name: _pick(name, _pick(name, x, event, events, surrogates), variable, surrogates)
                 for name, x in options.items()
             }
-            parts.append(Part(key, _of_event(surrogate, event), values, own))
+            parts.append(Part(key, _of_event(surrogate, event), values, part_options))
     return parts
 
 
 def by_event(table: object, variables: Collection[str | None] = ()) -> dict[str | None, object]:
-    """A dict by event, or what has an ``event`` column or coordinate. All else is under None."""
+    """Split observations or points by event.
+
+    They may be a dict by event, or have a column or coordinate ``event``. Anything else is returned
+    under None.
+    """
     if _is_by_event(table, variables):
-        return {str(event): each for event, each in table.items()}
+        return {str(event): record for event, record in table.items()}
     if isinstance(table, dict) and table and set(table) <= set(variables):
-        inner = {name: by_event(each) for name, each in table.items()}
-        if not any(None in each for each in inner.values()):
-            events = dict.fromkeys(event for each in inner.values() for event in each)
-            return {x: {name: own[x] for name, own in inner.items() if x in own} for x in events}
+        by_variable = {name: by_event(values) for name, values in table.items()}
+        if not any(None in groups for groups in by_variable.values()):
+            events = dict.fromkeys(event for groups in by_variable.values() for event in groups)
+            return {
+                event: {
+                    name: groups[event] for name, groups in by_variable.items() if event in groups
+                }
+                for event in events
+            }
     return _by_label(table, EVENT) or {None: table}
 
 
 def _is_by_event(table: object, variables: Collection[str | None]) -> TypeGuard[dict]:
-    """Whether it is a dict of whole records, and not of one's columns, variables or outputs."""
+    """Tell a dict of events' records from a dict of one record's columns, variables or outputs."""
     if not isinstance(table, dict) or not table or {"value", *variables} & set(table):
         return False
     return all(
@@ -92,7 +102,7 @@ def _is_by_event(table: object, variables: Collection[str | None]) -> TypeGuard[
 
 @contextmanager
 def naming(key: Key) -> Iterator[None]:
-    """Say in a refusal which part it is about."""
+    """Prefix a ValueError's message with the event and variable that it is about."""
     try:
         yield
     except ValueError as error:
@@ -120,27 +130,27 @@ def _by_label(table: object, name: str) -> dict[str | None, object]:
 
 
 def _by_variable(observed: object, names: Collection[str | None]) -> dict[str | None, object]:
-    """In the emulator's order. A variable that was not observed is left out."""
+    """Split observations by variable, in the emulator's order, leaving out unobserved ones."""
     if None in names:
         return {None: observed}
-    found = _by_label(observed, VARIABLE)
+    groups = _by_label(observed, VARIABLE)
     if isinstance(observed, Mapping) and not isinstance(observed, xr.Dataset):
-        found = dict(observed)
-    elif not found and isinstance(observed, pd.DataFrame | xr.Dataset):
+        groups = dict(observed)
+    elif not groups and isinstance(observed, pd.DataFrame | xr.Dataset):
         present = [name for name in names if name in observed]
-        found = {name: _column(observed, str(name), present) for name in present}
-    for name in set(found) - set(names):
+        groups = {name: _column(observed, str(name), present) for name in present}
+    for name in set(groups) - set(names):
         raise ValueError(f"In observed: {unknown_name(VARIABLE, name, list(names))}")
-    if not found:
+    if not groups:
         raise ValueError(
             f"The emulator has the variables {list(names)}. Give observed as a dict or a Dataset "
             f"with those names, or as a table with a column for each, or a column {VARIABLE!r}."
         )
-    return {name: found[name] for name in names if name in found}
+    return {name: groups[name] for name in names if name in groups}
 
 
 def _column(table: pd.DataFrame | xr.Dataset, name: str, present: list[str | None]) -> object:
-    """One variable as ``value``, and any NAME_sd as ``sd``."""
+    """Select one variable as ``value``, and any NAME_sd as ``sd``."""
     if "sd" in table and len(present) > 1:
         raise ValueError(f"The variables cannot share one sd. Name each one's like '{name}_sd'.")
     roles = {old: new for old, new in {name: "value", f"{name}_sd": "sd"}.items() if old in table}
@@ -156,16 +166,19 @@ def _pick(
     labels: Collection[str | None],
     inner: Collection[str | None] = (),
 ) -> object:
-    """This label's entry of a dict. Anything else is for all, as is a dict by ``inner`` labels."""
+    """Return this label's entry of an option that is a dict.
+
+    Any other value applies to all labels, as does a dict by ``inner`` labels.
+    """
     if label is None or not isinstance(given, Mapping) or set(given) <= set(inner):
         return given
     for name in set(map(str, given)) - set(labels):
         raise ValueError(f"In {option}: {unknown_name('entry', name, list(labels))}")
-    return {str(name): each for name, each in given.items()}.get(label)
+    return {str(name): entry for name, entry in given.items()}.get(label)
 
 
 def _of_event(surrogate: Surrogate, event: str | None) -> Surrogate:
-    """The part of an emulator whose output has the dimension ``event``; or all of any other."""
+    """Slice one event from a surrogate whose output has that dimension; leave others whole."""
     grid = surrogate.grid
     if event is None or EVENT not in grid.template.dims:
         return surrogate
@@ -173,10 +186,10 @@ def _of_event(surrogate: Surrogate, event: str | None) -> Surrogate:
     if event not in labels:
         raise ValueError(f"In observed: {unknown_name(EVENT, event, labels)}")
     label = grid.template[EVENT].values[labels.index(event)]
-    own = grid.columns()[EVENT][: grid.valid.shape[1]] == label
+    in_event = grid.columns()[EVENT][: grid.valid.shape[1]] == label
     by_place = ("scale", "mean", "patterns", "left_out", "left_out_in_runs", "left_out_by_time")
     levels = [
-        replace(level, **{name: getattr(level, name)[..., own] for name in by_place})
+        replace(level, **{name: getattr(level, name)[..., in_event] for name in by_place})
         for level in surrogate.levels
     ]
     runs = [
@@ -187,8 +200,8 @@ def _of_event(surrogate: Surrogate, event: str | None) -> Surrogate:
 
 
 def pooled(values: Sequence[tuple[object, float]]) -> dict[Any, float]:
-    """The root mean square of the values that share a label."""
+    """Return, for each label, the root mean square of its values."""
     return {
-        label: float(np.sqrt(np.mean([value**2 for own, value in values if own == label])))
+        label: float(np.sqrt(np.mean([value**2 for key, value in values if key == label])))
         for label, _ in values
     }

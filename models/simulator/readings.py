@@ -1,4 +1,4 @@
-"""An emulator read at some points. Here they stay put; the deformation model's are warped."""
+"""An emulator interpolated to some points: fixed ones here, warped in the deformation model."""
 
 from abc import ABC, abstractmethod
 from typing import NamedTuple
@@ -15,11 +15,11 @@ from ..emulation.surrogate import Surrogate
 from ..geo.sphere import wrap
 from ..ops.kriging import as_data
 from ..ops.reduced_normal import ReducedNormal
-from .discrepancy import Places, Shape
+from .discrepancy import Hyperparameters, Places
 
 
 class State(NamedTuple):
-    """What one record's likelihood needs of a draw. Only a warped reading uses the last four."""
+    """The values at a draw that one record's likelihood needs. Only a warp uses the last four."""
 
     centre: Tensor  # of the loadings (k, mode)
     variance: Tensor
@@ -33,8 +33,8 @@ class State(NamedTuple):
     when: Tensor = np.array(0.0)  # the simulator's time that belongs at each of the runs', 0 to 1
 
     @property
-    def discrepancy(self) -> Shape:
-        return Shape(self.discrepancy_sd, self.discrepancy_range, self.discrepancy_tilt)
+    def discrepancy(self) -> Hyperparameters:
+        return Hyperparameters(self.discrepancy_sd, self.discrepancy_range, self.discrepancy_tilt)
 
 
 class Seen(NamedTuple):
@@ -47,16 +47,18 @@ class Seen(NamedTuple):
 
 
 class Others(NamedTuple):
-    """The columns that follow the emulator's in `ops.reduced_normal`."""
+    """The columns after the emulator's in `ops.reduced_normal`: discrepancy and known errors."""
 
     columns: np.ndarray
-    scaled: int
+    scaled: int  # how many of them the discrepancy's amplitude multiplies
     courses: np.ndarray  # (G, H, ·)
     edges: np.ndarray  # of all the columns
 
 
 class Reading(ABC):
-    """``order`` sorts the points into groups by time, and all else is in that order.
+    """An observation operator, which interpolates an emulator to some points.
+
+    ``order`` sorts the points into groups by time, and all else is in that order.
 
     ``starts`` and ``shares`` are those of `ops.woodbury`. ``times`` (G, H, T) has the weights of
     the runs' times, and ``time`` their axis's name and its values, as numbers.
@@ -75,23 +77,26 @@ class Reading(ABC):
 
     @abstractmethod
     def log_density(self, state: State, others: Others, *terms: Tensor) -> TensorVariable:
-        """``terms`` are the op's first five inputs, without the emulator's level or white error."""
+        """Return the record's log-density, with the basis coefficients integrated out.
+
+        ``terms`` are the op's first five inputs, without the emulator's level or white error.
+        """
 
     @abstractmethod
     def table(self) -> pd.DataFrame:
-        """The source and the coordinates for `Observations.table`, in the points' own order."""
+        """Return the source and coordinates for `Observations.table`, in the order given."""
 
 
 class FixedReading(Reading):
     def __init__(self, surrogate: Surrogate, points: Points, count: int) -> None:
         self._grid, self._points = surrogate.grid, points
-        self.stack = at = surrogate.at(points, count)
-        cells, weights, _ = at.times
-        identity = np.eye(len(at.mean))
-        moments, group = np.unique(np.c_[cells, weights], axis=0, return_inverse=True)
-        if len(moments) <= 2 * len(identity):
-            own_cells, own_weights = np.hsplit(moments, 2)
-            self.times = own_weights[:, None] @ identity[own_cells.astype(int)]
+        self.stack = projection = surrogate.at(points, count)
+        cells, weights, _ = projection.times
+        identity = np.eye(len(projection.mean))
+        stencils, group = np.unique(np.c_[cells, weights], axis=0, return_inverse=True)
+        if len(stencils) <= 2 * len(identity):
+            group_cells, group_weights = np.hsplit(stencils, 2)
+            self.times = group_weights[:, None] @ identity[group_cells.astype(int)]
             weights = np.ones((count, 1))
         else:  # A group for each gap between the runs' times costs less than one for each time.
             gaps, group = np.unique(cells, axis=0, return_inverse=True)
@@ -99,19 +104,25 @@ class FixedReading(Reading):
         self.order = order = np.argsort(group, kind="stable")
         self.starts = np.searchsorted(group[order], np.arange(len(self.times) + 1))
         self.shares = weights[order].T.copy()
-        courses = self.times @ at.courses
-        self._seen = Seen(at.rows[order].T.copy(), at.left_out[order], at.offset[order], courses)
+        courses = self.times @ projection.courses
+        self._seen = Seen(
+            projection.rows[order].T.copy(),
+            projection.left_out[order],
+            projection.offset[order],
+            courses,
+        )
 
-        grid, interpolation = self._grid, at.interpolation[order]
-        columns = dict(zip(grid.axes(), map(grid.columns().__getitem__, grid.axes()), strict=True))
+        grid, interpolation = self._grid, projection.interpolation[order]
+        grid_columns = grid.columns()
+        columns = {name: grid_columns[name] for name in grid.axes()}
         numbers = {n: as_numbers(x, "D") for n, x in columns.items() if is_continuous(x)}
         labels = np.zeros(grid.valid.size, int)
         for name in columns.keys() - numbers.keys():
             labels = labels * len(labels) + pd.factorize(columns[name])[0]
             labels = pd.factorize(labels)[0]
-        spread = interpolation @ at.spread.ravel()
-        typical = np.sqrt(np.mean(at.spread[grid.valid] ** 2)) or 1.0
-        spread = np.maximum(spread, 1e-12 * typical) if at.spread.any() else spread + 1
+        spread = interpolation @ projection.spread.ravel()
+        typical = np.sqrt(np.mean(projection.spread[grid.valid] ** 2)) or 1.0
+        spread = np.maximum(spread, 1e-12 * typical) if projection.spread.any() else spread + 1
         coordinates = {name: interpolation @ np.nan_to_num(x) for name, x in numbers.items()}
         for name in (n for n in numbers if n in points and grid.geographic.get(n) == "lon"):
             if np.ptp(numbers[name]) > 180:  # the mean of 359° and 0° is no place between them
@@ -124,7 +135,8 @@ class FixedReading(Reading):
         return self._seen
 
     def log_density(self, state: State, others: Others, *terms: Tensor) -> TensorVariable:
-        (values, mean, variance, noise, amplitude), seen = terms, self._seen
+        values, mean, variance, noise, amplitude = terms
+        seen = self._seen
         values, noise = values - as_data(seen.level), noise + as_data(seen.missed)
         courses = np.concatenate([seen.courses, others.courses], axis=-1)
         columns = map(as_data, (seen.patterns, others.columns))
@@ -136,12 +148,12 @@ class FixedReading(Reading):
     def table(self) -> pd.DataFrame:
         grid, points = self._grid, self._points
         time = grid.time or "time"
-        timed = time in points and len(points) > 1
-        source = [f"{time} {each}" for each in points[time]] if timed else "observations"
+        by_time = time in points and len(points) > 1
+        source = [f"{time} {value}" for value in points[time]] if by_time else "observations"
         table = pd.DataFrame({"source": source}, range(len(self.order)))
         located = [name for name in grid.axes() if name in points] or list(points)
         for name in located:
-            if not (timed and name == time):
+            if not (by_time and name == time):
                 column = points[name]
                 numeric = column.dtype.kind in "iufmM"
                 heading = f"{name}_" if name in ("value", "source") else name
@@ -150,7 +162,7 @@ class FixedReading(Reading):
 
 
 def is_one_field(grid: OutputLayout) -> bool:
-    """Whether the output is one quantity over coordinates, and not a list of several."""
+    """Tell whether the output is one quantity over coordinates, and not a list of several."""
     axes = [grid.template[name] for name in grid.axes()]
     return all(
         axis.name in grid.template.coords and axis.name != "output" and is_continuous(axis.values)

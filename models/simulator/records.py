@@ -22,8 +22,8 @@ from .readings import Others, Reading, State, is_one_field
 DISCREPANCIES = ("gasp", "sgasp", "none")
 
 
-class Normal(NamedTuple):
-    """A record's values are level + basis·terms + noise, in the reading's order."""
+class LinearGaussian(NamedTuple):
+    """A record's values as level + basis·terms + noise, in the reading's order."""
 
     level: np.ndarray
     mean: np.ndarray  # of the terms
@@ -33,10 +33,11 @@ class Normal(NamedTuple):
 
 
 class Record:
-    """``values`` are the observations on the emulator's scale, in their own order.
+    """The observations of one variable of one event, and their marginal likelihood.
 
-    The terms that are integrated out are the loadings' modes, then the discrepancy's, and then
-    those of any known covariance.
+    ``values`` are the observations on the emulator's scale, in the order given. The terms that are
+    integrated out are the loadings' modes, then the discrepancy's, and then those of any known
+    covariance.
     """
 
     def __init__(
@@ -44,104 +45,120 @@ class Record:
     ) -> None:
         self.key, self.surrogate, self.observed, self.reading = key, surrogate, observed, reading
         surrogate.transform.check(observed.values, "The observations")
-        self.values, order = surrogate.transform.forward(observed.values), reading.order
+        order = reading.order
+        self.values = surrogate.transform.forward(observed.values)
         self.sd = observed.sd * surrogate.transform.slope(observed.values)
-        white, known = _split_errors(observed)
+        white, factor = _split_errors(observed)
         self._noise_parts = np.array([white * self.sd**2, 1 / observed.weight])[:, order]
-        self._known = (known * self.sd)[:, order]
-        # Where the runs hardly vary, a field can still be wrong. One of a list has its own units.
-        self._floor = np.sqrt(np.mean(reading.places.spread**2)) * is_one_field(surrogate.grid)
+        self._error_factor = (factor * self.sd)[:, order]
+        # Where the runs hardly vary, a field can still be wrong. A list's outputs differ in units.
+        rms_spread = np.sqrt(np.mean(reading.places.spread**2))
+        self._spread_floor = rms_spread if is_one_field(surrogate.grid) else 0.0
         self.discrepancy = None
         if discrepancy != "none":
             scaled = discrepancy == "sgasp"
             self.discrepancy = Discrepancy(self.places(reading), reading.time, scaled)
-        self._others = self.others(reading, known=True)
+        self._extra_columns = self.extra_columns(reading, known_errors=True)
 
     @property
     def units(self) -> str:
-        """Those of ``values``."""
+        """The units of ``values``, which are none under a transform."""
         return "" if self.surrogate.transform else self.surrogate.grid.attrs.get("units", "")
 
     def places(self, reading: Reading) -> Places:
         spread = reading.places.spread
         return reading.places._replace(
-            spread=np.sqrt((spread**2 + (self._floor or spread) ** 2) / 2)
+            spread=np.sqrt((spread**2 + (self._spread_floor or spread) ** 2) / 2)
         )
 
     def noise_variance(self, noise_sd: Tensor | float) -> Tensor:
-        """That of each observation's error, in their own order."""
+        """Return the variance of each observation's error, in the order given."""
         return self.sd**2 + noise_sd**2 / self.observed.weight
 
-    def others(self, reading: Reading, *, known: bool) -> Others:
-        """With the ``known`` errors, which only the observations have."""
-        errors = self._known if known else np.zeros((0, len(reading.order)))
+    def extra_columns(self, reading: Reading, *, known_errors: bool) -> Others:
+        """Return the basis columns of the discrepancy at a reading's points.
+
+        With ``known_errors``, those of a known covariance follow. Only the observations have them.
+        """
+        errors = self._error_factor if known_errors else np.zeros((0, len(reading.order)))
         k, _, modes = reading.stack.modes.shape
-        own, sizes = errors[:0], np.zeros(0, int)
+        columns, sizes = errors[:0], np.zeros(0, int)
         courses = np.ones((*reading.times.shape[:2], len(errors)))
         if self.discrepancy:
-            own, sizes = self.discrepancy.columns(self.places(reading)), self.discrepancy.sizes
+            columns, sizes = self.discrepancy.columns(self.places(reading)), self.discrepancy.sizes
             courses = np.concatenate([reading.times @ self.discrepancy.courses, courses], axis=-1)
         edges = np.cumsum([0, *[modes] * k, *sizes, *[1] * len(errors)])
-        return Others(np.ascontiguousarray(np.vstack([own, errors])), len(own), courses, edges)
+        return Others(
+            np.ascontiguousarray(np.vstack([columns, errors])), len(columns), courses, edges
+        )
 
     def log_density(self, values: TensorVariable, state: State) -> TensorVariable:
         sorted_values = values[as_data(self.reading.order)]
         terms = self.terms(state, pt)
-        return self.reading.log_density(state, self._others, sorted_values - state.beta0, *terms)
+        return self.reading.log_density(
+            state, self._extra_columns, sorted_values - state.beta0, *terms
+        )
 
     def terms(self, state: State, library: ModuleType = np) -> tuple[Tensor, ...]:
-        """The terms' mean and variance; the white variance, and the discrepancy's amplitude."""
-        known, relative = self._noise_parts
-        noise, amplitude = known + state.noise_sd**2 * relative, np.zeros(len(known))
-        loadings, own = state.variance, np.zeros(0)
+        """Return the terms' mean and variance, the white variance, and discrepancy's amplitude."""
+        known_variance, inverse_weight = self._noise_parts
+        noise = known_variance + state.noise_sd**2 * inverse_weight
+        amplitude = np.zeros(len(known_variance))
+        loadings, discrepancy_variances = state.variance, np.zeros(0)
         if self.discrepancy:
-            shape = state.discrepancy
-            loadings = loadings + self.discrepancy.mimicry(shape) * self.reading.stack.run_variance
-            own, missed = self.discrepancy.variances(shape, library)
-            amplitude = self.discrepancy.amplitude(shape, library)
-            noise = noise + missed * amplitude**2
-        mean = [state.beta1 * state.centre.ravel(), np.zeros(self._others.courses.shape[-1])]
-        variance = [state.beta1**2 * loadings.ravel(), own, np.ones(len(self._known))]
+            hyper = state.discrepancy
+            confounded = self.discrepancy.confounded_variance(hyper)
+            loadings = loadings + confounded * self.reading.stack.run_variance
+            discrepancy_variances, truncated = self.discrepancy.variances(hyper, library)
+            amplitude = self.discrepancy.amplitude(hyper, library)
+            noise = noise + truncated * amplitude**2
+        mean = [state.beta1 * state.centre.ravel(), np.zeros(self._extra_columns.courses.shape[-1])]
+        variance = [
+            state.beta1**2 * loadings.ravel(),
+            discrepancy_variances,
+            np.ones(len(self._error_factor)),
+        ]
         return library.concatenate(mean), library.concatenate(variance), noise, amplitude
 
-    def normal(self, state: State) -> Normal:
+    def normal(self, state: State) -> LinearGaussian:
         mean, variance, noise, amplitude = self.terms(state)
-        level, missed, basis = _basis(self.reading, state, self._others, amplitude)
-        return Normal(level, mean, variance, noise + missed, basis)
+        level, emulator_noise, basis = _basis(self.reading, state, self._extra_columns, amplitude)
+        return LinearGaussian(level, mean, variance, noise + emulator_noise, basis)
 
     def at(self, state: State) -> "Conditional":
         return Conditional(self, state)
 
     def draw(self, state: State, rng: np.random.Generator) -> np.ndarray:
-        """New values at the same points, with new errors of every kind."""
+        """Draw new values at the same points, with new errors of every kind."""
         level, mean, variance, noise, basis = self.normal(state)
         field = level + combined(basis, rng.normal(mean, np.sqrt(variance)))
         return rng.normal(field, np.sqrt(noise))[np.argsort(self.reading.order)]
 
 
 def _split_errors(observed: Observed) -> tuple[float, np.ndarray]:
-    """The errors' correlation as a white share plus RᵀR, in which R has as few rows as can be."""
+    """Split the errors' correlation into white·I + RᵀR, with R of the lowest rank possible."""
     if observed.covariance is None:
         return 1.0, np.zeros((0, len(observed.sd)))
-    strength, axes = np.linalg.eigh(observed.covariance / np.outer(observed.sd, observed.sd))
-    white = max(strength[0], 1e-14)
-    kept = strength > white + 1e-13 * strength[-1]
-    return white, (axes[:, kept] * np.sqrt(strength[kept] - white)).T
+    correlation = observed.covariance / np.outer(observed.sd, observed.sd)
+    eigenvalues, eigenvectors = np.linalg.eigh(correlation)
+    white = max(eigenvalues[0], 1e-14)
+    kept = eigenvalues > white + 1e-13 * eigenvalues[-1]
+    return white, (eigenvectors[:, kept] * np.sqrt(eigenvalues[kept] - white)).T
 
 
 def _basis(
-    reading: Reading, state: State, others: Others, amplitude: np.ndarray
+    reading: Reading, state: State, extra: Others, amplitude: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, Basis]:
-    """The mean field and the white variance that the emulator gives, and the terms' basis."""
+    """Return the emulator's mean field and white variance, and the basis of all the terms."""
     seen = reading.seen(state)
-    columns = all_columns(seen.patterns, others.columns, amplitude, others.scaled)
-    courses = np.concatenate([seen.courses, others.courses], axis=-1)
-    basis = Basis(columns, courses, reading.shares, reading.starts, others.edges)
+    columns = all_columns(seen.patterns, extra.columns, amplitude, extra.scaled)
+    courses = np.concatenate([seen.courses, extra.courses], axis=-1)
+    basis = Basis(columns, courses, reading.shares, reading.starts, extra.edges)
     return state.beta0 + state.beta1 * seen.level, state.beta1**2 * seen.missed, basis
 
 
 class Conditional(LowRankNormal):
-    """A record's distribution at one draw, in the reading's order; and what its values imply."""
+    """A record's normal at one draw, in the reading's order, conditioned on its values."""
 
     def __init__(self, record: Record, state: State) -> None:
         level, self._mean, variance, noise, basis = record.normal(state)
@@ -150,35 +167,46 @@ class Conditional(LowRankNormal):
         )
         self._record, self._state, self._variance = record, state, variance
 
-    def parts(self, reading: Reading, others: Others) -> Iterator[np.ndarray]:
-        """Mean and variance at other points: of reality; then any discrepancy's two parts of it."""
-        record, state, count = self._record, self._state, others.edges[-1]
+    def predictive_moments(self, reading: Reading, others: Others) -> Iterator[np.ndarray]:
+        """Yield the conditional mean and variance of reality at a reading's points.
+
+        With a discrepancy, the simulator's mean and variance follow, and then the discrepancy's.
+        """
+        record, state = self._record, self._state
+        count = others.edges[-1]
         amplitude = white = np.zeros(len(reading.order))
         if record.discrepancy:
             places = record.places(reading)
-            amplitude, fading, white = record.discrepancy.elsewhere(state.discrepancy, places)
-        level, missed, basis = _basis(reading, state, others, amplitude)
+            amplitude, edge_correlation, white = record.discrepancy.at_new_points(
+                state.discrepancy, places
+            )
+        level, emulator_noise, basis = _basis(reading, state, others, amplitude)
         if record.discrepancy:
-            basis.columns[len(state.centre) + 1 :] *= fading
-        change, whole = self.terms - self._mean, 1.0 * (np.arange(len(self.terms)) < count)
+            basis.columns[len(state.centre) + 1 :] *= edge_correlation
+        update = self.terms - self._mean
+        in_reality = 1.0 * (np.arange(len(self.terms)) < count)  # all terms but the known errors'
         mean = level + combined(basis, self.terms[:count])
-        yield from (mean, missed + white + self.variance(basis, whole, 0 * whole))
+        yield from (mean, emulator_noise + white + self.variance(basis, in_reality, 0 * in_reality))
         if record.discrepancy:
-            share = self._emulators_share()
-            extra = self._variance * share * (1 - share)
-            own = combined(basis, ((whole - share) * change)[:count])
-            yield from (mean - own, missed + self.variance(basis, share, extra))
-            yield from (own, white + self.variance(basis, whole - share, extra))
+            fraction = self._emulator_fraction()
+            extra = self._variance * fraction * (1 - fraction)
+            discrepancy = combined(basis, ((in_reality - fraction) * update)[:count])
+            yield from (mean - discrepancy, emulator_noise + self.variance(basis, fraction, extra))
+            yield from (discrepancy, white + self.variance(basis, in_reality - fraction, extra))
 
     @cached_property
     def loadings(self) -> np.ndarray:
-        """The mean of the simulator's own modes (k, mode), without β₁."""
-        terms = self._mean + self._emulators_share() * (self.terms - self._mean)
+        """The conditional mean (k, mode) of the simulator's modes, without β₁ or a discrepancy."""
+        terms = self._mean + self._emulator_fraction() * (self.terms - self._mean)
         centre = self._state.centre
         return terms[: centre.size].reshape(centre.shape) / self._state.beta1
 
-    def _emulators_share(self) -> np.ndarray:
-        """Of each term's variance. The discrepancy has a part in the loadings' too."""
-        own = np.zeros(len(self._variance))
-        own[: self._state.centre.size] = self._state.beta1**2 * self._state.variance.ravel()
-        return np.divide(own, self._variance, out=own, where=self._variance > 0).clip(max=1)
+    def _emulator_fraction(self) -> np.ndarray:
+        """Return the fraction of each term's variance that is the emulator's.
+
+        A discrepancy adds variance to the loadings too, so theirs may be below 1.
+        """
+        state, total = self._state, self._variance
+        emulator = np.zeros(len(total))
+        emulator[: state.centre.size] = state.beta1**2 * state.variance.ravel()
+        return np.divide(emulator, total, out=emulator, where=total > 0).clip(max=1)

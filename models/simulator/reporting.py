@@ -1,4 +1,4 @@
-"""What both models say of a fit: of the inputs, the emulators and the discrepancy."""
+"""The findings that both models report on a fit: of inputs, emulators and the discrepancy."""
 
 from collections.abc import Iterator
 
@@ -31,23 +31,26 @@ class SimulatorReporting[Data: SimulatorData](Reporting[Data]):
         }
 
     def groups(self, fit: xr.DataTree) -> dict[str, xr.Dataset]:
-        """``categories``: the posterior probability of each label of a categorical input."""
-        posterior, shares = fit["posterior"].dataset, {}
+        """Return the group ``categories``: each categorical input's posterior probabilities."""
+        posterior = fit["posterior"].dataset
+        probabilities = {}
         for name, parameter in self.parameters.declared.items():
             if parameter.labels and name in posterior:
                 codes, labels = posterior[name].values.ravel(), list(parameter.labels)
                 counts = np.bincount(codes.astype(int), minlength=len(labels))
-                shares[name] = xr.DataArray(counts / codes.size, {f"{name}_label": labels})
-        return {"categories": xr.Dataset(shares)} if shares else {}
+                probabilities[name] = xr.DataArray(counts / codes.size, {f"{name}_label": labels})
+        return {"categories": xr.Dataset(probabilities)} if probabilities else {}
 
     def findings(self, fit: xr.DataTree) -> list[Finding]:
         findings = []
         for record, states in zip(self.data.records, self.histories(fit), strict=True):
             findings += record.surrogate.findings(self.parameters, fit)
             findings += _discrepancy_findings(record, states)
-        for name, shares in self.groups(fit).get("categories", {}).items():
-            each = ", ".join(f"{x:.0%} {label}" for label, x in shares.to_series().items())
-            findings.append(Finding("note", f"The posterior of {name} is {each}."))
+        for name, probabilities in self.groups(fit).get("categories", {}).items():
+            listing = ", ".join(
+                f"{x:.0%} {label}" for label, x in probabilities.to_series().items()
+            )
+            findings.append(Finding("note", f"The posterior of {name} is {listing}."))
         return list(dict.fromkeys(findings))
 
 
@@ -62,8 +65,8 @@ def time_label(time: xr.DataArray) -> str:
 def _discrepancy_findings(record: Record, states: list[State]) -> Iterator[Finding]:
     if not record.discrepancy:
         return
-    own = moments(record, states, record.reading)["discrepancy"][record.reading.order]
-    size = np.sqrt(np.mean((own / record.places(record.reading).spread) ** 2))
+    discrepancy = moments(record, states, record.reading)["discrepancy"][record.reading.order]
+    size = np.sqrt(np.mean((discrepancy / record.places(record.reading).spread) ** 2))
     where = f" for {record.key}" if str(record.key) else ""
     summary = (
         f"The simulator misses the observations{where} by {size:.2g} times the spread of its runs, "

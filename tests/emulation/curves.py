@@ -19,7 +19,7 @@ def inside(runs, seed=99):
 
 
 def curve(inputs, fidelity=0, s=GRID):
-    """Each fidelity scales the one below by a function of s, and adds a little."""
+    """Simulate curves. Each fidelity scales the one below by a function of s, and adds a little."""
     a, b = (inputs[[name]].to_numpy() for name in "ab")
     values = np.sin(3 * s + 2 * a) * (1 + b)
     for _ in range(fidelity):

@@ -10,7 +10,7 @@ from emulation.curves import GRID, coverage, curve, design, inside, rmse, runs
 
 import terracal as tc
 from terracal.emulation.emulator import Emulator, Surrogate, surrogate_of
-from terracal.emulation.levels import assemble
+from terracal.emulation.levels import output_moments
 from terracal.priors.specs import INTERPRETED
 
 DESIGN, NEW = design(20), inside(40)
@@ -64,7 +64,7 @@ def test_three_fidelities():
 
 @pytest.mark.parametrize("link", ["additive", "scaled"])
 @pytest.mark.parametrize("count", [2, 3])
-def test_intervals_stay_honest_with_few_high_fidelity_runs(link, count):
+def test_intervals_keep_their_coverage_with_few_high_fidelity_runs(link, count):
     covered = []
     for seed in range(4):
         inputs = design(12, seed)
@@ -125,11 +125,11 @@ def test_validation_equals_predicting_without_the_run(scaled):
     validation, run = scaled.validate(), 2
     levels, moments = surrogate_of(scaled).levels, []
     for level in levels:
-        own = level.loadings
-        sample = own.sample._replace(inputs=np.delete(own.sample.inputs, run, 0))
-        without = replace(own, sample=sample, values=np.delete(own.values, run, 0))
+        loadings = level.loadings
+        sample = loadings.sample._replace(inputs=np.delete(loadings.sample.inputs, run, 0))
+        without = replace(loadings, sample=sample, values=np.delete(loadings.values, run, 0))
         moments.append(without.mode_moments(DESIGN.to_numpy()[[run]]))
-    mean, variance = assemble(levels, moments)
+    mean, variance = output_moments(levels, moments)
     np.testing.assert_allclose(validation["mean"][run], mean[0, 0], atol=1e-4)
     np.testing.assert_allclose(validation["sd"][run] ** 2, variance[0, 0], rtol=1e-4)
     np.testing.assert_allclose(validation["simulated"], curve(DESIGN[:5], 1))
@@ -162,9 +162,9 @@ def test_saving_keeps_predictions_and_awkward_labels(tmp_path):
 def test_as_a_forward_model_it_interpolates_the_mean(scaled):
     assert list(inspect.signature(scaled).parameters) == ["x", "a", "b"]
     x = np.array([[0.013], [0.5], [1.0]])
-    found = scaled(x, b=pt.constant(0.6, dtype="float64"), a=0.3).eval(mode=INTERPRETED)
+    actual = scaled(x, b=pt.constant(0.6, dtype="float64"), a=0.3).eval(mode=INTERPRETED)
     expected = scaled.predict([0.3, 0.6])["mean"][0].interp(s=x[:, 0])
-    np.testing.assert_allclose(found, expected, atol=1e-8)
+    np.testing.assert_allclose(actual, expected, atol=1e-8)
     with pytest.raises(ValueError, match=r"outside the simulator's grid.*s = 1\.5"):
         scaled(np.array([[1.5]]), a=0.3, b=0.6)
 

@@ -39,9 +39,9 @@ def test_a_plane_is_reproduced(seed, layout):
         x, y = (each.values for each in xr.broadcast(x, y))
         field = xr.DataArray(plane(x, y), {"x": (("i", "j"), x), "y": (("i", "j"), y)}, ("i", "j"))
     x, y = rng.uniform(-0.2, 1.2, (2, 30))
-    found, outside = interpolate(field, x=x, y=y)
+    actual, outside = interpolate(field, x=x, y=y)
     np.testing.assert_array_equal(outside, (np.minimum(x, y) < 0) | (np.maximum(x, y) > 1))
-    np.testing.assert_allclose(found[~outside], plane(x, y)[~outside], atol=1e-5)
+    np.testing.assert_allclose(actual[~outside], plane(x, y)[~outside], atol=1e-5)
     assert OutputLayout(field, None).axes() == ["x", "y"]
 
 
@@ -53,16 +53,16 @@ def test_east_comes_before_north_but_indices_keep_their_order(dims, axes):
 
 
 def test_an_axis_may_have_one_node():
-    found, outside = interpolate(axis("x", [2.0]) + 5, x=np.array([2.0, 3.0]))
-    assert found.tolist() == [7, 7]
+    actual, outside = interpolate(axis("x", [2.0]) + 5, x=np.array([2.0, 3.0]))
+    assert actual.tolist() == [7, 7]
     assert outside.tolist() == [False, True]
 
 
-def test_masked_cells_are_not_drawn_on():
+def test_masked_cells_get_no_weight():
     field = axis("x", [0.0, 1.0, 2.0, 3.0]).where([True, True, False, False]) + 5
-    found, outside = interpolate(field, x=np.array([0.5, 1.5, 2.5]))
+    actual, outside = interpolate(field, x=np.array([0.5, 1.5, 2.5]))
     assert outside.tolist() == [False, False, True]
-    assert found[:2] == pytest.approx([5.5, 6])
+    assert actual[:2] == pytest.approx([5.5, 6])
 
 
 def test_regridding_in_space_and_dates():
@@ -81,7 +81,7 @@ def smooth(lon, lat):
 
 
 def on_globe(lon, lat, layout="axes", west=-180):
-    """A smooth field on a grid of these meridians and parallels."""
+    """Return a smooth field on a grid of these meridians and parallels."""
     x, y = np.meshgrid(lon := wrap(np.asarray(lon, float), west), lat)
     if layout == "axes":
         return xr.DataArray(smooth(x, y), [("lat", lat), ("lon", lon)])
@@ -97,9 +97,9 @@ LAYOUTS = ["axes", "curvilinear", "scattered"]
 def test_a_region_covers_itself_and_no_more(layout, middle, west, step):
     field = on_globe(middle + np.arange(-19, 20, 2)[:: step // 2], np.arange(40, 61), layout, west)
     lon = middle + np.array([0, -0.4, 360.4, -378, 21, -21, 120, 180])
-    found, outside = interpolate(field, lon=lon, lat=np.full(8, 50.5))
+    actual, outside = interpolate(field, lon=lon, lat=np.full(8, 50.5))
     assert outside.tolist() == [False] * 4 + [True] * 4
-    np.testing.assert_allclose(found[:4], smooth(lon[:4], 50.5), atol=1e-3)
+    np.testing.assert_allclose(actual[:4], smooth(lon[:4], 50.5), atol=1e-3)
     assert np.ptp(OutputLayout(field, None).columns()["lon"]) == 38
 
 
@@ -109,9 +109,9 @@ def test_a_global_grid_joins_up_and_covers_the_poles(layout, meridians):
     field = on_globe(meridians[:72], np.arange(87.5, -90, -5), layout, 0)
     lon, lat = np.random.default_rng(0).uniform([-360, -90], [360, 90], (300, 2)).T
     lon[:4], lat[:4] = [0, 359.9, 40, -140], [10, 0, 90, -89]
-    found, outside = interpolate(field, lon=lon, lat=lat)
+    actual, outside = interpolate(field, lon=lon, lat=lat)
     assert not outside.any()
-    np.testing.assert_allclose(found, smooth(lon, lat), atol=0.01)
+    np.testing.assert_allclose(actual, smooth(lon, lat), atol=0.01)
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)
@@ -134,10 +134,10 @@ def test_a_polar_stereographic_grid(shift):
     field = xr.DataArray(smooth(lon, lat), coords, ("j", "i"))
     x, y = np.random.default_rng(0).uniform(-0.6, 0.6, (2, 2000))
     lon, lat = place(x, y)
-    found, outside = interpolate(field, XLONG=lon, nav_lat=lat)
+    actual, outside = interpolate(field, XLONG=lon, nav_lat=lat)
     out = np.maximum(abs(x), abs(y))
     assert not outside[out < 0.295].any() and outside[out > 0.33].all()
-    np.testing.assert_allclose(found[out < 0.295], smooth(lon, lat)[out < 0.295], atol=5e-3)
+    np.testing.assert_allclose(actual[out < 0.295], smooth(lon, lat)[out < 0.295], atol=5e-3)
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)
@@ -159,9 +159,9 @@ def test_longitudes_in_radians_are_a_circle_too():
     field = on_globe(np.arange(171, 190, 2), np.arange(40, 50), "scattered")
     radians = {n: ("cell", np.radians(field[n].values), {"units": "radian"}) for n in field.coords}
     lon, lat = np.radians([[180, 0], [45, 45]])
-    found, outside = interpolate(field.assign_coords(radians), lon=lon, lat=lat)
+    actual, outside = interpolate(field.assign_coords(radians), lon=lon, lat=lat)
     assert outside.tolist() == [False, True]
-    assert found[0] == pytest.approx(smooth(180, 45), abs=1e-3)
+    assert actual[0] == pytest.approx(smooth(180, 45), abs=1e-3)
 
 
 def test_times_are_regridded_as_times():

@@ -25,7 +25,7 @@ LAWS = {"Weertman": 0.0, "Coulomb": 0.3, "µ/2": -0.5}
 
 
 def labelled(inputs):
-    """``a`` over four decades, a law of three and a switch."""
+    """Spread ``a`` over four decades, and add a law with three labels and a switch."""
     count = len(inputs)
     law, melt = np.resize(list(LAWS), count), np.resize([True, False], count)
     return inputs.assign(a=10 ** (18 + 4 * inputs.a), law=law, melt=melt)[["law", "a", "melt", "b"]]
@@ -71,23 +71,23 @@ def test_an_unknown_label_is_refused_and_a_lower_decade_too(emulator):
     with pytest.raises(ValueError, match=r"a = 1e\+17 lies far outside"):
         emulator.predict(NEW.assign(a=1e17))
     # A user's prior may reach below zero.
-    assert surrogate_of(emulator).levels[0].loadings.sample.unit(-np.ones(6))[3] < -1
+    assert surrogate_of(emulator).levels[0].loadings.sample.to_unit(-np.ones(6))[3] < -1
 
 
-def test_labels_that_are_spelt_almost_alike_warn():
+def test_labels_that_are_spelt_almost_alike_are_refused():
     with pytest.raises(ValueError, match=r"'law' has the labels \['Budd', 'budd '\]"):
         tc.ensemble({"law": ["Budd", "Coulomb", "budd "]}, [1.0, 2, 3])
 
 
 def test_symbolic_moments_and_their_gradient(emulator):
-    own, theta = surrogate_of(emulator), pt.dvector()
-    loadings, labels = own.levels[0].loadings, {"law": "µ/2", "melt": "True"}
+    surrogate, theta = surrogate_of(emulator), pt.dvector()
+    loadings, labels = surrogate.levels[0].loadings, {"law": "µ/2", "melt": "True"}
 
     def numeric(a, b):
-        moments = loadings.mode_moments(own.inputs.encode(labels | {"a": a, "b": b}))
+        moments = loadings.mode_moments(surrogate.inputs.encode(labels | {"a": a, "b": b}))
         return moments[0].sum() + moments[1].sum()
 
-    row = own.inputs.symbolic(labels | {"a": theta[0], "b": theta[1]})
+    row = surrogate.inputs.symbolic(labels | {"a": theta[0], "b": theta[1]})
     total = sum(each.sum() for each in loadings.symbolic_mode_moments(row))
     function = pytensor.function([theta], [total, pt.grad(total, theta)], mode=INTERPRETED)
     at = np.array([3e19, 0.4])
@@ -97,7 +97,7 @@ def test_symbolic_moments_and_their_gradient(emulator):
     np.testing.assert_allclose(gradient * at, differences, rtol=1e-3)
 
 
-def test_priors_are_even_on_each_scale_and_can_be_saved(emulator):
+def test_priors_are_uniform_on_each_scale_and_can_be_saved(emulator):
     space = surrogate_of(emulator).inputs
     priors = space.priors()
     assert list(priors) == ["a", "b"]
@@ -128,7 +128,7 @@ def test_a_label_that_only_the_cheap_runs_have():
     st.lists(st.text("ab1. µ", max_size=3), min_size=2, max_size=6, unique=True)
     | st.lists(st.integers(-9, 9), min_size=2, max_size=6, unique=True)
 )
-def test_each_label_has_its_own_row(labels):
+def test_each_label_has_a_distinct_row(labels):
     space = InputSpace.of([input_table({"kind": pd.Categorical(labels)})], log_inputs=True)
     rows = space.encode({"kind": labels})
     assert len(np.unique(rows, axis=0)) == len(labels)

@@ -6,7 +6,7 @@ import pytensor.tensor as pt
 import pytest
 from scipy import special
 
-from terracal.emulation.loadings import Likelihood, Loadings, Sample
+from terracal.emulation.loadings import Loadings, RestrictedLikelihood, Sample
 from terracal.emulation.trends import Trend
 from terracal.priors.specs import INTERPRETED
 
@@ -20,7 +20,7 @@ def matern(a, b, ranges):
 
 
 def covariance(sample, inputs):
-    """Of all the (run, time) values, for σ² = 1."""
+    """Return the covariance of all the (run, time) values, for σ² = 1."""
     ranges, times = np.exp(PARAMETERS), sample.unit_times()[:, None]
     runs = matern(inputs, inputs, ranges[:2] * np.ptp(BOUNDS, axis=0))
     joint = np.kron(runs, matern(times, times, ranges[2]))
@@ -84,7 +84,7 @@ def test_op_equals_numpy_and_its_gradient_matches_differences(process, at_a_run)
 def test_likelihood_is_the_dense_restricted_one_with_the_right_gradient(process):
     sample, values = process.sample, process.values[..., 0]
     regressors = sample.regressors(sample.inputs)
-    likelihood = Likelihood(sample, values)
+    likelihood = RestrictedLikelihood(sample, values)
     likelihood.standardised, fast = values, likelihood.unpenalised
 
     contrasts = np.kron(np.linalg.svd(regressors)[0][:, 3:], np.eye(values.shape[1]))
@@ -103,13 +103,13 @@ def test_maximum_likelihood_recovers_the_parameters(runs, times):
     rng = np.random.default_rng(0)
     sample = Sample(rng.uniform(*BOUNDS, (runs, 2)), np.arange(times, dtype=float), BOUNDS)
     values = np.linalg.cholesky(covariance(sample, sample.inputs)) @ rng.normal(size=runs * times)
-    likelihood = Likelihood(sample, values.reshape(runs, times))
+    likelihood = RestrictedLikelihood(sample, values.reshape(runs, times))
     # Twice the log ratio is χ² with four degrees of freedom, which seldom exceeds 13.
     assert 0 < 2 * (likelihood(PARAMETERS)[0] - likelihood(likelihood.maximise())[0]) < 13
 
 
-def test_believing_a_prediction_keeps_the_mean_and_shrinks_the_variance(process):
-    probes = np.array([[0.7, 2.2], [1.5, 3.5]])
-    before, after = process.predict(probes), process.believing(probes[:1]).predict(probes)
+def test_the_kriging_believer_keeps_the_mean_and_shrinks_the_variance(process):
+    inputs = np.array([[0.7, 2.2], [1.5, 3.5]])
+    before, after = process.predict(inputs), process.kriging_believer(inputs[:1]).predict(inputs)
     np.testing.assert_allclose(after[0], before[0], atol=1e-9)
     assert (after[1] < before[1]).all()

@@ -25,10 +25,10 @@ def plain():
     return two_fidelities(DESIGN, DESIGN[:4])
 
 
-def assert_same(found, expected, factor=1.0):
-    """To a small part of the emulator's own uncertainty."""
+def assert_same(actual, expected, factor=1.0):
+    """Assert that predictions agree to a small fraction of the emulator's sd."""
     for name in ("mean", "sd"):
-        difference = abs(found[name].values / factor - expected[name].values)
+        difference = abs(actual[name].values / factor - expected[name].values)
         assert difference.max() < 0.05 * expected["sd"].mean()
 
 
@@ -42,8 +42,8 @@ def test_repeated_runs_change_nothing(plain, gap):
 @pytest.mark.parametrize("gap", [3e-5, 1e-3])
 def test_close_runs_do_no_harm(plain, gap):
     low = pd.concat([DESIGN, DESIGN[2:5] + gap])
-    found, truth = two_fidelities(low, DESIGN[:4], curve(low)).predict(NEW), curve(NEW, 1)
-    assert rmse(found, truth) < 2 * rmse(plain.predict(NEW), truth)
+    actual, truth = two_fidelities(low, DESIGN[:4], curve(low)).predict(NEW), curve(NEW, 1)
+    assert rmse(actual, truth) < 2 * rmse(plain.predict(NEW), truth)
 
 
 def test_replicates_of_a_noisy_simulator_measure_its_noise():
@@ -195,7 +195,7 @@ def test_files_in_other_units_are_converted(tmp_path):
         assert (mean.values.flat[0], mean.units) == (pytest.approx(2.6, rel=1e-3), "km")
 
 
-def test_a_fidelity_predicts_nothing_under_its_own_mask():
+def test_a_fidelity_predicts_nothing_under_its_mask():
     cheap = curve(DESIGN).where(lambda x: x["s"] < 0.5)
     emulator = two_fidelities(DESIGN, DESIGN[:4], cheap, link="additive")
     low = emulator.predict(NEW, fidelity=0)["mean"]

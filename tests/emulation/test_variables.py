@@ -52,13 +52,13 @@ def test_each_variable_is_predicted_in_its_own_units(emulator):
 
 def test_a_transform_is_the_emulator_of_the_transformed_runs():
     flux = simulator(DESIGN)["flux/µ"]
-    found = tc.emulate(tc.ensemble(DESIGN, flux), transform={"flux/µ": "log"}).validate()
+    actual = tc.emulate(tc.ensemble(DESIGN, flux), transform={"flux/µ": "log"}).validate()
     logs = tc.emulate(tc.ensemble(DESIGN, np.log(flux))).validate()
     expected = stats.lognorm(logs["sd"], scale=np.exp(logs["mean"]))
-    np.testing.assert_allclose(found["simulated"], flux)
-    np.testing.assert_allclose(found["mean"], expected.mean())
-    np.testing.assert_allclose(found["log_score"], expected.logpdf(flux).mean(axis=1))
-    np.testing.assert_allclose(found["coverage"], logs["coverage"])
+    np.testing.assert_allclose(actual["simulated"], flux)
+    np.testing.assert_allclose(actual["mean"], expected.mean())
+    np.testing.assert_allclose(actual["log_score"], expected.logpdf(flux).mean(axis=1))
+    np.testing.assert_allclose(actual["coverage"], logs["coverage"])
 
 
 def test_validating_plotting_and_saving(emulator, tmp_path):
@@ -125,14 +125,14 @@ def test_several_variables_are_no_forward_model(emulator):
 
 
 def test_eofs_are_those_of_the_runs(emulator):
-    found = emulator.eofs(variable="height")
+    actual = emulator.eofs(variable="height")
     anomalies = (curve(DESIGN) - curve(DESIGN).mean("run")).values
     _, singular, patterns = np.linalg.svd(anomalies)
-    np.testing.assert_allclose(found["share"], singular[:2] ** 2 / np.sum(singular**2))
+    np.testing.assert_allclose(actual["share"], singular[:2] ** 2 / np.sum(singular**2))
     expected = singular[0] * patterns[0] / np.sqrt(len(DESIGN) - 1)
-    np.testing.assert_allclose(abs(found["pattern"].sel(eof=1)), abs(expected), atol=1e-10)
+    np.testing.assert_allclose(abs(actual["pattern"].sel(eof=1)), abs(expected), atol=1e-10)
     # The curve is a sine of a, and a straight line in b.
-    assert (found["range"].sel(input="a") < found["range"].sel(input="b")).all()
+    assert (actual["range"].sel(input="a") < actual["range"].sel(input="b")).all()
     with pytest.raises(ValueError, match=r"Choose among \['height'"):
         emulator.eofs()
 

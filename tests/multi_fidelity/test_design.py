@@ -17,12 +17,14 @@ pytestmark = pytest.mark.filterwarnings("ignore:This is the Laplace approximatio
 
 
 @given(st.floats(-4, 4), st.floats(0.1, 5), st.floats(0, 3))
-def test_closed_form_equals_the_integral(miss, sd, closest):
+def test_closed_form_equals_the_integral(residual, sd, closest):
     def gain(error):
-        return (closest**2 - error**2) * np.exp(stats.norm._logpdf((error - miss) / sd)) / sd
+        return (closest**2 - error**2) * np.exp(stats.norm._logpdf((error - residual) / sd)) / sd
 
-    expected = integrate.quad(gain, -closest, closest, points=[np.clip(miss, -closest, closest)])[0]
-    assert expected_improvement(miss, sd**2, closest) == pytest.approx(expected, abs=1e-8)
+    expected = integrate.quad(
+        gain, -closest, closest, points=[np.clip(residual, -closest, closest)]
+    )[0]
+    assert expected_improvement(residual, sd**2, closest) == pytest.approx(expected, abs=1e-8)
 
 
 @pytest.mark.parametrize("closest", [1e-12, 1e-6, 1e-3, 1e-2])
@@ -33,8 +35,8 @@ def test_a_tiny_improvement_keeps_its_digits(closest):
 
 
 def test_without_uncertainty_it_is_the_plain_improvement():
-    found = expected_improvement(np.array([0.5, 2.0, 1.0]), np.zeros(3), np.ones(3))
-    np.testing.assert_allclose(found, [0.75, 0, 0], atol=1e-12)
+    actual = expected_improvement(np.array([0.5, 2.0, 1.0]), np.zeros(3), np.ones(3))
+    np.testing.assert_allclose(actual, [0.75, 0, 0], atol=1e-12)
 
 
 def test_the_first_suggestion_has_the_greatest_improvement(example, emulator):

@@ -31,9 +31,9 @@ def test_recovers_the_inputs_and_the_field(example, model, fit):
 
 @pytest.mark.filterwarnings("ignore::FutureWarning")
 def test_pymcs_optimiser_finds_the_same_inputs(model, fit):
-    found = pm.find_MAP(model=model, progressbar=False, compile_kwargs={"mode": INTERPRETED})
+    optimum = pm.find_MAP(model=model, progressbar=False, compile_kwargs={"mode": INTERPRETED})
     for name, draws in fit.posterior.dataset[list(BOUNDS)].items():
-        assert abs(found[name] - draws.mean()) < draws.std() / 2
+        assert abs(optimum[name] - draws.mean()) < draws.std() / 2
 
 
 def test_posteriors_cover_the_truth_and_are_not_drawn_to_the_runs(emulator):

@@ -46,17 +46,17 @@ FORMS = {
 
 @pytest.mark.parametrize("form", FORMS)
 def test_forms_agree(emulator, field, form):
-    found = read_observed(*FORMS[form](field), surrogate_of(emulator).grid)
-    rows = pd.DataFrame(found.points | {"value": found.values})[["time", "y", "x", "value"]]
+    actual = read_observed(*FORMS[form](field), surrogate_of(emulator).grid)
+    rows = pd.DataFrame(actual.points | {"value": actual.values})[["time", "y", "x", "value"]]
     np.testing.assert_array_equal(rows.sort_values(["time", "y", "x"]), table(field).dropna())
-    assert (found.sd == 0.1).all()
+    assert (actual.sd == 0.1).all()
 
 
 def test_named_outputs_are_matched_by_name():
     grid = OutputLayout(xr.DataArray(np.zeros(3), {"output": ["p", "q", "r"]}), None)
-    found = read_observed({"r": 3.0, "p": 1.0}, pd.Series({"p": 0.1, "r": 0.3}), grid)
-    assert found.points["output"].tolist() == ["r", "p"]
-    assert found.sd.tolist() == [0.3, 0.1]
+    actual = read_observed({"r": 3.0, "p": 1.0}, pd.Series({"p": 0.1, "r": 0.3}), grid)
+    assert actual.points["output"].tolist() == ["r", "p"]
+    assert actual.sd.tolist() == [0.3, 0.1]
 
 
 def test_times_may_descend_and_be_dates(example):
@@ -70,8 +70,8 @@ def test_times_may_descend_and_be_dates(example):
         return outputs.assign_coords(time=days).isel(time=[2, 1, 0])
 
     rows = pd.DataFrame({"time": [0.25, 2.0], "x": 0.4, "y": 0.3, "value": 1.0})
-    found = prediction(dated, rows.assign(time=["2020-01-01 06:00", "2020-01-03"]))
-    np.testing.assert_allclose(found, prediction(lambda outputs: outputs, rows), rtol=1e-3)
+    actual = prediction(dated, rows.assign(time=["2020-01-01 06:00", "2020-01-03"]))
+    np.testing.assert_allclose(actual, prediction(lambda outputs: outputs, rows), rtol=1e-3)
 
 
 @pytest.mark.parametrize(

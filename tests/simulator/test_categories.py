@@ -32,8 +32,8 @@ def fit(model):
 
 def test_labels_get_their_posterior_odds(model, fit):
     odds = stats.norm.pdf(1.1, list(SLOPES.values()), 0.2 * np.sqrt(2))
-    found = fit["categories"]["physics"].sel(physics_label=list(SLOPES))
-    np.testing.assert_allclose(found, odds / odds.sum(), atol=0.06)
+    actual = fit["categories"]["physics"].sel(physics_label=list(SLOPES))
+    np.testing.assert_allclose(actual, odds / odds.sum(), atol=0.06)
     # The prior is even in the logarithm, and each label shifts that by half of what it misses.
     expected = 20 + (1.1 - odds @ list(SLOPES.values()) / odds.sum()) / 2
     assert float(np.log10(fit.posterior["viscosity"]).mean()) == pytest.approx(expected, abs=0.03)

@@ -15,7 +15,7 @@ from terracal.core.model import internals
 from terracal.inference.log_density import LogDensity
 from terracal.multi_fidelity.simulation import simulated_aurora
 from terracal.priors.specs import INTERPRETED
-from terracal.simulator.discrepancy import Discrepancy, Places, Shape
+from terracal.simulator.discrepancy import Discrepancy, Hyperparameters, Places
 from terracal.simulator.predict import moments
 
 pytestmark = pytest.mark.filterwarnings("ignore:This is the Laplace approximation")
@@ -41,11 +41,11 @@ def laplace(model):
     return tc.fit(model, method="laplace", starts=2, seed=0)
 
 
-def covariance_of(discrepancy, places, shape):
-    """That of c + g, over τ², where the runs' spread is the same everywhere."""
-    variances, missed = discrepancy.variances(shape)
+def covariance_of(discrepancy, places, hyper):
+    """Return the covariance of c + g, over τ², where the runs' spread is the same everywhere."""
+    variances, truncated = discrepancy.variances(hyper)
     terms = np.repeat(discrepancy.columns(places), discrepancy.sizes, axis=0)
-    return terms.T * variances @ terms + missed * np.eye(terms.shape[1])
+    return terms.T * variances @ terms + truncated * np.eye(terms.shape[1])
 
 
 def along(*axes, labels=0):
@@ -56,12 +56,12 @@ def along(*axes, labels=0):
 @pytest.mark.parametrize("length", [0.03, 0.1])
 def test_the_cosines_give_the_matern_covariance(length):
     x = np.linspace(0, 1, 80)
-    own = covariance_of(
-        Discrepancy(along(x), None, False), along(x), Shape(1, np.array([length]), 0)
+    actual = covariance_of(
+        Discrepancy(along(x), None, False), along(x), Hyperparameters(1, np.array([length]), 0)
     )
     d = np.sqrt(3) * abs(x[:, None] - x) / length
     mean = 4 * length / np.sqrt(3) / 3  # the share of the variance that the span's mean has
-    np.testing.assert_allclose(own, 1 + ((1 + d) * np.exp(-d) - mean) / (1 - mean), atol=0.09)
+    np.testing.assert_allclose(actual, 1 + ((1 + d) * np.exp(-d) - mean) / (1 - mean), atol=0.09)
 
 
 @settings(max_examples=15)
@@ -70,14 +70,16 @@ def test_the_variances_add_up_at_any_range(seed, log_range, labels, scaled):
     rng = np.random.default_rng(seed)
     places = along(*rng.random((2, 70)), labels=rng.integers(labels, size=70))
     ranges = np.exp(log_range + rng.normal(size=2))
-    variances, missed = Discrepancy(places, None, scaled).variances(Shape(1, ranges, 0))
+    variances, truncated = Discrepancy(places, None, scaled).variances(
+        Hyperparameters(1, ranges, 0)
+    )
     assert variances.min() > 0
-    assert variances.sum() + missed == pytest.approx(2)
+    assert variances.sum() + truncated == pytest.approx(2)
 
 
 def test_the_scaled_process_has_less_of_its_variance_in_long_waves():
-    x, shape = np.linspace(0, 1, 50), Shape(1, np.array([0.3]), 0)
-    plain, scaled = (Discrepancy(along(x), None, s).variances(shape)[0] for s in (False, True))
+    x, hyper = np.linspace(0, 1, 50), Hyperparameters(1, np.array([0.3]), 0)
+    plain, scaled = (Discrepancy(along(x), None, s).variances(hyper)[0] for s in (False, True))
     assert scaled[:3].sum() < plain[:3].sum() / 3
 
 
@@ -94,30 +96,38 @@ def test_the_model_equals_a_dense_normal(kind, times):
     options = {"covariance": known, "discrepancy": kind, "priors": fixed}
     model = tc.multi_fidelity_model(emulator, table.assign(value=value), **options)
     (record,), (state,) = internals(model).data.records, internals(model).observations.states({})
-    at, own, as_given = record.reading.stack, record.discrepancy, np.argsort(record.reading.order)
+    projection, discrepancy = record.reading.stack, record.discrepancy
+    as_given = np.argsort(record.reading.order)
 
     places = record.places(record.reading)
     unit = ((table - table.min()) / np.ptp(table, axis=0)).to_numpy()
     size = places.spread[as_given] * np.exp(unit @ fixed["discrepancy_tilt"])
     size *= 0.3 / np.sqrt(np.mean(size**2))
-    in_time = np.array([np.interp(table["time"], [0, 1, 2], course) for course in own.courses.T])
-    terms = np.repeat(own.columns(places)[:, as_given], own.sizes, axis=0) * in_time * size
-    variances, missed = own.variances(state.discrepancy)
-    mimicry = 0.3**2 / np.mean(places.spread**2) * at.run_variance
+    in_time = np.array(
+        [np.interp(table["time"], [0, 1, 2], course) for course in discrepancy.courses.T]
+    )
+    terms = (
+        np.repeat(discrepancy.columns(places)[:, as_given], discrepancy.sizes, axis=0)
+        * in_time
+        * size
+    )
+    variances, truncated = discrepancy.variances(state.discrepancy)
+    confounded = 0.3**2 / np.mean(places.spread**2) * projection.run_variance
     signals = {
-        "simulated": at.basis() * state.variance.ravel() @ at.basis().T,
-        "discrepancy": at.basis() * mimicry.ravel() @ at.basis().T + terms.T * variances @ terms,
+        "simulated": projection.basis() * state.variance.ravel() @ projection.basis().T,
+        "discrepancy": projection.basis() * confounded.ravel() @ projection.basis().T
+        + terms.T * variances @ terms,
     }
-    white = {"simulated": at.left_out, "discrepancy": missed * size**2}
+    white = {"simulated": projection.left_out, "discrepancy": truncated * size**2}
     covariance = known + sum(signals.values()) + np.diag(sum(white.values()) + 0.05**2)
-    mean = at.offset + at.basis() @ state.centre.ravel()
+    mean = projection.offset + projection.basis() @ state.centre.ravel()
 
     expected = stats.multivariate_normal.logpdf(value, mean, covariance)
     assert model.observedlogp.eval(mode=INTERPRETED) == pytest.approx(expected, abs=1e-7)
-    found, plain = internals(model).observations.normal({}), DenseNormal(value - mean, covariance)
-    np.testing.assert_allclose(found.score(), plain.score(), rtol=1e-6)
+    actual, plain = internals(model).observations.normal({}), DenseNormal(value - mean, covariance)
+    np.testing.assert_allclose(actual.score(), plain.score(), rtol=1e-6)
     some = np.array([7, 2, 11])
-    np.testing.assert_allclose(found.precision_block(some), plain.precision_block(some), atol=1e-7)
+    np.testing.assert_allclose(actual.precision_block(some), plain.precision_block(some), atol=1e-7)
     draws = np.array([record.draw(state, rng) for _ in range(400)]) - mean
     assert np.mean(draws * np.linalg.solve(covariance, draws.T).T) == pytest.approx(1, abs=0.05)
 
@@ -265,10 +275,14 @@ def test_a_transformed_output_is_fitted_on_its_scale_and_predicted_in_units(desi
         return model, model.predict(laplace(model), draws=20)
 
     logs, seen = 3 * curve(design.a.values, design.b.values), 3 * curve(0.6, 0.35) + 0.1 * X
-    model, own = fitted(np.exp(logs), np.exp(seen), 0.05 * np.exp(seen), transform="log")
+    model, in_units = fitted(np.exp(logs), np.exp(seen), 0.05 * np.exp(seen), transform="log")
     plain = fitted(logs, seen, 0.05)[1]
     np.testing.assert_allclose(observed_values(model), seen)
-    np.testing.assert_allclose(own["mean"], np.exp(plain["mean"] + plain["sd"] ** 2 / 2), rtol=2e-3)
-    np.testing.assert_allclose(own["lower"], np.exp(plain["mean"] - 1.96 * plain["sd"]), rtol=5e-3)
+    np.testing.assert_allclose(
+        in_units["mean"], np.exp(plain["mean"] + plain["sd"] ** 2 / 2), rtol=2e-3
+    )
+    np.testing.assert_allclose(
+        in_units["lower"], np.exp(plain["mean"] - 1.96 * plain["sd"]), rtol=5e-3
+    )
     with pytest.raises(ValueError, match="must be positive"):
         fitted(np.exp(logs), -seen, 0.05, transform="log")

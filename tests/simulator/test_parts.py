@@ -55,13 +55,13 @@ def test_the_inputs_noises_and_delays_are_recovered(fit):
 def test_predictions_are_by_event_and_variable(model, fit, tmp_path):
     predicted = model.predict(fit, TABLE, draws=10)
     assert list(predicted) == list(two_storms.EVENTS)
-    for (_, rows), own, delay in zip(
+    for (_, rows), prediction, delay in zip(
         TABLE.groupby("event"), predicted.values(), fit["posterior"]["delay"].T, strict=True
     ):
         for name, noise in two_storms.NOISE.items():
-            assert np.std(own[name] - rows[name].to_numpy()) == pytest.approx(noise, rel=0.2)
-            assert own[f"{name}_discrepancy"].attrs["units"] == two_storms.UNITS[name]
-        np.testing.assert_allclose(own["delay"], delay.mean(), atol=delay.std())
+            assert np.std(prediction[name] - rows[name].to_numpy()) == pytest.approx(noise, rel=0.2)
+            assert prediction[f"{name}_discrepancy"].attrs["units"] == two_storms.UNITS[name]
+        np.testing.assert_allclose(prediction["delay"], delay.mean(), atol=delay.std())
     tc.save(model, fit, tmp_path / "fit.nc")
     loaded, again = tc.load(tmp_path / "fit.nc")
     xr.testing.assert_allclose(loaded.predict(again, TABLE, draws=10)["may"], predicted["may"])
@@ -116,11 +116,11 @@ def test_without_a_warp_records_add_their_log_likelihoods():
     apart = [
         log_likelihood(
             tc.emulate(of_event(event, name), eofs=2),
-            own.drop(columns="event"),
+            table.drop(columns="event"),
             sd=two_storms.NOISE[name],
         )
         for event, rows in TABLE.groupby("event")
-        for name, own in by_variable(rows).items()
+        for name, table in by_variable(rows).items()
     ]
     assert log_likelihood(emulators, TABLE, sd=two_storms.NOISE) == pytest.approx(sum(apart))
     stated = TABLE.assign(**{f"{name}_sd": sd for name, sd in two_storms.NOISE.items()})

@@ -1,1 +1,1 @@
-"""From a simulator's runs to the levels of its emulator. Start with ``fit.py``."""
+"""The fitting of an emulator's levels to a simulator's runs. Start with ``fit.py``."""

@@ -1,4 +1,4 @@
-"""The EOFs of a set of runs, and what they miss in runs that are held out."""
+"""The EOFs (principal components) of a set of runs, and their cross-validated truncation error."""
 
 from functools import cached_property
 
@@ -35,57 +35,60 @@ class Decomposition:
         self.loadings = (right[:kept].T * singular[:kept]).reshape(runs, times, kept) * (rank > 0)
         if not rank:
             self.anomalies = np.zeros_like(anomalies)
-        self._energy = singular**2 / ((runs - 1) * times)
+        self._eigenvalues = singular**2 / ((runs - 1) * times)
 
-    def variance_left_out(self, count: int) -> np.ndarray:
-        """The variance (place,) that the first ``count`` EOFs miss in these runs."""
+    def truncation_variance(self, count: int) -> np.ndarray:
+        """Return the variance (place,) that the first ``count`` EOFs miss in these runs."""
         runs, times, _ = self.anomalies.shape
-        later = self._energy[count : len(self.patterns)] @ self.patterns[count:] ** 2
-        return later + self._beyond_candidates / ((runs - 1) * times)
+        later = self._eigenvalues[count : len(self.patterns)] @ self.patterns[count:] ** 2
+        return later + self._squares_beyond_candidates / ((runs - 1) * times)
 
-    def missed(self, count: int) -> np.ndarray:
-        """What ``count`` EOFs of the other runs miss in each run, (run, time, place).
+    def held_out_residuals(self, count: int) -> np.ndarray:
+        """Return each run's residuals (run, time, place) from ``count`` EOFs of the other folds.
 
-        With few runs, this is far more than they miss in their own.
+        With few runs, these are far larger than the in-sample residuals.
         """
         spanned = np.empty_like(self.loadings)
-        for fold, (held, axes) in enumerate(self._folds):
-            unspanned = held - held @ axes[:count].T @ axes[:count]
-            runs = self.loadings[own := self._fold_of == fold]
-            spanned[own] = runs - unspanned.reshape(runs.shape)
+        for fold, (held_out, axes) in enumerate(self._folds):
+            unspanned = held_out - held_out @ axes[:count].T @ axes[:count]
+            in_fold = self._fold_of == fold
+            runs = self.loadings[in_fold]
+            spanned[in_fold] = runs - unspanned.reshape(runs.shape)
         return self.anomalies - spanned @ self.patterns
 
-    def stands_out(self, index: int) -> bool:
-        """Whether new runs vary along this EOF much more than white noise would."""
+    def exceeds_noise(self, index: int) -> bool:
+        """Tell whether held-out runs vary along this EOF much more than white noise would."""
         along, beyond = 0.0, 0.0
-        for held, axes in self._folds:
+        for held_out, axes in self._folds:
             if index >= len(axes):  # Too few runs to tell.
                 return True
-            projected = held @ axes[: index + 1].T
+            projected = held_out @ axes[: index + 1].T
             along += np.sum(projected[:, -1] ** 2)
-            beyond += np.sum(held**2) - np.sum(projected**2)
-        beyond += self._beyond_candidates.sum()
+            beyond += np.sum(held_out**2) - np.sum(projected**2)
+        beyond += self._squares_beyond_candidates.sum()
         directions = np.count_nonzero(self.patterns.any(axis=0)) - index - 1
         return bool(along * directions >= 3 * beyond)
 
     @cached_property
-    def _beyond_candidates(self) -> np.ndarray:
+    def _squares_beyond_candidates(self) -> np.ndarray:
         residuals = self.anomalies - self.loadings @ self.patterns
         return np.einsum("rtp,rtp->p", residuals, residuals)
 
     @cached_property
     def _fold_of(self) -> np.ndarray:
-        """Runs are dealt by the size of their anomalies, so that their order does not matter."""
+        """Each run's fold, assigned by the size of its anomaly so that order does not matter."""
         return np.argsort(np.argsort(np.linalg.norm(self.loadings, axis=(1, 2)))) % _FOLDS
 
     @cached_property
     def _folds(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        """For each fold, its loadings about the other runs' mean, and those runs' own EOFs."""
+        """Each fold's loadings about the other runs' mean, and the EOFs of those other runs."""
         runs, _, rank = self.loadings.shape
         folds = []
         for fold in range(min(_FOLDS, runs)):
-            held = self._fold_of == fold
-            centred = self.loadings - self.loadings[~held].mean(axis=0)
-            _, singular, axes = np.linalg.svd(centred[~held].reshape(-1, rank), full_matrices=False)
-            folds.append((centred[held].reshape(-1, rank), axes[singular > 1e-13 * singular[0]]))
+            held_out = self._fold_of == fold
+            centred = self.loadings - self.loadings[~held_out].mean(axis=0)
+            training = centred[~held_out].reshape(-1, rank)
+            _, singular, axes = np.linalg.svd(training, full_matrices=False)
+            axes = axes[singular > 1e-13 * singular[0]]
+            folds.append((centred[held_out].reshape(-1, rank), axes))
         return folds

@@ -14,8 +14,8 @@ from ..surrogate import Surrogate
 _MOST_PATTERNS, _MOST_RANGES = 4, 12
 
 
-def structure(surrogate: Surrogate, fidelity: int) -> xr.Dataset:
-    """One level's EOFs, largest first. Each is scaled by its loading's sd."""
+def eof_summary(surrogate: Surrogate, fidelity: int) -> xr.Dataset:
+    """Return one level's EOFs, largest first, each scaled by its loading's sd."""
     level, grid = surrogate.levels[fidelity], surrogate.grid
     loadings, sample = level.loadings, level.loadings.sample
     variance = loadings.values.var(axis=0, ddof=1).mean(axis=0)
@@ -40,30 +40,31 @@ def structure(surrogate: Surrogate, fidelity: int) -> xr.Dataset:
     return xr.Dataset(fields, labels)
 
 
-def plot_patterns(structures: dict[str, xr.Dataset]) -> Figure:
-    """A row of the leading EOFs for each `structure`, by the start of its title."""
-    count = min(max(each.sizes["eof"] for each in structures.values()), _MOST_PATTERNS)
-    figure = new_figure(max(3.3 * count, 5), 2.9 * len(structures))
-    rows = figure.subplots(len(structures), count, squeeze=False)
-    for (title, own), row in zip(structures.items(), rows, strict=True):
-        for axes, number in zip(row, own["eof"].values, strict=False):
-            _pattern(axes, own["pattern"].sel(eof=number, drop=True))
-            share = _percent(float(own["share"].sel(eof=number)))
+def plot_patterns(summaries: dict[str, xr.Dataset]) -> Figure:
+    """Plot a row of the leading EOFs for each `eof_summary`, keyed by its title's prefix."""
+    count = min(max(summary.sizes["eof"] for summary in summaries.values()), _MOST_PATTERNS)
+    figure = new_figure(max(3.3 * count, 5), 2.9 * len(summaries))
+    rows = figure.subplots(len(summaries), count, squeeze=False)
+    for (title, summary), row in zip(summaries.items(), rows, strict=True):
+        for axes, number in zip(row, summary["eof"].values, strict=False):
+            _plot_pattern(axes, summary["pattern"].sel(eof=number, drop=True))
+            share = _percent(float(summary["share"].sel(eof=number)))
             axes.set_title(literal(f"{title}EOF {number}, {share}"), fontsize="medium")
-        for axes in row[own.sizes["eof"] :]:
+        for axes in row[summary.sizes["eof"] :]:
             axes.remove()
     return figure
 
 
-def _pattern(axes: Axes, field: xr.DataArray) -> None:
-    """A map of two numeric dimensions; otherwise curves along the longest one."""
+def _plot_pattern(axes: Axes, field: xr.DataArray) -> None:
+    """Draw a map if there are two numeric dimensions, and otherwise curves along the longest."""
     units = field.attrs.get("units") or field.attrs.get("transform")
-    label, field = with_units("one sd", units), field.squeeze() if field.size > 1 else field
+    label = with_units("one sd", units)
+    field = field.squeeze() if field.size > 1 else field
     numeric = [dim for dim in field.dims if field[dim].dtype.kind in "iufM"]
     if field.ndim == len(numeric) == 2:
         names = OutputLayout(field.reset_coords(drop=True), None).axes()
         x, y = names if names != list(field.dims) else names[::-1]
-        field = OutputLayout(field, None).rejoined()
+        field = OutputLayout(field, None).unwrapped()
         field = field.sortby([dim for dim in (x, y) if dim in field.indexes]).transpose(y, x)
         mesh = axes.pcolormesh(field[x], field[y], field, cmap="RdBu_r", norm=CenteredNorm())
         axes.figure.colorbar(mesh, ax=axes, label=label)
@@ -85,21 +86,21 @@ def _pattern(axes: Axes, field: xr.DataArray) -> None:
     axes.set(xlabel=literal(dim), ylabel=label)
 
 
-def plot_ranges(structures: dict[str, xr.Dataset]) -> Figure:
-    """A table of each input's range in the leading EOFs, for each `structure`."""
-    inputs = next(iter(structures.values()))["input"].values
-    count = min(max(each.sizes["eof"] for each in structures.values()), _MOST_RANGES)
-    figure = new_figure(4.5 + 0.6 * count, (1.3 + 0.27 * len(inputs)) * len(structures))
-    rows = figure.subplots(len(structures), squeeze=False)[:, 0]
-    for (title, whole), axes in zip(structures.items(), rows, strict=True):
-        own = whole.isel(eof=slice(count))
-        ranges = own["range"].values.T
+def plot_ranges(summaries: dict[str, xr.Dataset]) -> Figure:
+    """Plot a table of each input's range in the leading EOFs, for each `eof_summary`."""
+    inputs = next(iter(summaries.values()))["input"].values
+    count = min(max(summary.sizes["eof"] for summary in summaries.values()), _MOST_RANGES)
+    figure = new_figure(4.5 + 0.6 * count, (1.3 + 0.27 * len(inputs)) * len(summaries))
+    rows = figure.subplots(len(summaries), squeeze=False)[:, 0]
+    for (title, summary), axes in zip(summaries.items(), rows, strict=True):
+        leading = summary.isel(eof=slice(count))
+        ranges = leading["range"].values.T
         image = axes.imshow(ranges, cmap="YlGnBu_r", norm=LogNorm(0.1, 10), aspect="auto")
         for (row, column), value in np.ndenumerate(ranges):
             text = "" if np.isnan(value) else f"{value:.2g}" if value < 10 else f"{value:.0f}"
             colour = "white" if value < 0.8 else "black"
             axes.text(column, row, text, ha="center", va="center", color=colour, size="small")
-        shares = zip(own["eof"].values, own["share"].values, strict=True)
+        shares = zip(leading["eof"].values, leading["share"].values, strict=True)
         ticks = [f"{number}\n{_percent(share)}" for number, share in shares]
         axes.set_xticks(range(len(ticks)), ticks, size="small")
         axes.set_yticks(range(len(inputs)), list(map(literal, inputs)))

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from ...core.plotting import literal, new_figure, with_units
-from ..levels import Level, assemble, outputs_at
+from ..levels import Level, output_moments, outputs_at
 from ..loadings import Moments
 from ..outputs import OutputLayout
 from ..transforms import Transform
@@ -15,8 +15,8 @@ from ..transforms import Transform
 _MOST_POINTS = 3000
 
 
-def labelled(moments: Moments, grid: OutputLayout, transform: Transform) -> xr.Dataset:
-    """Predictions in the user's units, from the levels' moments (run, time, place)."""
+def prediction_dataset(moments: Moments, grid: OutputLayout, transform: Transform) -> xr.Dataset:
+    """Return predictions in the user's units, from the levels' moments (run, time, place)."""
     mean, sd = moments[0], np.sqrt(moments[1])
     fields = dict(zip(("mean", "sd"), transform.moments(mean, sd), strict=True))
     if transform:
@@ -27,74 +27,76 @@ def labelled(moments: Moments, grid: OutputLayout, transform: Transform) -> xr.D
 def leave_one_run_out(
     levels: list[Level], outputs: list[np.ndarray], grid: OutputLayout, transform: Transform
 ) -> tuple[xr.Dataset, xr.DataArray]:
-    """Predictions and scores for the last level's runs, and their errors in units of their sd.
+    """Return the last level's leave-one-out predictions and scores, and standardised errors.
 
     ``outputs`` (run, time, place) are transformed.
     """
-    mean, variance = _left_out(levels, outputs)
-    predicted, values = labelled((mean, variance), grid, transform), transform.inverse(outputs[-1])
+    mean, variance = _loo_moments(levels, outputs)
+    predicted = prediction_dataset((mean, variance), grid, transform)
+    values = transform.inverse(outputs[-1])
     simulated = grid.label(values, "run")
     cells = [dim for dim in simulated.dims if dim != "run"]
     sd = np.sqrt(np.where(variance > 0, variance, np.nan))  # What never varies has no score.
     z = grid.label((mean - outputs[-1]) / sd, "run").drop_attrs(deep=False)
-    width = grid.label(sd * np.sqrt(2 * np.pi) / transform.slope(values), "run")
+    normaliser = grid.label(sd * np.sqrt(2 * np.pi) / transform.slope(values), "run")
     squares = (predicted["mean"] - simulated) ** 2
     scores = {
         "rmse": (squares.mean(cells) ** 0.5).assign_attrs(simulated.attrs),
         "coverage": (abs(z) < 1.96).where(z.notnull()).mean(cells),
-        "log_score": (-(z**2) / 2 - np.log(width)).drop_attrs().mean(cells),
+        "log_score": (-(z**2) / 2 - np.log(normaliser)).drop_attrs().mean(cells),
     }
     return xr.Dataset({"simulated": simulated, **predicted.data_vars, **scores}), z
 
 
-def _left_out(levels: list[Level], outputs: list[np.ndarray]) -> Moments:
-    """Mean and variance (run, time, place) of each of the last level's runs, given the others."""
+def _loo_moments(levels: list[Level], outputs: list[np.ndarray]) -> Moments:
+    """Return the leave-one-out mean and variance (run, time, place) of the last level's runs."""
     inputs = levels[-1].loadings.sample.inputs
-    moments, residual = [], np.zeros(outputs[-1].shape)
+    moments = []
+    residual = np.zeros(outputs[-1].shape)
     for index, level in enumerate(levels):
-        shared = level.runs_at(inputs)
+        run_index = level.runs_at(inputs)
         if level is levels[-1]:
-            shared = np.arange(len(inputs))  # Each of several replicates is its own run.
-        held, rows = shared >= 0, shared[shared >= 0]
+            run_index = np.arange(len(inputs))  # Replicates count as separate runs.
+        has_run, rows = run_index >= 0, run_index[run_index >= 0]
         mean, variance = level.loadings.mode_moments(inputs)
-        mean[held], variance[held] = np.array(level.loadings.left_out_mode_moments())[:, rows]
+        mean[has_run], variance[has_run] = np.array(level.loadings.left_out_mode_moments())[:, rows]
         moments.append((mean, variance))
         # A run also leaves the mean field, which matters outside the EOFs' span.
         residual *= level.scale
-        own = outputs[index] - level.mean - level.loadings.values @ level.patterns
+        truncation_error = outputs[index] - level.mean - level.loadings.values @ level.patterns
         if index:
             runs = level.loadings.sample.inputs
-            own -= level.scale * outputs_at(levels[:index], outputs[index - 1], runs)
-        residual[held] += own[rows] / (len(own) - 1)
-    mean, variance = assemble(levels, moments)
+            truncation_error -= level.scale * outputs_at(levels[:index], outputs[index - 1], runs)
+        residual[has_run] += truncation_error[rows] / (len(truncation_error) - 1)
+    mean, variance = output_moments(levels, moments)
     return mean - residual, variance
 
 
 def plot_validation(validations: dict[str, tuple[xr.Dataset, xr.DataArray]]) -> Figure:
-    """A row of three panels for each result of `leave_one_run_out`, by the start of its title."""
+    """Plot three panels for each result of `leave_one_run_out`, keyed by its title's prefix."""
     figure = new_figure(11, 3.3 * len(validations))
     rows = figure.subplots(len(validations), 3, squeeze=False)
     for (name, (scores, z)), (left, middle, right) in zip(validations.items(), rows, strict=True):
         units = scores["mean"].attrs.get("units")
-        _against_simulated(left, scores, units)
+        _plot_against_simulated(left, scores, units)
         left.set_title(literal(f"{name}{scores.sizes['run']} runs, each left out"))
-        _standardised_errors(middle, z.values)
-        _by_run(right, scores, units)
+        _plot_standardised_errors(middle, z.values)
+        _plot_rmse_by_run(right, scores, units)
     return figure
 
 
-def _against_simulated(axes: Axes, scores: xr.Dataset, units: str | None) -> None:
+def _plot_against_simulated(axes: Axes, scores: xr.Dataset, units: str | None) -> None:
     # What all runs share would make any emulator look good.
     common = scores["simulated"].mean("run")
     simulated, mean = ((scores[name] - common).values.ravel() for name in ("simulated", "mean"))
-    some = np.random.default_rng(0).permutation(len(mean))[:_MOST_POINTS]
+    subset = np.random.default_rng(0).permutation(len(mean))[:_MOST_POINTS]
     axes.axline((0, 0), slope=1, color="0.6", lw=1)
-    axes.plot(simulated[some], mean[some], ".", ms=3, alpha=0.5)
+    axes.plot(simulated[subset], mean[subset], ".", ms=3, alpha=0.5)
     axes.set_xlabel(with_units("simulated − mean of the runs", units))
     axes.set_ylabel(with_units("predicted − mean of the runs", units))
 
 
-def _standardised_errors(axes: Axes, z: np.ndarray) -> None:
+def _plot_standardised_errors(axes: Axes, z: np.ndarray) -> None:
     z = z[np.isfinite(z)]
     grid = np.linspace(-5, 5, 201)
     if z.size:
@@ -105,7 +107,7 @@ def _standardised_errors(axes: Axes, z: np.ndarray) -> None:
     axes.legend(frameon=False)
 
 
-def _by_run(axes: Axes, scores: xr.Dataset, units: str | None) -> None:
+def _plot_rmse_by_run(axes: Axes, scores: xr.Dataset, units: str | None) -> None:
     claimed = (scores["sd"] ** 2).mean([dim for dim in scores["sd"].dims if dim != "run"]) ** 0.5
     size = 6 if len(claimed) <= 100 else 2
     axes.plot(scores["rmse"].values, "o", ms=size, label="actual")

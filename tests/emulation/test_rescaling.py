@@ -43,7 +43,7 @@ def test_noise_and_an_empty_background_are_not_enlarged():
 
 
 def growth(inputs, fidelity):
-    """From a fixed start, through five decades. The last places are in a smaller unit."""
+    """Grow from a fixed start through five decades. The last places are in a smaller unit."""
     time = xr.DataArray([0, *np.logspace(-5, 0, 6)], {"time": np.arange(7.0)})
     field = curve(inputs, fidelity)[:, ::4] * np.cos(inputs[["b"]].to_numpy())
     field[:, -2:] = 1e-4 * (1 + fidelity) * np.sin(5 * inputs[["b"]].to_numpy() + [0, 1])
@@ -63,12 +63,12 @@ def test_early_times_at_two_fidelities_and_after_saving(tmp_path):
     assert coverage(later, truth) > 0.9
     assert emulator.validate(fidelity=0)["coverage"].mean() > 0.9
 
-    # The models read the levels' own arrays, which must be in the output's units.
-    own = surrogate_of(emulator)
-    points = own.grid.columns()
-    seen = own.at(points, len(points["s"])).predict(NEW.to_numpy())[0]
+    # The models read the levels' arrays directly, which must be in the output's units.
+    surrogate = surrogate_of(emulator)
+    points = surrogate.grid.columns()
+    projected = surrogate.at(points, len(points["s"])).predict(NEW.to_numpy())[0]
     np.testing.assert_allclose(
-        seen, own.grid.flatten(predicted["mean"]).reshape(30, -1), rtol=1e-12
+        projected, surrogate.grid.flatten(predicted["mean"]).reshape(30, -1), rtol=1e-12
     )
     tc.save(emulator, tmp_path / "emulator.nc")
     xr.testing.assert_allclose(tc.load(tmp_path / "emulator.nc").predict(NEW), predicted, atol=0)
