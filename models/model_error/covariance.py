@@ -129,7 +129,7 @@ class ErrorCovariance:
         )
 
     def __call__(self, distance: ArrayLike) -> xr.DataArray:
-        """The fitted function: (distance, component, other_component)."""
+        """Evaluate the fitted function, as (distance, component, other_component)."""
         distance = np.asarray(distance, dtype=float).ravel()
         if not (np.isfinite(distance) & (distance >= 0)).all():
             raise ValueError("Distances must be finite and not negative.")
@@ -138,7 +138,10 @@ class ErrorCovariance:
 
     @property
     def empirical(self) -> xr.DataArray:
-        """(distance, component, other_component), with the ordered ``pairs`` in each class."""
+        """The empirical covariance function, as (distance, component, other_component).
+
+        The coordinate ``pairs`` counts the ordered pairs in each distance class.
+        """
         values = self._empirical.covariance.copy()
         return self._covariance(values, "distance", *_COMPONENTS).assign_coords(
             distance=self._lengths(self._empirical.distance, "distance"),
@@ -158,7 +161,7 @@ class ErrorCovariance:
 
     @property
     def mean(self) -> xr.DataArray:
-        """The ensemble's mean at its own points: (point, component)."""
+        """The ensemble's mean at its points, as (point, component)."""
         mean = self._runs.values.mean(axis=0)
         runs = self._runs
         return labelled(
@@ -166,19 +169,19 @@ class ErrorCovariance:
         )
 
     def matrix(self, x: Positions | None = None) -> xr.DataArray:
-        """C_mod from the fitted function, at any points; by default the ensemble's own.
+        """Return C_mod from the fitted function, at any points; by default the ensemble's.
 
         Returns (point, component, other_point, other_component). Warns where one function of
         distance describes the ensemble poorly.
         """
-        points = self._runs.points if x is None else self._like_own_points(x)
+        points = self._runs.points if x is None else self._in_ensemble_coordinates(x)
         data.check_size(len(points.x) * self._runs.values.shape[2])
         self._warn_if_poor()
         values = self._fitted(points.distances()).transpose(0, 2, 1, 3)
         return self._covariance(values, *DIMS, points=points.labels)
 
     def sample_matrix(self) -> xr.DataArray:
-        """C_mod as the runs' sample covariance, at their own points.
+        """Return C_mod as the runs' sample covariance, at the ensemble's points.
 
         It assumes no stationarity, but needs many more runs than the patterns they vary by.
         """
@@ -188,9 +191,9 @@ class ErrorCovariance:
         return self._covariance(values, *DIMS, points=self._runs.points.labels)
 
     def correlation_length(self, *, level: float = 0.5) -> xr.DataArray:
-        """The distance at which each component's fitted correlation first falls to `level`.
+        """Return the distance at which each component's correlation first falls to `level`.
 
-        Stations closer than this see much the same model error. It is infinite if the
+        Stations closer than this see much the same model error. It is infinite if the fitted
         correlation never falls so far, and NaN for a component that does not vary.
         """
         if not 0 < level < 1:
@@ -199,9 +202,13 @@ class ErrorCovariance:
         scan = np.append(0, np.geomspace(lengths.min() / 100, lengths.max() * 100, 4000))
         if self._fitted.sphere:
             scan = np.minimum(scan, np.pi * EARTH_RADIUS_KM)
-        found = [self._first_crossing(i, scan, level) for i in range(self._runs.values.shape[2])]
+        crossings = [
+            self._first_crossing(i, scan, level) for i in range(self._runs.values.shape[2])
+        ]
         units = self._runs.points.units
-        return labelled(found, ["component"], self._runs.components, "correlation_length", units)
+        return labelled(
+            crossings, ["component"], self._runs.components, "correlation_length", units
+        )
 
     def plot(self) -> "Figure":
         """Draw each empirical auto- and cross-covariance with its fitted function."""
@@ -230,28 +237,31 @@ class ErrorCovariance:
             )
         variance = self._runs.values.var(axis=0)
         low, high = np.quantile(variance, [0.1, 0.9], axis=0)
-        by_chance = np.divide(*stats.chi2.ppf([0.9, 0.1], len(self._runs.values) - 1))
-        if (high > _UNEVEN_VARIANCE * by_chance * low).any():
+        sampling_ratio = np.divide(*stats.chi2.ppf([0.9, 0.1], len(self._runs.values) - 1))
+        if (high > _UNEVEN_VARIANCE * sampling_ratio * low).any():
             warn(
                 "The runs' variance differs more than tenfold from place to place, and a function "
                 "of distance spreads it evenly. For a test, prefer sample_matrix() of runs at the "
                 "stations, or linear_covariance."
             )
 
-    def _like_own_points(self, x: Positions) -> Points:
-        own = self._runs.points
-        if isinstance(x, pd.DataFrame) and own.axes:
-            x = x.rename(columns=synonyms(x.columns, own.axes))
-            x = x[list(own.axes)] if set(own.axes) <= set(x.columns) else x
-        points = as_points(x, own.sphere or None)
-        if points.sphere != own.sphere and points.axes != own.axes:
+    def _in_ensemble_coordinates(self, x: Positions) -> Points:
+        reference = self._runs.points
+        if isinstance(x, pd.DataFrame) and reference.axes:
+            x = x.rename(columns=synonyms(x.columns, reference.axes))
+            x = x[list(reference.axes)] if set(reference.axes) <= set(x.columns) else x
+        points = as_points(x, reference.sphere or None)
+        if points.sphere != reference.sphere and points.axes != reference.axes:
             raise ValueError("The runs lie on a plane: give x on that plane, not as lon and lat.")
-        if points.x.shape[1] != own.x.shape[1]:
+        if points.x.shape[1] != reference.x.shape[1]:
             raise ValueError(
-                f"x has shape {points.x.shape}, but the runs' points have {own.x.shape[1]} axes."
+                f"x has shape {points.x.shape}, but the runs' points have "
+                f"{reference.x.shape[1]} axes."
             )
-        units = points.units if points.sphere == own.sphere else None
-        return Points(converted(points.x, units, own.units, "x"), own.sphere, labels=points.labels)
+        units = points.units if points.sphere == reference.sphere else None
+        return Points(
+            converted(points.x, units, reference.units, "x"), reference.sphere, labels=points.labels
+        )
 
     def _lengths(self, values: ArrayLike, dim: str) -> xr.Variable:
         return xr.Variable(dim, values, {"units": self._runs.points.units})

@@ -1,4 +1,4 @@
-"""What the user gives, checked: points, runs, observations, and covariance matrices."""
+"""Checks of the user's points, runs, observations and covariance matrices."""
 
 import inspect
 from collections.abc import Callable, Hashable, Mapping, Sequence
@@ -52,7 +52,7 @@ class Points:
     labels: xr.Dataset = field(default_factory=xr.Dataset)  # along ``point``, to pair results by
 
     def distances(self) -> np.ndarray:
-        """Between all pairs: straight on the plane, and great-circle kilometres on the sphere."""
+        """Return all pairwise distances: Euclidean on the plane, great-circle km on the sphere."""
         if not self.sphere:
             return cdist(self.x, self.x)
         vectors = unit_vectors(*self.x.T)
@@ -86,7 +86,7 @@ def as_points(x: Positions, sphere: bool | None = None) -> Points:
 
 
 def labels_along(array: xr.DataArray, dim: Hashable) -> xr.Dataset:
-    """The coordinates along one dimension, as those of ``point``."""
+    """Return an array's coordinates along one dimension, renamed to lie along ``point``."""
     along = {k: x for k, x in array.coords.items() if x.dims == (dim,) and not is_numbering(x)}
     return xr.Dataset(
         coords={
@@ -97,7 +97,7 @@ def labels_along(array: xr.DataArray, dim: Hashable) -> xr.Dataset:
 
 @dataclass(frozen=True)
 class Runs:
-    """Values (run, point, component)."""
+    """An ensemble's values (run, point, component), with their points and units."""
 
     values: np.ndarray
     points: Points
@@ -106,9 +106,10 @@ class Runs:
 
 
 def stored_runs(given: ArrayLike | Ensemble, x: Positions | None, sphere: bool | None) -> Runs:
-    """Runs given as an array with positions `x`, or as a DataArray with its own coordinates."""
+    """Check runs given as an array with positions `x`, or as a DataArray with coordinates."""
     runs = as_array(given.outputs if isinstance(given, Ensemble) else given, "The runs")
-    shape, runs = runs.shape, runs.transpose("run", ..., missing_dims="ignore")
+    shape = runs.shape
+    runs = runs.transpose("run", ..., missing_dims="ignore")
     if x is not None and runs.ndim == 3 and "component" not in runs.dims:
         runs = runs.rename({runs.dims[2]: "component"})
     components = runs["component"].values.tolist() if "component" in runs.dims else None
@@ -122,10 +123,10 @@ def stored_runs(given: ArrayLike | Ensemble, x: Positions | None, sphere: bool |
                 f"The runs have shape {shape}, but x has {len(points.x)} points: they "
                 f"must be (run, {len(points.x)}) or (run, {len(points.x)}, component)."
             )
-        rows, own = positions(x)[:, 0], runs[0, :, 0]
-        values = runs.values[:, cells_of(own, rows, "The runs")]
+        rows, run_points = positions(x)[:, 0], runs[0, :, 0]
+        values = runs.values[:, cells_of(run_points, rows, "The runs")]
         if not points.labels.coords and not rows.coords:
-            points = replace(points, labels=labels_along(own, own.dims[0]))
+            points = replace(points, labels=labels_along(run_points, run_points.dims[0]))
     return _without_gaps(Runs(values, points, components, units_of(runs) or ""))
 
 
@@ -183,7 +184,7 @@ def _without_gaps(runs: Runs) -> Runs:
 
 
 def parameter_table(draws: Columns | xr.DataTree, forward: Forward) -> pd.DataFrame:
-    """A row for each draw, from a table, a mapping (numbers stay fixed), or a fit."""
+    """Return a row for each draw, from a table, a mapping (numbers stay fixed), or a fit."""
     if isinstance(draws, xr.DataTree):
         posterior, names = draws["posterior"].dataset, inspect.signature(forward).parameters
         draws = {name: np.ravel(posterior[name]) for name in names if name in posterior.data_vars}
@@ -249,7 +250,10 @@ def _evaluate_graph(forward: Forward, x: np.ndarray, table: pd.DataFrame) -> np.
 def linear_terms(
     model: ArrayLike | Forward, covariance: ArrayLike, x: Positions | None, parameters: Named | None
 ) -> tuple[xr.DataArray, np.ndarray]:
-    """A, as (point, parameter) or (point, component, parameter), and C_par in the same order."""
+    """Return the Jacobian A, and C_par with its parameters in the same order.
+
+    A is (point, parameter) or (point, component, parameter).
+    """
     if callable(model):
         if x is None or parameters is None:
             raise ValueError("With a forward model, pass x= and parameters= to linearise about.")
@@ -263,14 +267,14 @@ def linear_terms(
                 f"A has shape {jacobian.shape}; it must be (point, parameter) or "
                 "(point, component, parameter)."
             )
-        own = {*getattr(covariance, "dims", ()), "parameter"} - {"point"}
-        last = [dim for dim in jacobian.dims if dim in own and not is_unnamed(dim)]
+        parameter_dims = {*getattr(covariance, "dims", ()), "parameter"} - {"point"}
+        last = [dim for dim in jacobian.dims if dim in parameter_dims and not is_unnamed(dim)]
         jacobian = jacobian.transpose(..., *(last or jacobian.dims[-1:]))
         if "component" in jacobian.dims:
             jacobian = jacobian.transpose(..., "component", jacobian.dims[-1])
         names = jacobian[jacobian.dims[-1]].reset_coords(drop=True)
-        each = xr.DataArray(np.zeros(names.size), names.coords, names.dims)
-        matrix = matched_covariance(covariance, each, "covariance", definite=False)
+        template = xr.DataArray(np.zeros(names.size), names.coords, names.dims)
+        matrix = matched_covariance(covariance, template, "covariance", definite=False)
     if not np.isfinite(jacobian).all():
         row = np.argwhere(~np.isfinite(jacobian.values))[0, 0]
         raise ValueError(f"The model's derivatives are not finite at point {row}: remove it.")
@@ -280,13 +284,14 @@ def linear_terms(
 def _linearise(
     forward: Forward, points: Points, parameters: dict[str, float], covariance: ArrayLike
 ) -> tuple[xr.DataArray, np.ndarray]:
+    """Return the Jacobian by central differences, and C_par in the same order."""
     array = as_array(covariance, "covariance")
     is_named = array.ndim and array[array.dims[0]].dtype.kind in TEXT
     names = list(map(str, array[array.dims[0]].values if is_named else parameters))
     if missing := [name for name in names if name not in parameters]:
         raise ValueError(f"covariance names {missing}: give their values in parameters=.")
-    each = xr.DataArray(np.zeros(len(names)), {"parameter": names})
-    matrix = matched_covariance(covariance, each, "covariance", definite=False)
+    template = xr.DataArray(np.zeros(len(names)), {"parameter": names})
+    matrix = matched_covariance(covariance, template, "covariance", definite=False)
     table = parameter_table(pd.DataFrame([parameters] * (2 * len(names))), forward)
     centre = table[names].to_numpy()[0]
     # Large enough to survive rounding, for a parameter that is known very well.
@@ -305,25 +310,26 @@ def residual_and_errors(
     sd: ArrayLike | None,
     covariance: ArrayLike | None,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """x_obs − x_mod, C_obs and C_mod, over the values that were observed and in their units."""
+    """Return x_obs − x_mod, C_obs and C_mod, over the observed values and in their units."""
     if isinstance(observed, xr.Dataset | pd.DataFrame) and "value" in observed:
         table = as_table(observed, "observed")
         if sd is not None or covariance is not None:
             table = without_covariance(table).drop_vars("sd", errors="ignore")
     else:
         table = _components_last(observed, "observed").to_dataset(name="value")
-    if (sd is not None) + (covariance is not None) + bool({"sd", "covariance"} & set(table)) != 1:
+    table_has_errors = bool({"sd", "covariance"} & set(table))
+    if sum([sd is not None, covariance is not None, table_has_errors]) != 1:
         raise ValueError("Give the observations' errors as either sd= or covariance=.")
     model, value = _components_last(predicted, "predicted"), table["value"]
     check_size(model.size)
 
     # Each observation is a weighted sum of cells of the model: one cell, or a look's three.
-    seen, looks = value, xr.Variable((), 1.0)
+    template, looks = value, xr.Variable((), 1.0)
     if "look" in table and model.ndim == value.ndim + 1 and model.shape[-1] == 3:
         order = compass_order(model[model.dims[-1]].values) or [0, 1, 2]
         names = {"component": model[model.dims[-1]].values[order]}
-        seen, looks = value.expand_dims(names, -1), table["look"].variable
-    if model.size != seen.size and (model.ndim < seen.ndim or model.size == 1):
+        template, looks = value.expand_dims(names, -1), table["look"].variable
+    if model.size != template.size and (model.ndim < template.ndim or model.size == 1):
         raise ValueError(
             f"observed has shape {value.shape} and predicted {model.shape}: evaluate the model at "
             "the observed points."
@@ -331,8 +337,8 @@ def residual_and_errors(
     numbers = np.arange(value.size).reshape(value.shape)
     table = table.assign(dim_cell=(value.dims, numbers))
     rows = measurements(table, "observed", sd=sd, covariance=covariance)
-    cells = cells_of(model, seen, "predicted").reshape(value.size, -1)[rows["dim_cell"].values]
-    weights = at_cells(looks, seen).reshape(value.size, -1)[rows["dim_cell"].values]
+    cells = cells_of(model, template, "predicted").reshape(value.size, -1)[rows["dim_cell"].values]
+    weights = at_cells(looks, template).reshape(value.size, -1)[rows["dim_cell"].values]
     if missing := int(value.isnull().sum()):
         warn(f"Left out {missing} missing observations.")
 
@@ -347,10 +353,11 @@ def residual_and_errors(
     )
     scale = factor(units_of(model), units_of(value), "predicted")
     starts = np.arange(0, cells.size + 1, cells.shape[1])
-    sees = sparse.csr_array((scale * weights.ravel(), cells.ravel(), starts))
+    operator = sparse.csr_array((scale * weights.ravel(), cells.ravel(), starts))
     if (c_obs := covariance_of(rows)) is None:
         c_obs = np.diag(rows["sd"].values ** 2)
-    return rows["value"].values - sees @ model.values.ravel()[used], c_obs, sees @ c_mod @ sees.T
+    residual = rows["value"].values - operator @ model.values.ravel()[used]
+    return residual, c_obs, operator @ c_mod @ operator.T
 
 
 def _components_last(values: object, name: str) -> xr.DataArray:

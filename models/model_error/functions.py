@@ -56,9 +56,10 @@ class Empirical:
 
 
 def empirical_covariance(runs: Runs, bins: int | Sequence[float]) -> Empirical:
-    """Average over each point's neighbours in a class, then over the points that have any.
+    """Estimate the covariance function by distance class (the paper's equation 2.2).
 
-    `bins` is a number of classes, or their edges.
+    Products are averaged over each point's neighbours in a class, then over the points that have
+    any. `bins` is a number of classes, or their edges.
     """
     values, points = runs.values, runs.points
     if len(points.x) > MOST_POINTS:
@@ -119,7 +120,7 @@ def _edges(bins: int | Sequence[float], distances: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Coregionalisation:
-    """A fitted covariance function, and its weighted RMS misfit as a share of the variance."""
+    """A linear model of coregionalisation, and its weighted RMS misfit over the variance."""
 
     kernel: str
     sphere: bool
@@ -128,24 +129,27 @@ class Coregionalisation:
     misfit: float
 
     def __call__(self, distance: np.ndarray) -> np.ndarray:
-        """Covariances, of shape (*distance.shape, component, component)."""
+        """Return the covariances, of shape (*distance.shape, component, component)."""
         terms = [correlation(self.kernel, distance, length, self.sphere) for length in self.lengths]
         return np.tensordot(np.stack(terms, axis=-1), self.sills, axes=1)
 
 
 def fit_coregionalisation(empirical: Empirical, kernel: str, terms: int) -> Coregionalisation:
-    """Add one term at a time, each from a scan of lengths, since J₀ has many local minima."""
+    """Fit a linear model of coregionalisation by weighted least squares.
+
+    Terms are added one at a time, each from a scan of lengths, since J₀ has many local minima.
+    """
     sd = np.sqrt(np.diagonal(empirical.covariance[0]))
     scale = np.outer(sd, sd)
     # Fitted as correlations, so that the components' units do not matter.
     target = empirical.covariance / np.where(scale > 0, scale, 1)
-    root_weight = np.sqrt(_weights(empirical))
-    target = root_weight[:, None, None] * (target + target.transpose(0, 2, 1)) / 2
+    sqrt_weight = np.sqrt(_weights(empirical))
+    target = sqrt_weight[:, None, None] * (target + target.transpose(0, 2, 1)) / 2
     size, sphere = len(sd), empirical.sphere
 
     def curve(log_length: float) -> np.ndarray:
         values = correlation(kernel, empirical.slice_distance, np.exp(log_length), sphere)
-        return root_weight * empirical.average(values)
+        return sqrt_weight * empirical.average(values)
 
     def unpack(vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         rows = vector.reshape(-1, 1 + size * size)
@@ -156,8 +160,10 @@ def fit_coregionalisation(empirical: Empirical, kernel: str, terms: int) -> Core
         log_lengths, sills = unpack(vector)
         return (np.einsum("sc,sij->cij", [curve(v) for v in log_lengths], sills) - target).ravel()
 
-    apart = empirical.distance[empirical.distance > 0]
-    scan = np.linspace(np.log(apart.min() / 10), np.log(apart.max() * 100), 240)
+    positive_distances = empirical.distance[empirical.distance > 0]
+    scan = np.linspace(
+        np.log(positive_distances.min() / 10), np.log(positive_distances.max() * 100), 240
+    )
     candidates = [curve(v) for v in scan]
     log_lengths = np.empty(0)
     for count in range(1, terms + 1):
@@ -178,7 +184,10 @@ def fit_coregionalisation(empirical: Empirical, kernel: str, terms: int) -> Core
 
 
 def _weights(empirical: Empirical) -> np.ndarray:
-    """Pairs over squared distance: short distances decide both a test and a network's design."""
+    """Return each class's weight: its pairs over its squared distance.
+
+    Short distances decide both a test and a network's design.
+    """
     apart = empirical.distance > 0
     # The floor keeps one pair of nearly coincident points from outweighing all the rest.
     weights = empirical.pairs / np.maximum(empirical.distance, empirical.distance.max() / 50) ** 2
@@ -187,26 +196,27 @@ def _weights(empirical: Empirical) -> np.ndarray:
 
 
 def _best_factors(curves: np.ndarray, target: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each candidate set of curves (candidate, term, class): the sills' roots, and the cost.
+    """Fit the sills to each candidate set of curves by the Goulard-Voltz algorithm.
 
-    Goulard and Voltz's iteration: solve for one sill at a time, and clip its eigenvalues.
+    It solves for one sill at a time, and clips its eigenvalues. ``curves`` is (candidate, term,
+    class). Returns the sills' matrix square roots, and each candidate's sum of squares.
     """
     sills = np.zeros(curves.shape[:2] + target.shape[1:])
     factors = np.zeros_like(sills)
-    left = np.broadcast_to(target, (len(curves), *target.shape)).copy()
+    residual = np.broadcast_to(target, (len(curves), *target.shape)).copy()
     for term in list(range(curves.shape[1])) * (1 if curves.shape[1] == 1 else 20):
         curve = curves[:, term, :, None, None]
-        left += curve * sills[:, term, None]
-        values, vectors = np.linalg.eigh((curve * left).sum(axis=1) / (curve**2).sum(axis=1))
+        residual += curve * sills[:, term, None]
+        values, vectors = np.linalg.eigh((curve * residual).sum(axis=1) / (curve**2).sum(axis=1))
         # Not quite zero, where a factor's gradient would vanish.
         factors[:, term] = vectors * np.sqrt(np.maximum(values, 1e-6))[:, None]
         sills[:, term] = factors[:, term] @ factors[:, term].transpose(0, 2, 1)
-        left -= curve * sills[:, term, None]
-    return factors, (left**2).sum(axis=(1, 2, 3))
+        residual -= curve * sills[:, term, None]
+    return factors, (residual**2).sum(axis=(1, 2, 3))
 
 
 def correlation(kernel: str, distance: np.ndarray, length: float, sphere: bool) -> np.ndarray:
-    """The correlation at each distance (great-circle kilometres on the sphere)."""
+    """Return the correlation at each distance (great-circle kilometres on the sphere)."""
     if not sphere:
         return KERNELS[kernel](distance / length)
     angle = np.minimum(distance / EARTH_RADIUS_KM, np.pi)
@@ -214,12 +224,13 @@ def correlation(kernel: str, distance: np.ndarray, length: float, sphere: bool) 
         # Valid in three dimensions, and so on the sphere as functions of the chord.
         return KERNELS[kernel](2 * EARTH_RADIUS_KM * np.sin(angle / 2) / length)
     # J₀ is not. Its counterpart is P_n(cos θ) ≈ J₀((n + ½)θ), mixed between whole degrees.
-    degree, share = divmod(max(EARTH_RADIUS_KM / length - 0.5, 0.0), 1)
-    return (1 - share) * legendre(int(degree), angle) + share * legendre(int(degree) + 1, angle)
+    degree, fraction = divmod(max(EARTH_RADIUS_KM / length - 0.5, 0.0), 1)
+    below, above = legendre(int(degree), angle), legendre(int(degree) + 1, angle)
+    return (1 - fraction) * below + fraction * above
 
 
 def legendre(degree: int, angle: np.ndarray) -> np.ndarray:
-    """P_degree(cos angle), at a cost that does not grow with the degree."""
+    """Return the Legendre polynomial P_degree(cos angle), at a cost bounded in the degree."""
     if degree <= _LAST_DEGREE_BY_RECURRENCE:
         return special.eval_legendre(degree, np.cos(angle))
     # Two terms of the expansion in Bessel functions: good to 1e-8 from this degree on.

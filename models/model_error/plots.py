@@ -10,7 +10,7 @@ from .functions import Coregionalisation, Empirical
 
 
 def plot_covariance(runs: Runs, empirical: Empirical, fitted: Coregionalisation) -> Figure:
-    """Auto-covariances on the diagonal, cross-covariances below it."""
+    """Plot the auto-covariances on the diagonal, and the cross-covariances below it."""
     size = runs.values.shape[2]
     figure = new_figure(4 + 2 * size, 2 + 1.7 * size)
     axes = figure.subplots(size, size, squeeze=False, sharex=True)
@@ -23,12 +23,12 @@ def plot_covariance(runs: Runs, empirical: Empirical, fitted: Coregionalisation)
             continue
         axis.axhline(0, color="0.8", linewidth=0.8)
         axis.plot(distance, curve[:, i, j], color="C3", label=f"fitted ({fitted.kernel})")
-        both_ways = (empirical.covariance[:, i, j] + empirical.covariance[:, j, i]) / 2
-        axis.plot(empirical.distance, both_ways, "k.", label="empirical")
+        symmetrised = (empirical.covariance[:, i, j] + empirical.covariance[:, j, i]) / 2
+        axis.plot(empirical.distance, symmetrised, "k.", label="empirical")
         # On the scale of the variances, so that a negligible cross-covariance looks it.
-        reach = np.sqrt(empirical.covariance[0, i, i] * empirical.covariance[0, j, j])
-        if i != j and reach:
-            axis.set_ylim(-1.05 * reach, 1.05 * reach)
+        limit = np.sqrt(empirical.covariance[0, i, i] * empirical.covariance[0, j, j])
+        if i != j and limit:
+            axis.set_ylim(-1.05 * limit, 1.05 * limit)
         if names:
             axis.set_title(literal(names[i] if i == j else f"{names[j]} × {names[i]}"))
     axes[0, 0].legend(frameon=False)

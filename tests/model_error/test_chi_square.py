@@ -110,5 +110,5 @@ def test_a_station_that_comes_twice_counts_once_and_a_tie_does_not():
 def test_a_tables_errors_pair_with_the_columns_that_they_name():
     observed = pd.DataFrame(OBSERVED, columns=["east", "north", "rate"])
     sd = pd.DataFrame(SD, columns=["east_sd", "north_sd", "sd"])[["north_sd", "east_sd", "sd"]]
-    found, right = (tc.chi_square_test(observed, PREDICTED, np.eye(24), sd=x) for x in (sd, SD))
-    pd.testing.assert_frame_equal(found, right)
+    actual, expected = (tc.chi_square_test(observed, PREDICTED, np.eye(24), sd=x) for x in (sd, SD))
+    pd.testing.assert_frame_equal(actual, expected)

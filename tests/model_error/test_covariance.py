@@ -19,7 +19,7 @@ SCATTERED = np.random.default_rng(0).uniform(0, 100, (60, 2))
 
 
 def runs_with_covariance(covariance):
-    """Runs whose sample covariance is exactly this one."""
+    """Return runs whose sample covariance is exactly this one."""
     values, vectors = np.linalg.eigh(covariance)
     root = (vectors * np.sqrt(values.clip(0))).T
     return np.vstack([root, -root]) * np.sqrt(len(root) - 0.5)
@@ -93,7 +93,7 @@ def test_matern12_is_the_exponential():
     assert (new.kernel, old.kernel) == ("matern12", "exponential")
 
 
-def test_components_with_their_own_ranges_and_units():
+def test_components_with_different_ranges_and_units():
     distance, units = cdist(SCATTERED, SCATTERED), np.array([1e-4, 1e4])
     truth = np.kron(np.exp(-distance / 4), [[1, -0.3], [-0.3, 0.1]])
     truth += np.kron(np.exp(-distance / 40), [[0.2, 0.3], [0.3, 1]])
