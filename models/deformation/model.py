@@ -6,13 +6,13 @@ The observation at place s and time t is the simulator M, seen through a warp W:
     M(s, t, θ) = mean(s, t) + Σₖ vₖ(t, θ)·Uₖ(s)                                   (4.1)
     W(s, t) = s + Σᵢ aᵢ(t)·Nᵢ(s) + Σᵢ bᵢ(t)·R(s, s₀ᵢ)                             (3.9)
 
-    θ       ``theta``, the simulator's inputs, each under its own name
+    θ       ``theta``, the simulator's inputs, each under its name
     β₀, β₁  ``beta0`` and ``beta1``, the additive and multiplicative bias
     τ       ``noise_sd``
     Uₖ, vₖ  the EOFs, and their Gaussian-process loadings: ``centre`` and ``variance`` at θ
     a, b    ``coefficients`` of a thin-plate spline: its affine part, and its bends at landmarks s₀
     d       the delay, ``time_warp``, which the paper takes as 0
-    Δ       the simulator's other errors, which it does too: see `simulator.discrepancy`
+    Δ       the simulator's other errors, also 0 in the paper: see `simulator.discrepancy`
 
 Each event has its own W and d, and each variable its own biases, Δ and τ. All share θ.
 
@@ -50,15 +50,16 @@ from ..simulator.parameters import create_errors, create_inputs, create_own
 from ..simulator.readings import State
 from . import predict
 from .data import DeformationData, DeformationStorage, Options, prepare
-from .maps import shared
+from .maps import as_shared
 from .parameters import DeformationSearch, check_priors, create_warp, declare, fixed_biases
 from .plots import DeformationReporting, plot_calibration
 from .registration.spline import bending_energy
 
 
 def build(data: DeformationData, parameters: Parameters, executor: Executor = None) -> None:
-    """The hierarchy. ``executor`` finds the runs' warps, if ``data`` does not hold them yet."""
-    form, states = data.options.form, []
+    """Build the hierarchy. ``executor`` finds the runs' warps, if ``data`` lacks them."""
+    form = data.options.form
+    states = []
     for record in data.records:  # one for each variable of each event
         theta = create_inputs(record, parameters)
         beta0, beta1 = (create_own(data, record, parameters, name) for name in ("beta0", "beta1"))
@@ -95,12 +96,13 @@ class TemperedNormalRV(SimulatorNormalRV):
     """The misfit term of −G: the normal likelihood to the power 2/n, about the emulator's mean."""
 
     def log_density(self, value: TensorVariable, /, *inputs: TensorVariable) -> TensorVariable:
-        state, (record,) = State(*inputs), cast(DeformationData, self.structure).records
-        emulator, at = record.emulator, record.reading
+        state = State(*inputs)
+        (record,) = cast(DeformationData, self.structure).records
+        emulator, reading = record.emulator, record.reading
         eofs = np.moveaxis(emulator.maps[..., :-1], -1, 1)
         eofs = eofs.reshape(*eofs.shape[:2], -1)
-        eofs, mean, modes = shared(eofs, emulator.mean, emulator.stack.modes)
-        points, basis, steps = shared(at.points, at.basis.T, at.steps)
+        eofs, mean, modes = as_shared(eofs, emulator.mean, emulator.stack.modes)
+        points, basis, steps = as_shared(reading.points, reading.basis.T, reading.steps)
 
         loadings = (modes * state.centre[:, None]).sum(axis=-1).T
         fields = mean + (loadings[..., None] * eofs).sum(axis=1).reshape(emulator.mean.shape)
@@ -213,7 +215,7 @@ class DeformationModel(CalibrationModel[DeformationData]):
     def predict(
         self, fit: xr.DataTree, points: pd.DataFrame | xr.Dataset | None = None, *, draws: int = 200
     ) -> xr.Dataset | dict[str, xr.Dataset]:
-        """The warped field, with its uncertainty.
+        """Predict the warped field, with its uncertainty.
 
         Parameters
         ----------
@@ -253,7 +255,7 @@ class DeformationModel(CalibrationModel[DeformationData]):
         return plot_calibration(self._data, self._parameters, fit, times)
 
     def leave_one_run_out(self, *, executor: Executor = None) -> pd.DataFrame:
-        """Root-mean-square errors with each run left out in turn: the paper's Table 1.
+        """Return root-mean-square errors with each run left out in turn: the paper's Table 1.
 
         The run's output and its warps are predicted from the other runs, with the EOFs and the
         covariance parameters held as they are. The warps are those of the paper's form, found

@@ -1,4 +1,4 @@
-"""What is shown of a calibration through a warp: its maps, and any reasons to doubt it."""
+"""The maps of a calibration through a warp, and the checks that only this model needs."""
 
 from collections.abc import Iterator, Mapping, Sequence
 
@@ -32,31 +32,37 @@ def plot_calibration(
     data: DeformationData, parameters: Parameters, fit: xr.DataTree, times: Sequence[object] | None
 ) -> Figure:
     histories = SimulatorObservations(data, parameters).histories(fit, _DRAWS)
-    few = len(data.records) > 1
-    return plot_blocks([_block(*x, times, few) for x in zip(data.records, histories, strict=True)])
+    one_time = len(data.records) > 1
+    pairs = zip(data.records, histories, strict=True)
+    return plot_blocks([_block(record, states, times, one_time) for record, states in pairs])
 
 
 def _block(
-    record: WarpedRecord, states: list[State], times: Sequence[object] | None, few: bool
+    record: WarpedRecord, states: list[State], times: Sequence[object] | None, one_time: bool
 ) -> Block:
     emulator, table = record.emulator, record.scene.observed
     steps = np.unique(table["step"].values)
     if times is None or emulator.time is None:
-        steps = np.unique(steps[[len(steps) // 2] if few else [0, len(steps) // 2, -1]])
+        steps = np.unique(steps[[len(steps) // 2] if one_time else [0, len(steps) // 2, -1]])
     else:
         wanted = in_terms_of(xr.DataArray(np.atleast_1d(times)), emulator.template[emulator.time])
         steps = np.unique(time_steps(xr.Dataset({"time": ("point", wanted)}), emulator, "times"))
     moments = field_moments(record, states, grid_reading(record, steps))
-    coefficients, rows = mean_warp(states), []
+    coefficients = mean_warp(states)
+    rows = []
     for index, step in enumerate(steps):
         gaps = np.isnan(emulator.runs[0, step])
         maps = {
-            k: np.where(gaps, np.nan, v.reshape(-1, *gaps.shape)[index]) for k, v in moments.items()
+            name: np.where(gaps, np.nan, values.reshape(-1, *gaps.shape)[index])
+            for name, values in moments.items()
         }
-        own, left = table.isel(point=table["step"].values == step), maps.get("discrepancy")
+        observed = table.isel(point=table["step"].values == step)
+        discrepancy = maps.get("discrepancy")
         label = time_label(emulator.template[emulator.time][step]) if emulator.time else ""
-        warped = maps["mean"] - (0 if left is None else left)
-        rows.append(Row(maps["simulated"], warped, own, coefficients[step], label, left))
+        warped = maps["mean"] - (0 if discrepancy is None else discrepancy)
+        rows.append(
+            Row(maps["simulated"], warped, observed, coefficients[step], label, discrepancy)
+        )
     return Block(rows, emulator.ordered, record.scene.spline, literal(record.key))
 
 
@@ -66,19 +72,20 @@ class DeformationReporting(SimulatorReporting[DeformationData]):
     def settings(self) -> dict[str, object]:
         form, time_terms, penalty, time_warp = self.data.options
         landmarks = {"landmarks": len(self.data.records[0].scene.spline)}
-        own: dict[str, Mapping[str, object]] = {
+        by_form: dict[str, Mapping[str, object]] = {
             "bayesian": landmarks | {"time_terms": time_terms, "time_warp": time_warp},
             "paper": {**landmarks, "penalty": penalty},
         }
-        settings = {"form": form, **own.get(form, {})}
+        settings = {"form": form, **by_form.get(form, {})}
         for record in self.data.records:
-            emulator, of = record.emulator, f" ({record.key})" if str(record.key) else ""
+            emulator = record.emulator
+            suffix = f" ({record.key})" if str(record.key) else ""
             settings |= {
-                f"outside{of}": emulator.outside,
-                f"runs{of}": " + ".join(str(len(runs)) for runs in record.surrogate.ensembles),
-                f"times{of}": len(emulator.times),
-                f"grid{of}": " × ".join(map(str, emulator.runs.shape[2:])),
-                f"EOFs{of}": len(emulator.stack.patterns),
+                f"outside{suffix}": emulator.outside,
+                f"runs{suffix}": " + ".join(str(len(runs)) for runs in record.surrogate.ensembles),
+                f"times{suffix}": len(emulator.times),
+                f"grid{suffix}": " × ".join(map(str, emulator.runs.shape[2:])),
+                f"EOFs{suffix}": len(emulator.stack.patterns),
             }
         return settings | super().settings()
 
@@ -87,40 +94,48 @@ class DeformationReporting(SimulatorReporting[DeformationData]):
         yield caption, plot_calibration(self.data, self.parameters, fit, None)
 
     def findings(self, fit: xr.DataTree) -> list[Finding]:
-        data, findings = self.data, list[Finding]()
+        data = self.data
+        findings: list[Finding] = []
         for record, states in zip(data.records, self.histories(fit), strict=True):
             noise_sd = float(np.mean([state.noise_sd for state in states]))
-            findings += _edge(record, mean_warp(states), noise_sd)
-            if record in data.leaders:
-                findings += _folding(data, record, mean_warp(states))
-        findings += _confounding(self.parameters, self.parameters.posterior(fit))
-        return findings + [_TEMPERED] * (data.options.form == "paper") + super().findings(fit)
+            findings += _edge_findings(record, mean_warp(states), noise_sd)
+            if record in data.first_records:
+                findings += _folding_findings(data, record, mean_warp(states))
+        findings += _confounding_findings(self.parameters, self.parameters.posterior(fit))
+        if data.options.form == "paper":
+            findings.append(_TEMPERED)
+        return findings + super().findings(fit)
 
 
-def _folding(
+def _folding_findings(
     data: DeformationData, record: WarpedRecord, coefficients: np.ndarray
 ) -> Iterator[Finding]:
-    spline, paper = record.scene.spline, data.options.form == "paper"
+    spline = record.scene.spline
     if folded := sum(spline.folded_share(warp, resolution=48) > 0 for warp in coefficients):
-        remedy = "Raise penalty" if paper else "Lower bend_scale and strain_scale"
-        of = f" of {record.key.event}" if record.key.event else ""
+        remedy = (
+            "Raise penalty" if data.options.form == "paper" else "Lower bend_scale and strain_scale"
+        )
+        suffix = f" of {record.key.event}" if record.key.event else ""
         summary = (
-            f"The warp{of} folds over itself at {folded} of {len(coefficients)} times, so it shows "
-            "some features twice or mirrored."
+            f"The warp{suffix} folds over itself at {folded} of {len(coefficients)} times, so it "
+            "shows some features twice or mirrored."
         )
         yield Finding("caution", summary, f"{remedy}, or use fewer landmarks.")
 
 
-def _edge(record: WarpedRecord, coefficients: np.ndarray, noise_sd: float) -> Iterator[Finding]:
-    """A jump between the grid's edge and the outside value keeps the warp from crossing it."""
-    emulator, at = record.emulator, record.reading
+def _edge_findings(
+    record: WarpedRecord, coefficients: np.ndarray, noise_sd: float
+) -> Iterator[Finding]:
+    """Flag a jump from the grid's edge to the outside value, which the warp cannot cross."""
+    emulator, reading = record.emulator, record.reading
     if emulator.outside == "edge":
         return
-    mapped = at.points + np.einsum("mn,nma->na", at.basis, coefficients[at.steps])
+    mapped = reading.points + np.einsum("mn,nma->na", reading.basis, coefficients[reading.steps])
     margin = emulator.unit_grid.cell
     at_edge = ((mapped < margin) | (mapped > 1 - margin)).any(axis=1)
-    inner = emulator.sample(emulator.runs.mean(axis=0), mapped.clip(0, 1), at.steps)
-    jump, noise = np.abs(inner - emulator.beyond), np.sqrt(record.noise_variance(noise_sd))
+    inner = emulator.sample(emulator.runs.mean(axis=0), mapped.clip(0, 1), reading.steps)
+    jump = np.abs(inner - emulator.outside_value)
+    noise = np.sqrt(record.noise_variance(noise_sd))
     # The jump itself may have inflated the noise.
     share = np.mean(at_edge & (jump > np.minimum(3 * noise, 2 * record.values.std())))
     if share >= 0.01:
@@ -131,8 +146,8 @@ def _edge(record: WarpedRecord, coefficients: np.ndarray, noise_sd: float) -> It
         yield Finding("caution", summary, "Pass outside='edge', or simulate a larger area.")
 
 
-def _confounding(parameters: Parameters, posterior: xr.Dataset) -> Iterator[Finding]:
-    """Inputs whose draws the warp's draws all but determine."""
+def _confounding_findings(parameters: Parameters, posterior: xr.Dataset) -> Iterator[Finding]:
+    """Flag inputs that are confounded with the warp: R² > 0.9 in a regression of the draws."""
     if WARP not in parameters.model.named_vars:
         return
     count = posterior.sizes["chain"] * posterior.sizes["draw"]

@@ -22,7 +22,7 @@ _NOISE = 2.0  # keV
 
 @dataclass(frozen=True)
 class Storm:
-    """What `simulated_storm` returns.
+    """The simulated data and their truth, as `simulated_storm` returns them.
 
     Attributes
     ----------
@@ -52,7 +52,7 @@ def simulated_storm(
     stretch: tuple[float, float] = (1.15, 0.9),
     seed: int = 0,
 ) -> Storm:
-    """An arc of energy about the pole, to try `deformation_model` on.
+    """Simulate an arc of energy about the pole, to try `deformation_model` on.
 
     The input ``alpha`` sets the energy, ``beta`` the arc's length and width, and ``R`` how sharply
     the storm peaks in time and how strong its hot spot is.
@@ -105,18 +105,19 @@ def simulated_storm(
     truth = dict(zip(_RANGES, rng.uniform(inputs.min(), inputs.max()).tolist(), strict=True))
 
     angle = np.radians(rotation)
-    turn = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
+    rotation_matrix = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
     time, y, x = (axis.values for axis in xr.broadcast(grid["time"], grid["y"], grid["x"]))
-    read = [
+    interpolators = [
         RegularGridInterpolator((grid["x"], grid["y"]), layer.T, bounds_error=False, fill_value=0)
         for layer in _energy(grid, *truth.values()).values
     ]
-    field = grid.copy(data=[at(np.stack([x[0], y[0]], -1) @ turn / stretch) for at in read])
+    warped_nodes = np.stack([x[0], y[0]], -1) @ rotation_matrix / stretch
+    field = grid.copy(data=[interpolate(warped_nodes) for interpolate in interpolators])
     tables = []
-    for at, moment in zip(read, time[:, 0, 0], strict=True):
+    for interpolate, moment in zip(interpolators, time[:, 0, 0], strict=True):
         count = round(points * rng.uniform(0.9, 1.1))
         places = rng.uniform(-1, 1, (count, 2)) * 0.9 * _HALF_HEIGHT
-        values = at(places @ turn / stretch) + rng.normal(0, _NOISE, count)
+        values = interpolate(places @ rotation_matrix / stretch) + rng.normal(0, _NOISE, count)
         columns = {"time": moment, "x": places[:, 0], "y": places[:, 1], "value": values}
         tables.append(pd.DataFrame(columns))
     return Storm(ensemble(inputs, outputs), pd.concat(tables, ignore_index=True), truth, field)
@@ -129,7 +130,7 @@ def _energy(grid: xr.DataArray, alpha: float, beta: float, r: float) -> xr.DataA
 
 
 def energy_at(x: np.ndarray, y: np.ndarray, phase: np.ndarray, *inputs: float) -> np.ndarray:
-    """The storm's formula. ``phase`` runs from 0 to 1."""
+    """Evaluate the storm's energy. ``phase`` runs from 0 to 1."""
     alpha, beta, r = np.array(inputs) / list(_RANGES.values())
     radius, bearing = np.hypot(x, y), np.arctan2(x, -y)  # 0 at midnight, toward −y
     oval = np.exp(-0.5 * ((radius - 16 - 2 * phase) / (3.2 + 1.2 * beta)) ** 2)

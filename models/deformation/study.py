@@ -32,7 +32,8 @@ def build(tables: Tables, priors: list[Layer], executor: Executor) -> Deformatio
     fidelities = tables.runs if isinstance(tables.runs, list) else [tables.runs]
     runs = shared.read_runs(fidelities, priors, ["beta0", "beta1", *NAMES, *WARP_SCALES])
     observed = shared.read_observed(tables.observed, runs[-1])
-    simulator = emulate(runs, **own) if (own := tables.emulator.given()) or runs[1:] else runs[0]
+    emulator_options = tables.emulator.given()
+    simulator = emulate(runs, **emulator_options) if emulator_options or runs[1:] else runs[0]
     options = tables.options.given()
     return deformation_model(simulator, observed, **options, priors=priors, executor=executor)
 

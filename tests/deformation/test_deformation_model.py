@@ -26,7 +26,7 @@ def quick_fit(model):
 
 
 def log_likelihood(model, draw):
-    """The observed variable's log-density, through the PyMC graph."""
+    """Evaluate the observed variable's log-density, through the PyMC graph."""
     density = pm.logp(model["observed"], observed_values(model))
     given = {rv: draw[rv.name] for rv in model.free_RVs}
     return float(density.eval(given, mode=INTERPRETED, on_unused_input="ignore"))
@@ -135,7 +135,7 @@ def test_the_observations_normal_matches_a_dense_one(emulator, draw, time_in_eof
     table = table.sort_values("time", kind="stable")
 
     def warped(values):
-        """A field of the emulator at the warped places, by xarray's interpolation."""
+        """Interpolate a field of the emulator at the warped places, with xarray."""
         frame, steps = record.emulator.frame, record.reading.steps
         unit = frame.to_unit(table[["x", "y"]].to_numpy())
         moves = np.einsum("nm,nma->na", record.scene.spline.basis(unit), state.coefficients[steps])
@@ -151,17 +151,15 @@ def test_the_observations_normal_matches_a_dense_one(emulator, draw, time_in_eof
     for pattern, modes, variance in zip(
         level.patterns, level.loadings.modes, state.variance, strict=True
     ):
-        root = (
+        factor = (
             warped(pattern)[:, None] * modes[record.reading.steps % len(modes)] * np.sqrt(variance)
         )
-        covariance = covariance + root @ root.T
+        covariance = covariance + factor @ factor.T
     covariance = 1.2**2 * covariance + np.diag(table["sd"] ** 2 + 0.1**2 / table["weight"])
     residual = table["value"].to_numpy() - 0.3 - 1.2 * mean
-    dense, normal, some = (
-        DenseNormal(residual, covariance),
-        internals(model).observations.normal(draw),
-        np.arange(3, 120, 7),
-    )
+    dense = DenseNormal(residual, covariance)
+    normal = internals(model).observations.normal(draw)
+    some = np.arange(3, 120, 7)
 
     np.testing.assert_allclose(normal.score(), dense.score(), atol=1e-6)
     np.testing.assert_allclose(normal.precision_diagonal(), dense.precision_diagonal(), rtol=1e-8)
@@ -212,10 +210,14 @@ def test_the_papers_form_is_exp_of_minus_g(paper, emulator):
         field = emulator.predict(theta)["mean"][0]
         warps = data.run_warps((0.0, 1.0)).predict(np.array([theta]))[0].reshape(3, 4, 2)
         errors = []
-        for layer, warp, (_, own) in zip(field, warps, STORM.observed.groupby("time"), strict=True):
-            mapped = data.spline.warp(warp, data.emulator.frame.to_unit(own[["x", "y"]].to_numpy()))
+        for layer, warp, (_, rows) in zip(
+            field, warps, STORM.observed.groupby("time"), strict=True
+        ):
+            mapped = data.spline.warp(
+                warp, data.emulator.frame.to_unit(rows[["x", "y"]].to_numpy())
+            )
             x, y = data.emulator.frame.from_unit(mapped).T
-            errors += list(own["value"] - layer.interp(x=("n", x), y=("n", y)).fillna(0).values)
+            errors += list(rows["value"] - layer.interp(x=("n", x), y=("n", y)).fillna(0).values)
         low, high = surrogate_of(emulator).bounds
         point = dict(zip(paper.value_vars, np.log((theta - low) / (high - theta)), strict=True))
         g = np.mean(np.square(errors)) / tau**2 + bending_energy(warps).mean()
@@ -294,7 +296,7 @@ def test_gridded_observations_with_gaps_and_a_time_without_any(emulator, draw):
 
 
 def bump_runs(background=0.0):
-    """Maps without time on uneven axes, whose inputs are a bump's height and its position."""
+    """Make maps without time on uneven axes, whose inputs are a bump's height and position."""
     rng = np.random.default_rng(0)
     x, y = 30 * np.linspace(0, 1, 30) ** 1.2, np.arange(20.0)
 

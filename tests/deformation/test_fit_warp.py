@@ -66,7 +66,7 @@ def test_finds_a_move_larger_than_the_feature(name):
 
 @settings(max_examples=6)
 @given(st.floats(-5, 35), st.floats(-5, 25), st.floats(-60, 60), st.floats(0.75, 1.3))
-def test_finds_any_move_turn_and_stretch(east, north, degrees, stretch):
+def test_finds_any_shift_rotation_and_stretch(east, north, degrees, stretch):
     c, s = np.cos(np.radians(degrees)), np.sin(np.radians(degrees))
     observed = field(
         lambda x, y: PAIR((c * x + s * y) / stretch, c * y - s * x), START + np.array([east, north])
@@ -94,9 +94,9 @@ def test_a_lower_penalty_bends_more_and_fits_closer(warp):
         warp,
         tc.fit_warp(SIMULATED, OBSERVED, penalty=1e-4),
     )
-    affine, default, supple = (float((each.apply(SIMULATED) - OBSERVED).std()) for each in warps)
-    assert supple < default < affine
-    assert supple < affine / 3
+    affine, default, flexible = (float((each.apply(SIMULATED) - OBSERVED).std()) for each in warps)
+    assert flexible < default < affine
+    assert flexible < affine / 3
     assert 0 == warps[0].bending_energy < warps[1].bending_energy < warps[2].bending_energy
 
 
@@ -107,7 +107,7 @@ def test_a_textured_field_on_a_high_background():
     assert warp.apply(texture[20:70, 20:80]).min() > 270
 
 
-def test_a_chance_likeness_far_away_does_not_win():
+def test_a_spurious_match_far_away_does_not_win():
     """The downpour holds most of the variance, and only the far corner has one like it."""
     band = lambda x, y: np.exp(-((x - y / 3) ** 2) / 10) * (abs(y) < 22)  # noqa: E731
     downpour = lambda x, y: 14 * np.exp(-(x**2 + y**2) / 2)  # noqa: E731

@@ -24,13 +24,15 @@ def example(seed, count, size=0.02):
 def test_matches_scipys_thin_plate_spline(seed, count):
     spline, moves, points = example(seed, count)
     expected = points + RBFInterpolator(spline.landmarks, moves)(points)
-    np.testing.assert_allclose(spline.warp(spline.through(moves), points), expected, atol=1e-10)
+    np.testing.assert_allclose(
+        spline.warp(spline.interpolating(moves), points), expected, atol=1e-10
+    )
 
 
 @given(seeds, counts)
 def test_unwarp_undoes_warp(seed, count):
     spline, moves, points = example(seed, count)
-    coefficients = spline.through(moves)
+    coefficients = spline.interpolating(moves)
     back = spline.unwarp(coefficients, spline.warp(coefficients, points))
     np.testing.assert_allclose(back, points, atol=1e-8)
 
@@ -38,7 +40,7 @@ def test_unwarp_undoes_warp(seed, count):
 @given(seeds, counts)
 def test_jacobian_matches_finite_differences(seed, count):
     spline, moves, points = example(seed, count)
-    coefficients, points = spline.through(moves), np.vstack([points, spline.landmarks])
+    coefficients, points = spline.interpolating(moves), np.vstack([points, spline.landmarks])
     columns = [
         (spline.warp(coefficients, points + step) - spline.warp(coefficients, points - step)) / 2e-6
         for step in 1e-6 * np.eye(2)
@@ -52,12 +54,12 @@ def test_jacobian_matches_finite_differences(seed, count):
 def test_affine_warps_do_not_bend(seed, count):
     spline, moves, _ = example(seed, count, size=1.0)
     affine = spline.landmarks @ moves[:2] + moves[2]
-    assert bending_energy(spline.through(affine)) < 1e-18
+    assert bending_energy(spline.interpolating(affine)) < 1e-18
 
 
 def test_bending_energy_is_the_integral_of_squared_curvature():
     spline, moves, _ = example(0, 6)
-    coefficients = spline.through(moves)
+    coefficients = spline.interpolating(moves)
     axis = 0.5 + 0.3 * np.sinh(np.linspace(-6, 6, 600))  # fine at the landmarks, and far-reaching
     points = lattice(axis, axis)
     curvature = [
@@ -78,16 +80,16 @@ def test_bending_energy_is_16_pi_times_the_papers_algebraic_form():
     corner = np.linalg.inv(np.block([[radial, affine], [affine.T, np.zeros((3, 3))]]))[:6, :6]
     warped = spline.landmarks + moves
     algebraic = np.trace(warped.T @ corner @ radial @ corner @ warped)
-    assert bending_energy(spline.through(moves)) == pytest.approx(16 * np.pi * algebraic)
+    assert bending_energy(spline.interpolating(moves)) == pytest.approx(16 * np.pi * algebraic)
 
 
 def test_finds_a_fold_smaller_than_the_lattice():
     close = [[0.5, 0.5], [0.5003, 0.5], [0.5, 0.5004], [0.4997, 0.4997], [0.5006, 0.5003]]
     spline = ThinPlate(np.array([[0, 0], [1, 0], [0, 1], *close]))
     moves = np.zeros((8, 2))
-    assert spline.folded_share(spline.through(moves)) == 0
+    assert spline.folded_share(spline.interpolating(moves)) == 0
     moves[3, 0], moves[4, 0] = 0.0003, -0.0003  # two landmarks change places
-    assert 0 < spline.folded_share(spline.through(moves)) < 0.01
+    assert 0 < spline.folded_share(spline.interpolating(moves)) < 0.01
 
 
 def test_objective_gradient_matches_finite_differences():
@@ -99,7 +101,7 @@ def test_objective_gradient_matches_finite_differences():
     objective = Objective(
         Alignment(field, samples, spline), points[:, 0] > 0.1, Settings(0.3, None, None)
     )
-    at = objective.first_guess(spline.through(moves))
+    at = objective.initial_parameters(spline.interpolating(moves))
     slopes = [
         (objective.at(at + step).cost - objective.at(at - step).cost) / 2e-7
         for step in 1e-7 * np.eye(len(at))

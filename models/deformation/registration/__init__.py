@@ -1,1 +1,1 @@
-"""Finding the warp that lays one field over another."""
+"""Image registration: finding the warp that aligns one field with another."""

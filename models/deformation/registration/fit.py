@@ -11,8 +11,8 @@ from threadpoolctl import threadpool_limits
 
 from ...core.messages import require_choice, warn
 from . import inputs
+from .cross_validation import SelectedWarp, choose_penalty, select_warp
 from .descent import Settings
-from .evidence import Verdict, choose_penalty, supported_warp
 from .search import WarpSearch
 from .spline import check_landmarks
 from .warp import Registration, Warp
@@ -92,36 +92,40 @@ def fit_warp(
     settings = _settings(penalty, beta0, beta1)
     outside = inputs.check_outside(outside)
     require_choice("shrink", shrink, (True, False))
-    given = inputs.as_field(simulated, "simulated")
-    plane = inputs.Plane.of(given)
-    grid = inputs.to_grid(given, plane, "simulated")
+    field = inputs.as_field(simulated, "simulated")
+    plane = inputs.Plane.of(field)
+    grid = inputs.to_grid(field, plane, "simulated")
     inputs.check_has_features(grid.values, "simulated")
-    if isinstance(observed, xr.Dataset):  # β₁ takes up a projection
+    if isinstance(observed, xr.Dataset):  # β₁ absorbs the projection onto a look vector
         observed = observed.drop_vars("look", errors="ignore")
-    table = inputs.read_observed(observed, given, plane)
+    table = inputs.read_observed(observed, field, plane)
     samples = inputs.to_samples(table)
     inputs.check_observed(samples, grid, plane)
-    spline = check_landmarks(landmarks, given, plane, grid.frame)
+    spline = check_landmarks(landmarks, field, plane, grid.frame)
 
     grid, samples = grid.in_frame(grid.frame), samples.in_frame(grid.frame)
-    with threadpool_limits(1):  # the products are too slim to gain from BLAS's threads
+    with threadpool_limits(1):  # the products are too narrow to gain from BLAS's threads
         search = WarpSearch(grid, samples, spline)
         scores = None
         if penalty == "cv":
             chosen, scores = choose_penalty(search, settings)
             settings = replace(settings, penalty=chosen)
-        solution, support, damping = (
-            supported_warp(search, settings)
-            if shrink
-            else Verdict(search.best(settings), "untested")
-        )
+        if shrink:
+            selected = select_warp(search, settings)
+        else:
+            selected = SelectedWarp(search.best(settings), "untested")
 
-    own = Registration(given.copy(), plane, table, search.spline, solution.coefficients, outside)
-    warp = Warp(own, solution.beta0, solution.beta1, settings.penalty, scores, support, damping)
+    solution, support, damping = selected
+    registration = Registration(
+        field.copy(), plane, table, search.spline, solution.coefficients, outside
+    )
+    warp = Warp(
+        registration, solution.beta0, solution.beta1, settings.penalty, scores, support, damping
+    )
     if warp.folded:
         warn(
-            f"The warp folds over itself on {100 * own.folded_share:.2g}% of the grid, so it "
-            "shows some features twice or mirrored. Raise penalty, or use fewer landmarks."
+            f"The warp folds over itself on {100 * registration.folded_share:.2g}% of the grid, "
+            "so it shows some features twice or mirrored. Raise penalty, or use fewer landmarks."
         )
     _warn_of_weak_match(support == "none", solution.correlation * settings.sign)
     return warp

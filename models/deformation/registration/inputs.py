@@ -40,8 +40,8 @@ class Plane:
             return like
 
         def find(names: Collection[str], axis: str) -> str | None:
-            found = (d for d in dims if d.lower() in names or field[d].attrs.get("axis") == axis)
-            return next(found, None)
+            matches = (d for d in dims if d.lower() in names or field[d].attrs.get("axis") == axis)
+            return next(matches, None)
 
         x, y = find(EASTWARD, "X"), find(NORTHWARD, "Y")
         rest = [dim for dim in dims if dim not in (x, y)]
@@ -49,11 +49,12 @@ class Plane:
         x = x or rest.pop()
         return cls(x, y or rest.pop())
 
-    def among(self, names: Collection[Hashable]) -> tuple[Hashable, Hashable] | None:
-        """Which of a table's column names are x and y, if that is clear."""
+    def columns_in(self, names: Collection[Hashable]) -> tuple[Hashable, Hashable] | None:
+        """Return the names of a table's x and y columns, or None if they are ambiguous."""
         if self.x in names and self.y in names:
             return self.x, self.y
-        x, y = ([n for n in names if str(n).lower() in known] for known in (EASTWARD, NORTHWARD))
+        x = [name for name in names if str(name).lower() in EASTWARD]
+        y = [name for name in names if str(name).lower() in NORTHWARD]
         return (x[0], y[0]) if len(x) == len(y) == 1 else None
 
 
@@ -81,7 +82,7 @@ class Samples:
 
 
 def as_field(field: object, name: str, *, stacked: bool = False) -> xr.DataArray:
-    """A DataArray of floats with two dimensions, or more if it may be `stacked`."""
+    """Return a DataArray of floats with two dimensions, or more if it may be `stacked`."""
     is_bare = not isinstance(field, xr.DataArray | xr.Dataset)
     array = as_array(np.ma.asarray(field) if is_bare else field, name)
     if is_bare and array.ndim > 1:
@@ -100,19 +101,17 @@ def as_field(field: object, name: str, *, stacked: bool = False) -> xr.DataArray
     return array
 
 
-def rejoined(field: xr.DataArray, plane: Plane) -> xr.DataArray:
-    """The field with longitudes that run on across 0° or 180°, where that lies within it."""
+def unwrap_longitudes(field: xr.DataArray, plane: Plane) -> xr.DataArray:
+    """Make the field's longitudes continuous, if it straddles 0° or 180°."""
     x = field[plane.x]
-    return (
-        field.assign_coords({plane.x: x.copy(data=unbroken(x.values))})
-        if is_longitude(x)
-        else field
-    )
+    if not is_longitude(x):
+        return field
+    return field.assign_coords({plane.x: x.copy(data=unbroken(x.values))})
 
 
 def ascending(field: xr.DataArray, plane: Plane, name: str) -> xr.DataArray:
-    """The field with dimensions (..., y, x), and float coordinates that increase."""
-    field = rejoined(field, plane)
+    """Return the field with dimensions (..., y, x), and float coordinates that increase."""
+    field = unwrap_longitudes(field, plane)
     for dim in (plane.x, plane.y):
         axis = as_array(field[dim], f"{name}'s coordinate {dim!r}").values
         if len(axis) < 2:
@@ -127,7 +126,7 @@ def ascending(field: xr.DataArray, plane: Plane, name: str) -> xr.DataArray:
 
 
 def to_grid(field: xr.DataArray, plane: Plane, name: str) -> Grid:
-    """The grid of a two-dimensional field."""
+    """Convert a two-dimensional field to a `Grid` with ascending axes."""
     field = ascending(field, plane, name)
     return Grid(field[plane.x].values, field[plane.y].values, field.values)
 
@@ -135,9 +134,9 @@ def to_grid(field: xr.DataArray, plane: Plane, name: str) -> Grid:
 def read_points(
     points: object, field: xr.DataArray, plane: Plane, name: str, time: str | None = None
 ) -> xr.Dataset:
-    """Places along `point`, in the terms of `field`: finite `x` (point, axis), and any `time`."""
-    points, field = _renamed(points, plane, time), rejoined(field, plane)
-    return _packed(as_places(points, name, field, (plane.x, plane.y)), plane, time, name)
+    """Read points in the coordinates of `field`, as a finite `x` (point, axis) and any `time`."""
+    points, field = _rename_columns(points, plane, time), unwrap_longitudes(field, plane)
+    return _pack_positions(as_places(points, name, field, (plane.x, plane.y)), plane, time, name)
 
 
 def read_observed(
@@ -148,27 +147,28 @@ def read_observed(
     covariance: object = None,
     units: str | None = None,
 ) -> xr.Dataset:
-    """Observations of `field` without their gaps: `value`, `weight`, `x`; perhaps `sd`, `time`."""
+    """Read observations of `field`, without gaps: `value`, `weight`, `x`; perhaps `sd`, `time`."""
     is_table = isinstance(observed, dict | pd.DataFrame) or np.ndim(_value_of(observed)) < 2
     if isinstance(observed, xr.DataArray | xr.Dataset) and not is_table:
-        observed = _with_dimensions_of(observed, field, plane, time)
+        observed = _rename_dimensions(observed, field, plane, time)
     elif "value" in getattr(observed, "columns", ["value"]):
-        observed = _renamed(observed, plane, time)
+        observed = _rename_columns(observed, plane, time)
     if isinstance(observed, xr.Dataset) and {"value", "weight"} <= set(observed):
         observed = observed.assign(value=observed["value"].where(observed["weight"] != 0))
     axes = plane.x, plane.y
-    rows = observed_on(rejoined(field, plane), axes, observed, None, covariance, units)
+    rows = observed_on(unwrap_longitudes(field, plane), axes, observed, None, covariance, units)
     if time is None and "time" in rows.variables and len(np.unique(rows["time"])) > 1:
         raise ValueError("observed holds several times, but the simulation only one. Select it.")
     check_has_features(rows["value"].values, "observed")
 
-    table = _packed(rows, plane, time, "observed")
+    table = _pack_positions(rows, plane, time, "observed")
     table["weight"] = "point", np.ones(rows.sizes["point"])
     table = table.assign({k: ("point", rows[k].values) for k in _MEASURED if k in rows})
-    table["value"].attrs = {"units": own} if (own := units_of(rows["value"])) else {}
+    value_units = units_of(rows["value"])
+    table["value"].attrs = {"units": value_units} if value_units else {}
     if (matrix := covariance_of(rows)) is not None:
         table = with_covariance(table, matrix)
-    # Sorted, so that a map's layout has no say in which points a search samples.
+    # Sorted, so that a map's layout does not affect which points a search samples.
     return table if is_table else table.isel(point=np.lexsort(table["x"].values.T))
 
 
@@ -178,12 +178,15 @@ def _value_of(observed: Any) -> Any:
     return observed["value"] if "value" in observed else as_array(observed, "observed")
 
 
-def _with_dimensions_of(
+def _rename_dimensions(
     maps: xr.DataArray | xr.Dataset, field: xr.DataArray, plane: Plane, time: str | None
 ) -> xr.DataArray | xr.Dataset:
-    """Call the maps' dimensions as the field does. Bare ones of another size count cells."""
-    own = Plane.of(_value_of(maps), like=plane)
-    names: dict[Hashable, str] = {own.x: plane.x, own.y: plane.y}
+    """Give the maps' dimensions the field's names.
+
+    A dimension without coordinates, whose size is not the field's, is labelled by cell number.
+    """
+    map_plane = Plane.of(_value_of(maps), like=plane)
+    names: dict[Hashable, str] = {map_plane.x: plane.x, map_plane.y: plane.y}
     others = [dim for dim in _value_of(maps).dims if dim not in (*names, time)]
     if time and time not in maps.coords and len(others) == 1:
         names[others.pop()] = time
@@ -193,12 +196,12 @@ def _with_dimensions_of(
             "time or level."
         )
     maps = maps.rename({old: new for old, new in names.items() if old != new})
-    unlike = [dim for dim in (plane.x, plane.y) if maps.sizes[dim] != field.sizes[dim]]
-    return maps.assign_coords({dim: maps[dim] for dim in unlike})
+    resized = [dim for dim in (plane.x, plane.y) if maps.sizes[dim] != field.sizes[dim]]
+    return maps.assign_coords({dim: maps[dim] for dim in resized})
 
 
-def _renamed(table: object, plane: Plane, time: str | None) -> object:
-    """A table with its columns of place and time called as the field calls them."""
+def _rename_columns(table: object, plane: Plane, time: str | None) -> object:
+    """Give a table's columns of position and time the field's names."""
     if not isinstance(table, dict | pd.DataFrame | xr.Dataset | xr.DataArray):
         return table
     table = table if isinstance(table, xr.DataArray) else as_table(table, "The table")
@@ -206,12 +209,12 @@ def _renamed(table: object, plane: Plane, time: str | None) -> object:
     pairs: list[tuple[Hashable, str]] = []
     if time and time not in names and "time" in names:
         pairs.append(("time", time))
-    if "axis" not in table.dims and (found := plane.among(names)):
-        pairs += zip(found, (plane.x, plane.y), strict=True)
+    if "axis" not in table.dims and (columns := plane.columns_in(names)):
+        pairs += zip(columns, (plane.x, plane.y), strict=True)
     return table.rename({old: new for old, new in pairs if old != new})
 
 
-def _packed(rows: xr.Dataset, plane: Plane, time: str | None, name: str) -> xr.Dataset:
+def _pack_positions(rows: xr.Dataset, plane: Plane, time: str | None, name: str) -> xr.Dataset:
     wanted = [plane.x, plane.y, *filter(None, [time])]
     if lacking := [key for key in wanted if key not in rows.coords]:
         raise ValueError(f"{name} lacks {lacking}. Give a table with the columns {wanted}.")
@@ -253,18 +256,18 @@ def check_observed(samples: Samples, grid: Grid, plane: Plane) -> None:
 
 
 def check_has_features(values: np.ndarray, name: str) -> None:
-    known = values[~np.isnan(values)]
-    if not len(known):
+    present = values[~np.isnan(values)]
+    if not len(present):
         raise ValueError(f"{name} has no values: all are missing. Check its mask.")
-    if np.ptp(known) == 0:
-        kind = "all zero" if known[0] == 0 else f"constant ({known[0]:g} everywhere)"
+    if np.ptp(present) == 0:
+        kind = "all zero" if present[0] == 0 else f"constant ({present[0]:g} everywhere)"
         raise ValueError(
             f"{name} is {kind}, so it has no feature to align. Check the variable and the time."
         )
 
 
 def is_number(value: object) -> TypeGuard[float]:
-    """Whether `value` is a finite real number, and not a flag."""
+    """Return whether `value` is a finite real number, and not a bool."""
     return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
 
 

@@ -18,7 +18,7 @@ _TITLES = ("Simulated", "Warped", "Observed", "Deformed grid", "Discrepancy")
 
 
 class Row(NamedTuple):
-    """What is drawn of one time."""
+    """The maps, observations and warp of one time."""
 
     simulated: np.ndarray  # (y, x)
     warped: np.ndarray
@@ -29,7 +29,7 @@ class Row(NamedTuple):
 
 
 class Block(NamedTuple):
-    """Rows on one colour scale. The ascending `field` (..., y, x) lends its axes and labels."""
+    """Rows on one colour scale. The ascending `field` (..., y, x) gives their axes and labels."""
 
     rows: list[Row]
     field: xr.DataArray
@@ -57,37 +57,41 @@ def plot_blocks(blocks: list[Block]) -> Figure:
 
 
 def _draw(figure: FigureBase, block: Block) -> None:
-    (rows, field, spline, heading), aspect = block, block.aspect
+    rows, field, spline, heading = block
     y, x = (field[dim] for dim in field.dims[-2:])
     frame = Frame.around(x.values, y.values)
     if heading:
         figure.suptitle(heading, fontweight="bold")
     axes = figure.subplots(len(rows), block.columns, sharex=True, sharey=True, squeeze=False)
     norm = _colour_scale([np.append(row.observed["value"], row.warped) for row in rows])
-    own_norm = _colour_scale([row.simulated.ravel() for row in rows])
+    simulated_norm = _colour_scale([row.simulated.ravel() for row in rows])
     # One scale serves all three maps, unless the simulation is in other units.
-    separate = not 0.2 < np.ptp([own_norm.vmin, own_norm.vmax]) / np.ptp([norm.vmin, norm.vmax]) < 5
+    ratio = np.ptp([simulated_norm.vmin, simulated_norm.vmax]) / np.ptp([norm.vmin, norm.vmax])
+    separate = not 0.2 < ratio < 5
+    if not separate:
+        simulated_norm = norm
     for row, (first, second, third, fourth, *_) in zip(rows, axes, strict=True):
-        own = _map(first, Grid(x.values, y.values, row.simulated), own_norm if separate else norm)
-        shared = _map(second, Grid(x.values, y.values, row.warped), norm)
-        _observations(third, row.observed["x"].values, row.observed["value"].values, norm)
-        _deformed_grid(fourth, spline, row.coefficients, frame)
+        simulated_image = _draw_map(first, Grid(x.values, y.values, row.simulated), simulated_norm)
+        warped_image = _draw_map(second, Grid(x.values, y.values, row.warped), norm)
+        _draw_observations(third, row.observed["x"].values, row.observed["value"].values, norm)
+        _draw_deformed_grid(fourth, spline, row.coefficients, frame)
         first.set_ylabel("\n".join(filter(None, [row.label, with_units(y.name, _units(y))])))
     for panel in axes.flat:
         panel.set(xlim=x.values[[0, -1]], ylim=y.values[[0, -1]])
-        panel.set_box_aspect(aspect)
+        panel.set_box_aspect(block.aspect)
     for top, bottom, title in zip(axes[0], axes[-1], _TITLES, strict=False):
         top.set_title(title)
         bottom.set_xlabel(with_units(x.name, _units(x)))
     shrink = min(1, 1.6 / len(rows)) * 0.85
     colour_bar = partial(figure.colorbar, shrink=shrink, extend="max", pad=0.02)
     units = _units(rows[0].observed["value"]) or (None if separate else _units(field))
-    colour_bar(shared, ax=axes[:, 2], label=with_units(field.name or "value", units))
+    colour_bar(warped_image, ax=axes[:, 2], label=with_units(field.name or "value", units))
     if separate:
-        colour_bar(own, ax=axes[:, 0], label=literal(_units(field) or ""))
-    if left := [row.discrepancy for row in rows if row.discrepancy is not None]:
-        style = {"norm": CenteredNorm(halfrange=np.nanmax(np.abs(left)) or 1), "cmap": "RdBu_r"}
-        for panel, values in zip(axes[:, 4], left, strict=True):
+        colour_bar(simulated_image, ax=axes[:, 0], label=literal(_units(field) or ""))
+    if discrepancies := [row.discrepancy for row in rows if row.discrepancy is not None]:
+        largest = np.nanmax(np.abs(discrepancies)) or 1
+        style = {"norm": CenteredNorm(halfrange=largest), "cmap": "RdBu_r"}
+        for panel, values in zip(axes[:, 4], discrepancies, strict=True):
             image = panel.pcolormesh(x.values, y.values, values, rasterized=True, **style)
         colour_bar(image, ax=axes[:, 4], extend="neither", label=literal(units or ""))
 
@@ -97,7 +101,7 @@ def _units(array: xr.DataArray) -> str | None:
 
 
 def _colour_scale(parts: list[np.ndarray]) -> Normalize:
-    """Linear, or a square root for fields such as rain, whose few peaks would hide the rest."""
+    """Return a linear scale, or a square-root one if a few peaks, as of rain, hide the rest."""
     values = np.concatenate([part[np.isfinite(part)] for part in parts])
     low, usual, high = np.quantile(values, [0.001, 0.95, 0.9995])
     if high <= low:
@@ -105,36 +109,38 @@ def _colour_scale(parts: list[np.ndarray]) -> Normalize:
     return PowerNorm(0.5, low, high) if usual - low < 0.2 * (high - low) else Normalize(low, high)
 
 
-def _map(axes: Axes, grid: Grid, norm: Normalize) -> QuadMesh:
+def _draw_map(axes: Axes, grid: Grid, norm: Normalize) -> QuadMesh:
     return axes.pcolormesh(grid.x, grid.y, grid.values, norm=norm, cmap="YlGnBu", rasterized=True)
 
 
-def _observations(axes: Axes, points: np.ndarray, values: np.ndarray, norm: Normalize) -> None:
+def _draw_observations(axes: Axes, points: np.ndarray, values: np.ndarray, norm: Normalize) -> None:
     (x, column), (y, row) = (np.unique(axis, return_inverse=True) for axis in points.T)
     axes.set_facecolor("0.8")  # where nothing was observed
     if len(values) >= 4 * max(len(x), len(y)):  # rows and columns repeat, as on a grid
         image = np.full((len(y), len(x)), np.nan)
         image[row, column] = values
-        _map(axes, Grid(x, y, image), norm)
+        _draw_map(axes, Grid(x, y, image), norm)
     else:
         size = np.clip(9000 / max(len(values), 1), 1, 40)
         x, y = points.T
         axes.scatter(x, y, size, values, norm=norm, cmap="YlGnBu", lw=0, rasterized=True)
 
 
-def _deformed_grid(axes: Axes, spline: ThinPlate, coefficients: np.ndarray, frame: Frame) -> None:
-    """The simulation's grid where the warp puts it: contours of W, which exist even if it folds."""
+def _draw_deformed_grid(
+    axes: Axes, spline: ThinPlate, coefficients: np.ndarray, frame: Frame
+) -> None:
+    """Draw the warped grid as contours of W, which exist even where it folds."""
     axis = np.linspace(0, 1, 90)
     nodes = lattice(axis, axis)
     x, y = frame.from_unit(np.column_stack([axis, axis])).T
     mapped = spline.warp(coefficients, nodes).T.reshape(2, len(axis), -1)
     levels = np.linspace(0, 1, 13)
-    beyond = ((mapped < -0.01) | (mapped > 1.01))[::-1]
-    for part, hidden in zip(mapped, beyond, strict=True):
+    off_grid = ((mapped < -0.01) | (mapped > 1.01))[::-1]
+    for part, hidden in zip(mapped, off_grid, strict=True):
         axes.contour(x, y, np.ma.array(part, mask=hidden), levels, colors="0.55", linewidths=0.6)
-    turned = (np.linalg.det(spline.jacobian(coefficients, nodes)) <= 0).reshape(len(axis), -1)
-    if turned.any():
-        axes.contourf(x, y, turned, [0.5, 1.5], colors="tab:red", alpha=0.4)
+    folded = (np.linalg.det(spline.jacobian(coefficients, nodes)) <= 0).reshape(len(axis), -1)
+    if folded.any():
+        axes.contourf(x, y, folded, [0.5, 1.5], colors="tab:red", alpha=0.4)
         axes.text(0.03, 0.03, "red: folded", color="tab:red", transform=axes.transAxes)
     ends = frame.from_unit(spline.landmarks)
     starts = frame.from_unit(spline.warp(coefficients, spline.landmarks))

@@ -1,6 +1,6 @@
-"""Find the best warp: descend from several affine starts, from coarse to fine.
+"""Multistart, coarse-to-fine search for the best warp, on a Gaussian pyramid of both fields.
 
-The starts come from cross-correlation and from moments, so the features need not overlap.
+The affine starts come from cross-correlation and from moments, so the features need not overlap.
 """
 
 from collections.abc import Iterable
@@ -19,16 +19,16 @@ from .spline import N_AFFINE, ThinPlate, bending_energy, feature_strength, place
 
 type Affine = tuple[np.ndarray, np.ndarray]  # W(s) = matrix @ s + shift
 
-_MOST_BASIS_VALUES = 20_000_000  # 160 MB
+_MAX_BASIS_VALUES = 20_000_000  # 160 MB
 _COARSEST = 7  # fewest nodes along the longer side of a level
-_FINEST = 320  # most nodes along it; the fields as given come next
-_BLURRED = (80, 40, 20)  # most nodes along it, of the copies that give smoother warps
+_FINEST = 320  # most nodes along it; the full-resolution fields come next
+_BLURRED_SIZES = (80, 40, 20)  # most nodes along it, of the copies that give smoother warps
 _ANGLES = np.radians([0, -15, 15, -30, 30, -45, 45, -60, 60, -75, 75, -90, 90])
 _ZOOMS = (1.0, 0.7, 1.4)
 
 
 class Level(NamedTuple):
-    """Both fields, blurred over one cell of a common regular grid."""
+    """A level of the pyramid: both fields, blurred over one cell of a common regular grid."""
 
     simulated: Grid
     observed: Grid
@@ -40,71 +40,75 @@ class WarpSearch:
     """The search for one pair of fields in the unit square, prepared once for any penalty."""
 
     def __init__(self, simulated: Grid, observed: Samples, spline: ThinPlate | int) -> None:
-        """In place of a spline, give the number of landmarks to place on the observed features."""
+        """Build the pyramid. An integer `spline` is a number of landmarks to place on features."""
         self.levels = _pyramid(simulated, observed)
         middle = _finest_within(self.levels, 160)
         self.features = self.levels[middle].observed  # blurred, so that noise hides them less
         if isinstance(spline, int):
             spline = ThinPlate(place_landmarks(self.features, spline))
         self.spline = spline
-        most = _MOST_BASIS_VALUES // len(spline)
-        if len(observed) > most:
-            chosen = np.random.default_rng(0).choice(len(observed), most, replace=False)
+        max_samples = _MAX_BASIS_VALUES // len(spline)
+        if len(observed) > max_samples:
+            chosen = np.random.default_rng(0).choice(len(observed), max_samples, replace=False)
             observed = observed[np.sort(chosen)]
         self.stages = [Alignment(level.simulated, level.samples, spline) for level in self.levels]
-        self.given = Alignment(simulated, observed, spline)  # the fields as they are, not blurred
-        self.stages.append(self.given)
+        self.full_resolution = Alignment(simulated, observed, spline)
+        self.stages.append(self.full_resolution)
         self.scattered = len(observed) < 0.3 * self.features.values.size
-        # Where the starts are compared. Scattered points blur badly, and are cheap as they are.
-        self._judged = len(self.levels) if self.scattered else middle
+        # Scattered points blur badly and are cheap, so their starts are compared unblurred.
+        self._comparison_stage = len(self.levels) if self.scattered else middle
 
     def best(self, settings: Settings) -> Solution:
-        """The best of the minima that the starts lead to, whether or not it is by chance."""
-        return self.finish(self.rough(settings), settings)
+        """Return the best local minimum, without testing whether the match is spurious."""
+        return self.polish(self.multistart(settings), settings)
 
-    def rough(self, settings: Settings) -> Solution | None:
-        """The best warp short of the finest, costly stages; None if no start led to a likeness."""
-        judged = self._judged
+    def multistart(self, settings: Settings) -> Solution | None:
+        """Return the best warp short of the finest, costly stages; None if no start matches."""
+        last = self._comparison_stage
         candidates = [
-            self._descend(self._start(affine), settings, range(first, judged + 1))
+            self._descend(self._start(affine), settings, range(first, last + 1))
             for first, affine in _affine_starts(self.levels, settings.sign)
         ]
-        similarity = partial(self._similarity, settings=settings, stage=self.stages[judged])
+        similarity = partial(self._similarity, settings=settings, stage=self.stages[last])
         best = max(candidates, key=similarity)
         if similarity(best) <= 0:
             return None
-        # A bend made to suit a blurred stage can be a trap, so remove it and try again.
-        unbent = self._descend(best, replace(settings, penalty=1e4), [judged])
-        return max(best, self._descend(unbent, settings, [judged]), key=similarity)
+        # A bend that suits a blurred stage can be a local minimum, so remove it and try again.
+        unbent = self._descend(best, replace(settings, penalty=1e4), [last])
+        return max(best, self._descend(unbent, settings, [last]), key=similarity)
 
-    def finish(self, rough: Solution | None, settings: Settings) -> Solution:
-        """Carry a rough warp on to the fields as they are."""
-        if rough is None:
-            return self.given.descend(np.zeros((len(self.spline), 2)), settings, steps=0)
-        given = len(self.levels)
+    def polish(self, provisional: Solution | None, settings: Settings) -> Solution:
+        """Continue `multistart`'s warp to full resolution. With None, fit only the biases."""
+        if provisional is None:
+            return self.full_resolution.descend(np.zeros((len(self.spline), 2)), settings, steps=0)
+        finest = len(self.levels)
         # The last stage comes twice, as a descent may change which observations are on the grid.
-        for stage in [*range(self._judged + 1, given + 1), given]:
-            solution = self._descend(rough, settings, [stage])
+        for stage in [*range(self._comparison_stage + 1, finest + 1), finest]:
+            solution = self._descend(provisional, settings, [stage])
             # The finer stages' misfit is mostly noise, which says nothing of the match.
-            rough = replace(rough, coefficients=solution.coefficients)
+            provisional = replace(provisional, coefficients=solution.coefficients)
         return solution
 
-    def ladder(self, rough: Solution | None, settings: Settings) -> list[Solution]:
-        """No warp; `rough` refitted to ever less blurred copies; and `rough` nearly finished.
+    def coarse_to_fine_warps(
+        self, provisional: Solution | None, settings: Settings
+    ) -> list[Solution]:
+        """Return the candidates for cross-validation, from the simplest to the most detailed.
 
-        The biases of each are those of the fields as they are.
+        They are no warp; `provisional` refitted to ever less blurred fields; and `provisional`
+        after a few steps at full resolution. All their biases are fitted at full resolution.
         """
-        unmoved = self.finish(None, settings)
-        if rough is None:
-            return [unmoved] * (len(_BLURRED) + 2)
-        rungs, blurred = [self._descend(rough, settings, [len(self.levels)], steps=4)], rough
-        for size in _BLURRED:
+        unmoved = self.polish(None, settings)
+        if provisional is None:
+            return [unmoved] * (len(_BLURRED_SIZES) + 2)
+        warps = [self._descend(provisional, settings, [len(self.levels)], steps=4)]
+        blurred = provisional
+        for size in _BLURRED_SIZES:
             blurred = self._descend(blurred, settings, [_finest_within(self.levels, size)])
-            rungs.append(self.given.descend(blurred.coefficients, settings, steps=0))
-        return [unmoved, *reversed(rungs)]
+            warps.append(self.full_resolution.descend(blurred.coefficients, settings, steps=0))
+        return [unmoved, *reversed(warps)]
 
     def refine(self, start: np.ndarray, settings: Settings) -> Solution:
-        """The minimum near the coefficients `start`, such as the warp of a similar field."""
+        """Return the local minimum near the coefficients `start`, such as a similar field's."""
         solution = Solution(start)
         for stage in self.stages[_finest_within(self.levels, 32) :]:
             solution = stage.descend(solution.coefficients, settings)
@@ -114,7 +118,7 @@ class WarpSearch:
         self, solution: Solution, settings: Settings, stages: Iterable[int], steps: int = 25
     ) -> Solution:
         for stage in stages:
-            # The worse the match, the less reason there is to believe a large turn or stretch.
+            # The worse the match, the less reason there is to believe a large rotation or strain.
             weight = settings.strain_penalty + 0.5 * min(solution.misfit, 1.0)
             stiffer = replace(settings, strain_penalty=weight)
             solution = self.stages[stage].descend(solution.coefficients, stiffer, steps)
@@ -128,49 +132,52 @@ class WarpSearch:
         return Solution(coefficients, misfit=0.05)
 
     def _similarity(self, solution: Solution, settings: Settings, stage: Alignment) -> float:
-        """How much of both fields a warp brings into agreement, less for a large warp.
+        """Score a warp by the correlation and overlap of the fields, with a penalty on its size.
 
-        Least squares would be a poor judge. One downpour can hold most of the observed variance,
-        and in a poor forecast some far-off shower always resembles it by chance.
+        Least squares would rank the starts poorly. One downpour can hold most of the observed
+        variance, and in a poor forecast some far-off shower always resembles it by chance.
         """
         coefficients, samples = solution.coefficients, stage.samples
         mapped = samples.points + stage.basis @ coefficients
         matched = samples.weights * stage.field.knows(mapped)
-        observed, warped = _signed_root(samples.values), _signed_root(stage.field.sample(mapped)[0])
+        observed = _signed_sqrt(samples.values)
+        warped = _signed_sqrt(stage.field.sample(mapped)[0])
         if solution.correlation == 0 or not matched.any():
             return -np.inf
-        (spread, shared), (_, other) = np.cov(observed, warped, aweights=matched, ddof=0)
-        wrong_sign = shared * settings.sign <= 0 or solution.beta1 * settings.sign <= 0
-        if spread * other == 0 or wrong_sign:
+        covariance = np.cov(observed, warped, aweights=matched, ddof=0)
+        (observed_var, cross), (_, warped_var) = covariance
+        wrong_sign = cross * settings.sign <= 0 or solution.beta1 * settings.sign <= 0
+        if observed_var * warped_var == 0 or wrong_sign:
             return -np.inf
-        cost = 1 - shared**2 / (spread * other) + settings.penalty * bending_energy(coefficients)
+        r_squared = cross**2 / (observed_var * warped_var)
+        cost = 1 - r_squared + settings.penalty * bending_energy(coefficients)
         if cost >= 1:
             return float(1 - cost)
         share = matched @ np.abs(observed) / (samples.weights @ np.abs(observed))
-        share *= self._share_in_view(coefficients)
+        share *= self._share_on_grid(coefficients)
         gain = -np.sqrt(share) * np.log(0.99 * cost + 0.01)  # like a log-likelihood ratio
         if self.spline.folded_share(coefficients, resolution=24) > 0:
             gain /= 2
         size = 2 * (coefficients[0] ** 2).sum() + 0.5 * (coefficients[1:N_AFFINE] ** 2).sum()
         return float(gain**2 / (gain + size + 1e-12))
 
-    def _share_in_view(self, coefficients: np.ndarray) -> float:
-        """The share of the simulated features that the warp's affine part keeps on the grid."""
+    def _share_on_grid(self, coefficients: np.ndarray) -> float:
+        """Return the share of the simulated features that the affine part keeps on the grid."""
         field = self.levels[_finest_within(self.levels, 40)].simulated
         strength = feature_strength(field) + 1e-300
         moved = self.spline.unwarp_affine(coefficients, field.nodes)
         return float(np.average(field.contains(moved), weights=strength))
 
 
-def _signed_root(values: np.ndarray) -> np.ndarray:
+def _signed_sqrt(values: np.ndarray) -> np.ndarray:
     departure = values - np.median(values)
     return np.sign(departure) * np.sqrt(np.abs(departure))
 
 
 def _pyramid(simulated: Grid, observed: Samples) -> list[Level]:
-    """Copies of both fields, coarsest first. Each has twice the resolution of the one before."""
-    known = ~np.isnan(simulated.values)
-    simulated_sums = np.stack([np.where(known, simulated.values, 0.0), known])
+    """Build a Gaussian pyramid of both fields, coarsest first, doubling the resolution."""
+    valid = ~np.isnan(simulated.values)
+    simulated_sums = np.stack([np.where(valid, simulated.values, 0.0), valid])
     observed_sums = _sums_by_cell(simulated, observed)
     longest = max(simulated.values.shape)
     levels: list[Level] = []
@@ -178,22 +185,22 @@ def _pyramid(simulated: Grid, observed: Samples) -> list[Level]:
     while not levels or longest / step >= _COARSEST:
         if longest / step <= _FINEST:
             (x, blur_x), (y, blur_y) = _blur(simulated.x, step), _blur(simulated.y, step)
-            field, _ = _average(blur_y @ simulated_sums @ blur_x.T, least=0.2)
-            target, coverage = _average(blur_y @ observed_sums @ blur_x.T, least=0.01)
+            field, _ = _average(blur_y @ simulated_sums @ blur_x.T, min_weight=0.2)
+            target, coverage = _average(blur_y @ observed_sums @ blur_x.T, min_weight=0.01)
             blurred = Grid(x, y, target)
-            samples = _fewer_of(observed, blurred, coverage)
+            samples = _level_samples(observed, blurred, coverage)
             levels.append(Level(Grid(x, y, field), blurred, coverage, samples))
         step *= 2
     return levels[::-1]
 
 
 def _finest_within(levels: list[Level], size: int) -> int:
-    """The index of the finest level with at most `size` nodes along a side."""
+    """Return the index of the finest level with at most `size` nodes along a side."""
     return max(i for i, level in enumerate(levels) if i == 0 or max(level.coverage.shape) <= size)
 
 
 def _sums_by_cell(grid: Grid, samples: Samples) -> np.ndarray:
-    """Weighted values and weights, summed in each cell of the grid: (2, y, x)."""
+    """Sum the weighted values and the weights in each cell of the grid, as (2, y, x)."""
     samples = samples[grid.contains(samples.points)]
     column, row = (
         np.searchsorted((axis[1:] + axis[:-1]) / 2, position)
@@ -207,7 +214,7 @@ def _sums_by_cell(grid: Grid, samples: Samples) -> np.ndarray:
 
 
 def _blur(axis: np.ndarray, step: int) -> tuple[np.ndarray, np.ndarray]:
-    """A regular axis `step` times coarser, and the Gaussian weights from `axis` onto it."""
+    """Return a regular axis `step` times coarser, and Gaussian weights from `axis` onto it."""
     count = max(round((len(axis) - 1) / step) + 1, min(len(axis), 4))
     coarse = np.linspace(0, 1, count)
     local_spacing = np.interp(coarse, (axis[1:] + axis[:-1]) / 2, np.diff(axis))
@@ -218,18 +225,21 @@ def _blur(axis: np.ndarray, step: int) -> tuple[np.ndarray, np.ndarray]:
     return coarse, weights / weights.sum(axis=1, keepdims=True)
 
 
-def _average(sums: np.ndarray, least: float) -> tuple[np.ndarray, np.ndarray]:
-    """Weighted means and their weights. A node with under `least` of the mean weight is a gap."""
+def _average(sums: np.ndarray, min_weight: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return the weighted means and their weights, as in normalised convolution.
+
+    A node with under `min_weight` times the mean weight is a gap.
+    """
     total, weight = sums
-    known = weight > least * weight.mean()
-    return np.divide(total, weight, out=np.full_like(total, np.nan), where=known), weight * known
+    valid = weight > min_weight * weight.mean()
+    return np.divide(total, weight, out=np.full_like(total, np.nan), where=valid), weight * valid
 
 
-def _fewer_of(observed: Samples, blurred: Grid, coverage: np.ndarray) -> Samples:
-    """The blurred observations, at the level's nodes or at their own points."""
-    known = coverage.ravel() > 0
-    if known.sum() <= len(observed):
-        return Samples(blurred.nodes, blurred.values.ravel(), coverage.ravel())[known]
+def _level_samples(observed: Samples, blurred: Grid, coverage: np.ndarray) -> Samples:
+    """Return the blurred observations at the level's nodes, or at their points if fewer."""
+    covered = coverage.ravel() > 0
+    if covered.sum() <= len(observed):
+        return Samples(blurred.nodes, blurred.values.ravel(), coverage.ravel())[covered]
     values = np.where(
         blurred.knows(observed.points), blurred.sample(observed.points)[0], observed.values
     )
@@ -237,19 +247,19 @@ def _fewer_of(observed: Samples, blurred: Grid, coverage: np.ndarray) -> Samples
 
 
 def _affine_starts(levels: list[Level], sign: float) -> list[tuple[int, Affine]]:
-    """Promising warps, each with the index of the level at which its descent should begin."""
+    """Return promising affine warps, each with the level at which its descent should begin."""
     identity = np.eye(2), np.zeros(2)
     middle, fine = _finest_within(levels, 80), _finest_within(levels, 160)
-    shifts = _Correlator(levels[fine], sign).peaks(identity, count=3)
-    found = [(0, identity), (middle, identity)]
-    found += [(fine, affine) for _, affine in shifts]
-    found += [(max(middle - 2, 0), affine) for _, affine in shifts[:1]]
-    found += [(middle, affine) for affine in _best_rotations(levels[middle], sign, count=3)]
-    return [*found, (max(middle - 1, 0), _matching_moments(levels[fine]))]
+    shifts = _MaskedCorrelation(levels[fine], sign).peaks(identity, count=3)
+    starts = [(0, identity), (middle, identity)]
+    starts += [(fine, affine) for _, affine in shifts]
+    starts += [(max(middle - 2, 0), affine) for _, affine in shifts[:1]]
+    starts += [(middle, affine) for affine in _best_rotations(levels[middle], sign, count=3)]
+    return [*starts, (max(middle - 1, 0), _matching_moments(levels[fine]))]
 
 
-class _Correlator:
-    """Scores every shift at once, by correlation that allows for gaps (Padfield 2012)."""
+class _MaskedCorrelation:
+    """Masked normalised cross-correlation by FFT (Padfield 2012), which scores every shift."""
 
     def __init__(self, level: Level, sign: float):
         self.simulated, self.sign = level.simulated, sign
@@ -259,15 +269,15 @@ class _Correlator:
         self.observed = fft.rfft2(np.stack([weight, weight * observed]), self.shape)
 
     def peaks(self, affine: Affine, count: int) -> list[tuple[float, Affine]]:
-        """The best shifts to add to `affine`, with the share of variance that each explains."""
+        """Return `affine` with each of the best shifts, and the share of variance it explains."""
         matrix, shift = affine
         mapped = self.simulated.nodes @ matrix.T + shift
-        known = self.simulated.knows(mapped).reshape(self.simulated.values.shape)
-        if not known.any():
+        mask = self.simulated.knows(mapped).reshape(self.simulated.values.shape)
+        if not mask.any():
             return []
-        field = self.simulated.sample(mapped)[0].reshape(known.shape)
-        field = self.sign * known * _standardised(field, known / known.sum())
-        spectra = fft.rfft2(np.stack([known, field, field**2]), self.shape).conj()
+        field = self.simulated.sample(mapped)[0].reshape(mask.shape)
+        field = self.sign * mask * _standardised(field, mask / mask.sum())
+        spectra = fft.rfft2(np.stack([mask, field, field**2]), self.shape).conj()
         overlap, total, squares = fft.irfft2(self.observed[0] * spectra, self.shape)
         observed_total, cross = fft.irfft2(self.observed[1] * spectra[:2], self.shape)
         overlap = np.maximum(overlap, 1e-6)
@@ -277,7 +287,7 @@ class _Correlator:
         score = np.maximum(covariance, 0) ** 2 / variance
         is_peak = (score == ndimage.maximum_filter(score, 5, mode="wrap")) & (score > 0)
         lags = np.argwhere(is_peak)[np.argsort(-score[is_peak], kind="stable")[:count]]
-        signed = (lags + np.array(known.shape) - 1) % self.shape - np.array(known.shape) + 1
+        signed = (lags + np.array(mask.shape) - 1) % self.shape - np.array(mask.shape) + 1
         moves = signed[:, ::-1] * self.simulated.cell
         affines = [(matrix, shift - matrix @ move) for move in moves]
         return list(zip(score[tuple(lags.T)], affines, strict=True))
@@ -289,34 +299,38 @@ def _standardised(values: np.ndarray, weight: np.ndarray) -> np.ndarray:
 
 
 def _best_rotations(level: Level, sign: float, count: int) -> list[Affine]:
-    """The rotations and zooms of the simulated features that match best once shifted."""
-    correlator = _Correlator(level, sign)
+    """Return the rotations and zooms of the simulated features that match best once shifted."""
+    correlator = _MaskedCorrelation(level, sign)
     centre, _ = _moments(level.simulated)
     cell = level.simulated.cell
     scored = []
     for zoom, angle in list(product(_ZOOMS, _ANGLES))[1:]:
-        turn = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
-        matrix = zoom * cell[:, None] * turn / cell  # a rotation if the cells are square
+        rotation = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
+        matrix = zoom * cell[:, None] * rotation / cell  # a rotation if the cells are square
         scored += correlator.peaks((matrix, centre - matrix @ [0.5, 0.5]), count=1)
     return [affine for _, affine in sorted(scored, key=lambda pair: -pair[0])[:count]]
 
 
 def _matching_moments(level: Level) -> Affine:
-    """The pure stretch that gives the simulated features the observed centre and spread."""
-    (target, wanted), (source, present) = _moments(level.observed), _moments(level.simulated)
-    root = _square_root(wanted)
-    inverse = np.linalg.inv(root)
-    matrix = inverse @ _square_root(root @ present @ root) @ inverse
-    return matrix, source - matrix @ target
+    """Return the pure stretch that gives the simulated features the observed mean and covariance.
+
+    It is the optimal transport map between two Gaussians with those moments.
+    """
+    observed_mean, observed_cov = _moments(level.observed)
+    simulated_mean, simulated_cov = _moments(level.simulated)
+    sqrt_cov = _matrix_sqrt(observed_cov)
+    inverse = np.linalg.inv(sqrt_cov)
+    matrix = inverse @ _matrix_sqrt(sqrt_cov @ simulated_cov @ sqrt_cov) @ inverse
+    return matrix, simulated_mean - matrix @ observed_mean
 
 
 def _moments(field: Grid) -> tuple[np.ndarray, np.ndarray]:
     weights = feature_strength(field)
     weights = weights if weights.any() else np.ones_like(weights)
-    spread = np.cov(field.nodes.T, aweights=weights, ddof=0) + np.diag(field.cell**2 / 12)
-    return np.average(field.nodes, axis=0, weights=weights), spread
+    covariance = np.cov(field.nodes.T, aweights=weights, ddof=0) + np.diag(field.cell**2 / 12)
+    return np.average(field.nodes, axis=0, weights=weights), covariance
 
 
-def _square_root(matrix: np.ndarray) -> np.ndarray:
+def _matrix_sqrt(matrix: np.ndarray) -> np.ndarray:
     values, vectors = np.linalg.eigh(matrix)
     return vectors * np.sqrt(values) @ vectors.T

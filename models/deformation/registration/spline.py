@@ -12,12 +12,12 @@ from ...geo.grids import Frame, Grid, lattice
 from .inputs import Plane, read_points
 
 N_AFFINE = 3  # the leading terms of the basis: 1, x and y
-MOST_LANDMARKS = 400
+MAX_LANDMARKS = 400
 _CHUNK = 20_000  # points evaluated at once, to bound memory
 
 
 class ThinPlate:
-    """The warps W(s) = s + basis(s) @ coefficients that a set of landmarks spans.
+    """The thin-plate splines W(s) = s + basis(s) @ coefficients on a set of landmarks.
 
     Coefficients have shape (landmarks, 2), a column for x and one for y. Row 0 is the shift at the
     landmarks' centre, and rows 1 and 2 are the linear part. The others weigh the principal warps,
@@ -31,7 +31,7 @@ class ThinPlate:
         allowed = null_space(affine.T)
         energies, modes = np.linalg.eigh(16 * np.pi * allowed.T @ radial @ allowed)
         weights = (allowed @ modes / np.sqrt(energies))[:, ::-1]
-        # Eigenvectors have no sign of their own, and saved coefficients need one. The reference
+        # An eigenvector's sign is arbitrary, and saved coefficients need it fixed. The reference
         # is irregular so that no symmetric layout of landmarks is orthogonal to it.
         reference = np.sin(np.arange(1, len(landmarks) + 1) ** 2)
         self._weights = weights * np.where(reference @ weights < 0, -1, 1)
@@ -41,7 +41,7 @@ class ThinPlate:
         return len(self.landmarks)
 
     def basis(self, points: np.ndarray) -> np.ndarray:
-        """The basis functions at `points`, with shape (n, landmarks)."""
+        """Return the basis functions at `points`, with shape (n, landmarks)."""
         basis = np.empty((len(points), len(self)))
         for start in range(0, len(points), _CHUNK):
             rows = slice(start, start + _CHUNK)
@@ -50,17 +50,17 @@ class ThinPlate:
             basis[rows, N_AFFINE:] = bends - affine @ self._affine_part
         return basis
 
-    def through(self, moves: np.ndarray) -> np.ndarray:
-        """The coefficients of the warp that adds `moves`, (..., landmarks, 2), to the landmarks."""
+    def interpolating(self, moves: np.ndarray) -> np.ndarray:
+        """Return the coefficients that displace the landmarks by `moves` (..., landmarks, 2)."""
         return np.linalg.solve(self.basis(self.landmarks), moves)
 
     def warp(self, coefficients: np.ndarray, points: np.ndarray) -> np.ndarray:
-        """W at `points`."""
+        """Evaluate W at `points`."""
         chunks = np.array_split(points, len(points) // _CHUNK + 1)
         return points + np.concatenate([self.basis(chunk) @ coefficients for chunk in chunks])
 
     def jacobian(self, coefficients: np.ndarray, points: np.ndarray) -> np.ndarray:
-        """∂W_i/∂s_j at `points`, with shape (n, 2, 2)."""
+        """Return ∂W_i/∂s_j at `points`, with shape (n, 2, 2)."""
         bends = coefficients[N_AFFINE:]
         linear = coefficients[1:N_AFFINE] - self._affine_part[1:] @ bends
         factor = 2 * (_safe_log(cdist(points, self.landmarks, "sqeuclidean")) + 1)
@@ -71,12 +71,12 @@ class ThinPlate:
         return np.eye(2) + linear.T + np.stack(radial, axis=-1)
 
     def unwarp_affine(self, coefficients: np.ndarray, targets: np.ndarray) -> np.ndarray:
-        """Points that W's affine part maps to `targets`."""
+        """Return the points that W's affine part maps to `targets`."""
         inverse = np.linalg.pinv(np.eye(2) + coefficients[1:N_AFFINE])
         return self.centre + (targets - self.centre - coefficients[0]) @ inverse
 
     def unwarp(self, coefficients: np.ndarray, targets: np.ndarray) -> np.ndarray:
-        """Points that W maps to `targets`, by Newton's method; NaN where it finds none."""
+        """Invert W at `targets` by a damped Newton's method, with NaN where that fails."""
         points = self.unwarp_affine(coefficients, targets)
         error = self.warp(coefficients, points) - targets
         length = np.ones(len(points))
@@ -96,7 +96,7 @@ class ThinPlate:
         return points
 
     def folded_share(self, coefficients: np.ndarray, resolution: int = 128) -> float:
-        """The share of the unit square that W turns over. Any fold at all gives more than 0."""
+        """Return the share of the unit square where det ∂W/∂s ≤ 0. Any fold gives more than 0."""
         axis = np.linspace(0, 1, resolution)
         # A fold too small for the lattice lies among landmarks that are close together.
         fractions = np.linspace(0, 1, 8)[:, None, None, None]
@@ -104,8 +104,8 @@ class ThinPlate:
         between = fractions * self.landmarks[:, None] + (1 - fractions) * self.landmarks[nearest]
         points = np.vstack([lattice(axis, axis), np.clip(between.reshape(-1, 2), 0, 1)])
         (a, b), (c, d) = self.jacobian(coefficients, points).transpose(1, 2, 0)
-        turned = a * d - b * c <= 0
-        return float(max(turned[: resolution**2].sum(), turned.any()) / resolution**2)
+        folded = a * d - b * c <= 0
+        return float(max(folded[: resolution**2].sum(), folded.any()) / resolution**2)
 
     def _affine(self, points: np.ndarray) -> np.ndarray:
         return np.column_stack([np.ones(len(points)), points - self.centre])
@@ -116,7 +116,7 @@ class ThinPlate:
 
 
 def bending_energy(coefficients: np.ndarray) -> np.ndarray:
-    """The bending energy of each warp in `coefficients`, (..., landmarks, 2)."""
+    """Return the bending energy of each warp in `coefficients`, (..., landmarks, 2)."""
     return (coefficients[..., N_AFFINE:, :] ** 2).sum(axis=(-2, -1))
 
 
@@ -127,7 +127,7 @@ def _safe_log(squared: np.ndarray) -> np.ndarray:
 def check_landmarks(
     landmarks: int | ArrayLike, field: xr.DataArray, plane: Plane, frame: Frame
 ) -> int | ThinPlate:
-    """A number of landmarks to place, or the spline on those given, in the unit square."""
+    """Return a number of landmarks to place, or the spline on those given, in the unit square."""
     if isinstance(landmarks, Integral) and not isinstance(landmarks, bool):
         _check_count(int(landmarks))
         return int(landmarks)
@@ -136,15 +136,15 @@ def check_landmarks(
             f"landmarks is {landmarks!r}. Give a whole number, or (x, y) positions with shape "
             "(n, 2)."
         )
-    given = read_points(landmarks, field, plane, "landmarks")["x"].values
-    _check_count(len(given))
-    points = frame.to_unit(given)
+    positions = read_points(landmarks, field, plane, "landmarks")["x"].values
+    _check_count(len(positions))
+    points = frame.to_unit(positions)
     distances = cdist(points, points) + np.diag(np.full(len(points), np.inf))
     first, second = np.unravel_index(distances.argmin(), distances.shape)
     if distances[first, second] < 1e-5:
         raise ValueError(
-            f"landmarks {first} and {second} are repeated: both lie at {given[first].tolist()}. "
-            "Remove or move one of them."
+            f"landmarks {first} and {second} are repeated: both lie at "
+            f"{positions[first].tolist()}. Remove or move one of them."
         )
     long, thin = np.linalg.svd(points - points.mean(axis=0), compute_uv=False)
     if thin < 1e-4 * long:
@@ -161,7 +161,7 @@ def check_landmarks(
 
 
 def feature_strength(field: Grid) -> np.ndarray:
-    """How far each node stands out from the background and its noise; flat, and 0 in gaps."""
+    """Return how far each node stands out from the background's noise; flattened, 0 in gaps."""
     departure = np.abs(field.values - np.nanmedian(field.values)).ravel()
     strength = np.nan_to_num(departure - 3 * np.nanquantile(departure, 0.25))
     return np.maximum(strength, 0) if strength.max() > 0 else np.nan_to_num(departure)
@@ -179,13 +179,13 @@ def place_landmarks(field: Grid, count: int) -> np.ndarray:
         strength += 0.021 * ((strength > 0.02).sum() < 2 * count)
     # The square root keeps one intense core from taking every landmark.
     points, weights = points[strength > 0.02], np.sqrt(strength[strength > 0.02])
-    centres = _far_apart(points, weights, count)
+    centres = _farthest_points(points, weights, count)
     for _ in range(15):
-        owner = cdist(points, centres, "sqeuclidean").argmin(axis=1)
-        mass = np.bincount(owner, weights, count)
-        sums = np.column_stack([np.bincount(owner, weights * p, count) for p in points.T])
+        cluster = cdist(points, centres, "sqeuclidean").argmin(axis=1)
+        mass = np.bincount(cluster, weights, count)
+        sums = np.column_stack([np.bincount(cluster, weights * p, count) for p in points.T])
         centres[mass > 0] = sums[mass > 0] / mass[mass > 0, None]
-    return _off_their_line(centres)
+    return _break_collinearity(centres)
 
 
 def _check_count(count: int) -> None:
@@ -194,15 +194,15 @@ def _check_count(count: int) -> None:
             f"A thin-plate spline needs at least three landmarks, and got {count}. "
             "Three give an affine warp; more let it bend."
         )
-    if count > MOST_LANDMARKS:
+    if count > MAX_LANDMARKS:
         raise ValueError(
-            f"{count} landmarks are more than the {MOST_LANDMARKS} that can be fitted. "
+            f"{count} landmarks are more than the {MAX_LANDMARKS} that can be fitted. "
             "A few dozen are usually enough."
         )
 
 
-def _far_apart(points: np.ndarray, weights: np.ndarray, count: int) -> np.ndarray:
-    """Start at the strongest point; then take each that is strong and far from those taken."""
+def _farthest_points(points: np.ndarray, weights: np.ndarray, count: int) -> np.ndarray:
+    """Seed k-means by weighted farthest-point sampling, starting from the heaviest point."""
     # Ties, as on a symmetric feature, go to the first point and not to rounding error.
     weights = weights * (1 - 1e-6 * np.arange(len(points)) / len(points))
     chosen = [weights.argmax()]
@@ -213,7 +213,7 @@ def _far_apart(points: np.ndarray, weights: np.ndarray, count: int) -> np.ndarra
     return points[chosen]
 
 
-def _off_their_line(points: np.ndarray) -> np.ndarray:
+def _break_collinearity(points: np.ndarray) -> np.ndarray:
     """Make a zigzag of landmarks that a thin, straight feature has put in a row."""
     centred = points - points.mean(axis=0)
     _, (long, thin), (along, across) = np.linalg.svd(centred, full_matrices=False)

@@ -13,7 +13,7 @@ from ...geo.grids import Frame, Grid, lattice
 from ...prepare.coordinates import in_terms_of
 from ...prepare.units import converted, units_of
 from . import inputs
-from .evidence import Support
+from .cross_validation import Support
 from .spline import ThinPlate, bending_energy
 
 if TYPE_CHECKING:
@@ -29,7 +29,7 @@ _HEADINGS = {
 
 @dataclass(frozen=True)
 class Registration:
-    """What is behind the user's `Warp`: the two fields, and the spline that aligns them."""
+    """The state behind a `Warp`: the two fields, and the spline that aligns them."""
 
     simulated: xr.DataArray  # laid out as it was given
     plane: inputs.Plane
@@ -47,8 +47,9 @@ class Registration:
         return self.spline.folded_share(self.coefficients)
 
     def sample(self, field: xr.DataArray, points: np.ndarray) -> np.ndarray:
-        """Each map of an ascending field (..., y, x) at W(points), with shape (map, point)."""
-        frame, (y, x) = self.frame, (field[dim].values for dim in field.dims[-2:])
+        """Interpolate each map of an ascending field (..., y, x) at W(points), as (map, point)."""
+        frame = self.frame
+        y, x = (field[dim].values for dim in field.dims[-2:])
         mapped = frame.from_unit(self.spline.warp(self.coefficients, frame.to_unit(points)))
         rows = []
         for layer in field.values.reshape(-1, len(y), len(x)):
@@ -122,7 +123,7 @@ class Warp:
         field : DataArray (..., y, x)
             The simulated field, or any other in the same coordinates.
         points : array (n, 2), table or observations, optional
-            Where to evaluate it. By default, on the field's own grid.
+            Where to evaluate it. By default, on the field's grid.
         bias : bool
             False moves the features and leaves their values alone.
 
@@ -131,25 +132,23 @@ class Warp:
         DataArray
             Laid out like `field`, or (..., point). NaN where the warp draws on a gap.
         """
-        own = self._registration
+        registration = self._registration
         given = inputs.as_field(field, "field", stacked=True)
         if not isinstance(field, xr.DataArray | xr.Dataset):
-            given = _laid_out_like(own.simulated, given)
-        plane = inputs.Plane.of(given, like=own.plane)
-        axes = inputs.rejoined(own.simulated, own.plane)
-        x, y = (
-            in_terms_of(given[plane.x], axes[own.plane.x]),
-            in_terms_of(given[plane.y], axes[own.plane.y]),
-        )
+            given = _laid_out_like(registration.simulated, given)
+        plane = inputs.Plane.of(given, like=registration.plane)
+        axes = inputs.unwrap_longitudes(registration.simulated, registration.plane)
+        x = in_terms_of(given[plane.x], axes[registration.plane.x])
+        y = in_terms_of(given[plane.y], axes[registration.plane.y])
         ordered = inputs.ascending(given.assign_coords({plane.x: x, plane.y: y}), plane, "field")
         if points is None:
             places = lattice(x, y)
         else:
-            renamed = axes.rename({own.plane.x: plane.x, own.plane.y: plane.y})
+            renamed = axes.rename({registration.plane.x: plane.x, registration.plane.y: plane.y})
             places = inputs.read_points(points, renamed, plane, "points")["x"].values
-        values = own.sample(ordered, places)
+        values = registration.sample(ordered, places)
         if bias:
-            values = converted(values, units_of(given), units_of(own.simulated), "field")
+            values = converted(values, units_of(given), units_of(registration.simulated), "field")
             values = self.beta0 + self.beta1 * values
         if points is None:
             layout = given.transpose(*ordered.dims)
@@ -160,10 +159,10 @@ class Warp:
             coords = {plane.x: ("point", places[:, 0]), plane.y: ("point", places[:, 1])}
             warped = layout.copy(data=values.reshape(layout.shape)).assign_coords(coords)
         # β₁ carries the simulated units into the observed ones.
-        return warped.assign_attrs(own.observed["value"].attrs) if bias else warped
+        return warped.assign_attrs(registration.observed["value"].attrs) if bias else warped
 
     def displacement(self, points: Points) -> np.ndarray:
-        """How far the simulated features at `points` move, in the grid's units.
+        """Return how far the simulated features at `points` move, in the grid's units.
 
         Parameters
         ----------
@@ -176,19 +175,22 @@ class Warp:
             The move in x and y: the feature simulated at p is observed at p plus this. A warp
             that folds may leave some points without an answer, and they get NaN.
         """
-        own = self._registration
-        places = inputs.read_points(points, own.simulated, own.plane, "points")
-        start = own.frame.to_unit(places["x"].values)
-        return (own.spline.unwarp(own.coefficients, start) - start) * own.frame.extent
+        registration = self._registration
+        places = inputs.read_points(points, registration.simulated, registration.plane, "points")
+        start = registration.frame.to_unit(places["x"].values)
+        end = registration.spline.unwarp(registration.coefficients, start)
+        return (end - start) * registration.frame.extent
 
     def plot(self) -> "Figure":
         """Draw the simulated, warped and observed fields, and the deformed grid."""
         from .plots import Block, Row, plot_blocks  # Matplotlib is slow to import
 
-        own = self._registration
-        field = inputs.ascending(own.simulated, own.plane, "simulated")
-        row = Row(field.values, self.apply(field).values, own.observed, own.coefficients)
-        return plot_blocks([Block([row], field, own.spline, _HEADINGS.get(self.support))])
+        registration = self._registration
+        field = inputs.ascending(registration.simulated, registration.plane, "simulated")
+        row = Row(
+            field.values, self.apply(field).values, registration.observed, registration.coefficients
+        )
+        return plot_blocks([Block([row], field, registration.spline, _HEADINGS.get(self.support))])
 
 
 def _laid_out_like(simulated: xr.DataArray, bare: xr.DataArray) -> xr.DataArray:
@@ -202,15 +204,20 @@ def _laid_out_like(simulated: xr.DataArray, bare: xr.DataArray) -> xr.DataArray:
 
 
 def warp_to_tree(warp: Warp) -> xr.DataTree:
-    own = warp._registration  # noqa: SLF001
+    registration = warp._registration  # noqa: SLF001
     # The landmarks' moves define the spline whatever basis a release computes it in.
-    moves = own.spline.basis(own.spline.landmarks) @ own.coefficients
+    landmarks, plane = registration.spline.landmarks, registration.plane
+    moves = registration.spline.basis(landmarks) @ registration.coefficients
     dims = "landmark", "axis"
-    spline = xr.Dataset({"position": (dims, own.spline.landmarks), "move": (dims, moves)})
-    spline.attrs |= {"x": own.plane.x, "y": own.plane.y, "outside": own.outside}
+    spline = xr.Dataset({"position": (dims, landmarks), "move": (dims, moves)})
+    spline.attrs |= {"x": plane.x, "y": plane.y, "outside": registration.outside}
     spline.attrs |= {"beta0": warp.beta0, "beta1": warp.beta1, "penalty": warp.penalty}
     spline.attrs |= {"support": warp.support, "damping": warp.damping}
-    groups = {"spline": spline, "simulated": to_node(own.simulated), "observed": own.observed}
+    groups = {
+        "spline": spline,
+        "simulated": to_node(registration.simulated),
+        "observed": registration.observed,
+    }
     if warp.cross_validation is not None:
         groups["cross_validation"] = warp.cross_validation
     return xr.DataTree.from_dict(groups)
@@ -220,7 +227,8 @@ def warp_from_tree(tree: xr.DataTree) -> Warp:
     groups = {name: node.to_dataset().load() for name, node in tree.children.items()}
     saved = groups["spline"]
     spline = ThinPlate(saved["position"].values)
-    simulated, coefficients = from_node(groups["simulated"]), spline.through(saved["move"].values)
+    simulated = from_node(groups["simulated"])
+    coefficients = spline.interpolating(saved["move"].values)
     plane = inputs.Plane(saved.attrs["x"], saved.attrs["y"])
     outside = inputs.check_outside(saved.attrs["outside"])
     registration = Registration(simulated, plane, groups["observed"], spline, coefficients, outside)
