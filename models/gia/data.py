@@ -24,8 +24,14 @@ from ..priors.student import ERRORS
 from .mesh.footprints import Averages, Footprints
 from .mesh.memory import require_memory
 from .mesh.triangulation import FINEST_REFINEMENT, refine_around, uniform_mesh
-from .repeats import merge_repeats
-from .tables import Measurements, Table, check_magnitudes, rate_factor, read_measurements
+from .tables import (
+    Measurements,
+    Table,
+    check_magnitudes,
+    merge_repeats,
+    rate_factor,
+    read_measurements,
+)
 
 _FINEST, _COARSEST = 0.1, 45.0  # degrees: two million nodes, and the bare icosahedron
 _DEGREES = np.arange(100.0)  # spherical harmonics that are summed; an integral gives the rest
@@ -84,10 +90,10 @@ class GIAData:
 
     Rows of pseudo-observations follow the measurements' rows in ``system``. They are knowledge
     held before the data, so the likelihood is p(data | pseudo) = p(data, pseudo) / p(pseudo):
-    they shape the field, and do not vote on its range or size.
+    they constrain the field, but are not themselves evidence about its range or size.
     """
 
-    inflation: np.ndarray | None = None  # of each measurement's noise, once it is held
+    inflation: np.ndarray | None = None  # of each measurement's noise, once it is held fixed
 
     def __init__(
         self,
@@ -97,7 +103,8 @@ class GIAData:
         sigma_map: LonLatGrid | None = None,
         zero_mask: LonLatGrid | None = None,
     ) -> None:
-        self.measurements, self.settings, self.size = measurements, settings, measurements.rate.size
+        self.measurements, self.settings = measurements, settings
+        self.size = measurements.rate.size
         self.prior_mean, self.sigma_map, self.zero_mask = prior_mean, sigma_map, zero_mask
         if sigma_map is not None and np.nanmin(sigma_map.values) < 0:
             raise ValueError(
@@ -126,14 +133,14 @@ class GIAData:
         self.handles = handle_for(self.system), handle_for(self.system_before_data)
         # Below this κ² the field is all but constant, and its precision is lost in rounding.
         roughest = np.sum(self.mesh.stiffness.diagonal() ** 2 / self.mesh.mass)
-        self._least_shift = np.sqrt(1e-12 * roughest / (4 * np.pi))
+        self._min_kappa2 = np.sqrt(1e-12 * roughest / (4 * np.pi))
 
     def project(self, footprints: Footprints) -> Averages:
-        """Aμ and AC: the prior mean over each footprint, and the matrix that averages the field."""
+        """Return Aμ, the prior mean over each footprint, and AC, which averages the field."""
         return footprints.project(self.mesh, self.prior_mean, self.sigma_map)
 
     def project_covered(self, footprints: Footprints, describe: Callable[[int], str]) -> Averages:
-        """`project`, refusing rows that a grid has no value for. ``describe(row)`` names one."""
+        """Call `project`, and refuse rows that a grid lacks. ``describe(row)`` names a row."""
         prior, design = self.project(footprints)
         for label, grid, values in (
             ("The prior mean (prior_mean)", self.prior_mean, prior),
@@ -150,22 +157,22 @@ class GIAData:
         return prior, design
 
     def spde(self, hyper: Hyperparameters, xp: ModuleType = np) -> tuple[Tensor, Tensor]:
-        """κ² and τ², on the unit sphere, by NumPy or by ``pytensor.tensor``.
+        """Return the SPDE's κ² and τ² on the unit sphere, by NumPy or by ``pytensor.tensor``.
 
-        τ is from the sphere's own variance, so that ``sigma`` is the field's standard deviation
+        τ is from the variance on the sphere, so that ``sigma`` is the field's standard deviation
         at any range. The plane's 1/(4πκ²τ²) is its limit at short ones.
         """
-        shift = xp.maximum(8 * EARTH_RADIUS_KM**2 / hyper.range_km**2, self._least_shift)
-        power = (2 * _DEGREES + 1) / (shift + _DEGREES * (_DEGREES + 1)) ** 2
-        variance = (power.sum() + 1 / (shift + _DEGREES.size**2)) / (4 * np.pi)
-        return shift, variance / hyper.sigma**2
+        kappa2 = xp.maximum(8 * EARTH_RADIUS_KM**2 / hyper.range_km**2, self._min_kappa2)
+        spectrum = (2 * _DEGREES + 1) / (kappa2 + _DEGREES * (_DEGREES + 1)) ** 2
+        variance = (spectrum.sum() + 1 / (kappa2 + _DEGREES.size**2)) / (4 * np.pi)
+        return kappa2, variance / hyper.sigma**2
 
     def mean(self, hyper: Hyperparameters) -> Tensor:
-        """The measurements' mean without the field."""
+        """Return the measurements' mean without the field."""
         return self.prior + hyper.offset * self.measurements.is_station.astype(float)
 
     def noise(self, hyper: Hyperparameters) -> Tensor:
-        """The measurements' variance without the field, and before any inflation."""
+        """Return the measurements' variance without the field, and before any inflation."""
         sd, is_station = self.measurements.sd, self.measurements.is_station
         return sd**2 + hyper.site_sd**2 * is_station.astype(float)
 
@@ -177,14 +184,14 @@ class GIAData:
     def posterior(
         self, hyper: Hyperparameters, system: FieldSystem | None = None
     ) -> FieldPosterior:
-        """The field given everything. ``system`` may be a wider ``covering`` of this one's."""
+        """Condition the field on all rows. ``system`` may be a wider ``self.system.covering``."""
         residual = np.append(self.measurements.rate - self.mean(hyper), self.zero_residual)
         inflation = 1.0 if self.inflation is None else self.inflation
         noise = np.append(self.noise(hyper) * inflation, self.zero_noise)
         return FieldPosterior(system or self.system, residual, noise, *map(float, self.spde(hyper)))
 
     def _pseudo_observations(self) -> Averages:
-        """One at each node in the mask, and one in each triangle that it marks between nodes."""
+        """Place one zero at each masked node, and one in each masked triangle with no such node."""
         if self.zero_mask is None:
             return np.empty(0), sparse.csr_array((0, self.mesh.size))
         inside = self.zero_mask.cell_values(*lon_lat(self.mesh.nodes)) == 1
@@ -216,18 +223,18 @@ def prepare(
     table = Table(stations, "stations")
     units = units_of(grid.array) or table.units
     measurements = read_measurements(table, areas, units)
-    # Not asked of a saved fit, which takes less memory to load than it took to make.
-    at = measurements.footprints
-    places = unit_vectors(at.lon, at.lat)[measurements.is_station]
+    # A saved fit skips this check, since it takes less memory to load than it took to make.
+    footprints = measurements.footprints
+    places = unit_vectors(footprints.lon, footprints.lat)[measurements.is_station]
     require_memory(settings.resolution, settings.station_resolution, places)
     if sigma_map is not None:
         sigma_map = LonLatGrid(sigma_map, "sigma_map").array
         if (scale := rate_factor(units_of(sigma_map), units, "sigma_map")) != 1:
             sigma_map = (scale * sigma_map).assign_attrs(units=units)
+    if settings.merge_repeats and getattr(stations, "attrs", {}).get("merge_repeats", True):
+        measurements = merge_repeats(measurements, "name" in table.columns)
     return GIAData(
-        merge_repeats(measurements, "name" in table.columns)
-        if settings.merge_repeats and getattr(stations, "attrs", {}).get("merge_repeats", True)
-        else measurements,
+        measurements,
         replace(settings, units=units or settings.units),
         grid,
         None if sigma_map is None else LonLatGrid(sigma_map, "sigma_map"),
@@ -263,7 +270,8 @@ class GIAStorage(Storage[GIAData]):
                 regions.setdefault(row, []).append(ring)
         table = tree.children["measurements"].dataset
         names, lon, lat, width, rate, sd = (table[key].values for key in _COLUMNS)
-        names, stations = np.array(names.tolist()), int(table.attrs["stations"])
+        names = np.array(names.tolist())
+        stations = int(table.attrs["stations"])
         return GIAData(
             Measurements(Footprints(lon, lat, width, regions), names, rate, sd, stations),
             Settings(**json.loads(tree.attrs["settings"])),

@@ -16,7 +16,7 @@ Markov random field X̃ at the nodes of a mesh, which the basis C interpolates:
 Aμ is ``data.prior``, and ``data.system`` holds AC and the parts of Q. X̃ is integrated out, so a
 fit is of θ alone (1.10), and `GIAModel.predict` gives the mean and uncertainty of Y (1.13, 1.14).
 
-Beyond the paper, stations may have a common ``offset`` c and their own motion ``site_sd`` s, X may
+Beyond the paper, stations may have a common ``offset`` c and local motion ``site_sd`` s, X may
 be scaled by ``sigma_map``, X̃ may be conditioned on pseudo-observations of Y = 0, and ε may be
 Student's t.
 """
@@ -44,18 +44,18 @@ from .parameters import GIASearch, declare, require_field
 from .plots import OUTLYING, GIAReporting, plot_maps
 from .predict import (
     GIAObservations,
-    coarse_findings,
-    fitted,
+    data_and_hypers,
     mesh_findings,
     predict_field,
-    residual_sizes,
+    prediction_mesh_findings,
     residual_table,
+    standardised_residuals,
 )
 from .tables import Table
 
 
 def build(data: GIAData, parameters: Parameters) -> None:
-    """Z ~ N(Aμ + c, AC Q⁻¹ (AC)ᵀ + diag(e² + s²)), which is (1.8) without X̃."""
+    """Build Z ~ N(Aμ + c, AC Q⁻¹ (AC)ᵀ + diag(e² + s²)), which is (1.8) without X̃."""
     # θ ~ p(θ)
     range_km = parameters.create("range_km")
     sigma = parameters.create("sigma")
@@ -69,7 +69,7 @@ def build(data: GIAData, parameters: Parameters) -> None:
     # Z | X̃ ~ N(Aμ + c + AC X̃, diag(e² + s²)). Areas have neither c nor s.
     mean = data.mean(theta)  # Aμ + c
     noise = data.noise(theta)  # e² + s²
-    if data.settings.errors == "student":  # each is inflated by a factor of its own
+    if data.settings.errors == "student":  # a scale mixture, with one factor for each row
         held = data.inflation
         noise = noise * (inflation_variable(OBSERVATION, data.size) if held is None else held)
     GIANormal("observed", data, mean, noise, kappa2, tau2, observed=data.measurements.rate)
@@ -77,9 +77,12 @@ def build(data: GIAData, parameters: Parameters) -> None:
 
 class GIANormalRV(MarginalNormalRV[GIAData]):
     def log_density(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
-        data, (mean, noise, *spde) = self.structure, inputs
-        density, (joint, before_data) = FieldDensity(), data.handles
-        measured, pseudo = (value - mean, noise), (data.zero_residual, data.zero_noise)
+        data = self.structure
+        mean, noise, *spde = inputs
+        joint, before_data = data.handles
+        density = FieldDensity()
+        measured = value - mean, noise
+        pseudo = data.zero_residual, data.zero_noise
         if data.zero_mask is None:
             return density(*measured, *spde, joint)
         # p(Z | pseudo-observations) = p(Z, pseudo-observations) / p(pseudo-observations)
@@ -88,7 +91,8 @@ class GIANormalRV(MarginalNormalRV[GIAData]):
         return pt.switch(pt.isinf(alone), -np.inf, both - alone)
 
     def draw(self, rng: np.random.Generator, *inputs: np.ndarray) -> np.ndarray:
-        data, (mean, noise, kappa2, tau2) = self.structure, inputs
+        data = self.structure
+        mean, noise, kappa2, tau2 = inputs
         before_data = data.system_before_data, data.zero_residual, data.zero_noise
         field = FieldPosterior(*before_data, float(kappa2), float(tau2)).draw(1, rng)[:, 0]
         return rng.normal(mean + (data.system.rows.matrix @ field)[: data.size], np.sqrt(noise))
@@ -126,7 +130,7 @@ def gia_model(
     stations : DataFrame, Dataset or dict
         Columns ``lon``, ``lat`` (degrees, in either convention), ``rate`` and ``sd`` (in the
         prior mean's units). Optionally ``name``, and ``footprint_km``: the standard deviation of
-        a Gaussian weight over distance, for a station that sees more than its own point.
+        a Gaussian weight over distance, for a station that sees more than one point.
     prior_mean : DataArray (lat, lon), or a number
         The solution to update. Without a ``units`` attribute it is taken to be in mm/yr.
     resolution : float
@@ -135,7 +139,7 @@ def gia_model(
     station_resolution : float, optional
         Halve the triangles around the stations until they are at least this fine, in degrees.
     site_noise : bool
-        Estimate ``site_sd``, each station's own motion, and add it in quadrature to ``sd``.
+        Estimate ``site_sd``, each station's local motion, and add it in quadrature to ``sd``.
         False is the paper's model.
     offset : bool
         Estimate one rate that is added to all stations, for their reference frame. Predictions
@@ -183,7 +187,7 @@ def gia_model(
 
 
 class GIAModel(CalibrationModel[GIAData]):
-    """What `gia_model` returns. Its methods take a fit from ``tc.fit`` or from ``pm.sample``.
+    """The model from `gia_model`. Its methods take a fit from ``tc.fit`` or from ``pm.sample``.
 
     If the priors fix every hyperparameter there is nothing to fit, and they take None instead.
     """
@@ -204,12 +208,12 @@ class GIAModel(CalibrationModel[GIAData]):
         samples: int = 0,
         seed: int | None = None,
     ) -> xr.Dataset:
-        """The updated uplift, with the hyperparameters integrated out.
+        """Predict the updated uplift, with the hyperparameters integrated out.
 
         Parameters
         ----------
         points : grid or table, optional
-            By default, the prior mean's grid. Or an xarray object with its own ``lat`` and
+            By default, the prior mean's grid. Or any xarray object with ``lat`` and
             ``lon`` axes; or a table with the position columns of ``stations`` or of ``areas``.
         samples : int
             How many joint draws of the field to add.
@@ -233,9 +237,10 @@ class GIAModel(CalibrationModel[GIAData]):
         11.7 ± 0.9 mm/yr
         """
         points = self._data.prior_mean.array if points is None else points
-        data, hypers = self._fitted(fit)
+        data, hypers = self._data_and_hypers(fit)
         predicted = predict_field(data, hypers, points, samples, seed)
-        for finding in mesh_findings(data, hypers) or coarse_findings(data, hypers, predicted):
+        findings = mesh_findings(data, hypers) or prediction_mesh_findings(data, hypers, predicted)
+        for finding in findings:
             warn(str(finding), FitWarning)
         return predicted
 
@@ -247,7 +252,7 @@ class GIAModel(CalibrationModel[GIAData]):
         samples: int = 0,
         seed: int | None = None,
     ) -> xr.Dataset:
-        """The uplift averaged over each region: the variables of `predict`, by ``region``.
+        """Average the uplift over each region, giving the variables of `predict` by ``region``.
 
         Parameters
         ----------
@@ -262,7 +267,7 @@ class GIAModel(CalibrationModel[GIAData]):
         return averages.drop_vars("name").rename(point="region").assign_coords(region=table.names)
 
     def leave_one_out(self, fit: xr.DataTree) -> pd.DataFrame:
-        """Each measurement against its prediction from all the others: stations, then areas.
+        """Compare each measurement with its prediction from all others: stations, then areas.
 
         The columns are ``name``, ``source``, ``lon``, ``lat``, ``rate``, ``prior``,
         ``predicted``, ``residual``, ``residual_sd`` (noise included) and their ratio ``z``. The
@@ -270,21 +275,21 @@ class GIAModel(CalibrationModel[GIAData]):
         With Student's errors, ``z`` is the standard normal number that is as rare as the residual,
         and ``noise_inflation`` is the factor on the row's variance of noise.
         """
-        return residual_table(*self._fitted(fit))
+        return residual_table(*self._data_and_hypers(fit))
 
     def outliers(self, fit: xr.DataTree, *, threshold: float = OUTLYING) -> pd.DataFrame:
-        """The rows of `leave_one_out` beyond ``threshold`` standard deviations, worst first."""
+        """List `leave_one_out`'s rows beyond ``threshold`` standard deviations, worst first."""
         table = self.leave_one_out(fit)
-        size = residual_sizes(table).sort_values(ascending=False)
+        size = standardised_residuals(table).sort_values(ascending=False)
         return table.loc[size.index[size > threshold]]
 
     def plot(self, fit: xr.DataTree, *, bounds: Sequence[float] | None = None) -> Figure:
-        """Maps of the prior, the correction, the posterior and its standard deviation.
+        """Draw maps of the prior, the correction, the posterior and its standard deviation.
 
         They show all of the prior mean, or ``bounds`` (west, east, south, north). Near a
         pole, they are polar maps.
         """
-        return plot_maps(*self._fitted(fit), bounds)
+        return plot_maps(*self._data_and_hypers(fit), bounds)
 
-    def _fitted(self, fit: xr.DataTree) -> tuple[GIAData, np.ndarray]:
-        return fitted(self._data, self._parameters, fit)
+    def _data_and_hypers(self, fit: xr.DataTree) -> tuple[GIAData, np.ndarray]:
+        return data_and_hypers(self._data, self._parameters, fit)

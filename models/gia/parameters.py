@@ -45,7 +45,7 @@ class GIASearch(Search[GIAData]):
     random_starts = 0
 
     def starts(self) -> list[Draw]:
-        """A short range with little site noise, and the reverse: either may explain the scatter."""
+        """Start at a short range with little site noise, and the reverse: either may fit."""
         misfit, sigma, extent_km = _scales(self.data)
         guesses = [(extent_km / 20, sigma, misfit / 6), (extent_km / 4, sigma, misfit / 2)]
         return [
@@ -59,7 +59,7 @@ def hyperparameters(parameters: Parameters, draw: Draw) -> Hyperparameters:
 
 
 def posterior_hypers(parameters: Parameters, fit: xr.DataTree) -> np.ndarray:
-    """The posterior, (draws, 4). ``fit`` may be None if every hyperparameter is fixed."""
+    """Return the posterior draws (draws, 4). ``fit`` may be None if all of θ is fixed."""
     if fit is None and not parameters.free_names:
         draws = [{name: np.array(parameters.fixed(name)) for name in parameters.declared}]
     else:
@@ -68,7 +68,7 @@ def posterior_hypers(parameters: Parameters, fit: xr.DataTree) -> np.ndarray:
 
 
 def _scales(data: GIAData) -> tuple[float, float, float]:
-    """The typical misfit, the ``sigma`` that explains it, and the network's width in km."""
+    """Return the typical misfit, the ``sigma`` that explains it, and the network's width in km."""
     rate, sd = data.measurements.rate, data.measurements.sd
     misfit = max(root_mean_square(rate - data.prior), float(np.median(sd)))
     radius = np.linalg.norm(data.positions - data.positions.mean(axis=0), axis=1).max()

@@ -1,4 +1,4 @@
-"""The report on a fit: doubts about it, and maps of it and of its residuals."""
+"""The checks of a GIA fit, and maps of its field and of its residuals."""
 
 from collections.abc import Iterator, Sequence
 
@@ -15,12 +15,12 @@ from ..core.plotting import literal, new_figure
 from ..geo.sphere import wrap
 from .data import GIAData
 from .predict import (
-    coarse_findings,
-    fitted,
+    data_and_hypers,
     mesh_findings,
     predict_field,
-    residual_sizes,
+    prediction_mesh_findings,
     residual_table,
+    standardised_residuals,
 )
 from .views import View
 
@@ -48,19 +48,19 @@ class GIAReporting(Reporting[GIAData]):
         return listed | ({"zero_sd": settings.zero_sd} if data.zero_mask else {})
 
     def figures(self, fit: xr.DataTree) -> CaptionedFigures:
-        data, hypers = fitted(self.data, self.parameters, fit)
+        data, hypers = data_and_hypers(self.data, self.parameters, fit)
         caption = "The uplift rate before and after the update, and its uncertainty."
         yield caption, plot_maps(data, hypers, None)
         caption = "Each measurement against what all the others predict for it."
         yield caption, _plot_residuals(View(None, data.prior_mean), residual_table(data, hypers))
 
     def findings(self, fit: xr.DataTree) -> list[Finding]:
-        data, hypers = fitted(self.data, self.parameters, fit)
+        data, hypers = data_and_hypers(self.data, self.parameters, fit)
         return [*mesh_findings(data, hypers), *_residual_findings(data, hypers)]
 
 
 def _residual_findings(data: GIAData, hypers: np.ndarray) -> Iterator[Finding]:
-    """From one factorisation, at the posterior's median."""
+    """Check the leave-one-out coverage and outliers, by one factorisation at the median of θ."""
     table = residual_table(data, np.median(hypers, axis=0, keepdims=True))
     z = np.abs(table["z"].to_numpy())
     inside = np.count_nonzero(z < stats.norm.ppf(0.975))
@@ -73,7 +73,7 @@ def _residual_findings(data: GIAData, hypers: np.ndarray) -> Iterator[Finding]:
             if data.settings.site_noise
             else "Use site_noise=True: stations differ by more than their stated errors.",
         )
-    if count := np.count_nonzero(residual_sizes(table) > OUTLYING):
+    if count := np.count_nonzero(standardised_residuals(table) > OUTLYING):
         yield Finding(
             "note",
             f"{count} of {z.size:,} measurements are more than {OUTLYING:g} standard "
@@ -83,21 +83,22 @@ def _residual_findings(data: GIAData, hypers: np.ndarray) -> Iterator[Finding]:
 
 
 def plot_maps(data: GIAData, hypers: np.ndarray, bounds: Sequence[float] | None) -> Figure:
-    """The prior, correction, posterior and uncertainty; the last shows where the data are."""
+    """Map the prior, the correction, the posterior and its sd, with the data on the last."""
     view = View(bounds, data.prior_mean)
     lat, lon = ((edges[1:] + edges[:-1]) / 2 for edges in (view.lat_edges, view.lon_edges))
     maps = predict_field(data, hypers, xr.Dataset(coords={"lat": lat, "lon": wrap(lon)}))
     if np.isnan(maps["mean"]).all():
         raise ValueError("The prior mean does not cover these bounds. Give others, or none.")
     figure = new_figure(12, 10 * view.height_to_width + 0.9)
-    uplift = _diverging(np.array([maps["prior"], maps["mean"]]))
-    spread = Normalize(0, float(maps["sd"].max()))
-    doubt = "\n(too small where the mesh is coarse)" * len(coarse_findings(data, hypers, maps))
+    uplift_norm = _diverging(np.array([maps["prior"], maps["mean"]]))
+    sd_norm = Normalize(0, float(maps["sd"].max()))
+    findings = prediction_mesh_findings(data, hypers, maps)
+    caveat = "\n(too small where the mesh is coarse)" if findings else ""
     panels = [
-        ("prior", "Prior mean", "RdBu_r", uplift),
+        ("prior", "Prior mean", "RdBu_r", uplift_norm),
         ("correction", "Correction", "PuOr_r", _diverging(maps["correction"].values)),
-        ("mean", "Posterior mean", "RdBu_r", uplift),
-        ("sd", f"Posterior standard deviation, and the data{doubt}", "YlGnBu", spread),
+        ("mean", "Posterior mean", "RdBu_r", uplift_norm),
+        ("sd", f"Posterior standard deviation, and the data{caveat}", "YlGnBu", sd_norm),
     ]
     corners = view.project(*np.meshgrid(view.lon_edges, view.lat_edges))
     for axes, (name, title, colours, norm) in zip(figure.subplots(2, 2).flat, panels, strict=True):
@@ -116,12 +117,12 @@ def plot_maps(data: GIAData, hypers: np.ndarray, bounds: Sequence[float] | None)
 
 
 def _plot_residuals(view: View, table: pd.DataFrame) -> Figure:
-    """Leave-one-out residuals: where they are, and whether they are as wide as predicted."""
+    """Draw a map of the leave-one-out residuals, and their histogram against N(0, 1)."""
     figure = new_figure(12, max(7 * view.height_to_width + 0.5, 3.6))
-    where, histogram = figure.subplots(1, 2, width_ratios=[2.2, 1])
+    map_axes, histogram = figure.subplots(1, 2, width_ratios=[2.2, 1])
     table = table.sort_values("z", key=abs)
-    outlying = residual_sizes(table) > OUTLYING
-    dots = where.scatter(
+    outlying = standardised_residuals(table) > OUTLYING
+    dots = map_axes.scatter(
         *view.place(table["lon"].to_numpy(), table["lat"].to_numpy()),
         c=table["z"],
         s=np.where(outlying, 26, np.clip(6000 / len(table), 5, 22)),
@@ -131,10 +132,11 @@ def _plot_residuals(view: View, table: pd.DataFrame) -> Figure:
         linewidths=np.where(outlying, 0.7, 0),
         zorder=3,
     )
-    figure.colorbar(dots, ax=where, shrink=0.75, extend="both", label="standard deviations")
-    view.frame(where, f"Leave-one-out residuals ({outlying.sum()} outliers ringed)")
+    figure.colorbar(dots, ax=map_axes, shrink=0.75, extend="both", label="standard deviations")
+    view.frame(map_axes, f"Leave-one-out residuals ({outlying.sum()} outliers ringed)")
 
-    edges, z = np.linspace(-6, 6, 49 if len(table) > 500 else 25), np.linspace(-6, 6, 200)
+    edges = np.linspace(-6, 6, 49 if len(table) > 500 else 25)
+    z = np.linspace(-6, 6, 200)
     histogram.hist(table["z"].clip(-6, 6), edges, density=True, color="0.7")
     histogram.plot(z, stats.norm.pdf(z), color="black", label="expected")
     inside = np.mean(table["z"].abs() < stats.norm.ppf(0.975))
@@ -146,7 +148,7 @@ def _plot_residuals(view: View, table: pd.DataFrame) -> Figure:
 
 
 def _diverging(values: np.ndarray) -> Normalize:
-    """Stretched near zero, or two domes of rebound would leave the rest of the world blank."""
+    """Return an asinh colour scale. On a linear one, two domes of rebound hide all the rest."""
     largest = float(np.nanmax(np.abs(values))) or 1.0
     return AsinhNorm(linear_width=largest / 4, vmin=-largest, vmax=largest)
 

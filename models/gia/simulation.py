@@ -11,7 +11,7 @@ from ..geo.sphere import EARTH_RADIUS_KM, lon_lat, normalised, unit_vectors
 
 
 class Uplift(NamedTuple):
-    """What `simulated_uplift` returns. The first three are arguments of `gia_model`.
+    """The data from `simulated_uplift`. The first three fields are arguments of `gia_model`.
 
     Attributes
     ----------
@@ -24,7 +24,7 @@ class Uplift(NamedTuple):
     truth : dict
         ``range_km``, and ``sigma`` and ``site_sd`` in mm/yr.
     uplift : numpy.ndarray
-        The true rate at each station in mm/yr, without its own motion or its error.
+        The true rate at each station in mm/yr, without its local motion or its error.
     """
 
     stations: pd.DataFrame
@@ -42,7 +42,7 @@ def simulated_uplift(
     site_sd: float = 0.5,
     seed: int | None = 0,
 ) -> Uplift:
-    """GPS stations and an imperfect model of global uplift, to try `gia_model` on.
+    """Simulate GPS stations and an imperfect model of global uplift, to try `gia_model` on.
 
     The model has two domes of rebound, over Hudson Bay and the Gulf of Bothnia. The stations see
     those plus a Matérn field that the model lacks, with errors of 0.2 to 0.6 mm/yr.
@@ -54,7 +54,7 @@ def simulated_uplift(
     range_km : float
         The field's range, in km.
     sigma, site_sd : float
-        The standard deviations of the field and of each station's own motion, in mm/yr.
+        The standard deviations of the field and of each station's local motion, in mm/yr.
     seed : int or None
         Draws the places, the field and the errors. None gives new ones each time.
 
@@ -89,8 +89,8 @@ def simulated_uplift(
     angles = np.linspace(0, np.pi, 2001) ** 2 / np.pi
     separation = np.arccos(np.clip(points @ points.T, -1, 1))
     correlation = np.interp(separation, angles, matern_correlation(angles, range_km))
-    root = np.linalg.cholesky(correlation + 1e-4 * np.eye(n))
-    uplift = _rebound(points) + sigma * root @ rng.standard_normal(n)
+    cholesky = np.linalg.cholesky(correlation + 1e-4 * np.eye(n))
+    uplift = _rebound(points) + sigma * cholesky @ rng.standard_normal(n)
 
     sd = rng.uniform(0.2, 0.6, n)
     stations = pd.DataFrame({"name": [f"S{index:03d}" for index in range(n)]})
@@ -101,7 +101,7 @@ def simulated_uplift(
 
 
 def matern_correlation(angle: np.ndarray, range_km: float) -> np.ndarray:
-    """The exact correlation of the SPDE's solution on the sphere, at angles (n,) in radians."""
+    """Return the SPDE solution's exact correlation on the sphere, at angles (n,) in radians."""
     kappa = np.sqrt(8) * EARTH_RADIUS_KM / range_km
     degree = np.arange(int(100 * kappa) + 100)
     power = (2 * degree + 1) / (kappa**2 + degree * (degree + 1)) ** 2
@@ -109,6 +109,6 @@ def matern_correlation(angle: np.ndarray, range_km: float) -> np.ndarray:
 
 
 def _rebound(points: np.ndarray) -> np.ndarray:
-    """Domes over Hudson Bay and the Gulf of Bothnia, in mm/yr."""
+    """Return the uplift of domes over Hudson Bay and the Gulf of Bothnia, in mm/yr."""
     closeness = points @ unit_vectors([-85, 21], [60, 64]).T
     return np.exp((closeness - 1) / np.radians([14, 9]) ** 2) @ np.array([12.0, 9.0]) - 0.4

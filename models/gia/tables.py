@@ -17,6 +17,7 @@ from ..geo.regions import as_region
 from ..prepare.coordinates import in_terms_of
 from ..prepare.labels import as_table, is_unnamed
 from ..prepare.measurements import flattened
+from ..prepare.stations import merged, stations_of
 from ..prepare.units import factor, units_of
 from .mesh.footprints import Footprints
 
@@ -44,8 +45,9 @@ class Measurements:
         return np.where(self.is_station, "stations", "areas")
 
     def describe(self, row: int) -> str:
-        label, within = ("stations", row) if row < self.stations else ("areas", row - self.stations)
-        return _row_label(label, within, self.name[row])
+        if row < self.stations:
+            return _row_label("stations", row, self.name[row])
+        return _row_label("areas", row - self.stations, self.name[row])
 
 
 class Table:
@@ -63,12 +65,13 @@ class Table:
             raise ValueError(f"The {label} have a covariance, but this model takes only their sd.")
         keys = {str(key).strip().lower(): key for key in table.variables}
         for name, spellings in _SPELLINGS.items():
-            if found := [spelling for spelling in spellings if spelling in keys]:
-                keys[name] = keys.pop(found[0])
+            if present := [spelling for spelling in spellings if spelling in keys]:
+                keys[name] = keys.pop(present[0])
         sized = [table[keys[name]].variable for name in _SIZED_BY if name in keys]
         widest = max(sized, key=np.size, default=xr.Variable((), 0))
         rows = flattened(table.assign(_rows=widest), "_rows")
-        self.label, self.size = label, rows.sizes["point"]
+        self.label = label
+        self.size = rows.sizes["point"]
         if self.size == 0:
             raise ValueError(f"The table of {label} has no rows.")
         self.columns = {name: rows[key] for name, key in keys.items() if not is_unnamed(key)}
@@ -76,7 +79,7 @@ class Table:
         is_indexed = widest.ndim == 1 and widest.dims[0] in table.indexes
         index = rows[widest.dims[0]] if is_indexed else np.arange(self.size)
         self.names = np.array(list(map(str, np.asarray(self.columns.get("name", index)))))
-        self._rows = np.arange(self.size)  # among those that were given
+        self._rows = np.arange(self.size)  # row numbers in the user's table
 
     def drop_gaps(self) -> None:
         """Leave out the rows that have no rate, such as stations that measure only horizontally."""
@@ -88,17 +91,14 @@ class Table:
             self.columns = {
                 k: x.isel(point=present, missing_dims="ignore") for k, x in self.columns.items()
             }
-            self.size, self.names, self._rows = (
-                present.sum(),
-                self.names[present],
-                self._rows[present],
-            )
+            self.size = present.sum()
+            self.names, self._rows = self.names[present], self._rows[present]
 
     def describe(self, row: int) -> str:
         return _row_label(self.label, self._rows[row], self.names[row])
 
     def footprints(self) -> Footprints:
-        """Regions if the table has them, and otherwise points."""
+        """Return the table's regions if it has them, and otherwise its points."""
         has_regions = set(_BOUNDS) <= set(self.columns)
         if not has_regions and "region" in self.columns:
             # Beside lon and lat, a column of this name may just say where a station is.
@@ -138,16 +138,12 @@ class Table:
         return in_terms_of(self.columns[key].copy(data=values), xr.DataArray(np.nan, name="lat"))
 
     def rates(self, units: str | None) -> tuple[np.ndarray, np.ndarray]:
-        """The rates and their errors, in ``units``."""
-        rate, sd, scale = (
-            self.numbers("rate"),
-            self.numbers("sd"),
-            rate_factor(self.units, units, f"The rate of the {self.label}"),
-        )
+        """Return the rates and their errors, in ``units``."""
+        rate, sd = self.numbers("rate"), self.numbers("sd")
+        scale = rate_factor(self.units, units, f"The rate of the {self.label}")
         self._require(sd > 0, "sd", sd, "A standard error must be positive: correct or drop it.")
-        return scale * rate, scale * sd * rate_factor(
-            units_of(self.columns["sd"]), self.units or units, "sd"
-        )
+        sd_scale = rate_factor(units_of(self.columns["sd"]), self.units or units, "sd")
+        return scale * rate, scale * sd * sd_scale
 
     def _column(self, key: str) -> np.ndarray:
         if key not in self.columns:
@@ -185,8 +181,34 @@ def read_measurements(stations: Table, areas: Columns | None, units: str | None)
     return Measurements(footprints, name, rate, sd, stations.size)
 
 
+def merge_repeats(measured: Measurements, named: bool) -> Measurements:
+    """Merge the rows that repeat a station or an area, without shrinking their errors.
+
+    Velocity files repeat a station at each change of its equipment, but it is one measurement.
+    """
+    given, rows = measured.footprints, measured.is_station
+    values = np.column_stack([measured.rate, measured.sd])[rows]
+    names = measured.name[rows] if named else None
+    labels = stations_of(given.lon[rows], given.lat[rows], names, values, given.width_km[rows])
+    area_keys = [
+        np.append(np.vstack(rings), [measured.rate[row], measured.sd[row]]).tobytes()
+        for row, rings in given.regions.items()
+    ]
+    labels = np.append(labels, labels.max() + 1 + pd.factorize(np.array(area_keys, object))[0])
+    table = pd.DataFrame({"name": measured.name, "rate": measured.rate, "sd": measured.sd})
+    table = merged(table, labels)
+    first = table.index.to_numpy()
+    rate, sd = table["rate"].to_numpy(), table["sd"].to_numpy()
+    regions = {int(labels[row]): region for row, region in given.regions.items()}
+    footprints = Footprints(given.lon[first], given.lat[first], given.width_km[first], regions)
+    return Measurements(footprints, measured.name[first], rate, sd, len(first) - len(regions))
+
+
 def rate_factor(given: str | None, wanted: str | None, what: str) -> float:
-    """Convert a rate. Grids often describe theirs loosely, as "mm" or "mm of uplift a year"."""
+    """Return the factor between two units of rate.
+
+    Grids often describe theirs loosely, as "mm" or "mm of uplift a year".
+    """
     with suppress(ValueError):
         return factor(given, wanted, what)
     return factor(length_unit(given), length_unit(wanted), what)
@@ -195,13 +217,13 @@ def rate_factor(given: str | None, wanted: str | None, what: str) -> float:
 def check_magnitudes(data: Measurements, prior: np.ndarray, grid: LonLatGrid, units: str) -> None:
     """Catch a factor of a thousand between the rates and the prior mean, in either direction."""
     largest = np.nanmax(np.abs(grid.values))
-    said_in_mm = length_unit(grid.array.attrs.get("units")) == "mm"
-    in_mm = said_in_mm or (length_unit(units) == "mm" and largest > 0.5)
+    stated_in_mm = length_unit(grid.array.attrs.get("units")) == "mm"
+    in_mm = stated_in_mm or (length_unit(units) == "mm" and largest > 0.5)
     for kind in np.unique(data.kind):
         rows = data.kind == kind
         rate, sd, expected = (root_mean_square(x[rows]) for x in (data.rate, data.sd, prior))
         # A few rates may be near zero by chance, but then their errors are not.
-        implausible = max(expected / 100, 0.01 * in_mm)
+        implausible = max(expected / 100, 0.01 if in_mm else 0.0)
         if 0 < rate < implausible and (rows.sum() >= 10 or sd < implausible):
             raise ValueError(
                 f"The rates of the {kind} look like m/yr against a prior mean in mm/yr: they are "
@@ -213,7 +235,7 @@ def check_magnitudes(data: Measurements, prior: np.ndarray, grid: LonLatGrid, un
                 "they were converted already, correct their table's attrs['units']."
             )
         # A regional grid, far from any former ice, can truly be this flat.
-        if 0 < largest < min(0.05, rate / 20) and (grid.is_periodic or not said_in_mm):
+        if 0 < largest < min(0.05, rate / 20) and (grid.is_periodic or not stated_in_mm):
             raise ValueError(
                 f"The prior mean looks like m/yr against rates in mm/yr: it never exceeds "
                 f"{largest:.2g}, and the {kind} are typically {rate:.2g}. Multiply it by 1000."
@@ -229,7 +251,7 @@ def _row_label(table: str, row: int, name: str) -> str:
 
 
 def length_unit(units: str | None) -> str | None:
-    """The mm, cm or m that a rate's units start with, even if `parse_units` cannot read them."""
+    """Return the mm, cm or m that a rate's units start with, even if `parse_units` fails."""
     text = (units or "").strip().lower().replace("milli", "m").replace("centi", "c")
-    found = re.match(r"[mc]?m", text)
-    return found.group() if found else None
+    match = re.match(r"[mc]?m", text)
+    return match.group() if match else None

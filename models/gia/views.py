@@ -16,13 +16,13 @@ from ..geo.grids import LonLatGrid
 from ..geo.regions import box
 from ..geo.sphere import wrap
 
-_MOST_DISTORTION = 3  # of a box: its longest parallel over its shortest
+_MAX_DISTORTION = 3  # of a box: its longest parallel over its shortest
 
 
 class View:
     """The world in the Equal Earth projection, a box of longitudes and latitudes, or a polar map.
 
-    ``pole`` is 1 or −1 for the last, which is Lambert's equal-area one, and otherwise 0.
+    ``pole`` is 1 or −1 for a polar map (Lambert azimuthal equal-area), and otherwise 0.
     """
 
     def __init__(self, bounds: Sequence[float] | None, prior_mean: LonLatGrid) -> None:
@@ -37,8 +37,9 @@ class View:
         self.lon_edges = np.linspace(self.west, self.east, 361 if self.is_world else 201)
         self.lat_edges = np.linspace(self.south, self.north, 181)
         short, long = np.sort(np.cos(np.radians([self.south, self.north])))
-        polar = self.south * self.north > 0 and long > _MOST_DISTORTION * short
-        self.pole, self.stretch = int(polar * np.sign(self.north)), 1.0
+        polar = self.south * self.north > 0 and long > _MAX_DISTORTION * short
+        self.pole = int(np.sign(self.north)) if polar else 0
+        self.stretch = 1.0
         if not (self.is_world or polar):
             self.stretch = 1 / max(np.cos(np.radians((self.south + self.north) / 2)), 0.2)
         ratio = self.stretch * (self.north - self.south) / (self.east - self.west)
@@ -50,14 +51,14 @@ class View:
         return (wrap(lon, self.west) <= self.east) & (self.south <= lat) & (lat <= self.north)
 
     def place(self, lon: np.ndarray, lat: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Plot coordinates of points in either longitude convention."""
+        """Project points whose longitudes are in either convention."""
         return self.project(wrap(lon, self.west), lat)
 
     def project(self, lon: np.ndarray, lat: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if self.pole:
-            turn = np.radians(lon - (0 if self._is_ring else (self.west + self.east) / 2))
+            azimuth = np.radians(lon - (0 if self._is_ring else (self.west + self.east) / 2))
             radius = 2 * np.sin(np.radians(90 - self.pole * lat) / 2)
-            return radius * np.sin(turn), -self.pole * radius * np.cos(turn)
+            return radius * np.sin(azimuth), -self.pole * radius * np.cos(azimuth)
         if not self.is_world:
             return lon, lat
         # Šavrič, Patterson and Jenny (2019): y is a polynomial, and x keeps areas true.
@@ -69,8 +70,8 @@ class View:
         lon, lat = _coastline().T
         if self.pole:  # Antarctica's outline runs to the pole and back along 180°
             lat = np.where(self.shows(lon, lat) & (lat > -89), lat, np.nan)
-        for turn in [0] if self.is_world or self.pole else [-360, 0, 360, 720]:
-            axes.plot(*self.project(lon + turn, lat), color="0.25", linewidth=0.4)
+        for shift in [0] if self.is_world or self.pole else [-360, 0, 360, 720]:
+            axes.plot(*self.project(lon + shift, lat), color="0.25", linewidth=0.4)
         axes.set(title=title, aspect=self.stretch)
         if self.pole:
             self._draw_graticule(axes)
@@ -125,6 +126,6 @@ def _degrees(value: float, sides: str) -> str:
 
 @cache
 def _coastline() -> np.ndarray:
-    """Longitudes and latitudes (n, 2), with a row of NaN between lines."""
+    """Load the longitudes and latitudes (n, 2), with a row of NaN between lines."""
     with (files(__package__) / "coastline.npz").open("rb") as file, np.load(file) as saved:
         return np.insert(saved["centidegrees"] / 100, saved["starts"], np.nan, axis=0)

@@ -38,7 +38,7 @@ def over(*specs):
 
 
 def box_integrals(west, east, south, north):
-    """The integrals of x, y, z and 1."""
+    """Return the integrals of x, y, z and 1 over a box."""
     lon, lat = np.radians([west, east]), np.radians([south, north])
     cos_squared = np.diff(lat / 2 + np.sin(2 * lat) / 4)
     x, y = np.diff(np.sin(lon)) * cos_squared, -np.diff(np.cos(lon)) * cos_squared

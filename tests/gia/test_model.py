@@ -32,9 +32,9 @@ def dense(full_model):
     """The field given the pseudo-observations, and then given the data, in covariance form."""
     data = internals(full_model).data
     mesh = data.mesh
-    shift, scale = data.spde(Hyperparameters(**HYPER))
-    root = shift * np.diag(mesh.mass) + mesh.stiffness.toarray()
-    covariance = np.linalg.inv(scale * root / mesh.mass @ root)
+    kappa2, tau2 = data.spde(Hyperparameters(**HYPER))
+    operator = kappa2 * np.diag(mesh.mass) + mesh.stiffness.toarray()
+    covariance = np.linalg.inv(tau2 * operator / mesh.mass @ operator)
     design, pseudo = np.split(data.system.rows.matrix.toarray(), [93])
     assert data.system.rows.is_long.sum() == 1
 
@@ -87,8 +87,8 @@ def test_the_normal_for_checks_is_the_dense_one(full_model, dense):
     assert_allclose(normal.precision_diagonal(), reference.precision_diagonal(), rtol=1e-6)
     assert_allclose(normal.precision_block(index), reference.precision_block(index), atol=1e-7)
     sd = np.sqrt(dense.noise)
-    root = linalg.sqrtm(dense.covariance / np.outer(sd, sd))
-    whitened = np.linalg.solve(root, (dense.rate - dense.mean) / sd)
+    sqrt_covariance = linalg.sqrtm(dense.covariance / np.outer(sd, sd))
+    whitened = np.linalg.solve(sqrt_covariance, (dense.rate - dense.mean) / sd)
     assert_allclose(normal.whitened(), whitened, atol=1e-4)
 
 
@@ -170,7 +170,7 @@ def test_a_zero_mask_pins_the_uplift_not_the_correction(example, fit_of):
 
 
 @pytest.mark.parametrize("spread", [0.08, 0.7])
-def test_a_few_draws_stand_for_all(example, fit_of, spread):
+def test_cubature_and_interpolation_match_all_the_draws(example, fit_of, spread):
     model = tc.gia_model(example.stations, example.prior_mean, resolution=12, offset=True)
     rng = np.random.default_rng(0)
     hypers = [12_000, 1.5, 0.5, 0.3] * np.exp(spread * np.log(rng.gamma(2, 0.5, (400, 4))))
@@ -206,20 +206,26 @@ def test_narrow_posteriors_need_few_factorisations(full_model, fit_of, monkeypat
 
 def test_a_grid_comes_back_as_it_was_given(example, fit_of):
     prior = example.prior_mean
-    turned = prior.assign_coords(lon=prior.lon % 360).sortby("lon").sortby("lat", ascending=False)
-    turned = turned.where(turned.lat > -87).rename(lat="Lat", lon="Lon").T
+    reordered = (
+        prior.assign_coords(lon=prior.lon % 360).sortby("lon").sortby("lat", ascending=False)
+    )
+    reordered = reordered.where(reordered.lat > -87).rename(lat="Lat", lon="Lon").T
     stations = example.stations.query("lat > -80")
     fit = fit_of(range_km=6000, sigma=2, site_sd=1)
     plain = tc.gia_model(stations, prior, resolution=8).predict(fit)
-    model = tc.gia_model(stations.assign(lon=stations.lon % 360).to_xarray(), turned, resolution=8)
+    model = tc.gia_model(
+        stations.assign(lon=stations.lon % 360).to_xarray(), reordered, resolution=8
+    )
     maps = model.predict(fit, samples=2, seed=0)
     assert maps["samples"].dims == ("sample", "Lat", "Lon")
     assert maps["sd"].units == "mm/yr"
-    assert_array_equal(maps["sd"].isnull(), turned.T.isnull())
-    assert_allclose(maps["prior"], turned.T)
+    assert_array_equal(maps["sd"].isnull(), reordered.T.isnull())
+    assert_allclose(maps["prior"], reordered.T)
     assert_allclose(maps["mean"].sel(Lat=62.5, Lon=272.5), plain["mean"].sel(lat=62.5, lon=-87.5))
-    own = model.predict(fit, xr.Dataset(coords={"lat": [62.5], "lon": [-87.5, 2.5]}))
-    assert_allclose(own["sd"], plain["sd"].sel(lat=own.lat, lon=own.lon))
+    on_other_grid = model.predict(fit, xr.Dataset(coords={"lat": [62.5], "lon": [-87.5, 2.5]}))
+    assert_allclose(
+        on_other_grid["sd"], plain["sd"].sel(lat=on_other_grid.lat, lon=on_other_grid.lon)
+    )
 
 
 def test_fixed_hyperparameters_need_no_fit(full_model, fit_of):
@@ -246,7 +252,7 @@ def test_a_planted_outlier_heads_the_list(example, fit_of):
     assert "model.outliers" in str(internals(model).reporting.findings(fit_of(**example.truth))[-1])
 
 
-def test_doubts_about_the_mesh_and_the_stated_errors(example, fit_of):
+def test_findings_about_the_mesh_and_the_stated_errors(example, fit_of):
     model = tc.gia_model(example.stations, example.prior_mean, resolution=8)
     assert internals(model).reporting.findings(fit_of(**example.truth)) == []
     with pytest.warns(FitWarning, match="too coarse to resolve.*2,000 km.*resolution=2.4"):

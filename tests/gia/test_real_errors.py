@@ -53,12 +53,13 @@ def test_students_errors_agree_with_an_exact_sampler():
         stations, example.prior_mean, resolution=15, errors="student", priors=priors
     )
     exact = pm.sample(300, tune=200, chains=1, model=model, random_seed=1, progressbar=False)
-    own, hyper = internals(model), tuple(priors[name] for name in FIXED)
-    each = [
-        predict_field(own.data.inflated(draw["noise_inflation"]), np.array([[*hyper, 0]]), stations)
-        for draw in own.parameters.draws(exact, 100)
+    data = internals(model).data
+    hypers = np.array([[*(priors[name] for name in FIXED), 0]])
+    predictions = [
+        predict_field(data.inflated(draw["noise_inflation"]), hypers, stations)
+        for draw in internals(model).parameters.draws(exact, 100)
     ]
-    means, sds = (np.array([one[name] for one in each]) for name in ("mean", "sd"))
+    means, sds = (np.array([one[name] for one in predictions]) for name in ("mean", "sd"))
     sd, ours = np.sqrt(means.var(0) + (sds**2).mean(0)), model.predict(None, stations)
     assert (abs(ours["mean"] - means.mean(0)) < 0.3 * sd).all()
     # Held weights overstate the information by 7/5 on average, and more for doubtful stations.

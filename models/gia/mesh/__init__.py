@@ -1,1 +1,1 @@
-"""The finite-element mesh on the sphere, and how measurements see it."""
+"""The finite-element mesh on the sphere, and the observation operator on it."""

@@ -15,13 +15,13 @@ from .triangulation import Mesh
 # Each row's average of the prior mean, and the matrix that averages the nodal field.
 type Averages = tuple[np.ndarray, sparse.csr_array]
 
-_CUT_OFF = 4.0  # footprint_km's from the centre, beyond which 0.03% of the weight lies
+_CUT_OFF = 4.0  # multiples of footprint_km from the centre, beyond which 0.03% of the weight lies
 _POINTS_AT_ONCE = 200_000
 
 
 @dataclass(frozen=True)
 class Footprints:
-    """Each row is a region if it has one, a weighted disc if it has a width, or else a point."""
+    """The support of each row: a region if it has one, else a Gaussian disc, else a point."""
 
     lon: np.ndarray
     lat: np.ndarray
@@ -34,7 +34,7 @@ class Footprints:
 
     @classmethod
     def over(cls, regions: Sequence[Region]) -> "Footprints":
-        """Averages over regions, each placed at its centroid."""
+        """Make footprints that average over regions, each placed at its centroid."""
         rules = (region_quadrature(region, step=10.0) for region in regions)
         centres = np.array([weight @ unit_vectors(lon, lat) for lon, lat, weight in rules])
         return cls(*lon_lat(centres), np.zeros(len(regions)), dict(enumerate(regions)))
@@ -50,9 +50,10 @@ class Footprints:
     def project(
         self, mesh: Mesh, prior_mean: LonLatGrid, sigma_map: LonLatGrid | None = None
     ) -> Averages:
-        """Read the grids at the quadrature's own points, so that the mesh does not blur them.
+        """Return each row's average of the prior mean, and the design matrix of the nodal field.
 
-        A row holds NaN if its grid does not cover it.
+        The grids are read at the quadrature points, so that the mesh does not blur them. A row
+        holds NaN if its grid does not cover it.
         """
         spacing = np.degrees(mesh.spacing_km(unit_vectors(self.lon, self.lat)) / EARTH_RADIUS_KM)
         steps = np.minimum(spacing / 2, min(g.step for g in (prior_mean, sigma_map) if g))
@@ -67,14 +68,15 @@ class Footprints:
         return prior, design
 
     def _quadrature(self, steps: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
-        """Batches of rows, longitudes, latitudes and weights. Each row's weights sum to one."""
+        """Yield batches of rows, longitudes, latitudes and weights, which sum to 1 in a row."""
         is_point = self.width_km == 0
         is_point[list(self.regions)] = False
         points = np.flatnonzero(is_point)
         for rows in np.array_split(points, points.size // _POINTS_AT_ONCE + 1):
             yield rows, self.lon[rows], self.lat[rows], np.ones(rows.size)
 
-        batch, count, extended = [], 0, np.flatnonzero(~is_point).tolist()
+        extended = np.flatnonzero(~is_point).tolist()
+        batch, count = [], 0
         for row in extended:
             if row in self.regions:
                 lon, lat, weight = region_quadrature(self.regions[row], steps[row])
@@ -89,7 +91,7 @@ class Footprints:
 
 
 def _disc(lon: float, lat: float, width_km: float, step: float) -> tuple[np.ndarray, ...]:
-    """Quadrature with the weight exp(−½ chord² / width²), the sphere's Gaussian."""
+    """Return a quadrature rule for the von Mises-Fisher weight, exp(−½ chord² / width²)."""
     width = width_km / EARTH_RADIUS_KM
     reach = 2 * np.arcsin(min(_CUT_OFF * width / 2, 1))
     abscissae, weights = _legendre(int(np.clip(2 * np.degrees(reach) / step, 8, 200)))

@@ -1,4 +1,4 @@
-"""Whether a mesh will fit in memory, told before it is made."""
+"""An estimate of the memory that a mesh will need, checked before the mesh is made."""
 
 import numpy as np
 
@@ -37,7 +37,10 @@ def require_memory(
 
 
 def _bytes_for(nodes: np.ndarray) -> float:
-    """For `count_nodes`. Nodes in scattered patches cost half, since separators go round them."""
+    """Estimate the memory for the node counts from `count_nodes`.
+
+    Nodes in scattered patches cost half, since nested dissection's separators go round them.
+    """
     covered = nodes[1:] / (3 * nodes[0] * 4.0 ** np.arange(nodes.size - 1))
     n = nodes[0] + nodes[1:] @ (1 + covered) / 2
     return _PER_N_LOG_N * n * np.log(n)

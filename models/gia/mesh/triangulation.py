@@ -37,7 +37,7 @@ class Mesh:
 
     @cached_property
     def stiffness(self) -> sparse.csr_array:
-        """The integrals of ∇φᵢ·∇φⱼ, for the piecewise linear basis φ."""
+        """The stiffness matrix: the integrals of ∇φᵢ·∇φⱼ, for the piecewise linear basis φ."""
         corners = self.nodes[self.triangles]
         edges = np.roll(corners, 1, axis=1) - np.roll(corners, -1, axis=1)
         twice_area = np.linalg.norm(np.cross(edges[:, 0], edges[:, 1]), axis=1)
@@ -46,32 +46,32 @@ class Mesh:
         return sparse.csr_array((local.ravel(), (rows.ravel(), columns.ravel())))
 
     def spacing_km(self, points: np.ndarray) -> np.ndarray:
-        """The edge length of the mesh at unit vectors (n, 3)."""
-        return _edge_of(self.areas[self.locate(points)[0]]) * EARTH_RADIUS_KM
+        """Return the edge length of the mesh at unit vectors (n, 3)."""
+        return _edge_length(self.areas[self.locate(points)[0]]) * EARTH_RADIUS_KM
 
     def basis(self, points: np.ndarray) -> sparse.csr_array:
-        """The matrix (n, nodes) that interpolates nodal values to unit vectors (n, 3)."""
+        """Return the matrix (n, nodes) that interpolates nodal values to unit vectors (n, 3)."""
         triangle, weights = self.locate(points)
         layout = weights.ravel(), self.triangles[triangle].ravel(), 3 * np.arange(len(points) + 1)
         return sparse.csr_array(layout, (len(points), self.size))
 
     def locate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each unit vector's triangle (n,), and its barycentric weights (n, 3).
+        """Return each unit vector's triangle (n,), and its barycentric weights (n, 3).
 
         The search is in three dimensions, so the poles and the date line are like anywhere else.
-        It walks from the nearest centre toward the point, which ends on a Delaunay mesh.
+        It is a visibility walk from the nearest centre, which always ends on a Delaunay mesh.
         """
         triangle = self._centres.query(points)[1]
         weights = np.empty((len(points), 3))
-        lost = np.arange(len(points))
-        while lost.size:
+        pending = np.arange(len(points))
+        while pending.size:
             # Relative to the point, so that small triangles lose no digits.
-            corners = self.nodes[self.triangles[triangle[lost]]] - points[lost, None]
+            corners = self.nodes[self.triangles[triangle[pending]]] - points[pending, None]
             opposite = np.cross(np.roll(corners, -1, axis=1), np.roll(corners, -2, axis=1))
-            volumes = np.vecdot(opposite, points[lost, None])
-            weights[lost] = volumes / volumes.sum(axis=1, keepdims=True)
-            lost = lost[weights[lost].min(axis=1) < -1e-10]
-            triangle[lost] = self._neighbours[triangle[lost], weights[lost].argmin(axis=1)]
+            volumes = np.vecdot(opposite, points[pending, None])
+            weights[pending] = volumes / volumes.sum(axis=1, keepdims=True)
+            pending = pending[weights[pending].min(axis=1) < -1e-10]
+            triangle[pending] = self._neighbours[triangle[pending], weights[pending].argmin(axis=1)]
         weights = np.maximum(weights, 0)
         return triangle, weights / weights.sum(axis=1, keepdims=True)
 
@@ -81,11 +81,11 @@ class Mesh:
 
 
 def uniform_mesh(resolution: float) -> Mesh:
-    """A subdivided icosahedron whose triangles' mean area is nearest ``resolution``² degrees²."""
+    """Subdivide an icosahedron to a mean triangle area nearest ``resolution``² degrees²."""
     divisions = _divisions(resolution)
     golden = (1 + np.sqrt(5)) / 2
     choices = product(range(3), (1, -1), (golden, -golden))
-    corners = normalised(np.array([np.roll([0, a, b], turn) for turn, a, b in choices]))
+    corners = normalised(np.array([np.roll([0, a, b], shift) for shift, a, b in choices]))
     adjacent = corners @ corners.T > 0.4
     steps = np.arange(1, divisions)
     first, second = (grid.ravel() for grid in np.meshgrid(steps, steps))
@@ -104,7 +104,7 @@ def uniform_mesh(resolution: float) -> Mesh:
 def refine_around(mesh: Mesh, points: np.ndarray, resolution: float) -> Mesh:
     """Halve the edges near unit vectors (n, 3) until the resolution there is as fine as asked."""
     near = KDTree(points)
-    length = _edge_of(mesh.areas.mean())
+    length = _edge_length(mesh.areas.mean())
     for _ in range(_halvings(len(mesh.triangles), resolution)):
         pairs = np.sort(mesh.triangles[:, [[0, 1], [1, 2], [2, 0]]].reshape(-1, 2), axis=1)
         a, b = mesh.nodes[np.unique(pairs, axis=0).T]
@@ -116,25 +116,25 @@ def refine_around(mesh: Mesh, points: np.ndarray, resolution: float) -> Mesh:
 
 
 def count_nodes(resolution: float, finer: float | None, points: np.ndarray) -> np.ndarray:
-    """The nodes of a uniform mesh, then about those of each halving around ``points``."""
+    """Count a uniform mesh's nodes, then estimate those each halving around ``points`` adds."""
     triangles = 20 * _divisions(resolution) ** 2
     nodes = [triangles / 2 + 2]
     for _ in range(0 if finer is None else _halvings(triangles, finer)):
-        radius = _REFINED_WITHIN * _edge_of(np.array(4 * np.pi / triangles))
-        nodes.append(1.5 * triangles * _share_near(points, min(radius.item(), 2)))  # one an edge
+        radius = _REFINED_WITHIN * _edge_length(np.array(4 * np.pi / triangles))
+        nodes.append(1.5 * triangles * _share_near(points, min(radius.item(), 2)))  # one per edge
         triangles *= 4
     return np.array(nodes)
 
 
 def _share_near(points: np.ndarray, chord: float) -> float:
-    """The share of the sphere within a chord of any point, from a sample of each point's cap."""
+    """Estimate the share of the sphere within a chord of any point, by Monte Carlo in each cap."""
     rng = np.random.default_rng(0)
-    owner = np.repeat(np.arange(len(points)), _SAMPLES // len(points) + 1)
-    sideways = normalised(np.cross(points[owner], rng.normal(size=(owner.size, 3))))
-    up = 1 - rng.random((owner.size, 1)) * chord**2 / 2
-    sample = up * points[owner] + np.sqrt(1 - up**2) * sideways
+    cap = np.repeat(np.arange(len(points)), _SAMPLES // len(points) + 1)
+    sideways = normalised(np.cross(points[cap], rng.normal(size=(cap.size, 3))))
+    up = 1 - rng.random((cap.size, 1)) * chord**2 / 2
+    sample = up * points[cap] + np.sqrt(1 - up**2) * sideways
     # Where caps overlap, only the nearest point's counts.
-    return len(points) * chord**2 / 4 * np.mean(KDTree(points).query(sample)[1] == owner)
+    return len(points) * chord**2 / 4 * np.mean(KDTree(points).query(sample)[1] == cap)
 
 
 def _divisions(resolution: float) -> int:
@@ -142,10 +142,10 @@ def _divisions(resolution: float) -> int:
 
 
 def _halvings(triangles: int, resolution: float) -> int:
-    # The margin forgives the rounding of a uniform mesh to a whole number of divisions.
+    # The margin allows for the rounding of a uniform mesh to a whole number of divisions.
     return int(np.ceil(np.log2(np.sqrt(SQUARE_DEGREES / triangles) / resolution) - 0.1))
 
 
-def _edge_of(area: np.ndarray) -> np.ndarray:
-    """The side of an equilateral triangle."""
+def _edge_length(area: np.ndarray) -> np.ndarray:
+    """Return the side of an equilateral triangle of this area."""
     return np.sqrt(area * 4 / np.sqrt(3))
