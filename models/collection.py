@@ -1,4 +1,4 @@
-"""The collection of models by the names that files give them: ``tc.save`` and ``tc.load``."""
+"""``tc.save`` and ``tc.load``, and the names that saved files give the models."""
 
 import os
 from collections.abc import Callable, Mapping
@@ -35,7 +35,7 @@ def save(
     """Save a model with its fit, ``save(model, fit, path)``; or ``save(emulator_or_warp, path)``.
 
     The file holds the draws, data, settings and priors, and plain ArviZ opens it. It replaces
-    an earlier file only once it is whole.
+    an earlier file only once it is complete.
 
     Parameters
     ----------
@@ -65,11 +65,13 @@ def save(
         saved = Saved("emulator", emulator_to_tree(model))
     elif isinstance(model, Warp):
         saved = Saved("warp", warp_to_tree(model))
-    elif kind := next((name for name, each in MODELS.items() if isinstance(model, each)), None):
+    elif kind := next((name for name, cls in MODELS.items() if isinstance(model, cls)), None):
         if not isinstance(fit, xr.DataTree):
             raise ValueError("A model is saved with its fit: tc.save(model, fit, 'fit.nc').")
-        internals(model).parameters.posterior(fit)
-        internals(model).parameters.fingerprint.stamp(fit := fit.copy())
+        parameters = internals(model).parameters
+        parameters.posterior(fit)  # refuses another model's fit
+        fit = fit.copy()
+        parameters.fingerprint.stamp(fit)
         saved = Saved(kind, internals(model).storage.to_tree(), header_of(model), fit)
     else:
         raise ValueError(f"A {type(model).__name__} is not a model, an emulator or a warp.")
@@ -111,7 +113,7 @@ def load(
     layers = decode_priors(saved.header, priors or {})
     model = restored(MODELS[saved.kind], saved.content, layers, forward)
     parameters, fit = internals(model).parameters, saved.fit
-    # What has draws, such as a deterministic, does not change the other variables' posterior.
+    # An added term with draws, such as a deterministic, leaves the others' posterior unchanged.
     added = saved.header["added_terms"]
     parameters.fingerprint.unsaved_terms = [name for name in added if name not in fit["posterior"]]
     if priors:

@@ -1,1 +1,1 @@
-"""What is asked of a fit: its residuals, its rivals, its priors' influence, and its report."""
+"""Model comparison, prior sensitivity, and the report on a fit."""

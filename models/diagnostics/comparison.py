@@ -33,7 +33,7 @@ def log_likelihood(
     blocks: int = 25,
     predictive: bool = False,
 ) -> xr.DataTree:
-    """A copy of ``fit`` with the ``log_likelihood`` group that ``az.loo`` needs.
+    """Return a copy of ``fit`` with the ``log_likelihood`` group that ``az.loo`` needs.
 
     Each entry is log p(left-out data | all the rest, draw), which is what cross-validation of
     correlated data calls for. ``tc.fit`` adds the pointwise one itself.
@@ -53,7 +53,7 @@ def log_likelihood(
     Returns
     -------
     xarray.DataTree
-        The new group holds natural logarithms of densities, for the data in their own units.
+        The new group holds natural logarithms of densities, for the data in their units.
 
     References
     ----------
@@ -72,9 +72,9 @@ def log_likelihood(
     if predictive and leave_out != "point":
         raise ValueError("predictive=True needs leave_out='point': ArviZ predicts single values.")
     internals(model).parameters.posterior(fit)
-    most = max(internals(model).observations.affordable_draws, FEWEST_DRAWS)
+    max_draws = max(internals(model).observations.affordable_draws, FEWEST_DRAWS)
     cheap = leave_out == "point" and internals(model).search.coarser is None
-    result = fit.copy() if cheap else thinned(fit, most)
+    result = fit.copy() if cheap else thinned(fit, max_draws)
     result["log_likelihood"] = pointwise_log_likelihood(model, result, leave_out, blocks)
     if predictive:
         add_left_out_replicates(model, result)
@@ -92,7 +92,7 @@ def compare(fits: Fits, *, leave_out: Fold = "point", blocks: int = 25) -> pd.Da
         ``(model, fit)`` by name.
     leave_out, blocks
         See `log_likelihood`. Leaving out one pixel flatters a spatial model, since its
-        neighbours stand in for it; a block is the harder test.
+        neighbours predict it well; a block is the harder test.
 
     Returns
     -------
@@ -119,11 +119,11 @@ def compare(fits: Fits, *, leave_out: Fold = "point", blocks: int = 25) -> pd.Da
     >>> list(tc.compare(fits).index)
     ['bias', 'no bias']
     """
-    pairs = isinstance(fits, Mapping) and all(
+    are_pairs = isinstance(fits, Mapping) and all(
         isinstance(pair, tuple | list) and len(pair) == 2 and isinstance(pair[0], pm.Model)
         for pair in fits.values()
     )
-    if not pairs or len(fits) < 2:
+    if not are_pairs or len(fits) < 2:
         raise ValueError("Give two or more fits by name: {'a': (model, fit), 'b': (model2, fit2)}.")
     fits = {name: (calibration_model(model), fit) for name, (model, fit) in fits.items()}
     posteriors = {name: internals(m).parameters.posterior(fit) for name, (m, fit) in fits.items()}
@@ -131,9 +131,8 @@ def compare(fits: Fits, *, leave_out: Fold = "point", blocks: int = 25) -> pd.Da
 
     scores = {}
     for name, (model, fit) in fits.items():
-        if (
-            count := posteriors[name].sizes["chain"] * posteriors[name].sizes["draw"]
-        ) < FEWEST_DRAWS:
+        count = posteriors[name].sizes["chain"] * posteriors[name].sizes["draw"]
+        if count < FEWEST_DRAWS:
             raise ValueError(f"{name!r} has {count} draws. A comparison needs {FEWEST_DRAWS}.")
         if leave_out != "point" or not _has_pointwise(model, fit):
             fit = log_likelihood(model, fit, leave_out=leave_out, blocks=blocks)
@@ -151,7 +150,7 @@ def compare(fits: Fits, *, leave_out: Fold = "point", blocks: int = 25) -> pd.Da
 
 
 def _has_pointwise(model: CalibrationModel, fit: xr.DataTree) -> bool:
-    """PyMC's own group holds the joint density, which has no entry per observation."""
+    """Return whether the log-likelihood is pointwise. PyMC's holds only the joint density."""
     if "log_likelihood" not in fit.children or OBSERVED not in fit["log_likelihood"]:
         return False
     return fit["log_likelihood"][OBSERVED].shape[2:] == observed_values(model).shape
@@ -163,8 +162,9 @@ def _require_same_data(fits: Fits, leave_out: Fold, blocks: int) -> None:
     for name, table in others:
         cause = difference_in_values(table["value"].to_numpy(), reference["value"].to_numpy())
         if not cause and leave_out != "point":
-            own, theirs = (fold_codes(each, leave_out, blocks)[0] for each in (table, reference))
-            cause = "" if np.array_equal(own, theirs) else f"their {leave_out}s differ"
+            folds = fold_codes(table, leave_out, blocks)[0]
+            reference_folds = fold_codes(reference, leave_out, blocks)[0]
+            cause = "" if np.array_equal(folds, reference_folds) else f"their {leave_out}s differ"
         if cause:
             raise ValueError(
                 f"{name!r} and {first!r} are fits of different data ({cause}), so their scores "

@@ -1,4 +1,4 @@
-"""``tc.sensitivity``: how far the answer depends on the priors."""
+"""``tc.sensitivity``: prior sensitivity, by Pareto-smoothed importance sampling or refits."""
 
 import warnings
 from collections.abc import Mapping
@@ -36,8 +36,8 @@ from ..priors.specs import (
     turn_of,
 )
 
-_PROBES = 20_000
-_FEWEST_EFFECTIVE = 100
+_PRIOR_DRAWS = 20_000
+_MIN_ESS = 100
 
 
 def sensitivity(
@@ -49,7 +49,7 @@ def sensitivity(
     executor: Executor = None,
     **fit_options: Any,
 ) -> pd.DataFrame:
-    """How far each calibration parameter moves under other priors.
+    """Measure how far each calibration parameter moves under other priors.
 
     The draws are reweighted where that is valid, which takes seconds. A scenario is fitted
     afresh if the weights are too uneven, or if its prior reaches where the old one did not.
@@ -98,34 +98,39 @@ def sensitivity(
     if not scenarios:
         return _power_scaling(model, fit)
     if not isinstance(scenarios, Mapping) or not all(
-        isinstance(each, Mapping | str | list | tuple) for each in scenarios.values()
+        isinstance(priors, Mapping | str | list | tuple) for priors in scenarios.values()
     ):
         raise ValueError("Give the scenarios by name: {'deep': {'depth': pm.Uniform.dist(...)}}.")
     check_executor(executor)
     if fit_options.get("checkpoint") is not None:
         raise ValueError("A checkpoint holds one fit. Call tc.fit on each model.with_priors(...).")
-    others = {name: model.with_priors(priors) for name, priors in scenarios.items()}
+    alternatives = {name: model.with_priors(priors) for name, priors in scenarios.items()}
     options: dict[str, Any] = {
         key: fit.attrs[key] for key in ("method", "seed") if key in fit.attrs
     }
     options |= {"log_likelihood": False} | fit_options
     originals = list(scalars(posterior, names))
 
-    reweighted = {name: _reweight(model, other, posterior) for name, other in others.items()}
-    afresh = [name for name in others if refit or reweighted[name].refusal]
-    refits = map_fits(partial(_refit, names, options), [others[name] for name in afresh], executor)
+    reweighted = {name: _reweight(model, other, posterior) for name, other in alternatives.items()}
+    to_refit = [name for name in alternatives if refit or reweighted[name].refit_reason]
+    models = [alternatives[name] for name in to_refit]
+    refits = map_fits(partial(_refit, names, options), models, executor)
 
     rows = {}
     for scenario, (weights, pareto_k, reason) in reweighted.items():
-        if scenario in afresh:
-            values = refits[afresh.index(scenario)]
-            weights, method = np.full(len(values), 1 / len(values)), "refitted"
+        if scenario in to_refit:
+            values = refits[to_refit.index(scenario)]
+            weights = np.full(len(values), 1 / len(values))
+            method = "refitted"
         else:
-            values, method = np.array([each.draws for each in originals]).T, "reweighted"
+            values = np.array([scalar.draws for scalar in originals]).T
+            method = "reweighted"
         for column, original in zip(values.T, originals, strict=True):
-            if is_angle(variable := model.named_vars.get(original.name)):  # on the same turn
-                turn = turn_of(variable)[1]
-                column -= turn * np.round((np.median(column) - np.median(original.draws)) / turn)
+            variable = model.named_vars.get(original.name)
+            if is_angle(variable):  # shift by whole periods, to lie nearest the original draws
+                period = turn_of(variable)[1]
+                offset = np.median(column) - np.median(original.draws)
+                column -= period * np.round(offset / period)
         means = weights @ values
         sds = np.sqrt(weights @ (values - means) ** 2)
         for original, mean, sd in zip(originals, means, sds, strict=True):
@@ -143,21 +148,23 @@ def sensitivity(
 
 
 def _refit(names: list[str], options: dict[str, Any], model: CalibrationModel) -> np.ndarray:
-    """The draws of these variables, (draws, scalars)."""
+    """Fit the model, and return the draws of the named variables, (draws, scalars)."""
     parameters = internals(model).parameters
     posterior = parameters.posterior(fitting.fit(model, **options))
-    return np.transpose([each.draws for each in scalars(parameters.everything(posterior), names)])
+    return np.transpose(
+        [scalar.draws for scalar in scalars(parameters.everything(posterior), names)]
+    )
 
 
 class _Shifts(pd.DataFrame):
     def plot(self) -> Figure:
-        """Each scenario's mean ± sd, on the scale of the original posterior."""
+        """Draw each scenario's mean ± sd, on the scale of the original posterior."""
         parameters, scenarios = (self.index.unique(level) for level in ("parameter", "scenario"))
         figure = new_figure(8, 1.3 + len(parameters) * (0.25 + 0.14 * len(scenarios)))
         axis = figure.subplots()
         axis.axvspan(-1, 1, color="0.9")
         axis.axvline(0, color="0.5", linewidth=0.8)
-        marks: list[Any] = []  # Matplotlib's types deny that a legend takes error bars
+        marks: list[Any] = []  # Matplotlib's types do not let a legend take error bars
         labels = []
         for i, scenario in enumerate(scenarios):
             rows = self.loc[scenario]
@@ -172,21 +179,21 @@ class _Shifts(pd.DataFrame):
 
 
 def _power_scaling(model: CalibrationModel, fit: xr.DataTree) -> pd.DataFrame:
-    """ArviZ's check (Kallioinen and others 2024), with the densities that it needs.
+    """Run ArviZ's power-scaling sensitivity analysis (Kallioinen and others 2024).
 
     It scales the joint likelihood: the conditional ones of ``az.loo`` do not add up to it.
     """
     require_whole(model)
-    own = internals(model)
-    fewest = 200 if own.search.coarser is None else FEWEST_DRAWS
-    fit = thinned(fit, max(own.observations.affordable_draws, fewest))
-    posterior, draws = own.parameters.posterior(fit), own.parameters.draws(fit)
+    parameters = internals(model).parameters
+    min_draws = 200 if internals(model).search.coarser is None else FEWEST_DRAWS
+    fit = thinned(fit, max(internals(model).observations.affordable_draws, min_draws))
+    posterior, draws = parameters.posterior(fit), parameters.draws(fit)
     terms = log_densities(model, draws)
     values = np.array([sum(terms.pop(rv.name) for rv in model.free_RVs), sum(terms.values())])
     # ArviZ cannot smooth weights that tie, as those of uniform priors do.
-    untied = values + 1e-6 * np.random.default_rng(0).random(len(draws))
-    prior, likelihood = untied.reshape(2, posterior.sizes["chain"], -1)
-    groups = {"posterior": posterior[own.parameters.reported_names].astype(float)}
+    jittered = values + 1e-6 * np.random.default_rng(0).random(len(draws))
+    prior, likelihood = jittered.reshape(2, posterior.sizes["chain"], -1)
+    groups = {"posterior": posterior[parameters.reported_names].astype(float)}
     for group, density in [("log_prior", prior), ("log_likelihood", likelihood)]:
         groups[group] = posterior[["chain", "draw"]].assign(total=(("chain", "draw"), density))
     with warnings.catch_warnings():
@@ -197,10 +204,11 @@ def _power_scaling(model: CalibrationModel, fit: xr.DataTree) -> pd.DataFrame:
 class _Reweighting(NamedTuple):
     weights: np.ndarray
     pareto_k: float
-    refusal: str  # why the weights cannot be used; empty if they can
+    refit_reason: str  # why the weights cannot be used; empty if they can
 
 
 def _reweight(model: pm.Model, other: pm.Model, posterior: xr.Dataset) -> _Reweighting:
+    """Return Pareto-smoothed importance weights from the priors of ``model`` to ``other``'s."""
     old, new = internals(model).parameters.chosen, internals(other).parameters.chosen
     log_ratios = np.zeros(posterior.sizes["chain"] * posterior.sizes["draw"])
     if old.keys() != new.keys():
@@ -212,7 +220,7 @@ def _reweight(model: pm.Model, other: pm.Model, posterior: xr.Dataset) -> _Rewei
         is_linked = parents_of(before) and old[name].origin == new[name].origin == DEFAULT
         if is_linked or _same(before, after):
             continue
-        # The draws stand for those a turn away too, and for their mirror images.
+        # A draw of an angle also represents its periodic copies and its mirror images.
         in_degrees = internals(model).parameters.declared[name].units == "degrees"
         if (wraps and in_degrees) or is_angle(before):
             return _Reweighting(log_ratios, np.nan, f"{name} is an angle that wraps")
@@ -220,24 +228,24 @@ def _reweight(model: pm.Model, other: pm.Model, posterior: xr.Dataset) -> _Rewei
             return _Reweighting(log_ratios, np.nan, f"{name} was fixed")
         values = posterior[name].transpose("chain", "draw", ...).values
         values = values.reshape(-1, *values.shape[2:])
-        for old_piece, new_piece, draws in _pieces(before, after, values):
+        for old_piece, new_piece, draws in _priors_by_label(before, after, values):
             if not all(is_distribution(x) and not parents_of(x) for x in (old_piece, new_piece)):
                 return _Reweighting(log_ratios, np.nan, f"{name} is fixed, or hierarchical")
             if _reaches_outside(model, name, old_piece, new_piece, draws):
                 return _Reweighting(log_ratios, np.nan, f"{name} reaches outside its old support")
             log_ratios += _log_prior(new_piece, draws) - _log_prior(old_piece, draws)
 
-    weights, shape = pareto_smooth(log_ratios)
-    refusal = ""
-    if shape > min(0.7, 1 - 1 / np.log10(max(len(weights), 11))):
-        refusal = "k̂ is too high"
-    elif (effective := 1 / (weights @ weights)) < min(_FEWEST_EFFECTIVE, len(weights) / 2):
-        refusal = f"only {effective:.0f} draws would count"
-    return _Reweighting(weights, shape, refusal)
+    weights, pareto_k = pareto_smooth(log_ratios)
+    refit_reason = ""
+    if pareto_k > min(0.7, 1 - 1 / np.log10(max(len(weights), 11))):
+        refit_reason = "k̂ is too high"
+    elif (ess := 1 / (weights @ weights)) < min(_MIN_ESS, len(weights) / 2):
+        refit_reason = f"only {ess:.0f} draws would count"
+    return _Reweighting(weights, pareto_k, refit_reason)
 
 
 def _log_prior(distribution: Spec, draws: np.ndarray) -> np.ndarray:
-    """The log-density of each of ``draws`` (draws, ...)."""
+    """Return the log-density of each of ``draws`` (draws, ...)."""
     one = pt.tensor(shape=draws.shape[1:], dtype="float64")
     total = pm.logp(_resized(distribution, draws), one).sum()
     with np.errstate(all="ignore"):
@@ -245,7 +253,7 @@ def _log_prior(distribution: Spec, draws: np.ndarray) -> np.ndarray:
 
 
 def _resized(distribution: Spec, draws: np.ndarray, *leading: int) -> Spec:
-    """In the shape of one of ``draws``, after any ``leading`` dimensions."""
+    """Resize a distribution to the shape of one of ``draws``, after any ``leading`` sizes."""
     batch = draws.shape[1 : draws.ndim - distribution.owner.op.ndim_supp]
     return change_dist_size(distribution, (*leading, *batch))
 
@@ -257,8 +265,10 @@ def _same(before: Spec, after: Spec) -> bool:
         return False
 
 
-def _pieces(before: Spec, after: Spec, draws: np.ndarray) -> list[tuple[Spec, Spec, np.ndarray]]:
-    """The two priors label by label where either is given so, without the unchanged labels."""
+def _priors_by_label(
+    before: Spec, after: Spec, draws: np.ndarray
+) -> list[tuple[Spec, Spec, np.ndarray]]:
+    """Pair two priors with their draws. If either is by label, pair the labels that changed."""
     if not isinstance(before, Mapping) and not isinstance(after, Mapping):
         return [(before, after, draws)]
 
@@ -275,13 +285,13 @@ def _pieces(before: Spec, after: Spec, draws: np.ndarray) -> list[tuple[Spec, Sp
 def _reaches_outside(
     model: pm.Model, name: str, before: Spec, after: Spec, draws: np.ndarray
 ) -> bool:
-    """Whether the new prior has mass where the old had none.
+    """Return whether the new prior has mass where the old had none.
 
-    A mass too small to turn up in the probes matters only where the likelihood is far higher,
+    A mass too small to show in prior draws matters only where the likelihood is far higher,
     which shows as a posterior pressed against the old bound.
     """
-    probes = prior_draws([_resized(after, draws, _PROBES)], 1)
-    if probes is None or not np.isfinite(_log_prior(before, probes[0])).all():
+    samples = prior_draws([_resized(after, draws, _PRIOR_DRAWS)], 1)
+    if samples is None or not np.isfinite(_log_prior(before, samples[0])).all():
         return True
     beyond = [end + 1e-3 * (end - draws.mean()) for end in pressed_bounds(model, name, draws)]
     return any(np.isfinite(_log_prior(after, np.array([x]))).all() for x in beyond)

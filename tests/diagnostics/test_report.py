@@ -80,7 +80,7 @@ def test_numbers_are_rounded_to_their_uncertainty(value, sd, text):
 @pytest.mark.filterwarnings("error")
 def test_a_fixed_element_has_no_spread_and_no_diagnostics():
     posterior = xr.Dataset({"a": (("chain", "draw"), np.full((4, 250), 1234.567))})
-    (row,) = reporting._estimates(internals(line()).parameters, posterior, ["a"], chained=True)
+    (row,) = reporting._estimates(internals(line()).parameters, posterior, ["a"], is_mcmc=True)
     assert (row["mean"], row["sd"]) == ("1235", "0")
     assert "rhat" not in row
 

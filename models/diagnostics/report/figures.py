@@ -28,9 +28,9 @@ from ...priors.specs import INTERPRETED
 type _Plot = Callable[..., arviz_plots.PlotCollection]
 type _Groups = dict[str, xr.Dataset]
 
-_MOST_PANELS, _MOST_PAIRED = 12, 6
+_MAX_PANELS, _MAX_PAIRED = 12, 6
 _REPLICATES = 20
-_MOST_POINTS = 5000
+_MAX_POINTS = 5000
 _PRIOR_COLOUR = "C1"
 
 
@@ -44,17 +44,18 @@ def report_figures(
     fit: xr.DataTree,
     prior: xr.Dataset,
     residuals: pd.DataFrame | None,
-    chained: bool,
+    is_mcmc: bool,
 ) -> dict[str, list[Picture]]:
-    """The pictures by section. One that cannot be drawn does not cost the report."""
+    """Return the pictures by section. A figure that fails does not stop the report."""
     parameters = internals(model).parameters
     posterior, prior = _panels(parameters, parameters.posterior(fit)), _panels(parameters, prior)
+    chain_plots = [_traces(posterior), _ranks(posterior)] if is_mcmc else []
+    residual_plots = [] if residuals is None else [_residuals(residuals)]
     sections = {
         "Prior against posterior": [_prior_and_posterior(posterior, prior)],
-        "The draws": [_traces(posterior), _ranks(posterior)] * chained + [_pairs(posterior)],
+        "The draws": [*chain_plots, _pairs(posterior)],
         "The model and the data": [internals(model).reporting.figures(fit)],
-        "Predictive checks": [_replicates(model, fit)]
-        + ([] if residuals is None else [_residuals(residuals)]),
+        "Predictive checks": [_replicates(model, fit), *residual_plots],
     }
     # A notebook turns interactive mode on with its first figure, which `ioff` must not undo.
     plt.close(plt.figure())
@@ -66,7 +67,7 @@ def report_figures(
     finally:
         for number in set(plt.get_fignums()) - earlier:
             plt.close(number)
-    return {title: each for title, each in pictures.items() if each}
+    return {title: section for title, section in pictures.items() if section}
 
 
 def _render(makers: Iterable[CaptionedFigures]) -> Iterator[Picture]:
@@ -82,10 +83,10 @@ def _render(makers: Iterable[CaptionedFigures]) -> Iterator[Picture]:
 
 
 def _panels(parameters: Parameters, draws: xr.Dataset) -> xr.Dataset:
-    """The main parameters as scalar variables, whose names are safe titles with units."""
+    """Return the main parameters as scalar variables, whose names are safe titles with units."""
     names = [name for name in parameters.main_names if name in draws]
     variables = {}
-    for scalar in list(scalars(draws, names))[:_MOST_PANELS]:
+    for scalar in list(scalars(draws, names))[:_MAX_PANELS]:
         units = getattr(parameters.declared.get(scalar.name), "units", "")
         title = with_units(scalar.label, units).replace("/", "∕")  # a tree's names hold no slash
         variables[title] = ("chain", "draw"), scalar.draws.reshape(draws.sizes["chain"], -1)
@@ -93,12 +94,13 @@ def _panels(parameters: Parameters, draws: xr.Dataset) -> xr.Dataset:
 
 
 def _arviz(plot: _Plot, groups: _Groups, size: tuple[float, float], **options: object) -> Figure:
-    tree, layout = xr.DataTree.from_dict(groups), {"figsize": size, "layout": "constrained"}
+    tree = xr.DataTree.from_dict(groups)
+    layout = {"figsize": size, "layout": "constrained"}
     return plot(tree, backend="matplotlib", figure_kwargs=layout, **options).viz["figure"].item()
 
 
-def _grid(panels: int) -> tuple[int, int]:
-    """The rows and the columns."""
+def _grid_shape(panels: int) -> tuple[int, int]:
+    """Return the numbers of rows and columns for so many panels."""
     columns = 2 if panels in (1, 2, 4) else 3
     return -(-panels // columns), columns
 
@@ -106,7 +108,7 @@ def _grid(panels: int) -> tuple[int, int]:
 def _prior_and_posterior(posterior: xr.Dataset, prior: xr.Dataset) -> CaptionedFigures:
     if not prior:
         return
-    rows, columns = _grid(len(prior))
+    rows, columns = _grid_shape(len(prior))
     figure = new_figure(10, 2.6 * rows + 0.3)
     axes = figure.subplots(2 * rows, columns, height_ratios=[1, 12] * rows, squeeze=False)
     panels = zip(axes[::2].flat, axes[1::2].flat, strict=True)
@@ -163,28 +165,30 @@ def _draw_densities(axis: Axes, prior: np.ndarray, posterior: np.ndarray) -> Non
 
 def _traces(posterior: xr.Dataset) -> CaptionedFigures:
     caption = "Traces, a colour a chain. They should overlap, and show no drift."
-    rows, columns = _grid(len(posterior))
+    rows, columns = _grid_shape(len(posterior))
     size = (10, 2.4 * rows + 0.2)
     yield caption, _arviz(arviz_plots.plot_trace, {"posterior": posterior}, size, col_wrap=columns)
 
 
 def _ranks(posterior: xr.Dataset) -> CaptionedFigures:
-    """Not ArviZ's plot, whose test is for independent draws, and so fails sound chains."""
+    """Draw rank histograms. ArviZ's plot assumes independent draws, and so fails sound chains."""
     if posterior.sizes["chain"] < 2:
         return
-    (rows, columns), edges = _grid(len(posterior)), np.linspace(0, 1, 11)
+    rows, columns = _grid_shape(len(posterior))
+    edges = np.linspace(0, 1, 11)
     figure = new_figure(10, 2.2 * rows + 0.2)
     for i, (name, draws) in enumerate(posterior.items()):
         axis = figure.add_subplot(rows, columns, i + 1, title=name, xlabel="rank among all draws")
-        order = np.lexsort((np.random.default_rng(0).random(draws.size), draws.values.ravel()))
-        for ranks in (order.argsort().reshape(draws.shape) + 0.5) / draws.size:  # ties by lot
+        tie_breaks = np.random.default_rng(0).random(draws.size)
+        order = np.lexsort((tie_breaks, draws.values.ravel()))
+        for ranks in (order.argsort().reshape(draws.shape) + 0.5) / draws.size:
             axis.stairs(*np.histogram(ranks, edges, density=True), baseline=None, linewidth=1.5)
         axis.set_ylim(0, max(2, axis.get_ylim()[1]))
     yield "Ranks, a colour a chain. If the chains agree, each is about level at 1.", figure
 
 
 def _pairs(posterior: xr.Dataset) -> CaptionedFigures:
-    shown = posterior[list(posterior)[:_MOST_PAIRED]]
+    shown = posterior[list(posterior)[:_MAX_PAIRED]]
     if len(shown) > 1:
         step = max(1, shown.sizes["chain"] * shown.sizes["draw"] // 1000)
         groups = {"posterior": shown.isel(draw=slice(None, None, step))}
@@ -200,8 +204,9 @@ def _replicates(model: CalibrationModel, fit: xr.DataTree) -> CaptionedFigures:
     inputs = pytensor.function(
         free, list(op.dist_params(observed.owner)), mode=INTERPRETED, on_unused_input="ignore"
     )
-    rng, values = np.random.default_rng(0), observed_values(model)
-    kept = slice(None, None, -(-len(values) // _MOST_POINTS))
+    rng = np.random.default_rng(0)
+    values = observed_values(model)
+    kept = slice(None, None, -(-len(values) // _MAX_POINTS))
     count = min(_REPLICATES, internals(model).observations.affordable_draws)
     replicates = [
         op.draw(rng, *inputs(*(draw[rv.name] for rv in free)))[kept]
@@ -222,16 +227,16 @@ def _replicates(model: CalibrationModel, fit: xr.DataTree) -> CaptionedFigures:
 
 
 def _residuals(table: pd.DataFrame) -> CaptionedFigures:
-    white = table["whitened"].to_numpy()
+    whitened = table["whitened"].to_numpy()
     figure = new_figure(10, 3.4)
     quantiles, sequence = figure.subplots(1, 2, width_ratios=[1, 2], sharey=True)
-    expected = stats.norm.ppf((np.arange(len(white)) + 0.5) / len(white))
+    expected = stats.norm.ppf((np.arange(len(whitened)) + 0.5) / len(whitened))
     quantiles.axline((0, 0), slope=1, color="0.6", linewidth=0.8)
-    quantiles.plot(expected, np.sort(white), ".", markersize=3)
+    quantiles.plot(expected, np.sort(whitened), ".", markersize=3)
     quantiles.set(xlabel="standard normal quantile", ylabel="whitened residual")
     sequence.axhspan(-2, 2, color="0.92")
     for rows in table.groupby("source", sort=False).indices.values():
-        sequence.plot(rows, white[rows], ".", markersize=3)
+        sequence.plot(rows, whitened[rows], ".", markersize=3)
     sequence.set(xlabel="observation, a colour a source")
     caption = (
         "Whitened residuals. If the model is right they follow the line, and 19 in 20 lie in the "

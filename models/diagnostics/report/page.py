@@ -26,7 +26,7 @@ _VERDICTS = {
 _RUN_KEYS = (
     "method seed call tune target_accept seconds runs failed_runs inference_library versions"
 )
-_MOST_ROWS = 80
+_MAX_ROWS = 80
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class Report:
     path: Path | None
 
     def __repr__(self) -> str:
-        return "\n".join([f"Verdict: {self.verdict}.", *(f"- {each}" for each in self.findings)])
+        return "\n".join([f"Verdict: {self.verdict}.", *(f"- {text}" for text in self.findings)])
 
     def _repr_html_(self) -> str:
         # A frame keeps the page's styles and the notebook's apart.
@@ -56,7 +56,7 @@ def report(model: CalibrationModel, fit: xr.DataTree, path: FilePath | None = No
     """Check a fit, and describe it in one HTML page, written to ``path`` if one is given.
 
     The page opens with a verdict and what to do about it. Estimates, diagnostics, the model's
-    own maps, predictive checks, and what is needed to repeat the fit follow.
+    maps, predictive checks, and what is needed to repeat the fit follow.
 
     Returns
     -------
@@ -79,14 +79,14 @@ def report(model: CalibrationModel, fit: xr.DataTree, path: FilePath | None = No
     model = calibration_model(model)
     parameters, reporting = internals(model).parameters, internals(model).reporting
     posterior = parameters.posterior(fit)
-    findings, prior, table = check(model, fit)
+    findings, prior, residuals = check(model, fit)
     verdict, headline = _VERDICTS[findings[0].level if findings else "note"]
 
     main = parameters.reported_names
     added = [name for name in parameters.free_names if not parameters.whole_of(name)]
     listed = dict.fromkeys([*parameters.declared, *added])
     others = [name for name in listed if name in posterior and name not in main]
-    chained = fit.attrs.get("method", "nuts") == "nuts"
+    is_mcmc = fit.attrs.get("method", "nuts") == "nuts"
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
     page = environment.from_string(files(__package__).joinpath("report.html").read_text("utf-8"))
     text = page.render(
@@ -94,10 +94,10 @@ def report(model: CalibrationModel, fit: xr.DataTree, path: FilePath | None = No
         verdict=verdict,
         headline=headline,
         findings=findings,
-        chained=chained,
-        estimates=_estimates(parameters, posterior, main, chained),
-        other_estimates=_estimates(parameters, posterior, others, chained),
-        figures=report_figures(model, fit, prior, table, chained),
+        is_mcmc=is_mcmc,
+        estimates=_estimates(parameters, posterior, main, is_mcmc),
+        other_estimates=_estimates(parameters, posterior, others, is_mcmc),
+        figures=report_figures(model, fit, prior, residuals, is_mcmc),
         priors=model.priors.reset_index().to_dict("records"),
         settings={**reporting.settings(), **_run_settings(model, fit)},
     )
@@ -108,17 +108,17 @@ def report(model: CalibrationModel, fit: xr.DataTree, path: FilePath | None = No
 
 
 def _estimates(
-    parameters: Parameters, posterior: xr.Dataset, names: list[str], chained: bool
+    parameters: Parameters, posterior: xr.Dataset, names: list[str], is_mcmc: bool
 ) -> list[dict[str, str]]:
     rows = []
-    for scalar in list(scalars(posterior, names))[:_MOST_ROWS]:
+    for scalar in list(scalars(posterior, names))[:_MAX_ROWS]:
         units = (
             parameters.declared[scalar.name].units
             if scalar.name in parameters
             else posterior[scalar.name].attrs.get("units", "")
         )
         row = scalar.summary() | {"label": scalar.label, "units": units}
-        if chained and scalar.sd > 0:
+        if is_mcmc and scalar.sd > 0:
             chains = scalar.draws.reshape(posterior.sizes["chain"], -1)
             row["rhat"] = f"{array_stats.rhat(chains):.3f}".replace("nan", "–")
             row["ess"] = f"{array_stats.ess(chains):,.0f}".replace("nan", "–")
@@ -127,7 +127,10 @@ def _estimates(
 
 
 def _run_settings(model: CalibrationModel, fit: xr.DataTree) -> dict[str, object]:
-    sizes, attrs = {"chain": 1, **fit["posterior"].sizes}, fit["posterior"].attrs | fit.attrs
+    sizes = {"chain": 1, **fit["posterior"].sizes}
+    attrs = fit["posterior"].attrs | fit.attrs
     settings: dict[str, object] = {"draws": f"{sizes['chain']} × {sizes['draw']}"}
     settings |= {key.replace("_", " "): attrs[key] for key in _RUN_KEYS.split() if key in attrs}
-    return settings | ({"added terms": ", ".join(added_names(model))} if added_names(model) else {})
+    if added := added_names(model):
+        settings["added terms"] = ", ".join(added)
+    return settings
