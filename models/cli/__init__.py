@@ -9,5 +9,5 @@ MODELS = ("deformation", "gia", "multi_fidelity", "multi_source")
 
 
 def one_line(text: str) -> str:
-    """`escaped`, and without line breaks."""
+    """Escape control characters, and collapse whitespace so that the text is one line."""
     return re.sub(r"\s+", " ", escaped(text)).strip()

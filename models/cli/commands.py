@@ -1,4 +1,4 @@
-"""What each command that needs PyMC does: ``terracal NAME`` calls ``run_NAME``."""
+"""The commands that need PyMC: ``terracal NAME`` calls ``run_NAME``."""
 
 import inspect
 import shutil
@@ -37,7 +37,7 @@ def run_demo(name: str, out: Path, overwrite: bool, scheduler: str | None) -> No
         truth = module.write_demo(Path(scratch))
         shutil.copyfile(Path(inspect.getfile(module)).with_name("demo.toml"), Path(scratch, STUDY))
         inputs = sorted(path.name for path in Path(scratch).iterdir())
-        _claim(out, [FIT, REPORT, *inputs], overwrite)
+        _require_writable(out, [FIT, REPORT, *inputs], overwrite)
         out.mkdir(parents=True, exist_ok=True)
         for file in inputs:
             shutil.copyfile(Path(scratch, file), out / file)
@@ -53,7 +53,7 @@ def run_fit(
     out = out or study.with_name(f"{study.stem}-results")
     checkpoint = out / CHECKPOINT
     may_replace = overwrite or (checkpoint.is_file() and _is_interrupted(out / FIT))
-    _claim(out, [FIT, REPORT], may_replace)
+    _require_writable(out, [FIT, REPORT], may_replace)
     with connect(scheduler) as executor:
         print(f"Reading the data of {study}")
         model = checked.build(executor)
@@ -74,7 +74,7 @@ def run_fit(
     except (Exception, KeyboardInterrupt) as error:
         error.add_note(f"The draws are saved in {out / FIT}; `terracal report` makes their report.")
         if interrupted:
-            error.add_note(_resumable(checkpoint))
+            error.add_note(_resume_hint(checkpoint))
         raise
 
 
@@ -83,7 +83,7 @@ def run_report(saved: Path, out: Path | None, overwrite: bool) -> None:
     out = out / REPORT if out.is_dir() else out
     if out.exists() and saved.exists() and out.samefile(saved):
         raise ValueError(f"The report would replace the fit {saved}. Choose another --out.")
-    _claim(out.parent, [out.name], overwrite)
+    _require_writable(out.parent, [out.name], overwrite)
     _report(*_load(saved), out)
 
 
@@ -95,12 +95,12 @@ def run_compare(saved: Sequence[Path], leave_out: Fold) -> None:
 
 
 def connect(scheduler: str | None) -> AbstractContextManager[Executor]:
-    """The executor that ``--scheduler`` asks for."""
+    """Return a context manager for the executor that ``--scheduler`` asks for."""
     if scheduler is None:
         return nullcontext()
     distributed = optional("distributed", "cluster", "--scheduler")
     try:
-        if not scheduler.strip():  # Dask would start a cluster of its own
+        if not scheduler.strip():  # Dask would start a local cluster
             raise ValueError("the address is empty")
         client = distributed.Client(scheduler, set_as_default=False)
     except (OSError, ValueError) as error:
@@ -126,14 +126,14 @@ def _fit(
             raise
     except KeyboardInterrupt as interruption:
         if checkpoint.exists():
-            interruption.add_note(_resumable(checkpoint))
+            interruption.add_note(_resume_hint(checkpoint))
         raise
     print("That is of another fit, so this one starts afresh")
     checkpoint.unlink()
     return _fit(model, options, checkpoint, overwrite=False)
 
 
-def _resumable(checkpoint: Path) -> str:
+def _resume_hint(checkpoint: Path) -> str:
     return f"Run `terracal fit` again with --out {checkpoint.parent} to go on from here."
 
 
@@ -151,9 +151,10 @@ def _load(path: Path) -> tuple[CalibrationModel, xr.DataTree]:
 
 
 def _estimates(model: CalibrationModel, result: xr.DataTree, truth: Truth) -> pd.DataFrame:
-    """The calibration parameters as text, each to the digits that its uncertainty supports."""
-    rows, parameters = {}, internals(model).parameters
+    """Format the calibration parameters, each to the digits that its uncertainty supports."""
+    parameters = internals(model).parameters
     posterior = parameters.posterior(result)
+    rows = {}
     for scalar in scalars(posterior, parameters.reported_names):
         row = scalar.summary()
         if truth and scalar.name in truth:
@@ -188,10 +189,10 @@ def _report(model: CalibrationModel, result: xr.DataTree, path: Path) -> None:
     print(f"Wrote {path}")
 
 
-def _claim(folder: Path, names: Iterable[str], overwrite: bool) -> None:
+def _require_writable(folder: Path, names: Iterable[str], overwrite: bool) -> None:
     """Find out before the work, not after it, whether these files can be written."""
-    taken = [folder / name for name in names if (folder / name).exists()]
-    for path in taken:
+    existing = [folder / name for name in names if (folder / name).exists()]
+    for path in existing:
         if path.is_dir():
             raise ValueError(f"{path} is a folder. Move it, or choose another --out.")
         if not overwrite:
@@ -207,7 +208,7 @@ def _claim(folder: Path, names: Iterable[str], overwrite: bool) -> None:
 def _save(model: CalibrationModel, result: xr.DataTree, out: Path, overwrite: bool) -> None:
     """Save in ``out``, or wherever else is possible if it was lost or taken during the fit."""
     try:
-        _claim(out, [FIT], overwrite)
+        _require_writable(out, [FIT], overwrite)
         save(model, result, out / FIT)
     except (OSError, ValueError) as error:
         rescue = Path(tempfile.mkdtemp(prefix="terracal-")) / FIT

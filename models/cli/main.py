@@ -24,36 +24,41 @@ def main(argv: Sequence[str] | None = None) -> int:
             stream.reconfigure(errors="replace", line_buffering=True)
     parser = _parser()
     options = vars(parser.parse_args(argv))
-    command, shows_where = options.pop("command"), options.pop("traceback", False)
+    command = options.pop("command")
+    show_traceback = options.pop("traceback", False)
     if command is None:
         parser.print_help()
         return MISUSED
     try:
-        with redirect_stdout(_Escaping(sys.stdout)), redirect_stderr(_Escaping(sys.stderr, "\r")):
+        with (
+            redirect_stdout(_EscapingStream(sys.stdout)),
+            redirect_stderr(_EscapingStream(sys.stderr, "\r")),
+        ):
             _run(command, options)
     except KeyboardInterrupt as interruption:
-        _say("interrupted", " ".join(getattr(interruption, "__notes__", ["Nothing was saved."])))
+        notes = getattr(interruption, "__notes__", ["Nothing was saved."])
+        _print_message("interrupted", " ".join(notes))
         return INTERRUPTED
     except Exception as error:
-        if shows_where:
+        if show_traceback:
             sys.excepthook = _show_traceback
             raise
-        _say("error", _explain(error))
+        _print_message("error", _explain(error))
         return FAILED
     return 0
 
 
 def _run(command: str, options: dict[str, Any]) -> None:
-    # Only now, as the commands load PyMC.
+    # Imported late, since the commands load PyMC.
     module = import_module(".inspection" if command == "inspect" else ".commands", __package__)
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
-        for meant_for_programmers in (DeprecationWarning, FutureWarning):
-            warnings.simplefilter("ignore", meant_for_programmers)
+        for category in (DeprecationWarning, FutureWarning):  # these are for programmers
+            warnings.simplefilter("ignore", category)
         getattr(module, f"run_{command}")(**options)
 
 
-class _Escaping:
+class _EscapingStream:
     """A stream that escapes all that is written to it, by terracal or by any library.
 
     A write may start with ``allowed``: a progress bar is redrawn after a carriage return.
@@ -73,7 +78,7 @@ class _Escaping:
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
-        _say("error", f"{message}. See `{self.prog} --help`.")
+        _print_message("error", f"{message}. See `{self.prog} --help`.")
         sys.exit(MISUSED)
 
 
@@ -96,27 +101,28 @@ def _parser() -> argparse.ArgumentParser:
     report.add_argument("saved", type=_path, metavar="fit.nc", help="the saved fit")
     compare = add("compare", "Rank saved fits of the same data by cross-validation.")
     compare.add_argument("saved", type=_path, nargs="+", metavar="fit.nc", help="two or more fits")
-    folds, meaning = ["point", "block", "source"], "what to predict from the rest (default: point)"
+    folds = ["point", "block", "source"]
+    meaning = "what to predict from the rest (default: point)"
     compare.add_argument("--leave-out", choices=folds, default="point", help=meaning)
     inspect = add("inspect", "Say what a data file holds and lacks, and the call that reads it.")
     inspect.add_argument("file", type=_path, metavar="FILE", help="InSAR, stations or a grid")
     inspect.add_argument("--variable", help="the band, variable, date or column, of several")
-    for each, metavar, text in [
+    for command, metavar, text in [
         (inspect, "PICTURE", "draw it in this file, such as look.png"),
         (demo, "DIR", "the folder to write (default: %(default)s)"),
         (fit, "DIR", "the folder to write (default: STUDY-results)"),
         (report, "FILE", "default: the fit's name, ending in .html"),
     ]:
-        each.add_argument("--out", type=_path, metavar=metavar, help=text)
+        command.add_argument("--out", type=_path, metavar=metavar, help=text)
     demo.set_defaults(out="terracal-demo")
-    for each in (demo, fit):
-        each.add_argument(
+    for command in (demo, fit):
+        command.add_argument(
             "--scheduler", metavar="ADDRESS", help="fit on the workers of this Dask scheduler"
         )
-    for each in (demo, fit, report, inspect):
-        each.add_argument("--overwrite", action="store_true", help="replace earlier results")
-    for each in (demo, fit, report, compare, inspect):
-        each.add_argument("--traceback", action="store_true", help="show where an error arose")
+    for command in (demo, fit, report, inspect):
+        command.add_argument("--overwrite", action="store_true", help="replace earlier results")
+    for command in (demo, fit, report, compare, inspect):
+        command.add_argument("--traceback", action="store_true", help="show where an error arose")
     return parser
 
 
@@ -124,7 +130,7 @@ def _path(text: str) -> Path:
     return Path(text).expanduser()
 
 
-def _say(kind: str, message: str) -> None:
+def _print_message(kind: str, message: str) -> None:
     print(f"terracal: {kind}: {one_line(message)}", file=sys.stderr)
 
 
@@ -143,4 +149,4 @@ def _show_traceback(_: object, error: BaseException, __: object) -> None:
 
 
 def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
-    _say("warning", str(message))
+    _print_message("warning", str(message))

@@ -1,4 +1,4 @@
-"""The picture that ``terracal inspect`` draws: a file's numbers, as and where it has them."""
+"""The quick-look figure of ``terracal inspect``: a file's raw values at its coordinates."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -15,7 +15,7 @@ from . import one_line
 
 type Centres = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]  # of flat indices
 
-_MOST_POINTS, _MOST_PIXELS = 50_000, 700
+_MAX_POINTS, _MAX_PIXELS = 50_000, 700
 
 
 @dataclass
@@ -33,21 +33,21 @@ class Picture:
 def draw(picture: Picture) -> Figure:
     figure = Figure(figsize=(7.5, 6), layout="compressed")
     axes = figure.subplots()
-    some = slice(None, None, max(1, len(picture.x) // _MOST_POINTS))
-    x, y = picture.x[some], picture.y[some]
-    if picture.in_degrees and picture.image is None:  # about their middle, even on the date line
+    subsample = slice(None, None, max(1, len(picture.x) // _MAX_POINTS))
+    x, y = picture.x[subsample], picture.y[subsample]
+    if picture.in_degrees and picture.image is None:  # centre on the circular mean longitude
         x = wrap(x, np.degrees(np.angle(np.exp(1j * np.radians(x)).mean())) - 180)
     if picture.values is not None and np.isfinite(picture.values).any():
-        colours = _colours(picture.values[some])
+        colours = _colours(picture.values[subsample])
         style: dict[str, Any] = {"cmap": colours.get_cmap(), "norm": colours.norm}
         if picture.image:
             axes.pcolormesh(*_thinned(*picture.image), shading="nearest", rasterized=True, **style)
         else:
-            axes.scatter(x, y, np.clip(2e4 / len(x), 2, 60), picture.values[some], **style)
+            axes.scatter(x, y, np.clip(2e4 / len(x), 2, 60), picture.values[subsample], **style)
         bar = figure.colorbar(colours, ax=axes, extend="both")
         bar.set_label(("up, " if picture.arrows else "") + picture.label, parse_math=False)
     if picture.arrows:
-        east, north = (part[some] for part in picture.arrows)
+        east, north = (part[subsample] for part in picture.arrows)
         _draw_arrows(axes, x, y, east, north, picture.label)
     stretch = 1 / np.cos(np.radians(np.clip(np.median(y), -70, 70))) if picture.in_degrees else 1
     names = ("longitude", "latitude") if picture.in_degrees else ("x", "y")
@@ -66,7 +66,7 @@ def _colours(values: np.ndarray) -> ScalarMappable:
 
 
 def _thinned(image: np.ndarray, centres: Centres) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    rows, columns = (np.arange(0, size, 1 + size // _MOST_PIXELS) for size in image.shape)
+    rows, columns = (np.arange(0, size, 1 + size // _MAX_PIXELS) for size in image.shape)
     index = rows[:, None] * image.shape[1] + columns
     return *centres(index), image.ravel()[index]
 

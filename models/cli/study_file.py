@@ -2,7 +2,7 @@
 
 A model takes part by its name in `STUDIES` and `cli.MODELS`, and by having in its folder:
 
-- ``study.py``, with ``Tables``, the `Table` of its own keys; ``build(tables, priors, executor)``,
+- ``study.py``, with ``Tables``, the `Table` of its keys; ``build(tables, priors, executor)``,
   which reads the data and returns the model; and ``write_demo(folder)``, which writes simulated
   inputs and returns the true parameters.
 - ``demo.toml``, the study file of those inputs.
@@ -41,7 +41,7 @@ STUDIES = {
     "multi_fidelity": multi_fidelity,
     "multi_source": multi_source,
 }
-# Each with the sets of arguments that it takes. All must be given: PyMC's defaults, such as a
+# Each distribution's parameterisations. All arguments must be given: PyMC's defaults, such as a
 # sigma of 1, would mean nothing in a parameter's units.
 DISTRIBUTIONS: dict[str, list[tuple[str, ...]]] = {
     "Beta": [("alpha", "beta"), ("mu", "sigma")],
@@ -75,7 +75,7 @@ _LARGEST_FILE = 1_000_000
 
 
 class CommonTables(Table):
-    """What a study file may hold besides its model's own tables."""
+    """The keys that any study file may hold, whatever its model."""
 
     model: str
     prior_set: Literal["default", "paper", "wide"] = "default"
@@ -100,7 +100,7 @@ class Study:
 
 
 def study_module(name: str) -> ModuleType:
-    """The ``study.py`` of the model with this name."""
+    """Return the ``study.py`` of the model with this name."""
     if module := STUDIES.get(name.replace("-", "_")):
         return module
     raise ValueError(unknown_name("model", name, list(STUDIES)))
@@ -118,11 +118,11 @@ def read_study(path: Path) -> Study:
         choices = " or ".join(f'"{name}"' for name in STUDIES)
         raise ValueError(f"{path}: Begin the file with model = {choices}.")
     try:
-        own_tables = study_module(written["model"]).Tables
+        model_tables = study_module(written["model"]).Tables
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
 
-    schema = create_model("Study", __base__=(own_tables, CommonTables))
+    schema = create_model("Study", __base__=(model_tables, CommonTables))
     problems: Problems = []
     try:
         tables = schema.model_validate(written, context=path.parent)
@@ -130,7 +130,10 @@ def read_study(path: Path) -> Study:
         problems += explain(error, schema)
     # From the parsed text, so that one run shows these mistakes too if a table is wrong.
     parsed = {key: table for key, table in written.items() if isinstance(table, dict)}
-    own = {k: read_prior(v, ("priors", k), problems) for k, v in parsed.get("priors", {}).items()}
+    user_priors = {
+        name: read_prior(prior, ("priors", name), problems)
+        for name, prior in parsed.get("priors", {}).items()
+    }
     counts = {k: v for k, v in parsed.get("fit", {}).items() if k in _COUNTS and type(v) is int}
     try:
         check_options("nuts", **counts)
@@ -138,9 +141,9 @@ def read_study(path: Path) -> Study:
         problems.append((("fit",), str(error)))
     if problems:
         count = f" has {len(problems)} problems" if len(problems) > 1 else ""
-        each = (f"{dotted(where)}: {text}" if where else text for where, text in problems)
-        raise ValueError(f"{path}{count}: {' | '.join(each)}")
-    return Study(text, tables, [tables.prior_set, own])
+        messages = (f"{dotted(where)}: {text}" if where else text for where, text in problems)
+        raise ValueError(f"{path}{count}: {' | '.join(messages)}")
+    return Study(text, tables, [tables.prior_set, user_priors])
 
 
 def _read_text(path: Path) -> str:
@@ -160,7 +163,7 @@ def _read_text(path: Path) -> str:
 
 
 def read_prior(written: object, where: Keys, problems: Problems) -> Spec | None:
-    """A number, a distribution's table, or a table of these by source. Nothing is run as code."""
+    """Read a number, a distribution's table, or a table of these by source. No code is run."""
     try:
         if isinstance(written, str):
             raise ValueError(f"A prior is a number, or a table such as {_EXAMPLE}.")
@@ -180,7 +183,7 @@ def read_prior(written: object, where: Keys, problems: Problems) -> Spec | None:
 
 def _distribution(arguments: dict[str, object], where: Keys, problems: Problems) -> Spec | None:
     typed = str(arguments.pop("distribution"))
-    name = next((each for each in DISTRIBUTIONS if each.lower() == typed.lower()), None)
+    name = next((choice for choice in DISTRIBUTIONS if choice.lower() == typed.lower()), None)
     if name is None:
         raise ValueError(unknown_name("distribution", typed, list(DISTRIBUTIONS)))
     forms = DISTRIBUTIONS[name]

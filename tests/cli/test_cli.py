@@ -51,7 +51,7 @@ def work(demo, tmp_path, monkeypatch):
 
 @pytest.fixture
 def instant(fitted, monkeypatch):
-    """Stand the demo's own result in for fitting it again."""
+    """Replace the fit with the demo's saved result, so that nothing is fitted again."""
     result = fitted[1].copy()
     monkeypatch.setattr(commands, "fit", lambda *_, **__: result)
     return result
@@ -184,7 +184,7 @@ def test_control_characters_are_spelt_out_wherever_they_are_printed(
     assert (out + err.replace(f"\r{SPELT}", "")).replace("\n", "").isprintable()
 
 
-def test_a_traceback_spells_them_out_too(monkeypatch, capsys):
+def test_control_characters_are_spelt_out_in_a_traceback(monkeypatch, capsys):
     monkeypatch.setattr(sys, "excepthook", sys.__excepthook__)
     monkeypatch.setattr(commands, "read_study", raising(ValueError(NAME)))
     with pytest.raises(ValueError) as raised:
@@ -201,7 +201,7 @@ def test_an_interrupted_fit_is_saved_and_can_be_reported(work, instant, capsys):
     assert "interrupted" in (work / "study-results/report.html").read_text("utf-8")
 
 
-def test_a_broken_off_fit_resumes_unless_the_study_has_changed(work, monkeypatch, capsys):
+def test_an_interrupted_fit_resumes_unless_the_study_has_changed(work, monkeypatch, capsys):
     calls, evaluate, last = [], LogDensity.__call__, [30]
 
     def counted(self, point):
@@ -225,15 +225,15 @@ def test_a_broken_off_fit_resumes_unless_the_study_has_changed(work, monkeypatch
     assert run() == 1
     assert re.search("another prior of sigma.*--overwrite", only_line(capsys))
     assert run("--overwrite") == 0
-    whole, total = tc.load(out / "fit.nc")[1], len(calls)
+    uninterrupted, total = tc.load(out / "fit.nc")[1], len(calls)
     assert [path.name for path in out.iterdir()] == ["fit.nc"]
     assert run("--out", "again", most=total - 2) == 130
     assert run("--out", "again") == 0
     assert len(calls) < total / 2
-    assert tc.load("again/fit.nc")[1]["posterior"].equals(whole["posterior"])
+    assert tc.load("again/fit.nc")[1]["posterior"].equals(uninterrupted["posterior"])
 
 
-def test_only_an_interrupted_fit_gives_way_to_its_resumption(work, instant):
+def test_resuming_overwrites_only_an_interrupted_fit(work, instant):
     (work / "checkpoint.npz").touch()
     assert main(["fit", "study.toml", "--out", "."]) == 1
     instant.attrs["interrupted"] = 1

@@ -47,7 +47,7 @@ def test_help_lists_every_model():
 
 
 def direct(name):
-    """The demo's model, made in Python."""
+    """Make the demo's model in Python."""
     if name == "multi_source":
         priors = {"depth": pm.Uniform.dist(500, 6000), "poisson_ratio": 0.25}
         return tc.multi_source_model(multi_source.simulated_images(side=11).sources, priors=priors)
@@ -239,7 +239,7 @@ def test_runs_and_observations_in_plain_tables(tmp_path):
     assert observed_values(model).tolist() == [0.36, 0.4]
 
 
-def test_an_emulator_stands_in_for_mogi(demos):
+def test_an_emulator_can_replace_mogi(demos):
     folder, line = demos["multi_source"], np.linspace(-7000, 7000, 8)
     height = xr.DataArray(np.linspace(0, 0.1, 6), dims="run")
     bump = xr.DataArray(np.exp(-(line**2 + line[:, None] ** 2) / 1e7), {"y": line, "x": line})
