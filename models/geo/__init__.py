@@ -1,1 +1,1 @@
-"""Places on the Earth: the sphere, projections, the names of axes, grids and regions."""
+"""Geographic tools: the sphere, projections, the names of axes, grids and regions."""

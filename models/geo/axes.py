@@ -1,4 +1,4 @@
-"""What people call the horizontal axes, in lower case."""
+"""The usual spellings of the horizontal axes' names, in lower case."""
 
 from typing import Literal
 
@@ -12,6 +12,6 @@ NORTHWARD = (*LATITUDE, *NORTHING, "rlat", "south_north", "row")
 
 
 def geographic_axis(name: object) -> Literal["lon", "lat"] | None:
-    """Which of the two a name spells, if either."""
+    """Return "lon" or "lat" if the name is a spelling of either, and otherwise None."""
     spelling = str(name).strip().lower()
     return "lon" if spelling in LONGITUDE else "lat" if spelling in LATITUDE else None

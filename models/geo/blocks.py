@@ -1,15 +1,18 @@
-"""Compact groups of places."""
+"""Spatial blocks of points, by recursive coordinate bisection."""
 
 import numpy as np
 
 
-def bisect(places: np.ndarray, count: int) -> np.ndarray:
-    """Each place's block, of ``count`` near-equal ones, cut always across the longest side."""
-    codes = np.zeros(len(places), int)
+def bisect(points: np.ndarray, count: int) -> np.ndarray:
+    """Partition points into ``count`` near-equal blocks, by recursive coordinate bisection.
+
+    Each cut is across the longest side, as in a k-d tree. Return each point's block number.
+    """
+    blocks = np.zeros(len(points), int)
     if count > 1:
-        order = np.argsort(places[:, np.ptp(places, axis=0).argmax()], kind="stable")
+        order = np.argsort(points[:, np.ptp(points, axis=0).argmax()], kind="stable")
         half = count // 2
         first, second = np.split(order, [len(order) * half // count])
-        codes[first] = bisect(places[first], half)
-        codes[second] = half + bisect(places[second], count - half)
-    return codes
+        blocks[first] = bisect(points[first], half)
+        blocks[second] = half + bisect(points[second], count - half)
+    return blocks

@@ -1,7 +1,7 @@
 """Fields on rectangular grids, interpolated bilinearly.
 
-`Grid` is one in the plane, and `Frame` its unit square. `LonLatGrid` puts a user's map on a `Grid`,
-and adds the date line and the poles.
+`Grid` is a field in the plane, and `Frame` maps its extent to the unit square. `LonLatGrid` puts a
+user's map on a `Grid`, and handles the date line and the poles.
 """
 
 from dataclasses import dataclass
@@ -18,7 +18,7 @@ from .sphere import circles_globe, eastward, may_be_degrees, wrap
 
 @dataclass(frozen=True)
 class Frame:
-    """Maps a grid's extent onto the unit square, so that nothing depends on its units."""
+    """The affine map of a grid's extent to the unit square, so that nothing depends on units."""
 
     corner: np.ndarray
     extent: np.ndarray
@@ -61,25 +61,26 @@ class Grid:
         return Grid((self.x - left) / width, (self.y - bottom) / height, self.values)
 
     def sample(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Values (n,) and slopes (n, 2), with gaps and the outside taking the nearest value."""
+        """Interpolate values (n,) and gradients (n, 2). Gaps and the outside take the nearest."""
         return self._interpolate(self._filled, points)
 
     def at(self, points: np.ndarray) -> np.ndarray:
-        """Values (n,), with NaN beyond the outer nodes and wherever a gap has weight."""
-        known = self.knows(points, tolerance=1e-9) & _between(self.x, self.y, *points.T)
-        return np.where(known, self._interpolate(np.nan_to_num(self.values), points)[0], np.nan)
+        """Interpolate values (n,), with NaN beyond the outer nodes and where a gap has weight."""
+        valid = self.knows(points, tolerance=1e-9) & _between(self.x, self.y, *points.T)
+        return np.where(valid, self._interpolate(np.nan_to_num(self.values), points)[0], np.nan)
 
     def contains(self, points: np.ndarray) -> np.ndarray:
-        """Which points lie on the grid, whose outer cells reach half a step beyond their nodes."""
+        """Flag the points on the grid, whose outer cells reach half a step beyond their nodes."""
         ends = [(a[0] - (a[1] - a[0]) / 2, a[-1] + (a[-1] - a[-2]) / 2) for a in (self.x, self.y)]
         return _between(*np.array(ends), *points.T)
 
     def knows(self, points: np.ndarray, tolerance: float = 0.5) -> np.ndarray:
-        """Which points lie on the grid, and draw less than `tolerance` of their value from gaps."""
-        known, gaps = self.contains(points), np.isnan(self.values)
+        """Flag the points on the grid whose interpolation weight on gaps is under `tolerance`."""
+        valid = self.contains(points)
+        gaps = np.isnan(self.values)
         if gaps.any():
-            known &= self._interpolate(gaps, points)[0] < tolerance
-        return known
+            valid &= self._interpolate(gaps, points)[0] < tolerance
+        return valid
 
     @cached_property
     def _filled(self) -> np.ndarray:
@@ -92,7 +93,7 @@ class Grid:
 
 
 def bracket(axis: np.ndarray, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The cell of an ascending axis that holds each position (n,), and the fraction across it.
+    """Return the cell of an ascending axis that holds each position, and the fraction across it.
 
     A position beyond the axis is taken to be at its end. The axis has two or more nodes.
     """
@@ -100,20 +101,21 @@ def bracket(axis: np.ndarray, positions: np.ndarray) -> tuple[np.ndarray, np.nda
 
 
 def lattice(x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """Every (x, y) pair, with x varying fastest."""
+    """Return every (x, y) pair, with x varying fastest."""
     return np.column_stack([np.tile(x, len(y)), np.repeat(y, len(x))])
 
 
 def nearest_known(gaps: np.ndarray) -> tuple[slice | np.ndarray, ...]:
-    """An index into (y, x) that replaces each gap by the nearest cell with a value."""
+    """Return an index into (y, x) that fills each gap from its nearest neighbour with a value."""
     if not gaps.any():
         return slice(None), slice(None)
     return tuple(ndimage.distance_transform_edt(gaps, return_distances=False, return_indices=True))
 
 
 def axis_names(grid: xr.DataArray | xr.Dataset, label: str) -> tuple[str, str]:
-    """What a grid calls its latitudes and longitudes."""
-    found, axes = [], [str(name) for name, values in grid.coords.items() if values.ndim == 1]
+    """Return the names of a grid's latitude and longitude coordinates, which must be in degrees."""
+    axes = [str(name) for name, values in grid.coords.items() if values.ndim == 1]
+    lat_lon_names = []
     for axis, spellings in ("lat", (*LATITUDE, "y")), ("lon", (*LONGITUDE, "x")):
         names = [name for spelling in spellings for name in axes if name.lower() == spelling]
         if not names:
@@ -121,16 +123,16 @@ def axis_names(grid: xr.DataArray | xr.Dataset, label: str) -> tuple[str, str]:
                 f"{label} has no one-dimensional coordinate called {axis!r}; it has "
                 f"{[str(name) for name in grid.coords]}. Rename or assign it, in degrees."
             )
-        found.append(names[0])
-    lat, lon = (np.asarray(grid[name].values, float) for name in found)
+        lat_lon_names.append(names[0])
+    lat, lon = (np.asarray(grid[name].values, float) for name in lat_lon_names)
     in_range = np.all(np.abs(lat) <= 90 + 1e-4) and np.all(np.abs(lon) <= 360 + 1e-4)
-    if not (in_range and may_be_degrees(grid[found[1]].attrs.get("units"))):
+    if not (in_range and may_be_degrees(grid[lat_lon_names[1]].attrs.get("units"))):
         raise ValueError(
             f"{label} has latitudes from {lat.min():g} to {lat.max():g} and longitudes from "
             f"{lon.min():g} to {lon.max():g}. They must be degrees, within ±90 and ±360: are the "
             "two swapped, or projected?"
         )
-    return found[0], found[1]
+    return lat_lon_names[0], lat_lon_names[1]
 
 
 class LonLatGrid:
@@ -143,20 +145,22 @@ class LonLatGrid:
     def __init__(self, array: xr.DataArray | xr.Dataset, label: str) -> None:
         self.array = _checked_map(array, label)
         lat, lon = (np.asarray(self.array[dim].values, float) for dim in self.array.dims)
-        (lat, rows), (lon, columns) = np.unique(lat, return_index=True), eastward(lon)
+        lat, rows = np.unique(lat, return_index=True)
+        lon, columns = eastward(lon)
         if min(lat.size, lon.size) < 2:
             raise ValueError(f"{label} needs at least two different latitudes and longitudes.")
-        self.lat, self.lon, self.values = lat, lon, self.array.values[np.ix_(rows, columns)]
+        self.lat, self.lon = lat, lon
+        self.values = self.array.values[np.ix_(rows, columns)]
         self.step = float(min(np.median(np.diff(lat)), np.median(np.diff(lon))))
         self.is_periodic = circles_globe(lon)
 
     def at(self, lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
-        """The values at points, in degrees and either longitude convention."""
+        """Interpolate bilinearly at points in degrees, in either longitude convention."""
         points = np.stack([wrap(lon, self._padded.x[0]), lat], axis=-1)
         return self._padded.at(points.reshape(-1, 2)).reshape(lon.shape)
 
     def cell_values(self, lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
-        """The value of the cell that holds each point: on a border, the northern or eastern one."""
+        """Return the value of each point's cell: on a border, the northern or eastern cell's."""
         lats, lons = self.cell_edges()
         # Measuring from the edge rounds a longitude such as -1e-15 onto the border at 0.
         lon = lons[0] + wrap(lon - lons[0], 0)
@@ -164,7 +168,7 @@ class LonLatGrid:
         return np.where(_between(lons, lats, lon, lat), values, np.nan)
 
     def cell_edges(self) -> tuple[np.ndarray, np.ndarray]:
-        """The cells' bounds in latitude and in longitude, both ascending."""
+        """Return the cells' bounds in latitude and in longitude, both ascending."""
         lats, lons = np.clip(_edges(self.lat), -90, 90), _edges(self.lon)
         if self.is_periodic:
             lons[0] = (self.lon[0] + self.lon[-1] - 360) / 2
@@ -179,13 +183,14 @@ class LonLatGrid:
         return f"{'all lon' if self.is_periodic else span}, lat {self.lat[0]:g} to {self.lat[-1]:g}"
 
     def _poles(self) -> list[tuple[int, int]]:
-        """The ends of the latitudes that are within a step of their pole."""
-        steps, ends = np.diff(self.lat), [(0, -90), (-1, 90)]
+        """Return (row index, pole's latitude) for each outer row within a step of its pole."""
+        steps = np.diff(self.lat)
+        ends = [(0, -90), (-1, 90)]
         return [(end, pole) for end, pole in ends if abs(pole - self.lat[end]) <= 1.01 * steps[end]]
 
     @cached_property
     def _padded(self) -> Grid:
-        """The grid with one more row and column on each side, where its cover ends."""
+        """The grid with a ghost row or column on each side, so that it spans all its cells."""
         lat_edges, lon_edges = self.cell_edges()
         # The axis must ascend, even if the outer rows are at a pole or a rounding error past it.
         south, north = min(lat_edges[0], self.lat[0]), max(lat_edges[-1], self.lat[-1])
@@ -202,7 +207,7 @@ class LonLatGrid:
 
 
 def _checked_map(array: xr.DataArray | xr.Dataset, label: str) -> xr.DataArray:
-    """A copy over (lat, lon), under the user's names for them, with its units and nothing else."""
+    """Return a copy on (lat, lon), under the user's names for them, keeping only its units."""
     if isinstance(array, xr.Dataset):
         if len(array.data_vars) != 1:
             raise ValueError(
@@ -238,5 +243,5 @@ def _edges(centres: np.ndarray) -> np.ndarray:
 
 
 def _between(xs: np.ndarray, ys: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """Which points (x, y) lie between the ends of two ascending axes."""
+    """Flag the points (x, y) that lie between the ends of two ascending axes."""
     return (xs[0] <= x) & (x <= xs[-1]) & (ys[0] <= y) & (y <= ys[-1])

@@ -1,4 +1,4 @@
-"""Longitude and latitude, and metres east and north on the plane that touches WGS 84 at an origin.
+"""Conversion between longitude and latitude, and metres on a local tangent plane to WGS 84.
 
 This is the ellipsoidal orthographic projection (EPSG method 9840). It has a closed form both ways,
 so it needs no optional package and takes a second for ten million pixels.
@@ -23,23 +23,28 @@ _BLOCK = 1 << 15  # points at a time, which keeps the temporaries in the cache
 
 
 def _meridian_plane(lat: float | np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Distance from the Earth's axis, and height above the equator's plane."""
+    """Return the distance from the Earth's axis, and the height above the equatorial plane."""
     sin = np.sin(np.radians(lat))
-    normal = _RADIUS / np.sqrt(1 - _ECCENTRICITY2 * sin**2)
-    return normal * np.cos(np.radians(lat)), normal * (1 - _ECCENTRICITY2) * sin
+    prime_vertical_radius = _RADIUS / np.sqrt(1 - _ECCENTRICITY2 * sin**2)
+    return prime_vertical_radius * np.cos(np.radians(lat)), prime_vertical_radius * (
+        1 - _ECCENTRICITY2
+    ) * sin
 
 
 def project(lon: np.ndarray, lat: np.ndarray, origin: Origin) -> np.ndarray:
-    """Metres east and north, (n, 2), of longitudes and latitudes, (n,)."""
-    out0, z0 = _meridian_plane(origin[1])
+    """Project longitudes and latitudes (n,) orthographically, to metres east and north (n, 2)."""
+    radial0, z0 = _meridian_plane(origin[1])
     sin0, cos0 = np.sin(np.radians(origin[1])), np.cos(np.radians(origin[1]))
     x = np.empty((len(lon), 2))
     for start in range(0, len(lon), _BLOCK):
         block = slice(start, start + _BLOCK)
         radius, z = _meridian_plane(lat[block])
-        turn = np.radians(lon[block] - origin[0])
-        east, out, rise = radius * np.sin(turn), radius * np.cos(turn) - out0, z - z0
-        far = east**2 + out**2 + rise**2 > MAX_REACH**2
+        dlon = np.radians(lon[block] - origin[0])
+        # The offset from the origin: east, away from the Earth's axis, and along that axis.
+        east = radius * np.sin(dlon)
+        d_radial = radius * np.cos(dlon) - radial0
+        dz = z - z0
+        far = east**2 + d_radial**2 + dz**2 > MAX_REACH**2
         if far.any():
             k = start + int(np.argmax(far))
             raise ValueError(
@@ -48,28 +53,28 @@ def project(lon: np.ndarray, lat: np.ndarray, origin: Origin) -> np.ndarray:
                 "far for a flat Earth. Check the order of longitude and latitude, or keep one "
                 "area with region=."
             )
-        x[block, 0], x[block, 1] = east, cos0 * rise - sin0 * out
+        x[block, 0], x[block, 1] = east, cos0 * dz - sin0 * d_radial
     return x
 
 
 def unproject(east: np.ndarray, north: np.ndarray, origin: Origin) -> tuple[np.ndarray, np.ndarray]:
-    """Longitude and latitude of local metres. Arrays of any kind keep their kind."""
-    out0, z0 = _meridian_plane(origin[1])
+    """Invert `project`: return the longitude and latitude, as the same kind of array as given."""
+    radial0, z0 = _meridian_plane(origin[1])
     sin0, cos0 = np.sin(np.radians(origin[1])), np.cos(np.radians(origin[1]))
-    out, z = out0 - sin0 * north, z0 + cos0 * north
+    radial, z = radial0 - sin0 * north, z0 + cos0 * north
     # Drop from the plane, along the origin's vertical, to the ellipsoid: a quadratic.
     stretch = 1 / (1 - _ECCENTRICITY2)
     a = cos0**2 + stretch * sin0**2
-    b = out * cos0 + stretch * z * sin0
+    b = radial * cos0 + stretch * z * sin0
     c = east**2 + (sin0**2 + stretch * cos0**2) * north**2
     drop = c / (b + np.sqrt(b**2 - a * c))
-    out, z = out - drop * cos0, z - drop * sin0
-    lon = origin[0] + np.degrees(np.arctan2(east, out))
-    return lon, np.degrees(np.arctan2(stretch * z, np.hypot(east, out)))
+    radial, z = radial - drop * cos0, z - drop * sin0
+    lon = origin[0] + np.degrees(np.arctan2(east, radial))
+    return lon, np.degrees(np.arctan2(stretch * z, np.hypot(east, radial)))
 
 
 def centre_of(lon: np.ndarray, lat: np.ndarray) -> Origin:
-    """The middle of the points' extent, also across the 180th meridian. 180° east stays east."""
+    """Return the middle of the points' extent, also across the date line. 180° east stays east."""
     if np.ptp(lon) > 180:
         opposite = lon == lon[0] + 180
         lon = wrap(lon, lon[0] - 180)
@@ -89,14 +94,14 @@ def as_origin(origin: Iterable[float]) -> Origin:
     return lon, lat
 
 
-def inside(
+def region_mask(
     lon: np.ndarray,
     lat: np.ndarray,
     region: Sequence[float] | None,
     file: str,
     margin: Sequence[float] = (0, 0),
 ) -> np.ndarray:
-    """Mark the points within (west, east, south, north), widened in longitude and in latitude."""
+    """Flag the points within (west, east, south, north), widened by a (lon, lat) margin."""
     if region is None:
         return np.ones(len(lon), dtype=bool)
     try:
@@ -126,12 +131,14 @@ def system_name(crs: str) -> str:
 
 
 def coordinate_scale(x: np.ndarray, y: np.ndarray, crs: str, file: str, in_km: bool) -> float:
-    """The factor that brings a file's coordinates to the units of the system that the user names.
+    """Return the factor from a file's coordinates to the units of the user's reference system.
 
-    They are kilometres if they lie where the system is used only as such, and cannot be degrees.
+    They are taken for kilometres if only then do they lie in the system's area of use, and they
+    cannot be degrees.
     """
     may_be_degrees = np.abs(x).max() <= 360 and np.abs(y).max() <= 90
-    extent, distance = max(np.ptp(x), np.ptp(y)), max(np.abs(x).max(), np.abs(y).max())
+    extent = max(np.ptp(x), np.ptp(y))
+    distance = max(np.abs(x).max(), np.abs(y).max())
     if crs == LOCAL and may_be_degrees and not in_km and 0 < extent < min(10, distance / 5):
         raise ValueError(
             f"{file}: coordinates such as ({x[0]:g}, {y[0]:g}) span under 10 m, so they are hardly "
@@ -143,7 +150,9 @@ def coordinate_scale(x: np.ndarray, y: np.ndarray, crs: str, file: str, in_km: b
     if system.is_geographic:
         return 1.0
     per_km = 1e3 / system.axis_info[0].unit_conversion_factor
-    area = system.area_of_use or (_system(code).area_of_use if (code := system.to_epsg()) else None)
+    area = system.area_of_use
+    if area is None and (code := system.to_epsg()):
+        area = _system(code).area_of_use
     if in_km or area is None:
         return per_km if in_km else 1.0
 
@@ -170,7 +179,7 @@ def coordinate_scale(x: np.ndarray, y: np.ndarray, crs: str, file: str, in_km: b
 
 
 def degrees_of(x: np.ndarray, y: np.ndarray, crs: str, file: str) -> tuple[np.ndarray, np.ndarray]:
-    """The longitudes and latitudes of a file's coordinates."""
+    """Convert a file's coordinates to longitude and latitude, and check that they are on Earth."""
     lon, lat = transform(x, y, crs, LONLAT)
     if not (np.abs(lon).max() <= 540 and np.abs(lat).max() <= 90):
         raise ValueError(
@@ -202,7 +211,7 @@ def _system(crs: str | int) -> Any:
 def transform(
     x: np.ndarray, y: np.ndarray, source: str, target: str
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Coordinates in another reference system, east or longitude first."""
+    """Transform coordinates to another reference system, with east or longitude first."""
     if source == target:
         return x, y
     pyproj = optional("pyproj", "geo", "Reading projected coordinates")

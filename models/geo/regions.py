@@ -18,8 +18,8 @@ from .sphere import wrap
 type Region = list[np.ndarray]
 
 _GAUSS_POINTS = (1 + np.array([-1, 1]) / np.sqrt(3)) / 2  # on [0, 1], of weight ½ each
-_MOST_PANELS = 100_000
-_MOST_BANDS = 400
+_MAX_PANELS = 100_000
+_MAX_BANDS = 400
 
 
 def as_region(spec: object, label: str) -> Region:
@@ -47,7 +47,7 @@ def as_region(spec: object, label: str) -> Region:
 
 
 def read_mask(mask: xr.DataArray, label: str) -> LonLatGrid:
-    """A grid of ones and zeros; missing values count as zero."""
+    """Return a mask as a grid of ones and zeros. Missing values count as zero."""
     grid = LonLatGrid(mask, label)
     if not np.isin(np.nan_to_num(grid.values), (0, 1)).all():
         raise ValueError(f"{label} must be true or false in each cell, as `abs(grid) < 0.1` is.")
@@ -57,9 +57,12 @@ def read_mask(mask: xr.DataArray, label: str) -> LonLatGrid:
 
 
 def region_quadrature(region: Region, step: float) -> tuple[np.ndarray, ...]:
-    """Longitudes, latitudes and weights (steradians), two by two in panels of ``step`` degrees."""
+    """Return Gauss–Legendre nodes over a region: longitudes, latitudes and weights (steradians).
+
+    The rule is composite, with two by two nodes in each panel of ``step`` degrees.
+    """
     area = sum(abs(_signed_area(ring)) for ring in region)
-    step = max(step, np.sqrt(area / _MOST_PANELS))
+    step = max(step, np.sqrt(area / _MAX_PANELS))
     parts = [_ring_quadrature(ring, step) for ring in region]
     return tuple(np.concatenate(column) for column in zip(*parts, strict=True))
 
@@ -78,7 +81,7 @@ def _numbers(spec: object, label: str) -> np.ndarray:
 
 
 def box(west: float, east: float, south: float, north: float, *, label: str) -> np.ndarray:
-    """The ring that runs eastward from ``west`` to ``east``, across the date line if need be."""
+    """Return the ring that runs east from ``west`` to ``east``, across the date line if need be."""
     width = east - west if 0 < east - west <= 360 else wrap(east - west, 0)
     if not -90 <= south < north <= 90 or width == 0 or max(abs(west), abs(east)) > 720:
         raise ValueError(
@@ -89,7 +92,7 @@ def box(west: float, east: float, south: float, north: float, *, label: str) -> 
 
 
 def _ring(vertices: np.ndarray, label: str) -> np.ndarray:
-    """An anticlockwise ring. Each edge goes the short way, unless it spans the whole map."""
+    """Return an anticlockwise ring. Each edge goes the short way, unless it spans the whole map."""
     if vertices.ndim != 2 or vertices.shape[1] != 2 or len(vertices) < 3:
         raise ValueError(
             f"{label} has shape {vertices.shape}. A polygon is at least three rows of longitude "
@@ -101,11 +104,11 @@ def _ring(vertices: np.ndarray, label: str) -> np.ndarray:
             f"{label} has a latitude of {lat[np.abs(lat).argmax()]:g}, beyond ±90. "
             "Are the columns swapped? Longitude comes first."
         )
-    literal = np.diff(lon)
-    steps = np.where(np.abs(literal) <= 180, literal, wrap(literal))
-    spans_map = np.isclose(np.abs(literal), 360)
+    raw_steps = np.diff(lon)
+    steps = np.where(np.abs(raw_steps) <= 180, raw_steps, wrap(raw_steps))
+    spans_map = np.isclose(np.abs(raw_steps), 360)
     if spans_map.sum() == 2 and not steps.any():  # a band, given by its four corners
-        steps = literal
+        steps = raw_steps
     ring = np.column_stack([lon[0] + np.append(0, np.cumsum(steps)), lat])
     if abs(steps.sum()) > 180:  # it circles a pole: close it there
         at_pole = lat[np.abs(lat) == 90]
@@ -121,10 +124,11 @@ def _ring(vertices: np.ndarray, label: str) -> np.ndarray:
 
 
 def _mask_rings(mask: LonLatGrid) -> Region:
-    """One box for each run of marked cells along a row."""
+    """Return one box for each run of marked cells along a row."""
     lats, lons = mask.cell_edges()
     changes = np.diff(np.pad(mask.values == 1, [(0, 0), (1, 1)]).astype(int), axis=1)
-    (rows, starts), (_, stops) = np.nonzero(changes > 0), np.nonzero(changes < 0)
+    rows, starts = np.nonzero(changes > 0)
+    _, stops = np.nonzero(changes < 0)
     return [
         np.column_stack([lons[[start, stop, stop, start]], lats[[row, row, row + 1, row + 1]]])
         for row, start, stop in zip(rows, starts, stops, strict=True)
@@ -132,17 +136,20 @@ def _mask_rings(mask: LonLatGrid) -> Region:
 
 
 def _signed_area(ring: np.ndarray) -> float:
-    """In the plane of longitude and latitude."""
+    """Return the signed area in the plane of longitude and latitude, by the shoelace formula."""
     x, y = (ring - ring[0]).T
     return float(x[:-1] @ y[1:] - x[1:] @ y[:-1]) / 2
 
 
 def _ring_quadrature(ring: np.ndarray, step: float) -> tuple[np.ndarray, ...]:
-    """Cut the ring along parallels. Between two vertices' latitudes its sides are straight."""
+    """Return quadrature nodes and weights inside a ring, by scan lines along parallels.
+
+    The bands end at the vertices' latitudes, since between those the ring's sides are straight.
+    """
     step = min(step, np.ptp(ring, axis=0).max() / 2)
     levels = np.unique(ring[:, 1])
-    if levels.size > _MOST_BANDS:
-        levels = np.linspace(levels[0], levels[-1], _MOST_BANDS)
+    if levels.size > _MAX_BANDS:
+        levels = np.linspace(levels[0], levels[-1], _MAX_BANDS)
     lat, height, _ = _gauss_panels(levels[:-1], levels[1:], step)
 
     start, end = ring, np.roll(ring, -1, axis=0)
@@ -157,7 +164,7 @@ def _ring_quadrature(ring: np.ndarray, step: float) -> tuple[np.ndarray, ...]:
 
 
 def _gauss_panels(low: np.ndarray, high: np.ndarray, step: float) -> tuple[np.ndarray, ...]:
-    """Points and weights over several intervals, and the interval of each point."""
+    """Return composite two-point Gauss–Legendre nodes, their weights, and each one's interval."""
     counts = np.maximum(np.ceil((high - low) / step).astype(int), 1)
     interval = np.repeat(np.arange(low.size), counts)
     panel = np.arange(interval.size) - (np.cumsum(counts) - counts)[interval]

@@ -1,4 +1,4 @@
-"""Longitude and latitude, in degrees, to and from unit vectors."""
+"""Longitude and latitude in degrees: unit vectors, and wrapping around the globe."""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -7,21 +7,21 @@ EARTH_RADIUS_KM = 6371.0
 
 
 def unit_vectors(lon: ArrayLike, lat: ArrayLike) -> np.ndarray:
-    """Points on the unit sphere, (..., 3)."""
+    """Return the points (..., 3) on the unit sphere at these longitudes and latitudes."""
     east, north = np.broadcast_arrays(*(np.radians(np.asarray(a, float)) for a in (lon, lat)))
     return np.stack([np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)], -1)
 
 
 def lon_lat(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Longitudes in [-180, 180] and latitudes of vectors (..., 3)."""
+    """Return the longitudes, in [-180, 180], and the latitudes of vectors (..., 3)."""
     x, y, z = np.moveaxis(points, -1, 0)
     return np.degrees(np.arctan2(y, x)), np.degrees(np.arctan2(z, np.hypot(x, y)))
 
 
 def wrap[T: (np.ndarray, float)](lon: T, west: float = -180.0) -> T:
-    """The same longitudes in [west, west + 360). Those that are there already stay exact.
+    """Wrap longitudes into [west, west + 360). Any that are already in that range stay exact.
 
-    One that is a rounding error short of ``west`` may round up to ``west + 360``.
+    A longitude that is a rounding error short of ``west`` may round up to ``west + 360``.
     """
     turns = np.floor((lon - west) / 360)
     overshot = lon - 360 * turns < west  # the subtraction above rounded up to a whole turn
@@ -47,13 +47,13 @@ def circles_globe(meridians: np.ndarray) -> bool:
 
 
 def unbroken(lon: np.ndarray) -> np.ndarray:
-    """Rejoin a region that the ends of its range of longitude cut in two, and leave any other."""
-    known = lon[np.isfinite(lon)]
-    meridians = eastward(known)[0]
+    """Unwrap the longitudes of a region that straddles the ends of their range. Leave any other."""
+    finite = lon[np.isfinite(lon)]
+    meridians = eastward(finite)[0]
     gap = 360 - np.ptp(meridians)
-    if circles_globe(meridians) or gap < 1.5 * (360 - np.ptp(known)):
+    if circles_globe(meridians) or gap < 1.5 * (360 - np.ptp(finite)):
         return lon
-    return wrap(lon, meridians[0] - gap / 2 - 360 * (known.min() >= 0))
+    return wrap(lon, meridians[0] - gap / 2 - 360 * (finite.min() >= 0))
 
 
 def normalised(vectors: np.ndarray) -> np.ndarray:

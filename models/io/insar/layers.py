@@ -10,7 +10,7 @@ import numpy as np
 
 from ...core.memory import require_memory
 from ...core.messages import as_floats, warn
-from ...geo.projection import LOCAL, Origin, degrees_of, inside, unproject
+from ...geo.projection import LOCAL, Origin, degrees_of, region_mask, unproject
 from ...geo.sphere import wrap
 from ..conventions import usual_marks
 from ..files import check_shape, existing, kind_of, parsing, split_layer
@@ -59,7 +59,7 @@ class Pixels:
         lon, lat = self.lonlat(rows[:, None] * self.scene.shape[1] + columns)
         steps = [[abs(wrap(np.diff(a, axis=k))).max(initial=0) for k in (0, 1)] for a in (lon, lat)]
         cell = np.sum(steps, axis=1).tolist()
-        near = np.nonzero(inside(lon, lat, region, self.scene.file, cell))
+        near = np.nonzero(region_mask(lon, lat, region, self.scene.file, cell))
         return box_around(rows[near[0]], columns[near[1]])
 
     def keep(self, wanted: np.ndarray) -> None:

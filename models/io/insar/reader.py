@@ -15,8 +15,8 @@ from ...geo.projection import (
     as_origin,
     centre_of,
     coordinate_scale,
-    inside,
     project,
+    region_mask,
     transform,
 )
 from ...prepare.observations import observations
@@ -165,7 +165,7 @@ def read_insar(
         raise ValueError("region= is in degrees, so crs='local' needs origin= with it.")
     pixels.load(nodata, region)
     if region is not None:
-        pixels.keep(inside(*pixels.lonlat(pixels.index), region, scene.file))
+        pixels.keep(region_mask(*pixels.lonlat(pixels.index), region, scene.file))
     pixels.apply_masks(mask, coherence, min_coherence)
 
     if (direction := look_at(pixels, geometry)).ndim == 2:

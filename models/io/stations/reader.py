@@ -8,7 +8,7 @@ import pandas as pd
 
 from ...core.messages import warn
 from ...core.types import FilePath
-from ...geo.projection import LOCAL, as_crs, coordinate_scale, degrees_of, inside
+from ...geo.projection import LOCAL, as_crs, coordinate_scale, degrees_of, region_mask
 from ...geo.sphere import wrap
 from ...prepare.stations import ERRORS_OF, merged, stations_of
 from ...prepare.units import CHOICES, Units, parse_units
@@ -96,7 +96,7 @@ def read_stations(
     measured = _measurements(table, found, written_in, sigmas)
     measured = _without_placeholders(table, found, measured, columns)
 
-    wanted = inside(lon, lat, region, table.file)
+    wanted = region_mask(lon, lat, region, table.file)
     present = measured.filter(ERRORS_OF).notna().to_numpy()
     if not present[wanted].any():
         raise ValueError(
