@@ -1,4 +1,4 @@
-"""One object's coordinates in the terms of another's: names, units, epochs and calendars."""
+"""Conversion of coordinates to another object's names, units, epochs and calendars."""
 
 import os.path
 import re
@@ -21,17 +21,18 @@ _COMPASS = ({*EASTWARD, "e"}, {*NORTHWARD, "n"} - {"row"}, _UPWARD)
 def synonyms(names: Collection[Hashable], wanted: Collection[Hashable]) -> dict[Hashable, Hashable]:
     """Map each name that is only another spelling of a wanted one, as Longitude is of lon."""
 
-    def meaning(name: Hashable) -> str:
+    def canonical(name: Hashable) -> str:
         word = str(name).strip().lower()
         planar = "x" if word in EASTING else "y" if word in NORTHING else word
         return geographic_axis(word) or planar
 
-    spare, found = [name for name in names if name not in wanted], {}
+    unmatched = [name for name in names if name not in wanted]
+    renames = {}
     for name in (name for name in wanted if name not in names):
-        alike = [each for each in spare if meaning(each) == meaning(name)]
-        if len(alike) == 1:
-            found[alike[0]] = name
-    return found
+        matches = [candidate for candidate in unmatched if canonical(candidate) == canonical(name)]
+        if len(matches) == 1:
+            renames[matches[0]] = name
+    return renames
 
 
 def compass_order(labels: Iterable[Hashable]) -> list[int] | None:
@@ -47,7 +48,7 @@ def compass_order(labels: Iterable[Hashable]) -> list[int] | None:
 
 
 def is_longitude(coordinate: xr.DataArray) -> bool:
-    named = geographic_axis(coordinate.name) == "lon" and _step(coordinate) == "degrees"
+    named = geographic_axis(coordinate.name) == "lon" and _base_units(coordinate) == "degrees"
     is_east = named or bool(re.match(_DEGREES + "e", units_of(coordinate) or ""))
     return is_east and coordinate.dtype.kind in "iuf" and not (abs(coordinate.values) > 720).any()
 
@@ -55,37 +56,38 @@ def is_longitude(coordinate: xr.DataArray) -> bool:
 def in_terms_of(coordinate: xr.DataArray, reference: xr.DataArray) -> np.ndarray:
     """Return a coordinate's values in the reference's units, epoch, calendar and type.
 
-    Longitudes are turned to within 180° of the middle of the reference's. Bare numbers are taken
-    to be in its terms already, and labels are left as they are.
+    Longitudes are wrapped to within 180° of the middle of the reference's. Numbers without units
+    are taken to be in the reference's already, and labels are left as they are.
     """
-    values, what = coordinate.values, f"The coordinate {coordinate.name or reference.name!r}"
-    own, wanted = units_of(coordinate), units_of(reference)
+    values = coordinate.values
+    what = f"The coordinate {coordinate.name or reference.name!r}"
+    units, reference_units = units_of(coordinate), units_of(reference)
     are_numbers = values.dtype.kind in "iuf" and reference.dtype.kind in "iuf"
     if calendar := _calendar(reference):
-        is_same = (own, _calendar(coordinate)) == (wanted, calendar)
+        is_same = (units, _calendar(coordinate)) == (reference_units, calendar)
         if not are_numbers or (_calendar(coordinate) and not is_same):
             return _in_calendar(coordinate, reference, calendar, what)
-    if values.dtype.kind == "m" and reference.dtype.kind in "iuf" and wanted:
-        return converted(values / np.timedelta64(1, "s"), "s", wanted, what)
-    if values.dtype.kind in "iuf" and reference.dtype.kind == "m" and own:
-        return (1e9 * converted(values, own, "s", what)).round().astype("m8[ns]")
+    if values.dtype.kind == "m" and reference.dtype.kind in "iuf" and reference_units:
+        return converted(values / np.timedelta64(1, "s"), "s", reference_units, what)
+    if values.dtype.kind in "iuf" and reference.dtype.kind == "m" and units:
+        return (1e9 * converted(values, units, "s", what)).round().astype("m8[ns]")
     if not are_numbers:
         return values
-    values = converted(values, _step(coordinate), _step(reference), what)
+    values = converted(values, _base_units(coordinate), _base_units(reference), what)
     if is_longitude(reference):
         middle = (np.nanmin(reference.values) + np.nanmax(reference.values)) / 2
         values = wrap(values, middle - 180)
     return values
 
 
-def _step(coordinate: xr.DataArray) -> str | None:
-    """Return its units without an epoch or a direction: days, or degrees."""
+def _base_units(coordinate: xr.DataArray) -> str | None:
+    """Return a coordinate's units without an epoch or a direction, such as days or degrees."""
     units = units_of(coordinate) or ("degrees" if geographic_axis(coordinate.name) else "")
     return "degrees" if re.match(_DEGREES, units) else units.split(" since ")[0]
 
 
 def _calendar(coordinate: xr.DataArray) -> str | None:
-    """Return the CF calendar of dates, or of numbers that count from one, and otherwise None."""
+    """Return the CF calendar of dates, or of numbers since an epoch, and otherwise None."""
     first = coordinate.values.flat[0] if coordinate.size else None
     if isinstance(first, cftime.datetime):
         return first.calendar
@@ -98,15 +100,18 @@ def _calendar(coordinate: xr.DataArray) -> str | None:
 def _in_calendar(
     coordinate: xr.DataArray, reference: xr.DataArray, calendar: str, what: str
 ) -> np.ndarray:
-    """Keep each date's name. A day that the calendar lacks becomes its month's last."""
+    """Convert times to the reference's calendar and type, keeping their year, month and day.
+
+    A day that the calendar lacks becomes the last of its month.
+    """
     rows, distinct = pd.factorize(coordinate.values.ravel())
     try:
         if (rows < 0).any():
             raise ValueError("a time is missing")
         if distinct.dtype.kind in "iuf":
-            if not (own := _calendar(coordinate)):
+            if not (source_calendar := _calendar(coordinate)):
                 raise ValueError("numbers need attrs['units'], such as 'days since 2000-01-01'")
-            distinct = cftime.num2date(distinct, coordinate.attrs["units"], own)
+            distinct = cftime.num2date(distinct, coordinate.attrs["units"], source_calendar)
         elif not isinstance(distinct[0], cftime.datetime):
             distinct = pd.to_datetime(distinct, format="ISO8601", utc=True).tz_localize(None)
         dates = []
@@ -122,12 +127,12 @@ def _in_calendar(
             times = np.array(dates)
     except (TypeError, ValueError, OverflowError) as error:
         raise ValueError(
-            f"{what} has times like {_shown(coordinate)}, which cannot be compared with "
-            f"{_shown(reference)} ({str(error).splitlines()[0]}). Give both as dates, like "
+            f"{what} has times like {_first_time_as_text(coordinate)}, which cannot be compared with "
+            f"{_first_time_as_text(reference)} ({str(error).splitlines()[0]}). Give both as dates, like "
             "2020-12-31, or as numbers with the same units."
         ) from None
     return times[rows].reshape(coordinate.shape)
 
 
-def _shown(times: xr.DataArray) -> str:
+def _first_time_as_text(times: xr.DataArray) -> str:
     return f"{times.values.flat[0]} {units_of(times) or ''}".strip()

@@ -1,8 +1,8 @@
 """A known covariance of errors: paired with its values, checked, and kept through a selection.
 
 In a source, ``covariance`` has the dimensions (point, other_point). Selecting points drops only its
-rows, so the coordinate ``covariance_column`` gives each point's own label along ``other_point``.
-``sd`` is kept beside it, for all that needs only the diagonal.
+rows, so the coordinate ``covariance_column`` gives each point's label along ``other_point``.
+``sd`` is kept beside it, for code that needs only the diagonal.
 """
 
 from contextlib import suppress
@@ -13,7 +13,8 @@ import xarray as xr
 from .labels import as_array, cells_of, is_count
 from .units import factor, squared, units_of
 
-_OTHER, _OWN = "other_point", "covariance_column"
+_COLUMN_DIM = "other_point"
+_COLUMN_LABEL = "covariance_column"
 _ROUNDING = 1e-4  # relative, as in a text file of five digits
 
 
@@ -22,27 +23,31 @@ def with_covariance(source: xr.Dataset, matrix: np.ndarray) -> xr.Dataset:
     numbers = np.arange(source.sizes["point"])
     attrs = {"units": units} if (units := units_of(source["value"])) else {}
     sd = ("point", np.sqrt(np.diag(matrix)), attrs)
-    source = without_covariance(source).assign(sd=sd, covariance=(("point", _OTHER), matrix))
-    return source.assign_coords({_OTHER: numbers, _OWN: ("point", numbers)})
+    source = without_covariance(source).assign(sd=sd, covariance=(("point", _COLUMN_DIM), matrix))
+    return source.assign_coords({_COLUMN_DIM: numbers, _COLUMN_LABEL: ("point", numbers)})
 
 
 def without_covariance(source: xr.Dataset) -> xr.Dataset:
     columns = set(source["covariance"].dims if "covariance" in source else ())
     spare = columns - set(source["value"].dims)
-    return source.drop_vars(["covariance", _OWN, _OTHER, *spare], errors="ignore")
+    return source.drop_vars(["covariance", _COLUMN_LABEL, _COLUMN_DIM, *spare], errors="ignore")
 
 
 def covariance_of(source: xr.Dataset) -> np.ndarray | None:
     """Return a source's covariance between the points that it now has."""
-    matrix = carried_covariance(source)
+    matrix = labelled_covariance(source)
     return None if matrix is None else matrix.values
 
 
-def carried_covariance(source: xr.Dataset) -> xr.DataArray | None:
-    """Return the same with its labels and units."""
-    if "covariance" not in source or _OWN not in source.coords:
+def labelled_covariance(source: xr.Dataset) -> xr.DataArray | None:
+    """Return the covariance between a source's present points, with its labels and units."""
+    if "covariance" not in source or _COLUMN_LABEL not in source.coords:
         return source.get("covariance")
-    return source["covariance"].sel({_OTHER: source[_OWN].values}).drop_vars([_OTHER, _OWN])
+    return (
+        source["covariance"]
+        .sel({_COLUMN_DIM: source[_COLUMN_LABEL].values})
+        .drop_vars([_COLUMN_DIM, _COLUMN_LABEL])
+    )
 
 
 def matched_covariance(
@@ -50,9 +55,11 @@ def matched_covariance(
 ) -> np.ndarray:
     """Return the covariance between the cells of ``like`` that are not NaN, in its units.
 
-    Labelled rows are paired by label. Others follow the cells, with or without the gaps.
+    Labelled rows are paired by label. Unlabelled ones are in the cells' order, with or without
+    rows for the gaps.
     """
-    array, present = as_array(given, name), like.notnull().values.ravel()
+    array = as_array(given, name)
+    present = like.notnull().values.ravel()
     array = array.expand_dims(["dim_0", "dim_1"]) if not array.ndim else array
     dims = sorted(array.dims, key=lambda dim: str(dim).startswith("other_"))
     rows, columns = dims[: len(dims) // 2], dims[len(dims) // 2 :]
@@ -83,21 +90,25 @@ def matched_covariance(
     else:
         raise wrong_shape
     matrix = array.values.reshape(side, side)[np.ix_(cells, cells)]
-    _check(matrix, name, cells, definite)
-    return (matrix + matrix.T) * (_factor(units_of(array), units_of(like), name) / 2)
+    _check_covariance(matrix, name, cells, definite)
+    return (matrix + matrix.T) * (_unit_factor(units_of(array), units_of(like), name) / 2)
 
 
-def _factor(given: str | None, root: str | None, name: str) -> float:
+def _unit_factor(given: str | None, value_units: str | None, name: str) -> float:
     with suppress(ValueError):  # arithmetic leaves a covariance marked with its values' units
-        return factor(given, root, name) ** 2
-    return factor(given, squared(root), name)
+        return factor(given, value_units, name) ** 2
+    return factor(given, squared(value_units), name)
 
 
-def _check(matrix: np.ndarray, name: str, rows: np.ndarray, definite: bool) -> None:
-    """Judge it as a correlation matrix, so that values of very different sizes count alike."""
+def _check_covariance(matrix: np.ndarray, name: str, rows: np.ndarray, definite: bool) -> None:
+    """Refuse a matrix that is not symmetric and positive definite, or else semi-definite.
+
+    The tests are on the correlation matrix, so that values of very different sizes count alike.
+    """
 
     def refuse(bad: np.ndarray, remedy: str) -> None:
-        for i, j in np.argwhere(bad)[:1]:
+        if bad.any():
+            i, j = np.argwhere(bad)[0]
             raise ValueError(f"{name}[{rows[i]}, {rows[j]}] = {matrix[i, j]:g}. {remedy}")
 
     variance = np.diag(matrix)

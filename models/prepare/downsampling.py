@@ -1,4 +1,4 @@
-"""From millions of pixels to the few hundred points that a calibration needs."""
+"""Downsampling of millions of pixels to a few hundred points: adaptive, uniform or quadtree."""
 
 import heapq
 from collections.abc import Mapping, Sequence
@@ -14,13 +14,15 @@ from ..core.messages import log, require_choice
 from .covariances import covariance_of, with_covariance
 from .observations import BOX_MOMENTS, covariates_of, is_scene
 from .origins import Source
-from .pixels import at_points, bounds, like, prepared, shared_pixels
+from .pixels import at_points, bounds, prepare_maps, shared_pixels, source_like
 
 _CANDIDATES = 200  # pixels looked at for each one kept
-_DEPTH = 16  # of the quadtree
+_MAX_DEPTH = 16
 _PATCHES = 16  # for each point kept, in the map of a scene's signal
-_NOISE = 4.0  # robust standard deviations that atmosphere often reaches; a signal passes twice that
-_FEWEST_ON_A_PEAK = 3  # shared pixels above half of its height
+_NOISE_LEVEL = (
+    4.0  # robust standard deviations that atmosphere often reaches; a signal passes twice that
+)
+_MIN_PEAK_PIXELS = 3  # shared pixels above half of a signal's maximum
 
 
 def downsample(
@@ -74,44 +76,46 @@ def downsample(
     require_choice("method", method, ("adaptive", "uniform", "quadtree"))
     if isinstance(n, bool) or not isinstance(n, int | np.integer) or n < 1:
         raise ValueError(f"n={n!r} must be a positive whole number of points, such as 400.")
-    result = prepared(sources)
+    result = prepare_maps(sources)
     scenes = {name: source for name, source in result.items() if is_scene(source)}
-    signals = {name: found for name in scenes if (found := _signal_of(scenes[name], int(n)))}
+    signals = {name: signal for name in scenes if (signal := _detect_signal(scenes[name], int(n)))}
     for x, indices in _groups(scenes, signals, shared):
         group = {name: scenes[name] for name in indices}
         if method == "quadtree":
             result |= _average_in_boxes(group, x, indices, int(n))
             continue
         followed = [signals[name] for name in group if name in signals and method == "adaptive"]
-        picks = _spread(x, _density(x, followed) if followed else None, int(n), seed)
+        picks = _stratified_sample(
+            x, _sampling_density(x, followed) if followed else None, int(n), seed
+        )
         for name, source in group.items():
             result[name] = at_points(source.isel(point=indices[name][picks]), x[picks])
     return result
 
 
 def box_places(source: xr.Dataset) -> np.ndarray | None:
-    """Four offsets (4, n, 2) from each quadtree box's centre, or None if it has no boxes.
+    """Return four cubature offsets (4, n, 2) from each quadtree box's centre, or None if no boxes.
 
     They have the pixels' mean and covariance, so they average a quadratic exactly, whatever the
-    box's gaps. For a whole square they are Gauss's points.
+    box's gaps. For a full square they are the Gauss–Legendre points.
     """
     if not all(key in source.coords for key in BOX_MOMENTS):
         return None
     xx, xy, yy = (source[key].to_numpy() for key in BOX_MOMENTS)
-    variances, axes = np.linalg.eigh(np.array([[xx, xy], [xy, yy]]).T)
-    roots = (axes * np.sqrt(variances.clip(0))[:, None]) @ axes.mT
-    return np.einsum("nab,cb->cna", roots, [[1, 1], [1, -1], [-1, 1], [-1, -1]])
+    variances, eigenvectors = np.linalg.eigh(np.array([[xx, xy], [xy, yy]]).T)
+    covariance_sqrt = (eigenvectors * np.sqrt(variances.clip(0))[:, None]) @ eigenvectors.mT
+    return np.einsum("nab,cb->cna", covariance_sqrt, [[1, 1], [1, -1], [-1, 1], [-1, -1]])
 
 
 class _Signal(NamedTuple):
-    """How far a scene stands out from its noise, on a grid of square patches."""
+    """A scene's signal-to-noise ratio, on a grid of square patches."""
 
-    height: np.ndarray  # (columns, rows) in robust standard deviations
+    z_score: np.ndarray  # (columns, rows) absolute residuals, in robust standard deviations
     corner: np.ndarray  # (2,) south-west
     side: float
 
     def sample(self, grid: np.ndarray, x: np.ndarray) -> np.ndarray:
-        """Return the values at x of an array shaped like `height`, and zero beyond it."""
+        """Return the values at x of an array shaped like `z_score`, and zero beyond it."""
         column, row = (
             ((x[:, k] - self.corner[k]) / self.side + 1).clip(0, size + 1).astype(np.int32)
             for k, size in enumerate(grid.shape)
@@ -119,11 +123,14 @@ class _Signal(NamedTuple):
         return np.pad(grid, 1)[column, row]
 
 
-def _signal_of(scene: xr.Dataset, n: int) -> _Signal | None:
-    """Look for one in the medians of patches far smaller than the spacing of n points."""
+def _detect_signal(scene: xr.Dataset, n: int) -> _Signal | None:
+    """Detect a signal by the robust z-scores of patch medians about a plane, or return None.
+
+    The patches are far smaller than the spacing of n points.
+    """
     size = scene.sizes["point"]
-    some = np.random.default_rng(0).choice(size, min(size, _CANDIDATES * n), replace=False)
-    x, values = scene["x"].to_numpy()[some], scene["value"].to_numpy()[some]
+    subset = np.random.default_rng(0).choice(size, min(size, _CANDIDATES * n), replace=False)
+    x, values = scene["x"].to_numpy()[subset], scene["value"].to_numpy()[subset]
     low, high = bounds(x)
     count = min(_PATCHES * n, len(x) / 6)
     side = max(np.sqrt((high - low).prod() / count), (high - low).max() / count) or 1.0
@@ -131,47 +138,51 @@ def _signal_of(scene: xr.Dataset, n: int) -> _Signal | None:
     patches = pd.Series(values, dtype=float).groupby(list(cells.T))
     if len(medians := patches.median()[patches.size() >= 4]) < 2 * _PATCHES:
         return None  # too few to tell the noise level
-    places, z = np.array(list(medians.index)), medians.to_numpy()
-    # A ramp is no signal. Refitting to the closer half keeps a signal from tilting the plane.
-    plane, is_close = np.column_stack([np.ones(len(z)), places]), np.ones(len(z), bool)
+    patch_indices, levels = np.array(list(medians.index)), medians.to_numpy()
+    # A ramp is no signal. Least trimmed squares keeps a signal from tilting the fitted plane.
+    design = np.column_stack([np.ones(len(levels)), patch_indices])
+    is_close = np.ones(len(levels), bool)
     for _ in range(5):
-        misfit = np.abs(z - plane @ np.linalg.lstsq(plane[is_close], z[is_close])[0])
+        misfit = np.abs(levels - design @ np.linalg.lstsq(design[is_close], levels[is_close])[0])
         is_close = misfit <= np.median(misfit)
-    noise = max(1.48 * np.median(misfit), 1e-6 * np.abs(z).max())  # no less than rounding
-    height = np.zeros(cells.max(axis=0) + 1, np.float32)
-    height[*places.T] = misfit / (noise or 1)
-    return _Signal(height, low, side) if height.max() > 2 * _NOISE else None
+    # The median absolute deviation as a standard deviation, but no less than rounding.
+    noise = max(1.48 * np.median(misfit), 1e-6 * np.abs(levels).max())
+    z_score = np.zeros(cells.max(axis=0) + 1, np.float32)
+    z_score[*patch_indices.T] = misfit / (noise or 1)
+    return _Signal(z_score, low, side) if z_score.max() > 2 * _NOISE_LEVEL else None
 
 
 def _groups(
     scenes: Mapping[str, xr.Dataset], signals: Mapping[str, _Signal], shared: bool
 ) -> list[tuple[np.ndarray, dict[str, np.ndarray]]]:
-    """Return the `shared_pixels` of all the scenes, or those of each if sharing loses too much."""
+    """Return the `shared_pixels` of all scenes, or of each alone if sharing loses too much."""
     if shared and len(scenes) > 1:
         x, indices = shared_pixels(scenes)
         is_enough = len(x) >= min(scene.sizes["point"] for scene in scenes.values()) / 4
-        on_peaks = (s.sample(s.height > s.height.max() / 2, x).sum() for s in signals.values())
-        if is_enough and all(count >= _FEWEST_ON_A_PEAK for count in on_peaks):
+        on_peaks = (s.sample(s.z_score > s.z_score.max() / 2, x).sum() for s in signals.values())
+        if is_enough and all(count >= _MIN_PEAK_PIXELS for count in on_peaks):
             return [(x, indices)]
         log.info("The scenes overlap too little to share points, so each keeps its own.")
     return [shared_pixels({name: scene}) for name, scene in scenes.items()]
 
 
-def _density(x: np.ndarray, signals: Sequence[_Signal]) -> np.ndarray:
-    """Weigh the pixels: half of the total or more evenly, and the rest by the signals."""
+def _sampling_density(x: np.ndarray, signals: Sequence[_Signal]) -> np.ndarray:
+    """Return the pixels' sampling density: at least half is uniform, the rest follows signals."""
     # A signal that barely stands out may be atmosphere, so its share grows from nothing.
-    shares = np.array([min(1, signal.height.max() / _NOISE - 2) for signal in signals])
+    shares = np.array([min(1, signal.z_score.max() / _NOISE_LEVEL - 2) for signal in signals])
     density = np.ones(len(x), np.float32)
     for signal, share in zip(signals, shares / max(1, shares.sum()), strict=True):
         # Squared, as information is. Smoothed, to reach the flanks and mute a patch's own noise.
-        power = ndimage.gaussian_filter((signal.height - _NOISE).clip(0) ** 2, 1.0)
+        power = ndimage.gaussian_filter((signal.z_score - _NOISE_LEVEL).clip(0) ** 2, 1.0)
         power = signal.sample(power, x)
         density += power * np.float32(share / (power.mean() or 1))
     return density
 
 
-def _spread(x: np.ndarray, density: np.ndarray | None, n: int, seed: int | None) -> np.ndarray:
-    """Cut the pixels into n compact patches of equal count or weight, and take one from each."""
+def _stratified_sample(
+    x: np.ndarray, density: np.ndarray | None, n: int, seed: int | None
+) -> np.ndarray:
+    """Draw a stratified sample: a pixel from each of n compact patches of equal count or weight."""
     if len(x) <= n:
         return np.arange(len(x))
     rng = np.random.default_rng(seed or 0)
@@ -179,9 +190,10 @@ def _spread(x: np.ndarray, density: np.ndarray | None, n: int, seed: int | None)
         candidates = rng.choice(len(x), min(len(x), _CANDIDATES * n), replace=False, shuffle=False)
     else:
         # Candidates follow the density too, or a compact signal in a huge scene would have few.
-        least = density.sum() / (_CANDIDATES * n)
-        candidates = np.flatnonzero(rng.random(len(x), np.float32) * least < density)
-    patches, picks = [(candidates, n)], []
+        min_density = density.sum() / (_CANDIDATES * n)
+        candidates = np.flatnonzero(rng.random(len(x), np.float32) * min_density < density)
+    patches = [(candidates, n)]
+    picks = []
     while patches:
         patch, count = patches.pop()
         points = x[patch]
@@ -193,17 +205,19 @@ def _spread(x: np.ndarray, density: np.ndarray | None, n: int, seed: int | None)
         extent = np.subtract(*bounds(points)[::-1])
         aspect = extent.max() / extent.min() if extent.min() else count
         strips = int(np.clip(round(np.sqrt(count * aspect)), 2, count))
-        first = round(count * (strips // 2) / strips)
+        first_count = round(count * (strips // 2) / strips)
         along = points[:, np.argmax(extent)]
         if density is None:
-            cut = len(patch) * first // count
+            cut = len(patch) * first_count // count
             patch = patch[np.argpartition(along, cut)]
         else:
             patch = patch[np.argsort(along, kind="stable")]
-            total = np.maximum(density[patch], least).cumsum(dtype=float)
-            cut = np.searchsorted(total, total[-1] * first / count)
-            cut = np.clip(cut, first, len(patch) - (count - first))  # a pixel for every point
-        patches += [(patch[:cut], first), (patch[cut:], count - first)]
+            total = np.maximum(density[patch], min_density).cumsum(dtype=float)
+            cut = np.searchsorted(total, total[-1] * first_count / count)
+            cut = np.clip(
+                cut, first_count, len(patch) - (count - first_count)
+            )  # a pixel for every point
+        patches += [(patch[:cut], first_count), (patch[cut:], count - first_count)]
     return np.sort(picks)
 
 
@@ -242,7 +256,7 @@ def _average_in_boxes(
         # Relative to each point, so that a box follows it to another origin.
         offset = boxes.corner - centres
         result[name] = (
-            like(source, centres, **variables)
+            source_like(source, centres, **variables)
             .assign_coords(
                 box_west=("point", offset[:, 0]),
                 box_south=("point", offset[:, 1]),
@@ -260,7 +274,9 @@ def _average_in_boxes(
 
 
 class Boxes(NamedTuple):
-    label: np.ndarray  # (pixels,) the box of each
+    """The leaves of a quadtree."""
+
+    label: np.ndarray  # (pixels,) each pixel's box
     corner: np.ndarray  # (boxes, 2) south-west
     size: np.ndarray  # (boxes,)
 
@@ -272,7 +288,7 @@ class Boxes(NamedTuple):
 def quadtree(
     x: np.ndarray, images: Sequence[tuple[np.ndarray, np.ndarray | None]], n: int
 ) -> Boxes:
-    """At most n square boxes over the pixels x, for images given as (values, weights).
+    """Split the pixels x into at most n quadtree boxes, for images given as (values, weights).
 
     The box with the largest sum of squares about its mean is split first, since that sum is what
     replacing its pixels by their mean loses. In Morton order every box is one run of pixels, so
@@ -281,46 +297,49 @@ def quadtree(
     """
     low, high = bounds(x)
     side = (high - low).max() * (1 + 1e-9) or 1.0
-    column, row = (((x[:, k] - low[k]) * (2**_DEPTH / side)).astype(np.uint32) for k in (0, 1))
-    # Each number below 2**_DEPTH with a zero put before each of its bits.
-    numbers = np.arange(2**_DEPTH, dtype=np.uint32)
-    spread = np.bitwise_or.reduce([(numbers >> bit & 1) << 2 * bit for bit in range(_DEPTH)])
-    # The index rides in the low bits, because sorting values is far faster than argsort.
-    keys = (spread[column] | spread[row] << 1).astype(np.uint64) << 32
+    column, row = (((x[:, k] - low[k]) * (2**_MAX_DEPTH / side)).astype(np.uint32) for k in (0, 1))
+    # Morton codes interleave two numbers' bits, so tabulate each with a zero before every bit.
+    numbers = np.arange(2**_MAX_DEPTH, dtype=np.uint32)
+    dilated = np.bitwise_or.reduce([(numbers >> bit & 1) << 2 * bit for bit in range(_MAX_DEPTH)])
+    # The index is kept in the low bits, because sorting values is far faster than argsort.
+    keys = (dilated[column] | dilated[row] << 1).astype(np.uint64) << 32
     keys |= np.arange(len(x), dtype=np.uint64)
     keys.sort()
     order = (keys & 0xFFFFFFFF).astype(np.intp)
     sums = [_running_sums(values, weights, order) for values, weights in images]
 
-    def entry(code: int, level: int, start: int, stop: int) -> tuple[float, int, int, int, int]:
+    def heap_entry(
+        code: int, level: int, start: int, stop: int
+    ) -> tuple[float, int, int, int, int]:
         scatter = 0.0
         for weight, total, squares in sums:
             size = stop - start if weight is None else weight[stop] - weight[start]
             scatter += squares[stop] - squares[start] - (total[stop] - total[start]) ** 2 / size
         return -max(scatter, 0.0), level, code, start, stop
 
-    waiting, leaves = [entry(0, 0, 0, len(x))], []
-    while waiting:
-        box = heapq.heappop(waiting)
+    heap = [heap_entry(0, 0, 0, len(x))]
+    leaves = []
+    while heap:
+        box = heapq.heappop(heap)
         _, level, code, start, stop = box
-        if stop - start == 1 or level == _DEPTH:
+        if stop - start == 1 or level == _MAX_DEPTH:
             leaves.append(box)
             continue
-        codes = [code + (k << 2 * (_DEPTH - level - 1)) for k in range(4)]
+        codes = [code + (k << 2 * (_MAX_DEPTH - level - 1)) for k in range(4)]
         cuts = start + np.searchsorted(keys[start:stop], np.array(codes, np.uint64) << 32)
         runs = zip(codes, cuts, [*cuts[1:], stop], strict=True)
         children = [(c, level + 1, a, b) for c, a, b in runs if b > a]
-        if len(waiting) + len(leaves) + len(children) > n:
-            leaves += [box, *waiting]
+        if len(heap) + len(leaves) + len(children) > n:
+            leaves += [box, *heap]
             break
         for child in children:
-            heapq.heappush(waiting, entry(*child))
+            heapq.heappush(heap, heap_entry(*child))
 
     levels, _, starts, stops = np.array(sorted((box[1:] for box in leaves), key=lambda b: b[2])).T
     label = np.empty(len(x), dtype=np.intp)
     label[order] = np.repeat(np.arange(len(leaves)), stops - starts)
     first = order[starts]
-    cell = np.column_stack([column[first], row[first]]) >> (_DEPTH - levels)[:, None]
+    cell = np.column_stack([column[first], row[first]]) >> (_MAX_DEPTH - levels)[:, None]
     size = side / 2.0**levels
     return Boxes(label, low + cell * size[:, None], size)
 
@@ -328,7 +347,8 @@ def quadtree(
 def _running_sums(
     values: np.ndarray, weights: np.ndarray | None, order: np.ndarray
 ) -> tuple[np.ndarray | None, np.ndarray, np.ndarray]:
-    # Standardised, so that each image has the same say whatever its units.
+    """Return the prefix sums of w, wz and wz², for weights w and standardised values z."""
+    # Standardised, so that each image has the same weight whatever its units.
     z = values[order]
     z -= z.mean()
     z /= z.std() or 1.0

@@ -18,7 +18,7 @@ from .coordinates import in_terms_of, synonyms
 from .units import converted, units_of
 
 TEXT = "OSTU"  # the kinds of dtype that hold labels
-ROW_NUMBERS = {"dim_row", "dim_cell", "index"}  # which count rows, and say nothing of a place
+ROW_NUMBERS = {"dim_row", "dim_cell", "index"}  # coordinates that only number the rows
 
 
 def labelled(given: object) -> xr.DataArray:
@@ -26,7 +26,7 @@ def labelled(given: object) -> xr.DataArray:
     if isinstance(given, xr.DataArray):
         return unstacked(given)
     if isinstance(given, Mapping):
-        are_columns = any(np.ndim(each) for each in given.values())
+        are_columns = any(np.ndim(column) for column in given.values())
         given = pd.DataFrame(given) if are_columns else pd.Series(given)
     if not isinstance(given, pd.Series | pd.DataFrame):
         return xr.DataArray(np.ma.asanyarray(given) if isinstance(given, list | tuple) else given)
@@ -114,8 +114,9 @@ def cells_of(array: xr.DataArray, like: xr.DataArray, name: str) -> np.ndarray:
     ``array`` is broadcast along dimensions that it lacks, and may have labels to spare. It needs
     none for the gaps of ``like``, whose indices are then arbitrary.
     """
-    shape, array = array.shape, _renamed(array, like, name)
-    keys = _shared(array, like)
+    shape = array.shape
+    array = _align_names(array, like, name)
+    keys = _join_keys(array, like)
     if all(array[key].variable.identical(like[key].variable) for key in keys):
         keys = []
     for dim in set(array.dims) - {dim for key in keys for dim in array[key].dims}:
@@ -127,18 +128,20 @@ def cells_of(array: xr.DataArray, like: xr.DataArray, name: str) -> np.ndarray:
     if not keys:
         cells = xr.Variable(array.dims, np.arange(array.size).reshape(array.shape)).squeeze()
         return at_cells(cells, like)
-    found = _looked_up(array, like, keys)
-    for cell in np.flatnonzero((found < 0) & like.notnull().values.ravel())[:1]:
-        place = ", ".join(f"{_called(k)} {at_cells(like[k], like)[cell]}" for k in keys)
+    indices = _join(array, like, keys)
+    unmatched = np.flatnonzero((indices < 0) & like.notnull().values.ravel())
+    if unmatched.size:
+        cell = unmatched[0]
+        place = ", ".join(f"{_describe_key(k)} {at_cells(like[k], like)[cell]}" for k in keys)
         raise ValueError(
             f"{name} has no single entry for {place}. Give both the same labels, each once; or "
             "pass its .values, to pair them by position."
         )
-    return found
+    return indices
 
 
 def at_cells(array: xr.DataArray | xr.Variable, field: xr.DataArray) -> np.ndarray:
-    """Return an array that has some of a field's dimensions at each of the field's cells."""
+    """Broadcast an array that has some of a field's dimensions to the field, and flatten it."""
     return xr.as_variable(array).set_dims(dict(field.sizes)).values.ravel()
 
 
@@ -161,59 +164,65 @@ def is_numbering(labels: xr.DataArray) -> bool:
     return is_unnamed(labels.name) and is_count(labels) and labels.values[0] == 0
 
 
-def _called(key: Hashable) -> str:
+def _describe_key(key: Hashable) -> str:
     return "the label" if is_unnamed(key) else f"{key} ="
 
 
-def _shared(array: xr.DataArray, like: xr.DataArray) -> list[Hashable]:
-    """List the coordinates that both have, but not a mere count beside names or other numbers."""
+def _join_keys(array: xr.DataArray, like: xr.DataArray) -> list[Hashable]:
+    """List the coordinates to join on: those that both have, but for incomparable row numbers."""
 
-    def is_comparable(own: xr.DataArray, other: xr.DataArray) -> bool:
-        if not (is_count(own) or is_count(other)):
-            return bool(own.ndim and other.ndim)
-        if own.dtype.kind in TEXT or other.dtype.kind in TEXT or not (own.ndim and other.ndim):
+    def is_comparable(labels: xr.DataArray, other: xr.DataArray) -> bool:
+        if not (is_count(labels) or is_count(other)):
+            return bool(labels.ndim and other.ndim)
+        if (
+            labels.dtype.kind in TEXT
+            or other.dtype.kind in TEXT
+            or not (labels.ndim and other.ndim)
+        ):
             return False
-        return own.name != "point" or own.size != other.size or bool(own.isin(other).all())
+        return labels.name != "point" or labels.size != other.size or bool(labels.isin(other).all())
 
     return [k for k in array.coords if k in like.coords and is_comparable(array[k], like[k])]
 
 
-def _renamed(array: xr.DataArray, like: xr.DataArray, name: str) -> xr.DataArray:
+def _align_names(array: xr.DataArray, like: xr.DataArray, name: str) -> xr.DataArray:
     """Give ``array`` the names of ``like``, for dimensions that are unnamed or named otherwise."""
     array = array.drop_vars([key for key, x in array.coords.items() if not x.ndim])
     array = array.rename(synonyms({*array.dims, *array.coords}, {*like.dims, *like.coords}))
-    named = [key for key in _shared(array, like) if not is_unnamed(key)]
-    settled = {dim for dim in array.dims if dim in like.dims and not is_unnamed(dim)}
-    own, free = (
-        [d for d in x.dims if d not in settled.union(*(x[key].dims for key in named))]
-        for x in (array, like)
-    )
+    named = [key for key in _join_keys(array, like) if not is_unnamed(key)]
+    common_dims = {dim for dim in array.dims if dim in like.dims and not is_unnamed(dim)}
+
+    def unpaired_dims(x: xr.DataArray) -> list[Hashable]:
+        paired_dims = common_dims.union(*(x[key].dims for key in named))
+        return [dim for dim in x.dims if dim not in paired_dims]
+
+    unpaired, free = unpaired_dims(array), unpaired_dims(like)
     coords = {key: array[key].variable for key in named}
     dims = {}
-    for dim in reversed(own):  # as NumPy broadcasts
+    for dim in reversed(unpaired):  # as NumPy broadcasts
         if free:
-            dims[dim], labels = _partner(array, dim, like, free, name)
+            dims[dim], labels = _match_dimension(array, dim, like, free, name)
             free.remove(dims[dim])
             coords |= labels
 
     def renamed(old: tuple[Hashable, ...]) -> list[Hashable]:
-        return [dims.get(dim, f"spare_{dim}" if dim in own else dim) for dim in old]
+        return [dims.get(dim, f"spare_{dim}" if dim in unpaired else dim) for dim in old]
 
     renamed_coords = {key: (renamed(x.dims), x.values, x.attrs) for key, x in coords.items()}
     return xr.DataArray(array.data, renamed_coords, renamed(array.dims))
 
 
-def _partner(
+def _match_dimension(
     array: xr.DataArray, dim: Hashable, like: xr.DataArray, free: list[Hashable], name: str
 ) -> tuple[Hashable, dict[Hashable, xr.Variable]]:
     """Choose the dimension of ``like`` that ``dim`` stands for, and any labels to pair them by."""
     size = array.sizes[dim]
     partner = next((d for d in reversed(free) if like.sizes[d] == size), free[-1])
-    own = [x for x in array.coords.values() if x.dims == (dim,) and not is_count(x)]
-    others = [x for x in like.coords.values() if x.ndim == 1 and x.dims[0] in free]
+    array_labels = [x for x in array.coords.values() if x.dims == (dim,) and not is_count(x)]
+    like_labels = [x for x in like.coords.values() if x.ndim == 1 and x.dims[0] in free]
     pairs = [
         (labels, wanted)
-        for labels, wanted in product(own, others)
+        for labels, wanted in product(array_labels, like_labels)
         if labels.name == dim or (wanted.name in free and not is_count(wanted))
         if size == wanted.size or not is_count(wanted)
     ]
@@ -225,7 +234,7 @@ def _partner(
     labels, wanted = array[dim], like[partner]
     are_headers = dim == "dim_1" and {labels.dtype.kind, wanted.dtype.kind} <= set(TEXT)
     if are_headers and size == wanted.size and not set(labels.values) & set(wanted.values):
-        return partner, {partner: xr.Variable([dim], _namesakes(labels.values, wanted.values))}
+        return partner, {partner: xr.Variable([dim], _match_headers(labels.values, wanted.values))}
     if is_count(labels) and size == wanted.size:
         if not _covers(labels, wanted):
             return partner, {}
@@ -239,42 +248,54 @@ def _partner(
     return partner, {partner: labels.variable}
 
 
-def _namesakes(columns: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    """Rename a table's columns, such as east_sd, for those that they name, or else in order."""
-    found = [[x for x in wanted if str(x) in re.split(r"[\W_]", str(own))] for own in columns]
-    rest = iter([x for x in wanted if [x] not in found])
-    return np.array([x[0] if len(x) == 1 else next(rest) for x in found], wanted.dtype)
+def _match_headers(columns: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """Match columns such as east_sd to the wanted labels in their names, or else in order."""
+    matches = [
+        [x for x in wanted if str(x) in re.split(r"[\W_]", str(column))] for column in columns
+    ]
+    rest = iter([x for x in wanted if [x] not in matches])
+    return np.array([x[0] if len(x) == 1 else next(rest) for x in matches], wanted.dtype)
 
 
 def _covers(labels: xr.DataArray, wanted: xr.DataArray) -> bool:
+    """Tell whether the ``wanted`` labels are distinct, and all among ``labels``."""
     try:
-        own, others = _codes(labels, wanted)
+        label_codes, wanted_codes = _codes(labels, wanted)
     except ValueError:  # times or units that cannot be compared
         return False
-    return np.isin(others.values, own.values).all().item() and int(others.max()) + 1 == wanted.size
+    return (
+        np.isin(wanted_codes.values, label_codes.values).all().item()
+        and int(wanted_codes.max()) + 1 == wanted.size
+    )
 
 
 def _codes(labels: xr.DataArray, wanted: xr.DataArray) -> tuple[xr.Variable, xr.Variable]:
-    """Number both by the distinct ``wanted`` labels, allowing for rounding. Others get −1."""
+    """Factorise both by the distinct ``wanted`` labels, allowing for rounding. Others get −1."""
     both = [in_terms_of(x, wanted).ravel() for x in (labels, wanted)]
-    kinds, options = {x.dtype.kind for x in both}, {}
+    kinds = {x.dtype.kind for x in both}
+    options = {}
     if kinds & set(TEXT) or (len(kinds) > 1 and kinds & set("mM")):
         both = [as_text(x) for x in both]
     distinct = pd.Index(np.unique(both[1])).dropna()
     if "f" in kinds and kinds <= set("iuf") and len(distinct):
-        steps, largest = np.diff(distinct), np.abs(distinct).max()
+        steps = np.diff(distinct)
+        largest = np.abs(distinct).max()
         rounding = max(2 * np.finfo(x.dtype).eps * largest for x in both if x.dtype.kind == "f")
         tolerance = max(rounding, np.median(steps) / 100 if len(steps) else 1e-6 * largest)
-        distinct, options = distinct.astype(float), {"method": "nearest", "tolerance": tolerance}
-    own, others = (
+        distinct = distinct.astype(float)
+        options = {"method": "nearest", "tolerance": tolerance}
+    label_codes, wanted_codes = (
         xr.Variable(given.dims, distinct.get_indexer(pd.Index(x), **options).reshape(given.shape))
         for given, x in zip((labels, wanted), both, strict=True)
     )
-    return own, others
+    return label_codes, wanted_codes
 
 
-def _looked_up(array: xr.DataArray, like: xr.DataArray, keys: list[Hashable]) -> np.ndarray:
-    """Join on the most telling coordinates, and on more only while cells remain alike."""
+def _join(array: xr.DataArray, like: xr.DataArray, keys: list[Hashable]) -> np.ndarray:
+    """Return the flat index into ``array`` of each cell of ``like`` by a join, or −1 for none.
+
+    The join is on the most specific coordinates, and on more only while its keys are not unique.
+    """
 
     def rank(key: Hashable) -> int:
         if key in array.dims and key in like.dims:
@@ -288,9 +309,9 @@ def _looked_up(array: xr.DataArray, like: xr.DataArray, keys: list[Hashable]) ->
     used = [pair for dim, pair in positions.items() if dim not in labelled_dims]
     for tier in filter(None, [*tiers, list(positions.values())]):
         used += tier
-        own = pd.MultiIndex.from_arrays([at_cells(codes, array) for codes, _ in used])
+        array_keys = pd.MultiIndex.from_arrays([at_cells(codes, array) for codes, _ in used])
         cells = np.flatnonzero(np.all([at_cells(codes, array) >= 0 for codes, _ in used], axis=0))
-        if own[cells].is_unique:
-            wanted = pd.MultiIndex.from_arrays([at_cells(codes, like) for _, codes in used])
-            return np.append(cells, -1)[own[cells].get_indexer(wanted)]
+        if array_keys[cells].is_unique:
+            like_keys = pd.MultiIndex.from_arrays([at_cells(codes, like) for _, codes in used])
+            return np.append(cells, -1)[array_keys[cells].get_indexer(like_keys)]
     return np.full(like.size, -1)

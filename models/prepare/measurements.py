@@ -10,7 +10,12 @@ import pandas as pd
 import xarray as xr
 
 from ..core.messages import warn
-from .covariances import carried_covariance, matched_covariance, with_covariance, without_covariance
+from .covariances import (
+    labelled_covariance,
+    matched_covariance,
+    with_covariance,
+    without_covariance,
+)
 from .labels import ROW_NUMBERS, TEXT, as_array, as_text, matched, unstacked
 from .units import converted, units_of
 
@@ -25,15 +30,16 @@ def measurements(
 ) -> xr.Dataset:
     """Flatten a table of ``value`` along ``point``, without its gaps and repeated rows.
 
-    Errors, whether the table's own or given here, are paired with the values by label, and put
-    into their units; then both are put into ``units``. ``label`` begins a refusal.
+    Errors, whether in the table or given here, are paired with the values by label, and put into
+    their units; then both are put into ``units``. ``label`` begins any error message.
     """
     table = unstacked(table)
-    value, own = as_array(table["value"], f"{label}: value"), carried_covariance(table)
+    value = as_array(table["value"], f"{label}: value")
+    table_covariance = labelled_covariance(table)
     for name, given in {"sd": sd, "covariance": covariance}.items():
         if given is not None and name in table:
             raise ValueError(f"{label} already has {name}. Give the errors only once.")
-    covariance = own if covariance is None else covariance
+    covariance = table_covariance if covariance is None else covariance
     columns = {"value": value.variable}
     if (sd := table.get("sd", sd)) is not None:
         columns["sd"] = matched(sd, value, f"{label}: sd")
@@ -50,7 +56,7 @@ def measurements(
         require(rows, name, good, label, "It must be positive and finite.")
     is_located = all(any(dim in x.dims for x in table.coords.values()) for dim in value.dims)
     if covariance is None and is_located and table.attrs.get("merge_repeats", True):
-        present &= ~_repeated(rows, present, label)
+        present &= ~_duplicate_rows(rows, present, label)
     rows = rows if present.all() else rows.isel(point=present)
 
     if covariance is not None:
@@ -65,10 +71,12 @@ def measurements(
 
 
 def in_units(rows: xr.Dataset, units: str | None, label: str) -> xr.Dataset:
-    """Convert the values and their errors. Those that state no units are left alone."""
-    if not (own := units_of(rows["value"])) or units in (None, own):
+    """Convert the values and their errors. Values that state no units are left alone."""
+    stated_units = units_of(rows["value"])
+    if not stated_units or units in (None, stated_units):
         return rows
-    scale, rows = converted(1.0, own, units, label), rows.copy()
+    scale = converted(1.0, stated_units, units, label)
+    rows = rows.copy()
     for name in {"value", "sd"} & set(rows):
         rows[name] = (rows[name] * scale).assign_attrs(units=units)
     return rows.assign(covariance=rows["covariance"] * scale**2) if "covariance" in rows else rows
@@ -94,7 +102,8 @@ def flattened(table: xr.Dataset, name: Hashable = "value") -> xr.Dataset:
 def require(rows: xr.Dataset, name: str, good: object, label: str, remedy: str) -> None:
     """Refuse the first row that has a value and is not ``good``, saying where it is."""
     column = rows[name]
-    if not (bad := np.flatnonzero(rows["value"].notnull().values & ~np.asarray(good))).size:
+    bad = np.flatnonzero(rows["value"].notnull().values & ~np.asarray(good))
+    if not bad.size:
         return
     if "point" not in column.dims:
         raise ValueError(f"{label} has {name} = {column.values}. {remedy}")
@@ -106,21 +115,21 @@ def require(rows: xr.Dataset, name: str, good: object, label: str, remedy: str) 
     )
 
 
-def _repeated(rows: xr.Dataset, present: np.ndarray, label: str) -> np.ndarray:
+def _duplicate_rows(rows: xr.Dataset, present: np.ndarray, label: str) -> np.ndarray:
     """Mark the rows that equal an earlier one in everything but their row number."""
-    along = {key: x for key, x in rows.variables.items() if "point" in x.dims}
-    if (along.keys() & set(rows.coords)) - ROW_NUMBERS:
-        along = {key: x for key, x in along.items() if key not in ROW_NUMBERS}
+    variables = {key: x for key, x in rows.variables.items() if "point" in x.dims}
+    if (variables.keys() & set(rows.coords)) - ROW_NUMBERS:
+        variables = {key: x for key, x in variables.items() if key not in ROW_NUMBERS}
     hashes = np.zeros(len(present), np.uint64)
-    for variable in along.values():
+    for variable in variables.values():
         for column in variable.values.reshape(len(present), -1).T:
             column = as_text(column) if column.dtype.kind in TEXT else column
             hashes = hashes * np.uint64(1_000_003) ^ pd.util.hash_array(column)
-    again = pd.Index(hashes).duplicated() & present
-    if again.any():
+    is_duplicate = pd.Index(hashes).duplicated() & present
+    if is_duplicate.any():
         warn(
-            f"{label} has {again.sum():,} rows that repeat another exactly, and each counts once. "
+            f"{label} has {is_duplicate.sum():,} rows that repeat another exactly, and each counts once. "
             "If they are separate measurements, pass merge_repeats=False, or set that in a "
             "table's attrs."
         )
-    return again
+    return is_duplicate

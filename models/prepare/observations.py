@@ -17,13 +17,23 @@ from .places import positions
 from .units import converted, factor, units_of
 
 COMPONENTS = ["east", "north", "up"]
-# The unit vectors that say what a source measures, each with its dimension and that one's labels.
+# The unit vectors that say what a source measures, each with its dimension and its labels.
 DIRECTIONS = {"look": ("component", COMPONENTS), "tilt": ("horizontal", COMPONENTS[:2])}
 BOX_MOMENTS = "box_xx", "box_xy", "box_yy"  # the covariance of a box's pixels' positions
 _LENGTHS = {"x", "box_west", "box_south", "box_size", *BOX_MOMENTS}
 # Look vectors are often published to two decimals.
 _LOOK_TOLERANCE = 0.02
-_OWN_NAMES = {"x", "value", "sd", "weight", "covariance", "point", "axis", "station", *DIRECTIONS}
+_RESERVED_NAMES = {
+    "x",
+    "value",
+    "sd",
+    "weight",
+    "covariance",
+    "point",
+    "axis",
+    "station",
+    *DIRECTIONS,
+}
 
 
 def observations(
@@ -70,8 +80,8 @@ def observations(
     units : str, optional
         The units that ``value`` is in. By default, its ``attrs["units"]``.
     elevation : float or (n,) array, optional
-        Metres above the level from which depths are to be measured, such as the sea. terracal's
-        own bodies are then that much deeper below each point.
+        Metres above the level from which depths are to be measured, such as the sea. The
+        built-in bodies are then that much deeper below each point.
     covariates : dict, optional
         Other quantities at each point, (n,) by name, in which a model may estimate a slope.
     merge_repeats : bool
@@ -100,7 +110,7 @@ def observations(
             f"value has shape {values.shape}, but x has {len(points)} points. Give one value "
             "per row of x; flatten an image with .ravel()."
         )
-    # pandas hands a table's units on through arithmetic, so there `units` has the last word.
+    # pandas keeps a table's units through arithmetic, so `units` overrides them.
     stated = units_of(values) or units
     if isinstance(value, xr.DataArray) and factor(stated, units, "value") != 1:
         raise ValueError(
@@ -114,13 +124,14 @@ def observations(
         points = _by_row(points, values, "x")
     source = at_places(points, on_the_ground=look is not None or tilt is not None)
     source["value"] = "point", values.values
-    if taken := _OWN_NAMES.intersection(covariates or {}):
+    if taken := _RESERVED_NAMES.intersection(covariates or {}):
         raise ValueError(f"A covariate cannot be called {min(taken)!r}. Rename it.")
     columns = {"sd": sd, "weight": weight, "elevation": elevation} | dict(covariates or {})
     rows = values.drop_attrs(deep=False)
     for name, given in columns.items():
         if given is not None:
-            wanted = {"sd": stated, "elevation": "m" * isinstance(given, xr.DataArray)}.get(name)
+            elevation_units = "m" if isinstance(given, xr.DataArray) else ""
+            wanted = {"sd": stated, "elevation": elevation_units}.get(name)
             source[name] = "point", matched(given, rows.assign_attrs(units=wanted), name).values
     for name, given in (("look", look), ("tilt", tilt)):
         if given is not None:
@@ -138,7 +149,7 @@ def observations(
 
 
 def at_places(points: xr.DataArray, on_the_ground: bool) -> xr.Dataset:
-    """Begin a source with ``x``. It keeps its units, and its columns' names."""
+    """Return a new source with only ``x``, which keeps its units and its columns' names."""
     labels = points["axis"].values
     if on_the_ground and (order := compass_order(labels)):
         points, labels = points.isel(axis=order), labels[order]
@@ -148,6 +159,7 @@ def at_places(points: xr.DataArray, on_the_ground: bool) -> xr.Dataset:
 
 
 def _by_row(array: xr.DataArray, rows: xr.DataArray, name: str) -> xr.DataArray:
+    """Reorder an array's rows to match the labels of ``rows``, if that has any."""
     if not rows.coords:
         return array
     return array.isel({array.dims[0]: cells_of(array[:, 0], rows, name)})
@@ -155,7 +167,8 @@ def _by_row(array: xr.DataArray, rows: xr.DataArray, name: str) -> xr.DataArray:
 
 def _direction(given: object, rows: xr.DataArray, name: str) -> xr.Variable:
     """Return one unit vector, or one for each row, with its components in the usual order."""
-    vectors, (dim, axes) = as_array(given, name), DIRECTIONS[name]
+    vectors = as_array(given, name)
+    dim, axes = DIRECTIONS[name]
     if vectors.ndim == 2 and (vectors.dims[0] == dim or vectors.dims[1] == rows.dims[0]):
         vectors = vectors.T
     if vectors.shape not in ((len(axes),), (len(rows), len(axes))):
@@ -179,14 +192,14 @@ def _direction(given: object, rows: xr.DataArray, name: str) -> xr.Variable:
 
 
 def is_scene(source: xr.Dataset) -> bool:
-    """Whether it is an image, as against GNSS stations or tiltmeters."""
+    """Tell whether a source is an image, as against GNSS stations or tiltmeters."""
     return "station" not in source.coords and "tilt" not in source
 
 
 def covariates_of(source: xr.Dataset) -> list[str]:
-    """Its other numbers at each point, which an average of points averages too."""
+    """List a source's other numeric variables along ``point``, to be averaged with its values."""
     numbers = (k for k, v in source.items() if v.dims == ("point",) and v.dtype.kind in "biuf")
-    return [str(name) for name in numbers if name not in _OWN_NAMES]
+    return [str(name) for name in numbers if name not in _RESERVED_NAMES]
 
 
 def east_first(source: xr.Dataset) -> xr.Dataset:
@@ -198,7 +211,7 @@ def east_first(source: xr.Dataset) -> xr.Dataset:
 
 
 def checked(source: object, label: str, covariance: np.ndarray | None = None) -> xr.Dataset:
-    """Return a source without its gaps and repeats. ``label`` begins any refusal."""
+    """Return a valid source without gaps and repeats. ``label`` begins any error message."""
     if not isinstance(source, xr.Dataset) or not {"x", "value"} <= set(source.variables):
         raise ValueError(
             f"{label} is a {type(source).__name__} without x and value. Make it with "
@@ -238,7 +251,7 @@ def in_lengths(source: xr.Dataset, units: str | None, label: str) -> xr.Dataset:
     """Convert ``x``, and the sizes of any boxes of pixels."""
     if (scale := factor(units_of(source["x"]), units, f"{label}: x")) == 1:
         return source
-    powers = {name: 1 + (name in BOX_MOMENTS) for name in source.coords if name in _LENGTHS}
+    powers = {name: 2 if name in BOX_MOMENTS else 1 for name in source.coords if name in _LENGTHS}
     source = source.assign_coords({k: source[k].variable * scale**n for k, n in powers.items()})
     source["x"].attrs = {"units": units}
     return source
@@ -248,7 +261,8 @@ def in_metres(source: xr.Dataset, label: str) -> xr.Dataset:
     """Convert ``x`` to metres, and the values to m or m/yr; or for tilt, to rad or rad/yr."""
     if any(map(geographic_axis, source["axis"].values)):
         raise ValueError(f"{label} has x in degrees, not metres. Convert it with tc.to_local.")
-    source, units = in_lengths(source, "m", label), units_of(source.get("value"))
+    units = units_of(source.get("value"))
+    source = in_lengths(source, "m", label)
     base = "rad" if "tilt" in source else "m"
     if units is None or units.split("/")[0].strip() == base:
         return source

@@ -1,4 +1,4 @@
-"""One origin for all sources, and the way back to longitude and latitude."""
+"""A common origin for all sources, and conversion to and from longitude and latitude."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -45,9 +45,9 @@ def to_lonlat(east: Any, north: Any, origin: object) -> tuple[Any, Any]:
     if isinstance(east, xr.DataArray) and isinstance(north, xr.DataArray):
         east, north = (x * factor(units_of(x), "m", "A position") for x in (east, north))
     lon, lat = unproject(east, north, _required_origin(origin))
-    known = np.ravel(lon)[~np.isnan(np.ravel(lon))]
+    valid_lon = np.ravel(lon)[~np.isnan(np.ravel(lon))]
     for side in (1, -1):
-        if (side * known >= 180).all() and (side * known > 180).any():
+        if (side * valid_lon >= 180).all() and (side * valid_lon > 180).any():
             lon = lon - side * 360
     if not (isinstance(lon, xr.DataArray) and isinstance(lat, xr.DataArray)):
         return lon, lat
@@ -80,14 +80,14 @@ def to_local(lon: ArrayLike, lat: ArrayLike, origin: object) -> tuple[np.ndarray
     >>> print(f"{east:.0f} m east, {north:.0f} m north")
     1050 m east, 1107 m north
     """
-    lon, lat = _together(as_array(lon, "lon"), as_array(lat, "lat"), "lat")
+    lon, lat = _broadcast_pair(as_array(lon, "lon"), as_array(lat, "lat"), "lat")
     if (np.abs(lat) > 90).any():
         raise ValueError("A latitude is beyond ±90°. Pass longitude first, then latitude.")
     x = project(lon.ravel(), lat.ravel(), _required_origin(origin))
     return x[:, 0].reshape(lon.shape)[()], x[:, 1].reshape(lon.shape)[()]
 
 
-def _together(first: xr.DataArray, second: xr.DataArray, name: str) -> tuple[np.ndarray, ...]:
+def _broadcast_pair(first: xr.DataArray, second: xr.DataArray, name: str) -> tuple[np.ndarray, ...]:
     """Broadcast two arrays: by label and by dimension name if both have those."""
     if first.coords and second.coords:
         new = [dim for dim in second.dims if dim not in first.dims and not is_unnamed(dim)]
@@ -113,7 +113,7 @@ def _required_origin(holder: object) -> Origin:
     return as_origin(origin)
 
 
-def _own_origin(source: Source) -> Origin | None:
+def _source_origin(source: Source) -> Origin | None:
     if isinstance(source, pd.DataFrame) and {"lon", "lat"} <= set(source.columns) and len(source):
         return centre_of(source["lon"].to_numpy(float), source["lat"].to_numpy(float))
     if isinstance(source, xr.Dataset) and "origin" in source.attrs:
@@ -122,9 +122,9 @@ def _own_origin(source: Source) -> Origin | None:
 
 
 def origin_of(sources: Mapping[str, Source]) -> Origin | None:
-    """The origin that the user chose for a source, else the first scene's, else the stations'."""
+    """Return the origin that the user chose, else the first scene's, else the stations' centre."""
     scenes_first = sorted(sources.items(), key=lambda item: isinstance(item[1], pd.DataFrame))
-    origins = {name: found for name, source in scenes_first if (found := _own_origin(source))}
+    origins = {name: origin for name, source in scenes_first if (origin := _source_origin(source))}
     chosen = {name: at for name, at in origins.items() if sources[name].attrs.get("origin_chosen")}
     if len(set(chosen.values())) > 1:
         raise ValueError(f"The sources were given different origins, {chosen}. Give them one.")
@@ -132,12 +132,12 @@ def origin_of(sources: Mapping[str, Source]) -> Origin | None:
 
 
 def share_origin(sources: Mapping[str, Source]) -> dict[str, Source]:
-    """The sources about one origin, with each table of stations as one source per component."""
+    """Move the sources to one origin, and split each table of stations into its components."""
     origin = origin_of(sources)
     if origin is None:
         return dict(sources)
-    own = {name: _own_origin(source) for name, source in sources.items()}
-    unplaced = [n for n, at in own.items() if at is None and isinstance(sources[n], xr.Dataset)]
+    origins = {name: _source_origin(source) for name, source in sources.items()}
+    unplaced = [n for n, at in origins.items() if at is None and isinstance(sources[n], xr.Dataset)]
     chosen = any(getattr(s, "attrs", {}).get("origin_chosen") for s in sources.values())
     if unplaced and not chosen:
         raise ValueError(
@@ -146,8 +146,8 @@ def share_origin(sources: Mapping[str, Source]) -> dict[str, Source]:
         )
     shared: dict[str, Source] = {}
     for name, source in sources.items():
-        if isinstance(source, pd.DataFrame) and own[name]:
-            parts = _components(name, source, origin)
+        if isinstance(source, pd.DataFrame) and origins[name]:
+            parts = _split_components(name, source, origin)
             if clash := set(parts) & set(sources):
                 raise ValueError(f"The stations {name!r} need the name {clash.pop()!r}. Rename it.")
             shared |= parts
@@ -157,15 +157,15 @@ def share_origin(sources: Mapping[str, Source]) -> dict[str, Source]:
 
 
 def move_origin(source: xr.Dataset, origin: Origin | None) -> xr.Dataset:
-    """The same observations about another origin. Whatever has no origin is returned as it is."""
-    own = _own_origin(source)
-    if own is None or origin is None or own == tuple(origin):
+    """Return the observations about another origin, or unchanged if either origin is None."""
+    old_origin = _source_origin(source)
+    if old_origin is None or origin is None or old_origin == tuple(origin):
         return source
     old = source["x"].transpose("point", "axis")
     if "lon" in source.coords and "lat" in source.coords:
         lon, lat = source["lon"].to_numpy(), source["lat"].to_numpy()
     else:
-        lon, lat = unproject(old.to_numpy()[:, 0], old.to_numpy()[:, 1], own)
+        lon, lat = unproject(old.to_numpy()[:, 0], old.to_numpy()[:, 1], old_origin)
     x = project(lon, lat, origin)
     return source.assign_coords(x=(old.dims, x, old.attrs)).assign_attrs(origin=tuple(origin))
 
@@ -179,8 +179,8 @@ def placed(source: xr.Dataset, lon: np.ndarray, lat: np.ndarray, origin: Origin)
     ).assign_attrs(origin=origin)
 
 
-def _components(name: str, stations: pd.DataFrame, origin: Origin) -> dict[str, xr.Dataset]:
-    """Apart, since each component has its own offset from the reference frame."""
+def _split_components(name: str, stations: pd.DataFrame, origin: Origin) -> dict[str, xr.Dataset]:
+    """Return a source per component, since each has its own offset from the reference frame."""
     units = parse_units(stations.attrs.get("units"))
     if units is None or units.length == "rad" or not set(ERRORS_OF) & set(stations):
         raise ValueError(
@@ -196,19 +196,21 @@ def _components(name: str, stations: pd.DataFrame, origin: Origin) -> dict[str, 
             continue
         values = stations[column].to_numpy(float) * units.metres
         sd = stations.get(ERRORS_OF[column])
-        has = ~np.isnan(values)
-        errors = None if sd is None else sd.to_numpy(float)[has] * units.metres
-        heights = stations["elevation"].to_numpy(float)[has] if "elevation" in stations else None
+        present = ~np.isnan(values)
+        errors = None if sd is None else sd.to_numpy(float)[present] * units.metres
+        heights = (
+            stations["elevation"].to_numpy(float)[present] if "elevation" in stations else None
+        )
         source = observations(
-            x[has],
-            values[has],
+            x[present],
+            values[present],
             look=look,
             sd=errors,
             units=units.called("m"),
             elevation=heights,
             merge_repeats=False,
         )
-        names = np.array(stations.get("name", stations.index), dtype=str)[has]
+        names = np.array(stations.get("name", stations.index), dtype=str)[present]
         source = source.assign_coords(station=("point", names))
-        parts[f"{name}_{component}"] = placed(source, lon[has], lat[has], origin)
+        parts[f"{name}_{component}"] = placed(source, lon[present], lat[present], origin)
     return parts

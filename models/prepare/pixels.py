@@ -1,4 +1,4 @@
-"""Finding the pixels that several sources share, whatever their grids."""
+"""Matching of the pixels that several sources share, whatever their grids."""
 
 from collections.abc import Mapping
 
@@ -13,13 +13,13 @@ from .origins import Source, placed, share_origin
 from .units import units_of
 
 # In pixels. A point inside a pixel is at most 0.71 from its centre; the next centre is at 1.
-_REACH = 0.75
-_PATCH = 4000
-_DENSE = 10_000
+_MATCH_RADIUS = 0.75
+_PATCH = 4000  # points from which the spacing is estimated
+_DENSE = 10_000  # points above which even scattered ones count as pixels
 
 
-def prepared(sources: Mapping[str, Source]) -> dict[str, xr.Dataset]:
-    """Checked maps about one origin."""
+def prepare_maps(sources: Mapping[str, Source]) -> dict[str, xr.Dataset]:
+    """Check that the sources are maps, and give them one origin and one unit of length."""
     if not isinstance(sources, Mapping) or isinstance(sources, xr.Dataset) or not sources:
         raise ValueError("Pass a dict of sources, as in {'asc': scene}.")
     maps = {n: checked(s, f"Source {n!r}") for n, s in share_origin(sources).items()}
@@ -32,14 +32,14 @@ def prepared(sources: Mapping[str, Source]) -> dict[str, xr.Dataset]:
 
 
 def bounds(*points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The corners of the box around all points. By column, which is several times faster."""
+    """Return the corners of the points' bounding box. Going by column is several times faster."""
     low = [min(x[:, axis].min() for x in points) for axis in (0, 1)]
     high = [max(x[:, axis].max() for x in points) for axis in (0, 1)]
     return np.array(low), np.array(high)
 
 
 def pixel_size(x: np.ndarray) -> np.ndarray:
-    """The spacing in x and y, from a patch of the points. Zero for sparse, scattered points."""
+    """Estimate the spacing in x and y from nearest neighbours. Sparse, scattered points give 0."""
     patch = x
     if len(x) > _PATCH:
         sample = x[:: max(1, len(x) // 1000)]
@@ -53,7 +53,7 @@ def pixel_size(x: np.ndarray) -> np.ndarray:
     step = np.abs(patch[neighbour] - patch[:, None])
     across = step[..., 0] > step[..., 1]
     nearest = [np.where(side, distance, np.inf).min(axis=1) for side in (across, ~across)]
-    size = np.array([np.quantile(each, 0.4, method="lower") for each in nearest])
+    size = np.array([np.quantile(distances, 0.4, method="lower") for distances in nearest])
     size = np.where(np.isfinite(size), size, size.min())
     regular = (np.mean(np.abs(d / s - 1) < 0.03) for d, s in zip(nearest, size, strict=True))
     on_grid = all(share > 0.3 for share in regular)
@@ -62,7 +62,7 @@ def pixel_size(x: np.ndarray) -> np.ndarray:
 
 
 def shared_pixels(sources: Mapping[str, xr.Dataset]) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    """The coarsest source's pixels that all the others cover, (m, 2), and each one's indices."""
+    """Return the coarsest source's pixels that all cover, (m, 2), and their indices in each."""
     points = {name: np.ascontiguousarray(s["x"].to_numpy(), float) for name, s in sources.items()}
     first = next(iter(points.values()))
     if all(np.array_equal(x, first) for x in points.values()):
@@ -70,7 +70,8 @@ def shared_pixels(sources: Mapping[str, xr.Dataset]) -> tuple[np.ndarray, dict[s
     sizes = {name: pixel_size(x) for name, x in points.items()}
     areas = {name: size.prod() or np.inf for name, size in sizes.items()}
     reference = next(name for name, area in areas.items() if area >= 0.98 * max(areas.values()))
-    x, found = points[reference], {reference: np.arange(len(points[reference]))}
+    x = points[reference]
+    indices = {reference: np.arange(len(x))}
     for name in sources:
         if name == reference:
             continue
@@ -78,47 +79,52 @@ def shared_pixels(sources: Mapping[str, xr.Dataset]) -> tuple[np.ndarray, dict[s
         # Scattered points match only where they coincide, but for rounding.
         size = sizes[name] if sizes[name].all() else np.full(2, 2e-5 * (high - low).max() or 1e-9)
         match = _nearest(x, points[name], low, high, size)
-        has = match >= 0
-        x, found = x[has], {other: k[has] for other, k in found.items()} | {name: match[has]}
-    return x, {name: found[name] for name in sources}
+        is_matched = match >= 0
+        x = x[is_matched]
+        indices = {other: k[is_matched] for other, k in indices.items()} | {name: match[is_matched]}
+    return x, {name: indices[name] for name in sources}
 
 
 @numba.njit(cache=True, nogil=True)
 def _nearest(
     queries: np.ndarray, points: np.ndarray, low: np.ndarray, high: np.ndarray, size: np.ndarray
 ) -> np.ndarray:
-    """The nearest point within reach of each query, or -1, by a list of points for each cell."""
+    """Return each query's nearest neighbour within the match radius, or -1, by a cell list."""
     width, height = (high[0] - low[0]) / size[0], (high[1] - low[1]) / size[1]
-    cell = max(2 * _REACH, (width * height / len(points)) ** 0.5, (width + height) / len(points))
+    cell = max(
+        2 * _MATCH_RADIUS, (width * height / len(points)) ** 0.5, (width + height) / len(points)
+    )
     columns, rows = int(width / cell) + 1, int(height / cell) + 1
     head = np.full(columns * rows, -1, np.int32)
-    following = np.empty(len(points), np.int32)
+    next_in_cell = np.empty(len(points), np.int32)
     for k in range(len(points)):
         i = int((points[k, 0] - low[0]) / size[0] / cell)
         j = int((points[k, 1] - low[1]) / size[1] / cell)
-        following[k] = head[j * columns + i]
+        next_in_cell[k] = head[j * columns + i]
         head[j * columns + i] = k
     match = np.full(len(queries), -1, np.int64)
     for q in range(len(queries)):
         u, v = (queries[q, 0] - low[0]) / size[0], (queries[q, 1] - low[1]) / size[1]
         if not (-1 < u < width + 1 and -1 < v < height + 1):
             continue
-        best = _REACH**2
-        for j in range(max(0, int((v - _REACH) / cell)), min(rows, int((v + _REACH) / cell) + 1)):
-            last = min(columns, int((u + _REACH) / cell) + 1)
-            for i in range(max(0, int((u - _REACH) / cell)), last):
+        best = _MATCH_RADIUS**2
+        for j in range(
+            max(0, int((v - _MATCH_RADIUS) / cell)), min(rows, int((v + _MATCH_RADIUS) / cell) + 1)
+        ):
+            last = min(columns, int((u + _MATCH_RADIUS) / cell) + 1)
+            for i in range(max(0, int((u - _MATCH_RADIUS) / cell)), last):
                 k = head[j * columns + i]
                 while k >= 0:
                     du = (points[k, 0] - queries[q, 0]) / size[0]
                     dv = (points[k, 1] - queries[q, 1]) / size[1]
                     if du * du + dv * dv < best:
                         best, match[q] = du * du + dv * dv, k
-                    k = following[k]
+                    k = next_in_cell[k]
     return match
 
 
 def at_points(source: xr.Dataset, x: np.ndarray) -> xr.Dataset:
-    """The source with these coordinates, and longitude and latitude to match."""
+    """Return the source with these coordinates, and longitude and latitude to match."""
     source = source.assign_coords(x=(source["x"].dims, x, source["x"].attrs))
     if "origin" not in source.attrs:
         return source
@@ -126,8 +132,8 @@ def at_points(source: xr.Dataset, x: np.ndarray) -> xr.Dataset:
     return placed(source, *unproject(x[:, 0], x[:, 1], origin), origin)
 
 
-def like(source: xr.Dataset, x: np.ndarray, **variables: np.ndarray) -> xr.Dataset:
-    """New observations at x, with the source's units and origin."""
+def source_like(source: xr.Dataset, x: np.ndarray, **variables: np.ndarray) -> xr.Dataset:
+    """Return new observations at x, with the source's units and origin."""
     new = source.drop_dims("point").assign_coords(x=(source["x"].dims, x, source["x"].attrs))
     for name, values in variables.items():
         attrs = source[name].attrs if name in source else {}

@@ -1,4 +1,4 @@
-"""Where observations and predictions are: as bare positions, or in the terms of a model's output.
+"""Positions of observations and predictions: bare, or in the coordinates of a model's output.
 
 A template is one run of a simulator, and ``axes`` are those of its coordinates that locate a cell.
 """
@@ -21,17 +21,18 @@ def positions(x: Any, name: str = "x", along: Hashable = "point") -> xr.DataArra
     """Return coordinates as (row, axis), with their labels and units. Dates become days."""
     x = x["x"] if isinstance(x, xr.Dataset) and "x" in x.variables else x
     # A table's units are mostly those of its values, which are never kilometres.
-    is_foreign = isinstance(x, pd.Series | pd.DataFrame) and units_of(x) != "km"
+    has_value_units = isinstance(x, pd.Series | pd.DataFrame) and units_of(x) != "km"
     if np.ndim(x) == 1 and (dates := labelled(x)).dtype.kind == "M":
         days = xr.DataArray(0.0, attrs={"units": "days since 1970-01-01"})
-        x, is_foreign = dates.copy(data=in_terms_of(dates, days)).assign_attrs(days.attrs), False
+        x = dates.copy(data=in_terms_of(dates, days)).assign_attrs(days.attrs)
+        has_value_units = False
     points = as_array(x, name)
     if points.ndim not in (1, 2) or not points.size:
         raise ValueError(f"{name} has shape {points.shape}. Give a row per point: (n, p), or (n,).")
     points = points.expand_dims("axis", 1) if points.ndim == 1 else points
     if points.dims[0] == "axis" or points.dims[1] == along:
         points = points.T
-    points.attrs = {} if is_foreign else points.attrs
+    points.attrs = {} if has_value_units else points.attrs
     return points.rename({points.dims[1]: "axis"})
 
 
@@ -51,27 +52,28 @@ def located(table: xr.Dataset, template: xr.DataArray, axes: Sequence[str]) -> x
 
     The columns of ``x`` (point, axis) are found by name, and otherwise are the missing ``axes``.
     """
-    known, packed = list(dict.fromkeys([*template.dims, *template.coords])), None
+    names = list(dict.fromkeys([*template.dims, *template.coords]))
+    packed = None
     if "x" in table.variables and "axis" in table["x"].dims:
         packed = table["x"]
         table = table.drop_dims("axis")
-    table = table.rename(synonyms({*table.variables, *table.dims}, known))
+    table = table.rename(synonyms({*table.variables, *table.dims}, names))
     if packed is not None and (missing := [axis for axis in axes if axis not in table.variables]):
         labels = packed["axis"].values.tolist()
-        spelt = synonyms(labels, missing) | {label: label for label in labels if label in missing}
-        if len(spelt) < len(missing) != len(labels):
+        axis_of = synonyms(labels, missing) | {label: label for label in labels if label in missing}
+        if len(axis_of) < len(missing) != len(labels):
             raise ValueError(
                 f"x has shape {packed.shape}, but the output has the coordinates {missing}. Give a "
                 "column for each, in that order."
             )
-        rest = (axis for axis in missing if axis not in spelt.values())
+        rest = (axis for axis in missing if axis not in axis_of.values())
         for i, label in enumerate(labels):
-            if axis := spelt.get(label) or next(rest, None):
+            if axis := axis_of.get(label) or next(rest, None):
                 table = table.assign_coords({axis: packed.variable.isel(axis=i)})
-    for key in (key for key in known if key in table.variables and key in template.coords):
+    for key in (key for key in names if key in table.variables and key in template.coords):
         values = in_terms_of(table[key], template[key])
         table = table.assign_coords({key: (table[key].dims, values, template[key].attrs)})
-    return table.set_coords([key for key in known if key in table.variables])
+    return table.set_coords([key for key in names if key in table.variables])
 
 
 def as_places(points: Any, name: str, template: xr.DataArray, axes: Sequence[str]) -> xr.Dataset:
@@ -89,7 +91,7 @@ def as_places(points: Any, name: str, template: xr.DataArray, axes: Sequence[str
 
 
 def columns_of(rows: xr.Dataset, template: xr.DataArray) -> dict[str, np.ndarray]:
-    """Return those of a template's coordinates that flat rows have."""
+    """Return each of a template's coordinates that the flat rows have, as a column."""
     names = [key for key in dict.fromkeys([*template.dims, *template.coords]) if key in rows.coords]
     return {str(key): np.broadcast_to(rows[key], rows.sizes["point"]).copy() for key in names}
 
@@ -104,10 +106,10 @@ def observed_on(
 ) -> xr.Dataset:
     """Return the `measurements` of a template's field, at places in the template's terms."""
     table = located(_as_dataset(observed, template, axes), template, axes)
-    known = [table[key] for key in {*template.dims, *template.coords} & set(table.coords)]
+    shared_coords = [table[key] for key in {*template.dims, *template.coords} & set(table.coords)]
     for dim, size in table["value"].sizes.items():
-        # A dimension without coordinates is the template's own, if it is as long.
-        if not any(dim in x.dims for x in known) and size == template.sizes.get(dim):
+        # A dimension without coordinates is the template's, if it is as long.
+        if not any(dim in x.dims for x in shared_coords) and size == template.sizes.get(dim):
             table = table.assign_coords({dim: template[dim].variable})
     if "tilt" in table or ("look" in table and (table["look"].values[..., 2] < 0.999).any()):
         raise ValueError(
@@ -128,7 +130,8 @@ def _as_dataset(observed: Any, template: xr.DataArray, axes: Sequence[str]) -> x
             f"observed has the columns {list(observed)}, but none named 'value'. Give "
             f"{list(axes)}, 'value' and optionally 'sd'."
         )
-    field, names = as_array(observed, "observed"), {*template.dims, *template.coords}
+    field = as_array(observed, "observed")
+    names = {*template.dims, *template.coords}
     field = field.drop_vars([key for key, x in field.coords.items() if is_numbering(x)])
     field = field.rename(synonyms({*field.dims, *field.coords}, names))
     if isinstance(observed, xr.DataArray | xr.Dataset):

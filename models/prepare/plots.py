@@ -16,12 +16,12 @@ from scipy.spatial import KDTree
 from ..core.plotting import new_figure
 from .observations import is_scene
 from .origins import Source, move_origin, origin_of
-from .pixels import bounds, pixel_size, prepared
+from .pixels import bounds, pixel_size, prepare_maps
 
 FEW = 30  # points, up to which each is drawn as a station
 _IMAGE_SIDE = 450
-_DOTS = 2.5, 5.5  # their least and greatest radius, in cells of the image
-_GROUND = "0.8"
+_DOT_RADII = 2.5, 5.5  # least and greatest, in cells of the image
+_NO_DATA_COLOUR = "0.8"
 
 
 class Footprint:
@@ -32,24 +32,28 @@ class Footprint:
     """
 
     def __init__(self, x: np.ndarray, aspect: float = 1.0, dots: float = 1.0) -> None:
-        self._x, self._aspect, at = x, aspect, x * (1, aspect)
-        low, high = bounds(at)
-        cell, size = (high - low).max() / _IMAGE_SIDE or 1.0, pixel_size(at)
+        self._x, self._aspect = x, aspect
+        scaled = x * (1, aspect)
+        low, high = bounds(scaled)
+        cell = (high - low).max() / _IMAGE_SIDE or 1.0
+        size = pixel_size(scaled)
         # One point of each cell is enough, and a tree of ten million would take long.
-        column, row = ((at[:, k] - low[k]) / cell + 0.5 for k in (0, 1))
+        column, row = ((scaled[:, k] - low[k]) / cell + 0.5 for k in (0, 1))
         chosen = np.full((_IMAGE_SIDE + 1,) * 2, -1)
         chosen[row.astype(int), column.astype(int)] = np.arange(len(x))
         chosen = chosen[chosen >= 0]
-        if is_grid := size.all():  # a little over half a pixel closes the seams of a turned grid
-            reach = np.maximum(0.58 * size, cell / 2)
+        if is_grid := size.all():  # a little over half a pixel closes the seams of a rotated grid
+            radius = np.maximum(0.58 * size, cell / 2)
         else:
-            spacing = np.median(KDTree(at[chosen]).query(at[chosen], [2])[0])
-            reach = np.full(2, np.clip(0.6 * spacing / cell, _DOTS[0], dots * _DOTS[1]) * cell)
-        margin = np.ceil(reach / cell) * cell
+            spacing = np.median(KDTree(scaled[chosen]).query(scaled[chosen], [2])[0])
+            radius = np.full(
+                2, np.clip(0.6 * spacing / cell, _DOT_RADII[0], dots * _DOT_RADII[1]) * cell
+            )
+        margin = np.ceil(radius / cell) * cell
         east, north = map(np.arange, low - margin, high + margin + cell / 2, (cell, cell))
         centres = np.stack(np.meshgrid(east, north), -1)
-        nearest = KDTree(at[chosen] / reach).query(
-            centres / reach, p=np.inf if is_grid else 2, distance_upper_bound=1 + 1e-9
+        nearest = KDTree(scaled[chosen] / radius).query(
+            centres / radius, p=np.inf if is_grid else 2, distance_upper_bound=1 + 1e-9
         )[1]
         self._index = np.append(chosen, -1)[nearest]
         edges = np.array([-cell, cell]) / 2
@@ -66,7 +70,7 @@ class Footprint:
     def cover_gaps(self, axes: Axes) -> Rectangle:
         """Hide the ground that has no data. Return the frame of the cover, to clip the rest."""
         gaps = np.where(self._index < 0, 0, np.nan)
-        self._show(axes, gaps, cmap=ListedColormap([_GROUND]), zorder=1.5)
+        self._show(axes, gaps, cmap=ListedColormap([_NO_DATA_COLOUR]), zorder=1.5)
         west, east, south, north = self._extent
         return Rectangle((west, south), east - west, north - south, transform=axes.transData)
 
@@ -76,10 +80,10 @@ class Footprint:
 
 
 def limits_of(places: Sequence[np.ndarray], margin: float = 0.03) -> np.ndarray:
-    """Return the limits of x and of y that hold all the points, with a share to spare."""
+    """Return the limits of x and of y that hold all the points, with a relative margin."""
     low, high = bounds(*places)
-    spare = margin * ((high - low).max() or 1.0)
-    return np.array([low - spare, high + spare]).T
+    padding = margin * ((high - low).max() or 1.0)
+    return np.array([low - padding, high + padding]).T
 
 
 def plot_downsampling(scenes: Mapping[str, Source], kept: Mapping[str, xr.Dataset]) -> Figure:
@@ -105,7 +109,7 @@ def plot_downsampling(scenes: Mapping[str, Source], kept: Mapping[str, xr.Datase
     >>> [axes.get_title() for axes in figure.axes[:2]]
     ['ascending_1: 900 pixels', '200 pixels kept']
     """
-    kept, full = prepared(kept), prepared(scenes)
+    kept, full = prepare_maps(kept), prepare_maps(scenes)
     names = [name for name in kept if name in full and is_scene(kept[name])]
     if not names:
         raise ValueError(f"No scene is in both {list(full)} and {list(kept)}. Use the same names.")
@@ -130,7 +134,7 @@ def plot_downsampling(scenes: Mapping[str, Source], kept: Mapping[str, xr.Datase
         bar.set_label(scene["value"].attrs.get("units", "value"), parse_math=False)
     limits = limits_of(list(places.values()))
     for axes in panels.flat:
-        axes.set(aspect="equal", facecolor=_GROUND, xlim=limits[0], ylim=limits[1])
+        axes.set(aspect="equal", facecolor=_NO_DATA_COLOUR, xlim=limits[0], ylim=limits[1])
     for axes in panels[-1]:
         axes.set_xlabel("east (km)" if in_km else "east")
     return figure

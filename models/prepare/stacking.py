@@ -9,7 +9,7 @@ import xarray as xr
 from .covariances import covariance_of, with_covariance
 from .measurements import in_units
 from .observations import covariates_of
-from .pixels import like, prepared, shared_pixels
+from .pixels import prepare_maps, shared_pixels, source_like
 from .units import units_of
 
 _MAX_ANGLE = 1.0  # degrees; neighbouring tracks differ by several
@@ -49,7 +49,7 @@ def stack(images: Sequence[xr.Dataset] | Mapping[str, xr.Dataset]) -> xr.Dataset
         raise ValueError("Pass a list or a dict of the images to stack.")
     if not isinstance(images, Mapping):
         images = {f"image {k}": image for k, image in enumerate(images, 1)}
-    sources = prepared(images)
+    sources = prepare_maps(images)
     if tilts := [name for name, source in sources.items() if "tilt" in source]:
         raise ValueError(f"{tilts[0]!r} is tilt, not an image. Give it to the model as it is.")
     units = next(filter(None, (units_of(source["value"]) for source in sources.values())), None)
@@ -66,13 +66,14 @@ def stack(images: Sequence[xr.Dataset] | Mapping[str, xr.Dataset]) -> xr.Dataset
         values = sources[name].get(variable, xr.DataArray(1.0))
         return values.to_numpy()[indices[name]] if "point" in values.dims else values.to_numpy()
 
-    k, (first, *others) = len(sources), sources
+    k = len(sources)
+    first, *others = sources
     mean = np.asarray(sum(on_shared(name, "value") for name in sources)) / k
     variance = np.asarray(sum(1 / on_shared(name, "weight") for name in sources)) / k**2
     variables = {"value": mean, "weight": np.full(len(x), 1 / variance)}
-    for extra in covariates_of(sources[first]):
-        having = [on_shared(name, extra) for name in sources if extra in sources[name]]
-        variables[extra] = np.mean(having, axis=0)
+    for covariate in covariates_of(sources[first]):
+        columns = [on_shared(name, covariate) for name in sources if covariate in sources[name]]
+        variables[covariate] = np.mean(columns, axis=0)
     if "sd" in sources[first]:
         variables["sd"] = np.sqrt(sum(on_shared(name, "sd") ** 2 for name in sources)) / k
     if "look" in sources[first]:
@@ -84,14 +85,16 @@ def stack(images: Sequence[xr.Dataset] | Mapping[str, xr.Dataset]) -> xr.Dataset
         look = total / k
         if look.ndim == 2:
             variables["look"] = look
-    result = like(sources[first], x, **variables)
+    result = source_like(sources[first], x, **variables)
     if units:
         result["value"].attrs = result["value"].attrs | {"units": units}
     if "look" in result and "look" not in variables:
         result["look"] = result["look"].copy(data=look)
     if "covariance" in sources[first]:
-        each = [covariance_of(source.isel(point=indices[name])) for name, source in sources.items()]
-        result = with_covariance(result, np.mean(np.array(each), axis=0) / k)
+        covariances = [
+            covariance_of(source.isel(point=indices[name])) for name, source in sources.items()
+        ]
+        result = with_covariance(result, np.mean(np.array(covariances), axis=0) / k)
     if k > 1 and len(x) > 1:
         scatter = sum(np.var(on_shared(name, "value") - mean, ddof=1) for name in sources)
         result.attrs["scatter_sd"] = float(np.sqrt(scatter / (k * (k - 1))))

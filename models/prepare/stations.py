@@ -39,34 +39,37 @@ def stations_of(
 ) -> np.ndarray:
     """Return each row's station, numbered in the order of their first rows.
 
-    Rows of one site and kind are of one station if they have one name, or the same `values`
-    (n, k). Rows without names are if they lie on one mark.
+    Rows of one site and kind belong to one station if they have the same name, or the same
+    `values` (n, k). Rows without names do if they lie on one survey mark.
     """
-    x, rows = EARTH_RADIUS_KM * unit_vectors(lon, lat), np.arange(len(lon))
+    x = EARTH_RADIUS_KM * unit_vectors(lon, lat)
+    rows = np.arange(len(lon))
     name = pd.Series(None if names is None else np.asarray(names), rows, "string").fillna("")
     radius = np.where(name == "", _SAME_MARK_KM, _SAME_SITE_KM)[:, None]
     kind = np.zeros(len(x)) if kinds is None else kinds
-    links = [_first_nearby(x / radius, name, kind)]
+    links = [_first_in_cluster(x / radius, name, kind)]
     if values is not None:
-        links.append(_first_nearby(x / _SAME_SITE_KM, *values.T, kind))
-    return _components(np.tile(rows, len(links)), np.concatenate(links), len(x))
+        links.append(_first_in_cluster(x / _SAME_SITE_KM, *values.T, kind))
+    return _component_labels(np.tile(rows, len(links)), np.concatenate(links), len(x))
 
 
 def merged(stations: pd.DataFrame, labels: np.ndarray) -> pd.DataFrame:
-    """Return a row for each label, with its rows' weighted mean and no smaller an error."""
+    """Return a row for each label, with its rows' inverse-variance mean and no smaller an error."""
     first = np.unique(labels, return_index=True)[1]
     if len(first) == len(labels):
         return stations
     names = np.array(stations.get("name", stations.index), dtype=str)
     repeated = names[first[np.bincount(labels) > 1]].tolist()
+    more = " and more" if len(repeated) > 5 else ""
     warn(
         f"Rows that repeat a station are not independent, so {len(labels):,} were merged into "
-        f"{len(first):,}. They are of {repeated[:5]}{' and more' * (len(repeated) > 5)}. If they "
+        f"{len(first):,}. They are of {repeated[:5]}{more}. If they "
         "are separate measurements, pass merge_repeats=False."
     )
     result = stations.iloc[first].copy()
-    for role in filter(stations.__contains__, ERRORS_OF):
-        error = ERRORS_OF[role]
+    for role, error in ERRORS_OF.items():
+        if role not in stations:
+            continue
         sd = _floats(stations[error]) if error in stations else np.ones(len(labels))
         result[role], sd = _pooled(labels, _floats(stations[role]), sd)
         if error in stations:
@@ -75,7 +78,10 @@ def merged(stations: pd.DataFrame, labels: np.ndarray) -> pd.DataFrame:
 
 
 def _pooled(labels: np.ndarray, value: np.ndarray, sd: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return each station's weighted means of both. Its errors are shared, so do not shrink."""
+    """Return each station's inverse-variance weighted means of the value and of the sd.
+
+    A station's rows share their errors, so averaging them does not shrink the sd.
+    """
     weights = np.where(np.isnan(value), 0, np.nan_to_num(sd, nan=1e100).clip(1e-100, 1e100) ** -2)
     total = np.bincount(labels, weights)
     weights = weights / np.where(total > 0, total, np.nan)[labels]
@@ -83,7 +89,7 @@ def _pooled(labels: np.ndarray, value: np.ndarray, sd: np.ndarray) -> tuple[np.n
     return value, sd
 
 
-def _first_nearby(x: np.ndarray, *keys: np.ndarray | pd.Series) -> np.ndarray:
+def _first_in_cluster(x: np.ndarray, *keys: np.ndarray | pd.Series) -> np.ndarray:
     """Return the first row of each row's single-linkage cluster, among rows with equal keys.
 
     Rows are linked within a distance of about 1. They are binned first, so that the number of
@@ -95,11 +101,11 @@ def _first_nearby(x: np.ndarray, *keys: np.ndarray | pd.Series) -> np.ndarray:
     binned = np.column_stack([np.round(np.nan_to_num(x), 1), 2 * group])
     bins, bin_of = np.unique(binned, axis=0, return_inverse=True)
     i, j = KDTree(bins).query_pairs(1, output_type="ndarray").T
-    cluster = _components(i, j, len(bins))[bin_of]
+    cluster = _component_labels(i, j, len(bins))[bin_of]
     return np.unique(cluster, return_index=True)[1][cluster]
 
 
-def _components(i: np.ndarray, j: np.ndarray, size: int) -> np.ndarray:
+def _component_labels(i: np.ndarray, j: np.ndarray, size: int) -> np.ndarray:
     links = sparse.coo_array((np.ones(len(i)), (i, j)), shape=(size, size))
     return connected_components(links, directed=False)[1]
 

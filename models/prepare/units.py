@@ -26,19 +26,19 @@ class Units(NamedTuple):
     per_year: bool
 
     def __str__(self) -> str:
-        return self.length + "/yr" * self.per_year
+        return f"{self.length}/yr" if self.per_year else self.length
 
     @property
     def metres(self) -> float:
         return _METRES[self.length]
 
     def called(self, length: str) -> str:
-        """The name of these units once converted to another length."""
+        """Return the name of these units once converted to another length."""
         return str(Units(length, self.per_year))
 
 
 def parse_units(text: object) -> Units | None:
-    """The units that `text` spells, or None if it is no length, phase or yearly rate."""
+    """Return the units that `text` spells, or None if it is no length, phase or yearly rate."""
     spelt = unicodedata.normalize("NFKC", str(text)).replace("−", "-").strip().casefold()
     for length, pattern in _LENGTHS.items():
         match = re.fullmatch(rf"(?:{pattern})({_PER_YEAR})?", spelt)
@@ -57,16 +57,16 @@ def squared(units: str | None) -> str:
 
 
 def factor(given: str | None, wanted: str | None, what: str) -> float:
-    """Return what numbers in ``given`` units are multiplied by. Unmarked ones are left alone.
+    """Return the conversion factor from ``given`` to ``wanted`` units, or 1 if either is unset.
 
     Scales with different zeros are refused: 1 °C is 1 K as an anomaly, and otherwise 274.15 K.
     """
     if not given or not wanted or given == wanted:
         return 1.0
-    own, other = parse_units(given), parse_units(wanted)
-    if own and own == other:
+    parsed_given, parsed_wanted = parse_units(given), parse_units(wanted)
+    if parsed_given and parsed_given == parsed_wanted:
         return 1.0
-    if (ratio := _ratio(str(own or given), str(other or wanted))) is None:
+    if (ratio := _ratio(str(parsed_given or given), str(parsed_wanted or wanted))) is None:
         raise ValueError(
             f"{what} is in {given!r}, and cannot be converted to {wanted!r}. Convert one of them, "
             "or give both the same attrs['units'] if they agree."

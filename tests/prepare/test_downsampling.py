@@ -60,12 +60,12 @@ def test_matching_agrees_with_a_tree(dx, dy, coarser, seed):
     fine = with_gaps(lattice(30, 30, (30, 60)), seed)
     coarse = lattice(12, 12, (30 * coarser, 60 * coarser), (dx - 100, dy))
     sources = {"coarse": coarse, "fine": fine}
-    x, found = shared_pixels({k: tc.observations(v, v[:, 0]) for k, v in sources.items()})
+    x, indices = shared_pixels({k: tc.observations(v, v[:, 0]) for k, v in sources.items()})
     distance = KDTree(fine / (30, 60)).query(coarse / (30, 60))[0]
     clear = np.abs(distance - 0.75) > 1e-9
-    matched = np.isin(np.arange(len(coarse)), found["coarse"])
+    matched = np.isin(np.arange(len(coarse)), indices["coarse"])
     np.testing.assert_array_equal(matched[clear], distance[clear] < 0.75)
-    ours = np.hypot(*((fine[found["fine"]] - x) / (30, 60)).T)
+    ours = np.hypot(*((fine[indices["fine"]] - x) / (30, 60)).T)
     np.testing.assert_allclose(ours, distance[matched], atol=1e-9)
 
 
@@ -264,9 +264,9 @@ def test_a_stacks_noise_is_that_of_the_lemmas():
     x, rng, sds = lattice(100, 100), np.random.default_rng(0), np.array([1.0, 2, 2, 4])
     images = []
     for k, sd in enumerate(sds):
-        own = with_gaps(x, k)
-        values = bump(own) + k + sd * rng.normal(size=len(own))
-        images.append(tc.observations(own, values, look=LOOK, sd=sd, units="m/yr"))
+        pixels = with_gaps(x, k)
+        values = bump(pixels) + k + sd * rng.normal(size=len(pixels))
+        images.append(tc.observations(pixels, values, look=LOOK, sd=sd, units="m/yr"))
     stacked = stack(images)
     errors = stacked["value"].values - bump(stacked["x"].values) - 1.5
     np.testing.assert_allclose(stacked["sd"], 5 / 4)
@@ -278,7 +278,7 @@ def test_a_stacks_noise_is_that_of_the_lemmas():
 
 def test_a_stack_keeps_the_likelihood_up_to_a_constant():
     x, values = lattice(5, 5), np.random.default_rng(0).normal(size=(3, 25))
-    stacked = stack([tc.observations(x, each) for each in values])
+    stacked = stack([tc.observations(x, image) for image in values])
     gaps = [
         ((values - f) ** 2).sum() - (stacked["weight"] * (stacked["value"] - f) ** 2).sum().item()
         for f in (0, x[:, 0] / 100)

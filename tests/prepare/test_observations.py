@@ -34,7 +34,7 @@ def line(x, a):
         ({"units": "K"}, "cannot be converted to m"),
     ],
 )
-def test_what_cannot_be_is_refused(change, message):
+def test_impossible_observations_are_refused(change, message):
     with pytest.raises(ValueError, match=message):
         modelled(a=tc.observations(**GOOD | change))
 
@@ -77,7 +77,7 @@ def test_a_repeated_row_counts_once_unless_it_is_a_replicate():
         assert modelled(line, a=xr.concat([once, once], "point"))["a"].sizes["point"] == 3
 
 
-def test_the_sources_of_ones_own_function_must_agree():
+def test_the_sources_of_a_user_function_must_agree():
     table = pd.DataFrame({"t": [1.0, 2, 3], "depth": [10.0, 20, 40]})
     first, second = (
         tc.observations(x, [1, 2, 4], units="mg") for x in (table, table.iloc[:, ::-1])
@@ -112,7 +112,7 @@ def test_a_simulators_output_is_not_compared_with_a_line_of_sight(emulator):
     tc.multi_fidelity_model(emulator, seen.drop_vars("look"))
 
 
-def test_scenes_in_kilometres_are_thinned_and_stacked_as_in_metres():
+def test_scenes_in_kilometres_are_downsampled_and_stacked_as_in_metres():
     first, second = tc.simulated_images(side=12, images=2).sources.values()
     in_km = first.assign_coords(x=(first["x"] / 1e3).assign_attrs(units="km"))
     for scenes in [{"a": first}, {"a": first, "b": second}]:
