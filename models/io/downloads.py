@@ -1,4 +1,4 @@
-"""The case studies' data. Others made it, so it is fetched from where they keep it."""
+"""The case studies' data, which others made, and which is fetched from where they keep it."""
 
 import os
 from importlib.resources import files
@@ -37,7 +37,7 @@ _FOLDERS = {
 
 
 def example_file(name: str) -> Path:
-    """The path of a case study's file, such as ``"unimak/unimak_asc_ref.csv"``.
+    """Return the path of a case study's file, such as ``"unimak/unimak_asc_ref.csv"``.
 
     It is taken from the folder that the environment variable ``TERRACAL_DATA`` names, if it is
     there. Otherwise it is downloaded once into the user's cache, and checked against its SHA-256.
@@ -58,16 +58,16 @@ def example_file(name: str) -> Path:
     if folder and (local := Path(folder).expanduser() / name).is_file():
         return local
     remedy = f"put the file at {name} in a folder, and set TERRACAL_DATA to that folder"
-    known = checksums()
-    if name not in known:
+    checksum_of = checksums()
+    if name not in checksum_of:
         raise FileNotFoundError(f"{name!r} has no public address. If you have it, {remedy}.")
-    place = next(place for prefix, place in _FOLDERS.items() if name.startswith(prefix))
-    url = f"{HOST}/{place}/{Path(name).name}"
+    location = next(location for prefix, location in _FOLDERS.items() if name.startswith(prefix))
+    url = f"{HOST}/{location}/{Path(name).name}"
     pooch = optional("pooch", "studies", f"Unless you {remedy}, fetching it")
     target = pooch.os_cache("terracal") / name
     try:
-        return Path(pooch.retrieve(url, known[name], target.name, target.parent))
-    except OSError as error:  # the errors of requests are these too
+        return Path(pooch.retrieve(url, checksum_of[name], target.name, target.parent))
+    except OSError as error:  # which includes the errors of the requests package
         raise ConnectionError(
             f"Could not download {url} ({type(error).__name__}). If you are offline, {remedy}."
         ) from None

@@ -1,4 +1,4 @@
-"""A simulator's runs, from tables or NetCDF."""
+"""Reading a simulator's runs from tables or NetCDF."""
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
@@ -12,7 +12,7 @@ import xarray as xr
 from ..core.types import FilePath
 from ..prepare.units import units_of
 from .files import NETCDF_KINDS, check_shape, existing, kind_of
-from .netcdf import axis_role, loaded, open_netcdf
+from .netcdf import axis_role, load_masked, open_netcdf
 from .tables.reader import read_table
 from .tables.table import Table, count_numbers, is_missing, is_number
 
@@ -80,90 +80,113 @@ def read_ensemble(
     (['melt', 'friction'], [31.0, 55.0])
     """
     inputs, outputs = ([n] if isinstance(n, str) else n for n in (inputs, outputs))
-    first = existing(path)
-    second = first if outputs_path is None else existing(outputs_path)
-    apart = first != second
+    inputs_file = existing(path)
+    outputs_file = inputs_file if outputs_path is None else existing(outputs_path)
+    two_files = inputs_file != outputs_file
     tables = {
         file: read_table(file, nodata=nodata, sheet=sheet, encoding=encoding)
-        for file in {first, second}
+        for file in {inputs_file, outputs_file}
         if kind_of(file) not in NETCDF_KINDS
     }
-    if dimension is not None and (second not in tables or dimension in ("", "run")):
+    if dimension is not None and (outputs_file not in tables or dimension in ("", "run")):
         raise ValueError(
-            f"dimension={dimension!r} cannot name the columns of {second.name}. Leave it out, or "
+            f"dimension={dimension!r} cannot name the columns of {outputs_file.name}. Leave it out, or "
             "give a table and a name such as 'year'."
         )
-    series = _series(tables[second], dimension) if second in tables else {}
-    labels, free = {}, {}  # each table's labels of runs, and its other columns
+    series = _series(tables[outputs_file], dimension) if outputs_file in tables else {}
+    labels = {}  # each file's labels of runs
+    unused_columns = {}  # each table's other columns
     for file, table in tables.items():
         others = [other for other in tables.values() if other is not table]
-        unlisted = (file == first and not inputs, file == second and not outputs and not series)
+        any_input = file == inputs_file and not inputs
+        any_output = file == outputs_file and not outputs and not series
         named = [*(inputs or ()), *(outputs or ())]
-        labels[file], free[file] = _label_columns(table, others, named, *unlisted)
-    chosen = [tables[second].column(str(n)) for n in outputs or ()] if second in tables else []
-    chosen = chosen or list(series)
-    if first not in tables:
-        design, labels[first] = _netcdf_inputs(first, inputs, outputs)
-    elif not apart and not inputs and not (chosen and tables[first].names):
+        labels[file], unused_columns[file] = _label_columns(
+            table, others, named, any_input, any_output
+        )
+    output_columns = (
+        [tables[outputs_file].column(str(n)) for n in outputs or ()]
+        if outputs_file in tables
+        else []
+    )
+    output_columns = output_columns or list(series)
+    if inputs_file not in tables:
+        design, labels[inputs_file] = _netcdf_inputs(inputs_file, inputs, outputs)
+    elif not two_files and not inputs and not (output_columns and tables[inputs_file].names):
         raise ValueError(
-            f"{first.name} has the columns {tables[first].names or 'without names'}. Say "
+            f"{inputs_file.name} has the columns {tables[inputs_file].names or 'without names'}. Say "
             "which are the simulator's inputs with inputs=[...]."
         )
     else:
-        rest = free[first] if apart else sorted(set(free[first]) - set(chosen))
-        design, used = _table_inputs(tables[first], rest, inputs, apart)
-        free[first] = sorted(set(free[first]) - set(used))
+        rest = (
+            unused_columns[inputs_file]
+            if two_files
+            else sorted(set(unused_columns[inputs_file]) - set(output_columns))
+        )
+        design, used = _table_inputs(tables[inputs_file], rest, inputs, two_files)
+        unused_columns[inputs_file] = sorted(set(unused_columns[inputs_file]) - set(used))
     runs: xr.DataArray | xr.Dataset
-    if second in tables:
-        table, columns = tables[second], chosen if outputs else free[second]
+    if outputs_file in tables:
+        table = tables[outputs_file]
+        columns = output_columns if outputs else unused_columns[outputs_file]
         if not outputs:
             columns = [j for j in columns if (j in series if series else _has_numbers(table, j))]
         runs = _table_outputs(table, columns, outputs, series, dimension)
     else:
-        runs, labels[second] = _netcdf_outputs(second, outputs, design, nodata)
-    files = first.name, second.name
-    if apart and (rows := _pairing(labels[first], labels[second], *files)) is not None:
+        runs, labels[outputs_file] = _netcdf_outputs(outputs_file, outputs, design, nodata)
+    files = inputs_file.name, outputs_file.name
+    if (
+        two_files
+        and (rows := _pair_runs(labels[inputs_file], labels[outputs_file], *files)) is not None
+    ):
         runs = runs.isel(run=rows).where(xr.DataArray(rows >= 0, dims="run"))
     if len(design) != runs.sizes["run"]:
         raise ValueError(
-            f"{first.name} has {len(design)} runs, but {second.name} has {runs.sizes['run']}. "
+            f"{inputs_file.name} has {len(design)} runs, but {outputs_file.name} has {runs.sizes['run']}. "
             "Each needs one row for each run, or labels in a column called 'run'."
         )
     return design, runs
 
 
-def _pairing(design: Labels, runs: Labels, first: str, second: str) -> np.ndarray | None:
+def _pair_runs(
+    design: Labels, runs: Labels, inputs_file: str, outputs_file: str
+) -> np.ndarray | None:
     """Find each row of inputs among the outputs, or −1 if it has none. None pairs them in order."""
     design = pd.Index([], name="") if design is None else design
     if runs is None or design.equals(runs):
         return None
-    same, named = set(design) == set(runs), design.name and runs.name
-    found = design.is_unique and runs.is_unique and set(runs) <= set(design)
-    # Outputs that are merely counted may have been counted after any sorting or failures.
-    if found and (not _counts(runs) or (same and named)):
+    same = set(design) == set(runs)
+    named = design.name and runs.name
+    all_match = design.is_unique and runs.is_unique and set(runs) <= set(design)
+    # Outputs that are only numbered may have been numbered after sorting, or without failed runs.
+    if all_match and (not _is_consecutive(runs) or (same and named)):
         return runs.get_indexer(design)
-    unlabelled = not design.name and _counts(design) and not _counts(_by_number(runs))
-    if unlabelled or (_counts(runs) and not same and not named):
+    unlabelled = (
+        not design.name
+        and _is_consecutive(design)
+        and not _is_consecutive(_sorted_numerically(runs))
+    )
+    if unlabelled or (_is_consecutive(runs) and not same and not named):
         return None
     raise ValueError(
-        f"{first} and {second} label their runs differently, or repeat a label: {list(design[:5])} "
+        f"{inputs_file} and {outputs_file} label their runs differently, or repeat a label: {list(design[:5])} "
         f"and {list(runs[:5])}, with {sorted({*design} ^ {*runs})[:5]} in only one. To pair by "
         "label, give both the same in a column 'run'. To pair them in order, save neither's labels."
     )
 
 
-def _counts(labels: Iterable[str]) -> bool:
+def _is_consecutive(labels: Iterable[str]) -> bool:
     """Tell whether labels are consecutive whole numbers, in rising order."""
     numbers = np.array([float(label) if label.isdecimal() else np.nan for label in labels])
     return bool((np.diff(numbers) == 1).all())
 
 
-def _by_number(labels: Iterable[str]) -> list[str]:
+def _sorted_numerically(labels: Iterable[str]) -> list[str]:
     return sorted(labels, key=lambda label: (len(label), label))
 
 
 def _as_labels(written: Iterable[str], name: str) -> pd.Index:
-    """Spell labels so that 7, 7.0 and 007 are one."""
+    """Normalise labels, so that 7, 7.0 and 007 are equal."""
     return pd.Index([re.sub(r"^0*(\d+)(\.0*)?$", r"\1", x.strip()) for x in written], name=name)
 
 
@@ -175,19 +198,21 @@ def _label_columns(
     ``any_input`` and ``any_output`` say whether a column that is left would be read as one.
     """
     names = table.names or []
-    found = [j for j, name in enumerate(names) if name and _RUN_LABEL.fullmatch(name)]
-    shared = [j for j in found if any(other.called(names[j]) for other in others)]
+    candidates = [j for j, name in enumerate(names) if name and _RUN_LABEL.fullmatch(name)]
+    shared = [j for j in candidates if any(other.called(names[j]) for other in others)]
     taken = [0] if names[:1] == [""] else []  # the index that pandas and R write
-    for column in dict.fromkeys(shared + found):
+    for column in dict.fromkeys(shared + candidates):
         name, cells = names[column].casefold(), table.text(column)
         may_be_number = name in _LABEL_OR_QUANTITY and table.is_numeric(column)
         if may_be_number and any(re.search(_FRACTION, x) for x in cells):
             continue
         if column not in shared and name != "run":
-            if name in (str(each).casefold() for each in named):
+            if name in (str(listed).casefold() for listed in named):
                 continue
-            counted = _counts(_by_number(_as_labels(cells, name)))
-            quantity = may_be_number and name != "id" and not counted and (any_input or any_output)
+            is_consecutive = _is_consecutive(_sorted_numerically(_as_labels(cells, name)))
+            quantity = (
+                may_be_number and name != "id" and not is_consecutive and (any_input or any_output)
+            )
             if quantity or (any_input and len(set(cells)) < len(cells)):
                 raise ValueError(
                     f"{table.file}: {table.label(column)}, which holds {cells[:3]}, may label the "
@@ -200,18 +225,24 @@ def _label_columns(
 
 
 def _table_inputs(
-    table: Table, columns: list[int], inputs: Names, whole: bool
+    table: Table, columns: list[int], inputs: Names, inputs_only: bool
 ) -> tuple[pd.DataFrame, list[int]]:
     width = len(table.columns)
     if table.names is None:
         names = list(inputs or (f"x{j + 1}" for j in range(width)))
-        if len(names) != width if whole else len(names) >= width:
+        fits = len(names) == width if inputs_only else len(names) < width
+        if not fits:
             raise ValueError(f"{table.file} has {width} columns, for the {len(names)} inputs=.")
         columns = list(range(len(names)))
     else:
         columns = [table.column(str(name)) for name in inputs] if inputs else columns
         names = list(inputs or (table.names[j] for j in columns))
-        if whole and not inputs and 2 * count_numbers(names) > len(names) and not _counts(names):
+        if (
+            inputs_only
+            and not inputs
+            and 2 * count_numbers(names) > len(names)
+            and not _is_consecutive(names)
+        ):
             raise ValueError(
                 f"{table.file}: the row {names[:5]} may be the header or a run. If it is the "
                 "header, name the inputs in inputs=. If it is a run, add a header above it."
@@ -220,7 +251,7 @@ def _table_inputs(
         raise ValueError(f"{table.file}: the inputs {names} repeat a name. Give each its own.")
     design = {name: _input(table, column) for name, column in zip(names, columns, strict=True)}
     brackets = (re.search(r"[(\[](.+)[)\]]$", table.heading(column)) for column in columns)
-    units = {name: found[1] for name, found in zip(names, brackets, strict=True) if found}
+    units = {name: match[1] for name, match in zip(names, brackets, strict=True) if match}
     return _with_units(pd.DataFrame(design), units), columns
 
 
@@ -243,13 +274,13 @@ def _input(table: Table, column: int) -> np.ndarray | pd.Categorical:
 
 
 def _series(table: Table, dimension: str | None) -> dict[int, float]:
-    """The number that heads each column of a series, such as its year."""
+    """Return the number that heads each column of a series, such as its year."""
     names = table.names or []
     columns = [column for column, name in enumerate(names) if is_number(name)]
     if dimension is None:
-        whole = {column: int(names[column]) for column in columns if names[column].isdecimal()}
-        rising = len(whole) == len(columns) > 2 and (np.diff(list(whole.values())) > 0).all()
-        return dict(whole) if rising and 2 * len(whole) >= len(names) else {}
+        integers = {column: int(names[column]) for column in columns if names[column].isdecimal()}
+        rising = len(integers) == len(columns) > 2 and (np.diff(list(integers.values())) > 0).all()
+        return dict(integers) if rising and 2 * len(integers) >= len(names) else {}
     header = replace(
         table,
         names=None,
@@ -267,7 +298,7 @@ def _series(table: Table, dimension: str | None) -> dict[int, float]:
 
 
 def _has_numbers(table: Table, column: int) -> bool:
-    """Tell an output from remarks. Without a header, an empty column keeps its place."""
+    """Tell whether a column is an output, not remarks. Without a header, an empty one counts."""
     return any(is_number(str(cell)) for cell in table.columns[column]) or (
         table.names is None and table.is_numeric(column)
     )
@@ -357,7 +388,7 @@ def _netcdf_inputs(path: Path, inputs: Names, outputs: Names) -> tuple[pd.DataFr
 
 def _netcdf_input(path: Path, variable: xr.DataArray) -> np.ndarray | pd.Categorical:
     if variable.dtype.kind in "fiu":
-        return loaded(variable, np.nan, path.name).astype(float)
+        return load_masked(variable, np.nan, path.name).astype(float)
     values = variable.to_numpy()
     labels = [x.decode(errors="replace") if isinstance(x, bytes) else str(x) for x in values]
     return pd.Categorical([label.strip() or None for label in labels])
@@ -391,7 +422,7 @@ def _netcdf_output(path: Path, runs: xr.DataArray, run: str, nodata: float | Non
     ]
     kept = [name for name in located if runs[name].ndim and run not in runs[name].dims]
     runs = runs.drop_vars(set(runs.coords) - set(kept))
-    runs = runs.copy(data=loaded(runs, nodata, path.name).astype(float))
+    runs = runs.copy(data=load_masked(runs, nodata, path.name).astype(float))
     runs = runs.transpose(run, ...).load().drop_encoding()
     for dim in set(runs.dims) & set(runs.coords):  # now that their size is known to be modest
         runs = runs.set_xindex(str(dim))

@@ -36,18 +36,18 @@ _UNREADABLE = {
 
 
 def existing(path: FilePath) -> Path:
-    """The path of a file on this computer. Addresses are never opened."""
+    """Return the path of a file that exists on this computer. URLs are never opened."""
     if not isinstance(path, str | os.PathLike):
         raise ValueError(f"Expected the path of a file, not a {type(path).__name__}.")
-    found = Path(path).expanduser()
-    if not found.is_file():
-        cause = "is a folder" if found.is_dir() else "does not exist"
+    file = Path(path).expanduser()
+    if not file.is_file():
+        cause = "is a folder" if file.is_dir() else "does not exist"
         raise ValueError(f"{path} {cause}. Pass the path of a file.")
-    return found
+    return file
 
 
 def kind_of(path: Path) -> str:
-    """The format, by its first bytes or its header file. Extensions such as .grd promise little."""
+    """Identify the format by its magic bytes or header file. Extensions like .grd are vague."""
     with path.open("rb") as file:
         start = file.read(1 << 16)
     if not start:
@@ -58,35 +58,38 @@ def kind_of(path: Path) -> str:
     if start.startswith(b"PK") and start[30:].startswith(b"arr_0.npy"):
         return "kite"
     bare = re.sub(rb"^(?:\xef\xbb\xbf)?(?:\s*<\?xml[^>]*>)?\s*(?=<VRT)", b"", start)
-    for kind, marks in _SIGNATURES.items():
-        if bare.startswith(marks):
+    for kind, signatures in _SIGNATURES.items():
+        if bare.startswith(signatures):
             return kind
     return "text" if _is_text(start) else _raw_kind(path)
 
 
 def _is_text(start: bytes) -> bool:
-    """Whether it is plainly a table or markup, in any encoding. Raw numbers hold control codes."""
+    """Tell whether bytes are plainly text, in any encoding. Raw numbers hold control codes."""
     counts = np.bincount(np.frombuffer(start, np.uint8), minlength=256)
-    shares = counts / (counts[1:].sum() or 1)
-    is_legible = shares[9:127].sum() > 0.8 or shares[48:58].sum() > 0.2
-    control = shares[1:9].sum() + shares[14:26].sum()
+    frequencies = counts / (counts[1:].sum() or 1)
+    is_legible = frequencies[9:127].sum() > 0.8 or frequencies[48:58].sum() > 0.2
+    control = frequencies[1:9].sum() + frequencies[14:26].sum()
     return bool(is_legible and control < 0.01 and len(set(start)) > 5)  # or it is one number
 
 
 def _raw_kind(path: Path) -> str:
     for suffix, kind in _HEADERS.items():
         if path.with_name(path.name + suffix).is_file():
-            is_mintpys = kind == "roi_pac" and re.search(  # it leaves one beside GAMMA's rasters
-                rb"(?im)^PROCESSOR\s+gamma", path.with_name(path.name + suffix).read_bytes()
+            is_from_mintpy = (
+                kind == "roi_pac"
+                and re.search(  # it leaves one beside GAMMA's rasters
+                    rb"(?im)^PROCESSOR\s+gamma", path.with_name(path.name + suffix).read_bytes()
+                )
             )
-            return "gamma" if is_mintpys and gamma_parameters(path, "DEM_projection") else kind
+            return "gamma" if is_from_mintpy and gamma_parameters(path, "DEM_projection") else kind
     if path.with_suffix(".hdr").is_file() and path.suffix != ".hdr":
         return "envi"
     return "gamma" if gamma_parameters(path, "DEM_projection") else "text"
 
 
 def data_of(path: Path) -> Path:
-    """The file that this one describes, if it is a header. Otherwise itself."""
+    """Return the data file that a header file describes. Return any other file as it is."""
     if path.name.endswith((".par", "_par")):
         raise ValueError(f"{path.name} is GAMMA's header. Pass the raster that it describes.")
     beside = {".hdr": ("", ".img", ".dat", ".bin"), ".yml": (".npz",), ".xml": ("",), ".rsc": ("",)}
@@ -95,18 +98,18 @@ def data_of(path: Path) -> Path:
 
 
 def gamma_parameters(path: Path, key: str) -> dict[Path, dict[str, str]]:
-    """GAMMA's parameter files in this file's folder, if they have this key."""
-    found = {}
+    """Return the entries of each GAMMA parameter file in this file's folder that has this key."""
+    entries_by_file = {}
     for file in sorted(path.parent.glob("*[._]par")):
         if file.is_file() and file != path and file.stat().st_size < 1 << 20:
             entries = dict(re.findall(r"(?m)^(\w+):[ \t]*(.*\S)", file.read_text("latin-1")))
             if key in entries:
-                found[file] = entries
-    return found
+                entries_by_file[file] = entries
+    return entries_by_file
 
 
 def split_layer(name: FilePath) -> tuple[Path, str | None]:
-    """The file, and the band or variable, of ``FILE`` or ``FILE:NAME``."""
+    """Split ``FILE`` or ``FILE:NAME`` into the file and its band or variable."""
     file, _, variable = str(name).rpartition(":")
     if not Path(name).expanduser().is_file() and Path(file).expanduser().is_file():
         return data_of(existing(file)), variable
@@ -117,13 +120,14 @@ def check_shape(
     path: Path, shape: Sequence[int], remedy: str = "Crop or coarsen it first."
 ) -> None:
     """Refuse an array by its shape, before it is read."""
-    count, spelt = math.prod(int(size) for size in shape), " × ".join(f"{s:,}" for s in shape)
+    count = math.prod(int(size) for size in shape)
+    shape_text = " × ".join(f"{s:,}" for s in shape)
     if count > MAX_VALUES:
         raise ValueError(
-            f"{path.name} is too large: it has {spelt} values to read, and the limit is "
+            f"{path.name} is too large: it has {shape_text} values to read, and the limit is "
             f"{MAX_VALUES:,}. {remedy}"
         )
-    require_memory(16 * count, f"{path.name}, with {spelt} values to read,", remedy)
+    require_memory(16 * count, f"{path.name}, with {shape_text} values to read,", remedy)
 
 
 def check_length(path: Path, expected: int) -> None:
@@ -146,7 +150,7 @@ def check_table_size(path: Path, size: int) -> None:
 
 @contextmanager
 def parsing(path: Path, kind: str) -> Iterator[None]:
-    """Name the file when a library fails on it. Each library has its own many exceptions."""
+    """Turn a library's many kinds of exception into a ValueError that names the file."""
     try:
         yield
     except (ImportError, MemoryError, Warning):
@@ -161,7 +165,7 @@ def parsing(path: Path, kind: str) -> Iterator[None]:
 
 @contextmanager
 def atomic(path: FilePath) -> Iterator[Path]:
-    """A temporary path beside `path`, which replaces it once the block has succeeded."""
+    """Write atomically: yield a temporary path, which replaces `path` if the block succeeds."""
     target = Path(path).expanduser().resolve()
     if target.is_dir():
         raise ValueError(f"{path} is a folder. Give the name of a file.")

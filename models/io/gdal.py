@@ -1,6 +1,6 @@
 """The rasters that GDAL reads: GeoTIFF, VRT, and ISCE's, ROI_PAC's and ENVI's raw files.
 
-Each is opened by its own driver alone, since others would fetch what a file names.
+Each is opened by its format's driver alone, since other drivers would fetch URLs that a file names.
 """
 
 import warnings
@@ -15,7 +15,7 @@ import numpy as np
 
 from ..core.messages import optional
 from ..geo.projection import LONLAT
-from .conventions import blank
+from .conventions import mask_nodata
 from .files import check_length, check_shape, check_table_size, kind_of, parsing
 
 # For each of `files.kind_of`'s kinds, the driver, and what messages call the file.
@@ -32,7 +32,7 @@ _SETTINGS = {
     "GDAL_VRT_RAWRASTERBAND_ALLOWED_SOURCE": "ALL",  # as `_local_vrt` has made the paths absolute
 }
 _VRT_CLASSES = ("vrtsourcedrasterband", "vrtrawrasterband")
-_MOST_NESTED = 4
+_MAX_VRT_DEPTH = 4
 
 
 @dataclass
@@ -47,7 +47,7 @@ class Band:
 
 
 def describe(path: Path) -> tuple[list[str], dict[str, str]]:
-    """The bands' names, or else their numbers; and the file's tags, with keys in lower case."""
+    """Return the bands' names, or else their numbers, and the file's tags, with lower-case keys."""
     with _opened(path) as file:
         names: list[str] = []
         for number, name in enumerate(file.descriptions, 1):
@@ -56,7 +56,7 @@ def describe(path: Path) -> tuple[list[str], dict[str, str]]:
 
 
 def band_number(names: list[str], band: str | int) -> int | None:
-    """Counted from 1, of a band that is given by its name or by that number."""
+    """Return the number, from 1, of a band that is given by name or number. None if absent."""
     if isinstance(band, str) and band in names:
         return names.index(band) + 1
     return int(band) if str(band).isdecimal() and 1 <= int(band) <= len(names) else None
@@ -65,7 +65,7 @@ def band_number(names: list[str], band: str | int) -> int | None:
 def read_band(
     path: Path, number: int, nodata: float | None, window: tuple[slice, ...] = (slice(None),) * 2
 ) -> Band:
-    """Read these rows and columns of a band, with its unpacking and its marks for no data."""
+    """Read a window of a band, with its scale and offset applied, and NaN for no data."""
     with _opened(path) as file:
         if file.transform.is_identity or file.transform.is_degenerate:
             raise ValueError(f"{path.name} is not georeferenced. Pass the geocoded product.")
@@ -79,20 +79,21 @@ def read_band(
         scale, offset = file.scales[number - 1], file.offsets[number - 1]
         tags = _tags(file) | {key.casefold(): tag for key, tag in file.tags(number).items()}
         stated = (file.units[number - 1], *map(tags.get, ("units", "unit", "data_units")))
-        is_placed = file.crs and (file.crs.is_geographic or file.crs.is_projected)
-        crs = (LONLAT if file.crs.to_epsg() == 4326 else file.crs.to_wkt()) if is_placed else None
-        affine, declared = np.reshape(file.transform[:6], (2, 3)), file.nodata is not None
-        if is_isces(path, file.count):  # GDAL takes its first pixel's centre for the outer corner
+        has_crs = file.crs and (file.crs.is_geographic or file.crs.is_projected)
+        crs = (LONLAT if file.crs.to_epsg() == 4326 else file.crs.to_wkt()) if has_crs else None
+        affine = np.reshape(file.transform[:6], (2, 3))
+        declares_nodata = file.nodata is not None
+        if is_isce(path, file.count):  # GDAL takes its first pixel's centre for the outer corner
             affine[:, 2] -= affine[:, :2].sum(axis=1) / 2
     if (scale, offset) == (1, 0):
-        values = blank(stored, nodata, path.name)
+        values = mask_nodata(stored, nodata, path.name)
     else:
-        values = blank(stored.astype(float) * scale + offset, nodata, path.name, stored)
-    return Band(values, affine, crs, next(filter(None, stated), None), tags, declared, shape)
+        values = mask_nodata(stored.astype(float) * scale + offset, nodata, path.name, stored)
+    return Band(values, affine, crs, next(filter(None, stated), None), tags, declares_nodata, shape)
 
 
-def is_isces(path: Path, bands: int) -> bool:
-    """Tell whether it is ISCE's raw raster, or the VRT that ISCE writes beside one."""
+def is_isce(path: Path, bands: int) -> bool:
+    """Tell whether a file is ISCE's raw raster, or the VRT that ISCE writes beside one."""
     if (kind := kind_of(path)) != "vrt":
         return kind == "isce"
     by_name = bands == 2 and not {".unw", ".cor", ".rdr"}.isdisjoint(path.suffixes)
@@ -107,9 +108,9 @@ def _tags(file: Any) -> dict[str, str]:
 @contextmanager
 def _opened(path: Path) -> Iterator[Any]:
     kind = kind_of(path)
-    driver, called = GDAL_KINDS[kind]
-    rasterio = optional("rasterio", "geo", f"Reading {called}")
-    with parsing(path, called), rasterio.Env(**_SETTINGS), warnings.catch_warnings():
+    driver, description = GDAL_KINDS[kind]
+    rasterio = optional("rasterio", "geo", f"Reading {description}")
+    with parsing(path, description), rasterio.Env(**_SETTINGS), warnings.catch_warnings():
         warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
         source = _local_vrt(path) if kind == "vrt" else path.absolute()
         with rasterio.open(source, driver=driver) as file:
@@ -121,11 +122,11 @@ def _opened(path: Path) -> Iterator[Any]:
 
 
 def _local_vrt(path: Path, depth: int = 0) -> str:
-    """The VRT's text, once it is known to draw on this computer's files alone."""
+    """Return a VRT's XML with absolute paths, after checking that it names only local files."""
     check_table_size(path, path.stat().st_size)
     root = ElementTree.parse(path).getroot()
     for element in root.iter():
-        # To GDAL, an attribute is as good as an element, and letter case is nothing.
+        # To GDAL, an attribute is as good as an element, and letter case is ignored.
         settings = {child.tag.casefold(): child.text or "" for child in element}
         settings |= {key.casefold(): text for key, text in element.attrib.items()}
         kind = settings.get("subclass", _VRT_CLASSES[0])
@@ -142,7 +143,7 @@ def _local_vrt(path: Path, depth: int = 0) -> str:
             if kind.casefold() == "vrtrawrasterband":
                 size = {key.casefold(): int(n) for key, n in root.items() if n.isdecimal()}
                 _check_raw_length(file, settings, size["rasterxsize"], size["rasterysize"])
-            elif kind_of(file) == "vrt" and depth < _MOST_NESTED:
+            elif kind_of(file) == "vrt" and depth < _MAX_VRT_DEPTH:
                 source.text = _local_vrt(file, depth + 1)
             elif kind_of(file) in GDAL_KINDS.keys() - {"vrt"}:
                 describe(file)  # which checks its length

@@ -1,4 +1,4 @@
-"""Fields on a grid of longitude and latitude."""
+"""Reading fields on a grid of longitude and latitude."""
 
 import re
 from pathlib import Path
@@ -11,7 +11,7 @@ from ..core.types import FilePath
 from ..geo.projection import is_geographic
 from ..geo.sphere import may_be_degrees, unbroken
 from ..prepare.units import parse_units
-from .conventions import position_role, settle_units, split_name, units_in_notes
+from .conventions import position_role, resolve_units, split_name, units_in_notes
 from .files import NETCDF_KINDS, check_shape, data_of, existing, kind_of
 from .gdal import GDAL_KINDS, band_number, describe, read_band
 from .netcdf import find_map, open_netcdf
@@ -75,16 +75,16 @@ def read_grid(
         grid = _from_band(path, variable, nodata)
     else:
         table = read_table(path, recognise=_role_of, nodata=nodata, sheet=sheet, encoding=encoding)
-        grid = _from_table(table, _find(table, columns, variable))
+        grid = _from_table(table, _find_columns(table, columns, variable))
     if not np.isfinite(grid.to_numpy()).any():
         raise ValueError(f"{path.name} holds no values. Check variable= and nodata=.")
 
     stated = grid.attrs.get("units")
-    settled = settle_units(path.name, stated, units) if units else parse_units(stated)
-    if settled and settled.per_year and settled.length != "rad":
-        grid = grid.copy(data=grid.to_numpy() * (settled.metres * 1e3)).assign_attrs(units="mm/yr")
-    elif settled:
-        grid.attrs["units"] = str(settled)
+    resolved = resolve_units(path.name, stated, units) if units else parse_units(stated)
+    if resolved and resolved.per_year and resolved.length != "rad":
+        grid = grid.copy(data=grid.to_numpy() * (resolved.metres * 1e3)).assign_attrs(units="mm/yr")
+    elif resolved:
+        grid.attrs["units"] = str(resolved)
 
     grid = grid.assign_coords(lon=unbroken(grid["lon"].to_numpy()))
     grid = grid.drop_duplicates("lon").sortby(["lat", "lon"])  # -180 and 180, once rejoined
@@ -96,9 +96,9 @@ def _from_netcdf(path: Path, variable: str | None, nodata: float | None) -> xr.D
     with open_netcdf(path) as dataset:
         field = find_map(path, dataset, variable, nodata)
     lon, lat = field["x"].to_numpy(), field["y"].to_numpy()
-    said = field["x"].attrs
+    x_attrs = field["x"].attrs
     _require_degrees(
-        path, lon, lat, may_be_degrees(said.get("units")) and not said.get("is_projected")
+        path, lon, lat, may_be_degrees(x_attrs.get("units")) and not x_attrs.get("is_projected")
     )
     if len(set(lon)) < len(lon) or len(set(lat)) < len(lat):
         raise ValueError(f"{path.name} repeats a longitude or a latitude. Correct its axes.")
@@ -113,18 +113,18 @@ def _from_band(path: Path, variable: str | int | None, nodata: float | None) -> 
     if number is None:
         raise ValueError(f"{path.name} has the bands {names}. Choose one with variable=.")
     band = read_band(path, number, nodata)
-    (x_step, turn, west), (other_turn, y_step, north) = band.affine
+    (x_step, x_shear, west), (y_shear, y_step, north) = band.affine
     lat, lon = (np.arange(size) + 0.5 for size in band.values.shape)
     lon, lat = west + x_step * lon, north + y_step * lat
-    along_axes = turn == other_turn == 0 and (band.crs is None or is_geographic(band.crs))
+    along_axes = x_shear == y_shear == 0 and (band.crs is None or is_geographic(band.crs))
     _require_degrees(path, lon, lat, along_axes)
     attrs = {"units": band.units} if band.units else {}
     axes = [("lat", lat), ("lon", lon)]
     return xr.DataArray(band.values.astype(float), axes, name="value", attrs=attrs)
 
 
-def _require_degrees(path: Path, lon: np.ndarray, lat: np.ndarray, could_be: bool) -> None:
-    if not (could_be and (np.abs(lon) <= 720).all() and (np.abs(lat) <= 90.001).all()):
+def _require_degrees(path: Path, lon: np.ndarray, lat: np.ndarray, is_plausible: bool) -> None:
+    if not (is_plausible and (np.abs(lon) <= 720).all() and (np.abs(lat) <= 90.001).all()):
         raise ValueError(
             f"{path.name} is not on longitude and latitude in degrees: its axes span "
             f"{lon.min():g} to {lon.max():g} and {lat.min():g} to {lat.max():g}. Reproject it "
@@ -137,29 +137,31 @@ def _role_of(name: str) -> str | None:
     return position_role(words) or {"x": "lon", "y": "lat"}.get("".join(words))
 
 
-def _find(table: Table, columns: ColumnRoles | None, variable: str | int | None) -> dict[str, int]:
-    found = table.find(columns, _role_of, _ROLES)
+def _find_columns(
+    table: Table, columns: ColumnRoles | None, variable: str | int | None
+) -> dict[str, int]:
+    column_of = table.find(columns, _role_of, _ROLES)
     if variable is not None:
-        found["value"] = table.column(variable)
+        column_of["value"] = table.column(variable)
     if table.names is None and columns is None:
         for number, name in re.findall(r"(?i)\bcolumn_(\d)=(\w+)", "\n".join(table.notes)):
             if (role := _role_of(name)) and 0 < int(number) <= len(table.columns):
-                found[role] = int(number) - 1  # as JPL's GRACE Tellus files declare them
-        if "lon" not in found and len(table.columns) == 3:
-            found |= table.unnamed_positions(0)
-    unused = (j for j in range(len(table.columns)) if j not in found.values())
+                column_of[role] = int(number) - 1  # as JPL's GRACE Tellus files declare them
+        if "lon" not in column_of and len(table.columns) == 3:
+            column_of |= table.unnamed_positions(0)
+    unused = (j for j in range(len(table.columns)) if j not in column_of.values())
     others = [j for j in unused if table.is_numeric(j) and (not table.names or table.names[j])]
-    if "value" not in found and len(others) == 1:
-        found["value"] = others[0]
-    table.require_columns(found, _ROLES)
-    return found
+    if "value" not in column_of and len(others) == 1:
+        column_of["value"] = others[0]
+    table.require_columns(column_of, _ROLES)
+    return column_of
 
 
-def _from_table(table: Table, found: dict[str, int]) -> xr.DataArray:
-    lon, column = np.unique(table.degrees(found["lon"], "lon"), return_inverse=True)
-    lat, row = np.unique(table.degrees(found["lat"], "lat"), return_inverse=True)
-    _require_degrees(Path(table.file), lon, lat, may_be_degrees(table.units(found["lon"])))
-    values = table.measurements(found["value"])
+def _from_table(table: Table, column_of: dict[str, int]) -> xr.DataArray:
+    lon, column = np.unique(table.degrees(column_of["lon"], "lon"), return_inverse=True)
+    lat, row = np.unique(table.degrees(column_of["lat"], "lat"), return_inverse=True)
+    _require_degrees(Path(table.file), lon, lat, may_be_degrees(table.units(column_of["lon"])))
+    values = table.measurements(column_of["value"])
     nodes = len(lat) * len(lon)
     if nodes > 10 * len(values) or len(values) == len(lat) == len(lon) > 1:
         raise ValueError(
@@ -170,7 +172,9 @@ def _from_table(table: Table, found: dict[str, int]) -> xr.DataArray:
     grid = np.full((len(lat), len(lon)), np.nan)
     grid[row, column] = values
     agree = (grid[row, column] == values) | np.isnan(values)
-    table.require(agree, found["value"], "is one of two different values at one place. Keep one")
+    table.require(
+        agree, column_of["value"], "is one of two different values at one place. Keep one"
+    )
     absent = np.ones(grid.shape, dtype=bool)
     absent[row, column] = False
     if absent.any():
@@ -179,6 +183,6 @@ def _from_table(table: Table, found: dict[str, int]) -> xr.DataArray:
             f"{table.file} lacks {absent.sum():,} of its grid's {nodes:,} nodes, such as "
             f"longitude {lon[i]:g}, latitude {lat[j]:g}. They are NaN."
         )
-    stated = table.units(found["value"]) or units_in_notes(table.notes)
+    stated = table.units(column_of["value"]) or units_in_notes(table.notes)
     attrs = {"units": stated} if stated else {}
     return xr.DataArray(grid, [("lat", lat), ("lon", lon)], name="value", attrs=attrs)

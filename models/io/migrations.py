@@ -1,10 +1,10 @@
-"""The steps from each format of saved files to the next, so that readers know only the last.
+"""Migrations from each format of saved files to the next, so that readers know only the last.
 
 A step rewrites a file's group ``terracal`` in place. To change what is saved, write one more and
 append it to `STEPS`, which raises `FORMAT_VERSION`. Its values are what the older files meant, so
 they never follow a default.
 
-Some keys came before their format's number did. A step therefore keeps any that it finds.
+Some keys were saved before the format's number was raised. A step therefore keeps any it finds.
 """
 
 import json
@@ -16,7 +16,7 @@ import xarray as xr
 
 
 def _from_1_to_2(group: xr.DataTree) -> None:
-    """Errors could be Student's, and GIA could merge repeated stations.
+    """Add the choice of Student's errors, and GIA's merging of repeated stations.
 
     The first files of format 1 also had no choice of solver, and one discrepancy for all sources.
     """
@@ -29,7 +29,7 @@ def _from_1_to_2(group: xr.DataTree) -> None:
 
 
 def _from_2_to_3(group: xr.DataTree) -> None:
-    """A simulator's model became a list of records, with a discrepancy and a warp in time.
+    """Make a simulator's model a list of records, with a discrepancy and a warp in time.
 
     Emulators gained transforms, categorical and logarithmic inputs, and sizes that vary in time.
     A warp, which had been the best fit, gained its support and damping. In the course of format 2,
@@ -65,10 +65,10 @@ def _from_2_to_3(group: xr.DataTree) -> None:
 
 
 def _from_3_to_4(group: xr.DataTree) -> None:
-    """Emulators gained calendars, their inputs' units, and a choice whether to extrapolate.
+    """Add emulators' calendars, their inputs' units, and the choice whether to extrapolate.
 
     The multi-source model gained the points' spacing, without which it measures depths from
-    elevation 0. A sum with a part of the user's own began to get the elevations. The
+    elevation 0. A sum with a user-defined part began to get the elevations. The
     log-likelihood's new labels need the model, so ``tc.load`` gives them.
     """
     kind, content = group.attrs["kind"], group.children["content"]
@@ -87,12 +87,13 @@ def _from_3_to_4(group: xr.DataTree) -> None:
 
 
 def _from_4_to_5(group: xr.DataTree) -> None:
-    """The multi-source model gained a multiscale bias, a displacement, and slopes for images alone.
+    """Add the multi-source model's multiscale bias, displacement, and slopes for images alone.
 
     Vecchia's solver began to average the Gaussian processes over boxes, as the exact one did.
     """
     if group.attrs["kind"] == "multi_source":
-        options = json.loads((content := group.children["content"]).attrs["options"])
+        content = group.children["content"]
+        options = json.loads(content.attrs["options"])
         averaged = options["box_means"] and options["solver"] == "exact"
         _add(content, "options", scales=0, covariate_sources=None, box_covariance=averaged)
 
@@ -117,6 +118,6 @@ def _edited(node: xr.DataTree, attribute: str) -> Iterator[dict[str, Any]]:
 
 
 def _add(node: xr.DataTree, attribute: str, **implied: object) -> None:
-    """Give an attribute's JSON those of the keys that it lacks."""
+    """Add keys to an attribute's JSON, keeping the value of any that it already has."""
     with _edited(node, attribute) as entries:
         entries.update(implied | entries)

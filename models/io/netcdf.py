@@ -13,7 +13,7 @@ import xarray as xr
 
 from ..core.types import FilePath
 from ..geo.axes import EASTING, NORTHING
-from .conventions import SD_WORDS, blank, position_role, split_name
+from .conventions import SD_WORDS, mask_nodata, position_role, split_name
 from .files import atomic, check_shape, kind_of, parsing
 
 _PLANE = dict.fromkeys(EASTING, "x") | dict.fromkeys(NORTHING, "y")
@@ -28,7 +28,7 @@ _INTEGER_FILLS |= {"i8": -9223372036854775806, "u8": 18446744073709551614}
 
 @contextmanager
 def open_netcdf(path: Path, group: str | None = None) -> Iterator[xr.Dataset]:
-    """The file with nothing loaded yet, so that sizes can be checked first."""
+    """Open a file lazily, so that sizes can be checked before anything is loaded."""
     engine = "scipy" if kind_of(path) == "netcdf3" else "h5netcdf"
     options: dict[str, Any] = {"phony_dims": "sort", "group": group} if engine == "h5netcdf" else {}
     options |= {"decode_times": False, "decode_timedelta": False, "create_default_indexes": False}
@@ -37,23 +37,24 @@ def open_netcdf(path: Path, group: str | None = None) -> Iterator[xr.Dataset]:
 
 
 def write_netcdf(data: xr.Dataset | xr.DataArray | xr.DataTree, path: FilePath) -> None:
-    """By way of memory, since HDF5 crashes Python if its own write to a full disk fails."""
-    buffer: Any = io.BytesIO()  # xarray's own returns a view, which crashes Python 3.12 too
+    """Write atomically through memory, since HDF5 crashes Python if it meets a full disk."""
+    buffer: Any = io.BytesIO()  # xarray's buffer is a view, which crashes Python 3.12 too
     data.to_netcdf(buffer, engine="h5netcdf")
     with atomic(path) as temporary:
         temporary.write_bytes(buffer.getvalue())
 
 
-def loaded(values: xr.DataArray, nodata: float | None, file: str) -> np.ndarray:
+def load_masked(values: xr.DataArray, nodata: float | None, file: str) -> np.ndarray:
     """Return a variable's numbers, with NaN where the file or the user marks no data.
 
     xarray unpacks them and masks the declared fill values, but not the default ones, nor those
-    outside the valid range. The user's mark may be a packed number.
+    outside the valid range. The user's ``nodata`` may be a packed number.
     """
     numbers = np.array(values.to_numpy(), dtype=np.result_type(values.dtype, np.float32))
     encoding, attrs = values.encoding, values.attrs
     scale, offset = encoding.get("scale_factor", 1), encoding.get("add_offset", 0)
-    dtype, stored = np.dtype(encoding.get("dtype", values.dtype)), numbers
+    dtype = np.dtype(encoding.get("dtype", values.dtype))
+    stored = numbers
     if (scale, offset) != (1, 0):
         stored = (numbers.astype(float) - offset) / scale
         stored = np.rint(stored) if dtype.kind in "iu" else stored.astype("f4")
@@ -69,7 +70,7 @@ def loaded(values: xr.DataArray, nodata: float | None, file: str) -> np.ndarray:
         elif isinstance(end, np.floating | float):  # as netCDF-Java reads it: unpacked, if wider
             empty |= exceeds(numbers if dtype.kind in "iu" else stored, float(end))
     numbers[empty] = stored[empty] = np.nan
-    return blank(numbers, nodata, file, None if stored is numbers else stored)
+    return mask_nodata(numbers, nodata, file, None if stored is numbers else stored)
 
 
 def map_names(path: Path, dataset: xr.Dataset) -> list[str]:
@@ -92,7 +93,8 @@ def find_map(
     if _is_old_gmt(dataset):
         return _old_gmt_grid(path, dataset, nodata)
     x, y = _axes(path, dataset)
-    dims, maps = (*y.dims, *x.dims), _maps_on(dataset, x, y)
+    dims = (*y.dims, *x.dims)
+    maps = _maps_on(dataset, x, y)
     if variable is None:
         main = [name for name in maps if not SD_WORDS.intersection(split_name(name)[0])] or maps
         variable = main[0] if len(main) == 1 else None
@@ -106,10 +108,11 @@ def find_map(
             "and save that."
         )
     check_shape(path, field.shape)
-    values = loaded(field.isel(dict.fromkeys(layers, 0)).transpose(*dims), nodata, path.name)
+    values = load_masked(field.isel(dict.fromkeys(layers, 0)).transpose(*dims), nodata, path.name)
     mapping = dataset.variables.get(str(field.attrs.get("grid_mapping", "spatial_ref")))
     system = {} if mapping is None else mapping.attrs
-    kind, is_degrees = system.get("grid_mapping_name", "latitude_longitude"), axis_role(x) == "lon"
+    kind = system.get("grid_mapping_name", "latitude_longitude")
+    is_degrees = axis_role(x) == "lon"
     if _ROTATED.search(
         f"{x.name} {x.attrs.get('standard_name')} {x.attrs.get('long_name')} {kind}"
     ):
@@ -122,7 +125,7 @@ def find_map(
     stated = kind != "latitude_longitude" or _PROJECTED.search(f"{x.name} {x.attrs} {system}")
     is_projected = bool(curvilinear or stated) and not is_degrees
     x_attrs = x.attrs | {"is_degrees": is_degrees, "is_projected": is_projected}
-    coords = {"x": ("x", _decimals(x), x_attrs), "y": ("y", _decimals(y), y.attrs)}
+    coords = {"x": ("x", _as_float64(x), x_attrs), "y": ("y", _as_float64(y), y.attrs)}
     return xr.DataArray(values, dims=("y", "x"), coords=coords, name=variable, attrs=field.attrs)
 
 
@@ -133,8 +136,8 @@ def _axes(path: Path, dataset: xr.Dataset) -> tuple[xr.DataArray, xr.DataArray]:
     return x, y
 
 
-def _decimals(axis: xr.DataArray) -> np.ndarray:
-    """Coordinates as float64, where a float32 0.1 stays 0.1."""
+def _as_float64(axis: xr.DataArray) -> np.ndarray:
+    """Return coordinates as float64, such that a float32 0.1 stays 0.1."""
     values = axis.to_numpy()
     return (values.astype(str) if values.dtype.itemsize == 4 else values).astype(float)
 
@@ -176,7 +179,7 @@ def _is_old_gmt(dataset: xr.Dataset) -> bool:
 
 
 def _old_gmt_grid(path: Path, dataset: xr.Dataset, nodata: float | None) -> xr.DataArray:
-    """GMT 3's layout, which GDAL still writes: one long vector, from the north-west corner."""
+    """Read GMT 3's layout, which GDAL still writes: one long vector, from the north-west corner."""
     width, height = (int(size) for size in dataset["dimension"].to_numpy())
     check_shape(path, (height, width))
     check_shape(path, dataset["z"].shape)
@@ -185,5 +188,5 @@ def _old_gmt_grid(path: Path, dataset: xr.Dataset, nodata: float | None) -> xr.D
     for axis, size in (("x", width), ("y", height)):
         low, high = dataset[f"{axis}_range"].to_numpy()
         coords[axis] = low + (np.arange(size) + half) * (high - low) / (size - 1 + 2 * half)
-    values = loaded(dataset["z"], nodata, path.name).astype(float).reshape(height, width)[::-1]
+    values = load_masked(dataset["z"], nodata, path.name).astype(float).reshape(height, width)[::-1]
     return xr.DataArray(values, dims=("y", "x"), coords=coords, name="z")

@@ -1,7 +1,7 @@
 """The format of saved fits: one NetCDF file, with no pickle and no code in it.
 
 The fit's groups are ArviZ's. Beside them, the group ``terracal`` has the format's version, the kind
-of model and a `Header` as attributes, and the model's own data in its child ``content``.
+of model and a `Header` as attributes, and the model's data in its child ``content``.
 """
 
 import json
@@ -26,7 +26,7 @@ _GROUP = "terracal"
 
 
 class Header(TypedDict, total=False):
-    """Empty for an emulator or a warp."""
+    """A saved model's priors and added terms. It is empty for an emulator or a warp."""
 
     priors: dict[str, dict[str, Any]]  # as `Fingerprint.priors`
     added_terms: list[str]
@@ -55,7 +55,7 @@ def write(saved: Saved, path: FilePath) -> None:
 
 
 def _attribute(value: Any) -> object:
-    """NetCDF has no truth values, and nothing nested."""
+    """Encode a value as a NetCDF attribute, which can be neither boolean nor nested."""
     if isinstance(value, bool | np.bool_):
         return int(value)
     try:
@@ -66,7 +66,7 @@ def _attribute(value: Any) -> object:
 
 
 def _unboxed(variable: xr.DataArray) -> xr.DataArray:
-    """Numbers that are held as objects, as by ``pm.sample_smc``. NaN pads lists to one length."""
+    """Convert numbers held as objects, as by ``pm.sample_smc``, to floats. NaN pads short lists."""
     cells = list(variable.values.flat)
     if any(isinstance(cell, str) for cell in cells):
         return variable
@@ -83,8 +83,8 @@ def read(path: FilePath) -> Saved:
         raise FileNotFoundError(f"There is no file {path}.")
     try:
         with xr.open_datatree(path, engine="h5netcdf") as opened:
-            own = opened.children[_GROUP].attrs if _GROUP in opened.children else {}
-            version = own.get("format_version")
+            attrs = opened.children[_GROUP].attrs if _GROUP in opened.children else {}
+            version = attrs.get("format_version")
             tree = opened.load() if version and version <= FORMAT_VERSION else None
     except (OSError, ValueError, KeyError, RuntimeError) as error:
         raise ValueError(
@@ -100,27 +100,31 @@ def read(path: FilePath) -> Saved:
     for node in tree.subtree:
         for variable in node.variables.values():
             variable.encoding = {}  # it describes this file, and would be forced on the next
-    migrate(group := tree.children[_GROUP])
-    header, content = json.loads(group.attrs["header"]), group.children["content"].copy()
+    group = tree.children[_GROUP]
+    migrate(group)
+    header = json.loads(group.attrs["header"])
+    content = group.children["content"].copy()
     return Saved(group.attrs["kind"], content, header, tree.drop_nodes(_GROUP), version)
 
 
 def header_of(model: CalibrationModel) -> Header:
-    """With the default priors too, so that a saved fit keeps them whatever later defaults are."""
+    """Return a model's header. It holds the default priors too, since later defaults may differ."""
     priors = internals(model).parameters.fingerprint.priors
     return {"priors": priors, "added_terms": added_names(model)}
 
 
 def decode_priors(header: Header, given: Mapping[str, Spec]) -> list[Layer]:
     entries = header["priors"]
-    lost = {n: e["text"] for n, e in entries.items() if "prior" not in e and e["origin"] == USER}
-    if missing := {name: text for name, text in lost.items() if name not in given}:
+    unsaved = {n: e["text"] for n, e in entries.items() if "prior" not in e and e["origin"] == USER}
+    if missing := {name: text for name, text in unsaved.items() if name not in given}:
         raise ValueError(
             f"These priors were code, which files do not hold: {missing}. Pass them again: "
             "tc.load(path, priors={...})."
         )
-    if extra := sorted(set(given) - set(lost)):
+    if extra := sorted(set(given) - set(unsaved)):
         raise ValueError(f"The file holds the prior of {extra[0]!r}. Swap it by with_priors.")
-    sets = [e["origin"] for name, e in entries.items() if "prior" not in e and name not in lost]
+    prior_sets = [
+        e["origin"] for name, e in entries.items() if "prior" not in e and name not in unsaved
+    ]
     saved = {n: Choice(decode(e["prior"]), e["origin"]) for n, e in entries.items() if "prior" in e}
-    return [*sets, saved | dict(given)]
+    return [*prior_sets, saved | dict(given)]

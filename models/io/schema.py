@@ -22,7 +22,7 @@ from pydantic_core import CoreSchema, PydanticKnownError
 
 from ..priors.parameters import unknown_name
 
-# The way to a value: keys, and places in lists.
+# The path to a value: keys, and indices in lists.
 type Keys = tuple[str | int, ...]
 # Where each mistake is, and what to do about it.
 type Problems = list[tuple[Keys, str]]
@@ -44,7 +44,7 @@ def _existing(name: str, info: pydantic.ValidationInfo) -> Path:
 type Number = Annotated[pydantic.StrictFloat, pydantic.WrapValidator(_as_written)]
 type _File = Annotated[str, pydantic.AfterValidator(_existing)]
 
-_WORDS: dict[object, str] = {
+_TYPE_NAMES: dict[object, str] = {
     bool: "true or false",
     int: "a whole number",
     Number: "a number",
@@ -67,13 +67,13 @@ class Table(pydantic.BaseModel):
         return {"path": value} if isinstance(value, str) and "path" in cls.model_fields else value
 
     def given(self) -> dict[str, Any]:
-        """The keys that the file gives, as arguments. The others keep the function's defaults."""
+        """Return the keys that the file gives, as arguments. Others keep their defaults."""
         return {key: value for key, value in self if key in self.model_fields_set}
 
 
 @dataclass(frozen=True)
 class CheckedAs:
-    """In ``Annotated``, has pydantic check a value against a type that is made at run time."""
+    """Metadata for ``Annotated`` that has pydantic validate against a type made at run time."""
 
     annotation: object
 
@@ -90,12 +90,16 @@ def one_of(names: Iterable[str]) -> CheckedAs:
 def arguments_of(
     function: Callable[..., object], *, without: Collection[str] = (), **types: object
 ) -> CheckedAs:
-    """A function's ``path`` and keyword-only arguments. `types` replace annotations or add keys."""
+    """Make the schema of a table from a function's ``path`` and keyword-only arguments.
+
+    `types` replace annotations or add keys.
+    """
     hints = typing.get_type_hints(function) | types
     fields: dict[str, Any] = {
-        name: (_union(hints[name]), ... if each.default is each.empty else None)
-        for name, each in inspect.signature(function).parameters.items()
-        if (each.kind is each.KEYWORD_ONLY or name in ("path", *types)) and name not in without
+        name: (_union(hints[name]), ... if parameter.default is parameter.empty else None)
+        for name, parameter in inspect.signature(function).parameters.items()
+        if (parameter.kind is parameter.KEYWORD_ONLY or name in ("path", *types))
+        and name not in without
     }
     return CheckedAs(pydantic.create_model(function.__name__, __base__=Table, **fields))
 
@@ -107,19 +111,19 @@ def _union(annotation: object) -> object:
 
 
 def _members(annotation: object) -> list[object]:
-    """The alternatives in an annotation that TOML can hold: no None, arrays or functions."""
+    """List the members of a union that TOML can hold: not None, arrays or functions."""
     origin, inner = get_origin(annotation), get_args(annotation)
     if origin is Annotated:
         return _members(inner[1].annotation if isinstance(inner[1], CheckedAs) else inner[0])
     if origin in (Union, UnionType):
-        if any(get_origin(each) is os.PathLike for each in inner):
+        if any(get_origin(argument) is os.PathLike for argument in inner):
             return [_File]
-        return list(dict.fromkeys(member for each in inner for member in _members(each)))
+        return list(dict.fromkeys(member for argument in inner for member in _members(argument)))
     if origin in (list, Sequence, tuple) and _members(inner[0]):
         return [GenericAlias(list, _union(inner[0]))]
     if origin in (dict, Mapping) and _members(inner[1]):
         return [GenericAlias(dict, (str, _union(inner[1])))]
-    if annotation in _WORDS or origin is Literal or _is_table(annotation):
+    if annotation in _TYPE_NAMES or origin is Literal or _is_table(annotation):
         return [annotation]
     if isinstance(annotation, TypeAliasType) and annotation is not ArrayLike:
         return _members(annotation.__value__)
@@ -133,33 +137,34 @@ def _is_table(annotation: object) -> TypeGuard[type[Table]]:
 
 
 def explain(error: pydantic.ValidationError, annotation: object) -> Problems:
-    """The mistakes in a value that was checked against `annotation`, unknown keys first."""
+    """List the mistakes in a value that was checked against `annotation`, unknown keys first."""
     unknown, missing, refused, mistyped = [], [], [], []
-    for each in error.errors():
-        if each["type"] in ("extra_forbidden", "missing"):
-            (where, members), key = _follow(annotation, each["loc"][:-1]), str(each["loc"][-1])
-            known = _keys(next(filter(_is_table, members)))
-            if key in known:
-                missing.append((where, f"Add {key!r}: {_describe(known[key])}."))
+    for detail in error.errors():
+        if detail["type"] in ("extra_forbidden", "missing"):
+            where, members = _follow(annotation, detail["loc"][:-1])
+            key = str(detail["loc"][-1])
+            valid_keys = _keys(next(filter(_is_table, members)))
+            if key in valid_keys:
+                missing.append((where, f"Add {key!r}: {_describe(valid_keys[key])}."))
             else:
-                unknown.append((where, _unknown_key(key, known)))
+                unknown.append((where, _unknown_key(key, valid_keys)))
             continue
-        where, members = _follow(annotation, each["loc"])
-        if each["type"] == "value_error":
-            refused.append((where, str(each["ctx"]["error"])))
+        where, members = _follow(annotation, detail["loc"])
+        if detail["type"] == "value_error":
+            refused.append((where, str(detail["ctx"]["error"])))
         else:
-            mistyped.append((where, _wrong_type(each["input"], members, where)))
+            mistyped.append((where, _wrong_type(detail["input"], members, where)))
     # A misspelt key is one mistake, not two.
-    missing = [each for each in missing if each[0] not in dict(unknown)]
+    missing = [(where, text) for where, text in missing if where not in dict(unknown)]
     # Every member of a union reports. The one that got furthest into the value was meant.
     entered = {where[:n] for where, _ in unknown + missing + refused for n in range(len(where) + 1)}
     entered |= {where[:n] for where, _ in mistyped for n in range(len(where))}
-    mistyped = [each for each in dict.fromkeys(mistyped) if each[0] not in entered]
+    mistyped = [(where, text) for where, text in dict.fromkeys(mistyped) if where not in entered]
     return unknown + missing + refused + mistyped
 
 
 def dotted(where: Keys) -> str:
-    """The name of a key as TOML writes it, with lists counted from 1."""
+    """Return the dotted name of a key, as TOML writes it, with lists counted from 1."""
     name = ""
     for key in where:
         if isinstance(key, int):
@@ -171,19 +176,21 @@ def dotted(where: Keys) -> str:
 
 
 def _follow(annotation: object, location: Keys) -> tuple[Keys, list[object]]:
-    """The keys in the location of an error, and the types that the value there may have."""
-    where, members, steps = [], _members(annotation), iter(location)
+    """Return the keys in the location of an error, and the types that the value there may have."""
+    where = []
+    members = _members(annotation)
+    steps = iter(location)
     for step in steps:
         # At a union, pydantic first names the member that it tried.
         key = next(steps, None) if len(members) > 1 else step
         if key is None:
             break
         where.append(key)
-        for each in members:
-            if _is_table(each) and isinstance(key, str):
-                members = _keys(each)[str(key)]
-            elif get_origin(each) is (list if isinstance(key, int) else dict):
-                members = _members(get_args(each)[-1])
+        for member in members:
+            if _is_table(member) and isinstance(key, str):
+                members = _keys(member)[str(key)]
+            elif get_origin(member) is (list if isinstance(key, int) else dict):
+                members = _members(get_args(member)[-1])
     return tuple(where), members
 
 
@@ -191,31 +198,33 @@ def _keys(table: type[Table]) -> dict[str, list[object]]:
     return {key: _members(field.rebuild_annotation()) for key, field in table.model_fields.items()}
 
 
-def _unknown_key(key: str, known: dict[str, list[object]]) -> str:
-    for name, (inner, *others) in known.items():
+def _unknown_key(key: str, valid_keys: dict[str, list[object]]) -> str:
+    for name, (inner, *others) in valid_keys.items():
         if not others and _is_table(inner) and key in inner.model_fields:
             return f"The key {key!r} belongs under [{name}]."
-    return unknown_name("key", key, list(known))
+    return unknown_name("key", key, list(valid_keys))
 
 
 def _wrong_type(value: object, members: list[object], where: Keys) -> str:
-    choices = [name for each in members if get_origin(each) is Literal for name in get_args(each)]
+    choices = [
+        name for member in members if get_origin(member) is Literal for name in get_args(member)
+    ]
     if choices and isinstance(value, str):
         return unknown_name("choice", value, choices)
-    items = [get_args(each)[0] for each in members if get_origin(each) is list]
+    items = [get_args(member)[0] for member in members if get_origin(member) is list]
     if isinstance(value, dict) and any(_is_table(item) for item in items):
         return f"Expected a list. For tables, write [[{dotted(where)}]]."
-    found = json.dumps(value, default=str, ensure_ascii=False)
-    return f"Expected {_describe(members)}, not {found[:60]}."
+    shown = json.dumps(value, default=str, ensure_ascii=False)
+    return f"Expected {_describe(members)}, not {shown[:60]}."
 
 
 def _describe(members: list[object]) -> str:
     words = []
-    for each in members:
-        if _is_table(each):
-            words.append("a table with a path" if "path" in each.model_fields else "a table")
-        elif get_origin(each) is Literal:
-            words += map(json.dumps, get_args(each))
+    for member in members:
+        if _is_table(member):
+            words.append("a table with a path" if "path" in member.model_fields else "a table")
+        elif get_origin(member) is Literal:
+            words += map(json.dumps, get_args(member))
         else:
-            words.append(_WORDS[get_origin(each) or each])
+            words.append(_TYPE_NAMES[get_origin(member) or member])
     return " or ".join(dict.fromkeys(words))

@@ -10,7 +10,7 @@ import xarray as xr
 
 from ..core.types import FilePath
 from .files import NETCDF_KINDS, check_shape, existing, kind_of
-from .netcdf import loaded, open_netcdf
+from .netcdf import load_masked, open_netcdf
 from .tables.reader import read_table
 from .tables.table import ColumnRoles, Table
 
@@ -27,7 +27,7 @@ def read_values(
     sheet: str | None = None,
     encoding: str | None = None,
 ) -> xr.Dataset | pd.DataFrame:
-    """Observations of a simulator's output, of which ``like`` is one run.
+    """Read observations of a simulator's output, of which ``like`` is one run.
 
     A table has a column for each of its dimensions, ``value`` and perhaps ``sd``. If the output
     is a list of named numbers, the table may instead have those names as its header.
@@ -52,7 +52,7 @@ def read_areas(
     sheet: str | None = None,
     encoding: str | None = None,
 ) -> xr.Dataset:
-    """Average rates over boxes: west, east, south, north, rate, sd and perhaps name."""
+    """Read average rates over boxes: west, east, south, north, rate, sd and perhaps name."""
     table = read_table(path, nodata=nodata, sheet=sheet, encoding=encoding)
     return _columns(table, ["west", "east", "south", "north", "rate"], ["name"], columns)
 
@@ -60,16 +60,17 @@ def read_areas(
 def _columns(
     table: Table, required: list[str], text: list[str], columns: ColumnRoles | None
 ) -> xr.Dataset:
-    """These columns and any sd, with their units. The last required one holds the measurements."""
-    roles, measured = list(dict.fromkeys([*required, "sd", *text])), required[-1]
+    """Read the required columns and any sd, with units. The last required one has the values."""
+    roles = list(dict.fromkeys([*required, "sd", *text]))
+    measured = required[-1]
     headers = table.names or []
     role_of = {headers[j]: role for role in roles for j in table.called(role)}
-    found = table.find(columns, role_of.get, roles)
-    table.require_columns(found, required)
-    units = {role: table.units(column) for role, column in found.items()}
+    column_of = table.find(columns, role_of.get, roles)
+    table.require_columns(column_of, required)
+    units = {role: table.units(column) for role, column in column_of.items()}
     units[measured] = units[measured] or units.get("sd")
     dataset = xr.Dataset()
-    for role, column in found.items():
+    for role, column in column_of.items():
         cells: np.ndarray | list[str]
         if role in (measured, "sd"):
             cells = table.errors(column) if role == "sd" else table.measurements(column)
@@ -84,16 +85,16 @@ def _columns(
 def _from_rows_of_outputs(table: Table, like: xr.DataArray) -> pd.DataFrame:
     labels = like["output"].values.tolist()
     if table.names is None and len(table.columns) == len(labels):
-        found = dict(zip(labels, range(len(labels)), strict=True))
+        column_of = dict(zip(labels, range(len(labels)), strict=True))
     else:
-        found = {label: j for label in labels for j in table.called(str(label))}
-    if len(found) < len(labels):
-        missing = [label for label in labels if label not in found]
+        column_of = {label: j for label in labels for j in table.called(str(label))}
+    if len(column_of) < len(labels):
+        missing = [label for label in labels if label not in column_of]
         raise ValueError(
             f"{table.file} lacks the outputs {missing[:5]}. Give a column for each of the runs' "
             "outputs, or the two columns output and value."
         )
-    wide = pd.DataFrame({label: table.measurements(j) for label, j in found.items()})
+    wide = pd.DataFrame({label: table.measurements(j) for label, j in column_of.items()})
     return wide.melt(var_name="output")
 
 
@@ -109,7 +110,7 @@ def _from_netcdf(
         kept = dataset[[name for name in (variable, "sd") if name in dataset]]
         for values in kept.variables.values():
             check_shape(path, values.shape)
-        numbers = loaded(kept[variable], nodata, path.name).astype(float)
+        numbers = load_masked(kept[variable], nodata, path.name).astype(float)
         kept[variable] = kept[variable].copy(data=numbers)
         kept = kept.load().drop_encoding().rename({variable: "value"})
     axes = [dim for dim in kept.dims if dim in kept.coords]

@@ -97,7 +97,7 @@ def test_plain_labels_are_no_outputs(saved, name, a, b):
 
 
 def two_files(saved, design, runs, order):
-    """Each has a header for its labels, and the labels. The outputs are written in this order."""
+    """Write inputs and outputs, each with (header, labels), and the outputs in this order."""
     tables = INPUTS, pd.DataFrame(OUTPUTS[order], columns=["u", "v"])
     return [
         saved(file, table.set_axis(labels).to_csv(index=name is not None, index_label=name))
@@ -214,7 +214,7 @@ def test_netcdf(tmp_path, saved):
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
-def test_a_mark_for_no_data_is_found_at_netcdfs_own_precision(tmp_path, dtype):
+def test_a_nodata_value_is_found_at_the_files_precision(tmp_path, dtype):
     outputs = np.array([[1, -999.9], [2, 3]], dtype)
     xr.Dataset({"a": ("run", [1.0, 2]), "y": (("run", "t"), outputs)}).to_netcdf(tmp_path / "r.nc")
     runs = read_ensemble(tmp_path / "r.nc", nodata=-999.9)[1]

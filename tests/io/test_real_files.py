@@ -1,4 +1,4 @@
-"""Each real file against a read of its own that uses none of terracal."""
+"""Each real file is compared with an independent reading that uses none of terracal."""
 
 import h5py
 import numpy as np

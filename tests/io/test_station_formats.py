@@ -53,7 +53,7 @@ def test_one_network_reads_alike_from_every_format(tmp_path_factory, name, seed,
     cells = pd.DataFrame(motion / size, columns=["e", "n", "u", "se", "sn", "su"])
     x, y = pyproj.Proj(32633)(lon, lat)
     cells = cells.assign(lon=lon, lat=lat, x=x, y=y, x_km=x / 1e3, y_km=y / 1e3)
-    rows = [row.format(name=f"ST0{k}", **each) for k, each in cells.iterrows()]
+    rows = [row.format(name=f"ST0{k}", **station) for k, station in cells.iterrows()]
     path = tmp_path_factory.mktemp("stations") / "network.vel"
     path.write_text("\n".join([header, *rows]))
     stations, expected = tc.read_stations(path, **unsaid), pd.DataFrame(motion, columns=MOTION)
@@ -110,7 +110,7 @@ ECEF = "5903029.5 2148527.0 1100248.5"
         ("Ve Vn Vel", "6 8 -2", LEVEL | {"rate": -2}),
     ],
 )
-def test_what_is_plain_is_read(read, header, row, expected):
+def test_unambiguous_headers_are_read(read, header, row, expected):
     assert first(read(header, row)) == pytest.approx(expected)
 
 
@@ -205,13 +205,13 @@ def test_headers_may_be_commented_labelled_or_ruled(tmp_path, header):
 
 
 def test_a_station_keeps_the_components_that_it_has(read):
-    whole = "6 8 1 .2 .3 .9"
-    stations = read("ve vn vu se sn su", whole, whole, whole, "6 8 - .2 .3 -")
+    full_row = "6 8 1 .2 .3 .9"
+    stations = read("ve vn vu se sn su", full_row, full_row, full_row, "6 8 - .2 .3 -")
     sizes = {name: s.sizes["point"] for name, s in share_origin({"g": stations}).items()}
     assert sizes == {"g_east": 4, "g_north": 4, "g_up": 3}
     assert list(share_origin({"g": stations.tail(1)})) == ["g_east", "g_north"]
     with pytest.warns(UserWarning, match="values of rate that lack an error.*line 3"):
-        assert read("ve vn vu se sn su", whole, "6 8 1 .2 .3 -")["rate"].count() == 1
+        assert read("ve vn vu se sn su", full_row, "6 8 1 .2 .3 -")["rate"].count() == 1
 
 
 def test_projected_stations_need_their_system_and_old_midas_its_places(tmp_path):

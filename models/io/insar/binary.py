@@ -9,7 +9,7 @@ import numpy as np
 
 from ...core.messages import optional
 from ...geo.projection import LONLAT, utm_crs
-from ..conventions import blank
+from ..conventions import mask_nodata
 from ..files import check_length, check_shape, check_table_size, gamma_parameters, parsing
 from . import formats
 from .scenes import Raster, Scene, Window
@@ -97,7 +97,7 @@ def _floats(path: Path, shape: tuple[int, int], nodata: float | None, window: Wi
     if absurd(order) > len(sample) / 2:
         raise ValueError(f"{path.name} does not hold 4-byte floats. Convert it to a GeoTIFF.")
     with np.errstate(invalid="ignore"):
-        return blank(raw.view(order).astype("f4"), nodata, path.name)
+        return mask_nodata(raw.view(order).astype("f4"), nodata, path.name)
 
 
 def open_kite(path: Path) -> Raster:
@@ -139,7 +139,7 @@ def _read_kite(path: Path, name: str, nodata: float | None) -> Scene:
         for polygon in polygons if is_masked else ():  # its vertices are (column, row)
             pixels = np.stack(np.meshgrid(columns, rows), axis=-1).reshape(-1, 2)
             values.flat[Polygon(polygon).contains_points(pixels)] = np.nan
-        return blank(values, nodata, path.name)
+        return mask_nodata(values, nodata, path.name)
 
     if frame.get("spacing") == "degree" or "dLon" in frame:
         return Scene(path, formats.KITE, read, lon + x, lat + y, LONLAT)

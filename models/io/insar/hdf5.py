@@ -12,7 +12,7 @@ from scipy.interpolate import RegularGridInterpolator
 
 from ...geo.projection import LONLAT, as_crs, utm_crs
 from ...geo.sphere import wrap
-from ..conventions import blank, split_name
+from ..conventions import mask_nodata, split_name
 from ..files import check_shape, parsing
 from . import formats
 from .geometry import COMPONENTS
@@ -208,7 +208,7 @@ def _window(
     with parsing(path, "HDF5"), h5py.File(path) as file:
         dataset = file[name].astype(np.result_type(file[name].dtype, np.float32))
         maps = [dataset[k, *window] for k in at] or [dataset[window]]
-    maps = [blank(np.where(m == fill, np.nan, m), nodata, path.name) for m in maps]
+    maps = [mask_nodata(np.where(m == fill, np.nan, m), nodata, path.name) for m in maps]
     return maps[1] - maps[0] if len(maps) == 2 else maps[0]
 
 

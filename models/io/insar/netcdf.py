@@ -7,7 +7,7 @@ import numpy as np
 from ...geo.projection import LONLAT
 from ...prepare.units import parse_units
 from ..conventions import split_name
-from ..netcdf import axis_role, find_map, loaded, open_netcdf
+from ..netcdf import axis_role, find_map, load_masked, open_netcdf
 from .formats import Format
 from .scenes import Scene, Window, as_number
 
@@ -33,7 +33,7 @@ def read_netcdf(
             return field.to_numpy()[window]
         with open_netcdf(path, group) as dataset:
             part = dataset[name].isel(dict(zip(dims, window, strict=True))).load()
-        return loaded(part.transpose(..., *dims), nodata, path.name)[(0,) * (part.ndim - 2)]
+        return load_masked(part.transpose(..., *dims), nodata, path.name)[(0,) * (part.ndim - 2)]
 
     x, y, axis = field["x"].to_numpy(), strips[-1]["y"].to_numpy(), field["x"].attrs
     scene = Scene(path, own, read, x, y, described.get("crs_wkt") or described.get("spatial_ref"))

@@ -10,7 +10,7 @@ import scipy.io
 
 from ...geo.projection import LONLAT
 from ...prepare.units import parse_units
-from ..conventions import SD_WORDS, blank, position_role, split_name, units_in_notes
+from ..conventions import SD_WORDS, mask_nodata, position_role, split_name, units_in_notes
 from ..files import check_shape, kind_of, parsing
 from ..tables.table import ColumnRoles, Table, warn_at_lines
 from . import formats
@@ -67,7 +67,7 @@ def read_gbis(path: Path, nodata: float | None) -> Scene:
     if not len(lon) == len(lat) == len(phase) or set(map(len, angles)) - {1, len(phase)}:
         raise ValueError(f"{path.name}: {list(names.values())} must have a value for each pixel.")
     phase[np.isnan(lon + lat)] = np.nan
-    phase = blank(phase, nodata, path.name)
+    phase = mask_nodata(phase, nodata, path.name)
     scene = Scene(path, formats.GBIS, phase.__getitem__, lon, lat, LONLAT, is_list=True)
     scene.variable, scene.units = "Phase", "rad"
     scene.layers = {"heading": angles[0].squeeze(), "incidence": angles[1].squeeze()}

@@ -132,7 +132,7 @@ def _format_of_bands(path: Path, kind: str, count: int, image_type: str | None) 
     ends = {image_type, *(suffix[1:] for suffix in path.suffixes)}
     if kind == "roi_pac":
         return formats.ROI_PAC_PHASE if "unw" in ends else formats.ROI_PAC
-    if not gdal.is_isces(path, count):
+    if not gdal.is_isce(path, count):
         return _PLAIN[kind]
     if "unw" in ends and "conncomp" not in ends:
         return formats.ISCE_PHASE

@@ -22,7 +22,7 @@ from ...geo.projection import (
 from ...prepare.observations import observations
 from ...prepare.origins import placed
 from ...prepare.units import CHOICES, Units, parse_units
-from ..conventions import settle_units, split_name
+from ..conventions import resolve_units, split_name
 from ..files import data_of, existing, kind_of
 from ..tables.reader import read_table
 from ..tables.table import ColumnRoles
@@ -261,7 +261,7 @@ def units_of(scene: Scene, given: str | None) -> Units | None:
     is_rate = {"vel", "velocity", "vlos", "rate"}.intersection(split_name(scene.variable)[0])
     if is_rate and meant and parse_units(stated) == Units(meant.length, per_year=False):
         stated = given  # a header such as "velocity (mm)" leaves the year unsaid
-    units = settle_units(scene.file, stated, given)
+    units = resolve_units(scene.file, stated, given)
     if units and usual and not scene.units and units.length != usual.length:
         raise _contradiction(scene, f"in {usual}", f"units={given!r}")
     return units or usual

@@ -1,4 +1,4 @@
-"""Which column of a table of stations holds what, from its header.
+"""Identification of the columns of a table of stations, from its header.
 
 A column is taken only if its meaning is plain. A doubt that could give a wrong number is refused,
 with the ``columns=`` that settles it.
@@ -34,7 +34,10 @@ _AXES = {
     "north": "n|ns|north|northward|(?P<xyz>y)",
     "rate": "u|ud|up|upward|vert|vertical|uplift|vlm|(?P<xyz>z)",
 }
-_PLACES = {"x": "x easting utmx xutm utme utmeast", "y": "y northing utmy yutm utmn utmnorth"}
+_POSITION_SPELLINGS = {
+    "x": "x easting utmx xutm utme utmeast",
+    "y": "y northing utmy yutm utmn utmnorth",
+}
 _SD_PREFIX = "s|e|sd|sig|std|err|sigma|σ"
 
 
@@ -51,52 +54,57 @@ def role_of(name: str) -> str | None:
 
 def find_columns(table: Table, columns: ColumnRoles | None) -> dict[str, int]:
     meanings = _meanings(table)
-    found = table.find(columns, {name: m.role for name, m in meanings.items()}.get, ROLES)
-    chosen, width = set(filter(None, columns or ())), len(table.columns)
-    if "lon" in found and not chosen & {"x", "y"}:
-        found = {role: j for role, j in found.items() if role not in ("x", "y")}
+    column_of = table.find(columns, {name: m.role for name, m in meanings.items()}.get, ROLES)
+    chosen = set(filter(None, columns or ()))
+    width = len(table.columns)
+    if "lon" in column_of and not chosen & {"x", "y"}:
+        column_of = {role: j for role, j in column_of.items() if role not in ("x", "y")}
     guessed = {
         r: meanings[table.heading(j)]
-        for r, j in found.items()
+        for r, j in column_of.items()
         if table.heading(j) in meanings and r not in chosen
     }
-    _check_axes(table, found, guessed)
-    if not ("east" in found and "north" in found) and not chosen & {"east", "north"}:
-        _drop_lone_horizontals(table, found)
+    _check_axes(table, column_of, guessed)
+    if not ("east" in column_of and "north" in column_of) and not chosen & {"east", "north"}:
+        _drop_lone_horizontals(table, column_of)
     vague = {r for r, m in guessed.items() if m.axis == "none"}
     if "rate" in vague:
-        _check_vertical(table, found)
+        _check_vertical(table, column_of)
     for role, error in ERRORS_OF.items():
-        if role not in found:
-            found.pop(error, None)
-    is_only_error = {"sd", "east", "east_sd"} & {*found, *chosen} == {"sd", "east"}
+        if role not in column_of:
+            column_of.pop(error, None)
+    is_only_error = {"sd", "east", "east_sd"} & {*column_of, *chosen} == {"sd", "east"}
     if (
         is_only_error
-        and "sd" in vague & set(found)
-        and (name := table.heading(found["sd"])) != "sd"
+        and "sd" in vague & set(column_of)
+        and (name := table.heading(column_of["sd"])) != "sd"
     ):
         raise ValueError(
             f"{table.file}: {name!r} may be the error of any component. Say of which, as in "
             f"columns={dict.fromkeys(ERRORS_OF.values(), name)} for all three."
         )
-    if "name" not in found and "name" not in chosen:
-        unused = (j for j in range(width) if j not in found.values() and not table.is_numeric(j))
+    if "name" not in column_of and "name" not in chosen:
+        unused = (
+            j for j in range(width) if j not in column_of.values() and not table.is_numeric(j)
+        )
         if (column := next(unused, None)) is not None:
-            found["name"] = column
-    place = ("x", "y") if "x" in found else ("lon", "lat")
-    table.require_columns(found, (*place, *(() if {"east", "north"} & set(found) else ["rate"])))
+            column_of["name"] = column
+    place = ("x", "y") if "x" in column_of else ("lon", "lat")
+    table.require_columns(
+        column_of, (*place, *(() if {"east", "north"} & set(column_of) else ["rate"]))
+    )
     if table.names and not isinstance(columns, list | tuple):
-        _name_what_was_left_out(table, found, chosen)
-    return found
+        _warn_of_unread_columns(table, column_of, chosen)
+    return column_of
 
 
 def _meaning(name: str) -> _Meaning | None:
     words, _ = split_name(name)
     if position := position_role(words):
         return _Meaning(position)
-    if (telling := set(words) - _FILLERS) and telling <= _NAME_WORDS:
+    if (keywords := set(words) - _FILLERS) and keywords <= _NAME_WORDS:
         return _Meaning("name")
-    for role, spellings in _PLACES.items():
+    for role, spellings in _POSITION_SPELLINGS.items():
         if "".join(words) in spellings.split():
             return _Meaning(role)
     if words in (["z"], ["se"]):  # a height; and the east's error, or any, if there is no east
@@ -104,7 +112,8 @@ def _meaning(name: str) -> _Meaning | None:
     is_sd = bool(SD_WORDS.intersection(words)) or (len(words) > 1 and "s" in words)
     qualified = bool(_QUALIFIERS.intersection(words))
     rest = "".join(w for w in words if w not in SD_WORDS | _RATE_WORDS | _FILLERS | _QUALIFIERS)
-    rest = rest or "e" * ("se" in words and qualified)
+    if not rest and "se" in words and qualified:
+        rest = "e"
     for role, axis in _AXES.items():
         # Run together, as in ve, dN, sVu, eux and vzerr.
         form = rf"(?P<s>{_SD_PREFIX})??(?:v|vel|u|d)?(?:{axis})(?:vel)?(?P<d>sig|std|err)?"
@@ -118,7 +127,7 @@ def _meaning(name: str) -> _Meaning | None:
 
 
 def _meanings(table: Table) -> dict[str, _Meaning]:
-    """What each name means in the light of the others."""
+    """Return what each column's name means, in the light of the other names."""
     meanings = {name: meaning for name in table.names or () if (meaning := _meaning(name))}
     bare = {m.role: n for n, m in meanings.items() if split_name(n)[0] in (["east"], ["north"])}
     if len(bare) == 2 and _are_coordinates(table, meanings, bare):
@@ -142,7 +151,7 @@ def _meanings(table: Table) -> dict[str, _Meaning]:
 
 
 def _are_coordinates(table: Table, meanings: dict[str, _Meaning], bare: dict[str, str]) -> bool:
-    """Whether the columns "east" and "north" say where the stations are, and not how they move."""
+    """Tell whether the columns "east" and "north" are the stations' positions, not their motion."""
     roles = [meaning.role for meaning in meanings.values()]
     columns = [table.called(name)[0] for name in bare.values()]
     if not all(map(table.is_numeric, columns)):
@@ -151,14 +160,17 @@ def _are_coordinates(table: Table, meanings: dict[str, _Meaning], bare: dict[str
     return is_far or (roles.count("east") > 1 and not {"lon", "x"} & set(roles))
 
 
-def _check_axes(table: Table, found: dict[str, int], guessed: dict[str, _Meaning]) -> None:
-    """X, Y and Z are east, north and up to a modeller, and Earth-centred to a geodesist."""
+def _check_axes(table: Table, column_of: dict[str, int], guessed: dict[str, _Meaning]) -> None:
+    """Refuse components X, Y and Z that may be Earth-centred (ECEF).
+
+    To a modeller they are east, north and up, and to a geodesist they are Earth-centred.
+    """
     if not all(role in guessed and guessed[role].axis == "xyz" for role in ERRORS_OF):
         return
-    names = {role: table.heading(found[role]) for role in MEASURED if role in found}
-    is_modellers = "lon" not in found or names["east"].casefold().startswith("u")
-    is_said = re.search(r"(?i)ecef|geocentric|earth.cent", " ".join(table.notes))
-    if is_said or not is_modellers or _has_earth_centred_places(table):
+    names = {role: table.heading(column_of[role]) for role in MEASURED if role in column_of}
+    looks_local = "lon" not in column_of or names["east"].casefold().startswith("u")
+    notes_say_ecef = re.search(r"(?i)ecef|geocentric|earth.cent", " ".join(table.notes))
+    if notes_say_ecef or not looks_local or _has_ecef_positions(table):
         raise ValueError(
             f"{table.file}: {', '.join(names[role] for role in ERRORS_OF)} may be Earth-centred, "
             "and such errors cannot be rotated without their correlations. Export east, north and "
@@ -166,7 +178,7 @@ def _check_axes(table: Table, found: dict[str, int], guessed: dict[str, _Meaning
         )
 
 
-def _has_earth_centred_places(table: Table) -> bool:
+def _has_ecef_positions(table: Table) -> bool:
     last = {j: split_name(name)[0][-1:] for j, name in enumerate(table.names or ())}
     sizes = [
         max(np.nanmax(np.abs(table.numbers(j)), initial=0) for j in at)
@@ -180,13 +192,13 @@ def _has_earth_centred_places(table: Table) -> bool:
     return bool(in_km or np.linalg.norm(sizes) > 6.3e6) and sizes[2] > (9 if in_km else 9e3)
 
 
-def _drop_lone_horizontals(table: Table, found: dict[str, int]) -> None:
-    """Alone, n is a count and se a standard error."""
+def _drop_lone_horizontals(table: Table, column_of: dict[str, int]) -> None:
+    """Drop unpaired horizontal components: alone, n is a count and se a standard error."""
     has_others = any(_may_be_horizontal(name) for name in table.names or () if not _meaning(name))
-    if "east_sd" in found and not {"east", "north_sd"} & set(found) and not has_others:
-        found.setdefault("sd", found["east_sd"])
+    if "east_sd" in column_of and not {"east", "north_sd"} & set(column_of) and not has_others:
+        column_of.setdefault("sd", column_of["east_sd"])
     for role in MEASURED[2:]:
-        found.pop(role, None)
+        column_of.pop(role, None)
 
 
 def _may_be_horizontal(name: str) -> bool:
@@ -194,17 +206,20 @@ def _may_be_horizontal(name: str) -> bool:
     return bool({"east", "north"} & set(map(role_of, [name, *words])))
 
 
-def _check_vertical(table: Table, found: dict[str, int]) -> None:
-    """Beside east and north, or a direction, a bare "rate" may be the horizontal speed."""
-    name, rate = table.heading(found["rate"]), table.measurements(found["rate"])
+def _check_vertical(table: Table, column_of: dict[str, int]) -> None:
+    """Drop or refuse a bare "rate" that may be the horizontal speed.
+
+    It may be that beside east and north, or beside a direction.
+    """
+    name, rate = table.heading(column_of["rate"]), table.measurements(column_of["rate"])
     if (rate < 0).any():
         return
     has_direction = any(_DIRECTION_WORDS & set(split_name(n)[0]) for n in table.names or ())
-    if has_horizontals := "east" in found and "north" in found:
-        speed = np.hypot(*(table.measurements(found[role]) for role in ("east", "north")))
-        known = ~np.isnan(speed + rate)
-        if has_direction or (known.any() and np.allclose(rate[known], speed[known], rtol=0.05)):
-            del found["rate"]
+    if has_horizontals := "east" in column_of and "north" in column_of:
+        speed = np.hypot(*(table.measurements(column_of[role]) for role in ("east", "north")))
+        valid = ~np.isnan(speed + rate)
+        if has_direction or (valid.any() and np.allclose(rate[valid], speed[valid], rtol=0.05)):
+            del column_of["rate"]
             return
     if has_direction or (has_horizontals and name != "rate"):  # `read_stations` calls it that
         raise ValueError(
@@ -213,18 +228,20 @@ def _check_vertical(table: Table, found: dict[str, int]) -> None:
         )
 
 
-def _name_what_was_left_out(table: Table, found: dict[str, int], chosen: Collection[str]) -> None:
-    """A table need not have every component, or errors. But it may have them under other names."""
+def _warn_of_unread_columns(
+    table: Table, column_of: dict[str, int], chosen: Collection[str]
+) -> None:
+    """Warn of unread numeric columns, which may be missing components or errors by other names."""
     measures = {name for name, meaning in _meanings(table).items() if meaning.role in MEASURED}
     unused = [
         name
         for j, name in enumerate(table.names or ())
-        if j not in found.values() and (name in measures or not _meaning(name))
+        if j not in column_of.values() and (name in measures or not _meaning(name))
         if table.is_numeric(j) and not _UNRELATED.issuperset(split_name(name)[0])
     ]
-    wanted = ["east", "north"] * any(map(_may_be_horizontal, unused))
-    wanted += ["rate", *(error for role, error in ERRORS_OF.items() if role in found)]
-    lacking = [role for role in wanted if role not in found and role not in chosen]
+    wanted = ["east", "north"] if any(map(_may_be_horizontal, unused)) else []
+    wanted += ["rate", *(error for role, error in ERRORS_OF.items() if role in column_of)]
+    lacking = [role for role in wanted if role not in column_of and role not in chosen]
     if lacking and unused:
         warn(
             f"{table.file}: no column is known as the {' or the '.join(lacking)}, and {unused} "

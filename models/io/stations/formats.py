@@ -34,8 +34,8 @@ def _is_globk(table: Table) -> bool:
     if len(table.columns) != 13:
         return False
     has_header = any(re.search(r"(?i)E\s*&\s*N Rate", note) for note in table.notes)
-    named_so = all(re.fullmatch(r"\w{4}_\w{3}\*?", name) for name in table.columns[12])
-    return has_header or (named_so and table.names is None and _is_correlation(table, 8))
+    has_globk_names = all(re.fullmatch(r"\w{4}_\w{3}\*?", name) for name in table.columns[12])
+    return has_header or (has_globk_names and table.names is None and _is_correlation(table, 8))
 
 
 def _is_psvelo(table: Table) -> bool:
@@ -53,21 +53,21 @@ def _is_correlation(table: Table, column: int) -> bool:
     return table.is_numeric(column) and not (np.abs(table.numbers(column)) > 1).any()
 
 
-def _at(*columns: int | str) -> dict[str, int | str]:
+def _layout(*columns: int | str) -> dict[str, int | str]:
     roles = ("name", "lon", "lat", "east", "north", "east_sd", "north_sd", "rate", "sd")
     return dict(zip(roles, columns, strict=False))
 
 
-MIDAS = Format("MIDAS velocities", _is_midas, _at(1, 26, 25, 9, 10, 12, 13, 11, 14), "m/yr")
+MIDAS = Format("MIDAS velocities", _is_midas, _layout(1, 26, 25, 9, 10, 12, 13, 11, 14), "m/yr")
 FORMATS = (
     MIDAS,
     Format(
         "EarthScope velocities",
         lambda table: all(map(table.called, ("Ref_Elong", "dU/dt", "SUd"))),
-        _at(1, "Ref_Elong", "Ref_Nlat", "dE/dt", "dN/dt", "SEd", "SNd", "dU/dt", "SUd"),
+        _layout(1, "Ref_Elong", "Ref_Nlat", "dE/dt", "dN/dt", "SEd", "SNd", "dU/dt", "SUd"),
         "m/yr",
     ),
     # A site's name changes after an earthquake, from KIT3_GPS to KIT3_GAB, and its rate does not.
-    Format("GLOBK velocities", _is_globk, _at(13, 1, 2, 3, 4, 7, 8, 10, 12), "mm/yr", 4),
-    Format("GMT psvelo table", _is_psvelo, _at(8, 1, 2, 3, 4, 5, 6)),
+    Format("GLOBK velocities", _is_globk, _layout(13, 1, 2, 3, 4, 7, 8, 10, 12), "mm/yr", 4),
+    Format("GMT psvelo table", _is_psvelo, _layout(8, 1, 2, 3, 4, 5, 6)),
 )

@@ -12,7 +12,7 @@ from ...geo.projection import LOCAL, as_crs, coordinate_scale, degrees_of, regio
 from ...geo.sphere import wrap
 from ...prepare.stations import ERRORS_OF, merged, stations_of
 from ...prepare.units import CHOICES, Units, parse_units
-from ..conventions import settle_units, units_in_notes
+from ..conventions import resolve_units, units_in_notes
 from ..tables.reader import read_table
 from ..tables.table import ColumnRoles, Table, warn_at_lines
 from .columns import MEASURED, ROLES, find_columns, role_of
@@ -87,14 +87,16 @@ def read_stations(
     if sigmas is not None and not (isinstance(sigmas, int | float) and 0 < sigmas < np.inf):
         raise ValueError(f"sigmas={sigmas!r} must be a positive number, such as 2.")
     table = read_table(path, recognise=role_of, nodata=nodata, sheet=sheet, encoding=encoding)
-    own, found = identify(table, columns)
-    written_in = units_of(table, found, own, units)
-    names = table.text(found["name"]) if "name" in found else [f"line {n}" for n in table.lines]
-    lon, lat = _places(table, found, crs)
-    if own is MIDAS:  # its longitudes run from -360 to 0
+    file_format, column_of = identify(table, columns)
+    file_units = units_of(table, column_of, file_format, units)
+    names = (
+        table.text(column_of["name"]) if "name" in column_of else [f"line {n}" for n in table.lines]
+    )
+    lon, lat = _lon_lat(table, column_of, crs)
+    if file_format is MIDAS:  # its longitudes run from -360 to 0
         lon = np.where(lon < -180, wrap(lon), lon)
-    measured = _measurements(table, found, written_in, sigmas)
-    measured = _without_placeholders(table, found, measured, columns)
+    measured = _measurements(table, column_of, file_units, sigmas)
+    measured = _without_placeholders(table, column_of, measured, columns)
 
     wanted = region_mask(lon, lat, region, table.file)
     present = measured.filter(ERRORS_OF).notna().to_numpy()
@@ -108,15 +110,17 @@ def read_stations(
     stations = stations[wanted & ~lacking].dropna(axis=1, how="all").reset_index(drop=True)
     if merge_repeats:
         codes = (
-            stations["name"].str[: own.code_length if own else None] if "name" in found else None
+            stations["name"].str[: file_format.code_length if file_format else None]
+            if "name" in column_of
+            else None
         )
         labels = stations_of(stations["lon"].to_numpy(), stations["lat"].to_numpy(), codes)
         stations = merged(stations, labels).reset_index(drop=True)
     else:
         stations.attrs["merge_repeats"] = False
-    if written_in:
-        component = next(role for role in ERRORS_OF if role in written_in)
-        stations.attrs["units"] = written_in[component].called("mm")
+    if file_units:
+        component = next(role for role in ERRORS_OF if role in file_units)
+        stations.attrs["units"] = file_units[component].called("mm")
     elif measured["rate"].abs().max() < 0.1:
         raise ValueError(
             f"{table.file} states no units, and its rates are all under 0.1, as if in m/yr. Pass "
@@ -126,55 +130,67 @@ def read_stations(
 
 
 def identify(table: Table, columns: ColumnRoles | None) -> tuple[Format | None, dict[str, int]]:
-    """The program that wrote the table, if it is known, and the column of each role."""
+    """Return the table's format, or None if it is not a known one, and the column of each role."""
     is_listed = columns is not None and not isinstance(columns, Mapping)
-    candidates = [own for own in FORMATS if own.units or not is_listed]  # its units still hold
-    own = next((own for own in candidates if own.describes(table)), None)
-    if own is None or is_listed:
-        return own, find_columns(table, columns)
-    within = {r: c for r, c in own.columns.items() if isinstance(c, str) or c <= len(table.columns)}
+    # A format's units still hold when the user lists the columns.
+    candidates = [candidate for candidate in FORMATS if candidate.units or not is_listed]
+    file_format = next((candidate for candidate in candidates if candidate.describes(table)), None)
+    if file_format is None or is_listed:
+        return file_format, find_columns(table, columns)
+    within = {
+        r: c
+        for r, c in file_format.columns.items()
+        if isinstance(c, str) or c <= len(table.columns)
+    }
     layout = {role: table.column(column) for role, column in within.items()}
-    return own, table.amended(layout, columns, ROLES)
+    return file_format, table.amended(layout, columns, ROLES)
 
 
 def units_of(
-    table: Table, found: dict[str, int], own: Format | None, given: str | None
+    table: Table, column_of: dict[str, int], file_format: Format | None, given: str | None
 ) -> dict[str, Units]:
-    """Each measured column's units; empty if nobody states any for vertical rates."""
-    stated = {role: table.units(found[role]) for role in MEASURED if role in found}
+    """Return each measured column's units. Vertical rates with none stated give an empty dict."""
+    stated = {role: table.units(column_of[role]) for role in MEASURED if role in column_of}
     in_header = {parse_units(text) or text for text in stated.values() if text}
     common = str(in_header.pop()) if len(in_header) == 1 else units_in_notes(table.notes)
-    units, meant = {}, parse_units(given)
+    units = {}
+    user_units = parse_units(given)
     is_offset = any(
-        _OFFSET.search(table.heading(found[role])) for role in ERRORS_OF if role in found
+        _OFFSET.search(table.heading(column_of[role])) for role in ERRORS_OF if role in column_of
     )
     for role, text in stated.items():
-        text = text or (own and own.units) or common
-        if meant and not is_offset and parse_units(text) == Units(meant.length, per_year=False):
+        text = text or (file_format and file_format.units) or common
+        if (
+            user_units
+            and not is_offset
+            and parse_units(text) == Units(user_units.length, per_year=False)
+        ):
             text = None  # "VE (mm)" gives a velocity's length, and leaves out its time
-        settled = settle_units(table.file, text, given)
-        if settled and settled.length != "rad":
-            units[role] = settled
-        elif settled or {"east", "north"} & set(found) or any(stated.values()):
+        resolved = resolve_units(table.file, text, given)
+        if resolved and resolved.length != "rad":
+            units[role] = resolved
+        elif resolved or {"east", "north"} & set(column_of) or any(stated.values()):
             raise ValueError(
-                f"{table.file} does not state the units of {table.label(found[role])} as a "
+                f"{table.file} does not state the units of {table.label(column_of[role])} as a "
                 f"length or a rate. Pass units= with one of {CHOICES}."
             )
-    if len({each.per_year for role, each in units.items() if role in ERRORS_OF}) > 1:
+    if len({unit.per_year for role, unit in units.items() if role in ERRORS_OF}) > 1:
         raise ValueError(f"{table.file} mixes rates and displacements. Correct its header.")
     return units
 
 
-def _places(table: Table, found: dict[str, int], crs: str | None) -> tuple[np.ndarray, np.ndarray]:
-    if "x" not in found:
-        return table.degrees(found["lon"], "lon"), table.degrees(found["lat"], "lat")
+def _lon_lat(
+    table: Table, column_of: dict[str, int], crs: str | None
+) -> tuple[np.ndarray, np.ndarray]:
+    if "x" not in column_of:
+        return table.degrees(column_of["lon"], "lon"), table.degrees(column_of["lat"], "lat")
     if crs is None or crs == LOCAL:
         raise ValueError(
-            f"{table.file} places its stations by {table.label(found['x'])} and "
-            f"{table.label(found['y'])}. Pass crs= with their system's code, such as 'EPSG:32633' "
+            f"{table.file} places its stations by {table.label(column_of['x'])} and "
+            f"{table.label(column_of['y'])}. Pass crs= with their system's code, such as 'EPSG:32633' "
             "for UTM 33N, or 'EPSG:4326' for degrees."
         )
-    x, y, in_km = table.coordinates(found["x"], found["y"])
+    x, y, in_km = table.coordinates(column_of["x"], column_of["y"])
     scale = coordinate_scale(x, y, as_crs(crs), table.file, in_km)
     lon, lat = degrees_of(scale * x, scale * y, as_crs(crs), table.file)
     if y.all() and not lat.any():  # without Z, they all fall on the equator
@@ -183,12 +199,14 @@ def _places(table: Table, found: dict[str, int], crs: str | None) -> tuple[np.nd
 
 
 def _measurements(
-    table: Table, found: dict[str, int], units: dict[str, Units], sigmas: float | None
+    table: Table, column_of: dict[str, int], units: dict[str, Units], sigmas: float | None
 ) -> pd.DataFrame:
-    """In mm. A value without an error, where others have one, counts as missing."""
+    """Return values and errors in mm. A value without an error, where others have one, is NaN."""
     measured = {}
-    for role in filter(found.__contains__, MEASURED):
-        j = found[role]
+    for role in MEASURED:
+        if role not in column_of:
+            continue
+        j = column_of[role]
         values = table.measurements(j) if role in ERRORS_OF else table.errors(j, sigmas=sigmas)
         measured[role] = values * (units[role].metres * 1e3 if units else 1)
     for role, error in ERRORS_OF.items():
@@ -199,13 +217,13 @@ def _measurements(
             if "east" in measured:  # otherwise the station goes, and that is announced
                 what = f"values of {role} that lack an error were left out"
                 warn_at_lines(table.file, table.lines[has_value & ~has_error], what)
-            for each in (role, error):
-                measured[each][~(has_value & has_error)] = np.nan
+            for name in (role, error):
+                measured[name][~(has_value & has_error)] = np.nan
     return pd.DataFrame(measured)
 
 
 def _without_placeholders(
-    table: Table, found: dict[str, int], measured: pd.DataFrame, columns: ColumnRoles | None
+    table: Table, column_of: dict[str, int], measured: pd.DataFrame, columns: ColumnRoles | None
 ) -> pd.DataFrame:
     """Drop a component that is zero in every row, and refuse any other that alone never varies."""
     distinct = measured.filter(ERRORS_OF).nunique()
@@ -213,7 +231,8 @@ def _without_placeholders(
     for role in ERRORS_OF:
         if distinct.get(role) != 1 or measured[role].count() < 3 or role in named:
             continue
-        where, j = f"{table.file}: {table.label(found[role])}", found[role]
+        j = column_of[role]
+        where = f"{table.file}: {table.label(j)}"
         remedy = f"If it was measured, pass columns={{{role!r}: {j + 1}}}"
         if measured[role].max() == 0 and len(distinct) > 1:
             warn(f"{where} is zero in every row, and was left out as a placeholder. {remedy}.")

@@ -1,4 +1,4 @@
-"""What a table's errors are, by its own account: standard deviations, multiples or variances."""
+"""Conversion of a table's errors to standard deviations, from multiples or variances."""
 
 import re
 
@@ -22,16 +22,18 @@ _PLAIN = re.compile(
 
 
 def as_sd(
-    errors: np.ndarray, name: str, own: list[str], notes: list[str], where: str
+    errors: np.ndarray, name: str, column_notes: list[str], notes: list[str], where: str
 ) -> np.ndarray:
-    """Convert errors to one sd, by their column's name, its `own` notes, or else any notes."""
-    clauses = _clauses(own) or _clauses(notes)
-    kinds = {_kind(name)} if _kind(name) else set(map(_kind, clauses))
+    """Convert errors to one sd, by their column's name, else its notes, else the table's notes."""
+    clauses = _clauses(column_notes) or _clauses(notes)
+    kinds = {_error_kind(name)} if _error_kind(name) else set(map(_error_kind, clauses))
     doubts = [
-        c for c in clauses if _kind(c) != (1, 1) and (len(kinds) > 1 or not _PLAIN.fullmatch(c))
+        c
+        for c in clauses
+        if _error_kind(c) != (1, 1) and (len(kinds) > 1 or not _PLAIN.fullmatch(c))
     ]
     doubts += re.findall(r"(?i).*(?:σ|sigma|sig|sd|std)[\s_]*2(?!\d).*", name)  # 2σ, or σ²?
-    if doubts and not _kind(name):
+    if doubts and not _error_kind(name):
         raise ValueError(
             f"{where}: {doubts[0]!r} leaves in doubt how many standard deviations it holds. Add "
             "(1σ), (2σ) or (variance) to its name, or pass sigmas= to tc.read_stations."
@@ -41,17 +43,19 @@ def as_sd(
 
 
 def _clauses(notes: list[str]) -> list[str]:
-    """Return the parts of the notes that say what kind some errors are of."""
+    """Return the clauses of the notes that state a multiple or a power of the errors' sd."""
     text = re.sub(r"(?i)standard (?:deviation|error)s?", "sd", "\n".join(notes))
     return [
         clause.strip()
         for clause in re.split(r"[;\n]|\. ", text)
         if _OF_ERRORS.search(clause)
-        if any(_kind(p) and not _OF_OTHER_THINGS.search(p) for p in re.split(",| and ", clause))
+        if any(
+            _error_kind(p) and not _OF_OTHER_THINGS.search(p) for p in re.split(",| and ", clause)
+        )
     ]
 
 
-def _kind(text: str) -> tuple[float, int] | None:
+def _error_kind(text: str) -> tuple[float, int] | None:
     """Return the multiple and the power of the standard deviation that a text speaks of."""
     kind = sigmas_in(text), 2 if _SQUARED.search(text) else 1
     return kind if kind != (1, 1) or _ONE_SIGMA.search(text) else None

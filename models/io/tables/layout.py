@@ -1,4 +1,4 @@
-"""Where a table's parts lie: its separator, its notes, its header and its rows."""
+"""Detection of a table's layout: its separator, its notes, its header and its rows."""
 
 import csv
 import re
@@ -11,9 +11,9 @@ from ...prepare.units import parse_units
 from .table import RoleOf, count_numbers, is_missing, is_number
 
 # Not a spreadsheet's errors, such as #N/A and #DIV/0!, nor a name in **bold**.
-_MARKS = r"(?:#(?!N/A|[A-Z/0]+[!?])|%|//|!|[>*]+(?=[\s-]|$)|HDR\s)+\s*"
+_COMMENT_MARKERS = r"(?:#(?!N/A|[A-Z/0]+[!?])|%|//|!|[>*]+(?=[\s-]|$)|HDR\s)+\s*"
 _LABEL = r"(?i:(?:column names|columns?|cols|fields?|format|header|variables) ?[:=] *)"
-_COMMENT = re.compile(rf'[\s"]*(?:{_MARKS}{_LABEL}?|{_LABEL})')
+_COMMENT = re.compile(rf'[\s"]*(?:{_COMMENT_MARKERS}{_LABEL}?|{_LABEL})')
 _RULE = re.compile(r"[\s|+,;:]*[-=_]{3}[-=_\s|+,;:]*")
 _DEGREES = re.compile(r"(?i)(?:°|º|(?:decimal )?deg(?:rees?)?|dd)[ _]?(?:[nesw]|east|north|west)?")
 _REMARK = re.compile(r"([\s,;|][-+.,\deE]*\d)\s+#(?!\d|N/A|[A-Z/0]+[!?]).*")  # after a number
@@ -32,7 +32,7 @@ class Row:
 def text_rows(file: str, lines: list[str], separator: str) -> Iterator[Row]:
     """Yield the lines that hold something, split into cells."""
     comments: set[int] = set()
-    reader = _reader(_without_marks(lines, comments), separator)
+    reader = _reader(_strip_comments(lines, comments), separator)
     start = 0
     try:
         for cells in reader:
@@ -56,12 +56,13 @@ def _reader(lines: Iterable[str], separator: str) -> Any:
     return csv.reader(lines, delimiter=separator, skipinitialspace=True)
 
 
-def _without_marks(lines: list[str], comments: set[int]) -> Iterator[str]:
-    """Yield each line without a comment's marks, a rule or a remark, and note the comments."""
+def _strip_comments(lines: list[str], comments: set[int]) -> Iterator[str]:
+    """Yield each line without comment markers, rules or trailing remarks. Add to ``comments``."""
     in_block = False
     for k, text in enumerate(lines):
         if in_block or text.startswith("/*"):  # PANGAEA's description of a data set
-            in_block, text = "*/" not in text, "note"
+            in_block = "*/" not in text
+            text = "note"
             comments.add(k)
         elif text.lstrip(" \t-")[:1].isdigit() and "#" not in text:  # most lines, and quick to tell
             yield text
@@ -87,7 +88,7 @@ def sheet_rows(cells: list[list[str]]) -> Iterator[Row]:
 
 
 def find_separator(lines: list[str]) -> str:
-    """The separator that yields the most numbers in rows of one width."""
+    """Return the separator that yields the most numbers in rows of one width."""
     ends = lines[:1000] + lines[1000:][-100:]
     sample = [line for line in ends if line.strip() and not _COMMENT.match(line)]
     sample = [line[:5000] for line in sample[:20] + sample[20:][-60:]]
@@ -103,8 +104,8 @@ def find_separator(lines: list[str]) -> str:
     return max(_SEPARATORS, key=numbers)
 
 
-def filled(cells: list[str]) -> int:
-    """The width without empty cells at the end."""
+def filled_width(cells: list[str]) -> int:
+    """Return a row's width without the empty cells at its end."""
     width = len(cells)
     while width and not cells[width - 1]:
         width -= 1
@@ -112,9 +113,9 @@ def filled(cells: list[str]) -> int:
 
 
 def is_note(row: Row, width: int) -> bool:
-    """Return whether a row at the end of a table is a comment, a remark or a total."""
+    """Tell whether a row at the end of a table is a comment, a remark or a total."""
     words = [cell for cell in row.cells if not is_number(cell) and not is_missing(cell)]
-    is_prose = len(words) > 2 * count_numbers(row.cells) and filled(row.cells) != width > 1
+    is_prose = len(words) > 2 * count_numbers(row.cells) and filled_width(row.cells) != width > 1
     return row.is_comment or is_prose or bool(_SUMMARY.fullmatch(row.cells[0]))
 
 
@@ -126,81 +127,88 @@ def _is_units(cell: str) -> bool:
 def find_header(
     file: str, rows: list[Row], recognise: RoleOf | None
 ) -> tuple[list[str] | None, int, int]:
-    """The columns' names if they have any, the index of the first row of data, and the width."""
+    """Return the columns' names if any, the index of the first row of data, and the width."""
     sample = [row for row in rows[:1500] if not row.is_comment and count_numbers(row.cells[:200])]
     if not sample:
         raise ValueError(f"{file} holds no rows of numbers.")
     widths: Counter[int] = Counter()
     for row in sample:
         widths[len(row.cells)] += count_numbers(row.cells[:200])
-    usual = [row for row in sample if len(row.cells) == widths.most_common(1)[0][0]]
-    width = max(filled(row.cells) for row in usual)
-    typical = max(reversed(usual[:50]), key=lambda row: count_numbers(row.cells)).cells
+    modal_rows = [row for row in sample if len(row.cells) == widths.most_common(1)[0][0]]
+    width = max(filled_width(row.cells) for row in modal_rows)
+    typical = max(reversed(modal_rows[:50]), key=lambda row: count_numbers(row.cells)).cells
 
-    def known(cells: list[str]) -> int:
+    def count_recognised(cells: list[str]) -> int:
         words = (cell for cell in cells[:200] if not is_number(cell))  # the e of 1e3 is not east
         return sum(bool(recognise(word)) for word in words) if recognise else 0
 
     def is_data(k: int) -> bool:
         row, above = rows[k], rows[k - 1] if k else None
-        if row.is_comment or not (numbers := count_numbers(row.cells)) or _counts_columns(row):
+        if row.is_comment or not (numbers := count_numbers(row.cells)) or _is_default_header(row):
             return False
         words = sum(
             is_number(expected) and not is_number(cell) and not is_missing(cell)
             for cell, expected in zip(row.cells, typical, strict=False)
         )
-        if len(row.cells) < width or filled(row.cells) == 1 < width:  # a title, or a broken row
-            return numbers > max(1, filled(row.cells) / 2)
+        if (
+            len(row.cells) < width or filled_width(row.cells) == 1 < width
+        ):  # a title, or a broken row
+            return numbers > max(1, filled_width(row.cells) / 2)
         if recognise is None:  # outputs may be named by numbers, so one word can make a header
             has_header = above and not above.is_comment and sum(map(bool, above.cells)) >= width - 1
             return not words or bool(has_header and width > 2)
-        return numbers > words and known(row.cells) < 2
+        return numbers > words and count_recognised(row.cells) < 2
 
     def is_ragged_header(row: Row) -> bool:
         if recognise:
-            return known(row.cells) >= max(2, filled(row.cells) / 2)
-        return filled(row.cells) > 1 and any(mark in row.text for mark in ",;\t")
+            return count_recognised(row.cells) >= max(2, filled_width(row.cells) / 2)
+        return filled_width(row.cells) > 1 and any(mark in row.text for mark in ",;\t")
 
     start = next(k for k, row in enumerate(rows) if is_data(k) or row.cells is typical)
     best: tuple[tuple[int, bool], int, list[str]] | None = None
     units_row = None
     for k, row in enumerate(rows[:start]):
         names = _as_names(row, width, len(typical))
-        said = [cell for cell in row.cells if cell]
-        if best and said and sum(map(_is_units, said)) >= max(len(said) / 2, min(2, len(said))):
+        nonempty = [cell for cell in row.cells if cell]
+        if (
+            best
+            and nonempty
+            and sum(map(_is_units, nonempty)) >= max(len(nonempty) / 2, min(2, len(nonempty)))
+        ):
             units_row = k
         elif names and not (row.is_comment and count_numbers(names) > len(names) / 2):
-            score = (known(names), not row.is_comment)
+            score = (count_recognised(names), not row.is_comment)
             if best is None or score >= best[0]:
                 best, units_row = (score, k, names), None
         elif not row.is_comment and k == start - 1 and is_ragged_header(row):
             raise ValueError(
-                f"{file}, line {row.line}: the header has {filled(row.cells)} columns, but line "
-                f"{rows[start].line} has {filled(rows[start].cells)}. Give each column one name, "
+                f"{file}, line {row.line}: the header has {filled_width(row.cells)} columns, but line "
+                f"{rows[start].line} has {filled_width(rows[start].cells)}. Give each column one name, "
                 "and quote any name or number that holds the separator."
             )
     if best is None or (recognise and best[0] in ((0, False), (1, False))):
         return None, start, width
-    (known_names, is_plain), header, names = best
+    (recognised, is_uncommented), header, names = best
     if units_row is not None:
         names = _with_units(file, names, rows[units_row])
-    if known_names or is_plain:  # whatever follows a true header must be data
+    if recognised or is_uncommented:  # whatever follows a true header must be data
         after = max(header, units_row or 0) + 1
         start = next(k for k in range(after, start + 1) if not rows[k].is_comment)
     return names, start, len(names)
 
 
-def _counts_columns(row: Row) -> bool:
-    """Whether it is the header that pandas gives to columns without names."""
-    cells = row.cells[not row.cells[0] :]
+def _is_default_header(row: Row) -> bool:
+    """Tell whether a row is the header 0, 1, 2, ... that pandas gives to unnamed columns."""
+    cells = row.cells if row.cells[0] else row.cells[1:]
     return row.line == 1 and len(row.cells) > 1 and cells == [str(k) for k in range(len(cells))]
 
 
 def _as_names(row: Row, width: int, full_width: int) -> list[str] | None:
-    """The row as one name per column, if it can be read so."""
+    """Return the row as one name per column, or None if it cannot be read so."""
     named = sum(map(bool, row.cells[1:] if width == 2 else row.cells))  # an index has no name
-    if named > (width > 2) and width <= filled(row.cells) <= full_width:
-        return row.cells[: filled(row.cells)]
+    min_named = 2 if width > 2 else 1
+    if named >= min_named and width <= filled_width(row.cells) <= full_width:
+        return row.cells[: filled_width(row.cells)]
     if not row.cells or "&" in row.cells:  # as in GLOBK's "E & N Rate", over two columns
         return None
     text = _COMMENT.sub("", row.text, count=1) if row.is_comment else row.text

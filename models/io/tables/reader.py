@@ -15,12 +15,12 @@ from ...core.memory import require_memory
 from ...core.messages import optional
 from ...core.types import FilePath
 from ..files import check_table_size, existing, kind_of, parsing
-from .layout import Row, filled, find_header, find_separator, is_note, sheet_rows, text_rows
+from .layout import Row, filled_width, find_header, find_separator, is_note, sheet_rows, text_rows
 from .table import TEXT, RoleOf, Table, count_numbers, warn_at_lines
 
 _INVISIBLE = "\ufeff\u200b\u200e\u200f\u2060"
 _SPACES = "\u00a0\u2007\u2009\u202f\u3000"
-OPENING_LINES = 2000  # those among which the header is sought
+OPENING_LINES = 2000  # the rows that are searched for the header
 
 
 def read_table(
@@ -77,13 +77,15 @@ def _read_lines(path: Path, encoding: str | None) -> tuple[list[str], bool]:
 
 def _tidy(text: str) -> str:
     """Remove the characters that cannot be seen, and make every space an ordinary one."""
-    for character in "" if text.isascii() else _INVISIBLE + _SPACES:
-        text = text.replace(character, " " * (character in _SPACES))
+    if text.isascii():
+        return text
+    for character in _INVISIBLE + _SPACES:
+        text = text.replace(character, " " if character in _SPACES else "")
     return text
 
 
 def _read_sheet(path: Path, sheet: str | None) -> list[list[str]]:
-    """A worksheet's rows, each cell as text."""
+    """Read a worksheet's rows, with each cell as text."""
     openpyxl = optional("openpyxl", "excel", "Reading an Excel workbook")
     with parsing(path, "an Excel workbook"), path.open("rb") as file, warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="openpyxl")  # about styles
@@ -114,23 +116,26 @@ def _read_sheet(path: Path, sheet: str | None) -> list[list[str]]:
     return [row + [""] * (width - len(row)) if any(row) else [] for row in rows]
 
 
-def _assemble(file: str, rows: Iterator[Row], most_rows: int, recognise: RoleOf | None) -> Table:
+def _assemble(file: str, rows: Iterator[Row], max_rows: int, recognise: RoleOf | None) -> Table:
     """Find the header, and gather the rows of data below it into columns."""
     opening = list(islice(rows, OPENING_LINES))
     names, start, width = find_header(file, opening, recognise)
-    require_memory(most_rows * width * TEXT.itemsize, f"Reading {file}", "Crop the table first.")
-    notes, headers = opening[:start], [row.cells for row in opening[:start]]
-    body, lines = np.empty(most_rows * width, TEXT), list[int]()
+    require_memory(max_rows * width * TEXT.itemsize, f"Reading {file}", "Crop the table first.")
+    notes = opening[:start]
+    headers = [row.cells for row in notes]
+    body = np.empty(max_rows * width, TEXT)
+    lines: list[int] = []
     closing: list[Row] = []  # notes, unless more data follow
     unused = [row.line for row in notes if _is_commented_row(row, opening[start])]
     for batch in batched(chain(opening[start:], rows), 1 + 1000 // width):
         unused += [r.line for r in batch if r.is_comment and _is_commented_row(r, opening[start])]
         # Joined files repeat their header.
-        kept, closing = closing + [row for row in batch if row.cells not in headers], []
+        kept = closing + [row for row in batch if row.cells not in headers]
+        closing = []
         while kept and kept[-1] is not opening[start] and is_note(kept[-1], width):
             closing.insert(0, kept.pop())
         kept = [row for row in kept if not row.is_comment]
-        cells = [cell for row in kept for cell in _fitted(file, row, width)]
+        cells = [cell for row in kept for cell in _cells_of_width(file, row, width)]
         body[len(lines) * width :][: len(cells)] = cells
         lines += [row.line for row in kept]
     if not lines:
@@ -140,17 +145,17 @@ def _assemble(file: str, rows: Iterator[Row], most_rows: int, recognise: RoleOf 
     columns = body[: len(lines) * width].reshape(-1, width).T
     used = [j for j, column in enumerate(columns) if (names and names[j]) or any(column)]
     names = [names[j] for j in used] if names else None
-    said = [row.text for row in notes + closing]
-    return Table(file, names, [columns[j] for j in used], np.array(lines), said)
+    note_texts = [row.text for row in notes + closing]
+    return Table(file, names, [columns[j] for j in used], np.array(lines), note_texts)
 
 
 def _is_commented_row(row: Row, first: Row) -> bool:
-    is_as_wide = row.is_comment and filled(row.cells) == filled(first.cells)
+    is_as_wide = row.is_comment and filled_width(row.cells) == filled_width(first.cells)
     return is_as_wide and count_numbers(row.cells) >= count_numbers(first.cells) > 0
 
 
-def _fitted(file: str, row: Row, width: int) -> list[str]:
-    if len(row.cells) != width and not filled(row.cells) <= width < len(row.cells):
+def _cells_of_width(file: str, row: Row, width: int) -> list[str]:
+    if len(row.cells) != width and not filled_width(row.cells) <= width < len(row.cells):
         raise ValueError(
             f"{file}, line {row.line}: {len(row.cells)} columns, where the table has {width}: "
             f"{row.text[:80]!r}. Write NaN for a missing value, quote a name that holds the "
