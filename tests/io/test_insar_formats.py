@@ -154,17 +154,17 @@ def test_a_products_geometry_is_found_beside_it(tmp_path):
 def test_one_incidence_does_not_serve_a_wide_scene(tmp_path):
     wide = Grid(np.full((4, 250), 0.01), heading=0)
     tif, said = geotiff(tmp_path / "a.tif", wide.metres), {"units": "m", "positive": "toward"}
-    own, near_range = files.as_mintpy(tmp_path, wide)[0], (-155.3, -155, 19, 20)
+    mintpy_file, near_range = files.as_mintpy(tmp_path, wide)[0], (-155.3, -155, 19, 20)
     for path, more in (
         (tif, said | {"heading": 0, "incidence": 39}),
-        (own, {}),
-        (own, {"region": near_range}),
+        (mintpy_file, {}),
+        (mintpy_file, {"region": near_range}),
     ):
         with pytest.raises(ValueError, match=r"26\d km across the track.*incidence=.*look="):
             tc.read_insar(path, **more)
     check(tc.read_insar(tif, look=wide.look, **said), wide)
     part = Grid(wide.metres[:, :30], heading=0, incidence=31)
-    check(tc.read_insar(own, region=near_range, incidence=31), part)
+    check(tc.read_insar(mintpy_file, region=near_range, incidence=31), part)
     long = Grid(wide.metres.T, heading=0)
     check(tc.read_insar(files.as_mintpy(tmp_path, long)[0]), long)
 

@@ -29,24 +29,29 @@ def _read_gamma(path: Path, kind: formats.Format, _: str, nodata: float | None) 
         check_length(path, 4 * shape[0] * shape[1])
         axes = ("lon", "lat") if "corner_lon" in grid else ("east", "north")
         x, y = (  # its corner is the first pixel's centre
-            _first(grid[f"corner_{axis}"]) + np.arange(size) * _first(grid[f"post_{axis}"])
+            _leading_number(grid[f"corner_{axis}"])
+            + np.arange(size) * _leading_number(grid[f"post_{axis}"])
             for axis, size in zip(axes, shape[::-1], strict=True)
         )
-        scene = Scene(path, kind, partial(_floats, path, shape, nodata), x, y, _gamma_crs(grid))
+        scene = Scene(
+            path, kind, partial(_read_floats, path, shape, nodata), x, y, _gamma_crs(grid)
+        )
         scene.note_radar(_gamma_radar(path))
     return scene
 
 
 def _gamma_grid(path: Path) -> dict[str, str]:
-    """The DEM parameter file that bears this file's name, or else the one that fits its length."""
+    """Return the DEM parameter file named after this file, or else one that fits its length."""
     grids = gamma_parameters(path, "DEM_projection")
-    if own := grids.get(path.with_name(f"{path.name}.par")):
-        return own
+    if named_grid := grids.get(path.with_name(f"{path.name}.par")):
+        return named_grid
     size = path.stat().st_size
     fitting = [g for g in grids.values() if 4 * int(g["width"]) * int(g["nlines"]) == size]
     candidates = fitting or list(grids.values())
-    places = {tuple(g[key] for key in g if key.startswith(("corner", "post"))) for g in candidates}
-    if len(places) > 1:
+    placements = {
+        tuple(g[key] for key in g if key.startswith(("corner", "post"))) for g in candidates
+    }
+    if len(placements) > 1:
         raise ValueError(
             f"{path.name} could be on the grid of any of {[file.name for file in grids]}. Copy "
             f"the right one to {path.name}.par."
@@ -57,12 +62,12 @@ def _gamma_grid(path: Path) -> dict[str, str]:
 def _gamma_crs(grid: dict[str, str]) -> str | None:
     if grid["DEM_projection"] != "UTM":
         return LONLAT if grid["DEM_projection"] == "EQA" else None
-    south = _first(grid.get("false_northing", "0")) > 0
+    south = _leading_number(grid.get("false_northing", "0")) > 0
     return utm_crs(int(grid["projection_zone"]), south)
 
 
 def _gamma_radar(path: Path) -> dict[str, str]:
-    """From the parameter file of an image whose date is in this file's name, or the only one."""
+    """Return the parameters of an image whose date is in this file's name, or of the only one."""
     images = list(gamma_parameters(path, "radar_frequency").values())
     dated = [image for image in images if _date(image) in path.name]
     image = (dated or images)[0] if dated or len(images) == 1 else {}
@@ -74,27 +79,30 @@ def _date(image: dict[str, str]) -> str:
     return "".join(part.zfill(2) for part in parts) or "no date"
 
 
-def _first(entry: str) -> float:
+def _leading_number(entry: str) -> float:
     return float(entry.split()[0])
 
 
-def _floats(path: Path, shape: tuple[int, int], nodata: float | None, window: Window) -> np.ndarray:
-    """GAMMA's are big-endian, and LiCSBAS's, with the same header, little-endian.
+def _read_floats(
+    path: Path, shape: tuple[int, int], nodata: float | None, window: Window
+) -> np.ndarray:
+    """Read a window of 4-byte floats, and detect their byte order.
 
-    In the wrong order their sizes range over 70 decades, or vanish.
+    GAMMA's are big-endian, and LiCSBAS's, with the same header, little-endian. In the wrong order
+    their magnitudes range over 70 decades, or vanish.
     """
-    whole = np.memmap(path, ">f4", "r", shape=shape)
-    raw = np.array(whole[window])
-    sample = np.concatenate([raw.view("u4"), whole[:: 1 + shape[0] // 8].view("u4")], axis=None)
+    raster = np.memmap(path, ">f4", "r", shape=shape)
+    raw = np.array(raster[window])
+    sample = np.concatenate([raw.view("u4"), raster[:: 1 + shape[0] // 8].view("u4")], axis=None)
     sample = sample[sample != 0]
     sample = sample[:: max(1, len(sample) // 10_000)]
 
-    def absurd(order: str) -> int:
-        sizes = np.abs(sample.view(order))
-        return int(((sizes < 1e-10) | (sizes > 1e10)).sum())
+    def count_implausible(order: str) -> int:
+        magnitudes = np.abs(sample.view(order))
+        return int(((magnitudes < 1e-10) | (magnitudes > 1e10)).sum())
 
-    order = min((">f4", "<f4"), key=absurd)
-    if absurd(order) > len(sample) / 2:
+    order = min((">f4", "<f4"), key=count_implausible)
+    if count_implausible(order) > len(sample) / 2:
         raise ValueError(f"{path.name} does not hold 4-byte floats. Convert it to a GeoTIFF.")
     with np.errstate(invalid="ignore"):
         return mask_nodata(raw.view(order).astype("f4"), nodata, path.name)
@@ -136,9 +144,10 @@ def _read_kite(path: Path, name: str, nodata: float | None) -> Scene:
     def read(window: Window) -> np.ndarray:
         rows, columns = np.arange(height)[window[0]], np.arange(width)[window[1]]
         values = _npz_part(path, f"arr_{_KITE_ARRAYS[name]}.npy", rows, columns)
-        for polygon in polygons if is_masked else ():  # its vertices are (column, row)
-            pixels = np.stack(np.meshgrid(columns, rows), axis=-1).reshape(-1, 2)
-            values.flat[Polygon(polygon).contains_points(pixels)] = np.nan
+        if is_masked:
+            for polygon in polygons:  # its vertices are (column, row)
+                pixels = np.stack(np.meshgrid(columns, rows), axis=-1).reshape(-1, 2)
+                values.flat[Polygon(polygon).contains_points(pixels)] = np.nan
         return mask_nodata(values, nodata, path.name)
 
     if frame.get("spacing") == "degree" or "dLon" in frame:
@@ -154,18 +163,20 @@ def _npz_part(path: Path, name: str, rows: np.ndarray, columns: np.ndarray) -> n
         shape, by_column, dtype = _npy_header(path, member)
         if not shape:
             return np.full_like(values, np.frombuffer(member.read(), dtype)[0])
-        lines, places, out = (columns, rows, values.T) if by_column else (rows, columns, values)
-        length = shape[not by_column] * dtype.itemsize
+        lines, within_line, out = (
+            (columns, rows, values.T) if by_column else (rows, columns, values)
+        )
+        length = shape[0 if by_column else 1] * dtype.itemsize
         member.seek(int(lines[0]) * length, 1)
         for line in out:
-            line[:] = np.frombuffer(member.read(length), dtype)[places]
+            line[:] = np.frombuffer(member.read(length), dtype)[within_line]
     return values
 
 
 def _npy_header(path: Path, member: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
     npy = np.lib.format
-    is_first = npy.read_magic(member) == (1, 0)
-    header = (npy.read_array_header_1_0 if is_first else npy.read_array_header_2_0)(member)
+    is_version_1 = npy.read_magic(member) == (1, 0)
+    header = (npy.read_array_header_1_0 if is_version_1 else npy.read_array_header_2_0)(member)
     if header[2].kind not in "fiu":
         raise ValueError(f"{path.name} holds {header[2]} values, where kite writes plain numbers.")
     return header

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 
 @dataclass(frozen=True)
 class Format:
-    """What holds for every file of a kind, though the file itself may not say it."""
+    """The conventions of every file of a kind, which the file itself may not state."""
 
     name: str
     units: str | None = None

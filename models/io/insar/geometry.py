@@ -1,6 +1,6 @@
-"""Look vectors, (east, north, up) from the ground to the satellite, from each way to give them.
+"""Look vectors, (east, north, up) from the ground to the satellite, from each convention.
 
-A few pixels whose geometry cannot be become NaN. If many are so, it was given wrongly.
+A few pixels with an impossible geometry become NaN. Many mean that it was given wrongly.
 """
 
 from collections.abc import Callable, Collection
@@ -10,33 +10,37 @@ import numpy as np
 from ...geo.sphere import EARTH_RADIUS_KM
 
 type Values = float | np.ndarray  # one for the scene, or one for each pixel
-type Way = tuple[str, ...]
+type Convention = tuple[str, ...]  # the names of the quantities that give a look vector
 
 COMPONENTS = ("look_east", "look_north", "look_up")
-_MOST_SPOILT = 0.25
+_MAX_BAD_FRACTION = 0.25
 
 
 def from_components(east: Values, north: Values, up: Values) -> np.ndarray:
     look = _vector(east, north, up)
     length = np.sqrt(np.einsum("...i,...i", look, look))
-    known = length > 0  # processors fill their rasters with zeros outside the swath
+    valid = length > 0  # processors fill their rasters with zeros outside the swath
     for good, complaint in (
         (np.abs(length - 1) <= 0.02, "is not a unit vector. Give (east, north, up)"),
         (look[..., 2] >= 0, "points down. Negate it, to point from the ground to the satellite"),
     ):
-        if (first := _first_of_many(~good, known)) is not None:
+        if (first := _first_bad_if_many(~good, valid)) is not None:
             shown = tuple(look.reshape(-1, 3)[first].round(3).tolist())
             raise ValueError(f"the look vector {shown} {complaint}")
-        known = known & good
-    look[~known] = np.nan
+        valid = valid & good
+    look[~valid] = np.nan
     return look
 
 
 def from_azimuth(azimuth: Values, incidence: Values) -> np.ndarray:
-    """From degrees: the satellite's direction anticlockwise from north, and from the vertical."""
+    """Return look vectors from the azimuth and the incidence, in degrees.
+
+    The azimuth is the satellite's direction, anticlockwise from north. The incidence is from the
+    vertical.
+    """
     incidence = np.asarray(incidence)
     good = is_incidence(incidence)
-    if (first := _first_of_many(~good, np.abs(incidence) > 0)) is not None:
+    if (first := _first_bad_if_many(~good, np.abs(incidence) > 0)) is not None:
         raise ValueError(
             f"an incidence of {incidence.flat[first]:g} is not a radar's. Give it in degrees from "
             "the vertical; for HyP3's angles in radians, pass lv_theta= and lv_phi="
@@ -46,25 +50,31 @@ def from_azimuth(azimuth: Values, incidence: Values) -> np.ndarray:
 
 
 def from_heading(heading: Values, incidence: Values) -> np.ndarray:
-    """From degrees: the flight of a radar that looks right, clockwise from north."""
+    """Return look vectors from a right-looking radar's heading and incidence, in degrees.
+
+    The heading is the direction of flight, clockwise from north.
+    """
     return from_azimuth(90 - heading, incidence)
 
 
 def from_elevation(theta: Values, phi: Values) -> np.ndarray:
-    """From HyP3's and GAMMA's radians: above the horizontal, and anticlockwise from east."""
+    """Return look vectors from HyP3's and GAMMA's angles, in radians.
+
+    ``theta`` is the elevation above the horizontal, and ``phi`` is anticlockwise from east.
+    """
     theta, phi = np.broadcast_arrays(theta, phi)
     good = (theta >= 0) & (theta <= np.pi / 2 + 1e-6) & (np.abs(phi) <= 2 * np.pi)
-    known = (np.abs(theta) > 0) & ~np.isnan(phi) if theta.ndim else good
-    if _first_of_many(~good, known) is not None:
+    valid = (np.abs(theta) > 0) & ~np.isnan(phi) if theta.ndim else good
+    if _first_bad_if_many(~good, valid) is not None:
         raise ValueError(
             "lv_theta= and lv_phi= must be in radians, as HyP3 writes them, with lv_theta above "
             "the horizontal"
         )
-    theta = np.where(good & known, theta, np.nan)
+    theta = np.where(good & valid, theta, np.nan)
     return _vector(np.cos(theta) * np.cos(phi), np.cos(theta) * np.sin(phi), np.sin(theta))
 
 
-WAYS: dict[Way, Callable[..., np.ndarray]] = {
+CONVENTIONS: dict[Convention, Callable[..., np.ndarray]] = {
     COMPONENTS: from_components,
     ("lv_theta", "lv_phi"): from_elevation,
     ("azimuth", "incidence"): from_azimuth,
@@ -72,9 +82,16 @@ WAYS: dict[Way, Callable[..., np.ndarray]] = {
 }
 
 
-def way_of(given: Collection[str], stated: Collection[str]) -> Way | None:
-    """The first way that uses all that the user has given, and what it needs of the file's."""
-    return next((way for way in WAYS if set(given) <= set(way) <= {*given, *stated}), None)
+def way_of(given: Collection[str], stated: Collection[str]) -> Convention | None:
+    """Return the first convention that uses all the user gave, and that the file can complete."""
+    return next(
+        (
+            convention
+            for convention in CONVENTIONS
+            if set(given) <= set(convention) <= {*given, *stated}
+        ),
+        None,
+    )
 
 
 def across_swath(look: np.ndarray, x: np.ndarray, radius_ratio: float) -> np.ndarray:
@@ -97,22 +114,28 @@ def is_from_orbit(look: np.ndarray, latitude: float) -> bool:
     of up to 100°. The margins are for its distance from the scene, and for the Earth's spin.
     """
     cosine = np.cos(np.radians(min(abs(latitude) + 5, 80)))
-    most = max(45, 15 + np.degrees(np.arcsin(min(np.sin(np.radians(10)) / cosine, 1))))
+    max_angle = max(45, 15 + np.degrees(np.arcsin(min(np.sin(np.radians(10)) / cosine, 1))))
     east, north, up = np.abs(look.T)
-    slants = (up > 0.1) & (up < 0.99)  # components and along-track offsets may point anywhere
-    return bool((slants & (np.degrees(np.arctan2(north, east)) > most)).mean() <= _MOST_SPOILT)
+    is_oblique = (up > 0.1) & (up < 0.99)  # components and along-track offsets may point anywhere
+    return bool(
+        (is_oblique & (np.degrees(np.arctan2(north, east)) > max_angle)).mean() <= _MAX_BAD_FRACTION
+    )
 
 
 def is_incidence(angle: Values) -> np.ndarray:
-    """Those under π/2 are radians, or were averaged with the zeros outside the swath."""
+    """Flag the angles that can be an incidence in degrees.
+
+    Any under π/2 are in radians, or were averaged with the zeros outside the swath.
+    """
     return np.greater_equal(angle, np.pi / 2) & np.less(angle, 90)
 
 
-def _first_of_many(bad: np.ndarray, known: np.ndarray) -> int | None:
+def _first_bad_if_many(bad: np.ndarray, valid: np.ndarray) -> int | None:
+    """Return the index of the first bad pixel if too many valid ones are bad, and else None."""
     if np.ndim(bad) == 0:
         return 0 if bad else None
-    bad = bad & known
-    return int(np.argmax(bad)) if bad.sum() > _MOST_SPOILT * known.sum() else None
+    bad = bad & valid
+    return int(np.argmax(bad)) if bad.sum() > _MAX_BAD_FRACTION * valid.sum() else None
 
 
 def _vector(east: Values, north: Values, up: Values) -> np.ndarray:

@@ -20,7 +20,7 @@ from .netcdf import read_netcdf
 from .scenes import Raster, Scene, Window, as_number
 
 _MINTPY_MOTIONS = ("velocity", "timeseries", "displacement", "step")
-_UP, _LEVEL = {"up", "vertical"}, {"hz", "horz", "horizontal"}
+_UP, _HORIZONTAL = {"up", "vertical"}, {"hz", "horz", "horizontal"}
 _GUNW_DATA, _GUNW_GEOMETRY = "science/grids/data", "science/grids/imagingGeometry"
 _GUNW_ANGLES = ("incidenceAngle", "azimuthAngle")
 _NISAR_LOOK = [formats.NISAR.maps[role] for role in COMPONENTS]
@@ -57,11 +57,12 @@ def open_product(path: Path) -> Raster | None:
 
 
 def crs_by_attributes(attrs: dict[str, str]) -> str | None:
-    """From ROI_PAC's attributes, which MintPy took over. Its grids are in degrees by default."""
+    """Return the reference system from ROI_PAC's or MintPy's attributes: by default, degrees."""
     upper = {key.upper(): text for key, text in attrs.items()}
     if upper.get("EPSG", "").isdecimal():
         return f"EPSG:{upper['EPSG']}"
-    if (zone := upper.get("UTM_ZONE", "").upper())[:-1].isdecimal():
+    zone = upper.get("UTM_ZONE", "").upper()
+    if zone[:-1].isdecimal():
         return utm_crs(int(zone[:-1]), zone.endswith("S"))
     return LONLAT if upper.get("X_UNIT", "degrees").lower().startswith("deg") else None
 
@@ -74,8 +75,8 @@ def _read_mintpy(path: Path, name: str, nodata: float | None) -> Scene:
         dates = _dates(path, file, "timeseries", "date")
         if name in dates and attrs.get("REF_DATE") in dates[1:]:  # it counts from any date
             name = f"{dates[0]}_{name}"
-        name, at = _place(file, name, "timeseries", dates)
-        own_units = _text(file[name].attrs.get("UNIT", ""))
+        name, date_indices = _locate_map(file, name, "timeseries", dates)
+        dataset_units = _text(file[name].attrs.get("UNIT", ""))
         # X_FIRST is the outer corner, unless it is a copy of GAMMA's, which is a centre.
         half = 0 if attrs["X_FIRST"] in map(attrs.get, ("corner_lon", "corner_east")) else 0.5
         x, y = (
@@ -83,21 +84,27 @@ def _read_mintpy(path: Path, name: str, nodata: float | None) -> Scene:
             for axis, index in zip("XY", _indices(path, file[name]), strict=True)
         )
         of_two_tracks = "vertical" in file
-        read = partial(_window, path, name, at, as_number(attrs.get("NO_DATA_VALUE")), nodata)
+        read = partial(
+            _read_window, path, name, date_indices, as_number(attrs.get("NO_DATA_VALUE")), nodata
+        )
     kind = attrs.get("FILE_TYPE", name)
     # Every map of a velocity file is left at zero where it is masked, as is the reference pixel.
     is_motion = name.startswith(_MINTPY_MOTIONS) or kind in _MINTPY_MOTIONS
-    own = formats.MINTPY_MOTION if is_motion else formats.MINTPY
-    scene = Scene(path, own, read, x, y, crs_by_attributes(attrs))
+    file_format = formats.MINTPY_MOTION if is_motion else formats.MINTPY
+    scene = Scene(path, file_format, read, x, y, crs_by_attributes(attrs))
     scene.crs_assumed = not {"EPSG", "UTM_ZONE", "X_UNIT"} & set(attrs)
     # A velocity file's UNIT is not that of the steps and amplitudes that it also holds.
-    described = name.startswith(kind) or kind != "velocity" or name in _UP | _LEVEL
-    scene.units = own_units or (attrs.get("UNIT") if described else None)
+    described = name.startswith(kind) or kind != "velocity" or name in _UP | _HORIZONTAL
+    scene.units = dataset_units or (attrs.get("UNIT") if described else None)
     # asc_desc2horz_vert.py leaves the first track's geometry in its output. Only names tell.
     scene.note_radar({} if of_two_tracks else attrs)
     words = split_name(path.stem)[0]
-    is_named = {*words} & (_LEVEL | {"vert", "vertical"}) or {*words[-1:]} & {"up", "east", "ew"}
-    if is_motion and (name in _UP | _LEVEL or (is_named and name.startswith(kind))):
+    is_named = {*words} & (_HORIZONTAL | {"vert", "vertical"}) or {*words[-1:]} & {
+        "up",
+        "east",
+        "ew",
+    }
+    if is_motion and (name in _UP | _HORIZONTAL or (is_named and name.startswith(kind))):
         scene.format, scene.layers = formats.MINTPY_COMPONENT, {}
         if name in _UP or path.stem in _UP:
             scene.layers = dict(zip(COMPONENTS, (0.0, 0.0, 1.0), strict=True))
@@ -108,13 +115,13 @@ def _read_licsbas(path: Path, name: str, nodata: float | None) -> Scene:
     with parsing(path, "a LiCSBAS file"), h5py.File(path) as file:
         if "corner_lon" not in file:
             raise ValueError(f"{path.name} is in radar coordinates. Pass the geocoded product.")
-        name, at = _place(file, name, "cum", _dates(path, file, "cum", "imdates"))
+        name, at = _locate_map(file, name, "cum", _dates(path, file, "cum", "imdates"))
         x, y = (  # its corner is the first pixel's centre
             _scalar(file, f"corner_{axis}") + index * _scalar(file, f"post_{axis}")
             for axis, index in zip(("lon", "lat"), _indices(path, file[name]), strict=True)
         )
     units = {"cum": "mm", "vel": "mm/yr", "vstd": "mm/yr"}.get(name)
-    read = partial(_window, path, name, at, None, nodata)
+    read = partial(_read_window, path, name, at, None, nodata)
     return Scene(path, formats.LICSBAS, read, x, y, LONLAT, units=units)
 
 
@@ -130,8 +137,10 @@ def _read_gunw(path: Path, name: str, nodata: float | None) -> Scene:
             angle[(angle == 0) | (angle == -9999)] = np.nan
             angle = wrap(angle, angle.flat[np.argmax(np.isfinite(angle))] - 180)
             if name == "azimuthAngle":  # ARIA counts it from the east of the scene's UTM grid
-                turn = np.radians(lon - (lon.mean() // 6 * 6 + 3))
-                convergence = np.arctan(np.outer(np.sin(np.radians(lat)), np.tan(turn)))
+                from_central_meridian = np.radians(lon - (lon.mean() // 6 * 6 + 3))
+                convergence = np.arctan(
+                    np.outer(np.sin(np.radians(lat)), np.tan(from_central_meridian))
+                )
                 angle -= 90 + np.degrees(convergence)
             scene.read = partial(_interpolated, angle, (lat, lon), scene)
     return scene
@@ -143,7 +152,7 @@ def _read_nisar(path: Path, first: str, name: str, nodata: float | None) -> Scen
     stored = f"{unwrapped if name == 'mask' else group}/{name}"
 
     def read(window: Window) -> np.ndarray:
-        values = _window(path, stored, (), fill, nodata, window)
+        values = _read_window(path, stored, (), fill, nodata, window)
         with parsing(path, "a NISAR GUNW"), h5py.File(path) as file:
             if name in ("unwrappedPhase", "mask") and "mask" in file[unwrapped]:
                 # The low byte's digits are: water, and each date's subswath, or 0 for none.
@@ -168,7 +177,8 @@ def _read_nisar(path: Path, first: str, name: str, nodata: float | None) -> Scen
             return scene
         cubes = file[f"{band}/GUNW/metadata/radarGrid"]
         axes = ("heightAboveEllipsoid", "yCoordinates", "xCoordinates")
-        (east, *nodes), (north, *_) = (_at_sea_level(path, cubes, n, axes) for n in _NISAR_LOOK[:2])
+        east, *nodes = _at_sea_level(path, cubes, _NISAR_LOOK[0], axes)
+        north, *_ = _at_sea_level(path, cubes, _NISAR_LOOK[1], axes)
     look = east, north, np.sqrt(1 - east**2 - north**2)
     scene.read = partial(_interpolated, look[_NISAR_LOOK.index(name)], nodes, scene)
     return scene
@@ -177,9 +187,12 @@ def _read_nisar(path: Path, first: str, name: str, nodata: float | None) -> Scen
 def _at_sea_level(
     path: Path, cubes: h5py.Group, name: str, axes: Sequence[str]
 ) -> list[np.ndarray]:
-    """Return a cube's level, and its y and x. The look turns by 0.05° in 1 km of height."""
-    for each in (name, *axes):
-        check_shape(path, cubes[each].shape)
+    """Return the level of a geometry cube that is nearest to sea level, and its y and x.
+
+    One level is enough, since the look vector turns by only 0.05° in 1 km of height.
+    """
+    for dataset in (name, *axes):
+        check_shape(path, cubes[dataset].shape)
     heights, y, x = (cubes[axis][:].astype(float) for axis in axes)
     return [cubes[name][int(np.argmin(np.abs(heights)))].astype(float), y, x]
 
@@ -187,19 +200,21 @@ def _at_sea_level(
 def _interpolated(
     level: np.ndarray, nodes: Sequence[np.ndarray], scene: Scene, window: Window
 ) -> np.ndarray:
-    between = RegularGridInterpolator(nodes, level, bounds_error=False, fill_value=None)
-    return np.array([between((y, scene.x[window[1]])) for y in scene.y[window[0]]])
+    interpolator = RegularGridInterpolator(nodes, level, bounds_error=False, fill_value=None)
+    return np.array([interpolator((y, scene.x[window[1]])) for y in scene.y[window[0]]])
 
 
-def _place(file: h5py.File, name: str, series: str, dates: list[str]) -> tuple[str, Sequence[int]]:
+def _locate_map(
+    file: h5py.File, name: str, series: str, dates: list[str]
+) -> tuple[str, Sequence[int]]:
     """Return the dataset that holds a map, and the indices of its date or its two dates."""
     return (name, ()) if name in file else (series, [dates.index(d) for d in name.split("_")])
 
 
-def _window(
+def _read_window(
     path: Path,
     name: str,
-    at: Sequence[int],
+    date_indices: Sequence[int],
     fill: float | None,
     nodata: float | None,
     window: Window,
@@ -207,7 +222,7 @@ def _window(
     """Read part of a map, of one date of a series, or of the change between two dates."""
     with parsing(path, "HDF5"), h5py.File(path) as file:
         dataset = file[name].astype(np.result_type(file[name].dtype, np.float32))
-        maps = [dataset[k, *window] for k in at] or [dataset[window]]
+        maps = [dataset[k, *window] for k in date_indices] or [dataset[window]]
     maps = [mask_nodata(np.where(m == fill, np.nan, m), nodata, path.name) for m in maps]
     return maps[1] - maps[0] if len(maps) == 2 else maps[0]
 

@@ -1,4 +1,4 @@
-"""Choosing a scene's pixels, and laying numbers, arrays and other rasters on them."""
+"""Selection of a scene's pixels, and the values of numbers, arrays and other rasters at them."""
 
 import math
 import os
@@ -18,12 +18,12 @@ from .geometry import COMPONENTS, Values
 from .rasters import RASTER_KINDS, choose, open_raster, read_map
 from .scenes import CROP, Raster, Scene, Window, box_around
 
-_BYTES_A_PIXEL = 130  # measured at the peak of reading; twice that with rasters of geometry
+_BYTES_PER_PIXEL = 130  # measured at the peak of reading; twice that with rasters of geometry
 
 
 @dataclass
 class Pixels:
-    """Some of a scene's pixels: their flat indices, and what is known at each."""
+    """A selection of a scene's pixels: their flat indices, and the quantities known at each."""
 
     scene: Scene
     scale: float = 1.0  # from the file's coordinates to the units of the scene's system
@@ -46,9 +46,14 @@ class Pixels:
                 f"{scene.file} has no data{where}. Check variable= and nodata=; if its zeros are "
                 "measurements, pass nodata=float('nan')."
             )
-        require_memory(_BYTES_A_PIXEL * count, f"{scene.file}, with {count:,} valid pixels,", CROP)
-        places = (at + part.start for at, part in zip(np.nonzero(valid), window, strict=True))
-        self.index = np.ravel_multi_index(tuple(places), scene.shape)
+        require_memory(
+            _BYTES_PER_PIXEL * count, f"{scene.file}, with {count:,} valid pixels,", CROP
+        )
+        indices = (
+            in_window + part.start
+            for in_window, part in zip(np.nonzero(valid), window, strict=True)
+        )
+        self.index = np.ravel_multi_index(tuple(indices), scene.shape)
         self.known["value"] = values[valid]
 
     def _window(self, region: Sequence[float] | None) -> Window:
@@ -79,9 +84,10 @@ class Pixels:
         lacking = np.isnan(self.known[name]).reshape(len(self.index), -1).any(axis=1)
         self.keep(~lacking)
         if lacking.any():
+            or_invalid = ", or one that cannot be right" if name == "look" else ""
             warn(
-                f"{self.scene.file}: {lacking.sum():,} pixels have no {name}"
-                f"{', or one that cannot be right' * (name == 'look')}, and were left out."
+                f"{self.scene.file}: {lacking.sum():,} pixels have no {name}{or_invalid}, and "
+                "were left out."
             )
 
     def position(self, index: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -90,7 +96,7 @@ class Pixels:
 
     @property
     def is_placed(self) -> bool:
-        """Whether the pixels have a place on Earth. Local metres need an origin for that."""
+        """True if the pixels are georeferenced. Local metres need an origin for that."""
         return self.scene.crs != LOCAL or self.origin is not None
 
     def lonlat(self, index: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -99,7 +105,7 @@ class Pixels:
         return degrees_of(*self.position(index), str(self.scene.crs), self.scene.file)
 
     def layer(self, role: str, given: object) -> Values:
-        """One number, or one for each pixel, from a number, an array, or a raster's map."""
+        """Return one number, or one for each pixel, from a number, an array or a raster's map."""
         argument = "look" if role in COMPONENTS else role
         if isinstance(given, str | os.PathLike):
             return self._from_file(role, argument, *split_layer(given))
@@ -117,10 +123,11 @@ class Pixels:
         return values.flat[self.index]
 
     def _from_file(self, role: str, argument: str, path: Path, asked: str | None) -> np.ndarray:
-        scene, raster = self.scene, open_layer(argument, path)
+        scene = self.scene
+        raster = open_layer(argument, path)
         if role not in ("mask", "coherence"):
-            size, work = 2 * _BYTES_A_PIXEL * len(self.index), f"{scene.file}, with its {argument},"
-            require_memory(size, work, CROP)
+            size = 2 * _BYTES_PER_PIXEL * len(self.index)
+            require_memory(size, f"{scene.file}, with its {argument},", CROP)
         name = choose(raster, role, asked, scene.variable)
         if role != "mask" and name == scene.variable and path.samefile(scene.path):
             raise ValueError(f"{argument}={path.name!r} is the scene itself. Pass its {role}.")
@@ -129,7 +136,8 @@ class Pixels:
         if role in ("heading", "incidence") and layer.looks_left:
             scene.looks_left = True
         if layer.has_grid_of(scene):
-            values, covered = layer.take(*np.divmod(self.index, len(scene.x))), np.array(True)
+            values = layer.take(*np.divmod(self.index, len(scene.x)))
+            covered = np.array(True)
         else:
             at = self.position(self.index) if layer.crs else scene.centres(self.index)
             values, covered = layer.sample(*at, str(scene.crs))
@@ -149,12 +157,14 @@ class Pixels:
         return values
 
     def covariance(self, given: object) -> np.ndarray:
-        """The part of the whole scene's covariance that is between these pixels."""
+        """Return the submatrix of the whole scene's covariance that belongs to these pixels."""
         if isinstance(given, str | os.PathLike):
-            with parsing(path := existing(given), "a NumPy array (.npy)"):
+            path = existing(given)
+            with parsing(path, "a NumPy array (.npy)"):
                 given = np.lib.format.open_memmap(path, "r")  # which refuses pickles
                 check_shape(path, given.shape)
-        matrix, n = as_floats(given, "covariance= must hold numbers."), math.prod(self.scene.shape)
+        matrix = as_floats(given, "covariance= must hold numbers.")
+        n = math.prod(self.scene.shape)
         if matrix.shape != (n, n):
             raise ValueError(
                 f"covariance= has shape {matrix.shape}, but {self.scene.file} has {n:,} points. "
@@ -163,8 +173,9 @@ class Pixels:
         return matrix[np.ix_(self.index, self.index)]
 
     def apply_masks(self, mask: object, coherence: object, min_coherence: float | None) -> None:
-        for each in mask if isinstance(mask, list | tuple) else [] if mask is None else [mask]:
-            self.keep(np.broadcast_to(np.abs(self.layer("mask", each)) > 0, self.index.shape))
+        masks = mask if isinstance(mask, list | tuple) else [] if mask is None else [mask]
+        for given in masks:
+            self.keep(np.broadcast_to(np.abs(self.layer("mask", given)) > 0, self.index.shape))
         if coherence is None and min_coherence is None:
             return
         coherence = self.scene.layers.get("coherence") if coherence is None else coherence
@@ -179,8 +190,8 @@ class Pixels:
                     "numbers from 0 to 255, as from LiCSAR."
                 )
             values = values / 255
-        least = min_coherence - 1e-7  # float32's 0.7 is just under 0.7
-        self.keep(np.broadcast_to(values >= least, self.index.shape))
+        threshold = min_coherence - 1e-7  # float32's 0.7 is just under 0.7
+        self.keep(np.broadcast_to(values >= threshold, self.index.shape))
 
 
 def _zeros_are_empty(
@@ -188,22 +199,22 @@ def _zeros_are_empty(
 ) -> bool:
     """Tell whether exact zeros fill the gaps, as they do in LiCSAR's and GAMMA's GeoTIFFs.
 
-    They are data if they are few and the file has another mark for a gap, or if the numbers are
+    They are data if they are few and the file has another no-data value, or if the numbers are
     rounded and zero is about as common as the next on each side.
     """
     zeros = np.count_nonzero(values == 0)
     few = max(10 if scene.is_list else 1, np.count_nonzero(valid) / 100)
-    is_marked = scene.declares_nodata or nodata is not None
-    if (nodata is not None and np.isnan(nodata)) or zeros <= few * is_marked:
+    has_nodata_value = scene.declares_nodata or nodata is not None
+    if (nodata is not None and np.isnan(nodata)) or zeros <= (few if has_nodata_value else 0):
         return False
-    least = np.abs(values).min(where=valid & (values != 0), initial=np.inf)
-    above, below = (np.count_nonzero(values == side) for side in (least, -least))
+    quantum = np.abs(values).min(where=valid & (values != 0), initial=np.inf)
+    above, below = (np.count_nonzero(values == side) for side in (quantum, -quantum))
     if zeros <= 4 * min(above, below):
         return False
-    if min(above + below, np.count_nonzero(np.abs(values) == 2 * least)) < 5:
+    if min(above + below, np.count_nonzero(np.abs(values) == 2 * quantum)) < 5:
         return True
     raise ValueError(
-        f"{scene.file} has {zeros:,} zeros among numbers rounded to {least:g}. If they mark no "
+        f"{scene.file} has {zeros:,} zeros among numbers rounded to {quantum:g}. If they mark no "
         "data, pass nodata=0; if they are measurements, pass nodata=float('nan')."
     )
 

@@ -13,19 +13,19 @@ from .scenes import Scene, Window, as_number
 
 
 def read_netcdf(
-    path: Path, own: Format, name: str, nodata: float | None, group: str | None = None
+    path: Path, file_format: Format, name: str, nodata: float | None, group: str | None = None
 ) -> Scene:
     with open_netcdf(path, group) as dataset:
-        along = {
+        dim_of = {
             axis_role(dataset[k]): v.dims[0] for k, v in dataset.variables.items() if v.ndim == 1
         }
-        dims = [along.get("lat", along.get("y")), along.get("lon", along.get("x"))]
+        dims = [dim_of.get("lat", dim_of.get("y")), dim_of.get("lon", dim_of.get("x"))]
         # Two rows give x, and two columns y. A grid without plain axes is read whole.
         parts = [dataset] if None in dims else [dataset.isel({dim: slice(2)}) for dim in dims]
         strips = [find_map(path, part, name, nodata if None in dims else np.nan) for part in parts]
         field = strips[0]
         mapping = dataset.variables.get(field.attrs.get("grid_mapping", "spatial_ref"))
-        described = dict(mapping.attrs) if mapping is not None else {}
+        grid_mapping = dict(mapping.attrs) if mapping is not None else {}
         attrs = dataset.attrs | field.attrs
 
     def read(window: Window) -> np.ndarray:
@@ -35,8 +35,16 @@ def read_netcdf(
             part = dataset[name].isel(dict(zip(dims, window, strict=True))).load()
         return load_masked(part.transpose(..., *dims), nodata, path.name)[(0,) * (part.ndim - 2)]
 
-    x, y, axis = field["x"].to_numpy(), strips[-1]["y"].to_numpy(), field["x"].attrs
-    scene = Scene(path, own, read, x, y, described.get("crs_wkt") or described.get("spatial_ref"))
+    x, y = field["x"].to_numpy(), strips[-1]["y"].to_numpy()
+    axis = field["x"].attrs
+    scene = Scene(
+        path,
+        file_format,
+        read,
+        x,
+        y,
+        grid_mapping.get("crs_wkt") or grid_mapping.get("spatial_ref"),
+    )
     axis_units = str(axis.get("units", "")).casefold()
     if axis.get("is_degrees") or (not scene.crs and axis_units.startswith("deg")):
         scene.crs = LONLAT
@@ -55,7 +63,7 @@ def read_netcdf(
 
 
 def _are_degrees(x: np.ndarray, y: np.ndarray) -> bool:
-    """Unlabelled axes are degrees only if they cannot be local metres or kilometres."""
+    """Tell whether unlabelled axes are degrees: only if they cannot be local metres or km."""
     in_range = np.abs(x).max() <= 360 and np.abs(y).max() <= 90
     around_zero = x.min() <= 0 <= x.max() and y.min() <= 0 <= y.max()
     fine = np.ptp(x) < min(10, 0.05 * len(x))

@@ -78,7 +78,10 @@ def read_gbis(path: Path, nodata: float | None) -> Scene:
 
 
 def _gbis_names(path: Path, shapes: dict[str, tuple[int, ...]]) -> dict[str, str]:
-    names = {role: next((n for n in own if n in shapes), own[0]) for role, own in _GBIS.items()}
+    names = {
+        role: next((name for name in spellings if name in shapes), spellings[0])
+        for role, spellings in _GBIS.items()
+    }
     if missing := [name for name in names.values() if name not in shapes]:
         raise ValueError(
             f"{path.name} lacks GBIS's variables {missing}, or is cut short. It has {list(shapes)}."
@@ -109,45 +112,51 @@ def from_table(
     variable: str | None,
     elevation: str | None,
 ) -> Scene:
-    own, layout = _recognised(table)
+    file_format, layout = _identify_format(table)
     if layout and (columns is None or isinstance(columns, Mapping)):
-        found = table.amended(layout, columns, _ROLES)
-        found |= {"value": table.column(variable)} if variable else {}
+        column_of = table.amended(layout, columns, _ROLES)
+        column_of |= {"value": table.column(variable)} if variable else {}
     else:
-        found = _find(table, columns, variable)
+        column_of = _find_columns(table, columns, variable)
     if elevation is not None:
-        found["elevation"] = table.column(elevation, " Nor is elevation= the name of a file.")
-    table.require_columns(found, (*(("lon", "lat") if "x" not in found else "xy"), "value"))
-    if "lon" in found and "lat" in found:
-        x, y = table.degrees(found["lon"], "lon"), table.degrees(found["lat"], "lat")
+        column_of["elevation"] = table.column(elevation, " Nor is elevation= the name of a file.")
+    position = ("x", "y") if "x" in column_of else ("lon", "lat")
+    table.require_columns(column_of, (*position, "value"))
+    if "lon" in column_of and "lat" in column_of:
+        x, y = table.degrees(column_of["lon"], "lon"), table.degrees(column_of["lat"], "lat")
         crs, in_km = LONLAT, False
     else:
-        (x, y, in_km), crs = table.coordinates(found["x"], found["y"]), None
-    values = table.measurements(found["value"])
+        x, y, in_km = table.coordinates(column_of["x"], column_of["y"])
+        crs = None
+    values = table.measurements(column_of["value"])
     if table.nodata is None and not np.isnan(values).all():
         warn_at_lines(
             table.file, table.lines[np.isnan(values)], "rows without a value were left out"
         )
 
-    scene = Scene(path, own, values.__getitem__, x, y, crs, is_list=True)
+    scene = Scene(path, file_format, values.__getitem__, x, y, crs, is_list=True)
     scene.crs_assumed = table.names is None and columns is None and not layout
-    scene.in_km = in_km or own is formats.OKINV
-    scene.units = table.units(found["value"]) or units_in_notes(table.notes)
-    if own is formats.EGMS:  # its other columns of motion are dates
-        scene.units = "mm/yr" if [found["value"]] == table.called("mean_velocity") else "mm"
-    scene.variable, scene.contents = table.heading(found["value"]), table.roles(found)
-    scene.layers |= _measures(table, found, np.isnan(values), scene.units) | _heights(table, found)
-    scene.layers |= _geometry(table, found, own)
+    scene.in_km = in_km or file_format is formats.OKINV
+    scene.units = table.units(column_of["value"]) or units_in_notes(table.notes)
+    if file_format is formats.EGMS:  # its other columns of motion are dates
+        scene.units = "mm/yr" if [column_of["value"]] == table.called("mean_velocity") else "mm"
+    scene.variable = table.heading(column_of["value"])
+    scene.contents = table.roles(column_of)
+    scene.layers |= _quality_layers(table, column_of, np.isnan(values), scene.units) | _heights(
+        table, column_of
+    )
+    scene.layers |= _geometry(table, column_of, file_format)
     return scene
 
 
-def _recognised(table: Table) -> tuple[formats.Format, dict[str, int]]:
-    """The program that wrote the table, and the column of each role, if its layout is fixed."""
+def _identify_format(table: Table) -> tuple[formats.Format, dict[str, int]]:
+    """Return the table's format, and the column of each role if its layout is fixed."""
 
     def in_order(*roles: str) -> dict[str, int]:
         return {role: column for column, role in enumerate(roles)}
 
-    width, header = len(table.columns), " ".join(table.names or ()).casefold()
+    width = len(table.columns)
+    header = " ".join(table.names or ()).casefold()
     if width >= 6 and any("Reference (Lon,Lat)" in note for note in table.notes):
         table.names = None
         return formats.VMOD, in_order("lon", "lat", "heading", "incidence", "value")
@@ -164,72 +173,82 @@ def _recognised(table: Table) -> tuple[formats.Format, dict[str, int]]:
     return formats.TABLE, {}
 
 
-def _measures(
-    table: Table, found: dict[str, int], empty: np.ndarray, units: str | None
+def _quality_layers(
+    table: Table, column_of: dict[str, int], empty: np.ndarray, units: str | None
 ) -> dict[str, np.ndarray]:
-    """Each point's sd, weight and coherence, where the table has them."""
-    present = [role for role in ("weight", "cell_size", "coherence") if role in found]
-    layers: dict[str, np.ndarray] = {role: table.measurements(found[role]) for role in present}
+    """Return each point's sd, weight and coherence, where the table has them."""
+    present = [role for role in ("weight", "cell_size", "coherence") if role in column_of]
+    layers: dict[str, np.ndarray] = {role: table.measurements(column_of[role]) for role in present}
     for role in layers.keys() - {"coherence"}:
         good = empty | (layers[role] > 0)
-        table.require(good, found[role], f"must be positive, as a {role}")
+        table.require(good, column_of[role], f"must be positive, as a {role}")
     if "cell_size" in layers:
         layers["weight"] = layers.pop("cell_size") ** 2
-    if "sd" in found:
-        layers["sd"] = table.errors(found["sd"], empty)
-        own, main = parse_units(table.units(found["sd"])), parse_units(units)
-        if own and own != main:
-            if not main or "rad" in (own.length, main.length) or own.per_year > main.per_year:
+    if "sd" in column_of:
+        layers["sd"] = table.errors(column_of["sd"], empty)
+        sd_units, value_units = parse_units(table.units(column_of["sd"])), parse_units(units)
+        if sd_units and sd_units != value_units:
+            if (
+                not value_units
+                or "rad" in (sd_units.length, value_units.length)
+                or sd_units.per_year > value_units.per_year
+            ):
                 raise ValueError(
-                    f"{table.file}: its values and {table.label(found['sd'])} need units of one "
+                    f"{table.file}: its values and {table.label(column_of['sd'])} need units of one "
                     "kind. To leave the errors out, pass columns={'sd': None}."
                 )
-            layers["sd"] *= own.metres / main.metres
+            layers["sd"] *= sd_units.metres / value_units.metres
     return layers
 
 
-def _heights(table: Table, found: dict[str, int]) -> dict[str, np.ndarray]:
+def _heights(table: Table, column_of: dict[str, int]) -> dict[str, np.ndarray]:
     """Return the elevations that were asked for, or else any that the header names, as unused."""
     words = [set(split_name(name)[0]) for name in table.names or ()]
     named = [
-        j for j, own in enumerate(words) if own & _HEIGHTS and own <= _HEIGHTS | set(METRES_IN)
+        j
+        for j, name_words in enumerate(words)
+        if name_words & _HEIGHTS and name_words <= _HEIGHTS | set(METRES_IN)
     ]
-    spare = next((j for j in named if j not in found.values() and table.is_numeric(j)), None)
-    if (column := found.get("elevation", spare)) is None:
+    spare = next((j for j in named if j not in column_of.values() and table.is_numeric(j)), None)
+    if (column := column_of.get("elevation", spare)) is None:
         return {}
-    spelt = [table.units(column), *(words[column] if words else ())]
-    heights = table.numbers(column) * next((METRES_IN[u] for u in spelt if u in METRES_IN), 1)
-    return {"elevation" if "elevation" in found else "unused_elevation": heights}
+    spellings = [table.units(column), *(words[column] if words else ())]
+    heights = table.numbers(column) * next((METRES_IN[u] for u in spellings if u in METRES_IN), 1)
+    return {"elevation" if "elevation" in column_of else "unused_elevation": heights}
 
 
-def _geometry(table: Table, found: dict[str, int], own: formats.Format) -> dict[str, np.ndarray]:
-    if all(role in found for role in COMPONENTS):
-        sign = -1 if own is formats.OKINV else 1
-        return {role: sign * table.numbers(found[role]) for role in COMPONENTS}
-    angles = {role: table.numbers(found[role]) for role in _ANGLES if role in found}
+def _geometry(
+    table: Table, column_of: dict[str, int], file_format: formats.Format
+) -> dict[str, np.ndarray]:
+    if all(role in column_of for role in COMPONENTS):
+        sign = -1 if file_format is formats.OKINV else 1
+        return {role: sign * table.numbers(column_of[role]) for role in COMPONENTS}
+    angles = {role: table.numbers(column_of[role]) for role in _ANGLES if role in column_of}
     # VMOD writes either radians or degrees.
-    in_radians = own is formats.VMOD and np.all(angles.get("incidence", 90) < np.pi / 2)
+    in_radians = file_format is formats.VMOD and np.all(angles.get("incidence", 90) < np.pi / 2)
     for role, values in angles.items():
-        if in_radians or str(parse_units(table.units(found[role]))) == "rad":
+        if in_radians or str(parse_units(table.units(column_of[role]))) == "rad":
             angles[role] = np.degrees(values)
     return angles
 
 
-def _find(table: Table, columns: ColumnRoles | None, variable: str | None) -> dict[str, int]:
+def _find_columns(
+    table: Table, columns: ColumnRoles | None, variable: str | None
+) -> dict[str, int]:
     chosen = {"value": table.column(variable)} if variable else {}
     if chosen and (columns is None or isinstance(columns, Mapping)):
         columns = {**(columns or {}), "value": chosen["value"] + 1}
-    found = table.find(columns, role_of, _ROLES) | chosen
+    column_of = table.find(columns, role_of, _ROLES) | chosen
     width = len(table.columns)
     if table.names is None and columns is None and (width == 3 or _ends_with_counts(table)):
-        found = table.unnamed_positions(0) | {"value": 2}
-    if table.names and width == 3 and len(found) == 2 and "value" not in found:
-        found["value"] = ({0, 1, 2} - set(found.values())).pop()
-    return {role: j for role, j in found.items() if role not in "xy" or "lon" not in found}
+        column_of = table.unnamed_positions(0) | {"value": 2}
+    if table.names and width == 3 and len(column_of) == 2 and "value" not in column_of:
+        column_of["value"] = ({0, 1, 2} - set(column_of.values())).pop()
+    return {role: j for role, j in column_of.items() if role not in "xy" or "lon" not in column_of}
 
 
 def _ends_with_counts(table: Table) -> bool:
-    """Whether, of four columns, only the third can be the displacement."""
+    """Tell whether the last of four columns holds counts, so that the third is the displacement."""
     if len(table.columns) != 4:
         return False
     third, fourth = table.numbers(2), table.numbers(3)

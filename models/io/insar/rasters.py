@@ -30,27 +30,32 @@ def open_raster(path: Path) -> Raster:
         return open_gamma(path) if kind == "gamma" else open_kite(path)
     if kind in gdal.GDAL_KINDS:
         names, tags = gdal.describe(path)
-        own = _format_of_bands(path, kind, len(names), tags.get("image_type"))
-        return Raster(path, own, names, partial(_read_band, path, own, names), numbered=True)
+        file_format = _format_of_bands(path, kind, len(names), tags.get("image_type"))
+        return Raster(
+            path, file_format, names, partial(_read_band, path, file_format, names), numbered=True
+        )
     if kind == "hdf5" and (product := open_product(path)):
         return product
     with open_netcdf(path) as dataset:
         names, title = map_names(path, dataset), str(dataset.attrs.get("title"))
-    own = formats.OPERA if title.startswith("OPERA_L3_DISP") else formats.NETCDF
-    return Raster(path, own, names, partial(read_netcdf, path, own))
+    file_format = formats.OPERA if title.startswith("OPERA_L3_DISP") else formats.NETCDF
+    return Raster(path, file_format, names, partial(read_netcdf, path, file_format))
 
 
 def roles_in(raster: Raster) -> dict[str, str]:
-    """What each map holds, by its format or else by its name. Empty where neither says."""
+    """Return the role of each map, by its format or else by its name, or "" if neither says."""
     by_format = {name: role for role, name in raster.format.maps.items()}
     return {name: by_format.get(name) or _role_by_name(name) for name in raster.names}
 
 
-def choose(raster: Raster, role: str, asked: str | int | None, beside: str = "") -> str:
-    """The map that the user names, or the only one that can serve. `beside` is the scene's own."""
+def choose(raster: Raster, role: str, asked: str | int | None, scene_variable: str = "") -> str:
+    """Return the map that the user names, or else the only one that can serve in this role.
+
+    `scene_variable` is the map that holds the scene's values.
+    """
     names, file = raster.names, raster.path.name
     if asked is None:
-        candidates = _candidates(raster, role, beside)
+        candidates = _candidates(raster, role, scene_variable)
     elif raster.numbered and (number := gdal.band_number(names, asked)):
         candidates = [names[number - 1]]
     else:  # a map, or the span between two dates
@@ -75,26 +80,26 @@ def choose(raster: Raster, role: str, asked: str | int | None, beside: str = "")
 
 
 def read_map(raster: Raster, name: str, nodata: float | None) -> Scene:
-    """Open the map, with the file's own geometry and coherence as its layers."""
+    """Open a map as a scene, with the file's geometry and coherence as its layers."""
     scene = raster.open(name, nodata)
     scene.variable, scene.contents = name, roles_in(raster)
-    for role, own in raster.format.maps.items():
-        if role not in ("value", "sd", "mask", "elevation") and own in raster.names:
-            scene.layers[role] = f"{raster.path}:{own}"
+    for role, map_name in raster.format.maps.items():
+        if role not in ("value", "sd", "mask", "elevation") and map_name in raster.names:
+            scene.layers[role] = f"{raster.path}:{map_name}"
     return scene
 
 
 def geometry_beside(scene: Scene) -> dict[str, str]:
-    """Find the rasters of geometry that came with a product, on its own grid and of its track."""
-    found = {}
+    """Find the rasters of geometry that came with a product, on its grid and of its track."""
+    file_of = {}
     for pattern, roles in formats.GEOMETRY_BESIDE.items():
         if not (match := re.fullmatch(pattern, glob.escape(scene.file))):
             continue
         for role, names in roles.items():
             files = [file for name in names for file in scene.path.parent.glob(match.expand(name))]
             if len(fitting := [file for file in files if _belongs(file, role, scene)]) == 1:
-                found[role] = str(fitting[0])
-    return found
+                file_of[role] = str(fitting[0])
+    return file_of
 
 
 def _belongs(path: Path, role: str, scene: Scene) -> bool:
@@ -103,16 +108,21 @@ def _belongs(path: Path, role: str, scene: Scene) -> bool:
         layer = raster.open(raster.format.maps.get(role) or choose(raster, role, None), np.nan)
     except ValueError:
         return False
-    turn = 0 if layer.flight is None or scene.flight is None else wrap(layer.flight - scene.flight)
-    return layer.has_grid_of(scene) and abs(turn) < 10
+    heading_difference = (
+        0 if layer.flight is None or scene.flight is None else wrap(layer.flight - scene.flight)
+    )
+    return layer.has_grid_of(scene) and abs(heading_difference) < 10
 
 
-def _candidates(raster: Raster, role: str, beside: str) -> list[str]:
+def _candidates(raster: Raster, role: str, scene_variable: str) -> list[str]:
     names, roles = raster.names, roles_in(raster)
-    errors = [beside + end for end in ("Std", "_std", "_sd", "_sigma")] if role == "sd" else []
+    errors = (
+        [scene_variable + end for end in ("Std", "_std", "_sd", "_sigma")] if role == "sd" else []
+    )
     usual = [*errors, raster.format.maps.get(role, "")]
-    if (own := next((name for name in usual if name in names), None)) or len(names) == 1:
-        return [own or names[0]]
+    usual_name = next((name for name in usual if name in names), None)
+    if usual_name or len(names) == 1:
+        return [usual_name or names[0]]
     values = [name for name in names if roles[name] not in ("sd", *_NAMED_ROLES)]
     if role == "value":
         return values
@@ -128,46 +138,49 @@ def _role_by_name(name: str) -> str:
 
 
 def _format_of_bands(path: Path, kind: str, count: int, image_type: str | None) -> formats.Format:
-    """ISCE and ROI_PAC tell their products apart by extension, and so must their readers."""
-    ends = {image_type, *(suffix[1:] for suffix in path.suffixes)}
+    """Return a GDAL raster's format. ISCE and ROI_PAC tell their products apart by extension."""
+    extensions = {image_type, *(suffix[1:] for suffix in path.suffixes)}
     if kind == "roi_pac":
-        return formats.ROI_PAC_PHASE if "unw" in ends else formats.ROI_PAC
+        return formats.ROI_PAC_PHASE if "unw" in extensions else formats.ROI_PAC
     if not gdal.is_isce(path, count):
         return _PLAIN[kind]
-    if "unw" in ends and "conncomp" not in ends:
+    if "unw" in extensions and "conncomp" not in extensions:
         return formats.ISCE_PHASE
     if count != 2:
         return formats.ISCE
-    return formats.ISCE_COHERENCE if "cor" in ends else formats.ISCE_GEOMETRY
+    return formats.ISCE_COHERENCE if "cor" in extensions else formats.ISCE_GEOMETRY
 
 
 def _read_band(
-    path: Path, own: formats.Format, names: list[str], name: str, nodata: float | None
+    path: Path, file_format: formats.Format, names: list[str], name: str, nodata: float | None
 ) -> Scene:
     def read(window: Window) -> np.ndarray:
         values = gdal.read_band(path, names.index(name) + 1, nodata, window).values
-        if own is formats.ISCE_GEOMETRY:
+        if file_format is formats.ISCE_GEOMETRY:
             middle = np.s_[len(y) // 2 : len(y) // 2 + 1, :]
             azimuths = (gdal.read_band(path, 2, nodata, part).values for part in (window, middle))
-            values[_blended(*azimuths)] = np.nan
+            values[_swath_edge(*azimuths)] = np.nan
         return values
 
     band = gdal.read_band(path, names.index(name) + 1, np.nan, np.s_[:1, :1])
     check_shape(path, (sum(band.shape),))
     y, x = (np.arange(size) + 0.5 for size in band.shape)
-    scene = Scene(path, own, read, x, y, band.crs, band.affine, units=band.units)
+    scene = Scene(path, file_format, read, x, y, band.crs, band.affine, units=band.units)
     scene.positive = band.tags.get("positive")
     scene.declares_nodata = band.declares_nodata
     scene.note_radar(band.tags)
-    if own in (formats.ROI_PAC, formats.ROI_PAC_PHASE):
+    if file_format in (formats.ROI_PAC, formats.ROI_PAC_PHASE):
         scene.crs, scene.crs_assumed = scene.crs or crs_by_attributes(band.tags), not scene.crs
-    if own is formats.ROI_PAC_PHASE:
+    if file_format is formats.ROI_PAC_PHASE:
         scene.positive = _sign_by_dates(band.tags.get("date12", ""))
     return scene
 
 
 def _sign_by_dates(pair: str) -> str | None:
-    """Phase is the second date's range less the first's. Two-digit years turn at ERS's launch."""
+    """Return the direction of positive phase, which is the second date's range less the first's.
+
+    Two-digit years from 90 are in the 1900s, since ERS was launched in 1991.
+    """
     dates = pair.split("-")
     if len(dates) != 2 or not all(date.isdecimal() for date in dates):
         return None
@@ -175,14 +188,16 @@ def _sign_by_dates(pair: str) -> str | None:
     return "away" if first < second else "toward"
 
 
-def _blended(azimuth: np.ndarray, line: np.ndarray) -> np.ndarray:
+def _swath_edge(azimuth: np.ndarray, line: np.ndarray) -> np.ndarray:
     """Mark the swath's edge, whose angles were averaged with the zeros beyond it.
 
-    The others agree with one another, and with a ``line`` across the whole raster.
+    The other pixels agree with one another, and with a ``line`` across the whole raster.
     """
     angles = np.concatenate([azimuth, line], axis=None)
-    inside = angles[np.isfinite(angles) & (angles != 0)]
-    if len(inside) in (0, len(angles)):
+    in_swath = angles[np.isfinite(angles) & (angles != 0)]
+    if len(in_swath) in (0, len(angles)):
         return np.zeros(azimuth.shape, bool)
-    usual = np.quantile(inside, 0.5, method="lower")
-    return np.abs(wrap(azimuth - usual)) > max(1.0, 20 * np.median(np.abs(wrap(inside - usual))))
+    median = np.quantile(in_swath, 0.5, method="lower")
+    return np.abs(wrap(azimuth - median)) > max(
+        1.0, 20 * np.median(np.abs(wrap(in_swath - median)))
+    )

@@ -122,8 +122,8 @@ def read_insar(
         "sd", "weight", "cell_size", "coherence", "heading", "azimuth", "incidence",
         "look_east", "look_north", "look_up" and "elevation".
     elevation
-        Metres above the level from which depths are to be measured: a DEM, or the name of the
-        file's own column or map. Without it, depths are below the ground, and a table's column of
+        Metres above the level from which depths are to be measured: a DEM, or the name of a
+        column or map in the file. Without it, depths are below the ground, and a table's column of
         elevations is kept as ``unused_elevation``.
 
     Returns
@@ -145,21 +145,21 @@ def read_insar(
     >>> scene["value"].values.tolist(), scene["look"].values.round(2).tolist()
     ([0.03, 0.01, -0.02], [-0.62, -0.13, 0.78])
     """
-    own_heights = elevation if isinstance(elevation, str) and not _is_file(elevation) else None
+    elevation_name = elevation if isinstance(elevation, str) and not _is_file(elevation) else None
     file = data_of(existing(path))
-    scene = open_scene(file, variable, nodata, columns, sheet, encoding, own_heights)
-    ways = zip(_GEOMETRY, (look, heading, azimuth, incidence, lv_theta, lv_phi), strict=True)
-    geometry = {name: given for name, given in ways if given is not None}
+    scene = open_scene(file, variable, nodata, columns, sheet, encoding, elevation_name)
+    arguments = zip(_GEOMETRY, (look, heading, azimuth, incidence, lv_theta, lv_phi), strict=True)
+    geometry = {name: given for name, given in arguments if given is not None}
     pixels = Pixels(scene, origin=None if origin is None else as_origin(origin))
     if crs is not None:
         pixels.scale = _apply_crs(scene, as_crs(crs))
     scene.wavelength = scene.wavelength if wavelength is None else wavelength
-    written_in = units_of(scene, units)
-    missing = unstated(scene, written_in, positive, geometry)
-    if missing or written_in is None:
+    file_units = units_of(scene, units)
+    missing = unstated(scene, file_units, positive, geometry)
+    if missing or file_units is None:
         unsaid = ", nor ".join(missing.values())
         raise ValueError(f"{scene.file} does not state {unsaid}.{hint_for(scene, missing)}")
-    metres = _metres_per_unit(written_in, scene.wavelength) * _sign(scene, positive)
+    to_metres = _metres_per_unit(file_units, scene.wavelength) * _sign(scene, positive)
 
     if region is not None and not pixels.is_placed:
         raise ValueError("region= is in degrees, so crs='local' needs origin= with it.")
@@ -168,14 +168,15 @@ def read_insar(
         pixels.keep(region_mask(*pixels.lonlat(pixels.index), region, scene.file))
     pixels.apply_masks(mask, coherence, min_coherence)
 
-    if (direction := look_at(pixels, geometry)).ndim == 2:
+    direction = look_at(pixels, geometry)
+    if direction.ndim == 2:
         pixels.add("look", direction)
     if "weight" in scene.layers:
         pixels.add("weight", pixels.layer("weight", scene.layers["weight"]))
     errors = scene.layers.get("sd") if sd is None and covariance is None else sd
     if errors is not None:
-        pixels.add("sd", _errors(pixels, errors, written_in))
-    heights = scene.layers.get("elevation") if elevation is None or own_heights else elevation
+        pixels.add("sd", _errors(pixels, errors, file_units))
+    heights = scene.layers.get("elevation") if elevation is None or elevation_name else elevation
     if heights is not None:
         pixels.add("elevation", _elevations(pixels, heights))
     if scene.is_list:  # files that were joined twice, or tiles that overlap
@@ -183,19 +184,19 @@ def read_insar(
         rows = np.column_stack([part for part in parts if part is not None])
         pixels.keep(~pd.DataFrame(rows).duplicated().to_numpy())
 
-    known: dict[str, Any] = {"look": direction} | pixels.known
+    variables: dict[str, Any] = {"look": direction} | pixels.known
     dims = ("point", "component")[-direction.ndim :]
-    known["look"] = xr.DataArray(known["look"], {"component": AXES}, dims)
-    known["value"] = known["value"].astype(float) * metres
+    variables["look"] = xr.DataArray(variables["look"], {"component": AXES}, dims)
+    variables["value"] = variables["value"].astype(float) * to_metres
     if covariance is not None:
-        known["covariance"] = pixels.covariance(covariance) * metres**2
-    source = _observed(pixels, known, written_in.called("m"))
+        variables["covariance"] = pixels.covariance(covariance) * to_metres**2
+    source = _to_observations(pixels, variables, file_units.called("m"))
     if "unused_elevation" in scene.layers and heights is None:
         source["unused_elevation"] = "point", _elevations(pixels, scene.layers["unused_elevation"])
     return source
 
 
-def _observed(pixels: Pixels, known: dict[str, Any], units: str) -> xr.Dataset:
+def _to_observations(pixels: Pixels, variables: dict[str, Any], units: str) -> xr.Dataset:
     """Make the observations, in metres from the user's origin or from the pixels' middle."""
     degrees = pixels.lonlat(pixels.index) if pixels.is_placed else None
     centre = pixels.origin or (degrees and centre_of(*degrees))
@@ -203,9 +204,10 @@ def _observed(pixels: Pixels, known: dict[str, Any], units: str) -> xr.Dataset:
         x = project(*degrees, centre)
     else:
         x = np.column_stack(pixels.position(pixels.index))
-    # No pixel comes twice by now, and the search would double the memory.
-    source = observations(x, units=units, merge_repeats=False, **known)
-    source.attrs, source["x"].attrs["units"] = {"origin_chosen": 1} if pixels.origin else {}, "m"
+    # No pixel comes twice by now, and searching for repeats would double the memory.
+    source = observations(x, units=units, merge_repeats=False, **variables)
+    source.attrs = {"origin_chosen": 1} if pixels.origin else {}
+    source["x"].attrs["units"] = "m"
     return placed(source, *degrees, centre) if degrees and centre else source
 
 
@@ -237,11 +239,13 @@ def open_scene(
 
 
 def _is_file(name: str) -> bool:
-    return any(Path(each).expanduser().is_file() for each in (name, name.rpartition(":")[0]))
+    return any(
+        Path(candidate).expanduser().is_file() for candidate in (name, name.rpartition(":")[0])
+    )
 
 
 def _apply_crs(scene: Scene, crs: str) -> float:
-    """Give the scene the user's system, and return the factor from its coordinates to that's."""
+    """Give the scene the user's reference system, and return the factor to that system's units."""
     x, y = scene.centres(np.linspace(0, np.prod(scene.shape) - 1, 101, dtype=int))
     x, y = x[np.isfinite(x + y)], y[np.isfinite(x + y)]
     if scene.crs is None or scene.crs_assumed:
@@ -256,15 +260,17 @@ def _apply_crs(scene: Scene, crs: str) -> float:
 
 
 def units_of(scene: Scene, given: str | None) -> Units | None:
-    """The file's own, or else the user's, or else those of its format."""
-    stated, meant, usual = scene.units, parse_units(given), parse_units(scene.format.units)
+    """Return the units that the file states, or else the user's, or else the format's."""
+    stated = scene.units
+    user_units = parse_units(given)
+    format_units = parse_units(scene.format.units)
     is_rate = {"vel", "velocity", "vlos", "rate"}.intersection(split_name(scene.variable)[0])
-    if is_rate and meant and parse_units(stated) == Units(meant.length, per_year=False):
+    if is_rate and user_units and parse_units(stated) == Units(user_units.length, per_year=False):
         stated = given  # a header such as "velocity (mm)" leaves the year unsaid
     units = resolve_units(scene.file, stated, given)
-    if units and usual and not scene.units and units.length != usual.length:
-        raise _contradiction(scene, f"in {usual}", f"units={given!r}")
-    return units or usual
+    if units and format_units and not scene.units and units.length != format_units.length:
+        raise _contradiction(scene, f"in {format_units}", f"units={given!r}")
+    return units or format_units
 
 
 def sign_of(scene: Scene) -> str | None:
@@ -275,7 +281,7 @@ def sign_of(scene: Scene) -> str | None:
 def unstated(
     scene: Scene, units: Units | None, positive: str | None, geometry: Collection[str]
 ) -> dict[str, str]:
-    """All that neither the file nor the user has said, by the argument that would say it."""
+    """Describe all that neither the file nor the user has stated, by the argument that gives it."""
     missing = {}
     if units is None:
         missing["units"] = f"its units (pass units={CHOICES}; or 'rad' with wavelength=)"
@@ -321,11 +327,11 @@ def _metres_per_unit(units: Units, wavelength: float | None) -> float:
 
 
 def _sign(scene: Scene, positive: str | None) -> int:
-    own = _SIGNS.get(str(sign_of(scene)))
-    sign = own if positive is None else _SIGNS.get(str(positive).casefold())
+    stated_sign = _SIGNS.get(str(sign_of(scene)))
+    sign = stated_sign if positive is None else _SIGNS.get(str(positive).casefold())
     if sign is None:
         raise ValueError(f"positive={positive!r} must be 'toward' or 'away' (from the satellite).")
-    if own not in (None, sign):
+    if stated_sign not in (None, sign):
         raise _contradiction(scene, f"positive {sign_of(scene)}", f"positive={positive!r}")
     return sign
 
@@ -343,11 +349,14 @@ def _elevations(pixels: Pixels, given: Layer) -> np.ndarray:
     return np.where(heights > -999, in_metres, np.nan)  # a DEM's voids, as no land is so low
 
 
-def _errors(pixels: Pixels, given: Layer, written_in: Units) -> np.ndarray:
-    """In metres. The reference pixel's is zero by definition, which would pin a fit to it."""
+def _errors(pixels: Pixels, given: Layer, file_units: Units) -> np.ndarray:
+    """Return the standard errors in metres, with zeros raised to the least positive one.
+
+    The reference pixel's error is zero by definition, which would pin a fit to it.
+    """
     sd = np.broadcast_to(pixels.layer("sd", given), pixels.index.shape)
-    units = parse_units(pixels.units.get("sd")) or written_in
-    if units.per_year and not written_in.per_year:
+    units = parse_units(pixels.units.get("sd")) or file_units
+    if units.per_year and not file_units.per_year:
         raise ValueError(
             f"sd= is in {units}, so it is not the error of {pixels.scene.file}'s displacement. "
             "Name the right map, as in sd='FILE:NAME', or leave sd= out."

@@ -1,4 +1,4 @@
-"""What an InSAR file holds before any convention is applied: its maps, and one of them read."""
+"""What an InSAR file holds before any convention is applied: a `Raster` of maps, or a `Scene`."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -47,7 +47,7 @@ class Scene:
     # Where the file's one incidence holds, and the Earth's radius over the orbit's, if it says.
     swath: tuple[Origin, float] | None = None
     declares_nodata: bool = True
-    # The file's own geometry, sd, weight, coherence and elevation.
+    # The file's geometry, sd, weight, coherence and elevation.
     layers: dict[str, Layer] = field(default_factory=dict)
     contents: dict[str, str] = field(default_factory=dict)  # each map's or column's role, or ""
 
@@ -92,11 +92,11 @@ class Scene:
         return self.load(window)[rows - window[0].start, columns - window[1].start].astype(float)
 
     def centres(self, index: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The coordinates of the values at these flat indices."""
+        """Return the coordinates of the values at these flat indices."""
         if self.is_list:
             return self.x[index], self.y[index]
         row, column = np.divmod(index, len(self.x))
-        return _apply(self.affine, self.x[column], self.y[row])
+        return _apply_affine(self.affine, self.x[column], self.y[row])
 
     def has_grid_of(self, other: "Scene") -> bool:
         alike = (self.shape, self.crs) == (other.shape, other.crs)
@@ -104,15 +104,17 @@ class Scene:
         return alike and all(np.allclose(*pair, rtol=0, atol=1e-9) for pair in pairs)
 
     def sample(self, x: np.ndarray, y: np.ndarray, crs: str) -> tuple[np.ndarray, np.ndarray]:
-        """The raster's value in the pixel under each point, and which points it covers."""
+        """Return the value of the pixel under each point, and which points the raster covers."""
         x, y = transform(x, y, crs, self.crs or crs)
         if (self.crs or crs) == LONLAT:
-            middle = float(_apply(self.affine, self.x.mean(), self.y.mean())[0])
+            middle = float(_apply_affine(self.affine, self.x.mean(), self.y.mean())[0])
             if (far := np.abs(x - middle) > 180).any():
                 x = np.where(far, wrap(x, middle - 180), x)
-        x, y = _apply(np.linalg.inv(np.vstack([self.affine, [0, 0, 1]])), x, y)
-        (column, in_x), (row, in_y) = _nearest(self.x, x), _nearest(self.y, y)
-        values, covered = np.full(len(x), np.nan), in_x & in_y
+        x, y = _apply_affine(np.linalg.inv(np.vstack([self.affine, [0, 0, 1]])), x, y)
+        column, in_x = _nearest(self.x, x)
+        row, in_y = _nearest(self.y, y)
+        covered = in_x & in_y
+        values = np.full(len(x), np.nan)
         if covered.any():
             values[covered] = self.take(row[covered], column[covered])
         return values, covered
@@ -122,26 +124,33 @@ def box_around(*indices: np.ndarray) -> Window:
     return tuple(slice(int(index.min()), int(index.max()) + 1) for index in indices)
 
 
-def _apply(affine: np.ndarray, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _apply_affine(
+    affine: np.ndarray, x: np.ndarray, y: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     (a, b, c), (d, e, f) = affine[:2]
     if b == d == 0:
         return a * x + c, e * y + f
     return a * x + b * y + c, d * x + e * y + f
 
 
-def _nearest(axis: np.ndarray, at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The nearest node, and whether its pixel covers the point. `bracket` would load Numba."""
+def _nearest(axis: np.ndarray, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return each position's nearest node, and whether that node's pixel covers it.
+
+    `geo.grids.bracket` is not used, since it would load Numba.
+    """
     order = np.argsort(axis)
     ordered = axis[order]
     half = np.diff(ordered)[[0, -1]] / 2 if len(axis) > 1 else (0.5, 0.5)
-    index = np.searchsorted((ordered[1:] + ordered[:-1]) / 2, at)
+    index = np.searchsorted((ordered[1:] + ordered[:-1]) / 2, positions)
     # A grid that is registered half a pixel away still covers the scene's edge.
-    return order[index], (at >= ordered[0] - 1.01 * half[0]) & (at <= ordered[-1] + 1.01 * half[1])
+    return order[index], (positions >= ordered[0] - 1.01 * half[0]) & (
+        positions <= ordered[-1] + 1.01 * half[1]
+    )
 
 
 @dataclass(frozen=True)
 class Raster:
-    """A file of maps. ``open`` gives one by its name, with the user's mark for no data."""
+    """A file of maps. ``open`` gives one by its name, with the user's no-data value."""
 
     path: Path
     format: Format
