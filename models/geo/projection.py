@@ -26,9 +26,8 @@ def _meridian_plane(lat: float | np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the distance from the Earth's axis, and the height above the equatorial plane."""
     sin = np.sin(np.radians(lat))
     prime_vertical_radius = _RADIUS / np.sqrt(1 - _ECCENTRICITY2 * sin**2)
-    return prime_vertical_radius * np.cos(np.radians(lat)), prime_vertical_radius * (
-        1 - _ECCENTRICITY2
-    ) * sin
+    radial = prime_vertical_radius * np.cos(np.radians(lat))
+    return radial, prime_vertical_radius * (1 - _ECCENTRICITY2) * sin
 
 
 def project(lon: np.ndarray, lat: np.ndarray, origin: Origin) -> np.ndarray:

@@ -51,9 +51,8 @@ def units_in_notes(notes: list[str]) -> str | None:
         if declared and parse_units(declared[1]):
             return declared[1]
         # Prose may speak of lengths that are not the data's ("heights in m"), hardly of rates.
-        for spelling in re.findall(
-            rf"(?i)(?:\bin |[(\[]|\bunits?[=: ]+)({PATTERN})(?![\w/])", note
-        ):
+        spellings = re.findall(rf"(?i)(?:\bin |[(\[]|\bunits?[=: ]+)({PATTERN})(?![\w/])", note)
+        for spelling in spellings:
             units = parse_units(spelling)
             if units and units.per_year:
                 rate_units.add(str(units))

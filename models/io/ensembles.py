@@ -90,20 +90,18 @@ def read_ensemble(
     }
     if dimension is not None and (outputs_file not in tables or dimension in ("", "run")):
         raise ValueError(
-            f"dimension={dimension!r} cannot name the columns of {outputs_file.name}. Leave it out, or "
-            "give a table and a name such as 'year'."
+            f"dimension={dimension!r} cannot name the columns of {outputs_file.name}. Leave it "
+            "out, or give a table and a name such as 'year'."
         )
     series = _series(tables[outputs_file], dimension) if outputs_file in tables else {}
     labels = {}  # each file's labels of runs
-    unused_columns = {}  # each table's other columns
+    unused = {}  # each table's other columns
     for file, table in tables.items():
         others = [other for other in tables.values() if other is not table]
         any_input = file == inputs_file and not inputs
         any_output = file == outputs_file and not outputs and not series
         named = [*(inputs or ()), *(outputs or ())]
-        labels[file], unused_columns[file] = _label_columns(
-            table, others, named, any_input, any_output
-        )
+        labels[file], unused[file] = _label_columns(table, others, named, any_input, any_output)
     output_columns = (
         [tables[outputs_file].column(str(n)) for n in outputs or ()]
         if outputs_file in tables
@@ -114,36 +112,36 @@ def read_ensemble(
         design, labels[inputs_file] = _netcdf_inputs(inputs_file, inputs, outputs)
     elif not two_files and not inputs and not (output_columns and tables[inputs_file].names):
         raise ValueError(
-            f"{inputs_file.name} has the columns {tables[inputs_file].names or 'without names'}. Say "
-            "which are the simulator's inputs with inputs=[...]."
+            f"{inputs_file.name} has the columns {tables[inputs_file].names or 'without names'}. "
+            "Say which are the simulator's inputs with inputs=[...]."
         )
     else:
         rest = (
-            unused_columns[inputs_file]
+            unused[inputs_file]
             if two_files
-            else sorted(set(unused_columns[inputs_file]) - set(output_columns))
+            else sorted(set(unused[inputs_file]) - set(output_columns))
         )
         design, used = _table_inputs(tables[inputs_file], rest, inputs, two_files)
-        unused_columns[inputs_file] = sorted(set(unused_columns[inputs_file]) - set(used))
+        unused[inputs_file] = sorted(set(unused[inputs_file]) - set(used))
     runs: xr.DataArray | xr.Dataset
     if outputs_file in tables:
         table = tables[outputs_file]
-        columns = output_columns if outputs else unused_columns[outputs_file]
+        columns = output_columns if outputs else unused[outputs_file]
         if not outputs:
             columns = [j for j in columns if (j in series if series else _has_numbers(table, j))]
         runs = _table_outputs(table, columns, outputs, series, dimension)
     else:
         runs, labels[outputs_file] = _netcdf_outputs(outputs_file, outputs, design, nodata)
-    files = inputs_file.name, outputs_file.name
-    if (
-        two_files
-        and (rows := _pair_runs(labels[inputs_file], labels[outputs_file], *files)) is not None
-    ):
-        runs = runs.isel(run=rows).where(xr.DataArray(rows >= 0, dims="run"))
+    if two_files:
+        files = inputs_file.name, outputs_file.name
+        rows = _pair_runs(labels[inputs_file], labels[outputs_file], *files)
+        if rows is not None:
+            runs = runs.isel(run=rows).where(xr.DataArray(rows >= 0, dims="run"))
     if len(design) != runs.sizes["run"]:
         raise ValueError(
-            f"{inputs_file.name} has {len(design)} runs, but {outputs_file.name} has {runs.sizes['run']}. "
-            "Each needs one row for each run, or labels in a column called 'run'."
+            f"{inputs_file.name} has {len(design)} runs, but {outputs_file.name} has "
+            f"{runs.sizes['run']}. Each needs one row for each run, or labels in a column called "
+            "'run'."
         )
     return design, runs
 
@@ -169,9 +167,10 @@ def _pair_runs(
     if unlabelled or (_is_consecutive(runs) and not same and not named):
         return None
     raise ValueError(
-        f"{inputs_file} and {outputs_file} label their runs differently, or repeat a label: {list(design[:5])} "
-        f"and {list(runs[:5])}, with {sorted({*design} ^ {*runs})[:5]} in only one. To pair by "
-        "label, give both the same in a column 'run'. To pair them in order, save neither's labels."
+        f"{inputs_file} and {outputs_file} label their runs differently, or repeat a label: "
+        f"{list(design[:5])} and {list(runs[:5])}, with {sorted({*design} ^ {*runs})[:5]} in only "
+        "one. To pair by label, give both the same in a column 'run'. To pair them in order, save "
+        "neither's labels."
     )
 
 

@@ -75,12 +75,11 @@ def _is_text(start: bytes) -> bool:
 
 def _raw_kind(path: Path) -> str:
     for suffix, kind in _HEADERS.items():
-        if path.with_name(path.name + suffix).is_file():
-            is_from_mintpy = (
-                kind == "roi_pac"
-                and re.search(  # it leaves one beside GAMMA's rasters
-                    rb"(?im)^PROCESSOR\s+gamma", path.with_name(path.name + suffix).read_bytes()
-                )
+        header = path.with_name(path.name + suffix)
+        if header.is_file():
+            # MintPy leaves a ROI_PAC header beside GAMMA's rasters.
+            is_from_mintpy = kind == "roi_pac" and re.search(
+                rb"(?im)^PROCESSOR\s+gamma", header.read_bytes()
             )
             return "gamma" if is_from_mintpy and gamma_parameters(path, "DEM_projection") else kind
     if path.with_suffix(".hdr").is_file() and path.suffix != ".hdr":

@@ -127,12 +127,12 @@ def _in_calendar(
             times = np.array(dates)
     except (TypeError, ValueError, OverflowError) as error:
         raise ValueError(
-            f"{what} has times like {_first_time_as_text(coordinate)}, which cannot be compared with "
-            f"{_first_time_as_text(reference)} ({str(error).splitlines()[0]}). Give both as dates, like "
+            f"{what} has times like {_example(coordinate)}, which cannot be compared with "
+            f"{_example(reference)} ({str(error).splitlines()[0]}). Give both as dates, like "
             "2020-12-31, or as numbers with the same units."
         ) from None
     return times[rows].reshape(coordinate.shape)
 
 
-def _first_time_as_text(times: xr.DataArray) -> str:
+def _example(times: xr.DataArray) -> str:
     return f"{times.values.flat[0]} {units_of(times) or ''}".strip()

@@ -19,9 +19,8 @@ from .pixels import at_points, bounds, prepare_maps, shared_pixels, source_like
 _CANDIDATES = 200  # pixels looked at for each one kept
 _MAX_DEPTH = 16
 _PATCHES = 16  # for each point kept, in the map of a scene's signal
-_NOISE_LEVEL = (
-    4.0  # robust standard deviations that atmosphere often reaches; a signal passes twice that
-)
+# In robust standard deviations. Atmosphere often reaches it, and a signal passes twice that.
+_NOISE_LEVEL = 4.0
 _MIN_PEAK_PIXELS = 3  # shared pixels above half of a signal's maximum
 
 
@@ -85,9 +84,8 @@ def downsample(
             result |= _average_in_boxes(group, x, indices, int(n))
             continue
         followed = [signals[name] for name in group if name in signals and method == "adaptive"]
-        picks = _stratified_sample(
-            x, _sampling_density(x, followed) if followed else None, int(n), seed
-        )
+        density = _sampling_density(x, followed) if followed else None
+        picks = _stratified_sample(x, density, int(n), seed)
         for name, source in group.items():
             result[name] = at_points(source.isel(point=indices[name][picks]), x[picks])
     return result
@@ -214,9 +212,8 @@ def _stratified_sample(
             patch = patch[np.argsort(along, kind="stable")]
             total = np.maximum(density[patch], min_density).cumsum(dtype=float)
             cut = np.searchsorted(total, total[-1] * first_count / count)
-            cut = np.clip(
-                cut, first_count, len(patch) - (count - first_count)
-            )  # a pixel for every point
+            # Each side needs a pixel for every point that it will give.
+            cut = np.clip(cut, first_count, len(patch) - (count - first_count))
         patches += [(patch[:cut], first_count), (patch[cut:], count - first_count)]
     return np.sort(picks)
 

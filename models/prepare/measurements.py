@@ -128,8 +128,8 @@ def _duplicate_rows(rows: xr.Dataset, present: np.ndarray, label: str) -> np.nda
     is_duplicate = pd.Index(hashes).duplicated() & present
     if is_duplicate.any():
         warn(
-            f"{label} has {is_duplicate.sum():,} rows that repeat another exactly, and each counts once. "
-            "If they are separate measurements, pass merge_repeats=False, or set that in a "
+            f"{label} has {is_duplicate.sum():,} rows that repeat another exactly, and each counts "
+            "once. If they are separate measurements, pass merge_repeats=False, or set that in a "
             "table's attrs."
         )
     return is_duplicate

@@ -23,17 +23,7 @@ BOX_MOMENTS = "box_xx", "box_xy", "box_yy"  # the covariance of a box's pixels' 
 _LENGTHS = {"x", "box_west", "box_south", "box_size", *BOX_MOMENTS}
 # Look vectors are often published to two decimals.
 _LOOK_TOLERANCE = 0.02
-_RESERVED_NAMES = {
-    "x",
-    "value",
-    "sd",
-    "weight",
-    "covariance",
-    "point",
-    "axis",
-    "station",
-    *DIRECTIONS,
-}
+_RESERVED = {"x", "value", "sd", "weight", "covariance", "point", "axis", "station", *DIRECTIONS}
 
 
 def observations(
@@ -124,7 +114,7 @@ def observations(
         points = _by_row(points, values, "x")
     source = at_places(points, on_the_ground=look is not None or tilt is not None)
     source["value"] = "point", values.values
-    if taken := _RESERVED_NAMES.intersection(covariates or {}):
+    if taken := _RESERVED.intersection(covariates or {}):
         raise ValueError(f"A covariate cannot be called {min(taken)!r}. Rename it.")
     columns = {"sd": sd, "weight": weight, "elevation": elevation} | dict(covariates or {})
     rows = values.drop_attrs(deep=False)
@@ -199,7 +189,7 @@ def is_scene(source: xr.Dataset) -> bool:
 def covariates_of(source: xr.Dataset) -> list[str]:
     """List a source's other numeric variables along ``point``, to be averaged with its values."""
     numbers = (k for k, v in source.items() if v.dims == ("point",) and v.dtype.kind in "biuf")
-    return [str(name) for name in numbers if name not in _RESERVED_NAMES]
+    return [str(name) for name in numbers if name not in _RESERVED]
 
 
 def east_first(source: xr.Dataset) -> xr.Dataset:

@@ -12,8 +12,9 @@ from .observations import checked, in_lengths
 from .origins import Source, placed, share_origin
 from .units import units_of
 
-# In pixels. A point inside a pixel is at most 0.71 from its centre; the next centre is at 1.
-_MATCH_RADIUS = 0.75
+# The match radius, in pixels. A point inside a pixel is at most 0.71 from its centre, and the next
+# centre is at 1.
+_RADIUS = 0.75
 _PATCH = 4000  # points from which the spacing is estimated
 _DENSE = 10_000  # points above which even scattered ones count as pixels
 
@@ -91,9 +92,7 @@ def _nearest(
 ) -> np.ndarray:
     """Return each query's nearest neighbour within the match radius, or -1, by a cell list."""
     width, height = (high[0] - low[0]) / size[0], (high[1] - low[1]) / size[1]
-    cell = max(
-        2 * _MATCH_RADIUS, (width * height / len(points)) ** 0.5, (width + height) / len(points)
-    )
+    cell = max(2 * _RADIUS, (width * height / len(points)) ** 0.5, (width + height) / len(points))
     columns, rows = int(width / cell) + 1, int(height / cell) + 1
     head = np.full(columns * rows, -1, np.int32)
     next_in_cell = np.empty(len(points), np.int32)
@@ -107,12 +106,10 @@ def _nearest(
         u, v = (queries[q, 0] - low[0]) / size[0], (queries[q, 1] - low[1]) / size[1]
         if not (-1 < u < width + 1 and -1 < v < height + 1):
             continue
-        best = _MATCH_RADIUS**2
-        for j in range(
-            max(0, int((v - _MATCH_RADIUS) / cell)), min(rows, int((v + _MATCH_RADIUS) / cell) + 1)
-        ):
-            last = min(columns, int((u + _MATCH_RADIUS) / cell) + 1)
-            for i in range(max(0, int((u - _MATCH_RADIUS) / cell)), last):
+        best = _RADIUS**2
+        for j in range(max(0, int((v - _RADIUS) / cell)), min(rows, int((v + _RADIUS) / cell) + 1)):
+            last = min(columns, int((u + _RADIUS) / cell) + 1)
+            for i in range(max(0, int((u - _RADIUS) / cell)), last):
                 k = head[j * columns + i]
                 while k >= 0:
                     du = (points[k, 0] - queries[q, 0]) / size[0]

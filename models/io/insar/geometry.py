@@ -84,14 +84,10 @@ CONVENTIONS: dict[Convention, Callable[..., np.ndarray]] = {
 
 def way_of(given: Collection[str], stated: Collection[str]) -> Convention | None:
     """Return the first convention that uses all the user gave, and that the file can complete."""
-    return next(
-        (
-            convention
-            for convention in CONVENTIONS
-            if set(given) <= set(convention) <= {*given, *stated}
-        ),
-        None,
-    )
+    for convention in CONVENTIONS:
+        if set(given) <= set(convention) <= {*given, *stated}:
+            return convention
+    return None
 
 
 def across_swath(look: np.ndarray, x: np.ndarray, radius_ratio: float) -> np.ndarray:
@@ -117,9 +113,8 @@ def is_from_orbit(look: np.ndarray, latitude: float) -> bool:
     max_angle = max(45, 15 + np.degrees(np.arcsin(min(np.sin(np.radians(10)) / cosine, 1))))
     east, north, up = np.abs(look.T)
     is_oblique = (up > 0.1) & (up < 0.99)  # components and along-track offsets may point anywhere
-    return bool(
-        (is_oblique & (np.degrees(np.arctan2(north, east)) > max_angle)).mean() <= _MAX_BAD_FRACTION
-    )
+    is_impossible = is_oblique & (np.degrees(np.arctan2(north, east)) > max_angle)
+    return bool(is_impossible.mean() <= _MAX_BAD_FRACTION)
 
 
 def is_incidence(angle: Values) -> np.ndarray:

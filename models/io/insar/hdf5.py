@@ -99,11 +99,8 @@ def _read_mintpy(path: Path, name: str, nodata: float | None) -> Scene:
     # asc_desc2horz_vert.py leaves the first track's geometry in its output. Only names tell.
     scene.note_radar({} if of_two_tracks else attrs)
     words = split_name(path.stem)[0]
-    is_named = {*words} & (_HORIZONTAL | {"vert", "vertical"}) or {*words[-1:]} & {
-        "up",
-        "east",
-        "ew",
-    }
+    ends_with_axis = {*words[-1:]} & {"up", "east", "ew"}
+    is_named = {*words} & (_HORIZONTAL | {"vert", "vertical"}) or ends_with_axis
     if is_motion and (name in _UP | _HORIZONTAL or (is_named and name.startswith(kind))):
         scene.format, scene.layers = formats.MINTPY_COMPONENT, {}
         if name in _UP or path.stem in _UP:
@@ -137,10 +134,9 @@ def _read_gunw(path: Path, name: str, nodata: float | None) -> Scene:
             angle[(angle == 0) | (angle == -9999)] = np.nan
             angle = wrap(angle, angle.flat[np.argmax(np.isfinite(angle))] - 180)
             if name == "azimuthAngle":  # ARIA counts it from the east of the scene's UTM grid
-                from_central_meridian = np.radians(lon - (lon.mean() // 6 * 6 + 3))
-                convergence = np.arctan(
-                    np.outer(np.sin(np.radians(lat)), np.tan(from_central_meridian))
-                )
+                central_meridian = lon.mean() // 6 * 6 + 3
+                dlon = np.radians(lon - central_meridian)
+                convergence = np.arctan(np.outer(np.sin(np.radians(lat)), np.tan(dlon)))
                 angle -= 90 + np.degrees(convergence)
             scene.read = partial(_interpolated, angle, (lat, lon), scene)
     return scene

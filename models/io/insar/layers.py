@@ -173,9 +173,9 @@ class Pixels:
         return matrix[np.ix_(self.index, self.index)]
 
     def apply_masks(self, mask: object, coherence: object, min_coherence: float | None) -> None:
-        masks = mask if isinstance(mask, list | tuple) else [] if mask is None else [mask]
-        for given in masks:
-            self.keep(np.broadcast_to(np.abs(self.layer("mask", given)) > 0, self.index.shape))
+        if mask is not None:
+            for given in mask if isinstance(mask, list | tuple) else [mask]:
+                self.keep(np.broadcast_to(np.abs(self.layer("mask", given)) > 0, self.index.shape))
         if coherence is None and min_coherence is None:
             return
         coherence = self.scene.layers.get("coherence") if coherence is None else coherence

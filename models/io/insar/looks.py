@@ -49,11 +49,11 @@ def look_at(pixels: Pixels, given: Mapping[str, object]) -> np.ndarray:
     latitude = pixels.lonlat(pixels.index[:1])[1][0] if pixels.is_placed else 0
     if in_doubt and not is_from_orbit(sample, latitude):
         raise ValueError(
-            f"{scene.file}: with its {convention[0]} at {np.nanmedian(parts[0]):g}, the radar looks north "
-            "or south, as no satellite in a polar orbit does here. heading= is the direction of "
-            "flight, near -12 or -168; azimuth= is ISCE's and MintPy's angle, near 102 or -102; "
-            "look= is (east, north, up). For an aircraft or an inclined orbit, name its parts: "
-            "look={'east': ..., 'north': ..., 'up': ...}."
+            f"{scene.file}: with its {convention[0]} at {np.nanmedian(parts[0]):g}, the radar "
+            "looks north or south, as no satellite in a polar orbit does here. heading= is the "
+            "direction of flight, near -12 or -168; azimuth= is ISCE's and MintPy's angle, near "
+            "102 or -102; look= is (east, north, up). For an aircraft or an inclined orbit, name "
+            "its parts: look={'east': ..., 'north': ..., 'up': ...}."
         )
     from_file = "incidence" not in given
     if (

@@ -142,9 +142,8 @@ def from_table(
         scene.units = "mm/yr" if [column_of["value"]] == table.called("mean_velocity") else "mm"
     scene.variable = table.heading(column_of["value"])
     scene.contents = table.roles(column_of)
-    scene.layers |= _quality_layers(table, column_of, np.isnan(values), scene.units) | _heights(
-        table, column_of
-    )
+    scene.layers |= _quality_layers(table, column_of, np.isnan(values), scene.units)
+    scene.layers |= _heights(table, column_of)
     scene.layers |= _geometry(table, column_of, file_format)
     return scene
 
@@ -194,8 +193,8 @@ def _quality_layers(
                 or sd_units.per_year > value_units.per_year
             ):
                 raise ValueError(
-                    f"{table.file}: its values and {table.label(column_of['sd'])} need units of one "
-                    "kind. To leave the errors out, pass columns={'sd': None}."
+                    f"{table.file}: its values and {table.label(column_of['sd'])} need units of "
+                    "one kind. To leave the errors out, pass columns={'sd': None}."
                 )
             layers["sd"] *= sd_units.metres / value_units.metres
     return layers

@@ -198,6 +198,5 @@ def _swath_edge(azimuth: np.ndarray, line: np.ndarray) -> np.ndarray:
     if len(in_swath) in (0, len(angles)):
         return np.zeros(azimuth.shape, bool)
     median = np.quantile(in_swath, 0.5, method="lower")
-    return np.abs(wrap(azimuth - median)) > max(
-        1.0, 20 * np.median(np.abs(wrap(in_swath - median)))
-    )
+    tolerance = max(1.0, 20 * np.median(np.abs(wrap(in_swath - median))))
+    return np.abs(wrap(azimuth - median)) > tolerance

@@ -143,9 +143,8 @@ def _nearest(axis: np.ndarray, positions: np.ndarray) -> tuple[np.ndarray, np.nd
     half = np.diff(ordered)[[0, -1]] / 2 if len(axis) > 1 else (0.5, 0.5)
     index = np.searchsorted((ordered[1:] + ordered[:-1]) / 2, positions)
     # A grid that is registered half a pixel away still covers the scene's edge.
-    return order[index], (positions >= ordered[0] - 1.01 * half[0]) & (
-        positions <= ordered[-1] + 1.01 * half[1]
-    )
+    low, high = ordered[0] - 1.01 * half[0], ordered[-1] + 1.01 * half[1]
+    return order[index], (positions >= low) & (positions <= high)
 
 
 @dataclass(frozen=True)

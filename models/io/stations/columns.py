@@ -90,9 +90,8 @@ def find_columns(table: Table, columns: ColumnRoles | None) -> dict[str, int]:
         if (column := next(unused, None)) is not None:
             column_of["name"] = column
     place = ("x", "y") if "x" in column_of else ("lon", "lat")
-    table.require_columns(
-        column_of, (*place, *(() if {"east", "north"} & set(column_of) else ["rate"]))
-    )
+    has_horizontals = bool({"east", "north"} & set(column_of))
+    table.require_columns(column_of, place if has_horizontals else (*place, "rate"))
     if table.names and not isinstance(columns, list | tuple):
         _warn_of_unread_columns(table, column_of, chosen)
     return column_of

@@ -187,8 +187,8 @@ def _lon_lat(
     if crs is None or crs == LOCAL:
         raise ValueError(
             f"{table.file} places its stations by {table.label(column_of['x'])} and "
-            f"{table.label(column_of['y'])}. Pass crs= with their system's code, such as 'EPSG:32633' "
-            "for UTM 33N, or 'EPSG:4326' for degrees."
+            f"{table.label(column_of['y'])}. Pass crs= with their system's code, such as "
+            "'EPSG:32633' for UTM 33N, or 'EPSG:4326' for degrees."
         )
     x, y, in_km = table.coordinates(column_of["x"], column_of["y"])
     scale = coordinate_scale(x, y, as_crs(crs), table.file, in_km)

@@ -150,9 +150,8 @@ def find_header(
             is_number(expected) and not is_number(cell) and not is_missing(cell)
             for cell, expected in zip(row.cells, typical, strict=False)
         )
-        if (
-            len(row.cells) < width or filled_width(row.cells) == 1 < width
-        ):  # a title, or a broken row
+        # A short row is a title, or a broken row of data.
+        if len(row.cells) < width or filled_width(row.cells) == 1 < width:
             return numbers > max(1, filled_width(row.cells) / 2)
         if recognise is None:  # outputs may be named by numbers, so one word can make a header
             has_header = above and not above.is_comment and sum(map(bool, above.cells)) >= width - 1
@@ -182,9 +181,9 @@ def find_header(
                 best, units_row = (score, k, names), None
         elif not row.is_comment and k == start - 1 and is_ragged_header(row):
             raise ValueError(
-                f"{file}, line {row.line}: the header has {filled_width(row.cells)} columns, but line "
-                f"{rows[start].line} has {filled_width(rows[start].cells)}. Give each column one name, "
-                "and quote any name or number that holds the separator."
+                f"{file}, line {row.line}: the header has {filled_width(row.cells)} columns, but "
+                f"line {rows[start].line} has {filled_width(rows[start].cells)}. Give each column "
+                "one name, and quote any name or number that holds the separator."
             )
     if best is None or (recognise and best[0] in ((0, False), (1, False))):
         return None, start, width
