@@ -21,6 +21,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
 WARM = ("kilauea", "kilauea_defaults", "laquila", "laquila_defaults", "laquila_fault")
+WARM += ("parkfield", "illapel", "maule", "demo_fit")
 WARM += ("laplace", "healthy", "independent", "aluminium")
 COLD = ("demo", "shared_pixels", "separate_pixels")
 PEERS = {"kilauea": ["pm_sample"], "independent": ["pm_sample", "vmod"]}

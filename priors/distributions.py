@@ -220,7 +220,7 @@ class UniformAngle(Continuous):
         return lower + (upper - lower) * value
 
 
-class Turns(Transform):
+class PeriodicTransform(Transform):
     """A periodic transform: an angle as radians from its lower end, of any number of turns."""
 
     name = "radians"
@@ -241,7 +241,7 @@ class Turns(Transform):
 
 @_default_transform.register(UniformAngleRV)
 def _turns(op: UniformAngleRV, rv: TensorVariable) -> Transform:
-    return Turns()
+    return PeriodicTransform()
 
 
 def opposite_widest_gap(angles: np.ndarray, turn: float) -> np.ndarray:

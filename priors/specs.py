@@ -47,7 +47,7 @@ def is_categorical(spec: Spec) -> bool:
     return is_distribution(spec) and isinstance(spec.owner.op, pm.Categorical.rv_type)
 
 
-def turn_of(angle: TensorVariable) -> tuple[float, float]:
+def period_of(angle: TensorVariable) -> tuple[float, float]:
     """Return where an angle's period begins, and how long it is."""
     lower, upper = (np.ravel(x.eval(mode=INTERPRETED))[0] for x in angle.owner.inputs[-2:])
     return lower, upper - lower

@@ -72,7 +72,7 @@ class LeftOut(NamedTuple):
         return _LOG_PRIOR - deviances / 2
 
 
-def settled_inflation(
+def converged_inflation(
     left_out: Callable[[np.ndarray], LeftOut], inflation: np.ndarray, most: int
 ) -> tuple[np.ndarray, bool]:
     """Update every λ by damped fixed-point iteration, at ``most`` so many times.

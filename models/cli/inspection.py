@@ -10,14 +10,14 @@ import numpy as np
 import xarray as xr
 
 from ..geo.projection import LONLAT, system_name
-from ..io.conventions import usual_marks
+from ..io.conventions import sentinel_indices
 from ..io.files import atomic, data_of, existing, kind_of, parsing
 from ..io.grids import read_grid
 from ..io.insar import formats
 from ..io.insar import reader as insar
-from ..io.insar.geometry import way_of
+from ..io.insar.geometry import convention_of
 from ..io.insar.layers import Pixels
-from ..io.insar.looks import look_at
+from ..io.insar.looks import look_vectors
 from ..io.insar.rasters import RASTER_KINDS, choose, open_raster, roles_in
 from ..io.insar.scenes import Scene
 from ..io.stations import reader as stations
@@ -25,7 +25,7 @@ from ..io.stations.columns import MEASURED
 from ..io.stations.columns import role_of as station_role
 from ..io.tables.reader import read_table
 from ..io.tables.table import Table
-from ..prepare.stations import ERRORS_OF, stations_of
+from ..prepare.stations import ERRORS_OF, station_labels
 from ..prepare.units import CHOICES
 from . import one_line
 from .quick_look import Picture, draw
@@ -99,7 +99,7 @@ def _inspect_raster(path: Path, variable: str | None) -> Inspection:
         inspection = Inspection(raster.format.name, "read_insar")
         roles = roles_in(raster)
         inspection.summary["holds"] = _list_roles(roles)
-        if way_of((), roles.values()):
+        if convention_of((), roles.values()):
             inspection.advice = "It is a geometry, for the scene's own file to be read with."
             inspection.argument = "look"
         else:
@@ -174,7 +174,7 @@ def _inspect_scene(scene: Scene, variable: str | None) -> Inspection:
         "holds": _list_roles(scene.contents | {scene.variable: "value"}),
     }
     inspection.summary = {label: text for label, text in summary.items() if text}
-    if (marks := usual_marks(values)).size:
+    if (marks := sentinel_indices(values)).size:
         inspection.missing["nodata"] = f"its mark for no data (perhaps nodata={values[marks[0]]!s})"
     label = f"{units or 'units not stated'}{f', positive {sign}' if sign else ''}"
     inspection.picture = Picture(scene.file, x, y, values, label, scene.crs == LONLAT)
@@ -218,7 +218,7 @@ def _inspect_stations(path: Path, table: Table) -> Inspection:
     motion = {role: table.numbers(columns[role]) for role in ERRORS_OF if role in columns}
     count = len(x)
     if crs and "name" in columns:
-        count = stations_of(x, y, np.array(table.columns[columns["name"]])).max() + 1
+        count = station_labels(x, y, np.array(table.columns[columns["name"]])).max() + 1
     stated = ", ".join(dict.fromkeys(map(str, units.values())))
     words = {"rate": "up"}
     summary = {
@@ -246,10 +246,10 @@ def _as_grid(path: Path, variable: str | None) -> xr.DataArray | None:
 
 def _geometry(pixels: Pixels, inspection: Inspection) -> str:
     scene = pixels.scene
-    if (way := way_of((), scene.layers)) is None:
+    if (way := convention_of((), scene.layers)) is None:
         return ", ".join(role for role in ("heading", "incidence") if role in scene.layers)
     try:
-        look = np.nanmedian(look_at(pixels, {}).reshape(-1, 3), axis=0)
+        look = np.nanmedian(look_vectors(pixels, {}).reshape(-1, 3), axis=0)
     except ValueError as error:
         inspection.missing["look"] = f"a geometry that serves ({error})"
         return ""

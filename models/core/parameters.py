@@ -23,9 +23,9 @@ from ..priors.specs import (
     is_angle,
     is_distribution,
     is_fixed,
+    period_of,
     piece_name,
     static_shape,
-    turn_of,
 )
 from ..priors.student import INFLATION
 from .fingerprint import Fingerprint
@@ -55,7 +55,7 @@ def held_values(fit: xr.DataTree) -> Draw:
 
 def _together(angles: np.ndarray, rv: TensorVariable) -> np.ndarray:
     """Cut where there are fewest, and with their median in the prior's own turn."""
-    flat, (lower, turn) = angles.reshape(-1, *angles.shape[2:]), turn_of(rv)
+    flat, (lower, turn) = angles.reshape(-1, *angles.shape[2:]), period_of(rv)
     turns = -np.round((flat - opposite_widest_gap(flat, turn)) / turn)
     turns -= (np.median(flat + turn * turns, axis=0) - lower) // turn
     return (flat + turn * turns).reshape(angles.shape)

@@ -10,15 +10,15 @@ from pytensor.tensor import TensorVariable
 
 from ..core.types import Tensor
 from ..emulation.outputs import as_numbers
-from ..emulation.projection import Stack
+from ..emulation.projection import LinearEmulator
 from ..emulation.stencils import is_continuous
 from ..emulation.surrogate import Surrogate
 from ..geo.grids import Frame, Grid, nearest_known
 from ..ops.linalg.bilinear import interpolate
 from ..ops.warped_normal import WarpedNormal, read_maps, time_weights
 from ..simulator.discrepancy import Places
-from ..simulator.readings import Others, Reading, Seen, State
-from .registration.inputs import Outside, Plane, ascending, unwrap_longitudes
+from ..simulator.readings import EmulatorAtPoints, ExtraColumns, Reading, State
+from .registration.inputs import Outside, Plane, ascending, with_continuous_longitudes
 from .registration.spline import ThinPlate
 
 # A cubic's coefficients on [0, 1], from its values and then its slopes at the two ends.
@@ -43,7 +43,7 @@ class MapEmulator:
         self, surrogate: Surrogate, outside: Outside, omit_error: bool, time_warp: bool
     ) -> None:
         self.surrogate, self.outside = surrogate, outside
-        self.stack = stack = Stack(surrogate.levels)
+        self.stack = stack = LinearEmulator(surrogate.levels)
         self.template = surrogate.grid.template
         transform = surrogate.transform
         self.plane, self.time = layout(self.template)
@@ -86,7 +86,7 @@ class MapEmulator:
         """Return values (time, y, x) laid out like a run, with its mask."""
         dims = [self.time or "_time", self.plane.y, self.plane.x]
         field = xr.DataArray(values.reshape(self.runs.shape[1:]), dims=dims)
-        axes = unwrap_longitudes(self.template, self.plane)
+        axes = with_continuous_longitudes(self.template, self.plane)
         ranks = {d: np.argsort(np.argsort(axes[d].values)) for d in dims[1:]}
         field = field.isel(ranks) if self.time else field.isel(ranks).squeeze("_time")
         ordered = field.transpose(*self.template.dims).values
@@ -146,10 +146,12 @@ class WarpedReading(Reading):
         spread = np.sqrt(np.mean(self.stack.spread[emulator.surrogate.grid.valid] ** 2)) or 1.0
         self.places = Places(coordinates, np.zeros(len(x)), np.full(len(x), spread))
 
-    def seen(self, state: State) -> Seen:
+    def seen(self, state: State) -> EmulatorAtPoints:
         return self.under_warp(state.coefficients, state.when)
 
-    def under_warp(self, coefficients: Tensor | None = None, when: Tensor | None = None) -> Seen:
+    def under_warp(
+        self, coefficients: Tensor | None = None, when: Tensor | None = None
+    ) -> EmulatorAtPoints:
         """Read the emulator through a warp (time, landmark, 2), at simulator times ``when``.
 
         By default there is no warp, in space or in time.
@@ -162,16 +164,16 @@ class WarpedReading(Reading):
         warp = np.array(coefficients, order="C"), weights
         maps = emulator.x, emulator.y, emulator.maps, emulator.mean
         rows = read_maps(*warp, *self._point_arrays, *maps)[0]
-        return Seen(rows[:-2], rows[-2], rows[-1], (weights @ emulator.modes)[:, None])
+        return EmulatorAtPoints(rows[:-2], rows[-2], rows[-1], (weights @ emulator.modes)[:, None])
 
-    def fields(self, seen: Seen, modes: np.ndarray) -> np.ndarray:
+    def fields(self, seen: EmulatorAtPoints, modes: np.ndarray) -> np.ndarray:
         """Return the simulator's values (..., n), from its loadings' modes (..., k, mode)."""
         courses = seen.courses.reshape(len(seen.courses), *modes.shape[-2:])
         loadings = np.einsum("tkm,...km->...tk", courses, modes)
         spans = enumerate(map(slice, self.starts, self.starts[1:]))
         return seen.level + np.hstack([loadings[..., t, :] @ seen.patterns[:, s] for t, s in spans])
 
-    def log_density(self, state: State, others: Others, *terms: Tensor) -> TensorVariable:
+    def log_density(self, state: State, others: ExtraColumns, *terms: Tensor) -> TensorVariable:
         emulator = self.emulator
         starts, points, basis = self._point_arrays
         layout = as_shared(others.courses[:, 0], starts, others.edges, points, basis)

@@ -46,7 +46,7 @@ from ..emulation.ensembles import Ensemble
 from ..ops.interpolation import bilinear
 from ..priors.parameters import PriorChoice
 from ..simulator.likelihood import SimulatorNormalRV, SimulatorObservations, flat
-from ..simulator.parameters import create_errors, create_inputs, create_own
+from ..simulator.parameters import create_errors, create_for_record, create_inputs
 from ..simulator.readings import State
 from . import predict
 from .data import DeformationData, DeformationStorage, Options, prepare
@@ -62,7 +62,9 @@ def build(data: DeformationData, parameters: Parameters, executor: Executor = No
     states = []
     for record in data.records:  # one for each variable of each event
         theta = create_inputs(record, parameters)
-        beta0, beta1 = (create_own(data, record, parameters, name) for name in ("beta0", "beta1"))
+        beta0, beta1 = (
+            create_for_record(data, record, parameters, name) for name in ("beta0", "beta1")
+        )
         errors = create_errors(data, record, parameters)  # τ, and the size and shape of Δ
 
         # M: the loadings of the EOFs at θ, as independent modes in time.

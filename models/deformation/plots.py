@@ -31,9 +31,9 @@ _TEMPERED = Finding(
 def plot_calibration(
     data: DeformationData, parameters: Parameters, fit: xr.DataTree, times: Sequence[object] | None
 ) -> Figure:
-    histories = SimulatorObservations(data, parameters).histories(fit, _DRAWS)
+    states_by_record = SimulatorObservations(data, parameters).states_by_record(fit, _DRAWS)
     one_time = len(data.records) > 1
-    pairs = zip(data.records, histories, strict=True)
+    pairs = zip(data.records, states_by_record, strict=True)
     return plot_blocks([_block(record, states, times, one_time) for record, states in pairs])
 
 
@@ -96,7 +96,7 @@ class DeformationReporting(SimulatorReporting[DeformationData]):
     def findings(self, fit: xr.DataTree) -> list[Finding]:
         data = self.data
         findings: list[Finding] = []
-        for record, states in zip(data.records, self.histories(fit), strict=True):
+        for record, states in zip(data.records, self.states_by_record(fit), strict=True):
             noise_sd = float(np.mean([state.noise_sd for state in states]))
             findings += _edge_findings(record, mean_warp(states), noise_sd)
             if record in data.first_records:

@@ -8,7 +8,7 @@ from ..core.parallel import Executor
 from ..core.parameters import Parameters
 from ..emulation.stencils import is_time
 from ..simulator.likelihood import SimulatorObservations
-from ..simulator.predict import gathered, in_units, moments, points_of
+from ..simulator.predict import in_units, merge_records, moments, points_of
 from ..simulator.readings import State
 from .data import DeformationData, WarpedRecord
 from .maps import WarpedReading, time_steps
@@ -19,14 +19,14 @@ from .registration.inputs import read_points
 def predict_field(
     data: DeformationData, parameters: Parameters, fit: xr.DataTree, points: object, draws: int
 ) -> xr.Dataset | dict[str, xr.Dataset]:
-    histories = SimulatorObservations(data, parameters).histories(fit, draws)
+    states_by_record = SimulatorObservations(data, parameters).states_by_record(fit, draws)
     fields, moves = {}, {}
-    for record, states, record_points in points_of(data.records, histories, points):
+    for record, states, record_points in points_of(data.records, states_by_record, points):
         reading, places = _reading(record, record_points)
         fields[record.key] = _labelled(reading, field_moments(record, states, reading), places)
         if record.key.event not in moves:
             moves[record.key.event] = _labelled(reading, _moves(data, states, reading), places)
-    result = gathered(fields)
+    result = merge_records(fields)
     if isinstance(result, dict):
         return {event: dataset.assign(moves[event]) for event, dataset in result.items()}
     return result.assign(moves[None])

@@ -103,7 +103,7 @@ class Scene:
         """Refine `start` for one map and one time's observations, unless too few or constant."""
         grid = self.emulator.grid(layer)
         samples = self._samples_at(step)
-        on_grid = samples.values[grid.knows(samples.points)]
+        on_grid = samples.values[grid.has_data(samples.points)]
         if len(on_grid) < inputs.FEWEST_OBSERVATIONS or np.ptp(on_grid) == 0:
             return Solution(start)
         return WarpSearch(grid, samples, self.spline).refine(start, settings)

@@ -31,9 +31,9 @@ from ..priors.specs import (
     Spec,
     is_angle,
     is_distribution,
+    period_of,
     prior_draws,
     static_shape,
-    turn_of,
 )
 
 _PRIOR_DRAWS = 20_000
@@ -128,7 +128,7 @@ def sensitivity(
         for column, original in zip(values.T, originals, strict=True):
             variable = model.named_vars.get(original.name)
             if is_angle(variable):  # shift by whole periods, to lie nearest the original draws
-                period = turn_of(variable)[1]
+                period = period_of(variable)[1]
                 offset = np.median(column) - np.median(original.draws)
                 column -= period * np.round(offset / period)
         means = weights @ values

@@ -21,7 +21,7 @@ from pytensor.tensor import TensorVariable
 from scipy import linalg, optimize, special
 
 from ..core.memory import require_memory
-from ..ops.kriging import as_data, kriging
+from ..ops.kriging import as_shared, kriging
 from ..ops.linalg.curvature import principal_curvatures
 from ..ops.separable_matern import correlation, cross_correlation, log_range_gradient, matern_table
 from .trends import Trend
@@ -82,9 +82,9 @@ class Sample(NamedTuple):
         """Scale a PyTensor vector (d,) of inputs to the unit cube."""
         if self.logarithmic:
             logs = np.isin(np.arange(self.bounds.shape[1]), self.logarithmic)
-            floor = as_data(np.where(logs, _LOG_FLOOR * self.bounds[0], 1.0))
+            floor = as_shared(np.where(logs, _LOG_FLOOR * self.bounds[0], 1.0))
             theta = pt.where(logs, pt.log(pt.maximum(theta, floor)), theta)
-        return (theta - as_data(self.log_scaled(self.bounds[0]))) * as_data(self.inverse_span())
+        return (theta - as_shared(self.log_scaled(self.bounds[0]))) * as_shared(self.inverse_span())
 
     def design(self) -> np.ndarray:
         """Return the runs' inputs in the unit cube."""
@@ -465,7 +465,7 @@ class Loadings:
         centre, basis = self.sample.trend_basis()
         if basis.size:
             terms = pt.stack(self.sample.trend([theta[i] for i in range(width)], pt))
-            parts.append(((terms - as_data(centre))[:, None] * as_data(basis)).sum(axis=0))
+            parts.append(((terms - as_shared(centre))[:, None] * as_shared(basis)).sum(axis=0))
         arrays = [
             np.ascontiguousarray(self.sample.design()),
             np.ascontiguousarray(np.exp(self.parameters[:, :-2])),

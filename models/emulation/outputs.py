@@ -8,7 +8,7 @@ import xarray as xr
 from scipy import sparse
 
 from ..geo.axes import EASTWARD, NORTHWARD
-from ..geo.sphere import circles_globe, eastward, may_be_degrees, unbroken
+from ..geo.sphere import circles_globe, eastward, may_be_degrees, unwrap_longitudes
 from ..io.netcdf import axis_role
 from ..prepare.coordinates import in_terms_of, synonyms
 from ..prepare.labels import at_cells
@@ -84,7 +84,7 @@ class OutputLayout:
             self.template[name] for name, role in self.geographic.items() if role == "lon"
         ]
         return self.template.assign_coords(
-            {x.name: x.copy(data=unbroken(x.values)) for x in longitudes}
+            {x.name: x.copy(data=unwrap_longitudes(x.values)) for x in longitudes}
         )
 
     def columns(self) -> dict[str, np.ndarray]:

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from pytensor.tensor import TensorVariable
 from scipy import sparse
 
-from ..ops.kriging import as_data
+from ..ops.kriging import as_shared
 from ..prepare.coordinates import in_terms_of, synonyms
 from ..prepare.labels import as_array
 from ..prepare.units import units_of
@@ -24,7 +24,7 @@ _MOST_VARIANCE_WORK = 2_000_000
 _CHUNK = 4096  # points that get a dense row of modes at once
 
 
-class Stack:
+class LinearEmulator:
     """The highest fidelity as one sum: mean + Σₖ patterns[k]·loadingₖ + a white error.
 
     ``mean`` and the white error's variance, ``missed``, are (time, place). The variances are those
@@ -92,12 +92,12 @@ class Stack:
             for loadings in self.loadings
         ]
         means, variances = zip(*moments, strict=True)
-        factor, offset = as_data(self._variance_factor), as_data(self._variance_offset)
+        factor, offset = as_shared(self._variance_factor), as_shared(self._variance_offset)
         variance = factor * pt.concatenate(variances) + offset
         return pt.concatenate(means), variance
 
 
-class Projection(Stack):
+class Projection(LinearEmulator):
     """The highest fidelity, interpolated to some points.
 
     Point i is offset[i] + rows[i]·(the k loadings at its time) + a white error, whose variance is
@@ -150,7 +150,7 @@ class Projection(Stack):
         mean = pt.concatenate(
             [loadings.symbolic_mode_moments(theta, 0)[0] for loadings in self.loadings]
         )
-        return as_data(self.offset) + as_data(self.basis()) @ mean.ravel()
+        return as_shared(self.offset) + as_shared(self.basis()) @ mean.ravel()
 
 
 def _varying_count(loadings: Loadings) -> int:

@@ -120,8 +120,10 @@ class BodyOp(KernelOp):
         jacobian = pt.tensor3(shape=(*values.type.shape, *theta.type.shape))
         return Apply(self, [theta, x], [values, jacobian])
 
-    def gradients(self, inputs: Tensors, outputs: Tensors, by_value: TensorVariable) -> Tensors:
-        return [by_value.ravel() @ outputs[1].reshape((-1, *inputs[0].type.shape))]
+    def gradients(
+        self, inputs: Tensors, outputs: Tensors, value_cotangent: TensorVariable
+    ) -> Tensors:
+        return [value_cotangent.ravel() @ outputs[1].reshape((-1, *inputs[0].type.shape))]
 
     def symbolic(self, x: np.ndarray, theta: Sequence[Scalar]) -> TensorVariable:
         vector = pt.stack([pt.as_tensor(value).astype("float64") for value in theta])

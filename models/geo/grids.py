@@ -66,7 +66,7 @@ class Grid:
 
     def at(self, points: np.ndarray) -> np.ndarray:
         """Interpolate values (n,), with NaN beyond the outer nodes and where a gap has weight."""
-        valid = self.knows(points, tolerance=1e-9) & _between(self.x, self.y, *points.T)
+        valid = self.has_data(points, tolerance=1e-9) & _between(self.x, self.y, *points.T)
         return np.where(valid, self._interpolate(np.nan_to_num(self.values), points)[0], np.nan)
 
     def contains(self, points: np.ndarray) -> np.ndarray:
@@ -74,7 +74,7 @@ class Grid:
         ends = [(a[0] - (a[1] - a[0]) / 2, a[-1] + (a[-1] - a[-2]) / 2) for a in (self.x, self.y)]
         return _between(*np.array(ends), *points.T)
 
-    def knows(self, points: np.ndarray, tolerance: float = 0.5) -> np.ndarray:
+    def has_data(self, points: np.ndarray, tolerance: float = 0.5) -> np.ndarray:
         """Flag the points on the grid whose interpolation weight on gaps is under `tolerance`."""
         valid = self.contains(points)
         gaps = np.isnan(self.values)

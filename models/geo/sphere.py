@@ -46,7 +46,7 @@ def circles_globe(meridians: np.ndarray) -> bool:
     return bool(360 - np.ptp(meridians) < 1.5 * np.diff(meridians).max(initial=0))
 
 
-def unbroken(lon: np.ndarray) -> np.ndarray:
+def unwrap_longitudes(lon: np.ndarray) -> np.ndarray:
     """Unwrap the longitudes of a region that straddles the ends of their range. Leave any other."""
     finite = lon[np.isfinite(lon)]
     meridians = eastward(finite)[0]

@@ -20,7 +20,7 @@ from ..geo.axes import LATITUDE, LONGITUDE
 from ..geo.grids import axis_names
 from ..geo.sphere import EARTH_RADIUS_KM, unit_vectors
 from ..ops.linalg.sparse_rows import Rows
-from ..priors.student import INFLATION, LeftOut, settled_inflation
+from ..priors.student import INFLATION, LeftOut, converged_inflation
 from .cubature import interpolate_over_draws, representative_draws
 from .data import GIAData, Hyperparameters
 from .mesh.footprints import Averages, Footprints
@@ -56,7 +56,7 @@ def data_and_hypers(
         def left_out_at(inflation: np.ndarray) -> LeftOut:
             return _student_left_out(data.inflated(inflation), hypers[0])
 
-        inflation = settled_inflation(left_out_at, np.ones(data.size), _MAX_INFLATION_UPDATES)[0]
+        inflation = converged_inflation(left_out_at, np.ones(data.size), _MAX_INFLATION_UPDATES)[0]
     elif (inflation := held_values(fit).get(INFLATION)) is None:  # pm.sample has draws of it
         inflation = 1 / (1 / parameters.posterior(fit)[INFLATION]).mean(("chain", "draw")).values
     return data.inflated(inflation), hypers

@@ -17,7 +17,7 @@ from ..geo.regions import as_region
 from ..prepare.coordinates import in_terms_of
 from ..prepare.labels import as_table, is_unnamed
 from ..prepare.measurements import flattened
-from ..prepare.stations import merged, stations_of
+from ..prepare.stations import merged, station_labels
 from ..prepare.units import factor, units_of
 from .mesh.footprints import Footprints
 
@@ -189,7 +189,7 @@ def merge_repeats(measured: Measurements, named: bool) -> Measurements:
     given, rows = measured.footprints, measured.is_station
     values = np.column_stack([measured.rate, measured.sd])[rows]
     names = measured.name[rows] if named else None
-    labels = stations_of(given.lon[rows], given.lat[rows], names, values, given.width_km[rows])
+    labels = station_labels(given.lon[rows], given.lat[rows], names, values, given.width_km[rows])
     area_keys = [
         np.append(np.vstack(rings), [measured.rate[row], measured.sd[row]]).tobytes()
         for row, rings in given.regions.items()

@@ -14,7 +14,7 @@ from ..core.likelihood import observed_values
 from ..core.messages import progress_bar
 from ..core.model import CalibrationModel, inflated_model, internals
 from ..core.types import Draw
-from ..priors.student import INFLATION, LeftOut, settled_inflation
+from ..priors.student import INFLATION, LeftOut, converged_inflation
 from .execution.jobs import open_jobs
 from .log_density import LogDensity
 from .modes import climb
@@ -39,7 +39,7 @@ def estimate_inflation(model: CalibrationModel, search: ModeSearch) -> tuple[np.
     points = [density.unconstrain(each) for each in density.prior_draws(_PRIOR_DRAWS, search.rng)]
     draw = density.constrain(np.median(points, axis=0)) | own.parameters.fixed_values()
     with suppress(ValueError):  # the model may not be defined there
-        first = settled_inflation(partial(left_out, draw), inflation, _REVISIONS)[0]
+        first = converged_inflation(partial(left_out, draw), inflation, _REVISIONS)[0]
         inflation = np.nan_to_num(first, nan=1.0)
     density = LogDensity(inflated_model(model, inflation))
     with open_jobs(density, search.executor, None) as jobs:
@@ -48,7 +48,7 @@ def estimate_inflation(model: CalibrationModel, search: ModeSearch) -> tuple[np.
     with progress_bar("Weighing the errors", _MOST_ROUNDS, search.show) as bar:
         for _ in range(_MOST_ROUNDS):
             draw = density.constrain(mode.point) | own.parameters.fixed_values()
-            inflation, settled = settled_inflation(partial(left_out, draw), inflation, _REVISIONS)
+            inflation, settled = converged_inflation(partial(left_out, draw), inflation, _REVISIONS)
             density = LogDensity(inflated_model(model, inflation))
             top = climb(density, mode.point, mode.root, _STILL / 2)[0]
             still, mode = mode.distance(top) < _STILL, replace(mode, point=top)

@@ -28,7 +28,7 @@ from ..core.interpreter import pytensor_turn
 from ..core.likelihood import OBSERVED, Factorised, MarginalNormalRV
 from ..core.types import Draw
 from ..core.user_code import runs_behind
-from ..priors.distributions import Turns
+from ..priors.distributions import PeriodicTransform
 from ..priors.links import parents_of
 from ..priors.specs import INTERPRETED, is_categorical, operands, prior_draws
 from .reparameterisation import shears, unconstrained
@@ -179,7 +179,7 @@ class LogDensity:
         else:
             self.cheap = np.ones(self.size, bool)
             self._prepare = partial(graph_function, [point], [whole], gradient=True)
-        turns = [isinstance(model.rvs_to_transforms[rv], Turns) for rv in variables]
+        turns = [isinstance(model.rvs_to_transforms[rv], PeriodicTransform) for rv in variables]
         self.wraps = np.repeat(turns, [np.prod(shape, dtype=int) for shape in shapes]) & self.cheap
         self.groups = _groups(model, variables, shapes)
         self._given = {False: self._prepare()} if self._factorise else {}

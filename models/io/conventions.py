@@ -111,7 +111,7 @@ def mask_nodata(
                 return np.where(is_nodata, np.nan, values)
         return values
     for form in forms:
-        if (sentinels := usual_marks(form)).size:
+        if (sentinels := sentinel_indices(form)).size:
             value = form.flat[sentinels[0]]
             raise ValueError(
                 f"{where if isinstance(where, str) else where(int(sentinels[0]))}: {value:g} looks "
@@ -121,7 +121,7 @@ def mask_nodata(
     return values
 
 
-def usual_marks(values: np.ndarray) -> np.ndarray:
+def sentinel_indices(values: np.ndarray) -> np.ndarray:
     """Return the flat indices of sentinels such as −9999.
 
     They count only if they are most of the large values. Among many others, they are data.

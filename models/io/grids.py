@@ -9,7 +9,7 @@ import xarray as xr
 from ..core.messages import warn
 from ..core.types import FilePath
 from ..geo.projection import is_geographic
-from ..geo.sphere import may_be_degrees, unbroken
+from ..geo.sphere import may_be_degrees, unwrap_longitudes
 from ..prepare.units import parse_units
 from .conventions import position_role, resolve_units, split_name, units_in_notes
 from .files import NETCDF_KINDS, check_shape, data_of, existing, kind_of
@@ -86,7 +86,7 @@ def read_grid(
     elif resolved:
         grid.attrs["units"] = str(resolved)
 
-    grid = grid.assign_coords(lon=unbroken(grid["lon"].to_numpy()))
+    grid = grid.assign_coords(lon=unwrap_longitudes(grid["lon"].to_numpy()))
     grid = grid.drop_duplicates("lon").sortby(["lat", "lon"])  # -180 and 180, once rejoined
     grid["lon"].attrs, grid["lat"].attrs = {"units": "degrees_east"}, {"units": "degrees_north"}
     return grid

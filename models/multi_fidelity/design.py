@@ -79,8 +79,8 @@ def suggest_runs(
     rng = np.random.default_rng(seed)
     space = input_space(data)
     draws = labelled_inputs(parameters, parameters.draws(fit, _CANDIDATES))
-    histories = SimulatorObservations(data, parameters).histories(fit, _SUMMARY_DRAWS)
-    targets = [_Target(*pair) for pair in zip(data.records, histories, strict=True)]
+    states_by_record = SimulatorObservations(data, parameters).states_by_record(fit, _SUMMARY_DRAWS)
+    targets = [_Target(*pair) for pair in zip(data.records, states_by_record, strict=True)]
 
     # A trial has a column for each input: a label's number, a logarithm, or the value itself.
     posterior = _as_trials(space, pd.DataFrame(draws, columns=space.names))

@@ -61,7 +61,7 @@ class MultiFidelityReporting(SimulatorReporting[SimulatorData]):
     def findings(self, fit: xr.DataTree) -> list[Finding]:
         findings = super().findings(fit)
         shares = []
-        for record, states in zip(self.data.records, self.histories(fit), strict=True):
+        for record, states in zip(self.data.records, self.states_by_record(fit), strict=True):
             _, variance, noise_sd, *_ = _median_state(states)
             projection = projection_of(record)
             noise = record.noise_variance(noise_sd)
@@ -80,10 +80,10 @@ def _median_state(states: list[State]) -> State:
 
 def plot_output(data: SimulatorData, parameters: Parameters, fit: xr.DataTree) -> Figure:
     """Plot the calibrated output and the observations, in a row for each record."""
-    histories = SimulatorObservations(data, parameters).histories(fit, _DRAWS)
+    states_by_record = SimulatorObservations(data, parameters).states_by_record(fit, _DRAWS)
     figure = new_figure(13 if data.discrepancy == "none" else 16, 3.8 * len(data.records))
     rows = stacked_parts(figure, [1.0] * len(data.records))
-    for row, record, states in zip(rows, data.records, histories, strict=True):
+    for row, record, states in zip(rows, data.records, states_by_record, strict=True):
         _plot_record(row, record, states)
         if str(record.key):
             row.suptitle(literal(record.key), fontweight="bold")

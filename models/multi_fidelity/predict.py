@@ -11,7 +11,7 @@ from ..core.parameters import Parameters
 from ..emulation.projection import Projection
 from ..prepare.places import as_places, columns_of
 from ..simulator.likelihood import SimulatorData, SimulatorObservations
-from ..simulator.predict import gathered, in_units, moments, points_of
+from ..simulator.predict import in_units, merge_records, moments, points_of
 from ..simulator.readings import FixedReading, State
 from ..simulator.records import Record
 
@@ -30,14 +30,14 @@ def predict_output(
     points: PointTable | None,
     draws: int,
 ) -> xr.Dataset | dict[str, xr.Dataset]:
-    histories = SimulatorObservations(data, parameters).histories(fit, draws)
+    states_by_record = SimulatorObservations(data, parameters).states_by_record(fit, draws)
     results = {}
-    for record, states, record_points in points_of(data.records, histories, points):
+    for record, states, record_points in points_of(data.records, states_by_record, points):
         if record_points is None:
             results[record.key] = on_grid(record, states)
         else:
             results[record.key] = _at_points(record, states, record_points)
-    return gathered(results)
+    return merge_records(results)
 
 
 def on_grid(record: Record, states: list[State]) -> xr.Dataset:

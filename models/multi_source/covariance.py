@@ -152,7 +152,7 @@ class Covariance:
         return self._only(KnownCovariances)
 
     @property
-    def own(self) -> SourceProcesses | None:
+    def source_processes(self) -> SourceProcesses | None:
         """The sources' independent Gaussian processes, which are their biases."""
         return self._only(SourceProcesses)
 

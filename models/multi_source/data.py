@@ -166,7 +166,7 @@ class MultiSourceData:
         relative_sd = given["discrepancy_sd"] / self.displacement.peak
         return hidden_errors(self.uneven_faults, given, relative_sd)
 
-    def seen(self, given: Mapping[str, Tensor]) -> Mapping[str, Tensor]:
+    def with_apparent_faults(self, given: Mapping[str, Tensor]) -> Mapping[str, Tensor]:
         """Return the parameters with each fault replaced by its apparent rectangle."""
         return apparent_faults(self.uneven_faults, given, self.hidden_errors(given))
 

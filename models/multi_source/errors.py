@@ -12,7 +12,7 @@ from ..core.types import Tensor
 from ..forward.half_space import library_of
 from ..ops.correlation import ANISOTROPIC_MULTISCALE, Kernel
 from ..prepare.covariances import covariance_of
-from ..prepare.downsampling import box_places
+from ..prepare.downsampling import box_cubature_offsets
 from ..priors.multi_source import NUGGET, SPECTRUM
 from ..priors.student import INFLATION
 from .covariance import (
@@ -205,7 +205,7 @@ class Errors:
 
     def _box_variance(self, source: xr.Dataset) -> np.ndarray | None:
         """Return the variance of position (n, 2) in each of its boxes, if those are averaged."""
-        within = box_places(source) if self.options.box_covariance else None
+        within = box_cubature_offsets(source) if self.options.box_covariance else None
         return None if within is None else within.var(0)
 
     @cached_property

@@ -28,7 +28,7 @@ type Misfit = Callable[[np.ndarray], np.ndarray]
 
 _OBSERVATIONS = 200  # of each source
 _CANDIDATES = 200  # draws from the prior
-_POLISHED = 8  # of the best candidates, from which the optimiser starts
+_OPTIMISER_STARTS = 8  # of the best candidates, from which the optimiser starts
 _KEPT = 2
 _STEPS = 30
 _COST_TOLERANCE = 1e-4
@@ -122,7 +122,7 @@ def best_fits(data: MultiSourceData, parameters: Parameters) -> list[Draw]:
             ftol=_COST_TOLERANCE,
             max_nfev=_STEPS,
         )
-        for vector in scaled[:_POLISHED]
+        for vector in scaled[:_OPTIMISER_STARTS]
     ]
     fits.sort(key=lambda fit: fit.cost)
     distinct = [f for i, f in enumerate(fits) if not i or f.cost > 1.01 * fits[i - 1].cost]

@@ -75,7 +75,7 @@ def build(data: MultiSourceData, parameters: Parameters) -> None:
 
     # f(x, θ) as each source sees it, with any part of δ that looks like another fault.
     slip_errors = create(*(fault.name(SLIP_ERROR) for fault in data.uneven_faults))
-    apparent = data.seen(theta | errors | slip_errors)
+    apparent = data.with_apparent_faults(theta | errors | slip_errors)
     f = data.forward_at_data.symbolic({name: apparent[name] for name in theta})
     check_forward(data, parameters)
 

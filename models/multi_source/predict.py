@@ -82,7 +82,7 @@ class MultiSourceObservations(Observations[MultiSourceData]):
         """Return the draw without its displacement, which can grow to absorb a nearby outlier."""
         if not self.data.displacement:
             return draw
-        return {**self.data.seen(draw), "discrepancy_sd": np.zeros(())}
+        return {**self.data.with_apparent_faults(draw), "discrepancy_sd": np.zeros(())}
 
     def widened(self, outlier_sd: np.ndarray) -> MultiSourceData:
         return self.data.with_fixed_noise(OUTLIER_SD, outlier_sd)
@@ -108,7 +108,11 @@ class MultiSourceObservations(Observations[MultiSourceData]):
         return self.data.forward_at_data.numeric(theta_shapes(self.parameters))
 
     def residual(self, draw: Draw) -> np.ndarray:
-        return self.data.values - self.forward(dict(self.data.seen(draw))) - self.data.trend(draw)
+        return (
+            self.data.values
+            - self.forward(dict(self.data.with_apparent_faults(draw)))
+            - self.data.trend(draw)
+        )
 
     def covariance(self, draw: Draw) -> Covariance:
         return self.data.errors.covariance(draw)
@@ -155,7 +159,7 @@ def predict(
             parts[0] = forward(draw)
             parts[1:3] = discrepancy_and_bias
             if data.uneven_faults:
-                parts[1] += forward(dict(data.seen(draw))) - parts[0]
+                parts[1] += forward(dict(data.with_apparent_faults(draw))) - parts[0]
             parts[3] = data.trends.at(draw, position[name], bases)
             parts[4] = parts[0] + parts[1]
             parts[5] = parts[4] + parts[2] + parts[3]

@@ -53,7 +53,9 @@ class KernelOp(Op):
         return [0]
 
     @abstractmethod
-    def gradients(self, inputs: Tensors, outputs: Tensors, by_value: TensorVariable) -> Tensors:
+    def gradients(
+        self, inputs: Tensors, outputs: Tensors, value_cotangent: TensorVariable
+    ) -> Tensors:
         """Return the gradients in the `varying` inputs, given the value's cotangent."""
 
     def curvatures(self, inputs: Tensors, slope_cotangents: Tensors) -> Tensors:
@@ -86,11 +88,11 @@ class KernelOp(Op):
         return [[i in self.varying] * len(node.outputs) for i in range(len(node.inputs))]
 
     def pullback(self, inputs: Tensors, outputs: Tensors, cotangents: Tensors) -> Tensors:
-        by_value, *slope_cotangents = (
+        value_cotangent, *slope_cotangents = (
             pt.zeros_like(x) if isinstance(c.type, DisconnectedType) else c
             for x, c in zip(outputs, cotangents, strict=True)
         )
-        gradients = self.gradients(inputs, outputs, by_value)
+        gradients = self.gradients(inputs, outputs, value_cotangent)
         if not all(isinstance(c.type, DisconnectedType) for c in cotangents[1:]):
             curvatures = self.curvatures(inputs, slope_cotangents)
             gradients = [
@@ -127,8 +129,10 @@ class DensityOp(KernelOp):
     def infer_shape(self, *context: Sequence[Tensors]) -> list[Tensors]:
         return [(), *context[-1][: self.differentiable]]
 
-    def gradients(self, inputs: Tensors, outputs: Tensors, by_value: TensorVariable) -> Tensors:
-        return [by_value * gradient for gradient in outputs[1:]]
+    def gradients(
+        self, inputs: Tensors, outputs: Tensors, value_cotangent: TensorVariable
+    ) -> Tensors:
+        return [value_cotangent * gradient for gradient in outputs[1:]]
 
     def curvatures(self, inputs: Tensors, slope_cotangents: Tensors) -> Tensors:
         """Return the Hessian-vector product, as a directional derivative of the gradient."""
@@ -147,7 +151,9 @@ class FactorOp(KernelOp):
     def make_node(self, *inputs: TensorLike) -> Apply:
         return Apply(self, _as_tensors(inputs, 7), [pt.dvector(), pt.dmatrix()])
 
-    def gradients(self, inputs: Tensors, outputs: Tensors, by_value: TensorVariable) -> Tensors:
+    def gradients(
+        self, inputs: Tensors, outputs: Tensors, value_cotangent: TensorVariable
+    ) -> Tensors:
         return []
 
 

@@ -103,9 +103,13 @@ class Interpolate(KernelOp):
         points = context[-1][3]
         return [points[:1], points]
 
-    def gradients(self, inputs: Tensors, outputs: Tensors, by_value: TensorVariable) -> Tensors:
+    def gradients(
+        self, inputs: Tensors, outputs: Tensors, value_cotangent: TensorVariable
+    ) -> Tensors:
         fields, *where = inputs
-        return Scatter()(by_value, fields.shape[0], *where), by_value[:, None] * outputs[1]
+        return Scatter()(value_cotangent, fields.shape[0], *where), value_cotangent[
+            :, None
+        ] * outputs[1]
 
 
 class Scatter(Op):

@@ -49,12 +49,12 @@ def _as_callback(op: Op, node: Apply, **_: object) -> Callable[..., Any]:
 
     def backward(saved: tuple[Arrays, Arrays], cotangents: Arrays) -> tuple[jax.Array | None, ...]:
         arrays, results = saved
-        by_value = outputs[0].type()
+        value_cotangent = outputs[0].type()
         slopes = pytensor.grad(
-            None, [inputs[i] for i in varying], known_grads={outputs[0]: by_value}
+            None, [inputs[i] for i in varying], known_grads={outputs[0]: value_cotangent}
         )
         # The outputs are given too, so that the kernel is not run again.
-        pullback = graph_function([*inputs, *outputs, by_value], slopes)
+        pullback = graph_function([*inputs, *outputs, value_cotangent], slopes)
         shapes = [jax.ShapeDtypeStruct(np.shape(arrays[i]), inputs[i].dtype) for i in varying]
         gradients = _pure_callback(pullback, shapes, [*arrays, *results, cotangents[0]])
         by_input = dict(zip(varying, gradients, strict=True))

@@ -160,18 +160,20 @@ class Kriging(KernelOp):
         moments = (2, *shapes[-1])  # the last input is the floor, (k, T)
         return [moments, (*moments, *shapes[0])]
 
-    def gradients(self, inputs: Tensors, outputs: Tensors, by_value: TensorVariable) -> Tensors:
-        return [(by_value[..., None] * outputs[1]).sum(axis=(0, 1, 2))]
+    def gradients(
+        self, inputs: Tensors, outputs: Tensors, value_cotangent: TensorVariable
+    ) -> Tensors:
+        return [(value_cotangent[..., None] * outputs[1]).sum(axis=(0, 1, 2))]
 
 
 def kriging(
     x: TensorVariable, arrays: Sequence[np.ndarray]
 ) -> tuple[TensorVariable, TensorVariable]:
     """Return the symbolic mean and variance (k, T) at ``x``, given `krige`'s other arguments."""
-    moments = Kriging()(x, *map(as_data, arrays))
+    moments = Kriging()(x, *map(as_shared, arrays))
     return moments[0], moments[1]
 
 
-def as_data(array: np.ndarray) -> TensorVariable:
+def as_shared(array: np.ndarray) -> TensorVariable:
     """Wrap an array as a shared variable of unknown shape, so compiled code serves other runs."""
     return pytensor.shared(array, borrow=True)

@@ -76,7 +76,7 @@ class ReducedNormal(DensityOp):
     differentiable = 5
 
 
-def combined(basis: Basis, terms: np.ndarray) -> np.ndarray:
+def evaluate_basis(basis: Basis, terms: np.ndarray) -> np.ndarray:
     """Return the field (n,) that is the basis times the terms (r,)."""
     loadings = np.add.reduceat(basis.courses * terms, basis.edges[:-1], axis=-1)
     field = np.empty(basis.columns.shape[1])
@@ -124,10 +124,12 @@ class LowRankNormal:
         white = self._sd * self._given.d_mean[random]
         terms = np.zeros(len(self.terms))
         terms[random] = self._sd * (eigenvectors @ (white @ eigenvectors / (1 + singular_values)))
-        return (self._noise * self.score() + combined(self._basis, terms)) / np.sqrt(self._noise)
+        return (self._noise * self.score() + evaluate_basis(self._basis, terms)) / np.sqrt(
+            self._noise
+        )
 
     def variance(self, basis: Basis, weights: np.ndarray, extra: np.ndarray) -> np.ndarray:
-        """Return the variance of ``combined(basis, weights·terms)``, plus ``extra`` per term.
+        """Return the variance of ``evaluate_basis(basis, weights·terms)``, plus ``extra`` per term.
 
         ``basis`` may lack the last columns, whose weights must be zero.
         """

@@ -91,7 +91,7 @@ def downsample(
     return result
 
 
-def box_places(source: xr.Dataset) -> np.ndarray | None:
+def box_cubature_offsets(source: xr.Dataset) -> np.ndarray | None:
     """Return four cubature offsets (4, n, 2) from each quadtree box's centre, or None if no boxes.
 
     They have the pixels' mean and covariance, so they average a quadratic exactly, whatever the

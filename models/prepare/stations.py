@@ -27,10 +27,10 @@ def merged_repeats(stations: pd.DataFrame) -> pd.DataFrame:
     if numbers.shape[1] < 4:  # so few may agree by chance, unless the place does too
         numbers = numbers.assign(lon=stations["lon"].to_numpy(), lat=stations["lat"].to_numpy())
     lon, lat = _floats(stations[["lon", "lat"]]).T
-    return merged(stations, stations_of(lon, lat, stations.get("name"), _floats(numbers)))
+    return merged(stations, station_labels(lon, lat, stations.get("name"), _floats(numbers)))
 
 
-def stations_of(
+def station_labels(
     lon: np.ndarray,
     lat: np.ndarray,
     names: np.ndarray | pd.Series | None,

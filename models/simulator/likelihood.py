@@ -92,7 +92,7 @@ class SimulatorObservations[Data: SimulatorData](Observations[Data]):
         values = (np.array(draw[rv.name], rv.dtype) for rv in free)
         return _states([np.array(value, float, order="C") for value in self._inputs(*values)])
 
-    def histories(self, fit: xr.DataTree, draws: int) -> list[list[State]]:
+    def states_by_record(self, fit: xr.DataTree, draws: int) -> list[list[State]]:
         """Return, for each record, its states at some posterior draws."""
         by_draw = map(self.states, self.parameters.draws(fit, draws))
         return [list(states) for states in zip(*by_draw, strict=True)]

@@ -150,7 +150,7 @@ def labelled_inputs(parameters: Parameters, draws: list[Draw]) -> list[dict[str,
     ]
 
 
-def create_own(
+def create_for_record(
     data: SimulatorData, record: Record, parameters: Parameters, name: str
 ) -> TensorVariable:
     """Create a parameter that has a value for each variable, and return this record's."""
@@ -162,10 +162,10 @@ def create_errors(
     data: SimulatorData, record: Record, parameters: Parameters
 ) -> tuple[TensorVariable, TensorVariable, TensorVariable, TensorVariable]:
     """Create a record's parameters in `NAMES`, with unread placeholders for any that it lacks."""
-    noise_sd = create_own(data, record, parameters, "noise_sd")
+    noise_sd = create_for_record(data, record, parameters, "noise_sd")
     sd, ranges, tilts = pt.zeros(()), pt.ones(0), pt.ones(0)
     if record.discrepancy:
-        sd = create_own(data, record, parameters, "discrepancy_sd")
+        sd = create_for_record(data, record, parameters, "discrepancy_sd")
     if record.discrepancy and record.discrepancy.axes:
         ranges, tilts = map(parameters.create, ("discrepancy_range", "discrepancy_tilt"))
         all_axes = discrepancy_axes(data)

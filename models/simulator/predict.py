@@ -59,19 +59,19 @@ def in_units(record: Record, fields: dict[str, np.ndarray]) -> dict[str, np.ndar
 
 
 def points_of[R: Record](
-    records: Sequence[R], histories: list[list[State]], points: object
+    records: Sequence[R], states_by_record: list[list[State]], points: object
 ) -> Iterator[tuple[R, list[State], object]]:
     """Yield each record with its states and points. Points that name an event serve it alone."""
     fitted_events = list(dict.fromkeys(record.key.event for record in records))
     events: dict[str | None, object] = {None: points} if None in fitted_events else by_event(points)
     for event in set(events) - {None, *fitted_events}:
         raise ValueError(f"In points: {unknown_name(EVENT, event, fitted_events)}")
-    for record, states in zip(records, histories, strict=True):
+    for record, states in zip(records, states_by_record, strict=True):
         if (event := None if None in events else record.key.event) in events:
             yield record, states, events[event]
 
 
-def gathered(results: dict[Key, xr.Dataset]) -> xr.Dataset | dict[str, xr.Dataset]:
+def merge_records(results: dict[Key, xr.Dataset]) -> xr.Dataset | dict[str, xr.Dataset]:
     """Merge the variables into one dataset, or into a dict of datasets if there are events."""
     events = dict.fromkeys(key.event for key in results)
     datasets = [

@@ -9,11 +9,11 @@ from pytensor.tensor import TensorVariable
 
 from ..core.types import Tensor
 from ..emulation.outputs import OutputLayout, Points, as_numbers
-from ..emulation.projection import Stack
+from ..emulation.projection import LinearEmulator
 from ..emulation.stencils import is_continuous
 from ..emulation.surrogate import Surrogate
 from ..geo.sphere import wrap
-from ..ops.kriging import as_data
+from ..ops.kriging import as_shared
 from ..ops.reduced_normal import ReducedNormal
 from .discrepancy import Hyperparameters, Places
 
@@ -37,7 +37,7 @@ class State(NamedTuple):
         return Hyperparameters(self.discrepancy_sd, self.discrepancy_range, self.discrepancy_tilt)
 
 
-class Seen(NamedTuple):
+class EmulatorAtPoints(NamedTuple):
     """The emulator at n points: level + Σₖ patterns[k]·loadingₖ + white error."""
 
     patterns: np.ndarray  # (k, n)
@@ -46,7 +46,7 @@ class Seen(NamedTuple):
     courses: np.ndarray  # of the loadings' modes, as in `ops.woodbury`
 
 
-class Others(NamedTuple):
+class ExtraColumns(NamedTuple):
     """The columns after the emulator's in `ops.reduced_normal`: discrepancy and known errors."""
 
     columns: np.ndarray
@@ -64,7 +64,7 @@ class Reading(ABC):
     the runs' times, and ``time`` their axis's name and its values, as numbers.
     """
 
-    stack: Stack
+    stack: LinearEmulator
     order: np.ndarray
     starts: np.ndarray
     shares: np.ndarray
@@ -73,10 +73,10 @@ class Reading(ABC):
     places: Places
 
     @abstractmethod
-    def seen(self, state: State) -> Seen: ...
+    def seen(self, state: State) -> EmulatorAtPoints: ...
 
     @abstractmethod
-    def log_density(self, state: State, others: Others, *terms: Tensor) -> TensorVariable:
+    def log_density(self, state: State, others: ExtraColumns, *terms: Tensor) -> TensorVariable:
         """Return the record's log-density, with the basis coefficients integrated out.
 
         ``terms`` are the op's first five inputs, without the emulator's level or white error.
@@ -105,7 +105,7 @@ class FixedReading(Reading):
         self.starts = np.searchsorted(group[order], np.arange(len(self.times) + 1))
         self.shares = weights[order].T.copy()
         courses = self.times @ projection.courses
-        self._seen = Seen(
+        self._seen = EmulatorAtPoints(
             projection.rows[order].T.copy(),
             projection.left_out[order],
             projection.offset[order],
@@ -131,16 +131,16 @@ class FixedReading(Reading):
         time = grid.time
         self.time = (time, as_numbers(grid.template[time].values, "D")) if time else None
 
-    def seen(self, state: State) -> Seen:
+    def seen(self, state: State) -> EmulatorAtPoints:
         return self._seen
 
-    def log_density(self, state: State, others: Others, *terms: Tensor) -> TensorVariable:
+    def log_density(self, state: State, others: ExtraColumns, *terms: Tensor) -> TensorVariable:
         values, mean, variance, noise, amplitude = terms
         seen = self._seen
-        values, noise = values - as_data(seen.level), noise + as_data(seen.missed)
+        values, noise = values - as_shared(seen.level), noise + as_shared(seen.missed)
         courses = np.concatenate([seen.courses, others.courses], axis=-1)
-        columns = map(as_data, (seen.patterns, others.columns))
-        layout = map(as_data, (courses, self.shares, self.starts, others.edges))
+        columns = map(as_shared, (seen.patterns, others.columns))
+        layout = map(as_shared, (courses, self.shares, self.starts, others.edges))
         return ReducedNormal()(
             values, mean, variance, noise, amplitude, *columns, others.scaled, *layout
         )

@@ -11,13 +11,13 @@ from pytensor.tensor import TensorVariable
 
 from ..core.types import Tensor
 from ..emulation.surrogate import Surrogate
-from ..ops.kriging import as_data
-from ..ops.reduced_normal import LowRankNormal, all_columns, combined
+from ..ops.kriging import as_shared
+from ..ops.reduced_normal import LowRankNormal, all_columns, evaluate_basis
 from ..ops.woodbury import Basis
 from .discrepancy import Discrepancy, Places
 from .observed import Observed
 from .parts import Key
-from .readings import Others, Reading, State, is_one_field
+from .readings import ExtraColumns, Reading, State, is_one_field
 
 DISCREPANCIES = ("gasp", "sgasp", "none")
 
@@ -75,7 +75,7 @@ class Record:
         """Return the variance of each observation's error, in the order given."""
         return self.sd**2 + noise_sd**2 / self.observed.weight
 
-    def extra_columns(self, reading: Reading, *, known_errors: bool) -> Others:
+    def extra_columns(self, reading: Reading, *, known_errors: bool) -> ExtraColumns:
         """Return the basis columns of the discrepancy at a reading's points.
 
         With ``known_errors``, those of a known covariance follow. Only the observations have them.
@@ -88,12 +88,12 @@ class Record:
             columns, sizes = self.discrepancy.columns(self.places(reading)), self.discrepancy.sizes
             courses = np.concatenate([reading.times @ self.discrepancy.courses, courses], axis=-1)
         edges = np.cumsum([0, *[modes] * k, *sizes, *[1] * len(errors)])
-        return Others(
+        return ExtraColumns(
             np.ascontiguousarray(np.vstack([columns, errors])), len(columns), courses, edges
         )
 
     def log_density(self, values: TensorVariable, state: State) -> TensorVariable:
-        sorted_values = values[as_data(self.reading.order)]
+        sorted_values = values[as_shared(self.reading.order)]
         terms = self.terms(state, pt)
         return self.reading.log_density(
             state, self._extra_columns, sorted_values - state.beta0, *terms
@@ -131,7 +131,7 @@ class Record:
     def draw(self, state: State, rng: np.random.Generator) -> np.ndarray:
         """Draw new values at the same points, with new errors of every kind."""
         level, mean, variance, noise, basis = self.normal(state)
-        field = level + combined(basis, rng.normal(mean, np.sqrt(variance)))
+        field = level + evaluate_basis(basis, rng.normal(mean, np.sqrt(variance)))
         return rng.normal(field, np.sqrt(noise))[np.argsort(self.reading.order)]
 
 
@@ -147,7 +147,7 @@ def _split_errors(observed: Observed) -> tuple[float, np.ndarray]:
 
 
 def _basis(
-    reading: Reading, state: State, extra: Others, amplitude: np.ndarray
+    reading: Reading, state: State, extra: ExtraColumns, amplitude: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, Basis]:
     """Return the emulator's mean field and white variance, and the basis of all the terms."""
     seen = reading.seen(state)
@@ -167,7 +167,7 @@ class Conditional(LowRankNormal):
         )
         self._record, self._state, self._variance = record, state, variance
 
-    def predictive_moments(self, reading: Reading, others: Others) -> Iterator[np.ndarray]:
+    def predictive_moments(self, reading: Reading, others: ExtraColumns) -> Iterator[np.ndarray]:
         """Yield the conditional mean and variance of reality at a reading's points.
 
         With a discrepancy, the simulator's mean and variance follow, and then the discrepancy's.
@@ -185,12 +185,12 @@ class Conditional(LowRankNormal):
             basis.columns[len(state.centre) + 1 :] *= edge_correlation
         update = self.terms - self._mean
         in_reality = 1.0 * (np.arange(len(self.terms)) < count)  # all terms but the known errors'
-        mean = level + combined(basis, self.terms[:count])
+        mean = level + evaluate_basis(basis, self.terms[:count])
         yield from (mean, emulator_noise + white + self.variance(basis, in_reality, 0 * in_reality))
         if record.discrepancy:
             fraction = self._emulator_fraction()
             extra = self._variance * fraction * (1 - fraction)
-            discrepancy = combined(basis, ((in_reality - fraction) * update)[:count])
+            discrepancy = evaluate_basis(basis, ((in_reality - fraction) * update)[:count])
             yield from (mean - discrepancy, emulator_noise + self.variance(basis, fraction, extra))
             yield from (discrepancy, white + self.variance(basis, in_reality - fraction, extra))
 

@@ -18,8 +18,8 @@ _NOTABLE, _GROSS = 0.1, 1.0  # the discrepancy's size, over the runs' spread
 
 
 class SimulatorReporting[Data: SimulatorData](Reporting[Data]):
-    def histories(self, fit: xr.DataTree, draws: int = _DRAWS) -> list[list[State]]:
-        return SimulatorObservations(self.data, self.parameters).histories(fit, draws)
+    def states_by_record(self, fit: xr.DataTree, draws: int = _DRAWS) -> list[list[State]]:
+        return SimulatorObservations(self.data, self.parameters).states_by_record(fit, draws)
 
     def settings(self) -> dict[str, object]:
         data = self.data
@@ -43,7 +43,7 @@ class SimulatorReporting[Data: SimulatorData](Reporting[Data]):
 
     def findings(self, fit: xr.DataTree) -> list[Finding]:
         findings = []
-        for record, states in zip(self.data.records, self.histories(fit), strict=True):
+        for record, states in zip(self.data.records, self.states_by_record(fit), strict=True):
             findings += record.surrogate.findings(self.parameters, fit)
             findings += _discrepancy_findings(record, states)
         for name, probabilities in self.groups(fit).get("categories", {}).items():

@@ -71,7 +71,7 @@ def test_the_density_is_that_of_the_plain_coordinates(model, priors, monkeypatch
 def test_an_error_changes_the_fault_and_hardly_the_rectangle_that_is_seen(model):
     before, after = moved(LogDensity(model), np.array([1.0, -1.1, 1.2, 1.3]))
     fixed = internals(model).parameters.fixed_values()
-    seen = internals(model).data.seen(after | fixed)
+    seen = internals(model).data.with_apparent_faults(after | fixed)
     for name in ("magnitude", "length", "width", "dip", "east", "north"):
         assert abs(seen[name] - before[name]) < 0.25 * abs(after[name] - before[name]), name
 

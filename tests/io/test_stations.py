@@ -6,7 +6,7 @@ import pytest
 
 import terracal as tc
 from terracal.prepare.origins import share_origin
-from terracal.prepare.stations import merged_repeats, stations_of
+from terracal.prepare.stations import merged_repeats, station_labels
 
 pytestmark = pytest.mark.filterwarnings("error")
 MOTION = ["east", "north", "rate", "east_sd", "north_sd", "sd"]
@@ -125,7 +125,7 @@ def test_a_table_in_memory_counts_each_station_once(names):
 def test_daily_rows_of_a_station_take_linear_memory():
     lon, lat = np.random.default_rng(0).normal(40, 1e-4, (2, 5000))
     tracemalloc.start()
-    labels = stations_of(lon, lat, np.tile(["A", "B"], 2500))
+    labels = station_labels(lon, lat, np.tile(["A", "B"], 2500))
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert labels.tolist() == [0, 1] * 2500 and peak < 5e6

@@ -22,7 +22,7 @@ def install(replace=setattr):
 
     # A mesh of the default resolution would take half a minute a fit.
     replace(tc, "gia_model", functools.partial(tc.gia_model, resolution=8))
-    replace(least_squares, "_POLISHED", 2)
+    replace(least_squares, "_OPTIMISER_STARTS", 2)
     replace(least_squares, "_STEPS", 10)
     replace(fitting, "_CHECKED_DRAWS", 30)
     replace(tc, "fit", quick_fit)

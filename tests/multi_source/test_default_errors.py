@@ -277,7 +277,7 @@ def test_a_fault_with_uneven_slip_is_seen_as_another_rectangle_under_the_same_ed
     draw = make_draw(model, np.random.default_rng(0)) | {k: np.array(v) for k, v in plane.items()}
     draw["discrepancy_sd"] = np.array(relative_sd * inner.data.displacement.peak)
     draw["discrepancy_slip"] = np.array([1.0, -1, 1, 2])
-    apparent = {name: inner.data.seen(draw)[name] for name in plane}
+    apparent = {name: inner.data.with_apparent_faults(draw)[name] for name in plane}
     ratios = [
         10 ** (1.5 * (apparent["magnitude"] - 6)),
         apparent["length"] / 12e3,

@@ -146,7 +146,7 @@ def test_the_approximation_is_a_product_of_dense_conditionals_with_true_gradient
 
 def dense_covariances(covariance):
     """Return the covariances of the discrepancy and of the biases, at the observations."""
-    layout, bias, shared = covariance.layout, covariance.own, covariance.shared
+    layout, bias, shared = covariance.layout, covariance.source_processes, covariance.shared
     x, (points, where) = layout.supports[layout.index], covariance.shared_points()
     gasp = shared.variance * shared.correlation(points, points)
     pseudo = shared.variance * shared.pseudo_variance / shared.pseudo_weight

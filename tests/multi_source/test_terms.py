@@ -59,7 +59,7 @@ def terms(seed, bias, pseudo, seen_by, ranks, boxes, n=9):
 
 def dense(total):
     """Return the dense covariances of the discrepancy, the biases, and everything together."""
-    layout, processes, shared = total.layout, total.own, total.shared
+    layout, processes, shared = total.layout, total.source_processes, total.shared
     x = layout.supports[layout.index]
     discrepancy, bias = np.zeros((2, len(x), len(x)))
     if processes:

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import linalg, stats
 
-from terracal.ops.reduced_normal import LowRankNormal, combined, reduced_normal
+from terracal.ops.reduced_normal import LowRankNormal, evaluate_basis, reduced_normal
 from terracal.ops.woodbury import Basis, woodbury
 
 SIZES = [4, 4, 1, 2]  # the terms of each column
@@ -136,7 +136,7 @@ def test_the_numpy_form_equals_the_dense_normal(n_shares, certain):
     gain = variance[:, None] * matrix.T @ np.linalg.inv(covariance)
     close(normal.terms, mean + gain @ residual)
     elsewhere = problem(6, (3, 6), n_shares=3 - n_shares)[4]
-    close(combined(elsewhere, mean), design(elsewhere) @ mean)
+    close(evaluate_basis(elsewhere, mean), design(elsewhere) @ mean)
     weights, extra = np.r_[np.linspace(0.1, 1, 9), 0, 0], 0.3 * variance * (np.arange(11) < 4)
     term_covariance = (np.diag(variance) - gain @ matrix * variance) * np.outer(weights, weights)
     expected = design(elsewhere) @ (term_covariance + np.diag(extra)) @ design(elsewhere).T

@@ -203,7 +203,7 @@ def _cross_validate(
             held_out = fold == k
             mapped = samples.points[held_out] + basis[held_out] @ solution.coefficients
             predicted[held_out] = solution.beta0 + solution.beta1 * field.sample(mapped)[0]
-            matched[held_out] = field.knows(mapped)
+            matched[held_out] = field.has_data(mapped)
         trials.append(
             HeldOut(predicted, matched, [solution.coefficients for solution in solutions])
         )

@@ -55,8 +55,8 @@ class Alignment:
         `steps`, only the biases are fitted.
         """
         mapped = self.samples.points + self.basis @ start
-        matched = self.field.knows(mapped)
-        clear_of_gaps = self.field.knows(mapped, tolerance=0.05)
+        matched = self.field.has_data(mapped)
+        clear_of_gaps = self.field.has_data(mapped, tolerance=0.05)
         if clear_of_gaps.sum() > matched.sum() / 2:  # values beside a gap are partly filled in
             matched = clear_of_gaps
         values = self.samples.values

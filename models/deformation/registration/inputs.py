@@ -12,7 +12,7 @@ import xarray as xr
 
 from ...geo.axes import EASTWARD, NORTHWARD
 from ...geo.grids import Frame, Grid
-from ...geo.sphere import unbroken
+from ...geo.sphere import unwrap_longitudes
 from ...prepare.coordinates import is_longitude
 from ...prepare.covariances import covariance_of, with_covariance
 from ...prepare.labels import as_array, as_table
@@ -101,17 +101,17 @@ def as_field(field: object, name: str, *, stacked: bool = False) -> xr.DataArray
     return array
 
 
-def unwrap_longitudes(field: xr.DataArray, plane: Plane) -> xr.DataArray:
+def with_continuous_longitudes(field: xr.DataArray, plane: Plane) -> xr.DataArray:
     """Make the field's longitudes continuous, if it straddles 0° or 180°."""
     x = field[plane.x]
     if not is_longitude(x):
         return field
-    return field.assign_coords({plane.x: x.copy(data=unbroken(x.values))})
+    return field.assign_coords({plane.x: x.copy(data=unwrap_longitudes(x.values))})
 
 
 def ascending(field: xr.DataArray, plane: Plane, name: str) -> xr.DataArray:
     """Return the field with dimensions (..., y, x), and float coordinates that increase."""
-    field = unwrap_longitudes(field, plane)
+    field = with_continuous_longitudes(field, plane)
     for dim in (plane.x, plane.y):
         axis = as_array(field[dim], f"{name}'s coordinate {dim!r}").values
         if len(axis) < 2:
@@ -135,7 +135,7 @@ def read_points(
     points: object, field: xr.DataArray, plane: Plane, name: str, time: str | None = None
 ) -> xr.Dataset:
     """Read points in the coordinates of `field`, as a finite `x` (point, axis) and any `time`."""
-    points, field = _rename_columns(points, plane, time), unwrap_longitudes(field, plane)
+    points, field = _rename_columns(points, plane, time), with_continuous_longitudes(field, plane)
     return _pack_positions(as_places(points, name, field, (plane.x, plane.y)), plane, time, name)
 
 
@@ -156,7 +156,9 @@ def read_observed(
     if isinstance(observed, xr.Dataset) and {"value", "weight"} <= set(observed):
         observed = observed.assign(value=observed["value"].where(observed["weight"] != 0))
     axes = plane.x, plane.y
-    rows = observed_on(unwrap_longitudes(field, plane), axes, observed, None, covariance, units)
+    rows = observed_on(
+        with_continuous_longitudes(field, plane), axes, observed, None, covariance, units
+    )
     if time is None and "time" in rows.variables and len(np.unique(rows["time"])) > 1:
         raise ValueError("observed holds several times, but the simulation only one. Select it.")
     check_has_features(rows["value"].values, "observed")

@@ -139,7 +139,7 @@ class WarpSearch:
         """
         coefficients, samples = solution.coefficients, stage.samples
         mapped = samples.points + stage.basis @ coefficients
-        matched = samples.weights * stage.field.knows(mapped)
+        matched = samples.weights * stage.field.has_data(mapped)
         observed = _signed_sqrt(samples.values)
         warped = _signed_sqrt(stage.field.sample(mapped)[0])
         if solution.correlation == 0 or not matched.any():
@@ -241,7 +241,7 @@ def _level_samples(observed: Samples, blurred: Grid, coverage: np.ndarray) -> Sa
     if covered.sum() <= len(observed):
         return Samples(blurred.nodes, blurred.values.ravel(), coverage.ravel())[covered]
     values = np.where(
-        blurred.knows(observed.points), blurred.sample(observed.points)[0], observed.values
+        blurred.has_data(observed.points), blurred.sample(observed.points)[0], observed.values
     )
     return Samples(observed.points, values, observed.weights)
 
@@ -272,7 +272,7 @@ class _MaskedCorrelation:
         """Return `affine` with each of the best shifts, and the share of variance it explains."""
         matrix, shift = affine
         mapped = self.simulated.nodes @ matrix.T + shift
-        mask = self.simulated.knows(mapped).reshape(self.simulated.values.shape)
+        mask = self.simulated.has_data(mapped).reshape(self.simulated.values.shape)
         if not mask.any():
             return []
         field = self.simulated.sample(mapped)[0].reshape(mask.shape)

@@ -55,7 +55,7 @@ class Registration:
         for layer in field.values.reshape(-1, len(y), len(x)):
             grid = Grid(x, y, layer)
             inside = grid.contains(mapped)
-            row = np.where(grid.knows(mapped) | ~inside, grid.sample(mapped)[0], np.nan)
+            row = np.where(grid.has_data(mapped) | ~inside, grid.sample(mapped)[0], np.nan)
             rows.append(row if self.outside == "edge" else np.where(inside, row, self.outside))
         return np.array(rows)
 
@@ -137,7 +137,7 @@ class Warp:
         if not isinstance(field, xr.DataArray | xr.Dataset):
             given = _laid_out_like(registration.simulated, given)
         plane = inputs.Plane.of(given, like=registration.plane)
-        axes = inputs.unwrap_longitudes(registration.simulated, registration.plane)
+        axes = inputs.with_continuous_longitudes(registration.simulated, registration.plane)
         x = in_terms_of(given[plane.x], axes[registration.plane.x])
         y = in_terms_of(given[plane.y], axes[registration.plane.y])
         ordered = inputs.ascending(given.assign_coords({plane.x: x, plane.y: y}), plane, "field")

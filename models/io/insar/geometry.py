@@ -82,7 +82,7 @@ CONVENTIONS: dict[Convention, Callable[..., np.ndarray]] = {
 }
 
 
-def way_of(given: Collection[str], stated: Collection[str]) -> Convention | None:
+def convention_of(given: Collection[str], stated: Collection[str]) -> Convention | None:
     """Return the first convention that uses all the user gave, and that the file can complete."""
     for convention in CONVENTIONS:
         if set(given) <= set(convention) <= {*given, *stated}:

@@ -12,7 +12,7 @@ from ...core.memory import require_memory
 from ...core.messages import as_floats, warn
 from ...geo.projection import LOCAL, Origin, degrees_of, region_mask, unproject
 from ...geo.sphere import wrap
-from ..conventions import usual_marks
+from ..conventions import sentinel_indices
 from ..files import check_shape, existing, kind_of, parsing, split_layer
 from .geometry import COMPONENTS, Values
 from .rasters import RASTER_KINDS, choose, open_raster, read_map
@@ -151,7 +151,7 @@ class Pixels:
                 f"{argument}={path.name!r} does not cover {(~covered).sum():,} of the "
                 f"{len(covered):,} pixels of {scene.file}. They were left out."
             )
-        values[usual_marks(values)] = np.nan
+        values[sentinel_indices(values)] = np.nan
         if layer.format.zero_is_empty and role != "elevation":
             values[values == 0] = np.nan
         return values

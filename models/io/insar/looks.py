@@ -8,7 +8,7 @@ import numpy as np
 from ...geo.projection import LOCAL, centre_of, project
 from ..files import split_layer
 from .formats import MINTPY_COMPONENT
-from .geometry import COMPONENTS, CONVENTIONS, Values, across_swath, is_from_orbit, way_of
+from .geometry import COMPONENTS, CONVENTIONS, Values, across_swath, convention_of, is_from_orbit
 from .layers import Pixels, open_layer
 from .rasters import roles_in
 
@@ -17,7 +17,7 @@ _MAX_WIDTH = 100e3  # m across the track for one incidence, which is then 3° of
 _SAMPLE_SIZE = 10_000
 
 
-def look_at(pixels: Pixels, given: Mapping[str, object]) -> np.ndarray:
+def look_vectors(pixels: Pixels, given: Mapping[str, object]) -> np.ndarray:
     """Return one look vector, (3,), or one for each pixel."""
     scene = pixels.scene
     named = "=, ".join(given)
@@ -27,7 +27,7 @@ def look_at(pixels: Pixels, given: Mapping[str, object]) -> np.ndarray:
     )
     if list(given) == ["look"]:
         given, in_doubt = _split_look(given["look"], scene.shape)
-    if (convention := way_of(given, scene.layers)) is None:
+    if (convention := convention_of(given, scene.layers)) is None:
         raise ValueError(
             "Give the geometry one way: look=, or both incidence= and heading= or azimuth=, "
             f"or both lv_theta= and lv_phi=. It was given as {named}=."
@@ -96,7 +96,7 @@ def _split_look(look: object, shape: tuple[int, ...]) -> tuple[dict[str, object]
     if isinstance(look, str | os.PathLike):
         raster = open_layer("look", split_layer(look)[0])
         maps = {role: name for name, role in roles_in(raster).items()}
-        if convention := way_of((), maps):
+        if convention := convention_of((), maps):
             return {role: f"{raster.path}:{maps[role]}" for role in convention}, False
         if not raster.numbered or len(raster.names) != 3:
             file, part = raster.path.name, maps.get("incidence", "NAME")

@@ -27,9 +27,9 @@ from ..files import data_of, existing, kind_of
 from ..tables.reader import read_table
 from ..tables.table import ColumnRoles
 from .formats import HINTS_BY_NAME, MINTPY_COMPONENT
-from .geometry import way_of
+from .geometry import convention_of
 from .layers import Pixels
-from .looks import AXES, look_at
+from .looks import AXES, look_vectors
 from .points import METRES_IN, from_table, read_gbis, role_of
 from .rasters import RASTER_KINDS, choose, geometry_beside, open_raster, read_map
 from .scenes import Layer, Scene
@@ -168,7 +168,7 @@ def read_insar(
         pixels.keep(region_mask(*pixels.lonlat(pixels.index), region, scene.file))
     pixels.apply_masks(mask, coherence, min_coherence)
 
-    direction = look_at(pixels, geometry)
+    direction = look_vectors(pixels, geometry)
     if direction.ndim == 2:
         pixels.add("look", direction)
     if "weight" in scene.layers:
@@ -291,7 +291,7 @@ def unstated(
         )
     if positive is None and sign_of(scene) is None:
         missing["positive"] = "its sign (pass positive='toward' or 'away' from the satellite)"
-    if not geometry and way_of((), scene.layers) is None:
+    if not geometry and convention_of((), scene.layers) is None:
         if "heading" in scene.layers:
             missing["incidence"] = "its incidence (pass incidence= in degrees, or look=)"
         elif "incidence" in scene.layers:

@@ -10,7 +10,7 @@ from ...core.messages import warn
 from ...core.types import FilePath
 from ...geo.projection import LOCAL, as_crs, coordinate_scale, degrees_of, region_mask
 from ...geo.sphere import wrap
-from ...prepare.stations import ERRORS_OF, merged, stations_of
+from ...prepare.stations import ERRORS_OF, merged, station_labels
 from ...prepare.units import CHOICES, Units, parse_units
 from ..conventions import resolve_units, units_in_notes
 from ..tables.reader import read_table
@@ -114,7 +114,7 @@ def read_stations(
             if "name" in column_of
             else None
         )
-        labels = stations_of(stations["lon"].to_numpy(), stations["lat"].to_numpy(), codes)
+        labels = station_labels(stations["lon"].to_numpy(), stations["lat"].to_numpy(), codes)
         stations = merged(stations, labels).reset_index(drop=True)
     else:
         stations.attrs["merge_repeats"] = False

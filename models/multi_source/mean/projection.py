@@ -15,7 +15,7 @@ from ...core.types import Draw, Tensor
 from ...core.user_code import user_turn
 from ...forward.black_box import BlackBox
 from ...forward.half_space import Forward, ImpossibleBodyError
-from ...prepare.downsampling import box_places
+from ...prepare.downsampling import box_cubature_offsets
 from ..layout import distinct_rows
 from .bodies import builtin_name, for_gradients, takes_elevations, with_elevations
 from .forward_models import ForwardModels, selected
@@ -205,7 +205,7 @@ def stencil_of(source: xr.Dataset, x: np.ndarray, box_means: bool, is_body: bool
         axes = _directions(source, "tilt")
         step = axes / np.linalg.norm(axes, axis=1, keepdims=True) * _TILT_BASELINE / 2
         steps, weights = np.array([step, -step]), np.array([1, -1]) / _TILT_BASELINE
-    elif box_means and (within := box_places(source)) is not None:
+    elif box_means and (within := box_cubature_offsets(source)) is not None:
         steps, weights = within, np.full(len(within), 1 / len(within))
     else:
         steps, weights = np.zeros((1, *x.shape)), np.ones(1)

@@ -204,7 +204,7 @@ class Solver(ABC):
 
 def op_parameters(covariance: Covariance) -> tuple[Tensor, ...]:
     """Return the ops' differentiable arguments after the residual, with ones for absent terms."""
-    bias, shared, term = covariance.own, covariance.shared, covariance.low_rank
+    bias, shared, term = covariance.source_processes, covariance.shared, covariance.low_rank
     k, one = len(covariance.layout.sizes), np.array(1.0)
     return (
         term.prior if term else np.ones((1, 1)),
@@ -220,7 +220,10 @@ def op_constants(covariance: Covariance) -> list[np.ndarray]:
     term, known = covariance.low_rank, covariance.known
     return [
         np.ascontiguousarray(term.basis) if term else np.empty((0, len(covariance.layout.index))),
-        *(t.kernel.shape if t else np.empty(0) for t in (covariance.own, covariance.shared)),
+        *(
+            t.kernel.shape if t else np.empty(0)
+            for t in (covariance.source_processes, covariance.shared)
+        ),
         *((known.entries, known.at) if known else (np.empty(0), np.empty((2, 0), np.int64))),
     ]
 

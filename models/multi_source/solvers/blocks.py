@@ -70,7 +70,9 @@ class Sites:
 def find_sites(covariance: Covariance) -> Sites:
     layout, sees = covariance.layout, covariance.sharing
     # Axes count alike on the ground or under an isotropic kernel, else by their extent.
-    isotropic = any(term and term.kernel.isotropic for term in (covariance.own, covariance.shared))
+    isotropic = any(
+        term and term.kernel.isotropic for term in (covariance.source_processes, covariance.shared)
+    )
     scale = np.ones_like(layout.extent) if layout.has_one_unit or isotropic else layout.extent
     n, k = len(layout.points), len(layout.spans)
     indices = [pd.Series(layout.index[span]) for span in layout.spans]

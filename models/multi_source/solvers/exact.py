@@ -74,7 +74,7 @@ class ExactInverse:
         scores, weights = self._solve(residuals)
         points, count = self._points, len(residuals)
         layout = self._covariance.layout
-        bias, shared = self._covariance.own, self._covariance.shared
+        bias, shared = self._covariance.source_processes, self._covariance.shared
 
         def at(source: int, targets: Targets) -> np.ndarray:
             means, span = np.zeros((count, 2, len(targets.x))), layout.spans[source]
@@ -91,7 +91,7 @@ class ExactInverse:
 
     def variances(self, source: int, targets: Targets) -> np.ndarray:
         layout = self._covariance.layout
-        bias, shared = self._covariance.own, self._covariance.shared
+        bias, shared = self._covariance.source_processes, self._covariance.shared
         span, x = self._spans[source], targets.x
         shared = shared if shared and shared.seen_by[source] else None
         # What the data explain is a sum of squares: ‖Uk‖² of δ, ‖Fb‖² + ‖Hb‖² of the bias, and
@@ -209,7 +209,7 @@ def _shared_covariance(covariance: Covariance) -> np.ndarray:
 
 def _source_covariances(covariance: Covariance) -> list[np.ndarray]:
     """Return each source's Σₗ."""
-    layout, bias, known = covariance.layout, covariance.own, covariance.known
+    layout, bias, known = covariance.layout, covariance.source_processes, covariance.known
     supports, noise = layout.supports, covariance.noise
     matrices = []
     for source, span in enumerate(layout.spans):

@@ -60,7 +60,7 @@ class VecchiaSolver(Solver):
         return VecchiaInverse(self, covariance)
 
     def _draw(self, rng: np.random.Generator, covariance: Covariance) -> np.ndarray:
-        noise, bias = covariance.noise, covariance.own
+        noise, bias = covariance.noise, covariance.source_processes
         values = rng.normal(0, np.sqrt(noise))
         for span in covariance.layout.spans:
             if covariance.known and (known := covariance.known.matrix(span)) is not None:
