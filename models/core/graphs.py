@@ -1,88 +1,90 @@
 """PyTensor graphs as functions that any thread may call, and that are prepared only once.
 
 The data and the priors' scales are taken out of a graph and become arguments. What is left is the
-same for every model of one kind and shape, so its function is reused: within a process from
-memory, and compiled code from Numba's cache on disk too.
+same for every model of one kind and shape, so its rewritten form is reused within a process.
 
-A graph is either compiled whole, or run step by step in NumPy by `interpreter`.
+No graph is compiled. It is run by `interpreter`, and if it is called often, partly from a `tape`.
 """
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import lru_cache, partial
+from functools import cache, lru_cache, partial
 
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
 from pymc.pytensorf import rewrite_pregrad
-from pytensor.compile import SharedVariable, get_mode
-from pytensor.graph import Constant, FunctionGraph, Variable
+from pytensor.compile import SharedVariable
+from pytensor.graph import Constant, Variable
 from pytensor.graph.fg import FrozenFunctionGraph
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import graph_inputs
-from pytensor.link.numba.dispatch.basic import numba_funcify_ensure_cache, numba_njit
 
-from .interpreter import GradientProgram, Program, pytensor_turn
-from .user_code import BlackBoxOp, is_foreign, ops_behind, user_turn
+from .interpreter import InterpretedGraph
+from .parallel import pytensor_lock
+from .tape import TracedGraph
+from .user_code import BlackBoxOp, is_foreign, ops_behind, user_lock
 
 type Variables = Sequence[Variable]
 type ArrayFunction = Callable[..., Sequence[np.ndarray]]
+type Prepared = tuple[InterpretedGraph, Callable[[], InterpretedGraph]]
 
 # Rewrites look for these constants, so they stay in the graph.
 _STRUCTURAL = (0.0, 0.5, 1.0, 2.0, np.inf)
-_REMEMBERED = 32
+_CACHED_GRAPHS = 32
 
 
 @dataclass(frozen=True)
 class GraphFunction:
-    _prepared: ArrayFunction
-    _data: list[object]
+    """A function from arrays to a sequence of arrays, which is pickled as its graph."""
+
+    _function: ArrayFunction
     _remake: Callable[[], "GraphFunction"]
 
     def __reduce__(self) -> tuple[Callable, tuple]:
-        """As its graph, since what is prepared may hold locks and machine code."""
         return self._remake, ()
 
     def __call__(self, *arguments: object) -> Sequence[np.ndarray]:
-        return self._prepared(*arguments, *self._data)
-
-    def holding(self, *later: object) -> Callable[[np.ndarray], Sequence[np.ndarray]]:
-        """For many calls in which only the first argument changes."""
-        if isinstance(self._prepared, Program | GradientProgram):
-            return self._prepared.holding(*later, *self._data)
-        return lambda first: self._prepared(first, *later, *self._data)
+        return self._function(*arguments)
 
 
 def graph_function(
-    inputs: Variables, outputs: Variables, *, compiled: bool = False, gradient: bool = False
+    inputs: Variables, outputs: Variables, *, traced: bool = False, gradient: bool = False
 ) -> GraphFunction:
-    """The function from arrays of exactly the ``inputs``' types to a sequence of ``outputs``.
+    """Return the function from arrays of exactly the ``inputs``' types to the ``outputs``.
 
-    With ``compiled``, the whole graph is one Numba function that releases the GIL. Without, only
-    the ops' kernels are compiled, which is quicker for up to a few thousand calls. ``gradient``
-    adds that of the first output in the first input. Shared variables are read now. A graph that
-    holds the user's own code is never compiled.
+    ``traced`` suits hundreds of calls or more, with arrays whose shapes do not change. ``gradient``
+    adds the first output's gradient in the first input. Shared variables are read now.
     """
     data = [x for x in graph_inputs(outputs, blockers=inputs) if x not in inputs and _is_data(x)]
     values = [_value(x) for x in data]
     roots = [*inputs, *data]
-    remake = partial(graph_function, inputs, outputs, compiled=compiled, gradient=gradient)
     ops = ops_behind(outputs, roots)
-    if not any(is_foreign(op) or isinstance(op, BlackBoxOp) for op in ops):
-        graph = FrozenFunctionGraph.from_io(roots, outputs)
-        return GraphFunction(_remembered(graph, compiled, gradient), values, remake)
-    # Two of a user's ops may claim to be equal, and yet hold different data.
-    slots = [x.type() for x in roots]
-    outputs = clone_replace(list(outputs), dict(zip(roots, slots, strict=True)))
-    function = _prepare(slots, outputs, False, gradient)
-    guarded = partial(_in_turn, function) if any(map(is_foreign, ops)) else function
-    return GraphFunction(guarded, values, remake)
+    if any(is_foreign(op) or isinstance(op, BlackBoxOp) for op in ops):
+        # Two of a user's ops may claim to be equal, and yet hold different data.
+        symbols = [x.type() for x in roots]
+        cloned = clone_replace(list(outputs), dict(zip(roots, symbols, strict=True)))
+        graph, stabilised = _prepare(symbols, cloned, gradient)
+    else:
+        graph, stabilised = _prepare_cached(FrozenFunctionGraph.from_io(roots, outputs), gradient)
+
+    def function(*arguments: object) -> Sequence[np.ndarray]:
+        results = tape(*arguments) if tape else graph(*arguments, *values)
+        if gradient and not np.isfinite(results[-1]).all() and np.isfinite(results[0]):
+            with pytensor_lock:
+                stable = stabilised()
+            return stable(*arguments, *values)
+        return results
+
+    tape = TracedGraph(graph, values) if traced else None
+    remake = partial(graph_function, inputs, outputs, traced=traced, gradient=gradient)
+    is_users = any(map(is_foreign, ops))
+    return GraphFunction(partial(_with_user_lock, function) if is_users else function, remake)
 
 
-def _in_turn(function: ArrayFunction, *arguments: object) -> Sequence[np.ndarray]:
-    """For the whole graph, since a user's op may leave state for that of its gradient."""
-    with user_turn:
+def _with_user_lock(function: ArrayFunction, *arguments: object) -> Sequence[np.ndarray]:
+    """Lock the whole graph, since a user's op may leave state for the op of its gradient."""
+    with user_lock:
         return [np.array(result) for result in function(*arguments)]
 
 
@@ -101,41 +103,19 @@ def _value(x: Variable) -> object:
     return np.require(value, requirements=["C", "W"]) if isinstance(value, np.ndarray) else value
 
 
-@lru_cache(_REMEMBERED)
-def _remembered(graph: FrozenFunctionGraph, compiled: bool, gradient: bool) -> ArrayFunction:
-    slots = [x.type() for x in graph.inputs]
-    return _prepare(slots, graph.bind(slots), compiled, gradient)
+@lru_cache(_CACHED_GRAPHS)
+def _prepare_cached(graph: FrozenFunctionGraph, gradient: bool) -> Prepared:
+    symbols = [x.type() for x in graph.inputs]
+    return _prepare(symbols, graph.bind(symbols), gradient)
 
 
-def _prepare(
-    inputs: Variables, outputs: Variables, compiled: bool, gradient: bool
-) -> ArrayFunction:
+def _prepare(inputs: Variables, outputs: Variables, gradient: bool) -> Prepared:
+    """Return the graph, and a maker of its stabilised form.
+
+    A gradient is stabilised only once it has failed where the value did not, as few ever do.
+    """
     if gradient:
-        first = rewrite_pregrad(outputs[0])
-        outputs = [first, *outputs[1:], pytensor.grad(first, inputs[0])]
-    return (_compile if compiled else GradientProgram if gradient else Program)(inputs, outputs)
-
-
-def _compile(inputs: Variables, outputs: Variables) -> ArrayFunction:
-    graph = FunctionGraph(inputs, outputs, clone=True)
-    unchanged = [pytensor.In(x, mutable=False) for x in graph.inputs]
-    pytensor.compile.aliasing.add_supervisor_to_fgraph(graph, unchanged)
-    with _strict_arithmetic():
-        get_mode("NUMBA").optimizer.rewrite(graph)
-        inner, key = numba_funcify_ensure_cache(graph)
-        outer = numba_njit(inner.py_func, final_function=True, nogil=True, cache=key is not None)
-
-    def function(*arguments: object) -> Sequence[np.ndarray]:
-        if outer.overloads:
-            return outer(*arguments)
-        with _strict_arithmetic():  # Numba compiles at the first call
-            return outer(*arguments)
-
-    return function
-
-
-@contextmanager
-def _strict_arithmetic() -> Iterator[None]:
-    """With fastmath, fresh code rounds otherwise than cached code, so a seed would not repeat."""
-    with pytensor_turn, pytensor.config.change_flags(numba__fastmath=False):
-        yield
+        value = rewrite_pregrad(outputs[0])
+        outputs = [value, *outputs[1:], pytensor.grad(value, inputs[0])]
+    stabilised = cache(partial(InterpretedGraph, inputs, outputs))
+    return InterpretedGraph(inputs, outputs, stable=not gradient), stabilised

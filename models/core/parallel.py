@@ -26,6 +26,9 @@ if TYPE_CHECKING:
 
 type Executor = Client | None
 
+# PyTensor cannot build or rewrite graphs in two threads at once.
+pytensor_lock = threading.RLock()
+
 
 @lru_cache(1)
 def _libraries(modules_imported: int) -> ThreadpoolController:
@@ -78,10 +81,7 @@ def parallel_map[A, B](
 
 MOST_AT_ONCE = 512  # jobs handed to the scheduler, each awaited by a thread
 
-# On a worker: what each `Workers` has built there, and the turn to use PyTensor, which cannot
-# build graphs in two threads at once.
-_built: dict[str, object] = {}
-_pytensor_turn = threading.RLock()
+_built: dict[str, object] = {}  # on a worker, what each `Workers` has built there
 _PROCESS = uuid.uuid4().hex  # several workers may share one
 
 
@@ -181,7 +181,7 @@ def _work(name: str, task: bytes, parcel: tuple[str, bytes]) -> Any:
                 f"A worker has terracal {version('terracal')}, and this machine has {release}. "
                 "Install the same on all."
             )
-        with _pytensor_turn:
+        with pytensor_lock:
             if name not in _built:
                 _built[name] = pickle.loads(build)()
     job, arguments = pickle.loads(task)
@@ -198,6 +198,6 @@ def _forget(name: str) -> None:
 
 
 def _in_turn[A, B](job: Callable[[A], B], item: A) -> tuple[B, list[tuple[str, type[Warning]]]]:
-    with _pytensor_turn, warnings.catch_warnings(record=True) as caught:
+    with pytensor_lock, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         return job(item), [(str(each.message), each.category) for each in caught]

@@ -13,7 +13,7 @@ from pytensor.graph.traversal import applys_between
 from .messages import log, warn
 
 # One for all, since two functions may share a library's state or a scratch file.
-user_turn = threading.RLock()
+user_lock = threading.RLock()
 
 # Of a fit with a handful of parameters, by method.
 _GRADIENTS = {"nuts": 7000, "laplace": 600, "quadrature": 600}

@@ -21,7 +21,7 @@ from pytensor.tensor import TensorVariable
 
 from ..core.messages import warn
 from ..core.types import Tensor
-from ..core.user_code import BlackBoxOp, Runs, forecast, user_turn
+from ..core.user_code import BlackBoxOp, Runs, forecast, user_lock
 from ..ops.density import Cells, Tensors
 from ..priors.specs import prior_draws
 from .half_space import Forward
@@ -128,7 +128,7 @@ class BlackBox:
         """Call the function or its Jacobian, under any lock, on copies that it may change."""
         plain = {name: _as_float(value) for name, value in theta.items()}
         function = self._jacobian if jacobian and self._jacobian else self._function
-        with nullcontext() if self._thread_safe else user_turn, np.errstate(all="ignore"):
+        with nullcontext() if self._thread_safe else user_lock, np.errstate(all="ignore"):
             return function(x.copy(), **plain)
 
     def attempt(self, x: np.ndarray, theta: Mapping[str, Any], jacobian: bool = False) -> Any:

@@ -24,7 +24,6 @@ from pytensor.tensor import TensorVariable
 from scipy import special
 
 from ..core.graphs import GraphFunction, graph_function
-from ..core.interpreter import pytensor_turn
 from ..core.likelihood import OBSERVED, Factorised, MarginalNormalRV
 from ..core.types import Draw
 from ..core.user_code import runs_behind
@@ -158,7 +157,7 @@ class LogDensity:
         whole = clone_replace(logp, pieces)
         self.black_boxes = runs_behind([whole])
         try:
-            self._function = graph_function([point], [whole], gradient=True).holding()
+            self._function = graph_function([point], [whole], traced=True, gradient=True)
         except (NotImplementedError, NullTypeGradError) as error:
             raise ValueError(
                 f"The model has no gradient ({error!r}). Give your own NumPy code as "
@@ -174,30 +173,24 @@ class LogDensity:
                 pieces |= _pieces(blocks[-1], own_values, own_shapes)
             pieces = _unsheared(pieces, shifts)
             given, *factors = clone_replace([factorised.log_density, *factorised.factors], pieces)
-            self._factorise = graph_function(blocks[1:], factors)
-            self._prepare = partial(graph_function, [*blocks, *factors], [given], gradient=True)
+            self._factorise = graph_function(blocks[1:], factors, traced=True)
+            self._given = graph_function([*blocks, *factors], [given], traced=True, gradient=True)
         else:
             self.cheap = np.ones(self.size, bool)
-            self._prepare = partial(graph_function, [point], [whole], gradient=True)
         turns = [isinstance(model.rvs_to_transforms[rv], PeriodicTransform) for rv in variables]
         self.wraps = np.repeat(turns, [np.prod(shape, dtype=int) for shape in shapes]) & self.cheap
         self.groups = _groups(model, variables, shapes)
-        self._given = {False: self._prepare()} if self._factorise else {}
 
     def __call__(self, point: np.ndarray) -> tuple[float, np.ndarray]:
         return _guarded(self._function, point)
 
     def given(self, point: np.ndarray, compiled: bool = False) -> Density:
-        if not (compiled or self._factorise):
+        if not self._factorise:
             return self
-        if compiled not in self._given:
-            with pytensor_turn:
-                if compiled not in self._given:
-                    self._given[compiled] = self._prepare(compiled=compiled)
         try:
             costly = point[~self.cheap]
-            held = [costly, *self._factorise(costly)] if self._factorise else []
-            return partial(_guarded, self._given[compiled].holding(*held))
+            held = [costly, *self._factorise(costly)]
+            return partial(_guarded, lambda x: self._given(x, *held))
         except _OUTSIDE:
             return _nowhere
 

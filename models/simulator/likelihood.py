@@ -100,7 +100,7 @@ class SimulatorObservations[Data: SimulatorData](Observations[Data]):
     @cached_property
     def _inputs(self) -> GraphFunction:
         model = self.parameters.model
-        return graph_function(model.free_RVs, model[OBSERVED].owner.inputs[2:])
+        return graph_function(model.free_RVs, model[OBSERVED].owner.inputs[2:], traced=True)
 
 
 def records_tree(data: SimulatorData, nodes: list[xr.DataTree]) -> xr.DataTree:

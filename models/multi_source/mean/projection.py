@@ -10,9 +10,9 @@ import xarray as xr
 from pytensor.tensor import TensorVariable
 
 from ...core.graphs import graph_function
-from ...core.interpreter import pytensor_turn
+from ...core.parallel import pytensor_lock
 from ...core.types import Draw, Tensor
-from ...core.user_code import user_turn
+from ...core.user_code import user_lock
 from ...forward.black_box import BlackBox
 from ...forward.half_space import Forward, ImpossibleBodyError
 from ...prepare.downsampling import box_cubature_offsets
@@ -140,9 +140,9 @@ class Run:
             output = self._body_output
         else:
             symbols = [pt.tensor(name, dtype="float64", shape=s) for name, s in shapes.items()]
-            with pytensor_turn, user_turn:
+            with pytensor_lock, user_lock:
                 graph = self.symbolic(dict(zip(shapes, symbols, strict=True)))
-                function = graph_function(symbols, [graph])
+                function = graph_function(symbols, [graph], traced=True)
 
             def output(theta: Draw) -> np.ndarray:
                 return function(*(np.asarray(theta[name], float) for name in shapes))[0]
