@@ -27,18 +27,20 @@ from .execution.jobs import Jobs, open_jobs
 from .heavy_tails import estimate_inflation
 from .laplace import check_laplace, sample_laplace
 from .log_density import Density, LogDensity
-from .modes import Mode, as_arrays, heavy_modes, laplace_weights
+from .modes import Mode, as_arrays, from_arrays, heavy_modes, laplace_weights
 from .outliers import Searched, discount_outliers
 from .pointwise import pointwise_log_likelihood
 from .quadrature import integrate
-from .sampling.chains import BLACK_BOX_TURNS, TURNS
-from .sampling.nuts import NutsOptions, Sample, sample_nuts
+from .sampling.chain import Blocks
+from .sampling.schedule import NutsOptions, Sample, sample_nuts
 from .search import ModeSearch, is_smooth
-from .symmetries import in_one_turn
+from .symmetries import in_one_period
 
 _METHODS = ("nuts", "laplace", "quadrature")
 _INDEPENDENT_DRAWS = 1000
 _MOST_INTEGRATED = 6
+_MAX_JOINT_OBSERVATIONS = 100
+_CHEAP_DRAWS = 4
 _CHECKED_DRAWS, _CHECKED_COSTLY_DRAWS = 200, 80  # of a Laplace approximation
 _MOST_POINTWISE_VALUES = 5e7
 _UNSEEN_WEIGHT = 0.01  # the most for a mode without draws, whose weight is Laplace's
@@ -151,12 +153,12 @@ def fit(
             bar.update()
         if kept:
             kept.begin(seed, probe)
-        found = jobs.kept("modes", lambda: as_arrays(search.modes(density, jobs)))
-        searched = Searched(density, jobs, [Mode(*row) for row in zip(*found, strict=True)])
+        found = jobs.checkpointed("modes", lambda: as_arrays(search.modes(density, jobs)))
+        searched = Searched(density, jobs, from_arrays(found))
         (density, jobs, every), outlier_sd = discount_outliers(searched, search, stack)
         constrain = _Constrainer(density)
         count = len(heavy_modes(every))  # a rival may be too light to sample
-        jobs, modes = in_one_turn(jobs, every[:count], density.wraps)
+        jobs, modes = in_one_period(jobs, every[:count], density.periodic)
         shape = (chains or 1, draws or _INDEPENDENT_DRAWS)
         if chosen == "nuts":
             nuts = NutsOptions(
@@ -166,10 +168,8 @@ def fit(
                 rng,
                 judge=constrain.mixing,
                 show=progressbar,
+                blocks=_blocks(density),
                 smooth=is_smooth(density),
-                groups=density.groups,
-                turns=BLACK_BOX_TURNS if density.black_boxes else TURNS,
-                compiles=not costly,
             )
             if (sample := sample_nuts(jobs, modes, nuts)) is None:
                 chosen = "laplace"
@@ -207,6 +207,16 @@ def check_options(method: str, **counts: object) -> None:
     for name, count in counts.items():
         if count is not None:
             require_count(name, count, least=0 if name == "seed" else 1)
+
+
+def _blocks(density: LogDensity) -> Blocks:
+    """Return how often the sampler should move each block, by what its moves cost."""
+    if density.black_boxes and not density.cheap.all():
+        # Its parameters leave the covariance alone, but each step in them costs several runs.
+        return Blocks(density.cheap, coupled=False, costly_moves=3)
+    if density.cheap.all() or observed_values(density.model).size <= _MAX_JOINT_OBSERVATIONS:
+        return Blocks(np.ones(density.size, bool))
+    return Blocks(density.cheap, cheap_draws=_CHEAP_DRAWS)
 
 
 def _run_counts(before: list[Runs], after: list[Runs]) -> dict[str, int | str]:
@@ -259,7 +269,10 @@ class _Constrainer:
 def _integrate(
     jobs: Jobs, modes: list[Mode], shape: tuple[int, int], rng: np.random.Generator
 ) -> Sample:
-    centres, covariances = [m.point for m in modes], [m.root @ m.root.T for m in modes]
+    centres, covariances = (
+        [m.point for m in modes],
+        [m.sqrt_covariance @ m.sqrt_covariance.T for m in modes],
+    )
     integral = integrate(jobs, centres, covariances, draws=shape[0] * shape[1], rng=rng)
     labels = np.argmin([[mode.distance(x) for mode in modes] for x in integral.draws], axis=1)
     attrs = {

@@ -17,7 +17,7 @@ from ..core.types import Draw
 from ..priors.student import INFLATION, LeftOut, converged_inflation
 from .execution.jobs import open_jobs
 from .log_density import LogDensity
-from .modes import climb
+from .modes import maximise
 from .search import ModeSearch
 
 _PRIOR_DRAWS, _MOST_ROUNDS, _REVISIONS = 50, 20, 4
@@ -50,7 +50,7 @@ def estimate_inflation(model: CalibrationModel, search: ModeSearch) -> tuple[np.
             draw = density.constrain(mode.point) | own.parameters.fixed_values()
             inflation, settled = converged_inflation(partial(left_out, draw), inflation, _REVISIONS)
             density = LogDensity(inflated_model(model, inflation))
-            top = climb(density, mode.point, mode.root, _STILL / 2)[0]
+            top = maximise(density, mode.point, mode.sqrt_covariance, _STILL / 2)[0]
             still, mode = mode.distance(top) < _STILL, replace(mode, point=top)
             bar.update()
             if settled and still:

@@ -9,14 +9,14 @@ from scipy import special
 from ..core.messages import progress_bar
 from .execution.jobs import Jobs
 from .modes import Mode, laplace_weights
-from .sampling.nuts import Sample
+from .sampling.schedule import Sample
 
 
 def sample_laplace(modes: list[Mode], shape: tuple[int, int], rng: np.random.Generator) -> Sample:
     labels = rng.choice(len(modes), size=shape, p=laplace_weights(modes))
     points = rng.normal(size=(*shape, len(modes[0].point)))
     for label, mode in enumerate(modes):
-        points[labels == label] = mode.point + points[labels == label] @ mode.root.T
+        points[labels == label] = mode.point + points[labels == label] @ mode.sqrt_covariance.T
     return Sample(points, {"mode": labels})
 
 
@@ -26,7 +26,7 @@ def check_laplace(
     """Add ``pareto_k``: the tail shape of posterior over approximation, at its draws ``points``."""
 
     def log_ratio(point: np.ndarray) -> float:
-        exact = jobs.height(point)
+        exact = jobs.log_density(point)
         bar.update()
         normals = [mode.log_density - mode.distance(point) ** 2 / 2 for mode in modes]
         return exact - np.logaddexp.reduce(normals)

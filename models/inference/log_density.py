@@ -7,7 +7,6 @@ Categorical variables are no coordinates. They are summed out, and drawn afterwa
 """
 
 import math
-from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -35,8 +34,8 @@ from .reparameterisation import shears, unconstrained
 # A log-density and its gradient. Outside the support it is −∞, with a zero gradient.
 type Density = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
-TURN = 2 * np.pi
-_EDGE = TURN / 30
+PERIOD = 2 * np.pi
+_EDGE = PERIOD / 30
 _MOST_CASES = 64
 _OUTSIDE = (pm.logprob.utils.ParameterValueError, ZeroDivisionError)
 
@@ -46,15 +45,12 @@ class Posterior(Protocol):
 
     @property
     def cheap(self) -> np.ndarray:
-        """Whether each coordinate is."""
+        """Mask of the coordinates on which the covariance's factors do not depend."""
 
     def __call__(self, point: np.ndarray) -> tuple[float, np.ndarray]: ...
 
-    def given(self, point: np.ndarray, compiled: bool = False) -> Density:
-        """The same as a function of the cheap coordinates, with the others as in ``point``.
-
-        For ``compiled``, see `graph_function`.
-        """
+    def given(self, point: np.ndarray) -> Density:
+        """Return the density of the cheap coordinates, with the costly ones as in ``point``."""
 
 
 @dataclass(frozen=True)
@@ -67,7 +63,7 @@ class Unsplit:
     def __call__(self, point: np.ndarray) -> tuple[float, np.ndarray]:
         return self.density(point)
 
-    def given(self, point: np.ndarray, compiled: bool = False) -> Density:
+    def given(self, point: np.ndarray) -> Density:
         return self.density
 
 
@@ -79,18 +75,18 @@ class Window:
     stays exactly as it was.
     """
 
-    wraps: np.ndarray
+    periodic: np.ndarray
     centre: np.ndarray
 
     def weighted(
         self, density: Density, block: np.ndarray, point: np.ndarray
     ) -> tuple[float, np.ndarray]:
         """A density of the coordinates in ``block``, times the window in those."""
-        (logp, gradient), wraps = density(point), self.wraps[block]
-        offset = point[wraps] - self.centre[block][wraps]
-        inside = (TURN / 2 + np.array([offset, -offset])) / _EDGE
+        (logp, gradient), periodic = density(point), self.periodic[block]
+        offset = point[periodic] - self.centre[block][periodic]
+        inside = (PERIOD / 2 + np.array([offset, -offset])) / _EDGE
         gradient = gradient.copy()
-        gradient[wraps] += np.subtract(*special.expit(-inside)) / _EDGE
+        gradient[periodic] += np.subtract(*special.expit(-inside)) / _EDGE
         return logp + special.log_expit(inside).sum(), gradient
 
 
@@ -108,15 +104,12 @@ class Windowed:
     def __call__(self, point: np.ndarray) -> tuple[float, np.ndarray]:
         return self.window.weighted(self.posterior, np.ones_like(self.cheap), point)
 
-    def given(self, point: np.ndarray, compiled: bool = False) -> Density:
-        return partial(self.window.weighted, self.posterior.given(point, compiled), self.cheap)
+    def given(self, point: np.ndarray) -> Density:
+        return partial(self.window.weighted, self.posterior.given(point), self.cheap)
 
 
 class LogDensity:
-    """A model's `Posterior`, and the way from its variables to points and back.
-
-    ``groups`` numbers the coordinates: alike for those of one source, say, and for all the rest.
-    """
+    """A model's `Posterior`, and the way from its variables to points and back."""
 
     def __init__(self, model: pm.Model) -> None:
         self.model, self._cases = model, _cases(model)
@@ -178,13 +171,14 @@ class LogDensity:
         else:
             self.cheap = np.ones(self.size, bool)
         turns = [isinstance(model.rvs_to_transforms[rv], PeriodicTransform) for rv in variables]
-        self.wraps = np.repeat(turns, [np.prod(shape, dtype=int) for shape in shapes]) & self.cheap
-        self.groups = _groups(model, variables, shapes)
+        self.periodic = (
+            np.repeat(turns, [np.prod(shape, dtype=int) for shape in shapes]) & self.cheap
+        )
 
     def __call__(self, point: np.ndarray) -> tuple[float, np.ndarray]:
         return _guarded(self._function, point)
 
-    def given(self, point: np.ndarray, compiled: bool = False) -> Density:
+    def given(self, point: np.ndarray) -> Density:
         if not self._factorise:
             return self
         try:
@@ -254,21 +248,6 @@ def _unsheared(
     """Return the values again, from coordinates to which some have had a shift added."""
     pairs = zip(shifts, clone_replace(list(shifts.values()), pieces), strict=True)
     return pieces | {value: pieces[value] - shift for value, shift in pairs}
-
-
-def _groups(
-    model: pm.Model, variables: Sequence[TensorVariable], shapes: Sequence[tuple[int, ...]]
-) -> np.ndarray:
-    """A group is a label of the first dimension, which several variables have."""
-    labels, owners = [], defaultdict(set)
-    for rv, shape in zip(variables, shapes, strict=True):
-        dim, *_ = model.named_vars_to_dims.get(rv.name) or [None]
-        along = model.coords.get(dim) or ()
-        own = list(map(str, along)) if shape[:1] == (len(along),) else [""]
-        labels += list(np.repeat(own, math.prod(shape) // len(own)))
-        for label in own:
-            owners[label].add(rv.name)
-    return np.unique([x if len(owners[x]) > 1 else "" for x in labels], return_inverse=True)[1]
 
 
 def _cases(model: pm.Model) -> Draw:

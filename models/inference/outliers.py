@@ -21,11 +21,11 @@ from ..core.types import Draw
 from .checks.residuals import left_out_errors, outlier_limits
 from .execution.jobs import Jobs, open_jobs
 from .log_density import LogDensity
-from .modes import Mode, as_arrays, climb
+from .modes import Mode, as_arrays, from_arrays, maximise
 from .search import ModeSearch
 
 _MOST_ROUNDS, _MOST_PASSES = 3, 30
-_SLOPE = 0.1  # at which a climb ends
+_SLOPE = 0.1  # at which a maximise ends
 _MEDIAN_SIZE = 0.6745  # of a standard normal number
 
 
@@ -45,15 +45,17 @@ def discount_outliers(
     model = found.density.model
     added = np.zeros(observed_values(model).size)
     for turn in range(_MOST_ROUNDS if internals(model).observations.discounts_outliers else 0):
-        (more,) = found.jobs.kept(f"outliers-{turn}", partial(_confirmed, model, found, added))
+        (more,) = found.jobs.checkpointed(
+            f"outliers-{turn}", partial(_confirmed, model, found, added)
+        )
         if np.array_equal(more > 0, added > 0):
             break
         added, density = more, LogDensity(widened_model(model, more))
         jobs = stack.enter_context(open_jobs(density, search.executor, search.checkpoint))
         jobs = replace(jobs, label=f"{jobs.label}-{turn}")
         again = replace(search, rng=search.rng.spawn(1)[0], checkpoint=None)
-        arrays = jobs.kept(f"modes-{turn}", partial(_modes, again, density, jobs))
-        found = Searched(density, jobs, [Mode(*row) for row in zip(*arrays, strict=True)])
+        arrays = jobs.checkpointed(f"modes-{turn}", partial(_modes, again, density, jobs))
+        found = Searched(density, jobs, from_arrays(arrays))
     return found, added
 
 
@@ -95,8 +97,8 @@ def _confirmed(model: CalibrationModel, found: Searched, added: np.ndarray) -> t
             suspect_the_worst(strict)
     if not (is_new := suspected > added).any():
         return (added,)
-    top, height, _ = climb(
-        LogDensity(widened_model(model, suspected)), mode.point, mode.root, _SLOPE
+    top, height, _ = maximise(
+        LogDensity(widened_model(model, suspected)), mode.point, mode.sqrt_covariance, _SLOPE
     )
     errors, sd = left_out(draw_at(top))
     # Twice the rise, had the suspects been just where the others predict them.

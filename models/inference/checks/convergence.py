@@ -16,7 +16,7 @@ GOOD_RHAT, GOOD_ESS = 1.01, 400
 BAD_DIVERGENCES = 0.01
 _RARE_DIVERGENCES, _FEW_DIVERGENCES = 0.001, 2  # a share and a count, which another seed may lack
 _BAD_RHAT, _BAD_ESS = 1.05, 100
-_QUICKLY_JUDGED = 100  # draws a chain
+_TAIL_PROBABILITIES = 0.05, 0.95
 _RELEVANT_WEIGHT = 0.02
 _DISTINCT = 0.5  # standard deviations between modes
 _LONGER = (
@@ -26,15 +26,21 @@ _LONGER = (
 
 
 def worst_mixing(draws: Mapping[str, np.ndarray]) -> tuple[tuple[float, str], tuple[float, str]]:
-    """The highest R-hat and the lowest bulk effective sample size, each with its variable."""
+    """Return the highest R-hat and the lowest effective sample size, each with its variable.
+
+    That size is the lesser of the bulk's and the tails', on which the ends of intervals rest.
+    """
     rhats, sizes = [(1.0, "")], [(np.inf, "")]
     for name, values in draws.items():
         columns = np.moveaxis(values.reshape(*values.shape[:2], -1).astype(float), -1, 0)
         for column in columns[np.ptp(columns, axis=(1, 2)) > 0]:
             halves = column if len(column) > 1 else column[:, : column.size // 2 * 2].reshape(2, -1)
             with np.errstate(all="ignore"):
-                rhats.append((float(np.nan_to_num(array_stats.rhat(halves), nan=np.inf)), name))
-                sizes.append((float(np.nan_to_num(array_stats.ess(column))), name))
+                rhat = array_stats.rhat(halves)
+                bulk = array_stats.ess(column)
+                tail = array_stats.ess(column, method="tail", prob=_TAIL_PROBABILITIES)
+            rhats.append((float(np.nan_to_num(rhat, nan=np.inf)), name))
+            sizes.append((float(np.nan_to_num(np.fmin(bulk, tail))), name))
     return max(rhats), min(sizes)
 
 
@@ -44,11 +50,8 @@ class Mixing(NamedTuple):
 
 
 def judge_mixing(draws: Mapping[str, np.ndarray], main: Sequence[str]) -> Mixing:
-    """The others, which can be many, are judged only while that is quick or the main ones pass."""
-    findings, shortfall = _mixing({name: draws[name] for name in main}, main)
-    short = draws[main[0]].shape[1] <= _QUICKLY_JUDGED
-    if (short or not findings) and len(draws) > len(main):
-        findings, shortfall = _mixing(draws, main)
+    """Judge the ``main`` variables by the strict thresholds, and the others by looser ones."""
+    findings, shortfall = _mixing(draws, main)
     return Mixing(not findings, shortfall)
 
 

@@ -36,7 +36,7 @@ class OtherFitError(ValueError):
 
 
 class Checkpoint:
-    """Arrays by key, in a NumPy archive that is replaced whole. Any thread may use it.
+    """A store of arrays by key, in a NumPy archive that is replaced whole. Any thread may use it.
 
     ``seed`` is the given one, or else that of the fit which is resumed, or None.
     """
@@ -85,9 +85,8 @@ class Checkpoint:
     def get(self, key: str) -> Arrays | None:
         return self._entries.get(key)
 
-    def put(self, key: str, arrays: Arrays, replacing: str = "") -> None:
+    def put(self, key: str, arrays: Arrays) -> None:
         with self._lock:
-            self._entries.pop(replacing, None)
             self._entries[key], self._unwritten = arrays, True
         if time.monotonic() >= self._due:
             self.flush()
@@ -151,7 +150,7 @@ class Checkpoint:
 
 
 def _prior(choice: Choice) -> list[str]:
-    """As a table shows it, and exactly if it is the user's: defaults carry the data's rounding."""
+    """Describe a prior, exactly if it is the user's, since defaults carry the data's rounding."""
     with suppress(NotEncodableError):
         if choice.origin == USER:
             return [describe(choice.spec), json.dumps(encode(choice.spec))]

@@ -3,15 +3,10 @@
 A job is a function ``job(density, *arguments)`` that returns a tuple of arrays or numbers, and
 depends on nothing else. So it gives the same on any worker, and a fit that starts again need only
 look up the results that it had.
-
-A climb is done in slices. It pauses with a record of the evaluations so far, and goes on by
-starting again, with those read from the record. That needs no access to the state of SciPy's
-optimiser, and where the pauses fall has no effect on the result.
 """
 
 import hashlib
 import threading
-import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import astuple, dataclass, field, is_dataclass, replace
@@ -30,12 +25,10 @@ from .checkpoints import Arrays, Checkpoint
 type Result = Sequence[ArrayLike]
 type Job = Callable[..., Result]
 
-_SLICE_SECONDS = 20.0
-
 
 @dataclass(frozen=True, eq=False)
 class Jobs:
-    """Runs jobs on one posterior. It is that density too, with each evaluation a job."""
+    """A runner of jobs on one posterior. It is that density too, with each evaluation a job."""
 
     posterior: Posterior
     workers: Workers | None = None
@@ -52,44 +45,39 @@ class Jobs:
     def cheap(self) -> np.ndarray:
         return self.posterior.cheap
 
-    def height(self, point: np.ndarray) -> float:
-        """The log-density alone, which may cost a third as much."""
-        return float(self.run(_height, point)[0])
+    def log_density(self, point: np.ndarray) -> float:
+        """Return the log-density without its gradient, which may cost a third as much."""
+        return float(self.run(_log_density, point)[0])
 
     def gradients(self, points: np.ndarray, outside: float) -> np.ndarray:
-        """At each of the points, with ``outside`` where the density is zero."""
-        heights, gradients = zip(*self.map(self, points), strict=True)
-        return np.where(np.isfinite(heights)[:, None], gradients, outside)
+        """Return the gradient at each point, or ``outside`` where the density is zero."""
+        log_densities, gradients = zip(*self.map(self, points), strict=True)
+        return np.where(np.isfinite(log_densities)[:, None], gradients, outside)
 
-    def run(self, job: Job, *arguments: object, sliced: bool = True) -> Arrays:
-        """Wait for a job's result. It may be called from several threads."""
-        if self.workers is None and self.checkpoint is None:
-            return _as_arrays(self.run_afresh(job, *arguments))
-        key = (
-            f"{job.__name__}-{_digest((self.label, arguments, *filter(None, [self.window]))).hex()}"
-        )
-        kept, record_key = self.checkpoint, f"{key}-tape"  # as files have it
-        if kept and (result := kept.get(key)):
-            return result
-        seconds = _SLICE_SECONDS if sliced else None
-        record = (kept and kept.get(record_key)) or ()
-        while True:
-            finished, record = self.run_afresh(_slice, job, arguments, record, seconds)
-            if kept:
-                kept.put(key if finished else record_key, record, replacing=record_key)
-            if finished:
-                return record
+    def run(self, job: Job, *arguments: object) -> Arrays:
+        """Return a job's result, from the checkpoint if it is there. Any thread may call this."""
+
+        def result() -> Arrays:
+            return tuple(map(np.asarray, self.run_afresh(job, *arguments)))
+
+        if self.checkpoint is None:
+            return result()
+        digest = _digest((self.label, arguments, self.window or ()))
+        return self.checkpointed(f"{job.__name__}-{digest.hex()}", result)
 
     def run_afresh[B](self, job: Callable[..., B], *arguments: object) -> B:
-        """Run a job in one piece, whatever the checkpoint holds."""
+        """Run a job, whatever the checkpoint holds."""
         if self.window:
             job, arguments = _within, (self.window, job, *arguments)
         if self.workers is None:
             return job(self._stoppable, *arguments)
         return self.workers.run(job, *arguments)
 
-    def kept(self, name: str, stage: Callable[[], Arrays]) -> Arrays:
-        """A stage's result, kept whole: another processor would redo it with other rounding."""
+    def checkpointed(self, name: str, stage: Callable[[], Arrays]) -> Arrays:
+        """Return a stage's result from the checkpoint, or run it and put it there.
+
+        A stage of many jobs is kept whole too, since another processor would round it otherwise.
+        """
         if self.checkpoint is None:
             return stage()
         if (result := self.checkpoint.get(name)) is None:
@@ -97,12 +85,12 @@ class Jobs:
         return result
 
     def map[A, B](self, task: Callable[[A], B], items: Iterable[A]) -> list[B]:
-        """``map`` for tasks that run jobs: as many at once as there is room for."""
+        """Map tasks that run jobs, as many at once as the cores or the workers have room for."""
         return parallel_map(task, items, MOST_AT_ONCE if self.workers else None)
 
     def black_box_runs(self, density: LogDensity) -> list[Runs]:
-        """The runs of its black boxes so far, here and on the workers."""
-        runs = [replace(each) for each in density.black_boxes]
+        """Return the runs of the black boxes so far, here and on the workers."""
+        runs = [replace(box) for box in density.black_boxes]
         if runs and self.workers:
             with suppress(Exception):  # a cluster that has gone must not cost the result
                 runs += (Runs(*row) for row in chain(*self.workers.gather(_runs_so_far)))
@@ -129,8 +117,8 @@ class _Stoppable:
     def __call__(self, point: np.ndarray) -> tuple[float, np.ndarray]:
         return self._unless_stopped(self._posterior, point)
 
-    def given(self, point: np.ndarray, compiled: bool = False) -> Density:
-        return partial(self._unless_stopped, self._posterior.given(point, compiled))
+    def given(self, point: np.ndarray) -> Density:
+        return partial(self._unless_stopped, self._posterior.given(point))
 
     def _unless_stopped(self, density: Density, point: np.ndarray) -> tuple[float, np.ndarray]:
         if self._stopped.is_set():
@@ -142,7 +130,7 @@ class _Stoppable:
 def open_jobs(
     density: LogDensity, executor: Executor, checkpoint: Checkpoint | None
 ) -> Iterator[Jobs]:
-    """Jobs on ``density``, or on the like that each worker makes."""
+    """Open a runner of jobs on ``density``, or on the copy that each worker builds."""
     with ExitStack() as stack:
         workers = None
         if executor is not None:
@@ -155,44 +143,6 @@ def open_jobs(
         yield jobs
 
 
-class _PauseError(Exception):
-    pass
-
-
-class _Recorded:
-    """A posterior that evaluates each point once, and pauses some ``seconds`` after the first."""
-
-    def __init__(self, density: Posterior, record: Arrays, seconds: float) -> None:
-        self._density, self._seconds, self._deadline = density, seconds, np.inf
-        self._rows = {key.tobytes(): row for key, row in zip(*record, strict=True)}
-        self.cheap, self.given = density.cheap, density.given
-
-    def __call__(self, point: np.ndarray) -> tuple[float, np.ndarray]:
-        key = _digest(point)
-        if key not in self._rows:
-            if (now := time.monotonic()) > self._deadline:
-                raise _PauseError
-            self._deadline = min(self._deadline, now + self._seconds)
-            self._rows[key] = np.append(*self._density(point))
-        return float(self._rows[key][0]), self._rows[key][1:].copy()
-
-    @property
-    def record(self) -> Arrays:
-        keys = np.frombuffer(b"".join(self._rows), np.uint8).reshape(len(self._rows), -1)
-        return keys, np.array(list(self._rows.values()))
-
-
-def _slice(
-    density: Posterior, job: Job, arguments: Sequence[object], record: Arrays, seconds: float | None
-) -> tuple[bool, Arrays]:
-    """Whether the job has finished, and its result if so, or else its record."""
-    recorded = _Recorded(density, record, seconds or 0.0)
-    try:
-        return True, _as_arrays(job(density if seconds is None else recorded, *arguments))
-    except _PauseError:
-        return False, recorded.record
-
-
 def _within[B](
     posterior: Posterior, window: Window, job: Callable[..., B], *arguments: object
 ) -> B:
@@ -200,11 +150,11 @@ def _within[B](
 
 
 def _runs_so_far(density: LogDensity) -> list[tuple]:
-    """As tuples, since `Runs` leave their counts behind when they travel."""
+    """Return tuples, since `Runs` lose their counts when they are pickled."""
     return [astuple(runs) for runs in density.black_boxes]
 
 
-def _height(posterior: Posterior, point: np.ndarray) -> tuple[float]:
+def _log_density(posterior: Posterior, point: np.ndarray) -> tuple[float]:
     return (posterior.given(point)(point[posterior.cheap])[0],)
 
 
@@ -212,12 +162,8 @@ def _evaluate(density: Density, point: np.ndarray) -> tuple[float, np.ndarray]:
     return density(point)
 
 
-def _as_arrays(values: Result) -> Arrays:
-    return tuple(np.asarray(value) for value in values)
-
-
 def _digest(value: object) -> bytes:
-    """A hash of arrays, numbers and text, and of sequences, dicts and dataclasses of them."""
+    """Hash arrays, numbers and text, and sequences, dicts and dataclasses of them."""
     if is_dataclass(value) and not isinstance(value, type):
         value = astuple(value)
     if isinstance(value, dict):

@@ -1,1 +1,4 @@
-"""NUTS, on a posterior that is first made as near to a standard normal as can be."""
+"""Hamiltonian Monte Carlo within Gibbs, in coordinates that make each mode nearly normal.
+
+Read `normalising`, `hamiltonian`, `chain` and `schedule`, in that order.
+"""

@@ -1,0 +1,287 @@
+"""One Markov chain, run in segments that each depend only on their arguments.
+
+A Gibbs sweep makes three kinds of transition, each of which leaves the posterior invariant:
+
+- a mode-jumping proposal, if there are several modes;
+- static HMC in the costly coordinates, which ends in a new factorisation of the covariance;
+- NUTS in the cheap coordinates, on those factors. With one block, all coordinates count as cheap.
+
+The chain's state includes a label k, whose `NormalisingMap` gives the coordinates of the last two.
+The joint density is rₖ(x)·p(x), for smooth responsibilities rₖ that sum to one (Pompe, Holmes and
+Łatuszyński 2020). So each mode gets its true weight, and a poor map costs efficiency alone. The
+jump keeps z and changes the map, as in the warp-U transformation (Wang, Jones and Meng 2022).
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..log_density import Density, Posterior, Unsplit
+from .hamiltonian import State, Transition, nuts, static_hmc
+from .normalising import NormalisingMap
+
+CHEAP, COSTLY = 0, 1  # the blocks' places in an array of step sizes
+TARGET_ACCEPTANCE = 0.8  # as in Stan and PyMC
+# A quarter turn of the normal's dynamics gives an independent draw. NUTS averages half of its
+# trajectory, so two of its longest steps make that. HMC's two go further, since some are refused.
+MAX_STEP_SIZES = np.array([0.8, 1.1])
+_HMC_ANGLES = 1.4, 2.0
+_MAX_HMC_STEPS = 64  # each costs a factorisation, so a stuck chain must not take a thousand
+_DEGREES_OF_FREEDOM = 8.0  # of the responsibilities, whose slow tails keep their borders gentle
+TEMPER = 1.0
+
+# What is recorded of each draw. `diverging` and `n_steps` cover every transition since the last.
+STATISTICS = np.dtype(
+    [
+        ("diverging", bool),
+        ("energy", float),
+        ("n_steps", int),
+        ("depth", int),
+        ("step_size", float),
+        ("mode", int),
+    ]
+)
+
+
+class Blocks(NamedTuple):
+    """How a Gibbs sweep treats the two blocks."""
+
+    cheap: np.ndarray  # a mask of the coordinates
+    coupled: bool = True  # see `NormalisingMap.in_blocks`
+    costly_moves: int = 1
+    cheap_draws: int = 1
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """All that defines the transitions, but for the step sizes."""
+
+    blocks: Blocks
+    maps: Sequence[NormalisingMap]
+    weights: np.ndarray  # a guess at each mode's
+    adapts_step_sizes: bool
+
+
+class Position(NamedTuple):
+    """All that a chain needs to go on."""
+
+    point: np.ndarray
+    label: int
+    step_sizes: np.ndarray
+
+
+class Segment(NamedTuple):
+    """Some draws, with the gradient samples that were made on the way."""
+
+    points: np.ndarray  # (length, size)
+    statistics: np.ndarray  # (length,) of `STATISTICS`
+    step_sizes: np.ndarray
+    gradient_samples: np.ndarray  # (·, 2, size) points, and the gradients there
+    gradient_labels: np.ndarray
+
+    @property
+    def end(self) -> Position:
+        return Position(self.points[-1], int(self.statistics["mode"][-1]), self.step_sizes)
+
+
+def run_segment(
+    posterior: Posterior, tuning: Tuning, start: Position, length: int, seed: int
+) -> Segment:
+    """Make ``length`` more draws. Each ends with one transition of NUTS."""
+    blocks, step_sizes = tuning.blocks, start.step_sizes.copy()
+    if blocks.cheap.all():
+        posterior = Unsplit(posterior, blocks.cheap)
+    chain = _Chain(posterior, tuning, start, np.random.default_rng(seed))
+    points, statistics = np.empty((length, len(start.point))), np.empty(length, STATISTICS)
+    for draw in range(length):
+        transitions = []
+        if draw % blocks.cheap_draws == 0:
+            chain.jump()
+            for _ in range(0 if blocks.cheap.all() else blocks.costly_moves):
+                transitions.append((COSTLY, chain.move_costly(step_sizes[COSTLY])))
+        transitions.append((CHEAP, last := chain.move_cheap(step_sizes[CHEAP])))
+        diverging = any(transition.diverging for _, transition in transitions)
+        n_steps = sum(transition.n_steps for _, transition in transitions)
+        points[draw] = chain.point
+        statistics[draw] = (
+            diverging, chain.energy, n_steps, last.depth, step_sizes[CHEAP], chain.label
+        )  # fmt: skip
+        if tuning.adapts_step_sizes:  # by Robbins and Monro's stochastic approximation
+            for block, transition in transitions:
+                surplus = transition.acceptance_rate - TARGET_ACCEPTANCE
+                step_sizes[block] *= np.exp(surplus / np.sqrt(1 + draw))
+            step_sizes = np.minimum(step_sizes, MAX_STEP_SIZES)
+    samples = np.reshape([x for _, x in chain.gradient_samples], (-1, 2, len(start.point)))
+    labels = np.array([label for label, _ in chain.gradient_samples], int)
+    return Segment(points, statistics, step_sizes, samples, labels)
+
+
+class _Factorised(NamedTuple):
+    """A point, with the density of its cheap coordinates, which holds the covariance's factors."""
+
+    point: np.ndarray
+    conditional: Density
+    log_density: float
+    cheap_gradient: np.ndarray
+
+
+class _Subspace:
+    """The points that one block of z can reach from ``point``."""
+
+    def __init__(self, mapping: NormalisingMap, point: np.ndarray, block: np.ndarray) -> None:
+        self._skew, self._point = mapping.skew, point
+        self._directions = mapping.factor[:, block]
+        self._is_held = ~self._directions.any(axis=1)
+        y = mapping.skew.forward(point)
+        self.start = mapping.inverse_factor[block] @ (y - mapping.mean)
+        self._origin = y - self._directions @ self.start
+
+    def at(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return `Skew.inverse` at z. What is held keeps every bit, so that caches still match."""
+        point, slope, jacobian_gradient = self._skew.inverse(self._origin + self._directions @ z)
+        return np.where(self._is_held, self._point, point), slope, jacobian_gradient
+
+    def density(self, density: Density) -> Density:
+        """Return the density of z, given that of the point."""
+
+        def of_z(z: np.ndarray) -> tuple[float, np.ndarray]:
+            point, slope, jacobian_gradient = self.at(z)
+            log_density, gradient = density(point)
+            in_y = gradient * slope + jacobian_gradient
+            return log_density + np.log(slope).sum(), in_y @ self._directions
+
+        return of_z
+
+
+class _Chain:
+    def __init__(
+        self, posterior: Posterior, tuning: Tuning, start: Position, rng: np.random.Generator
+    ) -> None:
+        self._posterior, self._tuning, self._rng = posterior, tuning, rng
+        self._cheap = tuning.blocks.cheap
+        self._current = self._factorised(start.point)
+        self._momentum = np.zeros(len(start.point))
+        self.label = int(start.label)
+        self.gradient_samples: list[tuple[int, tuple[np.ndarray, np.ndarray]]] = []
+
+    @property
+    def point(self) -> np.ndarray:
+        return self._current.point
+
+    @property
+    def energy(self) -> float:
+        """The Hamiltonian of all the coordinates, with each block's last momentum."""
+        log_jacobian = self._map.normalised(self.point)[1]
+        return self._momentum @ self._momentum / 2 - self._current.log_density - log_jacobian
+
+    def move_cheap(self, step_size: float) -> Transition:
+        cheap, current = self._cheap, self._current
+        subspace = _Subspace(self._map, current.point, cheap)
+        visited = {}
+
+        def padded(gradient: np.ndarray) -> np.ndarray:
+            full = np.zeros(len(cheap))
+            full[cheap] = gradient
+            return full
+
+        def conditional(point: np.ndarray) -> tuple[float, np.ndarray]:
+            log_density, gradient = current.conditional(point[cheap])
+            visited[point.tobytes()] = _Factorised(
+                point, current.conditional, log_density, gradient
+            )
+            return log_density, padded(gradient)
+
+        z = subspace.start
+        known = subspace.density(lambda _: (current.log_density, padded(current.cheap_gradient)))
+        transition = nuts(
+            subspace.density(conditional), State(z, z, *known(z)), step_size, self._rng
+        )
+        self._momentum[cheap] = transition.end.momentum
+        if transition.end.z is not z:
+            self._accept(visited[subspace.at(transition.end.z)[0].tobytes()])
+        if cheap.all():
+            self.gradient_samples.append((self.label, (self.point, self._current.cheap_gradient)))
+        return transition
+
+    def move_costly(self, step_size: float) -> Transition:
+        subspace = _Subspace(self._map, self.point, ~self._cheap)
+        samples, proposal = [], self._current
+
+        def recorded(point: np.ndarray) -> tuple[float, np.ndarray]:
+            log_density, gradient = self._posterior(point)
+            samples.append((point, gradient))
+            return log_density, gradient
+
+        def log_density(z: np.ndarray) -> float:
+            nonlocal proposal
+            point, slope, _ = subspace.at(z)
+            proposal = self._factorised(point)
+            return proposal.log_density + np.log(slope).sum()
+
+        z = subspace.start
+        start = State(z, z, self._current.log_density + np.log(subspace.at(z)[1]).sum())
+        angle = self._rng.uniform(*_HMC_ANGLES)
+        steps = int(np.clip(angle / step_size + self._rng.random(), 1, _MAX_HMC_STEPS))
+        density = subspace.density(recorded)
+        transition = static_hmc(density, log_density, start, angle, steps, self._rng)
+        self._momentum[~self._cheap] = transition.end.momentum
+        if not transition.diverging:
+            self.gradient_samples += [(self.label, sample) for sample in samples[:steps]]
+        if transition.end.z is not z:
+            point = subspace.at(transition.end.z)[0]
+            # The check of a halved step's reversibility ends elsewhere.
+            is_last = np.array_equal(point, proposal.point)
+            self._accept(proposal if is_last else self._factorised(point))
+        return transition
+
+    def jump(self) -> None:
+        """Draw the label given the point, and then propose the same z in another mode."""
+        maps, rng = self._tuning.maps, self._rng
+        if len(maps) == 1:
+            return
+        here = self._log_responsibilities(self.point)
+        self.label = int(rng.choice(len(maps), p=np.exp(here)))
+        # The weights can be far off, so light modes are proposed more than their share.
+        odds = np.sqrt(self._tuning.weights)
+        others = odds * (np.arange(len(maps)) != self.label)
+        other = int(rng.choice(len(maps), p=others / others.sum()))
+        z, log_jacobian = self._map.normalised(self.point)
+        proposal = self._factorised(maps[other].point(z))
+        forward = odds[other] / (odds.sum() - odds[self.label])
+        backward = odds[self.label] / (odds.sum() - odds[other])
+        log_ratio = (
+            (proposal.log_density - self._current.log_density)
+            + (self._log_responsibilities(proposal.point)[other] - here[self.label])
+            + (maps[other].normalised(proposal.point)[1] - log_jacobian)
+            + np.log(backward / forward)
+        )
+        if -rng.exponential() < log_ratio:
+            self._current, self.label = proposal, other
+
+    def _accept(self, proposal: _Factorised) -> None:
+        """Take a move that was reversible for p, with the probability that makes it so for rₖ·p."""
+        if len(self._tuning.maps) > 1:
+            before, after = map(self._log_responsibilities, (self.point, proposal.point))
+            if -self._rng.exponential() > after[self.label] - before[self.label]:
+                return
+        self._current = proposal
+
+    @property
+    def _map(self) -> NormalisingMap:
+        return self._tuning.maps[self.label]
+
+    def _factorised(self, point: np.ndarray) -> _Factorised:
+        conditional = self._posterior.given(point)
+        return _Factorised(point, conditional, *conditional(point[self._cheap]))
+
+    def _log_responsibilities(self, point: np.ndarray) -> np.ndarray:
+        """Return log rₖ, from a mixture of a Student's t in each mode's z."""
+        log_densities = np.log(self._tuning.weights)
+        for label, mapping in enumerate(self._tuning.maps):
+            z, log_jacobian = mapping.normalised(point)
+            power = (_DEGREES_OF_FREEDOM + len(z)) / 2
+            log_densities[label] -= log_jacobian + power * np.log(_DEGREES_OF_FREEDOM + z @ z)
+        log_densities *= TEMPER
+        return log_densities - np.logaddexp.reduce(log_densities)

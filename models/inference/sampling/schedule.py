@@ -1,0 +1,215 @@
+"""The chains' schedule: dispersed starts, the warm-up, and the stopping rule.
+
+The chains share their tuning. It is frozen for all the draws that are kept, so these come from
+ordinary Markov chains. If they mix so slowly that more tuning should pay, they are all counted as
+warm-up, and the kept draws begin again.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from threading import Lock
+
+import numpy as np
+from tqdm import tqdm
+
+from ...core.messages import progress_bar
+from ..checks.convergence import Mixing
+from ..execution.jobs import Jobs
+from ..modes import Mode, laplace_weights, missed_modes
+from .chain import (
+    MAX_STEP_SIZES,
+    STATISTICS,
+    TARGET_ACCEPTANCE,
+    Blocks,
+    Position,
+    Segment,
+    Tuning,
+    run_segment,
+)
+from .normalising import NormalisingMap
+
+# In draws of one chain. A segment is what Ctrl-C can cost, and each adds one factorisation.
+_SEGMENT = 24
+_WARM_UP = 4 * _SEGMENT
+# In draws of all the chains. Fewer than the first could pass the test of R-hat only by luck.
+_MIN_DRAWS, _MAX_DRAWS = 1000, 40_000
+# From one look at the diagnostics to the next. Each look is a chance to stop on a lucky estimate.
+_GROWTH = 1.4
+# Tuning again is worth the draws so far if they are under this share of those that will be needed.
+_RETUNING_SHARE = 1 / 4
+_DISPERSION = 2.0  # of the starts, over the Laplace approximation's (Gelman and Rubin 1992)
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Unconstrained draws (chain, draw, size), and statistics of each (chain, draw)."""
+
+    points: np.ndarray
+    statistics: dict[str, np.ndarray] = field(default_factory=dict)
+    attrs: dict[str, float] = field(default_factory=dict)
+    interrupted: bool = False
+    modes: Sequence[Mode] = ()  # those that the search had missed, which are numbered last
+
+
+@dataclass(frozen=True)
+class NutsOptions:
+    draws: int | None
+    tune: int | None
+    chains: int
+    rng: np.random.Generator
+    judge: Callable[[np.ndarray], Mixing]  # is given the points
+    show: bool | None
+    blocks: Blocks
+    smooth: bool = True  # whether the gradient is continuous
+
+
+def sample_nuts(jobs: Jobs, modes: Sequence[Mode], options: NutsOptions) -> Sample | None:
+    """Tune the chains and run them. Return None if Ctrl-C came before the first kept draws."""
+    with progress_bar("Sampling", 0, options.show) as bar:
+        chains = _Chains(jobs, modes, options, bar)
+        try:
+            chains.warm_up(options.tune or _WARM_UP)
+            return chains.extend(options.draws) if options.draws else _converge(chains, options)
+        except KeyboardInterrupt:
+            jobs.stop()
+            sample = chains.longest_sample()
+            return sample and replace(sample, interrupted=True)
+
+
+def _converge(chains: "_Chains", options: NutsOptions) -> Sample:
+    """Draw until the diagnostics pass, or until it is clear that they never will."""
+    total = float(_MIN_DRAWS)
+    while True:
+        sample = chains.extend(int(np.ceil(total / options.chains)))
+        mixing = options.judge(sample.points)
+        needed = total * mixing.shortfall
+        is_hopeless = total > _RETUNING_SHARE * _MAX_DRAWS and needed > 2 * _MAX_DRAWS
+        if mixing.converged or total == _MAX_DRAWS or is_hopeless:
+            return sample
+        if options.tune is None and total < _RETUNING_SHARE * min(needed, _MAX_DRAWS / 2):
+            chains.retune(sample)
+            total *= _GROWTH
+        total = min(total * _GROWTH, _MAX_DRAWS)
+
+
+class _Chain:
+    """A chain's position, and its segments since the tuning last changed."""
+
+    def __init__(self, position: Position, rng: np.random.Generator) -> None:
+        self.position = position
+        self.segments: list[Segment] = []
+        self._rng, self._lock = rng, Lock()
+
+    @property
+    def length(self) -> int:
+        return sum(len(segment.points) for segment in self.segments)
+
+    def advance(self, jobs: Jobs, tuning: Tuning, length: int) -> int:
+        """Add one segment towards ``length`` draws, and return how many it has."""
+        with self._lock:
+            count = min(_SEGMENT, length - self.length)
+            seed = int(self._rng.integers(2**63))
+            segment = Segment(*jobs.run(run_segment, tuning, self.position, count, seed))
+            self.position = segment.end
+            self.segments.append(segment)
+            return count
+
+
+class _Chains:
+    """The chains and their shared tuning, which changes only while none is drawing."""
+
+    def __init__(self, jobs: Jobs, modes: Sequence[Mode], options: NutsOptions, bar: tqdm) -> None:
+        self._jobs, self._options, self._bar = jobs, options, bar
+        self._modes, self._searched = list(modes), len(modes)
+        self._maps = [NormalisingMap.of_mode(mode) for mode in modes]
+        self._weights = laplace_weights(modes)
+        self._chains: list[_Chain] = []
+        self._is_warming_up = True
+        self._tuned = 0
+        self._discarded: Sample | None = None
+
+    def warm_up(self, length: int) -> None:
+        """Disperse the chains over the modes, and tune them for ``length`` draws each."""
+        for number, rng in enumerate(self._options.rng.spawn(self._options.chains)):
+            label = number % len(self._modes)
+            position = Position(self._dispersed(self._maps[label], rng), label, MAX_STEP_SIZES / 2)
+            self._chains.append(_Chain(position, rng))
+        self._tune(length)
+
+    def retune(self, sample: Sample) -> None:
+        """Learn from the kept draws, including any mode that they strayed into, and drop them."""
+        self._discarded = sample
+        self._refit()
+        found = missed_modes(self._jobs, self._modes, sample.points, self._options.smooth)
+        self._modes += found
+        self._maps += map(NormalisingMap.of_mode, found)
+        self._weights = np.append(self._weights, laplace_weights(self._modes)[len(self._weights) :])
+        self._tune(_WARM_UP)
+
+    def extend(self, length: int) -> Sample:
+        """Run each chain to ``length`` draws, in turns, so that Ctrl-C finds them about level."""
+        blocks = self._options.blocks
+        maps = [mapping.in_blocks(blocks.cheap, blocks.coupled) for mapping in self._maps]
+        tuning = Tuning(blocks, maps, self._weights, self._is_warming_up)
+        missing = length - self._chains[0].length
+        self._bar.total += missing * len(self._chains)
+        self._jobs.map(
+            lambda chain: self._bar.update(chain.advance(self._jobs, tuning, length)),
+            self._chains * -(-missing // _SEGMENT),
+        )
+        return self._sample(length)
+
+    def longest_sample(self) -> Sample | None:
+        """Return the kept draws so far, or those from before a retuning if they were more."""
+        length = 0 if self._is_warming_up else min(chain.length for chain in self._chains)
+        if self._discarded and self._discarded.points.shape[1] > length:
+            return self._discarded
+        return self._sample(length) if length else None
+
+    def _dispersed(self, mapping: NormalisingMap, rng: np.random.Generator) -> np.ndarray:
+        """Draw a start, and bring it in until it is no less likely than is usual so far out."""
+        z = _DISPERSION * rng.normal(size=len(mapping.mean))
+        lowest = self._jobs.log_density(mapping.point(0 * z)) - z @ z
+        while not self._jobs.log_density(mapping.point(z)) >= lowest:
+            z /= _GROWTH
+        return mapping.point(z)
+
+    def _tune(self, length: int) -> None:
+        """Refit the maps after windows that double, and then adapt the step sizes alone."""
+        self._is_warming_up = True
+        last = -(-length // 8)
+        for window in np.diff([0, last, 3 * last, length - last]):
+            if window > 0:
+                self.extend(window)
+                self._refit()
+        self.extend(last)
+        self._start_window()
+        self._is_warming_up = False
+
+    def _refit(self) -> None:
+        """Fit each mode's map and weight to the window that has just ended."""
+        segments = [segment for chain in self._chains for segment in chain.segments]
+        samples = np.concatenate([segment.gradient_samples for segment in segments])
+        labels = np.concatenate([segment.gradient_labels for segment in segments])
+        for label in np.unique(labels):
+            points, gradients = samples[labels == label].swapaxes(0, 1)
+            self._maps[label] = self._maps[label].refitted(points, gradients)
+        counts = np.bincount(labels, minlength=len(self._maps))
+        self._weights = (self._weights + counts / max(counts.sum(), 1)) / 2
+        self._start_window()
+
+    def _start_window(self) -> None:
+        """Drop the draws, and give every chain the geometric mean of the step sizes."""
+        step_sizes = np.exp(np.log([chain.position.step_sizes for chain in self._chains]).mean(0))
+        self._tuned += self._chains[0].length
+        for chain in self._chains:
+            chain.position = chain.position._replace(step_sizes=step_sizes)
+            chain.segments = []
+
+    def _sample(self, length: int) -> Sample:
+        chains = [chain.segments for chain in self._chains]
+        points = np.array([np.vstack([s.points for s in chain])[:length] for chain in chains])
+        table = np.array([np.hstack([s.statistics for s in chain])[:length] for chain in chains])
+        statistics = {name: table[name].copy() for name in STATISTICS.names or ()}
+        attrs = {"tune": self._tuned, "target_accept": TARGET_ACCEPTANCE}
+        return Sample(points, statistics, attrs, modes=self._modes[self._searched :])
