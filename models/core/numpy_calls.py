@@ -19,6 +19,7 @@ from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.basic import Split
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
+from pytensor.tensor.math import Dot
 from pytensor.tensor.subtensor import (
     AdvancedIncSubtensor,
     AdvancedSubtensor,
@@ -109,6 +110,8 @@ def _shortcut(node: Apply) -> Call | None:
         call = _elementwise(op, [np.dtype(x.dtype) for x in node.inputs], result)
         doubtful = _doubtful_lengths(node.inputs)
         return partial(_unstretched, call, doubtful, node) if call and doubtful else call
+    if isinstance(op, Blockwise) and isinstance(op.core_op, Dot):
+        return np.matmul
     if isinstance(op, CheckAndRaise):
         return partial(_checked, op)
     if isinstance(op, Split) and len(node.outputs) > 1:

@@ -20,6 +20,7 @@ import numpy as np
 
 from ..log_density import Density, Posterior, Unsplit
 from .hamiltonian import State, Transition, nuts, static_hmc
+from .mixture import Mixture
 from .normalising import NormalisingMap
 
 CHEAP, COSTLY = 0, 1  # the blocks' places in an array of step sizes
@@ -29,8 +30,6 @@ TARGET_ACCEPTANCE = 0.8  # as in Stan and PyMC
 MAX_STEP_SIZES = np.array([0.8, 1.1])
 _HMC_ANGLES = 1.4, 2.0
 _MAX_HMC_STEPS = 64  # each costs a factorisation, so a stuck chain must not take a thousand
-_DEGREES_OF_FREEDOM = 8.0  # of the responsibilities, whose slow tails keep their borders gentle
-TEMPER = 1.0
 
 # What is recorded of each draw. `diverging` and `n_steps` cover every transition since the last.
 STATISTICS = np.dtype(
@@ -59,8 +58,7 @@ class Tuning:
     """All that defines the transitions, but for the step sizes."""
 
     blocks: Blocks
-    maps: Sequence[NormalisingMap]
-    weights: np.ndarray  # a guess at each mode's
+    mixture: Mixture
     adapts_step_sizes: bool
 
 
@@ -79,7 +77,6 @@ class Segment(NamedTuple):
     statistics: np.ndarray  # (length,) of `STATISTICS`
     step_sizes: np.ndarray
     gradient_samples: np.ndarray  # (·, 2, size) points, and the gradients there
-    gradient_labels: np.ndarray
 
     @property
     def end(self) -> Position:
@@ -113,9 +110,8 @@ def run_segment(
                 surplus = transition.acceptance_rate - TARGET_ACCEPTANCE
                 step_sizes[block] *= np.exp(surplus / np.sqrt(1 + draw))
             step_sizes = np.minimum(step_sizes, MAX_STEP_SIZES)
-    samples = np.reshape([x for _, x in chain.gradient_samples], (-1, 2, len(start.point)))
-    labels = np.array([label for label, _ in chain.gradient_samples], int)
-    return Segment(points, statistics, step_sizes, samples, labels)
+    samples = np.reshape(chain.gradient_samples, (-1, 2, len(start.point)))
+    return Segment(points, statistics, step_sizes, samples)
 
 
 class _Factorised(NamedTuple):
@@ -159,12 +155,12 @@ class _Chain:
     def __init__(
         self, posterior: Posterior, tuning: Tuning, start: Position, rng: np.random.Generator
     ) -> None:
-        self._posterior, self._tuning, self._rng = posterior, tuning, rng
+        self._posterior, self._mixture, self._rng = posterior, tuning.mixture, rng
         self._cheap = tuning.blocks.cheap
         self._current = self._factorised(start.point)
         self._momentum = np.zeros(len(start.point))
         self.label = int(start.label)
-        self.gradient_samples: list[tuple[int, tuple[np.ndarray, np.ndarray]]] = []
+        self.gradient_samples: list[tuple[np.ndarray, np.ndarray]] = []
 
     @property
     def point(self) -> np.ndarray:
@@ -173,7 +169,7 @@ class _Chain:
     @property
     def energy(self) -> float:
         """The Hamiltonian of all the coordinates, with each block's last momentum."""
-        log_jacobian = self._map.normalised(self.point)[1]
+        log_jacobian = self._mixture.normalised(self.point)[1][self.label]
         return self._momentum @ self._momentum / 2 - self._current.log_density - log_jacobian
 
     def move_cheap(self, step_size: float) -> Transition:
@@ -202,7 +198,7 @@ class _Chain:
         if transition.end.z is not z:
             self._accept(visited[subspace.at(transition.end.z)[0].tobytes()])
         if cheap.all():
-            self.gradient_samples.append((self.label, (self.point, self._current.cheap_gradient)))
+            self.gradient_samples.append((self.point, self._current.cheap_gradient))
         return transition
 
     def move_costly(self, step_size: float) -> Transition:
@@ -228,7 +224,7 @@ class _Chain:
         transition = static_hmc(density, log_density, start, angle, steps, self._rng)
         self._momentum[~self._cheap] = transition.end.momentum
         if not transition.diverging:
-            self.gradient_samples += [(self.label, sample) for sample in samples[:steps]]
+            self.gradient_samples += samples[:steps]
         if transition.end.z is not z:
             point = subspace.at(transition.end.z)[0]
             # The check of a halved step's reversibility ends elsewhere.
@@ -237,51 +233,40 @@ class _Chain:
         return transition
 
     def jump(self) -> None:
-        """Draw the label given the point, and then propose the same z in another mode."""
-        maps, rng = self._tuning.maps, self._rng
-        if len(maps) == 1:
+        """Draw the label given the point, and then propose the same z under another map."""
+        mixture, rng = self._mixture, self._rng
+        if (count := len(mixture.maps)) == 1:
             return
-        here = self._log_responsibilities(self.point)
-        self.label = int(rng.choice(len(maps), p=np.exp(here)))
-        # The weights can be far off, so light modes are proposed more than their share.
-        odds = np.sqrt(self._tuning.weights)
-        others = odds * (np.arange(len(maps)) != self.label)
-        other = int(rng.choice(len(maps), p=others / others.sum()))
-        z, log_jacobian = self._map.normalised(self.point)
-        proposal = self._factorised(maps[other].point(z))
-        forward = odds[other] / (odds.sum() - odds[self.label])
-        backward = odds[self.label] / (odds.sum() - odds[other])
-        log_ratio = (
-            (proposal.log_density - self._current.log_density)
-            + (self._log_responsibilities(proposal.point)[other] - here[self.label])
-            + (maps[other].normalised(proposal.point)[1] - log_jacobian)
-            + np.log(backward / forward)
-        )
+        label = self.label = rng.choice(count, p=np.exp(mixture.log_responsibilities(self.point)))
+        proposals = mixture.weights * (1 - np.eye(count))
+        proposals /= proposals.sum(axis=1, keepdims=True)
+        other = rng.choice(count, p=proposals[label])
+        z = mixture.normalised(self.point)[0][label]
+        proposal = self._factorised(mixture.maps[other].point(z))
+
+        def log_flux(start: _Factorised, origin: int, destination: int) -> float:
+            log_jacobian = mixture.normalised(start.point)[1][origin]
+            log_share = mixture.log_responsibilities(start.point)[origin]
+            log_proposal = np.log(proposals[origin, destination])
+            return start.log_density + log_share + log_jacobian + log_proposal
+
+        log_ratio = log_flux(proposal, other, label) - log_flux(self._current, label, other)
         if -rng.exponential() < log_ratio:
             self._current, self.label = proposal, other
 
     def _accept(self, proposal: _Factorised) -> None:
         """Take a move that was reversible for p, with the probability that makes it so for rₖ·p."""
-        if len(self._tuning.maps) > 1:
-            before, after = map(self._log_responsibilities, (self.point, proposal.point))
-            if -self._rng.exponential() > after[self.label] - before[self.label]:
+        if len(self._mixture.maps) > 1:
+            points = np.array([self.point, proposal.point])
+            before, after = self._mixture.log_responsibilities(points)[:, self.label]
+            if -self._rng.exponential() > after - before:
                 return
         self._current = proposal
 
     @property
     def _map(self) -> NormalisingMap:
-        return self._tuning.maps[self.label]
+        return self._mixture.maps[self.label]
 
     def _factorised(self, point: np.ndarray) -> _Factorised:
         conditional = self._posterior.given(point)
         return _Factorised(point, conditional, *conditional(point[self._cheap]))
-
-    def _log_responsibilities(self, point: np.ndarray) -> np.ndarray:
-        """Return log rₖ, from a mixture of a Student's t in each mode's z."""
-        log_densities = np.log(self._tuning.weights)
-        for label, mapping in enumerate(self._tuning.maps):
-            z, log_jacobian = mapping.normalised(point)
-            power = (_DEGREES_OF_FREEDOM + len(z)) / 2
-            log_densities[label] -= log_jacobian + power * np.log(_DEGREES_OF_FREEDOM + z @ z)
-        log_densities *= TEMPER
-        return log_densities - np.logaddexp.reduce(log_densities)

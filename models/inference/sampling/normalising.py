@@ -77,12 +77,6 @@ class NormalisingMap:
     def point(self, z: np.ndarray) -> np.ndarray:
         return self.skew.inverse(self.mean + z @ self.factor.T)[0]
 
-    def normalised(self, point: np.ndarray) -> tuple[np.ndarray, float]:
-        """Return a point's z, and log |dx/dz| there."""
-        y = self.skew.forward(point)
-        log_jacobian = np.log(self.skew.inverse(y)[1]).sum() + self.log_determinant
-        return self.inverse_factor @ (y - self.mean), log_jacobian
-
     def in_blocks(self, cheap: np.ndarray, coupled: bool) -> Self:
         """Return the map with a block-triangular factor, so that a cheap z moves no costly x.
 

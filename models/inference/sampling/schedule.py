@@ -26,6 +26,7 @@ from .chain import (
     Tuning,
     run_segment,
 )
+from .mixture import Mixture
 from .normalising import NormalisingMap
 
 # In draws of one chain. A segment is what Ctrl-C can cost, and each adds one factorisation.
@@ -37,6 +38,7 @@ _MIN_DRAWS, _MAX_DRAWS = 1000, 40_000
 _GROWTH = 1.4
 # Tuning again is worth the draws so far if they are under this share of those that will be needed.
 _RETUNING_SHARE = 1 / 4
+NEW, MISFIT = 3, 2.0
 _DISPERSION = 2.0  # of the starts, over the Laplace approximation's (Gelman and Rubin 1992)
 
 
@@ -86,9 +88,9 @@ def _converge(chains: "_Chains", options: NutsOptions) -> Sample:
         is_hopeless = total > _RETUNING_SHARE * _MAX_DRAWS and needed > 2 * _MAX_DRAWS
         if mixing.converged or total == _MAX_DRAWS or is_hopeless:
             return sample
-        if options.tune is None and total < _RETUNING_SHARE * min(needed, _MAX_DRAWS / 2):
-            chains.retune(sample)
-            total *= _GROWTH
+        is_early = total < _RETUNING_SHARE * min(needed, _MAX_DRAWS)
+        if options.tune is None and is_early and chains.retune(sample):
+            pass
         total = min(total * _GROWTH, _MAX_DRAWS)
 
 
@@ -121,8 +123,9 @@ class _Chains:
     def __init__(self, jobs: Jobs, modes: Sequence[Mode], options: NutsOptions, bar: tqdm) -> None:
         self._jobs, self._options, self._bar = jobs, options, bar
         self._modes, self._searched = list(modes), len(modes)
-        self._maps = [NormalisingMap.of_mode(mode) for mode in modes]
-        self._weights = laplace_weights(modes)
+        maps = [NormalisingMap.of_mode(mode) for mode in modes]
+        self._mixture = Mixture(maps, laplace_weights(modes))
+        self._archive: list[Segment] = []
         self._chains: list[_Chain] = []
         self._is_warming_up = True
         self._tuned = 0
@@ -132,25 +135,38 @@ class _Chains:
         """Disperse the chains over the modes, and tune them for ``length`` draws each."""
         for number, rng in enumerate(self._options.rng.spawn(self._options.chains)):
             label = number % len(self._modes)
-            position = Position(self._dispersed(self._maps[label], rng), label, MAX_STEP_SIZES / 2)
+            position = Position(self._dispersed(self._mixture.maps[label], rng), label, MAX_STEP_SIZES / 2)
             self._chains.append(_Chain(position, rng))
         self._tune(length)
 
-    def retune(self, sample: Sample) -> None:
-        """Learn from the kept draws, including any mode that they strayed into, and drop them."""
-        self._discarded = sample
-        self._refit()
-        found = missed_modes(self._jobs, self._modes, sample.points, self._options.smooth)
-        self._modes += found
-        self._maps += map(NormalisingMap.of_mode, found)
-        self._weights = np.append(self._weights, laplace_weights(self._modes)[len(self._weights) :])
-        self._tune(_WARM_UP)
+    def retune(self, sample: Sample) -> bool:
+        segments = self._archive + [s for chain in self._chains for s in chain.segments]
+        segments = [s for s in segments if len(s.gradient_samples)]
+        samples = np.concatenate([s.gradient_samples for s in segments]).swapaxes(0, 1)
+        mixture = self._mixture
+        for _ in range(NEW):
+            misfits = [mixture.misfit(s.points) for s in segments]
+            if max(misfits) < MISFIT * np.median(misfits) or len(mixture.maps) >= 12:
+                break
+            worst = segments[np.argmax(misfits)]
+            mixture = mixture.with_component(*worst.gradient_samples.swapaxes(0, 1))
+            mixture = mixture.refitted(*samples)
+        if mixture is self._mixture and self._archive:
+            return False
+        self._discarded, self._archive = sample, segments
+        self._mixture = mixture.refitted(*samples)
+        self._start_window()
+        self._is_warming_up = True
+        self.extend(_SEGMENT)
+        self._start_window()
+        self._is_warming_up = False
+        return True
 
     def extend(self, length: int) -> Sample:
         """Run each chain to ``length`` draws, in turns, so that Ctrl-C finds them about level."""
         blocks = self._options.blocks
-        maps = [mapping.in_blocks(blocks.cheap, blocks.coupled) for mapping in self._maps]
-        tuning = Tuning(blocks, maps, self._weights, self._is_warming_up)
+        maps = [mapping.in_blocks(blocks.cheap, blocks.coupled) for mapping in self._mixture.maps]
+        tuning = Tuning(blocks, replace(self._mixture, maps=maps), self._is_warming_up)
         missing = length - self._chains[0].length
         self._bar.total += missing * len(self._chains)
         self._jobs.map(
@@ -190,12 +206,8 @@ class _Chains:
         """Fit each mode's map and weight to the window that has just ended."""
         segments = [segment for chain in self._chains for segment in chain.segments]
         samples = np.concatenate([segment.gradient_samples for segment in segments])
-        labels = np.concatenate([segment.gradient_labels for segment in segments])
-        for label in np.unique(labels):
-            points, gradients = samples[labels == label].swapaxes(0, 1)
-            self._maps[label] = self._maps[label].refitted(points, gradients)
-        counts = np.bincount(labels, minlength=len(self._maps))
-        self._weights = (self._weights + counts / max(counts.sum(), 1)) / 2
+        if len(samples):
+            self._mixture = self._mixture.refitted(*samples.swapaxes(0, 1))
         self._start_window()
 
     def _start_window(self) -> None:

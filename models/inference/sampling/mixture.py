@@ -1,0 +1,64 @@
+"""A mixture of normalising maps, with a component for each mode and each long arm of a posterior.
+
+It says which map suits a point. It only ever guides proposals, so it need not be accurate.
+"""
+
+from collections.abc import Sequence
+from dataclasses import astuple, dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from .normalising import NormalisingMap, Skew
+
+_DEGREES_OF_FREEDOM = 8.0  # of each component, whose slow tails keep the borders gentle
+
+
+@dataclass(frozen=True, eq=False)
+class Mixture:
+    maps: Sequence[NormalisingMap]
+    weights: np.ndarray
+
+    def normalised(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return z (..., k, size) under each of the k maps, and log |dx/dz| (..., k)."""
+        skew, means, inverse_factors, log_determinants = self._stacked
+        y = skew.forward(points[..., None, :])
+        z = (inverse_factors @ (y - means)[..., None])[..., 0]
+        return z, np.log(skew.inverse(y)[1]).sum(-1) + log_determinants
+
+    def log_responsibilities(self, points: np.ndarray) -> np.ndarray:
+        """Return log rₖ (..., k), taking each component as Student's t in its z."""
+        z, log_jacobians = self.normalised(points)
+        power = (_DEGREES_OF_FREEDOM + z.shape[-1]) / 2
+        log_densities = -power * np.log(_DEGREES_OF_FREEDOM + (z**2).sum(-1)) - log_jacobians
+        log_densities += np.log(self.weights)
+        return log_densities - np.logaddexp.reduce(log_densities, axis=-1, keepdims=True)
+
+    def misfit(self, points: np.ndarray) -> float:
+        """Return the points' mean z² under their nearest components, which is 1 for a good fit."""
+        return float((self.normalised(points)[0] ** 2).mean(-1).min(-1).mean())
+
+    def refitted(self, points: np.ndarray, gradients: np.ndarray) -> Self:
+        """Make one step of the classification EM algorithm, on samples of the gradient."""
+        labels = self.log_responsibilities(points).argmax(-1)
+        maps = list(self.maps)
+        for label in np.unique(labels):
+            maps[label] = maps[label].refitted(points[labels == label], gradients[labels == label])
+        counts = np.bincount(labels, minlength=len(maps)) + 1
+        return type(self)(maps, counts / counts.sum())
+
+    def with_component(self, points: np.ndarray, gradients: np.ndarray) -> Self:
+        """Add a component for some samples, split off from the one that they are nearest."""
+        parent = self.log_responsibilities(points).mean(0).argmax()
+        weights = np.append(self.weights, self.weights[parent])
+        return type(self)(
+            [*self.maps, self.maps[parent].refitted(points, gradients)], weights / weights.sum()
+        )
+
+    @cached_property
+    def _stacked(self) -> tuple[Skew, np.ndarray, np.ndarray, np.ndarray]:
+        skews, means, _, inverse_factors, log_determinants = (
+            np.array(field) for field in zip(*map(astuple, self.maps), strict=True)
+        )
+        return Skew(*skews.swapaxes(0, 1)), means, inverse_factors, log_determinants
