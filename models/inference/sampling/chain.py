@@ -2,7 +2,7 @@
 
 A Gibbs sweep makes three kinds of transition, each of which leaves the posterior invariant:
 
-- a mode-jumping proposal, if there are several modes;
+- a mode-jumping proposal, if the `Mixture` has several components;
 - static HMC in the costly coordinates, which ends in a new factorisation of the covariance;
 - NUTS in the cheap coordinates, on those factors. With one block, all coordinates count as cheap.
 
@@ -12,7 +12,6 @@ The joint density is rₖ(x)·p(x), for smooth responsibilities rₖ that sum to
 jump keeps z and changes the map, as in the warp-U transformation (Wang, Jones and Meng 2022).
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -25,10 +24,13 @@ from .normalising import NormalisingMap
 
 CHEAP, COSTLY = 0, 1  # the blocks' places in an array of step sizes
 TARGET_ACCEPTANCE = 0.8  # as in Stan and PyMC
+# Of the log step size. The warm-up's two dozen costly moves can then shrink it tenfold.
+_ADAPTATION_RATE = 0.2
 # A quarter turn of the normal's dynamics gives an independent draw. NUTS averages half of its
-# trajectory, so two of its longest steps make that. HMC's two go further, since some are refused.
+# trajectory, so two of its longest steps make that. HMC goes further, since some of its proposals
+# are rejected, and by a random angle, so that it cannot resonate.
 MAX_STEP_SIZES = np.array([0.8, 1.1])
-_HMC_ANGLES = 1.4, 2.0
+_HMC_ANGLES = 1.5, 2.3
 _MAX_HMC_STEPS = 64  # each costs a factorisation, so a stuck chain must not take a thousand
 
 # What is recorded of each draw. `diverging` and `n_steps` cover every transition since the last.
@@ -39,7 +41,7 @@ STATISTICS = np.dtype(
         ("n_steps", int),
         ("depth", int),
         ("step_size", float),
-        ("mode", int),
+        ("label", int),
     ]
 )
 
@@ -80,7 +82,7 @@ class Segment(NamedTuple):
 
     @property
     def end(self) -> Position:
-        return Position(self.points[-1], int(self.statistics["mode"][-1]), self.step_sizes)
+        return Position(self.points[-1], int(self.statistics["label"][-1]), self.step_sizes)
 
 
 def run_segment(
@@ -105,10 +107,10 @@ def run_segment(
         statistics[draw] = (
             diverging, chain.energy, n_steps, last.depth, step_sizes[CHEAP], chain.label
         )  # fmt: skip
-        if tuning.adapts_step_sizes:  # by Robbins and Monro's stochastic approximation
+        if tuning.adapts_step_sizes:  # by stochastic approximation
             for block, transition in transitions:
                 surplus = transition.acceptance_rate - TARGET_ACCEPTANCE
-                step_sizes[block] *= np.exp(surplus / np.sqrt(1 + draw))
+                step_sizes[block] *= np.exp(_ADAPTATION_RATE * surplus)
             step_sizes = np.minimum(step_sizes, MAX_STEP_SIZES)
     samples = np.reshape(chain.gradient_samples, (-1, 2, len(start.point)))
     return Segment(points, statistics, step_sizes, samples)

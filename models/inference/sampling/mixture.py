@@ -48,13 +48,10 @@ class Mixture:
         counts = np.bincount(labels, minlength=len(maps)) + 1
         return type(self)(maps, counts / counts.sum())
 
-    def with_component(self, points: np.ndarray, gradients: np.ndarray) -> Self:
-        """Add a component for some samples, split off from the one that they are nearest."""
-        parent = self.log_responsibilities(points).mean(0).argmax()
-        weights = np.append(self.weights, self.weights[parent])
-        return type(self)(
-            [*self.maps, self.maps[parent].refitted(points, gradients)], weights / weights.sum()
-        )
+    def with_component(self, mapping: NormalisingMap) -> Self:
+        """Add a component, of the average weight until the next refit."""
+        weights = np.append(self.weights, self.weights.mean())
+        return type(self)([*self.maps, mapping], weights / weights.sum())
 
     @cached_property
     def _stacked(self) -> tuple[Skew, np.ndarray, np.ndarray, np.ndarray]:

@@ -29,17 +29,20 @@ from .chain import (
 from .mixture import Mixture
 from .normalising import NormalisingMap
 
-# In draws of one chain. A segment is what Ctrl-C can cost, and each adds one factorisation.
-_SEGMENT = 24
-_WARM_UP = 4 * _SEGMENT
-# In draws of all the chains. Fewer than the first could pass the test of R-hat only by luck.
-_MIN_DRAWS, _MAX_DRAWS = 1000, 40_000
+# In draws of one chain. A segment is what Ctrl-C can cost, and each adds one factorisation. The
+# warm-up gives four chains about 250 costly gradients, beyond which their maps gain little.
+_SEGMENT, _WARM_UP = 24, 96
+# In draws of all the chains. Fewer than the first could pass the test of R-hat only by luck. More
+# than the second are thinned, since they would be slow to check and would add nothing.
+_MIN_DRAWS, _MAX_KEPT_DRAWS, _MAX_DRAWS = 1000, 8000, 40_000
 # From one look at the diagnostics to the next. Each look is a chance to stop on a lucky estimate.
 _GROWTH = 1.4
-# Tuning again is worth the draws so far if they are under this share of those that will be needed.
-_RETUNING_SHARE = 1 / 4
-NEW, MISFIT = 3, 2.0
-_DISPERSION = 2.0  # of the starts, over the Laplace approximation's (Gelman and Rubin 1992)
+# Retuning is worth the draws so far if they are under this share of those that will be needed.
+_RETUNING_SHARE = 1 / 3
+# The starts' spread over the Laplace approximation's (Gelman and Rubin 1992), and a segment's mean
+# z² over the usual one at which it gets a component of the mixture.
+_OVERDISPERSION = 2.0
+_MAX_COMPONENTS = 12  # each has a dense matrix to fit
 
 
 @dataclass(frozen=True)
@@ -51,6 +54,15 @@ class Sample:
     attrs: dict[str, float] = field(default_factory=dict)
     interrupted: bool = False
     modes: Sequence[Mode] = ()  # those that the search had missed, which are numbered last
+
+    def thinned(self, step: int) -> "Sample":
+        """Keep the last of every ``step`` draws, with the divergences and steps of them all."""
+        ends = np.arange(step - 1, self.points.shape[1], step)
+        statistics = {name: values[:, ends] for name, values in self.statistics.items()}
+        for name, total in ("diverging", np.logical_or), ("n_steps", np.add):
+            statistics[name] = total.reduceat(self.statistics[name], ends - (step - 1), axis=1)
+        attrs = self.attrs | {"thinning": step}
+        return replace(self, points=self.points[:, ends], statistics=statistics, attrs=attrs)
 
 
 @dataclass(frozen=True)
@@ -83,14 +95,16 @@ def _converge(chains: "_Chains", options: NutsOptions) -> Sample:
     total = float(_MIN_DRAWS)
     while True:
         sample = chains.extend(int(np.ceil(total / options.chains)))
+        sample = sample.thinned(int(np.ceil(total / _MAX_KEPT_DRAWS)))
         mixing = options.judge(sample.points)
-        needed = total * mixing.shortfall
-        is_hopeless = total > _RETUNING_SHARE * _MAX_DRAWS and needed > 2 * _MAX_DRAWS
-        if mixing.converged or total == _MAX_DRAWS or is_hopeless:
+        if mixing.converged or total == _MAX_DRAWS:
             return sample
-        is_early = total < _RETUNING_SHARE * min(needed, _MAX_DRAWS)
-        if options.tune is None and is_early and chains.retune(sample):
-            pass
+        needed = total * mixing.shortfall
+        if total < _RETUNING_SHARE * min(needed, _MAX_DRAWS):
+            if options.tune is None:
+                chains.retune(sample)
+        elif _RETUNING_SHARE * needed > _MAX_DRAWS:
+            return sample
         total = min(total * _GROWTH, _MAX_DRAWS)
 
 
@@ -125,42 +139,44 @@ class _Chains:
         self._modes, self._searched = list(modes), len(modes)
         maps = [NormalisingMap.of_mode(mode) for mode in modes]
         self._mixture = Mixture(maps, laplace_weights(modes))
-        self._archive: list[Segment] = []
+        self._mode_of_label = list(range(len(modes)))
+        self._discarded_segments: list[Segment] = []
         self._chains: list[_Chain] = []
         self._is_warming_up = True
         self._tuned = 0
         self._discarded: Sample | None = None
 
     def warm_up(self, length: int) -> None:
-        """Disperse the chains over the modes, and tune them for ``length`` draws each."""
+        """Disperse the chains over the modes, and refit the maps after windows that double."""
         for number, rng in enumerate(self._options.rng.spawn(self._options.chains)):
             label = number % len(self._modes)
-            position = Position(self._dispersed(self._mixture.maps[label], rng), label, MAX_STEP_SIZES / 2)
-            self._chains.append(_Chain(position, rng))
-        self._tune(length)
+            point = self._dispersed(self._mixture.maps[label], rng)
+            self._chains.append(_Chain(Position(point, label, MAX_STEP_SIZES / 2), rng))
+        eighth = -(-length // 8)
+        for window in np.diff(np.minimum([0, eighth, 3 * eighth, length], length - eighth)):
+            if window:
+                self.extend(int(window))
+                self._mixture = self._mixture.refitted(*_gradient_samples(self._segments()))
+                self._start_window()
+        self._adapt_step_sizes(eighth)
 
-    def retune(self, sample: Sample) -> bool:
-        segments = self._archive + [s for chain in self._chains for s in chain.segments]
-        segments = [s for s in segments if len(s.gradient_samples)]
-        samples = np.concatenate([s.gradient_samples for s in segments]).swapaxes(0, 1)
-        mixture = self._mixture
-        for _ in range(NEW):
-            misfits = [mixture.misfit(s.points) for s in segments]
-            if max(misfits) < MISFIT * np.median(misfits) or len(mixture.maps) >= 12:
-                break
-            worst = segments[np.argmax(misfits)]
-            mixture = mixture.with_component(*worst.gradient_samples.swapaxes(0, 1))
-            mixture = mixture.refitted(*samples)
-        if mixture is self._mixture and self._archive:
-            return False
-        self._discarded, self._archive = sample, segments
-        self._mixture = mixture.refitted(*samples)
-        self._start_window()
-        self._is_warming_up = True
-        self.extend(_SEGMENT)
-        self._start_window()
-        self._is_warming_up = False
-        return True
+    def retune(self, sample: Sample) -> None:
+        """Refit the mixture to the draws so far, and count them as warm-up.
+
+        After the first time, this happens only if the chains have found some new region.
+        """
+        segments = self._discarded_segments + self._segments()
+        count = len(self._mode_of_label)
+        for mode in missed_modes(self._jobs, self._modes, sample.points, self._options.smooth):
+            self._mixture = self._mixture.with_component(NormalisingMap.of_mode(mode))
+            self._mode_of_label.append(len(self._modes))
+            self._modes.append(mode)
+        self._add_arms(segments)
+        if len(self._mode_of_label) > count or not self._discarded_segments:
+            self._discarded, self._discarded_segments = sample, segments
+            self._mixture = self._mixture.refitted(*_gradient_samples(segments))
+            self._start_window()
+            self._adapt_step_sizes(_SEGMENT)
 
     def extend(self, length: int) -> Sample:
         """Run each chain to ``length`` draws, in turns, so that Ctrl-C finds them about level."""
@@ -184,31 +200,34 @@ class _Chains:
 
     def _dispersed(self, mapping: NormalisingMap, rng: np.random.Generator) -> np.ndarray:
         """Draw a start, and bring it in until it is no less likely than is usual so far out."""
-        z = _DISPERSION * rng.normal(size=len(mapping.mean))
+        z = _OVERDISPERSION * rng.normal(size=len(mapping.mean))
         lowest = self._jobs.log_density(mapping.point(0 * z)) - z @ z
         while not self._jobs.log_density(mapping.point(z)) >= lowest:
-            z /= _GROWTH
+            z *= rng.uniform(0.5, 1)
         return mapping.point(z)
 
-    def _tune(self, length: int) -> None:
-        """Refit the maps after windows that double, and then adapt the step sizes alone."""
+    def _add_arms(self, segments: Sequence[Segment]) -> None:
+        """Give a component to each segment that lies far out from all of the mixture's."""
+        candidates, samples = list(segments), _gradient_samples(segments)
+        while len(self._mode_of_label) < _MAX_COMPONENTS and candidates:
+            misfits = [self._mixture.misfit(segment.points) for segment in candidates]
+            if max(misfits) < _OVERDISPERSION * np.median(misfits):
+                break
+            worst = candidates.pop(np.argmax(misfits))
+            parent = worst.end.label
+            arm = self._mixture.maps[parent].refitted(*_gradient_samples([worst]))
+            self._mixture = self._mixture.with_component(arm).refitted(*samples)
+            self._mode_of_label.append(self._mode_of_label[parent])
+
+    def _adapt_step_sizes(self, length: int) -> None:
+        """End a warm-up with a window in which the maps stay as they will be."""
         self._is_warming_up = True
-        last = -(-length // 8)
-        for window in np.diff([0, last, 3 * last, length - last]):
-            if window > 0:
-                self.extend(window)
-                self._refit()
-        self.extend(last)
+        self.extend(length)
         self._start_window()
         self._is_warming_up = False
 
-    def _refit(self) -> None:
-        """Fit each mode's map and weight to the window that has just ended."""
-        segments = [segment for chain in self._chains for segment in chain.segments]
-        samples = np.concatenate([segment.gradient_samples for segment in segments])
-        if len(samples):
-            self._mixture = self._mixture.refitted(*samples.swapaxes(0, 1))
-        self._start_window()
+    def _segments(self) -> list[Segment]:
+        return [segment for chain in self._chains for segment in chain.segments]
 
     def _start_window(self) -> None:
         """Drop the draws, and give every chain the geometric mean of the step sizes."""
@@ -223,5 +242,11 @@ class _Chains:
         points = np.array([np.vstack([s.points for s in chain])[:length] for chain in chains])
         table = np.array([np.hstack([s.statistics for s in chain])[:length] for chain in chains])
         statistics = {name: table[name].copy() for name in STATISTICS.names or ()}
+        statistics["mode"] = np.take(self._mode_of_label, statistics.pop("label"))
         attrs = {"tune": self._tuned, "target_accept": TARGET_ACCEPTANCE}
         return Sample(points, statistics, attrs, modes=self._modes[self._searched :])
+
+
+def _gradient_samples(segments: Sequence[Segment]) -> np.ndarray:
+    """Return the points (n, size) of the segments' samples, and the gradients there."""
+    return np.concatenate([segment.gradient_samples for segment in segments]).swapaxes(0, 1)
