@@ -102,7 +102,7 @@ def gradient():
     model = tc.multi_source_model(kilauea_data.pixels(), **kilauea_data.PAPER)
     fast = LogDensity(model)
     point = fast.unconstrain({})
-    dense = LogDensity(dense_model(model)).given(point, compiled=True)
+    dense = LogDensity(dense_model(model))
     given = fast.given(point)
     with threadpool_limits(1):
         (ours, our_gradient), (theirs, their_gradient) = fast(point), dense(point)

@@ -2,10 +2,10 @@
 
 import numpy as np
 import pymc as pm
+import pytensor
 from scipy import linalg, stats
 
 import terracal as tc
-from terracal.core.graphs import graph_function
 from terracal.core.model import internals
 
 MATERN = {
@@ -143,4 +143,4 @@ def wholly_compiled(model):
     """The log-density and its gradient in all the variables, through Numba as for pm.sample."""
     start = model.initial_point()
     (logp,), point = pm.pytensorf.join_nonshared_inputs(start, [model.logp()], model.value_vars)
-    return graph_function([point], [logp], compiled=True, gradient=True)
+    return pm.compile([point], [logp, pytensor.grad(logp, point)], mode="NUMBA")

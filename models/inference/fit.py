@@ -38,11 +38,13 @@ from .symmetries import in_one_period
 
 _METHODS = ("nuts", "laplace", "quadrature")
 _INDEPENDENT_DRAWS = 1000
-_MOST_INTEGRATED = 6
+_MAX_INTEGRATED_PARAMETERS = 6
+# Up to so many, a whole gradient costs only a few cheap steps, and blocks would mix more slowly.
 _MAX_JOINT_OBSERVATIONS = 100
+# For each costly move. The calibration parameters need four times the others' effective size.
 _CHEAP_DRAWS = 4
 _CHECKED_DRAWS, _CHECKED_COSTLY_DRAWS = 200, 80  # of a Laplace approximation
-_MOST_POINTWISE_VALUES = 5e7
+_MAX_POINTWISE_VALUES = 5e7
 _UNSEEN_WEIGHT = 0.01  # the most for a mode without draws, whose weight is Laplace's
 _PACKAGES = ("terracal", "pymc", "pytensor", "arviz", "numba", "numpy", "scipy")
 
@@ -74,10 +76,10 @@ def fit(
         numerical integration, for a few parameters. The default is quadrature for
         ``gia_model``, and NUTS for the rest.
     draws : int, optional
-        Draws a chain. By default NUTS runs until R-hat ≤ 1.01 and the effective sample size is
-        400 for the calibration parameters, and the other methods make 1,000.
+        Draws a chain. By default NUTS runs until the calibration parameters have R-hat ≤ 1.01 and
+        an effective sample size of 400, in the bulk and in the tails. Other methods make 1,000.
     tune : int, optional
-        NUTS's warm-up draws a chain.
+        NUTS's warm-up draws a chain. By default 96, and more if the chains then mix slowly.
     chains : int, optional
         By default 4 for NUTS, and otherwise 1.
     starts : int, optional
@@ -90,7 +92,7 @@ def fit(
         Whether to add the pointwise log-likelihood that ``az.loo`` needs. By default it is
         added, except to a Laplace approximation, or for tens of thousands of observations.
     executor : distributed.Client, optional
-        A Dask client, whose workers then run the climbs and the chains. The draws are the same.
+        A Dask client, whose workers then run the search and the chains. The draws are the same.
     checkpoint : path, optional
         A file in which to keep the work so far. If it exists, the fit goes on from there, to the
         result that it would have had without the break.
@@ -123,36 +125,37 @@ def fit(
     began = time.perf_counter()
     forecast(runs_behind(model.basic_RVs + model.potentials), chosen)
     options = {"method": method, "draws": draws, "tune": tune, "chains": chains, "starts": starts}
-    kept = None
+    store = None
     if checkpoint is not None:
-        kept = Checkpoint(checkpoint, model, options | {"method": chosen}, seed and int(seed))
-        seed = kept.seed
+        store = Checkpoint(checkpoint, model, options | {"method": chosen}, seed and int(seed))
+        seed = store.seed
     seed = int(np.random.SeedSequence().generate_state(1)[0] if seed is None else seed)
-    # The sampling has its own random numbers, since a resumed fit may skip the search.
+    # The sampling has separate random numbers, since a resumed fit may skip the search.
     search_rng = np.random.default_rng(seed)
     rng = search_rng.spawn(1)[0]
-    search, student = ModeSearch(starts, search_rng, executor, kept, progressbar), None
+    search = ModeSearch(starts, search_rng, executor, store, progressbar)
+    student = None
     if INFLATION in model.named_vars:
         with one_blas_thread():
             student = estimate_inflation(model, search)
     density = LogDensity(inflated_model(model, student[0]) if student else model)
-    if chosen == "quadrature" and density.size > _MOST_INTEGRATED:
+    if chosen == "quadrature" and density.size > _MAX_INTEGRATED_PARAMETERS:
         if method:
             raise ValueError(
-                f"Quadrature suits up to {_MOST_INTEGRATED} parameters, and this model has "
-                f"{density.size}. Use method='nuts'."
+                f"Quadrature suits up to {_MAX_INTEGRATED_PARAMETERS} parameters, and this model "
+                f"has {density.size}. Use method='nuts'."
             )
         chosen = "nuts"
 
     costly = internals(model).search.coarser is not None
     with one_blas_thread(), ExitStack() as stack:
-        jobs = stack.enter_context(open_jobs(density, executor, kept))
+        jobs = stack.enter_context(open_jobs(density, executor, store))
         earlier_runs = jobs.black_box_runs(density)
         with progress_bar("Compiling", 1, progressbar) as bar:
-            probe = jobs.run_afresh(_probe, density.unconstrain({}))
+            signature = jobs.run_afresh(_signature, density.unconstrain({}))
             bar.update()
-        if kept:
-            kept.begin(seed, probe)
+        if store:
+            store.begin(seed, signature)
         found = jobs.checkpointed("modes", lambda: as_arrays(search.modes(density, jobs)))
         searched = Searched(density, jobs, from_arrays(found))
         (density, jobs, every), outlier_sd = discount_outliers(searched, search, stack)
@@ -194,7 +197,7 @@ def fit(
     result.attrs["call"] = f"tc.fit(model, {given}seed={seed})"
     if log_likelihood is None:
         values = sample.points[..., 0].size * observed_values(model).size
-        affordable = chosen != "laplace" and not costly and values <= _MOST_POINTWISE_VALUES
+        affordable = chosen != "laplace" and not costly and values <= _MAX_POINTWISE_VALUES
         log_likelihood = affordable and not sample.interrupted
     with one_blas_thread():
         _finish(model, result, log_likelihood)
@@ -220,7 +223,7 @@ def _blocks(density: LogDensity) -> Blocks:
 
 
 def _run_counts(before: list[Runs], after: list[Runs]) -> dict[str, int | str]:
-    """The attributes that say how often the black boxes ran and failed, if there are any."""
+    """Return the attributes that say how often the black boxes ran and failed, if there are any."""
     count, failures = (
         sum(map(field, after)) - sum(map(field, before))
         for field in (attrgetter("count"), attrgetter("failures"))
@@ -231,8 +234,8 @@ def _run_counts(before: list[Runs], after: list[Runs]) -> dict[str, int | str]:
     return counts
 
 
-def _probe(density: Density, centre: np.ndarray) -> np.ndarray:
-    """The log-density and gradient at a point that is always the same, and nothing special."""
+def _signature(density: Density, centre: np.ndarray) -> np.ndarray:
+    """Return the log-density and gradient at a fixed, arbitrary point, to identify a posterior."""
     offset = np.random.default_rng(0).uniform(-0.5, 0.5, len(centre))
     for factor in (1, -1, 0.01, -0.01, 5, -5):
         logp, gradient = density(centre + factor * offset)
@@ -242,7 +245,7 @@ def _probe(density: Density, centre: np.ndarray) -> np.ndarray:
 
 
 class _Constrainer:
-    """The model's variables at points (chain, draw, size), without redoing the last call's."""
+    """The map from points (chain, draw, size) to the model's variables, which skips known draws."""
 
     def __init__(self, density: LogDensity) -> None:
         self.density = density

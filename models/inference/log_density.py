@@ -10,7 +10,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from itertools import compress
+from itertools import pairwise
 from typing import Protocol
 
 import numpy as np
@@ -33,10 +33,12 @@ from .reparameterisation import shears, unconstrained
 
 # A log-density and its gradient. Outside the support it is −∞, with a zero gradient.
 type Density = Callable[[np.ndarray], tuple[float, np.ndarray]]
+type Shapes = dict[TensorVariable, tuple[int, ...]]
+type Replacements = dict[TensorVariable, TensorVariable]
 
 PERIOD = 2 * np.pi
-_EDGE = PERIOD / 30
-_MOST_CASES = 64
+_EDGE = PERIOD / 30  # the width of a `Window`'s edge
+_MAX_CASES = 64
 _OUTSIDE = (pm.logprob.utils.ParameterValueError, ZeroDivisionError)
 
 
@@ -55,7 +57,7 @@ class Posterior(Protocol):
 
 @dataclass(frozen=True)
 class Unsplit:
-    """A plain density as a `Posterior`. ``cheap`` is true throughout."""
+    """A plain density as a `Posterior` of one block, whose mask ``cheap`` is true throughout."""
 
     density: Density
     cheap: np.ndarray
@@ -69,9 +71,9 @@ class Unsplit:
 
 @dataclass(frozen=True)
 class Window:
-    """Keeps the coordinates that wrap to about one turn around a centre.
+    """A window function that keeps the periodic coordinates to about one period around a centre.
 
-    Its edges are soft, and add up to one with those of the next turn. So the angles' distribution
+    Its edges are soft, and add up to one with those of the next period. So the angles' distribution
     stays exactly as it was.
     """
 
@@ -81,8 +83,9 @@ class Window:
     def weighted(
         self, density: Density, block: np.ndarray, point: np.ndarray
     ) -> tuple[float, np.ndarray]:
-        """A density of the coordinates in ``block``, times the window in those."""
-        (logp, gradient), periodic = density(point), self.periodic[block]
+        """Evaluate a density of the coordinates in ``block``, times the window in those."""
+        logp, gradient = density(point)
+        periodic = self.periodic[block]
         offset = point[periodic] - self.centre[block][periodic]
         inside = (PERIOD / 2 + np.array([offset, -offset])) / _EDGE
         gradient = gradient.copy()
@@ -92,7 +95,7 @@ class Window:
 
 @dataclass(frozen=True)
 class Windowed:
-    """A `Posterior` within a window. Only cheap coordinates wrap."""
+    """A `Posterior` within a window. Only cheap coordinates are periodic."""
 
     posterior: Posterior
     window: Window
@@ -118,22 +121,27 @@ class LogDensity:
             raise ValueError(
                 "Every numeric parameter is fixed, so there is nothing to fit. Give one a prior."
             )
-        values, centres = [model.rvs_to_values[rv] for rv in variables], _support_point(model)
+        centres, added = _support_point(model), shears(model)
         self._initial: Draw = {rv.name: centres[rv.name] for rv in variables}
-        added = shears(model)
         coordinates = [
             unconstrained(model, rv) + added[rv] if rv in added else unconstrained(model, rv)
             for rv in variables
         ]
         self._unconstrain = graph_function(variables, coordinates)
-        in_values = model.replace_rvs_by_values(list(added.values()))
-        shifts = {model.rvs_to_values[rv]: x for rv, x in zip(added, in_values, strict=True)}
-        shapes = [x.shape for x in self._unconstrain(*self._initial.values())]
         self._centre = self._flatten({})
         self.size = len(self._centre)
 
-        point, points = pt.vector(shape=(self.size,)), pt.matrix(shape=(None, self.size))
-        pieces = _unsheared(_pieces(point, values, shapes), shifts)
+        # PyMC's value variables, with their shapes and what the coordinates add to them.
+        values = [model.rvs_to_values[rv] for rv in variables]
+        initial_values = self._unconstrain(*self._initial.values())
+        shapes = {value: x.shape for value, x in zip(values, initial_values, strict=True)}
+        sizes = [x.size for x in initial_values]
+        in_values = model.replace_rvs_by_values(list(added.values()))
+        shifts = {model.rvs_to_values[rv]: x for rv, x in zip(added, in_values, strict=True)}
+
+        point, pieces = _joined(shapes)
+        pieces = _unsheared(pieces, shifts)
+        points = pt.matrix(shape=(None, self.size))
         constrained = clone_replace(model.replace_rvs_by_values(variables), pieces)
         self._constrain = graph_function([points], vectorize_graph(constrained, {point: points}))
         # These may hold any op of the user's, which need not vectorise.
@@ -141,55 +149,41 @@ class LogDensity:
 
         logp, factorised = _log_posterior(model)
         if self._cases:
-            each = _in_each_case(model, logp, self._cases)
-            self._log_odds = graph_function([point], [clone_replace(each, pieces)])
-            logp, factorised = pt.logsumexp(each), None
-        costly = set(ancestors(factorised.factors)) if factorised else set()
-        costly |= set(ancestors([shift for value, shift in shifts.items() if value in costly]))
-        is_cheap = np.array([value not in costly for value in values])
-        whole = clone_replace(logp, pieces)
-        self.black_boxes = runs_behind([whole])
+            by_case = _in_each_case(model, logp, self._cases)
+            self._log_odds = graph_function([point], [clone_replace(by_case, pieces)])
+            logp, factorised = pt.logsumexp(by_case), None
+        logp = clone_replace(logp, pieces)
+        self.black_boxes = runs_behind([logp])
         try:
-            self._function = graph_function([point], [whole], traced=True, gradient=True)
+            self._function = graph_function([point], [logp], traced=True, gradient=True)
         except (NotImplementedError, NullTypeGradError) as error:
             raise ValueError(
                 f"The model has no gradient ({error!r}). Give your own NumPy code as "
                 "tc.black_box(f), in place of an op that has none."
             ) from error
-        self._factorise: GraphFunction | None = None
-        if factorised and is_cheap.any():
-            self.cheap = np.repeat(is_cheap, [np.prod(shape, dtype=int) for shape in shapes])
-            blocks, pieces = [], {}
-            for own in (is_cheap, ~is_cheap):
-                own_values, own_shapes = list(compress(values, own)), list(compress(shapes, own))
-                blocks.append(pt.vector(shape=(int(sum(map(np.prod, own_shapes))),)))
-                pieces |= _pieces(blocks[-1], own_values, own_shapes)
-            pieces = _unsheared(pieces, shifts)
-            given, *factors = clone_replace([factorised.log_density, *factorised.factors], pieces)
-            self._factorise = graph_function(blocks[1:], factors, traced=True)
-            self._given = graph_function([*blocks, *factors], [given], traced=True, gradient=True)
-        else:
-            self.cheap = np.ones(self.size, bool)
-        turns = [isinstance(model.rvs_to_transforms[rv], PeriodicTransform) for rv in variables]
-        self.periodic = (
-            np.repeat(turns, [np.prod(shape, dtype=int) for shape in shapes]) & self.cheap
-        )
+
+        blocks = factorised and _in_blocks(factorised, shapes, shifts)
+        is_cheap, self._factorise, self._given = blocks or ([True] * len(values), None, None)
+        self.cheap = np.repeat(is_cheap, sizes)
+        is_angle = [isinstance(model.rvs_to_transforms[rv], PeriodicTransform) for rv in variables]
+        self.periodic = np.repeat(is_angle, sizes) & self.cheap
 
     def __call__(self, point: np.ndarray) -> tuple[float, np.ndarray]:
         return _guarded(self._function, point)
 
     def given(self, point: np.ndarray) -> Density:
-        if not self._factorise:
+        factorise, given = self._factorise, self._given
+        if factorise is None or given is None:
             return self
+        costly = point[~self.cheap]
         try:
-            costly = point[~self.cheap]
-            held = [costly, *self._factorise(costly)]
-            return partial(_guarded, lambda x: self._given(x, *held))
+            factors = factorise(costly)
         except _OUTSIDE:
             return _nowhere
+        return partial(_guarded, lambda cheap: given(cheap, costly, *factors))
 
     def constrain(self, points: np.ndarray) -> dict[str, np.ndarray]:
-        """The model's variables at ``points`` (..., size), each with those leading dimensions."""
+        """Return the model's variables at ``points`` (..., size), with those leading dimensions."""
         variables = self.model.free_RVs + self.model.deterministics
         flat = np.array(points, float).reshape(-1, self.size)
         with np.errstate(all="ignore"):
@@ -207,17 +201,17 @@ class LogDensity:
         }
 
     def unconstrain(self, draw: Draw) -> np.ndarray:
-        """The point of ``draw``. What it omits, or puts outside the prior, is centred."""
+        """Return a draw's point. What it omits, or puts outside the prior, is centred."""
         point = self._flatten(draw)
         return np.where(np.isfinite(point), point, self._centre)
 
     def prior_draws(self, count: int, rng: np.random.Generator) -> list[Draw]:
-        """Draws of the free variables, leaving out those whose prior is improper."""
+        """Draw the free variables from their priors, leaving out any that is improper."""
         columns = _draw(self._variables, count + 1, rng)
         return [{name: column[i] for name, column in columns.items()} for i in range(count)]
 
     def _drawn_case(self, point: np.ndarray) -> int:
-        """The point's own digits are the seed, so that no job or check changes the draw."""
+        """Draw the categories by the Gumbel-max trick, seeded by the point so that it repeats."""
         (log_odds,) = self._log_odds(point.copy())
         noise = np.random.default_rng(point.view(np.uint64)).gumbel(size=len(log_odds))
         return int(np.argmax(log_odds + noise))
@@ -231,36 +225,52 @@ class LogDensity:
             return np.concatenate([x.ravel() for x in self._unconstrain(*given)])
 
 
-def _pieces(
-    point: TensorVariable, values: Sequence[TensorVariable], shapes: Sequence[tuple[int, ...]]
-) -> dict[TensorVariable, TensorVariable]:
-    """Each value's part of a vector that holds them one after another."""
-    edges = np.cumsum([0, *(np.prod(shape, dtype=int) for shape in shapes)])
-    return {
-        value: value.type.filter_variable(point[a:b].reshape(shape) if shape else point[a])
-        for value, shape, a, b in zip(values, shapes, edges, edges[1:], strict=False)
+def _joined(shapes: Shapes) -> tuple[TensorVariable, Replacements]:
+    """Return a vector that holds the values one after another, and each one's part of it."""
+    edges = np.cumsum([0, *map(math.prod, shapes.values())]).tolist()
+    vector = pt.vector(shape=(edges[-1],))
+    return vector, {
+        value: value.type.filter_variable(vector[a:b].reshape(shape) if shape else vector[a])
+        for (value, shape), (a, b) in zip(shapes.items(), pairwise(edges), strict=True)
     }
 
 
-def _unsheared(
-    pieces: dict[TensorVariable, TensorVariable], shifts: dict[TensorVariable, TensorVariable]
-) -> dict[TensorVariable, TensorVariable]:
+def _in_blocks(
+    factorised: Factorised, shapes: Shapes, shifts: Replacements
+) -> tuple[list[bool], GraphFunction, GraphFunction] | None:
+    """Return which values are cheap, the factors' function, and the density given the factors."""
+    costly = set(ancestors(factorised.factors))
+    costly |= set(ancestors([shift for value, shift in shifts.items() if value in costly]))
+    if costly.issuperset(shapes):
+        return None
+    cheap_vector, cheap_pieces = _joined({x: shapes[x] for x in shapes if x not in costly})
+    costly_vector, costly_pieces = _joined({x: shapes[x] for x in shapes if x in costly})
+    pieces = _unsheared(cheap_pieces | costly_pieces, shifts)
+    logp, *factors = clone_replace([factorised.log_density, *factorised.factors], pieces)
+    return (
+        [value not in costly for value in shapes],
+        graph_function([costly_vector], factors, traced=True),
+        graph_function([cheap_vector, costly_vector, *factors], [logp], traced=True, gradient=True),
+    )
+
+
+def _unsheared(pieces: Replacements, shifts: Replacements) -> Replacements:
     """Return the values again, from coordinates to which some have had a shift added."""
     pairs = zip(shifts, clone_replace(list(shifts.values()), pieces), strict=True)
     return pieces | {value: pieces[value] - shift for value, shift in pairs}
 
 
 def _cases(model: pm.Model) -> Draw:
-    """Each categorical variable's value, in every combination that their priors allow."""
+    """Return each categorical variable's value, in every combination that their priors allow."""
     allowed = {}
     for rv in (rv for rv in model.free_RVs if model.rvs_to_values[rv] in model.discrete_value_vars):
         if not is_categorical(rv) or rv.ndim or parents_of(rv):
             raise ValueError("The model has discrete variables. Fit it with pm.sample.")
         allowed[rv.name] = np.flatnonzero(operands(rv)[0].eval(mode=INTERPRETED))
-    if (count := math.prod(map(len, allowed.values()))) > _MOST_CASES:
+    if (count := math.prod(map(len, allowed.values()))) > _MAX_CASES:
         raise ValueError(
             f"The labels of {', '.join(allowed)} make {count} combinations, and up to "
-            f"{_MOST_CASES} can be summed over. Fix some by their priors, or use pm.sample."
+            f"{_MAX_CASES} can be summed over. Fix some by their priors, or use pm.sample."
         )
     grids = np.meshgrid(*allowed.values(), indexing="ij")
     return {name: grid.ravel() for name, grid in zip(allowed, grids, strict=True)}
@@ -268,20 +278,24 @@ def _cases(model: pm.Model) -> Draw:
 
 def _in_each_case(model: pm.Model, logp: TensorVariable, cases: Draw) -> TensorVariable:
     values = [model.rvs_to_values[model[name]] for name in cases]
-    fixed = (map(pt.constant, codes) for codes in zip(*cases.values(), strict=True))
-    return pt.stack([graph_replace(logp, list(zip(values, own, strict=True))) for own in fixed])
+    terms = [
+        graph_replace(logp, list(zip(values, map(pt.constant, codes), strict=True)))
+        for codes in zip(*cases.values(), strict=True)
+    ]
+    return pt.stack(terms)
 
 
 def _log_posterior(model: pm.Model) -> tuple[TensorVariable, Factorised | None]:
-    """In the value variables; and again by way of the likelihood's factors, if it offers that."""
+    """Return the log-posterior of the value variables, and its factorised form if it has one."""
     observed = model.named_vars.get(OBSERVED)
     if observed not in model.observed_RVs or not isinstance(observed.owner.op, MarginalNormalRV):
         return model.logp(), None
     rest = model.logp([x for x in model.basic_RVs + model.potentials if x is not observed])
     inputs = model.rvs_to_values[observed], *model.replace_rvs_by_values(observed.owner.inputs[2:])
     factorised = observed.owner.op.factorised(*inputs)
-    whole = factorised and Factorised(rest + factorised.log_density, factorised.factors)
-    return rest + observed.owner.op.log_density(*inputs), whole
+    if factorised:
+        factorised = factorised._replace(log_density=rest + factorised.log_density)
+    return rest + observed.owner.op.log_density(*inputs), factorised
 
 
 def _guarded(
@@ -291,11 +305,9 @@ def _guarded(
         logp, gradient = function(np.array(point, float))
     except _OUTSIDE:
         return _nowhere(point)
-    return (
-        (float(logp), gradient)
-        if math.isfinite(logp) and np.isfinite(gradient).all()
-        else _nowhere(point)
-    )
+    if math.isfinite(logp) and np.isfinite(gradient).all():
+        return float(logp), gradient
+    return _nowhere(point)
 
 
 def _nowhere(point: np.ndarray) -> tuple[float, np.ndarray]:

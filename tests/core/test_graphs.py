@@ -7,6 +7,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
+from multi_source_reference import wholly_compiled
 from numpy.testing import assert_allclose
 from pytensor.graph import Op
 from scipy import stats
@@ -20,13 +21,12 @@ from terracal.inference.log_density import LogDensity
 from terracal.priors.specs import INTERPRETED
 
 
-@pytest.mark.parametrize("compiled", [False, True])
-def test_other_data_and_priors_reuse_the_function_and_get_their_own_answer(compiled, monkeypatch):
+def test_other_data_and_priors_reuse_the_function_and_get_their_own_answer(monkeypatch):
     cases = [(Y, 2.5), (3 - Y, 0.7)]
     point = np.array([0.4, -1])
-    first = LogDensity(line({"a": pm.Normal.dist(0, 2.5)}, Y)).given(point, compiled)
+    first = LogDensity(line({"a": pm.Normal.dist(0, 2.5)}, Y))
     monkeypatch.setattr(graphs, "_prepare", lambda *_: pytest.fail("prepared again"))
-    second = LogDensity(line({"a": pm.Normal.dist(0, 0.7)}, 3 - Y)).given(point, compiled)
+    second = LogDensity(line({"a": pm.Normal.dist(0, 0.7)}, 3 - Y))
     for density, (values, sd) in zip((first, second), cases, strict=True):
         expected = stats.norm.logpdf(values, 0.4 - X, 0.3).sum()
         expected += stats.norm.logpdf([0.4, -1], 0, [sd, 3]).sum()
@@ -49,13 +49,6 @@ class Scaled(Op):
 def scaling(factor):
     x = pt.dvector()
     return graphs.graph_function([x], [Scaled(factor)(x) + x])
-
-
-def test_compiled_arithmetic_is_not_reordered():
-    """If it may be, cached code and fresh code give a seed different draws."""
-    x, values = pt.dvector(), np.random.default_rng(0).normal(size=(20, 500))
-    function = graphs.graph_function([x], [(x * x).sum()], compiled=True)
-    assert [function(row)[0] for row in values] == list(np.cumsum(values**2, axis=1)[:, -1])
 
 
 def test_a_users_op_is_never_taken_for_another():
@@ -96,32 +89,6 @@ def test_a_model_of_many_separate_variables_is_interpreted():
     assert_allclose(gradient, -np.tanh(point / 2), atol=1e-12)
 
 
-NEW_PROCESS = """
-import sys
-import numpy as np
-from numba.core import event
-import terracal as tc
-from terracal.gia.simulation import simulated_uplift
-from terracal.inference.log_density import LogDensity
-
-example = simulated_uplift(12, seed=int(sys.argv[1]))
-model = tc.gia_model(example.stations, example.prior_mean, resolution=int(sys.argv[1]))
-with event.install_recorder("numba:compile") as compilations:
-    point = np.array([8.0, 0, 0])
-    values = [LogDensity(model).given(point, compiled)(point)[0] for compiled in (True, False)]
-assert np.isfinite(values[0]) and np.isclose(*values)
-print(*{e.data["dispatcher"].py_func.__qualname__ for _, e in compilations.buffer})
-"""
-
-
-@pytest.mark.manual
-def test_a_new_process_does_not_compile_the_graph_again_for_another_mesh():
-    for resolution in "20", "30":
-        command = [sys.executable, "-c", NEW_PROCESS, resolution]
-        compiled = subprocess.run(command, capture_output=True, text=True, check=True).stdout
-    assert compiled.split() == []
-
-
 @pytest.mark.parametrize("error", [KeyboardInterrupt, MemoryError])
 def test_an_error_in_a_call_back_leaves_the_compiled_graph_as_itself(monkeypatch, error):
     def failing(*_):
@@ -129,7 +96,7 @@ def test_an_error_in_a_call_back_leaves_the_compiled_graph_as_itself(monkeypatch
 
     example, point = gia.simulated_uplift(12), np.array([8.0, 0, 0])
     model = tc.gia_model(example.stations, example.prior_mean, resolution=30)
-    density = LogDensity(model).given(point, compiled=True)
+    density = wholly_compiled(model)
     before = density(point)
     with monkeypatch.context() as patch:
         patch.setattr("terracal.ops.field_normal.FieldPosterior", failing)

@@ -15,11 +15,17 @@ from terracal.core.model import internals
 from terracal.inference.execution.jobs import Jobs
 from terracal.inference.log_density import LogDensity
 from terracal.inference.modes import Mode
-from terracal.inference.sampling.nuts import NutsOptions, sample_nuts
+from terracal.inference.sampling.chain import Blocks
+from terracal.inference.sampling.schedule import NutsOptions, sample_nuts
 from terracal.multi_source.simulation import simulated_images
 from terracal.multi_source.solvers import vecchia
 
 A, B = np.meshgrid(np.linspace(-4, 4, 1601), np.linspace(-5, 3, 401), indexing="ij")
+
+
+@pytest.fixture(autouse=True)
+def in_blocks_however_small(monkeypatch):
+    monkeypatch.setattr("terracal.inference.fit._MAX_JOINT_OBSERVATIONS", 0)
 
 
 def on_the_grid(mean, values, extra=0.0):
@@ -44,7 +50,7 @@ def test_a_term_that_ties_the_blocks_together_is_honoured():
 
 
 @pytest.mark.manual
-def test_modes_that_differ_in_both_blocks_get_their_true_weights_from_wrong_shapes():
+def test_modes_that_differ_in_both_blocks_get_their_true_weights_from_wrong_maps():
     def mean(a, _):  # the left solution fits less well, and so has more noise
         return a**2 * np.repeat([1.0, 0.0], 6) + 0.03 * a
 
@@ -55,7 +61,9 @@ def test_modes_that_differ_in_both_blocks_get_their_true_weights_from_wrong_shap
         Mode(np.array([a, -1.7]), 0.0, np.diag([width, 0.3]))
         for a, width in [(2, 0.05), (-2, 0.01)]
     ]
-    options = NutsOptions(1500, 48, 4, np.random.default_rng(1), None, False)
+    options = NutsOptions(
+        1500, 48, 4, np.random.default_rng(1), None, False, Blocks(np.array([True, False]))
+    )
     sample = sample_nuts(Jobs(LogDensity(spread(mean, values))), modes, options)
     left = (sample.points[..., 0] < 0).mean(1)
     assert left.mean() == pytest.approx(truth, abs=0.05)
@@ -109,7 +117,7 @@ def test_more_starts_cost_cheap_steps_and_draws_share_their_factors(monkeypatch)
     model = tc.multi_source_model(simulated_images(side=7, images=2).sources)
     with pytest.warns(tc.FitWarning):
         fit = tc.fit(model, starts=11, chains=1, tune=8, draws=12, seed=1)
-    assert counts["x"] < 250, "eleven climbs in every coordinate would take over 500"
+    assert counts["x"] < 250, "eleven optimisations in every coordinate would take over 500"
     assert len(np.unique(fit.posterior["depth"])) > 8 > len(np.unique(fit.posterior["noise_sd"]))
     inner = internals(model)
     each = [leave_one_out(inner.observations.normal(d)) for d in inner.parameters.draws(fit)]

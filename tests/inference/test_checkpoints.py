@@ -8,15 +8,11 @@ import numpy as np
 import pymc as pm
 import pytest
 import xarray as xr
-from hypothesis import given
-from hypothesis import strategies as st
-from scipy import optimize
 from toy_models import X, Y, curve, line, spread
 
 import terracal as tc
 from terracal.inference.execution import checkpoints, jobs
-from terracal.inference.log_density import LogDensity, Unsplit
-from terracal.inference.modes import climb
+from terracal.inference.log_density import LogDensity
 
 pytestmark = pytest.mark.filterwarnings("ignore::terracal.FitWarning")
 
@@ -86,21 +82,22 @@ def test_a_killed_process_resumes_to_the_same_draws(tmp_path, counter):
     assert total / 5 < counter.take() < total * 0.6
 
 
-def test_a_break_inside_a_climb_loses_next_to_nothing(tmp_path, counter, monkeypatch):
-    options = {"method": "laplace", "starts": 1, "chains": 1, "draws": 5, "seed": 1}
+def test_a_break_in_the_search_keeps_the_finished_optimisations(tmp_path, counter, monkeypatch):
+    monkeypatch.setattr(jobs, "parallel_map", lambda task, items, _: list(map(task, items)))
+    options = {"method": "laplace", "starts": 8, "chains": 1, "draws": 5, "seed": 1}
     whole = tc.fit(line(), **options)
     total = counter.take()
-    monkeypatch.setattr(jobs, "_SLICE_SECONDS", 0)
-    counter.last = done = 9
+    counter.last = done = 80
     with pytest.raises(MemoryError):
         tc.fit(line(), **options, checkpoint=tmp_path / "work")
     counter.take()
     assert_same(whole, tc.fit(line(), **options, checkpoint=tmp_path / "work"))
-    assert counter.take() <= total - done + 1
+    assert counter.take() <= total - done + 15
 
 
 @pytest.mark.parametrize("model", [line, spread])
-def test_a_break_inside_a_warm_up_loses_one_segment(tmp_path, counter, model):
+def test_a_break_inside_a_warm_up_loses_one_segment(tmp_path, counter, model, monkeypatch):
+    monkeypatch.setattr("terracal.inference.fit._MAX_JOINT_OBSERVATIONS", 0)
     options = {"starts": 1, "chains": 1, "draws": 24, "tune": 240, "seed": 1}
     whole = tc.fit(model(), **options)
     total = counter.take()
@@ -110,17 +107,6 @@ def test_a_break_inside_a_warm_up_loses_one_segment(tmp_path, counter, model):
     counter.take()
     assert_same(whole, tc.fit(model(), **options, checkpoint=tmp_path / "work"))
     assert counter.take() <= total - done + total / 8
-
-
-@given(st.lists(st.floats(-2, 2), min_size=2, max_size=4))
-def test_where_a_job_pauses_has_no_effect(start):
-    def density(x):
-        return -optimize.rosen(x), -optimize.rosen_der(x)
-
-    arguments, finished, record = (np.array(start), np.eye(len(start)), 1.0), False, ()
-    while not finished:
-        finished, record = jobs._slice(Unsplit(density, None), climb, arguments, record, 0)
-    np.testing.assert_equal(record, climb(density, *arguments))
 
 
 def test_a_finished_fit_comes_again_at_once_with_its_seed(finished, counter):

@@ -24,7 +24,7 @@ from terracal.core import parallel as executors
 from terracal.core.parallel import Workers, map_fits, parallel_map
 from terracal.inference.execution import jobs
 from terracal.inference.log_density import Unsplit
-from terracal.inference.sampling.chains import segment
+from terracal.inference.sampling.chain import run_segment
 
 distributed = pytest.importorskip("distributed")
 pytestmark = pytest.mark.filterwarnings("ignore::terracal.FitWarning")
@@ -99,7 +99,7 @@ def test_a_worker_killed_in_mid_chain_loses_nothing(client, monkeypatch, tmp_pat
         return job(Unsplit(dying, density.cheap), *arguments)
 
     def sabotaged(self, job, *arguments):
-        if arguments[0] is segment:
+        if arguments[0] is run_segment:
             segments.append(job)
             if len(segments) == 6:
                 return run(self, fatal, job, *arguments)

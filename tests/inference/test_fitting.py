@@ -10,11 +10,7 @@ from toy_models import CurveObservations, curve, line, line_posterior
 
 import terracal as tc
 from terracal.inference import log_density
-from terracal.inference.checks.convergence import Mixing, judge_mixing
-from terracal.inference.execution.jobs import Jobs
-from terracal.inference.log_density import LogDensity, Unsplit
-from terracal.inference.modes import Mode
-from terracal.inference.sampling.nuts import NutsOptions, sample_nuts
+from terracal.inference.log_density import LogDensity
 
 
 def stacked(fit):
@@ -33,70 +29,12 @@ def test_each_method_finds_the_conjugate_posterior(method):
     assert ("diverging" in fit.sample_stats) == (method == "nuts")
 
 
-@pytest.mark.parametrize(
-    ("efficiency", "last"),
-    [(0.5, 800), (0.1, 4000), (0.002, 4800), pytest.param(0.016, 25_000, marks=pytest.mark.manual)],
-)
-def test_chains_grow_until_they_converge_and_give_up_only_if_far_too_slow(efficiency, last):
-    seen = []
-
-    def judge(points):
-        seen.append(points.size)
-        return Mixing(efficiency * points.size >= 400, 400 / (efficiency * points.size))
-
-    jobs = Jobs(Unsplit(lambda x: (-x @ x / 2, -x), np.ones(1, bool)))
-    options = {"draws": None, "tune": None, "chains": 2, "show": False}
-    modes = [Mode(np.zeros(1), 0.0, np.eye(1))]
-    sample_nuts(jobs, modes, NutsOptions(rng=np.random.default_rng(0), judge=judge, **options))
-    checks = [count for count in seen if count >= 600]
-    assert checks == pytest.approx(600 * 1.2 ** np.arange(len(checks)), abs=2)
-    assert checks[-2] < last <= checks[-1]
-
-
-@pytest.mark.parametrize(("efficiency", "brief"), [(2.0, True), (0.1, False)])
-def test_the_warm_up_is_brief_if_the_chains_already_mix_well(efficiency, brief):
-    def judge(points):
-        return Mixing(True, 400 / (efficiency * points.size))
-
-    jobs = Jobs(Unsplit(lambda x: (-x @ x / 2, -x), np.ones(1, bool)))
-    options = NutsOptions(10, None, 4, np.random.default_rng(0), judge, False)
-    sample = sample_nuts(jobs, [Mode(np.zeros(1), 0.0, np.eye(1) / 5)], options)
-    assert (sample.attrs["tune"] == 36) == brief
-
-
-def test_a_mode_that_the_search_missed_is_added_once_a_chain_strays_into_it():
-    weights, centres = np.array([0.7, 0.3]), np.array([0.0, 6.5])
-
-    def density(x):
-        parts = np.log(weights) - (x - centres) ** 2 / 2
-        total = np.logaddexp(*parts)
-        return total, np.array([np.exp(parts - total) @ (centres - x)])
-
-    def judge(points):
-        return judge_mixing({"x": points[..., 0]}, ["x"])
-
-    # Too wide a first shape, which lets the chains stray.
-    known = [Mode(np.zeros(1), np.log(0.7), np.eye(1) * 1.5)]
-    options = NutsOptions(None, None, 4, np.random.default_rng(0), judge, False)
-    sample = sample_nuts(Jobs(Unsplit(density, np.ones(1, bool))), known, options)
-    assert [mode.point[0] for mode in sample.modes] == pytest.approx([6.5], abs=0.05)
-    assert judge(sample.points).converged
-    assert (sample.points > 3.25).mean() == pytest.approx(0.3, abs=0.09)
-
-
-def test_the_shortfall_is_that_of_the_variable_furthest_from_its_aim():
-    free = np.random.default_rng(0).normal(size=(4, 500))
-    draws = {"free": free, "sticky": np.repeat(free[:, :25], 20, axis=1)}
-    size = az.ess(draws["sticky"])
-    assert judge_mixing(draws, ["sticky"]) == (False, pytest.approx(400 / size))
-    assert judge_mixing(draws, ["free"]).shortfall == pytest.approx(100 / size)
-
-
 def test_the_default_runs_until_the_diagnostics_pass(recwarn):
     fit = tc.fit(line(), seed=2)
     assert not [w for w in recwarn if w.category is tc.FitWarning]
     assert az.rhat(fit).to_dataset().to_dataarray().max() <= 1.01
     assert az.ess(fit).to_dataset().to_dataarray().min() >= 400
+    assert az.ess(fit, method="tail", prob=(0.05, 0.95)).to_dataset().to_dataarray().min() >= 400
     assert np.isfinite(az.loo(fit).elpd)
 
 
@@ -184,17 +122,14 @@ def test_a_failure_after_sampling_loses_no_draws(monkeypatch):
     monkeypatch.setattr(CurveObservations, "normal", lambda *_: 1 / 0)
     with pytest.warns(tc.FitWarning, match="ZeroDivisionError"):
         fit = tc.fit(line(), seed=1)
-    assert fit.posterior.sizes["draw"] >= 150
+    assert fit.posterior.sizes["draw"] >= 250
 
 
-def test_compiled_and_interpreted_densities_are_pymcs():
+def test_the_density_is_pymcs():
     model, point = line(), np.array([0.4, -1.0])
-    expected = model.logp().eval(
-        dict(zip(model.value_vars, point, strict=True)), mode="FAST_COMPILE"
-    )
-    results = [LogDensity(model).given(point, compiled)(point) for compiled in (True, False)]
-    assert [logp for logp, _ in results] == pytest.approx([float(expected)] * 2, rel=1e-12)
-    np.testing.assert_allclose(results[0][1], results[1][1], rtol=1e-10)
+    values = dict(zip(model.value_vars, point, strict=True))
+    expected = [x.eval(values, mode="FAST_COMPILE") for x in (model.logp(), model.dlogp())]
+    np.testing.assert_allclose(np.hstack(LogDensity(model)(point)), np.hstack(expected), rtol=1e-10)
 
 
 @pytest.mark.parametrize(

@@ -1,98 +1,81 @@
-"""Each move must turn exact draws into exact draws, also with steps that are far too long."""
+"""Each transition must turn exact draws into exact draws, also with steps that are far too long."""
+
+import math
 
 import numpy as np
 import pytest
+from exactness import DRAWS, assert_uniform
 from scipy import stats
 
-from terracal.inference.modes import Mode
-from terracal.inference.sampling.hamiltonian import State, nuts, one_path
-from terracal.inference.sampling.shapes import by_block, refitted
+from terracal.inference.sampling import hamiltonian
+from terracal.inference.sampling.hamiltonian import State, nuts, static_hmc
 
 
 def funnel(z):
     """z₀ is a standard normal, and the log of z₁'s width."""
-    with np.errstate(all="ignore"):
-        white = z[1] * np.exp(-z[0])
-        logp = -(z[0] ** 2 + white**2) / 2 - z[0]
-        gradient = np.array([white**2 - z[0] - 1, -white * np.exp(-z[0])])
-    return (logp, gradient) if logp > -1e30 else (-np.inf, np.zeros(2))
+    if abs(z).max() > 100:
+        return -np.inf, np.zeros(2)
+    white = z[1] * math.exp(-z[0])
+    logp = -(z[0] ** 2 + white**2) / 2 - z[0]
+    return logp, np.array([white**2 - z[0] - 1, -white * math.exp(-z[0])])
 
 
-def by_nuts(z, rng):
-    return nuts(funnel, State(z, z, *funnel(z)), 0.8, rng)
+def by_nuts(density, z, rng):
+    return nuts(density, State(z, z, *density(z)), 0.8, rng)
 
 
-def by_one_path(z, rng):
-    start = State(z, z, funnel(z)[0], None)
-    return one_path(lambda z: funnel(z)[1], funnel, start, 1.5, 2, True, rng)
+def by_static_hmc(density, z, rng):
+    return static_hmc(density, lambda z: density(z)[0], State(z, z, density(z)[0]), 1.5, 2, rng)
 
 
-def test_a_path_on_a_wrong_gradient_is_still_exact():
-    def normal(z):
-        return -z @ z / 2, None
-
-    def wrong(z):
-        return 0.4 - 0.7 * z + 0.2 * np.sin(z[::-1]) * [1, -1]  # and is no gradient at all
-
+def through_the_funnel(move):
+    """Return exact draws, two transitions of each, and the ranks that those end in."""
     rng = np.random.default_rng(0)
-    points = start = rng.normal(size=(3000, 2))
-    for _ in range(3):
-        starts = [State(z, z, *normal(z)) for z in points]
-        points = np.array([one_path(wrong, normal, at, 2, 4, False, rng).end.z for at in starts])
-    assert (points != start).mean() > 0.8
-    assert all(stats.kstest(x, "norm").pvalue > 1e-3 for x in points.T)
+    starts = rng.normal(size=(DRAWS, 2))
+    starts[:, 1] *= np.exp(starts[:, 0])
+    transitions = [move(funnel, move(funnel, z, rng).end.z, rng) for z in starts]
+    scale, value = np.transpose([transition.end.z for transition in transitions])
+    white = value * np.exp(-scale)
+    radius = stats.chi2.cdf(scale**2 + white**2, 2)
+    return starts, transitions, np.c_[stats.norm.cdf(np.c_[scale, white]), radius]
 
 
-@pytest.mark.parametrize("move", [by_nuts, by_one_path])
-def test_a_funnel_is_kept_and_its_neck_is_not_a_trap(move):
-    rng = np.random.default_rng(0)
-    points = rng.normal(size=(3000, 2))
-    points[:, 1] *= np.exp(points[:, 0])
-    for _ in range(3):
-        moves = [move(z, rng) for z in points]
-        before, points = points, np.array([each.end.z for each in moves])
-    assert stats.kstest(points[:, 0], "norm").pvalue > 1e-3
-    assert stats.kstest(points[:, 1] * np.exp(-points[:, 0]), "norm").pvalue > 1e-3
-    neck = before[:, 0] < -1.5  # over three times too narrow for the step
-    assert (points != before)[neck].mean() > 0.4
-    assert np.mean([each.diverging for each in moves]) < 0.002
+@pytest.mark.parametrize("move", [by_nuts, by_static_hmc])
+def test_a_funnel_is_invariant_and_its_neck_is_not_a_trap(move):
+    starts, transitions, ranks = through_the_funnel(move)
+    assert_uniform(ranks)
+    moved = starts[:, 0] != [transition.end.z[0] for transition in transitions]
+    assert moved[starts[:, 0] < -1.5].mean() > 0.6  # over three times too narrow for the step
+    assert np.mean([transition.diverging for transition in transitions]) < 0.01
+
+
+@pytest.mark.slow
+def test_that_test_sees_a_metropolis_step_that_is_too_lenient(monkeypatch):
+    monkeypatch.setattr(hamiltonian, "_probability", lambda ratio: math.exp(min(ratio / 2, 0)))
+    with pytest.raises(AssertionError):
+        assert_uniform(through_the_funnel(by_static_hmc)[2])
 
 
 def test_a_normal_is_crossed_in_three_steps_that_also_mix_its_variance():
     rng, z = np.random.default_rng(0), np.ones(30)
-    moves = []
+    transitions = []
     for _ in range(400):
-        moves.append(nuts(lambda z: (-z @ z / 2, -z), State(z, z, -z @ z / 2, -z), 0.75, rng))
-        z = moves[-1].end.z
-    squares = np.array([move.end.z for move in moves]) ** 2 - 1
-    assert {move.evaluations for move in moves} == {3}
-    assert [move.acceptance for move in moves] == pytest.approx([1] * 400)
+        start = State(z, z, -z @ z / 2, -z)
+        transitions.append(nuts(lambda z: (-z @ z / 2, -z), start, 0.75, rng))
+        z = transitions[-1].end.z
+    squares = np.array([transition.end.z for transition in transitions]) ** 2 - 1
+    assert {transition.n_steps for transition in transitions} == {3}
+    assert [transition.acceptance_rate for transition in transitions] == pytest.approx([1] * 400)
     assert (squares[1:] * squares[:-1]).mean() / 2 < 0.3
 
 
-def test_a_wall_is_a_divergence():
-    def walled(z):
-        return (-z @ z / 2, -z) if z[0] > 0 else (-np.inf, 0 * z)
+@pytest.mark.parametrize("move", [by_nuts, by_static_hmc])
+@pytest.mark.parametrize("drop", [np.inf, 20.0])
+def test_a_wall_or_a_cliff_is_a_divergence(move, drop):
+    def density(z):
+        return -z @ z / 2 - (drop if z[0] < 0 else 0), -z
 
-    rng, z = np.random.default_rng(0), np.array([0.1])
-    moves = [nuts(walled, State(z, z, *walled(z)), 0.8, rng) for _ in range(40)]
-    assert any(move.diverging for move in moves)
-    assert min(move.end.z[0] for move in moves) > 0
-
-
-def test_the_shapes_of_a_normal_are_each_blocks_given_the_other(monkeypatch):
-    rng, cheap = np.random.default_rng(0), np.array([True, False, True, False, False])
-    root, centre = np.eye(5) + 0.25 * rng.normal(size=(5, 5)), rng.normal(size=5)
-    precision = np.linalg.inv(root @ root.T) * (cheap[:, None] == cheap)
-    mode = Mode(centre, 1.0, root)
-    shape = by_block(mode, cheap)
-    np.testing.assert_allclose(shape.root @ shape.root.T @ precision, np.eye(5), atol=1e-12)
-    assert shape.log_density + shape.log_volume == pytest.approx(1 + mode.log_volume)
-
-    # A few draws that have not yet spread out will do, if the earlier shape counts for nothing.
-    monkeypatch.setattr("terracal.inference.sampling.shapes.PRIOR_PROBES", 1e-12)
-    moves = 0.3 * rng.normal(size=(8, 5)) @ shape.root.T
-    probes = np.stack([centre + moves, -moves @ precision], axis=1)
-    found = refitted(Mode(centre + 0.3, 0.0, np.eye(5)), cheap, probes)
-    np.testing.assert_allclose(found.root @ found.root.T @ precision, np.eye(5), atol=1e-8)
-    np.testing.assert_allclose(found.point, centre, atol=1e-8)
+    rng = np.random.default_rng(0)
+    transitions = [move(density, np.array([0.1]), rng) for _ in range(40)]
+    assert any(transition.diverging for transition in transitions)
+    assert min(transition.end.z[0] for transition in transitions) > 0

@@ -14,7 +14,7 @@ import terracal as tc
 from terracal.core.model import internals
 from terracal.inference.execution.jobs import Jobs
 from terracal.inference.log_density import TURN, LogDensity, Window
-from terracal.inference.modes import Climber
+from terracal.inference.modes import MultistartOptimiser, Start
 from terracal.prepare.origins import placed
 from terracal.priors.specs import INTERPRETED
 
@@ -317,10 +317,10 @@ def test_the_discrepancy_cannot_take_laquilas_signal(real_data):
     density = LogDensity(tc.multi_source_model(earthquakes.laquila(), tc.fault))
     errors = {"discrepancy_sd": 0.05, "noise_sd": 1e-3, "bias_sd": 0.01, "bias_spectrum": 4e-3}
     starts = [density.unconstrain(dict(zip(names, x, strict=True)) | errors) for x in faults]
-    climber = Climber(Jobs(density), np.ones(density.size), smooth=True)
+    optimiser = MultistartOptimiser(Jobs(density), np.ones(density.size), smooth=True)
     root = 0.01 * np.eye(density.size)
-    optima = climber.climb_all([(x, root) for x in starts], lambda: None)
-    (only,) = climber.distinct_modes(optima, [])
+    optima = optimiser.optima([Start(x, root) for x in starts])
+    (only,) = optimiser.distinct_modes(optima)
     assert density.constrain(only.point)["magnitude"] == pytest.approx(6.19, abs=0.05)
 
 

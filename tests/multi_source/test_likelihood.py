@@ -139,7 +139,7 @@ def test_the_compiled_model_agrees_with_the_dense_normal_and_finite_differences(
     point = interpreted.unconstrain(draw)
     logp, gradient = compiled(point)
     assert logp == pytest.approx(interpreted(point)[0], rel=1e-12)
-    cheap = interpreted.given(point, compiled=True)(point[interpreted.cheap])
+    cheap = interpreted.given(point)(point[interpreted.cheap])
     np.testing.assert_allclose(np.hstack(cheap), np.r_[logp, gradient[interpreted.cheap]])
     steps = 1e-6 * np.eye(len(point))
     differences = [(compiled(point + s)[0] - compiled(point - s)[0]) / 2e-6 for s in steps]

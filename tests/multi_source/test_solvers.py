@@ -220,7 +220,7 @@ def test_the_compiled_approximation_equals_the_interpreted_and_refuses_a_singula
     point = interpreted.unconstrain(draw)
     logp, gradient = interpreted(point)
     np.testing.assert_allclose(np.hstack(wholly_compiled(model)(point)), np.r_[logp, gradient])
-    cheap = interpreted.given(point, compiled=True)(point[interpreted.cheap])
+    cheap = interpreted.given(point)(point[interpreted.cheap])
     np.testing.assert_allclose(np.hstack(cheap), np.r_[logp, gradient[interpreted.cheap]])
     covariance = internals(model).observations.covariance(draw)
     logp, *gradients = evaluate(

@@ -56,7 +56,7 @@ def judge_mixing(draws: Mapping[str, np.ndarray], main: Sequence[str]) -> Mixing
 
 
 def computation_findings(model: CalibrationModel, fit: xr.DataTree) -> list[Finding]:
-    """Doubts about the method, and rival modes."""
+    """Return the doubts about the method, and any rival modes."""
     parameters = internals(model).parameters
     findings, method = [], fit.attrs.get("method", "nuts")
     if fit.attrs.get("interrupted"):
@@ -93,7 +93,7 @@ def computation_findings(model: CalibrationModel, fit: xr.DataTree) -> list[Find
 
 
 def _mixing(draws: Mapping[str, np.ndarray], main: Sequence[str]) -> tuple[list[Finding], float]:
-    """What is wrong with the chains, and `Mixing.shortfall`, which is 0 if it is too soon."""
+    """Return what is wrong with the chains, and `Mixing.shortfall`, or 0 if they are too short."""
     if (length := next(iter(draws.values())).shape[1]) < 10:
         return [Finding("problem", f"There are only {length} draws a chain.", _LONGER)], 0.0
     if not any((values != values[0, 0]).any() for values in draws.values()):
@@ -161,9 +161,9 @@ def _mode_findings(parameters: Parameters, fit: xr.DataTree) -> list[Finding]:
 
 
 def _heaviest_joined(parameters: Parameters, fit: xr.DataTree, weights: np.ndarray) -> np.ndarray:
-    """For each mode, the heaviest that it reaches with no gap in the draws.
+    """Return for each mode the heaviest that it reaches with no gap in the draws.
 
-    A long ridge has many tops, which are not rival answers. Two modes touch if the 95% intervals
+    A long ridge has many maxima, which are not rival answers. Two modes touch if the 95% intervals
     of their draws overlap in every parameter.
     """
     if "sample_stats" not in fit.children:

@@ -69,15 +69,15 @@ class Checkpoint:
         if self._path.is_dir():
             raise ValueError(f"The checkpoint {path} is a folder. Give the name of a file.")
 
-    def begin(self, seed: int, probe: np.ndarray) -> None:
+    def begin(self, seed: int, signature: np.ndarray) -> None:
         """Make the last check that an earlier fit is this one, and write the file.
 
-        ``probe`` is the log-density and its gradient at a fixed point. It tells apart what the
+        ``signature`` is the log-density and its gradient at a fixed point. It tells apart what the
         header cannot: coordinates, settings, the forward function and the content of added terms.
         """
-        (earlier,) = self._entries.setdefault("probe", (probe,))
-        close = {"rtol": 1e-7, "atol": 1e-10 * np.abs(probe[1:]).max()}
-        if earlier.shape != probe.shape or not np.allclose(earlier, probe, **close):
+        (earlier,) = self._entries.setdefault("probe", (signature,))
+        close = {"rtol": 1e-7, "atol": 1e-10 * np.abs(signature[1:]).max()}
+        if earlier.shape != signature.shape or not np.allclose(earlier, signature, **close):
             raise self._refusal("another posterior: its data, settings, priors or functions differ")
         self._header["seed"] = seed
         self._write()

@@ -129,16 +129,18 @@ class _Subspace:
     """The points that one block of z can reach from ``point``."""
 
     def __init__(self, mapping: NormalisingMap, point: np.ndarray, block: np.ndarray) -> None:
-        self._skew, self._point = mapping.skew, point
+        self._marginals, self._point = mapping.marginals, point
         self._directions = mapping.factor[:, block]
         self._is_held = ~self._directions.any(axis=1)
-        y = mapping.skew.forward(point)
+        y = mapping.marginals.forward(point)
         self.start = mapping.inverse_factor[block] @ (y - mapping.mean)
         self._origin = y - self._directions @ self.start
 
     def at(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return `Skew.inverse` at z. What is held keeps every bit, so that caches still match."""
-        point, slope, jacobian_gradient = self._skew.inverse(self._origin + self._directions @ z)
+        """Return `SinhArcsinh.inverse` at z. What is held keeps every bit, for caches' sake."""
+        point, slope, jacobian_gradient = self._marginals.inverse(
+            self._origin + self._directions @ z
+        )
         return np.where(self._is_held, self._point, point), slope, jacobian_gradient
 
     def density(self, density: Density) -> Density:

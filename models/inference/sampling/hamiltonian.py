@@ -86,7 +86,7 @@ def nuts(density: Density, start: State, step_size: float, rng: np.random.Genera
     start = start._replace(momentum=rng.normal(size=len(start.z)))
     builder = _TreeBuilder(density, start, rng)
     transition = builder.transition
-    tree: _Tree | None = _Tree(start, start, start, start.momentum, 0.0)
+    tree: _Tree | None = _Tree(start, start, start, start.momentum, 1, 0.0)
     while tree is not None and transition.depth < _MAX_TREE_DEPTH:
         if rng.random() < 0.5:
             tree = tree._replace(first=tree.last, last=tree.first)
@@ -137,6 +137,7 @@ class _Tree(NamedTuple):
     last: State
     proposal: State
     momentum_sum: np.ndarray
+    size: int
     log_weight: float
 
 
@@ -172,26 +173,27 @@ class _TreeBuilder:
 
         self.leaves += 1
         end = _refined(leapfrog, start, self._energy, self.transition)
-        return end and _Tree(end, end, end, end.momentum, self._energy - end.energy)
+        return end and _Tree(end, end, end, end.momentum, 1, self._energy - end.energy)
 
 
 def _merged(near: _Tree, far: _Tree, proposal: State) -> _Tree | None:
     """Join two trees, or return None at a U-turn of the whole or across the join, as in Stan.
 
-    A quarter turn about the origin ends the trajectory too. To go on would end near −z, which is as
-    far out as z, and so slows the mixing of variances and tails.
+    A quarter turn about the origin in three steps ends it too. Steps so long mean that the density
+    is nearly normal, and to go on would end near −z, which does not mix variances or tails.
     """
-    if near.first.z @ far.last.z < 0 and near.first.momentum @ far.last.momentum < 0:
+    size = near.size + far.size
+    if size <= 4 and near.first.z @ far.last.z < 0 and near.first.momentum @ far.last.momentum < 0:
         return None
     momentum_sum = near.momentum_sum + far.momentum_sum
     spans = [(momentum_sum, near.first, far.last)]
-    if near.first is not near.last:
+    if size > 2:
         spans.append((near.momentum_sum + far.first.momentum, near.first, far.first))
         spans.append((far.momentum_sum + near.last.momentum, near.last, far.last))
     if any(total @ a.momentum <= 0 or total @ b.momentum <= 0 for total, a, b in spans):
         return None
     log_weight = np.logaddexp(near.log_weight, far.log_weight)
-    return _Tree(near.first, far.last, proposal, momentum_sum, log_weight)
+    return _Tree(near.first, far.last, proposal, momentum_sum, size, log_weight)
 
 
 def _rotated(z: np.ndarray, momentum: np.ndarray, angle: float) -> tuple[np.ndarray, np.ndarray]:

@@ -10,7 +10,7 @@ from typing import Self
 
 import numpy as np
 
-from .normalising import NormalisingMap, Skew
+from .normalising import NormalisingMap, SinhArcsinh
 
 _DEGREES_OF_FREEDOM = 8.0  # of each component, whose slow tails keep the borders gentle
 
@@ -22,10 +22,10 @@ class Mixture:
 
     def normalised(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return z (..., k, size) under each of the k maps, and log |dx/dz| (..., k)."""
-        skew, means, inverse_factors, log_determinants = self._stacked
-        y = skew.forward(points[..., None, :])
+        marginals, means, inverse_factors, log_determinants = self._stacked
+        y = marginals.forward(points[..., None, :])
         z = (inverse_factors @ (y - means)[..., None])[..., 0]
-        return z, np.log(skew.inverse(y)[1]).sum(-1) + log_determinants
+        return z, np.log(marginals.inverse(y)[1]).sum(-1) + log_determinants
 
     def log_responsibilities(self, points: np.ndarray) -> np.ndarray:
         """Return log rₖ (..., k), taking each component as Student's t in its z."""
@@ -54,8 +54,8 @@ class Mixture:
         return type(self)([*self.maps, mapping], weights / weights.sum())
 
     @cached_property
-    def _stacked(self) -> tuple[Skew, np.ndarray, np.ndarray, np.ndarray]:
+    def _stacked(self) -> tuple[SinhArcsinh, np.ndarray, np.ndarray, np.ndarray]:
         skews, means, _, inverse_factors, log_determinants = (
             np.array(field) for field in zip(*map(astuple, self.maps), strict=True)
         )
-        return Skew(*skews.swapaxes(0, 1)), means, inverse_factors, log_determinants
+        return SinhArcsinh(*skews.swapaxes(0, 1)), means, inverse_factors, log_determinants
