@@ -12,7 +12,6 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions.distribution import _support_point
 from pymc.logprob.abstract import _logprob
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
@@ -94,7 +93,7 @@ class MarginalNormal(pm.Continuous):
     observed=values)``. All that depends on a parameter must come through ``inputs``.
     """
 
-    rv_type: ClassVar[type[MarginalNormalRV]]
+    rv_type: ClassVar[type[MarginalNormalRV]] = MarginalNormalRV
 
     def __new__(
         cls, name: str, structure: object, *inputs: Tensor | float, observed: np.ndarray
@@ -112,17 +111,18 @@ class MarginalNormal(pm.Continuous):
         op = cls.rv_type(_Held(structure), length, signature=signature)
         return op(*tensors, rng=pt.random.shared_rng(seed=None), return_next_rng=True)[1]
 
+    @staticmethod
+    def support_point(variable: TensorVariable, *_: object) -> TensorVariable:
+        return pt.zeros_like(variable)
+
+
+# PyMC's public hook, a `logp` method, is not given the op, which holds the structure.
 
 @_logprob.register(MarginalNormalRV)
 def _log_density(
     op: MarginalNormalRV, values: Sequence[TensorVariable], *inputs: TensorVariable, **_: object
 ) -> TensorVariable:
     return op.log_density(values[0], *inputs[2:])  # after the generator and the size
-
-
-@_support_point.register(MarginalNormalRV)
-def _zeros(op: MarginalNormalRV, variable: TensorVariable, *_: object) -> TensorVariable:
-    return pt.zeros_like(variable)
 
 
 def observed_values(model: pm.Model) -> np.ndarray:
