@@ -3,9 +3,9 @@
 import unicodedata
 
 
-# Here, since the command line needs it before it has loaded anything.
+# Defined here, since the command line needs it before any slow import.
 def escaped(text: str) -> str:
-    """With control characters spelt as in Python, so that a name cannot drive the terminal."""
+    """Escape control characters as Python does, so that a name cannot drive the terminal."""
     return "".join(
         c if c.isprintable() or c in "\n\t" or unicodedata.category(c) == "Zs" else repr(c)[1:-1]
         for c in text

@@ -28,7 +28,10 @@ class HiddenError(NamedTuple):
 
 
 class _Interface[Data](ABC):  # noqa: B024
-    """``data`` is what a paper's ``data.py`` prepared. Models with other priors share it."""
+    """The base of the interfaces.
+
+    ``data`` is what a paper's ``data.py`` prepared. Models with other priors share it.
+    """
 
     def __init__(self, data: Data, parameters: Parameters) -> None:
         self.data, self.parameters = data, parameters
@@ -42,32 +45,32 @@ class Search[Data](_Interface[Data]):
     smooth_gradient: ClassVar[bool] = True  # interpolation between grid cells gives it small jumps
 
     def starts(self) -> list[Draw]:
-        """Good places to search for modes from. Each gives some free variables, by name."""
+        """Return starting points for the mode search. Each gives some free variables, by name."""
         return []
 
     def covariance_starts(self) -> list[Draw]:
-        """For a factorised likelihood: rival accounts of the errors, each by some variables."""
+        """Return alternative starts for some covariance variables of a factorised likelihood."""
         return []
 
     def relabelled(self, draw: Draw) -> Draw:
-        """The draw with its interchangeable parts in a set order, or itself if they are."""
+        """Undo label switching: sort the exchangeable parts, or return ``draw`` if they are so."""
         return draw
 
     def mirrors(self, draw: Draw) -> list[Draw]:
-        """Other draws that are the same answer."""
+        """Return the other draws that are equivalent to ``draw`` by symmetry."""
         return []
 
     def rivals(self, draw: Draw) -> list[Draw]:
-        """Starts for other answers that data often cannot tell from this one."""
+        """Return starts for other modes that data often cannot tell from ``draw``."""
         return []
 
     def hidden_errors(self) -> dict[str, HiddenError]:
-        """Return them by the variables' names, so that the sampler can move each sum."""
+        """Return each variable's `HiddenError` by name, so that the sampler can move their sum."""
         return {}
 
     @property
     def coarser(self) -> Data | None:
-        """If the data are costly, several times fewer of them, on which to search first."""
+        """A several times smaller version of costly data, on which to search first, or None."""
         return None
 
 
@@ -76,35 +79,35 @@ class Observations[Data](_Interface[Data]):
 
     @abstractmethod
     def table(self) -> pd.DataFrame:
-        """A row per observation, in the observed variable's order.
+        """Return a row per observation, in the observed variable's order.
 
         The columns are ``value``, ``source`` (what is left out whole: an image, a time, a kind
         of data), and then coordinates in which distance is Euclidean, for making blocks.
         """
 
     def ordinary_errors(self) -> np.ndarray | float:
-        """How many standard deviations off each may be in sound data, normal or not."""
+        """Return how many sds off each observation may be in sound data, normal or not."""
         return 0.0
 
     def describe(self, row: int) -> str:
-        """One observation, so that its user can find it."""
+        """Describe one observation, so that the user can find it."""
         return f"observation {row} (of {str(self.table()['source'].iloc[row])!r})"
 
     @abstractmethod
     def normal(self, draw: Draw) -> ObservationNormal:
-        """Their distribution at one draw. It may be called from several threads."""
+        """Return the observations' distribution at one draw. Several threads may call this."""
 
     def heavy_noise(self, draw: Draw) -> np.ndarray:
-        """For Student's errors: the part of each one's variance that is inflated, before it is."""
+        """Return the part of each observation's variance that Student's errors multiply."""
         raise NotImplementedError
 
     def inflated(self, inflation: np.ndarray) -> Data:
-        """For Student's errors: the data with normal ones, so inflated."""
+        """Return the data with Student's errors replaced by normal ones of inflated variance."""
         raise NotImplementedError
 
     @property
     def discounts_outliers(self) -> bool:
-        """Whether ``tc.fit`` looks for gross ones. A draw may then have ``outlier_sd``."""
+        """True if ``tc.fit`` looks for gross outliers. A draw may then have ``outlier_sd``."""
         return False
 
     def without_misfit(self, draw: Draw) -> Draw:
@@ -112,20 +115,20 @@ class Observations[Data](_Interface[Data]):
         return draw
 
     def widened(self, outlier_sd: np.ndarray) -> Data:
-        """Return the data with that added to each one's white noise."""
+        """Return the data with ``outlier_sd`` added to each observation's white noise."""
         raise NotImplementedError
 
     @property
     def affordable_draws(self) -> int:
-        """For how many draws a check may call `normal`."""
+        """The number of draws at which a check may call `normal`."""
         return 200
 
     def typical_draws(self, fit: xr.DataTree) -> list[Draw]:
-        """The draws for a check that every fit makes, and which must therefore be quick."""
+        """Return a few draws, for the checks that run after every fit and so must be quick."""
         return self.parameters.typical_draws(fit, max(self.affordable_draws // 5, 3))
 
     def pointwise_log_likelihood(self, draws: list[Draw]) -> np.ndarray:
-        """log p(yᵢ | the other observations, draw), shape (draws, N)."""
+        """Return log p(yᵢ | the other observations, draw), shape (draws, N)."""
         return np.array(parallel_map(lambda draw: leave_one_out(self.normal(draw)), draws))
 
 
@@ -134,7 +137,7 @@ class Storage[Data](_Interface[Data]):
 
     @abstractmethod
     def to_tree(self) -> xr.DataTree:
-        """The data and settings, in arrays and attributes that NetCDF holds."""
+        """Return the data and settings, in arrays and attributes that NetCDF holds."""
 
     @staticmethod
     @abstractmethod
@@ -150,16 +153,16 @@ class Reporting[Data](_Interface[Data]):
 
     @abstractmethod
     def settings(self) -> Mapping[str, object]:
-        """The options and sizes, by name."""
+        """Return the model's options and sizes, by name."""
 
     @abstractmethod
     def figures(self, fit: xr.DataTree) -> CaptionedFigures:
-        """The maps of a fit."""
+        """Yield the maps of a fit, each with its caption."""
 
     def groups(self, fit: xr.DataTree) -> dict[str, xr.Dataset]:
-        """Any summaries of its own, which ``tc.fit`` adds to its result."""
+        """Return any model-specific summaries, which ``tc.fit`` adds to its result."""
         return {}
 
     def findings(self, fit: xr.DataTree) -> list[Finding]:
-        """Doubts about a fit. Quick, since every fit asks."""
+        """Return model-specific findings. This runs after every fit, so it must be quick."""
         return []

@@ -29,7 +29,7 @@ warnings.filterwarnings("ignore", message="Numba will use object mode to run .*m
 
 @dataclass(frozen=True, eq=False)
 class _Held[S]:
-    """Compared by identity, since PyTensor hashes an op's properties and arrays have no hash."""
+    """A wrapper hashed by identity: PyTensor hashes an op's properties, and arrays have no hash."""
 
     structure: S
 
@@ -59,10 +59,10 @@ class MarginalNormalRV[S](RandomVariable):
 
     @abstractmethod
     def log_density(self, value: TensorVariable, /, *inputs: TensorVariable) -> TensorVariable:
-        """That of the whole vector, symbolically."""
+        """Return the symbolic joint log-density of the observations."""
 
     def factorised(self, value: TensorVariable, /, *inputs: TensorVariable) -> Factorised | None:
-        """`log_density` again, if some inputs can change without a new factorisation.
+        """Return `log_density` with its factors, if some inputs can change without new factors.
 
         ``tc.fit`` then takes many steps in the variables on which no factor depends, for each step
         in the others. It needs no gradient through the factors.
@@ -71,7 +71,7 @@ class MarginalNormalRV[S](RandomVariable):
 
     @abstractmethod
     def draw(self, rng: np.random.Generator, /, *inputs: np.ndarray) -> np.ndarray:
-        """One vector, in NumPy."""
+        """Draw one vector of observations, in NumPy."""
 
     def _supp_shape_from_params(self, dist_params: object, param_shapes: object = None) -> tuple:
         return (self.length,)
@@ -117,7 +117,6 @@ class MarginalNormal(pm.Continuous):
 
 
 # PyMC's public hook, a `logp` method, is not given the op, which holds the structure.
-
 @_logprob.register(MarginalNormalRV)
 def _log_density(
     op: MarginalNormalRV, values: Sequence[TensorVariable], *inputs: TensorVariable, **_: object
@@ -126,7 +125,7 @@ def _log_density(
 
 
 def observed_values(model: pm.Model) -> np.ndarray:
-    """The observations, flat."""
+    """Return the observations as a flat vector."""
     return model.rvs_to_values[model[OBSERVED]].data
 
 
@@ -134,40 +133,43 @@ class ObservationNormal(Protocol):
     """N observations y ~ N(m, C), in the order of the observed variable."""
 
     def score(self) -> np.ndarray:
-        """C⁻¹(y − m), shape (N,)."""
+        """Return C⁻¹(y − m), shape (N,)."""
 
     def precision_diagonal(self) -> np.ndarray:
-        """The diagonal of C⁻¹, shape (N,)."""
+        """Return the diagonal of C⁻¹, shape (N,)."""
 
     def precision_block(self, index: np.ndarray) -> np.ndarray:
-        """C⁻¹ at the rows and columns ``index``."""
+        """Return C⁻¹ at the rows and columns ``index``."""
 
     def whitened(self) -> np.ndarray:
-        """Residuals, shape (N,), that are independent standard normals if the model is right."""
+        """Return the whitened residuals, shape (N,): independent N(0, 1) if the model is right."""
 
 
 def leave_one_out(normal: ObservationNormal) -> np.ndarray:
-    """log p(yᵢ | the rest) for each i (Bürkner, Gabry and Vehtari 2021)."""
+    """Return each leave-one-out log p(yᵢ | the rest) (Bürkner, Gabry and Vehtari 2021)."""
     return left_out_densities(normal.score(), normal.precision_diagonal())
 
 
 def left_out_densities(score: np.ndarray, precision: np.ndarray) -> np.ndarray:
-    """The same from C⁻¹(y − m), of either sign and of shape (..., N), and the diagonal of C⁻¹."""
+    """Return leave-one-out log-densities from ±C⁻¹(y − m), shape (..., N), and diag(C⁻¹)."""
     return 0.5 * (np.log(precision / (2 * np.pi)) - score**2 / precision)
 
 
 def leave_groups_out(normal: ObservationNormal, groups: list[np.ndarray]) -> np.ndarray:
-    """log p(y[group] | the rest) for each group of indices."""
-    score, densities = normal.score(), []
+    """Return log p(y[group] | the rest) for each group of indices."""
+    score = normal.score()
+    densities = []
     for group in groups:
-        root = linalg.cholesky(normal.precision_block(group), lower=True)
-        white = linalg.solve_triangular(root, score[group], lower=True)
-        densities.append(np.log(np.diag(root) / np.sqrt(2 * np.pi)).sum() - white @ white / 2)
+        cholesky = linalg.cholesky(normal.precision_block(group), lower=True)
+        whitened = linalg.solve_triangular(cholesky, score[group], lower=True)
+        densities.append(
+            np.log(np.diag(cholesky) / np.sqrt(2 * np.pi)).sum() - whitened @ whitened / 2
+        )
     return np.array(densities)
 
 
 class IndependentNormals:
-    """Independent groups of observations, each with its places among them all."""
+    """A block-diagonal `ObservationNormal`: independent groups, each with its row indices."""
 
     def __init__(self, groups: list[tuple[ObservationNormal, np.ndarray]]) -> None:
         self._groups = groups
@@ -183,8 +185,8 @@ class IndependentNormals:
     def precision_block(self, index: np.ndarray) -> np.ndarray:
         block = np.zeros((len(index), len(index)))
         for normal, rows in self._groups:
-            _, places, own = np.intersect1d(index, rows, return_indices=True)
-            block[np.ix_(places, places)] = normal.precision_block(own)
+            _, in_block, in_group = np.intersect1d(index, rows, return_indices=True)
+            block[np.ix_(in_block, in_block)] = normal.precision_block(in_group)
         return block
 
     def whitened(self) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Refusing work that this machine's memory cannot hold, before it starts."""
+"""Checks that refuse work before it starts, if this machine's memory cannot hold it."""
 
 import numpy as np
 import psutil

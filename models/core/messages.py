@@ -67,7 +67,7 @@ def optional(module: str, extra: str, purpose: str) -> ModuleType:
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
-    """Warn at the user's own line. PyMC's code may stand between that and this."""
+    """Warn at the user's line, skipping the stack frames of terracal and PyMC."""
     packages = [sys.modules[name] for name in ("terracal", "pymc") if name in sys.modules]
     folders = tuple(package.__path__[0] + os.sep for package in packages)
     skipped = (*folders, functools.__file__.removesuffix(".py"))  # PyMC dispatches through it
@@ -102,7 +102,10 @@ def require_count(name: str, value: object, least: int = 1) -> None:
 
 
 def as_floats(given: object, refusal: str) -> np.ndarray:
-    """A new array, with NaN for masked and missing values. The cause is added to ``refusal``."""
+    """Return a new float array, with NaN for masked and missing values.
+
+    If that fails, the error's message is ``refusal`` followed by the cause.
+    """
     try:
         if isinstance(given, pd.Series | pd.DataFrame):
             return given.to_numpy(float, na_value=np.nan, copy=True)

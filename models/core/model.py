@@ -17,8 +17,8 @@ from .interfaces import Observations, Reporting, Search, Storage
 from .likelihood import OBSERVED, observed_values
 from .parameters import Declaration, Parameters
 
-# How the class of a paper's model is called: with its data, and the priors.
-type Maker = Callable[[Any, PriorChoice], Any]
+# The signature of a paper's model class: it takes the data and the priors.
+type Constructor = Callable[[Any, PriorChoice], Any]
 
 
 @dataclass
@@ -36,7 +36,7 @@ class Internals[Data]:
 class CalibrationModel[Data](pm.Model):
     """A PyMC model whose priors can be read and swapped, and that predicts and plots."""
 
-    # A subclass is made as `Model(data, priors)`, and names its side of each interface here.
+    # A subclass is made as `Model(data, priors)`, and names its class for each interface here.
     _search: ClassVar[type[Search]] = Search
     _observations: ClassVar[type[Observations]]
     _storage: ClassVar[type[Storage]]
@@ -44,36 +44,38 @@ class CalibrationModel[Data](pm.Model):
 
     def __init__(self, data: Data, declaration: Declaration, priors: PriorChoice) -> None:
         super().__init__(coords=declaration.coords, model=None)
-        self._data, self._parameters = data, Parameters(self, declaration, priors)
-        sides = self._search, self._observations, self._storage, self._reporting
-        made: list[Any] = [side(data, self._parameters) for side in sides]
-        self._internals = Internals(data, self._parameters, *made)
+        self._data = data
+        self._parameters = Parameters(self, declaration, priors)
+        classes = self._search, self._observations, self._storage, self._reporting
+        interfaces: list[Any] = [interface(data, self._parameters) for interface in classes]
+        self._internals = Internals(data, self._parameters, *interfaces)
         self._parameters.fingerprint.settings = self._internals.reporting.settings
 
     def __exit__(self, *exception: object) -> None:
         super().__exit__(*exception)
         # PyMC runs __init__ inside `with self`: what comes after the first exit is the user's.
-        if OBSERVED in getattr(self, "named_vars", ()) and not self._parameters.own_names:
-            self._parameters.own_names = frozenset(self.named_vars)
+        if OBSERVED in getattr(self, "named_vars", ()) and not self._parameters.built_in_names:
+            self._parameters.built_in_names = frozenset(self.named_vars)
             self[OBSERVED].tag.calibration_model = self  # PyMC's copies keep a variable's tags
 
     def logp(self, *arguments: Any, **options: Any) -> Any:
-        """PyMC's log-density, on which every fit rests. It is refused while a term is missing."""
+        """Return PyMC's log-density, or refuse if a loaded model lacks a term that it had."""
         require_whole(self)
         return super().logp(*arguments, **options)
 
     @property
     def priors(self) -> pd.DataFrame:
         """Every prior: its meaning, units, distribution, median and range, and if it is default."""
-        own = self._parameters
-        return prior_table(list(own.declared.values()), own.chosen, own.variables)
+        parameters = self._parameters
+        declared = list(parameters.declared.values())
+        return prior_table(declared, parameters.chosen, parameters.variables)
 
     def copy(self) -> Self:
-        """A model of the same kind, data, priors and added terms, that can be changed apart."""
+        """Return an independent model of the same kind, data, priors and added terms."""
         return _rebuilt(self, self._data, None)
 
     def with_priors(self, priors: PriorChoice) -> Self:
-        """A copy of this model with some priors swapped.
+        """Return a copy of this model with some priors swapped.
 
         Parameters
         ----------
@@ -101,18 +103,19 @@ def internals[Data](model: CalibrationModel[Data]) -> Internals[Data]:
 
 
 def calibration_model(model: object) -> CalibrationModel:
-    """The model itself, or the like of a plain one from ``pm.do`` or ``pm.observe``."""
+    """Return ``model`` as a `CalibrationModel`, rebuilt if ``pm.do`` or ``pm.observe`` made it."""
     if isinstance(model, CalibrationModel):
         return model
     observed = getattr(model, "named_vars", {}).get(OBSERVED)
     original = getattr(getattr(observed, "tag", None), "calibration_model", None)
     if original is None:
         raise ValueError(f"model is a {type(model).__name__}. Make it with a terracal factory.")
-    plain, own = cast(pm.Model, model), internals(original).parameters
+    plain = cast(pm.Model, model)
+    parameters = internals(original).parameters
     changes = {}
-    for name in own.own_names - {OBSERVED}:
+    for name in parameters.built_in_names - {OBSERVED}:
         if (value := _intervention(original, plain, name)) is not None:
-            if name not in own:
+            if name not in parameters:
                 raise ValueError(f"{name!r} is only part of a prior. Set it by model.with_priors.")
             changes[name] = value
     if observed not in plain.observed_RVs or not np.array_equal(
@@ -121,12 +124,14 @@ def calibration_model(model: object) -> CalibrationModel:
         raise ValueError(
             "The observations were replaced. Pass the new ones to the factory instead."
         )
-    other = cast(Maker, type(original))(internals(original).data, [*own.layers, changes])
-    return _with_added_terms(other, plain, own)
+    other = cast(Constructor, type(original))(
+        internals(original).data, [*parameters.layers, changes]
+    )
+    return _with_added_terms(other, plain, parameters)
 
 
 def _intervention(original: pm.Model, plain: pm.Model, name: str) -> object:
-    """The value or formula that has replaced a variable, if any has."""
+    """Return the value or formula that has replaced a variable in ``plain``, or None."""
     variable = plain.named_vars.get(name)
     if variable in plain.data_vars and original[name] not in original.data_vars:
         return variable.eval()
@@ -140,17 +145,16 @@ def _intervention(original: pm.Model, plain: pm.Model, name: str) -> object:
 def restored(
     kind: type[CalibrationModel], tree: xr.DataTree, priors: PriorChoice, forward: Callable | None
 ) -> CalibrationModel:
-    """The model whose `Storage` wrote ``tree``."""
-    return cast(Maker, kind)(kind._storage.from_tree(tree, forward), priors)  # noqa: SLF001
+    """Rebuild the model whose `Storage` wrote ``tree``."""
+    return cast(Constructor, kind)(kind._storage.from_tree(tree, forward), priors)  # noqa: SLF001
 
 
 def added_names(model: CalibrationModel) -> list[str]:
-    """The terms of the density that the user added inside ``with model:``, saved or not."""
-    own = internals(model).parameters
+    """Return the density's terms that the user added inside ``with model:``, saved or not."""
+    parameters = internals(model).parameters
     names = [term.name for term in model.basic_RVs + model.potentials]
-    return [
-        x for x in dict.fromkeys(names + own.fingerprint.unsaved_terms) if x not in own.own_names
-    ]
+    names += parameters.fingerprint.unsaved_terms
+    return [name for name in dict.fromkeys(names) if name not in parameters.built_in_names]
 
 
 def require_whole(model: CalibrationModel) -> None:
@@ -163,31 +167,31 @@ def require_whole(model: CalibrationModel) -> None:
 
 
 def coarser_model[M: CalibrationModel](model: M) -> M | None:
-    """The same model of its `Search.coarser` data, if it has any."""
+    """Rebuild the model on its `Search.coarser` data, or return None if it has none."""
     data = internals(model).search.coarser
     return None if data is None else _rebuilt(model, data, None)
 
 
 def inflated_model[M: CalibrationModel](model: M, inflation: np.ndarray) -> M:
-    """A model with Student's errors as one with normal errors, given each one's inflation."""
+    """Rebuild a model with normal errors in place of Student's, given each variance's inflation."""
     return _rebuilt(model, internals(model).observations.inflated(inflation), None)
 
 
 def widened_model[M: CalibrationModel](model: M, outlier_sd: np.ndarray) -> M:
-    """The same model with its gross outliers discounted, by so much more noise on each."""
+    """Rebuild the model with its gross outliers discounted, by extra noise of ``outlier_sd``."""
     return _rebuilt(model, internals(model).observations.widened(outlier_sd), None)
 
 
 def _rebuilt[M: CalibrationModel](model: M, data: object, priors: PriorChoice) -> M:
-    """A model of ``data`` with the priors of ``model``, then these, and with its added terms."""
+    """Rebuild ``model`` and its added terms on ``data``, with ``priors`` laid over its priors."""
     layers = internals(model).parameters.layers + as_layers(priors)
-    other = cast(Maker, type(model))(data, layers)
+    other = cast(Constructor, type(model))(data, layers)
     return _with_added_terms(other, model, internals(model).parameters)
 
 
-def _with_added_terms[M: CalibrationModel](other: M, model: pm.Model, own: Parameters) -> M:
-    """``other``, after adding those variables of ``model`` that are not among its ``own``."""
-    internals(other).parameters.fingerprint.unsaved_terms = own.fingerprint.unsaved_terms
+def _with_added_terms[M: CalibrationModel](other: M, model: pm.Model, parameters: Parameters) -> M:
+    """Copy the variables that the user added to ``model`` into ``other``, and return ``other``."""
+    internals(other).parameters.fingerprint.unsaved_terms = parameters.fingerprint.unsaved_terms
     counterparts = other.named_vars | internals(other).parameters.variables
     shared = [name for name in model.named_vars if name in counterparts]
     swaps = {
@@ -198,7 +202,8 @@ def _with_added_terms[M: CalibrationModel](other: M, model: pm.Model, own: Param
     for dim, labels in model.coords.items():
         if dim not in other.coords:
             other.add_coord(dim, labels, length=model.dim_lengths[dim])
-    for name in [x for x in model.named_vars if x not in own.own_names and x not in shared]:
+    added = [x for x in model.named_vars if x not in parameters.built_in_names and x not in shared]
+    for name in added:
         term, dims = model[name], model.named_vars_to_dims.get(name)
         pairs = {old: old.type.filter_variable(new) for old, new in swaps.items()}
         copy = swaps[term] = graph_replace(term, pairs, strict=False)

@@ -31,22 +31,24 @@ pytensor_lock = threading.RLock()
 
 
 @lru_cache(1)
-def _libraries(modules_imported: int) -> ThreadpoolController:
-    """Finding them takes milliseconds, and only an import can add one."""
+def _threadpool_controller(modules_imported: int) -> ThreadpoolController:
+    """Find the loaded thread pools. That takes milliseconds, and only an import can add one."""
     return ThreadpoolController()
 
 
 class _BlasLimit:
-    """BLAS has one setting for the whole process, so the last thread to leave restores it."""
+    """A reference-counted limit of one BLAS thread, since the setting is for the whole process."""
 
     def __init__(self) -> None:
-        self._lock, self._holders, self._limit = threading.Lock(), 0, ExitStack()
+        self._lock = threading.Lock()
+        self._holders = 0
+        self._limit = ExitStack()
 
     @contextmanager
     def held(self) -> Iterator[None]:
         with self._lock:
             if not self._holders:
-                self._limit.enter_context(_libraries(len(sys.modules)).limit(limits=1))
+                self._limit.enter_context(_threadpool_controller(len(sys.modules)).limit(limits=1))
             self._holders += 1
         try:
             yield
@@ -63,7 +65,7 @@ one_blas_thread = _BlasLimit().held
 def parallel_map[A, B](
     job: Callable[[A], B], items: Iterable[A], threads: int | None = None
 ) -> list[B]:
-    """``map`` in order, with one BLAS thread a job, so that results do not depend on the cores."""
+    """Map in order on threads, each with one BLAS thread, so results do not depend on the cores."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     pool = ThreadPoolExecutor(threads or cores or 1)
     try:
@@ -72,7 +74,7 @@ def parallel_map[A, B](
             waiting = set(futures)
             while waiting:  # in short waits, since not every system lets Ctrl-C end a long one
                 done, waiting = wait(waiting, 0.2, FIRST_EXCEPTION)
-                if any(future.exception() for future in done):
+                if any(future.exception() for future in done):  # raise the first in order
                     next(f for f in futures if f in done and f.exception()).result()
             return [future.result() for future in futures]
     finally:
@@ -82,7 +84,7 @@ def parallel_map[A, B](
 MOST_AT_ONCE = 512  # jobs handed to the scheduler, each awaited by a thread
 
 _built: dict[str, object] = {}  # on a worker, what each `Workers` has built there
-_PROCESS = uuid.uuid4().hex  # several workers may share one
+_PROCESS_ID = uuid.uuid4().hex  # several workers may share one
 
 
 def check_executor(executor: Executor) -> None:
@@ -99,7 +101,7 @@ def check_executor(executor: Executor) -> None:
 
 
 def map_jobs[A, B](job: Callable[[A], B], items: Iterable[A], executor: Executor) -> list[B]:
-    """``map`` in order. The job, with all that it refers to, is sent to each worker once."""
+    """Map in order, on threads or Dask. The job and all it refers to go to each worker once."""
     if executor is None:
         return parallel_map(job, items)
     with Workers(executor, lambda: job) as workers:
@@ -107,13 +109,13 @@ def map_jobs[A, B](job: Callable[[A], B], items: Iterable[A], executor: Executor
 
 
 def map_fits[A, B](job: Callable[[A], B], items: Iterable[A], executor: Executor) -> list[B]:
-    """The same for jobs that build or fit models, such as refits and replicates.
+    """Map in order over jobs that build or fit models, such as refits and replicates.
 
     A process runs one at a time, on all its cores. The workers' warnings are raised here.
     """
     if executor is None:
         return [job(item) for item in items]
-    outcomes = map_jobs(partial(_in_turn, job), items, executor)
+    outcomes = map_jobs(partial(_run_locked, job), items, executor)
     for _, caught in outcomes:
         for message, category in caught:
             warnings.warn(message, category, stacklevel=3)
@@ -128,17 +130,17 @@ class Workers(AbstractContextManager["Workers"]):
         self._client, self._name = client, f"terracal-{uuid.uuid4().hex}"
         self._running: set[Future[Any]] = set()
         self._closed = False
-        parcel = partial(tuple, [version("terracal"), _pack(build)])
+        payload = partial(tuple, [version("terracal"), _serialise(build)])
         # As a task, and not scattered, the scheduler can make it again when every worker is lost.
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
-            self._parcel = client.submit(parcel, key=self._name)
+            self._payload = client.submit(payload, key=self._name)
 
     def run[B](self, job: Callable[..., B], *arguments: object) -> B:
         """Wait for ``job(built, *arguments)``. It may be called from several threads."""
-        work = partial(_work, self._name, _pack((job, arguments)))
+        work = partial(_run_on_worker, self._name, _serialise((job, arguments)))
         key = f"{job.__name__.strip('_')}-{uuid.uuid4().hex}"
-        future: Future[B] = self._client.submit(work, self._parcel, key=key)
+        future: Future[B] = self._client.submit(work, self._payload, key=key)
         self._running.add(future)
         try:
             if self._closed:
@@ -148,20 +150,20 @@ class Workers(AbstractContextManager["Workers"]):
             self._running.discard(future)
 
     def gather[B](self, job: Callable[[Any], B]) -> list[B]:
-        """``job(built)`` in each process that has built, and still answers."""
-        ask = partial(_if_built, self._name, _pack(job))
+        """Return ``job(built)`` from each process that has called ``build`` and still answers."""
+        ask = partial(_run_if_built, self._name, _serialise(job))
         answers = self._client.run(ask, on_error="ignore", callback_timeout=5).values()
         return list(dict(answer for answer in answers if answer).values())
 
     def __exit__(self, *_: object) -> None:
         self._closed = True
         with suppress(Exception):  # a cluster that has gone must not cost the result
-            self._client.cancel([*self._running.copy(), self._parcel])
+            self._client.cancel([*self._running.copy(), self._payload])
             self._client.run(_forget, self._name, on_error="ignore", callback_timeout=5)
 
 
-def _pack(value: object) -> bytes:
-    """As bytes, which the scheduler passes on without importing what is in them."""
+def _serialise(value: object) -> bytes:
+    """Pickle to bytes, which the scheduler passes on without importing what is in them."""
     import cloudpickle
 
     try:
@@ -173,9 +175,9 @@ def _pack(value: object) -> bytes:
         ) from error
 
 
-def _work(name: str, task: bytes, parcel: tuple[str, bytes]) -> Any:
+def _run_on_worker(name: str, task: bytes, payload: tuple[str, bytes]) -> Any:
     if name not in _built:
-        release, build = parcel
+        release, build = payload
         if release != version("terracal"):
             raise ValueError(
                 f"A worker has terracal {version('terracal')}, and this machine has {release}. "
@@ -189,15 +191,16 @@ def _work(name: str, task: bytes, parcel: tuple[str, bytes]) -> Any:
         return job(_built[name], *arguments)
 
 
-def _if_built(name: str, job: bytes) -> tuple[str, Any] | None:
-    return (_PROCESS, pickle.loads(job)(_built[name])) if name in _built else None
+def _run_if_built(name: str, job: bytes) -> tuple[str, Any] | None:
+    return (_PROCESS_ID, pickle.loads(job)(_built[name])) if name in _built else None
 
 
 def _forget(name: str) -> None:
     _built.pop(name, None)
 
 
-def _in_turn[A, B](job: Callable[[A], B], item: A) -> tuple[B, list[tuple[str, type[Warning]]]]:
+def _run_locked[A, B](job: Callable[[A], B], item: A) -> tuple[B, list[tuple[str, type[Warning]]]]:
+    """Run a job under the PyTensor lock, and return its result and its warnings."""
     with pytensor_lock, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
-        return job(item), [(str(each.message), each.category) for each in caught]
+        return job(item), [(str(warning.message), warning.category) for warning in caught]

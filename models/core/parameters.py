@@ -37,13 +37,13 @@ _LARGEST_DERIVED = 50  # numbers; a larger deterministic is a map, not a paramet
 
 
 class Declaration(NamedTuple):
-    """What a model's user may give priors, the named sets of them, and their dimensions' labels."""
+    """A model's parameters, its named sets of priors, and the labels of their dimensions."""
 
     parameters: Sequence[Parameter]
     named_sets: Mapping[str, Mapping[str, Spec]]
     coords: Mapping[str, Sequence[Hashable]] = {}
-    # From draws of all the parameters, other quantities. They are no variables of the model, so
-    # that its user may give a deterministic any name.
+    # Computes derived quantities from draws of all the parameters. They are not variables of the
+    # model, so that its user may give a deterministic any name.
     derive: Callable[[xr.Dataset], xr.Dataset] | None = None
 
 
@@ -53,12 +53,13 @@ def held_values(fit: xr.DataTree) -> Draw:
     return {name: constants[name].values for name in (INFLATION, OUTLIER_SD) if name in constants}
 
 
-def _together(angles: np.ndarray, rv: TensorVariable) -> np.ndarray:
-    """Cut where there are fewest, and with their median in the prior's own turn."""
-    flat, (lower, turn) = angles.reshape(-1, *angles.shape[2:]), period_of(rv)
-    turns = -np.round((flat - opposite_widest_gap(flat, turn)) / turn)
-    turns -= (np.median(flat + turn * turns, axis=0) - lower) // turn
-    return (flat + turn * turns).reshape(angles.shape)
+def _unwrap(angles: np.ndarray, rv: TensorVariable) -> np.ndarray:
+    """Unwrap angles by cutting at their widest gap, with their median in the prior's period."""
+    flat = angles.reshape(-1, *angles.shape[2:])
+    lower, period = period_of(rv)
+    shifts = -np.round((flat - opposite_widest_gap(flat, period)) / period)
+    shifts -= (np.median(flat + period * shifts, axis=0) - lower) // period
+    return (flat + period * shifts).reshape(angles.shape)
 
 
 class Parameters:
@@ -75,8 +76,8 @@ class Parameters:
         self.chosen = choose_priors(parameters, self.layers, named_sets, coords)
         self.fingerprint = Fingerprint(model, self.chosen)
         self.variables: dict[str, TensorVariable] = {}
-        self.own_names: frozenset[str] = frozenset()  # the variables that the user did not add
-        self._waiting: list[str] = []  # for their parents
+        self.built_in_names: frozenset[str] = frozenset()  # the variables that the user did not add
+        self._pending: list[str] = []  # parameters whose parents are being created
         self._parents: dict[object, TensorVariable] = {}
 
     def __contains__(self, name: str) -> bool:
@@ -84,14 +85,14 @@ class Parameters:
 
     def create(self, name: str) -> TensorVariable:
         """Add a parameter to the model, with its prior. One that is fixed is a constant."""
-        if name in self._waiting:
-            circle = " on ".join(map(repr, [*self._waiting[self._waiting.index(name) :], name]))
+        if name in self._pending:
+            circle = " on ".join(map(repr, [*self._pending[self._pending.index(name) :], name]))
             raise ValueError(f"The priors depend on one another in a circle: {circle}.")
         if name not in self.variables:
-            self._waiting.append(name)
+            self._pending.append(name)
             spec = linked(self.chosen[name].spec, partial(self._counterpart, name))
             self.variables[name] = create_variable(self.model, name, spec, self.declared[name].dims)
-            self._waiting.pop()
+            self._pending.pop()
         return self.variables[name]
 
     def shape(self, name: str) -> tuple[int, ...]:
@@ -103,11 +104,12 @@ class Parameters:
         return pt.tensor(name, dtype="float64", shape=self.shape(name))
 
     def _counterpart(self, child: str, parent: TensorVariable) -> TensorVariable:
-        """This model's variable of the parent's name. One that is no parameter is added."""
+        """Return this model's variable for a prior's parent, adding it if it is no parameter."""
         if parent.name in self:
             return self.create(parent.name)
-        if (whole := self.whole_of(str(parent.name))) and whole not in self._waiting:
-            self.create(whole)
+        parameter = self.whole_of(str(parent.name))
+        if parameter and parameter not in self._pending:
+            self.create(parameter)
         if parent.name in self.model.named_vars:
             return self.model[parent.name]
         if parent.owner is None:
@@ -115,25 +117,28 @@ class Parameters:
         if not is_distribution(parent):
             return linked(parent.owner.inputs[0], partial(self._counterpart, child))
         if parent not in self._parents:
-            own = linked(parent, partial(self._counterpart, child))
-            size = static_shape(own)[: own.ndim - own.owner.op.ndim_supp]
+            prior = linked(parent, partial(self._counterpart, child))
+            size = static_shape(prior)[: prior.ndim - prior.owner.op.ndim_supp]
             name = parent.name or f"{child}_parent_{len(self._parents)}"
-            self._parents[parent] = self.model.register_rv(change_dist_size(own, size), name)
+            self._parents[parent] = self.model.register_rv(change_dist_size(prior, size), name)
         return self._parents[parent]
 
     def whole_of(self, part: str) -> str | None:
-        """The parameter whose priors are by label, and of which this variable is one label's."""
-        by_label = (name for name, each in self.chosen.items() if isinstance(each.spec, Mapping))
-        return next((name for name in by_label if part.startswith(f"{name}_")), None)
+        """Return the parameter with a prior per label that the variable ``part`` belongs to."""
+        for name, choice in self.chosen.items():
+            if isinstance(choice.spec, Mapping) and part.startswith(f"{name}_"):
+                return name
+        return None
 
     def in_pieces(self, name: str, value: np.ndarray) -> Draw:
-        """A parameter's value under the names of its variables, if its priors are by label."""
+        """Return a parameter's value by variable name, split up if it has a prior per label."""
         if not isinstance(spec := self.chosen[name].spec, Mapping):
             return {name: value}
-        return {piece_name(name, list(spec), x): own for x, own in zip(spec, value, strict=True)}
+        names = [piece_name(name, list(spec), label) for label in spec]
+        return dict(zip(names, value, strict=True))
 
     def fixed(self, name: str) -> float | None:
-        """The value of a scalar parameter, or None if it has a prior."""
+        """Return the fixed value of a scalar parameter, or None if it has a prior."""
         spec = self.chosen[name].spec
         return float(spec) if is_fixed(spec) else None
 
@@ -169,7 +174,7 @@ class Parameters:
         return [
             variable.name
             for variable in self.model.deterministics
-            if variable.name not in self.own_names
+            if variable.name not in self.built_in_names
             and self.model[OBSERVED] not in ancestors([variable], free)
             and any(x in free for x in ancestors([variable], free))
             and np.prod(static_shape(variable)) <= _LARGEST_DERIVED
@@ -182,12 +187,12 @@ class Parameters:
 
     @property
     def reported_names(self) -> list[str]:
-        """The main ones, and then the model's own derived quantities."""
-        own = [name for name in self._own_derived if name not in self.model.named_vars]
-        return self.main_names + own
+        """The `main_names`, followed by the model's built-in derived quantities."""
+        derived = [name for name in self._built_in_derived if name not in self.model.named_vars]
+        return self.main_names + derived
 
     def posterior(self, fit: xr.DataTree) -> xr.Dataset:
-        """The posterior of ``fit``, after checking that it is this model's."""
+        """Return the posterior of ``fit``, after checking that it is this model's."""
         if not isinstance(fit, xr.DataTree) or "posterior" not in fit.children:
             raise ValueError("The fit has no posterior. Pass what tc.fit or pm.sample returned.")
         posterior = fit["posterior"].to_dataset()
@@ -196,28 +201,30 @@ class Parameters:
         return self.completed(self._with_deterministics(posterior, held_values(fit)))
 
     def together(self, draws: Draw) -> Draw:
-        """Arrays (chain, draw, ...), with those of each angle that wraps in one piece."""
+        """Unwrap each periodic angle in ``draws``, whose arrays have shape (chain, draw, ...)."""
         angles = filter(is_angle, self.model.free_RVs)
-        return draws | {rv.name: _together(draws[rv.name], rv) for rv in angles}
+        return draws | {rv.name: _unwrap(draws[rv.name], rv) for rv in angles}
 
     def completed(self, draws: xr.Dataset) -> xr.Dataset:
-        """With the model's own derived quantities, and the angles `together` if it has chains."""
-        along = [dim for dim in ("chain", "draw", "mode") if dim in draws.dims]
-        if "chain" in along:
-            draws = draws.transpose(*along, ...)
+        """Add the built-in derived quantities, and unwrap the angles if ``draws`` has chains."""
+        sample_dims = [dim for dim in ("chain", "draw", "mode") if dim in draws.dims]
+        if "chain" in sample_dims:
+            draws = draws.transpose(*sample_dims, ...)
             arrays = {str(name): variable.values for name, variable in draws.items()}
             draws = draws.copy(data=self.together(arrays))
-        if not (names := [name for name in self._own_derived if name not in draws]):
+        if not (names := [name for name in self._built_in_derived if name not in draws]):
             return draws
-        return draws.assign(self.everything(draws)[names].transpose(*along, ...))
+        return draws.assign(self.everything(draws)[names].transpose(*sample_dims, ...))
 
     def everything(self, draws: xr.Dataset) -> xr.Dataset:
-        """With what is constant too, at every draw: fixed parameters, and all that is derived."""
-        along = {dim: draws.sizes[dim] for dim in ("chain", "draw", "mode") if dim in draws.dims}
+        """Add the fixed parameters and all derived quantities, constant or not, at every draw."""
+        sample_dims = {
+            dim: draws.sizes[dim] for dim in ("chain", "draw", "mode") if dim in draws.dims
+        }
         fixed = {
             name: (
-                (*along, *self.declared[name].dims),
-                np.broadcast_to(x, (*along.values(), *x.shape)),
+                (*sample_dims, *self.declared[name].dims),
+                np.broadcast_to(x, (*sample_dims.values(), *x.shape)),
             )
             for name, x in self.fixed_values().items()
         }
@@ -226,33 +233,32 @@ class Parameters:
         return derived.assign(draws.assign(fixed))
 
     @cached_property
-    def _own_derived(self) -> list[str]:
-        """Those that are not constant, as two arbitrary draws show."""
-        rng, declared = np.random.default_rng(0), self.declared
+    def _built_in_derived(self) -> list[str]:
+        """The names of the built-in derived quantities that differ between two arbitrary draws."""
+        rng = np.random.default_rng(0)
         trial = {
-            n: (("draw", *p.dims), rng.uniform(0.2, 0.8, (2, *self.shape(n))))
-            for n, p in declared.items()
+            name: (("draw", *parameter.dims), rng.uniform(0.2, 0.8, (2, *self.shape(name))))
+            for name, parameter in self.declared.items()
         }
-        derived = self.everything(xr.Dataset(trial)).items()
-        return [str(k) for k, v in derived if k not in declared and v.diff("draw").any()]
+        return [
+            str(name)
+            for name, values in self.everything(xr.Dataset(trial)).items()
+            if name not in self.declared and values.diff("draw").any()
+        ]
 
     def _with_deterministics(self, posterior: xr.Dataset, held: Draw) -> xr.Dataset:
-        """With any deterministics that were added after the fit."""
+        """Compute and add any deterministics that the user defined after the fit."""
         if not (names := [name for name in self.derived_names if name not in posterior]):
             return posterior
-        free, draws = self.model.free_RVs, posterior.transpose("chain", "draw", ...)
+        free = self.model.free_RVs
+        draws = posterior.transpose("chain", "draw", ...)
         function = graph_function(free, [self.model[name] for name in names])
         columns = {rv.name: draws[rv.name].values for rv in free if rv.name not in held}
         shape = draws.sizes["chain"], draws.sizes["draw"]
-        rows = [
-            function(
-                *(
-                    np.asarray(columns[x.name][i]) if x.name in columns else held[x.name]
-                    for x in free
-                )
-            )
-            for i in np.ndindex(shape)
-        ]
+        rows = []
+        for index in np.ndindex(shape):
+            draw = held | {name: np.asarray(column[index]) for name, column in columns.items()}
+            rows.append(function(*(draw[rv.name] for rv in free)))
         values = {
             name: np.reshape(column, shape + column[0].shape)
             for name, column in zip(names, zip(*rows, strict=True), strict=True)
@@ -262,7 +268,7 @@ class Parameters:
         return posterior.assign(arviz_base.dict_to_dataset(values, coords=coords, dims=dims))
 
     def draws(self, fit: xr.DataTree, most: int | None = None) -> list[Draw]:
-        """The posterior's draws, chain after chain, or ``most`` of them evenly spaced."""
+        """Return the posterior's draws, chain after chain, or ``most`` of them evenly spaced."""
         if most is not None and most < 1:
             raise ValueError(f"draws is {most}, but it must be at least 1.")
         posterior = self.posterior(fit).transpose("chain", "draw", ...)
@@ -274,11 +280,12 @@ class Parameters:
         return [{k: np.asarray(v[i]) for k, v in flat.items()} | fixed for i in picks]
 
     def typical_draws(self, fit: xr.DataTree, most: int) -> list[Draw]:
-        """The draws over which a check takes its median, so that none of them decides it.
+        """Return the draws over which a check takes its median, so that no one draw decides it.
 
         For a Laplace approximation that is its mode: its draws stray where the posterior does not.
         """
         draws = self.draws(fit, most)
         if fit.attrs.get("method") != "laplace" or "modes" not in fit.children:
             return draws
-        return [draws[0] | {str(k): v.values for k, v in fit["modes"].dataset.isel(mode=0).items()}]
+        main_mode = fit["modes"].dataset.isel(mode=0)
+        return [draws[0] | {str(name): variable.values for name, variable in main_mode.items()}]

@@ -4,7 +4,7 @@ from matplotlib.figure import Figure, FigureBase
 
 
 def literal(text: object) -> str:
-    """A user's text, safe from Matplotlib's reading of ``$...$`` as mathematics."""
+    """Escape a user's text, so that Matplotlib does not read ``$...$`` as mathematics."""
     return str(text).replace("$", r"\$")
 
 
@@ -14,7 +14,7 @@ def with_units(name: object, units: str | None) -> str:
 
 class _ShownOnce(Figure):
     def _repr_mimebundle_(self, **_: object) -> dict[str, object]:
-        """A cell's value is displayed, and so must not be again with the cell's open figures."""
+        """Close a figure that is a cell's value, or the inline backend would show it twice."""
         import matplotlib.pyplot as plt
 
         if "inline" in plt.get_backend():
@@ -23,14 +23,14 @@ class _ShownOnce(Figure):
 
 
 def new_figure(width: float, height: float, layout: str = "constrained") -> Figure:
-    """A figure of a size in inches. It is pyplot's, so a notebook or ``plt.show`` displays it."""
+    """Make a figure, sized in inches, with pyplot, so that a notebook or ``plt.show`` shows it."""
     import matplotlib.pyplot as plt
 
     return plt.figure(figsize=(width, height), layout=layout, FigureClass=_ShownOnce)
 
 
 def stacked_parts(figure: Figure, heights: list[float]) -> list[FigureBase]:
-    """Parts of these relative heights, one above another. A single one is the figure itself."""
+    """Return stacked subfigures of these relative heights, or the figure itself for just one."""
     if len(heights) == 1:
         return [figure]
     return list(figure.subfigures(len(heights), squeeze=False, height_ratios=heights).flat)

@@ -12,17 +12,17 @@ from pytensor.graph.traversal import applys_between
 
 from .messages import log, warn
 
-# One for all, since two functions may share a library's state or a scratch file.
+# One lock for all user code, since two functions may share a library's state or a scratch file.
 user_lock = threading.RLock()
 
-# Of a fit with a handful of parameters, by method.
-_GRADIENTS = {"nuts": 7000, "laplace": 600, "quadrature": 600}
-_LONG = 3600.0  # seconds
+# Gradient evaluations in a fit with a handful of parameters, by method.
+_TYPICAL_GRADIENTS = {"nuts": 7000, "laplace": 600, "quadrature": 600}
+_WARN_ABOVE_SECONDS = 3600.0
 
 
 @dataclass
 class Runs:
-    """What has become of the calls of one black box, in this process."""
+    """The count, failures and cost of one black box's calls in this process."""
 
     name: str
     count: int = 0
@@ -31,18 +31,18 @@ class Runs:
     seconds: float = 0.0  # of a gradient
 
     def __reduce__(self) -> tuple[type, tuple]:
-        """A worker counts its own."""
+        """Pickle without the counts, so that each worker starts from zero."""
         return Runs, (self.name, 0, 0, "", self.seconds)
 
 
 class BlackBoxOp(Op):
-    """An op that calls the user's function, takes its own turn to do so, and counts the calls."""
+    """An op that takes `user_lock` itself to call the user's function, and counts the calls."""
 
     runs: Runs
 
 
 def is_foreign(op: Op) -> bool:
-    """Whether it is the user's own op, or holds one."""
+    """Tell whether an op is defined by the user, or has such an op in its inner graph."""
     inner = getattr(op, "core_op", getattr(op, "scalar_op", op))
     if isinstance(inner, HasInnerGraph) and any(map(is_foreign, ops_behind(inner.inner_outputs))):
         return True
@@ -62,12 +62,13 @@ def runs_behind(outputs: Iterable[Variable]) -> list[Runs]:
 def forecast(boxes: list[Runs], method: str = "nuts", level: int = logging.INFO) -> None:
     """Say how long a fit will take, and warn if that is hours."""
     seconds = sum(runs.seconds for runs in boxes)
+    gradients = _TYPICAL_GRADIENTS[method]
     message = (
         f"A gradient of {' and '.join(repr(runs.name) for runs in boxes)} takes "
-        f"{_duration(seconds)}, and a fit needs some {_GRADIENTS[method]:,}: expect at least "
-        f"{_duration(seconds * _GRADIENTS[method])}."
+        f"{_duration(seconds)}, and a fit needs some {gradients:,}: expect at least "
+        f"{_duration(seconds * gradients)}."
     )
-    if seconds * _GRADIENTS[method] > _LONG:
+    if seconds * gradients > _WARN_ABOVE_SECONDS:
         warn(
             f"{message} An emulator needs only some ten runs for each parameter: fit "
             "tc.emulate(tc.ensemble(inputs, outputs)) in its place."

@@ -1,4 +1,4 @@
-"""A fit is taken by its own model, however that came to be, and by no other."""
+"""A fit is accepted by the model that it came from, however that was rebuilt, and by no other."""
 
 import arviz as az
 import numpy as np
@@ -15,7 +15,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::terracal.FitWarning")
 VALUES = in_numpy(X[:, None], **TRUTH) + NOISE[0]
 
 
-def of(name="s", x=X, values=VALUES, **keys):
+def model_of(name="s", x=X, values=VALUES, **keys):
     source = tc.observations(x, values, **keys)
     return tc.multi_source_model({name: source}, in_pytensor, priors=PRIORS, **PLAIN)
 
@@ -40,9 +40,9 @@ def fit():
         (lambda: decay_model(errors="student"), 'errors was "robust", and is "student"'),
         (lambda: decay_model(offset=True), "it has no offset"),
         (lambda: with_lab(decay_model()), "lab was added after it"),
-        (lambda: of(x=1.01 * X), "places or errors"),
-        (lambda: of(values=VALUES[::-1]), "other data.*observation 0 is"),
-        (lambda: of("t"), r"its source is \['s'\]"),
+        (lambda: model_of(x=1.01 * X), "places or errors"),
+        (lambda: model_of(values=VALUES[::-1]), "other data.*observation 0 is"),
+        (lambda: model_of("t"), r"its source is \['s'\]"),
     ],
 )
 def test_a_fit_of_another_model_is_refused_with_what_differs(fit, other, cause):
@@ -53,7 +53,7 @@ def test_a_fit_of_another_model_is_refused_with_what_differs(fit, other, cause):
 @pytest.mark.parametrize(
     "call", [tc.report, tc.residuals, tc.log_likelihood, tc.sensitivity, lambda m, f: m.plot(f)]
 )
-def test_every_call_refuses_it(fit, call):
+def test_every_call_refuses_a_fit_of_another_model(fit, call):
     with pytest.raises(ValueError, match="prior of b"):
         call(decay_model().with_priors({"b": pm.Uniform.dist(0, 4)}), fit)
 
@@ -64,9 +64,9 @@ def test_the_same_model_takes_a_fit_that_was_thinned_sliced_or_reopened(fit, tmp
     # Another name for the function, and another machine's rounding.
     renamed = decay_model(lambda x, a, b: a / pt.exp(b * x[:, 0]))
     parts = fit.isel(draw=slice(7, None, 2)), fit.sel(chain=0), az.from_netcdf(tmp_path / "fit.nc")
-    for model in (renamed, of(x=X * (1 + 1e-13), values=VALUES * (1 + 1e-13))):
-        for each in parts:
-            np.testing.assert_allclose(tc.residuals(model, each)["whitened"], expected, atol=1e-9)
+    for model in (renamed, model_of(x=X * (1 + 1e-13), values=VALUES * (1 + 1e-13))):
+        for part in parts:
+            np.testing.assert_allclose(tc.residuals(model, part)["whitened"], expected, atol=1e-9)
 
 
 def test_new_values_in_an_added_term_make_another_model():
