@@ -23,7 +23,7 @@ def sample_laplace(modes: list[Mode], shape: tuple[int, int], rng: np.random.Gen
 def check_laplace(
     jobs: Jobs, modes: list[Mode], sample: Sample, points: np.ndarray, show: bool | None
 ) -> Sample:
-    """Add ``pareto_k``: the tail shape of posterior over approximation, at its draws ``points``."""
+    """Add ``pareto_k``, the PSIS diagnostic of the approximation, from its draws ``points``."""
 
     def log_ratio(point: np.ndarray) -> float:
         exact = jobs.log_density(point)
@@ -40,15 +40,16 @@ def check_laplace(
 
 
 def pareto_smooth(log_ratios: np.ndarray) -> tuple[np.ndarray, float]:
-    """Pareto-smoothed importance weights that sum to one, and their k̂."""
-    possible = np.isfinite(log_ratios)
-    weights, kept = np.zeros(len(log_ratios)), log_ratios[possible]
-    if len(kept) < 30:
+    """Return Pareto-smoothed importance (PSIS) weights that sum to one, and their k̂."""
+    is_finite = np.isfinite(log_ratios)
+    finite_ratios = log_ratios[is_finite]
+    weights = np.zeros(len(log_ratios))
+    if len(finite_ratios) < 30:
         return weights, np.inf
     # Ratios that are level at the top are bounded, and have no tail to fit.
-    if kept.max() - np.quantile(kept, 0.8) < 0.1:
-        smoothed, shape = kept, 0.0
+    if finite_ratios.max() - np.quantile(finite_ratios, 0.8) < 0.1:
+        smoothed, pareto_k = finite_ratios, 0.0
     else:
-        smoothed, shape = array_stats.psislw(-kept)  # it expects log-likelihoods
-    weights[possible] = special.softmax(smoothed)
-    return weights, float(shape)
+        smoothed, pareto_k = array_stats.psislw(-finite_ratios)  # it expects log-likelihoods
+    weights[is_finite] = special.softmax(smoothed)
+    return weights, float(pareto_k)

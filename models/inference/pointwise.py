@@ -33,12 +33,14 @@ _LEFT_OUT = "left_out"  # marks replicates that are each drawn given all the oth
 def pointwise_log_likelihood(
     model: CalibrationModel, fit: xr.DataTree, leave_out: Fold = "point", blocks: int = 25
 ) -> xr.Dataset:
-    """ArviZ's ``log_likelihood`` group, with an entry per point, block or source."""
+    """Return ArviZ's ``log_likelihood`` group, with an entry per point, block or source."""
     parameters, observations = internals(model).parameters, internals(model).observations
     posterior, draws = parameters.posterior(fit), parameters.draws(fit)
     if leave_out == "point":
         values = observations.pointwise_log_likelihood(draws)
-        return _guarded(model, _group(values, posterior, OBSERVATION, np.arange(values.shape[1])))
+        return _with_guard_coords(
+            model, _group(values, posterior, OBSERVATION, np.arange(values.shape[1]))
+        )
     codes, labels = fold_codes(observations.table(), leave_out, blocks)
     if INFLATION in held_values(fit):
         raise ValueError(
@@ -49,10 +51,11 @@ def pointwise_log_likelihood(
     values = np.array(
         parallel_map(lambda d: leave_groups_out(observations.normal(d), groups), draws)
     )
-    return _guarded(model, _group(values, posterior, leave_out, labels))
+    return _with_guard_coords(model, _group(values, posterior, leave_out, labels))
 
 
-def _guarded(model: CalibrationModel, group: xr.Dataset) -> xr.Dataset:
+def _with_guard_coords(model: CalibrationModel, group: xr.Dataset) -> xr.Dataset:
+    """Give a log-likelihood group the coordinates that make xarray refuse its misuses."""
     if OBSERVATION in group.dims:
         rows = group[OBSERVATION].values
         sources = internals(model).observations.table()["source"].to_numpy(str)[rows]
@@ -64,12 +67,12 @@ def relabel_log_likelihood(model: CalibrationModel, fit: xr.DataTree) -> None:
     """Give the group of a fit that was saved before format 4 the present coordinates."""
     group = fit.children.get("log_likelihood")
     if group and OBSERVED in group and group[OBSERVED].ndim > 2:
-        fit["log_likelihood"] = _guarded(model, group.to_dataset())
+        fit["log_likelihood"] = _with_guard_coords(model, group.to_dataset())
         if _LEFT_OUT in getattr(fit.children.get("posterior_predictive"), "attrs", ()):
-            _pair(fit)
+            _align_with_replicates(fit)
 
 
-def _pair(fit: xr.DataTree) -> None:
+def _align_with_replicates(fit: xr.DataTree) -> None:
     """Label the log-likelihood as the replicates are, so that ArviZ pairs the two."""
     group = fit["log_likelihood"].to_dataset()
     fit["log_likelihood"] = group.assign_coords({OBSERVATION: group["row"].values})
@@ -86,17 +89,17 @@ def add_left_out_replicates(model: CalibrationModel, fit: xr.DataTree) -> None:
         normal = observations.normal(draw)
         variance = 1 / normal.precision_diagonal()
         mean = values - normal.score() * variance
-        if INFLATION in draw:  # each has a new weight of its own
-            fresh = DEGREES / rng.chisquare(DEGREES, len(values))
-            own = LeftOut.of(mean, variance, observations.heavy_noise(draw), draw[INFLATION])
-            variance = own.normal + own.noise * fresh
+        if INFLATION in draw:  # each replicate gets a new inflation, from the prior
+            inflation = DEGREES / rng.chisquare(DEGREES, len(values))
+            left_out = LeftOut.of(mean, variance, observations.heavy_noise(draw), draw[INFLATION])
+            variance = left_out.normal + left_out.noise * inflation
         return rng.normal(mean, np.sqrt(variance))
 
     tasks = zip(draws, np.random.default_rng(0).spawn(len(draws)), strict=True)
     labels = np.arange(len(values))
     group = _group(np.array(parallel_map(replicate, tasks)), posterior, OBSERVATION, labels)
     fit["posterior_predictive"] = group.assign_attrs({_LEFT_OUT: "point"})
-    _pair(fit)
+    _align_with_replicates(fit)
 
 
 def _group(values: np.ndarray, posterior: xr.Dataset, dim: str, labels: np.ndarray) -> xr.Dataset:
@@ -106,7 +109,7 @@ def _group(values: np.ndarray, posterior: xr.Dataset, dim: str, labels: np.ndarr
 
 
 def fold_codes(table: pd.DataFrame, leave_out: str, blocks: int) -> tuple[np.ndarray, np.ndarray]:
-    """Each observation's fold, as an index into the folds' labels."""
+    """Return each observation's fold, as an index into the folds' labels, and those labels."""
     if leave_out == "source":
         codes, labels = pd.factorize(table["source"])
         if len(labels) < 2:
@@ -122,7 +125,7 @@ def fold_codes(table: pd.DataFrame, leave_out: str, blocks: int) -> tuple[np.nda
 
 
 def thinned(fit: xr.DataTree, most: int) -> xr.DataTree:
-    """A copy with every chain thinned evenly, to no fewer than ``most`` draws in all."""
+    """Return a copy with every chain thinned evenly, to no fewer than ``most`` draws in all."""
     sizes = fit["posterior"].sizes
     step = max(1, sizes.get("chain", 1) * sizes["draw"] // most)
     return fit.isel(draw=slice(None, None, step)).copy()

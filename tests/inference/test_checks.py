@@ -1,4 +1,4 @@
-"""No verdict turns on one draw, or on the seed."""
+"""No check's verdict depends on one draw, or on the seed."""
 
 import numpy as np
 import pytest
@@ -30,7 +30,9 @@ def test_a_laplace_fit_is_doubtful_and_has_the_residuals_of_its_mode(monkeypatch
 
 
 def test_the_residuals_are_medians_that_no_one_draw_moves():
-    model, fit, (a, b) = line(), exact_fit(0).isel(chain=[0], draw=slice(40)), line_posterior()[0]
+    model = line()
+    fit = exact_fit(0).isel(chain=[0], draw=slice(40))
+    a, b = line_posterior()[0]
     offsets = np.r_[-20:0, 1:21] / 20  # no draw is at the median
     fit["posterior"]["a"].values[0], fit["posterior"]["b"].values[0] = a + offsets, b
     fit["posterior"]["a"].values[0, -1] = 1e6

@@ -11,7 +11,7 @@ def run(density, modes, covariances, seed=0):
 
 
 def assert_uniform(columns):
-    """4,000 exact draws pass 0.031 once in a thousand times."""
+    """Apply a Kolmogorov-Smirnov test. 4,000 exact draws exceed 0.031 once in a thousand times."""
     assert max(stats.kstest(column, "uniform").statistic for column in columns.T) < 0.04
 
 
@@ -78,7 +78,7 @@ def test_a_density_that_cannot_be_interpolated_says_so():
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_a_shelf_toward_zero_is_found(seed):
+def test_a_plateau_toward_zero_is_found(seed):
     """The log of a scale that 60 values show well, but that their known errors could explain."""
 
     def log_density(x):

@@ -1,1 +1,1 @@
-"""Whether to trust a fit: one list of checks, for the warnings of `tc.fit` and for the report."""
+"""The checks of a fit, shared by the warnings of `tc.fit` and by the report."""

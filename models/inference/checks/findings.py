@@ -1,4 +1,4 @@
-"""Every doubt about a fit."""
+"""All the checks of a fit, gathered into one list of findings."""
 
 from typing import NamedTuple
 
@@ -15,7 +15,7 @@ _WORST_FIRST = ("problem", "caution", "note")
 
 
 class Checked(NamedTuple):
-    """The findings, worst first, and what they were found from."""
+    """The findings, worst first, and the prior draws and residuals behind them."""
 
     findings: list[Finding]
     prior: xr.Dataset
@@ -23,16 +23,17 @@ class Checked(NamedTuple):
 
 
 def check(model: CalibrationModel, fit: xr.DataTree) -> Checked:
-    """The computation, the paper's own doubts, the priors, and the residuals."""
-    own = internals(model)
-    posterior = own.parameters.posterior(fit)
-    prior = prior_sample(own.parameters, posterior)
-    findings = computation_findings(model, fit) + own.reporting.findings(fit)
-    findings += prior_findings(own.parameters, posterior, prior)
+    """Run the checks of convergence, of this kind of model, of the priors and of the residuals."""
+    parameters = internals(model).parameters
+    posterior = parameters.posterior(fit)
+    prior = prior_sample(parameters, posterior)
+    findings = computation_findings(model, fit) + internals(model).reporting.findings(fit)
+    findings += prior_findings(parameters, posterior, prior)
     try:
         table = residuals(model, fit)
         findings += residual_findings(table) + outlier_findings(model, fit, table)
     except ValueError as error:
         table = None
         findings.append(Finding("problem", f"The residuals could not be computed: {error}"))
-    return Checked(sorted(findings, key=lambda each: _WORST_FIRST.index(each.level)), prior, table)
+    findings.sort(key=lambda finding: _WORST_FIRST.index(finding.level))
+    return Checked(findings, prior, table)

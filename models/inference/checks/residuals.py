@@ -14,15 +14,15 @@ from ...core.parallel import parallel_map
 from ...core.parameters import held_values
 from ...core.types import Draw
 
-# A departure is reported only if it is both large, and this many standard errors from chance.
-_SIGNIFICANT = 4.0
-_OUTLIERS_BY_CHANCE = 1e-4  # in a fit, if the errors are normal
-_NAMED = 5
+# A statistic is reported only if it is both large, and this many standard errors from the null.
+_SIGNIFICANT_Z = 4.0
+_FALSE_ALARM_PROBABILITY = 1e-4  # of any outlier in a fit, if the errors are normal
+_MOST_LISTED = 5
 _ADVICE = "Allow for what is missing: a discrepancy, a bias or more noise, or a richer model."
 
 
 def residuals(model: CalibrationModel, fit: xr.DataTree) -> pd.DataFrame:
-    """The observations with their residuals, each a median over the posterior.
+    """Return the observations with their residuals, each a median over the posterior.
 
     Returns
     -------
@@ -50,22 +50,26 @@ def residuals(model: CalibrationModel, fit: xr.DataTree) -> pd.DataFrame:
     model = calibration_model(model)
     observations = internals(model).observations
 
-    def at(draw: Draw) -> tuple[np.ndarray, np.ndarray]:
+    def residuals_at(draw: Draw) -> tuple[np.ndarray, np.ndarray]:
         normal = observations.normal(draw)
-        return normal.whitened(), np.divide(*left_out_errors(normal, draw.get(OUTLIER_SD, 0.0)))
+        errors, sd = left_out_errors(normal, draw.get(OUTLIER_SD, 0.0))
+        return normal.whitened(), errors / sd
 
-    whitened, left_out = np.median(parallel_map(at, observations.typical_draws(fit)), axis=0)
+    by_draw = parallel_map(residuals_at, observations.typical_draws(fit))
+    whitened, left_out = np.median(by_draw, axis=0)
     return observations.table().assign(whitened=whitened, left_out=left_out)
 
 
 def residual_findings(table: pd.DataFrame) -> list[Finding]:
-    white, findings = table["whitened"].to_numpy(), []
-    size = np.sqrt(np.mean(white**2))
-    if size > 1.2 and (size - 1) * np.sqrt(2 * len(white)) > _SIGNIFICANT:
-        summary = f"The residuals are {size:.1f} times as large as the model allows."
-        findings.append(Finding("problem" if size > 1.5 else "caution", summary, _ADVICE))
+    """Report whitened residuals that are too large, or correlated with their neighbours."""
+    whitened = table["whitened"].to_numpy()
+    findings = []
+    rms = np.sqrt(np.mean(whitened**2))
+    if rms > 1.2 and (rms - 1) * np.sqrt(2 * len(whitened)) > _SIGNIFICANT_Z:
+        summary = f"The residuals are {rms:.1f} times as large as the model allows."
+        findings.append(Finding("problem" if rms > 1.5 else "caution", summary, _ADVICE))
     correlation, pairs = _neighbour_correlation(table)
-    if correlation > 0.2 and correlation * np.sqrt(pairs) > _SIGNIFICANT:
+    if correlation > 0.2 and correlation * np.sqrt(pairs) > _SIGNIFICANT_Z:
         summary = (
             f"The residuals have structure that the model does not explain: neighbours have a "
             f"correlation of {correlation:.2f}, so the intervals are too narrow."
@@ -77,43 +81,44 @@ def residual_findings(table: pd.DataFrame) -> list[Finding]:
 def left_out_errors(
     normal: ObservationNormal, outlier_sd: np.ndarray | float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return each one's error when the others predict it, and its sd if it were no outlier."""
+    """Return each observation's leave-one-out error, and its sd without ``outlier_sd``."""
     variance = 1 / normal.precision_diagonal()
-    return normal.score() * variance, np.sqrt(
-        np.maximum(variance - outlier_sd**2, 1e-14 * variance)
-    )
+    sd = np.sqrt(np.maximum(variance - outlier_sd**2, 1e-14 * variance))
+    return normal.score() * variance, sd
 
 
 def outlier_limits(observations: Observations, count: int) -> np.ndarray:
-    """Return how many standard deviations off each of ``count`` observations may be."""
-    by_chance = stats.norm.isf(_OUTLIERS_BY_CHANCE / 2 / count)
-    return np.maximum(np.full(count, by_chance), observations.ordinary_errors())
+    """Return the outlier threshold of each of ``count`` observations, in standard deviations."""
+    bonferroni = stats.norm.isf(_FALSE_ALARM_PROBABILITY / 2 / count)
+    return np.maximum(np.full(count, bonferroni), observations.ordinary_errors())
 
 
 def outlier_findings(
     model: CalibrationModel, fit: xr.DataTree, table: pd.DataFrame
 ) -> list[Finding]:
-    observations, errors = internals(model).observations, abs(table["left_out"].to_numpy())
+    """Report the outliers that the fit discounted, and those that still influence it."""
+    observations = internals(model).observations
+    errors = abs(table["left_out"].to_numpy())
 
     def finding(mask: np.ndarray, advice: str) -> Finding:
         rows = np.flatnonzero(mask)
-        worst = rows[np.argsort(-errors[rows])[:_NAMED]]
+        worst = rows[np.argsort(-errors[rows])[:_MOST_LISTED]]
         listing = "; ".join(f"{observations.describe(row)}, by {errors[row]:.1f}" for row in worst)
         summary = (
             f"{rows.size:,} of the {errors.size:,} observations "
             f"{'is' if rows.size == 1 else 'are'} many standard deviations from what the others "
-            f"predict: {listing}{'; and more' if rows.size > _NAMED else ''}."
+            f"predict: {listing}{'; and more' if rows.size > _MOST_LISTED else ''}."
         )
         return Finding(
             "caution", summary, f"{advice} tc.residuals(model, fit) has them all, as left_out."
         )
 
     is_discounted = held_values(fit).get(OUTLIER_SD, np.zeros(len(errors))) > 0
-    pulls = (errors > outlier_limits(observations, len(errors))) & ~is_discounted
+    is_influential = (errors > outlier_limits(observations, len(errors))) & ~is_discounted
     kinds = [
         (is_discounted, "The fit has discounted such errors; errors='normal' would not."),
         (
-            pulls,
+            is_influential,
             f"Such errors pull the fit toward them. {internals(model).reporting.outlier_remedy}",
         ),
     ]
@@ -121,7 +126,7 @@ def outlier_findings(
 
 
 def _neighbour_correlation(table: pd.DataFrame) -> tuple[float, int]:
-    """The correlation of each whitened residual with the nearest in its source, and the pairs."""
+    """Return the residuals' nearest-neighbour correlation within sources, and the pair count."""
     positions = table.drop(columns=["value", "source", "whitened", "left_out"]).to_numpy(float)
     pairs = [np.empty((0, 2), int)]
     for rows in table.groupby("source", sort=False).indices.values():
