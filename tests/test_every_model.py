@@ -67,7 +67,7 @@ def test_left_out_densities_equal_brute_force_conditioning(fitted):
     assert pair == pytest.approx(-np.log(ratios.sum() * width[i] * width[j]), abs=1e-4)
 
 
-@pytest.mark.manual
+@pytest.mark.slow
 def test_a_loaded_fit_reports_compares_and_swaps_priors(fitted):
     model, fit = tc.load(fitted[2])
     report = tc.report(model, fit)

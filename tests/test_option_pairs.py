@@ -281,7 +281,7 @@ def test_the_likelihood_is_finite_in_the_middle_of_the_priors(build, case):
     assert np.isfinite(graph_function(free, [likelihood])(*graph_function([], start)())).all()
 
 
-@pytest.mark.manual
+@pytest.mark.slow
 @pytest.mark.parametrize(("build", "case"), CASES)
 def test_so_are_the_posterior_density_its_gradient_and_the_predictions(build, case):
     density = LogDensity(model := build(**case))

@@ -268,7 +268,7 @@ def test_a_fit_by_smc_is_saved_and_reported(tmp_path):
     assert "could not" not in tc.report(loaded, again).html
 
 
-@pytest.mark.manual
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["multi_source", "gia", "multi_fidelity"])
 def test_second_derivatives_equal_differences_of_the_gradient(kind):
     model = BUILDERS[kind]()
@@ -285,7 +285,7 @@ def test_second_derivatives_equal_differences_of_the_gradient(kind):
     np.testing.assert_allclose(product, expected, rtol=1e-3, atol=1e-5 * abs(expected).max())
 
 
-@pytest.mark.manual
+@pytest.mark.slow
 def test_jax_gives_the_same_densities_and_gradients_and_numpyro_samples():
     """In a process of its own, since JAX's threads do not survive another test's fork."""
     pytest.importorskip("numpyro")

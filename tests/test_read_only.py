@@ -24,7 +24,7 @@ print(tc.__file__)
 """
 
 
-@pytest.mark.manual
+@pytest.mark.slow
 @pytest.mark.parametrize("is_named", [False, True])
 def test_a_read_only_installation_and_home_with_or_without_a_named_folder(tmp_path, is_named):
     package, cache = tmp_path / "terracal", tmp_path / "cache"

@@ -23,7 +23,7 @@ from pytensor.graph.traversal import graph_inputs
 from .interpreter import InterpretedGraph
 from .parallel import pytensor_lock
 from .tape import TracedGraph
-from .user_code import BlackBoxOp, is_foreign, ops_behind, user_lock
+from .user_code import BlackBoxOp, ancestor_ops, is_user_op, user_lock
 
 type Variables = Sequence[Variable]
 type ArrayFunction = Callable[..., Sequence[np.ndarray]]
@@ -59,8 +59,8 @@ def graph_function(
     data = [x for x in graph_inputs(outputs, blockers=inputs) if x not in inputs and _is_data(x)]
     values = [_value(x) for x in data]
     roots = [*inputs, *data]
-    ops = ops_behind(outputs, roots)
-    if any(is_foreign(op) or isinstance(op, BlackBoxOp) for op in ops):
+    ops = ancestor_ops(outputs, roots)
+    if any(is_user_op(op) or isinstance(op, BlackBoxOp) for op in ops):
         # Two of a user's ops may claim to be equal, and yet hold different data.
         symbols = [x.type() for x in roots]
         cloned = clone_replace(list(outputs), dict(zip(roots, symbols, strict=True)))
@@ -78,7 +78,7 @@ def graph_function(
 
     tape = TracedGraph(graph, values) if traced else None
     remake = partial(graph_function, inputs, outputs, traced=traced, gradient=gradient)
-    is_users = any(map(is_foreign, ops))
+    is_users = any(map(is_user_op, ops))
     return GraphFunction(partial(_with_user_lock, function) if is_users else function, remake)
 
 

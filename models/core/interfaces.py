@@ -97,7 +97,7 @@ class Observations[Data](_Interface[Data]):
     def normal(self, draw: Draw) -> ObservationNormal:
         """Return the observations' distribution at one draw. Several threads may call this."""
 
-    def heavy_noise(self, draw: Draw) -> np.ndarray:
+    def student_noise_variance(self, draw: Draw) -> np.ndarray:
         """Return the part of each observation's variance that Student's errors multiply."""
         raise NotImplementedError
 

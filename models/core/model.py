@@ -60,7 +60,7 @@ class CalibrationModel[Data](pm.Model):
 
     def logp(self, *arguments: Any, **options: Any) -> Any:
         """Return PyMC's log-density, or refuse if a loaded model lacks a term that it had."""
-        require_whole(self)
+        require_saved_terms(self)
         return super().logp(*arguments, **options)
 
     @property
@@ -157,7 +157,7 @@ def added_names(model: CalibrationModel) -> list[str]:
     return [name for name in dict.fromkeys(names) if name not in parameters.built_in_names]
 
 
-def require_whole(model: CalibrationModel) -> None:
+def require_saved_terms(model: CalibrationModel) -> None:
     """Refuse a loaded model whose posterior is not the one that was fitted."""
     if lost := [name for name in added_names(model) if name not in model.named_vars]:
         raise ValueError(

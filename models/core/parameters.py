@@ -107,7 +107,7 @@ class Parameters:
         """Return this model's variable for a prior's parent, adding it if it is no parameter."""
         if parent.name in self:
             return self.create(parent.name)
-        parameter = self.whole_of(str(parent.name))
+        parameter = self.parameter_of(str(parent.name))
         if parameter and parameter not in self._pending:
             self.create(parameter)
         if parent.name in self.model.named_vars:
@@ -123,14 +123,14 @@ class Parameters:
             self._parents[parent] = self.model.register_rv(change_dist_size(prior, size), name)
         return self._parents[parent]
 
-    def whole_of(self, part: str) -> str | None:
+    def parameter_of(self, part: str) -> str | None:
         """Return the parameter with a prior per label that the variable ``part`` belongs to."""
         for name, choice in self.chosen.items():
             if isinstance(choice.spec, Mapping) and part.startswith(f"{name}_"):
                 return name
         return None
 
-    def in_pieces(self, name: str, value: np.ndarray) -> Draw:
+    def split_by_label(self, name: str, value: np.ndarray) -> Draw:
         """Return a parameter's value by variable name, split up if it has a prior per label."""
         if not isinstance(spec := self.chosen[name].spec, Mapping):
             return {name: value}
@@ -198,25 +198,25 @@ class Parameters:
         posterior = fit["posterior"].to_dataset()
         posterior = posterior.expand_dims([d for d in ("chain", "draw") if d not in posterior.dims])
         self.fingerprint.require(fit, posterior, self.fixed_values() | held_values(fit))
-        return self.completed(self._with_deterministics(posterior, held_values(fit)))
+        return self.with_derived(self._with_deterministics(posterior, held_values(fit)))
 
-    def together(self, draws: Draw) -> Draw:
+    def unwrap_angles(self, draws: Draw) -> Draw:
         """Unwrap each periodic angle in ``draws``, whose arrays have shape (chain, draw, ...)."""
         angles = filter(is_angle, self.model.free_RVs)
         return draws | {rv.name: _unwrap(draws[rv.name], rv) for rv in angles}
 
-    def completed(self, draws: xr.Dataset) -> xr.Dataset:
+    def with_derived(self, draws: xr.Dataset) -> xr.Dataset:
         """Add the built-in derived quantities, and unwrap the angles if ``draws`` has chains."""
         sample_dims = [dim for dim in ("chain", "draw", "mode") if dim in draws.dims]
         if "chain" in sample_dims:
             draws = draws.transpose(*sample_dims, ...)
             arrays = {str(name): variable.values for name, variable in draws.items()}
-            draws = draws.copy(data=self.together(arrays))
+            draws = draws.copy(data=self.unwrap_angles(arrays))
         if not (names := [name for name in self._built_in_derived if name not in draws]):
             return draws
-        return draws.assign(self.everything(draws)[names].transpose(*sample_dims, ...))
+        return draws.assign(self.with_constants(draws)[names].transpose(*sample_dims, ...))
 
-    def everything(self, draws: xr.Dataset) -> xr.Dataset:
+    def with_constants(self, draws: xr.Dataset) -> xr.Dataset:
         """Add the fixed parameters and all derived quantities, constant or not, at every draw."""
         sample_dims = {
             dim: draws.sizes[dim] for dim in ("chain", "draw", "mode") if dim in draws.dims
@@ -242,7 +242,7 @@ class Parameters:
         }
         return [
             str(name)
-            for name, values in self.everything(xr.Dataset(trial)).items()
+            for name, values in self.with_constants(xr.Dataset(trial)).items()
             if name not in self.declared and values.diff("draw").any()
         ]
 

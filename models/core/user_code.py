@@ -41,21 +41,21 @@ class BlackBoxOp(Op):
     runs: Runs
 
 
-def is_foreign(op: Op) -> bool:
+def is_user_op(op: Op) -> bool:
     """Tell whether an op is defined by the user, or has such an op in its inner graph."""
     inner = getattr(op, "core_op", getattr(op, "scalar_op", op))
-    if isinstance(inner, HasInnerGraph) and any(map(is_foreign, ops_behind(inner.inner_outputs))):
+    if isinstance(inner, HasInnerGraph) and any(map(is_user_op, ancestor_ops(inner.inner_outputs))):
         return True
     package = type(inner).__module__.partition(".")[0]
     return isinstance(inner, FromFunctionOp) or package not in ("pytensor", "pymc", "terracal")
 
 
-def ops_behind(outputs: Iterable[Variable], inputs: Iterable[Variable] = ()) -> list[Op]:
+def ancestor_ops(outputs: Iterable[Variable], inputs: Iterable[Variable] = ()) -> list[Op]:
     return [node.op for node in applys_between(list(inputs), list(outputs))]
 
 
-def runs_behind(outputs: Iterable[Variable]) -> list[Runs]:
-    boxes = (op.runs for op in ops_behind(outputs) if isinstance(op, BlackBoxOp))
+def black_box_runs_in(outputs: Iterable[Variable]) -> list[Runs]:
+    boxes = (op.runs for op in ancestor_ops(outputs) if isinstance(op, BlackBoxOp))
     return list({id(runs): runs for runs in boxes}.values())
 
 

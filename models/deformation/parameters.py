@@ -173,7 +173,7 @@ class DeformationSearch(Search[DeformationData]):
             start = dict(inputs.iloc[run]) | {WARP: _by_event(data, warps / PERCENT)}
             start |= {TIME_WARP: _by_event(data, time_warps / PERCENT)}
             starts.append(
-                start | self.parameters.in_pieces("noise_sd", np.squeeze([*noise.values()]))
+                start | self.parameters.split_by_label("noise_sd", np.squeeze([*noise.values()]))
             )
         return starts
 

@@ -16,7 +16,7 @@ from pymc.distributions.shape_utils import change_dist_size
 from pytensor.graph.replace import vectorize_graph
 
 from ..core.fingerprint import log_densities
-from ..core.model import CalibrationModel, calibration_model, internals, require_whole
+from ..core.model import CalibrationModel, calibration_model, internals, require_saved_terms
 from ..core.parallel import Executor, check_executor, map_fits
 from ..core.plotting import literal, new_figure
 from ..inference import fit as fitting
@@ -152,7 +152,7 @@ def _refit(names: list[str], options: dict[str, Any], model: CalibrationModel) -
     parameters = internals(model).parameters
     posterior = parameters.posterior(fitting.fit(model, **options))
     return np.transpose(
-        [scalar.draws for scalar in scalars(parameters.everything(posterior), names)]
+        [scalar.draws for scalar in scalars(parameters.with_constants(posterior), names)]
     )
 
 
@@ -183,7 +183,7 @@ def _power_scaling(model: CalibrationModel, fit: xr.DataTree) -> pd.DataFrame:
 
     It scales the joint likelihood: the conditional ones of ``az.loo`` do not add up to it.
     """
-    require_whole(model)
+    require_saved_terms(model)
     parameters = internals(model).parameters
     min_draws = 200 if internals(model).search.coarser is None else FEWEST_DRAWS
     fit = thinned(fit, max(internals(model).observations.affordable_draws, min_draws))

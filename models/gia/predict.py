@@ -286,7 +286,7 @@ class GIAObservations(Observations[GIAData]):
     def normal(self, draw: Draw) -> FieldNormal:
         return FieldNormal(self._data_at(draw), hyperparameters(self.parameters, draw))
 
-    def heavy_noise(self, draw: Draw) -> np.ndarray:
+    def student_noise_variance(self, draw: Draw) -> np.ndarray:
         return self.data.noise(hyperparameters(self.parameters, draw))
 
     def inflated(self, inflation: np.ndarray) -> GIAData:

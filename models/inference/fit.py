@@ -18,7 +18,7 @@ from ..core.messages import FitWarning, progress_bar, require_choice, require_co
 from ..core.model import CalibrationModel, calibration_model, inflated_model, internals
 from ..core.parallel import Executor, check_executor, one_blas_thread
 from ..core.types import FilePath
-from ..core.user_code import Runs, forecast, runs_behind
+from ..core.user_code import Runs, black_box_runs_in, forecast
 from ..priors.student import INFLATION
 from .checks.convergence import Mixing, judge_mixing
 from .checks.findings import check
@@ -123,7 +123,7 @@ def fit(
     check_options(chosen, draws=draws, tune=tune, chains=chains, starts=starts, seed=seed)
     check_executor(executor)
     began = time.perf_counter()
-    forecast(runs_behind(model.basic_RVs + model.potentials), chosen)
+    forecast(black_box_runs_in(model.basic_RVs + model.potentials), chosen)
     options = {"method": method, "draws": draws, "tune": tune, "chains": chains, "starts": starts}
     store = None
     if checkpoint is not None:
@@ -266,7 +266,7 @@ class _Constrainer:
 
     def mixing(self, points: np.ndarray) -> Mixing:
         parameters = internals(self.density.model).parameters
-        return judge_mixing(parameters.together(self(points)), parameters.main_names)
+        return judge_mixing(parameters.unwrap_angles(self(points)), parameters.main_names)
 
 
 def _integrate(
@@ -296,13 +296,13 @@ def _assemble(constrain: _Constrainer, modes: list[Mode], sample: Sample) -> xr.
             values, coords=coords, dims=dims, sample_dims=leading, check_conventions=False
         )
 
-    posterior = parameters.completed(labelled(constrain(sample.points), "chain", "draw"))
+    posterior = parameters.with_derived(labelled(constrain(sample.points), "chain", "draw"))
     for name, parameter in parameters.declared.items():
         if name in posterior:
             posterior[name].attrs |= {"long_name": parameter.meaning, "units": parameter.units}
     labels = sample.statistics["mode"]
     table = labelled(constrain.density.constrain(np.array([mode.point for mode in modes])), "mode")
-    table = parameters.completed(table)
+    table = parameters.with_derived(table)
     shares = np.bincount(labels.ravel(), minlength=len(modes)) / labels.size
     weights = np.where(shares > 0, shares, np.minimum(laplace_weights(modes), _UNSEEN_WEIGHT))
     table["mode_weight"] = "mode", weights / weights.sum()

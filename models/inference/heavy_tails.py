@@ -34,7 +34,7 @@ def estimate_inflation(model: CalibrationModel, search: ModeSearch) -> tuple[np.
     def left_out(draw: Draw, factors: np.ndarray) -> LeftOut:
         normal = observations.normal(draw | {INFLATION: factors})
         variance = 1 / normal.precision_diagonal()
-        noise = observations.heavy_noise(draw)
+        noise = observations.student_noise_variance(draw)
         return LeftOut.of(normal.score() * variance, variance, noise, factors)
 
     # Gross errors are discounted first, at the priors' medians, or the search would explain them.

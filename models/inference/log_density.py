@@ -25,7 +25,7 @@ from scipy import special
 from ..core.graphs import GraphFunction, graph_function
 from ..core.likelihood import OBSERVED, Factorised, MarginalNormalRV
 from ..core.types import Draw
-from ..core.user_code import runs_behind
+from ..core.user_code import black_box_runs_in
 from ..priors.distributions import PeriodicTransform
 from ..priors.links import parents_of
 from ..priors.specs import INTERPRETED, is_categorical, operands, prior_draws
@@ -153,7 +153,7 @@ class LogDensity:
             self._log_odds = graph_function([point], [clone_replace(by_case, pieces)])
             logp, factorised = pt.logsumexp(by_case), None
         logp = clone_replace(logp, pieces)
-        self.black_boxes = runs_behind([logp])
+        self.black_boxes = black_box_runs_in([logp])
         try:
             self._function = graph_function([point], [logp], traced=True, gradient=True)
         except (NotImplementedError, NullTypeGradError) as error:

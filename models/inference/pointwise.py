@@ -91,7 +91,9 @@ def add_left_out_replicates(model: CalibrationModel, fit: xr.DataTree) -> None:
         mean = values - normal.score() * variance
         if INFLATION in draw:  # each replicate gets a new inflation, from the prior
             inflation = DEGREES / rng.chisquare(DEGREES, len(values))
-            left_out = LeftOut.of(mean, variance, observations.heavy_noise(draw), draw[INFLATION])
+            left_out = LeftOut.of(
+                mean, variance, observations.student_noise_variance(draw), draw[INFLATION]
+            )
             variance = left_out.normal + left_out.noise * inflation
         return rng.normal(mean, np.sqrt(variance))
 

@@ -112,12 +112,18 @@ def _union(annotation: object) -> object:
 
 def _members(annotation: object) -> list[object]:
     """List the members of a union that TOML can hold: not None, arrays or functions."""
+    if annotation is ArrayLike:
+        return []
     origin, inner = get_origin(annotation), get_args(annotation)
     if origin is Annotated:
         return _members(inner[1].annotation if isinstance(inner[1], CheckedAs) else inner[0])
     if origin in (Union, UnionType):
         if any(get_origin(argument) is os.PathLike for argument in inner):
             return [_File]
+        # Older NumPy's ArrayLike is a plain union, whose scalar types merge into this one.
+        array_members = set(get_args(ArrayLike))
+        if array_members and array_members <= set(inner):
+            inner = tuple(x for x in inner if x not in (str, bool))
         return list(dict.fromkeys(member for argument in inner for member in _members(argument)))
     if origin in (list, Sequence, tuple) and _members(inner[0]):
         return [GenericAlias(list, _union(inner[0]))]
@@ -125,7 +131,7 @@ def _members(annotation: object) -> list[object]:
         return [GenericAlias(dict, (str, _union(inner[1])))]
     if annotation in _TYPE_NAMES or origin is Literal or _is_table(annotation):
         return [annotation]
-    if isinstance(annotation, TypeAliasType) and annotation is not ArrayLike:
+    if isinstance(annotation, TypeAliasType):
         return _members(annotation.__value__)
     if annotation is Any:
         return [object]
@@ -225,6 +231,6 @@ def _describe(members: list[object]) -> str:
             words.append("a table with a path" if "path" in member.model_fields else "a table")
         elif get_origin(member) is Literal:
             words += map(json.dumps, get_args(member))
-        else:
+        elif member is not int or Number not in members:  # "a number" covers whole ones
             words.append(_TYPE_NAMES[get_origin(member) or member])
     return " or ".join(dict.fromkeys(words))

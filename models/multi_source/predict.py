@@ -68,7 +68,7 @@ class MultiSourceObservations(Observations[MultiSourceData]):
     def normal(self, draw: Draw) -> ObservationNormal:
         return Conditioned(self.data.solver.invert(self.covariance(draw)), self.residual(draw))
 
-    def heavy_noise(self, draw: Draw) -> np.ndarray:
+    def student_noise_variance(self, draw: Draw) -> np.ndarray:
         return self.data.errors.white_noise(draw["noise_sd"])
 
     def inflated(self, inflation: np.ndarray) -> MultiSourceData:
@@ -97,7 +97,7 @@ class MultiSourceObservations(Observations[MultiSourceData]):
             scores, diagonal = self.data.solver.scores(residuals, self.covariance(run[0]))
             if self.data.options.errors != "student":
                 return left_out_densities(scores, diagonal)
-            noise, inflation = self.heavy_noise(run[0]), run[0][INFLATION]
+            noise, inflation = self.student_noise_variance(run[0]), run[0][INFLATION]
             left_out = (LeftOut.of(s / diagonal, 1 / diagonal, noise, inflation) for s in scores)
             return np.array([errors.log_density() for errors in left_out])
 

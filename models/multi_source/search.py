@@ -59,7 +59,7 @@ class MultiSourceSearch(Search[MultiSourceData]):
         return {
             piece: error
             for name, error in self.data.hidden_errors(parameters.variables).items()
-            for piece in parameters.in_pieces(name, np.zeros(parameters.shape(name)))
+            for piece in parameters.split_by_label(name, np.zeros(parameters.shape(name)))
         }
 
     def covariance_starts(self) -> list[Draw]:

@@ -79,7 +79,7 @@ def test_new_values_in_an_added_term_make_another_model():
         tc.residuals(model, fit)
 
 
-@pytest.mark.parametrize("sampler", ["pymc", pytest.param("nutpie", marks=pytest.mark.manual)])
+@pytest.mark.parametrize("sampler", ["pymc", pytest.param("nutpie", marks=pytest.mark.slow)])
 def test_a_fit_by_pymc_is_judged_by_its_log_posterior(sampler):
     priors = {"b": pm.Uniform.dist(0, 3)}
     options = {"chains": 1, "tune": 30, "progressbar": False, "compute_convergence_checks": False}

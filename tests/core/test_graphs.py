@@ -122,7 +122,7 @@ print(*{e.data["dispatcher"].py_func.__qualname__ for _, e in compilations.buffe
 """
 
 
-@pytest.mark.manual
+@pytest.mark.slow
 def test_a_fit_in_a_second_process_compiles_nothing():
     for _ in range(2):
         command = [sys.executable, "-c", WHOLE_FITS]

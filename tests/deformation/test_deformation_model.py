@@ -310,7 +310,7 @@ def bump_runs(background=0.0):
     return tc.ensemble(inputs, outputs.where((x < 28) | (y[:, None] > 2))), observed
 
 
-@pytest.mark.manual
+@pytest.mark.slow
 def test_an_input_that_only_moves_the_feature_is_reported():
     model = tc.deformation_model(*bump_runs(), landmarks=3, priors={"strain_scale": 0.02})
     fit = quick_fit(model)

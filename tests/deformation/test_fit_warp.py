@@ -251,7 +251,7 @@ def showers(rng, shape=(192, 224)):
     return np.maximum(smooth / smooth.std() - 1.5, 0)
 
 
-@pytest.mark.manual
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(6))
 def test_unrelated_showers_predict_no_worse_than_a_rescaling(seed):
     rng = np.random.default_rng(seed)
@@ -264,7 +264,7 @@ def test_unrelated_showers_predict_no_worse_than_a_rescaling(seed):
     np.testing.assert_allclose(warp.apply(simulated), beta1 * simulated, atol=1e-9)
 
 
-@pytest.mark.manual
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_gauges_tell_moved_showers_from_unrelated_ones(seed):
     rng = np.random.default_rng(seed)
@@ -324,7 +324,7 @@ def test_a_grid_of_two_rows():
     assert tc.fit_warp(*profiles).displacement([60, 0.5])[0] == pytest.approx([140, 0], abs=0.05)
 
 
-@pytest.mark.manual
+@pytest.mark.slow
 def test_cross_validation_bends_only_when_the_data_do():
     noise = np.random.default_rng(0).normal(0, 1, SIMULATED.shape)
     curved = tc.fit_warp(SIMULATED, OBSERVED + 0.005 * noise, landmarks=8, penalty="cv")

@@ -30,7 +30,7 @@ def test_known_moves(rain, source, target, move, beta1):
     assert warp.beta1 == pytest.approx(beta1, rel=0.05)
 
 
-@pytest.mark.manual
+@pytest.mark.slow
 def test_a_real_forecast_improves_on_held_out_blocks(rain):
     forecast, observed = rain["wrf4ncar0531"], rain["obs0601"]
     fold = (observed["x"] // 16 + 2 * (observed["y"] // 16)) % 4
@@ -54,7 +54,7 @@ def test_a_real_forecast_improves_on_held_out_blocks(rain):
     assert moved.mean() < plain.mean()
 
 
-@pytest.mark.manual
+@pytest.mark.slow
 @pytest.mark.parametrize("day", ["0426", "0513", "0518", "0519"])
 def test_other_days_predict_held_out_blocks_about_as_well_as_a_rescaling_or_better(real_data, day):
     days = xr.load_dataset(real_data / "precipitation/forecast_days.nc")

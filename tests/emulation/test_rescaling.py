@@ -74,7 +74,7 @@ def test_early_times_at_two_fidelities_and_after_saving(tmp_path):
     xr.testing.assert_allclose(tc.load(tmp_path / "emulator.nc").predict(NEW), predicted, atol=0)
 
 
-@pytest.mark.manual
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*failed runs")
 @pytest.mark.parametrize("time", [False, "year"])
 def test_antarcticas_early_years(real_data, time):

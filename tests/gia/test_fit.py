@@ -34,7 +34,7 @@ def test_the_truth_is_recovered_with_honest_uncertainty():
     assert 0 < plug_in - loo.elpd < 6  # ArviZ also pays for fitting three hyperparameters
 
 
-@pytest.mark.manual
+@pytest.mark.slow
 def test_quadrature_agrees_with_pm_sample(example):
     model = tc.gia_model(example.stations, example.prior_mean, resolution=11)
     integrated = tc.fit(model, seed=1, draws=4000, log_likelihood=False)
@@ -82,7 +82,7 @@ def test_a_fit_on_too_coarse_a_mesh_warns():
         tc.fit(tc.gia_model(example.stations, example.prior_mean, resolution=8), seed=1, draws=100)
 
 
-@pytest.mark.manual
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "site_noise, independent, rmse, cover",
     [(False, [628, 1.66], 0.97, 0.81), (True, [1289, 1.62, 0.51], 0.96, 0.955)],
@@ -104,7 +104,7 @@ def test_real_stations_match_an_independent_run(real_data, site_noise, independe
     assert_allclose(np.mean(table["z"].abs() < 1.96), cover, atol=0.01)
 
 
-@pytest.mark.manual
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The score of")
 def test_the_workflow_runs_from_a_saved_file(everything, tmp_path):
     model = tc.gia_model(**everything | {"priors": {"offset": 0.1, "site_sd": 0.5}})

@@ -27,7 +27,7 @@ def model_of(stations, **options):
     return tc.gia_model(stations, 0.0, resolution=8, station_resolution=0.5, **options)
 
 
-@pytest.mark.manual
+@pytest.mark.slow
 def test_a_bad_station_is_named_and_students_errors_discount_it(network, tmp_path):
     bad = network.assign(rate=network.rate - 10 * (network.name == "S7"))
     with pytest.warns(tc.FitWarning, match=r"row 7 of the stations \('S7'\).*errors='student'"):
@@ -44,7 +44,7 @@ def test_a_bad_station_is_named_and_students_errors_discount_it(network, tmp_pat
     assert tc.report(model, fit).verdict == "good"
 
 
-@pytest.mark.manual
+@pytest.mark.slow
 def test_students_errors_agree_with_an_exact_sampler():
     example = simulated_uplift(25, range_km=9000)
     stations = example.stations.assign(rate=example.stations.rate + 15 * (np.arange(25) == 3))

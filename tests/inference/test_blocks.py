@@ -35,7 +35,7 @@ def on_the_grid(mean, values, extra=0.0):
     return mass / mass.sum()
 
 
-@pytest.mark.manual
+@pytest.mark.slow
 def test_a_term_that_ties_the_blocks_together_is_honoured():
     with spread() as model:
         pm.Potential("tie", -((model["a"] - 1.5 - 0.3 * model["b"]) ** 2) / 0.02)
@@ -49,7 +49,7 @@ def test_a_term_that_ties_the_blocks_together_is_honoured():
         assert float(fit.posterior[name].std()) == pytest.approx(sd, rel=0.12)
 
 
-@pytest.mark.manual
+@pytest.mark.slow
 def test_modes_that_differ_in_both_blocks_get_their_true_weights_from_wrong_maps():
     def mean(a, _):  # the left solution fits less well, and so has more noise
         return a**2 * np.repeat([1.0, 0.0], 6) + 0.03 * a

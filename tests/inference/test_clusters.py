@@ -62,7 +62,7 @@ def assert_same(first, second):
         )
 
 
-@pytest.mark.manual
+@pytest.mark.slow
 def test_a_notebooks_function_and_added_terms_reach_the_workers(client, sent, monkeypatch):
     notebook = {"__name__": "__main__", "X": X}
     exec("def forward(a, b):\n    return a + b * X", notebook)
@@ -82,7 +82,7 @@ def test_a_fit_in_blocks_equals_the_local_one(client):
     assert_same(tc.fit(spread(), **options), tc.fit(spread(), **options, executor=client))
 
 
-@pytest.mark.manual
+@pytest.mark.slow
 def test_a_worker_killed_in_mid_chain_loses_nothing(client, monkeypatch, tmp_path):
     run, segments, flag = Workers.run, [], tmp_path / "killed"
 
@@ -123,7 +123,7 @@ def test_each_worker_builds_once_and_forgets_afterwards(client):
     assert not any(client.run(lambda: len(executors._built)).values())
 
 
-@pytest.mark.manual
+@pytest.mark.slow
 def test_refits_equal_the_local_ones(client, sent):
     model = line()
     fit = tc.fit(model, method="laplace", seed=1)

@@ -162,7 +162,7 @@ def test_an_error_in_one_chain_is_raised_rather_than_waited_for(monkeypatch):
         tc.fit(line(), seed=1)
 
 
-@pytest.mark.manual
+@pytest.mark.slow
 def test_a_curved_ridge_gets_longer_paths_and_its_true_spread():
     model = curve(lambda a, b: (b - a**2) * np.ones(1), [0.0], 0.3, {"a": pm.Normal.dist(0, 1)})
     fit = tc.fit(model, seed=1, log_likelihood=False)

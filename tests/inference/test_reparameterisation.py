@@ -82,7 +82,7 @@ def test_a_parameter_with_a_narrow_prior_stays_in_place(model):
     assert abs(after["dip"] - before["dip"]) < 0.01
 
 
-@pytest.mark.manual
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::terracal.FitWarning")
 def test_a_fault_that_fits_exactly_needs_few_draws():
     fit = tc.fit(tc.multi_source_model(scenes(12), tc.fault), seed=1, progressbar=False)

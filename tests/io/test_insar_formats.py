@@ -77,7 +77,7 @@ def test_a_file_that_is_cut_short_or_huge_is_refused(tmp_path, name, monkeypatch
 @pytest.mark.parametrize(
     "name",
     [
-        pytest.param(name, marks=[pytest.mark.manual] * (name not in ("geotiff", "kite", "nisar")))
+        pytest.param(name, marks=[pytest.mark.slow] * (name not in ("geotiff", "kite", "nisar")))
         for name in RASTERS
         if name != "gbis"
     ],

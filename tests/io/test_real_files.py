@@ -128,7 +128,7 @@ def test_domuyo(real_data):
 
 
 def test_unimak_gnss(real_data):
-    raw = np.loadtxt(path := real_data / "unimak/unimak_gnss_NOAM.txt", str, comments="%")
+    raw = np.genfromtxt(path := real_data / "unimak/unimak_gnss_NOAM.txt", str, comments="%")
     stations = tc.read_stations(path, units="m/yr")
     assert stations["name"].tolist() == raw[:, 0].tolist()
     order = ["lon", "lat", "east", "north", "rate", "east_sd", "north_sd", "sd"]

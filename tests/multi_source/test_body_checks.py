@@ -32,7 +32,7 @@ def p_value(model, fit):
     return sphere_p_value(inner.data, inner.parameters, fit, inner.data.bodies[0])
 
 
-@pytest.mark.manual
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options", [{}, WHITE | {"errors": "student"}, WHITE | {"solver": "vecchia", "ramp": True}]
 )
@@ -54,7 +54,7 @@ def test_a_sill_that_is_fitted_as_a_crack_is_not_warned_of():
     assert not internals(model).reporting.findings(quick(model))
 
 
-@pytest.mark.manual
+@pytest.mark.slow
 def test_a_true_spheres_p_values_are_uniform():
     """One fit serves all the replicates, since the regression lets the parameters move."""
     options = WHITE | {"by_source": ["volume_change"], "priors": {"noise_sd": 0.002}}

@@ -216,7 +216,7 @@ def test_priors_do_not_move_the_first_fit_and_a_file_keeps_it(sphere, tmp_path):
     np.testing.assert_array_equal(scores[1:], scores[:1] * 2)
 
 
-@pytest.mark.manual
+@pytest.mark.slow
 def test_an_envelope_from_the_data_gives_the_posterior_of_one_from_the_truth(sphere):
     x = sphere["asc"]["x"].values
     noiseless = {k: tc.observations(x, tc.mogi(x, **SPHERE) @ v, look=v) for k, v in LOOKS.items()}
@@ -228,7 +228,7 @@ def test_an_envelope_from_the_data_gives_the_posterior_of_one_from_the_truth(sph
         assert abs(fit.posterior[name].std() / reference.posterior[name].std() - 1) < 0.05
 
 
-@pytest.mark.manual
+@pytest.mark.slow
 def test_a_sills_misfit_goes_to_the_discrepancy_and_its_position_is_held():
     x = grid(12, 6000)
     motion = tc.okada(x, 500, -300, 2000, length=2000, width=2000, strike=20, dip=0, opening=0.5)
@@ -241,7 +241,7 @@ def test_a_sills_misfit_goes_to_the_discrepancy_and_its_position_is_held():
     assert np.corrcoef(parts["discrepancy"], motion @ LOOKS["desc"] - parts["forward"])[0, 1] > 0.5
 
 
-@pytest.mark.manual
+@pytest.mark.slow
 def test_a_sills_misfit_is_found_in_images_that_have_no_white_noise():
     x = np.random.default_rng(0).uniform(-7000, 7000, (200, 2))
     motion = tc.okada(x, 500, -300, 2000, length=2000, width=2000, strike=20, dip=0, opening=0.5)
@@ -322,8 +322,8 @@ def test_clean_data_get_the_same_draws_as_under_normal_errors(sphere):
     ("kind", "row", "size"),
     [
         ("asc", 45, 0.08),
-        pytest.param("asc", 3, -2.0, marks=pytest.mark.manual),
-        pytest.param("north", 5, 0.04, marks=pytest.mark.manual),
+        pytest.param("asc", 3, -2.0, marks=pytest.mark.slow),
+        pytest.param("north", 5, 0.04, marks=pytest.mark.slow),
     ],
 )
 def test_one_spoilt_observation_is_discounted_and_named(sphere, kind, row, size, tmp_path):
@@ -341,7 +341,7 @@ def test_one_spoilt_observation_is_discounted_and_named(sphere, kind, row, size,
     assert (table["left_out"].abs() > 8).sum() == 1
 
 
-@pytest.mark.manual
+@pytest.mark.slow
 def test_a_bent_rupture_with_uneven_slip_is_held_by_a_rectangle():
     x, start, motion = grid(131, 130e3), np.array([-78e3, 17e3]), 0
     strikes, slips = [92, 100, 108, 108, 104, 108, 100, 85], [1, 2.5, 2, 2, 2.5, 3.5, 4.5, 3]

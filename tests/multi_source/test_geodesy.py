@@ -13,7 +13,7 @@ from scipy import linalg, stats
 import terracal as tc
 from terracal.core.model import internals
 from terracal.inference.execution.jobs import Jobs
-from terracal.inference.log_density import TURN, LogDensity, Window
+from terracal.inference.log_density import PERIOD, LogDensity, Window
 from terracal.inference.modes import MultistartOptimiser, Start
 from terracal.prepare.origins import placed
 from terracal.priors.specs import INTERPRETED
@@ -50,7 +50,7 @@ def upright():
     return model, tc.fit(model, seed=1, draws=150, chains=2)
 
 
-@pytest.mark.manual
+@pytest.mark.slow
 def test_no_bound_cuts_an_upright_fault_that_strikes_north(upright):
     fit = upright[1]
     draws = fit["posterior"]
@@ -69,7 +69,7 @@ def test_no_bound_cuts_an_upright_fault_that_strikes_north(upright):
     assert abs(turned(2 * fit["nodal_planes"]["strike"][1], 180)) < 60
 
 
-@pytest.mark.manual
+@pytest.mark.slow
 def test_derived_quantities_are_in_the_posterior_the_report_and_the_sensitivity(upright, tmp_path):
     tc.save(*upright, tmp_path / "fit.nc")
     model, fit = tc.load(tmp_path / "fit.nc")
@@ -111,7 +111,7 @@ def test_a_fit_from_elsewhere_has_its_angles_kept_together_and_the_user_keeps_th
     np.testing.assert_allclose(posterior["moment"], upright[1]["posterior"]["moment"])
 
 
-@pytest.mark.manual
+@pytest.mark.slow
 def test_the_data_cannot_choose_a_plane_for_a_small_deep_fault():
     small = UPRIGHT | {
         "top_depth": 9e3,
@@ -143,7 +143,9 @@ def test_a_windows_turns_add_up_to_one_and_its_gradient_is_right():
         return window.weighted(lambda _: (0.0, np.zeros(2)), both, np.array([angle, 50.0]))
 
     for angle in np.linspace(-3, 4, 9):
-        assert sum(np.exp(weighted(angle + k * TURN)[0]) for k in range(-2, 3)) == pytest.approx(1)
+        assert sum(np.exp(weighted(angle + k * PERIOD)[0]) for k in range(-2, 3)) == pytest.approx(
+            1
+        )
         slope = (weighted(angle + 1e-6)[0] - weighted(angle - 1e-6)[0]) / 2e-6
         np.testing.assert_allclose(weighted(angle)[1], [slope, 0], atol=1e-6)
 
@@ -181,7 +183,7 @@ BODIES = {
 
 
 @pytest.mark.parametrize("kind", BODIES)
-@pytest.mark.manual
+@pytest.mark.slow
 def test_a_magma_body_under_hills_is_recovered_with_default_priors_and_saved(kind, tmp_path):
     forward, height = getattr(tc, kind), 1000 + 900 * np.sin(X[:, 0] / 7e3)
     sources = images(forward(np.c_[X, height], **BODIES[kind]), 2e-5, elevation=height)
@@ -306,7 +308,7 @@ def test_the_maps_share_one_scale_and_wrap_if_asked(upright):
     plt.close("all")
 
 
-@pytest.mark.manual
+@pytest.mark.slow
 def test_the_discrepancy_cannot_take_laquilas_signal(real_data):
     """The second start is a small fault that fits a few rough points, and none of the signal."""
     names = "east", "north", "top_depth", "length", "width", "strike", "dip", "rake", "magnitude"
@@ -324,7 +326,7 @@ def test_the_discrepancy_cannot_take_laquilas_signal(real_data):
     assert density.constrain(only.point)["magnitude"] == pytest.approx(6.19, abs=0.05)
 
 
-@pytest.mark.manual
+@pytest.mark.slow
 def test_real_earthquakes_need_no_guess(real_data):
     fit = quick(tc.multi_source_model(earthquakes.laquila(), tc.fault), starts=None)
     top = fit["modes"].isel(mode=0)

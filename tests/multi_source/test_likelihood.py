@@ -132,7 +132,7 @@ def test_a_singular_discrepancy_is_exact_and_a_singular_total_is_impossible():
 
 
 @pytest.mark.filterwarnings("error:.*object mode")
-@pytest.mark.manual
+@pytest.mark.slow
 def test_the_compiled_model_agrees_with_the_dense_normal_and_finite_differences():
     sources, model, draw = case(shape={"ragged": True, "correlated": True}, ramp=True)
     interpreted, compiled = LogDensity(model), wholly_compiled(model)

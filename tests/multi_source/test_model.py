@@ -209,7 +209,7 @@ def kilauea(real_data):
 
 
 @pytest.mark.filterwarnings("ignore::terracal.FitWarning")
-@pytest.mark.manual
+@pytest.mark.slow
 def test_kilauea_lands_in_the_main_mode_and_predicts_the_whole_images(kilauea):
     model, fit, data = kilauea
     # From an independent NUTS run.

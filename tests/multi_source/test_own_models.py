@@ -58,7 +58,7 @@ def test_a_black_box_has_the_density_and_gradient_of_the_same_model_in_pytensor(
     np.testing.assert_allclose(gradient, expected[1], rtol=tolerance)
 
 
-@pytest.mark.manual
+@pytest.mark.slow
 def test_a_black_box_gives_the_same_posterior():
     fits = [
         tc.fit(decay_model(f), seed=i) for i, f in enumerate([in_pytensor, tc.black_box(in_numpy)])
@@ -149,7 +149,7 @@ def test_failed_runs_are_rejected_counted_and_reported(failure):
     assert 0 < fit.attrs["failed_runs"] < fit.attrs["runs"]
 
 
-@pytest.mark.manual
+@pytest.mark.slow
 def test_runs_on_a_cluster_are_counted_too():
     distributed = pytest.importorskip("distributed")
     model = decay_model(tc.black_box(lambda x, a, b: in_numpy(x, a, b) if b < 1 else None))

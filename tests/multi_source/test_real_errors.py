@@ -48,7 +48,7 @@ def test_one_argument_gives_the_papers_kernels():
     assert not model.priors.index.str.endswith("power").any()
 
 
-@pytest.mark.manual
+@pytest.mark.slow
 @pytest.mark.parametrize("scale", [[1.0], [1.0, 2.0]])
 def test_a_prior_for_one_range_or_for_each_serves(scale):
     model = case()[1].with_priors({"bias_range": tc.priors.JointlyRobust.dist(scale)})
@@ -57,7 +57,7 @@ def test_a_prior_for_one_range_or_for_each_serves(scale):
     assert (ranges[:, 0] == ranges[:, 1]).all() == (len(scale) == 1)
 
 
-@pytest.mark.manual
+@pytest.mark.slow
 def test_a_bad_point_is_named_and_students_errors_discount_it(tmp_path):
     clean = image(np.random.default_rng(0))
     row = np.linalg.norm(clean["x"].values - (500, -300), axis=1).argmin()
@@ -135,7 +135,7 @@ def test_a_source_above_the_ground_is_refused():
         tc.multi_source_model({"a": source}, priors={"depth": pm.Uniform.dist(-6000, -500)})
 
 
-@pytest.mark.manual
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "message"),
     [

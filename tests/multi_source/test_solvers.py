@@ -213,7 +213,7 @@ def test_the_exact_density_and_its_gradients_weight_the_pseudo_observations():
 
 
 @pytest.mark.filterwarnings("error:.*object mode")
-@pytest.mark.manual
+@pytest.mark.slow
 def test_the_compiled_approximation_equals_the_interpreted_and_refuses_a_singular_matrix():
     sources, model, draw = case(shape={"n": 40, "apart": True}, neighbours=8)
     interpreted = LogDensity(model)

@@ -145,7 +145,7 @@ def network():
     return {"x": tilt(SITES[:1]), "y": tilt(SITES[:1], (0, 1)), "image": scene, "gnss": table}
 
 
-@pytest.mark.manual
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::terracal.FitWarning")
 def test_insar_gnss_and_tilt_are_fitted_saved_predicted_and_plotted_together(tmp_path):
     model = tc.multi_source_model(network(), priors={"bias_range": 3e3, "discrepancy_range": 3e3})

@@ -46,7 +46,7 @@ def test_gradients_match_finite_differences():
     verify_grad(values, [FIELD, POINTS, np.array(0.3)], rng=RNG, mode=INTERPRETED)
 
 
-@pytest.mark.manual
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")  # falling back to object mode warns
 def test_numba_agrees_with_python_on_a_stack():
     fields, points = pt.dtensor3(), pt.dmatrix()

@@ -7,7 +7,7 @@ from scipy import integrate, stats
 from terracal.priors.student import LeftOut
 
 
-@pytest.mark.manual
+@pytest.mark.slow
 @given(st.floats(-30, 30), st.floats(0.01, 25), st.floats(0.1, 3))
 def test_a_left_out_error_is_a_normal_plus_students_t(error, normal, scale):
     def integral(factor):

@@ -42,7 +42,7 @@ def of_event(event, names=NAMES):
     ]
 
 
-@pytest.mark.manual
+@pytest.mark.slow
 def test_the_inputs_noises_and_delays_are_recovered(fit):
     for name, truth in (STORMS.truth | {"noise_sd": list(two_storms.NOISE.values())}).items():
         draws = fit["posterior"][name]
@@ -51,7 +51,7 @@ def test_the_inputs_noises_and_delays_are_recovered(fit):
     assert (fit["posterior"]["delay"].std(("chain", "draw")) < 4).all()  # the prior's is 12
 
 
-@pytest.mark.manual
+@pytest.mark.slow
 def test_predictions_are_by_event_and_variable(model, fit, tmp_path):
     predicted = model.predict(fit, TABLE, draws=10)
     assert list(predicted) == list(two_storms.EVENTS)

@@ -83,7 +83,7 @@ def report(model: CalibrationModel, fit: xr.DataTree, path: FilePath | None = No
     verdict, headline = _VERDICTS[findings[0].level if findings else "note"]
 
     main = parameters.reported_names
-    added = [name for name in parameters.free_names if not parameters.whole_of(name)]
+    added = [name for name in parameters.free_names if not parameters.parameter_of(name)]
     listed = dict.fromkeys([*parameters.declared, *added])
     others = [name for name in listed if name in posterior and name not in main]
     is_mcmc = fit.attrs.get("method", "nuts") == "nuts"

@@ -22,8 +22,8 @@ def nodal_planes(placed: Placed, parameters: Parameters, fit: xr.DataTree) -> xr
     is_free = set(names[:2]) <= set(parameters.calibration_names)
     if not is_free or any(map(parameters.shape, names)) or "modes" not in fit.children:
         return None
-    modes = parameters.everything(fit["modes"].to_dataset())
-    posterior = parameters.everything(parameters.posterior(fit))
+    modes = parameters.with_constants(fit["modes"].to_dataset())
+    posterior = parameters.with_constants(parameters.posterior(fit))
     mode_angles, draw_angles = (
         np.array([dataset[name].values.ravel() for name in names]) for dataset in (modes, posterior)
     )
