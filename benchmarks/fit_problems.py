@@ -117,6 +117,11 @@ def demo_fit():
     return tc.multi_source_model(tc.simulated_images(side=11).sources, priors=priors), {}
 
 
+def vecchia():
+    """Three simulated images of 2,000 different points each, by Vecchia's solver."""
+    return tc.multi_source_model(simulated_images(2000), solver="vecchia"), {}
+
+
 def shared_pixels():
     """Kīlauea at 10,000 pixels an image, mostly the same ones."""
     sources = kilauea_data.shared_pixels(kilauea_data.images(), 10_000)

@@ -25,7 +25,8 @@ PICTURE_WIDTH = 1000  # pixels
 
 _BLOCK = re.compile(
     r"^```python\n(?P<code>.*?)^```$"
-    r"(\s*!\[((?!\]\().)*\]\((docs/)?images/(?P<picture>[\w.-]+\.png)\))?",
+    r"(\s*!\[((?!\]\().)*\]\((docs/)?images/(?P<picture>[\w.-]+\.png)\))?"
+    r"(\s*^```text\n(?P<output>.*?)^```$)?",
     re.MULTILINE | re.DOTALL,
 )
 
@@ -36,6 +37,7 @@ class Block:
     line: int
     code: str
     picture: str | None
+    output: str | None  # what the page shows below it
 
     def __str__(self) -> str:
         return f"{self.page.name}:{self.line}"
@@ -45,7 +47,9 @@ def find_blocks(page: Path) -> list[Block]:
     text = page.read_text("utf-8")
     blocks = [
         Block(
-            page.resolve(), text.count("\n", 0, found.start()) + 1, *found.group("code", "picture")
+            page.resolve(),
+            text.count("\n", 0, found.start()) + 1,
+            *found.group("code", "picture", "output"),
         )
         for found in _BLOCK.finditer(text)
     ]
@@ -54,9 +58,12 @@ def find_blocks(page: Path) -> list[Block]:
     return blocks
 
 
-def run_blocks(blocks: list[Block], images: Path) -> None:
-    """Run them as a notebook would, in a temporary folder, and save their pictures in `images`."""
-    names = {"__name__": "__main__"}
+def run_blocks(blocks: list[Block], images: Path) -> tuple[list[object], dict]:
+    """Run blocks as a notebook would, in a temporary folder, and save their pictures in `images`.
+
+    Returns the value that each block ends with, and the names that they defined.
+    """
+    values, names = [], {"__name__": "__main__"}
     with (
         tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder,
         contextlib.chdir(folder),
@@ -65,12 +72,14 @@ def run_blocks(blocks: list[Block], images: Path) -> None:
             print(f"--- {block}", flush=True)
             try:
                 value = _evaluate(block, names)
+                values.append(value)
                 if value is not None and not block.code.rstrip().endswith(";"):
                     print(repr(value), flush=True)
                 if block.picture:
                     _save(_last_figure(block, value), images / block.picture)
             finally:
                 plt.close("all")
+    return values, names
 
 
 def _evaluate(block: Block, names: dict) -> object:

@@ -3,6 +3,8 @@
 import re
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
 from manual import quick_fits
 from PIL import Image
@@ -11,11 +13,14 @@ from run_examples import IMAGES, find_blocks, run_blocks
 import terracal as tc
 
 ROOT = Path(__file__).parents[2]
+TUTORIAL = ROOT / "docs" / "tutorial.md"
 PAGES = [
     page
-    for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-    if "```python" in page.read_text("utf-8")
+    for page in sorted((ROOT / "docs").glob("*.md"))
+    if page != TUTORIAL and "```python" in page.read_text("utf-8")
 ]
+# In sds: four standard errors of the difference of two runs, at an effective sample size of 400.
+MONTE_CARLO_ERRORS = {"mean": 0.3, "sd": 0.25, "median": 0.35, "2.5%": 0.8, "97.5%": 0.8}
 
 
 @pytest.mark.manual
@@ -28,6 +33,48 @@ def test_examples_run(page, tmp_path, monkeypatch, request):
         request.getfixturevalue("real_data")
     quick_fits.install(monkeypatch.setattr)
     run_blocks(blocks, images=tmp_path)
+
+
+@pytest.mark.manual
+@pytest.mark.filterwarnings("error::terracal.FitWarning")
+def test_the_readme_finds_the_simulated_chamber_with_the_real_sampler(tmp_path):
+    posterior = run_blocks(find_blocks(ROOT / "README.md"), tmp_path)[1]["fit"].posterior
+    for name, truth in tc.simulated_images(images=2).truth.items():
+        assert abs(posterior[name].mean() - truth) < 3 * posterior[name].std()
+
+
+@pytest.mark.manual
+@pytest.mark.filterwarnings("ignore::terracal.FitWarning")
+@pytest.mark.usefixtures("real_data")
+def test_the_tutorial_prints_what_the_real_sampler_gives(tmp_path):
+    blocks = find_blocks(TUTORIAL)
+    assert all((IMAGES / block.picture).exists() for block in blocks if block.picture)
+    values, _ = run_blocks(blocks, tmp_path)
+    pairs = zip(blocks, values, strict=True)
+    tables = [(block, table) for block, table in pairs if isinstance(table, pd.DataFrame)]
+    assert len(tables) == 6
+    for block, table in tables:
+        assert_printed(table, block.output)
+
+
+def assert_printed(table, text):
+    """A table of estimates must agree within Monte Carlo error, and any other exactly."""
+    if not (estimates := table.columns.intersection(list(MONTE_CARLO_ERRORS))).size:
+        assert repr(table).split() == text.split()
+        return
+    rows = [line.split()[-table.shape[1] :] for line in text.splitlines()[-len(table) :]]
+    printed = pd.DataFrame(rows, table.index, table.columns)
+    sd = table["sd"] if "sd" in table else (table["97.5%"] - table["2.5%"]) / 3.92
+    for name in estimates:
+        errors = (printed[name].astype(float) - table[name]) / sd
+        np.testing.assert_array_less(abs(errors), MONTE_CARLO_ERRORS[name])
+
+
+def test_a_printed_mean_that_is_half_a_standard_deviation_off_is_noticed():
+    table = pd.DataFrame({"mean": [10.0], "sd": [2.0]}, ["depth"])
+    assert_printed(table, "       mean  sd\ndepth  10.4  2.1")
+    with pytest.raises(AssertionError):
+        assert_printed(table, "       mean  sd\ndepth  11.0  2.1")
 
 
 def test_api_page_lists_every_public_name():

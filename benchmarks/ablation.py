@@ -1,0 +1,217 @@
+"""Switch off each of the speed mechanisms in turn, to show that it earns its place.
+
+    python benchmarks/ablation.py {sampler,graph,duals,simd,nutpie} [CASE ...] [--seeds N]
+
+Every figure is a cost over that of the whole, measured in the same run. A mechanism that gains
+under 1.3× on every problem should be deleted. The cases are those of `fit_problems.py`.
+"""
+
+import argparse
+import os
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from contextlib import nullcontext
+from functools import partial
+from pathlib import Path
+from unittest.mock import patch
+
+import fit_problems
+import numpy as np
+import pandas as pd
+import pytensor
+from arviz_stats.base import array_stats
+
+import terracal as tc
+from terracal.core import graphs
+from terracal.core.model import internals
+from terracal.core.parallel import one_blas_thread
+from terracal.forward.half_space import BodyOp
+from terracal.inference import fit, log_density
+from terracal.inference.log_density import LogDensity
+from terracal.inference.sampling import normalising, schedule
+from terracal.inference.sampling.chain import Blocks
+from terracal.inference.sampling.normalising import NormalisingMap
+from terracal.priors.specs import INTERPRETED
+
+CASES = {
+    "sampler": ["demo_fit", "laquila_fault", "parkfield"],
+    "graph": ["parkfield", "demo_fit", "laquila_fault", "kilauea_defaults"],
+    "duals": ["parkfield", "laquila_fault"],
+    "simd": ["vecchia"],
+    "nutpie": ["independent", "maule"],
+}
+
+
+def other_blocks(density):
+    """One block where the default is two, and the reverse."""
+    if default_blocks(density).cheap.all():
+        return Blocks(density.cheap, cheap_draws=4)
+    return Blocks(np.ones(density.size, bool))
+
+
+default_blocks = fit._blocks  # noqa: SLF001
+SAMPLERS = {
+    "whole": nullcontext,
+    "no sinh-arcsinh": partial(patch.object, normalising, "_SHAPE_BOUND", 0),
+    "no refitting": partial(patch.object, NormalisingMap, "refitted", lambda self, *_: self),
+    "no coupling": partial(
+        patch.object, fit, "_blocks", lambda d: default_blocks(d)._replace(coupled=False)
+    ),
+    "other blocks": partial(patch.object, fit, "_blocks", other_blocks),
+}
+
+
+def shortfall(model, posterior):
+    """The effective sample size that the stopping rule needs, over that reached."""
+    parameters, worst = internals(model).parameters, 0.0
+    for name in parameters.free_names:
+        draws = posterior[name].values
+        for column in np.moveaxis(draws.reshape(*draws.shape[:2], -1), -1, 0):
+            tail = array_stats.ess(column, method="tail", prob=(0.05, 0.95))
+            needed = 400 if name in parameters.main_names else 100
+            worst = np.fmax(worst, needed / min(array_stats.ess(column), tail))
+    return worst
+
+
+def sampling_seconds(model, seed, draws=500):
+    """The processor time of a warm-up and some draws, scaled to the ESS at which a fit stops."""
+    seconds = []
+
+    def timed(*arguments):
+        began = time.process_time()
+        sample = schedule.sample_nuts(*arguments)
+        seconds.append(time.process_time() - began)
+        return sample
+
+    with patch.object(fit, "sample_nuts", timed), patch.object(fit, "_finish"):
+        result = tc.fit(model, draws=draws, seed=seed, progressbar=False)
+    return seconds[0] * shortfall(model, result.posterior)
+
+
+def sampler(model, seeds):
+    costs = {}
+    for name, switch in SAMPLERS.items():
+        with switch():
+            costs[name] = np.median([sampling_seconds(model, seed) for seed in seeds])
+    return costs
+
+
+def fastest(function):
+    function()
+    with one_blas_thread():
+        times = []
+        for _ in range(30):
+            began = time.perf_counter()
+            function()
+            times.append(time.perf_counter() - began)
+    return min(times)
+
+
+class PytensorsInterpreter:
+    """PyTensor's Python linker, in place of `InterpretedGraph`."""
+
+    def __init__(self, inputs, outputs, stable=True):
+        self.function = pytensor.function(
+            inputs, outputs, mode=INTERPRETED, on_unused_input="ignore"
+        )
+
+    def __call__(self, *arguments):
+        return self.function(*arguments)
+
+
+def sweep_seconds(model):
+    """The time of a sweep's usual work: three whole gradients, and with two blocks 12 cheap."""
+    density = LogDensity(model)
+    point = density.unconstrain({})
+    seconds = 3 * fastest(partial(density, point))
+    if not default_blocks(density).cheap.all():
+        seconds += fastest(partial(density.given, point))
+        seconds += 12 * fastest(partial(density.given(point), point[density.cheap]))
+    return seconds
+
+
+def graph(model, seeds):
+    def untraced(*arguments, traced=False, **options):
+        return graphs.graph_function(*arguments, **options)
+
+    costs = {"whole": sweep_seconds(model)}
+    with patch.object(log_density, "graph_function", untraced):
+        costs["no tape"] = sweep_seconds(model)
+        uncached = graphs._prepare_cached.__wrapped__  # noqa: SLF001
+        with patch.multiple(
+            graphs, InterpretedGraph=PytensorsInterpreter, _prepare_cached=uncached
+        ):
+            costs["nor interpreter"] = sweep_seconds(model)
+    return costs
+
+
+def duals(model, seeds):
+    """Okada's formula differentiated by PyTensor, in place of dual numbers."""
+    costs = {"whole": sweep_seconds(model)}
+    with patch.object(BodyOp, "symbolic", lambda self, x, theta: tc.okada(x, *theta)):
+        costs["no dual numbers"] = sweep_seconds(model.with_priors({}))
+    return costs
+
+
+# The width is fixed on import, so another process is given the module with its source changed.
+ONE_LANE = """
+import importlib.util, sys
+spec = importlib.util.find_spec("terracal.ops.linalg.simd")
+module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+source = spec.loader.get_source(spec.name).replace("\\nTILE = ", "\\nWIDTH = 1\\nTILE = ")
+exec(compile(source, spec.origin, "exec"), vars(module))
+assert module.WIDTH == 1
+import ablation
+print(ablation.sweep_seconds(ablation.fit_problems.vecchia()[0]))
+"""
+
+
+def simd(model, seeds):
+    """Vecchia's patches solved one at a time, by the same loops."""
+    with tempfile.TemporaryDirectory() as cache:
+        printed = subprocess.check_output(
+            [sys.executable, "-c", ONE_LANE],
+            cwd=Path(__file__).parent,
+            env=os.environ | {"NUMBA_CACHE_DIR": cache},
+        )
+    return {"whole": sweep_seconds(model), "one lane": float(printed.split()[-1])}
+
+
+def nutpie(model, seeds):
+    """Whole fits. nutpie's sampling is scaled to the ESS at which ``tc.fit`` stops."""
+    import nutpie
+
+    began = time.process_time()
+    tc.fit(model, seed=seeds[0], progressbar=False, log_likelihood=False)
+    costs = {"whole": time.process_time() - began}
+    began = time.process_time()
+    compiled = nutpie.compile_pymc_model(model)
+    compiling, began = time.process_time() - began, time.process_time()
+    result = nutpie.sample(
+        compiled, chains=4, seed=seeds[0], adaptation="low_rank", progress_bar=False
+    )
+    sampling = (time.process_time() - began) * shortfall(model, result.posterior)
+    return costs | {"nutpie": compiling + sampling, "its sampling alone": sampling}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("part", choices=CASES)
+    parser.add_argument("cases", nargs="*", metavar="CASE")
+    parser.add_argument("--seeds", type=int, default=1, help="of which the median is taken")
+    options = parser.parse_args()
+    warnings.simplefilter("ignore", tc.FitWarning)
+    for case in options.cases or CASES[options.part]:
+        model, _ = getattr(fit_problems, case)()
+        costs = pd.Series(globals()[options.part](model, range(1, 1 + options.seeds)))
+        ratios = ", ".join(
+            f"{name} {ratio:.2g}×" for name, ratio in (costs / costs["whole"])[1:].items()
+        )
+        print(f"{case}: {costs['whole']:.3g} s; {ratios}", flush=True)
+
+
+if __name__ == "__main__":
+    main()
