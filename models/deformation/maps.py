@@ -180,8 +180,9 @@ class WarpedReading(Reading):
         in_time = as_shared(*emulator.cubics, emulator.modes)
         maps = as_shared(emulator.x, emulator.y, emulator.maps, emulator.mean)
         warp = state.beta1, state.coefficients, state.when
+        columns, known = as_shared(others.columns, others.dense_covariance())
         return WarpedNormal()(
-            *terms, *warp, *as_shared(others.columns), others.scaled, *layout, *in_time, *maps
+            *terms, *warp, columns, others.scaled, known, *layout, *in_time, *maps
         )
 
     def table(self) -> pd.DataFrame:

@@ -3,9 +3,14 @@
 The columns are the emulator's patterns, and then others for the errors that are correlated. Of
 those the first ``scaled`` are the discrepancy's, which each observation's ``amplitude`` multiplies.
 Here the patterns are fixed; `warped_normal` reads them through a warp.
+
+The rest are the square root R of a known covariance, with one standard normal term each. If they
+are many, the caller passes RᵀR as ``known`` too, and one dense Cholesky factorisation replaces
+Woodbury's identity. The mean and variance of R's terms are then constants, without a gradient.
 """
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from numba import njit
@@ -15,6 +20,21 @@ from .linalg import lapack
 from .woodbury import Basis, group_covariances, woodbury
 
 _kernel = njit(cache=True, nogil=True, fastmath={"reassoc", "contract"}, error_model="numpy")
+
+# Forming a covariance C multiplies the rounding error by about its variance inflation, Cᵢᵢ·(C⁻¹)ᵢᵢ.
+_MOST_INFLATION = 1e6
+
+
+class Gradients(NamedTuple):
+    """The log-density and its gradients, as in `woodbury.Posterior`."""
+
+    log_density: float
+    score: np.ndarray
+    d_mean: np.ndarray
+    d_variance: np.ndarray
+    d_noise: np.ndarray
+    d_columns: np.ndarray
+    d_courses: np.ndarray
 
 
 @_kernel
@@ -34,13 +54,131 @@ def all_columns(
 
 @_kernel
 def amplitude_gradient(d_columns: np.ndarray, others: np.ndarray, scaled: int) -> np.ndarray:
-    """Return the gradient in the amplitude, from the gradient in `all_columns`' result."""
+    """Return the gradient in the amplitude, from the gradient in the columns ``others``."""
     d_amplitude = np.zeros(others.shape[1])
     for e in range(scaled):
-        d_column, other = d_columns[len(d_columns) - len(others) + e], others[e]
+        d_column, other = d_columns[e], others[e]
         for i in range(len(other)):
             d_amplitude[i] += d_column[i] * other[i]
     return d_amplitude
+
+
+@_kernel
+def design_matrix(basis: Basis) -> np.ndarray:
+    """Return the value (term, n) at each observation of the terms of the basis's columns."""
+    columns, courses, shares, starts, edges = basis
+    design = np.zeros((edges[len(columns)], columns.shape[1]))
+    for e in range(len(columns)):
+        for p in range(edges[e], edges[e + 1]):
+            for g in range(len(courses)):
+                for h in range(len(shares)):
+                    course = courses[g, h, p]
+                    for i in range(starts[g], starts[g + 1]):
+                        design[p, i] += columns[e, i] * shares[h, i] * course
+    return design
+
+
+@_kernel
+def _basis_gradient(d_design: np.ndarray, basis: Basis) -> tuple[np.ndarray, np.ndarray]:
+    """Return the gradients in the columns and the courses, from that in the `design_matrix`."""
+    columns, courses, shares, starts, edges = basis
+    d_columns, d_courses = np.zeros(columns.shape), np.zeros(courses.shape)
+    for e in range(len(columns)):
+        for p in range(edges[e], edges[e + 1]):
+            for g in range(len(courses)):
+                for h in range(len(shares)):
+                    course, total = courses[g, h, p], 0.0
+                    for i in range(starts[g], starts[g + 1]):
+                        cotangent = d_design[p, i] * shares[h, i]
+                        d_columns[e, i] += cotangent * course
+                        total += cotangent * columns[e, i]
+                    d_courses[g, h, p] = total
+    return d_columns, d_courses
+
+
+@_kernel
+def dense_normal(
+    values: np.ndarray,
+    mean: np.ndarray,
+    variance: np.ndarray,
+    noise: np.ndarray,
+    basis: Basis,
+    known: np.ndarray,
+) -> Gradients:
+    """Evaluate `woodbury`'s normal, with ``known`` added to its covariance, by a dense Cholesky.
+
+    The log-density is NaN if the covariance is too ill-conditioned for that to be accurate.
+    """
+    n, design, edges = len(values), design_matrix(basis), basis.edges
+    random, size = np.empty(len(design), np.int64), 0
+    for e in range(len(basis.columns)):
+        if variance[edges[e] : edges[e + 1]].any():
+            for p in range(edges[e], edges[e + 1]):
+                random[size] = p
+                size += 1
+    residual, factor, sd = values.copy(), np.zeros((size, n)), np.empty(size)
+    for p in range(len(design)):
+        lapack.add(residual, design[p], -mean[p])
+    for q in range(size):
+        sd[q] = np.sqrt(variance[random[q]] + 1e-100)  # so that a variance of 0 has a gradient
+        lapack.add(factor[q], design[random[q]], sd[q])
+
+    precision, diagonal = known.copy(), np.empty(n)  # The covariance is inverted in place.
+    lapack.add_gram(precision, factor, 1.0)
+    for i in range(n):
+        precision[i, i] += noise[i]
+        diagonal[i] = precision[i, i]
+    deviance = n * np.log(2 * np.pi) + lapack.cholesky(precision)
+    score = residual.copy()
+    lapack.solve_factorised(precision, score.reshape(1, -1))
+    deviance += lapack.dot(residual, score)
+    lapack.invert_factorised(precision)
+    d_noise = np.empty(n)
+    for i in range(n):
+        d_noise[i] = (score[i] ** 2 - precision[i, i]) / 2
+        if diagonal[i] * precision[i, i] > _MOST_INFLATION:
+            deviance = np.nan
+
+    d_mean, d_variance, d_design = np.zeros(len(mean)), np.zeros(len(mean)), np.zeros(design.shape)
+    for p in range(len(design)):
+        d_mean[p] = lapack.dot(design[p], score)
+        lapack.add(d_design[p], score, mean[p] + variance[p] * d_mean[p])
+    solved = np.zeros(factor.shape)
+    if size:
+        lapack.multiply_symmetric(precision, factor, solved)
+    for q in range(size):
+        p = random[q]
+        d_variance[p] = (d_mean[p] ** 2 - lapack.dot(design[p], solved[q]) / sd[q]) / 2
+        lapack.add(d_design[p], solved[q], -sd[q])
+    d_columns, d_courses = _basis_gradient(d_design, basis)
+    return Gradients(-deviance / 2, score, d_mean, d_variance, d_noise, d_columns, d_courses)
+
+
+@jitable
+def marginal_normal(
+    values: np.ndarray,
+    mean: np.ndarray,
+    variance: np.ndarray,
+    noise: np.ndarray,
+    amplitude: np.ndarray,
+    patterns: np.ndarray,
+    others: np.ndarray,
+    scaled: int,
+    known: np.ndarray,
+    layout: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
+    moving: int,
+) -> Gradients:
+    """Integrate out the terms: by `dense_normal` if it applies and is accurate, or by `woodbury`.
+
+    ``known`` is empty for `woodbury` alone. ``layout`` has the fields of `Basis` after the columns.
+    """
+    if len(known):
+        basis = Basis(all_columns(patterns, others[:scaled], amplitude, scaled), *layout)
+        gradients = dense_normal(values, mean, variance, noise, basis, known)
+        if np.isfinite(gradients.log_density):
+            return gradients
+    basis = Basis(all_columns(patterns, others, amplitude, scaled), *layout)
+    return Gradients(*woodbury(values, mean, variance, noise, basis, moving)[:7])
 
 
 @jitable
@@ -53,19 +191,20 @@ def reduced_normal(
     patterns: np.ndarray,
     others: np.ndarray,
     scaled: int,
+    known: np.ndarray,
     courses: np.ndarray,
     shares: np.ndarray,
     starts: np.ndarray,
     edges: np.ndarray,
 ) -> tuple[float, np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """Return the log-density, and its gradients in the first five arguments."""
-    basis = Basis(all_columns(patterns, others, amplitude, scaled), courses, shares, starts, edges)
-    posterior = woodbury(values, mean, variance, noise, basis, 0)
+    columns, layout = (patterns, others, scaled, known), (courses, shares, starts, edges)
+    posterior = marginal_normal(values, mean, variance, noise, amplitude, *columns, layout, 0)
     if posterior.log_density == -np.inf:
         n, r = len(values), len(mean)
         return -np.inf, np.zeros(n), np.zeros(r), np.zeros(r), np.zeros(n), np.zeros(n)
     gradients = -posterior.score, posterior.d_mean, posterior.d_variance, posterior.d_noise
-    d_amplitude = amplitude_gradient(posterior.d_columns, others, scaled)
+    d_amplitude = amplitude_gradient(posterior.d_columns[len(patterns) :], others, scaled)
     return (posterior.log_density, *gradients, d_amplitude)
 
 

@@ -23,8 +23,7 @@ from numba import njit
 from .density import DensityOp, jitable
 from .linalg.bilinear import locate
 from .linalg.lapack import add, copy, dot
-from .reduced_normal import all_columns, amplitude_gradient
-from .woodbury import Basis, woodbury
+from .reduced_normal import amplitude_gradient, marginal_normal
 
 _kernel = njit(cache=True, nogil=True, fastmath={"reassoc", "contract"}, error_model="numpy")
 
@@ -170,6 +169,7 @@ def warped_normal(
     when: np.ndarray,
     others: np.ndarray,
     scaled: int,
+    known: np.ndarray,
     courses: np.ndarray,
     starts: np.ndarray,
     edges: np.ndarray,
@@ -191,14 +191,14 @@ def warped_normal(
     weights, slopes = time_weights(when, knots, pieces)
     rows, warped_points = read_maps(coefficients, weights, starts, points, basis, x, y, maps, field)
     truncation, mean_field = rows[count], rows[count + 1]
-    columns = all_columns(rows[:count], others, amplitude, scaled)
-    warped_basis = Basis(
-        columns, all_courses(weights, modes, courses), np.ones((1, n)), starts, edges
-    )
+    columns = rows[:count], others, scaled, known
+    layout = all_courses(weights, modes, courses), np.ones((1, n)), starts, edges
     moving = count if slopes.any() else 0
     residual = values - beta1 * mean_field
     white_variance = noise + beta1**2 * truncation
-    posterior = woodbury(residual, mean, variance, white_variance, warped_basis, moving)
+    posterior = marginal_normal(
+        residual, mean, variance, white_variance, amplitude, *columns, layout, moving
+    )
     if posterior.log_density == -np.inf:
         r = len(mean)
         d_warp = 0.0, np.zeros(coefficients.shape), np.zeros(len(when))
@@ -212,7 +212,7 @@ def warped_normal(
     )
     if moving:
         d_when += (posterior.d_courses[:, 0, : modes.shape[1]] * np.dot(slopes, modes)).sum(axis=1)
-    d_amplitude = amplitude_gradient(posterior.d_columns, others, scaled)
+    d_amplitude = amplitude_gradient(posterior.d_columns[count:], others, scaled)
     gradients = -score, posterior.d_mean, posterior.d_variance, d_noise, d_amplitude
     return (posterior.log_density, *gradients, d_beta1, d_coefficients, d_when)
 

@@ -54,6 +54,16 @@ class ExtraColumns(NamedTuple):
     courses: np.ndarray  # (G, H, ·)
     edges: np.ndarray  # of all the columns
 
+    def dense_covariance(self) -> np.ndarray:
+        """Return the known errors' columns as a covariance, or nothing if Woodbury is quicker.
+
+        The two cost about the same when there is one column for every two observations.
+        """
+        root = self.columns[self.scaled :]
+        if len(root) and 2 * (len(self.edges) - 1) > root.shape[1]:
+            return root.T @ root
+        return np.zeros((0, 0))
+
 
 class Reading(ABC):
     """An observation operator, which interpolates an emulator to some points.
@@ -105,7 +115,7 @@ class FixedReading(Reading):
         self.starts = np.searchsorted(group[order], np.arange(len(self.times) + 1))
         self.shares = weights[order].T.copy()
         courses = self.times @ projection.courses
-        self._seen = EmulatorAtPoints(
+        self.at_points = EmulatorAtPoints(
             projection.rows[order].T.copy(),
             projection.left_out[order],
             projection.offset[order],
@@ -132,17 +142,18 @@ class FixedReading(Reading):
         self.time = (time, as_numbers(grid.template[time].values, "D")) if time else None
 
     def seen(self, state: State) -> EmulatorAtPoints:
-        return self._seen
+        return self.at_points
 
     def log_density(self, state: State, others: ExtraColumns, *terms: Tensor) -> TensorVariable:
         values, mean, variance, noise, amplitude = terms
-        seen = self._seen
+        seen = self.at_points
         values, noise = values - as_shared(seen.level), noise + as_shared(seen.missed)
         courses = np.concatenate([seen.courses, others.courses], axis=-1)
         columns = map(as_shared, (seen.patterns, others.columns))
         layout = map(as_shared, (courses, self.shares, self.starts, others.edges))
+        known = as_shared(others.dense_covariance())
         return ReducedNormal()(
-            values, mean, variance, noise, amplitude, *columns, others.scaled, *layout
+            values, mean, variance, noise, amplitude, *columns, others.scaled, known, *layout
         )
 
     def table(self) -> pd.DataFrame:

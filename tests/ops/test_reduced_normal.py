@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import linalg, stats
 
-from terracal.ops.reduced_normal import LowRankNormal, evaluate_basis, reduced_normal
+from terracal.ops.reduced_normal import LowRankNormal, dense_normal, evaluate_basis, reduced_normal
 from terracal.ops.woodbury import Basis, woodbury
 
 SIZES = [4, 4, 1, 2]  # the terms of each column
@@ -82,7 +82,7 @@ def test_gradients_match_differences(certain):
 
 def reduced_density(values, mean, variance, noise, basis, amplitude):
     """Call `reduced_normal` with one pattern, two discrepancy columns, and one of known errors."""
-    columns = basis.columns[:1], basis.columns[1:], 2
+    columns = basis.columns[:1], basis.columns[1:], 2, np.zeros((0, 0))
     return reduced_normal(values, mean, variance, noise, amplitude, *columns, *basis[1:])
 
 
@@ -98,6 +98,40 @@ def test_the_amplitude_scales_the_discrepancys_columns_alone():
     assert value == pytest.approx(expected(), abs=1e-10)
     for gradient, array in zip(gradients, [*arrays, amplitude], strict=True):
         assert_gradient(gradient, array, expected)
+
+
+@pytest.mark.parametrize("n_shares", [1, 2])
+@pytest.mark.parametrize("certain", [[], [1], [0, 1, 2, 3]])
+def test_a_dense_factorisation_adds_the_known_covariance(n_shares, certain):
+    *arrays, basis = problem(7, n_shares=n_shares)
+    values, mean, variance, noise = arrays
+    make_certain(variance, certain)
+    known = 0.7 ** abs(np.subtract.outer(np.arange(17), np.arange(17)))
+
+    def expected():
+        matrix = design(basis)
+        covariance = known + np.diag(noise) + matrix * variance @ matrix.T
+        return stats.multivariate_normal.logpdf(values, matrix @ mean, covariance)
+
+    value, score, *gradients = dense_normal(*arrays, basis, known)
+    assert value == pytest.approx(expected(), abs=1e-10)
+    for gradient, array in zip([-score, *gradients], [*arrays, *basis[:2]], strict=True):
+        assert_gradient(gradient, array, expected)
+
+
+@pytest.mark.parametrize("prior_variance", [1.0, 1e4, 1e12, 1e20, -1.0, np.nan])
+def test_a_known_covariance_equals_its_columns_however_ill_conditioned(prior_variance):
+    values, mean, variance, noise, basis = problem(8, sizes=[2, 2, *[1] * 16], n_shares=1)
+    basis.shares[:], basis.courses[..., 4:], mean[4:], variance[4:] = 1, 1, 0, 1
+    variance[:2] = prior_variance
+    arguments = values, mean, variance, noise, np.ones(17), basis.columns[:1], basis.columns[1:], 1
+    root = basis.columns[2:]
+    actual, expected = (
+        reduced_normal(*arguments, known, *basis[1:]) for known in (root.T @ root, np.zeros((0, 0)))
+    )
+    expected[2][4:] = expected[3][4:] = actual[2][4:] = actual[3][4:] = 0
+    for a, b in zip(actual, expected, strict=True):
+        np.testing.assert_allclose(a, b, rtol=1e-8, atol=1e-9)
 
 
 @pytest.mark.parametrize(("which", "bad"), [(2, np.nan), (2, -1.0), (3, 0.0), (3, -1.0)])

@@ -10,7 +10,7 @@ COUNTS = [9, 0, 14, 6]  # observations in each group
 TIMES = np.array([0, 0.6, 0.2, 1])
 
 
-def example(time_in_patterns, moving=True):
+def example(time_in_patterns, moving=True, factorised=False):
     """Use three patterns, two discrepancy columns with three terms, and a known error."""
     rng = np.random.default_rng(1)
     times, n, count, terms = len(COUNTS), sum(COUNTS), 3, 4
@@ -25,13 +25,17 @@ def example(time_in_patterns, moving=True):
         np.array([0.13, 0.5, 0.75, 1.2]) if moving else TIMES,
     ]
     data = [
-        *(rng.normal(size=(3, n)), 2, rng.normal(size=(times, 4)), np.cumsum([0, *COUNTS]), edges),
+        *(rng.normal(size=(3, n)), 2, np.zeros((0, 0))),
+        *(rng.normal(size=(times, 4)), np.cumsum([0, *COUNTS]), edges),
         *(rng.uniform(0, 1, (2, n)), rng.normal(size=(terms, n)), *_cubics(TIMES, moving)),
         rng.normal(size=(1, count * modes) if time_in_patterns else (times, count * modes))
         * np.ones((times, 1)),
         *(np.array([0, 0.1, 0.4, 0.5, 0.9, 1]), np.linspace(0, 1, 5)),
         *(maps, rng.normal(size=(times, 5, 6))),
     ]
+    if factorised:
+        state[1][-1], state[2][-1], data[3][:, -1] = 0.0, 1.0, 1.0
+        data[2] = np.outer(data[0][-1], data[0][-1])
     return state, data
 
 
@@ -43,7 +47,7 @@ def in_time(values, when):
 
 def dense(state, data):
     values, mean, variance, noise, amplitude, beta1, coefficients, when = state
-    others, _, courses, _, edges, points, basis, _, _, modes, x, y, maps, field = data
+    others, _, _, courses, _, edges, points, basis, _, _, modes, x, y, maps, field = data
     design, level, white = [], [], []
     for i, g in enumerate(np.repeat(np.arange(len(COUNTS)), COUNTS)):
         source = (points[:, i] + basis[:, i] @ coefficients[g]).clip(0, 1)[::-1]
@@ -62,8 +66,9 @@ def dense(state, data):
 
 @pytest.mark.parametrize("time_in_patterns", [False, True])
 @pytest.mark.parametrize("moving", [False, True])
-def test_matches_a_dense_normal(time_in_patterns, moving):
-    state, data = example(time_in_patterns, moving)
+@pytest.mark.parametrize("factorised", [False, True])
+def test_matches_a_dense_normal(time_in_patterns, moving, factorised):
+    state, data = example(time_in_patterns, moving, factorised)
     assert warped_normal(*state, *data)[0] == pytest.approx(dense(state, data))
 
 
@@ -75,8 +80,9 @@ def test_time_that_stands_still_reads_each_time_alone():
 
 @pytest.mark.parametrize("time_in_patterns", [False, True])
 @pytest.mark.parametrize("beta1", [1.4, 0.0, -0.6])
-def test_gradients_match_finite_differences(time_in_patterns, beta1):
-    state, data = example(time_in_patterns)
+@pytest.mark.parametrize("factorised", [False, True])
+def test_gradients_match_finite_differences(time_in_patterns, beta1, factorised):
+    state, data = example(time_in_patterns, factorised=factorised)
     state[5] = beta1
     _, *gradients = warped_normal(*state, *data)
 
@@ -92,8 +98,9 @@ def test_gradients_match_finite_differences(time_in_patterns, beta1):
             assert gradient[index] == pytest.approx(slope, rel=1e-5, abs=1e-6)
 
 
-def test_a_vanishing_variance_keeps_its_gradient():
-    state, data = example(False)
+@pytest.mark.parametrize("factorised", [False, True])
+def test_a_vanishing_variance_keeps_its_gradient(factorised):
+    state, data = example(False, factorised=factorised)
     gradients = []
     for small in (1e-9, 1e-30, 0.0):
         state[2][0] = small
