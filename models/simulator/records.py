@@ -17,7 +17,8 @@ from ..ops.woodbury import Basis
 from .discrepancy import Discrepancy, Places
 from .observed import Observed
 from .parts import Key
-from .readings import ExtraColumns, Reading, State, is_one_field
+from .readings import ExtraColumns, FixedReading, Reading, State, is_one_field
+from .rotation import RotatedNormal, diagonalise
 
 DISCREPANCIES = ("gasp", "sgasp", "none")
 
@@ -95,9 +96,31 @@ class Record:
     def log_density(self, values: TensorVariable, state: State) -> TensorVariable:
         sorted_values = values[as_shared(self.reading.order)]
         terms = self.terms(state, pt)
+        if self._rotated:
+            return self._rotated.log_density(
+                sorted_values - state.beta0, *terms[:2], state.noise_sd
+            )
         return self.reading.log_density(
             state, self._extra_columns, sorted_values - state.beta0, *terms
         )
+
+    @cached_property
+    def _rotated(self) -> RotatedNormal | None:
+        """The likelihood in the errors' eigenvectors, if those are fixed and make it quicker.
+
+        A discrepancy or a warp changes each white variance differently, and so the eigenvectors.
+        """
+        reading, root, edges = self.reading, self._error_factor, self._extra_columns.edges
+        if self.discrepancy or not isinstance(reading, FixedReading):
+            return None
+        # Each of the emulator's terms becomes a column, so they must be few.
+        edges = edges[: len(edges) - len(root)]
+        if edges[-1] > min(len(root), len(self.values) / 2):
+            return None
+        seen, (known_variance, inverse_weight) = reading.at_points, self._noise_parts
+        covariance = root.T @ root + np.diag(known_variance + seen.missed)
+        basis = Basis(seen.patterns, seen.courses, reading.shares, reading.starts, edges)
+        return diagonalise(covariance, inverse_weight, seen.level, basis)
 
     def terms(self, state: State, library: ModuleType = np) -> tuple[Tensor, ...]:
         """Return the terms' mean and variance, the white variance, and discrepancy's amplitude."""
