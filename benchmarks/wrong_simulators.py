@@ -133,19 +133,38 @@ def fixed(case, kind, replicates, short):
 
 
 def cost():
-    """Milliseconds for one log-density and gradient, on a field of the paper's size."""
+    """Milliseconds for one log-density and gradient, on a field of the paper's size.
+
+    The second table compares ``covariance=``, an autoregression of full rank, with ``sd=``.
+    """
+
+    def milliseconds(*arguments, **options):
+        density = LogDensity(tc.multi_fidelity_model(*arguments, **options))
+        call = partial(density, density.unconstrain({}))
+        return 1e3 * min(timeit.repeat(call, timer=time.thread_time, number=1, repeat=30))
+
     rows = {}
     for places in (170, 1656):
         example = simulation.simulated_aurora(shape=(36, 46), times=18, places=places)
         emulator = tc.emulate([example.low, example.high])
         for kind in ("none", "gasp"):
-            density = LogDensity(
-                tc.multi_fidelity_model(emulator, example.observed, discrepancy=kind)
+            rows[len(example.observed), kind] = milliseconds(
+                emulator, example.observed, discrepancy=kind
             )
-            call = partial(density, density.unconstrain({}))
-            seconds = min(timeit.repeat(call, timer=time.thread_time, number=1, repeat=30))
-            rows[len(example.observed), kind] = 1e3 * seconds
     print(pd.Series(rows).unstack().round(1))
+
+    rows = {}
+    for places in (2, 17, 100):
+        example = simulation.simulated_aurora(shape=(18, 23), times=10, places=places)
+        emulator = tc.emulate([example.low, example.high])
+        observed, steps = example.observed.drop(columns="sd"), np.arange(len(example.observed))
+        sd = example.observed["sd"].to_numpy()
+        covariance = np.outer(sd, sd) * 0.7 ** abs(steps[:, None] - steps)
+        for kind in ("none", "gasp"):
+            white = milliseconds(emulator, observed, sd=sd, discrepancy=kind)
+            known = milliseconds(emulator, observed, covariance=covariance, discrepancy=kind)
+            rows[len(sd), kind] = {"sd": white, "covariance": known, "ratio": known / white}
+    print(pd.DataFrame(rows).T.round(2))
 
 
 if __name__ == "__main__":
