@@ -248,6 +248,7 @@ def test_arvizs_power_scaling_raises_unless_the_log_likelihood_is_the_joint_one(
     np.testing.assert_allclose(theirs.iloc[:, :2], ours.iloc[:, :2], atol=0.0011)  # to 3 places
 
 
+@pytest.mark.slow
 def test_a_fit_by_smc_is_saved_and_reported(tmp_path):
     model = decay_model()
     fit = pm.sample_smc(150, model=model, chains=2, cores=1, progressbar=False, random_seed=1)

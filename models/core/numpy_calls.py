@@ -1,10 +1,9 @@
-"""One node of a PyTensor graph as a plain function, in which a scalar is NumPy's, not an array."""
+"""One node of a PyTensor graph as a plain NumPy function."""
 
 import math
 import operator
 from collections.abc import Callable, Sequence
 from functools import partial, reduce
-from itertools import accumulate, pairwise
 from threading import Lock
 from typing import Any
 
@@ -15,8 +14,6 @@ import pytensor.tensor as pt
 from pytensor.conditional.op import IfElse
 from pytensor.graph import Apply, Constant, Variable
 from pytensor.graph.op import HasInnerGraph
-from pytensor.raise_op import CheckAndRaise
-from pytensor.tensor.basic import Split
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
 from pytensor.tensor.math import Dot
@@ -35,36 +32,22 @@ type Call = Callable[..., Any]
 type Index = tuple[int | slice, ...]
 
 _FEW_COLUMNS = 8
-# On NumPy's scalars, an operator takes a twentieth of the time of its function.
-_OPERATORS: dict[np.ufunc, Call] = {
-    np.add: operator.add,
-    np.subtract: operator.sub,
-    np.multiply: operator.mul,
-    np.true_divide: operator.truediv,
-    np.negative: operator.neg,
-    np.less: operator.lt,
-    np.less_equal: operator.le,
-    np.greater: operator.gt,
-    np.greater_equal: operator.ge,
-    np.equal: operator.eq,
-    np.bitwise_and: operator.and_,
-    np.bitwise_or: operator.or_,
-}
 
 
 def numpy_call(node: Apply) -> Call:
-    """From the node's inputs to its output, or to a list if it has several."""
+    """Return the function from a node's inputs to its output, or to a list if it has several."""
     return _shortcut(node) or _performer(node)
 
 
 def unwrapped(value: Any) -> Any:
+    """Turn an array of no dimensions into a NumPy scalar, and leave anything else."""
     return value[()] if isinstance(value, np.ndarray) and not value.ndim else value
 
 
 def _performer(node: Apply) -> Call:
-    """Any node, by its op's own code."""
+    """Wrap the op's ``perform`` method, which serves any node."""
     if isinstance(node.op, HasInnerGraph | Blockwise | IfElse):
-        return _in_turn(node)
+        return _locked_function(node)
     node.op.prepare_node(node, None, None, "py")
     perform, count = node.op.perform, len(node.outputs)
     tensors = [isinstance(x.type, pt.TensorType) for x in node.inputs]
@@ -78,9 +61,9 @@ def _performer(node: Apply) -> Call:
     return call
 
 
-def _in_turn(node: Apply) -> Call:
-    """These ops need PyTensor's interpreter, and keep values in it while they run."""
-    inputs, turn = [x if isinstance(x, Constant) else x.type() for x in node.inputs], Lock()
+def _locked_function(node: Apply) -> Call:
+    """Run a node in PyTensor's interpreter, under a lock, since that keeps state while it runs."""
+    inputs, lock = [x if isinstance(x, Constant) else x.type() for x in node.inputs], Lock()
     free = [i for i, x in enumerate(inputs) if not isinstance(x, Constant)]
     outputs = node.clone_with_new_inputs(inputs).outputs
     function = pytensor.function(
@@ -91,14 +74,14 @@ def _in_turn(node: Apply) -> Call:
     )
 
     def call(*values: Any) -> Any:
-        with turn:
+        with lock:
             return function(*(values[i] for i in free))
 
     return call
 
 
 def _shortcut(node: Apply) -> Call | None:
-    """The commonest ops as bare NumPy calls, where those give the same values and type."""
+    """Return a bare NumPy call for a common op, if that gives the same values and type."""
     op, result = node.op, node.outputs[0]
     if isinstance(op, DimShuffle) and list(op.shuffle) == sorted(op.shuffle):
         if op.drop:
@@ -112,15 +95,11 @@ def _shortcut(node: Apply) -> Call | None:
         return partial(_unstretched, call, doubtful, node) if call and doubtful else call
     if isinstance(op, Blockwise) and isinstance(op.core_op, Dot):
         return np.matmul
-    if isinstance(op, CheckAndRaise):
-        return partial(_checked, op)
-    if isinstance(op, Split) and len(node.outputs) > 1:
-        return partial(_split, op.axis, _performer(node))
     return _indexing(node)
 
 
 def _indexing(node: Apply) -> Call | None:
-    """By constant numbers and slices, or by one array of rows."""
+    """Return a call that indexes by constant numbers and slices, or by one array of rows."""
     op = node.op
     if isinstance(op, Subtensor | IncSubtensor):
         places = node.inputs[1 + isinstance(op, IncSubtensor) :]
@@ -143,11 +122,9 @@ def _indexing(node: Apply) -> Call | None:
 def _elementwise(op: Elemwise, types: list[np.dtype], result: Variable) -> Call | None:
     scalar, kind = op.scalar_op, np.dtype(result.dtype)
     if isinstance(scalar, ps.Switch):
-        if not result.ndim:
-            return lambda test, yes, no: kind.type(yes if test else no)
         return np.where if np.result_type(*types[1:]) == kind else None
     if isinstance(scalar, ps.Second):
-        return (lambda _, value: value) if not result.ndim else _filled
+        return _filled
     if isinstance(scalar, ps.Cast):
         return kind.type  # of an array, this makes an array
     if isinstance(scalar, ps.Softplus) and kind == types[0]:
@@ -157,13 +134,12 @@ def _elementwise(op: Elemwise, types: list[np.dtype], result: Variable) -> Call 
     if not isinstance(function, np.ufunc):
         return None
     if len(types) > count:  # a long sum or product, which must not begin in a narrower type
-        call = _OPERATORS.get(function, function)
-        return partial(_folded, call) if types[0] == kind else _widened(call, kind)
+        return lambda first, *rest: reduce(function, rest, kind.type(first))
     try:
         natural = function.resolve_dtypes((*types, None))[-1]
     except TypeError:
         return None
-    return _OPERATORS.get(function, function) if natural == kind else None
+    return function if natural == kind else None
 
 
 def _indexed(index: Index, array: np.ndarray, *_: object) -> Any:
@@ -177,7 +153,7 @@ def _incremented(index: Index, array: np.ndarray, more: Any, *_: object) -> Any:
 
 
 def _scattered(otherwise: Call, array: np.ndarray, more: np.ndarray, rows: np.ndarray) -> Any:
-    """Column by column, since ``add.at`` is ten times as quick for vectors."""
+    """Add to some rows, column by column, since ``add.at`` is far quicker for vectors."""
     width = math.prod(array.shape[1:])
     if width > _FEW_COLUMNS or more.shape != rows.shape + array.shape[1:]:
         return otherwise(array, more, rows)
@@ -188,36 +164,14 @@ def _scattered(otherwise: Call, array: np.ndarray, more: np.ndarray, rows: np.nd
     return array
 
 
-def _split(axis: int, otherwise: Call, array: np.ndarray, sizes: np.ndarray) -> list[np.ndarray]:
-    edges = [0, *accumulate(sizes.tolist())]
-    if edges[-1] != array.shape[axis] or edges != sorted(edges):
-        return otherwise(array, sizes)
-    before = (slice(None),) * (axis % array.ndim)
-    return [array[*before, a:b] for a, b in pairwise(edges)]
-
-
-def _checked(op: CheckAndRaise, value: Any, *conditions: Any) -> Any:
-    if not all(conditions):
-        raise op.exc_type(op.msg)
-    return value
-
-
 def _filled(model: np.ndarray, value: np.ndarray) -> np.ndarray:
     filled = np.empty(np.broadcast(model, value).shape, value.dtype)
     filled[...] = value
     return filled
 
 
-def _folded(call: Call, *values: Any) -> Any:
-    return reduce(call, values)
-
-
-def _widened(call: Call, kind: np.dtype) -> Call:
-    return lambda first, *rest: reduce(call, rest, kind.type(first))
-
-
 def _doubtful_lengths(inputs: Sequence[Variable]) -> list[tuple[int, int]]:
-    """The inputs and axes whose length could be 1, which NumPy would stretch and gradients miss."""
+    """Return the inputs and axes that NumPy might broadcast, although PyTensor does not."""
     axes = enumerate(zip(*(x.type.shape for x in inputs), strict=True))
     shared = [(axis, lengths) for axis, lengths in axes if len(lengths) - lengths.count(1) > 1]
     return [(i, axis) for axis, lengths in shared for i, n in enumerate(lengths) if n is None]

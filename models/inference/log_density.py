@@ -145,12 +145,12 @@ class LogDensity:
         constrained = clone_replace(model.replace_rvs_by_values(variables), pieces)
         self._constrain = graph_function([points], vectorize_graph(constrained, {point: points}))
         # These may hold any op of the user's, which need not vectorise.
-        self._derive = graph_function(model.free_RVs, model.deterministics)
+        self._derive = graph_function(model.free_RVs, model.deterministics, traced=True)
 
         logp, factorised = _log_posterior(model)
         if self._cases:
             by_case = _in_each_case(model, logp, self._cases)
-            self._log_odds = graph_function([point], [clone_replace(by_case, pieces)])
+            self._log_odds = graph_function([point], [clone_replace(by_case, pieces)], traced=True)
             logp, factorised = pt.logsumexp(by_case), None
         logp = clone_replace(logp, pieces)
         self.black_boxes = black_box_runs_in([logp])

@@ -12,7 +12,7 @@ def example():
 
 
 @pytest.fixture(scope="session")
-def with_constants(example):
+def everything(example):
     """Arguments that use every option at once, on a mesh small enough for dense algebra."""
     grid = example.prior_mean
     return {

@@ -1,5 +1,8 @@
 """The Gibbs sweep: that it is exact under wrong maps, and that its diagnostics hide nothing."""
 
+import itertools
+from dataclasses import replace
+
 import arviz as az
 import numpy as np
 import pytest
@@ -10,6 +13,7 @@ from scipy import stats
 from terracal.inference.execution.jobs import Jobs
 from terracal.inference.modes import Mode
 from terracal.inference.sampling.chain import Blocks, Position, Tuning, run_segment
+from terracal.inference.sampling.hamiltonian import static_hmc
 from terracal.inference.sampling.mixture import Mixture
 from terracal.inference.sampling.normalising import NormalisingMap, SinhArcsinh
 from terracal.inference.sampling.schedule import NutsOptions, sample_nuts
@@ -67,6 +71,12 @@ class Funnels:
         k = rng.choice(len(self.weights), DRAWS, p=self.weights)
         first = self.centres[k] + self.shears[k] * second + z * np.exp(self.stretches[k] * second)
         return np.c_[first, second]
+
+
+def plain_tuning(blocks):
+    size = len(blocks.cheap)
+    mapping = NormalisingMap.of_mode(Mode(np.zeros(size), 0.0, np.eye(size)))
+    return Tuning(blocks, Mixture([mapping], np.ones(1)), False)
 
 
 def sample(density, blocks, draws, sqrt_covariance=None):
@@ -136,15 +146,30 @@ def test_a_costly_move_leaves_a_black_boxs_arguments_exactly_as_they_were():
     ],
 )
 @pytest.mark.parametrize("steepness", [0.0, 5.0])
-def test_a_funnel_that_must_diverge_is_reported_in_whichever_block(cheap, options, steepness):
-    funnel = Funnels((1, 0, 0, steepness))
+def test_the_neck_of_a_funnel_is_reported_as_diverging_in_either_block(cheap, options, steepness):
+    funnel, blocks = Funnels((1, 0, 0, steepness)), Blocks(np.array(cheap), **options)
 
     def density(x):
         logp, gradient = funnel(x[:2])
         return logp - x[2] ** 2 / 2, np.append(gradient, -x[2])
 
-    diverging = sample(density, Blocks(np.array(cheap), **options), 100).statistics["diverging"]
-    assert diverging.sum() > 2 if steepness else not diverging.any()
+    start = Position(np.array([1e-5, -2, 0]), 0, np.full(2, 0.5))
+    segment = run_segment(InBlocks(density, blocks.cheap), plain_tuning(blocks), start, 8, 0)
+    assert segment.statistics["diverging"].any() == bool(steepness)
+
+
+@pytest.mark.parametrize("which", range(3))
+def test_a_divergence_in_any_of_a_black_boxs_costly_moves_is_recorded(which, monkeypatch):
+    moves, blocks = itertools.count(), SWEEPS["a black box"]
+
+    def diverging_once(*arguments):
+        return replace(static_hmc(*arguments), diverging=next(moves) == 3 + which, n_steps=100)
+
+    monkeypatch.setattr("terracal.inference.sampling.chain.static_hmc", diverging_once)
+    posterior, start = InBlocks(Funnels((1, 0, 0, 0)), FIRST), Position(np.zeros(2), 0, np.ones(2))
+    statistics = run_segment(posterior, plain_tuning(blocks), start, 3, 0).statistics
+    assert statistics["diverging"].tolist() == [False, True, False]
+    assert (statistics["n_steps"] > 300).all()
 
 
 def test_the_energy_is_that_of_both_blocks():

@@ -17,7 +17,7 @@ QUOTES = [quote for cell in FIRST_CELLS for quote in re.findall(r'"(.*?)"', cell
 # The place of the message among each call's arguments.
 MESSAGE_AT = {"warn": 0, "warnings.warn": 0, "Finding": 1, "warn_at_lines": 2}
 # What only passes on a message that was worded elsewhere, and a note that is a plain result.
-EXEMPT = ("escaped(message)", "{file}: {what}", "The posterior of {name} is {each}")
+EXEMPT = ("escaped(message)", "{file}: {what}", "The posterior of {name} is {listing}")
 
 
 def _text(node: ast.AST) -> str:

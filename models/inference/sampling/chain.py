@@ -207,11 +207,14 @@ class _Chain:
 
     def move_costly(self, step_size: float) -> Transition:
         subspace = _Subspace(self._map, self.point, ~self._cheap)
+        # Below this, twice the usual kinetic energy down, a trajectory has gone astray.
+        lowest = self._current.log_density - (len(subspace.start) + 1)
         samples, proposal = [], self._current
 
         def recorded(point: np.ndarray) -> tuple[float, np.ndarray]:
             log_density, gradient = self._posterior(point)
-            samples.append((point, gradient))
+            if log_density > lowest:
+                samples.append((point, gradient))
             return log_density, gradient
 
         def log_density(z: np.ndarray) -> float:
@@ -227,8 +230,7 @@ class _Chain:
         density = subspace.density(recorded)
         transition = static_hmc(density, log_density, start, angle, steps, self._rng)
         self._momentum[~self._cheap] = transition.end.momentum
-        if not transition.diverging:
-            self.gradient_samples += samples[:steps]
+        self.gradient_samples += samples[:steps]
         if transition.end.z is not z:
             point = subspace.at(transition.end.z)[0]
             # The check of a halved step's reversibility ends elsewhere.

@@ -41,6 +41,8 @@ class Mixture:
 
     def refitted(self, points: np.ndarray, gradients: np.ndarray) -> Self:
         """Make one step of the classification EM algorithm, on samples of the gradient."""
+        if not len(points):
+            return self
         labels = self.log_responsibilities(points).argmax(-1)
         maps = list(self.maps)
         for label in np.unique(labels):
