@@ -22,7 +22,6 @@ import fit_problems
 import numpy as np
 import pandas as pd
 import pytensor
-from arviz_stats.base import array_stats
 
 import terracal as tc
 from terracal.core import graphs
@@ -30,6 +29,7 @@ from terracal.core.model import internals
 from terracal.core.parallel import one_blas_thread
 from terracal.forward.half_space import BodyOp
 from terracal.inference import fit, log_density
+from terracal.inference.checks.convergence import judge_mixing
 from terracal.inference.log_density import LogDensity
 from terracal.inference.sampling import normalising, schedule
 from terracal.inference.sampling.chain import Blocks
@@ -48,7 +48,7 @@ CASES = {
 def other_blocks(density):
     """One block where the default is two, and the reverse."""
     if default_blocks(density).cheap.all():
-        return Blocks(density.cheap, cheap_draws=4)
+        return Blocks(density.cheap, cheap_draws=6)
     return Blocks(np.ones(density.size, bool))
 
 
@@ -66,14 +66,9 @@ SAMPLERS = {
 
 def shortfall(model, posterior):
     """The effective sample size that the stopping rule needs, over that reached."""
-    parameters, worst = internals(model).parameters, 0.0
-    for name in parameters.free_names:
-        draws = posterior[name].values
-        for column in np.moveaxis(draws.reshape(*draws.shape[:2], -1), -1, 0):
-            tail = array_stats.ess(column, method="tail", prob=(0.05, 0.95))
-            needed = 400 if name in parameters.main_names else 100
-            worst = np.fmax(worst, needed / min(array_stats.ess(column), tail))
-    return worst
+    parameters = internals(model).parameters
+    draws = {name: posterior[name].values for name in parameters.free_names}
+    return judge_mixing(draws, parameters.main_names).shortfall
 
 
 def sampling_seconds(model, seed, draws=500):
@@ -123,13 +118,13 @@ class PytensorsInterpreter:
 
 
 def sweep_seconds(model):
-    """The time of a sweep's usual work: three whole gradients, and with two blocks 12 cheap."""
+    """The time of a sweep's usual work: three whole gradients, and with two blocks 18 cheap."""
     density = LogDensity(model)
     point = density.unconstrain({})
     seconds = 3 * fastest(partial(density, point))
     if not default_blocks(density).cheap.all():
         seconds += fastest(partial(density.given, point))
-        seconds += 12 * fastest(partial(density.given(point), point[density.cheap]))
+        seconds += 18 * fastest(partial(density.given(point), point[density.cheap]))
     return seconds
 
 

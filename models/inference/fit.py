@@ -41,8 +41,8 @@ _INDEPENDENT_DRAWS = 1000
 _MAX_INTEGRATED_PARAMETERS = 6
 # Up to so many, a whole gradient costs only a few cheap steps, and blocks would mix more slowly.
 _MAX_JOINT_OBSERVATIONS = 100
-# For each costly move. The calibration parameters need four times the others' effective size.
-_CHEAP_DRAWS = 4
+# For each costly move. The calibration parameters need over four times the others' ESS.
+_CHEAP_DRAWS = 6
 _CHECKED_DRAWS, _CHECKED_COSTLY_DRAWS = 200, 80  # of a Laplace approximation
 _MAX_POINTWISE_VALUES = 5e7
 _UNSEEN_WEIGHT = 0.01  # the most for a mode without draws, whose weight is Laplace's
@@ -79,7 +79,7 @@ def fit(
         Draws a chain. By default NUTS runs until the calibration parameters have R-hat ≤ 1.01 and
         an effective sample size of 400, in the bulk and in the tails. Other methods make 1,000.
     tune : int, optional
-        NUTS's warm-up draws a chain. By default 96, and more if the chains then mix slowly.
+        NUTS's warm-up draws a chain. By default 144, and more if the chains then mix slowly.
     chains : int, optional
         By default 4 for NUTS, and otherwise 1.
     starts : int, optional

@@ -411,11 +411,11 @@ def block_normal(
     k, v = len(plan.starts) - 1, pseudo_noise
     shared = shared_variance, shared_falloff
     factors = _factorise(noise, source_variance, source_falloff, *shared, v, plan)
-    rows = residual.reshape(1, -1)
     woodbury = low_rank.no_update()
+    basis_mean = basis_weights = np.empty((0, 0))
     if len(plan.basis) and not np.isnan(factors[0]):
-        woodbury = low_rank.update(plan.basis, condition(plan.basis, factors, plan)[1], prior)
-        rows = low_rank.posterior_residuals(residual, plan.basis, woodbury)
+        _, solved, basis_mean, basis_weights = condition(plan.basis, factors, plan)
+        woodbury = low_rank.update(plan.basis, solved, prior)
     d_prior = np.zeros(prior.shape)
     d_source_variance, d_source_falloff = np.zeros(k), np.zeros(source_falloff.shape)
     d_shared_falloff = np.zeros(len(shared_falloff))
@@ -426,8 +426,16 @@ def block_normal(
             d_source_falloff, d_shared_variance, d_shared_falloff, d_pseudo_noise,
         )  # fmt: skip
 
-    logp, scores, mean, weights = condition(rows, factors, plan)
+    rows = residual.reshape(1, -1)
     if len(plan.basis):
+        rows = low_rank.posterior_residuals(residual, plan.basis, woodbury)
+    logp, scores, mean, weights = condition(rows[:1], factors, plan)
+    if len(plan.basis):
+        # The other rows are T·B, and conditioning is linear, so B's results serve for them.
+        logp -= lapack.dot(woodbury.downdate.ravel(), rows[1:].ravel()) / 2
+        scores = np.vstack((scores, woodbury.downdate))
+        mean = np.vstack((mean, woodbury.posterior_factor @ basis_mean))
+        weights = np.vstack((weights, woodbury.posterior_factor @ basis_weights))
         logp, d_prior = low_rank.logp_and_gradient(logp, scores[0], residual, plan.basis, woodbury)
     diagonal, posterior_variance = _subtract_shared(factors, plan, True)
     if len(plan.source_shape):

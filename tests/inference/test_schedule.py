@@ -74,7 +74,7 @@ def test_all_kept_draws_come_from_one_frozen_kernel(first_shortfall, segments):
     assert not any(tuning.adapts_step_sizes for tuning, *_ in kept)
     assert len({start.step_sizes.tobytes() for _, start, _ in kept}) == 1
     assert len({tuning.mixture.maps[0].factor.tobytes() for tuning, *_ in kept}) == 1
-    assert (result.attrs["tune"] > 250) == (first_shortfall == 10), "slow draws become warm-up"
+    assert (result.attrs["tune"] > 300) == (first_shortfall == 10), "slow draws become warm-up"
 
 
 @pytest.mark.parametrize(
@@ -125,9 +125,9 @@ def test_a_mode_that_the_search_missed_is_added_once_a_chain_strays_into_it():
 def test_the_shortfall_is_that_of_the_variable_furthest_from_its_aim():
     free = np.random.default_rng(0).normal(size=(4, 500))
     draws = {"free": free, "sticky": np.repeat(free[:, :25], 20, axis=1)}
-    size = min(az.ess(draws["sticky"]), az.ess(draws["sticky"], method="tail", prob=(0.05, 0.95)))
-    assert judge_mixing(draws, ["sticky"]) == (False, pytest.approx(400 / size))
-    assert judge_mixing(draws, ["free"]).shortfall == pytest.approx(100 / size)
+    bulk, tail = az.ess(draws["sticky"]), az.ess(draws["sticky"], method="tail", prob=(0.05, 0.95))
+    assert judge_mixing(draws, ["sticky"]) == (False, pytest.approx(400 / min(bulk, tail)))
+    assert judge_mixing(draws, ["free"]).shortfall == pytest.approx(100 / bulk)
 
 
 def test_a_sticky_tail_is_not_converged_though_the_bulk_is():

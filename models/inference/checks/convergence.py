@@ -16,7 +16,7 @@ GOOD_RHAT, GOOD_ESS = 1.01, 400
 BAD_DIVERGENCES = 0.01
 _RARE_DIVERGENCES, _FEW_DIVERGENCES = 0.001, 2  # a share and a count, which another seed may lack
 _BAD_RHAT, _BAD_ESS = 1.05, 100
-_TAIL_PROBABILITIES = 0.05, 0.95
+_TAILS = 0.05, 0.95
 _RELEVANT_WEIGHT = 0.02
 _DISTINCT = 0.5  # standard deviations between modes
 _LONGER = (
@@ -25,10 +25,12 @@ _LONGER = (
 )
 
 
-def worst_mixing(draws: Mapping[str, np.ndarray]) -> tuple[tuple[float, str], tuple[float, str]]:
+def worst_mixing(
+    draws: Mapping[str, np.ndarray], tails: bool = True
+) -> tuple[tuple[float, str], tuple[float, str]]:
     """Return the highest R-hat and the lowest effective sample size, each with its variable.
 
-    That size is the lesser of the bulk's and the tails', on which the ends of intervals rest.
+    With ``tails`` that is the lesser of the bulk's and the tails', on which intervals rest.
     """
     rhats, sizes = [(1.0, "")], [(np.inf, "")]
     for name, values in draws.items():
@@ -37,10 +39,11 @@ def worst_mixing(draws: Mapping[str, np.ndarray]) -> tuple[tuple[float, str], tu
             halves = column if len(column) > 1 else column[:, : column.size // 2 * 2].reshape(2, -1)
             with np.errstate(all="ignore"):
                 rhat = array_stats.rhat(halves)
-                bulk = array_stats.ess(column)
-                tail = array_stats.ess(column, method="tail", prob=_TAIL_PROBABILITIES)
+                size = array_stats.ess(column)
+                if tails:
+                    size = np.fmin(size, array_stats.ess(column, method="tail", prob=_TAILS))
             rhats.append((float(np.nan_to_num(rhat, nan=np.inf)), name))
-            sizes.append((float(np.nan_to_num(np.fmin(bulk, tail))), name))
+            sizes.append((float(np.nan_to_num(size)), name))
     return max(rhats), min(sizes)
 
 
@@ -99,7 +102,8 @@ def _mixing(draws: Mapping[str, np.ndarray], main: Sequence[str]) -> tuple[list[
     if not any((values != values[0, 0]).any() for values in draws.values()):
         return [Finding("problem", "The chains never moved.", "Check the priors' scales.")], np.inf
     main_rhat, main_size = worst_mixing({name: draws[name] for name in main})
-    other_rhat, other_size = worst_mixing({k: v for k, v in draws.items() if k not in main})
+    others = {name: values for name, values in draws.items() if name not in main}
+    other_rhat, other_size = worst_mixing(others, tails=False)
     findings = []
     if main_rhat[0] > GOOD_RHAT or other_rhat[0] > _BAD_RHAT:
         rhat, name = max(main_rhat, other_rhat) if other_rhat[0] > _BAD_RHAT else main_rhat
