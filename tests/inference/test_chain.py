@@ -96,7 +96,7 @@ def test_overlapping_modes_are_invariant_under_wrong_maps_and_weights(sweep):
                 np.array([x, 0]), np.full(2, scale), np.array([skew, -0.3]), np.array([0.7, 1])
             ),
             np.zeros(2),
-            np.array([[1, shear], [0, 1]]),
+            np.array([[1.0, shear], [0, 1]]),
         ).in_blocks(blocks.cheap, blocks.coupled)
         for x, scale, skew, shear in [(0, 0.6, 0.4, 0.5), (3, 1.3, -0.2, -1), (1, 1, 0, 0)]
     ]

@@ -99,7 +99,7 @@ def test_a_worker_killed_in_mid_chain_loses_nothing(client, monkeypatch, tmp_pat
         return job(Unsplit(dying, density.cheap), *arguments)
 
     def sabotaged(self, job, *arguments):
-        if arguments[0] is run_segment:
+        if job is run_segment:
             segments.append(job)
             if len(segments) == 6:
                 return run(self, fatal, job, *arguments)

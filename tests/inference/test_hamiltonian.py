@@ -7,7 +7,6 @@ import pytest
 from exactness import DRAWS, assert_uniform
 from scipy import stats
 
-from terracal.inference.sampling import hamiltonian
 from terracal.inference.sampling.hamiltonian import State, nuts, static_hmc
 
 
@@ -49,11 +48,11 @@ def test_a_funnel_is_invariant_and_its_neck_is_not_a_trap(move):
     assert np.mean([transition.diverging for transition in transitions]) < 0.01
 
 
-@pytest.mark.slow
-def test_that_test_sees_a_metropolis_step_that_is_too_lenient(monkeypatch):
-    monkeypatch.setattr(hamiltonian, "_probability", lambda ratio: math.exp(min(ratio / 2, 0)))
-    with pytest.raises(AssertionError):
-        assert_uniform(through_the_funnel(by_static_hmc)[2])
+def test_that_test_sees_an_error_of_two_hundredths_in_a_distribution_function():
+    for seed in range(20):
+        ranks = np.random.default_rng(seed).random((DRAWS, 1))
+        with pytest.raises(AssertionError):
+            assert_uniform(ranks + 0.02 * np.sin(np.pi * ranks))
 
 
 def test_a_normal_is_crossed_in_three_steps_that_also_mix_its_variance():
