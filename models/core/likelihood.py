@@ -93,7 +93,7 @@ class MarginalNormal(pm.Continuous):
     observed=values)``. All that depends on a parameter must come through ``inputs``.
     """
 
-    rv_type: ClassVar[type[MarginalNormalRV]] = MarginalNormalRV
+    rv_type: ClassVar[type[MarginalNormalRV]] = MarginalNormalRV  # type: ignore[type-abstract]
 
     def __new__(
         cls, name: str, structure: object, *inputs: Tensor | float, observed: np.ndarray

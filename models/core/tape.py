@@ -254,7 +254,8 @@ class _Tracer:
         return np.arange(first, len(self._memory)).reshape(np.shape(values))
 
     def _emit(self, code: Code, result: np.ndarray, *operands: np.ndarray) -> None:
-        columns = np.broadcast_arrays(code.value, result, *(*operands, 0, 0)[:3])
+        unused = [np.zeros((), int)] * (3 - len(operands))
+        columns = np.broadcast_arrays(code.value, result, *operands, *unused)
         self._tape.append(np.stack(columns, axis=-1).reshape(-1, 5))
 
     def _locate(self, x: Variable) -> np.ndarray:

@@ -11,7 +11,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import pymc as pm
@@ -111,6 +111,12 @@ class Windowed:
         return partial(self.window.weighted, self.posterior.given(point), self.cheap)
 
 
+class _BlockFunctions(NamedTuple):
+    is_cheap: list[bool]  # for each value variable
+    factorise: GraphFunction  # from the costly coordinates to the factors
+    given: GraphFunction  # from both blocks and the factors to the log-density and cheap gradient
+
+
 class LogDensity:
     """A model's `Posterior`, and the way from its variables to points and back."""
 
@@ -162,9 +168,10 @@ class LogDensity:
                 "tc.black_box(f), in place of an op that has none."
             ) from error
 
-        blocks = factorised and _in_blocks(factorised, shapes, shifts)
-        is_cheap, self._factorise, self._given = blocks or ([True] * len(values), None, None)
-        self.cheap = np.repeat(is_cheap, sizes)
+        self._blocks = _in_blocks(factorised, shapes, shifts) if factorised else None
+        self.cheap = np.repeat(
+            self._blocks.is_cheap if self._blocks else [True] * len(sizes), sizes
+        )
         is_angle = [isinstance(model.rvs_to_transforms[rv], PeriodicTransform) for rv in variables]
         self.periodic = np.repeat(is_angle, sizes) & self.cheap
 
@@ -172,9 +179,9 @@ class LogDensity:
         return _guarded(self._function, point)
 
     def given(self, point: np.ndarray) -> Density:
-        factorise, given = self._factorise, self._given
-        if factorise is None or given is None:
+        if self._blocks is None:
             return self
+        _, factorise, given = self._blocks
         costly = point[~self.cheap]
         try:
             factors = factorise(costly)
@@ -237,8 +244,8 @@ def _joined(shapes: Shapes) -> tuple[TensorVariable, Replacements]:
 
 def _in_blocks(
     factorised: Factorised, shapes: Shapes, shifts: Replacements
-) -> tuple[list[bool], GraphFunction, GraphFunction] | None:
-    """Return which values are cheap, the factors' function, and the density given the factors."""
+) -> _BlockFunctions | None:
+    """Split the values by whether the factors depend on them, or return None if all do."""
     costly = set(ancestors(factorised.factors))
     costly |= set(ancestors([shift for value, shift in shifts.items() if value in costly]))
     if costly.issuperset(shapes):
@@ -247,7 +254,7 @@ def _in_blocks(
     costly_vector, costly_pieces = _joined({x: shapes[x] for x in shapes if x in costly})
     pieces = _unsheared(cheap_pieces | costly_pieces, shifts)
     logp, *factors = clone_replace([factorised.log_density, *factorised.factors], pieces)
-    return (
+    return _BlockFunctions(
         [value not in costly for value in shapes],
         graph_function([costly_vector], factors, traced=True),
         graph_function([cheap_vector, costly_vector, *factors], [logp], traced=True, gradient=True),

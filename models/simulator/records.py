@@ -97,9 +97,8 @@ class Record:
         sorted_values = values[as_shared(self.reading.order)]
         terms = self.terms(state, pt)
         if self._rotated:
-            return self._rotated.log_density(
-                sorted_values - state.beta0, *terms[:2], state.noise_sd
-            )
+            residuals, (mean, variance) = sorted_values - state.beta0, terms[:2]
+            return self._rotated.log_density(residuals, mean, variance, state.noise_sd)
         return self.reading.log_density(
             state, self._extra_columns, sorted_values - state.beta0, *terms
         )

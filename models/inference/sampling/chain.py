@@ -85,6 +85,7 @@ class Segment(NamedTuple):
         return Position(self.points[-1], int(self.statistics["label"][-1]), self.step_sizes)
 
 
+@np.errstate(all="ignore")  # a trajectory that diverges may overflow
 def run_segment(
     posterior: Posterior, tuning: Tuning, start: Position, length: int, seed: int
 ) -> Segment:
@@ -148,6 +149,8 @@ class _Subspace:
 
         def of_z(z: np.ndarray) -> tuple[float, np.ndarray]:
             point, slope, jacobian_gradient = self.at(z)
+            if not np.isfinite(slope).all():
+                return -np.inf, np.zeros(len(z))
             log_density, gradient = density(point)
             in_y = gradient * slope + jacobian_gradient
             return log_density + np.log(slope).sum(), in_y @ self._directions
