@@ -126,7 +126,7 @@ def _elementwise(op: Elemwise, types: list[np.dtype], result: Variable) -> Call 
     if isinstance(scalar, ps.Second):
         return _filled
     if isinstance(scalar, ps.Cast):
-        return kind.type  # of an array, this makes an array
+        return partial(np.asarray, dtype=kind)
     if isinstance(scalar, ps.Softplus) and kind == types[0]:
         return partial(np.logaddexp, kind.type(0))
     name, count, _ = op.nfunc_spec or ("", 0, 0)
@@ -134,7 +134,7 @@ def _elementwise(op: Elemwise, types: list[np.dtype], result: Variable) -> Call 
     if not isinstance(function, np.ufunc):
         return None
     if len(types) > count:  # a long sum or product, which must not begin in a narrower type
-        return lambda first, *rest: reduce(function, rest, kind.type(first))
+        return lambda first, *rest: reduce(function, rest, np.asarray(first, kind))
     try:
         natural = function.resolve_dtypes((*types, None))[-1]
     except TypeError:
