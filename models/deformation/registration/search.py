@@ -13,6 +13,7 @@ import numpy as np
 from scipy import fft, ndimage
 
 from ...geo.grids import Grid
+from ...ops.linalg.symmetric import transport_matrix
 from .descent import Alignment, Settings, Solution
 from .inputs import Samples
 from .spline import N_AFFINE, ThinPlate, bending_energy, feature_strength, place_landmarks
@@ -318,9 +319,7 @@ def _matching_moments(level: Level) -> Affine:
     """
     observed_mean, observed_cov = _moments(level.observed)
     simulated_mean, simulated_cov = _moments(level.simulated)
-    sqrt_cov = _matrix_sqrt(observed_cov)
-    inverse = np.linalg.inv(sqrt_cov)
-    matrix = inverse @ _matrix_sqrt(sqrt_cov @ simulated_cov @ sqrt_cov) @ inverse
+    matrix = transport_matrix(observed_cov, simulated_cov)
     return matrix, simulated_mean - matrix @ observed_mean
 
 
@@ -329,8 +328,3 @@ def _moments(field: Grid) -> tuple[np.ndarray, np.ndarray]:
     weights = weights if weights.any() else np.ones_like(weights)
     covariance = np.cov(field.nodes.T, aweights=weights, ddof=0) + np.diag(field.cell**2 / 12)
     return np.average(field.nodes, axis=0, weights=weights), covariance
-
-
-def _matrix_sqrt(matrix: np.ndarray) -> np.ndarray:
-    values, vectors = np.linalg.eigh(matrix)
-    return vectors * np.sqrt(values) @ vectors.T

@@ -16,6 +16,7 @@ from typing import Self
 import numpy as np
 from scipy import optimize
 
+from ...ops.linalg.symmetric import symmetric_power, transport_matrix
 from ..modes import Mode
 
 # A refit counts the old map as this many samples, which fill the directions that the new ones miss.
@@ -91,11 +92,15 @@ class NormalisingMap:
         covariance = self.factor @ self.factor.T
         precision = self.inverse_factor.T @ self.inverse_factor
         factor = np.zeros_like(covariance)
-        factor[np.ix_(cheap, cheap)] = _power(precision[np.ix_(cheap, cheap)], -0.5)
+        factor[np.ix_(cheap, cheap)] = symmetric_power(precision[np.ix_(cheap, cheap)], -0.5)
         if coupled:
-            factor[:, costly] = covariance[:, costly] @ _power(covariance[costly][:, costly], -0.5)
+            factor[:, costly] = covariance[:, costly] @ symmetric_power(
+                covariance[costly][:, costly], -0.5
+            )
         else:
-            factor[np.ix_(costly, costly)] = _power(precision[np.ix_(costly, costly)], -0.5)
+            factor[np.ix_(costly, costly)] = symmetric_power(
+                precision[np.ix_(costly, costly)], -0.5
+            )
         return self.of_normal(self.marginals, self.mean, factor)
 
     def refitted(self, points: np.ndarray, gradients: np.ndarray) -> Self:
@@ -125,7 +130,7 @@ class NormalisingMap:
         )
         marginals = marginals_at(best.x)
         mean, covariance = _best_normal(*marginals.transformed(points, gradients), weights)
-        return self.of_normal(marginals, mean, _power(covariance, 0.5))
+        return self.of_normal(marginals, mean, symmetric_power(covariance, 0.5))
 
     def _samples(self) -> tuple[np.ndarray, np.ndarray]:
         """Return points and gradients of the distribution that the map makes exactly normal."""
@@ -163,13 +168,5 @@ def _best_normal(
     spread, information = (
         np.atleast_2d(np.cov(x.T, aweights=weights, bias=True)) for x in (y, scores)
     )
-    half = _power(spread, 0.5)
-    covariance = half @ _power(half @ information @ half, -0.5) @ half
+    covariance = transport_matrix(information, spread)
     return weights @ y + covariance @ (weights @ scores), covariance
-
-
-def _power(matrix: np.ndarray, exponent: float) -> np.ndarray:
-    """Return a power of a symmetric matrix that is positive definite but for rounding."""
-    values, vectors = np.linalg.eigh(matrix)
-    floor = np.finfo(float).eps * values.max(initial=0)
-    return (vectors * np.maximum(values, floor) ** exponent) @ vectors.T
