@@ -17,7 +17,7 @@ from numba import njit
 
 from .density import DensityOp, jitable
 from .linalg import lapack
-from .woodbury import Basis, group_covariances, woodbury
+from .woodbury import Basis, group_covariances, random_columns, woodbury
 
 _kernel = njit(cache=True, nogil=True, fastmath={"reassoc", "contract"}, error_model="numpy")
 
@@ -109,13 +109,9 @@ def dense_normal(
 
     The log-density is NaN if the covariance is too ill-conditioned for that to be accurate.
     """
-    n, design, edges = len(values), design_matrix(basis), basis.edges
-    random, size = np.empty(len(design), np.int64), 0
-    for e in range(len(basis.columns)):
-        if variance[edges[e] : edges[e + 1]].any():
-            for p in range(edges[e], edges[e + 1]):
-                random[size] = p
-                size += 1
+    n, design = len(values), design_matrix(basis)
+    random = random_columns(variance, basis.edges[: len(basis.columns) + 1]).terms
+    size = len(random)
     residual, factor, sd = values.copy(), np.zeros((size, n)), np.empty(size)
     for p in range(len(design)):
         lapack.add(residual, design[p], -mean[p])
@@ -144,8 +140,7 @@ def dense_normal(
         d_mean[p] = lapack.dot(design[p], score)
         lapack.add(d_design[p], score, mean[p] + variance[p] * d_mean[p])
     solved = np.zeros(factor.shape)
-    if size:
-        lapack.multiply_symmetric(precision, factor, solved)
+    lapack.multiply_symmetric(precision, factor, solved)
     for q in range(size):
         p = random[q]
         d_variance[p] = (d_mean[p] ** 2 - lapack.dot(design[p], solved[q]) / sd[q]) / 2

@@ -71,7 +71,7 @@ def woodbury(
     """
     n = len(values)
     groups, n_shares, _ = basis.courses.shape
-    random = _random_columns(variance, basis.edges)
+    random = random_columns(variance, basis.edges)
     size, count = len(random.terms), len(random.columns)
     sd, scaled_courses = np.empty(size), np.empty((groups * n_shares, size))
     for q, p in enumerate(random.terms):
@@ -201,7 +201,7 @@ def group_covariances(
 
 
 @_kernel
-def _random_columns(variance: np.ndarray, edges: np.ndarray) -> RandomColumns:
+def random_columns(variance: np.ndarray, edges: np.ndarray) -> RandomColumns:
     """Find the columns with nonzero variance. If none has, take the last, so A is not empty."""
     columns, random_edges = np.empty(len(edges), np.int64), np.zeros(len(edges), np.int64)
     terms, count, size = np.empty(len(variance), np.int64), 0, 0
