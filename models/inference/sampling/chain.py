@@ -246,28 +246,29 @@ class _Chain:
         mixture, rng = self._mixture, self._rng
         if (count := len(mixture.maps)) == 1:
             return
-        label = self.label = rng.choice(count, p=np.exp(mixture.log_responsibilities(self.point)))
-        proposals = mixture.weights * (1 - np.eye(count))
-        proposals /= proposals.sum(axis=1, keepdims=True)
-        other = rng.choice(count, p=proposals[label])
-        z = mixture.normalised(self.point)[0][label]
-        proposal = self._factorised(mixture.maps[other].point(z))
-
-        def log_flux(start: _Factorised, origin: int, destination: int) -> float:
-            log_jacobian = mixture.normalised(start.point)[1][origin]
-            log_share = mixture.log_responsibilities(start.point)[origin]
-            log_proposal = np.log(proposals[origin, destination])
-            return start.log_density + log_share + log_jacobian + log_proposal
-
-        log_ratio = log_flux(proposal, other, label) - log_flux(self._current, label, other)
+        z, log_jacobians = mixture.normalised(self.point)
+        log_shares = mixture.log_responsibilities(z, log_jacobians)
+        label = self.label = rng.choice(count, p=np.exp(log_shares))
+        odds = mixture.weights * (1 - np.eye(count))
+        odds /= odds.sum(axis=1, keepdims=True)
+        other = rng.choice(count, p=odds[label])
+        proposal = self._factorised(mixture.maps[other].point(z[label]))
+        new_z, new_log_jacobians = mixture.normalised(proposal.point)
+        new_log_shares = mixture.log_responsibilities(new_z, new_log_jacobians)
+        log_ratio = (
+            (proposal.log_density - self._current.log_density)
+            + (new_log_shares[other] - log_shares[label])
+            + (new_log_jacobians[other] - log_jacobians[label])
+            + np.log(odds[other, label] / odds[label, other])
+        )
         if -rng.exponential() < log_ratio:
             self._current, self.label = proposal, other
 
     def _accept(self, proposal: _Factorised) -> None:
         """Take a move that was reversible for p, with the probability that makes it so for rₖ·p."""
         if len(self._mixture.maps) > 1:
-            points = np.array([self.point, proposal.point])
-            before, after = self._mixture.log_responsibilities(points)[:, self.label]
+            normalised = self._mixture.normalised(np.array([self.point, proposal.point]))
+            before, after = self._mixture.log_responsibilities(*normalised)[:, self.label]
             if -self._rng.exponential() > after - before:
                 return
         self._current = proposal

@@ -27,9 +27,8 @@ class Mixture:
         z = (inverse_factors @ (y - means)[..., None])[..., 0]
         return z, np.log(marginals.inverse(y)[1]).sum(-1) + log_determinants
 
-    def log_responsibilities(self, points: np.ndarray) -> np.ndarray:
-        """Return log rₖ (..., k), taking each component as Student's t in its z."""
-        z, log_jacobians = self.normalised(points)
+    def log_responsibilities(self, z: np.ndarray, log_jacobians: np.ndarray) -> np.ndarray:
+        """Return log rₖ (..., k) of `normalised` points, taking each component as Student's t."""
         power = (_DEGREES_OF_FREEDOM + z.shape[-1]) / 2
         log_densities = -power * np.log(_DEGREES_OF_FREEDOM + (z**2).sum(-1)) - log_jacobians
         log_densities += np.log(self.weights)
@@ -43,7 +42,7 @@ class Mixture:
         """Make one step of the classification EM algorithm, on samples of the gradient."""
         if not len(points):
             return self
-        labels = self.log_responsibilities(points).argmax(-1)
+        labels = self.log_responsibilities(*self.normalised(points)).argmax(-1)
         maps = list(self.maps)
         for label in np.unique(labels):
             maps[label] = maps[label].refitted(points[labels == label], gradients[labels == label])
@@ -57,7 +56,7 @@ class Mixture:
 
     @cached_property
     def _stacked(self) -> tuple[SinhArcsinh, np.ndarray, np.ndarray, np.ndarray]:
-        skews, means, _, inverse_factors, log_determinants = (
+        marginals, means, _, inverse_factors, log_determinants = (
             np.array(field) for field in zip(*map(astuple, self.maps), strict=True)
         )
-        return SinhArcsinh(*skews.swapaxes(0, 1)), means, inverse_factors, log_determinants
+        return SinhArcsinh(*marginals.swapaxes(0, 1)), means, inverse_factors, log_determinants
