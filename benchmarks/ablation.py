@@ -22,6 +22,7 @@ import fit_problems
 import numpy as np
 import pandas as pd
 import pytensor
+from timing import fastest
 
 import terracal as tc
 from terracal.core import graphs
@@ -94,17 +95,6 @@ def sampler(model, seeds):
     return costs
 
 
-def fastest(function):
-    function()
-    with one_blas_thread():
-        times = []
-        for _ in range(30):
-            began = time.perf_counter()
-            function()
-            times.append(time.perf_counter() - began)
-    return min(times)
-
-
 class PytensorsInterpreter:
     """PyTensor's Python linker, in place of `InterpretedGraph`."""
 
@@ -121,11 +111,12 @@ def sweep_seconds(model):
     """The time of a sweep's usual work: three whole gradients, and with two blocks 18 cheap."""
     density = LogDensity(model)
     point = density.unconstrain({})
-    seconds = 3 * fastest(partial(density, point))
+    jobs, counts = {"gradient": partial(density, point)}, {"gradient": 3, "factors": 1, "cheap": 18}
     if not default_blocks(density).cheap.all():
-        seconds += fastest(partial(density.given, point))
-        seconds += 18 * fastest(partial(density.given(point), point[density.cheap]))
-    return seconds
+        jobs["factors"] = partial(density.given, point)
+        jobs["cheap"] = partial(density.given(point), point[density.cheap])
+    with one_blas_thread():
+        return sum(counts[name] * seconds for name, seconds in fastest(jobs, 30).items())
 
 
 def graph(model, seeds):

@@ -21,6 +21,7 @@ import xarray as xr
 from scipy import sparse
 from scipy.sparse.linalg import splu
 from threadpoolctl import threadpool_info, threadpool_limits
+from timing import fastest
 
 import terracal as tc
 from terracal.core.model import internals
@@ -36,17 +37,6 @@ def inputs():
         return stations, tc.read_grid(folder / "ice6g_c_uplift_derived.nc")
     print("No real data, so the stations are simulated.")
     return simulated_uplift(4072, range_km=1300)[:2]
-
-
-def fastest(jobs, repeats=5):
-    """The best time of each job. They take turns, so that a busy moment favours none."""
-    times = {name: [] for name in jobs}
-    for _ in range(repeats):
-        for name, job in jobs.items():
-            start = time.perf_counter()
-            job()
-            times[name].append(time.perf_counter() - start)
-    return {name: min(each) for name, each in times.items()}
 
 
 def factorisation(resolution):

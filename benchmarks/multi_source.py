@@ -13,19 +13,9 @@ import tempfile
 import time
 
 import numpy as np
+from timing import fastest
 
 BEGAN = time.perf_counter()
-
-
-def fastest(jobs, repeats):
-    """The least time of each job in ms, taking turns so that all meet the same machine."""
-    times = {name: [] for name in jobs}
-    for _ in range(repeats):
-        for name, job in jobs.items():
-            began = time.perf_counter()
-            job()
-            times[name].append(time.perf_counter() - began)
-    return {name: 1e3 * min(each) for name, each in times.items()}
 
 
 def dense_model(model):
@@ -118,7 +108,7 @@ def gradient():
         )
     print(f"log-density against the dense normal: {abs(ours / theirs - 1):.1e}, relative")
     print(f"gradient: {abs(our_gradient - their_gradient).max() / abs(their_gradient).max():.1e}")
-    print("one log-density and gradient, ms:", {k: round(v, 1) for k, v in times.items()})
+    print("one log-density and gradient, ms:", {k: round(1e3 * v, 1) for k, v in times.items()})
     print(f"{times['dense'] / times['op']:.1f}× faster than dense pm.MvNormal")
     print(f"{times['op'] / times['lapack']:.2f}× the time of the bare LAPACK calls")
 
