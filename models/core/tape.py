@@ -231,14 +231,10 @@ class _Tracer:
 
     def _rearrangement(self, node: Apply, call: Call) -> list[np.ndarray]:
         """Apply the op itself to the addresses of its operands, as the floats that it expects."""
-        if isinstance(node.op, basic.Alloc | basic.Join | basic.MakeVector):
-            is_index = [isinstance(node.op, basic.Alloc) and i > 0 for i in range(len(node.inputs))]
-        else:
-            is_index = [i > 0 for i in range(len(node.inputs))]
-        operands = [
-            self._constants[x] if indexes else self._locate(x).astype(float)
-            for x, indexes in zip(node.inputs, is_index, strict=True)
-        ]
+        # Join and MakeVector take arrays alone. The others take one, and then indices or sizes.
+        count = len(node.inputs) if isinstance(node.op, basic.Join | basic.MakeVector) else 1
+        operands = [self._locate(x).astype(float) for x in node.inputs[:count]]
+        operands += [self._constants[x] for x in node.inputs[count:]]
         results = call(*operands) if len(node.outputs) > 1 else [call(*operands)]
         return [np.asarray(result).astype(int) for result in results]
 

@@ -272,10 +272,8 @@ class _Constrainer:
 def _integrate(
     jobs: Jobs, modes: list[Mode], shape: tuple[int, int], rng: np.random.Generator
 ) -> Sample:
-    centres, covariances = (
-        [m.point for m in modes],
-        [m.sqrt_covariance @ m.sqrt_covariance.T for m in modes],
-    )
+    centres = [mode.point for mode in modes]
+    covariances = [mode.sqrt_covariance @ mode.sqrt_covariance.T for mode in modes]
     integral = integrate(jobs, centres, covariances, draws=shape[0] * shape[1], rng=rng)
     labels = np.argmin([[mode.distance(x) for mode in modes] for x in integral.draws], axis=1)
     attrs = {

@@ -163,11 +163,9 @@ def _evaluate(density: Density, point: np.ndarray) -> tuple[float, np.ndarray]:
 
 
 def _digest(value: object) -> bytes:
-    """Hash arrays, numbers and text, and sequences, dicts and dataclasses of them."""
+    """Hash arrays, numbers and text, and sequences and dataclasses of them."""
     if is_dataclass(value) and not isinstance(value, type):
         value = astuple(value)
-    if isinstance(value, dict):
-        value = list(value.items())
     if isinstance(value, tuple | list):
         content = b"".join(map(_digest, value))
     else:
