@@ -20,6 +20,7 @@ import math
 
 import numpy as np
 from numba import njit
+from numba.extending import register_jitable
 
 from . import multiscale
 from .multiscale import WORK_ROWS
@@ -140,12 +141,26 @@ def cross_correlation(
     return out
 
 
+@register_jitable  # a fit then compiles only the branch that it takes
+def covariance_gradient(
+    points: np.ndarray, variance: float, falloff: np.ndarray, shape: np.ndarray,
+    score: np.ndarray, precision: np.ndarray, falloff_gradient: np.ndarray,
+) -> float:  # fmt: skip
+    """Differentiate a normal log-density through one covariance term K.
+
+    Each derivative is ½·tr((score·scoreᵀ − precision)·dK). Those for the ``falloff`` are added to
+    ``falloff_gradient``, and the one for the variance is returned.
+    """
+    arguments = points, variance, falloff, shape, score, precision, falloff_gradient
+    return _multiscale_gradient(*arguments) if shape[5] else _one_scale_gradient(*arguments)
+
+
 @_fast
 def _multiscale_gradient(
-    points: np.ndarray, variance: float, falloff: np.ndarray, p: int, score: np.ndarray,
-    precision: np.ndarray, falloff_gradient: np.ndarray,
+    points: np.ndarray, variance: float, falloff: np.ndarray, shape: np.ndarray,
+    score: np.ndarray, precision: np.ndarray, falloff_gradient: np.ndarray,
 ) -> float:  # fmt: skip
-    n, variance_gradient = len(score), 0.0
+    n, p, variance_gradient = len(score), len(falloff) - int(shape[5]), 0.0
     work, gradient = np.empty((WORK_ROWS, n)), np.zeros(len(falloff))
     for i in range(n):
         weights, later, entries, score_i = work[7], score[i:], precision[i, i:], score[i]
@@ -160,21 +175,11 @@ def _multiscale_gradient(
 
 
 @_fast
-def covariance_gradient(
+def _one_scale_gradient(
     points: np.ndarray, variance: float, falloff: np.ndarray, shape: np.ndarray,
     score: np.ndarray, precision: np.ndarray, falloff_gradient: np.ndarray,
 ) -> float:  # fmt: skip
-    """Differentiate a normal log-density through one covariance term K.
-
-    Each derivative is ½·tr((score·scoreᵀ − precision)·dK). Those for the ``falloff`` are added to
-    ``falloff_gradient``, and the one for the variance is returned.
-    """
-    p = len(falloff) - max(int(shape[5]), 1)
-    if shape[5]:
-        return _multiscale_gradient(
-            points, variance, falloff, p, score, precision, falloff_gradient
-        )
-    n = len(score)
+    n, p = len(score), len(falloff) - 1
     linear, quadratic, tail = shape[0], shape[1], 4 * shape[4]
     power = falloff[-1] if shape[2] else 1.0
     work, products = np.empty((WORK_ROWS, n)), np.empty(n)
