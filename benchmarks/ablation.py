@@ -49,7 +49,7 @@ CASES = {
 def other_blocks(density):
     """One block where the default is two, and the reverse."""
     if default_blocks(density).cheap.all():
-        return Blocks(density.cheap, cheap_draws=6)
+        return Blocks(density.cheap, cheap_draws=4)
     return Blocks(np.ones(density.size, bool))
 
 

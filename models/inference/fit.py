@@ -39,10 +39,8 @@ from .symmetries import in_one_period
 _METHODS = ("nuts", "laplace", "quadrature")
 _INDEPENDENT_DRAWS = 1000
 _MAX_INTEGRATED_PARAMETERS = 6
-# Up to so many, a whole gradient costs only a few cheap steps, and blocks would mix more slowly.
-_MAX_JOINT_OBSERVATIONS = 100
-# For each costly move. The calibration parameters need over four times the others' ESS.
-_CHEAP_DRAWS = 6
+# For each costly move. The calibration parameters need four times the others' ESS.
+_CHEAP_DRAWS = 4
 _CHECKED_DRAWS, _CHECKED_COSTLY_DRAWS = 200, 80  # of a Laplace approximation
 _MAX_POINTWISE_VALUES = 5e7
 _UNSEEN_WEIGHT = 0.01  # the most for a mode without draws, whose weight is Laplace's
@@ -217,7 +215,7 @@ def _blocks(density: LogDensity) -> Blocks:
     if density.black_boxes and not density.cheap.all():
         # Its parameters leave the covariance alone, but each step in them costs several runs.
         return Blocks(density.cheap, coupled=False, costly_moves=3)
-    if density.cheap.all() or observed_values(density.model).size <= _MAX_JOINT_OBSERVATIONS:
+    if density.cheap.all() or density.is_small:  # a whole gradient costs only a few cheap ones
         return Blocks(np.ones(density.size, bool))
     return Blocks(density.cheap, cheap_draws=_CHEAP_DRAWS)
 

@@ -23,7 +23,7 @@ from pytensor.tensor import TensorVariable
 from scipy import special
 
 from ..core.graphs import GraphFunction, graph_function
-from ..core.likelihood import OBSERVED, Factorised, MarginalNormalRV
+from ..core.likelihood import OBSERVED, Factorised, MarginalNormalRV, observed_values
 from ..core.types import Draw
 from ..core.user_code import black_box_runs_in
 from ..priors.distributions import PeriodicTransform
@@ -39,6 +39,7 @@ type Replacements = dict[TensorVariable, TensorVariable]
 PERIOD = 2 * np.pi
 _EDGE = PERIOD / 30  # the width of a `Window`'s edge
 _MAX_CASES = 64
+_MAX_SMALL_OBSERVATIONS = 100
 _OUTSIDE = (pm.logprob.utils.ParameterValueError, ZeroDivisionError)
 
 
@@ -174,6 +175,13 @@ class LogDensity:
         )
         is_angle = [isinstance(model.rvs_to_transforms[rv], PeriodicTransform) for rv in variables]
         self.periodic = np.repeat(is_angle, sizes) & self.cheap
+
+    @property
+    def is_small(self) -> bool:
+        """Whether the costly part is a covariance so small that a gradient is mostly Python."""
+        if self.cheap.all() or self.black_boxes:
+            return False
+        return observed_values(self.model).size <= _MAX_SMALL_OBSERVATIONS
 
     def __call__(self, point: np.ndarray) -> tuple[float, np.ndarray]:
         return _guarded(self._function, point)

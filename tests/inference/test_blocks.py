@@ -25,7 +25,7 @@ A, B = np.meshgrid(np.linspace(-4, 4, 1601), np.linspace(-5, 3, 401), indexing="
 
 @pytest.fixture(autouse=True)
 def in_blocks_however_small(monkeypatch):
-    monkeypatch.setattr("terracal.inference.fit._MAX_JOINT_OBSERVATIONS", 0)
+    monkeypatch.setattr("terracal.inference.log_density._MAX_SMALL_OBSERVATIONS", 0)
 
 
 def on_the_grid(mean, values, extra=0.0):

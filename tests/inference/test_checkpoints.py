@@ -97,7 +97,7 @@ def test_a_break_in_the_search_keeps_the_finished_optimisations(tmp_path, counte
 
 @pytest.mark.parametrize("model", [line, spread])
 def test_a_break_inside_a_warm_up_loses_one_segment(tmp_path, counter, model, monkeypatch):
-    monkeypatch.setattr("terracal.inference.fit._MAX_JOINT_OBSERVATIONS", 0)
+    monkeypatch.setattr("terracal.inference.log_density._MAX_SMALL_OBSERVATIONS", 0)
     options = {"starts": 1, "chains": 1, "draws": 24, "tune": 240, "seed": 1}
     whole = tc.fit(model(), **options)
     total = counter.take()

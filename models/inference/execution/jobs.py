@@ -36,6 +36,7 @@ class Jobs:
     label: str = ""  # tells apart the densities that share a checkpoint
     stopped: threading.Event = field(default_factory=threading.Event)
     window: Window | None = None
+    threads: int | None = None  # by default, one for each core
 
     def __call__(self, point: np.ndarray) -> tuple[float, np.ndarray]:
         logp, gradient = self.run(_evaluate, point)
@@ -86,7 +87,7 @@ class Jobs:
 
     def map[A, B](self, task: Callable[[A], B], items: Iterable[A]) -> list[B]:
         """Map tasks that run jobs, as many at once as the cores or the workers have room for."""
-        return parallel_map(task, items, MOST_AT_ONCE if self.workers else None)
+        return parallel_map(task, items, MOST_AT_ONCE if self.workers else self.threads)
 
     def black_box_runs(self, density: LogDensity) -> list[Runs]:
         """Return the runs of the black boxes so far, here and on the workers."""
@@ -138,7 +139,9 @@ def open_jobs(
             workers = stack.enter_context(Workers(executor, build))
         if checkpoint:
             stack.callback(checkpoint.flush)
-        jobs = Jobs(density, workers, checkpoint, str(observed_values(density.model).size))
+        label = str(observed_values(density.model).size)
+        # Threads that only pass the GIL back and forth take half as long again as one does.
+        jobs = Jobs(density, workers, checkpoint, label, threads=1 if density.is_small else None)
         stack.callback(jobs.stop)
         yield jobs
 

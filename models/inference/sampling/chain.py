@@ -242,27 +242,29 @@ class _Chain:
         return transition
 
     def jump(self) -> None:
-        """Draw the label given the point, and then propose the same z under another map."""
+        """Draw the label given the point, and then again given z, which moves the point.
+
+        The second draw is by Metropolised Gibbs sampling (Liu 1996), which favours a change.
+        """
         mixture, rng = self._mixture, self._rng
         if (count := len(mixture.maps)) == 1:
             return
         z, log_jacobians = mixture.normalised(self.point)
         log_shares = mixture.log_responsibilities(z, log_jacobians)
         label = self.label = rng.choice(count, p=np.exp(log_shares))
-        odds = mixture.weights * (1 - np.eye(count))
-        odds /= odds.sum(axis=1, keepdims=True)
-        other = rng.choice(count, p=odds[label])
-        proposal = self._factorised(mixture.maps[other].point(z[label]))
-        new_z, new_log_jacobians = mixture.normalised(proposal.point)
-        new_log_shares = mixture.log_responsibilities(new_z, new_log_jacobians)
-        log_ratio = (
-            (proposal.log_density - self._current.log_density)
-            + (new_log_shares[other] - log_shares[label])
-            + (new_log_jacobians[other] - log_jacobians[label])
-            + np.log(odds[other, label] / odds[label, other])
-        )
-        if -rng.exponential() < log_ratio:
-            self._current, self.label = proposal, other
+        points = np.array([mapping.point(z[label]) for mapping in mixture.maps])
+        log_densities = [  # the factors are dropped, since many sets may not fit in memory
+            (self._current if k == label else self._factorised(point)).log_density
+            for k, point in enumerate(points)
+        ]
+        z, log_jacobians = mixture.normalised(points)
+        log_odds = np.diag(mixture.log_responsibilities(z, log_jacobians) + log_jacobians)
+        log_odds = np.fmax(log_odds + log_densities, -np.inf)  # NaN, after an overflow, is −∞
+        others = np.where(np.eye(count), -np.inf, log_odds)  # row k leaves out component k
+        other = int(np.argmax(others[label] + rng.gumbel(size=count)))
+        leaving, returning = np.logaddexp.reduce(others[[label, other]], axis=1)
+        if -rng.exponential() < leaving - returning:
+            self._current, self.label = self._factorised(points[other]), other
 
     def _accept(self, proposal: _Factorised) -> None:
         """Take a move that was reversible for p, with the probability that makes it so for rₖ·p."""
