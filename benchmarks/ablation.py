@@ -1,6 +1,6 @@
 """Switch off each of the speed mechanisms in turn, to show that it earns its place.
 
-    python benchmarks/ablation.py {sampler,graph,duals,simd,nutpie} [CASE ...] [--seeds N]
+    python benchmarks/ablation.py {sampler,arms,graph,duals,simd,nutpie} [CASE ...] [--seeds N]
 
 Every figure is a cost over that of the whole, measured in the same run. A mechanism that gains
 under 1.3× on every problem should be deleted. The cases are those of `fit_problems.py`.
@@ -39,6 +39,7 @@ from terracal.priors.specs import INTERPRETED
 
 CASES = {
     "sampler": ["demo_fit", "laquila_fault", "parkfield"],
+    "arms": ["maule", "aluminium"],
     "graph": ["parkfield", "demo_fit", "laquila_fault", "kilauea_defaults"],
     "duals": ["parkfield", "laquila_fault"],
     "simd": ["vecchia"],
@@ -62,6 +63,7 @@ SAMPLERS = {
         patch.object, fit, "_blocks", lambda d: default_blocks(d)._replace(coupled=False)
     ),
     "other blocks": partial(patch.object, fit, "_blocks", other_blocks),
+    "no shear": partial(patch.object, log_density, "shears", lambda model: {}),
 }
 
 
@@ -93,6 +95,19 @@ def sampler(model, seeds):
         with switch():
             costs[name] = np.median([sampling_seconds(model, seed) for seed in seeds])
     return costs
+
+
+def fit_seconds(model, seed):
+    began = time.process_time()
+    tc.fit(model, seed=seed, progressbar=False, log_likelihood=False)
+    return time.process_time() - began
+
+
+def arms(model, seeds):
+    """Whole fits, since only a retuning gives the posterior's long arms maps of their own."""
+    costs = {"whole": np.median([fit_seconds(model, seed) for seed in seeds])}
+    with patch.object(schedule, "_MAX_COMPONENTS", 0):
+        return costs | {"no arms": np.median([fit_seconds(model, seed) for seed in seeds])}
 
 
 class PytensorsInterpreter:
@@ -170,9 +185,7 @@ def nutpie(model, seeds):
     """Whole fits. nutpie's sampling is scaled to the ESS at which ``tc.fit`` stops."""
     import nutpie
 
-    began = time.process_time()
-    tc.fit(model, seed=seeds[0], progressbar=False, log_likelihood=False)
-    costs = {"whole": time.process_time() - began}
+    costs = {"whole": fit_seconds(model, seeds[0])}
     began = time.process_time()
     compiled = nutpie.compile_pymc_model(model)
     compiling, began = time.process_time() - began, time.process_time()

@@ -145,17 +145,16 @@ def test_a_costly_move_leaves_a_black_boxs_arguments_exactly_as_they_were():
         ([True, True, True], {}),
     ],
 )
-@pytest.mark.parametrize("steepness", [0.0, 5.0])
-def test_the_neck_of_a_funnel_is_reported_as_diverging_in_either_block(cheap, options, steepness):
+@pytest.mark.parametrize("steepness", [0.0, pytest.param(5.0, marks=pytest.mark.slow)])
+def test_a_funnel_is_reported_as_diverging_in_either_block(cheap, options, steepness):
     funnel, blocks = Funnels((1, 0, 0, steepness)), Blocks(np.array(cheap), **options)
 
     def density(x):
         logp, gradient = funnel(x[:2])
         return logp - x[2] ** 2 / 2, np.append(gradient, -x[2])
 
-    start = Position(np.array([1e-5, -2, 0]), 0, np.full(2, 0.5))
-    segment = run_segment(InBlocks(density, blocks.cheap), plain_tuning(blocks), start, 8, 0)
-    assert segment.statistics["diverging"].any() == bool(steepness)
+    diverging = sample(density, blocks, 1000 if steepness else 50).statistics["diverging"]
+    assert diverging.sum() > 2 if steepness else not diverging.any()
 
 
 @pytest.mark.parametrize("which", range(3))
