@@ -59,6 +59,7 @@ SAMPLERS = {
     "whole": nullcontext,
     "no sinh-arcsinh": partial(patch.object, normalising, "_SHAPE_BOUND", 0),
     "no refitting": partial(patch.object, NormalisingMap, "refitted", lambda self, *_: self),
+    "no variational start": partial(patch.object, schedule._Chains, "_fit_variationally"),  # noqa: SLF001
     "no coupling": partial(
         patch.object, fit, "_blocks", lambda d: default_blocks(d)._replace(coupled=False)
     ),

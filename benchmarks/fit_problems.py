@@ -134,6 +134,12 @@ def separate_pixels():
     return as_released(sources, priors=kilauea_data.PRIORS, **ROUGH), {}
 
 
+def separate_defaults():
+    """The same with the default errors."""
+    sources = tc.downsample(kilauea_data.images(), 10_000, shared=False, seed=0)
+    return tc.multi_source_model(sources, priors=kilauea_data.PRIORS), {}
+
+
 def aluminium_data():
     """The inputs of 1,000 runs, their 12 velocities, and those of the three real shots."""
 

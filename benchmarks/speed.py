@@ -23,7 +23,7 @@ ROOT = Path(__file__).resolve().parents[1]
 WARM = ("kilauea", "kilauea_defaults", "laquila", "laquila_defaults", "laquila_fault")
 WARM += ("parkfield", "illapel", "maule", "demo_fit")
 WARM += ("laplace", "healthy", "independent", "aluminium")
-COLD = ("demo", "shared_pixels", "separate_pixels")
+COLD = ("demo", "shared_pixels", "separate_pixels", "separate_defaults")
 PEERS = {"kilauea": ["pm_sample"], "independent": ["pm_sample", "vmod"]}
 
 

@@ -118,6 +118,18 @@ def test_overlapping_modes_are_invariant_under_wrong_maps_and_weights(sweep):
     assert_uniform(np.c_[first, second, (first + second) % 1, (first - second) % 1])
 
 
+def test_a_jump_passes_over_the_components_that_do_not_suit_it():
+    """Only two of the six are modes, so proposing one at random would fail four times in five."""
+    funnels, blocks = Funnels((0.5, 0, 0, 0), (0.5, 40, 0, 0)), SWEEPS["one block"]
+    modes = [Mode(np.array([x, 0.0]), 0.0, np.eye(2)) for x in range(0, 240, 40)]
+    mixture = Mixture(list(map(NormalisingMap.of_mode, modes)), np.full(6, 1 / 6))
+    start = Position(np.zeros(2), 0, np.full(2, 0.7))
+    segment = run_segment(
+        InBlocks(funnels, FIRST), Tuning(blocks, mixture, False), start, 50, seed=0
+    )
+    assert np.diff(segment.points[:, 0] > 20).mean() > 0.9
+
+
 def test_blocks_that_depend_on_each_other_mix_as_if_they_did_not():
     funnels, sqrt_covariance = Funnels((1, 0, 5, 0.0)), np.array([[1, 5.0], [0, 1]])
     coupled, plain = (

@@ -54,6 +54,15 @@ def test_the_chains_start_in_every_mode_and_more_spread_out_than_it(segments):
     assert (starts - 50 * (starts > 25)).std() == pytest.approx(2, abs=0.4)
 
 
+def test_a_skew_is_learnt_before_the_chains_first_move(segments):
+    """Gumbel's density has a long tail above its mode, and a wall below."""
+    mode = Mode(np.zeros(6), -6.0, np.eye(6))
+    sample(lambda x: (-(x + np.exp(-x)).sum(), np.expm1(-x)), [mode], draws=1)
+    z = np.outer([-2, 0, 2], np.ones(6))
+    first_map, exact = segments[0][0].mixture.maps[0], stats.gumbel_r.ppf(stats.norm.cdf(z))
+    assert abs(first_map.point(z) - exact).mean() < abs(z - exact).mean() / 2
+
+
 def test_a_start_is_brought_in_from_beyond_a_wall(segments):
     sample(lambda x: normal(x) if abs(x[0]) < 0.01 else (-np.inf, 0 * x), draws=1, tune=1)
     assert all(0 < abs(start.point[0]) < 0.01 for _, start, _ in segments[:4])

@@ -148,6 +148,8 @@ class _Chains:
 
     def warm_up(self, length: int) -> None:
         """Disperse the chains over the modes, and refit the maps after windows that double."""
+        for _ in range(2):  # a third round changes little
+            self._fit_variationally(-(-length // 3))
         for number, rng in enumerate(self._options.rng.spawn(self._options.chains)):
             label = number % len(self._modes)
             point = self._dispersed(self._mixture.maps[label], rng)
@@ -197,6 +199,19 @@ class _Chains:
         if self._discarded and self._discarded.points.shape[1] > length:
             return self._discarded
         return self._sample(length) if length else None
+
+    def _fit_variationally(self, count: int) -> None:
+        """Refit the maps to the gradients at independent draws from them, before any chain runs.
+
+        That takes out most of the skew, whose walls would cost a chain's first moves many halvings.
+        """
+        labels = np.arange(count) % len(self._modes)
+        z = self._options.rng.normal(size=(count, len(self._modes[0].point)))
+        points = np.array([self._mixture.maps[k].point(z[i]) for i, k in enumerate(labels)])
+        log_densities, gradients = zip(*self._jobs.map(self._jobs, points), strict=True)
+        peaks = np.array([mode.log_density for mode in self._modes])[labels]
+        is_usual = log_densities > peaks - (z**2).sum(axis=1)
+        self._mixture = self._mixture.refitted(points[is_usual], np.array(gradients)[is_usual])
 
     def _dispersed(self, mapping: NormalisingMap, rng: np.random.Generator) -> np.ndarray:
         """Draw a start, and bring it in until it is no less likely than is usual so far out."""
