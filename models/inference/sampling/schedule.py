@@ -205,7 +205,7 @@ class _Chains:
 
         That takes out most of the skew, whose walls would cost a chain's first moves many halvings.
         """
-        labels = np.arange(count) % len(self._modes)
+        labels = [number % len(self._modes) for number in range(count)]
         z = self._options.rng.normal(size=(count, len(self._modes[0].point)))
         points = np.array([self._mixture.maps[k].point(z[i]) for i, k in enumerate(labels)])
         log_densities, gradients = zip(*self._jobs.map(self._jobs, points), strict=True)
