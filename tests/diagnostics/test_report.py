@@ -85,6 +85,7 @@ def test_a_fixed_element_has_no_spread_and_no_diagnostics():
     assert "rhat" not in row
 
 
+@pytest.mark.slow
 def test_the_page_stands_alone_and_fits_a_desktop_and_a_phone(tmp_path):
     browser = shutil.which("chromium") or shutil.which("chromium-browser")
     if not browser:

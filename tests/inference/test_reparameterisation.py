@@ -49,6 +49,7 @@ def moved(density, errors):
     ],
     ids=["default", "other transforms", "improper", "circular", "in the covariance"],
 )
+@pytest.mark.slow
 def test_the_density_is_that_of_the_plain_coordinates(model, priors, monkeypatch):
     model, rng = model.with_priors(priors), np.random.default_rng(0)
     density = LogDensity(model)
