@@ -326,7 +326,6 @@ def test_clean_data_get_the_same_draws_as_under_normal_errors(sphere):
         pytest.param("north", 5, 0.04, marks=pytest.mark.slow),
     ],
 )
-@pytest.mark.slow
 def test_one_spoilt_observation_is_discounted_and_named(sphere, kind, row, size, tmp_path):
     x = np.random.default_rng(0).uniform(-5000, 5000, (14, 2))
     clean = sphere if kind in sphere else network(x, tc.mogi(x, **SPHERE))
