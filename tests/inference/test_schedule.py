@@ -156,8 +156,8 @@ def test_stopping_on_the_diagnostics_does_not_bias_an_interval():
         return -(x[0] ** 2 + gap**2) / 2, np.array([-x[0] + 4 * x[0] * gap, -2 * gap])
 
     modes = [Mode(np.zeros(2), 0.0, np.diag([1, 0.5]))]
-    results = [sample(banana, modes, seed=seed).points for seed in range(16)]
+    results = [sample(banana, modes, seed=seed).points for seed in range(30)]
     assert len({points.shape[1] for points in results}) > 2
     coverages = [np.diff(stats.norm.cdf(np.quantile(x[..., 0], [0.05, 0.95]))) for x in results]
     # Each has a standard error of about 0.013, so this is over three of the mean's.
-    assert np.mean(coverages) == pytest.approx(0.9, abs=0.012)
+    assert np.mean(coverages) == pytest.approx(0.9, abs=0.008)
