@@ -50,7 +50,7 @@ CASES = {
 def other_blocks(density):
     """One block where the default is two, and the reverse."""
     if default_blocks(density).cheap.all():
-        return Blocks(density.cheap, cheap_draws=4)
+        return Blocks(density.cheap, cheap_draws=fit._CHEAP_DRAWS)  # noqa: SLF001
     return Blocks(np.ones(density.size, bool))
 
 

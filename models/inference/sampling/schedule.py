@@ -30,7 +30,7 @@ from .mixture import Mixture
 from .normalising import NormalisingMap
 
 # In draws of one chain. A segment is what Ctrl-C can cost, and each adds one factorisation. The
-# warm-up gives four chains about 250 costly gradients, beyond which their maps gain little.
+# warm-up gives four chains about 500 costly gradients, beyond which their maps gain little.
 _SEGMENT, _WARM_UP = 24, 144
 # In draws of all the chains. Fewer than the first could pass the test of R-hat only by luck. More
 # than the second are thinned, since they would be slow to check and would add nothing.
