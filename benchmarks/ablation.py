@@ -124,10 +124,10 @@ class PytensorsInterpreter:
 
 
 def sweep_seconds(model):
-    """The time of a sweep's usual work: three whole gradients, and with two blocks 18 cheap."""
+    """The time of a sweep's usual work: three whole gradients, and with two blocks 15 cheap."""
     density = LogDensity(model)
     point = density.unconstrain({})
-    jobs, counts = {"gradient": partial(density, point)}, {"gradient": 3, "factors": 1, "cheap": 18}
+    jobs, counts = {"gradient": partial(density, point)}, {"gradient": 3, "factors": 1, "cheap": 15}
     if not default_blocks(density).cheap.all():
         jobs["factors"] = partial(density.given, point)
         jobs["cheap"] = partial(density.given(point), point[density.cheap])

@@ -8,6 +8,7 @@ has a client has imported it.
 import operator
 import os
 import pickle
+import signal
 import sys
 import threading
 import uuid
@@ -17,6 +18,7 @@ from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from functools import lru_cache, partial
 from importlib.metadata import version
+from types import FrameType
 from typing import TYPE_CHECKING, Any
 
 from threadpoolctl import ThreadpoolController
@@ -62,23 +64,48 @@ class _BlasLimit:
 one_blas_thread = _BlasLimit().held
 
 
+@contextmanager
+def _deferred_interrupt() -> Iterator[Callable[[], None]]:
+    """Hold Ctrl-C back until the end, or until the function that this yields is called.
+
+    Python would raise it anywhere, and inside `threading` that can break a lock.
+    """
+    handler = signal.getsignal(signal.SIGINT)
+    if threading.current_thread() is not threading.main_thread() or not callable(handler):
+        yield lambda: None
+        return
+    pending: list[tuple[int, FrameType | None]] = []
+
+    def deliver() -> None:
+        while pending:
+            handler(*pending.pop())
+
+    signal.signal(signal.SIGINT, lambda number, frame: pending.append((number, frame)))
+    try:
+        yield deliver
+    finally:
+        signal.signal(signal.SIGINT, handler)
+        deliver()
+
+
 def parallel_map[A, B](
     job: Callable[[A], B], items: Iterable[A], threads: int | None = None
 ) -> list[B]:
     """Map in order on threads, each with one BLAS thread, so results do not depend on the cores."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    pool = ThreadPoolExecutor(threads or cores or 1)
-    try:
-        with one_blas_thread():
+    pool, items = ThreadPoolExecutor(threads or cores or 1), list(items)
+    with _deferred_interrupt() as deliver_interrupt, one_blas_thread():
+        try:
             futures = [pool.submit(job, item) for item in items]
             waiting = set(futures)
-            while waiting:  # in short waits, since not every system lets Ctrl-C end a long one
-                done, waiting = wait(waiting, 0.2, FIRST_EXCEPTION)
+            while waiting:
+                done, waiting = wait(waiting, 0.1, FIRST_EXCEPTION)
+                deliver_interrupt()
                 if any(future.exception() for future in done):  # raise the first in order
                     next(f for f in futures if f in done and f.exception()).result()
             return [future.result() for future in futures]
-    finally:
-        pool.shutdown(wait=False, cancel_futures=True)
+        finally:
+            pool.shutdown(wait=False, cancel_futures=True)
 
 
 MOST_AT_ONCE = 512  # jobs handed to the scheduler, each awaited by a thread

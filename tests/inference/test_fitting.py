@@ -9,6 +9,7 @@ import pytest
 from toy_models import CurveObservations, curve, line, line_posterior
 
 import terracal as tc
+from terracal.core.parallel import parallel_map
 from terracal.inference import log_density
 from terracal.inference.log_density import LogDensity
 
@@ -85,6 +86,14 @@ def keyboard():
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     yield
     signal.signal(signal.SIGINT, before)
+
+
+@pytest.mark.usefixtures("keyboard")
+def test_ctrl_c_is_never_raised_inside_the_locks_of_a_thread_pool():
+    with pytest.raises(KeyboardInterrupt) as caught:
+        parallel_map(lambda number: number or _thread.interrupt_main(), range(100))
+    assert "threading.py" not in [entry.path.name for entry in caught.traceback]
+    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
 
 
 @pytest.mark.usefixtures("keyboard")
