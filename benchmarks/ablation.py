@@ -1,6 +1,7 @@
 """Switch off each of the speed mechanisms in turn, to show that it earns its place.
 
     python benchmarks/ablation.py {sampler,arms,graph,duals,simd,nutpie} [CASE ...] [--seeds N]
+                                  [--only SWITCH]
 
 Every figure is a cost over that of the whole, measured in the same run. A mechanism that gains
 under 1.3× on every problem should be deleted. The cases are those of `fit_problems.py`.
@@ -38,7 +39,7 @@ from terracal.inference.sampling.normalising import NormalisingMap
 from terracal.priors.specs import INTERPRETED
 
 CASES = {
-    "sampler": ["demo_fit", "laquila_fault", "parkfield"],
+    "sampler": ["demo_fit", "laquila_fault", "parkfield", "exact_fault"],
     "arms": ["maule", "aluminium"],
     "graph": ["parkfield", "demo_fit", "laquila_fault", "kilauea_defaults"],
     "duals": ["parkfield", "laquila_fault"],
@@ -90,10 +91,10 @@ def sampling_seconds(model, seed, draws=500):
     return seconds[0] * shortfall(model, result.posterior)
 
 
-def sampler(model, seeds):
+def sampler(model, seeds, only=None):
     costs = {}
-    for name, switch in SAMPLERS.items():
-        with switch():
+    for name in ["whole", only] if only else SAMPLERS:
+        with SAMPLERS[name]():
             costs[name] = np.median([sampling_seconds(model, seed) for seed in seeds])
     return costs
 
@@ -202,11 +203,13 @@ def main():
     parser.add_argument("part", choices=CASES)
     parser.add_argument("cases", nargs="*", metavar="CASE")
     parser.add_argument("--seeds", type=int, default=1, help="of which the median is taken")
+    parser.add_argument("--only", choices=SAMPLERS, help="one switch of the sampler")
     options = parser.parse_args()
+    part = partial(sampler, only=options.only) if options.only else globals()[options.part]
     warnings.simplefilter("ignore", tc.FitWarning)
     for case in options.cases or CASES[options.part]:
         model, _ = getattr(fit_problems, case)()
-        costs = pd.Series(globals()[options.part](model, range(1, 1 + options.seeds)))
+        costs = pd.Series(part(model, range(1, 1 + options.seeds)))
         ratios = ", ".join(
             f"{name} {ratio:.2g}×" for name, ratio in (costs / costs["whole"])[1:].items()
         )

@@ -96,6 +96,20 @@ def laquila_fault():
     return tc.multi_source_model(earthquakes.laquila(), tc.fault), {}
 
 
+def exact_fault():
+    """`tc.fault` under two images of 144 points, which it fits but for their white noise."""
+    line, rng = np.linspace(-8000, 8000, 12), np.random.default_rng(0)
+    x = np.stack(np.meshgrid(line, line), -1).reshape(-1, 2)
+    motion = tc.fault(x, 0, 0, 1500, 6000, 4000, 140, 55, -100, 5.8)
+    sources = {
+        f"image_{number}": tc.observations(
+            x, rng.normal(motion @ look, 0.003), look=look, units="m"
+        )
+        for number, look in enumerate(list(kilauea_data.LOOKS.values())[:2])
+    }
+    return tc.multi_source_model(sources, tc.fault), {}
+
+
 def parkfield():
     """`tc.fault` under 14 stations."""
     return tc.multi_source_model(earthquakes.parkfield(), tc.fault), {}
