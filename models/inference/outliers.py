@@ -18,7 +18,7 @@ import pandas as pd
 from ..core.likelihood import OUTLIER_SD, observed_values
 from ..core.model import CalibrationModel, internals, widened_model
 from ..core.types import Draw
-from .checks.residuals import left_out_errors, outlier_limits
+from .checks.residuals import left_out_errors, outlier_limits, undiscounted_sd
 from .execution.jobs import Jobs, open_jobs
 from .log_density import LogDensity
 from .modes import Mode, as_arrays, from_arrays, maximise
@@ -83,7 +83,7 @@ def _confirm_outliers(
         return searched.density.constrain(point) | parameters.fixed_values()
 
     def left_out(draw: Draw) -> tuple[np.ndarray, np.ndarray]:
-        return left_out_errors(observations.normal(draw | {OUTLIER_SD: suspect_sd}), suspect_sd)
+        return left_out_errors(observations.normal(draw | {OUTLIER_SD: suspect_sd}))
 
     def add_suspects(draw: Draw) -> bool:
         """Add each source's worst observation to the suspects, and tell whether any was added.
@@ -117,7 +117,9 @@ def _confirm_outliers(
         mode.sqrt_covariance,
         _GRADIENT_TOLERANCE,
     )
-    errors, sd = left_out(draw_at(optimum))
+    draw = draw_at(optimum) | {OUTLIER_SD: suspect_sd}
+    errors, sd = left_out(draw)
+    sd = undiscounted_sd(observations, draw, sd)
     # Twice the gain in log-density, had the suspects been just where the others predict them.
     widths = np.hypot(sd, suspect_sd)[is_new]
     correction = 2 * np.log(widths / sd[is_new]) + (errors[is_new] / widths) ** 2

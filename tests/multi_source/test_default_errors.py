@@ -341,6 +341,27 @@ def test_one_spoilt_observation_is_discounted_and_named(sphere, kind, row, size,
     assert (table["left_out"].abs() > 8).sum() == 1
 
 
+@pytest.mark.parametrize(
+    ("options", "outlier_sd"), [({"neighbours": 8}, 0.01), ({"solver": "exact"}, 1e7)]
+)
+def test_discounting_leaves_the_sd_that_an_error_is_measured_in(options, outlier_sd):
+    x = np.random.default_rng(0).uniform(-5000, 5000, (300, 2))
+    model = tc.multi_source_model(
+        images(x, tc.mogi(x, **SPHERE)), bias_kernel="matern52", **options
+    )
+    density, observations = LogDensity(model), internals(model).observations
+    errors = {"noise_sd": 1e-3, "bias_sd": 0.02, "bias_range": 3000, "discrepancy_sd": 1e-3}
+    draw = density.constrain(density.unconstrain(SPHERE | errors))
+    fit, rows = as_fit(model, draw), np.arange(0, 600, 30)
+    held = {"outlier_sd": outlier_sd * np.isin(np.arange(600), rows)}
+    fit["constant_data"] = xr.Dataset({"outlier_sd": ("observation", held["outlier_sd"])})
+    draw |= internals(model).parameters.fixed_values()
+    plain, widened = observations.normal(draw), observations.normal(draw | held)
+    expected = widened.score() / widened.precision_diagonal() * plain.precision_diagonal() ** 0.5
+    np.testing.assert_allclose(tc.residuals(model, fit)["left_out"][rows], expected[rows], 1e-6)
+    assert abs(expected[rows]).max() < 6  # since the data are clean
+
+
 @pytest.mark.slow
 def test_a_bent_rupture_with_uneven_slip_is_held_by_a_rectangle():
     x, start, motion = grid(131, 130e3), np.array([-78e3, 17e3]), 0

@@ -52,8 +52,8 @@ def residuals(model: CalibrationModel, fit: xr.DataTree) -> pd.DataFrame:
 
     def residuals_at(draw: Draw) -> tuple[np.ndarray, np.ndarray]:
         normal = observations.normal(draw)
-        errors, sd = left_out_errors(normal, draw.get(OUTLIER_SD, 0.0))
-        return normal.whitened(), errors / sd
+        errors, sd = left_out_errors(normal)
+        return normal.whitened(), errors / undiscounted_sd(observations, draw, sd)
 
     by_draw = parallel_map(residuals_at, observations.typical_draws(fit))
     whitened, left_out = np.median(by_draw, axis=0)
@@ -78,13 +78,22 @@ def residual_findings(table: pd.DataFrame) -> list[Finding]:
     return findings
 
 
-def left_out_errors(
-    normal: ObservationNormal, outlier_sd: np.ndarray | float
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return each observation's leave-one-out error, and its sd without ``outlier_sd``."""
+def left_out_errors(normal: ObservationNormal) -> tuple[np.ndarray, np.ndarray]:
+    """Return each observation's leave-one-out error, and its sd."""
     variance = 1 / normal.precision_diagonal()
-    sd = np.sqrt(np.maximum(variance - outlier_sd**2, 1e-14 * variance))
-    return normal.score() * variance, sd
+    return normal.score() * variance, np.sqrt(variance)
+
+
+def undiscounted_sd(observations: Observations, draw: Draw, sd: np.ndarray) -> np.ndarray:
+    """Return the leave-one-out ``sd``, with each outlier's as it is when none is discounted.
+
+    To subtract ``outlier_sd`` instead would leave only rounding, or the error of Vecchia's solver.
+    """
+    is_discounted = draw.get(OUTLIER_SD, np.zeros(len(sd))) > 0
+    if not is_discounted.any():
+        return sd
+    _, plain = left_out_errors(observations.normal(draw | {OUTLIER_SD: np.zeros(len(sd))}))
+    return np.where(is_discounted, plain, sd)
 
 
 def outlier_limits(observations: Observations, count: int) -> np.ndarray:
