@@ -34,6 +34,7 @@ from terracal.core.graphs import graph_function
 from terracal.core.model import internals
 from terracal.core.parameters import held_values
 from terracal.priors.specs import INTERPRETED
+from terracal.priors.student import INFLATION
 
 BROKEN, LIKELIHOOD = "broken", "log-likelihood"
 DRAWS = 99  # thinned from the fit's, so as to be nearly independent
@@ -70,7 +71,7 @@ def replicate(make_model, simulator, broken, index):
     at_truth, *at_draws = (
         likelihood(*map(np.array, draw))[0] for draw in [truth, *zip(*draws, strict=True)]
     )
-    if not held_values(fit):  # the weights of Student's errors have no draws, so nor has this
+    if INFLATION not in held_values(fit):  # Student's weights have no draws, so nor has this
         ranks[LIKELIHOOD] = int(np.sum(np.array(at_draws) < at_truth))
     doubts = [str(each.message) for each in caught if each.category is tc.FitWarning]
     return {"replicate": index, "ranks": ranks, "warnings": doubts, "seconds": round(seconds, 2)}
