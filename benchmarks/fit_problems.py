@@ -105,7 +105,7 @@ def exact_fault():
         f"image_{number}": tc.observations(
             x, rng.normal(motion @ look, 0.003), look=look, units="m"
         )
-        for number, look in enumerate(list(kilauea_data.LOOKS.values())[:2])
+        for number, look in enumerate(kilauea_data.LOOKS.values())
     }
     return tc.multi_source_model(sources, tc.fault), {}
 

@@ -93,7 +93,8 @@ def parallel_map[A, B](
 ) -> list[B]:
     """Map in order on threads, each with one BLAS thread, so results do not depend on the cores."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    pool, items = ThreadPoolExecutor(threads or cores or 1), list(items)
+    items = list(items)  # a slow generator must not run while Ctrl-C is held back
+    pool = ThreadPoolExecutor(threads or cores or 1)
     with _deferred_interrupt() as deliver_interrupt, one_blas_thread():
         try:
             futures = [pool.submit(job, item) for item in items]

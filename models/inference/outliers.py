@@ -82,15 +82,12 @@ def _confirm_outliers(
     def draw_at(point: np.ndarray) -> Draw:
         return searched.density.constrain(point) | parameters.fixed_values()
 
-    def left_out(draw: Draw) -> tuple[np.ndarray, np.ndarray]:
-        return left_out_errors(observations.normal(draw | {OUTLIER_SD: suspect_sd}))
-
     def add_suspects(draw: Draw) -> bool:
         """Add each source's worst observation to the suspects, and tell whether any was added.
 
         Only one is taken at a time, since an outlier makes its neighbours look wrong too.
         """
-        errors, sd = left_out(draw)
+        errors, sd = left_out_errors(observations.normal(draw | {OUTLIER_SD: suspect_sd}))
         z_scores = pd.Series(abs(errors) / sd * (suspect_sd == 0))
         # An outlier inflates its source's fitted noise and so masks itself: use a robust scale.
         robust_scale = z_scores.groupby(sources).transform("median") / _NORMAL_MAD
@@ -118,7 +115,7 @@ def _confirm_outliers(
         _GRADIENT_TOLERANCE,
     )
     draw = draw_at(optimum) | {OUTLIER_SD: suspect_sd}
-    errors, sd = left_out(draw)
+    errors, sd = left_out_errors(observations.normal(draw))
     sd = undiscounted_sd(observations, draw, sd)
     # Twice the gain in log-density, had the suspects been just where the others predict them.
     widths = np.hypot(sd, suspect_sd)[is_new]
